@@ -1,0 +1,43 @@
+"""Full-order finite elements on straight-sided meshes of curved domains, for DOLFINx.
+
+The method is that of Cheung, Perego, Bochev and Gunzburger, "Optimally accurate higher-order finite
+element methods for polytopial approximations of domains with smooth boundaries".
+"""
+
+from ._support import environment as _environment  # noqa: F401 (first: it checks for DOLFINx)
+
+# isort: split
+from . import geometry, io
+from ._assembly.conditions import BoundaryCondition, dirichletbc, slipbc
+from ._boundary.mesh_data import MeshData
+from ._boundary.report import Report
+from ._boundary.true_boundary import TrueBoundary
+from ._problems.eigen import EigenProblem
+from ._problems.linear import LinearProblem
+from ._problems.nonlinear import NonlinearProblem
+from ._results.curved import to_curved
+from ._results.evaluate import evaluate
+from ._results.integrate import integrate
+from ._results.refine import refine
+from ._support.reporting import AccuracyWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "BoundaryCondition",
+    "EigenProblem",
+    "LinearProblem",
+    "MeshData",
+    "NonlinearProblem",
+    "Report",
+    "TrueBoundary",
+    "dirichletbc",
+    "evaluate",
+    "geometry",
+    "integrate",
+    "io",
+    "refine",
+    "slipbc",
+    "to_curved",
+]

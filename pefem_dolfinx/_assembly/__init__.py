@@ -1,0 +1,1 @@
+"""Conditions and boundary terms, assembled with the user's forms into PETSc objects."""

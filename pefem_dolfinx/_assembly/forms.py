@@ -1,0 +1,98 @@
+"""One UFL form, extended to the true domain."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from .._extension.fields import fields
+from .._kernels import bridge
+from .._kernels.build import SCALAR
+from .._support.arrays import Array
+from . import natural
+from .constraints import Constraints
+from .integrals import read_form
+from .measures import Measures, Place
+from .terms import Term
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What all forms of a problem share.
+
+    Attributes:
+        measures: The quadrature, and through it the boundary.
+        natural: How natural conditions are moved to the true boundary.
+        k: The highest degree of the problem's elements.
+        compiler: Arguments for ``fem.form``.
+    """
+
+    measures: Measures
+    natural: str
+    k: int
+    compiler: dict[str, Any]
+
+    def compile(self, form: Any) -> Any:
+        """``fem.form`` with the problem's options, which it would otherwise modify."""
+        options = dict(self.compiler.get("form_compiler_options") or {})
+        return fem.form(form, dtype=SCALAR, **self.compiler | {"form_compiler_options": options})
+
+
+class ExtendedForm:
+    """A linear or bilinear form: DOLFINx's part, and the boundary terms. Collective to make.
+
+    Args:
+        form: The form.
+        setting: See :class:`Setting`.
+        rows: The constraints on its test space.
+        all_rows: Whether to include terms that only reach replaced rows.
+    """
+
+    def __init__(
+        self, form: ufl.Form, setting: Setting, rows: Constraints, *, all_rows: bool = False
+    ) -> None:
+        self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        self._measures = setting.measures
+        self.integrals, interior = read_form(form, setting.measures.facets)
+        self.interior = None if interior is None else setting.compile(interior)
+        self.terms: list[Term] = []
+        moved, k = setting.measures.boundary._map.moved, setting.k
+        pointwise = setting.natural == "pointwise"
+        for integral in self.integrals:
+            for field in fields(self.spaces[0].ufl_element()):
+                program = integral.tested_with(field.slots)
+                # A derivative in a ds term reaches the rows of the whole cell.
+                inward = not integral.volume and any(key[0].derivative for key in program.outputs)
+                mask = integral.mask
+                if not (all_rows or inward):
+                    mask = mask & ~rows.held[list(field.slots)].all(0)
+                # The equation of a global constant is an integral over the true domain.
+                terms = natural.pointwise if pointwise and not field.real else natural.conservative
+                self.terms += terms(integral, program, mask, moved, k)
+            place = Place.ETA if pointwise else Place.SURFACE
+            self.terms += (
+                natural.slip(integral, part.components, integral.mask & part.mask, place, k)
+                for part in rows.slips
+            )
+
+    @property
+    def covers_all_cells(self) -> bool:
+        """Whether DOLFINx's part has an entry for each pair of dofs in each cell."""
+        return any(integral.volume and integral.everywhere for integral in self.integrals)
+
+    def add_matrix(self, A: Any) -> None:
+        """Add the form to a matrix in local numbering. Not collective."""
+        if self.interior is not None:
+            bridge.add_form(A, self.interior)
+        self._add_terms(A)
+
+    def add_vector(self, b: Array) -> None:
+        """Add the form to an array. Not collective."""
+        if self.interior is not None:
+            fem.assemble_vector(b, self.interior)
+        self._add_terms(b)
+
+    def _add_terms(self, target: Any) -> None:
+        for term in self.terms:
+            term.add_to(target, self.spaces, self._measures)

@@ -1,0 +1,150 @@
+"""Read a UFL form: what it integrates, over which facets, and whether it can be extended."""
+
+from collections.abc import Container
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+from .._boundary.facets import Facets, check_tags, tag_values
+from .._extension.fields import fields
+from .._pointwise import Program
+from .._support.arrays import Array
+from .._support.parallel import anywhere
+
+
+@dataclass(frozen=True)
+class Integral:
+    """The ``dx`` or the ``ds`` integrals of a form that share a subdomain.
+
+    Attributes:
+        volume: Whether they are ``dx`` integrals.
+        program: The integrand.
+        mask: The exterior facets of the subdomain, or of its cells.
+        everywhere: Whether no tag restricts them.
+        estimated: UFL's estimate of the integrand's degree.
+        requested: The quadrature degree that the user asked for, or zero.
+    """
+
+    volume: bool
+    program: Program
+    mask: Array
+    everywhere: bool
+    estimated: int
+    requested: int
+
+    def tested_with(self, components: Container[int]) -> Program:
+        """The part of the integrand that holds these components of the test function."""
+        return self.program.only(lambda key: key[0].component in components)
+
+    def surface_degree(self, k: int) -> int:
+        """The degree of the rule on a facet, for elements of degree ``k``."""
+        return max(2 * k, self.requested or np.clip(self.estimated, 2 * k + 2, 2 * k + 8))
+
+
+def read_form(form: ufl.Form, facets: Facets) -> tuple[list[Integral], ufl.Form | None]:
+    """The ``dx`` and ``ds`` integrals, and the part that DOLFINx assembles. Collective."""
+    check_functions(form.arguments() + form.coefficients(), facets.mesh)
+    if any(domain != facets.mesh.ufl_domain() for domain in form.ufl_domains()):
+        raise ValueError(_OTHER_MESH)
+    gathered: dict[tuple[str, Any, int], list[ufl.classes.Integral]] = {}
+    interior = []
+    for integral in form.integrals():
+        kind = integral.integral_type()
+        if kind in ("cell", "exterior_facet"):
+            requested = max(integral.metadata().get("quadrature_degree", 0), 0)
+            gathered.setdefault((kind, integral.subdomain_id(), requested), []).append(integral)
+        elif not (expanded := expand_derivatives(ufl.Form([integral]))).empty():
+            _check_interior_facets(expanded)
+            interior.append(integral)
+    result = []
+    for (kind, subdomain, requested), parts in gathered.items():
+        integrand = sum(part.integrand() for part in parts)
+        program = Program.of_integrand(integrand)
+        _check_program(program, len(form.arguments()))
+        data = next((d for d in form.subdomain_data()[facets.mesh.ufl_domain()][kind] if d), None)
+        mask = _subdomain(facets, kind == "cell", subdomain, data)
+        if program.outputs:
+            degree = estimate_total_polynomial_degree(expand_derivatives(integrand))
+            whole = subdomain == "everywhere"
+            result.append(Integral(kind == "cell", program, mask, whole, degree, requested))
+            interior += parts if kind == "cell" else []
+    return result, ufl.Form(interior) if interior else None
+
+
+_OTHER_MESH = (
+    "A function or measure belongs to another mesh than the boundary. Build all spaces on "
+    "boundary.mesh; forms that couple meshes or submeshes are not supported."
+)
+
+
+def check_functions(functions: Any, msh: mesh.Mesh) -> None:
+    """Refuse functions that cannot be extended from the cells of this mesh."""
+    for function in functions:
+        V = function.ufl_function_space()
+        if not isinstance(V, fem.FunctionSpace) or V.mesh.ufl_domain() != msh.ufl_domain():
+            raise ValueError(_OTHER_MESH)
+        fields(V.ufl_element())
+
+
+def _check_interior_facets(form: ufl.Form) -> None:
+    if form.integrals()[0].integral_type() != "interior_facet" or len(form.arguments()) < 2:
+        return
+    if any(
+        not f.real and not f.facet_nodes.size for f in fields(form.arguments()[1].ufl_element())
+    ):
+        raise NotImplementedError(
+            "Discontinuous trial spaces with dS terms (discontinuous Galerkin methods) are not "
+            "supported. Use continuous Lagrange elements."
+        )
+
+
+def _check_program(program: Program, rank: int) -> None:
+    for key in program.outputs:
+        if [jet.number for jet in key] != list(range(rank)):
+            raise ValueError(
+                "Each term of a form must hold its test and trial function exactly once. Split a "
+                "residual with ufl.lhs and ufl.rhs, and a block form with ufl.extract_blocks."
+            )
+        if key and len(key[0].derivative) > 1:
+            raise NotImplementedError(
+                "Fourth-order forms, and others with second derivatives of the test function, are "
+                "not supported. Write the problem as a system of second-order equations."
+            )
+
+
+def _subdomain(facets: Facets, volume: bool, subdomain: Any, data: Any) -> Array:
+    """The exterior facets that a measure covers, or whose cells it covers. Collective."""
+    if subdomain == "everywhere":
+        return np.ones(len(facets), dtype=bool)
+    name, entity = ("dx", "cell") if volume else ("ds", "exterior facet")
+    if data is None:
+        raise ValueError(
+            f"{name}({subdomain}) has no tags to look in. "
+            f'Make the measure with ufl.Measure("{name}", domain=msh, subdomain_data=tags).'
+        )
+    mask = np.zeros(len(facets), dtype=bool)
+    for tag in subdomain if isinstance(subdomain, tuple) else (subdomain,):
+        if isinstance(data, mesh.MeshTags):
+            check_tags(
+                f"The subdomain_data of {name}", data, facets.mesh, facets.tdim - (not volume)
+            )
+            found = tag_values(data, facets.cells if volume else facets.indices, ~tag) == tag
+            exists = data.values == tag if volume else found
+        else:
+            listed = np.concatenate([[], *(np.ravel(e) for i, e in data if i == tag)]).astype(int)
+            if volume:
+                found = np.isin(facets.cells, listed)
+            else:
+                found = np.isin(facets.cells * 4 + facets.local, listed[::2] * 4 + listed[1::2])
+            exists = len(listed) > 0 if volume else found
+        if not anywhere(facets.mesh.comm, exists):
+            raise ValueError(
+                f"Unknown tag {tag} in {name}({tag}): no {entity} has it. Check the tag against "
+                "the measure's subdomain_data."
+            )
+        mask |= found
+    return mask

@@ -1,0 +1,89 @@
+"""Single, block and nest matrices and vectors behind one interface."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem import petsc
+
+from .._kernels import bridge
+from .._support.arrays import Array
+
+
+class Layout:
+    """How the spaces of a problem are laid out in PETSc's objects.
+
+    Args:
+        spaces: The space of each block.
+        blocked: Whether the forms came as lists.
+        kind: As for ``dolfinx.fem.petsc.create_matrix``.
+    """
+
+    def __init__(self, spaces: Sequence[fem.FunctionSpace], blocked: bool, kind: Any) -> None:
+        self.spaces, self.blocked = spaces, blocked
+        self.nest = blocked and (kind == "nest" or not isinstance(kind, str | None))
+        # "mpi" names a vector type. Any matrix type then does.
+        self.kind = None if kind == "mpi" or (kind == "nest" and not blocked) else kind
+        sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
+        self.offsets = np.cumsum([0, *sizes])
+
+    def create_matrix(self, patterns: list[list[fem.Form | None]]) -> PETSc.Mat:
+        """A matrix with room for these forms."""
+        return petsc.create_matrix(patterns if self.blocked else patterns[0][0], self.kind)
+
+    def create_vector(self) -> PETSc.Vec:
+        """A vector with ghosts."""
+        if not self.blocked:
+            return petsc.create_vector(self.spaces[0])
+        if self.nest and len(self.spaces) == 1:
+            return PETSc.Vec().createNest([petsc.create_vector(self.spaces[0])])
+        return petsc.create_vector(self.spaces, "nest" if self.nest else "mpi")
+
+    @contextmanager
+    def block(self, A: PETSc.Mat, i: int, j: int) -> Iterator[PETSc.Mat]:
+        """One block, to add to in the local numbering of its spaces. Collective."""
+        if not self.blocked:
+            yield A
+        elif self.nest:
+            yield A.getNestSubMatrix(i, j)
+        else:
+            sets = bridge.local_index_sets(self.spaces)
+            part = A.getLocalSubMatrix(sets[i], sets[j])
+            try:
+                yield part
+            finally:
+                A.restoreLocalSubMatrix(sets[i], sets[j], part)
+
+    def stored(self, A: PETSc.Mat) -> Iterator[tuple[PETSc.Mat, slice]]:
+        """Each matrix that holds entries, and which of the owned rows it holds."""
+        if not self.nest:
+            yield A, np.s_[:]
+            return
+        for i, j in np.ndindex(len(self.spaces), len(self.spaces)):
+            if part := A.getNestSubMatrix(i, j):
+                yield part, np.s_[self.offsets[i] : self.offsets[i + 1]]
+
+    def read(self, x: PETSc.Vec) -> list[Array]:
+        """A copy of the owned entries, block by block."""
+        parts = x.getNestSubVecs() if x.getType() == "nest" else [x]
+        return np.split(np.concatenate([part.array_r for part in parts]), self.offsets[1:-1])
+
+    def write(self, arrays: Sequence[Array], x: PETSc.Vec) -> None:
+        """Set the owned entries from one array for each block."""
+        owned = [array[:size] for array, size in zip(arrays, np.diff(self.offsets), strict=True)]
+        if x.getType() == "nest":
+            for part, values in zip(x.getNestSubVecs(), owned, strict=True):
+                part.array_w[:] = values
+        else:
+            x.array_w[:] = np.concatenate(owned)
+        x.stateIncrease()  # PETSc keeps norms until it hears of a change
+
+    def assign(self, x: PETSc.Vec, functions: Sequence[fem.Function]) -> None:
+        """Copy a vector into functions, ghosts included. Collective."""
+        for values, u in zip(self.read(x), functions, strict=True):
+            u.x.array[: len(values)] = values
+            u.x.scatter_forward()

@@ -1,0 +1,158 @@
+"""Quadrature on and near the true boundary, in batches of bounded size."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+
+from .._boundary.true_boundary import TrueBoundary
+from .._extension.points import CellPoints
+from .._support import simplex
+from .._support.arrays import Array, chunks, groups
+
+_POINTS_IN_A_BATCH = 16384
+_KEPT_BYTES = 2**29  # tables beyond this are computed again at each assembly
+_LAST_SYMMETRIC_RULE = 30  # on triangles; higher rules would depend on the order of the vertices
+
+Weights = dict[tuple[int, ...], list[tuple[int, Array]]]
+"""For each derivative of the test function, the rows of its table and their weights."""
+
+
+class Place(Enum):
+    """Where the integrand is evaluated, and with which measure."""
+
+    XI = auto()  # at ξ with the normal n_h, over the facet
+    ETA = auto()  # at η with the normal n, over the facet
+    SURFACE = auto()  # over the true boundary, with its own area element
+    SLIVER = auto()  # over the sliver, with the signed Jacobian
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What decides the quadrature.
+
+    Attributes:
+        place: See :class:`Place`.
+        k: The degree of the elements.
+        degree: The least degree of the rule on the facet.
+        nodes: Reference points on an edge that take the place of a Gauss rule.
+    """
+
+    place: Place
+    k: int
+    degree: int
+    nodes: tuple[float, ...] = ()
+
+
+@dataclass
+class Batch:
+    """Facets that share a rule.
+
+    Attributes:
+        index: Their positions among the exterior facets.
+        s: The rule's points on the reference facet.
+        points: Where the integrand is evaluated.
+        weight: The measure of each point, ``(facets, points)``.
+        cofactors: In a sliver, ``weight`` times the gradients of the facet coordinates.
+    """
+
+    index: Array
+    s: Array
+    points: CellPoints
+    weight: Array
+    cofactors: Array | None = None
+
+    @cached_property
+    def entities(self) -> Array:
+        """The ``(cell, local facet)`` pairs."""
+        assert self.points.local is not None
+        return np.column_stack([self.points.cells, self.points.local])
+
+    @cached_property
+    def flux(self) -> Weights:
+        """Turns ``σ:∇v`` into ``(σ·n)·v``."""
+        assert self.points.normal is not None
+        return {(x,): [(0, self.weight * n)] for x, n in enumerate(self.points.normal)}
+
+    def plain(self, derivative: tuple[int, ...]) -> list[tuple[int, Array]]:
+        """The weights that leave the integrand as it is written."""
+        if not derivative:
+            return [(0, self.weight)]
+        if self.cofactors is not None:  # ∇ṽ det DΦ = cof(DΦ) (∇_ξ v, 0)
+            return [(1 + r, cofactor[derivative[0]]) for r, cofactor in enumerate(self.cofactors)]
+        K, tdim = self.points.K, self.points.tdim
+        return [(tdim + r, self.weight * K[:, r, derivative[0], None]) for r in range(tdim)]
+
+
+class Measures:
+    """Makes batches. Nothing here is collective.
+
+    Attributes:
+        keep: Whether to hold on to batches and their tables. A single solve does not.
+    """
+
+    def __init__(self, boundary: TrueBoundary) -> None:
+        self.boundary, self.facets = boundary, boundary._map.facets
+        self.keep = False
+        self._kept: dict[tuple[Rule, bytes], list[Batch]] = {}
+        self._bytes = 0
+
+    def batches(self, rule: Rule, index: Array) -> Iterator[Batch]:
+        """The batches that cover some facets."""
+        key = (rule, index.tobytes())
+        if key in self._kept:
+            yield from self._kept[key]
+            return
+        made, size = [], 0
+        for batch in self._make(rule, index):
+            size += batch.weight.nbytes * (16 + simplex.dimension(self.facets.tdim, rule.k))
+            if self.keep and self._bytes + size <= _KEPT_BYTES:
+                made.append(batch)
+            yield batch
+        if self.keep and self._bytes + size <= _KEPT_BYTES:
+            self._kept[key], self._bytes = made, self._bytes + size
+
+    def _make(self, rule: Rule, index: Array) -> Iterator[Batch]:
+        if not len(index):
+            return
+        degree, across = np.full(len(index), rule.degree), np.ones(len(index), dtype=np.int64)
+        if rule.place in (Place.SURFACE, Place.SLIVER):
+            # The terms cancel only up to the quadrature error, so the geometry must be resolved.
+            degree = np.maximum(degree, rule.k + self.boundary._slivers.order[index])
+        if rule.place is Place.SLIVER:
+            across = self.boundary._slivers.points_across(index, rule.k)
+        if self.facets.tdim == 3:
+            degree = np.minimum(degree, _LAST_SYMMETRIC_RULE)
+        for code, same in groups(degree * 64 + across):
+            s, w = facet_rule(rule, self.facets.tdim - 1, code // 64)
+            for part in chunks(len(same), _POINTS_IN_A_BATCH // (len(w) * (code % 64))):
+                yield self._batch(rule.place, index[same[part]], s, w, code % 64)
+
+    def _batch(self, place: Place, index: Array, s: Array, w: Array, across: int) -> Batch:
+        facets, cofactors = self.facets, None
+        weight, n = facets.jacobian[index, None] * w, None
+        if place is Place.XI:
+            x, n = facets.xi(index, s), facets.n_h[:, index, None]
+        elif place is Place.ETA:
+            x, n = self.boundary._map.remembered(index, s)
+        elif place is Place.SURFACE:
+            x, n, area = self.boundary._slivers.surface(index, s)
+            weight = area * w
+        else:
+            t, w_t = simplex.quadrature(1, 2 * across - 1)
+            sweep, w = self.boundary._slivers.sweep(index, s, t[:, 0]), np.outer(w_t, w)
+            x, weight, cofactors = (
+                values.reshape(*values.shape[:-2], -1)
+                for values in (sweep.x, sweep.det * w, sweep.cofactors * w)
+            )
+        points = CellPoints(facets.mesh, facets.cells[index], x, n, facets.local[index])
+        return Batch(index, s, points, weight, cofactors)
+
+
+def facet_rule(rule: Rule, fdim: int, degree: int) -> tuple[Array, Array]:
+    """Points and weights on the reference facet."""
+    if rule.nodes:
+        return np.array(rule.nodes)[:, None], np.full(len(rule.nodes), 1 / len(rule.nodes))
+    return simplex.quadrature(fdim, degree)

@@ -1,0 +1,56 @@
+"""The terms that move a form's natural conditions to the true boundary.
+
+With the residual ``∫ σ:∇v + s·v dx + ∫ b·v ds``, a ``dx`` integral holds σ and s, and a ``ds``
+integral holds b. docs/method.md derives both forms.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._pointwise import Program
+from .._support.arrays import Array
+from .integrals import Integral
+from .measures import Place, Rule
+from .terms import Term
+
+NATURAL = ("conservative", "pointwise")
+
+
+def conservative(
+    integral: Integral, program: Program, mask: Array, moved: Array, k: int
+) -> Iterator[Term]:
+    """``∫ σ(Eu):∇ṽ + s(Eu)·ṽ`` over the slivers, and ``∫ b·ṽ`` over the true boundary."""
+    if integral.volume:
+        yield Term(program, Rule(Place.SLIVER, k, 2 * k), np.flatnonzero(mask & moved))
+    else:
+        yield Term(
+            program, Rule(Place.SURFACE, k, integral.surface_degree(k)), np.flatnonzero(mask)
+        )
+
+
+def pointwise(
+    integral: Integral, program: Program, mask: Array, moved: Array, k: int
+) -> Iterator[Term]:
+    """The paper's ``∫ [σ(Eu)(η)·n + b(Eu, η, n) − σ(u)·n_h]·v`` over the facets."""
+    if integral.volume:
+        yield traction(integral, program, mask & moved, Place.ETA, k)
+        yield replace(traction(integral, program, mask & moved, Place.XI, k), sign=-1.0)
+    else:
+        yield Term(program, Rule(Place.ETA, k, integral.surface_degree(k)), np.flatnonzero(mask))
+
+
+def traction(integral: Integral, program: Program, mask: Array, place: Place, k: int) -> Term:
+    """This integral's share of ``∫ (σ·n + b)·v``, which a natural condition sets to zero."""
+    degree = 2 * k + 2 if integral.volume else integral.surface_degree(k)
+    part = program.only(lambda key: bool(key[0].derivative) == integral.volume)
+    return Term(part, Rule(place, k, degree), np.flatnonzero(mask), flux=integral.volume)
+
+
+def slip(
+    integral: Integral, components: tuple[int, ...], mask: Array, place: Place, k: int
+) -> Term:
+    """``−∫ n·(σ·n + b) n·v``, which leaves only the tangential traction prescribed."""
+    program = integral.tested_with(components)
+    return replace(traction(integral, program, mask, place, k), sign=-1.0, normal_part=components)

@@ -1,0 +1,89 @@
+"""The smooth pieces of a true boundary, and where they meet."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._support.arrays import EPS, Array, dot, groups, norm
+from ..geometry import Shape
+from ..geometry._shape import checked_projection
+
+FLAT = -1
+"""The label of facets that belong to no face, and stay in their own plane."""
+
+
+@dataclass(frozen=True)
+class Faces:
+    """Shapes by label.
+
+    Attributes:
+        shapes: The shape of each curved face. A label that is missing here is flat.
+        curves: For two labels, the lower first, the CAD curves that their faces share. Faces with
+            no entry meet where their shapes intersect.
+        slack: A vertex is on a face if it is closer than this fraction of the facet's size.
+    """
+
+    shapes: dict[int, Shape]
+    curves: dict[tuple[int, int], list[Shape]] = field(default_factory=dict)
+    slack: float = 1e-7
+
+    def curved(self, labels: Array) -> Array:
+        """Which labels have a shape."""
+        return np.isin(labels, list(self.shapes))
+
+
+@dataclass(frozen=True)
+class Sheets:
+    """Facets, each standing for the surface that it approximates: a face, or its own plane."""
+
+    faces: Faces
+    labels: Array
+    origin: Array
+    n_h: Array
+
+    def project(self, index: Array, x: Array) -> tuple[Array, Array]:
+        """Closest points and outward normals, for ``x`` of shape ``(gdim, len(index), points)``."""
+        n_h = self.n_h[:, index, None]
+        eta, n = np.empty_like(x), np.empty_like(x)
+        for label, part in groups(self.labels[index]):
+            if label in self.faces.shapes:
+                eta[:, part], n[:, part] = checked_projection(self.faces.shapes[label], x[:, part])
+            else:
+                n[:, part] = n_h[:, part]
+                off = dot(x[:, part] - self.origin[:, index[part], None], n_h[:, part])
+                eta[:, part] = x[:, part] - off * n_h[:, part]
+        return eta, np.where(dot(n, n_h) < 0, -n, n)
+
+    def intersect(self, x: Array, point: Array, index: Array, along: Array | None = None) -> Array:
+        """Move points onto all of their surfaces at once, by Gauss-Newton.
+
+        The damping leaves a point still in the directions that its surfaces do not fix, so
+        surfaces may be equal, or touch without crossing.
+
+        Args:
+            x: The points, ``(gdim, n, m)``: ``n`` rows of points that share their surfaces.
+            point: With ``index``, pairs of a row and a facet whose surface it must lie on.
+            index: See ``point``.
+            along: For each row, a unit direction in which it must not move.
+        """
+        gdim, x = len(x), x.copy()
+        tolerance = 8 * EPS * np.abs(x).max(initial=0.0)
+        for _ in range(40):
+            if not len(point):
+                break
+            eta, n = self.project(index, x[:, point])
+            off = dot(eta - x[:, point], n)
+            rows, row = np.unique(point, return_inverse=True)
+            matrix = np.tile(1e-12 * np.eye(gdim), (len(rows), x.shape[2], 1, 1))
+            if along is not None:
+                matrix += np.einsum("in,jn->nij", along[:, rows], along[:, rows])[:, None]
+            right = np.zeros((len(rows), x.shape[2], gdim))
+            np.add.at(matrix, row, np.einsum("inm,jnm->nmij", n, n))
+            np.add.at(right, row, np.moveaxis(off * n, 0, 2))
+            step = np.moveaxis(np.linalg.solve(matrix, right[..., None])[..., 0], 2, 0)
+            worst = np.zeros(len(rows))
+            np.maximum.at(worst, row, np.abs(off).max(1))
+            go = (worst > tolerance) & (norm(step).max(1) > tolerance)
+            x[:, rows[go]] += step[:, go]
+            point, index = point[go[row]], index[go[row]]
+        return x

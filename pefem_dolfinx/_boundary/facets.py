@@ -1,0 +1,155 @@
+"""The exterior facets that a rank owns, as arrays, and the checks of a mesh and a facet set."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from .._support import simplex
+from .._support.arrays import Array, dot, norm, perpendicular
+from .._support.parallel import accumulate, anywhere, collective
+
+
+def check_mesh(msh: mesh.Mesh) -> None:
+    """Refuse a mesh that is not made of straight triangles or tetrahedra."""
+    if not isinstance(msh, mesh.Mesh):
+        raise TypeError(
+            f"Expected a dolfinx Mesh, not a {type(msh).__name__}. From MeshData, pass `.mesh`."
+        )
+    cell, degree = msh.topology.cell_name(), msh.geometry.cmaps[0].degree
+    if cell not in ("triangle", "tetrahedron"):
+        raise ValueError(
+            f"The mesh has {cell} cells, but PE-FEM needs triangles or tetrahedra. "
+            "Mesh the domain with simplices (in gmsh, without recombination)."
+        )
+    if degree != 1:
+        raise ValueError(
+            f"The mesh is curved (geometry of degree {degree}), but PE-FEM needs straight cells. "
+            "Mesh at first order, or read the curved file with pefem_dolfinx.io.read_from_msh, "
+            "which keeps its surface as the true boundary."
+        )
+    if msh.geometry.dim != msh.topology.dim:
+        raise ValueError(
+            f"The mesh has {msh.topology.dim}D cells in {msh.geometry.dim}D space. Surface meshes "
+            "are not supported; for a plane domain, create the mesh with gdim=2."
+        )
+    if msh.geometry.x.dtype != np.float64:
+        raise ValueError(f"The mesh has {msh.geometry.x.dtype} coordinates. Create it in float64.")
+
+
+def exterior_facets(msh: mesh.Mesh) -> Array:
+    """The exterior facets that this rank owns, sorted. Collective."""
+    tdim = msh.topology.dim
+    msh.topology.create_connectivity(tdim - 1, tdim)
+    msh.topology.create_connectivity(tdim, tdim - 1)
+    return mesh.exterior_facet_indices(msh.topology)
+
+
+def facet_mask(msh: mesh.Mesh, facets: Any) -> Array:
+    """Check a user's facet indices, and mark them among :func:`exterior_facets`. Collective."""
+    exterior = exterior_facets(msh)
+    index_map = msh.topology.index_map(msh.topology.dim - 1)
+    remedy = (
+        "Pass boundary facets, as from facet_tags.find(tag) or mesh.locate_entities_boundary, "
+        "not the dofs that dolfinx.fem.dirichletbc takes."
+    )
+    with collective(msh.comm):
+        given = np.asarray(facets)
+        if given.ndim != 1 or (given.size and given.dtype.kind not in "iu"):
+            raise ValueError(
+                f"facets must be a flat array of integers, not {given.dtype} of shape "
+                f"{given.shape}. {remedy}"
+            )
+        given = given.astype(np.int64)
+        beyond = given[(given < 0) | (given >= index_map.size_local + index_map.num_ghosts)]
+        if beyond.size:
+            raise ValueError(f"{beyond[0]} is not a facet of this mesh. {remedy}")
+    if not anywhere(msh.comm, given.size):
+        raise ValueError(
+            "The set of facets is empty on every rank. Check the tag, or the marker function that "
+            "should have found them."
+        )
+    marked = accumulate(index_map, given, 1.0)[: index_map.size_local] > 0
+    mask = marked[exterior]
+    marked[exterior] = False
+    with collective(msh.comm):
+        if marked.any():
+            raise ValueError(f"Facet {marked.argmax()} is an interior facet. {remedy}")
+    return mask
+
+
+def tag_values(tags: mesh.MeshTags, entities: Array, missing: int = -1) -> Array:
+    """The tag of each entity."""
+    values = np.full(len(entities), missing, dtype=np.int64)
+    if len(tags.indices):
+        at = np.minimum(np.searchsorted(tags.indices, entities), len(tags.indices) - 1)
+        found = tags.indices[at] == entities
+        values[found] = tags.values[at[found]]
+    return values
+
+
+def check_tags(name: str, tags: Any, msh: mesh.Mesh, dim: int) -> None:
+    """Refuse tags of another mesh or of the wrong kind of entity."""
+    if not isinstance(tags, mesh.MeshTags):
+        raise TypeError(f"{name} must be MeshTags, not a {type(tags).__name__}.")
+    if tags.dim != dim:
+        raise ValueError(f"{name} must tag entities of dimension {dim}, not {tags.dim}.")
+    if tags.topology.index_map(dim) is not msh.topology.index_map(dim):
+        raise ValueError(f"{name} belong to another mesh. Pass the tags made for this one.")
+
+
+class Facets:
+    """The geometry of the owned exterior facets. Each array has one row or column a facet.
+
+    Attributes:
+        indices: The mesh's facet numbers, sorted.
+        cells: The cell of each facet.
+        local: The facet's number within that cell.
+        nodes: The geometry nodes of its vertices, ``(n, tdim)``.
+        vertices: Their coordinates, ``(gdim, n, tdim)``.
+        edges: The vectors from the first vertex to the others, ``(fdim, gdim, n)``.
+        n_h: The outward unit normal, ``(gdim, n)``.
+        sign: +1 where ``perpendicular(edges)`` points outward, otherwise -1.
+        jacobian: The facet's measure over the reference facet's.
+        height: The distance from the facet to the opposite vertex of its cell.
+    """
+
+    def __init__(self, msh: mesh.Mesh) -> None:
+        self.mesh, self.tdim = msh, msh.topology.dim
+        self.indices = exterior_facets(msh)
+        pairs = fem.compute_integration_domains(
+            fem.IntegralType.exterior_facet, msh.topology, self.indices
+        )
+        self.cells, self.local = np.array(pairs, dtype=np.int32).reshape(-1, 2).T
+        cell_nodes, x = msh.geometry.dofmaps[0][self.cells], msh.geometry.x[:, : self.tdim].T
+        self.nodes = np.take_along_axis(
+            cell_nodes, simplex.facet_vertices(self.tdim)[self.local], axis=1
+        )
+        self.vertices = x[:, self.nodes]
+        self.edges = np.moveaxis(self.vertices[..., 1:] - self.vertices[..., :1], 2, 0)
+        normal = perpendicular(self.edges)
+        self.jacobian = norm(normal)
+        # In a simplex, facet i is opposite vertex i.
+        outward = self.vertices[..., 0] - x[:, cell_nodes[np.arange(len(self)), self.local]]
+        self.sign = np.sign(dot(normal, outward))
+        self.n_h = self.sign * normal / self.jacobian
+        self.height = dot(self.n_h, outward)
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @cached_property
+    def diameter(self) -> Array:
+        """The longest edge of each facet."""
+        return norm(self.vertices - np.roll(self.vertices, 1, axis=2)).max(1)
+
+    @cached_property
+    def global_nodes(self) -> Array:
+        """:attr:`nodes` in the numbering that all ranks share."""
+        index_map = self.mesh.geometry.index_map()
+        return index_map.local_to_global(self.nodes.ravel()).reshape(self.nodes.shape)
+
+    def xi(self, index: Array, s: Array) -> Array:
+        """The points ξ, ``(gdim, facets, points)``, for reference points ``s`` on some facets."""
+        return self.vertices[:, index] @ simplex.barycentric(s).T

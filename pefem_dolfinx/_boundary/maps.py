@@ -1,0 +1,139 @@
+"""The map η: projected on shapes, or given as a polynomial on each facet."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .._support import simplex
+from .._support.arrays import Array, chunks, norm, perpendicular, unit
+from .._support.reporting import Progress
+from .faces import Faces, Sheets
+from .facets import Facets
+from .junctions import junction_shifts
+
+_POINTS_AT_ONCE = 32768
+
+
+class BoundaryMap(ABC):
+    """η on the owned exterior facets. Only construction and :meth:`refined` are collective.
+
+    Attributes:
+        labels: The face that each facet belongs to.
+        curved: Which facets stand for a curved face.
+        moved: Which facets η is not the identity on. A flat facet beside a curved edge slides in
+            its plane.
+    """
+
+    facets: Facets
+    labels: Array
+    curved: Array
+    moved: Array
+
+    def __init__(self, facets: Facets, labels: Array) -> None:
+        self.facets, self.labels = facets, labels
+        self._saved: dict[bytes, tuple[Array, Array]] = {}
+
+    @abstractmethod
+    def _at(self, index: Array, s: Array, watertight: bool) -> tuple[Array, Array]:
+        """η and n on moved facets."""
+
+    @abstractmethod
+    def refined(self, facets: Facets, parent: Array, corners: Array) -> "BoundaryMap":
+        """The map for the facets of a refined mesh.
+
+        Args:
+            facets: The new facets.
+            parent: The facet of this map that each was cut from.
+            corners: Their vertices in the parent's reference coordinates, ``(n, tdim, fdim)``.
+        """
+
+    def at(self, index: Array, s: Array, *, watertight: bool = False) -> tuple[Array, Array]:
+        """η(ξ) and the outward normal n there, each ``(gdim, facets, points)``.
+
+        Args:
+            index: Positions in :attr:`facets`.
+            s: Points on the reference facet.
+            watertight: Whether to be continuous to round-off, at the price of leaving a CAD face
+                by its tolerance.
+        """
+        eta = self.facets.xi(index, s)
+        n = np.repeat(self.facets.n_h[:, index, None], len(s), axis=2)
+        moved = np.flatnonzero(self.moved[index])
+        with Progress("Projecting on the true boundary") as progress:
+            for part in chunks(len(moved), _POINTS_AT_ONCE // len(s)):
+                rows = moved[part]
+                eta[:, rows], n[:, rows] = self._at(index[rows], s, watertight)
+                progress.update(f"{part.stop} of {len(moved)} facets")
+        return eta, n
+
+    def remembered(self, index: Array, s: Array) -> tuple[Array, Array]:
+        """As :meth:`at`, but no facet is projected twice for the same points."""
+        key = s.tobytes()
+        if key not in self._saved:
+            shape = (2, self.facets.tdim, len(self.facets), len(s))
+            self._saved[key] = np.zeros(len(self.facets), dtype=bool), np.empty(shape)
+        known, values = self._saved[key]
+        if (new := index[~known[index]]).size:
+            values[0][:, new], values[1][:, new] = self.at(new, s)
+            known[new] = True
+        return values[0][:, index], values[1][:, index]
+
+
+class ProjectedMap(BoundaryMap):
+    """The closest point on each facet's face."""
+
+    def __init__(self, facets: Facets, faces: Faces, labels: Array) -> None:
+        super().__init__(facets, labels)
+        self.faces = faces
+        self.sheets = Sheets(faces, labels, facets.vertices[..., 0], facets.n_h)
+        self.moved = self.curved = faces.curved(labels)
+        self._shifts = None
+        if len(set().union(*facets.mesh.comm.allgather(np.unique(labels).tolist()))) > 1:
+            self._shifts = junction_shifts(facets, faces, labels)
+            self.moved = self.curved | self._shifts[0].support()
+
+    def _at(self, index: Array, s: Array, watertight: bool) -> tuple[Array, Array]:
+        xi = self.facets.xi(index, s)
+        if self._shifts is None:
+            return self.sheets.project(index, xi)
+        before, after = self._shifts
+        eta, n = self.sheets.project(index, xi + before(index, s))
+        return (eta + after(index, s) if watertight else eta), n
+
+    def refined(self, facets: Facets, parent: Array, corners: Array) -> "ProjectedMap":
+        return ProjectedMap(facets, self.faces, self.labels[parent])
+
+
+class PolynomialMap(BoundaryMap):
+    """The surface of a curved mesh.
+
+    Args:
+        facets: The straight facets.
+        labels: The face of each.
+        degree: The degree of the surface.
+        coefficients: Those of η − ξ in the orthonormal polynomials, ``(gdim, facets, modes)``.
+    """
+
+    def __init__(self, facets: Facets, labels: Array, degree: int, coefficients: Array) -> None:
+        super().__init__(facets, labels)
+        self._degree, self._coefficients = degree, coefficients
+        noise = 1e-13 * np.abs(facets.vertices).max(axis=(0, 2), initial=0.0)
+        self.moved = norm(coefficients).max(1) > noise
+        across = np.einsum("xfm,xf->fm", coefficients, facets.n_h)
+        self.curved = np.abs(across).max(1) > noise + 1e-9 * facets.diameter
+
+    def _at(self, index: Array, s: Array, watertight: bool) -> tuple[Array, Array]:
+        jets = self._coefficients[:, index] @ simplex.modes_and_gradients(s, self._degree)[:, None]
+        normal = perpendicular(self.facets.edges[:, :, index, None] + jets[1:])
+        return self.facets.xi(index, s) + jets[0], self.facets.sign[index, None] * unit(normal)
+
+    def refined(self, facets: Facets, parent: Array, corners: Array) -> "PolynomialMap":
+        fdim, everywhere = facets.tdim - 1, np.arange(len(facets))
+        lattice = simplex.lattice(fdim, self._degree)
+        s = simplex.barycentric(lattice) @ corners
+        modes = simplex.modes(s.reshape(-1, fdim), self._degree)
+        modes = modes.reshape(len(lattice), *s.shape[:2])
+        eta = np.einsum("xfv,fqv->xfq", self.facets.vertices[:, parent], simplex.barycentric(s))
+        eta += np.einsum("xfm,mfq->xfq", self._coefficients[:, parent], modes)
+        fit = (eta - facets.xi(everywhere, lattice)) @ simplex.interpolator(fdim, self._degree)
+        return PolynomialMap(facets, self.labels[parent], self._degree, fit)

@@ -1,0 +1,31 @@
+"""A mesh with its tags and its true boundary."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from dolfinx.mesh import Mesh, MeshTags
+
+from .true_boundary import TrueBoundary
+
+
+@dataclass(frozen=True)
+class MeshData:
+    """What the readers in :mod:`pefem_dolfinx.io` and :func:`refine` return.
+
+    Attributes:
+        mesh: The straight-sided mesh.
+        cell_tags: The physical group of each cell, or without groups its CAD entity number.
+        facet_tags: The same for the facets.
+        physical_groups: For each group's name, its ``dim`` and ``tag``.
+        boundary: The true boundary.
+        ridge_tags: The physical groups of dimension ``tdim − 2``, if there are any.
+        peak_tags: Those of dimension ``tdim − 3``.
+    """
+
+    mesh: Mesh
+    cell_tags: MeshTags | None
+    facet_tags: MeshTags | None
+    physical_groups: dict[str, Any]
+    boundary: TrueBoundary
+    ridge_tags: MeshTags | None = None
+    peak_tags: MeshTags | None = None

@@ -1,0 +1,122 @@
+"""The slivers between the mesh and the true boundary.
+
+Each facet is swept to the boundary by ``Φ(ξ, t) = ξ + t (η(ξ) − ξ)``. The derivatives of η come
+from its polynomial interpolant, whose degree is raised until it has converged.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support import simplex
+from .._support.arrays import EPS, Array, chunks, cross, dot, norm, perpendicular
+from .maps import BoundaryMap
+
+_DEGREES = {1: (10, 32), 2: (8, 14)}  # by facet dimension: the first try, and the last
+_CONVERGED = 2e-11  # the size of the last coefficient, relative to the facet
+_THIN = 0.03  # the thickness, relative to the facet, up to which two points in t are enough
+
+
+class Sweep(NamedTuple):
+    """Φ at points of shape ``(facets, t, s)``.
+
+    Attributes:
+        x: The points.
+        det: The signed Jacobian determinant.
+        cofactors: ``det`` times the gradient of each facet coordinate, ``(fdim, gdim, ...)``.
+    """
+
+    x: Array
+    det: Array
+    cofactors: Array
+
+
+class Slivers:
+    """The interpolant of η − ξ on all owned facets. Not collective.
+
+    Attributes:
+        order: The degree that matters on each facet, which quadrature has to add.
+        gap: A bound for ``|η − ξ|`` on each facet.
+        error: An estimate of the interpolation error on each facet.
+    """
+
+    def __init__(self, eta: BoundaryMap) -> None:
+        self.facets = facets = eta.facets
+        self._fdim = fdim = facets.tdim - 1
+        self.order = np.zeros(len(facets), dtype=np.int64)
+        self.gap, self.error = np.zeros(len(facets)), np.zeros(len(facets))
+        self._degree = np.zeros(len(facets), dtype=np.int64)
+        self._row = np.zeros(len(facets), dtype=np.int64)
+        self._coefficients: dict[int, Array] = {}
+        noise = 16 * EPS * np.abs(facets.vertices).max(axis=(0, 2), initial=0.0)
+        tolerance = _CONVERGED * facets.diameter + noise
+        todo = np.flatnonzero(eta.moved)
+        for degree in _DEGREES[fdim]:
+            if not len(todo):
+                break
+            s = simplex.lattice(fdim, degree)
+            starts = [simplex.dimension(fdim, j - 1) for j in range(degree + 1)]
+            c = self._coefficients[degree] = np.empty((facets.tdim, len(todo), len(s)))
+            for part in chunks(len(todo), 2**16 // len(s)):
+                index = todo[part]
+                d = eta.at(index, s, watertight=True)[0] - facets.xi(index, s)
+                c[:, part] = d @ simplex.interpolator(fdim, degree)
+                sizes = np.maximum.reduceat(norm(c[:, part]), starts, axis=1)
+                matters = sizes > tolerance[index, None]
+                self.order[index] = (matters * np.arange(degree + 1)).max(1)
+                self.gap[index], self.error[index] = 1.1 * norm(d).max(1), 30 * sizes[:, -1]
+            self._degree[todo], self._row[todo] = degree, np.arange(len(todo))
+            todo = todo[self.order[todo] == degree]
+        # The powers of a low-degree bulge need quadrature too, until they have decayed.
+        bulge = np.clip(self.gap / facets.diameter, 1e-300, 0.5)
+        powers = np.minimum(1 + np.log(_CONVERGED) / np.log(bulge), _DEGREES[fdim][-1])
+        self.order = np.maximum(self.order, eta.moved * powers.astype(np.int64))
+        # Spline knots and cone tips converge slowly, and get the highest rule.
+        self.order[todo] = 2 * _DEGREES[fdim][-1]
+
+    def points_across(self, index: Array, degree: int) -> Array:
+        """How many Gauss points in ``t`` each facet needs for polynomials of this degree."""
+        thin = self.gap[index] <= _THIN * self.facets.diameter[index]
+        return np.where(thin, 2, (degree + 4) // 2)
+
+    def displacement(self, index: Array, s: Array) -> Array:
+        """η − ξ, then its derivatives along the facet: ``(1 + fdim, gdim, facets, points)``.
+
+        Args:
+            index: Positions of facets.
+            s: Reference points ``(points, fdim)``, or ``(facets, 1, fdim)`` for one on each facet.
+        """
+        jets = np.zeros((1 + self._fdim, self.facets.tdim, len(index), s.shape[-2]))
+        for degree, coefficients in self._coefficients.items():
+            rows = np.flatnonzero(self._degree[index] == degree)
+            if not len(rows):
+                continue
+            c = coefficients[:, self._row[index[rows]]]
+            if s.ndim == 3:
+                table = simplex.modes_and_gradients(s[rows, 0], degree)
+                jets[:, :, rows, 0] = np.einsum("xfm,rmf->rxf", c, table)
+            elif len(rows) == len(index):
+                return c @ simplex.modes_and_gradients(s, degree)[:, None]
+            else:
+                jets[:, :, rows] = c @ simplex.modes_and_gradients(s, degree)[:, None]
+        return jets
+
+    def surface(self, index: Array, s: Array) -> tuple[Array, Array, Array]:
+        """Points of the true boundary, its outward unit normal, and its area element."""
+        d = self.displacement(index, s)
+        normal = perpendicular(self.facets.edges[:, :, index, None] + d[1:])
+        area = norm(normal)
+        scale = self.facets.sign[index, None] / np.maximum(area, 1e-300)
+        return self.facets.xi(index, s) + d[0], normal * scale, area
+
+    def sweep(self, index: Array, s: Array, t: Array) -> Sweep:
+        """Φ and its derivatives. Nothing is inverted, so a sliver of no thickness is harmless."""
+        jets, t = self.displacement(index, s)[:, :, :, None], t[:, None]
+        x = self.facets.xi(index, s)[:, :, None] + t * jets[0]
+        tangents = self.facets.edges[:, :, index, None, None] + t * jets[1:]
+        d = self.facets.sign[index, None, None] * jets[0]
+        if self._fdim == 1:
+            cofactors = np.broadcast_to(-perpendicular(d[None]), tangents.shape)
+        else:
+            cofactors = np.array([cross(tangents[1], d), cross(d, tangents[0])])
+        return Sweep(x, dot(cofactors[0], tangents[0]), cofactors)

@@ -1,0 +1,188 @@
+"""The public description of where the true boundary is."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import geometry
+from dolfinx.mesh import Mesh, MeshTags
+
+from .._support.arrays import Array
+from .._support.parallel import collective
+from ..geometry import Shape
+from .diagnosis import diagnose
+from .faces import FLAT, Faces
+from .facets import Facets, check_mesh, check_tags, tag_values
+from .maps import BoundaryMap, ProjectedMap
+from .recovery import recover
+from .report import Report, make_report
+from .slivers import Slivers
+
+
+@dataclass(frozen=True)
+class Markings:
+    """What a boundary hands on to its report and to a refined mesh."""
+
+    facet_tags: MeshTags | None = None
+    cell_tags: MeshTags | None = None
+    physical_groups: dict[str, Any] = field(default_factory=dict)
+    errors: dict[int, float] = field(default_factory=dict)
+
+
+class TrueBoundary:
+    """Where the true boundary of a straight-sided mesh is. Collective.
+
+    The mesh must not be moved afterwards.
+
+    Args:
+        msh: A mesh of straight triangles or tetrahedra.
+        shape: One shape for all exterior facets, or a dict from facet tag to shape. Facets with
+            no entry, or with ``None``, are flat.
+        facet_tags: The tags that the dict refers to.
+
+    Raises:
+        ValueError: If a shape does not fit its facets, or its projection fails.
+    """
+
+    def __init__(
+        self,
+        msh: Mesh,
+        shape: Shape | Mapping[int, Shape | None],
+        facet_tags: MeshTags | None = None,
+    ) -> None:
+        facets, tags = tagged_facets(msh, facet_tags)
+        if isinstance(shape, Mapping):
+            shapes, labels = _by_tag(msh, shape, facet_tags, tags)
+        else:
+            shapes, labels = {0: _checked(shape)}, np.zeros(len(facets), dtype=np.int64)
+        self._set(ProjectedMap(facets, Faces(shapes), labels), Markings(facet_tags))
+
+    @classmethod
+    def from_mesh(
+        cls,
+        msh: Mesh,
+        facet_tags: MeshTags | None = None,
+        *,
+        shapes: Mapping[int, Shape | None] | None = None,
+        sharp_angle: float = 40.0,
+    ) -> "TrueBoundary":
+        """Recover the true boundary from the vertices of the mesh. Collective.
+
+        The boundary is split at tags and sharp edges. Lines, circles, planes, spheres and
+        cylinders are recognised exactly, and the rest is fitted at high order. :meth:`report`
+        tells what was found, with an estimate of its error.
+
+        Args:
+            msh: A mesh whose boundary vertices lie on the true boundary.
+            facet_tags: Tags that separate the faces.
+            shapes: Overrides by tag: a shape, or ``None`` to keep those facets flat.
+            sharp_angle: Facets whose normals differ by more degrees than this meet at an edge.
+        """
+        if not 0 < sharp_angle < 90:
+            raise ValueError(f"sharp_angle must be between 0 and 90 degrees, not {sharp_angle}.")
+        facets, tags = tagged_facets(msh, facet_tags)
+        given, labels = _by_tag(msh, shapes, facet_tags, tags) if shapes else ({}, tags * 0 + FLAT)
+        free = ~np.isin(tags, list(shapes or ()))
+        faces, labels, errors = recover(facets, tags, free, given, labels, sharp_angle)
+        return cls._of(ProjectedMap(facets, faces, labels), Markings(facet_tags, errors=errors))
+
+    @classmethod
+    def _of(cls, eta: BoundaryMap, markings: Markings) -> "TrueBoundary":
+        boundary = cls.__new__(cls)
+        boundary._set(eta, markings)
+        return boundary
+
+    def _set(self, eta: BoundaryMap, markings: Markings) -> None:
+        self._map, self._markings = eta, markings
+        self._fit = diagnose(eta)
+        self._curved_meshes: dict[int, Mesh] = {}
+
+    @property
+    def mesh(self) -> Mesh:
+        """The straight-sided mesh."""
+        return self._map.facets.mesh
+
+    def report(self) -> Report:
+        """The gap and the angle between mesh and true boundary, by facet tag. Collective."""
+        eta, tags = self._map, self._markings.facet_tags
+        if isinstance(eta, ProjectedMap):
+            labels = eta.labels
+            names = {label: _name(shape) for label, shape in eta.faces.shapes.items()}
+        else:
+            labels, names = eta.curved.astype(np.int64), {1: "curved mesh"}
+        values = labels * 0 - 1 if tags is None else tag_values(tags, eta.facets.indices)
+        return make_report(eta.facets, self._fit, values, labels, names, self._markings.errors)
+
+    @cached_property
+    def _slivers(self) -> Slivers:
+        """Built on first use, since Dirichlet problems do without. Not collective."""
+        return Slivers(self._map)
+
+    @cached_property
+    def _cell_tree(self) -> geometry.BoundingBoxTree:
+        """Boxes around the cells, to find points. Not collective."""
+        padding = 1e-12 * np.abs(self.mesh.geometry.x).max(initial=0.0)
+        return geometry.bb_tree(self.mesh, self.mesh.topology.dim, padding=padding)
+
+
+def check_boundary(boundary: Any) -> None:
+    """Refuse what is not a boundary, and a boundary whose mesh was moved. Collective."""
+    if not isinstance(boundary, TrueBoundary):
+        raise TypeError(
+            f"boundary must be a TrueBoundary, not a {type(boundary).__name__}. Use "
+            "TrueBoundary(msh, shape), or the `.boundary` of what pefem_dolfinx.io returned."
+        )
+    facets = boundary._map.facets
+    with collective(boundary.mesh.comm):
+        now = boundary.mesh.geometry.x[facets.nodes, : facets.tdim]
+        if not np.array_equal(now.transpose(2, 0, 1), facets.vertices):
+            raise ValueError(
+                "The mesh was moved or scaled after its TrueBoundary was made. Make a new one, "
+                "or for CAD files convert the units with read_cad(..., scale=)."
+            )
+
+
+def tagged_facets(msh: Mesh, facet_tags: MeshTags | None) -> tuple[Facets, Array]:
+    """Check a mesh and its tags, and give its exterior facets with the tag of each, or -1."""
+    check_mesh(msh)
+    facets = Facets(msh)
+    if facet_tags is None:
+        return facets, np.full(len(facets), -1, dtype=np.int64)
+    check_tags("facet_tags", facet_tags, msh, facets.tdim - 1)
+    return facets, tag_values(facet_tags, facets.indices)
+
+
+def _by_tag(
+    msh: Mesh, given: Mapping[int, Shape | None], facet_tags: MeshTags | None, tags: Array
+) -> tuple[dict[int, Shape], Array]:
+    """Label the facets by shape. Tags that share a shape make up one face."""
+    if facet_tags is None:
+        raise ValueError("Shapes given by tag need facet_tags. Pass the mesh's facet MeshTags.")
+    known = sorted(set().union(*msh.comm.allgather(np.unique(tags).tolist())) - {-1})
+    shapes: dict[int, Shape] = {}
+    labels = np.full(len(tags), FLAT, dtype=np.int64)
+    for tag, shape in given.items():
+        if tag not in known:
+            raise ValueError(
+                f"Unknown tag {tag!r}: no exterior facet has it. Use one of {known}; for a named "
+                "group, physical_groups[name].tag gives the number."
+            )
+        if shape is not None:
+            label = next((i for i, other in shapes.items() if other is shape), len(shapes))
+            shapes[label], labels[tags == tag] = _checked(shape), label
+    return shapes, labels
+
+
+def _checked(shape: Any) -> Shape:
+    if isinstance(shape, type) or not isinstance(shape, Shape):
+        raise TypeError(
+            f"{shape!r} is not a shape. Use one from pefem_dolfinx.geometry, such as "
+            "Circle(center, radius) or LevelSet(phi), or an object with a method project(x)."
+        )
+    return shape
+
+
+def _name(shape: Shape) -> str:
+    return type(shape).__name__ if type(shape).__repr__ is object.__repr__ else repr(shape)

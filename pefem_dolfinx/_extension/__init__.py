@@ -1,0 +1,1 @@
+"""The polynomial extension E: Basix tabulation outside the reference cell."""

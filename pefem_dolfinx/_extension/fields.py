@@ -1,0 +1,169 @@
+"""A function space as a list of fields, each one scalar element repeated over components.
+
+Every basis is written in Basix's orthonormal polynomials. One table of those, at the pulled-back
+points, then serves all elements and all their derivatives.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from .._support import simplex
+from .._support.arrays import Array
+
+_NAMES = {
+    "RT": "Raviart-Thomas",
+    "N1E": "Nédélec",
+    "N2E": "Nédélec (second kind)",
+    "BDM": "Brezzi-Douglas-Marini",
+    "CR": "Crouzeix-Raviart",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """One scalar element and the components of a space that use it.
+
+    Attributes:
+        element: The Basix element.
+        real: Whether it is one global constant.
+        offset: Its first dof within a cell. Node ``i`` of slot ``c`` is ``offset + i·width + c``.
+        width: The number of slots.
+        slots: The slot of each flat component of the space that belongs to this field. A symmetric
+            tensor has fewer slots than components.
+        shape: The shape of its value.
+    """
+
+    element: Any
+    real: bool
+    offset: int
+    width: int
+    slots: dict[int, int]
+    shape: tuple[int, ...]
+
+    @property
+    def degree(self) -> int:
+        return self.element.embedded_superdegree
+
+    @property
+    def tdim(self) -> int:
+        return len(basix.topology(self.element.cell_type)) - 1
+
+    @property
+    def facet_nodes(self) -> Array:
+        """The nodes on the closure of each facet, ``(tdim + 1, n)``. None for a DG element."""
+        return np.array(self.element.entity_closure_dofs[self.tdim - 1], dtype=np.int64)
+
+    def cell_dofs(self, nodes: Any, slot: int) -> Any:
+        """The positions within a cell of one slot of some nodes."""
+        return self.offset + nodes * self.width + slot
+
+    def derivatives(self, order: int) -> Array:
+        """The reference derivatives of the basis in the modes: ``(tdim**order, modes, nodes)``."""
+        return _derivatives(self, order)
+
+    def traces(self, s: Array, whole_cell: bool) -> tuple[Array, Array]:
+        """The basis on each facet at reference points ``s``.
+
+        Returns:
+            The nodes that matter, ``(tdim + 1, n)``, and their table, ``(tdim + 1, points, rows,
+            n)``. The rows are the value, the derivatives along the facet, and the reference
+            gradient. The last is complete only with ``whole_cell``.
+        """
+        return _traces(self, s.tobytes(), whole_cell)
+
+
+@cache
+def _derivatives(field: Field, order: int) -> Array:
+    D = simplex.differentiation(field.tdim, field.degree)
+    tables = []
+    for axes in product(range(field.tdim), repeat=order):
+        c = field.element.coefficient_matrix
+        for axis in axes:
+            c = c @ D[axis]
+        tables.append(c.T[: simplex.dimension(field.tdim, field.degree - order)])
+    return np.ascontiguousarray(tables)
+
+
+@cache
+def _traces(field: Field, points: bytes, whole_cell: bool) -> tuple[Array, Array]:
+    tdim, nodes = field.tdim, field.facet_nodes
+    if whole_cell or not nodes.size:
+        nodes = np.tile(np.arange(field.element.dim), (tdim + 1, 1))
+    lam = simplex.barycentric(np.frombuffer(points).reshape(-1, tdim - 1))
+    tables = []
+    for corners, used in zip(
+        basix.geometry(field.element.cell_type)[simplex.facet_vertices(tdim)], nodes, strict=True
+    ):
+        table = field.element.tabulate(1, lam @ corners)[:, :, used, 0]
+        along = np.tensordot(corners[1:] - corners[0], table[1:], axes=1)
+        tables.append(np.concatenate([table[:1], along, table[1:]]).transpose(1, 0, 2))
+    return np.ascontiguousarray(nodes), np.ascontiguousarray(tables)
+
+
+@cache
+def fields(element: Any) -> tuple[Field, ...]:
+    """The fields of a UFL element. Refuses elements that have no polynomial extension."""
+    found: list[Field] = []
+    offset = first = 0
+    for leaf in _leaves(element):
+        scalar = leaf.sub_elements[0] if leaf.num_sub_elements else leaf
+        _check(scalar)
+        shape = leaf.reference_value_shape
+        symmetry = leaf.pullback._symmetry if leaf.is_symmetric else {}
+        if symmetry and leaf is not element:
+            raise NotImplementedError(
+                "A symmetric tensor inside a mixed element is not supported. Use a block form."
+            )
+        slots = {first + i: symmetry.get(at, i) for i, at in enumerate(np.ndindex(shape))}
+        found.append(
+            Field(scalar.basix_element, leaf.is_real, offset, leaf.block_size, slots, shape)
+        )
+        offset, first = offset + leaf.dim, first + len(slots)
+    return tuple(found)
+
+
+def field_of(element: Any, component: int) -> Field:
+    """The field that holds a flat component."""
+    return next(field for field in fields(element) if component in field.slots)
+
+
+def _leaves(element: Any) -> list[Any]:
+    if element.is_mixed:
+        return [leaf for sub in element.sub_elements for leaf in _leaves(sub)]
+    return [element]
+
+
+def _check(element: Any) -> None:
+    if element.is_quadrature:
+        raise NotImplementedError(
+            "Quadrature elements have values at their points only, and cannot be extended to the "
+            "true boundary. Use a Lagrange or DG element."
+        )
+    e = element.basix_element
+    plain = e.family.name in ("P", "bubble") or (
+        e.family.name == "custom" and e.sobolev_space.name in ("H1", "L2")
+    )
+    if not (
+        plain
+        and e.value_size == 1
+        and e.polyset_type == basix.PolysetType.standard
+        and e.map_type == basix.MapType.identity
+        and e.dof_transformations_are_permutations
+    ):
+        raise NotImplementedError(
+            f"{_NAMES.get(e.family.name, element.family_name)} elements are not supported: they "
+            "cannot be extended to the true boundary. Use Lagrange elements, or DOLFINx's own "
+            "problem classes on a curved mesh."
+        )
+
+
+def dofs(V: fem.FunctionSpace, cells: Array, positions: Array) -> Array:
+    """The entries of a function's array for positions ``(cells or 1, n)`` within the cells."""
+    bs = V.dofmap.bs
+    return V.dofmap.list[cells[:, None], positions // bs].astype(np.int64) * bs + positions % bs

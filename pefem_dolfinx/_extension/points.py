@@ -1,0 +1,133 @@
+"""Points that belong to cells without having to lie in them, and what UFL's terminals are there."""
+
+from collections.abc import Callable
+from functools import cached_property, reduce
+from itertools import combinations
+from math import factorial
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, mesh
+from ufl import classes as c
+
+from .._support import simplex
+from .._support.arrays import Array, norm, perpendicular
+from .fields import dofs, field_of
+
+
+class CellPoints:
+    """The same number of points for each of some cells.
+
+    Args:
+        msh: The mesh.
+        cells: The cells.
+        x: The points, ``(gdim, cells, points)``.
+        normal: What ``FacetNormal`` means, broadcastable to ``x``.
+        local: The facet of each cell that the points stand for.
+    """
+
+    def __init__(
+        self,
+        msh: mesh.Mesh,
+        cells: Array,
+        x: Array,
+        normal: Array | None = None,
+        local: Array | None = None,
+    ) -> None:
+        self.mesh, self.cells, self.x, self.normal, self.local = msh, cells, x, normal, local
+        self.tdim = msh.topology.dim
+        self._table = np.zeros((0, 0, 0))
+
+    @cached_property
+    def _vertices(self) -> Array:
+        return self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][self.cells], : self.tdim]
+
+    @cached_property
+    def J(self) -> Array:
+        """The Jacobian of each cell, ``(cells, gdim, tdim)``."""
+        return (self._vertices[:, 1:] - self._vertices[:, :1]).transpose(0, 2, 1)
+
+    @cached_property
+    def K(self) -> Array:
+        """Its inverse."""
+        return np.linalg.inv(self.J)
+
+    def table(self, degree: int) -> Array:
+        """The orthonormal polynomials at the pulled-back points: ``(modes, cells, points)``."""
+        count = simplex.dimension(self.tdim, degree)
+        if len(self._table) < count:
+            X = (self.x.transpose(1, 2, 0) - self._vertices[:, :1]) @ self.K.transpose(0, 2, 1)
+            values = simplex.modes(X.reshape(-1, self.tdim), degree)
+            self._table = values.reshape(count, *self.x.shape[1:])
+        return self._table[:count]
+
+    def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Any:
+        """A derivative of one component of ``E u``, ``(cells, points)``."""
+        V = u.function_space
+        field = field_of(V.ufl_element(), component)
+        reference = field.derivatives(len(derivative))
+        if not reference.size:
+            return 0.0
+        positions = field.cell_dofs(np.arange(field.element.dim), field.slots[component])
+        values = u.x.array[dofs(V, self.cells, positions[None])]
+        chain = reduce(
+            lambda a, axis: (a[:, :, None] * self.K[:, None, :, axis]).reshape(len(a), -1),
+            derivative,
+            np.ones((len(self.cells), 1)),
+        )
+        modal = np.einsum("fr,rfm->fm", chain, values @ reference.transpose(0, 2, 1))
+        return np.einsum("fm,mfp->fp", modal, self.table(field.degree)[: modal.shape[1]])
+
+    def __call__(self, terminal: Any, component: int, derivative: tuple[int, ...]) -> Any:
+        """The values of a UFL terminal, broadcastable to ``(cells, points)``."""
+        match terminal:
+            case fem.Function():
+                return self.extension(terminal, component, derivative)
+            case fem.Constant():
+                return np.ravel(terminal.value)[component]
+            case c.SpatialCoordinate():
+                return self.x[component]
+            case c.FacetNormal() if self.normal is not None:
+                return self.normal[component]
+        if type(terminal) in _OF_CELL:
+            values = _OF_CELL[type(terminal)](self)
+        elif type(terminal) in _OF_FACET and self.local is not None:
+            corners = simplex.facet_vertices(self.tdim)[self.local]
+            values = _OF_FACET[type(terminal)](
+                np.take_along_axis(self._vertices, corners[:, :, None], axis=1)
+            )
+        else:
+            raise NotImplementedError(
+                f"{type(terminal).__name__} has no value at these points. Write the expression "
+                "with Functions, Constants and SpatialCoordinate."
+            )
+        return values.reshape(len(self.cells), -1)[:, component, None]
+
+
+def _edge_lengths(vertices: Array) -> Array:
+    pairs = combinations(range(vertices.shape[1]), 2)
+    return np.array([norm((vertices[:, i] - vertices[:, j]).T) for i, j in pairs])
+
+
+def _circumradius(points: CellPoints) -> Array:
+    """The centre ``y``, from the first vertex, has ``2 e·y = e·e`` for each edge ``e`` there."""
+    return norm(np.einsum("frx,fr->xf", points.K, (points.J**2).sum(1))) / 2
+
+
+_OF_CELL: dict[type, Callable[[CellPoints], Array]] = {
+    c.CellDiameter: lambda p: _edge_lengths(p._vertices).max(0),
+    c.MaxCellEdgeLength: lambda p: _edge_lengths(p._vertices).max(0),
+    c.MinCellEdgeLength: lambda p: _edge_lengths(p._vertices).min(0),
+    c.CellVolume: lambda p: np.abs(np.linalg.det(p.J)) / factorial(p.tdim),
+    c.Circumradius: _circumradius,
+    c.Jacobian: lambda p: p.J,
+    c.JacobianInverse: lambda p: p.K,
+    c.JacobianDeterminant: lambda p: np.linalg.det(p.J),
+}
+_OF_FACET: dict[type, Callable[[Array], Array]] = {
+    c.MaxFacetEdgeLength: lambda v: _edge_lengths(v).max(0),
+    c.MinFacetEdgeLength: lambda v: _edge_lengths(v).min(0),
+    c.FacetArea: lambda v: (
+        norm(perpendicular((v[:, 1:] - v[:, :1]).transpose(1, 2, 0))) / (v.shape[1] - 1)
+    ),
+}

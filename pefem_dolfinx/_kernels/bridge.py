@@ -1,0 +1,71 @@
+"""Run a C kernel through DOLFINx's assembler. The one module that touches ``_cpp_object``."""
+
+import ctypes
+from collections.abc import Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import cpp, fem
+
+from .._support.arrays import Array
+from .build import SCALAR, address
+
+Spaces = Sequence[fem.FunctionSpace]
+CELL, FACET = fem.IntegralType.cell, fem.IntegralType.exterior_facet
+
+
+def custom_form(spaces: Spaces, kernel: str, domains: dict[Any, Array]) -> fem.Form:
+    """A form that runs one of our kernels on cells, or on ``(cell, local facet)`` pairs."""
+    unused = np.zeros(0, dtype=np.int8)
+    integrals = {
+        kind: [(0, address(kernel), np.ascontiguousarray(entities, np.int32).ravel(), unused)]
+        for kind, entities in domains.items()
+    }
+    cpp_spaces, msh = [V._cpp_object for V in spaces], spaces[0].mesh._cpp_object
+    return fem.Form(fem.form_cpp_class(SCALAR)(cpp_spaces, integrals, [], [], False, [], mesh=msh))
+
+
+def run(
+    target: Any, spaces: Spaces, kernel: str, kind: Any, entities: Array, data: ctypes.Structure
+) -> None:
+    """Add a kernel's result to an array, or to a matrix in local numbering. Not collective."""
+    form = custom_form(spaces, kernel, {kind: entities})
+    constants = np.zeros(1, dtype=SCALAR)
+    constants.view(np.uintp)[0] = ctypes.addressof(data)
+    positions = {(kind, 0): np.arange(len(entities), dtype=np.float64).astype(SCALAR)[:, None]}
+    if len(spaces) == 1:
+        fem.assemble_vector(target, form, constants, positions)
+    else:
+        _add_to_matrix(target, form, constants, positions)
+
+
+def add_form(A: PETSc.Mat, form: fem.Form) -> None:
+    """Add a compiled form to a matrix in local numbering."""
+    _add_to_matrix(A, form, fem.pack_constants(form), fem.pack_coefficients(form))
+
+
+def _add_to_matrix(A: PETSc.Mat, form: fem.Form, constants: Array, coefficients: Any) -> None:
+    # A block of a monolithic matrix takes single entries, whatever its spaces' block sizes.
+    unrolled = A.getType() == PETSc.Mat.Type.LOCALREF
+    cpp.fem.petsc.assemble_matrix(A, form._cpp_object, constants, coefficients, [], unrolled)
+
+
+def interior_facets(form: fem.Form) -> Array:
+    """The entities of all ``dS`` integrals of a form."""
+    kind = fem.IntegralType.interior_facet
+    parts = [form._cpp_object.domains(kind, i) for i in range(form.num_integrals(kind, 0))]
+    return np.concatenate([np.zeros(0, np.int32), *map(np.ravel, parts)])
+
+
+def local_index_sets(spaces: Spaces) -> list[PETSc.IS]:
+    """Where each space's owned and ghost dofs are within a block matrix."""
+    return cpp.la.petsc.create_index_sets(
+        [(V.dofmap.index_map, V.dofmap.index_map_bs) for V in spaces]
+    )
+
+
+def holds(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
+    """Whether one of DOLFINx's conditions is on this space or a part of it."""
+    return V._cpp_object.contains(bc.function_space)

@@ -1,0 +1,81 @@
+"""Compile the C kernels once, into DOLFINx's cache folder."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sysconfig
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import default_scalar_type, jit
+
+from .._support.parallel import collective
+
+SCALAR = np.dtype(default_scalar_type)
+
+_HERE = Path(__file__).parent
+_C_TYPES = {"float64": "double", "complex128": "double _Complex"}
+
+
+def prepare(comm: MPI.Comm) -> None:
+    """Make :func:`library` ready on all ranks. Rank 0 goes first, to fill the cache."""
+    for my_turn in (comm.rank == 0, comm.rank > 0):
+        with collective(comm):
+            if my_turn:
+                library()
+
+
+@cache
+def library() -> ctypes.CDLL:
+    """The kernels, which stay loaded for the life of the process."""
+    if SCALAR.name not in _C_TYPES:
+        raise RuntimeError(f"PETSc was built for {SCALAR}, but PE-FEM needs double precision.")
+    flags = ["-O3", "-std=gnu11", "-shared", "-fPIC", f"-DSCALAR={_C_TYPES[SCALAR.name]}"]
+    sources = sorted(_HERE.glob("*.[ch]"))
+    digest = hashlib.sha256(repr((flags, platform.machine(), platform.libc_ver())).encode())
+    for source in sources:
+        digest.update(source.read_bytes())
+    target = jit.get_options()["cache_dir"] / f"libpefem_{digest.hexdigest()[:24]}.so"
+    if not target.exists():
+        _compile([*flags, *(str(s) for s in sources if s.suffix == ".c")], target)
+    return ctypes.CDLL(str(target))
+
+
+def address(name: str) -> int:
+    """The address of a kernel."""
+    return ctypes.cast(getattr(library(), name), ctypes.c_void_p).value or 0
+
+
+def _compile(arguments: list[str], target: Path) -> None:
+    """Build under a private name, then rename: jobs that start together need no lock."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        built = Path(folder) / target.name
+        command = [*_compiler(), *arguments, "-o", str(built), "-lm"]
+        result = subprocess.run(command, capture_output=True, text=True)
+        if result.returncode:
+            raise RuntimeError(
+                f"The boundary kernels did not compile with {command[0]}. Set CC to a working C "
+                f"compiler.\n{result.stderr}"
+            )
+        built.replace(target)
+
+
+def _compiler() -> list[str]:
+    chosen = os.environ.get("CC")
+    for candidate in [chosen] if chosen else [sysconfig.get_config_var("CC") or "cc", "cc"]:
+        command = shlex.split(candidate)
+        if shutil.which(command[0]):
+            return command
+    raise RuntimeError(
+        f"The C compiler {chosen or 'cc'} was not found, and the boundary kernels need one. "
+        "Install one (Debian, Ubuntu: apt-get install gcc) or set CC."
+    )

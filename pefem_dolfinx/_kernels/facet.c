@@ -1,0 +1,152 @@
+/* The one kernel for all boundary terms:
+
+     A_ij += sum_p sum_ab  test_pia  C_pab  trial_pjb.
+
+   The points p = (t, q) of a facet lie above its quadrature points q, on the true boundary or
+   within the sliver. The test function is taken at q. The trial function is the polynomial
+   extension at p, written in the orthonormal polynomials psi_m that Basix tabulated there.
+   facet.py mirrors these structures; every member has 8 bytes. */
+
+#include "common.h"
+
+/* One product of a coefficient of the form and a weight of the measure. */
+typedef struct
+{
+  const scalar *coefficient; /* [facet * facet_stride + p * point_stride] */
+  int64_t facet_stride, point_stride;
+  const double *weight; /* [facet][p] */
+  int64_t row;          /* of the test table: the value, or a derivative */
+} product;
+
+/* The products that share a test component, a trial component and a trial derivative. */
+typedef struct
+{
+  const product *products;
+  int64_t num_products;
+
+  const double *test;        /* [local facet][q][row][i] */
+  const int64_t *test_nodes; /* [local facet][i] */
+  int64_t num_test, test_offset, test_stride;
+  const double *test_scale; /* [facet][i], or NULL */
+
+  const double *trial; /* [reference derivative][m][j]; NULL for a vector */
+  int64_t num_modes, num_trial, trial_offset, trial_stride;
+  int64_t order, axes; /* the derivative; its axes are the digits of axes in base tdim */
+} group;
+
+typedef struct
+{
+  const group *groups;
+  int64_t num_groups, tdim, num_facets, num_t, num_q, num_columns;
+  const double *psi; /* [m][facet][p] */
+  const double *K;   /* [facet][reference axis][axis] */
+  int64_t max_modes;
+  double *real_work;
+  scalar *work;
+} term;
+
+/* The trial basis's physical derivative in the modes: the chain rule, with one K a cell. */
+static inline void differentiate(const group *g, const double *K, int64_t tdim,
+                                 double *restrict basis)
+{
+  const int64_t size = g->num_modes * g->num_trial;
+  int64_t count = 1;
+  for (int64_t o = 0; o < g->order; ++o)
+    count *= tdim;
+  memset(basis, 0, size * sizeof *basis);
+  for (int64_t r = 0; r < count; ++r)
+  {
+    double factor = 1;
+    for (int64_t o = 0, from = r, to = g->axes; o < g->order; ++o, from /= tdim, to /= tdim)
+      factor *= K[from % tdim * tdim + to % tdim];
+    for (int64_t i = 0; i < size; ++i)
+      basis[i] += factor * g->trial[r * size + i];
+  }
+}
+
+/* y += a x, for the two mixtures of real and scalar that occur. */
+static inline void add_real(int64_t n, scalar a, const double *restrict x, scalar *restrict y)
+{
+  for (int64_t i = 0; i < n; ++i)
+    y[i] += a * x[i];
+}
+
+static inline void add_scalar(int64_t n, double a, const scalar *restrict x, scalar *restrict y)
+{
+  for (int64_t i = 0; i < n; ++i)
+    y[i] += a * x[i];
+}
+
+VECTORISED void pefem_facet(UFCX_ARGUMENTS)
+{
+  const term *T = address_in(c);
+  const int64_t f = (int64_t)*(const double *)w, local = *entity_local_index;
+  const int64_t nq = T->num_q, np = T->num_t * nq, rows = 2 * T->tdim, stride = T->max_modes;
+
+  /* psi[p][m] for this facet. A vector is a matrix whose only trial function is 1. */
+  double *restrict psi = T->real_work, *restrict basis = psi + np * stride;
+  for (int64_t m = 0; m < stride; ++m)
+    for (int64_t p = 0; p < np; ++p)
+      psi[p * stride + m] = T->psi ? T->psi[(m * T->num_facets + f) * np + p] : 1;
+
+  for (const group *g = T->groups; g < T->groups + T->num_groups; ++g)
+  {
+    const int64_t ni = g->num_test, nm = g->num_modes, nj = g->num_trial;
+    scalar *restrict z = T->work, *restrict y = z + rows * np, *restrict B = y + nm;
+    scalar *restrict line = B + ni * nm;
+
+    /* z[row][p]: all that multiplies this row of the test table */
+    unsigned used = 0;
+    for (const product *e = g->products; e < g->products + g->num_products; ++e)
+    {
+      scalar *restrict sum = z + e->row * np;
+      const scalar *C = e->coefficient + f * e->facet_stride;
+      const double *weight = e->weight + f * np;
+      if (!(used >> e->row & 1))
+        memset(sum, 0, np * sizeof *sum);
+      used |= 1u << e->row;
+      if (e->point_stride)
+        for (int64_t p = 0; p < np; ++p)
+          sum[p] += C[p] * weight[p];
+      else
+        add_real(np, *C, weight, sum);
+    }
+
+    /* B[i][m] = sum_q sum_row test[q][row][i] sum_t z[row][t, q] psi[t, q][m] */
+    memset(B, 0, ni * nm * sizeof *B);
+    for (int64_t q = 0; q < nq; ++q)
+      for (int64_t row = 0; row < rows; ++row)
+      {
+        if (!(used >> row & 1))
+          continue;
+        const double *test = g->test + ((local * nq + q) * rows + row) * ni;
+        memset(y, 0, nm * sizeof *y);
+        for (int64_t p = q; p < np; p += nq)
+          add_real(nm, z[row * np + p], psi + p * stride, y);
+        if (nm == 1)
+          add_real(ni, *y, test, B);
+        else
+          for (int64_t i = 0; i < ni; ++i)
+            add_scalar(nm, test[i], y, B + i * nm);
+      }
+
+    /* A[i][j] += sum_m B[i][m] basis[m][j] */
+    if (g->trial)
+      differentiate(g, T->K + f * T->tdim * T->tdim, T->tdim, basis);
+    else
+      *basis = 1;
+    for (int64_t i = 0; i < ni; ++i)
+    {
+      const double scale = g->test_scale ? g->test_scale[f * ni + i] : 1;
+      const int64_t dof = g->test_offset + g->test_nodes[local * ni + i] * g->test_stride;
+      memset(line, 0, nj * sizeof *line);
+      for (int64_t m = 0; m < nm; ++m)
+        add_real(nj, scale * B[i * nm + m], basis + m * nj, line);
+      for (int64_t j = 0; j < nj; ++j)
+        A[dof * T->num_columns + g->trial_offset + j * g->trial_stride] += line[j];
+    }
+  }
+}
+
+/* Adds nothing. It makes DOLFINx reserve, and PETSc keep, the entries of some cells. */
+void pefem_zero(UFCX_ARGUMENTS) {}

@@ -1,0 +1,144 @@
+"""Split a UFL expression into scalar coefficients of its test and trial functions.
+
+An integrand is linear in each argument, so it is a sum ``Σ C_ab (∂^a v) (∂^b u)``. For a residual,
+the coefficients of ``∇v`` are the flux σ, and those of ``v`` are the source s or the boundary term
+b. The expression is walked once for each component and each value of its indices, and the
+coefficients are recorded as a graph of scalar operations in which equal nodes are shared.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from ufl import classes as c
+
+from .operations import OPERATIONS
+
+
+class Jet(NamedTuple):
+    """A derivative of one component of an argument."""
+
+    number: int  # 0 for the test function, 1 for the trial function
+    component: int  # position in the flattened value
+    derivative: tuple[int, ...]  # the axes, sorted; empty for the value
+
+
+Key = tuple[Jet, ...]
+Factors = dict[Key, int]  # the graph node of each coefficient that is not zero
+Component = tuple[int, ...]
+
+LITERAL, TERMINAL = "literal", "terminal"
+
+
+class Graph:
+    """Scalar operations in an order in which they can be run."""
+
+    def __init__(self) -> None:
+        self.nodes: list[tuple[Any, ...]] = []
+        self._numbers: dict[tuple[Any, ...], int] = {}
+        self._seen: dict[tuple[Any, ...], Factors] = {}
+        self._zero, self._one = self._node(LITERAL, 0.0), self._node(LITERAL, 1.0)
+
+    def factors(self, e: c.Expr, component: Component, indices: dict[int, int]) -> Factors:
+        """Factorise one component of ``e``, with its free indices set to ``indices``."""
+        free = () if isinstance(e, c.Condition) else e.ufl_free_indices
+        key = (id(e), component, tuple(indices[i] for i in free))
+        if key not in self._seen:
+            self._seen[key] = self._visit(e, component, indices)
+        return self._seen[key]
+
+    def _visit(self, e: c.Expr, component: Component, indices: dict[int, int]) -> Factors:
+        operands = e.ufl_operands
+        match e:
+            case c.Terminal() | c.Grad():
+                return self._terminal(e, component)
+            case c.Variable():
+                return self.factors(operands[0], component, indices)
+            case c.Indexed():
+                picked = tuple(
+                    int(i) if isinstance(i, c.FixedIndex) else indices[i.count()]
+                    for i in operands[1]
+                )
+                return self.factors(operands[0], picked, indices)
+            case c.ComponentTensor():
+                bound = {i.count(): value for i, value in zip(operands[1], component, strict=True)}
+                return self.factors(operands[0], (), indices | bound)
+            case c.ListTensor():
+                return self.factors(operands[component[0]], component[1:], indices)
+            case c.IndexSum():
+                index = operands[1][0].count()
+                values = (indices | {index: i} for i in range(e.dimension()))
+                return self._sum([self.factors(operands[0], component, at) for at in values])
+        if type(e) not in OPERATIONS:
+            raise NotImplementedError(
+                f"The UFL operator {type(e).__name__} cannot be evaluated on the true boundary. "
+                "Interpolate that part of the expression into a Lagrange or DG Function."
+            )
+        parts = []
+        for operand in operands:
+            scalar = isinstance(operand, c.Condition) or not operand.ufl_shape
+            parts.append(self.factors(operand, () if scalar else component, indices))
+        return self._operator(type(e), parts)
+
+    def _terminal(self, e: c.Expr, component: Component) -> Factors:
+        order = 0
+        while isinstance(e, c.Grad):
+            e, order = e.ufl_operands[0], order + 1
+        split = len(component) - order
+        component, derivative = component[:split], tuple(sorted(component[split:]))
+        match e:
+            case c.Zero():
+                return {}
+            case c.ScalarValue():
+                return {(): self._node(LITERAL, e.value() * 1.0)}
+            case c.Identity() | c.PermutationSymbol():
+                return self._terminal(e[component], ())
+        flat = int(np.ravel_multi_index(component, e.ufl_shape)) if component else 0
+        if isinstance(e, c.Argument):
+            return {(Jet(e.number(), flat, derivative),): self._one}
+        return {(): self._node(TERMINAL, e, flat, derivative)}
+
+    def _operator(self, kind: type, parts: list[Factors]) -> Factors:
+        """Apply an operator, which must be linear in the operands that hold arguments."""
+        if kind is c.Sum:
+            return self._sum(parts)
+        if kind is c.Product:
+            return self._sum(
+                [
+                    {tuple(sorted(key + other)): self._product(a, b)}
+                    for key, a in parts[0].items()
+                    for other, b in parts[1].items()
+                ]
+            )
+        linear = {c.Division: (0,), c.Conj: (0,), c.Conditional: (1, 2)}.get(kind, ())
+        if any(key for i, part in enumerate(parts) if i not in linear for key in part):
+            raise ValueError(
+                f"The form applies {kind.__name__} to a test or trial function, so it is not "
+                "linear in it. For a nonlinear equation use a Function and NonlinearProblem."
+            )
+        keys = dict.fromkeys(key for i in linear for key in parts[i]) if linear else [()]
+        return {
+            key: self._node(
+                kind, *(p.get(key if i in linear else (), self._zero) for i, p in enumerate(parts))
+            )
+            for key in keys
+        }
+
+    def _sum(self, parts: list[Factors]) -> Factors:
+        result: Factors = {}
+        for part in parts:
+            for key, node in part.items():
+                result[key] = self._node(c.Sum, result[key], node) if key in result else node
+        return result
+
+    def _product(self, a: int, b: int) -> int:
+        if self._one in (a, b):
+            return a if b == self._one else b
+        return self._node(c.Product, min(a, b), max(a, b))
+
+    def _node(self, *node: Any) -> int:
+        if node[0] is c.Conj and node[1] == self._one:
+            return self._one
+        if node not in self._numbers:
+            self._numbers[node] = len(self.nodes)
+            self.nodes.append(node)
+        return self._numbers[node]

@@ -1,0 +1,93 @@
+"""A UFL expression, prepared once and then evaluated at any points."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl import classes as c
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from .factorise import LITERAL, TERMINAL, Graph, Jet, Key
+from .operations import OPERATIONS
+
+__all__ = ["Jet", "Key", "Program", "Terminals"]
+
+Terminals = Callable[[Any, int, tuple[int, ...]], Any]
+"""Gives the values of ``(terminal, flat component, derivative)`` at the points."""
+
+
+class Program:
+    """Named scalar results of a UFL expression.
+
+    Attributes:
+        outputs: For an integrand, the names are the keys of its test and trial derivatives. For a
+            plain expression they are its flat components.
+    """
+
+    def __init__(self, nodes: list[tuple[Any, ...]], outputs: dict[Any, int]) -> None:
+        self._nodes, self.outputs = nodes, outputs
+        # Walk backwards, to drop what no output needs and to find each value's last use.
+        needed = set(outputs.values())
+        self._steps: list[tuple[int, list[int]]] = []
+        for number in reversed(range(len(nodes))):
+            if number in needed:
+                kind, *operands = nodes[number]
+                last_used = set() if kind in (LITERAL, TERMINAL) else set(operands) - needed
+                needed |= last_used
+                self._steps.append((number, list(last_used)))
+        self._steps.reverse()
+
+    @classmethod
+    def of_integrand(cls, integrand: c.Expr) -> "Program":
+        """The coefficient of each product of test and trial derivatives."""
+        graph, integrand = Graph(), _lowered(integrand)
+        return cls(graph.nodes, graph.factors(integrand, (), {}))
+
+    @classmethod
+    def of_expression(cls, expression: c.Expr) -> "Program":
+        """The components of an expression without arguments. Those that are zero are left out."""
+        graph, expression = Graph(), _lowered(expression)
+        parts = [graph.factors(expression, i, {}) for i in np.ndindex(expression.ufl_shape)]
+        if any(key for part in parts for key in part):
+            raise ValueError(
+                "The expression holds a test or trial function, which has no value. "
+                "Use a Function in its place."
+            )
+        return cls(graph.nodes, {i: part[()] for i, part in enumerate(parts) if part})
+
+    def only(self, wanted: Callable[[Any], Any]) -> "Program":
+        """The program for the outputs whose name is ``wanted``."""
+        return Program(self._nodes, {k: node for k, node in self.outputs.items() if wanted(k)})
+
+    def __call__(self, terminals: Terminals) -> dict[Any, Any]:
+        """The outputs: numbers, or arrays that broadcast against the points."""
+        values: dict[int, Any] = {}
+        with np.errstate(all="ignore"):  # a conditional computes the branch that it drops too
+            for number, last_used in self._steps:
+                kind, *operands = self._nodes[number]
+                if kind == LITERAL:
+                    values[number] = operands[0]
+                elif kind == TERMINAL:
+                    values[number] = terminals(*operands)
+                else:
+                    values[number] = OPERATIONS[kind](*(values[i] for i in operands))
+                for i in last_used:
+                    del values[i]
+        return {name: values[node] for name, node in self.outputs.items()}
+
+
+def _lowered(expression: c.Expr) -> c.Expr:
+    """Index notation, with derivatives on the terminals alone."""
+    expression = apply_algebra_lowering(ufl.as_ufl(expression))
+    for e in unique_pre_traversal(expression):
+        if isinstance(e, c.Grad) and any(
+            isinstance(t, c.FacetNormal) for t in traverse_unique_terminals(e)
+        ):
+            raise NotImplementedError(
+                "The form differentiates FacetNormal, which UFL takes as constant on straight "
+                "cells. Write the normal as an expression of SpatialCoordinate in that term."
+            )
+    return apply_derivatives(expression)

@@ -1,0 +1,122 @@
+"""What linear and nonlinear problems share.
+
+No problem defines ``__del__``: destroying PETSc objects is collective, and a problem that is
+collected on one rank alone would hang the job. petsc4py defers that destruction safely.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from .._assembly.reaction import Reaction
+from .._assembly.system import Matrix, System
+from .._solvers.options import Options
+from .._support.parallel import anywhere
+
+
+class Problem:
+    """The matrices, vectors and unknowns of a problem."""
+
+    _reaction: Reaction
+
+    def __init__(self, system: System, a: Any, P: Any, u: Any, options: Options) -> None:
+        self._system, self._options = system, options
+        self._functions = unknowns(system, u)
+        self._u = self._functions if system.layout.blocked else self._functions[0]
+        self._A = Matrix(system, a)
+        self._P = None if P is None else Matrix(system, P)
+        self._b, self._x = system.layout.create_vector(), system.layout.create_vector()
+        self._forms = {"a": a, "P": P}
+        self._compiled: dict[str, Any] = {}
+        self._solved = False
+        for name, item in {"A_": self.A, "P_mat_": self.P_mat, "b_": self.b, "x_": self.x}.items():
+            if item is not None:
+                item.setOptionsPrefix(options.prefix + name)
+
+    def reaction(self, facets: Any, *, V: fem.FunctionSpace | None = None) -> Any:
+        """The total flux or force ``∫ σ·n`` over constrained facets, from the residual. Collective.
+
+        ``σ`` is what multiplies ``∇v`` in the form, and ``n`` points out of the domain. For heat
+        conduction it is the heat that flows in; in mechanics, the force on the material.
+
+        Args:
+            facets: Exterior facets with a Dirichlet or slip condition.
+            V: The space or subspace to report. Needed only if several are constrained there.
+
+        Returns:
+            A number, or an array of the field's shape.
+        """
+        if not self._solved:
+            raise RuntimeError("There is no solution yet. Call solve() before reaction().")
+        return self._reaction(facets, V)
+
+    def _compile(self, name: str) -> Any:
+        if name not in self._compiled:
+            self._compiled[name] = self._system.setting.compile(self._forms[name])
+        return self._compiled[name]
+
+    @property
+    def bcs(self) -> tuple[Any, ...]:
+        """The conditions."""
+        return tuple(self._system.bcs)
+
+    @property
+    def preconditioner(self) -> Any:
+        """The compiled form ``P``, without the boundary terms. Collective on first use."""
+        return self._compile("P")
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The matrix or Jacobian, with all boundary terms."""
+        return self._A.mat
+
+    @property
+    def P_mat(self) -> PETSc.Mat | None:
+        """The matrix of the preconditioning form, if there is one."""
+        return None if self._P is None else self._P.mat
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The right-hand side or residual."""
+        return self._b
+
+    @property
+    def x(self) -> PETSc.Vec:
+        """The solution as a vector."""
+        return self._x
+
+    @property
+    def u(self) -> Any:
+        """The solution: a function, or a list of them for a block problem."""
+        return self._u
+
+
+def unknowns(system: System, u: Any) -> list[fem.Function]:
+    """The functions that receive the solution."""
+    if u is None:
+        return [fem.Function(V) for V in system.spaces]
+    functions = list(u) if isinstance(u, Sequence) else [u]
+    wanted = [(V.ufl_domain(), V.ufl_element()) for V in system.spaces]
+    if not all(isinstance(f, fem.Function) for f in functions) or wanted != [
+        (f.function_space.ufl_domain(), f.ufl_element()) for f in functions
+    ]:
+        raise ValueError("u must be one Function in each trial space of the form, in their order.")
+    return functions
+
+
+def require_finite(system: System, item: PETSc.Mat | PETSc.Vec, what: str) -> None:
+    """Refuse NaN and infinity in an assembled matrix or vector. Collective."""
+    if isinstance(item, PETSc.Mat):
+        ones, sums = item.createVecs()
+        ones.set(1.0)
+        item.mult(ones, sums)
+        item = sums
+    if anywhere(system.comm, ~np.isfinite(np.concatenate(system.layout.read(item)))):
+        raise ValueError(
+            f"The {what} holds NaN or infinity. Check the coefficients and boundary values: they "
+            "must be finite in the mesh, on the true boundary, and between the two."
+        )

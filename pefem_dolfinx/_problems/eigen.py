@@ -1,0 +1,167 @@
+"""Eigenvalue problems."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._assembly.system import Matrix, System
+from .._boundary.true_boundary import TrueBoundary
+from .._kernels.build import SCALAR
+from .._solvers.character import diagonal_coefficients
+from .._solvers.linear import direct_options, refuse_symmetric
+from .._solvers.options import Options
+from .._support.arrays import Array
+from .._support.parallel import extent
+from .base import require_finite, unknowns
+
+_NEARLY_REAL = 1e-3  # the boundary terms can split a double eigenvalue into a complex pair
+
+
+class EigenProblem:
+    """Find ``λ`` and ``u`` with ``a(u, v) = λ m(u, v)`` on the true domain, by SLEPc. Collective.
+
+    The constrained rows of the mass matrix are zero, which sends their eigenvalues to infinity,
+    where shift-and-invert does not see them. The values of the conditions are taken as zero.
+
+    Args:
+        a: The stiffness form, or a list of lists of them.
+        m: The mass form, likewise.
+        boundary: The true boundary.
+        petsc_options_prefix: A name that sets this problem's options apart.
+        bcs: Conditions of this package, and of DOLFINx on flat parts.
+        natural: As for :class:`LinearProblem`.
+        petsc_options: Options for SLEPc. ``eps_target`` asks for the values nearest to it.
+        form_compiler_options: Passed to FFCx.
+        jit_options: Passed to DOLFINx's JIT compiler.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        m: Any,
+        *,
+        boundary: TrueBoundary,
+        petsc_options_prefix: str,
+        bcs: Sequence[Any] | None = None,
+        natural: str = "conservative",
+        petsc_options: dict[str, Any] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+    ) -> None:
+        try:
+            from slepc4py import SLEPc
+        except ImportError as error:
+            raise ImportError("EigenProblem needs slepc4py. Install it beside petsc4py.") from error
+        self._options = options = Options(petsc_options_prefix, petsc_options)
+        refuse_symmetric(options.chosen("st_ksp_type"), options.chosen("st_pc_type"))
+        compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
+        self._system = system = System(a, boundary, bcs, natural, None, **compiler)
+        self._A, self._M = Matrix(system, a), Matrix(system, m, conditions=False)
+        self._eps = SLEPc.EPS().create(system.comm)
+        self._eps.setOptionsPrefix(options.prefix)
+        self._eps.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
+        options.defaults |= {"st_type": "sinvert", "eps_target_magnitude": None, "eps_tol": 1e-12}
+        if options.chosen("st_pc_type") in (None, "lu"):
+            options.defaults |= {f"st_{key}": value for key, value in direct_options().items()}
+
+    def solve(self, n: int) -> tuple[Array, list[Any]]:
+        """The ``n`` lowest eigenvalues and their functions. Collective.
+
+        Returns:
+            The values by rising real part, real unless some are clearly complex, and for each a
+            function (for block forms, a list) with ``m(u, u) = 1``. In a real build, a complex
+            pair gets the real and the imaginary part of its eigenfunction.
+        """
+        if not isinstance(n, int | np.integer) or not 0 < n < self.A.getSize()[0] - 1:
+            raise ValueError(f"n must be from 1 to {self.A.getSize()[0] - 2}, not {n!r}.")
+        self._A.assemble(rescale=True)
+        self._M.assemble()
+        require_finite(self._system, self.A, "stiffness matrix")
+        require_finite(self._system, self.M, "mass matrix")
+        target, spacing = self._below_the_spectrum()
+        for _ in range(8):
+            values = self._nearest(target, n)
+            if self._options.chosen("eps_target") or values.real.min() > target:
+                break
+            target = 2 * values.real.min() - target - spacing
+        order = np.argsort(values.real, kind="stable")
+        functions = [self._function(int(i), values[i].imag < 0) for i in order]
+        tolerance = _NEARLY_REAL if SCALAR.kind != "c" else 1e-10
+        if (np.abs(values.imag) <= tolerance * (np.abs(values) + 1e-3 * spacing)).all():
+            values = values.real
+        return values[order], functions
+
+    def _below_the_spectrum(self) -> tuple[float, float]:
+        """A shift under the lowest eigenvalue, and the size of the gaps to expect there."""
+        comm, msh = self._system.comm, self._system.spaces[0].mesh
+        lowest, stiffest = 0.0, np.inf
+        for (i, j), mass in self._M.forms.items():
+            if i == j and mass is not None and (stiffness := self._A.forms[i, i]) is not None:
+                rho = diagonal_coefficients(mass, 0).real
+                q, p = (diagonal_coefficients(stiffness, order).real[rho > 0] for order in (0, 1))
+                lowest = min(lowest, (q / rho[rho > 0]).min(initial=0.0))
+                stiffest = min(stiffest, (p / rho[rho > 0])[p > 0].min(initial=np.inf))
+        spacing = comm.allreduce(stiffest, MPI.MIN) / extent(comm, msh.geometry.x) ** 2
+        if not np.isfinite(spacing):  # no mass in the volume, as in Steklov's problem
+            spacing = self.A.norm() / self.M.norm() / self.A.getSize()[0]
+        spacing *= 0.1
+        return comm.allreduce(lowest, MPI.MIN) - spacing, spacing
+
+    def _nearest(self, target: float, n: int) -> Array:
+        eps = self._eps
+        eps.setOperators(self.A, self.M)
+        eps.setTarget(target)
+        eps.getST().setShift(target)
+        eps.setDimensions(n, min(max(2 * n, n + 20), self.A.getSize()[0]))
+        with self._options.applied():
+            eps.setFromOptions()
+            try:
+                eps.solve()
+            except PETSc.Error as error:
+                raise RuntimeError(
+                    "The eigensolver failed. The pencil may be singular, as for the pressure of an "
+                    "enclosed flow: add a condition or a multiplier that fixes it."
+                ) from error
+        values = np.array([eps.getEigenvalue(i) for i in range(eps.getConverged())], dtype=complex)
+        distance = np.abs(values - eps.getTarget())
+        found = int((distance < 1e13 * distance.min(initial=np.inf)).sum())
+        if found < n:
+            raise RuntimeError(
+                f"The eigensolver found {found} of {n} eigenvalues. Ask for fewer, refine the "
+                "mesh, or raise eps_max_it in petsc_options."
+            )
+        return values[:n]
+
+    def _function(self, i: int, second_of_pair: bool) -> Any:
+        x, imaginary = self.A.createVecs()
+        self._eps.getEigenvector(i, x, imaginary)
+        if second_of_pair and SCALAR.kind != "c":
+            x, imaginary = imaginary, x
+        # Make the largest entry positive, so that the sign does not depend on the solver.
+        values = x.array_r
+        mine = values[np.abs(values).argmax()] if len(values) else 0.0
+        peak = max(self._system.comm.allgather(mine), key=abs)
+        self.M.mult(x, imaginary)
+        x.scale(abs(peak) / peak / np.sqrt(abs(x.dot(imaginary))))
+        functions = unknowns(self._system, None)
+        self._system.layout.assign(x, functions)
+        return functions if self._system.layout.blocked else functions[0]
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The stiffness matrix."""
+        return self._A.mat
+
+    @property
+    def M(self) -> PETSc.Mat:
+        """The mass matrix."""
+        return self._M.mat
+
+    @property
+    def solver(self) -> Any:
+        """The SLEPc solver."""
+        return self._eps

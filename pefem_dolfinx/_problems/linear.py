@@ -1,0 +1,164 @@
+"""Linear problems."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from petsc4py import PETSc
+
+from .._assembly.reaction import Reaction, linear_residual
+from .._assembly.system import System, Vector
+from .._boundary.true_boundary import TrueBoundary
+from .._solvers.linear import SINGULAR, LinearSolver
+from .._solvers.options import Options
+from .base import Problem, require_finite
+
+
+class LinearProblem(Problem):
+    """Find ``u`` with ``a(u, v) = L(v)`` on the true domain. Collective.
+
+    The arguments are those of ``dolfinx.fem.petsc.LinearProblem``, and ``boundary`` and
+    ``natural``.
+
+    Args:
+        a: The bilinear form, or a list of lists of them.
+        L: The linear form, or a list of them.
+        boundary: The true boundary.
+        petsc_options_prefix: A name that sets this problem's PETSc options apart.
+        natural: ``"conservative"``, or ``"pointwise"`` for the paper's Neumann term.
+        bcs: Conditions of this package, and of DOLFINx on flat parts.
+        u: The function or functions that receive the solution.
+        P: A bilinear form to build the preconditioner from.
+        kind: The matrix type, or ``"mpi"`` or ``"nest"`` for block forms.
+        petsc_options: Options for the solver. By default it is LU for small, mixed and indefinite
+            problems, and GMRES with p-multigrid for the rest.
+        form_compiler_options: Passed to FFCx.
+        jit_options: Passed to DOLFINx's JIT compiler.
+        entity_maps: Passed to ``fem.form``. All functions must still live on ``boundary.mesh``.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any,
+        *,
+        boundary: TrueBoundary,
+        petsc_options_prefix: str,
+        natural: str = "conservative",
+        bcs: Sequence[Any] | None = None,
+        u: Any = None,
+        P: Any = None,
+        kind: Any = None,
+        petsc_options: dict[str, Any] | None = None,
+        form_compiler_options: dict[str, Any] | None = None,
+        jit_options: dict[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+    ) -> None:
+        options = Options(petsc_options_prefix, petsc_options)
+        system = System(
+            a,
+            boundary,
+            bcs,
+            natural,
+            kind,
+            form_compiler_options=form_compiler_options,
+            jit_options=jit_options,
+            entity_maps=entity_maps,
+        )
+        super().__init__(system, a, P, u, options)
+        self._forms["L"] = L
+        self._L = Vector(system, L)
+        self._reaction = Reaction(system, linear_residual(a, L, self._functions))
+        self._missing = {"matrix", "vector"}
+        self._new_matrix = True
+        ksp = PETSc.KSP().create(system.comm)
+        ksp.setOptionsPrefix(options.prefix)
+        ksp.setOperators(self.A, self.P_mat)
+        self._solver = LinearSolver(ksp, system, self._A, options)
+        with options.applied():
+            ksp.setFromOptions()
+        self._solver.name_blocks([f.name for f in self._functions])
+
+    def assemble_matrix(self) -> PETSc.Mat:
+        """Assemble :attr:`A`, and :attr:`P_mat` if there is one. Collective."""
+        self._missing.add("matrix")
+        self._A.assemble(rescale=True)
+        require_finite(self._system, self.A, "matrix")
+        self._L.follow_scales(self.b)
+        if self._P is not None:
+            self._P.assemble()
+        self._missing.remove("matrix")
+        self._new_matrix = True
+        return self.A
+
+    def assemble_vector(self) -> PETSc.Vec:
+        """Assemble :attr:`b`, with the current values of the conditions. Collective."""
+        self._missing.add("vector")
+        self._L.assemble(self.b)
+        require_finite(self._system, self.b, "right-hand side")
+        self._missing.remove("vector")
+        return self.b
+
+    def solve(self, *, assemble: bool = True) -> Any:
+        """Solve the problem. Collective.
+
+        Args:
+            assemble: Whether to assemble both sides again. If not, those that were last assembled
+                are used, and an unchanged matrix is not factorised again.
+
+        Returns:
+            The solution :attr:`u`.
+
+        Raises:
+            RuntimeError: If the solver fails. :attr:`u` is then left as it was.
+        """
+        if assemble or "matrix" in self._missing:
+            self.assemble_matrix()
+        if assemble or "vector" in self._missing:
+            self.assemble_vector()
+        if not (self._converges() or (self._solver.fall_back() and self._converges(again=True))):
+            raise RuntimeError(self._solver.failure())
+        if self.solver.getType() == "preonly" and self.solver.getPC().getType() == "lu":
+            self._check_residual()
+        if (deflation := self._solver.deflation) is not None:
+            deflation.add(self.x, self.x, -1.0)
+        self._system.layout.assign(self.x, self._functions)
+        for rows, u in zip(self._system.rows, self._functions, strict=True):
+            rows.set_fixed(u.x.array)  # exactly, not to the solver's tolerance
+        self._solved = True
+        return self.u
+
+    def _converges(self, *, again: bool = False) -> bool:
+        with self._options.applied():
+            if self._new_matrix or again:
+                self.solver.setOperators(*self._solver.update(self.A, self.P_mat, measure=True))
+                self._new_matrix = False
+            self.solver.solve(self.b, self.x)
+        return self.solver.getConvergedReason() > 0
+
+    def _check_residual(self) -> None:
+        """LU finds tiny pivots in a singular matrix, not zero ones, and reports success."""
+        r = self.b.duplicate()
+        self.A.mult(self.x, r)
+        r.axpy(-1.0, self.b)
+        residual, size = r.norm(), self.b.norm()
+        r.destroy()
+        if not residual <= 1e-4 * size:
+            raise RuntimeError(
+                f"The linear solver failed: LU left a relative residual of {residual / size:.1e}. "
+                f"{SINGULAR}"
+            )
+
+    @property
+    def a(self) -> Any:
+        """The compiled form ``a``, without the boundary terms. Collective on first use."""
+        return self._compile("a")
+
+    @property
+    def L(self) -> Any:
+        """The compiled form ``L``, without the boundary terms. Collective on first use."""
+        return self._compile("L")
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The PETSc solver."""
+        return self._solver.ksp

@@ -1,0 +1,77 @@
+"""Values at points of the true domain."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from ufl.algorithms import extract_coefficients
+
+from .._assembly.integrals import check_functions
+from .._boundary.true_boundary import TrueBoundary, check_boundary
+from .._extension.points import CellPoints
+from .._kernels.build import SCALAR
+from .._pointwise import Program
+from .._support.arrays import Array, chunks, padded, place
+from .._support.parallel import collective
+from .locate import locate
+
+_POINTS_AT_ONCE = 16384
+
+
+def evaluate(
+    expr: Any, points: npt.ArrayLike, boundary: TrueBoundary, *, outside: str = "raise"
+) -> Array:
+    """The values of a function or UFL expression anywhere in the true domain. Collective.
+
+    Points may lie on the true boundary, and between it and the mesh. Each rank gets the values at
+    the points that it passed; the ranks may pass the same points or different ones.
+
+    Args:
+        expr: A ``Function``, or a UFL expression such as a stress.
+        points: Shape ``(n, 3)``, or ``(n, 2)`` in 2D.
+        boundary: The true boundary.
+        outside: For points outside the true domain, ``"raise"`` an error or give ``"nan"``.
+
+    Returns:
+        An array of shape ``(n, *expr.ufl_shape)``.
+    """
+    check_boundary(boundary)
+    if outside not in ("raise", "nan"):
+        raise ValueError(f'outside must be "raise" or "nan", not {outside!r}.')
+    msh, expr = boundary.mesh, ufl.as_ufl(expr)
+    comm, gdim = msh.comm, msh.geometry.dim
+    check_functions(extract_coefficients(expr), msh)
+    program = Program.of_expression(expr)
+    with collective(comm):
+        mine = _checked_points(points, gdim)
+    everyone = comm.allgather(mine)
+    x, position = np.unique(np.vstack(everyone), axis=0, return_inverse=True)
+    values = np.zeros((len(x), int(np.prod(expr.ufl_shape))), dtype=SCALAR)
+    missing = np.zeros(len(x), dtype=bool)
+    for part in chunks(len(x), _POINTS_AT_ONCE):
+        rank, cells = locate(boundary, x[part])
+        missing[part], here = rank < 0, np.flatnonzero(rank == comm.rank)
+        with collective(comm):
+            at = CellPoints(msh, cells[here], x[part][here, :gdim].T[:, :, None])
+            for component, value in program(at).items() if len(here) else ():
+                values[part.start + here, component] = np.ravel(value)
+    if outside == "raise" and missing.any():
+        raise ValueError(
+            f"The point {place(x[missing][0, :gdim])} is outside the true domain "
+            f'({missing.sum()} of {len(x)} are). Check the points, or pass outside="nan".'
+        )
+    values = comm.allreduce(values)
+    values[missing] = np.nan
+    first = sum(map(len, everyone[: comm.rank]))
+    return values[position.ravel()[first : first + len(mine)]].reshape(len(mine), *expr.ufl_shape)
+
+
+def _checked_points(points: npt.ArrayLike, gdim: int) -> Array:
+    x = np.asarray(points, dtype=np.float64)
+    x = np.atleast_2d(x) if x.size else np.zeros((0, 3))
+    if x.ndim != 2 or x.shape[1] not in (gdim, 3):
+        raise ValueError(f"points must have shape (n, 3), one point in each row, not {x.shape}.")
+    if not np.isfinite(x).all() or x[:, gdim:].any():
+        raise ValueError("points must be finite and, on a 2D mesh, have z = 0.")
+    return padded(x.T).T

@@ -1,0 +1,127 @@
+"""Refinement that follows the true boundary."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh
+
+from .._boundary.facets import Facets, check_tags, tag_values
+from .._boundary.mesh_data import MeshData
+from .._boundary.true_boundary import TrueBoundary, check_boundary
+from .._support import simplex
+from .._support.arrays import Array, norm
+from .._support.parallel import accumulate, anywhere, collective
+from .subdivide import subdivide
+from .untangle import untangle
+
+
+def refine(
+    boundary: TrueBoundary, edges: Any = None, cell_tags: mesh.MeshTags | None = None
+) -> MeshData:
+    """Refine the mesh, and move its boundary vertices onto their faces and edges. Collective.
+
+    Where that would flatten or invert cells, the vertices around them are moved too. Cells stay on
+    their rank. The input is left untouched.
+
+    Args:
+        boundary: The true boundary of the mesh to refine.
+        edges: The edges to split, as for ``dolfinx.mesh.refine``. By default all.
+        cell_tags: Cell tags to carry over. By default those that the mesh was read with. The
+            boundary's facet tags are always carried over.
+
+    Raises:
+        ValueError: If cells would be inverted and cannot be repaired.
+    """
+    check_boundary(boundary)
+    old, markings = boundary._map.facets, boundary._markings
+    coarse, tdim = old.mesh, old.tdim
+    cell_tags = markings.cell_tags if cell_tags is None else cell_tags
+    if cell_tags is not None:
+        check_tags("cell_tags", cell_tags, coarse, tdim)
+    coarse.topology.create_entities(1)
+    with collective(coarse.comm):
+        edges = None if edges is None else _checked_edges(coarse, edges)
+    if tdim == 3 and not anywhere(coarse.comm, edges is not None):
+        fine, parent_cell, parent_facet = subdivide(coarse)
+    else:
+        option = mesh.RefinementOption.parent_cell_and_facet
+        fine, parent_cell, parent_facet = mesh.refine(coarse, edges, option=option)
+    new = Facets(fine)
+    cell_tags, facet_tags = (
+        None if tags is None else _transfer(tags, coarse, fine, parent_cell, parent_facet)
+        for tags in (cell_tags, markings.facet_tags)
+    )
+    with collective(coarse.comm):
+        parent, corners, eta = _in_parents(boundary, new, parent_cell)
+    index_map, x = fine.geometry.index_map(), fine.geometry.x[:, :tdim]
+    count, straight = accumulate(index_map, new.nodes, 1.0), x.copy()
+    for axis, shift in enumerate(eta - new.vertices):
+        x[:, axis] += accumulate(index_map, new.nodes, shift) / np.maximum(count, 1)
+    untangle(fine, straight, (count > 0) | _on_interfaces(fine, cell_tags, facet_tags))
+    markings = replace(markings, facet_tags=facet_tags, cell_tags=cell_tags)
+    refined = TrueBoundary._of(boundary._map.refined(Facets(fine), parent, corners), markings)
+    return MeshData(fine, cell_tags, facet_tags, markings.physical_groups, refined)
+
+
+def _checked_edges(msh: mesh.Mesh, edges: Any) -> Array:
+    given, index_map = np.asarray(edges), msh.topology.index_map(1)
+    count = index_map.size_local + index_map.num_ghosts
+    if given.ndim != 1 or (
+        given.size and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= count)
+    ):
+        raise ValueError(
+            "edges must be a flat array of this rank's edge numbers. For marked cells, use "
+            "mesh.compute_incident_entities(msh.topology, cells, tdim, 1)."
+        )
+    return np.unique(given).astype(np.int32)
+
+
+def _transfer(
+    tags: mesh.MeshTags, coarse: mesh.Mesh, fine: mesh.Mesh, *parents: Array
+) -> mesh.MeshTags:
+    as_int32 = mesh.meshtags(coarse, tags.dim, tags.indices, tags.values.astype(np.int32))
+    moved = mesh.transfer_meshtag(as_int32, fine, *parents)
+    moved.name = tags.name
+    return moved
+
+
+def _in_parents(
+    boundary: TrueBoundary, new: Facets, parent_cell: Array
+) -> tuple[Array, Array, Array]:
+    """For each new facet: its parent, its vertices in the parent's coordinates, and their η."""
+    old, fdim = boundary._map.facets, new.tdim - 1
+    # DOLFINx lists the parents in the order in which this rank made the cells.
+    topology = new.mesh.topology
+    made = topology.original_cell_index[new.cells] - topology.index_map(new.tdim).local_range[0]
+    coarse, cells = old.mesh, parent_cell[made]
+    # The parent is the facet of the parent cell on which the opposite vertex has no weight.
+    vertices = coarse.geometry.x[coarse.geometry.dofmaps[0][cells], : new.tdim]
+    J = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
+    X = np.linalg.solve(J, new.vertices.transpose(1, 0, 2) - vertices[:, 0, :, None])
+    local = np.abs(simplex.barycentric(X.mean(2))).argmin(1)
+    keys = old.cells.astype(np.int64) * 4 + old.local
+    order = np.argsort(keys)
+    parent = order[np.searchsorted(keys[order], cells.astype(np.int64) * 4 + local)]
+    # New vertices are midpoints of edges, so all are points of the quadratic lattice.
+    s, everywhere = simplex.lattice(fdim, 2), np.arange(len(old))
+    xi = old.xi(everywhere, s)[:, parent]
+    which = norm(new.vertices[..., None] - xi[:, :, None]).argmin(2)
+    eta = boundary._map.at(everywhere, s, watertight=True)[0]
+    return parent, s[which], eta[:, parent[:, None], which]
+
+
+def _on_interfaces(
+    msh: mesh.Mesh, cell_tags: mesh.MeshTags | None, facet_tags: mesh.MeshTags | None
+) -> Array:
+    """The nodes between cells of different tags, and those of tagged facets. Collective."""
+    index_map, nodes, tdim = msh.geometry.index_map(), msh.geometry.dofmaps[0], msh.topology.dim
+    marked = np.zeros(0, dtype=np.int32)
+    if facet_tags is not None:
+        marked = mesh.entities_to_geometry(msh, tdim - 1, facet_tags.indices)
+    found = accumulate(index_map, marked, 1.0) > 0
+    if cell_tags is not None:
+        tags = tag_values(cell_tags, np.arange(len(nodes)))[:, None].astype(np.float64)
+        mean = accumulate(index_map, nodes, tags) / accumulate(index_map, nodes, 1.0)
+        found |= accumulate(index_map, nodes, np.abs(tags - mean[nodes])) > 0
+    return found

@@ -1,0 +1,1 @@
+"""Choosing, configuring and checking PETSc's linear solvers."""

@@ -1,0 +1,42 @@
+"""What the coefficients of a bilinear form say about its spectrum."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._assembly.forms import ExtendedForm
+from .._extension.points import CellPoints
+from .._support.arrays import Array
+from .._support.parallel import collective
+
+_SAMPLED_CELLS = 2000
+
+
+def diagonal_coefficients(form: ExtendedForm, order: int) -> Array:
+    """The sum of the coefficients of ``u_i v_i``, or of ``∂u_i ∂v_i``, at some cell midpoints.
+
+    Collective. A coefficient counts in all sampled cells, whatever its subdomain.
+    """
+    msh = form.spaces[0].mesh
+    count = msh.topology.index_map(msh.topology.dim).size_local
+    cells = np.arange(0, count, max(count // _SAMPLED_CELLS, 1))
+    x = msh.geometry.x[msh.geometry.dofmaps[0][cells], : msh.geometry.dim].mean(1)
+    points = CellPoints(msh, cells, x.T[:, :, None])
+    result: Any = np.zeros((len(cells), 1))
+    with collective(msh.comm):
+        for integral in form.integrals:
+            if integral.volume and len(cells):
+                program = integral.program.only(
+                    lambda key: key[0][1:] == key[1][1:] and len(key[0].derivative) == order
+                )
+                result = result + sum(program(points).values())
+    return result[:, 0]
+
+
+def looks_definite(form: ExtendedForm) -> bool:
+    """Whether the form diffuses everywhere and has no reaction of the opposite sign. Collective."""
+    reaction, diffusion = (diagonal_coefficients(form, order) for order in (0, 1))
+    definite = (np.abs(diffusion) > 0) & ((reaction * np.conj(diffusion)).real >= 0)
+    return form.spaces[0].mesh.comm.allreduce(bool(definite.all()), MPI.LAND)

@@ -1,0 +1,155 @@
+"""The linear solver of a problem: the default choice, the refusals, and the fall-back."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+from .._assembly.system import Matrix, System
+from .._support.reporting import logger
+from . import multigrid
+from .character import looks_definite
+from .options import Options
+from .singular import Deflation
+
+DIRECT_UP_TO = {2: 30_000, 3: 10_000}
+"""By dimension, the number of dofs from which multigrid is the faster."""
+
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
+_ITERATIVE = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 300, "ksp_gmres_restart": 100}
+_AROUND_FACTORS = _ITERATIVE | {"ksp_gmres_cgs_refinement_type": "refine_always"}
+_NEED_SYMMETRY = {
+    *("cg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipelcg", "pipeprcg", "fcg", "pipefcg"),
+    *("cr", "pipecr", "minres", "symmlq", "nash", "stcg", "gltr", "qcg", "cholesky", "icc"),
+}
+
+
+def direct_options() -> dict[str, Any]:
+    """LU by MUMPS, with room for the pivoting that saddle points need."""
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return dict(DIRECT)
+    return DIRECT | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+
+
+def refuse_symmetric(*names: str | None) -> None:
+    """Refuse solvers that would quietly solve another system."""
+    for name in _NEED_SYMMETRY.intersection(names):
+        raise ValueError(
+            f'The solver "{name}" (like CG, MINRES and Cholesky) needs a symmetric matrix, and the '
+            'PE-FEM matrix is not symmetric. Use "gmres" and "lu", or leave the options out.'
+        )
+
+
+def reason_name(reasons: type, code: int) -> str:
+    """PETSc's name for a convergence code."""
+    return next((name for name, value in vars(reasons).items() if value == code), str(code))
+
+
+class LinearSolver:
+    """Configures a KSP for a problem. All methods are collective.
+
+    Call :meth:`update` after each assembly of the matrix.
+    """
+
+    def __init__(self, ksp: PETSc.KSP, system: System, A: Matrix, options: Options) -> None:
+        self.ksp, self._system, self._options = ksp, system, options
+        self._multigrid: multigrid.Multigrid | None = None
+        self.deflation: Deflation | None = None
+        self._shell: PETSc.Mat | None = None
+        method, preconditioner = options.chosen("ksp_type"), options.chosen("pc_type")
+        refuse_symmetric(method, preconditioner)
+        if preconditioner == "mg" and not multigrid.applies(system):
+            raise ValueError(
+                'pc_type "mg" needs one continuous Lagrange space, scalar or vector. For mixed '
+                'and block problems use "lu" or "fieldsplit".'
+            )
+        self._automatic = preconditioner is None and method != "preonly"
+        if preconditioner == "mg" or (self._automatic and self._suits_multigrid(A)):
+            rows = system.rows[0]
+            Q = system.slip_projector() if rows.slips else None
+            ksp.getPC().setOptionsPrefix(options.prefix)
+            self._multigrid = multigrid.Multigrid(ksp.getPC(), rows.V, rows.replaced, Q)
+            options.defaults |= _ITERATIVE | multigrid.OPTIONS
+        elif preconditioner in (None, "lu"):
+            options.defaults |= direct_options()
+
+    def _suits_multigrid(self, A: Matrix) -> bool:
+        form, gdim = A.forms[0, 0], self._system.spaces[0].mesh.geometry.dim
+        return (
+            multigrid.applies(self._system)
+            and A.mat.getSize()[0] > DIRECT_UP_TO[gdim]
+            and form is not None
+            and looks_definite(form)
+        )
+
+    def name_blocks(self, names: list[str]) -> None:
+        """Tell a field split where the blocks are, under the names that DOLFINx gives them."""
+        layout, pc = self._system.layout, self.ksp.getPC()
+        if not layout.blocked or pc.getType() != "fieldsplit":
+            return
+        comm = self._system.comm
+        first = comm.exscan(int(layout.offsets[-1])) or 0
+        for i, (name, V) in enumerate(zip(names, layout.spaces, strict=True)):
+            start, stop = layout.offsets[i : i + 2].tolist()
+            rows = PETSc.IS().createStride(stop - start, first + start, 1, comm)
+            rows.setBlockSize(V.dofmap.index_map_bs)
+            pc.setFieldSplitIS((f"{i}" if name == "f" else f"{name}_{i}", rows))
+
+    def update(
+        self, A: PETSc.Mat, P: PETSc.Mat | None, *, measure: bool = False
+    ) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The operator and the preconditioning matrix to solve with.
+
+        With ``measure``, a singular problem's operator is scaled afresh.
+        """
+        pc = self.ksp.getPC()
+        refuse_symmetric(self.ksp.getType(), pc.getType())
+        operator, P = A, A if P is None else P
+        if self.singular(A) and self.deflation is not None:
+            if measure:
+                self.deflation.measure()
+            operator = self._shell
+            if pc.getType() != "fieldsplit":
+                P = self.deflation.pinned(P)
+            if self.ksp.getType() == "preonly":  # the factors are now a preconditioner
+                with Options(self._options.prefix, _AROUND_FACTORS).applied():
+                    self.ksp.setFromOptions()
+        if self._multigrid is not None and pc.getType() == "mg":
+            self._multigrid.update(pc, P)
+        return operator, P
+
+    def singular(self, A: PETSc.Mat) -> bool:
+        """Whether the user has attached a null space. If so, :attr:`deflation` is there."""
+        if self.deflation is None and A.getNullSpace():
+            self.deflation = Deflation(A)
+            self._shell = self.deflation.shell()
+        return self.deflation is not None
+
+    def fall_back(self) -> bool:
+        """After a failure of the multigrid that we chose ourselves, change to LU."""
+        if not self._automatic or self._multigrid is None or self.ksp.getPC().getType() != "mg":
+            return False
+        if self._system.comm.rank == 0:
+            logger.warning(
+                "%s: multigrid stalled after %d iterations; falling back to LU.",
+                self._options.prefix,
+                self.ksp.getIterationNumber(),
+            )
+        self._multigrid = None
+        self._options.defaults |= direct_options()
+        with self._options.applied():
+            self.ksp.setFromOptions()
+        return True
+
+    def failure(self) -> str:
+        """Why the last solve failed."""
+        reason = reason_name(PETSc.KSP.ConvergedReason, self.ksp.getConvergedReason())
+        return (
+            f"The linear solver failed with {reason} after {self.ksp.getIterationNumber()} "
+            f"iterations. {SINGULAR} Otherwise try other petsc_options, or none."
+        )
+
+
+SINGULAR = (
+    "If the problem is singular (pure Neumann, enclosed flow), add a condition or a multiplier, "
+    "or attach the null space with problem.A.setNullSpace."
+)

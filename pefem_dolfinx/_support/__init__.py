@@ -1,0 +1,1 @@
+"""Helpers that every layer may use. They know nothing of the method."""

@@ -1,0 +1,104 @@
+"""Collective errors and the exchange of small arrays between ranks."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import la
+
+from .arrays import Array, matches
+
+T = TypeVar("T")
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank if the block raises on any. The block must not communicate."""
+    try:
+        yield
+    except Exception as error:
+        first = comm.allreduce(comm.rank, MPI.MIN)
+        shared = comm.bcast(_portable(error), root=first)
+        if first == comm.rank:
+            raise
+        raise shared from None
+    first = comm.allreduce(comm.size, MPI.MIN)
+    if first < comm.size:
+        raise comm.bcast(None, root=first)
+
+
+def _portable(error: Exception) -> Exception:
+    """A copy of ``error`` that survives the trip to another rank."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], T], root: int = 0) -> T:
+    """Run ``work`` on one rank, and give its result or its error to all."""
+    with collective(comm):
+        result = work() if comm.rank == root else None
+    return comm.bcast(result, root=root)
+
+
+def anywhere(comm: MPI.Comm, flags: Any) -> bool:
+    """Whether any flag is set on any rank."""
+    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+
+
+def total(comm: MPI.Comm, values: Any) -> Any:
+    """The sum of the values on all ranks."""
+    return comm.allreduce(np.sum(values), MPI.SUM)
+
+
+def extent(comm: MPI.Comm, x: Array) -> float:
+    """The diagonal of the box around all ranks' points, each of shape ``(n, 3)``."""
+    bounds = np.array([x.max(0, initial=-np.inf), -x.min(0, initial=np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+    return float(np.linalg.norm(bounds.sum(0)))
+
+
+def accumulate(index_map: Any, indices: Array, values: Any, bs: int = 1) -> Array:
+    """Add up ``values`` at ``indices`` over all ranks.
+
+    Returns:
+        The sums for the owned and the ghost indices, of which there are ``bs`` in a block.
+    """
+    vector = la.vector(index_map, bs, np.result_type(values, np.float64))
+    np.add.at(vector.array, indices, values)
+    return gathered(vector).copy()
+
+
+def gathered(vector: la.Vector) -> Array:
+    """Add the ghost entries to their owners, and give every copy the sum."""
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array
+
+
+def rows_sharing_a_key(comm: MPI.Comm, keys: Array, rows: Array) -> Array:
+    """The other ranks' rows that have a key in common with a row of this rank.
+
+    Each key has a meeting rank, so no rank sees more than its share of the rows.
+
+    Args:
+        comm: The communicator.
+        keys: Integers of shape ``(n, m)``: ``m`` keys for each row.
+        rows: Shape ``(n, width)``.
+    """
+    if comm.size == 1:
+        return rows[:0]
+    flat, row = keys.ravel(), np.repeat(np.arange(len(rows)), keys.shape[1])
+    to = [flat % comm.size == rank for rank in range(comm.size)]
+    met = comm.alltoall([(flat[mine], rows[row[mine]]) for mine in to])
+    met_keys, met_rows = (np.concatenate(parts) for parts in zip(*met, strict=True))
+    sender = np.repeat(np.arange(comm.size), [len(part[0]) for part in met])
+    i, j = matches(met_keys, met_keys)
+    i, j = i[sender[i] != sender[j]], j[sender[i] != sender[j]]
+    replies = [met_rows[np.unique(j[sender[i] == rank])] for rank in range(comm.size)]
+    return np.unique(np.concatenate(comm.alltoall(replies)), axis=0)

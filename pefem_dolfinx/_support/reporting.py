@@ -1,0 +1,56 @@
+"""Warnings, the logger and the progress line."""
+
+import logging
+import sys
+import time
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+logger = logging.getLogger("pefem_dolfinx")
+
+_PACKAGE = str(Path(__file__).parents[1])
+_QUIET_SECONDS = 1.0
+
+
+class AccuracyWarning(UserWarning):
+    """The computation goes on, but may not reach the full order."""
+
+
+def warn(message: str) -> None:
+    """Issue an :class:`AccuracyWarning` that points at the user's line. Call it on all ranks."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+class Progress:
+    """One line on rank 0's terminal for work that takes long. Elsewhere it only logs."""
+
+    def __init__(self, label: str) -> None:
+        self._label = label
+        self._start = time.monotonic()
+        self._root = MPI.COMM_WORLD.rank == 0
+        self._shown = False
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def update(self, state: str) -> None:
+        """Replace the line's text."""
+        seconds = time.monotonic() - self._start
+        if self._root and seconds > _QUIET_SECONDS and sys.stderr.isatty():
+            sys.stderr.write(f"\r\033[K{self._label}: {state[:50]} ({seconds:.0f} s)")
+            sys.stderr.flush()
+            self._shown = True
+
+    def __exit__(self, *_: object) -> None:
+        if self._shown:
+            sys.stderr.write("\r\033[K")
+            sys.stderr.flush()
+        seconds = time.monotonic() - self._start
+        if self._root:
+            level = logging.INFO if seconds > _QUIET_SECONDS else logging.DEBUG
+            logger.log(level, "%s took %.2f s", self._label, seconds)

@@ -1,0 +1,69 @@
+"""Points, rules and orthonormal polynomials on the reference simplices, from Basix."""
+
+from functools import cache
+from math import comb
+
+import basix
+import numpy as np
+
+from .arrays import Array
+
+CELL = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+def dimension(dim: int, degree: int) -> int:
+    """The number of polynomials of at most this degree. Zero for a negative degree."""
+    return comb(degree + dim, dim) if degree >= 0 else 0
+
+
+def barycentric(s: Array) -> Array:
+    """Barycentric coordinates ``(..., dim + 1)`` of reference points ``(..., dim)``."""
+    return np.concatenate([1 - s.sum(-1, keepdims=True), s], axis=-1)
+
+
+@cache
+def facet_vertices(tdim: int) -> Array:
+    """The cell's vertices that make up each of its facets, shape ``(tdim + 1, tdim)``."""
+    return np.array(basix.topology(CELL[tdim])[tdim - 1])
+
+
+@cache
+def lattice(dim: int, degree: int) -> Array:
+    """Symmetric interpolation points. Two facets' points coincide on their common edge."""
+    return basix.create_lattice(
+        CELL[dim], degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
+    )
+
+
+@cache
+def quadrature(dim: int, degree: int) -> tuple[Array, Array]:
+    """Points ``(n, dim)`` and weights that are exact for this degree."""
+    return basix.make_quadrature(CELL[dim], degree)
+
+
+def modes(s: Array, degree: int) -> Array:
+    """The orthonormal polynomials, by rising degree, at points ``(n, dim)``: ``(modes, n)``."""
+    return basix.tabulate_polynomials(
+        basix.PolynomialType.legendre, CELL[s.shape[1]], degree, np.ascontiguousarray(s)
+    )
+
+
+def modes_and_gradients(s: Array, degree: int) -> Array:
+    """As :func:`modes`, followed by the derivatives: shape ``(1 + dim, modes, n)``."""
+    return basix.polynomials.tabulate_polynomial_set(
+        CELL[s.shape[1]], basix.PolysetType.standard, degree, 1, np.ascontiguousarray(s)
+    )
+
+
+@cache
+def interpolator(dim: int, degree: int) -> Array:
+    """The matrix that turns a row of values on :func:`lattice` into coefficients of the modes."""
+    return np.linalg.inv(modes(lattice(dim, degree), degree))
+
+
+@cache
+def differentiation(dim: int, degree: int) -> Array:
+    """``c @ D[r]`` is the derivative along reference axis ``r`` of the polynomial ``c``."""
+    s, weights = quadrature(dim, 2 * degree)
+    table = modes_and_gradients(s, degree)
+    return (table[1:] * weights) @ table[0].T

@@ -1,0 +1,119 @@
+"""A parametrised curve or surface, copied to round-off as piecewise Chebyshev polynomials.
+
+The copy is plain data. It outlives the CAD session that it came from, travels between ranks, and
+evaluates with its derivatives in bulk.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .._support.arrays import EPS, Array, chunks
+
+_DEGREE = 9
+_MAX_PIECES = {1: 4000, 2: 200}  # along one parameter, for a curve and for a surface
+
+
+def _nodes(degree: int) -> Array:
+    return -np.cos(np.pi * np.arange(degree + 1) / degree)
+
+
+def _fit(degree: int) -> Array:
+    return np.linalg.inv(chebyshev.chebvander(_nodes(degree), degree))
+
+
+_TEST_NODES, _TAIL = (_nodes(_DEGREE + 5) + 1) / 2, _fit(_DEGREE + 5)[_DEGREE + 1 :]
+_DERIVATIVE = chebyshev.chebder(np.eye(_DEGREE + 1))
+
+
+class Chart:
+    """A map from the unit interval or square into space.
+
+    Args:
+        function: Takes parameters of shape ``(dim, n)`` and returns points of shape ``(3, n)``.
+        dim: The number of parameters.
+
+    Attributes:
+        breaks: For each parameter, the ends of the pieces.
+        size: The extent of the image.
+        tolerance: The distance to which the copy agrees with the original.
+    """
+
+    def __init__(self, function: Callable[[Array], Array], dim: int) -> None:
+        self.dim = dim
+        sample = function(grid([np.linspace(0, 1, 14) ** 1.1] * dim))
+        self.size = float(np.linalg.norm(np.ptp(sample, axis=1)))
+        self.tolerance = 2e-14 * self.size + 8 * EPS * np.abs(sample).max()
+        self.breaks = [self._breaks(function, axis) for axis in range(dim)]
+        s = (_nodes(_DEGREE) + 1) / 2
+        t = [np.concatenate([a + (b - a) * s for a, b in pairwise(ends)]) for ends in self.breaks]
+        shape = [n for ends in self.breaks for n in (len(ends) - 1, _DEGREE + 1)]
+        values, fit = function(grid(t)).reshape(3, *shape), _fit(_DEGREE)
+        if dim == 1:
+            self._coefficients = np.einsum("xai,mi->amx", values, fit)
+        else:
+            self._coefficients = np.einsum("xaibj,mi,nj->abmnx", values, fit, fit, optimize=True)
+        self._coefficients = np.ascontiguousarray(self._coefficients)
+
+    def _breaks(self, function: Callable[[Array], Array], axis: int) -> Array:
+        """March along one parameter in the longest steps that fit, which end at spline knots."""
+        lines = [np.array([0.0, 0.17, 0.43, 0.61, 0.89, 1.0])] * (self.dim - 1)
+        t = grid([_TEST_NODES, *lines])
+
+        def fits(a: float, b: float) -> bool:
+            x = function(np.roll(np.vstack([a + (b - a) * t[0], t[1:]]), axis, axis=0))
+            return np.abs(_TAIL @ x.reshape(3, len(_TEST_NODES), -1)).max() <= self.tolerance
+
+        while self.tolerance < 1e-3 * self.size:
+            ends = [0.0]
+            while len(ends) <= _MAX_PIECES[self.dim]:
+                if fits(ends[-1], 1.0):
+                    return np.array([*ends, 1.0])
+                ends.append(_furthest(fits, ends[-1]))
+                if ends[-1] > 1 - 1e-9:
+                    return np.array([*ends[:-1], 1.0])
+                if len(ends) > 20 and ends[-1] - ends[-20] < 1e-5:  # stuck in noise
+                    break
+            self.tolerance *= 30
+        raise ValueError(
+            "The parametrisation is not finite and piecewise smooth, so it cannot serve as a "
+            "boundary. Check it, or split it into smooth parts."
+        )
+
+    def __call__(self, t: Array) -> tuple[Array, Array]:
+        """Points ``(3, n)`` and tangents ``(dim, 3, n)``. Outside [0, 1] the map goes straight."""
+        inside = np.clip(t, 0, 1)
+        jets = np.empty((1 + self.dim, 3, t.shape[1]))
+        for part in chunks(t.shape[1], 2048):
+            jets[..., part] = self._jets(inside[:, part])
+        return jets[0] + np.einsum("dxn,dn->xn", jets[1:], t - inside), jets[1:]
+
+    def _jets(self, t: Array) -> Array:
+        pieces, bases = [], []
+        for ends, s in zip(self.breaks, t, strict=True):
+            i = np.clip(np.searchsorted(ends, s) - 1, 0, len(ends) - 2)
+            half = (ends[i + 1] - ends[i]) / 2
+            values = chebyshev.chebvander((s - ends[i]) / half - 1, _DEGREE)
+            pieces.append(i)
+            bases.append(np.stack([values, values[:, :-1] @ _DERIVATIVE / half[:, None]], axis=1))
+        n = t.shape[1]
+        jets = bases[0] @ self._coefficients[tuple(pieces)].reshape(n, _DEGREE + 1, -1)
+        if self.dim == 2:
+            jets = (bases[1][:, None] @ jets.reshape(n, 2, _DEGREE + 1, 3))[:, [0, 1, 0], [0, 0, 1]]
+        return jets.transpose(1, 2, 0)
+
+
+def _furthest(fits: Callable[[float, float], bool], start: float) -> float:
+    """The largest end of a piece from ``start`` that fits, by bisection."""
+    low, high = start, 1.0
+    while high - low > 3e-5 * (low - start) and high - start > 1e-13:
+        middle = (low + high) / 2
+        low, high = (middle, high) if fits(start, middle) else (low, middle)
+    return low if low > start else high
+
+
+def grid(axes: list[Array]) -> Array:
+    """All combinations of the values on each axis, shape ``(len(axes), n)``."""
+    return np.array([t.ravel() for t in np.meshgrid(*axes, indexing="ij")])

@@ -1,0 +1,168 @@
+"""Shapes whose closest point is known in closed form, or from one scalar equation."""
+
+import numpy as np
+import numpy.typing as npt
+
+from .._support.arrays import EPS, Array, cross, dot, norm, padded, place, unit
+from ._shape import as_points
+
+
+def _point(name: str, value: npt.ArrayLike, dim: int) -> Array:
+    """A point or direction as a column of shape ``(3, 1)``."""
+    x = np.asarray(value, dtype=np.float64)
+    if x.shape not in ((dim,), (3,)) or not np.isfinite(x).all():
+        raise ValueError(f"{name} must be {dim} finite numbers, not {value!r}.")
+    return padded(x[:, None])
+
+
+def _lengths(name: str, value: npt.ArrayLike, shape: tuple[int, ...] = ()) -> Array:
+    x = np.asarray(value, dtype=np.float64)
+    if x.shape != shape or not (np.isfinite(x) & (x > 0)).all():
+        what = f"{shape[0]} positive numbers" if shape else "a positive number"
+        raise ValueError(f"{name} must be {what}, not {value!r}.")
+    return x
+
+
+def _axis(value: npt.ArrayLike) -> Array:
+    axis = _point("axis", value, 3)
+    if not axis.any():
+        raise ValueError("axis must not be zero. Give a direction such as (0, 0, 1).")
+    return unit(axis)
+
+
+def _direction(r: Array, fallback: Array) -> Array:
+    """``r`` at length one. At a centre, where every direction is as close, ``fallback``."""
+    length = norm(r)
+    if length.all():
+        return r / length
+    return np.where(length > 0, unit(r), fallback)
+
+
+def _radial(r: Array, axis: Array) -> Array:
+    """The direction of ``r`` away from an axis."""
+    across = unit(cross(axis, np.eye(3)[:, [np.abs(axis).argmin()]]))
+    return _direction(cross(cross(axis, r), axis), across)
+
+
+class _Round:
+    _dim: int
+
+    def __init__(self, center: npt.ArrayLike, radius: float) -> None:
+        self._center = _point("center", center, self._dim)
+        self._radius = float(_lengths("radius", radius))
+
+    @property
+    def center(self) -> Array:
+        """The centre, shape ``(3,)``."""
+        return self._center[:, 0].copy()
+
+    @property
+    def radius(self) -> float:
+        """The radius."""
+        return self._radius
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        """See :meth:`Shape.project`."""
+        r = as_points(x) - self._center
+        r[self._dim :] = 0
+        n = _direction(r, np.eye(3, 1))
+        return self._center + self._radius * n, n
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({place(self._center[: self._dim])}, {self._radius:.6g})"
+
+
+class Circle(_Round):
+    """A circle in the xy-plane, given by its ``center`` and ``radius``."""
+
+    _dim = 2
+
+
+class Sphere(_Round):
+    """A sphere, given by its ``center`` and ``radius``."""
+
+    _dim = 3
+
+
+class _Elliptic:
+    _dim: int
+
+    def __init__(self, center: npt.ArrayLike, semi_axes: npt.ArrayLike) -> None:
+        self._center = _point("center", center, self._dim)
+        self._semi_axes = _lengths("semi_axes", semi_axes, (self._dim,))
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        """See :meth:`Shape.project`."""
+        scale = self._semi_axes.max()
+        a = self._semi_axes[:, None] / scale
+        y = (as_points(x) - self._center)[: self._dim] / scale
+        # The closest point is a·z with z = a·y / (u + a² − min a²) and |z| = 1. The function 1/|z|
+        # of u is concave, so Newton's method climbs to the root from any u below it. Points on the
+        # medial axis are moved off it by far less than round-off.
+        y = np.where(np.abs(y) < 1e-40, 1e-40, y)
+        shift = a**2 - a.min() ** 2
+        u = (a * np.abs(y) - shift).max(0)
+        for _ in range(200):
+            z = a * y / (u + shift)
+            length = norm(z)
+            if not (length - 1 > 4 * EPS).any():
+                break
+            u = u + (length - 1) * length**2 / dot(z, z / (u + shift))
+        return self._center + padded(scale * a * z / length), padded(unit(z / a))
+
+    def __repr__(self) -> str:
+        center = place(self._center[: self._dim])
+        return f"{type(self).__name__}({center}, {place(self._semi_axes)})"
+
+
+class Ellipse(_Elliptic):
+    """An ellipse around ``center``, with ``semi_axes`` along x and y."""
+
+    _dim = 2
+
+
+class Ellipsoid(_Elliptic):
+    """An ellipsoid around ``center``, with ``semi_axes`` along x, y and z."""
+
+    _dim = 3
+
+
+class Cylinder:
+    """An endless circular cylinder, whose ``axis`` passes through ``point``."""
+
+    def __init__(self, point: npt.ArrayLike, axis: npt.ArrayLike, radius: float) -> None:
+        self._point = _point("point", point, 3)
+        self._axis = _axis(axis)
+        self._radius = float(_lengths("radius", radius))
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        """See :meth:`Shape.project`."""
+        r = as_points(x) - self._point
+        n = _radial(r, self._axis)
+        return self._point + dot(r, self._axis) * self._axis + self._radius * n, n
+
+    def __repr__(self) -> str:
+        return f"Cylinder({place(self._point)}, {place(self._axis)}, {self._radius:.6g})"
+
+
+class Torus:
+    """A tube of ``minor_radius`` around the circle of ``major_radius`` about ``axis``."""
+
+    def __init__(
+        self, center: npt.ArrayLike, axis: npt.ArrayLike, major_radius: float, minor_radius: float
+    ) -> None:
+        self._center = _point("center", center, 3)
+        self._axis = _axis(axis)
+        self._major = float(_lengths("major_radius", major_radius))
+        self._minor = float(_lengths("minor_radius", minor_radius))
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        """See :meth:`Shape.project`."""
+        r = as_points(x) - self._center
+        core = self._major * _radial(r, self._axis)
+        n = _direction(r - core, self._axis)
+        return self._center + core + self._minor * n, n
+
+    def __repr__(self) -> str:
+        radii = f"{self._major:.6g}, {self._minor:.6g}"
+        return f"Torus({place(self._center)}, {place(self._axis)}, {radii})"

@@ -1,0 +1,137 @@
+"""The zero set of a function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+
+from .._pointwise import Program
+from .._support.arrays import EPS, Array, dot, norm, padded
+from ._descent import step_factor
+from ._shape import as_points
+
+Field = Callable[[Array], Array]
+
+
+class LevelSet:
+    """The points where ``phi`` is zero.
+
+    Args:
+        phi: A scalar UFL expression of ``SpatialCoordinate``, or a callable that takes ``x`` of
+            shape ``(3, n)`` and returns shape ``(n,)``. It need not be a distance, but its gradient
+            must not vanish on the boundary.
+        gradient: The gradient, in either form, with 2 or 3 rows. By default UFL differentiates an
+            expression, and a callable is differentiated numerically.
+    """
+
+    def __init__(self, phi: Any, gradient: Any = None) -> None:
+        if isinstance(phi, ufl.core.expr.Expr) and gradient is None:
+            gradient = ufl.grad(phi)
+        self._phi = _as_field("phi", phi)
+        self._gradient = None if gradient is None else _as_field("gradient", gradient)
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        """See :meth:`Shape.project`. A point whose search fails comes back as NaN."""
+        x = as_points(x)
+        if not x.size:
+            return x.copy(), x.copy()
+        with np.errstate(all="ignore"):
+            gradient = self._gradient or _numerical_gradient(self._value, x)
+            return closest_on_zero_set(lambda y: (self._value(y), _rows(gradient, y)), x)
+
+    def _value(self, x: Array) -> Array:
+        value = np.asarray(self._phi(x))
+        if value.shape not in ((x.shape[1],), (1, x.shape[1])):
+            raise ValueError(
+                f"phi must return one number for each point: shape {x.shape[1:]} for x of shape "
+                f"{x.shape}, not {value.shape}."
+            )
+        return value.ravel()
+
+    def __repr__(self) -> str:
+        return "LevelSet(...)"
+
+
+def closest_on_zero_set(
+    function: Callable[[Array], tuple[Array, Array]], x: Array
+) -> tuple[Array, Array]:
+    """Closest points and normals on the zero set of a function that also gives its gradient."""
+    eta, normals = np.full_like(x, np.nan), np.full_like(x, np.nan)
+    active, y = np.arange(x.shape[1]), x.copy()
+    taken, before, last = np.zeros_like(x), np.zeros_like(x), np.full(x.shape[1], np.inf)
+    size = np.abs(x[np.isfinite(x)]).max(initial=0.0)
+    for _ in range(200):
+        value, gradient = function(y)
+        slope = norm(gradient)
+        n, off = gradient / slope, value / slope
+        r = x[:, active] - y
+        along = r - dot(r, n) * n
+        error, scale = np.abs(off) + norm(along), size + norm(r)
+        # A numerical gradient has noise, so also stop once a small error no longer falls.
+        done = (error <= 2 * EPS * scale) | ((error <= 1e-11 * scale) & (error >= last / 2))
+        eta[:, active[done]], normals[:, active[done]] = (y - off * n)[:, done], n[:, done]
+        # Move along the surface only when near it, and no further than the point is away.
+        step = along * step_factor(taken, before, along) * (np.abs(off) <= 0.1 * norm(r))
+        step *= np.minimum(1.0, 0.5 * norm(r) / np.maximum(norm(step), 1e-300))
+        go = ~done & np.isfinite(error)
+        if not go.any():
+            break
+        y = (y - off * n + step)[:, go]
+        active, taken, before, last = active[go], step[:, go], along[:, go], error[go]
+    return eta, normals
+
+
+def _as_field(name: str, given: Any) -> Field:
+    if not isinstance(given, ufl.core.expr.Expr):
+        if not callable(given):
+            raise TypeError(f"{name} must be a UFL expression or a callable, not {given!r}.")
+        return given
+    program = Program.of_expression(given)
+
+    def field(x: Array) -> Array:
+        def terminals(terminal: Any, component: int, _: tuple[int, ...]) -> Any:
+            if isinstance(terminal, ufl.SpatialCoordinate):
+                return x[component]
+            if isinstance(terminal, ufl.Constant):
+                return np.ravel(terminal.value)[component].real
+            raise ValueError(
+                f"A level set may depend on SpatialCoordinate and Constants only, not on a "
+                f"{type(terminal).__name__}. Pass a callable instead."
+            )
+
+        values = np.zeros((int(np.prod(given.ufl_shape)), x.shape[1]))
+        for row, value in program(terminals).items():
+            values[row] = value
+        return values
+
+    return field
+
+
+def _rows(gradient: Field, x: Array) -> Array:
+    """The gradient with three rows. A callable may give a row as one number."""
+    rows = gradient(x)
+    if len(rows) not in (2, 3):
+        raise ValueError(f"gradient must return shape (2, n) or (3, n), not {np.shape(rows)}.")
+    return padded(np.array([np.broadcast_to(row, x.shape[1]) for row in rows]))
+
+
+def _numerical_gradient(phi: Field, x: Array) -> Field:
+    """Sixth-order central differences, with the step at which they agree best near ``x``."""
+
+    def differences(y: Array, step: float) -> Array:
+        weights = {1: 45 / 60, 2: -9 / 60, 3: 1 / 60}
+        return np.array(
+            [
+                sum(w * (phi(y + i * e) - phi(y - i * e)) for i, w in weights.items()) / step
+                for e in step * np.eye(3)[:, :, None]
+            ]
+        )
+
+    sample = x[:, :: max(x.shape[1] // 32, 1)]
+    size = np.abs(sample).max() or 1.0
+    steps = 2.0 ** (np.ceil(np.log2(size)) - np.arange(2, 30, 2))
+    trials = np.array([differences(sample, step) for step in steps])
+    changes = np.linalg.norm(np.diff(trials, axis=0), axis=1) / np.linalg.norm(trials[1:], axis=1)
+    best = np.argmin(np.median(np.nan_to_num(changes, nan=np.inf), axis=1) + EPS * size / steps[1:])
+    return lambda y: differences(y, steps[best + 1])

@@ -1,0 +1,54 @@
+"""The protocol of a shape, and the checks of what goes into one and comes out."""
+
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+import numpy.typing as npt
+
+from .._support.arrays import Array, norm, padded, place
+
+
+@runtime_checkable
+class Shape(Protocol):
+    """A curve in the plane or a surface in space. Any object with ``project`` is one."""
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        """The closest point on the shape to each point, and the unit normal there.
+
+        Args:
+            x: Points of shape ``(3, n)``. In 2D the last row is zero.
+
+        Returns:
+            Points and normals, each of shape ``(3, n)``. A normal may have either sign.
+        """
+        ...
+
+
+def as_points(x: npt.ArrayLike) -> Array:
+    """Check the argument of ``project``."""
+    points = np.asarray(x, dtype=np.float64)
+    if points.ndim != 2 or len(points) != 3:
+        raise ValueError(f"Points must have shape (3, n), not {points.shape}.")
+    return points
+
+
+def checked_projection(shape: Shape, x: Array) -> tuple[Array, Array]:
+    """Project points of shape ``(gdim, ...)``, and refuse a result that cannot be used."""
+    points = padded(x)
+    result = shape.project(points)
+    parts = [np.asarray(part) for part in result] if isinstance(result, tuple | list) else []
+    if [part.shape for part in parts] != [points.shape] * 2:
+        raise ValueError(
+            f"{shape!r}.project(x) must return (points, normals), each of shape {points.shape} "
+            f"like x, not {[part.shape for part in parts] or type(result).__name__}."
+        )
+    eta, n = (np.asarray(part[: len(x)].real, dtype=np.float64) for part in parts)
+    length = norm(n)
+    failed = ~(np.isfinite(eta.sum(0) + length) & (length > 0))
+    if failed.any():
+        raise ValueError(
+            f"The projection onto {shape!r} failed at {place(padded(x)[: len(x), failed][:, 0])}: "
+            "it gave no finite point and normal. Check that the shape passes near these facets "
+            "and is smooth there."
+        )
+    return eta.reshape(x.shape), (n / length).reshape(x.shape)

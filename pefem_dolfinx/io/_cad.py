@@ -1,0 +1,101 @@
+"""Copy the faces of a gmsh model into shapes that need gmsh no longer."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from .._boundary.faces import Faces
+from .._support.arrays import Array, perpendicular, unit
+from .._support.reporting import Progress
+from ..geometry import Shape
+from ..geometry._chart import Chart, grid
+from ..geometry._parametric import Parametric
+from ..geometry._recognise import Plane, flatness, round_shape
+
+_OVERHANG = 0.05
+_SLACK = 1e-3  # gmsh puts vertices on the CAD edges, which miss the faces by the file's tolerance
+
+
+@dataclass(frozen=True)
+class Cad:
+    """The faces of a model, labelled by their entity numbers.
+
+    Attributes:
+        faces: The curved faces, and the curves where faces meet.
+        planes: The flat faces.
+        boxes: The corners of the box around each face, ``(2, 3)``.
+    """
+
+    faces: Faces
+    planes: dict[int, Shape]
+    boxes: dict[int, Array]
+
+
+def has_cad(model: Any, dim: int, tags: list[int]) -> bool:
+    """Whether these faces have a geometry, and not only a mesh."""
+    kinds = (model.getType(dim - 1, tag) for tag in tags)
+    return bool(tags) and not any(kind.startswith(("Discrete", "Partition")) for kind in kinds)
+
+
+def copy_cad(model: Any, dim: int, tags: list[int], scale: float = 1.0) -> Cad:
+    """Copy some faces of a model of dimension ``dim``, with lengths multiplied by ``scale``."""
+    shapes: dict[int, Shape] = {}
+    planes: dict[int, Shape] = {}
+    boxes = {}
+    sides: dict[int, list[int]] = {}
+    with Progress("Copying the CAD faces") as progress:
+        for i, tag in enumerate(tags):
+            shape = _face(model, dim, tag, scale)
+            (planes if isinstance(shape, Plane) else shapes)[tag] = shape
+            boxes[tag] = scale * np.reshape(model.getBoundingBox(dim - 1, tag), (2, 3))
+            for curve in model.getAdjacencies(2, tag)[1].tolist() if dim == 3 else ():
+                sides.setdefault(abs(curve), []).append(tag)
+            progress.update(f"{i + 1} of {len(tags)}")
+        curves: dict[tuple[int, int], list[Shape]] = {}
+        for tag, faces in sides.items():
+            pairs = [p for p in combinations(sorted(set(faces)), 2) if shapes.keys() & set(p)]
+            if pairs:
+                chart = Chart(_parametrisation(model, dim, 1, tag, scale), 1)
+                for pair in pairs:
+                    curves.setdefault(pair, []).append(Parametric(chart, "CAD edge", _OVERHANG))
+    return Cad(Faces(shapes, curves, _SLACK), planes, boxes)
+
+
+def _face(model: Any, dim: int, tag: int, scale: float) -> Shape:
+    kind = model.getType(dim - 1, tag)
+    if kind == "Plane":
+        curves = model.getAdjacencies(2, tag)[1].tolist()
+        t = np.linspace(0, 1, 5)[None]
+        return Plane(np.hstack([_parametrisation(model, 3, 1, c, scale)(t) for c in curves]))
+    function = _parametrisation(model, dim, dim - 1, tag, scale)
+    t = grid([(np.linspace(0.01, 0.99, 200 if dim == 2 else 24)) ** 1.1] * (dim - 1))
+    x = function(t)
+    tolerance = 1e-12 * np.ptp(x, axis=1).max() + 1e-14 * np.abs(x).max()
+    if flatness(x[:dim]) <= tolerance:
+        return Plane(x[:dim])
+    tangents = np.array([function(t + 1e-6 * e[:, None]) - x for e in np.eye(dim - 1)])
+    exact = round_shape(x[:dim], unit(perpendicular(tangents))[:dim], tolerance)
+    name = f"CAD {kind.lower()}".replace("unknown", "surface" if dim == 3 else "curve")
+    return exact or Parametric(Chart(function, dim - 1), name, _OVERHANG)
+
+
+def _parametrisation(model: Any, gdim: int, dim: int, tag: int, scale: float) -> Any:
+    """An entity as a function on the unit interval or square."""
+    low, high = (np.array(end)[:, None] for end in model.getParametrizationBounds(dim, tag))
+    # The built-in kernel maps a three-sided surface from the triangle v ≤ u.
+    triangle = (
+        dim == 2
+        and model.getType(2, tag) == "Surface"
+        and len(model.getAdjacencies(2, tag)[1]) == 3
+    )
+
+    def function(t: Array) -> Array:
+        t = np.array([t[0], t[0] * t[1]]) if triangle else t
+        x = model.getValue(dim, tag, (low * (1 - t) + high * t).T.ravel())
+        x = scale * np.reshape(x, (-1, 3)).T
+        x[gdim:] = 0
+        return x
+
+    return function

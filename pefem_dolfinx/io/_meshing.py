@@ -1,0 +1,91 @@
+"""Load a CAD file into gmsh, and mesh it at first order."""
+
+from typing import Any
+
+import numpy as np
+
+_CELLS_PER_CUBE = {2: 2.3, 3: 4.6}  # how many cells gmsh puts in a square or cube of side h
+_PLAIN_CELLS = {
+    "Mesh.ElementOrder": 1,
+    "Mesh.RecombineAll": 0,
+    "Mesh.Recombine3DAll": 0,
+    "Mesh.SubdivisionAlgorithm": 0,
+}
+
+
+def load(gmsh: Any, path: str, kind: str, label: str) -> int:
+    """Read a CAD file, join its parts, and return its dimension."""
+    gmsh.merge(path)
+    model = gmsh.model
+    if not model.getEntities(2):
+        raise ValueError(
+            f"{label} holds no surface and no solid. Export the part itself, not its outline; in a "
+            ".geo file, add the Plane Surface or Volume."
+        )
+    if not model.getEntities(3):
+        box = np.reshape(model.getBoundingBox(-1, -1), (2, 3))
+        size = box[1] - box[0]
+        if size[2] > 1e-6 * size.max() + 3e-7:  # OpenCASCADE pads its boxes by 1e-7
+            _make_solid(gmsh, kind, label)
+    dim = 3 if model.getEntities(3) else 2
+    parts = model.getEntities(dim)
+    if kind != "geo" and len(parts) > 1:  # parts that touch must share their mesh there
+        model.occ.fragment(parts[:1], parts[1:])
+        model.occ.synchronize()
+    return dim
+
+
+def _make_solid(gmsh: Any, kind: str, label: str) -> None:
+    """Sew loose faces, as IGES files hold them."""
+    model = gmsh.model
+    if kind != "geo":
+        model.occ.healShapes([], 1e-6, True, False, False, True, True)
+        model.occ.synchronize()
+        faces = model.getBoundary(model.getEntities(3), False, False)
+        rim = model.getBoundary(faces, True, False) if faces else []
+        if faces and not any(model.occ.getMass(1, tag) > 1e-6 for _, tag in rim):
+            return
+    raise ValueError(
+        f"{label} is an open surface: it encloses no solid, and does not lie in the xy-plane. "
+        "Close it and export it as a solid (in a .geo file, add the Volume)."
+    )
+
+
+def generate(gmsh: Any, dim: int, h: float | None, max_cells: int) -> None:
+    """Mesh the model, unless that would give too many cells."""
+    model, option = gmsh.model, gmsh.option
+    for name, value in _PLAIN_CELLS.items():
+        option.setNumber(name, value)
+    box = np.reshape(model.getBoundingBox(-1, -1), (2, 3))[:, :dim]
+    if h is not None:
+        option.setNumber("Mesh.MeshSizeMax", h)
+        option.setNumber("Mesh.MeshSizeMin", min(option.getNumber("Mesh.MeshSizeMin"), h))
+    parts = model.getEntities(dim)
+    if set(parts) <= set(model.occ.getEntities(dim)):
+        measure = sum(abs(model.occ.getMass(*part)) for part in parts)
+    else:
+        measure = 0.5 * np.prod(box[1] - box[0])
+
+    def check(cells: float) -> None:
+        if cells > max_cells:
+            raise ValueError(
+                f"The mesh would have about {cells:.2g} cells, more than the limit of {max_cells}. "
+                "Use larger cells (h is in the units of the mesh; STEP and IGES files are read in "
+                "millimetres), or raise max_cells."
+            )
+
+    size = option.getNumber("Mesh.MeshSizeMax")
+    at_points = model.mesh.getSizes(model.getEntities(0))
+    at_points = at_points[at_points > 0]
+    if len(at_points) and option.getNumber("Mesh.MeshSizeFromPoints"):
+        size = min(size, at_points.max())
+    per_cube = _CELLS_PER_CUBE[dim] * measure
+    check(per_cube / (size * option.getNumber("Mesh.MeshSizeFactor")) ** dim)
+    model.mesh.clear()
+    model.mesh.generate(1)
+    # Sizes spread inward from the curves, so their longest segment bounds the cells' size.
+    segments = model.mesh.getElementsByType(1)[0]
+    if len(segments) and option.getNumber("Mesh.MeshSizeExtendFromBoundary") > 0:
+        check(per_cube / model.mesh.getElementQualities(segments, "volume").max() ** dim)
+    model.mesh.generate(dim)
+    check(sum(map(len, model.mesh.getElements(dim)[1])))

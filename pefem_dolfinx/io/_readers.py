@@ -1,0 +1,171 @@
+"""The public readers."""
+
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import mesh
+
+from .._boundary.maps import ProjectedMap
+from .._boundary.mesh_data import MeshData
+from .._boundary.true_boundary import Markings, TrueBoundary, tagged_facets
+from .._support.parallel import collective, on_root
+from ._cad import Cad, copy_cad, has_cad
+from ._distribute import distribute
+from ._extract import Extracted, extract
+from ._files import FilePath, cad_format, clean_copy
+from ._matching import match
+from ._meshing import generate, load
+from ._session import gmsh_session
+
+
+def model_to_mesh(model: Any, comm: MPI.Comm, rank: int, gdim: int = 3) -> MeshData:
+    """The mesh of a gmsh model, with its CAD faces as the true boundary. Collective.
+
+    The faces are copied, so the result outlives ``gmsh.clear`` and ``gmsh.finalize``. The model is
+    only read. Cells of higher order are straightened.
+
+    Args:
+        model: ``gmsh.model``, meshed with triangles or tetrahedra. It counts on ``rank`` only.
+        comm: The communicator of the new mesh.
+        rank: The rank that has the model.
+        gdim: As in DOLFINx. A mesh in the xy-plane always gives a 2D mesh.
+    """
+    data = cad = None
+    with collective(comm):
+        if comm.rank == _checked_rank(rank, comm):
+            data, cad = _with_cad(model, _checked_dimension(extract(model), gdim), 1.0)
+    return distribute(comm, rank, data, cad, meshed_from=True)
+
+
+def read_cad(
+    path: FilePath,
+    comm: MPI.Comm,
+    *,
+    h: float | None = None,
+    cells_per_turn: int = 12,
+    scale: float = 1.0,
+    max_cells: int = 5_000_000,
+) -> MeshData:
+    """Mesh a STEP, IGES, BREP or ``.geo`` file, and keep its faces. Collective.
+
+    Rank 0 reads and meshes the file. A ``.geo`` file is a script that can run any command: read
+    only those that you trust.
+
+    Args:
+        path: The file. It holds solids, or faces in the xy-plane.
+        comm: The communicator of the new mesh.
+        h: The largest cell size, in the units of the mesh. By default what a ``.geo`` file asks
+            for, or else a tenth of the part's size.
+        cells_per_turn: How many cells go around a full circle, or 0 to ignore curvature.
+        scale: A factor on all lengths. STEP and IGES files are read in millimetres, whatever their
+            own unit, so 0.001 gives a mesh in metres.
+        max_cells: Sizes that would give more cells are refused.
+    """
+    data = cad = None
+    with collective(comm):
+        _check_positive(h=1 if h is None else h, scale=scale, max_cells=max_cells)
+        if cells_per_turn < 0:
+            raise ValueError(f"cells_per_turn must be zero or more, not {cells_per_turn}.")
+        if comm.rank == 0:
+            kind, label = cad_format(path), Path(path).name
+            with clean_copy(path, kind) as copy, gmsh_session(label) as gmsh:
+                gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", cells_per_turn)
+                # The built-in kernel's curvature is noisy; gmsh would chase the noise for minutes.
+                gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-4)
+                dim = load(gmsh, copy, kind, label)
+                generate(gmsh, dim, None if h is None else h / scale, max_cells)
+                data, cad = _with_cad(gmsh.model, extract(gmsh.model, scale, split=True), scale)
+                if data.x.shape[1] != dim:
+                    raise RuntimeError(f"gmsh could not fill {label} with cells. Try a smaller h.")
+    return distribute(comm, 0, data, cad, meshed_from=True)
+
+
+def read_from_msh(
+    path: FilePath,
+    comm: MPI.Comm,
+    rank: int = 0,
+    gdim: int = 3,
+    *,
+    cad: FilePath | None = None,
+    scale: float = 1.0,
+) -> MeshData:
+    """Read a gmsh mesh file, version 2.2 or 4.1, and find its true boundary. Collective.
+
+    The boundary is the CAD file's if there is one, else the surface of a higher-order mesh, else
+    what :meth:`TrueBoundary.from_mesh <pefem_dolfinx.TrueBoundary.from_mesh>` recovers.
+
+    Args:
+        path: The file.
+        comm: The communicator of the new mesh.
+        rank: The rank that reads.
+        gdim: As in DOLFINx. A mesh in the xy-plane always gives a 2D mesh.
+        cad: The CAD file of the same part.
+        scale: The factor that takes the CAD file's lengths to the mesh's.
+    """
+    data = faces = None
+    with collective(comm):
+        if comm.rank == _checked_rank(rank, comm):
+            with clean_copy(path, "msh") as copy, gmsh_session(Path(path).name) as gmsh:
+                gmsh.merge(copy)
+                data = _checked_dimension(extract(gmsh.model), gdim)
+            faces = None if cad is None else _read_faces(cad, data.x.shape[1], scale)
+    return distribute(comm, rank, data, faces, meshed_from=False)
+
+
+def boundary_from_cad(
+    msh: mesh.Mesh, path: FilePath, facet_tags: mesh.MeshTags | None = None, *, scale: float = 1.0
+) -> TrueBoundary:
+    """The true boundary of any DOLFINx mesh, from the CAD file of its part. Collective.
+
+    Facets are matched to faces by position.
+
+    Args:
+        msh: The mesh, for instance from an XDMF file.
+        path: The CAD file.
+        facet_tags: Tags for the report, and for :func:`~pefem_dolfinx.refine` to carry over.
+        scale: The factor that takes the CAD file's lengths to the mesh's.
+    """
+    facets = tagged_facets(msh, facet_tags)[0]
+    cad = on_root(msh.comm, lambda: _read_faces(path, facets.tdim, scale))
+    eta = ProjectedMap(facets, cad.faces, match(facets, cad))
+    return TrueBoundary._of(eta, Markings(facet_tags))
+
+
+def _with_cad(model: Any, data: Extracted, scale: float) -> tuple[Extracted, Cad | None]:
+    dim = data.x.shape[1]
+    tags = np.unique(data.elements[dim - 1].entity).tolist()
+    return data, copy_cad(model, dim, tags, scale) if has_cad(model, dim, tags) else None
+
+
+def _read_faces(path: FilePath, dim: int, scale: float) -> Cad:
+    _check_positive(scale=scale)
+    kind, label = cad_format(path), Path(path).name
+    with clean_copy(path, kind) as copy, gmsh_session(label) as gmsh:
+        found = load(gmsh, copy, kind, label)
+        tags = [tag for _, tag in gmsh.model.getEntities(dim - 1)]
+        if found != dim or not has_cad(gmsh.model, dim, tags):
+            raise ValueError(
+                f"{label} holds no {dim}D part. Give the CAD file of this {dim}D mesh."
+            )
+        return copy_cad(gmsh.model, dim, tags, scale)
+
+
+def _checked_dimension(data: Extracted, gdim: int) -> Extracted:
+    if gdim not in (data.x.shape[1], 3):
+        raise ValueError(f"gdim is {gdim}, but the mesh is {data.x.shape[1]}D. Leave gdim out.")
+    return data
+
+
+def _checked_rank(rank: int, comm: MPI.Comm) -> int:
+    if rank not in range(comm.size):
+        raise ValueError(f"rank must be from 0 to {comm.size - 1}, not {rank!r}.")
+    return rank
+
+
+def _check_positive(**numbers: float) -> None:
+    for name, value in numbers.items():
+        if not (isinstance(value, int | float | np.number) and 0 < value < np.inf):
+            raise ValueError(f"{name} must be a positive number, not {value!r}.")

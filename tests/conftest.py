@@ -1,0 +1,44 @@
+"""Every test runs on one rank and under mpirun, unless it is marked ``serial``."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import pytest
+from dolfinx import jit
+from hypothesis import HealthCheck, Phase, settings
+
+COMM = MPI.COMM_WORLD
+
+# All ranks must draw the same examples, and none may stop to shrink on its own.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    phases=[Phase.explicit, Phase.generate, *([Phase.shrink] if COMM.size == 1 else [])],
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+# Test workers share the cache, so one may wait for another's build.
+jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
+
+
+def pytest_collection_modifyitems(items):
+    if COMM.size > 1:
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    result = yield
+    COMM.barrier()  # not after a failure, which must reach the exit that ends the job
+    return result
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A folder that all ranks share."""
+    return Path(COMM.bcast(str(tmp_path)))

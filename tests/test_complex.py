@@ -1,0 +1,60 @@
+"""Complex scalars. ``make test-complex`` runs these in an environment with a complex PETSc."""
+
+import domains
+import manufactured as m
+import numpy as np
+import pytest
+import ufl
+from dolfinx import default_scalar_type, fem
+from ufl import div, dot, ds, dx, grad, inner
+
+import pefem_dolfinx as pefem
+
+pytestmark = pytest.mark.skipif(np.dtype(default_scalar_type).kind != "c", reason="PETSc is real")
+
+
+def helmholtz(boundary, k, **options):
+    """A plane wave, with an impedance condition on one side and its value on the other."""
+    V = fem.functionspace(boundary.mesh, ("Lagrange", k))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    exact, n = ufl.exp(3j * (0.6 * x[0] + 0.8 * x[1])), m.normal(m.sphere_phi(x))
+    a = inner(grad(u), grad(v)) * dx - 9 * inner(u, v) * dx + inner(u, 3j * v) * ds
+    L = inner(dot(grad(exact), n) - 3j * exact, v) * ds
+    bcs = [
+        pefem.dirichletbc(
+            exact + 1j * m.sphere_phi(x), domains.facets_where(V.mesh, lambda x: x[0] < -0.5), V
+        )
+    ]
+    return m.errors(m.problem(a, L, boundary, bcs, **options).solve(), exact)
+
+
+@pytest.mark.parametrize("natural", m.NATURAL)
+@pytest.mark.parametrize("k", [2, 3])
+def test_helmholtz_with_an_impedance_condition(k, natural):
+    data = [domains.disk(h) for h in (0.25, 0.125, 0.0625)]
+    meshes, found = (
+        [d.mesh for d in data],
+        [helmholtz(d.boundary, k, natural=natural) for d in data],
+    )
+    m.assert_full_order(meshes, found, k)
+    iterative = [helmholtz(d.boundary, k, natural=natural, petsc_options=m.MULTIGRID) for d in data]
+    assert np.allclose(iterative, found, rtol=0.05, atol=0)
+    if k == 3:
+        m.assert_second_order(meshes, [helmholtz(m.flat(msh), k) for msh in meshes])
+
+
+def test_complex_coefficients_and_results_in_3d():
+    data = domains.cylinder(0.4)
+    V = fem.functionspace(data.mesh, ("Lagrange", 2))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(data.mesh)
+    exact, p = (1 + 2j) * x[2] ** 2 + 1j * x[0], m.constant(data.mesh, 2 - 1j)
+    a, top = inner(p * grad(u), grad(v)) * dx, data.facet_tags.find(2)
+    L = (
+        inner(-p * div(grad(exact)), v) * dx
+        + inner(p * dot(grad(exact), ufl.FacetNormal(data.mesh)), v) * ds
+    )
+    problem = m.problem(a, L, data.boundary, [pefem.dirichletbc(exact, top, V)])
+    uh, area = problem.solve(), 0.64 * np.pi
+    assert problem.reaction(top) == pytest.approx((2 - 1j) * (2 + 4j) * area, rel=1e-9)
+    assert pefem.integrate(uh * dx, data.boundary) == pytest.approx((1 + 2j) * area / 3, rel=1e-9)
+    assert pefem.evaluate(uh, [[0.8, 0, 0.5]], data.boundary)[0] == pytest.approx(0.25 + 1.3j)

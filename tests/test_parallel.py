@@ -1,0 +1,125 @@
+"""Any partition gives the answer of one rank."""
+
+import gc
+
+from mpi4py import MPI
+
+import domains
+import manufactured as m
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, graph, mesh
+from domains import COMM
+from ufl import ds, dx, grad, inner
+
+import pefem_dolfinx as pefem
+from pefem_dolfinx import geometry
+
+POINTS = np.array([[0.1, 0.2, 0.3], [0.79, 0.1, 0.5], [-0.5, -0.6, 0.02]])
+
+
+def partitioned(serial, layout):
+    """A mesh of all ranks, in which the last rank is special."""
+    tdim = serial.topology.dim
+    x, cells = serial.geometry.x[:, :tdim], serial.geometry.dofmaps[0]
+    if layout == "ghosted":
+        partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+        return domains.from_arrays(x, cells, partitioner=partitioner)
+    nodes = mesh.entities_to_geometry(serial, tdim - 1, domains.exterior(serial))
+    touching = np.isin(cells, nodes).sum(1)
+    with_facet = mesh.compute_incident_entities(
+        serial.topology, domains.exterior(serial), tdim - 1, tdim
+    )
+    special = {
+        "no boundary": touching == 0,
+        "boundary dofs only": ~np.isin(np.arange(len(cells)), with_facet),
+        "no cells": touching < 0,
+    }[layout]
+    rank = np.where(special, COMM.size - 1, np.arange(len(cells)) % max(COMM.size - 1, 1))
+
+    def partitioner(comm, *_):
+        return graph.adjacencylist(
+            rank[: len(rank) * (comm.rank == 0), None].astype(np.int32)
+        )._cpp_object
+
+    return domains.from_arrays(x, cells, partitioner=partitioner)
+
+
+def answers(msh, natural, options):
+    """Elasticity with clamped, slipping and loaded faces, and all that can be asked of it."""
+    dim, facets = msh.topology.dim, domains.exterior(msh)
+    if dim == 2:
+        boundary = pefem.TrueBoundary(msh, geometry.Circle((0, 0), 1))
+    else:
+        side = np.isin(facets, domains.facets_where(msh, lambda x: np.abs(x[2] - 0.5) < 0.499))
+        tags = mesh.meshtags(msh, 2, facets, side.astype(np.int32))
+        boundary = pefem.TrueBoundary(msh, {1: geometry.Cylinder((0, 0, 0), (0, 0, 1), 0.8)}, tags)
+    V = fem.functionspace(msh, ("Lagrange", 2, (dim,)))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    clamped = domains.facets_where(msh, lambda x: x[0] < -0.31)
+    bcs = [
+        pefem.dirichletbc(m.smooth_vector(x), clamped, V),
+        pefem.slipbc(0.1, domains.facets_where(msh, lambda x: x[1] > 0.21), V),
+    ]
+    a, L = inner(m.stress(u), grad(v)) * dx, inner(x, v) * dx + inner(ufl.FacetNormal(msh), v) * ds
+    problem = m.problem(a, L, boundary, bcs, natural=natural, petsc_options=options)
+    uh = problem.solve()
+    return np.concatenate(
+        [
+            pefem.evaluate(uh, POINTS[:, :dim], boundary).ravel(),
+            problem.reaction(clamped),
+            [pefem.integrate(inner(uh, uh) * dx + uh[0] * ds, boundary)],
+            [m.mesh_integral(pefem.to_curved(uh, boundary)[0] * dx)],
+        ]
+    )
+
+
+@pytest.mark.parametrize("layout", ["ghosted", "no boundary", "boundary dofs only", "no cells"])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_ranks_agree(dim, layout):
+    build = domains.build_disk if dim == 2 else domains.build_cylinder
+    serial = domains.meshed(build, 0.25, MPI.COMM_SELF).mesh
+    msh = partitioned(serial, layout)
+    if COMM.size > 1 and layout != "ghosted":
+        assert COMM.allgather(len(domains.exterior(msh)))[-1] == 0
+    for natural, options in zip(m.NATURAL, (None, m.MULTIGRID | {"ksp_rtol": 1e-14}), strict=True):
+        expected = answers(serial, natural, None)
+        np.testing.assert_allclose(answers(msh, natural, options), expected, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("layout", ["ghosted", "no boundary", "boundary dofs only"])
+def test_recovery_and_refinement_on_any_partition(layout):
+    msh = partitioned(domains.meshed(domains.build_cylinder, 0.3, MPI.COMM_SELF).mesh, layout)
+    fine = pefem.refine(pefem.TrueBoundary.from_mesh(msh))
+    assert pefem.integrate(1 * dx(fine.mesh), fine.boundary) == pytest.approx(
+        0.64 * np.pi, rel=1e-10
+    )
+
+
+def small_problem(value=0.0):
+    data = domains.disk(0.5)
+    V = fem.functionspace(data.mesh, ("Lagrange", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    bcs = [pefem.dirichletbc(value, domains.exterior(data.mesh), V)]
+    return m.problem(inner(grad(u), grad(v)) * dx, inner(4.0, v) * dx, data.boundary, bcs)
+
+
+def test_an_error_on_one_rank_is_raised_on_all():
+    def value(x):
+        if COMM.rank == COMM.size - 1:
+            raise ZeroDivisionError("only here")
+        return x[0]
+
+    with pytest.raises(ZeroDivisionError, match="only here"):
+        small_problem(value).solve()
+
+
+def test_a_problem_may_be_collected_on_one_rank_alone():
+    cycle = [small_problem()]
+    cycle[0].solve()
+    cycle.append(cycle)
+    del cycle
+    if COMM.rank == 0:
+        gc.collect()
+    assert m.largest(small_problem().solve().x.array) == pytest.approx(1, abs=0.05)

@@ -1,0 +1,153 @@
+"""The true boundary from the vertices alone."""
+
+from dataclasses import replace
+from functools import cache
+
+import corpus
+import domains
+import manufactured as m
+import numpy as np
+import pytest
+from dolfinx import mesh
+from domains import COMM
+from ufl import ds, dx
+
+import pefem_dolfinx as pefem
+from pefem_dolfinx import geometry
+
+
+def recovered(data, **options):
+    return replace(data, boundary=pefem.TrueBoundary.from_mesh(data.mesh, **options))
+
+
+def volume(data):
+    return pefem.integrate(1 * dx(data.mesh), data.boundary)
+
+
+def test_both_circles_of_a_real_mesh_file():
+    data = pefem.io.read_from_msh(domains.shared_file("annulus.msh"), COMM, gdim=2)
+    for name, radius in [("inter", 0.1), ("exter", 0.5)]:
+        circle = ds(
+            data.physical_groups[name].tag, domain=data.mesh, subdomain_data=data.facet_tags
+        )
+        assert pefem.integrate(1 * circle, data.boundary) == pytest.approx(
+            2 * np.pi * radius, abs=1e-9
+        )
+    assert volume(data) == pytest.approx(0.24 * np.pi, abs=1e-9)
+    assert all(
+        row.shape.startswith("Circle") and row.error < 1e-9 for row in data.boundary.report().rows
+    )
+
+
+def test_seven_segments_are_a_circle_only_within_a_tag():
+    data = domains.polygon(domains.around(7, 1.0))
+    tags, polygon = (
+        mesh.meshtags(data.mesh, 1, domains.exterior(data.mesh), 4),
+        3.5 * np.sin(2 * np.pi / 7),
+    )
+    assert volume(recovered(data, facet_tags=tags)) == pytest.approx(np.pi, abs=1e-10)
+    assert volume(recovered(data)) == pytest.approx(polygon)
+    assert volume(recovered(data, facet_tags=tags, shapes={4: None})) == pytest.approx(polygon)
+
+
+def test_an_override_names_the_shape():
+    data = domains.polygon(domains.around(6, 1.0))
+    tags = mesh.meshtags(data.mesh, 1, domains.exterior(data.mesh), 4)
+    assert volume(
+        recovered(data, facet_tags=tags, shapes={4: geometry.Circle((0, 0), 1)})
+    ) == pytest.approx(np.pi)
+
+
+@pytest.mark.parametrize(
+    ("sides", "h"), [(4, None), (4, 0.3), (6, None), (6, 0.3), (12, 0.2), (20, 0.1)]
+)
+def test_polygons_stay_polygons(sides, h):
+    data = domains.polygon(domains.around(sides, 1.0), h)
+    tags = mesh.meshtags(data.mesh, 1, domains.exterior(data.mesh), 1)
+    for found in (recovered(data), recovered(data, facet_tags=tags)):
+        assert volume(found) == pytest.approx(sides / 2 * np.sin(2 * np.pi / sides), abs=1e-12)
+
+
+def nut(occ):
+    corners = [occ.addPoint(x, y, 0) for x, y in domains.around(6, 1.0).T]
+    loop = occ.addCurveLoop([occ.addLine(corners[i - 1], corners[i]) for i in range(6)])
+    prism = occ.extrude([(2, occ.addPlaneSurface([loop]))], 0, 0, 0.8)[1]
+    occ.cut([prism], [(3, occ.addCylinder(0, 0, 0, 0, 0, 1, 0.5))])
+
+
+def capsule(occ):
+    occ.fuse(
+        [(3, occ.addCylinder(0, 0, 0, 0, 0, 1.5, 1))], [(3, occ.addSphere(0, 0, 0, 1, angle2=0))]
+    )
+
+
+@pytest.mark.parametrize(
+    ("build", "h", "exact"),
+    [
+        (nut, 0.25, 0.8 * (1.5 * np.sqrt(3) - np.pi / 4)),
+        (lambda occ: occ.addRectangle(0, 0, 0, 2, 1.5, roundedRadius=0.5), 0.1, 2 + np.pi / 4),
+        (capsule, 0.25, np.pi * (1.5 + 2 / 3)),
+        (domains.build_cut_cylinder, 0.3, 1.5 * np.pi),
+    ],
+)
+def test_exact_shapes_are_found_without_tags(build, h, exact):
+    assert volume(recovered(domains.meshed(build, h))) == pytest.approx(exact, rel=1e-9)
+
+
+@pytest.mark.parametrize("condition", ["weak", "conservative"])
+def test_a_ball_and_a_cylinder_give_the_errors_of_the_exact_shapes(condition):
+    for data, phi in [(domains.ball(0.5), m.sphere_phi), (domains.cylinder(0.4), None)]:
+        if phi:
+            found = [m.poisson(d, 3, condition) for d in (data, recovered(data))]
+        else:
+            found = [
+                m.errors(*m.on_part(d.boundary, 3, condition, m.smooth))
+                for d in (data, recovered(data))
+            ]
+        assert found[1] == pytest.approx(found[0], rel=1e-3)
+
+
+SMOOTH = {
+    "ellipse": (
+        lambda h: domains.meshed(lambda occ: occ.addDisk(0, 0, 0, 1, 0.6), h),
+        [0.16, 0.08, 0.04],
+        lambda x: x[0] ** 2 + (x[1] / 0.6) ** 2 - 1,
+    ),
+    "star": (domains.star, [0.14, 0.07, 0.035], m.star_phi),
+    "ellipsoid": (
+        lambda h: domains.meshed(corpus.ellipsoid, h),
+        [0.25, 0.19, 0.14],
+        lambda x: x[0] ** 2 + (x[1] / 0.8) ** 2 + (x[2] / 0.65) ** 2 - 1,
+    ),
+}
+
+
+@cache
+def fitted(name):
+    return [recovered(SMOOTH[name][0](h)) for h in SMOOTH[name][1]]
+
+
+@pytest.mark.parametrize("k", [2, 3])
+@pytest.mark.parametrize("name", SMOOTH)
+def test_fitted_shapes_keep_the_order(name, k):
+    for condition in ("weak", "conservative"):
+        found = [m.poisson(data, k, condition, phi=SMOOTH[name][2]) for data in fitted(name)]
+        assert m.rates([data.mesh for data in fitted(name)], found)[0] >= k + 0.5
+
+
+def test_a_surface_that_is_no_quadric_and_its_estimated_error():
+    data = [recovered(domains.torus(h)) for h in (0.2, 0.1)]
+    errors = [abs(volume(d) - np.pi**2 / 2) for d in data]
+    assert errors[1] < errors[0] / 2**4
+    for d, error in zip(data, errors, strict=True):
+        (row,) = d.boundary.report().rows
+        assert row.shape == "fitted surface"
+        assert (
+            error < 2 * np.pi**2 * row.error < abs(m.mesh_integral(1 * dx(d.mesh)) - np.pi**2 / 2)
+        )
+
+
+def test_coordinates_with_six_digits():
+    data = domains.meshed(domains.build_cylinder, 0.3)
+    data.mesh.geometry.x[:] = np.round(data.mesh.geometry.x, 6)
+    assert volume(recovered(data)) == pytest.approx(0.64 * np.pi, rel=1e-6)
