@@ -7,7 +7,7 @@ element methods for polytopial approximations of domains with smooth boundaries"
 from ._support import environment as _environment  # noqa: F401 (first: it checks for DOLFINx)
 
 # isort: split
-from . import geometry, io
+from . import geometry, io, plot
 from ._assembly.conditions import BoundaryCondition, dirichletbc, slipbc
 from ._boundary.mesh_data import MeshData
 from ._boundary.report import Report
@@ -37,6 +37,7 @@ __all__ = [
     "geometry",
     "integrate",
     "io",
+    "plot",
     "refine",
     "slipbc",
     "to_curved",

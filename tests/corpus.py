@@ -33,9 +33,9 @@ def crossing_holes(occ):
     occ.cut([(3, occ.addBox(-1, -1, -1, 2, 2, 2))], [(3, hole) for hole in holes])
 
 
-def thin_shell(occ):
+def thin_shell(occ, wall=0.05):
     occ.cut(
-        [(3, occ.addCylinder(0, 0, 0, 0, 0, 1, 1))], [(3, occ.addCylinder(0, 0, 0, 0, 0, 1, 0.95))]
+        [(3, occ.addCylinder(0, 0, 0, 0, 0, 1, 1))], [(3, occ.addCylinder(0, 0, 0, 0, 0, 1, 1 - wall))]
     )
 
 

@@ -211,10 +211,7 @@ def octagon():
 @cache
 def mapped_box(dim, n):
     """A square or cube blown up to the unit ball, so that corner cells have two boundary facets."""
-    if dim == 2:
-        msh = mesh.create_unit_square(COMM, n, n)
-    else:
-        msh = mesh.create_unit_cube(COMM, n, n, n)
+    msh = (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(COMM, *[n] * dim)
     x = msh.geometry.x[:, :dim]
     y = 2 * x - 1
     x[:] = y * (np.abs(y).max(1) / np.maximum(np.linalg.norm(y, axis=1), 1e-9))[:, None]

@@ -158,7 +158,8 @@ def test_a_three_sided_filling_surface(folder):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_physical_names_and_includes(encoding, folder):
     script(folder, QUARTER, "shape.geo")
-    text = 'Include "shape.geo";\r\nPhysical Curve("côté courbe", 5) = {2};\r\nPhysical Point("tip") = {2};\r\n'
+    text = 'Include "shape.geo";\r\nPhysical Curve("côté courbe", 5) = {2};\r\n'
+    text += 'Physical Point("tip") = {2};\r\n'
     data = pefem.io.read_cad(script(folder, text.encode(encoding), "Main.GEO"), COMM)
     tag = data.physical_groups["côté courbe"].tag
     arc = ds(tag, domain=data.mesh, subdomain_data=data.facet_tags)

@@ -13,7 +13,7 @@ from .maps import BoundaryMap, ProjectedMap
 
 # docs/geometry.md gives the experiment behind the first two.
 COARSE_GAP = 1.0  # warn from this gap, in cell heights
-COARSE_ANGLE = 50.0  # warn from this angle between n and n_h, in degrees
+COARSE_ANGLE = 65.0  # warn from this angle between n and n_h, in degrees
 _SQUARE_ON = 88.0  # refuse from this angle
 _OFF = 1.0  # a vertex may be off its face by this many times h² × curvature
 _INSIDE = {1: [[0.25], [0.5], [0.75]], 2: [[0.5, 0], [0, 0.5], [0.5, 0.5], [1 / 3, 1 / 3]]}

@@ -1,7 +1,6 @@
 """What ``TrueBoundary.report`` returns."""
 
 from dataclasses import dataclass
-from html import escape
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from dolfinx import fem
 
 from .._support.arrays import Array, place
 from .._support.parallel import total
+from .._support.tables import Tabular
 from .diagnosis import Fit, worst
 from .facets import Facets
 
@@ -26,7 +26,7 @@ class ReportRow(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class Report:
+class Report(Tabular):
     """How well the mesh follows the true boundary. Print it, or show it in Jupyter.
 
     Attributes:
@@ -57,18 +57,6 @@ class Report:
         ]
         estimated = any(row.error is not None for row in self.rows)
         return table if estimated else [line[:-1] for line in table]
-
-    def __repr__(self) -> str:
-        table = self._table()
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)
-
-    def _repr_html_(self) -> str:
-        lines = (
-            "".join(f"<t{kind}>{escape(cell)}</t{kind}>" for cell in line)
-            for kind, line in zip("h" + "d" * len(self.rows), self._table(), strict=True)
-        )
-        return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
 def make_report(

@@ -32,9 +32,7 @@ def to_curved(u: fem.Function, boundary: TrueBoundary) -> fem.Function:
     check_functions([u], boundary.mesh)
     field, tdim = fields(u.ufl_element())[0], boundary.mesh.topology.dim
     degree = max(field.degree, 2)
-    if degree not in boundary._curved_meshes:
-        boundary._curved_meshes[degree] = curved_mesh(boundary, degree)
-    curved = boundary._curved_meshes[degree]
+    curved = curved_mesh(boundary, degree)
     family = "Lagrange" if field.facet_nodes.size else "DG"
     V = fem.functionspace(curved, (family, degree, u.ufl_shape or None))
     shape = _geometry_element(tdim, degree).tabulate(0, V.element.interpolation_points)[0, :, :, 0]
@@ -57,6 +55,8 @@ def _geometry_element(tdim: int, degree: int) -> basix.finite_element.FiniteElem
 
 def curved_mesh(boundary: TrueBoundary, degree: int) -> mesh.Mesh:
     """The mesh at a higher degree, with its boundary nodes moved to η. Collective."""
+    if degree in boundary._curved_meshes:
+        return boundary._curved_meshes[degree]
     facets = boundary._map.facets
     element = _geometry_element(facets.tdim, degree)
     curved = fem.interpolate_geometry(facets.mesh, fem.coordinate_element(element))
@@ -73,4 +73,5 @@ def curved_mesh(boundary: TrueBoundary, degree: int) -> mesh.Mesh:
     count = np.maximum(accumulate(geometry.index_map(), at, 1.0), 1)
     for axis, shift in enumerate(np.hstack([np.zeros((facets.tdim, 0)), *shifts])):
         geometry.x[:, axis] += accumulate(geometry.index_map(), at, shift) / count
+    boundary._curved_meshes[degree] = curved
     return curved

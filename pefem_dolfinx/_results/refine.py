@@ -12,6 +12,7 @@ from .._boundary.true_boundary import TrueBoundary, check_boundary
 from .._support import simplex
 from .._support.arrays import Array, norm
 from .._support.parallel import accumulate, anywhere, collective
+from .lineage import Lineage
 from .subdivide import subdivide
 from .untangle import untangle
 
@@ -43,17 +44,15 @@ def refine(
     with collective(coarse.comm):
         edges = None if edges is None else _checked_edges(coarse, edges)
     if tdim == 3 and not anywhere(coarse.comm, edges is not None):
-        fine, parent_cell, parent_facet = subdivide(coarse)
+        fine, parent_cell = subdivide(coarse)
+    elif anywhere(coarse.comm, coarse.topology.index_map(tdim).num_ghosts):
+        fine, parent_cell, _ = mesh.refine(coarse, edges)
     else:
-        option = mesh.RefinementOption.parent_cell_and_facet
-        fine, parent_cell, parent_facet = mesh.refine(coarse, edges, option=option)
-    new = Facets(fine)
-    cell_tags, facet_tags = (
-        None if tags is None else _transfer(tags, coarse, fine, parent_cell, parent_facet)
-        for tags in (cell_tags, markings.facet_tags)
-    )
+        fine, parent_cell, _ = mesh.refine(coarse, edges, None)  # which adds no ghosts
+    new, lineage = Facets(fine), Lineage(coarse, fine, parent_cell)
+    cell_tags, facet_tags = lineage.inherit(cell_tags), lineage.inherit(markings.facet_tags)
     with collective(coarse.comm):
-        parent, corners, eta = _in_parents(boundary, new, parent_cell)
+        parent, corners, eta = _in_parents(boundary, new, lineage)
     index_map, x = fine.geometry.index_map(), fine.geometry.x[:, :tdim]
     count, straight = accumulate(index_map, new.nodes, 1.0), x.copy()
     for axis, shift in enumerate(eta - new.vertices):
@@ -77,29 +76,15 @@ def _checked_edges(msh: mesh.Mesh, edges: Any) -> Array:
     return np.unique(given).astype(np.int32)
 
 
-def _transfer(
-    tags: mesh.MeshTags, coarse: mesh.Mesh, fine: mesh.Mesh, *parents: Array
-) -> mesh.MeshTags:
-    as_int32 = mesh.meshtags(coarse, tags.dim, tags.indices, tags.values.astype(np.int32))
-    moved = mesh.transfer_meshtag(as_int32, fine, *parents)
-    moved.name = tags.name
-    return moved
-
-
 def _in_parents(
-    boundary: TrueBoundary, new: Facets, parent_cell: Array
+    boundary: TrueBoundary, new: Facets, lineage: Lineage
 ) -> tuple[Array, Array, Array]:
     """For each new facet: its parent, its vertices in the parent's coordinates, and their η."""
     old, fdim = boundary._map.facets, new.tdim - 1
-    # DOLFINx lists the parents in the order in which this rank made the cells.
-    topology = new.mesh.topology
-    made = topology.original_cell_index[new.cells] - topology.index_map(new.tdim).local_range[0]
-    coarse, cells = old.mesh, parent_cell[made]
-    # The parent is the facet of the parent cell on which the opposite vertex has no weight.
-    vertices = coarse.geometry.x[coarse.geometry.dofmaps[0][cells], : new.tdim]
-    J = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
-    X = np.linalg.solve(J, new.vertices.transpose(1, 0, 2) - vertices[:, 0, :, None])
-    local = np.abs(simplex.barycentric(X.mean(2))).argmin(1)
+    cells, local = (
+        lineage.cell[new.cells],
+        lineage.facets(new.cells)[np.arange(len(new)), new.local],
+    )
     keys = old.cells.astype(np.int64) * 4 + old.local
     order = np.argsort(keys)
     parent = order[np.searchsorted(keys[order], cells.astype(np.int64) * 4 + local)]

@@ -29,8 +29,8 @@ _CHILDREN = np.array(
 )
 
 
-def subdivide(msh: mesh.Mesh) -> tuple[mesh.Mesh, Array, Array]:
-    """The refined mesh, and its parent cells and facets as ``dolfinx.mesh.refine`` gives them."""
+def subdivide(msh: mesh.Mesh) -> tuple[mesh.Mesh, Array]:
+    """The refined mesh, and its parent cells as ``dolfinx.mesh.refine`` gives them."""
     topology, comm = msh.topology, msh.comm
     topology.create_connectivity(3, 1)
     cell_map, maps = topology.index_map(3), [topology.index_map(dim) for dim in (0, 1)]
@@ -50,10 +50,7 @@ def subdivide(msh: mesh.Mesh) -> tuple[mesh.Mesh, Array, Array]:
     cells = np.hstack(numbers)[parent[:, None], children.reshape(-1, 4)]
     domain = ufl.Mesh(msh.ufl_domain().ufl_coordinate_element())
     fine = mesh.create_mesh(comm, cells, domain, np.vstack(points), _as_parents(msh, parent))
-    # A child's facet lies in the parent's facet i if none of its points draws on vertex i.
-    free_of = (_ENDS[:, :, None] != np.arange(4)).all(1)
-    within = free_of[children[:, :, simplex.facet_vertices(3)]].all(3)
-    return fine, parent, np.where(within.any(3), within.argmax(3), -1).astype(np.int8).ravel()
+    return fine, parent
 
 
 def _as_parents(msh: mesh.Mesh, parent: Array) -> Any:

@@ -43,3 +43,4 @@ class Options:
                 del database[key]
             for key, value in before.items():
                 database[key] = value or None
+                database.getString(key, "")  # or PETSc would report it as unused

@@ -51,12 +51,30 @@ def _make_solid(gmsh: Any, kind: str, label: str) -> None:
     )
 
 
+def _size_at_tips(model: Any) -> float:
+    """A least cell size. Curvature is infinite at the tip of a cone, and gmsh would follow it."""
+    sizes = []
+    for _, curve in model.getEntities(1):
+        if _extent(model, 1, curve) > 1e-6:
+            continue
+        for face in model.getAdjacencies(1, curve)[0].tolist():
+            if model.getType(2, face) != "Sphere":
+                sizes.append(_extent(model, 2, face))
+    return min(sizes, default=0.0) / 50
+
+
+def _extent(model: Any, dim: int, tag: int) -> float:
+    return float(np.ptp(np.reshape(model.getBoundingBox(dim, tag), (2, 3)), axis=0).max())
+
+
 def generate(gmsh: Any, dim: int, h: float | None, max_cells: int) -> None:
     """Mesh the model, unless that would give too many cells."""
     model, option = gmsh.model, gmsh.option
     for name, value in _PLAIN_CELLS.items():
         option.setNumber(name, value)
     box = np.reshape(model.getBoundingBox(-1, -1), (2, 3))[:, :dim]
+    if option.getNumber("Mesh.MeshSizeMin") == 0:
+        option.setNumber("Mesh.MeshSizeMin", _size_at_tips(model))
     if h is not None:
         option.setNumber("Mesh.MeshSizeMax", h)
         option.setNumber("Mesh.MeshSizeMin", min(option.getNumber("Mesh.MeshSizeMin"), h))

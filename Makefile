@@ -1,0 +1,34 @@
+# Each target sets up what it needs: see scripts/env.sh.
+ENV := scripts/env.sh
+PYTEST := python3 -m pytest -q
+# Through mpi4py, so that a failure on one rank ends the whole job.
+MPI_PYTEST := python3 -m mpi4py -m pytest -q -x --no-header
+
+.PHONY: demo test test-complex lint docs notebooks bench
+
+demo:
+	$(ENV) plot mpirun -n 2 python3 demos/demo_paper.py
+
+test:
+	$(ENV) test $(PYTEST) -n 2 --dist loadfile
+	$(ENV) test mpirun -n 2 $(MPI_PYTEST)
+	$(ENV) test mpirun -n 3 $(MPI_PYTEST) tests/test_parallel.py
+
+COMPLEX_TESTS := tests/test_complex.py tests/test_kernels.py tests/test_pointwise.py tests/test_eigenvalues.py
+test-complex:
+	$(ENV) --complex test $(PYTEST) -n 2 --dist loadfile $(COMPLEX_TESTS) 'tests/test_demos.py::test_helmholtz'
+	$(ENV) --complex test mpirun -n 2 $(MPI_PYTEST) $(COMPLEX_TESTS)
+
+lint:
+	$(ENV) lint python3 -m ruff check .
+	$(ENV) lint python3 -m ruff format --check .
+	$(ENV) lint python3 -m mypy
+
+docs:
+	$(ENV) docs python3 -m sphinx -W -q docs docs/_build
+
+notebooks:
+	$(ENV) notebooks python3 -m jupytext --quiet --to ipynb demos/*.py
+
+bench:
+	$(ENV) bench python3 benchmarks/run.py $(ARGS)
