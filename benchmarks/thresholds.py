@@ -37,12 +37,20 @@ with tempfile.TemporaryDirectory() as folder:
                 print(f"{path.stem:24}{per_turn:2}  refused: {str(error)[:90]}")
                 continue
             fit = np.max([(row.gap, row.angle) for row in data.boundary.report().rows], axis=0)
-            ratios = [manufactured.against_interpolation(data.boundary, c) for c in ("weak", "conservative")]
+            ratios = [
+                manufactured.against_interpolation(data.boundary, c)
+                for c in ("weak", "conservative")
+            ]
             rows.append([*fit, max(ratios)])
-            print(f"{path.stem:24}{per_turn:2}  gap {fit[0]:5.2f}  angle {fit[1]:3.0f}  {np.round(ratios, 2)}")
+            print(
+                f"{path.stem:24}{per_turn:2}  gap {fit[0]:5.2f}  angle {fit[1]:3.0f}  {np.round(ratios, 2)}"
+            )
 
 gap, angle, ratio = np.transpose(rows)
-for name, values, edges in [("gap", gap, [0, 0.5, 1, 2, np.inf]), ("angle", angle, [0, 30, 45, 60, 90])]:
+for name, values, edges in [
+    ("gap", gap, [0, 0.5, 1, 2, np.inf]),
+    ("angle", angle, [0, 30, 45, 60, 90]),
+]:
     for low, high in pairwise(edges):
         if (found := ratio[(values >= low) & (values < high)]).size:
             print(f"{name} {low} to {high}: {found.size} meshes, worst ratio {found.max():.2f}")

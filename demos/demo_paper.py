@@ -65,7 +65,9 @@ def errors(data, k, solution, method):
 
 def meshes(name, sizes):
     """The meshes, and the largest cell diameter of each."""
-    data = [pefem.io.read_cad(GEOMETRY / name, MPI.COMM_WORLD, h=h, cells_per_turn=0) for h in sizes]
+    data = [
+        pefem.io.read_cad(GEOMETRY / name, MPI.COMM_WORLD, h=h, cells_per_turn=0) for h in sizes
+    ]
     cells = [np.arange(d.mesh.topology.index_map(2).size_local, dtype=np.int32) for d in data]
     h = [d.mesh.h(2, c).max(initial=0) for d, c in zip(data, cells, strict=True)]
     return data, np.max(MPI.COMM_WORLD.allgather(h), axis=0)

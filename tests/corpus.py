@@ -35,7 +35,8 @@ def crossing_holes(occ):
 
 def thin_shell(occ, wall=0.05):
     occ.cut(
-        [(3, occ.addCylinder(0, 0, 0, 0, 0, 1, 1))], [(3, occ.addCylinder(0, 0, 0, 0, 0, 1, 1 - wall))]
+        [(3, occ.addCylinder(0, 0, 0, 0, 0, 1, 1))],
+        [(3, occ.addCylinder(0, 0, 0, 0, 0, 1, 1 - wall))],
     )
 
 

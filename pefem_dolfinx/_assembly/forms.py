@@ -12,8 +12,9 @@ from .._kernels.build import SCALAR
 from .._support.arrays import Array
 from . import natural
 from .constraints import Constraints
-from .integrals import read_form
+from .integrals import for_ffcx, read_form
 from .measures import Measures, Place
+from .tensors import is_constant
 from .terms import Term
 
 
@@ -47,14 +48,31 @@ class ExtendedForm:
         setting: See :class:`Setting`.
         rows: The constraints on its test space.
         all_rows: Whether to include terms that only reach replaced rows.
+        by_rows: Whether the matrix can take integrals with constant coefficients directly.
+
+    Attributes:
+        integrals: The ``dx`` and ``ds`` integrals.
+        within_cells: Whether there are no others, which could couple neighbouring cells.
+        constant: Those that the caller assembles from reference tensors.
+        interior: The rest over the mesh, compiled by FFCx.
+        terms: The boundary terms.
     """
 
     def __init__(
-        self, form: ufl.Form, setting: Setting, rows: Constraints, *, all_rows: bool = False
+        self,
+        form: ufl.Form,
+        setting: Setting,
+        rows: Constraints,
+        *,
+        all_rows: bool = False,
+        by_rows: bool = False,
     ) -> None:
         self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
         self._measures = setting.measures
-        self.integrals, interior = read_form(form, setting.measures.facets)
+        self.integrals, others = read_form(form, setting.measures.facets)
+        self.within_cells = not others
+        self.constant = [i for i in self.integrals if by_rows and not others and is_constant(i)]
+        interior = for_ffcx((i for i in self.integrals if i not in self.constant), others)
         self.interior = None if interior is None else setting.compile(interior)
         self.terms: list[Term] = []
         moved, k = setting.measures.boundary._map.moved, setting.k
@@ -79,7 +97,7 @@ class ExtendedForm:
     @property
     def covers_all_cells(self) -> bool:
         """Whether DOLFINx's part has an entry for each pair of dofs in each cell."""
-        return any(integral.volume and integral.everywhere for integral in self.integrals)
+        return any(i.volume and i.cells is None for i in self.integrals)
 
     def add_matrix(self, A: Any) -> None:
         """Add the form to a matrix in local numbering. Not collective."""

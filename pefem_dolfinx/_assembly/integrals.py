@@ -1,6 +1,6 @@
 """Read a UFL form: what it integrates, over which facets, and whether it can be extended."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ from .._support.arrays import Array
 from .._support.parallel import anywhere
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Integral:
     """The ``dx`` or the ``ds`` integrals of a form that share a subdomain.
 
@@ -24,7 +24,8 @@ class Integral:
         volume: Whether they are ``dx`` integrals.
         program: The integrand.
         mask: The exterior facets of the subdomain, or of its cells.
-        everywhere: Whether no tag restricts them.
+        cells: For ``dx`` with a tag, which cells have it.
+        parts: The integrals as the user wrote them.
         estimated: UFL's estimate of the integrand's degree.
         requested: The quadrature degree that the user asked for, or zero.
     """
@@ -32,7 +33,8 @@ class Integral:
     volume: bool
     program: Program
     mask: Array
-    everywhere: bool
+    cells: Array | None
+    parts: tuple[ufl.classes.Integral, ...]
     estimated: int
     requested: int
 
@@ -45,13 +47,13 @@ class Integral:
         return max(2 * k, self.requested or np.clip(self.estimated, 2 * k + 2, 2 * k + 8))
 
 
-def read_form(form: ufl.Form, facets: Facets) -> tuple[list[Integral], ufl.Form | None]:
-    """The ``dx`` and ``ds`` integrals, and the part that DOLFINx assembles. Collective."""
+def read_form(form: ufl.Form, facets: Facets) -> tuple[list[Integral], list[ufl.classes.Integral]]:
+    """The ``dx`` and ``ds`` integrals that are not zero, and the others. Collective."""
     check_functions(form.arguments() + form.coefficients(), facets.mesh)
     if any(domain != facets.mesh.ufl_domain() for domain in form.ufl_domains()):
         raise ValueError(_OTHER_MESH)
     gathered: dict[tuple[str, Any, int], list[ufl.classes.Integral]] = {}
-    interior = []
+    others = []
     for integral in form.integrals():
         kind = integral.integral_type()
         if kind in ("cell", "exterior_facet"):
@@ -59,20 +61,28 @@ def read_form(form: ufl.Form, facets: Facets) -> tuple[list[Integral], ufl.Form 
             gathered.setdefault((kind, integral.subdomain_id(), requested), []).append(integral)
         elif not (expanded := expand_derivatives(ufl.Form([integral]))).empty():
             _check_interior_facets(expanded)
-            interior.append(integral)
+            others.append(integral)
     result = []
     for (kind, subdomain, requested), parts in gathered.items():
         integrand = sum(part.integrand() for part in parts)
         program = Program.of_integrand(integrand)
         _check_program(program, len(form.arguments()))
         data = next((d for d in form.subdomain_data()[facets.mesh.ufl_domain()][kind] if d), None)
-        mask = _subdomain(facets, kind == "cell", subdomain, data)
+        mask, cells = _subdomain(facets, kind == "cell", subdomain, data), None
+        if kind == "cell":
+            mask, cells = mask[facets.cells], None if subdomain == "everywhere" else mask
         if program.outputs:
             degree = estimate_total_polynomial_degree(expand_derivatives(integrand))
-            whole = subdomain == "everywhere"
-            result.append(Integral(kind == "cell", program, mask, whole, degree, requested))
-            interior += parts if kind == "cell" else []
-    return result, ufl.Form(interior) if interior else None
+            result.append(
+                Integral(kind == "cell", program, mask, cells, tuple(parts), degree, requested)
+            )
+    return result, others
+
+
+def for_ffcx(integrals: Iterable[Integral], others: list[ufl.classes.Integral]) -> ufl.Form | None:
+    """The form of the ``dx`` integrals and the others, over the mesh."""
+    parts = [part for integral in integrals if integral.volume for part in integral.parts] + others
+    return ufl.Form(parts) if parts else None
 
 
 _OTHER_MESH = (
@@ -117,31 +127,30 @@ def _check_program(program: Program, rank: int) -> None:
 
 
 def _subdomain(facets: Facets, volume: bool, subdomain: Any, data: Any) -> Array:
-    """The exterior facets that a measure covers, or whose cells it covers. Collective."""
+    """The cells, or the exterior facets, that a measure covers. Collective."""
+    entities = np.arange(len(facets.mesh.geometry.dofmaps[0])) if volume else facets.indices
     if subdomain == "everywhere":
-        return np.ones(len(facets), dtype=bool)
+        return np.ones(len(entities), dtype=bool)
     name, entity = ("dx", "cell") if volume else ("ds", "exterior facet")
     if data is None:
         raise ValueError(
             f"{name}({subdomain}) has no tags to look in. "
             f'Make the measure with ufl.Measure("{name}", domain=msh, subdomain_data=tags).'
         )
-    mask = np.zeros(len(facets), dtype=bool)
+    mask = np.zeros(len(entities), dtype=bool)
     for tag in subdomain if isinstance(subdomain, tuple) else (subdomain,):
         if isinstance(data, mesh.MeshTags):
             check_tags(
                 f"The subdomain_data of {name}", data, facets.mesh, facets.tdim - (not volume)
             )
-            found = tag_values(data, facets.cells if volume else facets.indices, ~tag) == tag
-            exists = data.values == tag if volume else found
+            found = tag_values(data, entities, ~tag) == tag
         else:
             listed = np.concatenate([[], *(np.ravel(e) for i, e in data if i == tag)]).astype(int)
             if volume:
-                found = np.isin(facets.cells, listed)
+                found = np.isin(entities, listed)
             else:
                 found = np.isin(facets.cells * 4 + facets.local, listed[::2] * 4 + listed[1::2])
-            exists = len(listed) > 0 if volume else found
-        if not anywhere(facets.mesh.comm, exists):
+        if not anywhere(facets.mesh.comm, found):
             raise ValueError(
                 f"Unknown tag {tag} in {name}({tag}): no {entity} has it. Check the tag against "
                 "the measure's subdomain_data."

@@ -1,4 +1,4 @@
-"""The matrices and vectors of a problem: the user's forms, with the constrained rows replaced."""
+"""The spaces of a problem and the conditions on them."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,8 +13,6 @@ from dolfinx import fem, la
 from .._boundary.true_boundary import TrueBoundary, check_boundary
 from .._extension.fields import fields
 from .._kernels import bridge, build
-from .._support.arrays import Array
-from .._support.parallel import collective, gathered
 from .conditions import BoundaryCondition
 from .constraints import Constraints
 from .forms import ExtendedForm, Setting
@@ -78,7 +76,7 @@ class System:
             Constraints(*on, measures) for on in zip(self.spaces, ours, theirs, strict=True)
         ]
 
-    def extended(self, form: Any, *blocks: int) -> ExtendedForm | None:
+    def extended(self, form: Any, *blocks: int, by_rows: bool = False) -> ExtendedForm | None:
         """One block of a form, or ``None`` if it is zero."""
         if is_zero(form):
             return None
@@ -90,7 +88,7 @@ class System:
                 f"The form at block {blocks} has other spaces than the unknowns. Test and trial "
                 "functions must come from the same spaces, in the same order."
             )
-        return ExtendedForm(form, self.setting, self.rows[blocks[0]])
+        return ExtendedForm(form, self.setting, self.rows[blocks[0]], by_rows=by_rows)
 
     def zeros(self, i: int) -> la.Vector:
         """A vector for one space."""
@@ -147,147 +145,3 @@ def _spaces(a: Any, boundary: TrueBoundary) -> list[fem.FunctionSpace]:
         check_functions(form.arguments(), boundary.mesh)
         spaces.append(form.arguments()[1].ufl_function_space())
     return spaces
-
-
-class Matrix:
-    """A bilinear form or block of forms, and the PETSc matrix that it is assembled into.
-
-    Args:
-        system: The spaces and conditions.
-        a: The form or forms.
-        conditions: Whether the constrained rows get their conditions, or stay zero.
-
-    Attributes:
-        scales: The θ that suit the matrix as it was last assembled.
-    """
-
-    def __init__(self, system: System, a: Any, *, conditions: bool = True) -> None:
-        self._system, self._conditions = system, conditions
-        count = len(system.spaces)
-        rows = a if isinstance(a, Sequence) else [[a]]
-        if [len(row) for row in rows] != [count] * count:
-            raise ValueError(f"All bilinear forms must have the same {count} × {count} blocks.")
-        self.forms = {
-            (i, j): system.extended(rows[i][j], i, j) for i, j in np.ndindex(count, count)
-        }
-        self._patterns = {at: self._pattern(*at) for at in self.forms}
-        self.mat = system.layout.create_matrix(
-            [[self._patterns[i, j] for j in range(count)] for i in range(count)]
-        )
-        for part, _ in system.layout.stored(self.mat):
-            part.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-            part.setOption(PETSc.Mat.Option.NO_OFF_PROC_ZERO_ROWS, True)
-        self.scales: list[Array] = []
-        self._assembled = False
-
-    def _pattern(self, i: int, j: int) -> fem.Form | None:
-        """A form with all entries of a block. Boundary terms stay within their cell's entries."""
-        form, spaces = self.forms[i, j], [self._system.spaces[i], self._system.spaces[j]]
-        if form is not None and form.covers_all_cells:
-            return form.interior
-        constrained = i == j and self._system.rows[i].active
-        facets = self._system.setting.measures.facets
-        if constrained or (form is not None and form.interior is not None):
-            domains = {
-                bridge.CELL: np.arange(facets.mesh.topology.index_map(facets.tdim).size_local)
-            }
-            if form is not None and form.interior is not None:
-                domains[fem.IntegralType.interior_facet] = bridge.interior_facets(form.interior)
-        elif form is not None and form.integrals:
-            domains = {bridge.FACET: np.column_stack([facets.cells, facets.local])}
-        else:
-            return None
-        return bridge.custom_form(spaces, "pefem_zero", domains)
-
-    def assemble(self, *, rescale: bool = False) -> None:
-        """Assemble the matrix, and with ``rescale`` fit the system's θ to it."""
-        system, A = self._system, self.mat
-        if self._assembled:
-            system.setting.measures.keep = True
-            A.zeroEntries()
-        for (i, j), form in self.forms.items():
-            if (pattern := self._patterns[i, j]) is None:
-                continue
-            with system.layout.block(A, i, j) as block, collective(system.comm):
-                if not self._assembled and (form is None or pattern is not form.interior):
-                    bridge.add_form(block, pattern)  # PETSc drops entries that were never set
-                if form is not None:
-                    form.add_matrix(block)
-        A.assemble()
-        self._assembled = True
-        if not any(rows.active for rows in system.rows):
-            self.scales = [rows.theta for rows in system.rows]
-            return
-        diagonal = system.layout.read(A.getDiagonal())
-        self.scales = [rows.scales(d) for rows, d in zip(system.rows, diagonal, strict=True)]
-        if rescale:
-            self.lend_scales()
-        self._drop_rows()
-        for i, rows in enumerate(system.rows):
-            if rows.active and self._conditions:
-                with system.layout.block(A, i, i) as block, collective(system.comm):
-                    rows.add_matrix(block)
-        A.assemble()
-
-    def lend_scales(self) -> None:
-        """Make the system use :attr:`scales`."""
-        for rows, theta in zip(self._system.rows, self.scales, strict=True):
-            rows.theta = theta
-
-    def _drop_rows(self) -> None:
-        """Turn ``R`` into ``(I − Q) R``."""
-        system = self._system
-        replaced = np.concatenate([rows.replaced[: rows.owned] for rows in system.rows])
-        for part, held in system.layout.stored(self.mat):
-            rows = part.getOwnershipRange()[0] + np.flatnonzero(replaced[held])
-            part.zeroRows(rows.astype(PETSc.IntType), diag=0.0)
-            if any(on.slips for on in system.rows):
-                Q = system.slip_projector(held)
-                normal_rows = Q.matMult(part)
-                part.axpy(-1.0, normal_rows, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-                Q.destroy()
-                normal_rows.destroy()
-
-
-class Vector:
-    """A linear form or list of forms: a right-hand side, or a residual."""
-
-    def __init__(self, system: System, L: Any) -> None:
-        self._system = system
-        forms = L if isinstance(L, Sequence) else [L]
-        if len(forms) != len(system.spaces):
-            raise ValueError(
-                f"There are {len(forms)} linear forms for {len(system.spaces)} unknowns. "
-                "Give one for each, with None for a zero form."
-            )
-        self.forms = [system.extended(form, i) for i, form in enumerate(forms)]
-        self._conditions: list[tuple[Array, Array]] = []
-
-    def assemble(self, b: PETSc.Vec, u: Sequence[fem.Function] | None = None) -> None:
-        """Assemble into ``b``. With ``u``, the conditions' rows are residuals too."""
-        system, arrays = self._system, []
-        system.setting.measures.keep |= bool(self._conditions)
-        self._conditions = []
-        for i, (form, rows) in enumerate(zip(self.forms, system.rows, strict=True)):
-            r, c = system.zeros(i), system.zeros(i)
-            with collective(system.comm):
-                if form is not None:
-                    form.add_vector(r.array)
-                rows.add_vector(c.array, None if u is None else u[i])
-            rows.drop(gathered(r))
-            arrays.append(r.array + gathered(c))
-            self._conditions.append((c.array[: rows.owned], rows.theta))
-        system.layout.write(arrays, b)
-
-    def follow_scales(self, b: PETSc.Vec) -> None:
-        """Bring an assembled vector up to date with the system's θ."""
-        if not self._conditions:
-            return
-        arrays = self._system.layout.read(b)
-        for i, (array, rows) in enumerate(zip(arrays, self._system.rows, strict=True)):
-            c, theta = self._conditions[i]
-            scaled = c * (rows.theta / theta)[: rows.owned]
-            array -= c
-            array += scaled
-            self._conditions[i] = scaled, rows.theta
-        self._system.layout.write(arrays, b)

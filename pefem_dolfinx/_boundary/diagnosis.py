@@ -11,8 +11,9 @@ from .._support.parallel import collective, extent, total
 from .._support.reporting import warn
 from .maps import BoundaryMap, ProjectedMap
 
-# docs/geometry.md gives the experiment behind the first two.
-COARSE_GAP = 1.0  # warn from this gap, in cell heights
+# docs/geometry.md gives the experiment behind the limits of a coarse mesh.
+COARSE_GAP = 0.8  # warn from this gap, in cell heights,
+COMMON_GAP = 0.5  # or from this one if a twentieth of the curved facets have it
 COARSE_ANGLE = 65.0  # warn from this angle between n and n_h, in degrees
 _SQUARE_ON = 88.0  # refuse from this angle
 _OFF = 1.0  # a vertex may be off its face by this many times h² × curvature
@@ -61,10 +62,11 @@ def diagnose(eta: BoundaryMap) -> Fit:
             f"{angle:.0f}° from the facet's. Refine the mesh there, or, if the facet belongs to "
             "another face, give the shapes by tag."
         )
-    if gap > COARSE_GAP or angle > COARSE_ANGLE:
+    wide = gap > COARSE_GAP or total(comm, fit.gap > COMMON_GAP) > total(comm, eta.curved) / 20
+    if wide or angle > COARSE_ANGLE:
         what = (
             f"{place(gap_place)} the true boundary is {gap:.2g} cell heights from the mesh"
-            if gap > COARSE_GAP
+            if wide
             else f"{place(angle_place)} the normals differ by {angle:.0f}°"
         )
         warn(

@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from ufl import classes as c
 
 from .._support import simplex
-from .._support.arrays import Array, norm, perpendicular
+from .._support.arrays import Array, adjugate, dot, norm, perpendicular
 from .fields import dofs, field_of
 
 
@@ -50,7 +50,16 @@ class CellPoints:
     @cached_property
     def K(self) -> Array:
         """Its inverse."""
-        return np.linalg.inv(self.J)
+        return (self._adjugate / self.det).transpose(2, 0, 1).copy()
+
+    @cached_property
+    def det(self) -> Array:
+        """Its determinant."""
+        return dot(self._adjugate[0], self.J[:, :, 0].T)
+
+    @cached_property
+    def _adjugate(self) -> Array:
+        return adjugate(np.ascontiguousarray(self.J.T))
 
     def table(self, degree: int) -> Array:
         """The orthonormal polynomials at the pulled-back points: ``(modes, cells, points)``."""
@@ -118,11 +127,11 @@ _OF_CELL: dict[type, Callable[[CellPoints], Array]] = {
     c.CellDiameter: lambda p: _edge_lengths(p._vertices).max(0),
     c.MaxCellEdgeLength: lambda p: _edge_lengths(p._vertices).max(0),
     c.MinCellEdgeLength: lambda p: _edge_lengths(p._vertices).min(0),
-    c.CellVolume: lambda p: np.abs(np.linalg.det(p.J)) / factorial(p.tdim),
+    c.CellVolume: lambda p: np.abs(p.det) / factorial(p.tdim),
     c.Circumradius: _circumradius,
     c.Jacobian: lambda p: p.J,
     c.JacobianInverse: lambda p: p.K,
-    c.JacobianDeterminant: lambda p: np.linalg.det(p.J),
+    c.JacobianDeterminant: lambda p: p.det,
 }
 _OF_FACET: dict[type, Callable[[Array], Array]] = {
     c.MaxFacetEdgeLength: lambda v: _edge_lengths(v).max(0),

@@ -13,16 +13,17 @@ from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import default_scalar_type, jit
 
 from .._support.parallel import collective
 
-SCALAR = np.dtype(default_scalar_type)
+SCALAR, INDEX = np.dtype(default_scalar_type), np.dtype(PETSc.IntType)
 
 _HERE = Path(__file__).parent
-_C_TYPES = {"float64": "double", "complex128": "double _Complex"}
+_C_SUFFIX = {"float64": "", "complex128": " _Complex"}
 
 
 def prepare(comm: MPI.Comm) -> None:
@@ -36,9 +37,11 @@ def prepare(comm: MPI.Comm) -> None:
 @cache
 def library() -> ctypes.CDLL:
     """The kernels, which stay loaded for the life of the process."""
-    if SCALAR.name not in _C_TYPES:
+    if SCALAR.name not in _C_SUFFIX:
         raise RuntimeError(f"PETSc was built for {SCALAR}, but PE-FEM needs double precision.")
-    flags = ["-O3", "-std=gnu11", "-shared", "-fPIC", f"-DSCALAR={_C_TYPES[SCALAR.name]}"]
+    flags = ["-O3", "-std=gnu11", "-fopenmp-simd", "-shared", "-fPIC"]
+    kind = _C_SUFFIX[SCALAR.name]
+    flags += [f"-DSCALAR=double{kind}", f"-DSINGLE=float{kind}", f"-DINDEX={INDEX.name}_t"]
     sources = sorted(_HERE.glob("*.[ch]"))
     digest = hashlib.sha256(repr((flags, platform.machine(), platform.libc_ver())).encode())
     for source in sources:
@@ -52,6 +55,18 @@ def library() -> ctypes.CDLL:
 def address(name: str) -> int:
     """The address of a kernel."""
     return ctypes.cast(getattr(library(), name), ctypes.c_void_p).value or 0
+
+
+def call(name: str, *arguments: int | np.ndarray) -> None:
+    """Call a C function whose arguments are 64-bit integers and pointers to contiguous arrays."""
+    if any(isinstance(a, np.ndarray) and not a.flags.c_contiguous for a in arguments):
+        raise ValueError(f"{name} was given an array that is not contiguous.")
+    getattr(library(), name)(
+        *(
+            ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else ctypes.c_int64(a)
+            for a in arguments
+        )
+    )
 
 
 def _compile(arguments: list[str], target: Path) -> None:

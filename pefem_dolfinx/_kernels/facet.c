@@ -41,7 +41,8 @@ typedef struct
   const double *psi; /* [m][facet][p] */
   const double *K;   /* [facet][reference axis][axis] */
   int64_t max_modes;
-  double *real_work;
+  double *real_work; /* zeros */
+  const double **test_rows;
   scalar *work;
 } term;
 
@@ -64,14 +65,32 @@ static inline void differentiate(const group *g, const double *K, int64_t tdim,
   }
 }
 
-/* y += a x, for the two mixtures of real and scalar that occur. */
-static inline void add_real(int64_t n, scalar a, const double *restrict x, scalar *restrict y)
+/* Rows of modes are padded to whole vectors of the processor. */
+#define LANES 4
+#define PADDED(n) (((n) + LANES - 1) / LANES * LANES)
+
+/* out[i][m] = sum_k left[k][i] right[k][m], in blocks that stay in registers. */
+static inline void multiply(int64_t ni, int64_t nk, int64_t nm, const double *const *left,
+                            const scalar *restrict right, scalar *restrict out)
 {
-  for (int64_t i = 0; i < n; ++i)
-    y[i] += a * x[i];
+  for (int64_t i = 0; i < ni; i += LANES)
+    for (int64_t m = 0; m < nm; m += LANES)
+    {
+      scalar sum[LANES][LANES] = {0};
+      int64_t at[LANES];
+      for (int a = 0; a < LANES; ++a)
+        at[a] = i + a < ni ? i + a : i;
+      for (int64_t k = 0; k < nk; ++k)
+        for (int a = 0; a < LANES; ++a)
+#pragma omp simd
+          for (int b = 0; b < LANES; ++b)
+            sum[a][b] += left[k][at[a]] * right[k * nm + m + b];
+      for (int a = 0; a < LANES; ++a)
+        memcpy(out + at[a] * nm + m, sum[a], sizeof sum[a]);
+    }
 }
 
-static inline void add_scalar(int64_t n, double a, const scalar *restrict x, scalar *restrict y)
+static inline void add(int64_t n, scalar a, const double *restrict x, scalar *restrict y)
 {
   for (int64_t i = 0; i < n; ++i)
     y[i] += a * x[i];
@@ -81,19 +100,20 @@ VECTORISED void pefem_facet(UFCX_ARGUMENTS)
 {
   const term *T = address_in(c);
   const int64_t f = (int64_t)*(const double *)w, local = *entity_local_index;
-  const int64_t nq = T->num_q, np = T->num_t * nq, rows = 2 * T->tdim, stride = T->max_modes;
+  const int64_t nq = T->num_q, np = T->num_t * nq, rows = 2 * T->tdim, stride = PADDED(T->max_modes);
 
   /* psi[p][m] for this facet. A vector is a matrix whose only trial function is 1. */
   double *restrict psi = T->real_work, *restrict basis = psi + np * stride;
-  for (int64_t m = 0; m < stride; ++m)
+  for (int64_t m = 0; m < T->max_modes; ++m)
     for (int64_t p = 0; p < np; ++p)
       psi[p * stride + m] = T->psi ? T->psi[(m * T->num_facets + f) * np + p] : 1;
 
   for (const group *g = T->groups; g < T->groups + T->num_groups; ++g)
   {
     const int64_t ni = g->num_test, nm = g->num_modes, nj = g->num_trial;
-    scalar *restrict z = T->work, *restrict y = z + rows * np, *restrict B = y + nm;
-    scalar *restrict line = B + ni * nm;
+    const int64_t width = PADDED(nm);
+    scalar *restrict z = T->work, *restrict y = z + rows * np, *restrict B = y + rows * nq * width;
+    scalar *restrict line = B + ni * width;
 
     /* z[row][p]: all that multiplies this row of the test table */
     unsigned used = 0;
@@ -109,26 +129,26 @@ VECTORISED void pefem_facet(UFCX_ARGUMENTS)
         for (int64_t p = 0; p < np; ++p)
           sum[p] += C[p] * weight[p];
       else
-        add_real(np, *C, weight, sum);
+        add(np, *C, weight, sum);
     }
 
     /* B[i][m] = sum_q sum_row test[q][row][i] sum_t z[row][t, q] psi[t, q][m] */
-    memset(B, 0, ni * nm * sizeof *B);
-    for (int64_t q = 0; q < nq; ++q)
-      for (int64_t row = 0; row < rows; ++row)
+    int64_t nk = 0;
+    for (int64_t row = 0; row < rows; ++row)
+      for (int64_t q = 0; q < nq && used >> row & 1; ++q, ++nk)
       {
-        if (!(used >> row & 1))
-          continue;
-        const double *test = g->test + ((local * nq + q) * rows + row) * ni;
-        memset(y, 0, nm * sizeof *y);
-        for (int64_t p = q; p < np; p += nq)
-          add_real(nm, z[row * np + p], psi + p * stride, y);
-        if (nm == 1)
-          add_real(ni, *y, test, B);
-        else
-          for (int64_t i = 0; i < ni; ++i)
-            add_scalar(nm, test[i], y, B + i * nm);
+        T->test_rows[nk] = g->test + ((local * nq + q) * rows + row) * ni;
+        for (int64_t m = 0; m < width; m += LANES)
+        {
+          scalar sum[LANES] = {0};
+          for (int64_t p = q; p < np; p += nq)
+#pragma omp simd
+            for (int b = 0; b < LANES; ++b)
+              sum[b] += z[row * np + p] * psi[p * stride + m + b];
+          memcpy(y + nk * width + m, sum, sizeof sum);
+        }
       }
+    multiply(ni, nk, width, T->test_rows, y, B);
 
     /* A[i][j] += sum_m B[i][m] basis[m][j] */
     if (g->trial)
@@ -141,7 +161,7 @@ VECTORISED void pefem_facet(UFCX_ARGUMENTS)
       const int64_t dof = g->test_offset + g->test_nodes[local * ni + i] * g->test_stride;
       memset(line, 0, nj * sizeof *line);
       for (int64_t m = 0; m < nm; ++m)
-        add_real(nj, scale * B[i * nm + m], basis + m * nj, line);
+        add(nj, scale * B[i * width + m], basis + m * nj, line);
       for (int64_t j = 0; j < nj; ++j)
         A[dof * T->num_columns + g->trial_offset + j * g->trial_stride] += line[j];
     }

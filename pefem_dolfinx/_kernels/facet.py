@@ -10,6 +10,8 @@ from .._support.arrays import Array
 from . import bridge
 from .build import SCALAR
 
+_LANES = 4  # as in facet.c
+
 
 class Product(NamedTuple):
     """A coefficient, broadcastable to ``(facets, points)``, and its weight on one test row."""
@@ -63,7 +65,8 @@ _Group = _structure(
 )
 _Term = _structure(
     "term",
-    "*groups num_groups tdim num_facets num_t num_q num_columns *psi *K max_modes *real_work *work",
+    "*groups num_groups tdim num_facets num_t num_q num_columns *psi *K max_modes "
+    "*real_work *test_rows *work",
 )
 
 
@@ -133,8 +136,9 @@ def add_facet_term(
         )
     modes = max(1 if g.trial is None else g.trial.derivatives.shape[1] for g in groups)
     dofs = [V.element.space_dimension for V in spaces]
-    real_work = np.empty(modes * (points + max(dofs)))
-    work = np.empty(2 * tdim * points + modes * (1 + dofs[0]) + max(dofs), dtype=SCALAR)
+    width, test_rows = modes + _LANES, np.empty(2 * tdim * num_q, dtype=np.uintp)
+    real_work = np.zeros(width * (points + max(dofs)))
+    work = np.empty(2 * tdim * points + width * (len(test_rows) + dofs[0]) + max(dofs), SCALAR)
     term = _Term(
         memory.structures(_Group, rows),
         len(rows),
@@ -147,6 +151,7 @@ def add_facet_term(
         None if K is None else memory.array(K, (count, tdim, tdim)),
         modes,
         real_work.ctypes.data,
+        test_rows.ctypes.data,
         work.ctypes.data,
     )
     bridge.run(target, spaces, "pefem_facet", bridge.FACET, entities, term)

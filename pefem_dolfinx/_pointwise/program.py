@@ -58,6 +58,11 @@ class Program:
             )
         return cls(graph.nodes, {i: part[()] for i, part in enumerate(parts) if part})
 
+    @property
+    def terminals(self) -> list[Any]:
+        """The UFL terminals that the outputs depend on."""
+        return [self._nodes[i][1] for i, _ in self._steps if self._nodes[i][0] == TERMINAL]
+
     def only(self, wanted: Callable[[Any], Any]) -> "Program":
         """The program for the outputs whose name is ``wanted``."""
         return Program(self._nodes, {k: node for k, node in self.outputs.items() if wanted(k)})

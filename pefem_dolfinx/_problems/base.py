@@ -12,8 +12,9 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from .._assembly.matrix import Matrix
 from .._assembly.reaction import Reaction
-from .._assembly.system import Matrix, System
+from .._assembly.system import System
 from .._solvers.options import Options
 from .._support.parallel import anywhere
 

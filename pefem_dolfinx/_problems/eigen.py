@@ -8,7 +8,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._assembly.system import Matrix, System
+from .._assembly.matrix import Matrix
+from .._assembly.system import System
 from .._boundary.true_boundary import TrueBoundary
 from .._kernels.build import SCALAR
 from .._solvers.character import diagonal_coefficients

@@ -6,9 +6,10 @@ from typing import Any
 from petsc4py import PETSc
 
 from .._assembly.reaction import Reaction, linear_residual
-from .._assembly.system import System, Vector
+from .._assembly.system import System
+from .._assembly.vector import Vector
 from .._boundary.true_boundary import TrueBoundary
-from .._solvers.linear import SINGULAR, LinearSolver
+from .._solvers.linear import LinearSolver
 from .._solvers.options import Options
 from .base import Problem, require_finite
 
@@ -73,7 +74,7 @@ class LinearProblem(Problem):
         ksp = PETSc.KSP().create(system.comm)
         ksp.setOptionsPrefix(options.prefix)
         ksp.setOperators(self.A, self.P_mat)
-        self._solver = LinearSolver(ksp, system, self._A, options)
+        self._solver = LinearSolver(ksp, system, self._A, self._P, options)
         with options.applied():
             ksp.setFromOptions()
         self._solver.name_blocks([f.name for f in self._functions])
@@ -117,8 +118,6 @@ class LinearProblem(Problem):
             self.assemble_vector()
         if not (self._converges() or (self._solver.fall_back() and self._converges(again=True))):
             raise RuntimeError(self._solver.failure())
-        if self.solver.getType() == "preonly" and self.solver.getPC().getType() == "lu":
-            self._check_residual()
         if (deflation := self._solver.deflation) is not None:
             deflation.add(self.x, self.x, -1.0)
         self._system.layout.assign(self.x, self._functions)
@@ -133,20 +132,7 @@ class LinearProblem(Problem):
                 self.solver.setOperators(*self._solver.update(self.A, self.P_mat, measure=True))
                 self._new_matrix = False
             self.solver.solve(self.b, self.x)
-        return self.solver.getConvergedReason() > 0
-
-    def _check_residual(self) -> None:
-        """LU finds tiny pivots in a singular matrix, not zero ones, and reports success."""
-        r = self.b.duplicate()
-        self.A.mult(self.x, r)
-        r.axpy(-1.0, self.b)
-        residual, size = r.norm(), self.b.norm()
-        r.destroy()
-        if not residual <= 1e-4 * size:
-            raise RuntimeError(
-                f"The linear solver failed: LU left a relative residual of {residual / size:.1e}. "
-                f"{SINGULAR}"
-            )
+        return self._solver.succeeded(self.b, self.x)
 
     @property
     def a(self) -> Any:

@@ -9,8 +9,10 @@ from petsc4py import PETSc
 from dolfinx import fem
 from dolfinx.fem.forms import derivative_block
 
+from .._assembly.matrix import Matrix
 from .._assembly.reaction import Reaction
-from .._assembly.system import Matrix, System, Vector
+from .._assembly.system import System
+from .._assembly.vector import Vector
 from .._boundary.true_boundary import TrueBoundary
 from .._solvers.linear import LinearSolver, reason_name
 from .._solvers.options import Options
@@ -90,7 +92,7 @@ class NonlinearProblem(Problem):
         self._snes = snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(options.prefix)
         options.defaults |= {"snes_rtol": 1e-11, "snes_stol": 1e-10}
-        self._linear = LinearSolver(snes.getKSP(), system, self._A, options)
+        self._linear = LinearSolver(snes.getKSP(), system, self._A, self._P, options)
         self._callbacks = _Callbacks(
             system, self._functions, Vector(system, F), self._A, self._P, self._linear
         )

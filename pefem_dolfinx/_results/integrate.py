@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._assembly.integrals import read_form
+from .._assembly.integrals import for_ffcx, read_form
 from .._assembly.measures import Measures, Place, Rule
 from .._boundary.true_boundary import TrueBoundary, check_boundary
 from .._kernels.build import SCALAR
@@ -34,7 +34,8 @@ def integrate(form: ufl.Form, boundary: TrueBoundary) -> Any:
     if form.arguments():
         raise ValueError("The form holds a test or trial function. Use a Function in its place.")
     comm, measures = boundary.mesh.comm, Measures(boundary)
-    integrals, interior = read_form(form, measures.facets)
+    integrals, others = read_form(form, measures.facets)
+    interior = for_ffcx(integrals, others)
     compiled = None if interior is None else fem.form(interior, dtype=SCALAR)
     with collective(comm):
         value = SCALAR.type(0) + (0 if compiled is None else fem.assemble_scalar(compiled))

@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import mesh
 
-from .._support.arrays import Array, cross, perpendicular, place
+from .._support.arrays import Array, adjugate, place
 from .._support.parallel import accumulate, anywhere, collective
 from .._support.reporting import logger
 
@@ -57,8 +57,5 @@ def untangle(msh: mesh.Mesh, before: Array, frozen: Array) -> None:
 def _volumes(x: Array, nodes: Array) -> tuple[Array, Array]:
     """Each cell's determinant, and its gradient in the vertices: ``(gdim, cells, tdim + 1)``."""
     e = (x[nodes[:, 1:]] - x[nodes[:, :1]]).transpose(1, 2, 0)
-    if len(e) == 2:
-        sides = [perpendicular(e[1:]), -perpendicular(e[:1])]
-    else:
-        sides = [cross(e[1], e[2]), cross(e[2], e[0]), cross(e[0], e[1])]
-    return (sides[0] * e[0]).sum(0), np.stack([-sum(sides), *sides], axis=2)
+    sides = adjugate(e)
+    return (sides[0] * e[0]).sum(0), np.stack([-sides.sum(0), *sides], axis=2)

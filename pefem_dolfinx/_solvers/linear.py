@@ -4,15 +4,16 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .._assembly.system import Matrix, System
+from .._assembly.matrix import Matrix
+from .._assembly.system import System
 from .._support.reporting import logger
 from . import multigrid
 from .character import looks_definite
 from .options import Options
 from .singular import Deflation
 
-DIRECT_UP_TO = {2: 30_000, 3: 10_000}
-"""By dimension, the number of dofs from which multigrid is the faster."""
+DIRECT_UP_TO = {2: 20_000, 3: 10_000}
+"""By dimension, the number of dofs that LU solves in a fraction of a second."""
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
 _ITERATIVE = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 300, "ksp_gmres_restart": 100}
@@ -50,11 +51,14 @@ class LinearSolver:
     Call :meth:`update` after each assembly of the matrix.
     """
 
-    def __init__(self, ksp: PETSc.KSP, system: System, A: Matrix, options: Options) -> None:
+    def __init__(
+        self, ksp: PETSc.KSP, system: System, A: Matrix, P: Matrix | None, options: Options
+    ) -> None:
         self.ksp, self._system, self._options = ksp, system, options
         self._multigrid: multigrid.Multigrid | None = None
         self.deflation: Deflation | None = None
         self._shell: PETSc.Mat | None = None
+        self._residual = 0.0
         method, preconditioner = options.chosen("ksp_type"), options.chosen("pc_type")
         refuse_symmetric(method, preconditioner)
         if preconditioner == "mg" and not multigrid.applies(system):
@@ -68,9 +72,10 @@ class LinearSolver:
             Q = system.slip_projector() if rows.slips else None
             ksp.getPC().setOptionsPrefix(options.prefix)
             self._multigrid = multigrid.Multigrid(ksp.getPC(), rows.V, rows.replaced, Q)
-            options.defaults |= _ITERATIVE | multigrid.OPTIONS
+            options.defaults |= _ITERATIVE | multigrid.options(rows.V)
         elif preconditioner in (None, "lu"):
-            options.defaults |= direct_options()
+            # The factors of another form than the problem's are only a preconditioner.
+            options.defaults |= direct_options() | ({} if P is None else _AROUND_FACTORS)
 
     def _suits_multigrid(self, A: Matrix) -> bool:
         form, gdim = A.forms[0, 0], self._system.spaces[0].mesh.geometry.dim
@@ -135,21 +140,35 @@ class LinearSolver:
                 self.ksp.getIterationNumber(),
             )
         self._multigrid = None
-        self._options.defaults |= direct_options()
+        self._options.defaults |= direct_options() | _AROUND_FACTORS
         with self._options.applied():
             self.ksp.setFromOptions()
         return True
 
+    def succeeded(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
+        """Whether the last solve did. On a singular matrix LU and multigrid may only think so."""
+        ksp = self.ksp
+        if ksp.getConvergedReason() <= 0:
+            return False
+        direct = ksp.getType() == "preonly" and ksp.getPC().getType() == "lu"
+        if not (direct or self._automatic or self._multigrid is not None):
+            return True
+        r = b.duplicate()
+        ksp.getOperators()[0].mult(x, r)
+        r.axpy(-1.0, b)
+        self._residual = r.norm() / max(b.norm(), 1e-300)
+        r.destroy()
+        return self._residual <= 1e-4 + (0 if direct else 1e4 * ksp.getTolerances()[0])
+
     def failure(self) -> str:
         """Why the last solve failed."""
-        reason = reason_name(PETSc.KSP.ConvergedReason, self.ksp.getConvergedReason())
+        reason = self.ksp.getConvergedReason()
+        what = f"a relative residual of {self._residual:.1e}"
+        if reason <= 0:
+            what = reason_name(PETSc.KSP.ConvergedReason, reason)
         return (
-            f"The linear solver failed with {reason} after {self.ksp.getIterationNumber()} "
-            f"iterations. {SINGULAR} Otherwise try other petsc_options, or none."
+            f"The linear solver failed with {what} after {self.ksp.getIterationNumber()} "
+            "iterations. If the problem is singular (pure Neumann, enclosed flow), add a condition "
+            "or a multiplier, or attach the null space with problem.A.setNullSpace. Otherwise try "
+            "other petsc_options, or none."
         )
-
-
-SINGULAR = (
-    "If the problem is singular (pure Neumann, enclosed flow), add a condition or a multiplier, "
-    "or attach the null space with problem.A.setNullSpace."
-)

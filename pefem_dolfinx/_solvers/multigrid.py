@@ -1,5 +1,7 @@
 """p-multigrid: one sweep on the user's space, and algebraic multigrid on its linear functions."""
 
+from typing import Any
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -7,16 +9,29 @@ from dolfinx import fem
 
 from .._assembly.system import System
 from .._extension.fields import fields
+from .._kernels.sweep import GaussSeidel
 from .._support import simplex
 from .._support.arrays import Array
 
-OPTIONS = {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-    "mg_coarse_ksp_type": "preonly",
-    "mg_coarse_pc_type": "gamg",
-}
+
+def options(V: fem.FunctionSpace) -> dict[str, Any]:
+    """PETSc's options for the two levels."""
+    levels: dict[str, Any] = {
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "python",
+        "mg_levels_pc_python_type": f"{GaussSeidel.__module__}.GaussSeidel",
+        "mg_coarse_ksp_type": "preonly",
+        "mg_coarse_pc_type": "gamg",
+    }
+    if V.value_shape:  # small aggregates cannot carry all rigid-body modes, and would break SOR
+        return levels
+    return levels | {  # the coarse problem is small, so it is worth solving well
+        "mg_coarse_pc_gamg_aggressive_coarsening": 0,
+        "mg_coarse_mg_levels_ksp_type": "richardson",
+        "mg_coarse_mg_levels_ksp_max_it": 2,
+        "mg_coarse_mg_levels_pc_type": "sor",
+    }
 
 
 def applies(system: System) -> bool:
@@ -36,16 +51,20 @@ class Multigrid:
     Args:
         pc: The preconditioner to set up.
         V: The space.
-        dropped: The dofs whose rows are conditions. The sweep alone corrects them.
+        dropped: The dofs, ghosts included, whose rows are conditions. The sweep alone corrects them.
         Q: The projector on the normals of slip nodes, which are dropped too.
     """
 
     def __init__(
         self, pc: PETSc.PC, V: fem.FunctionSpace, dropped: Array, Q: PETSc.Mat | None = None
     ) -> None:
-        self._P = _prolongation(V, dropped)
+        self._P, at_vertex = _prolongation(V, dropped)
         if Q is not None:
-            self._P.axpy(-1.0, Q.matMult(self._P))
+            normal = Q.matMult(self._P)
+            between = normal.createVecLeft()
+            between.array[:] = ~np.repeat(at_vertex, V.dofmap.index_map_bs)
+            normal.diagonalScale(between)
+            self._P.axpy(-1.0, normal)
         self._modes = _rigid_body_modes(V, self._P)
         self._coarse: PETSc.Mat | None = None
         pc.setType("mg")
@@ -55,13 +74,6 @@ class Multigrid:
     def update(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
         """Form the Galerkin operator for a new matrix."""
         coarse = A.ptap(self._P)
-        # A vertex whose cells lie wholly on the boundary has no coarse function.
-        diagonal = coarse.getDiagonal()
-        empty = diagonal.array == 0
-        if A.comm.tompi4py().allreduce(empty.sum()):
-            diagonal.array[empty] = diagonal.norm(PETSc.NormType.INFINITY)
-            coarse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-            coarse.setDiagonal(diagonal)
         if self._modes is not None:
             coarse.setNearNullSpace(self._modes)
         solver = pc.getMGCoarseSolve()
@@ -73,8 +85,15 @@ class Multigrid:
         pc.getMGSmoother(1).setOperators(A)
 
 
-def _prolongation(V: fem.FunctionSpace, dropped: Array) -> PETSc.Mat:
-    """Interpolation from the vertices: a dof's row holds its barycentric coordinates."""
+def _prolongation(V: fem.FunctionSpace, dropped: Array) -> tuple[PETSc.Mat, Array]:
+    """Interpolation from the vertices: a dof's row holds its barycentric coordinates.
+
+    A dropped dof takes no part, except that each vertex keeps its own dof. So the columns are
+    independent, even in a thin part whose vertices are all on the boundary.
+
+    Returns:
+        The matrix, and which owned nodes are vertices.
+    """
     topology, bs, dofmap = V.mesh.topology, V.dofmap.index_map_bs, V.dofmap.list
     vertex_map, owned = topology.index_map(0), V.dofmap.index_map.size_local
     weights = simplex.barycentric(V.element.interpolation_points)
@@ -84,12 +103,13 @@ def _prolongation(V: fem.FunctionSpace, dropped: Array) -> PETSc.Mat:
     numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
     vertices = topology.connectivity(topology.dim, 0).array.reshape(len(dofmap), topology.dim + 1)
     columns = numbers[vertices[cell]][:, None] * bs + np.arange(bs)[:, None]
-    keep = (weights > 1e-12)[node, None] & ~dropped[: owned * bs].reshape(owned, bs, 1)
+    free, at_vertex = ~dropped.reshape(-1, bs), node <= topology.dim
+    keep = (weights > 1e-12)[node, None] & (free[:owned, :, None] | at_vertex[:, None, None])
     values = np.broadcast_to(weights[node, None], keep.shape)[keep]
     starts = np.concatenate([[0], np.cumsum(keep.sum(2))])
     csr = starts.astype(PETSc.IntType), columns[keep].astype(PETSc.IntType), values
     sizes = (owned * bs, None), (vertex_map.size_local * bs, None)
-    return PETSc.Mat().createAIJ(sizes, bs, csr=csr, comm=V.mesh.comm)
+    return PETSc.Mat().createAIJ(sizes, bs, csr=csr, comm=V.mesh.comm), at_vertex
 
 
 def _rigid_body_modes(V: fem.FunctionSpace, P: PETSc.Mat) -> PETSc.NullSpace | None:

@@ -39,6 +39,13 @@ def perpendicular(tangents: Array) -> Array:
     return np.stack([t[1], -t[0], *np.zeros_like(t[2:])])
 
 
+def adjugate(edges: Array) -> Array:
+    """The dual basis of ``gdim`` vectors ``(gdim, gdim, ...)``, times their determinant."""
+    if len(edges) == 2:
+        return np.array([perpendicular(edges[1:]), -perpendicular(edges[:1])])
+    return np.array([cross(edges[i - 2], edges[i - 1]) for i in range(3)])
+
+
 def padded(x: Array) -> Array:
     """Points of shape ``(gdim, ...)`` as a new array of shape ``(3, n)``."""
     points = np.zeros((3, x[0].size))

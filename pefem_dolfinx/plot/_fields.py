@@ -102,7 +102,9 @@ def solution(expr: Any, boundary: TrueBoundary, *, title: str = "", path: FilePa
             axes.set_aspect("equal")
         else:
             image = _shaded(axes, points[pieces], values.ravel()[pieces].mean(1))
-        axes.figure.colorbar(image, ax=axes, shrink=0.7 if dim == 3 else 1.0, pad=0.1 if dim == 3 else 0.04)
+        axes.figure.colorbar(
+            image, ax=axes, shrink=0.7 if dim == 3 else 1.0, pad=0.1 if dim == 3 else 0.04
+        )
 
     return drawn(msh.comm, draw, title, path, dim)
 

@@ -1,0 +1,180 @@
+"""Run the benchmarks, and print their tables in Markdown. docs/performance.md gives the method."""
+
+import argparse
+import dataclasses
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from cases import OUTPUT, ROOT, Case
+from matplotlib.figure import Figure
+
+HERE = Path(__file__).parent
+STOCK = ["gamg", "gamg-sor", "cholesky"]
+FAMILIES = {
+    "ours": ["ours"],
+    "plain, our solver": ["plain pmg"],
+    "curved, stock solver": [f"{mesh} {solver}" for mesh in ("gmsh", "moved") for solver in STOCK],
+    "curved, our solver": ["gmsh pmg", "moved pmg"],
+    "NGSolve": [f"ngsolve {s}" for s in ("bddc", "condensed", "condensed-amg", "cholesky")],
+}
+PEERS = list(FAMILIES)[2:]
+SIZES = {"disk": {3: 0.012, 2: 0.016, 4: 0.032}, "ball": {3: 0.09, 2: 0.075, 4: 0.15}}
+RESULTS = []
+
+
+def launch(*arguments, ranks=1, **environment):
+    command = [*(["mpirun", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    if done.returncode:
+        raise SystemExit(f"{command} failed:\n{done.stdout}{done.stderr}")
+    return json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))
+
+
+def contest(case, method, repeats=3, ranks=1):
+    fields = dataclasses.asdict(case)
+    result = launch(HERE / "contest.py", json.dumps(fields), method, str(repeats), ranks=ranks)
+    RESULTS.append(fields | result | {"method": method, "repeats": repeats, "ranks": ranks})
+    (OUTPUT / "results.json").write_text(json.dumps(RESULTS, indent=1))
+    return RESULTS[-1]
+
+
+def at_error(case, result, error):
+    """The time to reach an error, if time is proportional to dofs and the order is k + 1."""
+    return result["seconds"] * (result["error"] / error) ** (case.dim / (case.k + 1))
+
+
+def best(case, methods):
+    """Screen the variants once each, then repeat the winner."""
+    methods = [m for m in methods if not (m.startswith("gmsh") and case.k == 4)]  # cannot be read
+    if len(methods) > 1:
+        methods.sort(key=lambda method: at_error(case, contest(case, method, 1), 1.0))
+    return contest(case, methods[0])
+
+
+def table(title, heads, rows):
+    print(f"\n### {title}\n\n| {' | '.join(heads)} |\n|{'---|' * len(heads)}")
+    print("\n".join(f"| {' | '.join(map(str, row))} |" for row in rows), flush=True)
+
+
+def against(case, found):
+    """Our figures, then for each peer its time, its error, and our share of its time."""
+    ours = found["ours"]
+    cells = [
+        f"{ours['dofs']:,}",
+        f"{ours['seconds']:.2f} s, {ours['error']:.1e}, {ours['megabytes']:.0f} MB",
+    ]
+    for peer in map(found.get, PEERS):
+        share = ours["seconds"] / at_error(case, peer, ours["error"])
+        cells.append(
+            f"**{share:.2f}** ({peer['method']}: {peer['seconds']:.2f} s, {peer['error']:.1e}, {peer['megabytes']:.0f} MB)"
+        )
+    return cells
+
+
+def race(_):
+    """All variants run on the cubic Dirichlet problems. The others reuse the winning solvers."""
+    times, costs, figure = [], [], Figure(figsize=(10, 4), layout="constrained")
+    for domain, axes in zip(SIZES, figure.subplots(1, 2), strict=True):
+        families = FAMILIES
+        for k, h in SIZES[domain].items():
+            for condition in ("dirichlet", "neumann"):
+                case = Case(domain, h, k, condition)
+                found = {name: best(case, methods) for name, methods in families.items()}
+                if families is FAMILIES:
+                    draw(axes, case, found)
+                    solvers = {name: result["method"].split()[-1] for name, result in found.items()}
+                    families = {
+                        n: [m for m in FAMILIES[n] if m.endswith(solvers[n])] for n in solvers
+                    }
+                label, ours, plain = (
+                    f"{domain}, {k}, {condition.title()}",
+                    found["ours"],
+                    found["plain, our solver"],
+                )
+                times.append([label, *against(case, found)])
+                ratios = [ours[key] / plain[key] for key in ("seconds", "megabytes")]
+                share = ours["boundary_seconds"] / plain["seconds"]
+                costs.append(
+                    [
+                        label,
+                        ours["iterations"],
+                        f"{plain['seconds']:.2f} s, {plain['error']:.1e}",
+                        f"{share:.1%}",
+                        *(f"{r:.2f}" for r in ratios),
+                    ]
+                )
+    figure.savefig(OUTPUT / "error_against_time.png", dpi=90)
+    table("Time to equal error", ["case, k", "dofs", "ours", *PEERS], times)
+    heads = [
+        "case, k",
+        "iterations",
+        "plain",
+        "boundary work / plain",
+        "time / plain",
+        "memory / plain",
+    ]
+    table("The cost over plain elements", heads, costs)
+
+
+def draw(axes, case, found):
+    coarse = dataclasses.replace(case, h=case.h * 4 ** (1 / case.dim))
+    for name, result in found.items():
+        pair = [contest(coarse, result["method"]), result]
+        axes.loglog([r["seconds"] for r in pair], [r["error"] for r in pair], "o-", label=name)
+    axes.set(xlabel="seconds", ylabel="L2 error", title=f"{case.domain}, k = 3, Dirichlet")
+    axes.grid(alpha=0.3, which="both")
+    axes.legend()
+
+
+def elasticity(options):
+    case = Case(str(options.part.resolve()), options.h, 3, "elasticity")
+    families = {
+        name: [m for m in FAMILIES[name] if not m.startswith("gmsh")] for name in ["ours", *PEERS]
+    }
+    found = {name: best(case, methods) for name, methods in families.items()}
+    row = [options.part.name, *against(case, found), found["ours"]["iterations"]]
+    table("Elasticity, k = 3", ["part", "dofs", "ours", *PEERS, "our iterations"], [row])
+
+
+def scaling(_):
+    rows = []
+    for domain, h, large in [("disk", 0.0129, 0.00406), ("ball", 0.0775, 0.0352)]:
+        small, big = (contest(Case(domain, size, 3, "dirichlet"), "ours") for size in (h, large))
+        two = contest(Case(domain, h, 3, "dirichlet"), "ours", ranks=2)
+        growth = [f"{big[key] / small[key]:.1f}" for key in ("dofs", "seconds", "megabytes")]
+        iterations = f"{small['iterations']}, {big['iterations']}"
+        rows.append(
+            [
+                domain,
+                f"{small['dofs']:,}",
+                *growth,
+                iterations,
+                f"{small['seconds'] / two['seconds']:.2f}",
+            ]
+        )
+    heads = ["domain", "dofs", "× dofs", "× time", "× memory", "iterations", "speed-up on 2 ranks"]
+    table("Growth, k = 3", heads, rows)
+
+
+def compilation(_):
+    seconds = []
+    for method in ("ours", "plain"):
+        with tempfile.TemporaryDirectory() as cache:
+            seconds.append(launch(HERE / "first_solve.py", method, XDG_CACHE_HOME=cache)["seconds"])
+    table("The first solve, k = 4 in 3D", ["ours", "plain"], [[f"{s:.1f} s" for s in seconds]])
+
+
+if __name__ == "__main__":
+    sections = {f.__name__: f for f in (race, elasticity, scaling, compilation)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
+    parser.add_argument("--part", type=Path, default=ROOT / "demos/geometry/flange.step")
+    parser.add_argument("--h", type=float, default=7.0, help="the cell size of the part")
+    options = parser.parse_args()
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    for name in options.only:
+        sections[name](options)

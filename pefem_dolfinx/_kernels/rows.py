@@ -1,0 +1,139 @@
+"""A PETSc matrix whose arrays are ours, so that ``rows.c`` can fill them directly."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from .._support.arrays import Array, groups
+from .._support.parallel import collective
+from .build import INDEX, SCALAR, call
+
+_ARRAYS = "pefem_arrays"
+
+
+def own_columns(A: PETSc.Mat) -> tuple[Array, Array, Array]:
+    """This rank's diagonal block as CSR arrays. Those of a :class:`RowMatrix` are not copied."""
+    return A.getAttr(_ARRAYS) or A.getDiagonalBlock().getValuesCSR()
+
+
+class RowMatrix:
+    """An AIJ matrix with an entry for each pair of dofs that share a cell. Collective.
+
+    Each rank is sent the cells that touch its rows, and then builds those rows on its own.
+
+    Attributes:
+        mat: The matrix.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self._comm, index_map = V.mesh.comm, V.dofmap.index_map
+        self._bs, self._rows = V.dofmap.index_map_bs, index_map.size_local
+        first = index_map.local_range[0]
+        numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        cells = V.dofmap.list[: V.mesh.topology.index_map(V.mesh.topology.dim).size_local]
+        self._sent, self._kept = [np.zeros(0, dtype=np.int64)] * self._comm.size, np.s_[:]
+        others = np.zeros(0, dtype=np.int64)
+        if self._comm.size > 1:
+            cells, others = self._with_neighbours(cells, numbers, index_map.owners, first)
+        self._cells = np.ascontiguousarray(cells, dtype=np.int32)
+        self._nodes = self._rows + len(others)
+        self._starts = np.zeros(self._nodes + 2, dtype=np.int64)
+        self._places = np.empty(cells.size, dtype=np.uint64)
+        call("pefem_incidence", *cells.shape, self._cells, self._nodes, self._starts, self._places)
+        with collective(self._comm):
+            self._halves = [self._half(0, self._rows), self._half(self._rows, self._nodes)]
+        (rows, columns, values), (far_rows, far_columns, far_values) = self._halves
+        csr: tuple[Any, ...]
+        csr = own = (*self._scalar(rows, columns), values)
+        if self._comm.size > 1:
+            csr = (own, (*self._scalar(far_rows, others[far_columns].astype(INDEX)), far_values))
+        size = (self._rows * self._bs, index_map.size_global * self._bs)
+        self.mat = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=self._comm)
+        self.mat.setBlockSize(self._bs)
+        self.mat.setAttr(_ARRAYS, own)
+        self.mat.setOption(PETSc.Mat.Option.USE_INODES, self._bs > 1)
+        self.mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+        local = PETSc.LGMap().create(numbers.astype(INDEX), self._bs, self._comm)
+        self.mat.setLGMap(local, local)
+        self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, True)
+
+    def _with_neighbours(
+        self, cells: Array, numbers: Array, owners: Array, first: int
+    ) -> tuple[Array, Array]:
+        """All cells that touch an owned node, and the global numbers of their other nodes."""
+        shared = np.flatnonzero(cells.max(1, initial=0) >= self._rows)
+        cell, at = np.nonzero(cells[shared] >= self._rows)
+        for rank, part in groups(owners[cells[shared[cell], at] - self._rows]):
+            self._sent[rank] = shared[np.unique(cell[part])]
+        theirs = np.vstack(self._comm.alltoall([numbers[cells[sent]] for sent in self._sent]))
+        inner = np.ones(len(cells), dtype=bool)
+        inner[shared] = False
+        shared = shared[cells[shared].min(1, initial=self._rows) < self._rows]
+        self._kept = np.concatenate([np.flatnonzero(inner), shared])
+        rim = np.vstack([numbers[cells[shared]], theirs])
+        far = (rim < first) | (rim >= first + self._rows)
+        others = np.unique(rim[far])
+        rim = np.where(far, self._rows + np.searchsorted(others, rim), rim - first)
+        return np.vstack([cells[inner], rim.astype(np.int32)]), others
+
+    def _half(self, first: int, last: int) -> tuple[Array, Array, Array]:
+        """The rows' starts, their columns and their zero values, for a range of nodes."""
+        width = self._cells.shape[1]
+        work = np.empty(width * np.diff(self._starts).max() + 1, dtype=np.int32)
+        mesh = width, self._cells, self._starts, self._places, self._rows, first, last
+
+        def visit(fill: bool, position: Array, columns: Array) -> None:
+            seen = np.full(self._nodes, -1, dtype=np.int32)
+            call("pefem_pattern", *mesh, fill, seen, position, columns, work)
+
+        counts = np.zeros(self._rows + 1, dtype=INDEX)
+        visit(False, counts[1:], counts[:0])
+        entries = int(counts.sum(dtype=np.int64))
+        if entries * self._bs**2 > np.iinfo(INDEX).max:
+            raise ValueError(
+                f"One rank would hold {entries * self._bs**2:.2g} matrix entries, more than this "
+                "PETSc can index. Use more ranks."
+            )
+        rows, columns = np.cumsum(counts, dtype=INDEX), np.empty(entries, dtype=INDEX)
+        visit(True, rows.copy(), columns)
+        return rows, columns, np.zeros(entries * self._bs**2, dtype=SCALAR)
+
+    def _scalar(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """From the pattern of the nodes to that of their components."""
+        if self._bs == 1:
+            return rows, columns
+        expanded = np.empty(len(columns) * self._bs**2, dtype=INDEX)
+        call("pefem_expand", self._rows, self._bs, rows, columns, expanded)
+        lengths = np.repeat(np.diff(rows) * self._bs, self._bs)
+        return np.concatenate([[0], np.cumsum(lengths)]).astype(INDEX), expanded
+
+    def clear(self) -> None:
+        """Set all entries to zero."""
+        self.mat.zeroEntries()
+        with collective(self._comm):
+            if self._halves[0][2].any():  # PETSc has moved the matrix to other arrays
+                raise RuntimeError(
+                    "The matrix of the problem was given another sparsity pattern, so it cannot be "
+                    "assembled again. Change a copy, problem.A.copy(), instead."
+                )
+
+    def add(self, G: Array, R: Array) -> None:
+        """Add the cell matrices ``Σ_t G[cell, c, d, t] R[a, t, b]`` of the owned cells."""
+        width, count = self._cells.shape[1], R.shape[1]
+        if self._comm.size > 1:
+            G = np.concatenate([G[self._kept], *self._comm.alltoall([G[s] for s in self._sent])])
+        if G.shape != (len(self._cells), self._bs, self._bs, count) or R.shape[::2] != (width,) * 2:
+            raise ValueError(f"Tensors of shapes {G.shape} and {R.shape} do not fit this matrix.")
+        call(
+            "pefem_rows",
+            *(width, self._cells, self._starts, self._places, self._rows, self._bs, count),
+            np.ascontiguousarray(G, dtype=SCALAR),
+            np.ascontiguousarray(R, dtype=np.float64),
+            *self._halves[0],
+            *self._halves[1],
+            np.empty(self._nodes, dtype=np.int32),
+            np.empty(width, dtype=SCALAR),
+        )

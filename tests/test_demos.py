@@ -1,0 +1,87 @@
+"""Each demo checks its own number, and the documents' code runs as it stands."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jupytext
+import nbclient
+import numpy as np
+import pytest
+from dolfinx import default_scalar_type
+
+pytestmark = pytest.mark.serial
+
+ROOT = Path(__file__).parents[1]
+DEMOS = sorted(p.name for p in (ROOT / "demos").glob("demo_*.py") if "helmholtz" not in p.name)
+PAGES = [
+    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
+]
+# This process has started MPI on its own, and a child must not take itself for part of that job.
+CLEAN = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_MCA_ess"))}
+
+
+def run(ranks, folder, *arguments):
+    launcher = [] if ranks == 1 else ["mpirun", "-n", str(ranks)]
+    command = [
+        *launcher,
+        sys.executable,
+        "-W",
+        "error::UserWarning",
+        "-m",
+        "mpi4py",
+        *map(str, arguments),
+    ]
+    environment = CLEAN | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{CLEAN['PATH']}"}
+    result = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, timeout=170
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def run_demo(name, ranks, folder):
+    assert "\nassert " in (ROOT / "demos" / name).read_text()
+    assert re.search(r"\d", run(ranks, folder, ROOT / "demos" / name))
+    assert len(list(folder.glob("output/*.png"))) == 1
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("name", DEMOS)
+def test_demo(name, ranks, tmp_path):
+    run_demo(name, ranks, tmp_path)
+
+
+@pytest.mark.skipif(np.dtype(default_scalar_type).kind != "c", reason="PETSc is real")
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_helmholtz(ranks, tmp_path):
+    run_demo("demo_helmholtz.py", ranks, tmp_path)
+
+
+def test_the_cad_demo_takes_a_path(tmp_path):
+    output = run(2, tmp_path, ROOT / "demos" / "demo_cad_heat.py", ROOT / "demos/geometry/ball.geo")
+    assert "volume 4.18879" in output and (tmp_path / "output" / "cad_heat.bp").is_dir()
+
+
+def test_the_tutorial_in_a_jupyter_kernel():
+    notebook = jupytext.read(ROOT / "demos" / "tutorial.py")
+    resources = {"metadata": {"path": str(ROOT / "demos")}}
+    nbclient.NotebookClient(notebook, kernel_name="python3", resources=resources).execute(env=CLEAN)
+    shown = [
+        kind
+        for cell in notebook.cells
+        for out in cell.get("outputs", ())
+        for kind in out.get("data", ())
+    ]
+    assert shown.count("image/png") == 3 and shown.count("text/html") == 2
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_a_page(page, tmp_path):
+    """A page's blocks make up one script, which runs in a copy of the checkout's root."""
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
+    (tmp_path / "demos").symlink_to(ROOT / "demos")
+    run(2, tmp_path, script)
