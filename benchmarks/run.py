@@ -60,18 +60,20 @@ def table(title, heads, rows):
     print("\n".join(f"| {' | '.join(map(str, row))} |" for row in rows), flush=True)
 
 
+def figures(result):
+    return f"{result['seconds']:.2f} s, {result['error']:.1e}, {result['megabytes']:.0f} MB"
+
+
 def against(case, found):
     """Our figures, then for each peer its time, its error, and our share of its time."""
     ours = found["ours"]
     cells = [
         f"{ours['dofs']:,}",
-        f"{ours['seconds']:.2f} s, {ours['error']:.1e}, {ours['megabytes']:.0f} MB",
+        figures(ours),
     ]
     for peer in map(found.get, PEERS):
         share = ours["seconds"] / at_error(case, peer, ours["error"])
-        cells.append(
-            f"**{share:.2f}** ({peer['method']}: {peer['seconds']:.2f} s, {peer['error']:.1e}, {peer['megabytes']:.0f} MB)"
-        )
+        cells.append(f"**{share:.2f}** ({peer['method']}: {figures(peer)})")
     return cells
 
 

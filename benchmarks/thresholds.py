@@ -42,9 +42,7 @@ with tempfile.TemporaryDirectory() as folder:
                 for c in ("weak", "conservative")
             ]
             rows.append([*fit, max(ratios)])
-            print(
-                f"{path.stem:24}{per_turn:2}  gap {fit[0]:5.2f}  angle {fit[1]:3.0f}  {np.round(ratios, 2)}"
-            )
+            print(f"{path.stem:24}{per_turn:2}  gap, angle {fit.round(2)}  {np.round(ratios, 2)}")
 
 gap, angle, ratio = np.transpose(rows)
 for name, values, edges in [

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # The unit ball
 #
-# $-\Delta u = f$ with $u = 0$ on the sphere, for the solution $u = \sin(\pi r^2)\, e^{z/2}$. The weak
-# form is the usual one: $\int \nabla u \cdot \nabla v = \int f v$.
+# $-\Delta u = f$ with $u = 0$ on the sphere, for the solution $u = \sin(\pi r^2)\, e^{z/2}$. The
+# weak form is the usual one: $\int \nabla u \cdot \nabla v = \int f v$.
 
 # %%
 from pathlib import Path

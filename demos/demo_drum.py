@@ -1,8 +1,8 @@
 # %% [markdown]
 # # The modes of a drum
 #
-# $\int \nabla u \cdot \nabla v = \lambda \int u v$ on the unit disk, with $u = 0$ on the circle. The
-# eigenvalues are the squares of the zeros of the Bessel functions.
+# $\int \nabla u \cdot \nabla v = \lambda \int u v$ on the unit disk, with $u = 0$ on the circle.
+# The eigenvalues are the squares of the zeros of the Bessel functions.
 
 # %%
 from pathlib import Path

@@ -1,10 +1,10 @@
 # %% [markdown]
 # # A plate with a hole
 #
-# Linear elasticity in plane stress, $\int \sigma(u) : \nabla v = \int_\Gamma t \cdot v$. The sides of
-# the square carry the traction of Kirsch's solution for a remote tension $\sigma_{xx} = 1$. Nothing
-# is written for the hole, yet it is free of traction on the true circle. The peak stress is 3.
-# Three multipliers remove the rigid motions.
+# Linear elasticity in plane stress, $\int \sigma(u) : \nabla v = \int_\Gamma t \cdot v$. The sides
+# of the square carry the traction of Kirsch's solution for a remote tension $\sigma_{xx} = 1$.
+# Nothing is written for the hole, yet it is free of traction on the true circle. The peak stress is
+# 3. Three multipliers remove the rigid motions.
 
 # %%
 from pathlib import Path

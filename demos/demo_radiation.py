@@ -1,10 +1,12 @@
 # %% [markdown]
 # # A hot plate that cools by radiation
 #
-# $\partial_t u = \nabla \cdot (\kappa(u) \nabla u)$ with $\kappa = (1 + u) / 20$. The hole radiates,
-# $-\kappa\, \partial_n u = u^4$, and the sides are insulated. Each backward Euler step solves
+# $\partial_t u = \nabla \cdot (\kappa(u) \nabla u)$ with $\kappa = (1 + u) / 20$. The hole
+# radiates, $-\kappa\, \partial_n u = u^4$, and the sides are insulated. Each backward Euler step
+# solves
 #
-# $$\int \frac{u - u_0}{\Delta t} v + \kappa \nabla u \cdot \nabla v + \int_{\text{hole}} u^4 v = 0.$$
+# $$\int \frac{u - u_0}{\Delta t} v + \kappa \nabla u \cdot \nabla v + \int_{\text{hole}} u^4 v =
+# 0.$$
 #
 # The heat that is lost must equal the heat that was radiated from the true circle.
 

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Tutorial: full order on a straight mesh
 #
-# We solve $-\Delta u = f$ on the unit disk with $u = 0$ on the circle, first with plain DOLFINx, and
-# then with two lines changed. At the end we do the same on a CAD part.
+# We solve $-\Delta u = f$ on the unit disk with $u = 0$ on the circle, first with plain DOLFINx,
+# and then with two lines changed. At the end we do the same on a CAD part.
 
 # %%
 from pathlib import Path

@@ -10,9 +10,9 @@ import pytest
 
 CASES = {
     "disk": (domains.disk, [0.25, 0.125, 0.0625], {}),
-    "hole": (domains.hole, [0.07, 0.05, 0.025], {"exact": m.potential_flow, "phi": m.hole_phi}),
+    "hole": (domains.hole, [0.05, 0.035, 0.025], {"exact": m.potential_flow, "phi": m.hole_phi}),
     "ball": (domains.ball, [0.3, 0.22, 0.17], {}),
-    "torus": (domains.torus, [0.25, 0.2, 0.17], {"phi": m.torus_phi}),
+    "torus": (domains.torus, [0.25, 0.17, 0.14], {"phi": m.torus_phi}),
     "star": (domains.star, [0.14, 0.07, 0.035], {"phi": m.star_phi}),
     "circumscribed": (domains.circumscribed, [0.25, 0.125, 0.0625], {}),
 }

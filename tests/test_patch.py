@@ -24,6 +24,7 @@ def test_every_degree(dim, k):
         assert m.patch_error(boundary, k, condition) < 1e-9, condition
 
 
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 @pytest.mark.parametrize("dim", [2, 3])
 def test_cells_with_two_boundary_facets(dim):
     boundary = domains.mapped_box(dim, 4)

@@ -86,3 +86,15 @@ def test_200_steps_project_and_compile_nothing_and_keep_no_memory(kind, monkeypa
     assert memory() - before < 1e6
     assert (problem.A.stateGet() == state) == (kind == "factorised once")
     np.testing.assert_allclose(old.x.array, 2.1, rtol=1e-8)
+
+
+@pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="needs Linux to read the memory")
+def test_problems_on_meshes_that_are_gone_keep_no_memory():
+    def solve_and_drop(count):
+        for _ in range(count):
+            m.poisson(pefem.refine(domains.disk(0.125).boundary), 3, "weak")
+
+    solve_and_drop(3)
+    before = memory()
+    solve_and_drop(6)
+    assert memory() - before < 5e6  # one problem takes more

@@ -55,8 +55,7 @@ def test_elasticity_on_a_slender_part():
 
 
 def convection(u, v):
-    x = ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(u))
-    return inner(dot(1e4 * ufl.perp(x) + 1e3 * x, grad(u)), v) * dx
+    return inner(2e3 * u.dx(0) + 1e3 * u.dx(1), v) * dx
 
 
 def test_a_stalled_multigrid_falls_back_and_says_so(caplog):

@@ -11,6 +11,7 @@ from dolfinx import fem
 from .._kernels import bridge
 from .._kernels.rows import RowMatrix
 from .._support.arrays import Array
+from .._support.garbage import watch
 from .._support.parallel import collective
 from .system import System
 from .tensors import cell_tensors
@@ -56,6 +57,7 @@ class Matrix:
         for part, _ in system.layout.stored(self.mat):
             part.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
             part.setOption(PETSc.Mat.Option.NO_OFF_PROC_ZERO_ROWS, True)
+        watch(system, self.mat)
         self.scales: list[Array] = []
         self._assembled = False
 
@@ -82,6 +84,7 @@ class Matrix:
         """Assemble the matrix, and with ``rescale`` fit the system's θ to it."""
         system, A = self._system, self.mat
         if self._assembled:
+            PETSc.garbage_cleanup(A.comm)
             system.setting.measures.keep = True
             (A.zeroEntries if self._own is None else self._own.clear)()
         for (i, j), form in self.forms.items():

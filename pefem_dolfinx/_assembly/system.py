@@ -13,6 +13,7 @@ from dolfinx import fem, la
 from .._boundary.true_boundary import TrueBoundary, check_boundary
 from .._extension.fields import fields
 from .._kernels import bridge, build
+from .._support.garbage import free_dropped
 from .conditions import BoundaryCondition
 from .constraints import Constraints
 from .forms import ExtendedForm, Setting
@@ -41,8 +42,7 @@ class System:
         if natural not in NATURAL:
             raise ValueError(f"natural must be one of {NATURAL}, not {natural!r}.")
         self.comm = boundary.mesh.comm
-        # petsc4py puts off destroying parallel objects until all ranks can do it together.
-        PETSc.garbage_cleanup(self.comm)
+        free_dropped(self.comm)
         build.prepare(self.comm)
         self.layout = Layout(_spaces(a, boundary), isinstance(a, Sequence), kind)
         self.spaces = self.layout.spaces

@@ -29,6 +29,7 @@ class Vector:
     def assemble(self, b: PETSc.Vec, u: Sequence[fem.Function] | None = None) -> None:
         """Assemble into ``b``. With ``u``, the conditions' rows are residuals too."""
         system, arrays = self._system, []
+        PETSc.garbage_cleanup(b.comm)
         system.setting.measures.keep |= bool(self._conditions)
         self._conditions = []
         for i, (form, rows) in enumerate(zip(self.forms, system.rows, strict=True)):

@@ -34,7 +34,7 @@ class RowMatrix:
         first = index_map.local_range[0]
         numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         cells = V.dofmap.list[: V.mesh.topology.index_map(V.mesh.topology.dim).size_local]
-        self._sent, self._kept = [np.zeros(0, dtype=np.int64)] * self._comm.size, np.s_[:]
+        self._sent = [np.zeros(0, dtype=np.int64)] * self._comm.size
         others = np.zeros(0, dtype=np.int64)
         if self._comm.size > 1:
             cells, others = self._with_neighbours(cells, numbers, index_map.owners, first)

@@ -16,6 +16,7 @@ from .._assembly.matrix import Matrix
 from .._assembly.reaction import Reaction
 from .._assembly.system import System
 from .._solvers.options import Options
+from .._support.garbage import watch
 from .._support.parallel import anywhere
 
 
@@ -31,6 +32,7 @@ class Problem:
         self._A = Matrix(system, a)
         self._P = None if P is None else Matrix(system, P)
         self._b, self._x = system.layout.create_vector(), system.layout.create_vector()
+        watch(system, self._b)
         self._forms = {"a": a, "P": P}
         self._compiled: dict[str, Any] = {}
         self._solved = False

@@ -51,7 +51,8 @@ class Multigrid:
     Args:
         pc: The preconditioner to set up.
         V: The space.
-        dropped: The dofs, ghosts included, whose rows are conditions. The sweep alone corrects them.
+        dropped: The dofs, ghosts included, whose rows are conditions. Only the sweep corrects
+            them.
         Q: The projector on the normals of slip nodes, which are dropped too.
     """
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._support.arrays import Array
 
 # The faces of gmsh's elements, each in order around its rim.
-_FACES = {
+_FACES: dict[str, list[tuple[int, ...]]] = {
     "Quadrilateral": [(0, 1), (1, 2), (2, 3), (3, 0)],
     "Hexahedron": [
         *((0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4)),

@@ -26,7 +26,7 @@ class ConvergenceTable(Tabular):
         for name, column in self._errors.items():
             if column.shape != self._h.shape or column.ndim != 1:
                 raise ValueError(
-                    f"{name!r} has {column.size} errors for {self._h.size} sizes. Give one for each."
+                    f"{name!r} has {column.size} errors for {self._h.size} sizes. Give one each."
                 )
 
     @property
