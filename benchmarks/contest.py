@@ -44,11 +44,12 @@ seconds, measure = timed(case)
 times, result = [seconds], {"megabytes": peak_megabytes()}
 result |= zip(("dofs", "error", "iterations"), measure(), strict=True)
 del measure
-# A method that takes this long has lost by more than any noise.
-for _ in range(repeats - 1 if (comm.bcast(seconds) if comm else seconds) < 10 else 0):
+# Long runs are less noisy, and get fewer repeats.
+first = comm.bcast(seconds) if comm else seconds
+for _ in range(0 if first > 10 else min(repeats, 5 if first < 2.5 else 3) - 1):
     gc.collect()
     times.append(timed(case)[0])
-if method == "ours" and repeats > 1:
+if method == "ours" and first < 10:
     given, profile = library.prepare(case, method), cProfile.Profile()
     profile.runcall(library.solve, case, method, given)
     result["boundary_seconds"] = library.boundary_seconds(pstats.Stats(profile).stats)

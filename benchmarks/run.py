@@ -34,7 +34,7 @@ def launch(*arguments, ranks=1, **environment):
     return json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))
 
 
-def contest(case, method, repeats=3, ranks=1):
+def contest(case, method, repeats=5, ranks=1):
     fields = dataclasses.asdict(case)
     result = launch(HERE / "contest.py", json.dumps(fields), method, str(repeats), ranks=ranks)
     RESULTS.append(fields | result | {"method": method, "repeats": repeats, "ranks": ranks})
@@ -144,20 +144,17 @@ def elasticity(options):
 
 def scaling(_):
     rows = []
-    for domain, h, large in [("disk", 0.0129, 0.00406), ("ball", 0.0775, 0.0352)]:
-        small, big = (contest(Case(domain, size, 3, "dirichlet"), "ours") for size in (h, large))
-        two = contest(Case(domain, h, 3, "dirichlet"), "ours", ranks=2)
+    for domain, sizes in {
+        "disk": (0.0129, 0.00406, 0.0084),
+        "ball": (0.0775, 0.0352, 0.062),
+    }.items():
+        small, big, middle = (Case(domain, h, 3, "dirichlet") for h in sizes)
+        small, big = contest(small, "ours"), contest(big, "ours")
         growth = [f"{big[key] / small[key]:.1f}" for key in ("dofs", "seconds", "megabytes")]
+        one, two = (contest(middle, "ours", ranks=ranks) for ranks in (1, 2))
+        speed_up = f"{one['seconds'] / two['seconds']:.2f} at {one['dofs']:,} dofs"
         iterations = f"{small['iterations']}, {big['iterations']}"
-        rows.append(
-            [
-                domain,
-                f"{small['dofs']:,}",
-                *growth,
-                iterations,
-                f"{small['seconds'] / two['seconds']:.2f}",
-            ]
-        )
+        rows.append([domain, f"{small['dofs']:,}", *growth, iterations, speed_up])
     heads = ["domain", "dofs", "× dofs", "× time", "× memory", "iterations", "speed-up on 2 ranks"]
     table("Growth, k = 3", heads, rows)
 

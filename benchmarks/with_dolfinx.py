@@ -188,7 +188,7 @@ def boundary_seconds(stats):
     names = (
         "true_boundary",
         "dirichletbc",
-        "constrain",
+        "_constrain",
         "read_form",
         "_add_terms",
         "_add",

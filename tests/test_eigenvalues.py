@@ -5,7 +5,7 @@ import manufactured as m
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from scipy.special import jn_zeros, jnp_zeros
 from ufl import ds, dx, grad, inner
 
@@ -59,9 +59,23 @@ def test_negative_values_come_first():
     assert values == pytest.approx(drum(3) - 200, abs=1e-3)
 
 
+def test_a_deep_well_given_by_cell_tag_has_the_lowest_value():
+    data = domains.disk(0.25)
+    cells = np.arange(data.mesh.topology.index_map(2).size_local, dtype=np.int32)
+    well = mesh.compute_midpoints(data.mesh, 2, cells)[:, 0] > 0.3
+    d = dx(subdomain_data=mesh.meshtags(data.mesh, 2, cells, well.astype(np.int32)))
+    V = fem.functionspace(data.mesh, ("Lagrange", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = inner(grad(u), grad(v)) * d + 1e4 * inner(u, v) * d(0) - 1e4 * inner(u, v) * d(1)
+    problem = pefem.EigenProblem(
+        a, inner(u, v) * d, boundary=data.boundary, petsc_options_prefix="e_"
+    )
+    assert -1e4 < problem.solve(1)[0][0] < -1e4 + 20
+
+
 def test_a_target_selects_values():
-    values = modes(domains.disk(0.25).boundary, 4, 1, True, petsc_options={"eps_target": 30})[0]
-    assert values[0] == pytest.approx(jn_zeros(0, 2)[1] ** 2, rel=1e-4)
+    values = modes(domains.disk(0.1).boundary, 4, 1, True, petsc_options={"eps_target": 450})[0]
+    assert values[0] == pytest.approx(jn_zeros(0, 7)[6] ** 2, rel=1e-3)
 
 
 def test_steklov_values_are_the_integers():

@@ -53,6 +53,17 @@ def nitsche(boundary, k, **options):
     return m.errors(m.problem(*ufl.system(F), boundary, **options).solve(), exact)
 
 
+def surface_diffusion(boundary, k, **options):
+    """Wentzell's condition: the test function is differentiated along the boundary."""
+    V, v, _, exact, n = setting(boundary, k)
+    u, normal = ufl.TrialFunction(V), ufl.FacetNormal(V.mesh)
+    P, exact_P = (ufl.Identity(len(n)) - ufl.outer(w, w) for w in (normal, n))
+    beltrami = ufl.tr(grad(exact_P * grad(exact)) * exact_P)
+    a = inner(grad(u), grad(v)) * dx + (inner(P * grad(u), P * grad(v)) + inner(u, v)) * ds
+    L = inner(-div(grad(exact)), v) * dx + inner(dot(grad(exact), n) - beltrami + exact, v) * ds
+    return m.errors(m.problem(a, L, boundary, **options).solve(), exact)
+
+
 def supg(boundary, k, **options):
     V, v, x, exact, n = setting(boundary, k)
     u, beta, h = ufl.TrialFunction(V), m.constant(V.mesh, [1, 0.5]), ufl.CellDiameter(V.mesh)
@@ -230,6 +241,12 @@ def test_taylor_remainder_of_each_boundary_jacobian(term, natural):
         snes.computeFunction(x0 + eps * step, r)
         remainders.append((r - r0 - eps * slope).norm())
     assert -np.diff(np.log10(remainders)) == pytest.approx([2, 2], abs=0.02)
+
+
+@pytest.mark.parametrize("natural", m.NATURAL)
+@pytest.mark.parametrize("dim", [2, 3])
+def test_surface_diffusion_reaches_full_order(dim, natural):
+    m.assert_full_order(*study(surface_diffusion, dim, 2, natural=natural), 2)
 
 
 def test_a_failed_newton_solve_raises_and_restores_the_guess():

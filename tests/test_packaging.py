@@ -24,8 +24,16 @@ def checkout(tmp_path):
 
 
 def test_the_wheel_and_the_sdist_carry_the_c_sources(checkout):
-    subprocess.run([sys.executable, "-m", "build", "--no-isolation"], cwd=checkout, check=True, capture_output=True)
-    needed = {"pefem_dolfinx/py.typed", *(str(p.relative_to(ROOT)) for p in ROOT.glob("pefem_dolfinx/*/*.[ch]"))}
+    subprocess.run(
+        [sys.executable, "-m", "build", "--no-isolation"],
+        cwd=checkout,
+        check=True,
+        capture_output=True,
+    )
+    needed = {
+        "pefem_dolfinx/py.typed",
+        *(str(p.relative_to(ROOT)) for p in ROOT.glob("pefem_dolfinx/*/*.[ch]")),
+    }
     assert len(needed) > 3
     with zipfile.ZipFile(next(checkout.glob("dist/*.whl"))) as wheel:
         assert needed <= set(wheel.namelist())
@@ -37,7 +45,11 @@ def test_the_image_scripts_add_no_second_dolfinx(checkout, tmp_path):
     """As in the official images, DOLFINx and gmsh come through PYTHONPATH."""
     prefix, demos = tmp_path / "env", tmp_path / "demos"
     venv.create(prefix, with_pip=True)
-    present = [path for path in sys.path if path and not Path(path).is_relative_to(ROOT / "tests") and Path(path) != ROOT]
+    present = [
+        path
+        for path in sys.path
+        if path and not Path(path).is_relative_to(ROOT / "tests") and Path(path) != ROOT
+    ]
     environment = os.environ | {
         "PATH": f"{prefix / 'bin'}{os.pathsep}{os.environ['PATH']}",
         "PYTHONPATH": os.pathsep.join(present),
@@ -46,7 +58,9 @@ def test_the_image_scripts_add_no_second_dolfinx(checkout, tmp_path):
     }
 
     def run(*command, **extra):
-        return subprocess.run(command, env=environment | extra, cwd=tmp_path, capture_output=True, text=True)
+        return subprocess.run(
+            command, env=environment | extra, cwd=tmp_path, capture_output=True, text=True
+        )
 
     installed = run(checkout / "docker" / "install.sh", checkout, demos)
     assert installed.returncode == 0, installed.stderr

@@ -55,8 +55,10 @@ def curved_mesh(s):
 
 def moved_mesh(_):
     data = domains.meshed(domains.build_disk, 0.5)
+    V = fem.functionspace(data.mesh, ("Lagrange", 1))
+    problem = m.problem(inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx, None, data.boundary)
     data.mesh.geometry.x[:] *= 1e-3
-    pefem.integrate(1 * dx(data.mesh), data.boundary)
+    problem.solve()
 
 
 QUADRATURE = basix.ufl.quadrature_element("triangle", degree=2)
@@ -104,6 +106,7 @@ CASES = {
     r"Unknown tag 9 in dx": lambda s: solve(
         s, L=inner(1.0, s.v) * dx(9, subdomain_data=s.data.cell_tags)
     ),
+    "quadrature rule": lambda s: solve(s, L=inner(1.0, s.v) * ds(scheme="vertex")),
     "no tags to look in": lambda s: solve(s, L=inner(1.0, s.v) * ds(1)),
     "Raviart-Thomas": lambda s: mass(s, ("RT", 2)),
     "Nédélec elements": lambda s: mass(s, ("N1curl", 1)),

@@ -142,8 +142,10 @@ def test_integrals_by_tag():
     x, n = ufl.SpatialCoordinate(data.mesh), ufl.FacetNormal(data.mesh)
     d = ufl.Measure("ds", data.mesh, subdomain_data=data.facet_tags)
     forms = [1 * d(INNER), 1 * d(OUTER), 1 * d((INNER, OUTER)), dot(x, n) * d(INNER)]
+    left = mesh.meshtags(data.mesh, 1, domains.facets_where(data.mesh, lambda x: x[0] < -0.49), 1)
+    forms.append(1 * d(1) + 10 * d(1, subdomain_data=left))  # one tag of two sets of tags
     forms.append(x[0] ** 2 * dx(7, subdomain_data=data.cell_tags))
-    exact = [np.pi / 2, 4, 4 + np.pi / 2, -np.pi / 8, 1 / 12 - np.pi / 1024]
+    exact = [np.pi / 2, 4, 4 + np.pi / 2, -np.pi / 8, np.pi / 2 + 10, 1 / 12 - np.pi / 1024]
     assert [pefem.integrate(form, data.boundary) for form in forms] == pytest.approx(
         exact, abs=1e-12
     )
@@ -186,6 +188,24 @@ def test_an_insulated_body_keeps_its_heat(dim):
         problem.solve(assemble=False)
     assert pefem.integrate(old * dx, data.boundary) == pytest.approx(heat, abs=1e-10)
     assert m.largest(old.x.array - heat / measures(data.boundary)[0]) < 1e-4
+
+
+def test_the_reaction_of_a_time_step_outlives_its_data():
+    data = domains.disk(0.25)
+    V = fem.functionspace(data.mesh, ("Lagrange", 2))
+    u, v, uh, f = (
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        fem.Function(V),
+        m.constant(data.mesh, 3),
+    )
+    a, facets = (inner(u, v) + inner(grad(u), grad(v))) * dx, domains.exterior(data.mesh)
+    bcs = [pefem.dirichletbc(1.0, facets, V)]
+    problem = m.problem(a, inner(uh + f, v) * dx, data.boundary, bcs, u=uh)
+    gained = pefem.integrate(problem.solve() * dx, data.boundary)
+    f.value = 7
+    assert problem.reaction(facets) == pytest.approx(gained - 3 * np.pi, abs=1e-10)
+    assert f.value == 7 and pefem.integrate(uh * dx, data.boundary) == gained
 
 
 def test_the_reaction_of_one_face_leaves_out_its_neighbours():

@@ -25,14 +25,22 @@ class Setting:
     Attributes:
         measures: The quadrature, and through it the boundary.
         natural: How natural conditions are moved to the true boundary.
+        place: Where the terms on the true boundary are integrated.
         k: The highest degree of the problem's elements.
         compiler: Arguments for ``fem.form``.
     """
 
     measures: Measures
     natural: str
+    place: Place
     k: int
     compiler: dict[str, Any]
+
+    @property
+    def quadrature(self) -> dict[str, Any]:
+        """The compiler options that choose a quadrature."""
+        options = self.compiler.get("form_compiler_options") or {}
+        return {name: value for name, value in options.items() if name.startswith("quadrature")}
 
     def compile(self, form: Any) -> Any:
         """``fem.form`` with the problem's options, which it would otherwise modify."""
@@ -69,14 +77,16 @@ class ExtendedForm:
     ) -> None:
         self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
         self._measures = setting.measures
-        self.integrals, others = read_form(form, setting.measures.facets)
+        self.integrals, others = read_form(
+            form, setting.measures.facets, setting.quadrature.get("quadrature_degree", 0)
+        )
         self.within_cells = not others
         self.constant = [i for i in self.integrals if by_rows and not others and is_constant(i)]
         interior = for_ffcx((i for i in self.integrals if i not in self.constant), others)
         self.interior = None if interior is None else setting.compile(interior)
         self.terms: list[Term] = []
         moved, k = setting.measures.boundary._map.moved, setting.k
-        pointwise = setting.natural == "pointwise"
+        pointwise, place = setting.natural == "pointwise", setting.place
         for integral in self.integrals:
             for field in fields(self.spaces[0].ufl_element()):
                 program = integral.tested_with(field.slots)
@@ -86,9 +96,10 @@ class ExtendedForm:
                 if not (all_rows or inward):
                     mask = mask & ~rows.held[list(field.slots)].all(0)
                 # The equation of a global constant is an integral over the true domain.
-                terms = natural.pointwise if pointwise and not field.real else natural.conservative
-                self.terms += terms(integral, program, mask, moved, k)
-            place = Place.ETA if pointwise else Place.SURFACE
+                if pointwise and not field.real:
+                    self.terms += natural.pointwise(integral, program, mask, moved, place, k)
+                else:
+                    self.terms += natural.conservative(integral, program, mask, moved, k)
             self.terms += (
                 natural.slip(integral, part.components, integral.mask & part.mask, place, k)
                 for part in rows.slips

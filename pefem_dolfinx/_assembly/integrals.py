@@ -1,6 +1,6 @@
 """Read a UFL form: what it integrates, over which facets, and whether it can be extended."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,36 +47,59 @@ class Integral:
         return max(2 * k, self.requested or np.clip(self.estimated, 2 * k + 2, 2 * k + 8))
 
 
-def read_form(form: ufl.Form, facets: Facets) -> tuple[list[Integral], list[ufl.classes.Integral]]:
-    """The ``dx`` and ``ds`` integrals that are not zero, and the others. Collective."""
+def read_form(
+    form: ufl.Form, facets: Facets, degree: int = 0
+) -> tuple[list[Integral], list[ufl.classes.Integral]]:
+    """The ``dx`` and ``ds`` integrals that are not zero, and the others. Collective.
+
+    ``degree`` is the quadrature degree of the integrals that name none, or zero.
+    """
     check_functions(form.arguments() + form.coefficients(), facets.mesh)
     if any(domain != facets.mesh.ufl_domain() for domain in form.ufl_domains()):
         raise ValueError(_OTHER_MESH)
-    gathered: dict[tuple[str, Any, int], list[ufl.classes.Integral]] = {}
+    gathered: dict[tuple[str, Any, int, int], list[ufl.classes.Integral]] = {}
     others = []
     for integral in form.integrals():
-        kind = integral.integral_type()
+        kind, options = integral.integral_type(), integral.metadata()
+        if kind == "exterior_facet" and options.get("quadrature_rule", "default") != "default":
+            raise NotImplementedError(
+                f'The quadrature rule "{options["quadrature_rule"]}" is not supported in ds '
+                "integrals. Give a quadrature_degree only."
+            )
         if kind in ("cell", "exterior_facet"):
-            requested = max(integral.metadata().get("quadrature_degree", 0), 0)
-            gathered.setdefault((kind, integral.subdomain_id(), requested), []).append(integral)
+            requested = max(options.get("quadrature_degree", degree), 0)
+            key = kind, integral.subdomain_id(), requested, id(integral.subdomain_data())
+            gathered.setdefault(key, []).append(integral)
         elif not (expanded := expand_derivatives(ufl.Form([integral]))).empty():
             _check_interior_facets(expanded)
             others.append(integral)
     result = []
-    for (kind, subdomain, requested), parts in gathered.items():
+    for (kind, subdomain, requested, _), parts in gathered.items():
         integrand = sum(part.integrand() for part in parts)
         program = Program.of_integrand(integrand)
         _check_program(program, len(form.arguments()))
-        data = next((d for d in form.subdomain_data()[facets.mesh.ufl_domain()][kind] if d), None)
+        known = [parts[0].subdomain_data(), *form.subdomain_data()[facets.mesh.ufl_domain()][kind]]
+        data = next((d for d in known if d is not None), None)
         mask, cells = _subdomain(facets, kind == "cell", subdomain, data), None
         if kind == "cell":
             mask, cells = mask[facets.cells], None if subdomain == "everywhere" else mask
         if program.outputs:
-            degree = estimate_total_polynomial_degree(expand_derivatives(integrand))
+            estimated = estimate_total_polynomial_degree(expand_derivatives(integrand))
             result.append(
-                Integral(kind == "cell", program, mask, cells, tuple(parts), degree, requested)
+                Integral(kind == "cell", program, mask, cells, tuple(parts), estimated, requested)
             )
     return result, others
+
+
+def differentiates_on_boundary(forms: Any) -> bool:
+    """Whether a ``ds`` term of a form, or of nested lists of them, has a test derivative."""
+    if isinstance(forms, Sequence):
+        return any(map(differentiates_on_boundary, forms))
+    return isinstance(forms, ufl.Form) and any(
+        key and key[0].derivative
+        for integral in forms.integrals_by_type("exterior_facet")
+        for key in Program.of_integrand(integral.integrand()).outputs
+    )
 
 
 def for_ffcx(integrals: Iterable[Integral], others: list[ufl.classes.Integral]) -> ufl.Form | None:

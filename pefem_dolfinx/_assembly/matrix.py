@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from .._boundary.true_boundary import check_boundary
 from .._kernels import bridge
 from .._kernels.rows import RowMatrix
 from .._support.arrays import Array
@@ -37,9 +38,7 @@ class Matrix:
             raise ValueError(f"All bilinear forms must have the same {count} × {count} blocks.")
         layout, V = system.layout, system.spaces[0]
         single = not layout.blocked and layout.kind is None and not V.ufl_element().is_real
-        options = system.setting.compiler.get("form_compiler_options") or {}
-        exact = not any(name.startswith("quadrature") for name in options)
-        by_rows = single and exact and not V.ufl_element().is_mixed
+        by_rows = single and not system.setting.quadrature and not V.ufl_element().is_mixed
         self.forms = {
             (i, j): system.extended(rows[i][j], i, j, by_rows=by_rows)
             for i, j in np.ndindex(count, count)
@@ -83,6 +82,7 @@ class Matrix:
     def assemble(self, *, rescale: bool = False) -> None:
         """Assemble the matrix, and with ``rescale`` fit the system's θ to it."""
         system, A = self._system, self.mat
+        check_boundary(system.setting.measures.boundary)
         if self._assembled:
             PETSc.garbage_cleanup(A.comm)
             system.setting.measures.keep = True

@@ -10,7 +10,7 @@ import numpy as np
 from .._boundary.true_boundary import TrueBoundary
 from .._extension.points import CellPoints
 from .._support import simplex
-from .._support.arrays import Array, chunks, groups
+from .._support.arrays import Array, adjugate, chunks, dot, groups
 
 _POINTS_IN_A_BATCH = 16384
 _KEPT_BYTES = 2**29  # tables beyond this are computed again at each assembly
@@ -56,6 +56,7 @@ class Batch:
         points: Where the integrand is evaluated.
         weight: The measure of each point, ``(facets, points)``.
         cofactors: In a sliver, ``weight`` times the gradients of the facet coordinates.
+        tangents: On the true surface, its tangents along the facet coordinates.
     """
 
     index: Array
@@ -63,6 +64,7 @@ class Batch:
     points: CellPoints
     weight: Array
     cofactors: Array | None = None
+    tangents: Array | None = None
 
     @cached_property
     def entities(self) -> Array:
@@ -82,8 +84,13 @@ class Batch:
             return [(0, self.weight)]
         if self.cofactors is not None:  # ∇ṽ det DΦ = cof(DΦ) (∇_ξ v, 0)
             return [(1 + r, cofactor[derivative[0]]) for r, cofactor in enumerate(self.cofactors)]
-        K, tdim = self.points.K, self.points.tdim
-        return [(tdim + r, self.weight * K[:, r, derivative[0], None]) for r in range(tdim)]
+        # On the surface, ∇ṽ is the surface gradient of ṽ plus the cell's derivative along n.
+        n, (x,) = self.points.normal, derivative
+        assert n is not None and self.tangents is not None
+        basis = adjugate(np.array([*self.tangents, n]))
+        along = basis[:-1, x] / dot(basis[-1], n)
+        across = n[x] * np.einsum("frx,xfp->rfp", self.points.K, n)
+        return [(1 + row, self.weight * factor) for row, factor in enumerate([*along, *across])]
 
 
 class Measures:
@@ -131,14 +138,14 @@ class Measures:
                 yield self._batch(rule.place, index[same[part]], s, w, code % 64)
 
     def _batch(self, place: Place, index: Array, s: Array, w: Array, across: int) -> Batch:
-        facets, cofactors = self.facets, None
+        facets, cofactors, tangents = self.facets, None, None
         weight, n = facets.jacobian[index, None] * w, None
         if place is Place.XI:
             x, n = facets.xi(index, s), facets.n_h[:, index, None]
         elif place is Place.ETA:
             x, n = self.boundary._map.remembered(index, s)
         elif place is Place.SURFACE:
-            x, n, area = self.boundary._slivers.surface(index, s)
+            x, n, area, tangents = self.boundary._slivers.surface(index, s)
             weight = area * w
         else:
             t, w_t = simplex.quadrature(1, 2 * across - 1)
@@ -148,7 +155,7 @@ class Measures:
                 for values in (sweep.x, sweep.det * w, sweep.cofactors * w)
             )
         points = CellPoints(facets.mesh, facets.cells[index], x, n, facets.local[index])
-        return Batch(index, s, points, weight, cofactors)
+        return Batch(index, s, points, weight, cofactors, tangents)
 
 
 def facet_rule(rule: Rule, fdim: int, degree: int) -> tuple[Array, Array]:

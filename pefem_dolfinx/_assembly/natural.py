@@ -31,14 +31,14 @@ def conservative(
 
 
 def pointwise(
-    integral: Integral, program: Program, mask: Array, moved: Array, k: int
+    integral: Integral, program: Program, mask: Array, moved: Array, place: Place, k: int
 ) -> Iterator[Term]:
     """The paper's ``∫ [σ(Eu)(η)·n + b(Eu, η, n) − σ(u)·n_h]·v`` over the facets."""
     if integral.volume:
-        yield traction(integral, program, mask & moved, Place.ETA, k)
+        yield traction(integral, program, mask & moved, place, k)
         yield replace(traction(integral, program, mask & moved, Place.XI, k), sign=-1.0)
     else:
-        yield Term(program, Rule(Place.ETA, k, integral.surface_degree(k)), np.flatnonzero(mask))
+        yield Term(program, Rule(place, k, integral.surface_degree(k)), np.flatnonzero(mask))
 
 
 def traction(integral: Integral, program: Program, mask: Array, place: Place, k: int) -> Term:

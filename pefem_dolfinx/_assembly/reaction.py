@@ -10,6 +10,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from petsc4py import PETSc
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -31,24 +33,53 @@ class Reaction:
 
     Args:
         system: The problem's spaces and conditions.
-        residual: For each block, linear forms that add up to the residual. They are compiled
-            apart, so that each keeps the quadrature that the solve used.
+        residual: For each block, forms that add up to the residual; a bilinear one acts on the
+            solution. They are compiled apart, so that each keeps the quadrature of the solve.
     """
 
     def __init__(self, system: System, residual: Sequence[Sequence[Any]]) -> None:
         self._system, self._residual = system, residual
         self._forms: dict[int, list[ExtendedForm]] = {}
+        self._solution: list[fem.Function] = []
+        self._data: dict[Any, Array] = {}
 
-    def __call__(self, facets: Any, V: fem.FunctionSpace | None) -> Any:
+    def remember(self, rank: int) -> None:
+        """Copy the functions and constants of the forms of one rank, as they are assembled.
+
+        A time loop overwrites its old solution before it asks for a reaction.
+        """
+        for form in (form for forms in self._residual for form in forms if not is_zero(form)):
+            if len(form.arguments()) == rank:
+                data = (*form.coefficients(), *form.constants())
+                self._data |= {item: _values(item).copy() for item in data}
+
+    def __call__(self, x: PETSc.Vec, facets: Any, V: fem.FunctionSpace | None) -> Any:
+        """The reaction of the solution ``x``."""
+        self._solution = self._solution or [fem.Function(space) for space in self._system.spaces]
+        self._system.layout.assign(x, self._solution)
+        current = {item: _values(item).copy() for item in self._data}
+        try:
+            for item, values in self._data.items():
+                _values(item)[...] = values
+            return self._total(facets, V)
+        finally:
+            for item, values in current.items():
+                _values(item)[...] = values
+
+    def _on_solution(self, form: ufl.Form, block: int) -> ufl.Form:
+        trial = form.arguments()[1:]
+        return ufl.replace(form, {trial[0]: self._solution[block]}) if trial else form
+
+    def _total(self, facets: Any, V: fem.FunctionSpace | None) -> Any:
         system, k = self._system, self._system.setting.k
         mask = facet_mask(system.setting.measures.facets.mesh, facets)
         block, components, shape = self._select(mask, V)
         rows = system.rows[block]
         if block not in self._forms:
-            setting = replace(system.setting, natural="conservative")
+            setting = replace(system.setting, natural="conservative", place=Place.SURFACE)
             self._forms[block] = [
-                ExtendedForm(form, setting, rows, all_rows=True)
-                for form in self._residual[block]
+                ExtendedForm(self._on_solution(form, j), setting, rows, all_rows=True)
+                for j, form in enumerate(self._residual[block])
                 if not is_zero(form)
             ]
         integrals = [integral for form in self._forms[block] for integral in form.integrals]
@@ -118,15 +149,11 @@ class Reaction:
         )
 
 
-def linear_residual(a: Any, L: Any, u: Sequence[fem.Function]) -> list[list[Any]]:
+def _values(item: fem.Function | fem.Constant) -> Array:
+    return item.x.array if isinstance(item, fem.Function) else item.value
+
+
+def linear_residual(a: Any, L: Any) -> list[list[Any]]:
     """The forms of ``a(u, v) − L(v)``, block by block."""
     rows, right = (a, L) if isinstance(a, Sequence) else ([[a]], [L])
-    return [
-        [
-            ufl.replace(form, {form.arguments()[1]: u_j})
-            for form, u_j in zip(row, u, strict=True)
-            if not is_zero(form)
-        ]
-        + ([] if is_zero(L_i) else [-L_i])
-        for row, L_i in zip(rows, right, strict=True)
-    ]
+    return [[*row, None if is_zero(L_i) else -L_i] for row, L_i in zip(rows, right, strict=True)]

@@ -17,9 +17,9 @@ from .._support.garbage import free_dropped
 from .conditions import BoundaryCondition
 from .constraints import Constraints
 from .forms import ExtendedForm, Setting
-from .integrals import check_functions
+from .integrals import check_functions, differentiates_on_boundary
 from .layout import Layout
-from .measures import Measures
+from .measures import Measures, Place
 from .natural import NATURAL
 
 
@@ -28,6 +28,7 @@ class System:
 
     Args:
         a: The bilinear form or forms, which give the spaces.
+        L: The problem's other form or forms.
         boundary: The true boundary.
         bcs: Our conditions and DOLFINx's.
         natural: How natural conditions are moved to the true boundary.
@@ -36,7 +37,14 @@ class System:
     """
 
     def __init__(
-        self, a: Any, boundary: TrueBoundary, bcs: Any, natural: str, kind: Any, **compiler: Any
+        self,
+        a: Any,
+        L: Any,
+        boundary: TrueBoundary,
+        bcs: Any,
+        natural: str,
+        kind: Any,
+        **compiler: Any,
     ) -> None:
         check_boundary(boundary)
         if natural not in NATURAL:
@@ -47,10 +55,13 @@ class System:
         self.layout = Layout(_spaces(a, boundary), isinstance(a, Sequence), kind)
         self.spaces = self.layout.spaces
         k = max(field.degree for V in self.spaces for field in fields(V.ufl_element()))
-        self.setting = Setting(Measures(boundary), natural, k, compiler)
-        self.constrain(bcs)
+        # Surface derivatives integrate by parts only with the true boundary's own area element.
+        on_facets = natural == "pointwise" and not differentiates_on_boundary([a, L])
+        place = Place.ETA if on_facets else Place.SURFACE
+        self.setting = Setting(Measures(boundary), natural, place, k, compiler)
+        self._constrain(bcs)
 
-    def constrain(self, bcs: Any) -> None:
+    def _constrain(self, bcs: Any) -> None:
         """Sort the conditions into the spaces."""
         if not isinstance(bcs, Sequence | None):
             raise TypeError("bcs must be a list of conditions. Write bcs=[bc].")

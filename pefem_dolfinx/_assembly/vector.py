@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
+from .._boundary.true_boundary import check_boundary
 from .._support.arrays import Array
 from .._support.parallel import collective, gathered
 from .system import System
@@ -29,6 +30,7 @@ class Vector:
     def assemble(self, b: PETSc.Vec, u: Sequence[fem.Function] | None = None) -> None:
         """Assemble into ``b``. With ``u``, the conditions' rows are residuals too."""
         system, arrays = self._system, []
+        check_boundary(system.setting.measures.boundary)
         PETSc.garbage_cleanup(b.comm)
         system.setting.measures.keep |= bool(self._conditions)
         self._conditions = []

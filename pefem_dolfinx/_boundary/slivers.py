@@ -101,13 +101,14 @@ class Slivers:
                 jets[:, :, rows] = c @ simplex.modes_and_gradients(s, degree)[:, None]
         return jets
 
-    def surface(self, index: Array, s: Array) -> tuple[Array, Array, Array]:
-        """Points of the true boundary, its outward unit normal, and its area element."""
+    def surface(self, index: Array, s: Array) -> tuple[Array, Array, Array, Array]:
+        """Points of the true boundary, its outward unit normal, area element and tangents."""
         d = self.displacement(index, s)
-        normal = perpendicular(self.facets.edges[:, :, index, None] + d[1:])
+        tangents = self.facets.edges[:, :, index, None] + d[1:]
+        normal = perpendicular(tangents)
         area = norm(normal)
         scale = self.facets.sign[index, None] / np.maximum(area, 1e-300)
-        return self.facets.xi(index, s) + d[0], normal * scale, area
+        return self.facets.xi(index, s) + d[0], normal * scale, area, tangents
 
     def sweep(self, index: Array, s: Array, t: Array) -> Sweep:
         """Φ and its derivatives. Nothing is inverted, so a sliver of no thickness is harmless."""

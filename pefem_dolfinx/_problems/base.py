@@ -43,6 +43,7 @@ class Problem:
     def reaction(self, facets: Any, *, V: fem.FunctionSpace | None = None) -> Any:
         """The total flux or force ``∫ σ·n`` over constrained facets, from the residual. Collective.
 
+        It is that of the last solve, even if its data have changed since.
         ``σ`` is what multiplies ``∇v`` in the form, and ``n`` points out of the domain. For heat
         conduction it is the heat that flows in; in mechanics, the force on the material.
 
@@ -55,7 +56,7 @@ class Problem:
         """
         if not self._solved:
             raise RuntimeError("There is no solution yet. Call solve() before reaction().")
-        return self._reaction(facets, V)
+        return self._reaction(self.x, facets, V)
 
     def _compile(self, name: str) -> Any:
         if name not in self._compiled:

@@ -60,7 +60,7 @@ class EigenProblem:
         self._options = options = Options(petsc_options_prefix, petsc_options)
         refuse_symmetric(options.chosen("st_ksp_type"), options.chosen("st_pc_type"))
         compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-        self._system = system = System(a, boundary, bcs, natural, None, **compiler)
+        self._system = system = System(a, m, boundary, bcs, natural, None, **compiler)
         self._A, self._M = Matrix(system, a), Matrix(system, m, conditions=False)
         self._eps = SLEPc.EPS().create(system.comm)
         self._eps.setOptionsPrefix(options.prefix)
@@ -116,10 +116,11 @@ class EigenProblem:
         eps = self._eps
         eps.setOperators(self.A, self.M)
         eps.setTarget(target)
-        eps.getST().setShift(target)
         eps.setDimensions(n, min(max(2 * n, n + 20), self.A.getSize()[0]))
         with self._options.applied():
             eps.setFromOptions()
+            if self._options.chosen("st_shift") is None:
+                eps.getST().setShift(eps.getTarget())
             try:
                 eps.solve()
             except PETSc.Error as error:

@@ -57,6 +57,7 @@ class LinearProblem(Problem):
         options = Options(petsc_options_prefix, petsc_options)
         system = System(
             a,
+            L,
             boundary,
             bcs,
             natural,
@@ -68,7 +69,7 @@ class LinearProblem(Problem):
         super().__init__(system, a, P, u, options)
         self._forms["L"] = L
         self._L = Vector(system, L)
-        self._reaction = Reaction(system, linear_residual(a, L, self._functions))
+        self._reaction = Reaction(system, linear_residual(a, L))
         self._missing = {"matrix", "vector"}
         self._new_matrix = True
         ksp = PETSc.KSP().create(system.comm)
@@ -87,6 +88,7 @@ class LinearProblem(Problem):
         self._L.follow_scales(self.b)
         if self._P is not None:
             self._P.assemble()
+        self._reaction.remember(2)
         self._missing.remove("matrix")
         self._new_matrix = True
         return self.A
@@ -96,6 +98,7 @@ class LinearProblem(Problem):
         self._missing.add("vector")
         self._L.assemble(self.b)
         require_finite(self._system, self.b, "right-hand side")
+        self._reaction.remember(1)
         self._missing.remove("vector")
         return self.b
 
@@ -116,6 +119,7 @@ class LinearProblem(Problem):
             self.assemble_matrix()
         if assemble or "vector" in self._missing:
             self.assemble_vector()
+        self._solved = False
         if not (self._converges() or (self._solver.fall_back() and self._converges(again=True))):
             raise RuntimeError(self._solver.failure())
         if (deflation := self._solver.deflation) is not None:

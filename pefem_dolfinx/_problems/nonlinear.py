@@ -78,6 +78,7 @@ class NonlinearProblem(Problem):
         J = derivative_block(F, u) if J is None else J
         system = System(
             J,
+            F,
             boundary,
             bcs,
             natural,
@@ -130,6 +131,7 @@ class NonlinearProblem(Problem):
         if (deflation := self._linear.deflation) is not None:
             deflation.add(self.x, self.x, -1.0)
         layout.assign(self.x, self._functions)
+        self._reaction.remember(1)
         self._solved = True
         return self.u
 

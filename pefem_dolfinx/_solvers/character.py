@@ -14,14 +14,14 @@ from .._support.parallel import collective
 _SAMPLED_CELLS = 2000
 
 
-def diagonal_coefficients(form: ExtendedForm, order: int) -> Array:
-    """The sum of the coefficients of ``u_i v_i``, or of ``∂u_i ∂v_i``, at some cell midpoints.
+def diagonal_coefficients(form: ExtendedForm, order: int, *, sample: bool = False) -> Array:
+    """The sum of the coefficients of ``u_i v_i``, or of ``∂u_i ∂v_i``, at cell midpoints.
 
-    Collective. A coefficient counts in all sampled cells, whatever its subdomain.
+    Collective. With ``sample``, only some cells are looked at.
     """
     msh = form.spaces[0].mesh
     count = msh.topology.index_map(msh.topology.dim).size_local
-    cells = np.arange(0, count, max(count // _SAMPLED_CELLS, 1))
+    cells = np.arange(0, count, max(count // _SAMPLED_CELLS, 1) if sample else 1)
     x = msh.geometry.x[msh.geometry.dofmaps[0][cells], : msh.geometry.dim].mean(1)
     points = CellPoints(msh, cells, x.T[:, :, None])
     result: Any = np.zeros((len(cells), 1))
@@ -31,12 +31,13 @@ def diagonal_coefficients(form: ExtendedForm, order: int) -> Array:
                 program = integral.program.only(
                     lambda key: key[0][1:] == key[1][1:] and len(key[0].derivative) == order
                 )
-                result = result + sum(program(points).values())
+                covered = True if integral.cells is None else integral.cells[cells, None]
+                result = result + np.where(covered, sum(program(points).values()), 0)
     return result[:, 0]
 
 
 def looks_definite(form: ExtendedForm) -> bool:
     """Whether the form diffuses everywhere and has no reaction of the opposite sign. Collective."""
-    reaction, diffusion = (diagonal_coefficients(form, order) for order in (0, 1))
+    reaction, diffusion = (diagonal_coefficients(form, order, sample=True) for order in (0, 1))
     definite = (np.abs(diffusion) > 0) & ((reaction * np.conj(diffusion)).real >= 0)
     return form.spaces[0].mesh.comm.allreduce(bool(definite.all()), MPI.LAND)

@@ -27,7 +27,6 @@ def options(V: fem.FunctionSpace) -> dict[str, Any]:
     if V.value_shape:  # small aggregates cannot carry all rigid-body modes, and would break SOR
         return levels
     return levels | {  # the coarse problem is small, so it is worth solving well
-        "mg_coarse_pc_gamg_aggressive_coarsening": 0,
         "mg_coarse_mg_levels_ksp_type": "richardson",
         "mg_coarse_mg_levels_ksp_max_it": 2,
         "mg_coarse_mg_levels_pc_type": "sor",
