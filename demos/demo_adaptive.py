@@ -59,7 +59,10 @@ def step(data):
 
 
 # %%
-data = pefem.io.read_cad(GEOMETRY / "three_quarter_disk.geo", MPI.COMM_WORLD, h=0.5)
+ghosts = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)  # the jumps need them
+data = pefem.io.read_cad(
+    GEOMETRY / "three_quarter_disk.geo", MPI.COMM_WORLD, h=0.5, partitioner=ghosts
+)
 history = []
 for _ in range(16):
     dofs, error, estimate = step(data)

@@ -53,6 +53,7 @@ def test_the_image_scripts_add_no_second_dolfinx(checkout, tmp_path):
     environment = os.environ | {
         "PATH": f"{prefix / 'bin'}{os.pathsep}{os.environ['PATH']}",
         "PYTHONPATH": os.pathsep.join(present),
+        "LD_LIBRARY_PATH": f"{sys.prefix}/lib:{os.environ.get('LD_LIBRARY_PATH', '')}",  # for MPI
         "PIP_NO_INDEX": "1",  # so that any attempt to fetch a package fails
         "PIP_NO_BUILD_ISOLATION": "0",  # pip reads this as "isolation: no"
     }

@@ -97,6 +97,19 @@ def test_recovery_and_refinement_on_any_partition(layout):
     )
 
 
+def test_interior_facets_need_ghosts_and_keep_them_under_refinement(folder):
+    path, areas = domains.saved(domains.build_cylinder, folder / "a.msh", 0.5, order=2), []
+    ghosts = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    for comm, partitioner in [(MPI.COMM_SELF, None), (COMM, ghosts)]:
+        fine = pefem.refine(pefem.io.read_from_msh(path, comm, partitioner=partitioner).boundary)
+        top = ds(2, domain=fine.mesh, subdomain_data=fine.facet_tags)
+        areas.append(pefem.integrate(1 * ufl.dS(fine.mesh) + 1 * top, fine.boundary))
+    assert areas[1] == pytest.approx(areas[0], rel=1e-10)
+    if COMM.size > 1:
+        with pytest.raises(ValueError, match="need ghost cells"):
+            pefem.integrate(1 * ufl.dS(domains.disk(0.5).mesh), domains.disk(0.5).boundary)
+
+
 def small_problem(value=0.0):
     data = domains.disk(0.5)
     V = fem.functionspace(data.mesh, ("Lagrange", 2))

@@ -71,7 +71,8 @@ def read_form(
             key = kind, integral.subdomain_id(), requested, id(integral.subdomain_data())
             gathered.setdefault(key, []).append(integral)
         elif not (expanded := expand_derivatives(ufl.Form([integral]))).empty():
-            _check_interior_facets(expanded)
+            if kind == "interior_facet":
+                _check_interior_facets(expanded, facets.mesh)
             others.append(integral)
     result = []
     for (kind, subdomain, requested, _), parts in gathered.items():
@@ -123,15 +124,18 @@ def check_functions(functions: Any, msh: mesh.Mesh) -> None:
         fields(V.ufl_element())
 
 
-def _check_interior_facets(form: ufl.Form) -> None:
-    if form.integrals()[0].integral_type() != "interior_facet" or len(form.arguments()) < 2:
-        return
-    if any(
-        not f.real and not f.facet_nodes.size for f in fields(form.arguments()[1].ufl_element())
-    ):
+def _check_interior_facets(form: ufl.Form, msh: mesh.Mesh) -> None:
+    trial_fields = [field for u in form.arguments()[1:] for field in fields(u.ufl_element())]
+    if any(not field.real and not field.facet_nodes.size for field in trial_fields):
         raise NotImplementedError(
             "Discontinuous trial spaces with dS terms (discontinuous Galerkin methods) are not "
             "supported. Use continuous Lagrange elements."
+        )
+    ghosts = anywhere(msh.comm, msh.topology.index_map(msh.topology.dim).num_ghosts)
+    if anywhere(msh.comm, len(msh.topology.interprocess_facets())) and not ghosts:
+        raise ValueError(
+            "dS integrals on several ranks need ghost cells. Read the mesh with "
+            "partitioner=mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)."
         )
 
 

@@ -51,16 +51,6 @@ class _Round:
         self._center = _point("center", center, self._dim)
         self._radius = float(_lengths("radius", radius))
 
-    @property
-    def center(self) -> Array:
-        """The centre, shape ``(3,)``."""
-        return self._center[:, 0].copy()
-
-    @property
-    def radius(self) -> float:
-        """The radius."""
-        return self._radius
-
     def project(self, x: Array) -> tuple[Array, Array]:
         """See :meth:`Shape.project`."""
         r = as_points(x) - self._center

@@ -1,6 +1,7 @@
 """Turn one rank's arrays into a distributed mesh with its tags and its true boundary."""
 
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -22,7 +23,13 @@ from ._matching import match
 
 
 def distribute(
-    comm: MPI.Comm, root: int, data: Extracted | None, cad: Cad | None, *, meshed_from: bool
+    comm: MPI.Comm,
+    root: int,
+    data: Extracted | None,
+    cad: Cad | None,
+    partitioner: Any,
+    *,
+    meshed_from: bool,
 ) -> MeshData:
     """Collective. ``data`` and ``cad`` count on ``root`` only.
 
@@ -31,13 +38,14 @@ def distribute(
         root: The rank that has the arrays.
         data: The mesh.
         cad: Its geometry, if known.
+        partitioner: For ``create_mesh``.
         meshed_from: Whether the mesh's entity numbers are those of ``cad``.
     """
     degree = data.curved.degree if data is not None and data.curved is not None else 1
     shared, cad, degree = comm.bcast((data and _emptied(data), cad, degree), root=root)
     mine, tdim = data if data is not None else shared, shared.x.shape[1]
     domain = ufl.Mesh(basix.ufl.element("Lagrange", simplex.CELL[tdim], 1, shape=(tdim,)))
-    msh = mesh.create_mesh(comm, mine.elements[tdim].vertices, domain, mine.x)
+    msh = mesh.create_mesh(comm, mine.elements[tdim].vertices, domain, mine.x, partitioner)
     entities, tags = {}, {}
     for codim, name in enumerate(("cell_tags", "facet_tags", "ridge_tags", "peak_tags")):
         dim = tdim - codim

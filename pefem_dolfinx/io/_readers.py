@@ -21,7 +21,9 @@ from ._meshing import generate, load
 from ._session import gmsh_session
 
 
-def model_to_mesh(model: Any, comm: MPI.Comm, rank: int, gdim: int = 3) -> MeshData:
+def model_to_mesh(
+    model: Any, comm: MPI.Comm, rank: int, gdim: int = 3, partitioner: Any = None
+) -> MeshData:
     """The mesh of a gmsh model, with its CAD faces as the true boundary. Collective.
 
     The faces are copied, so the result outlives ``gmsh.clear`` and ``gmsh.finalize``. The model is
@@ -32,12 +34,13 @@ def model_to_mesh(model: Any, comm: MPI.Comm, rank: int, gdim: int = 3) -> MeshD
         comm: The communicator of the new mesh.
         rank: The rank that has the model.
         gdim: As in DOLFINx. A mesh in the xy-plane always gives a 2D mesh.
+        partitioner: As in DOLFINx. By default there are no ghost cells.
     """
     data = cad = None
     with collective(comm):
         if comm.rank == _checked_rank(rank, comm):
             data, cad = _with_cad(model, _checked_dimension(extract(model), gdim), 1.0)
-    return distribute(comm, rank, data, cad, meshed_from=True)
+    return distribute(comm, rank, data, cad, partitioner, meshed_from=True)
 
 
 def read_cad(
@@ -48,6 +51,7 @@ def read_cad(
     cells_per_turn: int = 12,
     scale: float = 1.0,
     max_cells: int = 5_000_000,
+    partitioner: Any = None,
 ) -> MeshData:
     """Mesh a STEP, IGES, BREP or ``.geo`` file, and keep its faces. Collective.
 
@@ -63,6 +67,7 @@ def read_cad(
         scale: A factor on all lengths. STEP and IGES files are read in millimetres, whatever their
             own unit, so 0.001 gives a mesh in metres.
         max_cells: Sizes that would give more cells are refused.
+        partitioner: As for ``dolfinx.mesh.create_mesh``. By default there are no ghost cells.
     """
     data = cad = None
     with collective(comm):
@@ -80,7 +85,7 @@ def read_cad(
                 data, cad = _with_cad(gmsh.model, extract(gmsh.model, scale, split=True), scale)
                 if data.x.shape[1] != dim:
                     raise RuntimeError(f"gmsh could not fill {label} with cells. Try a smaller h.")
-    return distribute(comm, 0, data, cad, meshed_from=True)
+    return distribute(comm, 0, data, cad, partitioner, meshed_from=True)
 
 
 def read_from_msh(
@@ -88,6 +93,7 @@ def read_from_msh(
     comm: MPI.Comm,
     rank: int = 0,
     gdim: int = 3,
+    partitioner: Any = None,
     *,
     cad: FilePath | None = None,
     scale: float = 1.0,
@@ -102,6 +108,7 @@ def read_from_msh(
         comm: The communicator of the new mesh.
         rank: The rank that reads.
         gdim: As in DOLFINx. A mesh in the xy-plane always gives a 2D mesh.
+        partitioner: As in DOLFINx. By default there are no ghost cells.
         cad: The CAD file of the same part.
         scale: The factor that takes the CAD file's lengths to the mesh's.
     """
@@ -112,7 +119,7 @@ def read_from_msh(
                 gmsh.merge(copy)
                 data = _checked_dimension(extract(gmsh.model), gdim)
             faces = None if cad is None else _read_faces(cad, data.x.shape[1], scale)
-    return distribute(comm, rank, data, faces, meshed_from=False)
+    return distribute(comm, rank, data, faces, partitioner, meshed_from=False)
 
 
 def boundary_from_cad(
