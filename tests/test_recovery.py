@@ -68,6 +68,14 @@ def test_polygons_stay_polygons(sides, h):
         assert volume(found) == pytest.approx(sides / 2 * np.sin(2 * np.pi / sides), abs=1e-12)
 
 
+def test_a_rough_outline_stays_flat_and_says_so():
+    data = domains.polygon(
+        domains.around(40, 1 + 0.02 * np.random.default_rng(1).uniform(-1, 1, 40))
+    )
+    with pytest.warns(pefem.AccuracyWarning, match="40 facets.*stay flat"):
+        assert volume(recovered(data)) == pytest.approx(m.mesh_integral(1 * dx(data.mesh)))
+
+
 def nut(occ):
     corners = [occ.addPoint(x, y, 0) for x, y in domains.around(6, 1.0).T]
     loop = occ.addCurveLoop([occ.addLine(corners[i - 1], corners[i]) for i in range(6)])
@@ -136,9 +144,9 @@ def test_fitted_shapes_keep_the_order(name, k):
 
 
 def test_a_surface_that_is_no_quadric_and_its_estimated_error():
-    data = [recovered(domains.torus(h)) for h in (0.2, 0.1)]
+    data = [recovered(domains.torus(h)) for h in (0.25, 0.14)]
     errors = [abs(volume(d) - np.pi**2 / 2) for d in data]
-    assert errors[1] < errors[0] / 2**4
+    assert errors[1] < errors[0] * (0.14 / 0.25) ** 4
     for d, error in zip(data, errors, strict=True):
         (row,) = d.boundary.report().rows
         assert row.shape == "fitted surface"

@@ -157,6 +157,13 @@ def test_a_dolfinx_condition_on_curved_facets_warns(s):
     assert caught[0].filename == m.__file__
 
 
+def test_a_function_set_at_the_boundary_dofs_alone_warns(s):
+    g = fem.Function(s.V)
+    g.x.array[fem.locate_dofs_topological(s.V, 1, s.facets)] = 1
+    with pytest.warns(pefem.AccuracyWarning, match="zero except at the boundary dofs"):
+        solve(s, value=g)
+
+
 @pytest.mark.serial
 @pytest.mark.parametrize(
     "setup",

@@ -80,6 +80,14 @@ def test_the_users_options_win():
         scalar(data, 3, petsc_options={"pc_type": "mg", "ksp_max_it": 2}).solve()
 
 
+def test_replacing_lu_on_the_solver_object_still_solves():
+    data = domains.disk(0.25)
+    problem, x = scalar(data, 2), ufl.SpatialCoordinate(data.mesh)
+    problem.solver.getPC().setType("gamg")
+    problem.bcs[0].g.value = 2
+    assert m.nodal_error(problem.solve(), 2 + (1 - dot(x, x)) / 4) < 1e-9
+
+
 def test_the_command_line_counts_and_the_database_is_left_alone():
     database = PETSc.Options()
     database["t_ksp_type"] = "bcgs"

@@ -149,6 +149,20 @@ def test_field_split(outer, kind):
     np.testing.assert_allclose(values(data, solution), values(data, direct), rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("kind", ["mixed", "nest"])
+def test_an_enclosed_flow_without_a_null_space_gets_no_huge_pressure(kind):
+    data = domains.annulus(0.3)
+    (V, _), (u, p), (v, q) = spaces(data.mesh, 2, kind)
+    x = ufl.SpatialCoordinate(data.mesh)
+    a = inner(cauchy(u, p), grad(v)) * dx - inner(div(u), q) * dx
+    L = inner(ufl.as_vector([1, 0]), v) * dx + inner(m.constant(data.mesh, 0), q) * dx
+    bcs = [pefem.dirichletbc(ufl.perp(x), domains.exterior(data.mesh), V)]
+    options = m.DIRECT | {"mat_mumps_icntl_24": 1, "mat_mumps_icntl_25": 0}
+    ph = fields(stokes(a, L, data.boundary, bcs, kind, petsc_options=options).solve())[1]
+    assert np.ptp(pefem.evaluate(ph - x[0], POINTS, data.boundary)) < 1e-9
+    assert m.l2_error(ph, x[0]) < 0.1
+
+
 def rotation(data, driven, slipping, natural):
     (V, _), (u, p), (v, q) = spaces(data.mesh, 2, "mixed")
     x = ufl.SpatialCoordinate(data.mesh)

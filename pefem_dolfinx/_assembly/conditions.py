@@ -7,13 +7,13 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
-from .._boundary.facets import check_mesh, facet_mask
-from .._extension.fields import fields
+from .._boundary.facets import Facets, check_mesh, facet_mask
+from .._extension.fields import dofs, fields
 from .._extension.points import CellPoints
 from .._kernels.build import SCALAR
 from .._pointwise import Program
 from .._support.arrays import Array, padded
-from .._support.parallel import collective
+from .._support.parallel import collective, total
 from .integrals import check_functions
 
 
@@ -37,16 +37,18 @@ class BoundaryCondition:
                 f"slipbc needs a space of vectors with {gdim} components, not one of shape "
                 f"{V.value_shape}. In a mixed space, pass the velocity's subspace."
             )
-        self._V, self._kind, self._g = V, kind, value
+        self._V, self._kind = V, kind
         self._shape = () if kind == "slip" else tuple(V.value_shape)
         self._program = None
         with collective(V.mesh.comm):
+            if not callable(value):  # UFL expressions are callable too
+                numbers = self._numbers(value, 0).reshape(self._shape).astype(SCALAR)
+                value = fem.Constant(V.mesh, numbers)
             if isinstance(value, ufl.core.expr.Expr):
                 check_functions(extract_coefficients(value), V.mesh)
                 self._check_shape(value.ufl_shape, value.ufl_shape in (self._shape, ()))
                 self._program = Program.of_expression(value)
-            elif not callable(value):
-                self._numbers(value, 0)
+        self._g = value
         self._mask = facet_mask(V.mesh, facets)
 
     @property
@@ -56,7 +58,7 @@ class BoundaryCondition:
 
     @property
     def g(self) -> Any:
-        """The value. It is read again at each assembly."""
+        """The value, which is read again at each assembly. Numbers have become a ``Constant``."""
         return self._g
 
     def _at(self, points: CellPoints) -> list[Any]:
@@ -65,14 +67,27 @@ class BoundaryCondition:
         if self._program is not None:
             values = self._program(points)
             return [values.get(i if g.ufl_shape else 0, 0.0) for i in range(size)]
-        if not callable(g):
-            return list(self._numbers(g, 0))
         x = padded(points.x)
         result = g(x)
         if isinstance(result, tuple | list):  # rows, some of which may be single numbers
             result = np.broadcast_arrays(*result)
         rows = self._numbers(result, x.shape[1])
         return [row.reshape(points.x.shape[1:]) if row.ndim else row for row in rows]
+
+    def _is_trace_only(self, facets: Facets, curved: Array) -> bool:
+        """Whether the value is a function that was set at the boundary dofs alone. Collective."""
+        if not isinstance(self._g, fem.Function) or self._g.ufl_element().is_mixed:
+            return False
+        W, (field,) = self._g.function_space, fields(self._g.ufl_element())
+        index, nodes = np.flatnonzero(self._mask & curved), np.arange(field.element.dim)
+        if field.degree < 2 or not field.facet_nodes.size:
+            return False
+        positions = np.arange(W.element.space_dimension)[None]
+        values = self._g.x.array[dofs(W, facets.cells[index], positions)]
+        set_at = values.reshape(len(index), len(nodes), field.width).any(2)
+        on_facet = (field.facet_nodes[facets.local[index], :, None] == nodes).any(1)
+        bare = total(W.mesh.comm, (set_at == on_facet).all(1))
+        return bare > total(W.mesh.comm, set_at.any(1)) / 4
 
     def _numbers(self, value: Any, count: int) -> Array:
         """Check numbers, or a callable's result at ``count`` points. One row for each component."""
@@ -105,7 +120,8 @@ def dirichletbc(
 
     Args:
         value: A number, an array, a ``Constant``, a ``Function``, a UFL expression, or a callable
-            on points of shape ``(3, n)``. It needs to be right on the true boundary only.
+            on points of shape ``(3, n)``. It needs to be right on the true boundary only; a
+            ``Function`` is extended from the boundary cells, so all their dofs count.
         facets: Indices of exterior facets, not of dofs. Where conditions overlap, the last holds.
         V: The space, or a subspace.
         enforce: ``"weak"`` tests the condition against the traces of the space. ``"nodal"``, in

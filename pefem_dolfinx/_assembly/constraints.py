@@ -145,6 +145,16 @@ class Constraints:
                 "Use pefem_dolfinx.dirichletbc(value, facets, V) there."
             )
 
+    def check_values(self) -> None:
+        """Warn of a habit that is right in DOLFINx and wrong here. Collective."""
+        curved = self._measures.boundary._map.curved
+        if any(part.condition._is_trace_only(self._facets, curved) for part in self._parts):
+            warn(
+                "A boundary value is a Function that is zero except at the boundary dofs. Its "
+                "polynomials are extended to the true boundary, which then gives wrong values. "
+                "Interpolate a smooth function, or pass a number, an expression or a callable."
+            )
+
     def _masses(self, parts: Sequence[Part]) -> Array:
         """``∫ φ²`` over the facets of the parts: the diagonal of ``C``, near enough."""
         contributions = []

@@ -132,7 +132,7 @@ def is_zero(form: Any) -> bool:
 
 
 def _wrong_rank(form: Any, rank: int) -> str:
-    found = type(form).__name__
+    found = "compiled form" if isinstance(form, fem.Form) else type(form).__name__
     if isinstance(form, ufl.Form):
         found = f"form with {len(form.arguments())} arguments"
     return (

@@ -32,6 +32,8 @@ class Vector:
         system, arrays = self._system, []
         check_boundary(system.setting.measures.boundary)
         PETSc.garbage_cleanup(b.comm)
+        for rows in () if self._conditions else system.rows:
+            rows.check_values()
         system.setting.measures.keep |= bool(self._conditions)
         self._conditions = []
         for i, (form, rows) in enumerate(zip(self.forms, system.rows, strict=True)):

@@ -13,8 +13,8 @@ from .maps import BoundaryMap, ProjectedMap
 
 # docs/geometry.md gives the experiment behind the limits of a coarse mesh.
 COARSE_GAP = 0.8  # warn from this gap, in cell heights,
-COMMON_GAP = 0.5  # or from this one if a twentieth of the curved facets have it
-COARSE_ANGLE = 65.0  # warn from this angle between n and n_h, in degrees
+COMMON_GAP = 0.5  # or from this one if a twentieth of the curved facets have it,
+COMMON_ANGLE = 50.0  # or if as many have this angle between n and n_h, in degrees
 _SQUARE_ON = 88.0  # refuse from this angle
 _OFF = 1.0  # a vertex may be off its face by this many times h² × curvature
 _INSIDE = {1: [[0.25], [0.5], [0.75]], 2: [[0.5, 0], [0, 0.5], [0.5, 0.5], [1 / 3, 1 / 3]]}
@@ -62,8 +62,9 @@ def diagnose(eta: BoundaryMap) -> Fit:
             f"{angle:.0f}° from the facet's. Refine the mesh there, or, if the facet belongs to "
             "another face, give the shapes by tag."
         )
-    wide = gap > COARSE_GAP or total(comm, fit.gap > COMMON_GAP) > total(comm, eta.curved) / 20
-    if wide or angle > COARSE_ANGLE:
+    common = total(comm, eta.curved) / 20
+    wide = gap > COARSE_GAP or total(comm, fit.gap > COMMON_GAP) > common
+    if wide or total(comm, fit.angle > COMMON_ANGLE) > common:
         what = (
             f"{place(gap_place)} the true boundary is {gap:.2g} cell heights from the mesh"
             if wide

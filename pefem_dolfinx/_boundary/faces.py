@@ -21,11 +21,13 @@ class Faces:
         curves: For two labels, the lower first, the CAD curves that their faces share. Faces with
             no entry meet where their shapes intersect.
         slack: A vertex is on a face if it is closer than this fraction of the facet's size.
+        recovered: Whether the shapes are estimates. If they do not meet, an edge stays straight.
     """
 
     shapes: dict[int, Shape]
     curves: dict[tuple[int, int], list[Shape]] = field(default_factory=dict)
     slack: float = 1e-7
+    recovered: bool = False
 
     def curved(self, labels: Array) -> Array:
         """Which labels have a shape."""

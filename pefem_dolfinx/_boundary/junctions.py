@@ -161,7 +161,8 @@ def _edges(sheets: Sheets, nodes: Array, corners: Array, count: int) -> tuple[Ar
     rest = ~on_cad_curve[point]
     curves = sheets.intersect(curves, point[rest], index[rest], along=unit(b - a))
     lost = ~(norm(curves - chords).max(1, initial=0.0) <= norm(b - a))
-    if lost.any():
+    curves[:, lost] = chords[:, lost]
+    if lost.any() and not sheets.faces.recovered:
         raise ValueError(
             f"The shape does not fit the facets near {place((a + b)[:, lost][:, 0] / 2)}: two "
             "faces that share a mesh edge there do not meet near it. Check each shape's position "

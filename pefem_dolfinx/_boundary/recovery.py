@@ -5,8 +5,9 @@ Rank 0 collects the boundary facets (not the cells), since a face must be judged
 
 import numpy as np
 
-from .._support.arrays import Array
+from .._support.arrays import Array, place
 from .._support.parallel import collective
+from .._support.reporting import warn
 from ..geometry import Shape
 from .faces import FLAT, Faces
 from .facets import Facets
@@ -40,7 +41,7 @@ def recover(
     mine = names[free], facets.vertices[:, free].transpose(1, 2, 0), facets.n_h.T[free], tags[free]
     parts = comm.gather(mine)
     found: list[tuple[Shape, float]] = []
-    split = None
+    split, doubt = None, ""
     with collective(comm):
         if parts is not None:
             names, x, n_h, all_tags = map(np.concatenate, zip(*parts, strict=True))
@@ -49,12 +50,25 @@ def recover(
             x = x[order].reshape(-1, facets.tdim)[first].T
             surface = Surface(x, nodes.reshape(names.shape), n_h[order].T, all_tags[order])
             result = np.full(len(names), FLAT, dtype=np.int64)
-            for face in find_faces(surface, np.radians(sharp_angle)) if len(names) else ():
+            faces, unknown = find_faces(surface, np.radians(sharp_angle))
+            if len(unknown):
+                where = place(x[:, surface.nodes[unknown[0]]].mean(1))
+                doubt = f"{len(unknown)} facets, such as the one at {where},"
+            for face in faces:
                 result[order[face.facets]] = len(given) + len(found)
                 found.append((face.shape, face.error))
             split = np.split(result, np.cumsum([len(part[0]) for part in parts])[:-1])
+    if doubt := comm.bcast(doubt):
+        warn(
+            f"{doubt} bend too irregularly to tell the surface behind them, and stay flat. If they "
+            "are curved, give their tag a shape, read the CAD file, or mesh them more finely."
+        )
     labels = labels.copy()
     labels[free] = comm.scatter(split)
     recovered = dict(enumerate(comm.bcast(found), start=len(given)))
     shapes = given | {label: shape for label, (shape, _) in recovered.items()}
-    return Faces(shapes), labels, {label: error for label, (_, error) in recovered.items()}
+    return (
+        Faces(shapes, recovered=True),
+        labels,
+        {label: error for label, (_, error) in recovered.items()},
+    )

@@ -17,6 +17,7 @@ from ..geometry._recognise import distance, flatness, round_shape
 _TAGGED_ANGLE = np.radians(55)
 _WHOLE = 2e-6  # a whole piece may be off its shape by this much of its size: files round numbers
 _EXACT = 1e-10  # the same for a part of a piece, which takes stronger evidence
+_CERTAIN = {2: 0.05, 3: 0.5}  # the largest estimated error of a fit, over the gap that it closes
 _SEEDS = 48
 
 
@@ -76,8 +77,8 @@ class Surface:
         return np.bincount(self.nodes.ravel())
 
 
-def find_faces(surface: Surface, sharp: float) -> list[Face]:
-    """The curved faces. Facets that are in none are flat."""
+def find_faces(surface: Surface, sharp: float) -> tuple[list[Face], Array]:
+    """The curved faces, and the facets that bend but have no shape. All others are flat."""
     tags = surface.tags[surface.links]
     same_tag = tags[0] == tags[1]
     smooth = same_tag & (surface.turn <= sharp)
@@ -99,7 +100,7 @@ def find_faces(surface: Surface, sharp: float) -> list[Face]:
                 faces.append(face)
                 todo[piece] = False
     if not todo.any():
-        return faces
+        return faces, np.flatnonzero(todo)
     tolerance = _EXACT * np.ptp(surface.x, axis=1).max() + 1e-14 * np.abs(surface.x).max()
     for piece in surface.pieces(np.flatnonzero(todo), smooth & (surface.turn < 1e-8)):
         todo[piece] = not _is_flat_face(surface, piece)
@@ -107,8 +108,13 @@ def find_faces(surface: Surface, sharp: float) -> list[Face]:
         for face in _round_parts(surface, piece, smooth, tolerance):
             faces.append(face)
             todo[face.facets] = False
-    fits = (_fitted_face(surface, piece) for piece in surface.pieces(np.flatnonzero(todo), smooth))
-    return faces + [face for face in fits if face]
+    for piece in list(surface.pieces(np.flatnonzero(todo), smooth)):
+        if flatness(surface.points(piece)) <= tolerance:
+            todo[piece] = False
+        elif face := _fitted_face(surface, piece):
+            faces.append(face)
+            todo[piece] = False
+    return faces, np.flatnonzero(todo)
 
 
 def _is_flat_face(surface: Surface, piece: Array) -> bool:
@@ -177,7 +183,7 @@ def _fitted_face(surface: Surface, piece: Array) -> Face | None:
         shape = FittedSurface(x, unit(np.array(normals)))
         error = shape.error(nodes)
     gap = distance(shape, x[:, nodes].mean(2)).max()
-    return Face(piece, shape, error) if error < 0.5 * gap else None
+    return Face(piece, shape, error) if error < _CERTAIN[surface.gdim] * gap else None
 
 
 def _along_the_chain(segments: Array) -> Array:

@@ -133,7 +133,8 @@ class LinearProblem(Problem):
     def _converges(self, *, again: bool = False) -> bool:
         with self._options.applied():
             if self._new_matrix or again:
-                self.solver.setOperators(*self._solver.update(self.A, self.P_mat, measure=True))
+                self._solver.find_null_space(self.A, constants=True)
+                self.solver.setOperators(*self._solver.update(self.A, self.P_mat))
                 self._new_matrix = False
             self.solver.solve(self.b, self.x)
         return self._solver.succeeded(self.b, self.x)

@@ -138,10 +138,11 @@ class NonlinearProblem(Problem):
     def _converges(self, guess: list[Any]) -> bool:
         self._system.layout.write(guess, self.x)
         with self._options.applied():
-            if self._linear.singular(self.A):
+            # A Jacobian may be singular at the first guess only, so nothing is guessed here.
+            if self._linear.find_null_space(self.A, constants=False):
                 if self._P is not None:
                     self._P.assemble()
-                operators = self._linear.update(self.A, self.P_mat, measure=True)
+                operators = self._linear.update(self.A, self.P_mat)
                 self._snes.setJacobian(self._callbacks.jacobian, *operators)
             try:
                 self._snes.solve(None, self.x)

@@ -10,7 +10,7 @@ from .._support.reporting import logger
 from . import multigrid
 from .character import looks_definite
 from .options import Options
-from .singular import Deflation
+from .singular import Deflation, attached_null_vectors, constant_null_vectors
 
 DIRECT_UP_TO = {2: 20_000, 3: 10_000}
 """By dimension, the number of dofs that LU solves in a fraction of a second."""
@@ -58,14 +58,17 @@ class LinearSolver:
         self._multigrid: multigrid.Multigrid | None = None
         self.deflation: Deflation | None = None
         self._shell: PETSc.Mat | None = None
-        self._residual = 0.0
+        self._A, self._residual, self._guessed = A.mat, 0.0, False
         method, preconditioner = options.chosen("ksp_type"), options.chosen("pc_type")
         refuse_symmetric(method, preconditioner)
+        if preconditioner == "hypre" and not PETSc.Sys.hasExternalPackage("hypre"):
+            raise ValueError('This PETSc has no hypre. Use pc_type "gamg", or leave it out.')
         if preconditioner == "mg" and not multigrid.applies(system):
             raise ValueError(
                 'pc_type "mg" needs one continuous Lagrange space, scalar or vector. For mixed '
                 'and block problems use "lu" or "fieldsplit".'
             )
+        self._method = method
         self._automatic = preconditioner is None and method != "preonly"
         if preconditioner == "mg" or (self._automatic and self._suits_multigrid(A)):
             rows = system.rows[0]
@@ -99,35 +102,35 @@ class LinearSolver:
             rows.setBlockSize(V.dofmap.index_map_bs)
             pc.setFieldSplitIS((f"{i}" if name == "f" else f"{name}_{i}", rows))
 
-    def update(
-        self, A: PETSc.Mat, P: PETSc.Mat | None, *, measure: bool = False
-    ) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """The operator and the preconditioning matrix to solve with.
+    def find_null_space(self, A: PETSc.Mat, *, constants: bool) -> bool:
+        """Take up the user's null space, or else look for ``constants``. Says if there is one."""
+        vectors = attached_null_vectors(A)
+        self._guessed = constants and not vectors
+        if self._guessed:
+            vectors = constant_null_vectors(self._system, A)
+        self.deflation = Deflation(A, vectors) if vectors else None
+        self._shell = None if self.deflation is None else self.deflation.shell()
+        return bool(vectors)
 
-        With ``measure``, a singular problem's operator is scaled afresh.
-        """
+    def update(self, A: PETSc.Mat, P: PETSc.Mat | None) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The operator and the preconditioning matrix to solve with."""
         pc = self.ksp.getPC()
         refuse_symmetric(self.ksp.getType(), pc.getType())
         operator, P = A, A if P is None else P
-        if self.singular(A) and self.deflation is not None:
-            if measure:
-                self.deflation.measure()
+        if self.deflation is not None:
             operator = self._shell
             if pc.getType() != "fieldsplit":
                 P = self.deflation.pinned(P)
-            if self.ksp.getType() == "preonly":  # the factors are now a preconditioner
-                with Options(self._options.prefix, _AROUND_FACTORS).applied():
-                    self.ksp.setFromOptions()
+        # One application is no longer a solve if the matrix is singular, or LU was replaced.
+        replaced = self._method is None and pc.getType() != "lu"
+        if self.ksp.getType() == "preonly" and (replaced or self.deflation is not None):
+            with Options(
+                self._options.prefix, _AROUND_FACTORS | {"pc_type": pc.getType()}
+            ).applied():
+                self.ksp.setFromOptions()
         if self._multigrid is not None and pc.getType() == "mg":
             self._multigrid.update(pc, P)
         return operator, P
-
-    def singular(self, A: PETSc.Mat) -> bool:
-        """Whether the user has attached a null space. If so, :attr:`deflation` is there."""
-        if self.deflation is None and A.getNullSpace():
-            self.deflation = Deflation(A)
-            self._shell = self.deflation.shell()
-        return self.deflation is not None
 
     def fall_back(self) -> bool:
         """After a failure of the multigrid that we chose ourselves, change to LU."""
@@ -151,14 +154,19 @@ class LinearSolver:
         if ksp.getConvergedReason() <= 0:
             return False
         direct = ksp.getType() == "preonly" and ksp.getPC().getType() == "lu"
-        if not (direct or self._automatic or self._multigrid is not None):
+        # A null space that we found ourselves is no licence for data that admit no solution.
+        guessed = self._guessed and self.deflation is not None
+        if not (direct or guessed or self._automatic or self._multigrid is not None):
             return True
         r = b.duplicate()
-        ksp.getOperators()[0].mult(x, r)
+        (self._A if guessed else ksp.getOperators()[0]).mult(x, r)
         r.axpy(-1.0, b)
         self._residual = r.norm() / max(b.norm(), 1e-300)
         r.destroy()
-        return self._residual <= 1e-4 + (0 if direct else 1e4 * ksp.getTolerances()[0])
+        return (
+            self._residual
+            <= (1e-3 if guessed else 1e-4) + (not direct) * 1e3 * ksp.getTolerances()[0]
+        )
 
     def failure(self) -> str:
         """Why the last solve failed."""

@@ -1,4 +1,4 @@
-"""Singular systems whose null space the user has attached to the matrix.
+"""Singular systems: with a null space that the user has attached, or with free constants.
 
 The matrix is not symmetric, so its left null vectors differ from the right ones ``N``, and removing
 ``N`` from the right-hand side does not make the system solvable. We solve ``(A + α N Nᴴ) x = b``
@@ -10,23 +10,66 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from .._assembly.system import System
+from .._extension.fields import dofs, fields
 from .._support.arrays import Array
+from .._support.parallel import anywhere
+
+_ROUND_OFF = 1e-12
+
+
+def attached_null_vectors(A: PETSc.Mat) -> list[Array]:
+    """The owned entries of the null vectors that the user has set."""
+    if not (nullspace := A.getNullSpace()):
+        return []
+    vectors = [vector.array_r.copy() for vector in nullspace.getVecs()]
+    return vectors + [np.ones(A.getLocalSize()[0])] * nullspace.hasConstant()
+
+
+def constant_null_vectors(system: System, A: PETSc.Mat) -> list[Array]:
+    """The constants, in single components, that the matrix maps to round-off. Collective.
+
+    LU would find a tiny pivot for each, and add a huge multiple of it to the solution.
+    """
+    found, layout = [], system.layout
+    x, y = A.createVecs()
+
+    def image(values: Array) -> float:
+        layout.write(np.split(values, layout.offsets[1:-1]), x)
+        A.mult(x, y)
+        return y.norm()
+
+    for rows, offset in zip(system.rows, layout.offsets, strict=False):
+        cells = np.arange(len(rows.V.dofmap.list))
+        for field in fields(rows.V.ufl_element()):
+            for slot, component in {slot: c for c, slot in field.slots.items()}.items():
+                if field.real or anywhere(system.comm, rows.held[component]):
+                    continue
+                at = dofs(rows.V, cells, field.cell_dofs(np.arange(field.element.dim), slot)[None])
+                one = np.zeros(layout.offsets[-1])
+                one[offset + at[at < rows.owned]] = 1
+                if image(one) < _ROUND_OFF * image(one * _signs(len(one))):
+                    found.append(one)
+    return found
+
+
+def _signs(count: int) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], count)
 
 
 class Deflation:
     """``A + α N Nᴴ`` as a PETSc shell, and a sparse matrix to precondition it with."""
 
-    def __init__(self, A: PETSc.Mat) -> None:
-        self._A, self._comm = A, A.comm.tompi4py()
-        nullspace = A.getNullSpace()
-        columns = [vector.copy().array for vector in nullspace.getVecs()]
-        if nullspace.hasConstant():
-            columns.append(np.ones(A.getLocalSize()[0]))
-        N = np.array(columns)
+    def __init__(self, A: PETSc.Mat, vectors: list[Array]) -> None:
+        self._A, self._comm, N = A, A.comm.tompi4py(), np.array(vectors)
         self._N = np.linalg.solve(np.linalg.cholesky(self._comm.allreduce(N @ N.conj().T)), N)
         self._pins = self._choose_pins(A.getOwnershipRange()[0])
         self._pinned: PETSc.Mat | None = None
-        self.alpha = 0.0
+        # α has the size of the matrix on the null space's dofs.
+        x, y = A.createVecs()
+        x.array[:] = self._N.sum(0) * _signs(N.shape[1])
+        A.mult(x, y)
+        self.alpha = y.norm() / x.norm()
 
     def _choose_pins(self, first: int) -> list[int]:
         """One dof for each null vector, such that fixing them removes the null space."""
@@ -39,13 +82,6 @@ class Deflation:
             N -= np.outer(row, row.conj() @ N) / (row.conj() @ row)
             pins.append(pin)
         return pins
-
-    def measure(self) -> None:
-        """Set α to the size of the matrix on the null space's dofs."""
-        x, y = self._A.createVecs()
-        x.array[:] = self._N.sum(0) * np.random.default_rng(0).choice([-1, 1], self._N.shape[1])
-        self._A.mult(x, y)
-        self.alpha = y.norm() / x.norm()
 
     def component(self, x: PETSc.Vec) -> Array:
         """``N Nᴴ x`` on the owned dofs."""

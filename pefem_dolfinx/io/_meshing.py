@@ -60,7 +60,7 @@ def _size_at_tips(model: Any) -> float:
         for face in model.getAdjacencies(1, curve)[0].tolist():
             if model.getType(2, face) != "Sphere":
                 sizes.append(_extent(model, 2, face))
-    return min(sizes, default=0.0) / 50
+    return min(sizes, default=0.0) / 20
 
 
 def _extent(model: Any, dim: int, tag: int) -> float:

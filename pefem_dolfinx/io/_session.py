@@ -75,7 +75,7 @@ def gmsh_session(label: str) -> Iterator[Remote]:
             if not succeeded:
                 raise RuntimeError(
                     f"gmsh failed on {label}: {result}. Open the file in gmsh to see the fault, "
-                    "export it again, or try another cell size."
+                    "export it again, or try another h or cells_per_turn."
                 )
             return result
 

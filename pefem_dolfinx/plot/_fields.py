@@ -47,7 +47,9 @@ def boundary(boundary: TrueBoundary, *, title: str = "", path: FilePath = None) 
         from matplotlib.collections import LineCollection, PolyCollection
 
         if dim == 3:
-            _surface(axes, triangles, facecolors="0.92", edgecolors=_MESH, linewidths=0.4)
+            _surface(
+                axes, triangles, facecolors="0.95", edgecolors=_MESH, linewidths=0.4, shade=True
+            )
             axes.quiver(*arrows.T, color=_ARROW, linewidths=0.8)
             return
         style = {"facecolors": "0.95", "edgecolors": _MESH, "linewidths": 0.6, "label": "mesh"}
