@@ -10,13 +10,14 @@ demo:
 	$(ENV) plot mpirun -n 2 python3 demos/demo_paper.py
 
 test:
-	$(ENV) test $(PYTEST) -n 2 --dist loadfile
+	$(ENV) test $(PYTEST) -n 2 --dist loadfile -m 'not launches'
+	$(ENV) test $(PYTEST) -m launches
 	$(ENV) test mpirun -n 2 $(MPI_PYTEST)
 	$(ENV) test mpirun -n 3 $(MPI_PYTEST) tests/test_parallel.py
 
 COMPLEX_TESTS := tests/test_complex.py tests/test_kernels.py tests/test_pointwise.py tests/test_eigenvalues.py
 test-complex:
-	$(ENV) --complex test $(PYTEST) -n 2 --dist loadfile $(COMPLEX_TESTS) 'tests/test_demos.py::test_helmholtz'
+	$(ENV) --complex test $(PYTEST) $(COMPLEX_TESTS) -k 'not jobs and not compiler' 'tests/test_demos.py::test_helmholtz'
 	$(ENV) --complex test mpirun -n 2 $(MPI_PYTEST) $(COMPLEX_TESTS)
 
 lint:

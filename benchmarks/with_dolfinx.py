@@ -46,11 +46,9 @@ def part(path, h):
 def prepare(case, method):
     """What is in memory when the clock starts: a mesh, or for a STEP part a boundary too."""
     if case.condition == "elasticity":
-        old = part(case.domain, case.h).boundary._map
-        return lambda: pefem.TrueBoundary._of(
-            type(old)(old.facets, old.faces, old.labels),
-            part(case.domain, case.h).boundary._markings,
-        )
+        old = part(case.domain, case.h).boundary  # a copy of it has projected nothing yet
+        eta = old._map
+        return lambda: old._of(type(eta)(eta.facets, eta.faces, eta.labels), old._markings)
     order = case.k if method.startswith("gmsh") else 1
     if COMM.rank == 0:
         mesh_arrays(case, order)

@@ -40,7 +40,7 @@ def error(data, boundary):
 
 # %%
 h, errors = [], {"plain": [], "PE-FEM": []}
-for size in (0.35, 0.25, 0.17):
+for size in (0.3, 0.22, 0.16):
     data = pefem.io.read_cad(GEOMETRY / "ball.geo", MPI.COMM_WORLD, h=size)
     h.append((8.5 * 4.19 / data.mesh.topology.index_map(3).size_global) ** (1 / 3))  # a mean edge
     errors["plain"].append(error(data, pefem.TrueBoundary(data.mesh, {}, data.facet_tags)))

@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
+from scipy.interpolate import make_interp_spline
 from ufl import div, dot, ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
@@ -79,8 +80,11 @@ def beside_the_paper(domain, data, h, solution, k):
     for method in ("dirichlet", "neumann"):
         ours = np.transpose([errors(d, k, solution, method) for d in data])
         for norm, column in zip(("L2", "H1"), ours, strict=True):
-            line = np.polyfit(np.log(rows["h"]), np.log(rows[f"{method}_{norm.lower()}"]), 1)
-            name, published = f"{method[0].upper()} {norm}", np.exp(np.polyval(line, np.log(h)))
+            points = np.log([rows["h"], rows[f"{method}_{norm.lower()}"]])[:, ::-1]
+            name, published = (
+                f"{method[0].upper()} {norm}",
+                np.exp(make_interp_spline(*points, 1)(np.log(h))),
+            )
             columns |= {name: column, f"{name} paper": published}
             ratios.append(column / published)
     PETSc.Sys.Print(f"\nk = {k}\n{pefem.plot.ConvergenceTable(h, columns)}")
@@ -96,7 +100,7 @@ def waves(x):
     return ufl.cos(x[0]) * ufl.cos(x[1])
 
 
-disks, h = meshes("disk.geo", [0.45, 0.25, 0.125, 0.0625])
+disks, h = meshes("disk.geo", [0.5, 0.25, 0.125, 0.0625])
 PETSc.Sys.Print("Table 1: the unit disk with Dirichlet data, on the same meshes")
 curves = {}
 for k, published in {2: (2.188, 1.698), 3: (2.115, 1.590), 4: (2.151, 1.590)}.items():
@@ -116,8 +120,8 @@ for k, published in {2: (2.188, 1.698), 3: (2.115, 1.590), 4: (2.151, 1.590)}.it
 # %% [markdown]
 # ## The disk and the square with a hole
 #
-# The paper's meshes are not published, so its errors are scaled to our cell sizes along their
-# fitted lines. For the hole it prints the solution $-\frac{17}{16} x / r^2$, whose errors are about
+# The paper's meshes are not published, so its errors are interpolated to our cell
+# sizes. For the hole it prints the solution $-\frac{17}{16} x / r^2$, whose errors are about
 # 17 times those of its table. The potential flow $-x (1 + 1 / (16 r^2))$ reproduces the table. Both
 # are run.
 

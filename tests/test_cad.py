@@ -27,7 +27,7 @@ def assert_accurate(boundary, factor):
 
 @pytest.mark.parametrize("part", corpus.PARTS)
 def test_generated_parts(part, folder):
-    data = pefem.io.read_cad(domains.saved(part, folder / "part.step"), COMM, h=0.4)
+    data = pefem.io.read_cad(domains.saved(part, folder / "part.step"), COMM, h=0.3)
     assert_accurate(data.boundary, 3)
     with domains.gmsh_model(part, None) as model:
         dim = model.getDimension()
@@ -90,6 +90,13 @@ def test_an_assembly_is_meshed_as_one_body(folder):
     ]
     assert parts == pytest.approx([0.6 * np.pi, 0.2 * np.pi], rel=1e-9)
     assert pefem.integrate(1 * ds(data.mesh), data.boundary) == pytest.approx(4 * np.pi, rel=1e-9)
+
+
+def test_h_may_be_coarser_than_gmsh_would_choose(folder):
+    data = pefem.io.read_cad(
+        domains.saved(domains.build_disk, folder / "a.brep"), COMM, h=0.9, cells_per_turn=0
+    )
+    assert data.boundary.report().rows[0].facets == 7
 
 
 def test_scale_gives_metres(folder):

@@ -35,7 +35,8 @@ def study(name, k, condition, how="direct"):
 def test_full_order_with_both_solvers(name, k, condition):
     meshes, found = study(name, k, condition)
     m.assert_full_order(meshes, found, k)
-    assert np.allclose(study(name, k, condition, "multigrid")[1], found, rtol=0.05, atol=0)
+    if domains.COMM.size == 1 or k == 2:  # higher degrees add nothing that depends on the ranks
+        assert np.allclose(study(name, k, condition, "multigrid")[1], found, rtol=0.05, atol=0)
 
 
 @pytest.mark.parametrize(
@@ -45,12 +46,14 @@ def test_nodal_conditions_reach_full_order(name, k):
     m.assert_full_order(*study(name, k, "nodal"), k)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("condition", ["weak", "pointwise"])
 @pytest.mark.parametrize("name", CASES)
 def test_plain_elements_stall(name, condition):
     m.assert_second_order(*study(name, 3, condition, "plain"))
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("k", [2, 3, 4])
 def test_plain_rates_are_near_2_and_1_5(k):
     assert m.rates(*study("disk", k, "weak", "plain")) == pytest.approx([2, 1.5], abs=0.15)

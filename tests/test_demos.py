@@ -19,6 +19,7 @@ DEMOS = sorted(p.name for p in (ROOT / "demos").glob("demo_*.py") if "helmholtz"
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
 ]
+RANKS = [1, pytest.param(2, marks=pytest.mark.launches)]
 # This process has started MPI on its own, and a child must not take itself for part of that job.
 CLEAN = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_MCA_ess"))}
 
@@ -48,18 +49,19 @@ def run_demo(name, ranks, folder):
     assert len(list(folder.glob("output/*.png"))) == 1
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", RANKS)
 @pytest.mark.parametrize("name", DEMOS)
 def test_demo(name, ranks, tmp_path):
     run_demo(name, ranks, tmp_path)
 
 
 @pytest.mark.skipif(np.dtype(default_scalar_type).kind != "c", reason="PETSc is real")
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", RANKS)
 def test_helmholtz(ranks, tmp_path):
     run_demo("demo_helmholtz.py", ranks, tmp_path)
 
 
+@pytest.mark.launches
 def test_the_cad_demo_takes_a_path(tmp_path):
     output = run(2, tmp_path, ROOT / "demos" / "demo_cad_heat.py", ROOT / "demos/geometry/ball.geo")
     assert "volume 4.18879" in output and (tmp_path / "output" / "cad_heat.bp").is_dir()
@@ -78,6 +80,7 @@ def test_the_tutorial_in_a_jupyter_kernel():
     assert shown.count("image/png") == 3 and shown.count("text/html") == 2
 
 
+@pytest.mark.launches
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page(page, tmp_path):
     """A page's blocks make up one script, which runs in a copy of the checkout's root."""

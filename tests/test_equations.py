@@ -149,10 +149,12 @@ def study(equation, dim, k, plain=False, **options):
 def test_full_order_with_both_solvers(equation, dim, k, natural):
     meshes, found = study(equation, dim, k, natural=natural, petsc_options=m.DIRECT)
     m.assert_full_order(meshes, found, k)
-    iterative = study(equation, dim, k, natural=natural, petsc_options=m.MULTIGRID)[1]
-    assert np.allclose(iterative, found, rtol=0.05, atol=0)
+    if domains.COMM.size == 1 or k == 2:
+        iterative = study(equation, dim, k, natural=natural, petsc_options=m.MULTIGRID)[1]
+        assert np.allclose(iterative, found, rtol=0.05, atol=0)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(("equation", "dim"), CASES)
 def test_plain_elements_stall(equation, dim):
     m.assert_second_order(*study(equation, dim, 3, plain=True))

@@ -34,7 +34,7 @@ def test_a_coarse_step_part_keeps_the_full_rate(name, folder):
         path = domains.saved(domains.build_cut_cylinder, folder / "part.step")
     else:
         path = domains.shared_file(f"{name}.step")
-    levels = refined(pefem.io.read_cad(path, COMM, cells_per_turn=8, h=1e4), 2)
+    levels = refined(pefem.io.read_cad(path, COMM, cells_per_turn=8), 2)
     for condition in ("weak", "conservative"):
         found = [
             m.errors(*m.on_part(d.boundary, 2, condition, lambda x: m.smooth(2 * x)))

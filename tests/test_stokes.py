@@ -98,6 +98,7 @@ def test_full_order(outer, k, natural):
     assert m.rates(meshes, found)[2] >= k - 0.3
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("outer", ["no slip", "traction", "slip"])
 def test_plain_elements_stall(outer):
     data = [domains.annulus(h) for h in SIZES[1:]]

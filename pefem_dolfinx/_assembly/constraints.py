@@ -6,35 +6,24 @@ conditions, the normals for slip. θ gives each row the size of the one that it 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
 
-from .._extension.fields import Field, dofs, field_of, fields
+from .._extension.fields import dofs, field_of, fields
 from .._pointwise import Jet
-from .._support import simplex
 from .._support.arrays import Array, groups
-from .._support.parallel import accumulate, anywhere, collective, total
+from .._support.parallel import accumulate, collective, total
 from .._support.reporting import warn
 from .conditions import BoundaryCondition
-from .measures import Batch, Measures, Place, Rule, facet_rule
+from .measures import Batch, Measures, facet_rule
+from .parts import Part, node_points, resolve
 from .terms import contract
 
 _DISTINCT = 4e-3  # normals at a node count as different from about ten degrees
-
-
-class Part(NamedTuple):
-    """A condition on components of one field, over the facets where no later one overrides it."""
-
-    condition: BoundaryCondition
-    field: Field
-    components: tuple[int, ...]
-    positions: tuple[int, ...]  # of those components within the condition's value
-    mask: Array
-    rule: Rule
 
 
 class Constraints:
@@ -63,7 +52,7 @@ class Constraints:
         self.size = self.owned + index_map.num_ghosts * V.dofmap.index_map_bs
         self.active = bool(ours or theirs)
         self.held = np.zeros((V.value_size, len(self._facets)), dtype=bool)
-        self._parts = self._resolve(ours)
+        self._parts = resolve(V, ours, self.held)
         self.slips = [part for part in self._parts if part.condition._kind == "slip"]
         self.fixed = np.zeros(self.size, dtype=bool)
         if theirs:
@@ -96,40 +85,6 @@ class Constraints:
         return dofs(
             self.V, self._facets.cells[index], field.cell_dofs(nodes, field.slots[component])
         )
-
-    def _resolve(self, conditions: Sequence[BoundaryCondition]) -> list[Part]:
-        """Split the conditions by field. Of two on one facet and component, the last holds."""
-        element, parts = self.V.ufl_element(), []
-        slipping = np.zeros_like(self.held)
-        for condition in reversed(conditions):
-            components = components_of(self.V, condition.function_space)
-            if condition._kind == "slip":
-                field, mask = field_of(element, components[0]), condition._mask
-                mask = mask & ~slipping[components[0]]
-                slipping[components[0]] |= mask
-                parts.append(Part(condition, field, components, (0,), mask, _rule(field, "weak")))
-                continue
-            for position, component in enumerate(components):
-                field = field_of(element, component)
-                mask = condition._mask & ~self.held[component]
-                self.held[[c for c, s in field.slots.items() if s == field.slots[component]]] |= (
-                    mask
-                )
-                last = parts[-1] if parts else None
-                # Every rank must reach the same parts, so the comparison is collective.
-                if (
-                    last is not None
-                    and (last.condition, last.field) == (condition, field)
-                    and not anywhere(self.V.mesh.comm, mask != last.mask)
-                ):
-                    parts[-1] = last._replace(
-                        components=(*last.components, component),
-                        positions=(*last.positions, position),
-                    )
-                else:
-                    rule = _rule(field, condition._kind)
-                    parts.append(Part(condition, field, (component,), (position,), mask, rule))
-        return parts
 
     def _note_fixed_facets(self) -> None:
         lost = np.zeros(len(self._facets), dtype=bool)
@@ -172,7 +127,9 @@ class Constraints:
             for part in self.slips:
                 index = np.flatnonzero(part.mask)
                 for local, same in groups(self._facets.local[index]):
-                    n = self._measures.boundary._map.at(index[same], _nodes(part.field)[local])[1]
+                    n = self._measures.boundary._map.at(
+                        index[same], node_points(part.field)[local]
+                    )[1]
                     found.append((self.facet_dofs(part.components[0], index[same]), n))
         # A node's dofs are consecutive unless the space is mixed, so look them up in the cells.
         partner = np.zeros((self.size, gdim), dtype=np.int64)
@@ -276,26 +233,3 @@ class Constraints:
             values = {(Jet(0, c, ()), *key): n_j * m for c in n for key, m in misfit.items()}
             scale = {c: theta_Q[..., i, j] for i, c in enumerate(n)}
             contract(target, spaces, batch, values, scale=scale)
-
-
-def components_of(V: fem.FunctionSpace, subspace: fem.FunctionSpace) -> tuple[int, ...]:
-    """The flat components of ``V`` that make up one of its subspaces."""
-    element, first = V.ufl_element(), 0
-    for i in subspace.component()[len(V.component()) :]:
-        if element.is_mixed:
-            first += sum(sub.reference_value_size for sub in element.sub_elements[:i])
-        else:
-            first += next(c for c, slot in fields(element)[0].slots.items() if slot == i)
-        element = element.sub_elements[i]
-    return tuple(range(first, first + subspace.value_size))
-
-
-def _nodes(field: Field) -> Array:
-    """The reference points of each facet's nodes: the coefficients of the coordinate functions."""
-    s = simplex.lattice(field.tdim - 1, field.degree)
-    return np.linalg.pinv(field.traces(s, False)[1][:, :, 0]) @ s
-
-
-def _rule(field: Field, enforce: str) -> Rule:
-    nodes = tuple(np.round(_nodes(field)[0, :, 0], 15).tolist()) if enforce == "nodal" else ()
-    return Rule(Place.ETA, field.degree, 2 * field.degree + 2, nodes)

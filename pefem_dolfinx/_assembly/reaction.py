@@ -21,9 +21,9 @@ from .._extension.fields import fields
 from .._support.arrays import Array
 from .._support.parallel import anywhere, collective, gathered, total
 from . import natural
-from .constraints import components_of
 from .forms import ExtendedForm
 from .measures import Place
+from .parts import components_of
 from .system import System, is_zero
 from .terms import Term
 

@@ -17,10 +17,11 @@ from .faces import Faces, Sheets
 from .facets import Facets
 
 _ENDS = np.array([[1, 2], [0, 2], [0, 1]])  # the vertices of a triangle's edges
-_EDGE_DEGREE = 14
-_T = np.sort(simplex.lattice(1, _EDGE_DEGREE)[:, 0])  # where an edge is sampled
+EDGE_DEGREE = 12
+"""Gaps are closed exactly at the nodes of this degree, so the slivers' last degree is the same."""
+_T = np.sort(simplex.lattice(1, EDGE_DEGREE)[:, 0])  # where an edge is sampled
 _BUBBLE_FIT = np.linalg.inv(
-    (_T * (1 - _T))[1:-1, None] * legendre.legvander(2 * _T[1:-1] - 1, _EDGE_DEGREE - 2)
+    (_T * (1 - _T))[1:-1, None] * legendre.legvander(2 * _T[1:-1] - 1, EDGE_DEGREE - 2)
 )
 
 
@@ -50,7 +51,7 @@ class Shift:
             bulge = samples - _between(samples[..., 0], samples[..., -1])
             # λa λb r(λb − λa) vanishes on the other two edges, and is as smooth as the bulge.
             a, b = lam.T[_ENDS[edge]]
-            fade = (a * b)[:, None] * legendre.legvander(b - a, _EDGE_DEGREE - 2)
+            fade = (a * b)[:, None] * legendre.legvander(b - a, EDGE_DEGREE - 2)
             values[:, row[part]] += bulge[..., 1:-1] @ (fade @ _BUBBLE_FIT).T
         return values
 

@@ -10,10 +10,12 @@ import numpy as np
 
 from .._support import simplex
 from .._support.arrays import EPS, Array, chunks, cross, dot, norm, perpendicular
+from .junctions import EDGE_DEGREE
 from .maps import BoundaryMap
 
-_DEGREES = {1: (10, 32), 2: (8, 14)}  # by facet dimension: the first try, and the last
+_DEGREES = {1: (10, 32), 2: (8, EDGE_DEGREE)}  # by facet dimension: the first try, and the last
 _CONVERGED = 2e-11  # the size of the last coefficient, relative to the facet
+_ROUGH = 1e-7  # an interpolation error, relative to the facet, that shows a lack of smoothness
 _THIN = 0.03  # the thickness, relative to the facet, up to which two points in t are enough
 
 
@@ -72,7 +74,8 @@ class Slivers:
         powers = np.minimum(1 + np.log(_CONVERGED) / np.log(bulge), _DEGREES[fdim][-1])
         self.order = np.maximum(self.order, eta.moved * powers.astype(np.int64))
         # Spline knots and cone tips converge slowly, and get the highest rule.
-        self.order[todo] = 2 * _DEGREES[fdim][-1]
+        rough = self.error[todo] > _ROUGH * facets.diameter[todo]
+        self.order[todo] = np.where(rough, 5 * _DEGREES[fdim][-1] // 2, _DEGREES[fdim][-1] + 3)
 
     def points_across(self, index: Array, degree: int) -> Array:
         """How many Gauss points in ``t`` each facet needs for polynomials of this degree."""

@@ -18,6 +18,8 @@ DIRECT_UP_TO = {2: 20_000, 3: 10_000}
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
 _ITERATIVE = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 300, "ksp_gmres_restart": 100}
 _AROUND_FACTORS = _ITERATIVE | {"ksp_gmres_cgs_refinement_type": "refine_always"}
+_RESIDUAL = 1e-4  # a larger relative residual is a failure, whatever the solver says
+_COMPATIBLE = 1e-3  # the same for a singular problem, whose data carry a discretisation error
 _NEED_SYMMETRY = {
     *("cg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipelcg", "pipeprcg", "fcg", "pipefcg"),
     *("cr", "pipecr", "minres", "symmlq", "nash", "stcg", "gltr", "qcg", "cholesky", "icc"),
@@ -68,7 +70,7 @@ class LinearSolver:
                 'pc_type "mg" needs one continuous Lagrange space, scalar or vector. For mixed '
                 'and block problems use "lu" or "fieldsplit".'
             )
-        self._method = method
+        self._method_is_ours = method is None
         self._automatic = preconditioner is None and method != "preonly"
         if preconditioner == "mg" or (self._automatic and self._suits_multigrid(A)):
             rows = system.rows[0]
@@ -122,11 +124,10 @@ class LinearSolver:
             if pc.getType() != "fieldsplit":
                 P = self.deflation.pinned(P)
         # One application is no longer a solve if the matrix is singular, or LU was replaced.
-        replaced = self._method is None and pc.getType() != "lu"
+        replaced = self._method_is_ours and pc.getType() != "lu"
         if self.ksp.getType() == "preonly" and (replaced or self.deflation is not None):
-            with Options(
-                self._options.prefix, _AROUND_FACTORS | {"pc_type": pc.getType()}
-            ).applied():
+            krylov = _AROUND_FACTORS | {"pc_type": pc.getType()}
+            with Options(self._options.prefix, krylov).applied():
                 self.ksp.setFromOptions()
         if self._multigrid is not None and pc.getType() == "mg":
             self._multigrid.update(pc, P)
@@ -163,10 +164,8 @@ class LinearSolver:
         r.axpy(-1.0, b)
         self._residual = r.norm() / max(b.norm(), 1e-300)
         r.destroy()
-        return (
-            self._residual
-            <= (1e-3 if guessed else 1e-4) + (not direct) * 1e3 * ksp.getTolerances()[0]
-        )
+        iterative = 0.0 if direct else 1e3 * ksp.getTolerances()[0]
+        return self._residual <= (_COMPATIBLE if guessed else _RESIDUAL) + iterative
 
     def failure(self) -> str:
         """Why the last solve failed."""

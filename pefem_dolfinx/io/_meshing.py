@@ -97,6 +97,8 @@ def generate(gmsh: Any, dim: int, h: float | None, max_cells: int) -> None:
     at_points = at_points[at_points > 0]
     if len(at_points) and option.getNumber("Mesh.MeshSizeFromPoints"):
         size = min(size, at_points.max())
+    elif h is not None:  # or gmsh would keep to a tenth of the part's size
+        option.setNumber("Mesh.MeshSizeFromPoints", 0)
     per_cube = _CELLS_PER_CUBE[dim] * measure
     check(per_cube / (size * option.getNumber("Mesh.MeshSizeFactor")) ** dim)
     model.mesh.clear()
