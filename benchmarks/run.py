@@ -109,6 +109,7 @@ def race(_):
                         *(f"{r:.2f}" for r in ratios),
                     ]
                 )
+    figure.legend(handles=axes.lines, loc="outside lower center", ncols=len(FAMILIES))
     figure.savefig(OUTPUT / "error_against_time.png", dpi=90)
     table("Time to equal error", ["case, k", "dofs", "ours", *PEERS], times)
     heads = [
@@ -129,7 +130,8 @@ def draw(axes, case, found):
         axes.loglog([r["seconds"] for r in pair], [r["error"] for r in pair], "o-", label=name)
     axes.set(xlabel="seconds", ylabel="L2 error", title=f"{case.domain}, k = 3, Dirichlet")
     axes.grid(alpha=0.3, which="both")
-    axes.legend()
+    axes.set_xticks(ticks := [0.2, 0.5, 1, 2, 5, 10], map(str, ticks))
+    axes.set_xticks([], minor=True)
 
 
 def elasticity(options):

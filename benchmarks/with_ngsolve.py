@@ -10,16 +10,15 @@ from netgen import occ
 ng.SetNumThreads(1)
 ng.ngsglobals.msg_level = 0
 
-# Netgen's sizes mean something else than gmsh's. These factors give about as many cells.
-SIZE_FACTOR = {2: 1.0, 3: 0.89}
-
 
 def prepare(case, method):
+    if case.condition == "elasticity":  # a pickled mesh loses track of a STEP file's faces
+        return ng.Mesh(occ.OCCGeometry(case.domain).GenerateMesh(maxh=case.h))
     path = Path(f"{case.stem('netgen')}.pickle")
     if not path.exists():
         shapes = {"disk": occ.Circle((0, 0), 1).Face(), "ball": occ.Sphere((0, 0, 0), 1)}
-        geometry = occ.OCCGeometry(shapes.get(case.domain, case.domain), dim=case.dim)
-        path.write_bytes(pickle.dumps(geometry.GenerateMesh(maxh=SIZE_FACTOR[case.dim] * case.h)))
+        geometry = occ.OCCGeometry(shapes[case.domain], dim=case.dim)
+        path.write_bytes(pickle.dumps(geometry.GenerateMesh(maxh=case.h)))
     return ng.Mesh(pickle.loads(path.read_bytes()))
 
 
