@@ -29,7 +29,7 @@ docs:
 	$(ENV) docs python3 -m sphinx -W -q docs docs/_build
 
 notebooks:
-	$(ENV) notebooks python3 -m jupytext --quiet --to ipynb demos/*.py
+	$(ENV) notebooks python3 -m jupytext --quiet --set-kernel python3 --to ipynb demos/*.py
 
 bench:
 	$(ENV) bench python3 benchmarks/run.py $(ARGS)

@@ -96,9 +96,7 @@ part.boundary.report()
 # condition holds on the true faces too.
 
 # %%
-bore = part.facet_tags.find(
-    next(r.tag for r in part.boundary.report().rows if r.shape.endswith(" 12)"))
-)
+bore = part.facet_tags.find(5)  # the cylinder of radius 12 in the report
 V = fem.functionspace(part.mesh, ("Lagrange", 3))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 problem = pefem.LinearProblem(

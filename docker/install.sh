@@ -11,5 +11,5 @@ python3 -m pip install --no-cache-dir "${checkout}[notebooks]"
 mkdir -p "$demos"
 cp -r "$checkout"/demos/. "$demos"
 cd "$demos"
-python3 -m jupytext --quiet --to ipynb ./*.py
+python3 -m jupytext --quiet --set-kernel python3 --to ipynb ./*.py
 python3 -c 'import pefem_dolfinx, gmsh; print("pefem_dolfinx", pefem_dolfinx.__version__)'
