@@ -82,7 +82,7 @@ folder = sys.prefix if os.access(sys.prefix, os.W_OK) else sys.argv[1] + '/build
 print(f'{folder}/.pefem-{hashlib.sha256(key).hexdigest()[:16]}')" "$root" "$extras" "$python")
 if [ ! -e "$stamp" ]; then
   echo "Installing pefem_dolfinx[$extras] for $python" >&2
-  "$python" -m pip install --quiet --no-compile --editable "${root}[$extras]" >&2
+  "$python" -m pip install --quiet --editable "${root}[$extras]" >&2
   # Containers provide gmsh through PYTHONPATH, where pip does not see it.
   "$python" -c 'import importlib.util as u; assert u.find_spec("gmsh")' 2>/dev/null ||
     "$python" -m pip install --quiet gmsh >&2
