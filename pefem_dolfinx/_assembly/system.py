@@ -51,7 +51,7 @@ class System:
             raise ValueError(f"natural must be one of {NATURAL}, not {natural!r}.")
         self.comm = boundary.mesh.comm
         free_dropped(self.comm)
-        build.prepare(self.comm)
+        build.prepare(self.comm, compiler.get("jit_options"))
         self.layout = Layout(_spaces(a, boundary), isinstance(a, Sequence), kind)
         self.spaces = self.layout.spaces
         k = max(field.degree for V in self.spaces for field in fields(V.ufl_element()))

@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sysconfig
 import tempfile
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 
@@ -24,19 +25,32 @@ SCALAR, INDEX = np.dtype(default_scalar_type), np.dtype(PETSc.IntType)
 
 _HERE = Path(__file__).parent
 _C_SUFFIX = {"float64": "", "complex128": " _Complex"}
+_loaded: list[ctypes.CDLL] = []
 
 
-def prepare(comm: MPI.Comm) -> None:
+def prepare(comm: MPI.Comm, jit_options: Mapping[str, object] | None = None) -> None:
     """Make :func:`library` ready on all ranks. Rank 0 goes first, to fill the cache."""
+    given = (jit_options or {}).get("cache_dir")
     for my_turn in (comm.rank == 0, comm.rank > 0):
         with collective(comm):
             if my_turn:
-                library()
+                library(None if given is None else Path(str(given)).expanduser())
 
 
 @cache
-def library() -> ctypes.CDLL:
-    """The kernels, which stay loaded for the life of the process."""
+def library(folder: Path | None = None) -> ctypes.CDLL:
+    """The kernels, built in ``folder``. They stay loaded for the life of the process.
+
+    Without a folder they are the first that were loaded, or else those in DOLFINx's default cache.
+    """
+    if folder is None and _loaded:
+        return _loaded[0]
+    _loaded.append(ctypes.CDLL(str(_built(folder or jit.get_options()["cache_dir"]))))
+    return _loaded[-1]
+
+
+def _built(folder: Path) -> Path:
+    """The library's file in a cache folder. It is compiled if it is not there."""
     if SCALAR.name not in _C_SUFFIX:
         raise RuntimeError(f"PETSc was built for {SCALAR}, but PE-FEM needs double precision.")
     flags = ["-O3", "-std=gnu11", "-fopenmp-simd", "-shared", "-fPIC"]
@@ -46,10 +60,10 @@ def library() -> ctypes.CDLL:
     digest = hashlib.sha256(repr((flags, platform.machine(), platform.libc_ver())).encode())
     for source in sources:
         digest.update(source.read_bytes())
-    target = jit.get_options()["cache_dir"] / f"libpefem_{digest.hexdigest()[:24]}.so"
+    target = folder.absolute() / f"libpefem_{digest.hexdigest()[:24]}.so"
     if not target.exists():
         _compile([*flags, *(str(s) for s in sources if s.suffix == ".c")], target)
-    return ctypes.CDLL(str(target))
+    return target
 
 
 def address(name: str) -> int:
