@@ -59,3 +59,34 @@ void pefem_sweep(int64_t n, const index_t *lower, const index_t *upper,
   for (int64_t i = n - 1; i >= 0; p += upper[i--])
     x[i] -= row_times(upper[i], columns + p, values + p, x);
 }
+
+static inline void subtract_column(int64_t count, const int32_t *columns, const single *values,
+                                   scalar factor, scalar *x)
+{
+  for (int64_t p = 0; p < count; ++p)
+    x[columns[p]] -= values[p] * factor;
+}
+
+/* The transpose of pefem_sweep, not conjugated: its steps in reverse, each row used as a column. */
+void pefem_sweep_transposed(int64_t n, const index_t *lower, const index_t *upper,
+                            const scalar *inverse_diagonal, const int32_t *columns,
+                            const single *values, const scalar *b, scalar *x)
+{
+  int64_t p = 0;
+  for (int64_t i = 0; i < n; ++i)
+  {
+    p += lower[i] + upper[i];
+    x[i] = b[i];
+  }
+  for (int64_t i = 0; i < n; ++i)
+  {
+    p -= upper[i];
+    subtract_column(upper[i], columns + p, values + p, x[i], x);
+  }
+  for (int64_t i = n - 1; i >= 0; --i)
+  {
+    p -= lower[i];
+    subtract_column(lower[i], columns + p, values + p, x[i], x);
+    x[i] *= inverse_diagonal[i];
+  }
+}

@@ -30,3 +30,8 @@ class GaussSeidel:
         """Approximate ``A⁻¹ b``."""
         with b.getBuffer(readonly=True) as source, x.getBuffer() as target:
             call("pefem_sweep", *self._data, source, target)
+
+    def applyTranspose(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """The exact transpose of :meth:`apply`."""
+        with b.getBuffer(readonly=True) as source, x.getBuffer() as target:
+            call("pefem_sweep_transposed", *self._data, source, target)
