@@ -4,6 +4,7 @@ import domains
 import manufactured as m
 import numpy as np
 import pytest
+import scipy.linalg
 import ufl
 from dolfinx import fem, mesh
 from scipy.special import jn_zeros, jnp_zeros
@@ -81,3 +82,82 @@ def test_a_target_selects_values():
 def test_steklov_values_are_the_integers():
     values = modes(domains.disk(0.25).boundary, 3, 5, False, measure=ds)[0]
     assert values == pytest.approx([0, 1, 1, 2, 2], abs=1e-8)
+
+
+def small_problem(options, condition="dirichlet", measure=dx):
+    boundary = domains.disk(0.5).boundary
+    V = fem.functionspace(boundary.mesh, ("Lagrange", 2, (2,) if condition == "slip" else None))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    make = {"dirichlet": [pefem.dirichletbc], "slip": [pefem.slipbc], "none": []}[condition]
+    return pefem.EigenProblem(
+        (inner(grad(u), grad(v)) + (9 * x[0] - 30) * inner(u, v)) * dx,
+        inner(u, v) * measure,
+        boundary=boundary,
+        bcs=[bc(0.0, domains.exterior(V.mesh), V) for bc in make],
+        petsc_options_prefix="e_",
+        petsc_options=options,
+    )
+
+
+def finite_spectrum(problem):
+    """By LAPACK, from the matrices."""
+    A, M = (
+        np.vstack(domains.COMM.allgather(B[slice(*B.getOwnershipRange()), :]))
+        for B in (problem.A, problem.M)
+    )
+    values = scipy.linalg.eigvals(A, M)
+    return values[np.abs(values) < 1e7]
+
+
+PARTS = {
+    "eps_largest_magnitude": lambda values: -np.abs(values),
+    "eps_largest_real": lambda values: -values.real,
+    "eps_smallest_magnitude": np.abs,
+    "eps_smallest_real": np.real,
+    "eps_gen_hermitian": np.real,
+    "eps_hermitian": np.real,
+    "eps_pos_gen_non_hermitian": np.real,
+    "eps_gen_indefinite": np.real,
+}
+
+
+@pytest.mark.parametrize("condition", ["dirichlet", "slip", "none"])
+@pytest.mark.parametrize("option", PARTS)
+def test_parts_of_the_spectrum_and_declared_symmetry(option, condition):
+    problem = small_problem({option: None}, condition)
+    for n in (3, 2):
+        values, spectrum = problem.solve(n)[0], finite_spectrum(problem)
+        expected = spectrum[np.argsort(PARTS[option](spectrum))[:n]]
+        assert values.real == pytest.approx(np.sort(expected.real), rel=1e-9)
+
+
+def test_choices_on_the_solver_object_count():
+    problem = small_problem({"eps_smallest_real": False})
+    problem.solver.setWhichEigenpairs(problem.solver.Which.LARGEST_REAL)
+    problem.solver.setProblemType(problem.solver.ProblemType.GHEP)
+    assert problem.solve(1)[0][0].real == pytest.approx(finite_spectrum(problem).real.max())
+    problem.solver.setWhichEigenpairs(problem.solver.Which.SMALLEST_MAGNITUDE)
+    for _ in range(2):
+        assert abs(problem.solve(1)[0][0]) == pytest.approx(np.abs(finite_spectrum(problem)).min())
+
+
+@pytest.mark.parametrize(
+    ("message", "options"),
+    [
+        ("lobpcg.*symmetric", {"eps_type": "lobpcg"}),
+        ("ciss_pc_type.*symmetric", {"eps_type": "ciss", "eps_ciss_pc_type": "cholesky"}),
+        ("eps_interval.*symmetric", {"eps_interval": "0,50"}),
+        ("largest_imaginary", {"eps_largest_imaginary": None}),
+        ("largest_real contradicts", {"eps_largest_real": None, "eps_target": 3}),
+        ("largest_real.*sinvert", {"eps_largest_real": None, "st_type": "sinvert"}),
+        ("Keep one", {"eps_largest_real": None, "eps_smallest_real": None}),
+    ],
+)
+def test_options_that_cannot_be_met(message, options):
+    with pytest.raises(ValueError, match=message):
+        small_problem(options).solve(1)
+
+
+def test_the_largest_values_need_mass_everywhere():
+    with pytest.raises(ValueError, match="largest eigenvalues are infinite"):
+        small_problem({"eps_largest_magnitude": None}, "none", ds).solve(1)

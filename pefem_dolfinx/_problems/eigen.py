@@ -13,8 +13,12 @@ from .._assembly.system import System
 from .._boundary.true_boundary import TrueBoundary
 from .._kernels.build import SCALAR
 from .._solvers.character import diagonal_coefficients
-from .._solvers.linear import direct_options, refuse_symmetric
+from .._solvers.failures import explained, reason_name
+from .._solvers.linear import direct_options
 from .._solvers.options import Options
+from .._solvers.pencil import Pencil, finite_pencil
+from .._solvers.spectrum import LARGEST, check_solver, wanted_part
+from .._solvers.symmetry import COUNTERPARTS, refuse
 from .._support.arrays import Array
 from .._support.parallel import extent
 from .base import require_finite, unknowns
@@ -35,7 +39,8 @@ class EigenProblem:
         petsc_options_prefix: A name that sets this problem's options apart.
         bcs: Conditions of this package, and of DOLFINx on flat parts.
         natural: As for :class:`LinearProblem`.
-        petsc_options: Options for SLEPc. ``eps_target`` asks for the values nearest to it.
+        petsc_options: Options for SLEPc. ``eps_target`` asks for the values nearest to it;
+            ``eps_largest_magnitude`` and the like ask for other parts of the spectrum.
         form_compiler_options: Passed to FFCx.
         jit_options: Passed to DOLFINx's JIT compiler.
     """
@@ -58,19 +63,24 @@ class EigenProblem:
         except ImportError as error:
             raise ImportError("EigenProblem needs slepc4py. Install it beside petsc4py.") from error
         self._options = options = Options(petsc_options_prefix, petsc_options)
-        refuse_symmetric(options.chosen("st_ksp_type"), options.chosen("st_pc_type"))
         compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
         self._system = system = System(a, m, boundary, bcs, natural, None, **compiler)
         self._A, self._M = Matrix(system, a), Matrix(system, m, conditions=False)
         self._eps = SLEPc.EPS().create(system.comm)
         self._eps.setOptionsPrefix(options.prefix)
         self._eps.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
-        options.defaults |= {"st_type": "sinvert", "eps_target_magnitude": None, "eps_tol": 1e-12}
+        # What the user has asked of the solver object, and what we last told it.
+        self._which_asked = self._which_set = SLEPc.EPS.Which.TARGET_MAGNITUDE
+        self._eps.setWhichEigenpairs(self._which_set)
+        options.defaults |= {"st_type": "sinvert", "eps_tol": 1e-12}
         if options.chosen("st_pc_type") in (None, "lu"):
             options.defaults |= {f"st_{key}": value for key, value in direct_options().items()}
+        for key in ("eps_type", "st_ksp_type", "st_pc_type"):
+            if (name := options.chosen(key)) in COUNTERPARTS:
+                refuse(key, str(name))
 
     def solve(self, n: int) -> tuple[Array, list[Any]]:
-        """The ``n`` lowest eigenvalues and their functions. Collective.
+        """``n`` eigenvalues, by default the lowest, and their functions. Collective.
 
         Returns:
             The values by rising real part, real unless some are clearly complex, and for each a
@@ -83,12 +93,22 @@ class EigenProblem:
         self._M.assemble()
         require_finite(self._system, self.A, "stiffness matrix")
         require_finite(self._system, self.M, "mass matrix")
+        self._pencil = Pencil(self._system, self.A, self.M)
         target, spacing = self._below_the_spectrum()
-        for _ in range(8):
-            values = self._nearest(target, n)
-            if self._options.chosen("eps_target") or values.real.min() > target:
-                break
-            target = 2 * values.real.min() - target - spacing
+        if self._eps.getWhichEigenpairs() != self._which_set:
+            self._which_asked = self._eps.getWhichEigenpairs()
+        part = wanted_part(reason_name(self._eps.Which, self._which_asked).lower(), self._options)
+        if part in LARGEST:
+            values = self._largest(part, n, target)
+        elif part == "smallest_magnitude":  # zero itself may be an eigenvalue
+            values = self._nearest("target_magnitude", n, 0.0, shift=-spacing)
+        else:
+            which = "target_magnitude" if part == "smallest_real" else part
+            for _ in range(8):
+                values = self._nearest(which, n, target)
+                if self._options.chosen("eps_target") or values.real.min() > target:
+                    break
+                target = 2 * values.real.min() - target - spacing
         order = np.argsort(values.real, kind="stable")
         functions = [self._function(int(i), values[i].imag < 0) for i in order]
         tolerance = _NEARLY_REAL if SCALAR.kind != "c" else 1e-10
@@ -108,41 +128,55 @@ class EigenProblem:
                 stiffest = min(stiffest, (p / rho[rho > 0])[p > 0].min(initial=np.inf))
         spacing = comm.allreduce(stiffest, MPI.MIN) / extent(comm, msh.geometry.x) ** 2
         if not np.isfinite(spacing):  # no mass in the volume, as in Steklov's problem
-            spacing = self.A.norm() / self.M.norm() / self.A.getSize()[0]
+            spacing = self._pencil.A.norm() / self._pencil.M.norm() / self.A.getSize()[0]
         spacing *= 0.1
         return comm.allreduce(lowest, MPI.MIN) - spacing, spacing
 
-    def _nearest(self, target: float, n: int) -> Array:
-        eps = self._eps
-        eps.setOperators(self.A, self.M)
-        eps.setTarget(target)
-        eps.setDimensions(n, min(max(2 * n, n + 20), self.A.getSize()[0]))
-        with self._options.applied():
-            eps.setFromOptions()
-            if self._options.chosen("st_shift") is None:
-                eps.getST().setShift(eps.getTarget())
-            try:
-                eps.solve()
-            except PETSc.Error as error:
-                raise RuntimeError(
-                    "The eigensolver failed. The pencil may be singular, as for the pressure of an "
-                    "enclosed flow: add a condition or a multiplier that fixes it."
-                ) from error
-        values = np.array([eps.getEigenvalue(i) for i in range(eps.getConverged())], dtype=complex)
-        distance = np.abs(values - eps.getTarget())
-        found = int((distance < 1e13 * distance.min(initial=np.inf)).sum())
-        if found < n:
+    def _nearest(self, which: str, n: int, target: float, shift: float | None = None) -> Array:
+        """The values nearest to a target, by shift-and-invert."""
+        self._options.defaults["st_type"] = "sinvert"
+        self._eps.setTarget(target)
+        values = self._converged(self._pencil.A, self._pencil.M, which, n, shift)
+        distance = np.abs(values - self._eps.getST().getShift())
+        return _first(n, values[distance < 1e13 * distance.min(initial=np.inf)])
+
+    def _largest(self, which: str, n: int, below: float) -> Array:
+        """The values at the upper end, by products with the inverse of the mass matrix."""
+        self._options.defaults["st_type"] = "shift"
+        A, M = finite_pencil(self._system, self._pencil.A, self._pencil.M, below)
+        values = _first(n, self._converged(A, M, which, n, 0.0))
+        if np.isclose(values, below, rtol=1e-6, atol=0).any():
             raise RuntimeError(
-                f"The eigensolver found {found} of {n} eigenvalues. Ask for fewer, refine the "
-                "mesh, or raise eps_max_it in petsc_options."
+                f"The eigensolver found fewer than {n} values for eps_{which} above {below:.3g}. "
+                "Ask for fewer, or give an eps_target instead."
             )
-        return values[:n]
+        return values
+
+    def _converged(
+        self, A: PETSc.Mat, M: PETSc.Mat, which: str, n: int, shift: float | None
+    ) -> Array:
+        """Run the solver. Returns all values that have converged, the most wanted first."""
+        eps = self._eps
+        eps.setOperators(A, M)
+        eps.setDimensions(n, min(max(2 * n, n + 20), A.getSize()[0]))
+        remedy = "Check petsc_options. If the pencil is singular, add a condition or a multiplier."
+        with self._options.applied(), explained("The eigensolver", remedy):
+            eps.setFromOptions()
+            self._which_set = getattr(eps.Which, which.upper())
+            eps.setWhichEigenpairs(self._which_set)
+            check_solver(eps, self._options)
+            if self._options.chosen("st_shift") is None:
+                eps.getST().setShift(eps.getTarget() if shift is None else shift)
+            eps.solve()
+            values = [eps.getEigenvalue(i) for i in range(eps.getConverged())]
+        return np.array(values, dtype=complex)
 
     def _function(self, i: int, second_of_pair: bool) -> Any:
         x, imaginary = self.A.createVecs()
         self._eps.getEigenvector(i, x, imaginary)
         if second_of_pair and SCALAR.kind != "c":
             x, imaginary = imaginary, x
+        self._pencil.restore(x)
         # Make the largest entry positive, so that the sign does not depend on the solver.
         values = x.array_r
         mine = values[np.abs(values).argmax()] if len(values) else 0.0
@@ -167,3 +201,12 @@ class EigenProblem:
     def solver(self) -> Any:
         """The SLEPc solver."""
         return self._eps
+
+
+def _first(n: int, values: Array) -> Array:
+    if len(values) < n:
+        raise RuntimeError(
+            f"The eigensolver found {len(values)} of {n} eigenvalues. Ask for fewer, refine the "
+            "mesh, or raise eps_max_it in petsc_options."
+        )
+    return values[:n]

@@ -9,8 +9,10 @@ from .._assembly.reaction import Reaction, linear_residual
 from .._assembly.system import System
 from .._assembly.vector import Vector
 from .._boundary.true_boundary import TrueBoundary
+from .._solvers.failures import explained, reporting_by_reason
 from .._solvers.linear import LinearSolver
 from .._solvers.options import Options
+from .._solvers.symmetry import refuse_symmetric
 from .base import Problem, require_finite
 
 
@@ -71,13 +73,13 @@ class LinearProblem(Problem):
         self._L = Vector(system, L)
         self._reaction = Reaction(system, linear_residual(a, L))
         self._missing = {"matrix", "vector"}
-        self._new_matrix = True
         ksp = PETSc.KSP().create(system.comm)
         ksp.setOptionsPrefix(options.prefix)
         ksp.setOperators(self.A, self.P_mat)
         self._solver = LinearSolver(ksp, system, self._A, self._P, options)
-        with options.applied():
+        with options.applied(), explained("Setting up the linear solver"):
             ksp.setFromOptions()
+        refuse_symmetric(ksp, options)
         self._solver.name_blocks([f.name for f in self._functions])
 
     def assemble_matrix(self) -> PETSc.Mat:
@@ -90,7 +92,7 @@ class LinearProblem(Problem):
             self._P.assemble()
         self._reaction.remember(2)
         self._missing.remove("matrix")
-        self._new_matrix = True
+        self._solver.outdated = True
         return self.A
 
     def assemble_vector(self) -> PETSc.Vec:
@@ -123,7 +125,7 @@ class LinearProblem(Problem):
         if not (self._converges() or (self._solver.fall_back() and self._converges(again=True))):
             raise RuntimeError(self._solver.failure())
         if (deflation := self._solver.deflation) is not None:
-            deflation.add(self.x, self.x, -1.0)
+            deflation.remove(self.x)
         self._system.layout.assign(self.x, self._functions)
         for rows, u in zip(self._system.rows, self._functions, strict=True):
             rows.set_fixed(u.x.array)  # exactly, not to the solver's tolerance
@@ -131,12 +133,13 @@ class LinearProblem(Problem):
         return self.u
 
     def _converges(self, *, again: bool = False) -> bool:
-        with self._options.applied():
-            if self._new_matrix or again:
-                self._solver.find_null_space(self.A, constants=True)
-                self.solver.setOperators(*self._solver.update(self.A, self.P_mat))
-                self._new_matrix = False
-            self.solver.solve(self.b, self.x)
+        ksp = self.solver
+        with self._options.applied(), explained("The linear solver"), reporting_by_reason(ksp):
+            if self._solver.outdated or again:
+                self._solver.prepare()
+            if again:  # what the failed solve has left is no guess
+                self.x.zeroEntries()
+            ksp.solve(self.b, self.x)
         return self._solver.succeeded(self.b, self.x)
 
     @property

@@ -6,6 +6,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+import numpy as np
 from dolfinx import fem
 from dolfinx.fem.forms import derivative_block
 
@@ -14,8 +15,12 @@ from .._assembly.reaction import Reaction
 from .._assembly.system import System
 from .._assembly.vector import Vector
 from .._boundary.true_boundary import TrueBoundary
-from .._solvers.linear import LinearSolver, reason_name
+from .._solvers.failures import explained, reason_name, reporting_by_reason
+from .._solvers.linear import LinearSolver
+from .._solvers.newton import FieldwiseNewton
 from .._solvers.options import Options
+from .._solvers.symmetry import refuse_symmetric
+from .._support.arrays import Array
 from .base import Problem, require_finite
 
 
@@ -34,14 +39,15 @@ class _Callbacks:
         self.system.layout.assign(x, self.u)
         self.F.assemble(b, self.u)
         if (deflation := self.solver.deflation) is not None:
-            deflation.add(x, b, deflation.alpha)
+            deflation.add(x, b)
 
     def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self.system.layout.assign(x, self.u)
         self.J.assemble()
         if self.P is not None:
             self.P.assemble()
-        self.solver.update(self.J.mat, None if self.P is None else self.P.mat)
+        self.solver.scales.fit(self.J.mat)
+        self.solver.update()
 
 
 class NonlinearProblem(Problem):
@@ -99,8 +105,15 @@ class NonlinearProblem(Problem):
         )
         snes.setFunction(self._callbacks.residual, self.b)
         snes.setJacobian(self._callbacks.jacobian, self.A, self.P_mat)
-        with options.applied():
+        with options.applied(), explained("Setting up Newton's method"):
             snes.setFromOptions()
+        level = snes
+        refuse_symmetric(level.getKSP(), options)
+        while level.hasNPC():
+            level = level.getNPC()
+            refuse_symmetric(level.getKSP(), options)
+        self._fieldwise = False
+        self._may_guess = self._linear.scales.count > 1
         self._linear.name_blocks([f.name for f in self._functions])
 
     def solve(self) -> Any:
@@ -121,34 +134,69 @@ class NonlinearProblem(Problem):
             self._A.assemble(rescale=True)
             require_finite(self._system, self.A, "Jacobian at the first guess")
         try:
-            if not (self._converges(guess) or (self._fall_back() and self._converges(guess))):
-                raise RuntimeError(self._failure())
+            self._find_solution(guess)
         except Exception:
             self._solved = False
             for u, values in zip(self._functions, guess, strict=True):
                 u.x.array[:] = values
             raise
         if (deflation := self._linear.deflation) is not None:
-            deflation.add(self.x, self.x, -1.0)
+            deflation.remove(self.x)
         layout.assign(self.x, self._functions)
         self._reaction.remember(1)
         self._solved = True
         return self.u
 
-    def _converges(self, guess: list[Any]) -> bool:
+    def _find_solution(self, guess: list[Array]) -> None:
+        converged = self._converges(guess) or (self._fall_back() and self._converges(guess))
+        if self._linear.guessed and not self._is_singular_throughout():
+            self._may_guess = False
+            self._system.layout.write(guess, self.x)
+            self._assemble_jacobian()
+            converged = self._converges(guess)
+        if not converged:
+            raise RuntimeError(self._failure())
+        if self._linear.guessed and not self._is_compatible(guess):
+            raise RuntimeError(
+                "The problem is singular, and its data admit no solution. In an enclosed flow, as "
+                "much must flow out as in. Correct the data, or add a condition or a multiplier."
+            )
+
+    def _is_compatible(self, guess: list[Array]) -> bool:
+        rows = self._system.rows
+        owned = [values[: on.owned] for values, on in zip(guess, rows, strict=True)]
+        solution = self._system.layout.read(self.x)
+        return self._linear.compatible(np.concatenate(solution), np.concatenate(owned))
+
+    def _is_singular_throughout(self) -> bool:
+        """Whether constants that were free at the first guess are so at the last iterate."""
+        if self._snes.getIterationNumber() < 2:  # the Jacobian is still that of the first guess
+            self._assemble_jacobian()
+        return self._linear.guess_still_holds()
+
+    def _assemble_jacobian(self) -> None:
+        self._system.layout.assign(self.x, self._functions)
+        self._A.assemble()
+
+    def _converges(self, guess: list[Array]) -> bool:
         self._system.layout.write(guess, self.x)
-        with self._options.applied():
-            # A Jacobian may be singular at the first guess only, so nothing is guessed here.
-            if self._linear.find_null_space(self.A, constants=False):
+        snes, linear, scales = self._snes, self._linear, self._linear.scales
+        # LU would add a huge constant to the pressure of an enclosed flow in each step.
+        newton = snes.getType() in ("newtonls", "ksponly") and not snes.getUseMF()
+        plain = newton and linear.factorises()
+        was_singular = linear.deflation is not None
+        with self._options.applied(), explained("Newton's method"):
+            singular = linear.find_null_space(constants=self._may_guess and plain)
+            if (plain and linear.skip_preconditioning_form()) or singular or was_singular:
                 if self._P is not None:
                     self._P.assemble()
-                operators = self._linear.update(self.A, self.P_mat)
-                self._snes.setJacobian(self._callbacks.jacobian, *operators)
-            try:
-                self._snes.solve(None, self.x)
-            except PETSc.Error as error:  # our own errors come wrapped in PETSc's
-                raise error.__cause__ or error from None
-        return self._snes.getConvergedReason() > 0
+                snes.setJacobian(self._callbacks.jacobian, *linear.update())
+            if scales.lopsided and not self._fieldwise and snes.getType() == "newtonls":
+                FieldwiseNewton(snes, scales, self._options)
+                self._fieldwise = True
+            with reporting_by_reason(snes), reporting_by_reason(snes.getKSP()):
+                snes.solve(None, self.x)
+        return snes.getConvergedReason() > 0
 
     def _fall_back(self) -> bool:
         linear = PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE

@@ -1,16 +1,24 @@
-"""The linear solver of a problem: the default choice, the refusals, and the fall-back."""
+"""The linear solver of a problem: the default choice, the checks, and the fall-back."""
 
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
 
 from .._assembly.matrix import Matrix
 from .._assembly.system import System
+from .._support.arrays import Array
 from .._support.reporting import logger
-from . import multigrid
+from . import multigrid, symmetry
 from .character import looks_definite
+from .failures import reason_name
+from .lifting import Lifting
 from .options import Options
+from .scaled_lu import ScaledLU
+from .scales import Scales
 from .singular import Deflation, attached_null_vectors, constant_null_vectors
+from .storage import image
 
 DIRECT_UP_TO = {2: 20_000, 3: 10_000}
 """By dimension, the number of dofs that LU solves in a fraction of a second."""
@@ -18,12 +26,11 @@ DIRECT_UP_TO = {2: 20_000, 3: 10_000}
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
 _ITERATIVE = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 300, "ksp_gmres_restart": 100}
 _AROUND_FACTORS = _ITERATIVE | {"ksp_gmres_cgs_refinement_type": "refine_always"}
+_TRANSPOSING = ("bicg", "cgne")
 _RESIDUAL = 1e-4  # a larger relative residual is a failure, whatever the solver says
 _COMPATIBLE = 1e-3  # the same for a singular problem, whose data carry a discretisation error
-_NEED_SYMMETRY = {
-    *("cg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipelcg", "pipeprcg", "fcg", "pipefcg"),
-    *("cr", "pipecr", "minres", "symmlq", "nash", "stcg", "gltr", "qcg", "cholesky", "icc"),
-}
+_COMPATIBLE_FIELDS = 1e-2  # with several fields, where a constraint weighs as much as the rest
+_LEFT_OF_A_GUESS = 1e-8
 
 
 def direct_options() -> dict[str, Any]:
@@ -33,24 +40,26 @@ def direct_options() -> dict[str, Any]:
     return DIRECT | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 
 
-def refuse_symmetric(*names: str | None) -> None:
-    """Refuse solvers that would quietly solve another system."""
-    for name in _NEED_SYMMETRY.intersection(names):
-        raise ValueError(
-            f'The solver "{name}" (like CG, MINRES and Cholesky) needs a symmetric matrix, and the '
-            'PE-FEM matrix is not symmetric. Use "gmres" and "lu", or leave the options out.'
-        )
+def _weakly(method: Callable[..., None]) -> Callable[..., None]:
+    """A callback that does not keep the method's object alive, and so closes no cycle."""
+    reference = weakref.WeakMethod(method)
 
+    def callback(*arguments: object) -> None:
+        if (alive := reference()) is not None:
+            alive(*arguments)
 
-def reason_name(reasons: type, code: int) -> str:
-    """PETSc's name for a convergence code."""
-    return next((name for name, value in vars(reasons).items() if value == code), str(code))
+    return callback
 
 
 class LinearSolver:
     """Configures a KSP for a problem. All methods are collective.
 
-    Call :meth:`update` after each assembly of the matrix.
+    After each assembly of the matrix, either call :meth:`update` or set :attr:`outdated`.
+
+    Attributes:
+        outdated: Whether the next solve must :meth:`prepare` first. That holds for the user's own
+            calls of the KSP too, such as ``solveTranspose``.
+        guessed: Whether the null space is one of constants that the user has not attached.
     """
 
     def __init__(
@@ -60,9 +69,14 @@ class LinearSolver:
         self._multigrid: multigrid.Multigrid | None = None
         self.deflation: Deflation | None = None
         self._shell: PETSc.Mat | None = None
-        self._A, self._residual, self._guessed = A.mat, 0.0, False
+        self._A, self._residual, self.guessed = A.mat, 0.0, False
+        self._P = None if P is None else P.mat
+        self._operators = self._A, self._A if P is None else P.mat
+        self.scales, self.outdated = Scales(system), False
+        self._lifting, self._reorthogonalises = Lifting(system, A.mat), False
+        ksp.setPreSolve(_weakly(self._before_solve))
+        ksp.setPostSolve(_weakly(self._lifting.end))
         method, preconditioner = options.chosen("ksp_type"), options.chosen("pc_type")
-        refuse_symmetric(method, preconditioner)
         if preconditioner == "hypre" and not PETSc.Sys.hasExternalPackage("hypre"):
             raise ValueError('This PETSc has no hypre. Use pc_type "gamg", or leave it out.')
         if preconditioner == "mg" and not multigrid.applies(system):
@@ -77,7 +91,7 @@ class LinearSolver:
             Q = system.slip_projector() if rows.slips else None
             ksp.getPC().setOptionsPrefix(options.prefix)
             self._multigrid = multigrid.Multigrid(ksp.getPC(), rows.V, rows.replaced, Q)
-            options.defaults |= _ITERATIVE | multigrid.options(rows.V)
+            options.defaults |= _ITERATIVE | multigrid.options(rows.V, options)
         elif preconditioner in (None, "lu"):
             # The factors of another form than the problem's are only a preconditioner.
             options.defaults |= direct_options() | ({} if P is None else _AROUND_FACTORS)
@@ -104,34 +118,101 @@ class LinearSolver:
             rows.setBlockSize(V.dofmap.index_map_bs)
             pc.setFieldSplitIS((f"{i}" if name == "f" else f"{name}_{i}", rows))
 
-    def find_null_space(self, A: PETSc.Mat, *, constants: bool) -> bool:
+    def prepare(self) -> None:
+        """Give the KSP the operators of a linear problem. The options must be applied."""
+        self.find_null_space(constants=True)
+        self.skip_preconditioning_form()
+        self._operators = self.update()
+        self.ksp.setOperators(*self._operators)
+        self.outdated = False
+
+    def find_null_space(self, *, constants: bool) -> bool:
         """Take up the user's null space, or else look for ``constants``. Says if there is one."""
-        vectors = attached_null_vectors(A)
-        self._guessed = constants and not vectors
-        if self._guessed:
-            vectors = constant_null_vectors(self._system, A)
-        self.deflation = Deflation(A, vectors) if vectors else None
+        self.scales.fit(self._A)
+        vectors = attached_null_vectors(self._A)
+        self.guessed = False
+        if constants and not vectors:
+            vectors = constant_null_vectors(self._system, self._A, self.scales)
+            self.guessed = bool(vectors)
+        self.deflation = Deflation(self._system, self._A, vectors, self.scales) if vectors else None
         self._shell = None if self.deflation is None else self.deflation.shell()
         return bool(vectors)
 
-    def update(self, A: PETSc.Mat, P: PETSc.Mat | None) -> tuple[PETSc.Mat, PETSc.Mat]:
+    def update(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The operator and the preconditioning matrix to solve with."""
-        pc = self.ksp.getPC()
-        refuse_symmetric(self.ksp.getType(), pc.getType())
-        operator, P = A, A if P is None else P
+        ksp, pc = self.ksp, self.ksp.getPC()
+        operator, P = self._A, self._A if self._P is None else self._P
         if self.deflation is not None:
             operator = self._shell
             if pc.getType() != "fieldsplit":
                 P = self.deflation.pinned(P)
-        # One application is no longer a solve if the matrix is singular, or LU was replaced.
-        replaced = self._method_is_ours and pc.getType() != "lu"
-        if self.ksp.getType() == "preonly" and (replaced or self.deflation is not None):
-            krylov = _AROUND_FACTORS | {"pc_type": pc.getType()}
-            with Options(self._options.prefix, krylov).applied():
-                self.ksp.setFromOptions()
+        if self.scales.lopsided and pc.getType() == "lu":
+            ScaledLU(pc, self._system, self.scales)
+        if (scaled := self._scaled_lu()) is not None:
+            scaled.deflation = self.deflation
+        # One application is no longer a solve if the matrix is pinned, or LU was replaced.
+        pinned = self.deflation is not None and scaled is None
+        replaced = self._method_is_ours and not self.factorises()
+        if ksp.getType() == "preonly" and (replaced or pinned):
+            self._override(_AROUND_FACTORS)
+        elif pinned and self._multigrid is not None and not self._reorthogonalises:
+            self._reorthogonalise()
+        symmetry.refuse_symmetric(ksp, self._options)
+        inner = symmetry.inner_solvers(ksp, self._options).values()
+        self._lifting.choose([ksp.getType(), *inner])
+        if ksp.getType() in _TRANSPOSING and "sor" in inner:  # PETSc would fail, and then crash
+            raise ValueError(
+                f'The solver "{ksp.getType()}" needs the transpose of its preconditioner, and '
+                '"sor" has none. Use "gmres", or leave out the option for "sor".'
+            )
         if self._multigrid is not None and pc.getType() == "mg":
             self._multigrid.update(pc, P)
         return operator, P
+
+    def _reorthogonalise(self) -> None:
+        """The pin is an outlier in the spectrum, on which plain Gram-Schmidt stalls GMRES."""
+        self._reorthogonalises, key = True, "ksp_gmres_cgs_refinement_type"
+        if self.ksp.getType() == "gmres" and self._options.chosen(key) is None:
+            tolerances = self.ksp.getTolerances()
+            self._override({key: "refine_always"})
+            self.ksp.setTolerances(*tolerances)
+
+    def _override(self, values: dict[str, Any]) -> None:
+        """Set options that petsc4py has no function for."""
+        kept = {
+            "pc_type": self.ksp.getPC().getType(),
+            "ksp_error_if_not_converged": self.ksp.getErrorIfNotConverged(),
+        }
+        with Options(self._options.prefix, kept | values).applied():
+            self.ksp.setFromOptions()
+
+    def skip_preconditioning_form(self) -> bool:
+        """Factorise the matrix itself if our GMRES would see one field only. Says if it is so."""
+        if self._P is None or not (self.scales.lopsided and self._method_is_ours):
+            return False
+        if self.ksp.getType() != "gmres" or not self.factorises():
+            return False
+        self._P = None
+        self.ksp.setType("preonly")
+        return True
+
+    def _scaled_lu(self) -> ScaledLU | None:
+        pc = self.ksp.getPC()
+        context = pc.getPythonContext() if pc.getType() == "python" else None
+        return context if isinstance(context, ScaledLU) else None
+
+    def factorises(self) -> bool:
+        """Whether the preconditioner is LU."""
+        return self.ksp.getPC().getType() == "lu" or self._scaled_lu() is not None
+
+    def _before_solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self.outdated and ksp.getOperators() == self._operators:  # and not the user's own
+            with self._options.applied():
+                self.prepare()
+                ksp.setUp()
+                ksp.setUpOnBlocks()
+        if ksp.getOperators()[0] in (self._A, self._shell):
+            self._lifting.begin(ksp, b, x)
 
     def fall_back(self) -> bool:
         """After a failure of the multigrid that we chose ourselves, change to LU."""
@@ -154,18 +235,34 @@ class LinearSolver:
         ksp = self.ksp
         if ksp.getConvergedReason() <= 0:
             return False
-        direct = ksp.getType() == "preonly" and ksp.getPC().getType() == "lu"
+        direct = ksp.getType() == "preonly" and self.factorises()
         # A null space that we found ourselves is no licence for data that admit no solution.
-        guessed = self._guessed and self.deflation is not None
-        if not (direct or guessed or self._automatic or self._multigrid is not None):
+        if not (direct or self.guessed or self._automatic or self._multigrid is not None):
             return True
-        r = b.duplicate()
-        (self._A if guessed else ksp.getOperators()[0]).mult(x, r)
-        r.axpy(-1.0, b)
-        self._residual = r.norm() / max(b.norm(), 1e-300)
-        r.destroy()
+        checks = [(ksp.getOperators()[0], _COMPATIBLE if self.guessed else _RESIDUAL)]
+        if self.guessed:
+            checks.append((self._A, _COMPATIBLE if self.scales.count == 1 else _COMPATIBLE_FIELDS))
         iterative = 0.0 if direct else 1e3 * ksp.getTolerances()[0]
-        return self._residual <= (_COMPATIBLE if guessed else _RESIDUAL) + iterative
+        for operator, limit in checks:
+            self._residual = self.scales.relative_residual(operator, b, x)
+            if not self._residual <= limit + iterative:
+                return False
+        return True
+
+    def guess_still_holds(self) -> bool:
+        """Whether the guessed constants are null vectors of the matrix as it is now."""
+        assert self.deflation is not None
+        found = constant_null_vectors(self._system, self._A, self.scales)
+        return len(found) == self.deflation.count
+
+    def compatible(self, solution: Array, guess: Array) -> bool:
+        """Whether Newton's method ended with a small multiplier. The arrays are owned entries."""
+        layout, norm = self._system.layout, self.scales.residual_norm
+        load = image(layout, self._shell, solution)
+        defect = load - image(layout, self._A, solution)
+        # A solution of zero is only what round-off has left of the guess.
+        noise = _LEFT_OF_A_GUESS * norm(image(layout, self._shell, guess))
+        return norm(defect) <= _COMPATIBLE_FIELDS * norm(load) + noise
 
     def failure(self) -> str:
         """Why the last solve failed."""
@@ -173,9 +270,14 @@ class LinearSolver:
         what = f"a relative residual of {self._residual:.1e}"
         if reason <= 0:
             what = reason_name(PETSc.KSP.ConvergedReason, reason)
+        suspects = [
+            f" {symmetry.advice(key, name)}"
+            for key, name in symmetry.inner_solvers(self.ksp, self._options).items()
+            if name in symmetry.COUNTERPARTS
+        ]
         return (
             f"The linear solver failed with {what} after {self.ksp.getIterationNumber()} "
             "iterations. If the problem is singular (pure Neumann, enclosed flow), add a condition "
             "or a multiplier, or attach the null space with problem.A.setNullSpace. Otherwise try "
-            "other petsc_options, or none."
+            f"other petsc_options, or none.{''.join(suspects)}"
         )

@@ -12,25 +12,53 @@ from .._extension.fields import fields
 from .._kernels.sweep import GaussSeidel
 from .._support import simplex
 from .._support.arrays import Array
+from .options import Options
+
+_COARSE = "pefem_coarse_solver"
 
 
-def options(V: fem.FunctionSpace) -> dict[str, Any]:
+class FineSweep(GaussSeidel):
+    """The sweep on the user's space.
+
+    On the small levels of GAMG, PETSc's SOR is faster than our sweep, but it has no transpose. A
+    transposed cycle passes here first, and has our sweep take over there.
+    """
+
+    def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """The transposed sweep, under the name that PETSc calls."""
+        coarse = pc.getAttr(_COARSE)
+        if coarse is not None and coarse.getPC().getType() == "gamg":
+            coarse.setUp()
+            gamg = coarse.getPC()
+            for level in range(1, gamg.getMGLevels()):
+                smoother = gamg.getMGSmoother(level).getPC()
+                if smoother.getType() == "sor":
+                    smoother.setType("python")
+                    smoother.setPythonContext(GaussSeidel())
+        super().applyTranspose(pc, b, x)
+
+
+def options(V: fem.FunctionSpace, given: Options) -> dict[str, Any]:
     """PETSc's options for the two levels."""
     levels: dict[str, Any] = {
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "python",
-        "mg_levels_pc_python_type": f"{GaussSeidel.__module__}.GaussSeidel",
+        "mg_levels_pc_python_type": f"{__name__}.FineSweep",
         "mg_coarse_ksp_type": "preonly",
         "mg_coarse_pc_type": "gamg",
     }
     if V.value_shape:  # small aggregates cannot carry all rigid-body modes, and would break SOR
         return levels
-    return levels | {  # the coarse problem is small, so it is worth solving well
+    levels |= {  # the coarse problem is small, so it is worth solving well
         "mg_coarse_mg_levels_ksp_type": "richardson",
         "mg_coarse_mg_levels_ksp_max_it": 2,
         "mg_coarse_mg_levels_pc_type": "sor",
     }
+    if given.chosen("mg_levels_pc_type") is not None:  # FineSweep is not there to replace SOR
+        levels["mg_coarse_mg_levels_pc_type"] = "python"
+        levels["mg_coarse_mg_levels_pc_python_type"] = f"{GaussSeidel.__module__}.GaussSeidel"
+    return levels
 
 
 def applies(system: System) -> bool:
@@ -83,6 +111,7 @@ class Multigrid:
         self._coarse = coarse
         solver.setOperators(coarse)
         pc.getMGSmoother(1).setOperators(A)
+        pc.getMGSmoother(1).getPC().setAttr(_COARSE, solver)
 
 
 def _prolongation(V: fem.FunctionSpace, dropped: Array) -> tuple[PETSc.Mat, Array]:

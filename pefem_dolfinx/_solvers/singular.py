@@ -3,7 +3,8 @@
 The matrix is not symmetric, so its left null vectors differ from the right ones ``N``, and removing
 ``N`` from the right-hand side does not make the system solvable. We solve ``(A + α N Nᴴ) x = b``
 instead. That is the bordered system ``A x + N λ = b``, with λ = α Nᴴ x as its multiplier, and it
-needs no left null vector.
+needs no left null vector. With several fields this is done in their scales, which gives each its
+own α.
 """
 
 from petsc4py import PETSc
@@ -11,9 +12,11 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._assembly.system import System
-from .._extension.fields import dofs, fields
+from .._extension.fields import fields
 from .._support.arrays import Array
 from .._support.parallel import anywhere
+from .scales import Scales, owned_dofs, signs
+from .storage import entries, image, plain_copy, refreshed
 
 _ROUND_OFF = 1e-12
 
@@ -26,54 +29,63 @@ def attached_null_vectors(A: PETSc.Mat) -> list[Array]:
     return vectors + [np.ones(A.getLocalSize()[0])] * nullspace.hasConstant()
 
 
-def constant_null_vectors(system: System, A: PETSc.Mat) -> list[Array]:
+def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[Array]:
     """The constants, in single components, that the matrix maps to round-off. Collective.
 
     LU would find a tiny pivot for each, and add a huge multiple of it to the solution.
     """
     found, layout = [], system.layout
-    x, y = A.createVecs()
 
-    def image(values: Array) -> float:
-        layout.write(np.split(values, layout.offsets[1:-1]), x)
-        A.mult(x, y)
-        return y.norm()
+    def size_of_image(values: Array) -> float:
+        return scales.residual_norm(image(layout, A, values))
 
     for rows, offset in zip(system.rows, layout.offsets, strict=False):
-        cells = np.arange(len(rows.V.dofmap.list))
         for field in fields(rows.V.ufl_element()):
             for slot, component in {slot: c for c, slot in field.slots.items()}.items():
                 if field.real or anywhere(system.comm, rows.held[component]):
                     continue
-                at = dofs(rows.V, cells, field.cell_dofs(np.arange(field.element.dim), slot)[None])
                 one = np.zeros(layout.offsets[-1])
-                one[offset + at[at < rows.owned]] = 1
-                if image(one) < _ROUND_OFF * image(one * _signs(len(one))):
+                one[offset + owned_dofs(rows.V, field, slot)] = 1
+                if size_of_image(one) < _ROUND_OFF * size_of_image(one * signs(len(one))):
                     found.append(one)
     return found
 
 
-def _signs(count: int) -> Array:
-    return np.random.default_rng(0).choice([-1.0, 1.0], count)
-
-
 class Deflation:
-    """``A + α N Nᴴ`` as a PETSc shell, and a sparse matrix to precondition it with."""
+    """``A + α N Nᴴ`` as a PETSc shell, and a sparse matrix to precondition it with.
 
-    def __init__(self, A: PETSc.Mat, vectors: list[Array]) -> None:
-        self._A, self._comm, N = A, A.comm.tompi4py(), np.array(vectors)
-        self._N = np.linalg.solve(np.linalg.cholesky(self._comm.allreduce(N @ N.conj().T)), N)
-        self._pins = self._choose_pins(A.getOwnershipRange()[0])
+    All methods are collective. Null vectors are the rows of arrays ``(vectors, owned dofs)``.
+    """
+
+    def __init__(self, system: System, A: PETSc.Mat, vectors: list[Array], scales: Scales) -> None:
+        self._A, self._comm, self._columns = A, system.comm, scales.columns
+        self.count = len(vectors)
+        self._N = self._orthonormal(np.array(vectors))
+        # α has the size of the matrix, or of the Schur complement, on the null space's dofs.
+        alpha = scales.pivots
+        if scales.count == 1:
+            probe = self._N.sum(0) * signs(self._N.shape[1])
+            response = image(system.layout, A, probe)
+            alpha = scales.residual_norm(response) / scales.residual_norm(probe)
+        self._alpha = np.broadcast_to(alpha, self._N.shape[1])
+        # The added term is leftᵀ conj(right): the projector on the scaled null space, unscaled.
+        scaled = self._orthonormal(np.array(vectors) / scales.columns)
+        self._left, self._right = scaled * scales.columns * alpha, scaled / scales.columns
+        self._pins = self._choose_pins(scaled, A.getOwnershipRange()[0])
         self._pinned: PETSc.Mat | None = None
-        # α has the size of the matrix on the null space's dofs.
-        x, y = A.createVecs()
-        x.array[:] = self._N.sum(0) * _signs(N.shape[1])
-        A.mult(x, y)
-        self.alpha = y.norm() / x.norm()
 
-    def _choose_pins(self, first: int) -> list[int]:
+    def _orthonormal(self, N: Array) -> Array:
+        """An orthonormal basis, by Gram-Schmidt. Unlike a solve, it keeps zero entries zero."""
+        basis = np.zeros_like(N)
+        for i, vector in enumerate(N):
+            for _ in range(2):
+                vector = vector - self._comm.allreduce(basis[:i].conj() @ vector) @ basis[:i]
+            basis[i] = vector / np.sqrt(self._comm.allreduce(np.vdot(vector, vector).real))
+        return basis
+
+    def _choose_pins(self, N: Array, first: int) -> list[int]:
         """One dof for each null vector, such that fixing them removes the null space."""
-        N, pins = self._N.copy(), []
+        N, pins = N.copy(), []
         for _ in range(len(N)):
             size = (np.abs(N) ** 2).sum(0)
             i = int(size.argmax()) if size.size else 0
@@ -83,26 +95,42 @@ class Deflation:
             pins.append(pin)
         return pins
 
-    def component(self, x: PETSc.Vec) -> Array:
-        """``N Nᴴ x`` on the owned dofs."""
-        return self._comm.allreduce(self._N.conj() @ x.array_r) @ self._N
-
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The product, under the name that PETSc calls."""
         self._A.mult(x, y)
-        self.add(x, y, self.alpha)
+        self.add(x, y)
 
-    def add(self, x: PETSc.Vec, y: PETSc.Vec, factor: float) -> None:
-        """``y += factor N Nᴴ x``."""
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The transposed product, under the name that PETSc calls."""
+        self._A.multTranspose(x, y)
+        self._add_product(self._right.conj(), self._left, x, y)
+
+    def add(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """``y += α N Nᴴ x``."""
+        self._add_product(self._left, self._right.conj(), x, y)
+
+    def remove(self, x: PETSc.Vec) -> None:
+        """``x −= N Nᴴ x``."""
+        self._add_product(-self._N, self._N.conj(), x, x)
+
+    def _add_product(self, left: Array, right: Array, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """``y += leftᵀ right x``."""
         work = y.duplicate()
         with work as values:
-            values[:] = self.component(x)
-        y.axpy(factor, work)
+            values[:] = self._comm.allreduce(right @ entries(x)) @ left
+        y.axpy(1.0, work)
         work.destroy()
 
     def createVecs(self, _: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Vectors of the matrix's own kind, under the name that PETSc calls."""
         return self._A.createVecs()
+
+    def beyond_pinned(self) -> tuple[Array, Array]:
+        """``U`` and ``V``, ``(2 · vectors, dofs)``, with ``A + α N Nᴴ = pinned(A) + Uᵀ V``."""
+        first, last = self._A.getOwnershipRange()
+        units = np.arange(first, last) == np.array(self._pins)[:, None]
+        U = np.vstack([self._left, -self._alpha * self._columns * units])
+        return U, np.vstack([self._right.conj(), units / self._columns])
 
     def shell(self) -> PETSc.Mat:
         """The operator."""
@@ -113,17 +141,15 @@ class Deflation:
 
         It is the same object each time, so that a solver that holds it sees the new values.
         """
-        copy = P.convert("aij", PETSc.Mat()) if P.getType() == "nest" else P.copy()
+        copy = plain_copy(P)
         copy.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         copy.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
-        for pin in self._pins if self._comm.rank == 0 else ():
-            copy.setValue(pin, pin, self.alpha, addv=True)
+        first, last = copy.getOwnershipRange()
+        for pin in self._pins:
+            if first <= pin < last:
+                copy.setValue(pin, pin, self._alpha[pin - first], addv=True)
         copy.assemble()
-        if self._pinned is None:
-            copy.setNullSpace(PETSc.NullSpace())
-            copy.setTransposeNullSpace(PETSc.NullSpace())
-            self._pinned = copy
-        else:
-            copy.copy(self._pinned, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            copy.destroy()
+        copy.setNullSpace(PETSc.NullSpace())
+        copy.setTransposeNullSpace(PETSc.NullSpace())
+        self._pinned = refreshed(self._pinned, copy)
         return self._pinned

@@ -1,0 +1,66 @@
+"""A first guess for the methods of the BiCG family.
+
+They test every residual against the first. If boundary values alone drive a problem, that lives in
+the rows of the conditions. Those rows need no other unknown, so they are solved at once, later
+residuals vanish there, and the method divides by zero. DOLFINx moves boundary values into the
+other rows. A guess that takes them up does the same for the first residual.
+"""
+
+from collections.abc import Iterable
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._assembly.system import System
+from .storage import entries, fill, image
+
+_TWO_SIDED = {
+    *("bicg", "bcgs", "bcgsl", "ibcgs", "fbcgs", "fbcgsr", "pipebcgs", "qmrcgs"),
+    *("cgs", "tfqmr", "tcqmr"),
+}
+
+
+class Lifting:
+    """Gives a KSP that guess, for one solve at a time."""
+
+    def __init__(self, system: System, A: PETSc.Mat) -> None:
+        self._system, self._A = system, A
+        self._needed = self._lent = False
+
+    def choose(self, methods: Iterable[str]) -> None:
+        """Decide by the types of the solver and of those inside it."""
+        self._needed = not _TWO_SIDED.isdisjoint(methods)
+
+    def begin(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Before a solve: put the guess into ``x``. Collective."""
+        self.end(ksp)  # in case an error has ended the last solve
+        if not self._needed or ksp.getType() in ("preonly", "none"):
+            return
+        self._lent = not ksp.getInitialGuessNonzero()
+        if self._lent:
+            x.zeroEntries()
+            ksp.setInitialGuessNonzero(True)
+        _lift(self._system, self._A, b, x)
+
+    def end(self, ksp: PETSc.KSP, *_: PETSc.Vec) -> None:
+        """After a solve: leave the KSP as the user has set it."""
+        if self._lent:
+            ksp.setInitialGuessNonzero(False)
+            self._lent = False
+
+
+def _lift(system: System, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    """Improve ``x`` by one Jacobi step in the rows of the conditions. Collective."""
+    masks = []
+    for rows in system.rows:
+        mask = rows.replaced.copy()
+        mask[rows.slip_dofs] = True
+        masks.append(mask[: rows.owned])
+    vector = A.getDiagonal()
+    diagonal, guess = entries(vector), entries(x)
+    vector.destroy()
+    residual = entries(b) - image(system.layout, A, guess)
+    at = np.concatenate(masks) & (diagonal != 0)
+    guess[at] += residual[at] / diagonal[at]
+    fill(system.layout, guess, x)

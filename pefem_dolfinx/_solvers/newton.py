@@ -1,0 +1,85 @@
+"""Newton's line search and stopping test, for fields of very different scales.
+
+PETSc's go by the plain norm of the residual. That would stop when the largest field has converged,
+or take its round-off for a failure to make progress in the others.
+"""
+
+import weakref
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._support.arrays import Array
+from .options import Options
+from .scales import Scales
+from .storage import entries
+
+_ROUND_OFF = 1e-14
+_HALVINGS = 20
+_DECREASE = 1e-4  # Armijo's constant
+
+
+class FieldwiseNewton:
+    """Takes over from PETSc's defaults, and leaves what the user has chosen. Collective.
+
+    Args:
+        snes: The solver. It keeps this object alive.
+        scales: The scales of the latest Jacobian.
+        options: The user's options.
+    """
+
+    def __init__(self, snes: PETSc.SNES, scales: Scales, options: Options) -> None:
+        self._snes, self._scales = weakref.proxy(snes), scales
+        self._largest = np.zeros(scales.count)
+        if snes.getConvergenceTest() is None and options.chosen("snes_convergence_test") is None:
+            snes.setConvergenceTest(self._test)
+        search = snes.getLineSearch()
+        if search.getType() == "bt" and options.chosen("snes_linesearch_type") is None:
+            search.setType("basic")
+            snes.setLineSearchPreCheck(self._shorten)
+
+    def _test(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
+        """Converged if each field is: by its residual, or by the last change of its unknowns."""
+        reasons, scales = PETSc.SNES.ConvergedReason, self._scales
+        rtol, atol, stol, _ = snes.getTolerances()
+        if not np.isfinite(norms[2]):
+            return reasons.DIVERGED_FUNCTION_NANORINF
+        if norms[2] < atol:
+            return reasons.CONVERGED_FNORM_ABS
+        F, x = entries(snes.getFunction()[0]), entries(snes.getSolution())
+        # The scales change with the Jacobian, so only the round-off is judged with them.
+        residual = scales.norms(F)
+        self._largest = np.maximum(self._largest, residual) if steps else residual
+        if steps == 0:
+            return reasons.ITERATING
+        small = (residual <= rtol * self._largest) | self._is_round_off(F, x)
+        if small.all():
+            return reasons.CONVERGED_FNORM_RELATIVE
+        settled = scales.norms(entries(snes.getSolutionUpdate())) < stol * scales.norms(x)
+        return reasons.CONVERGED_SNORM_RELATIVE if (small | settled).all() else reasons.ITERATING
+
+    def _is_round_off(self, F: Array, x: Array) -> Array:
+        """For each field, whether its residual vanishes beside the terms that it is the sum of."""
+        scales = self._scales
+        terms = scales.blocks @ scales.norms(x / scales.columns)
+        return scales.norms(scales.rows * F) <= _ROUND_OFF * terms
+
+    def _shorten(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """Halve the step until it lowers the scaled residual. Says if the step has changed."""
+        scales, F = self._scales, self._snes.getFunction()[0]
+        before = scales.residual_norm(entries(F))
+        trial, residual = x.duplicate(), F.duplicate()
+        length = 1.0  # stays if no length helps, as at the level of round-off
+        for candidate in 0.5 ** np.arange(_HALVINGS):
+            trial.waxpy(-candidate, step, x)
+            self._snes.computeFunction(trial, residual)
+            after = entries(residual)
+            lower = scales.residual_norm(after) <= (1 - _DECREASE * candidate) * before
+            if lower or self._is_round_off(after, entries(trial)).all():
+                length = float(candidate)
+                break
+        trial.destroy()
+        residual.destroy()
+        step.scale(length)
+        return length < 1

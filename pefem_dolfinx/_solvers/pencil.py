@@ -1,0 +1,66 @@
+"""The matrices that SLEPc gets for an eigenvalue problem."""
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._assembly.system import System
+from .._support.parallel import anywhere
+from .scales import Scales
+from .singular import Deflation, constant_null_vectors
+from .storage import image, scaled_copy
+
+
+class Pencil:
+    """A regular pencil with the eigenvalues of the problem's, and fields of like size. Collective.
+
+    Attributes:
+        A: The stiffness matrix. With one field it is the problem's own.
+        M: The mass matrix, likewise.
+    """
+
+    def __init__(self, system: System, A: PETSc.Mat, M: PETSc.Mat) -> None:
+        self._scales = scales = Scales(system)
+        scales.fit(A)
+        # A free constant without mass, such as an enclosed pressure, makes every λ an eigenvalue.
+        free = constant_null_vectors(system, A, scales) if scales.count > 1 else []
+        massless = [one for one in free if not anywhere(system.comm, image(system.layout, M, one))]
+        self._deflation = Deflation(system, A, massless, scales) if massless else None
+        if self._deflation is not None:
+            A = self._deflation.pinned(A)
+        if scales.lopsided:
+            A, M = (scaled_copy(B, scales.rows, scales.columns) for B in (A, M))
+        self.A, self.M = A, M
+
+    def restore(self, x: PETSc.Vec) -> None:
+        """Turn an eigenvector of this pencil into one of the problem."""
+        if self._scales.lopsided:
+            with x as values:
+                values *= self._scales.columns
+        if self._deflation is not None:
+            self._deflation.remove(x)
+
+
+def finite_pencil(
+    system: System, A: PETSc.Mat, M: PETSc.Mat, value: float
+) -> tuple[PETSc.Mat, PETSc.Mat]:
+    """A pencil in which the conditions' infinite eigenvalues have moved to ``value``. Collective.
+
+    The rows ``C x = 0`` become ``value · s C x = λ s C x``, with ``s`` for the size of the mass.
+    """
+    Q = system.slip_projector()
+    Q.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    replaced = Q.createVecLeft()
+    replaced.array[:] = np.concatenate([rows.replaced[: rows.owned] for rows in system.rows])
+    Q.setDiagonal(replaced, PETSc.InsertMode.ADD_VALUES)
+    C, s = Q.matMult(A), M.norm() / A.norm()
+    stiffness, mass = A.copy(), M.copy()
+    for matrix, factor in ((stiffness, -1.0), (stiffness, value * s), (mass, s)):
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+        matrix.axpy(factor, C, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    if anywhere(system.comm, mass.getDiagonal().array_r == 0):
+        raise ValueError(
+            "Some unknowns have no mass, as a pressure has none, so the largest eigenvalues are "
+            "infinite. Give an eps_target near the values that you want."
+        )
+    return stiffness, mass

@@ -1,0 +1,88 @@
+"""LU for fields of very different scales."""
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._assembly.system import System
+from .._support.arrays import Array
+from .scales import Scales
+from .singular import Deflation
+from .storage import entries, fill, refreshed, scaled_copy
+
+
+class ScaledLU:
+    """``A⁻¹ = C (R A C)⁻¹ R`` as a PETSc preconditioner, which calls the methods by these names.
+
+    A factorisation's own scaling goes by the largest entry of each row and column. It cannot tell
+    a block that is small in these units from round-off, and then picks round-off for a pivot.
+
+    Args:
+        pc: An LU preconditioner. This one takes its place, and its options.
+        system: The spaces.
+        scales: The scales, which are read whenever the matrix has changed.
+
+    Attributes:
+        deflation: If set, the matrix is its pinned one, and the inverse is that of its operator.
+            So no Krylov method is needed, whose norm would see one field only.
+    """
+
+    def __init__(self, pc: PETSc.PC, system: System, scales: Scales) -> None:
+        self._layout, self._comm, self._scales = system.layout, system.comm, scales
+        self.deflation: Deflation | None = None
+        self._lu = PETSc.PC().create(pc.comm)
+        self._lu.setOptionsPrefix(pc.getOptionsPrefix())
+        self._lu.setType("lu")
+        if package := pc.getFactorSolverType():
+            self._lu.setFactorSolverType(package)
+        self._lu.setFromOptions()
+        self._source: PETSc.Mat | None = None
+        self._scaled: PETSc.Mat | None = None
+        pc.setType("python")
+        pc.setPythonContext(self)
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """Factorise a scaled copy of the matrix."""
+        source = pc.getOperators()[1]
+        if source != self._source:  # it may have another sparsity pattern
+            self._lu.reset()
+            self._source, self._scaled = source, None
+        self._rows, self._columns = self._scales.rows, self._scales.columns
+        self._scaled = refreshed(self._scaled, scaled_copy(source, self._rows, self._columns))
+        self._x, self._b = self._scaled.createVecs()
+        self._lu.setOperators(self._scaled)
+        self._lu.setUp()
+        pc.setFailedReason(self._lu.getFailedReason())
+        self._corrections: dict[bool, tuple[Array, Array, Array]] = {}
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """``x = A⁻¹ b``."""
+        fill(self._layout, self._solve(entries(b), transposed=False), x)
+
+    def applyTranspose(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """``x = A⁻ᵀ b``."""
+        fill(self._layout, self._solve(entries(b), transposed=True), x)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Describe the factors, for ``ksp_view``."""
+        self._lu.view(viewer)
+
+    def _solve(self, b: Array, transposed: bool) -> Array:
+        """Woodbury: ``(K + Uᵀ V)⁻¹ b = y − Zᵀ (I + V Zᵀ)⁻¹ V y`` for ``K [y, Zᵀ] = [b, Uᵀ]``."""
+        y = self._substitute(b, transposed)
+        if self.deflation is None or self._lu.getFailedReason():
+            return y
+        if transposed not in self._corrections:
+            U, V = self.deflation.beyond_pinned()[:: -1 if transposed else 1]
+            Z = np.array([self._substitute(u, transposed) for u in U])
+            self._corrections[transposed] = Z, V, np.eye(len(U)) + self._comm.allreduce(V @ Z.T)
+        Z, V, capacitance = self._corrections[transposed]
+        return y - np.linalg.solve(capacitance, self._comm.allreduce(V @ y)) @ Z
+
+    def _substitute(self, b: Array, transposed: bool) -> Array:
+        """Solve with the factors, on the owned entries."""
+        before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
+        with self._b as values:
+            values[:] = before * b
+        (self._lu.applyTranspose if transposed else self._lu.apply)(self._b, self._x)
+        return after * self._x.array_r

@@ -1,0 +1,141 @@
+"""Scales for the equations and unknowns of each field, which take the units out of a matrix.
+
+In SI units the blocks of a Stokes matrix may be twenty orders of magnitude apart. A norm over all
+dofs then sees one field only. With the diagonal matrices found here, ``R A C`` is the same in any
+units, and its blocks are of order one.
+"""
+
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from .._assembly.system import System
+from .._extension.fields import Field, dofs, fields
+from .._support.arrays import Array
+from .storage import entries, image
+
+_LOPSIDED = 1e5  # fields whose scales are closer than this can share a norm
+
+
+def signs(count: int) -> Array:
+    """Random signs, the same at each call. A matrix maps them to the size of its rows."""
+    return np.random.default_rng(0).choice([-1.0, 1.0], count)
+
+
+def owned_dofs(V: fem.FunctionSpace, field: Field, slot: int) -> Array:
+    """The owned dofs of one slot of a field, with repeats."""
+    cells = np.arange(len(V.dofmap.list))
+    at = dofs(V, cells, field.cell_dofs(np.arange(field.element.dim), slot)[None])
+    return at[at < V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
+
+
+class Scales:
+    """``R`` and ``C`` for a system. All methods are collective. With one field, both are 1.
+
+    Attributes:
+        count: The number of fields.
+        rows: The diagonal of ``R`` on the owned dofs, or a number for all.
+        columns: That of ``C``.
+        pivots: The size of the diagonal that elimination leaves at each dof, if there are several
+            fields. For a pressure it is that of the Schur complement.
+        blocks: The size of each block of ``R A C``, ``(count, count)``.
+        lopsided: Whether the fields are too far apart for a common norm, or for LU as it is.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._layout, self._comm = system.layout, system.comm
+        self.count = len(list(self._fields()))
+        self.rows: Array | float = 1.0
+        self.columns: Array | float = 1.0
+        self.pivots: Array | float = 1.0
+        self.blocks, self.lopsided = np.ones((self.count, self.count)), False
+        if self.count == 1:
+            return
+        self._field = np.zeros(self._layout.offsets[-1], dtype=np.int32)
+        for number, (V, offset, field) in enumerate(self._fields()):
+            for slot in range(field.width):
+                self._field[offset + owned_dofs(V, field, slot)] = number
+        self._replaced = np.concatenate([rows.replaced[: rows.owned] for rows in system.rows])
+        free = np.bincount(self._field[~self._replaced], minlength=self.count)
+        self._free = self._comm.allreduce(free)
+
+    def _fields(self) -> Iterator[tuple[fem.FunctionSpace, int, Field]]:
+        """Each field, with its space and the first owned dof of that."""
+        for V, offset in zip(self._layout.spaces, self._layout.offsets, strict=False):
+            for field in fields(V.ufl_element()):
+                yield V, offset, field
+
+    def fit(self, A: PETSc.Mat) -> None:
+        """Find the scales of a matrix, at the cost of one product for each field."""
+        if self.count == 1:
+            return
+        probe = signs(len(self._field))
+        images = [image(self._layout, A, probe * (self._field == j)) for j in range(self.count)]
+        # The rows of conditions have a scale of their own, and say nothing about their field's.
+        norms = np.column_stack([self.norms(y * ~self._replaced) for y in images])
+        sizes = norms / np.sqrt(np.maximum(self._free, 1))[:, None]  # (equation, unknown)
+        sizes[~np.isfinite(sizes)] = 0.0
+        pivots = _pivots(sizes, self._free)
+        r, c = _balance(sizes, pivots)
+        self.blocks = r[:, None] * sizes * c
+        self.lopsided = bool(max(r.max() / r.min(), c.max() / c.min()) > _LOPSIDED)
+        rows, self.columns, self.pivots = r[self._field], c[self._field], pivots[self._field]
+        if self._comm.allreduce(int(self._replaced.sum())):
+            diagonal = A.getDiagonal()
+            size = np.abs(entries(diagonal)) * self.columns
+            diagonal.destroy()
+            np.divide(1.0, size, out=rows, where=self._replaced & (size > 0))
+        self.rows = rows
+
+    def norms(self, values: Array) -> Array:
+        """The norm of each field's part of a vector, from its owned entries."""
+        squares = np.bincount(self._field, np.abs(values) ** 2, minlength=self.count)
+        return np.sqrt(self._comm.allreduce(squares))
+
+    def residual_norm(self, values: Array) -> float:
+        """``‖R r‖``, from the owned entries of ``r``."""
+        scaled = self.rows * values
+        return float(np.sqrt(self._comm.allreduce(np.vdot(scaled, scaled).real)))
+
+    def relative_residual(self, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:
+        """``‖R (A x − b)‖ / ‖R b‖``."""
+        r = b.duplicate()
+        A.mult(x, r)
+        r.axpy(-1.0, b)
+        if self.count == 1:
+            size, reference = r.norm(), b.norm()
+        else:
+            size, reference = self.residual_norm(entries(r)), self.residual_norm(entries(b))
+        r.destroy()
+        return size / max(reference, 1e-300)
+
+
+def _pivots(sizes: Array, dof_counts: Array) -> Array:
+    """The size of each field's diagonal block after those of larger fields are eliminated.
+
+    The order tells a velocity from its pressure, even if that has a small diagonal block too.
+    """
+    sizes, pivots = sizes.copy(), np.ones(len(sizes))
+    waiting = np.argsort(-dof_counts, kind="stable").tolist()
+    while ready := [i for i in waiting if sizes[i, i] > 0]:
+        i = ready[0]
+        waiting.remove(i)
+        pivots[i] = sizes[i, i]
+        sizes = np.maximum(sizes, np.outer(sizes[:, i] / pivots[i], sizes[i]))
+    for i in waiting:  # no diagonal at all
+        pivots[i] = np.sqrt(sizes[i].max() * sizes[:, i].max()) or 1.0
+    return pivots
+
+
+def _balance(sizes: Array, pivots: Array) -> tuple[Array, Array]:
+    """Scales ``r`` and ``c`` with ``r c = 1 / pivots`` that bring the coupling blocks near one."""
+    root = np.sqrt(pivots)
+    i, j = np.nonzero(sizes)
+    # With r = t / root and c = 1 / (t root), block (i, j) is multiplied by t[i] / t[j].
+    incidence = np.eye(len(sizes))[i] - np.eye(len(sizes))[j]  # (blocks, fields)
+    excess = np.log(sizes[i, j] / root[i] / root[j])
+    t = np.exp(np.linalg.lstsq(incidence, -excess, rcond=None)[0])
+    return t / root, 1 / (t * root)

@@ -1,0 +1,58 @@
+"""Which eigenvalues the options ask for, and what SLEPc needs in order to find them."""
+
+from typing import Any
+
+from .._support.reporting import logger
+from .options import Options
+from .symmetry import COUNTERPARTS, refuse, refuse_symmetric
+
+LARGEST = ("largest_magnitude", "largest_real")
+_SMALLEST = ("smallest_magnitude", "smallest_real")
+_IMAGINARY = ("largest_imaginary", "smallest_imaginary")
+_NEAR_A_TARGET = ("target_magnitude", "target_real", "target_imaginary")
+
+
+def wanted_part(default: str, options: Options) -> str:
+    """The part of the spectrum that the options ask for, by SLEPc's name in lower case."""
+    parts = (*LARGEST, *_SMALLEST, *_IMAGINARY, *_NEAR_A_TARGET, "all")
+    asked = [part for part in parts if options.flag(f"eps_{part}")]
+    if options.chosen("eps_interval") is not None:
+        asked = list({*asked, "all"})
+    if len(asked) > 1:
+        raise ValueError(f"The options ask for the eigenvalues {sorted(asked)}. Keep one of them.")
+    part = asked[0] if asked else default
+    if part in _IMAGINARY:
+        raise ValueError(
+            f"eps_{part} is not supported: the boundary terms give spurious imaginary parts to the "
+            "highest values. Give an eps_target near the values that you want."
+        )
+    if part in LARGEST + _SMALLEST and (target := options.chosen("eps_target")) is not None:
+        if part in _SMALLEST:  # a usual way to ask for the values nearest to the shift
+            return "target_magnitude"
+        raise ValueError(f"eps_{part} contradicts eps_target = {target}. Keep one of them.")
+    if part in LARGEST and (transform := options.chosen("st_type")) not in (None, "shift"):
+        raise ValueError(f'eps_{part} cannot work with st_type "{transform}". Leave st_type out.')
+    return part
+
+
+def check_solver(eps: Any, options: Options) -> None:
+    """Keep a configured ``SLEPc.EPS`` from relying on symmetry. Collective."""
+    if eps.getType() in COUNTERPARTS:
+        refuse("eps_type", eps.getType())
+    if eps.getWhichEigenpairs() == eps.Which.ALL and eps.getType() != "ciss":
+        raise ValueError(
+            "eps_all and eps_interval count eigenvalues by a symmetric factorisation, and the "
+            "PE-FEM matrix is not symmetric. Give an eps_target in the middle of the interval."
+        )
+    refuse_symmetric(eps.getST().getKSP(), options)
+    for key, name in options.starting_with(options.prefix + "eps_").items():  # as eps_ciss_pc_type
+        if key.endswith(("_ksp_type", "_pc_type")) and name in COUNTERPARTS:
+            refuse(f"eps_{key}", name)
+    # A declaration may well hold for the equation, but it does not for the matrices.
+    if eps.getProblemType() != eps.ProblemType.GNHEP:
+        eps.setProblemType(eps.ProblemType.GNHEP)
+        if eps.comm.rank == 0:
+            logger.warning(
+                "%s: PE-FEM matrices are not Hermitian; solving as eps_gen_non_hermitian.",
+                options.prefix,
+            )

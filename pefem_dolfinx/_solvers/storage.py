@@ -1,0 +1,53 @@
+"""PETSc's plain and nested vectors and matrices, handled alike."""
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._assembly.layout import Layout
+from .._support.arrays import Array
+
+
+def entries(x: PETSc.Vec) -> Array:
+    """A copy of the owned entries of a plain or nested vector."""
+    parts = x.getNestSubVecs() if x.getType() == "nest" else [x]
+    return np.concatenate([part.array_r for part in parts])
+
+
+def fill(layout: Layout, values: Array, x: PETSc.Vec) -> None:
+    """Set the owned entries of a plain or nested vector."""
+    layout.write(np.split(values, layout.offsets[1:-1]), x)
+
+
+def image(layout: Layout, A: PETSc.Mat, values: Array) -> Array:
+    """``A x`` on the owned dofs, for the ``x`` with these owned entries. Collective."""
+    x, y = A.createVecs()
+    fill(layout, values, x)
+    A.mult(x, y)
+    result = entries(y)
+    x.destroy()
+    y.destroy()
+    return result
+
+
+def plain_copy(A: PETSc.Mat) -> PETSc.Mat:
+    """A copy that is not nested."""
+    return A.convert("aij", PETSc.Mat()) if A.getType() == "nest" else A.copy()
+
+
+def scaled_copy(A: PETSc.Mat, rows: Array | float, columns: Array | float) -> PETSc.Mat:
+    """``R A C``, from the owned entries of the two diagonals. Collective."""
+    copy = plain_copy(A)
+    right, left = copy.createVecs()
+    left.array[:], right.array[:] = rows, columns
+    copy.diagonalScale(left, right)
+    return copy
+
+
+def refreshed(held: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
+    """Move new values into the matrix that a solver holds, which then keeps its analysis."""
+    if held is None:
+        return new
+    new.copy(held, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    new.destroy()
+    return held

@@ -1,0 +1,77 @@
+"""Solvers that need a symmetric matrix, wherever the options put them."""
+
+from typing import NoReturn
+
+from petsc4py import PETSc
+
+from .options import Options
+
+_FACTORS = {"cholesky": "lu", "icc": "ilu"}
+_METHODS = (
+    *("cg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipelcg", "pipeprcg", "fcg", "pipefcg"),
+    *("cr", "pipecr", "minres", "symmlq", "nash", "stcg", "gltr", "qcg"),
+)
+_EIGENSOLVERS = ("lanczos", "lobpcg", "rqcg", "blopex", "primme", "elpa", "scalapack", "feast")
+
+COUNTERPARTS = (
+    _FACTORS | dict.fromkeys(_METHODS, "gmres") | dict.fromkeys(_EIGENSOLVERS, "krylovschur")
+)
+"""For each solver that needs symmetry, one that does not."""
+
+_FLEXIBLE = {"fgmres", "pipefgmres", "gcr", "pipegcr", "fbcgs", "fbcgsr", "richardson"}
+
+# The prefix of a preconditioner's inner solvers, where that is not its own name.
+_INNER_PREFIX = {
+    **dict.fromkeys(("bjacobi", "asm", "gasm", "composite", "patch"), "sub"),
+    **dict.fromkeys(("gamg", "hmg", "ml"), "mg"),
+    "bddc": "pc_bddc",
+    "hpddm": "pc_hpddm",
+}
+
+
+def inner_solvers(ksp: PETSc.KSP, options: Options) -> dict[str, str]:
+    """The types that the user's options give to solvers inside the preconditioner, at any depth.
+
+    Returns:
+        The type for each option, such as ``{"fieldsplit_0_sub_pc_type": "ilu"}``.
+    """
+    kind = ksp.getPC().getType()
+    if kind == "lu":  # the usual case has none, and reading the database takes a while
+        return {}
+    inner = f"{_INNER_PREFIX.get(kind, kind)}_"
+    return {
+        inner + key: value
+        for key, value in options.starting_with(ksp.getOptionsPrefix() + inner).items()
+        if f"_{key}".endswith(("_ksp_type", "_pc_type")) and "esteig" not in key
+    }
+
+
+def refuse_symmetric(ksp: PETSc.KSP, options: Options) -> None:
+    """Refuse solvers that would quietly solve another system.
+
+    An inner one may stay if the outer iteration corrects what it gets wrong. Any iteration does
+    so for factors. A Krylov method is not a linear map, and needs a flexible one around it.
+    """
+    method = ksp.getType()
+    for key, name in {"ksp_type": method, "pc_type": ksp.getPC().getType()}.items():
+        if name in COUNTERPARTS:
+            refuse(key, name)
+    iterates = method not in ("preonly", "none") and ksp.getNormType() != PETSc.KSP.NormType.NONE
+    prefix = ksp.getOptionsPrefix().removeprefix(options.prefix)  # such as "st_"
+    for key, name in inner_solvers(ksp, options).items():
+        corrected = iterates and (name in _FACTORS or method in _FLEXIBLE)
+        if name in COUNTERPARTS and not corrected:
+            refuse(prefix + key, name)
+
+
+def refuse(key: str, name: str) -> NoReturn:
+    """Refuse the solver ``name``, which the option ``key`` stands for."""
+    raise ValueError(advice(key, name))
+
+
+def advice(key: str, name: str) -> str:
+    """What is wrong with a solver that needs symmetry, and what to use."""
+    return (
+        f'The solver "{name}" ({key}) needs a symmetric matrix, and the PE-FEM matrix is not '
+        f'symmetric. Use "{COUNTERPARTS[name]}" there, or leave the option out.'
+    )
