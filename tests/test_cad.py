@@ -276,3 +276,15 @@ def test_a_model_without_simplices_is_refused_on_all_ranks():
         domains.meshed(recombined, 0.4)
     with pytest.raises(ValueError, match=r"mesh\.generate first"):
         domains.meshed(domains.build_disk, None)
+
+
+@pytest.mark.serial
+def test_gmsh_does_not_see_the_mpi_launcher(folder, monkeypatch):
+    names = ["PMI_RANK", "PMIX_NAMESPACE", "OMPI_COMM_WORLD_SIZE", "PART_NAME"]
+    for name in names:
+        monkeypatch.setenv(name, name)
+    seen = ", ".join(f'GetEnv("{name}")' for name in names)
+    text = QUARTER + f'Physical Surface(StrCat("seen: ", {seen})) = {{1}};'
+    assert list(pefem.io.read_cad(script(folder, text), COMM).physical_groups) == [
+        "seen: PART_NAME"
+    ]

@@ -17,6 +17,9 @@ from typing import Any
 
 from .._support.reporting import Progress, logger
 
+# By these an MPI library finds its job. A gmsh that is linked with MPI must not join ours.
+_LAUNCHER_VARIABLES = ("PMI", "OMPI", "PRTE_", "HYDRA_")
+
 
 class Remote:
     """Stands for the ``gmsh`` module, or a part of it. Takes positional arguments only."""
@@ -38,6 +41,11 @@ def gmsh_session(label: str) -> Iterator[Remote]:
     if spec is None or spec.origin is None:
         raise ImportError("Reading CAD and .msh files needs gmsh. Run `pip install gmsh`.")
     paths = [str(Path(spec.origin).parent), *filter(None, sys.path)]
+    environment = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(_LAUNCHER_VARIABLES)
+    }
     ours, theirs = Pipe()
     with ours, tempfile.TemporaryFile() as log, Progress(f"Reading {label}") as progress:
         with theirs:
@@ -52,7 +60,7 @@ def gmsh_session(label: str) -> Iterator[Remote]:
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(paths)},
+                env=environment | {"PYTHONPATH": os.pathsep.join(paths)},
             )
 
         def last_line() -> str:
