@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from dolfinx.io import gmsh as dolfinx_gmsh
 from domains import COMM
-from ufl import ds, dx
+from ufl import FacetNormal, SpatialCoordinate, ds, dx
 
 import pefem_dolfinx as pefem
 
@@ -121,3 +121,28 @@ def test_inverted_curved_cells_do_no_harm(folder):
         0.1236 * np.pi, rel=1e-4
     )
     assert m.against_interpolation(data.boundary, "conservative") < 3
+
+
+def saved_with_nodes(build, path, h, order, incomplete):
+    def with_option(occ):
+        build(occ)
+        gmsh.option.setNumber("Mesh.SecondOrderIncomplete", incomplete)
+
+    return pefem.io.read_from_msh(domains.saved(with_option, path, h, order=order), COMM)
+
+
+@pytest.mark.parametrize("order", [2, 3, 4, 5])
+def test_incomplete_triangles_have_the_boundary_of_complete_ones(order, folder):
+    both = [saved_with_nodes(corpus.spline, folder / f"{i}.msh", 0.5, order, i) for i in (0, 1)]
+    areas = [pefem.integrate(1 * dx(data.mesh), data.boundary) for data in both]
+    assert areas[1] == pytest.approx(areas[0], rel=1e-12)
+
+
+@pytest.mark.parametrize("order", [3, 4, 5])
+def test_incomplete_tetrahedra_give_a_closed_surface_near_the_true_one(order, folder):
+    data = saved_with_nodes(domains.build_ball, folder / "ball.msh", 0.5, order, 1)
+    volume, area = (pefem.integrate(1 * d(data.mesh), data.boundary) for d in (dx, ds))
+    assert (volume, area) == pytest.approx((4 * np.pi / 3, 4 * np.pi), rel=1e-3)
+    x, n = SpatialCoordinate(data.mesh), FacetNormal(data.mesh)
+    flux = pefem.integrate((x[0] + 5) * n[0] * ds, data.boundary)
+    assert flux == pytest.approx(volume, rel=1e-9)

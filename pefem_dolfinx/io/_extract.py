@@ -1,10 +1,12 @@
 """Read the mesh of a gmsh model into plain arrays, on one rank."""
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from dolfinx.io.gmsh import PhysicalGroup
+from numpy.polynomial import legendre
 
 from .._support import simplex
 from .._support.arrays import Array
@@ -38,13 +40,30 @@ class CurvedCells:
     reference: Array
     degree: int
 
+    @property
+    def incomplete(self) -> bool:
+        """Whether the cells are serendipity cells, which have nodes on their edges only."""
+        return len(self.reference) < simplex.dimension(self.reference.shape[1], self.degree)
+
     def displacement(self, cells: Array, lam: Array) -> Array:
         """The curved map minus the straight one, at barycentric points ``(cells, n, tdim + 1)``."""
         tdim, x = lam.shape[2] - 1, self.x[self.nodes[cells]]
         bulge = x - simplex.barycentric(self.reference) @ x[:, : tdim + 1]
-        fit = np.linalg.pinv(simplex.modes(self.reference, self.degree))
-        basis = (fit @ simplex.modes(lam[..., 1:].reshape(-1, tdim), self.degree)).T
+        modes = _edge_modes if self.incomplete else simplex.modes
+        fit = np.linalg.pinv(modes(self.reference, self.degree))
+        basis = (fit @ modes(lam[..., 1:].reshape(-1, tdim), self.degree)).T
         return basis.reshape(*lam.shape[:2], len(fit)) @ bulge
+
+
+def _edge_modes(s: Array, degree: int) -> Array:
+    """The bulges of the edges, ``λa λb P(λb − λa)``, at points ``(n, dim)``: ``(modes, n)``.
+
+    Each vanishes on the faces that lack its edge, so a face depends on its own nodes alone.
+    """
+    lam = simplex.barycentric(s).T
+    return np.vstack(
+        [a * b * legendre.legvander(b - a, degree - 2).T for a, b in combinations(lam, 2)]
+    )
 
 
 @dataclass(frozen=True)
