@@ -120,3 +120,51 @@ def test_a_mesh_beyond_repair_is_refused_and_left_alone():
     with pytest.raises(ValueError, match="would invert cells"):
         pefem.refine(around_the_hole(msh))
     assert (msh.geometry.x == before).all()
+
+
+def marked_box(occ):
+    """Ridges: an edge, and a wire inside. Peaks: a corner, and the wire's end."""
+    occ.addBox(0, 0, 0, 1, 1, 1)
+    ends = [occ.addPoint(0.5, 0.5, z) for z in (0.25, 0.75)]
+    wire = occ.addLine(*ends)
+
+    def groups(model):
+        model.mesh.embed(1, [wire], 3, 1)
+        for dim, entity, tag in [(1, 1, 3), (1, wire, 4), (0, 2, 5), (0, ends[0], 6)]:
+            model.addPhysicalGroup(dim, [entity], tag)
+
+    return groups
+
+
+def tagged_points(msh, tags, tag):
+    """The vertices of all ranks' entities with a tag, ``(entities, vertices, 3)``."""
+    entities = tags.find(tag)
+    entities = entities[entities < msh.topology.index_map(tags.dim).size_local]
+    x = msh.geometry.x[mesh.entities_to_geometry(msh, tags.dim, entities)]
+    return np.concatenate(COMM.allgather(x))
+
+
+@pytest.mark.parametrize("everywhere", [True, False])
+def test_ridge_and_peak_tags_stay_in_place(everywhere):
+    data = domains.meshed(marked_box, 0.4)
+    for _ in range(2):
+        low = mesh.locate_entities(data.mesh, 1, lambda x: x[2] < 0.55)
+        before = len(tagged_points(data.mesh, data.ridge_tags, 3))
+        data = pefem.refine(data.boundary, None if everywhere else low)
+        assert len(tagged_points(data.mesh, data.ridge_tags, 3)) > before
+    for tag, xy, length in [(3, 0.0, 1.0), (4, 0.5, 0.5)]:
+        x = tagged_points(data.mesh, data.ridge_tags, tag)
+        assert x[..., :2] == pytest.approx(xy)
+        assert np.ptp(x[..., 2], axis=1).sum() == pytest.approx(length)
+    for tag, point in [(5, [0, 0, 0]), (6, [0.5, 0.5, 0.25])]:
+        assert tagged_points(data.mesh, data.peak_tags, tag).ravel() == pytest.approx(point)
+
+
+def test_tagged_points_of_a_plane_mesh_are_carried():
+    def build(occ):
+        domains.build_disk(occ)
+        return lambda model: model.addPhysicalGroup(0, [1], 9)
+
+    fine = refined(domains.meshed(build, 0.5), 2)[-1]
+    assert tagged_points(fine.mesh, fine.ridge_tags, 9).ravel() == pytest.approx([1, 0, 0])
+    assert fine.peak_tags is None

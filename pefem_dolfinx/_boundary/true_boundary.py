@@ -29,6 +29,8 @@ class Markings:
     cell_tags: MeshTags | None = None
     physical_groups: dict[str, Any] = field(default_factory=dict)
     errors: dict[int, float] = field(default_factory=dict)
+    ridge_tags: MeshTags | None = None
+    peak_tags: MeshTags | None = None
 
 
 class TrueBoundary:

@@ -1,5 +1,8 @@
-"""Where the cells and facets of a refined mesh come from."""
+"""Where the cells, facets, edges and vertices of a refined mesh come from."""
 
+from math import comb
+
+import basix
 import numpy as np
 from dolfinx import mesh
 
@@ -22,29 +25,35 @@ class Lineage:
         first, last = fine.topology.index_map(self._tdim).local_range
         self.cell = parent_cell[fine.topology.original_cell_index[: last - first] - first]
 
-    def facets(self, cells: Array) -> Array:
-        """For each facet of some cells, the parent cell's facet that it lies in, or -1."""
+    def entities(self, dim: int, cells: Array) -> Array:
+        """For each entity of some cells, the parent cell's entity that it lies in, or -1.
+
+        Both have the dimension ``dim``. The result has the shape ``(cells, entities of a cell)``.
+        """
         old, new = (
             msh.geometry.x[msh.geometry.dofmaps[0][at], : self._tdim].transpose(0, 2, 1)
             for msh, at in ((self._coarse, self.cell[cells]), (self._fine, cells))
         )
         X = np.linalg.solve(old[..., 1:] - old[..., :1], new - old[..., :1])
-        # New vertices have weights 0, 1/2 and 1. Facet i is where vertex i has none.
-        without = simplex.barycentric(X.transpose(0, 2, 1)) < 0.25
-        within = without[:, simplex.facet_vertices(self._tdim)].all(2)
-        return np.where(within.any(2), within.argmax(2), -1)
+        # A new vertex has the weights 0, 1/2 or 1 on the parent's. Each of those gets one bit.
+        bits = 1 << np.arange(self._tdim + 1)
+        support = (simplex.barycentric(X.transpose(0, 2, 1)) > 0.25) @ bits  # (cells, vertices)
+        vertices = np.array(basix.topology(simplex.CELL[self._tdim])[dim])  # (entities, dim + 1)
+        entity_with = np.full(2 * bits[-1], -1)
+        entity_with[bits[vertices].sum(1)] = np.arange(len(vertices))
+        return entity_with[np.bitwise_or.reduce(support[:, vertices], axis=2)]
 
     def inherit(self, tags: mesh.MeshTags | None) -> mesh.MeshTags | None:
-        """Cell or facet tags on the refined mesh, ghosts included. Collective."""
+        """Tags of any dimension on the refined mesh, ghosts included. Collective."""
         if tags is None:
             return None
         tagged, values = _shared(self._coarse, tags.dim, tags.indices, tags.values)
         if tags.dim == self._tdim:
             entities, parents = np.arange(len(self.cell)), self.cell
         else:
-            old, new = _facets_of_cells(self._coarse), _facets_of_cells(self._fine)
+            old, new = (_of_cells(msh, tags.dim) for msh in (self._coarse, self._fine))
             cells = np.flatnonzero(tagged[old[self.cell]].any(1))
-            local = self.facets(cells)
+            local = self.entities(tags.dim, cells)
             entities = new[cells][local >= 0]
             parents = old[self.cell[cells, None], local][local >= 0]
         keep = tagged[parents]
@@ -54,10 +63,12 @@ class Lineage:
         return result
 
 
-def _facets_of_cells(msh: mesh.Mesh) -> Array:
+def _of_cells(msh: mesh.Mesh, dim: int) -> Array:
+    """The entities of one dimension in each cell. Collective."""
     tdim = msh.topology.dim
-    msh.topology.create_connectivity(tdim, tdim - 1)
-    return msh.topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)
+    msh.topology.create_connectivity(tdim, dim)
+    msh.topology.create_connectivity(dim, tdim)
+    return msh.topology.connectivity(tdim, dim).array.reshape(-1, comb(tdim + 1, dim + 1))
 
 
 def _shared(msh: mesh.Mesh, dim: int, entities: Array, values: Array) -> tuple[Array, Array]:

@@ -29,7 +29,8 @@ def refine(
         boundary: The true boundary of the mesh to refine.
         edges: The edges to split, as for ``dolfinx.mesh.refine``. By default all.
         cell_tags: Cell tags to carry over. By default those that the mesh was read with. The
-            boundary's facet tags are always carried over.
+            boundary's facet tags are always carried over, and so are the ridge and peak tags that
+            the mesh was read with.
 
     Raises:
         ValueError: If cells would be inverted and cannot be repaired.
@@ -50,17 +51,28 @@ def refine(
     else:
         fine, parent_cell, _ = mesh.refine(coarse, edges, None)  # which adds no ghosts
     new, lineage = Facets(fine), Lineage(coarse, fine, parent_cell)
-    cell_tags, facet_tags = lineage.inherit(cell_tags), lineage.inherit(markings.facet_tags)
+    cell_tags, facet_tags, ridge_tags, peak_tags = map(
+        lineage.inherit, (cell_tags, markings.facet_tags, markings.ridge_tags, markings.peak_tags)
+    )
     with collective(coarse.comm):
         parent, corners, eta = _in_parents(boundary, new, lineage)
     index_map, x = fine.geometry.index_map(), fine.geometry.x[:, :tdim]
     count, straight = accumulate(index_map, new.nodes, 1.0), x.copy()
     for axis, shift in enumerate(eta - new.vertices):
         x[:, axis] += accumulate(index_map, new.nodes, shift) / np.maximum(count, 1)
-    untangle(fine, straight, (count > 0) | _on_interfaces(fine, cell_tags, facet_tags))
-    markings = replace(markings, facet_tags=facet_tags, cell_tags=cell_tags)
+    marked = _on_interfaces(fine, cell_tags, [facet_tags, ridge_tags, peak_tags])
+    untangle(fine, straight, (count > 0) | marked)
+    markings = replace(
+        markings,
+        cell_tags=cell_tags,
+        facet_tags=facet_tags,
+        ridge_tags=ridge_tags,
+        peak_tags=peak_tags,
+    )
     refined = TrueBoundary._of(boundary._map.refined(Facets(fine), parent, corners), markings)
-    return MeshData(fine, cell_tags, facet_tags, markings.physical_groups, refined)
+    return MeshData(
+        fine, cell_tags, facet_tags, markings.physical_groups, refined, ridge_tags, peak_tags
+    )
 
 
 def _checked_edges(msh: mesh.Mesh, edges: Any) -> Array:
@@ -83,7 +95,7 @@ def _in_parents(
     old, fdim = boundary._map.facets, new.tdim - 1
     cells, local = (
         lineage.cell[new.cells],
-        lineage.facets(new.cells)[np.arange(len(new)), new.local],
+        lineage.entities(fdim, new.cells)[np.arange(len(new)), new.local],
     )
     keys = old.cells.astype(np.int64) * 4 + old.local
     order = np.argsort(keys)
@@ -97,14 +109,13 @@ def _in_parents(
 
 
 def _on_interfaces(
-    msh: mesh.Mesh, cell_tags: mesh.MeshTags | None, facet_tags: mesh.MeshTags | None
+    msh: mesh.Mesh, cell_tags: mesh.MeshTags | None, others: list[mesh.MeshTags | None]
 ) -> Array:
-    """The nodes between cells of different tags, and those of tagged facets. Collective."""
-    index_map, nodes, tdim = msh.geometry.index_map(), msh.geometry.dofmaps[0], msh.topology.dim
-    marked = np.zeros(0, dtype=np.int32)
-    if facet_tags is not None:
-        marked = mesh.entities_to_geometry(msh, tdim - 1, facet_tags.indices)
-    found = accumulate(index_map, marked, 1.0) > 0
+    """The nodes between cells of different tags, and those of other tagged entities. Collective."""
+    index_map, nodes = msh.geometry.index_map(), msh.geometry.dofmaps[0]
+    marked = [np.zeros(0, dtype=np.int32)]
+    marked += [mesh.entities_to_geometry(msh, t.dim, t.indices).ravel() for t in others if t]
+    found = accumulate(index_map, np.concatenate(marked), 1.0) > 0
     if cell_tags is not None:
         tags = tag_values(cell_tags, np.arange(len(nodes)))[:, None].astype(np.float64)
         mean = accumulate(index_map, nodes, tags) / accumulate(index_map, nodes, 1.0)

@@ -53,7 +53,13 @@ def distribute(
             entities[codim] = _entity_tags(msh, dim, mine.elements[dim])
             tags[name] = _grouped(msh, entities[codim], mine.group_of[dim])
             tags[name].name = name
-    markings = Markings(tags["facet_tags"], tags["cell_tags"], mine.names)
+    markings = Markings(
+        tags["facet_tags"],
+        tags["cell_tags"],
+        mine.names,
+        ridge_tags=tags.get("ridge_tags"),
+        peak_tags=tags.get("peak_tags"),
+    )
     if cad is None and degree == 1:
         boundary = TrueBoundary.from_mesh(msh, tags["facet_tags"])
         boundary._markings = replace(markings, errors=boundary._markings.errors)
