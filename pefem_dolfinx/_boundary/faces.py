@@ -6,6 +6,7 @@ import numpy as np
 
 from .._support.arrays import EPS, Array, dot, groups, norm
 from ..geometry import Shape
+from ..geometry._fitted import FittedSurface, SideOf
 from ..geometry._shape import checked_projection
 
 FLAT = -1
@@ -49,7 +50,10 @@ class Sheets:
         eta, n = np.empty_like(x), np.empty_like(x)
         for label, part in groups(self.labels[index]):
             if label in self.faces.shapes:
-                eta[:, part], n[:, part] = checked_projection(self.faces.shapes[label], x[:, part])
+                shape = self.faces.shapes[label]
+                if isinstance(shape, FittedSurface):
+                    shape = SideOf(shape, np.repeat(n_h[:, part, 0], x.shape[2], axis=1))
+                eta[:, part], n[:, part] = checked_projection(shape, x[:, part])
             else:
                 n[:, part] = n_h[:, part]
                 off = dot(x[:, part] - self.origin[:, index[part], None], n_h[:, part])

@@ -74,12 +74,12 @@ def junction_shifts(facets: Facets, faces: Faces, labels: Array) -> tuple[Shift,
     """
     gdim, count = facets.tdim, len(facets)
     coordinates = facets.vertices.transpose(1, 0, 2).reshape(count, gdim * gdim)
-    rows = np.column_stack([labels, facets.global_nodes, coordinates])
+    rows = np.column_stack([labels, facets.global_nodes, coordinates, facets.sign])
     rows = np.vstack([rows, rows_sharing_a_key(facets.mesh.comm, facets.global_nodes, rows)])
     # From here on "facets" are this rank's, followed by the others' that touch them.
     nodes = rows[:, 1 : 1 + gdim].astype(np.int64)
-    x = rows[:, 1 + gdim :].reshape(-1, gdim, gdim).transpose(1, 0, 2)
-    n_h = unit(perpendicular(np.moveaxis(x[..., 1:] - x[..., :1], 2, 0)))
+    x = rows[:, 1 + gdim : -1].reshape(-1, gdim, gdim).transpose(1, 0, 2)
+    n_h = rows[:, -1] * unit(perpendicular(np.moveaxis(x[..., 1:] - x[..., :1], 2, 0)))
     sheets = Sheets(faces, rows[:, 0].astype(np.int64), x[..., 0], n_h)
     with collective(facets.mesh.comm):
         corners, special = _corners(sheets, nodes, x, count)

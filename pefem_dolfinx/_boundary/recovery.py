@@ -11,7 +11,8 @@ from .._support.reporting import warn
 from ..geometry import Shape
 from .faces import FLAT, Faces
 from .facets import Facets
-from .segmentation import Surface, find_faces
+from .segmentation import find_faces
+from .surface import Surface
 
 
 def recover(

@@ -15,6 +15,7 @@ from ..geometry import Shape
 from .diagnosis import diagnose
 from .faces import FLAT, Faces
 from .facets import Facets, check_mesh, check_tags, tag_values
+from .folds import check_cells, check_walls
 from .maps import BoundaryMap, ProjectedMap
 from .recovery import recover
 from .report import Report, make_report
@@ -45,7 +46,8 @@ class TrueBoundary:
         facet_tags: The tags that the dict refers to.
 
     Raises:
-        ValueError: If a shape does not fit its facets, or its projection fails.
+        ValueError: If a shape does not fit its facets, its projection fails, or cells or shapes
+            overlap.
     """
 
     def __init__(
@@ -59,7 +61,10 @@ class TrueBoundary:
             shapes, labels = _by_tag(msh, shape, facet_tags, tags)
         else:
             shapes, labels = {0: _checked(shape)}, np.zeros(len(facets), dtype=np.int64)
-        self._set(ProjectedMap(facets, Faces(shapes), labels), Markings(facet_tags))
+        eta = ProjectedMap(facets, Faces(shapes), labels)
+        self._set(eta, Markings(facet_tags))
+        if shapes:
+            check_walls(eta)
 
     @classmethod
     def from_mesh(
@@ -72,9 +77,9 @@ class TrueBoundary:
     ) -> "TrueBoundary":
         """Recover the true boundary from the vertices of the mesh. Collective.
 
-        The boundary is split at tags and sharp edges. Lines, circles, planes, spheres and
-        cylinders are recognised exactly, and the rest is fitted at high order. :meth:`report`
-        tells what was found, with an estimate of its error.
+        The boundary is split at tags and sharp edges. Lines, circles, planes, spheres,
+        cylinders and cones are recognised exactly, and the rest is fitted at high order.
+        :meth:`report` tells what was found, with an estimate of its error.
 
         Args:
             msh: A mesh whose boundary vertices lie on the true boundary.
@@ -98,6 +103,7 @@ class TrueBoundary:
 
     def _set(self, eta: BoundaryMap, markings: Markings) -> None:
         self._map, self._markings = eta, markings
+        check_cells(eta.facets)
         self._fit = diagnose(eta)
         self._curved_meshes: dict[int, Mesh] = {}
 

@@ -38,7 +38,7 @@ def _direction(r: Array, fallback: Array) -> Array:
     return np.where(length > 0, unit(r), fallback)
 
 
-def _radial(r: Array, axis: Array) -> Array:
+def radial(r: Array, axis: Array) -> Array:
     """The direction of ``r`` away from an axis."""
     across = unit(cross(axis, np.eye(3)[:, [np.abs(axis).argmin()]]))
     return _direction(cross(cross(axis, r), axis), across)
@@ -128,7 +128,7 @@ class Cylinder:
     def project(self, x: Array) -> tuple[Array, Array]:
         """See :meth:`Shape.project`."""
         r = as_points(x) - self._point
-        n = _radial(r, self._axis)
+        n = radial(r, self._axis)
         return self._point + dot(r, self._axis) * self._axis + self._radius * n, n
 
     def __repr__(self) -> str:
@@ -149,7 +149,7 @@ class Torus:
     def project(self, x: Array) -> tuple[Array, Array]:
         """See :meth:`Shape.project`."""
         r = as_points(x) - self._center
-        core = self._major * _radial(r, self._axis)
+        core = self._major * radial(r, self._axis)
         n = _direction(r - core, self._axis)
         return self._center + core + self._minor * n, n
 

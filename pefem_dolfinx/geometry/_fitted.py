@@ -1,41 +1,16 @@
-"""Smooth curves and surfaces through the vertices of a mesh."""
+"""A smooth surface through the vertices of a mesh."""
 
 from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
-from .._support.arrays import Array, chunks, cross, dot, unit
-from ._chart import Chart
-from ._parametric import Parametric
+from .._support.arrays import Array, chunks, cross, dot, norm, unit
 
 _NEIGHBOURS = 48
 _BLENDED = 4
-
-
-def fitted_curve(x: Array, closed: bool) -> tuple[Parametric, float]:
-    """The spline of degree 7 through ordered points ``(2, n)``, and an estimate of its error."""
-    from scipy.interpolate import make_interp_spline  # slow to import and often not needed
-
-    y = np.hstack([x, x[:, :1]]).T if closed else x.T
-    ends = "periodic" if closed else None
-    degree = min(7, x.shape[1] - 1)
-    if closed and degree % 2 == 0:
-        degree -= 1
-    lengths = np.linalg.norm(np.diff(y, axis=0), axis=1)
-    s, w = np.polynomial.legendre.leggauss(6)
-    for _ in range(4):  # chord lengths limit the order to four; arc lengths do not
-        t = np.concatenate([[0], np.cumsum(lengths)])
-        t /= t[-1]
-        spline = make_interp_spline(t, y, degree, bc_type=ends)
-        middle, half = (t[1:] + t[:-1]) / 2, np.diff(t) / 2
-        lengths = np.linalg.norm(spline(middle[:, None] + half[:, None] * s, 1), axis=2) @ w * half
-    rougher = make_interp_spline(t, y, max(degree - 2, 1), bc_type=ends)
-    tangent = unit(spline(middle, 1).T)
-    r = (spline(middle) - rougher(middle)).T
-    error = np.abs(r[0] * tangent[1] - r[1] * tangent[0]).max()
-    chart = Chart(lambda t: np.vstack([spline(t[0]).T, np.zeros_like(t)]), 1)
-    return Parametric(chart, "fitted curve", 0.05), float(error)
+_OPPOSED = -0.5  # normals with a smaller scalar product belong to the two sides of a wall
+_SEARCH = 6  # beside a thin wall, this many times more vertices are searched for those of one side
 
 
 class FittedSurface:
@@ -45,17 +20,17 @@ class FittedSurface:
     ``p`` of degree 6. The first factor makes it exact on all quadrics.
 
     Args:
-        x: The vertices, ``(3, n)``.
+        x: The vertices, ``(3, n)``. One on a sharp edge comes once for each side.
         normals: Rough outward normals there.
     """
 
     def __init__(self, x: Array, normals: Array) -> None:
         from scipy.spatial import KDTree  # slow to import and often not needed
 
-        self._x, self._tree = x, KDTree(x.T)
+        self._x, self._normals, self._tree = x, normals, KDTree(x.T)
         count = min(_NEIGHBOURS, x.shape[1] - 1)
         self._degree = max(d for d in range(2, 7) if d == 2 or d * (d + 3) / 2 <= 0.6 * count)
-        distances, near = self._tree.query(x.T, count + 1)
+        distances, near = self._nearest(x.T, normals.T, count + 1)
         first = unit(cross(normals, np.eye(3)[:, np.abs(normals).argmin(0)]))
         axes = np.array([first, cross(normals, first), normals])
         self._frames = (axes / distances[:, -1]).transpose(2, 0, 1)
@@ -64,6 +39,30 @@ class FittedSurface:
             for part in chunks(x.shape[1], 2048)
         ]
         self._factor, self._p = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+
+    def _nearest(self, points: Array, sides: Array | None, count: int) -> tuple[Array, Array]:
+        """The distances and numbers of the nearest vertices, each ``(n, count)``.
+
+        Args:
+            points: Shape ``(n, 3)``.
+            sides: A rough normal at each. Vertices across a thin wall from it then come last.
+            count: How many to find.
+        """
+        distances, near = self._tree.query(points, count)
+        if sides is None:
+            return distances, near
+
+        def opposed(rows: Array | slice, vertices: Array) -> Array:
+            return np.einsum("xnk,nx->nk", self._normals[:, vertices], sides[rows]) < _OPPOSED
+
+        thin = np.flatnonzero(opposed(slice(None), near[:, : 2 * _BLENDED]).any(1))
+        if len(thin):
+            d, vertices = self._tree.query(points[thin], min(_SEARCH * count, self._tree.n))
+            d += opposed(thin, vertices) * d[:, -1:]
+            order = np.argsort(d, axis=1, kind="stable")[:, :count]
+            distances[thin] = np.take_along_axis(d, order, axis=1)
+            near[thin] = np.take_along_axis(vertices, order, axis=1)
+        return distances, near
 
     def _fit(self, own: Array, near: Array, normals: Array) -> tuple[Array, Array]:
         u, v, w = np.einsum(
@@ -115,12 +114,16 @@ class FittedSurface:
 
         return evaluate
 
-    def project(self, x: Array) -> tuple[Array, Array]:
-        """See :meth:`Shape.project`. The point is on the surface, and nearly the closest."""
+    def project(self, x: Array, sides: Array | None = None) -> tuple[Array, Array]:
+        """See :meth:`Shape.project`. The point is on the surface, and nearly the closest.
+
+        Rough outward normals ``sides``, ``(3, n)``, keep each point to its side of a thin wall.
+        """
         points, normals = x.T.copy(), np.empty_like(x.T)
         for part in chunks(x.shape[1], 2048):
             # These weights interpolate, and vanish where a vertex leaves the nearest few.
-            d, vertex = self._tree.query(points[part], _BLENDED + 1)
+            side = None if sides is None else sides.T[part]
+            d, vertex = self._nearest(points[part], side, _BLENDED + 1)
             d = np.maximum(d, 1e-12 * d[:, -1:])
             weight = (d[:, -1:] / d[:, :-1] - 1 + 1e-12) ** 2
             weight /= weight.sum(1, keepdims=True)
@@ -134,10 +137,26 @@ class FittedSurface:
             normals[part] = n
         return points.T, unit(normals.T)
 
-    def error(self, triangles: Array) -> float:
-        """How far the fits of a triangle's vertices disagree above its centre, at most."""
-        y = self.project(self._x[:, triangles].mean(2))[0]
-        return float(np.nan_to_num(np.abs(self._fits_at(triangles)(y.T)[0]), nan=np.inf).max())
+    def gap_and_error(self, triangles: Array, n_h: Array) -> tuple[float, float]:
+        """The largest gap above a triangle's centre, and disagreement of its vertices' fits."""
+        centres = self._x[:, triangles].mean(2)
+        y = self.project(centres, n_h)[0]
+        error = np.nan_to_num(np.abs(self._fits_at(triangles)(y.T)[0]), nan=np.inf).max()
+        return float(norm(y - centres).max()), float(error)
 
     def __repr__(self) -> str:
         return "fitted surface"
+
+
+class SideOf:
+    """A fitted surface, for points whose rough outward normals ``(3, n)`` are known."""
+
+    def __init__(self, surface: FittedSurface, sides: Array) -> None:
+        self._surface, self._sides = surface, sides
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        """See :meth:`Shape.project`."""
+        return self._surface.project(x, self._sides)
+
+    def __repr__(self) -> str:
+        return repr(self._surface)

@@ -1,0 +1,119 @@
+"""Refuse a mesh whose cells overlap, and shapes that pass through each other.
+
+Either would give integrals that look plausible and are wrong: DOLFINx counts an inverted cell as
+positive, and the outward side of a facet is taken from its cell.
+"""
+
+import numpy as np
+from dolfinx import mesh
+
+from .._support import simplex
+from .._support.arrays import Array, chunks, dot, norm, perpendicular, place, unit
+from .._support.parallel import accumulate, anywhere, collective, total
+from .facets import Facets
+from .maps import ProjectedMap
+
+_HARMLESS = 1e-10  # inverted cells may make up this share of the volume: round-off flips flat ones
+_OFF_CENTRE = np.array([0.371, 0.613, 0.283])  # a place in a box that no symmetry singles out
+_CELLS_AT_ONCE = 8192
+
+
+def check_cells(facets: Facets) -> None:
+    """Refuse inverted cells. Collective.
+
+    Without any, the cells' volumes add up to the volume that the exterior facets enclose. Only if
+    they do not is the fold looked for.
+    """
+    msh = facets.mesh
+    volume = total(msh.comm, _sum_of_determinants(msh))
+    cones = dot(facets.vertices[..., 0] - _origin(facets), facets.n_h) * facets.jacobian
+    if not abs(volume - total(msh.comm, cones)) > _HARMLESS * total(msh.comm, np.abs(cones)):
+        return
+    folds = _folded_facets(msh)
+    with collective(msh.comm):
+        if folds.shape[1]:
+            raise ValueError(
+                f"The mesh has inverted cells near {place(folds[:, 0])}: two cells lie on the same "
+                "side of their common facet, and overlap. In a thin curved wall the facets of its "
+                "two sides have crossed: use smaller cells along it, or put the vertices of both "
+                "sides opposite each other. If the mesh was moved, move it less."
+            )
+
+
+def _origin(facets: Facets) -> Array:
+    """A point among the facets of all ranks, ``(gdim, 1)``. Collective."""
+    x = facets.vertices[..., 0]
+    boxes = np.array(
+        facets.mesh.comm.allgather([x.min(1, initial=np.inf), x.max(1, initial=-np.inf)])
+    )
+    low, high = boxes[:, 0].min(0), boxes[:, 1].max(0)
+    return (low + _OFF_CENTRE[: facets.tdim] * (high - low))[:, None]
+
+
+def _owned_cells(msh: mesh.Mesh) -> Array:
+    """The nodes of the owned cells, ``(cells, tdim + 1)``."""
+    return msh.geometry.dofmaps[0][: msh.topology.index_map(msh.topology.dim).size_local]
+
+
+def _sum_of_determinants(msh: mesh.Mesh) -> float:
+    """The unsigned volume of the owned cells, over that of the reference cell."""
+    nodes, x = _owned_cells(msh), np.ascontiguousarray(msh.geometry.x[:, : msh.topology.dim].T)
+    result = 0.0
+    for part in chunks(len(nodes), _CELLS_AT_ONCE):
+        first, *others = (x.take(column, axis=1) for column in nodes[part].T)
+        edges = np.array(others) - first  # (tdim, gdim, cells)
+        result += np.abs(dot(edges[0], perpendicular(edges[1:]))).sum()
+    return result
+
+
+def _folded_facets(msh: mesh.Mesh) -> Array:
+    """The centres ``(gdim, n)`` of the facets whose two cells are on one side. Collective."""
+    tdim, nodes = msh.topology.dim, _owned_cells(msh)
+    index_map, x = msh.topology.index_map(tdim - 1), msh.geometry.x[:, :tdim].T
+    of_cell = msh.topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)[: len(nodes)]
+    corners = x[:, nodes[:, simplex.facet_vertices(tdim)]]  # (gdim, cells, facets, vertices)
+    normal = unit(perpendicular(np.moveaxis(corners[..., 1:] - corners[..., :1], 3, 0)))
+    inward = normal * np.sign(dot(normal, x[:, nodes] - corners[..., 0]))
+    sums = np.array([accumulate(index_map, of_cell, component) for component in inward])
+    return corners.mean(3)[:, norm(sums)[of_cell] > 1.5]
+
+
+def check_walls(eta: ProjectedMap) -> None:
+    """Refuse shapes that leave a wall, one cell thick, with no thickness. Collective.
+
+    Vertices may be O(h²) off their shapes, which can be more than such a wall. So the check of the
+    fit passes if its sides have each other's shape, or the same.
+    """
+    facets, msh = eta.facets, eta.facets.mesh
+    index_map = msh.geometry.index_map()
+    apex = msh.geometry.dofmaps[0][facets.cells, facets.local]
+    valence = accumulate(index_map, facets.nodes, 1.0)
+    spanning = np.flatnonzero(valence[apex] > 0)  # their cells reach another boundary vertex
+    if not anywhere(msh.comm, len(spanning)):
+        return
+    across, n_across = _on_the_boundary(eta, apex[spanning])
+    with collective(msh.comm):
+        foot, n = (part[..., 0] for part in eta.sheets.project(spanning, across[..., None]))
+        centre = facets.vertices[:, spanning].mean(2)
+        reach = norm(facets.vertices[:, spanning] - centre[..., None]).max(1)
+        opposite = (dot(n, n_across) < -0.9) & (norm(foot - centre) < 1.2 * reach)
+        thickness = dot(foot - across, n)
+        crossed = np.flatnonzero(opposite & (thickness < 1e-9 * facets.height[spanning]))
+        if len(crossed):
+            raise ValueError(
+                f"The shapes cross near {place(foot[:, crossed[0]])}: the thin wall between them "
+                f"would have a thickness of {thickness[crossed[0]]:.3g}. Give each side of the "
+                "wall its own shape, by tag, and check their radii and that no tags are swapped."
+            )
+
+
+def _on_the_boundary(eta: ProjectedMap, nodes: Array) -> tuple[Array, Array]:
+    """η and the mean of n at some boundary nodes, each ``(gdim, n)``. Collective."""
+    facets, fdim = eta.facets, eta.facets.tdim - 1
+    index_map = facets.mesh.geometry.index_map()
+    touching = np.flatnonzero((accumulate(index_map, nodes, 1.0) > 0)[facets.nodes].any(1))
+    with collective(facets.mesh.comm):
+        values = np.vstack(eta.at(touching, np.vstack([np.zeros(fdim), np.eye(fdim)])))
+    count = accumulate(index_map, facets.nodes[touching], 1.0)[nodes]
+    sums = np.array([accumulate(index_map, facets.nodes[touching], row)[nodes] for row in values])
+    return sums[: facets.tdim] / count, sums[facets.tdim :] / count

@@ -1,0 +1,90 @@
+"""The boundary mesh that faces are recovered from, on one rank."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._support.arrays import Array, groups, matches, norm
+from ..geometry import Shape
+
+
+class Face(NamedTuple):
+    """Facets, their curved shape, and its estimated distance from the real surface."""
+
+    facets: Array
+    shape: Shape
+    error: float
+
+
+class Surface:
+    """A boundary mesh: points ``(gdim, n)``, the vertices of each facet, normals and tags."""
+
+    def __init__(self, x: Array, nodes: Array, n_h: Array, tags: Array) -> None:
+        self.x, self.nodes, self.n_h, self.tags = x, nodes, n_h, tags
+        self.gdim = len(x)
+
+    @cached_property
+    def links(self) -> Array:
+        """The pairs of facets that share an edge (in 2D, a vertex), shape ``(2, n)``."""
+        nodes = np.sort(self.nodes, axis=1)
+        keys = nodes if self.gdim == 2 else nodes[:, [0, 0, 1]] * nodes.size + nodes[:, [1, 2, 2]]
+        i, j = matches(keys.ravel(), keys.ravel())
+        manifold = np.bincount(i)[i] == 2
+        return np.array([i, j])[:, manifold & (i < j)] // self.gdim
+
+    @cached_property
+    def turn(self) -> Array:
+        """The angle between the normals of each link."""
+        a, b = self.n_h[:, self.links[0]], self.n_h[:, self.links[1]]
+        return 2 * np.arcsin(np.minimum(norm(a - b) / 2, 1))
+
+    def pieces(self, facets: Array, linked: Array) -> Iterator[Array]:
+        """The connected sets of some facets, through the links that are marked."""
+        labels = _components(self._links_among(facets, linked), len(facets))
+        return (facets[part] for _, part in groups(labels))
+
+    def _links_among(self, facets: Array, linked: Array) -> Array:
+        """The marked links between some facets, as pairs ``(2, n)`` of positions among them."""
+        position = np.full(len(self.nodes), -1)
+        position[facets] = np.arange(len(facets))
+        ends = position[self.links[:, linked]]
+        return ends[:, (ends >= 0).all(0)]
+
+    def cut_open(self, facets: Array, linked: Array) -> tuple[Array, Array]:
+        """Some facets as a mesh of their own, in which only the marked links join them.
+
+        Returns:
+            Its points ``(gdim, n)``, and the vertices of each facet. A vertex on a sharp edge
+            comes once for each side, as the two sides of a trailing edge need.
+        """
+        nodes = self.nodes[facets]
+        a, b = self._links_among(facets, linked)
+        link, i, j = np.nonzero(nodes[a][:, :, None] == nodes[b][:, None])
+        same = np.array([a[link] * self.gdim + i, b[link] * self.gdim + j])
+        keys = nodes.ravel().astype(np.int64) * nodes.size + _components(same, nodes.size)
+        distinct, numbers = np.unique(keys, return_inverse=True)
+        return self.x[:, distinct // nodes.size], numbers.reshape(nodes.shape)
+
+    def points(self, facets: Array) -> Array:
+        """The distinct vertices of some facets."""
+        return self.x[:, np.unique(self.nodes[facets])]
+
+    def inner_vertices(self, facets: Array) -> int:
+        """How many vertices have all their facets among these."""
+        vertices, count = np.unique(self.nodes[facets], return_counts=True)
+        return int((count == self._valence[vertices]).sum())
+
+    @cached_property
+    def _valence(self) -> Array:
+        return np.bincount(self.nodes.ravel())
+
+
+def _components(pairs: Array, count: int) -> Array:
+    """The connected component of each of ``count`` items, joined by pairs ``(2, n)``."""
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    graph = scipy.sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
+    return connected_components(graph, directed=False)[1]

@@ -1,0 +1,92 @@
+"""A circular cone, and its fit to points."""
+
+import numpy as np
+
+from .._support.arrays import Array, cross, dot, norm, place, unit
+from ._exact import radial
+
+_STEPS = 30
+
+
+class Cone:
+    """One half of an endless circular cone.
+
+    Args:
+        point: A point of the axis, ``(3, 1)``. A slim cone's tip is too far away to serve.
+        axis: A unit vector, ``(3, 1)``.
+        radius: The radius at ``point``.
+        slope: Its growth along the axis, which is not zero.
+    """
+
+    def __init__(self, point: Array, axis: Array, radius: float, slope: float) -> None:
+        self.point, self.axis = point, np.sign(slope) * axis
+        self._radius, self._angle = radius, np.arctan(abs(slope))
+
+    def outward(self, x: Array) -> Array:
+        """The direction away from the axis at each point ``(3, n)``."""
+        return radial(x - self.point, self.axis)
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        """See :meth:`Shape.project`."""
+        outward, sin, cos = self.outward(x), np.sin(self._angle), np.cos(self._angle)
+        start, generator = self.point + self._radius * outward, cos * self.axis + sin * outward
+        along = np.maximum(dot(x - start, generator), -self._radius / sin)  # not beyond the tip
+        return start + along * generator, cos * outward - sin * self.axis
+
+    def __repr__(self) -> str:
+        tip = self.point - self._radius / np.tan(self._angle) * self.axis
+        tip[np.abs(tip) < 1e-9 * self._radius] = 0
+        return f"cone of {np.degrees(self._angle):.6g}° from {place(tip)}"
+
+
+def fitted_cone(x: Array, normals: Array) -> Cone | None:
+    """The least-squares cone through points ``(3, n)``, by Gauss-Newton.
+
+    Args:
+        x: The points.
+        normals: Rough normals ``(3, m)``, all to one side. They make one angle with the axis.
+    """
+    mean = x.mean(1, keepdims=True)
+    size = np.abs(x - mean).max()
+    r = (x - mean) / size
+    spread = normals - normals.mean(1, keepdims=True)
+    axis = np.linalg.eigh(spread @ spread.T)[1][:, :1]
+    point, radius, slope = _around(r, axis)
+    previous = np.inf
+    for count in range(_STEPS):
+        across = _across(axis)
+        y, z = across.T @ (r - point), dot(r - point, axis)
+        rho, direction = norm(y), unit(y)
+        misfit = rho - radius - slope * z
+        # A point at the tip has no direction, and hinders convergence: weigh by the radius.
+        error = np.linalg.norm(rho * misfit)
+        if count > 3 and error > 0.7 * previous:
+            break
+        rows = np.vstack([direction, direction * (z + slope * rho), np.ones_like(z), z])
+        step = np.linalg.lstsq((rho * rows).T, rho * misfit, rcond=None)[0]
+        if not np.abs(step).max() < 1e6:
+            return None
+        point = point + across @ step[:2, None]
+        axis = unit(axis + across @ step[2:4, None])
+        radius, slope, previous = radius + step[4], slope + step[5], error
+    if not (radius > 0 and abs(slope) > 1e-9):
+        return None
+    return Cone(mean + size * point, axis, size * radius, slope)
+
+
+def _across(axis: Array) -> Array:
+    """Two unit vectors square to the axis and to each other, as columns."""
+    first = radial(np.zeros((3, 1)), axis)
+    return np.hstack([first, cross(axis, first)])
+
+
+def _around(r: Array, axis: Array) -> tuple[Array, float, float]:
+    """A first cone with this direction: a point of its axis, the radius there, and the slope."""
+    across = _across(axis)
+    y, z = across.T @ r, dot(r, axis)
+    one = np.ones_like(z)
+    # |y|² = 2 c·y + a quadratic in z, which is linear in the centre c.
+    centre = np.linalg.lstsq(np.vstack([2 * y, one, z, z * z]).T, dot(y, y), rcond=None)[0][:2]
+    rho = norm(y - centre[:, None])
+    radius, slope = np.linalg.lstsq(np.vstack([one, z]).T, rho, rcond=None)[0]
+    return across @ centre[:, None], radius, slope

@@ -1,0 +1,62 @@
+"""A smooth curve through the vertices of a mesh."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._support.arrays import Array, dot, padded, perpendicular, unit
+from ._chart import Chart
+from ._parametric import Parametric
+
+_ARC = np.radians(120)  # a part of a curve that turns less cannot come back to face itself
+
+
+class Spline:
+    """The spline through ordered points ``(2, n)``, of at most the given degree.
+
+    Attributes:
+        gaps: Its distance from the middle of each segment.
+        errors: Its distance there from the spline of two degrees less.
+    """
+
+    def __init__(self, x: Array, closed: bool, degree: int) -> None:
+        from scipy.interpolate import make_interp_spline  # slow to import and often not needed
+
+        y = np.hstack([x, x[:, :1]]).T if closed else x.T
+        ends = "periodic" if closed else None
+        degree = min(degree, x.shape[1] - 1)
+        if closed and degree % 2 == 0:
+            degree -= 1
+        lengths = chords = np.linalg.norm(np.diff(y, axis=0), axis=1)
+        s, w = np.polynomial.legendre.leggauss(6)
+        for _ in range(4):  # chord lengths limit the order to four; arc lengths do not
+            t = np.concatenate([[0], np.cumsum(lengths)])
+            t /= t[-1]
+            spline = make_interp_spline(t, y, degree, bc_type=ends)
+            middle, half = (t[1:] + t[:-1]) / 2, np.diff(t) / 2
+            speed = np.linalg.norm(spline(middle[:, None] + half[:, None] * s, 1), axis=2)
+            lengths = np.minimum(speed @ w * half, 2 * chords)  # or a loop would feed on itself
+        rougher = make_interp_spline(t, y, max(degree - 2, 1), bc_type=ends)
+        self._spline, self._t, self._tangent = spline, t, unit(spline(middle, 1).T)
+        normal = perpendicular(self._tangent[None])
+        self.gaps = np.abs(dot((spline(middle) - (y[1:] + y[:-1]) / 2).T, normal))
+        self.errors = np.abs(dot((spline(middle) - rougher(middle)).T, normal))
+        self.errors[lengths == 2 * chords] = np.inf
+
+    def arcs(self, wanted: Array) -> Iterator[tuple[slice, Parametric]]:
+        """Shapes for the segments that are marked, each with the segments that it spans.
+
+        Where the curve comes close to itself, as at a trailing edge, the closest point of the
+        whole could be on the wrong side. That of an arc cannot.
+        """
+        heading = np.unwrap(np.arctan2(self._tangent[1], self._tangent[0]))
+        stop = 0
+        while wanted[stop:].any():
+            start = stop + int(wanted[stop:].argmax())
+            spread = np.maximum.accumulate(heading[start:]) - np.minimum.accumulate(heading[start:])
+            stop = start + int(np.logical_and.accumulate(wanted[start:] & (spread <= _ARC)).sum())
+            yield slice(start, stop), self._arc(self._t[start], self._t[stop])
+
+    def _arc(self, first: float, last: float) -> Parametric:
+        chart = Chart(lambda s: padded(self._spline(first + (last - first) * s[0]).T), 1)
+        return Parametric(chart, "fitted curve", 0.05)
