@@ -159,3 +159,86 @@ def test_coordinates_with_six_digits():
     data = domains.meshed(domains.build_cylinder, 0.3)
     data.mesh.geometry.x[:] = np.round(data.mesh.geometry.x, 6)
     assert volume(recovered(data)) == pytest.approx(0.64 * np.pi, rel=1e-6)
+
+
+def pencil(occ):
+    point, shaft = occ.addCone(0, 0, 0, 0, 0, 0.9, 0.6, 0), occ.addCylinder(0, 0, 0, 0, 0, -1, 0.6)
+    occ.fuse([(3, point)], [(3, shaft)])
+
+
+def countersink(occ):
+    occ.cut([(3, occ.addBox(-1, -1, 0, 2, 2, 1.3))], [(3, occ.addCone(0, 0, 0, 0, 0, 1, 0.7, 0))])
+
+
+CONES = {
+    "tilted": (lambda occ: occ.addCone(1, 2, 3, 0.5, 1, 1, 1, 0), np.pi / 2),
+    "halved": (lambda occ: occ.addCone(0, 0, 0, 0, 0, 1, 1, 0, angle=np.pi), np.pi / 6),
+    "truncated": (lambda occ: occ.addCone(0, 0, 0, 0, 0, 1, 1, 0.5), np.pi * 1.75 / 3),
+    "shallow": (lambda occ: occ.addCone(0, 0, 0, 0, 0, 0.2, 1, 0.5), np.pi * 0.35 / 3),
+    "one row": (lambda occ: occ.addCone(0, 0, 0, 0, 0, 0.1, 1, 0.9), np.pi * 0.271 / 3),
+    "pencil": (pencil, np.pi * 0.36 * 1.3),
+    "countersink": (countersink, 5.2 - np.pi * 0.49 / 3),
+}
+
+
+@pytest.mark.parametrize("name", CONES)
+def test_cones_are_found_with_and_without_tags(name):
+    build, exact = CONES[name]
+    data = domains.meshed(build, 0.25)
+    for tags in (None, data.facet_tags):
+        found = recovered(data, facet_tags=tags)
+        assert volume(found) == pytest.approx(exact, rel=3e-6)
+        assert any("cone of" in row.shape for row in found.boundary.report().rows)
+
+
+@pytest.mark.filterwarnings("ignore:.*stay flat")
+def test_a_truncated_hexagonal_pyramid_is_no_cone():
+    rims = [np.vstack([domains.around(6, r), np.full(6, z)]).T for r, z in [(1, 0), (0.5, 0.3)]]
+    x = np.vstack([*rims, [[0, 0, 0], [0, 0, 0.3], [0, 0, 0.15]]])
+    cells = [
+        [*facet, 14]
+        for a in range(6)
+        for b in [(a + 1) % 6]
+        for facet in ([a, b, 12], [a + 6, b + 6, 13], [a, b, a + 6], [b, a + 6, b + 6])
+    ]
+    msh = domains.from_arrays(x, cells)
+    sides = mesh.meshtags(msh, 2, domains.facets_where(msh, lambda x: abs(x[2] - 0.15) < 0.1), 1)
+    assert "cone" not in str(pefem.TrueBoundary.from_mesh(msh, sides).report())
+
+
+def joukowski(centre, span=0.0):
+    """A cusped section, as a solid or a wing, and its exact measure."""
+    z = centre + (1 - centre) * np.exp(2j * np.pi * np.arange(240) / 240)
+
+    def build(occ):
+        points = [occ.addPoint(w.real, w.imag, 0) for w in z + 1 / z]
+        sides = [occ.addSpline(points[:121]), occ.addSpline(points[120:] + points[:1])]
+        section = occ.addPlaneSurface([occ.addCurveLoop(sides)])
+        if span:
+            occ.extrude([(2, section)], 0, 0, span)
+
+    r = abs(1 - centre)
+    return build, (span or 1) * np.pi * r**2 * (1 - 1 / (r**2 - abs(centre) ** 2) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("centre", "span", "h", "per_turn"),
+    [(-0.12 + 0.08j, 0, 0.05, 0), (-0.05 + 0.15j, 0, 0.1, 30), (-0.2 + 0.1j, 0.4, 0.1, 0)],
+    ids=["cusp", "thin and graded", "wing"],
+)
+def test_the_sides_of_a_trailing_edge_are_told_apart(centre, span, h, per_turn):
+    build, exact = joukowski(centre, span)
+    data = recovered(domains.meshed(build, h, per_turn=per_turn))
+    assert abs(volume(data) - exact) < 0.03 * abs(m.mesh_integral(1 * dx(data.mesh)) - exact)
+
+
+def test_a_loop_with_one_corner_keeps_it():
+    t = np.linspace(0, np.pi, 60, endpoint=False)
+    data = recovered(domains.polygon(np.array([np.sin(t), np.sin(2 * t) / 3])))
+    assert volume(data) == pytest.approx(4 / 9, rel=1e-5)
+
+
+def test_a_nose_that_is_too_coarse_stays_flat_alone():
+    data = domains.meshed(joukowski(-0.1 + 0.1j)[0], 0.1)
+    with pytest.warns(pefem.AccuracyWarning, match=r"^[1-4] facets.*stay flat"):
+        recovered(data)

@@ -34,9 +34,8 @@ def check_cells(facets: Facets) -> None:
         if folds.shape[1]:
             raise ValueError(
                 f"The mesh has inverted cells near {place(folds[:, 0])}: two cells lie on the same "
-                "side of their common facet, and overlap. In a thin curved wall the facets of its "
-                "two sides have crossed: use smaller cells along it, or put the vertices of both "
-                "sides opposite each other. If the mesh was moved, move it less."
+                "side of their common facet, and overlap. This happens where the facets of a thin "
+                "curved wall cross, or where vertices were moved too far. Use smaller cells there."
             )
 
 
@@ -114,6 +113,8 @@ def _on_the_boundary(eta: ProjectedMap, nodes: Array) -> tuple[Array, Array]:
     touching = np.flatnonzero((accumulate(index_map, nodes, 1.0) > 0)[facets.nodes].any(1))
     with collective(facets.mesh.comm):
         values = np.vstack(eta.at(touching, np.vstack([np.zeros(fdim), np.eye(fdim)])))
-    count = accumulate(index_map, facets.nodes[touching], 1.0)[nodes]
-    sums = np.array([accumulate(index_map, facets.nodes[touching], row)[nodes] for row in values])
+    # On a rim it is the curved wall that counts, not the flat end beside it.
+    weight, corners = np.where(eta.curved[touching, None], 1.0, 1e-12), facets.nodes[touching]
+    count = accumulate(index_map, corners, weight)[nodes]
+    sums = np.array([accumulate(index_map, corners, weight * row)[nodes] for row in values])
     return sums[: facets.tdim] / count, sums[facets.tdim :] / count
