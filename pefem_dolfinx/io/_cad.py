@@ -39,15 +39,35 @@ def has_cad(model: Any, dim: int, tags: list[int]) -> bool:
     return bool(tags) and not any(kind.startswith(("Discrete", "Partition")) for kind in kinds)
 
 
-def copy_cad(model: Any, dim: int, tags: list[int], scale: float = 1.0) -> Cad:
-    """Copy some faces of a model of dimension ``dim``, with lengths multiplied by ``scale``."""
+def have_one_shape(model: Any, dim: int, tags: list[int]) -> bool:
+    """Whether these faces are parts of one line, circle, plane, sphere or cylinder."""
+    boxes = np.reshape([model.getBoundingBox(dim - 1, tag) for tag in tags], (-1, 3))
+    low, size = boxes.min(0)[:, None], np.ptp(boxes, axis=0).max()
+    probes = low + size * grid([np.array([-0.173, 1.319])] * 3)
+    probes[dim:] = 0
+    first = None
+    for tag in tags:
+        if isinstance(shape := _face(model, dim, tag, 1.0), Parametric):
+            return False
+        images = shape.project(probes)[0]
+        first = images if first is None else first
+        if np.abs(images - first).max() > 1e-9 * size:
+            return False
+    return True
+
+
+def copy_cad(model: Any, dim: int, tags: dict[int, int], scale: float = 1.0) -> Cad:
+    """Copy some faces of a model of dimension ``dim``, with lengths multiplied by ``scale``.
+
+    ``tags`` gives for each label the entity that has its shape. They differ for a compound curve.
+    """
     shapes: dict[int, Shape] = {}
     planes: dict[int, Shape] = {}
     boxes = {}
     sides: dict[int, list[int]] = {}
     with Progress("Copying the CAD faces") as progress:
-        for i, tag in enumerate(tags):
-            shape = _face(model, dim, tag, scale)
+        for i, (tag, source) in enumerate(tags.items()):
+            shape = _face(model, dim, source, scale)
             (planes if isinstance(shape, Plane) else shapes)[tag] = shape
             boxes[tag] = scale * np.reshape(model.getBoundingBox(dim - 1, tag), (2, 3))
             for curve in model.getAdjacencies(2, tag)[1].tolist() if dim == 3 else ():

@@ -17,6 +17,7 @@ from .._boundary.mesh_data import MeshData
 from .._boundary.true_boundary import Markings, TrueBoundary
 from .._support import simplex
 from .._support.parallel import collective
+from .._support.reporting import logger
 from ._cad import Cad
 from ._extract import Elements, Extracted
 from ._matching import match
@@ -108,6 +109,12 @@ def _curved_surface(
         ),
         root=root,
     )
+    if data is not None and data.curved is not None and data.curved.incomplete and fdim == 2:
+        logger.warning(
+            "The cells of order %d are incomplete: without nodes inside its faces, the surface is "
+            "little better than one of order 2. Pass cad=, or set Mesh.SecondOrderIncomplete = 0.",
+            degree,
+        )
     answers = []
     with collective(msh.comm):
         for cells, vertices in asked or ():

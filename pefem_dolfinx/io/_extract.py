@@ -11,6 +11,7 @@ from numpy.polynomial import legendre
 from .._support import simplex
 from .._support.arrays import Array
 from .._support.reporting import logger
+from ._compounds import OFFSET, Groups, boundary_along, physical_groups, shared_groups
 from ._split import simplices
 
 _SIMPLICES = ("Point", "Line", "Triangle", "Tetrahedron")
@@ -85,10 +86,13 @@ class Extracted:
     curved: CurvedCells | None
 
 
-def extract(model: Any, scale: float = 1.0, *, split: bool = False) -> Extracted:
+def extract(
+    model: Any, scale: float = 1.0, *, split: bool = False, groups: Groups | None = None
+) -> Extracted:
     """The current model's mesh. If it has groups of cells, they make up the domain.
 
-    With ``split``, cells that are not simplices are cut up, and otherwise refused.
+    With ``split``, cells that are not simplices are cut up, and otherwise refused. ``groups`` are
+    the physical groups from before it was meshed, which compound curves change.
     """
     tdim = next((dim for dim in (3, 2) if len(model.mesh.getElementTypes(dim))), None)
     if tdim is None:
@@ -96,7 +100,7 @@ def extract(model: Any, scale: float = 1.0, *, split: bool = False) -> Extracted
             "The model has no triangles or tetrahedra. Call gmsh.model.mesh.generate first. If "
             "there are physical groups, gmsh saves only their elements: put the cells in one too."
         )
-    group_of, names = _groups(model, tdim)
+    group_of, names = _groups(model, tdim, shared_groups(model, groups or physical_groups(model)))
     tags, coordinates, _ = model.mesh.getNodes()
     order = np.argsort(tags)
     tags, x = tags[order], scale * np.reshape(coordinates, (-1, 3))[order]
@@ -116,6 +120,9 @@ def extract(model: Any, scale: float = 1.0, *, split: bool = False) -> Extracted
             "The mesh is a surface in space, with no tetrahedra. Mesh the volume (and put it in a "
             "physical group if there are any), or move a plane domain into the xy-plane."
         )
+    if tdim == 2 and found[1][1].max(initial=0) > OFFSET:
+        segments = _with_compound_curves(x, cells[:, :3], Elements(found[1][0][:, :2], found[1][1]))
+        found[1] = segments.vertices, segments.entity
     number = np.full(len(x), -1, dtype=np.int64)
     number[used] = np.arange(len(used))
     elements = []
@@ -130,12 +137,29 @@ def extract(model: Any, scale: float = 1.0, *, split: bool = False) -> Extracted
     return Extracted(x[used, :tdim], elements, group_of, names, curved)
 
 
-def _groups(model: Any, tdim: int) -> tuple[list[dict[int, int]], dict[str, PhysicalGroup]]:
-    members = {
-        (dim, tag): model.getEntitiesForPhysicalGroup(dim, tag).tolist()
-        for dim, tag in model.getPhysicalGroups()
-        if dim <= tdim
-    }
+def _with_compound_curves(x: Array, cells: Array, segments: Elements) -> Elements:
+    """The segments, followed by the edges that the unused ones of a compound curve stand for."""
+    nodes, owners = [segments.vertices], [segments.entity]
+    used = np.isin(segments.vertices, cells).all(1)
+    for compound in np.unique(segments.entity[~used & (segments.entity > OFFSET)]).tolist():
+        if compound - OFFSET in segments.entity:  # the members' own segments are there
+            continue
+        unused = np.unique(segments.vertices[segments.entity == compound], axis=0)
+        nodes.append(boundary_along(x, cells, unused))
+        owners.append(np.full(len(nodes[-1]), compound, dtype=np.int32))
+        if not len(nodes[-1]):
+            logger.warning(
+                "The segments of the compound curve %d are not edges of the cells, so its tag is "
+                "lost. Mesh without the compound, or read the .geo file with read_cad.",
+                compound,
+            )
+    return Elements(np.vstack(nodes), np.concatenate(owners))
+
+
+def _groups(
+    model: Any, tdim: int, groups: Groups
+) -> tuple[list[dict[int, int]], dict[str, PhysicalGroup]]:
+    members = {group: entities for group, entities in groups.items() if group[0] <= tdim}
     group_of: list[dict[int, int]] = [{} for _ in range(tdim + 1)]
     for (dim, tag), entities in sorted(members.items(), key=lambda item: len(item[1])):
         for entity in entities:

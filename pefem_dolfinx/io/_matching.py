@@ -3,10 +3,11 @@
 import numpy as np
 
 from .._boundary.facets import Facets
-from .._support.arrays import Array, place
+from .._support.arrays import Array, groups, norm, place
 from .._support.parallel import collective
 from ..geometry._recognise import distance
 from ._cad import Cad
+from ._extract import Extracted
 
 _FAR = 0.1  # of the facet's size; the check of the fit is stricter on curved faces
 
@@ -40,3 +41,14 @@ def match(facets: Facets, cad: Cad) -> Array:
                 "position and units: for a mesh in metres and CAD in millimetres, pass scale=0.001."
             )
     return labels
+
+
+def carries(cad: Cad, data: Extracted) -> bool:
+    """Whether the vertices of each facet lie on the face that it was meshed from."""
+    facets, shapes = data.elements[-2], cad.planes | cad.faces.shapes
+    for label, part in groups(facets.entity):
+        x = data.x[facets.vertices[part]].transpose(2, 0, 1)  # (gdim, facets, vertices)
+        off = distance(shapes[label], x.reshape(len(x), -1)).max()
+        if off > 1e-6 * norm(x[..., 0] - x[..., 1]).max():
+            return False
+    return True

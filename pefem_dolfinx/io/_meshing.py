@@ -4,13 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from ._compounds import OFFSET
+from ._edits import Edits, element_count
+
 _CELLS_PER_CUBE = {2: 2.3, 3: 4.6}  # how many cells gmsh puts in a square or cube of side h
 _PLAIN_CELLS = {
     "Mesh.ElementOrder": 1,
     "Mesh.RecombineAll": 0,
     "Mesh.Recombine3DAll": 0,
-    "Mesh.SubdivisionAlgorithm": 0,
 }
+_BARYCENTRIC = 3  # the one value of Mesh.SubdivisionAlgorithm that gives simplices
 
 
 def load(gmsh: Any, path: str, kind: str, label: str) -> int:
@@ -51,6 +54,14 @@ def _make_solid(gmsh: Any, kind: str, label: str) -> None:
     )
 
 
+def scaling_factor(gmsh: Any, label: str) -> float:
+    """The factor that a script asks for on the lengths of its saved mesh."""
+    factor = gmsh.option.getNumber("Mesh.ScalingFactor")
+    if not 0 < factor < np.inf:
+        raise ValueError(f"{label} sets Mesh.ScalingFactor to {factor:g}. Make it positive.")
+    return factor
+
+
 def _size_at_tips(model: Any) -> float:
     """A least cell size. Curvature is infinite at the tip of a cone, and gmsh would follow it."""
     sizes = []
@@ -67,11 +78,52 @@ def _extent(model: Any, dim: int, tag: int) -> float:
     return float(np.ptp(np.reshape(model.getBoundingBox(dim, tag), (2, 3)), axis=0).max())
 
 
-def generate(gmsh: Any, dim: int, h: float | None, max_cells: int) -> None:
-    """Mesh the model, unless that would give too many cells."""
-    model, option = gmsh.model, gmsh.option
+def generate(gmsh: Any, dim: int, h: float | None, max_cells: int, edits: Edits) -> None:
+    """Mesh the model, unless that would give too many cells or lose a script's edits."""
+    model = gmsh.model
+    if edits.unrepeatable:
+        if h is not None:
+            raise ValueError(
+                f"h asks for a new mesh, but the script gets its own with {edits.unrepeatable[0]}, "
+                "which cannot be done again. Leave h out, and set the sizes in the script."
+            )
+        if not element_count(model, dim):
+            _ask_for_simplices(gmsh.option)
+            model.mesh.generate(dim)
+    elif h is not None or not edits.commands or not _is_meshed(model, dim) or _size_at_tips(model):
+        refinements = edits.refinements(gmsh, dim)
+        _mesh_anew(gmsh, dim, h, max_cells, refinements)
+        edits.repeat(model, refinements)
+    _check_count(element_count(model, dim), max_cells)
+
+
+def _is_meshed(model: Any, dim: int) -> bool:
+    """Whether every part has cells. Those of a compound surface belong to its members."""
+    return all(element_count(model, dim, tag) for _, tag in model.getEntities(dim) if tag < OFFSET)
+
+
+def _ask_for_simplices(option: Any) -> None:
     for name, value in _PLAIN_CELLS.items():
         option.setNumber(name, value)
+    if option.getNumber("Mesh.SubdivisionAlgorithm") != _BARYCENTRIC:
+        option.setNumber("Mesh.SubdivisionAlgorithm", 0)
+
+
+def _check_count(cells: float, max_cells: int) -> None:
+    if cells > max_cells:
+        raise ValueError(
+            f"The mesh would have about {cells:.2g} cells, more than the limit of {max_cells}. "
+            "Use larger cells (h is in the units of the mesh; STEP and IGES files are read in "
+            "millimetres), or raise max_cells."
+        )
+
+
+def _mesh_anew(gmsh: Any, dim: int, h: float | None, max_cells: int, refinements: int) -> None:
+    """Mesh the model, unless it would have too many cells once it is refined so many times."""
+    model, option = gmsh.model, gmsh.option
+    _ask_for_simplices(option)
+    children = 2 ** (dim * refinements)
+    subdivided = dim + 1 if option.getNumber("Mesh.SubdivisionAlgorithm") else 1
     box = np.reshape(model.getBoundingBox(-1, -1), (2, 3))[:, :dim]
     if option.getNumber("Mesh.MeshSizeMin") == 0:
         option.setNumber("Mesh.MeshSizeMin", _size_at_tips(model))
@@ -83,15 +135,6 @@ def generate(gmsh: Any, dim: int, h: float | None, max_cells: int) -> None:
         measure = sum(abs(model.occ.getMass(*part)) for part in parts)
     else:
         measure = 0.5 * np.prod(box[1] - box[0])
-
-    def check(cells: float) -> None:
-        if cells > max_cells:
-            raise ValueError(
-                f"The mesh would have about {cells:.2g} cells, more than the limit of {max_cells}. "
-                "Use larger cells (h is in the units of the mesh; STEP and IGES files are read in "
-                "millimetres), or raise max_cells."
-            )
-
     size = option.getNumber("Mesh.MeshSizeMax")
     at_points = model.mesh.getSizes(model.getEntities(0))
     at_points = at_points[at_points > 0]
@@ -99,13 +142,14 @@ def generate(gmsh: Any, dim: int, h: float | None, max_cells: int) -> None:
         size = min(size, at_points.max())
     elif h is not None:  # or gmsh would keep to a tenth of the part's size
         option.setNumber("Mesh.MeshSizeFromPoints", 0)
-    per_cube = _CELLS_PER_CUBE[dim] * measure
-    check(per_cube / (size * option.getNumber("Mesh.MeshSizeFactor")) ** dim)
+    per_cube = _CELLS_PER_CUBE[dim] * measure * children * subdivided
+    _check_count(per_cube / (size * option.getNumber("Mesh.MeshSizeFactor")) ** dim, max_cells)
     model.mesh.clear()
     model.mesh.generate(1)
     # Sizes spread inward from the curves, so their longest segment bounds the cells' size.
     segments = model.mesh.getElementsByType(1)[0]
     if len(segments) and option.getNumber("Mesh.MeshSizeExtendFromBoundary") > 0:
-        check(per_cube / model.mesh.getElementQualities(segments, "volume").max() ** dim)
+        longest = model.mesh.getElementQualities(segments, "volume").max()
+        _check_count(per_cube / longest**dim, max_cells)
     model.mesh.generate(dim)
-    check(sum(map(len, model.mesh.getElements(dim)[1])))
+    _check_count(children * element_count(model, dim), max_cells)

@@ -11,13 +11,14 @@ from dolfinx import mesh
 from .._boundary.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData
 from .._boundary.true_boundary import Markings, TrueBoundary, tagged_facets
-from .._support.parallel import collective, on_root
-from ._cad import Cad, copy_cad, has_cad
+from .._support.parallel import collective, extent, on_root
+from .._support.reporting import warn
+from ._compounds import physical_groups
 from ._distribute import distribute
 from ._extract import Extracted, extract
-from ._files import FilePath, cad_format, clean_copy
+from ._files import FilePath, clean_copy
 from ._matching import match
-from ._meshing import generate, load
+from ._model import Part, Sizes, mesh_file, read_faces, with_faces
 from ._session import gmsh_session
 
 
@@ -36,11 +37,12 @@ def model_to_mesh(
         gdim: As in DOLFINx. A mesh in the xy-plane always gives a 2D mesh.
         partitioner: As in DOLFINx. By default there are no ghost cells.
     """
-    data = cad = None
+    part = None
     with collective(comm):
         if comm.rank == _checked_rank(rank, comm):
-            data, cad = _with_cad(model, _checked_dimension(extract(model), gdim), 1.0)
-    return distribute(comm, rank, data, cad, partitioner, meshed_from=True)
+            data = _checked_dimension(extract(model), gdim)
+            part = with_faces(model, data, physical_groups(model), 1.0)
+    return _distribute_part(comm, rank, part, partitioner)
 
 
 def read_cad(
@@ -65,27 +67,19 @@ def read_cad(
             for, or else a tenth of the part's size.
         cells_per_turn: How many cells go around a full circle, or 0 to ignore curvature.
         scale: A factor on all lengths. STEP and IGES files are read in millimetres, whatever their
-            own unit, so 0.001 gives a mesh in metres.
+            own unit, so 0.001 gives a mesh in metres. It multiplies a ``.geo`` file's
+            ``Mesh.ScalingFactor``.
         max_cells: Sizes that would give more cells are refused.
         partitioner: As for ``dolfinx.mesh.create_mesh``. By default there are no ghost cells.
     """
-    data = cad = None
+    part = None
     with collective(comm):
         _check_positive(h=1 if h is None else h, scale=scale, max_cells=max_cells)
         if cells_per_turn < 0:
             raise ValueError(f"cells_per_turn must be zero or more, not {cells_per_turn}.")
         if comm.rank == 0:
-            kind, label = cad_format(path), Path(path).name
-            with clean_copy(path, kind) as copy, gmsh_session(label) as gmsh:
-                gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", cells_per_turn)
-                # The built-in kernel's curvature is noisy; gmsh would chase the noise for minutes.
-                gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-4)
-                dim = load(gmsh, copy, kind, label)
-                generate(gmsh, dim, None if h is None else h / scale, max_cells)
-                data, cad = _with_cad(gmsh.model, extract(gmsh.model, scale, split=True), scale)
-                if data.x.shape[1] != dim:
-                    raise RuntimeError(f"gmsh could not fill {label} with cells. Try a smaller h.")
-    return distribute(comm, 0, data, cad, partitioner, meshed_from=True)
+            part = mesh_file(path, Sizes(h, cells_per_turn, scale, max_cells))
+    return _distribute_part(comm, 0, part, partitioner)
 
 
 def read_from_msh(
@@ -118,7 +112,10 @@ def read_from_msh(
             with clean_copy(path, "msh") as copy, gmsh_session(Path(path).name) as gmsh:
                 gmsh.merge(copy)
                 data = _checked_dimension(extract(gmsh.model), gdim)
-            faces = None if cad is None else _read_faces(cad, data.x.shape[1], scale)
+            if cad is not None:
+                _check_positive(scale=scale)
+                size = float(np.linalg.norm(np.ptp(data.x, axis=0)))
+                faces = read_faces(cad, data.x.shape[1], scale, size)
     return distribute(comm, rank, data, faces, partitioner, meshed_from=False)
 
 
@@ -136,28 +133,23 @@ def boundary_from_cad(
         scale: The factor that takes the CAD file's lengths to the mesh's.
     """
     facets = tagged_facets(msh, facet_tags)[0]
-    cad = on_root(msh.comm, lambda: _read_faces(path, facets.tdim, scale))
+    _check_positive(scale=scale)
+    size = extent(msh.comm, msh.geometry.x)
+    cad = on_root(msh.comm, lambda: read_faces(path, facets.tdim, scale, size))
     eta = ProjectedMap(facets, cad.faces, match(facets, cad))
     return TrueBoundary._of(eta, Markings(facet_tags))
 
 
-def _with_cad(model: Any, data: Extracted, scale: float) -> tuple[Extracted, Cad | None]:
-    dim = data.x.shape[1]
-    tags = np.unique(data.elements[dim - 1].entity).tolist()
-    return data, copy_cad(model, dim, tags, scale) if has_cad(model, dim, tags) else None
-
-
-def _read_faces(path: FilePath, dim: int, scale: float) -> Cad:
-    _check_positive(scale=scale)
-    kind, label = cad_format(path), Path(path).name
-    with clean_copy(path, kind) as copy, gmsh_session(label) as gmsh:
-        found = load(gmsh, copy, kind, label)
-        tags = [tag for _, tag in gmsh.model.getEntities(dim - 1)]
-        if found != dim or not has_cad(gmsh.model, dim, tags):
-            raise ValueError(
-                f"{label} holds no {dim}D part. Give the CAD file of this {dim}D mesh."
-            )
-        return copy_cad(gmsh.model, dim, tags, scale)
+def _distribute_part(comm: MPI.Comm, root: int, part: Part | None, partitioner: Any) -> MeshData:
+    """Collective. ``part`` counts on ``root`` only."""
+    if faces := comm.bcast(part and part.straddled, root=root):
+        warn(
+            f"The facets of a compound straddle the faces {faces}, which differ in shape or "
+            "physical group. The boundary is only approximate along their seams. Mesh without "
+            "the compound."
+        )
+    data, cad = (part.data, part.cad) if part else (None, None)
+    return distribute(comm, root, data, cad, partitioner, meshed_from=True)
 
 
 def _checked_dimension(data: Extracted, gdim: int) -> Extracted:
