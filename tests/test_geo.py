@@ -201,7 +201,7 @@ def test_compounds_keep_their_tags_and_their_shape(name, folder):
     text, exact = COMPOUNDS[name]
     data = read(folder, text)
     assert volume(data) == pytest.approx(AREA, rel=1e-8)
-    assert {tag: area(data, tag) for tag in exact} == pytest.approx(exact, rel=1e-8)
+    assert {tag: area(data, tag) for tag in exact} == pytest.approx(exact, rel=1e-10)
 
 
 @pytest.mark.parametrize("name", ["arcs of a compound surface", "one cylinder"])

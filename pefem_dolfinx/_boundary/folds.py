@@ -15,7 +15,7 @@ from .maps import ProjectedMap
 
 _HARMLESS = 1e-10  # inverted cells may make up this share of the volume: round-off flips flat ones
 _OFF_CENTRE = np.array([0.371, 0.613, 0.283])  # a place in a box that no symmetry singles out
-_CELLS_AT_ONCE = 8192
+_CELLS_AT_ONCE = 2048
 
 
 def check_cells(facets: Facets) -> None:
@@ -59,8 +59,8 @@ def _sum_of_determinants(msh: mesh.Mesh) -> float:
     nodes, x = _owned_cells(msh), np.ascontiguousarray(msh.geometry.x[:, : msh.topology.dim].T)
     result = 0.0
     for part in chunks(len(nodes), _CELLS_AT_ONCE):
-        first, *others = (x.take(column, axis=1) for column in nodes[part].T)
-        edges = np.array(others) - first  # (tdim, gdim, cells)
+        corners = x.take(np.ascontiguousarray(nodes[part].T, dtype=np.intp), axis=1)
+        edges = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)  # (tdim, gdim, cells)
         result += np.abs(dot(edges[0], perpendicular(edges[1:]))).sum()
     return result
 

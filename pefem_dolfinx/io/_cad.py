@@ -26,11 +26,19 @@ class Cad:
         faces: The curved faces, and the curves where faces meet.
         planes: The flat faces.
         boxes: The corners of the box around each face, ``(2, 3)``.
+        face_of: The face of each entity: itself, or the first member of a compound of one shape.
     """
 
     faces: Faces
     planes: dict[int, Shape]
     boxes: dict[int, Array]
+    face_of: dict[int, int]
+
+    def labels(self, entities: Array) -> Array:
+        """The faces of some entities."""
+        distinct, position = np.unique(entities, return_inverse=True)
+        faces = [self.face_of.get(entity, entity) for entity in distinct.tolist()]
+        return np.array(faces, dtype=np.int64)[position]
 
 
 def has_cad(model: Any, dim: int, tags: list[int]) -> bool:
@@ -56,23 +64,23 @@ def have_one_shape(model: Any, dim: int, tags: list[int]) -> bool:
     return True
 
 
-def copy_cad(model: Any, dim: int, tags: dict[int, int], scale: float = 1.0) -> Cad:
+def copy_cad(model: Any, dim: int, face_of: dict[int, int], scale: float = 1.0) -> Cad:
     """Copy some faces of a model of dimension ``dim``, with lengths multiplied by ``scale``.
 
-    ``tags`` gives for each label the entity that has its shape. They differ for a compound curve.
+    ``face_of`` gives for each entity the one that has its shape, and whose number is its label.
     """
     shapes: dict[int, Shape] = {}
     planes: dict[int, Shape] = {}
     boxes = {}
     sides: dict[int, list[int]] = {}
     with Progress("Copying the CAD faces") as progress:
-        for i, (tag, source) in enumerate(tags.items()):
-            shape = _face(model, dim, source, scale)
+        for i, (entity, tag) in enumerate(face_of.items()):
+            shape = _face(model, dim, tag, scale)
             (planes if isinstance(shape, Plane) else shapes)[tag] = shape
             boxes[tag] = scale * np.reshape(model.getBoundingBox(dim - 1, tag), (2, 3))
-            for curve in model.getAdjacencies(2, tag)[1].tolist() if dim == 3 else ():
+            for curve in model.getAdjacencies(2, entity)[1].tolist() if dim == 3 else ():
                 sides.setdefault(abs(curve), []).append(tag)
-            progress.update(f"{i + 1} of {len(tags)}")
+            progress.update(f"{i + 1} of {len(face_of)}")
         curves: dict[tuple[int, int], list[Shape]] = {}
         for tag, faces in sides.items():
             pairs = [p for p in combinations(sorted(set(faces)), 2) if shapes.keys() & set(p)]
@@ -80,7 +88,7 @@ def copy_cad(model: Any, dim: int, tags: dict[int, int], scale: float = 1.0) -> 
                 chart = Chart(_parametrisation(model, dim, 1, tag, scale), 1)
                 for pair in pairs:
                     curves.setdefault(pair, []).append(Parametric(chart, "CAD edge", _OVERHANG))
-    return Cad(Faces(shapes, curves, _SLACK), planes, boxes)
+    return Cad(Faces(shapes, curves, _SLACK), planes, boxes, face_of)
 
 
 def _face(model: Any, dim: int, tag: int, scale: float) -> Shape:

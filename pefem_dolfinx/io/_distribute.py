@@ -71,7 +71,8 @@ def distribute(
         if cad is None:
             eta = _curved_surface(facets, labels, data, degree, root)
         else:
-            eta = ProjectedMap(facets, cad.faces, labels if meshed_from else match(facets, cad))
+            labels = cad.labels(labels) if meshed_from else match(facets, cad)
+            eta = ProjectedMap(facets, cad.faces, labels)
         boundary = TrueBoundary._of(eta, markings)
     return MeshData(msh, physical_groups=mine.names, boundary=boundary, **tags)
 

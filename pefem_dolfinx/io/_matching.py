@@ -46,7 +46,7 @@ def match(facets: Facets, cad: Cad) -> Array:
 def carries(cad: Cad, data: Extracted) -> bool:
     """Whether the vertices of each facet lie on the face that it was meshed from."""
     facets, shapes = data.elements[-2], cad.planes | cad.faces.shapes
-    for label, part in groups(facets.entity):
+    for label, part in groups(cad.labels(facets.entity)):
         x = data.x[facets.vertices[part]].transpose(2, 0, 1)  # (gdim, facets, vertices)
         off = distance(shapes[label], x.reshape(len(x), -1)).max()
         if off > 1e-6 * norm(x[..., 0] - x[..., 1]).max():

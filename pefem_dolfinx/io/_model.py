@@ -40,18 +40,18 @@ def with_faces(model: Any, data: Extracted, groups: Groups, scale: float) -> Par
     """Copy the faces that the facets of a model's mesh belong to."""
     dim = data.x.shape[1]
     tags = np.unique(data.elements[dim - 1].entity).tolist()
-    source, straddled = {tag: tag for tag in tags}, []
+    face_of, straddled = {tag: tag for tag in tags}, []
     for compound, members in compounds(model, dim - 1).items():
-        if not source.keys() & ([compound] if dim == 2 else members):  # the mesh does without it
+        if not face_of.keys() & ([compound] if dim == 2 else members):  # the mesh does without it
             continue
         if not (
             in_the_same_groups(groups, dim - 1, members) and have_one_shape(model, dim, members)
         ):
             straddled += members
-        elif compound in source:
-            source[compound] = members[0]
-    known = has_cad(model, dim, list(source.values()))
-    return Part(data, copy_cad(model, dim, source, scale) if known else None, straddled)
+        else:
+            face_of |= dict.fromkeys(face_of.keys() & [compound, *members], members[0])
+    known = has_cad(model, dim, list(face_of.values()))
+    return Part(data, copy_cad(model, dim, face_of, scale) if known else None, straddled)
 
 
 def mesh_file(path: FilePath, sizes: Sizes) -> Part:
