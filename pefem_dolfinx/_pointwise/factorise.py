@@ -6,6 +6,7 @@ b. The expression is walked once for each component and each value of its indice
 coefficients are recorded as a graph of scalar operations in which equal nodes are shared.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ class Jet(NamedTuple):
 
     number: int  # 0 for the test function, 1 for the trial function
     component: int  # position in the flattened value
-    derivative: tuple[int, ...]  # the axes, sorted; empty for the value
+    derivative: tuple[int, ...]  # the axes; empty for the value
 
 
 Key = tuple[Jet, ...]
@@ -30,13 +31,13 @@ LITERAL, TERMINAL = "literal", "terminal"
 
 
 class Graph:
-    """Scalar operations in an order in which they can be run."""
+    """Scalar operations in an order in which they can be run. It may continue earlier ``nodes``."""
 
-    def __init__(self) -> None:
-        self.nodes: list[tuple[Any, ...]] = []
-        self._numbers: dict[tuple[Any, ...], int] = {}
+    def __init__(self, nodes: Sequence[tuple[Any, ...]] = ()) -> None:
+        self.nodes = list(nodes)
+        self._numbers = {node: number for number, node in enumerate(nodes)}
         self._seen: dict[tuple[Any, ...], Factors] = {}
-        self._zero, self._one = self._node(LITERAL, 0.0), self._node(LITERAL, 1.0)
+        self._zero, self._one = self.node(LITERAL, 0.0), self.node(LITERAL, 1.0)
 
     def factors(self, e: c.Expr, component: Component, indices: dict[int, int]) -> Factors:
         """Factorise one component of ``e``, with its free indices set to ``indices``."""
@@ -67,7 +68,7 @@ class Graph:
             case c.IndexSum():
                 index = operands[1][0].count()
                 values = (indices | {index: i} for i in range(e.dimension()))
-                return self._sum([self.factors(operands[0], component, at) for at in values])
+                return self.sum([self.factors(operands[0], component, at) for at in values])
         if type(e) not in OPERATIONS:
             raise NotImplementedError(
                 f"The UFL operator {type(e).__name__} cannot be evaluated on the true boundary. "
@@ -89,22 +90,22 @@ class Graph:
             case c.Zero():
                 return {}
             case c.ScalarValue():
-                return {(): self._node(LITERAL, e.value() * 1.0)}
+                return {(): self.node(LITERAL, e.value() * 1.0)}
             case c.Identity() | c.PermutationSymbol():
                 return self._terminal(e[component], ())
         flat = int(np.ravel_multi_index(component, e.ufl_shape)) if component else 0
         if isinstance(e, c.Argument):
             return {(Jet(e.number(), flat, derivative),): self._one}
-        return {(): self._node(TERMINAL, e, flat, derivative)}
+        return {(): self.node(TERMINAL, e, flat, derivative)}
 
     def _operator(self, kind: type, parts: list[Factors]) -> Factors:
         """Apply an operator, which must be linear in the operands that hold arguments."""
         if kind is c.Sum:
-            return self._sum(parts)
+            return self.sum(parts)
         if kind is c.Product:
-            return self._sum(
+            return self.sum(
                 [
-                    {tuple(sorted(key + other)): self._product(a, b)}
+                    {tuple(sorted(key + other)): self.product(a, b)}
                     for key, a in parts[0].items()
                     for other, b in parts[1].items()
                 ]
@@ -117,25 +118,28 @@ class Graph:
             )
         keys = dict.fromkeys(key for i in linear for key in parts[i]) if linear else [()]
         return {
-            key: self._node(
+            key: self.node(
                 kind, *(p.get(key if i in linear else (), self._zero) for i, p in enumerate(parts))
             )
             for key in keys
         }
 
-    def _sum(self, parts: list[Factors]) -> Factors:
+    def sum(self, parts: list[Factors]) -> Factors:
+        """Add up coefficients, key by key."""
         result: Factors = {}
         for part in parts:
             for key, node in part.items():
-                result[key] = self._node(c.Sum, result[key], node) if key in result else node
+                result[key] = self.node(c.Sum, result[key], node) if key in result else node
         return result
 
-    def _product(self, a: int, b: int) -> int:
+    def product(self, a: int, b: int) -> int:
+        """The node of a product."""
         if self._one in (a, b):
             return a if b == self._one else b
-        return self._node(c.Product, min(a, b), max(a, b))
+        return self.node(c.Product, min(a, b), max(a, b))
 
-    def _node(self, *node: Any) -> int:
+    def node(self, *node: Any) -> int:
+        """The number of an operation and its operands, which are added if they are new."""
         if node[0] is c.Conj and node[1] == self._one:
             return self._one
         if node not in self._numbers:

@@ -12,6 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from .factorise import LITERAL, TERMINAL, Graph, Jet, Key
 from .operations import OPERATIONS
+from .strong import strong_residual
 
 __all__ = ["Jet", "Key", "Program", "Terminals"]
 
@@ -67,6 +68,11 @@ class Program:
         """The program for the outputs whose name is ``wanted``."""
         return Program(self._nodes, {k: node for k, node in self.outputs.items() if wanted(k)})
 
+    def strong_residual(self) -> "Program":
+        """For the integrand ``σ:∇v + s·v``, the program of ``(s − div σ)·v``."""
+        graph = Graph(self._nodes)
+        return Program(graph.nodes, strong_residual(graph, self.outputs))
+
     def __call__(self, terminals: Terminals) -> dict[Any, Any]:
         """The outputs: numbers, or arrays that broadcast against the points."""
         values: dict[int, Any] = {}
@@ -77,8 +83,8 @@ class Program:
                     values[number] = operands[0]
                 elif kind == TERMINAL:
                     values[number] = terminals(*operands)
-                else:
-                    values[number] = OPERATIONS[kind](*(values[i] for i in operands))
+                else:  # a UFL operator, or an operation that is its own function
+                    values[number] = OPERATIONS.get(kind, kind)(*(values[i] for i in operands))
                 for i in last_used:
                     del values[i]
         return {name: values[node] for name, node in self.outputs.items()}
