@@ -6,9 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._support.arrays import Array, chunks, dot, norm, place
+from .._support.arrays import Array, adjugate, chunks, dot, norm, place
 from .._support.parallel import collective, extent, total
 from .._support.reporting import warn
+from .facets import Facets
 from .maps import BoundaryMap, ProjectedMap
 
 # docs/geometry.md gives the experiment behind the limits of a coarse mesh.
@@ -27,11 +28,22 @@ class Fit(NamedTuple):
         gap: The distance from the facet's plane to the true boundary, in heights of its cell.
         angle: The angle between n and n_h, in degrees.
         where: The point of the true boundary with the largest gap, ``(gdim, n)``.
+        depth: The gap where the boundary cuts into the cell, or zero.
+        slide: How far η is from ξ along the facet, in the facet's barycentric coordinates.
+        largest: The largest gap on any rank, and its place.
     """
 
     gap: Array
     angle: Array
     where: Array
+    depth: Array
+    slide: Array
+    largest: tuple[float, Array]
+
+    @property
+    def reach(self) -> Array:
+        """How far a cell's polynomial is taken. It bears twice as much outside as inside."""
+        return np.max([self.depth, self.gap / 2, self.slide / 2], axis=0)
 
 
 def diagnose(eta: BoundaryMap) -> Fit:
@@ -42,19 +54,23 @@ def diagnose(eta: BoundaryMap) -> Fit:
     with collective(comm):
         points, n = eta.at(everywhere, s)
     xi = facets.xi(everywhere, s)
-    gaps = np.abs(dot(points - xi, facets.n_h[..., None]))
+    outward = dot(points - xi, facets.n_h[..., None]) / facets.height[:, None]
+    gaps, where = np.abs(outward).max(1), points[:, everywhere, np.abs(outward).argmax(1)]
     # In 3D the vertices are left out, since one may be the tip of a cone.
     cosine = dot(n, facets.n_h[..., None])[:, 3 * (fdim - 1) :].min(1)
     fit = Fit(
-        gaps.max(1) / facets.height,
+        gaps,
         np.degrees(np.arccos(np.clip(cosine, -1, 1))),
-        points[:, everywhere, gaps.argmax(1)],
+        where,
+        (-outward).max(1, initial=0.0),
+        _slide(facets, points - xi),
+        worst(comm, gaps, where),
     )
     if isinstance(eta, ProjectedMap):
         _check_vertices(eta, norm(points - xi)[:, : fdim + 1], n)
         with collective(comm):
             _check_continuity(eta, xi, points, n)
-    gap, gap_place = worst(comm, fit.gap, fit.where)
+    gap, gap_place = fit.largest
     angle, angle_place = worst(comm, fit.angle, fit.where)
     if angle > _SQUARE_ON:
         raise ValueError(
@@ -75,6 +91,13 @@ def diagnose(eta: BoundaryMap) -> Fit:
             "boundary.report() shows where."
         )
     return fit
+
+
+def _slide(facets: Facets, d: Array) -> Array:
+    """:attr:`Fit.slide`, from η − ξ of shape ``(gdim, facets, points)``."""
+    dual = adjugate(np.array([*facets.edges, facets.n_h]))
+    along = np.einsum("rxf,xfp->rfp", dual[:-1] / dot(dual[-1], facets.n_h), d)
+    return np.maximum(np.abs(along).max(0), np.abs(along.sum(0))).max(1)
 
 
 def worst(comm: MPI.Comm, values: Array, where: Array) -> tuple[float, Array]:

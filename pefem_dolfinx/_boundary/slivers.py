@@ -39,6 +39,7 @@ class Slivers:
     Attributes:
         order: The degree that matters on each facet, which quadrature has to add.
         gap: A bound for ``|η − ξ|`` on each facet.
+        depths: How far η is behind each facet's plane, and how far in front: ``(2, facets)``.
         error: An estimate of the interpolation error on each facet.
     """
 
@@ -47,6 +48,7 @@ class Slivers:
         self._fdim = fdim = facets.tdim - 1
         self.order = np.zeros(len(facets), dtype=np.int64)
         self.gap, self.error = np.zeros(len(facets)), np.zeros(len(facets))
+        self.depths = np.zeros((2, len(facets)))
         self._degree = np.zeros(len(facets), dtype=np.int64)
         self._row = np.zeros(len(facets), dtype=np.int64)
         self._coefficients: dict[int, Array] = {}
@@ -67,6 +69,8 @@ class Slivers:
                 matters = sizes > tolerance[index, None]
                 self.order[index] = (matters * np.arange(degree + 1)).max(1)
                 self.gap[index], self.error[index] = 1.1 * norm(d).max(1), 30 * sizes[:, -1]
+                height = dot(d, facets.n_h[:, index, None])
+                self.depths[:, index] = (-height).max(1, initial=0.0), height.max(1, initial=0.0)
             self._degree[todo], self._row[todo] = degree, np.arange(len(todo))
             todo = todo[self.order[todo] == degree]
         # The powers of a low-degree bulge need quadrature too, until they have decayed.

@@ -59,6 +59,13 @@ class Field:
         """The nodes on the closure of each facet, ``(tdim + 1, n)``. None for a DG element."""
         return np.array(self.element.entity_closure_dofs[self.tdim - 1], dtype=np.int64)
 
+    @property
+    def trace_nodes(self) -> Array:
+        """The nodes whose functions are not zero on each facet. For a DG element, all."""
+        if self.facet_nodes.size:
+            return self.facet_nodes
+        return np.tile(np.arange(self.element.dim), (self.tdim + 1, 1))
+
     def cell_dofs(self, nodes: Any, slot: int) -> Any:
         """The positions within a cell of one slot of some nodes."""
         return self.offset + nodes * self.width + slot
@@ -92,8 +99,8 @@ def _derivatives(field: Field, order: int) -> Array:
 
 @cache
 def _traces(field: Field, points: bytes, whole_cell: bool) -> tuple[Array, Array]:
-    tdim, nodes = field.tdim, field.facet_nodes
-    if whole_cell or not nodes.size:
+    tdim, nodes = field.tdim, field.trace_nodes
+    if whole_cell:
         nodes = np.tile(np.arange(field.element.dim), (tdim + 1, 1))
     lam = simplex.barycentric(np.frombuffer(points).reshape(-1, tdim - 1))
     tables = []
@@ -167,3 +174,10 @@ def dofs(V: fem.FunctionSpace, cells: Array, positions: Array) -> Array:
     """The entries of a function's array for positions ``(cells or 1, n)`` within the cells."""
     bs = V.dofmap.bs
     return V.dofmap.list[cells[:, None], positions // bs].astype(np.int64) * bs + positions % bs
+
+
+def global_dofs(V: fem.FunctionSpace, entries: Array) -> Array:
+    """Entries of a function's array, in the numbering that all ranks share."""
+    bs = V.dofmap.index_map_bs
+    blocks = V.dofmap.index_map.local_to_global((entries.ravel() // bs).astype(np.int32))
+    return blocks.reshape(entries.shape) * bs + entries % bs

@@ -72,11 +72,17 @@ class CellPoints:
 
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Any:
         """A derivative of one component of ``E u``, ``(cells, points)``."""
+        degree = field_of(u.ufl_element(), component).degree
+        if len(derivative) > degree:
+            return 0.0
+        modal = self.polynomial(u, component, derivative)
+        return np.einsum("fm,mfp->fp", modal, self.table(degree)[: modal.shape[1]])
+
+    def polynomial(self, u: fem.Function, component: int, derivative: tuple[int, ...]) -> Array:
+        """That derivative as coefficients of each cell's modes, ``(cells, modes)``."""
         V = u.function_space
         field = field_of(V.ufl_element(), component)
         reference = field.derivatives(len(derivative))
-        if not reference.size:
-            return 0.0
         positions = field.cell_dofs(np.arange(field.element.dim), field.slots[component])
         values = u.x.array[dofs(V, self.cells, positions[None])]
         chain = reduce(
@@ -84,8 +90,7 @@ class CellPoints:
             derivative,
             np.ones((len(self.cells), 1)),
         )
-        modal = np.einsum("fr,rfm->fm", chain, values @ reference.transpose(0, 2, 1))
-        return np.einsum("fm,mfp->fp", modal, self.table(field.degree)[: modal.shape[1]])
+        return np.einsum("fr,rfm->fm", chain, values @ reference.transpose(0, 2, 1))
 
     def __call__(self, terminal: Any, component: int, derivative: tuple[int, ...]) -> Any:
         """The values of a UFL terminal, broadcastable to ``(cells, points)``."""

@@ -1,0 +1,117 @@
+"""The fit ``P``: the polynomial that is closest in L2 over a cell and its face neighbours.
+
+It extrapolates far more gently than the cell's own polynomial. The value is fitted with degree
+``k`` and each first derivative on its own with degree ``k − 1``, so a divergence or a shear strain
+that is small in each cell is small in the fit too. Higher derivatives are those of these fits.
+"""
+
+import numpy as np
+from dolfinx import mesh
+
+from .._support import simplex
+from .._support.arrays import Array, chunks
+from .fields import Field
+from .patches import Patches
+
+_CELLS_AT_ONCE = 256
+
+
+class PatchFit:
+    """``P`` of one degree on some patches. Only construction is collective.
+
+    Polynomials are coefficients of a cell's orthonormal modes.
+
+    Args:
+        msh: The mesh.
+        patches: The patches.
+        degree: The degree of the fit.
+        own: The weight of each patch's own cell. That of its neighbours is one.
+    """
+
+    def __init__(self, msh: mesh.Mesh, patches: Patches, degree: int, own: Array) -> None:
+        self.patches, self.degree = patches, degree
+        self._tdim = tdim = msh.topology.dim
+        x, nodes = msh.geometry.x[:, :tdim], msh.geometry.dofmaps[0]
+        vertices = patches.gather(lambda cells: x[nodes[cells]])  # (patches, slots, tdim + 1, gdim)
+        J = (vertices[:, :, 1:] - vertices[:, :, :1]).swapaxes(2, 3)
+        self._K = np.linalg.inv(J)
+        volume = np.abs(np.linalg.det(J)) * patches.filled
+        volume[:, 0] *= own
+        weight = np.sqrt(volume / volume.sum(1, keepdims=True))
+        # For values and for derivatives: (patches, slots, modes of the fit, modes of the slot).
+        sizes = [simplex.dimension(tdim, degree - order) for order in (0, 1)]
+        self._matrices = [np.empty((*weight.shape, size, size)) for size in sizes]
+        for part in chunks(len(weight), _CELLS_AT_ONCE):
+            basis = _patch_basis(vertices[part], weight[part], degree)
+            for matrix, size in zip(self._matrices, sizes, strict=True):
+                matrix[part] = _least_squares(basis[:, :, :size, :size], weight[part])
+
+    def of_basis(self, field: Field, rows: Array, derivative: tuple[int, ...]) -> Array:
+        """A derivative of ``P`` of each basis function: ``(rows, modes, slots · nodes)``."""
+        reference = field.derivatives(min(len(derivative), 1))
+        modal = self._fitted(rows, reference[:, None, None], derivative)
+        return modal.swapaxes(1, 2).reshape(len(rows), modal.shape[2], -1)
+
+    def of_values(
+        self, field: Field, rows: Array, derivative: tuple[int, ...], values: Array
+    ) -> Array:
+        """The same, ``(rows, modes)``, of a function with ``values`` ``(rows, slots, nodes)``."""
+        reference = field.derivatives(min(len(derivative), 1))
+        modal = values @ reference.swapaxes(1, 2)[:, None]
+        return self._fitted(rows, modal[..., None], derivative).sum(1)[..., 0]
+
+    def _fitted(self, rows: Array, reference: Array, derivative: tuple[int, ...]) -> Array:
+        """Each slot's share of the fit, ``(rows, slots, modes, columns)``.
+
+        Args:
+            rows: The patches.
+            reference: The polynomials to fit, or their derivatives along the reference axes,
+                broadcastable to ``(1 or tdim, rows, slots, modes, columns)``.
+            derivative: The first axis is taken before the fit, and the others after it.
+        """
+        matrix, K = self._matrices[bool(derivative)][rows], self._K[rows]
+        reference = reference[..., : matrix.shape[3], :]
+        if not derivative:
+            return matrix @ reference[0]
+        slopes = np.moveaxis(K[..., derivative[0]], 2, 0)[..., None, None]
+        modal = matrix @ (slopes * reference).sum(0)
+        D = simplex.differentiation(self._tdim, self.degree)
+        for order, axis in enumerate(derivative[1:], start=2):
+            size = simplex.dimension(self._tdim, self.degree - order)
+            along = np.einsum("fr,rmn->fnm", K[:, 0, :, axis], D[:, : modal.shape[2], :size])
+            modal = along[:, None] @ modal
+        return modal
+
+
+def _patch_basis(vertices: Array, weight: Array, degree: int) -> Array:
+    """A basis of each patch in the modes of each slot: ``(patches, slots, modes, basis)``.
+
+    It is orthonormal on a simplex that has the patch's centre and second moments, so a thin cell
+    among thick ones costs no digits.
+    """
+    tdim = vertices.shape[3]
+    centre, spread = _moments(vertices, weight**2)
+    corners = np.vstack([np.zeros(tdim), np.eye(tdim)])
+    unit_centre, unit_spread = _moments(corners[None, None], np.ones((1, 1)))
+    frame = unit_spread @ np.linalg.inv(spread)
+    X = (vertices - centre[:, None, None]) @ frame.swapaxes(1, 2)[:, None] + unit_centre
+    points = simplex.barycentric(simplex.lattice(tdim, degree)) @ X
+    values = simplex.modes(points.reshape(-1, tdim), degree).reshape(-1, *points.shape[:3])
+    return np.moveaxis(values @ simplex.interpolator(tdim, degree), 0, 3)
+
+
+def _moments(vertices: Array, share: Array) -> tuple[Array, Array]:
+    """The centre of each patch, and the Cholesky factor of its covariance up to a constant."""
+    centre = np.einsum("fs,fsx->fx", share, vertices.mean(2))
+    r = vertices - centre[:, None, None]
+    r = np.concatenate([r, r.sum(2, keepdims=True)], axis=2)  # ∫ x xᵀ over a simplex
+    return centre, np.linalg.cholesky(np.einsum("fs,fsvx,fsvy->fxy", share, r, r))
+
+
+def _least_squares(basis: Array, weight: Array) -> Array:
+    """The fit in the modes of the first slot, from the modes of each: as ``basis`` in shape."""
+    count, slots, size, _ = basis.shape
+    scale = weight[:, :, None, None]
+    Q, R = np.linalg.qr((scale * basis).reshape(count, slots * size, size))
+    first = basis[:, 0] @ np.linalg.inv(R)
+    return first[:, None] @ (scale * Q.reshape(basis.shape)).swapaxes(2, 3)
