@@ -24,13 +24,16 @@ typedef struct
   const product *products;
   int64_t num_products;
 
-  const double *test;        /* [local facet][q][row][i] */
+  const double *test;        /* [local facet][q][row][i], or with test_by_facet [facet][q][row][i] */
   const int64_t *test_nodes; /* [local facet][i] */
-  int64_t num_test, test_offset, test_stride;
+  int64_t test_by_facet, num_test, test_offset, test_stride;
   const double *test_scale; /* [facet][i], or NULL */
+  const double *test_mix;   /* [facet][n][i], or NULL: node n of the cell gets this combination */
+  int64_t num_mixed;
 
-  const double *trial; /* [reference derivative][m][j]; NULL for a vector */
-  int64_t num_modes, num_trial, trial_offset, trial_stride;
+  /* [reference derivative][m][j], or with trial_by_facet [facet][m][j]; NULL for a vector */
+  const double *trial;
+  int64_t trial_by_facet, num_modes, num_trial, trial_offset, trial_stride;
   int64_t order, axes; /* the derivative; its axes are the digits of axes in base tdim */
 } group;
 
@@ -96,6 +99,16 @@ static inline void add(int64_t n, scalar a, const double *restrict x, scalar *re
     y[i] += a * x[i];
 }
 
+/* out[m] = sum_i factors[i] rows[i][m] */
+static inline void combine(int64_t ni, int64_t nm, const double *factors,
+                           const scalar *restrict rows, scalar *restrict out)
+{
+  memset(out, 0, nm * sizeof *out);
+  for (int64_t i = 0; i < ni; ++i)
+    for (int64_t m = 0; m < nm; ++m)
+      out[m] += factors[i] * rows[i * nm + m];
+}
+
 VECTORISED void pefem_facet(UFCX_ARGUMENTS)
 {
   const term *T = address_in(c);
@@ -113,7 +126,8 @@ VECTORISED void pefem_facet(UFCX_ARGUMENTS)
     const int64_t ni = g->num_test, nm = g->num_modes, nj = g->num_trial;
     const int64_t width = PADDED(nm);
     scalar *restrict z = T->work, *restrict y = z + rows * np, *restrict B = y + rows * nq * width;
-    scalar *restrict line = B + ni * width;
+    scalar *restrict mixed = B + ni * width, *restrict line = mixed + width;
+    const double *test = g->test + (g->test_by_facet ? f : local) * nq * rows * ni;
 
     /* z[row][p]: all that multiplies this row of the test table */
     unsigned used = 0;
@@ -137,7 +151,7 @@ VECTORISED void pefem_facet(UFCX_ARGUMENTS)
     for (int64_t row = 0; row < rows; ++row)
       for (int64_t q = 0; q < nq && used >> row & 1; ++q, ++nk)
       {
-        T->test_rows[nk] = g->test + ((local * nq + q) * rows + row) * ni;
+        T->test_rows[nk] = test + (q * rows + row) * ni;
         for (int64_t m = 0; m < width; m += LANES)
         {
           scalar sum[LANES] = {0};
@@ -151,20 +165,38 @@ VECTORISED void pefem_facet(UFCX_ARGUMENTS)
     multiply(ni, nk, width, T->test_rows, y, B);
 
     /* A[i][j] += sum_m B[i][m] basis[m][j] */
-    if (g->trial)
-      differentiate(g, T->K + f * T->tdim * T->tdim, T->tdim, basis);
-    else
+    const double *trial = g->trial_by_facet ? g->trial + f * nm * nj : basis;
+    if (!g->trial)
       *basis = 1;
-    for (int64_t i = 0; i < ni; ++i)
+    else if (!g->trial_by_facet)
+      differentiate(g, T->K + f * T->tdim * T->tdim, T->tdim, basis);
+    for (int64_t i = 0; i < (g->test_mix ? g->num_mixed : ni); ++i)
     {
       const double scale = g->test_scale ? g->test_scale[f * ni + i] : 1;
-      const int64_t dof = g->test_offset + g->test_nodes[local * ni + i] * g->test_stride;
+      const int64_t node = g->test_mix ? i : g->test_nodes[local * ni + i];
+      const int64_t dof = g->test_offset + node * g->test_stride;
+      const scalar *moments = g->test_mix ? mixed : B + i * width;
+      if (g->test_mix)
+        combine(ni, width, g->test_mix + (f * g->num_mixed + i) * ni, B, mixed);
       memset(line, 0, nj * sizeof *line);
       for (int64_t m = 0; m < nm; ++m)
-        add(nj, scale * B[i * width + m], basis + m * nj, line);
+        add(nj, scale * moments[m], trial + m * nj, line);
       for (int64_t j = 0; j < nj; ++j)
         A[dof * T->num_columns + g->trial_offset + j * g->trial_stride] += line[j];
     }
+  }
+}
+
+/* The same for all facets, each into a dense matrix of its own. It serves where the columns are
+   not those of one cell, which DOLFINx's assembler cannot place. */
+void pefem_facets(const term *T, const int32_t *local, int64_t size, scalar *A)
+{
+  scalar address = 0;
+  memcpy(&address, &T, sizeof T);
+  for (int64_t f = 0; f < T->num_facets; ++f)
+  {
+    const scalar position = f;
+    pefem_facet(A + f * size, &position, &address, NULL, local + f, NULL, NULL);
   }
 }
 

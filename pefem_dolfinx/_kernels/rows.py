@@ -5,6 +5,7 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
+import scipy.sparse
 from dolfinx import fem
 
 from .._support.arrays import Array, groups
@@ -19,25 +20,41 @@ def own_columns(A: PETSc.Mat) -> tuple[Array, Array, Array]:
     return A.getAttr(_ARRAYS) or A.getDiagonalBlock().getValuesCSR()
 
 
+def _merged(
+    starts: Array, columns: Array, extra: tuple[Array, Array], width: int
+) -> tuple[Array, Array]:
+    """A CSR pattern with further entries, given by row and column."""
+    shape = len(starts) - 1, width
+    pattern = scipy.sparse.csr_array((np.ones(len(columns), dtype=bool), columns, starts), shape)
+    pattern += scipy.sparse.csr_array((np.ones(len(extra[0]), dtype=bool), extra), shape)
+    return pattern.indptr.astype(INDEX), pattern.indices.astype(INDEX)
+
+
 class RowMatrix:
     """An AIJ matrix with an entry for each pair of dofs that share a cell. Collective.
 
     Each rank is sent the cells that touch its rows, and then builds those rows on its own.
 
+    Args:
+        V: The space.
+        extra: Further entries: their owned nodes, and the global numbers of their column nodes.
+
     Attributes:
         mat: The matrix.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
+    def __init__(self, V: fem.FunctionSpace, extra: tuple[Array, Array] | None = None) -> None:
         self._comm, index_map = V.mesh.comm, V.dofmap.index_map
         self._bs, self._rows = V.dofmap.index_map_bs, index_map.size_local
-        first = index_map.local_range[0]
+        self._first = index_map.local_range[0]
         numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
         cells = V.dofmap.list[: V.mesh.topology.index_map(V.mesh.topology.dim).size_local]
         self._sent = [np.zeros(0, dtype=np.int64)] * self._comm.size
         others = np.zeros(0, dtype=np.int64)
+        extra_rows, extra_columns = extra or (others, others)
         if self._comm.size > 1:
-            cells, others = self._with_neighbours(cells, numbers, index_map.owners, first)
+            cells, others = self._with_neighbours(cells, numbers, index_map.owners, extra_columns)
+        self._extra = extra_rows, self._renumbered(extra_columns, others)
         self._cells = np.ascontiguousarray(cells, dtype=np.int32)
         self._nodes = self._rows + len(others)
         self._starts = np.zeros(self._nodes + 2, dtype=np.int64)
@@ -61,9 +78,9 @@ class RowMatrix:
         self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, True)
 
     def _with_neighbours(
-        self, cells: Array, numbers: Array, owners: Array, first: int
+        self, cells: Array, numbers: Array, owners: Array, extra: Array
     ) -> tuple[Array, Array]:
-        """All cells that touch an owned node, and the global numbers of their other nodes."""
+        """All cells that touch an owned node, and the global numbers of the other columns."""
         shared = np.flatnonzero(cells.max(1, initial=0) >= self._rows)
         cell, at = np.nonzero(cells[shared] >= self._rows)
         for rank, part in groups(owners[cells[shared[cell], at] - self._rows]):
@@ -74,10 +91,16 @@ class RowMatrix:
         shared = shared[cells[shared].min(1, initial=self._rows) < self._rows]
         self._kept = np.concatenate([np.flatnonzero(inner), shared])
         rim = np.vstack([numbers[cells[shared]], theirs])
-        far = (rim < first) | (rim >= first + self._rows)
-        others = np.unique(rim[far])
-        rim = np.where(far, self._rows + np.searchsorted(others, rim), rim - first)
-        return np.vstack([cells[inner], rim.astype(np.int32)]), others
+        others = np.union1d(rim[self._is_far(rim)], extra[self._is_far(extra)])
+        return np.vstack([cells[inner], self._renumbered(rim, others).astype(np.int32)]), others
+
+    def _is_far(self, numbers: Array) -> Array:
+        return (numbers < self._first) | (numbers >= self._first + self._rows)
+
+    def _renumbered(self, numbers: Array, others: Array) -> Array:
+        """From global numbers to ours: the owned nodes, and then the ``others``."""
+        far = self._rows + np.searchsorted(others, numbers)
+        return np.where(self._is_far(numbers), far, numbers - self._first)
 
     def _half(self, first: int, last: int) -> tuple[Array, Array, Array]:
         """The rows' starts, their columns and their zero values, for a range of nodes."""
@@ -91,15 +114,19 @@ class RowMatrix:
 
         counts = np.zeros(self._rows + 1, dtype=INDEX)
         visit(False, counts[1:], counts[:0])
-        entries = int(counts.sum(dtype=np.int64))
+        wanted = (self._extra[1] >= first) & (self._extra[1] < last)
+        entries = int(counts.sum(dtype=np.int64) + wanted.sum())  # at most
         if entries * self._bs**2 > np.iinfo(INDEX).max:
             raise ValueError(
                 f"One rank would hold {entries * self._bs**2:.2g} matrix entries, more than this "
                 "PETSc can index. Use more ranks."
             )
-        rows, columns = np.cumsum(counts, dtype=INDEX), np.empty(entries, dtype=INDEX)
+        rows, columns = np.cumsum(counts, dtype=INDEX), np.empty(counts.sum(), dtype=INDEX)
         visit(True, rows.copy(), columns)
-        return rows, columns, np.zeros(entries * self._bs**2, dtype=SCALAR)
+        if wanted.any():
+            extra = self._extra[0][wanted], self._extra[1][wanted] - first
+            rows, columns = _merged(rows, columns, extra, last - first)
+        return rows, columns, np.zeros(len(columns) * self._bs**2, dtype=SCALAR)
 
     def _scalar(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         """From the pattern of the nodes to that of their components."""
