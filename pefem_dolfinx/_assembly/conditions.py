@@ -40,12 +40,14 @@ class BoundaryCondition:
         self._V, self._kind = V, kind
         self._shape = () if kind == "slip" else tuple(V.value_shape)
         self._program = None
+        self._functions: list[fem.Function] = []
         with collective(V.mesh.comm):
             if not callable(value):  # UFL expressions are callable too
                 numbers = self._numbers(value, 0).reshape(self._shape).astype(SCALAR)
                 value = fem.Constant(V.mesh, numbers)
             if isinstance(value, ufl.core.expr.Expr):
-                check_functions(extract_coefficients(value), V.mesh)
+                self._functions = extract_coefficients(value)
+                check_functions(self._functions, V.mesh)
                 self._check_shape(value.ufl_shape, value.ufl_shape in (self._shape, ()))
                 self._program = Program.of_expression(value)
         self._g = value

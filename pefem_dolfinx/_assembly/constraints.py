@@ -13,15 +13,17 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._extension.fields import dofs, field_of, fields
+from .._extension.fields import Field, dofs, field_of, fields
 from .._pointwise import Jet
 from .._support.arrays import Array, groups
 from .._support.parallel import accumulate, collective, total
 from .._support.reporting import warn
+from .blend import Blend, blend
 from .conditions import BoundaryCondition
+from .contraction import Target, contract
+from .layout import Block
 from .measures import Batch, Measures, facet_rule
 from .parts import Part, node_points, resolve
-from .terms import contract
 
 _DISTINCT = 4e-3  # normals at a node count as different from about ten degrees
 
@@ -45,7 +47,10 @@ class Constraints:
         ours: Sequence[BoundaryCondition],
         theirs: Sequence[fem.DirichletBC],
         measures: Measures,
+        natural: str,
     ) -> None:
+        self.natural = natural
+        self._blends: dict[Field, Blend] = {}
         self.V, self._theirs, self._measures, self._facets = V, theirs, measures, measures.facets
         index_map, gdim = V.dofmap.index_map, self._facets.tdim
         self.owned = index_map.size_local * V.dofmap.index_map_bs
@@ -86,6 +91,13 @@ class Constraints:
             self.V, self._facets.cells[index], field.cell_dofs(nodes, field.slots[component])
         )
 
+    def blend(self, field: Field) -> Blend:
+        """The blend of a field, on the facets where some of it is free. Not collective."""
+        if field not in self._blends:
+            free = self._measures.moved & ~self.held[list(field.slots)].all(0)
+            self._blends[field] = blend(self._measures, field, free)
+        return self._blends[field]
+
     def _note_fixed_facets(self) -> None:
         lost = np.zeros(len(self._facets), dtype=bool)
         for field in fields(self.V.ufl_element()):
@@ -99,6 +111,11 @@ class Constraints:
                 "mesh, so the solution loses its order and converges as h². "
                 "Use pefem_dolfinx.dirichletbc(value, facets, V) there."
             )
+
+    @property
+    def functions(self) -> list[fem.Function]:
+        """The functions in the values of our conditions."""
+        return [u for part in self._parts for u in part.condition._functions]
 
     def check_values(self) -> None:
         """Warn of a habit that is right in DOLFINx and wrong here. Collective."""
@@ -171,13 +188,13 @@ class Constraints:
         r[self.replaced] = 0
         r[self.slip_dofs] -= np.einsum("nij,nj->ni", self.Q, r[self.slip_dofs])
 
-    def add_matrix(self, A: Any) -> None:
-        """Add ``θ Q C`` to a matrix in local numbering. Not collective."""
+    def add_matrix(self, A: Block) -> None:
+        """Add ``θ Q C`` to a matrix. Not collective."""
         self._add(A, [self.V, self.V], None)
         rows = np.flatnonzero(self.fixed[: self.owned])[:, None]
         if len(rows):
             at = rows.astype(PETSc.IntType)
-            A.setValuesLocalRCV(at, at, self.theta[rows], addv=True)
+            A.local.setValuesLocalRCV(at, at, self.theta[rows], addv=True)
 
     def add_vector(self, c: Array, u: fem.Function | None) -> None:
         """Add the right-hand side of these rows, or with ``u`` their residual. Not collective."""
@@ -192,14 +209,14 @@ class Constraints:
         for bc in self._theirs:
             bc.set(x)
 
-    def _add(self, target: Any, spaces: list[fem.FunctionSpace], u: fem.Function | None) -> None:
+    def _add(self, target: Target, spaces: list[fem.FunctionSpace], u: fem.Function | None) -> None:
         for part in self._parts:
             add = self._add_slip if part.condition._kind == "slip" else self._add_dirichlet
             for batch in self._measures.batches(part.rule, np.flatnonzero(part.mask)):
                 add(target, spaces, u, part, batch)
 
     def _add_dirichlet(
-        self, target: Any, spaces: list, u: fem.Function | None, part: Part, batch: Batch
+        self, target: Target, spaces: list, u: fem.Function | None, part: Part, batch: Batch
     ) -> None:
         """``θ ∫ (E u(η) − g(η)) v``."""
         values: dict[Any, Any] = {}
@@ -215,7 +232,7 @@ class Constraints:
         contract(target, spaces, batch, values, scale=scale)
 
     def _add_slip(
-        self, target: Any, spaces: list, u: fem.Function | None, part: Part, batch: Batch
+        self, target: Target, spaces: list, u: fem.Function | None, part: Part, batch: Batch
     ) -> None:
         """``θ Q ∫ (E u(η)·n − g(η)) n v``."""
         assert batch.points.normal is not None

@@ -1,18 +1,21 @@
 """One UFL form, extended to the true domain."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import ufl
 from dolfinx import fem
 
-from .._extension.fields import fields
+from .._extension.fields import Field, fields
 from .._kernels import bridge
 from .._kernels.build import SCALAR
 from .._support.arrays import Array
 from . import natural
 from .constraints import Constraints
-from .integrals import for_ffcx, read_form
+from .integrals import Integral, for_ffcx, read_form
+from .layout import Block
 from .measures import Measures, Place
 from .tensors import is_constant
 from .terms import Term
@@ -48,6 +51,17 @@ class Setting:
         return fem.form(form, dtype=SCALAR, **self.compiler | {"form_compiler_options": options})
 
 
+def _blended(integral: Integral, field: Field, rows: Constraints, k: int) -> Iterator[Term]:
+    """The blend's terms for one field. Components that are free on the same facets share one."""
+    blend = rows.blend(field)
+    sharing: dict[bytes, list[int]] = defaultdict(list)
+    for component in field.slots if len(blend.index) else ():
+        sharing[rows.held[component].tobytes()].append(component)
+    for components in sharing.values():
+        mask = integral.mask & ~rows.held[components[0]]
+        yield from natural.blended(integral.tested_with(components), mask, blend, k)
+
+
 class ExtendedForm:
     """A linear or bilinear form: DOLFINx's part, and the boundary terms. Collective to make.
 
@@ -64,6 +78,7 @@ class ExtendedForm:
         constant: Those that the caller assembles from reference tensors.
         interior: The rest over the mesh, compiled by FFCx.
         terms: The boundary terms.
+        functions: The coefficients, which the caller loads into the fits before each assembly.
     """
 
     def __init__(
@@ -76,7 +91,7 @@ class ExtendedForm:
         by_rows: bool = False,
     ) -> None:
         self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
-        self._measures = setting.measures
+        self._measures, self.functions = setting.measures, form.coefficients()
         self.integrals, others = read_form(
             form, setting.measures.facets, setting.quadrature.get("quadrature_degree", 0)
         )
@@ -100,6 +115,8 @@ class ExtendedForm:
                     self.terms += natural.pointwise(integral, program, mask, moved, place, k)
                 else:
                     self.terms += natural.conservative(integral, program, mask, moved, k)
+                if integral.volume and program.outputs and rows.natural == "conservative":
+                    self.terms += _blended(integral, field, rows, k)
             self.terms += (
                 natural.slip(integral, part.components, integral.mask & part.mask, place, k)
                 for part in rows.slips
@@ -110,10 +127,10 @@ class ExtendedForm:
         """Whether DOLFINx's part has an entry for each pair of dofs in each cell."""
         return any(i.volume and i.cells is None for i in self.integrals)
 
-    def add_matrix(self, A: Any) -> None:
-        """Add the form to a matrix in local numbering. Not collective."""
+    def add_matrix(self, A: Block) -> None:
+        """Add the form to a matrix. Not collective."""
         if self.interior is not None:
-            bridge.add_form(A, self.interior)
+            bridge.add_form(A.local, self.interior)
         self._add_terms(A)
 
     def add_vector(self, b: Array) -> None:

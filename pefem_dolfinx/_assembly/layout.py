@@ -1,7 +1,9 @@
 """Single, block and nest matrices and vectors behind one interface."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -14,8 +16,30 @@ from .._kernels import bridge
 from .._support.arrays import Array
 
 
+@dataclass(frozen=True)
+class Block:
+    """One block of a matrix, to add to.
+
+    Attributes:
+        local: The block, in the local numbering of its spaces.
+        whole: The matrix that holds its entries.
+        rows: Turns global dofs of the test space into rows of ``whole``.
+        columns: The same for the trial space.
+    """
+
+    local: PETSc.Mat
+    whole: PETSc.Mat
+    rows: Callable[[Array], Array] = np.asarray
+    columns: Callable[[Array], Array] = np.asarray
+
+    def add(self, rows: Array, columns: Array, values: Array) -> None:
+        """Add dense matrices ``(n, a, b)`` at global dofs ``(n, a)`` and ``(n, b)``."""
+        i, j = self.rows(rows).astype(PETSc.IntType), self.columns(columns).astype(PETSc.IntType)
+        self.whole.setValuesRCV(i, j, values.reshape(len(values), -1), addv=True)
+
+
 class Layout:
-    """How the spaces of a problem are laid out in PETSc's objects.
+    """How the spaces of a problem are laid out in PETSc's objects. Collective to make.
 
     Args:
         spaces: The space of each block.
@@ -30,6 +54,15 @@ class Layout:
         self.kind = None if kind == "mpi" or (kind == "nest" and not blocked) else kind
         sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
         self.offsets = np.cumsum([0, *sizes])
+        self._sizes = np.array(spaces[0].mesh.comm.allgather(sizes) if blocked else [sizes])
+
+    def numbers(self, i: int, dofs: Array) -> Array:
+        """Where global dofs of one space are in a monolithic matrix, which goes rank by rank."""
+        if not self.blocked:
+            return dofs
+        ends = np.cumsum(self._sizes[:, i])
+        ends_in_matrix = np.cumsum(self._sizes).reshape(self._sizes.shape)[:, i]
+        return dofs + (ends_in_matrix - ends)[np.searchsorted(ends, dofs, side="right")]
 
     def create_matrix(self, patterns: list[list[fem.Form | None]]) -> PETSc.Mat:
         """A matrix with room for these forms."""
@@ -44,17 +77,18 @@ class Layout:
         return petsc.create_vector(self.spaces, "nest" if self.nest else "mpi")
 
     @contextmanager
-    def block(self, A: PETSc.Mat, i: int, j: int) -> Iterator[PETSc.Mat]:
-        """One block, to add to in the local numbering of its spaces. Collective."""
+    def block(self, A: PETSc.Mat, i: int, j: int) -> Iterator[Block]:
+        """One block. Collective."""
         if not self.blocked:
-            yield A
+            yield Block(A, A)
         elif self.nest:
-            yield A.getNestSubMatrix(i, j)
+            part = A.getNestSubMatrix(i, j)
+            yield Block(part, part)
         else:
             sets = bridge.local_index_sets(self.spaces)
             part = A.getLocalSubMatrix(sets[i], sets[j])
             try:
-                yield part
+                yield Block(part, A, partial(self.numbers, i), partial(self.numbers, j))
             finally:
                 A.restoreLocalSubMatrix(sets[i], sets[j], part)
 

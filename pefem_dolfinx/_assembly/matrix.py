@@ -14,8 +14,10 @@ from .._kernels.rows import RowMatrix
 from .._support.arrays import Array
 from .._support.garbage import watch
 from .._support.parallel import collective
+from .stability import warn_if_unstable
 from .system import System
 from .tensors import cell_tensors
+from .wide import Pairs, wide_entries, widen
 
 
 class Matrix:
@@ -45,25 +47,50 @@ class Matrix:
         }
         self._own: RowMatrix | None = None
         self._patterns: dict[tuple[int, int], fem.Form | None] = {}
+        self._assembled = self._reserved = False
+        wide = self._wide_entries()
         if single and (form := self.forms[0, 0]) is not None and form.within_cells:
-            self._own = RowMatrix(V)
+            self._own = RowMatrix(V, wide.get((0, 0)))
             self.mat = self._own.mat
         else:
-            self._patterns = {at: self._pattern(*at) for at in self.forms}
+            self._patterns = {at: self._pattern(*at, bool(wide)) for at in self.forms}
             self.mat = layout.create_matrix(
                 [[self._patterns[i, j] for j in range(count)] for i in range(count)]
             )
+            if wide:
+                self._widen(wide)
         for part, _ in system.layout.stored(self.mat):
             part.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
             part.setOption(PETSc.Mat.Option.NO_OFF_PROC_ZERO_ROWS, True)
         watch(system, self.mat)
         self.scales: list[Array] = []
-        self._assembled = False
 
-    def _pattern(self, i: int, j: int) -> fem.Form | None:
-        """A form with all entries of a block. Boundary terms stay within their cell's entries."""
+    def _wide_entries(self) -> dict[tuple[int, int], Pairs]:
+        """The entries beyond a cell's own, for the blocks that have any."""
+        system, found = self._system, {}
+        for (i, j), form in self.forms.items():
+            has_terms = form is not None and form.integrals
+            if has_terms or (i == j and system.rows[i].active):
+                spaces = system.spaces[i], system.spaces[j]
+                if (entries := wide_entries(system.setting.measures.fits, *spaces)) is not None:
+                    found[i, j] = entries
+        return found
+
+    def _widen(self, entries: dict[tuple[int, int], Pairs]) -> None:
+        """Fix DOLFINx's pattern, by assembling zeros, and add the further entries to it."""
+        layout = self._system.layout
+        for (i, j), pattern in self._patterns.items():
+            if pattern is not None:
+                with layout.block(self.mat, i, j) as block:
+                    bridge.add_form(block.local, pattern)
+        self.mat.assemble()
+        widen(self.mat, layout, entries)
+        self._reserved = True
+
+    def _pattern(self, i: int, j: int, zero: bool) -> fem.Form | None:
+        """A form with the entries of a block within the cells, which with ``zero`` adds nothing."""
         form, spaces = self.forms[i, j], [self._system.spaces[i], self._system.spaces[j]]
-        if form is not None and form.covers_all_cells:
+        if form is not None and form.covers_all_cells and not zero:
             return form.interior
         constrained = i == j and self._system.rows[i].active
         facets = self._system.setting.measures.facets
@@ -87,6 +114,8 @@ class Matrix:
             PETSc.garbage_cleanup(A.comm)
             system.setting.measures.keep = True
             (A.zeroEntries if self._own is None else self._own.clear)()
+        forms = [form for form in self.forms.values() if form is not None]
+        system.setting.measures.fits.load(f for form in forms for f in form.functions)
         for (i, j), form in self.forms.items():
             pattern = self._patterns.get((i, j))
             if pattern is None and self._own is None:
@@ -96,12 +125,13 @@ class Matrix:
                     tensors = cell_tensors(form.constant, system.spaces[0])
                 self._own.add(*tensors)
             with system.layout.block(A, i, j) as block, collective(system.comm):
-                if not self._assembled and pattern not in (None, form and form.interior):
-                    bridge.add_form(block, pattern)  # PETSc drops entries that were never set
+                if not self._reserved and pattern not in (None, form and form.interior):
+                    bridge.add_form(block.local, pattern)  # PETSc drops entries never set
                 if form is not None:
                     form.add_matrix(block)
         A.assemble()
-        self._assembled = True
+        self._assembled = self._reserved = True
+        self._check_stability()
         if not any(rows.active for rows in system.rows):
             self.scales = [rows.theta for rows in system.rows]
             return
@@ -115,6 +145,12 @@ class Matrix:
                 with system.layout.block(A, i, i) as block, collective(system.comm):
                     rows.add_matrix(block)
         A.assemble()
+
+    def _check_stability(self) -> None:
+        """At each assembly, since a time step may shrink, but with one warning for a problem."""
+        for (i, j), form in self.forms.items():
+            if i == j and form is not None and not self._system.warned:
+                self._system.warned = warn_if_unstable(form, self._system.setting)
 
     def lend_scales(self) -> None:
         """Make the system use :attr:`scales`."""

@@ -1,16 +1,20 @@
 """Quadrature on and near the true boundary, in batches of bounded size."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+import ufl
 
+from .._boundary.slivers import Slivers
 from .._boundary.true_boundary import TrueBoundary
+from .._extension.gentle import Fits, GentlePoints
 from .._extension.points import CellPoints
 from .._support import simplex
 from .._support.arrays import Array, adjugate, chunks, dot, groups
+from .materials import materials
 
 _POINTS_IN_A_BATCH = 16384
 _KEPT_BYTES = 2**29  # tables beyond this are computed again at each assembly
@@ -38,12 +42,14 @@ class Rule:
         k: The degree of the elements.
         degree: The least degree of the rule on the facet.
         nodes: Reference points on an edge that take the place of a Gauss rule.
+        gentle: Whether cells that are far from the boundary extend their patch's fit.
     """
 
     place: Place
     k: int
     degree: int
     nodes: tuple[float, ...] = ()
+    gentle: bool = True
 
 
 @dataclass
@@ -67,12 +73,6 @@ class Batch:
     tangents: Array | None = None
 
     @cached_property
-    def entities(self) -> Array:
-        """The ``(cell, local facet)`` pairs."""
-        assert self.points.local is not None
-        return np.column_stack([self.points.cells, self.points.local])
-
-    @cached_property
     def flux(self) -> Weights:
         """Turns ``σ:∇v`` into ``(σ·n)·v``."""
         assert self.points.normal is not None
@@ -94,20 +94,37 @@ class Batch:
 
 
 class Measures:
-    """Makes batches. Nothing here is collective.
+    """Makes batches. Only construction is collective.
+
+    Args:
+        boundary: The true boundary.
+        forms: Forms whose coefficients show where materials meet.
 
     Attributes:
+        fit: How the facets sit against the true boundary.
+        moved: The facets on which η is not the identity.
+        fits: The fits. Load into them the functions that batches will be asked for.
         keep: Whether to hold on to batches and their tables. A single solve does not.
     """
 
-    def __init__(self, boundary: TrueBoundary) -> None:
+    def __init__(self, boundary: TrueBoundary, forms: Sequence[ufl.Form] = ()) -> None:
         self.boundary, self.facets = boundary, boundary._map.facets
+        self.moved = boundary._map.moved
+        self.fit = fit = boundary._fit
+        labels = partial(materials, boundary.mesh, boundary._markings.cell_tags, forms)
+        self.fits = Fits(boundary.mesh, self.facets.cells, fit.reach, fit.depth, labels)
         self.keep = False
         self._kept: dict[tuple[Rule, bytes], list[Batch]] = {}
         self._bytes = 0
 
-    def batches(self, rule: Rule, index: Array) -> Iterator[Batch]:
-        """The batches that cover some facets."""
+    @property
+    def slivers(self) -> Slivers:
+        """The slivers, which are built on first use."""
+        return self.boundary._slivers
+
+    def batches(self, rule: Rule, index: Array, *, keep: bool = True) -> Iterator[Batch]:
+        """The batches that cover some facets. Without ``keep``, they are not held on to."""
+        keep = keep and self.keep
         key = (rule, index.tobytes())
         if key in self._kept:
             yield from self._kept[key]
@@ -115,10 +132,10 @@ class Measures:
         made, size = [], 0
         for batch in self._make(rule, index):
             size += batch.weight.nbytes * (16 + simplex.dimension(self.facets.tdim, rule.k))
-            if self.keep and self._bytes + size <= _KEPT_BYTES:
+            if keep and self._bytes + size <= _KEPT_BYTES:
                 made.append(batch)
             yield batch
-        if self.keep and self._bytes + size <= _KEPT_BYTES:
+        if keep and self._bytes + size <= _KEPT_BYTES:
             self._kept[key], self._bytes = made, self._bytes + size
 
     def _make(self, rule: Rule, index: Array) -> Iterator[Batch]:
@@ -127,15 +144,23 @@ class Measures:
         degree, across = np.full(len(index), rule.degree), np.ones(len(index), dtype=np.int64)
         if rule.place in (Place.SURFACE, Place.SLIVER):
             # The terms cancel only up to the quadrature error, so the geometry must be resolved.
-            degree = np.maximum(degree, rule.k + self.boundary._slivers.order[index])
+            degree = np.maximum(degree, rule.k + self.slivers.order[index])
         if rule.place is Place.SLIVER:
-            across = self.boundary._slivers.points_across(index, rule.k)
+            across = self.slivers.points_across(index, rule.k)
         if self.facets.tdim == 3:
             degree = np.minimum(degree, _LAST_SYMMETRIC_RULE)
-        for code, same in groups(degree * 64 + across):
-            s, w = facet_rule(rule, self.facets.tdim - 1, code // 64)
-            for part in chunks(len(same), _POINTS_IN_A_BATCH // (len(w) * (code % 64))):
-                yield self._batch(rule.place, index[same[part]], s, w, code % 64)
+        # Facets that stay in place need no fit, and those that surely take one are kept together.
+        gentle = self.moved[index] & (rule.gentle and rule.place is not Place.XI)
+        kind = gentle * (1 + self.fits.steep(rule.k)[index])
+        for _, same in groups((degree * 64 + across) * 3 + kind):
+            s, w = facet_rule(rule, self.facets.tdim - 1, int(degree[same[0]]))
+            count = int(across[same[0]])
+            for part in chunks(len(same), _POINTS_IN_A_BATCH // (len(w) * count)):
+                batch = self._batch(rule.place, index[same[part]], s, w, count)
+                if gentle[same[0]]:
+                    xi = None if rule.place is Place.SLIVER else self.facets.xi(batch.index, s)
+                    batch.points = GentlePoints(batch.points, xi, self.fits)
+                yield batch
 
     def _batch(self, place: Place, index: Array, s: Array, w: Array, across: int) -> Batch:
         facets, cofactors, tangents = self.facets, None, None
@@ -145,11 +170,11 @@ class Measures:
         elif place is Place.ETA:
             x, n = self.boundary._map.remembered(index, s)
         elif place is Place.SURFACE:
-            x, n, area, tangents = self.boundary._slivers.surface(index, s)
+            x, n, area, tangents = self.slivers.surface(index, s)
             weight = area * w
         else:
             t, w_t = simplex.quadrature(1, 2 * across - 1)
-            sweep, w = self.boundary._slivers.sweep(index, s, t[:, 0]), np.outer(w_t, w)
+            sweep, w = self.slivers.sweep(index, s, t[:, 0]), np.outer(w_t, w)
             x, weight, cofactors = (
                 values.reshape(*values.shape[:-2], -1)
                 for values in (sweep.x, sweep.det * w, sweep.cofactors * w)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._pointwise import Program
 from .._support.arrays import Array
+from .blend import Blend
 from .integrals import Integral
 from .measures import Place, Rule
 from .terms import Term
@@ -30,15 +31,27 @@ def conservative(
         )
 
 
+def blended(program: Program, mask: Array, blend: Blend, k: int) -> Iterator[Term]:
+    """``(1 − ω) ∫ (s − div σ)·(v̄ − ṽ)`` over the slivers."""
+    if len(index := blend.index[mask[blend.index]]):
+        yield Term(program.strong_residual(), Rule(Place.SLIVER, k, 2 * k), index, blend=blend)
+
+
 def pointwise(
     integral: Integral, program: Program, mask: Array, moved: Array, place: Place, k: int
 ) -> Iterator[Term]:
     """The paper's ``∫ [σ(Eu)(η)·n + b(Eu, η, n) − σ(u)·n_h]·v`` over the facets."""
     if integral.volume:
-        yield traction(integral, program, mask & moved, place, k)
+        yield as_in_paper(traction(integral, program, mask & moved, place, k))
         yield replace(traction(integral, program, mask & moved, Place.XI, k), sign=-1.0)
     else:
-        yield Term(program, Rule(place, k, integral.surface_degree(k)), np.flatnonzero(mask))
+        rule = Rule(place, k, integral.surface_degree(k))
+        yield as_in_paper(Term(program, rule, np.flatnonzero(mask)))
+
+
+def as_in_paper(term: Term) -> Term:
+    """The term with each cell's own polynomial, however far the boundary is."""
+    return replace(term, rule=replace(term.rule, gentle=False))
 
 
 def traction(integral: Integral, program: Program, mask: Array, place: Place, k: int) -> Term:

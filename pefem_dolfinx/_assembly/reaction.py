@@ -83,6 +83,7 @@ class Reaction:
                 if not is_zero(form)
             ]
         integrals = [integral for form in self._forms[block] for integral in form.integrals]
+        system.setting.measures.fits.load(f for form in self._forms[block] for f in form.functions)
         residual = self._assemble(block, self._forms[block], [])
         result = []
         for component in components:

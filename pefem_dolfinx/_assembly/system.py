@@ -34,6 +34,9 @@ class System:
         natural: How natural conditions are moved to the true boundary.
         kind: The type of the matrices.
         compiler: Arguments for ``fem.form``.
+
+    Attributes:
+        warned: Whether the user has been told that time stepping may be unstable.
     """
 
     def __init__(
@@ -58,7 +61,8 @@ class System:
         # Surface derivatives integrate by parts only with the true boundary's own area element.
         on_facets = natural == "pointwise" and not differentiates_on_boundary([a, L])
         place = Place.ETA if on_facets else Place.SURFACE
-        self.setting = Setting(Measures(boundary), natural, place, k, compiler)
+        self.setting = Setting(Measures(boundary, _forms_in(a)), natural, place, k, compiler)
+        self.warned = False
         self._constrain(bcs)
 
     def _constrain(self, bcs: Any) -> None:
@@ -84,7 +88,8 @@ class System:
                 lists[i].append(bc)
         measures = self.setting.measures
         self.rows = [
-            Constraints(*on, measures) for on in zip(self.spaces, ours, theirs, strict=True)
+            Constraints(*on, measures, self.setting.natural)
+            for on in zip(self.spaces, ours, theirs, strict=True)
         ]
 
     def extended(self, form: Any, *blocks: int, by_rows: bool = False) -> ExtendedForm | None:
@@ -129,6 +134,13 @@ def is_zero(form: Any) -> bool:
         or (isinstance(form, ufl.Form) and form.empty())
         or (isinstance(form, int) and form == 0)
     )
+
+
+def _forms_in(a: Any) -> list[ufl.Form]:
+    """The forms of a block form that are not zero."""
+    if isinstance(a, Sequence):
+        return [form for part in a for form in _forms_in(part)]
+    return [a] if isinstance(a, ufl.Form) and not a.empty() else []
 
 
 def _wrong_rank(form: Any, rank: int) -> str:

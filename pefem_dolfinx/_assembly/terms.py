@@ -1,19 +1,14 @@
 """A boundary term: coefficients from UFL, weights from a measure, and the one kernel."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dolfinx import fem
-
-from .._extension.fields import field_of
-from .._kernels.facet import Group, Product, Test, Trial, add_facet_term
 from .._pointwise import Key, Program
 from .._support.arrays import Array
-from .measures import Batch, Measures, Rule
-
-Spaces = Sequence[fem.FunctionSpace]
+from .blend import Blend
+from .contraction import Spaces, Target, contract
+from .measures import Measures, Rule
 
 
 @dataclass(frozen=True)
@@ -28,6 +23,7 @@ class Term:
         sign: A factor.
         normal_part: Components of the test function, of whose equations only the part along the
             normal is taken.
+        blend: If given, the test function is ``(1 − ω)(v̄ − ṽ)``.
     """
 
     program: Program
@@ -36,8 +32,9 @@ class Term:
     flux: bool = False
     sign: float = 1.0
     normal_part: tuple[int, ...] = ()
+    blend: Blend | None = None
 
-    def add_to(self, target: Any, spaces: Spaces, measures: Measures) -> None:
+    def add_to(self, target: Target, spaces: Spaces, measures: Measures) -> None:
         """Add the term to a matrix or an array. Not collective."""
         if not self.program.outputs:
             return
@@ -47,7 +44,9 @@ class Term:
                 values = _along_normal(values, self.normal_part, batch.points.normal)
             if self.sign != 1:
                 values = {key: self.sign * value for key, value in values.items()}
-            contract(target, spaces, batch, values, batch.flux.__getitem__ if self.flux else None)
+            weights = batch.flux.__getitem__ if self.flux else None
+            mix = None if self.blend is None else self.blend.on(batch.index)
+            contract(target, spaces, batch, values, weights, mix=mix)
 
 
 def _along_normal(values: dict[Key, Any], components: tuple[int, ...], n: Any) -> dict[Key, Any]:
@@ -60,47 +59,3 @@ def _along_normal(values: dict[Key, Any], components: tuple[int, ...], n: Any) -
         for (test, *trial), value in normal.items()
         for component, n_i in zip(components, n, strict=True)
     }
-
-
-def contract(
-    target: Any,
-    spaces: Spaces,
-    batch: Batch,
-    values: dict[Key, Any],
-    weights: Callable[[tuple[int, ...]], list[tuple[int, Array]]] | None = None,
-    scale: dict[int, Array] | None = None,
-) -> None:
-    """Add ``Σ test · C · trial`` over one batch.
-
-    Args:
-        target: A matrix or an array.
-        spaces: The test space, and for a matrix the trial space.
-        batch: The facets and points.
-        values: The coefficients ``C``.
-        weights: The measure, for each derivative of the test function; by default the plain one.
-        scale: For each test component, a factor on each facet node's row.
-    """
-    measure = {d: (weights or batch.plain)(d) for d in {key[0].derivative for key in values}}
-    products: dict[tuple[Any, ...], list[Product]] = defaultdict(list)
-    for (test, *trial), value in values.items():
-        products[test.component, *trial] += (
-            Product(value, weight, row) for row, weight in measure[test.derivative]
-        )
-    groups, degree = [], 0
-    for (component, *jets), parts in products.items():
-        field = field_of(spaces[0].ufl_element(), component)
-        nodes, table = field.traces(batch.s, any(part.row >= field.tdim for part in parts))
-        offset = field.cell_dofs(0, field.slots[component])
-        row = Test(nodes, table, offset, field.width, None if scale is None else scale[component])
-        column = None
-        for jet in jets:
-            field = field_of(spaces[1].ufl_element(), jet.component)
-            offset = field.cell_dofs(0, field.slots[jet.component])
-            derivatives = field.derivatives(len(jet.derivative))
-            column = Trial(derivatives, offset, field.width, jet.derivative)
-            degree = max(degree, field.degree - len(jet.derivative))
-        if column is None or column.derivatives.size:
-            groups.append(Group(parts, row, column))
-    if groups:
-        psi, K = (batch.points.table(degree), batch.points.K) if len(spaces) == 2 else (None, None)
-        add_facet_term(target, spaces, batch.entities, groups, psi, K)

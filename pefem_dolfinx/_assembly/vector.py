@@ -36,6 +36,9 @@ class Vector:
             rows.check_values()
         system.setting.measures.keep |= bool(self._conditions)
         self._conditions = []
+        functions = [f for form in self.forms if form is not None for f in form.functions]
+        functions += [f for rows in system.rows for f in rows.functions]
+        system.setting.measures.fits.load([*functions, *(u or ())])
         for i, (form, rows) in enumerate(zip(self.forms, system.rows, strict=True)):
             r, c = system.zeros(i), system.zeros(i)
             with collective(system.comm):

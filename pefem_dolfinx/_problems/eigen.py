@@ -8,11 +8,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from .._assembly.character import diagonal_coefficients
 from .._assembly.matrix import Matrix
 from .._assembly.system import System
 from .._boundary.true_boundary import TrueBoundary
 from .._kernels.build import SCALAR
-from .._solvers.character import diagonal_coefficients
 from .._solvers.failures import explained, reason_name
 from .._solvers.linear import direct_options
 from .._solvers.options import Options

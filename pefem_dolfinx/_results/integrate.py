@@ -33,10 +33,11 @@ def integrate(form: ufl.Form, boundary: TrueBoundary) -> Any:
         )
     if form.arguments():
         raise ValueError("The form holds a test or trial function. Use a Function in its place.")
-    comm, measures = boundary.mesh.comm, Measures(boundary)
+    comm, measures = boundary.mesh.comm, Measures(boundary, [] if form.empty() else [form])
     integrals, others = read_form(form, measures.facets)
     interior = for_ffcx(integrals, others)
     compiled = None if interior is None else fem.form(interior, dtype=SCALAR)
+    measures.fits.load(form.coefficients())
     with collective(comm):
         value = SCALAR.type(0) + (0 if compiled is None else fem.assemble_scalar(compiled))
         for integral in integrals:

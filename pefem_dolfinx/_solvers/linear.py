@@ -6,12 +6,12 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from .._assembly.character import looks_definite
 from .._assembly.matrix import Matrix
 from .._assembly.system import System
 from .._support.arrays import Array
 from .._support.reporting import logger
 from . import multigrid, symmetry
-from .character import looks_definite
 from .failures import reason_name
 from .lifting import Lifting
 from .options import Options

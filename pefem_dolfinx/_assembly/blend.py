@@ -1,0 +1,105 @@
+"""Keep the mass of a cell positive, where a sliver would take too much of it away.
+
+The sliver's term holds the strong residual ``R = s − div σ``, tested with ``ṽ``. It is tested with
+``ω ṽ + (1 − ω) v̄`` instead, by adding ``(1 − ω) ∫ R (v̄ − ṽ)``. ``v̄`` is the part of ``v`` that
+varies slowly along the facet and not at all across it. Since ``R`` vanishes for the solution and
+``v̄ − ṽ`` for constants, order and conservation stay as they are.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._extension.fields import Field
+from .._extension.points import CellPoints
+from .._support import simplex
+from .._support.arrays import Array, chunks
+from .measures import Measures, Place, Rule
+
+_LOSS = 0.5  # the share of any mode's mass that a sliver may take
+_ALONG = {2: 2, 3: 1}  # by dimension, the degree of v̄ along the facet
+_HARMLESS = 1.0  # a sliver outside its cell takes less than that, up to this gap · k (k + 1)
+_FACETS_AT_ONCE = 2048
+
+
+@dataclass(frozen=True)
+class Blend:
+    """``(1 − ω)(v̄ − ṽ)`` for the basis of one field.
+
+    Attributes:
+        index: The exterior facets on which ω is below one, sorted.
+        mix: For each of them, that function of each of the cell's basis functions, as a
+            combination of the facet's: ``(facets, cell nodes, facet nodes)``.
+    """
+
+    index: Array
+    mix: Array
+
+    def on(self, index: Array) -> Array:
+        """:attr:`mix` on some of the facets."""
+        return self.mix[np.searchsorted(self.index, index)]
+
+
+def blend(measures: Measures, field: Field, mask: Array) -> Blend:
+    """The blend on some of the facets. It depends on the geometry and the element alone."""
+    nodes = field.trace_nodes
+    index, weight = np.zeros(0, dtype=np.int64), np.zeros(0)
+    if field.element.embedded_subdegree > 0 and mask.any():
+        index = _suspects(measures, field.degree, mask)
+        weight = 1 - _LOSS / np.maximum(_mass_lost(measures, field, index), _LOSS)
+        keep = mask[index] & (weight > 0)
+        index, weight = index[keep], weight[keep]
+    mix = np.empty((len(index), field.element.dim, nodes.shape[1]))
+    for part in chunks(len(index), _FACETS_AT_ONCE):
+        change = _slow_part(measures, field, index[part]) - np.eye(field.element.dim)
+        on_facet = nodes[measures.facets.local[index[part]], None]
+        mix[part] = weight[part, None, None] * np.take_along_axis(change, on_facet, axis=2)
+    return Blend(index, mix)
+
+
+def _suspects(measures: Measures, k: int, mask: Array) -> Array:
+    """The moved facets of the masked facets' cells, unless their slivers are surely harmless."""
+    facets, slivers = measures.facets, measures.slivers
+    cell = np.unique(facets.cells, return_inverse=True)[1]
+    inside, outside = (np.bincount(cell, depth / facets.height) for depth in slivers.depths)
+    # The mean square of a polynomial on a facet is at most (k + 1)(k + d)/d times that in its cell.
+    suspect = (inside * (k + 1) * (k + facets.tdim) > _LOSS) | (outside * k * (k + 1) > _HARMLESS)
+    return np.flatnonzero((suspect & (np.bincount(cell, mask) > 0))[cell] & measures.moved)
+
+
+def _mass_lost(measures: Measures, field: Field, index: Array) -> Array:
+    """μ for each facet: the largest ``−∫_S E v ṽ`` over its cell's slivers, for ``∫_K v² = 1``."""
+    basis, k = field.element.coefficient_matrix, field.degree
+    orthonormal = np.linalg.qr(basis.T)[0]  # (modes, nodes): a basis of the element's polynomials
+    to_nodes = np.linalg.pinv(basis).T @ orthonormal
+    cells, cell = np.unique(measures.facets.cells[index], return_inverse=True)
+    mass = np.zeros((len(cells), len(basis), len(basis)))
+    for batch in measures.batches(Rule(Place.SLIVER, k, 2 * k, gentle=False), index, keep=False):
+        points, local = batch.points, batch.points.local
+        nodes, table = field.traces(batch.s, False)
+        test = table[:, :, 0] @ to_nodes[nodes]  # (local facet, q, basis)
+        weighted = points.table(k) * (batch.weight / np.abs(points.det)[:, None])
+        trial = weighted.reshape(*weighted.shape[:2], -1, len(batch.s)).sum(2).transpose(1, 2, 0)
+        part = test[local].swapaxes(1, 2) @ trial @ orthonormal
+        np.add.at(mass, np.searchsorted(cells, points.cells), part)
+    return -np.linalg.eigvalsh(mass + mass.swapaxes(1, 2))[cell, 0] / 2
+
+
+def _slow_part(measures: Measures, field: Field, index: Array) -> Array:
+    """``v̄`` of each basis function, in that basis: ``(facets, nodes, nodes)``.
+
+    It is the L2 projection, over the cell, on polynomials of the facet's coordinates. The plain
+    mean would do for the mass, but costs an order of magnitude of accuracy in thin walls.
+    """
+    facets, tdim, k = measures.facets, field.tdim, field.degree
+    J = CellPoints(facets.mesh, facets.cells[index], facets.vertices[:, index]).J
+    corner = np.vstack([np.zeros(tdim), np.eye(tdim)])[simplex.facet_vertices(tdim)[:, 0]]
+    # The cell's lattice, from the facet's first vertex, and its coordinates s along the facet.
+    r = (simplex.lattice(tdim, k) - corner[facets.local[index], None]) @ J.swapaxes(1, 2)
+    s = r @ np.linalg.pinv(facets.edges[:, :, index].transpose(2, 0, 1))
+    degree = min(_ALONG[tdim], field.element.embedded_subdegree)
+    along = simplex.modes(s.reshape(-1, tdim - 1), degree)
+    modal = along.reshape(-1, *s.shape[:2]) @ simplex.interpolator(tdim, k)
+    Q = np.linalg.qr(modal.transpose(1, 2, 0))[0]  # (facets, modes, slow polynomials)
+    basis = field.element.coefficient_matrix
+    return (basis @ Q) @ (Q.swapaxes(1, 2) @ np.linalg.pinv(basis))

@@ -1,0 +1,86 @@
+"""The matrix entries that the fit adds: from the dofs of a cell to those of its face neighbours."""
+
+from math import prod
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from .._extension.fields import dofs, fields, global_dofs
+from .._extension.gentle import Fits
+from .._kernels.build import INDEX, SCALAR
+from .._support.arrays import Array, groups
+from .layout import Layout
+
+Pairs = tuple[Array, Array]
+"""The rows of some entries, among the owned ones, and their global columns."""
+
+
+def wide_entries(fits: Fits, test: fem.FunctionSpace, trial: fem.FunctionSpace) -> Pairs | None:
+    """The entries of one block, between nodes, or ``None`` if no rank has any. Collective.
+
+    A node is one block of a space's index map, with all its components.
+    """
+    found = []
+    for field in filter(fits.applies, fields(trial.ufl_element())):
+        cells = fits.of(field).patches.cells
+        positions = np.arange(test.element.space_dimension)[None]
+        rows = global_dofs(test, dofs(test, cells, positions))
+        columns = fits.columns(trial, field)
+        columns = columns.reshape(len(cells), prod(columns.shape[1:]))
+        row_bs, column_bs = test.dofmap.index_map_bs, trial.dofmap.index_map_bs
+        nodes = rows[:, ::row_bs] // row_bs, columns[:, ::column_bs] // column_bs
+        found.append(_owned_pairs(test, *nodes))
+    if not found:
+        return None
+    rows, columns = map(np.concatenate, zip(*found, strict=True))
+    return rows, columns
+
+
+def _owned_pairs(V: fem.FunctionSpace, rows: Array, columns: Array) -> Pairs:
+    """The owned rows' entries, of dense blocks ``rows[b] × columns[b]`` on all ranks."""
+    comm, (first, last) = V.mesh.comm, V.dofmap.index_map.local_range
+    owner = np.searchsorted(comm.allgather(last), rows, side="right")
+    outgoing = [(rows[:0], columns[:0])] * comm.size
+    for rank, at in groups(owner.ravel()):
+        blocks = np.unique(at // rows.shape[1])
+        outgoing[rank] = rows[blocks], columns[blocks]
+    rows, columns = map(np.concatenate, zip(*comm.alltoall(outgoing), strict=True))
+    # The union of the blocks is the product of two incidence matrices.
+    block, at = np.nonzero((rows >= first) & (rows < last))
+    left = _incidence(rows[block, at] - first, block, (last - first, len(rows)))
+    numbers, compact = np.unique(columns.ravel(), return_inverse=True)
+    block = np.repeat(np.arange(len(rows)), columns.shape[1])
+    union = (left @ _incidence(block, compact, (len(rows), len(numbers)))).tocoo()
+    return union.row.astype(np.int64), numbers[union.col]
+
+
+def _incidence(i: Array, j: Array, shape: tuple[int, int]) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((np.ones(len(i), dtype=bool), (i, j)), shape=shape)
+
+
+def widen(A: PETSc.Mat, layout: Layout, entries: dict[tuple[int, int], Pairs]) -> None:
+    """Make room for the entries of some blocks in an assembled matrix. Collective."""
+    whole = []
+    for (i, j), (rows, columns) in entries.items():
+        row_bs, column_bs = (layout.spaces[n].dofmap.index_map_bs for n in (i, j))
+        rows, columns = np.broadcast_arrays(
+            rows[:, None, None] * row_bs + np.arange(row_bs)[:, None],
+            columns[:, None, None] * column_bs + np.arange(column_bs),
+        )
+        if layout.nest:
+            _add_zeros(A.getNestSubMatrix(i, j), rows.ravel(), columns.ravel())
+        else:
+            whole.append((layout.offsets[i] + rows.ravel(), layout.numbers(j, columns.ravel())))
+    if whole:
+        _add_zeros(A, *map(np.concatenate, zip(*whole, strict=True)))
+
+
+def _add_zeros(A: PETSc.Mat, rows: Array, columns: Array) -> None:
+    pattern = _incidence(rows, columns, (A.getLocalSize()[0], A.getSize()[1]))
+    csr = pattern.indptr.astype(INDEX), pattern.indices.astype(INDEX), np.zeros(pattern.nnz, SCALAR)
+    zeros = PETSc.Mat().createAIJ(A.getSizes(), csr=csr, comm=A.comm)
+    A.axpy(1.0, zeros, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    zeros.destroy()
