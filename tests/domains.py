@@ -135,6 +135,11 @@ def build_hole(occ):
     return _hollow(occ, 2, occ.addRectangle(-0.5, -0.5, 0, 1, 1), occ.addDisk(0, 0, 0, 0.25, 0.25))
 
 
+def build_plate(occ):
+    """A square whose hole is small, so that default sizes leave wide gaps there."""
+    occ.cut([(2, occ.addRectangle(-1, -1, 0, 2, 2))], [(2, occ.addDisk(0, 0, 0, 0.25, 0.25))])
+
+
 @cache
 def hole(h):
     return with_shape(meshed(build_hole, h), {INNER: geometry.Circle((0, 0), 0.25)})
@@ -199,6 +204,24 @@ def from_arrays(x, cells, comm=None, partitioner=None):
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],)))
     rows = np.s_[:] if comm.rank == 0 else np.s_[:0]
     return mesh.create_mesh(comm, np.array(cells)[rows], domain, x[rows], partitioner)
+
+
+def boundary_layers(gap, dim=2, comm=None, partitioner=None):
+    """A ring, or a short tube, whose cells at the bore are thin enough for this gap."""
+    n = 24 if dim == 2 else 12
+    radii, step = [1.0], (1 - np.cos(np.pi / n)) / np.cos(np.pi / n) / gap
+    while radii[-1] < (2 if dim == 2 else 1.5):
+        radii, step = [*radii, radii[-1] + step], min(1.5 * step, 0.35)
+    x = np.vstack([around(n, radius).T for radius in radii])
+    i, j = np.arange(n), np.roll(np.arange(n), -1)
+    layer = np.vstack([np.column_stack([i, j, j + n]), np.column_stack([i, j + n, i + n])])
+    cells = np.vstack([layer + n * row for row in range(len(radii) - 1)])
+    if dim == 3:  # two storeys of prisms, each cut from its lowest vertex
+        (a, b, c), up = np.sort(cells).T, len(x)
+        corners = [(a, b, c, c + up), (a, b, b + up, c + up), (a, a + up, b + up, c + up)]
+        cells = np.vstack([np.column_stack(tet) + up * z for tet in corners for z in (0, 1)])
+        x = np.vstack([np.column_stack([x, np.full(up, z)]) for z in (0.0, 0.5, 1.0)])
+    return pefem.TrueBoundary.from_mesh(from_arrays(x, cells, comm, partitioner))
 
 
 def octagon():

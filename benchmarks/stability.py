@@ -1,0 +1,120 @@
+"""The stability survey: how much a Crank-Nicolson step can amplify, on many meshes.
+
+    mpirun -n 2 python benchmarks/stability.py [CAD files]
+
+It takes the parts of the test corpus, the flange, a plate with a hole, boundary layers and the
+files that are named. Each rank works on meshes of its own. A line is printed for each mesh and
+degree, with "." for a stable row, "-" for one above --max-dofs, and "!" where there was a warning.
+"""
+
+import argparse
+import sys
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+import pefem_dolfinx as pefem
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import corpus
+import domains
+import growth
+
+FLANGE = Path(__file__).parents[1] / "demos/geometry/flange.step"
+COMM, STABLE = MPI.COMM_WORLD, 1 + 1e-6
+CASES = [(equation, wall) for equation, walls in growth.WALLS.items() for wall in walls]
+
+
+def read(path, coarse):
+    """At default sizes, or with 8 cells a turn and cells of a fifth of the part."""
+    data = pefem.io.read_cad(path, MPI.COMM_SELF)
+    if coarse:
+        size = np.linalg.norm(np.ptp(data.mesh.geometry.x, axis=0))
+        data = pefem.io.read_cad(path, MPI.COMM_SELF, h=size / 5, cells_per_turn=8)
+    return data.boundary
+
+
+def meshes(folder, files):
+    """Names, and functions that give a boundary."""
+    built = [domains.build_plate, *corpus.PARTS]
+    paths = [domains.saved(part, folder / f"{part.__name__}.step") for part in built]
+    for path in [*paths, FLANGE, *files]:
+        yield path.stem.removeprefix("build_"), partial(read, path, False)
+        yield f"{path.stem.removeprefix('build_')}, coarse", partial(read, path, True)
+    for gap in (0.1, 0.2, 0.4, 0.6, 0.78, 1.0):
+        yield f"layers 2D, {gap}", partial(domains.boundary_layers, gap, comm=MPI.COMM_SELF)
+    for gap in (0.2, 0.4, 0.6, 0.78):
+        yield f"layers 3D, {gap}", partial(domains.boundary_layers, gap, 3, MPI.COMM_SELF)
+
+
+def measured(boundary, equation, wall, k, options):
+    """The growth and whether a warning came, or None for a row that is left out."""
+    if equation == "Stokes" and k == 1:
+        return None
+    dofmap = growth.space(boundary.mesh, equation, k).dofmap
+    if dofmap.index_map.size_global * dofmap.index_map_bs > options.max_dofs:
+        return None
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        factor = growth.amplification(boundary, equation, wall, k, natural=options.natural)
+    return factor, any("unstable" in str(warning.message) for warning in caught)
+
+
+def shown(result):
+    if result is None:
+        return "-"
+    return ("." if result[0] <= STABLE else f"{result[0]:.3g}") + "!" * result[1]
+
+
+def survey(name, make, options):
+    """Rows of degree, gap, growth and whether a warning came."""
+    try:
+        boundary = make()
+    except (ValueError, RuntimeError) as error:
+        print(f"{name:36} refused: {str(error)[:80]}", flush=True)
+        return
+    gap = max(row.gap for row in boundary.report().rows)
+    for k in options.degrees:
+        results = [measured(boundary, *case, k, options) for case in CASES]
+        print(f"{name:36}{gap:5.2f}{k:3}  ", *(f"{shown(r):7}" for r in results), flush=True)
+        yield from ((k, gap, *result) for result in results if result is not None)
+
+
+def summary(rows):
+    print("\n| k | rows | with a gap below 0.8 | of those, growing | smallest gap that grows |")
+    print("|---|---|---|---|---|")
+    k, gap, factor, warned = np.transpose(rows)
+    grows = factor > STABLE
+    for degree in np.unique(k):
+        mine = k == degree
+        first = f"{gap[mine & grows].min():.2f}" if (mine & grows).any() else "none"
+        counts = (mine, mine & (gap < 0.8), mine & (gap < 0.8) & grows)
+        print(f"| {degree:.0f} |", *(f"{c.sum()} |" for c in counts), first, "|")
+    print(f"\n{(grows & (warned == 0)).sum()} of {grows.sum()} growing rows had no warning.")
+
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("files", nargs="*", type=Path)
+parser.add_argument("--degrees", nargs="+", type=int, default=[1, 2, 3, 4, 5])
+parser.add_argument("--max-dofs", type=int, default=40_000)
+parser.add_argument("--natural", default="conservative")
+parser.add_argument("--only", nargs="+", default=[""], help="parts of the names of meshes")
+options = parser.parse_args()
+warnings.simplefilter("ignore", pefem.AccuracyWarning)
+
+with tempfile.TemporaryDirectory() as folder:
+    found = list(meshes(Path(COMM.bcast(folder)), options.files))
+    found = [entry for entry in found if any(part in entry[0] for part in options.only)]
+    if COMM.rank == 0:
+        print(f"{'mesh':36}  gap  k  ", *(f"{e[:4]}/{w[:1]:2}" for e, w in CASES), flush=True)
+    # Default and coarse meshes alternate, so each rank takes both of a part.
+    mine = [entry for i, entry in enumerate(found) if i // 2 % COMM.size == COMM.rank]
+    rows = COMM.gather([row for entry in mine for row in survey(*entry, options)])
+    COMM.barrier()
+if COMM.rank == 0:
+    summary([row for part in rows for row in part])

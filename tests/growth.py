@@ -1,0 +1,118 @@
+"""How much one Crank-Nicolson step of ``M u' + K u = 0`` can amplify. Stable is 1."""
+
+from petsc4py import PETSc
+
+import domains
+import manufactured as m
+import numpy as np
+import ufl
+from basix.ufl import element, mixed_element
+from dolfinx import fem
+from ufl import div, dx, grad, inner, sym
+
+import pefem_dolfinx as pefem
+
+WALLS = {
+    "heat": ["natural", "Dirichlet"],
+    "elasticity": ["natural", "Dirichlet", "slip"],
+    "Stokes": ["natural", "Dirichlet", "slip"],
+}
+STEPS = (0.003, 0.5, 100.0)  # in units of the time that the stiffest dof takes to relax
+
+
+def space(msh, equation, k):
+    cell, shape = msh.basix_cell(), () if equation == "heat" else (msh.geometry.dim,)
+    e = element("Lagrange", cell, k, shape=shape)
+    if equation == "Stokes":
+        e = mixed_element([e, element("Lagrange", cell, k - 1)])
+    return fem.functionspace(msh, e)
+
+
+def pencil(boundary, equation, wall, k, **options):
+    """``K``, whose constrained rows are the conditions, and ``M``, where they are zero."""
+    msh = boundary.mesh
+    V = W = space(msh, equation, k)
+    u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
+    if equation == "Stokes":
+        (u, p), (v, q), V = ufl.split(u), ufl.split(v), W.sub(0)
+        a = inner(2 * sym(grad(u)), grad(v)) - inner(p, div(v)) - inner(div(u), q)
+        a -= 1e-7 * inner(p, q)  # which fixes the level of the pressure
+    else:
+        a = inner(grad(u) if equation == "heat" else m.stress(u), grad(v))
+    condition = {"Dirichlet": pefem.dirichletbc, "slip": pefem.slipbc}.get(wall)
+    bcs = [condition(0.0, domains.exterior(msh), V)] if condition else []
+    problem = pefem.EigenProblem(
+        a * dx, inner(u, v) * dx, boundary=boundary, bcs=bcs, petsc_options_prefix="g_", **options
+    )
+    problem._A.assemble(rescale=True)
+    problem._M.assemble()
+    return problem.A.copy(), problem.M.copy()
+
+
+def factorised(A):
+    pc = PETSc.PC().create(A.comm)
+    pc.setOperators(A)
+    pc.setType("lu")
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    pc.getFactorMatrix().setMumpsIcntl(14, 200)
+    pc.setUp()
+    return pc
+
+
+def fastest_rate(msh, k):
+    """``max(K_ii / M_ii)`` for heat conduction with plain elements."""
+    V = space(msh, "heat", k)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    forms = fem.form([inner(grad(u), grad(v)) * dx, inner(u, v) * dx])
+    stiffness, mass = (fem.assemble_matrix(form).to_scipy().diagonal() for form in forms)
+    return np.abs(stiffness / mass).max()
+
+
+def amplification(boundary, equation, wall, k, steps=STEPS, iterations=50, **options):
+    """The largest modulus above 1 among the steps' eigenvalues, or else 1. For one rank."""
+    (K, M), rate = pencil(boundary, equation, wall, k, **options), fastest_rate(boundary.mesh, k)
+    if M.norm() == 0:  # every dof is held
+        return 1.0
+    return max(_of_step(K, M, step / rate, iterations) for step in steps)
+
+
+def _of_step(K, M, dt, iterations):
+    A = M.copy()
+    A.axpy(dt / 2, K)
+    pc, (x, b) = factorised(A), A.createVecs()
+    used = np.zeros(x.size, dtype=bool)  # pressures have no memory
+    _, columns, values = M.getValuesCSR()
+    used[columns[values != 0]] = True
+
+    def half_step(old):
+        """Implicit Euler over dt / 2. Crank-Nicolson gives twice that, minus the old state."""
+        x.array[:] = old
+        M.mult(x, b)
+        pc.apply(b, x)
+        return x.array * used
+
+    noise = np.random.default_rng(0).standard_normal(x.size)
+    values, residuals = _arnoldi(lambda u: 2 * half_step(u) - u, half_step(noise), iterations)
+    pc.destroy()
+    A.destroy()
+    # The matrix is not normal, so a Ritz value outside the circle counts once it has settled there.
+    return np.abs(values[residuals < 0.1 * (np.abs(values) - 1)]).max(initial=1.0)
+
+
+def _arnoldi(apply, start, iterations):
+    """Ritz values and their residuals: a power iteration that keeps all its iterates."""
+    basis = [start / np.linalg.norm(start)]
+    H = np.zeros((iterations + 1, iterations), dtype=start.dtype)
+    for j in range(iterations):
+        w, known = apply(basis[j]), np.array(basis)
+        for _ in range(2):
+            overlap = known.conj() @ w
+            w -= overlap @ known
+            H[: j + 1, j] += overlap
+        H[j + 1, j] = np.linalg.norm(w)
+        if abs(H[j + 1, j]) < 1e-8:  # the iterates span all that moves
+            break
+        basis.append(w / H[j + 1, j])
+    values, vectors = np.linalg.eig(H[: j + 1, : j + 1])
+    return values, np.abs(H[j + 1, j] * vectors[-1])
