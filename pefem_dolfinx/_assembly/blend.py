@@ -69,7 +69,7 @@ def _suspects(measures: Measures, k: int, mask: Array) -> Array:
 
 def _mass_lost(measures: Measures, field: Field, index: Array) -> Array:
     """μ for each facet: the largest ``−∫_S E v ṽ`` over its cell's slivers, for ``∫_K v² = 1``."""
-    basis, k = field.element.coefficient_matrix, field.degree
+    basis, k = field.basis, field.degree
     orthonormal = np.linalg.qr(basis.T)[0]  # (modes, nodes): a basis of the element's polynomials
     to_nodes = np.linalg.pinv(basis).T @ orthonormal
     cells, cell = np.unique(measures.facets.cells[index], return_inverse=True)
@@ -101,5 +101,5 @@ def _slow_part(measures: Measures, field: Field, index: Array) -> Array:
     along = simplex.modes(s.reshape(-1, tdim - 1), degree)
     modal = along.reshape(-1, *s.shape[:2]) @ simplex.interpolator(tdim, k)
     Q = np.linalg.qr(modal.transpose(1, 2, 0))[0]  # (facets, modes, slow polynomials)
-    basis = field.element.coefficient_matrix
+    basis = field.basis
     return (basis @ Q) @ (Q.swapaxes(1, 2) @ np.linalg.pinv(basis))

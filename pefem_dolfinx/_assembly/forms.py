@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import ufl
@@ -30,6 +30,7 @@ class Setting:
         natural: How natural conditions are moved to the true boundary.
         place: Where the terms on the true boundary are integrated.
         k: The highest degree of the problem's elements.
+        several_fields: Whether the problem is mixed, or has blocks.
         compiler: Arguments for ``fem.form``.
     """
 
@@ -37,18 +38,24 @@ class Setting:
     natural: str
     place: Place
     k: int
+    several_fields: bool
     compiler: dict[str, Any]
-
-    @property
-    def quadrature(self) -> dict[str, Any]:
-        """The compiler options that choose a quadrature."""
-        options = self.compiler.get("form_compiler_options") or {}
-        return {name: value for name, value in options.items() if name.startswith("quadrature")}
 
     def compile(self, form: Any) -> Any:
         """``fem.form`` with the problem's options, which it would otherwise modify."""
         options = dict(self.compiler.get("form_compiler_options") or {})
         return fem.form(form, dtype=SCALAR, **self.compiler | {"form_compiler_options": options})
+
+
+def _read(form: ufl.Form, setting: Setting) -> tuple[list[Integral], list[ufl.classes.Integral]]:
+    """As ``read_form``, but only inexact rules stay as the integrals' sampling."""
+    integrals, others = read_form(form, setting.measures.facets)
+    for i, integral in enumerate(integrals):
+        if integral.sampling and not integral.sampling.is_inexact(
+            setting.k, setting.several_fields
+        ):
+            integrals[i] = replace(integral, sampling=None)
+    return integrals, others
 
 
 def _blended(integral: Integral, field: Field, rows: Constraints, k: int) -> Iterator[Term]:
@@ -59,7 +66,7 @@ def _blended(integral: Integral, field: Field, rows: Constraints, k: int) -> Ite
         sharing[rows.held[component].tobytes()].append(component)
     for components in sharing.values():
         mask = integral.mask & ~rows.held[components[0]]
-        yield from natural.blended(integral.tested_with(components), mask, blend, k)
+        yield from natural.blended(integral, integral.tested_with(components), mask, blend, k)
 
 
 class ExtendedForm:
@@ -92,15 +99,15 @@ class ExtendedForm:
     ) -> None:
         self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
         self._measures, self.functions = setting.measures, form.coefficients()
-        self.integrals, others = read_form(
-            form, setting.measures.facets, setting.quadrature.get("quadrature_degree", 0)
-        )
+        self.integrals, others = _read(form, setting)
         self.within_cells = not others
         self.constant = [i for i in self.integrals if by_rows and not others and is_constant(i)]
-        interior = for_ffcx((i for i in self.integrals if i not in self.constant), others)
+        interior = for_ffcx(
+            (i for i in self.integrals if i not in self.constant), others, self.spaces[0].mesh
+        )
         self.interior = None if interior is None else setting.compile(interior)
         self.terms: list[Term] = []
-        moved, k = setting.measures.boundary._map.moved, setting.k
+        moved, k = setting.measures.moved, setting.k
         pointwise, place = setting.natural == "pointwise", setting.place
         for integral in self.integrals:
             for field in fields(self.spaces[0].ufl_element()):

@@ -9,11 +9,13 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from .._boundary.facets import Facets, check_tags, tag_values
+from .._boundary.facets import Facets
 from .._extension.fields import fields
 from .._pointwise import Program
 from .._support.arrays import Array
 from .._support.parallel import anywhere
+from .sampling import Sampling, chosen_rule
+from .subdomains import data_of, tagged_cells, tagged_facets
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,18 +27,22 @@ class Integral:
         program: The integrand.
         mask: The exterior facets of the subdomain, or of its cells.
         cells: For ``dx`` with a tag, which cells have it.
+        inner: For ``ds``, the ``(cell, local facet)`` pairs that it lists within the mesh, if any.
         parts: The integrals as the user wrote them.
         estimated: UFL's estimate of the integrand's degree.
         requested: The quadrature degree that the user asked for, or zero.
+        sampling: For ``dx``, the rule that the user asked for, if any.
     """
 
     volume: bool
     program: Program
     mask: Array
     cells: Array | None
+    inner: Array | None
     parts: tuple[ufl.classes.Integral, ...]
     estimated: int
     requested: int
+    sampling: Sampling | None
 
     def tested_with(self, components: Container[int]) -> Program:
         """The part of the integrand that holds these components of the test function."""
@@ -47,17 +53,12 @@ class Integral:
         return max(2 * k, self.requested or np.clip(self.estimated, 2 * k + 2, 2 * k + 8))
 
 
-def read_form(
-    form: ufl.Form, facets: Facets, degree: int = 0
-) -> tuple[list[Integral], list[ufl.classes.Integral]]:
-    """The ``dx`` and ``ds`` integrals that are not zero, and the others. Collective.
-
-    ``degree`` is the quadrature degree of the integrals that name none, or zero.
-    """
+def read_form(form: ufl.Form, facets: Facets) -> tuple[list[Integral], list[ufl.classes.Integral]]:
+    """The ``dx`` and ``ds`` integrals that are not zero, and the others. Collective."""
     check_functions(form.arguments() + form.coefficients(), facets.mesh)
     if any(domain != facets.mesh.ufl_domain() for domain in form.ufl_domains()):
         raise ValueError(_OTHER_MESH)
-    gathered: dict[tuple[str, Any, int, int], list[ufl.classes.Integral]] = {}
+    gathered: dict[tuple[Any, ...], list[ufl.classes.Integral]] = {}
     others = []
     for integral in form.integrals():
         kind, options = integral.integral_type(), integral.metadata()
@@ -66,30 +67,44 @@ def read_form(
                 f'The quadrature rule "{options["quadrature_rule"]}" is not supported in ds '
                 "integrals. Give a quadrature_degree only."
             )
+        data = data_of(integral, form)
         if kind in ("cell", "exterior_facet"):
-            requested = max(options.get("quadrature_degree", degree), 0)
-            key = kind, integral.subdomain_id(), requested, id(integral.subdomain_data())
-            gathered.setdefault(key, []).append(integral)
+            rule = tuple(
+                (name, np.asarray(options[name]).tobytes())
+                for name in sorted(options)
+                if name.startswith("quadrature")
+            )
+            gathered.setdefault((kind, integral.subdomain_id(), rule, id(data)), []).append(
+                integral
+            )
         elif not (expanded := expand_derivatives(ufl.Form([integral]))).empty():
             if kind == "interior_facet":
                 _check_interior_facets(expanded, facets.mesh)
-            others.append(integral)
-    result = []
-    for (kind, subdomain, requested, _), parts in gathered.items():
-        integrand = sum(part.integrand() for part in parts)
-        program = Program.of_integrand(integrand)
-        _check_program(program, len(form.arguments()))
-        known = [parts[0].subdomain_data(), *form.subdomain_data()[facets.mesh.ufl_domain()][kind]]
-        data = next((d for d in known if d is not None), None)
-        mask, cells = _subdomain(facets, kind == "cell", subdomain, data), None
-        if kind == "cell":
-            mask, cells = mask[facets.cells], None if subdomain == "everywhere" else mask
-        if program.outputs:
-            estimated = estimate_total_polynomial_degree(expand_derivatives(integrand))
-            result.append(
-                Integral(kind == "cell", program, mask, cells, tuple(parts), estimated, requested)
-            )
-    return result, others
+            others.append(integral.reconstruct(subdomain_data=data))
+    integrals = [_read(parts, form, facets) for parts in gathered.values()]
+    return [integral for integral in integrals if integral.program.outputs], others
+
+
+def _read(parts: list[ufl.classes.Integral], form: ufl.Form, facets: Facets) -> Integral:
+    """Integrals that share their kind, their subdomain and their rule. Collective."""
+    first, integrand = parts[0], sum(part.integrand() for part in parts)
+    program = Program.of_integrand(integrand)
+    _check_program(program, len(form.arguments()))
+    volume, where = first.integral_type() == "cell", (first.subdomain_id(), data_of(first, form))
+    cells = inner = sampling = None
+    if volume:
+        cells = tagged_cells(facets, *where)
+        mask = np.ones(len(facets), dtype=bool) if cells is None else cells[facets.cells]
+        sampling = chosen_rule(first.metadata(), facets.tdim)
+    else:
+        mask, inner = tagged_facets(facets, *where)
+    estimated = (
+        estimate_total_polynomial_degree(expand_derivatives(integrand)) if program.outputs else 0
+    )
+    requested = max(first.metadata().get("quadrature_degree", 0), 0)
+    return Integral(
+        volume, program, mask, cells, inner, tuple(parts), estimated, requested, sampling
+    )
 
 
 def differentiates_on_boundary(forms: Any) -> bool:
@@ -103,10 +118,28 @@ def differentiates_on_boundary(forms: Any) -> bool:
     )
 
 
-def for_ffcx(integrals: Iterable[Integral], others: list[ufl.classes.Integral]) -> ufl.Form | None:
-    """The form of the ``dx`` integrals and the others, over the mesh."""
-    parts = [part for integral in integrals if integral.volume for part in integral.parts] + others
-    return ufl.Form(parts) if parts else None
+def for_ffcx(
+    integrals: Iterable[Integral], others: list[ufl.classes.Integral], msh: mesh.Mesh
+) -> ufl.Form | None:
+    """The form of all that is integrated over the straight mesh.
+
+    Subdomains are listed anew, so that DOLFINx takes just the cells that the slivers belong to,
+    whatever tags each measure came with.
+    """
+    owned, parts = msh.topology.index_map(msh.topology.dim).size_local, []
+    cells: list[tuple[int, Array]] = []
+    facets: list[tuple[int, Array]] = []
+    for integral in integrals:
+        if not integral.volume and integral.inner is None:
+            continue
+        listed, entities = (cells, integral.cells) if integral.volume else (facets, integral.inner)
+        number: int | str = "everywhere"
+        if entities is not None:
+            entities = np.flatnonzero(entities[:owned]) if integral.volume else entities.ravel()
+            number = len(listed) + 1
+            listed.append((len(listed) + 1, entities.astype(np.int32)))
+        parts += [p.reconstruct(subdomain_id=number, subdomain_data=listed) for p in integral.parts]
+    return ufl.Form(parts + others) if parts or others else None
 
 
 _OTHER_MESH = (
@@ -151,36 +184,3 @@ def _check_program(program: Program, rank: int) -> None:
                 "Fourth-order forms, and others with second derivatives of the test function, are "
                 "not supported. Write the problem as a system of second-order equations."
             )
-
-
-def _subdomain(facets: Facets, volume: bool, subdomain: Any, data: Any) -> Array:
-    """The cells, or the exterior facets, that a measure covers. Collective."""
-    entities = np.arange(len(facets.mesh.geometry.dofmaps[0])) if volume else facets.indices
-    if subdomain == "everywhere":
-        return np.ones(len(entities), dtype=bool)
-    name, entity = ("dx", "cell") if volume else ("ds", "exterior facet")
-    if data is None:
-        raise ValueError(
-            f"{name}({subdomain}) has no tags to look in. "
-            f'Make the measure with ufl.Measure("{name}", domain=msh, subdomain_data=tags).'
-        )
-    mask = np.zeros(len(entities), dtype=bool)
-    for tag in subdomain if isinstance(subdomain, tuple) else (subdomain,):
-        if isinstance(data, mesh.MeshTags):
-            check_tags(
-                f"The subdomain_data of {name}", data, facets.mesh, facets.tdim - (not volume)
-            )
-            found = tag_values(data, entities, ~tag) == tag
-        else:
-            listed = np.concatenate([[], *(np.ravel(e) for i, e in data if i == tag)]).astype(int)
-            if volume:
-                found = np.isin(entities, listed)
-            else:
-                found = np.isin(facets.cells * 4 + facets.local, listed[::2] * 4 + listed[1::2])
-        if not anywhere(facets.mesh.comm, found):
-            raise ValueError(
-                f"Unknown tag {tag} in {name}({tag}): no {entity} has it. Check the tag against "
-                "the measure's subdomain_data."
-            )
-        mask |= found
-    return mask

@@ -40,7 +40,7 @@ class Matrix:
             raise ValueError(f"All bilinear forms must have the same {count} × {count} blocks.")
         layout, V = system.layout, system.spaces[0]
         single = not layout.blocked and layout.kind is None and not V.ufl_element().is_real
-        by_rows = single and not system.setting.quadrature and not V.ufl_element().is_mixed
+        by_rows = single and not V.ufl_element().is_mixed
         self.forms = {
             (i, j): system.extended(rows[i][j], i, j, by_rows=by_rows)
             for i, j in np.ndindex(count, count)

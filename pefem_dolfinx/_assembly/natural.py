@@ -24,17 +24,23 @@ def conservative(
 ) -> Iterator[Term]:
     """``∫ σ(Eu):∇ṽ + s(Eu)·ṽ`` over the slivers, and ``∫ b·ṽ`` over the true boundary."""
     if integral.volume:
-        yield Term(program, Rule(Place.SLIVER, k, 2 * k), np.flatnonzero(mask & moved))
+        yield Term(
+            program, Rule(Place.SLIVER, k, 2 * k), np.flatnonzero(mask & moved), integral.sampling
+        )
     else:
         yield Term(
             program, Rule(Place.SURFACE, k, integral.surface_degree(k)), np.flatnonzero(mask)
         )
 
 
-def blended(program: Program, mask: Array, blend: Blend, k: int) -> Iterator[Term]:
+def blended(
+    integral: Integral, program: Program, mask: Array, blend: Blend, k: int
+) -> Iterator[Term]:
     """``(1 − ω) ∫ (s − div σ)·(v̄ − ṽ)`` over the slivers."""
     if len(index := blend.index[mask[blend.index]]):
-        yield Term(program.strong_residual(), Rule(Place.SLIVER, k, 2 * k), index, blend=blend)
+        # Of samples, the divergence is that of their polynomial.
+        program = program if integral.sampling else program.strong_residual()
+        yield Term(program, Rule(Place.SLIVER, k, 2 * k), index, integral.sampling, blend=blend)
 
 
 def pointwise(
@@ -58,7 +64,9 @@ def traction(integral: Integral, program: Program, mask: Array, place: Place, k:
     """This integral's share of ``∫ (σ·n + b)·v``, which a natural condition sets to zero."""
     degree = 2 * k + 2 if integral.volume else integral.surface_degree(k)
     part = program.only(lambda key: bool(key[0].derivative) == integral.volume)
-    return Term(part, Rule(place, k, degree), np.flatnonzero(mask), flux=integral.volume)
+    return Term(
+        part, Rule(place, k, degree), np.flatnonzero(mask), integral.sampling, flux=integral.volume
+    )
 
 
 def slip(

@@ -78,7 +78,12 @@ class Reaction:
         if block not in self._forms:
             setting = replace(system.setting, natural="conservative", place=Place.SURFACE)
             self._forms[block] = [
-                ExtendedForm(self._on_solution(form, j), setting, rows, all_rows=True)
+                ExtendedForm(
+                    system.renumbered(self._on_solution(form, j), block),
+                    setting,
+                    rows,
+                    all_rows=True,
+                )
                 for j, form in enumerate(self._residual[block])
                 if not is_zero(form)
             ]

@@ -57,11 +57,15 @@ class System:
         build.prepare(self.comm, compiler.get("jit_options"))
         self.layout = Layout(_spaces(a, boundary), isinstance(a, Sequence), kind)
         self.spaces = self.layout.spaces
-        k = max(field.degree for V in self.spaces for field in fields(V.ufl_element()))
+        self._tested = _test_spaces(a)
+        found = [field for V in self.spaces for field in fields(V.ufl_element()) if not field.real]
+        k, several_fields = max((field.degree for field in found), default=0), len(found) > 1
         # Surface derivatives integrate by parts only with the true boundary's own area element.
         on_facets = natural == "pointwise" and not differentiates_on_boundary([a, L])
         place = Place.ETA if on_facets else Place.SURFACE
-        self.setting = Setting(Measures(boundary, _forms_in(a)), natural, place, k, compiler)
+        self.setting = Setting(
+            Measures(boundary, _forms_in(a)), natural, place, k, several_fields, compiler
+        )
         self.warned = False
         self._constrain(bcs)
 
@@ -74,7 +78,7 @@ class System:
         theirs: list[list[Any]] = [[] for _ in self.spaces]
         for bc in self.bcs:
             if isinstance(bc, BoundaryCondition):
-                lists, holds = ours, [V.contains(bc.function_space) for V in self.spaces]
+                lists, holds = ours, self._holding(bc.function_space)
             elif isinstance(bc, fem.DirichletBC):
                 lists, holds = theirs, [bridge.holds(V, bc) for V in self.spaces]
             else:
@@ -92,6 +96,25 @@ class System:
             for on in zip(self.spaces, ours, theirs, strict=True)
         ]
 
+    def _holding(self, subspace: fem.FunctionSpace) -> list[bool]:
+        """Which blocks have a space. Our conditions are on facets, so a test space will do too."""
+        holds = [V.contains(subspace) for V in self.spaces]
+        if any(holds):
+            return holds
+        return [
+            W is not None and W.ufl_element() == V.ufl_element() and W.contains(subspace)
+            for V, W in zip(self.spaces, self._tested, strict=True)
+        ]
+
+    def renumbered(self, form: ufl.Form, *blocks: int) -> ufl.Form:
+        """A form on the problem's own spaces. A collapsed one has the element, but other dofs."""
+        changes = {
+            argument: ufl.Argument(self.spaces[i], argument.number(), argument.part())
+            for argument, i in zip(form.arguments(), blocks, strict=True)
+            if argument.ufl_function_space() != self.spaces[i]
+        }
+        return ufl.replace(form, changes) if changes else form
+
     def extended(self, form: Any, *blocks: int, by_rows: bool = False) -> ExtendedForm | None:
         """One block of a form, or ``None`` if it is zero."""
         if is_zero(form):
@@ -104,6 +127,8 @@ class System:
                 f"The form at block {blocks} has other spaces than the unknowns. Test and trial "
                 "functions must come from the same spaces, in the same order."
             )
+        check_functions(form.arguments(), self.spaces[0].mesh)
+        form = self.renumbered(form, *blocks)
         return ExtendedForm(form, self.setting, self.rows[blocks[0]], by_rows=by_rows)
 
     def zeros(self, i: int) -> la.Vector:
@@ -167,4 +192,20 @@ def _spaces(a: Any, boundary: TrueBoundary) -> list[fem.FunctionSpace]:
             raise ValueError(_wrong_rank(form, 2))
         check_functions(form.arguments(), boundary.mesh)
         spaces.append(form.arguments()[1].ufl_function_space())
+    tested = _test_spaces(a)
+    for j, V in enumerate(spaces):
+        if V.component():  # the unknown is w.sub(i), whose dofs lie among others
+            if (W := tested[j]) is None or W.component():
+                raise ValueError(
+                    "The form is on a subspace W.sub(i), which has no numbering of its own. Take "
+                    "the test and trial functions from W.sub(i).collapse()[0]."
+                )
+            spaces[j] = W
     return spaces
+
+
+def _test_spaces(a: Any) -> list[fem.FunctionSpace | None]:
+    """The test space of each block row that is not zero."""
+    rows = [_forms_in(row) for row in (a if isinstance(a, Sequence) else [a])]
+    arguments = [row[0].arguments() if row else () for row in rows]
+    return [found[0].ufl_function_space() if found else None for found in arguments]

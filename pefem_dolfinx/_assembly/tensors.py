@@ -82,6 +82,6 @@ def cell_tensors(integrals: Sequence[Integral], V: fem.FunctionSpace) -> tuple[A
 @cache
 def _reference(field: Field, r: tuple[int, ...], s: tuple[int, ...]) -> Array:
     """``∫ ∂^r φ_a ∂^s φ_b`` on the reference cell. The modes are orthonormal."""
-    D, basis = simplex.differentiation(field.tdim, field.degree), field.element.coefficient_matrix
+    D, basis = simplex.differentiation(field.tdim, field.degree), field.basis
     left, right = (basis @ D[axes[0]] if axes else basis for axes in (r, s))
     return left @ right.T

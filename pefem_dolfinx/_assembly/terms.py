@@ -2,13 +2,16 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from .._pointwise import Key, Program
 from .._support.arrays import Array
 from .blend import Blend
 from .contraction import Spaces, Target, contract
-from .measures import Measures, Rule
+from .measures import Batch, Measures, Rule
+from .sampled import SampledBatch
+from .sampling import Sampling
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,7 @@ class Term:
         program: The integrand's coefficients.
         rule: Where and how to integrate.
         index: The facets.
+        sampling: The inexact rule at whose points alone the integrand is known, if there is one.
         flux: Whether to take ``(σ·n)·v`` in place of ``σ:∇v``.
         sign: A factor.
         normal_part: Components of the test function, of whose equations only the part along the
@@ -29,6 +33,7 @@ class Term:
     program: Program
     rule: Rule
     index: Array
+    sampling: Sampling | None = None
     flux: bool = False
     sign: float = 1.0
     normal_part: tuple[int, ...] = ()
@@ -39,14 +44,35 @@ class Term:
         if not self.program.outputs:
             return
         for batch in measures.batches(self.rule, self.index):
+            mix = None if self.blend is None else self.blend.on(batch.index)
+            if self.sampling is not None:
+                self._add_samples(target, spaces, batch, SampledBatch(batch, self.sampling), mix)
+                continue
             values = self.program(batch.points)
             if self.normal_part:
                 values = _along_normal(values, self.normal_part, batch.points.normal)
             if self.sign != 1:
                 values = {key: self.sign * value for key, value in values.items()}
             weights = batch.flux.__getitem__ if self.flux else None
-            mix = None if self.blend is None else self.blend.on(batch.index)
             contract(target, spaces, batch, values, weights, mix=mix)
+
+    def _add_samples(
+        self, target: Target, spaces: Spaces, batch: Batch, samples: SampledBatch, mix: Array | None
+    ) -> None:
+        values = self.program(samples.points)
+        if not self.normal_part:
+            samples.add(target, spaces, values, flux=self.flux, factor=self.sign, mix=mix)
+            return
+        # The normal varies between the samples, so n nᵀ goes into the measure, entry by entry.
+        assert batch.points.normal is not None
+        normal = list(zip(self.normal_part, batch.points.normal, strict=True))
+        for (source, n_source), (row, n_row) in product(normal, normal):
+            moved = {
+                (test._replace(component=row), *trial): value
+                for (test, *trial), value in values.items()
+                if test.component == source
+            }
+            samples.add(target, spaces, moved, flux=self.flux, factor=self.sign * n_source * n_row)
 
 
 def _along_normal(values: dict[Key, Any], components: tuple[int, ...], n: Any) -> dict[Key, Any]:

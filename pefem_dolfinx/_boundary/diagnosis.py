@@ -42,8 +42,8 @@ class Fit(NamedTuple):
 
     @property
     def reach(self) -> Array:
-        """How far a cell's polynomial is taken. It bears twice as much outside as inside."""
-        return np.max([self.depth, self.gap / 2, self.slide / 2], axis=0)
+        """How far a cell's polynomial is taken. It bears more outside the cell than inside."""
+        return np.max([self.depth, self.gap / 2.5, self.slide / 2], axis=0)
 
 
 def diagnose(eta: BoundaryMap) -> Fit:

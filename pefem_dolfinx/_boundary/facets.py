@@ -83,7 +83,8 @@ def tag_values(tags: mesh.MeshTags, entities: Array, missing: int = -1) -> Array
     """The tag of each entity."""
     values = np.full(len(entities), missing, dtype=np.int64)
     if len(tags.indices):
-        at = np.minimum(np.searchsorted(tags.indices, entities), len(tags.indices) - 1)
+        order = np.argsort(tags.indices, kind="stable")  # DOLFINx asks for order, but checks none
+        at = order[np.minimum(np.searchsorted(tags.indices[order], entities), len(order) - 1)]
         found = tags.indices[at] == entities
         values[found] = tags.values[at[found]]
     return values

@@ -5,7 +5,7 @@ points, then serves all elements and all their derivatives.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 from typing import Any
 
@@ -54,6 +54,13 @@ class Field:
     def tdim(self) -> int:
         return len(basix.topology(self.element.cell_type)) - 1
 
+    @cached_property
+    def basis(self) -> Array:
+        """The basis functions in the orthonormal modes, ``(nodes, modes)``."""
+        coefficients, ordering = self.element.coefficient_matrix, self.element.dof_ordering
+        # Basix applies a dof_ordering to all else, but not to this matrix.
+        return coefficients[np.argsort(ordering)] if len(ordering) else coefficients
+
     @property
     def facet_nodes(self) -> Array:
         """The nodes on the closure of each facet, ``(tdim + 1, n)``. None for a DG element."""
@@ -90,7 +97,7 @@ def _derivatives(field: Field, order: int) -> Array:
     D = simplex.differentiation(field.tdim, field.degree)
     tables = []
     for axes in product(range(field.tdim), repeat=order):
-        c = field.element.coefficient_matrix
+        c = field.basis
         for axis in axes:
             c = c @ D[axis]
         tables.append(c.T[: simplex.dimension(field.tdim, field.degree - order)])

@@ -39,13 +39,14 @@ class CellPoints:
         self._table = np.zeros((0, 0, 0))
 
     @cached_property
-    def _vertices(self) -> Array:
+    def vertices(self) -> Array:
+        """The vertices of each cell, ``(cells, tdim + 1, gdim)``."""
         return self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][self.cells], : self.tdim]
 
     @cached_property
     def J(self) -> Array:
         """The Jacobian of each cell, ``(cells, gdim, tdim)``."""
-        return (self._vertices[:, 1:] - self._vertices[:, :1]).transpose(0, 2, 1)
+        return (self.vertices[:, 1:] - self.vertices[:, :1]).transpose(0, 2, 1)
 
     @cached_property
     def K(self) -> Array:
@@ -65,7 +66,7 @@ class CellPoints:
         """The orthonormal polynomials at the pulled-back points: ``(modes, cells, points)``."""
         count = simplex.dimension(self.tdim, degree)
         if len(self._table) < count:
-            X = (self.x.transpose(1, 2, 0) - self._vertices[:, :1]) @ self.K.transpose(0, 2, 1)
+            X = (self.x.transpose(1, 2, 0) - self.vertices[:, :1]) @ self.K.transpose(0, 2, 1)
             values = simplex.modes(X.reshape(-1, self.tdim), degree)
             self._table = values.reshape(count, *self.x.shape[1:])
         return self._table[:count]
@@ -108,7 +109,7 @@ class CellPoints:
         elif type(terminal) in _OF_FACET and self.local is not None:
             corners = simplex.facet_vertices(self.tdim)[self.local]
             values = _OF_FACET[type(terminal)](
-                np.take_along_axis(self._vertices, corners[:, :, None], axis=1)
+                np.take_along_axis(self.vertices, corners[:, :, None], axis=1)
             )
         else:
             raise NotImplementedError(
@@ -129,9 +130,9 @@ def _circumradius(points: CellPoints) -> Array:
 
 
 _OF_CELL: dict[type, Callable[[CellPoints], Array]] = {
-    c.CellDiameter: lambda p: _edge_lengths(p._vertices).max(0),
-    c.MaxCellEdgeLength: lambda p: _edge_lengths(p._vertices).max(0),
-    c.MinCellEdgeLength: lambda p: _edge_lengths(p._vertices).min(0),
+    c.CellDiameter: lambda p: _edge_lengths(p.vertices).max(0),
+    c.MaxCellEdgeLength: lambda p: _edge_lengths(p.vertices).max(0),
+    c.MinCellEdgeLength: lambda p: _edge_lengths(p.vertices).min(0),
     c.CellVolume: lambda p: np.abs(p.det) / factorial(p.tdim),
     c.Circumradius: _circumradius,
     c.Jacobian: lambda p: p.J,

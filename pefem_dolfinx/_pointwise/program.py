@@ -8,9 +8,9 @@ import ufl
 from ufl import classes as c
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from .factorise import LITERAL, TERMINAL, Graph, Jet, Key
+from .normal import differentiated_normal, refuse_curvature
 from .operations import OPERATIONS
 from .strong import strong_residual
 
@@ -44,13 +44,13 @@ class Program:
     @classmethod
     def of_integrand(cls, integrand: c.Expr) -> "Program":
         """The coefficient of each product of test and trial derivatives."""
-        graph, integrand = Graph(), _lowered(integrand)
+        graph, integrand = Graph(), _lowered(integrand, cls.of_integrand)
         return cls(graph.nodes, graph.factors(integrand, (), {}))
 
     @classmethod
     def of_expression(cls, expression: c.Expr) -> "Program":
         """The components of an expression without arguments. Those that are zero are left out."""
-        graph, expression = Graph(), _lowered(expression)
+        graph, expression = Graph(), _lowered(expression, cls.of_expression)
         parts = [graph.factors(expression, i, {}) for i in np.ndindex(expression.ufl_shape)]
         if any(key for part in parts for key in part):
             raise ValueError(
@@ -90,15 +90,9 @@ class Program:
         return {name: values[node] for name, node in self.outputs.items()}
 
 
-def _lowered(expression: c.Expr) -> c.Expr:
+def _lowered(expression: c.Expr, compile: Callable[[c.Expr], Program]) -> c.Expr:
     """Index notation, with derivatives on the terminals alone."""
     expression = apply_algebra_lowering(ufl.as_ufl(expression))
-    for e in unique_pre_traversal(expression):
-        if isinstance(e, c.Grad) and any(
-            isinstance(t, c.FacetNormal) for t in traverse_unique_terminals(e)
-        ):
-            raise NotImplementedError(
-                "The form differentiates FacetNormal, which UFL takes as constant on straight "
-                "cells. Write the normal as an expression of SpatialCoordinate in that term."
-            )
+    if (normal := differentiated_normal(expression)) is not None:
+        refuse_curvature(expression, normal, compile)
     return apply_derivatives(expression)

@@ -4,7 +4,6 @@ No problem defines ``__del__``: destroying PETSc objects is collective, and a pr
 collected on one rank alone would hang the job. petsc4py defers that destruction safely.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 from petsc4py import PETSc
@@ -18,6 +17,7 @@ from .._assembly.system import System
 from .._solvers.options import Options
 from .._support.garbage import watch
 from .._support.parallel import anywhere
+from .unknowns import Unknowns
 
 
 class Problem:
@@ -27,8 +27,8 @@ class Problem:
 
     def __init__(self, system: System, a: Any, P: Any, u: Any, options: Options) -> None:
         self._system, self._options = system, options
-        self._functions = unknowns(system, u)
-        self._u = self._functions if system.layout.blocked else self._functions[0]
+        self._unknowns = Unknowns(system, u)
+        self._u = self._unknowns.given if system.layout.blocked else self._unknowns.given[0]
         self._A = Matrix(system, a)
         self._P = None if P is None else Matrix(system, P)
         self._b, self._x = system.layout.create_vector(), system.layout.create_vector()
@@ -97,19 +97,6 @@ class Problem:
     def u(self) -> Any:
         """The solution: a function, or a list of them for a block problem."""
         return self._u
-
-
-def unknowns(system: System, u: Any) -> list[fem.Function]:
-    """The functions that receive the solution."""
-    if u is None:
-        return [fem.Function(V) for V in system.spaces]
-    functions = list(u) if isinstance(u, Sequence) else [u]
-    wanted = [(V.ufl_domain(), V.ufl_element()) for V in system.spaces]
-    if not all(isinstance(f, fem.Function) for f in functions) or wanted != [
-        (f.function_space.ufl_domain(), f.ufl_element()) for f in functions
-    ]:
-        raise ValueError("u must be one Function in each trial space of the form, in their order.")
-    return functions
 
 
 def require_finite(system: System, item: PETSc.Mat | PETSc.Vec, what: str) -> None:

@@ -7,6 +7,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
 
 from .._assembly.character import diagonal_coefficients
 from .._assembly.matrix import Matrix
@@ -21,7 +22,7 @@ from .._solvers.spectrum import LARGEST, check_solver, wanted_part
 from .._solvers.symmetry import COUNTERPARTS, refuse
 from .._support.arrays import Array
 from .._support.parallel import extent
-from .base import require_finite, unknowns
+from .base import require_finite
 
 _NEARLY_REAL = 1e-3  # the boundary terms can split a double eigenvalue into a complex pair
 
@@ -183,7 +184,7 @@ class EigenProblem:
         peak = max(self._system.comm.allgather(mine), key=abs)
         self.M.mult(x, imaginary)
         x.scale(abs(peak) / peak / np.sqrt(abs(x.dot(imaginary))))
-        functions = unknowns(self._system, None)
+        functions = [fem.Function(V) for V in self._system.spaces]
         self._system.layout.assign(x, functions)
         return functions if self._system.layout.blocked else functions[0]
 

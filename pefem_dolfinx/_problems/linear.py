@@ -80,7 +80,7 @@ class LinearProblem(Problem):
         with options.applied(), explained("Setting up the linear solver"):
             ksp.setFromOptions()
         refuse_symmetric(ksp, options)
-        self._solver.name_blocks([f.name for f in self._functions])
+        self._solver.name_blocks([f.name for f in self._unknowns.functions])
 
     def assemble_matrix(self) -> PETSc.Mat:
         """Assemble :attr:`A`, and :attr:`P_mat` if there is one. Collective."""
@@ -126,9 +126,10 @@ class LinearProblem(Problem):
             raise RuntimeError(self._solver.failure())
         if (deflation := self._solver.deflation) is not None:
             deflation.remove(self.x)
-        self._system.layout.assign(self.x, self._functions)
-        for rows, u in zip(self._system.rows, self._functions, strict=True):
+        self._unknowns.assign(self.x)
+        for rows, u in zip(self._system.rows, self._unknowns.functions, strict=True):
             rows.set_fixed(u.x.array)  # exactly, not to the solver's tolerance
+        self._unknowns.publish()
         self._solved = True
         return self.u
 

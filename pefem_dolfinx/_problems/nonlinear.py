@@ -7,7 +7,6 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 from dolfinx.fem.forms import derivative_block
 
 from .._assembly.matrix import Matrix
@@ -22,6 +21,7 @@ from .._solvers.options import Options
 from .._solvers.symmetry import refuse_symmetric
 from .._support.arrays import Array
 from .base import Problem, require_finite
+from .unknowns import Unknowns
 
 
 @dataclass
@@ -29,20 +29,20 @@ class _Callbacks:
     """What SNES calls. It is apart from the problem, so that the two form no reference cycle."""
 
     system: System
-    u: list[fem.Function]
+    u: Unknowns
     F: Vector
     J: Matrix
     P: Matrix | None
     solver: LinearSolver
 
     def residual(self, _: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
-        self.system.layout.assign(x, self.u)
-        self.F.assemble(b, self.u)
+        self.u.assign(x)
+        self.F.assemble(b, self.u.functions)
         if (deflation := self.solver.deflation) is not None:
             deflation.add(x, b)
 
     def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self.system.layout.assign(x, self.u)
+        self.u.assign(x)
         self.J.assemble()
         if self.P is not None:
             self.P.assemble()
@@ -101,7 +101,7 @@ class NonlinearProblem(Problem):
         options.defaults |= {"snes_rtol": 1e-11, "snes_stol": 1e-10}
         self._linear = LinearSolver(snes.getKSP(), system, self._A, self._P, options)
         self._callbacks = _Callbacks(
-            system, self._functions, Vector(system, F), self._A, self._P, self._linear
+            system, self._unknowns, Vector(system, F), self._A, self._P, self._linear
         )
         snes.setFunction(self._callbacks.residual, self.b)
         snes.setJacobian(self._callbacks.jacobian, self.A, self.P_mat)
@@ -114,7 +114,7 @@ class NonlinearProblem(Problem):
             refuse_symmetric(level.getKSP(), options)
         self._fieldwise = False
         self._may_guess = self._linear.scales.count > 1
-        self._linear.name_blocks([f.name for f in self._functions])
+        self._linear.name_blocks([f.name for f in self._unknowns.functions])
 
     def solve(self) -> Any:
         """Solve the problem, starting from :attr:`u`. Collective.
@@ -126,7 +126,7 @@ class NonlinearProblem(Problem):
             RuntimeError: If the solver fails. :attr:`u` is then the first guess again, so that a
                 smaller step can be tried, and :attr:`x` holds the last iterate.
         """
-        layout, guess = self._system.layout, [u.x.array.copy() for u in self._functions]
+        guess = self._unknowns.read()
         # θ must not change within a solve, so it comes from the last Jacobian before it.
         if self._solved:
             self._A.lend_scales()
@@ -137,12 +137,11 @@ class NonlinearProblem(Problem):
             self._find_solution(guess)
         except Exception:
             self._solved = False
-            for u, values in zip(self._functions, guess, strict=True):
-                u.x.array[:] = values
+            self._unknowns.write(guess)
             raise
         if (deflation := self._linear.deflation) is not None:
             deflation.remove(self.x)
-        layout.assign(self.x, self._functions)
+        self._unknowns.assign(self.x)
         self._reaction.remember(1)
         self._solved = True
         return self.u
@@ -175,7 +174,7 @@ class NonlinearProblem(Problem):
         return self._linear.guess_still_holds()
 
     def _assemble_jacobian(self) -> None:
-        self._system.layout.assign(self.x, self._functions)
+        self._unknowns.assign(self.x)
         self._A.assemble()
 
     def _converges(self, guess: list[Array]) -> bool:

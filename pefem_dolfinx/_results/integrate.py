@@ -35,7 +35,7 @@ def integrate(form: ufl.Form, boundary: TrueBoundary) -> Any:
         raise ValueError("The form holds a test or trial function. Use a Function in its place.")
     comm, measures = boundary.mesh.comm, Measures(boundary, [] if form.empty() else [form])
     integrals, others = read_form(form, measures.facets)
-    interior = for_ffcx(integrals, others)
+    interior = for_ffcx(integrals, others, boundary.mesh)
     compiled = None if interior is None else fem.form(interior, dtype=SCALAR)
     measures.fits.load(form.coefficients())
     with collective(comm):

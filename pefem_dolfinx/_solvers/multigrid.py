@@ -132,7 +132,7 @@ def _prolongation(V: fem.FunctionSpace, dropped: Array) -> tuple[PETSc.Mat, Arra
     numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
     vertices = topology.connectivity(topology.dim, 0).array.reshape(len(dofmap), topology.dim + 1)
     columns = numbers[vertices[cell]][:, None] * bs + np.arange(bs)[:, None]
-    free, at_vertex = ~dropped.reshape(-1, bs), node <= topology.dim
+    free, at_vertex = ~dropped.reshape(-1, bs), weights.max(1)[node] > 1 - 1e-12
     keep = (weights > 1e-12)[node, None] & (free[:owned, :, None] | at_vertex[:, None, None])
     values = np.broadcast_to(weights[node, None], keep.shape)[keep]
     starts = np.concatenate([[0], np.cumsum(keep.sum(2))])

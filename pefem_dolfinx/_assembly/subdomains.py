@@ -1,0 +1,96 @@
+"""The cells and facets that a measure covers."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+from .._boundary.facets import Facets, check_tags, tag_values
+from .._support.arrays import Array
+from .._support.parallel import anywhere
+
+SubdomainData: TypeAlias = mesh.MeshTags | list[tuple[int, Array]]
+
+
+def data_of(integral: ufl.classes.Integral, form: ufl.Form) -> SubdomainData | None:
+    """An integral's tags. If it has none, it borrows those of its kind in the form."""
+    known = form.subdomain_data()[integral.ufl_domain()][integral.integral_type()]
+    return next((data for data in (integral.subdomain_data(), *known) if data is not None), None)
+
+
+def tagged_cells(facets: Facets, subdomain: Any, data: SubdomainData | None) -> Array | None:
+    """Which cells ``dx(subdomain)`` covers, or ``None`` for all. Collective."""
+    if subdomain == "everywhere":
+        return None
+    cells = np.arange(len(facets.mesh.geometry.dofmaps[0]))
+    mask = np.zeros(len(cells), dtype=bool)
+    for tag in _tags("dx", subdomain, data):
+        if isinstance(data, mesh.MeshTags):
+            check_tags("The subdomain_data of dx", data, facets.mesh, facets.tdim)
+            found = tag_values(data, cells, ~tag) == tag
+        else:
+            found = np.isin(cells, _listed(data, tag))
+        _require(facets, found, "dx", tag, "cell")
+        mask |= found
+    return mask
+
+
+def tagged_facets(
+    facets: Facets, subdomain: Any, data: SubdomainData | None
+) -> tuple[Array, Array | None]:
+    """What ``ds(subdomain)`` covers. Collective.
+
+    Returns:
+        A mask of the exterior facets. Then, if a list of entities has interior facets on any rank,
+        those as ``(cell, local facet)`` pairs: DOLFINx integrates over them from one side.
+    """
+    if subdomain == "everywhere":
+        return np.ones(len(facets), dtype=bool), None
+    mask, inner = np.zeros(len(facets), dtype=bool), np.zeros((0, 2), dtype=np.int64)
+    exterior = facets.cells.astype(np.int64) * 4 + facets.local
+    owned = facets.mesh.topology.index_map(facets.tdim).size_local
+    for tag in _tags("ds", subdomain, data):
+        others = inner[:0]
+        if isinstance(data, mesh.MeshTags):
+            check_tags("The subdomain_data of ds", data, facets.mesh, facets.tdim - 1)
+            found = tag_values(data, facets.indices, ~tag) == tag
+        else:
+            pairs = _listed(data, tag).reshape(-1, 2)
+            keys = pairs[:, 0] * 4 + pairs[:, 1]
+            found = np.isin(exterior, keys)
+            others = pairs[
+                ~np.isin(keys, exterior) & ((pairs[:, 0] < owned) | _two_sided(facets, pairs))
+            ]
+        _require(facets, found.any() or len(others), "ds", tag, "exterior facet")
+        mask, inner = mask | found, np.vstack([inner, others])
+    return mask, inner if anywhere(facets.mesh.comm, len(inner)) else None
+
+
+def _two_sided(facets: Facets, pairs: Array) -> Array:
+    """Whether this rank has both cells of each facet, as it has of one that it owns."""
+    topology, tdim = facets.mesh.topology, facets.tdim
+    numbers = topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)[tuple(pairs.T)]
+    return np.diff(topology.connectivity(tdim - 1, tdim).offsets)[numbers] == 2
+
+
+def _tags(name: str, subdomain: Any, data: SubdomainData | None) -> tuple[int, ...]:
+    if data is None:
+        raise ValueError(
+            f"{name}({subdomain}) has no tags to look in. "
+            f'Make the measure with ufl.Measure("{name}", domain=msh, subdomain_data=tags).'
+        )
+    return subdomain if isinstance(subdomain, tuple) else (subdomain,)
+
+
+def _listed(data: Any, tag: int) -> Array:
+    parts = [np.ravel(entities) for number, entities in data if number == tag]
+    return np.concatenate([[], *parts]).astype(np.int64)
+
+
+def _require(facets: Facets, found: Any, name: str, tag: int, entity: str) -> None:
+    if not anywhere(facets.mesh.comm, found):
+        raise ValueError(
+            f"Unknown tag {tag} in {name}({tag}): no {entity} has it. Check the tag against "
+            "the measure's subdomain_data."
+        )

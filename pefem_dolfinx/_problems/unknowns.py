@@ -1,0 +1,71 @@
+"""The functions that hold a problem's solution."""
+
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from .._assembly.system import System
+from .._extension.fields import dofs
+from .._support.arrays import Array
+
+
+class Unknowns:
+    """The user's functions, and the same in the numbering of the problem's spaces.
+
+    The two differ if a function is in a collapsed space, or is a part of a mixed function.
+
+    Attributes:
+        given: The user's functions, or new ones.
+        functions: One in each of the problem's spaces.
+    """
+
+    def __init__(self, system: System, u: fem.Function | Sequence[fem.Function] | None) -> None:
+        self._layout = system.layout
+        if u is None:
+            u = [fem.Function(V) for V in system.spaces]
+        self.given = list(u) if isinstance(u, Sequence) else [u]
+        wanted = [(V.ufl_domain(), V.ufl_element()) for V in system.spaces]
+        if not all(isinstance(f, fem.Function) for f in self.given) or wanted != [
+            (f.function_space.ufl_domain(), f.ufl_element()) for f in self.given
+        ]:
+            raise ValueError(
+                "u must be one Function in each trial space of the form, in their order."
+            )
+        self.functions = []
+        self._copies: list[tuple[fem.Function, Array, fem.Function, Array]] = []
+        for theirs, V in zip(self.given, system.spaces, strict=True):
+            if theirs.function_space == V:
+                self.functions.append(theirs)
+                continue
+            ours = fem.Function(V, name=theirs.name)
+            self.functions.append(ours)
+            self._copies.append((ours, _all_dofs(V), theirs, _all_dofs(theirs.function_space)))
+
+    def read(self) -> list[Array]:
+        """A copy of the user's values, in the problem's numbering."""
+        for ours, here, theirs, there in self._copies:
+            ours.x.array[here] = theirs.x.array[there]
+        return [u.x.array.copy() for u in self.functions]
+
+    def write(self, arrays: Sequence[Array]) -> None:
+        """Set the values, ghosts included, from what :meth:`read` gave."""
+        for u, values in zip(self.functions, arrays, strict=True):
+            u.x.array[:] = values
+        self.publish()
+
+    def assign(self, x: PETSc.Vec) -> None:
+        """Set the values from a vector. Collective."""
+        self._layout.assign(x, self.functions)
+        self.publish()
+
+    def publish(self) -> None:
+        """Copy :attr:`functions` into the user's."""
+        for ours, here, theirs, there in self._copies:
+            theirs.x.array[there] = ours.x.array[here]
+
+
+def _all_dofs(V: fem.FunctionSpace) -> Array:
+    return dofs(V, np.arange(len(V.dofmap.list)), np.arange(V.element.space_dimension)[None])
