@@ -44,7 +44,7 @@ def blend(measures: Measures, field: Field, mask: Array) -> Blend:
     """The blend on some of the facets. It depends on the geometry and the element alone."""
     nodes = field.trace_nodes
     index, weight = np.zeros(0, dtype=np.int64), np.zeros(0)
-    if field.element.embedded_subdegree > 0 and mask.any():
+    if field.element.embedded_subdegree > 0 and mask.any() and not measures.fit.too_thin:
         index = _suspects(measures, field.degree, mask)
         weight = 1 - _LOSS / np.maximum(_mass_lost(measures, field, index), _LOSS)
         keep = mask[index] & (weight > 0)

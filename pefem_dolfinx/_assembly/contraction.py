@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._extension.fields import Field, dofs, field_of, global_dofs
-from .._extension.gentle import GentlePoints, Split
+from .._extension.gentle import Fitted, GentlePoints
 from .._extension.points import CellPoints
 from .._kernels.facet import Group, Product, Test, Trial, add_facet_term, facet_matrices
 from .._pointwise import Jet, Key
@@ -83,7 +83,8 @@ def add_rows(target: Target, spaces: Spaces, points: CellPoints, rows: Rows) -> 
             groups = [Group(products, test, _own(field, jet)) for products, test, jet in parts]
             add_facet_term(target.local, spaces, entities, groups, psi, points.K)
         if isinstance(points, GentlePoints) and split is not None:
-            _add_fitted(target, spaces, points, field, split, parts)
+            for fitted in split.fitted:
+                _add_fitted(target, spaces, points, field, fitted, parts)
 
 
 def _own(field: Field, jet: Jet) -> Trial:
@@ -97,17 +98,18 @@ def _add_fitted(
     spaces: Spaces,
     points: GentlePoints,
     field: Field,
-    split: Split,
+    fitted: Fitted,
     parts: list[tuple[list[Product], Test, Jet]],
 ) -> None:
     """Add the part whose trial function is the fit, with the columns of the whole patch."""
     assert points.local is not None
-    parts = [part for part in parts if len(part[2].derivative) <= split.fit.degree]
-    columns = points.fits.columns(spaces[1], field)[split.rows].reshape(len(split.rows), -1)
+    parts = [part for part in parts if len(part[2].derivative) <= fitted.fit.degree]
+    columns = points.fits.columns(spaces[1], field, fitted.fit)[fitted.rows]
+    columns = columns.reshape(len(columns), -1)
     shape = spaces[0].element.space_dimension, columns.shape[1]
     for some in chunks(len(columns) if parts else 0, _ENTRIES_AT_ONCE // (shape[0] * shape[1])):
-        at, derivatives = split.steep[some], {jet.derivative for *_, jet in parts}
-        basis = {d: split.fit.of_basis(field, split.rows[some], d) for d in derivatives}
+        at, derivatives = fitted.at[some], {jet.derivative for *_, jet in parts}
+        basis = {d: fitted.fit.of_basis(field, fitted.rows[some], d) for d in derivatives}
         groups = [
             Group(
                 [product.on(at) for product in products],
@@ -116,6 +118,6 @@ def _add_fitted(
             )
             for products, test, jet in parts
         ]
-        values = facet_matrices(field.tdim, points.local[at], shape, groups, split.fitted[:, some])
+        values = facet_matrices(field.tdim, points.local[at], shape, groups, fitted.table[:, some])
         rows = dofs(spaces[0], points.cells[at], np.arange(shape[0])[None])
         target.add(global_dofs(spaces[0], rows), columns[some], values)

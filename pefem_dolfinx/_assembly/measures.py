@@ -10,7 +10,8 @@ import ufl
 
 from .._boundary.slivers import Slivers
 from .._boundary.true_boundary import TrueBoundary
-from .._extension.gentle import Fits, GentlePoints
+from .._extension.fits import Distances, Fits
+from .._extension.gentle import GentlePoints
 from .._extension.points import CellPoints
 from .._support import simplex
 from .._support.arrays import Array, adjugate, chunks, dot, groups
@@ -112,7 +113,8 @@ class Measures:
         self.moved = boundary._map.moved
         self.fit = fit = boundary._fit
         labels = partial(materials, boundary.mesh, boundary._markings.cell_tags, forms)
-        self.fits = Fits(boundary.mesh, self.facets.cells, fit.reach, fit.depth, labels)
+        distances = Distances(self.facets.cells, fit.reach, fit.depth, fit.thin)
+        self.fits = Fits(boundary.mesh, distances, labels)
         self.keep = False
         self._kept: dict[tuple[Rule, bytes], list[Batch]] = {}
         self._bytes = 0
@@ -150,7 +152,8 @@ class Measures:
         if self.facets.tdim == 3:
             degree = np.minimum(degree, _LAST_SYMMETRIC_RULE)
         # Facets that stay in place need no fit, and those that surely take one are kept together.
-        gentle = self.moved[index] & (rule.gentle and rule.place is not Place.XI)
+        places = [Place.ETA] if self.fit.too_thin else [Place.ETA, Place.SURFACE, Place.SLIVER]
+        gentle = self.moved[index] & (rule.gentle and rule.place in places)
         kind = gentle * (1 + self.fits.steep(rule.k)[index])
         for _, same in groups((degree * 64 + across) * 3 + kind):
             s, w = facet_rule(rule, self.facets.tdim - 1, int(degree[same[0]]))

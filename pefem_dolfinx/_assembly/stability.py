@@ -2,40 +2,55 @@
 
 import numpy as np
 
-from .._support.arrays import place
+from .._boundary.diagnosis import worst
+from .._extension.fields import fields
+from .._support.arrays import Array, place
 from .._support.parallel import anywhere, extent
 from .._support.reporting import warn
 from .character import diagonal_coefficients
 from .forms import ExtendedForm, Setting
 
 # The limits come from benchmarks/stability.py; docs/time.md has its results.
-_GAP = {1: 0.8, 2: 0.8, 3: 0.8, 4: 0.7, 5: 0.7, 6: 0.3}  # by degree, in cell heights
-_UNREMEDIED = 1.0  # gap · k (k + 1), for higher degrees and for the pointwise form
+_GAP = {2: (0.8, 0.8, 0.8, 0.8, 0.8, 0.8), 3: (0.8, 0.8, 0.7, 0.6, 0.6, 0.2)}
+"""By dimension, the largest gap in cell heights for degrees 1 to 6."""
+_POINTWISE = 3.0  # the largest gap · k (k + 1) for the pointwise form,
+_UNREMEDIED = 1.2  # and wherever the remedies are missing or were not surveyed
 _SHORT_STEP = 100.0  # steps in the time that diffusion takes to cross the domain
-
-
-def stable_gap(k: int, natural: str) -> float:
-    """The gap up to which time stepping is stable."""
-    if natural == "conservative" and k in _GAP:
-        return _GAP[k]
-    return _UNREMEDIED / (k * (k + 1))
 
 
 def warn_if_unstable(form: ExtendedForm, setting: Setting) -> bool:
     """Warn if a diagonal block is that of a time step, and its gaps are too large. Collective."""
     measures, k = setting.measures, max(setting.k, 1)
-    if measures.fit.largest[0] <= stable_gap(k, setting.natural) or not _is_a_time_step(form):
+    fit, comm = measures.fit, measures.facets.mesh.comm
+    if fit.largest[0] * k * (k + 1) <= _UNREMEDIED:
         return False
-    gap, where = measures.fit.largest
-    remedy = "Use smaller cells along the wall there (boundary.report() shows where)"
-    remedy += " or a lower degree." if setting.natural == "conservative" else ""
-    remedy += ', or natural="conservative".' if setting.natural == "pointwise" else ""
+    limit, cause = _limits(form, setting)
+    excess, where = worst(comm, fit.gap / limit, fit.where)
+    if excess <= 1 or not _is_a_time_step(form):
+        return False
+    gap = worst(comm, fit.gap * (fit.gap / limit == excess), fit.where)[0]
     warn(
         f"Time stepping may be unstable: near {place(where)} the true boundary is {gap:.2g} cell "
-        f"heights from the mesh, and degree {k} is stable up to "
-        f"{stable_gap(k, setting.natural):.2g}. {remedy}"
+        f"heights from the mesh, and degree {k} is known to be stable there up to "
+        f"{gap / excess:.2g}{cause}. Use smaller cells along that wall, or a lower degree; "
+        "boundary.report() shows the gaps."
     )
     return True
+
+
+def _limits(form: ExtendedForm, setting: Setting) -> tuple[Array, str]:
+    """The stable gap of each facet, and what lowers it, for a message. Collective."""
+    measures, k = setting.measures, max(setting.k, 1)
+    bare = _UNREMEDIED / (k * (k + 1))
+    limit, cause = dict(enumerate(_GAP[measures.facets.tdim], start=1)).get(k, bare), ""
+    if measures.fit.too_thin:
+        limit, cause = bare, " in so thin a wall"
+    elif any(integral.sampling and not integral.sampling.nodal for integral in form.integrals):
+        limit, cause = min(limit, _POINTWISE / (k * (k + 1))), " with reduced integration"
+    elif setting.natural == "pointwise":
+        limit, cause = min(limit, _POINTWISE / (k * (k + 1))), ' with natural="pointwise"'
+    alone = np.any([measures.fits.alone(f) for f in fields(form.spaces[0].ufl_element())], axis=0)
+    return np.where(alone, min(2 * bare, limit), limit), cause
 
 
 def _is_a_time_step(form: ExtendedForm) -> bool:

@@ -2,6 +2,7 @@
 
 from math import prod
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse
 from dolfinx import fem
 
 from .._extension.fields import dofs, fields, global_dofs
-from .._extension.gentle import Fits
+from .._extension.fits import Fits
 from .._kernels.build import INDEX, SCALAR
 from .._support.arrays import Array, groups
 from .layout import Layout
@@ -24,11 +25,11 @@ def wide_entries(fits: Fits, test: fem.FunctionSpace, trial: fem.FunctionSpace) 
     A node is one block of a space's index map, with all its components.
     """
     found = []
-    for field in filter(fits.applies, fields(trial.ufl_element())):
-        cells = fits.of(field).patches.cells
+    for field, fit in [(f, fit) for f in fields(trial.ufl_element()) for fit in fits.of(f)]:
+        cells = fit.patches.cells
         positions = np.arange(test.element.space_dimension)[None]
         rows = global_dofs(test, dofs(test, cells, positions))
-        columns = fits.columns(trial, field)
+        columns = fits.columns(trial, field, fit)
         columns = columns.reshape(len(cells), prod(columns.shape[1:]))
         row_bs, column_bs = test.dofmap.index_map_bs, trial.dofmap.index_map_bs
         nodes = rows[:, ::row_bs] // row_bs, columns[:, ::column_bs] // column_bs
@@ -42,6 +43,8 @@ def wide_entries(fits: Fits, test: fem.FunctionSpace, trial: fem.FunctionSpace) 
 def _owned_pairs(V: fem.FunctionSpace, rows: Array, columns: Array) -> Pairs:
     """The owned rows' entries, of dense blocks ``rows[b] × columns[b]`` on all ranks."""
     comm, (first, last) = V.mesh.comm, V.dofmap.index_map.local_range
+    width = comm.allreduce(columns.shape[1], MPI.MAX)
+    columns = np.pad(columns, ((0, 0), (0, width - columns.shape[1])), mode="edge")
     owner = np.searchsorted(comm.allgather(last), rows, side="right")
     outgoing = [(rows[:0], columns[:0])] * comm.size
     for rank, at in groups(owner.ravel()):

@@ -6,16 +6,18 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._support.arrays import Array, adjugate, chunks, dot, norm, place
-from .._support.parallel import collective, extent, total
+from .._support.arrays import Array, adjugate, chunks, dot, norm, place, unit
+from .._support.parallel import accumulate, anywhere, collective, extent, total
 from .._support.reporting import warn
 from .facets import Facets
 from .maps import BoundaryMap, ProjectedMap
 
 # docs/geometry.md gives the experiment behind the limits of a coarse mesh.
-COARSE_GAP = 0.8  # warn from this gap, in cell heights,
-COMMON_GAP = 0.5  # or from this one if a twentieth of the curved facets have it,
+COARSE_GAP = 2.0  # warn from this gap, in cell heights,
+THIN_GAP = 0.4  # or from this one if a twentieth of the curved facets have it across a thin wall,
 COMMON_ANGLE = 50.0  # or if as many have this angle between n and n_h, in degrees
+_TOO_THIN = 0.8  # if such a wall reaches this gap, the remedies for time steps cost all accuracy
+_SMALL_GAP = 0.05  # below it, nothing depends on whether a wall is thin
 _SQUARE_ON = 88.0  # refuse from this angle
 _OFF = 1.0  # a vertex may be off its face by this many times h² × curvature
 _INSIDE = {1: [[0.25], [0.5], [0.75]], 2: [[0.5, 0], [0, 0.5], [0.5, 0.5], [1 / 3, 1 / 3]]}
@@ -30,7 +32,10 @@ class Fit(NamedTuple):
         where: The point of the true boundary with the largest gap, ``(gdim, n)``.
         depth: The gap where the boundary cuts into the cell, or zero.
         slide: How far η is from ξ along the facet, in the facet's barycentric coordinates.
+        thin: Whether the facet's cell spans a wall.
         largest: The largest gap on any rank, and its place.
+        too_thin: Whether many such cells have so large a gap that natural conditions do better
+            without the remedies for time stepping.
     """
 
     gap: Array
@@ -38,7 +43,9 @@ class Fit(NamedTuple):
     where: Array
     depth: Array
     slide: Array
+    thin: Array
     largest: tuple[float, Array]
+    too_thin: bool
 
     @property
     def reach(self) -> Array:
@@ -58,19 +65,24 @@ def diagnose(eta: BoundaryMap) -> Fit:
     gaps, where = np.abs(outward).max(1), points[:, everywhere, np.abs(outward).argmax(1)]
     # In 3D the vertices are left out, since one may be the tip of a cone.
     cosine = dot(n, facets.n_h[..., None])[:, 3 * (fdim - 1) :].min(1)
+    common, thin = total(comm, eta.curved) / 20, np.zeros(len(facets), dtype=bool)
+    if anywhere(comm, gaps > _SMALL_GAP):
+        thin = _spans_a_wall(facets)
     fit = Fit(
         gaps,
         np.degrees(np.arccos(np.clip(cosine, -1, 1))),
         where,
         (-outward).max(1, initial=0.0),
         _slide(facets, points - xi),
+        thin,
         worst(comm, gaps, where),
+        total(comm, thin & (gaps > THIN_GAP)) > common
+        and anywhere(comm, thin & (gaps > _TOO_THIN)),
     )
     if isinstance(eta, ProjectedMap):
         _check_vertices(eta, norm(points - xi)[:, : fdim + 1], n)
         with collective(comm):
             _check_continuity(eta, xi, points, n)
-    gap, gap_place = fit.largest
     angle, angle_place = worst(comm, fit.angle, fit.where)
     if angle > _SQUARE_ON:
         raise ValueError(
@@ -78,19 +90,35 @@ def diagnose(eta: BoundaryMap) -> Fit:
             f"{angle:.0f}° from the facet's. Refine the mesh there, or, if the facet belongs to "
             "another face, give the shapes by tag."
         )
-    common = total(comm, eta.curved) / 20
-    wide = gap > COARSE_GAP or total(comm, fit.gap > COMMON_GAP) > common
-    if wide or total(comm, fit.angle > COMMON_ANGLE) > common:
-        what = (
-            f"{place(gap_place)} the true boundary is {gap:.2g} cell heights from the mesh"
-            if wide
-            else f"{place(angle_place)} the normals differ by {angle:.0f}°"
-        )
-        warn(
-            f"The mesh is too coarse for its curvature: near {what}. Use smaller cells there; "
-            "boundary.report() shows where."
-        )
+    _warn_if_coarse(comm, fit, common)
     return fit
+
+
+def _warn_if_coarse(comm: MPI.Comm, fit: Fit, common: float) -> None:
+    """``common`` facets make a finding more than a local one."""
+    gap, where = fit.largest
+    if total(comm, fit.thin & (fit.gap > THIN_GAP)) > common:
+        gap, where = worst(comm, fit.gap * fit.thin, fit.where)
+        what = f"{place(where)} the true boundary is {gap:.2g} cell heights from a thin wall's mesh"
+    elif gap > COARSE_GAP:
+        what = f"{place(where)} the true boundary is {gap:.2g} cell heights from the mesh"
+    elif total(comm, fit.angle > COMMON_ANGLE) > common:
+        angle, where = worst(comm, fit.angle, fit.where)
+        what = f"{place(where)} the normals differ by {angle:.0f}°"
+    else:
+        return
+    warn(
+        f"The mesh is too coarse for its curvature: near {what}. Use smaller cells there; "
+        "boundary.report() shows where."
+    )
+
+
+def _spans_a_wall(facets: Facets) -> Array:
+    """Whether the far vertex of each facet's cell is on a boundary that faces away. Collective."""
+    geometry = facets.mesh.geometry
+    apex = geometry.dofmaps[0][facets.cells, facets.local]
+    sums = [accumulate(geometry.index_map(), facets.nodes, n[:, None]) for n in facets.n_h]
+    return dot(unit(np.array([n[apex] for n in sums])), facets.n_h) < -0.3
 
 
 def _slide(facets: Facets, d: Array) -> Array:

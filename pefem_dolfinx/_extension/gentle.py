@@ -5,124 +5,47 @@ sliver, ``E u`` becomes ``P u``. On the true boundary it becomes ``u(Î¾) + P u(Î
 keeps the trace of ``u``, as a boundary condition needs.
 """
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cache, partial
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 from .._support.arrays import Array
-from .fields import Field, dofs, field_of, fields, global_dofs
+from .fields import Field, field_of
 from .fit import PatchFit
-from .patches import Patches
+from .fits import Fits
 from .points import CellPoints
 
-_STEEP = 1.2  # a cell takes the fit once its reach times k (k + 1) passes this
-_LEAST_WEIGHT = 0.2
 
+@dataclass(frozen=True)
+class Fitted:
+    """The cells of a batch that take one fit.
 
-def _steep_reach(degree: int) -> float:
-    return _STEEP / max(degree * (degree + 1), 1)
-
-
-class Fits:
-    """The fits of all degrees on one mesh, and the values that they need. Collective to make.
-
-    Args:
-        msh: The mesh.
-        cells: The cell of each exterior facet.
-        reach: How far each facet's cell is extended, in its heights.
-        depth: How far the boundary cuts into it.
-        materials: Gives a label for each owned cell, collectively: see :class:`Patches`.
+    Attributes:
+        fit: The fit.
+        at: The positions of the cells in the batch.
+        rows: Their patches.
+        table: The modes that the fit is evaluated with, ``(modes, at, points)``.
     """
 
-    def __init__(
-        self,
-        msh: mesh.Mesh,
-        cells: Array,
-        reach: Array,
-        depth: Array,
-        materials: Callable[[], Array],
-    ) -> None:
-        self._mesh, self._cells, self._reach, self._depth = msh, cells, reach, depth
-        self._materials = cache(materials)
-        self._largest = msh.comm.allreduce(reach.max(initial=0.0), MPI.MAX)
-        self._fits: dict[tuple[int, int], PatchFit] = {}
-        self._values: dict[tuple[int, Field], Array] = {}
-        self._columns: dict[tuple[int, Field], Array] = {}
-
-    def steep(self, degree: int) -> Array:
-        """Which exterior facets belong to a cell that takes the fit at this degree."""
-        steep = self._reach > _steep_reach(degree)
-        return np.isin(self._cells, self._cells[steep]) if steep.any() else steep
-
-    def applies(self, field: Field) -> bool:
-        """Whether any cell takes the fit, on any rank. A discontinuous field never does."""
-        return self._largest > _steep_reach(field.degree) and field.facet_nodes.size > 0
-
-    def of(self, field: Field) -> PatchFit:
-        """The fit of a field that it applies to. Collective on first use."""
-        key = field.degree, field.element.embedded_subdegree
-        if key not in self._fits:
-            steep = self.steep(field.degree)
-            cells, cell = np.unique(self._cells[steep], return_inverse=True)
-            # A cell counts the less, the more of it lies outside the true domain.
-            own = np.maximum(1 - np.bincount(cell, self._depth[steep]), _LEAST_WEIGHT)
-            patches = Patches(self._mesh, cells, self._materials())
-            self._fits[key] = PatchFit(self._mesh, patches, key[1], own)
-        return self._fits[key]
-
-    def load(self, functions: Iterable[fem.Function]) -> None:
-        """Fetch the present values of functions on the patches. Collective."""
-        self._values = {}
-        for u in {id(u): u for u in functions}.values():
-            for field in filter(self.applies, fields(u.ufl_element())):
-                rows_of = partial(_values_in_cells, u, field)
-                self._values[id(u), field] = self.of(field).patches.gather(rows_of)
-
-    def values(self, u: fem.Function, field: Field) -> Array:
-        """What :meth:`load` fetched: ``(patches, slots, nodes, components)``."""
-        return self._values[id(u), field]
-
-    def columns(self, V: fem.FunctionSpace, field: Field) -> Array:
-        """The global dofs of the patches, in that shape. Collective on first use."""
-        if (key := (id(V), field)) not in self._columns:
-            gather = self.of(field).patches.gather
-            self._columns[key] = gather(lambda cells: global_dofs(V, _dofs(V, field, cells)))
-        return self._columns[key]
-
-
-def _dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:
-    """A field's entries in a function's array, ``(cells, nodes, components)``."""
-    positions = field.offset + np.arange(field.element.dim * field.width)
-    return dofs(V, cells, positions[None]).reshape(len(cells), field.element.dim, field.width)
-
-
-def _values_in_cells(u: fem.Function, field: Field, cells: Array) -> Array:
-    return u.x.array[_dofs(u.function_space, field, cells)]
+    fit: PatchFit
+    at: Array
+    rows: Array
+    table: Array
 
 
 @dataclass(frozen=True)
 class Split:
-    """The modes that the two parts of a field's extension are evaluated with.
+    """The parts of a field's extension.
 
     Attributes:
-        fit: The fit.
-        steep: The positions of the cells that take it.
-        rows: Their patches.
-        own: The table for the cells' own polynomials, ``(modes, cells, points)``, if they count.
-        fitted: The table for the fit, ``(modes, steep, points)``.
+        own: The modes for the cells' own polynomials, ``(modes, cells, points)``, if they count.
+        fitted: The other parts.
     """
 
-    fit: PatchFit
-    steep: Array
-    rows: Array
     own: Array | None
-    fitted: Array
+    fitted: list[Fitted]
 
 
 class GentlePoints(CellPoints):
@@ -147,17 +70,20 @@ class GentlePoints(CellPoints):
         return self._splits[field]
 
     def _split(self, field: Field) -> Split | None:
-        fit = self.fits.of(field)
-        takes = np.isin(self.cells, fit.patches.cells)
-        if not takes.any():
+        found = [(fit, np.isin(self.cells, fit.patches.cells)) for fit in self.fits.of(field)]
+        steep = np.any([takes for _, takes in found], axis=0)
+        if not steep.any():
             return None
-        steep, table = np.flatnonzero(takes), self.table(field.degree)
-        rows = np.searchsorted(fit.patches.cells, self.cells[steep])
-        if self._on_facet is None and takes.all():
-            return Split(fit, steep, rows, None, table)
+        table = self.table(field.degree)
         base = 0 * table if self._on_facet is None else self._on_facet.table(field.degree)
-        own = np.where(takes[:, None], base, table)
-        return Split(fit, steep, rows, own, (table - base)[:, steep])
+        fitted = []
+        for fit, takes in found:
+            if len(at := np.flatnonzero(takes)):
+                rows = np.searchsorted(fit.patches.cells, self.cells[at])
+                fitted.append(Fitted(fit, at, rows, table[:, at] - base[:, at]))
+        if self._on_facet is None and steep.all():
+            return Split(None, fitted)
+        return Split(np.where(steep[:, None], base, table), fitted)
 
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Any:
         """See :meth:`CellPoints.extension`."""
@@ -168,7 +94,8 @@ class GentlePoints(CellPoints):
         if split.own is not None and len(derivative) <= field.degree:
             modal = self.polynomial(u, component, derivative)
             result += np.einsum("fm,mfp->fp", modal, split.own[: modal.shape[1]])
-        values = self.fits.values(u, field)[split.rows, :, :, field.slots[component]]
-        modal = split.fit.of_values(field, split.rows, derivative, values)
-        result[split.steep] += np.einsum("fm,mfp->fp", modal, split.fitted[: modal.shape[1]])
+        for part in split.fitted:
+            values = self.fits.values(u, field, part.fit)[part.rows, :, :, field.slots[component]]
+            modal = part.fit.of_values(field, part.rows, derivative, values)
+            result[part.at] += np.einsum("fm,mfp->fp", modal, part.table[: modal.shape[1]])
         return result

@@ -2,47 +2,45 @@
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import mesh
 
 from .._support.arrays import Array, matches
 from .._support.parallel import accumulate, rows_sharing_a_key
 
+_RANK = 2**32  # a cell's name is its rank times this, plus its number there
+
 
 class Patches:
     """The patch of each of some cells. It needs no ghost cells. All methods are collective.
 
-    A patch has ``tdim + 2`` slots: the cell, then its neighbour across each facet. A slot with no
-    neighbour repeats the cell.
+    A patch is a row of slots: the cell, then its neighbours. Slots that are left repeat the cell.
 
     Args:
         msh: The mesh.
         cells: Owned cells.
         materials: A label for each owned cell. A patch keeps to the label of its cell, since a
             solution has a kink between two materials.
+        deep: Whether the neighbours' neighbours belong to it too.
 
     Attributes:
         filled: Which slots hold a cell of their own, ``(cells, slots)``.
     """
 
-    def __init__(self, msh: mesh.Mesh, cells: Array, materials: Array) -> None:
-        self.cells, self._comm = cells, msh.comm
-        facet, rank, cell, material = _sides(msh, cells, materials).T
-        own_facets = _global_facets(msh, cells)
-        place, side = matches(facet, own_facets.ravel())
-        patch, local = np.divmod(place, own_facets.shape[1])
-        other = (rank[side] != self._comm.rank) | (cell[side] != cells[patch])
-        keep = other & (material[side] == materials[cells[patch]])
-        patch, slot, side = patch[keep], 1 + local[keep], side[keep]
-
-        shape = (len(cells), 1 + own_facets.shape[1])
-        self.filled = np.zeros(shape, dtype=bool)
-        self.filled[:, 0] = self.filled[patch, slot] = True
-        owner, member = np.full(shape, self._comm.rank), np.repeat(cells[:, None], shape[1], axis=1)
-        owner[patch, slot], member[patch, slot] = rank[side], cell[side]
-        owners = range(self._comm.size)
-        self._wanted = self._comm.alltoall([member[owner == r] for r in owners])
-        self._arrival = np.argsort(np.argsort(owner.ravel(), kind="stable")).reshape(shape)
+    def __init__(self, msh: mesh.Mesh, cells: Array, materials: Array, deep: bool) -> None:
+        self.cells = cells
+        names = _neighbours(msh, cells, materials)
+        if deep:
+            first_ring = _Fetch(msh.comm, names)
+            asked = np.unique(np.concatenate(first_ring.wanted))
+            theirs = _neighbours(msh, asked, materials)
+            found = first_ring(lambda some: theirs[np.searchsorted(asked, some)])
+            names = _distinct(found.reshape(len(cells), names.shape[1] ** 2))
+        self.filled = names != names[:, :1]
+        self.filled[:, 0] = True
+        self._fetch = _Fetch(msh.comm, names)
 
     def gather(self, rows_of: Callable[[Array], Array]) -> Array:
         """Fetch a row for each slot, ``(cells, slots, ...)``, from the rank that owns its cell.
@@ -50,32 +48,49 @@ class Patches:
         Args:
             rows_of: Gives the rows of some owned cells.
         """
-        parts = self._comm.alltoall([rows_of(cells) for cells in self._wanted])
+        return self._fetch(rows_of)
+
+
+class _Fetch:
+    """A standing order for data of named cells.
+
+    Attributes:
+        wanted: The owned cells that each rank has asked for.
+    """
+
+    def __init__(self, comm: MPI.Comm, names: Array) -> None:
+        self._comm, (owner, cell) = comm, np.divmod(names, _RANK)
+        self.wanted = comm.alltoall([cell[owner == rank] for rank in range(comm.size)])
+        self._arrival = np.argsort(np.argsort(owner.ravel(), kind="stable")).reshape(names.shape)
+
+    def __call__(self, rows_of: Callable[[Array], Array]) -> Array:
+        parts = self._comm.alltoall([rows_of(cells) for cells in self.wanted])
         return np.concatenate(parts)[self._arrival]
 
 
-def _local_facets(msh: mesh.Mesh) -> Array:
-    """The facets of each owned cell, ``(cells, tdim + 1)``."""
-    tdim = msh.topology.dim
-    facets = msh.topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)
-    return facets[: msh.topology.index_map(tdim).size_local]
-
-
-def _global_facets(msh: mesh.Mesh, cells: Array) -> Array:
-    facets = _local_facets(msh)[cells]
-    index_map = msh.topology.index_map(msh.topology.dim - 1)
-    return index_map.local_to_global(facets.ravel()).reshape(facets.shape)
-
-
-def _sides(msh: mesh.Mesh, cells: Array, materials: Array) -> Array:
-    """The cells on both sides of each facet of some cells. Collective.
-
-    Returns:
-        Rows of the facet's global number, and the cell's rank, number there and material.
-    """
-    index_map, facets = msh.topology.index_map(msh.topology.dim - 1), _local_facets(msh)
+def _neighbours(msh: mesh.Mesh, cells: Array, materials: Array) -> Array:
+    """The name of each cell, then that of its neighbour across each facet, or its own again."""
+    tdim, comm = msh.topology.dim, msh.comm
+    index_map = msh.topology.index_map(tdim - 1)
+    facets = msh.topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)[: len(materials)]
+    # The cells on both sides of the wanted facets: rows of global facet, name and material.
     wanted = accumulate(index_map, facets[cells], 1.0) > 0
     cell, local = np.nonzero(wanted[facets])
     numbers = index_map.local_to_global(facets[cell, local])
-    rows = np.column_stack([numbers, np.full(len(cell), msh.comm.rank), cell, materials[cell]])
-    return np.vstack([rows, rows_sharing_a_key(msh.comm, numbers[:, None], rows)])
+    sides = np.column_stack([numbers, comm.rank * _RANK + cell, materials[cell]])
+    facet, name, material = np.vstack([sides, rows_sharing_a_key(comm, numbers[:, None], sides)]).T
+
+    names = np.repeat(comm.rank * _RANK + cells.astype(np.int64)[:, None], tdim + 2, axis=1)
+    place, side = matches(facet, index_map.local_to_global(facets[cells].ravel()))
+    patch, local = np.divmod(place, tdim + 1)
+    keep = (name[side] != names[patch, 0]) & (material[side] == materials[cells[patch]])
+    names[patch[keep], 1 + local[keep]] = name[side[keep]]
+    return names
+
+
+def _distinct(names: Array) -> Array:
+    """Each row with its first name first, then its other names once, and as short as may be."""
+    own, names = names[:, :1], np.sort(names, axis=1)
+    new = (names != own) & (np.diff(names, axis=1, prepend=-1) != 0)
+    first = np.argsort(~new, axis=1, kind="stable")[:, : new.sum(1).max(initial=0)]
+    return np.hstack([own, np.take_along_axis(np.where(new, names, own), first, axis=1)])

@@ -1,0 +1,127 @@
+"""Which cells take a fit, and the values that it needs from their patches."""
+
+from collections.abc import Callable, Iterable
+from functools import cache, partial
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from .._support.arrays import Array
+from .._support.parallel import anywhere
+from .fields import Field, dofs, fields, global_dofs
+from .fit import PatchFit
+from .patches import Patches
+
+# Limits of a distance in cell heights, times k (k + 1). benchmarks/stability.py bears them out.
+_STEEP = 1.2  # from this reach, a cell takes the fit
+_DEEP = 4.0  # from this depth, a tetrahedron's patch has two rings of neighbours
+_LEAST_WEIGHT = 0.2
+
+
+class Distances(NamedTuple):
+    """How the true boundary lies against the cell of each exterior facet, in the cell's heights.
+
+    Attributes:
+        cells: The cells.
+        reach: How far they are extended.
+        depth: How far the boundary cuts into them.
+        thin: Which span a thin wall, so that no patch can reach deeper.
+    """
+
+    cells: Array
+    reach: Array
+    depth: Array
+    thin: Array
+
+
+class Fits:
+    """The fits of all degrees on one mesh. Collective to make.
+
+    Args:
+        msh: The mesh.
+        distances: See :class:`Distances`.
+        materials: Gives a label for each owned cell, collectively: see :class:`Patches`.
+    """
+
+    def __init__(
+        self, msh: mesh.Mesh, distances: Distances, materials: Callable[[], Array]
+    ) -> None:
+        self._mesh, self._distances, self._materials = msh, distances, cache(materials)
+        self._largest = msh.comm.allreduce(distances.reach.max(initial=0.0), MPI.MAX)
+        self._fits: dict[tuple[int, int], list[PatchFit]] = {}
+        self._values: dict[tuple[int, Field, PatchFit], Array] = {}
+        self._columns: dict[tuple[int, Field, PatchFit], Array] = {}
+
+    def steep(self, k: int) -> Array:
+        """Which exterior facets belong to a cell that takes a fit at degree ``k``."""
+        return self._whole_cells(self._distances.reach * (k * (k + 1)) > _STEEP)
+
+    def _whole_cells(self, facets: Array) -> Array:
+        cells = self._distances.cells
+        return np.isin(cells, cells[facets]) if facets.any() else facets
+
+    def applies(self, field: Field) -> bool:
+        """Whether any cell takes a fit, on any rank. A discontinuous field never does."""
+        k = field.degree
+        return self._largest * (k * (k + 1)) > _STEEP and field.facet_nodes.size > 0
+
+    def of(self, field: Field) -> list[PatchFit]:
+        """The fits of a field, one for each kind of patch. Collective on first use."""
+        if not self.applies(field):
+            return []
+        k, degree = key = field.degree, field.element.embedded_subdegree
+        if key not in self._fits:
+            depth, thin = self._distances.depth, self._distances.thin
+            deep = self._whole_cells((depth * (k * (k + 1)) > _DEEP) & ~thin & (field.tdim == 3))
+            kinds = {False: self.steep(k) & ~deep, True: deep}
+            self._fits[key] = [
+                self._fit(facets, degree, is_deep)
+                for is_deep, facets in kinds.items()
+                if anywhere(self._mesh.comm, facets)
+            ]
+        return self._fits[key]
+
+    def _fit(self, facets: Array, degree: int, deep: bool) -> PatchFit:
+        cells, cell = np.unique(self._distances.cells[facets], return_inverse=True)
+        # A cell counts the less, the more of it lies outside the true domain.
+        own = np.maximum(1 - np.bincount(cell, self._distances.depth[facets]), _LEAST_WEIGHT)
+        return PatchFit(
+            self._mesh, Patches(self._mesh, cells, self._materials(), deep), degree, own
+        )
+
+    def alone(self, field: Field) -> Array:
+        """Which exterior facets have a cell that needs a fit, and no neighbour to make it with."""
+        lonely = [fit.patches.cells[fit.patches.filled.sum(1) == 1] for fit in self.of(field)]
+        return np.isin(self._distances.cells, np.concatenate([[], *lonely]))
+
+    def load(self, functions: Iterable[fem.Function]) -> None:
+        """Fetch the present values of functions on the patches. Collective."""
+        self._values = {}
+        for u in {id(u): u for u in functions}.values():
+            for field in fields(u.ufl_element()):
+                for fit in self.of(field):
+                    rows_of = partial(_values_in_cells, u, field)
+                    self._values[id(u), field, fit] = fit.patches.gather(rows_of)
+
+    def values(self, u: fem.Function, field: Field, fit: PatchFit) -> Array:
+        """What :meth:`load` fetched: ``(patches, slots, nodes, components)``."""
+        return self._values[id(u), field, fit]
+
+    def columns(self, V: fem.FunctionSpace, field: Field, fit: PatchFit) -> Array:
+        """The global dofs of the patches, in that shape. Collective on first use."""
+        if (key := (id(V), field, fit)) not in self._columns:
+            self._columns[key] = fit.patches.gather(lambda at: global_dofs(V, _dofs(V, field, at)))
+        return self._columns[key]
+
+
+def _dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:
+    """A field's entries in a function's array, ``(cells, nodes, components)``."""
+    positions = field.offset + np.arange(field.element.dim * field.width)
+    return dofs(V, cells, positions[None]).reshape(len(cells), field.element.dim, field.width)
+
+
+def _values_in_cells(u: fem.Function, field: Field, cells: Array) -> Array:
+    return u.x.array[_dofs(u.function_space, field, cells)]
