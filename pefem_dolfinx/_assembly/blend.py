@@ -44,7 +44,7 @@ def blend(measures: Measures, field: Field, mask: Array) -> Blend:
     """The blend on some of the facets. It depends on the geometry and the element alone."""
     nodes = field.trace_nodes
     index, weight = np.zeros(0, dtype=np.int64), np.zeros(0)
-    if field.element.embedded_subdegree > 0 and mask.any() and not measures.fit.too_thin:
+    if field.complete_degree > 0 and mask.any() and not measures.fit.too_thin:
         index = _suspects(measures, field.degree, mask)
         weight = 1 - _LOSS / np.maximum(_mass_lost(measures, field, index), _LOSS)
         keep = mask[index] & (weight > 0)
@@ -97,7 +97,7 @@ def _slow_part(measures: Measures, field: Field, index: Array) -> Array:
     # The cell's lattice, from the facet's first vertex, and its coordinates s along the facet.
     r = (simplex.lattice(tdim, k) - corner[facets.local[index], None]) @ J.swapaxes(1, 2)
     s = r @ np.linalg.pinv(facets.edges[:, :, index].transpose(2, 0, 1))
-    degree = min(_ALONG[tdim], field.element.embedded_subdegree)
+    degree = min(_ALONG[tdim], field.complete_degree)
     along = simplex.modes(s.reshape(-1, tdim - 1), degree)
     modal = along.reshape(-1, *s.shape[:2]) @ simplex.interpolator(tdim, k)
     Q = np.linalg.qr(modal.transpose(1, 2, 0))[0]  # (facets, modes, slow polynomials)

@@ -14,6 +14,7 @@ from .._kernels.rows import RowMatrix
 from .._support.arrays import Array
 from .._support.garbage import watch
 from .._support.parallel import collective
+from .plates import warn_if_thin_plate
 from .stability import warn_if_unstable
 from .system import System
 from .tensors import cell_tensors
@@ -131,7 +132,7 @@ class Matrix:
                     form.add_matrix(block)
         A.assemble()
         self._assembled = self._reserved = True
-        self._check_stability()
+        self._warn()
         if not any(rows.active for rows in system.rows):
             self.scales = [rows.theta for rows in system.rows]
             return
@@ -146,11 +147,14 @@ class Matrix:
                     rows.add_matrix(block)
         A.assemble()
 
-    def _check_stability(self) -> None:
-        """At each assembly, since a time step may shrink, but with one warning for a problem."""
+    def _warn(self) -> None:
+        """At each assembly, since constants may change, but of each thing once in a problem."""
+        system, warned = self._system, self._system.warned
         for (i, j), form in self.forms.items():
-            if i == j and form is not None and not self._system.warned:
-                self._system.warned = warn_if_unstable(form, self._system.setting)
+            if i == j and form is not None and not warned["unstable"]:
+                warned["unstable"] = warn_if_unstable(form, system.setting)
+        if not warned["plate"]:
+            warned["plate"] = warn_if_thin_plate(self.forms, system.rows, system.setting)
 
     def lend_scales(self) -> None:
         """Make the system use :attr:`scales`."""

@@ -36,7 +36,7 @@ class System:
         compiler: Arguments for ``fem.form``.
 
     Attributes:
-        warned: Whether the user has been told that time stepping may be unstable.
+        warned: Which warnings the user has had.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class System:
         self.setting = Setting(
             Measures(boundary, _forms_in(a)), natural, place, k, several_fields, compiler
         )
-        self.warned = False
+        self.warned = {"unstable": False, "plate": False}
         self._constrain(bcs)
 
     def _constrain(self, bcs: Any) -> None:

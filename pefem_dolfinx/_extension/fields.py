@@ -61,6 +61,13 @@ class Field:
         # Basix applies a dof_ordering to all else, but not to this matrix.
         return coefficients[np.argsort(ordering)] if len(ordering) else coefficients
 
+    @cached_property
+    def complete_degree(self) -> int:
+        """The degree up to which it has all polynomials. Basix gives -1 for enriched elements."""
+        inside = (np.linalg.qr(self.basis.T)[0] ** 2).sum(1) > 1 - 1e-9
+        degrees = range(-1, self.degree + 1)
+        return max(k for k in degrees if inside[: simplex.dimension(self.tdim, k)].all())
+
     @property
     def facet_nodes(self) -> Array:
         """The nodes on the closure of each facet, ``(tdim + 1, n)``. None for a DG element."""

@@ -72,7 +72,7 @@ class Fits:
         """The fits of a field, one for each kind of patch. Collective on first use."""
         if not self.applies(field):
             return []
-        k, degree = key = field.degree, field.element.embedded_subdegree
+        k, degree = key = field.degree, field.complete_degree
         if key not in self._fits:
             depth, thin = self._distances.depth, self._distances.thin
             deep = self._whole_cells((depth * (k * (k + 1)) > _DEEP) & ~thin & (field.tdim == 3))
