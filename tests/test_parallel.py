@@ -75,7 +75,10 @@ def answers(msh, natural, options):
     )
 
 
-@pytest.mark.parametrize("layout", ["ghosted", "no boundary", "boundary dofs only", "no cells"])
+LAYOUTS = ["ghosted", "no boundary", "boundary dofs only", "no cells"]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_ranks_agree(dim, layout):
     build = domains.build_disk if dim == 2 else domains.build_cylinder
@@ -136,3 +139,44 @@ def test_a_problem_may_be_collected_on_one_rank_alone():
     if COMM.rank == 0:
         gc.collect()
     assert m.largest(small_problem().solve().x.array) == pytest.approx(1, abs=0.05)
+
+
+def wide_answers(msh, kind):
+    """A Stokes step on boundary layers, where the rows reach into cells of other ranks."""
+    dim, boundary = msh.topology.dim, pefem.TrueBoundary.from_mesh(msh)
+    V, Q = fem.functionspace(msh, ("Lagrange", 3, (dim,))), fem.functionspace(msh, ("Lagrange", 2))
+    x, old = ufl.SpatialCoordinate(msh), fem.Function(V)
+    old.interpolate(lambda x: np.sin(3 * x[:dim] + x[1]))
+    clamped = domains.facets_where(msh, lambda x: x[0] < -0.31)
+    slipping = domains.facets_where(msh, lambda x: x[1] > 0.21)
+    bcs = [pefem.dirichletbc(m.smooth_vector(x), clamped, V), pefem.slipbc(0.1, slipping, V)]
+    if kind is None:
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        a, L = (inner(u, v) + inner(m.stress(u), grad(v))) * dx, inner(old, v) * dx
+    else:
+        W = ufl.MixedFunctionSpace(V, Q)
+        (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+        a = inner(u, v) + inner(grad(u), grad(v)) - inner(p, ufl.div(v)) - inner(ufl.div(u), q)
+        a, L = ufl.extract_blocks(a * dx), [ufl.extract_blocks(inner(old, v) * dx)[0], None]
+    problem = m.problem(a, L, boundary, bcs, kind=kind)
+    uh = problem.solve() if kind is None else problem.solve()[0]
+    points = np.array([[1.01, 0.02, 0.3], [-0.75, 0.75, 0.5], [0.1, -1.2, 0.9]])[:, :dim]
+    values = pefem.evaluate(uh, points, boundary).ravel()
+    total = pefem.integrate(inner(uh, uh) * dx + uh[0] * ds, boundary)
+    return np.concatenate([values, problem.reaction(clamped), [total]])
+
+
+@pytest.mark.parametrize(
+    ("dim", "layout", "kind"),
+    [
+        *((2, layout, None) for layout in LAYOUTS),
+        (2, "boundary dofs only", "nest"),
+        (2, "no cells", "mpi"),
+        (2, "ghosted", "mpi"),
+        (3, "boundary dofs only", None),
+    ],
+)
+def test_ranks_agree_where_the_gap_is_wide(dim, layout, kind):
+    serial = domains.boundary_layers(0.4, dim, MPI.COMM_SELF).mesh
+    found, expected = wide_answers(partitioned(serial, layout), kind), wide_answers(serial, kind)
+    assert np.abs(found - expected).max() < 1e-10 * np.abs(expected).max()

@@ -9,6 +9,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import pefem_dolfinx as pefem
+from pefem_dolfinx._extension.points import CellPoints
+from pefem_dolfinx._pointwise import Program
 
 
 def function(msh, element, seed):
@@ -18,8 +20,7 @@ def function(msh, element, seed):
     return u
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-def test_operators_and_terminals(dim):
+def every_operator(dim):
     msh = domains.disk(0.5).mesh if dim == 2 else domains.ball(0.7).mesh
     cell, x = msh.basix_cell(), ufl.SpatialCoordinate(msh)
     scalar, vector = (basix.ufl.element("P", cell, 2, shape=s) for s in (None, (dim,)))
@@ -39,6 +40,12 @@ def test_operators_and_terminals(dim):
         *(ufl.MinCellEdgeLength(msh), ufl.JacobianInverse(msh)[0, 1]),
         ufl.cross(w, ufl.curl(w))[2] if dim == 3 else ufl.perp(w)[0] + ufl.curl(w),
     ]
+    return msh, parts
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_operators_and_terminals(dim):
+    msh, parts = every_operator(dim)
     expr, cells = (
         ufl.as_vector(parts),
         np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32),
@@ -46,6 +53,36 @@ def test_operators_and_terminals(dim):
     expected = fem.Expression(expr, np.full((1, dim), 1 / (dim + 1))).eval(msh, cells)[:, 0]
     found = pefem.evaluate(expr, mesh.compute_midpoints(msh, dim, cells), m.flat(msh))
     np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-11)
+
+
+def at_midpoints(program, msh):
+    cells = np.arange(len(msh.geometry.dofmaps[0]), dtype=np.int32)
+    x = mesh.compute_midpoints(msh, msh.topology.dim, cells).T[: msh.topology.dim, :, None]
+    return program(CellPoints(msh, cells, x))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_strong_residual_is_that_of_ufl(dim):
+    msh, parts = every_operator(dim)
+    r = ufl.real(function(msh, ("P", 2), 5))
+    parts += [ufl.bessel_I(1, r), ufl.bessel_K(0, r), ufl.conj(r)]
+    V = fem.functionspace(msh, ("Lagrange", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    for part in parts:
+        flux = part * (u + u.dx(0))
+        weak = Program.of_integrand(ufl.inner(flux, v.dx(1)) + ufl.inner(part * u, v))
+        strong = Program.of_integrand(ufl.inner(part * u - flux.dx(1), v))
+        found, expected = (at_midpoints(p, msh) for p in (weak.strong_residual(), strong))
+        for key in {*found, *expected}:
+            np.testing.assert_allclose(found.get(key, 0), expected.get(key, 0), 1e-9, 1e-9)
+
+
+def test_the_strong_residual_of_a_power_law_at_rest_is_finite():
+    msh = domains.disk(0.5).mesh
+    V = fem.functionspace(msh, ("Lagrange", 2))
+    g, u, v = ufl.grad(fem.Function(V)), ufl.TrialFunction(V), ufl.TestFunction(V)
+    weak = Program.of_integrand(ufl.sqrt(ufl.inner(g, g)) * ufl.inner(ufl.grad(u), ufl.grad(v)))
+    assert all(not np.any(value) for value in at_midpoints(weak.strong_residual(), msh).values())
 
 
 @pytest.mark.parametrize("dim", [2, 3])
