@@ -1,0 +1,83 @@
+# %% [markdown]
+# # A struck plate
+#
+# A square plate is clamped at its hole and struck at a corner, in its plane:
+# $\ddot u = \nabla \cdot \sigma(u + \eta \dot u)$, by Newmark's method.
+#
+# The PE-FEM matrices are not symmetric, so without any damping some short waves gain energy. Either
+# Rayleigh's damping $\eta$, or Newmark's own with $\gamma > 1/2$, stops that. Both grow with the
+# frequency, and leave the ringing of the plate nearly alone.
+
+# %%
+from pathlib import Path
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import matplotlib.pyplot as plt
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import div, dx, grad, inner, sym
+
+import pefem_dolfinx as pefem
+
+GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
+data = pefem.io.read_cad(GEOMETRY / "square_with_hole.geo", MPI.COMM_WORLD, h=0.2, cells_per_turn=8)
+V = fem.functionspace(data.mesh, ("Lagrange", 4, (2,)))
+hole = data.facet_tags.find(data.physical_groups["circle"].tag)
+dt, steps, every = 0.004, 1000, 50
+
+
+def stress(u):
+    return 2 * sym(grad(u)) + div(u) * ufl.Identity(2)
+
+
+def energies(gamma, eta):
+    """The energy after every fiftieth step, over that of the blow."""
+    beta = (gamma + 0.5) ** 2 / 4
+    u, rate, acceleration = (fem.Function(V) for _ in range(3))
+    rate.interpolate(lambda x: np.outer([1, -1], np.exp(-30 * np.hypot(*(x[:2] - 0.5)) ** 2)))
+    a, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    weight, viscous = (
+        fem.Constant(V.mesh, PETSc.ScalarType(c)) for c in (beta * dt**2 + eta * gamma * dt, eta)
+    )
+    problem = pefem.LinearProblem(
+        (inner(a, v) + weight * inner(stress(a), grad(v))) * dx,
+        -inner(stress(u + viscous * rate), grad(v)) * dx,
+        u=acceleration,
+        boundary=data.boundary,
+        bcs=[pefem.dirichletbc(0.0, hole, V)],
+        petsc_options_prefix="struck_",
+    )
+    found = []
+    for step in range(steps + 1):
+        if step % every == 0:
+            energy = (inner(rate, rate) + inner(stress(u), grad(u))) * dx
+            found.append(pefem.integrate(energy, data.boundary).real)
+        u.x.array[:] += dt * rate.x.array + (0.5 - beta) * dt**2 * acceleration.x.array
+        rate.x.array[:] += (1 - gamma) * dt * acceleration.x.array
+        problem.assemble_vector()
+        problem.solve(assemble=False)
+        u.x.array[:] += beta * dt**2 * acceleration.x.array
+        rate.x.array[:] += gamma * dt * acceleration.x.array
+    return np.array(found) / found[0]
+
+
+runs = {
+    "undamped": energies(0.5, 0.0),
+    "Newmark, γ = 0.6": energies(0.6, 0.0),
+    "Rayleigh, η = 0.001": energies(0.5, 0.001),
+}
+for name, energy in runs.items():
+    PETSc.Sys.Print(f"{name:20} largest energy {energy.max():9.3g}, last {energy[-1]:9.3g}")
+    assert name == "undamped" or (energy.max() < 1.001 and energy[-1] > 0.2)
+
+# %%
+if data.mesh.comm.rank == 0:
+    for name, energy in runs.items():
+        plt.semilogy(dt * every * np.arange(len(energy)), energy, label=name)
+    plt.gca().set(xlabel="time", ylabel="energy over that of the blow", ylim=(0.5, 10))
+    plt.legend()
+    Path("output").mkdir(exist_ok=True)
+    plt.savefig("output/struck_plate.png", dpi=120)
