@@ -4,7 +4,7 @@ PYTEST := python3 -m pytest -q
 # Through mpi4py, so that a failure on one rank ends the whole job.
 MPI_PYTEST := python3 -m mpi4py -m pytest -q -x --no-header
 
-.PHONY: demo test test-complex lint docs notebooks bench
+.PHONY: demo test test-complex lint docs notebooks bench survey
 
 demo:
 	$(ENV) plot mpirun -n 2 python3 demos/demo_paper.py
@@ -15,7 +15,8 @@ test:
 	$(ENV) test mpirun -n 2 $(MPI_PYTEST)
 	$(ENV) test mpirun -n 3 $(MPI_PYTEST) tests/test_parallel.py
 
-COMPLEX_TESTS := tests/test_complex.py tests/test_kernels.py tests/test_pointwise.py tests/test_eigenvalues.py
+COMPLEX_TESTS := tests/test_complex.py tests/test_kernels.py tests/test_pointwise.py tests/test_eigenvalues.py \
+	tests/test_adjoints.py
 test-complex:
 	$(ENV) --complex test $(PYTEST) $(COMPLEX_TESTS) -k 'not jobs and not compiler' 'tests/test_demos.py::test_helmholtz'
 	$(ENV) --complex test mpirun -n 2 $(MPI_PYTEST) $(COMPLEX_TESTS)
@@ -33,3 +34,6 @@ notebooks:
 
 bench:
 	$(ENV) bench python3 benchmarks/run.py $(ARGS)
+
+survey:
+	$(ENV) test mpirun -n 2 python3 benchmarks/stability.py $(ARGS)

@@ -101,7 +101,7 @@ def summary(rows):
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("files", nargs="*", type=Path)
 parser.add_argument("--degrees", nargs="+", type=int, default=[1, 2, 3, 4, 5])
-parser.add_argument("--max-dofs", type=int, default=40_000)
+parser.add_argument("--max-dofs", type=int, default=25_000)
 parser.add_argument("--natural", default="conservative")
 parser.add_argument("--only", nargs="+", default=[""], help="parts of the names of meshes")
 options = parser.parse_args()

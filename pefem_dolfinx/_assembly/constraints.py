@@ -47,9 +47,7 @@ class Constraints:
         ours: Sequence[BoundaryCondition],
         theirs: Sequence[fem.DirichletBC],
         measures: Measures,
-        natural: str,
     ) -> None:
-        self.natural = natural
         self._blends: dict[Field, Blend] = {}
         self.V, self._theirs, self._measures, self._facets = V, theirs, measures, measures.facets
         index_map, gdim = V.dofmap.index_map, self._facets.tdim

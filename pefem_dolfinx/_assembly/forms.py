@@ -12,6 +12,7 @@ from .._extension.fields import Field, fields
 from .._kernels import bridge
 from .._kernels.build import SCALAR
 from .._support.arrays import Array
+from .._support.parallel import collective
 from . import natural
 from .constraints import Constraints
 from .integrals import Integral, for_ffcx, read_form
@@ -28,6 +29,7 @@ class Setting:
     Attributes:
         measures: The quadrature, and through it the boundary.
         natural: How natural conditions are moved to the true boundary.
+        blends: Whether slivers are blended. Reactions change ``natural``, and keep this.
         place: Where the terms on the true boundary are integrated.
         k: The highest degree of the problem's elements.
         several_fields: Whether the problem is mixed, or has blocks.
@@ -36,6 +38,7 @@ class Setting:
 
     measures: Measures
     natural: str
+    blends: bool
     place: Place
     k: int
     several_fields: bool
@@ -56,6 +59,29 @@ def _read(form: ufl.Form, setting: Setting) -> tuple[list[Integral], list[ufl.cl
         ):
             integrals[i] = replace(integral, sampling=None)
     return integrals, others
+
+
+def _terms(
+    integral: Integral, setting: Setting, rows: Constraints, all_rows: bool
+) -> Iterator[Term]:
+    """The boundary terms of one integral. Not collective."""
+    moved, place, k = setting.measures.moved, setting.place, setting.k
+    for field in fields(rows.V.ufl_element()):
+        program = integral.tested_with(field.slots)
+        # A derivative in a ds term reaches the rows of the whole cell.
+        inward = not integral.volume and any(key[0].derivative for key in program.outputs)
+        mask = integral.mask
+        if not (all_rows or inward):
+            mask = mask & ~rows.held[list(field.slots)].all(0)
+        # The equation of a global constant is an integral over the true domain.
+        if setting.natural == "pointwise" and not field.real:
+            yield from natural.pointwise(integral, program, mask, moved, place, k)
+        else:
+            yield from natural.conservative(integral, program, mask, moved, k)
+        if setting.blends and integral.volume and program.outputs:
+            yield from _blended(integral, field, rows, k)
+    for part in rows.slips:
+        yield natural.slip(integral, part.components, integral.mask & part.mask, place, k)
 
 
 def _blended(integral: Integral, field: Field, rows: Constraints, k: int) -> Iterator[Term]:
@@ -106,28 +132,12 @@ class ExtendedForm:
             (i for i in self.integrals if i not in self.constant), others, self.spaces[0].mesh
         )
         self.interior = None if interior is None else setting.compile(interior)
-        self.terms: list[Term] = []
-        moved, k = setting.measures.moved, setting.k
-        pointwise, place = setting.natural == "pointwise", setting.place
-        for integral in self.integrals:
-            for field in fields(self.spaces[0].ufl_element()):
-                program = integral.tested_with(field.slots)
-                # A derivative in a ds term reaches the rows of the whole cell.
-                inward = not integral.volume and any(key[0].derivative for key in program.outputs)
-                mask = integral.mask
-                if not (all_rows or inward):
-                    mask = mask & ~rows.held[list(field.slots)].all(0)
-                # The equation of a global constant is an integral over the true domain.
-                if pointwise and not field.real:
-                    self.terms += natural.pointwise(integral, program, mask, moved, place, k)
-                else:
-                    self.terms += natural.conservative(integral, program, mask, moved, k)
-                if integral.volume and program.outputs and rows.natural == "conservative":
-                    self.terms += _blended(integral, field, rows, k)
-            self.terms += (
-                natural.slip(integral, part.components, integral.mask & part.mask, place, k)
-                for part in rows.slips
-            )
+        with collective(self.spaces[0].mesh.comm):  # the blend projects on the true boundary
+            self.terms = [
+                term
+                for integral in self.integrals
+                for term in _terms(integral, setting, rows, all_rows)
+            ]
 
     @property
     def covers_all_cells(self) -> bool:

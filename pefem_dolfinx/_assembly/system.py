@@ -64,7 +64,13 @@ class System:
         on_facets = natural == "pointwise" and not differentiates_on_boundary([a, L])
         place = Place.ETA if on_facets else Place.SURFACE
         self.setting = Setting(
-            Measures(boundary, _forms_in(a)), natural, place, k, several_fields, compiler
+            Measures(boundary, _forms_in(a)),
+            natural,
+            natural == "conservative",
+            place,
+            k,
+            several_fields,
+            compiler,
         )
         self.warned = {"unstable": False, "plate": False}
         self._constrain(bcs)
@@ -92,8 +98,7 @@ class System:
                 lists[i].append(bc)
         measures = self.setting.measures
         self.rows = [
-            Constraints(*on, measures, self.setting.natural)
-            for on in zip(self.spaces, ours, theirs, strict=True)
+            Constraints(*on, measures) for on in zip(self.spaces, ours, theirs, strict=True)
         ]
 
     def _holding(self, subspace: fem.FunctionSpace) -> list[bool]:

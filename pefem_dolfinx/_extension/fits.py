@@ -53,6 +53,7 @@ class Fits:
         self._largest = msh.comm.allreduce(distances.reach.max(initial=0.0), MPI.MAX)
         self._fits: dict[tuple[int, int], list[PatchFit]] = {}
         self._values: dict[tuple[int, Field, PatchFit], Array] = {}
+        self._spaces: list[fem.FunctionSpace] = []
         self._columns: dict[tuple[int, Field, PatchFit], Array] = {}
 
     def steep(self, k: int) -> Array:
@@ -112,7 +113,9 @@ class Fits:
 
     def columns(self, V: fem.FunctionSpace, field: Field, fit: PatchFit) -> Array:
         """The global dofs of the patches, in that shape. Collective on first use."""
-        if (key := (id(V), field, fit)) not in self._columns:
+        if V not in self._spaces:  # a space has no hash, and may have several Python objects
+            self._spaces.append(V)
+        if (key := (self._spaces.index(V), field, fit)) not in self._columns:
             self._columns[key] = fit.patches.gather(lambda at: global_dofs(V, _dofs(V, field, at)))
         return self._columns[key]
 
