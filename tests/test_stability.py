@@ -157,17 +157,17 @@ def test_stokes_with_slip_is_exact_in_every_layout(layout):
         solution = problem.solve()
         uh, ph = solution if blocks else ufl.split(solution)
         error = inner(uh - exact, uh - exact) + inner(ph - x[0], ph - x[0])
-        assert abs(m.mesh_integral(error * dx)) < 1e-18
+        assert abs(m.mesh_integral(error * dx)) < 1e-20
 
 
-@pytest.mark.parametrize("told_by", ["mesh", "measure", "function", "conditional"])
+@pytest.mark.parametrize("told_by", ["mesh", "measure", "DG0", "DG1", "conditional"])
 def test_no_fit_reaches_across_two_materials(told_by):
     """A kink on the line x = 0, which ends on the bore."""
-    msh = layers(0.6).mesh
+    boundary = domains.boundary_layers(0.6)
+    msh = boundary.mesh
     cells = np.arange(len(msh.geometry.dofmaps[0]), dtype=np.int32)
     right = domains.mesh.compute_midpoints(msh, 2, cells)[:, 0] > 0
     tags = domains.mesh.meshtags(msh, 2, cells, right.astype(np.int32))
-    boundary = layers(0.6)
     if told_by == "mesh":
         refined = pefem.refine(boundary, cell_tags=tags)
         msh, boundary = refined.mesh, refined.boundary
@@ -175,7 +175,7 @@ def test_no_fit_reaches_across_two_materials(told_by):
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
     exact, kappa = (
         ufl.conditional(x[0] > 0, 0.1, 1.0) * x[0],
-        fem.Function(fem.functionspace(msh, ("DG", 0))),
+        fem.Function(fem.functionspace(msh, ("DG", int(told_by == "DG1")))),
     )
     a = kappa * inner(grad(u), grad(v)) * dx
     if told_by == "measure":
@@ -183,13 +183,54 @@ def test_no_fit_reaches_across_two_materials(told_by):
         a = inner(grad(u), grad(v)) * tagged(0) + 10 * inner(grad(u), grad(v)) * tagged(1)
     elif told_by == "conditional":
         a = ufl.conditional(x[0] > 0, 10.0, 1.0) * inner(grad(u), grad(v)) * dx
-    elif told_by == "function":
-        kappa.interpolate(lambda x: np.where(x[0] > 0, 10.0, 1.0))
     L = inner(ufl.FacetNormal(msh)[0], v) * ds
     held = domains.facets_where(msh, lambda x: x[1] > 0)
     problem = m.problem(a, L, boundary, [pefem.dirichletbc(exact, held, V)])
-    kappa.interpolate(lambda x: np.where(x[0] > 0, 10.0, 1.0))
+    kappa.x.array[:] = 1
+    problem.solve()  # the materials differ only from the second solve
+    right = domains.mesh.locate_entities(msh, 2, lambda x: x[0] > -1e-9)
+    kappa.x.array[kappa.function_space.dofmap.list[right]] = 10
     assert m.l2_error(problem.solve(), exact) < 1e-10
+
+
+def test_the_balance_closes_with_materials_that_only_the_form_shows():
+    boundary = domains.boundary_layers(0.4)
+    V = fem.functionspace(boundary.mesh, ("Lagrange", 3))
+    u, v, old = ufl.TrialFunction(V), ufl.TestFunction(V), noise(V)
+    kappa = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] > 0, 1e-2, 1e-3)
+    a = (inner(u, v) + kappa * inner(grad(u), grad(v))) * dx
+    uh = m.problem(a, inner(old, v) * dx, boundary).solve()
+    assert abs(pefem.integrate(uh * dx, boundary) - pefem.integrate(old * dx, boundary)) < 1e-12
+
+
+def test_data_that_are_set_in_the_boundary_cells_alone():
+    boundary = layers(0.4)
+    V, walls = fem.functionspace(boundary.mesh, ("Lagrange", 3)), domains.exterior(boundary.mesh)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    g, cells = fem.Function(V), domains.mesh.compute_incident_entities(V.mesh.topology, walls, 1, 2)
+    g.interpolate(lambda x: 5 + x[0] * x[1], cells0=cells)
+    a = inner(grad(u), grad(v)) * dx
+    uh = m.problem(a, None, boundary, [pefem.dirichletbc(g, walls, V)]).solve()
+    assert m.nodal_error(uh, 5 + x[0] * x[1]) < 1e-10
+    with pytest.warns(pefem.AccuracyWarning, match="zero except in the boundary cells"):
+        m.problem(a + inner(u, v) * ds, inner(g, v) * ds, boundary).solve()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("kind", ["aij", "baij", "is"])
+def test_matrix_kinds(kind):
+    V = fem.functionspace(layers(0.4).mesh, ("Lagrange", 3))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    a = inner(grad(u), grad(v)) * dx + inner(u, v) * dx
+    L = inner(x[0], v) * dx + inner(ufl.FacetNormal(V.mesh)[0], v) * ds
+    options = {
+        "ksp_type": "gmres",
+        "pc_type": "jacobi",
+        "ksp_gmres_restart": 1000,
+        "ksp_rtol": 1e-12,
+    }
+    problem = m.problem(a, L, layers(0.4), kind=kind, petsc_options=options)
+    assert m.nodal_error(problem.solve(), x[0]) < 1e-7
 
 
 def cooling_error(data, k, plain):

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._extension.points import CellPoints
+from .._extension.points import midpoints
 from .._support.arrays import Array
 from .._support.parallel import collective
 from .forms import ExtendedForm
@@ -22,8 +22,7 @@ def diagonal_coefficients(form: ExtendedForm, order: int, *, sample: bool = Fals
     msh = form.spaces[0].mesh
     count = msh.topology.index_map(msh.topology.dim).size_local
     cells = np.arange(0, count, max(count // _SAMPLED_CELLS, 1) if sample else 1)
-    x = msh.geometry.x[msh.geometry.dofmaps[0][cells], : msh.geometry.dim].mean(1)
-    points = CellPoints(msh, cells, x.T[:, :, None])
+    points = midpoints(msh, cells)
     result: Any = np.zeros((len(cells), 1))
     with collective(msh.comm):
         for integral in form.integrals:

@@ -9,6 +9,7 @@ from ufl.algorithms import extract_coefficients
 
 from .._boundary.facets import Facets, check_mesh, facet_mask
 from .._extension.fields import dofs, fields
+from .._extension.gentle import GentlePoints
 from .._extension.points import CellPoints
 from .._kernels.build import SCALAR
 from .._pointwise import Program
@@ -40,14 +41,12 @@ class BoundaryCondition:
         self._V, self._kind = V, kind
         self._shape = () if kind == "slip" else tuple(V.value_shape)
         self._program = None
-        self._functions: list[fem.Function] = []
         with collective(V.mesh.comm):
             if not callable(value):  # UFL expressions are callable too
                 numbers = self._numbers(value, 0).reshape(self._shape).astype(SCALAR)
                 value = fem.Constant(V.mesh, numbers)
             if isinstance(value, ufl.core.expr.Expr):
-                self._functions = extract_coefficients(value)
-                check_functions(self._functions, V.mesh)
+                check_functions(extract_coefficients(value), V.mesh)
                 self._check_shape(value.ufl_shape, value.ufl_shape in (self._shape, ()))
                 self._program = Program.of_expression(value)
         self._g = value
@@ -67,7 +66,8 @@ class BoundaryCondition:
         """The flat components of ``g(η)``, each broadcastable to ``(facets, points)``."""
         size, g = int(np.prod(self._shape)), self._g
         if self._program is not None:
-            values = self._program(points)
+            # A value is data, so it needs no fit, and may be set in the boundary cells alone.
+            values = self._program(points.plain if isinstance(points, GentlePoints) else points)
             return [values.get(i if g.ufl_shape else 0, 0.0) for i in range(size)]
         x = padded(points.x)
         result = g(x)

@@ -110,11 +110,6 @@ class Constraints:
                 "Use pefem_dolfinx.dirichletbc(value, facets, V) there."
             )
 
-    @property
-    def functions(self) -> list[fem.Function]:
-        """The functions in the values of our conditions."""
-        return [u for part in self._parts for u in part.condition._functions]
-
     def check_values(self) -> None:
         """Warn of a habit that is right in DOLFINx and wrong here. Collective."""
         curved = self._measures.boundary._map.curved

@@ -1,6 +1,7 @@
 """Tell the materials of a problem apart, so that no fit reaches across the kink between two."""
 
 from collections.abc import Iterator, Sequence
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -10,31 +11,71 @@ from dolfinx import fem, mesh
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from .._boundary.facets import tag_values
-from .._extension.points import CellPoints
+from .._boundary.true_boundary import TrueBoundary
+from .._extension.fields import fields
+from .._extension.fits import Materials
+from .._extension.points import CellPoints, midpoints
 from .._pointwise import Program
 from .._support.arrays import Array
-from .._support.parallel import collective
+from .._support.parallel import anywhere, collective
 
-_MOST_VALUES = 32  # a cellwise coefficient with more values is taken to sample a smooth one
+_MOST_VALUES = 32  # a coefficient with more values is taken to sample a smooth one
+
+# For each boundary, the materials of its tags, and those that a problem's forms last showed.
+# A balance closes only if ``integrate`` takes the same fits as the problem did.
+_tagged: WeakKeyDictionary[TrueBoundary, Materials] = WeakKeyDictionary()
+_shown: WeakKeyDictionary[TrueBoundary, Materials] = WeakKeyDictionary()
 
 
-def materials(msh: mesh.Mesh, tags: mesh.MeshTags | None, forms: Sequence[ufl.Form]) -> Array:
-    """A label for each owned cell, which all ranks agree on. Collective.
+def by_tags(boundary: TrueBoundary) -> Materials:
+    """The materials of the cell tags that the mesh came with. All others subdivide these."""
+    if boundary not in _tagged:
+        tags, cells = boundary._markings.cell_tags, _owned_cells(boundary.mesh)
+        _tagged[boundary] = Materials(0 * cells if tags is None else tag_values(tags, cells))
+    return _tagged[boundary]
 
-    Cells differ if the mesh's tags do, or in the forms the tags of a measure, the value of a
-    cellwise constant function, or a condition on the coordinates.
+
+def of_problem(boundary: TrueBoundary, forms: Sequence[ufl.Form]) -> Materials | None:
+    """The materials that a problem's forms show, if they are more than its tags'. Collective."""
+    if (labels := _labels(boundary, forms)) is None:
+        return None
+    if boundary not in _shown or anywhere(boundary.mesh.comm, _shown[boundary].labels != labels):
+        _shown[boundary] = Materials(labels)
+    return _shown[boundary]
+
+
+def last_known(boundary: TrueBoundary, forms: Sequence[ufl.Form] = ()) -> Materials:
+    """Those that a problem last showed, or else those of the forms or the tags. Collective."""
+    if boundary in _shown:
+        return _shown[boundary]
+    labels = _labels(boundary, forms)
+    return by_tags(boundary) if labels is None else Materials(labels)
+
+
+def _owned_cells(msh: mesh.Mesh) -> Array:
+    return np.arange(msh.topology.index_map(msh.topology.dim).size_local)
+
+
+def _labels(boundary: TrueBoundary, forms: Sequence[ufl.Form]) -> Array | None:
+    """A label for each owned cell, which all ranks agree on, unless the forms add to no tag.
+
+    Cells differ if the tags of a measure do, a discontinuous function that has few values, or a
+    condition on the coordinates.
     """
-    cells = np.arange(msh.topology.index_map(msh.topology.dim).size_local)
-    labels = np.zeros(len(cells), dtype=np.int64)
+    msh, cells = boundary.mesh, _owned_cells(boundary.mesh)
     with collective(msh.comm):
-        tagged = [] if tags is None else [tag_values(tags, cells)]
-        sampled = [values for form in forms for values in _coefficients(msh, cells, form)]
-        tagged += [values for form in forms for values in _subdomains(cells, form)]
-    for values, most in [(v, np.inf) for v in tagged] + [(v, _MOST_VALUES) for v in sampled]:
+        found = [(values, np.inf) for form in forms for values in _subdomains(cells, form)]
+        found += [(v, _MOST_VALUES) for form in forms for v in _coefficients(msh, cells, form)]
+    if not found:
+        return None
+    labels, tags = _ranked(msh.comm, by_tags(boundary).labels)
+    count = tags
+    for values, most in found:
         if msh.comm.allreduce(len(np.unique(values)), MPI.MAX) <= most:
-            rank, count = _ranked(msh.comm, values)
-            labels = _ranked(msh.comm, labels * count + rank)[0] if count <= most else labels
-    return labels
+            rank, distinct = _ranked(msh.comm, values)
+            if distinct <= most:
+                labels, count = _ranked(msh.comm, labels * distinct + rank)
+    return labels if count > tags else None
 
 
 def _ranked(comm: MPI.Comm, values: Array) -> tuple[Array, int]:
@@ -44,7 +85,8 @@ def _ranked(comm: MPI.Comm, values: Array) -> tuple[Array, int]:
 
 
 def _subdomains(cells: Array, form: ufl.Form) -> Iterator[Array]:
-    for data in form.subdomain_data()[form.ufl_domains()[0]].get("cell", ()):
+    given = {id(i.subdomain_data()): i.subdomain_data() for i in form.integrals_by_type("cell")}
+    for data in given.values():
         if isinstance(data, mesh.MeshTags):
             yield tag_values(data, cells)
         elif data is not None:
@@ -55,17 +97,24 @@ def _subdomains(cells: Array, form: ufl.Form) -> Iterator[Array]:
 
 
 def _coefficients(msh: mesh.Mesh, cells: Array, form: ufl.Form) -> Iterator[Array]:
-    """The value at each cell's midpoint of what can jump between cells."""
-    x = msh.geometry.x[msh.geometry.dofmaps[0][cells], : msh.geometry.dim].mean(1)
-    midpoints = CellPoints(msh, cells, x.T[:, :, None])
+    """The value at each cell's midpoint of what can jump between cells, less its round-off."""
+    points: CellPoints | None = None
     integrands = [integral.integrand() for integral in form.integrals_by_type("cell")]
     for e in dict.fromkeys(e for root in integrands for e in unique_pre_traversal(root)):
         if isinstance(e, ufl.classes.Conditional) and _is_geometric(e.ufl_operands[0]):
             e = ufl.conditional(e.ufl_operands[0], 1.0, 2.0)
-        elif not (isinstance(e, fem.Function) and e.ufl_element().embedded_superdegree == 0):
+        elif not (isinstance(e, fem.Function) and _is_discontinuous(e)):
             continue
-        for values in Program.of_expression(e)(midpoints).values():
-            yield np.broadcast_to(values, (len(cells), 1))[:, 0]
+        points = points or midpoints(msh, cells)
+        for values in Program.of_expression(e)(points).values():
+            values = np.broadcast_to(values, (len(cells), 1))[:, 0]
+            for part in (values.real, values.imag) if np.iscomplexobj(values) else (values,):
+                mantissa, exponent = np.frexp(part)
+                yield np.ldexp(mantissa.round(10), exponent)
+
+
+def _is_discontinuous(u: fem.Function) -> bool:
+    return all(not field.real and not field.facet_nodes.size for field in fields(u.ufl_element()))
 
 
 def _is_geometric(condition: ufl.classes.Condition) -> bool:

@@ -116,6 +116,10 @@ class Matrix:
             system.setting.measures.keep = True
             (A.zeroEntries if self._own is None else self._own.clear)()
         forms = [form for form in self.forms.values() if form is not None]
+        if rescale or not system.knows_materials:
+            system.find_materials()
+        for V in system.spaces:
+            system.setting.measures.fits.fetch_columns(V)
         system.setting.measures.fits.load(f for form in forms for f in form.functions)
         for (i, j), form in self.forms.items():
             pattern = self._patterns.get((i, j))

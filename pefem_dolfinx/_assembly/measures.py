@@ -1,21 +1,20 @@
 """Quadrature on and near the true boundary, in batches of bounded size."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
-import ufl
 
 from .._boundary.slivers import Slivers
 from .._boundary.true_boundary import TrueBoundary
-from .._extension.fits import Distances, Fits
+from .._extension.fits import Distances, Fits, Materials
 from .._extension.gentle import GentlePoints
 from .._extension.points import CellPoints
 from .._support import simplex
 from .._support.arrays import Array, adjugate, chunks, dot, groups
-from .materials import materials
+from . import materials
 
 _POINTS_IN_A_BATCH = 16384
 _KEPT_BYTES = 2**29  # tables beyond this are computed again at each assembly
@@ -99,7 +98,7 @@ class Measures:
 
     Args:
         boundary: The true boundary.
-        forms: Forms whose coefficients show where materials meet.
+        fitted: Whether any cell may take a fit.
 
     Attributes:
         fit: How the facets sit against the true boundary.
@@ -108,16 +107,20 @@ class Measures:
         keep: Whether to hold on to batches and their tables. A single solve does not.
     """
 
-    def __init__(self, boundary: TrueBoundary, forms: Sequence[ufl.Form] = ()) -> None:
+    def __init__(self, boundary: TrueBoundary, *, fitted: bool = True) -> None:
         self.boundary, self.facets = boundary, boundary._map.facets
-        self.moved = boundary._map.moved
+        self.moved, self.fitted = boundary._map.moved, fitted
         self.fit = fit = boundary._fit
-        labels = partial(materials, boundary.mesh, boundary._markings.cell_tags, forms)
-        distances = Distances(self.facets.cells, fit.reach, fit.depth, fit.thin)
-        self.fits = Fits(boundary.mesh, distances, labels)
+        distances = Distances(self.facets.cells, fit.reach * fitted, fit.depth, fit.thin)
+        self.fits = Fits(boundary.mesh, distances, materials.by_tags(boundary))
         self.keep = False
         self._kept: dict[tuple[Rule, bytes], list[Batch]] = {}
         self._bytes = 0
+
+    def keep_to(self, found: Materials) -> None:
+        """Make the fits keep to these materials."""
+        if found is not self.fits.materials:
+            self.fits.materials, self._kept, self._bytes = found, {}, 0
 
     @property
     def slivers(self) -> Slivers:

@@ -33,7 +33,7 @@ def warn_if_unstable(form: ExtendedForm, setting: Setting) -> bool:
         f"Time stepping may be unstable: near {place(where)} the true boundary is {gap:.2g} cell "
         f"heights from the mesh, and degree {k} is known to be stable there up to "
         f"{gap / excess:.2g}{cause}. Use smaller cells along that wall, or a lower degree; "
-        "boundary.report() shows the gaps."
+        "boundary.report() shows the gaps. A single solve, such as a projection, is not harmed."
     )
     return True
 
@@ -45,6 +45,8 @@ def _limits(form: ExtendedForm, setting: Setting) -> tuple[Array, str]:
     limit, cause = dict(enumerate(_GAP[measures.facets.tdim], start=1)).get(k, bare), ""
     if measures.fit.too_thin:
         limit, cause = bare, " in so thin a wall"
+    elif not measures.fitted:
+        limit, cause = bare, ' in a matrix of the kind "is"'
     elif any(integral.sampling and not integral.sampling.nodal for integral in form.integrals):
         limit, cause = min(limit, _POINTWISE / (k * (k + 1))), " with reduced integration"
     elif setting.natural == "pointwise":

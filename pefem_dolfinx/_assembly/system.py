@@ -14,6 +14,7 @@ from .._boundary.true_boundary import TrueBoundary, check_boundary
 from .._extension.fields import fields
 from .._kernels import bridge, build
 from .._support.garbage import free_dropped
+from . import materials
 from .conditions import BoundaryCondition
 from .constraints import Constraints
 from .forms import ExtendedForm, Setting
@@ -36,6 +37,8 @@ class System:
         compiler: Arguments for ``fem.form``.
 
     Attributes:
+        knows_materials: Whether :meth:`find_materials` has run. Until then the patches are as
+            large as they can be, so matrices get room for them.
         warned: Which warnings the user has had.
     """
 
@@ -63,8 +66,10 @@ class System:
         # Surface derivatives integrate by parts only with the true boundary's own area element.
         on_facets = natural == "pointwise" and not differentiates_on_boundary([a, L])
         place = Place.ETA if on_facets else Place.SURFACE
+        self._bilinear, self.knows_materials = _forms_in(a), False
+        # A matrix of the kind "is" has no entries beyond a rank's own cells, which fits need.
         self.setting = Setting(
-            Measures(boundary, _forms_in(a)),
+            Measures(boundary, fitted=kind != "is"),
             natural,
             natural == "conservative",
             place,
@@ -100,6 +105,16 @@ class System:
         self.rows = [
             Constraints(*on, measures) for on in zip(self.spaces, ours, theirs, strict=True)
         ]
+
+    def find_materials(self) -> None:
+        """Look at the coefficients as they are now, which a user may set after making a problem."""
+        measures = self.setting.measures
+        if measures.fits.needed(self.setting.k):
+            if found := materials.of_problem(measures.boundary, self._bilinear):
+                measures.keep_to(found)
+            elif not self.knows_materials:
+                measures.keep_to(materials.last_known(measures.boundary))
+        self.knows_materials = True
 
     def _holding(self, subspace: fem.FunctionSpace) -> list[bool]:
         """Which blocks have a space. Our conditions are on facets, so a test space will do too."""

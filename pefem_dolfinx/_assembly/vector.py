@@ -10,6 +10,7 @@ from dolfinx import fem
 from .._boundary.true_boundary import check_boundary
 from .._support.arrays import Array
 from .._support.parallel import collective, gathered
+from .._support.reporting import warn
 from .system import System
 
 
@@ -32,13 +33,14 @@ class Vector:
         system, arrays = self._system, []
         check_boundary(system.setting.measures.boundary)
         PETSc.garbage_cleanup(b.comm)
-        for rows in () if self._conditions else system.rows:
-            rows.check_values()
+        if not system.knows_materials:
+            system.find_materials()
+        functions = [f for form in self.forms if form is not None for f in form.functions]
+        system.setting.measures.fits.load([*functions, *(u or ())])
+        if not self._conditions:
+            self._check_data()
         system.setting.measures.keep |= bool(self._conditions)
         self._conditions = []
-        functions = [f for form in self.forms if form is not None for f in form.functions]
-        functions += [f for rows in system.rows for f in rows.functions]
-        system.setting.measures.fits.load([*functions, *(u or ())])
         for i, (form, rows) in enumerate(zip(self.forms, system.rows, strict=True)):
             r, c = system.zeros(i), system.zeros(i)
             with collective(system.comm):
@@ -49,6 +51,20 @@ class Vector:
             arrays.append(r.array + gathered(c))
             self._conditions.append((c.array[: rows.owned], rows.theta))
         system.layout.write(arrays, b)
+
+    def _check_data(self) -> None:
+        """Warn of functions that were set on too few dofs to be extended."""
+        for rows in self._system.rows:
+            rows.check_values()
+        integrals = [i for form in self.forms if form is not None for i in form.integrals]
+        on_walls = [t for i in integrals if not i.volume for t in i.program.terminals]
+        functions = dict.fromkeys(t for t in on_walls if isinstance(t, fem.Function))
+        if cut := [u.name for u in functions if self._system.setting.measures.fits.is_cut_off(u)]:
+            warn(
+                f"The Function {cut[0]!r} in a ds term is zero except in the boundary cells. Where "
+                "the gap is wide it is extended from their neighbours too, which then gives wrong "
+                "values. Interpolate it on all cells, or write it as an expression."
+            )
 
     def follow_scales(self, b: PETSc.Vec) -> None:
         """Bring an assembled vector up to date with the system's θ."""

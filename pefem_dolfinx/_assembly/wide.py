@@ -25,6 +25,7 @@ def wide_entries(fits: Fits, test: fem.FunctionSpace, trial: fem.FunctionSpace) 
     A node is one block of a space's index map, with all its components.
     """
     found = []
+    fits.fetch_columns(trial)
     for field, fit in [(f, fit) for f in fields(trial.ufl_element()) for fit in fits.of(f)]:
         cells = fit.patches.cells
         positions = np.arange(test.element.space_dimension)[None]

@@ -1,7 +1,7 @@
 """Which cells take a fit, and the values that it needs from their patches."""
 
-from collections.abc import Callable, Iterable
-from functools import cache, partial
+from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from .._support.arrays import Array
-from .._support.parallel import anywhere
+from .._support.parallel import anywhere, total
 from .fields import Field, dofs, fields, global_dofs
 from .fit import PatchFit
 from .patches import Patches
@@ -37,21 +37,24 @@ class Distances(NamedTuple):
     thin: Array
 
 
+class Materials:
+    """A label for each owned cell, and the fits that were made with them on one boundary."""
+
+    def __init__(self, labels: Array) -> None:
+        self.labels = labels
+        self.fits: dict[tuple[int, int], list[PatchFit]] = {}
+
+
 class Fits:
     """The fits of all degrees on one mesh. Collective to make.
 
-    Args:
-        msh: The mesh.
-        distances: See :class:`Distances`.
-        materials: Gives a label for each owned cell, collectively: see :class:`Patches`.
+    Attributes:
+        materials: What the patches keep to. It may be replaced between assemblies.
     """
 
-    def __init__(
-        self, msh: mesh.Mesh, distances: Distances, materials: Callable[[], Array]
-    ) -> None:
-        self._mesh, self._distances, self._materials = msh, distances, cache(materials)
+    def __init__(self, msh: mesh.Mesh, distances: Distances, materials: Materials) -> None:
+        self._mesh, self._distances, self.materials = msh, distances, materials
         self._largest = msh.comm.allreduce(distances.reach.max(initial=0.0), MPI.MAX)
-        self._fits: dict[tuple[int, int], list[PatchFit]] = {}
         self._values: dict[tuple[int, Field, PatchFit], Array] = {}
         self._spaces: list[fem.FunctionSpace] = []
         self._columns: dict[tuple[int, Field, PatchFit], Array] = {}
@@ -66,31 +69,34 @@ class Fits:
 
     def applies(self, field: Field) -> bool:
         """Whether any cell takes a fit, on any rank. A discontinuous field never does."""
-        k = field.degree
-        return self._largest * (k * (k + 1)) > _STEEP and field.facet_nodes.size > 0
+        return self.needed(field.degree) and field.facet_nodes.size > 0
+
+    def needed(self, k: int) -> bool:
+        """Whether any cell is steep at degree ``k``, on any rank."""
+        return self._largest * (k * (k + 1)) > _STEEP
 
     def of(self, field: Field) -> list[PatchFit]:
         """The fits of a field, one for each kind of patch. Collective on first use."""
         if not self.applies(field):
             return []
         k, degree = key = field.degree, field.complete_degree
-        if key not in self._fits:
+        if key not in self.materials.fits:
             depth, thin = self._distances.depth, self._distances.thin
             deep = self._whole_cells((depth * (k * (k + 1)) > _DEEP) & ~thin & (field.tdim == 3))
             kinds = {False: self.steep(k) & ~deep, True: deep}
-            self._fits[key] = [
+            self.materials.fits[key] = [
                 self._fit(facets, degree, is_deep)
                 for is_deep, facets in kinds.items()
                 if anywhere(self._mesh.comm, facets)
             ]
-        return self._fits[key]
+        return self.materials.fits[key]
 
     def _fit(self, facets: Array, degree: int, deep: bool) -> PatchFit:
         cells, cell = np.unique(self._distances.cells[facets], return_inverse=True)
         # A cell counts the less, the more of it lies outside the true domain.
         own = np.maximum(1 - np.bincount(cell, self._distances.depth[facets]), _LEAST_WEIGHT)
         return PatchFit(
-            self._mesh, Patches(self._mesh, cells, self._materials(), deep), degree, own
+            self._mesh, Patches(self._mesh, cells, self.materials.labels, deep), degree, own
         )
 
     def alone(self, field: Field) -> Array:
@@ -107,17 +113,32 @@ class Fits:
                     rows_of = partial(_values_in_cells, u, field)
                     self._values[id(u), field, fit] = fit.patches.gather(rows_of)
 
+    def is_cut_off(self, u: fem.Function) -> bool:
+        """Whether a loaded function was set in the boundary cells alone. Collective."""
+        set_in = cut_off = 0
+        for field in fields(u.ufl_element()):
+            for fit in self.of(field):
+                share = self.values(u, field, fit).any(3).mean(2)  # of each slot's nodes
+                set_in += total(self._mesh.comm, share[:, 0] == 1)
+                cut_off += total(self._mesh.comm, (share[:, 0] == 1) & (share.min(1) < 1))
+        return cut_off > set_in / 2
+
+    def fetch_columns(self, V: fem.FunctionSpace) -> None:
+        """Make :meth:`columns` ready for a space. Collective."""
+        if V not in self._spaces:  # a space has no hash, and may have several Python objects
+            self._spaces.append(V)
+        for field in fields(V.ufl_element()):
+            for fit in self.of(field):
+                if (key := (self._spaces.index(V), field, fit)) not in self._columns:
+                    self._columns[key] = fit.patches.gather(partial(_global_dofs, V, field))
+
     def values(self, u: fem.Function, field: Field, fit: PatchFit) -> Array:
         """What :meth:`load` fetched: ``(patches, slots, nodes, components)``."""
         return self._values[id(u), field, fit]
 
     def columns(self, V: fem.FunctionSpace, field: Field, fit: PatchFit) -> Array:
-        """The global dofs of the patches, in that shape. Collective on first use."""
-        if V not in self._spaces:  # a space has no hash, and may have several Python objects
-            self._spaces.append(V)
-        if (key := (self._spaces.index(V), field, fit)) not in self._columns:
-            self._columns[key] = fit.patches.gather(lambda at: global_dofs(V, _dofs(V, field, at)))
-        return self._columns[key]
+        """The global dofs of the patches, in that shape."""
+        return self._columns[self._spaces.index(V), field, fit]
 
 
 def _dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:
@@ -128,3 +149,7 @@ def _dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:
 
 def _values_in_cells(u: fem.Function, field: Field, cells: Array) -> Array:
     return u.x.array[_dofs(u.function_space, field, cells)]
+
+
+def _global_dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:
+    return global_dofs(V, _dofs(V, field, cells))

@@ -55,12 +55,15 @@ class GentlePoints(CellPoints):
         points: The points.
         xi: For points of the true boundary, their ξ. For points of slivers, ``None``.
         fits: The fits, whose functions must have been loaded.
+
+    Attributes:
+        plain: The same points, with each cell's own polynomial.
     """
 
     def __init__(self, points: CellPoints, xi: Array | None, fits: Fits) -> None:
         super().__init__(points.mesh, points.cells, points.x, points.normal, points.local)
         self._on_facet = None if xi is None else CellPoints(points.mesh, points.cells, xi)
-        self.fits = fits
+        self.fits, self.plain = fits, points
         self._splits: dict[Field, Split | None] = {}
 
     def split(self, field: Field) -> Split | None:

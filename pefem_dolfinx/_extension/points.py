@@ -119,6 +119,12 @@ class CellPoints:
         return values.reshape(len(self.cells), -1)[:, component, None]
 
 
+def midpoints(msh: mesh.Mesh, cells: Array) -> CellPoints:
+    """The midpoint of each of some cells."""
+    x = msh.geometry.x[msh.geometry.dofmaps[0][cells], : msh.geometry.dim].mean(1)
+    return CellPoints(msh, cells, x.T[:, :, None])
+
+
 def _edge_lengths(vertices: Array) -> Array:
     pairs = combinations(range(vertices.shape[1]), 2)
     return np.array([norm((vertices[:, i] - vertices[:, j]).T) for i, j in pairs])

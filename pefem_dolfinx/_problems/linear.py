@@ -124,6 +124,7 @@ class LinearProblem(Problem):
         self._solved = False
         if not (self._converges() or (self._solver.fall_back() and self._converges(again=True))):
             raise RuntimeError(self._solver.failure())
+        self._solver.polish(self.b, self.x)
         if (deflation := self._solver.deflation) is not None:
             deflation.remove(self.x)
         self._unknowns.assign(self.x)

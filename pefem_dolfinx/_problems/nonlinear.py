@@ -130,6 +130,7 @@ class NonlinearProblem(Problem):
         # θ must not change within a solve, so it comes from the last Jacobian before it.
         if self._solved:
             self._A.lend_scales()
+            self._system.find_materials()
         else:
             self._A.assemble(rescale=True)
             require_finite(self._system, self.A, "Jacobian at the first guess")

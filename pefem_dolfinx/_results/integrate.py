@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from .._assembly import materials
 from .._assembly.integrals import for_ffcx, read_form
 from .._assembly.measures import Measures, Place, Rule
 from .._boundary.true_boundary import TrueBoundary, check_boundary
@@ -33,10 +34,13 @@ def integrate(form: ufl.Form, boundary: TrueBoundary) -> Any:
         )
     if form.arguments():
         raise ValueError("The form holds a test or trial function. Use a Function in its place.")
-    comm, measures = boundary.mesh.comm, Measures(boundary, [] if form.empty() else [form])
+    comm, measures = boundary.mesh.comm, Measures(boundary)
     integrals, others = read_form(form, measures.facets)
     interior = for_ffcx(integrals, others, boundary.mesh)
     compiled = None if interior is None else fem.form(interior, dtype=SCALAR)
+    degrees = [u.ufl_element().embedded_superdegree for u in form.coefficients()]
+    if measures.fits.needed(max(degrees, default=0)):
+        measures.keep_to(materials.last_known(boundary, [form]))
     measures.fits.load(form.coefficients())
     with collective(comm):
         value = SCALAR.type(0) + (0 if compiled is None else fem.assemble_scalar(compiled))

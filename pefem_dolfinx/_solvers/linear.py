@@ -27,6 +27,7 @@ DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
 _ITERATIVE = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 300, "ksp_gmres_restart": 100}
 _AROUND_FACTORS = _ITERATIVE | {"ksp_gmres_cgs_refinement_type": "refine_always"}
 _TRANSPOSING = ("bicg", "cgne")
+_POLISHED = 1e-12  # a larger relative residual of LU gets a step of refinement
 _RESIDUAL = 1e-4  # a larger relative residual is a failure, whatever the solver says
 _COMPATIBLE = 1e-3  # the same for a singular problem, whose data carry a discretisation error
 _COMPATIBLE_FIELDS = 1e-2  # with several fields, where a constraint weighs as much as the rest
@@ -248,6 +249,19 @@ class LinearSolver:
             if not self._residual <= limit + iterative:
                 return False
         return True
+
+    def polish(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """After LU has succeeded, win back the digits that pivoting on a saddle point has lost."""
+        direct = self.ksp.getType() == "preonly" and self.factorises()
+        if not (direct and self.scales.count > 1 and self._residual > _POLISHED):
+            return
+        residual, correction = b.duplicate(), x.duplicate()
+        self.ksp.getOperators()[0].mult(x, residual)
+        residual.aypx(-1.0, b)
+        self.ksp.getPC().apply(residual, correction)
+        x.axpy(1.0, correction)
+        residual.destroy()
+        correction.destroy()
 
     def guess_still_holds(self) -> bool:
         """Whether the guessed constants are null vectors of the matrix as it is now."""
