@@ -11,7 +11,7 @@ from .character import diagonal_coefficients
 from .forms import ExtendedForm, Setting
 
 # The limits come from benchmarks/stability.py; docs/time.md has its results.
-_GAP = {2: (0.8, 0.8, 0.8, 0.8, 0.8, 0.8), 3: (0.8, 0.8, 0.7, 0.6, 0.6, 0.2)}
+_GAP = {2: (0.8, 0.8, 0.8, 0.8, 0.8, 0.65), 3: (0.8, 0.8, 0.7, 0.6, 0.6, 0.2)}
 """By dimension, the largest gap in cell heights for degrees 1 to 6."""
 _POINTWISE = 3.0  # the largest gap · k (k + 1) for the pointwise form,
 _UNREMEDIED = 1.2  # and wherever the remedies are missing or were not surveyed

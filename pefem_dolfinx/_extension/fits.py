@@ -18,7 +18,9 @@ from .patches import Patches
 # Limits of a distance in cell heights, times k (k + 1). benchmarks/stability.py bears them out.
 _STEEP = 1.2  # from this reach, a cell takes the fit
 _DEEP = 4.0  # from this depth, a tetrahedron's patch has two rings of neighbours
-_LEAST_WEIGHT = 0.2
+
+_LEAST_WEIGHT, _MOST_WEIGHT = 0.2, 10.0
+_FADE = (0.1, 0.55)  # the reaches between which a triangle loses its extra weight
 
 
 class Distances(NamedTuple):
@@ -93,11 +95,19 @@ class Fits:
 
     def _fit(self, facets: Array, degree: int, deep: bool) -> PatchFit:
         cells, cell = np.unique(self._distances.cells[facets], return_inverse=True)
-        # A cell counts the less, the more of it lies outside the true domain.
-        own = np.maximum(1 - np.bincount(cell, self._distances.depth[facets]), _LEAST_WEIGHT)
+        own = self._own_weight(facets, cell)
         return PatchFit(
             self._mesh, Patches(self._mesh, cells, self.materials.labels, deep), degree, own
         )
+
+    def _own_weight(self, facets: Array, cell: Array) -> Array:
+        """The weight of each cell in its own fit. More is more accurate, and less stable."""
+        depth, reach = np.bincount(cell, self._distances.depth[facets]), self._distances.reach
+        # A cell counts the less, the more of it lies outside the true domain.
+        weight = np.maximum(1 - depth, _LEAST_WEIGHT)
+        if self._mesh.topology.dim == 3:  # which has no stability to spare
+            return weight
+        return weight * _MOST_WEIGHT ** np.interp(np.bincount(cell, reach[facets]), _FADE, (1, 0))
 
     def alone(self, field: Field) -> Array:
         """Which exterior facets have a cell that needs a fit, and no neighbour to make it with."""
