@@ -18,6 +18,7 @@ from .measures import Measures, Place, Rule
 
 _LOSS = 0.5  # the share of any mode's mass that a sliver may take
 _ALONG = {2: 2, 3: 1}  # by dimension, the degree of v̄ along the facet
+_MEAN_FROM = 0.7  # in 3D, the gap from which v̄ is only the mean, except in thin walls
 _HARMLESS = 1.0  # a sliver outside its cell takes less than that, up to this gap · k (k + 1)
 _FACETS_AT_ONCE = 2048
 
@@ -89,7 +90,7 @@ def _slow_part(measures: Measures, field: Field, index: Array) -> Array:
     """``v̄`` of each basis function, in that basis: ``(facets, nodes, nodes)``.
 
     It is the L2 projection, over the cell, on polynomials of the facet's coordinates. The plain
-    mean would do for the mass, but costs an order of magnitude of accuracy in thin walls.
+    mean is a little more stable, but costs an order of magnitude of accuracy in thin walls.
     """
     facets, tdim, k = measures.facets, field.tdim, field.degree
     J = CellPoints(facets.mesh, facets.cells[index], facets.vertices[:, index]).J
@@ -101,5 +102,7 @@ def _slow_part(measures: Measures, field: Field, index: Array) -> Array:
     along = simplex.modes(s.reshape(-1, tdim - 1), degree)
     modal = along.reshape(-1, *s.shape[:2]) @ simplex.interpolator(tdim, k)
     Q = np.linalg.qr(modal.transpose(1, 2, 0))[0]  # (facets, modes, slow polynomials)
+    if tdim == 3:
+        Q[(measures.fit.gap[index] > _MEAN_FROM) & ~measures.fit.thin[index], :, 1:] = 0
     basis = field.basis
     return (basis @ Q) @ (Q.swapaxes(1, 2) @ np.linalg.pinv(basis))

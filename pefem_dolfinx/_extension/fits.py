@@ -19,7 +19,8 @@ from .patches import Patches
 _STEEP = 1.2  # from this reach, a cell takes the fit
 _DEEP = 4.0  # from this depth, a tetrahedron's patch has two rings of neighbours
 
-_LEAST_WEIGHT, _MOST_WEIGHT = 0.2, 10.0
+_WEIGHT_BY_DEPTH = (0.0, 0.7, 0.8), (1.0, 0.3, 0.05)
+_MOST_WEIGHT = 10.0
 _FADE = (0.1, 0.55)  # the reaches between which a triangle loses its extra weight
 
 
@@ -104,7 +105,7 @@ class Fits:
         """The weight of each cell in its own fit. More is more accurate, and less stable."""
         depth, reach = np.bincount(cell, self._distances.depth[facets]), self._distances.reach
         # A cell counts the less, the more of it lies outside the true domain.
-        weight = np.maximum(1 - depth, _LEAST_WEIGHT)
+        weight = np.interp(depth, *_WEIGHT_BY_DEPTH)
         if self._mesh.topology.dim == 3:  # which has no stability to spare
             return weight
         return weight * _MOST_WEIGHT ** np.interp(np.bincount(cell, reach[facets]), _FADE, (1, 0))
