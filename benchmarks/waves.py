@@ -10,7 +10,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import scipy.linalg
 
 import pefem_dolfinx as pefem
 
@@ -30,18 +29,6 @@ SCHEMES = {  # alpha_m, alpha_f and gamma
 }
 
 
-def spectrum(boundary, equation, wall, k):
-    """The finite ω², but for those of rigid motions."""
-    K, M = (
-        A.convert("dense").getDenseArray().copy()
-        for A in growth.pencil(boundary, equation, wall, k)
-    )
-    shift = 1e-3 * growth.fastest_rate(boundary.mesh, k)
-    inverse = scipy.linalg.eigvals(scipy.linalg.solve(K + shift * M, M))
-    values = 1 / inverse[np.abs(inverse) > 1e-9 / shift] - shift
-    return values[np.abs(values) > 1e-7 * shift]
-
-
 def amplification(z, alpha_m, alpha_f, gamma):
     """The largest factor of a generalised-α step on modes with ``z = ω² dt²``."""
     beta = (gamma + 0.5) ** 2 / 4
@@ -56,11 +43,6 @@ def amplification(z, alpha_m, alpha_f, gamma):
     )
     new[:, 2, 0], old[:, 2, 0] = (1 - alpha_f) * z, -alpha_f * z
     return np.abs(np.linalg.eigvals(np.linalg.solve(new, old))).max()
-
-
-def least_rayleigh(values):
-    """The least β with which ``s² + β ω² s + ω² = 0`` has no root in the right half-plane."""
-    return (np.abs(values.imag) / np.sqrt(values.real) / np.abs(values)).max()
 
 
 warnings.simplefilter("ignore", pefem.AccuracyWarning)
@@ -78,11 +60,11 @@ print(f"{'':36}  step   Im ω/ω   β ω   growth − 1 of a step, for ω dt = {
 print(" " * 62, *(f"{name:20}" for name in SCHEMES))
 for name, boundary, equation, k in cases:
     for wall in ("natural", "Dirichlet"):
-        values = spectrum(boundary, equation, wall, k)
-        plain = spectrum(manufactured.flat(boundary.mesh), equation, wall, k).real.max()
+        values = growth.spectrum(boundary, equation, wall, k)
+        plain = growth.spectrum(manufactured.flat(boundary.mesh), equation, wall, k).real.max()
         step = np.sqrt(plain / np.abs(values).max())  # of central differences, against plain
         rate = np.abs(np.angle(values)).max() / 2
-        beta = least_rayleigh(values) * np.sqrt(plain)
+        beta = growth.least_rayleigh(values) * np.sqrt(plain)
         columns = [
             [max(amplification(values / plain * dt**2, *scheme) - 1, 0) for dt in STEPS]
             for scheme in SCHEMES.values()

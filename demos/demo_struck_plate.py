@@ -26,7 +26,7 @@ GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
 data = pefem.io.read_cad(GEOMETRY / "square_with_hole.geo", MPI.COMM_WORLD, h=0.2, cells_per_turn=8)
 V = fem.functionspace(data.mesh, ("Lagrange", 4, (2,)))
 hole = data.facet_tags.find(data.physical_groups["circle"].tag)
-dt, steps, every = 0.004, 1000, 50
+dt, steps, every = 0.008, 1500, 25
 
 
 def stress(u):
@@ -34,7 +34,7 @@ def stress(u):
 
 
 def energies(gamma, eta):
-    """The energy after every fiftieth step, over that of the blow."""
+    """The energy after every 25th step, over that of the blow."""
     beta = (gamma + 0.5) ** 2 / 4
     u, rate, acceleration = (fem.Function(V) for _ in range(3))
     rate.interpolate(lambda x: np.outer([1, -1], np.exp(-30 * np.hypot(*(x[:2] - 0.5)) ** 2)))
@@ -76,8 +76,8 @@ for name, energy in runs.items():
 # %%
 if data.mesh.comm.rank == 0:
     for name, energy in runs.items():
-        plt.semilogy(dt * every * np.arange(len(energy)), energy, label=name)
-    plt.gca().set(xlabel="time", ylabel="energy over that of the blow", ylim=(0.5, 10))
+        plt.plot(dt * every * np.arange(len(energy)), energy, label=name)
+    plt.gca().set(xlabel="time", ylabel="energy over that of the blow", ylim=(0, 2))
     plt.legend()
     Path("output").mkdir(exist_ok=True)
     plt.savefig("output/struck_plate.png", dpi=120)

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 import domains
 import manufactured as m
 import numpy as np
+import scipy.linalg
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem
@@ -47,6 +48,20 @@ def pencil(boundary, equation, wall, k, **options):
     problem._A.assemble(rescale=True)
     problem._M.assemble()
     return problem.A.copy(), problem.M.copy()
+
+
+def spectrum(boundary, equation, wall, k):
+    """All finite eigenvalues of ``K`` against ``M`` but those of rigid motions, densely."""
+    K, M = (A.convert("dense").getDenseArray().copy() for A in pencil(boundary, equation, wall, k))
+    shift = 1e-3 * fastest_rate(boundary.mesh, k)
+    inverse = scipy.linalg.eigvals(scipy.linalg.solve(K + shift * M, M))
+    values = 1 / inverse[np.abs(inverse) > 1e-9 / shift] - shift
+    return values[np.abs(values) > 1e-7 * shift]
+
+
+def least_rayleigh(values):
+    """The least β with which ``s² + β λ s + λ = 0`` has no root in the right half-plane."""
+    return (np.abs(values.imag) / np.sqrt(values.real) / np.abs(values)).max()
 
 
 def factorised(A):

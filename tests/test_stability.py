@@ -71,6 +71,16 @@ def test_these_meshes_grow_without_the_remedies(name, k, wall, without_remedies)
     assert growth.amplification(MESHES[name](), "heat", wall, k) > 1.2
 
 
+@pytest.mark.serial
+@pytest.mark.parametrize("wall", ["natural", "Dirichlet"])
+@pytest.mark.parametrize(("k", "damping"), [(2, 0.02), (3, 0.02), (4, 0.4)])
+def test_the_explicit_step_and_the_damping_that_waves_need(k, damping, wall):
+    values = growth.spectrum(plate(), "heat", wall, k)
+    fastest = np.sqrt(growth.spectrum(m.flat(plate().mesh), "heat", wall, k).real.max())
+    assert values.real.min() > 0 and fastest / np.sqrt(np.abs(values).max()) > 0.82
+    assert growth.least_rayleigh(values) * fastest < damping
+
+
 def noise(V):
     u = fem.Function(V)
     u.interpolate(lambda x: np.sin(1e4 * (x[0] + 0.7 * x[1] + 0.3 * x[2])))

@@ -47,6 +47,7 @@ def blend(measures: Measures, field: Field, mask: Array) -> Blend:
     index, weight = np.zeros(0, dtype=np.int64), np.zeros(0)
     if field.complete_degree > 0 and mask.any() and not measures.fit.too_thin:
         index = _suspects(measures, field.degree, mask)
+    if len(index):
         weight = 1 - _LOSS / np.maximum(_mass_lost(measures, field, index), _LOSS)
         keep = mask[index] & (weight > 0)
         index, weight = index[keep], weight[keep]
