@@ -243,6 +243,35 @@ def test_matrix_kinds(kind):
     assert m.nodal_error(problem.solve(), x[0]) < 1e-7
 
 
+def test_a_flow_between_slip_walls_spins_down():
+    """The pressure's level is free, which on a coarse ellipse holds to 1e-11 only."""
+
+    def build(occ):
+        occ.cut(
+            [(2, occ.addRectangle(0, 0, 0, 1.5, 1))], [(2, occ.addDisk(0.7, 0.45, 0, 0.2, 0.08))]
+        )
+
+    data = domains.meshed(build, 0.3, per_turn=7)
+    parts = element("Lagrange", "triangle", 4, shape=(2,)), element("Lagrange", "triangle", 3)
+    W = fem.functionspace(data.mesh, mixed_element(parts))
+    w, old = fem.Function(W), fem.Function(W)
+    old.sub(0).interpolate(lambda x: (np.sin(90 * x[1] + 40 * x[0]), np.cos(70 * x[0])))
+    (u, p), (v, q), u_old = ufl.split(w), ufl.TestFunctions(W), ufl.split(old)[0]
+    F = inner((u - u_old) / 2e-5 + grad(u) * u, v) + inner(ufl.sym(grad(u + u_old)), grad(v))
+    problem = pefem.NonlinearProblem(
+        (F - inner(p, div(v)) - inner(div(u), q)) * dx,
+        w,
+        boundary=data.boundary,
+        bcs=[pefem.slipbc(0.0, domains.exterior(data.mesh), W.sub(0))],
+        petsc_options_prefix="spin_",
+    )
+    energies = []
+    for _ in range(10):
+        old.x.array[:] = problem.solve().x.array
+        energies.append(m.mesh_integral(inner(u, u) * dx))
+    assert (np.diff(energies) < 0).all()
+
+
 def cooling_error(data, k, plain):
     """u = (1 + t + t²) φ(x) around the hole, for which Crank-Nicolson makes no error."""
     msh, dt = data.mesh, 1e-3

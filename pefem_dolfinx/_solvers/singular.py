@@ -19,6 +19,7 @@ from .scales import Scales, owned_dofs, signs
 from .storage import entries, image, plain_copy, refreshed
 
 _ROUND_OFF = 1e-12
+_WITH_SLIP = 1e-9  # a slip wall cancels a constant pressure only as well as its quadrature is exact
 
 
 def attached_null_vectors(A: PETSc.Mat) -> list[Array]:
@@ -35,6 +36,7 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
     LU would find a tiny pivot for each, and add a huge multiple of it to the solution.
     """
     found, layout = [], system.layout
+    noise = _WITH_SLIP if any(rows.slips for rows in system.rows) else _ROUND_OFF
 
     def size_of_image(values: Array) -> float:
         return scales.residual_norm(image(layout, A, values))
@@ -46,7 +48,7 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
                     continue
                 one = np.zeros(layout.offsets[-1])
                 one[offset + owned_dofs(rows.V, field, slot)] = 1
-                if size_of_image(one) < _ROUND_OFF * size_of_image(one * signs(len(one))):
+                if size_of_image(one) < noise * size_of_image(one * signs(len(one))):
                     found.append(one)
     return found
 
