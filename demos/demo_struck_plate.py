@@ -71,7 +71,8 @@ runs = {
 }
 for name, energy in runs.items():
     PETSc.Sys.Print(f"{name:20} largest energy {energy.max():9.3g}, last {energy[-1]:9.3g}")
-    assert name == "undamped" or (energy.max() < 1.001 and energy[-1] > 0.2)
+damped = np.array(list(runs.values())[1:])
+assert damped.max() < 1.001 and damped.min() > 0.5
 
 # %%
 if data.mesh.comm.rank == 0:

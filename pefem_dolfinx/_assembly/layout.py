@@ -12,8 +12,14 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.fem import petsc
 
+from .._extension.fields import dofs
 from .._kernels import bridge
 from .._support.arrays import Array
+
+
+def cell_dofs(V: fem.FunctionSpace) -> Array:
+    """The entries of a function's array in each cell, ghosts included: ``(cells, dofs)``."""
+    return dofs(V, np.arange(len(V.dofmap.list)), np.arange(V.element.space_dimension)[None])
 
 
 @dataclass(frozen=True)
@@ -56,13 +62,13 @@ class Layout:
         self.offsets = np.cumsum([0, *sizes])
         self._sizes = np.array(spaces[0].mesh.comm.allgather(sizes) if blocked else [sizes])
 
-    def numbers(self, i: int, dofs: Array) -> Array:
+    def numbers(self, i: int, entries: Array) -> Array:
         """Where global dofs of one space are in a monolithic matrix, which goes rank by rank."""
         if not self.blocked:
-            return dofs
+            return entries
         ends = np.cumsum(self._sizes[:, i])
         ends_in_matrix = np.cumsum(self._sizes).reshape(self._sizes.shape)[:, i]
-        return dofs + (ends_in_matrix - ends)[np.searchsorted(ends, dofs, side="right")]
+        return entries + (ends_in_matrix - ends)[np.searchsorted(ends, entries, side="right")]
 
     def create_matrix(self, patterns: list[list[fem.Form | None]]) -> PETSc.Mat:
         """A matrix with room for these forms."""

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-import numpy as np
 from dolfinx import fem
 
+from .._assembly.layout import cell_dofs
 from .._assembly.system import System
-from .._extension.fields import dofs
 from .._support.arrays import Array
 
 
@@ -42,7 +41,7 @@ class Unknowns:
                 continue
             ours = fem.Function(V, name=theirs.name)
             self.functions.append(ours)
-            self._copies.append((ours, _all_dofs(V), theirs, _all_dofs(theirs.function_space)))
+            self._copies.append((ours, cell_dofs(V), theirs, cell_dofs(theirs.function_space)))
 
     def read(self) -> list[Array]:
         """A copy of the user's values, in the problem's numbering."""
@@ -65,7 +64,3 @@ class Unknowns:
         """Copy :attr:`functions` into the user's."""
         for ours, here, theirs, there in self._copies:
             theirs.x.array[there] = ours.x.array[here]
-
-
-def _all_dofs(V: fem.FunctionSpace) -> Array:
-    return dofs(V, np.arange(len(V.dofmap.list)), np.arange(V.element.space_dimension)[None])
