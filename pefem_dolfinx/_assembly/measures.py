@@ -120,7 +120,8 @@ class Measures:
     def keep_to(self, found: Materials) -> None:
         """Make the fits keep to these materials."""
         if found is not self.fits.materials:
-            self.fits.materials, self._kept, self._bytes = found, {}, 0
+            self.fits.keep_to(found)
+            self._kept, self._bytes = {}, 0
 
     @property
     def slivers(self) -> Slivers:

@@ -52,7 +52,7 @@ class Fits:
     """The fits of all degrees on one mesh. Collective to make.
 
     Attributes:
-        materials: What the patches keep to. It may be replaced between assemblies.
+        materials: What the patches keep to. See :meth:`keep_to`.
     """
 
     def __init__(self, msh: mesh.Mesh, distances: Distances, materials: Materials) -> None:
@@ -61,6 +61,10 @@ class Fits:
         self._values: dict[tuple[int, Field, PatchFit], Array] = {}
         self._spaces: list[fem.FunctionSpace] = []
         self._columns: dict[tuple[int, Field, PatchFit], Array] = {}
+
+    def keep_to(self, materials: Materials) -> None:
+        """Change the materials between assemblies, and let go of the old patches."""
+        self.materials, self._values, self._columns = materials, {}, {}
 
     def steep(self, k: int) -> Array:
         """Which exterior facets belong to a cell that takes a fit at degree ``k``."""
