@@ -14,6 +14,7 @@ from dolfinx.io import gmsh as dolfinx_gmsh
 from ufl import div, dot, ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
+from pefem_dolfinx._boundary.true_boundary import boundary_of, unpack
 from pefem_dolfinx._results.curved import curved_mesh
 from pefem_dolfinx._solvers import multigrid
 from pefem_dolfinx._solvers.options import Options
@@ -46,9 +47,9 @@ def part(path, h):
 def prepare(case, method):
     """What is in memory when the clock starts: a mesh, or for a STEP part a boundary too."""
     if case.condition == "elasticity":
-        old = part(case.domain, case.h).boundary  # a copy of it has projected nothing yet
-        eta = old._map
-        return lambda: old._of(type(eta)(eta.facets, eta.faces, eta.labels), old._markings)
+        old = unpack(part(case.domain, case.h).boundary)  # a copy of it has projected nothing yet
+        eta = old.eta
+        return lambda: boundary_of(type(eta)(eta.facets, eta.faces, eta.labels), old.markings)
     order = case.k if method.startswith("gmsh") else 1
     if COMM.rank == 0:
         mesh_arrays(case, order)
@@ -113,7 +114,7 @@ def ours(case, given):
 def with_moved_nodes(case, given):
     """``fem.interpolate_geometry``, with the boundary nodes moved onto the boundary."""
     if case.condition == "elasticity":
-        return curved_mesh(given(), case.k)
+        return curved_mesh(unpack(given()), case.k)
     variant = fem.functionspace(given, ("Lagrange", 1)).ufl_element().lagrange_variant.equispaced
     msh = fem.interpolate_geometry(
         given, fem.coordinate_element(given.topology.cell_type, case.k, variant)

@@ -60,7 +60,7 @@ LAYERS = {
     "_pointwise": set(),
     "geometry": {"_pointwise"},
     "_boundary": {"geometry"},
-    "_extension": set(),
+    "_extension": {"_kernels"},
     "_kernels": set(),
     "_assembly": {"_boundary", "_extension", "_pointwise", "_kernels"},
     "_solvers": {"_assembly", "_extension", "_kernels"},

@@ -45,7 +45,7 @@ def blend(measures: Measures, field: Field, mask: Array) -> Blend:
     """The blend on some of the facets. It depends on the geometry and the element alone."""
     nodes = field.trace_nodes
     index, weight = np.zeros(0, dtype=np.int64), np.zeros(0)
-    if field.complete_degree > 0 and mask.any() and not measures.fit.too_thin:
+    if field.complete_degree > 0 and mask.any() and not measures.diagnosis.too_thin:
         index = _suspects(measures, field.degree, mask)
     if len(index):
         weight = 1 - _LOSS / np.maximum(_mass_lost(measures, field, index), _LOSS)
@@ -104,6 +104,6 @@ def _slow_part(measures: Measures, field: Field, index: Array) -> Array:
     modal = along.reshape(-1, *s.shape[:2]) @ simplex.interpolator(tdim, k)
     Q = np.linalg.qr(modal.transpose(1, 2, 0))[0]  # (facets, modes, slow polynomials)
     if tdim == 3:
-        Q[(measures.fit.gap[index] > _MEAN_FROM) & ~measures.fit.thin[index], :, 1:] = 0
+        Q[(measures.diagnosis.gap[index] > _MEAN_FROM) & ~measures.diagnosis.thin[index], :, 1:] = 0
     basis = field.basis
     return (basis @ Q) @ (Q.swapaxes(1, 2) @ np.linalg.pinv(basis))

@@ -102,7 +102,7 @@ class Constraints:
             for component in field.slots if field.facet_nodes.size else ():
                 covered = self.fixed[self.facet_dofs(component, np.s_[:])].all(1)
                 self.held[component] |= covered
-                lost |= covered & self._measures.boundary._map.curved & (field.degree > 1)
+                lost |= covered & self._measures.boundary.eta.curved & (field.degree > 1)
         if count := total(self.V.mesh.comm, lost):
             warn(
                 f"A dolfinx.fem.dirichletbc covers {count} curved facets. It holds on the straight "
@@ -112,7 +112,7 @@ class Constraints:
 
     def check_values(self) -> None:
         """Warn of a habit that is right in DOLFINx and wrong here. Collective."""
-        curved = self._measures.boundary._map.curved
+        curved = self._measures.boundary.eta.curved
         if any(part.condition._is_trace_only(self._facets, curved) for part in self._parts):
             warn(
                 "A boundary value is a Function that is zero except at the boundary dofs. Its "
@@ -137,9 +137,9 @@ class Constraints:
             for part in self.slips:
                 index = np.flatnonzero(part.mask)
                 for local, same in groups(self._facets.local[index]):
-                    n = self._measures.boundary._map.at(
-                        index[same], node_points(part.field)[local]
-                    )[1]
+                    n = self._measures.boundary.eta.at(index[same], node_points(part.field)[local])[
+                        1
+                    ]
                     found.append((self.facet_dofs(part.components[0], index[same]), n))
         # A node's dofs are consecutive unless the space is mixed, so look them up in the cells.
         partner = np.zeros((self.size, gdim), dtype=np.int64)

@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from .._boundary.facets import tag_values
-from .._boundary.true_boundary import TrueBoundary
+from .._boundary.record import BoundaryRecord
 from .._extension.fields import fields
 from .._extension.fits import Materials
 from .._extension.points import CellPoints, midpoints
@@ -23,19 +23,19 @@ _MOST_VALUES = 32  # a coefficient with more values is taken to sample a smooth 
 
 # For each boundary, the materials of its tags, and those that a problem's forms last showed.
 # A balance closes only if ``integrate`` takes the same fits as the problem did.
-_tagged: WeakKeyDictionary[TrueBoundary, Materials] = WeakKeyDictionary()
-_shown: WeakKeyDictionary[TrueBoundary, Materials] = WeakKeyDictionary()
+_tagged: WeakKeyDictionary[BoundaryRecord, Materials] = WeakKeyDictionary()
+_shown: WeakKeyDictionary[BoundaryRecord, Materials] = WeakKeyDictionary()
 
 
-def by_tags(boundary: TrueBoundary) -> Materials:
+def by_tags(boundary: BoundaryRecord) -> Materials:
     """The materials of the cell tags that the mesh came with. All others subdivide these."""
     if boundary not in _tagged:
-        tags, cells = boundary._markings.cell_tags, _owned_cells(boundary.mesh)
+        tags, cells = boundary.markings.cell_tags, _owned_cells(boundary.mesh)
         _tagged[boundary] = Materials(0 * cells if tags is None else tag_values(tags, cells))
     return _tagged[boundary]
 
 
-def of_problem(boundary: TrueBoundary, forms: Sequence[ufl.Form]) -> Materials | None:
+def of_problem(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) -> Materials | None:
     """The materials that a problem's forms show, if they are more than its tags'. Collective."""
     if (labels := _labels(boundary, forms)) is None:
         return None
@@ -44,7 +44,7 @@ def of_problem(boundary: TrueBoundary, forms: Sequence[ufl.Form]) -> Materials |
     return _shown[boundary]
 
 
-def last_known(boundary: TrueBoundary, forms: Sequence[ufl.Form] = ()) -> Materials:
+def last_known(boundary: BoundaryRecord, forms: Sequence[ufl.Form] = ()) -> Materials:
     """Those that a problem last showed, or else those of the forms or the tags. Collective."""
     if boundary in _shown:
         return _shown[boundary]
@@ -56,7 +56,7 @@ def _owned_cells(msh: mesh.Mesh) -> Array:
     return np.arange(msh.topology.index_map(msh.topology.dim).size_local)
 
 
-def _labels(boundary: TrueBoundary, forms: Sequence[ufl.Form]) -> Array | None:
+def _labels(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) -> Array | None:
     """A label for each owned cell, which all ranks agree on, unless the forms add to no tag.
 
     Cells differ if the tags of a measure do, a discontinuous function that has few values, or a

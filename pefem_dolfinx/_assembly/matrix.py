@@ -8,7 +8,6 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._boundary.true_boundary import check_boundary
 from .._kernels import bridge
 from .._kernels.rows import RowMatrix
 from .._support.arrays import Array
@@ -110,7 +109,7 @@ class Matrix:
     def assemble(self, *, rescale: bool = False) -> None:
         """Assemble the matrix, and with ``rescale`` fit the system's θ to it."""
         system, A = self._system, self.mat
-        check_boundary(system.setting.measures.boundary)
+        system.setting.measures.boundary.check_unmoved()
         if self._assembled:
             PETSc.garbage_cleanup(A.comm)
             system.setting.measures.keep = True

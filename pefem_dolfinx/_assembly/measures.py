@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from .._boundary.record import BoundaryRecord
 from .._boundary.slivers import Slivers
-from .._boundary.true_boundary import TrueBoundary
 from .._extension.fits import Distances, Fits, Materials
 from .._extension.gentle import GentlePoints
 from .._extension.points import CellPoints
@@ -101,17 +101,17 @@ class Measures:
         fitted: Whether any cell may take a fit.
 
     Attributes:
-        fit: How the facets sit against the true boundary.
+        diagnosis: How the facets sit against the true boundary.
         moved: The facets on which η is not the identity.
         fits: The fits. Load into them the functions that batches will be asked for.
         keep: Whether to hold on to batches and their tables. A single solve does not.
     """
 
-    def __init__(self, boundary: TrueBoundary, *, fitted: bool = True) -> None:
-        self.boundary, self.facets = boundary, boundary._map.facets
-        self.moved, self.fitted = boundary._map.moved, fitted
-        self.fit = fit = boundary._fit
-        distances = Distances(self.facets.cells, fit.reach * fitted, fit.depth, fit.thin)
+    def __init__(self, boundary: BoundaryRecord, *, fitted: bool = True) -> None:
+        self.boundary, self.facets = boundary, boundary.facets
+        self.moved, self.fitted = boundary.eta.moved, fitted
+        self.diagnosis = found = boundary.diagnosis
+        distances = Distances(self.facets.cells, found.reach * fitted, found.depth, found.thin)
         self.fits = Fits(boundary.mesh, distances, materials.by_tags(boundary))
         self.keep = False
         self._kept: dict[tuple[Rule, bytes], list[Batch]] = {}
@@ -126,7 +126,7 @@ class Measures:
     @property
     def slivers(self) -> Slivers:
         """The slivers, which are built on first use."""
-        return self.boundary._slivers
+        return self.boundary.slivers
 
     def batches(self, rule: Rule, index: Array, *, keep: bool = True) -> Iterator[Batch]:
         """The batches that cover some facets. Without ``keep``, they are not held on to."""
@@ -156,7 +156,9 @@ class Measures:
         if self.facets.tdim == 3:
             degree = np.minimum(degree, _LAST_SYMMETRIC_RULE)
         # Facets that stay in place need no fit, and those that surely take one are kept together.
-        places = [Place.ETA] if self.fit.too_thin else [Place.ETA, Place.SURFACE, Place.SLIVER]
+        places = (
+            [Place.ETA] if self.diagnosis.too_thin else [Place.ETA, Place.SURFACE, Place.SLIVER]
+        )
         gentle = self.moved[index] & (rule.gentle and rule.place in places)
         kind = gentle * (1 + self.fits.steep(rule.k)[index])
         for _, same in groups((degree * 64 + across) * 3 + kind):
@@ -175,7 +177,7 @@ class Measures:
         if place is Place.XI:
             x, n = facets.xi(index, s), facets.n_h[:, index, None]
         elif place is Place.ETA:
-            x, n = self.boundary._map.remembered(index, s)
+            x, n = self.boundary.eta.remembered(index, s)
         elif place is Place.SURFACE:
             x, n, area, tangents = self.slivers.surface(index, s)
             weight = area * w

@@ -36,12 +36,12 @@ class _Factor(NamedTuple):
 
 def warn_if_thin_plate(forms: Forms, rows: Sequence[Constraints], setting: Setting) -> bool:
     """Warn if the blocks of a matrix are those of such a plate. Collective."""
-    facets, fit = setting.measures.facets, setting.measures.fit
+    facets, diagnosis = setting.measures.facets, setting.measures.diagnosis
     if facets.tdim != 2 or not setting.several_fields:
         return False
     if not (shears := list(_shear_terms(forms))):
         return False
-    gap, excess = fit.gap * facets.height, np.zeros(len(facets))
+    gap, excess = diagnosis.gap * facets.height, np.zeros(len(facets))
     with collective(facets.mesh.comm):
         C = _coefficients(forms, setting)
         for theta, slope in shears:
@@ -52,7 +52,7 @@ def warn_if_thin_plate(forms: Forms, rows: Sequence[Constraints], setting: Setti
             limit = width * np.where(rows[slope.block].held[slope.component], _SUPPORTED, _FREE)
             turns = square & (width > 0) & (shear != 0) & ~rows[theta.block].held[theta.component]
             excess[turns] = np.maximum(excess[turns], gap[turns] / limit[turns])
-    factor, where = worst(facets.mesh.comm, excess, fit.where)
+    factor, where = worst(facets.mesh.comm, excess, diagnosis.where)
     if factor > 1:
         warn(
             f"The plate is too thin for this mesh: near {place(where)} its shear term locks on the "

@@ -21,14 +21,14 @@ _SHORT_STEP = 100.0  # steps in the time that diffusion takes to cross the domai
 def warn_if_unstable(form: ExtendedForm, setting: Setting) -> bool:
     """Warn if a diagonal block is that of a time step, and its gaps are too large. Collective."""
     measures, k = setting.measures, max(setting.k, 1)
-    fit, comm = measures.fit, measures.facets.mesh.comm
-    if fit.largest[0] * k * (k + 1) <= _UNREMEDIED:
+    diagnosis, comm = measures.diagnosis, measures.facets.mesh.comm
+    if diagnosis.largest[0] * k * (k + 1) <= _UNREMEDIED:
         return False
     limit, cause = _limits(form, setting)
-    excess, where = worst(comm, fit.gap / limit, fit.where)
+    excess, where = worst(comm, diagnosis.gap / limit, diagnosis.where)
     if excess <= 1 or not _is_a_time_step(form):
         return False
-    gap = worst(comm, fit.gap * (fit.gap / limit == excess), fit.where)[0]
+    gap = worst(comm, diagnosis.gap * (diagnosis.gap / limit == excess), diagnosis.where)[0]
     warn(
         f"Time stepping may be unstable: near {place(where)} the true boundary is {gap:.2g} cell "
         f"heights from the mesh, and degree {k} is known to be stable there up to "
@@ -43,7 +43,7 @@ def _limits(form: ExtendedForm, setting: Setting) -> tuple[Array, str]:
     measures, k = setting.measures, max(setting.k, 1)
     bare = _UNREMEDIED / (k * (k + 1))
     limit, cause = dict(enumerate(_GAP[measures.facets.tdim], start=1)).get(k, bare), ""
-    if measures.fit.too_thin:
+    if measures.diagnosis.too_thin:
         limit, cause = bare, " in so thin a wall"
     elif not measures.fitted:
         limit, cause = bare, ' in a matrix of the kind "is"'

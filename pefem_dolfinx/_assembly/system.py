@@ -10,7 +10,7 @@ import scipy.sparse
 import ufl
 from dolfinx import fem, la
 
-from .._boundary.true_boundary import TrueBoundary, check_boundary
+from .._boundary.record import BoundaryRecord
 from .._extension.fields import fields
 from .._kernels import bridge, build
 from .._support.garbage import free_dropped
@@ -46,13 +46,12 @@ class System:
         self,
         a: Any,
         L: Any,
-        boundary: TrueBoundary,
+        boundary: BoundaryRecord,
         bcs: Any,
         natural: str,
         kind: Any,
         **compiler: Any,
     ) -> None:
-        check_boundary(boundary)
         if natural not in NATURAL:
             raise ValueError(f"natural must be one of {NATURAL}, not {natural!r}.")
         self.comm = boundary.mesh.comm
@@ -198,7 +197,7 @@ def _wrong_rank(form: Any, rank: int) -> str:
     )
 
 
-def _spaces(a: Any, boundary: TrueBoundary) -> list[fem.FunctionSpace]:
+def _spaces(a: Any, boundary: BoundaryRecord) -> list[fem.FunctionSpace]:
     """The trial space of each block column."""
     rows = a if isinstance(a, Sequence) else [[a]]
     if any(not isinstance(row, Sequence) or len(row) != len(rows) for row in rows):

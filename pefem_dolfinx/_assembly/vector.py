@@ -7,7 +7,6 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from .._boundary.true_boundary import check_boundary
 from .._support.arrays import Array
 from .._support.parallel import collective, gathered
 from .._support.reporting import warn
@@ -31,7 +30,7 @@ class Vector:
     def assemble(self, b: PETSc.Vec, u: Sequence[fem.Function] | None = None) -> None:
         """Assemble into ``b``. With ``u``, the conditions' rows are residuals too."""
         system, arrays = self._system, []
-        check_boundary(system.setting.measures.boundary)
+        system.setting.measures.boundary.check_unmoved()
         PETSc.garbage_cleanup(b.comm)
         if not system.knows_materials:
             system.find_materials()

@@ -23,7 +23,7 @@ _OFF = 1.0  # a vertex may be off its face by this many times h² × curvature
 _INSIDE = {1: [[0.25], [0.5], [0.75]], 2: [[0.5, 0], [0, 0.5], [0.5, 0.5], [1 / 3, 1 / 3]]}
 
 
-class Fit(NamedTuple):
+class Diagnosis(NamedTuple):
     """The worst values on each owned facet.
 
     Attributes:
@@ -53,7 +53,7 @@ class Fit(NamedTuple):
         return np.max([self.depth, self.gap / 2.5, self.slide / 2], axis=0)
 
 
-def diagnose(eta: BoundaryMap) -> Fit:
+def diagnose(eta: BoundaryMap) -> Diagnosis:
     """Measure the fit, raise if the shape is wrong, and warn if the mesh is poor. Collective."""
     facets, comm = eta.facets, eta.facets.mesh.comm
     fdim, everywhere = facets.tdim - 1, np.arange(len(facets))
@@ -68,7 +68,7 @@ def diagnose(eta: BoundaryMap) -> Fit:
     common, thin = total(comm, eta.curved) / 20, np.zeros(len(facets), dtype=bool)
     if anywhere(comm, gaps > _SMALL_GAP):
         thin = _spans_a_wall(facets)
-    fit = Fit(
+    fit = Diagnosis(
         gaps,
         np.degrees(np.arccos(np.clip(cosine, -1, 1))),
         where,
@@ -94,7 +94,7 @@ def diagnose(eta: BoundaryMap) -> Fit:
     return fit
 
 
-def _warn_if_coarse(comm: MPI.Comm, fit: Fit, common: float) -> None:
+def _warn_if_coarse(comm: MPI.Comm, fit: Diagnosis, common: float) -> None:
     """``common`` facets make a finding more than a local one."""
     gap, where = fit.largest
     if total(comm, fit.thin & (fit.gap > THIN_GAP)) > common:
@@ -122,7 +122,7 @@ def _spans_a_wall(facets: Facets) -> Array:
 
 
 def _slide(facets: Facets, d: Array) -> Array:
-    """:attr:`Fit.slide`, from η − ξ of shape ``(gdim, facets, points)``."""
+    """:attr:`Diagnosis.slide`, from η − ξ of shape ``(gdim, facets, points)``."""
     dual = adjugate(np.array([*facets.edges, facets.n_h]))
     along = np.einsum("rxf,xfp->rfp", dual[:-1] / dot(dual[-1], facets.n_h), d)
     return np.maximum(np.abs(along).max(0), np.abs(along.sum(0))).max(1)

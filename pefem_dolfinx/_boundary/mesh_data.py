@@ -1,8 +1,8 @@
 """A mesh with its tags and its true boundary."""
 
 from dataclasses import dataclass
-from typing import Any
 
+from dolfinx.io.gmsh import PhysicalGroup
 from dolfinx.mesh import Mesh, MeshTags
 
 from .true_boundary import TrueBoundary
@@ -25,7 +25,7 @@ class MeshData:
     mesh: Mesh
     cell_tags: MeshTags | None
     facet_tags: MeshTags | None
-    physical_groups: dict[str, Any]
+    physical_groups: dict[str, PhysicalGroup]
     boundary: TrueBoundary
     ridge_tags: MeshTags | None = None
     peak_tags: MeshTags | None = None

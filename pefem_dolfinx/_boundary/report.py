@@ -9,7 +9,7 @@ from dolfinx import fem
 from .._support.arrays import Array, place
 from .._support.parallel import total
 from .._support.tables import Tabular
-from .diagnosis import Fit, worst
+from .diagnosis import Diagnosis, worst
 from .facets import Facets
 
 
@@ -61,7 +61,7 @@ class Report(Tabular):
 
 def make_report(
     facets: Facets,
-    fit: Fit,
+    fit: Diagnosis,
     tags: Array,
     labels: Array,
     names: dict[int, str],

@@ -1,37 +1,20 @@
 """The public description of where the true boundary is."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
 
 import numpy as np
-from dolfinx import geometry
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._support.arrays import Array
-from .._support.parallel import collective
 from ..geometry import Shape
 from .diagnosis import diagnose
 from .faces import FLAT, Faces
 from .facets import Facets, check_mesh, check_tags, tag_values
 from .folds import check_cells, check_walls
 from .maps import BoundaryMap, ProjectedMap
+from .record import BoundaryRecord, Markings
 from .recovery import recover
 from .report import Report, make_report
-from .slivers import Slivers
-
-
-@dataclass(frozen=True)
-class Markings:
-    """What a boundary hands on to its report and to a refined mesh."""
-
-    facet_tags: MeshTags | None = None
-    cell_tags: MeshTags | None = None
-    physical_groups: dict[str, Any] = field(default_factory=dict)
-    errors: dict[int, float] = field(default_factory=dict)
-    ridge_tags: MeshTags | None = None
-    peak_tags: MeshTags | None = None
 
 
 class TrueBoundary:
@@ -62,7 +45,7 @@ class TrueBoundary:
         else:
             shapes, labels = {0: _checked(shape)}, np.zeros(len(facets), dtype=np.int64)
         eta = ProjectedMap(facets, Faces(shapes), labels)
-        self._set(eta, Markings(facet_tags))
+        self._record = _diagnosed(eta, Markings(facet_tags))
         if shapes:
             check_walls(eta)
 
@@ -93,63 +76,55 @@ class TrueBoundary:
         given, labels = _by_tag(msh, shapes, facet_tags, tags) if shapes else ({}, tags * 0 + FLAT)
         free = ~np.isin(tags, list(shapes or ()))
         faces, labels, errors = recover(facets, tags, free, given, labels, sharp_angle)
-        return cls._of(ProjectedMap(facets, faces, labels), Markings(facet_tags, errors=errors))
-
-    @classmethod
-    def _of(cls, eta: BoundaryMap, markings: Markings) -> "TrueBoundary":
+        eta = ProjectedMap(facets, faces, labels)
         boundary = cls.__new__(cls)
-        boundary._set(eta, markings)
+        boundary._record = _diagnosed(eta, Markings(facet_tags, errors=errors))
         return boundary
-
-    def _set(self, eta: BoundaryMap, markings: Markings) -> None:
-        self._map, self._markings = eta, markings
-        check_cells(eta.facets)
-        self._fit = diagnose(eta)
-        self._curved_meshes: dict[int, Mesh] = {}
 
     @property
     def mesh(self) -> Mesh:
         """The straight-sided mesh."""
-        return self._map.facets.mesh
+        return self._record.mesh
 
     def report(self) -> Report:
         """The gap and the angle between mesh and true boundary, by facet tag. Collective."""
-        eta, tags = self._map, self._markings.facet_tags
+        record = self._record
+        eta, tags, errors = record.eta, record.markings.facet_tags, record.markings.errors
         if isinstance(eta, ProjectedMap):
             labels = eta.labels
             names = {label: _name(shape) for label, shape in eta.faces.shapes.items()}
         else:
             labels, names = eta.curved.astype(np.int64), {1: "curved mesh"}
         values = labels * 0 - 1 if tags is None else tag_values(tags, eta.facets.indices)
-        return make_report(eta.facets, self._fit, values, labels, names, self._markings.errors)
-
-    @cached_property
-    def _slivers(self) -> Slivers:
-        """Built on first use, since Dirichlet problems do without. Not collective."""
-        return Slivers(self._map)
-
-    @cached_property
-    def _cell_tree(self) -> geometry.BoundingBoxTree:
-        """Boxes around the cells, to find points. Not collective."""
-        padding = 1e-12 * np.abs(self.mesh.geometry.x).max(initial=0.0)
-        return geometry.bb_tree(self.mesh, self.mesh.topology.dim, padding=padding)
+        return make_report(eta.facets, record.diagnosis, values, labels, names, errors)
 
 
-def check_boundary(boundary: Any) -> None:
-    """Refuse what is not a boundary, and a boundary whose mesh was moved. Collective."""
+def unpack(boundary: TrueBoundary) -> BoundaryRecord:
+    """What a user's ``boundary`` argument holds, after checking it. Collective."""
     if not isinstance(boundary, TrueBoundary):
         raise TypeError(
             f"boundary must be a TrueBoundary, not a {type(boundary).__name__}. Use "
             "TrueBoundary(msh, shape), or the `.boundary` of what pefem_dolfinx.io returned."
         )
-    facets = boundary._map.facets
-    with collective(boundary.mesh.comm):
-        now = boundary.mesh.geometry.x[facets.nodes, : facets.tdim]
-        if not np.array_equal(now.transpose(2, 0, 1), facets.vertices):
-            raise ValueError(
-                "The mesh was moved or scaled after its TrueBoundary was made. Make a new one, "
-                "or for CAD files convert the units with read_cad(..., scale=)."
-            )
+    boundary._record.check_unmoved()
+    return boundary._record
+
+
+def pack(record: BoundaryRecord) -> TrueBoundary:
+    """The boundary that holds a record."""
+    boundary = TrueBoundary.__new__(TrueBoundary)
+    boundary._record = record
+    return boundary
+
+
+def boundary_of(eta: BoundaryMap, markings: Markings) -> TrueBoundary:
+    """The boundary of a map, after checking how it fits. Collective."""
+    return pack(_diagnosed(eta, markings))
+
+
+def _diagnosed(eta: BoundaryMap, markings: Markings) -> BoundaryRecord:
+    check_cells(eta.facets)
+    return BoundaryRecord(eta, diagnose(eta), markings)
 
 
 def tagged_facets(msh: Mesh, facet_tags: MeshTags | None) -> tuple[Facets, Array]:
@@ -183,7 +158,7 @@ def _by_tag(
     return shapes, labels
 
 
-def _checked(shape: Any) -> Shape:
+def _checked(shape: object) -> Shape:
     if isinstance(shape, type) or not isinstance(shape, Shape):
         raise TypeError(
             f"{shape!r} is not a shape. Use one from pefem_dolfinx.geometry, such as "

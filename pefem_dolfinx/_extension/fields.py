@@ -13,6 +13,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from .._kernels import bridge
 from .._support import simplex
 from .._support.arrays import Array
 
@@ -136,7 +137,7 @@ def fields(element: Any) -> tuple[Field, ...]:
         scalar = leaf.sub_elements[0] if leaf.num_sub_elements else leaf
         _check(scalar)
         shape = leaf.reference_value_shape
-        symmetry = leaf.pullback._symmetry if leaf.is_symmetric else {}
+        symmetry = bridge.symmetry(leaf)
         if symmetry and leaf is not element:
             raise NotImplementedError(
                 "A symmetric tensor inside a mixed element is not supported. Use a block form."

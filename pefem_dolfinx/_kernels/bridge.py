@@ -1,4 +1,7 @@
-"""Run a C kernel through DOLFINx's assembler. The one module that touches ``_cpp_object``."""
+"""Run a C kernel through DOLFINx's assembler.
+
+This is the one module that uses private or changing names of DOLFINx and UFL.
+"""
 
 import ctypes
 from collections.abc import Sequence
@@ -69,3 +72,13 @@ def local_index_sets(spaces: Spaces) -> list[PETSc.IS]:
 def holds(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
     """Whether one of DOLFINx's conditions is on this space or a part of it."""
     return V._cpp_object.contains(bc.function_space)
+
+
+def adjacency(links: Array, starts: Array) -> Any:
+    """A graph in the form in which a partitioner returns it."""
+    return cpp.graph.AdjacencyList_int32(links, starts.astype(np.int32))
+
+
+def symmetry(element: Any) -> dict[tuple[int, ...], int]:
+    """For a symmetric tensor element, which stored value each entry is. Otherwise nothing."""
+    return element.pullback._symmetry if element.is_symmetric else {}

@@ -12,7 +12,7 @@ from dolfinx import fem
 from .._assembly.character import diagonal_coefficients
 from .._assembly.matrix import Matrix
 from .._assembly.system import System
-from .._boundary.true_boundary import TrueBoundary
+from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels.build import SCALAR
 from .._solvers.failures import explained, reason_name
 from .._solvers.linear import direct_options
@@ -65,7 +65,7 @@ class EigenProblem:
             raise ImportError("EigenProblem needs slepc4py. Install it beside petsc4py.") from error
         self._options = options = Options(petsc_options_prefix, petsc_options)
         compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-        self._system = system = System(a, m, boundary, bcs, natural, None, **compiler)
+        self._system = system = System(a, m, unpack(boundary), bcs, natural, None, **compiler)
         self._A, self._M = Matrix(system, a), Matrix(system, m, conditions=False)
         self._eps = SLEPc.EPS().create(system.comm)
         self._eps.setOptionsPrefix(options.prefix)

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from .._assembly.reaction import Reaction, linear_residual
 from .._assembly.system import System
 from .._assembly.vector import Vector
-from .._boundary.true_boundary import TrueBoundary
+from .._boundary.true_boundary import TrueBoundary, unpack
 from .._solvers.failures import explained, reporting_by_reason
 from .._solvers.linear import LinearSolver
 from .._solvers.options import Options
@@ -60,7 +60,7 @@ class LinearProblem(Problem):
         system = System(
             a,
             L,
-            boundary,
+            unpack(boundary),
             bcs,
             natural,
             kind,

@@ -13,7 +13,7 @@ from .._assembly.matrix import Matrix
 from .._assembly.reaction import Reaction
 from .._assembly.system import System
 from .._assembly.vector import Vector
-from .._boundary.true_boundary import TrueBoundary
+from .._boundary.true_boundary import TrueBoundary, unpack
 from .._solvers.failures import explained, reason_name, reporting_by_reason
 from .._solvers.linear import LinearSolver
 from .._solvers.newton import FieldwiseNewton
@@ -85,7 +85,7 @@ class NonlinearProblem(Problem):
         system = System(
             J,
             F,
-            boundary,
+            unpack(boundary),
             bcs,
             natural,
             kind,

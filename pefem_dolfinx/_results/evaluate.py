@@ -8,7 +8,7 @@ import ufl
 from ufl.algorithms import extract_coefficients
 
 from .._assembly.integrals import check_functions
-from .._boundary.true_boundary import TrueBoundary, check_boundary
+from .._boundary.true_boundary import TrueBoundary, unpack
 from .._extension.points import CellPoints
 from .._kernels.build import SCALAR
 from .._pointwise import Program
@@ -36,10 +36,10 @@ def evaluate(
     Returns:
         An array of shape ``(n, *expr.ufl_shape)``.
     """
-    check_boundary(boundary)
+    record = unpack(boundary)
     if outside not in ("raise", "nan"):
         raise ValueError(f'outside must be "raise" or "nan", not {outside!r}.')
-    msh, expr = boundary.mesh, ufl.as_ufl(expr)
+    msh, expr = record.mesh, ufl.as_ufl(expr)
     comm, gdim = msh.comm, msh.geometry.dim
     check_functions(extract_coefficients(expr), msh)
     program = Program.of_expression(expr)
@@ -50,7 +50,7 @@ def evaluate(
     values = np.zeros((len(x), int(np.prod(expr.ufl_shape))), dtype=SCALAR)
     missing = np.zeros(len(x), dtype=bool)
     for part in chunks(len(x), _POINTS_AT_ONCE):
-        rank, cells = locate(boundary, x[part])
+        rank, cells = locate(record, x[part])
         missing[part], here = rank < 0, np.flatnonzero(rank == comm.rank)
         with collective(comm):
             at = CellPoints(msh, cells[here], x[part][here, :gdim].T[:, :, None])

@@ -9,7 +9,7 @@ from dolfinx import fem
 from .._assembly import materials
 from .._assembly.integrals import for_ffcx, read_form
 from .._assembly.measures import Measures, Place, Rule
-from .._boundary.true_boundary import TrueBoundary, check_boundary
+from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels.build import SCALAR
 from .._support.parallel import collective
 
@@ -26,7 +26,7 @@ def integrate(form: ufl.Form, boundary: TrueBoundary) -> Any:
     Returns:
         The sum over all ranks: a float, or a complex number in a complex build.
     """
-    check_boundary(boundary)
+    record = unpack(boundary)
     if not isinstance(form, ufl.Form):
         raise TypeError(
             f"Expected a UFL form such as u * ufl.dx, not a {type(form).__name__}. "
@@ -34,13 +34,13 @@ def integrate(form: ufl.Form, boundary: TrueBoundary) -> Any:
         )
     if form.arguments():
         raise ValueError("The form holds a test or trial function. Use a Function in its place.")
-    comm, measures = boundary.mesh.comm, Measures(boundary)
+    comm, measures = record.mesh.comm, Measures(record)
     integrals, others = read_form(form, measures.facets)
-    interior = for_ffcx(integrals, others, boundary.mesh)
+    interior = for_ffcx(integrals, others, record.mesh)
     compiled = None if interior is None else fem.form(interior, dtype=SCALAR)
     degrees = [u.ufl_element().embedded_superdegree for u in form.coefficients()]
     if measures.fits.needed(max(degrees, default=0)):
-        measures.keep_to(materials.last_known(boundary, [form]))
+        measures.keep_to(materials.last_known(record, [form]))
     measures.fits.load(form.coefficients())
     with collective(comm):
         value = SCALAR.type(0) + (0 if compiled is None else fem.assemble_scalar(compiled))
@@ -48,7 +48,7 @@ def integrate(form: ufl.Form, boundary: TrueBoundary) -> Any:
             k = int(np.clip((integral.estimated + 1) // 2, 2, 8))
             if integral.volume:
                 rule = Rule(Place.SLIVER, max(k, min(integral.estimated, 6)), 2 * k)
-                mask = integral.mask & boundary._map.moved
+                mask = integral.mask & record.eta.moved
             else:
                 rule, mask = Rule(Place.SURFACE, k, integral.surface_degree(k)), integral.mask
             for batch in measures.batches(rule, np.flatnonzero(mask)):

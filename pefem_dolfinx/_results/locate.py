@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import geometry
 
+from .._boundary.record import BoundaryRecord
 from .._boundary.slivers import Slivers
-from .._boundary.true_boundary import TrueBoundary
 from .._support import simplex
 from .._support.arrays import Array, dot, norm, perpendicular, unit
 from .._support.parallel import collective
@@ -25,15 +25,15 @@ class Nearest(NamedTuple):
     in_doubt: Array  # whether the point may lie between the facet and its surface
 
 
-def locate(boundary: TrueBoundary, x: Array) -> tuple[Array, Array]:
+def locate(record: BoundaryRecord, x: Array) -> tuple[Array, Array]:
     """The rank and the cell for points ``(n, 3)`` that all ranks share. Collective.
 
     A point of the mesh gets its cell, and a point between mesh and boundary that of the nearest
     facet. The rank is -1 outside the true domain, which includes what the mesh covers of a hole.
     """
-    comm = boundary.mesh.comm
+    comm = record.mesh.comm
     with collective(comm):
-        mine = _in_mesh(boundary, x), _near_boundary(boundary, x[:, : boundary.mesh.geometry.dim].T)
+        mine = _in_mesh(record, x), _near_boundary(record, x[:, : record.mesh.geometry.dim].T)
     found = comm.allgather(mine)
     rank, cell = np.full(len(x), -1), np.zeros(len(x), dtype=np.int64)
     for i, ((points, cells), _) in enumerate(found):
@@ -55,10 +55,10 @@ def locate(boundary: TrueBoundary, x: Array) -> tuple[Array, Array]:
     return rank, cell
 
 
-def _in_mesh(boundary: TrueBoundary, x: Array) -> tuple[Array, Array]:
+def _in_mesh(record: BoundaryRecord, x: Array) -> tuple[Array, Array]:
     """The points that lie in an owned cell, and that cell."""
-    msh, tdim = boundary.mesh, boundary.mesh.topology.dim
-    boxes = geometry.compute_collisions_points(boundary._cell_tree, x)
+    msh, tdim = record.mesh, record.mesh.topology.dim
+    boxes = geometry.compute_collisions_points(record.cell_tree, x)
     point, cell = np.repeat(np.arange(len(x)), np.diff(boxes.offsets)), boxes.array
     vertices = msh.geometry.x[msh.geometry.dofmaps[0][cell], :tdim]
     J = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
@@ -68,10 +68,10 @@ def _in_mesh(boundary: TrueBoundary, x: Array) -> tuple[Array, Array]:
     return point[inside], cell[inside]
 
 
-def _near_boundary(boundary: TrueBoundary, x: Array) -> Nearest:
+def _near_boundary(record: BoundaryRecord, x: Array) -> Nearest:
     from scipy.spatial import KDTree  # slow to import and often not needed
 
-    slivers, facets = boundary._slivers, boundary._map.facets
+    slivers, facets = record.slivers, record.facets
     tolerance = _ON_BOUNDARY * facets.diameter + slivers.error
     reach = facets.diameter + 3 * slivers.gap
     lists = KDTree(x.T).query_ball_point(facets.vertices.mean(2).T, reach)

@@ -7,8 +7,9 @@ import numpy as np
 from dolfinx import mesh
 
 from .._boundary.facets import Facets, check_tags, tag_values
+from .._boundary.maps import BoundaryMap
 from .._boundary.mesh_data import MeshData
-from .._boundary.true_boundary import TrueBoundary, check_boundary
+from .._boundary.true_boundary import TrueBoundary, boundary_of, unpack
 from .._support import simplex
 from .._support.arrays import Array, norm
 from .._support.parallel import accumulate, anywhere, collective
@@ -35,8 +36,8 @@ def refine(
     Raises:
         ValueError: If cells would be inverted and cannot be repaired.
     """
-    check_boundary(boundary)
-    old, markings = boundary._map.facets, boundary._markings
+    record = unpack(boundary)
+    old, markings = record.facets, record.markings
     coarse, tdim = old.mesh, old.tdim
     cell_tags = markings.cell_tags if cell_tags is None else cell_tags
     if cell_tags is not None:
@@ -55,7 +56,7 @@ def refine(
         lineage.inherit, (cell_tags, markings.facet_tags, markings.ridge_tags, markings.peak_tags)
     )
     with collective(coarse.comm):
-        parent, corners, eta = _in_parents(boundary, new, lineage)
+        parent, corners, eta = _in_parents(record.eta, new, lineage)
     index_map, x = fine.geometry.index_map(), fine.geometry.x[:, :tdim]
     count, straight = accumulate(index_map, new.nodes, 1.0), x.copy()
     for axis, shift in enumerate(eta - new.vertices):
@@ -69,7 +70,7 @@ def refine(
         ridge_tags=ridge_tags,
         peak_tags=peak_tags,
     )
-    refined = TrueBoundary._of(boundary._map.refined(Facets(fine), parent, corners), markings)
+    refined = boundary_of(record.eta.refined(Facets(fine), parent, corners), markings)
     return MeshData(
         fine, cell_tags, facet_tags, markings.physical_groups, refined, ridge_tags, peak_tags
     )
@@ -88,11 +89,9 @@ def _checked_edges(msh: mesh.Mesh, edges: Any) -> Array:
     return np.unique(given).astype(np.int32)
 
 
-def _in_parents(
-    boundary: TrueBoundary, new: Facets, lineage: Lineage
-) -> tuple[Array, Array, Array]:
+def _in_parents(coarse: BoundaryMap, new: Facets, lineage: Lineage) -> tuple[Array, Array, Array]:
     """For each new facet: its parent, its vertices in the parent's coordinates, and their η."""
-    old, fdim = boundary._map.facets, new.tdim - 1
+    old, fdim = coarse.facets, new.tdim - 1
     cells, local = (
         lineage.cell[new.cells],
         lineage.entities(fdim, new.cells)[np.arange(len(new)), new.local],
@@ -104,7 +103,7 @@ def _in_parents(
     s, everywhere = simplex.lattice(fdim, 2), np.arange(len(old))
     xi = old.xi(everywhere, s)[:, parent]
     which = norm(new.vertices[..., None] - xi[:, :, None]).argmin(2)
-    eta = boundary._map.at(everywhere, s, watertight=True)[0]
+    eta = coarse.at(everywhere, s, watertight=True)[0]
     return parent, s[which], eta[:, parent[:, None], which]
 
 

@@ -10,8 +10,9 @@ from typing import Any
 import basix
 import numpy as np
 import ufl
-from dolfinx import cpp, mesh
+from dolfinx import mesh
 
+from .._kernels import bridge
 from .._support import simplex
 from .._support.arrays import Array, matches, norm
 from .._support.parallel import accumulate
@@ -61,4 +62,4 @@ def _as_parents(msh: mesh.Mesh, parent: Array) -> Any:
     starts = np.searchsorted(cell, np.arange(len(parent) + 1))
     destinations = np.insert(ranks[position], starts[:-1], msh.comm.rank)
     starts += np.arange(len(starts))
-    return lambda *_: cpp.graph.AdjacencyList_int32(destinations, starts.astype(np.int32))
+    return lambda *_: bridge.adjacency(destinations, starts)

@@ -14,7 +14,8 @@ from dolfinx.io import distribute_entity_data
 from .._boundary.facets import Facets, tag_values
 from .._boundary.maps import BoundaryMap, PolynomialMap, ProjectedMap
 from .._boundary.mesh_data import MeshData
-from .._boundary.true_boundary import Markings, TrueBoundary
+from .._boundary.record import Markings
+from .._boundary.true_boundary import TrueBoundary, boundary_of, pack, unpack
 from .._support import simplex
 from .._support.parallel import collective
 from .._support.reporting import logger
@@ -62,8 +63,9 @@ def distribute(
         peak_tags=tags.get("peak_tags"),
     )
     if cad is None and degree == 1:
-        boundary = TrueBoundary.from_mesh(msh, tags["facet_tags"])
-        boundary._markings = replace(markings, errors=boundary._markings.errors)
+        recovered = unpack(TrueBoundary.from_mesh(msh, tags["facet_tags"]))
+        markings = replace(markings, errors=recovered.markings.errors)
+        boundary = pack(replace(recovered, markings=markings))
     else:
         facets = Facets(msh)
         labels = tag_values(entities[1], facets.indices)
@@ -73,7 +75,7 @@ def distribute(
         else:
             labels = cad.labels(labels) if meshed_from else match(facets, cad)
             eta = ProjectedMap(facets, cad.faces, labels)
-        boundary = TrueBoundary._of(eta, markings)
+        boundary = boundary_of(eta, markings)
     return MeshData(msh, physical_groups=mine.names, boundary=boundary, **tags)
 
 

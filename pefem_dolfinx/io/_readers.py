@@ -10,7 +10,8 @@ from dolfinx import mesh
 
 from .._boundary.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData
-from .._boundary.true_boundary import Markings, TrueBoundary, tagged_facets
+from .._boundary.record import Markings
+from .._boundary.true_boundary import TrueBoundary, boundary_of, tagged_facets
 from .._support.parallel import collective, extent, on_root
 from .._support.reporting import warn
 from ._compounds import physical_groups
@@ -137,7 +138,7 @@ def boundary_from_cad(
     size = extent(msh.comm, msh.geometry.x)
     cad = on_root(msh.comm, lambda: read_faces(path, facets.tdim, scale, size))
     eta = ProjectedMap(facets, cad.faces, match(facets, cad))
-    return TrueBoundary._of(eta, Markings(facet_tags))
+    return boundary_of(eta, Markings(facet_tags))
 
 
 def _distribute_part(comm: MPI.Comm, root: int, part: Part | None, partitioner: Any) -> MeshData:

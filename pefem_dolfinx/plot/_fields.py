@@ -8,7 +8,7 @@ import ufl
 from ufl.algorithms import extract_coefficients
 
 from .._assembly.integrals import check_functions
-from .._boundary.true_boundary import TrueBoundary, check_boundary
+from .._boundary.true_boundary import TrueBoundary, unpack
 from .._extension.points import CellPoints
 from .._pointwise import Program
 from .._results.curved import curved_mesh
@@ -28,8 +28,8 @@ def boundary(boundary: TrueBoundary, *, title: str = "", path: FilePath = None) 
         title: A title.
         path: A file to save the picture in.
     """
-    check_boundary(boundary)
-    msh, eta = boundary.mesh, boundary._map
+    record = unpack(boundary)
+    msh, eta = boundary.mesh, record.eta
     dim, index = msh.topology.dim, np.arange(len(eta.facets))
     feet = np.array([[0.25], [0.5], [0.75]] if dim == 2 else [[1 / 3, 1 / 3]])
     with collective(msh.comm):
@@ -74,21 +74,21 @@ def solution(expr: Any, boundary: TrueBoundary, *, title: str = "", path: FilePa
         title: A title.
         path: A file to save the picture in.
     """
-    check_boundary(boundary)
+    record = unpack(boundary)
     msh, dim = boundary.mesh, boundary.mesh.topology.dim
     check_functions(extract_coefficients(expr), msh)
     program = Program.of_expression(ufl.sqrt(ufl.inner(expr, expr)) if expr.ufl_shape else expr)
     degree = 4 if msh.topology.index_map(dim).size_global < 20_000 else 2
     variant = basix.LagrangeVariant.equispaced
     s = basix.create_element(basix.ElementFamily.P, simplex.CELL[2], degree, variant).points
-    geometry = curved_mesh(boundary, degree).geometry if dim == 2 else None
+    geometry = curved_mesh(record, degree).geometry if dim == 2 else None
     with collective(msh.comm):
         if geometry is not None:
             cells = np.arange(msh.topology.index_map(2).size_local)
             x = geometry.x[geometry.dofmaps[0][cells], :2].transpose(2, 0, 1)
         else:
-            cells = boundary._map.facets.cells
-            x = boundary._map.at(np.arange(len(cells)), s)[0]
+            cells = record.eta.facets.cells
+            x = record.eta.at(np.arange(len(cells)), s)[0]
         values = np.zeros(x.shape[1:])
         if len(cells):
             values += np.real(program(CellPoints(msh, cells, x)).get(0, 0.0))

@@ -1,0 +1,74 @@
+"""What a :class:`TrueBoundary` holds, as the other packages see it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from dolfinx import geometry
+from dolfinx.io.gmsh import PhysicalGroup
+from dolfinx.mesh import Mesh, MeshTags
+
+from .._support.parallel import collective
+from .diagnosis import Diagnosis
+from .facets import Facets
+from .maps import BoundaryMap
+from .slivers import Slivers
+
+
+@dataclass(frozen=True)
+class Markings:
+    """What a boundary hands on to its report and to a refined mesh."""
+
+    facet_tags: MeshTags | None = None
+    cell_tags: MeshTags | None = None
+    physical_groups: dict[str, PhysicalGroup] = field(default_factory=dict)
+    errors: dict[int, float] = field(default_factory=dict)
+    ridge_tags: MeshTags | None = None
+    peak_tags: MeshTags | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class BoundaryRecord:
+    """A boundary, unpacked. There is one for each boundary, so it can key a cache.
+
+    Attributes:
+        eta: The map from the facets to the true boundary.
+        diagnosis: How the facets sit against it.
+        markings: The tags that the mesh came with.
+    """
+
+    eta: BoundaryMap
+    diagnosis: Diagnosis
+    markings: Markings
+
+    @property
+    def facets(self) -> Facets:
+        """The exterior facets that this rank owns."""
+        return self.eta.facets
+
+    @property
+    def mesh(self) -> Mesh:
+        """The straight-sided mesh."""
+        return self.eta.facets.mesh
+
+    @cached_property
+    def slivers(self) -> Slivers:
+        """Built on first use, since most Dirichlet problems do without. Not collective."""
+        return Slivers(self.eta)
+
+    @cached_property
+    def cell_tree(self) -> geometry.BoundingBoxTree:
+        """Boxes around the cells, to find points. Not collective."""
+        padding = 1e-12 * np.abs(self.mesh.geometry.x).max(initial=0.0)
+        return geometry.bb_tree(self.mesh, self.mesh.topology.dim, padding=padding)
+
+    def check_unmoved(self) -> None:
+        """Refuse a mesh that has moved since η was made. Collective."""
+        facets = self.facets
+        with collective(self.mesh.comm):
+            now = self.mesh.geometry.x[facets.nodes, : facets.tdim]  # (facets, vertices, gdim)
+            if not np.array_equal(now.transpose(2, 0, 1), facets.vertices):
+                raise ValueError(
+                    "The mesh was moved or scaled after its TrueBoundary was made. Make a new one, "
+                    "or for CAD files convert the units with read_cad(..., scale=)."
+                )
