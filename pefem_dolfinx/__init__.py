@@ -8,17 +8,17 @@ from ._support import environment as _environment  # noqa: F401 (first: it check
 
 # isort: split
 from . import geometry, io, plot
-from ._assembly.conditions import BoundaryCondition, dirichletbc, slipbc
+from ._assembly.conditions.public import BoundaryCondition, dirichletbc, slipbc
 from ._boundary.mesh_data import MeshData
 from ._boundary.report import Report
 from ._boundary.true_boundary import TrueBoundary
 from ._problems.eigen import EigenProblem
 from ._problems.linear import LinearProblem
 from ._problems.nonlinear import NonlinearProblem
+from ._refinement.refine import refine
 from ._results.curved import to_curved
 from ._results.evaluate import evaluate
 from ._results.integrate import integrate
-from ._results.refine import refine
 from ._support.reporting import AccuracyWarning
 
 __version__ = "0.1.0"

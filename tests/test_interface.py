@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -66,17 +67,70 @@ LAYERS = {
     "_solvers": {"_assembly", "_extension", "_kernels"},
     "_problems": {"_solvers", "_assembly", "_boundary", "_kernels"},
     "_results": {"_assembly", "_boundary", "_extension", "_pointwise", "_kernels"},
+    "_refinement": {"_boundary", "_kernels"},
     "io": {"_boundary", "geometry"},
     "plot": {"_results", "_assembly", "_boundary", "_extension", "_pointwise"},
 }
 
 
+PACKAGE = Path(pefem.__file__).parent
+# Members of named tuples and of the standard library, whose underscore does not mean private.
+STANDARD = {"_replace", "_asdict", "_fields_", "_getframe", "_exit"}
+
+
+def modules(layer):
+    return {path: ast.parse(path.read_text()) for path in (PACKAGE / layer).rglob("*.py")}
+
+
+def nodes(tree, kind):
+    return [node for node in ast.walk(tree) if isinstance(node, kind)]
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def test_every_package_has_its_place():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_go_one_way(layer):
-    for path in (Path(pefem.__file__).parent / layer).glob("*.py"):
-        source = path.read_text()
-        imports = [n for n in ast.walk(ast.parse(source)) if isinstance(n, ast.ImportFrom)]
-        used = {node.module.split(".")[0] for node in imports if node.level == 2}
-        assert used <= LAYERS[layer] | {"_support"}, path
-        assert "._cpp_object" not in source or path.name == "bridge.py", path
-        assert "import gmsh" not in source or layer == "io", path
+    for path, tree in modules(layer).items():
+        depth = len(path.relative_to(PACKAGE).parts)
+        outward = [node for node in nodes(tree, ast.ImportFrom) if node.level == depth]
+        assert {n.module.split(".")[0] for n in outward} <= LAYERS[layer] | {"_support"}, path
+        assert not [a.name for n in outward for a in n.names if is_private(a.name)], path
+        assert "import gmsh" not in path.read_text() or layer == "io", path
+
+
+def foreign_private_names(tree, trees):
+    """The private attributes that a module uses, and that its package does not define."""
+    own = {node.name for t in trees for node in nodes(t, ast.FunctionDef)}
+    own |= {n.target.id for t in trees for n in nodes(t, ast.AnnAssign) if hasattr(n.target, "id")}
+    own |= {
+        node.attr
+        for t in trees
+        for node in nodes(t, ast.Attribute)
+        if isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self"
+    }
+    used = {node.attr for node in nodes(tree, ast.Attribute)}
+    by_name = [call for call in nodes(tree, ast.Call) if ast.unparse(call.func) == "getattr"]
+    used |= {call.args[1].value for call in by_name if isinstance(call.args[1], ast.Constant)}
+    return set(filter(is_private, used)) - own - STANDARD
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_no_package_reads_the_private_attributes_of_another(layer):
+    """That goes for DOLFINx's and UFL's too, except in the bridge."""
+    trees = modules(layer)
+    for path, tree in trees.items():
+        if path.name != "bridge.py":
+            assert not foreign_private_names(tree, trees.values()), path
+            assert not re.search(r"\bcpp\b", path.read_text()), path
+
+
+@pytest.mark.parametrize("line", ["boundary._record.eta", "getattr(boundary, '_record')"])
+def test_such_a_read_would_be_found(line):
+    tree = ast.parse(line)
+    assert foreign_private_names(tree, [tree, *modules("_assembly").values()]) == {"_record"}

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from ufl import div, dot, ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx._assembly import blend
+from pefem_dolfinx._assembly.terms import blend
 from pefem_dolfinx._extension import fits
 
 STABLE = 1 + 1e-6

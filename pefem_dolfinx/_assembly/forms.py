@@ -13,13 +13,13 @@ from .._kernels import bridge
 from .._kernels.build import SCALAR
 from .._support.arrays import Array
 from .._support.parallel import collective
-from . import natural
-from .constraints import Constraints
-from .integrals import Integral, for_ffcx, read_form
-from .layout import Block
-from .measures import Measures, Place
-from .tensors import is_constant
-from .terms import Term
+from .algebra.layout import Block
+from .conditions.constraints import Constraints
+from .interior.tensors import is_constant
+from .reading.integrals import Integral, for_ffcx, read_form
+from .terms import natural
+from .terms.measures import Measures, Place
+from .terms.term import Term
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from .._kernels.rows import RowMatrix
 from .._support.arrays import Array
 from .._support.garbage import watch
 from .._support.parallel import collective
-from .plates import warn_if_thin_plate
-from .stability import warn_if_unstable
+from .algebra.wide import Pairs, wide_entries, widen
+from .checks.plates import warn_if_thin_plate
+from .checks.stability import warn_if_unstable
+from .interior.tensors import cell_tensors
 from .system import System
-from .tensors import cell_tensors
-from .wide import Pairs, wide_entries, widen
 
 
 class Matrix:

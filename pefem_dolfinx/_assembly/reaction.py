@@ -20,12 +20,12 @@ from .._boundary.facets import facet_mask
 from .._extension.fields import fields
 from .._support.arrays import Array
 from .._support.parallel import anywhere, collective, gathered, total
-from . import natural
+from .conditions.parts import components_of
 from .forms import ExtendedForm
-from .measures import Place
-from .parts import components_of
 from .system import System, is_zero
-from .terms import Term
+from .terms import natural
+from .terms.measures import Place
+from .terms.term import Term
 
 
 class Reaction:

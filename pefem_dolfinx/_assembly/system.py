@@ -14,14 +14,14 @@ from .._boundary.record import BoundaryRecord
 from .._extension.fields import fields
 from .._kernels import bridge, build
 from .._support.garbage import free_dropped
-from . import materials
-from .conditions import BoundaryCondition
-from .constraints import Constraints
+from .algebra.layout import Layout
+from .conditions.constraints import Constraints
+from .conditions.public import BoundaryCondition
 from .forms import ExtendedForm, Setting
-from .integrals import check_functions, differentiates_on_boundary
-from .layout import Layout
-from .measures import Measures, Place
-from .natural import NATURAL
+from .reading import materials
+from .reading.integrals import check_functions, differentiates_on_boundary
+from .terms.measures import Measures, Place
+from .terms.natural import NATURAL
 
 
 class System:

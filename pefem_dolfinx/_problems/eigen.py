@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._assembly.character import diagonal_coefficients
+from .._assembly.checks.character import diagonal_coefficients
 from .._assembly.matrix import Matrix
 from .._assembly.system import System
 from .._boundary.true_boundary import TrueBoundary, unpack

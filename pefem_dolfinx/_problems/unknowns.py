@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from .._assembly.layout import cell_dofs
+from .._assembly.algebra.layout import cell_dofs
 from .._assembly.system import System
 from .._support.arrays import Array
 

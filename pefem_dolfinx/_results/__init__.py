@@ -1,1 +1,1 @@
-"""Answers on the true domain: integrals, point values, curved output and refined meshes."""
+"""Answers on the true domain: integrals, point values and curved output."""

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from dolfinx import fem, mesh
 
-from .._assembly.integrals import check_functions
+from .._assembly.reading.integrals import check_functions
 from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._extension.fields import fields

@@ -6,9 +6,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._assembly import materials
-from .._assembly.integrals import for_ffcx, read_form
-from .._assembly.measures import Measures, Place, Rule
+from .._assembly.reading import materials
+from .._assembly.reading.integrals import for_ffcx, read_form
+from .._assembly.terms.measures import Measures, Place, Rule
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels.build import SCALAR
 from .._support.parallel import collective

@@ -6,7 +6,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .._assembly.character import looks_definite
+from .._assembly.checks.character import looks_definite
 from .._assembly.matrix import Matrix
 from .._assembly.system import System
 from .._support.arrays import Array

@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._assembly.layout import Layout
+from .._assembly.algebra.layout import Layout
 from .._support.arrays import Array
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
 
-from .._assembly.integrals import check_functions
+from .._assembly.reading.integrals import check_functions
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._extension.points import CellPoints
 from .._pointwise import Program

@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from .._extension.fields import dofs, fields, global_dofs
-from .._extension.fits import Fits
-from .._kernels.build import INDEX, SCALAR
-from .._support.arrays import Array, groups
+from ..._extension.fields import dofs, fields, global_dofs
+from ..._extension.fits import Fits
+from ..._kernels.build import INDEX, SCALAR
+from ..._support.arrays import Array, groups
 from .layout import Layout
 
 Pairs = tuple[Array, Array]

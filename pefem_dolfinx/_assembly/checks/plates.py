@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._boundary.diagnosis import worst
-from .._extension.points import CellPoints
-from .._support.arrays import Array, place
-from .._support.parallel import collective
-from .._support.reporting import warn
-from .constraints import Constraints
-from .forms import ExtendedForm, Setting
+from ..._boundary.diagnosis import worst
+from ..._extension.points import CellPoints
+from ..._support.arrays import Array, place
+from ..._support.parallel import collective
+from ..._support.reporting import warn
+from ..conditions.constraints import Constraints
+from ..forms import ExtendedForm, Setting
 
 # The largest gap, over the width √(bending stiffness / shear stiffness) of the plate's edge layer.
 _SUPPORTED, _FREE = 0.5, 10.0

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._pointwise import Program
-from .._support.arrays import Array
+from ..._pointwise import Program
+from ..._support.arrays import Array
+from ..reading.integrals import Integral
 from .blend import Blend
-from .integrals import Integral
 from .measures import Place, Rule
-from .terms import Term
+from .term import Term
 
 NATURAL = ("conservative", "pointwise")
 

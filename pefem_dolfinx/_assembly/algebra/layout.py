@@ -12,9 +12,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.fem import petsc
 
-from .._extension.fields import dofs
-from .._kernels import bridge
-from .._support.arrays import Array
+from ..._extension.fields import dofs
+from ..._kernels import bridge
+from ..._support.arrays import Array
 
 
 def cell_dofs(V: fem.FunctionSpace) -> Array:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
-from .._pointwise import Key, Program
-from .._support.arrays import Array
+from ..._pointwise import Key, Program
+from ..._support.arrays import Array
+from ..reading.sampling import Sampling
 from .blend import Blend
 from .contraction import Spaces, Target, contract
 from .measures import Batch, Measures, Rule
 from .sampled import SampledBatch
-from .sampling import Sampling
 
 
 @dataclass(frozen=True)

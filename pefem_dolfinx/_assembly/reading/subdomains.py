@@ -6,9 +6,9 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
-from .._boundary.facets import Facets, check_tags, tag_values
-from .._support.arrays import Array
-from .._support.parallel import anywhere
+from ..._boundary.facets import Facets, check_tags, tag_values
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
 
 SubdomainData: TypeAlias = mesh.MeshTags | list[tuple[int, Array]]
 

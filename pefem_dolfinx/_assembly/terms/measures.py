@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._boundary.record import BoundaryRecord
-from .._boundary.slivers import Slivers
-from .._extension.fits import Distances, Fits, Materials
-from .._extension.gentle import GentlePoints
-from .._extension.points import CellPoints
-from .._support import simplex
-from .._support.arrays import Array, adjugate, chunks, dot, groups
-from . import materials
+from ..._boundary.record import BoundaryRecord
+from ..._boundary.slivers import Slivers
+from ..._extension.fits import Distances, Fits, Materials
+from ..._extension.gentle import GentlePoints
+from ..._extension.points import CellPoints
+from ..._support import simplex
+from ..._support.arrays import Array, adjugate, chunks, dot, groups
+from ..reading import materials
 
 _POINTS_IN_A_BATCH = 16384
 _KEPT_BYTES = 2**29  # tables beyond this are computed again at each assembly

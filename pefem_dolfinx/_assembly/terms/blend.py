@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._extension.fields import Field
-from .._extension.points import CellPoints
-from .._support import simplex
-from .._support.arrays import Array, chunks
+from ..._extension.fields import Field
+from ..._extension.points import CellPoints
+from ..._support import simplex
+from ..._support.arrays import Array, chunks
 from .measures import Measures, Place, Rule
 
 _LOSS = 0.5  # the share of any mode's mass that a sliver may take

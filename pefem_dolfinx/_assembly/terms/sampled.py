@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from .._extension.fields import Field, field_of
-from .._extension.points import CellPoints
-from .._kernels.facet import Product, Test
-from .._pointwise import Key
-from .._support import simplex
-from .._support.arrays import Array
+from ..._extension.fields import Field, field_of
+from ..._extension.points import CellPoints
+from ..._kernels.facet import Product, Test
+from ..._pointwise import Key
+from ..._support import simplex
+from ..._support.arrays import Array
+from ..reading.sampling import Sampling
 from .contraction import Rows, Spaces, Target, add_rows
 from .measures import Batch
-from .sampling import Sampling
 
 
 class SampledBatch:

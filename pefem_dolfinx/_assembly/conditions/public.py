@@ -7,15 +7,15 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
-from .._boundary.facets import Facets, check_mesh, facet_mask
-from .._extension.fields import dofs, fields
-from .._extension.gentle import GentlePoints
-from .._extension.points import CellPoints
-from .._kernels.build import SCALAR
-from .._pointwise import Program
-from .._support.arrays import Array, padded
-from .._support.parallel import collective, total
-from .integrals import check_functions
+from ..._boundary.facets import Facets, check_mesh, facet_mask
+from ..._extension.fields import dofs, fields
+from ..._extension.gentle import GentlePoints
+from ..._extension.points import CellPoints
+from ..._kernels.build import SCALAR
+from ..._pointwise import Program
+from ..._support.arrays import Array, padded
+from ..._support.parallel import collective, total
+from ..reading.integrals import check_functions
 
 
 class BoundaryCondition:

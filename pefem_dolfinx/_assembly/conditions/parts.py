@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from .._extension.fields import Field, field_of, fields
-from .._support import simplex
-from .._support.arrays import Array
-from .._support.parallel import anywhere
-from .conditions import BoundaryCondition
-from .measures import Place, Rule
+from ..._extension.fields import Field, field_of, fields
+from ..._support import simplex
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
+from ..terms.measures import Place, Rule
+from .public import BoundaryCondition
 
 
 class Part(NamedTuple):

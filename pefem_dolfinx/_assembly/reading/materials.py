@@ -10,14 +10,14 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from .._boundary.facets import tag_values
-from .._boundary.record import BoundaryRecord
-from .._extension.fields import fields
-from .._extension.fits import Materials
-from .._extension.points import CellPoints, midpoints
-from .._pointwise import Program
-from .._support.arrays import Array
-from .._support.parallel import anywhere, collective
+from ..._boundary.facets import tag_values
+from ..._boundary.record import BoundaryRecord
+from ..._extension.fields import fields
+from ..._extension.fits import Materials
+from ..._extension.points import CellPoints, midpoints
+from ..._pointwise import Program
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere, collective
 
 _MOST_VALUES = 32  # a coefficient with more values is taken to sample a smooth one
 

@@ -12,8 +12,8 @@ from typing import Any
 import basix
 import numpy as np
 
-from .._support import simplex
-from .._support.arrays import Array
+from ..._support import simplex
+from ..._support.arrays import Array
 
 _GAUSS = ("default", "Gauss-Jacobi", "Xiao-Gimbutas")
 _HIGHEST = 30

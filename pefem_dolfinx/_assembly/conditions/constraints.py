@@ -13,17 +13,17 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._extension.fields import Field, dofs, field_of, fields
-from .._pointwise import Jet
-from .._support.arrays import Array, groups
-from .._support.parallel import accumulate, collective, total
-from .._support.reporting import warn
-from .blend import Blend, blend
-from .conditions import BoundaryCondition
-from .contraction import Target, contract
-from .layout import Block
-from .measures import Batch, Measures, facet_rule
+from ..._extension.fields import Field, dofs, field_of, fields
+from ..._pointwise import Jet
+from ..._support.arrays import Array, groups
+from ..._support.parallel import accumulate, collective, total
+from ..._support.reporting import warn
+from ..algebra.layout import Block
+from ..terms.blend import Blend, blend
+from ..terms.contraction import Target, contract
+from ..terms.measures import Batch, Measures, facet_rule
 from .parts import Part, node_points, resolve
+from .public import BoundaryCondition
 
 _DISTINCT = 4e-3  # normals at a node count as different from about ten degrees
 

@@ -12,12 +12,12 @@ import numpy as np
 from dolfinx import fem
 from ufl import classes as c
 
-from .._extension.fields import Field, fields
-from .._extension.points import CellPoints
-from .._kernels.build import SCALAR
-from .._support import simplex
-from .._support.arrays import Array, chunks
-from .integrals import Integral
+from ..._extension.fields import Field, fields
+from ..._extension.points import CellPoints
+from ..._kernels.build import SCALAR
+from ..._support import simplex
+from ..._support.arrays import Array, chunks
+from ..reading.integrals import Integral
 
 _CELLS_AT_ONCE = 8192
 

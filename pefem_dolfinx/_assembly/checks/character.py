@@ -6,10 +6,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._extension.points import midpoints
-from .._support.arrays import Array
-from .._support.parallel import collective
-from .forms import ExtendedForm
+from ..._extension.points import midpoints
+from ..._support.arrays import Array
+from ..._support.parallel import collective
+from ..forms import ExtendedForm
 
 _SAMPLED_CELLS = 2000
 

@@ -9,11 +9,11 @@ import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from .._boundary.facets import Facets
-from .._extension.fields import fields
-from .._pointwise import Program
-from .._support.arrays import Array
-from .._support.parallel import anywhere
+from ..._boundary.facets import Facets
+from ..._extension.fields import fields
+from ..._pointwise import Program
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
 from .sampling import Sampling, chosen_rule
 from .subdomains import data_of, tagged_cells, tagged_facets
 

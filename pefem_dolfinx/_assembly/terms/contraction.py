@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._extension.fields import Field, dofs, field_of, global_dofs
-from .._extension.gentle import Fitted, GentlePoints
-from .._extension.points import CellPoints
-from .._kernels.facet import Group, Product, Test, Trial, add_facet_term, facet_matrices
-from .._pointwise import Jet, Key
-from .._support.arrays import Array, chunks
-from .layout import Block
+from ..._extension.fields import Field, dofs, field_of, global_dofs
+from ..._extension.gentle import Fitted, GentlePoints
+from ..._extension.points import CellPoints
+from ..._kernels.facet import Group, Product, Test, Trial, add_facet_term, facet_matrices
+from ..._pointwise import Jet, Key
+from ..._support.arrays import Array, chunks
+from ..algebra.layout import Block
 from .measures import Batch
 
 Spaces = Sequence[fem.FunctionSpace]

@@ -1,0 +1,1 @@
+"""PETSc's matrices and vectors: their layout and their sparsity."""

@@ -1,0 +1,1 @@
+"""Conditions that replace rows: one mechanism, and a file for each kind."""

@@ -1,0 +1,1 @@
+"""What a UFL form integrates, and over which cells and facets."""

@@ -1,0 +1,1 @@
+"""Refinement of a mesh towards its true boundary."""
