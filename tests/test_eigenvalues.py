@@ -144,8 +144,6 @@ def test_choices_on_the_solver_object_count():
 @pytest.mark.parametrize(
     ("message", "options"),
     [
-        ("lobpcg.*symmetric", {"eps_type": "lobpcg"}),
-        ("ciss_pc_type.*symmetric", {"eps_type": "ciss", "eps_ciss_pc_type": "cholesky"}),
         ("eps_interval.*symmetric", {"eps_interval": "0,50"}),
         ("largest_imaginary", {"eps_largest_imaginary": None}),
         ("largest_real contradicts", {"eps_largest_real": None, "eps_target": 3}),
@@ -156,6 +154,29 @@ def test_choices_on_the_solver_object_count():
 def test_options_that_cannot_be_met(message, options):
     with pytest.raises(ValueError, match=message):
         small_problem(options).solve(1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"eps_type": "lanczos", "eps_gen_hermitian": None, "st_pc_type": "cholesky"},
+        {"eps_type": "lobpcg", "st_type": "precond", "st_ksp_type": "preonly", "st_pc_type": "sor"},
+        {"st_pc_type": "icc"},
+    ],
+    ids=["lanczos", "lobpcg", "icc"],
+)
+def test_hermitian_solvers_are_replaced(options, caplog):
+    problem, expected = small_problem(options), small_problem({}).solve(3)[0]
+    for _ in range(2):
+        assert problem.solve(3)[0] == pytest.approx(expected, rel=1e-8)
+    assert caplog.text.count("PE-FEM matrices") == (domains.COMM.rank == 0)
+
+
+def test_a_hermitian_solver_set_by_hand_is_refused():
+    problem = small_problem({})
+    problem.solver.setType("lobpcg")
+    with pytest.raises(ValueError, match=r"lobpcg.*symmetric"):
+        problem.solve(1)
 
 
 def test_the_largest_values_need_mass_everywhere():

@@ -125,8 +125,6 @@ CASES = {
     "without fem.form": lambda s: solve(s, a=fem.form(s.a)),
     "another mesh than": lambda s: m.problem(s.a, s.L, domains.disk(0.5).boundary),
     "natural must be": lambda s: solve(s, natural="exact"),
-    '"cg".*not symmetric': lambda s: solve(s, petsc_options={"ksp_type": "cg"}),
-    '"cholesky".*not symmetric': lambda s: solve(s, petsc_options={"pc_type": "cholesky"}),
     "DIVERGED_MAX_IT": lambda s: solve(s, petsc_options={"pc_type": "none", "ksp_max_it": 2}),
     "problem is singular": lambda s: m.problem(s.a, s.L, s.boundary).solve(),
     "right-hand side holds NaN": lambda s: solve(

@@ -14,7 +14,7 @@ import manufactured as m
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from ufl import dx, grad, inner
+from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx._solvers import linear
@@ -55,44 +55,135 @@ def command_line():
         del database[key]
 
 
-NESTED = [
-    {"pc_type": "asm", "sub_pc_type": "icc"},
-    {"pc_type": "ksp", "ksp_ksp_type": "minres"},
-    {"pc_type": "telescope", "telescope_pc_type": "cholesky"},
-    {"pc_type": "gamg", "mg_coarse_sub_pc_type": "cholesky"},
-    {"pc_type": "fieldsplit", "fieldsplit_1_pc_type": "asm", "fieldsplit_1_sub_ksp_type": "cg"},
-    {"pc_type": "ksp", "ksp_ksp_type": "cg", "ksp_type": "gmres"},
-]
+def solution(kind, options):
+    problem = made(kind, options)[0]
+    return problem.solve(1)[0] if kind == "eigen" else problem.solve().x.array
+
+
+def lines(caplog):
+    """What has been logged on any rank."""
+    return domains.COMM.allreduce(caplog.messages)
+
+
+SYMMETRIC = {
+    "cg": {"ksp_type": "cg"},
+    "cholmod": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"},
+    "icc": {"ksp_type": "cg", "pc_type": "icc", "pc_factor_levels": 1, "ksp_norm_type": "natural"},
+    "capitals": {"KSP_Type": "CG", "PC_TYPE": "Cholesky", "ksp_cg_single_reduction": None},
+    "true norm": {
+        "ksp_type": "minres",
+        "pc_type": "jacobi",
+        "ksp_norm_type": "unpreconditioned",
+        "ksp_pc_side": "left",
+    },
+    "asm": {"ksp_type": "gmres", "pc_type": "asm", "sub_pc_type": "icc"},
+    "telescope": {"ksp_type": "preonly", "pc_type": "telescope", "telescope_pc_type": "cholesky"},
+    "gamg": {"ksp_type": "pipecg", "pc_type": "gamg", "mg_coarse_sub_pc_type": "cholesky"},
+    "in gmres": {"ksp_type": "gmres", "pc_type": "ksp", "ksp_ksp_type": "cg", "ksp_ksp_rtol": 0.1},
+    "in the default": {"pc_type": "ksp", "ksp_ksp_type": "minres", "ksp_ksp_rtol": 0.1},
+    "in fgmres": {"ksp_type": "fgmres", "pc_type": "ksp", "ksp_ksp_type": "cg"},
+    "split": {
+        "ksp_type": "minres",
+        "ksp_norm_type": "preconditioned",
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_block_size": 2,
+        "fieldsplit_0_pc_type": "icc",
+        "fieldsplit_1_pc_type": "asm",
+        "fieldsplit_1_sub_ksp_type": "cg",
+        "fieldsplit_1_sub_ksp_max_it": 2,
+    },
+}
 
 
 @pytest.mark.parametrize("kind", ["linear", "newton", "eigen"])
-@pytest.mark.parametrize("options", NESTED, ids=lambda options: "-".join(options.values()))
-def test_nested_symmetric_solvers_are_refused(options, kind, command_line):
-    options = {"ksp_type": "preonly"} | options
-    with pytest.raises(ValueError, match="needs a symmetric matrix"):
-        error(kind, options)
+@pytest.mark.parametrize("name", SYMMETRIC)
+def test_symmetric_solvers_are_replaced(name, kind, command_line, caplog):
+    options, by_lu = SYMMETRIC[name] | {"ksp_rtol": 1e-12}, solution(kind, {})
+    given = dict(options)
+    assert solution(kind, given) == pytest.approx(by_lu, abs=1e-8)
+    assert given == options and len(lines(caplog)) == 1
+
     for key, value in options.items():
         command_line[f"o_{'st_' * (kind == 'eigen')}{key}"] = value
-    with pytest.raises(ValueError, match="needs a symmetric matrix"):
-        error(kind, {})
+    before = command_line.getAll()
+    assert solution(kind, {}) == pytest.approx(by_lu, abs=1e-8)
+    assert command_line.getAll() == before and len(lines(caplog)) == 2
 
 
-def test_a_symmetric_solver_in_a_nonlinear_preconditioner_is_refused():
-    with pytest.raises(ValueError, match="needs a symmetric matrix"):
-        error("newton", {"npc_snes_type": "newtonls", "npc_pc_type": "cholesky"})
+def test_the_logged_line_names_the_options(caplog):
+    made("linear", SYMMETRIC["cg"] | SYMMETRIC["cholmod"])
+    assert lines(caplog) == [
+        "o_: PE-FEM matrices are not symmetric, so the options change: ksp_type cg -> gmres, "
+        "pc_factor_mat_solver_type left out, pc_type cholesky -> lu."
+    ]
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("kind", "options"),
     [
-        {"ksp_type": "gmres", "pc_type": "bjacobi", "sub_pc_type": "icc"},
-        {"ksp_type": "fgmres", "pc_type": "mg", "mg_levels_esteig_ksp_type": "cg"},
-        {"pc_type": "lu", "sub_pc_type": "cholesky"},
+        ("newton", {"npc_snes_type": "newtonls", "npc_pc_type": "cholesky", "npc_ksp_type": "cg"}),
+        ("linear", {"pc_type": "mg", "mg_coarse_pc_type": "cholesky"}),
+        ("linear", {"pc_type": "mg", "mg_levels_ksp_type": "cg", "mg_levels_ksp_max_it": 2}),
     ],
 )
-def test_symmetric_solvers_that_cannot_change_the_answer_stay(options, command_line):
+def test_symmetric_solvers_inside_newton_and_our_multigrid(kind, options, caplog):
+    assert solution(kind, options) == pytest.approx(solution(kind, {}), abs=1e-9)
+    assert len(lines(caplog)) == 1
+
+
+@pytest.mark.parametrize("inner_solver", ["preonly", "cg"])
+def test_minres_with_a_block_preconditioner_for_stokes(inner_solver):
+    boundary = domains.disk(0.25).boundary
+    V = fem.functionspace(boundary.mesh, ("Lagrange", 2, (2,)))
+    W = ufl.MixedFunctionSpace(V, fem.functionspace(V.mesh, ("Lagrange", 1)))
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (inner(grad(u), grad(v)) - inner(p, div(v)) - inner(div(u), q)) * dx
+    P = ufl.extract_blocks((inner(grad(u), grad(v)) + inner(p, q)) * dx)
+    left = mesh.locate_entities_boundary(V.mesh, 1, lambda x: x[0] < 0.5)
+    bcs = [pefem.dirichletbc(lambda x: (1 - x[1] ** 2, x[0] * x[1]), left, V)]
+    options = {
+        "ksp_type": "minres",
+        "ksp_rtol": 1e-12,
+        "ksp_max_it": 400,
+        "pc_type": "fieldsplit",
+        "pc_fieldsplit_type": "additive",
+        "fieldsplit_0_ksp_type": inner_solver,
+        "fieldsplit_0_pc_type": "gamg",
+        "fieldsplit_1_ksp_type": "preonly",
+        "fieldsplit_1_pc_type": "jacobi",
+    }
+    forms = ufl.extract_blocks(a), [None, None]
+    shared = {"boundary": boundary, "bcs": bcs, "petsc_options_prefix": "o_"}
+    by_lu = pefem.LinearProblem(*forms, kind="mpi", **shared).solve()
+    found = pefem.LinearProblem(*forms, P=P, kind="nest", petsc_options=options, **shared).solve()
+    for field, expected in zip(found, by_lu, strict=True):
+        assert field.x.array == pytest.approx(expected.x.array, abs=1e-7)
+
+
+def test_gmres_for_cg_restarts_only_if_asked():
+    options = {"ksp_type": "cg", "pc_type": "none", "ksp_rtol": 1e-12}
+    steps = []
+    for restart in ({}, {"ksp_gmres_restart": 1000}, {"ksp_gmres_restart": 30}):
+        problem = made("linear", options | restart)[0]
+        problem.solve()
+        steps.append(problem.solver.getIterationNumber())
+    assert steps[0] == steps[1] < steps[2]
+
+
+def test_options_that_cannot_change_the_answer_stay(command_line, caplog):
     command_line["o_mass_ksp_type"] = "cg"  # another problem's
-    assert error("linear", options | {"ksp_rtol": 1e-12}) < 1e-9
+    assert error("linear", {"pc_type": "mg", "mg_levels_esteig_ksp_type": "cg"}) < 1e-9
+    assert not lines(caplog)
+
+
+def test_an_inner_solver_chosen_afterwards_needs_an_outer_iteration(command_line):
+    options = {"pc_type": "bjacobi", "ksp_rtol": 1e-12}
+    corrected, exact = made("linear", options | {"ksp_type": "gmres"})
+    uncorrected = made("linear", options | {"ksp_type": "preonly"})[0]
+    command_line["o_sub_pc_type"] = "icc"
+    assert m.nodal_error(corrected.solve(), exact) < 1e-9
+    with pytest.raises(ValueError, match="needs a symmetric matrix"):
+        uncorrected.solve()
 
 
 STRICT = {"ksp_error_if_not_converged": True, "snes_error_if_not_converged": None}

@@ -19,7 +19,7 @@ from .._solvers.linear import direct_options
 from .._solvers.options import Options
 from .._solvers.pencil import Pencil, finite_pencil
 from .._solvers.spectrum import LARGEST, check_solver, wanted_part
-from .._solvers.symmetry import COUNTERPARTS, refuse
+from .._solvers.substitution import substitute_symmetric
 from .._support.arrays import Array
 from .._support.parallel import extent
 from .base import require_finite
@@ -73,12 +73,10 @@ class EigenProblem:
         # What the user has asked of the solver object, and what we last told it.
         self._which_asked = self._which_set = SLEPc.EPS.Which.TARGET_MAGNITUDE
         self._eps.setWhichEigenpairs(self._which_set)
+        substitute_symmetric(options, self.A, outer="st_")
         options.defaults |= {"st_type": "sinvert", "eps_tol": 1e-12}
         if options.chosen("st_pc_type") in (None, "lu"):
             options.defaults |= {f"st_{key}": value for key, value in direct_options().items()}
-        for key in ("eps_type", "st_ksp_type", "st_pc_type"):
-            if (name := options.chosen(key)) in COUNTERPARTS:
-                refuse(key, str(name))
 
     def solve(self, n: int) -> tuple[Array, list[Any]]:
         """``n`` eigenvalues, by default the lowest, and their functions. Collective.

@@ -12,6 +12,7 @@ from .._boundary.true_boundary import TrueBoundary, unpack
 from .._solvers.failures import explained, reporting_by_reason
 from .._solvers.linear import LinearSolver
 from .._solvers.options import Options
+from .._solvers.substitution import substitute_symmetric
 from .._solvers.symmetry import refuse_symmetric
 from .base import Problem, require_finite
 
@@ -76,6 +77,7 @@ class LinearProblem(Problem):
         ksp = PETSc.KSP().create(system.comm)
         ksp.setOptionsPrefix(options.prefix)
         ksp.setOperators(self.A, self.P_mat)
+        substitute_symmetric(options, self.A)
         self._solver = LinearSolver(ksp, system, self._A, self._P, options)
         with options.applied(), explained("Setting up the linear solver"):
             ksp.setFromOptions()

@@ -18,6 +18,7 @@ from .._solvers.failures import explained, reason_name, reporting_by_reason
 from .._solvers.linear import LinearSolver
 from .._solvers.newton import FieldwiseNewton
 from .._solvers.options import Options
+from .._solvers.substitution import substitute_symmetric
 from .._solvers.symmetry import refuse_symmetric
 from .._support.arrays import Array
 from .base import Problem, require_finite
@@ -99,6 +100,7 @@ class NonlinearProblem(Problem):
         self._snes = snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(options.prefix)
         options.defaults |= {"snes_rtol": 1e-11, "snes_stol": 1e-10}
+        substitute_symmetric(options, self.A)
         self._linear = LinearSolver(snes.getKSP(), system, self._A, self._P, options)
         self._callbacks = _Callbacks(
             system, self._unknowns, Vector(system, F), self._A, self._P, self._linear

@@ -1,4 +1,7 @@
-"""Solvers that need a symmetric matrix, wherever the options put them."""
+"""Solvers that need a symmetric matrix, and the refusal of those that are set by hand.
+
+Those in a problem's options never get this far: see :mod:`.substitution`.
+"""
 
 from typing import NoReturn
 
@@ -8,13 +11,16 @@ from .options import Options
 
 _FACTORS = {"cholesky": "lu", "icc": "ilu"}
 _METHODS = (
-    *("cg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipelcg", "pipeprcg", "fcg", "pipefcg"),
+    *("cg", "groppcg", "pipecg", "pipecg2", "pipecgrr", "pipelcg", "pipeprcg"),
     *("cr", "pipecr", "minres", "symmlq", "nash", "stcg", "gltr", "qcg"),
 )
 _EIGENSOLVERS = ("lanczos", "lobpcg", "rqcg", "blopex", "primme", "elpa", "scalapack", "feast")
 
 COUNTERPARTS = (
-    _FACTORS | dict.fromkeys(_METHODS, "gmres") | dict.fromkeys(_EIGENSOLVERS, "krylovschur")
+    _FACTORS
+    | dict.fromkeys(_METHODS, "gmres")
+    | dict.fromkeys(("fcg", "pipefcg"), "fgmres")
+    | dict.fromkeys(_EIGENSOLVERS, "krylovschur")
 )
 """For each solver that needs symmetry, one that does not."""
 

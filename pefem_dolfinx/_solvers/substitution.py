@@ -1,0 +1,178 @@
+"""Puts other solvers in the place of those in the options that need a symmetric matrix.
+
+A solver is known here by its prefix within the problem's: ``""`` for the outer one, and
+``"fieldsplit_0_"`` or ``"mg_coarse_sub_"`` for inner ones.
+"""
+
+from petsc4py import PETSc
+
+from .._support.reporting import logger
+from .options import Options
+from .symmetry import COUNTERPARTS
+
+# How the prefixes of inner solvers begin. Any other option may be that of a problem whose prefix
+# begins with ours.
+_INNER = (
+    *("fieldsplit_", "mg_", "sub_", "ksp_", "pc_", "redundant_", "redistribute_", "telescope_"),
+    *("deflation_", "hmg_", "mpi_", "npc_", "fas_", "st_", "eps_"),
+)
+_LINEAR_MAPS = ("preonly", "none", "richardson", "chebyshev")
+_CHOLESKY_ONLY = ("cholmod", "bas")
+_PRECONDITIONED_EIGENSOLVERS = ("lobpcg", "rqcg", "blopex", "primme")
+_DECLARATIONS = ("hermitian", "gen_hermitian", "gen_indefinite", "pos_gen_non_hermitian")
+
+# CG never restarts, and GMRES keeps up with it only until it does.
+_OUTER_RESTART, _INNER_RESTART, _SHORTEST_RESTART = 1000, 200, 30
+_BASIS_ENTRIES = 2**27  # on one rank, which is 1 GB of real numbers
+
+
+def substitute_symmetric(options: Options, A: PETSc.Mat, outer: str = "") -> None:
+    """Change ``options`` so that no solver relies on symmetry, and log one line if any did.
+
+    Args:
+        options: A problem's options, before anything has read them.
+        A: Its matrix, of which only the size and the communicator count.
+        outer: The prefix of its outer linear solver.
+    """
+    substitution = _Substitution(options, A, outer)
+    substitution.replace_eigensolver()
+    substitution.replace_methods()
+    substitution.replace_factors()
+    if substitution.changes and A.comm.rank == 0:
+        logger.warning(
+            "%s: PE-FEM matrices are not symmetric, so the options change: %s.",
+            options.prefix,
+            ", ".join(substitution.changes),
+        )
+
+
+class _Substitution:
+    """The steps of :func:`substitute_symmetric`.
+
+    Attributes:
+        changes: What has been changed, in words.
+    """
+
+    def __init__(self, options: Options, A: PETSc.Mat, outer: str) -> None:
+        self._options, self._outer, self._ranks = options, outer, A.comm.size
+        self._rows_per_rank = max(A.getSize()[0] // self._ranks, 1)
+        chosen = options.starting_with(options.prefix)
+        self._chosen = {key: value.lower() for key, value in chosen.items()}
+        self.changes: list[str] = []
+
+    def replace_eigensolver(self) -> None:
+        """Krylov-Schur for a Hermitian eigensolver, and no declaration of symmetry."""
+        name = self._chosen.get("eps_type", "")
+        if name in COUNTERPARTS:
+            self._replace("eps_type", COUNTERPARTS[name])
+            self._drop(*self._keys(f"eps_{name}_"))
+        if name in _PRECONDITIONED_EIGENSOLVERS:
+            # Their ST only preconditions. As the inverse of shift-and-invert it would be wrong.
+            self._drop(*self._keys("st_"))
+        self._drop(*[f"eps_{kind}" for kind in _DECLARATIONS if self._options.flag(f"eps_{kind}")])
+
+    def replace_methods(self) -> None:
+        """GMRES for CG and its relatives, and flexible GMRES around what then needs it."""
+        methods = self._types("ksp_type")
+        replaced = [prefix for prefix, name in methods.items() if name in COUNTERPARTS]
+        for prefix in replaced:
+            name = methods[prefix]
+            self._use_gmres(prefix, "fgmres" if self._varies(prefix) else COUNTERPARTS[name])
+            self._drop(*self._keys(f"{prefix}ksp_cg_", f"{prefix}ksp_{name}_"))
+
+        outer = self._outer
+        if outer not in methods and self._has_inexact_preconditioner():
+            methods[outer] = "gmres"  # the default of PETSc, and of our multigrid
+            if outer == "st_" and self._has_symmetric_factors():  # SLEPc's default is preonly
+                self._use_gmres(outer, "gmres")
+        for prefix, name in methods.items():
+            if name == "gmres" and any(inner.startswith(prefix) for inner in replaced):
+                self._use_gmres(prefix, "fgmres")
+
+    def replace_factors(self) -> None:
+        """LU for Cholesky, and ILU for ICC."""
+        for prefix, name in self._types("pc_type").items():
+            if name not in COUNTERPARTS:
+                continue
+            package = f"{prefix}pc_factor_mat_solver_type"
+            if self._chosen.get(package) in _CHOLESKY_ONLY:
+                self._drop(package, *self._keys(f"{prefix}mat_cholmod_"))
+            if name == "icc":
+                self._use_ilu(prefix)
+            else:
+                self._replace(f"{prefix}pc_type", COUNTERPARTS[name])
+
+    def _use_gmres(self, prefix: str, variant: str) -> None:
+        self._replace(f"{prefix}ksp_type", variant)
+        # GMRES measures the preconditioned residual if it preconditions from the left, and the
+        # true one if from the right. The flexible variant has only the right.
+        norm, side = f"{prefix}ksp_norm_type", f"{prefix}ksp_pc_side"
+        unavailable = ("natural", "preconditioned") if variant == "fgmres" else ("natural",)
+        if self._chosen.get(norm) in unavailable:
+            self._drop(norm)
+        from_the_right = variant == "fgmres" or self._chosen.get(norm) == "unpreconditioned"
+        if from_the_right and self._chosen.get(side) != "right":
+            self._drop(side)
+        longest = _OUTER_RESTART if prefix == self._outer else _INNER_RESTART
+        affordable = max(_BASIS_ENTRIES // self._rows_per_rank, _SHORTEST_RESTART)
+        self._options.defaults |= {
+            f"{prefix}ksp_gmres_restart": min(longest, affordable),
+            # Plain Gram-Schmidt does not keep so long a basis orthogonal.
+            f"{prefix}ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+        }
+
+    def _use_ilu(self, prefix: str) -> None:
+        if self._ranks == 1 or prefix.endswith("sub_"):
+            self._replace(f"{prefix}pc_type", "ilu")
+        else:  # PETSc's ILU is sequential, so each rank factorises its own block
+            self._replace(f"{prefix}pc_type", "bjacobi")
+            self._replace(f"{prefix}sub_pc_type", "ilu")
+            for key in self._keys(f"{prefix}pc_factor_"):
+                self._options.rename(key, f"{prefix}sub_{key.removeprefix(prefix)}")
+            prefix += "sub_"
+        # ICC shifts a bad pivot unasked, and ILU would stop at it.
+        self._options.defaults[f"{prefix}pc_factor_shift_type"] = "nonzero"
+
+    def _varies(self, prefix: str) -> bool:
+        """Whether a solver's preconditioner holds a Krylov method, and so is not a linear map."""
+        for inner, name in self._types("ksp_type").items():
+            if inner != prefix and inner.startswith(prefix) and name not in _LINEAR_MAPS:
+                return True
+        by_default = {"pc_type": "ksp", "pc_fieldsplit_type": "schur"}  # these bring a GMRES
+        return any(
+            inner.startswith(prefix) and name == kind
+            for option, kind in by_default.items()
+            for inner, name in self._types(option).items()
+        )
+
+    def _has_inexact_preconditioner(self) -> bool:
+        default = "lu" if self._outer == "st_" else "mg"
+        return self._chosen.get(f"{self._outer}pc_type", default) not in ("lu", "cholesky")
+
+    def _has_symmetric_factors(self) -> bool:
+        return any(name in COUNTERPARTS for name in self._types("pc_type").values())
+
+    def _types(self, option: str) -> dict[str, str]:
+        """The values of an option such as ``pc_type``, by the prefix of the solver."""
+        found = {}
+        for key, value in self._chosen.items():
+            prefix = key.removesuffix(option)
+            ours = prefix == "" or (prefix.startswith(_INNER) and prefix.endswith("_"))
+            # An estimate of eigenvalues only tunes a smoother, and cannot change the answer.
+            if key.endswith(option) and ours and "esteig" not in prefix:
+                found[prefix] = value
+        return found
+
+    def _keys(self, *beginnings: str) -> list[str]:
+        return [key for key in self._chosen if key.startswith(beginnings)]
+
+    def _replace(self, key: str, value: str) -> None:
+        self.changes.append(f"{key} {self._chosen.get(key, 'unset')} -> {value}")
+        self._chosen[key] = value
+        self._options.replace(key, value)
+
+    def _drop(self, *keys: str) -> None:
+        for key in keys:
+            if self._chosen.pop(key, None) is not None:
+                self.changes.append(f"{key} left out")
+                self._options.drop(key)
