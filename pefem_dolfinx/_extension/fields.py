@@ -24,6 +24,7 @@ _NAMES = {
     "BDM": "Brezzi-Douglas-Marini",
     "CR": "Crouzeix-Raviart",
 }
+_WORST_CONDITION = 100.0  # of a polynomial that is taken from the values at quadrature points
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +101,36 @@ class Field:
         return _traces(self, s.tobytes(), whole_cell)
 
 
+class QuadratureField(Field):
+    """A quadrature element: its nodes are the points of a rule, and ``element`` is UFL's.
+
+    Away from the points it is the polynomial that is closest to its values, of the highest degree
+    that they determine. Integrals over cells do not use that: they see the values themselves.
+    """
+
+    @cached_property
+    def points(self) -> Array:
+        """The points on the reference cell, ``(nodes, tdim)``."""
+        return np.asarray(self.element.custom_quadrature()[0], dtype=np.float64)
+
+    @cached_property
+    def degree(self) -> int:
+        degree = 0
+        while _determine(self.points, degree + 1):
+            degree += 1
+        return degree
+
+    @cached_property
+    def basis(self) -> Array:
+        return np.linalg.pinv(simplex.modes(self.points, self.degree))
+
+
+def _determine(points: Array, degree: int) -> bool:
+    """Whether values at these points determine a polynomial of this degree."""
+    modes = simplex.modes(points, degree)  # (modes, points)
+    return len(modes) <= len(points) and np.linalg.cond(modes) < _WORST_CONDITION
+
+
 @cache
 def _derivatives(field: Field, order: int) -> Array:
     D = simplex.differentiation(field.tdim, field.degree)
@@ -135,17 +166,20 @@ def fields(element: Any) -> tuple[Field, ...]:
     offset = first = 0
     for leaf in _leaves(element):
         scalar = leaf.sub_elements[0] if leaf.num_sub_elements else leaf
-        _check(scalar)
+        if not scalar.is_quadrature:
+            _check(scalar)
         shape = leaf.reference_value_shape
         symmetry = bridge.symmetry(leaf)
-        if symmetry and leaf is not element:
+        if symmetry and leaf is not element and not scalar.is_quadrature:
             raise NotImplementedError(
                 "A symmetric tensor inside a mixed element is not supported. Use a block form."
             )
         slots = {first + i: symmetry.get(at, i) for i, at in enumerate(np.ndindex(shape))}
-        found.append(
-            Field(scalar.basix_element, leaf.is_real, offset, leaf.block_size, slots, shape)
-        )
+        layout = offset, leaf.block_size, slots, shape
+        if scalar.is_quadrature:
+            found.append(QuadratureField(scalar, False, *layout))
+        else:
+            found.append(Field(scalar.basix_element, leaf.is_real, *layout))
         offset, first = offset + leaf.dim, first + len(slots)
     return tuple(found)
 
@@ -162,11 +196,6 @@ def _leaves(element: Any) -> list[Any]:
 
 
 def _check(element: Any) -> None:
-    if element.is_quadrature:
-        raise NotImplementedError(
-            "Quadrature elements have values at their points only, and cannot be extended to the "
-            "true boundary. Use a Lagrange or DG element."
-        )
     e = element.basix_element
     plain = e.family.name in ("P", "bubble") or (
         e.family.name == "custom" and e.sobolev_space.name in ("H1", "L2")

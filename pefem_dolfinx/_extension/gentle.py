@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._support.arrays import Array
-from .fields import Field, field_of
+from .fields import Field, QuadratureField, field_of
 from .fit import PatchFit
 from .fits import Fits
 from .points import CellPoints
@@ -91,6 +91,8 @@ class GentlePoints(CellPoints):
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Any:
         """See :meth:`CellPoints.extension`."""
         field = field_of(u.ufl_element(), component)
+        if isinstance(field, QuadratureField):
+            return self.plain.extension(u, component, derivative)
         if (split := self.split(field)) is None:
             return super().extension(u, component, derivative)
         result = np.zeros(self.x.shape[1:], dtype=u.dtype)

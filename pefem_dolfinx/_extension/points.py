@@ -1,7 +1,7 @@
 """Points that belong to cells without having to lie in them, and what UFL's terminals are there."""
 
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import combinations
 from math import factorial
 from typing import Any
@@ -12,7 +12,7 @@ from ufl import classes as c
 
 from .._support import simplex
 from .._support.arrays import Array, adjugate, dot, norm, perpendicular
-from .fields import dofs, field_of
+from .fields import QuadratureField, dofs, field_of
 
 
 class CellPoints:
@@ -81,17 +81,19 @@ class CellPoints:
 
     def polynomial(self, u: fem.Function, component: int, derivative: tuple[int, ...]) -> Array:
         """That derivative as coefficients of each cell's modes, ``(cells, modes)``."""
-        V = u.function_space
-        field = field_of(V.ufl_element(), component)
-        reference = field.derivatives(len(derivative))
+        reference = field_of(u.ufl_element(), component).derivatives(len(derivative))
+        modal = self.nodal_values(u, component) @ reference.transpose(0, 2, 1)
+        # The chain rule: a factor for each tuple r of reference axes, (cells, tdim**order).
+        chain = np.ones((len(self.cells), 1))
+        for axis in derivative:
+            chain = (chain[:, :, None] * self.K[:, None, :, axis]).reshape(len(chain), -1)
+        return np.einsum("fr,rfm->fm", chain, modal)
+
+    def nodal_values(self, u: fem.Function, component: int) -> Array:
+        """One component of a function at the nodes of each cell, ``(cells, nodes)``."""
+        field = field_of(u.ufl_element(), component)
         positions = field.cell_dofs(np.arange(field.element.dim), field.slots[component])
-        values = u.x.array[dofs(V, self.cells, positions[None])]
-        chain = reduce(
-            lambda a, axis: (a[:, :, None] * self.K[:, None, :, axis]).reshape(len(a), -1),
-            derivative,
-            np.ones((len(self.cells), 1)),
-        )
-        return np.einsum("fr,rfm->fm", chain, values @ reference.transpose(0, 2, 1))
+        return u.x.array[dofs(u.function_space, self.cells, positions[None])]
 
     def __call__(self, terminal: Any, component: int, derivative: tuple[int, ...]) -> Any:
         """The values of a UFL terminal, broadcastable to ``(cells, points)``."""
@@ -117,6 +119,25 @@ class CellPoints:
                 "with Functions, Constants and SpatialCoordinate."
             )
         return values.reshape(len(self.cells), -1)[:, component, None]
+
+
+class RulePoints(CellPoints):
+    """The points of a quadrature rule in some cells, where quadrature elements have their values.
+
+    Args:
+        points: Any points of those cells.
+        X: The rule's points on the reference cell, ``(points, tdim)``.
+    """
+
+    def __init__(self, points: CellPoints, X: Array) -> None:
+        x = simplex.barycentric(X) @ points.vertices  # (cells, points, gdim)
+        super().__init__(points.mesh, points.cells, x.transpose(2, 0, 1), local=points.local)
+
+    def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Any:
+        """See :meth:`CellPoints.extension`. A quadrature element must have these points."""
+        if isinstance(field_of(u.ufl_element(), component), QuadratureField):
+            return self.nodal_values(u, component)
+        return super().extension(u, component, derivative)
 
 
 def midpoints(msh: mesh.Mesh, cells: Array) -> CellPoints:

@@ -14,7 +14,7 @@ from ..._extension.fields import fields
 from ..._pointwise import Program
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
-from .sampling import Sampling, chosen_rule
+from .sampling import Sampling, check_quadrature_elements, sampling_of
 from .subdomains import data_of, tagged_cells, tagged_facets
 
 
@@ -31,7 +31,8 @@ class Integral:
         parts: The integrals as the user wrote them.
         estimated: UFL's estimate of the integrand's degree.
         requested: The quadrature degree that the user asked for, or zero.
-        sampling: For ``dx``, the rule that the user asked for, if any.
+        sampling: For ``dx``, the rule of its quadrature elements, or else the one that the user
+            asked for, if any.
     """
 
     volume: bool
@@ -60,6 +61,7 @@ def read_form(form: ufl.Form, facets: Facets) -> tuple[list[Integral], list[ufl.
         raise ValueError(_OTHER_MESH)
     gathered: dict[tuple[Any, ...], list[ufl.classes.Integral]] = {}
     others = []
+    stores = any(u.ufl_element().has_custom_quadrature for u in form.coefficients())
     for integral in form.integrals():
         kind, options = integral.integral_type(), integral.metadata()
         if kind == "exterior_facet" and options.get("quadrature_rule", "default") != "default":
@@ -67,6 +69,8 @@ def read_form(form: ufl.Form, facets: Facets) -> tuple[list[Integral], list[ufl.
                 f'The quadrature rule "{options["quadrature_rule"]}" is not supported in ds '
                 "integrals. Give a quadrature_degree only."
             )
+        if stores:
+            check_quadrature_elements(integral)
         data = data_of(integral, form)
         if kind in ("cell", "exterior_facet"):
             rule = tuple(
@@ -74,9 +78,9 @@ def read_form(form: ufl.Form, facets: Facets) -> tuple[list[Integral], list[ufl.
                 for name in sorted(options)
                 if name.startswith("quadrature")
             )
-            gathered.setdefault((kind, integral.subdomain_id(), rule, id(data)), []).append(
-                integral
-            )
+            subdomain = integral.subdomain_id()
+            tags = None if subdomain == "everywhere" else id(data)
+            gathered.setdefault((kind, subdomain, rule, tags), []).append(integral)
         elif not (expanded := expand_derivatives(ufl.Form([integral]))).empty():
             if kind == "interior_facet":
                 _check_interior_facets(expanded, facets.mesh)
@@ -95,7 +99,7 @@ def _read(parts: list[ufl.classes.Integral], form: ufl.Form, facets: Facets) -> 
     if volume:
         cells = tagged_cells(facets, *where)
         mask = np.ones(len(facets), dtype=bool) if cells is None else cells[facets.cells]
-        sampling = chosen_rule(first.metadata(), facets.tdim)
+        sampling = sampling_of(integrand, first.metadata(), facets.tdim)
     else:
         mask, inner = tagged_facets(facets, *where)
     estimated = (
@@ -155,6 +159,12 @@ def check_functions(functions: Any, msh: mesh.Mesh) -> None:
         if not isinstance(V, fem.FunctionSpace) or V.mesh.ufl_domain() != msh.ufl_domain():
             raise ValueError(_OTHER_MESH)
         fields(V.ufl_element())
+        if isinstance(function, ufl.Argument) and V.ufl_element().has_custom_quadrature:
+            raise NotImplementedError(
+                "Quadrature elements can be coefficients, but not test or trial functions. Set "
+                "such a function with q.interpolate(fem.Expression(f, points)), with the points of "
+                "its element, or project with DOLFINx's own forms."
+            )
 
 
 def _check_interior_facets(form: ufl.Form, msh: mesh.Mesh) -> None:

@@ -1,20 +1,24 @@
-"""A boundary term whose integrand is known at the points of an inexact rule alone.
+"""A boundary term whose integrand is known at the points of a cell's rule alone.
 
 Each sample stands for a polynomial ℓ. So the term is a sum over the samples, and the test
 function's table holds the integrals of ℓ against it.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
-from ..._extension.fields import Field, field_of
-from ..._extension.points import CellPoints
+from ..._extension.fields import Field, field_of, fields
+from ..._extension.gentle import GentlePoints
+from ..._extension.points import CellPoints, RulePoints
 from ..._kernels.facet import Product, Test
-from ..._pointwise import Key
+from ..._pointwise import Key, Program
 from ..._support import simplex
 from ..._support.arrays import Array
+from ..reading.integrals import Integral
 from ..reading.sampling import Sampling
 from .contraction import Rows, Spaces, Target, add_rows
 from .measures import Batch
@@ -23,14 +27,30 @@ from .measures import Batch
 class SampledBatch:
     """A batch, seen from the samples in its cells.
 
+    Args:
+        batch: The facets, and the points that are integrated over.
+        sampling: The cells' rule.
+        fitted: Whether continuous functions take the fit at the samples, if the batch's do.
+
     Attributes:
         points: The samples.
+        normal: That of the batch's own points, ``(gdim, facets, points)``, if they have one.
     """
 
-    def __init__(self, batch: Batch, sampling: Sampling) -> None:
-        self._batch, self._sampling, at = batch, sampling, batch.points
-        x = (simplex.barycentric(sampling.points) @ at.vertices).transpose(2, 0, 1)
-        self.points = CellPoints(at.mesh, at.cells, x, local=at.local)
+    def __init__(self, batch: Batch, sampling: Sampling, *, fitted: bool = False) -> None:
+        self._batch, self._sampling, self.normal = batch, sampling, batch.points.normal
+        rule = sampling.points.tobytes(), sampling.weights.tobytes()
+        if rule not in batch.sampled:
+            batch.sampled[rule] = RulePoints(batch.points, sampling.points), {}
+        self.points: CellPoints = batch.sampled[rule][0]
+        self._kept: dict[Any, tuple[Array, Array]] = batch.sampled[rule][1]
+        if fitted and isinstance(batch.points, GentlePoints):
+            self.points = GentlePoints(self.points, None, batch.points.fits)
+
+    def weights(self, factor: Any = 1.0) -> Array:
+        """The integral of each sample's ℓ over the batch, ``(facets, samples)``."""
+        modes = self._batch.points.table(self._sampling.degree)  # (modes, facets, points)
+        return (modes * (factor * self._batch.weight)).sum(2).T @ self._sampling.projection.T
 
     def add(
         self,
@@ -52,51 +72,115 @@ class SampledBatch:
             factor: On the measure, broadcastable to ``(facets, points)``.
             mix: If given, the term is ``s − div σ`` against this blend of the test functions.
         """
-        ones = np.ones(self.points.x.shape[1:])
+        ones = np.ones(self.points.x.shape[1:])  # the measure is in the table
         products: dict[tuple[Any, ...], list[Product]] = defaultdict(list)
         for (test, *trial), value in values.items():
             row = 1 + test.derivative[0] if test.derivative else 0
             products[test.component, *trial].append(Product(value, ones, row))
+        used = frozenset(part.row for parts in products.values() for part in parts)
         rows: Rows = {}
-        tables: dict[Field, Array] = {}
+        tables: dict[Field, tuple[Array, Array]] = {}
         for key, parts in products.items():
             field = field_of(spaces[0].ufl_element(), key[0])
             if field not in tables:
-                tables[field] = self._table(field, flux, factor, mix)
-            nodes = np.tile(np.arange(field.element.dim), (field.tdim + 1, 1))
+                tables[field] = self._table(field, used, flux, factor, mix)
             offset = field.cell_dofs(0, field.slots[key[0]])
-            rows[key] = parts, Test(nodes, tables[field], offset, field.width, by_facet=True)
+            rows[key] = parts, Test(*tables[field], offset, field.width, by_facet=True)
         add_rows(target, spaces, self.points, rows)
 
-    def _table(self, field: Field, flux: bool, factor: Any, mix: Array | None) -> Array:
-        """What multiplies s, then each column of σ: ``(facets, samples, 2 tdim, nodes)``."""
-        batch, sampling, tdim = self._batch, self._sampling, field.tdim
-        traces = field.traces(batch.s, mix is None)[1][batch.points.local]  # (facets, q, rows, n)
-        modes = batch.points.table(sampling.degree).transpose(1, 0, 2)
+    def _table(
+        self, field: Field, used: frozenset[int], flux: bool, factor: Any, mix: Array | None
+    ) -> tuple[Array, Array]:
+        """The nodes and the table of a :class:`Test`, which are kept with the batch if they can be.
 
-        def moments(weights: list[tuple[int, Array]]) -> Array:
-            """The integrals of each mode against each test function, ``(facets, modes, n)``."""
-            shape = (*modes.shape[:2], -1, len(batch.s))
-            parts = [(row, (modes * (factor * w)[:, None]).reshape(shape)) for row, w in weights]
-            return np.sum([part.sum(2) @ traces[:, :, row] for row, part in parts], axis=0)
-
-        table = np.zeros((len(modes), len(sampling.points), 2 * tdim, field.element.dim))
+        The table has the shape ``(facets, samples, 2 tdim, nodes)``. Its first row multiplies s,
+        and the next ones the columns of σ. Only those that are ``used`` are filled.
+        """
+        key = (field, used, flux, factor) if mix is None and np.ndim(factor) == 0 else None
+        if key in self._kept:
+            return self._kept[key]
+        nodes, traces = field.traces(self._batch.s, self._sampling.nodal and mix is None)
         if mix is not None:
-            blended = moments(batch.plain(())) @ mix.swapaxes(1, 2)
-            slopes = sampling.projection @ simplex.differentiation(tdim, sampling.degree)
-            table[:, :, 0] = 0 if sampling.nodal else sampling.projection @ blended
-            for axis in range(tdim):
-                slope = np.einsum("fr,rtm->ftm", batch.points.K[:, :, axis], slopes)
-                table[:, :, 1 + axis] = -slope @ blended
-            return table
-        if sampling.nodal:  # the points keep to themselves, and only their weights change
-            weights = (modes * (factor * batch.weight)[:, None]).sum(2) @ sampling.projection.T
-            table[:, :, 0] = (
-                weights[..., None] * field.element.tabulate(0, sampling.points)[0, ..., 0]
-            )
-        else:
-            table[:, :, 0] = sampling.projection @ moments(batch.plain(()))
-        for axis in range(tdim):
-            measure = batch.flux[axis,] if flux else batch.plain((axis,))
-            table[:, :, 1 + axis] = sampling.projection @ moments(measure)
-        return table
+            nodes = np.tile(np.arange(field.element.dim), (field.tdim + 1, 1))
+            blended = self._moments(traces, self._batch.plain(()), factor) @ mix.swapaxes(1, 2)
+        table = np.zeros((*self.points.x.shape[1:], 2 * field.tdim, nodes.shape[1]))
+        for row in used:
+            if mix is None:
+                table[:, :, row] = self._plain_row(field, traces, row, flux, factor)
+            else:
+                table[:, :, row] = self._blended_row(blended, row)
+        if key is not None:
+            self._kept[key] = nodes, table
+        return nodes, table
+
+    def _plain_row(self, field: Field, traces: Array, row: int, flux: bool, factor: Any) -> Array:
+        """``∫ ℓ v``, or for an axis ``∫ ℓ ∂v`` or ``∫ ℓ n v``: ``(facets, samples, nodes)``."""
+        batch, sampling = self._batch, self._sampling
+        if row == 0 and sampling.nodal:  # the points keep to themselves: only their weights change
+            basis = field.element.tabulate(0, sampling.points)[0, ..., 0]  # (samples, nodes)
+            return self.weights(factor)[..., None] * basis
+        derivative = (row - 1,) if row else ()
+        measure = batch.flux[derivative] if flux and row else batch.plain(derivative)
+        return sampling.projection @ self._moments(traces, measure, factor)
+
+    def _blended_row(self, moments: Array, row: int) -> Any:
+        """``∫ ℓ w``, or for an axis ``−∫ ∂ℓ w``, from the moments of the test functions ``w``."""
+        sampling, points = self._sampling, self._batch.points
+        if row == 0:
+            return 0.0 if sampling.nodal else sampling.projection @ moments
+        # The derivatives of each ℓ along the reference axes, (tdim, samples, modes).
+        slopes = sampling.projection @ simplex.differentiation(points.tdim, sampling.degree)
+        return -np.einsum("fr,rsm->fsm", points.K[:, :, row - 1], slopes) @ moments
+
+    def _moments(self, traces: Array, measure: list[tuple[int, Array]], factor: Any) -> Array:
+        """The integrals of each mode against each test function, ``(facets, modes, nodes)``.
+
+        Args:
+            traces: The test functions, ``(local facets, points on the facet, rows, nodes)``.
+            measure: The rows of that table that count, and their weights ``(facets, points)``.
+            factor: On those weights.
+        """
+        points = self._batch.points
+        # A sliver has several points t across for each q on the facet, and ṽ is the same at them.
+        shape = len(points.cells), -1, len(self._batch.s)
+        modes = points.table(self._sampling.degree)
+        modes, total = modes.reshape(len(modes), *shape), np.zeros(())
+        for row, weight in measure:
+            across = np.einsum("mftq,ftq->fmq", modes, (factor * weight).reshape(shape))
+            total = total + across @ traces[:, :, row][points.local]
+        return total
+
+
+def sampled_parts(
+    program: Program, batch: Batch, sampling: Sampling, k: int
+) -> Iterator[tuple[Program, SampledBatch]]:
+    """The parts of an integrand, each with the samples that it is evaluated at.
+
+    A rule that integrates ``u v`` exactly is sampled for its stored values alone. A mass term
+    beside those must still cancel with one in another form, or time steps grow. So the source s
+    takes the fit as it does there. The flux does not, since a stored stress cannot.
+    """
+    points = batch.points
+    if sampling.degree < k or not (isinstance(points, GentlePoints) and points.fits.needed(k)):
+        yield program, SampledBatch(batch, sampling)
+        return
+    yield program.only(lambda key: key[0].derivative), SampledBatch(batch, sampling)
+    yield (
+        program.only(lambda key: not key[0].derivative),
+        SampledBatch(batch, sampling, fitted=True),
+    )
+
+
+def value_over(integral: Integral, batch: Batch) -> Any:
+    """The value of an integral without arguments over a batch.
+
+    Stored values are taken as in the source of a residual, so that balances close.
+    """
+    program, sampling = integral.program, integral.sampling
+    if sampling is None or not sampling.stored:
+        return np.sum(program(batch.points)[()] * batch.weight)
+    functions = [u for u in program.terminals if isinstance(u, fem.Function)]
+    continuous = [f for u in functions for f in fields(u.ufl_element()) if f.facet_nodes.size]
+    fitted = all(field.degree <= sampling.degree for field in continuous)
+    samples = SampledBatch(batch, sampling, fitted=fitted)
+    return np.sum(program(samples.points)[()] * samples.weights())
