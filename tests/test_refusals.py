@@ -112,7 +112,7 @@ CASES = {
     "Nédélec elements": lambda s: mass(s, ("N1curl", 1)),
     "Nédélec elements are not": lambda s: with_coefficient(s, ("N1curl", 1)),
     "Crouzeix-Raviart": lambda s: mass(s, ("CR", 1)),
-    "Quadrature elements": lambda s: with_coefficient(s, QUADRATURE),
+    "Quadrature elements": lambda s: mass(s, QUADRATURE),
     "Discontinuous trial": lambda s: mass(
         s, ("DG", 1), lambda u, v: inner(ufl.jump(u), ufl.jump(v)) * dS
     ),

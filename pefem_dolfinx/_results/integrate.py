@@ -9,6 +9,7 @@ from dolfinx import fem
 from .._assembly.reading import materials
 from .._assembly.reading.integrals import for_ffcx, read_form
 from .._assembly.terms.measures import Measures, Place, Rule
+from .._assembly.terms.sampled import value_over
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels.build import SCALAR
 from .._support.parallel import collective
@@ -52,7 +53,7 @@ def integrate(form: ufl.Form, boundary: TrueBoundary) -> Any:
             else:
                 rule, mask = Rule(Place.SURFACE, k, integral.surface_degree(k)), integral.mask
             for batch in measures.batches(rule, np.flatnonzero(mask)):
-                value += np.sum(integral.program(batch.points)[()] * batch.weight)
+                value += value_over(integral, batch)
     value = comm.allreduce(value)
     if not np.isfinite(value):
         raise ValueError(

@@ -48,7 +48,10 @@ def _limits(form: ExtendedForm, setting: Setting) -> tuple[Array, str]:
     elif not measures.fitted:
         limit, cause = bare, ' in a matrix of the kind "is"'
     elif any(integral.sampling and not integral.sampling.nodal for integral in form.integrals):
-        limit, cause = min(limit, _POINTWISE / (k * (k + 1))), " with reduced integration"
+        limit, cause = (
+            min(limit, _POINTWISE / (k * (k + 1))),
+            " with reduced integration or quadrature elements",
+        )
     elif setting.natural == "pointwise":
         limit, cause = min(limit, _POINTWISE / (k * (k + 1))), ' with natural="pointwise"'
     alone = np.any([measures.fits.alone(f) for f in fields(form.spaces[0].ufl_element())], axis=0)

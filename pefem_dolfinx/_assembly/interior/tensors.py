@@ -24,7 +24,7 @@ _CELLS_AT_ONCE = 8192
 
 def is_constant(integral: Integral) -> bool:
     """Whether a bilinear integral, on a space of one field, can be taken from reference tensors."""
-    if not integral.volume:
+    if not integral.volume or (integral.sampling and integral.sampling.stored):
         return False
     for part in integral.parts:  # a rule that the user chose to be inexact, as in mass lumping
         options = dict(part.metadata())

@@ -114,6 +114,8 @@ def _coefficients(msh: mesh.Mesh, cells: Array, form: ufl.Form) -> Iterator[Arra
 
 
 def _is_discontinuous(u: fem.Function) -> bool:
+    if u.ufl_element().has_custom_quadrature:  # a state, which must not move the patches
+        return False
     return all(not field.real and not field.facet_nodes.size for field in fields(u.ufl_element()))
 
 

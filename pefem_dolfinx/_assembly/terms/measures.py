@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -71,6 +72,11 @@ class Batch:
     weight: Array
     cofactors: Array | None = None
     tangents: Array | None = None
+
+    @cached_property
+    def sampled(self) -> dict[Any, Any]:
+        """For each rule of the cells, the points and tables that ``sampled.py`` has made."""
+        return {}
 
     @cached_property
     def flux(self) -> Weights:

@@ -10,8 +10,8 @@ from ..._support.arrays import Array
 from ..reading.sampling import Sampling
 from .blend import Blend
 from .contraction import Spaces, Target, contract
-from .measures import Batch, Measures, Rule
-from .sampled import SampledBatch
+from .measures import Measures, Rule
+from .sampled import SampledBatch, sampled_parts
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,10 @@ class Term:
         for batch in measures.batches(self.rule, self.index):
             mix = None if self.blend is None else self.blend.on(batch.index)
             if self.sampling is not None:
-                self._add_samples(target, spaces, batch, SampledBatch(batch, self.sampling), mix)
+                for program, samples in sampled_parts(
+                    self.program, batch, self.sampling, self.rule.k
+                ):
+                    self._add_samples(target, spaces, program(samples.points), samples, mix)
                 continue
             values = self.program(batch.points)
             if self.normal_part:
@@ -57,15 +60,19 @@ class Term:
             contract(target, spaces, batch, values, weights, mix=mix)
 
     def _add_samples(
-        self, target: Target, spaces: Spaces, batch: Batch, samples: SampledBatch, mix: Array | None
+        self,
+        target: Target,
+        spaces: Spaces,
+        values: dict[Key, Any],
+        samples: SampledBatch,
+        mix: Array | None,
     ) -> None:
-        values = self.program(samples.points)
         if not self.normal_part:
             samples.add(target, spaces, values, flux=self.flux, factor=self.sign, mix=mix)
             return
         # The normal varies between the samples, so n nᵀ goes into the measure, entry by entry.
-        assert batch.points.normal is not None
-        normal = list(zip(self.normal_part, batch.points.normal, strict=True))
+        assert samples.normal is not None
+        normal = list(zip(self.normal_part, samples.normal, strict=True))
         for (source, n_source), (row, n_row) in product(normal, normal):
             moved = {
                 (test._replace(component=row), *trial): value
