@@ -14,6 +14,7 @@ from .._support.parallel import anywhere, total
 from .fields import Field, dofs, fields, global_dofs
 from .fit import PatchFit
 from .patches import Patches
+from .submeshes import lives_on
 
 # Limits of a distance in cell heights, times k (k + 1). benchmarks/stability.py bears them out.
 _STEEP = 1.2  # from this reach, a cell takes the fit
@@ -120,9 +121,12 @@ class Fits:
         return np.isin(self._distances.cells, np.concatenate([[], *lonely]))
 
     def load(self, functions: Iterable[fem.Function]) -> None:
-        """Fetch the present values of functions on the patches. Collective."""
+        """Fetch the present values of functions on the patches. Collective.
+
+        Those on another mesh take no fit, since their mesh may end within a patch.
+        """
         self._values = {}
-        for u in {id(u): u for u in functions}.values():
+        for u in {id(u): u for u in functions if lives_on(u, self._mesh)}.values():
             for field in fields(u.ufl_element()):
                 for fit in self.of(field):
                     rows_of = partial(_values_in_cells, u, field)
@@ -130,6 +134,8 @@ class Fits:
 
     def is_cut_off(self, u: fem.Function) -> bool:
         """Whether a loaded function was set in the boundary cells alone. Collective."""
+        if not lives_on(u, self._mesh):
+            return False
         set_in = cut_off = 0
         for field in fields(u.ufl_element()):
             for fit in self.of(field):

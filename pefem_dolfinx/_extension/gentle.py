@@ -16,6 +16,7 @@ from .fields import Field, QuadratureField, field_of
 from .fit import PatchFit
 from .fits import Fits
 from .points import CellPoints
+from .submeshes import lives_on
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class GentlePoints(CellPoints):
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Any:
         """See :meth:`CellPoints.extension`."""
         field = field_of(u.ufl_element(), component)
-        if isinstance(field, QuadratureField):
+        if isinstance(field, QuadratureField) or not lives_on(u, self.mesh):
             return self.plain.extension(u, component, derivative)
         if (split := self.split(field)) is None:
             return super().extension(u, component, derivative)

@@ -12,6 +12,7 @@ from ufl import classes as c
 
 from .._support import simplex
 from .._support.arrays import Array, adjugate, dot, norm, perpendicular
+from . import submeshes
 from .fields import QuadratureField, dofs, field_of
 
 
@@ -24,6 +25,7 @@ class CellPoints:
         x: The points, ``(gdim, cells, points)``.
         normal: What ``FacetNormal`` means, broadcastable to ``x``.
         local: The facet of each cell that the points stand for.
+        s: The points of the reference facet that they stand for, ``(points, tdim − 1)``.
     """
 
     def __init__(
@@ -33,15 +35,22 @@ class CellPoints:
         x: Array,
         normal: Array | None = None,
         local: Array | None = None,
+        s: Array | None = None,
     ) -> None:
         self.mesh, self.cells, self.x, self.normal, self.local = msh, cells, x, normal, local
-        self.tdim = msh.topology.dim
+        self.tdim, self.s = msh.topology.dim, s
         self._table = np.zeros((0, 0, 0))
 
     @cached_property
     def vertices(self) -> Array:
         """The vertices of each cell, ``(cells, tdim + 1, gdim)``."""
         return self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][self.cells], : self.tdim]
+
+    @property
+    def facet_vertices(self) -> Array:
+        """The vertices of each cell's facet, ``(cells, tdim, gdim)``."""
+        corners = simplex.facet_vertices(self.tdim)[self.local]
+        return np.take_along_axis(self.vertices, corners[:, :, None], axis=1)
 
     @cached_property
     def J(self) -> Array:
@@ -73,11 +82,26 @@ class CellPoints:
 
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Any:
         """A derivative of one component of ``E u``, ``(cells, points)``."""
+        if submeshes.on_facets(u, self.mesh):
+            return self._at_xi(u, component)
         degree = field_of(u.ufl_element(), component).degree
         if len(derivative) > degree:
             return 0.0
         modal = self.polynomial(u, component, derivative)
         return np.einsum("fm,mfp->fp", modal, self.table(degree)[: modal.shape[1]])
+
+    def _at_xi(self, u: fem.Function, component: int) -> Any:
+        """A function on a mesh of facets has at η the value that it has at ξ."""
+        if self.s is None:
+            return np.nan
+        field = field_of(u.ufl_element(), component)
+        cells = submeshes.cells_of(u, self.mesh, self.cells, self.local)
+        theirs = submeshes.vertices_of(u.function_space.mesh, cells)[..., : self.tdim]
+        # The barycentric coordinates in the order of that mesh's vertices, (points, cells, tdim).
+        lam = simplex.barycentric(self.s)[:, submeshes.nearest(theirs, self.facet_vertices)]
+        modes = simplex.modes(lam[..., 1:].reshape(-1, self.tdim - 1), field.degree)
+        modal = self.nodal_values(u, component) @ field.basis
+        return np.einsum("fm,mpf->fp", modal, modes.reshape(-1, *lam.shape[:2]))
 
     def polynomial(self, u: fem.Function, component: int, derivative: tuple[int, ...]) -> Array:
         """That derivative as coefficients of each cell's modes, ``(cells, modes)``."""
@@ -90,10 +114,18 @@ class CellPoints:
         return np.einsum("fr,rfm->fm", chain, modal)
 
     def nodal_values(self, u: fem.Function, component: int) -> Array:
-        """One component of a function at the nodes of each cell, ``(cells, nodes)``."""
+        """One component of a function at the nodes of each cell, ``(cells, nodes)``.
+
+        A function on a submesh is NaN in the cells that it does not cover.
+        """
         field = field_of(u.ufl_element(), component)
         positions = field.cell_dofs(np.arange(field.element.dim), field.slots[component])
-        return u.x.array[dofs(u.function_space, self.cells, positions[None])]
+        if submeshes.lives_on(u, self.mesh):
+            return u.x.array[dofs(u.function_space, self.cells, positions[None])]
+        cells = submeshes.cells_of(u, self.mesh, self.cells, self.local)
+        values = np.full((len(cells), len(positions)), np.nan, dtype=u.dtype)
+        values[cells >= 0] = u.x.array[dofs(u.function_space, cells[cells >= 0], positions[None])]
+        return values
 
     def __call__(self, terminal: Any, component: int, derivative: tuple[int, ...]) -> Any:
         """The values of a UFL terminal, broadcastable to ``(cells, points)``."""
@@ -109,10 +141,7 @@ class CellPoints:
         if type(terminal) in _OF_CELL:
             values = _OF_CELL[type(terminal)](self)
         elif type(terminal) in _OF_FACET and self.local is not None:
-            corners = simplex.facet_vertices(self.tdim)[self.local]
-            values = _OF_FACET[type(terminal)](
-                np.take_along_axis(self.vertices, corners[:, :, None], axis=1)
-            )
+            values = _OF_FACET[type(terminal)](self.facet_vertices)
         else:
             raise NotImplementedError(
                 f"{type(terminal).__name__} has no value at these points. Write the expression "

@@ -64,6 +64,15 @@ class Program:
         """The UFL terminals that the outputs depend on."""
         return [self._nodes[i][1] for i, _ in self._steps if self._nodes[i][0] == TERMINAL]
 
+    @property
+    def differentiated(self) -> dict[Any, set[int]]:
+        """The terminals whose derivatives the outputs depend on, with those flat components."""
+        found: dict[Any, set[int]] = {}
+        for kind, *operands in (self._nodes[i] for i, _ in self._steps):
+            if kind == TERMINAL and operands[2]:
+                found.setdefault(operands[0], set()).add(operands[1])
+        return found
+
     def only(self, wanted: Callable[[Any], Any]) -> "Program":
         """The program for the outputs whose name is ``wanted``."""
         return Program(self._nodes, {k: node for k, node in self.outputs.items() if wanted(k)})

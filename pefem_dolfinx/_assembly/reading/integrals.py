@@ -1,6 +1,7 @@
 """Read a UFL form: what it integrates, over which facets, and whether it can be extended."""
 
-from collections.abc import Container, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Container, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +15,18 @@ from ..._extension.fields import fields
 from ..._pointwise import Program
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
+from . import coverage
 from .sampling import Sampling, check_quadrature_elements, sampling_of
-from .subdomains import data_of, tagged_cells, tagged_facets
+from .subdomains import SubdomainData, data_of, tagged_cells, tagged_facets
+
+_UNKNOWN_ELSEWHERE = (
+    "A test or trial function belongs to another mesh than the boundary. Build the spaces of all "
+    "unknowns on boundary.mesh; only coefficients may be on a submesh or on the parent mesh."
+)
+_FUNCTION_ELSEWHERE = (
+    "A function belongs to another mesh than the boundary, which only the coefficients of forms "
+    "with entity_maps may. Interpolate it on boundary.mesh."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,43 +65,60 @@ class Integral:
         return max(2 * k, self.requested or np.clip(self.estimated, 2 * k + 2, 2 * k + 8))
 
 
-def read_form(form: ufl.Form, facets: Facets) -> tuple[list[Integral], list[ufl.classes.Integral]]:
-    """The ``dx`` and ``ds`` integrals that are not zero, and the others. Collective."""
-    check_functions(form.arguments() + form.coefficients(), facets.mesh)
-    if any(domain != facets.mesh.ufl_domain() for domain in form.ufl_domains()):
-        raise ValueError(_OTHER_MESH)
-    gathered: dict[tuple[Any, ...], list[ufl.classes.Integral]] = {}
-    others = []
+def read_form(
+    form: ufl.Form, facets: Facets, entity_maps: coverage.EntityMaps = None
+) -> tuple[list[Integral], list[ufl.classes.Integral]]:
+    """The ``dx`` and ``ds`` integrals that are not zero, and the others. Collective.
+
+    Args:
+        form: The form.
+        facets: The exterior facets of the mesh that it is integrated over.
+        entity_maps: What joins that mesh to those of its coefficients.
+    """
+    _check_spaces(form, facets.mesh)
     stores = any(u.ufl_element().has_custom_quadrature for u in form.coefficients())
+    groups: dict[Hashable, list[ufl.classes.Integral]] = defaultdict(list)
+    others = []
     for integral in form.integrals():
-        kind, options = integral.integral_type(), integral.metadata()
-        if kind == "exterior_facet" and options.get("quadrature_rule", "default") != "default":
-            raise NotImplementedError(
-                f'The quadrature rule "{options["quadrature_rule"]}" is not supported in ds '
-                "integrals. Give a quadrature_degree only."
-            )
         if stores:
             check_quadrature_elements(integral)
-        data = data_of(integral, form)
+        kind, data = integral.integral_type(), data_of(integral, form)
         if kind in ("cell", "exterior_facet"):
-            rule = tuple(
-                (name, np.asarray(options[name]).tobytes())
-                for name in sorted(options)
-                if name.startswith("quadrature")
-            )
-            subdomain = integral.subdomain_id()
-            tags = None if subdomain == "everywhere" else id(data)
-            gathered.setdefault((kind, subdomain, rule, tags), []).append(integral)
-        elif not (expanded := expand_derivatives(ufl.Form([integral]))).empty():
+            groups[_group_of(integral, data)].append(integral)
+            continue
+        integral = integral.reconstruct(subdomain_data=data)
+        if not (expanded := expand_derivatives(ufl.Form([integral]))).empty():
             if kind == "interior_facet":
                 _check_interior_facets(expanded, facets.mesh)
-            others.append(integral.reconstruct(subdomain_data=data))
-    integrals = [_read(parts, form, facets) for parts in gathered.values()]
+            coverage.check_other(
+                integral.reconstruct(expanded.integrals()[0].integrand()), facets, entity_maps
+            )
+            others.append(integral)
+    integrals = [_read(parts, form, facets, entity_maps) for parts in groups.values()]
     return [integral for integral in integrals if integral.program.outputs], others
 
 
-def _read(parts: list[ufl.classes.Integral], form: ufl.Form, facets: Facets) -> Integral:
-    """Integrals that share their kind, their subdomain and their rule. Collective."""
+def _group_of(integral: ufl.classes.Integral, data: SubdomainData | None) -> Hashable:
+    """What is equal for integrals that share their kind, their subdomain and their rule."""
+    kind, options = integral.integral_type(), integral.metadata()
+    if kind == "exterior_facet" and options.get("quadrature_rule", "default") != "default":
+        raise NotImplementedError(
+            f'The quadrature rule "{options["quadrature_rule"]}" is not supported in ds '
+            "integrals. Give a quadrature_degree only."
+        )
+    names = sorted(name for name in options if name.startswith("quadrature"))
+    rule = tuple((name, np.asarray(options[name]).tobytes()) for name in names)
+    subdomain = integral.subdomain_id()
+    return kind, subdomain, None if subdomain == "everywhere" else id(data), rule
+
+
+def _read(
+    parts: list[ufl.classes.Integral],
+    form: ufl.Form,
+    facets: Facets,
+    entity_maps: coverage.EntityMaps,
+) -> Integral:
+    """One group of integrals. Collective."""
     first, integrand = parts[0], sum(part.integrand() for part in parts)
     program = Program.of_integrand(integrand)
     _check_program(program, len(form.arguments()))
@@ -100,8 +128,10 @@ def _read(parts: list[ufl.classes.Integral], form: ufl.Form, facets: Facets) -> 
         cells = tagged_cells(facets, *where)
         mask = np.ones(len(facets), dtype=bool) if cells is None else cells[facets.cells]
         sampling = sampling_of(integrand, first.metadata(), facets.tdim)
+        coverage.check_cells(program, cells, facets, entity_maps)
     else:
         mask, inner = tagged_facets(facets, *where)
+        coverage.check_facets(program, mask, inner, facets, entity_maps)
     estimated = (
         estimate_total_polynomial_degree(expand_derivatives(integrand)) if program.outputs else 0
     )
@@ -146,25 +176,31 @@ def for_ffcx(
     return ufl.Form(parts + others) if parts or others else None
 
 
-_OTHER_MESH = (
-    "A function or measure belongs to another mesh than the boundary. Build all spaces on "
-    "boundary.mesh; forms that couple meshes or submeshes are not supported."
-)
-
-
-def check_functions(functions: Any, msh: mesh.Mesh) -> None:
-    """Refuse functions that cannot be extended from the cells of this mesh."""
+def check_functions(functions: Iterable[Any], msh: mesh.Mesh) -> None:
+    """Refuse functions, or test and trial functions, that this mesh's cells cannot extend."""
     for function in functions:
-        V = function.ufl_function_space()
+        V, unknown = function.ufl_function_space(), isinstance(function, ufl.Argument)
         if not isinstance(V, fem.FunctionSpace) or V.mesh.ufl_domain() != msh.ufl_domain():
-            raise ValueError(_OTHER_MESH)
+            raise ValueError(_UNKNOWN_ELSEWHERE if unknown else _FUNCTION_ELSEWHERE)
         fields(V.ufl_element())
-        if isinstance(function, ufl.Argument) and V.ufl_element().has_custom_quadrature:
+        if unknown and V.ufl_element().has_custom_quadrature:
             raise NotImplementedError(
                 "Quadrature elements can be coefficients, but not test or trial functions. Set "
                 "such a function with q.interpolate(fem.Expression(f, points)), with the points of "
                 "its element, or project with DOLFINx's own forms."
             )
+
+
+def _check_spaces(form: ufl.Form, msh: mesh.Mesh) -> None:
+    """Of all that is in a form, only the coefficients may be on another mesh."""
+    check_functions(form.arguments(), msh)
+    for u in form.coefficients():
+        check_functions([u], u.function_space.mesh if isinstance(u, fem.Function) else msh)
+    if any(integral.ufl_domain() != msh.ufl_domain() for integral in form.integrals()):
+        raise ValueError(
+            "A measure belongs to another mesh than the boundary. Make it with "
+            "domain=boundary.mesh, and restrict it to a submesh's cells or facets by a tag."
+        )
 
 
 def _check_interior_facets(form: ufl.Form, msh: mesh.Mesh) -> None:

@@ -138,7 +138,12 @@ def check_quadrature_elements(integral: ufl.classes.Integral) -> None:
     """Refuse an integral that needs a quadrature element where it has no values."""
     integrand, tdim = integral.integrand(), integral.ufl_domain().topological_dimension
     if integral.integral_type() == "cell":
-        Program.of_integrand(integrand)(_refuse_derivative)
+        for u, components in Program.of_integrand(integrand).differentiated.items():
+            if any(isinstance(field_of(u.ufl_element(), i), QuadratureField) for i in components):
+                raise ValueError(
+                    f"The form differentiates the Function {u.name!r}, which has values at its "
+                    "quadrature points only. Integrate by parts, or project it on a DG space first."
+                )
         return
     for u in extract_coefficients(expand_derivatives(integrand)):
         if u.ufl_element().has_custom_quadrature and fields(u.ufl_element())[0].tdim == tdim:
@@ -146,13 +151,3 @@ def check_quadrature_elements(integral: ufl.classes.Integral) -> None:
                 f"The Function {u.name!r} has a quadrature element, whose points lie inside the "
                 "cells, so it can be in dx integrals only. Project it on a DG space first."
             )
-
-
-def _refuse_derivative(terminal: Any, component: int, derivative: tuple[int, ...]) -> Array:
-    """Stands in for the values of a terminal, to see which derivatives a program asks for."""
-    if derivative and isinstance(field_of(terminal.ufl_element(), component), QuadratureField):
-        raise ValueError(
-            f"The form differentiates the Function {terminal.name!r}, which has values at its "
-            "quadrature points only. Integrate by parts, or project it on a DG space first."
-        )
-    return np.ones(1)

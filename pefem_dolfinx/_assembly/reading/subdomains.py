@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 from ..._boundary.facets import Facets, check_tags, tag_values
 from ..._support.arrays import Array
@@ -65,6 +65,20 @@ def tagged_facets(
         _require(facets, found.any() or len(others), "ds", tag, "exterior facet")
         mask, inner = mask | found, np.vstack([inner, others])
     return mask, inner if anywhere(facets.mesh.comm, len(inner)) else None
+
+
+def interior_sides(facets: Facets, subdomain: Any, data: SubdomainData | None) -> Array:
+    """What ``dS(subdomain)`` covers: ``(cell, local facet)`` on each side, ``(facets, 2, 2)``."""
+    topology, fdim = facets.mesh.topology, facets.tdim - 1
+    numbers = np.arange(topology.index_map(fdim).size_local, dtype=np.int32)
+    if subdomain != "everywhere":
+        tags = _tags("dS", subdomain, data)
+        if not isinstance(data, mesh.MeshTags):
+            return np.concatenate([_listed(data, tag) for tag in tags]).reshape(-1, 2, 2)
+        numbers = np.intersect1d(numbers, data.indices[np.isin(data.values, tags)])
+    numbers = numbers[np.diff(topology.connectivity(fdim, fdim + 1).offsets)[numbers] == 2]
+    sides = fem.compute_integration_domains(fem.IntegralType.interior_facet, topology, numbers)
+    return np.reshape(sides, (-1, 2, 2))
 
 
 def _two_sided(facets: Facets, pairs: Array) -> Array:
