@@ -52,7 +52,9 @@ class Setting:
 
 def _read(form: ufl.Form, setting: Setting) -> tuple[list[Integral], list[ufl.classes.Integral]]:
     """As ``read_form``, but only inexact rules stay as the integrals' sampling."""
-    integrals, others = read_form(form, setting.measures.facets)
+    integrals, others = read_form(
+        form, setting.measures.facets, entity_maps=setting.compiler.get("entity_maps")
+    )
     for i, integral in enumerate(integrals):
         if integral.sampling and not integral.sampling.is_inexact(
             setting.k, setting.several_fields

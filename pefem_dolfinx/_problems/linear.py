@@ -37,7 +37,7 @@ class LinearProblem(Problem):
             problems, and GMRES with p-multigrid for the rest.
         form_compiler_options: Passed to FFCx.
         jit_options: Passed to DOLFINx's JIT compiler.
-        entity_maps: Passed to ``fem.form``. All functions must still live on ``boundary.mesh``.
+        entity_maps: For coefficients on a submesh of ``boundary.mesh``, or on its parent.
     """
 
     def __init__(

@@ -194,7 +194,7 @@ class Measures:
                 values.reshape(*values.shape[:-2], -1)
                 for values in (sweep.x, sweep.det * w, sweep.cofactors * w)
             )
-        points = CellPoints(facets.mesh, facets.cells[index], x, n, facets.local[index])
+        points = CellPoints(facets.mesh, facets.cells[index], x, n, facets.local[index], s)
         return Batch(index, s, points, weight, cofactors, tangents)
 
 
