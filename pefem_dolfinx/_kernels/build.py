@@ -57,6 +57,7 @@ def _built(folder: Path) -> Path:
     kind = _C_SUFFIX[SCALAR.name]
     flags += [f"-DSCALAR=double{kind}", f"-DSINGLE=float{kind}", f"-DINDEX={INDEX.name}_t"]
     sources = sorted(_HERE.glob("*.[ch]"))
+    # The name changes with all that the library depends on, so a stale one is never loaded.
     digest = hashlib.sha256(repr((flags, platform.machine(), platform.libc_ver())).encode())
     for source in sources:
         digest.update(source.read_bytes())
@@ -75,12 +76,13 @@ def call(name: str, *arguments: int | np.ndarray) -> None:
     """Call a C function whose arguments are 64-bit integers and pointers to contiguous arrays."""
     if any(isinstance(a, np.ndarray) and not a.flags.c_contiguous for a in arguments):
         raise ValueError(f"{name} was given an array that is not contiguous.")
-    getattr(library(), name)(
-        *(
-            ctypes.c_void_p(a.ctypes.data) if isinstance(a, np.ndarray) else ctypes.c_int64(a)
-            for a in arguments
-        )
-    )
+    getattr(library(), name)(*map(_as_c_argument, arguments))
+
+
+def _as_c_argument(value: int | np.ndarray) -> ctypes.c_void_p | ctypes.c_int64:
+    if isinstance(value, np.ndarray):
+        return ctypes.c_void_p(value.ctypes.data)
+    return ctypes.c_int64(value)
 
 
 def _compile(arguments: list[str], target: Path) -> None:
@@ -99,6 +101,7 @@ def _compile(arguments: list[str], target: Path) -> None:
 
 
 def _compiler() -> list[str]:
+    """The command in ``CC``, or else the compiler that built Python, or else ``cc``."""
     chosen = os.environ.get("CC")
     for candidate in [chosen] if chosen else [sysconfig.get_config_var("CC") or "cc", "cc"]:
         command = shlex.split(candidate)

@@ -2,9 +2,12 @@
 
 import ctypes
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from petsc4py import PETSc
 
 import numpy as np
+import numpy.typing as npt
 
 from .._support.arrays import Array
 from . import bridge
@@ -14,16 +17,23 @@ _LANES = 4  # as in facet.c
 
 
 class Product(NamedTuple):
-    """A coefficient, broadcastable to ``(facets, points)``, and its weight on one test row."""
+    """A coefficient of the form times a weight of the measure, on one row of the test table.
 
-    coefficient: Any
+    Attributes:
+        coefficient: Broadcastable to ``(facets, points)``.
+        weight: Shape ``(facets, points)``.
+        row: The row, which is the test function's value or one of its derivatives.
+    """
+
+    coefficient: Array | complex
     weight: Array
     row: int
 
     def on(self, facets: Array) -> "Product":
         """The product on some of its facets."""
-        varies = np.ndim(self.coefficient) == 2 and len(self.coefficient) > 1
-        coefficient = self.coefficient[facets] if varies else self.coefficient
+        coefficient = self.coefficient
+        if isinstance(coefficient, np.ndarray) and coefficient.ndim == 2 and len(coefficient) > 1:
+            coefficient = coefficient[facets]
         return Product(coefficient, self.weight[facets], self.row)
 
 
@@ -70,14 +80,14 @@ class Trial(NamedTuple):
 
 
 class Group(NamedTuple):
-    """See ``group`` in facet.c."""
+    """The products that share a test component and, in a matrix, a trial derivative."""
 
     products: list[Product]
     test: Test
     trial: Trial | None
 
 
-def _structure(name: str, members: str) -> Any:
+def _structure(name: str, members: str) -> type[ctypes.Structure]:
     """A C structure of integers and, where a name starts with ``*``, pointers."""
     fields = [
         (member.lstrip("*"), ctypes.c_void_p if member[0] == "*" else ctypes.c_int64)
@@ -101,26 +111,32 @@ _Term = _structure(
 
 
 class _Memory:
-    """Keeps what the kernel points at alive, and checks its shape, which nothing else would."""
+    """Keeps what the kernel points at alive. Each method returns the address of what it stores."""
 
     def __init__(self) -> None:
-        self._kept: list[Any] = []
+        self._kept: list[Array] = []
 
-    def array(self, values: Any, shape: tuple[int, ...], dtype: Any = np.float64) -> int:
-        self._kept.append(np.ascontiguousarray(np.broadcast_to(values, shape), dtype=dtype))
-        return self._kept[-1].ctypes.data
+    def array(
+        self, values: npt.ArrayLike, shape: tuple[int, ...], dtype: npt.DTypeLike = np.float64
+    ) -> int:
+        """Values in the shape that the kernel will read. Nothing else would check it."""
+        return self._keep(np.ascontiguousarray(np.broadcast_to(values, shape), dtype=dtype))
 
-    def zeros(self, size: int, dtype: Any) -> int:
-        self._kept.append(np.zeros(size, dtype=dtype))
-        return self._kept[-1].ctypes.data
+    def zeros(self, size: int, dtype: npt.DTypeLike) -> int:
+        """Room for the kernel to work in."""
+        return self._keep(np.zeros(size, dtype=dtype))
 
-    def structures(self, kind: Any, rows: list[tuple[Any, ...]]) -> int:
-        self._kept.append(np.array(rows, dtype=np.int64).reshape(-1, len(kind._fields_)))
-        return self._kept[-1].ctypes.data
+    def structures(self, kind: type[ctypes.Structure], rows: list[tuple[int, ...]]) -> int:
+        """An array of C structures, from the members of each. Every member has 8 bytes."""
+        return self._keep(np.array(rows, dtype=np.int64).reshape(-1, len(kind._fields_)))
+
+    def _keep(self, array: Array) -> int:
+        self._kept.append(array)
+        return array.ctypes.data
 
 
 def add_facet_term(
-    target: Any,
+    target: PETSc.Mat | Array,
     spaces: bridge.Spaces,
     entities: Array,
     groups: Sequence[Group],
@@ -164,64 +180,82 @@ def _packed_term(
     K: Array | None,
 ) -> ctypes.Structure:
     """``term`` of facet.c, for local matrices of this shape."""
-    (count, points), num_q = groups[0].products[0].weight.shape, groups[0].test.table.shape[1]
-    rows = [
+    num_facets, num_points = groups[0].products[0].weight.shape
+    num_q = groups[0].test.table.shape[1]
+    packed_groups = [
         (
             memory.structures(_Product, [_packed_product(memory, p) for p in products]),
             len(products),
-            *_packed_test(memory, test, tdim, count, num_q),
-            *_packed_trial(memory, trial, tdim, count),
+            *_packed_test(memory, test, tdim, num_facets, num_q),
+            *_packed_trial(memory, trial, tdim, num_facets),
         )
         for products, test, trial in groups
     ]
     modes = max(1 if g.trial is None else g.trial.derivatives.shape[1] for g in groups)
-    width, test_rows = modes + _LANES, 2 * tdim * num_q
-    work = 2 * tdim * points + width * (test_rows + shape[0] + 1) + max(shape)
+
+    # The kernel cuts its work space into psi and basis, and into z, y, B, mixed and line.
+    width = modes + _LANES  # a row of modes, with its padding
+    test_rows = 2 * tdim * num_q
+    real_work = width * (num_points + max(shape))
+    work = 2 * tdim * num_points + width * (test_rows + shape[0] + 1) + max(shape)
     return _Term(
-        memory.structures(_Group, rows),
-        len(rows),
-        tdim,
-        count,
-        points // num_q,
-        num_q,
-        shape[1],
-        None if psi is None else memory.array(psi[:modes], (modes, count, points)),
-        None if K is None else memory.array(K, (count, tdim, tdim)),
-        modes,
-        memory.zeros(width * (points + max(shape)), np.float64),
-        memory.zeros(test_rows, np.uintp),
-        memory.zeros(work, SCALAR),
+        groups=memory.structures(_Group, packed_groups),
+        num_groups=len(packed_groups),
+        tdim=tdim,
+        num_facets=num_facets,
+        num_t=num_points // num_q,
+        num_q=num_q,
+        num_columns=shape[1],
+        psi=None if psi is None else memory.array(psi[:modes], (modes, num_facets, num_points)),
+        K=None if K is None else memory.array(K, (num_facets, tdim, tdim)),
+        max_modes=modes,
+        real_work=memory.zeros(real_work, np.float64),
+        test_rows=memory.zeros(test_rows, np.uintp),
+        work=memory.zeros(work, SCALAR),
     )
 
 
 def _packed_product(memory: _Memory, product: Product) -> tuple[int, ...]:
-    count, points = product.weight.shape
-    f, p = np.broadcast_shapes(np.shape(product.coefficient), (1, 1))
-    shape = (count if f > 1 else 1, points if p > 1 else 1)
+    """The members of ``product``. A coefficient gets a stride of zero where it is constant."""
+    num_facets, num_points = product.weight.shape
+    rows, columns = np.broadcast_shapes(np.shape(product.coefficient), (1, 1))
+    by_facet, by_point = rows > 1, columns > 1
+    shape = (num_facets if by_facet else 1, num_points if by_point else 1)
     coefficient = memory.array(product.coefficient, shape, SCALAR)
-    weight = memory.array(product.weight, (count, points))
-    return coefficient, shape[1] * (f > 1), p > 1, weight, product.row
+    facet_stride, point_stride = shape[1] if by_facet else 0, int(by_point)
+    weight = memory.array(product.weight, (num_facets, num_points))
+    return coefficient, facet_stride, point_stride, weight, product.row
 
 
-def _packed_test(memory: _Memory, test: Test, tdim: int, count: int, num_q: int) -> tuple[int, ...]:
-    size, mixed = test.nodes.shape[1], 0 if test.mix is None else test.mix.shape[1]
+def _packed_test(
+    memory: _Memory, test: Test, tdim: int, num_facets: int, num_q: int
+) -> tuple[int, ...]:
+    """The members of ``group`` from ``test`` to ``num_mixed``. An address of zero is NULL."""
+    num_test = test.nodes.shape[1]
+    num_mixed = 0 if test.mix is None else test.mix.shape[1]
+    num_tables = num_facets if test.by_facet else tdim + 1
     return (
-        memory.array(test.table, (count if test.by_facet else tdim + 1, num_q, 2 * tdim, size)),
-        memory.array(test.nodes, (tdim + 1, size), np.int64),
+        memory.array(test.table, (num_tables, num_q, 2 * tdim, num_test)),
+        memory.array(test.nodes, (tdim + 1, num_test), np.int64),
         test.by_facet,
-        size,
+        num_test,
         test.offset,
         test.stride,
-        0 if test.scale is None else memory.array(test.scale, (count, size)),
-        0 if test.mix is None else memory.array(test.mix, (count, mixed, size)),
-        mixed,
+        0 if test.scale is None else memory.array(test.scale, (num_facets, num_test)),
+        0 if test.mix is None else memory.array(test.mix, (num_facets, num_mixed, num_test)),
+        num_mixed,
     )
 
 
-def _packed_trial(memory: _Memory, trial: Trial | None, tdim: int, count: int) -> tuple[int, ...]:
-    if trial is None:
+def _packed_trial(
+    memory: _Memory, trial: Trial | None, tdim: int, num_facets: int
+) -> tuple[int, ...]:
+    """The members of ``group`` from ``trial`` to ``axes``."""
+    if trial is None:  # a vector: no table, and one function of one mode
         return 0, False, 1, 1, 0, 0, 0, 0
-    by_facet, axes, shape = trial.axes is None, trial.axes or (), trial.derivatives.shape[1:]
+    by_facet, axes = trial.axes is None, trial.axes or ()
+    num_modes, num_trial = trial.derivatives.shape[1:]
+    num_tables = num_facets if by_facet else tdim ** len(axes)
+    table = memory.array(trial.derivatives, (num_tables, num_modes, num_trial))
     digits = sum(axis * tdim**place for place, axis in enumerate(axes))
-    table = memory.array(trial.derivatives, (count if by_facet else tdim ** len(axes), *shape))
-    return table, by_facet, *shape, trial.offset, trial.stride, len(axes), digits
+    return table, by_facet, num_modes, num_trial, trial.offset, trial.stride, len(axes), digits

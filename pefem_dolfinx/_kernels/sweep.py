@@ -15,16 +15,22 @@ class GaussSeidel:
         """Copy the triangles of the matrix."""
         A = pc.getOperators()[1]
         rows, columns, values = own_columns(A)
-        n, diagonal = len(rows) - 1, A.getDiagonal()
+        n = len(rows) - 1
+        diagonal = A.getDiagonal()
         diagonal.reciprocal()
-        inverse = diagonal.array_r.copy()
+        inverse_diagonal = diagonal.array_r.copy()
         diagonal.destroy()
+
+        # How many entries each row has left of the diagonal, and right of it.
         lower, upper = np.zeros((2, n), dtype=INDEX)
         call("pefem_triangle_sizes", n, rows, columns, lower, upper)
+
         single = np.complex64 if SCALAR.kind == "c" else np.float32
-        triangles = np.empty(len(columns), dtype=np.int32), np.empty(len(columns), dtype=single)
-        call("pefem_triangles", n, rows, columns, values, lower, upper, inverse, *triangles)
-        self._data = n, lower, upper, inverse, *triangles
+        to_columns = np.empty(len(columns), dtype=np.int32)
+        to_values = np.empty(len(columns), dtype=single)
+        triangles = lower, upper, inverse_diagonal, to_columns, to_values
+        call("pefem_triangles", n, rows, columns, values, *triangles)
+        self._data = n, *triangles
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Approximate ``A⁻¹ b``."""

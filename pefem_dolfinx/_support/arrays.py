@@ -7,6 +7,8 @@ import numpy as np
 import numpy.typing as npt
 
 Array = npt.NDArray[Any]
+Number = Any
+"""An entry of an :data:`Array`, whose type only its ``dtype`` tells."""
 
 EPS = float(np.finfo(np.float64).eps)
 
@@ -28,11 +30,33 @@ def unit(a: Array) -> Array:
 
 def cross(a: Array, b: Array) -> Array:
     """Vector product over the first axis."""
-    return np.stack([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)])
+    return np.stack(
+        [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
+    )
+
+
+def square_to(a: Array) -> Array:
+    """Some unit vector at right angles to each of the vectors ``(3, n)``."""
+    least_aligned_axis = np.eye(3)[:, np.abs(a).argmin(0)]
+    return unit(cross(a, least_aligned_axis))
+
+
+def edge_vectors(vertices: Array) -> Array:
+    """From the first vertex of simplices ``(gdim, ..., k)`` to the rest: ``(k − 1, gdim, ...)``."""
+    return np.moveaxis(vertices[..., 1:] - vertices[..., :1], -1, 0)
+
+
+def longest_edge(vertices: Array) -> Array:
+    """The diameter of segments ``(gdim, n, 2)`` or triangles ``(gdim, n, 3)``, shape ``(n,)``."""
+    return norm(vertices - np.roll(vertices, 1, axis=2)).max(1)
 
 
 def perpendicular(tangents: Array) -> Array:
-    """The normal to one tangent in 2D or two in 3D, as long as the measure that they span."""
+    """The normal ``(gdim, ...)`` to one tangent in the xy-plane or to two in space.
+
+    The tangents have the shape ``(fdim, gdim, ...)``. The normal is as long as the measure that
+    they span.
+    """
     if len(tangents) == 2:
         return cross(tangents[0], tangents[1])
     t = tangents[0]
@@ -43,7 +67,8 @@ def adjugate(edges: Array) -> Array:
     """The dual basis of ``gdim`` vectors ``(gdim, gdim, ...)``, times their determinant."""
     if len(edges) == 2:
         return np.array([perpendicular(edges[1:]), -perpendicular(edges[:1])])
-    return np.array([cross(edges[i - 2], edges[i - 1]) for i in range(3)])
+    a, b, c = edges
+    return np.array([cross(b, c), cross(c, a), cross(a, b)])
 
 
 def padded(x: Array) -> Array:
@@ -69,10 +94,13 @@ def groups(labels: Array) -> Iterator[tuple[int, Array]]:
 def matches(keys: Array, wanted: Array) -> tuple[Array, Array]:
     """All pairs ``(i, j)`` with ``wanted[i] == keys[j]``, ordered by ``i``."""
     order = np.argsort(keys, kind="stable")
-    first, last = (np.searchsorted(keys[order], wanted, side) for side in ("left", "right"))  # type: ignore[call-overload]
-    counts = last - first
+    # Among the sorted keys, those equal to wanted[i] are a run that begins at first[i].
+    sorted_keys = keys[order]
+    first = np.searchsorted(sorted_keys, wanted, side="left")
+    counts = np.searchsorted(sorted_keys, wanted, side="right") - first
     i = np.repeat(np.arange(len(wanted)), counts)
-    return i, order[np.arange(len(i)) + np.repeat(first - (np.cumsum(counts) - counts), counts)]
+    pairs_before = np.cumsum(counts) - counts
+    return i, order[np.arange(len(i)) + np.repeat(first - pairs_before, counts)]
 
 
 def place(x: Array) -> str:

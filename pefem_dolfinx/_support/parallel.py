@@ -1,16 +1,18 @@
 """Collective errors and the exchange of small arrays between ranks."""
 
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import la
+from dolfinx.common import IndexMap
 
-from .arrays import Array, matches
+from .arrays import Array, Number, matches
 
 T = TypeVar("T")
 
@@ -26,6 +28,7 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
         if first == comm.rank:
             raise
         raise shared from None
+    # The same two calls as above, with a number that no failing rank has.
     first = comm.allreduce(comm.size, MPI.MIN)
     if first < comm.size:
         raise comm.bcast(None, root=first)
@@ -46,24 +49,30 @@ def on_root(comm: MPI.Comm, work: Callable[[], T], root: int = 0) -> T:
     return comm.bcast(result, root=root)
 
 
-def anywhere(comm: MPI.Comm, flags: Any) -> bool:
+def anywhere(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
     """Whether any flag is set on any rank."""
     return comm.allreduce(bool(np.any(flags)), MPI.LOR)
 
 
-def total(comm: MPI.Comm, values: Any) -> Any:
+def total(comm: MPI.Comm, values: Array | complex) -> Number:
     """The sum of the values on all ranks."""
     return comm.allreduce(np.sum(values), MPI.SUM)
 
 
+def distinct(comm: MPI.Comm, values: Array) -> set[int]:
+    """The integers that occur on any rank."""
+    return set().union(*comm.allgather(np.unique(values).tolist()))
+
+
 def extent(comm: MPI.Comm, x: Array) -> float:
     """The diagonal of the box around all ranks' points, each of shape ``(n, 3)``."""
+    # The lower corner is negated, so that one maximum serves for both.
     bounds = np.array([x.max(0, initial=-np.inf), -x.min(0, initial=np.inf)])
     comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
     return float(np.linalg.norm(bounds.sum(0)))
 
 
-def accumulate(index_map: Any, indices: Array, values: Any, bs: int = 1) -> Array:
+def accumulate(index_map: IndexMap, indices: Array, values: Array | complex, bs: int = 1) -> Array:
     """Add up ``values`` at ``indices`` over all ranks.
 
     Returns:
@@ -72,6 +81,16 @@ def accumulate(index_map: Any, indices: Array, values: Any, bs: int = 1) -> Arra
     vector = la.vector(index_map, bs, np.result_type(values, np.float64))
     np.add.at(vector.array, indices, values)
     return gathered(vector).copy()
+
+
+def averages(index_map: IndexMap, indices: Array, components: Iterable[Array]) -> Array:
+    """The mean over all ranks of each component's values at ``indices``.
+
+    Returns:
+        Shape ``(components, owned and ghost indices)``. It is zero where there are no values.
+    """
+    count = np.maximum(accumulate(index_map, indices, 1.0), 1)
+    return np.array([accumulate(index_map, indices, values) / count for values in components])
 
 
 def gathered(vector: la.Vector) -> Array:
@@ -93,12 +112,17 @@ def rows_sharing_a_key(comm: MPI.Comm, keys: Array, rows: Array) -> Array:
     """
     if comm.size == 1:
         return rows[:0]
-    flat, row = keys.ravel(), np.repeat(np.arange(len(rows)), keys.shape[1])
-    to = [flat % comm.size == rank for rank in range(comm.size)]
-    met = comm.alltoall([(flat[mine], rows[row[mine]]) for mine in to])
-    met_keys, met_rows = (np.concatenate(parts) for parts in zip(*met, strict=True))
-    sender = np.repeat(np.arange(comm.size), [len(part[0]) for part in met])
+    ranks = range(comm.size)
+    # Send a copy of each row to the meeting rank of each of its keys.
+    key, row = keys.ravel(), np.repeat(np.arange(len(rows)), keys.shape[1])
+    bound_for = [key % comm.size == rank for rank in ranks]
+    received = comm.alltoall([(key[chosen], rows[row[chosen]]) for chosen in bound_for])
+    met_keys, met_rows = (np.concatenate(parts) for parts in zip(*received, strict=True))
+    sender = np.repeat(np.arange(comm.size), [len(their_keys) for their_keys, _ in received])
+
+    # Where copies i and j from different ranks have one key, the sender of i gets j.
     i, j = matches(met_keys, met_keys)
-    i, j = i[sender[i] != sender[j]], j[sender[i] != sender[j]]
-    replies = [met_rows[np.unique(j[sender[i] == rank])] for rank in range(comm.size)]
+    foreign = sender[i] != sender[j]
+    i, j = i[foreign], j[foreign]
+    replies = [met_rows[np.unique(j[sender[i] == rank])] for rank in ranks]
     return np.unique(np.concatenate(comm.alltoall(replies)), axis=0)

@@ -21,6 +21,11 @@ def barycentric(s: Array) -> Array:
     return np.concatenate([1 - s.sum(-1, keepdims=True), s], axis=-1)
 
 
+def vertices(dim: int) -> Array:
+    """The vertices of the reference simplex, shape ``(dim + 1, dim)``."""
+    return np.vstack([np.zeros(dim), np.eye(dim)])
+
+
 @cache
 def facet_vertices(tdim: int) -> Array:
     """The cell's vertices that make up each of its facets, shape ``(tdim + 1, tdim)``."""
@@ -29,7 +34,7 @@ def facet_vertices(tdim: int) -> Array:
 
 @cache
 def lattice(dim: int, degree: int) -> Array:
-    """Symmetric interpolation points. Two facets' points coincide on their common edge."""
+    """Symmetric interpolation points ``(n, dim)``. Two facets' coincide on their common edge."""
     return basix.create_lattice(
         CELL[dim], degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
     )

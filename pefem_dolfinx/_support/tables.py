@@ -16,9 +16,10 @@ class Tabular:
         return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)
 
     def _repr_html_(self) -> str:
-        lines = (
-            "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in line)
-            for i, line in enumerate(self._table())
-            for tag in ["td" if i else "th"]
-        )
-        return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+        headings, *body = self._table()
+        lines = [_html_line("th", headings), *(_html_line("td", line) for line in body)]
+        return f"<table>{''.join(lines)}</table>"
+
+
+def _html_line(tag: str, cells: list[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
