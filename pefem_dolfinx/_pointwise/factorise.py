@@ -29,14 +29,21 @@ Component = tuple[int, ...]
 
 LITERAL, TERMINAL = "literal", "terminal"
 
+Node = tuple[Any, ...]
+"""``(LITERAL, value)``, ``(TERMINAL, terminal, flat component, derivative)``, or an operator
+followed by the numbers of its operands' nodes."""
+
+# The operands in which an operator is linear, and which may so hold a test or trial function.
+_LINEAR_IN = {c.Division: (0,), c.Conj: (0,), c.Conditional: (1, 2)}
+
 
 class Graph:
     """Scalar operations in an order in which they can be run. It may continue earlier ``nodes``."""
 
-    def __init__(self, nodes: Sequence[tuple[Any, ...]] = ()) -> None:
+    def __init__(self, nodes: Sequence[Node] = ()) -> None:
         self.nodes = list(nodes)
         self._numbers = {node: number for number, node in enumerate(nodes)}
-        self._seen: dict[tuple[Any, ...], Factors] = {}
+        self._seen: dict[tuple[int, Component, tuple[int, ...]], Factors] = {}
         self._zero, self._one = self.node(LITERAL, 0.0), self.node(LITERAL, 1.0)
 
     def factors(self, e: c.Expr, component: Component, indices: dict[int, int]) -> Factors:
@@ -81,6 +88,7 @@ class Graph:
         return self._operator(type(e), parts)
 
     def _terminal(self, e: c.Expr, component: Component) -> Factors:
+        """A terminal under any number of gradients, whose axes come last in ``component``."""
         order = 0
         while isinstance(e, c.Grad):
             e, order = e.ufl_operands[0], order + 1
@@ -110,19 +118,21 @@ class Graph:
                     for other, b in parts[1].items()
                 ]
             )
-        linear = {c.Division: (0,), c.Conj: (0,), c.Conditional: (1, 2)}.get(kind, ())
+        linear = _LINEAR_IN.get(kind, ())
         if any(key for i, part in enumerate(parts) if i not in linear for key in part):
             raise ValueError(
                 f"The form applies {kind.__name__} to a test or trial function, so it is not "
                 "linear in it. For a nonlinear equation use a Function and NonlinearProblem."
             )
+        # Apply it to each coefficient of the linear operands. The others have the empty key only.
         keys = dict.fromkeys(key for i in linear for key in parts[i]) if linear else [()]
-        return {
-            key: self.node(
-                kind, *(p.get(key if i in linear else (), self._zero) for i, p in enumerate(parts))
-            )
-            for key in keys
-        }
+        result: Factors = {}
+        for key in keys:
+            operands = [
+                part.get(key if i in linear else (), self._zero) for i, part in enumerate(parts)
+            ]
+            result[key] = self.node(kind, *operands)
+        return result
 
     def sum(self, parts: list[Factors]) -> Factors:
         """Add up coefficients, key by key."""
@@ -138,7 +148,7 @@ class Graph:
             return a if b == self._one else b
         return self.node(c.Product, min(a, b), max(a, b))
 
-    def node(self, *node: Any) -> int:
+    def node(self, *node: object) -> int:
         """The number of an operation and its operands, which are added if they are new."""
         if node[0] is c.Conj and node[1] == self._one:
             return self._one

@@ -4,8 +4,7 @@ The true normal is taken as constant along itself. So zero is right in a normal 
 that of the tangential velocity, and wrong in any other, where the curvature belongs.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import basix.ufl
 import numpy as np
@@ -13,7 +12,12 @@ import ufl
 from ufl import classes as c
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
+from .._support.arrays import Array
+from .operations import Values
+
 _POINTS = 64
+
+_Program = Callable[..., Mapping[object, Values]]
 
 
 def differentiated_normal(expression: c.Expr) -> c.FacetNormal | None:
@@ -24,7 +28,7 @@ def differentiated_normal(expression: c.Expr) -> c.FacetNormal | None:
 
 
 def refuse_curvature(
-    expression: c.Expr, normal: c.FacetNormal, compile: Callable[[c.Expr], Callable[..., Any]]
+    expression: c.Expr, normal: c.FacetNormal, compile: Callable[[c.Expr], _Program]
 ) -> None:
     """Raise if the expression's value depends on the curvature, as found at random points.
 
@@ -33,36 +37,48 @@ def refuse_curvature(
         normal: Its normal.
         compile: Makes the program of such an expression.
     """
+    # UFL keeps the derivatives of a coefficient, so one stands in for the normal.
     domain, (gdim,) = ufl.domain.extract_unique_domain(normal), normal.ufl_shape
     element = basix.ufl.element("Lagrange", domain.ufl_cell().cellname, 4, shape=(gdim,))
-    field = ufl.Coefficient(ufl.FunctionSpace(domain, element))
-    program = compile(ufl.replace(expression, {normal: field}))
+    stand_in = ufl.Coefficient(ufl.FunctionSpace(domain, element))
+    program = compile(ufl.replace(expression, {normal: stand_in}))
     random = np.random.default_rng(0)
-    n = random.standard_normal((gdim, _POINTS))
-    n /= np.linalg.norm(n, axis=0)
-    along = np.eye(gdim)[..., None] - n[:, None] * n
-    bending = random.standard_normal((gdim, gdim, _POINTS))
-    slope = np.einsum("iap,abp,bjp->ijp", along, bending + bending.swapaxes(0, 1), along)
-    drawn: dict[Any, Any] = {}
+    n, grad_n = _random_normals(random, gdim)
+    drawn: dict[tuple[c.Terminal, int, tuple[int, ...]], Array] = {}
 
-    def values(curved: bool) -> Any:
-        def terminals(terminal: Any, component: int, derivative: tuple[int, ...]) -> Any:
-            other = drawn.setdefault((terminal, component, derivative), random.random(_POINTS))
-            if terminal is not field:
-                return other
-            if len(derivative) == 1:
-                return curved * slope[component, derivative[0]]
-            return curved * other if derivative else n[component]
+    def outputs(curved: bool) -> Array:
+        """Shape ``(outputs, points)``. All but the normal's derivatives are the same each time."""
 
-        return np.array([v + np.zeros(_POINTS) for v in program(terminals).values()])
+        def terminals(terminal: c.Terminal, component: int, derivative: tuple[int, ...]) -> Array:
+            values = drawn.setdefault((terminal, component, derivative), random.random(_POINTS))
+            if terminal is not stand_in:
+                return values
+            if not derivative:
+                return n[component]
+            return curved * (grad_n[component, derivative[0]] if len(derivative) == 1 else values)
 
-    flat, curved = values(False), values(True)
-    known = np.isfinite(flat)
-    size = np.abs(np.where(known, flat, 0)).max(0, initial=0.0)
-    if (
-        known & (np.abs(curved - flat) > 1e-9 * size + 1e-300)
-    ).any() or known.size > 4 * known.sum():
+        return np.array([values + np.zeros(_POINTS) for values in program(terminals).values()])
+
+    flat, curved = outputs(curved=False), outputs(curved=True)
+    finite = np.isfinite(flat)
+    size = np.abs(np.where(finite, flat, 0)).max(0, initial=0.0)
+    differs = finite & (np.abs(curved - flat) > 1e-9 * size + 1e-300)
+    too_few_to_tell = finite.size > 4 * finite.sum()
+    if differs.any() or too_few_to_tell:
         raise NotImplementedError(
             "The form differentiates FacetNormal along the boundary, and UFL takes it as constant "
             "on straight cells. Write the normal in that term with SpatialCoordinate."
         )
+
+
+def _random_normals(random: np.random.Generator, gdim: int) -> tuple[Array, Array]:
+    """Unit normals ``(gdim, points)``, and gradients ``(gdim, gdim, points)`` that they can have.
+
+    Such a gradient is symmetric, and acts within the tangent plane.
+    """
+    n = random.standard_normal((gdim, _POINTS))
+    n /= np.linalg.norm(n, axis=0)
+    tangential = np.eye(gdim)[..., None] - n[:, None] * n
+    bending = random.standard_normal((gdim, gdim, _POINTS))
+    symmetric = bending + bending.swapaxes(0, 1)
+    return n, np.einsum("iap,abp,bjp->ijp", tangential, symmetric, tangential)

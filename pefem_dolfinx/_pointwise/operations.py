@@ -2,18 +2,24 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from ufl import classes as c
 
+from .._support.arrays import Array
 
-def _on_real_parts(function: Callable[..., Any]) -> Callable[..., Any]:
+Values = Array | complex
+"""One scalar at all points: a number, or an array that broadcasts against the points."""
+
+Operation = Callable[..., Values]
+
+
+def _on_real_parts(function: Operation) -> Operation:
     return lambda *operands: function(*map(np.real, operands))
 
 
-def _special(name: str) -> Callable[..., Any]:
-    def function(*operands: Any) -> Any:
+def _special(name: str) -> Operation:
+    def function(*operands: Values) -> Values:
         import scipy.special  # slow to import and seldom needed
 
         return getattr(scipy.special, name)(*operands)
@@ -21,7 +27,7 @@ def _special(name: str) -> Callable[..., Any]:
     return function
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Values, exponent: Values) -> Values:
     """Small whole powers by multiplication, which is many times faster than ``pow``."""
     if np.ndim(exponent) == 0 and exponent in (2, 3, 4):
         square = base * base
@@ -29,7 +35,7 @@ def _power(base: Any, exponent: Any) -> Any:
     return np.power(base, exponent)
 
 
-OPERATIONS: dict[type, Callable[..., Any]] = {
+OPERATIONS: dict[type, Operation] = {
     c.Sum: operator.add,
     c.Product: operator.mul,
     c.Division: np.divide,

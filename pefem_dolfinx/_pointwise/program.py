@@ -1,7 +1,7 @@
 """A UFL expression, prepared once and then evaluated at any points."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 import ufl
@@ -9,18 +9,20 @@ from ufl import classes as c
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 
-from .factorise import LITERAL, TERMINAL, Graph, Jet, Key
+from .factorise import LITERAL, TERMINAL, Graph, Jet, Key, Node
 from .normal import differentiated_normal, refuse_curvature
-from .operations import OPERATIONS
+from .operations import OPERATIONS, Values
 from .strong import strong_residual
 
-__all__ = ["Jet", "Key", "Program", "Terminals"]
+__all__ = ["Jet", "Key", "Program", "Terminals", "Values"]
 
-Terminals = Callable[[Any, int, tuple[int, ...]], Any]
+Terminals = Callable[[c.Terminal, int, tuple[int, ...]], Values]
 """Gives the values of ``(terminal, flat component, derivative)`` at the points."""
 
+Name = TypeVar("Name")
 
-class Program:
+
+class Program(Generic[Name]):
     """Named scalar results of a UFL expression.
 
     Attributes:
@@ -28,11 +30,11 @@ class Program:
             plain expression they are its flat components.
     """
 
-    def __init__(self, nodes: list[tuple[Any, ...]], outputs: dict[Any, int]) -> None:
+    def __init__(self, nodes: list[Node], outputs: dict[Name, int]) -> None:
         self._nodes, self.outputs = nodes, outputs
         # Walk backwards, to drop what no output needs and to find each value's last use.
         needed = set(outputs.values())
-        self._steps: list[tuple[int, list[int]]] = []
+        self._steps: list[tuple[int, list[int]]] = []  # a node, and those to forget after it
         for number in reversed(range(len(nodes))):
             if number in needed:
                 kind, *operands = nodes[number]
@@ -41,50 +43,50 @@ class Program:
                 self._steps.append((number, list(last_used)))
         self._steps.reverse()
 
-    @classmethod
-    def of_integrand(cls, integrand: c.Expr) -> "Program":
+    @staticmethod
+    def of_integrand(integrand: c.Expr) -> "Program[Key]":
         """The coefficient of each product of test and trial derivatives."""
-        graph, integrand = Graph(), _lowered(integrand, cls.of_integrand)
-        return cls(graph.nodes, graph.factors(integrand, (), {}))
+        graph, integrand = Graph(), _lowered(integrand, Program.of_integrand)
+        return Program(graph.nodes, graph.factors(integrand, (), {}))
 
-    @classmethod
-    def of_expression(cls, expression: c.Expr) -> "Program":
+    @staticmethod
+    def of_expression(expression: c.Expr) -> "Program[int]":
         """The components of an expression without arguments. Those that are zero are left out."""
-        graph, expression = Graph(), _lowered(expression, cls.of_expression)
+        graph, expression = Graph(), _lowered(expression, Program.of_expression)
         parts = [graph.factors(expression, i, {}) for i in np.ndindex(expression.ufl_shape)]
         if any(key for part in parts for key in part):
             raise ValueError(
                 "The expression holds a test or trial function, which has no value. "
                 "Use a Function in its place."
             )
-        return cls(graph.nodes, {i: part[()] for i, part in enumerate(parts) if part})
+        return Program(graph.nodes, {i: part[()] for i, part in enumerate(parts) if part})
 
     @property
-    def terminals(self) -> list[Any]:
+    def terminals(self) -> list[c.Terminal]:
         """The UFL terminals that the outputs depend on."""
         return [self._nodes[i][1] for i, _ in self._steps if self._nodes[i][0] == TERMINAL]
 
     @property
-    def differentiated(self) -> dict[Any, set[int]]:
+    def differentiated(self) -> dict[c.Terminal, set[int]]:
         """The terminals whose derivatives the outputs depend on, with those flat components."""
-        found: dict[Any, set[int]] = {}
+        found: dict[c.Terminal, set[int]] = {}
         for kind, *operands in (self._nodes[i] for i, _ in self._steps):
             if kind == TERMINAL and operands[2]:
                 found.setdefault(operands[0], set()).add(operands[1])
         return found
 
-    def only(self, wanted: Callable[[Any], Any]) -> "Program":
+    def only(self, wanted: Callable[[Name], object]) -> "Program[Name]":
         """The program for the outputs whose name is ``wanted``."""
         return Program(self._nodes, {k: node for k, node in self.outputs.items() if wanted(k)})
 
-    def strong_residual(self) -> "Program":
+    def strong_residual(self: "Program[Key]") -> "Program[Key]":
         """For the integrand ``σ:∇v + s·v``, the program of ``(s − div σ)·v``."""
         graph = Graph(self._nodes)
         return Program(graph.nodes, strong_residual(graph, self.outputs))
 
-    def __call__(self, terminals: Terminals) -> dict[Any, Any]:
+    def __call__(self, terminals: Terminals) -> dict[Name, Values]:
         """The outputs: numbers, or arrays that broadcast against the points."""
-        values: dict[int, Any] = {}
+        values: dict[int, Values] = {}
         with np.errstate(all="ignore"):  # a conditional computes the branch that it drops too
             for number, last_used in self._steps:
                 kind, *operands = self._nodes[number]
@@ -93,7 +95,8 @@ class Program:
                 elif kind == TERMINAL:
                     values[number] = terminals(*operands)
                 else:  # a UFL operator, or an operation that is its own function
-                    values[number] = OPERATIONS.get(kind, kind)(*(values[i] for i in operands))
+                    operation = OPERATIONS.get(kind) or kind
+                    values[number] = operation(*(values[i] for i in operands))
                 for i in last_used:
                     del values[i]
         return {name: values[node] for name, node in self.outputs.items()}

@@ -1,24 +1,22 @@
 """The strong residual ``s − div σ`` of an integrand, by differentiating its graph in space."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from ufl import classes as c
 
 from .factorise import LITERAL, TERMINAL, Factors, Graph, Jet, Key
-from .operations import OPERATIONS
+from .operations import OPERATIONS, Operation, Values
 
 
-def _bessel(kind: type, below: float, above: float) -> Callable[..., Any]:
+def _bessel(kind: type, below: float, above: float) -> Operation:
     """The recurrence that gives a Bessel function's derivative from the orders beside it."""
     function = OPERATIONS[kind]
     return lambda nu, x: (below * function(nu - 1, x) + above * function(nu + 1, x)) / 2
 
 
 # For each operator that is not linear, its derivative in each operand. None stands for zero.
-_PARTIALS: dict[type, tuple[Callable[..., Any] | None, ...]] = {
+_PARTIALS: dict[type, tuple[Operation | None, ...]] = {
     c.Division: (lambda a, b: 1 / b, lambda a, b: -a / (b * b)),
     c.Power: (lambda a, b: b * np.power(a, b - 1), lambda a, b: np.power(a, b) * np.log(a)),
     c.Abs: (lambda a: np.conj(np.sign(a)),),  # of which the real part counts
@@ -53,9 +51,9 @@ class _ChainRule:
     viscosity ``|∇u|`` of a fluid at rest is such a case.
     """
 
-    partial: Callable[..., Any]
+    partial: Operation
 
-    def __call__(self, slope: Any, *operands: Any) -> Any:
+    def __call__(self, slope: Values, *operands: Values) -> Values:
         return np.where(slope == 0, 0.0, self.partial(*map(np.asarray, operands)) * slope)
 
 
@@ -71,6 +69,7 @@ def strong_residual(graph: Graph, factors: Factors) -> Factors:
         if not test.derivative:
             parts.append({(value, *trial): coefficient})
             continue
+        # C ∂v u becomes −(∂C) v u − C v ∂u.
         (axis,) = test.derivative
         if (slope := derivatives.of(coefficient, axis)) is not None:
             parts.append({(value, *trial): graph.product(minus, slope)})
@@ -99,6 +98,7 @@ class _Derivatives:
         return slopes[node]
 
     def _derive(self, node: int, axis: int, known: list[int | None]) -> int | None:
+        """The derivative of a node, from the ``known`` ones of all nodes before it."""
         graph = self._graph
         kind, *operands = graph.nodes[node]
         if kind == LITERAL:
