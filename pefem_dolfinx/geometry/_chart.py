@@ -17,14 +17,19 @@ _MAX_PIECES = {1: 4000, 2: 200}  # along one parameter, for a curve and for a su
 
 
 def _nodes(degree: int) -> Array:
+    """Chebyshev's points in [-1, 1], with the ends."""
     return -np.cos(np.pi * np.arange(degree + 1) / degree)
 
 
 def _fit(degree: int) -> Array:
+    """The matrix from values at the nodes to Chebyshev coefficients."""
     return np.linalg.inv(chebyshev.chebvander(_nodes(degree), degree))
 
 
-_TEST_NODES, _TAIL = (_nodes(_DEGREE + 5) + 1) / 2, _fit(_DEGREE + 5)[_DEGREE + 1 :]
+# A piece is tested at a higher degree: the coefficients above _DEGREE must vanish.
+_TEST_NODES = (_nodes(_DEGREE + 5) + 1) / 2
+_TAIL = _fit(_DEGREE + 5)[_DEGREE + 1 :]
+_TEST_LINES = np.array([0.0, 0.17, 0.43, 0.61, 0.89, 1.0])  # a surface's other parameter
 _DERIVATIVE = chebyshev.chebder(np.eye(_DEGREE + 1))
 
 
@@ -47,24 +52,31 @@ class Chart:
         self.size = float(np.linalg.norm(np.ptp(sample, axis=1)))
         self.tolerance = 2e-14 * self.size + 8 * EPS * np.abs(sample).max()
         self.breaks = [self._breaks(function, axis) for axis in range(dim)]
-        s = (_nodes(_DEGREE) + 1) / 2
+        self._coefficients = np.ascontiguousarray(self._interpolate(function))
+
+    def _interpolate(self, function: Callable[[Array], Array]) -> Array:
+        """Coefficients ``(pieces, modes, 3)``, or ``(pieces, pieces, modes, modes, 3)``."""
+        s, fit = (_nodes(_DEGREE) + 1) / 2, _fit(_DEGREE)
         t = [np.concatenate([a + (b - a) * s for a, b in pairwise(ends)]) for ends in self.breaks]
         shape = [n for ends in self.breaks for n in (len(ends) - 1, _DEGREE + 1)]
-        values, fit = function(grid(t)).reshape(3, *shape), _fit(_DEGREE)
-        if dim == 1:
-            self._coefficients = np.einsum("xai,mi->amx", values, fit)
-        else:
-            self._coefficients = np.einsum("xaibj,mi,nj->abmnx", values, fit, fit, optimize=True)
-        self._coefficients = np.ascontiguousarray(self._coefficients)
+        values = function(grid(t)).reshape(3, *shape)
+        # Pieces a, b; nodes i, j; modes m, n.
+        if self.dim == 1:
+            return np.einsum("xai,mi->amx", values, fit)
+        return np.einsum("xaibj,mi,nj->abmnx", values, fit, fit, optimize=True)
 
     def _breaks(self, function: Callable[[Array], Array], axis: int) -> Array:
-        """March along one parameter in the longest steps that fit, which end at spline knots."""
-        lines = [np.array([0.0, 0.17, 0.43, 0.61, 0.89, 1.0])] * (self.dim - 1)
-        t = grid([_TEST_NODES, *lines])
+        """March along one parameter in the longest steps that fit, which end at spline knots.
+
+        If that takes too many, the tolerance is raised.
+        """
+        t = grid([_TEST_NODES, *[_TEST_LINES] * (self.dim - 1)])
 
         def fits(a: float, b: float) -> bool:
-            x = function(np.roll(np.vstack([a + (b - a) * t[0], t[1:]]), axis, axis=0))
-            return np.abs(_TAIL @ x.reshape(3, len(_TEST_NODES), -1)).max() <= self.tolerance
+            marching_first = np.vstack([a + (b - a) * t[0], t[1:]])
+            x = function(np.roll(marching_first, axis, axis=0))
+            tail = _TAIL @ x.reshape(3, len(_TEST_NODES), -1)  # (3, high modes, lines)
+            return np.abs(tail).max() <= self.tolerance
 
         while self.tolerance < 1e-3 * self.size:
             ends = [0.0]
@@ -91,18 +103,25 @@ class Chart:
         return jets[0] + np.einsum("dxn,dn->xn", jets[1:], t - inside), jets[1:]
 
     def _jets(self, t: Array) -> Array:
-        pieces, bases = [], []
-        for ends, s in zip(self.breaks, t, strict=True):
-            i = np.clip(np.searchsorted(ends, s) - 1, 0, len(ends) - 2)
-            half = (ends[i + 1] - ends[i]) / 2
-            values = chebyshev.chebvander((s - ends[i]) / half - 1, _DEGREE)
-            pieces.append(i)
-            bases.append(np.stack([values, values[:, :-1] @ _DERIVATIVE / half[:, None]], axis=1))
+        """Points, then tangents, ``(1 + dim, 3, n)``, at parameters ``(dim, n)`` in [0, 1]."""
+        pieces, bases = zip(*map(_basis, self.breaks, t), strict=True)
         n = t.shape[1]
-        jets = bases[0] @ self._coefficients[tuple(pieces)].reshape(n, _DEGREE + 1, -1)
+        # Sum over the modes of the first parameter: (n, value or slope, all that is left).
+        jets = bases[0] @ self._coefficients[pieces].reshape(n, _DEGREE + 1, -1)
         if self.dim == 2:
-            jets = (bases[1][:, None] @ jets.reshape(n, 2, _DEGREE + 1, 3))[:, [0, 1, 0], [0, 0, 1]]
+            # And over those of the second: (n, order in the first, order in the second, 3).
+            mixed = bases[1][:, None] @ jets.reshape(n, 2, _DEGREE + 1, 3)
+            jets = mixed[:, [0, 1, 0], [0, 0, 1]]
         return jets.transpose(1, 2, 0)
+
+
+def _basis(ends: Array, t: Array) -> tuple[Array, Array]:
+    """The piece of each parameter ``(n,)``, and the modes with their slopes: ``(n, 2, modes)``."""
+    piece = np.clip(np.searchsorted(ends, t) - 1, 0, len(ends) - 2)
+    half = (ends[piece + 1] - ends[piece]) / 2
+    values = chebyshev.chebvander((t - ends[piece]) / half - 1, _DEGREE)
+    slopes = values[:, :-1] @ _DERIVATIVE / half[:, None]
+    return piece, np.stack([values, slopes], axis=1)
 
 
 def _furthest(fits: Callable[[float, float], bool], start: float) -> float:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._support.arrays import Array, cross, dot, norm, place, unit
-from ._exact import radial
+from .._support.arrays import Array, dot, norm, place, unit
+from ._exact import plane_across, radial
 
 _STEPS = 30
 
@@ -29,7 +29,9 @@ class Cone:
     def project(self, x: Array) -> tuple[Array, Array]:
         """See :meth:`Shape.project`."""
         outward, sin, cos = self.outward(x), np.sin(self._angle), np.cos(self._angle)
-        start, generator = self.point + self._radius * outward, cos * self.axis + sin * outward
+        # The closest point is on the cone's straight line in the half-plane of x.
+        start = self.point + self._radius * outward
+        generator = cos * self.axis + sin * outward
         along = np.maximum(dot(x - start, generator), -self._radius / sin)  # not beyond the tip
         return start + along * generator, cos * outward - sin * self.axis
 
@@ -49,19 +51,21 @@ def fitted_cone(x: Array, normals: Array) -> Cone | None:
     mean = x.mean(1, keepdims=True)
     size = np.abs(x - mean).max()
     r = (x - mean) / size
+    # The normals differ least along the axis.
     spread = normals - normals.mean(1, keepdims=True)
     axis = np.linalg.eigh(spread @ spread.T)[1][:, :1]
-    point, radius, slope = _around(r, axis)
+    point, radius, slope = _first_guess(r, axis)
     previous = np.inf
     for count in range(_STEPS):
-        across = _across(axis)
-        y, z = across.T @ (r - point), dot(r - point, axis)
+        across = plane_across(axis)
+        y, z = across.T @ (r - point), dot(r - point, axis)  # (2, n) across the axis, (n,) along it
         rho, direction = norm(y), unit(y)
         misfit = rho - radius - slope * z
         # A point at the tip has no direction, and hinders convergence: weigh by the radius.
         error = np.linalg.norm(rho * misfit)
         if count > 3 and error > 0.7 * previous:
             break
+        # The unknowns: shift (2) and tilt (2) of the axis, radius, slope.
         rows = np.vstack([direction, direction * (z + slope * rho), np.ones_like(z), z])
         step = np.linalg.lstsq((rho * rows).T, rho * misfit, rcond=None)[0]
         if not np.abs(step).max() < 1e6:
@@ -74,15 +78,9 @@ def fitted_cone(x: Array, normals: Array) -> Cone | None:
     return Cone(mean + size * point, axis, size * radius, slope)
 
 
-def _across(axis: Array) -> Array:
-    """Two unit vectors square to the axis and to each other, as columns."""
-    first = radial(np.zeros((3, 1)), axis)
-    return np.hstack([first, cross(axis, first)])
-
-
-def _around(r: Array, axis: Array) -> tuple[Array, float, float]:
+def _first_guess(r: Array, axis: Array) -> tuple[Array, float, float]:
     """A first cone with this direction: a point of its axis, the radius there, and the slope."""
-    across = _across(axis)
+    across = plane_across(axis)
     y, z = across.T @ r, dot(r, axis)
     one = np.ones_like(z)
     # |y|² = 2 c·y + a quadratic in z, which is linear in the centre c.

@@ -3,7 +3,7 @@
 import numpy as np
 import numpy.typing as npt
 
-from .._support.arrays import EPS, Array, cross, dot, norm, padded, place, unit
+from .._support.arrays import EPS, Array, cross, dot, norm, padded, place, square_to, unit
 from ._shape import as_points
 
 
@@ -39,9 +39,14 @@ def _direction(r: Array, fallback: Array) -> Array:
 
 
 def radial(r: Array, axis: Array) -> Array:
-    """The direction of ``r`` away from an axis."""
-    across = unit(cross(axis, np.eye(3)[:, [np.abs(axis).argmin()]]))
-    return _direction(cross(cross(axis, r), axis), across)
+    """The direction of vectors ``(3, n)`` away from a unit axis ``(3, 1)``."""
+    return _direction(cross(cross(axis, r), axis), square_to(axis))
+
+
+def plane_across(axis: Array) -> Array:
+    """Two unit vectors square to an axis ``(3, 1)`` and to each other, as columns ``(3, 2)``."""
+    first = square_to(axis)
+    return np.hstack([first, cross(axis, first)])
 
 
 class _Round:
@@ -149,7 +154,7 @@ class Torus:
     def project(self, x: Array) -> tuple[Array, Array]:
         """See :meth:`Shape.project`."""
         r = as_points(x) - self._center
-        core = self._major * radial(r, self._axis)
+        core = self._major * radial(r, self._axis)  # the closest point of the major circle
         n = _direction(r - core, self._axis)
         return self._center + core + self._minor * n, n
 

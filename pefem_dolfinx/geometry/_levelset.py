@@ -1,12 +1,12 @@
 """The zero set of a function."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import ufl
+from ufl.classes import Expr, Terminal
 
-from .._pointwise import Program
+from .._pointwise import Program, Values
 from .._support.arrays import EPS, Array, dot, norm, padded
 from ._descent import step_factor
 from ._shape import as_points
@@ -25,8 +25,8 @@ class LevelSet:
             expression, and a callable is differentiated numerically.
     """
 
-    def __init__(self, phi: Any, gradient: Any = None) -> None:
-        if isinstance(phi, ufl.core.expr.Expr) and gradient is None:
+    def __init__(self, phi: Expr | Field, gradient: Expr | Field | None = None) -> None:
+        if isinstance(phi, Expr) and gradient is None:
             gradient = ufl.grad(phi)
         self._phi = _as_field("phi", phi)
         self._gradient = None if gradient is None else _as_field("gradient", gradient)
@@ -56,41 +56,55 @@ class LevelSet:
 def closest_on_zero_set(
     function: Callable[[Array], tuple[Array, Array]], x: Array
 ) -> tuple[Array, Array]:
-    """Closest points and normals on the zero set of a function that also gives its gradient."""
+    """Closest points and normals ``(3, n)`` on the zero set, or NaN where the search fails.
+
+    Each step is Newton's towards the zero set, plus one along it towards ``x``.
+
+    Args:
+        function: Gives the values ``(n,)`` and the gradients ``(3, n)`` at points ``(3, n)``.
+        x: The points to project.
+    """
     eta, normals = np.full_like(x, np.nan), np.full_like(x, np.nan)
-    active, y = np.arange(x.shape[1]), x.copy()
-    taken, before, last = np.zeros_like(x), np.zeros_like(x), np.full(x.shape[1], np.inf)
     size = np.abs(x[np.isfinite(x)]).max(initial=0.0)
+    # These shrink to the points that are still searched for.
+    active, y = np.arange(x.shape[1]), x.copy()
+    taken, before = np.zeros_like(x), np.zeros_like(x)
+    last_error = np.full(x.shape[1], np.inf)
     for _ in range(200):
         value, gradient = function(y)
         slope = norm(gradient)
         n, off = gradient / slope, value / slope
+        on_surface = y - off * n
         r = x[:, active] - y
-        along = r - dot(r, n) * n
-        error, scale = np.abs(off) + norm(along), size + norm(r)
+        distance, along = norm(r), r - dot(r, n) * n
+
         # A numerical gradient has noise, so also stop once a small error no longer falls.
-        done = (error <= 2 * EPS * scale) | ((error <= 1e-11 * scale) & (error >= last / 2))
-        eta[:, active[done]], normals[:, active[done]] = (y - off * n)[:, done], n[:, done]
+        error, scale = np.abs(off) + norm(along), size + distance
+        stalled = (error <= 1e-11 * scale) & (error >= last_error / 2)
+        done = (error <= 2 * EPS * scale) | stalled
+        eta[:, active[done]], normals[:, active[done]] = on_surface[:, done], n[:, done]
+
         # Move along the surface only when near it, and no further than the point is away.
-        step = along * step_factor(taken, before, along) * (np.abs(off) <= 0.1 * norm(r))
-        step *= np.minimum(1.0, 0.5 * norm(r) / np.maximum(norm(step), 1e-300))
+        step = along * step_factor(taken, before, along) * (np.abs(off) <= 0.1 * distance)
+        step *= np.minimum(1.0, 0.5 * distance / np.maximum(norm(step), 1e-300))
         go = ~done & np.isfinite(error)
         if not go.any():
             break
-        y = (y - off * n + step)[:, go]
-        active, taken, before, last = active[go], step[:, go], along[:, go], error[go]
+        active, y = active[go], (on_surface + step)[:, go]
+        taken, before, last_error = step[:, go], along[:, go], error[go]
     return eta, normals
 
 
-def _as_field(name: str, given: Any) -> Field:
-    if not isinstance(given, ufl.core.expr.Expr):
+def _as_field(name: str, given: Expr | Field) -> Field:
+    """A UFL expression as a callable from ``(3, n)`` to ``(components, n)``."""
+    if not isinstance(given, Expr):
         if not callable(given):
             raise TypeError(f"{name} must be a UFL expression or a callable, not {given!r}.")
         return given
     program = Program.of_expression(given)
 
     def field(x: Array) -> Array:
-        def terminals(terminal: Any, component: int, _: tuple[int, ...]) -> Any:
+        def terminals(terminal: Terminal, component: int, _: tuple[int, ...]) -> Values:
             if isinstance(terminal, ufl.SpatialCoordinate):
                 return x[component]
             if isinstance(terminal, ufl.Constant):
@@ -131,7 +145,9 @@ def _numerical_gradient(phi: Field, x: Array) -> Field:
     sample = x[:, :: max(x.shape[1] // 32, 1)]
     size = np.abs(sample).max() or 1.0
     steps = 2.0 ** (np.ceil(np.log2(size)) - np.arange(2, 30, 2))
-    trials = np.array([differences(sample, step) for step in steps])
+    trials = np.array([differences(sample, step) for step in steps])  # (steps, 3, points)
     changes = np.linalg.norm(np.diff(trials, axis=0), axis=1) / np.linalg.norm(trials[1:], axis=1)
-    best = np.argmin(np.median(np.nan_to_num(changes, nan=np.inf), axis=1) + EPS * size / steps[1:])
-    return lambda y: differences(y, steps[best + 1])
+    truncation = np.median(np.nan_to_num(changes, nan=np.inf), axis=1)
+    round_off = EPS * size / steps[1:]
+    best = steps[1:][np.argmin(truncation + round_off)]
+    return lambda y: differences(y, best)

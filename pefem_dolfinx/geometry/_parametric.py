@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import numpy.typing as npt
@@ -11,6 +11,9 @@ from .._support.arrays import EPS, Array, dot, norm, padded, perpendicular, unit
 from ._chart import Chart, grid
 from ._descent import step_factor
 from ._shape import as_points
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 _SAMPLES = {1: 2048, 2: 96}  # starting points along one parameter
 
@@ -28,25 +31,28 @@ class Parametric:
     def __init__(self, chart: Chart, name: str, overhang: float = 0.0) -> None:
         self._chart, self._name = chart, name
         self._periodic = np.zeros((chart.dim, 1), dtype=bool)
-        self._overhang = np.zeros((2, chart.dim, 1))
+        self._overhang = np.zeros((2, chart.dim, 1))  # below 0, and above 1
         across = [np.linspace(0, 1, 7)] * (chart.dim - 1)
         small = max(1e-9 * chart.size, 10 * chart.tolerance)
         for axis in range(chart.dim):
-            ends = [chart(np.roll(grid([np.array([t]), *across]), axis, 0))[0] for t in (0.0, 1.0)]
+            # The images (3, n) of the two sides on which this parameter is 0 and 1.
+            sides = [np.roll(grid([np.array([t]), *across]), axis, 0) for t in (0.0, 1.0)]
+            ends = [chart(t)[0] for t in sides]
             self._periodic[axis] = np.abs(ends[0] - ends[1]).max() <= small
             for side, x in enumerate(ends):
                 pole = chart.dim == 2 and np.ptp(x, axis=1).max() <= small
                 self._overhang[side, axis] = 0.0 if pole else overhang
 
     @cached_property
-    def _starts(self) -> tuple[Array, Any]:
+    def _starts(self) -> tuple[Array, "KDTree"]:
         """Parameters spread over the chart, more of them where it bends, and their search tree."""
         from scipy.spatial import KDTree  # slow to import and often not needed
 
         axes = []
         for ends in self._chart.breaks:
             even = np.linspace(0, 1, _SAMPLES[self._chart.dim] + 1)
-            by_piece = np.interp(np.arange(3 * len(ends) - 2) / 3, np.arange(len(ends)), ends)
+            thirds = np.arange(3 * len(ends) - 2) / 3
+            by_piece = np.interp(thirds, np.arange(len(ends)), ends)
             t = np.unique(np.round(np.concatenate([even, by_piece]), 5))
             axes.append((t[1:] + t[:-1]) / 2)  # midpoints keep clear of poles and seams
         t = grid(axes)
@@ -57,12 +63,13 @@ class Parametric:
         t = self._parameters(as_points(x))
         points, tangents = self._chart(t)
         n = perpendicular(tangents)
+        # At a pole the tangents span nothing, so take the normal from beside it.
         pole = norm(n) < 1e-7 * self._chart.size**self._chart.dim
         n[:, pole] = perpendicular(self._chart(np.clip(t[:, pole], 1e-6, 1 - 1e-6))[1])
         return points, unit(n)
 
     def _parameters(self, x: Array) -> Array:
-        """The parameters of the closest points: Gauss-Newton from the nearest starting point."""
+        """The closest points' parameters ``(dim, n)``, by Gauss-Newton from the nearest start."""
         starts, tree = self._starts
         result = starts[:, tree.query(x.T)[1]]
         active = np.arange(x.shape[1])
@@ -71,12 +78,14 @@ class Parametric:
         for _ in range(60):
             t = result[:, active]
             y, tangents = self._chart(t)
+            # `step` is in the parameters, (dim, n); `along` and `taken` are in space, (3, n).
             step = _least_squares(tangents, x[:, active] - y)
             along = np.einsum("dxn,dn->xn", tangents, step)
             step = np.clip(step * step_factor(taken, before, along), -0.05, 0.05)
             bounded = np.clip(t + step, -self._overhang[0], 1 + self._overhang[1])
             result[:, active] = np.where(self._periodic, (t + step) % 1, bounded)
-            taken = np.einsum("dxn,dn->xn", tangents, np.where(self._periodic, step, bounded - t))
+            allowed = np.where(self._periodic, step, bounded - t)
+            taken = np.einsum("dxn,dn->xn", tangents, allowed)
             go = norm(taken) > tolerance
             if not go.any():
                 break
@@ -88,11 +97,13 @@ class Parametric:
 
 
 def _least_squares(tangents: Array, r: Array) -> Array:
-    """The combination of the tangents that comes closest to ``r``. A pole gives no NaN."""
+    """The combination ``(dim, n)`` of tangents ``(dim, 3, n)`` that comes closest to ``r``."""
     g = [dot(t, r) for t in tangents]
     if len(tangents) == 1:
         return g[0][None] / np.maximum(dot(tangents[0], tangents[0]), 1e-300)
-    a, b, c = (dot(tangents[i], tangents[j]) for i, j in ((0, 0), (0, 1), (1, 1)))
+    # Cramer's rule for [[a, b], [b, c]] s = g. The diagonal is raised, so that a pole gives no NaN.
+    first, second = tangents
+    a, b, c = dot(first, first), dot(first, second), dot(second, second)
     a, c = a * (1 + 1e-13) + 1e-22 * c, c * (1 + 1e-13) + 1e-22 * a
     return np.array([c * g[0] - b * g[1], a * g[1] - b * g[0]]) / np.maximum(a * c - b * b, 1e-300)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._support.arrays import Array, cross, dot, norm, padded, unit
-from ._exact import Circle, Cylinder, Sphere
+from .._support.arrays import Array, dot, norm, padded, unit
+from ._exact import Circle, Cylinder, Sphere, plane_across
 from ._shape import Shape
 
 
@@ -42,21 +42,24 @@ def _ball(x: Array) -> tuple[Array, float]:
     mean = x.mean(1, keepdims=True)
     scale = np.abs(x - mean).max()
     r = (x - mean) / scale
-    c = np.linalg.lstsq(np.vstack([2 * r, np.ones_like(r[0])]).T, dot(r, r), rcond=None)[0][:-1]
+    matrix = np.vstack([2 * r, np.ones_like(r[0])]).T  # (n, gdim + 1)
+    c = np.linalg.lstsq(matrix, dot(r, r), rcond=None)[0][:-1]
     return mean[:, 0] + scale * c, float(scale * norm(r - c[:, None]).mean())
 
 
 def _cylinder(x: Array, normals: Array) -> Cylinder | None:
     """The least-squares cylinder, by Gauss-Newton from the axis that the normals suggest."""
+    # Rows: the direction of which the normals have least, and two across it.
     frame = np.linalg.eigh(normals @ normals.T)[1].T
     mean = x.mean(1, keepdims=True)
     r, axis = x - mean, frame[0][:, None]
     center, radius = _ball(frame[1:] @ r)
     point = frame[1:].T @ center[:, None]
     for _ in range(25):
-        e1 = unit(cross(axis, np.eye(3)[:, [np.abs(axis).argmin()]]))
-        across = np.hstack([e1, cross(axis, e1)])
-        y, z = across.T @ (r - point), dot(r - point, axis) / radius
+        across = plane_across(axis)
+        y = across.T @ (r - point)  # (2, n)
+        z = dot(r - point, axis) / radius  # (n,)
+        # The unknowns: shift (2) and tilt (2) of the axis, and the radius.
         rows = np.vstack([unit(y), unit(y) * z, np.ones_like(z)])
         step = np.linalg.lstsq(rows.T, norm(y) - radius, rcond=None)[0][:, None]
         point, axis = point + across @ step[:2], unit(axis + across @ step[2:4] / radius)
@@ -73,7 +76,9 @@ class Plane:
 
     def __init__(self, x: Array) -> None:
         origin = x.mean(1, keepdims=True)
-        normal = np.linalg.svd(np.linalg.qr((x - origin).T, mode="r"))[2][-1]
+        # The direction of least spread. R has the singular vectors of the points, and is small.
+        R = np.linalg.qr((x - origin).T, mode="r")
+        normal = np.linalg.svd(R)[2][-1]
         self._origin, self._normal = padded(origin), padded(normal[:, None])
 
     def project(self, x: Array) -> tuple[Array, Array]:

@@ -46,8 +46,9 @@ def checked_projection(shape: Shape, x: Array) -> tuple[Array, Array]:
     length = norm(n)
     failed = ~(np.isfinite(eta.sum(0) + length) & (length > 0))
     if failed.any():
+        first = x.reshape(len(x), -1)[:, failed.argmax()]
         raise ValueError(
-            f"The projection onto {shape!r} failed at {place(padded(x)[: len(x), failed][:, 0])}: "
+            f"The projection onto {shape!r} failed at {place(first)}: "
             "it gave no finite point and normal. Check that the shape passes near these facets "
             "and is smooth there."
         )

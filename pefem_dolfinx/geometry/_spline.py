@@ -22,20 +22,22 @@ class Spline:
     def __init__(self, x: Array, closed: bool, degree: int) -> None:
         from scipy.interpolate import make_interp_spline  # slow to import and often not needed
 
-        y = np.hstack([x, x[:, :1]]).T if closed else x.T
+        y = np.hstack([x, x[:, :1]]).T if closed else x.T  # (points, 2)
         ends = "periodic" if closed else None
         degree = min(degree, x.shape[1] - 1)
         if closed and degree % 2 == 0:
             degree -= 1
         lengths = chords = np.linalg.norm(np.diff(y, axis=0), axis=1)
-        s, w = np.polynomial.legendre.leggauss(6)
+        gauss_points, gauss_weights = np.polynomial.legendre.leggauss(6)
         for _ in range(4):  # chord lengths limit the order to four; arc lengths do not
             t = np.concatenate([[0], np.cumsum(lengths)])
             t /= t[-1]
             spline = make_interp_spline(t, y, degree, bc_type=ends)
             middle, half = (t[1:] + t[:-1]) / 2, np.diff(t) / 2
-            speed = np.linalg.norm(spline(middle[:, None] + half[:, None] * s, 1), axis=2)
-            lengths = np.minimum(speed @ w * half, 2 * chords)  # or a loop would feed on itself
+            at = middle[:, None] + half[:, None] * gauss_points  # (segments, points)
+            arc_lengths = np.linalg.norm(spline(at, 1), axis=2) @ gauss_weights * half
+            lengths = np.minimum(arc_lengths, 2 * chords)  # or a loop would feed on itself
+
         rougher = make_interp_spline(t, y, max(degree - 2, 1), bc_type=ends)
         self._spline, self._t, self._tangent = spline, t, unit(spline(middle, 1).T)
         normal = perpendicular(self._tangent[None])
@@ -53,8 +55,11 @@ class Spline:
         stop = 0
         while wanted[stop:].any():
             start = stop + int(wanted[stop:].argmax())
-            spread = np.maximum.accumulate(heading[start:]) - np.minimum.accumulate(heading[start:])
-            stop = start + int(np.logical_and.accumulate(wanted[start:] & (spread <= _ARC)).sum())
+            # The arc ends before the first segment that is not wanted, or turns it too far.
+            ahead = heading[start:]
+            turned = np.maximum.accumulate(ahead) - np.minimum.accumulate(ahead)
+            may_join = wanted[start:] & (turned <= _ARC)
+            stop = start + int(np.logical_and.accumulate(may_join).sum())
             yield slice(start, stop), self._arc(self._t[start], self._t[stop])
 
     def _arc(self, first: float, last: float) -> Parametric:
