@@ -26,7 +26,7 @@ def cone_face(surface: Surface, piece: Array, tolerance: float, widest: float) -
     error = float(distance(cone, x).max())
     if not error <= tolerance:
         return None
-    corners = surface.x[:, surface.nodes[piece]]
+    corners = surface.corners(piece)
     if _is_level(cone, corners, tolerance).any() or np.median(_spans(cone, corners)) > widest:
         return None
     return Face(piece, cone, error)
@@ -41,10 +41,11 @@ def with_its_tip(surface: Surface, face: Face, free: Array, tolerance: float) ->
     if not isinstance(cone, Cone):
         return face
     others = np.flatnonzero(free & np.isin(surface.tags, surface.tags[face.facets]))
-    corners = surface.x[:, surface.nodes[others]]
+    corners = surface.corners(others)
     off = distance(cone, corners.reshape(3, -1)).reshape(-1, 3).max(1)
     # A plane through the tip cuts the cone in straight lines, and stands steeply on it.
-    along = np.abs(dot(cone.project(corners.mean(2))[1], surface.n_h[:, others])) > 0.7
+    _, n = cone.project(corners.mean(2))
+    along = np.abs(dot(n, surface.n_h[:, others])) > 0.7
     on = (off <= tolerance) & along & ~_is_level(cone, corners, tolerance)
     parts = surface.pieces(np.union1d(face.facets, others[on]), surface.turn < np.pi)
     return face._replace(facets=next(part for part in parts if face.facets[0] in part))
@@ -61,6 +62,7 @@ def _spans(cone: Cone, corners: Array) -> Array:
     outward = cone.outward(points)
     radii = dot(points - cone.point, outward).reshape(-1, 3)
     outward = outward.reshape(corners.shape)
+    # For each edge, (n, 3): the chord between the directions of its ends. The tip has none.
     chords = norm(outward - np.roll(outward, 1, axis=2))
     off_the_tip = radii > 1e-3 * radii.max(1, keepdims=True)
     chords *= off_the_tip & np.roll(off_the_tip, 1, axis=1)

@@ -37,7 +37,14 @@ class Faces:
 
 @dataclass(frozen=True)
 class Sheets:
-    """Facets, each standing for the surface that it approximates: a face, or its own plane."""
+    """Facets, each standing for the surface that it approximates: a face, or its own plane.
+
+    Attributes:
+        faces: The shapes.
+        labels: The face of each facet.
+        origin: A point of each facet, ``(gdim, facets)``.
+        n_h: Its outward normal, ``(gdim, facets)``.
+    """
 
     faces: Faces
     labels: Array
@@ -72,24 +79,37 @@ class Sheets:
             index: See ``point``.
             along: For each row, a unit direction in which it must not move.
         """
-        gdim, x = len(x), x.copy()
+        x = x.copy()
         tolerance = 8 * EPS * np.abs(x).max(initial=0.0)
         for _ in range(40):
             if not len(point):
                 break
             eta, n = self.project(index, x[:, point])
-            off = dot(eta - x[:, point], n)
+            off = dot(eta - x[:, point], n)  # (pairs, m)
             rows, row = np.unique(point, return_inverse=True)
-            matrix = np.tile(1e-12 * np.eye(gdim), (len(rows), x.shape[2], 1, 1))
-            if along is not None:
-                matrix += np.einsum("in,jn->nij", along[:, rows], along[:, rows])[:, None]
-            right = np.zeros((len(rows), x.shape[2], gdim))
-            np.add.at(matrix, row, np.einsum("inm,jnm->nmij", n, n))
-            np.add.at(right, row, np.moveaxis(off * n, 0, 2))
-            step = np.moveaxis(np.linalg.solve(matrix, right[..., None])[..., 0], 2, 0)
-            worst = np.zeros(len(rows))
-            np.maximum.at(worst, row, np.abs(off).max(1))
-            go = (worst > tolerance) & (norm(step).max(1) > tolerance)
+            step = _step_to_planes(row, n, off, None if along is None else along[:, rows])
+            furthest = np.zeros(len(rows))
+            np.maximum.at(furthest, row, np.abs(off).max(1))
+            go = (furthest > tolerance) & (norm(step).max(1) > tolerance)
             x[:, rows[go]] += step[:, go]
             point, index = point[go[row]], index[go[row]]
         return x
+
+
+def _step_to_planes(row: Array, n: Array, off: Array, along: Array | None) -> Array:
+    """The least-squares solution ``(gdim, rows, m)`` of ``n · step = off`` over each row's pairs.
+
+    Args:
+        row: The row of each pair. All from zero to the last occur.
+        n: The normals, ``(gdim, pairs, m)``.
+        off: The distances to the tangent planes, ``(pairs, m)``.
+        along: Directions ``(gdim, rows)`` that add the equation ``along · step = 0``.
+    """
+    (gdim, _, m), count = n.shape, row.max() + 1
+    matrix = np.tile(1e-12 * np.eye(gdim), (count, m, 1, 1))
+    if along is not None:
+        matrix += np.einsum("in,jn->nij", along, along)[:, None]
+    np.add.at(matrix, row, np.einsum("inm,jnm->nmij", n, n))
+    right = np.zeros((count, m, gdim))
+    np.add.at(right, row, np.moveaxis(off * n, 0, 2))
+    return np.moveaxis(np.linalg.solve(matrix, right[..., None])[..., 0], 2, 0)

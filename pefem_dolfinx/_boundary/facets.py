@@ -1,13 +1,13 @@
 """The exterior facets that a rank owns, as arrays, and the checks of a mesh and a facet set."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem, mesh
 
 from .._support import simplex
-from .._support.arrays import Array, dot, norm, perpendicular
+from .._support.arrays import Array, dot, edge_vectors, longest_edge, norm, perpendicular
 from .._support.parallel import accumulate, anywhere, collective
 
 
@@ -21,7 +21,9 @@ def check_mesh(msh: mesh.Mesh) -> None:
     if cell not in ("triangle", "tetrahedron"):
         raise ValueError(
             f"The mesh has {cell} cells, but PE-FEM needs triangles or tetrahedra. "
-            "Mesh the domain with simplices (in gmsh, without recombination)."
+            "Ask create_rectangle, create_box and the like for CellType.triangle or "
+            "CellType.tetrahedron, or read the mesh with a reader of pefem_dolfinx.io, which cuts "
+            "such cells into simplices."
         )
     if degree != 1:
         raise ValueError(
@@ -46,7 +48,7 @@ def exterior_facets(msh: mesh.Mesh) -> Array:
     return mesh.exterior_facet_indices(msh.topology)
 
 
-def facet_mask(msh: mesh.Mesh, facets: Any) -> Array:
+def facet_mask(msh: mesh.Mesh, facets: npt.ArrayLike) -> Array:
     """Check a user's facet indices, and mark them among :func:`exterior_facets`. Collective."""
     exterior = exterior_facets(msh)
     index_map = msh.topology.index_map(msh.topology.dim - 1)
@@ -72,7 +74,7 @@ def facet_mask(msh: mesh.Mesh, facets: Any) -> Array:
         )
     marked = accumulate(index_map, given, 1.0)[: index_map.size_local] > 0
     mask = marked[exterior]
-    marked[exterior] = False
+    marked[exterior] = False  # what is left is interior
     with collective(msh.comm):
         if marked.any():
             raise ValueError(f"Facet {marked.argmax()} is an interior facet. {remedy}")
@@ -84,13 +86,14 @@ def tag_values(tags: mesh.MeshTags, entities: Array, missing: int = -1) -> Array
     values = np.full(len(entities), missing, dtype=np.int64)
     if len(tags.indices):
         order = np.argsort(tags.indices, kind="stable")  # DOLFINx asks for order, but checks none
-        at = order[np.minimum(np.searchsorted(tags.indices[order], entities), len(order) - 1)]
+        position = np.searchsorted(tags.indices[order], entities)
+        at = order[np.minimum(position, len(order) - 1)]
         found = tags.indices[at] == entities
         values[found] = tags.values[at[found]]
     return values
 
 
-def check_tags(name: str, tags: Any, msh: mesh.Mesh, dim: int) -> None:
+def check_tags(name: str, tags: object, msh: mesh.Mesh, dim: int) -> None:
     """Refuse tags of another mesh or of the wrong kind of entity."""
     if not isinstance(tags, mesh.MeshTags):
         raise TypeError(f"{name} must be MeshTags, not a {type(tags).__name__}.")
@@ -109,6 +112,7 @@ class Facets:
         local: The facet's number within that cell.
         nodes: The geometry nodes of its vertices, ``(n, tdim)``.
         vertices: Their coordinates, ``(gdim, n, tdim)``.
+        apex: The geometry node of its cell's opposite vertex.
         edges: The vectors from the first vertex to the others, ``(fdim, gdim, n)``.
         n_h: The outward unit normal, ``(gdim, n)``.
         sign: +1 where ``perpendicular(edges)`` points outward, otherwise -1.
@@ -123,16 +127,17 @@ class Facets:
             fem.IntegralType.exterior_facet, msh.topology, self.indices
         )
         self.cells, self.local = np.array(pairs, dtype=np.int32).reshape(-1, 2).T
-        cell_nodes, x = msh.geometry.dofmaps[0][self.cells], msh.geometry.x[:, : self.tdim].T
-        self.nodes = np.take_along_axis(
-            cell_nodes, simplex.facet_vertices(self.tdim)[self.local], axis=1
-        )
+        cell_nodes = msh.geometry.dofmaps[0][self.cells]  # (n, tdim + 1)
+        x = msh.geometry.x[:, : self.tdim].T  # (gdim, nodes)
+        within_cell = simplex.facet_vertices(self.tdim)[self.local]
+        self.nodes = np.take_along_axis(cell_nodes, within_cell, axis=1)
+        self.apex = cell_nodes[np.arange(len(self)), self.local]  # facet i is opposite vertex i
         self.vertices = x[:, self.nodes]
-        self.edges = np.moveaxis(self.vertices[..., 1:] - self.vertices[..., :1], 2, 0)
+        self.edges = edge_vectors(self.vertices)
+
         normal = perpendicular(self.edges)
+        outward = self.vertices[..., 0] - x[:, self.apex]
         self.jacobian = norm(normal)
-        # In a simplex, facet i is opposite vertex i.
-        outward = self.vertices[..., 0] - x[:, cell_nodes[np.arange(len(self)), self.local]]
         self.sign = np.sign(dot(normal, outward))
         self.n_h = self.sign * normal / self.jacobian
         self.height = dot(self.n_h, outward)
@@ -143,7 +148,7 @@ class Facets:
     @cached_property
     def diameter(self) -> Array:
         """The longest edge of each facet."""
-        return norm(self.vertices - np.roll(self.vertices, 1, axis=2)).max(1)
+        return longest_edge(self.vertices)
 
     @cached_property
     def global_nodes(self) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from .._support.arrays import Array, norm, perpendicular, unit
+from .._support.arrays import Array, edge_vectors, norm, perpendicular, unit
 from ..geometry._fitted import FittedSurface
 from ..geometry._spline import Spline
 from .surface import Face, Surface
@@ -27,9 +27,10 @@ def fitted_faces(surface: Surface, piece: Array, smooth: Array) -> list[Face]:
 def _arcs(x: Array, segments: Array, piece: Array) -> list[Face]:
     """The arcs of one spline through a chain of segments."""
     chain = _along_the_chain(segments)
-    places = np.argsort(chain)[segments]
+    places = np.argsort(chain)[segments]  # of each segment's ends along the chain, (n, 2)
     # A segment follows its earlier vertex, except the one that closes a loop.
-    order = np.argsort(np.where(np.ptp(places, axis=1) == 1, places.min(1), len(segments)))
+    closes = np.ptp(places, axis=1) != 1
+    order = np.argsort(np.where(closes, len(segments), places.min(1)))
     spline, certain = _best_spline(x[:, chain], closed=len(chain) == len(segments))
     if np.mean(~certain) > _DOUBTFUL:
         return []
@@ -52,7 +53,8 @@ def _best_spline(x: Array, closed: bool) -> tuple[Spline, Array]:
 
 def _blend(x: Array, triangles: Array, piece: Array, n_h: Array) -> list[Face]:
     """The blend of local fits over triangles."""
-    area = norm(perpendicular(np.moveaxis(x[:, triangles[:, 1:]] - x[:, triangles[:, :1]], 2, 0)))
+    # A vertex's normal is the mean of those around it, weighted by area.
+    area = norm(perpendicular(edge_vectors(x[:, triangles])))
     normals = [np.bincount(triangles.ravel(), np.repeat(area * n, 3)) for n in n_h]
     shape = FittedSurface(x, unit(np.array(normals)))
     gap, error = shape.gap_and_error(triangles, n_h)

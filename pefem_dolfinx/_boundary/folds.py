@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import mesh
 
 from .._support import simplex
-from .._support.arrays import Array, chunks, dot, norm, perpendicular, place, unit
+from .._support.arrays import Array, chunks, dot, edge_vectors, norm, perpendicular, place, unit
 from .._support.parallel import accumulate, anywhere, collective, total
 from .facets import Facets
 from .maps import ProjectedMap
@@ -26,6 +26,7 @@ def check_cells(facets: Facets) -> None:
     """
     msh = facets.mesh
     volume = total(msh.comm, _sum_of_determinants(msh))
+    # The signed determinants of the simplices that join each facet to one point.
     cones = dot(facets.vertices[..., 0] - _origin(facets), facets.n_h) * facets.jacobian
     if not abs(volume - total(msh.comm, cones)) > _HARMLESS * total(msh.comm, np.abs(cones)):
         return
@@ -42,9 +43,8 @@ def check_cells(facets: Facets) -> None:
 def _origin(facets: Facets) -> Array:
     """A point among the facets of all ranks, ``(gdim, 1)``. Collective."""
     x = facets.vertices[..., 0]
-    boxes = np.array(
-        facets.mesh.comm.allgather([x.min(1, initial=np.inf), x.max(1, initial=-np.inf)])
-    )
+    box = [x.min(1, initial=np.inf), x.max(1, initial=-np.inf)]
+    boxes = np.array(facets.mesh.comm.allgather(box))  # (ranks, 2, gdim)
     low, high = boxes[:, 0].min(0), boxes[:, 1].max(0)
     return (low + _OFF_CENTRE[: facets.tdim] * (high - low))[:, None]
 
@@ -59,7 +59,8 @@ def _sum_of_determinants(msh: mesh.Mesh) -> float:
     nodes, x = _owned_cells(msh), np.ascontiguousarray(msh.geometry.x[:, : msh.topology.dim].T)
     result = 0.0
     for part in chunks(len(nodes), _CELLS_AT_ONCE):
-        corners = x.take(np.ascontiguousarray(nodes[part].T, dtype=np.intp), axis=1)
+        by_vertex = np.ascontiguousarray(nodes[part].T, dtype=np.intp)
+        corners = x.take(by_vertex, axis=1)  # (gdim, tdim + 1, cells)
         edges = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)  # (tdim, gdim, cells)
         result += np.abs(dot(edges[0], perpendicular(edges[1:]))).sum()
     return result
@@ -71,8 +72,9 @@ def _folded_facets(msh: mesh.Mesh) -> Array:
     index_map, x = msh.topology.index_map(tdim - 1), msh.geometry.x[:, :tdim].T
     of_cell = msh.topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)[: len(nodes)]
     corners = x[:, nodes[:, simplex.facet_vertices(tdim)]]  # (gdim, cells, facets, vertices)
-    normal = unit(perpendicular(np.moveaxis(corners[..., 1:] - corners[..., :1], 3, 0)))
+    normal = unit(perpendicular(edge_vectors(corners)))
     inward = normal * np.sign(dot(normal, x[:, nodes] - corners[..., 0]))
+    # Seen from its two cells, a facet's inward normals cancel, unless the mesh folds there.
     sums = np.array([accumulate(index_map, of_cell, component) for component in inward])
     return corners.mean(3)[:, norm(sums)[of_cell] > 1.5]
 
@@ -84,17 +86,17 @@ def check_walls(eta: ProjectedMap) -> None:
     fit passes if its sides have each other's shape, or the same.
     """
     facets, msh = eta.facets, eta.facets.mesh
-    index_map = msh.geometry.index_map()
-    apex = msh.geometry.dofmaps[0][facets.cells, facets.local]
-    valence = accumulate(index_map, facets.nodes, 1.0)
-    spanning = np.flatnonzero(valence[apex] > 0)  # their cells reach another boundary vertex
+    on_boundary = accumulate(msh.geometry.index_map(), facets.nodes, 1.0) > 0
+    spanning = np.flatnonzero(on_boundary[facets.apex])  # their cells reach another boundary
     if not anywhere(msh.comm, len(spanning)):
         return
-    across, n_across = _on_the_boundary(eta, apex[spanning])
+    across, n_across = _on_the_boundary(eta, facets.apex[spanning])
     with collective(msh.comm):
+        # The foot of the far vertex on the facet's own shape, (gdim, spanning).
         foot, n = (part[..., 0] for part in eta.sheets.project(spanning, across[..., None]))
         centre = facets.vertices[:, spanning].mean(2)
         reach = norm(facets.vertices[:, spanning] - centre[..., None]).max(1)
+        # It is a wall if the two shapes face apart, and the foot is above the facet.
         opposite = (dot(n, n_across) < -0.9) & (norm(foot - centre) < 1.2 * reach)
         thickness = dot(foot - across, n)
         crossed = np.flatnonzero(opposite & (thickness < 1e-9 * facets.height[spanning]))
@@ -110,11 +112,15 @@ def _on_the_boundary(eta: ProjectedMap, nodes: Array) -> tuple[Array, Array]:
     """η and the mean of n at some boundary nodes, each ``(gdim, n)``. Collective."""
     facets, fdim = eta.facets, eta.facets.tdim - 1
     index_map = facets.mesh.geometry.index_map()
-    touching = np.flatnonzero((accumulate(index_map, nodes, 1.0) > 0)[facets.nodes].any(1))
+    wanted = accumulate(index_map, nodes, 1.0) > 0
+    touching = np.flatnonzero(wanted[facets.nodes].any(1))
     with collective(facets.mesh.comm):
-        values = np.vstack(eta.at(touching, np.vstack([np.zeros(fdim), np.eye(fdim)])))
+        points, n = eta.at(touching, simplex.vertices(fdim))  # (gdim, touching, vertices)
     # On a rim it is the curved wall that counts, not the flat end beside it.
-    weight, corners = np.where(eta.curved[touching, None], 1.0, 1e-12), facets.nodes[touching]
-    count = accumulate(index_map, corners, weight)[nodes]
-    sums = np.array([accumulate(index_map, corners, weight * row)[nodes] for row in values])
-    return sums[: facets.tdim] / count, sums[facets.tdim :] / count
+    weight = np.where(eta.curved[touching, None], 1.0, 1e-12)
+
+    def at_nodes(values: Array) -> Array:
+        return accumulate(index_map, facets.nodes[touching], values)[nodes]
+
+    means = np.array([at_nodes(weight * row) for row in (*points, *n)]) / at_nodes(weight)
+    return means[: facets.tdim], means[facets.tdim :]

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._support import simplex
 from .._support.arrays import Array, chunks, norm, perpendicular, unit
+from .._support.parallel import distinct
 from .._support.reporting import Progress
 from .faces import Faces, Sheets
 from .facets import Facets
@@ -72,11 +73,11 @@ class BoundaryMap(ABC):
         if key not in self._saved:
             shape = (2, self.facets.tdim, len(self.facets), len(s))
             self._saved[key] = np.zeros(len(self.facets), dtype=bool), np.empty(shape)
-        known, values = self._saved[key]
+        known, (eta, n) = self._saved[key]
         if (new := index[~known[index]]).size:
-            values[0][:, new], values[1][:, new] = self.at(new, s)
+            eta[:, new], n[:, new] = self.at(new, s)
             known[new] = True
-        return values[0][:, index], values[1][:, index]
+        return eta[:, index], n[:, index]
 
 
 class ProjectedMap(BoundaryMap):
@@ -88,7 +89,7 @@ class ProjectedMap(BoundaryMap):
         self.sheets = Sheets(faces, labels, facets.vertices[..., 0], facets.n_h)
         self.moved = self.curved = faces.curved(labels)
         self._shifts = None
-        if len(set().union(*facets.mesh.comm.allgather(np.unique(labels).tolist()))) > 1:
+        if len(distinct(facets.mesh.comm, labels)) > 1:
             self._shifts = junction_shifts(facets, faces, labels)
             self.moved = self.curved | self._shifts[0].support()
 
@@ -123,6 +124,7 @@ class PolynomialMap(BoundaryMap):
         self.curved = np.abs(across).max(1) > noise + 1e-9 * facets.diameter
 
     def _at(self, index: Array, s: Array, watertight: bool) -> tuple[Array, Array]:
+        # η − ξ, then its derivatives along the facet: (1 + fdim, gdim, facets, points).
         jets = self._coefficients[:, index] @ simplex.modes_and_gradients(s, self._degree)[:, None]
         normal = perpendicular(self.facets.edges[:, :, index, None] + jets[1:])
         return self.facets.xi(index, s) + jets[0], self.facets.sign[index, None] * unit(normal)
@@ -130,10 +132,12 @@ class PolynomialMap(BoundaryMap):
     def refined(self, facets: Facets, parent: Array, corners: Array) -> "PolynomialMap":
         fdim, everywhere = facets.tdim - 1, np.arange(len(facets))
         lattice = simplex.lattice(fdim, self._degree)
+        # The parent's η at the new facets' lattice points, which are (facets, points, fdim) in it.
         s = simplex.barycentric(lattice) @ corners
         modes = simplex.modes(s.reshape(-1, fdim), self._degree)
-        modes = modes.reshape(len(lattice), *s.shape[:2])
+        modes = modes.reshape(len(lattice), *s.shape[:2])  # (modes, facets, points)
         eta = np.einsum("xfv,fqv->xfq", self.facets.vertices[:, parent], simplex.barycentric(s))
         eta += np.einsum("xfm,mfq->xfq", self._coefficients[:, parent], modes)
-        fit = (eta - facets.xi(everywhere, lattice)) @ simplex.interpolator(fdim, self._degree)
-        return PolynomialMap(facets, self.labels[parent], self._degree, fit)
+        displacement = eta - facets.xi(everywhere, lattice)
+        coefficients = displacement @ simplex.interpolator(fdim, self._degree)
+        return PolynomialMap(facets, self.labels[parent], self._degree, coefficients)

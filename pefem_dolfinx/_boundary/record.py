@@ -17,7 +17,11 @@ from .slivers import Slivers
 
 @dataclass(frozen=True)
 class Markings:
-    """What a boundary hands on to its report and to a refined mesh."""
+    """What a boundary hands on to its report and to a refined mesh.
+
+    ``errors`` holds the estimated error of each recovered shape, by label. The rest is as in
+    ``MeshData``.
+    """
 
     facet_tags: MeshTags | None = None
     cell_tags: MeshTags | None = None

@@ -3,6 +3,8 @@
 Rank 0 collects the boundary facets (not the cells), since a face must be judged as a whole.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._support.arrays import Array, place
@@ -12,7 +14,16 @@ from ..geometry import Shape
 from .faces import FLAT, Faces
 from .facets import Facets
 from .segmentation import find_faces
-from .surface import Surface
+from .surface import Face, Surface
+
+
+class _Rows(NamedTuple):
+    """Facets on their way to rank 0. They are on the first axis, so that ranks can be joined."""
+
+    names: Array  # of the vertices, (facets, tdim)
+    vertices: Array  # (facets, tdim, gdim)
+    n_h: Array  # (facets, gdim)
+    tags: Array
 
 
 def recover(
@@ -39,37 +50,43 @@ def recover(
     comm = facets.mesh.comm
     # Numbering by the input mesh keeps the result independent of the partition.
     names = facets.mesh.geometry.input_global_indices[facets.nodes]
-    mine = names[free], facets.vertices[:, free].transpose(1, 2, 0), facets.n_h.T[free], tags[free]
-    parts = comm.gather(mine)
-    found: list[tuple[Shape, float]] = []
-    split, doubt = None, ""
+    mine = _Rows(
+        names[free], facets.vertices[:, free].transpose(1, 2, 0), facets.n_h.T[free], tags[free]
+    )
+    by_rank = comm.gather(mine)
+    faces: list[Face] = []
+    labels_by_rank, doubt = None, ""
     with collective(comm):
-        if parts is not None:
-            names, x, n_h, all_tags = map(np.concatenate, zip(*parts, strict=True))
-            order = np.lexsort(np.sort(names, axis=1).T)
-            _, first, nodes = np.unique(names[order], return_index=True, return_inverse=True)
-            x = x[order].reshape(-1, facets.tdim)[first].T
-            surface = Surface(x, nodes.reshape(names.shape), n_h[order].T, all_tags[order])
-            result = np.full(len(names), FLAT, dtype=np.int64)
+        if by_rank is not None:
+            surface, order = _joined(by_rank)
             faces, unknown = find_faces(surface, np.radians(sharp_angle))
             if len(unknown):
-                where = place(x[:, surface.nodes[unknown[0]]].mean(1))
+                where = place(surface.corners(unknown[:1]).mean(2))
                 doubt = f"{len(unknown)} facets, such as the one at {where},"
-            for face in faces:
-                result[order[face.facets]] = len(given) + len(found)
-                found.append((face.shape, face.error))
-            split = np.split(result, np.cumsum([len(part[0]) for part in parts])[:-1])
+            all_labels = np.full(len(order), FLAT, dtype=np.int64)
+            for label, face in enumerate(faces, start=len(given)):
+                all_labels[order[face.facets]] = label
+            ends = np.cumsum([len(rows.tags) for rows in by_rank])
+            labels_by_rank = np.split(all_labels, ends[:-1])
     if doubt := comm.bcast(doubt):
         warn(
             f"{doubt} bend too irregularly to tell the surface behind them, and stay flat. If they "
             "are curved, give their tag a shape, read the CAD file, or mesh them more finely."
         )
     labels = labels.copy()
-    labels[free] = comm.scatter(split)
-    recovered = dict(enumerate(comm.bcast(found), start=len(given)))
-    shapes = given | {label: shape for label, (shape, _) in recovered.items()}
-    return (
-        Faces(shapes, recovered=True),
-        labels,
-        {label: error for label, (_, error) in recovered.items()},
-    )
+    labels[free] = comm.scatter(labels_by_rank)
+    shapes, errors = dict(given), {}
+    found = comm.bcast([(face.shape, face.error) for face in faces])
+    for label, (shape, error) in enumerate(found, start=len(given)):
+        shapes[label], errors[label] = shape, error
+    return Faces(shapes, recovered=True), labels, errors
+
+
+def _joined(by_rank: list[_Rows]) -> tuple[Surface, Array]:
+    """One mesh of all ranks' facets, and where each of its facets is among their rows."""
+    rows = _Rows(*map(np.concatenate, zip(*by_rank, strict=True)))
+    order = np.lexsort(np.sort(rows.names, axis=1).T)
+    _, first, nodes = np.unique(rows.names[order], return_index=True, return_inverse=True)
+    gdim = rows.n_h.shape[1]
+    x = rows.vertices[order].reshape(-1, gdim)[first].T
+    return Surface(x, nodes.reshape(rows.names.shape), rows.n_h[order].T, rows.tags[order]), order

@@ -14,7 +14,7 @@ from .facets import Facets
 
 
 class ReportRow(NamedTuple):
-    """The fit of the facets with one tag."""
+    """How the facets with one tag follow the true boundary."""
 
     tag: int | None
     shape: str
@@ -61,31 +61,36 @@ class Report(Tabular):
 
 def make_report(
     facets: Facets,
-    fit: Diagnosis,
+    diagnosis: Diagnosis,
     tags: Array,
     labels: Array,
     names: dict[int, str],
     errors: dict[int, float],
 ) -> Report:
-    """Summarise the fit by tag. ``names`` and ``errors`` are by label. Collective."""
+    """Summarise the diagnosis by tag. ``names`` and ``errors`` are by label. Collective."""
     comm, rows = facets.mesh.comm, []
-    pairs = np.vstack(comm.allgather(np.unique(np.column_stack([tags, labels]), axis=0)))
-    for tag in np.unique(pairs[:, 0]).tolist():
-        mine, used = tags == tag, np.unique(pairs[pairs[:, 0] == tag, 1]).tolist()
-        found = sorted({names.get(label, "flat") for label in used})
-        gap, where = worst(comm, fit.gap[mine], fit.where[:, mine])
-        rows.append(
-            ReportRow(
-                None if tag < 0 else tag,
-                ", ".join(found[:3]) + (f" and {len(found) - 3} more" if len(found) > 3 else ""),
-                int(total(comm, mine)),
-                gap,
-                worst(comm, fit.angle[mine], fit.where[:, mine])[0],
-                tuple(where.tolist()),
-                max((errors[label] for label in used if label in errors), default=None),
-            )
+    pairs = np.unique(np.column_stack([tags, labels]), axis=0)
+    all_tags, all_labels = np.vstack(comm.allgather(pairs)).T
+    for tag in np.unique(all_tags).tolist():
+        tagged, used = tags == tag, np.unique(all_labels[all_tags == tag]).tolist()
+        places = diagnosis.where[:, tagged]
+        gap, where = worst(comm, diagnosis.gap[tagged], places)
+        row = ReportRow(
+            tag=None if tag < 0 else tag,
+            shape=_first_few(sorted({names.get(label, "flat") for label in used})),
+            facets=int(total(comm, tagged)),
+            gap=gap,
+            angle=worst(comm, diagnosis.angle[tagged], places)[0],
+            worst_place=tuple(where.tolist()),
+            error=max((errors[label] for label in used if label in errors), default=None),
         )
+        rows.append(row)
     field = fem.Function(fem.functionspace(facets.mesh, ("DG", 0)), name="gap")
-    np.maximum.at(field.x.array, field.function_space.dofmap.list[facets.cells, 0], fit.gap)
+    dofs = field.function_space.dofmap.list[facets.cells, 0]
+    np.maximum.at(field.x.array, dofs, diagnosis.gap)
     field.x.scatter_forward()
     return Report(tuple(rows), field)
+
+
+def _first_few(names: list[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

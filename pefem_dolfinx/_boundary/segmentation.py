@@ -20,50 +20,104 @@ _SEEDS = 48
 
 
 def find_faces(surface: Surface, sharp: float) -> tuple[list[Face], Array]:
-    """The curved faces, and the facets that bend but have no shape. All others are flat."""
-    tags = surface.tags[surface.links]
-    same_tag = tags[0] == tags[1]
-    smooth = same_tag & (surface.turn <= sharp)
-    in_a_group = np.zeros(len(surface.nodes), dtype=bool)
-    in_a_group[surface.links[:, same_tag & (tags[0] >= 0)]] = True
-    loose = (surface.turn <= sharp) | (
-        (surface.turn <= _TAGGED_ANGLE) & in_a_group[surface.links].all(0)
-    )
-    faces: list[Face] = []
-    todo = np.ones(len(surface.nodes), dtype=bool)
-    free = np.ones(len(surface.nodes), dtype=bool)  # those in no face, flat ones included
+    """The curved faces, and the facets that bend but have no shape. All others are flat.
 
-    def accept(face: Face, tolerance: float) -> None:
-        faces.append(with_its_tip(surface, face, free, tolerance))
-        todo[faces[-1].facets] = free[faces[-1].facets] = False
+    Facets that turn by more than the angle ``sharp`` meet at an edge.
+    """
+    search = _Search(surface, sharp)
+    search.whole_pieces()
+    if search.todo.any():
+        tolerance = _EXACT * np.ptp(surface.x, axis=1).max() + 1e-14 * np.abs(surface.x).max()
+        search.flat_parts()
+        search.exact_parts(tolerance)
+        search.fit_the_rest(tolerance)
+    return search.faces, np.flatnonzero(search.todo)
 
-    # Exact shapes first, from the largest pieces that could be one to the smallest.
-    for linked in (loose, loose & same_tag, smooth):
-        for piece in surface.pieces(np.flatnonzero(todo), linked):
-            if not len(piece := piece[todo[piece]]):
+
+class _Search:
+    """The steps of :func:`find_faces`, from the most certain to the least.
+
+    Attributes:
+        faces: The curved faces found so far.
+        todo: Which facets are neither in one of those nor known to be flat.
+    """
+
+    def __init__(self, surface: Surface, sharp: float) -> None:
+        self._surface, self._sharp = surface, sharp
+        self.faces: list[Face] = []
+        self.todo = np.ones(len(surface.nodes), dtype=bool)
+        self._free = self.todo.copy()  # those in no exact face, flat ones included
+
+        # Three masks over the links.
+        tags = surface.tags[surface.links]  # (2, links)
+        self._same_tag = tags[0] == tags[1]
+        self._smooth = self._same_tag & (surface.turn <= sharp)
+        in_a_group = np.zeros(len(surface.nodes), dtype=bool)
+        in_a_group[surface.links[:, self._same_tag & (tags[0] >= 0)]] = True
+        tagged_bend = (surface.turn <= _TAGGED_ANGLE) & in_a_group[surface.links].all(0)
+        self._loose = (surface.turn <= sharp) | tagged_bend
+
+    def whole_pieces(self) -> None:
+        """Planes and exact shapes, from the largest pieces that could be one to the smallest."""
+        for linked in (self._loose, self._loose & self._same_tag, self._smooth):
+            for piece in self._pieces(linked):
+                x = self._surface.points(piece)
+                tolerance = _WHOLE * np.ptp(x, axis=1).max()
+                if len(piece) == 1 or flatness(x) <= tolerance:
+                    self.todo[piece] = False
+                elif face := _exact_face(self._surface, piece, tolerance, self._sharp):
+                    self._accept(face, tolerance)
+
+    def flat_parts(self) -> None:
+        """Flat faces that join their neighbours without an edge."""
+        for piece in self._pieces(self._smooth & (self._surface.turn < 1e-8)):
+            self.todo[piece] = not _is_flat_face(self._surface, piece)
+
+    def exact_parts(self, tolerance: float) -> None:
+        """Exact shapes that join their neighbours without an edge, grown from seeds."""
+        for piece in self._pieces(self._smooth):
+            if face := _exact_face(self._surface, piece, tolerance, self._sharp):
+                self._accept(face, 100 * tolerance)
                 continue
-            x = surface.points(piece)
-            size = np.ptp(x, axis=1).max()
-            if len(piece) == 1 or flatness(x) <= _WHOLE * size:
-                todo[piece] = False
-            elif face := _exact_face(surface, piece, _WHOLE * size, sharp):
-                accept(face, _WHOLE * size)
-    if not todo.any():
-        return faces, np.flatnonzero(todo)
-    tolerance = _EXACT * np.ptp(surface.x, axis=1).max() + 1e-14 * np.abs(surface.x).max()
-    for piece in surface.pieces(np.flatnonzero(todo), smooth & (surface.turn < 1e-8)):
-        todo[piece] = not _is_flat_face(surface, piece)
-    for piece in list(surface.pieces(np.flatnonzero(todo), smooth)):
-        for face in _exact_parts(surface, piece, todo, smooth, tolerance, sharp):
-            accept(face, 100 * tolerance)
-    for piece in list(surface.pieces(np.flatnonzero(todo), smooth)):
-        if flatness(surface.points(piece)) <= tolerance:
-            todo[piece] = False
-            continue
-        for face in fitted_faces(surface, piece, smooth):
-            faces.append(face)
-            todo[face.facets] = False
-    return faces, np.flatnonzero(todo)
+            for seed in piece[:: max(len(piece) // _SEEDS, 1)]:
+                if seed in piece and (face := self._grown(seed, piece, tolerance)):
+                    self._accept(face, 100 * tolerance)
+                    piece = piece[self.todo[piece]]
+
+    def fit_the_rest(self, tolerance: float) -> None:
+        """High-order fits of the smooth pieces that are left."""
+        for piece in self._pieces(self._smooth):
+            if flatness(self._surface.points(piece)) <= tolerance:
+                self.todo[piece] = False
+                continue
+            for face in fitted_faces(self._surface, piece, self._smooth):
+                self.faces.append(face)
+                self.todo[face.facets] = False
+
+    def _pieces(self, linked: Array) -> Iterator[Array]:
+        """The pieces that are still to do. A cone's tip may take facets from a later one."""
+        for piece in self._surface.pieces(np.flatnonzero(self.todo), linked):
+            if len(left := piece[self.todo[piece]]):
+                yield left
+
+    def _grown(self, seed: int, piece: Array, tolerance: float) -> Face | None:
+        """The exact shape around a facet, with all of the piece that continues it."""
+        surface, patch = self._surface, np.array([seed])
+        for _ in range(2):  # rings of facets that share a vertex
+            patch = piece[np.isin(surface.nodes[piece], surface.nodes[patch]).any(1)]
+        if len(patch) < 4 or not (start := _exact_face(surface, patch, tolerance, self._sharp)):
+            return None
+        corners = surface.corners(piece).reshape(surface.gdim, -1)
+        off = distance(start.shape, corners).reshape(len(piece), -1)  # (facets, vertices)
+        on_shape = piece[(off <= 100 * tolerance).all(1)]
+        grown = next(part for part in surface.pieces(on_shape, self._smooth) if seed in part)
+        turns = norm(surface.n_h[:, grown] - surface.n_h[:, [seed]]).max() > 0.15
+        return _exact_face(surface, grown, 100 * tolerance, self._sharp) if turns else None
+
+    def _accept(self, face: Face, tolerance: float) -> None:
+        face = with_its_tip(self._surface, face, self._free, tolerance)
+        self.faces.append(face)
+        self.todo[face.facets] = self._free[face.facets] = False
 
 
 def _is_flat_face(surface: Surface, piece: Array) -> bool:
@@ -72,6 +126,7 @@ def _is_flat_face(surface: Surface, piece: Array) -> bool:
         return False
     if inner > 1 or surface.gdim == 3:
         return True
+    # Two segments in a line are an inflection, unless the curve turns clearly at an end.
     rim = np.isin(surface.links, piece).sum(0) == 1
     return bool((surface.turn[rim] > np.radians(3)).any())
 
@@ -85,7 +140,8 @@ def _exact_face(surface: Surface, piece: Array, tolerance: float, sharp: float) 
     if face is None and surface.gdim == 3:
         tags = surface.tags[piece]
         in_a_group = tags[0] >= 0 and (tags == tags[0]).all()
-        return cone_face(surface, piece, tolerance, max(sharp, in_a_group * _TAGGED_ANGLE))
+        widest = max(sharp, _TAGGED_ANGLE) if in_a_group else sharp
+        return cone_face(surface, piece, tolerance, widest)
     return face
 
 
@@ -95,38 +151,8 @@ def _round_face(surface: Surface, piece: Array, x: Array, tolerance: float) -> F
     # Any two coaxial circles lie on a sphere, so a coarse cone would pass for one.
     if shape is None or (isinstance(shape, Sphere) and surface.inner_vertices(piece) < 2):
         return None
-    n = shape.project(padded(surface.x[:, surface.nodes[piece]].mean(2)))[1][: surface.gdim]
+    centres = surface.corners(piece).mean(2)
+    n = shape.project(padded(centres))[1][: surface.gdim]
     if np.abs(dot(n, surface.n_h[:, piece])).min() < 0.7:
         return None
     return Face(piece, shape, float(distance(shape, x).max()))
-
-
-def _exact_parts(
-    surface: Surface, piece: Array, todo: Array, smooth: Array, tolerance: float, sharp: float
-) -> Iterator[Face]:
-    """Exact shapes that join their neighbours without an edge, grown from seeds.
-
-    The caller takes the facets of each out of ``todo``, and perhaps more.
-    """
-    if not len(piece := piece[todo[piece]]):
-        return
-    if face := _exact_face(surface, piece, tolerance, sharp):
-        yield face
-        return
-    for seed in piece[:: max(len(piece) // _SEEDS, 1)]:
-        if seed not in piece:
-            continue
-        patch = np.array([seed])
-        for _ in range(2):
-            patch = piece[np.isin(surface.nodes[piece], surface.nodes[patch]).any(1)]
-        if len(patch) < 4 or not (start := _exact_face(surface, patch, tolerance, sharp)):
-            continue
-        x = surface.x[:, surface.nodes[piece]]
-        on = (distance(start.shape, x.reshape(surface.gdim, -1)) <= 100 * tolerance).reshape(
-            x[0].shape
-        )
-        grown = next(part for part in surface.pieces(piece[on.all(1)], smooth) if seed in part)
-        turns = norm(surface.n_h[:, grown] - surface.n_h[:, [seed]]).max() > 0.15
-        if turns and (face := _exact_face(surface, grown, 100 * tolerance, sharp)):
-            yield face
-            piece = piece[todo[piece]]

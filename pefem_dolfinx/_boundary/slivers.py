@@ -10,8 +10,8 @@ import numpy as np
 
 from .._support import simplex
 from .._support.arrays import EPS, Array, chunks, cross, dot, norm, perpendicular
-from .junctions import EDGE_DEGREE
 from .maps import BoundaryMap
+from .shifts import EDGE_DEGREE
 
 _DEGREES = {1: (10, 32), 2: (8, EDGE_DEGREE)}  # by facet dimension: the first try, and the last
 _CONVERGED = 2e-11  # the size of the last coefficient, relative to the facet
@@ -49,37 +49,49 @@ class Slivers:
         self.order = np.zeros(len(facets), dtype=np.int64)
         self.gap, self.error = np.zeros(len(facets)), np.zeros(len(facets))
         self.depths = np.zeros((2, len(facets)))
+        # The coefficients are kept by degree, each (gdim, facets of that degree, modes).
+        self._coefficients: dict[int, Array] = {}
         self._degree = np.zeros(len(facets), dtype=np.int64)
         self._row = np.zeros(len(facets), dtype=np.int64)
-        self._coefficients: dict[int, Array] = {}
-        noise = 16 * EPS * np.abs(facets.vertices).max(axis=(0, 2), initial=0.0)
-        tolerance = _CONVERGED * facets.diameter + noise
-        todo = np.flatnonzero(eta.moved)
+
+        unconverged = np.flatnonzero(eta.moved)
         for degree in _DEGREES[fdim]:
-            if not len(todo):
-                break
-            s = simplex.lattice(fdim, degree)
-            starts = [simplex.dimension(fdim, j - 1) for j in range(degree + 1)]
-            c = self._coefficients[degree] = np.empty((facets.tdim, len(todo), len(s)))
-            for part in chunks(len(todo), 2**16 // len(s)):
-                index = todo[part]
-                d = eta.at(index, s, watertight=True)[0] - facets.xi(index, s)
-                c[:, part] = d @ simplex.interpolator(fdim, degree)
-                sizes = np.maximum.reduceat(norm(c[:, part]), starts, axis=1)
-                matters = sizes > tolerance[index, None]
-                self.order[index] = (matters * np.arange(degree + 1)).max(1)
-                self.gap[index], self.error[index] = 1.1 * norm(d).max(1), 30 * sizes[:, -1]
-                height = dot(d, facets.n_h[:, index, None])
-                self.depths[:, index] = (-height).max(1, initial=0.0), height.max(1, initial=0.0)
-            self._degree[todo], self._row[todo] = degree, np.arange(len(todo))
-            todo = todo[self.order[todo] == degree]
+            if len(unconverged):
+                self._interpolate(eta, unconverged, degree)
+                unconverged = unconverged[self.order[unconverged] == degree]
+
         # The powers of a low-degree bulge need quadrature too, until they have decayed.
+        highest = _DEGREES[fdim][-1]
         bulge = np.clip(self.gap / facets.diameter, 1e-300, 0.5)
-        powers = np.minimum(1 + np.log(_CONVERGED) / np.log(bulge), _DEGREES[fdim][-1])
+        powers = np.minimum(1 + np.log(_CONVERGED) / np.log(bulge), highest)
         self.order = np.maximum(self.order, eta.moved * powers.astype(np.int64))
         # Spline knots and cone tips converge slowly, and get the highest rule.
-        rough = self.error[todo] > _ROUGH * facets.diameter[todo]
-        self.order[todo] = np.where(rough, 5 * _DEGREES[fdim][-1] // 2, _DEGREES[fdim][-1] + 3)
+        rough = self.error[unconverged] > _ROUGH * facets.diameter[unconverged]
+        self.order[unconverged] = np.where(rough, 5 * highest // 2, highest + 3)
+
+    def _interpolate(self, eta: BoundaryMap, chosen: Array, degree: int) -> None:
+        """Interpolate on some facets at one degree, and set their attributes."""
+        facets, fdim = self.facets, self._fdim
+        noise = 16 * EPS * np.abs(facets.vertices).max(axis=(0, 2), initial=0.0)
+        tolerance = _CONVERGED * facets.diameter + noise
+        s = simplex.lattice(fdim, degree)
+        first_modes = [simplex.dimension(fdim, j - 1) for j in range(degree + 1)]  # of each degree
+        coefficients = np.empty((facets.tdim, len(chosen), len(s)))
+        for part in chunks(len(chosen), 2**16 // len(s)):
+            index = chosen[part]
+            displacement = eta.at(index, s, watertight=True)[0] - facets.xi(index, s)
+            coefficients[:, part] = displacement @ simplex.interpolator(fdim, degree)
+
+            # The largest coefficient of each degree, (facets, degree + 1).
+            sizes = np.maximum.reduceat(norm(coefficients[:, part]), first_modes, axis=1)
+            matters = sizes > tolerance[index, None]
+            self.order[index] = (matters * np.arange(degree + 1)).max(1)
+            self.error[index] = 30 * sizes[:, -1]
+            self.gap[index] = 1.1 * norm(displacement).max(1)
+            height = dot(displacement, facets.n_h[:, index, None])  # (facets, points)
+            self.depths[:, index] = (-height).max(1, initial=0.0), height.max(1, initial=0.0)
+        self._coefficients[degree] = coefficients
+        self._degree[chosen], self._row[chosen] = degree, np.arange(len(chosen))
 
     def points_across(self, index: Array, degree: int) -> Array:
         """How many Gauss points in ``t`` each facet needs for polynomials of this degree."""
@@ -98,18 +110,23 @@ class Slivers:
             rows = np.flatnonzero(self._degree[index] == degree)
             if not len(rows):
                 continue
-            c = coefficients[:, self._row[index[rows]]]
+            c = coefficients[:, self._row[index[rows]]]  # (gdim, rows, modes)
             if s.ndim == 3:
                 table = simplex.modes_and_gradients(s[rows, 0], degree)
                 jets[:, :, rows, 0] = np.einsum("xfm,rmf->rxf", c, table)
-            elif len(rows) == len(index):
+            elif len(rows) == len(index):  # the usual case, which needs no copy
                 return c @ simplex.modes_and_gradients(s, degree)[:, None]
             else:
                 jets[:, :, rows] = c @ simplex.modes_and_gradients(s, degree)[:, None]
         return jets
 
     def surface(self, index: Array, s: Array) -> tuple[Array, Array, Array, Array]:
-        """Points of the true boundary, its outward unit normal, area element and tangents."""
+        """The true boundary above reference points ``s`` of some facets.
+
+        Returns:
+            The points and the outward unit normals, each ``(gdim, facets, points)``; the area
+            element ``(facets, points)``; and the tangents ``(fdim, gdim, facets, points)``.
+        """
         d = self.displacement(index, s)
         tangents = self.facets.edges[:, :, index, None] + d[1:]
         normal = perpendicular(tangents)
@@ -119,10 +136,11 @@ class Slivers:
 
     def sweep(self, index: Array, s: Array, t: Array) -> Sweep:
         """Φ and its derivatives. Nothing is inverted, so a sliver of no thickness is harmless."""
+        # All arrays end in the axes (facets, t, s).
         jets, t = self.displacement(index, s)[:, :, :, None], t[:, None]
         x = self.facets.xi(index, s)[:, :, None] + t * jets[0]
         tangents = self.facets.edges[:, :, index, None, None] + t * jets[1:]
-        d = self.facets.sign[index, None, None] * jets[0]
+        d = self.facets.sign[index, None, None] * jets[0]  # ∂Φ/∂t, with the facet's orientation
         if self._fdim == 1:
             cofactors = np.broadcast_to(-perpendicular(d[None]), tangents.shape)
         else:

@@ -20,7 +20,14 @@ class Face(NamedTuple):
 
 
 class Surface:
-    """A boundary mesh: points ``(gdim, n)``, the vertices of each facet, normals and tags."""
+    """A boundary mesh. A *piece* of it is an array of connected facets.
+
+    Attributes:
+        x: The points, ``(gdim, n)``.
+        nodes: The vertices of each facet, ``(facets, gdim)``.
+        n_h: The outward normals, ``(gdim, facets)``.
+        tags: The tag of each facet, or -1.
+    """
 
     def __init__(self, x: Array, nodes: Array, n_h: Array, tags: Array) -> None:
         self.x, self.nodes, self.n_h, self.tags = x, nodes, n_h, tags
@@ -30,9 +37,10 @@ class Surface:
     def links(self) -> Array:
         """The pairs of facets that share an edge (in 2D, a vertex), shape ``(2, n)``."""
         nodes = np.sort(self.nodes, axis=1)
+        # An integer for each side of each facet, (facets, gdim).
         keys = nodes if self.gdim == 2 else nodes[:, [0, 0, 1]] * nodes.size + nodes[:, [1, 2, 2]]
         i, j = matches(keys.ravel(), keys.ravel())
-        manifold = np.bincount(i)[i] == 2
+        manifold = np.bincount(i)[i] == 2  # the side matches itself and one other
         return np.array([i, j])[:, manifold & (i < j)] // self.gdim
 
     @cached_property
@@ -62,14 +70,20 @@ class Surface:
         """
         nodes = self.nodes[facets]
         a, b = self._links_among(facets, linked)
+        # Each facet starts with its own copy of each vertex, and a link joins the copies it shares.
         link, i, j = np.nonzero(nodes[a][:, :, None] == nodes[b][:, None])
-        same = np.array([a[link] * self.gdim + i, b[link] * self.gdim + j])
-        keys = nodes.ravel().astype(np.int64) * nodes.size + _components(same, nodes.size)
+        joined = np.array([a[link] * self.gdim + i, b[link] * self.gdim + j])
+        # Number the groups of joined copies, in the order of their vertices.
+        keys = nodes.ravel().astype(np.int64) * nodes.size + _components(joined, nodes.size)
         distinct, numbers = np.unique(keys, return_inverse=True)
         return self.x[:, distinct // nodes.size], numbers.reshape(nodes.shape)
 
+    def corners(self, facets: Array) -> Array:
+        """The vertices of each of some facets, ``(gdim, facets, gdim)``."""
+        return self.x[:, self.nodes[facets]]
+
     def points(self, facets: Array) -> Array:
-        """The distinct vertices of some facets."""
+        """The distinct vertices of some facets, ``(gdim, n)``."""
         return self.x[:, np.unique(self.nodes[facets])]
 
     def inner_vertices(self, facets: Array) -> int:

@@ -6,12 +6,14 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._support.arrays import Array
+from .._support.parallel import distinct
 from ..geometry import Shape
-from .diagnosis import diagnose
+from .diagnosis import diagnose, sample, warn_if_coarse
 from .faces import FLAT, Faces
 from .facets import Facets, check_mesh, check_tags, tag_values
 from .folds import check_cells, check_walls
 from .maps import BoundaryMap, ProjectedMap
+from .misfits import check_angles, check_continuity, check_vertices
 from .record import BoundaryRecord, Markings
 from .recovery import recover
 from .report import Report, make_report
@@ -73,7 +75,10 @@ class TrueBoundary:
         if not 0 < sharp_angle < 90:
             raise ValueError(f"sharp_angle must be between 0 and 90 degrees, not {sharp_angle}.")
         facets, tags = tagged_facets(msh, facet_tags)
-        given, labels = _by_tag(msh, shapes, facet_tags, tags) if shapes else ({}, tags * 0 + FLAT)
+        if shapes:
+            given, labels = _by_tag(msh, shapes, facet_tags, tags)
+        else:
+            given, labels = {}, np.full_like(tags, FLAT)
         free = ~np.isin(tags, list(shapes or ()))
         faces, labels, errors = recover(facets, tags, free, given, labels, sharp_angle)
         eta = ProjectedMap(facets, faces, labels)
@@ -95,7 +100,7 @@ class TrueBoundary:
             names = {label: _name(shape) for label, shape in eta.faces.shapes.items()}
         else:
             labels, names = eta.curved.astype(np.int64), {1: "curved mesh"}
-        values = labels * 0 - 1 if tags is None else tag_values(tags, eta.facets.indices)
+        values = np.full_like(labels, -1) if tags is None else tag_values(tags, eta.facets.indices)
         return make_report(eta.facets, record.diagnosis, values, labels, names, errors)
 
 
@@ -123,8 +128,16 @@ def boundary_of(eta: BoundaryMap, markings: Markings) -> TrueBoundary:
 
 
 def _diagnosed(eta: BoundaryMap, markings: Markings) -> BoundaryRecord:
+    """Raise if the mesh or a shape is wrong, and warn if the mesh is poor. Collective."""
     check_cells(eta.facets)
-    return BoundaryRecord(eta, diagnose(eta), markings)
+    samples = sample(eta)
+    diagnosis = diagnose(eta, samples)
+    if isinstance(eta, ProjectedMap):
+        check_vertices(eta, samples)
+        check_continuity(eta, samples)
+    check_angles(eta.facets.mesh.comm, diagnosis)
+    warn_if_coarse(eta, diagnosis)
+    return BoundaryRecord(eta, diagnosis, markings)
 
 
 def tagged_facets(msh: Mesh, facet_tags: MeshTags | None) -> tuple[Facets, Array]:
@@ -143,7 +156,7 @@ def _by_tag(
     """Label the facets by shape. Tags that share a shape make up one face."""
     if facet_tags is None:
         raise ValueError("Shapes given by tag need facet_tags. Pass the mesh's facet MeshTags.")
-    known = sorted(set().union(*msh.comm.allgather(np.unique(tags).tolist())) - {-1})
+    known = sorted(distinct(msh.comm, tags) - {-1})
     shapes: dict[int, Shape] = {}
     labels = np.full(len(tags), FLAT, dtype=np.int64)
     for tag, shape in given.items():

@@ -1,0 +1,66 @@
+"""A vector field on facets that takes given values on their vertices and edges."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from .._support import simplex
+from .._support.arrays import Array, groups, matches
+
+EDGE_DEGREE = 12
+"""Gaps are closed exactly at the nodes of this degree, so the slivers' last degree is the same."""
+
+EDGE_POINTS = np.sort(simplex.lattice(1, EDGE_DEGREE)[:, 0])
+"""Where an edge is sampled, from 0 to 1."""
+
+EDGE_ENDS = np.array([[1, 2], [0, 2], [0, 1]])
+"""The vertices of a triangle's edges."""
+
+# From a bulge t (1 − t) r(2t − 1) at the inner points to the Legendre coefficients of r.
+_INNER = EDGE_POINTS[1:-1]
+_BUBBLE_FIT = np.linalg.inv(
+    (_INNER * (1 - _INNER))[:, None] * legendre.legvander(2 * _INNER - 1, EDGE_DEGREE - 2)
+)
+
+
+@dataclass(frozen=True)
+class Shift:
+    """A polynomial vector field on each facet, given on its vertices and on some of its edges.
+
+    Attributes:
+        vertices: The values at the vertices, ``(gdim, facets, tdim)``.
+        facet: The facet of each given edge.
+        edge: Its number within that facet.
+        samples: The values along it, ``(gdim, edges, points)``. Only their bulge counts.
+    """
+
+    vertices: Array
+    facet: Array
+    edge: Array
+    samples: Array
+
+    def __call__(self, index: Array, s: Array) -> Array:
+        """The field at reference points ``s`` of some facets, ``(gdim, facets, points)``."""
+        lam = simplex.barycentric(s)  # (points, tdim)
+        values = self.vertices[:, index] @ lam.T
+        row, given = matches(self.facet, index)  # pairs of a position in index and a given edge
+        for edge, part in groups(self.edge[given]):
+            samples = self.samples[:, given[part]]
+            bulge = samples - between(samples[..., 0], samples[..., -1])
+            # λa λb r(λb − λa) vanishes on the other two edges, and is as smooth as the bulge.
+            a, b = lam.T[EDGE_ENDS[edge]]
+            fade = (a * b)[:, None] * legendre.legvander(b - a, EDGE_DEGREE - 2)
+            values[:, row[part]] += bulge[..., 1:-1] @ (fade @ _BUBBLE_FIT).T
+        return values
+
+    def support(self) -> Array:
+        """Which facets it is not zero on."""
+        moved = self.vertices.any(axis=(0, 2))
+        moved[self.facet] = True
+        return moved
+
+
+def between(a: Array, b: Array) -> Array:
+    """The straight line from ``a`` to ``b`` at :data:`EDGE_POINTS`, on a new last axis."""
+    return a[..., None] + (b - a)[..., None] * EDGE_POINTS
