@@ -18,6 +18,9 @@ class Lineage:
         coarse: The mesh that was refined.
         fine: The result, with its cells on their parents' ranks.
         parent_cell: The parents, in the order in which this rank made the cells.
+
+    Attributes:
+        cell: The parent of each owned cell.
     """
 
     def __init__(self, coarse: mesh.Mesh, fine: mesh.Mesh, parent_cell: Array) -> None:
@@ -30,18 +33,19 @@ class Lineage:
 
         Both have the dimension ``dim``. The result has the shape ``(cells, entities of a cell)``.
         """
-        old, new = (
-            msh.geometry.x[msh.geometry.dofmaps[0][at], : self._tdim].transpose(0, 2, 1)
-            for msh, at in ((self._coarse, self.cell[cells]), (self._fine, cells))
-        )
+        old = _vertices(self._coarse, self.cell[cells])
+        new = _vertices(self._fine, cells)
+        # The reference coordinates of the new vertices in the parent, (cells, tdim, vertices).
         X = np.linalg.solve(old[..., 1:] - old[..., :1], new - old[..., :1])
-        # A new vertex has the weights 0, 1/2 or 1 on the parent's. Each of those gets one bit.
+
+        # A new vertex has the weights 0, 1/2 or 1 on the parent's. Each of those gets one bit, so
+        # a set of the parent's vertices is an integer.
         bits = 1 << np.arange(self._tdim + 1)
         support = (simplex.barycentric(X.transpose(0, 2, 1)) > 0.25) @ bits  # (cells, vertices)
         vertices = np.array(basix.topology(simplex.CELL[self._tdim])[dim])  # (entities, dim + 1)
-        entity_with = np.full(2 * bits[-1], -1)
-        entity_with[bits[vertices].sum(1)] = np.arange(len(vertices))
-        return entity_with[np.bitwise_or.reduce(support[:, vertices], axis=2)]
+        entity_of_set = np.full(2 * bits[-1], -1)
+        entity_of_set[bits[vertices].sum(1)] = np.arange(len(vertices))
+        return entity_of_set[np.bitwise_or.reduce(support[:, vertices], axis=2)]
 
     def inherit(self, tags: mesh.MeshTags | None) -> mesh.MeshTags | None:
         """Tags of any dimension on the refined mesh, ghosts included. Collective."""
@@ -54,8 +58,9 @@ class Lineage:
             old, new = (_of_cells(msh, tags.dim) for msh in (self._coarse, self._fine))
             cells = np.flatnonzero(tagged[old[self.cell]].any(1))
             local = self.entities(tags.dim, cells)
-            entities = new[cells][local >= 0]
-            parents = old[self.cell[cells, None], local][local >= 0]
+            has_parent = local >= 0
+            entities = new[cells][has_parent]
+            parents = old[self.cell[cells, None], local][has_parent]
         keep = tagged[parents]
         tagged, values = _shared(self._fine, tags.dim, entities[keep], values[parents[keep]])
         result = mesh.meshtags(self._fine, tags.dim, np.flatnonzero(tagged), values[tagged])
@@ -63,8 +68,13 @@ class Lineage:
         return result
 
 
+def _vertices(msh: mesh.Mesh, cells: Array) -> Array:
+    """The coordinates of some cells, ``(cells, gdim, vertices)``."""
+    return msh.geometry.x[msh.geometry.dofmaps[0][cells], : msh.topology.dim].transpose(0, 2, 1)
+
+
 def _of_cells(msh: mesh.Mesh, dim: int) -> Array:
-    """The entities of one dimension in each cell. Collective."""
+    """The entities of one dimension in each cell, ``(cells, entities)``. Collective."""
     tdim = msh.topology.dim
     msh.topology.create_connectivity(tdim, dim)
     msh.topology.create_connectivity(dim, tdim)

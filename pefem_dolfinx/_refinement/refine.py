@@ -1,9 +1,9 @@
 """Refinement that follows the true boundary."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import mesh
 
 from .._boundary.facets import Facets, check_tags, tag_values
@@ -12,14 +12,16 @@ from .._boundary.mesh_data import MeshData
 from .._boundary.true_boundary import TrueBoundary, boundary_of, unpack
 from .._support import simplex
 from .._support.arrays import Array, norm
-from .._support.parallel import accumulate, anywhere, collective
+from .._support.parallel import accumulate, anywhere, averages, collective
 from .lineage import Lineage
 from .subdivide import subdivide
 from .untangle import untangle
 
 
 def refine(
-    boundary: TrueBoundary, edges: Any = None, cell_tags: mesh.MeshTags | None = None
+    boundary: TrueBoundary,
+    edges: npt.ArrayLike | None = None,
+    cell_tags: mesh.MeshTags | None = None,
 ) -> MeshData:
     """Refine the mesh, and move its boundary vertices onto their faces and edges. Collective.
 
@@ -37,32 +39,26 @@ def refine(
         ValueError: If cells would be inverted and cannot be repaired.
     """
     record = unpack(boundary)
-    old, markings = record.facets, record.markings
-    coarse, tdim = old.mesh, old.tdim
+    coarse, markings = record.mesh, record.markings
     cell_tags = markings.cell_tags if cell_tags is None else cell_tags
     if cell_tags is not None:
-        check_tags("cell_tags", cell_tags, coarse, tdim)
-    coarse.topology.create_entities(1)
-    with collective(coarse.comm):
-        edges = None if edges is None else _checked_edges(coarse, edges)
-    if tdim == 3 and not anywhere(coarse.comm, edges is not None):
-        fine, parent_cell = subdivide(coarse)
-    elif anywhere(coarse.comm, coarse.topology.index_map(tdim).num_ghosts):
-        fine, parent_cell, _ = mesh.refine(coarse, edges)
-    else:
-        fine, parent_cell, _ = mesh.refine(coarse, edges, None)  # which adds no ghosts
+        check_tags("cell_tags", cell_tags, coarse, coarse.topology.dim)
+    fine, parent_cell = _split(coarse, edges)
     new, lineage = Facets(fine), Lineage(coarse, fine, parent_cell)
     cell_tags, facet_tags, ridge_tags, peak_tags = map(
         lineage.inherit, (cell_tags, markings.facet_tags, markings.ridge_tags, markings.peak_tags)
     )
     with collective(coarse.comm):
         parent, corners, eta = _in_parents(record.eta, new, lineage)
-    index_map, x = fine.geometry.index_map(), fine.geometry.x[:, :tdim]
-    count, straight = accumulate(index_map, new.nodes, 1.0), x.copy()
-    for axis, shift in enumerate(eta - new.vertices):
-        x[:, axis] += accumulate(index_map, new.nodes, shift) / np.maximum(count, 1)
-    marked = _on_interfaces(fine, cell_tags, [facet_tags, ridge_tags, peak_tags])
-    untangle(fine, straight, (count > 0) | marked)
+
+    # Move the boundary nodes to η, and then those inside as far as the cells need.
+    index_map, x = fine.geometry.index_map(), fine.geometry.x[:, : new.tdim]
+    straight = x.copy()
+    x += averages(index_map, new.nodes, eta - new.vertices).T
+    on_boundary = accumulate(index_map, new.nodes, 1.0) > 0
+    on_interface = _on_interfaces(fine, cell_tags, [facet_tags, ridge_tags, peak_tags])
+    untangle(fine, straight, frozen=on_boundary | on_interface)
+
     markings = replace(
         markings,
         cell_tags=cell_tags,
@@ -76,7 +72,22 @@ def refine(
     )
 
 
-def _checked_edges(msh: mesh.Mesh, edges: Any) -> Array:
+def _split(coarse: mesh.Mesh, edges: npt.ArrayLike | None) -> tuple[mesh.Mesh, Array]:
+    """The refined mesh, still within the old facets, and its parent cells. Collective."""
+    comm, tdim = coarse.comm, coarse.topology.dim
+    coarse.topology.create_entities(1)
+    with collective(comm):
+        edges = None if edges is None else _checked_edges(coarse, edges)
+    if tdim == 3 and not anywhere(comm, edges is not None):
+        return subdivide(coarse)
+    if anywhere(comm, coarse.topology.index_map(tdim).num_ghosts):
+        fine, parent_cell, _ = mesh.refine(coarse, edges)
+    else:
+        fine, parent_cell, _ = mesh.refine(coarse, edges, None)  # which adds no ghosts
+    return fine, parent_cell
+
+
+def _checked_edges(msh: mesh.Mesh, edges: npt.ArrayLike) -> Array:
     given, index_map = np.asarray(edges), msh.topology.index_map(1)
     count = index_map.size_local + index_map.num_ghosts
     if given.ndim != 1 or (
@@ -90,21 +101,26 @@ def _checked_edges(msh: mesh.Mesh, edges: Any) -> Array:
 
 
 def _in_parents(coarse: BoundaryMap, new: Facets, lineage: Lineage) -> tuple[Array, Array, Array]:
-    """For each new facet: its parent, its vertices in the parent's coordinates, and their η."""
+    """Where the new facets lie in the old ones.
+
+    Returns:
+        The parent of each, its vertices in the parent's coordinates ``(facets, tdim, fdim)``, and
+        their η ``(gdim, facets, tdim)``.
+    """
     old, fdim = coarse.facets, new.tdim - 1
-    cells, local = (
-        lineage.cell[new.cells],
-        lineage.entities(fdim, new.cells)[np.arange(len(new)), new.local],
-    )
+    # Find each parent by its cell and its number there, which is below 4.
+    parent_cell = lineage.cell[new.cells]
+    parent_local = lineage.entities(fdim, new.cells)[np.arange(len(new)), new.local]
     keys = old.cells.astype(np.int64) * 4 + old.local
     order = np.argsort(keys)
-    parent = order[np.searchsorted(keys[order], cells.astype(np.int64) * 4 + local)]
+    parent = order[np.searchsorted(keys[order], parent_cell.astype(np.int64) * 4 + parent_local)]
+
     # New vertices are midpoints of edges, so all are points of the quadratic lattice.
     s, everywhere = simplex.lattice(fdim, 2), np.arange(len(old))
-    xi = old.xi(everywhere, s)[:, parent]
-    which = norm(new.vertices[..., None] - xi[:, :, None]).argmin(2)
+    xi = old.xi(everywhere, s)[:, parent]  # (gdim, facets, lattice)
+    nearest = norm(new.vertices[..., None] - xi[:, :, None]).argmin(2)  # (facets, tdim)
     eta = coarse.at(everywhere, s, watertight=True)[0]
-    return parent, s[which], eta[:, parent[:, None], which]
+    return parent, s[nearest], eta[:, parent[:, None], nearest]
 
 
 def _on_interfaces(
@@ -116,6 +132,7 @@ def _on_interfaces(
     marked += [mesh.entities_to_geometry(msh, t.dim, t.indices).ravel() for t in others if t]
     found = accumulate(index_map, np.concatenate(marked), 1.0) > 0
     if cell_tags is not None:
+        # The tags of the cells around a node differ if any differs from their mean.
         tags = tag_values(cell_tags, np.arange(len(nodes)))[:, None].astype(np.float64)
         mean = accumulate(index_map, nodes, tags) / accumulate(index_map, nodes, 1.0)
         found |= accumulate(index_map, nodes, np.abs(tags - mean[nodes])) > 0

@@ -5,7 +5,7 @@ a third of an order. Here each cell loses its four corners, and the octahedron t
 around its shortest diagonal.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import basix
 import numpy as np
@@ -19,47 +19,65 @@ from .._support.parallel import accumulate
 
 # A cell's points are its vertices 0 to 3, then the midpoints 4 to 9 of its edges.
 _EDGES = np.array(basix.topology(simplex.CELL[3])[1])
-_ENDS = np.vstack([np.column_stack([np.arange(4)] * 2), _EDGES])
+_ENDS = np.vstack([[[0, 0], [1, 1], [2, 2], [3, 3]], _EDGES])  # each point is midway between these
 _CORNERS = [[0, 9, 8, 7], [9, 1, 6, 5], [8, 6, 2, 4], [7, 5, 4, 3]]
+# Each diagonal of the octahedron, with the ring of points around it.
 _DIAGONALS = {(4, 9): (5, 6, 8, 7), (5, 8): (4, 6, 9, 7), (6, 7): (4, 5, 9, 8)}
+# For each choice of diagonal, the points of the eight children: (3, 8, 4).
 _CHILDREN = np.array(
     [
         _CORNERS + [[*diagonal, ring[i - 1], ring[i]] for i in range(4)]
         for diagonal, ring in _DIAGONALS.items()
     ]
 )
+_TIE_BREAK = np.array([[1], [1 + 1e-9], [1 + 2e-9]])  # so that round-off does not choose
 
 
 def subdivide(msh: mesh.Mesh) -> tuple[mesh.Mesh, Array]:
     """The refined mesh, and its parent cells as ``dolfinx.mesh.refine`` gives them."""
-    topology, comm = msh.topology, msh.comm
-    topology.create_connectivity(3, 1)
-    cell_map, maps = topology.index_map(3), [topology.index_map(dim) for dim in (0, 1)]
-    entities = [topology.connectivity(3, dim).array.reshape(-1, n) for dim, n in ((0, 4), (1, 6))]
-    x = msh.geometry.x[msh.geometry.dofmaps[0]][:, _ENDS].mean(2)
-    first, numbers, points = comm.exscan(sum(m.size_local for m in maps)) or 0, [], []
-    for index_map, of_cell, at in zip(maps, entities, (x[:, :4], x[:, 4:]), strict=True):
-        owned = np.arange(index_map.size_local)
-        numbers.append(accumulate(index_map, owned, first + owned).astype(np.int64)[of_cell])
-        points.append(np.empty((index_map.size_local + index_map.num_ghosts, 3)))
-        points[-1][of_cell] = at
-        points[-1], first = points[-1][owned], first + len(owned)
-    x = x[: cell_map.size_local]
-    lengths = np.array([norm((x[:, a] - x[:, b]).T) for a, b in _DIAGONALS])
-    children = _CHILDREN[(lengths * [[1], [1 + 1e-9], [1 + 2e-9]]).argmin(0)]
+    msh.topology.create_connectivity(3, 1)
+    x = msh.geometry.x[msh.geometry.dofmaps[0]][:, _ENDS].mean(2)  # (cells, 10, 3)
+    numbers, points = _numbered_points(msh, x)
+
+    x = x[: msh.topology.index_map(3).size_local]
+    lengths = np.array([norm((x[:, a] - x[:, b]).T) for a, b in _DIAGONALS])  # (3, cells)
+    children = _CHILDREN[(lengths * _TIE_BREAK).argmin(0)].reshape(-1, 4)
     parent = np.repeat(np.arange(len(x), dtype=np.int32), 8)
-    cells = np.hstack(numbers)[parent[:, None], children.reshape(-1, 4)]
+    cells = numbers[parent[:, None], children]
     domain = ufl.Mesh(msh.ufl_domain().ufl_coordinate_element())
-    fine = mesh.create_mesh(comm, cells, domain, np.vstack(points), _as_parents(msh, parent))
-    return fine, parent
+    return mesh.create_mesh(msh.comm, cells, domain, points, _as_parents(msh, parent)), parent
 
 
-def _as_parents(msh: mesh.Mesh, parent: Array) -> Any:
+def _numbered_points(msh: mesh.Mesh, x: Array) -> tuple[Array, Array]:
+    """Number the cells' points ``(cells, 10, 3)``: on each rank the vertices, then the edges.
+
+    Returns:
+        The global numbers ``(cells, 10)``, and the points that this rank owns ``(n, 3)``.
+    """
+    topology = msh.topology
+    first = msh.comm.exscan(sum(topology.index_map(dim).size_local for dim in (0, 1))) or 0
+    numbers, points = [], []
+    for dim, x_of_cell in enumerate((x[:, :4], x[:, 4:])):
+        index_map = topology.index_map(dim)
+        of_cell = topology.connectivity(3, dim).array.reshape(x_of_cell.shape[:2])
+        owned = np.arange(index_map.size_local)
+        with_ghosts = accumulate(index_map, owned, first + owned).astype(np.int64)
+        numbers.append(with_ghosts[of_cell])
+        coordinates = np.empty((len(with_ghosts), 3))
+        coordinates[of_cell] = x_of_cell
+        points.append(coordinates[owned])
+        first += len(owned)
+    return np.hstack(numbers), np.vstack(points)
+
+
+def _as_parents(msh: mesh.Mesh, parent: Array) -> Callable[..., object]:
     """A partitioner that keeps each cell with its parent, and ghosts it where the parent is."""
     shared = msh.topology.index_map(3).index_to_dest_ranks(0)
-    ranks, offsets = shared.array, shared.offsets
-    cell, position = matches(np.repeat(np.arange(len(offsets) - 1), np.diff(offsets)), parent)
-    starts = np.searchsorted(cell, np.arange(len(parent) + 1))
-    destinations = np.insert(ranks[position], starts[:-1], msh.comm.rank)
+    # Pairs of a child and a position in shared.array, which holds a rank that ghosts its parent.
+    ghosted = np.repeat(np.arange(len(shared.offsets) - 1), np.diff(shared.offsets))
+    child, position = matches(ghosted, parent)
+    starts = np.searchsorted(child, np.arange(len(parent) + 1))
+    # The owner comes first in each child's list.
+    destinations = np.insert(shared.array[position], starts[:-1], msh.comm.rank)
     starts += np.arange(len(starts))
     return lambda *_: bridge.adjacency(destinations, starts)

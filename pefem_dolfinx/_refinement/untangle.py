@@ -8,7 +8,7 @@ from .._support.parallel import accumulate, anywhere, collective
 from .._support.reporting import logger
 
 _GOOD = 0.3  # cells should keep this fraction of the volume that they had before the move
-_USABLE = 0.02
+_USABLE = 0.02  # and must keep this one
 _SWEEPS = 300
 
 
@@ -20,22 +20,26 @@ def untangle(msh: mesh.Mesh, before: Array, frozen: Array) -> None:
 
     Args:
         msh: The mesh, whose nodes are changed in place.
-        before: The nodes of the valid mesh that it was moved from.
-        frozen: The nodes that must stay.
+        before: The nodes of the valid mesh that it was moved from, ``(nodes, gdim)``.
+        frozen: Which nodes must stay.
     """
     comm, tdim, index_map = msh.comm, msh.topology.dim, msh.geometry.index_map()
     x = msh.geometry.x[:, :tdim]
     nodes = msh.geometry.dofmaps[0][: msh.topology.index_map(tdim).size_local]
-    volume, watched = _volumes(before, nodes)[0], np.arange(len(nodes))
+    volume = _volumes(before, nodes)[0]
+    watched = np.arange(len(nodes))  # the cells whose volume may have changed
     ratio = np.ones(len(nodes))
     for sweep in range(_SWEEPS + 1):
         now, gradient = _volumes(x, nodes[watched])
         ratio[watched] = now / volume[watched]
+        # The gradient of that ratio in the free vertices, and its squared length.
         gradient *= ~frozen[nodes[watched]] / volume[watched, None]
         slope = (gradient**2).sum(axis=(0, 2))
         small = (ratio[watched] < _GOOD) & (slope > 0)
         if sweep == _SWEEPS or not anywhere(comm, small):
             break
+
+        # The shortest move that gains some volume is along the gradient. Aim a little too high.
         watched, gradient = watched[small], gradient[:, small]
         wanted = np.minimum(1.2 * _GOOD - ratio[watched], 0.5) / slope[small]
         count = accumulate(index_map, nodes[watched], 1.0)
@@ -56,6 +60,7 @@ def untangle(msh: mesh.Mesh, before: Array, frozen: Array) -> None:
 
 def _volumes(x: Array, nodes: Array) -> tuple[Array, Array]:
     """Each cell's determinant, and its gradient in the vertices: ``(gdim, cells, tdim + 1)``."""
-    e = (x[nodes[:, 1:]] - x[nodes[:, :1]]).transpose(1, 2, 0)
-    sides = adjugate(e)
-    return (sides[0] * e[0]).sum(0), np.stack([-sides.sum(0), *sides], axis=2)
+    edges = (x[nodes[:, 1:]] - x[nodes[:, :1]]).transpose(1, 2, 0)  # (tdim, gdim, cells)
+    by_edge = adjugate(edges)  # the gradient in each edge. The first vertex moves them all.
+    determinant = (by_edge[0] * edges[0]).sum(0)
+    return determinant, np.stack([-by_edge.sum(0), *by_edge], axis=2)
