@@ -12,8 +12,8 @@ from .._boundary.true_boundary import TrueBoundary, unpack
 from .._extension.fields import fields
 from .._extension.points import CellPoints
 from .._support import simplex
-from .._support.arrays import groups
-from .._support.parallel import accumulate, collective
+from .._support.arrays import Array, groups
+from .._support.parallel import averages, collective
 
 _curved_meshes: WeakKeyDictionary[BoundaryRecord, dict[int, mesh.Mesh]] = WeakKeyDictionary()
 
@@ -40,17 +40,22 @@ def to_curved(u: fem.Function, boundary: TrueBoundary) -> fem.Function:
     curved = curved_mesh(record, degree)
     family = "Lagrange" if field.facet_nodes.size else "DG"
     V = fem.functionspace(curved, (family, degree, u.ufl_shape or None))
-    shape = _geometry_element(tdim, degree).tabulate(0, V.element.interpolation_points)[0, :, :, 0]
     cells = np.arange(curved.topology.index_map(tdim).size_local)
-    x = curved.geometry.x[curved.geometry.dofmaps[0][cells], :tdim].transpose(2, 0, 1) @ shape.T
-    points, nodes, bs = CellPoints(record.mesh, cells, x), V.dofmap.list[cells], V.dofmap.bs
+    points = CellPoints(record.mesh, cells, _node_positions(V, cells, degree))
     # At a moved node the cells' polynomials differ by the discretisation error: take their mean.
-    count = accumulate(V.dofmap.index_map, nodes, 1.0)
+    components = (points.extension(u, c) for c in range(V.dofmap.bs))
     result = fem.Function(V, name=u.name, dtype=u.dtype)
-    for c in range(bs):
-        sums = accumulate(V.dofmap.index_map, nodes, points.extension(u, c))
-        result.x.array[c::bs] = sums / count
+    result.x.array[:] = averages(V.dofmap.index_map, V.dofmap.list[cells], components).T.ravel()
     return result
+
+
+def _node_positions(V: fem.FunctionSpace, cells: Array, degree: int) -> Array:
+    """Where the nodes of a space on a mesh of this degree are: ``(gdim, cells, nodes)``."""
+    geometry, tdim = V.mesh.geometry, V.mesh.topology.dim
+    table = _geometry_element(tdim, degree).tabulate(0, V.element.interpolation_points)
+    weights = table[0, :, :, 0]  # (nodes, geometry nodes)
+    x = geometry.x[geometry.dofmaps[0][cells], :tdim]  # (cells, geometry nodes, gdim)
+    return x.transpose(2, 0, 1) @ weights.T
 
 
 def _geometry_element(tdim: int, degree: int) -> basix.finite_element.FiniteElement:
@@ -66,18 +71,19 @@ def curved_mesh(record: BoundaryRecord, degree: int) -> mesh.Mesh:
     facets = record.eta.facets
     element = _geometry_element(facets.tdim, degree)
     curved = fem.interpolate_geometry(facets.mesh, fem.coordinate_element(element))
-    geometry, shifts, nodes = curved.geometry, [], []
+    geometry, tdim = curved.geometry, facets.tdim
+    nodes, shifts = [np.zeros(0, np.int64)], [np.zeros((tdim, 0))]  # a rank may have no facet
     with collective(curved.comm):
         for local, index in groups(facets.local):
-            on_facet = element.entity_closure_dofs[facets.tdim - 1][local]
-            lam = simplex.barycentric(element.points[on_facet])
-            s = lam[:, simplex.facet_vertices(facets.tdim)[local, 1:]]
+            # The element's nodes on this facet of the cell, and their coordinates in the facet.
+            on_facet = element.entity_closure_dofs[tdim - 1][local]
+            barycentric = simplex.barycentric(element.points[on_facet])
+            s = barycentric[:, simplex.facet_vertices(tdim)[local, 1:]]
             eta = record.eta.at(index, s, watertight=True)[0]
-            shifts.append((eta - facets.xi(index, s)).reshape(facets.tdim, -1))
+            shifts.append((eta - facets.xi(index, s)).reshape(tdim, -1))
             nodes.append(geometry.dofmaps[0][facets.cells[index]][:, on_facet].ravel())
-    at = np.concatenate([np.zeros(0, np.int64), *nodes])
-    count = np.maximum(accumulate(geometry.index_map(), at, 1.0), 1)
-    for axis, shift in enumerate(np.hstack([np.zeros((facets.tdim, 0)), *shifts])):
-        geometry.x[:, axis] += accumulate(geometry.index_map(), at, shift) / count
+    geometry.x[:, :tdim] += averages(
+        geometry.index_map(), np.concatenate(nodes), np.hstack(shifts)
+    ).T
     made[degree] = curved
     return curved

@@ -1,11 +1,10 @@
 """Values at points of the true domain."""
 
-from typing import Any
-
 import numpy as np
 import numpy.typing as npt
 import ufl
 from ufl.algorithms import extract_coefficients
+from ufl.classes import Expr
 
 from .._assembly.reading.integrals import check_functions
 from .._boundary.true_boundary import TrueBoundary, unpack
@@ -20,7 +19,7 @@ _POINTS_AT_ONCE = 16384
 
 
 def evaluate(
-    expr: Any, points: npt.ArrayLike, boundary: TrueBoundary, *, outside: str = "raise"
+    expr: Expr, points: npt.ArrayLike, boundary: TrueBoundary, *, outside: str = "raise"
 ) -> Array:
     """The values of a function or UFL expression anywhere in the true domain. Collective.
 
@@ -45,16 +44,20 @@ def evaluate(
     program = Program.of_expression(expr)
     with collective(comm):
         mine = _checked_points(points, gdim)
+
+    # All ranks work on all distinct points, and each fills in the values that its cells have.
     everyone = comm.allgather(mine)
     x, position = np.unique(np.vstack(everyone), axis=0, return_inverse=True)
     values = np.zeros((len(x), int(np.prod(expr.ufl_shape))), dtype=SCALAR)
     missing = np.zeros(len(x), dtype=bool)
     for part in chunks(len(x), _POINTS_AT_ONCE):
         rank, cells = locate(record, x[part])
-        missing[part], here = rank < 0, np.flatnonzero(rank == comm.rank)
+        missing[part] = rank < 0
+        here = np.flatnonzero(rank == comm.rank)
         with collective(comm):
-            at = CellPoints(msh, cells[here], x[part][here, :gdim].T[:, :, None])
-            for component, value in program(at).items() if len(here) else ():
+            one_in_each_cell = x[part][here, :gdim].T[:, :, None]  # (gdim, cells, 1)
+            at = CellPoints(msh, cells[here], one_in_each_cell)
+            for component, value in (program(at) if len(here) else {}).items():
                 values[part.start + here, component] = np.ravel(value)
     if outside == "raise" and missing.any():
         raise ValueError(
@@ -64,10 +67,12 @@ def evaluate(
     values = comm.allreduce(values)
     values[missing] = np.nan
     first = sum(map(len, everyone[: comm.rank]))
-    return values[position.ravel()[first : first + len(mine)]].reshape(len(mine), *expr.ufl_shape)
+    rows = position.ravel()[first : first + len(mine)]
+    return values[rows].reshape(len(mine), *expr.ufl_shape)
 
 
 def _checked_points(points: npt.ArrayLike, gdim: int) -> Array:
+    """The user's points, with the shape ``(n, 3)``."""
     x = np.asarray(points, dtype=np.float64)
     x = np.atleast_2d(x) if x.size else np.zeros((0, 3))
     if x.ndim != 2 or x.shape[1] not in (gdim, 3):

@@ -1,5 +1,6 @@
 """Find the cell that answers for a point of the true domain."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -33,26 +34,36 @@ def locate(record: BoundaryRecord, x: Array) -> tuple[Array, Array]:
     """
     comm = record.mesh.comm
     with collective(comm):
-        mine = _in_mesh(record, x), _near_boundary(record, x[:, : record.mesh.geometry.dim].T)
-    found = comm.allgather(mine)
+        in_mesh = _in_mesh(record, x)
+        near_boundary = _near_boundary(record, x[:, : record.mesh.geometry.dim].T)
+    in_mesh_by_rank, near_by_rank = zip(*comm.allgather((in_mesh, near_boundary)), strict=True)
     rank, cell = np.full(len(x), -1), np.zeros(len(x), dtype=np.int64)
-    for i, ((points, cells), _) in enumerate(found):
-        rank[points], cell[points] = i, cells
-    near = Nearest(*map(np.concatenate, zip(*(pairs for _, pairs in found), strict=True)))
-    near_rank = np.repeat(np.arange(comm.size), [len(pairs.point) for _, pairs in found])
-    # At an edge several facets are nearest. The one that faces the point tells the side.
-    least = np.full(len(x), np.inf)
-    np.minimum.at(least, near.point, near.distance)
-    tied = near.distance <= least[near.point] + 1e-3 * near.tolerance
-    order = np.lexsort((-np.abs(near.height), ~tied, near.point))
-    best = order[np.unique(near.point[order], return_index=True)[1]]
-    best = best[np.isin(near.point[best], near.point[near.in_doubt])]
+    for owner, (points, cells) in enumerate(in_mesh_by_rank):
+        rank[points], cell[points] = owner, cells
+
+    # Near the boundary, the true surface decides what is inside.
+    near = Nearest(*map(np.concatenate, zip(*near_by_rank, strict=True)))
+    near_rank = np.repeat(np.arange(comm.size), [len(pairs.point) for pairs in near_by_rank])
+    best = _deciding_pairs(near, len(x))
     point = near.point[best]
     inside = (near.height[best] < 0) | (near.distance[best] <= near.tolerance[best])
-    beyond = inside & (rank[point] < 0)
-    rank[point[beyond]], cell[point[beyond]] = near_rank[best[beyond]], near.cell[best[beyond]]
+    in_sliver = inside & (rank[point] < 0)
+    rank[point[in_sliver]] = near_rank[best[in_sliver]]
+    cell[point[in_sliver]] = near.cell[best[in_sliver]]
     rank[point[~inside]] = -1
     return rank, cell
+
+
+def _deciding_pairs(near: Nearest, num_points: int) -> Array:
+    """For each point that is in doubt, the position of its pair with the nearest surface."""
+    least = np.full(num_points, np.inf)
+    np.minimum.at(least, near.point, near.distance)
+    # At an edge several facets are nearest. The one that faces the point tells the side.
+    tied = near.distance <= least[near.point] + 1e-3 * near.tolerance
+    order = np.lexsort((-np.abs(near.height), ~tied, near.point))  # the last key counts most
+    _, first_of_point = np.unique(near.point[order], return_index=True)
+    best = order[first_of_point]
+    return best[np.isin(near.point[best], near.point[near.in_doubt])]
 
 
 def _in_mesh(record: BoundaryRecord, x: Array) -> tuple[Array, Array]:
@@ -60,7 +71,7 @@ def _in_mesh(record: BoundaryRecord, x: Array) -> tuple[Array, Array]:
     msh, tdim = record.mesh, record.mesh.topology.dim
     boxes = geometry.compute_collisions_points(record.cell_tree, x)
     point, cell = np.repeat(np.arange(len(x)), np.diff(boxes.offsets)), boxes.array
-    vertices = msh.geometry.x[msh.geometry.dofmaps[0][cell], :tdim]
+    vertices = msh.geometry.x[msh.geometry.dofmaps[0][cell], :tdim]  # (pairs, vertices, gdim)
     J = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
     X = np.linalg.solve(J, (x[point, :tdim] - vertices[:, 0])[..., None])[..., 0]
     owned = cell < msh.topology.index_map(tdim).size_local
@@ -69,14 +80,16 @@ def _in_mesh(record: BoundaryRecord, x: Array) -> tuple[Array, Array]:
 
 
 def _near_boundary(record: BoundaryRecord, x: Array) -> Nearest:
+    """The points ``(gdim, n)`` against the owned facets that are near them."""
     from scipy.spatial import KDTree  # slow to import and often not needed
 
     slivers, facets = record.slivers, record.facets
     tolerance = _ON_BOUNDARY * facets.diameter + slivers.error
     reach = facets.diameter + 3 * slivers.gap
-    lists = KDTree(x.T).query_ball_point(facets.vertices.mean(2).T, reach)
-    index = np.repeat(np.arange(len(facets)), np.fromiter(map(len, lists), np.int64))
-    point = np.concatenate([[], *lists]).astype(np.int64)
+    by_facet = KDTree(x.T).query_ball_point(facets.vertices.mean(2).T, reach)
+    # From here on there is one entry for each pair of a facet and a point within its reach.
+    index = np.repeat(np.arange(len(facets)), np.fromiter(map(len, by_facet), np.int64))
+    point = np.concatenate([[], *by_facet]).astype(np.int64)
     r = x[:, point] - facets.vertices[:, index, 0]
     s, distance = _closest_on_simplex(facets.edges[:, :, index], r)
     in_doubt = distance <= slivers.gap[index] + tolerance[index]
@@ -88,30 +101,53 @@ def _near_boundary(record: BoundaryRecord, x: Array) -> Nearest:
 
 
 def _closest_on_surface(slivers: Slivers, index: Array, s: Array, r: Array) -> tuple[Array, Array]:
-    """Gauss-Newton within each facet, for points ``r`` given from its first vertex."""
+    """Gauss-Newton within each facet, on its true surface.
+
+    Args:
+        slivers: The surfaces.
+        index: The facet of each point.
+        s: The reference coordinates to start from, ``(fdim, n)``.
+        r: The points, from the facet's first vertex: ``(gdim, n)``.
+
+    Returns:
+        The distance to the closest point, and the part of it along the outward normal.
+    """
     edges = slivers.facets.edges[:, :, index]
     for _ in range(12):
-        d = slivers.displacement(index, s.T[:, None])[..., 0]
+        d = slivers.displacement(index, s.T[:, None])[..., 0]  # (1 + fdim, gdim, n)
         tangents = edges + d[1:]
-        miss = r - d[0] - np.einsum("dxn,dn->xn", edges, s)
-        s = _closest_on_simplex(tangents, miss + np.einsum("dxn,dn->xn", tangents, s))[0]
-    return norm(miss), dot(miss, slivers.facets.sign[index] * unit(perpendicular(tangents)))
+        miss = r - d[0] - _along(edges, s)
+        s = _closest_on_simplex(tangents, miss + _along(tangents, s))[0]
+    n = slivers.facets.sign[index] * unit(perpendicular(tangents))
+    return norm(miss), dot(miss, n)
 
 
 def _closest_on_simplex(edges: Array, r: Array) -> tuple[Array, Array]:
-    """The reference coordinates of the closest point of a segment or triangle, and its distance."""
+    """The closest point of segments or triangles, which have a vertex at the origin.
+
+    Args:
+        edges: Their other vertices, ``(fdim, gdim, n)``.
+        r: A point for each, ``(gdim, n)``.
+
+    Returns:
+        The reference coordinates ``(fdim, n)``, and the distances.
+    """
     fdim = len(edges)
-    corners = np.vstack([np.zeros(fdim), np.eye(fdim)])[:, :, None]
-    trials = []
-    for a, b in [(0, 1)] if fdim == 1 else [(0, 1), (0, 2), (1, 2)]:
-        start, along = (
-            np.tensordot(c[:, 0], edges, 1) for c in (corners[a], corners[b] - corners[a])
-        )
-        t = np.clip(dot(r - start, along) / np.maximum(dot(along, along), 1e-300), 0, 1)
-        trials.append(corners[a] + t * (corners[b] - corners[a]))
+    # It is the closest point of one of the sides, or the foot in a triangle's plane.
+    candidates = []
+    for a, b in combinations(simplex.vertices(fdim), 2):
+        start, side = np.tensordot(a, edges, 1), np.tensordot(b - a, edges, 1)
+        t = np.clip(dot(r - start, side) / np.maximum(dot(side, side), 1e-300), 0, 1)
+        candidates.append(a[:, None] + t * (b - a)[:, None])
     if fdim == 2:
-        s = np.einsum("ndx,xn->dn", np.linalg.pinv(edges.transpose(2, 1, 0)), r)
-        trials.append(np.where((s >= 0).all(0) & (s.sum(0) <= 1), s, trials[0]))
-    distances = np.array([norm(r - np.einsum("dxn,dn->xn", edges, s)) for s in trials])
+        foot = np.einsum("ndx,xn->dn", np.linalg.pinv(edges.transpose(2, 1, 0)), r)
+        within = (foot >= 0).all(0) & (foot.sum(0) <= 1)
+        candidates.append(np.where(within, foot, candidates[0]))
+    distances = np.array([norm(r - _along(edges, s)) for s in candidates])  # (candidates, n)
     best = distances.argmin(0)
-    return np.take_along_axis(np.array(trials), best[None, None], axis=0)[0], distances.min(0)
+    return np.take_along_axis(np.array(candidates), best[None, None], axis=0)[0], distances.min(0)
+
+
+def _along(edges: Array, s: Array) -> Array:
+    """The combination ``(gdim, n)`` of vectors ``(fdim, gdim, n)`` by weights ``(fdim, n)``."""
+    return np.einsum("dxn,dn->xn", edges, s)

@@ -1,26 +1,34 @@
 """Pictures of a mesh with its true boundary, and of functions on the true domain."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import basix
 import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
+from ufl.classes import Expr
 
 from .._assembly.reading.integrals import check_functions
+from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._extension.points import CellPoints
 from .._pointwise import Program
 from .._results.curved import curved_mesh
 from .._support import simplex
-from .._support.arrays import Array, padded, perpendicular, unit
+from .._support.arrays import Array, edge_vectors, padded, perpendicular, unit
 from .._support.parallel import collective
 from ._figure import FilePath, drawn
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.figure import Figure
+
 _MESH, _TRUE, _ARROW = "0.55", "tab:blue", "tab:red"
+_LIGHT = np.array([0.2, -0.45, 0.87])  # the direction that it comes from
 
 
-def boundary(boundary: TrueBoundary, *, title: str = "", path: FilePath = None) -> Any:
+def boundary(boundary: TrueBoundary, *, title: str = "", path: FilePath = None) -> "Figure | None":
     """The straight mesh, the true boundary, and arrows from ξ to η.
 
     Args:
@@ -29,21 +37,13 @@ def boundary(boundary: TrueBoundary, *, title: str = "", path: FilePath = None) 
         path: A file to save the picture in.
     """
     record = unpack(boundary)
-    msh, eta = boundary.mesh, record.eta
-    dim, index = msh.topology.dim, np.arange(len(eta.facets))
-    feet = np.array([[0.25], [0.5], [0.75]] if dim == 2 else [[1 / 3, 1 / 3]])
+    msh, dim = record.mesh, record.mesh.topology.dim
     with collective(msh.comm):
-        xi = eta.facets.xi(index[eta.curved], feet).reshape(dim, -1)
-        arrows = np.hstack([xi.T, (eta.at(index[eta.curved], feet)[0].reshape(dim, -1) - xi).T])
-        if dim == 2:
-            cells = msh.geometry.dofmaps[0][: msh.topology.index_map(2).size_local]
-            triangles = msh.geometry.x[cells, :2]
-            curves = eta.at(index, np.linspace(0, 1, 17)[:, None])[0].transpose(1, 2, 0)
-        else:
-            triangles, curves = eta.facets.vertices.transpose(1, 2, 0), np.zeros(0)
+        arrows = _arrows(record)
+        triangles, curves = _outlines(record)
     triangles, curves, arrows = _on_rank_0(boundary, triangles, curves, arrows)
 
-    def draw(axes: Any) -> None:
+    def draw(axes: "Axes") -> None:
         from matplotlib.collections import LineCollection, PolyCollection
 
         if dim == 3:
@@ -63,7 +63,9 @@ def boundary(boundary: TrueBoundary, *, title: str = "", path: FilePath = None) 
     return drawn(msh.comm, draw, title, path, dim)
 
 
-def solution(expr: Any, boundary: TrueBoundary, *, title: str = "", path: FilePath = None) -> Any:
+def solution(
+    expr: Expr, boundary: TrueBoundary, *, title: str = "", path: FilePath = None
+) -> "Figure | None":
     """A function or UFL expression on the true domain; in 3D, on its surface.
 
     A complex scalar shows its real part, and a vector or tensor its norm.
@@ -81,24 +83,21 @@ def solution(expr: Any, boundary: TrueBoundary, *, title: str = "", path: FilePa
     degree = 4 if msh.topology.index_map(dim).size_global < 20_000 else 2
     variant = basix.LagrangeVariant.equispaced
     s = basix.create_element(basix.ElementFamily.P, simplex.CELL[2], degree, variant).points
-    geometry = curved_mesh(record, degree).geometry if dim == 2 else None
+    cells, x = _patches(record, degree, s)
     with collective(msh.comm):
-        if geometry is not None:
-            cells = np.arange(msh.topology.index_map(2).size_local)
-            x = geometry.x[geometry.dofmaps[0][cells], :2].transpose(2, 0, 1)
-        else:
-            cells = record.eta.facets.cells
-            x = record.eta.at(np.arange(len(cells)), s)[0]
         values = np.zeros(x.shape[1:])
         if len(cells):
-            values += np.real(program(CellPoints(msh, cells, x)).get(0, 0.0))
+            scalar = program(CellPoints(msh, cells, x)).get(0, 0.0)
+            values += scalar.real
     x, values = _on_rank_0(boundary, x.transpose(1, 2, 0), values)
 
-    def draw(axes: Any) -> None:
+    def draw(axes: "Axes") -> None:
         from matplotlib.tri import Triangulation
 
-        pieces = Triangulation(*s.T).triangles + len(s) * np.arange(len(x))[:, None, None]
-        pieces, points = pieces.reshape(-1, 3), x.reshape(-1, dim)
+        # Cut each patch into small flat triangles between its points.
+        first_point = len(s) * np.arange(len(x))
+        pieces = (Triangulation(*s.T).triangles + first_point[:, None, None]).reshape(-1, 3)
+        points = x.reshape(-1, dim)
         if dim == 2:
             image = axes.tripcolor(*points.T, values.ravel(), triangles=pieces, shading="gouraud")
             axes.set_aspect("equal")
@@ -111,24 +110,63 @@ def solution(expr: Any, boundary: TrueBoundary, *, title: str = "", path: FilePa
     return drawn(msh.comm, draw, title, path, dim)
 
 
+def _arrows(record: BoundaryRecord) -> Array:
+    """Rows of ξ and then η − ξ, ``(n, 2 gdim)``, at a few points of the curved facets."""
+    gdim, curved = record.facets.tdim, np.flatnonzero(record.eta.curved)
+    s = np.array([[0.25], [0.5], [0.75]] if gdim == 2 else [[1 / 3, 1 / 3]])
+    xi = record.facets.xi(curved, s).reshape(gdim, -1)
+    eta = record.eta.at(curved, s)[0].reshape(gdim, -1)
+    return np.vstack([xi, eta - xi]).T
+
+
+def _outlines(record: BoundaryRecord) -> tuple[Array, Array]:
+    """Straight triangles ``(n, 3, gdim)``, and in 2D the true curves ``(facets, points, 2)``."""
+    msh, facets = record.mesh, record.facets
+    if facets.tdim == 3:
+        return facets.vertices.transpose(1, 2, 0), np.zeros(0)
+    nodes = msh.geometry.dofmaps[0][: msh.topology.index_map(2).size_local]
+    eta = record.eta.at(np.arange(len(facets)), np.linspace(0, 1, 17)[:, None])[0]
+    return msh.geometry.x[nodes, :2], eta.transpose(1, 2, 0)
+
+
+def _patches(record: BoundaryRecord, degree: int, s: Array) -> tuple[Array, Array]:
+    """The curved triangles to colour: the cells in 2D, and the facets in 3D. Collective.
+
+    Returns:
+        The cell of each, and its points ``(gdim, patches, points)`` at the nodes ``s`` of the
+        equispaced triangle of this degree.
+    """
+    msh, facets = record.mesh, record.facets
+    if facets.tdim == 3:
+        with collective(msh.comm):
+            x = record.eta.at(np.arange(len(facets)), s)[0]
+        return facets.cells, x
+    geometry = curved_mesh(record, degree).geometry
+    cells = np.arange(msh.topology.index_map(2).size_local)
+    return cells, geometry.x[geometry.dofmaps[0][cells], :2].transpose(2, 0, 1)
+
+
 def _on_rank_0(boundary: TrueBoundary, *arrays: Array) -> list[Array]:
+    """On rank 0, all ranks' arrays joined along their first axes. Collective."""
     parts = boundary.mesh.comm.gather(arrays) or [arrays]
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 
-def _shaded(axes: Any, triangles: Array, values: Array) -> Any:
+def _shaded(axes: "Axes", triangles: Array, values: Array) -> "ScalarMappable":
     """Colour by value, and darken by slope so that the shape shows."""
     from matplotlib.cm import ScalarMappable
 
     scale = ScalarMappable()
     colours = scale.to_rgba(values)
-    n = unit(perpendicular((triangles[:, 1:] - triangles[:, :1]).transpose(1, 2, 0)))
-    colours[:, :3] *= 0.6 + 0.4 * np.abs(np.array([0.2, -0.45, 0.87]) @ n)[:, None].clip(0, 1)
+    n = unit(perpendicular(edge_vectors(triangles.transpose(2, 0, 1))))
+    lit = np.abs(_LIGHT @ n).clip(0, 1)
+    colours[:, :3] *= 0.6 + 0.4 * lit[:, None]
     _surface(axes, triangles, facecolors=colours, linewidths=0, antialiased=False)
     return scale
 
 
-def _surface(axes: Any, triangles: Array, **style: Any) -> None:
+def _surface(axes: "Axes", triangles: Array, **style: object) -> None:
+    """Draw triangles ``(n, 3, gdim)`` in space, with equal scales on the axes."""
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     x = padded(triangles.T)

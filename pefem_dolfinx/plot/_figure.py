@@ -1,18 +1,25 @@
 """Figures that need no display and no pyplot."""
 
 import os
+from collections.abc import Callable
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 from .._support.parallel import collective
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 FilePath = str | os.PathLike[str] | None
 
 
-def drawn(comm: MPI.Comm, draw: Any, title: str, path: FilePath, dim: int = 2) -> Any:
+def drawn(
+    comm: MPI.Comm, draw: Callable[["Axes"], None], title: str, path: FilePath, dim: int = 2
+) -> "Figure | None":
     """Call ``draw(axes)`` on rank 0, and save the figure if there is a path. Collective."""
     figure = None
     with collective(comm):
@@ -26,7 +33,7 @@ def drawn(comm: MPI.Comm, draw: Any, title: str, path: FilePath, dim: int = 2) -
     return figure
 
 
-def _figure() -> Any:
+def _figure() -> "Figure":
     try:
         from matplotlib.figure import Figure
     except ImportError as error:

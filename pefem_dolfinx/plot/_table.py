@@ -1,7 +1,7 @@
 """Errors against cell size."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -10,6 +10,10 @@ import numpy.typing as npt
 
 from .._support.tables import Tabular
 from ._figure import FilePath, drawn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class ConvergenceTable(Tabular):
@@ -40,14 +44,17 @@ class ConvergenceTable(Tabular):
         return rates
 
     def _table(self) -> list[list[str]]:
-        lines = [
-            [f"{h:.4g}", *("" if np.isnan(c[i]) else f"{c[i]:.2e}" for c in self._errors.values())]
-            for i, h in enumerate(self._h)
-        ]
-        return [["h", *self._errors], *lines, ["rate", *(f"{r:.2f}" for r in self.rates.values())]]
+        lines = [["h", *self._errors]]
+        for i, h in enumerate(self._h):
+            errors = [column[i] for column in self._errors.values()]
+            lines.append([f"{h:.4g}", *("" if np.isnan(e) else f"{e:.2e}" for e in errors)])
+        lines.append(["rate", *(f"{rate:.2f}" for rate in self.rates.values())])
+        return lines
 
 
-def convergence(table: ConvergenceTable, *, title: str = "", path: FilePath = None) -> Any:
+def convergence(
+    table: ConvergenceTable, *, title: str = "", path: FilePath = None
+) -> "Figure | None":
     """Plot a table on logarithmic axes, with its rates in the legend.
 
     Args:
@@ -56,7 +63,7 @@ def convergence(table: ConvergenceTable, *, title: str = "", path: FilePath = No
         path: A file to save the picture in.
     """
 
-    def draw(axes: Any) -> None:
+    def draw(axes: "Axes") -> None:
         for name, rate in table.rates.items():
             axes.loglog(table._h, table._errors[name], "o-", label=f"{name} (rate {rate:.1f})")
         axes.set(xlabel="cell size h", ylabel="error")
