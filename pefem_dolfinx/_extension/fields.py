@@ -5,7 +5,7 @@ points, then serves all elements and all their derivatives.
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from itertools import product
 from typing import Any
 
@@ -159,9 +159,19 @@ def _traces(field: Field, points: bytes, whole_cell: bool) -> tuple[Array, Array
     return np.ascontiguousarray(nodes), np.ascontiguousarray(tables)
 
 
-@cache
 def fields(element: Any) -> tuple[Field, ...]:
     """The fields of a UFL element. Refuses elements that have no polynomial extension."""
+    return _fields_by_identity(id(element), element)
+
+
+@lru_cache(maxsize=256)
+def _fields_by_identity(_: int, element: Any) -> tuple[Field, ...]:
+    """Spares the comparison of equal elements, which for quadrature elements is slow."""
+    return _fields(element)
+
+
+@cache
+def _fields(element: Any) -> tuple[Field, ...]:
     found: list[Field] = []
     offset = first = 0
     for leaf in _leaves(element):

@@ -56,6 +56,15 @@ class Sampling:
         """Each sample's polynomial in the orthonormal modes, ``(samples, modes)``."""
         return self.weights[:, None] * simplex.modes(self.points, self.degree).T
 
+    def flux_projection(self, k: int) -> Array:
+        """:attr:`projection` without the modes that gradients of degree ``k − 1`` do not test.
+
+        The equations within the cell leave those modes of σ free. In a sliver they would give a
+        material without hardening a mechanism that it does not have.
+        """
+        tested = simplex.dimension(self.points.shape[1], k - 1)
+        return self.projection * (np.arange(self.projection.shape[1]) < tested)
+
     def is_inexact(self, k: int, several_fields: bool = False) -> bool:
         """Whether the boundary terms must take the samples, for elements of degree ``k``.
 

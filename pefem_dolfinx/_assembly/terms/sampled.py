@@ -108,7 +108,7 @@ class SampledBatch:
             if mix is None:
                 table[:, :, row] = self._plain_row(field, traces, row, flux, factor)
             else:
-                table[:, :, row] = self._blended_row(blended, row)
+                table[:, :, row] = self._blended_row(field, blended, row)
         if key is not None:
             self._kept[key] = nodes, table
         return nodes, table
@@ -121,15 +121,17 @@ class SampledBatch:
             return self.weights(factor)[..., None] * basis
         derivative = (row - 1,) if row else ()
         measure = batch.flux[derivative] if flux and row else batch.plain(derivative)
-        return sampling.projection @ self._moments(traces, measure, factor)
+        projection = sampling.flux_projection(field.degree) if row else sampling.projection
+        return projection @ self._moments(traces, measure, factor)
 
-    def _blended_row(self, moments: Array, row: int) -> Any:
+    def _blended_row(self, field: Field, moments: Array, row: int) -> Any:
         """``∫ ℓ w``, or for an axis ``−∫ ∂ℓ w``, from the moments of the test functions ``w``."""
         sampling, points = self._sampling, self._batch.points
         if row == 0:
             return 0.0 if sampling.nodal else sampling.projection @ moments
         # The derivatives of each ℓ along the reference axes, (tdim, samples, modes).
-        slopes = sampling.projection @ simplex.differentiation(points.tdim, sampling.degree)
+        D = simplex.differentiation(points.tdim, sampling.degree)
+        slopes = sampling.flux_projection(field.degree) @ D
         return -np.einsum("fr,rsm->fsm", points.K[:, :, row - 1], slopes) @ moments
 
     def _moments(self, traces: Array, measure: list[tuple[int, Array]], factor: Any) -> Array:
