@@ -105,7 +105,7 @@ def boundary_along(x: Array, triangles: Array, segments: Array) -> Array:
     A mesh file has these segments in place of the members' own, which the triangles use.
 
     Args:
-        x: The nodes, ``(n, 3)``.
+        x: The nodes, ``(n, 2)``.
         triangles: The nodes of the cells.
         segments: The nodes of the compound's segments. Only its ends belong to cells.
     """

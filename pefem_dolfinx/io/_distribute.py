@@ -17,11 +17,16 @@ from .._boundary.mesh_data import MeshData
 from .._boundary.record import Markings
 from .._boundary.true_boundary import TrueBoundary, boundary_of, pack, unpack
 from .._support import simplex
+from .._support.arrays import Array
 from .._support.parallel import collective
 from .._support.reporting import logger
 from ._cad import Cad
+from ._curved import CurvedCells
 from ._extract import Elements, Extracted
 from ._matching import match
+
+Partitioner = Any
+"""What ``dolfinx.mesh.create_mesh`` takes as such, or ``None``."""
 
 
 def distribute(
@@ -29,7 +34,7 @@ def distribute(
     root: int,
     data: Extracted | None,
     cad: Cad | None,
-    partitioner: Any,
+    partitioner: Partitioner,
     *,
     meshed_from: bool,
 ) -> MeshData:
@@ -43,18 +48,16 @@ def distribute(
         partitioner: For ``create_mesh``.
         meshed_from: Whether the mesh's entity numbers are those of ``cad``.
     """
-    degree = data.curved.degree if data is not None and data.curved is not None else 1
-    shared, cad, degree = comm.bcast((data and _emptied(data), cad, degree), root=root)
-    mine, tdim = data if data is not None else shared, shared.x.shape[1]
+    curved = data.curved if data is not None else None
+    degree = curved.degree if curved is not None else 1
+    emptied, cad, degree = comm.bcast((data and _emptied(data), cad, degree), root=root)
+    mine = data if data is not None else emptied
+    tdim = mine.tdim
     domain = ufl.Mesh(basix.ufl.element("Lagrange", simplex.CELL[tdim], 1, shape=(tdim,)))
     msh = mesh.create_mesh(comm, mine.elements[tdim].vertices, domain, mine.x, partitioner)
-    entities, tags = {}, {}
-    for codim, name in enumerate(("cell_tags", "facet_tags", "ridge_tags", "peak_tags")):
-        dim = tdim - codim
-        if dim >= 0 and (codim < 2 or mine.group_of[dim]):
-            entities[codim] = _entity_tags(msh, dim, mine.elements[dim])
-            tags[name] = _grouped(msh, entities[codim], mine.group_of[dim])
-            tags[name].name = name
+    if mine.cut and comm.rank == 0:
+        _log_cut(mine.cut, msh)
+    tags, facet_entities = _tags(msh, mine)
     markings = Markings(
         tags["facet_tags"],
         tags["cell_tags"],
@@ -63,20 +66,46 @@ def distribute(
         peak_tags=tags.get("peak_tags"),
     )
     if cad is None and degree == 1:
-        recovered = unpack(TrueBoundary.from_mesh(msh, tags["facet_tags"]))
-        markings = replace(markings, errors=recovered.markings.errors)
-        boundary = pack(replace(recovered, markings=markings))
+        boundary = _recovered(msh, markings)
     else:
         facets = Facets(msh)
-        labels = tag_values(entities[1], facets.indices)
+        labels = tag_values(facet_entities, facets.indices)
         eta: BoundaryMap
         if cad is None:
-            eta = _curved_surface(facets, labels, data, degree, root)
+            eta = _curved_surface(facets, labels, curved, degree, root)
         else:
             labels = cad.labels(labels) if meshed_from else match(facets, cad)
             eta = ProjectedMap(facets, cad.faces, labels)
         boundary = boundary_of(eta, markings)
     return MeshData(msh, physical_groups=mine.names, boundary=boundary, **tags)
+
+
+def _log_cut(cut: dict[str, int], msh: mesh.Mesh) -> None:
+    tdim = msh.topology.dim
+    logger.warning(
+        "The mesh's %s were cut into simplices, with their tags. It now has %d %s.",
+        " and ".join(f"{count} {name}" for name, count in cut.items()),
+        msh.topology.index_map(tdim).size_global,
+        "triangles" if tdim == 2 else "tetrahedra",
+    )
+
+
+def _tags(msh: mesh.Mesh, data: Extracted) -> tuple[dict[str, mesh.MeshTags], mesh.MeshTags]:
+    """The tags by their names in :class:`MeshData`, and the facets' entity numbers. Collective."""
+    entities, tags = {}, {}
+    for codim, name in enumerate(("cell_tags", "facet_tags", "ridge_tags", "peak_tags")):
+        dim = data.tdim - codim
+        if dim >= 0 and (codim < 2 or data.group_of[dim]):
+            entities[name] = _entity_tags(msh, dim, data.elements[dim])
+            tags[name] = _grouped(msh, entities[name], data.group_of[dim])
+            tags[name].name = name
+    return tags, entities["facet_tags"]
+
+
+def _recovered(msh: mesh.Mesh, markings: Markings) -> TrueBoundary:
+    """The boundary that the vertices suggest, with all the mesh's markings. Collective."""
+    record = unpack(TrueBoundary.from_mesh(msh, markings.facet_tags))
+    return pack(replace(record, markings=replace(markings, errors=record.markings.errors)))
 
 
 def _emptied(data: Extracted) -> Extracted:
@@ -101,29 +130,22 @@ def _grouped(msh: mesh.Mesh, entities: mesh.MeshTags, group_of: dict[int, int]) 
 
 
 def _curved_surface(
-    facets: Facets, labels: np.ndarray, data: Extracted | None, degree: int, root: int
+    facets: Facets, labels: Array, curved: CurvedCells | None, degree: int, root: int
 ) -> PolynomialMap:
-    """Ask the root for the shape of each exterior facet in the curved mesh."""
+    """Ask the root, which alone has ``curved``, for the shape of each facet. Collective."""
     msh, fdim = facets.mesh, facets.tdim - 1
-    asked = msh.comm.gather(
-        (
-            msh.topology.original_cell_index[facets.cells],
-            msh.geometry.input_global_indices[facets.nodes],
-        ),
-        root=root,
-    )
-    if data is not None and data.curved is not None and data.curved.incomplete and fdim == 2:
+    cells = msh.topology.original_cell_index[facets.cells]
+    vertices = msh.geometry.input_global_indices[facets.nodes]
+    questions, answers = msh.comm.gather((cells, vertices), root=root), None
+    with collective(msh.comm):
+        if curved is not None:
+            lattice = simplex.lattice(fdim, degree)
+            answers = [curved.displacement(c, v, lattice) for c, v in questions]
+    if curved is not None and curved.incomplete:
         logger.warning(
             "The cells of order %d are incomplete: without nodes inside its faces, the surface is "
             "little better than one of order 2. Pass cad=, or set Mesh.SecondOrderIncomplete = 0.",
-            degree,
+            curved.order,
         )
-    answers = []
-    with collective(msh.comm):
-        for cells, vertices in asked or ():
-            assert data is not None and data.curved is not None
-            in_cell = vertices[:, :, None] == data.elements[-1].vertices[cells][:, None]
-            lam = simplex.barycentric(simplex.lattice(fdim, degree)) @ in_cell
-            answers.append(data.curved.displacement(cells, lam).transpose(2, 0, 1))
-    values = msh.comm.scatter(answers or None, root=root)
+    values = msh.comm.scatter(answers, root=root).transpose(2, 0, 1)  # (gdim, facets, points)
     return PolynomialMap(facets, labels, degree, values @ simplex.interpolator(fdim, degree))

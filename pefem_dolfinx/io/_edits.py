@@ -62,8 +62,7 @@ class Edits:
 
 def edits_of(model: Any, path: FilePath) -> Edits:
     """The edits of a script that gmsh has just run. Its mesh is made ready to be read."""
-    kinds = [kind for dim in (1, 2, 3) for kind in model.mesh.getElementTypes(dim).tolist()]
-    if not kinds:
+    if not any(len(model.mesh.getElementTypes(dim)) for dim in (1, 2, 3)):
         return Edits()
     if model.getNumberOfPartitions():
         model.mesh.unpartition()
@@ -74,11 +73,7 @@ def edits_of(model: Any, path: FilePath) -> Edits:
         model.getType(*face).startswith("Discrete") for face in model.getEntities(2)
     ):
         found.append("Merge")
-    edits = Edits(tuple(command for command in found if '"HighOrder' not in command))
-    names = [model.mesh.getElementProperties(kind)[0] for kind in kinds]
-    if edits.commands and any(name.startswith(("Quad", "Hex", "Prism", "Pyr")) for name in names):
-        model.mesh.setOrder(1)  # only straight cells can be cut into simplices
-    return edits
+    return Edits(tuple(command for command in found if '"HighOrder' not in command))
 
 
 def element_count(model: Any, dim: int, tag: int = -1) -> int:

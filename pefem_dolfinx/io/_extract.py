@@ -1,70 +1,26 @@
-"""Read the mesh of a gmsh model into plain arrays, on one rank."""
+"""Read the mesh of a gmsh model into plain arrays of straight simplices, on one rank."""
 
+from collections import Counter
 from dataclasses import dataclass
-from itertools import combinations
-from typing import Any
 
 import numpy as np
 from dolfinx.io.gmsh import PhysicalGroup
-from numpy.polynomial import legendre
 
-from .._support import simplex
 from .._support.arrays import Array
 from .._support.reporting import logger
 from ._compounds import OFFSET, Groups, boundary_along, physical_groups, shared_groups
-from ._split import simplices
-
-_SIMPLICES = ("Point", "Line", "Triangle", "Tetrahedron")
+from ._curved import CurvedCells
+from ._elements import Block, first_of_each, read_blocks
+from ._session import Model
+from ._split import split
 
 
 @dataclass(frozen=True)
 class Elements:
-    """The simplices of one dimension: their ``vertices``, and each one's model ``entity``."""
+    """The simplices of one dimension: their ``vertices`` ``(n, dim + 1)`` and model ``entity``."""
 
     vertices: Array
     entity: Array
-
-
-@dataclass(frozen=True)
-class CurvedCells:
-    """The cells of a higher-order mesh.
-
-    Attributes:
-        x: All nodes of the model.
-        nodes: The nodes of each cell, the vertices first.
-        reference: Their places in the reference cell.
-        degree: The order of the mesh.
-    """
-
-    x: Array
-    nodes: Array
-    reference: Array
-    degree: int
-
-    @property
-    def incomplete(self) -> bool:
-        """Whether the cells are serendipity cells, which have nodes on their edges only."""
-        return len(self.reference) < simplex.dimension(self.reference.shape[1], self.degree)
-
-    def displacement(self, cells: Array, lam: Array) -> Array:
-        """The curved map minus the straight one, at barycentric points ``(cells, n, tdim + 1)``."""
-        tdim, x = lam.shape[2] - 1, self.x[self.nodes[cells]]
-        bulge = x - simplex.barycentric(self.reference) @ x[:, : tdim + 1]
-        modes = _edge_modes if self.incomplete else simplex.modes
-        fit = np.linalg.pinv(modes(self.reference, self.degree))
-        basis = (fit @ modes(lam[..., 1:].reshape(-1, tdim), self.degree)).T
-        return basis.reshape(*lam.shape[:2], len(fit)) @ bulge
-
-
-def _edge_modes(s: Array, degree: int) -> Array:
-    """The bulges of the edges, ``λa λb P(λb − λa)``, at points ``(n, dim)``: ``(modes, n)``.
-
-    Each vanishes on the faces that lack its edge, so a face depends on its own nodes alone.
-    """
-    lam = simplex.barycentric(s).T
-    return np.vstack(
-        [a * b * legendre.legvander(b - a, degree - 2).T for a, b in combinations(lam, 2)]
-    )
 
 
 @dataclass(frozen=True)
@@ -77,6 +33,7 @@ class Extracted:
         group_of: By dimension, the physical group of each entity that has one.
         names: The physical groups.
         curved: The cells as they were, if their order is above one.
+        cut: How many cells of each shape were cut into simplices.
     """
 
     x: Array
@@ -84,57 +41,105 @@ class Extracted:
     group_of: list[dict[int, int]]
     names: dict[str, PhysicalGroup]
     curved: CurvedCells | None
+    cut: dict[str, int]
+
+    @property
+    def tdim(self) -> int:
+        """The dimension of the cells, and of the space."""
+        return self.x.shape[1]
 
 
-def extract(
-    model: Any, scale: float = 1.0, *, split: bool = False, groups: Groups | None = None
-) -> Extracted:
+def extract(model: Model, scale: float = 1.0, groups: Groups | None = None) -> Extracted:
     """The current model's mesh. If it has groups of cells, they make up the domain.
 
-    With ``split``, cells that are not simplices are cut up, and otherwise refused. ``groups`` are
-    the physical groups from before it was meshed, which compound curves change.
+    ``groups`` are the physical groups from before it was meshed, which compound curves change.
     """
-    tdim = next((dim for dim in (3, 2) if len(model.mesh.getElementTypes(dim))), None)
-    if tdim is None:
-        raise ValueError(
-            "The model has no triangles or tetrahedra. Call gmsh.model.mesh.generate first. If "
-            "there are physical groups, gmsh saves only their elements: put the cells in one too."
-        )
+    tdim = _dimension(model)
     group_of, names = _groups(model, tdim, shared_groups(model, groups or physical_groups(model)))
+    node_tags, x = _nodes(model, scale)
+    blocks = [
+        read_blocks(model, dim, _wanted_entities(model, dim, group_of), node_tags)
+        for dim in range(tdim + 1)
+    ]
+    cells = blocks[tdim]
+    _check_cells(x, cells)
+    x, simplices = split(x[:, :tdim], blocks)
+    elements = [
+        Elements(part.nodes, _entities(of_dim)[part.parent])
+        for part, of_dim in zip(simplices, blocks, strict=True)
+    ]
+    if tdim == 2 and elements[1].entity.max(initial=0) > OFFSET:
+        elements[1] = _with_compound_curves(x, elements[2].vertices, elements[1])
+    used = np.unique(elements[tdim].vertices)
+    vertex_of = np.full(len(x), -1, dtype=np.int64)
+    vertex_of[used] = np.arange(len(used))
+    elements = [Elements(vertex_of[part.vertices], part.entity) for part in elements]
+    elements[:tdim] = map(_on_the_cells, elements[:tdim])
+    curved = CurvedCells(x, cells, simplices[tdim].parent, used) if cells[0].degree > 1 else None
+    return Extracted(x[used], elements, group_of, names, curved, _count_cut(cells))
+
+
+def _dimension(model: Model) -> int:
+    for dim in (3, 2):
+        if len(model.mesh.getElementTypes(dim)):
+            return dim
+    raise ValueError(
+        "The model has no triangles or tetrahedra. Call gmsh.model.mesh.generate first. If "
+        "there are physical groups, gmsh saves only their elements: put the cells in one too."
+    )
+
+
+def _nodes(model: Model, scale: float) -> tuple[Array, Array]:
+    """The tags of the nodes, sorted, and their coordinates ``(n, 3)``."""
     tags, coordinates, _ = model.mesh.getNodes()
     order = np.argsort(tags)
-    tags, x = tags[order], scale * np.reshape(coordinates, (-1, 3))[order]
+    x = scale * np.reshape(coordinates, (-1, 3))[order]
     if not np.isfinite(x).all():
         raise ValueError("The mesh has NaN or infinite coordinates. Export it again.")
-    found = []
-    for dim in range(tdim + 1):
-        entities = [tag for _, tag in model.getEntities(dim)]
-        if dim < tdim - 1 or (dim == tdim and group_of[dim]):
-            entities = [tag for tag in entities if tag in group_of[dim]]
-        nodes, entity, properties = _elements(model, dim, entities, split)
-        found.append((np.searchsorted(tags, nodes), entity))
-    cells = found[tdim][0]
-    used = np.unique(cells[:, : tdim + 1])
-    if tdim == 2 and np.ptp(x[used, 2]) > 1e-9 * np.ptp(x[used], axis=0).max():
+    return tags[order], x
+
+
+def _wanted_entities(model: Model, dim: int, group_of: list[dict[int, int]]) -> list[int]:
+    """Those of all facets, of the ridges and peaks in groups, and of the domain's cells."""
+    tdim, entities = len(group_of) - 1, [tag for _, tag in model.getEntities(dim)]
+    if dim < tdim - 1 or (dim == tdim and group_of[dim]):
+        return [tag for tag in entities if tag in group_of[dim]]
+    return entities
+
+
+def _check_cells(x: Array, cells: list[Block]) -> None:
+    """Refuse an empty domain, and 2D cells off the xy-plane."""
+    if not cells:
         raise ValueError(
-            "The mesh is a surface in space, with no tetrahedra. Mesh the volume (and put it in a "
-            "physical group if there are any), or move a plane domain into the xy-plane."
+            "The physical groups of cells have no elements. Mesh their entities, or remove them."
         )
-    if tdim == 2 and found[1][1].max(initial=0) > OFFSET:
-        segments = _with_compound_curves(x, cells[:, :3], Elements(found[1][0][:, :2], found[1][1]))
-        found[1] = segments.vertices, segments.entity
-    number = np.full(len(x), -1, dtype=np.int64)
-    number[used] = np.arange(len(used))
-    elements = []
-    for dim, (nodes, entity) in enumerate(found):
-        vertices = number[nodes[:, : dim + 1]]
-        # MSH 2.2 writes an element once for each of its groups.
-        keep = np.sort(np.unique(np.sort(vertices, axis=1), axis=0, return_index=True)[1])
-        keep = keep[(vertices[keep] >= 0).all(1)]
-        elements.append(Elements(vertices[keep], entity[keep]))
-    degree, reference = properties[2], np.reshape(properties[4], (-1, tdim))
-    curved = CurvedCells(x[:, :tdim], cells[keep], reference, degree) if degree > 1 else None
-    return Extracted(x[used, :tdim], elements, group_of, names, curved)
+    if cells[0].topology.dim == 2:
+        size = np.ptp(x[np.concatenate([block.corners.ravel() for block in cells])], axis=0)
+        if size[2] > 1e-9 * size.max():
+            raise ValueError(
+                "The mesh is a surface in space, with no tetrahedra. Mesh the volume (and put it "
+                "in a physical group if there are any), or move a plane domain into the xy-plane."
+            )
+
+
+def _entities(blocks: list[Block]) -> Array:
+    """The entity of each element, counted through all the blocks."""
+    return np.concatenate([np.zeros(0, dtype=np.int32), *(block.entity for block in blocks)])
+
+
+def _on_the_cells(elements: Elements) -> Elements:
+    """Each element once, and none with a node that is no cell's vertex (numbered -1)."""
+    keep = first_of_each(elements.vertices)
+    keep = keep[(elements.vertices[keep] >= 0).all(1)]
+    return Elements(elements.vertices[keep], elements.entity[keep])
+
+
+def _count_cut(cells: list[Block]) -> dict[str, int]:
+    counts: Counter[str] = Counter()
+    for block in cells:
+        if not block.topology.is_simplex:
+            counts[block.topology.plural] += len(block.nodes)
+    return counts
 
 
 def _with_compound_curves(x: Array, cells: Array, segments: Elements) -> Elements:
@@ -157,7 +162,7 @@ def _with_compound_curves(x: Array, cells: Array, segments: Elements) -> Element
 
 
 def _groups(
-    model: Any, tdim: int, groups: Groups
+    model: Model, tdim: int, groups: Groups
 ) -> tuple[list[dict[int, int]], dict[str, PhysicalGroup]]:
     members = {group: entities for group, entities in groups.items() if group[0] <= tdim}
     group_of: list[dict[int, int]] = [{} for _ in range(tdim + 1)]
@@ -172,25 +177,3 @@ def _groups(
     names = {model.getPhysicalName(*group): PhysicalGroup(*group) for group in members}
     names.pop("", None)
     return group_of, names
-
-
-def _elements(model: Any, dim: int, entities: list[int], split: bool) -> tuple[Array, Array, Any]:
-    """The node tags of the entities' elements, their entities, and gmsh's facts on their type."""
-    nodes, owners, properties = [], [], None
-    for entity in entities:
-        kinds, _, node_tags = model.mesh.getElements(dim, entity)
-        for kind, listed in zip(kinds, node_tags, strict=True):
-            properties = model.mesh.getElementProperties(int(kind))
-            name, rows = properties[0].split()[0], np.reshape(listed, (-1, properties[3]))
-            if name != _SIMPLICES[dim] and not split:
-                raise ValueError(
-                    f"The mesh has {name.lower()} cells, but PE-FEM needs triangles or "
-                    "tetrahedra. Mesh the domain again without recombination."
-                )
-            nodes.append(rows if name == _SIMPLICES[dim] else simplices(name, rows))
-            owners.append(np.full(len(nodes[-1]), entity, dtype=np.int32))
-    if len({part.shape[1] for part in nodes}) > 1:
-        raise ValueError("The mesh mixes cells of different orders. Mesh it again at one order.")
-    if not nodes:
-        return np.zeros((0, dim + 1), dtype=np.uint64), np.zeros(0, dtype=np.int32), properties
-    return np.vstack(nodes), np.concatenate(owners), properties

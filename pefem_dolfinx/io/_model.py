@@ -82,7 +82,7 @@ def _meshed(path: FilePath, sizes: Sizes, *, compounds: bool) -> Part:
         edits = edits_of(model, path) if kind == "geo" else Edits()
         groups = physical_groups(model)
         generate(gmsh, dim, None if sizes.h is None else sizes.h / scale, sizes.max_cells, edits)
-        part = with_faces(model, extract(model, scale, split=True, groups=groups), groups, scale)
+        part = with_faces(model, extract(model, scale, groups), groups, scale)
     if part.data.x.shape[1] != dim:
         raise RuntimeError(f"gmsh could not fill {label} with cells. Try a smaller h.")
     if "TransformMesh" in edits.commands and part.cad and not carries(part.cad, part.data):

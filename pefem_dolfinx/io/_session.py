@@ -17,6 +17,12 @@ from typing import Any
 
 from .._support.reporting import Progress, logger
 
+Gmsh = Any
+"""The ``gmsh`` module, or the :class:`Remote` that stands for it."""
+
+Model = Any
+"""Its ``model``."""
+
 # By these an MPI library finds its job. A gmsh that is linked with MPI must not join ours.
 _LAUNCHER_VARIABLES = ("PMI", "OMPI", "PRTE_", "HYDRA_")
 
