@@ -267,13 +267,7 @@ def test_real_files_that_are_no_solids(name, message):
         pefem.io.read_cad(domains.shared_file(name), COMM)
 
 
-def test_a_model_without_simplices_is_refused_on_all_ranks():
-    def recombined(occ):
-        domains.build_disk(occ)
-        return lambda model: model.mesh.setRecombine(2, 1)
-
-    with pytest.raises(ValueError, match="quadrilateral cells"):
-        domains.meshed(recombined, 0.4)
+def test_a_model_without_cells_is_refused_on_all_ranks():
     with pytest.raises(ValueError, match=r"mesh\.generate first"):
         domains.meshed(domains.build_disk, None)
 

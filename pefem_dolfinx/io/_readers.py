@@ -29,10 +29,10 @@ def model_to_mesh(
     """The mesh of a gmsh model, with its CAD faces as the true boundary. Collective.
 
     The faces are copied, so the result outlives ``gmsh.clear`` and ``gmsh.finalize``. The model is
-    only read. Cells of higher order are straightened.
+    only read. Cells of higher order are straightened, and all are cut into simplices.
 
     Args:
-        model: ``gmsh.model``, meshed with triangles or tetrahedra. It counts on ``rank`` only.
+        model: ``gmsh.model``, with a 2D or 3D mesh. It counts on ``rank`` only.
         comm: The communicator of the new mesh.
         rank: The rank that has the model.
         gdim: As in DOLFINx. A mesh in the xy-plane always gives a 2D mesh.
@@ -97,6 +97,7 @@ def read_from_msh(
 
     The boundary is the CAD file's if there is one, else the surface of a higher-order mesh, else
     what :meth:`TrueBoundary.from_mesh <pefem_dolfinx.TrueBoundary.from_mesh>` recovers.
+    Quadrilaterals, hexahedra, prisms and pyramids are cut into simplices, with their tags.
 
     Args:
         path: The file.
