@@ -8,7 +8,10 @@ from ._support import environment as _environment  # noqa: F401 (first: it check
 
 # isort: split
 from . import geometry, io, plot
-from ._assembly.conditions.public import BoundaryCondition, dirichletbc, slipbc
+from ._assembly.conditions.condition import BoundaryCondition
+from ._assembly.conditions.dirichlet import dirichletbc
+from ._assembly.conditions.slip import slipbc
+from ._assembly.conditions.tangential import tangentialbc
 from ._boundary.mesh_data import MeshData
 from ._boundary.report import Report
 from ._boundary.true_boundary import TrueBoundary
@@ -40,5 +43,6 @@ __all__ = [
     "plot",
     "refine",
     "slipbc",
+    "tangentialbc",
     "to_curved",
 ]

@@ -124,7 +124,7 @@ def test_reference_tensors_give_the_matrix_of_ffcx(dim, shape):
     a += ufl.CellDiameter(msh) * (inner(u, v) + inner(u, 2 * v.dx(1))) * tagged
     a += x[1] * inner(u, v) * dx(degree=7) + inner(u, v) * dx(degree=1)  # these two go to FFCx
     problem = m.problem(a, None, m.flat(msh))
-    assert len(problem._A.forms[0, 0].constant) == 2
+    assert len(problem._A.forms[0, 0].prepared.constant) == 2
     expected = m.petsc.assemble_matrix(fem.form(a))
     expected.assemble()
     problem.assemble_matrix()

@@ -69,9 +69,25 @@ def local_index_sets(spaces: Spaces) -> list[PETSc.IS]:
     )
 
 
-def holds(V: fem.FunctionSpace, bc: fem.DirichletBC) -> bool:
-    """Whether one of DOLFINx's conditions is on this space or a part of it."""
-    return V._cpp_object.contains(bc.function_space)
+def unwrapped(item: Any) -> Any:
+    """The C++ object of one of DOLFINx's Python objects, or else the object itself."""
+    return getattr(item, "_cpp_object", item)
+
+
+def block_offsets(b: PETSc.Vec) -> list[int] | None:
+    """Where the owned blocks of a monolithic vector start and end, if DOLFINx has noted that."""
+    offsets = b.getAttr("_blocks")
+    return None if offsets is None else list(offsets[0])
+
+
+def wraps_an_array(b: PETSc.Vec) -> bool:
+    """Whether a vector is a view of an array, as that of a ``Function`` is."""
+    return b.getAttr("__array__") is not None
+
+
+def contains(V: fem.FunctionSpace, part: Any) -> bool:
+    """Whether a space is ``part`` or holds it. DOLFINx's conditions give their space unwrapped."""
+    return V._cpp_object.contains(unwrapped(part))
 
 
 def adjacency(links: Array, starts: Array) -> Any:

@@ -1,7 +1,5 @@
 """A PETSc matrix whose arrays are ours, so that ``rows.c`` can fill them directly."""
 
-from typing import Any
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -9,15 +7,55 @@ import scipy.sparse
 from dolfinx import fem
 
 from .._support.arrays import Array, groups
-from .._support.parallel import collective
+from .._support.parallel import anywhere, collective
 from .build import INDEX, SCALAR, call
 
 _ARRAYS = "pefem_arrays"
 
+Csr = tuple[Array, Array, Array]
+"""The starts of the rows, the columns and the values."""
 
-def own_columns(A: PETSc.Mat) -> tuple[Array, Array, Array]:
-    """This rank's diagonal block as CSR arrays. Those of a :class:`RowMatrix` are not copied."""
-    return A.getAttr(_ARRAYS) or A.getDiagonalBlock().getValuesCSR()
+
+def create_row_matrix(V: fem.FunctionSpace, extra: tuple[Array, Array] | None) -> PETSc.Mat:
+    """An AIJ matrix with an entry for each pair of dofs that share a cell. Collective.
+
+    Args:
+        V: The space.
+        extra: Further entries: their owned nodes, and the global numbers of their column nodes.
+    """
+    arrays = RowArrays(V, extra)
+    index_map, bs, comm = V.dofmap.index_map, V.dofmap.index_map_bs, V.mesh.comm
+    size = index_map.size_local * bs, index_map.size_global * bs
+    csr = (arrays.own, arrays.far) if comm.size > 1 else arrays.own
+    A = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=comm)
+    A.setBlockSize(bs)
+    A.setAttr(_ARRAYS, arrays)
+    A.setOption(PETSc.Mat.Option.USE_INODES, bs > 1)
+    A.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+    local = PETSc.LGMap().create(_global_nodes(V).astype(INDEX), bs, comm)
+    A.setLGMap(local, local)
+    A.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, True)
+    return A
+
+
+def row_arrays(A: PETSc.Mat) -> "RowArrays | None":
+    """The arrays of a matrix from :func:`create_row_matrix`, if it still has them. Collective.
+
+    PETSc moves a matrix to other arrays when it changes the pattern, as ``axpy`` may.
+    """
+    if (arrays := A.getAttr(_ARRAYS)) is None:
+        return None
+    return None if anywhere(A.comm.tompi4py(), not arrays.are_used_by(A)) else arrays
+
+
+def own_columns(A: PETSc.Mat) -> Csr:
+    """This rank's diagonal block. The arrays of :func:`create_row_matrix` are not copied."""
+    arrays = A.getAttr(_ARRAYS)
+    return arrays.own if arrays and arrays.are_used_by(A) else A.getDiagonalBlock().getValuesCSR()
+
+
+def _global_nodes(V: fem.FunctionSpace) -> Array:
+    return np.concatenate([np.arange(*V.dofmap.index_map.local_range), V.dofmap.index_map.ghosts])
 
 
 def _merged(
@@ -30,24 +68,21 @@ def _merged(
     return pattern.indptr.astype(INDEX), pattern.indices.astype(INDEX)
 
 
-class RowMatrix:
-    """An AIJ matrix with an entry for each pair of dofs that share a cell. Collective.
+class RowArrays:
+    """The owned rows of a matrix. Collective to make.
 
     Each rank is sent the cells that touch its rows, and then builds those rows on its own.
 
-    Args:
-        V: The space.
-        extra: Further entries: their owned nodes, and the global numbers of their column nodes.
-
     Attributes:
-        mat: The matrix.
+        own: The entries in owned columns.
+        far: The others, with global columns.
     """
 
     def __init__(self, V: fem.FunctionSpace, extra: tuple[Array, Array] | None = None) -> None:
         self._comm, index_map = V.mesh.comm, V.dofmap.index_map
         self._bs, self._rows = V.dofmap.index_map_bs, index_map.size_local
         self._first = index_map.local_range[0]
-        numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+        numbers = _global_nodes(V)
         cells = V.dofmap.list[: V.mesh.topology.index_map(V.mesh.topology.dim).size_local]
         self._sent = [np.zeros(0, dtype=np.int64)] * self._comm.size
         others = np.zeros(0, dtype=np.int64)
@@ -63,19 +98,8 @@ class RowMatrix:
         with collective(self._comm):
             self._halves = [self._half(0, self._rows), self._half(self._rows, self._nodes)]
         (rows, columns, values), (far_rows, far_columns, far_values) = self._halves
-        csr: tuple[Any, ...]
-        csr = own = (*self._scalar(rows, columns), values)
-        if self._comm.size > 1:
-            csr = (own, (*self._scalar(far_rows, others[far_columns].astype(INDEX)), far_values))
-        size = (self._rows * self._bs, index_map.size_global * self._bs)
-        self.mat = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=self._comm)
-        self.mat.setBlockSize(self._bs)
-        self.mat.setAttr(_ARRAYS, own)
-        self.mat.setOption(PETSc.Mat.Option.USE_INODES, self._bs > 1)
-        self.mat.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
-        local = PETSc.LGMap().create(numbers.astype(INDEX), self._bs, self._comm)
-        self.mat.setLGMap(local, local)
-        self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, True)
+        self.own = (*self._scalar(rows, columns), values)
+        self.far = (*self._scalar(far_rows, others[far_columns].astype(INDEX)), far_values)
 
     def _with_neighbours(
         self, cells: Array, numbers: Array, owners: Array, extra: Array
@@ -137,15 +161,19 @@ class RowMatrix:
         lengths = np.repeat(np.diff(rows) * self._bs, self._bs)
         return np.concatenate([[0], np.cumsum(lengths)]).astype(INDEX), expanded
 
-    def clear(self) -> None:
-        """Set all entries to zero."""
-        self.mat.zeroEntries()
-        with collective(self._comm):
-            if self._halves[0][2].any():  # PETSc has moved the matrix to other arrays
-                raise RuntimeError(
-                    "The matrix of the problem was given another sparsity pattern, so it cannot be "
-                    "assembled again. Change a copy, problem.A.copy(), instead."
-                )
+    def are_used_by(self, A: PETSc.Mat) -> bool:
+        """Whether an assembled matrix reads its entries from these arrays."""
+        _, columns, values = self.own
+        if not len(values):
+            return True
+        block, before = A.getDiagonalBlock(), values[0]
+        entries = int(A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+        seen = []
+        for probe in (1, 2):
+            values[0] = probe
+            seen.append(block.getValue(0, columns[0]))
+        values[0] = before
+        return seen == [1, 2] and entries == len(values) + len(self.far[2])
 
     def add(self, G: Array, R: Array) -> None:
         """Add the cell matrices ``Σ_t G[cell, c, d, t] R[a, t, b]`` of the owned cells."""

@@ -4,20 +4,28 @@ No problem defines ``__del__``: destroying PETSc objects is collective, and a pr
 collected on one rank alone would hang the job. petsc4py defers that destruction safely.
 """
 
-from typing import Any
+from typing import TypeAlias
 
 from petsc4py import PETSc
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
 
-from .._assembly.matrix import Matrix
-from .._assembly.reaction import Reaction
+from .._assembly.conditions.condition import GivenCondition
+from .._assembly.reading.blocks import Bilinear, Linear
 from .._assembly.system import System
+from .._solvers.linear import Operators
 from .._solvers.options import Options
+from .._support.arrays import Array
 from .._support.garbage import watch
 from .._support.parallel import anywhere
-from .unknowns import Unknowns
+from .equations import Equations
+from .operators import Matrix
+from .reaction import Reaction
+from .unknowns import Solution, Unknowns
+
+Compiled: TypeAlias = fem.Form | list[fem.Form] | list[list[fem.Form]] | None
 
 
 class Problem:
@@ -25,22 +33,28 @@ class Problem:
 
     _reaction: Reaction
 
-    def __init__(self, system: System, a: Any, P: Any, u: Any, options: Options) -> None:
-        self._system, self._options = system, options
+    def __init__(
+        self, equations: Equations, a: Bilinear, P: Bilinear, u: Solution | None, options: Options
+    ) -> None:
+        self._equations, self._options = equations, options
+        self._system = system = equations.system
         self._unknowns = Unknowns(system, u)
         self._u = self._unknowns.given if system.layout.blocked else self._unknowns.given[0]
-        self._A = Matrix(system, a)
-        self._P = None if P is None else Matrix(system, P)
+        self._A = Matrix(equations, a)
+        self._P = None if P is None else Matrix(equations, P)
         self._b, self._x = system.layout.create_vector(), system.layout.create_vector()
         watch(system, self._b)
-        self._forms = {"a": a, "P": P}
-        self._compiled: dict[str, Any] = {}
+        self._operators = Operators(self.A, self.P_mat, self._A.looks_definite)
+        self._forms: dict[str, Linear | Bilinear] = {"a": a, "P": P}
+        self._compiled: dict[str, Compiled] = {}
         self._solved = False
         for name, item in {"A_": self.A, "P_mat_": self.P_mat, "b_": self.b, "x_": self.x}.items():
             if item is not None:
                 item.setOptionsPrefix(options.prefix + name)
 
-    def reaction(self, facets: Any, *, V: fem.FunctionSpace | None = None) -> Any:
+    def reaction(
+        self, facets: npt.ArrayLike, *, V: fem.FunctionSpace | None = None
+    ) -> Array | float | complex:
         """The total flux or force ``∫ σ·n`` over constrained facets, from the residual. Collective.
 
         It is that of the last solve, even if its data have changed since.
@@ -48,7 +62,7 @@ class Problem:
         conduction it is the heat that flows in; in mechanics, the force on the material.
 
         Args:
-            facets: Exterior facets with a Dirichlet or slip condition.
+            facets: Exterior facets with a Dirichlet, slip or tangential condition.
             V: The space or subspace to report. Needed only if several are constrained there.
 
         Returns:
@@ -58,18 +72,18 @@ class Problem:
             raise RuntimeError("There is no solution yet. Call solve() before reaction().")
         return self._reaction(self.x, facets, V)
 
-    def _compile(self, name: str) -> Any:
+    def _compile(self, name: str) -> Compiled:
         if name not in self._compiled:
-            self._compiled[name] = self._system.setting.compile(self._forms[name])
+            self._compiled[name] = self._equations.compiler(self._forms[name])
         return self._compiled[name]
 
     @property
-    def bcs(self) -> tuple[Any, ...]:
+    def bcs(self) -> tuple[GivenCondition, ...]:
         """The conditions."""
-        return tuple(self._system.bcs)
+        return self._equations.bcs
 
     @property
-    def preconditioner(self) -> Any:
+    def preconditioner(self) -> Compiled:
         """The compiled form ``P``, without the boundary terms. Collective on first use."""
         return self._compile("P")
 
@@ -94,7 +108,7 @@ class Problem:
         return self._x
 
     @property
-    def u(self) -> Any:
+    def u(self) -> Solution:
         """The solution: a function, or a list of them for a block problem."""
         return self._u
 

@@ -1,6 +1,6 @@
 """Eigenvalue problems."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -10,8 +10,9 @@ import numpy as np
 from dolfinx import fem
 
 from .._assembly.checks.character import diagonal_coefficients
-from .._assembly.matrix import Matrix
-from .._assembly.system import System
+from .._assembly.conditions.condition import GivenCondition
+from .._assembly.interior.prepared import Compiler, CompilerOptions
+from .._assembly.reading.blocks import Bilinear
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels.build import SCALAR
 from .._solvers.failures import explained, reason_name
@@ -23,6 +24,9 @@ from .._solvers.substitution import substitute_symmetric
 from .._support.arrays import Array
 from .._support.parallel import extent
 from .base import require_finite
+from .equations import Equations
+from .operators import Matrix
+from .unknowns import Solution
 
 _NEARLY_REAL = 1e-3  # the boundary terms can split a double eigenvalue into a complex pair
 
@@ -48,25 +52,26 @@ class EigenProblem:
 
     def __init__(
         self,
-        a: Any,
-        m: Any,
+        a: Bilinear,
+        m: Bilinear,
         *,
         boundary: TrueBoundary,
         petsc_options_prefix: str,
-        bcs: Sequence[Any] | None = None,
+        bcs: Sequence[GivenCondition] | None = None,
         natural: str = "conservative",
-        petsc_options: dict[str, Any] | None = None,
-        form_compiler_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
+        petsc_options: Mapping[str, object] | None = None,
+        form_compiler_options: CompilerOptions = None,
+        jit_options: CompilerOptions = None,
     ) -> None:
         try:
             from slepc4py import SLEPc
         except ImportError as error:
             raise ImportError("EigenProblem needs slepc4py. Install it beside petsc4py.") from error
         self._options = options = Options(petsc_options_prefix, petsc_options)
-        compiler = {"form_compiler_options": form_compiler_options, "jit_options": jit_options}
-        self._system = system = System(a, m, unpack(boundary), bcs, natural, None, **compiler)
-        self._A, self._M = Matrix(system, a), Matrix(system, m, conditions=False)
+        compiler = Compiler(form_compiler_options, jit_options)
+        equations = Equations(a, m, unpack(boundary), bcs, natural, None, compiler)
+        self._system = system = equations.system
+        self._A, self._M = Matrix(equations, a), Matrix(equations, m, conditions=False)
         self._eps = SLEPc.EPS().create(system.comm)
         self._eps.setOptionsPrefix(options.prefix)
         self._eps.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
@@ -78,7 +83,7 @@ class EigenProblem:
         if options.chosen("st_pc_type") in (None, "lu"):
             options.defaults |= {f"st_{key}": value for key, value in direct_options().items()}
 
-    def solve(self, n: int) -> tuple[Array, list[Any]]:
+    def solve(self, n: int) -> tuple[Array, list[Solution]]:
         """``n`` eigenvalues, by default the lowest, and their functions. Collective.
 
         Returns:
@@ -120,7 +125,7 @@ class EigenProblem:
         comm, msh = self._system.comm, self._system.spaces[0].mesh
         lowest, stiffest = 0.0, np.inf
         for (i, j), mass in self._M.forms.items():
-            if i == j and mass is not None and (stiffness := self._A.forms[i, i]) is not None:
+            if i == j and (stiffness := self._A.forms.get((i, i))) is not None:
                 rho = diagonal_coefficients(mass, 0).real
                 q, p = (diagonal_coefficients(stiffness, order).real[rho > 0] for order in (0, 1))
                 lowest = min(lowest, (q / rho[rho > 0]).min(initial=0.0))
@@ -170,7 +175,7 @@ class EigenProblem:
             values = [eps.getEigenvalue(i) for i in range(eps.getConverged())]
         return np.array(values, dtype=complex)
 
-    def _function(self, i: int, second_of_pair: bool) -> Any:
+    def _function(self, i: int, second_of_pair: bool) -> Solution:
         x, imaginary = self.A.createVecs()
         self._eps.getEigenvector(i, x, imaginary)
         if second_of_pair and SCALAR.kind != "c":

@@ -1,20 +1,22 @@
 """Linear problems."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 from petsc4py import PETSc
 
-from .._assembly.reaction import Reaction, linear_residual
-from .._assembly.system import System
-from .._assembly.vector import Vector
+from .._assembly.algebra.layout import Kind
+from .._assembly.conditions.condition import GivenCondition
+from .._assembly.interior.prepared import Compiler, CompilerOptions
+from .._assembly.reading.blocks import Bilinear, Linear
+from .._assembly.reading.coverage import EntityMaps
 from .._boundary.true_boundary import TrueBoundary, unpack
-from .._solvers.failures import explained, reporting_by_reason
-from .._solvers.linear import LinearSolver
+from .._solvers import solving
 from .._solvers.options import Options
-from .._solvers.substitution import substitute_symmetric
-from .._solvers.symmetry import refuse_symmetric
-from .base import Problem, require_finite
+from .base import Compiled, Problem, require_finite
+from .equations import Equations
+from .operators import Vector
+from .reaction import Reaction, linear_residual
+from .unknowns import Solution
 
 
 class LinearProblem(Problem):
@@ -42,46 +44,31 @@ class LinearProblem(Problem):
 
     def __init__(
         self,
-        a: Any,
-        L: Any,
+        a: Bilinear,
+        L: Linear,
         *,
         boundary: TrueBoundary,
         petsc_options_prefix: str,
         natural: str = "conservative",
-        bcs: Sequence[Any] | None = None,
-        u: Any = None,
-        P: Any = None,
-        kind: Any = None,
-        petsc_options: dict[str, Any] | None = None,
-        form_compiler_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
-        entity_maps: Sequence[Any] | None = None,
+        bcs: Sequence[GivenCondition] | None = None,
+        u: Solution | None = None,
+        P: Bilinear = None,
+        kind: Kind = None,
+        petsc_options: Mapping[str, object] | None = None,
+        form_compiler_options: CompilerOptions = None,
+        jit_options: CompilerOptions = None,
+        entity_maps: EntityMaps = None,
     ) -> None:
         options = Options(petsc_options_prefix, petsc_options)
-        system = System(
-            a,
-            L,
-            unpack(boundary),
-            bcs,
-            natural,
-            kind,
-            form_compiler_options=form_compiler_options,
-            jit_options=jit_options,
-            entity_maps=entity_maps,
-        )
-        super().__init__(system, a, P, u, options)
+        compiler = Compiler(form_compiler_options, jit_options, entity_maps)
+        equations = Equations(a, L, unpack(boundary), bcs, natural, kind, compiler)
+        super().__init__(equations, a, P, u, options)
         self._forms["L"] = L
-        self._L = Vector(system, L)
-        self._reaction = Reaction(system, linear_residual(a, L))
+        self._L = Vector(equations, L)
+        self._reaction = Reaction(equations, linear_residual(a, L))
         self._missing = {"matrix", "vector"}
-        ksp = PETSc.KSP().create(system.comm)
-        ksp.setOptionsPrefix(options.prefix)
-        ksp.setOperators(self.A, self.P_mat)
-        substitute_symmetric(options, self.A)
-        self._solver = LinearSolver(ksp, system, self._A, self._P, options)
-        with options.applied(), explained("Setting up the linear solver"):
-            ksp.setFromOptions()
-        refuse_symmetric(ksp, options)
+        ksp = PETSc.KSP().create(self._system.comm)
+        self._solver = solving.configured(ksp, self._system, self._operators, options)
         self._solver.name_blocks([f.name for f in self._unknowns.functions])
 
     def assemble_matrix(self) -> PETSc.Mat:
@@ -106,7 +93,7 @@ class LinearProblem(Problem):
         self._missing.remove("vector")
         return self.b
 
-    def solve(self, *, assemble: bool = True) -> Any:
+    def solve(self, *, assemble: bool = True) -> Solution:
         """Solve the problem. Collective.
 
         Args:
@@ -124,35 +111,21 @@ class LinearProblem(Problem):
         if assemble or "vector" in self._missing:
             self.assemble_vector()
         self._solved = False
-        if not (self._converges() or (self._solver.fall_back() and self._converges(again=True))):
-            raise RuntimeError(self._solver.failure())
-        self._solver.polish(self.b, self.x)
-        if (deflation := self._solver.deflation) is not None:
-            deflation.remove(self.x)
+        solving.solve(self._solver, self.b, self.x)
         self._unknowns.assign(self.x)
         for rows, u in zip(self._system.rows, self._unknowns.functions, strict=True):
-            rows.set_fixed(u.x.array)  # exactly, not to the solver's tolerance
+            rows.fixed.set(u.x.array)  # exactly, not to the solver's tolerance
         self._unknowns.publish()
         self._solved = True
         return self.u
 
-    def _converges(self, *, again: bool = False) -> bool:
-        ksp = self.solver
-        with self._options.applied(), explained("The linear solver"), reporting_by_reason(ksp):
-            if self._solver.outdated or again:
-                self._solver.prepare()
-            if again:  # what the failed solve has left is no guess
-                self.x.zeroEntries()
-            ksp.solve(self.b, self.x)
-        return self._solver.succeeded(self.b, self.x)
-
     @property
-    def a(self) -> Any:
+    def a(self) -> Compiled:
         """The compiled form ``a``, without the boundary terms. Collective on first use."""
         return self._compile("a")
 
     @property
-    def L(self) -> Any:
+    def L(self) -> Compiled:
         """The compiled form ``L``, without the boundary terms. Collective on first use."""
         return self._compile("L")
 

@@ -1,18 +1,18 @@
 """Nonlinear problems."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx.fem.forms import derivative_block
 
-from .._assembly.matrix import Matrix
-from .._assembly.reaction import Reaction
-from .._assembly.system import System
-from .._assembly.vector import Vector
+from .._assembly.algebra.layout import Kind
+from .._assembly.conditions.condition import GivenCondition
+from .._assembly.interior.prepared import Compiler, CompilerOptions
+from .._assembly.reading.blocks import Bilinear, Linear, as_list
+from .._assembly.reading.coverage import EntityMaps
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._solvers.failures import explained, reason_name, reporting_by_reason
 from .._solvers.linear import LinearSolver
@@ -21,15 +21,17 @@ from .._solvers.options import Options
 from .._solvers.substitution import substitute_symmetric
 from .._solvers.symmetry import refuse_symmetric
 from .._support.arrays import Array
-from .base import Problem, require_finite
-from .unknowns import Unknowns
+from .base import Compiled, Problem, require_finite
+from .equations import Equations
+from .operators import Matrix, Vector
+from .reaction import Reaction
+from .unknowns import Solution, Unknowns
 
 
 @dataclass
 class _Callbacks:
     """What SNES calls. It is apart from the problem, so that the two form no reference cycle."""
 
-    system: System
     u: Unknowns
     F: Vector
     J: Matrix
@@ -66,44 +68,35 @@ class NonlinearProblem(Problem):
 
     def __init__(
         self,
-        F: Any,
-        u: Any,
+        F: Linear,
+        u: Solution,
         *,
         boundary: TrueBoundary,
         petsc_options_prefix: str,
         natural: str = "conservative",
-        bcs: Sequence[Any] | None = None,
-        J: Any = None,
-        P: Any = None,
-        kind: Any = None,
-        petsc_options: dict[str, Any] | None = None,
-        form_compiler_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
-        entity_maps: Sequence[Any] | None = None,
+        bcs: Sequence[GivenCondition] | None = None,
+        J: Bilinear = None,
+        P: Bilinear = None,
+        kind: Kind = None,
+        petsc_options: Mapping[str, object] | None = None,
+        form_compiler_options: CompilerOptions = None,
+        jit_options: CompilerOptions = None,
+        entity_maps: EntityMaps = None,
     ) -> None:
         options = Options(petsc_options_prefix, petsc_options)
         J = derivative_block(F, u) if J is None else J
-        system = System(
-            J,
-            F,
-            unpack(boundary),
-            bcs,
-            natural,
-            kind,
-            form_compiler_options=form_compiler_options,
-            jit_options=jit_options,
-            entity_maps=entity_maps,
-        )
-        super().__init__(system, J, P, u, options)
+        compiler = Compiler(form_compiler_options, jit_options, entity_maps)
+        equations = Equations(J, F, unpack(boundary), bcs, natural, kind, compiler)
+        super().__init__(equations, J, P, u, options)
         self._forms["F"] = F
-        self._reaction = Reaction(system, [[f] for f in (F if isinstance(F, Sequence) else [F])])
-        self._snes = snes = PETSc.SNES().create(system.comm)
+        self._reaction = Reaction(equations, [[f] for f in as_list(F)])
+        self._snes = snes = PETSc.SNES().create(self._system.comm)
         snes.setOptionsPrefix(options.prefix)
         options.defaults |= {"snes_rtol": 1e-11, "snes_stol": 1e-10}
         substitute_symmetric(options, self.A)
-        self._linear = LinearSolver(snes.getKSP(), system, self._A, self._P, options)
+        self._linear = LinearSolver(snes.getKSP(), self._system, self._operators, options)
         self._callbacks = _Callbacks(
-            system, self._unknowns, Vector(system, F), self._A, self._P, self._linear
+            self._unknowns, Vector(equations, F), self._A, self._P, self._linear
         )
         snes.setFunction(self._callbacks.residual, self.b)
         snes.setJacobian(self._callbacks.jacobian, self.A, self.P_mat)
@@ -118,7 +111,7 @@ class NonlinearProblem(Problem):
         self._may_guess = self._linear.scales.count > 1
         self._linear.name_blocks([f.name for f in self._unknowns.functions])
 
-    def solve(self) -> Any:
+    def solve(self) -> Solution:
         """Solve the problem, starting from :attr:`u`. Collective.
 
         Returns:
@@ -131,8 +124,8 @@ class NonlinearProblem(Problem):
         guess = self._unknowns.read()
         # θ must not change within a solve, so it comes from the last Jacobian before it.
         if self._solved:
-            self._A.lend_scales()
-            self._system.find_materials()
+            self._equations.theta = self._A.theta
+            self._equations.find_materials()
         else:
             self._A.assemble(rescale=True)
             require_finite(self._system, self.A, "Jacobian at the first guess")
@@ -165,10 +158,8 @@ class NonlinearProblem(Problem):
             )
 
     def _is_compatible(self, guess: list[Array]) -> bool:
-        rows = self._system.rows
-        owned = [values[: on.owned] for values, on in zip(guess, rows, strict=True)]
         solution = self._system.layout.read(self.x)
-        return self._linear.compatible(np.concatenate(solution), np.concatenate(owned))
+        return self._linear.compatible(np.concatenate(solution), self._system.owned(guess))
 
     def _is_singular_throughout(self) -> bool:
         """Whether constants that were free at the first guess are so at the last iterate."""
@@ -216,12 +207,12 @@ class NonlinearProblem(Problem):
         )
 
     @property
-    def F(self) -> Any:
+    def F(self) -> Compiled:
         """The compiled form ``F``, without the boundary terms. Collective on first use."""
         return self._compile("F")
 
     @property
-    def J(self) -> Any:
+    def J(self) -> Compiled:
         """The compiled form ``J``, without the boundary terms. Collective on first use."""
         return self._compile("a")
 

@@ -1,14 +1,18 @@
 """The functions that hold a problem's solution."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 from petsc4py import PETSc
 
 from dolfinx import fem
 
 from .._assembly.algebra.layout import cell_dofs
+from .._assembly.reading.blocks import as_list
 from .._assembly.system import System
 from .._support.arrays import Array
+
+Solution: TypeAlias = fem.Function | Sequence[fem.Function]
 
 
 class Unknowns:
@@ -21,11 +25,11 @@ class Unknowns:
         functions: One in each of the problem's spaces.
     """
 
-    def __init__(self, system: System, u: fem.Function | Sequence[fem.Function] | None) -> None:
+    def __init__(self, system: System, u: Solution | None) -> None:
         self._layout = system.layout
         if u is None:
             u = [fem.Function(V) for V in system.spaces]
-        self.given = list(u) if isinstance(u, Sequence) else [u]
+        self.given: list[fem.Function] = as_list(u)
         wanted = [(V.ufl_domain(), V.ufl_element()) for V in system.spaces]
         if not all(isinstance(f, fem.Function) for f in self.given) or wanted != [
             (f.function_space.ufl_domain(), f.ufl_element()) for f in self.given
@@ -33,7 +37,7 @@ class Unknowns:
             raise ValueError(
                 "u must be one Function in each trial space of the form, in their order."
             )
-        self.functions = []
+        self.functions: list[fem.Function] = []
         self._copies: list[tuple[fem.Function, Array, fem.Function, Array]] = []
         for theirs, V in zip(self.given, system.spaces, strict=True):
             if theirs.function_space == V:

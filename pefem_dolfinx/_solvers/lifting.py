@@ -10,8 +10,6 @@ from collections.abc import Iterable
 
 from petsc4py import PETSc
 
-import numpy as np
-
 from .._assembly.system import System
 from .storage import entries, fill, image
 
@@ -24,15 +22,15 @@ _TWO_SIDED = {
 class Lifting:
     """Gives a KSP that guess, for one solve at a time."""
 
-    def __init__(self, system: System, A: PETSc.Mat) -> None:
-        self._system, self._A = system, A
+    def __init__(self, system: System) -> None:
+        self._system = system
         self._needed = self._lent = False
 
     def choose(self, methods: Iterable[str]) -> None:
         """Decide by the types of the solver and of those inside it."""
         self._needed = not _TWO_SIDED.isdisjoint(methods)
 
-    def begin(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    def begin(self, ksp: PETSc.KSP, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Before a solve: put the guess into ``x``. Collective."""
         self.end(ksp)  # in case an error has ended the last solve
         if not self._needed or ksp.getType() in ("preonly", "none"):
@@ -41,9 +39,9 @@ class Lifting:
         if self._lent:
             x.zeroEntries()
             ksp.setInitialGuessNonzero(True)
-        _lift(self._system, self._A, b, x)
+        _lift(self._system, A, b, x)
 
-    def end(self, ksp: PETSc.KSP, *_: PETSc.Vec) -> None:
+    def end(self, ksp: PETSc.KSP) -> None:
         """After a solve: leave the KSP as the user has set it."""
         if self._lent:
             ksp.setInitialGuessNonzero(False)
@@ -52,15 +50,10 @@ class Lifting:
 
 def _lift(system: System, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
     """Improve ``x`` by one Jacobi step in the rows of the conditions. Collective."""
-    masks = []
-    for rows in system.rows:
-        mask = rows.replaced.copy()
-        mask[rows.slip_dofs] = True
-        masks.append(mask[: rows.owned])
     vector = A.getDiagonal()
     diagonal, guess = entries(vector), entries(x)
     vector.destroy()
     residual = entries(b) - image(system.layout, A, guess)
-    at = np.concatenate(masks) & (diagonal != 0)
+    at = system.owned([rows.Q.reached for rows in system.rows]) & (diagonal != 0)
     guess[at] += residual[at] / diagonal[at]
     fill(system.layout, guess, x)

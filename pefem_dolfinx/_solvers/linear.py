@@ -2,12 +2,10 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
-from .._assembly.checks.character import looks_definite
-from .._assembly.matrix import Matrix
 from .._assembly.system import System
 from .._support.arrays import Array
 from .._support.reporting import logger
@@ -34,7 +32,7 @@ _COMPATIBLE_FIELDS = 1e-2  # with several fields, where a constraint weighs as m
 _LEFT_OF_A_GUESS = 1e-8
 
 
-def direct_options() -> dict[str, Any]:
+def direct_options() -> dict[str, object]:
     """LU by MUMPS, with room for the pivoting that saddle points need."""
     if not PETSc.Sys.hasExternalPackage("mumps"):
         return dict(DIRECT)
@@ -52,6 +50,20 @@ def _weakly(method: Callable[..., None]) -> Callable[..., None]:
     return callback
 
 
+class Operators(NamedTuple):
+    """The matrices of a linear system.
+
+    Attributes:
+        A: The operator.
+        P: The matrix to build the preconditioner from, if that is another.
+        looks_definite: Says whether the form is of the kind that multigrid solves. Collective.
+    """
+
+    A: PETSc.Mat
+    P: PETSc.Mat | None
+    looks_definite: Callable[[], bool]
+
+
 class LinearSolver:
     """Configures a KSP for a problem. All methods are collective.
 
@@ -64,19 +76,19 @@ class LinearSolver:
     """
 
     def __init__(
-        self, ksp: PETSc.KSP, system: System, A: Matrix, P: Matrix | None, options: Options
+        self, ksp: PETSc.KSP, system: System, operators: Operators, options: Options
     ) -> None:
-        self.ksp, self._system, self._options = ksp, system, options
+        self.ksp, self._system, self.options = ksp, system, options
         self._multigrid: multigrid.Multigrid | None = None
         self.deflation: Deflation | None = None
         self._shell: PETSc.Mat | None = None
-        self._A, self._residual, self.guessed = A.mat, 0.0, False
-        self._P = None if P is None else P.mat
-        self._operators = self._A, self._A if P is None else P.mat
+        self._A, self._P = A, P = operators.A, operators.P
+        self._residual, self.guessed = 0.0, False
+        self._operators = A, A if P is None else P
         self.scales, self.outdated = Scales(system), False
-        self._lifting, self._reorthogonalises = Lifting(system, A.mat), False
+        self._lifting, self._reorthogonalises = Lifting(system), False
         ksp.setPreSolve(_weakly(self._before_solve))
-        ksp.setPostSolve(_weakly(self._lifting.end))
+        ksp.setPostSolve(_weakly(self._after_solve))
         method, preconditioner = options.chosen("ksp_type"), options.chosen("pc_type")
         if preconditioner == "hypre" and not PETSc.Sys.hasExternalPackage("hypre"):
             raise ValueError('This PETSc has no hypre. Use pc_type "gamg", or leave it out.')
@@ -87,24 +99,28 @@ class LinearSolver:
             )
         self._method_is_ours = method is None
         self._automatic = preconditioner is None and method != "preonly"
-        if preconditioner == "mg" or (self._automatic and self._suits_multigrid(A)):
-            rows = system.rows[0]
-            Q = system.slip_projector() if rows.slips else None
+        if preconditioner == "mg" or (self._automatic and self._suits_multigrid(operators)):
             ksp.getPC().setOptionsPrefix(options.prefix)
-            self._multigrid = multigrid.Multigrid(ksp.getPC(), rows.V, rows.replaced, Q)
-            options.defaults |= _ITERATIVE | multigrid.options(rows.V, options)
+            self._multigrid = multigrid.of_system(ksp.getPC(), system)
+            options.defaults |= _ITERATIVE | multigrid.options(system.spaces[0], options)
         elif preconditioner in (None, "lu"):
             # The factors of another form than the problem's are only a preconditioner.
             options.defaults |= direct_options() | ({} if P is None else _AROUND_FACTORS)
 
-    def _suits_multigrid(self, A: Matrix) -> bool:
-        form, gdim = A.forms[0, 0], self._system.spaces[0].mesh.geometry.dim
-        return (
-            multigrid.applies(self._system)
-            and A.mat.getSize()[0] > DIRECT_UP_TO[gdim]
-            and form is not None
-            and looks_definite(form)
-        )
+    def _suits_multigrid(self, operators: Operators) -> bool:
+        large = operators.A.getSize()[0] > DIRECT_UP_TO[self._system.spaces[0].mesh.geometry.dim]
+        return multigrid.applies(self._system) and large and operators.looks_definite()
+
+    def take(self, system: System, A: PETSc.Mat, P: PETSc.Mat | None) -> None:
+        """Go on with other matrices on the same spaces, which may have other conditions."""
+        if list(system.rows) != list(self._system.rows):
+            self._system, self.scales, self._lifting = system, Scales(system), Lifting(system)
+            pc = self.ksp.getPC()
+            if self._multigrid is not None and pc.getType() == "mg":
+                self._multigrid = multigrid.of_system(pc, system)
+            if (scaled := self._scaled_lu()) is not None:
+                scaled.scales = self.scales
+        self._A, self._P, self.outdated = A, P, True
 
     def name_blocks(self, names: list[str]) -> None:
         """Tell a field split where the blocks are, under the names that DOLFINx gives them."""
@@ -158,8 +174,8 @@ class LinearSolver:
             self._override(_AROUND_FACTORS)
         elif pinned and self._multigrid is not None and not self._reorthogonalises:
             self._reorthogonalise()
-        symmetry.refuse_symmetric(ksp, self._options)
-        inner = symmetry.inner_solvers(ksp, self._options).values()
+        symmetry.refuse_symmetric(ksp, self.options)
+        inner = symmetry.inner_solvers(ksp, self.options).values()
         self._lifting.choose([ksp.getType(), *inner])
         if ksp.getType() in _TRANSPOSING and "sor" in inner:  # PETSc would fail, and then crash
             raise ValueError(
@@ -173,18 +189,18 @@ class LinearSolver:
     def _reorthogonalise(self) -> None:
         """The pin is an outlier in the spectrum, on which plain Gram-Schmidt stalls GMRES."""
         self._reorthogonalises, key = True, "ksp_gmres_cgs_refinement_type"
-        if self.ksp.getType() == "gmres" and self._options.chosen(key) is None:
+        if self.ksp.getType() == "gmres" and self.options.chosen(key) is None:
             tolerances = self.ksp.getTolerances()
             self._override({key: "refine_always"})
             self.ksp.setTolerances(*tolerances)
 
-    def _override(self, values: dict[str, Any]) -> None:
+    def _override(self, values: dict[str, object]) -> None:
         """Set options that petsc4py has no function for."""
         kept = {
             "pc_type": self.ksp.getPC().getType(),
             "ksp_error_if_not_converged": self.ksp.getErrorIfNotConverged(),
         }
-        with Options(self._options.prefix, kept | values).applied():
+        with Options(self.options.prefix, kept | values).applied():
             self.ksp.setFromOptions()
 
     def skip_preconditioning_form(self) -> bool:
@@ -208,12 +224,15 @@ class LinearSolver:
 
     def _before_solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         if self.outdated and ksp.getOperators() == self._operators:  # and not the user's own
-            with self._options.applied():
+            with self.options.applied():
                 self.prepare()
                 ksp.setUp()
                 ksp.setUpOnBlocks()
         if ksp.getOperators()[0] in (self._A, self._shell):
-            self._lifting.begin(ksp, b, x)
+            self._lifting.begin(ksp, self._A, b, x)
+
+    def _after_solve(self, ksp: PETSc.KSP, *_: PETSc.Vec) -> None:
+        self._lifting.end(ksp)
 
     def fall_back(self) -> bool:
         """After a failure of the multigrid that we chose ourselves, change to LU."""
@@ -222,12 +241,12 @@ class LinearSolver:
         if self._system.comm.rank == 0:
             logger.warning(
                 "%s: multigrid stalled after %d iterations; falling back to LU.",
-                self._options.prefix,
+                self.options.prefix,
                 self.ksp.getIterationNumber(),
             )
         self._multigrid = None
-        self._options.defaults |= direct_options() | _AROUND_FACTORS
-        with self._options.applied():
+        self.options.defaults |= direct_options() | _AROUND_FACTORS
+        with self.options.applied():
             self.ksp.setFromOptions()
         return True
 
@@ -286,7 +305,7 @@ class LinearSolver:
             what = reason_name(PETSc.KSP.ConvergedReason, reason)
         suspects = [
             f" {symmetry.advice(key, name)}"
-            for key, name in symmetry.inner_solvers(self.ksp, self._options).items()
+            for key, name in symmetry.inner_solvers(self.ksp, self.options).items()
             if name in symmetry.COUNTERPARTS
         ]
         return (

@@ -1,7 +1,5 @@
 """p-multigrid: one sweep on the user's space, and algebraic multigrid on its linear functions."""
 
-from typing import Any
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -38,9 +36,9 @@ class FineSweep(GaussSeidel):
         super().applyTranspose(pc, b, x)
 
 
-def options(V: fem.FunctionSpace, given: Options) -> dict[str, Any]:
+def options(V: fem.FunctionSpace, given: Options) -> dict[str, object]:
     """PETSc's options for the two levels."""
-    levels: dict[str, Any] = {
+    levels: dict[str, object] = {
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "python",
@@ -72,6 +70,12 @@ def applies(system: System) -> bool:
     )
 
 
+def of_system(pc: PETSc.PC, system: System) -> "Multigrid":
+    """The multigrid for a system to which it :func:`applies`. Collective."""
+    Q = system.turning_projector() if system.turns else None
+    return Multigrid(pc, system.spaces[0], system.rows[0].Q.replaced, Q)
+
+
 class Multigrid:
     """Two levels of PETSc's ``PCMG``. All methods are collective.
 
@@ -80,7 +84,7 @@ class Multigrid:
         V: The space.
         dropped: The dofs, ghosts included, whose rows are conditions. Only the sweep corrects
             them.
-        Q: The projector on the normals of slip nodes, which are dropped too.
+        Q: The projector of the turning conditions, whose directions are dropped too.
     """
 
     def __init__(

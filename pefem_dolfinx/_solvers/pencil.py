@@ -2,8 +2,6 @@
 
 from petsc4py import PETSc
 
-import numpy as np
-
 from .._assembly.system import System
 from .._support.parallel import anywhere
 from .scales import Scales
@@ -48,10 +46,10 @@ def finite_pencil(
 
     The rows ``C x = 0`` become ``value · s C x = λ s C x``, with ``s`` for the size of the mass.
     """
-    Q = system.slip_projector()
+    Q = system.turning_projector()
     Q.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     replaced = Q.createVecLeft()
-    replaced.array[:] = np.concatenate([rows.replaced[: rows.owned] for rows in system.rows])
+    replaced.array[:] = system.replaced()
     Q.setDiagonal(replaced, PETSc.InsertMode.ADD_VALUES)
     C, s = Q.matMult(A), M.norm() / A.norm()
     stiffness, mass = A.copy(), M.copy()

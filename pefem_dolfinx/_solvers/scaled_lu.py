@@ -23,12 +23,13 @@ class ScaledLU:
         scales: The scales, which are read whenever the matrix has changed.
 
     Attributes:
+        scales: As given.
         deflation: If set, the matrix is its pinned one, and the inverse is that of its operator.
             So no Krylov method is needed, whose norm would see one field only.
     """
 
     def __init__(self, pc: PETSc.PC, system: System, scales: Scales) -> None:
-        self._layout, self._comm, self._scales = system.layout, system.comm, scales
+        self._layout, self._comm, self.scales = system.layout, system.comm, scales
         self.deflation: Deflation | None = None
         self._lu = PETSc.PC().create(pc.comm)
         self._lu.setOptionsPrefix(pc.getOptionsPrefix())
@@ -47,7 +48,7 @@ class ScaledLU:
         if source != self._source:  # it may have another sparsity pattern
             self._lu.reset()
             self._source, self._scaled = source, None
-        self._rows, self._columns = self._scales.rows, self._scales.columns
+        self._rows, self._columns = self.scales.rows, self.scales.columns
         self._scaled = refreshed(self._scaled, scaled_copy(source, self._rows, self._columns))
         self._x, self._b = self._scaled.createVecs()
         self._lu.setOperators(self._scaled)

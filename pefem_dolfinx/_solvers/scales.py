@@ -58,7 +58,7 @@ class Scales:
         for number, (V, offset, field) in enumerate(self._fields()):
             for slot in range(field.width):
                 self._field[offset + owned_dofs(V, field, slot)] = number
-        self._replaced = np.concatenate([rows.replaced[: rows.owned] for rows in system.rows])
+        self._replaced = system.replaced()
         free = np.bincount(self._field[~self._replaced], minlength=self.count)
         self._free = self._comm.allreduce(free)
 

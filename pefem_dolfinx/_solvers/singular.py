@@ -36,7 +36,7 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
     LU would find a tiny pivot for each, and add a huge multiple of it to the solution.
     """
     found, layout = [], system.layout
-    noise = _WITH_SLIP if any(rows.slips for rows in system.rows) else _ROUND_OFF
+    noise = _WITH_SLIP if system.turns else _ROUND_OFF
 
     def size_of_image(values: Array) -> float:
         return scales.residual_norm(image(layout, A, values))

@@ -18,6 +18,10 @@ class AccuracyWarning(UserWarning):
     """The computation goes on, but may not reach the full order."""
 
 
+class NotForDolfinx(TypeError, AttributeError):
+    """One of our objects was passed to DOLFINx, which then asked for an attribute of its own."""
+
+
 def warn(message: str) -> None:
     """Issue an :class:`AccuracyWarning` that points at the user's line. Call it on all ranks."""
     level, frame = 1, sys._getframe()

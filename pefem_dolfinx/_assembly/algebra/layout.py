@@ -4,22 +4,94 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.fem import petsc
 
 from ..._extension.fields import dofs
 from ..._kernels import bridge
+from ..._kernels.build import SCALAR
 from ..._support.arrays import Array
+
+Kind: TypeAlias = str | Sequence[Sequence[str]] | None
+"""A type of matrix, as for ``dolfinx.fem.petsc.create_matrix``."""
 
 
 def cell_dofs(V: fem.FunctionSpace) -> Array:
     """The entries of a function's array in each cell, ghosts included: ``(cells, dofs)``."""
     return dofs(V, np.arange(len(V.dofmap.list)), np.arange(V.element.space_dimension)[None])
+
+
+def zeros(V: fem.FunctionSpace) -> la.Vector:
+    """A vector for one space, with its ghosts."""
+    return la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, SCALAR)
+
+
+def is_nest(kind: Kind) -> bool:
+    """Whether block forms of this kind make a nest."""
+    return kind == "nest" or not isinstance(kind, str | None)
+
+
+class Layout:
+    """How spaces are laid out in a vector, or along one side of a matrix. Collective to make.
+
+    Args:
+        spaces: The space of each block.
+        blocked: Whether the forms came as lists.
+        nest: Whether each of their blocks is a PETSc object of its own.
+
+    Attributes:
+        offsets: Where each space starts among the owned entries, and where the last one ends.
+    """
+
+    def __init__(self, spaces: Sequence[fem.FunctionSpace], blocked: bool, nest: bool) -> None:
+        self.spaces, self.blocked, self.nest = spaces, blocked, blocked and nest
+        sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
+        self.offsets = np.cumsum([0, *sizes])
+        by_rank = spaces[0].mesh.comm.allgather(sizes) if blocked else [sizes]
+        self._sizes = np.array(by_rank)  # (ranks, spaces)
+
+    def numbers(self, i: int, entries: Array) -> Array:
+        """Where global dofs of one space are in a monolithic matrix, which goes rank by rank."""
+        if not self.blocked:
+            return entries
+        ends = np.cumsum(self._sizes[:, i])
+        ends_in_matrix = np.cumsum(self._sizes).reshape(self._sizes.shape)[:, i]
+        owner = np.searchsorted(ends, entries, side="right")
+        return entries + (ends_in_matrix - ends)[owner]
+
+    def create_vector(self) -> PETSc.Vec:
+        """A vector with ghosts."""
+        if not self.blocked:
+            return petsc.create_vector(self.spaces[0])
+        if self.nest and len(self.spaces) == 1:
+            return PETSc.Vec().createNest([petsc.create_vector(self.spaces[0])])
+        return petsc.create_vector(self.spaces, "nest" if self.nest else "mpi")
+
+    def read(self, x: PETSc.Vec) -> list[Array]:
+        """A copy of the owned entries, block by block."""
+        parts = x.getNestSubVecs() if x.getType() == "nest" else [x]
+        return np.split(np.concatenate([part.array_r for part in parts]), self.offsets[1:-1])
+
+    def write(self, arrays: Sequence[Array], x: PETSc.Vec) -> None:
+        """Set the owned entries from one array for each block."""
+        owned = [array[:size] for array, size in zip(arrays, np.diff(self.offsets), strict=True)]
+        if x.getType() == "nest":
+            for part, values in zip(x.getNestSubVecs(), owned, strict=True):
+                part.array_w[:] = values
+        else:
+            x.array_w[:] = np.concatenate(owned)
+        x.stateIncrease()  # PETSc keeps norms until it hears of a change
+
+    def assign(self, x: PETSc.Vec, functions: Sequence[fem.Function]) -> None:
+        """Copy a vector into functions, ghosts included. Collective."""
+        for values, u in zip(self.read(x), functions, strict=True):
+            u.x.array[: len(values)] = values
+            u.x.scatter_forward()
 
 
 @dataclass(frozen=True)
@@ -44,86 +116,51 @@ class Block:
         self.whole.setValuesRCV(i, j, values.reshape(len(values), -1), addv=True)
 
 
-class Layout:
-    """How the spaces of a problem are laid out in PETSc's objects. Collective to make.
+@dataclass(frozen=True)
+class MatrixLayout:
+    """The test spaces of a matrix's rows, and the trial spaces of its columns."""
 
-    Args:
-        spaces: The space of each block.
-        blocked: Whether the forms came as lists.
-        kind: As for ``dolfinx.fem.petsc.create_matrix``.
-    """
+    rows: Layout
+    columns: Layout
 
-    def __init__(self, spaces: Sequence[fem.FunctionSpace], blocked: bool, kind: Any) -> None:
-        self.spaces, self.blocked = spaces, blocked
-        self.nest = blocked and (kind == "nest" or not isinstance(kind, str | None))
-        # "mpi" names a vector type. Any matrix type then does.
-        self.kind = None if kind == "mpi" or (kind == "nest" and not blocked) else kind
-        sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
-        self.offsets = np.cumsum([0, *sizes])
-        self._sizes = np.array(spaces[0].mesh.comm.allgather(sizes) if blocked else [sizes])
+    @property
+    def is_square(self) -> bool:
+        """Whether rows and columns have the same spaces."""
+        return list(self.rows.spaces) == list(self.columns.spaces)
 
-    def numbers(self, i: int, entries: Array) -> Array:
-        """Where global dofs of one space are in a monolithic matrix, which goes rank by rank."""
-        if not self.blocked:
-            return entries
-        ends = np.cumsum(self._sizes[:, i])
-        ends_in_matrix = np.cumsum(self._sizes).reshape(self._sizes.shape)[:, i]
-        return entries + (ends_in_matrix - ends)[np.searchsorted(ends, entries, side="right")]
+    def positions(self) -> Iterator[tuple[int, int]]:
+        """The row and column of each block."""
+        return ((i, j) for i, j in np.ndindex(len(self.rows.spaces), len(self.columns.spaces)))
 
-    def create_matrix(self, patterns: list[list[fem.Form | None]]) -> PETSc.Mat:
-        """A matrix with room for these forms."""
-        return petsc.create_matrix(patterns if self.blocked else patterns[0][0], self.kind)
-
-    def create_vector(self) -> PETSc.Vec:
-        """A vector with ghosts."""
-        if not self.blocked:
-            return petsc.create_vector(self.spaces[0])
-        if self.nest and len(self.spaces) == 1:
-            return PETSc.Vec().createNest([petsc.create_vector(self.spaces[0])])
-        return petsc.create_vector(self.spaces, "nest" if self.nest else "mpi")
+    def diagonal_column(self, i: int) -> int | None:
+        """The block column that has the space of a block row, if there is one."""
+        same = [j for j, V in enumerate(self.columns.spaces) if self.rows.spaces[i] == V]
+        return i if i in same else next(iter(same), None)
 
     @contextmanager
     def block(self, A: PETSc.Mat, i: int, j: int) -> Iterator[Block]:
         """One block. Collective."""
-        if not self.blocked:
+        if not self.rows.blocked:
             yield Block(A, A)
-        elif self.nest:
+        elif self.rows.nest:
             part = A.getNestSubMatrix(i, j)
             yield Block(part, part)
         else:
-            sets = bridge.local_index_sets(self.spaces)
-            part = A.getLocalSubMatrix(sets[i], sets[j])
+            rows = bridge.local_index_sets(self.rows.spaces)[i]
+            columns = bridge.local_index_sets(self.columns.spaces)[j]
+            part = A.getLocalSubMatrix(rows, columns)
+            numbers = partial(self.rows.numbers, i), partial(self.columns.numbers, j)
             try:
-                yield Block(part, A, partial(self.numbers, i), partial(self.numbers, j))
+                yield Block(part, A, *numbers)
             finally:
-                A.restoreLocalSubMatrix(sets[i], sets[j], part)
+                A.restoreLocalSubMatrix(rows, columns, part)
 
-    def stored(self, A: PETSc.Mat) -> Iterator[tuple[PETSc.Mat, slice]]:
-        """Each matrix that holds entries, and which of the owned rows it holds."""
-        if not self.nest:
-            yield A, np.s_[:]
+    def stored(self, A: PETSc.Mat) -> Iterator[tuple[PETSc.Mat, slice, slice]]:
+        """Each matrix that holds entries, and which of the owned rows and columns it holds."""
+        if not self.rows.nest:
+            yield A, np.s_[:], np.s_[:]
             return
-        for i, j in np.ndindex(len(self.spaces), len(self.spaces)):
+        for i, j in self.positions():
             if part := A.getNestSubMatrix(i, j):
-                yield part, np.s_[self.offsets[i] : self.offsets[i + 1]]
-
-    def read(self, x: PETSc.Vec) -> list[Array]:
-        """A copy of the owned entries, block by block."""
-        parts = x.getNestSubVecs() if x.getType() == "nest" else [x]
-        return np.split(np.concatenate([part.array_r for part in parts]), self.offsets[1:-1])
-
-    def write(self, arrays: Sequence[Array], x: PETSc.Vec) -> None:
-        """Set the owned entries from one array for each block."""
-        owned = [array[:size] for array, size in zip(arrays, np.diff(self.offsets), strict=True)]
-        if x.getType() == "nest":
-            for part, values in zip(x.getNestSubVecs(), owned, strict=True):
-                part.array_w[:] = values
-        else:
-            x.array_w[:] = np.concatenate(owned)
-        x.stateIncrease()  # PETSc keeps norms until it hears of a change
-
-    def assign(self, x: PETSc.Vec, functions: Sequence[fem.Function]) -> None:
-        """Copy a vector into functions, ghosts included. Collective."""
-        for values, u in zip(self.read(x), functions, strict=True):
-            u.x.array[: len(values)] = values
-            u.x.scatter_forward()
+                rows, columns = self.rows.offsets[i : i + 2], self.columns.offsets[j : j + 2]
+                yield part, slice(*rows), slice(*columns)

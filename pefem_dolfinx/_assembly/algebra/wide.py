@@ -13,7 +13,7 @@ from ..._extension.fields import dofs, fields, global_dofs
 from ..._extension.fits import Fits
 from ..._kernels.build import INDEX, SCALAR
 from ..._support.arrays import Array, groups
-from .layout import Layout
+from .layout import MatrixLayout
 
 Pairs = tuple[Array, Array]
 """The rows of some entries, among the owned ones, and their global columns."""
@@ -65,19 +65,21 @@ def _incidence(i: Array, j: Array, shape: tuple[int, int]) -> scipy.sparse.csr_a
     return scipy.sparse.csr_array((np.ones(len(i), dtype=bool), (i, j)), shape=shape)
 
 
-def widen(A: PETSc.Mat, layout: Layout, entries: dict[tuple[int, int], Pairs]) -> None:
+def widen(A: PETSc.Mat, layout: MatrixLayout, entries: dict[tuple[int, int], Pairs]) -> None:
     """Make room for the entries of some blocks in an assembled matrix. Collective."""
     whole = []
     for (i, j), (rows, columns) in entries.items():
-        row_bs, column_bs = (layout.spaces[n].dofmap.index_map_bs for n in (i, j))
+        row_bs = layout.rows.spaces[i].dofmap.index_map_bs
+        column_bs = layout.columns.spaces[j].dofmap.index_map_bs
         rows, columns = np.broadcast_arrays(
             rows[:, None, None] * row_bs + np.arange(row_bs)[:, None],
             columns[:, None, None] * column_bs + np.arange(column_bs),
         )
-        if layout.nest:
+        if layout.rows.nest:
             _add_zeros(A.getNestSubMatrix(i, j), rows.ravel(), columns.ravel())
         else:
-            whole.append((layout.offsets[i] + rows.ravel(), layout.numbers(j, columns.ravel())))
+            owned_rows = layout.rows.offsets[i] + rows.ravel()
+            whole.append((owned_rows, layout.columns.numbers(j, columns.ravel())))
     if whole:
         _add_zeros(A, *map(np.concatenate, zip(*whole, strict=True)))
 

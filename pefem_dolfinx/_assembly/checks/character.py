@@ -1,7 +1,5 @@
 """What the coefficients of a bilinear form say about its spectrum."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
@@ -23,7 +21,7 @@ def diagonal_coefficients(form: ExtendedForm, order: int, *, sample: bool = Fals
     count = msh.topology.index_map(msh.topology.dim).size_local
     cells = np.arange(0, count, max(count // _SAMPLED_CELLS, 1) if sample else 1)
     points = midpoints(msh, cells)
-    result: Any = np.zeros((len(cells), 1))
+    result: Array = np.zeros((len(cells), 1))
     with collective(msh.comm):
         for integral in form.integrals:
             if integral.volume and len(cells):

@@ -7,8 +7,8 @@ of percent. A cure needs test functions that vanish on the true edge, which is a
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +18,12 @@ from ..._support.arrays import Array, place
 from ..._support.parallel import collective
 from ..._support.reporting import warn
 from ..conditions.constraints import Constraints
-from ..forms import ExtendedForm, Setting
+from ..forms import Setting
+from ..matrix import Forms
+from ..reading.integrals import Integral
 
 # The largest gap, over the width √(bending stiffness / shear stiffness) of the plate's edge layer.
 _SUPPORTED, _FREE = 0.5, 10.0
-
-Forms = Mapping[tuple[int, int], ExtendedForm | None]
 
 
 class _Factor(NamedTuple):
@@ -47,7 +47,8 @@ def warn_if_thin_plate(forms: Forms, rows: Sequence[Constraints], setting: Setti
         for theta, slope in shears:
             shear, coupling = C[theta, theta], C[theta, slope]
             square = np.isclose(np.abs(coupling) ** 2, np.abs(shear * C[slope, slope]), 1e-6, 0)
-            bending = C[(theta._replace(derivative=slope.derivative),) * 2]
+            curvature = theta._replace(derivative=slope.derivative)
+            bending = C[curvature, curvature]
             width = np.sqrt(np.abs(bending) / np.maximum(np.abs(shear), 1e-300))
             limit = width * np.where(rows[slope.block].held[slope.component], _SUPPORTED, _FREE)
             turns = square & (width > 0) & (shear != 0) & ~rows[theta.block].held[theta.component]
@@ -62,9 +63,9 @@ def warn_if_thin_plate(forms: Forms, rows: Sequence[Constraints], setting: Setti
     return factor > 1
 
 
-def _terms(forms: Forms) -> Iterator[tuple[int, int, Any]]:
+def _terms(forms: Forms) -> Iterator[tuple[int, int, Integral]]:
     for (i, j), form in forms.items():
-        yield from ((i, j, part) for part in (form.integrals if form else ()) if part.volume)
+        yield from ((i, j, part) for part in form.integrals if part.volume)
 
 
 def _shear_terms(forms: Forms) -> Iterator[tuple[_Factor, _Factor]]:
@@ -81,11 +82,11 @@ def _shear_terms(forms: Forms) -> Iterator[tuple[_Factor, _Factor]]:
             yield theta, slope
 
 
-def _coefficients(forms: Forms, setting: Setting) -> dict[Any, Array]:
+def _coefficients(forms: Forms, setting: Setting) -> dict[tuple[_Factor, _Factor], Array]:
     """The coefficient of each pair of factors, in the middle of each exterior facet."""
     facets = setting.measures.facets
     points = CellPoints(facets.mesh, facets.cells, facets.vertices.mean(2, keepdims=True))
-    found: dict[Any, Array] = defaultdict(lambda: np.zeros(len(facets)))
+    found: dict[tuple[_Factor, _Factor], Array] = defaultdict(lambda: np.zeros(len(facets)))
     for i, j, integral in _terms(forms) if len(facets) else ():
         for (test, trial), value in integral.program(points).items():
             pair = _Factor(i, *test[1:]), _Factor(j, *trial[1:])

@@ -1,5 +1,6 @@
 """Conditions, split into parts that each constrain one field of a space."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,42 +11,40 @@ from ..._extension.fields import Field, field_of, fields
 from ..._support import simplex
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
-from ..terms.measures import Place, Rule
-from .public import BoundaryCondition
+from ..terms.term import Directions
+from .condition import Condition, Turning
 
 
 class Part(NamedTuple):
-    """A condition on components of one field, over the facets where no later one overrides it."""
+    """A condition on components of one field, over the facets where no later one overrides it.
 
-    condition: BoundaryCondition
+    Attributes:
+        components: The flat components of the space.
+        positions: Where each of them is in the condition's target.
+        mask: The exterior facets.
+        directions: The condition's ``P``, unless that is the identity.
+    """
+
+    condition: Condition
     field: Field
     components: tuple[int, ...]
-    positions: tuple[int, ...]  # of those components within the condition's value
+    positions: tuple[int, ...]
     mask: Array
-    rule: Rule
+    directions: Directions | None = None
 
 
-def resolve(
-    V: fem.FunctionSpace, conditions: Sequence[BoundaryCondition], held: Array
-) -> list[Part]:
-    """Split the conditions by field. Of two on one facet and component, the last holds.
+def whole_parts(V: fem.FunctionSpace, conditions: Sequence[Condition], held: Array) -> list[Part]:
+    """The parts that hold whole components. Of two on one facet and component, the last holds.
 
-    Collective. Marks in ``held`` the facets on which a Dirichlet condition holds each component.
+    Collective. Marks their facets in ``held``, ``(components, facets)``.
     """
-    element, parts = V.ufl_element(), []
-    slipping = np.zeros_like(held)
-    for condition in reversed(conditions):
-        components = components_of(V, condition.function_space)
-        if condition._kind == "slip":
-            field, mask = field_of(element, components[0]), condition._mask
-            mask = mask & ~slipping[components[0]]
-            slipping[components[0]] |= mask
-            parts.append(Part(condition, field, components, (0,), mask, _rule(field, "weak")))
-            continue
-        for position, component in enumerate(components):
-            field = field_of(element, component)
-            mask = condition._mask & ~held[component]
-            held[[c for c, s in field.slots.items() if s == field.slots[component]]] |= mask
+    parts: list[Part] = []
+    for condition in reversed([c for c in conditions if not isinstance(c, Turning)]):
+        for position, component in enumerate(components_of(V, condition.V)):
+            field = field_of(V.ufl_element(), component)
+            mask = condition.mask & ~held[component]
+            mirrored = [c for c, slot in field.slots.items() if slot == field.slots[component]]
+            held[mirrored] |= mask
             last = parts[-1] if parts else None
             # Every rank must reach the same parts, so the comparison is collective.
             if (
@@ -58,8 +57,21 @@ def resolve(
                     positions=(*last.positions, position),
                 )
             else:
-                rule = _rule(field, condition._kind)
-                parts.append(Part(condition, field, (component,), (position,), mask, rule))
+                parts.append(Part(condition, field, (component,), (position,), mask))
+    return parts
+
+
+def turning_parts(V: fem.FunctionSpace, conditions: Sequence[Condition]) -> list[Part]:
+    """The parts that turn with the normal. Of two of one kind on one facet, the last holds."""
+    parts = []
+    taken: dict[tuple[type, Field], Array] = defaultdict(lambda: np.array(False))
+    for condition in reversed([c for c in conditions if isinstance(c, Turning)]):
+        components = components_of(V, condition.V)
+        field, positions = field_of(V.ufl_element(), components[0]), tuple(range(len(components)))
+        mask = condition.mask & ~taken[type(condition), field]
+        taken[type(condition), field] = taken[type(condition), field] | mask
+        directions = Directions(components, condition.projector)
+        parts.append(Part(condition, field, components, positions, mask, directions))
     return parts
 
 
@@ -79,8 +91,3 @@ def node_points(field: Field) -> Array:
     """The reference points of each facet's nodes: the coefficients of the coordinate functions."""
     s = simplex.lattice(field.tdim - 1, field.degree)
     return np.linalg.pinv(field.traces(s, False)[1][:, :, 0]) @ s
-
-
-def _rule(field: Field, enforce: str) -> Rule:
-    nodes = tuple(np.round(node_points(field)[0, :, 0], 15).tolist()) if enforce == "nodal" else ()
-    return Rule(Place.ETA, field.degree, 2 * field.degree + 2, nodes)

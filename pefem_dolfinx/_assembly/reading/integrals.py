@@ -141,13 +141,12 @@ def _read(
     )
 
 
-def differentiates_on_boundary(forms: Any) -> bool:
-    """Whether a ``ds`` term of a form, or of nested lists of them, has a test derivative."""
-    if isinstance(forms, Sequence):
-        return any(map(differentiates_on_boundary, forms))
-    return isinstance(forms, ufl.Form) and any(
+def differentiates_on_boundary(forms: Sequence[ufl.Form]) -> bool:
+    """Whether a ``ds`` term of any form has a test derivative."""
+    return any(
         key and key[0].derivative
-        for integral in forms.integrals_by_type("exterior_facet")
+        for form in forms
+        for integral in form.integrals_by_type("exterior_facet")
         for key in Program.of_integrand(integral.integrand()).outputs
     )
 

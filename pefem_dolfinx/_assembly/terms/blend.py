@@ -7,6 +7,7 @@ varies slowly along the facet and not at all across it. Since ``R`` vanishes for
 """
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -20,6 +21,7 @@ _LOSS = 0.5  # the share of any mode's mass that a sliver may take
 _ALONG = {2: 2, 3: 1}  # by dimension, the degree of v̄ along the facet
 _MEAN_FROM = 0.7  # in 3D, the gap from which v̄ is only the mean, except in thin walls
 _HARMLESS = 1.0  # a sliver outside its cell takes less than that, up to this gap · k (k + 1)
+_UNSEEN = 1.5  # how much larger a gap may be between the points of the diagnosis
 _FACETS_AT_ONCE = 2048
 
 
@@ -41,32 +43,50 @@ class Blend:
         return self.mix[np.searchsorted(self.index, index)]
 
 
-def blend(measures: Measures, field: Field, mask: Array) -> Blend:
-    """The blend on some of the facets. It depends on the geometry and the element alone."""
+_made: WeakKeyDictionary[Measures, dict[Field, Blend]] = WeakKeyDictionary()
+
+
+def blend(measures: Measures, field: Field) -> Blend:
+    """The blend of a field. It depends on the geometry and the element alone. Not collective."""
+    made = _made.setdefault(measures, {})
+    if field not in made:
+        made[field] = _blend(measures, field)
+    return made[field]
+
+
+def _blend(measures: Measures, field: Field) -> Blend:
     nodes = field.trace_nodes
     index, weight = np.zeros(0, dtype=np.int64), np.zeros(0)
-    if field.complete_degree > 0 and mask.any() and not measures.diagnosis.too_thin:
-        index = _suspects(measures, field.degree, mask)
+    if field.complete_degree > 0 and not measures.diagnosis.too_thin:
+        index = _suspects(measures, field.degree)
     if len(index):
         weight = 1 - _LOSS / np.maximum(_mass_lost(measures, field, index), _LOSS)
-        keep = mask[index] & (weight > 0)
-        index, weight = index[keep], weight[keep]
+        index, weight = index[weight > 0], weight[weight > 0]
     mix = np.empty((len(index), field.element.dim, nodes.shape[1]))
     for part in chunks(len(index), _FACETS_AT_ONCE):
         change = _slow_part(measures, field, index[part]) - np.eye(field.element.dim)
-        on_facet = nodes[measures.facets.local[index[part]], None]
+        on_facet = nodes[measures.facets.local[index[part]], None]  # (facets, 1, facet nodes)
         mix[part] = weight[part, None, None] * np.take_along_axis(change, on_facet, axis=2)
     return Blend(index, mix)
 
 
-def _suspects(measures: Measures, k: int, mask: Array) -> Array:
-    """The moved facets of the masked facets' cells, unless their slivers are surely harmless."""
-    facets, slivers = measures.facets, measures.slivers
+def _suspects(measures: Measures, k: int) -> Array:
+    """The moved facets of the cells whose slivers are not surely harmless."""
+    facets, diagnosis = measures.facets, measures.diagnosis
     cell = np.unique(facets.cells, return_inverse=True)[1]
-    inside, outside = (np.bincount(cell, depth / facets.height) for depth in slivers.depths)
-    # The mean square of a polynomial on a facet is at most (k + 1)(k + d)/d times that in its cell.
-    suspect = (inside * (k + 1) * (k + facets.tdim) > _LOSS) | (outside * k * (k + 1) > _HARMLESS)
-    return np.flatnonzero((suspect & (np.bincount(cell, mask) > 0))[cell] & measures.moved)
+
+    def may_harm(inside: Array, outside: Array) -> Array:
+        """By facet, from how far the slivers reach into each cell and out of it, in its heights."""
+        inside, outside = np.bincount(cell, inside), np.bincount(cell, outside)
+        # A polynomial's mean square on a facet is at most (k + 1)(k + d)/d times that in its cell.
+        takes_mass = inside * (k + 1) * (k + facets.tdim) > _LOSS
+        return (takes_mass | (outside * k * (k + 1) > _HARMLESS))[cell] & measures.moved
+
+    # The diagnosis has a few points on each facet. It spares most meshes their slivers.
+    suspect = may_harm(_UNSEEN * diagnosis.depth, _UNSEEN * diagnosis.gap)
+    if suspect.any():
+        suspect &= may_harm(*measures.slivers.depths / facets.height)
+    return np.flatnonzero(suspect)
 
 
 def _mass_lost(measures: Measures, field: Field, index: Array) -> Array:

@@ -1,12 +1,13 @@
 """Quadrature on and near the true boundary, in batches of bounded size."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import ufl
 
 from ..._boundary.record import BoundaryRecord
 from ..._boundary.slivers import Slivers
@@ -117,8 +118,10 @@ class Measures:
         self.boundary, self.facets = boundary, boundary.facets
         self.moved, self.fitted = boundary.eta.moved, fitted
         self.diagnosis = found = boundary.diagnosis
-        distances = Distances(self.facets.cells, found.reach * fitted, found.depth, found.thin)
-        self.fits = Fits(boundary.mesh, distances, materials.by_tags(boundary))
+        self._distances = Distances(
+            self.facets.cells, found.reach * fitted, found.depth, found.thin
+        )
+        self.fits = self.widest_fits()
         self.keep = False
         self._kept: dict[tuple[Rule, bytes], list[Batch]] = {}
         self._bytes = 0
@@ -128,6 +131,21 @@ class Measures:
         if found is not self.fits.materials:
             self.fits.keep_to(found)
             self._kept, self._bytes = {}, 0
+
+    def find_materials(self, forms: Sequence[ufl.Form], k: int, *, first: bool) -> None:
+        """Keep to the materials that bilinear forms show just now. Collective.
+
+        If they show none, the ``first`` call takes those that were last seen on this boundary.
+        """
+        if self.fits.needed(k):
+            if found := materials.of_problem(self.boundary, forms):
+                self.keep_to(found)
+            elif first:
+                self.keep_to(materials.last_known(self.boundary))
+
+    def widest_fits(self) -> Fits:
+        """Fits whose patches hold those of any materials. Collective."""
+        return Fits(self.boundary.mesh, self._distances, materials.by_tags(self.boundary))
 
     @property
     def slivers(self) -> Slivers:

@@ -14,9 +14,15 @@ from ..._support.arrays import Array
 from ..reading.integrals import Integral
 from .blend import Blend
 from .measures import Place, Rule
-from .term import Term
+from .term import Directions, Term
 
 NATURAL = ("conservative", "pointwise")
+
+
+def check_natural(natural: str) -> None:
+    """Refuse an unknown name."""
+    if natural not in NATURAL:
+        raise ValueError(f"natural must be one of {NATURAL}, not {natural!r}.")
 
 
 def conservative(
@@ -33,11 +39,9 @@ def conservative(
         )
 
 
-def blended(
-    integral: Integral, program: Program, mask: Array, blend: Blend, k: int
-) -> Iterator[Term]:
+def blended(integral: Integral, program: Program, blend: Blend, k: int) -> Iterator[Term]:
     """``(1 − ω) ∫ (s − div σ)·(v̄ − ṽ)`` over the slivers."""
-    if len(index := blend.index[mask[blend.index]]):
+    if len(index := blend.index[integral.mask[blend.index]]):
         # Of samples, the divergence is that of their polynomial.
         program = program if integral.sampling else program.strong_residual()
         yield Term(program, Rule(Place.SLIVER, k, 2 * k), index, integral.sampling, blend=blend)
@@ -69,9 +73,7 @@ def traction(integral: Integral, program: Program, mask: Array, place: Place, k:
     )
 
 
-def slip(
-    integral: Integral, components: tuple[int, ...], mask: Array, place: Place, k: int
-) -> Term:
-    """``−∫ n·(σ·n + b) n·v``, which leaves only the tangential traction prescribed."""
-    program = integral.tested_with(components)
-    return replace(traction(integral, program, mask, place, k), sign=-1.0, normal_part=components)
+def reaction(integral: Integral, along: Directions, mask: Array, place: Place, k: int) -> Term:
+    """``−∫ P (σ·n + b)·v``, which leaves only the rest of the traction prescribed."""
+    program = integral.tested_with(along.components)
+    return replace(traction(integral, program, mask, place, k), sign=-1.0, along=along)

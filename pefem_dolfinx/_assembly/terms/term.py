@@ -1,17 +1,34 @@
 """A boundary term: coefficients from UFL, weights from a measure, and the one kernel."""
 
-from collections import defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import NamedTuple
 
-from ..._pointwise import Key, Program
+from dolfinx import fem
+
+from ..._extension.points import CellPoints
+from ..._pointwise import Key, Program, Values
 from ..._support.arrays import Array
 from ..reading.sampling import Sampling
 from .blend import Blend
 from .contraction import Spaces, Target, contract
-from .measures import Measures, Rule
+from .measures import Batch, Measures, Rule
 from .sampled import SampledBatch, sampled_parts
+
+Coefficients = dict[Key, Values]
+
+
+class Directions(NamedTuple):
+    """The directions of a vector that a condition constrains.
+
+    Attributes:
+        components: The flat components of the vector.
+        projector: Gives ``P``, ``(gdim, gdim, facets, points)``, for the normals at those points.
+    """
+
+    components: tuple[int, ...]
+    projector: Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -25,8 +42,7 @@ class Term:
         sampling: The inexact rule at whose points alone the integrand is known, if there is one.
         flux: Whether to take ``(σ·n)·v`` in place of ``σ:∇v``.
         sign: A factor.
-        normal_part: Components of the test function, of whose equations only the part along the
-            normal is taken.
+        along: If given, the test function is ``P v``.
         blend: If given, the test function is ``(1 − ω)(v̄ − ṽ)``.
     """
 
@@ -36,59 +52,86 @@ class Term:
     sampling: Sampling | None = None
     flux: bool = False
     sign: float = 1.0
-    normal_part: tuple[int, ...] = ()
+    along: Directions | None = None
     blend: Blend | None = None
 
-    def add_to(self, target: Target, spaces: Spaces, measures: Measures) -> None:
-        """Add the term to a matrix or an array. Not collective."""
-        if not self.program.outputs:
+    @property
+    def is_empty(self) -> bool:
+        """Whether it adds nothing on this rank."""
+        return not (self.program.outputs and len(self.index))
+
+    def add_to(
+        self, target: Target, spaces: Spaces, measures: Measures, trial: fem.Function | None = None
+    ) -> None:
+        """Add the term to a matrix or an array. Not collective.
+
+        With ``trial``, a bilinear term acts on that function, and is added to an array.
+        """
+        if self.is_empty:
             return
+        spaces = spaces if trial is None else spaces[:1]
         for batch in measures.batches(self.rule, self.index):
             mix = None if self.blend is None else self.blend.on(batch.index)
-            if self.sampling is not None:
-                for program, samples in sampled_parts(
-                    self.program, batch, self.sampling, self.rule.k
-                ):
-                    self._add_samples(target, spaces, program(samples.points), samples, mix)
+            if self.sampling is None:
+                values = _coefficients(self.program, batch.points, trial)
+                self._add_points(target, spaces, batch, values, mix)
                 continue
-            values = self.program(batch.points)
-            if self.normal_part:
-                values = _along_normal(values, self.normal_part, batch.points.normal)
-            if self.sign != 1:
-                values = {key: self.sign * value for key, value in values.items()}
-            weights = batch.flux.__getitem__ if self.flux else None
-            contract(target, spaces, batch, values, weights, mix=mix)
+            for program, samples in sampled_parts(self.program, batch, self.sampling, self.rule.k):
+                values = _coefficients(program, samples.points, trial)
+                self._add_samples(target, spaces, samples, values, mix)
+
+    def _add_points(
+        self, target: Target, spaces: Spaces, batch: Batch, values: Coefficients, mix: Array | None
+    ) -> None:
+        if self.along is not None:
+            projected: Coefficients = {}
+            for entry, moved in _by_entry(values, self.along, batch.points.normal):
+                for key, value in moved.items():
+                    projected[key] = projected.get(key, 0.0) + entry * value
+            values = projected
+        if self.sign != 1:
+            values = {key: self.sign * value for key, value in values.items()}
+        weights = batch.flux.__getitem__ if self.flux else None
+        contract(target, spaces, batch, values, weights, mix=mix)
 
     def _add_samples(
         self,
         target: Target,
         spaces: Spaces,
-        values: dict[Key, Any],
         samples: SampledBatch,
+        values: Coefficients,
         mix: Array | None,
     ) -> None:
-        if not self.normal_part:
+        if self.along is None:
             samples.add(target, spaces, values, flux=self.flux, factor=self.sign, mix=mix)
             return
-        # The normal varies between the samples, so n nᵀ goes into the measure, entry by entry.
-        assert samples.normal is not None
-        normal = list(zip(self.normal_part, samples.normal, strict=True))
-        for (source, n_source), (row, n_row) in product(normal, normal):
-            moved = {
-                (test._replace(component=row), *trial): value
-                for (test, *trial), value in values.items()
-                if test.component == source
-            }
-            samples.add(target, spaces, moved, flux=self.flux, factor=self.sign * n_source * n_row)
+        # The normal varies between the samples, so P goes into the measure.
+        for entry, moved in _by_entry(values, self.along, samples.normal):
+            samples.add(target, spaces, moved, flux=self.flux, factor=self.sign * entry)
 
 
-def _along_normal(values: dict[Key, Any], components: tuple[int, ...], n: Any) -> dict[Key, Any]:
-    """Apply ``n nᵀ`` to the test components."""
-    normal: dict[Key, Any] = defaultdict(float)
-    for (test, *trial), value in values.items():
-        normal[test._replace(component=0), *trial] += n[components.index(test.component)] * value
-    return {
-        (test._replace(component=component), *trial): n_i * value
-        for (test, *trial), value in normal.items()
-        for component, n_i in zip(components, n, strict=True)
-    }
+def _coefficients(program: Program, points: CellPoints, trial: fem.Function | None) -> Coefficients:
+    """The integrand's coefficients at some points, with ``trial`` for the trial function."""
+    values = program(points)
+    if trial is None:
+        return values
+    action: Coefficients = {}
+    for (test, jet), value in values.items():
+        term = value * points.extension(trial, jet.component, jet.derivative)
+        action[test,] = action.get((test,), 0.0) + term
+    return action
+
+
+def _by_entry(
+    values: Coefficients, along: Directions, n: Array | None
+) -> Iterator[tuple[Array, Coefficients]]:
+    """Each ``P_ij``, with the coefficients of test component ``j`` moved to component ``i``."""
+    assert n is not None
+    P = along.projector(n)
+    for (i, row), (j, source) in product(enumerate(along.components), repeat=2):
+        moved = {
+            (test._replace(component=row), *trial): value
+            for (test, *trial), value in values.items()
+            if test.component == source
+        }
+        yield P[i, j], moved

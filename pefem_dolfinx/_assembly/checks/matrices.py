@@ -1,0 +1,24 @@
+"""The checks that each assembly of a matrix runs, since constants may change."""
+
+from collections.abc import Sequence
+
+from ..conditions.constraints import Constraints
+from ..forms import Setting
+from ..matrix import Forms
+from .plates import warn_if_thin_plate
+from .stability import warn_if_unstable
+
+
+class MatrixChecks:
+    """Gives each warning at most once."""
+
+    def __init__(self) -> None:
+        self._unstable = self._plate = False
+
+    def run(self, forms: Forms, rows: Sequence[Constraints], setting: Setting) -> None:
+        """Look at the blocks of a matrix that has the same spaces on both sides. Collective."""
+        for (i, j), form in forms.items():
+            if i == j and not self._unstable:
+                self._unstable = warn_if_unstable(form, setting)
+        if not self._plate:
+            self._plate = warn_if_thin_plate(forms, rows, setting)

@@ -1,0 +1,44 @@
+"""The dofs of one space on the exterior facets, and sums over the ranks that share them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from ..._boundary.facets import Facets
+from ..._extension.fields import dofs, field_of
+from ..._support.arrays import Array
+from ..._support.parallel import accumulate
+
+
+class BoundaryDofs:
+    """A dof is an entry of a function's array. The owned ones come first, then the ghosts.
+
+    Attributes:
+        owned: The number of owned dofs.
+        size: The number with the ghosts.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, facets: Facets) -> None:
+        self.V, self.facets = V, facets
+        index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
+        self.owned = index_map.size_local * bs
+        self.size = self.owned + index_map.num_ghosts * bs
+
+    def on(self, component: int, index: Array | slice) -> Array:
+        """The dofs of one component on some facets, ``(facets, nodes)``."""
+        field = field_of(self.V.ufl_element(), component)
+        nodes = field.facet_nodes[self.facets.local[index]]
+        positions = field.cell_dofs(nodes, field.slots[component])
+        return dofs(self.V, self.facets.cells[index], positions)
+
+    def sum(self, contributions: Sequence[tuple[Array, Array | float]]) -> Array:
+        """Add up pairs of dofs and values over all ranks, to a value for each dof. Collective."""
+        at = [np.ravel(where) for where, _ in contributions]
+        values = [np.broadcast_to(value, where.shape).ravel() for where, value in contributions]
+        return accumulate(
+            self.V.dofmap.index_map,
+            np.concatenate([np.zeros(0, np.int64), *at]),
+            np.concatenate([np.zeros(0), *values]),
+            self.V.dofmap.index_map_bs,
+        )

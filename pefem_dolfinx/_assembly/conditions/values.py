@@ -1,0 +1,97 @@
+"""The value of a condition, in any of the ways that a user may give it."""
+
+from collections.abc import Callable
+from math import prod
+from typing import TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem, mesh
+from ufl.algorithms import extract_coefficients
+
+from ..._boundary.facets import Facets
+from ..._extension.fields import dofs, fields
+from ..._extension.gentle import GentlePoints
+from ..._extension.points import CellPoints
+from ..._kernels.build import SCALAR
+from ..._pointwise import Program, Values
+from ..._support.arrays import Array, padded
+from ..._support.parallel import collective, total
+from ..reading.integrals import check_functions
+
+GivenValue: TypeAlias = npt.ArrayLike | ufl.core.expr.Expr | Callable[[Array], npt.ArrayLike]
+
+
+class Value:
+    """A value of a known shape, which is read again at each assembly. Collective to make.
+
+    Attributes:
+        given: What the user gave. Numbers have become a ``Constant``.
+    """
+
+    def __init__(self, given: GivenValue, shape: tuple[int, ...], msh: mesh.Mesh) -> None:
+        self._shape, self._size = shape, prod(shape)
+        self._program = None
+        with collective(msh.comm):
+            if not callable(given):  # UFL expressions are callable too
+                given = fem.Constant(msh, self._numbers(given, 0).reshape(shape).astype(SCALAR))
+            self.given: ufl.core.expr.Expr = given
+            if isinstance(given, ufl.core.expr.Expr):
+                check_functions(extract_coefficients(given), msh)
+                self._check_shape(given.ufl_shape, given.ufl_shape in (shape, ()))
+                self._program = Program.of_expression(given)
+
+    def at(self, points: CellPoints) -> list[Values]:
+        """The flat components of ``g(η)``, each broadcastable to ``(facets, points)``."""
+        if self._program is not None:
+            # A value is data, so it needs no fit, and may be set in the boundary cells alone.
+            values = self._program(points.plain if isinstance(points, GentlePoints) else points)
+            components = range(self._size) if self.given.ufl_shape else [0] * self._size
+            return [values.get(i, 0.0) for i in components]
+        x = padded(points.x)  # (3, facets · points)
+        result = self.given(x)
+        if isinstance(result, tuple | list):  # rows, some of which may be single numbers
+            result = np.broadcast_arrays(*result)
+        rows = self._numbers(result, x.shape[1])
+        return [row.reshape(points.x.shape[1:]) if row.ndim else row for row in rows]
+
+    def is_trace_only(self, facets: Facets, mask: Array) -> bool:
+        """Whether this is a function that was set at those facets' dofs alone. Collective."""
+        g = self.given
+        if not isinstance(g, fem.Function) or g.ufl_element().is_mixed:
+            return False
+        W, (field,) = g.function_space, fields(g.ufl_element())
+        if field.degree < 2 or not field.facet_nodes.size:
+            return False
+        index, nodes = np.flatnonzero(mask), np.arange(field.element.dim)
+        positions = np.arange(W.element.space_dimension)[None]
+        values = g.x.array[dofs(W, facets.cells[index], positions)]
+        # Both have the shape (facets, nodes of the cell).
+        is_set = values.reshape(len(index), len(nodes), field.width).any(2)
+        on_facet = (field.facet_nodes[facets.local[index], :, None] == nodes).any(1)
+        bare = total(W.mesh.comm, (is_set == on_facet).all(1))
+        return bare > total(W.mesh.comm, is_set.any(1)) / 4
+
+    def _numbers(self, value: npt.ArrayLike, count: int) -> Array:
+        """Check numbers, or a callable's result at ``count`` points. One row for each component."""
+        array, size = np.asarray(value), self._size
+        if array.dtype.kind not in "biufc":
+            raise TypeError(
+                "A boundary value must be a number, an array, a Constant, a Function, a UFL "
+                f"expression or a callable that returns numbers, not {value!r}."
+            )
+        if array.dtype.kind == "c" and SCALAR.kind != "c":
+            raise ValueError("The boundary value is complex. Use a complex build of DOLFINx.")
+        if count and array.shape in ((*self._shape, count), (size, count)):
+            return array.reshape(size, count)
+        self._check_shape(array.shape, array.shape in (self._shape, (size,), ()), count)
+        return np.broadcast_to(array.ravel(), (size,))
+
+    def _check_shape(self, shape: tuple[int, ...], fits: bool, count: int = 0) -> None:
+        if not fits:
+            wanted = (*self._shape, count) if count else self._shape
+            raise ValueError(
+                f"The boundary value has shape {shape}, but the condition needs {wanted}. "
+                "To constrain one component, pass the subspace V.sub(i)."
+            )

@@ -1,0 +1,36 @@
+"""Functionals over the true domain."""
+
+import numpy as np
+from dolfinx import fem
+
+from .._kernels.build import SCALAR
+from .._support.parallel import collective
+from .interior.prepared import PreparedForm
+from .reading import materials
+from .reading.integrals import Integral
+from .terms.measures import Measures, Place, Rule
+from .terms.sampled import value_over
+
+
+def local_value(form: PreparedForm, measures: Measures) -> np.number:
+    """This rank's part of a form without arguments. Collective."""
+    record, interior = measures.boundary, form.interior
+    degrees = [u.ufl_element().embedded_superdegree for u in form.functions]
+    if measures.fits.needed(max(degrees, default=0)):
+        measures.keep_to(materials.last_known(record, [form.form]))
+    measures.fits.load(form.functions)
+    with collective(record.mesh.comm):
+        value = SCALAR.type(0) + (0 if interior is None else fem.assemble_scalar(interior))
+        for integral in form.integrals:
+            mask = integral.mask & measures.moved if integral.volume else integral.mask
+            for batch in measures.batches(_rule(integral), np.flatnonzero(mask)):
+                value += value_over(integral, batch)
+    return value
+
+
+def _rule(integral: Integral) -> Rule:
+    """With no test function to go by, the integrand's own degree decides."""
+    k = int(np.clip((integral.estimated + 1) // 2, 2, 8))
+    if integral.volume:
+        return Rule(Place.SLIVER, max(k, min(integral.estimated, 6)), 2 * k)
+    return Rule(Place.SURFACE, k, integral.surface_degree(k))

@@ -1,0 +1,90 @@
+"""A form that has been read, and its part over the straight mesh."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem
+
+from ..._boundary.facets import Facets
+from ..._kernels.build import SCALAR
+from ..reading.coverage import EntityMaps
+from ..reading.integrals import Integral, for_ffcx, read_form
+from .tensors import is_constant
+
+CompilerOptions: TypeAlias = dict[str, object] | None
+
+
+@dataclass(frozen=True)
+class Compiler:
+    """The user's arguments for ``fem.form``."""
+
+    form_compiler_options: CompilerOptions = None
+    jit_options: CompilerOptions = None
+    entity_maps: EntityMaps = None
+    jit_comm: MPI.Intracomm | None = None
+
+    def __call__(self, form: object) -> fem.Form:
+        """Compile a form, or nested lists of them. Collective."""
+        return fem.form(
+            form,
+            dtype=SCALAR,
+            form_compiler_options=dict(self.form_compiler_options or {}),  # which it modifies
+            jit_options=self.jit_options,
+            jit_comm=self.jit_comm,
+            entity_maps=self.entity_maps,
+        )
+
+
+class PreparedForm:
+    """All that depends on one form alone. Collective to make, and so are its compiled parts.
+
+    Attributes:
+        form: The form.
+        spaces: Those of its test and trial function.
+        functions: Its coefficients, which must be loaded into the fits before each assembly.
+        integrals: Its ``dx`` and ``ds`` integrals.
+    """
+
+    def __init__(self, form: ufl.Form, facets: Facets, compiler: Compiler) -> None:
+        self.form, self._mesh, self._compiler = form, facets.mesh, compiler
+        self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
+        self.functions = form.coefficients()
+        self.integrals, self._others = read_form(form, facets, compiler.entity_maps)
+
+    @property
+    def within_cells(self) -> bool:
+        """Whether it has no other integrals, which could couple neighbouring cells."""
+        return not self._others
+
+    @property
+    def covers_all_cells(self) -> bool:
+        """Whether DOLFINx's part has an entry for each pair of dofs in each cell."""
+        return any(integral.volume and integral.cells is None for integral in self.integrals)
+
+    @cached_property
+    def interior(self) -> fem.Form | None:
+        """All that is integrated over the straight mesh, compiled by FFCx."""
+        return self._compiled(self.integrals)
+
+    @cached_property
+    def constant(self) -> list[Integral]:
+        """The integrals of a bilinear form on one space that reference tensors can give."""
+        if self.spaces[0].ufl_element().is_mixed or not self.within_cells:
+            return []
+        return [integral for integral in self.integrals if is_constant(integral)]
+
+    @cached_property
+    def varying(self) -> fem.Form | None:
+        """:attr:`interior` without the :attr:`constant` integrals."""
+        if not self.constant:
+            return self.interior
+        return self._compiled([i for i in self.integrals if i not in self.constant])
+
+    def _compiled(self, integrals: Sequence[Integral]) -> fem.Form | None:
+        form = for_ffcx(integrals, self._others, self._mesh)
+        return None if form is None else self._compiler(form)

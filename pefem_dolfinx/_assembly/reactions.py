@@ -1,0 +1,109 @@
+"""The flux or force on constrained facets, from the residual.
+
+The conservative residual of a constrained row is ``∫ (σ·n + b) φ`` over the constrained facets
+around its node, and is more accurate than that integral taken directly. A node on the rim of the
+requested facets also sees their neighbours. So each facet is given its direct integral, and the
+small remainder is shared among the facets at the node. Reactions then add up exactly.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from dolfinx import fem
+
+from .._extension.fields import fields
+from .._support.arrays import Array
+from .._support.parallel import anywhere, total
+from .conditions.constraints import Constraints
+from .conditions.parts import components_of
+from .forms import ExtendedForm, Setting, terms_vector
+from .reading.integrals import Integral
+from .system import System
+from .terms import natural
+from .terms.measures import Place
+from .terms.term import Term
+
+
+def totals(
+    forms: Sequence[ExtendedForm],
+    setting: Setting,
+    rows: Constraints,
+    components: Sequence[int],
+    mask: Array,
+) -> list[np.number]:
+    """``∫ σ·n`` over the masked facets, for each of some components. Collective.
+
+    Args:
+        forms: Linear forms, with all their rows, that add up to the residual.
+        setting: Their setting.
+        rows: The constraints on their space.
+        components: The flat components.
+        mask: The exterior facets.
+    """
+    measures, dofs = setting.measures, rows.dofs
+    measures.fits.load(f for form in forms for f in form.prepared.functions)
+    residual = sum((form.vector() for form in forms), np.zeros(dofs.size))
+    integrals, result = [integral for form in forms for integral in form.integrals], []
+    for component in components:
+        direct, wanted = _direct_terms(integrals, rows, component, mask, setting.k)
+        turning = [part.mask for part in rows.turning if component in part.components]
+        constrained = np.any([rows.held[component], *turning], axis=0)
+        # For each dof, the number of its facets: constrained, constrained and wanted, and wanted.
+        around, share, touching = (
+            dofs.sum([(dofs.on(component, facets), 1.0)])
+            for facets in (constrained, constrained & mask, mask)
+        )
+        remainder = residual - terms_vector(rows.V, direct, measures)
+        values = terms_vector(rows.V, wanted, measures) * (touching > 0)
+        values += remainder * share / np.maximum(around, 1)
+        result.append(total(rows.V.mesh.comm, values[: dofs.owned]))
+    return result
+
+
+def _direct_terms(
+    integrals: Sequence[Integral], rows: Constraints, component: int, mask: Array, k: int
+) -> tuple[list[Term], list[Term]]:
+    """The terms of ``σ·n + b`` on all held facets, and those of ``σ·n`` on the masked ones."""
+    held, direct, wanted = rows.held[component], [], []
+    for integral in integrals:
+        program, on = integral.tested_with([component]), integral.mask & mask
+        # σ·n is integrated where it is unknown. Elsewhere it is −b.
+        term = natural.traction(integral, program, integral.mask & held, Place.SURFACE, k)
+        direct.append(term)
+        if integral.volume:
+            wanted.append(replace(term, index=np.flatnonzero(on & held)))
+        else:
+            wanted.append(replace(term, index=np.flatnonzero(on & ~held), sign=-1.0))
+        for part in rows.turning:
+            if part.directions is not None and component in part.components:
+                where = on & part.mask & ~held
+                term = natural.reaction(integral, part.directions, where, Place.SURFACE, k)
+                wanted.append(replace(term, sign=1.0))
+    return direct, wanted
+
+
+def select(
+    system: System, mask: Array, V: fem.FunctionSpace | None
+) -> tuple[int, tuple[int, ...], tuple[int, ...]]:
+    """The block, the components and the value shape of the field that is asked for. Collective."""
+    found = []
+    for block, (space, rows) in enumerate(zip(system.spaces, system.rows, strict=True)):
+        if V is not None:
+            if space.contains(V):
+                found.append((block, components_of(space, V), tuple(V.value_shape)))
+            continue
+        for field in fields(space.ufl_element()):
+            turning = [part.mask for part in rows.turning if part.field is field]
+            if anywhere(system.comm, np.vstack([rows.held[list(field.slots)], *turning]) & mask):
+                found.append((block, tuple(field.slots), field.shape))
+    if len(found) == 1:
+        return found[0]
+    if V is not None:
+        raise ValueError("V is not a space of this problem. Pass one, or a subspace W.sub(i).")
+    if found:
+        raise ValueError("Several fields are constrained on these facets. Choose one with V=.")
+    raise ValueError(
+        "No Dirichlet or slip condition holds on these facets, so there is no reaction. "
+        "Integrate the flux there with pefem_dolfinx.integrate."
+    )

@@ -1,0 +1,88 @@
+"""What the matrices and vectors of one problem share."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._assembly.algebra.layout import Kind, Layout, is_nest
+from .._assembly.checks.matrices import MatrixChecks
+from .._assembly.conditions.condition import GivenCondition, unpack_conditions
+from .._assembly.conditions.constraints import Constraints
+from .._assembly.forms import ExtendedForm, Setting
+from .._assembly.interior.prepared import Compiler, PreparedForm
+from .._assembly.reading.blocks import Bilinear, Linear, MaybeForm, check_rank, is_blocked, nonzero
+from .._assembly.reading.integrals import check_functions, differentiates_on_boundary
+from .._assembly.system import System
+from .._assembly.terms.measures import Measures
+from .._assembly.terms.natural import check_natural
+from .._boundary.record import BoundaryRecord
+from .._kernels import build
+from .._support.garbage import free_dropped
+from .spaces import on_spaces, sort_conditions, unknown_spaces
+
+
+class Equations:
+    """The spaces, conditions and setting of a problem. All methods are collective.
+
+    Args:
+        a: The bilinear form or forms, which give the spaces.
+        other: The problem's other form or forms.
+        boundary: The true boundary.
+        bcs: Our conditions and DOLFINx's.
+        natural: How natural conditions are moved to the true boundary.
+        kind: The type of the matrices.
+        compiler: Arguments for ``fem.form``.
+
+    Attributes:
+        theta: For each space, the scale of its constrained rows.
+        knows_materials: Whether :meth:`find_materials` has run.
+    """
+
+    def __init__(
+        self,
+        a: Bilinear,
+        other: Linear | Bilinear,
+        boundary: BoundaryRecord,
+        bcs: Sequence[GivenCondition] | None,
+        natural: str,
+        kind: Kind,
+        compiler: Compiler,
+    ) -> None:
+        check_natural(natural)
+        free_dropped(boundary.mesh.comm)
+        build.prepare(boundary.mesh.comm, compiler.jit_options)
+        self.kind, self.compiler = kind, compiler
+        spaces = unknown_spaces(a, boundary.mesh)
+        # A matrix of the kind "is" has no entries beyond a rank's own cells, which fits need.
+        self.measures = Measures(boundary, fitted=kind != "is")
+        derivatives = natural == "pointwise" and differentiates_on_boundary(nonzero([a, other]))
+        self.setting = Setting.of(self.measures, spaces, natural, derivatives)
+        by_space = sort_conditions(unpack_conditions(bcs), spaces, a)
+        rows = [Constraints(V, on, self.measures) for V, on in zip(spaces, by_space, strict=True)]
+        self.bcs = tuple(bcs or ())
+        self.system = System(Layout(spaces, is_blocked(a), is_nest(kind)), rows)
+        self.theta = [np.ones(on.dofs.size) for on in rows]
+        self.checks = MatrixChecks()
+        self._bilinear, self.knows_materials = nonzero(a), False
+
+    def find_materials(self) -> None:
+        """Look at the coefficients as they are now, which a user may set after making a problem."""
+        self.measures.find_materials(self._bilinear, self.setting.k, first=not self.knows_materials)
+        self.knows_materials = True
+
+    def prepared(self, given: MaybeForm, *blocks: int) -> PreparedForm:
+        """One block of a form, on the problem's own spaces."""
+        form, spaces = check_rank(given, len(blocks)), [self.system.spaces[i] for i in blocks]
+        if [v.ufl_element() for v in form.arguments()] != [V.ufl_element() for V in spaces]:
+            raise ValueError(
+                f"The form at block {blocks} has other spaces than the unknowns. Test and trial "
+                "functions must come from the same spaces, in the same order."
+            )
+        check_functions(form.arguments(), self.measures.facets.mesh)
+        return PreparedForm(on_spaces(form, spaces), self.measures.facets, self.compiler)
+
+    def extended(self, given: MaybeForm, *blocks: int) -> ExtendedForm:
+        """The same with its boundary terms."""
+        return ExtendedForm(
+            self.prepared(given, *blocks), self.setting, self.system.rows[blocks[0]]
+        )

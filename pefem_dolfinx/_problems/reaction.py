@@ -1,0 +1,88 @@
+"""The reactions of a solved problem, with the data that it was solved for."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from petsc4py import PETSc
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+
+from .._assembly import reactions
+from .._assembly.forms import ExtendedForm
+from .._assembly.reading.blocks import Bilinear, Linear, as_list, as_table, is_zero, nonzero
+from .._assembly.terms.measures import Place
+from .._boundary.facets import facet_mask
+from .._support.arrays import Array
+from .equations import Equations
+
+
+class Reaction:
+    """Reactions of a solved problem. All methods are collective.
+
+    Args:
+        equations: The problem's spaces and conditions.
+        residual: For each block, forms that add up to the residual; a bilinear one acts on the
+            solution. They are compiled apart, so that each keeps the quadrature of the solve.
+    """
+
+    def __init__(self, equations: Equations, residual: Sequence[Sequence[ufl.Form | None]]) -> None:
+        self._equations, self._system, self._residual = equations, equations.system, residual
+        self._setting = replace(equations.setting, natural="conservative", place=Place.SURFACE)
+        self._forms: dict[int, list[ExtendedForm]] = {}
+        self._solution: list[fem.Function] = []
+        self._data: dict[fem.Function | fem.Constant, Array] = {}
+
+    def remember(self, rank: int) -> None:
+        """Copy the functions and constants of the forms of one rank, as they are assembled.
+
+        A time loop overwrites its old solution before it asks for a reaction.
+        """
+        for form in nonzero(self._residual):
+            if len(form.arguments()) == rank:
+                data = (*form.coefficients(), *form.constants())
+                self._data |= {item: _values(item).copy() for item in data}
+
+    def __call__(
+        self, x: PETSc.Vec, facets: npt.ArrayLike, V: fem.FunctionSpace | None
+    ) -> Array | float | complex:
+        """The reaction of the solution ``x``."""
+        self._solution = self._solution or [fem.Function(space) for space in self._system.spaces]
+        self._system.layout.assign(x, self._solution)
+        current = {item: _values(item).copy() for item in self._data}
+        try:
+            for item, values in self._data.items():
+                _values(item)[...] = values
+            return self._total(facets, V)
+        finally:
+            for item, values in current.items():
+                _values(item)[...] = values
+
+    def _on_solution(self, form: ufl.Form, block: int) -> ufl.Form:
+        trial = form.arguments()[1:]
+        return ufl.replace(form, {trial[0]: self._solution[block]}) if trial else form
+
+    def _total(self, facets: npt.ArrayLike, V: fem.FunctionSpace | None) -> Array | float | complex:
+        system, setting = self._system, self._setting
+        mask = facet_mask(setting.measures.facets.mesh, facets)
+        block, components, shape = reactions.select(system, mask, V)
+        rows = system.rows[block]
+        if block not in self._forms:
+            residual = enumerate(self._residual[block])
+            forms = [self._on_solution(form, j) for j, form in residual if not is_zero(form)]
+            prepared = [self._equations.prepared(form, block) for form in forms]
+            self._forms[block] = [ExtendedForm(f, setting, rows, all_rows=True) for f in prepared]
+        result = reactions.totals(self._forms[block], setting, rows, components, mask)
+        return np.reshape(result, shape) if shape else result[0].item()
+
+
+def _values(item: fem.Function | fem.Constant) -> Array:
+    return item.x.array if isinstance(item, fem.Function) else item.value
+
+
+def linear_residual(a: Bilinear, L: Linear) -> list[list[ufl.Form | None]]:
+    """The forms of ``a(u, v) − L(v)``, block by block."""
+    right = [-forms[0] if forms else None for forms in map(nonzero, as_list(L))]
+    return [[*row, L_i] for row, L_i in zip(as_table(a), right, strict=True)]
