@@ -66,6 +66,7 @@ LAYERS = {
     "_assembly": {"_boundary", "_extension", "_pointwise", "_kernels"},
     "_solvers": {"_assembly", "_extension", "_kernels"},
     "_problems": {"_solvers", "_assembly", "_boundary", "_kernels"},
+    "_free": {"_solvers", "_assembly", "_boundary", "_kernels"},
     "_results": {"_assembly", "_boundary", "_extension", "_pointwise", "_kernels"},
     "_refinement": {"_boundary", "_kernels"},
     "io": {"_boundary", "geometry"},
