@@ -1,0 +1,249 @@
+"""Matrices: ``create_matrix`` and ``assemble_matrix``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial, singledispatch
+from typing import TypeAlias
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx.fem import petsc
+
+from .._assembly import matrix
+from .._assembly.algebra import sparsity
+from .._assembly.algebra.layout import Kind, Layout, MatrixLayout, is_nest
+from .._assembly.conditions.condition import (
+    AnyCondition,
+    Condition,
+    GivenCondition,
+    unpack_conditions,
+)
+from .._assembly.conditions.constraints import Constraints
+from .._assembly.reading.blocks import as_table, is_blocked
+from .._assembly.system import System
+from .._support.arrays import Array
+from .._support.parallel import anywhere, collective
+from .._support.reporting import warn
+from .form import AnyForm, Packed, are_ours, find_materials, free_form, setting_of, unpack_forms
+from .origin import Origin, origin_of, set_origin
+from .workspace import FreeForm, Workspace
+
+Bilinear: TypeAlias = AnyForm | Sequence[Sequence[AnyForm]]
+
+_UNLIKE = 1e8  # turning rows that are further from their scale lose digits to round-off
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The bilinear forms of one matrix. All methods are collective."""
+
+    workspace: Workspace
+    forms: dict[tuple[int, int], FreeForm]
+    layout: MatrixLayout
+
+    @classmethod
+    def of(cls, a: Bilinear, nest: bool, *packed: Packed) -> "Blocks":
+        """From a user's argument."""
+        table, (workspace, _) = as_table(a), unpack_forms(a, 2, *packed)
+        shape = len(table), len(table[0])
+        forms = {(i, j): f for i, j in np.ndindex(shape) if (f := free_form(table[i][j]))}
+        sides = []
+        for side, count in enumerate(shape):
+            by_line = [
+                [f.spaces[side] for at, f in forms.items() if at[side] == n] for n in range(count)
+            ]
+            if any(not spaces or any(spaces[0] != V for V in spaces) for spaces in by_line):
+                raise ValueError(
+                    "Each block row needs one test space, and each column one trial space. For a "
+                    "row or column of zeros, compile a ufl.ZeroBaseForm."
+                )
+            sides.append(Layout([spaces[0] for spaces in by_line], is_blocked(a), nest))
+        return cls(workspace, forms, MatrixLayout(*sides))
+
+    def system(self, layout: Layout, conditions: Sequence[AnyCondition]) -> System:
+        """The rows or the columns with their conditions."""
+        return System(layout, [self.workspace.constraints(V, conditions) for V in layout.spaces])
+
+    def create(self, kind: Kind) -> PETSc.Mat:
+        """A matrix with room for the forms and for any conditions."""
+        if kind == "is":
+            raise NotImplementedError('The kind "is" needs a problem class. Use "aij" or "nest".')
+        rooms = {at: sparsity.Room(None, False) for at in self.layout.positions()}
+        for at, form in self.forms.items():
+            rooms[at] = sparsity.Room(form.prepared, form.spaces[0] == form.spaces[1])
+        return sparsity.create_matrix(
+            self.layout, rooms, kind, self.workspace.measures, reserve=True
+        )
+
+    def extended(self, system: System) -> matrix.Forms:
+        """The forms that are not zero, with their boundary terms."""
+        setting = setting_of(self.workspace, list(self.forms.values()))
+        forms = {at: form for at, form in self.forms.items() if form.prepared is not None}
+        return {(i, j): form.extended(setting, system.rows[i]) for (i, j), form in forms.items()}
+
+
+def create_matrix(a: Bilinear, kind: Kind = None) -> PETSc.Mat:
+    """A matrix of zeros with room for bilinear forms and any conditions. Collective.
+
+    Args:
+        a: A compiled form, or a list of lists of them.
+        kind: The PETSc type, or ``"nest"``, or a type for each block of a nest.
+    """
+    if not are_ours(a):
+        return petsc.create_matrix(a, kind)
+    blocks = Blocks.of(a, is_nest(kind))
+    A, system = blocks.create(kind), blocks.system(blocks.layout.rows, [])
+    set_origin(A, Origin(system, blocks.layout, blocks.extended(system).get((0, 0))))
+    return A
+
+
+@singledispatch
+def assemble_matrix(
+    a: Bilinear,
+    bcs: Sequence[GivenCondition] | None = None,
+    diag: float = 1,
+    constants: Packed = None,
+    coeffs: Packed = None,
+    kind: Kind = None,
+) -> PETSc.Mat:
+    """Assemble bilinear forms into a new matrix, or add them to ``A`` if that comes first.
+
+    Collective. The rows of our conditions become those conditions, and their columns stay.
+
+    Args:
+        a: A compiled form, or a list of lists of them.
+        bcs: Conditions of this package and of DOLFINx. Those on other spaces are ignored.
+        diag: A factor on the rows of the conditions. Zero leaves them empty.
+        constants: Packed constants, for forms of DOLFINx only.
+        coeffs: Packed coefficients, likewise.
+        kind: As for :func:`create_matrix`.
+    """
+    return _add_to_matrix(create_matrix(a, kind), a, bcs, diag, constants, coeffs)
+
+
+@assemble_matrix.register(PETSc.Mat)
+def _add_to_matrix(
+    A: PETSc.Mat,
+    a: Bilinear,
+    bcs: Sequence[GivenCondition] | None = None,
+    diag: float = 1,
+    constants: Packed = None,
+    coeffs: Packed = None,
+) -> PETSc.Mat:
+    conditions = unpack_conditions(bcs)
+    if not are_ours(a):
+        refuse_ours(conditions)
+        return petsc.assemble_matrix(A, a, bcs, diag, constants, coeffs)
+    blocks = Blocks.of(a, A.getType() == "nest", constants, coeffs)
+    workspace, layout, given = blocks.workspace, blocks.layout, list(blocks.forms.values())
+    system = blocks.system(layout.rows, conditions)
+    _get_ready(A, blocks, system)
+    find_materials(workspace, given)
+    forms, setting = blocks.extended(system), setting_of(workspace, given)
+    for i, j in forms:
+        workspace.note(blocks.forms[i, j], setting, system.rows[i])
+    matrix.add_forms(A, layout, forms, workspace.measures)
+    if layout.is_square:
+        given[0].checks.run(forms, system.rows, setting)
+    theta = [diag * scale for scale in _scales(A, blocks, system)] if diag else []
+    _drop_fixed_columns(A, layout, blocks.system(layout.columns, conditions))
+    if system.is_constrained:
+        matrix.drop_rows(A, layout, system)
+        if diag:
+            matrix.add_conditions(A, layout, system, theta)
+    set_origin(A, Origin(system, layout, forms.get((0, 0))))
+    return A
+
+
+def refuse_ours(conditions: Sequence[AnyCondition]) -> None:
+    """Refuse our conditions beside forms of DOLFINx."""
+    if any(isinstance(condition, Condition) for condition in conditions):
+        raise TypeError(
+            "A condition of pefem_dolfinx needs a form that knows the true boundary. Compile the "
+            "forms with pefem_dolfinx.form(a, boundary=...) in place of fem.form(a)."
+        )
+
+
+def _get_ready(A: PETSc.Mat, blocks: Blocks, system: System) -> None:
+    """Refuse a matrix that cannot take the forms and conditions, and set its options."""
+    layout = blocks.layout
+    needed = {at for at, form in blocks.forms.items() if form.prepared is not None}
+    for i, rows in enumerate(system.rows):
+        if rows.conditions and (j := layout.diagonal_column(i)) is not None:
+            if (i, j) not in blocks.forms:
+                raise ValueError(
+                    f"Block ({i}, {j}) is None, but must hold conditions. Compile a "
+                    "ufl.ZeroBaseForm for it."
+                )
+            needed.add((i, j))
+    with collective(system.comm):
+        fits = A.getLocalSize() == (layout.rows.offsets[-1], layout.columns.offsets[-1])
+        if fits and A.getType() == "nest":
+            shape = len(layout.rows.spaces), len(layout.columns.spaces)
+            fits = layout.rows.blocked and A.getNestSize() == shape
+            fits = fits and all(A.getNestSubMatrix(*at) for at in needed)
+        if not fits:
+            raise ValueError("The matrix does not fit these forms. Make it with create_matrix(a).")
+    sparsity.set_options(A, layout)
+    if origin_of(A) is not None:
+        A.assemble()  # in case the user has added entries
+        return
+    for part, _, _ in layout.stored(A):  # DOLFINx leaves no room for the fits
+        part.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+
+
+def _scales(A: PETSc.Mat, blocks: Blocks, system: System) -> list[Array]:
+    """θ for each block row of a matrix that holds ``R``."""
+    workspace, layout, scales = blocks.workspace, blocks.layout, []
+    has_ours = any(rows.parts for rows in system.rows)
+    sizes = matrix.row_sizes(A, system) if has_ours and layout.is_square else []
+    for i, rows in enumerate(system.rows):
+        if not rows.parts or (j := layout.diagonal_column(i)) is None:
+            scales.append(np.ones(rows.dofs.size))
+        elif not sizes:
+            scales.append(
+                workspace.theta(rows, partial(sizes_of, workspace, blocks.forms[i, j], rows))
+            )
+        else:
+            scales.append(workspace.theta(rows, sizes[i].copy))
+            _warn_if_unlike(rows, scales[-1], sizes[i])
+    return scales
+
+
+def sizes_of(workspace: Workspace, form: FreeForm, rows: Constraints) -> Array:
+    """The size of the constrained rows of a form on one space, from a matrix of its own."""
+    layout = Layout([rows.V], False, False)
+    blocks = Blocks(workspace, {(0, 0): form}, MatrixLayout(layout, layout))
+    A, system = blocks.create(None), System(layout, [rows])
+    matrix.add_forms(A, blocks.layout, blocks.extended(system), workspace.measures)
+    (sizes,) = matrix.row_sizes(A, system)
+    A.destroy()
+    return sizes
+
+
+def _warn_if_unlike(rows: Constraints, theta: Array, sizes: Array) -> None:
+    """A turning row is a sum of ``R`` and ``θ C``, so the smaller of the two is rounded."""
+    if not rows.turning:
+        return
+    at = rows.Q.turned[~rows.Q.replaced[rows.Q.turned]]
+    ratio = theta[at] / rows.scales(sizes)[at]
+    if anywhere(rows.V.mesh.comm, np.abs(np.log(ratio)) > np.log(_UNLIKE)):
+        warn(
+            "The rows of a slip or tangential condition were scaled for an earlier matrix on this "
+            f"space, which differs from this one by more than {_UNLIKE:.0e}. That costs as many "
+            "digits. Give the lesser of two matrices that you add diag=0, and another problem a "
+            "space of its own, V.clone()."
+        )
+
+
+def _drop_fixed_columns(A: PETSc.Mat, layout: MatrixLayout, columns: System) -> None:
+    """As DOLFINx does for its conditions. ``apply_lifting`` moves them to the right-hand side."""
+    if not any(on.fixed.bcs for on in columns.rows):
+        return
+    fixed = columns.owned([on.fixed.mask for on in columns.rows])
+    for part, _, held in layout.stored(A):
+        factors = part.createVecRight()
+        factors.array[:] = ~fixed[held]
+        part.diagonalScale(None, factors)
+        factors.destroy()

@@ -1,0 +1,95 @@
+"""Vectors: ``create_vector`` and ``assemble_vector``."""
+
+from collections.abc import Sequence
+from functools import singledispatch
+from typing import TypeAlias
+
+from petsc4py import PETSc
+
+from dolfinx import fem
+from dolfinx.fem import petsc
+
+from .._assembly.checks.data import warn_of_cut_off_loads
+from .._assembly.reading.blocks import as_list
+from .form import AnyForm, Packed, are_ours, free_form, setting_of, unpack_forms
+from .pieces import Lifted, check_size, pieces
+
+Linear: TypeAlias = AnyForm | Sequence[AnyForm]
+
+
+def create_vector(
+    V: fem.FunctionSpace | Sequence[fem.FunctionSpace | None], /, kind: str | None = None
+) -> PETSc.Vec:
+    """A vector with ghosts, just as DOLFINx makes it. Collective.
+
+    Args:
+        V: A space, or one for each block, as from ``fem.extract_function_spaces(L)``.
+        kind: For blocks, ``"mpi"`` or ``"nest"``.
+    """
+    return petsc.create_vector(V, kind)
+
+
+@singledispatch
+def assemble_vector(
+    L: Linear, constants: Packed = None, coeffs: Packed = None, kind: str | None = None
+) -> PETSc.Vec:
+    """Assemble linear forms into a new vector, or add them to ``b`` if that comes first.
+
+    Collective. Our forms add to owned entries only, so the usual ``ghostUpdate`` changes nothing.
+
+    Args:
+        L: A compiled form, or a list of them.
+        constants: Packed constants, for forms of DOLFINx only.
+        coeffs: Packed coefficients, likewise.
+        kind: As for :func:`create_vector`.
+    """
+    if not are_ours(L):
+        return _noted_as_plain(petsc.assemble_vector(L, constants, coeffs, kind), L)
+    unpack_forms(L, 1, constants, coeffs)
+    if None in as_list(L):
+        raise ValueError(
+            "A block that is None has no space to make a vector for. Compile a ufl.ZeroBaseForm "
+            "for it, or pass a vector from create_vector first."
+        )
+    b = create_vector(fem.extract_function_spaces(L), kind)
+    for part in b.getNestSubVecs() if b.getType() == "nest" else [b]:
+        with part.localForm() as with_ghosts:
+            with_ghosts.set(0)
+    return _add_to_vector(b, L)
+
+
+@assemble_vector.register(PETSc.Vec)
+def _add_to_vector(
+    b: PETSc.Vec, L: Linear, constants: Packed = None, coeffs: Packed = None
+) -> PETSc.Vec:
+    if not are_ours(L):
+        return _noted_as_plain(petsc.assemble_vector(b, L, constants, coeffs), L)
+    workspace, given = unpack_forms(L, 1, constants, coeffs)
+    measures, setting = workspace.measures, setting_of(workspace, given)
+    forms = [free_form(item) for item in as_list(L)]
+    blocks = pieces(b, len(forms), [form and form.spaces[0] for form in forms])
+    measures.fits.load(f for form in given for f in form.functions)
+    for piece, form in zip(blocks, forms, strict=True):
+        if form is None:
+            continue
+        V, ledger = form.spaces[0], piece.ledger
+        check_size(piece, V)
+        ledger.place, ledger.only_plain = (workspace, V), False
+        ledger.lifted, ledger.partly_set = Lifted(), None
+        if form.prepared is not None:
+            if not form.uses:
+                warn_of_cut_off_loads(form.prepared, measures)
+            entry = workspace.note(form, setting, workspace.constraints(V, []))
+            ledger.forms.put(id(form), entry)
+            piece.add(form.extended(setting, entry.rows).vector())
+    b.stateIncrease()
+    return b
+
+
+def _noted_as_plain(b: PETSc.Vec, L: Linear) -> PETSc.Vec:
+    """Let ``apply_lifting`` know that a form without boundary terms went into a vector."""
+    for piece in pieces(b, len(as_list(L))):
+        ledger = piece.ledger
+        ledger.only_plain = ledger.only_plain is not False
+        ledger.lifted, ledger.partly_set = Lifted(), None
+    return b
