@@ -1,0 +1,167 @@
+"""``apply_lifting``.
+
+Our conditions keep their columns in the matrix, so nothing is lifted for them. DOLFINx's are lifted
+as in DOLFINx, with the boundary terms of the form.
+"""
+
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+from dolfinx import fem
+from dolfinx.fem import petsc
+
+from .._assembly.algebra.layout import zeros
+from .._assembly.conditions.condition import AnyCondition, GivenCondition, unpack_conditions
+from .._assembly.conditions.constraints import Constraints
+from .._assembly.forms import ExtendedForm, Setting
+from .._assembly.reading.blocks import flattened, is_blocked
+from .._support.arrays import Array
+from .._support.parallel import anywhere, collective, gathered
+from .._support.reporting import warn
+from .form import AnyForm, Packed, are_ours, free_form, setting_of, unpack_forms
+from .matrices import refuse_ours
+from .pieces import Ledger, Lifted, Piece, check_size, pieces
+from .workspace import FreeForm, Workspace
+
+
+def apply_lifting(
+    b: PETSc.Vec,
+    a: Sequence[AnyForm] | Sequence[Sequence[AnyForm]],
+    bcs: Sequence[Sequence[GivenCondition]] | None,
+    x0: Sequence[PETSc.Vec] | PETSc.Vec | None = None,
+    alpha: float = 1,
+    constants: Packed = None,
+    coeffs: Packed = None,
+) -> None:
+    """Prepare a right-hand side for :func:`set_bc`, as DOLFINx's function does. Collective.
+
+    Args:
+        b: The vector.
+        a: A list of compiled bilinear forms, or for a vector with blocks a list of lists.
+        bcs: For each column of ``a``, a list of the conditions on its trial space.
+        x0: The state that the unknown is added to: a vector for each column, or one with blocks.
+        alpha: The unknown is ``alpha (g − x0)`` on the boundary. Give :func:`set_bc` the same.
+        constants: Packed constants, for forms of DOLFINx only.
+        coeffs: Packed coefficients, likewise.
+    """
+    if not is_blocked(a) or not all(map(is_blocked, bcs or ())):
+        raise TypeError("a must be a list, and bcs a list of lists: apply_lifting(b, [a], [bcs]).")
+    conditions = [unpack_conditions(column) for column in bcs or ()]
+    if not are_ours(a):
+        refuse_ours(flattened(conditions))
+        petsc.apply_lifting(b, a, bcs, x0, alpha, constants, coeffs)
+        return
+    workspace, given = unpack_forms(a, 2, constants, coeffs)
+    table = [[free_form(f) for f in flattened(row)] for row in (a if is_blocked(a[0]) else [a])]
+    count = len(table[0])
+    if any(len(row) != count for row in table) or (bcs is not None and len(bcs) != count):
+        raise ValueError(f"a has {count} columns, so each row of it and bcs need {count} entries.")
+    tests = [_space(row, 0) for row in table]
+    trials = [_space(column, 1) for column in zip(*table, strict=True)]
+    states = _states(x0, trials)
+    columns = [
+        _Column(workspace.constraints(V, on), state, alpha) if V is not None else None
+        for V, on, state in zip(trials, conditions or [[]] * count, states, strict=True)
+    ]
+    setting = setting_of(workspace, given)
+    for piece, V, row in zip(pieces(b, len(table), tests), tests, table, strict=True):
+        if V is not None:
+            check_size(piece, V)
+            _lift_block(piece, workspace, setting, row, columns, flattened(conditions))
+            if alpha and x0 is None:
+                piece.ledger.lifted = piece.ledger.lifted._replace(whole_values=True)
+    b.stateIncrease()
+
+
+class _Column:
+    """The conditions of DOLFINx on a trial space. Collective to make.
+
+    Attributes:
+        values: ``alpha (g − x0)`` at their dofs and zero elsewhere, unless it is zero everywhere.
+    """
+
+    def __init__(self, on: Constraints, x0: Piece | None, alpha: float) -> None:
+        self._bcs, self._alpha, self.values = on.fixed.bcs, alpha, None
+        if not self._bcs:
+            return
+        self._x0 = fem.Function(on.V) if x0 is None else x0.as_function(on.V)
+        values = fem.Function(on.V)
+        for bc in self._bcs:
+            bc.set(values.x.array, self._x0.x.array, alpha)
+        values.x.scatter_forward()
+        self.values = values if anywhere(on.V.mesh.comm, values.x.array) else None
+
+    def lifted(self, form: ExtendedForm, workspace: Workspace) -> Array:
+        """``−a(values, v)``, summed over the ranks. Collective."""
+        V, interior = form.spaces[0], form.prepared.interior
+        workspace.measures.fits.load([*form.prepared.functions, self.values])
+        result = zeros(V)
+        with collective(V.mesh.comm):
+            form.add_terms(result.array, self.values)
+            result.array[:] *= -1
+            if interior is not None:
+                x0 = [self._x0.x.array]
+                fem.apply_lifting(result.array, [interior], [self._bcs], x0, self._alpha)
+        return gathered(result)
+
+
+def _space(forms: Sequence[FreeForm | None], side: int) -> fem.FunctionSpace | None:
+    return next((form.spaces[side] for form in forms if form is not None), None)
+
+
+def _states(
+    x0: Sequence[PETSc.Vec] | PETSc.Vec | None, spaces: Sequence[fem.FunctionSpace | None]
+) -> Sequence[Piece | None]:
+    """``x0``, column by column."""
+    if isinstance(x0, PETSc.Vec):
+        return pieces(x0, len(spaces), spaces)
+    if not x0:
+        return [None] * len(spaces)
+    if len(x0) != len(spaces):
+        raise ValueError(f"a has {len(spaces)} columns, so x0 needs as many vectors.")
+    return [pieces(x, 1)[0] for x in x0]
+
+
+def _lift_block(
+    piece: Piece,
+    workspace: Workspace,
+    setting: Setting,
+    row: Sequence[FreeForm | None],
+    columns: Sequence[_Column | None],
+    conditions: Sequence[AnyCondition],
+) -> None:
+    V, ledger = _space(row, 0), piece.ledger
+    rows, added = workspace.constraints(V, conditions), ledger.lifted.added
+    for form, column in zip(row, columns, strict=True):
+        if form is None or form.prepared is None or column is None:
+            continue
+        _check_ledger(ledger, workspace, form, setting, rows)
+        if column.values is not None:
+            change = column.lifted(form.extended(setting, rows), workspace)[: rows.dofs.owned]
+            rows.Q.remove(change)
+            piece.add(change)
+            added = change if added is None else added + change
+    diagonal = next((form for form in row if form is not None and form.spaces[1] == V), None)
+    known = (*(c for c in ledger.lifted.conditions if c not in rows.conditions), *rows.conditions)
+    ledger.place, ledger.partly_set = (workspace, V), None
+    ledger.lifted = Lifted(known, diagonal or ledger.lifted.form, False, added)
+
+
+def _check_ledger(
+    ledger: Ledger, workspace: Workspace, form: FreeForm, setting: Setting, rows: Constraints
+) -> None:
+    """The two sides of an equation must have been moved to the true domain in the same way."""
+    if ledger.only_plain:
+        terms = form.extended(setting, rows).terms
+        if anywhere(rows.V.mesh.comm, [not term.is_empty for term in terms]):
+            warn(
+                "The vector was assembled from a form of DOLFINx, which lacks the boundary terms "
+                "that the matrix has, so the solution converges as h². Compile the linear form "
+                "with pefem_dolfinx.form(L, boundary=...)."
+            )
+    for last in ledger.forms.newest_first()[:1] if ledger.only_plain is False else ():
+        if (last.setting.measures, last.form.natural) != (workspace.measures, form.natural):
+            raise ValueError(
+                "The linear and the bilinear form need the same boundary and natural=."
+            )
