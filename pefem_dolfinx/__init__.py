@@ -7,7 +7,7 @@ element methods for polytopial approximations of domains with smooth boundaries"
 from ._support import environment as _environment  # noqa: F401 (first: it checks for DOLFINx)
 
 # isort: split
-from . import geometry, io, plot
+from . import geometry, io, petsc, plot
 from ._assembly.conditions.condition import BoundaryCondition
 from ._assembly.conditions.dirichlet import dirichletbc
 from ._assembly.conditions.slip import slipbc
@@ -15,6 +15,7 @@ from ._assembly.conditions.tangential import tangentialbc
 from ._boundary.mesh_data import MeshData
 from ._boundary.report import Report
 from ._boundary.true_boundary import TrueBoundary
+from ._free.form import assemble_scalar, form
 from ._problems.eigen import EigenProblem
 from ._problems.linear import LinearProblem
 from ._problems.nonlinear import NonlinearProblem
@@ -35,11 +36,14 @@ __all__ = [
     "NonlinearProblem",
     "Report",
     "TrueBoundary",
+    "assemble_scalar",
     "dirichletbc",
     "evaluate",
+    "form",
     "geometry",
     "integrate",
     "io",
+    "petsc",
     "plot",
     "refine",
     "slipbc",

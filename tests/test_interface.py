@@ -5,6 +5,7 @@ import inspect
 import re
 from pathlib import Path
 
+import dolfinx
 import pytest
 from dolfinx.fem import petsc
 
@@ -22,11 +23,12 @@ def members(kind):
 
 def arguments(item):
     parameters = inspect.signature(item).parameters.values()
-    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+    text = str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+    return text.replace(repr(dolfinx.default_scalar_type), "default_scalar_type")
 
 
 def interface():
-    for module in (pefem, pefem.geometry, pefem.io, pefem.plot):
+    for module in (pefem, pefem.geometry, pefem.io, pefem.petsc, pefem.plot):
         for name in module.__all__:
             item, path = getattr(module, name), f"{module.__name__}.{name}"
             if inspect.ismodule(item) or name == "AccuracyWarning":
@@ -48,12 +50,27 @@ def test_the_public_names_and_arguments_are_pinned():
 @pytest.mark.parametrize("name", ["LinearProblem", "NonlinearProblem"])
 def test_problems_take_the_arguments_of_dolfinx(name):
     ours, theirs = getattr(pefem, name), getattr(petsc, name)
-
-    def described(kind):
-        return [(p.name, p.kind, p.default) for p in inspect.signature(kind).parameters.values()]
-
-    assert [p for p in described(ours) if p[0] not in ("boundary", "natural")] == described(theirs)
+    assert described(ours, "boundary", "natural") == described(theirs)
     assert set(members(theirs)) <= set(members(ours))
+
+
+def described(function, *without):
+    parameters = inspect.signature(function).parameters.values()
+    return [(p.name, p.kind, p.default) for p in parameters if p.name not in without]
+
+
+@pytest.mark.parametrize("name", sorted(set(pefem.petsc.__all__) - {"create_solver"}))
+def test_free_functions_take_the_arguments_of_dolfinx(name):
+    ours, theirs = getattr(pefem.petsc, name), getattr(petsc, name)
+    assert described(ours) == described(theirs)
+    for kind, variant in getattr(theirs, "registry", {}).items():  # with a matrix or vector first
+        assert described(ours.registry[kind]) == described(variant)
+
+
+@pytest.mark.parametrize("name", ["form", "assemble_scalar"])
+def test_so_do_those_for_forms(name):
+    ours, theirs = getattr(pefem, name), getattr(dolfinx.fem, name)
+    assert described(ours, "boundary", "natural") == described(theirs)
 
 
 LAYERS = {

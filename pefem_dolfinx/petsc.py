@@ -1,0 +1,21 @@
+"""The assembly functions of ``dolfinx.fem.petsc``, for forms and conditions on the true boundary.
+
+They take the forms of :func:`pefem_dolfinx.form` and the conditions of this package, and also those
+of DOLFINx. So a script changes its import and keeps its loop.
+"""
+
+from ._free.lifting import apply_lifting
+from ._free.matrices import assemble_matrix, create_matrix
+from ._free.set_bc import set_bc
+from ._free.solver import create_solver
+from ._free.vectors import assemble_vector, create_vector
+
+__all__ = [
+    "apply_lifting",
+    "assemble_matrix",
+    "assemble_vector",
+    "create_matrix",
+    "create_solver",
+    "create_vector",
+    "set_bc",
+]
