@@ -6,13 +6,13 @@ surface is meshed from them: any other surface still uses the members' own segme
 """
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .._support import simplex
 from .._support.arrays import Array, matches, norm
+from ._session import Model
 
 OFFSET = 100_000
 """A compound's number is this much above that of its first member."""
@@ -21,7 +21,7 @@ Groups = dict[tuple[int, int], list[int]]
 """The entities of each physical group, by its dimension and tag."""
 
 
-def physical_groups(model: Any) -> Groups:
+def physical_groups(model: Model) -> Groups:
     """The groups as gmsh has them now. A compound is listed once for each member in the group."""
     return {
         (dim, tag): model.getEntitiesForPhysicalGroup(dim, tag).tolist()
@@ -29,7 +29,7 @@ def physical_groups(model: Any) -> Groups:
     }
 
 
-def compounds(model: Any, dim: int) -> dict[int, list[int]]:
+def compounds(model: Model, dim: int) -> dict[int, list[int]]:
     """The members of each compound of a dimension, if the model has a geometry."""
     tags = {tag for _, tag in model.getEntities(dim)}
     found = [
@@ -43,11 +43,11 @@ def compounds(model: Any, dim: int) -> dict[int, list[int]]:
     return {tag: _members(model, dim, tag, curves) for tag in found}
 
 
-def _is_discrete(model: Any, dim: int, tag: int) -> bool:
+def _is_discrete(model: Model, dim: int, tag: int) -> bool:
     return model.getType(dim, tag).startswith("Discrete")
 
 
-def _members(model: Any, dim: int, compound: int, curves: dict[int, list[int]]) -> list[int]:
+def _members(model: Model, dim: int, compound: int, curves: dict[int, list[int]]) -> list[int]:
     """Spread from the first member up to the compound's rim."""
 
     def adjacent(dim: int, tag: int, side: int) -> set[int]:
@@ -67,7 +67,7 @@ def _members(model: Any, dim: int, compound: int, curves: dict[int, list[int]]) 
     return members
 
 
-def shared_groups(model: Any, groups: Groups) -> Groups:
+def shared_groups(model: Model, groups: Groups) -> Groups:
     """The groups, with each compound curve and its members in the same ones where that is clear.
 
     Args:
@@ -79,6 +79,7 @@ def shared_groups(model: Any, groups: Groups) -> Groups:
         of_curves = {tag: Counter(listed) for (dim, tag), listed in groups.items() if dim == 1}
         known = any(listed[member] for listed in of_curves.values() for member in members)
         for tag, listed in of_curves.items():
+            # How many members are in this group. After meshing only the compound's count tells.
             count = sum(listed[member] > 0 for member in members) if known else listed[compound]
             if not known and 0 < count < len(members):
                 raise ValueError(
@@ -87,9 +88,8 @@ def shared_groups(model: Any, groups: Groups) -> Groups:
                     "one compound for each group."
                 )
             others = [entity for entity in result[1, tag] if entity != compound]
-            result[1, tag] = (
-                sorted({*others, compound, *members}) if count >= len(members) else others
-            )
+            has_all = count >= len(members)
+            result[1, tag] = sorted({*others, compound, *members}) if has_all else others
     return result
 
 
@@ -106,22 +106,34 @@ def boundary_along(x: Array, triangles: Array, segments: Array) -> Array:
 
     Args:
         x: The nodes, ``(n, 2)``.
-        triangles: The nodes of the cells.
-        segments: The nodes of the compound's segments. Only its ends belong to cells.
+        triangles: The nodes of the cells, ``(cells, 3)``.
+        segments: The nodes of the compound's segments, ``(m, 2)``. Only its ends belong to cells.
     """
-    from scipy.sparse.csgraph import connected_components  # slow to import
-    from scipy.spatial import KDTree
+    from scipy.spatial import KDTree  # slow to import
 
-    all_edges = np.sort(triangles[:, simplex.facet_vertices(2)].reshape(-1, 2), axis=1)
-    edges, uses = np.unique(all_edges, axis=0, return_counts=True)
-    edges = edges[uses == 1]
+    edges = _exterior_edges(triangles)
     # Cut the boundary at the compound's ends, and take the run of edges that it is nearest to.
-    i, j = matches(edges.ravel(), edges.ravel())
-    joined = ~np.isin(edges.ravel()[i], segments)
-    links = np.ones(joined.sum()), (i[joined] // 2, j[joined] // 2)
-    run = connected_components(scipy.sparse.coo_array(links, (len(edges),) * 2))[1]
+    run = _runs(edges, cuts=segments)
     distances, nearest = KDTree(x[edges].mean(1)).query(x[segments].mean(1))
     edges = edges[run == np.bincount(run[nearest]).argmax()]
-    ours, theirs = (norm((x[pairs[:, 0]] - x[pairs[:, 1]]).T) for pairs in (edges, segments))
-    beside = (distances < theirs).all() and abs(ours.sum() / theirs.sum() - 1) < 0.2
-    return edges if beside else edges[:0]
+    of_edges, of_segments = (norm((x[ends[:, 0]] - x[ends[:, 1]]).T) for ends in (edges, segments))
+    as_long = abs(of_edges.sum() / of_segments.sum() - 1) < 0.2
+    return edges if as_long and (distances < of_segments).all() else edges[:0]
+
+
+def _exterior_edges(triangles: Array) -> Array:
+    """The edges ``(n, 2)`` that only one triangle has."""
+    all_edges = np.sort(triangles[:, simplex.facet_vertices(2)].reshape(-1, 2), axis=1)
+    edges, uses = np.unique(all_edges, axis=0, return_counts=True)
+    return edges[uses == 1]
+
+
+def _runs(edges: Array, cuts: Array) -> Array:
+    """For each edge, the number of the chain that it is in. Chains end at the nodes ``cuts``."""
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    ends = edges.ravel()  # those of edge e are at 2 e and 2 e + 1
+    i, j = matches(ends, ends)
+    joined = ~np.isin(ends[i], cuts)
+    links = np.ones(joined.sum()), (i[joined] // 2, j[joined] // 2)
+    return connected_components(scipy.sparse.coo_array(links, (len(edges),) * 2))[1]

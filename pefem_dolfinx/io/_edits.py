@@ -5,12 +5,12 @@ keeps that mesh. If the sizes must change, the changes are made again on the new
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._support.reporting import logger
 from ._files import FilePath, script_commands
+from ._session import Gmsh, Model
 
 _REPEATABLE = ("RefineMesh", "OptimizeMesh", "Coherence Mesh", "RelocateMesh", "Include")
 
@@ -26,7 +26,7 @@ class Edits:
         """Those that cannot be applied to another mesh."""
         return [command for command in self.commands if not command.startswith(_REPEATABLE)]
 
-    def refinements(self, gmsh: Any, dim: int) -> int:
+    def refinements(self, gmsh: Gmsh, dim: int) -> int:
         """How often the script halved its edges. This discards its mesh.
 
         Loops and conditions hide the number in the text, so the curves are meshed once more.
@@ -45,7 +45,7 @@ class Edits:
         into_quadrilaterals = gmsh.option.getNumber("Mesh.SubdivisionAlgorithm") == dim - 1
         return max(halvings - int(into_quadrilaterals), 0)
 
-    def repeat(self, model: Any, refinements: int) -> None:
+    def repeat(self, model: Model, refinements: int) -> None:
         """Change a new mesh as the script changed its own."""
         for command in self.commands:
             if command in ("RefineMesh", "Include"):
@@ -60,7 +60,7 @@ class Edits:
             logger.info("The script's mesh was made again, with %s.", ", ".join(self.commands))
 
 
-def edits_of(model: Any, path: FilePath) -> Edits:
+def edits_of(model: Model, path: FilePath) -> Edits:
     """The edits of a script that gmsh has just run. Its mesh is made ready to be read."""
     if not any(len(model.mesh.getElementTypes(dim)) for dim in (1, 2, 3)):
         return Edits()
@@ -68,14 +68,15 @@ def edits_of(model: Any, path: FilePath) -> Edits:
         model.mesh.unpartition()
     found = [words for kind, words in script_commands(path) if kind == "command"]
     if "CreateGeometry" in found:  # what comes before it makes the geometry, not the mesh
-        found = found[len(found) - found[::-1].index("CreateGeometry") :]
+        after_the_last = len(found) - found[::-1].index("CreateGeometry")
+        found = found[after_the_last:]
     elif "Include" not in found and all(
         model.getType(*face).startswith("Discrete") for face in model.getEntities(2)
     ):
-        found.append("Merge")
+        found.append("Merge")  # a mesh with no geometry can only have been merged
     return Edits(tuple(command for command in found if '"HighOrder' not in command))
 
 
-def element_count(model: Any, dim: int, tag: int = -1) -> int:
+def element_count(model: Model, dim: int, tag: int = -1) -> int:
     """The number of elements of an entity, or of all entities of a dimension."""
     return sum(map(len, model.mesh.getElements(dim, tag)[1]))

@@ -164,6 +164,7 @@ def _with_compound_curves(x: Array, cells: Array, segments: Elements) -> Element
 def _groups(
     model: Model, tdim: int, groups: Groups
 ) -> tuple[list[dict[int, int]], dict[str, PhysicalGroup]]:
+    """By dimension the group of each entity, the smallest if it has several; and their names."""
     members = {group: entities for group, entities in groups.items() if group[0] <= tdim}
     group_of: list[dict[int, int]] = [{} for _ in range(tdim + 1)]
     for (dim, tag), entities in sorted(members.items(), key=lambda item: len(item[1])):

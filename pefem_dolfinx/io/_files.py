@@ -120,6 +120,7 @@ def _included(source: Path, name: str, parents: tuple[Path, ...]) -> Path | None
 
 
 def _without_utf16(data: bytes) -> bytes:
+    """UTF-16, with or without its mark, as UTF-8. Other bytes only lose a byte-order mark."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16", errors="replace").encode()
     elif b"\0" in data[:2] and data[:2] != b"\0\0":
@@ -128,6 +129,7 @@ def _without_utf16(data: bytes) -> bytes:
 
 
 def _cleaned(data: bytes, kind: str, source: Path) -> bytes:
+    """A file's content with an encoding and line ends that gmsh reads. Binary stays as it is."""
     data = _without_utf16(data)
     if kind == "msh":
         data = data.lstrip()

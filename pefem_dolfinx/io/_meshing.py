@@ -1,11 +1,10 @@
 """Load a CAD file into gmsh, and mesh it at first order."""
 
-from typing import Any
-
 import numpy as np
 
 from ._compounds import OFFSET
 from ._edits import Edits, element_count
+from ._session import Gmsh, Model
 
 _CELLS_PER_CUBE = {2: 2.3, 3: 4.6}  # how many cells gmsh puts in a square or cube of side h
 _PLAIN_CELLS = {
@@ -16,7 +15,7 @@ _PLAIN_CELLS = {
 _BARYCENTRIC = 3  # the one value of Mesh.SubdivisionAlgorithm that gives simplices
 
 
-def load(gmsh: Any, path: str, kind: str, label: str) -> int:
+def load(gmsh: Gmsh, path: str, kind: str, label: str) -> int:
     """Read a CAD file, join its parts, and return its dimension."""
     gmsh.merge(path)
     model = gmsh.model
@@ -38,7 +37,7 @@ def load(gmsh: Any, path: str, kind: str, label: str) -> int:
     return dim
 
 
-def _make_solid(gmsh: Any, kind: str, label: str) -> None:
+def _make_solid(gmsh: Gmsh, kind: str, label: str) -> None:
     """Sew loose faces, as IGES files hold them."""
     model = gmsh.model
     if kind != "geo":
@@ -54,7 +53,7 @@ def _make_solid(gmsh: Any, kind: str, label: str) -> None:
     )
 
 
-def scaling_factor(gmsh: Any, label: str) -> float:
+def scaling_factor(gmsh: Gmsh, label: str) -> float:
     """The factor that a script asks for on the lengths of its saved mesh."""
     factor = gmsh.option.getNumber("Mesh.ScalingFactor")
     if not 0 < factor < np.inf:
@@ -62,7 +61,7 @@ def scaling_factor(gmsh: Any, label: str) -> float:
     return factor
 
 
-def _size_at_tips(model: Any) -> float:
+def _size_at_tips(model: Model) -> float:
     """A least cell size. Curvature is infinite at the tip of a cone, and gmsh would follow it."""
     sizes = []
     for _, curve in model.getEntities(1):
@@ -74,11 +73,12 @@ def _size_at_tips(model: Any) -> float:
     return min(sizes, default=0.0) / 20
 
 
-def _extent(model: Any, dim: int, tag: int) -> float:
+def _extent(model: Model, dim: int, tag: int) -> float:
+    """The longest side of an entity's box."""
     return float(np.ptp(np.reshape(model.getBoundingBox(dim, tag), (2, 3)), axis=0).max())
 
 
-def generate(gmsh: Any, dim: int, h: float | None, max_cells: int, edits: Edits) -> None:
+def generate(gmsh: Gmsh, dim: int, h: float | None, max_cells: int, edits: Edits) -> None:
     """Mesh the model, unless that would give too many cells or lose a script's edits."""
     model = gmsh.model
     if edits.unrepeatable:
@@ -88,7 +88,7 @@ def generate(gmsh: Any, dim: int, h: float | None, max_cells: int, edits: Edits)
                 "which cannot be done again. Leave h out, and set the sizes in the script."
             )
         if not element_count(model, dim):
-            _ask_for_simplices(gmsh.option)
+            _ask_for_simplices(gmsh)
             model.mesh.generate(dim)
     elif h is not None or not edits.commands or not _is_meshed(model, dim) or _size_at_tips(model):
         refinements = edits.refinements(gmsh, dim)
@@ -97,12 +97,13 @@ def generate(gmsh: Any, dim: int, h: float | None, max_cells: int, edits: Edits)
     _check_count(element_count(model, dim), max_cells)
 
 
-def _is_meshed(model: Any, dim: int) -> bool:
+def _is_meshed(model: Model, dim: int) -> bool:
     """Whether every part has cells. Those of a compound surface belong to its members."""
     return all(element_count(model, dim, tag) for _, tag in model.getEntities(dim) if tag < OFFSET)
 
 
-def _ask_for_simplices(option: Any) -> None:
+def _ask_for_simplices(gmsh: Gmsh) -> None:
+    option = gmsh.option
     for name, value in _PLAIN_CELLS.items():
         option.setNumber(name, value)
     if option.getNumber("Mesh.SubdivisionAlgorithm") != _BARYCENTRIC:
@@ -118,23 +119,34 @@ def _check_count(cells: float, max_cells: int) -> None:
         )
 
 
-def _mesh_anew(gmsh: Any, dim: int, h: float | None, max_cells: int, refinements: int) -> None:
+def _mesh_anew(gmsh: Gmsh, dim: int, h: float | None, max_cells: int, refinements: int) -> None:
     """Mesh the model, unless it would have too many cells once it is refined so many times."""
     model, option = gmsh.model, gmsh.option
-    _ask_for_simplices(option)
+    _ask_for_simplices(gmsh)
     children = 2 ** (dim * refinements)
     subdivided = dim + 1 if option.getNumber("Mesh.SubdivisionAlgorithm") else 1
-    box = np.reshape(model.getBoundingBox(-1, -1), (2, 3))[:, :dim]
+    size = _set_sizes(gmsh, h)
+    at_size_one = _CELLS_PER_CUBE[dim] * _measure(model, dim) * children * subdivided
+    _check_count(at_size_one / size**dim, max_cells)
+    model.mesh.clear()
+    model.mesh.generate(1)
+    # Sizes spread inward from the curves, so their longest segment bounds the cells' size.
+    segments = model.mesh.getElementsByType(1)[0]
+    if len(segments) and option.getNumber("Mesh.MeshSizeExtendFromBoundary") > 0:
+        longest = model.mesh.getElementQualities(segments, "volume").max()
+        _check_count(at_size_one / longest**dim, max_cells)
+    model.mesh.generate(dim)
+    _check_count(children * element_count(model, dim), max_cells)
+
+
+def _set_sizes(gmsh: Gmsh, h: float | None) -> float:
+    """Put ``h`` and the size at tips into gmsh's options. Returns the largest size that results."""
+    model, option = gmsh.model, gmsh.option
     if option.getNumber("Mesh.MeshSizeMin") == 0:
         option.setNumber("Mesh.MeshSizeMin", _size_at_tips(model))
     if h is not None:
         option.setNumber("Mesh.MeshSizeMax", h)
         option.setNumber("Mesh.MeshSizeMin", min(option.getNumber("Mesh.MeshSizeMin"), h))
-    parts = model.getEntities(dim)
-    if set(parts) <= set(model.occ.getEntities(dim)):
-        measure = sum(abs(model.occ.getMass(*part)) for part in parts)
-    else:
-        measure = 0.5 * np.prod(box[1] - box[0])
     size = option.getNumber("Mesh.MeshSizeMax")
     at_points = model.mesh.getSizes(model.getEntities(0))
     at_points = at_points[at_points > 0]
@@ -142,14 +154,13 @@ def _mesh_anew(gmsh: Any, dim: int, h: float | None, max_cells: int, refinements
         size = min(size, at_points.max())
     elif h is not None:  # or gmsh would keep to a tenth of the part's size
         option.setNumber("Mesh.MeshSizeFromPoints", 0)
-    per_cube = _CELLS_PER_CUBE[dim] * measure * children * subdivided
-    _check_count(per_cube / (size * option.getNumber("Mesh.MeshSizeFactor")) ** dim, max_cells)
-    model.mesh.clear()
-    model.mesh.generate(1)
-    # Sizes spread inward from the curves, so their longest segment bounds the cells' size.
-    segments = model.mesh.getElementsByType(1)[0]
-    if len(segments) and option.getNumber("Mesh.MeshSizeExtendFromBoundary") > 0:
-        longest = model.mesh.getElementQualities(segments, "volume").max()
-        _check_count(per_cube / longest**dim, max_cells)
-    model.mesh.generate(dim)
-    _check_count(children * element_count(model, dim), max_cells)
+    return size * option.getNumber("Mesh.MeshSizeFactor")
+
+
+def _measure(model: Model, dim: int) -> float:
+    """The area or volume of the model. The built-in kernel tells none: take half of its box."""
+    parts = model.getEntities(dim)
+    if set(parts) <= set(model.occ.getEntities(dim)):
+        return sum(abs(model.occ.getMass(*part)) for part in parts)
+    low, high = np.reshape(model.getBoundingBox(-1, -1), (2, 3))[:, :dim]
+    return 0.5 * np.prod(high - low)

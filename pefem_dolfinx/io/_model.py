@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from ._extract import Extracted, extract
 from ._files import FilePath, cad_format, clean_copy, script_commands
 from ._matching import carries
 from ._meshing import generate, load, scaling_factor
-from ._session import gmsh_session
+from ._session import Model, gmsh_session
 
 
 @dataclass(frozen=True)
@@ -36,20 +35,19 @@ class Sizes:
     max_cells: int
 
 
-def with_faces(model: Any, data: Extracted, groups: Groups, scale: float) -> Part:
+def with_faces(model: Model, data: Extracted, groups: Groups, scale: float) -> Part:
     """Copy the faces that the facets of a model's mesh belong to."""
-    dim = data.x.shape[1]
+    dim = data.tdim
     tags = np.unique(data.elements[dim - 1].entity).tolist()
     face_of, straddled = {tag: tag for tag in tags}, []
     for compound, members in compounds(model, dim - 1).items():
-        if not face_of.keys() & ([compound] if dim == 2 else members):  # the mesh does without it
+        carriers = [compound] if dim == 2 else members  # the entities that would hold its facets
+        if not face_of.keys() & carriers:  # the mesh does without it
             continue
-        if not (
-            in_the_same_groups(groups, dim - 1, members) and have_one_shape(model, dim, members)
-        ):
-            straddled += members
-        else:
+        if in_the_same_groups(groups, dim - 1, members) and have_one_shape(model, dim, members):
             face_of |= dict.fromkeys(face_of.keys() & [compound, *members], members[0])
+        else:
+            straddled += members
     known = has_cad(model, dim, list(face_of.values()))
     return Part(data, copy_cad(model, dim, face_of, scale) if known else None, straddled)
 
@@ -83,7 +81,7 @@ def _meshed(path: FilePath, sizes: Sizes, *, compounds: bool) -> Part:
         groups = physical_groups(model)
         generate(gmsh, dim, None if sizes.h is None else sizes.h / scale, sizes.max_cells, edits)
         part = with_faces(model, extract(model, scale, groups), groups, scale)
-    if part.data.x.shape[1] != dim:
+    if part.data.tdim != dim:
         raise RuntimeError(f"gmsh could not fill {label} with cells. Try a smaller h.")
     if "TransformMesh" in edits.commands and part.cad and not carries(part.cad, part.data):
         logger.warning(
@@ -109,7 +107,13 @@ def read_faces(path: FilePath, dim: int, scale: float, mesh_size: float) -> Cad:
             )
         if (factor := scaling_factor(gmsh, label)) != 1:
             # gmsh applies the factor only when it saves, and the caller's scale may hold it too.
-            boxes = np.reshape([model.getBoundingBox(dim - 1, tag) for tag in tags], (-1, 3))
-            ratio = mesh_size / (scale * np.linalg.norm(np.ptp(boxes, axis=0)))
+            # So take it only if it brings the part nearer to the mesh's size.
+            ratio = mesh_size / (scale * _diagonal(model, dim - 1, tags))
             scale *= min((1.0, factor), key=lambda candidate: abs(np.log(ratio / candidate)))
         return copy_cad(model, dim, {tag: tag for tag in tags}, scale)
+
+
+def _diagonal(model: Model, dim: int, tags: list[int]) -> float:
+    """That of the box around some entities."""
+    corners = np.reshape([model.getBoundingBox(dim, tag) for tag in tags], (-1, 3))
+    return float(np.linalg.norm(np.ptp(corners, axis=0)))

@@ -1,7 +1,6 @@
 """The public readers."""
 
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -15,16 +14,16 @@ from .._boundary.true_boundary import TrueBoundary, boundary_of, tagged_facets
 from .._support.parallel import collective, extent, on_root
 from .._support.reporting import warn
 from ._compounds import physical_groups
-from ._distribute import distribute
+from ._distribute import Partitioner, distribute
 from ._extract import Extracted, extract
 from ._files import FilePath, clean_copy
 from ._matching import match
 from ._model import Part, Sizes, mesh_file, read_faces, with_faces
-from ._session import gmsh_session
+from ._session import Model, gmsh_session
 
 
 def model_to_mesh(
-    model: Any, comm: MPI.Comm, rank: int, gdim: int = 3, partitioner: Any = None
+    model: Model, comm: MPI.Comm, rank: int, gdim: int = 3, partitioner: Partitioner = None
 ) -> MeshData:
     """The mesh of a gmsh model, with its CAD faces as the true boundary. Collective.
 
@@ -54,7 +53,7 @@ def read_cad(
     cells_per_turn: int = 12,
     scale: float = 1.0,
     max_cells: int = 5_000_000,
-    partitioner: Any = None,
+    partitioner: Partitioner = None,
 ) -> MeshData:
     """Mesh a STEP, IGES, BREP or ``.geo`` file, and keep its faces. Collective.
 
@@ -88,7 +87,7 @@ def read_from_msh(
     comm: MPI.Comm,
     rank: int = 0,
     gdim: int = 3,
-    partitioner: Any = None,
+    partitioner: Partitioner = None,
     *,
     cad: FilePath | None = None,
     scale: float = 1.0,
@@ -117,7 +116,7 @@ def read_from_msh(
             if cad is not None:
                 _check_positive(scale=scale)
                 size = float(np.linalg.norm(np.ptp(data.x, axis=0)))
-                faces = read_faces(cad, data.x.shape[1], scale, size)
+                faces = read_faces(cad, data.tdim, scale, size)
     return distribute(comm, rank, data, faces, partitioner, meshed_from=False)
 
 
@@ -142,7 +141,9 @@ def boundary_from_cad(
     return boundary_of(eta, Markings(facet_tags))
 
 
-def _distribute_part(comm: MPI.Comm, root: int, part: Part | None, partitioner: Any) -> MeshData:
+def _distribute_part(
+    comm: MPI.Comm, root: int, part: Part | None, partitioner: Partitioner
+) -> MeshData:
     """Collective. ``part`` counts on ``root`` only."""
     if faces := comm.bcast(part and part.straddled, root=root):
         warn(
@@ -155,8 +156,8 @@ def _distribute_part(comm: MPI.Comm, root: int, part: Part | None, partitioner: 
 
 
 def _checked_dimension(data: Extracted, gdim: int) -> Extracted:
-    if gdim not in (data.x.shape[1], 3):
-        raise ValueError(f"gdim is {gdim}, but the mesh is {data.x.shape[1]}D. Leave gdim out.")
+    if gdim not in (data.tdim, 3):
+        raise ValueError(f"gdim is {gdim}, but the mesh is {data.tdim}D. Leave gdim out.")
     return data
 
 

@@ -23,6 +23,9 @@ Gmsh = Any
 Model = Any
 """Its ``model``."""
 
+Value = Any
+"""An argument or a result of one of its functions."""
+
 # By these an MPI library finds its job. A gmsh that is linked with MPI must not join ours.
 _LAUNCHER_VARIABLES = ("PMI", "OMPI", "PRTE_", "HYDRA_")
 
@@ -30,57 +33,41 @@ _LAUNCHER_VARIABLES = ("PMI", "OMPI", "PRTE_", "HYDRA_")
 class Remote:
     """Stands for the ``gmsh`` module, or a part of it. Takes positional arguments only."""
 
-    def __init__(self, call: Callable[[str, tuple[Any, ...]], Any], name: str = "") -> None:
+    def __init__(self, call: Callable[[str, tuple[Value, ...]], Value], name: str = "") -> None:
         self._call, self._name = call, name
 
     def __getattr__(self, name: str) -> "Remote":
         return Remote(self._call, f"{self._name}.{name}".lstrip("."))
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Value) -> Value:
         return self._call(self._name, arguments)
 
 
 @contextmanager
 def gmsh_session(label: str) -> Iterator[Remote]:
     """A fresh gmsh. ``label`` names the file in progress lines and errors."""
-    spec = importlib.util.find_spec("gmsh")
-    if spec is None or spec.origin is None:
-        raise ImportError("Reading CAD and .msh files needs gmsh. Run `pip install gmsh`.")
-    paths = [str(Path(spec.origin).parent), *filter(None, sys.path)]
-    environment = {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(_LAUNCHER_VARIABLES)
-    }
+    environment = _environment()
     ours, theirs = Pipe()
     with ours, tempfile.TemporaryFile() as log, Progress(f"Reading {label}") as progress:
         with theirs:
+            worker = Path(__file__).with_name("_worker.py")
             process = subprocess.Popen(
-                [
-                    sys.executable,
-                    "-P",
-                    Path(__file__).with_name("_worker.py"),
-                    str(theirs.fileno()),
-                ],
+                [sys.executable, "-P", worker, str(theirs.fileno())],
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                env=environment | {"PYTHONPATH": os.pathsep.join(paths)},
+                env=environment,
             )
 
-        def last_line() -> str:
-            tail = os.pread(log.fileno(), 400, max(os.fstat(log.fileno()).st_size - 400, 0))
-            return ["", *tail.decode(errors="replace").strip().splitlines()][-1].split(": ", 1)[-1]
-
-        def call(name: str, arguments: tuple[Any, ...]) -> Any:
+        def call(name: str, arguments: tuple[Value, ...]) -> Value:
             try:
                 ours.send((name, arguments))
                 while not ours.poll(0.25):
-                    progress.update(last_line())
+                    progress.update(_last_line(log.fileno()))
                 succeeded, result = ours.recv()
             except (EOFError, OSError):
-                succeeded, result = False, f'it stopped after "{last_line()}"'
+                succeeded, result = False, f'it stopped after "{_last_line(log.fileno())}"'
             if not succeeded and name == "initialize":
                 raise ImportError(
                     f"gmsh does not start: {result}. Install the library that it names (Debian, "
@@ -102,3 +89,24 @@ def gmsh_session(label: str) -> Iterator[Remote]:
             process.wait()
             log.seek(0)
             logger.debug("gmsh said:\n%s", log.read().decode(errors="replace"))
+
+
+def _environment() -> dict[str, str]:
+    """That of the worker, which finds our gmsh but not our MPI job."""
+    spec = importlib.util.find_spec("gmsh")
+    if spec is None or spec.origin is None:
+        raise ImportError("Reading CAD and .msh files needs gmsh. Run `pip install gmsh`.")
+    paths = [str(Path(spec.origin).parent), *filter(None, sys.path)]
+    inherited = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(_LAUNCHER_VARIABLES)
+    }
+    return inherited | {"PYTHONPATH": os.pathsep.join(paths)}
+
+
+def _last_line(descriptor: int) -> str:
+    """What gmsh last wrote to a file, without the ``Info : `` or ``Error : `` before it."""
+    tail = os.pread(descriptor, 400, max(os.fstat(descriptor).st_size - 400, 0))
+    lines = tail.decode(errors="replace").strip().splitlines()
+    return lines[-1].split(": ", 1)[-1] if lines else ""
