@@ -7,7 +7,7 @@ PROGRAMS = Path(__file__).with_name("programs")
 
 # What an edit may touch: imports, readers, form calls, conditions and the names of solvers.
 _ALLOWED = re.compile(
-    r"import |model_to_mesh|read_from_msh|\bform\(|assemble_scalar|dirichletbc|KSP\.Type|PC\.Type"
+    r"import\b|model_to_mesh|read_from_msh|\bform\(|assemble_scalar|dirichletbc|KSP\.Type|PC\.Type"
 )
 
 
