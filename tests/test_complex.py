@@ -1,5 +1,6 @@
 """Complex scalars. ``make test-complex`` runs these in an environment with a complex PETSc."""
 
+import by_hand
 import domains
 import manufactured as m
 import numpy as np
@@ -58,3 +59,14 @@ def test_complex_coefficients_and_results_in_3d():
     assert problem.reaction(top) == pytest.approx((2 - 1j) * (2 + 4j) * area, rel=1e-9)
     assert pefem.integrate(uh * dx, data.boundary) == pytest.approx((1 + 2j) * area / 3, rel=1e-9)
     assert pefem.evaluate(uh, [[0.8, 0, 0.5]], data.boundary)[0] == pytest.approx(0.25 + 1.3j)
+
+
+def test_free_functions_with_complex_loads_and_values():
+    data = domains.hole(0.2)
+    V = fem.functionspace(data.mesh, ("Lagrange", 3, (2,)))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    a, L = inner(grad(u), grad(v)) * dx + 2j * inner(u, v) * dx, (1 - 2j) * inner(x, v) * ds
+    hole, box = (data.facet_tags.find(tag) for tag in (domains.INNER, domains.OUTER))
+    bcs = [pefem.slipbc(1j * x[0], hole, V), m.strong_bc(1j * x, box, V)]
+    expected = m.problem(a, L, data.boundary, bcs).solve()
+    assert by_hand.difference(by_hand.solve(a, L, data.boundary, bcs), expected) < 1e-11

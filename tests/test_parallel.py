@@ -4,6 +4,7 @@ import gc
 
 from mpi4py import MPI
 
+import by_hand
 import domains
 import manufactured as m
 import numpy as np
@@ -65,6 +66,7 @@ def answers(msh, natural, options):
     a, L = inner(m.stress(u), grad(v)) * dx, inner(x, v) * dx + inner(ufl.FacetNormal(msh), v) * ds
     problem = m.problem(a, L, boundary, bcs, natural=natural, petsc_options=options)
     uh = problem.solve()
+    assert by_hand.difference(by_hand.solve(a, L, boundary, bcs, natural=natural), uh) < 1e-11
     return np.concatenate(
         [
             pefem.evaluate(uh, POINTS[:, :dim], boundary).ravel(),
@@ -89,6 +91,32 @@ def test_ranks_agree(dim, layout):
     for natural, options in zip(m.NATURAL, (None, m.MULTIGRID | {"ksp_rtol": 1e-14}), strict=True):
         expected = answers(serial, natural, None)
         np.testing.assert_allclose(answers(msh, natural, options), expected, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["mpi", "nest"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_free_functions_on_blocks_with_wide_gaps(layout, kind):
+    """Stokes flow in a coarse disk, with all kinds of condition and a pressure fixed at a point."""
+    msh = partitioned(domains.meshed(domains.build_disk, 0.6, MPI.COMM_SELF).mesh, layout)
+    boundary = pefem.TrueBoundary(msh, geometry.Circle((0, 0), 1))
+    V, Q = (fem.functionspace(msh, e) for e in [("Lagrange", 5, (2,)), ("Lagrange", 4)])
+    W, x = ufl.MixedFunctionSpace(V, Q), ufl.SpatialCoordinate(msh)
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = inner(grad(u), grad(v)) - inner(p, ufl.div(v)) - inner(ufl.div(u) + p, q)
+    a, L = ufl.extract_blocks(a * dx), ufl.extract_blocks(inner(x, v) * ds + inner(x[0], q) * dx)
+    left, top, low = (
+        domains.facets_where(msh, marker)
+        for marker in (lambda x: x[0] < 0, lambda x: x[1] > 0, lambda x: x[1] < 0)
+    )
+    point = fem.locate_dofs_geometrical(Q, lambda x: x[0] > 1 - 1e-9)
+    bcs = [
+        pefem.dirichletbc(m.smooth_vector(x), left, V),
+        pefem.slipbc(0.1, top, V),
+        pefem.tangentialbc(m.smooth_vector(x), low, V),
+        fem.dirichletbc(m.constant(msh, 2.0), point, Q),
+    ]
+    expected = m.problem(a, L, boundary, bcs, kind=kind).solve()
+    assert by_hand.difference(by_hand.solve(a, L, boundary, bcs, kind), expected) < 1e-11
 
 
 @pytest.mark.parametrize("layout", ["ghosted", "no boundary", "boundary dofs only"])
