@@ -7,7 +7,7 @@ points, then serves all elements and all their derivatives.
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from itertools import product
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import basix
 import numpy as np
@@ -16,6 +16,10 @@ from dolfinx import fem
 from .._kernels import bridge
 from .._support import simplex
 from .._support.arrays import Array
+
+Element: TypeAlias = Any
+"""An element of ``basix.ufl``, whose common class is private."""
+Nodes = TypeVar("Nodes", int, Array)
 
 _NAMES = {
     "RT": "Raviart-Thomas",
@@ -32,7 +36,7 @@ class Field:
     """One scalar element and the components of a space that use it.
 
     Attributes:
-        element: The Basix element.
+        element: The scalar Basix element.
         real: Whether it is one global constant.
         offset: Its first dof within a cell. Node ``i`` of slot ``c`` is ``offset + i·width + c``.
         width: The number of slots.
@@ -66,7 +70,8 @@ class Field:
     @cached_property
     def complete_degree(self) -> int:
         """The degree up to which it has all polynomials. Basix gives -1 for enriched elements."""
-        inside = (np.linalg.qr(self.basis.T)[0] ** 2).sum(1) > 1 - 1e-9
+        span = np.linalg.qr(self.basis.T)[0]  # an orthonormal basis of the element, (modes, nodes)
+        inside = (span**2).sum(1) > 1 - 1e-9  # the modes that keep their norm when projected on it
         degrees = range(-1, self.degree + 1)
         return max(k for k in degrees if inside[: simplex.dimension(self.tdim, k)].all())
 
@@ -82,7 +87,7 @@ class Field:
             return self.facet_nodes
         return np.tile(np.arange(self.element.dim), (self.tdim + 1, 1))
 
-    def cell_dofs(self, nodes: Any, slot: int) -> Any:
+    def cell_dofs(self, nodes: Nodes, slot: int) -> Nodes:
         """The positions within a cell of one slot of some nodes."""
         return self.offset + nodes * self.width + slot
 
@@ -149,31 +154,31 @@ def _traces(field: Field, points: bytes, whole_cell: bool) -> tuple[Array, Array
     if whole_cell:
         nodes = np.tile(np.arange(field.element.dim), (tdim + 1, 1))
     lam = simplex.barycentric(np.frombuffer(points).reshape(-1, tdim - 1))
+    facets = basix.geometry(field.element.cell_type)[simplex.facet_vertices(tdim)]
     tables = []
-    for corners, used in zip(
-        basix.geometry(field.element.cell_type)[simplex.facet_vertices(tdim)], nodes, strict=True
-    ):
-        table = field.element.tabulate(1, lam @ corners)[:, :, used, 0]
-        along = np.tensordot(corners[1:] - corners[0], table[1:], axes=1)
-        tables.append(np.concatenate([table[:1], along, table[1:]]).transpose(1, 0, 2))
+    for corners, used in zip(facets, nodes, strict=True):
+        table = field.element.tabulate(1, lam @ corners)[:, :, used, 0]  # (1 + tdim, points, n)
+        value, gradient = table[:1], table[1:]
+        along = np.tensordot(corners[1:] - corners[0], gradient, axes=1)  # (tdim - 1, points, n)
+        tables.append(np.concatenate([value, along, gradient]).transpose(1, 0, 2))
     return np.ascontiguousarray(nodes), np.ascontiguousarray(tables)
 
 
-def fields(element: Any) -> tuple[Field, ...]:
+def fields(element: Element) -> tuple[Field, ...]:
     """The fields of a UFL element. Refuses elements that have no polynomial extension."""
     return _fields_by_identity(id(element), element)
 
 
 @lru_cache(maxsize=256)
-def _fields_by_identity(_: int, element: Any) -> tuple[Field, ...]:
+def _fields_by_identity(_: int, element: Element) -> tuple[Field, ...]:
     """Spares the comparison of equal elements, which for quadrature elements is slow."""
     return _fields(element)
 
 
 @cache
-def _fields(element: Any) -> tuple[Field, ...]:
+def _fields(element: Element) -> tuple[Field, ...]:
     found: list[Field] = []
-    offset = first = 0
+    offset = first = 0  # the next field's first dof in a cell, and its first flat component
     for leaf in _leaves(element):
         scalar = leaf.sub_elements[0] if leaf.num_sub_elements else leaf
         if not scalar.is_quadrature:
@@ -194,18 +199,18 @@ def _fields(element: Any) -> tuple[Field, ...]:
     return tuple(found)
 
 
-def field_of(element: Any, component: int) -> Field:
+def field_of(element: Element, component: int) -> Field:
     """The field that holds a flat component."""
     return next(field for field in fields(element) if component in field.slots)
 
 
-def _leaves(element: Any) -> list[Any]:
+def _leaves(element: Element) -> list[Element]:
     if element.is_mixed:
         return [leaf for sub in element.sub_elements for leaf in _leaves(sub)]
     return [element]
 
 
-def _check(element: Any) -> None:
+def _check(element: Element) -> None:
     e = element.basix_element
     plain = e.family.name in ("P", "bubble") or (
         e.family.name == "custom" and e.sobolev_space.name in ("H1", "L2")
@@ -226,8 +231,8 @@ def _check(element: Any) -> None:
 
 def dofs(V: fem.FunctionSpace, cells: Array, positions: Array) -> Array:
     """The entries of a function's array for positions ``(cells or 1, n)`` within the cells."""
-    bs = V.dofmap.bs
-    return V.dofmap.list[cells[:, None], positions // bs].astype(np.int64) * bs + positions % bs
+    node, slot = np.divmod(positions, V.dofmap.bs)
+    return V.dofmap.list[cells[:, None], node].astype(np.int64) * V.dofmap.bs + slot
 
 
 def global_dofs(V: fem.FunctionSpace, entries: Array) -> Array:

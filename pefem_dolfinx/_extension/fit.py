@@ -34,10 +34,10 @@ class PatchFit:
         x, nodes = msh.geometry.x[:, :tdim], msh.geometry.dofmaps[0]
         vertices = patches.gather(lambda cells: x[nodes[cells]])  # (patches, slots, tdim + 1, gdim)
         J = (vertices[:, :, 1:] - vertices[:, :, :1]).swapaxes(2, 3)
-        self._K = np.linalg.inv(J)
+        self._K = np.linalg.inv(J)  # (patches, slots, tdim, gdim)
         volume = np.abs(np.linalg.det(J)) * patches.filled
         volume[:, 0] *= own
-        weight = np.sqrt(volume / volume.sum(1, keepdims=True))
+        weight = np.sqrt(volume / volume.sum(1, keepdims=True))  # (patches, slots)
         # For values and for derivatives: (patches, slots, modes of the fit, modes of the slot).
         sizes = [simplex.dimension(tdim, degree - order) for order in (0, 1)]
         self._matrices = [np.empty((*weight.shape, size, size)) for size in sizes]
@@ -57,7 +57,7 @@ class PatchFit:
     ) -> Array:
         """The same, ``(rows, modes)``, of a function with ``values`` ``(rows, slots, nodes)``."""
         reference = field.derivatives(min(len(derivative), 1))
-        modal = values @ reference.swapaxes(1, 2)[:, None]
+        modal = values @ reference.swapaxes(1, 2)[:, None]  # (1 or tdim, rows, slots, modes)
         return self._fitted(rows, modal[..., None], derivative).sum(1)[..., 0]
 
     def _fitted(self, rows: Array, reference: Array, derivative: tuple[int, ...]) -> Array:
@@ -73,8 +73,10 @@ class PatchFit:
         reference = reference[..., : matrix.shape[3], :]
         if not derivative:
             return matrix @ reference[0]
-        slopes = np.moveaxis(K[..., derivative[0]], 2, 0)[..., None, None]
-        modal = matrix @ (slopes * reference).sum(0)
+        # The first derivative is taken in each slot, by the chain rule over the reference axes.
+        slopes = np.moveaxis(K[..., derivative[0]], 2, 0)  # (tdim, rows, slots)
+        modal = matrix @ (slopes[..., None, None] * reference).sum(0)
+        # The others are those of the fit, which is in the modes of the first slot.
         D = simplex.differentiation(self._tdim, self.degree)
         for order, axis in enumerate(derivative[1:], start=2):
             size = simplex.dimension(self._tdim, self.degree - order)
@@ -93,15 +95,21 @@ def _patch_basis(vertices: Array, weight: Array, degree: int) -> Array:
     centre, spread = _moments(vertices, weight**2)
     corners = np.vstack([np.zeros(tdim), np.eye(tdim)])
     unit_centre, unit_spread = _moments(corners[None, None], np.ones((1, 1)))
-    frame = unit_spread @ np.linalg.inv(spread)
+    frame = unit_spread @ np.linalg.inv(spread)  # maps that simplex to the reference cell
     X = (vertices - centre[:, None, None]) @ frame.swapaxes(1, 2)[:, None] + unit_centre
+    # Interpolate the basis on each slot's lattice, (patches, slots, points, tdim).
     points = simplex.barycentric(simplex.lattice(tdim, degree)) @ X
     values = simplex.modes(points.reshape(-1, tdim), degree).reshape(-1, *points.shape[:3])
     return np.moveaxis(values @ simplex.interpolator(tdim, degree), 0, 3)
 
 
 def _moments(vertices: Array, share: Array) -> tuple[Array, Array]:
-    """The centre of each patch, and the Cholesky factor of its covariance up to a constant."""
+    """The centre of each patch, and the Cholesky factor of its covariance up to a constant.
+
+    Args:
+        vertices: Shape ``(patches, slots, tdim + 1, gdim)``.
+        share: Each slot's share of its patch, ``(patches, slots)``.
+    """
     centre = np.einsum("fs,fsx->fx", share, vertices.mean(2))
     r = vertices - centre[:, None, None]
     r = np.concatenate([r, r.sum(2, keepdims=True)], axis=2)  # ∫ x xᵀ over a simplex
@@ -113,5 +121,7 @@ def _least_squares(basis: Array, weight: Array) -> Array:
     count, slots, size, _ = basis.shape
     scale = weight[:, :, None, None]
     Q, R = np.linalg.qr((scale * basis).reshape(count, slots * size, size))
-    first = basis[:, 0] @ np.linalg.inv(R)
-    return first[:, None] @ (scale * Q.reshape(basis.shape)).swapaxes(2, 3)
+    # Q is orthonormal on the patch. Project each slot on it, and write it in the first slot.
+    projection = (scale * Q.reshape(basis.shape)).swapaxes(2, 3)
+    in_first_slot = basis[:, 0] @ np.linalg.inv(R)
+    return in_first_slot[:, None] @ projection

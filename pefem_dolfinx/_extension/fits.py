@@ -72,6 +72,7 @@ class Fits:
         return self._whole_cells(self._distances.reach * (k * (k + 1)) > _STEEP)
 
     def _whole_cells(self, facets: Array) -> Array:
+        """A mask of the exterior facets, with the others of the same cells added."""
         cells = self._distances.cells
         return np.isin(cells, cells[facets]) if facets.any() else facets
 
@@ -87,7 +88,8 @@ class Fits:
         """The fits of a field, one for each kind of patch. Collective on first use."""
         if not self.applies(field):
             return []
-        k, degree = key = field.degree, field.complete_degree
+        k, degree = field.degree, field.complete_degree
+        key = k, degree
         if key not in self.materials.fits:
             depth, thin = self._distances.depth, self._distances.thin
             deep = self._whole_cells((depth * (k * (k + 1)) > _DEEP) & ~thin & (field.tdim == 3))
@@ -101,19 +103,23 @@ class Fits:
 
     def _fit(self, facets: Array, degree: int, deep: bool) -> PatchFit:
         cells, cell = np.unique(self._distances.cells[facets], return_inverse=True)
-        own = self._own_weight(facets, cell)
-        return PatchFit(
-            self._mesh, Patches(self._mesh, cells, self.materials.labels, deep), degree, own
-        )
+        patches = Patches(self._mesh, cells, self.materials.labels, deep)
+        return PatchFit(self._mesh, patches, degree, self._own_weight(facets, cell))
 
     def _own_weight(self, facets: Array, cell: Array) -> Array:
-        """The weight of each cell in its own fit. More is more accurate, and less stable."""
-        depth, reach = np.bincount(cell, self._distances.depth[facets]), self._distances.reach
+        """The weight of each cell in its own fit. More is more accurate, and less stable.
+
+        Args:
+            facets: A mask of the exterior facets.
+            cell: For each that is masked, the position of its cell.
+        """
+        depth = np.bincount(cell, self._distances.depth[facets])
         # A cell counts the less, the more of it lies outside the true domain.
         weight = np.interp(depth, *_WEIGHT_BY_DEPTH)
         if self._mesh.topology.dim == 3:  # which has no stability to spare
             return weight
-        return weight * _MOST_WEIGHT ** np.interp(np.bincount(cell, reach[facets]), _FADE, (1, 0))
+        reach = np.bincount(cell, self._distances.reach[facets])
+        return weight * _MOST_WEIGHT ** np.interp(reach, _FADE, (1, 0))
 
     def alone(self, field: Field) -> Array:
         """Which exterior facets have a cell that needs a fit, and no neighbour to make it with."""
@@ -139,9 +145,9 @@ class Fits:
         set_in = cut_off = 0
         for field in fields(u.ufl_element()):
             for fit in self.of(field):
-                share = self.values(u, field, fit).any(3).mean(2)  # of each slot's nodes
-                set_in += total(self._mesh.comm, share[:, 0] == 1)
-                cut_off += total(self._mesh.comm, (share[:, 0] == 1) & (share.min(1) < 1))
+                full = self.values(u, field, fit).any(3).all(2)  # set at all nodes of each slot
+                set_in += total(self._mesh.comm, full[:, 0])
+                cut_off += total(self._mesh.comm, full[:, 0] & ~full.all(1))
         return cut_off > set_in / 2
 
     def fetch_columns(self, V: fem.FunctionSpace) -> None:

@@ -6,7 +6,6 @@ keeps the trace of ``u``, as a boundary condition needs.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -74,22 +73,25 @@ class GentlePoints(CellPoints):
         return self._splits[field]
 
     def _split(self, field: Field) -> Split | None:
+        # Each fit, and which of these cells take it.
         found = [(fit, np.isin(self.cells, fit.patches.cells)) for fit in self.fits.of(field)]
         steep = np.any([takes for _, takes in found], axis=0)
         if not steep.any():
             return None
+        # Modes, (modes, cells, points). A steep cell's own polynomial is taken at ξ, and its fit
+        # from ξ to the points. In a sliver there is no ξ, and the fit is all.
         table = self.table(field.degree)
-        base = 0 * table if self._on_facet is None else self._on_facet.table(field.degree)
+        at_xi = 0 * table if self._on_facet is None else self._on_facet.table(field.degree)
         fitted = []
         for fit, takes in found:
             if len(at := np.flatnonzero(takes)):
                 rows = np.searchsorted(fit.patches.cells, self.cells[at])
-                fitted.append(Fitted(fit, at, rows, table[:, at] - base[:, at]))
+                fitted.append(Fitted(fit, at, rows, table[:, at] - at_xi[:, at]))
         if self._on_facet is None and steep.all():
             return Split(None, fitted)
-        return Split(np.where(steep[:, None], base, table), fitted)
+        return Split(np.where(steep[:, None], at_xi, table), fitted)
 
-    def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Any:
+    def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
         """See :meth:`CellPoints.extension`."""
         field = field_of(u.ufl_element(), component)
         if isinstance(field, QuadratureField) or not lives_on(u, self.mesh):
@@ -101,7 +103,8 @@ class GentlePoints(CellPoints):
             modal = self.polynomial(u, component, derivative)
             result += np.einsum("fm,mfp->fp", modal, split.own[: modal.shape[1]])
         for part in split.fitted:
-            values = self.fits.values(u, field, part.fit)[part.rows, :, :, field.slots[component]]
+            on_patches = self.fits.values(u, field, part.fit)  # (patches, slots, nodes, components)
+            values = on_patches[part.rows, :, :, field.slots[component]]
             modal = part.fit.of_values(field, part.rows, derivative, values)
             result[part.at] += np.einsum("fm,mfp->fp", modal, part.table[: modal.shape[1]])
         return result

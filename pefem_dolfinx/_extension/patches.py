@@ -33,11 +33,7 @@ class Patches:
         self.cells = cells
         names = _neighbours(msh, cells, materials)
         if deep:
-            first_ring = _Fetch(msh.comm, names)
-            asked = np.unique(np.concatenate(first_ring.wanted))
-            theirs = _neighbours(msh, asked, materials)
-            found = first_ring(lambda some: theirs[np.searchsorted(asked, some)])
-            names = _distinct(found.reshape(len(cells), names.shape[1] ** 2))
+            names = _with_second_ring(msh, names, materials)
         self.filled = names != names[:, :1]
         self.filled[:, 0] = True
         self._fetch = _Fetch(msh.comm, names)
@@ -59,9 +55,12 @@ class _Fetch:
     """
 
     def __init__(self, comm: MPI.Comm, names: Array) -> None:
-        self._comm, (owner, cell) = comm, np.divmod(names, _RANK)
+        self._comm = comm
+        owner, cell = np.divmod(names, _RANK)
         self.wanted = comm.alltoall([cell[owner == rank] for rank in range(comm.size)])
-        self._arrival = np.argsort(np.argsort(owner.ravel(), kind="stable")).reshape(names.shape)
+        # The answers come rank by rank. This is where each name's is among them.
+        by_owner = np.argsort(owner.ravel(), kind="stable")
+        self._arrival = np.argsort(by_owner).reshape(names.shape)
 
     def __call__(self, rows_of: Callable[[Array], Array]) -> Array:
         parts = self._comm.alltoall([rows_of(cells) for cells in self.wanted])
@@ -78,9 +77,11 @@ def _neighbours(msh: mesh.Mesh, cells: Array, materials: Array) -> Array:
     cell, local = np.nonzero(wanted[facets])
     numbers = index_map.local_to_global(facets[cell, local])
     sides = np.column_stack([numbers, comm.rank * _RANK + cell, materials[cell]])
-    facet, name, material = np.vstack([sides, rows_sharing_a_key(comm, numbers[:, None], sides)]).T
+    elsewhere = rows_sharing_a_key(comm, numbers[:, None], sides)
+    facet, name, material = np.vstack([sides, elsewhere]).T
 
     names = np.repeat(comm.rank * _RANK + cells.astype(np.int64)[:, None], tdim + 2, axis=1)
+    # Each facet of each cell meets its sides. The one that is not the cell itself is a neighbour.
     place, side = matches(facet, index_map.local_to_global(facets[cells].ravel()))
     patch, local = np.divmod(place, tdim + 1)
     keep = (name[side] != names[patch, 0]) & (material[side] == materials[cells[patch]])
@@ -88,9 +89,19 @@ def _neighbours(msh: mesh.Mesh, cells: Array, materials: Array) -> Array:
     return names
 
 
+def _with_second_ring(msh: mesh.Mesh, names: Array, materials: Array) -> Array:
+    """Rows of a cell's and its neighbours' names, with the neighbours of those added."""
+    fetch = _Fetch(msh.comm, names)
+    asked = np.unique(np.concatenate(fetch.wanted))
+    theirs = _neighbours(msh, asked, materials)
+    found = fetch(lambda some: theirs[np.searchsorted(asked, some)])  # (cells, slots, slots)
+    return _distinct(found.reshape(len(names), names.shape[1] ** 2))
+
+
 def _distinct(names: Array) -> Array:
     """Each row with its first name first, then its other names once, and as short as may be."""
     own, names = names[:, :1], np.sort(names, axis=1)
     new = (names != own) & (np.diff(names, axis=1, prepend=-1) != 0)
-    first = np.argsort(~new, axis=1, kind="stable")[:, : new.sum(1).max(initial=0)]
-    return np.hstack([own, np.take_along_axis(np.where(new, names, own), first, axis=1)])
+    width = new.sum(1).max(initial=0)
+    new_first = np.argsort(~new, axis=1, kind="stable")[:, :width]
+    return np.hstack([own, np.take_along_axis(np.where(new, names, own), new_first, axis=1)])

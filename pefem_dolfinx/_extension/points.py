@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cached_property
 from itertools import combinations
 from math import factorial
-from typing import Any
 
 import numpy as np
 from dolfinx import fem, mesh
@@ -80,20 +79,20 @@ class CellPoints:
             self._table = values.reshape(count, *self.x.shape[1:])
         return self._table[:count]
 
-    def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Any:
+    def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
         """A derivative of one component of ``E u``, ``(cells, points)``."""
         if submeshes.on_facets(u, self.mesh):
             return self._at_xi(u, component)
         degree = field_of(u.ufl_element(), component).degree
         if len(derivative) > degree:
-            return 0.0
+            return np.zeros((1, 1))
         modal = self.polynomial(u, component, derivative)
         return np.einsum("fm,mfp->fp", modal, self.table(degree)[: modal.shape[1]])
 
-    def _at_xi(self, u: fem.Function, component: int) -> Any:
+    def _at_xi(self, u: fem.Function, component: int) -> Array:
         """A function on a mesh of facets has at η the value that it has at ξ."""
         if self.s is None:
-            return np.nan
+            return np.full((1, 1), np.nan)
         field = field_of(u.ufl_element(), component)
         cells = submeshes.cells_of(u, self.mesh, self.cells, self.local)
         theirs = submeshes.vertices_of(u.function_space.mesh, cells)[..., : self.tdim]
@@ -127,7 +126,9 @@ class CellPoints:
         values[cells >= 0] = u.x.array[dofs(u.function_space, cells[cells >= 0], positions[None])]
         return values
 
-    def __call__(self, terminal: Any, component: int, derivative: tuple[int, ...]) -> Any:
+    def __call__(
+        self, terminal: c.Terminal, component: int, derivative: tuple[int, ...]
+    ) -> Array | complex:
         """The values of a UFL terminal, broadcastable to ``(cells, points)``."""
         match terminal:
             case fem.Function():
@@ -162,7 +163,7 @@ class RulePoints(CellPoints):
         x = simplex.barycentric(X) @ points.vertices  # (cells, points, gdim)
         super().__init__(points.mesh, points.cells, x.transpose(2, 0, 1), local=points.local)
 
-    def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Any:
+    def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
         """See :meth:`CellPoints.extension`. A quadrature element must have these points."""
         if isinstance(field_of(u.ufl_element(), component), QuadratureField):
             return self.nodal_values(u, component)

@@ -5,7 +5,6 @@ DOLFINx does not check that.
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import ufl
@@ -77,7 +76,7 @@ def check_other(integral: ufl.classes.Integral, facets: Facets, entity_maps: Ent
 
 
 def _linked(
-    terminals: Iterable[Any], msh: mesh.Mesh, entity_maps: EntityMaps
+    terminals: Iterable[ufl.classes.Terminal], msh: mesh.Mesh, entity_maps: EntityMaps
 ) -> list[fem.Function]:
     """The functions on other meshes, in the same order on all ranks. Collective."""
     functions = []

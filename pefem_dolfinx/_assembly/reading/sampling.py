@@ -13,6 +13,7 @@ from typing import Any
 
 import basix
 import numpy as np
+import numpy.typing as npt
 import ufl
 from ufl.algorithms import expand_derivatives, extract_coefficients
 
@@ -133,7 +134,7 @@ def _named_rule(scheme: str, degree: int, tdim: int) -> Sampling:
     return Sampling(points, weights, degree) if degree > _MEASURED else _measured(points, weights)
 
 
-def _measured(points: Any, weights: Any) -> Sampling:
+def _measured(points: npt.ArrayLike, weights: npt.ArrayLike) -> Sampling:
     """A rule with the exactness that it has, so that its name makes no difference."""
     points, weights = np.array(points, dtype=float), np.array(weights, dtype=float)
     exact = 0

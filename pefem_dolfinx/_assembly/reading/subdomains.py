@@ -1,6 +1,6 @@
 """The cells and facets that a measure covers."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import ufl
@@ -10,6 +10,8 @@ from ..._boundary.facets import Facets, check_tags, tag_values
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 
+Subdomain: TypeAlias = int | tuple[int, ...] | str
+"""A tag, several, or ``"everywhere"``."""
 SubdomainData: TypeAlias = mesh.MeshTags | list[tuple[int, Array]]
 
 
@@ -19,7 +21,7 @@ def data_of(integral: ufl.classes.Integral, form: ufl.Form) -> SubdomainData | N
     return next((data for data in (integral.subdomain_data(), *known) if data is not None), None)
 
 
-def tagged_cells(facets: Facets, subdomain: Any, data: SubdomainData | None) -> Array | None:
+def tagged_cells(facets: Facets, subdomain: Subdomain, data: SubdomainData | None) -> Array | None:
     """Which cells ``dx(subdomain)`` covers, or ``None`` for all. Collective."""
     if subdomain == "everywhere":
         return None
@@ -37,7 +39,7 @@ def tagged_cells(facets: Facets, subdomain: Any, data: SubdomainData | None) -> 
 
 
 def tagged_facets(
-    facets: Facets, subdomain: Any, data: SubdomainData | None
+    facets: Facets, subdomain: Subdomain, data: SubdomainData | None
 ) -> tuple[Array, Array | None]:
     """What ``ds(subdomain)`` covers. Collective.
 
@@ -48,7 +50,7 @@ def tagged_facets(
     if subdomain == "everywhere":
         return np.ones(len(facets), dtype=bool), None
     mask, inner = np.zeros(len(facets), dtype=bool), np.zeros((0, 2), dtype=np.int64)
-    exterior = facets.cells.astype(np.int64) * 4 + facets.local
+    exterior = _keys(facets.cells, facets.local)
     owned = facets.mesh.topology.index_map(facets.tdim).size_local
     for tag in _tags("ds", subdomain, data):
         others = inner[:0]
@@ -57,17 +59,17 @@ def tagged_facets(
             found = tag_values(data, facets.indices, ~tag) == tag
         else:
             pairs = _listed(data, tag).reshape(-1, 2)
-            keys = pairs[:, 0] * 4 + pairs[:, 1]
+            keys = _keys(*pairs.T)
             found = np.isin(exterior, keys)
-            others = pairs[
-                ~np.isin(keys, exterior) & ((pairs[:, 0] < owned) | _two_sided(facets, pairs))
-            ]
-        _require(facets, found.any() or len(others), "ds", tag, "exterior facet")
+            # An exterior facet of a ghost cell is another rank's.
+            ours = (pairs[:, 0] < owned) | _two_sided(facets, pairs)
+            others = pairs[ours & ~np.isin(keys, exterior)]
+        _require(facets, found.any() or len(others) > 0, "ds", tag, "exterior facet")
         mask, inner = mask | found, np.vstack([inner, others])
     return mask, inner if anywhere(facets.mesh.comm, len(inner)) else None
 
 
-def interior_sides(facets: Facets, subdomain: Any, data: SubdomainData | None) -> Array:
+def interior_sides(facets: Facets, subdomain: Subdomain, data: SubdomainData | None) -> Array:
     """What ``dS(subdomain)`` covers: ``(cell, local facet)`` on each side, ``(facets, 2, 2)``."""
     topology, fdim = facets.mesh.topology, facets.tdim - 1
     numbers = np.arange(topology.index_map(fdim).size_local, dtype=np.int32)
@@ -81,6 +83,11 @@ def interior_sides(facets: Facets, subdomain: Any, data: SubdomainData | None) -
     return np.reshape(sides, (-1, 2, 2))
 
 
+def _keys(cells: Array, local: Array) -> Array:
+    """One number for each ``(cell, local facet)`` pair."""
+    return cells.astype(np.int64) * 4 + local
+
+
 def _two_sided(facets: Facets, pairs: Array) -> Array:
     """Whether this rank has both cells of each facet, as it has of one that it owns."""
     topology, tdim = facets.mesh.topology, facets.tdim
@@ -88,21 +95,22 @@ def _two_sided(facets: Facets, pairs: Array) -> Array:
     return np.diff(topology.connectivity(tdim - 1, tdim).offsets)[numbers] == 2
 
 
-def _tags(name: str, subdomain: Any, data: SubdomainData | None) -> tuple[int, ...]:
+def _tags(name: str, subdomain: Subdomain, data: SubdomainData | None) -> tuple[int, ...]:
     if data is None:
         raise ValueError(
             f"{name}({subdomain}) has no tags to look in. "
             f'Make the measure with ufl.Measure("{name}", domain=msh, subdomain_data=tags).'
         )
-    return subdomain if isinstance(subdomain, tuple) else (subdomain,)
+    return subdomain if isinstance(subdomain, tuple) else (int(subdomain),)
 
 
-def _listed(data: Any, tag: int) -> Array:
-    parts = [np.ravel(entities) for number, entities in data if number == tag]
+def _listed(data: SubdomainData | None, tag: int) -> Array:
+    """The entities that a list holds under a tag, flattened."""
+    parts = [np.ravel(entities) for number, entities in data or () if number == tag]
     return np.concatenate([[], *parts]).astype(np.int64)
 
 
-def _require(facets: Facets, found: Any, name: str, tag: int, entity: str) -> None:
+def _require(facets: Facets, found: Array | bool, name: str, tag: int, entity: str) -> None:
     if not anywhere(facets.mesh.comm, found):
         raise ValueError(
             f"Unknown tag {tag} in {name}({tag}): no {entity} has it. Check the tag against "

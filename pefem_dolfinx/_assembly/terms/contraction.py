@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -11,7 +11,7 @@ from ..._extension.fields import Field, dofs, field_of, global_dofs
 from ..._extension.gentle import Fitted, GentlePoints
 from ..._extension.points import CellPoints
 from ..._kernels.facet import Group, Product, Test, Trial, add_facet_term, facet_matrices
-from ..._pointwise import Jet, Key
+from ..._pointwise import Jet, Key, Values
 from ..._support.arrays import Array, chunks
 from ..algebra.layout import Block
 from .measures import Batch
@@ -20,17 +20,48 @@ Spaces = Sequence[fem.FunctionSpace]
 Target = Block | Array
 """A block of a matrix, or the array of a vector."""
 
-Rows = dict[tuple[Any, ...], tuple[list[Product], Test]]
-"""What multiplies the trial function, by test component and, for a matrix, by trial derivative."""
 
 _ENTRIES_AT_ONCE = 2**21
+
+
+class Row(NamedTuple):
+    """All that one test component and one derivative of the trial function are multiplied by.
+
+    Attributes:
+        products: The coefficients, with their weights.
+        test: The test functions.
+        trial: That derivative, or ``None`` in a vector.
+    """
+
+    products: list[Product]
+    test: Test
+    trial: Jet | None
+
+
+def sorted_products(
+    values: dict[Key, Values], measure: Callable[[tuple[int, ...]], list[tuple[int, Array]]]
+) -> dict[tuple[int, Jet | None], list[Product]]:
+    """The coefficients by test component and trial derivative.
+
+    Args:
+        values: The coefficients ``C``.
+        measure: For a derivative of the test function, the rows of its table and their weights.
+    """
+    weights = {d: measure(d) for d in {key[0].derivative for key in values}}
+    products = defaultdict(list)
+    for (test, *trial), value in values.items():
+        for row, weight in weights[test.derivative]:
+            products[test.component, trial[0] if trial else None].append(
+                Product(value, weight, row)
+            )
+    return products
 
 
 def contract(
     target: Target,
     spaces: Spaces,
     batch: Batch,
-    values: dict[Key, Any],
+    values: dict[Key, Values],
     weights: Callable[[tuple[int, ...]], list[tuple[int, Array]]] | None = None,
     *,
     scale: dict[int, Array] | None = None,
@@ -47,44 +78,46 @@ def contract(
         scale: For each test component, a factor on each facet node's row.
         mix: The combination of the facet nodes' rows that each node of the cell gets.
     """
-    measure = {d: (weights or batch.plain)(d) for d in {key[0].derivative for key in values}}
-    products: dict[tuple[Any, ...], list[Product]] = defaultdict(list)
-    for (test, *trial), value in values.items():
-        products[test.component, *trial] += (
-            Product(value, weight, row) for row, weight in measure[test.derivative]
-        )
-    rows: Rows = {}
-    for key, parts in products.items():
-        field = field_of(spaces[0].ufl_element(), key[0])
-        nodes, table = field.traces(batch.s, any(part.row >= field.tdim for part in parts))
-        offset, factors = field.cell_dofs(0, field.slots[key[0]]), (scale or {}).get(key[0])
-        rows[key] = parts, Test(nodes, table, offset, field.width, factors, mix)
+    rows = []
+    for (component, trial), products in sorted_products(values, weights or batch.plain).items():
+        field = field_of(spaces[0].ufl_element(), component)
+        # A derivative across the facet reaches the test functions of the whole cell.
+        whole_cell = any(product.row >= field.tdim for product in products)
+        nodes, table = field.traces(batch.s, whole_cell)
+        offset, factors = field.cell_dofs(0, field.slots[component]), (scale or {}).get(component)
+        rows.append(Row(products, Test(nodes, table, offset, field.width, factors, mix), trial))
     add_rows(target, spaces, batch.points, rows)
 
 
-def add_rows(target: Target, spaces: Spaces, points: CellPoints, rows: Rows) -> None:
+def add_rows(target: Target, spaces: Spaces, points: CellPoints, rows: list[Row]) -> None:
     """Multiply by the trial function at the points, if there is one, and add the result."""
     assert points.local is not None
     entities = np.column_stack([points.cells, points.local])
     if not isinstance(target, Block):
-        if groups := [Group(*row, None) for row in rows.values()]:
+        if groups := [Group(row.products, row.test, None) for row in rows]:
             add_facet_term(target, spaces, entities, groups, None, None)
         return
-    by_field: dict[Field, list[tuple[list[Product], Test, Jet]]] = defaultdict(list)
-    for (_, jet), row in rows.items():
-        field = field_of(spaces[1].ufl_element(), jet.component)
-        if len(jet.derivative) <= field.degree:
-            by_field[field].append((*row, jet))
-    for field, parts in by_field.items():
+    for field, parts in _by_trial_field(spaces[1], rows).items():
         split = points.split(field) if isinstance(points, GentlePoints) else None
-        degree = field.degree - min(len(jet.derivative) for *_, jet in parts)
-        psi = points.table(degree) if split is None else split.own
-        if psi is not None:
-            groups = [Group(products, test, _own(field, jet)) for products, test, jet in parts]
-            add_facet_term(target.local, spaces, entities, groups, psi, points.K)
+        degree = field.degree - min(len(jet.derivative) for _, jet in parts)
+        modes = points.table(degree) if split is None else split.own
+        if modes is not None:
+            groups = [Group(row.products, row.test, _own(field, jet)) for row, jet in parts]
+            add_facet_term(target.local, spaces, entities, groups, modes, points.K)
         if isinstance(points, GentlePoints) and split is not None:
             for fitted in split.fitted:
                 _add_fitted(target, spaces, points, field, fitted, parts)
+
+
+def _by_trial_field(V: fem.FunctionSpace, rows: list[Row]) -> dict[Field, list[tuple[Row, Jet]]]:
+    """The rows with their trial derivatives, less those that vanish for the field's degree."""
+    found = defaultdict(list)
+    for row in rows:
+        assert row.trial is not None
+        field = field_of(V.ufl_element(), row.trial.component)
+        if len(row.trial.derivative) <= field.degree:
+            found[field].append((row, row.trial))
+    return found
 
 
 def _own(field: Field, jet: Jet) -> Trial:
@@ -99,25 +132,25 @@ def _add_fitted(
     points: GentlePoints,
     field: Field,
     fitted: Fitted,
-    parts: list[tuple[list[Product], Test, Jet]],
+    parts: list[tuple[Row, Jet]],
 ) -> None:
     """Add the part whose trial function is the fit, with the columns of the whole patch."""
     assert points.local is not None
-    parts = [part for part in parts if len(part[2].derivative) <= fitted.fit.degree]
+    parts = [(row, jet) for row, jet in parts if len(jet.derivative) <= fitted.fit.degree]
+    if not parts:
+        return
+    derivatives = {jet.derivative for _, jet in parts}
     columns = points.fits.columns(spaces[1], field, fitted.fit)[fitted.rows]
-    columns = columns.reshape(len(columns), -1)
-    shape = spaces[0].element.space_dimension, columns.shape[1]
-    for some in chunks(len(columns) if parts else 0, _ENTRIES_AT_ONCE // (shape[0] * shape[1])):
-        at, derivatives = fitted.at[some], {jet.derivative for *_, jet in parts}
+    columns = columns.reshape(len(columns), -1)  # (facets, slots · nodes · components)
+    shape = spaces[0].element.space_dimension, columns.shape[1]  # of one facet's matrix
+    for some in chunks(len(columns), _ENTRIES_AT_ONCE // (shape[0] * shape[1])):
+        at = fitted.at[some]
         basis = {d: fitted.fit.of_basis(field, fitted.rows[some], d) for d in derivatives}
-        groups = [
-            Group(
-                [product.on(at) for product in products],
-                test.on(at),
-                Trial(basis[jet.derivative], field.slots[jet.component], field.width, None),
-            )
-            for products, test, jet in parts
-        ]
+        groups = []
+        for row, jet in parts:
+            trial = Trial(basis[jet.derivative], field.slots[jet.component], field.width, None)
+            products = [product.on(at) for product in row.products]
+            groups.append(Group(products, row.test.on(at), trial))
         values = facet_matrices(field.tdim, points.local[at], shape, groups, fitted.table[:, some])
-        rows = dofs(spaces[0], points.cells[at], np.arange(shape[0])[None])
-        target.add(global_dofs(spaces[0], rows), columns[some], values)
+        test_dofs = dofs(spaces[0], points.cells[at], np.arange(shape[0])[None])
+        target.add(global_dofs(spaces[0], test_dofs), columns[some], values)

@@ -4,9 +4,7 @@ Each sample stands for a polynomial ℓ. So the term is a sum over the samples, 
 function's table holds the integrals of ℓ against it.
 """
 
-from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 from dolfinx import fem
@@ -14,13 +12,13 @@ from dolfinx import fem
 from ..._extension.fields import Field, field_of, fields
 from ..._extension.gentle import GentlePoints
 from ..._extension.points import CellPoints, RulePoints
-from ..._kernels.facet import Product, Test
-from ..._pointwise import Key, Program
+from ..._kernels.facet import Test
+from ..._pointwise import Key, Program, Values
 from ..._support import simplex
-from ..._support.arrays import Array
+from ..._support.arrays import Array, Number
 from ..reading.integrals import Integral
 from ..reading.sampling import Sampling
-from .contraction import Rows, Spaces, Target, add_rows
+from .contraction import Row, Spaces, Target, add_rows, sorted_products
 from .measures import Batch
 
 
@@ -43,11 +41,11 @@ class SampledBatch:
         if rule not in batch.sampled:
             batch.sampled[rule] = RulePoints(batch.points, sampling.points), {}
         self.points: CellPoints = batch.sampled[rule][0]
-        self._kept: dict[Any, tuple[Array, Array]] = batch.sampled[rule][1]
+        self._kept: dict[Hashable, tuple[Array, Array]] = batch.sampled[rule][1]
         if fitted and isinstance(batch.points, GentlePoints):
             self.points = GentlePoints(self.points, None, batch.points.fits)
 
-    def weights(self, factor: Any = 1.0) -> Array:
+    def weights(self, factor: Array | float = 1.0) -> Array:
         """The integral of each sample's ℓ over the batch, ``(facets, samples)``."""
         modes = self._batch.points.table(self._sampling.degree)  # (modes, facets, points)
         return (modes * (factor * self._batch.weight)).sum(2).T @ self._sampling.projection.T
@@ -56,10 +54,10 @@ class SampledBatch:
         self,
         target: Target,
         spaces: Spaces,
-        values: dict[Key, Any],
+        values: dict[Key, Values],
         *,
         flux: bool,
-        factor: Any = 1.0,
+        factor: Array | float = 1.0,
         mix: Array | None = None,
     ) -> None:
         """Add a term with the coefficients ``values`` at the samples.
@@ -73,30 +71,37 @@ class SampledBatch:
             mix: If given, the term is ``s − div σ`` against this blend of the test functions.
         """
         ones = np.ones(self.points.x.shape[1:])  # the measure is in the table
-        products: dict[tuple[Any, ...], list[Product]] = defaultdict(list)
-        for (test, *trial), value in values.items():
-            row = 1 + test.derivative[0] if test.derivative else 0
-            products[test.component, *trial].append(Product(value, ones, row))
-        used = frozenset(part.row for parts in products.values() for part in parts)
-        rows: Rows = {}
+        found = sorted_products(values, lambda d: [(1 + d[0] if d else 0, ones)])
+        used = frozenset(product.row for products in found.values() for product in products)
         tables: dict[Field, tuple[Array, Array]] = {}
-        for key, parts in products.items():
-            field = field_of(spaces[0].ufl_element(), key[0])
+        rows = []
+        for (component, trial), products in found.items():
+            field = field_of(spaces[0].ufl_element(), component)
             if field not in tables:
                 tables[field] = self._table(field, used, flux, factor, mix)
-            offset = field.cell_dofs(0, field.slots[key[0]])
-            rows[key] = parts, Test(*tables[field], offset, field.width, by_facet=True)
+            offset = field.cell_dofs(0, field.slots[component])
+            test = Test(*tables[field], offset, field.width, by_facet=True)
+            rows.append(Row(products, test, trial))
         add_rows(target, spaces, self.points, rows)
 
     def _table(
-        self, field: Field, used: frozenset[int], flux: bool, factor: Any, mix: Array | None
+        self,
+        field: Field,
+        used: frozenset[int],
+        flux: bool,
+        factor: Array | float,
+        mix: Array | None,
     ) -> tuple[Array, Array]:
         """The nodes and the table of a :class:`Test`, which are kept with the batch if they can be.
 
         The table has the shape ``(facets, samples, 2 tdim, nodes)``. Its first row multiplies s,
         and the next ones the columns of σ. Only those that are ``used`` are filled.
         """
-        key = (field, used, flux, factor) if mix is None and np.ndim(factor) == 0 else None
+        key = (
+            (field, used, flux, factor)
+            if mix is None and not isinstance(factor, np.ndarray)
+            else None
+        )
         if key in self._kept:
             return self._kept[key]
         nodes, traces = field.traces(self._batch.s, self._sampling.nodal and mix is None)
@@ -113,7 +118,9 @@ class SampledBatch:
             self._kept[key] = nodes, table
         return nodes, table
 
-    def _plain_row(self, field: Field, traces: Array, row: int, flux: bool, factor: Any) -> Array:
+    def _plain_row(
+        self, field: Field, traces: Array, row: int, flux: bool, factor: Array | float
+    ) -> Array:
         """``∫ ℓ v``, or for an axis ``∫ ℓ ∂v`` or ``∫ ℓ n v``: ``(facets, samples, nodes)``."""
         batch, sampling = self._batch, self._sampling
         if row == 0 and sampling.nodal:  # the points keep to themselves: only their weights change
@@ -124,7 +131,7 @@ class SampledBatch:
         projection = sampling.flux_projection(field.degree) if row else sampling.projection
         return projection @ self._moments(traces, measure, factor)
 
-    def _blended_row(self, field: Field, moments: Array, row: int) -> Any:
+    def _blended_row(self, field: Field, moments: Array, row: int) -> Array | float:
         """``∫ ℓ w``, or for an axis ``−∫ ∂ℓ w``, from the moments of the test functions ``w``."""
         sampling, points = self._sampling, self._batch.points
         if row == 0:
@@ -134,7 +141,9 @@ class SampledBatch:
         slopes = sampling.flux_projection(field.degree) @ D
         return -np.einsum("fr,rsm->fsm", points.K[:, :, row - 1], slopes) @ moments
 
-    def _moments(self, traces: Array, measure: list[tuple[int, Array]], factor: Any) -> Array:
+    def _moments(
+        self, traces: Array, measure: list[tuple[int, Array]], factor: Array | float
+    ) -> Array:
         """The integrals of each mode against each test function, ``(facets, modes, nodes)``.
 
         Args:
@@ -173,7 +182,7 @@ def sampled_parts(
     )
 
 
-def value_over(integral: Integral, batch: Batch) -> Any:
+def value_over(integral: Integral, batch: Batch) -> Number:
     """The value of an integral without arguments over a batch.
 
     Stored values are taken as in the source of a residual, so that balances close.
