@@ -1,6 +1,7 @@
 """Coefficients that are stored at quadrature points."""
 
 import basix
+import by_hand
 import domains
 import manufactured as m
 import numpy as np
@@ -69,6 +70,7 @@ def test_a_stored_polynomial_prestress_is_exact(dim, gap, natural):
     lower = domains.facets_where(msh, lambda x: (np.hypot(x[0], x[1]) < 1) & (x[1] < 0))
     bcs = [pefem.dirichletbc(exact, outer_wall(msh), V), pefem.slipbc(dot(exact, n), lower, V)]
     assert m.nodal_error(m.problem(a, L, boundary, bcs, natural=natural).solve(), exact) < 1e-8
+    assert m.nodal_error(by_hand.solve(a, L, boundary, bcs, natural=natural), exact) < 1e-8
 
 
 @pytest.mark.parametrize("dim, gap, degree", [(2, 0.1, 4), (2, 0.5, 2), (3, 0.4, 2)])
@@ -83,6 +85,8 @@ def test_a_stored_elastic_stress_is_in_equilibrium(dim, gap, degree):
     elastic = m.problem(a, load, boundary, bcs).solve()
     residual = load - inner(stored(msh, m.stress(elastic), degree=degree), grad(v)) * volume
     step = m.problem(a, residual, boundary, bcs).solve()
+    assert m.largest(step.x.array) < 1e-9 * m.largest(elastic.x.array)
+    step = by_hand.solve(a, residual, boundary, bcs)
     assert m.largest(step.x.array) < 1e-9 * m.largest(elastic.x.array)
 
 
@@ -210,6 +214,8 @@ def test_parts_of_a_mixed_element_on_a_subdomain():
     assert factor == pytest.approx(factors @ [1, 2, 3, 3, 4, 5])
     moment = 2 / 3 * (m.largest(msh.geometry.x[:, 0]) ** 3 - 1)
     assert pefem.integrate(f * half, boundary) == pytest.approx(factor * moment)
+    mine = pefem.assemble_scalar(pefem.form(f * half, boundary=boundary))
+    assert msh.comm.allreduce(mine) == pytest.approx(factor * moment)
     u, v = arguments(fem.functionspace(msh, ("Lagrange", 2)))
     b = m.problem(inner(u, v) * dx, inner(f, v) * half, boundary).assemble_vector()
     assert b.sum() == pytest.approx(factor * moment)

@@ -3,6 +3,7 @@
 from functools import cache
 from types import SimpleNamespace
 
+import by_hand
 import domains
 import manufactured as m
 import numpy as np
@@ -58,6 +59,27 @@ def test_polynomials_on_a_submesh_of_cells_are_exact(dim, gap, natural):
     L += inner(dot(grad(g), n), v) * upper + inner(dot(grad(exact), n), v) * lower
     problem = m.problem(a, L, boundary, natural=natural, entity_maps=[entity_map])
     assert m.nodal_error(problem.solve(), exact) < 1e-8
+    uh = by_hand.solve(a, L, boundary, natural=natural, entity_maps=[entity_map])
+    assert m.nodal_error(uh, exact) < 1e-8
+
+
+def functional(M, boundary, entity_map):
+    compiled = pefem.form(M, boundary=boundary, entity_maps=[entity_map])
+    return boundary.mesh.comm.allreduce(pefem.assemble_scalar(compiled))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_functionals_over_half_of_a_ball_and_of_its_surface(dim):
+    boundary = domains.mapped_box(dim, 4)
+    msh = boundary.mesh
+    sub, entity_map, half = part(msh, dim, cells_where(msh, lambda x: x[0] > 0))
+    f = function(sub, ("Lagrange", 1), lambda x: x[0])
+    moment = {2: 2 / 3, 3: np.pi / 4}[dim]
+    assert functional(f * half, boundary, entity_map) == pytest.approx(moment)
+    sub, entity_map, cap = part(msh, dim - 1, domains.facets_where(msh, lambda x: x[0] > 0))
+    g = fem.Function(fem.functionspace(sub, ("DG", 0)))
+    g.x.array[:] = 3
+    assert functional(g * cap, boundary, entity_map) == pytest.approx(3 * (dim - 1) * np.pi)
 
 
 def test_a_nonlinear_problem_with_values_stored_on_a_submesh():
@@ -193,6 +215,7 @@ REFUSED = {
     "no entity map joins": lambda s: load(s, inner(s.f, s.v) * s.half, entity_maps=None),
     "Pass the map": lambda s: load(s, inner(s.g, s.v) * s.wall, entity_maps=s.maps[:1]),
     "to pefem_dolfinx.form": lambda s: pefem.integrate(s.f * s.half, s.boundary),
+    "lacks 16 of": lambda s: functional(s.f * dx(s.msh), s.boundary, s.cell_map),
     "must be a list": lambda s: load(s, inner(s.f, s.v) * s.half, entity_maps=s.cell_map),
     "lacks 16 of the 32 cells": lambda s: load(s, inner(s.f, s.v) * dx(s.msh)),
     "lacks 8 of the 16 facets": lambda s: load(s, inner(s.f, s.v) * ds(s.msh)),
