@@ -114,7 +114,7 @@ def terms_vector(V: fem.FunctionSpace, terms: Sequence[Term], measures: Measures
 
 
 def _sampled_if_inexact(integral: Integral, setting: Setting) -> Integral:
-    if integral.sampling and not integral.sampling.is_inexact(setting.k, setting.several_fields):
+    if integral.sampling and not integral.sampling.is_inexact(setting.k):
         return replace(integral, sampling=None)
     return integral
 

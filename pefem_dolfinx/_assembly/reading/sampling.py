@@ -66,12 +66,12 @@ class Sampling:
         tested = simplex.dimension(self.points.shape[1], k - 1)
         return self.projection * (np.arange(self.projection.shape[1]) < tested)
 
-    def is_inexact(self, k: int, several_fields: bool = False) -> bool:
+    def is_inexact(self, k: int) -> bool:
         """Whether the boundary terms must take the samples, for elements of degree ``k``.
 
-        They must for stored values, and for any rule that cannot integrate ``u v``. Nothing else
-        has a say, not even whether there are ``several_fields``. So a residual agrees with its
-        Jacobian, and a stored stress with constant moduli under the same rule.
+        They must for stored values, and for any rule that cannot integrate ``u v``. The rest of
+        the integrand has no say. So a residual agrees with its Jacobian, and a stored stress with
+        constant moduli under the same rule.
         """
         return self.stored or self.degree < k
 
