@@ -27,7 +27,6 @@ import growth
 
 FLANGE = Path(__file__).parents[1] / "demos/geometry/flange.step"
 COMM, STABLE = MPI.COMM_WORLD, 1 + 1e-6
-CASES = [(equation, wall) for equation, walls in growth.WALLS.items() for wall in walls]
 
 
 def read(path, coarse):
@@ -104,7 +103,9 @@ parser.add_argument("--degrees", nargs="+", type=int, default=[1, 2, 3, 4, 5])
 parser.add_argument("--max-dofs", type=int, default=25_000)
 parser.add_argument("--natural", default="conservative")
 parser.add_argument("--only", nargs="+", default=[""], help="parts of the names of meshes")
+parser.add_argument("--walls", nargs="+", default=growth.WALLS["Stokes"])
 options = parser.parse_args()
+CASES = [(e, wall) for e, walls in growth.WALLS.items() for wall in walls if wall in options.walls]
 warnings.simplefilter("ignore", pefem.AccuracyWarning)
 
 with tempfile.TemporaryDirectory() as folder:
