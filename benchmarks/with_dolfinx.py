@@ -1,6 +1,7 @@
 """The contestants that use DOLFINx: ours, plain elements, and curved meshes."""
 
 from functools import cache
+from pathlib import Path
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -182,26 +183,26 @@ def solve(case, method, given):
     return measure
 
 
+# The functions that do the boundary's work, by file. None of them calls another.
+BOUNDARY_WORK = {
+    "with_dolfinx": {"true_boundary"},
+    "dirichlet": {"dirichletbc"},
+    "integrals": {"read_form"},
+    "forms": {"__init__", "add_terms"},
+    "constraints": {"__init__", "misfit", "scales"},
+    "matrix": {"row_sizes", "drop_rows", "add_conditions"},
+    "projector": {"remove"},
+    "operators": {"follow_scales"},
+}
+
+
 def boundary_seconds(stats):
     """The time in our boundary code, from a profile of one solve."""
-    names = (
-        "true_boundary",
-        "dirichletbc",
-        "_constrain",
-        "read_form",
-        "_add_terms",
-        "_add",
-        "scales",
-        "_drop_rows",
-        "drop",
-        "follow_scales",
-    )
-    times = [
-        (name, row[3])
+    ours = [
+        (Path(file).stem, name, row[3])
         for (file, _, name), row in stats.items()
         if "pefem_dolfinx" in file or file == __file__
     ]
+    spent = sum(seconds for file, name, seconds in ours if name in BOUNDARY_WORK.get(file, ()))
     # Plain DOLFINx finds the exterior facets too.
-    return sum(t for name, t in times if name in names) - sum(
-        t for name, t in times if name == "exterior_facets"
-    )
+    return spent - sum(seconds for _, name, seconds in ours if name == "exterior_facets")

@@ -1,6 +1,8 @@
 """Compiled forms that know their boundary, and the value of a functional."""
 
 from collections.abc import Iterable, Sequence
+from copy import copy
+from functools import partial
 from typing import NoReturn, TypeAlias
 from weakref import WeakValueDictionary
 
@@ -29,19 +31,17 @@ Packed: TypeAlias = object
 """Constants or coefficients as DOLFINx has packed them. Only its own forms take those."""
 
 
-class _Space(fem.FunctionSpace):
-    """A space that ``fem.bcs_by_block`` can hold against our conditions and DOLFINx's alike."""
-
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        super().__init__(V.mesh, V.ufl_element(), bridge.unwrapped(V))
-        self._given = V
-
-    def contains(self, V: fem.FunctionSpace) -> bool:
-        return bridge.contains(self, V)
+# What ``Form.function_spaces`` gives for each space. ``fem.extract_function_spaces`` compares those
+# by identity, so there is only one.
+_twins: WeakValueDictionary[int, fem.FunctionSpace] = WeakValueDictionary()
 
 
-# One for each space, since ``fem.extract_function_spaces`` compares them by identity.
-_spaces: WeakValueDictionary[int, _Space] = WeakValueDictionary()
+def _twin(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """An equal space, which ``fem.bcs_by_block`` can hold against our conditions and DOLFINx's."""
+    if (twin := _twins.get(id(V))) is None:
+        twin = _twins[id(V)] = copy(V)
+        twin.contains, twin.original = partial(bridge.contains, V), V
+    return twin
 
 
 class Form:
@@ -49,7 +49,7 @@ class Form:
 
     def __init__(self, free: FreeForm, workspace: Workspace, boundary: TrueBoundary) -> None:
         self._free, self._workspace, self._boundary = free, workspace, boundary
-        self._spaces = [_spaces.setdefault(id(V), _Space(V)) for V in free.spaces]
+        self._spaces = [_twin(V) for V in free.spaces]
         self._measures: Measures | None = None  # a functional has its own
 
     @property
@@ -147,6 +147,7 @@ def _free_form(given: ufl.Form, workspace: Workspace, natural: str, compiler: Co
     facets = workspace.measures.facets
     check_functions(given.arguments(), facets.mesh)
     spaces = [argument.ufl_function_space() for argument in given.arguments()]
+    spaces = [getattr(V, "original", V) for V in spaces]
     if len(spaces) > 2 or len({v.number() for v in given.arguments()}) < len(spaces):
         raise ValueError("The form has several test functions. Split it with ufl.extract_blocks.")
     if any(V.component() for V in spaces):

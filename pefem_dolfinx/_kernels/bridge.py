@@ -10,6 +10,7 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import cpp, fem
 
 from .._support.arrays import Array
@@ -19,7 +20,7 @@ Spaces = Sequence[fem.FunctionSpace]
 CELL, FACET = fem.IntegralType.cell, fem.IntegralType.exterior_facet
 
 
-def custom_form(spaces: Spaces, kernel: str, domains: dict[Any, Array]) -> fem.Form:
+def custom_form(spaces: Spaces, kernel: str, domains: dict[fem.IntegralType, Array]) -> fem.Form:
     """A form that runs one of our kernels on cells, or on ``(cell, local facet)`` pairs."""
     unused = np.zeros(0, dtype=np.int8)
     integrals = {
@@ -31,7 +32,12 @@ def custom_form(spaces: Spaces, kernel: str, domains: dict[Any, Array]) -> fem.F
 
 
 def run(
-    target: Any, spaces: Spaces, kernel: str, kind: Any, entities: Array, data: ctypes.Structure
+    target: PETSc.Mat | Array,
+    spaces: Spaces,
+    kernel: str,
+    kind: fem.IntegralType,
+    entities: Array,
+    data: ctypes.Structure,
 ) -> None:
     """Add a kernel's result to an array, or to a matrix in local numbering. Not collective."""
     form = custom_form(spaces, kernel, {kind: entities})
@@ -49,7 +55,12 @@ def add_form(A: PETSc.Mat, form: fem.Form) -> None:
     _add_to_matrix(A, form, fem.pack_constants(form), fem.pack_coefficients(form))
 
 
-def _add_to_matrix(A: PETSc.Mat, form: fem.Form, constants: Array, coefficients: Any) -> None:
+def _add_to_matrix(
+    A: PETSc.Mat,
+    form: fem.Form,
+    constants: Array,
+    coefficients: dict[tuple[fem.IntegralType, int], Array],
+) -> None:
     # A block of a monolithic matrix takes single entries, whatever its spaces' block sizes.
     unrolled = A.getType() == PETSc.Mat.Type.LOCALREF
     cpp.fem.petsc.assemble_matrix(A, form._cpp_object, constants, coefficients, [], unrolled)
@@ -95,6 +106,6 @@ def adjacency(links: Array, starts: Array) -> Any:
     return cpp.graph.AdjacencyList_int32(links, starts.astype(np.int32))
 
 
-def symmetry(element: Any) -> dict[tuple[int, ...], int]:
+def symmetry(element: ufl.AbstractFiniteElement) -> dict[tuple[int, ...], int]:
     """For a symmetric tensor element, which stored value each entry is. Otherwise nothing."""
     return element.pullback._symmetry if element.is_symmetric else {}

@@ -6,7 +6,6 @@ This is what straight cells buy: with one Jacobian a cell, no quadrature is left
 from collections.abc import Sequence
 from functools import cache
 from itertools import product
-from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -35,7 +34,7 @@ def is_constant(integral: Integral) -> bool:
     )
 
 
-def _is_constant(terminal: Any) -> bool:
+def _is_constant(terminal: c.Terminal) -> bool:
     if isinstance(terminal, fem.Function):
         return all(field.degree == 0 for field in fields(terminal.ufl_element()))
     return not isinstance(terminal, c.SpatialCoordinate)
