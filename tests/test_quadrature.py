@@ -192,3 +192,19 @@ def test_a_supported_plate_thinner_than_the_gap_gets_one():
     with pytest.warns(pefem.AccuracyWarning, match="plate is too thin"):
         assert plate_centre(1e-3) > 1.1
     assert plate_centre(1e-3, plain=True) < 0.9, "our test functions, as trial functions, lock"
+
+
+@pytest.mark.parametrize("k", [2, 3])
+def test_a_rule_that_is_exact_for_the_flux_changes_nothing_at_wide_gaps(k):
+    boundary = domains.boundary_layers(0.6)
+    V = fem.functionspace(boundary.mesh, ("Lagrange", k))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    chosen, default = (
+        m.problem(
+            inner(grad(u), grad(v)) * rule + inner(u, v) * dx, inner(x[0], v) * ufl.ds, boundary
+        )
+        .solve()
+        .x.array
+        for rule in (dx(degree=2 * k - 2), dx)
+    )
+    assert m.largest(chosen - default) < 1e-10 * m.largest(default)

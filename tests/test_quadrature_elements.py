@@ -82,8 +82,10 @@ def test_a_stored_elastic_stress_is_in_equilibrium(dim, gap, degree):
     n, (u, v), volume = ufl.FacetNormal(msh), arguments(V), dx(degree=degree)
     a, load = inner(m.stress(u), grad(v)) * volume, inner(m.smooth_vector(n), v) * ds
     bcs = [pefem.dirichletbc(0.0, outer_wall(msh), V)]
-    elastic = m.problem(a, load, boundary, bcs).solve()
-    residual = load - inner(stored(msh, m.stress(elastic), degree=degree), grad(v)) * volume
+    stress = stored(msh, m.stress(fem.Function(V)), degree=degree)
+    residual = load - inner(stress, grad(v)) * volume
+    elastic = m.problem(a, residual, boundary, bcs).solve()
+    stress.x.array[:] = stored(msh, m.stress(elastic), degree=degree).x.array
     step = m.problem(a, residual, boundary, bcs).solve()
     assert m.largest(step.x.array) < 1e-9 * m.largest(elastic.x.array)
     step = by_hand.solve(a, residual, boundary, bcs)

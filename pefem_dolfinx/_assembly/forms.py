@@ -30,6 +30,7 @@ class Setting:
         place: Where the terms on the true boundary are integrated.
         k: The highest degree of the system's elements.
         several_fields: Whether the system is mixed, or has blocks.
+        stores: Whether any of its forms has stored values.
     """
 
     measures: Measures
@@ -38,6 +39,7 @@ class Setting:
     place: Place
     k: int
     several_fields: bool
+    stores: bool
 
     @classmethod
     def of(
@@ -45,6 +47,8 @@ class Setting:
         measures: Measures,
         spaces: Sequence[fem.FunctionSpace],
         natural: str,
+        *,
+        stores: bool,
         surface_derivatives: bool = False,
     ) -> "Setting":
         """The setting for some unknowns.
@@ -55,7 +59,7 @@ class Setting:
         found = [field for V in spaces for field in fields(V.ufl_element()) if not field.real]
         k = max((field.degree for field in found), default=0)
         place = Place.ETA if natural == "pointwise" and not surface_derivatives else Place.SURFACE
-        return cls(measures, natural, natural == "conservative", place, k, len(found) > 1)
+        return cls(measures, natural, natural == "conservative", place, k, len(found) > 1, stores)
 
 
 class ExtendedForm:
@@ -114,7 +118,10 @@ def terms_vector(V: fem.FunctionSpace, terms: Sequence[Term], measures: Measures
 
 
 def _sampled_if_inexact(integral: Integral, setting: Setting) -> Integral:
-    if integral.sampling and not integral.sampling.is_inexact(setting.k):
+    # A flux between fields, as the shear of a plate, can have degree k. And constant moduli fit a
+    # stored stress only if they are sampled as that is.
+    strict = setting.several_fields or setting.stores
+    if integral.sampling and not integral.sampling.is_inexact(setting.k, strict):
         return replace(integral, sampling=None)
     return integral
 

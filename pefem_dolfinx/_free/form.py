@@ -177,8 +177,10 @@ def find_materials(workspace: Workspace, forms: Sequence[FreeForm]) -> None:
 
 def setting_of(workspace: Workspace, forms: Sequence[FreeForm]) -> Setting:
     """The setting that a problem would have for forms that are assembled together."""
-    spaces = {id(V): V for free in forms for V in free.spaces}
-    return Setting.of(workspace.measures, list(spaces.values()), forms[0].natural)
+    spaces = list({id(V): V for free in forms for V in free.spaces}.values())
+    known = [*forms, *workspace.known_forms()]
+    stores = any(free.stores and free.spaces[0] in spaces for free in known)
+    return Setting.of(workspace.measures, spaces, forms[0].natural, stores=stores)
 
 
 def are_ours(forms: object) -> bool:

@@ -19,6 +19,7 @@ from .._assembly.conditions.condition import AnyCondition
 from .._assembly.conditions.constraints import Constraints, is_on
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import PreparedForm
+from .._assembly.reading.sampling import has_stored_values
 from .._assembly.terms.measures import Measures
 from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary
@@ -60,6 +61,7 @@ class FreeForm:
     Attributes:
         prepared: The form, unless it is zero.
         spaces: Those of its test and trial function.
+        stores: Whether it has stored values.
         uses: How often it has been assembled.
     """
 
@@ -68,6 +70,7 @@ class FreeForm:
     ) -> None:
         self.prepared, self.spaces, self.natural = prepared, spaces, natural
         self.functions = () if prepared is None else prepared.functions
+        self.stores = prepared is not None and has_stored_values(prepared.form)
         self.checks, self.uses = MatrixChecks(), 0
         self._extended: Recent[tuple[Constraints, ExtendedForm]] = Recent(4)
 

@@ -12,6 +12,7 @@ from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import Compiler, PreparedForm
 from .._assembly.reading.blocks import Bilinear, Linear, MaybeForm, check_rank, is_blocked, nonzero
 from .._assembly.reading.integrals import check_functions, differentiates_on_boundary
+from .._assembly.reading.sampling import has_stored_values
 from .._assembly.system import System
 from .._assembly.terms.measures import Measures
 from .._assembly.terms.natural import check_natural
@@ -55,8 +56,14 @@ class Equations:
         spaces = unknown_spaces(a, boundary.mesh)
         # A matrix of the kind "is" has no entries beyond a rank's own cells, which fits need.
         self.measures = Measures(boundary, fitted=kind != "is")
-        derivatives = natural == "pointwise" and differentiates_on_boundary(nonzero([a, other]))
-        self.setting = Setting.of(self.measures, spaces, natural, derivatives)
+        forms = nonzero([a, other])
+        self.setting = Setting.of(
+            self.measures,
+            spaces,
+            natural,
+            stores=any(map(has_stored_values, forms)),
+            surface_derivatives=natural == "pointwise" and differentiates_on_boundary(forms),
+        )
         by_space = sort_conditions(unpack_conditions(bcs), spaces, a)
         rows = [Constraints(V, on, self.measures) for V, on in zip(spaces, by_space, strict=True)]
         self.bcs = tuple(bcs or ())

@@ -16,7 +16,7 @@ from ..._pointwise import Program
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from . import coverage
-from .sampling import Sampling, check_quadrature_elements, sampling_of
+from .sampling import Sampling, check_quadrature_elements, has_stored_values, sampling_of
 from .subdomains import SubdomainData, data_of, tagged_cells, tagged_facets
 
 _UNKNOWN_ELSEWHERE = (
@@ -76,7 +76,7 @@ def read_form(
         entity_maps: What joins that mesh to those of its coefficients.
     """
     _check_spaces(form, facets.mesh)
-    stores = any(u.ufl_element().has_custom_quadrature for u in form.coefficients())
+    stores = has_stored_values(form)
     groups: dict[Hashable, list[ufl.classes.Integral]] = defaultdict(list)
     others = []
     for integral in form.integrals():

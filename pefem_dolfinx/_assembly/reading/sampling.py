@@ -66,14 +66,19 @@ class Sampling:
         tested = simplex.dimension(self.points.shape[1], k - 1)
         return self.projection * (np.arange(self.projection.shape[1]) < tested)
 
-    def is_inexact(self, k: int) -> bool:
+    def is_inexact(self, k: int, strict: bool) -> bool:
         """Whether the boundary terms must take the samples, for elements of degree ``k``.
 
-        They must for stored values, and for any rule that cannot integrate ``u v``. The rest of
-        the integrand has no say. So a residual agrees with its Jacobian, and a stored stress with
-        constant moduli under the same rule.
+        They must for stored values, and for a rule that hides something of the flux. That of one
+        field has degree ``k − 1``. With ``strict`` the rule must integrate ``u v`` too. The rest
+        of the integrand has no say, so that a residual and its Jacobian agree.
         """
-        return self.stored or self.degree < k
+        return self.stored or self.degree < (k if self.nodal or strict else k - 1)
+
+
+def has_stored_values(form: ufl.Form) -> bool:
+    """Whether a coefficient has a quadrature element."""
+    return any(u.ufl_element().has_custom_quadrature for u in form.coefficients())
 
 
 def sampling_of(
