@@ -19,6 +19,7 @@ DEMOS = sorted(p.name for p in (ROOT / "demos").glob("demo_*.py") if "helmholtz"
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
 ]
+FIRST_STEPS = {"demo_vortex_street.py": ["--end", "0.05"]}  # of those that take minutes
 RANKS = [1, pytest.param(2, marks=pytest.mark.launches)]
 # This process has started MPI on its own, and a child must not take itself for part of that job.
 CLEAN = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_MCA_ess"))}
@@ -45,7 +46,7 @@ def run(ranks, folder, *arguments):
 
 def run_demo(name, ranks, folder):
     assert "\nassert " in (ROOT / "demos" / name).read_text()
-    assert re.search(r"\d", run(ranks, folder, ROOT / "demos" / name))
+    assert re.search(r"\d", run(ranks, folder, ROOT / "demos" / name, *FIRST_STEPS.get(name, ())))
     assert len(list(folder.glob("output/*.png"))) == 1
 
 
