@@ -11,7 +11,7 @@
 # u^{n+1} = u^* - \Delta t\, \nabla \phi.$$
 #
 # It is a DOLFINx program with its own assembly and solvers. The conversion has changed only its
-# imports, its reader, its `form` and `assemble_scalar` calls, one condition and a solver's name.
+# imports, its reader, its `form` and `assemble_scalar` calls, one condition, and Cholesky to LU.
 # The whole run takes some minutes; `--end 0.1` gives its first steps.
 
 # %%
@@ -130,7 +130,7 @@ pressure = solver(assemble_matrix(a2, bcs=pressure_bcs), PETSc.KSP.Type.PREONLY,
 projection = solver(assemble_matrix(a3), PETSc.KSP.Type.PREONLY, PETSc.PC.Type.LU)
 
 times, history = options.dt * np.arange(1, round(options.end / options.dt) + 1), []
-picture = fem.Function(V)
+picture = fem.Function(V)  # the flow at 6 s, with its street of vortices
 for t in times:
     inflow.x.array[:] = np.sin(np.pi * t / 8) * fastest
     A1.zeroEntries()

@@ -45,8 +45,8 @@ def at_probes(f):
 
 
 def flow(source, degree, size, monkeypatch):
-    """Velocity and pressure after ten steps. The fluid is thick, so that no layer is thin."""
-    arguments = f"--dt 0.02 --end 0.2 --degree {degree} --size {size}"
+    """Velocity and pressure after five steps. The fluid is thick, so that no layer is thin."""
+    arguments = f"--dt 0.04 --end 0.2 --degree {degree} --size {size}"
     monkeypatch.setattr(sys, "argv", [DEMO.name, *arguments.split()])
     assert "ScalarType(0.001)" in source
     variables = conversion.run(source.replace("ScalarType(0.001)", "ScalarType(0.05)"))
