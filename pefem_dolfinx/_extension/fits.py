@@ -1,5 +1,6 @@
 """Which cells take a fit, and the values that it needs from their patches."""
 
+import weakref
 from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
@@ -23,6 +24,8 @@ _DEEP = 4.0  # from this depth, a tetrahedron's patch has two rings of neighbour
 _WEIGHT_BY_DEPTH = (0.0, 0.7, 0.8), (1.0, 0.3, 0.05)
 _MOST_WEIGHT = 10.0
 _FADE = (0.1, 0.55)  # the reaches between which a triangle loses its extra weight
+
+_Columns = dict[tuple[Field, PatchFit], Array]
 
 
 class Distances(NamedTuple):
@@ -60,12 +63,12 @@ class Fits:
         self._mesh, self._distances, self.materials = msh, distances, materials
         self._largest = msh.comm.allreduce(distances.reach.max(initial=0.0), MPI.MAX)
         self._values: dict[tuple[int, Field, PatchFit], Array] = {}
-        self._spaces: list[fem.FunctionSpace] = []
-        self._columns: dict[tuple[int, Field, PatchFit], Array] = {}
+        # A space has no hash, and may have several Python objects.
+        self._columns: list[tuple[weakref.ref[fem.FunctionSpace], _Columns]] = []
 
     def keep_to(self, materials: Materials) -> None:
         """Change the materials between assemblies, and let go of the old patches."""
-        self.materials, self._values, self._columns = materials, {}, {}
+        self.materials, self._values, self._columns = materials, {}, []
 
     def steep(self, k: int) -> Array:
         """Which exterior facets belong to a cell that takes a fit at degree ``k``."""
@@ -152,12 +155,11 @@ class Fits:
 
     def fetch_columns(self, V: fem.FunctionSpace) -> None:
         """Make :meth:`columns` ready for a space. Collective."""
-        if V not in self._spaces:  # a space has no hash, and may have several Python objects
-            self._spaces.append(V)
-        for field in fields(V.ufl_element()):
-            for fit in self.of(field):
-                if (key := (self._spaces.index(V), field, fit)) not in self._columns:
-                    self._columns[key] = fit.patches.gather(partial(_global_dofs, V, field))
+        self._columns = [entry for entry in self._columns if entry[0]() is not None]
+        pairs = [(field, fit) for field in fields(V.ufl_element()) for fit in self.of(field)]
+        if pairs and not any(space() is V for space, _ in self._columns):
+            found = {(f, fit): fit.patches.gather(partial(_global_dofs, V, f)) for f, fit in pairs}
+            self._columns.append((weakref.ref(V), found))
 
     def values(self, u: fem.Function, field: Field, fit: PatchFit) -> Array:
         """What :meth:`load` fetched: ``(patches, slots, nodes, components)``."""
@@ -165,7 +167,7 @@ class Fits:
 
     def columns(self, V: fem.FunctionSpace, field: Field, fit: PatchFit) -> Array:
         """The global dofs of the patches, in that shape."""
-        return self._columns[self._spaces.index(V), field, fit]
+        return next(found for space, found in self._columns if space() == V)[field, fit]
 
 
 def _dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:
