@@ -1,5 +1,7 @@
 """A sequence of free functions that cannot be right gets an error with the remedy, on all ranks."""
 
+from petsc4py import PETSc
+
 import by_hand
 import domains
 import manufactured as m
@@ -43,10 +45,18 @@ def values_lifted_and_dropped(s):
     petsc.set_bc(s.b, s.bcs, alpha=0)
 
 
-def neighbours_with_different_factors(s):
+def neighbour_of_dolfinx_left_out(s):
+    """Its dofs at the junction would get our integrals."""
+    junction = fem.locate_dofs_geometrical(s.V, lambda x: x[0] < -0.999)
+    matrix(s.ours, [fem.dirichletbc(m.constant(s.msh, [0, 0]), junction, s.V), *s.bcs])
+    finish(s.b, s.ours, s.bcs)
+
+
+def load_copied_into_a_function(s):
     petsc.apply_lifting(s.b, [s.ours], [s.bcs])
-    for alpha, bc in enumerate(s.bcs, start=1):
-        petsc.set_bc(s.b, [bc], alpha=alpha)
+    b = fem.Function(s.V)
+    s.b.copy(b.x.petsc_vec)
+    petsc.set_bc(b.x.petsc_vec, s.bcs)
 
 
 def on_a_new_space(s, with_load):
@@ -127,7 +137,8 @@ CASES = [
     ("cannot tell which forms", product_with_a_bare_matrix),
     ("cannot tell which forms", stale_load),
     ("alpha=0 drops them", values_lifted_and_dropped),
-    ("share rows", neighbours_with_different_factors),
+    ("shares dofs", neighbour_of_dolfinx_left_out),
+    ("a solution or a right-hand side", load_copied_into_a_function),
     ("learns the true boundary", lambda s: on_a_new_space(s, False)),
     ("no bilinear form", lambda s: on_a_new_space(s, True)),
     ("one for each block", flat_list_for_blocks),
@@ -142,6 +153,14 @@ CASES = [
 def test_refused(s, message, case):
     with pytest.raises((ValueError, TypeError, NotImplementedError), match=message):
         case(s)
+
+
+def test_the_solver_of_a_problem_takes_no_vector_from_set_bc(s):
+    problem = m.problem(s.a, s.L, s.boundary, s.bcs)
+    problem.solve()
+    with pytest.raises(PETSc.Error) as caught:
+        problem.solver.solve(finish(s.b, s.ours, s.bcs), problem.x)
+    assert "in its own way" in str(caught.value.__cause__)
 
 
 def test_a_linear_form_that_was_not_converted_warns(s):

@@ -1,6 +1,6 @@
 """Compiled forms that know their boundary, and the value of a functional."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from copy import copy
 from functools import partial
 from typing import NoReturn, TypeAlias
@@ -14,7 +14,6 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
 from .._assembly.algebra.sparsity import takes_rows
-from .._assembly.forms import Setting
 from .._assembly.functional import local_value
 from .._assembly.interior.prepared import Compiler, CompilerOptions, PreparedForm
 from .._assembly.reading.blocks import flattened, is_zero, nonzero
@@ -25,7 +24,8 @@ from .._assembly.terms.natural import check_natural
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels import bridge, build
 from .._support.reporting import NotForDolfinx
-from .workspace import FreeForm, Workspace, workspace_of
+from .memory import FreeForm
+from .workspace import Workspace, workspace_of
 
 Packed: TypeAlias = object
 """Constants or coefficients as DOLFINx has packed them. Only its own forms take those."""
@@ -121,8 +121,10 @@ def form(
     compiler = Compiler(form_compiler_options, jit_options, entity_maps, jit_comm)
     result = _compiled(form, boundary, workspace, natural, compiler)
     with_arguments = [item._free for item in flattened(result) if item is not None and item.rank]
-    workspace.forms.extendleft(with_arguments)
-    find_materials(workspace, with_arguments)  # now, since a vector may be assembled first
+    for free in with_arguments:
+        workspace.memory(free.spaces[0]).add(free)
+    if with_arguments:  # now, since a vector may be assembled first
+        workspace.find_materials(with_arguments, assembling=False)
     return result
 
 
@@ -166,21 +168,6 @@ def _free_form(given: ufl.Form, workspace: Workspace, natural: str, compiler: Co
     by_rows = len(spaces) == 2 and takes_rows(spaces, prepared)
     _ = prepared.varying if by_rows else prepared.interior  # FFCx runs now, as in DOLFINx
     return FreeForm(prepared, spaces, natural)
-
-
-def find_materials(workspace: Workspace, forms: Sequence[FreeForm]) -> None:
-    """Have the fits keep to the materials that the bilinear forms show just now. Collective."""
-    if forms:
-        bilinear = [f.prepared.form for f in forms if f.prepared and len(f.spaces) == 2]
-        workspace.measures.find_materials(bilinear, setting_of(workspace, forms).k, first=True)
-
-
-def setting_of(workspace: Workspace, forms: Sequence[FreeForm]) -> Setting:
-    """The setting that a problem would have for forms that are assembled together."""
-    spaces = list({id(V): V for free in forms for V in free.spaces}.values())
-    known = [*forms, *workspace.known_forms()]
-    stores = any(free.stores and free.spaces[0] in spaces for free in known)
-    return Setting.of(workspace.measures, spaces, forms[0].natural, stores=stores)
 
 
 def are_ours(forms: object) -> bool:

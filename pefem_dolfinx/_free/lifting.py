@@ -4,25 +4,28 @@ Our conditions keep their columns in the matrix, so nothing is lifted for them. 
 as in DOLFINx, with the boundary terms of the form.
 """
 
+import weakref
 from collections.abc import Sequence
 
 from petsc4py import PETSc
 
+import numpy as np
 from dolfinx import fem
 from dolfinx.fem import petsc
 
 from .._assembly.algebra.layout import zeros
-from .._assembly.conditions.condition import AnyCondition, GivenCondition, unpack_conditions
+from .._assembly.conditions.condition import GivenCondition, unpack_conditions
 from .._assembly.conditions.constraints import Constraints
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.reading.blocks import flattened, is_blocked
 from .._support.arrays import Array
 from .._support.parallel import anywhere, collective, gathered
 from .._support.reporting import warn
-from .form import AnyForm, Packed, are_ours, free_form, setting_of, unpack_forms
+from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
 from .matrices import refuse_ours
+from .memory import FreeForm
 from .pieces import Ledger, Lifted, Piece, check_size, pieces
-from .workspace import FreeForm, Workspace
+from .workspace import Workspace
 
 
 def apply_lifting(
@@ -64,13 +67,14 @@ def apply_lifting(
         _Column(workspace.constraints(V, on), state, alpha) if V is not None else None
         for V, on, state in zip(trials, conditions or [[]] * count, states, strict=True)
     ]
-    setting = setting_of(workspace, given)
+    setting = workspace.setting(given)
+    workspace.use_materials(*(V for V in (*tests, *trials) if V is not None))
     for piece, V, row in zip(pieces(b, len(table), tests), tests, table, strict=True):
         if V is not None:
             check_size(piece, V)
-            _lift_block(piece, workspace, setting, row, columns, flattened(conditions))
-            if alpha and x0 is None:
-                piece.ledger.lifted = piece.ledger.lifted._replace(whole_values=True)
+            rows = workspace.constraints(V, flattened(conditions))
+            added = _lift_block(piece, workspace, setting, rows, row, columns)
+            _note(piece.ledger, workspace, rows, row, added, bool(alpha) and x0 is None)
     b.stateIncrease()
 
 
@@ -127,32 +131,51 @@ def _lift_block(
     piece: Piece,
     workspace: Workspace,
     setting: Setting,
-    row: Sequence[FreeForm | None],
+    rows: Constraints,
+    forms: Sequence[FreeForm | None],
     columns: Sequence[_Column | None],
-    conditions: Sequence[AnyCondition],
-) -> None:
-    V, ledger = _space(row, 0), piece.ledger
-    rows, added = workspace.constraints(V, conditions), ledger.lifted.added
-    for form, column in zip(row, columns, strict=True):
+) -> list[Array]:
+    """Lift one block row. Returns what each column has added to the owned entries."""
+    added = []
+    for form, column in zip(forms, columns, strict=True):
         if form is None or form.prepared is None or column is None:
             continue
-        _check_ledger(ledger, workspace, form, setting, rows)
+        _check_ledger(piece.ledger, workspace, form, setting, rows)
         if column.values is not None:
             change = column.lifted(form.extended(setting, rows), workspace)[: rows.dofs.owned]
             rows.Q.remove(change)
             piece.add(change)
-            added = change if added is None else added + change
-    diagonal = next((form for form in row if form is not None and form.spaces[1] == V), None)
-    known = (*(c for c in ledger.lifted.conditions if c not in rows.conditions), *rows.conditions)
-    ledger.place, ledger.partly_set = (workspace, V), None
-    ledger.lifted = Lifted(known, diagonal or ledger.lifted.form, False, added)
+            added.append(change)
+    return added
+
+
+def _note(
+    ledger: Ledger,
+    workspace: Workspace,
+    rows: Constraints,
+    forms: Sequence[FreeForm | None],
+    added: list[Array],
+    whole_values: bool,
+) -> None:
+    """Add this call to those since the last ``set_bc``."""
+    earlier = ledger.lifted or Lifted()
+    conditions = dict.fromkeys((*earlier.conditions, *rows.conditions))
+    diagonal = next((form for form in forms if form and form.spaces[1] == rows.V), None)
+    added = added + ([] if earlier.added is None else [earlier.added])
+    ledger.memory, ledger.applied = workspace.memory(rows.V), None
+    ledger.lifted = Lifted(
+        tuple(conditions),
+        earlier.form if diagonal is None else weakref.ref(diagonal),
+        whole_values,
+        np.sum(added, axis=0) if added else None,
+    )
 
 
 def _check_ledger(
     ledger: Ledger, workspace: Workspace, form: FreeForm, setting: Setting, rows: Constraints
 ) -> None:
     """The two sides of an equation must have been moved to the true domain in the same way."""
-    if ledger.only_plain:
+    if ledger.assembled == "DOLFINx's":
         terms = form.extended(setting, rows).terms
         if anywhere(rows.V.mesh.comm, [not term.is_empty for term in terms]):
             warn(
@@ -160,8 +183,9 @@ def _check_ledger(
                 "that the matrix has, so the solution converges as h². Compile the linear form "
                 "with pefem_dolfinx.form(L, boundary=...)."
             )
-    for last in ledger.forms.newest_first()[:1] if ledger.only_plain is False else ():
-        if (last.setting.measures, last.form.natural) != (workspace.measures, form.natural):
+    elif ledger.assembled == "ours":
+        same_boundary = ledger.memory in workspace.memories()
+        if not same_boundary or ledger.natural != form.natural:
             raise ValueError(
                 "The linear and the bilinear form need the same boundary and natural=."
             )

@@ -25,9 +25,10 @@ from .._assembly.system import System
 from .._support.arrays import Array
 from .._support.parallel import anywhere, collective
 from .._support.reporting import warn
-from .form import AnyForm, Packed, are_ours, find_materials, free_form, setting_of, unpack_forms
+from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
+from .memory import FreeForm
 from .origin import Origin, origin_of, set_origin
-from .workspace import FreeForm, Workspace
+from .workspace import Workspace
 
 Bilinear: TypeAlias = AnyForm | Sequence[Sequence[AnyForm]]
 
@@ -78,7 +79,7 @@ class Blocks:
 
     def extended(self, system: System) -> matrix.Forms:
         """The forms that are not zero, with their boundary terms."""
-        setting = setting_of(self.workspace, list(self.forms.values()))
+        setting = self.workspace.setting(list(self.forms.values()))
         forms = {at: form for at, form in self.forms.items() if form.prepared is not None}
         return {(i, j): form.extended(setting, system.rows[i]) for (i, j), form in forms.items()}
 
@@ -139,10 +140,11 @@ def _add_to_matrix(
     workspace, layout, given = blocks.workspace, blocks.layout, list(blocks.forms.values())
     system = blocks.system(layout.rows, conditions)
     _get_ready(A, blocks, system)
-    find_materials(workspace, given)
-    forms, setting = blocks.extended(system), setting_of(workspace, given)
+    workspace.find_materials(given, assembling=True)
+    workspace.use_materials(*layout.rows.spaces, *layout.columns.spaces)
+    forms, setting = blocks.extended(system), workspace.setting(given)
     for i, j in forms:
-        workspace.note(blocks.forms[i, j], setting, system.rows[i])
+        workspace.note_assembly(blocks.forms[i, j], setting, system.rows[i])
     matrix.add_forms(A, layout, forms, workspace.measures)
     if layout.is_square:
         given[0].checks.run(forms, system.rows, setting)
@@ -203,10 +205,12 @@ def _scales(A: PETSc.Mat, blocks: Blocks, system: System) -> list[Array]:
             scales.append(np.ones(rows.dofs.size))
         elif not sizes:
             scales.append(
-                workspace.theta(rows, partial(sizes_of, workspace, blocks.forms[i, j], rows))
+                workspace.memory(rows.V).theta(
+                    rows, partial(sizes_of, workspace, blocks.forms[i, j], rows)
+                )
             )
         else:
-            scales.append(workspace.theta(rows, sizes[i].copy))
+            scales.append(workspace.memory(rows.V).theta(rows, sizes[i].copy))
             _warn_if_unlike(rows, scales[-1], sizes[i])
     return scales
 

@@ -1,8 +1,9 @@
 """The blocks of a user's vector, and what has been done to each."""
 
+import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 from petsc4py import PETSc
 
@@ -13,9 +14,10 @@ from .._assembly.conditions.condition import AnyCondition
 from .._kernels import bridge
 from .._support.arrays import Array
 from .._support.parallel import collective
-from .workspace import Assembled, FreeForm, Recent, Workspace
+from .memory import FreeForm, SpaceMemory
 
 _NAME = "pefem_ledgers"
+_FORMS = 4
 
 
 class Lifted(NamedTuple):
@@ -29,29 +31,68 @@ class Lifted(NamedTuple):
     """
 
     conditions: tuple[AnyCondition, ...] = ()
-    form: FreeForm | None = None
+    form: weakref.ref[FreeForm] | None = None
     whole_values: bool = False
     added: Array | None = None
+
+
+class Call(NamedTuple):
+    """The arguments of one ``set_bc``, with a copy of its ``x0``."""
+
+    conditions: tuple[AnyCondition, ...]
+    alpha: float
+    x0: fem.Function | None
+
+
+class Applied(NamedTuple):
+    """What ``set_bc`` has done to a block, which a further call may go on with.
+
+    Attributes:
+        calls: The calls so far.
+        lifted: The lifting before them.
+        rows: The owned entries that they wrote.
+        before: What those were at first.
+        after: What they became.
+    """
+
+    calls: tuple[Call, ...]
+    lifted: Lifted | None
+    rows: Array
+    before: Array
+    after: Array
 
 
 @dataclass
 class Ledger:
     """The history of one block. The user may have scaled or overwritten the block since.
 
+    It refers to forms weakly, since a form may hold the function that owns the vector.
+
     Attributes:
-        place: The workspace and the space of the last form of ours.
-        forms: Our linear forms that went into it.
-        only_plain: Whether all forms since the last ``set_bc``, if any, were DOLFINx's.
-        lifted: Since the last form.
-        partly_set: The ``alpha`` of a ``set_bc`` since then that had only some of the conditions,
-            and whether it had an ``x0``.
+        memory: That of the space of the last form of ours that it has met.
+        forms: The last few of our linear forms that went into it, the newest first.
+        natural: That of the newest.
+        assembled: Whose forms went into it since the last ``set_bc``. One of ours is enough.
+        lifted: Since the last ``assemble_vector`` or ``set_bc``.
+        applied: Since the last ``assemble_vector`` or ``apply_lifting``.
     """
 
-    place: tuple[Workspace, fem.FunctionSpace] | None = None
-    forms: Recent[Assembled] = field(default_factory=lambda: Recent(4))
-    only_plain: bool | None = None
-    lifted: Lifted = field(default_factory=Lifted)
-    partly_set: tuple[complex, bool] | None = None
+    memory: SpaceMemory | None = None
+    forms: tuple[weakref.ref[FreeForm], ...] = ()
+    natural: str = ""
+    assembled: Literal["ours", "DOLFINx's", None] = None
+    lifted: Lifted | None = None
+    applied: Applied | None = None
+
+    def note_form(self, form: FreeForm, memory: SpaceMemory) -> None:
+        """One of our forms goes into the block."""
+        others = [earlier for earlier in self.forms if earlier() is not form]
+        self.memory, self.forms = memory, (weakref.ref(form), *others[: _FORMS - 1])
+        self.natural, self.assembled, self.lifted, self.applied = form.natural, "ours", None, None
+
+    def note_plain_form(self) -> None:
+        """One of DOLFINx's does."""
+        self.assembled, self.lifted, self.applied = self.assembled or "DOLFINx's", None, None
 
 
 class Piece(NamedTuple):

@@ -4,12 +4,14 @@ In DOLFINx both get the boundary values. Here a right-hand side gets integrals o
 solution gets the boundary dofs with which it meets the conditions.
 """
 
-from collections.abc import Callable
+from enum import Enum, auto
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
+from .._assembly.algebra.layout import cell_dofs
 from .._assembly.conditions.constraints import Constraints
 from .._assembly.terms.measures import Measures
 from .._kernels import bridge
@@ -18,24 +20,59 @@ from .._support.parallel import anywhere
 from .pieces import Piece
 from .workspace import Workspace
 
+_MET = 1e-4  # of the values in the boundary cells; a right-hand side misses by their size
 _TOLERANCE = 1e-14
 _ITERATIONS = 300
 
 
-def is_solution(piece: Piece, workspace: Workspace, has_values: Callable[[], bool]) -> bool:
-    """Whether a block holds a solution. Collective.
+class Content(Enum):
+    """What a block holds."""
 
-    It must be the vector of a ``Function``, and not lifted. That function is either in a form, or
-    has never been assembled into and gets values other than zero, which would need a lifting.
-    """
-    if piece.ledger.lifted.conditions or not bridge.wraps_an_array(piece.vector):
-        return False
+    LOAD = auto()  # a right-hand side
+    SOLUTION = auto()
+    MET = auto()  # a solution that meets the conditions already, and is left alone
+
+
+def content_of(piece: Piece, workspace: Workspace, rows: Constraints, target: Array) -> Content:
+    """What a block holds that is to get ``Q C u = target``. Collective."""
+    ledger, comm, memory = piece.ledger, rows.V.mesh.comm, workspace.memory(rows.V)
+    if ledger.lifted is not None:
+        return Content.LOAD
+    of_a_function = bridge.wraps_an_array(piece.vector)
+    if of_a_function and anywhere(comm, _is_in_a_form(piece, workspace)):
+        return Content.SOLUTION
+    if ledger.assembled is not None:
+        return Content.LOAD
+    if _meets(piece, rows, target, workspace.measures):
+        return Content.MET
+    # Zeros suit both. Other values make a right-hand side only after a lifting.
+    if not of_a_function or ledger.memory is not None or not anywhere(comm, target):
+        return Content.LOAD
+    if memory.has_matrix or memory.has_vector:
+        raise ValueError(
+            "set_bc cannot tell whether this Function holds a solution or a right-hand side. For a "
+            "solution, compile a form with it first. For a right-hand side, call apply_lifting on "
+            "it, or use a vector from create_vector."
+        )
+    return Content.SOLUTION
+
+
+def _is_in_a_form(piece: Piece, workspace: Workspace) -> bool:
     entries = piece.vector.array_r
-    functions = [u for form in workspace.known_forms() for u in form.functions]
-    comm = workspace.measures.facets.mesh.comm
-    if anywhere(comm, [np.may_share_memory(entries, u.x.array) for u in functions]):
-        return True
-    return piece.ledger.place is None and piece.ledger.only_plain is None and has_values()
+    functions = (u for memory in workspace.memories() for u in memory.functions())
+    return any(np.may_share_memory(entries, u.x.array) for u in functions)
+
+
+def _meets(piece: Piece, rows: Constraints, target: Array, measures: Measures) -> bool:
+    """Whether a block meets the conditions as well as a solver leaves them, and not by zeros."""
+    u, comm = piece.as_function(rows.V), rows.V.mesh.comm
+    measures.fits.load([u])
+    theta = rows.scales(np.ones(rows.dofs.size))
+    miss = np.abs(theta * (target + rows.misfit(u, data=False))).max(initial=0.0)
+    held = np.any([part.mask for part in rows.parts], axis=0)
+    nearby = u.x.array[cell_dofs(rows.V)[rows.dofs.facets.cells[held]]]
+    size = np.abs(nearby).max(initial=0.0)
+    return comm.allreduce(miss, MPI.MAX) < _MET * comm.allreduce(size, MPI.MAX)
 
 
 class _Rows:

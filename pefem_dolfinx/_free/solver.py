@@ -28,7 +28,7 @@ class _Follower:
 
         self.linear = solving.configured(ksp, origin.system, Operators(A, P, definite), options)
         self.linear.name_blocks(["f"] * len(self._spaces))
-        self.linear.outdated = True
+        self.linear.outdated, self.linear.takes_set_bc = True, True
 
     def replace(self, A: PETSc.Mat, P: PETSc.Mat | None) -> None:
         """Go on with other matrices."""
@@ -72,6 +72,13 @@ class Solver(PETSc.KSP):
         else:
             self._follower.follow()
             solving.solve(self._follower.linear, b, x)
+
+    def destroy(self) -> "Solver":
+        """Free the solver and its factors. Collective."""
+        if self._follower is not None:
+            self._follower.linear.ksp.destroy()
+            self._follower = None
+        return super().destroy()
 
     def solveTranspose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """PETSc's own call, with the matrices as they are now. Collective."""

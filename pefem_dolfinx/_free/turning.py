@@ -5,6 +5,7 @@ They add ``−∫ P (σ·n + b)·v`` to each form. ``assemble_vector`` does not 
 combination of the known forms that the vector is, and refuses a vector that is none.
 """
 
+import weakref
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -15,25 +16,40 @@ from .._assembly.conditions.constraints import Constraints
 from .._assembly.forms import terms_vector
 from .._support.arrays import Array
 from .._support.parallel import anywhere
-from .pieces import Ledger
-from .workspace import Assembled, Workspace
+from .memory import FreeForm
+from .pieces import Lifted
+from .workspace import Workspace
 
 _EXPLAINED = 1e-11
+_ROUND_OFF = 1e-13
+_CANCELLED = 1e4  # larger factors come from forms that are nearly the same, and explain nothing
+_MOST_FORMS = 64
 
 
-def missing_reactions(workspace: Workspace, rows: Constraints, ledger: Ledger, b: Array) -> Array:
-    """What the owned entries ``b`` lack in the rows that the conditions leave. Collective."""
-    vectors = workspace.assembled(1, rows.V)
-    # A product with one of these matrices lacks the term too, and nothing can make up for that.
-    bare = [entry for entry in workspace.assembled(2, rows.V) if not entry.rows.turning]
-    terms = [
-        t for form, setting, _ in vectors + bare for t in form.extended(setting, rows).reactions
-    ]
-    if not anywhere(rows.V.mesh.comm, [not term.is_empty for term in terms]):
+def missing_reactions(
+    workspace: Workspace,
+    rows: Constraints,
+    likely: Sequence[weakref.ref[FreeForm]],
+    lifted: Lifted | None,
+    b: Array,
+) -> Array:
+    """What the owned entries ``b`` lack in the rows that the conditions leave. Collective.
+
+    Args:
+        workspace: The boundary's.
+        rows: The constraints.
+        likely: The forms that were assembled into this very vector, the newest first.
+        lifted: What has been lifted into it.
+        b: Its entries.
+    """
+    memory = workspace.memory(rows.V)
+    if not anywhere(rows.V.mesh.comm, [part.mask & memory.loaded for part in rows.turning]):
         return np.zeros_like(b)
-    own = [entry for entry in ledger.forms.newest_first() if entry.form.spaces[0] == rows.V]
-    for candidates in (own[:1], own, vectors):
-        if (found := _explain(workspace, rows, candidates, ledger.lifted.added, b)) is not None:
+    vectors = [form for form in memory.forms() if len(form.spaces) == 1 and form.setting]
+    own = [form for form in (reference() for reference in likely) if form and form in vectors]
+    added = None if lifted is None else lifted.added
+    for candidates in dict.fromkeys(map(tuple, (own[:1], own, vectors[:_MOST_FORMS]))):
+        if (found := _explain(workspace, rows, candidates, added, b)) is not None:
             return found
     raise ValueError(
         "A slip or tangential condition adds a term to each form with a flux or a load on its "
@@ -45,17 +61,19 @@ def missing_reactions(workspace: Workspace, rows: Constraints, ledger: Ledger, b
 def _explain(
     workspace: Workspace,
     rows: Constraints,
-    candidates: Sequence[Assembled],
+    candidates: Sequence[FreeForm],
     lifted: Array | None,
     b: Array,
 ) -> Array | None:
     """The missing terms, if ``b`` is a combination of the forms and of their terms."""
     measures, count = workspace.measures, len(candidates)
-    measures.fits.load(f for entry in candidates for f in entry.form.functions)
-    plain = [form.extended(setting, none).vector() for form, setting, none in candidates]
+    measures.fits.load(f for form in candidates for f in form.functions)
+    pairs = [(form, form.setting) for form in candidates if form.setting is not None]
+    free = workspace.constraints(rows.V, [])
+    plain = [form.extended(setting, free).vector() for form, setting in pairs]
     reactions = [
         terms_vector(rows.V, form.extended(setting, rows).reactions, measures)
-        for form, setting, _ in candidates
+        for form, setting in pairs
     ]
     extra = [] if lifted is None else [lifted]
     table = np.array([values[: len(b)] for values in (*plain, *reactions, *extra, b)])
@@ -77,6 +95,8 @@ def _combination(comm: MPI.Comm, table: Array) -> Array | None:
     norms = np.linalg.norm(columns, axis=0)
     scale = np.where(norms[:-1] > 0, norms[:-1], 1.0)
     unit, wanted = columns[:, :-1] / scale, columns[:, -1]
-    factors = np.linalg.lstsq(unit, wanted, rcond=1e-12)[0]
+    factors = np.linalg.lstsq(unit, wanted, rcond=_ROUND_OFF / 10)[0]
     misfit = np.linalg.norm(unit @ factors - wanted)
-    return factors / scale if misfit <= _EXPLAINED * norms[-1] else None
+    # Near the end of Newton's method, the vector is far smaller than its parts.
+    size = norms[-1] + min(np.abs(factors).sum(), _CANCELLED * norms.max())
+    return factors / scale if misfit <= _EXPLAINED * size + _ROUND_OFF * norms.max() else None

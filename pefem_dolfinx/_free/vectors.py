@@ -11,8 +11,8 @@ from dolfinx.fem import petsc
 
 from .._assembly.checks.data import warn_of_cut_off_loads
 from .._assembly.reading.blocks import as_list
-from .form import AnyForm, Packed, are_ours, free_form, setting_of, unpack_forms
-from .pieces import Lifted, check_size, pieces
+from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
+from .pieces import check_size, pieces
 
 Linear: TypeAlias = AnyForm | Sequence[AnyForm]
 
@@ -65,23 +65,23 @@ def _add_to_vector(
     if not are_ours(L):
         return _noted_as_plain(petsc.assemble_vector(b, L, constants, coeffs), L)
     workspace, given = unpack_forms(L, 1, constants, coeffs)
-    measures, setting = workspace.measures, setting_of(workspace, given)
+    measures, setting = workspace.measures, workspace.setting(given)
     forms = [free_form(item) for item in as_list(L)]
     blocks = pieces(b, len(forms), [form and form.spaces[0] for form in forms])
+    workspace.use_materials(*(form.spaces[0] for form in given))
     measures.fits.load(f for form in given for f in form.functions)
     for piece, form in zip(blocks, forms, strict=True):
         if form is None:
             continue
-        V, ledger = form.spaces[0], piece.ledger
+        V = form.spaces[0]
         check_size(piece, V)
-        ledger.place, ledger.only_plain = (workspace, V), False
-        ledger.lifted, ledger.partly_set = Lifted(), None
+        piece.ledger.note_form(form, workspace.memory(V))
         if form.prepared is not None:
-            if not form.uses:
+            if form.setting is None:
                 warn_of_cut_off_loads(form.prepared, measures)
-            entry = workspace.note(form, setting, workspace.constraints(V, []))
-            ledger.forms.put(id(form), entry)
-            piece.add(form.extended(setting, entry.rows).vector())
+            free = workspace.constraints(V, [])
+            workspace.note_assembly(form, setting, free)
+            piece.add(form.extended(setting, free).vector())
     b.stateIncrease()
     return b
 
@@ -89,7 +89,5 @@ def _add_to_vector(
 def _noted_as_plain(b: PETSc.Vec, L: Linear) -> PETSc.Vec:
     """Let ``apply_lifting`` know that a form without boundary terms went into a vector."""
     for piece in pieces(b, len(as_list(L))):
-        ledger = piece.ledger
-        ledger.only_plain = ledger.only_plain is not False
-        ledger.lifted, ledger.partly_set = Lifted(), None
+        piece.ledger.note_plain_form()
     return b

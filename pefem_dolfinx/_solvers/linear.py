@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
+from .._assembly.algebra.layout import is_scaled_by_hand
 from .._assembly.system import System
 from .._support.arrays import Array
 from .._support.reporting import logger
@@ -72,6 +73,7 @@ class LinearSolver:
     Attributes:
         outdated: Whether the next solve must :meth:`prepare` first. That holds for the user's own
             calls of the KSP too, such as ``solveTranspose``.
+        takes_set_bc: Whether its matrix suits the vectors of the free ``set_bc``.
         guessed: Whether the null space is one of constants that the user has not attached.
     """
 
@@ -83,7 +85,7 @@ class LinearSolver:
         self.deflation: Deflation | None = None
         self._shell: PETSc.Mat | None = None
         self._A, self._P = A, P = operators.A, operators.P
-        self._residual, self.guessed = 0.0, False
+        self._residual, self.guessed, self.takes_set_bc = 0.0, False, False
         self._operators = A, A if P is None else P
         self.scales, self.outdated = Scales(system), False
         self._lifting, self._reorthogonalises = Lifting(system), False
@@ -229,6 +231,12 @@ class LinearSolver:
                 ksp.setUp()
                 ksp.setUpOnBlocks()
         if ksp.getOperators()[0] in (self._A, self._shell):
+            if not self.takes_set_bc and is_scaled_by_hand(b):
+                raise ValueError(
+                    "A problem scales the rows of its conditions in its own way, so its solver "
+                    "cannot take a vector from set_bc. Use problem.assemble_vector(), or make the "
+                    "matrix with pefem_dolfinx.petsc.assemble_matrix."
+                )
             self._lifting.begin(ksp, self._A, b, x)
 
     def _after_solve(self, ksp: PETSc.KSP, *_: PETSc.Vec) -> None:

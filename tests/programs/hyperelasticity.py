@@ -68,13 +68,12 @@ while len(steps) < 20 and not (steps and steps[-1] < 1e-10):
     with b.localForm() as local:
         local.set(0)
     petsc.assemble_vector(b, residual)
-    b.scale(-1)
-    petsc.apply_lifting(b, [jacobian], [bcs], x0=[u.x.petsc_vec], alpha=1)
+    petsc.apply_lifting(b, [jacobian], [bcs], x0=[u.x.petsc_vec], alpha=-1)
     b.ghostUpdate(addv=PETSc.InsertMode.ADD_VALUES, mode=PETSc.ScatterMode.REVERSE)
-    petsc.set_bc(b, bcs, u.x.petsc_vec, 1.0)
+    petsc.set_bc(b, bcs, u.x.petsc_vec, -1.0)
     solver.solve(b, du.x.petsc_vec)
     du.x.scatter_forward()
-    u.x.array[:] += du.x.array
+    u.x.array[:] -= du.x.array
     steps.append(du.x.petsc_vec.norm())
 
 square = fem.assemble_scalar(fem.form(ufl.inner(u - exact, u - exact) * dx))

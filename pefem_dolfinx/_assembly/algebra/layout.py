@@ -20,6 +20,8 @@ from ..._support.arrays import Array
 Kind: TypeAlias = str | Sequence[Sequence[str]] | None
 """A type of matrix, as for ``dolfinx.fem.petsc.create_matrix``."""
 
+_BY_HAND = "pefem_scaled_by_hand"
+
 
 def cell_dofs(V: fem.FunctionSpace) -> Array:
     """The entries of a function's array in each cell, ghosts included: ``(cells, dofs)``."""
@@ -29,6 +31,17 @@ def cell_dofs(V: fem.FunctionSpace) -> Array:
 def zeros(V: fem.FunctionSpace) -> la.Vector:
     """A vector for one space, with its ghosts."""
     return la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, SCALAR)
+
+
+def mark_scaled_by_hand(b: PETSc.Vec, scaled: bool) -> None:
+    """Note whether a vector holds boundary values with the θ of the free functions."""
+    b.setAttr(_BY_HAND, scaled)
+
+
+def is_scaled_by_hand(b: PETSc.Vec) -> bool:
+    """Whether a vector, or a part of it, has that note."""
+    parts = b.getNestSubVecs() if b.getType() == "nest" else [b]
+    return any(part.getAttr(_BY_HAND) for part in parts)
 
 
 def is_nest(kind: Kind) -> bool:

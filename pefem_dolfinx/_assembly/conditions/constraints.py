@@ -5,7 +5,7 @@ term ``∫ P (E u(η) − g(η))·v`` of each condition, ``Q`` projects on the d
 constrain at each node, and θ gives each row the size of the one that it replaces.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 
 from petsc4py import PETSc
 
@@ -80,12 +80,17 @@ class Constraints:
         return self.dofs.sum([(rows, np.where(size[rows] > 1e-14 * typical, size[rows], typical))])
 
     def scales(self, sizes: Array) -> Array:
-        """θ for rows of these sizes. It is the same for the turning rows of a node."""
-        sizes, turned = sizes.copy(), self.Q.turned
+        """θ for rows of these sizes."""
+        theta = np.divide(sizes, self._mass, out=np.ones(len(sizes)), where=self._mass > 0)
+        return self.evened(theta)
+
+    def evened(self, theta: Array) -> Array:
+        """θ with one value for the turning rows of each node, so that it commutes with ``Q``."""
+        theta, turned = theta.copy(), self.Q.turned
         free = ~self.Q.replaced[turned]  # (nodes, gdim)
-        mean = (sizes[turned] * free).sum(1, keepdims=True) / np.maximum(free.sum(1), 1)[:, None]
-        sizes[turned] = np.where(free, mean, sizes[turned])
-        return np.divide(sizes, self._mass, out=np.ones(len(sizes)), where=self._mass > 0)
+        mean = (theta[turned] * free).sum(1) / np.maximum(free.sum(1), 1)
+        theta[turned] = np.where(free, mean[:, None], theta[turned])
+        return theta
 
     def add_matrix(self, A: Block, theta: Array) -> None:
         """Add ``θ Q C`` to a matrix. Not collective."""
@@ -97,18 +102,25 @@ class Constraints:
             at = rows.astype(PETSc.IntType)
             A.local.setValuesLocalRCV(at, at, theta[rows], addv=True)
 
-    def misfit(self, u: fem.Function | None, *, data: bool = True) -> Array:
+    def misfit(
+        self,
+        u: fem.Function | None,
+        *,
+        data: bool = True,
+        only: Container[AnyCondition] | None = None,
+    ) -> Array:
         """``Q (c − C u)``, where ``C u = c`` are the conditions. Collective.
 
         Args:
             u: A function that has been loaded into the fits, or ``None`` for zero.
             data: Whether to take ``c`` at all.
+            only: If given, of our conditions these alone count.
         """
         result, ones = zeros(self.V), np.ones(self.dofs.size)
         if not self.conditions:
             return result.array
         with collective(self.V.mesh.comm):
-            for part, batch in self._batches():
+            for part, batch in self._batches(only):
                 g = part.condition.target(batch.points)
                 differences: list[Coefficients] = []
                 for c, position in zip(part.components, part.positions, strict=True):
@@ -122,8 +134,8 @@ class Constraints:
             values[self.fixed.mask] -= u.x.array[self.fixed.mask]
         return values
 
-    def _batches(self) -> Iterator[tuple[Part, Batch]]:
-        for part in self.parts:
+    def _batches(self, only: Container[AnyCondition] | None = None) -> Iterator[tuple[Part, Batch]]:
+        for part in (part for part in self.parts if only is None or part.condition in only):
             rule, index = part.condition.rule(part.field), np.flatnonzero(part.mask)
             yield from ((part, batch) for batch in self._measures.batches(rule, index))
 

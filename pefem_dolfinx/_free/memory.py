@@ -1,0 +1,123 @@
+"""What the free functions remember of a form and of a space.
+
+DOLFINx's calls are independent of each other, and ours must agree on a few things. Every rank makes
+the same calls, so all remember the same. Nothing here keeps a user's space or form alive.
+"""
+
+import weakref
+from collections.abc import Callable, Sequence
+from itertools import count
+
+import numpy as np
+from dolfinx import fem
+
+from .._assembly.checks.matrices import MatrixChecks
+from .._assembly.conditions.constraints import Constraints
+from .._assembly.forms import ExtendedForm, Setting
+from .._assembly.interior.prepared import PreparedForm
+from .._assembly.reading.materials import Materials
+from .._assembly.reading.sampling import has_stored_values
+from .._support.arrays import Array
+from .._support.parallel import anywhere
+from .._support.recent import Recent
+
+clock = count()
+
+
+class FreeForm:
+    """A user's compiled form.
+
+    Attributes:
+        prepared: The form, unless it is zero.
+        spaces: Those of its test and trial function.
+        setting: The one that it was last assembled with, if it has been.
+    """
+
+    def __init__(
+        self, prepared: PreparedForm | None, spaces: Sequence[fem.FunctionSpace], natural: str
+    ) -> None:
+        self.prepared, self.spaces, self.natural = prepared, spaces, natural
+        self.functions = () if prepared is None else prepared.functions
+        self.checks = MatrixChecks()
+        self.setting: Setting | None = None
+        self._extended: Recent[tuple[Constraints, ExtendedForm]] = Recent(4)
+
+    def extended(self, setting: Setting, rows: Constraints) -> ExtendedForm:
+        """The form with its boundary terms. It must not be zero. Collective."""
+        prepared = self.prepared
+        assert prepared is not None
+        key = setting, id(rows)
+        return self._extended.get(key, lambda: (rows, ExtendedForm(prepared, setting, rows)))[1]
+
+
+class SpaceMemory:
+    """What has happened on one test space.
+
+    Attributes:
+        space: The space.
+        stores: Whether a form on it has had stored values.
+        materials: What its fits keep to, where any are needed.
+        has_matrix: Whether a matrix has been assembled.
+        has_vector: Whether a vector has been assembled.
+        fixed: The dofs of DOLFINx's conditions in the last matrix that had any of ours.
+        loaded: The exterior facets on which a form has had a flux or a load, and was assembled
+            without turning conditions.
+        last_used: When it last had conditions, and when a form. That orders boundaries.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, facets: int) -> None:
+        self.space = weakref.ref(V)
+        self.stores = self.has_matrix = self.has_vector = False
+        self.materials: Materials | None = None
+        self.fixed: Array | None = None
+        self.loaded = np.zeros(facets, dtype=bool)
+        self.last_used = (-1, next(clock))
+        self._theta: Array | None = None
+        self._numbers = count()
+        self._forms: weakref.WeakValueDictionary[int, FreeForm] = weakref.WeakValueDictionary()
+
+    def add(self, form: FreeForm) -> None:
+        """Take note of a new form."""
+        self._forms[next(self._numbers)] = form
+        self.stores |= form.prepared is not None and has_stored_values(form.prepared.form)
+        self.last_used = self.last_used[0], next(clock)
+
+    def note_assembly(self, form: FreeForm, rows: Constraints) -> None:
+        """Take note that a form, which is not zero, is being assembled with these constraints."""
+        assert form.prepared is not None
+        is_matrix = len(form.spaces) == 2
+        self.has_matrix, self.has_vector = (
+            self.has_matrix or is_matrix,
+            self.has_vector or not is_matrix,
+        )
+        if is_matrix and rows.parts:
+            self.fixed = rows.fixed.mask
+        for integral in () if rows.turning else form.prepared.integrals:
+            if not integral.volume or any(key[0].derivative for key in integral.program.outputs):
+                self.loaded |= integral.mask
+
+    def functions(self) -> list[fem.Function]:
+        """The coefficients of the forms that are alive on this rank."""
+        return [u for form in self._forms.values() for u in form.functions]
+
+    def forms(self) -> list[FreeForm]:
+        """The forms that are alive on all ranks, the newest first. Collective."""
+        alive, V = dict(self._forms), self.space()
+        assert V is not None
+        everywhere = set.intersection(*V.mesh.comm.allgather(set(alive)))
+        return [alive[number] for number in sorted(everywhere, reverse=True)]
+
+    def theta(self, rows: Constraints, find_sizes: Callable[[], Array]) -> Array:
+        """The scale of the constrained rows. Collective.
+
+        A vector does not know its matrix. So a dof keeps the scale that ``find_sizes`` gave when
+        the dof was first constrained, whatever follows. DOLFINx's conditions have their 1.
+        """
+        comm, self.last_used = rows.V.mesh.comm, (next(clock), self.last_used[1])
+        theta = np.zeros(rows.dofs.size) if self._theta is None else self._theta
+        missing = rows.Q.reached & ~rows.fixed.mask & (theta == 0)
+        if anywhere(comm, missing):
+            theta = np.where(missing, rows.scales(find_sizes()), theta)
+            if not anywhere(comm, ~np.isfinite(theta)):  # the user may mend such a form
+                self._theta = theta
+        return np.where(rows.fixed.mask, 1.0, rows.evened(theta))

@@ -1,0 +1,132 @@
+"""``set_bc`` on a right-hand side: ``r`` becomes ``(I − Q) r + α θ Q (c − C x0)``."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._assembly.algebra.layout import mark_scaled_by_hand, zeros
+from .._assembly.conditions.condition import (
+    AnyCondition,
+    Condition,
+)
+from .._assembly.conditions.constraints import Constraints, is_on
+from .._support.arrays import Array
+from .._support.parallel import anywhere
+from .matrices import sizes_of
+from .pieces import Applied, Call, Lifted, Piece
+from .turning import missing_reactions
+from .workspace import Workspace
+
+_FIXED_KEPT = 16  # DOLFINx's conditions never override each other, and may be made anew for ever
+
+
+def set_right_hand_side(
+    piece: Piece, workspace: Workspace, own: Constraints, call: Call, target: Array, so_far: Applied
+) -> None:
+    """Collective. ``own`` has the call's conditions, and ``target`` their values if alone.
+
+    Conditions that touch share rows. So the system's other conditions count too: those of the
+    calls that this one goes on from, and DOLFINx's that were lifted.
+    """
+    V, ledger, memory = own.V, piece.ledger, workspace.memory(own.V)
+    values = piece.read()
+    lifted, calls = so_far.lifted, (*so_far.calls, call)
+    theirs = [c for c in (lifted.conditions if lifted else ()) if not isinstance(c, Condition)]
+    ours = [c for earlier in calls for c in earlier.conditions]
+    system = workspace.constraints(V, [c for c in theirs if c not in ours] + ours)
+    if system is not own:
+        target = target_of(workspace, system, calls)
+    _check_sequence(workspace, system, call, lifted, target)
+    has_values = anywhere(V.mesh.comm, target[~system.fixed.mask])
+    if has_values:
+        target *= memory.theta(system, lambda: _sizes(workspace, system, lifted))
+    mark_scaled_by_hand(piece.vector, has_values)
+
+    natural = values.copy()
+    natural[so_far.rows] = so_far.before
+    result = natural.copy()
+    if system.turning:
+        result += missing_reactions(workspace, system, ledger.forms, lifted, natural)
+    system.Q.remove(result)
+    result += target[: len(result)]
+    written = own.Q.reached
+    written[system.Q.turned] = written[system.Q.turned].any(1, keepdims=True)  # whole nodes
+    written &= own.fixed.mask | ~system.fixed.mask
+    values = np.where(written[: len(values)], result, values)
+    piece.write(values)
+
+    rows = np.flatnonzero((system.Q.reached & ~system.fixed.mask)[: len(values)])
+    ledger.applied = Applied(
+        _still_holding(calls, system), lifted, rows, natural[rows], values[rows]
+    )
+    ledger.memory, ledger.lifted = memory, None
+
+
+def earlier_calls(piece: Piece, own: Constraints) -> Applied:
+    """The earlier calls, if the block still holds what they wrote. Collective."""
+    applied = piece.ledger.applied
+    if applied and all(is_on(own.V, c) for call in applied.calls for c in call.conditions):
+        changed = piece.read()[applied.rows] != applied.after
+        if not anywhere(own.V.mesh.comm, changed):
+            return applied
+    return Applied((), piece.ledger.lifted, np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
+
+
+def _still_holding(calls: Sequence[Call], system: Constraints) -> tuple[Call, ...]:
+    """The calls without the conditions that later ones have overridden. Collective."""
+    if len(calls) == 1:
+        return tuple(calls)
+    comm = system.V.mesh.comm
+    holding = {part.condition for part in system.parts if anywhere(comm, part.mask)}
+    holding |= {*system.fixed.bcs[-_FIXED_KEPT:]}
+    kept = []
+    for call in reversed(calls):
+        if conditions := tuple(c for c in call.conditions if c in holding):
+            kept.append(call._replace(conditions=conditions))
+            holding -= set(conditions)
+    return tuple(reversed(kept))
+
+
+def target_of(workspace: Workspace, rows: Constraints, calls: Sequence[Call]) -> Array:
+    """The sum of ``α Q (c − C x0)`` over some calls. Of two with one condition, the last holds."""
+    target, done = zeros(rows.V).array.copy(), set[AnyCondition]()
+    for call in reversed(calls):
+        if call.alpha:
+            workspace.measures.fits.load([] if call.x0 is None else [call.x0])
+            share = call.alpha * rows.misfit(call.x0, only=set(call.conditions) - done)
+            target += share if call is calls[-1] else share * ~rows.fixed.mask
+        done |= set(call.conditions)
+    return target
+
+
+def _sizes(workspace: Workspace, rows: Constraints, lifted: Lifted | None) -> Array:
+    """The size of the constrained rows, before any matrix has had them. Collective."""
+    square = [f for f in workspace.memory(rows.V).forms() if list(f.spaces) == [rows.V] * 2]
+    if not square:
+        raise ValueError(
+            "set_bc gives the right-hand side for a matrix, and there is no bilinear form on this "
+            "space. Compile it first. To set the values of a solution, pass u.x.petsc_vec."
+        )
+    likely = lifted.form() if lifted and lifted.form else None
+    return sizes_of(workspace, likely if likely in square else square[0], rows)
+
+
+def _check_sequence(
+    workspace: Workspace, system: Constraints, call: Call, lifted: Lifted | None, target: Array
+) -> None:
+    """Refuse two uses that are right only if a condition is a set of dofs with known values."""
+    comm, ours = system.V.mesh.comm, ~system.fixed.mask
+    if not call.alpha and lifted and lifted.whole_values:
+        dropped = [c for c in lifted.conditions if c in call.conditions]
+        if anywhere(comm, workspace.constraints(system.V, dropped).misfit(None)[ours]):
+            raise ValueError(
+                "apply_lifting was given boundary values, and set_bc with alpha=0 drops them. They "
+                "cannot be added to the solution afterwards. Give both calls the same alpha and x0."
+            )
+    fixed = workspace.memory(system.V).fixed
+    if fixed is not None and anywhere(comm, target[fixed & ours]):
+        raise ValueError(
+            "The last matrix on this space has a dolfinx.fem.dirichletbc that shares dofs with "
+            "these conditions. Give it to apply_lifting or to set_bc too. If it no longer holds, "
+            "assemble the new matrix first."
+        )
