@@ -182,3 +182,17 @@ def test_a_hermitian_solver_set_by_hand_is_refused():
 def test_the_largest_values_need_mass_everywhere():
     with pytest.raises(ValueError, match="largest eigenvalues are infinite"):
         small_problem({"eps_largest_magnitude": None}, "none", ds).solve(1)
+
+
+def test_a_block_mass_form_may_have_an_empty_row():
+    """The lowest Stokes mode of the unit disk has the square of the first zero of J₁."""
+    data = domains.disk(0.25)
+    V, Q = (fem.functionspace(data.mesh, e) for e in [("Lagrange", 4, (2,)), ("Lagrange", 3)])
+    W = ufl.MixedFunctionSpace(V, Q)
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (inner(grad(u), grad(v)) - inner(p, ufl.div(v)) - inner(ufl.div(u), q)) * dx
+    bcs = [pefem.dirichletbc(0.0, domains.exterior(data.mesh), V)]
+    mass = [[inner(u, v) * dx, None], [None, None]]
+    options = {"boundary": data.boundary, "bcs": bcs, "petsc_options_prefix": "modes_"}
+    values, _ = pefem.EigenProblem(ufl.extract_blocks(a), mass, **options).solve(1)
+    assert values[0] == pytest.approx(14.6819706421239, rel=1e-5)

@@ -289,6 +289,32 @@ def test_the_solver_is_that_of_a_problem_and_follows_its_matrix():
     assert A.isSymmetricKnown() == (True, False)
 
 
+def test_multigrid_follows_new_conditions():
+    s = setup("disk", 2, vector=True)
+    a, L = compiled(s, s.a, s.L)
+    A = petsc.create_matrix(a)
+    ksp = petsc.create_solver(A, petsc_options=m.MULTIGRID)
+    for condition in ("Dirichlet", "slip", "natural"):
+        bcs = CONDITIONS[condition](s)
+        A.zeroEntries()
+        petsc.assemble_matrix(A, a, bcs)
+        found = solved(ksp, finish(petsc.assemble_vector(L), a, bcs), s.V)
+        problem = m.problem(s.a, s.L, s.boundary, bcs, petsc_options=m.MULTIGRID)
+        assert difference(found, problem.solve()) < 1e-9
+        assert ksp.getIterationNumber() <= problem.solver.getIterationNumber() + 3
+    ksp.destroy()
+
+
+@pytest.mark.parametrize("kind", ["mpi", "nest"])
+def test_an_enclosed_flow_in_the_units_of_rock(kind):
+    s = flow("plate", mixed=False)
+    viscosity = m.constant(s.msh, 1e21)
+    a, L = [[viscosity * s.a[0][0], s.a[0][1]], s.a[1]], [viscosity * s.L[0], s.L[1]]
+    bcs = [pefem.dirichletbc(0.0, s.left, s.V), pefem.slipbc(0.0, s.right, s.V)]
+    expected = m.problem(a, L, s.boundary, bcs, kind=kind).solve()
+    assert difference(by_hand.solve(a, L, s.boundary, bcs, kind), expected) < 1e-9
+
+
 def test_the_solver_treats_a_singular_system_as_a_problem_does():
     s = setup("disk")
     L = inner(s.x[0], s.v) * dx

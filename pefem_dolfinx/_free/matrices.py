@@ -8,6 +8,7 @@ from typing import TypeAlias
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
 from dolfinx.fem import petsc
 
 from .._assembly import matrix
@@ -49,18 +50,10 @@ class Blocks:
         table, (workspace, _) = as_table(a), unpack_forms(a, 2, *packed)
         shape = len(table), len(table[0])
         forms = {(i, j): f for i, j in np.ndindex(shape) if (f := free_form(table[i][j]))}
-        sides = []
-        for side, count in enumerate(shape):
-            by_line = [
-                [f.spaces[side] for at, f in forms.items() if at[side] == n] for n in range(count)
-            ]
-            if any(not spaces or any(spaces[0] != V for V in spaces) for spaces in by_line):
-                raise ValueError(
-                    "Each block row needs one test space, and each column one trial space. For a "
-                    "row or column of zeros, compile a ufl.ZeroBaseForm."
-                )
-            sides.append(Layout([spaces[0] for spaces in by_line], is_blocked(a), nest))
-        return cls(workspace, forms, MatrixLayout(*sides))
+        tests = [_common_space(forms, 0, i) for i in range(shape[0])]
+        trials = [_common_space(forms, 1, j) for j in range(shape[1])]
+        rows, columns = (Layout(spaces, is_blocked(a), nest) for spaces in (tests, trials))
+        return cls(workspace, forms, MatrixLayout(rows, columns))
 
     def system(self, layout: Layout, conditions: Sequence[AnyCondition]) -> System:
         """The rows or the columns with their conditions."""
@@ -82,6 +75,19 @@ class Blocks:
         setting = self.workspace.setting(list(self.forms.values()))
         forms = {at: form for at, form in self.forms.items() if form.prepared is not None}
         return {(i, j): form.extended(setting, system.rows[i]) for (i, j), form in forms.items()}
+
+
+def _common_space(
+    forms: dict[tuple[int, int], FreeForm], side: int, line: int
+) -> fem.FunctionSpace:
+    """The test space of a block row, or on side 1 the trial space of a column."""
+    spaces = [form.spaces[side] for at, form in forms.items() if at[side] == line]
+    if not spaces or any(spaces[0] != V for V in spaces):
+        raise ValueError(
+            "Each block row needs one test space, and each column one trial space. For a row or "
+            "column of zeros, compile a ufl.ZeroBaseForm."
+        )
+    return spaces[0]
 
 
 def create_matrix(a: Bilinear, kind: Kind = None) -> PETSc.Mat:

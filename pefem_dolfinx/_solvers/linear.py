@@ -119,6 +119,7 @@ class LinearSolver:
             self._system, self.scales, self._lifting = system, Scales(system), Lifting(system)
             pc = self.ksp.getPC()
             if self._multigrid is not None and pc.getType() == "mg":
+                pc.getMGCoarseSolve().reset()
                 self._multigrid = multigrid.of_system(pc, system)
             if (scaled := self._scaled_lu()) is not None:
                 scaled.scales = self.scales

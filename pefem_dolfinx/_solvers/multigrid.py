@@ -102,6 +102,7 @@ class Multigrid:
         pc.setType("mg")
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, self._P)
+        pc.setMGRestriction(1, self._P)  # or PETSc would keep that of earlier conditions
 
     def update(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
         """Form the Galerkin operator for a new matrix."""
