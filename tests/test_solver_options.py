@@ -77,6 +77,7 @@ SYMMETRIC = {
         "ksp_pc_side": "left",
     },
     "asm": {"ksp_type": "gmres", "pc_type": "asm", "sub_pc_type": "icc"},
+    "composite": {"pc_type": "composite", "pc_composite_pcs": "cholesky"},
     "telescope": {"ksp_type": "preonly", "pc_type": "telescope", "telescope_pc_type": "cholesky"},
     "gamg": {"ksp_type": "pipecg", "pc_type": "gamg", "mg_coarse_sub_pc_type": "cholesky"},
     "in gmres": {"ksp_type": "gmres", "pc_type": "ksp", "ksp_ksp_type": "cg", "ksp_ksp_rtol": 0.1},

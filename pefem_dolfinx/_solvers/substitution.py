@@ -101,6 +101,11 @@ class _Substitution:
                 self._use_ilu(prefix)
             else:
                 self._replace(f"{prefix}pc_type", COUNTERPARTS[name])
+        for prefix, listed in self._types("pc_composite_pcs").items():
+            names = [name.strip() for name in listed.split(",")]
+            if not COUNTERPARTS.keys().isdisjoint(names):
+                replaced = ",".join(COUNTERPARTS.get(name, name) for name in names)
+                self._replace(f"{prefix}pc_composite_pcs", replaced)
 
     def _use_gmres(self, prefix: str, variant: str) -> None:
         self._replace(f"{prefix}ksp_type", variant)
