@@ -111,6 +111,34 @@ def test_set_bc_after_the_solve_changes_nothing(value):
         assert (x - before).norm() < 1e-12 * before.norm()
 
 
+def test_a_solution_follows_its_values_through_zero_and_small_changes():
+    s = setup("disk")
+    value, w, _ = m.constant(s.msh, 0.0), fem.Function(s.V), compiled(s, s.a)
+    bcs, area = [pefem.dirichletbc(value, s.everywhere, s.V)], 2 * np.pi
+    for value.value in (0.0, 300.0, 300.02, 0.0):
+        petsc.set_bc(w.x.petsc_vec, bcs)
+        w.x.scatter_forward()
+        mean = pefem.integrate(w * ufl.ds, s.boundary) / area
+        assert mean == pytest.approx(value.value, abs=1e-3)
+
+
+def test_a_product_with_the_mass_is_a_load_beside_a_far_larger_field():
+    s = setup("disk", 2, vector=True)
+    old = m.interpolant(s.V, ufl.as_vector([300 + s.x[0], 1e-3 * (2 + s.x[1])]))
+    bcs, a = [pefem.dirichletbc(0.0, s.everywhere, s.V.sub(1))], s.mass + 0.01 * s.stiffness
+    A, M = (matrix(form, on) for form, on in zip(compiled(s, a, s.mass), (bcs, []), strict=True))
+    b = M * old.x.petsc_vec
+    petsc.set_bc(b, bcs)
+    assert_solves(A, b, s, bcs, a, inner(old, s.v) * dx)
+
+
+def test_a_broken_form_beside_the_load_does_not_cost_the_slip_term():
+    s = setup("disk", 2, vector=True)
+    a, L, broken = compiled(s, s.a, s.L, m.constant(s.msh, np.nan) * s.L)
+    bcs, b, _ = CONDITIONS["slip"](s), petsc.assemble_vector(L), petsc.assemble_vector(broken)
+    assert_solves(matrix(a, bcs), finish(b.copy(), a, bcs), s, bcs)
+
+
 def test_newton_with_slip_on_a_residual_whose_parts_cancel():
     data = domains.disk(0.125)
     V = fem.functionspace(data.mesh, ("Lagrange", 3, (2,)))

@@ -52,6 +52,18 @@ def neighbour_of_dolfinx_left_out(s):
     finish(s.b, s.ours, s.bcs)
 
 
+def assembled_into_a_coefficient(s):
+    w = fem.Function(s.V)
+    petsc.assemble_vector(w.x.petsc_vec, compiled(s, inner(w + s.g, s.v) * ds)[0])
+    petsc.set_bc(w.x.petsc_vec, s.bcs)
+
+
+def two_boundaries(s):
+    polygon = pefem.form(s.a, boundary=m.flat(s.msh))
+    matrices = [matrix(a, s.bcs) for a in (s.ours, polygon)]
+    petsc.set_bc(matrices[0].createVecLeft(), s.bcs)
+
+
 def load_copied_into_a_function(s):
     petsc.apply_lifting(s.b, [s.ours], [s.bcs])
     b = fem.Function(s.V)
@@ -139,6 +151,8 @@ CASES = [
     ("alpha=0 drops them", values_lifted_and_dropped),
     ("shares dofs", neighbour_of_dolfinx_left_out),
     ("a solution or a right-hand side", load_copied_into_a_function),
+    ("a solution or a right-hand side", assembled_into_a_coefficient),
+    ("several boundaries", two_boundaries),
     ("learns the true boundary", lambda s: on_a_new_space(s, False)),
     ("no bilinear form", lambda s: on_a_new_space(s, True)),
     ("one for each block", flat_list_for_blocks),
@@ -161,6 +175,15 @@ def test_the_solver_of_a_problem_takes_no_vector_from_set_bc(s):
     with pytest.raises(PETSc.Error) as caught:
         problem.solver.solve(finish(s.b, s.ours, s.bcs), problem.x)
     assert "in its own way" in str(caught.value.__cause__)
+
+
+@pytest.mark.skipif(domains.COMM.size == 1, reason="needs two ranks")
+def test_a_condition_on_one_rank_alone(s):
+    pin = fem.dirichletbc(m.constant(s.msh, [0, 0]), np.zeros(1, dtype=np.int32), s.V)
+    bcs = [pin] * (domains.COMM.rank == 0)
+    for call in (lambda: matrix(s.ours, bcs), lambda: m.problem(s.a, s.L, s.boundary, bcs)):
+        with pytest.raises(ValueError, match="on every rank"):
+            call()
 
 
 def test_a_linear_form_that_was_not_converted_warns(s):

@@ -107,5 +107,6 @@ def _mapped_entities(
     raise ValueError(
         f"The Function {u.name!r} belongs to another mesh than the boundary, and no entity map "
         "joins the two. Pass the map of mesh.create_submesh as entity_maps=[entity_map] to the "
-        "problem or to pefem_dolfinx.form, or interpolate the function on boundary.mesh."
+        "problem or to pefem_dolfinx.form, or interpolate the function on boundary.mesh. For a "
+        "functional, use pefem_dolfinx.assemble_scalar with such a form."
     )

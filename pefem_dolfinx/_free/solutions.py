@@ -5,13 +5,13 @@ solution gets the boundary dofs with which it meets the conditions.
 """
 
 from enum import Enum, auto
+from typing import NoReturn
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 
-from .._assembly.algebra.layout import cell_dofs
 from .._assembly.conditions.constraints import Constraints
 from .._assembly.terms.measures import Measures
 from .._kernels import bridge
@@ -30,7 +30,7 @@ class Content(Enum):
 
     LOAD = auto()  # a right-hand side
     SOLUTION = auto()
-    MET = auto()  # a solution that meets the conditions already, and is left alone
+    EITHER = auto()  # it meets conditions whose values are zero, so it is right as it is
 
 
 def content_of(piece: Piece, workspace: Workspace, rows: Constraints, target: Array) -> Content:
@@ -39,22 +39,24 @@ def content_of(piece: Piece, workspace: Workspace, rows: Constraints, target: Ar
     if ledger.lifted is not None:
         return Content.LOAD
     of_a_function = bridge.wraps_an_array(piece.vector)
-    if of_a_function and anywhere(comm, _is_in_a_form(piece, workspace)):
-        return Content.SOLUTION
+    in_a_form = of_a_function and anywhere(comm, _is_in_a_form(piece, workspace))
     if ledger.assembled is not None:
-        return Content.LOAD
+        return _refuse() if in_a_form else Content.LOAD
+    if in_a_form:
+        return Content.SOLUTION
     if _meets(piece, rows, target, workspace.measures):
-        return Content.MET
-    # Zeros suit both. Other values make a right-hand side only after a lifting.
-    if not of_a_function or ledger.memory is not None or not anywhere(comm, target):
+        return Content.SOLUTION if anywhere(comm, target) else Content.EITHER
+    if not of_a_function or ledger.memory is not None:
         return Content.LOAD
-    if memory.has_matrix or memory.has_vector:
-        raise ValueError(
-            "set_bc cannot tell whether this Function holds a solution or a right-hand side. For a "
-            "solution, compile a form with it first. For a right-hand side, call apply_lifting on "
-            "it, or use a vector from create_vector."
-        )
-    return Content.SOLUTION
+    return _refuse() if memory.has_matrix or memory.has_vector else Content.SOLUTION
+
+
+def _refuse() -> NoReturn:
+    raise ValueError(
+        "set_bc cannot tell whether this Function holds a solution or a right-hand side. For a "
+        "solution, first compile a linear or bilinear form with it, and assemble nothing into it. "
+        "For a right-hand side, call apply_lifting on it, or use a vector from create_vector."
+    )
 
 
 def _is_in_a_form(piece: Piece, workspace: Workspace) -> bool:
@@ -64,15 +66,24 @@ def _is_in_a_form(piece: Piece, workspace: Workspace) -> bool:
 
 
 def _meets(piece: Piece, rows: Constraints, target: Array, measures: Measures) -> bool:
-    """Whether a block meets the conditions as well as a solver leaves them, and not by zeros."""
-    u, comm = piece.as_function(rows.V), rows.V.mesh.comm
+    """Whether a block meets the conditions as well as a solver leaves them.
+
+    Fields may differ in size, so each part of a condition is held against its own components.
+    """
+    V, u = rows.V, piece.as_function(rows.V)
     measures.fits.load([u])
-    theta = rows.scales(np.ones(rows.dofs.size))
-    miss = np.abs(theta * (target + rows.misfit(u, data=False))).max(initial=0.0)
-    held = np.any([part.mask for part in rows.parts], axis=0)
-    nearby = u.x.array[cell_dofs(rows.V)[rows.dofs.facets.cells[held]]]
-    size = np.abs(nearby).max(initial=0.0)
-    return comm.allreduce(miss, MPI.MAX) < _MET * comm.allreduce(size, MPI.MAX)
+    miss = rows.scales(np.ones(rows.dofs.size)) * (target + rows.misfit(u, data=False))
+    largest = np.zeros((len(rows.parts), 2))  # the miss, and the value in the boundary cells
+    for i, part in enumerate(rows.parts):
+        for component in part.components:
+            on_facets = miss[rows.dofs.on(component, part.mask)]
+            in_cells = u.x.array[rows.dofs.in_cells(component, part.mask)]
+            found = [np.abs(values).max(initial=0.0) for values in (on_facets, in_cells)]
+            largest[i] = np.maximum(largest[i], found)
+    V.mesh.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    fixed_miss = np.abs(miss[rows.fixed.mask]) > _MET * np.abs(target[rows.fixed.mask])
+    met = largest[:, 0] <= _MET * largest[:, 1]
+    return bool(met.all()) and not anywhere(V.mesh.comm, fixed_miss)
 
 
 class _Rows:

@@ -79,6 +79,10 @@ def _explain(
     table = np.array([values[: len(b)] for values in (*plain, *reactions, *extra, b)])
     for values in table:
         rows.Q.remove(values)
+    broken = rows.V.mesh.comm.allreduce((~np.isfinite(table)).sum(1)) > 0
+    if broken[-1]:
+        return np.zeros_like(b)  # NaN is the solver's to report
+    table[broken] = 0  # those forms are not in a finite vector
     if (factors := _combination(rows.V.mesh.comm, table)) is None:
         return None
     wanted, present = factors[:count], factors[count : 2 * count]
@@ -90,8 +94,6 @@ def _combination(comm: MPI.Comm, table: Array) -> Array | None:
     # The ranks' triangular factors have the same products between columns as the whole vectors.
     local = np.linalg.qr(table.T, mode="r") if table.shape[1] else table.T
     columns = np.vstack(comm.allgather(local))
-    if not np.isfinite(columns).all():
-        return np.ones(len(table) - 1)  # NaN is the solver's to report
     norms = np.linalg.norm(columns, axis=0)
     scale = np.where(norms[:-1] > 0, norms[:-1], 1.0)
     unit, wanted = columns[:, :-1] / scale, columns[:, -1]

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 from dolfinx import fem
 
-from .._assembly.conditions.condition import AnyCondition
+from .._assembly.conditions.condition import AnyCondition, check_same_on_all_ranks
 from .._assembly.conditions.constraints import Constraints, is_on
 from .._assembly.forms import Setting
 from .._assembly.reading import materials
@@ -45,6 +45,7 @@ class Workspace:
         """Those of the conditions that are on a space. Collective."""
         last_first = dict.fromkeys(c for c in reversed(conditions) if is_on(V, c))
         on = list(reversed(last_first))
+        check_same_on_all_ranks(V.mesh.comm, on)
         key = id(V), *map(id, on)
         return self._constraints.get(key, lambda: Constraints(V, on, self.measures))
 
@@ -102,7 +103,8 @@ def find_space(
 ) -> tuple[Workspace, fem.FunctionSpace] | None:
     """The whole space that a condition is on, and its workspace.
 
-    Among several boundaries it is the ``likely`` one, or else the one that was used last.
+    Among several boundaries it is the ``likely`` one, or the only one that has had conditions, or
+    else the one that last got a form.
     """
     found = [
         (memory is likely, memory.last_used, workspace, V)
@@ -110,4 +112,9 @@ def find_space(
         for memory in workspace.memories()
         if (V := memory.space()) is not None and is_on(V, condition)
     ]
+    if sum(used[0] >= 0 for _, used, _, _ in found) > 1 and not any(entry[0] for entry in found):
+        raise ValueError(
+            "The space has had conditions on several boundaries, and set_bc cannot tell which this "
+            "vector is for. Call apply_lifting on it first, or give each boundary a V.clone()."
+        )
     return max(found, key=lambda entry: entry[:2])[2:] if found else None

@@ -6,7 +6,11 @@ import numpy as np
 
 from .._assembly.algebra.layout import Kind, Layout, is_nest
 from .._assembly.checks.matrices import MatrixChecks
-from .._assembly.conditions.condition import GivenCondition, unpack_conditions
+from .._assembly.conditions.condition import (
+    GivenCondition,
+    check_same_on_all_ranks,
+    unpack_conditions,
+)
 from .._assembly.conditions.constraints import Constraints
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import Compiler, PreparedForm
@@ -64,7 +68,9 @@ class Equations:
             stores=any(map(has_stored_values, forms)),
             surface_derivatives=natural == "pointwise" and differentiates_on_boundary(forms),
         )
-        by_space = sort_conditions(unpack_conditions(bcs), spaces, a)
+        conditions = unpack_conditions(bcs)
+        check_same_on_all_ranks(boundary.mesh.comm, conditions)
+        by_space = sort_conditions(conditions, spaces, a)
         rows = [Constraints(V, on, self.measures) for V, on in zip(spaces, by_space, strict=True)]
         self.bcs = tuple(bcs or ())
         self.system = System(Layout(spaces, is_blocked(a), is_nest(kind)), rows)

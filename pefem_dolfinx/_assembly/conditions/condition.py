@@ -8,6 +8,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NoReturn, TypeAlias
 
+from mpi4py import MPI
+
 import numpy.typing as npt
 from dolfinx import fem
 
@@ -131,3 +133,12 @@ def unpack_conditions(bcs: Sequence[GivenCondition] | None) -> list[AnyCondition
         if not isinstance(bc, BoundaryCondition | fem.DirichletBC):
             raise TypeError(f"bcs holds a {type(bc).__name__}, which is not a condition.")
     return [bc._condition if isinstance(bc, BoundaryCondition) else bc for bc in bcs or ()]
+
+
+def check_same_on_all_ranks(comm: MPI.Comm, conditions: Sequence[AnyCondition]) -> None:
+    """Refuse a list that some ranks have left a condition out of, which would hang. Collective."""
+    if len(set(counts := comm.allgather(len(conditions)))) > 1:
+        raise ValueError(
+            f"The ranks have from {min(counts)} to {max(counts)} conditions. Make each condition "
+            "on every rank, with an empty array where a rank has none of its dofs or facets."
+        )

@@ -32,6 +32,12 @@ class BoundaryDofs:
         positions = field.cell_dofs(nodes, field.slots[component])
         return dofs(self.V, self.facets.cells[index], positions)
 
+    def in_cells(self, component: int, index: Array) -> Array:
+        """Those in the cells of the facets, ``(facets, nodes)``."""
+        field = field_of(self.V.ufl_element(), component)
+        positions = field.cell_dofs(np.arange(field.element.dim), field.slots[component])
+        return dofs(self.V, self.facets.cells[index], positions[None])
+
     def sum(self, contributions: Sequence[tuple[Array, Array | float]]) -> Array:
         """Add up pairs of dofs and values over all ranks, to a value for each dof. Collective."""
         at = [np.ravel(where) for where, _ in contributions]
