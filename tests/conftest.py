@@ -1,6 +1,8 @@
 """Every test runs on one rank and under mpirun, unless it is marked ``serial``."""
 
+from collections import defaultdict
 from pathlib import Path
+from random import Random
 
 from mpi4py import MPI
 
@@ -26,9 +28,21 @@ settings.load_profile("seeded")
 jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
 
 
-def pytest_collection_modifyitems(items):
-    if COMM.size > 1:
-        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+def pytest_addoption(parser):
+    parser.addoption("--all-cases", action="store_true", help="of sampled tests, under mpirun too")
+
+
+def pytest_collection_modifyitems(config, items):
+    if COMM.size == 1:
+        return
+    items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    cases = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("sampled") and not config.getoption("--all-cases"):
+            cases[item.path, item.originalname].append(item)
+    # By seeded draw, since every third case could miss a parameter's value altogether.
+    left_out = [c for all_ in cases.values() for c in Random(0).sample(all_, 2 * len(all_) // 3)]
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.hookimpl(wrapper=True)

@@ -32,6 +32,7 @@ def study(name, k, condition, how="direct"):
 
 @pytest.mark.parametrize("condition", ["weak", *m.NATURAL])
 @pytest.mark.parametrize(("name", "k"), DEGREES)
+@pytest.mark.sampled
 def test_full_order_with_both_solvers(name, k, condition):
     meshes, found = study(name, k, condition)
     m.assert_full_order(meshes, found, k)

@@ -5,10 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._assembly.algebra.layout import mark_scaled_by_hand, zeros
-from .._assembly.conditions.condition import (
-    AnyCondition,
-    Condition,
-)
+from .._assembly.conditions.condition import AnyCondition, Condition
 from .._assembly.conditions.constraints import Constraints, is_on
 from .._support.arrays import Array
 from .._support.parallel import anywhere
