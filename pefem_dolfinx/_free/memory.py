@@ -86,10 +86,8 @@ class SpaceMemory:
         """Take note that a form, which is not zero, is being assembled with these constraints."""
         assert form.prepared is not None
         is_matrix = len(form.spaces) == 2
-        self.has_matrix, self.has_vector = (
-            self.has_matrix or is_matrix,
-            self.has_vector or not is_matrix,
-        )
+        self.has_matrix |= is_matrix
+        self.has_vector |= not is_matrix
         if is_matrix and rows.parts:
             self.fixed = rows.fixed.mask
         for integral in () if rows.turning else form.prepared.integrals:

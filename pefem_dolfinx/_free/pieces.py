@@ -10,6 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from .._assembly.algebra.layout import owned_size
 from .._assembly.conditions.condition import AnyCondition
 from .._kernels import bridge
 from .._support.arrays import Array
@@ -145,7 +146,7 @@ def pieces(
     else:
         offsets = [0, b.getLocalSize()] if count == 1 else bridge.block_offsets(b)
         if offsets is None and all(V is not None for V in spaces):
-            offsets = np.cumsum([0, *map(_owned, spaces)]).tolist()
+            offsets = np.cumsum([0, *map(owned_size, spaces)]).tolist()
         offsets = offsets or []
         spans = [slice(*offsets[i : i + 2]) for i in range(len(offsets) - 1)]
         found = [Piece(b, span, number) for number, span in enumerate(spans)]
@@ -160,12 +161,8 @@ def pieces(
 def check_size(piece: Piece, V: fem.FunctionSpace) -> None:
     """Refuse a block that is not one of this space. Collective."""
     with collective(V.mesh.comm):
-        if len(piece.vector.array_r[piece.span]) != _owned(V):
+        if len(piece.vector.array_r[piece.span]) != owned_size(V):
             raise ValueError(
                 "A vector does not have the size of its space. Make it with create_vector, and for "
                 "block forms give the conditions as a list of lists, one for each block."
             )
-
-
-def _owned(V: fem.FunctionSpace) -> int:
-    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from dolfinx import fem
 from dolfinx.fem import petsc
 
+from .._assembly.algebra.layout import plain_parts
 from .._assembly.checks.data import warn_of_cut_off_loads
 from .._assembly.reading.blocks import as_list
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
@@ -52,7 +53,7 @@ def assemble_vector(
             "for it, or pass a vector from create_vector first."
         )
     b = create_vector(fem.extract_function_spaces(L), kind)
-    for part in b.getNestSubVecs() if b.getType() == "nest" else [b]:
+    for part in plain_parts(b):
         with part.localForm() as with_ghosts:
             with_ghosts.set(0)
     return _add_to_vector(b, L)

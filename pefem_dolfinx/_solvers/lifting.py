@@ -10,8 +10,9 @@ from collections.abc import Iterable
 
 from petsc4py import PETSc
 
+from .._assembly.algebra.layout import entries
 from .._assembly.system import System
-from .storage import entries, fill, image
+from .storage import fill, image
 
 _TWO_SIDED = {
     *("bicg", "bcgs", "bcgsl", "ibcgs", "fbcgs", "fbcgsr", "pipebcgs", "qmrcgs"),

@@ -12,10 +12,11 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from .._assembly.algebra.layout import entries, owned_size
 from .._assembly.system import System
 from .._extension.fields import Field, dofs, fields
 from .._support.arrays import Array
-from .storage import entries, image
+from .storage import image
 
 _LOPSIDED = 1e5  # fields whose scales are closer than this can share a norm
 
@@ -29,7 +30,7 @@ def owned_dofs(V: fem.FunctionSpace, field: Field, slot: int) -> Array:
     """The owned dofs of one slot of a field, with repeats."""
     cells = np.arange(len(V.dofmap.list))
     at = dofs(V, cells, field.cell_dofs(np.arange(field.element.dim), slot)[None])
-    return at[at < V.dofmap.index_map.size_local * V.dofmap.index_map_bs]
+    return at[at < owned_size(V)]
 
 
 class Scales:

@@ -4,14 +4,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._assembly.algebra.layout import Layout
+from .._assembly.algebra.layout import Layout, entries
 from .._support.arrays import Array
-
-
-def entries(x: PETSc.Vec) -> Array:
-    """A copy of the owned entries of a plain or nested vector."""
-    parts = x.getNestSubVecs() if x.getType() == "nest" else [x]
-    return np.concatenate([part.array_r for part in parts])
 
 
 def fill(layout: Layout, values: Array, x: PETSc.Vec) -> None:

@@ -33,6 +33,21 @@ def zeros(V: fem.FunctionSpace) -> la.Vector:
     return la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, SCALAR)
 
 
+def owned_size(V: fem.FunctionSpace) -> int:
+    """The number of dofs that this rank owns."""
+    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+
+
+def plain_parts(x: PETSc.Vec) -> list[PETSc.Vec]:
+    """The vectors of a nest, or else the vector itself."""
+    return x.getNestSubVecs() if x.getType() == "nest" else [x]
+
+
+def entries(x: PETSc.Vec) -> Array:
+    """A copy of the owned entries of a plain or nested vector."""
+    return np.concatenate([part.array_r for part in plain_parts(x)])
+
+
 def mark_scaled_by_hand(b: PETSc.Vec, scaled: bool) -> None:
     """Note whether a vector holds boundary values with the θ of the free functions."""
     b.setAttr(_BY_HAND, scaled)
@@ -40,8 +55,7 @@ def mark_scaled_by_hand(b: PETSc.Vec, scaled: bool) -> None:
 
 def is_scaled_by_hand(b: PETSc.Vec) -> bool:
     """Whether a vector, or a part of it, has that note."""
-    parts = b.getNestSubVecs() if b.getType() == "nest" else [b]
-    return any(part.getAttr(_BY_HAND) for part in parts)
+    return any(part.getAttr(_BY_HAND) for part in plain_parts(b))
 
 
 def is_nest(kind: Kind) -> bool:
@@ -63,19 +77,19 @@ class Layout:
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace], blocked: bool, nest: bool) -> None:
         self.spaces, self.blocked, self.nest = spaces, blocked, blocked and nest
-        sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in spaces]
+        sizes = [owned_size(V) for V in spaces]
         self.offsets = np.cumsum([0, *sizes])
         by_rank = spaces[0].mesh.comm.allgather(sizes) if blocked else [sizes]
         self._sizes = np.array(by_rank)  # (ranks, spaces)
 
-    def numbers(self, i: int, entries: Array) -> Array:
+    def numbers(self, i: int, numbers: Array) -> Array:
         """Where global dofs of one space are in a monolithic matrix, which goes rank by rank."""
         if not self.blocked:
-            return entries
+            return numbers
         ends = np.cumsum(self._sizes[:, i])
         ends_in_matrix = np.cumsum(self._sizes).reshape(self._sizes.shape)[:, i]
-        owner = np.searchsorted(ends, entries, side="right")
-        return entries + (ends_in_matrix - ends)[owner]
+        owner = np.searchsorted(ends, numbers, side="right")
+        return numbers + (ends_in_matrix - ends)[owner]
 
     def create_vector(self) -> PETSc.Vec:
         """A vector with ghosts."""
@@ -87,8 +101,7 @@ class Layout:
 
     def read(self, x: PETSc.Vec) -> list[Array]:
         """A copy of the owned entries, block by block."""
-        parts = x.getNestSubVecs() if x.getType() == "nest" else [x]
-        return np.split(np.concatenate([part.array_r for part in parts]), self.offsets[1:-1])
+        return np.split(entries(x), self.offsets[1:-1])
 
     def write(self, arrays: Sequence[Array], x: PETSc.Vec) -> None:
         """Set the owned entries from one array for each block."""
