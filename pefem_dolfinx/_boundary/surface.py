@@ -5,9 +5,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from .._support.arrays import Array, groups, matches, norm
+from .._support.arrays import Array, components, groups, matches, norm
 from ..geometry import Shape
 
 
@@ -51,7 +50,7 @@ class Surface:
 
     def pieces(self, facets: Array, linked: Array) -> Iterator[Array]:
         """The connected sets of some facets, through the links that are marked."""
-        labels = _components(self._links_among(facets, linked), len(facets))
+        labels = components(self._links_among(facets, linked), len(facets))
         return (facets[part] for _, part in groups(labels))
 
     def _links_among(self, facets: Array, linked: Array) -> Array:
@@ -74,7 +73,7 @@ class Surface:
         link, i, j = np.nonzero(nodes[a][:, :, None] == nodes[b][:, None])
         joined = np.array([a[link] * self.gdim + i, b[link] * self.gdim + j])
         # Number the groups of joined copies, in the order of their vertices.
-        keys = nodes.ravel().astype(np.int64) * nodes.size + _components(joined, nodes.size)
+        keys = nodes.ravel().astype(np.int64) * nodes.size + components(joined, nodes.size)
         distinct, numbers = np.unique(keys, return_inverse=True)
         return self.x[:, distinct // nodes.size], numbers.reshape(nodes.shape)
 
@@ -94,11 +93,3 @@ class Surface:
     @cached_property
     def _valence(self) -> Array:
         return np.bincount(self.nodes.ravel())
-
-
-def _components(pairs: Array, count: int) -> Array:
-    """The connected component of each of ``count`` items, joined by pairs ``(2, n)``."""
-    from scipy.sparse.csgraph import connected_components  # slow to import
-
-    graph = scipy.sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
-    return connected_components(graph, directed=False)[1]

@@ -2,15 +2,12 @@
 
 from collections.abc import Callable
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import mesh
 
 from .._support.arrays import Array, matches
+from .._support.fetch import Fetch, named
 from .._support.parallel import accumulate, rows_sharing_a_key
-
-_RANK = 2**32  # a cell's name is its rank times this, plus its number there
 
 
 class Patches:
@@ -36,7 +33,7 @@ class Patches:
             names = _with_second_ring(msh, names, materials)
         self.filled = names != names[:, :1]
         self.filled[:, 0] = True
-        self._fetch = _Fetch(msh.comm, names)
+        self._fetch = Fetch(msh.comm, names)
 
     def gather(self, rows_of: Callable[[Array], Array]) -> Array:
         """Fetch a row for each slot, ``(cells, slots, ...)``, from the rank that owns its cell.
@@ -45,26 +42,6 @@ class Patches:
             rows_of: Gives the rows of some owned cells.
         """
         return self._fetch(rows_of)
-
-
-class _Fetch:
-    """A standing order for data of named cells.
-
-    Attributes:
-        wanted: The owned cells that each rank has asked for.
-    """
-
-    def __init__(self, comm: MPI.Comm, names: Array) -> None:
-        self._comm = comm
-        owner, cell = np.divmod(names, _RANK)
-        self.wanted = comm.alltoall([cell[owner == rank] for rank in range(comm.size)])
-        # The answers come rank by rank. This is where each name's is among them.
-        by_owner = np.argsort(owner.ravel(), kind="stable")
-        self._arrival = np.argsort(by_owner).reshape(names.shape)
-
-    def __call__(self, rows_of: Callable[[Array], Array]) -> Array:
-        parts = self._comm.alltoall([rows_of(cells) for cells in self.wanted])
-        return np.concatenate(parts)[self._arrival]
 
 
 def _neighbours(msh: mesh.Mesh, cells: Array, materials: Array) -> Array:
@@ -76,11 +53,11 @@ def _neighbours(msh: mesh.Mesh, cells: Array, materials: Array) -> Array:
     wanted = accumulate(index_map, facets[cells], 1.0) > 0
     cell, local = np.nonzero(wanted[facets])
     numbers = index_map.local_to_global(facets[cell, local])
-    sides = np.column_stack([numbers, comm.rank * _RANK + cell, materials[cell]])
+    sides = np.column_stack([numbers, named(comm.rank, cell), materials[cell]])
     elsewhere = rows_sharing_a_key(comm, numbers[:, None], sides)
     facet, name, material = np.vstack([sides, elsewhere]).T
 
-    names = np.repeat(comm.rank * _RANK + cells.astype(np.int64)[:, None], tdim + 2, axis=1)
+    names = np.repeat(named(comm.rank, cells)[:, None], tdim + 2, axis=1)
     # Each facet of each cell meets its sides. The one that is not the cell itself is a neighbour.
     place, side = matches(facet, index_map.local_to_global(facets[cells].ravel()))
     patch, local = np.divmod(place, tdim + 1)
@@ -91,7 +68,7 @@ def _neighbours(msh: mesh.Mesh, cells: Array, materials: Array) -> Array:
 
 def _with_second_ring(msh: mesh.Mesh, names: Array, materials: Array) -> Array:
     """Rows of a cell's and its neighbours' names, with the neighbours of those added."""
-    fetch = _Fetch(msh.comm, names)
+    fetch = Fetch(msh.comm, names)
     asked = np.unique(np.concatenate(fetch.wanted))
     theirs = _neighbours(msh, asked, materials)
     found = fetch(lambda some: theirs[np.searchsorted(asked, some)])  # (cells, slots, slots)

@@ -1,14 +1,12 @@
 """Where the cells, facets, edges and vertices of a refined mesh come from."""
 
-from math import comb
-
 import basix
 import numpy as np
 from dolfinx import mesh
 
 from .._support import simplex
 from .._support.arrays import Array
-from .._support.parallel import accumulate
+from .._support.tags import entities_of_cells, shared_tags, shared_values
 
 
 class Lineage:
@@ -51,39 +49,20 @@ class Lineage:
         """Tags of any dimension on the refined mesh, ghosts included. Collective."""
         if tags is None:
             return None
-        tagged, values = _shared(self._coarse, tags.dim, tags.indices, tags.values)
+        tagged, values = shared_values(self._coarse, tags.dim, tags.indices, tags.values)
         if tags.dim == self._tdim:
             entities, parents = np.arange(len(self.cell)), self.cell
         else:
-            old, new = (_of_cells(msh, tags.dim) for msh in (self._coarse, self._fine))
+            old, new = (entities_of_cells(msh, tags.dim) for msh in (self._coarse, self._fine))
             cells = np.flatnonzero(tagged[old[self.cell]].any(1))
             local = self.entities(tags.dim, cells)
             has_parent = local >= 0
             entities = new[cells][has_parent]
             parents = old[self.cell[cells, None], local][has_parent]
         keep = tagged[parents]
-        tagged, values = _shared(self._fine, tags.dim, entities[keep], values[parents[keep]])
-        result = mesh.meshtags(self._fine, tags.dim, np.flatnonzero(tagged), values[tagged])
-        result.name = tags.name
-        return result
+        return shared_tags(self._fine, tags.dim, entities[keep], values[parents[keep]], tags.name)
 
 
 def _vertices(msh: mesh.Mesh, cells: Array) -> Array:
     """The coordinates of some cells, ``(cells, gdim, vertices)``."""
     return msh.geometry.x[msh.geometry.dofmaps[0][cells], : msh.topology.dim].transpose(0, 2, 1)
-
-
-def _of_cells(msh: mesh.Mesh, dim: int) -> Array:
-    """The entities of one dimension in each cell, ``(cells, entities)``. Collective."""
-    tdim = msh.topology.dim
-    msh.topology.create_connectivity(tdim, dim)
-    msh.topology.create_connectivity(dim, tdim)
-    return msh.topology.connectivity(tdim, dim).array.reshape(-1, comb(tdim + 1, dim + 1))
-
-
-def _shared(msh: mesh.Mesh, dim: int, entities: Array, values: Array) -> tuple[Array, Array]:
-    """Which entities have a value on any rank, and that value."""
-    index_map = msh.topology.index_map(dim)
-    count = accumulate(index_map, entities, 1.0)
-    mean = accumulate(index_map, entities, values) / np.maximum(count, 1)
-    return count > 0, mean.astype(values.dtype)

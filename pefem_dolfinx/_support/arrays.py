@@ -103,6 +103,21 @@ def matches(keys: Array, wanted: Array) -> tuple[Array, Array]:
     return i, order[np.arange(len(i)) + np.repeat(first - pairs_before, counts)]
 
 
+def positions(keys: Array, wanted: Array) -> Array:
+    """Where each of the wanted keys is among distinct ones."""
+    order = np.argsort(keys)
+    return order[np.searchsorted(keys[order], wanted)]
+
+
+def components(pairs: Array, count: int) -> Array:
+    """The connected component of each of ``count`` items, joined by pairs ``(2, n)``."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    graph = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
+    return connected_components(graph, directed=False)[1]
+
+
 def place(x: Array) -> str:
     """A point, written for a message."""
     x = np.where(np.abs(x) < 1e-12 * np.abs(x).max(initial=0.0), 0.0, x)

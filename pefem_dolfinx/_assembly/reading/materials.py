@@ -18,6 +18,7 @@ from ..._extension.points import CellPoints, midpoints
 from ..._pointwise import Program
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere, collective
+from ..._support.tags import owned_cells
 
 _MOST_VALUES = 32  # a coefficient with more values is taken to sample a smooth one
 
@@ -30,7 +31,7 @@ _shown: WeakKeyDictionary[BoundaryRecord, Materials] = WeakKeyDictionary()
 def by_tags(boundary: BoundaryRecord) -> Materials:
     """The materials of the cell tags that the mesh came with. All others subdivide these."""
     if boundary not in _tagged:
-        tags, cells = boundary.markings.cell_tags, _owned_cells(boundary.mesh)
+        tags, cells = boundary.markings.cell_tags, owned_cells(boundary.mesh)
         _tagged[boundary] = Materials(0 * cells if tags is None else tag_values(tags, cells))
     return _tagged[boundary]
 
@@ -52,17 +53,13 @@ def last_known(boundary: BoundaryRecord, forms: Sequence[ufl.Form] = ()) -> Mate
     return by_tags(boundary) if labels is None else Materials(labels)
 
 
-def _owned_cells(msh: mesh.Mesh) -> Array:
-    return np.arange(msh.topology.index_map(msh.topology.dim).size_local)
-
-
 def _labels(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) -> Array | None:
     """A label for each owned cell, which all ranks agree on, unless the forms add to no tag.
 
     Cells differ if the tags of a measure do, a discontinuous function that has few values, or a
     condition on the coordinates.
     """
-    msh, cells = boundary.mesh, _owned_cells(boundary.mesh)
+    msh, cells = boundary.mesh, owned_cells(boundary.mesh)
     with collective(msh.comm):
         found = [(values, np.inf) for form in forms for values in _subdomains(cells, form)]
         found += [(v, _MOST_VALUES) for form in forms for v in _coefficients(msh, cells, form)]
