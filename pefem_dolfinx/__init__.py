@@ -20,6 +20,7 @@ from ._problems.eigen import EigenProblem
 from ._problems.linear import LinearProblem
 from ._problems.nonlinear import NonlinearProblem
 from ._refinement.refine import refine
+from ._regions.split import split_regions
 from ._results.curved import to_curved
 from ._results.evaluate import evaluate
 from ._results.integrate import integrate
@@ -47,6 +48,7 @@ __all__ = [
     "plot",
     "refine",
     "slipbc",
+    "split_regions",
     "tangentialbc",
     "to_curved",
 ]

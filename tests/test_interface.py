@@ -85,7 +85,8 @@ LAYERS = {
     "_problems": {"_solvers", "_assembly", "_boundary", "_kernels"},
     "_free": {"_solvers", "_assembly", "_boundary", "_kernels"},
     "_results": {"_assembly", "_boundary", "_extension", "_pointwise", "_kernels"},
-    "_refinement": {"_boundary", "_kernels"},
+    "_regions": {"_boundary", "_kernels"},
+    "_refinement": {"_regions", "_boundary"},
     "io": {"_boundary", "geometry"},
     "plot": {"_results", "_assembly", "_boundary", "_extension", "_pointwise"},
 }

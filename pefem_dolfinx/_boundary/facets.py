@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from .._support import simplex
 from .._support.arrays import Array, dot, edge_vectors, longest_edge, norm, perpendicular
 from .._support.parallel import accumulate, anywhere, collective
+from .sides import Sides
 
 
 def check_mesh(msh: mesh.Mesh) -> None:
@@ -103,11 +104,21 @@ def check_tags(name: str, tags: object, msh: mesh.Mesh, dim: int) -> None:
         raise ValueError(f"{name} belong to another mesh. Pass the tags made for this one.")
 
 
+def side_keys(cells: Array, local: Array) -> Array:
+    """One number for each ``(cell, local facet)`` pair."""
+    return cells.astype(np.int64) * 4 + local
+
+
 class Facets:
     """The geometry of the owned exterior facets. Each array has one row or column a facet.
 
+    Args:
+        msh: The mesh.
+        sides: Sides of interior facets, which then follow the exterior ones.
+
     Attributes:
-        indices: The mesh's facet numbers, sorted.
+        indices: The mesh's facet numbers. Those of the exterior facets are sorted.
+        side: +1 and −1 on the sides ``"+"`` and ``"-"`` of an interface, and 0 on outer facets.
         cells: The cell of each facet.
         local: The facet's number within that cell.
         nodes: The geometry nodes of its vertices, ``(n, tdim)``.
@@ -120,13 +131,19 @@ class Facets:
         height: The distance from the facet to the opposite vertex of its cell.
     """
 
-    def __init__(self, msh: mesh.Mesh) -> None:
+    def __init__(self, msh: mesh.Mesh, sides: Sides | None = None) -> None:
         self.mesh, self.tdim = msh, msh.topology.dim
         self.indices = exterior_facets(msh)
         pairs = fem.compute_integration_domains(
             fem.IntegralType.exterior_facet, msh.topology, self.indices
         )
         self.cells, self.local = np.array(pairs, dtype=np.int32).reshape(-1, 2).T
+        self.side = np.zeros(len(self.indices), dtype=np.int64)
+        if sides is not None:
+            self.indices = np.concatenate([self.indices, sides.indices])
+            self.cells = np.concatenate([self.cells, sides.cells])
+            self.local = np.concatenate([self.local, sides.local])
+            self.side = np.concatenate([self.side, sides.sign])
         cell_nodes = msh.geometry.dofmaps[0][self.cells]  # (n, tdim + 1)
         x = msh.geometry.x[:, : self.tdim].T  # (gdim, nodes)
         within_cell = simplex.facet_vertices(self.tdim)[self.local]

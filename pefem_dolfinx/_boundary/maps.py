@@ -11,12 +11,13 @@ from .._support.reporting import Progress
 from .faces import Faces, Sheets
 from .facets import Facets
 from .junctions import junction_shifts
+from .shifts import Shift
 
 _POINTS_AT_ONCE = 32768
 
 
 class BoundaryMap(ABC):
-    """η on the owned exterior facets. Only construction and :meth:`refined` are collective.
+    """η on the owned exterior facets. Only what makes a map is collective.
 
     Attributes:
         labels: The face that each facet belongs to.
@@ -47,6 +48,10 @@ class BoundaryMap(ABC):
             parent: The facet of this map that each was cut from.
             corners: Their vertices in the parent's reference coordinates, ``(n, tdim, fdim)``.
         """
+
+    @abstractmethod
+    def taken(self, facets: Facets, index: Array) -> "BoundaryMap":
+        """The map on some of its facets, which ``facets`` are in another mesh."""
 
     def at(self, index: Array, s: Array, *, watertight: bool = False) -> tuple[Array, Array]:
         """η(ξ) and the outward normal n there, each ``(gdim, facets, points)``.
@@ -81,17 +86,20 @@ class BoundaryMap(ABC):
 
 
 class ProjectedMap(BoundaryMap):
-    """The closest point on each facet's face."""
+    """The closest point on each facet's face, after the ``shifts`` where faces meet."""
 
-    def __init__(self, facets: Facets, faces: Faces, labels: Array) -> None:
+    def __init__(
+        self, facets: Facets, faces: Faces, labels: Array, shifts: tuple[Shift, Shift] | None = None
+    ) -> None:
         super().__init__(facets, labels)
         self.faces = faces
         self.sheets = Sheets(faces, labels, facets.vertices[..., 0], facets.n_h)
         self.moved = self.curved = faces.curved(labels)
-        self._shifts = None
-        if len(distinct(facets.mesh.comm, labels)) > 1:
-            self._shifts = junction_shifts(facets, faces, labels)
-            self.moved = self.curved | self._shifts[0].support()
+        if shifts is None and len(distinct(facets.mesh.comm, labels)) > 1:
+            shifts = junction_shifts(facets, faces, labels)
+        self._shifts = shifts
+        if shifts is not None:
+            self.moved = self.curved | shifts[0].support()
 
     def _at(self, index: Array, s: Array, watertight: bool) -> tuple[Array, Array]:
         xi = self.facets.xi(index, s)
@@ -103,6 +111,10 @@ class ProjectedMap(BoundaryMap):
 
     def refined(self, facets: Facets, parent: Array, corners: Array) -> "ProjectedMap":
         return ProjectedMap(facets, self.faces, self.labels[parent])
+
+    def taken(self, facets: Facets, index: Array) -> "ProjectedMap":
+        shifts = self._shifts and (self._shifts[0].taken(index), self._shifts[1].taken(index))
+        return ProjectedMap(facets, self.faces, self.labels[index], shifts)
 
 
 class PolynomialMap(BoundaryMap):
@@ -141,3 +153,6 @@ class PolynomialMap(BoundaryMap):
         displacement = eta - facets.xi(everywhere, lattice)
         coefficients = displacement @ simplex.interpolator(fdim, self._degree)
         return PolynomialMap(facets, self.labels[parent], self._degree, coefficients)
+
+    def taken(self, facets: Facets, index: Array) -> "PolynomialMap":
+        return PolynomialMap(facets, self.labels[index], self._degree, self._coefficients[:, index])

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from dolfinx.io.gmsh import PhysicalGroup
 from dolfinx.mesh import Mesh, MeshTags
 
-from .true_boundary import TrueBoundary
+from .true_boundary import TrueBoundary, unpack
 
 
 @dataclass(frozen=True)
 class MeshData:
-    """What the readers in :mod:`pefem_dolfinx.io` and :func:`refine` return.
+    """What the readers in :mod:`pefem_dolfinx.io`, :func:`refine` and :func:`split_regions` give.
 
     Attributes:
         mesh: The straight-sided mesh.
@@ -29,3 +29,17 @@ class MeshData:
     boundary: TrueBoundary
     ridge_tags: MeshTags | None = None
     peak_tags: MeshTags | None = None
+
+
+def mesh_data(boundary: TrueBoundary) -> MeshData:
+    """A boundary with the tags that it knows. Collective."""
+    known = unpack(boundary).markings
+    return MeshData(
+        boundary.mesh,
+        known.cell_tags,
+        known.facet_tags,
+        known.physical_groups,
+        boundary,
+        known.ridge_tags,
+        known.peak_tags,
+    )

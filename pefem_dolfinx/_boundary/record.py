@@ -2,15 +2,19 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import geometry
 from dolfinx.io.gmsh import PhysicalGroup
 from dolfinx.mesh import Mesh, MeshTags
 
+from .._support.arrays import Array
 from .._support.parallel import collective
 from .diagnosis import Diagnosis
 from .facets import Facets
+from .interface import Interface
+from .interior import Interior, Labelled
 from .maps import BoundaryMap
 from .slivers import Slivers
 
@@ -19,8 +23,8 @@ from .slivers import Slivers
 class Markings:
     """What a boundary hands on to its report and to a refined mesh.
 
-    ``errors`` holds the estimated error of each recovered shape, by label. The rest is as in
-    ``MeshData``.
+    ``errors`` holds the estimated error of each recovered shape, by label, and ``interior`` knows
+    the faces inside the mesh. The rest is as in ``MeshData``.
     """
 
     facet_tags: MeshTags | None = None
@@ -29,6 +33,21 @@ class Markings:
     errors: dict[int, float] = field(default_factory=dict)
     ridge_tags: MeshTags | None = None
     peak_tags: MeshTags | None = None
+    interior: Interior = field(default_factory=Labelled)
+
+
+class Split(NamedTuple):
+    """What ``split_regions`` has done.
+
+    Attributes:
+        whole: The boundary of the mesh before the cut, with the tags of the regions.
+        parent: For each owned cell, its number in that mesh.
+        interface: The two sides of the cut, unless no interface needed one.
+    """
+
+    whole: "BoundaryRecord"
+    parent: Array
+    interface: Interface | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +58,18 @@ class BoundaryRecord:
         eta: The map from the facets to the true boundary.
         diagnosis: How the facets sit against it.
         markings: The tags that the mesh came with.
+        split: For a result of ``split_regions``, what that has done.
     """
 
     eta: BoundaryMap
     diagnosis: Diagnosis
     markings: Markings
+    split: Split | None = None
+
+    @property
+    def interface(self) -> Interface | None:
+        """The sides of the cut, if the mesh has one on any rank."""
+        return self.split.interface if self.split else None
 
     @property
     def facets(self) -> Facets:

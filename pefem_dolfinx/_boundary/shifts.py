@@ -54,6 +54,11 @@ class Shift:
             values[:, row[part]] += bulge[..., 1:-1] @ (fade @ _BUBBLE_FIT).T
         return values
 
+    def taken(self, index: Array) -> "Shift":
+        """The field on some of its facets."""
+        facet, given = matches(self.facet, index)
+        return Shift(self.vertices[:, index], facet, self.edge[given], self.samples[:, given])
+
     def support(self) -> Array:
         """Which facets it is not zero on."""
         moved = self.vertices.any(axis=(0, 2))

@@ -1,22 +1,28 @@
 """The public description of where the true boundary is."""
 
 from collections.abc import Mapping
+from weakref import WeakSet
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._support.arrays import Array
 from .._support.parallel import distinct
+from .._support.reporting import warn
+from .._support.tags import shared_tags
 from ..geometry import Shape
 from .diagnosis import diagnose, sample, warn_if_coarse
 from .faces import FLAT, Faces
 from .facets import Facets, check_mesh, check_tags, tag_values
 from .folds import check_cells, check_walls
+from .interior import Labelled
 from .maps import BoundaryMap, ProjectedMap
 from .misfits import check_angles, check_continuity, check_vertices
 from .record import BoundaryRecord, Markings
 from .recovery import recover
 from .report import Report, make_report
+
+_cut_meshes: WeakSet[Mesh] = WeakSet()
 
 
 class TrueBoundary:
@@ -27,7 +33,8 @@ class TrueBoundary:
     Args:
         msh: A mesh of straight triangles or tetrahedra.
         shape: One shape for all exterior facets, or a dict from facet tag to shape. Facets with
-            no entry, or with ``None``, are flat.
+            no entry, or with ``None``, are flat. Tags of interior facets count once the mesh is
+            cut by :func:`split_regions`.
         facet_tags: The tags that the dict refers to.
 
     Raises:
@@ -41,13 +48,15 @@ class TrueBoundary:
         shape: Shape | Mapping[int, Shape | None],
         facet_tags: MeshTags | None = None,
     ) -> None:
-        facets, tags = tagged_facets(msh, facet_tags)
+        facets = tagged_facets(msh, facet_tags)[0]
+        interior = Labelled()
         if isinstance(shape, Mapping):
-            shapes, labels = _by_tag(msh, shape, facet_tags, tags)
+            shapes, labelled = _by_tag(msh, shape, facet_tags)
+            labels, interior = tag_values(labelled, facets.indices, FLAT), Labelled(labelled)
         else:
-            shapes, labels = {0: _checked(shape)}, np.zeros(len(facets), dtype=np.int64)
+            shapes, labels = {0: _as_shape(shape)}, np.zeros(len(facets), dtype=np.int64)
         eta = ProjectedMap(facets, Faces(shapes), labels)
-        self._record = _diagnosed(eta, Markings(facet_tags))
+        self._record = checked(eta, Markings(facet_tags, interior=interior))
         if shapes:
             check_walls(eta)
 
@@ -76,20 +85,30 @@ class TrueBoundary:
             raise ValueError(f"sharp_angle must be between 0 and 90 degrees, not {sharp_angle}.")
         facets, tags = tagged_facets(msh, facet_tags)
         if shapes:
-            given, labels = _by_tag(msh, shapes, facet_tags, tags)
+            given, labelled = _by_tag(msh, shapes, facet_tags)
+            labels = tag_values(labelled, facets.indices, FLAT)
         else:
             given, labels = {}, np.full_like(tags, FLAT)
         free = ~np.isin(tags, list(shapes or ()))
         faces, labels, errors = recover(facets, tags, free, given, labels, sharp_angle)
         eta = ProjectedMap(facets, faces, labels)
         boundary = cls.__new__(cls)
-        boundary._record = _diagnosed(eta, Markings(facet_tags, errors=errors))
+        boundary._record = checked(eta, Markings(facet_tags, errors=errors))
         return boundary
 
     @property
     def mesh(self) -> Mesh:
         """The straight-sided mesh."""
         return self._record.mesh
+
+    @property
+    def outer_facets(self) -> Array:
+        """This rank's exterior facets that are no side of an interface, sorted.
+
+        After :func:`split_regions` they take the place of ``dolfinx.mesh.exterior_facet_indices``.
+        """
+        facets = self._record.facets
+        return facets.indices[facets.side == 0]
 
     def report(self) -> Report:
         """The gap and the angle between mesh and true boundary, by facet tag. Collective."""
@@ -124,10 +143,10 @@ def pack(record: BoundaryRecord) -> TrueBoundary:
 
 def boundary_of(eta: BoundaryMap, markings: Markings) -> TrueBoundary:
     """The boundary of a map, after checking how it fits. Collective."""
-    return pack(_diagnosed(eta, markings))
+    return pack(checked(eta, markings))
 
 
-def _diagnosed(eta: BoundaryMap, markings: Markings) -> BoundaryRecord:
+def checked(eta: BoundaryMap, markings: Markings) -> BoundaryRecord:
     """Raise if the mesh or a shape is wrong, and warn if the mesh is poor. Collective."""
     check_cells(eta.facets)
     samples = sample(eta)
@@ -140,9 +159,20 @@ def _diagnosed(eta: BoundaryMap, markings: Markings) -> BoundaryRecord:
     return BoundaryRecord(eta, diagnosis, markings)
 
 
+def note_cut(msh: Mesh) -> None:
+    """Remember a mesh that only its own boundary holds together."""
+    _cut_meshes.add(msh)
+
+
 def tagged_facets(msh: Mesh, facet_tags: MeshTags | None) -> tuple[Facets, Array]:
     """Check a mesh and its tags, and give its exterior facets with the tag of each, or -1."""
     check_mesh(msh)
+    if msh in _cut_meshes:
+        warn(
+            "This mesh was cut by split_regions, and a new boundary takes its interfaces for open "
+            "cracks. Use the boundary that split_regions returned, and give it the shapes "
+            "before the cut."
+        )
     facets = Facets(msh)
     if facet_tags is None:
         return facets, np.full(len(facets), -1, dtype=np.int64)
@@ -151,27 +181,29 @@ def tagged_facets(msh: Mesh, facet_tags: MeshTags | None) -> tuple[Facets, Array
 
 
 def _by_tag(
-    msh: Mesh, given: Mapping[int, Shape | None], facet_tags: MeshTags | None, tags: Array
-) -> tuple[dict[int, Shape], Array]:
-    """Label the facets by shape. Tags that share a shape make up one face."""
+    msh: Mesh, given: Mapping[int, Shape | None], facet_tags: MeshTags | None
+) -> tuple[dict[int, Shape], MeshTags]:
+    """Label the facets by shape. Tags that share a shape make up one face. Collective."""
     if facet_tags is None:
         raise ValueError("Shapes given by tag need facet_tags. Pass the mesh's facet MeshTags.")
+    tags = facet_tags.values
     known = sorted(distinct(msh.comm, tags) - {-1})
     shapes: dict[int, Shape] = {}
-    labels = np.full(len(tags), FLAT, dtype=np.int64)
+    labels = np.full(len(tags), FLAT, dtype=np.int32)
     for tag, shape in given.items():
         if tag not in known:
             raise ValueError(
-                f"Unknown tag {tag!r}: no exterior facet has it. Use one of {known}; for a named "
+                f"Unknown tag {tag!r}: no facet has it. Use one of {known}; for a named "
                 "group, physical_groups[name].tag gives the number."
             )
         if shape is not None:
             label = next((i for i, other in shapes.items() if other is shape), len(shapes))
-            shapes[label], labels[tags == tag] = _checked(shape), label
-    return shapes, labels
+            shapes[label], labels[tags == tag] = _as_shape(shape), label
+    chosen = np.isin(tags, list(given))
+    return shapes, shared_tags(msh, facet_tags.dim, facet_tags.indices[chosen], labels[chosen])
 
 
-def _checked(shape: object) -> Shape:
+def _as_shape(shape: object) -> Shape:
     if isinstance(shape, type) or not isinstance(shape, Shape):
         raise TypeError(
             f"{shape!r} is not a shape. Use one from pefem_dolfinx.geometry, such as "

@@ -6,12 +6,12 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh
 
-from .._boundary.facets import Facets, check_tags, tag_values
+from .._boundary.facets import Facets, check_tags, side_keys, tag_values
 from .._boundary.maps import BoundaryMap
 from .._boundary.mesh_data import MeshData
 from .._boundary.true_boundary import TrueBoundary, boundary_of, unpack
 from .._support import simplex
-from .._support.arrays import Array, norm
+from .._support.arrays import Array, norm, positions
 from .._support.parallel import accumulate, anywhere, averages, collective
 from .lineage import Lineage
 from .subdivide import subdivide
@@ -108,12 +108,9 @@ def _in_parents(coarse: BoundaryMap, new: Facets, lineage: Lineage) -> tuple[Arr
         their η ``(gdim, facets, tdim)``.
     """
     old, fdim = coarse.facets, new.tdim - 1
-    # Find each parent by its cell and its number there, which is below 4.
     parent_cell = lineage.cell[new.cells]
     parent_local = lineage.entities(fdim, new.cells)[np.arange(len(new)), new.local]
-    keys = old.cells.astype(np.int64) * 4 + old.local
-    order = np.argsort(keys)
-    parent = order[np.searchsorted(keys[order], parent_cell.astype(np.int64) * 4 + parent_local)]
+    parent = positions(side_keys(old.cells, old.local), side_keys(parent_cell, parent_local))
 
     # New vertices are midpoints of edges, so all are points of the quadratic lattice.
     s, everywhere = simplex.lattice(fdim, 2), np.arange(len(old))

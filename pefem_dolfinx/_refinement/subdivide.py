@@ -5,16 +5,14 @@ a third of an order. Here each cell loses its four corners, and the octahedron t
 around its shortest diagonal.
 """
 
-from collections.abc import Callable
-
 import basix
 import numpy as np
 import ufl
 from dolfinx import mesh
 
-from .._kernels import bridge
+from .._regions.placement import as_parents
 from .._support import simplex
-from .._support.arrays import Array, matches, norm
+from .._support.arrays import Array, norm
 from .._support.parallel import accumulate
 
 # A cell's points are its vertices 0 to 3, then the midpoints 4 to 9 of its edges.
@@ -45,7 +43,7 @@ def subdivide(msh: mesh.Mesh) -> tuple[mesh.Mesh, Array]:
     parent = np.repeat(np.arange(len(x), dtype=np.int32), 8)
     cells = numbers[parent[:, None], children]
     domain = ufl.Mesh(msh.ufl_domain().ufl_coordinate_element())
-    return mesh.create_mesh(msh.comm, cells, domain, points, _as_parents(msh, parent)), parent
+    return mesh.create_mesh(msh.comm, cells, domain, points, as_parents(msh, parent)), parent
 
 
 def _numbered_points(msh: mesh.Mesh, x: Array) -> tuple[Array, Array]:
@@ -68,16 +66,3 @@ def _numbered_points(msh: mesh.Mesh, x: Array) -> tuple[Array, Array]:
         points.append(coordinates[owned])
         first += len(owned)
     return np.hstack(numbers), np.vstack(points)
-
-
-def _as_parents(msh: mesh.Mesh, parent: Array) -> Callable[..., object]:
-    """A partitioner that keeps each cell with its parent, and ghosts it where the parent is."""
-    shared = msh.topology.index_map(3).index_to_dest_ranks(0)
-    # Pairs of a child and a position in shared.array, which holds a rank that ghosts its parent.
-    ghosted = np.repeat(np.arange(len(shared.offsets) - 1), np.diff(shared.offsets))
-    child, position = matches(ghosted, parent)
-    starts = np.searchsorted(child, np.arange(len(parent) + 1))
-    # The owner comes first in each child's list.
-    destinations = np.insert(shared.array[position], starts[:-1], msh.comm.rank)
-    starts += np.arange(len(starts))
-    return lambda *_: bridge.adjacency(destinations, starts)

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ..._boundary.facets import Facets, check_tags, tag_values
+from ..._boundary.facets import Facets, check_tags, side_keys, tag_values
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 
@@ -50,7 +50,7 @@ def tagged_facets(
     if subdomain == "everywhere":
         return np.ones(len(facets), dtype=bool), None
     mask, inner = np.zeros(len(facets), dtype=bool), np.zeros((0, 2), dtype=np.int64)
-    exterior = _keys(facets.cells, facets.local)
+    exterior = side_keys(facets.cells, facets.local)
     owned = facets.mesh.topology.index_map(facets.tdim).size_local
     for tag in _tags("ds", subdomain, data):
         others = inner[:0]
@@ -59,7 +59,7 @@ def tagged_facets(
             found = tag_values(data, facets.indices, ~tag) == tag
         else:
             pairs = _listed(data, tag).reshape(-1, 2)
-            keys = _keys(*pairs.T)
+            keys = side_keys(*pairs.T)
             found = np.isin(exterior, keys)
             # An exterior facet of a ghost cell is another rank's.
             ours = (pairs[:, 0] < owned) | _two_sided(facets, pairs)
@@ -81,11 +81,6 @@ def interior_sides(facets: Facets, subdomain: Subdomain, data: SubdomainData | N
     numbers = numbers[np.diff(topology.connectivity(fdim, fdim + 1).offsets)[numbers] == 2]
     sides = fem.compute_integration_domains(fem.IntegralType.interior_facet, topology, numbers)
     return np.reshape(sides, (-1, 2, 2))
-
-
-def _keys(cells: Array, local: Array) -> Array:
-    """One number for each ``(cell, local facet)`` pair."""
-    return cells.astype(np.int64) * 4 + local
 
 
 def _two_sided(facets: Facets, pairs: Array) -> Array:

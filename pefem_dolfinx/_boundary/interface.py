@@ -1,0 +1,39 @@
+"""The two sides of the interfaces along which a mesh was cut open."""
+
+import numpy as np
+
+from .._support.arrays import Array, matches
+from .._support.fetch import Fetch, named
+from .._support.parallel import rows_sharing_a_key
+from .facets import Facets
+
+
+class Interface:
+    """Pairs each side with its *twin*, on whichever rank that is. Collective to make.
+
+    Args:
+        facets: The exterior facets of the cut mesh, with their ``side``.
+        numbers: For each, its global number in the mesh before the cut.
+        nodes: Likewise for its vertices, ``(facets, tdim)``.
+
+    Attributes:
+        index: The positions of the sides among the exterior facets.
+        row: For each exterior facet that is a side, its position in ``index``.
+        order: Which of the twin's vertices each vertex of a side is, ``(sides, tdim)``.
+    """
+
+    def __init__(self, facets: Facets, numbers: Array, nodes: Array) -> None:
+        self.facets, comm = facets, facets.mesh.comm
+        self.index = np.flatnonzero(facets.side)
+        self.row = np.cumsum(facets.side != 0) - 1
+        numbers, nodes = numbers[self.index], nodes[self.index]
+        names = named(comm.rank, np.arange(len(self.index)))
+        rows = np.column_stack([numbers, names])
+        number, name = np.vstack([rows, rows_sharing_a_key(comm, numbers[:, None], rows)]).T
+        side, match = matches(number, numbers)  # each side matches itself and its twin
+        self._fetch = Fetch(comm, name[match[name[match] != names[side]]])
+        self.order = (nodes[:, :, None] == self.across(nodes)[:, None]).argmax(2)
+
+    def across(self, rows: Array) -> Array:
+        """From a row for each side, those of their twins. Collective."""
+        return self._fetch(rows.__getitem__)

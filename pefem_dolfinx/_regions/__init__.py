@@ -1,0 +1,1 @@
+"""Cut a mesh open along the interfaces between its regions."""
