@@ -9,8 +9,9 @@ from dolfinx import fem
 from .._support.arrays import Array, place
 from .._support.parallel import total
 from .._support.tables import Tabular
-from .diagnosis import Diagnosis, worst
-from .facets import Facets
+from .diagnosis import worst
+from .facets import tag_values
+from .record import BoundaryRecord
 
 
 class ReportRow(NamedTuple):
@@ -35,6 +36,9 @@ class Report(Tabular):
             of the cell), ``angle`` (the largest between the true and the mesh normal, in
             degrees), ``worst_place`` (the point with that gap) and ``error`` (for a recovered
             surface its estimated distance from the real one, otherwise ``None``).
+            The interfaces that ``split_regions`` has cut follow in rows of their own. Their
+            ``shape`` begins with ``interface`` and the cell tags of the sides ``"+"`` and ``"-"``.
+            They count each facet once, and give the worse side's gap.
         field: The gap of each cell as a DG0 function, zero away from the boundary.
     """
 
@@ -60,27 +64,29 @@ class Report(Tabular):
 
 
 def make_report(
-    facets: Facets,
-    diagnosis: Diagnosis,
-    tags: Array,
-    labels: Array,
-    names: dict[int, str],
-    errors: dict[int, float],
+    record: BoundaryRecord, tags: Array, labels: Array, names: dict[int, str]
 ) -> Report:
-    """Summarise the diagnosis by tag. ``names`` and ``errors`` are by label. Collective."""
-    comm, rows = facets.mesh.comm, []
-    pairs = np.unique(np.column_stack([tags, labels]), axis=0)
-    all_tags, all_labels = np.vstack(comm.allgather(pairs)).T
-    for tag in np.unique(all_tags).tolist():
-        tagged, used = tags == tag, np.unique(all_labels[all_tags == tag]).tolist()
-        places = diagnosis.where[:, tagged]
-        gap, where = worst(comm, diagnosis.gap[tagged], places)
+    """Summarise the diagnosis by the exterior facets' tags. ``names`` are by label. Collective."""
+    facets, diagnosis, errors = record.facets, record.diagnosis, record.markings.errors
+    comm, is_side, rows = facets.mesh.comm, facets.side != 0, []
+    mine = np.unique(np.column_stack([is_side, tags, labels, *_regions(record)]), axis=0)
+    kinds = np.vstack(comm.allgather(mine))
+    for interface, tag in np.unique(kinds[:, :2], axis=0).tolist():
+        chosen = (is_side == interface) & (tags == tag)
+        in_row = kinds[(kinds[:, :2] == (interface, tag)).all(1)]
+        used = np.unique(in_row[:, 2]).tolist()
+        shape = _first_few(sorted({names.get(label, "flat") for label in used}))
+        if interface:
+            pairs = [f"{plus}|{minus}" for plus, minus in np.unique(in_row[:, 3:], axis=0)]
+            shape = f"interface {_first_few(pairs)}: {shape}"
+        places = diagnosis.where[:, chosen]
+        gap, where = worst(comm, diagnosis.gap[chosen], places)
         row = ReportRow(
             tag=None if tag < 0 else tag,
-            shape=_first_few(sorted({names.get(label, "flat") for label in used})),
-            facets=int(total(comm, tagged)),
+            shape=shape,
+            facets=int(total(comm, chosen & (facets.side >= 0))),
             gap=gap,
-            angle=worst(comm, diagnosis.angle[tagged], places)[0],
+            angle=worst(comm, diagnosis.angle[chosen], places)[0],
             worst_place=tuple(where.tolist()),
             error=max((errors[label] for label in used if label in errors), default=None),
         )
@@ -90,6 +96,15 @@ def make_report(
     np.maximum.at(field.x.array, dofs, diagnosis.gap)
     field.x.scatter_forward()
     return Report(tuple(rows), field)
+
+
+def _regions(record: BoundaryRecord) -> Array:
+    """The lower and the higher cell tag at each side, or zeros: ``(2, facets)``. Collective."""
+    regions = np.zeros((2, len(record.facets)), dtype=np.int64)
+    if (interface := record.interface) is not None:
+        own = tag_values(record.markings.cell_tags, record.facets.cells[interface.index])
+        regions[:, interface.index] = np.sort([own, interface.across(own)], axis=0)
+    return regions
 
 
 def _first_few(names: list[str]) -> str:

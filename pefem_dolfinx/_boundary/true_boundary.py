@@ -113,14 +113,14 @@ class TrueBoundary:
     def report(self) -> Report:
         """The gap and the angle between mesh and true boundary, by facet tag. Collective."""
         record = self._record
-        eta, tags, errors = record.eta, record.markings.facet_tags, record.markings.errors
+        eta, tags = record.eta, record.markings.facet_tags
         if isinstance(eta, ProjectedMap):
             labels = eta.labels
             names = {label: _name(shape) for label, shape in eta.faces.shapes.items()}
         else:
             labels, names = eta.curved.astype(np.int64), {1: "curved mesh"}
         values = np.full_like(labels, -1) if tags is None else tag_values(tags, eta.facets.indices)
-        return make_report(eta.facets, record.diagnosis, values, labels, names, errors)
+        return make_report(record, values, labels, names)
 
 
 def unpack(boundary: TrueBoundary) -> BoundaryRecord:

@@ -14,6 +14,7 @@ from .._extension.points import CellPoints
 from .._support import simplex
 from .._support.arrays import Array, groups
 from .._support.parallel import averages, collective
+from .bending import inner_shifts
 
 _curved_meshes: WeakKeyDictionary[BoundaryRecord, dict[int, mesh.Mesh]] = WeakKeyDictionary()
 
@@ -22,7 +23,8 @@ def to_curved(u: fem.Function, boundary: TrueBoundary) -> fem.Function:
     """The function on a copy of the mesh whose boundary nodes are on the true boundary. Collective.
 
     The copy has the degree of ``u``, and at least 2. It is meant for ``VTXWriter``, ``VTKFile`` and
-    PyVista; compute with ``u`` itself. All copies of one degree share their mesh.
+    PyVista; compute with ``u`` itself. All copies of one degree share their mesh. After
+    :func:`split_regions` each side of a cut has its own nodes on the true interface.
 
     Args:
         u: A Lagrange or DG function, scalar, vector or tensor.
@@ -82,8 +84,9 @@ def curved_mesh(record: BoundaryRecord, degree: int) -> mesh.Mesh:
             eta = record.eta.at(index, s, watertight=True)[0]
             shifts.append((eta - facets.xi(index, s)).reshape(tdim, -1))
             nodes.append(geometry.dofmaps[0][facets.cells[index]][:, on_facet].ravel())
-    geometry.x[:, :tdim] += averages(
-        geometry.index_map(), np.concatenate(nodes), np.hstack(shifts)
-    ).T
+    shift = averages(geometry.index_map(), np.concatenate(nodes), np.hstack(shifts))
+    if record.interface is not None:
+        shift += inner_shifts(record, curved, element)
+    geometry.x[:, :tdim] += shift.T
     made[degree] = curved
     return curved

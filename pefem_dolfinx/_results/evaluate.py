@@ -26,6 +26,9 @@ def evaluate(
     Points may lie on the true boundary, and between it and the mesh. Each rank gets the values at
     the points that it passed; the ranks may pass the same points or different ones.
 
+    After :func:`split_regions` a point belongs to the region that the true interfaces put it in.
+    A point on an interface belongs to the side ``"+"``, which has the lower cell tag.
+
     Args:
         expr: A ``Function``, or a UFL expression such as a stress.
         points: Shape ``(n, 3)``, or ``(n, 2)`` in 2D.

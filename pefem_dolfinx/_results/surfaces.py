@@ -1,0 +1,171 @@
+"""The true surfaces that bound the domain and its regions, and how points lie against them."""
+
+from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .._boundary.facets import Facets, tag_values
+from .._boundary.record import BoundaryRecord
+from .._boundary.sides import sides_between
+from .._support import simplex
+from .._support.arrays import Array, cross, dot, norm, perpendicular, unit
+from .._support.tags import owned_cells
+
+_ON_SURFACE = 1e-6  # a point this far away, relative to the facet, still counts as on it
+
+_with_uncut_sides: WeakKeyDictionary[BoundaryRecord, tuple[Facets, Array]] = WeakKeyDictionary()
+
+
+class Feet(NamedTuple):
+    """Pairs of a facet and a point, with the closest point of the straight facet."""
+
+    facet: Array
+    point: Array
+    offset: Array  # of the point from the facet's first vertex, (gdim, pairs)
+    s: Array  # the reference coordinates of the foot, (fdim, pairs)
+    distance: Array
+
+    def only(self, chosen: Array) -> "Feet":
+        """Some of the pairs."""
+        return Feet(*(values[..., chosen] for values in self))
+
+
+class Surfaces:
+    """The owned exterior facets, and then the sides of the interfaces that needed no cut.
+
+    Only a result of ``split_regions`` has regions. Collective to make.
+
+    Attributes:
+        regions: The region of each owned cell.
+        facets: The straight facets.
+        side: As for those, also on the sides of a cut.
+    """
+
+    def __init__(self, record: BoundaryRecord) -> None:
+        if record not in _with_uncut_sides:
+            _with_uncut_sides[record] = _facets_and_regions(record)
+        self.facets, self.regions = _with_uncut_sides[record]
+        self._record, self._exterior = record, len(record.facets)
+        self.side = np.concatenate([record.facets.side, self.facets.side[self._exterior :]])
+
+    @cached_property
+    def gap(self) -> Array:
+        """A bound for each facet's distance from its true surface."""
+        return self._padded(self._record.slivers.gap)
+
+    @cached_property
+    def tolerance(self) -> Array:
+        """The distance up to which a point is on that surface."""
+        return _ON_SURFACE * self.facets.diameter + self._padded(self._record.slivers.error)
+
+    def _padded(self, values: Array) -> Array:
+        return np.pad(values, (0, len(self.facets) - self._exterior))
+
+    def feet(self, x: Array, within: Array | None = None) -> Feet:
+        """The pairs in which a true surface may be ``within`` some distance of a point.
+
+        Args:
+            x: The points, ``(gdim, n)``.
+            within: For each point. By default it must be between the facet and its surface.
+        """
+        from scipy.spatial import KDTree  # slow to import and often not needed
+
+        facets, margin = self.facets, self.gap + self.tolerance
+        centres, radius = facets.vertices.mean(2).T, facets.diameter + margin
+        if within is None:
+            facet, point = _flattened(KDTree(x.T).query_ball_point(centres, radius))
+        else:  # a sum of two distances is at most twice the larger one
+            by_facet = _flattened(KDTree(x.T).query_ball_point(centres, 2 * radius))
+            by_point = _flattened(KDTree(centres).query_ball_point(x.T, 2 * within))
+            facet, point = np.hstack([by_facet, by_point[::-1]])
+            facet, point = np.divmod(np.unique(facet * x.shape[1] + point), max(x.shape[1], 1))
+        offset = x[:, point] - facets.vertices[:, facet, 0]
+        limit = margin[facet] + (0 if within is None else within[point])
+        near_plane = np.abs(dot(offset, facets.n_h[:, facet])) <= limit
+        facet, point, offset, limit = (a[..., near_plane] for a in (facet, point, offset, limit))
+        feet = Feet(facet, point, offset, *closest_on_simplex(facets.edges[:, :, facet], offset))
+        return feet.only(feet.distance <= limit)
+
+    def closest(self, feet: Feet) -> tuple[Array, Array]:
+        """Gauss-Newton within each facet, on its true surface.
+
+        Returns:
+            The distance to the closest point, and the part of it along the outward normal. They
+            are rough for a facet that another one is clearly nearer than.
+        """
+        s, active = feet.s.copy(), np.arange(len(feet.facet))
+        distance, height = np.zeros((2, len(active)))
+        least = np.full(feet.point.max(initial=-1) + 1, np.inf)
+        for _ in range(12):
+            index, point, start = feet.facet[active], feet.point[active], s[:, active]
+            foot, tangents = self._at(index, start)
+            miss = feet.offset[:, active] - foot
+            n = self.facets.sign[index] * unit(perpendicular(tangents))
+            distance[active], height[active] = norm(miss), dot(miss, n)
+            np.minimum.at(least, point, distance[active])
+
+            s[:, active] = closest_on_simplex(tangents, miss + _along(tangents, start))[0]
+            step, tolerance = norm(_along(tangents, s[:, active] - start)), self.tolerance[index]
+            may_win = distance[active] - 4 * step <= least[point] + tolerance
+            if not (active := active[may_win & (step > 1e-6 * tolerance)]).size:
+                break
+        return distance, height
+
+    def _at(self, index: Array, s: Array) -> tuple[Array, Array]:
+        """A point of each true surface, from the facet's first vertex, and the tangents there."""
+        edges, exterior = self.facets.edges[:, :, index], index < self._exterior
+        d = np.zeros((1 + len(edges), *edges.shape[1:]))  # (1 + fdim, gdim, n)
+        jets = self._record.slivers.displacement(index[exterior], s.T[exterior, None])
+        d[..., exterior] = jets[..., 0]
+        return d[0] + _along(edges, s), edges + d[1:]
+
+
+def _facets_and_regions(record: BoundaryRecord) -> tuple[Facets, Array]:
+    msh, cells = record.mesh, owned_cells(record.mesh)
+    if record.split is None:
+        return record.facets, np.zeros_like(cells)
+    regions = tag_values(record.markings.cell_tags, cells)
+    return Facets(msh, sides_between(msh, regions)), regions
+
+
+def _flattened(lists: Array) -> Array:
+    """Pairs ``(2, n)`` of the position of a list and one of its entries."""
+    owner = np.repeat(np.arange(len(lists)), np.fromiter(map(len, lists), np.int64))
+    return np.array([owner, np.concatenate([[], *lists]).astype(np.int64)])
+
+
+def closest_on_simplex(edges: Array, r: Array) -> tuple[Array, Array]:
+    """The closest point of segments or triangles, which have a vertex at the origin.
+
+    Args:
+        edges: Their other vertices, ``(fdim, gdim, n)``.
+        r: A point for each, ``(gdim, n)``.
+
+    Returns:
+        The reference coordinates ``(fdim, n)``, and the distances.
+    """
+    fdim = len(edges)
+    # It is the closest point of one of the sides, or the foot in a triangle's plane.
+    candidates = []
+    for a, b in combinations(simplex.vertices(fdim), 2):
+        start, side = np.tensordot(a, edges, 1), np.tensordot(b - a, edges, 1)
+        t = np.clip(dot(r - start, side) / np.maximum(dot(side, side), 1e-300), 0, 1)
+        candidates.append(a[:, None] + t * (b - a)[:, None])
+    if fdim == 2:
+        normal = perpendicular(edges)
+        area = dot(normal, normal)  # squared
+        foot = np.array([dot(cross(r, edges[1]), normal), dot(cross(edges[0], r), normal)])
+        foot /= np.where(area > 0, area, 1.0)
+        within = (foot >= 0).all(0) & (foot.sum(0) <= 1)
+        candidates.append(np.where(within, foot, candidates[0]))
+    distances = np.array([norm(r - _along(edges, s)) for s in candidates])  # (candidates, n)
+    best = distances.argmin(0)
+    return np.take_along_axis(np.array(candidates), best[None, None], axis=0)[0], distances.min(0)
+
+
+def _along(edges: Array, s: Array) -> Array:
+    """The combination ``(gdim, n)`` of vectors ``(fdim, gdim, n)`` by weights ``(fdim, n)``."""
+    return np.einsum("dxn,dn->xn", edges, s)
