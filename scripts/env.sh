@@ -74,20 +74,24 @@ if [ -z "$python" ] || ! has_dolfinx "$python"; then
   extras=$wheels,$extras
 fi
 
-# The stamp names the environment, the checkout and what was asked for.
+# Stamps name the environment, the checkout and one extra each.
 stamp=$("$python" -c "
 import hashlib, os, sys
 key = repr(sys.argv[1:]).encode() + open(sys.argv[1] + '/pyproject.toml', 'rb').read()
 folder = sys.prefix if os.access(sys.prefix, os.W_OK) else sys.argv[1] + '/build'
-print(f'{folder}/.pefem-{hashlib.sha256(key).hexdigest()[:16]}')" "$root" "$extras" "$python")
-if [ ! -e "$stamp" ]; then
+print(f'{folder}/.pefem-{hashlib.sha256(key).hexdigest()[:16]}')" "$root" "$python")
+missing=()
+for extra in ${extras//,/ }; do
+  [ -e "$stamp-$extra" ] || missing+=("$stamp-$extra")
+done
+if [ ${#missing[@]} != 0 ]; then
   echo "Installing pefem_dolfinx[$extras] for $python" >&2
   "$python" -m pip install --quiet --editable "${root}[$extras]" >&2
   # Containers provide gmsh through PYTHONPATH, where pip does not see it.
   "$python" -c 'import importlib.util as u; assert u.find_spec("gmsh")' 2>/dev/null ||
     "$python" -m pip install --quiet gmsh >&2
   mkdir -p "$(dirname "$stamp")"
-  touch "$stamp"
+  touch "${missing[@]}"
 fi
 
 compiler=${CC:-cc}
