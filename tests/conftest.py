@@ -1,6 +1,8 @@
 """Every test runs on one rank and under mpirun, unless it is marked ``serial``."""
 
 from collections import defaultdict
+from functools import cache
+from importlib import metadata
 from pathlib import Path
 from random import Random
 
@@ -26,6 +28,8 @@ settings.load_profile("seeded")
 
 # Test workers share the cache, so one may wait for another's build.
 jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "")
+# For each form that it builds, setuptools would read all installed packages' entry points anew.
+metadata.entry_points = cache(metadata.entry_points)
 
 
 def pytest_addoption(parser):
