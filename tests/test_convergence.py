@@ -77,5 +77,6 @@ def test_errors_match_the_paper(name, k, condition):
 
 @pytest.mark.parametrize("k", [2, 3, 4])
 @pytest.mark.parametrize("name", ["disk", "hole", "ball"])
+@pytest.mark.sampled
 def test_conservative_neumann_is_as_accurate_as_dirichlet(name, k):
     assert (study(name, k, "conservative")[1][:, 0] <= 1.3 * study(name, k, "weak")[1][:, 0]).all()

@@ -229,6 +229,7 @@ def test_a_script_that_merges_curved_quadrilaterals(folder):
 
 
 @pytest.mark.parametrize(("order", "k"), [(1, 3), (3, 2)])
+@pytest.mark.sampled
 def test_full_order_where_plain_elements_fail(order, k, folder):
     levels = [read(folder, patch(n), order) for n in (4, 8, 16)]
     meshes = [data.mesh for data in levels]
@@ -236,6 +237,7 @@ def test_full_order_where_plain_elements_fail(order, k, folder):
     m.assert_second_order(meshes, [m.poisson(data, k, "weak", plain=True) for data in levels])
 
 
+@pytest.mark.serial
 def test_full_order_on_hexahedra(folder):
     def phi(x):
         return 10 * (x[0] ** 2 + x[1] ** 2 - 1) * x[2] * (1 - x[2])
