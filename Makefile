@@ -4,21 +4,35 @@ PYTEST := python3 -m pytest -q
 # Through mpi4py, so that a failure on one rank ends the whole job.
 MPI_PYTEST := python3 -m mpi4py -m pytest -q -x --no-header
 
-.PHONY: demo test test-complex lint docs notebooks bench survey
+.PHONY: demo test test-one-rank test-mpi test-complex test-complex-one-rank test-complex-mpi \
+	lint docs notebooks bench survey
 
 demo:
 	$(ENV) plot mpirun -n 2 python3 demos/demo_paper.py
 
-test:
+test: test-one-rank
+	$(MAKE) test-mpi
+
+test-one-rank:
 	$(ENV) test $(PYTEST) -n 2 --dist loadfile -m 'not launches'
+
+test-mpi:
 	$(ENV) test $(PYTEST) -m launches
 	$(ENV) test mpirun -n 2 $(MPI_PYTEST)
 	$(ENV) test mpirun -n 3 $(MPI_PYTEST) tests/test_parallel.py
 
 COMPLEX_TESTS := tests/test_complex.py tests/test_kernels.py tests/test_pointwise.py tests/test_eigenvalues.py \
 	tests/test_adjoints.py
-test-complex:
-	$(ENV) --complex test $(PYTEST) $(COMPLEX_TESTS) -k 'not jobs and not compiler' 'tests/test_demos.py::test_helmholtz'
+HELMHOLTZ := tests/test_demos.py::test_helmholtz
+
+test-complex: test-complex-one-rank
+	$(MAKE) test-complex-mpi
+
+test-complex-one-rank:
+	$(ENV) --complex test $(PYTEST) $(COMPLEX_TESTS) -k 'not jobs and not compiler' $(HELMHOLTZ) -m 'not launches'
+
+test-complex-mpi:
+	$(ENV) --complex test $(PYTEST) $(COMPLEX_TESTS) $(HELMHOLTZ) -m launches
 	$(ENV) --complex test mpirun -n 2 $(MPI_PYTEST) $(COMPLEX_TESTS)
 
 lint:

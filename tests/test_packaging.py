@@ -19,7 +19,9 @@ ROOT = Path(__file__).parents[1]
 @pytest.fixture
 def checkout(tmp_path):
     """A copy, since building leaves files behind."""
-    left_out = shutil.ignore_patterns(".*", "build", "output", "*.egg-info", "_build", "*.ipynb")
+    left_out = shutil.ignore_patterns(
+        ".*", "build", "output", "*.egg-info", "_build", "*.ipynb", "__pycache__"
+    )
     return Path(shutil.copytree(ROOT, tmp_path / "checkout", ignore=left_out))
 
 
