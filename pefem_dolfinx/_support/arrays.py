@@ -109,6 +109,16 @@ def positions(keys: Array, wanted: Array) -> Array:
     return order[np.searchsorted(keys[order], wanted)]
 
 
+def scrambled(*columns: Array) -> Array:
+    """For each row of 64-bit numbers, a hash of 50 bits. Sums of two are exact as floats."""
+    odd = np.uint64(0x9E3779B97F4A7C15)
+    mixed = np.ones(len(columns[0]), dtype=np.uint64)
+    for column in columns:
+        mixed = (mixed ^ column.view(np.uint64)) * odd
+        mixed ^= mixed >> np.uint64(32)
+    return ((mixed * odd) >> np.uint64(14)).astype(np.int64)
+
+
 def components(pairs: Array, count: int) -> Array:
     """The connected component of each of ``count`` items, joined by pairs ``(2, n)``."""
     from scipy.sparse import coo_array

@@ -19,6 +19,7 @@ from ..._pointwise import Program
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere, collective
 from ..._support.tags import owned_cells
+from .subdomains import SubdomainData
 
 _MOST_VALUES = 32  # a coefficient with more values is taken to sample a smooth one
 
@@ -83,14 +84,19 @@ def _ranked(comm: MPI.Comm, values: Array) -> tuple[Array, int]:
 
 def _subdomains(cells: Array, form: ufl.Form) -> Iterator[Array]:
     given = {id(i.subdomain_data()): i.subdomain_data() for i in form.integrals_by_type("cell")}
-    for data in given.values():
-        if isinstance(data, mesh.MeshTags):
-            yield tag_values(data, cells)
-        elif data is not None:
-            listed = np.full(len(cells), -1)
-            for tag, members in data:
-                listed[np.isin(cells, members)] = tag
-            yield listed
+    return (tags_of(cells, data) for data in given.values() if data is not None)
+
+
+def tags_of(cells: Array, data: SubdomainData | None) -> Array:
+    """The tag that a measure's ``subdomain_data`` gives each of some cells, or −1."""
+    if isinstance(data, mesh.MeshTags):
+        of_all = np.full(max(cells.max(initial=0), data.indices.max(initial=0)) + 1, -1)
+        of_all[data.indices] = data.values
+        return of_all[cells]
+    listed = np.full(len(cells), -1)
+    for tag, members in data or ():
+        listed[np.isin(cells, members)] = tag
+    return listed
 
 
 def _coefficients(msh: mesh.Mesh, cells: Array, form: ufl.Form) -> Iterator[Array]:
@@ -98,25 +104,31 @@ def _coefficients(msh: mesh.Mesh, cells: Array, form: ufl.Form) -> Iterator[Arra
     points: CellPoints | None = None
     integrands = [integral.integrand() for integral in form.integrals_by_type("cell")]
     for e in dict.fromkeys(e for root in integrands for e in unique_pre_traversal(root)):
-        if isinstance(e, ufl.classes.Conditional) and _is_geometric(e.ufl_operands[0]):
+        if isinstance(e, ufl.classes.Conditional) and is_geometric(e.ufl_operands[0]):
             e = ufl.conditional(e.ufl_operands[0], 1.0, 2.0)
-        elif not (isinstance(e, fem.Function) and _is_discontinuous(e)):
+        elif not (isinstance(e, fem.Function) and is_discontinuous(e)):
             continue
         points = points or midpoints(msh, cells)
         for values in Program.of_expression(e)(points).values():
             values = np.broadcast_to(values, (len(cells), 1))[:, 0]
             for part in (values.real, values.imag) if np.iscomplexobj(values) else (values,):
-                mantissa, exponent = np.frexp(part)
-                yield np.ldexp(mantissa.round(10), exponent)
+                yield rounded(part)
 
 
-def _is_discontinuous(u: fem.Function) -> bool:
+def rounded(values: Array) -> Array:
+    """Real numbers to ten digits."""
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(mantissa.round(10), exponent)
+
+
+def is_discontinuous(u: fem.Function) -> bool:
+    """Whether a function can show materials by its jumps."""
     if u.ufl_element().has_custom_quadrature:  # a state, which must not move the patches
         return False
     return all(not field.real and not field.facet_nodes.size for field in fields(u.ufl_element()))
 
 
-def _is_geometric(condition: ufl.classes.Condition) -> bool:
+def is_geometric(condition: ufl.classes.Condition) -> bool:
     """Whether a condition depends on the place alone, and not on a solution."""
     terminals = traverse_unique_terminals(condition)
     return not any(isinstance(terminal, ufl.classes.FormArgument) for terminal in terminals)

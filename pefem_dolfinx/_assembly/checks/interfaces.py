@@ -1,0 +1,133 @@
+"""Warn of forms that change across a curved interface which the mesh was not cut along."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from hashlib import sha1
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import ufl
+from dolfinx import la, mesh
+
+from ..._boundary.creases import curved_place
+from ..._boundary.facets import tag_values
+from ..._boundary.record import BoundaryRecord
+from ..._support.arrays import Array, place, scrambled
+from ..._support.parallel import anywhere, gathered, total
+from ..._support.recent import Recent
+from ..._support.reporting import warn
+from ..._support.tags import entities_of_cells, owned_cells
+from ..reading.jumps import Source, sources
+from ..reading.materials import tags_of
+from ..reading.subdomains import data_of, interior_sides
+
+_VARYING = 1  # the label of cells that are unlike all their neighbours
+_NOISE = 0.4  # labels that change at more than this share of many facets show no regions
+_MANY = 1500
+
+# What was found for recent labels, since a script may make the same forms in each step.
+_places: WeakKeyDictionary[BoundaryRecord, Recent[Array | None]] = WeakKeyDictionary()
+
+
+class InterfaceCheck:
+    """Looks at each measure and coefficient of some forms once, and warns at most once.
+
+    A coefficient that is the same in all cells may not be filled in yet. It is looked at again.
+    """
+
+    def __init__(self, forms: Sequence[ufl.Form]) -> None:
+        self._forms: Sequence[ufl.Form] = forms
+        self._waiting: list[Source] = []
+
+    def run(self, boundary: BoundaryRecord) -> bool:
+        """Returns whether this call has warned. Collective."""
+        forms, self._forms = [form for form in self._forms if not _is_by_cell(form)], ()
+        todo, self._waiting = [*self._waiting, *sources(forms, boundary.mesh)], []
+        uniform = []
+        for source in todo:
+            labels = source.labels()
+            if _is_uniform(boundary, labels):
+                uniform += [source] if source.may_change else []
+            elif (where := _curved_jump(boundary, labels)) is not None:
+                return _warned(boundary, f"{source.what} across a curved interface", where)
+        for tag, where in _curved_measures(boundary, forms):
+            return _warned(boundary, f"The measure dS({tag}) is on a curved interface", where)
+        self._waiting = uniform
+        return False
+
+
+def _warned(boundary: BoundaryRecord, what: str, where: Array) -> bool:
+    remedy = (
+        "Call data = pefem_dolfinx.split_regions(boundary, cell_tags) first, and build the "
+        "problem on its mesh and boundary."
+        if boundary.split is None
+        else "The cell tags that split_regions got are equal on its two sides. Give them two tags."
+    )
+    warn(
+        f"{what} near {place(where)}. That stays a polygon, so the solution converges as h². "
+        f"{remedy} If the polygon is meant, give its facet tag the shape None."
+    )
+    return True
+
+
+def _is_by_cell(form: ufl.Form) -> bool:
+    """Whether a form is tested with constants in each cell, as an error indicator is."""
+    return all(v.ufl_element().embedded_superdegree == 0 for v in form.arguments())
+
+
+def _is_uniform(boundary: BoundaryRecord, labels: Array) -> bool:
+    extremes = [labels.min(), labels.max()] if len(labels) else []
+    return len(set().union(*boundary.mesh.comm.allgather(extremes))) <= 1
+
+
+def _curved_jump(boundary: BoundaryRecord, labels: Array) -> Array | None:
+    """A point of a curved interface between the labels of the owned cells. Collective."""
+    key = tuple(boundary.mesh.comm.allgather(sha1(labels.data).digest()))
+    recent = _places.setdefault(boundary, Recent(16))
+    return recent.get(key, lambda: _judged(boundary, labels))
+
+
+def _judged(boundary: BoundaryRecord, labels: Array) -> Array | None:
+    msh, own = boundary.mesh, labels + (_VARYING + 1.0)
+    across = _across(msh, own)
+    # Samples of a smooth function count as one label.
+    alone = reduce(np.logical_and, (column != own for column in across.T))
+    if anywhere(msh.comm, alone):
+        own[alone] = _VARYING
+        across = _across(msh, own)
+    jumps = across > own[:, None]  # each facet from one side
+    facets = msh.topology.index_map(msh.topology.dim - 1).size_global
+    if total(msh.comm, jumps) > max(_NOISE * facets, _MANY):
+        return None
+    if boundary.split is not None and anywhere(msh.comm, jumps):  # it has judged its own interfaces
+        regions = tags_of(owned_cells(msh), boundary.markings.cell_tags).astype(np.float64)
+        jumps &= _across(msh, regions) == regions[:, None]
+    cells, local = np.divmod(np.flatnonzero(jumps), jumps.shape[1])
+    return curved_place(boundary, cells, local, scrambled(own[cells], across[cells, local]))
+
+
+def _across(msh: mesh.Mesh, values: Array) -> Array:
+    """From a whole number for each owned cell, that beyond each facet or zero. Collective."""
+    fdim = msh.topology.dim - 1
+    facets = entities_of_cells(msh, fdim)[: len(values)].ravel().astype(np.intp)
+    own, sums = np.repeat(values, fdim + 2), la.vector(msh.topology.index_map(fdim))
+    sums.array[:] = np.bincount(facets, own, len(sums.array))
+    return (gathered(sums)[facets] - own).reshape(-1, fdim + 2)
+
+
+def _curved_measures(
+    boundary: BoundaryRecord, forms: Sequence[ufl.Form]
+) -> Iterator[tuple[object, Array]]:
+    """The tag and a point of each ``dS(tag)`` that is curved and was not cut. Collective."""
+    integrals = [(i, form) for form in forms for i in form.integrals_by_type("interior_facet")]
+    measures = {(i.subdomain_id(), id(data := data_of(i, f))): data for i, f in integrals}
+    for (tag, _), data in measures.items():
+        if tag == "everywhere":
+            continue
+        sides = interior_sides(boundary.facets, tag, data)  # (facets, 2, cell and local facet)
+        if boundary.split is not None:
+            plus, minus = (tag_values(boundary.markings.cell_tags, c) for c in sides[..., 0].T)
+            sides = sides[plus == minus]
+        cells, local = sides[np.arange(len(sides)), sides[..., 0].argmin(1)].T  # not a ghost
+        if (where := curved_place(boundary, cells, local, np.zeros_like(cells))) is not None:
+            yield tag, where

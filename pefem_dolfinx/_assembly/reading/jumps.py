@@ -1,0 +1,110 @@
+"""What can make the ``dx`` integrals of a form jump from one cell to the next."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..._extension import submeshes
+from ..._extension.points import midpoints
+from ..._pointwise import Program
+from ..._support.arrays import Array, scrambled
+from ..._support.parallel import collective
+from ..._support.tags import owned_cells
+from .materials import is_discontinuous, is_geometric, rounded, tags_of
+from .subdomains import SubdomainData, data_of
+
+Where = tuple[ufl.classes.Integral, SubdomainData | None]
+"""An integral and its tags."""
+
+
+class Source(NamedTuple):
+    """A measure or a coefficient.
+
+    Attributes:
+        what: The beginning of a message.
+        labels: Gives an integer for each owned cell, equal where the source is. Collective.
+        may_change: Whether it can have other values later.
+    """
+
+    what: str
+    labels: Callable[[], Array]
+    may_change: bool
+
+
+def sources(forms: Sequence[ufl.Form], msh: mesh.Mesh) -> Iterator[Source]:
+    """Tagged measures, discontinuous functions and conditions on the coordinates."""
+    integrals = [(i, data_of(i, form)) for form in forms for i in form.integrals_by_type("cell")]
+    if tagged := [(i, data) for i, data in integrals if i.subdomain_id() != "everywhere"]:
+        yield Source("The dx(tag) integrals differ", partial(_by_integrand, msh, tagged), False)
+    used: dict[ufl.classes.Expr, list[Where]] = defaultdict(list)
+    for where in integrals:
+        for e in unique_pre_traversal(where[0].integrand()):
+            if isinstance(e, fem.Function) and is_discontinuous(e):
+                used[e].append(where)
+            elif isinstance(e, ufl.classes.Conditional) and _marks_a_place(e.ufl_operands[0]):
+                used[e.ufl_operands[0]].append(where)
+    for e, wheres in used.items():
+        is_function = isinstance(e, fem.Function)
+        what = f"The Function {e.name!r} jumps" if is_function else "A conditional switches"
+        yield Source(what, partial(_by_value, msh, e, wheres), is_function)
+
+
+def _by_integrand(msh: mesh.Mesh, integrals: Sequence[Where]) -> Array:
+    """Labels that are equal for tags with the same integrands."""
+    cells = owned_cells(msh)
+    numbers: dict[ufl.classes.Expr, int] = {}
+    found: dict[int, dict[int, set[int]]] = defaultdict(lambda: defaultdict(set))
+    for integral, data in integrals:  # by their tags, and then by the tag
+        for tag in np.ravel(integral.subdomain_id()).tolist():
+            found[id(data)][tag].add(numbers.setdefault(integral.integrand(), len(numbers)))
+    columns = []
+    for key, data in {id(data): data for _, data in integrals}.items():
+        kinds: dict[frozenset[int], int] = {}
+        tags = np.array(sorted(found[key]))
+        kind = np.array([kinds.setdefault(frozenset(found[key][t]), len(kinds)) for t in tags])
+        of_cells = tags_of(cells, data)
+        position = np.searchsorted(tags[:-1], of_cells)
+        columns.append(np.where(tags[position] == of_cells, kind[position], -1))
+    return scrambled(*columns)
+
+
+def _by_value(msh: mesh.Mesh, e: ufl.classes.Expr, integrals: Sequence[Where]) -> Array:
+    """Labels for a function or a condition, in the cells that it is integrated over."""
+    cells = owned_cells(msh)
+    with collective(msh.comm):
+        if isinstance(e, fem.Function):
+            columns = _means(e, msh, cells)
+        else:
+            holds = Program.of_expression(ufl.conditional(e, 1.0, 2.0))(midpoints(msh, cells))[0]
+            columns = np.broadcast_to(holds, (len(cells), 1)).T
+    parts = (columns.real, columns.imag) if np.iscomplexobj(columns) else (columns,)
+    labels = scrambled(*rounded(np.vstack(parts)) + 0.0)  # −0 has other bits than 0
+    if any(integral.subdomain_id() == "everywhere" for integral, _ in integrals):
+        return labels
+    covered = np.zeros(len(cells), dtype=bool)
+    for key, data in {id(data): data for _, data in integrals}.items():
+        tags = [np.ravel(i.subdomain_id()) for i, other in integrals if id(other) == key]
+        covered |= np.isin(tags_of(cells, data), np.concatenate(tags))
+    return np.where(covered, labels, 1)
+
+
+def _means(u: fem.Function, msh: mesh.Mesh, cells: Array) -> Array:
+    """The mean of each cell's dofs, ``(block size, cells)``. It is zero off a submesh."""
+    dofmap = u.function_space.dofmap
+    means = u.x.array.reshape(-1, dofmap.bs).T.take(dofmap.list.T, axis=1).mean(1)
+    if submeshes.lives_on(u, msh):
+        return means[:, : len(cells)]
+    return np.pad(means, ((0, 0), (0, 1)))[:, submeshes.cells_of(u, msh, cells)]
+
+
+def _marks_a_place(condition: ufl.classes.Condition) -> bool:
+    """Whether a condition depends on the coordinates, and on no function."""
+    terminals = unique_pre_traversal(condition)
+    has_x = any(isinstance(terminal, ufl.SpatialCoordinate) for terminal in terminals)
+    return has_x and is_geometric(condition)

@@ -1,0 +1,21 @@
+"""Warn of an interface that looks curved, and has no shape."""
+
+from .._boundary.creases import curved_place
+from .._boundary.maps import BoundaryMap
+from .._boundary.record import BoundaryRecord
+from .._boundary.sides import Sides
+from .._support.arrays import place, scrambled
+from .._support.reporting import warn
+
+
+def warn_of_polygons(whole: BoundaryRecord, eta: BoundaryMap, sides: Sides) -> None:
+    """Judge the sides, which are the last facets of ``eta``. Collective."""
+    bare = sides.only(~eta.curved[len(eta.facets) - len(sides.indices) :] & (sides.sign > 0))
+    where = curved_place(whole, bare.cells, bare.local, scrambled(*bare.regions))
+    if where is not None:
+        warn(
+            f"An interface between the regions looks curved near {place(where)}, but has no shape. "
+            "split_regions leaves it a polygon, so solutions converge as h². Give its facet tag a "
+            "shape in TrueBoundary, or recover one with TrueBoundary.from_mesh. If the polygon is "
+            "meant, give that tag the shape None."
+        )
