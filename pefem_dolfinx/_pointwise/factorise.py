@@ -18,9 +18,19 @@ from .operations import OPERATIONS
 class Jet(NamedTuple):
     """A derivative of one component of an argument."""
 
-    number: int  # 0 for the test function, 1 for the trial function
+    number: int  # 0 for the test function, 1 for the trial function; see also ACROSS
     component: int  # position in the flattened value
     derivative: tuple[int, ...]  # the axes; empty for the value
+
+
+ACROSS = {0: -1, 1: 2}
+"""The numbers of the test and the trial function on the other side of an interior facet."""
+
+
+class Across(NamedTuple):
+    """A terminal on the other side of an interior facet."""
+
+    terminal: c.Terminal
 
 
 Key = tuple[Jet, ...]
@@ -38,10 +48,13 @@ _LINEAR_IN = {c.Division: (0,), c.Conj: (0,), c.Conditional: (1, 2)}
 
 
 class Graph:
-    """Scalar operations in an order in which they can be run. It may continue earlier ``nodes``."""
+    """Scalar operations in an order in which they can be run. It may continue earlier ``nodes``.
 
-    def __init__(self, nodes: Sequence[Node] = ()) -> None:
-        self.nodes = list(nodes)
+    An integrand on interior facets is seen from one ``side``.
+    """
+
+    def __init__(self, nodes: Sequence[Node] = (), side: str | None = None) -> None:
+        self.nodes, self._side = list(nodes), side
         self._numbers = {node: number for number, node in enumerate(nodes)}
         self._seen: dict[tuple[int, Component, tuple[int, ...]], Factors] = {}
         self._zero, self._one = self.node(LITERAL, 0.0), self.node(LITERAL, 1.0)
@@ -59,6 +72,8 @@ class Graph:
         match e:
             case c.Terminal() | c.Grad():
                 return self._terminal(e, component)
+            case c.Restricted() if self._side is not None:
+                return self._terminal(operands[0], component, across=e.side() != self._side)
             case c.Variable():
                 return self.factors(operands[0], component, indices)
             case c.Indexed():
@@ -87,7 +102,7 @@ class Graph:
             parts.append(self.factors(operand, () if scalar else component, indices))
         return self._operator(type(e), parts)
 
-    def _terminal(self, e: c.Expr, component: Component) -> Factors:
+    def _terminal(self, e: c.Expr, component: Component, *, across: bool = False) -> Factors:
         """A terminal under any number of gradients, whose axes come last in ``component``."""
         order = 0
         while isinstance(e, c.Grad):
@@ -103,8 +118,11 @@ class Graph:
                 return self._terminal(e[component], ())
         flat = int(np.ravel_multi_index(component, e.ufl_shape)) if component else 0
         if isinstance(e, c.Argument):
-            return {(Jet(e.number(), flat, derivative),): self._one}
-        return {(): self.node(TERMINAL, e, flat, derivative)}
+            number = ACROSS[e.number()] if across else e.number()
+            return {(Jet(number, flat, derivative),): self._one}
+        one_valued = isinstance(e, c.SpatialCoordinate | c.Constant)
+        terminal = Across(e) if across and not one_valued else e
+        return {(): self.node(TERMINAL, terminal, flat, derivative)}
 
     def _operator(self, kind: type, parts: list[Factors]) -> Factors:
         """Apply an operator, which must be linear in the operands that hold arguments."""

@@ -1,6 +1,7 @@
 """A UFL expression, prepared once and then evaluated at any points."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -8,13 +9,14 @@ import ufl
 from ufl import classes as c
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_restrictions import apply_restrictions
 
-from .factorise import LITERAL, TERMINAL, Graph, Jet, Key, Node
+from .factorise import ACROSS, LITERAL, TERMINAL, Across, Graph, Jet, Key, Node
 from .normal import differentiated_normal, refuse_curvature
 from .operations import OPERATIONS, Values
 from .strong import strong_residual
 
-__all__ = ["Jet", "Key", "Program", "Terminals", "Values"]
+__all__ = ["ACROSS", "Across", "Jet", "Key", "Program", "Terminals", "Values"]
 
 Terminals = Callable[[c.Terminal, int, tuple[int, ...]], Values]
 """Gives the values of ``(terminal, flat component, derivative)`` at the points."""
@@ -44,9 +46,16 @@ class Program(Generic[Name]):
         self._steps.reverse()
 
     @staticmethod
-    def of_integrand(integrand: c.Expr) -> "Program[Key]":
-        """The coefficient of each product of test and trial derivatives."""
-        graph, integrand = Graph(), _lowered(integrand, Program.of_integrand)
+    def of_integrand(integrand: c.Expr, side: str | None = None) -> "Program[Key]":
+        """The coefficient of each product of test and trial derivatives.
+
+        That of a ``dS`` integral is seen from one ``side``, and has the rest :class:`Across`.
+        """
+        graph = Graph(side=side)
+        integrand = _lowered(integrand, partial(Program.of_integrand, side=side))
+        if side is not None:
+            defaults = dict.fromkeys(ufl.domain.extract_domains(integrand), "+")
+            integrand = apply_restrictions(integrand, default_restrictions=defaults)
         return Program(graph.nodes, graph.factors(integrand, (), {}))
 
     @staticmethod
@@ -74,6 +83,13 @@ class Program(Generic[Name]):
             if kind == TERMINAL and operands[2]:
                 found.setdefault(operands[0], set()).add(operands[1])
         return found
+
+    @property
+    def crosses(self) -> bool:
+        """Whether an integrand needs the trial function, or anything else, from the other side."""
+        jets = (jet for key in self.outputs if isinstance(key, tuple) for jet in key)
+        trial = any(jet.number == ACROSS[1] for jet in jets)
+        return trial or any(isinstance(terminal, Across) for terminal in self.terminals)
 
     def only(self, wanted: Callable[[Name], object]) -> "Program[Name]":
         """The program for the outputs whose name is ``wanted``."""
