@@ -229,10 +229,21 @@ def _check(element: Element) -> None:
         )
 
 
+def node_points(field: Field) -> Array:
+    """The reference points of each facet's nodes: the coefficients of the coordinate functions."""
+    s = simplex.lattice(field.tdim - 1, field.degree)
+    return np.linalg.pinv(field.traces(s, False)[1][:, :, 0]) @ s
+
+
 def dofs(V: fem.FunctionSpace, cells: Array, positions: Array) -> Array:
     """The entries of a function's array for positions ``(cells or 1, n)`` within the cells."""
     node, slot = np.divmod(positions, V.dofmap.bs)
     return V.dofmap.list[cells[:, None], node].astype(np.int64) * V.dofmap.bs + slot
+
+
+def dofs_in(V: fem.FunctionSpace, cells: Array) -> Array:
+    """All entries of some cells, ``(cells, dofs)``."""
+    return dofs(V, cells, np.arange(V.element.space_dimension)[None])
 
 
 def global_dofs(V: fem.FunctionSpace, entries: Array) -> Array:

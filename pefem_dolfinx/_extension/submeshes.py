@@ -28,6 +28,11 @@ def on_facets(u: fem.Function, msh: mesh.Mesh) -> bool:
     return u.function_space.mesh.topology.dim == msh.topology.dim - 1
 
 
+def is_linked(u: fem.Function, msh: mesh.Mesh) -> bool:
+    """Whether :func:`link` has been called for the mesh of a function."""
+    return u.function_space.mesh.ufl_domain() in _links.get(msh.ufl_domain(), {})
+
+
 def cells_of(u: fem.Function, msh: mesh.Mesh, cells: Array, local: Array | None = None) -> Array:
     """The cells of a function's own mesh at some of ours, or −1 where it has none.
 

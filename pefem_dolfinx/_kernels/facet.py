@@ -161,11 +161,16 @@ def add_facet_term(
 
 
 def facet_matrices(
-    tdim: int, local: Array, shape: tuple[int, int], groups: Sequence[Group], psi: Array
+    tdim: int,
+    local: Array,
+    shape: tuple[int, int],
+    groups: Sequence[Group],
+    psi: Array,
+    K: Array | None = None,
 ) -> Array:
-    """A term's dense matrix on each facet, ``(facets, *shape)``, for trial tables by facet."""
+    """A term's dense matrix on each facet, ``(facets, *shape)``. Tables by facet need no ``K``."""
     memory, matrices = _Memory(), np.zeros((len(local), *shape), dtype=SCALAR)
-    term = _packed_term(memory, tdim, shape, groups, psi, None)
+    term = _packed_term(memory, tdim, shape, groups, psi, K)
     local = np.ascontiguousarray(local, dtype=np.int32)
     call("pefem_facets", ctypes.addressof(term), local, shape[0] * shape[1], matrices)
     return matrices

@@ -6,7 +6,7 @@ from dolfinx import mesh
 
 from .._boundary.sides import Sides
 from .._support.arrays import Array, components
-from .._support.fetch import Fetch, named
+from .._support.fetch import Fetch, entry_names
 from .._support.parallel import accumulate
 from .._support.tags import entities_of_cells, owned_cells
 from .placement import as_parents
@@ -32,7 +32,7 @@ def cut_open(msh: mesh.Mesh, sides: Sides) -> tuple[mesh.Mesh, Array]:
     facets = entities_of_cells(msh, tdim - 1)[cell]
     links = msh.topology.index_map(tdim - 1).local_to_global(facets.ravel()).reshape(facets.shape)
     links[is_cut[cell] | (np.arange(tdim + 1) == corner[:, None])] = -1
-    to_owner = Fetch(comm, _names(msh)[nodes[cell, corner]])
+    to_owner = Fetch(comm, entry_names(comm, index_map)[nodes[cell, corner]])
     vertex, links = to_owner.send(links)
     copy, vertex_of_copy = _copies(vertex, links)
 
@@ -50,15 +50,6 @@ def cut_open(msh: mesh.Mesh, sides: Sides) -> tuple[mesh.Mesh, Array]:
     cut.name = msh.name
     start = cut.topology.index_map(tdim).local_range[0]
     return cut, (cut.topology.original_cell_index[cells] - start).astype(np.int32)
-
-
-def _names(msh: mesh.Mesh) -> Array:
-    """Each node's owner and its number there. Collective."""
-    index_map = msh.geometry.index_map()
-    starts = np.array(msh.comm.allgather(index_map.local_range[0]))
-    own = named(msh.comm.rank, np.arange(index_map.size_local))
-    ghosts = named(index_map.owners, index_map.ghosts - starts[index_map.owners])
-    return np.concatenate([own, ghosts])
 
 
 def _copies(vertex: Array, links: Array) -> tuple[Array, Array]:

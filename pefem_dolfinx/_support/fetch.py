@@ -5,6 +5,7 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.common import IndexMap
 
 from .arrays import Array
 
@@ -49,3 +50,11 @@ class Fetch:
 
     def _exchange(self, parts: list[Array]) -> list[Array]:
         return parts if self._comm.size == 1 else self._comm.alltoall(parts)
+
+
+def entry_names(comm: MPI.Comm, index_map: IndexMap, bs: int = 1) -> Array:
+    """The name of each owned and ghost entry of an array with blocks of ``bs``. Collective."""
+    starts = np.array(comm.allgather(index_map.local_range[0]))
+    owners = np.concatenate([np.full(index_map.size_local, comm.rank), index_map.owners])
+    blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]) - starts[owners]
+    return named(owners[:, None], blocks[:, None] * bs + np.arange(bs)).ravel()

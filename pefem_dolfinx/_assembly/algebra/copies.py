@@ -1,0 +1,127 @@
+"""The dofs that a cut has doubled. One copy of each *leads*, and the others *follow*."""
+
+from collections.abc import Sequence
+from functools import cache
+from itertools import permutations
+
+import numpy as np
+from dolfinx import fem
+
+from ..._boundary.interface import Interface
+from ..._extension.fields import Field, dofs, fields, global_dofs, node_points
+from ..._support import simplex
+from ..._support.arrays import Array
+from ..._support.fetch import Fetch, entry_names
+from ..._support.parallel import accumulate, anywhere
+
+_NONE = np.iinfo(np.int64).max
+
+
+def continuous_fields(V: fem.FunctionSpace) -> tuple[Field, ...]:
+    """The fields that would have no jump on the mesh before the cut."""
+    return tuple(field for field in fields(V.ufl_element()) if field.facet_nodes.size)
+
+
+class Copies:
+    """The copies of some fields' dofs. Arrays over dofs include the ghosts. All is collective.
+
+    Which copy leads depends on the partition, and no solution depends on that.
+
+    Attributes:
+        fields: The fields.
+        on_sides: For each, its dofs on the sides of the interface, ``(sides, nodes, slots)``.
+        doubled: Which dofs have other copies.
+        follows: Which of those do not lead.
+        lead: For each dof, the global number of the copy that leads, or else its own.
+        members: Pairs of an owned dof that leads and the global number of one that follows it.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, joined: Sequence[Field], interface: Interface) -> None:
+        self.fields, self.interface = tuple(joined), interface
+        self._comm, self._map, self._bs = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
+        self._owned = self._map.size_local * self._bs
+        self.on_sides = {field: _dofs_on_sides(V, field, interface) for field in joined}
+        self._match = {field: _matching_nodes(field, interface) for field in joined}
+
+        names = entry_names(self._comm, self._map, self._bs)
+        leads = np.full(self._owned, _NONE)
+        for field in joined:
+            leads = np.minimum(leads, self._leads(field, names))
+        doubled = leads != _NONE
+        self._followers = np.flatnonzero(doubled & (leads != names[: self._owned]))
+        self._from_lead = Fetch(self._comm, leads[self._followers])
+        self.doubled = self._with_ghosts(doubled) > 0
+        self.follows = self._with_ghosts(doubled & (leads != names[: self._owned])) > 0
+        numbers = global_dofs(V, np.arange(len(names)))
+        self.lead = self.of_lead(numbers).astype(np.int64)
+        self.members = self._from_lead.send(numbers[self._followers])
+
+    def opposite(self, field: Field, values: Array) -> Array:
+        """From values ``(sides, nodes, ...)``, those at the same nodes of each side's twin."""
+        theirs = self.interface.across(values)
+        return theirs[np.arange(len(theirs))[:, None], self._match[field]]
+
+    def add_up(self, r: Array) -> None:
+        """Move the owned entries of the copies that follow into those of their leads."""
+        leads, values = self._from_lead.send(r[self._followers])
+        np.add.at(r, leads, values)
+        r[self._followers] = 0
+
+    def of_lead(self, values: Array) -> Array:
+        """Each dof's value, or that of its lead. Only the owned values are read."""
+        result = values[: self._owned].copy()
+        result[self._followers] = self._from_lead(values.__getitem__)
+        return self._with_ghosts(result)
+
+    def total(self, values: Array) -> Array:
+        """For each dof, the sum over its copies. Only the owned values are read."""
+        sums = values[: self._owned].astype(np.result_type(values, np.float64))
+        self.add_up(sums)
+        return self.of_lead(sums)
+
+    def _with_ghosts(self, owned: Array) -> Array:
+        return accumulate(self._map, np.arange(self._owned), owned, self._bs)
+
+    def _leads(self, field: Field, names: Array) -> Array:
+        """The name of the lead of each owned dof that is a copy in this field."""
+        mine = names[self.on_sides[field]]  # (sides, nodes, slots)
+        to_owner = Fetch(self._comm, mine)
+
+        def least(values: Array) -> Array:
+            """For each owned dof, the least of the values on the sides at any of its copies."""
+            found = np.full(self._owned, _NONE)
+            while True:  # each round goes one region further around a junction
+                np.minimum.at(found, *to_owner.send(values))
+                here = to_owner(found.__getitem__)
+                values = np.minimum(here, self.opposite(field, here))
+                if not anywhere(self._comm, values != here):
+                    return found
+
+        # The first slot chooses, so that all components of a node lead in one copy.
+        is_lead = (to_owner(least(mine).__getitem__) == mine)[..., :1]
+        return least(np.where(is_lead, mine, _NONE))
+
+
+def _dofs_on_sides(V: fem.FunctionSpace, field: Field, interface: Interface) -> Array:
+    facets, index = interface.facets, interface.index
+    nodes = field.facet_nodes[facets.local[index]]
+    slots = [field.cell_dofs(nodes, slot) for slot in range(field.width)]
+    return np.stack([dofs(V, facets.cells[index], positions) for positions in slots], axis=-1)
+
+
+def _matching_nodes(field: Field, interface: Interface) -> Array:
+    """Which of its twin's nodes each node of a side is, ``(sides, nodes)``. Collective."""
+    local = interface.facets.local[interface.index]
+    return _match_table(field)[(*interface.order.T, local, interface.across(local))]
+
+
+@cache
+def _match_table(field: Field) -> Array:
+    """The same, by the twin's vertex that each of ours is, and by the two local facets."""
+    tdim, lam = field.tdim, simplex.barycentric(node_points(field))  # (facets, nodes, vertices)
+    table = np.zeros((*[tdim] * tdim, tdim + 1, tdim + 1, lam.shape[1]), dtype=np.int64)
+    for order in permutations(range(tdim)):
+        theirs = lam[..., list(order)]
+        distance = np.abs(lam[:, None, :, None] - theirs[None, :, None]).sum(-1)
+        table[order] = distance.argmin(-1)
+    return table
