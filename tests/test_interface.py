@@ -83,7 +83,7 @@ LAYERS = {
     "_assembly": {"_boundary", "_extension", "_pointwise", "_kernels"},
     "_solvers": {"_assembly", "_extension", "_kernels"},
     "_problems": {"_solvers", "_assembly", "_boundary", "_kernels"},
-    "_free": {"_solvers", "_assembly", "_boundary", "_kernels"},
+    "_free": {"_solvers", "_assembly", "_boundary", "_extension", "_kernels"},
     "_results": {"_assembly", "_boundary", "_extension", "_pointwise", "_kernels"},
     "_regions": {"_boundary", "_kernels"},
     "_refinement": {"_regions", "_boundary"},

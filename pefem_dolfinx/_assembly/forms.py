@@ -82,6 +82,8 @@ class ExtendedForm:
         self, form: PreparedForm, setting: Setting, rows: Constraints, *, all_rows: bool = False
     ) -> None:
         self.prepared, self.spaces, self._measures = form, form.spaces, setting.measures
+        if form.crosses:
+            setting.measures.look_across()
         self.integrals = [_sampled_if_inexact(integral, setting) for integral in form.integrals]
         self.reactions = [
             natural.reaction(i, part.directions, i.mask & part.mask, setting.place, setting.k)

@@ -18,7 +18,9 @@ def local_value(form: PreparedForm, measures: Measures) -> np.number:
     degrees = [u.ufl_element().embedded_superdegree for u in form.functions]
     if measures.fits.needed(max(degrees, default=0)):
         measures.keep_to(materials.last_known(record, [form.form]))
-    measures.fits.load(form.functions)
+    if form.crosses:
+        measures.look_across()
+    measures.load(form.functions)
     with collective(record.mesh.comm):
         value = SCALAR.type(0) + (0 if interior is None else fem.assemble_scalar(interior))
         for integral in form.integrals:

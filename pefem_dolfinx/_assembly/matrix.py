@@ -11,7 +11,9 @@ from .._kernels import bridge
 from .._kernels.rows import row_arrays
 from .._support.arrays import Array
 from .._support.parallel import collective
+from .algebra.joining import add_to_leads
 from .algebra.layout import MatrixLayout
+from .conditions.constraints import Theta
 from .forms import ExtendedForm
 from .interior.tensors import cell_tensors
 from .system import System
@@ -23,10 +25,10 @@ Forms: TypeAlias = Mapping[tuple[int, int], ExtendedForm]
 
 def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measures) -> None:
     """Add ``R`` to a matrix. Leaves it assembled."""
-    comm, fits = layout.rows.spaces[0].mesh.comm, measures.fits
+    comm = layout.rows.spaces[0].mesh.comm
     for V in layout.columns.spaces:
-        fits.fetch_columns(V)
-    fits.load(f for form in forms.values() for f in form.prepared.functions)
+        measures.fetch_columns(V)
+    measures.load(f for form in forms.values() for f in form.prepared.functions)
     arrays = None if layout.rows.blocked else row_arrays(A)
     for (i, j), form in forms.items():
         prepared = form.prepared
@@ -47,29 +49,44 @@ def row_sizes(A: PETSc.Mat, system: System) -> list[Array]:
     diagonal = A.getDiagonal()
     pairs = zip(system.rows, system.layout.read(diagonal), strict=True)
     diagonal.destroy()
-    return [rows.sizes(d) if rows.conditions else np.zeros(rows.dofs.size) for rows, d in pairs]
+    return [rows.sizes(d) if rows.change_rows else np.zeros(rows.dofs.size) for rows, d in pairs]
 
 
 def drop_rows(A: PETSc.Mat, layout: MatrixLayout, system: System) -> None:
     """Turn ``R`` into ``(I − Q) R``."""
-    replaced = system.replaced()
-    for part, held, _ in layout.stored(A):
-        rows = part.getOwnershipRange()[0] + np.flatnonzero(replaced[held])
-        part.zeroRows(rows.astype(PETSc.IntType), diag=0.0)
-        if system.turns:
-            Q = system.turning_projector(held)
-            turned_rows = Q.matMult(part)
-            part.axpy(-1.0, turned_rows, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-            Q.destroy()
-            turned_rows.destroy()
+    if system.joins:
+        add_to_leads(A, layout, [rows.copies for rows in system.rows])
+    _zero_rows(A, layout, system.replaced())
+    for part, held, _ in layout.stored(A) if system.turns else ():
+        Q = system.turning_projector(held)
+        turned_rows = Q.matMult(part)
+        part.axpy(-1.0, turned_rows, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        Q.destroy()
+        turned_rows.destroy()
 
 
 def add_conditions(
-    A: PETSc.Mat, layout: MatrixLayout, system: System, theta: Sequence[Array]
+    A: PETSc.Mat, layout: MatrixLayout, system: System, theta: Sequence[Theta]
 ) -> None:
-    """Add ``θ Q C`` to the blocks that have one space twice. Leaves the matrix assembled."""
-    for i, rows in enumerate(system.rows):
-        if rows.conditions and (j := layout.diagonal_column(i)) is not None:
-            with layout.block(A, i, j) as block, collective(system.comm):
-                rows.add_matrix(block, theta[i])
+    """Add ``θ Q C`` and the ties to the blocks that have one space twice, and assemble."""
+    columns = [layout.diagonal_column(i) for i in range(len(system.rows))]
+    blocks = [(i, j) for i, j in enumerate(columns) if j is not None and system.rows[i].change_rows]
+    for i, j in blocks if system.turns else ():
+        with layout.block(A, i, j) as block:
+            system.rows[i].add_turning(block, theta[i].conditions)
+    if system.turns and system.joins:  # the lead takes the conditions of all copies
+        A.assemble()
+        add_to_leads(A, layout, [rows.copies for rows in system.rows])
+        _zero_rows(A, layout, system.followers())
+    for i, j in blocks:
+        with layout.block(A, i, j) as block:
+            system.rows[i].add_whole(block, theta[i].conditions)
+            if (ties := system.rows[i].ties) is not None:
+                ties.add_matrix(block, theta[i].ties)
     A.assemble()
+
+
+def _zero_rows(A: PETSc.Mat, layout: MatrixLayout, owned: Array) -> None:
+    for part, held, _ in layout.stored(A):
+        rows = part.getOwnershipRange()[0] + np.flatnonzero(owned[held])
+        part.zeroRows(rows.astype(PETSc.IntType), diag=0.0)

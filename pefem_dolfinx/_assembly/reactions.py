@@ -42,7 +42,7 @@ def totals(
         mask: The exterior facets.
     """
     measures, dofs = setting.measures, rows.dofs
-    measures.fits.load(f for form in forms for f in form.prepared.functions)
+    measures.load(f for form in forms for f in form.prepared.functions)
     residual = sum((form.vector() for form in forms), np.zeros(dofs.size))
     integrals, result = [integral for form in forms for integral in form.integrals], []
     for component in components:
@@ -56,7 +56,8 @@ def totals(
         )
         remainder = residual - terms_vector(rows.V, direct, measures)
         values = terms_vector(rows.V, wanted, measures) * (touching > 0)
-        values += remainder * share / np.maximum(around, 1)
+        # The flux through an interface cancels between the copies of a dof.
+        values += dofs.of_copies(remainder) * share / np.maximum(dofs.of_copies(around), 1)
         result.append(total(rows.V.mesh.comm, values[: dofs.owned]))
     return result
 

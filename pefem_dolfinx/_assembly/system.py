@@ -37,8 +37,13 @@ class System:
 
     @property
     def is_constrained(self) -> bool:
-        """Whether there is any condition."""
-        return any(rows.conditions for rows in self.rows)
+        """Whether there is any condition or tie."""
+        return any(rows.change_rows for rows in self.rows)
+
+    @property
+    def joins(self) -> bool:
+        """Whether a field is joined across a cut."""
+        return any(rows.copies for rows in self.rows)
 
     @property
     def turns(self) -> bool:
@@ -53,6 +58,12 @@ class System:
     def replaced(self) -> Array:
         """Which owned rows are those of a condition alone."""
         return self.owned([rows.Q.replaced for rows in self.rows])
+
+    def followers(self) -> Array:
+        """Which owned rows are those of copies that do not lead."""
+        return self.owned(
+            [on.copies.follows if on.copies else np.zeros(on.dofs.size, bool) for on in self.rows]
+        )
 
     def turning_projector(self, part: slice = np.s_[:]) -> PETSc.Mat:
         """``Q`` of the turning conditions, for a range of the owned rows. Collective."""

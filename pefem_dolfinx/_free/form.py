@@ -122,7 +122,7 @@ def form(
     result = _compiled(form, boundary, workspace, natural, compiler)
     with_arguments = [item._free for item in flattened(result) if item is not None and item.rank]
     for free in with_arguments:
-        workspace.memory(free.spaces[0]).add(free)
+        workspace.add(free)
     if with_arguments:  # now, since a vector may be assembled first
         workspace.find_materials(with_arguments, assembling=False)
     return result
@@ -146,8 +146,8 @@ def _compiled(
 
 
 def _free_form(given: ufl.Form, workspace: Workspace, natural: str, compiler: Compiler) -> FreeForm:
-    facets = workspace.measures.facets
-    check_functions(given.arguments(), facets.mesh)
+    record = workspace.measures.boundary
+    check_functions(given.arguments(), record.mesh)
     spaces = [argument.ufl_function_space() for argument in given.arguments()]
     spaces = [getattr(V, "original", V) for V in spaces]
     if len(spaces) > 2 or len({v.number() for v in given.arguments()}) < len(spaces):
@@ -159,12 +159,12 @@ def _free_form(given: ufl.Form, workspace: Workspace, natural: str, compiler: Co
         )
     if is_zero(given):
         return FreeForm(None, spaces, natural)
-    if spaces and natural == "pointwise" and differentiates_on_boundary([given]):
+    if spaces and natural == "pointwise" and differentiates_on_boundary([given], record):
         raise NotImplementedError(
             'With natural="pointwise", a ds term with a derivative of the test function changes '
             'the other forms too, which free functions cannot know. Use natural="conservative".'
         )
-    prepared = PreparedForm(given, facets, compiler)
+    prepared = PreparedForm(given, record, compiler)
     by_rows = len(spaces) == 2 and takes_rows(spaces, prepared)
     _ = prepared.varying if by_rows else prepared.interior  # FFCx runs now, as in DOLFINx
     return FreeForm(prepared, spaces, natural)

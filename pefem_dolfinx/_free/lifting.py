@@ -99,7 +99,7 @@ class _Column:
     def lifted(self, form: ExtendedForm, workspace: Workspace) -> Array:
         """``−a(values, v)``, summed over the ranks. Collective."""
         V, interior = form.spaces[0], form.prepared.interior
-        workspace.measures.fits.load([*form.prepared.functions, self.values])
+        workspace.measures.load([*form.prepared.functions, self.values])
         result = zeros(V)
         with collective(V.mesh.comm):
             form.add_terms(result.array, self.values)
@@ -143,7 +143,7 @@ def _lift_block(
         _check_ledger(piece.ledger, workspace, form, setting, rows)
         if column.values is not None:
             change = column.lifted(form.extended(setting, rows), workspace)[: rows.dofs.owned]
-            rows.Q.remove(change)
+            rows.Q.remove(rows.join(change))
             piece.add(change)
             added.append(change)
     return added

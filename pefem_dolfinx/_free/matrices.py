@@ -1,8 +1,9 @@
 """Matrices: ``create_matrix`` and ``assemble_matrix``."""
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial, singledispatch
+from functools import cache, singledispatch
 from typing import TypeAlias
 
 from petsc4py import PETSc
@@ -13,6 +14,7 @@ from dolfinx.fem import petsc
 
 from .._assembly import matrix
 from .._assembly.algebra import sparsity
+from .._assembly.algebra.copies import Copies, continuous_fields
 from .._assembly.algebra.layout import Kind, Layout, MatrixLayout, is_nest
 from .._assembly.conditions.condition import (
     AnyCondition,
@@ -20,7 +22,7 @@ from .._assembly.conditions.condition import (
     GivenCondition,
     unpack_conditions,
 )
-from .._assembly.conditions.constraints import Constraints
+from .._assembly.conditions.constraints import Constraints, Theta
 from .._assembly.reading.blocks import as_table, is_blocked
 from .._assembly.system import System
 from .._support.arrays import Array
@@ -29,6 +31,7 @@ from .._support.reporting import warn
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
 from .memory import FreeForm
 from .origin import Origin, origin_of, set_origin
+from .ties import tie_scales, warn_if_never_set
 from .workspace import Workspace
 
 Bilinear: TypeAlias = AnyForm | Sequence[Sequence[AnyForm]]
@@ -64,8 +67,15 @@ class Blocks:
         if kind == "is":
             raise NotImplementedError('The kind "is" needs a problem class. Use "aij" or "nest".')
         rooms = {at: sparsity.Room(None, False) for at in self.layout.positions()}
-        for at, form in self.forms.items():
-            rooms[at] = sparsity.Room(form.prepared, form.spaces[0] == form.spaces[1])
+        interface = self.workspace.measures.boundary.interface
+        copies = [
+            Copies(V, continuous_fields(V), interface)
+            if interface and continuous_fields(V)
+            else None
+            for V in self.layout.rows.spaces
+        ]
+        for (i, j), form in self.forms.items():
+            rooms[i, j] = sparsity.Room(form.prepared, form.spaces[0] == form.spaces[1], copies[i])
         return sparsity.create_matrix(
             self.layout, rooms, kind, self.workspace.measures, reserve=True
         )
@@ -122,6 +132,7 @@ def assemble_matrix(
         a: A compiled form, or a list of lists of them.
         bcs: Conditions of this package and of DOLFINx. Those on other spaces are ignored.
         diag: A factor on the rows of the conditions. Zero leaves them empty.
+            The ties of interfaces get it too.
         constants: Packed constants, for forms of DOLFINx only.
         coeffs: Packed coefficients, likewise.
         kind: As for :func:`create_matrix`.
@@ -154,7 +165,8 @@ def _add_to_matrix(
     matrix.add_forms(A, layout, forms, workspace.measures)
     if layout.is_square:
         given[0].checks.run(forms, system.rows, setting)
-    theta = [diag * scale for scale in _scales(A, blocks, system)] if diag else []
+    scales = _scales(A, blocks, system) if diag else []
+    theta = [Theta(diag * conditions, diag * ties) for conditions, ties in scales]
     _drop_fixed_columns(A, layout, blocks.system(layout.columns, conditions))
     if system.is_constrained:
         matrix.drop_rows(A, layout, system)
@@ -178,10 +190,10 @@ def _get_ready(A: PETSc.Mat, blocks: Blocks, system: System) -> None:
     layout = blocks.layout
     needed = {at for at, form in blocks.forms.items() if form.prepared is not None}
     for i, rows in enumerate(system.rows):
-        if rows.conditions and (j := layout.diagonal_column(i)) is not None:
+        if rows.change_rows and (j := layout.diagonal_column(i)) is not None:
             if (i, j) not in blocks.forms:
                 raise ValueError(
-                    f"Block ({i}, {j}) is None, but must hold conditions. Compile a "
+                    f"Block ({i}, {j}) is None, but must hold conditions or ties. Compile a "
                     "ufl.ZeroBaseForm for it."
                 )
             needed.add((i, j))
@@ -201,24 +213,35 @@ def _get_ready(A: PETSc.Mat, blocks: Blocks, system: System) -> None:
         part.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
 
 
-def _scales(A: PETSc.Mat, blocks: Blocks, system: System) -> list[Array]:
+def _scales(A: PETSc.Mat, blocks: Blocks, system: System) -> list[Theta]:
     """θ for each block row of a matrix that holds ``R``."""
-    workspace, layout, scales = blocks.workspace, blocks.layout, []
-    has_ours = any(rows.parts for rows in system.rows)
-    sizes = matrix.row_sizes(A, system) if has_ours and layout.is_square else []
+    layout, scales = blocks.layout, []
+    has_ours = any(rows.parts or rows.ties for rows in system.rows)
+    sizes = matrix.row_sizes(A, system) if has_ours and layout.is_square else None
     for i, rows in enumerate(system.rows):
-        if not rows.parts or (j := layout.diagonal_column(i)) is None:
-            scales.append(np.ones(rows.dofs.size))
-        elif not sizes:
-            scales.append(
-                workspace.memory(rows.V).theta(
-                    rows, partial(sizes_of, workspace, blocks.forms[i, j], rows)
-                )
-            )
+        if not (rows.parts or rows.ties) or (j := layout.diagonal_column(i)) is None:
+            scales.append(Theta(np.ones(rows.dofs.size), np.zeros(0)))
         else:
-            scales.append(workspace.memory(rows.V).theta(rows, sizes[i].copy))
-            _warn_if_unlike(rows, scales[-1], sizes[i])
+            known = None if sizes is None else sizes[i]
+            scales.append(_row_scales(blocks.workspace, blocks.forms[i, j], rows, known))
     return scales
+
+
+def _row_scales(
+    workspace: Workspace, form: FreeForm, rows: Constraints, sizes: Array | None
+) -> Theta:
+    """θ for a form that has one space twice, from the sizes of its rows if those are known."""
+    memory, theta = workspace.memory(rows.V), Theta(np.ones(rows.dofs.size), np.zeros(0))
+    find_sizes = cache(lambda: sizes_of(workspace, form, rows) if sizes is None else sizes)
+    if rows.parts:
+        theta = theta._replace(conditions=memory.theta(rows, find_sizes))
+        if sizes is not None:
+            _warn_if_unlike(rows, theta.conditions, sizes)
+    if rows.ties is not None:
+        warn_if_never_set(form, memory)
+        memory.last_tied = weakref.ref(form)
+        theta = theta._replace(ties=tie_scales(form, rows, find_sizes))
+    return theta
 
 
 def sizes_of(workspace: Workspace, form: FreeForm, rows: Constraints) -> Array:

@@ -17,9 +17,11 @@ from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import PreparedForm
 from .._assembly.reading.materials import Materials
 from .._assembly.reading.sampling import has_stored_values
+from .._extension.fields import Field
 from .._support.arrays import Array
 from .._support.parallel import anywhere
 from .._support.recent import Recent
+from .roles import Roles
 
 clock = count()
 
@@ -31,6 +33,7 @@ class FreeForm:
         prepared: The form, unless it is zero.
         spaces: Those of its test and trial function.
         setting: The one that it was last assembled with, if it has been.
+        tie_scales: Once it has had ties, the fields that were joined, and their θ.
     """
 
     def __init__(
@@ -40,6 +43,7 @@ class FreeForm:
         self.functions = () if prepared is None else prepared.functions
         self.checks = MatrixChecks()
         self.setting: Setting | None = None
+        self.tie_scales: tuple[tuple[Field, ...], Array] | None = None
         self._extended: Recent[tuple[Constraints, ExtendedForm]] = Recent(4)
 
     def extended(self, setting: Setting, rows: Constraints) -> ExtendedForm:
@@ -55,6 +59,9 @@ class SpaceMemory:
 
     Attributes:
         space: The space.
+        roles: Which of its fields are joined across a cut.
+        knows_set_bc: Whether ``set_bc`` has been called on it, or has been asked for.
+        last_tied: The last form whose matrix got ties.
         stores: Whether a form on it has had stored values.
         materials: What its fits keep to, where any are needed.
         has_matrix: Whether a matrix has been assembled.
@@ -67,7 +74,9 @@ class SpaceMemory:
 
     def __init__(self, V: fem.FunctionSpace, facets: int) -> None:
         self.space = weakref.ref(V)
-        self.stores = self.has_matrix = self.has_vector = False
+        self.roles = Roles(V)
+        self.last_tied: weakref.ref[FreeForm] | None = None
+        self.knows_set_bc = self.stores = self.has_matrix = self.has_vector = False
         self.materials: Materials | None = None
         self.fixed: Array | None = None
         self.loaded = np.zeros(facets, dtype=bool)
@@ -85,6 +94,7 @@ class SpaceMemory:
     def note_assembly(self, form: FreeForm, rows: Constraints) -> None:
         """Take note that a form, which is not zero, is being assembled with these constraints."""
         assert form.prepared is not None
+        self.roles.settle(form.prepared)
         is_matrix = len(form.spaces) == 2
         self.has_matrix |= is_matrix
         self.has_vector |= not is_matrix
@@ -113,7 +123,7 @@ class SpaceMemory:
         """
         comm, self.last_used = rows.V.mesh.comm, (next(clock), self.last_used[1])
         theta = np.zeros(rows.dofs.size) if self._theta is None else self._theta
-        missing = rows.Q.reached & ~rows.fixed.mask & (theta == 0)
+        missing = rows.scaled & ~rows.fixed.mask & (theta == 0)
         if anywhere(comm, missing):
             theta = np.where(missing, rows.scales(find_sizes()), theta)
             if not anywhere(comm, ~np.isfinite(theta)):  # the user may mend such a form

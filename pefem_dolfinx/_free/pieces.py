@@ -158,6 +158,15 @@ def pieces(
     return found
 
 
+def count_blocks(b: PETSc.Vec) -> int:
+    """How many blocks a vector is known to have."""
+    if not isinstance(b, PETSc.Vec):
+        return 1
+    if b.getType() == "nest":
+        return len(b.getNestSubVecs())
+    return len(bridge.block_offsets(b) or [0, 0]) - 1
+
+
 def check_size(piece: Piece, V: fem.FunctionSpace) -> None:
     """Refuse a block that is not one of this space. Collective."""
     with collective(V.mesh.comm):

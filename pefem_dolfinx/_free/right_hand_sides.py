@@ -1,4 +1,7 @@
-"""``set_bc`` on a right-hand side: ``r`` becomes ``(I − Q) r + α θ Q (c − C x0)``."""
+"""``set_bc`` on a right-hand side: ``r`` becomes ``(I − Q) r + α θ Q (c − C x0)``.
+
+The ties of interfaces are conditions with ``c = 0``.
+"""
 
 from collections.abc import Sequence
 
@@ -10,7 +13,9 @@ from .._assembly.conditions.constraints import Constraints, is_on
 from .._support.arrays import Array
 from .._support.parallel import anywhere
 from .matrices import sizes_of
+from .memory import FreeForm
 from .pieces import Applied, Call, Lifted, Piece
+from .ties import tie_scales
 from .turning import missing_reactions
 from .workspace import Workspace
 
@@ -36,7 +41,15 @@ def set_right_hand_side(
     _check_sequence(workspace, system, call, lifted, target)
     has_values = anywhere(V.mesh.comm, target[~system.fixed.mask])
     if has_values:
-        target *= memory.theta(system, lambda: _sizes(workspace, system, lifted))
+        target *= memory.theta(
+            system, lambda: sizes_of(workspace, _square_form(workspace, system, lifted), system)
+        )
+    if system.ties is not None and call.alpha and call.x0 is not None:
+        form = _square_form(workspace, system, lifted)
+        theta = tie_scales(form, system, lambda: sizes_of(workspace, form, system))
+        workspace.measures.load([call.x0])
+        target -= call.alpha * theta * system.ties.jumps(call.x0)
+        has_values = anywhere(V.mesh.comm, target[~system.fixed.mask])
     mark_scaled_by_hand(piece.vector, has_values)
 
     natural = values.copy()
@@ -44,15 +57,15 @@ def set_right_hand_side(
     result = natural.copy()
     if system.turning:
         result += missing_reactions(workspace, system, ledger.forms, lifted, natural)
-    system.Q.remove(result)
+    system.Q.remove(system.join(result))
     result += target[: len(result)]
-    written = own.Q.reached
+    written = own.reached
     written[system.Q.turned] = written[system.Q.turned].any(1, keepdims=True)  # whole nodes
     written &= own.fixed.mask | ~system.fixed.mask
     values = np.where(written[: len(values)], result, values)
     piece.write(values)
 
-    rows = np.flatnonzero((system.Q.reached & ~system.fixed.mask)[: len(values)])
+    rows = np.flatnonzero((system.reached & ~system.fixed.mask)[: len(values)])
     ledger.applied = Applied(
         _still_holding(calls, system), lifted, rows, natural[rows], values[rows]
     )
@@ -89,23 +102,24 @@ def target_of(workspace: Workspace, rows: Constraints, calls: Sequence[Call]) ->
     target, done = zeros(rows.V).array.copy(), set[AnyCondition]()
     for call in reversed(calls):
         if call.alpha:
-            workspace.measures.fits.load([] if call.x0 is None else [call.x0])
+            workspace.measures.load([] if call.x0 is None else [call.x0])
             share = call.alpha * rows.misfit(call.x0, only=set(call.conditions) - done)
             target += share if call is calls[-1] else share * ~rows.fixed.mask
         done |= set(call.conditions)
     return target
 
 
-def _sizes(workspace: Workspace, rows: Constraints, lifted: Lifted | None) -> Array:
-    """The size of the constrained rows, before any matrix has had them. Collective."""
-    square = [f for f in workspace.memory(rows.V).forms() if list(f.spaces) == [rows.V] * 2]
+def _square_form(workspace: Workspace, rows: Constraints, lifted: Lifted | None) -> FreeForm:
+    """The form whose matrix this vector is most likely for. Collective."""
+    memory = workspace.memory(rows.V)
+    square = [f for f in memory.forms() if list(f.spaces) == [rows.V] * 2]
     if not square:
         raise ValueError(
             "set_bc gives the right-hand side for a matrix, and there is no bilinear form on this "
             "space. Compile it first. To set the values of a solution, pass u.x.petsc_vec."
         )
-    likely = lifted.form() if lifted and lifted.form else None
-    return sizes_of(workspace, likely if likely in square else square[0], rows)
+    likely = [known() for known in (lifted and lifted.form, memory.last_tied) if known]
+    return next((form for form in likely if form is not None and form in square), square[0])
 
 
 def _check_sequence(

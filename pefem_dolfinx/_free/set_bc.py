@@ -17,11 +17,12 @@ from .._assembly.conditions.condition import (
 )
 from .._assembly.conditions.constraints import Constraints, is_on
 from .._assembly.reading.blocks import is_blocked
+from .._kernels import bridge
 from .._support.parallel import collective
-from .pieces import Call, Ledger, Piece, check_size, pieces
+from .pieces import Call, Ledger, Piece, check_size, count_blocks, pieces
 from .right_hand_sides import earlier_calls, set_right_hand_side, target_of
 from .solutions import Content, content_of, meet_conditions
-from .workspace import Workspace, find_space
+from .workspace import Workspace, any_cut, find_space, place_of
 
 _checked: WeakSet[Constraints] = WeakSet()
 
@@ -36,7 +37,8 @@ def set_bc(
 
     The entries that it sets are integrals of ``g``, which fit the rows of :func:`assemble_matrix`.
     In the vector of a solution, it changes the boundary dofs so that the function meets the
-    conditions.
+    conditions. On a mesh from :func:`split_regions` it sets the rows of the interfaces too, even if
+    ``bcs`` is empty.
 
     Args:
         b: The vector. Its owned entries are changed.
@@ -47,11 +49,15 @@ def set_bc(
     by_block = is_blocked(bcs) and any(map(is_blocked, bcs))
     lists = [unpack_conditions(on) for on in cast(list, bcs if by_block else [bcs])]
     if not any(lists):
-        return
+        if not any_cut():
+            return
+        lists = lists if by_block else [[]] * count_blocks(b)  # ties need no condition
     states = [None] * len(lists) if x0 is None else pieces(x0, len(lists))
     for piece, given, state in zip(pieces(b, len(lists)), lists, states, strict=True):
         if any(isinstance(condition, Condition) for condition in given):
-            _set_block(piece, given, state, alpha)
+            _set_block(piece, *_place(piece.ledger, given), given, state, alpha)
+        elif (place := _joined_place(piece, given)) is not None:
+            _set_block(piece, *place, given, state, alpha)
         else:
             values, before = piece.read(), None if state is None else state.read()
             for bc in cast(list[fem.DirichletBC], given):
@@ -61,8 +67,15 @@ def set_bc(
     b.stateIncrease()
 
 
-def _set_block(piece: Piece, given: list[AnyCondition], x0: Piece | None, alpha: float) -> None:
-    workspace, V = _place(piece.ledger, given)
+def _set_block(
+    piece: Piece,
+    workspace: Workspace,
+    V: fem.FunctionSpace,
+    given: list[AnyCondition],
+    x0: Piece | None,
+    alpha: float,
+) -> None:
+    workspace.memory(V).knows_set_bc = True
     measures = workspace.measures
     measures.boundary.check_unmoved()
     check_size(piece, V)
@@ -78,6 +91,22 @@ def _set_block(piece: Piece, given: list[AnyCondition], x0: Piece | None, alpha:
         set_right_hand_side(piece, workspace, rows, call, target, so_far)
     elif content is Content.SOLUTION:
         meet_conditions(piece, rows, target, measures)
+
+
+def _joined_place(
+    piece: Piece, given: Sequence[AnyCondition]
+) -> tuple[Workspace, fem.FunctionSpace] | None:
+    """Without any condition of ours, the place of a right-hand side that has ties, if it is one."""
+    if not any_cut():
+        return None
+    place = None
+    if piece.ledger.memory is not None:
+        place = place_of(piece.ledger.memory)
+    elif given and not bridge.wraps_an_array(piece.vector):
+        place = find_space(given[0], None)
+    if place and place[0].joined(place[1]) and all(is_on(place[1], bc) for bc in given):
+        return place
+    return None
 
 
 def _place(ledger: Ledger, given: Sequence[AnyCondition]) -> tuple[Workspace, fem.FunctionSpace]:

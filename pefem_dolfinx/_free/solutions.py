@@ -11,6 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx import fem
 
 from .._assembly.conditions.constraints import Constraints
 from .._assembly.terms.measures import Measures
@@ -71,19 +72,31 @@ def _meets(piece: Piece, rows: Constraints, target: Array, measures: Measures) -
     Fields may differ in size, so each part of a condition is held against its own components.
     """
     V, u = rows.V, piece.as_function(rows.V)
-    measures.fits.load([u])
-    miss = rows.scales(np.ones(rows.dofs.size)) * (target + rows.misfit(u, data=False))
-    largest = np.zeros((len(rows.parts), 2))  # the miss, and the value in the boundary cells
-    for i, part in enumerate(rows.parts):
-        for component in part.components:
-            on_facets = miss[rows.dofs.on(component, part.mask)]
-            in_cells = u.x.array[rows.dofs.in_cells(component, part.mask)]
+    measures.load([u])
+    miss = rows.scales(np.ones(rows.dofs.size)) * target - _unit_rows(rows, u)
+    places = [(part.components, part.mask) for part in rows.parts]
+    if not places and rows.copies is not None:
+        places = [(tuple(field.slots), measures.facets.side != 0) for field in rows.copies.fields]
+    largest = np.zeros((len(places), 2))  # the miss, and the value in the boundary cells
+    for i, (components, mask) in enumerate(places):
+        for component in components:
+            on_facets = miss[rows.dofs.on(component, mask)]
+            in_cells = u.x.array[rows.dofs.in_cells(component, mask)]
             found = [np.abs(values).max(initial=0.0) for values in (on_facets, in_cells)]
             largest[i] = np.maximum(largest[i], found)
     V.mesh.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
     fixed_miss = np.abs(miss[rows.fixed.mask]) > _MET * np.abs(target[rows.fixed.mask])
     met = largest[:, 0] <= _MET * largest[:, 1]
     return bool(met.all()) and not anywhere(V.mesh.comm, fixed_miss)
+
+
+def _unit_rows(rows: Constraints, u: fem.Function) -> Array:
+    """``θ Q C u`` of the conditions and the ties, for a θ that makes it nearly ``Q u``."""
+    theta = rows.theta(np.ones(rows.dofs.size))
+    values = -theta.conditions * rows.misfit(u, data=False)
+    if rows.ties is not None:
+        values += rows.Q.replaced * theta.ties * rows.ties.jumps(u)
+    return values
 
 
 class _Rows:
@@ -97,9 +110,9 @@ class _Rows:
         """The product, under the name that PETSc calls."""
         rows, values = self._rows, x.array_r.copy()
         u = Piece(x, slice(0, len(values)), 0).as_function(rows.V)
-        self._measures.fits.load([u])
+        self._measures.load([u])
         rows.Q.remove(values)
-        y.array_w[:] = values - self.theta * rows.misfit(u, data=False)[: len(values)]
+        y.array_w[:] = values + _unit_rows(rows, u)[: len(values)]
 
 
 def meet_conditions(piece: Piece, rows: Constraints, target: Array, measures: Measures) -> None:

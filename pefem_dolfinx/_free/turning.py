@@ -67,7 +67,7 @@ def _explain(
 ) -> Array | None:
     """The missing terms, if ``b`` is a combination of the forms and of their terms."""
     measures, count = workspace.measures, len(candidates)
-    measures.fits.load(f for form in candidates for f in form.functions)
+    measures.load(f for form in candidates for f in form.functions)
     pairs = [(form, form.setting) for form in candidates if form.setting is not None]
     free = workspace.constraints(rows.V, [])
     plain = [form.extended(setting, free).vector() for form, setting in pairs]
@@ -78,7 +78,7 @@ def _explain(
     extra = [] if lifted is None else [lifted]
     table = np.array([values[: len(b)] for values in (*plain, *reactions, *extra, b)])
     for values in table:
-        rows.Q.remove(values)
+        rows.Q.remove(rows.join(values))
     broken = rows.V.mesh.comm.allreduce((~np.isfinite(table)).sum(1)) > 0
     if broken[-1]:
         return np.zeros_like(b)  # NaN is the solver's to report

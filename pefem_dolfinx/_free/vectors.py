@@ -70,7 +70,7 @@ def _add_to_vector(
     forms = [free_form(item) for item in as_list(L)]
     blocks = pieces(b, len(forms), [form and form.spaces[0] for form in forms])
     workspace.use_materials(*(form.spaces[0] for form in given))
-    measures.fits.load(f for form in given for f in form.functions)
+    measures.load(f for form in given for f in form.functions)
     for piece, form in zip(blocks, forms, strict=True):
         if form is None:
             continue
@@ -82,7 +82,7 @@ def _add_to_vector(
                 warn_of_cut_off_loads(form.prepared, measures)
             free = workspace.constraints(V, [])
             workspace.note_assembly(form, setting, free)
-            piece.add(form.extended(setting, free).vector())
+            piece.add(free.join(form.extended(setting, free).vector()))
     b.stateIncrease()
     return b
 

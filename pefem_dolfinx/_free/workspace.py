@@ -15,6 +15,7 @@ from .._assembly.reading import materials
 from .._assembly.terms.measures import Measures
 from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary
+from .._extension.fields import Field
 from .._support.recent import Recent
 from .memory import FreeForm, SpaceMemory
 
@@ -46,8 +47,22 @@ class Workspace:
         last_first = dict.fromkeys(c for c in reversed(conditions) if is_on(V, c))
         on = list(reversed(last_first))
         check_same_on_all_ranks(V.mesh.comm, on)
-        key = id(V), *map(id, on)
-        return self._constraints.get(key, lambda: Constraints(V, on, self.measures))
+        joined = self.joined(V)
+        key = id(V), joined, *map(id, on)
+        return self._constraints.get(key, lambda: Constraints(V, on, self.measures, joined))
+
+    def joined(self, V: fem.FunctionSpace) -> tuple[Field, ...]:
+        """The fields of a space that are joined across a cut."""
+        return self.memory(V).roles.joined if self.measures.boundary.interface else ()
+
+    def add(self, form: FreeForm) -> None:
+        """Take note of a new form with arguments."""
+        if form.prepared is not None and self.measures.boundary.interface:
+            for argument, V in enumerate(form.spaces):
+                self.memory(V).roles.learn(form.prepared, argument)
+            if form.prepared.crosses:
+                self.measures.look_across()
+        self.memory(form.spaces[0]).add(form)
 
     def note_assembly(self, form: FreeForm, setting: Setting, rows: Constraints) -> None:
         """Take note that a form, which is not zero, is being assembled."""
@@ -96,6 +111,20 @@ def workspace_of(boundary: TrueBoundary, record: BoundaryRecord) -> Workspace:
     if boundary not in _workspaces:
         _workspaces[boundary] = Workspace(record)
     return _workspaces[boundary]
+
+
+def any_cut() -> bool:
+    """Whether the free functions are at work on any mesh with a cut."""
+    return any(workspace.measures.boundary.interface for workspace in list(_workspaces.values()))
+
+
+def place_of(memory: SpaceMemory) -> tuple[Workspace, fem.FunctionSpace] | None:
+    """The workspace and the space of a memory, if both are alive."""
+    V = memory.space()
+    found = (
+        workspace for workspace in list(_workspaces.values()) if memory in workspace.memories()
+    )
+    return next(((workspace, V) for workspace in found if V is not None), None)
 
 
 def find_space(

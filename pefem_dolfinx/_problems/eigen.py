@@ -24,6 +24,7 @@ from .._solvers.substitution import substitute_symmetric
 from .._support.arrays import Array
 from .._support.parallel import extent
 from .base import require_finite
+from .energy import Energy
 from .equations import Equations
 from .operators import Matrix
 from .unknowns import Solution
@@ -72,6 +73,7 @@ class EigenProblem:
         equations = Equations(a, m, unpack(boundary), bcs, natural, None, compiler)
         self._system = system = equations.system
         self._A, self._M = Matrix(equations, a), Matrix(equations, m, conditions=False)
+        self._mass = Energy(equations, self._M.forms)
         self._eps = SLEPc.EPS().create(system.comm)
         self._eps.setOptionsPrefix(options.prefix)
         self._eps.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
@@ -189,6 +191,9 @@ class EigenProblem:
         x.scale(abs(peak) / peak / np.sqrt(abs(x.dot(imaginary))))
         functions = [fem.Function(V) for V in self._system.spaces]
         self._system.layout.assign(x, functions)
+        if self._system.joins:  # M has the rows of all copies in one, and weighs them by one value
+            x.scale(1 / np.sqrt(abs(self._mass(x))))
+            self._system.layout.assign(x, functions)
         return functions if self._system.layout.blocked else functions[0]
 
     @property

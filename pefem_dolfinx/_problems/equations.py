@@ -15,6 +15,7 @@ from .._assembly.conditions.constraints import Constraints
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import Compiler, PreparedForm
 from .._assembly.reading.blocks import Bilinear, Linear, MaybeForm, check_rank, is_blocked, nonzero
+from .._assembly.reading.fluxes import joined_fields
 from .._assembly.reading.integrals import check_functions, differentiates_on_boundary
 from .._assembly.reading.sampling import has_stored_values
 from .._assembly.system import System
@@ -54,6 +55,11 @@ class Equations:
         compiler: Compiler,
     ) -> None:
         check_natural(natural)
+        if kind == "is" and boundary.interface is not None:
+            raise NotImplementedError(
+                'A matrix of the kind "is" has no entries across the cut of split_regions. '
+                'Use "aij" or "nest".'
+            )
         free_dropped(boundary.mesh.comm)
         build.prepare(boundary.mesh.comm, compiler.jit_options)
         self.kind, self.compiler = kind, compiler
@@ -66,15 +72,20 @@ class Equations:
             spaces,
             natural,
             stores=any(map(has_stored_values, forms)),
-            surface_derivatives=natural == "pointwise" and differentiates_on_boundary(forms),
+            surface_derivatives=natural == "pointwise"
+            and differentiates_on_boundary(forms, boundary),
         )
         conditions = unpack_conditions(bcs)
         check_same_on_all_ranks(boundary.mesh.comm, conditions)
         by_space = sort_conditions(conditions, spaces, a)
-        rows = [Constraints(V, on, self.measures) for V, on in zip(spaces, by_space, strict=True)]
+        joined = joined_fields(spaces, other, a) if boundary.interface else [()] * len(spaces)
+        rows = [
+            Constraints(V, on, self.measures, fields)
+            for V, on, fields in zip(spaces, by_space, joined, strict=True)
+        ]
         self.bcs = tuple(bcs or ())
         self.system = System(Layout(spaces, is_blocked(a), is_nest(kind)), rows)
-        self.theta = [np.ones(on.dofs.size) for on in rows]
+        self.theta = [on.theta(np.ones(on.dofs.size)) for on in rows]
         self.checks = MatrixChecks()
         self._bilinear, self.knows_materials = nonzero(a), False
 
@@ -92,7 +103,7 @@ class Equations:
                 "functions must come from the same spaces, in the same order."
             )
         check_functions(form.arguments(), self.measures.facets.mesh)
-        return PreparedForm(on_spaces(form, spaces), self.measures.facets, self.compiler)
+        return PreparedForm(on_spaces(form, spaces), self.measures.boundary, self.compiler)
 
     def extended(self, given: MaybeForm, *blocks: int) -> ExtendedForm:
         """The same with its boundary terms."""

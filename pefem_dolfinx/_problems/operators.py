@@ -40,8 +40,9 @@ class Matrix:
         self.forms = {at: equations.extended(f, *at) for at, f in given.items() if not is_zero(f)}
         prepared = {at: form.prepared for at, form in self.forms.items()}
         rooms = {
-            (i, j): Room(prepared.get((i, j)), i == j and bool(system.rows[i].conditions))
-            for i, j in given
+            (i, j): Room(prepared.get((i, j)), i == j and rows.change_rows, rows.copies)
+            for i, rows in enumerate(system.rows)
+            for j in range(count)
         }
         self.mat = create_matrix(layout, rooms, equations.kind, equations.measures, reserve=False)
         watch(system, self.mat)
@@ -64,7 +65,7 @@ class Matrix:
         if not system.is_constrained:
             return
         sizes = matrix.row_sizes(A, system)
-        self.theta = [rows.scales(size) for rows, size in zip(system.rows, sizes, strict=True)]
+        self.theta = [rows.theta(size) for rows, size in zip(system.rows, sizes, strict=True)]
         if rescale:
             equations.theta = self.theta
         matrix.drop_rows(A, layout, system)
@@ -103,7 +104,7 @@ class Vector:
         if not equations.knows_materials:
             equations.find_materials()
         functions = [f for form in self._forms.values() for f in form.prepared.functions]
-        measures.fits.load([*functions, *(u or ())])
+        measures.load([*functions, *(u or ())])
         if self._conditions:
             measures.keep = True
         else:
@@ -112,8 +113,10 @@ class Vector:
         for i, rows in enumerate(system.rows):
             r = self._forms[i].vector() if i in self._forms else zeros(rows.V).array
             c = rows.misfit(None) if u is None else -rows.misfit(u[i])
-            rows.Q.remove(r)
-            arrays.append(r + equations.theta[i] * c)
+            rows.Q.remove(rows.join(r))
+            arrays.append(r + equations.theta[i].conditions * c)
+            if u is not None and rows.ties is not None:
+                arrays[i] += equations.theta[i].ties * rows.ties.jumps(u[i])
             conditions.append(c[: rows.dofs.owned])
         self._conditions, self._theta = conditions, equations.theta
         system.layout.write(arrays, b)
@@ -131,7 +134,7 @@ class Vector:
             return
         arrays = layout.read(b)
         for array, c, old, new in zip(arrays, self._conditions, self._theta, theta, strict=True):
-            array -= old[: len(c)] * c
-            array += new[: len(c)] * c
+            array -= old.conditions[: len(c)] * c
+            array += new.conditions[: len(c)] * c
         self._theta = theta
         layout.write(arrays, b)

@@ -29,7 +29,7 @@ def integrate(form: ufl.Form, boundary: TrueBoundary) -> float | complex:
         )
     if form.arguments():
         raise ValueError("The form holds a test or trial function. Use a Function in its place.")
-    prepared = PreparedForm(form, record.facets, Compiler())
+    prepared = PreparedForm(form, record, Compiler())
     value = record.mesh.comm.allreduce(local_value(prepared, Measures(record)))
     if not np.isfinite(value):
         raise ValueError(

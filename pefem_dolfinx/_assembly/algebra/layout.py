@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 
-from ..._extension.fields import dofs
+from ..._extension.fields import dofs_in
 from ..._kernels import bridge
 from ..._kernels.build import SCALAR
 from ..._support.arrays import Array
@@ -25,7 +25,7 @@ _BY_HAND = "pefem_scaled_by_hand"
 
 def cell_dofs(V: fem.FunctionSpace) -> Array:
     """The entries of a function's array in each cell, ghosts included: ``(cells, dofs)``."""
-    return dofs(V, np.arange(len(V.dofmap.list)), np.arange(V.element.space_dimension)[None])
+    return dofs_in(V, np.arange(len(V.dofmap.list)))
 
 
 def zeros(V: fem.FunctionSpace) -> la.Vector:

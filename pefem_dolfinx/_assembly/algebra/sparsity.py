@@ -1,4 +1,4 @@
-"""A matrix with room for the forms, the conditions and the fits."""
+"""A matrix with room for the forms, the conditions, the fits and the interfaces."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -10,13 +10,17 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 
 from ..._boundary.facets import Facets
+from ..._extension.fields import dofs_in, global_dofs
 from ..._extension.fits import Fits
 from ..._kernels import bridge
 from ..._kernels.rows import create_row_matrix
+from ..._support.arrays import Array
 from ..interior.prepared import PreparedForm
 from ..terms.measures import Measures
+from . import joining
+from .copies import Copies
 from .layout import Kind, MatrixLayout
-from .wide import Pairs, wide_entries, widen
+from .wide import Coupling, Pairs, entries_of, patches_of, widen
 
 
 class Room(NamedTuple):
@@ -25,10 +29,12 @@ class Room(NamedTuple):
     Attributes:
         form: Its form, unless that is zero.
         all_cells: Whether it needs the entries of every cell, as rows of conditions do.
+        copies: Those of its test space whose rows may be joined.
     """
 
     form: PreparedForm | None
     all_cells: bool
+    copies: Copies | None = None
 
 
 def create_matrix(
@@ -52,7 +58,7 @@ def create_matrix(
     blocked = layout.rows.blocked
     if kind == "mpi" or (kind == "nest" and not blocked):  # these name a layout; any type will do
         kind = None
-    wide = _wide_entries(layout, rooms, measures.widest_fits())
+    wide = _wide_entries(layout, rooms, measures)
     spaces = layout.rows.spaces[0], layout.columns.spaces[0]
     if kind is None and not blocked and takes_rows(spaces, rooms[0, 0].form):
         A = create_row_matrix(spaces[0], wide.get((0, 0)))
@@ -89,16 +95,42 @@ def set_options(A: PETSc.Mat, layout: MatrixLayout) -> None:
 
 
 def _wide_entries(
-    layout: MatrixLayout, rooms: Mapping[tuple[int, int], Room], fits: Fits
+    layout: MatrixLayout, rooms: Mapping[tuple[int, int], Room], measures: Measures
 ) -> dict[tuple[int, int], Pairs]:
     """The entries beyond a cell's own, for the blocks that have any."""
-    found = {}
+    found, fits = {}, measures.widest_fits()
     for (i, j), room in rooms.items():
-        if room.all_cells or (room.form is not None and room.form.integrals):
-            entries = wide_entries(fits, layout.rows.spaces[i], layout.columns.spaces[j])
-            if entries is not None:
-                found[i, j] = entries
+        spaces = layout.rows.spaces[i], layout.columns.spaces[j]
+        if (room.all_cells or room.form) and (some := _couplings(*spaces, room, fits, measures)):
+            found[i, j] = entries_of(some, *spaces)
     return found
+
+
+def _couplings(
+    test: fem.FunctionSpace, trial: fem.FunctionSpace, room: Room, fits: Fits, measures: Measures
+) -> list[Coupling]:
+    """Those entries of one block, with global rows. All ranks have equally many couplings."""
+    form, copies, interface = room.form, room.copies, measures.boundary.interface
+    patches = patches_of(fits, trial) if room.all_cells or (form and form.integrals) else []
+    local = [Coupling(dofs_in(test, cells), columns) for cells, columns in patches]
+    if form and interface and form.crosses:
+        cells = interface.facets.cells[interface.index]
+        across = interface.across(global_dofs(trial, dofs_in(trial, cells)))
+        local.append(Coupling(dofs_in(test, cells), across))
+    found = [Coupling(global_dofs(test, rows), columns) for rows, columns in local]
+    if copies is not None:
+        local += joining.cells_with_followers(copies, test, trial, _neighbours(form))
+        found += joining.moved_to_leads(copies, local)
+        if room.all_cells:
+            found += joining.tie_couplings(copies, test, patches)
+    return found
+
+
+def _neighbours(form: PreparedForm | None) -> Array:
+    """The pairs of cells that ``dS`` integrals couple, ``(n, 2)``."""
+    if form is None or form.within_cells or form.interior is None:
+        return np.zeros((0, 2), dtype=np.int32)
+    return bridge.interior_facets(form.interior).reshape(-1, 2, 2)[..., 0]
 
 
 def _pattern(

@@ -1,6 +1,8 @@
-"""The matrix entries that the fit adds: from the dofs of a cell to those of its face neighbours."""
+"""Matrix entries beyond those of a cell: to the patch of a fit, and across a cut."""
 
+from collections.abc import Sequence
 from math import prod
+from typing import NamedTuple
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -9,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from ..._extension.fields import dofs, fields, global_dofs
+from ..._extension.fields import fields
 from ..._extension.fits import Fits
 from ..._kernels.build import INDEX, SCALAR
 from ..._support.arrays import Array, groups
@@ -19,24 +21,32 @@ Pairs = tuple[Array, Array]
 """The rows of some entries, among the owned ones, and their global columns."""
 
 
-def wide_entries(fits: Fits, test: fem.FunctionSpace, trial: fem.FunctionSpace) -> Pairs | None:
-    """The entries of one block, between nodes, or ``None`` if no rank has any. Collective.
+class Coupling(NamedTuple):
+    """Dense blocks of entries: ``rows[b] × columns[b]``, of whole nodes. Columns are global."""
+
+    rows: Array
+    columns: Array
+
+
+def patches_of(fits: Fits, V: fem.FunctionSpace) -> list[tuple[Array, Array]]:
+    """For each fit of a space, its cells and the global dofs of their patches. Collective."""
+    fits.fetch_columns(V)
+    found = [(fit, fits.columns(V, f, fit)) for f in fields(V.ufl_element()) for fit in fits.of(f)]
+    return [(fit.patches.cells, at.reshape(len(at), prod(at.shape[1:]))) for fit, at in found]
+
+
+def entries_of(
+    couplings: Sequence[Coupling], test: fem.FunctionSpace, trial: fem.FunctionSpace
+) -> Pairs:
+    """The entries between nodes, of couplings with global rows. Collective.
 
     A node is one block of a space's index map, with all its components.
     """
-    found = []
-    fits.fetch_columns(trial)
-    for field, fit in [(f, fit) for f in fields(trial.ufl_element()) for fit in fits.of(f)]:
-        cells = fit.patches.cells
-        positions = np.arange(test.element.space_dimension)[None]
-        rows = global_dofs(test, dofs(test, cells, positions))
-        columns = fits.columns(trial, field, fit)
-        columns = columns.reshape(len(cells), prod(columns.shape[1:]))
-        row_bs, column_bs = test.dofmap.index_map_bs, trial.dofmap.index_map_bs
-        nodes = rows[:, ::row_bs] // row_bs, columns[:, ::column_bs] // column_bs
-        found.append(_owned_pairs(test, *nodes))
-    if not found:
-        return None
+    row_bs, column_bs = test.dofmap.index_map_bs, trial.dofmap.index_map_bs
+    found = [
+        _owned_pairs(test, rows[:, ::row_bs] // row_bs, columns[:, ::column_bs] // column_bs)
+        for rows, columns in couplings
+    ]
     rows, columns = map(np.concatenate, zip(*found, strict=True))
     return rows, columns
 

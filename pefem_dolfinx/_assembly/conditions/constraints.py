@@ -3,28 +3,44 @@
 With ``R`` the rows of the user's form, the system becomes ``(I − Q) R + θ Q C``. ``C`` is the facet
 term ``∫ P (E u(η) − g(η))·v`` of each condition, ``Q`` projects on the directions that they
 constrain at each node, and θ gives each row the size of the one that it replaces.
+
+On a cut mesh, ``I − Q`` first adds the rows of a dof's copies into that of their lead. Then every
+copy that no condition holds gets a tie, ``θ ∫ [E u(η)] v``. The ties of a dof add up to zero, so
+the lead's changes no solution. It gives that row the diagonal that iterative solvers need.
 """
 
 from collections.abc import Container, Iterator, Sequence
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
 
+from ..._extension.fields import Field
 from ..._kernels import bridge
 from ..._pointwise import Jet
 from ..._support.arrays import Array
 from ..._support.parallel import collective, gathered, total
+from ..algebra.copies import Copies
 from ..algebra.layout import Block, zeros
 from ..terms.contraction import Target, contract
-from ..terms.measures import Batch, Measures, facet_rule
+from ..terms.measures import Batch, Measures
 from ..terms.term import Coefficients
 from .condition import AnyCondition, Condition
 from .dofs import BoundaryDofs
 from .fixed import Fixed
 from .parts import Part, turning_parts, whole_parts
 from .projector import projector
+from .ties import Ties
+from .trap import check_outer_or_interface
+
+
+class Theta(NamedTuple):
+    """The scales of the rows of one space."""
+
+    conditions: Array
+    ties: Array
 
 
 def is_on(V: fem.FunctionSpace, condition: AnyCondition) -> bool:
@@ -43,44 +59,79 @@ class Constraints:
         parts: Ours.
         turning: Those of the parts whose directions turn with the normal.
         held: On which exterior facets a whole component is constrained, ``(components, facets)``.
-        Q: See the module.
+        Q: See the module. It leaves the sum over copies to :meth:`join`.
+        copies: The copies of the ``joined`` fields' dofs, if the mesh is cut and there are any.
+        ties: Their ties.
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition], measures: Measures
+        self,
+        V: fem.FunctionSpace,
+        conditions: Sequence[AnyCondition],
+        measures: Measures,
+        joined: Sequence[Field] = (),
     ) -> None:
         self.V, self.conditions, self._measures = V, tuple(conditions), measures
-        self.dofs, eta = BoundaryDofs(V, measures.facets), measures.boundary.eta
+        eta, interface = measures.boundary.eta, measures.boundary.interface
+        self.copies = Copies(V, joined, interface) if interface and joined else None
+        self.dofs = BoundaryDofs(V, measures.facets, self.copies)
+        if interface is not None:
+            check_outer_or_interface(conditions, self.dofs)
         ours = [c for c in conditions if isinstance(c, Condition)]
         self.fixed = Fixed([c for c in conditions if c not in ours], self.dofs, eta.curved)
         self.held = np.zeros_like(self.fixed.held)
-        whole, self.turning = whole_parts(V, ours, self.held), turning_parts(V, ours)
-        self.parts = whole + self.turning
+        self._whole, self.turning = whole_parts(V, ours, self.held), turning_parts(V, ours)
+        self.parts = self._whole + self.turning
         self.held |= self.fixed.held
-        whole_mass = np.where(self.fixed.mask, 1.0, self._masses(whole))
+        whole_mass = np.where(self.fixed.mask, 1.0, self._masses(self._whole))
         self.Q = projector(self.dofs, whole_mass > 0, self.turning, eta)
-        self._mass = np.where(self.Q.replaced, whole_mass, self._masses(self.turning))
+        turning_mass = self.dofs.of_copies(self._masses(self.turning))
+        self._mass = np.where(self.Q.replaced, whole_mass, turning_mass)
+        self.ties = Ties(self.dofs, whole_mass > 0, measures) if self.copies else None
+
+    @property
+    def change_rows(self) -> bool:
+        """Whether there is any condition or tie."""
+        return bool(self.conditions or self.copies)
+
+    @property
+    def reached(self) -> Array:
+        """The dofs whose rows they change."""
+        return self.Q.reached if self.copies is None else self.Q.reached | self.copies.doubled
+
+    @property
+    def scaled(self) -> Array:
+        """The dofs whose rows hold a condition, and so need its θ."""
+        return self._mass > 0
+
+    def join(self, r: Array) -> Array:
+        """Add up the owned entries of copies in their lead's, and return ``r``. Collective."""
+        if self.copies is not None:
+            self.copies.add_up(r)
+        return r
 
     def _masses(self, parts: Sequence[Part]) -> Array:
-        """``∫ φ²`` over the facets of the parts: the diagonal of ``C``, near enough."""
-        facets, contributions = self.dofs.facets, []
+        """``∫ φ²`` over the facets of the parts."""
+        contributions = []
         for part in parts:
-            rule = part.condition.rule(part.field)
-            s, w = facet_rule(rule, facets.tdim - 1, rule.degree)
-            values = part.field.traces(s, False)[1][:, :, 0]  # (local facets, points, nodes)
-            mass = facets.jacobian[part.mask, None] * (w @ values**2)[facets.local[part.mask]]
+            mass = self.dofs.masses(part.field, part.condition.rule(part.field), part.mask)
             contributions += [(self.dofs.on(c, part.mask), mass) for c in part.components]
         return self.dofs.sum(contributions) if parts else np.zeros(self.dofs.size)
 
     def sizes(self, diagonal: Array) -> Array:
         """The size of each constrained row, from a diagonal on the owned dofs. Collective."""
-        comm, size = self.V.mesh.comm, np.abs(diagonal)
+        comm, size = self.V.mesh.comm, self.dofs.of_copies(np.abs(diagonal))[: self.dofs.owned]
         typical = total(comm, size) / max(total(comm, size > 0), 1) or 1.0
-        rows = np.flatnonzero(self._mass[: self.dofs.owned])
+        doubled = self.copies is not None and self.copies.doubled
+        rows = np.flatnonzero((self.scaled | doubled)[: self.dofs.owned])
         return self.dofs.sum([(rows, np.where(size[rows] > 1e-14 * typical, size[rows], typical))])
 
+    def theta(self, sizes: Array) -> Theta:
+        """Both scales for rows of these sizes."""
+        return Theta(self.scales(sizes), self.ties.scales(sizes) if self.ties else sizes[:0])
+
     def scales(self, sizes: Array) -> Array:
-        """θ for rows of these sizes."""
+        """θ of the conditions, for rows of these sizes."""
         theta = np.divide(sizes, self._mass, out=np.ones(len(sizes)), where=self._mass > 0)
         return self.evened(theta)
 
@@ -92,15 +143,25 @@ class Constraints:
         theta[turned] = np.where(free, mean[:, None], theta[turned])
         return theta
 
-    def add_matrix(self, A: Block, theta: Array) -> None:
-        """Add ``θ Q C`` to a matrix. Not collective."""
-        for part, batch in self._batches():
+    def add_turning(self, A: Block, theta: Array) -> None:
+        """Add ``θ Q C`` of the turning conditions to a matrix, not yet joined. Collective."""
+        theta = theta if self.copies is None else self.copies.of_lead(theta)
+        with collective(self.V.mesh.comm):
+            self._add_parts(A, self.turning, theta)
+
+    def add_whole(self, A: Block, theta: Array) -> None:
+        """Add ``θ C`` of the other conditions. Collective."""
+        with collective(self.V.mesh.comm):
+            self._add_parts(A, self._whole, theta)
+            rows = np.flatnonzero(self.fixed.mask[: self.dofs.owned])[:, None]
+            if len(rows):
+                at = rows.astype(PETSc.IntType)
+                A.local.setValuesLocalRCV(at, at, theta[rows], addv=True)
+
+    def _add_parts(self, A: Block, parts: Sequence[Part], theta: Array) -> None:
+        for part, batch in self._batches(parts):
             trial: list[Coefficients] = [{(Jet(1, c, ()),): 1.0} for c in part.components]
             self._add(A, [self.V, self.V], part, batch, trial, theta)
-        rows = np.flatnonzero(self.fixed.mask[: self.dofs.owned])[:, None]
-        if len(rows):
-            at = rows.astype(PETSc.IntType)
-            A.local.setValuesLocalRCV(at, at, theta[rows], addv=True)
 
     def misfit(
         self,
@@ -112,30 +173,44 @@ class Constraints:
         """``Q (c − C u)``, where ``C u = c`` are the conditions. Collective.
 
         Args:
-            u: A function that has been loaded into the fits, or ``None`` for zero.
+            u: A function that has been loaded, or ``None`` for zero.
             data: Whether to take ``c`` at all.
             only: If given, of our conditions these alone count.
         """
-        result, ones = zeros(self.V), np.ones(self.dofs.size)
-        if not self.conditions:
-            return result.array
-        with collective(self.V.mesh.comm):
-            for part, batch in self._batches(only):
-                g = part.condition.target(batch.points)
-                differences: list[Coefficients] = []
-                for c, position in zip(part.components, part.positions, strict=True):
-                    extension = 0.0 if u is None else batch.points.extension(u, c)
-                    differences.append({(): data * g[position] - extension})
-                self._add(result.array, [self.V], part, batch, differences, ones)
-        values = gathered(result)
+        whole, turning = (
+            [part for part in parts if only is None or part.condition in only]
+            for parts in (self._whole, self.turning)
+        )
+        if self.copies is None:
+            values = self._misfit(whole + turning, u, data)
+        else:
+            joined = self.copies.total(self._misfit(turning, u, data)) if turning else 0
+            values = self._misfit(whole, u, data) + joined * ~self.copies.follows
         if data:
             self.fixed.set(values)
         if u is not None:
             values[self.fixed.mask] -= u.x.array[self.fixed.mask]
         return values
 
-    def _batches(self, only: Container[AnyCondition] | None = None) -> Iterator[tuple[Part, Batch]]:
-        for part in (part for part in self.parts if only is None or part.condition in only):
+    def _misfit(self, parts: Sequence[Part], u: fem.Function | None, data: bool) -> Array:
+        result, ones = zeros(self.V), np.ones(self.dofs.size)
+        if not parts:
+            return result.array
+        with collective(self.V.mesh.comm):
+            for part, batch in self._batches(parts):
+                g = part.condition.target(batch.points)
+                if part.condition.has_normal_value:  # on an interface, the normal of the side "+"
+                    sign = np.where(self.dofs.facets.side[batch.index, None] < 0, -1, 1)
+                    g = [sign * values for values in g]
+                differences: list[Coefficients] = []
+                for c, position in zip(part.components, part.positions, strict=True):
+                    extension = 0.0 if u is None else batch.points.extension(u, c)
+                    differences.append({(): data * g[position] - extension})
+                self._add(result.array, [self.V], part, batch, differences, ones)
+        return gathered(result)
+
+    def _batches(self, parts: Sequence[Part]) -> Iterator[tuple[Part, Batch]]:
+        for part in parts:
             rule, index = part.condition.rule(part.field), np.flatnonzero(part.mask)
             yield from ((part, batch) for batch in self._measures.batches(rule, index))
 

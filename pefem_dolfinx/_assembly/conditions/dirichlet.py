@@ -6,10 +6,9 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from ..._extension.fields import Field
+from ..._extension.fields import Field, node_points
 from ..terms.measures import Rule
 from .condition import BoundaryCondition, Condition
-from .parts import node_points
 from .values import GivenValue
 
 

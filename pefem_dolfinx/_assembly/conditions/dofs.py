@@ -6,9 +6,11 @@ import numpy as np
 from dolfinx import fem
 
 from ..._boundary.facets import Facets
-from ..._extension.fields import dofs, field_of
+from ..._extension.fields import Field, dofs, field_of
 from ..._support.arrays import Array
 from ..._support.parallel import accumulate
+from ..algebra.copies import Copies
+from ..terms.measures import Rule, facet_rule
 
 
 class BoundaryDofs:
@@ -17,10 +19,11 @@ class BoundaryDofs:
     Attributes:
         owned: The number of owned dofs.
         size: The number with the ghosts.
+        copies: On a cut mesh, the copies of the dofs of the fields that are joined.
     """
 
-    def __init__(self, V: fem.FunctionSpace, facets: Facets) -> None:
-        self.V, self.facets = V, facets
+    def __init__(self, V: fem.FunctionSpace, facets: Facets, copies: Copies | None) -> None:
+        self.V, self.facets, self.copies = V, facets, copies
         index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
         self.owned = index_map.size_local * bs
         self.size = self.owned + index_map.num_ghosts * bs
@@ -37,6 +40,16 @@ class BoundaryDofs:
         field = field_of(self.V.ufl_element(), component)
         positions = field.cell_dofs(np.arange(field.element.dim), field.slots[component])
         return dofs(self.V, self.facets.cells[index], positions[None])
+
+    def masses(self, field: Field, rule: Rule, index: Array) -> Array:
+        """``∫ φ²`` over some facets, ``(facets, nodes)``: the diagonal of ``C``, near enough."""
+        s, w = facet_rule(rule, self.facets.tdim - 1, rule.degree)
+        values = field.traces(s, False)[1][:, :, 0]  # (local facets, points, nodes)
+        return self.facets.jacobian[index, None] * (w @ values**2)[self.facets.local[index]]
+
+    def of_copies(self, values: Array) -> Array:
+        """For each dof, the sum of the values at all its copies. Collective."""
+        return values if self.copies is None else self.copies.total(values)
 
     def sum(self, contributions: Sequence[tuple[Array, Array | float]]) -> Array:
         """Add up pairs of dofs and values over all ranks, to a value for each dof. Collective."""

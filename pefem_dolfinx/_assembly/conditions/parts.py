@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx import fem
 
 from ..._extension.fields import Field, field_of, fields
-from ..._support import simplex
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..terms.term import Directions
@@ -85,9 +84,3 @@ def components_of(V: fem.FunctionSpace, subspace: fem.FunctionSpace) -> tuple[in
             first += next(c for c, slot in fields(element)[0].slots.items() if slot == i)
         element = element.sub_elements[i]
     return tuple(range(first, first + subspace.value_size))
-
-
-def node_points(field: Field) -> Array:
-    """The reference points of each facet's nodes: the coefficients of the coordinate functions."""
-    s = simplex.lattice(field.tdim - 1, field.degree)
-    return np.linalg.pinv(field.traces(s, False)[1][:, :, 0]) @ s

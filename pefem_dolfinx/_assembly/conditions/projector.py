@@ -9,10 +9,11 @@ import scipy.sparse
 
 from ..._boundary.maps import BoundaryMap
 from ..._extension.fields import dofs as cell_entries
+from ..._extension.fields import node_points
 from ..._support.arrays import Array, groups
 from ..._support.parallel import collective
 from .dofs import BoundaryDofs
-from .parts import Part, node_points
+from .parts import Part
 
 _DISTINCT = 4e-3  # directions at a node count as different from about ten degrees
 
@@ -24,7 +25,8 @@ class Projector:
     Attributes:
         replaced: The dofs where it is the identity.
         turned: The dofs of each node with turning conditions, ``(nodes, gdim)``.
-        blocks: Its block at each of those, ``(nodes, gdim, gdim)``, without the replaced dofs.
+        blocks: Its block at each of those, ``(nodes, gdim, gdim)``, without the components
+            that a condition holds whole. All copies of a node have the same.
     """
 
     replaced: Array
@@ -56,26 +58,33 @@ class Projector:
         """The blocks of the owned nodes, as a square matrix."""
         mine = self.turned[:, 0] < owned
         i, j = np.broadcast_arrays(self.turned[mine, :, None], self.turned[mine, None, :])
-        entries = self.blocks[mine].ravel(), (i.ravel(), j.ravel())
+        blocks = self.blocks[mine] * ~self.replaced[i]
+        entries = blocks.ravel(), (i.ravel(), j.ravel())
         return scipy.sparse.csr_array(entries, shape=(owned, owned))
 
 
 def projector(
-    dofs: BoundaryDofs, replaced: Array, turning: Sequence[Part], eta: BoundaryMap
+    dofs: BoundaryDofs, whole: Array, turning: Sequence[Part], eta: BoundaryMap
 ) -> Projector:
-    """``Q`` of a node projects on all directions that its facets constrain there. Collective."""
+    """``Q`` of a node projects on all directions that its facets constrain there. Collective.
+
+    ``whole`` marks the dofs that a condition holds. Of the copies of a dof, only the lead keeps an
+    equation, and only if no copy is held.
+    """
+    held = dofs.of_copies(whole) > 0
+    replaced = held if dofs.copies is None else held | dofs.copies.follows
     gdim = dofs.facets.tdim
     if not turning:
         return Projector(replaced, np.zeros((0, gdim), dtype=np.int64), np.zeros((0, gdim, gdim)))
     with collective(dofs.V.mesh.comm):
         found = [pair for part in turning for pair in _at_nodes(dofs, part, eta)]
-    count = dofs.sum([(first, 1.0) for first, _ in found])
+    count = dofs.of_copies(dofs.sum([(first, 1.0) for first, _ in found]))
     is_first = count > 0
     turned = _dofs_of_nodes(dofs, turning)[is_first]
     mean = np.zeros((len(turned), gdim, gdim))
     for i, j in np.ndindex(gdim, gdim):
-        mean[:, i, j] = dofs.sum([(first, P[i, j]) for first, P in found])[is_first]
-    free = ~replaced[turned]  # (nodes, gdim)
+        mean[:, i, j] = dofs.of_copies(dofs.sum([(first, P[i, j]) for first, P in found]))[is_first]
+    free = ~held[turned]  # (nodes, gdim)
     mean *= free[:, :, None] * free[:, None, :] / count[is_first, None, None]
     weights, directions = np.linalg.eigh(mean)  # the directions are columns
     directions = directions * (weights > _DISTINCT)[:, None] * free[:, :, None]

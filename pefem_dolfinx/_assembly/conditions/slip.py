@@ -14,6 +14,7 @@ class Slip(Turning):
     """The normal component is given, as a scalar."""
 
     name = "slipbc"
+    has_normal_value = True
 
     def value_shape(self) -> tuple[int, ...]:
         return ()
@@ -32,6 +33,7 @@ def slipbc(value: GivenValue, facets: npt.ArrayLike, V: fem.FunctionSpace) -> Bo
 
     Args:
         value: The outward normal component, a scalar in any form that :func:`dirichletbc` takes.
+            On an interface, the normal is that of the side ``"+"``.
         facets: Indices of exterior facets.
         V: A space of vectors, or such a subspace.
     """

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem
 
-from ..._boundary.facets import Facets
+from ..._boundary.record import BoundaryRecord
 from ..._kernels.build import SCALAR
 from ..reading.coverage import EntityMaps
 from ..reading.integrals import Integral, for_ffcx, read_form
@@ -50,16 +50,21 @@ class PreparedForm:
         integrals: Its ``dx`` and ``ds`` integrals.
     """
 
-    def __init__(self, form: ufl.Form, facets: Facets, compiler: Compiler) -> None:
-        self.form, self._mesh, self._compiler = form, facets.mesh, compiler
+    def __init__(self, form: ufl.Form, boundary: BoundaryRecord, compiler: Compiler) -> None:
+        self.form, self._mesh, self._compiler = form, boundary.mesh, compiler
         self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
         self.functions = form.coefficients()
-        self.integrals, self._others = read_form(form, facets, compiler.entity_maps)
+        self.integrals, self._others = read_form(form, boundary, compiler.entity_maps)
 
     @property
     def within_cells(self) -> bool:
         """Whether it has no other integrals, which could couple neighbouring cells."""
         return not self._others
+
+    @property
+    def crosses(self) -> bool:
+        """Whether it couples the two sides of a cut."""
+        return any(integral.program.crosses for integral in self.integrals)
 
     @property
     def covers_all_cells(self) -> bool:

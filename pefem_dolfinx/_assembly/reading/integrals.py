@@ -11,11 +11,12 @@ from dolfinx import fem, mesh
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from ..._boundary.facets import Facets
+from ..._boundary.record import BoundaryRecord
 from ..._extension.fields import fields
-from ..._pointwise import Program
+from ..._pointwise import ACROSS, Program
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
-from . import coverage
+from . import coverage, interfaces
 from .sampling import Sampling, check_quadrature_elements, has_stored_values, sampling_of
 from .subdomains import SubdomainData, data_of, tagged_cells, tagged_facets
 
@@ -32,6 +33,9 @@ _FUNCTION_ELSEWHERE = (
 @dataclass(frozen=True, eq=False)
 class Integral:
     """The ``dx`` or the ``ds`` integrals of a form that share a subdomain.
+
+    A ``dS`` integral over a cut counts as two of ``ds``: one on each side, with the terms that are
+    tested there.
 
     Attributes:
         volume: Whether they are ``dx`` integrals.
@@ -66,19 +70,21 @@ class Integral:
 
 
 def read_form(
-    form: ufl.Form, facets: Facets, entity_maps: coverage.EntityMaps = None
+    form: ufl.Form, boundary: BoundaryRecord, entity_maps: coverage.EntityMaps = None
 ) -> tuple[list[Integral], list[ufl.classes.Integral]]:
     """The ``dx`` and ``ds`` integrals that are not zero, and the others. Collective.
 
     Args:
         form: The form.
-        facets: The exterior facets of the mesh that it is integrated over.
+        boundary: That of the mesh that it is integrated over.
         entity_maps: What joins that mesh to those of its coefficients.
     """
+    facets = boundary.facets
     _check_spaces(form, facets.mesh)
     stores = has_stored_values(form)
     groups: dict[Hashable, list[ufl.classes.Integral]] = defaultdict(list)
-    others = []
+    others, on_cuts = [], []
+    listed: list[tuple[int, Array]] = []
     for integral in form.integrals():
         if stores:
             check_quadrature_elements(integral)
@@ -87,25 +93,28 @@ def read_form(
             groups[_group_of(integral, data)].append(integral)
             continue
         integral = integral.reconstruct(subdomain_data=data)
-        if not (expanded := expand_derivatives(ufl.Form([integral]))).empty():
-            if kind == "interior_facet":
-                _check_interior_facets(expanded, facets.mesh)
-            coverage.check_other(
-                integral.reconstruct(expanded.integrals()[0].integrand()), facets, entity_maps
-            )
-            others.append(integral)
-    integrals = [_read(parts, form, facets, entity_maps) for parts in groups.values()]
+        if (expanded := expand_derivatives(ufl.Form([integral]))).empty():
+            continue
+        if kind == "interior_facet":
+            _refuse_discontinuous(expanded)
+            if boundary.split is not None:
+                on_cuts += _read_cut(integral, form, boundary, entity_maps)
+                if (integral := interfaces.straight_part(integral, boundary, listed)) is None:
+                    continue
+            _require_ghosts(facets.mesh)
+        coverage.check_other(
+            integral.reconstruct(expanded.integrals()[0].integrand()), facets, entity_maps
+        )
+        others.append(integral)
+    integrals = [_read(parts, form, facets, entity_maps) for parts in groups.values()] + on_cuts
     return [integral for integral in integrals if integral.program.outputs], others
 
 
 def _group_of(integral: ufl.classes.Integral, data: SubdomainData | None) -> Hashable:
     """What is equal for integrals that share their kind, their subdomain and their rule."""
     kind, options = integral.integral_type(), integral.metadata()
-    if kind == "exterior_facet" and options.get("quadrature_rule", "default") != "default":
-        raise NotImplementedError(
-            f'The quadrature rule "{options["quadrature_rule"]}" is not supported in ds '
-            "integrals. Give a quadrature_degree only."
-        )
+    if kind == "exterior_facet":
+        _require_default_rule(integral)
     names = sorted(name for name in options if name.startswith("quadrature"))
     rule = tuple((name, np.asarray(options[name]).tobytes()) for name in names)
     subdomain = integral.subdomain_id()
@@ -132,22 +141,66 @@ def _read(
     else:
         mask, inner = tagged_facets(facets, *where)
         coverage.check_facets(program, mask, inner, facets, entity_maps)
-    estimated = (
-        estimate_total_polynomial_degree(expand_derivatives(integrand)) if program.outputs else 0
-    )
-    requested = max(first.metadata().get("quadrature_degree", 0), 0)
+    estimated, requested = _degrees(first, integrand, program)
     return Integral(
         volume, program, mask, cells, inner, tuple(parts), estimated, requested, sampling
     )
 
 
-def differentiates_on_boundary(forms: Sequence[ufl.Form]) -> bool:
-    """Whether a ``ds`` term of any form has a test derivative."""
+def _read_cut(
+    integral: ufl.classes.Integral,
+    form: ufl.Form,
+    boundary: BoundaryRecord,
+    entity_maps: coverage.EntityMaps,
+) -> list[Integral]:
+    """A ``dS`` integral on the two sides of the cut, if it covers any of that. Collective."""
+    facets, integrand, found = boundary.facets, integral.integrand(), []
+    covered = interfaces.cut_sides(boundary, integral.subdomain_id(), integral.subdomain_data())
+    if not anywhere(facets.mesh.comm, covered):
+        return []
+    _require_default_rule(integral)
+    for side, sign in (("+", 1), ("-", -1)):
+        program, mask = Program.of_integrand(integrand, side), covered & (facets.side == sign)
+        coverage.check_facets(program, mask, None, facets, entity_maps)
+        program = _tested_on_its_side(program, first=sign > 0)
+        _check_program(program, len(form.arguments()))
+        degrees = _degrees(integral, integrand, program)
+        found.append(Integral(False, program, mask, None, None, (integral,), *degrees, None))
+    return found
+
+
+def _tested_on_its_side(program: Program, *, first: bool) -> Program:
+    """The terms whose test function is not across. A functional is taken on the ``first`` side."""
+    return program.only(lambda key: key[0].number != ACROSS[0] if key else first)
+
+
+def _degrees(
+    integral: ufl.classes.Integral, integrand: ufl.classes.Expr, program: Program
+) -> tuple[int, int]:
+    """:attr:`Integral.estimated` and :attr:`Integral.requested`."""
+    estimated = (
+        estimate_total_polynomial_degree(expand_derivatives(integrand)) if program.outputs else 0
+    )
+    return estimated, max(integral.metadata().get("quadrature_degree", 0), 0)
+
+
+def _require_default_rule(integral: ufl.classes.Integral) -> None:
+    if (rule := integral.metadata().get("quadrature_rule", "default")) != "default":
+        raise NotImplementedError(
+            f'The quadrature rule "{rule}" is not supported in ds integrals, or in dS integrals '
+            "over a curved interface. Give a quadrature_degree only."
+        )
+
+
+def differentiates_on_boundary(forms: Sequence[ufl.Form], boundary: BoundaryRecord) -> bool:
+    """Whether a ``ds`` term of any form has a test derivative, or on a cut mesh a ``dS`` term."""
+    kinds = {"exterior_facet": None} | ({"interior_facet": "+"} if boundary.interface else {})
     return any(
         key and key[0].derivative
         for form in forms
-        for integral in form.integrals_by_type("exterior_facet")
-        for key in Program.of_integrand(integral.integrand()).outputs
+        for kind, side in kinds.items()
+        for integral in form.integrals_by_type(kind)
+        for key in Program.of_integrand(integral.integrand(), side).outputs
     )
 
 
@@ -202,13 +255,16 @@ def _check_spaces(form: ufl.Form, msh: mesh.Mesh) -> None:
         )
 
 
-def _check_interior_facets(form: ufl.Form, msh: mesh.Mesh) -> None:
+def _refuse_discontinuous(form: ufl.Form) -> None:
     trial_fields = [field for u in form.arguments()[1:] for field in fields(u.ufl_element())]
     if any(not field.real and not field.facet_nodes.size for field in trial_fields):
         raise NotImplementedError(
             "Discontinuous trial spaces with dS terms (discontinuous Galerkin methods) are not "
             "supported. Use continuous Lagrange elements."
         )
+
+
+def _require_ghosts(msh: mesh.Mesh) -> None:
     ghosts = anywhere(msh.comm, msh.topology.index_map(msh.topology.dim).num_ghosts)
     if anywhere(msh.comm, len(msh.topology.interprocess_facets())) and not ghosts:
         raise ValueError(
@@ -219,7 +275,7 @@ def _check_interior_facets(form: ufl.Form, msh: mesh.Mesh) -> None:
 
 def _check_program(program: Program, rank: int) -> None:
     for key in program.outputs:
-        if [jet.number for jet in key] != list(range(rank)):
+        if [min(jet.number, 1) for jet in key] != list(range(rank)):
             raise ValueError(
                 "Each term of a form must hold its test and trial function exactly once. Split a "
                 "residual with ufl.lhs and ufl.rhs, and a block form with ufl.extract_blocks."

@@ -27,13 +27,13 @@ def tagged_cells(facets: Facets, subdomain: Subdomain, data: SubdomainData | Non
         return None
     cells = np.arange(len(facets.mesh.geometry.dofmaps[0]))
     mask = np.zeros(len(cells), dtype=bool)
-    for tag in _tags("dx", subdomain, data):
+    for tag in tags_of("dx", subdomain, data):
         if isinstance(data, mesh.MeshTags):
             check_tags("The subdomain_data of dx", data, facets.mesh, facets.tdim)
             found = tag_values(data, cells, ~tag) == tag
         else:
             found = np.isin(cells, _listed(data, tag))
-        _require(facets, found, "dx", tag, "cell")
+        require(facets, found, "dx", tag, "cell")
         mask |= found
     return mask
 
@@ -45,18 +45,19 @@ def tagged_facets(
 
     Returns:
         A mask of the exterior facets. Then, if a list of entities has interior facets on any rank,
-        those as ``(cell, local facet)`` pairs: DOLFINx integrates over them from one side.
+        those as ``(cell, local facet)`` pairs: DOLFINx integrates over them from one side. Only
+        such a list can cover sides of a cut.
     """
     if subdomain == "everywhere":
-        return np.ones(len(facets), dtype=bool), None
+        return facets.side == 0, None
     mask, inner = np.zeros(len(facets), dtype=bool), np.zeros((0, 2), dtype=np.int64)
     exterior = side_keys(facets.cells, facets.local)
     owned = facets.mesh.topology.index_map(facets.tdim).size_local
-    for tag in _tags("ds", subdomain, data):
+    for tag in tags_of("ds", subdomain, data):
         others = inner[:0]
         if isinstance(data, mesh.MeshTags):
             check_tags("The subdomain_data of ds", data, facets.mesh, facets.tdim - 1)
-            found = tag_values(data, facets.indices, ~tag) == tag
+            found = _outer(facets, tag_values(data, facets.indices, ~tag) == tag, tag)
         else:
             pairs = _listed(data, tag).reshape(-1, 2)
             keys = side_keys(*pairs.T)
@@ -64,7 +65,7 @@ def tagged_facets(
             # An exterior facet of a ghost cell is another rank's.
             ours = (pairs[:, 0] < owned) | _two_sided(facets, pairs)
             others = pairs[ours & ~np.isin(keys, exterior)]
-        _require(facets, found.any() or len(others) > 0, "ds", tag, "exterior facet")
+        require(facets, bool(found.any()) or len(others) > 0, "ds", tag, "exterior facet")
         mask, inner = mask | found, np.vstack([inner, others])
     return mask, inner if anywhere(facets.mesh.comm, len(inner)) else None
 
@@ -74,13 +75,25 @@ def interior_sides(facets: Facets, subdomain: Subdomain, data: SubdomainData | N
     topology, fdim = facets.mesh.topology, facets.tdim - 1
     numbers = np.arange(topology.index_map(fdim).size_local, dtype=np.int32)
     if subdomain != "everywhere":
-        tags = _tags("dS", subdomain, data)
+        tags = tags_of("dS", subdomain, data)
         if not isinstance(data, mesh.MeshTags):
             return np.concatenate([_listed(data, tag) for tag in tags]).reshape(-1, 2, 2)
         numbers = np.intersect1d(numbers, data.indices[np.isin(data.values, tags)])
     numbers = numbers[np.diff(topology.connectivity(fdim, fdim + 1).offsets)[numbers] == 2]
     sides = fem.compute_integration_domains(fem.IntegralType.interior_facet, topology, numbers)
     return np.reshape(sides, (-1, 2, 2))
+
+
+def _outer(facets: Facets, found: Array, tag: int) -> Array:
+    """The outer ones of the facets that have a tag. Collective."""
+    outer = found & (facets.side == 0)
+    if not anywhere(facets.mesh.comm, outer) and anywhere(facets.mesh.comm, found):
+        raise ValueError(
+            f"Tag {tag} marks an interface, and ds covers the outer boundary alone. Write "
+            f'dS({tag}), with ufl.Measure("dS", domain=msh, subdomain_data=tags), and restrict '
+            'the integrand to a side, as in v("+").'
+        )
+    return outer
 
 
 def _two_sided(facets: Facets, pairs: Array) -> Array:
@@ -90,7 +103,8 @@ def _two_sided(facets: Facets, pairs: Array) -> Array:
     return np.diff(topology.connectivity(tdim - 1, tdim).offsets)[numbers] == 2
 
 
-def _tags(name: str, subdomain: Subdomain, data: SubdomainData | None) -> tuple[int, ...]:
+def tags_of(name: str, subdomain: Subdomain, data: SubdomainData | None) -> tuple[int, ...]:
+    """The tags of a measure such as ``dx(subdomain)``, which needs ``data`` to look them up in."""
     if data is None:
         raise ValueError(
             f"{name}({subdomain}) has no tags to look in. "
@@ -105,7 +119,8 @@ def _listed(data: SubdomainData | None, tag: int) -> Array:
     return np.concatenate([[], *parts]).astype(np.int64)
 
 
-def _require(facets: Facets, found: Array | bool, name: str, tag: int, entity: str) -> None:
+def require(facets: Facets, found: Array | bool, name: str, tag: int, entity: str) -> None:
+    """Refuse a tag that has found nothing. Collective."""
     if not anywhere(facets.mesh.comm, found):
         raise ValueError(
             f"Unknown tag {tag} in {name}({tag}): no {entity} has it. Check the tag against "

@@ -2,16 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
-from ..._extension.fields import Field, dofs, field_of, global_dofs
+from ..._extension.fields import Field, dofs_in, field_of, global_dofs
 from ..._extension.gentle import Fitted, GentlePoints
 from ..._extension.points import CellPoints
 from ..._kernels.facet import Group, Product, Test, Trial, add_facet_term, facet_matrices
-from ..._pointwise import Jet, Key, Values
+from ..._pointwise import ACROSS, Jet, Key, Values
 from ..._support.arrays import Array, chunks
 from ..algebra.layout import Block
 from .measures import Batch
@@ -86,7 +87,11 @@ def contract(
         nodes, table = field.traces(batch.s, whole_cell)
         offset, factors = field.cell_dofs(0, field.slots[component]), (scale or {}).get(component)
         rows.append(Row(products, Test(nodes, table, offset, field.width, factors, mix), trial))
-    add_rows(target, spaces, batch.points, rows)
+    crossing = [row.trial is not None and row.trial.number == ACROSS[1] for row in rows]
+    add_rows(target, spaces, batch.points, list(compress(rows, np.logical_not(crossing))))
+    if any(crossing):
+        assert isinstance(target, Block)
+        _add_across(target, spaces, batch, list(compress(rows, crossing)))
 
 
 def add_rows(target: Target, spaces: Spaces, points: CellPoints, rows: list[Row]) -> None:
@@ -126,6 +131,19 @@ def _own(field: Field, jet: Jet) -> Trial:
     return Trial(field.derivatives(len(jet.derivative)), offset, field.width, jet.derivative)
 
 
+def _add_across(target: Block, spaces: Spaces, batch: Batch, rows: list[Row]) -> None:
+    """Add the part whose trial function is that of the cells across a cut."""
+    points, across = batch.points, batch.across
+    assert across is not None and points.local is not None
+    shape = spaces[0].element.space_dimension, spaces[1].element.space_dimension
+    test_dofs = global_dofs(spaces[0], dofs_in(spaces[0], points.cells))
+    for field, parts in _by_trial_field(spaces[1], rows).items():
+        groups = [Group(row.products, row.test, _own(field, jet)) for row, jet in parts]
+        modes = across.table(field.degree)
+        values = facet_matrices(field.tdim, points.local, shape, groups, modes, across.K)
+        target.add(test_dofs, across.columns(spaces[1]), values)
+
+
 def _add_fitted(
     target: Block,
     spaces: Spaces,
@@ -152,5 +170,5 @@ def _add_fitted(
             products = [product.on(at) for product in row.products]
             groups.append(Group(products, row.test.on(at), trial))
         values = facet_matrices(field.tdim, points.local[at], shape, groups, fitted.table[:, some])
-        test_dofs = dofs(spaces[0], points.cells[at], np.arange(shape[0])[None])
+        test_dofs = dofs_in(spaces[0], points.cells[at])
         target.add(global_dofs(spaces[0], test_dofs), columns[some], values)

@@ -1,6 +1,6 @@
 """Quadrature on and near the true boundary, in batches of bounded size."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from ..._boundary.record import BoundaryRecord
 from ..._boundary.slivers import Slivers
 from ..._extension.fits import Distances, Fits, Materials
 from ..._extension.gentle import GentlePoints
 from ..._extension.points import CellPoints
+from ..._pointwise import Across, Values
 from ..._support import simplex
 from ..._support.arrays import Array, adjugate, chunks, dot, groups
 from ..reading import materials
+from .across import PointsAcross, TwinCells
 
 _POINTS_IN_A_BATCH = 16384
 _KEPT_BYTES = 2**29  # tables beyond this are computed again at each assembly
@@ -65,6 +68,7 @@ class Batch:
         weight: The measure of each point, ``(facets, points)``.
         cofactors: In a sliver, ``weight`` times the gradients of the facet coordinates.
         tangents: On the true surface, its tangents along the facet coordinates.
+        across: On sides of a cut, the same points in the cells across.
     """
 
     index: Array
@@ -73,6 +77,16 @@ class Batch:
     weight: Array
     cofactors: Array | None = None
     tangents: Array | None = None
+    across: PointsAcross | None = None
+
+    def terminals(
+        self, terminal: ufl.classes.Terminal | Across, component: int, derivative: tuple[int, ...]
+    ) -> Values:
+        """What a program needs at these points."""
+        if not isinstance(terminal, Across):
+            return self.points(terminal, component, derivative)
+        assert self.across is not None
+        return self.across(terminal.terminal, component, derivative)
 
     @cached_property
     def sampled(self) -> dict[Any, Any]:
@@ -101,7 +115,7 @@ class Batch:
 
 
 class Measures:
-    """Makes batches. Only construction is collective.
+    """Makes batches, which is not collective. Construction is.
 
     Args:
         boundary: The true boundary.
@@ -110,7 +124,8 @@ class Measures:
     Attributes:
         diagnosis: How the facets sit against the true boundary.
         moved: The facets on which η is not the identity.
-        fits: The fits. Load into them the functions that batches will be asked for.
+        fits: The fits.
+        twins: On a cut mesh, the cells across the cut.
         keep: Whether to hold on to batches and their tables. A single solve does not.
     """
 
@@ -122,9 +137,28 @@ class Measures:
             self.facets.cells, found.reach * fitted, found.depth, found.thin
         )
         self.fits = self.widest_fits()
+        self.twins = TwinCells(boundary.interface) if boundary.interface else None
         self.keep = False
         self._kept: dict[tuple[Rule, bytes], list[Batch]] = {}
         self._bytes = 0
+
+    def load(self, functions: Iterable[fem.Function]) -> None:
+        """Fetch from other cells the functions that batches will be asked for. Collective."""
+        functions = list(functions)
+        self.fits.load(functions)
+        if self.twins is not None:
+            self.twins.load(functions)
+
+    def fetch_columns(self, V: fem.FunctionSpace) -> None:
+        """The same for the dofs of a trial space."""
+        self.fits.fetch_columns(V)
+        if self.twins is not None:
+            self.twins.fetch_columns(V)
+
+    def look_across(self) -> None:
+        """Have :meth:`load` fetch the cells across the cut from now on."""
+        assert self.twins is not None
+        self.twins.needed = True
 
     def keep_to(self, found: Materials) -> None:
         """Make the fits keep to these materials."""
@@ -213,7 +247,10 @@ class Measures:
                 for values in (sweep.x, sweep.det * w, sweep.cofactors * w)
             )
         points = CellPoints(facets.mesh, facets.cells[index], x, n, facets.local[index], s)
-        return Batch(index, s, points, weight, cofactors, tangents)
+        other = None
+        if self.twins is not None and n is not None and facets.side[index].all():
+            other = PointsAcross(points, index, self.twins)
+        return Batch(index, s, points, weight, cofactors, tangents, other)
 
 
 def facet_rule(rule: Rule, fdim: int, degree: int) -> tuple[Array, Array]:

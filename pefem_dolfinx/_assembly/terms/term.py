@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from dolfinx import fem
 
-from ..._extension.points import CellPoints
-from ..._pointwise import Key, Program, Values
+from ..._pointwise import ACROSS, Across, Key, Program, Terminals, Values
 from ..._support.arrays import Array
 from ..reading.sampling import Sampling
 from .blend import Blend
@@ -73,7 +72,7 @@ class Term:
         for batch in measures.batches(self.rule, self.index):
             mix = None if self.blend is None else self.blend.on(batch.index)
             if self.sampling is None:
-                values = _coefficients(self.program, batch.points, trial)
+                values = _coefficients(self.program, batch.terminals, trial)
                 self._add_points(target, spaces, batch, values, mix)
                 continue
             for program, samples in sampled_parts(self.program, batch, self.sampling, self.rule.k):
@@ -110,14 +109,15 @@ class Term:
             samples.add(target, spaces, moved, flux=self.flux, factor=self.sign * entry)
 
 
-def _coefficients(program: Program, points: CellPoints, trial: fem.Function | None) -> Coefficients:
+def _coefficients(program: Program, points: Terminals, trial: fem.Function | None) -> Coefficients:
     """The integrand's coefficients at some points, with ``trial`` for the trial function."""
     values = program(points)
     if trial is None:
         return values
     action: Coefficients = {}
     for (test, jet), value in values.items():
-        term = value * points.extension(trial, jet.component, jet.derivative)
+        function = Across(trial) if jet.number == ACROSS[1] else trial
+        term = value * points(function, jet.component, jet.derivative)
         action[test,] = action.get((test,), 0.0) + term
     return action
 

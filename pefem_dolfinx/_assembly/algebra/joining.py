@@ -1,0 +1,92 @@
+"""The rows of copies in a matrix: room for their sum and their ties, and the sum itself."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from math import prod
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from ..._extension.fields import dofs_in, global_dofs
+from ..._kernels.build import INDEX, SCALAR
+from ..._support.arrays import Array, matches
+from .copies import Copies
+from .layout import MatrixLayout
+from .wide import Coupling
+
+
+def moved_to_leads(copies: Copies, couplings: Sequence[Coupling]) -> Iterator[Coupling]:
+    """The entries that some get when the rows of the copies that follow are added to their leads.
+
+    The rows of the given couplings are local entries, and those of the results global dofs.
+    """
+    for rows, columns in couplings:
+        follows = copies.follows[rows]
+        some = follows.any(1)
+        leads = copies.lead[rows[some]]
+        # The places of the other rows are filled with one of those leads again.
+        first = np.take_along_axis(leads, follows[some].argmax(1)[:, None], axis=1)
+        yield Coupling(np.where(follows[some], leads, first), columns[some])
+
+
+def cells_with_followers(
+    copies: Copies, test: fem.FunctionSpace, trial: fem.FunctionSpace, neighbours: Array
+) -> Iterator[Coupling]:
+    """The entries within cells, and between ``neighbours`` ``(n, 2)``, that have such rows."""
+    owned = test.mesh.topology.index_map(test.mesh.topology.dim).size_local
+    touches = copies.follows[:: test.dofmap.bs][test.dofmap.list].any(1)
+    cells = np.flatnonzero(touches[:owned])
+    first, second = neighbours[touches[neighbours].any(1)].T
+    rows, columns = np.hstack([[cells, cells], *product((first, second), repeat=2)])
+    yield Coupling(dofs_in(test, rows), global_dofs(trial, dofs_in(trial, columns)))
+
+
+def tie_couplings(
+    copies: Copies, V: fem.FunctionSpace, patches: Sequence[tuple[Array, Array]]
+) -> Iterator[Coupling]:
+    """The entries from the global dofs of each side's twin to the side's cell. Collective.
+
+    Args:
+        copies: Those of the space.
+        V: The space.
+        patches: Cells that take a fit, and the global dofs of their patches.
+    """
+    cells = copies.interface.facets.cells[copies.interface.index]
+    for field, at in copies.on_sides.items():
+        rows = copies.opposite(field, global_dofs(V, at)).reshape(len(at), prod(at.shape[1:]))
+        yield Coupling(rows, global_dofs(V, dofs_in(V, cells)))
+        for fitted, columns in patches:
+            side, patch = matches(fitted, cells)
+            yield Coupling(rows[side], columns[patch])
+
+
+def add_to_leads(A: PETSc.Mat, layout: MatrixLayout, copies: Sequence[Copies | None]) -> None:
+    """Add the rows of the copies that follow to those of their leads. Collective."""
+    offsets, members = layout.rows.offsets, {i: c.members for i, c in enumerate(copies) if c}
+    if not layout.rows.nest:
+        leads = np.concatenate([offsets[i] + pairs[0] for i, pairs in members.items()])
+        others = np.concatenate([layout.rows.numbers(i, pairs[1]) for i, pairs in members.items()])
+        _add_rows(A, leads, others)
+        return
+    for i, j in layout.positions():
+        if i in members and (part := A.getNestSubMatrix(i, j)):
+            _add_rows(part, *members[i])
+
+
+def square_matrix(like: PETSc.Mat, rows: Array, columns: Array, values: Array | float) -> PETSc.Mat:
+    """A matrix on the rows of another, from owned rows and global columns. Collective."""
+    size, values = like.getSizes()[0], np.broadcast_to(values, rows.shape).astype(SCALAR)
+    csr = scipy.sparse.csr_array((values, (rows, columns)), shape=size)
+    arrays = csr.indptr.astype(INDEX), csr.indices.astype(INDEX), csr.data
+    return PETSc.Mat().createAIJ((size, size), csr=arrays, comm=like.comm)
+
+
+def _add_rows(A: PETSc.Mat, owned_rows: Array, others: Array) -> None:
+    choice = square_matrix(A, owned_rows, others, 1.0)
+    sums = choice.matMult(A)
+    A.axpy(1.0, sums, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    choice.destroy()
+    sums.destroy()

@@ -1,0 +1,75 @@
+"""A ``dS`` integral on a mesh from ``split_regions``: its cut facets, and the others."""
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+
+from ..._boundary.facets import check_tags
+from ..._boundary.record import BoundaryRecord
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
+from ..._support.tags import shared_values
+from .subdomains import Subdomain, SubdomainData, interior_sides, require, tags_of
+
+
+def cut_sides(boundary: BoundaryRecord, subdomain: Subdomain, data: SubdomainData | None) -> Array:
+    """Which exterior facets are sides of an interface that ``dS(subdomain)`` covers. Collective."""
+    facets, interface = boundary.facets, boundary.interface
+    if subdomain == "everywhere":
+        return facets.side != 0
+    mask = np.zeros(len(facets), dtype=bool)
+    if interface is not None and isinstance(data, mesh.MeshTags):
+        tagged = _tagged(boundary, subdomain, data)[facets.indices[interface.index]]
+        mask[interface.index] = tagged | interface.across(tagged)
+    return mask
+
+
+def straight_part(
+    integral: ufl.classes.Integral, boundary: BoundaryRecord, listed: list[tuple[int, Array]]
+) -> ufl.classes.Integral | None:
+    """The integral over the facets that are not cut, unless there are none. Collective.
+
+    Its facets are added to ``listed``, with the lower region on the side ``"+"`` as in a cut.
+    """
+    facets, subdomain, data = boundary.facets, integral.subdomain_id(), integral.subdomain_data()
+    if subdomain == "everywhere":
+        return integral.reconstruct(subdomain_data=listed)
+    sides = interior_sides(facets, subdomain, data)  # (facets, sides, cell and local facet)
+    if isinstance(data, mesh.MeshTags):
+        uncut = _tagged(boundary, subdomain, data)
+        uncut[facets.indices] = False
+        owned = facets.mesh.topology.index_map(data.dim).size_local
+        if not anywhere(facets.mesh.comm, uncut[:owned]):
+            return None
+        regions = _regions(boundary)[sides[..., 0]]
+        sides = np.where((regions[:, 0] > regions[:, 1])[:, None, None], sides[:, ::-1], sides)
+    elif not anywhere(facets.mesh.comm, len(sides)):
+        raise ValueError(
+            f"The list of facets for dS({subdomain}) is empty. An interface that split_regions has "
+            'cut cannot be listed: pass the facet tags, and "+" is the side of the lower cell tag.'
+        )
+    listed.append((len(listed) + 1, sides.ravel().astype(np.int32)))
+    return integral.reconstruct(subdomain_id=len(listed), subdomain_data=listed)
+
+
+def _tagged(boundary: BoundaryRecord, subdomain: Subdomain, data: mesh.MeshTags) -> Array:
+    """Which of the mesh's facets, other than outer ones, have one of the tags. Collective."""
+    facets = boundary.facets
+    check_tags("The subdomain_data of dS", data, facets.mesh, facets.tdim - 1)
+    has_tag, values = shared_values(facets.mesh, data.dim, data.indices, data.values)
+    has_tag[facets.indices[facets.side == 0]] = False
+    owned, wanted = (
+        facets.mesh.topology.index_map(data.dim).size_local,
+        tags_of("dS", subdomain, data),
+    )
+    for tag in wanted:
+        require(facets, (has_tag & (values == tag))[:owned], "dS", tag, "interior facet")
+    return has_tag & np.isin(values, wanted)
+
+
+def _regions(boundary: BoundaryRecord) -> Array:
+    """The region of each cell, ghosts included. Collective."""
+    tags = boundary.markings.cell_tags
+    assert tags is not None
+    tagged, values = shared_values(boundary.mesh, tags.dim, tags.indices, tags.values)
+    return np.where(tagged, values.astype(np.int64), -1)

@@ -1,0 +1,94 @@
+"""The cell across an interface, for ``dS`` terms that couple its two sides.
+
+It may be on another rank. So its vertices, its dofs and the values of functions are fetched, and
+the terms then run without communication. It is extended by its own polynomial, without a fit.
+"""
+
+import weakref
+from collections.abc import Iterable
+from functools import cached_property
+
+from dolfinx import fem
+
+from ..._boundary.interface import Interface
+from ..._extension import submeshes
+from ..._extension.fields import dofs_in, fields, global_dofs
+from ..._extension.points import CellPoints
+from ..._support.arrays import Array
+
+
+class TwinCells:
+    """The cell of each side's twin. Collective to make.
+
+    Attributes:
+        needed: Whether any term reads them. Until then, nothing is fetched.
+        vertices: Their vertices, ``(sides, tdim + 1, gdim)``.
+        local: The twins' numbers within them.
+    """
+
+    def __init__(self, interface: Interface) -> None:
+        facets, index = interface.facets, interface.index
+        self.interface, self.needed = interface, False
+        corners = facets.vertices[:, index]
+        self._own = CellPoints(facets.mesh, facets.cells[index], corners, local=facets.local[index])
+        self.vertices = interface.across(self._own.vertices)
+        self.local = interface.across(facets.local[index])
+        self._values: dict[tuple[int, int], Array] = {}
+        self._columns: list[tuple[weakref.ref[fem.FunctionSpace], Array]] = []
+
+    def load(self, functions: Iterable[fem.Function]) -> None:
+        """Fetch the present values of functions. Collective."""
+        self._values, msh = {}, self._own.mesh
+        for u in {id(u): u for u in functions if self.needed}.values():
+            if submeshes.lives_on(u, msh) or submeshes.is_linked(u, msh):
+                components = [c for field in fields(u.ufl_element()) for c in field.slots]
+                for c in () if submeshes.on_facets(u, msh) else components:
+                    self._values[id(u), c] = self.interface.across(self._own.nodal_values(u, c))
+
+    def fetch_columns(self, V: fem.FunctionSpace) -> None:
+        """Make :meth:`columns` ready for a space. Collective."""
+        self._columns = [entry for entry in self._columns if entry[0]() is not None]
+        if self.needed and not any(space() is V for space, _ in self._columns):
+            numbers = global_dofs(V, dofs_in(V, self._own.cells))
+            self._columns.append((weakref.ref(V), self.interface.across(numbers)))
+
+    def values(self, u: fem.Function, component: int) -> Array:
+        """What :meth:`load` fetched, ``(sides, nodes)``."""
+        return self._values[id(u), component]
+
+    def columns(self, V: fem.FunctionSpace) -> Array:
+        """The global dofs of the cells, ``(sides, dofs)``."""
+        return next(found for space, found in self._columns if space() == V)
+
+
+class PointsAcross(CellPoints):
+    """Points on sides of the interface, as the cells across see them.
+
+    Args:
+        points: The points.
+        index: The positions of their facets among the exterior ones.
+        twins: The cells across.
+    """
+
+    def __init__(self, points: CellPoints, index: Array, twins: TwinCells) -> None:
+        assert points.normal is not None
+        self._near, self._twins, self._rows = points, twins, twins.interface.row[index]
+        super().__init__(
+            points.mesh, points.cells, points.x, -points.normal, twins.local[self._rows]
+        )
+
+    @cached_property
+    def vertices(self) -> Array:
+        return self._twins.vertices[self._rows]
+
+    def nodal_values(self, u: fem.Function, component: int) -> Array:
+        return self._twins.values(u, component)[self._rows]
+
+    def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
+        if submeshes.on_facets(u, self.mesh):  # which has one value for both sides
+            return self._near.extension(u, component, derivative)
+        return super().extension(u, component, derivative)
+
+    def columns(self, V: fem.FunctionSpace) -> Array:
+        """The global dofs of the cells, ``(facets, dofs)``."""
+        return self._twins.columns(V)[self._rows]
