@@ -152,7 +152,9 @@ def dolfinx(case, msh, solver):
     ksp = PETSc.KSP().create(COMM)
     ksp.setOptionsPrefix("peer_")
     ksp.setOperators(A)
-    with Options("peer_", STOCK.get(solver, CG | multigrid.options(V))).applied():
+    with Options(
+        "peer_", STOCK.get(solver, CG | multigrid.options(V, Options("peer_", {})))
+    ).applied():
         levels = multigrid.Multigrid(ksp.getPC(), V, dropped) if solver == "pmg" else None
         ksp.setFromOptions()
         if levels:

@@ -12,8 +12,11 @@ class GaussSeidel:
     """One symmetric sweep over a rank's rows. PETSc calls the methods by these names."""
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """Copy the triangles of the matrix."""
-        A = pc.getOperators()[1]
+        """Get ready for the matrix of a preconditioner."""
+        self.take(pc.getOperators()[1])
+
+    def take(self, A: PETSc.Mat) -> None:
+        """Copy the triangles of a matrix."""
         rows, columns, values = own_columns(A)
         n = len(rows) - 1
         diagonal = A.getDiagonal()

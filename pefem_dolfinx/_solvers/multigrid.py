@@ -1,5 +1,7 @@
 """p-multigrid: one sweep on the user's space, and algebraic multigrid on its linear functions."""
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -10,9 +12,10 @@ from .._extension.fields import fields
 from .._kernels.sweep import GaussSeidel
 from .._support import simplex
 from .._support.arrays import Array
+from .joined import Joined
 from .options import Options
 
-_COARSE = "pefem_coarse_solver"
+_COARSE, _JOINED = "pefem_coarse_solver", "pefem_joined"
 
 
 class FineSweep(GaussSeidel):
@@ -20,7 +23,34 @@ class FineSweep(GaussSeidel):
 
     On the small levels of GAMG, PETSc's SOR is faster than our sweep, but it has no transpose. A
     transposed cycle passes here first, and has our sweep take over there.
+
+    With interfaces, the sweep runs in the unknowns of :class:`Joined`.
     """
+
+    _T: PETSc.Mat | None = None
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """See :meth:`GaussSeidel.setUp`."""
+        A, joined = pc.getOperators()[1], pc.getAttr(_JOINED)
+        if joined is None:
+            self.take(A)
+            return
+        self._T, self._y = joined.unknowns(A), A.createVecRight()
+        transformed = A.ptap(self._T)
+        self.take(transformed)
+        transformed.destroy()
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """The sweep, under the name that PETSc calls."""
+        self._run(super().apply, pc, b, x)
+
+    def _run(self, sweep: Callable[..., None], pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._T is None:
+            sweep(pc, b, x)
+            return
+        self._T.multTranspose(b, x)
+        sweep(pc, x, self._y)
+        self._T.mult(self._y, x)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """The transposed sweep, under the name that PETSc calls."""
@@ -33,7 +63,7 @@ class FineSweep(GaussSeidel):
                 if smoother.getType() == "sor":
                     smoother.setType("python")
                     smoother.setPythonContext(GaussSeidel())
-        super().applyTranspose(pc, b, x)
+        self._run(super().applyTranspose, pc, b, x)
 
 
 def options(V: fem.FunctionSpace, given: Options) -> dict[str, object]:
@@ -73,7 +103,9 @@ def applies(system: System) -> bool:
 def of_system(pc: PETSc.PC, system: System) -> "Multigrid":
     """The multigrid for a system to which it :func:`applies`. Collective."""
     Q = system.turning_projector() if system.turns else None
-    return Multigrid(pc, system.spaces[0], system.rows[0].Q.replaced, Q)
+    (rows,) = system.rows
+    joined = Joined(rows) if rows.copies else None
+    return Multigrid(pc, rows.V, joined.dropped if joined else rows.Q.replaced, Q, joined)
 
 
 class Multigrid:
@@ -85,19 +117,30 @@ class Multigrid:
         dropped: The dofs, ghosts included, whose rows are conditions. Only the sweep corrects
             them.
         Q: The projector of the turning conditions, whose directions are dropped too.
+        joined: With interfaces, the copies of the dofs. They share their coarse unknowns.
     """
 
     def __init__(
-        self, pc: PETSc.PC, V: fem.FunctionSpace, dropped: Array, Q: PETSc.Mat | None = None
+        self,
+        pc: PETSc.PC,
+        V: fem.FunctionSpace,
+        dropped: Array,
+        Q: PETSc.Mat | None = None,
+        joined: Joined | None = None,
     ) -> None:
-        self._P, at_vertex = _prolongation(V, dropped)
+        vertex_map, self._joined = V.mesh.topology.index_map(0), joined
+        numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
+        kept = np.ones(vertex_map.size_local, dtype=bool)
+        if joined is not None:
+            numbers, kept = joined.vertices()
+        self._P, at_vertex = _prolongation(V, dropped, numbers, int(kept.sum()))
         if Q is not None:
             normal = Q.matMult(self._P)
             between = normal.createVecLeft()
             between.array[:] = ~np.repeat(at_vertex, V.dofmap.index_map_bs)
             normal.diagonalScale(between)
             self._P.axpy(-1.0, normal)
-        self._modes = _rigid_body_modes(V, self._P)
+        self._modes = _rigid_body_modes(V, self._P, kept)
         self._coarse: PETSc.Mat | None = None
         pc.setType("mg")
         pc.setMGLevels(2)
@@ -117,24 +160,32 @@ class Multigrid:
         solver.setOperators(coarse)
         pc.getMGSmoother(1).setOperators(A)
         pc.getMGSmoother(1).getPC().setAttr(_COARSE, solver)
+        pc.getMGSmoother(1).getPC().setAttr(_JOINED, self._joined)
 
 
-def _prolongation(V: fem.FunctionSpace, dropped: Array) -> tuple[PETSc.Mat, Array]:
+def _prolongation(
+    V: fem.FunctionSpace, dropped: Array, numbers: Array, count: int
+) -> tuple[PETSc.Mat, Array]:
     """Interpolation from the vertices: a dof's row holds its barycentric coordinates.
 
     A dropped dof takes no part, except that each vertex keeps its own dof. So the columns are
     independent, even in a thin part whose vertices are all on the boundary.
 
+    Args:
+        V: The space.
+        dropped: See :class:`Multigrid`.
+        numbers: The coarse node of each vertex.
+        count: How many of those this rank owns.
+
     Returns:
         The matrix, and which owned nodes are vertices.
     """
     topology, bs, dofmap = V.mesh.topology, V.dofmap.index_map_bs, V.dofmap.list
-    vertex_map, owned = topology.index_map(0), V.dofmap.index_map.size_local
+    owned = V.dofmap.index_map.size_local
     weights = simplex.barycentric(V.element.interpolation_points)
     place = np.empty(owned + V.dofmap.index_map.num_ghosts, dtype=np.int64)
     place[dofmap.ravel()] = np.arange(dofmap.size)
     cell, node = np.divmod(place[:owned], dofmap.shape[1])
-    numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
     vertices = topology.connectivity(topology.dim, 0).array.reshape(len(dofmap), topology.dim + 1)
     columns = numbers[vertices[cell]][:, None] * bs + np.arange(bs)[:, None]
     free, at_vertex = ~dropped.reshape(-1, bs), weights.max(1)[node] > 1 - 1e-12
@@ -142,12 +193,12 @@ def _prolongation(V: fem.FunctionSpace, dropped: Array) -> tuple[PETSc.Mat, Arra
     values = np.broadcast_to(weights[node, None], keep.shape)[keep]
     starts = np.concatenate([[0], np.cumsum(keep.sum(2))])
     csr = starts.astype(PETSc.IntType), columns[keep].astype(PETSc.IntType), values
-    sizes = (owned * bs, None), (vertex_map.size_local * bs, None)
+    sizes = (owned * bs, None), (count * bs, None)
     return PETSc.Mat().createAIJ(sizes, bs, csr=csr, comm=V.mesh.comm), at_vertex
 
 
-def _rigid_body_modes(V: fem.FunctionSpace, P: PETSc.Mat) -> PETSc.NullSpace | None:
-    """Translations and rotations at the vertices, for a space of displacements."""
+def _rigid_body_modes(V: fem.FunctionSpace, P: PETSc.Mat, kept: Array) -> PETSc.NullSpace | None:
+    """Translations and rotations at the kept vertices, for a space of displacements."""
     msh, gdim = V.mesh, V.mesh.geometry.dim
     if V.value_shape != (gdim,):
         return None
@@ -156,5 +207,5 @@ def _rigid_body_modes(V: fem.FunctionSpace, P: PETSc.Mat) -> PETSc.NullSpace | N
     nodes = msh.geometry.dofmaps[0][:, : gdim + 1].ravel()
     x[msh.topology.connectivity(gdim, 0).array] = msh.geometry.x[nodes, :gdim]
     coordinates = P.createVecRight()
-    coordinates.array[:] = x[: vertex_map.size_local].ravel()
+    coordinates.array[:] = x[: vertex_map.size_local][kept].ravel()
     return PETSc.NullSpace().createRigidBody(coordinates)
