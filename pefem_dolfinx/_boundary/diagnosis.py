@@ -106,6 +106,15 @@ def diagnose(eta: BoundaryMap, samples: Samples) -> Diagnosis:
 
 def warn_if_coarse(eta: BoundaryMap, diagnosis: Diagnosis) -> None:
     """Warn of gaps or angles that cost accuracy. Collective."""
+    if what := coarseness(eta, diagnosis):
+        warn(
+            f"The mesh is too coarse for its curvature: near {what}. Use smaller cells there; "
+            "boundary.report() shows where."
+        )
+
+
+def coarseness(eta: BoundaryMap, diagnosis: Diagnosis) -> str:
+    """Where and how the mesh is too coarse, or nothing. Collective."""
     comm = eta.facets.mesh.comm
     gap, where = diagnosis.largest
     if diagnosis.coarse_wall:
@@ -117,11 +126,8 @@ def warn_if_coarse(eta: BoundaryMap, diagnosis: Diagnosis) -> None:
         angle, where = worst(comm, diagnosis.angle, diagnosis.where)
         what = f"{place(where)} the normals differ by {angle:.0f}°"
     else:
-        return
-    warn(
-        f"The mesh is too coarse for its curvature: near {what}. Use smaller cells there; "
-        "boundary.report() shows where."
-    )
+        what = ""
+    return what
 
 
 def worst(comm: MPI.Comm, values: Array, where: Array) -> tuple[float, Array]:

@@ -12,6 +12,9 @@ from ..geometry._shape import checked_projection
 FLAT = -1
 """The label of facets that belong to no face, and stay in their own plane."""
 
+JAGGED = -2
+"""The label of a staircase inside the mesh. It follows the faces it touches, and moves none."""
+
 
 @dataclass(frozen=True)
 class Faces:
@@ -44,12 +47,15 @@ class Sheets:
         labels: The face of each facet.
         origin: A point of each facet, ``(gdim, facets)``.
         n_h: Its outward normal, ``(gdim, facets)``.
+        facing: −1 where that is opposed to the normals of a fitted surface, as on one side of an
+            interface, and otherwise +1.
     """
 
     faces: Faces
     labels: Array
     origin: Array
     n_h: Array
+    facing: Array
 
     def project(self, index: Array, x: Array) -> tuple[Array, Array]:
         """Closest points and outward normals, for ``x`` of shape ``(gdim, len(index), points)``."""
@@ -59,7 +65,8 @@ class Sheets:
             if label in self.faces.shapes:
                 shape = self.faces.shapes[label]
                 if isinstance(shape, FittedSurface):
-                    shape = SideOf(shape, np.repeat(n_h[:, part, 0], x.shape[2], axis=1))
+                    front = n_h[:, part, 0] * self.facing[index[part]]
+                    shape = SideOf(shape, np.repeat(front, x.shape[2], axis=1))
                 eta[:, part], n[:, part] = checked_projection(shape, x[:, part])
             else:
                 n[:, part] = n_h[:, part]
@@ -106,10 +113,13 @@ def _step_to_planes(row: Array, n: Array, off: Array, along: Array | None) -> Ar
         along: Directions ``(gdim, rows)`` that add the equation ``along · step = 0``.
     """
     (gdim, _, m), count = n.shape, row.max() + 1
-    matrix = np.tile(1e-12 * np.eye(gdim), (count, m, 1, 1))
+    matrix = np.zeros((count, m, gdim, gdim))
     if along is not None:
         matrix += np.einsum("in,jn->nij", along, along)[:, None]
     np.add.at(matrix, row, np.einsum("inm,jnm->nmij", n, n))
     right = np.zeros((count, m, gdim))
     np.add.at(right, row, np.moveaxis(off * n, 0, 2))
-    return np.moveaxis(np.linalg.solve(matrix, right[..., None])[..., 0], 2, 0)
+    # In a direction that no surface fixes, damping alone would magnify round-off to a visible step.
+    values, vectors = np.linalg.eigh(matrix)
+    sizes = np.einsum("nmik,nmi->nmk", vectors, right) * (values > 1e-14) / (values + 1e-12)
+    return np.einsum("nmik,nmk->inm", vectors, sizes)

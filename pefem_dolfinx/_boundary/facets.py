@@ -9,6 +9,7 @@ from dolfinx import fem, mesh
 from .._support import simplex
 from .._support.arrays import Array, dot, edge_vectors, longest_edge, norm, perpendicular
 from .._support.parallel import accumulate, anywhere, collective
+from .._support.tags import shared_values
 from .sides import Sides
 
 
@@ -94,6 +95,16 @@ def tag_values(tags: mesh.MeshTags, entities: Array, missing: int = -1) -> Array
     return values
 
 
+def shared_tag_values(
+    msh: mesh.Mesh, tags: mesh.MeshTags | None, entities: Array, missing: int = -1
+) -> Array:
+    """The same, whichever rank has the tag. Collective."""
+    if tags is None:
+        return np.full(len(entities), missing, dtype=np.int64)
+    tagged, values = shared_values(msh, tags.dim, tags.indices, tags.values)
+    return np.where(tagged[entities], values[entities].astype(np.int64), missing)
+
+
 def check_tags(name: str, tags: object, msh: mesh.Mesh, dim: int) -> None:
     """Refuse tags of another mesh or of the wrong kind of entity."""
     if not isinstance(tags, mesh.MeshTags):
@@ -119,6 +130,7 @@ class Facets:
     Attributes:
         indices: The mesh's facet numbers. Those of the exterior facets are sorted.
         side: +1 and −1 on the sides ``"+"`` and ``"-"`` of an interface, and 0 on outer facets.
+        regions: Those of :class:`Sides`, ``(2, n)``, and zero on exterior facets.
         cells: The cell of each facet.
         local: The facet's number within that cell.
         nodes: The geometry nodes of its vertices, ``(n, tdim)``.
@@ -139,7 +151,9 @@ class Facets:
         )
         self.cells, self.local = np.array(pairs, dtype=np.int32).reshape(-1, 2).T
         self.side = np.zeros(len(self.indices), dtype=np.int64)
+        self.regions = np.zeros((2, len(self.indices)), dtype=np.int64)
         if sides is not None:
+            self.regions = np.hstack([self.regions, sides.regions])
             self.indices = np.concatenate([self.indices, sides.indices])
             self.cells = np.concatenate([self.cells, sides.cells])
             self.local = np.concatenate([self.local, sides.local])
@@ -162,6 +176,11 @@ class Facets:
     def __len__(self) -> int:
         return len(self.indices)
 
+    @property
+    def keys(self) -> Array:
+        """A number for each facet that tells the two sides of one apart."""
+        return side_keys(self.cells, self.local)
+
     @cached_property
     def diameter(self) -> Array:
         """The longest edge of each facet."""
@@ -176,3 +195,10 @@ class Facets:
     def xi(self, index: Array, s: Array) -> Array:
         """The points ξ, ``(gdim, facets, points)``, for reference points ``s`` on some facets."""
         return self.vertices[:, index] @ simplex.barycentric(s).T
+
+
+def on_both_sides(facets: Facets, labels: Array) -> Array:
+    """Give each side "-" of a mesh that is not cut the label of its side "+". Collective."""
+    index_map, plus = facets.mesh.topology.index_map(facets.tdim - 1), facets.side > 0
+    of_plus = accumulate(index_map, facets.indices[plus], labels[plus]).astype(np.int64)
+    return np.where(facets.side < 0, of_plus[facets.indices], labels)

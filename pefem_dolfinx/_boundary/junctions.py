@@ -24,9 +24,9 @@ from .._support.arrays import (
 )
 from .._support.parallel import collective, rows_sharing_a_key
 from ..geometry import Shape
-from .faces import Faces, Sheets
+from .faces import JAGGED, Sheets
 from .facets import Facets
-from .shifts import EDGE_ENDS, EDGE_POINTS, Shift, between
+from .shifts import EDGE_ENDS, EDGE_POINTS, Shift, between, edge_keys
 
 
 class _Neighbourhood(NamedTuple):
@@ -59,13 +59,13 @@ class _Junctions(NamedTuple):
     touching: Array
 
 
-def junction_shifts(facets: Facets, faces: Faces, labels: Array) -> tuple[Shift, Shift]:
+def junction_shifts(facets: Facets, sheets: Sheets) -> tuple[Shift, Shift]:
     """The shift before the projection, and the one after it that closes CAD gaps. Collective.
 
     CAD faces miss their common curve by up to the tolerance of the file. The second shift puts the
     projected edge back on the curve, so that the slivers fit together exactly.
     """
-    around = _neighbourhood(facets, faces, labels)
+    around = _neighbourhood(facets, sheets)
     project = around.sheets.project
     with collective(facets.mesh.comm):
         corners, at_junction = _corners(around)
@@ -81,17 +81,20 @@ def junction_shifts(facets: Facets, faces: Faces, labels: Array) -> tuple[Shift,
     )
 
 
-def _neighbourhood(facets: Facets, faces: Faces, labels: Array) -> _Neighbourhood:
+def _neighbourhood(facets: Facets, sheets: Sheets) -> _Neighbourhood:
     """Fetch the other ranks' facets that share a vertex with this rank's. Collective."""
     gdim, owned = facets.tdim, len(facets)
-    # A facet travels as one row of numbers: label, nodes, coordinates, sign.
+    # A facet travels as one row of numbers: label, nodes, coordinates, facing, sign.
     coordinates = facets.vertices.transpose(1, 0, 2).reshape(owned, gdim * gdim)
-    rows = np.column_stack([labels, facets.global_nodes, coordinates, facets.sign])
+    rows = np.column_stack(
+        [sheets.labels, facets.global_nodes, coordinates, sheets.facing, facets.sign]
+    )
     rows = np.vstack([rows, rows_sharing_a_key(facets.mesh.comm, facets.global_nodes, rows)])
     labels, nodes = rows[:, 0].astype(np.int64), rows[:, 1 : 1 + gdim].astype(np.int64)
-    vertices = rows[:, 1 + gdim : -1].reshape(-1, gdim, gdim).transpose(1, 0, 2)
+    vertices = rows[:, 1 + gdim : -2].reshape(-1, gdim, gdim).transpose(1, 0, 2)
     n_h = rows[:, -1] * unit(perpendicular(edge_vectors(vertices)))
-    return _Neighbourhood(Sheets(faces, labels, vertices[..., 0], n_h), nodes, vertices, owned)
+    sheets = Sheets(sheets.faces, labels, vertices[..., 0], n_h, rows[:, -2])
+    return _Neighbourhood(sheets, nodes, vertices, owned)
 
 
 def _junctions(around: _Neighbourhood, keys: Array) -> _Junctions:
@@ -105,7 +108,8 @@ def _junctions(around: _Neighbourhood, keys: Array) -> _Junctions:
     curved = np.bincount(entity, around.sheets.faces.curved(labels)) > 0
     found = np.flatnonzero((mixed & curved)[entity[: around.owned * width]])
     junction, position = matches(entity, entity[found])
-    return _Junctions(found, junction, position // width)
+    binding = labels[position] != JAGGED
+    return _Junctions(found, junction[binding], position[binding] // width)
 
 
 def _corners(around: _Neighbourhood) -> tuple[Array, Array]:
@@ -139,7 +143,7 @@ def _edges(around: _Neighbourhood, corners: Array) -> tuple[Array, Array, Array]
     """
     if len(corners) == 2:
         return np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((2, 0, len(EDGE_POINTS)))
-    sheets, junctions = around.sheets, _junctions(around, _edge_keys(around.nodes))
+    sheets, junctions = around.sheets, _junctions(around, edge_keys(around.nodes))
     facet, edge = np.divmod(junctions.found, 3)
     a, b = (corners[:, facet, EDGE_ENDS[edge, end]] for end in (0, 1))
     chords, length = between(a, b), norm(b - a)
@@ -161,26 +165,25 @@ def _edges(around: _Neighbourhood, corners: Array) -> tuple[Array, Array, Array]
     return facet, edge, curves + between(a - curves[..., 0], b - curves[..., -1])
 
 
-def _edge_keys(nodes: Array) -> Array:
-    """An integer for each edge of triangles ``(n, 3)``, the same from both of its sides."""
-    compact = np.unique(nodes.ravel(), return_inverse=True)[1].reshape(nodes.shape)
-    ends = np.sort(compact[:, EDGE_ENDS], axis=2)  # (n, edges, 2)
-    return ends[..., 0] * nodes.size + ends[..., 1]
-
-
 def _onto_cad_curves(
     sheets: Sheets, junctions: _Junctions, chords: Array, length: Array
 ) -> tuple[Array, Array]:
     """Move chords ``(3, edges, points)`` onto a CAD curve through their ends. Says which it did."""
     found, junction, touching = junctions
-    low, high = sheets.labels[found // 3], sheets.labels[found // 3]
-    np.minimum.at(low, junction, sheets.labels[touching])
-    np.maximum.at(high, junction, sheets.labels[touching])
-    face_pairs, pair_of_edge = np.unique(np.column_stack([low, high]), axis=0, return_inverse=True)
+    # Every two faces around an edge, of which there are three or more where an interface ends.
+    edge, label = np.unique([junction, sheets.labels[touching]], axis=1)
+    i, j = matches(edge, edge)
+    i, j = i[i < j], j[i < j]
+    face_pairs, pair_of = np.unique(
+        np.column_stack([label[i], label[j]]), axis=0, return_inverse=True
+    )
 
     curves, moved = chords.copy(), np.zeros(len(found), dtype=bool)
-    for pair, edges in groups(pair_of_edge.ravel()):
-        if candidates := sheets.faces.curves.get(tuple(face_pairs[pair].tolist())):
+    for pair, part in groups(pair_of.ravel()):
+        edges = edge[i[part]]
+        edges = edges[~moved[edges]]
+        candidates = sheets.faces.curves.get(tuple(face_pairs[pair].tolist()))
+        if candidates and len(edges):
             points = _on_nearest_curve(candidates, chords[:, edges])
             miss_at_ends = norm(points - chords[:, edges])[:, [0, -1]].max(1)
             near = miss_at_ends <= 10 * sheets.faces.slack * length[edges]

@@ -8,7 +8,7 @@ from .._support import simplex
 from .._support.arrays import Array, chunks, norm, perpendicular, unit
 from .._support.parallel import distinct
 from .._support.reporting import Progress
-from .faces import Faces, Sheets
+from .faces import FLAT, Faces, Sheets
 from .facets import Facets
 from .junctions import junction_shifts
 from .shifts import Shift
@@ -86,17 +86,26 @@ class BoundaryMap(ABC):
 
 
 class ProjectedMap(BoundaryMap):
-    """The closest point on each facet's face, after the ``shifts`` where faces meet."""
+    """The closest point on each facet's face, after the ``shifts`` where faces meet.
+
+    ``facing`` is as in :class:`Sheets`, and +1 by default.
+    """
 
     def __init__(
-        self, facets: Facets, faces: Faces, labels: Array, shifts: tuple[Shift, Shift] | None = None
+        self,
+        facets: Facets,
+        faces: Faces,
+        labels: Array,
+        shifts: tuple[Shift, Shift] | None = None,
+        facing: Array | None = None,
     ) -> None:
         super().__init__(facets, labels)
         self.faces = faces
-        self.sheets = Sheets(faces, labels, facets.vertices[..., 0], facets.n_h)
+        facing = np.ones(len(facets), dtype=np.int64) if facing is None else facing
+        self.sheets = Sheets(faces, labels, facets.vertices[..., 0], facets.n_h, facing)
         self.moved = self.curved = faces.curved(labels)
         if shifts is None and len(distinct(facets.mesh.comm, labels)) > 1:
-            shifts = junction_shifts(facets, faces, labels)
+            shifts = junction_shifts(facets, self.sheets)
         self._shifts = shifts
         if shifts is not None:
             self.moved = self.curved | shifts[0].support()
@@ -114,7 +123,9 @@ class ProjectedMap(BoundaryMap):
 
     def taken(self, facets: Facets, index: Array) -> "ProjectedMap":
         shifts = self._shifts and (self._shifts[0].taken(index), self._shifts[1].taken(index))
-        return ProjectedMap(facets, self.faces, self.labels[index], shifts)
+        return ProjectedMap(
+            facets, self.faces, self.labels[index], shifts, self.sheets.facing[index]
+        )
 
 
 class PolynomialMap(BoundaryMap):
@@ -129,7 +140,7 @@ class PolynomialMap(BoundaryMap):
 
     def __init__(self, facets: Facets, labels: Array, degree: int, coefficients: Array) -> None:
         super().__init__(facets, labels)
-        self._degree, self._coefficients = degree, coefficients
+        self._degree, self.coefficients = degree, coefficients
         noise = 1e-13 * np.abs(facets.vertices).max(axis=(0, 2), initial=0.0)
         self.moved = norm(coefficients).max(1) > noise
         across = np.einsum("xfm,xf->fm", coefficients, facets.n_h)
@@ -137,7 +148,7 @@ class PolynomialMap(BoundaryMap):
 
     def _at(self, index: Array, s: Array, watertight: bool) -> tuple[Array, Array]:
         # η − ξ, then its derivatives along the facet: (1 + fdim, gdim, facets, points).
-        jets = self._coefficients[:, index] @ simplex.modes_and_gradients(s, self._degree)[:, None]
+        jets = self.coefficients[:, index] @ simplex.modes_and_gradients(s, self._degree)[:, None]
         normal = perpendicular(self.facets.edges[:, :, index, None] + jets[1:])
         return self.facets.xi(index, s) + jets[0], self.facets.sign[index, None] * unit(normal)
 
@@ -149,10 +160,16 @@ class PolynomialMap(BoundaryMap):
         modes = simplex.modes(s.reshape(-1, fdim), self._degree)
         modes = modes.reshape(len(lattice), *s.shape[:2])  # (modes, facets, points)
         eta = np.einsum("xfv,fqv->xfq", self.facets.vertices[:, parent], simplex.barycentric(s))
-        eta += np.einsum("xfm,mfq->xfq", self._coefficients[:, parent], modes)
+        eta += np.einsum("xfm,mfq->xfq", self.coefficients[:, parent], modes)
         displacement = eta - facets.xi(everywhere, lattice)
         coefficients = displacement @ simplex.interpolator(fdim, self._degree)
         return PolynomialMap(facets, self.labels[parent], self._degree, coefficients)
 
     def taken(self, facets: Facets, index: Array) -> "PolynomialMap":
-        return PolynomialMap(facets, self.labels[index], self._degree, self._coefficients[:, index])
+        return PolynomialMap(facets, self.labels[index], self._degree, self.coefficients[:, index])
+
+    def followed_by(self, facets: Facets, coefficients: Array) -> "PolynomialMap":
+        """The map for ``facets`` that are its own, and then some with these coefficients."""
+        labels = np.concatenate([self.labels, np.full(coefficients.shape[1], FLAT)])
+        joined = np.concatenate([self.coefficients, coefficients], axis=1)
+        return PolynomialMap(facets, labels, self._degree, joined)

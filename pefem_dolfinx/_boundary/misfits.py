@@ -52,10 +52,12 @@ def check_vertices(eta: ProjectedMap, samples: Samples) -> None:
         unsnapped = num_far == 0 and num_loose > 0.5 * total(comm, eta.curved)
 
     if unsnapped:
+        at_an_interface = total(comm, loose & (facets.side != 0)) > 0
         warn(
             f"The mesh was refined without snapping: near {place(point)} new vertices lie on the "
             "old facets, not on the true boundary, which costs accuracy and stability. "
-            "Refine with pefem_dolfinx.refine."
+            "Refine with pefem_dolfinx.refine"
+            + (", and do so after split_regions." if at_an_interface else ".")
         )
     elif excess > 1:
         with collective(comm):

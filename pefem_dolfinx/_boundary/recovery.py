@@ -13,6 +13,7 @@ from .._support.reporting import warn
 from ..geometry import Shape
 from .faces import FLAT, Faces
 from .facets import Facets
+from .network import Network
 from .segmentation import find_faces
 from .surface import Face, Surface
 
@@ -33,16 +34,19 @@ def recover(
     given: dict[int, Shape],
     labels: Array,
     sharp_angle: float,
+    *,
+    interior: bool = False,
 ) -> tuple[Faces, Array, dict[int, float]]:
     """Find shapes for the ``free`` facets. Collective.
 
     Args:
-        facets: The exterior facets.
+        facets: The exterior facets, and perhaps sides.
         tags: The tag of each, or -1.
         free: Those that the user has not decided.
         given: The user's shapes, by label.
         labels: The labels of the facets that have one of those.
         sharp_angle: In degrees.
+        interior: Whether the free facets are interfaces, each seen from one side.
 
     Returns:
         All shapes, each facet's label, and the estimated error of each recovered shape.
@@ -58,11 +62,13 @@ def recover(
     labels_by_rank, doubt = None, ""
     with collective(comm):
         if by_rank is not None:
-            surface, order = _joined(by_rank)
+            surface, order = _joined(by_rank, Network if interior else Surface)
             faces, unknown = find_faces(surface, np.radians(sharp_angle))
             if len(unknown):
                 where = place(surface.corners(unknown[:1]).mean(2))
-                doubt = f"{len(unknown)} facets, such as the one at {where},"
+                doubt = (
+                    f"{len(unknown)} {'interface ' * interior}facets, such as the one at {where},"
+                )
             all_labels = np.full(len(order), FLAT, dtype=np.int64)
             for label, face in enumerate(faces, start=len(given)):
                 all_labels[order[face.facets]] = label
@@ -82,11 +88,11 @@ def recover(
     return Faces(shapes, recovered=True), labels, errors
 
 
-def _joined(by_rank: list[_Rows]) -> tuple[Surface, Array]:
+def _joined(by_rank: list[_Rows], kind: type[Surface]) -> tuple[Surface, Array]:
     """One mesh of all ranks' facets, and where each of its facets is among their rows."""
     rows = _Rows(*map(np.concatenate, zip(*by_rank, strict=True)))
     order = np.lexsort(np.sort(rows.names, axis=1).T)
     _, first, nodes = np.unique(rows.names[order], return_index=True, return_inverse=True)
     gdim = rows.n_h.shape[1]
     x = rows.vertices[order].reshape(-1, gdim)[first].T
-    return Surface(x, nodes.reshape(rows.names.shape), rows.n_h[order].T, rows.tags[order]), order
+    return kind(x, nodes.reshape(rows.names.shape), rows.n_h[order].T, rows.tags[order]), order

@@ -9,6 +9,7 @@ from ..geometry import Sphere
 from ..geometry._recognise import distance, flatness, round_shape
 from .cones import cone_face, with_its_tip
 from .fitting import fitted_faces
+from .network import Network
 from .surface import Face, Surface
 
 # Within a tag, facets may turn this much and still be one exact shape. Seven segments around a
@@ -17,6 +18,8 @@ _TAGGED_ANGLE = np.radians(55)
 _WHOLE = 2e-6  # a whole piece may be off its shape by this much of its size: files round numbers
 _EXACT = 1e-10  # the same for a part of a piece, which takes stronger evidence
 _SEEDS = 48
+_JAGGED = 1 / 3  # an interface is a staircase if more than this share of its links are sharp
+_NO_ACCIDENT = {2: 6, 3: 16}  # so many of its facets do not lie on one exact shape by chance
 
 
 def find_faces(surface: Surface, sharp: float) -> tuple[list[Face], Array]:
@@ -26,6 +29,8 @@ def find_faces(surface: Surface, sharp: float) -> tuple[list[Face], Array]:
     """
     search = _Search(surface, sharp)
     search.whole_pieces()
+    if isinstance(surface, Network):
+        search.leave_staircases()
     if search.todo.any():
         tolerance = _EXACT * np.ptp(surface.x, axis=1).max() + 1e-14 * np.abs(surface.x).max()
         search.flat_parts()
@@ -51,7 +56,8 @@ class _Search:
         # Three masks over the links.
         tags = surface.tags[surface.links]  # (2, links)
         self._same_tag = tags[0] == tags[1]
-        self._smooth = self._same_tag & (surface.turn <= sharp)
+        alike = dot(*surface.n_h[:, surface.links].swapaxes(0, 1)) > 0  # not so across a junction
+        self._smooth = self._same_tag & alike & (surface.turn <= sharp)
         in_a_group = np.zeros(len(surface.nodes), dtype=bool)
         in_a_group[surface.links[:, self._same_tag & (tags[0] >= 0)]] = True
         tagged_bend = (surface.turn <= _TAGGED_ANGLE) & in_a_group[surface.links].all(0)
@@ -67,6 +73,23 @@ class _Search:
                     self.todo[piece] = False
                 elif face := _exact_face(self._surface, piece, tolerance, self._sharp):
                     self._accept(face, tolerance)
+
+    def leave_staircases(self) -> None:
+        """Keep interfaces flat that only follow the cells, as those of tags by midpoint do."""
+        surface, face_of = self._surface, np.full(len(self.todo), -1)
+        for i, face in enumerate(self.faces):
+            face_of[face.facets] = i
+        a, b = surface.links[:, self._same_tag]
+        in_one_face = (face_of[a] == face_of[b]) & (face_of[a] >= 0)
+        sharp = (surface.turn[self._same_tag] > self._sharp) & ~in_one_face
+        excess = np.bincount(surface.tags[a], sharp - _JAGGED, surface.tags.max(initial=0) + 1)
+        jagged = excess[surface.tags] > 0
+        self.todo[jagged] = False
+        self.faces = [
+            face
+            for face in self.faces
+            if len(face.facets) >= _NO_ACCIDENT[surface.gdim] or not jagged[face.facets].all()
+        ]
 
     def flat_parts(self) -> None:
         """Flat faces that join their neighbours without an edge."""

@@ -66,6 +66,13 @@ class Shift:
         return moved
 
 
+def edge_keys(nodes: Array) -> Array:
+    """An integer for each edge of triangles ``(n, 3)``, the same from both of its sides."""
+    compact = np.unique(nodes.ravel(), return_inverse=True)[1].reshape(nodes.shape)
+    ends = np.sort(compact[:, EDGE_ENDS], axis=2)  # (n, edges, 2)
+    return ends[..., 0] * nodes.size + ends[..., 1]
+
+
 def between(a: Array, b: Array) -> Array:
     """The straight line from ``a`` to ``b`` at :data:`EDGE_POINTS`, on a new last axis."""
     return a[..., None] + (b - a)[..., None] * EDGE_POINTS

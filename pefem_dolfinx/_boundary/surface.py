@@ -32,13 +32,17 @@ class Surface:
         self.x, self.nodes, self.n_h, self.tags = x, nodes, n_h, tags
         self.gdim = len(x)
 
+    @property
+    def edges(self) -> Array:
+        """An integer for each edge (in 2D, each vertex) of each facet, ``(facets, gdim)``."""
+        nodes = np.sort(self.nodes, axis=1)
+        return nodes if self.gdim == 2 else nodes[:, [0, 0, 1]] * nodes.size + nodes[:, [1, 2, 2]]
+
     @cached_property
     def links(self) -> Array:
-        """The pairs of facets that share an edge (in 2D, a vertex), shape ``(2, n)``."""
-        nodes = np.sort(self.nodes, axis=1)
-        # An integer for each side of each facet, (facets, gdim).
-        keys = nodes if self.gdim == 2 else nodes[:, [0, 0, 1]] * nodes.size + nodes[:, [1, 2, 2]]
-        i, j = matches(keys.ravel(), keys.ravel())
+        """The pairs of facets that share an edge, shape ``(2, n)``."""
+        keys = self.edges.ravel()
+        i, j = matches(keys, keys)
         manifold = np.bincount(i)[i] == 2  # the side matches itself and one other
         return np.array([i, j])[:, manifold & (i < j)] // self.gdim
 

@@ -19,6 +19,7 @@ from .interior import Labelled
 from .maps import BoundaryMap, ProjectedMap
 from .misfits import check_angles, check_continuity, check_vertices
 from .record import BoundaryRecord, Markings
+from .recovered import Recovered
 from .recovery import recover
 from .report import Report, make_report
 
@@ -52,7 +53,10 @@ class TrueBoundary:
         interior = Labelled()
         if isinstance(shape, Mapping):
             shapes, labelled = _by_tag(msh, shape, facet_tags)
-            labels, interior = tag_values(labelled, facets.indices, FLAT), Labelled(labelled)
+            labels, interior = (
+                tag_values(labelled, facets.indices, FLAT),
+                Labelled(labelled, given=True),
+            )
         else:
             shapes, labels = {0: _as_shape(shape)}, np.zeros(len(facets), dtype=np.int64)
         eta = ProjectedMap(facets, Faces(shapes), labels)
@@ -73,12 +77,14 @@ class TrueBoundary:
 
         The boundary is split at tags and sharp edges. Lines, circles, planes, spheres,
         cylinders and cones are recognised exactly, and the rest is fitted at high order.
-        :meth:`report` tells what was found, with an estimate of its error.
+        :meth:`report` tells what was found, with an estimate of its error. Interfaces are
+        recovered in the same way, when :func:`split_regions` or :func:`refine` gets cell tags.
 
         Args:
             msh: A mesh whose boundary vertices lie on the true boundary.
             facet_tags: Tags that separate the faces.
-            shapes: Overrides by tag: a shape, or ``None`` to keep those facets flat.
+            shapes: Overrides by tag: a shape, or ``None`` to keep those facets flat. The tags may
+                be those of interior facets.
             sharp_angle: Facets whose normals differ by more degrees than this meet at an edge.
         """
         if not 0 < sharp_angle < 90:
@@ -88,12 +94,13 @@ class TrueBoundary:
             given, labelled = _by_tag(msh, shapes, facet_tags)
             labels = tag_values(labelled, facets.indices, FLAT)
         else:
-            given, labels = {}, np.full_like(tags, FLAT)
+            given, labelled, labels = {}, None, np.full_like(tags, FLAT)
         free = ~np.isin(tags, list(shapes or ()))
         faces, labels, errors = recover(facets, tags, free, given, labels, sharp_angle)
         eta = ProjectedMap(facets, faces, labels)
         boundary = cls.__new__(cls)
-        boundary._record = checked(eta, Markings(facet_tags, errors=errors))
+        interior = Recovered(sharp_angle, facet_tags, labelled)
+        boundary._record = checked(eta, Markings(facet_tags, errors=errors, interior=interior))
         return boundary
 
     @property

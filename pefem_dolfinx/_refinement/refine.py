@@ -1,21 +1,27 @@
 """Refinement that follows the true boundary."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh
 
-from .._boundary.facets import Facets, check_tags, side_keys, tag_values
-from .._boundary.maps import BoundaryMap
-from .._boundary.mesh_data import MeshData
-from .._boundary.true_boundary import TrueBoundary, boundary_of, unpack
-from .._support import simplex
-from .._support.arrays import Array, norm, positions
-from .._support.parallel import accumulate, anywhere, averages, collective
+from .._boundary.diagnosis import coarseness
+from .._boundary.facets import Facets, check_tags
+from .._boundary.interior import Extended
+from .._boundary.mesh_data import MeshData, mesh_data
+from .._boundary.record import BoundaryRecord
+from .._boundary.true_boundary import TrueBoundary, checked, pack, unpack
+from .._regions.carrying import before_the_cut, carried
+from .._regions.split import split
+from .._support.arrays import Array
+from .._support.parallel import anywhere, collective
+from .._support.reporting import logger, unwarned
+from .interfaces import kept, known_interfaces, with_sides
 from .lineage import Lineage
+from .snapping import Children, on_interfaces
 from .subdivide import subdivide
-from .untangle import untangle
 
 
 def refine(
@@ -25,60 +31,133 @@ def refine(
 ) -> MeshData:
     """Refine the mesh, and move its boundary vertices onto their faces and edges. Collective.
 
-    Where that would flatten or invert cells, the vertices around them are moved too. Cells stay on
-    their rank. The input is left untouched.
+    Vertices between cells of different tags move onto the true interface, where the boundary
+    knows one. Where that would flatten or invert cells, the vertices around them are moved too.
+    Cells stay on their rank. The input is left untouched.
+
+    A result of :func:`split_regions` gives a mesh that is cut between the same regions. An edge
+    of an interface is then split on both sides, if it is marked on either.
 
     Args:
         boundary: The true boundary of the mesh to refine.
         edges: The edges to split, as for ``dolfinx.mesh.refine``. By default all.
-        cell_tags: Cell tags to carry over. By default those that the mesh was read with. The
-            boundary's facet tags are always carried over, and so are the ridge and peak tags that
-            the mesh was read with.
+        cell_tags: Cell tags to carry over. By default those that the mesh was read or split with.
+            The boundary's facet tags are always carried over, and so are the ridge and peak tags
+            that the mesh was read with.
 
     Raises:
         ValueError: If cells would be inverted and cannot be repaired.
     """
     record = unpack(boundary)
-    coarse, markings = record.mesh, record.markings
-    cell_tags = markings.cell_tags if cell_tags is None else cell_tags
+    cell_tags = record.markings.cell_tags if cell_tags is None else cell_tags
     if cell_tags is not None:
-        check_tags("cell_tags", cell_tags, coarse, coarse.topology.dim)
-    fine, parent_cell = _split(coarse, edges)
-    new, lineage = Facets(fine), Lineage(coarse, fine, parent_cell)
-    cell_tags, facet_tags, ridge_tags, peak_tags = map(
-        lineage.inherit, (cell_tags, markings.facet_tags, markings.ridge_tags, markings.peak_tags)
-    )
-    with collective(coarse.comm):
-        parent, corners, eta = _in_parents(record.eta, new, lineage)
-
-    # Move the boundary nodes to η, and then those inside as far as the cells need.
-    index_map, x = fine.geometry.index_map(), fine.geometry.x[:, : new.tdim]
-    straight = x.copy()
-    x += averages(index_map, new.nodes, eta - new.vertices).T
-    on_boundary = accumulate(index_map, new.nodes, 1.0) > 0
-    on_interface = _on_interfaces(fine, cell_tags, [facet_tags, ridge_tags, peak_tags])
-    untangle(fine, straight, frozen=on_boundary | on_interface)
-
-    markings = replace(
-        markings,
-        cell_tags=cell_tags,
-        facet_tags=facet_tags,
-        ridge_tags=ridge_tags,
-        peak_tags=peak_tags,
-    )
-    refined = boundary_of(record.eta.refined(Facets(fine), parent, corners), markings)
-    return MeshData(
-        fine, cell_tags, facet_tags, markings.physical_groups, refined, ridge_tags, peak_tags
-    )
+        check_tags("cell_tags", cell_tags, record.mesh, record.mesh.topology.dim)
+    marked = _checked_edges(record.mesh, edges)
+    if record.split is not None:
+        return mesh_data(pack(_refined_and_cut(record, marked, cell_tags)))
+    record = replace(record, markings=replace(record.markings, cell_tags=cell_tags))
+    return mesh_data(pack(_refined(record, marked)))
 
 
-def _split(coarse: mesh.Mesh, edges: npt.ArrayLike | None) -> tuple[mesh.Mesh, Array]:
+def _refined_and_cut(
+    record: BoundaryRecord, edges: Array | None, cell_tags: mesh.MeshTags
+) -> BoundaryRecord:
+    """Refine the mesh that a split boundary was cut from, and cut it again. Collective."""
+    assert record.split is not None
+    whole = record.split.whole
+    if edges is not None:
+        edges = before_the_cut(mesh.meshtags(record.mesh, 1, edges, 1), record).indices
+    fine = _Refinement(whole, edges)
+    cell_tags = fine.lineage.inherit(before_the_cut(cell_tags, record))
+    with unwarned():  # the cut mesh is judged as a whole
+        snapped = fine.snapped(known_interfaces(whole), also=cell_tags)
+    cut = split(snapped, snapped.markings.cell_tags)
+    assert cut.split is not None
+    cell_tags = carried(cell_tags, snapped.mesh, cut.mesh, cut.split.parent)
+    return replace(cut, markings=replace(cut.markings, cell_tags=cell_tags))
+
+
+def _refined(record: BoundaryRecord, edges: Array | None) -> BoundaryRecord:
+    """Refine a mesh that is not cut. Its interfaces must not spoil its own boundary. Collective."""
+    fine, interfaces = _Refinement(record, edges), None
+    try:
+        if (interfaces := known_interfaces(record)) is not None:
+            with unwarned():
+                result = fine.snapped(interfaces)
+            if not _is_coarse(result):
+                return result
+            if fine.is_coarse_anyway():
+                return fine.snapped(interfaces)
+    except ValueError as error:
+        if record.mesh.comm.rank == 0:
+            logger.info("refine left the interfaces on their old facets. %s", error)
+    return fine.snapped(interfaces, outer_only=True)
+
+
+def _is_coarse(record: BoundaryRecord) -> bool:
+    return bool(coarseness(record.eta, record.diagnosis))
+
+
+class _Refinement:
+    """A refined mesh with its tags, whose vertices can be placed more than once. Collective."""
+
+    def __init__(self, record: BoundaryRecord, edges: Array | None) -> None:
+        self._mesh, parent_cell = _subdivided(record.mesh, edges)
+        self._straight = self._mesh.geometry.x[:, : self._mesh.topology.dim].copy()
+        self.lineage = Lineage(record.mesh, self._mesh, parent_cell)
+        self._outer = Children(record.eta, Facets(self._mesh), self.lineage)
+        old, inherit = record.markings, self.lineage.inherit
+        self._markings = replace(
+            old,
+            cell_tags=inherit(old.cell_tags),
+            facet_tags=inherit(old.facet_tags),
+            ridge_tags=inherit(old.ridge_tags),
+            peak_tags=inherit(old.peak_tags),
+            interior=old.interior.inherited(inherit),
+        )
+
+    def snapped(
+        self,
+        interfaces: Extended | None,
+        *,
+        outer_only: bool = False,
+        also: mesh.MeshTags | None = None,
+    ) -> BoundaryRecord:
+        """Place the vertices, and give the boundary. An earlier result is then void. Collective.
+
+        Args:
+            interfaces: The coarse mesh's map with its sides, if it has any.
+            outer_only: Whether to leave the vertices of those on the old facets.
+            also: Further cell tags whose regions must keep their outlines.
+        """
+        msh, markings, outer = self._mesh, self._markings, self._outer
+        msh.geometry.x[:, : msh.topology.dim] = self._straight
+        others = [markings.facet_tags, markings.ridge_tags, markings.peak_tags]
+        pinned = on_interfaces(msh, markings.cell_tags, others)
+        if also is not None:
+            pinned |= on_interfaces(msh, also, [])
+        if interfaces is None:
+            outer.snap(self._straight, pinned)
+        else:
+            eta, errors = interfaces
+            children = Children(eta, with_sides(msh, markings.cell_tags), self.lineage)
+            (outer if outer_only else children).snap(self._straight, pinned)
+            moved = with_sides(msh, markings.cell_tags)
+            markings = replace(markings, interior=kept(children, errors, moved, markings.interior))
+        return checked(outer.coarse.refined(Facets(msh), outer.parent, outer.corners), markings)
+
+    def is_coarse_anyway(self) -> bool:
+        """Whether the boundary is poor or invalid with the interfaces left alone. Collective."""
+        with suppress(ValueError), unwarned():
+            return _is_coarse(self.snapped(None))
+        return True
+
+
+def _subdivided(coarse: mesh.Mesh, edges: Array | None) -> tuple[mesh.Mesh, Array]:
     """The refined mesh, still within the old facets, and its parent cells. Collective."""
     comm, tdim = coarse.comm, coarse.topology.dim
     coarse.topology.create_entities(1)
-    with collective(comm):
-        edges = None if edges is None else _checked_edges(coarse, edges)
-    if tdim == 3 and not anywhere(comm, edges is not None):
+    if tdim == 3 and edges is None:
         return subdivide(coarse)
     if anywhere(comm, coarse.topology.index_map(tdim).num_ghosts):
         fine, parent_cell, _ = mesh.refine(coarse, edges)
@@ -87,50 +166,20 @@ def _split(coarse: mesh.Mesh, edges: npt.ArrayLike | None) -> tuple[mesh.Mesh, A
     return fine, parent_cell
 
 
-def _checked_edges(msh: mesh.Mesh, edges: npt.ArrayLike) -> Array:
-    given, index_map = np.asarray(edges), msh.topology.index_map(1)
+def _checked_edges(msh: mesh.Mesh, edges: npt.ArrayLike | None) -> Array | None:
+    """The edges as DOLFINx takes them, or ``None`` if all ranks want all. Collective."""
+    msh.topology.create_entities(1)
+    if not anywhere(msh.comm, edges is not None):
+        return None
+    index_map = msh.topology.index_map(1)
     count = index_map.size_local + index_map.num_ghosts
-    if given.ndim != 1 or (
-        given.size and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= count)
-    ):
-        raise ValueError(
-            "edges must be a flat array of this rank's edge numbers. For marked cells, use "
-            "mesh.compute_incident_entities(msh.topology, cells, tdim, 1)."
-        )
+    with collective(msh.comm):
+        given = np.arange(count) if edges is None else np.asarray(edges)
+        if given.ndim != 1 or (
+            given.size and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= count)
+        ):
+            raise ValueError(
+                "edges must be a flat array of this rank's edge numbers. For marked cells, use "
+                "mesh.compute_incident_entities(msh.topology, cells, tdim, 1)."
+            )
     return np.unique(given).astype(np.int32)
-
-
-def _in_parents(coarse: BoundaryMap, new: Facets, lineage: Lineage) -> tuple[Array, Array, Array]:
-    """Where the new facets lie in the old ones.
-
-    Returns:
-        The parent of each, its vertices in the parent's coordinates ``(facets, tdim, fdim)``, and
-        their η ``(gdim, facets, tdim)``.
-    """
-    old, fdim = coarse.facets, new.tdim - 1
-    parent_cell = lineage.cell[new.cells]
-    parent_local = lineage.entities(fdim, new.cells)[np.arange(len(new)), new.local]
-    parent = positions(side_keys(old.cells, old.local), side_keys(parent_cell, parent_local))
-
-    # New vertices are midpoints of edges, so all are points of the quadratic lattice.
-    s, everywhere = simplex.lattice(fdim, 2), np.arange(len(old))
-    xi = old.xi(everywhere, s)[:, parent]  # (gdim, facets, lattice)
-    nearest = norm(new.vertices[..., None] - xi[:, :, None]).argmin(2)  # (facets, tdim)
-    eta = coarse.at(everywhere, s, watertight=True)[0]
-    return parent, s[nearest], eta[:, parent[:, None], nearest]
-
-
-def _on_interfaces(
-    msh: mesh.Mesh, cell_tags: mesh.MeshTags | None, others: list[mesh.MeshTags | None]
-) -> Array:
-    """The nodes between cells of different tags, and those of other tagged entities. Collective."""
-    index_map, nodes = msh.geometry.index_map(), msh.geometry.dofmaps[0]
-    marked = [np.zeros(0, dtype=np.int32)]
-    marked += [mesh.entities_to_geometry(msh, t.dim, t.indices).ravel() for t in others if t]
-    found = accumulate(index_map, np.concatenate(marked), 1.0) > 0
-    if cell_tags is not None:
-        # The tags of the cells around a node differ if any differs from their mean.
-        tags = tag_values(cell_tags, np.arange(len(nodes)))[:, None].astype(np.float64)
-        mean = accumulate(index_map, nodes, tags) / accumulate(index_map, nodes, 1.0)
-        found |= accumulate(index_map, nodes, np.abs(tags - mean[nodes])) > 0
-    return found

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._boundary.diagnosis import sample
+from .._boundary.faces import JAGGED
 from .._boundary.maps import BoundaryMap
 from .._boundary.sides import Sides
 from .._support.arrays import Array, norm
@@ -22,6 +23,7 @@ def needs_cut(eta: BoundaryMap, sides: Sides) -> Array:
     facets, comm = eta.facets, eta.facets.mesh.comm
     xi, points, _ = sample(eta)
     moved = norm(points - xi).max(1) > _IN_PLACE * facets.diameter
+    moved &= eta.labels != JAGGED  # a staircase has no true place to be moved to
     moved = moved[len(facets) - len(sides.indices) :]
 
     def pairs(chosen: Array) -> set[Pair]:

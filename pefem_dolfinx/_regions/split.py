@@ -2,18 +2,21 @@
 
 from dataclasses import replace
 
-import numpy as np
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx.mesh import MeshTags
 
 from .._boundary.facets import Facets, check_tags, side_keys, tag_values
+from .._boundary.folds import check_walls
 from .._boundary.interface import Interface
+from .._boundary.interior import Labelled
+from .._boundary.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData, mesh_data
-from .._boundary.record import BoundaryRecord, Markings, Split
+from .._boundary.record import BoundaryRecord, Split
 from .._boundary.sides import sides_between
 from .._boundary.true_boundary import TrueBoundary, checked, note_cut, pack, unpack
-from .._support.arrays import Array, positions
-from .._support.parallel import anywhere
-from .._support.tags import entities_of_cells, owned_cells, shared_tags, shared_values
+from .._support.arrays import positions
+from .._support.parallel import anywhere, collective
+from .._support.tags import owned_cells
+from .carrying import before_the_cut, carried_markings
 from .cutting import cut_open
 from .selection import needs_cut
 
@@ -42,11 +45,14 @@ def split_regions(boundary: TrueBoundary, cell_tags: MeshTags) -> MeshData:
             "dolfinx.mesh.meshtags, or give the regions physical groups."
         )
     check_tags("cell_tags", cell_tags, record.mesh, record.mesh.topology.dim)
-    if (earlier := record.split) is not None:
-        cells = np.argsort(earlier.parent)
-        cell_tags = _carried(cell_tags, record.mesh, earlier.whole.mesh, cells)
-        record = earlier.whole
-    return mesh_data(pack(split(record, cell_tags)))
+    with collective(record.mesh.comm):
+        if (fractions := cell_tags.values[cell_tags.values % 1 != 0]).size:
+            raise ValueError(
+                f"cell_tags must be whole numbers, not {fractions[0]}. Number the regions, and put "
+                "their material values into a DG0 function."
+            )
+    whole = record.split.whole if record.split else record
+    return mesh_data(pack(split(whole, before_the_cut(cell_tags, record))))
 
 
 def split(whole: BoundaryRecord, cell_tags: MeshTags) -> BoundaryRecord:
@@ -60,31 +66,16 @@ def split(whole: BoundaryRecord, cell_tags: MeshTags) -> BoundaryRecord:
     is_cut = anywhere(msh.comm, len(sides.indices))
     cut, parent = cut_open(msh, sides) if is_cut else (msh, owned_cells(msh))
     facets = Facets(cut)
-    index = positions(
-        side_keys(seen.cells, seen.local), side_keys(parent[facets.cells], facets.local)
-    )
+    index = positions(seen.keys, side_keys(parent[facets.cells], facets.local))
     facets.side = seen.side[index]
     interface = None
     if is_cut:
         numbers = msh.topology.index_map(seen.tdim - 1).local_to_global(seen.indices[index])
         interface = Interface(facets, numbers, seen.global_nodes[index])
         note_cut(cut)
-    carried = _carried_markings(markings, msh, cut, parent) if is_cut else markings
+    carried = carried_markings(markings, msh, cut, parent) if is_cut else markings
     record = checked(eta.taken(facets, index), replace(carried, errors=markings.errors | errors))
+    if is_cut and isinstance(markings.interior, Labelled) and markings.interior.given:
+        assert isinstance(record.eta, ProjectedMap)
+        check_walls(record.eta)
     return replace(record, split=Split(replace(whole, markings=markings), parent, interface))
-
-
-def _carried_markings(markings: Markings, old: Mesh, new: Mesh, parent: Array) -> Markings:
-    names = "cell_tags", "facet_tags", "ridge_tags", "peak_tags"
-    given = {name: tags for name in names if (tags := getattr(markings, name)) is not None}
-    carried = {name: _carried(tags, old, new, parent) for name, tags in given.items()}
-    return Markings(physical_groups=markings.physical_groups, **carried)
-
-
-def _carried(tags: MeshTags, old: Mesh, new: Mesh, parent: Array) -> MeshTags:
-    """Tags on a mesh with the same cells. Each copy of an entity gets its tag. Collective."""
-    tagged, values = shared_values(old, tags.dim, tags.indices, tags.values)
-    before = entities_of_cells(old, tags.dim)[parent]
-    after = entities_of_cells(new, tags.dim)[: len(parent)]
-    keep = tagged[before]
-    return shared_tags(new, tags.dim, after[keep], values[before[keep]], tags.name)

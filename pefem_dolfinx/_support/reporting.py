@@ -4,6 +4,7 @@ import logging
 import sys
 import time
 import warnings
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from mpi4py import MPI
@@ -28,6 +29,11 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def unwarned() -> AbstractContextManager[object]:
+    """Issue no :class:`AccuracyWarning` within a block."""
+    return warnings.catch_warnings(action="ignore", category=AccuracyWarning)
 
 
 class Progress:

@@ -28,12 +28,14 @@ class Cad:
         planes: The flat faces.
         boxes: The corners of the box around each face, ``(2, 3)``.
         face_of: The face of each entity: itself, or the first member of a compound of one shape.
+        shared: For a model that was not meshed, the faces between two of its parts.
     """
 
     faces: Faces
     planes: dict[int, Shape]
     boxes: dict[int, Array]
     face_of: dict[int, int]
+    shared: frozenset[int] = frozenset()
 
     @property
     def shapes(self) -> dict[int, Shape]:

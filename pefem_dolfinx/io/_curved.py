@@ -4,14 +4,14 @@ Each facet of a cell depends on its own nodes alone, and each of its edges on th
 surface is watertight, whatever cells meet.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from .._support import simplex
-from .._support.arrays import Array, place
+from .._support.arrays import Array, chunks, place
 from ._elements import FACET_WITH, QUADRILATERAL, Block, Corners, Topology, reference_nodes
 
 _PLANE = 1e-13  # of the largest coordinate
@@ -24,7 +24,8 @@ class CurvedCells:
     Attributes:
         x: All nodes of the model, ``(n, tdim)``.
         blocks: The cells, all of one order.
-        parent: The cell that each simplex was cut from, counted through all the blocks.
+        parent: The cell that each simplex was cut from, counted through all the blocks, or −1
+            if that is straight and was left out.
         node_of: The row of ``x`` of each vertex of the straight mesh.
     """
 
@@ -51,6 +52,33 @@ class CurvedCells:
     def incomplete(self) -> bool:
         """Whether there are faces that lack the nodes to be as accurate as their edges."""
         return self.order > 2 and any(b.edges_only and b.topology.dim == 3 for b in self.blocks)
+
+    def without_straight_cells(self) -> "CurvedCells":
+        """The same facets in less memory: most cells of most meshes are straight."""
+        bent = [self._bent(block) for block in self.blocks]
+        nodes = [block.nodes[keep] for block, keep in zip(self.blocks, bent, strict=True)]
+        used = np.zeros(len(self.x), dtype=bool)
+        used[np.concatenate([rows.ravel() for rows in nodes])] = True
+        new_node, new_cell = _renumbered(used), _renumbered(np.concatenate(bent))
+        blocks = [
+            replace(block, nodes=new_node[rows], entity=block.entity[keep])
+            for block, rows, keep in zip(self.blocks, nodes, bent, strict=True)
+        ]
+        return CurvedCells(self.x[used], blocks, new_cell[self.parent], new_node[self.node_of])
+
+    def _bent(self, block: Block) -> Array:
+        """Which cells have a facet that is not the affine image of its reference cell."""
+        bent = np.zeros(len(block.nodes), dtype=bool)
+        tolerance = _PLANE * np.abs(self.x).max()
+        for facet in block.topology.facets:
+            shape, columns = FACET_WITH[len(facet)], block.columns_of(facet)
+            affine = simplex.barycentric(reference_nodes(shape, self.order, block.edges_only))
+            defect = np.eye(len(affine)) - affine @ np.linalg.pinv(affine)  # (nodes, nodes)
+            for part in chunks(len(bent), 8192):
+                x = self.x.take(block.nodes[part, columns].T, axis=0)  # (nodes, cells, tdim)
+                off = np.abs(defect @ x.reshape(len(x), -1)).max(0)
+                bent[part] |= (off > tolerance).reshape(x.shape[1:]).any(1)
+        return bent
 
     def displacement(self, cells: Array, vertices: Array, s: Array) -> Array:
         """The curved surface minus some straight facets, ``(facets, points, tdim)``.
@@ -95,6 +123,11 @@ class CurvedCells:
             twist = (_linear(shape, s) - lam @ np.eye(4)[same.argmax(2)]) @ corners
             result += twist * ~_is_plane(x)[:, None, None]
         return result
+
+
+def _renumbered(kept: Array) -> Array:
+    """The position of each item among those that are kept, or −1."""
+    return np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32)
 
 
 def _linear(shape: Topology, s: Array) -> Array:

@@ -12,17 +12,18 @@ from dolfinx import graph, mesh
 from dolfinx.io import distribute_entity_data
 
 from .._boundary.facets import Facets, tag_values
+from .._boundary.interior import Interior, Labelled
 from .._boundary.maps import BoundaryMap, PolynomialMap, ProjectedMap
 from .._boundary.mesh_data import MeshData
 from .._boundary.record import Markings
 from .._boundary.true_boundary import TrueBoundary, boundary_of, pack, unpack
 from .._support import simplex
 from .._support.arrays import Array
-from .._support.parallel import collective
 from .._support.reporting import logger
 from ._cad import Cad
 from ._curved import CurvedCells
 from ._extract import Elements, Extracted
+from ._interiors import CurvedMesh, Matched
 from ._matching import match
 
 Partitioner = Any
@@ -72,11 +73,14 @@ def distribute(
         labels = tag_values(facet_entities, facets.indices)
         eta: BoundaryMap
         if cad is None:
-            eta = _curved_surface(facets, labels, curved, degree, root)
+            eta, interior = _curved_surface(facets, labels, curved, degree, root)
+        elif meshed_from:
+            eta = ProjectedMap(facets, cad.faces, cad.labels(labels))
+            faces = cad.labels(facet_entities.values)
+            interior = Labelled(mesh.meshtags(msh, tdim - 1, facet_entities.indices, faces))
         else:
-            labels = cad.labels(labels) if meshed_from else match(facets, cad)
-            eta = ProjectedMap(facets, cad.faces, labels)
-        boundary = boundary_of(eta, markings)
+            eta, interior = ProjectedMap(facets, cad.faces, match(facets, cad)), Matched(cad)
+        boundary = boundary_of(eta, replace(markings, interior=interior))
     return MeshData(msh, physical_groups=mine.names, boundary=boundary, **tags)
 
 
@@ -105,7 +109,8 @@ def _tags(msh: mesh.Mesh, data: Extracted) -> tuple[dict[str, mesh.MeshTags], me
 def _recovered(msh: mesh.Mesh, markings: Markings) -> TrueBoundary:
     """The boundary that the vertices suggest, with all the mesh's markings. Collective."""
     record = unpack(TrueBoundary.from_mesh(msh, markings.facet_tags))
-    return pack(replace(record, markings=replace(markings, errors=record.markings.errors)))
+    markings = replace(markings, errors=record.markings.errors, interior=record.markings.interior)
+    return pack(replace(record, markings=markings))
 
 
 def _emptied(data: Extracted) -> Extracted:
@@ -131,21 +136,14 @@ def _grouped(msh: mesh.Mesh, entities: mesh.MeshTags, group_of: dict[int, int]) 
 
 def _curved_surface(
     facets: Facets, labels: Array, curved: CurvedCells | None, degree: int, root: int
-) -> PolynomialMap:
-    """Ask the root, which alone has ``curved``, for the shape of each facet. Collective."""
-    msh, fdim = facets.mesh, facets.tdim - 1
-    cells = msh.topology.original_cell_index[facets.cells]
-    vertices = msh.geometry.input_global_indices[facets.nodes]
-    questions, answers = msh.comm.gather((cells, vertices), root=root), None
-    with collective(msh.comm):
-        if curved is not None:
-            lattice = simplex.lattice(fdim, degree)
-            answers = [curved.displacement(c, v, lattice) for c, v in questions]
+) -> tuple[PolynomialMap, Interior]:
+    """The surface of a higher-order mesh, which the root alone has. Collective."""
+    coefficients = CurvedMesh(curved, root, degree).coefficients(facets)
     if curved is not None and curved.incomplete:
         logger.warning(
             "The cells of order %d are incomplete: without nodes inside its faces, the surface is "
             "little better than one of order 2. Pass cad=, or set Mesh.SecondOrderIncomplete = 0.",
             curved.order,
         )
-    values = msh.comm.scatter(answers, root=root).transpose(2, 0, 1)  # (gdim, facets, points)
-    return PolynomialMap(facets, labels, degree, values @ simplex.interpolator(fdim, degree))
+    interior = CurvedMesh(curved and curved.without_straight_cells(), root, degree)
+    return PolynomialMap(facets, labels, degree, coefficients), interior

@@ -110,7 +110,8 @@ def read_faces(path: FilePath, dim: int, scale: float, mesh_size: float) -> Cad:
             # So take it only if it brings the part nearer to the mesh's size.
             ratio = mesh_size / (scale * _diagonal(model, dim - 1, tags))
             scale *= min((1.0, factor), key=lambda candidate: abs(np.log(ratio / candidate)))
-        return copy_cad(model, dim, {tag: tag for tag in tags}, scale)
+        shared = frozenset(tag for tag in tags if len(model.getAdjacencies(dim - 1, tag)[0]) > 1)
+        return replace(copy_cad(model, dim, {tag: tag for tag in tags}, scale), shared=shared)
 
 
 def _diagonal(model: Model, dim: int, tags: list[int]) -> float:

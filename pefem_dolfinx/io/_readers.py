@@ -17,6 +17,7 @@ from ._compounds import physical_groups
 from ._distribute import Partitioner, distribute
 from ._extract import Extracted, extract
 from ._files import FilePath, clean_copy
+from ._interiors import Matched
 from ._matching import match
 from ._model import Part, Sizes, mesh_file, read_faces, with_faces
 from ._session import Model, gmsh_session
@@ -125,7 +126,8 @@ def boundary_from_cad(
 ) -> TrueBoundary:
     """The true boundary of any DOLFINx mesh, from the CAD file of its part. Collective.
 
-    Facets are matched to faces by position.
+    Facets are matched to faces by position, and so are those of interfaces, once
+    :func:`~pefem_dolfinx.split_regions` asks for them.
 
     Args:
         msh: The mesh, for instance from an XDMF file.
@@ -138,7 +140,7 @@ def boundary_from_cad(
     size = extent(msh.comm, msh.geometry.x)
     cad = on_root(msh.comm, lambda: read_faces(path, facets.tdim, scale, size))
     eta = ProjectedMap(facets, cad.faces, match(facets, cad))
-    return boundary_of(eta, Markings(facet_tags))
+    return boundary_of(eta, Markings(facet_tags, interior=Matched(cad)))
 
 
 def _distribute_part(

@@ -1,0 +1,60 @@
+"""The interfaces of a mesh as one surface, in which three or more facets can share an edge."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._support.arrays import Array, dot, matches, norm, unit
+from .surface import Surface
+
+_GOES_ON = np.radians(55)  # at a junction, a facet that turns further does not continue another
+
+
+class Network(Surface):
+    """Each interface facet once. Its normal points the same way only within one tag."""
+
+    @cached_property
+    def links(self) -> Array:
+        """As for any surface, and at a junction the pairs of facets that continue each other."""
+        return self._joints // self.gdim
+
+    @cached_property
+    def turn(self) -> Array:
+        """The angle by which each link bends."""
+        return self._bend(*self._joints)
+
+    @cached_property
+    def _inward(self) -> Array:
+        """From each edge squarely into its facet, ``(gdim, facets × edges)`` as in ``edges``."""
+        x = self.x[:, np.sort(self.nodes, axis=1)]  # (gdim, facets, vertices)
+        if self.gdim == 2:
+            return unit(x[..., ::-1] - x).reshape(2, -1)
+        start, end, opposite = x[..., [0, 0, 1]], x[..., [1, 2, 2]], x[..., ::-1]
+        along, across = unit(end - start), opposite - start
+        return unit(across - dot(across, along) * along).reshape(3, -1)
+
+    def _bend(self, i: Array, j: Array) -> Array:
+        return 2 * np.arcsin(np.minimum(norm(self._inward[:, i] + self._inward[:, j]) / 2, 1))
+
+    @cached_property
+    def _joints(self) -> Array:
+        """The links, as pairs ``(2, n)`` of flat positions in ``edges``."""
+        edge = np.unique(self.edges.ravel(), return_inverse=True)[1]
+        i, j = matches(edge, edge)
+        i, j = i[i != j], j[i != j]
+        linked = (np.bincount(edge)[edge[i]] == 2) | (self._bend(i, j) <= _GOES_ON)
+        # Where two circles touch, each goes on around its own region, and not into the other.
+        beside = linked & self._nothing_between(i, j)
+        linked &= beside | ~np.isin(edge[i], edge[i[beside]])
+        # A facet that forks continues into neither branch.
+        choices = np.bincount(i[linked], minlength=len(edge))
+        return np.array([i, j])[:, linked & (i < j) & (choices[i] == 1) & (choices[j] == 1)]
+
+    def _nothing_between(self, i: Array, j: Array) -> Array:
+        """Whether ``j`` is the first or the last facet on the way from ``i`` around their edge."""
+        own, other = self._inward[:, i], self._inward[:, j]
+        angle = np.arctan2(dot(other, self.n_h[:, i // self.gdim]), dot(other, own)) % (2 * np.pi)
+        first, last = np.full(self.nodes.size, np.inf), np.zeros(self.nodes.size)
+        np.minimum.at(first, i, angle)
+        np.maximum.at(last, i, angle)
+        return (angle == first[i]) | (angle == last[i])

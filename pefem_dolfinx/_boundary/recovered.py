@@ -1,0 +1,62 @@
+"""Recover interfaces from their vertices, once it is known which facets they are."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from dolfinx.mesh import MeshTags
+
+from .._support.arrays import Array
+from .faces import FLAT
+from .facets import Facets, on_both_sides, shared_tag_values
+from .interior import Extended, Inherit, projected
+from .maps import BoundaryMap, ProjectedMap
+from .recovery import recover
+
+_UNDECIDED = np.iinfo(np.int32).min
+
+
+@dataclass(frozen=True)
+class Recovered:
+    """An :class:`Interior` for a mesh that comes with no geometry.
+
+    Attributes:
+        sharp_angle: In degrees.
+        facet_tags: Tags that separate the faces.
+        decided: The labels of the facets that the user gave a shape, or kept flat.
+    """
+
+    sharp_angle: float
+    facet_tags: MeshTags | None
+    decided: MeshTags | None
+
+    def extended(self, eta: BoundaryMap, facets: Facets) -> Extended:
+        """See :class:`Interior`."""
+        assert isinstance(eta, ProjectedMap)
+        labels = shared_tag_values(facets.mesh, self.decided, facets.indices, _UNDECIDED)
+        labels[: len(eta.facets)] = eta.labels
+        free = labels == _UNDECIDED
+        labels[free] = FLAT
+        # The side "+" stands for both, so fitted surfaces face away from it.
+        faces, labels, errors = recover(
+            facets,
+            self._interfaces(facets),
+            free & (facets.side > 0),
+            eta.faces.shapes,
+            labels,
+            self.sharp_angle,
+            interior=True,
+        )
+        facing = np.where(facets.side < 0, -1, 1)
+        return projected(facets, faces, on_both_sides(facets, labels), facing), errors
+
+    def inherited(self, inherit: Inherit) -> "Recovered":
+        """See :class:`Interior`."""
+        return replace(self, facet_tags=inherit(self.facet_tags), decided=inherit(self.decided))
+
+    def _interfaces(self, facets: Facets) -> Array:
+        """A number for each combination of two regions and a facet tag. Collective."""
+        tags = shared_tag_values(facets.mesh, self.facet_tags, facets.indices)
+        rows = np.column_stack([*facets.regions, tags])
+        mine, position = np.unique(rows, axis=0, return_inverse=True)
+        everyones = np.vstack([mine, *facets.mesh.comm.allgather(mine)])
+        return np.unique(everyones, axis=0, return_inverse=True)[1].ravel()[position.ravel()]

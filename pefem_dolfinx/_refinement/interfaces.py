@@ -1,0 +1,71 @@
+"""The interfaces of a mesh that is not cut, before and after it is refined."""
+
+import numpy as np
+from dolfinx.mesh import Mesh, MeshTags
+
+from .._boundary.diagnosis import sample
+from .._boundary.facets import Facets, tag_values
+from .._boundary.interior import Extended, Interior, Labelled, Tabulated
+from .._boundary.maps import PolynomialMap, ProjectedMap
+from .._boundary.misfits import check_continuity, check_vertices
+from .._boundary.record import BoundaryRecord
+from .._boundary.sides import sides_between
+from .._support.parallel import anywhere, distinct
+from .._support.reporting import unwarned
+from .._support.tags import owned_cells, shared_tags
+from .snapping import Children
+
+
+def with_sides(msh: Mesh, regions: MeshTags | None) -> Facets:
+    """The exterior facets, and both sides of those between regions. Collective."""
+    if regions is None:
+        return Facets(msh)
+    return Facets(msh, sides_between(msh, tag_values(regions, owned_cells(msh))))
+
+
+def known_interfaces(record: BoundaryRecord) -> Extended | None:
+    """The map on the exterior facets and between the cell tags, if there is any. Collective.
+
+    Raises:
+        ValueError: If a shape does not fit its interface.
+    """
+    msh, regions = record.mesh, record.markings.cell_tags
+    if regions is None or len(distinct(msh.comm, tag_values(regions, owned_cells(msh)))) < 2:
+        return None
+    facets = with_sides(msh, regions)
+    if not anywhere(msh.comm, facets.side):
+        return None
+    with unwarned():  # that is for split_regions to do
+        eta, errors = record.markings.interior.extended(record.eta, facets)
+        if isinstance(eta, ProjectedMap):
+            samples = sample(eta)
+            check_vertices(eta, samples)
+            check_continuity(eta, samples)
+    return eta, errors
+
+
+def kept(children: Children, errors: dict[int, float], moved: Facets, rest: Interior) -> Interior:
+    """The interfaces of the refined mesh, on the surfaces of their parents. Collective.
+
+    They are not looked for again: a second recovery would fit the first one's errors.
+
+    Args:
+        children: The exterior facets and the sides of the refined mesh.
+        errors: Those of the shapes that were recovered for their parents.
+        moved: The same facets, where they are now.
+        rest: What is known of the other interior facets.
+    """
+    coarse, sides = children.coarse, moved.side != 0
+    if isinstance(coarse, PolynomialMap):
+        eta = coarse.refined(moved, children.parent, children.corners)
+        return Tabulated(moved.keys[sides], eta.coefficients[:, sides])
+    assert isinstance(coarse, ProjectedMap)
+    parent = children.parent[sides]
+    indices, labels = moved.indices[sides], coarse.labels[parent]
+    tags = shared_tags(moved.mesh, moved.tdim - 1, indices, labels)
+    if isinstance(rest, Labelled) and rest.labels is not None:
+        others = ~np.isin(rest.labels.indices, tags.indices)
+        indices = np.concatenate([indices, rest.labels.indices[others]])
+        labels = np.concatenate([labels, rest.labels.values[others]])
+        tags = shared_tags(moved.mesh, moved.tdim - 1, indices, labels)
+    return Labelled(tags, coarse.faces, errors, moved.keys[sides][coarse.sheets.facing[parent] < 0])

@@ -1,0 +1,69 @@
+"""Move the vertices of a refined mesh onto the true boundary and the true interfaces."""
+
+import numpy as np
+from dolfinx import mesh
+
+from .._boundary.facets import Facets, side_keys, tag_values
+from .._boundary.maps import BoundaryMap
+from .._support import simplex
+from .._support.arrays import Array, norm, positions
+from .._support.parallel import accumulate, averages, collective
+from .lineage import Lineage
+from .untangle import untangle
+
+
+class Children:
+    """The facets of a refined mesh that lie in those of a map. Collective to make.
+
+    Args:
+        coarse: The map, on exterior facets and perhaps on sides.
+        facets: The facets that were cut from those, not moved yet.
+        lineage: Where their cells come from.
+
+    Attributes:
+        parent: The facet of the map that each lies in.
+        corners: Their vertices in the parent's reference coordinates, ``(facets, tdim, fdim)``.
+    """
+
+    def __init__(self, coarse: BoundaryMap, facets: Facets, lineage: Lineage) -> None:
+        self.coarse, self.facets = coarse, facets
+        old, fdim = coarse.facets, facets.tdim - 1
+        local = lineage.entities(fdim, facets.cells)[np.arange(len(facets)), facets.local]
+        self.parent = positions(old.keys, side_keys(lineage.cell[facets.cells], local))
+
+        # New vertices are midpoints of edges, so all are points of the quadratic lattice.
+        s, everywhere = simplex.lattice(fdim, 2), np.arange(len(old))
+        xi = old.xi(everywhere, s)[:, self.parent]  # (gdim, facets, lattice)
+        nearest = norm(facets.vertices[..., None] - xi[:, :, None]).argmin(2)  # (facets, tdim)
+        self.corners = s[nearest]
+        with collective(facets.mesh.comm):
+            eta = coarse.at(everywhere, s, watertight=True)[0]
+        self._moves = eta[:, self.parent[:, None], nearest] - facets.vertices
+
+    def snap(self, straight: Array, pinned: Array) -> None:
+        """Move their vertices to η, and then the others as far as the cells need. Collective.
+
+        Args:
+            straight: The nodes of the refined mesh before any move, ``(nodes, gdim)``.
+            pinned: Which of the other nodes must stay.
+        """
+        msh, nodes = self.facets.mesh, self.facets.nodes
+        index_map = msh.geometry.index_map()
+        msh.geometry.x[:, : self.facets.tdim] = straight + averages(index_map, nodes, self._moves).T
+        untangle(msh, straight, frozen=pinned | (accumulate(index_map, nodes, 1.0) > 0))
+
+
+def on_interfaces(
+    msh: mesh.Mesh, cell_tags: mesh.MeshTags | None, others: list[mesh.MeshTags | None]
+) -> Array:
+    """The nodes between cells of different tags, and those of other tagged entities. Collective."""
+    index_map, nodes = msh.geometry.index_map(), msh.geometry.dofmaps[0]
+    marked = [np.zeros(0, dtype=np.int32)]
+    marked += [mesh.entities_to_geometry(msh, t.dim, t.indices).ravel() for t in others if t]
+    found = accumulate(index_map, np.concatenate(marked), 1.0) > 0
+    if cell_tags is not None:
+        # The tags of the cells around a node differ if any differs from their mean.
+        tags = tag_values(cell_tags, np.arange(len(nodes)))[:, None].astype(np.float64)
+        mean = accumulate(index_map, nodes, tags) / accumulate(index_map, nodes, 1.0)
+        found |= accumulate(index_map, nodes, np.abs(tags - mean[nodes])) > 0
+    return found
