@@ -5,6 +5,7 @@ import numpy as np
 from ._compounds import OFFSET
 from ._edits import Edits, element_count
 from ._session import Gmsh, Model
+from ._shells import sew
 
 _CELLS_PER_CUBE = {2: 2.3, 3: 4.6}  # how many cells gmsh puts in a square or cube of side h
 _PLAIN_CELLS = {
@@ -40,9 +41,7 @@ def load(gmsh: Gmsh, path: str, kind: str, label: str) -> int:
 def _make_solid(gmsh: Gmsh, kind: str, label: str) -> None:
     """Sew loose faces, as IGES files hold them."""
     model = gmsh.model
-    if kind != "geo":
-        model.occ.healShapes([], 1e-6, True, False, False, True, True)
-        model.occ.synchronize()
+    if kind != "geo" and sew(gmsh):
         faces = model.getBoundary(model.getEntities(3), False, False)
         rim = model.getBoundary(faces, True, False) if faces else []
         if faces and not any(model.occ.getMass(1, tag) > 1e-6 for _, tag in rim):
