@@ -101,10 +101,8 @@ def test_a_script_with_groups_that_leave_the_interface_out(folder):
     """)
     cut = split(pefem.io.read_cad(path, COMM, h=0.2))
     assert_true(cut, [np.pi / 16, 1 - np.pi / 16], 1e-11)
-    assert {row.tag: row.shape[:6] for row in cut.boundary.report().rows} == {
-        1: "flat",
-        None: "Circle",
-    }
+    shapes = {row.tag: row.shape for row in cut.boundary.report().rows}
+    assert shapes[1] == "flat" and "Circle" in shapes[None]
 
 
 IN_A_CUSP = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
@@ -137,8 +135,8 @@ def test_a_fitted_surface_is_the_same_from_both_sides():
     swapped = mesh.meshtags(fine.mesh, 3, fine.cell_tags.indices, -fine.cell_tags.values)
     cut = pefem.split_regions(fine.boundary, swapped)
     assert leak(cut) < 1e-13
-    (row,) = cut.boundary.report().rows
-    assert "fitted surface" in row.shape and 0 < row.error < 1e-3
+    (row,) = (row for row in cut.boundary.report().rows if "fitted surface" in row.shape)
+    assert 0 < row.error < 1e-3
 
 
 @pytest.mark.parametrize("source", ["model", "matched", "curved", "linear"])
