@@ -18,6 +18,7 @@ from .._support.parallel import anywhere, collective
 from .._support.tags import owned_cells
 from .carrying import before_the_cut, carried_markings
 from .cutting import cut_open
+from .polygons import warn_of_polygons
 from .selection import needs_cut
 
 
@@ -61,6 +62,7 @@ def split(whole: BoundaryRecord, cell_tags: MeshTags) -> BoundaryRecord:
     sides = sides_between(msh, tag_values(cell_tags, owned_cells(msh)))
     seen = Facets(msh, sides)  # the exterior facets, and both sides of every interface
     eta, errors = markings.interior.extended(whole.eta, seen)
+    warn_of_polygons(whole, eta, sides)
 
     sides = sides.only(needs_cut(eta, sides))
     is_cut = anywhere(msh.comm, len(sides.indices))
