@@ -11,6 +11,7 @@ from itertools import count
 import numpy as np
 from dolfinx import fem
 
+from .._assembly.checks.interfaces import InterfaceCheck
 from .._assembly.checks.matrices import MatrixChecks
 from .._assembly.conditions.constraints import Constraints
 from .._assembly.forms import ExtendedForm, Setting
@@ -42,6 +43,7 @@ class FreeForm:
         self.prepared, self.spaces, self.natural = prepared, spaces, natural
         self.functions = () if prepared is None else prepared.functions
         self.checks = MatrixChecks()
+        self.interface_check = InterfaceCheck([] if prepared is None else [prepared.form])
         self.setting: Setting | None = None
         self.tie_scales: tuple[tuple[Field, ...], Array] | None = None
         self._extended: Recent[tuple[Constraints, ExtendedForm]] = Recent(4)

@@ -30,6 +30,7 @@ class Workspace:
         self._constraints: Recent[Constraints] = Recent(_KEPT)
         self._assembled: Recent[FreeForm] = Recent(_KEPT)  # which the user may not hold on to
         self._memories: list[SpaceMemory] = []
+        self._warned = False  # of an interface that was not cut
 
     def memories(self) -> list[SpaceMemory]:
         """Those of the spaces that are alive."""
@@ -66,6 +67,7 @@ class Workspace:
 
     def note_assembly(self, form: FreeForm, setting: Setting, rows: Constraints) -> None:
         """Take note that a form, which is not zero, is being assembled."""
+        self._warned = self._warned or form.interface_check.run(self.measures.boundary)
         self.measures.keep |= form.setting is not None
         form.setting = setting
         self._assembled.get(id(form), lambda: form)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._assembly.algebra.layout import Kind, Layout, is_nest
+from .._assembly.checks.interfaces import InterfaceCheck
 from .._assembly.checks.matrices import MatrixChecks
 from .._assembly.conditions.condition import (
     GivenCondition,
@@ -86,7 +87,7 @@ class Equations:
         self.bcs = tuple(bcs or ())
         self.system = System(Layout(spaces, is_blocked(a), is_nest(kind)), rows)
         self.theta = [on.theta(np.ones(on.dofs.size)) for on in rows]
-        self.checks = MatrixChecks()
+        self.checks, self.interface_check = MatrixChecks(), InterfaceCheck(forms)
         self._bilinear, self.knows_materials = nonzero(a), False
 
     def find_materials(self) -> None:
