@@ -18,7 +18,7 @@ from ..._support.recent import Recent
 from ..._support.reporting import warn
 from ..._support.tags import entities_of_cells, owned_cells
 from ..reading.jumps import Source, sources
-from ..reading.materials import tags_of
+from ..reading.materials import tag_of_each
 from ..reading.subdomains import data_of, interior_sides
 
 _VARYING = 1  # the label of cells that are unlike all their neighbours
@@ -100,7 +100,7 @@ def _judged(boundary: BoundaryRecord, labels: Array) -> Array | None:
     if total(msh.comm, jumps) > max(_NOISE * facets, _MANY):
         return None
     if boundary.split is not None and anywhere(msh.comm, jumps):  # it has judged its own interfaces
-        regions = tags_of(owned_cells(msh), boundary.markings.cell_tags).astype(np.float64)
+        regions = tag_of_each(owned_cells(msh), boundary.markings.cell_tags).astype(np.float64)
         jumps &= _across(msh, regions) == regions[:, None]
     cells, local = np.divmod(np.flatnonzero(jumps), jumps.shape[1])
     return curved_place(boundary, cells, local, scrambled(own[cells], across[cells, local]))

@@ -16,7 +16,7 @@ from ..._pointwise import Program
 from ..._support.arrays import Array, scrambled
 from ..._support.parallel import collective
 from ..._support.tags import owned_cells
-from .materials import is_discontinuous, is_geometric, rounded, tags_of
+from .materials import is_discontinuous, is_geometric, rounded, tag_of_each
 from .subdomains import SubdomainData, data_of
 
 Where = tuple[ufl.classes.Integral, SubdomainData | None]
@@ -68,7 +68,7 @@ def _by_integrand(msh: mesh.Mesh, integrals: Sequence[Where]) -> Array:
         kinds: dict[frozenset[int], int] = {}
         tags = np.array(sorted(found[key]))
         kind = np.array([kinds.setdefault(frozenset(found[key][t]), len(kinds)) for t in tags])
-        of_cells = tags_of(cells, data)
+        of_cells = tag_of_each(cells, data)
         position = np.searchsorted(tags[:-1], of_cells)
         columns.append(np.where(tags[position] == of_cells, kind[position], -1))
     return scrambled(*columns)
@@ -90,7 +90,7 @@ def _by_value(msh: mesh.Mesh, e: ufl.classes.Expr, integrals: Sequence[Where]) -
     covered = np.zeros(len(cells), dtype=bool)
     for key, data in {id(data): data for _, data in integrals}.items():
         tags = [np.ravel(i.subdomain_id()) for i, other in integrals if id(other) == key]
-        covered |= np.isin(tags_of(cells, data), np.concatenate(tags))
+        covered |= np.isin(tag_of_each(cells, data), np.concatenate(tags))
     return np.where(covered, labels, 1)
 
 

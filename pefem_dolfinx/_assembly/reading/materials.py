@@ -84,10 +84,10 @@ def _ranked(comm: MPI.Comm, values: Array) -> tuple[Array, int]:
 
 def _subdomains(cells: Array, form: ufl.Form) -> Iterator[Array]:
     given = {id(i.subdomain_data()): i.subdomain_data() for i in form.integrals_by_type("cell")}
-    return (tags_of(cells, data) for data in given.values() if data is not None)
+    return (tag_of_each(cells, data) for data in given.values() if data is not None)
 
 
-def tags_of(cells: Array, data: SubdomainData | None) -> Array:
+def tag_of_each(cells: Array, data: SubdomainData | None) -> Array:
     """The tag that a measure's ``subdomain_data`` gives each of some cells, or −1."""
     if isinstance(data, mesh.MeshTags):
         of_all = np.full(max(cells.max(initial=0), data.indices.max(initial=0)) + 1, -1)
