@@ -12,7 +12,7 @@ import regions
 import ufl
 from dolfinx import fem, mesh
 from domains import COMM
-from regions import INCLUSION, INTERFACE, MATRIX, WALL
+from regions import INCLUSION, INTERFACE, MATRIX
 from ufl import grad, inner
 
 import pefem_dolfinx as pefem
@@ -137,13 +137,14 @@ def polygon(occ, corners, z=0.0):
     return occ.addPlaneSurface([occ.addCurveLoop(lines)])
 
 
-# Whether it is curved, the dimension, the cell size, and how to add it to a box.
+# Whether it looks curved, the dimension, the cell size, and how to add it to a box.
 BODIES = {
     "seven edges": (1, 2, 0.5, lambda occ: occ.addDisk(0, 0, 0, 0.1, 0.1)),
     "ellipse": (1, 2, 0.25, lambda occ: occ.addDisk(0, 0, 0, 0.7, 0.3)),
     "rounded": (1, 2, 0.15, lambda occ: occ.addRectangle(0, 0, 0, 0.8, 0.8, roundedRadius=0.2)),
     "rectangle": (0, 2, 0.2, lambda occ: occ.addRectangle(0, 0, 0, 0.8, 0.1)),
     "bare hexagon": (0, 2, 0.7, lambda occ: polygon(occ, 6)),
+    "bare octagon": (1, 2, 0.7, lambda occ: polygon(occ, 8)),
     "octagon": (0, 2, 0.3, lambda occ: polygon(occ, 8)),
     "ball": (1, 3, 0.7, lambda occ: occ.addSphere(0, 0, 0, 0.5)),
     "coin": (1, 3, 0.7, lambda occ: occ.addCylinder(0, 0, 0, 0, 0, 0.1, 0.5)),
@@ -212,11 +213,24 @@ def test_a_shape_counts_where_the_angles_do_not_tell():
         assemble(boundary, data.cell_tags.values)
 
 
-def test_none_says_that_the_polygon_is_meant():
-    data = domains.with_shape(wire()[0], {WALL: None, INTERFACE: None})
+def test_cad_knows_better_than_the_angles():
+    data = in_a_box("bare octagon")
     with warns(0):
         assemble(data.boundary, data.cell_tags.values)
-        assemble(regions.split(data).boundary, data.cell_tags.values)
+        regions.split(data)
+    data = in_a_box("seven edges")
+    with warns(1):  # its edges are halved, and on the circle
+        fine = pefem.refine(data.boundary)
+        assemble(fine.boundary, fine.cell_tags.values)
+
+
+@pytest.mark.parametrize("make", [pefem.TrueBoundary, pefem.TrueBoundary.from_mesh])
+def test_none_says_that_the_polygon_is_meant(make):
+    data, keyword = wire()[0], "shape" if make is pefem.TrueBoundary else "shapes"
+    boundary = make(data.mesh, facet_tags=data.facet_tags, **{keyword: {INTERFACE: None}})
+    with warns(0):
+        assemble(boundary, data.cell_tags.values)
+        assemble(pefem.split_regions(boundary, data.cell_tags).boundary, data.cell_tags.values)
 
 
 @pytest.mark.parametrize("meant", [False, True])

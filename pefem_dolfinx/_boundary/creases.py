@@ -16,10 +16,11 @@ from .._support import simplex
 from .._support.arrays import Array, dot, edge_vectors, norm, perpendicular, unit
 from .._support.parallel import anywhere, rows_sharing_a_key
 from .._support.tags import entities_of_cells
-from .facets import tag_values
+from .facets import shared_tag_values
 from .interior import Labelled
 from .maps import ProjectedMap
 from .record import BoundaryRecord
+from .recovered import Recovered
 
 _UNKNOWN = -(2**31)  # no face has this label
 _FLAT = 2e-3  # in radians: 3000 edges around a circle, or the noise of rounded coordinates
@@ -103,15 +104,19 @@ def curved_place(
 
 def _known(record: BoundaryRecord, cells: Array, local: Array) -> tuple[Array, Array]:
     """Which facets are known to be flat, and which to lie on a shape. Collective."""
-    whole, nothing = record.split.whole if record.split else record, np.zeros(len(cells), bool)
-    interior = whole.markings.interior
-    if not isinstance(interior, Labelled) or interior.labels is None:
-        return nothing, nothing
+    whole = record.split.whole if record.split else record
+    match whole.markings.interior:
+        case Labelled(labels=tags, faces=faces) if tags is not None:
+            pass
+        case Recovered(decided=tags) if tags is not None:
+            faces = None
+        case _:
+            return np.zeros(len(cells), dtype=bool), np.zeros(len(cells), dtype=bool)
+    assert isinstance(whole.eta, ProjectedMap)
     parents = record.split.parent[cells] if record.split else cells
     facets = entities_of_cells(whole.mesh, whole.mesh.topology.dim - 1)[parents, local]
-    labels = tag_values(interior.labels, facets, _UNKNOWN)
-    assert isinstance(whole.eta, ProjectedMap)
-    has_shape = whole.eta.faces.curved(labels)
+    labels = shared_tag_values(whole.mesh, tags, facets, _UNKNOWN)
+    has_shape = (faces or whole.eta.faces).curved(labels)
     return (labels != _UNKNOWN) & ~has_shape, has_shape
 
 

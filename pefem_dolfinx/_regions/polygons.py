@@ -1,7 +1,7 @@
 """Warn of an interface that looks curved, and has no shape."""
 
 from .._boundary.creases import curved_place
-from .._boundary.maps import BoundaryMap
+from .._boundary.maps import BoundaryMap, PolynomialMap
 from .._boundary.record import BoundaryRecord
 from .._boundary.sides import Sides
 from .._support.arrays import place, scrambled
@@ -10,6 +10,8 @@ from .._support.reporting import warn
 
 def warn_of_polygons(whole: BoundaryRecord, eta: BoundaryMap, sides: Sides) -> None:
     """Judge the sides, which are the last facets of ``eta``. Collective."""
+    if isinstance(eta, PolynomialMap):  # a curved mesh means its straight facets
+        return
     bare = sides.only(~eta.curved[len(eta.facets) - len(sides.indices) :] & (sides.sign > 0))
     where = curved_place(whole, bare.cells, bare.local, scrambled(*bare.regions))
     if where is not None:
