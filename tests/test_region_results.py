@@ -3,6 +3,8 @@
 from functools import cache
 
 import basix.ufl
+import manufactured
+import materials
 import numpy as np
 import overlaps
 import pytest
@@ -93,6 +95,16 @@ def test_a_thin_layer_between_equal_tags():
     u.interpolate(lambda x: np.hypot(x[0], x[1]) < 0.47)
     x = x[:, np.abs(np.hypot(x[0], x[1]) - 0.495) < 0.0049]
     assert len(x.T) > 100 and (pefem.evaluate(u, x.T, data.boundary) == 1).all()
+
+
+def test_the_field_of_maxwells_inclusion_jumps_at_the_true_interface():
+    data, angle = regions.split_inclusion(2, 0.1), np.arange(50)
+    a, bcs, _ = materials.maxwell(data, 3, 10)
+    uh = manufactured.problem(a, None, data.boundary, bcs).solve()
+    n = np.array([np.cos(angle), np.sin(angle)]).T
+    for radius, slope in [(0.49999, 2 / 11), (0.5, 20 / 11), (0.50001, 20 / 11)]:
+        radial = (pefem.evaluate(ufl.grad(uh), radius * n, data.boundary) * n).sum(1)
+        assert radial == pytest.approx(slope * n[:, 0], abs=0.01)
 
 
 def test_the_uncut_mesh_goes_by_its_cells():
