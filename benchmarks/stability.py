@@ -2,8 +2,9 @@
 
     mpirun -n 2 python benchmarks/stability.py [CAD files]
 
-It takes the parts of the test corpus, the flange, a plate with a hole, boundary layers and the
-files that are named. Each rank works on meshes of its own. A line is printed for each mesh and
+It takes the parts of the test corpus, the flange, a plate with a hole, boundary layers, the
+files that are named, and meshes with interfaces (--only interface), whose rows give the worst of
+four contrasts. Each rank works on meshes of its own. A line is printed for each mesh and
 degree, with "." for a stable row, "-" for one above --max-dofs, and "!" where there was a warning.
 """
 
@@ -24,6 +25,8 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import corpus
 import domains
 import growth
+import materials
+import regions
 
 FLANGE = Path(__file__).parents[1] / "demos/geometry/flange.step"
 COMM, STABLE = MPI.COMM_WORLD, 1 + 1e-6
@@ -39,7 +42,7 @@ def read(path, coarse):
 
 
 def meshes(folder, files):
-    """Names, and functions that give a boundary."""
+    """Names, and functions that give a boundary, or the data of a mesh to split."""
     built = [domains.build_plate, *corpus.PARTS]
     paths = [domains.saved(part, folder / f"{part.__name__}.step") for part in built]
     for path in [*paths, FLANGE, *files]:
@@ -49,9 +52,27 @@ def meshes(folder, files):
         yield f"layers 2D, {gap}", partial(domains.boundary_layers, gap, comm=MPI.COMM_SELF)
     for gap in (0.2, 0.4, 0.6, 0.78):
         yield f"layers 3D, {gap}", partial(domains.boundary_layers, gap, 3, MPI.COMM_SELF)
+    yield from ((f"interface: {name}", make) for name, make in with_interfaces())
 
 
-def measured(boundary, equation, wall, k, options):
+def with_interfaces():
+    alone = MPI.COMM_SELF
+    for dim, sizes in ((2, (0.25, 0.45)), (3, (0.4, 0.6))):
+        for h in sizes:
+            yield f"inclusion {dim}D, {h}", partial(regions.inclusion, dim, h, alone=True)
+        for h in sizes:
+            yield f"junctions {dim}D, {h}", partial(materials.crossing, dim, h, alone=True)
+        for gap in (0.2, 0.5, 0.78):
+            yield f"layers {dim}D, {gap}", partial(materials.interface_layers, gap, dim, comm=alone)
+            yield f"coating {dim}D, {gap}", partial(materials.coated, gap, dim, alone)
+    for gap in (0.5, 0.78):
+        yield (
+            f"layers on both sides, {gap}",
+            partial(materials.interface_layers, gap, 2, True, alone),
+        )
+
+
+def measured(boundary, split, equation, wall, k, options):
     """The growth and whether a warning came, or None for a row that is left out."""
     if equation == "Stokes" and k == 1:
         return None
@@ -60,7 +81,13 @@ def measured(boundary, equation, wall, k, options):
         return None
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        factor = growth.amplification(boundary, equation, wall, k, natural=options.natural)
+        case, natural = (equation, wall, k), options.natural
+        if split is None:
+            factor = growth.amplification(boundary, *case, natural=natural)
+        else:
+            factor = max(
+                growth.with_interfaces(split, *case, c, natural=natural) for c in growth.CONTRASTS
+            )
     return factor, any("unstable" in str(warning.message) for warning in caught)
 
 
@@ -73,14 +100,16 @@ def shown(result):
 def survey(name, make, options):
     """Rows of degree, gap, growth and whether a warning came."""
     try:
-        boundary = make()
+        made = make()
+        split = regions.split(made) if isinstance(made, pefem.MeshData) else None
+        boundary = split.boundary if split else made
     except (ValueError, RuntimeError) as error:
-        print(f"{name:36} refused: {str(error)[:80]}", flush=True)
+        print(f"{name:40} refused: {str(error)[:80]}", flush=True)
         return
     gap = max(row.gap for row in boundary.report().rows)
     for k in options.degrees:
-        results = [measured(boundary, *case, k, options) for case in CASES]
-        print(f"{name:36}{gap:5.2f}{k:3}  ", *(f"{shown(r):7}" for r in results), flush=True)
+        results = [measured(boundary, split, *case, k, options) for case in CASES]
+        print(f"{name:40}{gap:5.2f}{k:3}  ", *(f"{shown(r):7}" for r in results), flush=True)
         yield from ((k, gap, *result) for result in results if result is not None)
 
 
@@ -112,7 +141,7 @@ with tempfile.TemporaryDirectory() as folder:
     found = list(meshes(Path(COMM.bcast(folder)), options.files))
     found = [entry for entry in found if any(part in entry[0] for part in options.only)]
     if COMM.rank == 0:
-        print(f"{'mesh':36}  gap  k  ", *(f"{e[:4]}/{w[:1]:2}" for e, w in CASES), flush=True)
+        print(f"{'mesh':40}  gap  k  ", *(f"{e[:4]}/{w[:1]:2}" for e, w in CASES), flush=True)
     # Default and coarse meshes alternate, so each rank takes both of a part.
     mine = [entry for i, entry in enumerate(found) if i // 2 % COMM.size == COMM.rank]
     rows = COMM.gather([row for entry in mine for row in survey(*entry, options)])

@@ -208,10 +208,23 @@ def from_arrays(x, cells, comm=None, partitioner=None):
 
 def boundary_layers(gap, dim=2, comm=None, partitioner=None):
     """A ring, or a short tube, whose cells at the bore are thin enough for this gap."""
-    n = 24 if dim == 2 else 12
+    return pefem.TrueBoundary.from_mesh(ring(layer_radii(gap, dim), dim, comm, partitioner))
+
+
+AROUND = {2: 24, 3: 12}
+
+
+def layer_radii(gap, dim):
+    n = AROUND[dim]
     radii, step = [1.0], (1 - np.cos(np.pi / n)) / np.cos(np.pi / n) / gap
     while radii[-1] < (2 if dim == 2 else 1.5):
         radii, step = [*radii, radii[-1] + step], min(1.5 * step, 0.35)
+    return radii
+
+
+def ring(radii, dim, comm=None, partitioner=None):
+    """A mesh with a layer of cells between each two radii."""
+    n = AROUND[dim]
     x = np.vstack([around(n, radius).T for radius in radii])
     i, j = np.arange(n), np.roll(np.arange(n), -1)
     layer = np.vstack([np.column_stack([i, j, j + n]), np.column_stack([i, j + n, i + n])])
@@ -221,7 +234,7 @@ def boundary_layers(gap, dim=2, comm=None, partitioner=None):
         corners = [(a, b, c, c + up), (a, b, b + up, c + up), (a, a + up, b + up, c + up)]
         cells = np.vstack([np.column_stack(tet) + up * z for tet in corners for z in (0, 1)])
         x = np.vstack([np.column_stack([x, np.full(up, z)]) for z in (0.0, 0.5, 1.0)])
-    return pefem.TrueBoundary.from_mesh(from_arrays(x, cells, comm, partitioner))
+    return from_arrays(x, cells, comm, partitioner)
 
 
 def octagon():

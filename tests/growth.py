@@ -2,7 +2,6 @@
 
 from petsc4py import PETSc
 
-import domains
 import manufactured as m
 import numpy as np
 import scipy.linalg
@@ -29,21 +28,29 @@ def space(msh, equation, k):
     return fem.functionspace(msh, e)
 
 
-def pencil(boundary, equation, wall, k, **options):
-    """``K``, whose constrained rows are the conditions, and ``M``, where they are zero."""
-    msh = boundary.mesh
+def pencil(boundary, equation, wall, k, moduli=(1, 1), **options):
+    """``K``, whose constrained rows are the conditions, and ``M``, where they are zero.
+
+    ``moduli`` are the factors on the stiffness and on the mass.
+    """
+    msh, (stiffness, density) = boundary.mesh, moduli
     V = W = space(msh, equation, k)
     u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
     if equation == "Stokes":
         (u, p), (v, q), V = ufl.split(u), ufl.split(v), W.sub(0)
-        a = inner(2 * sym(grad(u)), grad(v)) - inner(p, div(v)) - inner(div(u), q)
+        a = stiffness * inner(2 * sym(grad(u)), grad(v)) - inner(p, div(v)) - inner(div(u), q)
         a -= 1e-7 * inner(p, q)  # which fixes the level of the pressure
     else:
-        a = inner(grad(u) if equation == "heat" else m.stress(u), grad(v))
+        a = stiffness * inner(grad(u) if equation == "heat" else m.stress(u), grad(v))
     condition = {"Dirichlet": pefem.dirichletbc, "slip": pefem.slipbc}.get(wall)
-    bcs = [condition(0.0, domains.exterior(msh), V)] if condition else []
+    bcs = [condition(0.0, boundary.outer_facets, V)] if condition else []
     problem = pefem.EigenProblem(
-        a * dx, inner(u, v) * dx, boundary=boundary, bcs=bcs, petsc_options_prefix="g_", **options
+        a * dx,
+        density * inner(u, v) * dx,
+        boundary=boundary,
+        bcs=bcs,
+        petsc_options_prefix="g_",
+        **options,
     )
     problem._A.assemble(rescale=True)
     problem._M.assemble()
@@ -90,6 +97,20 @@ def amplification(boundary, equation, wall, k, steps=STEPS, iterations=50, **opt
     if M.norm() == 0:  # every dof is held
         return 1.0
     return max(_of_step(K, M, step / rate, iterations) for step in steps)
+
+
+CONTRASTS = [(1e3, 1), (1e-3, 1), (1e3, 1e3), (1e-3, 1e-3)]
+
+
+def with_interfaces(data, equation, wall, k, contrast, **options):
+    """The same, if the regions of even tags have other factors on stiffness and mass."""
+    even = np.zeros(len(data.cell_tags.values), dtype=bool)
+    even[data.cell_tags.indices] = data.cell_tags.values % 2 == 0
+    moduli = [fem.Function(fem.functionspace(data.mesh, ("DG", 0))) for _ in contrast]
+    for f, factor in zip(moduli, contrast, strict=True):
+        f.x.array[:] = np.where(even, factor, 1) / max(factor, 1)
+    steps = STEPS if contrast[0] == contrast[1] else (*STEPS, 1e4)  # for the slow material
+    return amplification(data.boundary, equation, wall, k, steps, moduli=moduli, **options)
 
 
 def _of_step(K, M, dt, iterations):

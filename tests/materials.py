@@ -1,6 +1,9 @@
 """Problems with several materials, and their exact solutions."""
 
 from functools import cache
+from itertools import pairwise
+
+from mpi4py import MPI
 
 import domains
 import manufactured as m
@@ -9,7 +12,7 @@ import regions
 import ufl
 from dolfinx import fem, mesh
 from regions import INCLUSION, MATRIX, RADIUS
-from ufl import dot, grad, inner
+from ufl import avg, div, dot, grad, inner, jump
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
@@ -122,7 +125,8 @@ def _is_on(shape, x):
 
 
 @cache
-def crossing(dim, h, comm=None):
+def crossing(dim, h, alone=False):
+    comm = MPI.COMM_SELF if alone else None
     return domains.with_shape(domains.meshed(_build_crossing(dim), h, comm), SHAPES[dim])
 
 
@@ -146,3 +150,63 @@ def outer_where(data, marker):
     """The outer facets whose midpoints are marked."""
     facets = data.boundary.outer_facets
     return facets[marker(mesh.compute_midpoints(data.mesh, data.mesh.topology.dim - 1, facets).T)]
+
+
+def concentric(msh, radii):
+    """A ring or tube with a region between each two radii, from tag 1. Walls count from tag 0."""
+    dim = msh.topology.dim
+
+    def within(codim, low, high):
+        def marker(x):
+            return np.abs(np.hypot(x[0], x[1]) - (low + high) / 2) < (high - low) / 2 + 1e-9
+
+        return mesh.locate_entities(msh, dim - codim, marker)
+
+    def tags(codim, found, first):
+        entities = np.concatenate(found)
+        values = first + np.repeat(np.arange(len(found)), [*map(len, found)]).astype(np.int32)
+        return mesh.meshtags(msh, dim - codim, np.sort(entities), values[np.argsort(entities)])
+
+    cell_tags = tags(0, [within(0, *pair) for pair in pairwise(radii)], 1)
+    facet_tags = tags(1, [within(1, r, r) for r in radii], 0)
+    shapes = [
+        geometry.Circle((0, 0), r) if dim == 2 else geometry.Cylinder((0, 0, 0), AXIS, r)
+        for r in radii
+    ]
+    boundary = pefem.TrueBoundary(msh, dict(enumerate(shapes)), facet_tags)
+    return pefem.MeshData(msh, cell_tags, facet_tags, {}, boundary)
+
+
+def interface_layers(gap, dim=2, inside=False, comm=None):
+    """Two regions with boundary layers of this gap outside their interface, and maybe inside."""
+    outer = domains.layer_radii(gap, dim)
+    inner = [2 - r for r in outer[1:] if r < 1.45] if inside else [0.65]
+    radii = [0.35, *inner[::-1], *outer]
+    return concentric(domains.ring(radii, dim, comm), [radii[0], 1, radii[-1]])
+
+
+def coated(gap, dim=2, comm=None):
+    """Three regions, of which the middle one is a single layer of cells with this gap."""
+    thick = domains.layer_radii(gap, dim)[1]
+    radii = [0.4, 0.7, 1, thick, thick + 0.3, thick + 0.6]
+    return concentric(domains.ring(radii, dim, comm), [0.4, 1, thick, radii[-1]])
+
+
+def heat_patch(data, k):
+    """Every kind of term, for a polynomial in each of four"""
+    msh, (dx, ds, dS) = data.mesh, measures(data)
+    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
+    exact, kappa = kinked(x, k), by_region(data, {1: 1, 2: 30, 3: 0.1, 4: 4})
+    V = fem.functionspace(msh, ("Lagrange", k))
+    u, v, g = ufl.TrialFunction(V), ufl.TestFunction(V), interpolant(data, V, exact)
+
+    def form(w):
+        across = inner(w("-") + 0.1 * dot(grad(w)("-"), n("+")), v("+")) + inner(avg(w), v("-"))
+        return inner(w, v) * ds + across * dS(FIRST)
+
+    a = inner(kappa * grad(u), grad(v)) * dx + form(u)
+    L = -inner(kappa * div(grad(g)), v) * dx + inner(kappa * dot(grad(g), n), v) * ds + form(g)
+    L += inner(jump(kappa * grad(g), n), avg(v)) * dS((FIRST, SECOND))
+    # The held part of the wall ends within the second body, and on one side of its interface.
+    held = outer_where(data, lambda x: x[1] > 0.1)
+    return a, L, [pefem.dirichletbc(g, held, V)], g

@@ -2,6 +2,8 @@
 
 from functools import cache
 
+from mpi4py import MPI
+
 from domains import meshed, with_shape
 
 import pefem_dolfinx as pefem
@@ -41,9 +43,12 @@ def round_shape(dim, radius):
 
 
 @cache
-def inclusion(dim, h):
+def inclusion(dim, h, alone=False):
     """With the shape given by tag."""
-    return with_shape(meshed(build_inclusion(dim), h), {INTERFACE: round_shape(dim, RADIUS)})
+    return with_shape(
+        meshed(build_inclusion(dim), h, MPI.COMM_SELF if alone else None),
+        {INTERFACE: round_shape(dim, RADIUS)},
+    )
 
 
 def split(data):

@@ -58,31 +58,11 @@ def test_plain_elements_fail_it(dim, k):
     assert plain[1] > 2 * best
 
 
-def heat_patch(data, k):
-    """Every kind of term, for a polynomial in each of four materials."""
-    msh, (dx, ds, dS) = data.mesh, measures(data)
-    x, n = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh)
-    exact, kappa = materials.kinked(x, k), by_region(data, {1: 1, 2: 30, 3: 0.1, 4: 4})
-    V = fem.functionspace(msh, ("Lagrange", k))
-    u, v, g = ufl.TrialFunction(V), ufl.TestFunction(V), interpolant(data, V, exact)
-
-    def form(w):
-        across = inner(w("-") + 0.1 * dot(grad(w)("-"), n("+")), v("+")) + inner(avg(w), v("-"))
-        return inner(w, v) * ds + across * dS(FIRST)
-
-    a = inner(kappa * grad(u), grad(v)) * dx + form(u)
-    L = -inner(kappa * div(grad(g)), v) * dx + inner(kappa * dot(grad(g), n), v) * ds + form(g)
-    L += inner(jump(kappa * grad(g), n), avg(v)) * dS((FIRST, SECOND))
-    # The held part of the wall ends within the second body, and on one side of its interface.
-    held = materials.outer_where(data, lambda x: x[1] > 0.1)
-    return a, L, [pefem.dirichletbc(g, held, V)], g
-
-
 @pytest.mark.parametrize("natural", m.NATURAL)
 @pytest.mark.parametrize(("dim", "k"), [(2, 4), (3, 2)])
 def test_polynomials_are_exact_where_interfaces_and_walls_meet(dim, k, natural):
     data = materials.split_crossing(dim)
-    a, L, bcs, exact = heat_patch(data, k)
+    a, L, bcs, exact = materials.heat_patch(data, k)
     uh = m.problem(a, L, data.boundary, bcs, natural=natural).solve()
     assert by_hand.difference(uh, exact) < 1e-8
     by_free = by_hand.solve(a, L, data.boundary, bcs, natural=natural)
@@ -134,21 +114,7 @@ def rings(h):
         occ.fragment([outside], [middle, bore])
         occ.remove([bore])
 
-    msh = domains.meshed(build, h).mesh
-    cells = mesh.locate_entities(msh, 2, lambda x: np.hypot(x[0], x[1]) < 0.701)
-    shapes, found = {}, {}
-    for tag, r in enumerate((0.4, 0.7, 1)):
-        shapes[tag] = pefem.geometry.Circle((0, 0), r)
-        found[tag] = mesh.locate_entities(msh, 1, lambda x, r=r: np.isclose(np.hypot(*x[:2]), r))
-    facets, tags = (
-        np.concatenate(list(found.values())),
-        np.repeat([0, 1, 2], [*map(len, found.values())]),
-    )
-    facet_tags = mesh.meshtags(msh, 1, np.sort(facets), tags[np.argsort(facets)].astype(np.int32))
-    boundary = pefem.TrueBoundary(msh, shapes, facet_tags)
-    all_cells = np.arange(len(msh.geometry.dofmaps[0]))
-    cell_tags = mesh.meshtags(msh, 2, all_cells, 2 - np.isin(all_cells, cells).astype(np.int32))
-    return pefem.MeshData(msh, cell_tags, facet_tags, {}, boundary)
+    return materials.concentric(domains.meshed(build, h).mesh, (0.4, 0.7, 1))
 
 
 def compound_cylinder(data, k):
@@ -384,7 +350,7 @@ def test_newtons_method_by_hand_needs_set_bc_without_any_condition(sets):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_reactions_and_integrals_close_the_balance_where_an_interface_meets_a_held_wall(dim):
     data = materials.split_crossing(dim)
-    a, L, bcs, g = heat_patch(data, 4 if dim == 2 else 2)
+    a, L, bcs, g = materials.heat_patch(data, 4 if dim == 2 else 2)
     problem = m.problem(a, L, data.boundary, bcs)
     problem.solve()
     facets = materials.outer_where(data, lambda x: (x[1] > 0.1) & (x[0] > 0.3))

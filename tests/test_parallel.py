@@ -1,16 +1,19 @@
 """Any partition gives the answer of one rank."""
 
 import gc
+from functools import cache
 
 from mpi4py import MPI
 
 import by_hand
 import domains
 import manufactured as m
+import materials
 import numpy as np
 import pytest
+import regions
 import ufl
-from dolfinx import fem, graph, mesh
+from dolfinx import fem, graph, io, mesh
 from domains import COMM
 from ufl import ds, dx, grad, inner
 
@@ -18,6 +21,7 @@ import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
 
 POINTS = np.array([[0.1, 0.2, 0.3], [0.79, 0.1, 0.5], [-0.5, -0.6, 0.02]])
+GHOSTING = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
 
 
 def partitioned(serial, layout):
@@ -25,8 +29,7 @@ def partitioned(serial, layout):
     tdim = serial.topology.dim
     x, cells = serial.geometry.x[:, :tdim], serial.geometry.dofmaps[0]
     if layout == "ghosted":
-        partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-        return domains.from_arrays(x, cells, partitioner=partitioner)
+        return domains.from_arrays(x, cells, partitioner=GHOSTING)
     nodes = mesh.entities_to_geometry(serial, tdim - 1, domains.exterior(serial))
     touching = np.isin(cells, nodes).sum(1)
     with_facet = mesh.compute_incident_entities(
@@ -38,13 +41,18 @@ def partitioned(serial, layout):
         "no cells": touching < 0,
     }[layout]
     rank = np.where(special, COMM.size - 1, np.arange(len(cells)) % max(COMM.size - 1, 1))
+    return domains.from_arrays(x, cells, partitioner=placing(rank))
+
+
+def placing(rank):
+    """A partitioner that sends each cell to a given rank."""
 
     def partitioner(comm, *_):
         return graph.adjacencylist(
             rank[: len(rank) * (comm.rank == 0), None].astype(np.int32)
         )._cpp_object
 
-    return domains.from_arrays(x, cells, partitioner=partitioner)
+    return partitioner
 
 
 def answers(msh, natural, options):
@@ -208,3 +216,57 @@ def test_ranks_agree_where_the_gap_is_wide(dim, layout, kind):
     serial = domains.boundary_layers(0.4, dim, MPI.COMM_SELF).mesh
     found, expected = wide_answers(partitioned(serial, layout), kind), wide_answers(serial, kind)
     assert np.abs(found - expected).max() < 1e-10 * np.abs(expected).max()
+
+
+def crossing_on_ranks(serial, layout):
+    """The regions of ``materials.crossing``, with their tags, on all ranks."""
+    msh, dim = serial.mesh, serial.mesh.topology.dim
+    x, cells = msh.geometry.x[:, :dim], msh.geometry.dofmaps[0]
+    ranks = {
+        "along interfaces": serial.cell_tags.values % COMM.size,
+        "scattered": np.random.default_rng(0).integers(COMM.size, size=len(cells)),
+        "no cells": serial.cell_tags.values % max(COMM.size - 1, 1),
+    }
+    partitioner = placing(ranks[layout]) if layout in ranks else GHOSTING
+    new, tags = domains.from_arrays(x, cells, partitioner=partitioner), []
+    for old in (serial.cell_tags, serial.facet_tags):
+        nodes = mesh.entities_to_geometry(msh, old.dim, old.indices).astype(np.int64)
+        mine = np.s_[: len(nodes) * (COMM.rank == 0)]
+        nodes, values = io.distribute_entity_data(new, old.dim, nodes[mine], old.values[mine])
+        new.topology.create_connectivity(old.dim, dim)
+        tags.append(mesh.meshtags_from_entities(new, old.dim, graph.adjacencylist(nodes), values))
+    boundary = pefem.TrueBoundary(new, materials.SHAPES[dim], tags[1])
+    return pefem.split_regions(boundary, tags[0])
+
+
+def answers_with_interfaces(data, options):
+    """Heat in four materials, with terms across an interface, and a load that is no polynomial."""
+    dim = data.mesh.topology.dim
+    a, L, bcs, _ = materials.heat_patch(data, 4 if dim == 2 else 2)
+    V, dS = bcs[0].function_space, materials.measures(data)[2]
+    L += inner(m.smooth(4 * ufl.SpatialCoordinate(data.mesh)), ufl.TestFunction(V)) * dx
+    problem = m.problem(a, L, data.boundary, bcs, petsc_options=options)
+    uh = problem.solve()
+    assert by_hand.difference(by_hand.solve(a, L, data.boundary, bcs), uh) < 1e-11
+    return np.concatenate(
+        [
+            pefem.evaluate(uh, np.vstack([POINTS, [0.3, 0.335, 0.7]])[:, :dim], data.boundary),
+            [problem.reaction(materials.outer_where(data, lambda x: x[1] > 0.3))],
+            [pefem.integrate(uh("+") * grad(uh)[0]("-") * dS(materials.SECOND), data.boundary)],
+        ]
+    )
+
+
+@cache
+def crossing_on_one_rank(dim):
+    serial = materials.crossing(dim, 0.4, alone=True)
+    return serial, answers_with_interfaces(regions.split(serial), None)
+
+
+@pytest.mark.parametrize("layout", ["along interfaces", "scattered", "no cells", "ghosted"])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_ranks_agree_on_interfaces(dim, layout):
+    serial, expected = crossing_on_one_rank(dim)
+    data = crossing_on_ranks(serial, layout)
+    found = answers_with_interfaces(data, m.MULTIGRID | {"ksp_rtol": 1e-14})
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)

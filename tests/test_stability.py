@@ -6,8 +6,10 @@ import corpus
 import domains
 import growth
 import manufactured as m
+import materials
 import numpy as np
 import pytest
+import regions
 import ufl
 from basix.ufl import blocked_element, element, enriched_element, mixed_element
 from dolfinx import fem
@@ -347,3 +349,17 @@ def test_dirichlet_conditions_on_a_thin_wall():
 @pytest.mark.parametrize("condition", ["weak", "conservative"])
 def test_boundary_layers_keep_their_accuracy_without_a_warning(condition):
     assert m.against_interpolation(layers(1.3, 3), condition) < 2
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("contrast", [(1e-3, 1), (1e3, 1e3)])
+@pytest.mark.parametrize(("equation", "k"), [("heat", 5), ("elasticity", 3)])
+def test_no_growth_at_an_interface(equation, k, contrast):
+    data = regions.split(materials.interface_layers(0.6))
+    assert growth.with_interfaces(data, equation, "natural", k, contrast) <= STABLE
+
+
+@pytest.mark.serial
+def test_an_interface_needs_the_remedies(without_remedies):
+    data = regions.split(materials.interface_layers(0.6))
+    assert growth.with_interfaces(data, "heat", "natural", 5, (1e3, 1e3)) > 1.01

@@ -1,0 +1,105 @@
+"""Mistakes that a cut mesh invites."""
+
+import by_hand
+import domains
+import manufactured as m
+import materials
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from materials import measures
+from regions import INTERFACE, RADIUS, round_shape, split_inclusion
+from ufl import div, dx, grad, inner
+
+import pefem_dolfinx as pefem
+
+
+@pytest.fixture
+def data():
+    return split_inclusion(2, 0.1)
+
+
+def laplace(data, k=2):
+    V = fem.functionspace(data.mesh, ("Lagrange", k))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    return V, inner(grad(u), grad(v)) * dx, inner(1, v) * dx
+
+
+def theirs(facets, V):
+    return fem.dirichletbc(m.constant(V.mesh, 0), fem.locate_dofs_topological(V, 1, facets), V)
+
+
+def ours(facets, V):
+    return pefem.dirichletbc(0.0, facets, V)
+
+
+@pytest.mark.parametrize("condition", [ours, theirs])
+def test_a_condition_on_all_exterior_facets(data, condition):
+    V, a, L = laplace(data)
+    bcs = [condition(domains.exterior(data.mesh), V)]
+    with pytest.raises(ValueError, match="outer_facets"):
+        m.problem(a, L, data.boundary, bcs)
+    with pytest.raises(ValueError, match="outer_facets"):
+        by_hand.solve(a, L, data.boundary, bcs)
+
+
+def test_the_remedy_works_with_either_kind_of_condition(data):
+    V, a, L = laplace(data)
+    expected = m.problem(a, L, data.boundary, [ours(data.boundary.outer_facets, V)]).solve()
+    bcs = [theirs(data.boundary.outer_facets, V)]
+    assert by_hand.difference(m.problem(a, L, data.boundary, bcs).solve(), expected) < 1e-11
+    assert by_hand.difference(by_hand.solve(a, L, data.boundary, bcs), expected) < 1e-11
+
+
+def test_dolfinx_may_hold_a_whole_region_that_touches_a_wall():
+    data = materials.split_crossing(2)
+    V, a, _ = laplace(data, 1)
+    cells = np.concatenate([data.cell_tags.find(3), data.cell_tags.find(4)])
+    data.mesh.topology.create_connectivity(2, 2)
+    dofs = fem.locate_dofs_topological(V, 2, np.sort(cells))
+    bcs = [fem.dirichletbc(m.constant(data.mesh, 2), dofs, V)]
+    assert m.largest(m.problem(a, None, data.boundary, bcs).solve().x.array - 2) < 1e-12
+
+
+def test_measures_that_miss_the_interface(data):
+    (_, ds, dS), (V, _, _) = measures(data), laplace(data)
+    with pytest.raises(ValueError, match=r"marks an interface.*dS\(2\)"):
+        pefem.integrate(1 * ds(INTERFACE), data.boundary)
+    with pytest.raises(ValueError, match=r"Unknown tag 1 in dS"):
+        pefem.integrate(1 * dS(1), data.boundary)
+    with pytest.raises(ValueError, match="cannot be listed"):
+        pefem.integrate(1 * dS(3, subdomain_data=[(3, np.zeros(0, np.int32))]), data.boundary)
+    with pytest.raises(ValueError, match="must be restricted"):
+        pefem.form(inner(1, ufl.TestFunction(V)) * dS(INTERFACE), boundary=data.boundary)
+
+
+def test_a_new_boundary_on_a_cut_mesh_would_be_a_crack(data):
+    with pytest.warns(pefem.AccuracyWarning, match="open cracks"):
+        pefem.TrueBoundary(data.mesh, {INTERFACE: round_shape(2, RADIUS)}, data.facet_tags)
+
+
+def test_a_matrix_without_room_across_the_cut(data):
+    _, a, L = laplace(data)
+    with pytest.raises(NotImplementedError, match='kind "is"'):
+        m.problem(a, L, data.boundary, kind="is")
+
+
+def pressure_forms(data):
+    V, Q = (fem.functionspace(data.mesh, e) for e in [("Lagrange", 2, (2,)), ("Lagrange", 1)])
+    u, p, q = ufl.TrialFunction(V), ufl.TrialFunction(Q), ufl.TestFunction(Q)
+    return inner(div(u), q) * dx, inner(p, q) * dx, inner(grad(p), grad(q)) * dx
+
+
+def test_a_pressure_that_was_assembled_with_a_jump_cannot_get_a_flux(data):
+    divergence, _, laplacian = pressure_forms(data)
+    by_hand.matrix(pefem.form(divergence, boundary=data.boundary))
+    with pytest.raises(ValueError, match=r"V\.clone"):
+        pefem.form(laplacian, boundary=data.boundary)
+
+
+def test_one_that_was_assembled_without_cannot_get_the_jump(data):
+    divergence, mass, _ = pressure_forms(data)
+    by_hand.matrix(pefem.form(mass, boundary=data.boundary))
+    with pytest.warns(pefem.AccuracyWarning, match="Compile all forms before"):
+        pefem.form(divergence, boundary=data.boundary)
