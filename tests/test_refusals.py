@@ -72,7 +72,7 @@ CASES = {
     ),
     "pass `.mesh`": lambda s: pefem.TrueBoundary(s.data, CIRCLE),
     "is not a shape": lambda s: pefem.TrueBoundary(s.msh, lambda x: x),
-    "Unknown tag 9: no exterior": lambda s: pefem.TrueBoundary(s.msh, {9: CIRCLE}, s.tags),
+    "Unknown tag 9: no facet": lambda s: pefem.TrueBoundary(s.msh, {9: CIRCLE}, s.tags),
     "need facet_tags": lambda s: pefem.TrueBoundary(s.msh, {1: CIRCLE}),
     "belong to another mesh": lambda s: pefem.TrueBoundary(
         s.msh, CIRCLE, domains.disk(0.5).facet_tags

@@ -35,12 +35,12 @@ class GaussSeidel:
         call("pefem_triangles", n, rows, columns, values, *triangles)
         self._data = n, *triangles
 
-    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    def apply(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Approximate ``A⁻¹ b``."""
         with b.getBuffer(readonly=True) as source, x.getBuffer() as target:
             call("pefem_sweep", *self._data, source, target)
 
-    def applyTranspose(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    def applyTranspose(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """The exact transpose of :meth:`apply`."""
         with b.getBuffer(readonly=True) as source, x.getBuffer() as target:
             call("pefem_sweep_transposed", *self._data, source, target)

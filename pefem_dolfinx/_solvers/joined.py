@@ -1,20 +1,17 @@
 """What multigrid needs for a system with interfaces.
 
-A sweep over single dofs can hardly move the copies of a dof, which are tied together. In
-``u = T y``, the lead's ``y`` moves all of them at once, and that of a copy that follows is its jump
-from the lead. ``Tᵀ A T`` has the continuous problem in the rows of the leads, and the ties act on
-the jumps as Dirichlet rows do on boundary values. A jump moves each copy by the share of the others
-in the stiffness, so that a stiff material does not feel the errors of a soft one.
+The copies of a dof are tied together, so a sweep over single dofs can hardly move them. A second,
+small sweep moves all copies of each at once. On the coarse level they are one unknown.
 """
 
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
 
-from .._assembly.algebra.joining import square_matrix
+from .._assembly.algebra.joining import selection
 from .._assembly.conditions.constraints import Constraints
 from .._extension.fields import fields
+from .._kernels.sweep import GaussSeidel
 from .._support.arrays import Array
 
 
@@ -29,9 +26,6 @@ class Joined:
         assert rows.copies is not None
         self._dofs, self._copies = rows.dofs, rows.copies
         self.dropped = self._copies.of_lead(rows.Q.replaced) > 0
-        self._followers = np.flatnonzero((self._copies.follows & ~self.dropped)[: rows.dofs.owned])
-        leads, others = self._copies.members
-        self._leads, self._others = leads[~self.dropped[leads]], others[~self.dropped[leads]]
 
     def vertices(self) -> tuple[Array, Array]:
         """One number for all copies of each vertex, and which owned vertices are leads."""
@@ -46,41 +40,43 @@ class Joined:
         by_dof = self._dofs.sum([(first_dof[np.flatnonzero(leads)], numbers)])
         return self._copies.of_lead(by_dof)[first_dof].astype(np.int64), leads
 
-    def unknowns(self, A: PETSc.Mat) -> PETSc.Mat:
-        """``T``, for a matrix as it is now."""
-        shift = _identity_plus(A, self._leads, self._others, -self._shares(A))
-        spread = _identity_plus(A, self._followers, self._copies.lead[self._followers], 1.0)
-        T = spread.matMult(shift)
-        spread.destroy()
-        shift.destroy()
-        return T
-
-    def _shares(self, A: PETSc.Mat) -> Array:
-        """Each follower's part in the stiffness of its dof."""
-        leads, lead_of = np.unique(self._leads, return_inverse=True)
-        numbers = A.getOwnershipRange()[0] + leads
-        # The ties cancel in the sum of the rows, which then has the diagonal of each copy.
-        rows, columns = np.hstack([[leads, numbers], [self._leads, self._others]])
-        choice = square_matrix(A, rows, columns, 1.0)
-        sums = choice.matMult(A)
-        starts, indices, values = sums.getValuesCSR()
-        choice.destroy()
-        sums.destroy()
-        if not len(leads):
-            return np.zeros(0)
-        entries = scipy.sparse.csr_array((np.abs(values), indices, starts), A.getSizes()[0])
-        own, theirs = np.split(entries[rows, columns], [len(leads)])
-        return theirs / np.maximum(own + np.bincount(lead_of, theirs), 1e-300)[lead_of]
+    def together(self) -> PETSc.Mat:
+        """A column for each doubled dof that has an equation, with ones in all its copies."""
+        comm, owned = self._dofs.V.mesh.comm, self._dofs.owned
+        rows = np.flatnonzero((self._copies.doubled & ~self.dropped)[:owned])
+        leads = rows[~self._copies.follows[rows]]
+        numbers = np.zeros(owned)
+        numbers[leads] = (comm.exscan(len(leads)) or 0) + np.arange(len(leads))
+        columns = self._copies.of_lead(numbers)[rows].astype(np.int64)
+        return selection(comm, (owned, len(leads)), rows, columns)
 
 
-def _identity_plus(
-    like: PETSc.Mat, rows: Array, columns: Array, values: Array | float
-) -> PETSc.Mat:
-    """The identity, with further entries at owned rows and global columns."""
-    numbers = np.arange(*like.getOwnershipRange())
-    return square_matrix(
-        like,
-        np.concatenate([np.arange(len(numbers)), rows]),
-        np.concatenate([numbers, columns]),
-        np.concatenate([np.ones(len(numbers)), np.broadcast_to(values, rows.shape)]),
-    )
+class InterfaceSweep:
+    """Improves a guess by a sweep over the columns of ``W``. All methods are collective."""
+
+    def __init__(self, A: PETSc.Mat, W: PETSc.Mat) -> None:
+        self._restriction = W.transpose(PETSc.Mat())
+        self._rows = self._restriction.matMult(A)
+        small = self._rows.matMult(W)
+        self._sweep = GaussSeidel()
+        self._sweep.take(small)
+        self._y, self._r = small.createVecs()
+        small.destroy()
+
+    def correct(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """``x += W S Wᵀ (b − A x)``, with the sweep ``S``."""
+        self._rows.mult(x, self._y)
+        self._restriction.mult(b, self._r)
+        self._r.axpy(-1.0, self._y)
+        self._sweep.apply(None, self._r, self._y)
+        self._restriction.multTransposeAdd(self._y, x, x)
+
+    def transposed(self, b: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """The same from zero, for ``Aᵀ``. Returns the guess and its residual."""
+        x, residual = b.duplicate(), b.duplicate()
+        self._restriction.mult(b, self._r)
+        self._sweep.applyTranspose(None, self._r, self._y)
+        self._restriction.multTranspose(self._y, x)
+        self._rows.multTranspose(self._y, residual)
+        residual.aypx(-1.0, b)
+        return x, residual

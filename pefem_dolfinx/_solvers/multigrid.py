@@ -1,7 +1,5 @@
 """p-multigrid: one sweep on the user's space, and algebraic multigrid on its linear functions."""
 
-from collections.abc import Callable
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -12,10 +10,10 @@ from .._extension.fields import fields
 from .._kernels.sweep import GaussSeidel
 from .._support import simplex
 from .._support.arrays import Array
-from .joined import Joined
+from .joined import InterfaceSweep, Joined
 from .options import Options
 
-_COARSE, _JOINED = "pefem_coarse_solver", "pefem_joined"
+_COARSE, _TOGETHER = "pefem_coarse_solver", "pefem_copies_together"
 
 
 class FineSweep(GaussSeidel):
@@ -24,33 +22,22 @@ class FineSweep(GaussSeidel):
     On the small levels of GAMG, PETSc's SOR is faster than our sweep, but it has no transpose. A
     transposed cycle passes here first, and has our sweep take over there.
 
-    With interfaces, the sweep runs in the unknowns of :class:`Joined`.
+    With interfaces, an :class:`InterfaceSweep` follows.
     """
 
-    _T: PETSc.Mat | None = None
+    _interface: InterfaceSweep | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         """See :meth:`GaussSeidel.setUp`."""
-        A, joined = pc.getOperators()[1], pc.getAttr(_JOINED)
-        if joined is None:
-            self.take(A)
-            return
-        self._T, self._y = joined.unknowns(A), A.createVecRight()
-        transformed = A.ptap(self._T)
-        self.take(transformed)
-        transformed.destroy()
+        super().setUp(pc)
+        W = pc.getAttr(_TOGETHER)
+        self._interface = None if W is None else InterfaceSweep(pc.getOperators()[1], W)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """The sweep, under the name that PETSc calls."""
-        self._run(super().apply, pc, b, x)
-
-    def _run(self, sweep: Callable[..., None], pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        if self._T is None:
-            sweep(pc, b, x)
-            return
-        self._T.multTranspose(b, x)
-        sweep(pc, x, self._y)
-        self._T.mult(self._y, x)
+        super().apply(pc, b, x)
+        if self._interface is not None:
+            self._interface.correct(b, x)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """The transposed sweep, under the name that PETSc calls."""
@@ -63,7 +50,14 @@ class FineSweep(GaussSeidel):
                 if smoother.getType() == "sor":
                     smoother.setType("python")
                     smoother.setPythonContext(GaussSeidel())
-        self._run(super().applyTranspose, pc, b, x)
+        if self._interface is None:
+            super().applyTranspose(pc, b, x)
+            return
+        guess, residual = self._interface.transposed(b)
+        super().applyTranspose(pc, residual, x)
+        x.axpy(1.0, guess)
+        guess.destroy()
+        residual.destroy()
 
 
 def options(V: fem.FunctionSpace, given: Options) -> dict[str, object]:
@@ -128,7 +122,8 @@ class Multigrid:
         Q: PETSc.Mat | None = None,
         joined: Joined | None = None,
     ) -> None:
-        vertex_map, self._joined = V.mesh.topology.index_map(0), joined
+        vertex_map = V.mesh.topology.index_map(0)
+        self._together = joined.together() if joined else None
         numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
         kept = np.ones(vertex_map.size_local, dtype=bool)
         if joined is not None:
@@ -160,7 +155,7 @@ class Multigrid:
         solver.setOperators(coarse)
         pc.getMGSmoother(1).setOperators(A)
         pc.getMGSmoother(1).getPC().setAttr(_COARSE, solver)
-        pc.getMGSmoother(1).getPC().setAttr(_JOINED, self._joined)
+        pc.getMGSmoother(1).getPC().setAttr(_TOGETHER, self._together)
 
 
 def _prolongation(

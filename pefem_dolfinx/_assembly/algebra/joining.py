@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from math import prod
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
 from dolfinx import fem
 
 from ..._extension.fields import dofs_in, global_dofs
@@ -76,16 +76,16 @@ def add_to_leads(A: PETSc.Mat, layout: MatrixLayout, copies: Sequence[Copies | N
             _add_rows(part, *members[i])
 
 
-def square_matrix(like: PETSc.Mat, rows: Array, columns: Array, values: Array | float) -> PETSc.Mat:
-    """A matrix on the rows of another, from owned rows and global columns. Collective."""
-    size, values = like.getSizes()[0], np.broadcast_to(values, rows.shape).astype(SCALAR)
-    csr = scipy.sparse.csr_array((values, (rows, columns)), shape=size)
-    arrays = csr.indptr.astype(INDEX), csr.indices.astype(INDEX), csr.data
-    return PETSc.Mat().createAIJ((size, size), csr=arrays, comm=like.comm)
+def selection(comm: MPI.Comm, shape: tuple[int, int], rows: Array, columns: Array) -> PETSc.Mat:
+    """A matrix of this local shape, with ones at owned rows and global columns. Collective."""
+    order = np.lexsort((columns, rows))
+    starts = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=shape[0]))])
+    csr = starts.astype(INDEX), columns[order].astype(INDEX), np.ones(len(rows), SCALAR)
+    return PETSc.Mat().createAIJ([(size, None) for size in shape], csr=csr, comm=comm)
 
 
 def _add_rows(A: PETSc.Mat, owned_rows: Array, others: Array) -> None:
-    choice = square_matrix(A, owned_rows, others, 1.0)
+    choice = selection(A.comm.tompi4py(), (A.getLocalSize()[0],) * 2, owned_rows, others)
     sums = choice.matMult(A)
     A.axpy(1.0, sums, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
     choice.destroy()
