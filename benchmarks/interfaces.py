@@ -2,9 +2,9 @@
 
     OMP_NUM_THREADS=1 python benchmarks/interfaces.py
 
-Both runs take the default solver on one mesh, at a contrast of 1000. A time runs from the uncut
-mesh with its boundary to the solution, so the second includes the cut. It is the least of several
-rounds, in which the two take turns.
+Both runs take the default solver on one mesh, at a contrast of 1000. A time runs from making
+the space to the solution, and the cut is timed apart. Each is the least CPU time of several rounds,
+in which the two take turns.
 """
 
 import argparse
@@ -18,7 +18,6 @@ from mpi4py import MPI
 import pefem_dolfinx as pefem
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-import domains
 import materials
 import regions
 
@@ -27,7 +26,7 @@ CASES = [(2, 2, 0.0135), (2, 3, 0.02), (2, 4, 0.027), (3, 2, 0.08), (3, 3, 0.12)
 
 
 def solve(data, k, split):
-    """The seconds for the cut and in all, the problem, and the data that it was solved on."""
+    """The seconds for the problem and for the cut, the problem, and the data that it was solved on."""
     COMM.barrier()
     start = time.process_time()
     data = regions.split(data) if split else data
@@ -37,22 +36,24 @@ def solve(data, k, split):
         a, None, boundary=data.boundary, bcs=bcs, petsc_options_prefix="i_"
     )
     problem.solve()
-    return COMM.allreduce(time.process_time() - start, MPI.MAX), cut, problem, (data, exact)
+    return COMM.allreduce(time.process_time() - start - cut, MPI.MAX), cut, problem, (data, exact)
 
 
 def row(dim, k, h, rounds):
-    given, runs = regions.inclusion(dim, h), {False: [], True: []}
-    shapes = {regions.INTERFACE: regions.round_shape(dim, regions.RADIUS)}
+    runs, meshing = {False: [], True: []}, []
     for _ in range(rounds):
-        for split, found in runs.items():
-            found.append(solve(domains.with_shape(given, shapes), k, split))
+        for split, found in runs.items():  # a new mesh each time, which has no edges yet
+            start = time.process_time()
+            data = regions.inclusion.__wrapped__(dim, h)
+            meshing.append(time.process_time() - start)
+            found.append(solve(data, k, split))
     plain, ours = (min(found, key=lambda run: run[0]) for found in runs.values())
     errors = [materials.error(data, p.u, exact) for *_, p, (data, exact) in (plain, ours)]
     steps = [run[2].solver.getIterationNumber() for run in (plain, ours)]
     return (
         f"| {dim}D | {k} | {plain[2].A.getSize()[0]:,} | {errors[0]:.1e} | {errors[1]:.1e} | "
         f"{steps[0]} | {steps[1]} | {plain[0]:.2f} s | {ours[0] / plain[0]:.2f} | "
-        f"{ours[1] / plain[0]:.2f} |"
+        f"{min(run[1] for run in runs[True]):.2f} s | {min(meshing):.2f} s |"
     )
 
 
@@ -63,8 +64,8 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*split_regions", pefem.AccuracyWarning)
     lines = [
         "| | k | dofs | error, uncut | split | iterations, uncut | split | time, uncut "
-        "| split over uncut | of that, the cut |",
-        "|---" * 10 + "|",
+        "| split over uncut | the cut | meshing |",
+        "|---" * 11 + "|",
         *(row(*case, options.rounds) for case in CASES),
     ]
     if COMM.rank == 0:

@@ -3,7 +3,6 @@
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
 from dolfinx import fem
 
 from .._support.arrays import Array, groups
@@ -61,11 +60,19 @@ def _global_nodes(V: fem.FunctionSpace) -> Array:
 def _merged(
     starts: Array, columns: Array, extra: tuple[Array, Array], width: int
 ) -> tuple[Array, Array]:
-    """A CSR pattern with further entries, given by row and column."""
-    shape = len(starts) - 1, width
-    pattern = scipy.sparse.csr_array((np.ones(len(columns), dtype=bool), columns, starts), shape)
-    pattern += scipy.sparse.csr_array((np.ones(len(extra[0]), dtype=bool), extra), shape)
-    return pattern.indptr.astype(INDEX), pattern.indices.astype(INDEX)
+    """A CSR pattern with further entries, given by row and column. Few rows have any."""
+    wanted = np.unique(extra[0].astype(np.int64) * width + extra[1])
+    # The present entries of those rows, as such keys too, and where they are.
+    rows = np.unique(extra[0]).astype(np.int64)
+    counts = starts[rows + 1] - starts[rows]
+    places = np.arange(counts.sum()) + np.repeat(starts[rows + 1] - np.cumsum(counts), counts)
+    present = np.repeat(rows, counts) * width + columns[places]
+    after = np.searchsorted(present, wanted)
+    is_new = np.append(present, -1)[after] != wanted
+    row, column = np.divmod(wanted[is_new], width)
+    at = starts[row] + after[is_new] - np.searchsorted(present, row * width)
+    added = np.cumsum(np.bincount(row + 1, minlength=len(starts)))
+    return (starts + added).astype(INDEX), np.insert(columns, at, column.astype(INDEX))
 
 
 class RowArrays:

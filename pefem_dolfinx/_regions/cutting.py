@@ -46,7 +46,8 @@ def cut_open(msh: mesh.Mesh, sides: Sides) -> tuple[mesh.Mesh, Array]:
 
     x = msh.geometry.x[np.concatenate([np.arange(owned), vertex_of_copy[further]]), :tdim]
     domain = ufl.Mesh(msh.ufl_domain().ufl_coordinate_element())
-    cut = mesh.create_mesh(comm, numbers, domain, x, as_parents(msh, cells))
+    partitioner = as_parents(msh, cells) if comm.size > 1 else None
+    cut = mesh.create_mesh(comm, numbers, domain, x, partitioner)
     cut.name = msh.name
     start = cut.topology.index_map(tdim).local_range[0]
     return cut, (cut.topology.original_cell_index[cells] - start).astype(np.int32)

@@ -25,7 +25,7 @@ class Joined:
     def __init__(self, rows: Constraints) -> None:
         assert rows.copies is not None
         self._dofs, self._copies = rows.dofs, rows.copies
-        self.dropped = self._copies.of_lead(rows.Q.replaced) > 0
+        self.dropped = self._copies.of_lead(rows.Q.replaced)
 
     def vertices(self) -> tuple[Array, Array]:
         """One number for all copies of each vertex, and which owned vertices are leads."""

@@ -78,9 +78,17 @@ def accumulate(index_map: IndexMap, indices: Array, values: Array | complex, bs:
     Returns:
         The sums for the owned and the ghost indices, of which there are ``bs`` in a block.
     """
-    vector = la.vector(index_map, bs, np.result_type(values, np.float64))
-    np.add.at(vector.array, indices, values)
-    return gathered(vector).copy()
+    dtype = np.result_type(values, np.float64)
+    sums = np.zeros((index_map.size_local + index_map.num_ghosts) * bs, dtype)
+    # NumPy is fast only with flat arrays of the right type.
+    flat = np.broadcast_to(np.asarray(values, dtype), np.shape(indices)).ravel()
+    np.add.at(sums, np.ravel(indices), flat)
+    if index_map.comm.size == 1:
+        return sums
+    vector = la.vector(index_map, bs, dtype)
+    vector.array[:] = sums
+    sums[:] = gathered(vector)
+    return sums
 
 
 def averages(index_map: IndexMap, indices: Array, components: Iterable[Array]) -> Array:

@@ -12,7 +12,7 @@ from ..._extension.fields import Field, dofs, fields, global_dofs, node_points
 from ..._support import simplex
 from ..._support.arrays import Array
 from ..._support.fetch import Fetch, entry_names
-from ..._support.parallel import accumulate, anywhere
+from ..._support.parallel import anywhere
 
 _NONE = np.iinfo(np.int64).max
 
@@ -38,22 +38,23 @@ class Copies:
 
     def __init__(self, V: fem.FunctionSpace, joined: Sequence[Field], interface: Interface) -> None:
         self.fields, self.interface = tuple(joined), interface
-        self._comm, self._map, self._bs = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
-        self._owned = self._map.size_local * self._bs
+        self._comm, index_map, bs = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
+        self._owned = index_map.size_local * bs
         self.on_sides = {field: _dofs_on_sides(V, field, interface) for field in joined}
         self._match = {field: _matching_nodes(field, interface) for field in joined}
 
-        names = entry_names(self._comm, self._map, self._bs)
+        names = entry_names(self._comm, index_map, bs)
+        self._ghosts = Fetch(self._comm, names[self._owned :])
         leads = np.full(self._owned, _NONE)
         for field in joined:
             leads = np.minimum(leads, self._leads(field, names))
         doubled = leads != _NONE
         self._followers = np.flatnonzero(doubled & (leads != names[: self._owned]))
         self._from_lead = Fetch(self._comm, leads[self._followers])
-        self.doubled = self._with_ghosts(doubled) > 0
-        self.follows = self._with_ghosts(doubled & (leads != names[: self._owned])) > 0
+        self.doubled = self._with_ghosts(doubled)
+        self.follows = self._with_ghosts(doubled & (leads != names[: self._owned]))
         numbers = global_dofs(V, np.arange(len(names)))
-        self.lead = self.of_lead(numbers).astype(np.int64)
+        self.lead = self.of_lead(numbers)
         self.members = self._from_lead.send(numbers[self._followers])
 
     def opposite(self, field: Field, values: Array) -> Array:
@@ -80,7 +81,7 @@ class Copies:
         return self.of_lead(sums)
 
     def _with_ghosts(self, owned: Array) -> Array:
-        return accumulate(self._map, np.arange(self._owned), owned, self._bs)
+        return np.concatenate([owned, self._ghosts(owned.__getitem__)])
 
     def _leads(self, field: Field, names: Array) -> Array:
         """The name of the lead of each owned dof that is a copy in this field."""

@@ -64,11 +64,12 @@ def _owned_pairs(V: fem.FunctionSpace, rows: Array, columns: Array) -> Pairs:
     rows, columns = map(np.concatenate, zip(*comm.alltoall(outgoing), strict=True))
     # The union of the blocks is the product of two incidence matrices.
     block, at = np.nonzero((rows >= first) & (rows < last))
-    left = _incidence(rows[block, at] - first, block, (last - first, len(rows)))
+    mine, row = np.unique(rows[block, at] - first, return_inverse=True)
+    left = _incidence(row, block, (len(mine), len(rows)))
     numbers, compact = np.unique(columns.ravel(), return_inverse=True)
     block = np.repeat(np.arange(len(rows)), columns.shape[1])
     union = (left @ _incidence(block, compact, (len(rows), len(numbers)))).tocoo()
-    return union.row.astype(np.int64), numbers[union.col]
+    return mine[union.row].astype(np.int64), numbers[union.col]
 
 
 def _incidence(i: Array, j: Array, shape: tuple[int, int]) -> scipy.sparse.csr_array:
