@@ -241,6 +241,12 @@ def test_a_wrong_interface_does_not_stop_the_refinement_of_a_whole_mesh():
         split(fine)
 
 
+def test_a_coating_thinner_than_its_gaps_survives_refinement():
+    fine = pefem.refine(domains.meshed(parts.coated, 0.3).boundary)  # and gives no warning
+    with pytest.warns(pefem.AccuracyWarning, match="thin wall"):
+        assert volumes(split(fine)) == pytest.approx(parts.masses(parts.coated))
+
+
 def test_an_interface_that_was_refined_without_its_cell_tags_is_reported():
     fine = pefem.refine(regions.inclusion(2, 0.25).boundary)
     tags = by_midpoint(fine.mesh, lambda x: np.hypot(*x[:2]) < 0.49)

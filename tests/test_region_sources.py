@@ -5,11 +5,14 @@ from functools import cache
 
 import assemblies as parts
 import domains
+import manufactured as m
+import materials
 import numpy as np
 import pytest
 import regions
+import ufl
 from assemblies import grouped, leak, masses, volumes
-from dolfinx import mesh
+from dolfinx import fem, graph, mesh
 from domains import COMM
 from regions import split
 
@@ -19,7 +22,7 @@ from pefem_dolfinx import geometry
 SIZE = {parts.rod: 0.4, parts.wire: 0.3}
 
 
-def read(source, build, folder):
+def read(source, build, folder, partitioner=None):
     """A part by way of one source. Only "saved faces" has interior facets in its file."""
     h = SIZE.get(build, 0.12)
     if source == "model":
@@ -35,12 +38,44 @@ def read(source, build, folder):
     meshed = build if source == "saved faces" else grouped(build)
     path = domains.saved(meshed, folder / "part.msh", h, order=4 if source == "curved" else 1)
     cad = domains.saved(build, folder / "part.brep") if source == "matched" else None
-    return pefem.io.read_from_msh(path, COMM, COMM.size - 1, cad=cad)
+    return pefem.io.read_from_msh(path, COMM, COMM.size - 1, partitioner=partitioner, cad=cad)
 
 
 def refined_left(data):
     edges = mesh.locate_entities(data.mesh, 1, lambda x: x[0] < 0.1)
     return pefem.refine(data.boundary, edges, data.cell_tags)
+
+
+def conduction_error(data, level_sets, k):
+    """The relative L2 error of ``u = φ / κ``, where φ vanishes on all interfaces.
+
+    It is continuous, and so is its flux ∇φ, whatever the conductivities κ are.
+    """
+    tags = parts.tags_in(data.cell_tags)
+    kappa = materials.by_region(data, dict(zip(tags, [1, 30, 0.1, 4], strict=False)))
+    V, phi = (
+        fem.functionspace(data.mesh, ("Lagrange", k)),
+        level_sets(ufl.SpatialCoordinate(data.mesh)),
+    )
+    u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), phi / kappa
+    a = ufl.inner(kappa * ufl.grad(u), ufl.grad(v)) * ufl.dx
+    L = -ufl.inner(ufl.div(ufl.grad(phi)), v) * ufl.dx
+    bcs = [pefem.dirichletbc(exact, data.boundary.outer_facets, V)]
+    uh = m.problem(a, L, data.boundary, bcs).solve()
+    scale = fem.Constant(data.mesh, uh.x.array.dtype.type(1))
+    square = ufl.inner(scale * uh - exact, scale * uh - exact) * ufl.dx(degree=2 * k + 2)
+    error, scale.value = pefem.integrate(square, data.boundary), 0
+    return np.sqrt(abs(error / pefem.integrate(square, data.boundary)))
+
+
+def of_the_cable(x):
+    wire = (x[0] + 0.45) ** 2 + x[1] ** 2 - 0.3**2
+    oval = ((x[0] - 0.2) / 0.35) ** 2 + ((x[1] - 0.45) / 0.25) ** 2 - 1
+    return wire * oval * ((x[0] - 0.7) ** 2 + (x[1] + 0.6) ** 2 - 0.5**2)
+
+
+def of_the_rod(x):
+    return (x[0] ** 2 + x[1] ** 2 - 0.45**2) * (x[2] - 0.6 - np.tan(0.25) * x[0])
 
 
 def assert_true(data, expected, error):
@@ -60,13 +95,18 @@ def assert_true(data, expected, error):
         ("from_mesh", 1e-5),
     ],
 )
-def test_a_cable_has_its_true_areas_however_it_is_refined(source, error, folder):
+@pytest.mark.filterwarnings("ignore:.*split_regions:pefem_dolfinx.AccuracyWarning")
+@pytest.mark.sampled
+def test_a_cable_keeps_its_areas_and_its_digits_however_it_is_refined(source, error, folder):
     data, exact = read(source, parts.cable, folder), masses(parts.cable)
     assert_true(cut := split(data), exact, error)
+    ours, plain = (conduction_error(d, of_the_cable, 4) for d in (cut, data))
+    assert ours < plain / 3000
     for _ in range(2):
         data, cut = refined_left(data), refined_left(cut)
     assert_true(cut, exact, error)
     assert_true(split(data), exact, error)
+    assert conduction_error(cut, of_the_cable, 4) < ours
 
 
 @pytest.mark.parametrize(
@@ -81,13 +121,14 @@ def test_oblique_and_curved_interfaces_meet_each_other_and_the_walls(source, err
 @pytest.mark.parametrize(
     ("suffix", "build"), [("step", parts.loose_rod), ("iges", parts.loose_rod), ("iges", parts.can)]
 )
-def test_the_solids_of_an_assembly_have_their_volumes(suffix, build, folder):
+def test_an_assembly_has_its_volumes_and_passes_the_patch_test(suffix, build, folder):
     data = pefem.io.read_cad(domains.saved(build, folder / f"a.{suffix}"), COMM, h=0.5)
     assert_true(cut := split(data), masses(build), 1e-6)
     # They are glued: what they share is no outer boundary.
-    centres = mesh.compute_midpoints(cut.mesh, 2, cut.boundary.outer_facets)
-    core = (np.hypot(*centres.T[:2]) < 0.55) & (np.abs(centres[:, 2] - 0.6) < 0.55)
-    assert not (core & (centres[:, 2] < 0.99)).any()
+    outer = pefem.integrate(1 * ufl.ds(cut.mesh), cut.boundary)
+    assert outer == pytest.approx(3.78 * np.pi if build is parts.loose_rod else 25.5)
+    if suffix == "step":
+        assert conduction_error(cut, of_the_rod, 3) < 1e-9
 
 
 @pytest.mark.serial
@@ -139,10 +180,14 @@ def test_a_fitted_surface_is_the_same_from_both_sides():
     assert 0 < row.error < 1e-3
 
 
+def all_on_rank_zero(comm, ranks, types, cells):
+    return graph.adjacencylist(np.zeros((len(cells[0]) // 3, 1), dtype=np.int32))._cpp_object
+
+
 @pytest.mark.parametrize("source", ["model", "matched", "curved", "linear"])
 def test_merged_regions_and_tags_of_ones_own(source, folder):
-    """The round wire alone, and a staircase across the sheath."""
-    data = read(source, parts.cable, folder)
+    """The round wire alone, and a staircase across the sheath. Files leave other ranks empty."""
+    data = read(source, parts.cable, folder, all_on_rank_zero)
     tags = parts.by_midpoint(
         data.mesh, lambda x: np.where(np.hypot(x[0] + 0.45, x[1]) < 0.3, 9, x[1] < -x[0] - 1.05)
     )

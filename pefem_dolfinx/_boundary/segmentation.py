@@ -65,8 +65,13 @@ class _Search:
 
     def whole_pieces(self) -> None:
         """Planes and exact shapes, from the largest pieces that could be one to the smallest."""
+        steps = np.zeros_like(self.todo)  # of sure staircases, whose many small pieces cost time
+        if isinstance(self._surface, Network):
+            steps = self._jagged(~self._loose)
         for linked in (self._loose, self._loose & self._same_tag, self._smooth):
             for piece in self._pieces(linked):
+                if len(piece) < _NO_ACCIDENT[self._surface.gdim] and steps[piece].all():
+                    continue
                 x = self._surface.points(piece)
                 tolerance = _WHOLE * np.ptp(x, axis=1).max()
                 if len(piece) == 1 or flatness(x) <= tolerance:
@@ -74,16 +79,20 @@ class _Search:
                 elif face := _exact_face(self._surface, piece, tolerance, self._sharp):
                     self._accept(face, tolerance)
 
+    def _jagged(self, sharp: Array) -> Array:
+        """Which facets belong to an interface of which too many links are marked."""
+        tags, first = self._surface.tags, self._surface.links[0, self._same_tag]
+        excess = np.bincount(tags[first], sharp[self._same_tag] - _JAGGED, tags.max(initial=0) + 1)
+        return excess[tags] > 0
+
     def leave_staircases(self) -> None:
         """Keep interfaces flat that only follow the cells, as those of tags by midpoint do."""
         surface, face_of = self._surface, np.full(len(self.todo), -1)
         for i, face in enumerate(self.faces):
             face_of[face.facets] = i
-        a, b = surface.links[:, self._same_tag]
+        a, b = surface.links
         in_one_face = (face_of[a] == face_of[b]) & (face_of[a] >= 0)
-        sharp = (surface.turn[self._same_tag] > self._sharp) & ~in_one_face
-        excess = np.bincount(surface.tags[a], sharp - _JAGGED, surface.tags.max(initial=0) + 1)
-        jagged = excess[surface.tags] > 0
+        jagged = self._jagged((surface.turn > self._sharp) & ~in_one_face)
         self.todo[jagged] = False
         self.faces = [
             face

@@ -9,6 +9,7 @@ from .._boundary.interior import Extended, Interior, Labelled, Tabulated
 from .._boundary.maps import PolynomialMap, ProjectedMap
 from .._boundary.misfits import check_continuity, check_vertices
 from .._boundary.record import BoundaryRecord
+from .._boundary.recovered import Recovered
 from .._boundary.sides import sides_between
 from .._support.parallel import anywhere, distinct
 from .._support.reporting import unwarned
@@ -63,9 +64,10 @@ def kept(children: Children, errors: dict[int, float], moved: Facets, rest: Inte
     parent = children.parent[sides]
     indices, labels = moved.indices[sides], coarse.labels[parent]
     tags = shared_tags(moved.mesh, moved.tdim - 1, indices, labels)
-    if isinstance(rest, Labelled) and rest.labels is not None:
-        others = ~np.isin(rest.labels.indices, tags.indices)
-        indices = np.concatenate([indices, rest.labels.indices[others]])
-        labels = np.concatenate([labels, rest.labels.values[others]])
-        tags = shared_tags(moved.mesh, moved.tdim - 1, indices, labels)
+    match rest:
+        case Labelled(labels=given) | Recovered(decided=given) if given is not None:
+            others = ~np.isin(given.indices, tags.indices)
+            indices = np.concatenate([indices, given.indices[others]])
+            labels = np.concatenate([labels, given.values[others]])
+            tags = shared_tags(moved.mesh, moved.tdim - 1, indices, labels)
     return Labelled(tags, coarse.faces, errors, moved.keys[sides][coarse.sheets.facing[parent] < 0])
