@@ -241,10 +241,16 @@ def test_a_wrong_interface_does_not_stop_the_refinement_of_a_whole_mesh():
         split(fine)
 
 
-def test_a_coating_thinner_than_its_gaps_survives_refinement():
-    fine = pefem.refine(domains.meshed(parts.coated, 0.3).boundary)  # and gives no warning
+def test_the_gaps_in_a_thin_coating_halve_with_each_refinement():
+    data = domains.meshed(parts.coated, 0.3)
     with pytest.warns(pefem.AccuracyWarning, match="thin wall"):
-        assert volumes(split(fine)) == pytest.approx(parts.masses(parts.coated))
+        coarse = split(data)
+    for _ in range(3):
+        data = pefem.refine(data.boundary)  # which has no reason to warn
+    fine = split(data)
+    before, after = (max(row.gap for row in d.boundary.report().rows) for d in (coarse, fine))
+    assert after == pytest.approx(before / 8, rel=0.15)
+    assert volumes(fine) == pytest.approx(parts.masses(parts.coated))
 
 
 def test_an_interface_that_was_refined_without_its_cell_tags_is_reported():

@@ -32,8 +32,8 @@ def refine(
     """Refine the mesh, and move its boundary vertices onto their faces and edges. Collective.
 
     Vertices between cells of different tags move onto the true interface, where the boundary
-    knows one. Where that would flatten or invert cells, the vertices around them are moved too.
-    Cells stay on their rank. The input is left untouched.
+    knows one, and those within thin coatings follow. Where cells would flatten or invert, the
+    vertices around them are moved too. Cells stay on their rank. The input is left untouched.
 
     A result of :func:`split_regions` gives a mesh that is cut between the same regions. An edge
     of an interface is then split on both sides, if it is marked on either.

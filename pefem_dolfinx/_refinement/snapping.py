@@ -7,7 +7,8 @@ from .._boundary.facets import Facets, side_keys, tag_values
 from .._boundary.maps import BoundaryMap
 from .._support import simplex
 from .._support.arrays import Array, norm, positions
-from .._support.parallel import accumulate, averages, collective
+from .._support.parallel import accumulate, anywhere, averages, collective
+from .coatings import through_thin_cells
 from .lineage import Lineage
 from .untangle import untangle
 
@@ -49,8 +50,12 @@ class Children:
         """
         msh, nodes = self.facets.mesh, self.facets.nodes
         index_map = msh.geometry.index_map()
-        msh.geometry.x[:, : self.facets.tdim] = straight + averages(index_map, nodes, self._moves).T
-        untangle(msh, straight, frozen=pinned | (accumulate(index_map, nodes, 1.0) > 0))
+        frozen = pinned | (accumulate(index_map, nodes, 1.0) > 0)
+        moves = averages(index_map, nodes, self._moves)
+        if anywhere(msh.comm, self.coarse.curved & (self.coarse.facets.side != 0)):
+            moves = through_thin_cells(msh, straight, moves, frozen)
+        msh.geometry.x[:, : self.facets.tdim] = straight + moves.T
+        untangle(msh, straight, frozen)
 
 
 def on_interfaces(

@@ -26,11 +26,11 @@ def untangle(msh: mesh.Mesh, before: Array, frozen: Array) -> None:
     comm, tdim, index_map = msh.comm, msh.topology.dim, msh.geometry.index_map()
     x = msh.geometry.x[:, :tdim]
     nodes = msh.geometry.dofmaps[0][: msh.topology.index_map(tdim).size_local]
-    volume = _volumes(before, nodes)[0]
+    volume = volumes(before, nodes)[0]
     watched = np.arange(len(nodes))  # the cells whose volume may have changed
     ratio = np.ones(len(nodes))
     for sweep in range(_SWEEPS + 1):
-        now, gradient = _volumes(x, nodes[watched])
+        now, gradient = volumes(x, nodes[watched])
         ratio[watched] = now / volume[watched]
         # The gradient of that ratio in the free vertices, and its squared length.
         gradient *= ~frozen[nodes[watched]] / volume[watched, None]
@@ -58,7 +58,7 @@ def untangle(msh: mesh.Mesh, before: Array, frozen: Array) -> None:
             )
 
 
-def _volumes(x: Array, nodes: Array) -> tuple[Array, Array]:
+def volumes(x: Array, nodes: Array) -> tuple[Array, Array]:
     """Each cell's determinant, and its gradient in the vertices: ``(gdim, cells, tdim + 1)``."""
     edges = (x[nodes[:, 1:]] - x[nodes[:, :1]]).transpose(1, 2, 0)  # (tdim, gdim, cells)
     by_edge = adjugate(edges)  # the gradient in each edge. The first vertex moves them all.
