@@ -132,7 +132,7 @@ def assemble_matrix(
         a: A compiled form, or a list of lists of them.
         bcs: Conditions of this package and of DOLFINx. Those on other spaces are ignored.
         diag: A factor on the rows of the conditions. Zero leaves them empty.
-            The ties of interfaces get it too.
+            It leaves out the ties of interfaces too, which no other factor changes.
         constants: Packed constants, for forms of DOLFINx only.
         coeffs: Packed coefficients, likewise.
         kind: As for :func:`create_matrix`.
@@ -166,7 +166,7 @@ def _add_to_matrix(
     if layout.is_square:
         given[0].checks.run(forms, system.rows, setting)
     scales = _scales(A, blocks, system) if diag else []
-    theta = [Theta(diag * conditions, diag * ties) for conditions, ties in scales]
+    theta = [Theta(diag * conditions, ties) for conditions, ties in scales]
     _drop_fixed_columns(A, layout, blocks.system(layout.columns, conditions))
     if system.is_constrained:
         matrix.drop_rows(A, layout, system)
