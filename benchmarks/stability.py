@@ -52,7 +52,14 @@ def meshes(folder, files):
         yield f"layers 2D, {gap}", partial(domains.boundary_layers, gap, comm=MPI.COMM_SELF)
     for gap in (0.2, 0.4, 0.6, 0.78):
         yield f"layers 3D, {gap}", partial(domains.boundary_layers, gap, 3, MPI.COMM_SELF)
+    for gap in (0.2, 0.35, 0.5, 0.78):
+        yield f"thin ring, {gap}", partial(thin_ring, gap)
     yield from ((f"interface: {name}", make) for name, make in with_interfaces())
+
+
+def thin_ring(gap):
+    radii = domains.layer_radii(gap, 2)[:2]
+    return materials.concentric(domains.ring(radii, 2, MPI.COMM_SELF), radii).boundary
 
 
 def with_interfaces():

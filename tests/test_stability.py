@@ -363,3 +363,11 @@ def test_no_growth_at_an_interface(equation, k, contrast):
 def test_an_interface_needs_the_remedies(without_remedies):
     data = regions.split(materials.interface_layers(0.6))
     assert growth.with_interfaces(data, "heat", "natural", 5, (1e3, 1e3)) > 1.01
+
+
+@pytest.mark.serial
+def test_a_coating_of_one_cell_is_stable_or_warns():
+    data, case = regions.split(materials.coated(0.2)), ("Stokes", "Dirichlet")
+    assert growth.with_interfaces(data, *case, 4, (1e-3, 1e-3)) <= STABLE
+    with pytest.warns(pefem.AccuracyWarning, match="may be unstable"):
+        assert growth.with_interfaces(data, *case, 5, (1e-3, 1e-3)) > STABLE

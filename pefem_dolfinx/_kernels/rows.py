@@ -60,10 +60,11 @@ def _global_nodes(V: fem.FunctionSpace) -> Array:
 def _merged(
     starts: Array, columns: Array, extra: tuple[Array, Array], width: int
 ) -> tuple[Array, Array]:
-    """A CSR pattern with further entries, given by row and column. Few rows have any."""
-    wanted = np.unique(extra[0].astype(np.int64) * width + extra[1])
+    """A CSR pattern with further entries, given by row and column."""
+    wanted = np.sort(extra[0].astype(np.int64) * width + extra[1])
+    wanted = wanted[np.diff(wanted, prepend=-1) != 0]  # np.unique would hash, which is far slower
     # The present entries of those rows, as such keys too, and where they are.
-    rows = np.unique(extra[0]).astype(np.int64)
+    rows = np.flatnonzero(np.bincount(extra[0]))
     counts = starts[rows + 1] - starts[rows]
     places = np.arange(counts.sum()) + np.repeat(starts[rows + 1] - np.cumsum(counts), counts)
     present = np.repeat(rows, counts) * width + columns[places]

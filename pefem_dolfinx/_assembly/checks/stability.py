@@ -13,7 +13,9 @@ from .character import diagonal_coefficients
 # The limits come from benchmarks/stability.py; docs/time.md has its results.
 _GAP = {2: (0.8, 0.8, 0.8, 0.8, 0.8, 0.65), 3: (0.8, 0.8, 0.7, 0.6, 0.6, 0.2)}
 """By dimension, the largest gap in cell heights for degrees 1 to 6."""
-_POINTWISE = 3.0  # the largest gap · k (k + 1) for the pointwise form,
+_THIN = 15.0  # the largest gap · k (k + 1) across a wall or a coating of one cell,
+_THIN_MIXED = 5.0  # for Stokes flow and the like there,
+_POINTWISE = 3.0  # for the pointwise form,
 _UNREMEDIED = 1.2  # and wherever the remedies are missing or were not surveyed
 _SHORT_STEP = 100.0  # steps in the time that diffusion takes to cross the domain
 
@@ -55,7 +57,9 @@ def _limits(form: ExtendedForm, setting: Setting) -> tuple[Array, str]:
     elif setting.natural == "pointwise":
         limit, cause = min(limit, _POINTWISE / (k * (k + 1))), ' with natural="pointwise"'
     alone = np.any([measures.fits.alone(f) for f in fields(form.spaces[0].ufl_element())], axis=0)
-    return np.where(alone, min(2 * bare, limit), limit), cause
+    limits = np.where(alone, min(2 * bare, limit), limit)
+    thin = (_THIN_MIXED if setting.several_fields else _THIN) / (k * (k + 1))
+    return np.where(measures.diagnosis.thin, np.minimum(limits, thin), limits), cause
 
 
 def _is_a_time_step(form: ExtendedForm) -> bool:
