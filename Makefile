@@ -17,8 +17,8 @@ test-one-rank:
 	$(ENV) test $(PYTEST) -n 2 --dist loadfile -m 'not launches'
 
 test-mpi:
-	$(ENV) test $(PYTEST) -m launches
-	$(ENV) test mpirun -n 2 $(MPI_PYTEST)
+	$(ENV) test $(PYTEST) -m launches $(ARGS)
+	$(ENV) test mpirun -n 2 $(MPI_PYTEST) $(ARGS)
 	$(ENV) test mpirun -n 3 $(MPI_PYTEST) tests/test_parallel.py
 
 COMPLEX_TESTS := tests/test_complex.py tests/test_kernels.py tests/test_pointwise.py tests/test_eigenvalues.py \

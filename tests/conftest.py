@@ -1,4 +1,7 @@
-"""Every test runs on one rank and under mpirun, unless it is marked ``serial``."""
+"""Every test runs on one rank and under mpirun, unless it is marked ``serial``.
+
+On several ranks a test runs a third of its cases, unless it is marked ``every_case``.
+"""
 
 from collections import defaultdict
 from functools import cache
@@ -33,16 +36,18 @@ metadata.entry_points = cache(metadata.entry_points)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all-cases", action="store_true", help="of sampled tests, under mpirun too")
+    parser.addoption("--all-cases", action="store_true", help="on several ranks too, not a third")
 
 
 def pytest_collection_modifyitems(config, items):
-    if COMM.size == 1:
+    if COMM.size > 1:
+        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    if config.getoption("--all-cases"):
         return
-    items[:] = [item for item in items if not item.get_closest_marker("serial")]
     cases = defaultdict(list)
     for item in items:
-        if item.get_closest_marker("sampled") and not config.getoption("--all-cases"):
+        on_several = COMM.size > 1 or item.get_closest_marker("launches")
+        if on_several and not item.get_closest_marker("every_case"):
             cases[item.path, item.originalname].append(item)
     # By seeded draw, since every third case could miss a parameter's value altogether.
     left_out = [c for all_ in cases.values() for c in Random(0).sample(all_, 2 * len(all_) // 3)]

@@ -26,7 +26,6 @@ def assert_accurate(boundary, factor):
 
 
 @pytest.mark.parametrize("part", corpus.PARTS)
-@pytest.mark.sampled
 def test_generated_parts(part, folder):
     data = pefem.io.read_cad(domains.saved(part, folder / "part.step"), COMM, h=0.3)
     assert_accurate(data.boundary, 3)
@@ -38,7 +37,6 @@ def test_generated_parts(part, folder):
 
 
 @pytest.mark.parametrize("name", domains.SOLIDS)
-@pytest.mark.sampled
 def test_real_parts(name):
     path = domains.shared_file(f"{name}.step")
     data = pefem.io.read_cad(path, COMM, cells_per_turn=8)
@@ -201,7 +199,6 @@ def test_the_gmsh_session_is_left_as_it_was(folder):
 @pytest.mark.parametrize(
     "part", [corpus.fillet, corpus.crossing_holes, corpus.thin_shell, corpus.spline]
 )
-@pytest.mark.sampled
 def test_an_existing_mesh_is_matched_to_its_cad(part, folder):
     cad = domains.saved(part, folder / "part.step")
     path = domains.saved(part, folder / "part.msh", 0.4, per_turn=12)

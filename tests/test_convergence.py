@@ -32,7 +32,6 @@ def study(name, k, condition, how="direct"):
 
 @pytest.mark.parametrize("condition", ["weak", *m.NATURAL])
 @pytest.mark.parametrize(("name", "k"), DEGREES)
-@pytest.mark.sampled
 def test_full_order_with_both_solvers(name, k, condition):
     meshes, found = study(name, k, condition)
     m.assert_full_order(meshes, found, k)
@@ -77,6 +76,5 @@ def test_errors_match_the_paper(name, k, condition):
 
 @pytest.mark.parametrize("k", [2, 3, 4])
 @pytest.mark.parametrize("name", ["disk", "hole", "ball"])
-@pytest.mark.sampled
 def test_conservative_neumann_is_as_accurate_as_dirichlet(name, k):
     assert (study(name, k, "conservative")[1][:, 0] <= 1.3 * study(name, k, "weak")[1][:, 0]).all()

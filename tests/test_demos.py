@@ -82,6 +82,7 @@ def test_the_tutorial_in_a_jupyter_kernel():
 
 
 @pytest.mark.launches
+@pytest.mark.every_case
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page(page, tmp_path):
     """A page's blocks make up one script, which runs in a copy of the checkout's root."""

@@ -146,7 +146,6 @@ def study(equation, dim, k, plain=False, **options):
 @pytest.mark.parametrize("natural", m.NATURAL)
 @pytest.mark.parametrize("k", [2, 3])
 @pytest.mark.parametrize(("equation", "dim"), CASES)
-@pytest.mark.sampled
 def test_full_order_with_both_solvers(equation, dim, k, natural):
     meshes, found = study(equation, dim, k, natural=natural, petsc_options=m.DIRECT)
     m.assert_full_order(meshes, found, k)
@@ -265,7 +264,6 @@ def test_a_failed_newton_solve_raises_and_restores_the_guess():
 
 @pytest.mark.parametrize("natural", m.NATURAL)
 @pytest.mark.parametrize("how", ["multiplier", "lu", "mg", "gamg", "newton"])
-@pytest.mark.sampled
 def test_pure_neumann(how, natural):
     found, meshes = [], [domains.disk(h).mesh for h in SIZES[2]]
     for boundary in (domains.disk(h).boundary for h in SIZES[2]):

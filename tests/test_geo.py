@@ -197,7 +197,6 @@ COMPOUNDS = {
 
 
 @pytest.mark.parametrize("name", COMPOUNDS)
-@pytest.mark.sampled
 def test_compounds_keep_their_tags_and_their_shape(name, folder):
     text, exact = COMPOUNDS[name]
     data = read(folder, text)

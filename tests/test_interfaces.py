@@ -37,7 +37,6 @@ def maxwell_errors(data, k, contrast):
     return error(data, uh, exact), error(data, interpolant(data, uh.function_space, exact), exact)
 
 
-@pytest.mark.sampled
 @pytest.mark.parametrize("contrast", [1e-6, 10, 1e6])
 @pytest.mark.parametrize(("dim", "k"), [(2, 2), (2, 3), (2, 4), (3, 2), (3, 3)])
 def test_maxwells_inclusion(dim, k, contrast):
@@ -159,7 +158,6 @@ def elastic_inclusion(data, k):
 
 
 @PLAIN
-@pytest.mark.sampled
 @pytest.mark.parametrize("k", [2, 3, 4])
 @pytest.mark.parametrize("case", [elastic_inclusion, compound_cylinder])
 def test_elastic_bodies(case, k):
@@ -402,7 +400,6 @@ def test_a_projection_has_no_flux_and_may_jump():
 
 
 @PLAIN
-@pytest.mark.sampled
 @pytest.mark.parametrize("contrast", [1e-3, 1e3])
 @pytest.mark.parametrize(("dim", "k"), [(2, 4), (3, 2), (3, 3)])
 def test_multigrid_takes_as_many_steps_as_on_the_uncut_mesh(dim, k, contrast):

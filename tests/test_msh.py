@@ -43,7 +43,6 @@ SAVED_AS = {
 @pytest.mark.parametrize("build", [named, unnamed])
 @pytest.mark.parametrize("binary", [0, 1])
 @pytest.mark.parametrize("version", [2.2, 4.1])
-@pytest.mark.sampled
 def test_every_variant_reads_like_the_clean_file(version, binary, build, folder):
     settings = {"Mesh.MshFileVersion": version, "Mesh.Binary": binary}
     content = domains.saved(build, folder / "clean.msh", 0.15, settings).read_bytes()
@@ -84,7 +83,6 @@ def test_a_script_named_msh_is_not_run(folder):
 
 @pytest.mark.parametrize("order", [2, 3])
 @pytest.mark.parametrize("part", [corpus.spline, domains.build_cut_cylinder])
-@pytest.mark.sampled
 def test_a_curved_mesh_is_its_own_geometry(part, order, folder):
     def build(occ):
         part(occ)

@@ -18,7 +18,6 @@ CONDITIONS = ["weak", *m.NATURAL]
 
 @pytest.mark.parametrize("k", range(1, 7))
 @pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.sampled
 def test_every_degree(dim, k):
     boundary = domains.disk(0.5).boundary if dim == 2 else domains.ball(0.7).boundary
     for condition in CONDITIONS + ["nodal"] * (dim == 2):

@@ -137,7 +137,6 @@ def fitted(name):
 
 @pytest.mark.parametrize("k", [2, 3])
 @pytest.mark.parametrize("name", SMOOTH)
-@pytest.mark.sampled
 def test_fitted_shapes_keep_the_order(name, k):
     for condition in ("weak", "conservative"):
         found = [m.poisson(data, k, condition, phi=SMOOTH[name][2]) for data in fitted(name)]

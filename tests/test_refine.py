@@ -29,7 +29,6 @@ def test_a_coarse_ball_keeps_the_full_rate(condition):
 
 
 @pytest.mark.parametrize("name", ["cut cylinder", "screw", "nafems-le10"])
-@pytest.mark.sampled
 def test_a_coarse_step_part_keeps_the_full_rate(name, folder):
     if name == "cut cylinder":
         path = domains.saved(domains.build_cut_cylinder, folder / "part.step")

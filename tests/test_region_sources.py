@@ -96,7 +96,6 @@ def assert_true(data, expected, error):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*split_regions:pefem_dolfinx.AccuracyWarning")
-@pytest.mark.sampled
 def test_a_cable_keeps_its_areas_and_its_digits_however_it_is_refined(source, error, folder):
     data, exact = read(source, parts.cable, folder), masses(parts.cable)
     assert_true(cut := split(data), exact, error)

@@ -38,7 +38,6 @@ def test_small_and_indefinite_problems_get_lu():
 
 @pytest.mark.parametrize("dirichlet", [True, False])
 @pytest.mark.parametrize(("dim", "k"), [(2, 2), (2, 3), (2, 4), (3, 2), (3, 3), (3, 4)])
-@pytest.mark.sampled
 def test_large_problems_get_multigrid_and_few_iterations(dim, k, dirichlet):
     data = domains.disk(0.02) if dim == 2 else domains.ball(0.13 if k == 2 else 0.17)
     problem = scalar(data, k, lambda u, v: inner(u, v) * dx, dirichlet)

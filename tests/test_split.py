@@ -88,7 +88,6 @@ def sizes(data):
 
 
 @pytest.mark.parametrize("name", PARTS)
-@pytest.mark.sampled
 def test_every_reader_finds_the_exact_part(name, folder):
     text, volume = PARTS[name]
     with meshed(folder, text) as model:
@@ -124,7 +123,6 @@ TAGGED = {
     ("version", "binary", "order"), [(2.2, 0, 1), (2.2, 1, 2), (4.1, 0, 2), (4.1, 1, 1)]
 )
 @pytest.mark.parametrize("tdim", TAGGED)
-@pytest.mark.sampled
 def test_a_mixed_mesh_keeps_all_its_tags(tdim, version, binary, order, folder):
     with meshed(folder, TAGGED[tdim], order, MshFileVersion=version, Binary=binary) as model:
         segments = COMM.bcast(model and len(model.mesh.getElements(1, 1)[1][0]))
@@ -194,7 +192,6 @@ CURVED = {
         *product(["quadrilaterals", "hexahedra", "flat ends"], [3], [1]),
     ],
 )
-@pytest.mark.sampled
 def test_a_curved_mesh_keeps_its_surface(name, order, incomplete, folder):
     with meshed(folder, CURVED[name], order, SecondOrderIncomplete=incomplete) as model:
         expected = COMM.bcast(model and measures_in_gmsh(model))
@@ -229,7 +226,6 @@ def test_a_script_that_merges_curved_quadrilaterals(folder):
 
 
 @pytest.mark.parametrize(("order", "k"), [(1, 3), (3, 2)])
-@pytest.mark.sampled
 def test_full_order_where_plain_elements_fail(order, k, folder):
     levels = [read(folder, patch(n), order) for n in (4, 8, 16)]
     meshes = [data.mesh for data in levels]

@@ -114,7 +114,6 @@ def test_nonlinear_steps_decay_and_keep_their_heat(robin):
     [(plate, 6), (lambda: layers(0.7), 5), (holes, 4), (lambda: layers(0.5, 3), 3)],
     ids=["plate", "layers", "holes", "layers 3D"],
 )
-@pytest.mark.sampled
 def test_polynomials_are_still_exact(make, k, condition):
     assert m.patch_error(make(), k, condition) < 1e-9
 
@@ -298,7 +297,6 @@ def cooling_error(data, k, plain):
 
 
 @pytest.mark.parametrize("k", [2, 3, 4])
-@pytest.mark.sampled
 def test_a_transient_has_full_order(k):
     meshes = [domains.hole(h) for h in (0.1, 0.05, 0.025)]
     (rate,) = m.rates([d.mesh for d in meshes], [[cooling_error(d, k, False)] for d in meshes])

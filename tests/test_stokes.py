@@ -88,7 +88,6 @@ def manufactured(data, k, outer, kind="mixed", plain=False, preconditioned=False
 @pytest.mark.parametrize("natural", m.NATURAL)
 @pytest.mark.parametrize("k", [2, 3])
 @pytest.mark.parametrize("outer", ["no slip", "traction", "slip"])
-@pytest.mark.sampled
 def test_full_order(outer, k, natural):
     data = [domains.annulus(h) for h in SIZES]
     meshes, found = (
@@ -140,7 +139,6 @@ FIELD_SPLIT = {
 
 @pytest.mark.parametrize("kind", ["mpi", "nest"])
 @pytest.mark.parametrize("outer", ["traction", "no slip", "slip"])
-@pytest.mark.sampled
 def test_field_split(outer, kind):
     data = domains.annulus(0.15)
     solution, _, problem = manufactured(

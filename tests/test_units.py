@@ -114,7 +114,6 @@ class Flow:
     ("units", "kind"),
     [*((units, "mixed") for units in UNITS), ("thin", "mpi"), ("mantle", "nest"), ("one", "nest")],
 )
-@pytest.mark.sampled
 def test_flow(units, kind, newton):
     assert Flow(UNITS[units], kind, newton=newton, enclosed=False).error() < 1e-8
     flow = Flow(UNITS[units], kind, newton=newton)
