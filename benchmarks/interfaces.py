@@ -26,7 +26,7 @@ CASES = [(2, 2, 0.0135), (2, 3, 0.02), (2, 4, 0.027), (3, 2, 0.08), (3, 3, 0.12)
 
 
 def solve(data, k, split):
-    """The seconds for the problem and for the cut, the problem, and the data that it was solved on."""
+    """The seconds for the problem and for the cut; the problem; its mesh and exact solution."""
     COMM.barrier()
     start = time.process_time()
     data = regions.split(data) if split else data

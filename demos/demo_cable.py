@@ -2,7 +2,7 @@
 # # The inductance of an armoured cable
 #
 # Three round conductors carry the currents of a three-phase system, within a steel armour. The
-# potential of the magnetic field has $-\nabla \cdot (\nabla A / \mu) = J$, and is zero on the outside.
+# potential of the magnetic field has $-\nabla \cdot (\nabla A / \mu) = J$, and is zero outside.
 # The outer wall hardly matters here. What counts are the curved interfaces between the materials,
 # and one line, `split_regions`, puts them right.
 
@@ -43,8 +43,8 @@ def forms(data, k):
 
 
 # %% [markdown]
-# The inductance of a phase is $\int A J$ over the sum of the squared currents. Its exact value comes
-# from the field of each conductor and a series for what the armour reflects.
+# The inductance of a phase is $\int A J$ over the sum of the squared currents. Its exact value
+# comes from the field of each conductor and a series for what the armour reflects.
 
 
 # %%
