@@ -52,14 +52,16 @@ def test_the_remedy_works_with_either_kind_of_condition(data):
     assert by_hand.difference(by_hand.solve(a, L, data.boundary, bcs), expected) < 1e-11
 
 
-def test_dolfinx_may_hold_a_whole_region_that_touches_a_wall():
+def test_dolfinx_may_hold_a_whole_region_but_that_holds_its_neighbours_too():
     data = materials.split_crossing(2)
     V, a, _ = laplace(data, 1)
     cells = np.concatenate([data.cell_tags.find(3), data.cell_tags.find(4)])
     data.mesh.topology.create_connectivity(2, 2)
     dofs = fem.locate_dofs_topological(V, 2, np.sort(cells))
     bcs = [fem.dirichletbc(m.constant(data.mesh, 2), dofs, V)]
-    assert m.largest(m.problem(a, None, data.boundary, bcs).solve().x.array - 2) < 1e-12
+    with pytest.warns(pefem.AccuracyWarning, match="fixes one side"):
+        problem = m.problem(a, None, data.boundary, bcs)
+    assert m.largest(problem.solve().x.array - 2) < 1e-12
 
 
 def test_measures_that_miss_the_interface(data):

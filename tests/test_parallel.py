@@ -220,8 +220,8 @@ def test_ranks_agree_where_the_gap_is_wide(dim, layout, kind):
     assert np.abs(found - expected).max() < 1e-10 * np.abs(expected).max()
 
 
-def crossing_on_ranks(serial, layout):
-    """The regions of ``materials.crossing``, with their tags, on all ranks."""
+def on_ranks(serial, layout, shapes):
+    """A mesh with its tags, on all ranks."""
     msh, dim = serial.mesh, serial.mesh.topology.dim
     x, cells = msh.geometry.x[:, :dim], msh.geometry.dofmaps[0]
     ranks = {
@@ -237,8 +237,7 @@ def crossing_on_ranks(serial, layout):
         nodes, values = io.distribute_entity_data(new, old.dim, nodes[mine], old.values[mine])
         new.topology.create_connectivity(old.dim, dim)
         tags.append(mesh.meshtags_from_entities(new, old.dim, graph.adjacencylist(nodes), values))
-    boundary = pefem.TrueBoundary(new, materials.SHAPES[dim], tags[1])
-    return pefem.split_regions(boundary, tags[0])
+    return pefem.MeshData(new, *tags, {}, pefem.TrueBoundary(new, shapes, tags[1]))
 
 
 def answers_with_interfaces(data, options):
@@ -269,6 +268,20 @@ def crossing_on_one_rank(dim):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_ranks_agree_on_interfaces(dim, layout):
     serial, expected = crossing_on_one_rank(dim)
-    data = crossing_on_ranks(serial, layout)
+    data = regions.split(on_ranks(serial, layout, materials.SHAPES[dim]))
     found = answers_with_interfaces(data, m.MULTIGRID | {"ksp_rtol": 1e-14})
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:.*split_regions:pefem_dolfinx.AccuracyWarning")
+@pytest.mark.parametrize("contrast", [1e-3, 1e3])
+def test_multigrid_where_the_partition_follows_the_interface(contrast):
+    def iterations(data):
+        a, bcs, _ = materials.maxwell(data, 2, contrast)
+        problem = m.problem(a, None, data.boundary, bcs, petsc_options=m.MULTIGRID)
+        problem.solve()
+        return problem.solver.getIterationNumber()
+
+    serial = regions.inclusion(2, 0.05, alone=True)
+    uncut = on_ranks(serial, "along interfaces", {regions.INTERFACE: regions.round_shape(2, 0.5)})
+    assert iterations(regions.split(uncut)) <= 1.5 * iterations(uncut)

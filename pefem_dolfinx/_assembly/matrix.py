@@ -11,7 +11,7 @@ from .._kernels import bridge
 from .._kernels.rows import row_arrays
 from .._support.arrays import Array
 from .._support.parallel import collective
-from .algebra.joining import add_to_leads
+from .algebra.joining import add_product, add_to_leads
 from .algebra.layout import MatrixLayout
 from .conditions.constraints import Theta
 from .forms import ExtendedForm
@@ -58,11 +58,7 @@ def drop_rows(A: PETSc.Mat, layout: MatrixLayout, system: System) -> None:
         add_to_leads(A, layout, [rows.copies for rows in system.rows])
     _zero_rows(A, layout, system.replaced())
     for part, held, _ in layout.stored(A) if system.turns else ():
-        Q = system.turning_projector(held)
-        turned_rows = Q.matMult(part)
-        part.axpy(-1.0, turned_rows, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        Q.destroy()
-        turned_rows.destroy()
+        add_product(part, -1.0, system.turning_projector(held))
 
 
 def add_conditions(

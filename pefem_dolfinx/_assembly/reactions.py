@@ -45,7 +45,10 @@ def totals(
     measures.load(f for form in forms for f in form.prepared.functions)
     residual = sum((form.vector() for form in forms), np.zeros(dofs.size))
     integrals, result = [integral for form in forms for integral in form.integrals], []
+    given, interface = mask, measures.boundary.interface
     for component in components:
+        if interface is not None:  # a side that follows a held one passes its flux on
+            mask = given | (interface.with_twins(given) & ~rows.held[component])
         direct, wanted = _direct_terms(integrals, rows, component, mask, setting.k)
         turning = [part.mask for part in rows.turning if component in part.components]
         constrained = np.any([rows.held[component], *turning], axis=0)

@@ -34,6 +34,12 @@ class Interface:
         self._fetch = Fetch(comm, name[match[name[match] != names[side]]])
         self.order = (nodes[:, :, None] == self.across(nodes)[:, None]).argmax(2)
 
+    def with_twins(self, mask: Array) -> Array:
+        """A mask of the exterior facets, with the twin of each side added. Collective."""
+        both = mask.copy()
+        both[self.index] |= self.across(mask[self.index])
+        return both
+
     def across(self, rows: Array) -> Array:
         """From a row for each side, those of their twins. Collective."""
         return self._fetch(rows.__getitem__)

@@ -1,6 +1,5 @@
 """Matrices: ``create_matrix`` and ``assemble_matrix``."""
 
-import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, singledispatch
@@ -31,7 +30,7 @@ from .._support.reporting import warn
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
 from .memory import FreeForm
 from .origin import Origin, origin_of, set_origin
-from .ties import tie_scales, warn_if_never_set
+from .ties import follow_sizes, tie_scales, warn_if_never_set
 from .workspace import Workspace
 
 Bilinear: TypeAlias = AnyForm | Sequence[Sequence[AnyForm]]
@@ -239,7 +238,8 @@ def _row_scales(
             _warn_if_unlike(rows, theta.conditions, sizes)
     if rows.ties is not None:
         warn_if_never_set(form, memory)
-        memory.last_tied = weakref.ref(form)
+        if sizes is not None:
+            follow_sizes(form, rows, sizes)
         theta = theta._replace(ties=tie_scales(form, rows, find_sizes))
     return theta
 

@@ -35,6 +35,7 @@ class FreeForm:
         spaces: Those of its test and trial function.
         setting: The one that it was last assembled with, if it has been.
         tie_scales: Once it has had ties, the fields that were joined, and their θ.
+        in_residuals: Whether a vector has been given that θ.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class FreeForm:
         self.interface_check = InterfaceCheck([] if prepared is None else [prepared.form])
         self.setting: Setting | None = None
         self.tie_scales: tuple[tuple[Field, ...], Array] | None = None
+        self.in_residuals = False
         self._extended: Recent[tuple[Constraints, ExtendedForm]] = Recent(4)
 
     def extended(self, setting: Setting, rows: Constraints) -> ExtendedForm:
@@ -63,7 +65,6 @@ class SpaceMemory:
         space: The space.
         roles: Which of its fields are joined across a cut.
         knows_set_bc: Whether ``set_bc`` has been called on it, or has been asked for.
-        last_tied: The last form whose matrix got ties.
         stores: Whether a form on it has had stored values.
         materials: What its fits keep to, where any are needed.
         has_matrix: Whether a matrix has been assembled.
@@ -77,7 +78,6 @@ class SpaceMemory:
     def __init__(self, V: fem.FunctionSpace, facets: int) -> None:
         self.space = weakref.ref(V)
         self.roles = Roles(V)
-        self.last_tied: weakref.ref[FreeForm] | None = None
         self.knows_set_bc = self.stores = self.has_matrix = self.has_vector = False
         self.materials: Materials | None = None
         self.fixed: Array | None = None

@@ -13,9 +13,8 @@ from .._assembly.conditions.constraints import Constraints, is_on
 from .._support.arrays import Array
 from .._support.parallel import anywhere
 from .matrices import sizes_of
-from .memory import FreeForm
 from .pieces import Applied, Call, Lifted, Piece
-from .ties import tie_scales
+from .ties import jacobian_of, tie_scales
 from .turning import missing_reactions
 from .workspace import Workspace
 
@@ -41,11 +40,9 @@ def set_right_hand_side(
     _check_sequence(workspace, system, call, lifted, target)
     has_values = anywhere(V.mesh.comm, target[~system.fixed.mask])
     if has_values:
-        target *= memory.theta(
-            system, lambda: sizes_of(workspace, _square_form(workspace, system, lifted), system)
-        )
+        target *= memory.theta(system, lambda: _sizes(workspace, system, lifted))
     if system.ties is not None and call.alpha and call.x0 is not None:
-        form = _square_form(workspace, system, lifted)
+        form = jacobian_of(memory, lifted)
         theta = tie_scales(form, system, lambda: sizes_of(workspace, form, system))
         workspace.measures.load([call.x0])
         target -= call.alpha * theta * system.ties.jumps(call.x0)
@@ -109,17 +106,16 @@ def target_of(workspace: Workspace, rows: Constraints, calls: Sequence[Call]) ->
     return target
 
 
-def _square_form(workspace: Workspace, rows: Constraints, lifted: Lifted | None) -> FreeForm:
-    """The form whose matrix this vector is most likely for. Collective."""
-    memory = workspace.memory(rows.V)
-    square = [f for f in memory.forms() if list(f.spaces) == [rows.V] * 2]
+def _sizes(workspace: Workspace, rows: Constraints, lifted: Lifted | None) -> Array:
+    """The size of the constrained rows, before any matrix has had them. Collective."""
+    square = [f for f in workspace.memory(rows.V).forms() if list(f.spaces) == [rows.V] * 2]
     if not square:
         raise ValueError(
             "set_bc gives the right-hand side for a matrix, and there is no bilinear form on this "
             "space. Compile it first. To set the values of a solution, pass u.x.petsc_vec."
         )
-    likely = [known() for known in (lifted and lifted.form, memory.last_tied) if known]
-    return next((form for form in likely if form is not None and form in square), square[0])
+    likely = lifted.form() if lifted and lifted.form else None
+    return sizes_of(workspace, likely if likely in square else square[0], rows)
 
 
 def _check_sequence(

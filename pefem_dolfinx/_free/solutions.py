@@ -75,8 +75,8 @@ def _meets(piece: Piece, rows: Constraints, target: Array, measures: Measures) -
     measures.load([u])
     miss = rows.scales(np.ones(rows.dofs.size)) * target - _unit_rows(rows, u)
     places = [(part.components, part.mask) for part in rows.parts]
-    if not places and rows.copies is not None:
-        places = [(tuple(field.slots), measures.facets.side != 0) for field in rows.copies.fields]
+    if rows.copies is not None:
+        places += [(tuple(field.slots), measures.facets.side != 0) for field in rows.copies.fields]
     largest = np.zeros((len(places), 2))  # the miss, and the value in the boundary cells
     for i, (components, mask) in enumerate(places):
         for component in components:
@@ -105,6 +105,8 @@ class _Rows:
     def __init__(self, rows: Constraints, measures: Measures) -> None:
         self._rows, self._measures = rows, measures
         self.theta = rows.scales(np.ones(rows.dofs.size))[: rows.dofs.owned]
+        # A state may have a jump. Copies that no condition reaches keep their values.
+        self.left = (rows.Q.replaced & (rows.dofs.of_copies(rows.scaled) == 0))[: rows.dofs.owned]
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The product, under the name that PETSc calls."""
@@ -112,7 +114,7 @@ class _Rows:
         u = Piece(x, slice(0, len(values)), 0).as_function(rows.V)
         self._measures.load([u])
         rows.Q.remove(values)
-        y.array_w[:] = values + _unit_rows(rows, u)[: len(values)]
+        y.array_w[:] = np.where(self.left, x.array_r, values + _unit_rows(rows, u)[: len(values)])
 
 
 def meet_conditions(piece: Piece, rows: Constraints, target: Array, measures: Measures) -> None:
@@ -122,7 +124,7 @@ def meet_conditions(piece: Piece, rows: Constraints, target: Array, measures: Me
     x, b = A.createVecs()
     x.array[:] = free = piece.read()
     rows.Q.remove(free)
-    b.array[:] = free + shell.theta * target[: len(free)]
+    b.array[:] = np.where(shell.left, x.array_r, free + shell.theta * target[: len(free)])
     ksp = PETSc.KSP().create(comm)
     ksp.setOperators(A)
     ksp.getPC().setType("none")

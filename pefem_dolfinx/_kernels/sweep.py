@@ -4,6 +4,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from .._support.arrays import Array
 from .build import INDEX, SCALAR, call
 from .rows import own_columns
 
@@ -15,11 +16,13 @@ class GaussSeidel:
         """Get ready for the matrix of a preconditioner."""
         self.take(pc.getOperators()[1])
 
-    def take(self, A: PETSc.Mat) -> None:
-        """Copy the triangles of a matrix."""
+    def take(self, A: PETSc.Mat, damping: Array | None = None) -> None:
+        """Copy the triangles of a matrix, with the diagonal larger in size by ``damping``."""
         rows, columns, values = own_columns(A)
         n = len(rows) - 1
         diagonal = A.getDiagonal()
+        if damping is not None:
+            diagonal.array[:] += damping * diagonal.array_r / (np.abs(diagonal.array_r) + 1e-300)
         diagonal.reciprocal()
         inverse_diagonal = diagonal.array_r.copy()
         diagonal.destroy()

@@ -10,6 +10,7 @@ from dolfinx.fem.forms import derivative_block
 
 from .._assembly.algebra.layout import Kind
 from .._assembly.conditions.condition import GivenCondition
+from .._assembly.conditions.ties import STALE
 from .._assembly.interior.prepared import Compiler, CompilerOptions
 from .._assembly.reading.blocks import Bilinear, Linear, as_list
 from .._assembly.reading.coverage import EntityMaps
@@ -131,6 +132,9 @@ class NonlinearProblem(Problem):
             require_finite(self._system, self.A, "Jacobian at the first guess")
         try:
             self._find_solution(guess)
+            if self._ties_are_stale():
+                self._equations.theta = self._A.theta
+                self._find_solution(self._system.layout.read(self.x))
         except Exception:
             self._solved = False
             self._unknowns.write(guess)
@@ -141,6 +145,11 @@ class NonlinearProblem(Problem):
         self._reaction.remember(1)
         self._solved = True
         return self.u
+
+    def _ties_are_stale(self) -> bool:
+        """Whether the coefficients have changed so much that the ties have cost digits."""
+        scales = zip(self._system.rows, self._equations.theta, self._A.theta, strict=True)
+        return any(on.ties and on.ties.distance(a.ties, b.ties) > STALE for on, a, b in scales)
 
     def _find_solution(self, guess: list[Array]) -> None:
         converged = self._converges(guess) or (self._fall_back() and self._converges(guess))

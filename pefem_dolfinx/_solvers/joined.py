@@ -51,6 +51,25 @@ class Joined:
         return selection(comm, (owned, len(leads)), rows, columns)
 
 
+def damping(A: PETSc.Mat, W: PETSc.Mat) -> Array | None:
+    """What the diagonal needs in the rows of ``W``, whose copies may be on other ranks. Collective.
+
+    Between ranks a sweep is Jacobi's method, which would only swap the values of two copies.
+    """
+    if A.comm.size == 1:
+        return None
+    (first, last), rows = A.getOwnershipRange(), np.flatnonzero(np.diff(W.getValuesCSR()[0]))
+    choice = selection(A.comm.tompi4py(), (last - first,) * 2, rows, first + rows)
+    chosen = choice.matMult(A)
+    starts, columns, values = chosen.getValuesCSR()
+    choice.destroy()
+    chosen.destroy()
+    row = np.repeat(np.arange(last - first), np.diff(starts))
+    return (
+        np.bincount(row, np.abs(values) * ((columns < first) | (columns >= last)), last - first) / 2
+    )
+
+
 class InterfaceSweep:
     """Improves a guess by a sweep over the columns of ``W``. All methods are collective."""
 

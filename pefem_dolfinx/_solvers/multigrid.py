@@ -10,7 +10,7 @@ from .._extension.fields import fields
 from .._kernels.sweep import GaussSeidel
 from .._support import simplex
 from .._support.arrays import Array
-from .joined import InterfaceSweep, Joined
+from .joined import InterfaceSweep, Joined, damping
 from .options import Options
 
 _COARSE, _TOGETHER = "pefem_coarse_solver", "pefem_copies_together"
@@ -29,9 +29,9 @@ class FineSweep(GaussSeidel):
 
     def setUp(self, pc: PETSc.PC) -> None:
         """See :meth:`GaussSeidel.setUp`."""
-        super().setUp(pc)
-        W = pc.getAttr(_TOGETHER)
-        self._interface = None if W is None else InterfaceSweep(pc.getOperators()[1], W)
+        A, W = pc.getOperators()[1], pc.getAttr(_TOGETHER)
+        self.take(A, None if W is None else damping(A, W))
+        self._interface = None if W is None else InterfaceSweep(A, W)
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """The sweep, under the name that PETSc calls."""

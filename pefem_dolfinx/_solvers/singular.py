@@ -12,8 +12,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._assembly.algebra.layout import entries
+from .._assembly.conditions.constraints import Constraints
 from .._assembly.system import System
-from .._extension.fields import fields
+from .._extension.fields import Field, dofs, fields
 from .._support.arrays import Array
 from .._support.parallel import anywhere
 from .scales import Scales, owned_dofs, signs
@@ -39,19 +40,36 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
     found, layout = [], system.layout
     noise = _WITH_SLIP if system.turns else _ROUND_OFF
 
-    def size_of_image(values: Array) -> float:
-        return scales.residual_norm(image(layout, A, values))
+    def is_null(values: Array) -> bool:
+        size, rough = (
+            scales.residual_norm(image(layout, A, v)) for v in (values, values * signs(len(values)))
+        )
+        return size < noise * rough
 
+    def ones(at: Array) -> Array:
+        values = np.zeros(layout.offsets[-1])
+        values[at] = 1
+        return values
+
+    regions = max((rows.enclosed_regions() for rows in system.rows), key=len)
     for rows, offset in zip(system.rows, layout.offsets, strict=False):
         for field in fields(rows.V.ufl_element()):
             for slot, component in {slot: c for c, slot in field.slots.items()}.items():
                 if field.real or anywhere(system.comm, rows.held[component]):
                     continue
-                one = np.zeros(layout.offsets[-1])
-                one[offset + owned_dofs(rows.V, field, slot)] = 1
-                if size_of_image(one) < noise * size_of_image(one * signs(len(one))):
-                    found.append(one)
+                # Behind a held interface, a field that may jump there can have a level of its own.
+                joined = rows.copies is not None and field in rows.copies.fields
+                parts = [] if joined else [_in_cells(rows, field, slot, cells) for cells in regions]
+                own = [one for one in (ones(offset + at) for at in parts) if is_null(one)]
+                rest = ones(offset + owned_dofs(rows.V, field, slot)) - sum(own)
+                found += own + [rest] * is_null(rest)
     return found
+
+
+def _in_cells(rows: Constraints, field: Field, slot: int, cells: Array) -> Array:
+    """The owned dofs of one slot of a field, in some cells of any rank. Collective."""
+    positions = field.cell_dofs(np.arange(field.element.dim), slot)[None]
+    return np.flatnonzero(rows.dofs.sum([(dofs(rows.V, cells, positions), 1.0)])[: rows.dofs.owned])
 
 
 class Deflation:

@@ -1,7 +1,7 @@
 """The rows of copies in a matrix: room for their sum and their ties, and the sum itself."""
 
+import itertools
 from collections.abc import Iterator, Sequence
-from itertools import product
 from math import prod
 
 from mpi4py import MPI
@@ -40,7 +40,7 @@ def cells_with_followers(
     touches = copies.follows[:: test.dofmap.bs][test.dofmap.list].any(1)
     cells = np.flatnonzero(touches[:owned])
     first, second = neighbours[touches[neighbours].any(1)].T
-    rows, columns = np.hstack([[cells, cells], *product((first, second), repeat=2)])
+    rows, columns = np.hstack([[cells, cells], *itertools.product((first, second), repeat=2)])
     yield Coupling(dofs_in(test, rows), global_dofs(trial, dofs_in(trial, columns)))
 
 
@@ -84,9 +84,16 @@ def selection(comm: MPI.Comm, shape: tuple[int, int], rows: Array, columns: Arra
     return PETSc.Mat().createAIJ([(size, None) for size in shape], csr=csr, comm=comm)
 
 
+def add_product(A: PETSc.Mat, factor: float, left: PETSc.Mat) -> None:
+    """``A += factor · left · A``, for which it has room. Destroys ``left``. Collective."""
+    is_blocked = "baij" in A.getType()  # PETSc has no product with those
+    plain = A.convert("aij", PETSc.Mat()) if is_blocked else A
+    product = left.matMult(plain)
+    A.axpy(factor, product, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    for matrix in (left, product, *[plain] * is_blocked):
+        matrix.destroy()
+
+
 def _add_rows(A: PETSc.Mat, owned_rows: Array, others: Array) -> None:
     choice = selection(A.comm.tompi4py(), (A.getLocalSize()[0],) * 2, owned_rows, others)
-    sums = choice.matMult(A)
-    A.axpy(1.0, sums, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-    choice.destroy()
-    sums.destroy()
+    add_product(A, 1.0, choice)

@@ -70,10 +70,7 @@ class Condition(ABC):
         V: The space or subspace.
         value: The data.
         mask: The exterior facets that it covers.
-        has_normal_value: Whether the value is a component along the normal.
     """
-
-    has_normal_value = False
 
     def __init__(self, value: GivenValue, facets: npt.ArrayLike, V: fem.FunctionSpace) -> None:
         if not isinstance(V, fem.FunctionSpace):

@@ -17,11 +17,13 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from ..._boundary.facets import tag_values
 from ..._extension.fields import Field
+from ..._extension.points import CellPoints
 from ..._kernels import bridge
 from ..._pointwise import Jet
 from ..._support.arrays import Array
-from ..._support.parallel import collective, gathered, total
+from ..._support.parallel import anywhere, collective, distinct, gathered, total
 from ..algebra.copies import Copies
 from ..algebra.layout import Block, zeros
 from ..terms.contraction import Target, contract
@@ -33,7 +35,7 @@ from .fixed import Fixed
 from .parts import Part, turning_parts, whole_parts
 from .projector import projector
 from .ties import Ties
-from .trap import check_outer_or_interface
+from .trap import check_outer_or_interface, warn_if_one_side_is_fixed
 
 
 class Theta(NamedTuple):
@@ -48,6 +50,16 @@ def is_on(V: fem.FunctionSpace, condition: AnyCondition) -> bool:
     return bridge.contains(
         V, condition.V if isinstance(condition, Condition) else condition.function_space
     )
+
+
+def _for_values(batch: Batch, side: Array) -> CellPoints:
+    """The points of a batch. Both sides of an interface get the normal of the side ``"+"``."""
+    points, minus = batch.points, side[batch.index, None] < 0
+    if not minus.any():
+        return points
+    assert points.normal is not None
+    normal = np.where(minus, -points.normal, points.normal)
+    return CellPoints(points.mesh, points.cells, points.x, normal, points.local, batch.s)
 
 
 class Constraints:
@@ -80,9 +92,14 @@ class Constraints:
         ours = [c for c in conditions if isinstance(c, Condition)]
         self.fixed = Fixed([c for c in conditions if c not in ours], self.dofs, eta.curved)
         self.held = np.zeros_like(self.fixed.held)
-        self._whole, self.turning = whole_parts(V, ours, self.held), turning_parts(V, ours)
+        self._whole, self.turning = (
+            whole_parts(V, ours, self.held),
+            turning_parts(V, ours, interface),
+        )
         self.parts = self._whole + self.turning
         self.held |= self.fixed.held
+        if interface is not None and self.fixed.bcs:
+            warn_if_one_side_is_fixed(self.fixed.held, self.held, interface)
         whole_mass = np.where(self.fixed.mask, 1.0, self._masses(self._whole))
         self.Q = projector(self.dofs, whole_mass > 0, self.turning, eta)
         turning_mass = self.dofs.of_copies(self._masses(self.turning))
@@ -103,6 +120,16 @@ class Constraints:
     def scaled(self) -> Array:
         """The dofs whose rows hold a condition, and so need its θ."""
         return self._mass > 0
+
+    def enclosed_regions(self) -> list[Array]:
+        """If a condition is on an interface, the cells of each region. Collective."""
+        boundary, comm = self._measures.boundary, self.V.mesh.comm
+        covered = np.any([*self.held, *(part.mask for part in self.turning)], axis=0)
+        if boundary.interface is None or not anywhere(comm, covered[boundary.interface.index]):
+            return []
+        assert boundary.markings.cell_tags is not None
+        tags = tag_values(boundary.markings.cell_tags, np.arange(len(self.V.dofmap.list)))
+        return [np.flatnonzero(tags == tag) for tag in sorted(distinct(comm, tags))]
 
     def join(self, r: Array) -> Array:
         """Add up the owned entries of copies in their lead's, and return ``r``. Collective."""
@@ -198,10 +225,7 @@ class Constraints:
             return result.array
         with collective(self.V.mesh.comm):
             for part, batch in self._batches(parts):
-                g = part.condition.target(batch.points)
-                if part.condition.has_normal_value:  # on an interface, the normal of the side "+"
-                    sign = np.where(self.dofs.facets.side[batch.index, None] < 0, -1, 1)
-                    g = [sign * values for values in g]
+                g = part.condition.target(_for_values(batch, self.dofs.facets.side))
                 differences: list[Coefficients] = []
                 for c, position in zip(part.components, part.positions, strict=True):
                     extension = 0.0 if u is None else batch.points.extension(u, c)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from ..._boundary.interface import Interface
 from ..._extension.fields import Field, field_of, fields
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
@@ -60,14 +61,20 @@ def whole_parts(V: fem.FunctionSpace, conditions: Sequence[Condition], held: Arr
     return parts
 
 
-def turning_parts(V: fem.FunctionSpace, conditions: Sequence[Condition]) -> list[Part]:
-    """The parts that turn with the normal. Of two of one kind on one facet, the last holds."""
+def turning_parts(
+    V: fem.FunctionSpace, conditions: Sequence[Condition], interface: Interface | None
+) -> list[Part]:
+    """The parts that turn with the normal. Of two of one kind on one facet, the last holds.
+
+    Collective. Both sides of an interface share their rows, so both get such a condition.
+    """
     parts = []
     taken: dict[tuple[type, Field], Array] = defaultdict(lambda: np.array(False))
     for condition in reversed([c for c in conditions if isinstance(c, Turning)]):
         components = components_of(V, condition.V)
         field, positions = field_of(V.ufl_element(), components[0]), tuple(range(len(components)))
-        mask = condition.mask & ~taken[type(condition), field]
+        mask = interface.with_twins(condition.mask) if interface else condition.mask
+        mask = mask & ~taken[type(condition), field]
         taken[type(condition), field] = taken[type(condition), field] | mask
         directions = Directions(components, condition.projector)
         parts.append(Part(condition, field, components, positions, mask, directions))

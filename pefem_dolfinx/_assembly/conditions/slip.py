@@ -14,7 +14,6 @@ class Slip(Turning):
     """The normal component is given, as a scalar."""
 
     name = "slipbc"
-    has_normal_value = True
 
     def value_shape(self) -> tuple[int, ...]:
         return ()

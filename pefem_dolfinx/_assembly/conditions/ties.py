@@ -6,6 +6,8 @@ adds that to its own rows and takes it from those of its twin, which may be on a
 
 from collections.abc import Iterator
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
@@ -17,6 +19,9 @@ from ..._support.parallel import collective
 from ..algebra.layout import Block
 from ..terms.measures import Batch, Measures, Place, Rule
 from .dofs import BoundaryDofs
+
+STALE = 1e4
+"""A θ that is off by this factor is fitted again: a tie costs its row as many digits."""
 
 _STRENGTH = 2.5  # below 2, algebraic multigrid can fail where a stiff material follows a soft one
 
@@ -48,6 +53,12 @@ class Ties:
         return _STRENGTH * np.divide(
             sizes, self._mass, out=np.zeros(len(sizes)), where=self._mass > 0
         )
+
+    def distance(self, theta: Array, other: Array) -> float:
+        """The largest factor between two scales."""
+        both = (theta > 0) & (other > 0)
+        spread = np.abs(np.log(theta[both] / other[both])).max(initial=0.0)
+        return float(np.exp(self._dofs.V.mesh.comm.allreduce(spread, MPI.MAX)))
 
     def jumps(self, u: fem.Function) -> Array:
         """``C u`` for a function that has been loaded."""

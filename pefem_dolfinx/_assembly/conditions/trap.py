@@ -9,9 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
-from ..._extension.fields import fields
+from ..._boundary.interface import Interface
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
+from ..._support.reporting import warn
+from ..algebra.copies import continuous_fields
 from .condition import AnyCondition, Condition
 from .dofs import BoundaryDofs
 
@@ -31,12 +33,28 @@ def check_outer_or_interface(conditions: Sequence[AnyCondition], dofs: BoundaryD
             )
 
 
+def warn_if_one_side_is_fixed(fixed: Array, held: Array, interface: Interface) -> None:
+    """Warn where DOLFINx fixes a side, and nothing its twin. Collective.
+
+    Both masks have the shape ``(components, facets)``. Fixing the dofs outside a region is the
+    usual way to leave the rest out, and on a cut mesh those hold copies of the region's own.
+    """
+    alone = fixed.T[interface.index] & ~interface.across(held.T[interface.index])
+    if anywhere(interface.facets.mesh.comm, alone):
+        warn(
+            "A dolfinx.fem.dirichletbc fixes one side of an interface, and so holds the other side "
+            "too. If that is meant, add pefem_dolfinx.dirichletbc on the interface's facets. To "
+            "leave a region out, solve on a submesh with a boundary of its own."
+        )
+
+
 def _covered(bc: fem.DirichletBC, dofs: BoundaryDofs) -> Array:
     """The facets that one of DOLFINx's conditions was made for. Collective."""
     fixed, outer = dofs.sum([(bc.dof_indices()[0], 1.0)]) > 0, dofs.facets.side == 0
     covered, beyond = np.zeros_like(outer), np.zeros_like(outer)
-    continuous = [field for field in fields(dofs.V.ufl_element()) if field.facet_nodes.size]
-    for component in (component for field in continuous for component in field.slots):
+    for component in (
+        component for field in continuous_fields(dofs.V) for component in field.slots
+    ):
         at = dofs.on(component, np.s_[:])
         on_outer, on_sides = (dofs.sum([(at[some], 1.0)]) > 0 for some in (outer, ~outer))
         # A facet whose dofs all lie where an interface meets a wall is held by accident.

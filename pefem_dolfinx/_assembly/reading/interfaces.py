@@ -17,11 +17,9 @@ def cut_sides(boundary: BoundaryRecord, subdomain: Subdomain, data: SubdomainDat
     facets, interface = boundary.facets, boundary.interface
     if subdomain == "everywhere":
         return facets.side != 0
-    mask = np.zeros(len(facets), dtype=bool)
-    if interface is not None and isinstance(data, mesh.MeshTags):
-        tagged = _tagged(boundary, subdomain, data)[facets.indices[interface.index]]
-        mask[interface.index] = tagged | interface.across(tagged)
-    return mask
+    if interface is None or not isinstance(data, mesh.MeshTags):
+        return np.zeros(len(facets), dtype=bool)
+    return interface.with_twins(_tagged(boundary, subdomain, data)[facets.indices])
 
 
 def straight_part(
