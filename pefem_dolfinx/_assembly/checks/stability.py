@@ -13,8 +13,10 @@ from .character import diagonal_coefficients
 # The limits come from benchmarks/stability.py; docs/time.md has its results.
 _GAP = {2: (0.8, 0.8, 0.8, 0.8, 0.8, 0.65), 3: (0.8, 0.8, 0.7, 0.6, 0.6, 0.2)}
 """By dimension, the largest gap in cell heights for degrees 1 to 6."""
-_THIN = 15.0  # the largest gap · k (k + 1) across a wall or a coating of one cell,
-_THIN_MIXED = 5.0  # for Stokes flow and the like there,
+_MIXED_3D = 0.6  # that at an interface in 3D, for several fields
+# The largest gap · k (k + 1) for one field and for several:
+_THIN = 15.0, 5.0  # across a wall or a coating of one cell,
+_THIN_3D = 5.0, 0.8  # at the interface of such a cell in 3D,
 _POINTWISE = 3.0  # for the pointwise form,
 _UNREMEDIED = 1.2  # and wherever the remedies are missing or were not surveyed
 _SHORT_STEP = 100.0  # steps in the time that diffusion takes to cross the domain
@@ -24,7 +26,7 @@ def warn_if_unstable(form: ExtendedForm, setting: Setting) -> bool:
     """Warn if a diagonal block is that of a time step, and its gaps are too large. Collective."""
     measures, k = setting.measures, max(setting.k, 1)
     diagnosis, comm = measures.diagnosis, measures.facets.mesh.comm
-    if diagnosis.largest[0] * k * (k + 1) <= _UNREMEDIED:
+    if diagnosis.largest[0] * k * (k + 1) <= min(_UNREMEDIED, *_THIN_3D):
         return False
     limit, cause = _limits(form, setting)
     excess, where = worst(comm, diagnosis.gap / limit, diagnosis.where)
@@ -58,8 +60,15 @@ def _limits(form: ExtendedForm, setting: Setting) -> tuple[Array, str]:
         limit, cause = min(limit, _POINTWISE / (k * (k + 1))), ' with natural="pointwise"'
     alone = np.any([measures.fits.alone(f) for f in fields(form.spaces[0].ufl_element())], axis=0)
     limits = np.where(alone, min(2 * bare, limit), limit)
-    thin = (_THIN_MIXED if setting.several_fields else _THIN) / (k * (k + 1))
-    return np.where(measures.diagnosis.thin, np.minimum(limits, thin), limits), cause
+    return np.minimum(limits, _of_thin_cells_and_interfaces(setting, k)), cause
+
+
+def _of_thin_cells_and_interfaces(setting: Setting, k: int) -> Array:
+    """The stable gap of the facets that are either, and otherwise infinity."""
+    measures, mixed = setting.measures, setting.several_fields
+    thin, in_3d = measures.diagnosis.thin, (measures.facets.side != 0) & (measures.facets.tdim == 3)
+    across = np.where(in_3d, _THIN_3D[mixed], _THIN[mixed]) / (k * (k + 1))
+    return np.minimum(np.where(thin, across, np.inf), np.where(in_3d & mixed, _MIXED_3D, np.inf))
 
 
 def _is_a_time_step(form: ExtendedForm) -> bool:
