@@ -9,7 +9,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from materials import measures
-from regions import INTERFACE, RADIUS, round_shape, split_inclusion
+from regions import INTERFACE, RADIUS, inclusion, round_shape, split_inclusion
 from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
@@ -105,3 +105,20 @@ def test_one_that_was_assembled_without_cannot_get_the_jump(data):
     by_hand.matrix(pefem.form(mass, boundary=data.boundary))
     with pytest.warns(pefem.AccuracyWarning, match="Compile all forms before"):
         pefem.form(divergence, boundary=data.boundary)
+
+
+def test_what_was_made_before_the_cut(data):
+    old = inclusion(2, 0.1)
+    (V, _, _), (W, a, L) = laplace(data), laplace(old)
+    mistakes = [
+        lambda: m.problem(a, L, data.boundary),
+        lambda: ours(old.boundary.outer_facets, V),
+        lambda: pefem.evaluate(fem.Function(W), [[0, 0, 0]], data.boundary),
+        lambda: pefem.evaluate(fem.Function(V), [[0, 0, 0]], old.boundary),
+        lambda: pefem.integrate(1 * dx(old.mesh), data.boundary),
+        lambda: pefem.integrate(1 * measures(old)[0](1, domain=data.mesh), data.boundary),
+        lambda: pefem.split_regions(data.boundary, old.cell_tags),
+    ]
+    for mistake in mistakes:
+        with pytest.raises(ValueError, match=r"split_regions .* its result"):
+            mistake()

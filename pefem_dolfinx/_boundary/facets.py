@@ -8,6 +8,7 @@ from dolfinx import fem, mesh
 
 from .._support import simplex
 from .._support.arrays import Array, dot, edge_vectors, longest_edge, norm, perpendicular
+from .._support.cuts import is_cut, remedy_for_mixing
 from .._support.parallel import accumulate, anywhere, collective
 from .._support.tags import shared_values
 from .sides import Sides
@@ -58,6 +59,11 @@ def facet_mask(msh: mesh.Mesh, facets: npt.ArrayLike) -> Array:
         "Pass boundary facets, as from facet_tags.find(tag) or mesh.locate_entities_boundary, "
         "not the dofs that dolfinx.fem.dirichletbc takes."
     )
+    if is_cut(msh.topology):
+        remedy = (
+            "split_regions numbers the facets anew. Take them from the facet_tags or the "
+            "boundary.outer_facets of its result, and do not pass dofs."
+        )
     with collective(msh.comm):
         given = np.asarray(facets)
         if given.ndim != 1 or (given.size and given.dtype.kind not in "iu"):
@@ -112,7 +118,8 @@ def check_tags(name: str, tags: object, msh: mesh.Mesh, dim: int) -> None:
     if tags.dim != dim:
         raise ValueError(f"{name} must tag entities of dimension {dim}, not {tags.dim}.")
     if tags.topology.index_map(dim) is not msh.topology.index_map(dim):
-        raise ValueError(f"{name} belong to another mesh. Pass the tags made for this one.")
+        remedy = remedy_for_mixing(tags.topology, msh.topology, "Pass the tags made for this one.")
+        raise ValueError(f"{name} belong to another mesh. {remedy}")
 
 
 def side_keys(cells: Array, local: Array) -> Array:

@@ -1,12 +1,12 @@
 """The public description of where the true boundary is."""
 
 from collections.abc import Mapping
-from weakref import WeakSet
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._support.arrays import Array
+from .._support.cuts import is_cut
 from .._support.parallel import distinct
 from .._support.reporting import warn
 from .._support.tags import shared_tags
@@ -22,8 +22,6 @@ from .record import BoundaryRecord, Markings
 from .recovered import Recovered
 from .recovery import recover
 from .report import Report, make_report
-
-_cut_meshes: WeakSet[Mesh] = WeakSet()
 
 
 class TrueBoundary:
@@ -166,15 +164,10 @@ def checked(eta: BoundaryMap, markings: Markings) -> BoundaryRecord:
     return BoundaryRecord(eta, diagnosis, markings)
 
 
-def note_cut(msh: Mesh) -> None:
-    """Remember a mesh that only its own boundary holds together."""
-    _cut_meshes.add(msh)
-
-
 def tagged_facets(msh: Mesh, facet_tags: MeshTags | None) -> tuple[Facets, Array]:
     """Check a mesh and its tags, and give its exterior facets with the tag of each, or -1."""
     check_mesh(msh)
-    if msh in _cut_meshes:
+    if is_cut(msh.topology):
         warn(
             "This mesh was cut by split_regions, and a new boundary takes its interfaces for open "
             "cracks. Use the boundary that split_regions returned, and give it the shapes "

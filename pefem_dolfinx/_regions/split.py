@@ -12,8 +12,9 @@ from .._boundary.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData, mesh_data
 from .._boundary.record import BoundaryRecord, Split
 from .._boundary.sides import sides_between
-from .._boundary.true_boundary import TrueBoundary, checked, note_cut, pack, unpack
+from .._boundary.true_boundary import TrueBoundary, checked, pack, unpack
 from .._support.arrays import positions
+from .._support.cuts import note_cut
 from .._support.parallel import anywhere, collective
 from .._support.tags import owned_cells
 from .carrying import before_the_cut, carried_markings

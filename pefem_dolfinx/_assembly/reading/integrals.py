@@ -15,18 +15,21 @@ from ..._boundary.record import BoundaryRecord
 from ..._extension.fields import fields
 from ..._pointwise import ACROSS, Program
 from ..._support.arrays import Array
+from ..._support.cuts import remedy_for_mixing
 from ..._support.parallel import anywhere
 from . import coverage, interfaces
 from .sampling import Sampling, check_quadrature_elements, has_stored_values, sampling_of
 from .subdomains import SubdomainData, data_of, tagged_cells, tagged_facets
 
 _UNKNOWN_ELSEWHERE = (
-    "A test or trial function belongs to another mesh than the boundary. Build the spaces of all "
-    "unknowns on boundary.mesh; only coefficients may be on a submesh or on the parent mesh."
+    "Build the spaces of all unknowns on boundary.mesh; only coefficients may be on a submesh or "
+    "on the parent mesh."
 )
 _FUNCTION_ELSEWHERE = (
-    "A function belongs to another mesh than the boundary, which only the coefficients of forms "
-    "with entity_maps may. Interpolate it on boundary.mesh."
+    "Only the coefficients of forms with entity_maps may. Interpolate it on boundary.mesh."
+)
+_MEASURE_ELSEWHERE = (
+    "Make it with domain=boundary.mesh, and restrict it to a submesh's cells or facets by a tag."
 )
 
 
@@ -233,7 +236,9 @@ def check_functions(functions: Iterable[Any], msh: mesh.Mesh) -> None:
     for function in functions:
         V, unknown = function.ufl_function_space(), isinstance(function, ufl.Argument)
         if not isinstance(V, fem.FunctionSpace) or V.mesh.ufl_domain() != msh.ufl_domain():
-            raise ValueError(_UNKNOWN_ELSEWHERE if unknown else _FUNCTION_ELSEWHERE)
+            what = "A test or trial function" if unknown else "A function"
+            remedy = _UNKNOWN_ELSEWHERE if unknown else _FUNCTION_ELSEWHERE
+            raise _elsewhere(what, V.ufl_domain(), msh, remedy)
         fields(V.ufl_element())
         if unknown and V.ufl_element().has_custom_quadrature:
             raise NotImplementedError(
@@ -248,11 +253,15 @@ def _check_spaces(form: ufl.Form, msh: mesh.Mesh) -> None:
     check_functions(form.arguments(), msh)
     for u in form.coefficients():
         check_functions([u], u.function_space.mesh if isinstance(u, fem.Function) else msh)
-    if any(integral.ufl_domain() != msh.ufl_domain() for integral in form.integrals()):
-        raise ValueError(
-            "A measure belongs to another mesh than the boundary. Make it with "
-            "domain=boundary.mesh, and restrict it to a submesh's cells or facets by a tag."
-        )
+    for integral in form.integrals():
+        if integral.ufl_domain() != msh.ufl_domain():
+            raise _elsewhere("A measure", integral.ufl_domain(), msh, _MEASURE_ELSEWHERE)
+
+
+def _elsewhere(what: str, domain: ufl.Mesh, msh: mesh.Mesh, remedy: str) -> ValueError:
+    if (theirs := domain.ufl_cargo()) is not None:
+        remedy = remedy_for_mixing(theirs.topology, msh.topology, remedy)
+    return ValueError(f"{what} belongs to another mesh than the boundary. {remedy}")
 
 
 def _refuse_discontinuous(form: ufl.Form) -> None:
