@@ -247,3 +247,30 @@ def test_a_cut_mesh_warns_of_the_interfaces_that_its_tags_hide(meant):
     hidden = overlaps.region_at("lenses", midpoints(data.mesh)) > 8
     with warns(0 if meant else 1, "two tags"):
         assemble(data.boundary, data.cell_tags.values + hidden)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_cut_mesh_that_was_saved_and_read_is_cracked(dim):
+    data = regions.split_inclusion(dim, 0.4)
+    msh, geometry = data.mesh, data.mesh.geometry
+    cells = geometry.dofmaps[0][: msh.topology.index_map(dim).size_local]
+    nodes = geometry.index_map().local_to_global(cells.ravel()).reshape(cells.shape)
+    x = geometry.x[: geometry.index_map().size_local, :dim]
+    copy = mesh.create_mesh(COMM, nodes, ufl.Mesh(msh.ufl_domain().ufl_coordinate_element()), x)
+    tags = np.concatenate(COMM.allgather(data.cell_tags.values[: len(cells)]))
+    tags = tags[copy.topology.original_cell_index]
+    cell_tags = mesh.meshtags(copy, dim, np.arange(len(tags)), tags)
+    with warns(1, "regions 1 and 2 touch"):
+        pefem.split_regions(ignorant(copy), cell_tags)
+    with warns(0):  # the sides of its own cut are no crack
+        regions.split(data)
+
+
+def test_so_are_parts_that_gmsh_has_not_joined():
+    def build(occ):
+        left, right = (occ.addRectangle(x, 0, 0, 1, 1) for x in (0, 1))
+        return lambda model: [model.addPhysicalGroup(2, [part], part) for part in (left, right)]
+
+    data = domains.meshed(build, 0.25)
+    with warns(1, "regions 1 and 2 touch near (1, ", "fragment"):
+        pefem.split_regions(ignorant(data.mesh), data.cell_tags)

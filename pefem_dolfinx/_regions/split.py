@@ -18,6 +18,7 @@ from .._support.cuts import note_cut
 from .._support.parallel import anywhere, collective
 from .._support.tags import owned_cells
 from .carrying import before_the_cut, carried_markings
+from .cracks import warn_of_cracks
 from .cutting import cut_open
 from .polygons import warn_of_polygons
 from .selection import needs_cut
@@ -54,7 +55,9 @@ def split_regions(boundary: TrueBoundary, cell_tags: MeshTags) -> MeshData:
                 "their material values into a DG0 function."
             )
     whole = record.split.whole if record.split else record
-    return mesh_data(pack(split(whole, before_the_cut(cell_tags, record))))
+    cell_tags = before_the_cut(cell_tags, record)
+    warn_of_cracks(whole.facets, tag_values(cell_tags, owned_cells(whole.mesh)))
+    return mesh_data(pack(split(whole, cell_tags)))
 
 
 def split(whole: BoundaryRecord, cell_tags: MeshTags) -> BoundaryRecord:

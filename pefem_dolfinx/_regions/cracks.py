@@ -1,0 +1,39 @@
+"""Warn of regions that touch and share no facet."""
+
+import numpy as np
+
+from .._boundary.facets import Facets
+from .._boundary.sides import sides_between
+from .._support.arrays import Array, matches, place, scrambled
+from .._support.parallel import distinct, extent, rows_sharing_a_key
+from .._support.reporting import warn
+
+_GRID = 1e-8  # in sizes of the mesh. Rounding may part a few midpoints, but one pair is enough.
+
+
+def warn_of_cracks(facets: Facets, regions: Array) -> None:
+    """Look for exterior facets of two regions in one place. Collective.
+
+    A crack between regions that are joined elsewhere is taken to be meant.
+
+    Args:
+        facets: The exterior facets of a mesh that is not cut.
+        regions: The region of each owned cell.
+    """
+    comm, midpoints = facets.mesh.comm, facets.vertices.mean(2)
+    cell = _GRID * extent(comm, facets.mesh.geometry.x)
+    keys = scrambled(*np.round(midpoints / cell).astype(np.int64)).astype(np.int64)
+    own = regions[facets.cells]
+    rows = np.column_stack([keys, own])
+    their_keys, theirs = np.vstack([rows, rows_sharing_a_key(comm, keys[:, None], rows)]).T
+    i, j = matches(their_keys, keys)
+    joined = list(distinct(comm, scrambled(*sides_between(facets.mesh, regions).regions)))
+    apart = np.flatnonzero((own[i] < theirs[j]) & ~np.isin(scrambled(own[i], theirs[j]), joined))
+    mine = [(own[i[k]], theirs[j[k]], place(midpoints[:, i[k]])) for k in apart[:1]]
+    if found := [crack for some in comm.allgather(mine) for crack in some]:
+        first, second, where = found[0]
+        warn(
+            f"The regions {first} and {second} touch near {where}, but share no facet, so they "
+            "stay apart as by an open crack. In gmsh, join them with occ.fragment or Coherence. If "
+            "the mesh was saved after split_regions, save the one from before the cut."
+        )
