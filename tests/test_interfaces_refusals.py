@@ -7,6 +7,7 @@ import materials
 import numpy as np
 import pytest
 import ufl
+from basix.ufl import element, mixed_element
 from dolfinx import fem
 from materials import measures
 from regions import INTERFACE, RADIUS, inclusion, round_shape, split_inclusion
@@ -122,3 +123,53 @@ def test_what_was_made_before_the_cut(data):
     for mistake in mistakes:
         with pytest.raises(ValueError, match=r"split_regions .* its result"):
             mistake()
+
+
+RESISTANCES = {
+    "jumps": lambda u, v, n: inner(ufl.jump(u), ufl.jump(v)),
+    "with normals": lambda u, v, n: inner(ufl.jump(u, n), ufl.jump(v, n)),
+    "side by side": lambda u, v, n: inner(u("-") - u("+"), v("-")) + inner(ufl.jump(u), v("+")),
+}
+
+
+@pytest.mark.parametrize("term", RESISTANCES)
+def test_a_contact_resistance_has_no_effect(data, term):
+    V, a, L = laplace(data, 1)
+    (v, u), n, dS = a.arguments(), ufl.FacetNormal(data.mesh), measures(data)[2]
+    a += RESISTANCES[term](u, v, n) * dS(INTERFACE)
+    bcs = [ours(data.boundary.outer_facets, V)]
+    with pytest.warns(pefem.AccuracyWarning, match=r"dS\(2\) holds the jump"):
+        m.problem(a, L, data.boundary, bcs).solve()
+    fresh = pefem.split_regions(data.boundary, data.cell_tags)  # free functions warn only once
+    V, a, _ = laplace(fresh, 1)
+    (v, u), n, dS = a.arguments(), ufl.FacetNormal(fresh.mesh), measures(fresh)[2]
+    a += RESISTANCES[term](u, v, n) * dS(INTERFACE)
+    with pytest.warns(pefem.AccuracyWarning, match="holds the jump"):
+        by_hand.matrix(pefem.form(a, boundary=fresh.boundary))
+
+
+def test_jumps_of_a_pressure_and_of_gradients_get_no_warning(data):
+    cell, dS = data.mesh.basix_cell(), measures(data)[2](INTERFACE)
+    parts = [element("Lagrange", cell, 2, shape=(2,)), element("Lagrange", cell, 1)]
+    W = fem.functionspace(data.mesh, mixed_element(parts))
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (inner(grad(u), grad(v)) - inner(p, div(v)) + inner(div(u), q)) * dx
+    a += inner(ufl.jump(p), ufl.jump(q)) * dS + inner(ufl.jump(grad(u)), ufl.jump(grad(v))) * dS
+    m.problem(a, inner(1, q) * dx, data.boundary).assemble_vector()
+    a += inner(ufl.jump(u), ufl.jump(v)) * dS
+    with pytest.warns(pefem.AccuracyWarning, match="holds the jump"):
+        m.problem(a, inner(1, q) * dx, data.boundary).assemble_vector()
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_conditional_that_switches_on_the_interface(dim):
+    data = split_inclusion(dim, 0.4)
+    (V, a, _), x = laplace(data, 1), ufl.real(ufl.SpatialCoordinate(data.mesh))
+
+    def assemble(condition):
+        L = inner(ufl.conditional(condition, 1.0, 0.0), ufl.TestFunction(V)) * dx
+        m.problem(a, L, data.boundary).assemble_vector()
+
+    assemble(x[0] < 2)
+    with pytest.warns(pefem.AccuracyWarning, match="conditional .* switches on the interface"):
+        assemble(ufl.real(ufl.dot(x, x)) < RADIUS**2)

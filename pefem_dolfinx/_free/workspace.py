@@ -67,7 +67,8 @@ class Workspace:
 
     def note_assembly(self, form: FreeForm, setting: Setting, rows: Constraints) -> None:
         """Take note that a form, which is not zero, is being assembled."""
-        self._warned = self._warned or form.interface_check.run(self.measures.boundary)
+        joined = () if rows.copies is None else rows.copies.fields
+        self._warned = self._warned or form.interface_check.run(self.measures.boundary, joined)
         self.measures.keep |= form.setting is not None
         form.setting = setting
         self._assembled.get(id(form), lambda: form)

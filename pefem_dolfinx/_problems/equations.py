@@ -88,6 +88,7 @@ class Equations:
         self.system = System(Layout(spaces, is_blocked(a), is_nest(kind)), rows)
         self.theta = [on.theta(np.ones(on.dofs.size)) for on in rows]
         self.checks, self.interface_check = MatrixChecks(), InterfaceCheck(forms)
+        self.joined = [field for fields in joined for field in fields]
         self._bilinear, self.knows_materials = nonzero(a), False
 
     def find_materials(self) -> None:

@@ -53,7 +53,7 @@ class Matrix:
         equations, A, layout = self._equations, self.mat, self._layout
         system = equations.system
         equations.measures.boundary.check_unmoved()
-        equations.interface_check.run(equations.measures.boundary)
+        equations.interface_check.run(equations.measures.boundary, equations.joined)
         if self._assembled:
             PETSc.garbage_cleanup(A.comm)
             equations.measures.keep = True
@@ -101,7 +101,7 @@ class Vector:
             self._equations.system,
         )
         measures.boundary.check_unmoved()
-        equations.interface_check.run(measures.boundary)
+        equations.interface_check.run(measures.boundary, equations.joined)
         PETSc.garbage_cleanup(b.comm)
         if not equations.knows_materials:
             equations.find_materials()

@@ -1,6 +1,6 @@
 """Warn of forms that change across a curved interface which the mesh was not cut along."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import reduce
 from hashlib import sha1
 from weakref import WeakKeyDictionary
@@ -12,6 +12,7 @@ from dolfinx import la, mesh
 from ..._boundary.creases import curved_place
 from ..._boundary.facets import tag_values
 from ..._boundary.record import BoundaryRecord
+from ..._extension.fields import Field
 from ..._support.arrays import Array, place, scrambled
 from ..._support.parallel import anywhere, gathered, total
 from ..._support.recent import Recent
@@ -20,6 +21,7 @@ from ..._support.tags import entities_of_cells, owned_cells
 from ..reading.jumps import Source, sources
 from ..reading.materials import tag_of_each
 from ..reading.subdomains import data_of, interior_sides
+from .cuts import warn_of_conditionals, warn_of_jumps
 
 _VARYING = 1  # the label of cells that are unlike all their neighbours
 _NOISE = 0.4  # labels that change at more than this share of many facets show no regions
@@ -39,9 +41,18 @@ class InterfaceCheck:
         self._forms: Sequence[ufl.Form] = forms
         self._waiting: list[Source] = []
 
-    def run(self, boundary: BoundaryRecord) -> bool:
-        """Returns whether this call has warned. Collective."""
+    def run(self, boundary: BoundaryRecord, joined: Collection[Field]) -> bool:
+        """Returns whether this call has warned. Collective.
+
+        Args:
+            boundary: The boundary.
+            joined: The fields that are kept continuous across its cut, if it has one.
+        """
         forms, self._forms = [form for form in self._forms if not _is_by_cell(form)], ()
+        if boundary.interface is not None and (
+            warn_of_jumps(boundary, forms, joined) or warn_of_conditionals(boundary, forms)
+        ):
+            return True
         todo, self._waiting = [*self._waiting, *sources(forms, boundary.mesh)], []
         uniform = []
         for source in todo:

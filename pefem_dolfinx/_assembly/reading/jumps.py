@@ -47,7 +47,7 @@ def sources(forms: Sequence[ufl.Form], msh: mesh.Mesh) -> Iterator[Source]:
         for e in unique_pre_traversal(where[0].integrand()):
             if isinstance(e, fem.Function) and is_discontinuous(e):
                 used[e].append(where)
-            elif isinstance(e, ufl.classes.Conditional) and _marks_a_place(e.ufl_operands[0]):
+            elif isinstance(e, ufl.classes.Conditional) and marks_a_place(e.ufl_operands[0]):
                 used[e.ufl_operands[0]].append(where)
     for e, wheres in used.items():
         is_function = isinstance(e, fem.Function)
@@ -103,7 +103,7 @@ def _means(u: fem.Function, msh: mesh.Mesh, cells: Array) -> Array:
     return np.pad(means, ((0, 0), (0, 1)))[:, submeshes.cells_of(u, msh, cells)]
 
 
-def _marks_a_place(condition: ufl.classes.Condition) -> bool:
+def marks_a_place(condition: ufl.classes.Condition) -> bool:
     """Whether a condition depends on the coordinates, and on no function."""
     terminals = unique_pre_traversal(condition)
     has_x = any(isinstance(terminal, ufl.SpatialCoordinate) for terminal in terminals)

@@ -1,0 +1,106 @@
+"""Warn of terms that do not do at a cut interface what they are written for."""
+
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+import ufl
+from ufl import classes as c
+from ufl.algorithms import extract_arguments
+from ufl.algorithms.renumbering import renumber_indices
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..._boundary.record import BoundaryRecord
+from ..._extension.fields import Field, field_of
+from ..._extension.points import CellPoints
+from ..._pointwise import Program
+from ..._support.arrays import norm, place
+from ..._support.parallel import anywhere, collective
+from ..._support.reporting import warn
+from ..reading.interfaces import cut_sides
+from ..reading.jumps import marks_a_place
+from ..reading.subdomains import data_of
+
+_NEAR = 0.1  # in gaps: how close to the interface a condition must switch
+_STRAIGHT = 1e-8  # in cell heights: a smaller gap is none
+
+
+def warn_of_jumps(
+    boundary: BoundaryRecord, forms: Sequence[ufl.Form], joined: Collection[Field]
+) -> bool:
+    """Warn of the jump of a joined field in ``dS(tag)``, and tell if it did. Collective."""
+    for form in forms:
+        for integral in form.integrals_by_type("interior_facet"):
+            tag = integral.subdomain_id()
+            if tag == "everywhere" or not any(field in joined for field in _jumping(integral)):
+                continue
+            if anywhere(boundary.mesh.comm, cut_sides(boundary, tag, data_of(integral, form))):
+                warn(
+                    f"A term in dS({tag}) holds the jump of a field that split_regions keeps "
+                    "continuous there, so the term has no effect. Continuity needs no such term. "
+                    "For a contact resistance, mesh a thin layer as a region of its own."
+                )
+                return True
+    return False
+
+
+def _jumping(integral: c.Integral) -> Iterator[Field]:
+    """The fields of test and trial functions whose values' jump an integrand holds."""
+    parts = list(unique_pre_traversal(integral.integrand()))
+    n = ufl.FacetNormal(integral.ufl_domain())
+    sums = {renumber_indices(e) for e in parts if isinstance(e, c.Sum) and not e.ufl_free_indices}
+    for e in (part.ufl_operands[0] for part in parts if isinstance(part, c.PositiveRestricted)):
+        if e.ufl_free_indices or len(arguments := extract_arguments(e)) != 1 or not _is_part(e):
+            continue
+        jumps = {e("+") - e("-"), e("-") - e("+")}
+        if e.ufl_shape in ((), n.ufl_shape):
+            jumps.add(ufl.jump(e, n))
+        if sums.intersection(map(renumber_indices, jumps)):
+            whole = sum(e[index] for index in np.ndindex(e.ufl_shape)) if e.ufl_shape else e
+            for (jet,) in Program.of_integrand(whole).outputs:
+                yield field_of(arguments[0].ufl_element(), jet.component)
+
+
+def _is_part(e: c.Expr) -> bool:
+    """Whether an expression only picks components of a test or trial function."""
+    kinds = (c.Argument, c.Indexed, c.MultiIndex, c.ListTensor)
+    return all(isinstance(part, kinds) for part in unique_pre_traversal(e))
+
+
+def warn_of_conditionals(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) -> bool:
+    """Warn of a ``conditional`` that switches on a true interface, and tell if it did. Collective.
+
+    It is wrong at any quadrature point that lies between a facet and the interface.
+    """
+    conditions = dict.fromkeys(
+        e.ufl_operands[0]
+        for form in forms
+        for integral in form.integrals_by_type("cell")
+        for e in unique_pre_traversal(integral.integrand())
+        if isinstance(e, c.Conditional) and marks_a_place(e.ufl_operands[0])
+    )
+    if not conditions:
+        return False
+    facets, comm = boundary.facets, boundary.mesh.comm
+    index = np.flatnonzero((facets.side > 0) & boundary.eta.curved)
+    middle = np.full((1, facets.tdim - 1), 1 / facets.tdim)
+    with collective(comm):
+        eta = boundary.eta.at(index, middle)[0]  # (gdim, facets, 1)
+        gap = eta - facets.xi(index, middle)
+        points = CellPoints(boundary.mesh, facets.cells[index], eta + gap * [-_NEAR, _NEAR])
+        switches = np.zeros(len(index), dtype=bool)
+        for condition in conditions:
+            holds = Program.of_expression(ufl.conditional(condition, 1.0, 2.0))(points)[0]
+            before, behind = np.broadcast_to(holds, (len(index), 2)).T
+            switches |= before != behind
+        switches &= norm(gap[..., 0]) > _STRAIGHT * facets.height[index]
+    # The edge of some other region may cross the interface at a midpoint or two.
+    counts = comm.allgather((int(switches.sum()), place(eta[:, switches][:, :1, 0])))
+    count, where = sum(n for n, _ in counts), max(counts)[1]
+    if count <= 2:
+        return False
+    warn(
+        f"A conditional of the coordinates switches on the interface near {where}. That is within "
+        "the straight cells, where some quadrature points may get the other region's value, and "
+        "the accuracy of split_regions is lost. Use dx(tag) or a DG0 function."
+    )
+    return True
