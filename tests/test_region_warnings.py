@@ -274,3 +274,18 @@ def test_so_are_parts_that_gmsh_has_not_joined():
     data = domains.meshed(build, 0.25)
     with warns(1, "regions 1 and 2 touch near (1, ", "fragment"):
         pefem.split_regions(ignorant(data.mesh), data.cell_tags)
+
+
+def test_where_recovery_finds_no_shape_it_is_not_the_remedy():
+    def build(occ):
+        angles = np.linspace(0.2, 1.2, 4)
+        corners = [(0.1, 0.1), *zip(np.cos(angles), np.sin(angles), strict=True)]
+        points = [occ.addPoint(x, y, 0) for x, y in corners]
+        lines = [occ.addLine(points[i - 1], points[i]) for i in range(len(points))]
+        sector = occ.addPlaneSurface([occ.addCurveLoop(lines)])
+        parts, _ = occ.fragment([(2, occ.addRectangle(-1, -1, 0, 3, 3))], [(2, sector)])
+        return lambda model: [model.addPhysicalGroup(2, [part], part) for _, part in parts]
+
+    data = domains.meshed(build, 0.4)
+    with warns(1, "None could be recovered"):
+        pefem.split_regions(pefem.TrueBoundary.from_mesh(data.mesh), data.cell_tags)

@@ -3,6 +3,7 @@
 from .._boundary.creases import curved_place
 from .._boundary.maps import BoundaryMap, PolynomialMap
 from .._boundary.record import BoundaryRecord
+from .._boundary.recovered import Recovered
 from .._boundary.sides import Sides
 from .._support.arrays import place, scrambled
 from .._support.reporting import warn
@@ -15,9 +16,15 @@ def warn_of_polygons(whole: BoundaryRecord, eta: BoundaryMap, sides: Sides) -> N
     bare = sides.only(~eta.curved[len(eta.facets) - len(sides.indices) :] & (sides.sign > 0))
     where = curved_place(whole, bare.cells, bare.local, scrambled(*bare.regions))
     if where is not None:
+        remedy = (
+            "None could be recovered from its vertices. Use smaller cells there, pass the CAD "
+            "file, or give its facet tag a shape with shapes=."
+            if isinstance(whole.markings.interior, Recovered)
+            else "Give its facet tag a shape in TrueBoundary, or recover one with "
+            "TrueBoundary.from_mesh."
+        )
         warn(
             f"An interface between the regions looks curved near {place(where)}, but has no shape. "
-            "split_regions leaves it a polygon, so solutions converge as h². Give its facet tag a "
-            "shape in TrueBoundary, or recover one with TrueBoundary.from_mesh. If the polygon is "
-            "meant, give that tag the shape None."
+            f"split_regions leaves it a polygon, so solutions converge as h². {remedy} If the "
+            "polygon is meant, give that tag the shape None."
         )
