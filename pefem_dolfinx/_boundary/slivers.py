@@ -26,11 +26,13 @@ class Sweep(NamedTuple):
         x: The points.
         det: The signed Jacobian determinant.
         cofactors: ``det`` times the gradient of each facet coordinate, ``(fdim, gdim, ...)``.
+        displacement: ``η − ξ``, which is the same for all ``t``: ``(gdim, facets, 1, s)``.
     """
 
     x: Array
     det: Array
     cofactors: Array
+    displacement: Array
 
 
 class Slivers:
@@ -145,4 +147,4 @@ class Slivers:
             cofactors = np.broadcast_to(-perpendicular(d[None]), tangents.shape)
         else:
             cofactors = np.array([cross(tangents[1], d), cross(d, tangents[0])])
-        return Sweep(x, dot(cofactors[0], tangents[0]), cofactors)
+        return Sweep(x, dot(cofactors[0], tangents[0]), cofactors, jets[0])

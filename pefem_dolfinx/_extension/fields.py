@@ -6,7 +6,7 @@ points, then serves all elements and all their derivatives.
 
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
-from itertools import product
+from itertools import chain, product
 from typing import Any, TypeAlias, TypeVar
 
 import basix
@@ -21,13 +21,7 @@ Element: TypeAlias = Any
 """An element of ``basix.ufl``, whose common class is private."""
 Nodes = TypeVar("Nodes", int, Array)
 
-_NAMES = {
-    "RT": "Raviart-Thomas",
-    "N1E": "Nédélec",
-    "N2E": "Nédélec (second kind)",
-    "BDM": "Brezzi-Douglas-Marini",
-    "CR": "Crouzeix-Raviart",
-}
+_NAMES = {"CR": "Crouzeix-Raviart", "HHJ": "Hellan-Herrmann-Johnson"}
 _WORST_CONDITION = 100.0  # of a polynomial that is taken from the values at quadrature points
 
 
@@ -43,6 +37,7 @@ class Field:
         slots: The slot of each flat component of the space that belongs to this field. A symmetric
             tensor has fewer slots than components.
         shape: The shape of its value.
+        axis: Of an element with vectors for values, the component that stands for it here.
     """
 
     element: Any
@@ -51,6 +46,11 @@ class Field:
     width: int
     slots: dict[int, int]
     shape: tuple[int, ...]
+    axis: int = 0
+
+    def along(self, component: int) -> "Field":
+        """The scalar functions that the kernels use for a flat component."""
+        return self
 
     @property
     def degree(self) -> int:
@@ -64,6 +64,7 @@ class Field:
     def basis(self) -> Array:
         """The basis functions in the orthonormal modes, ``(nodes, modes)``."""
         coefficients, ordering = self.element.coefficient_matrix, self.element.dof_ordering
+        coefficients = np.hsplit(coefficients, self.element.value_size)[self.axis]
         # Basix applies a dof_ordering to all else, but not to this matrix.
         return coefficients[np.argsort(ordering)] if len(ordering) else coefficients
 
@@ -104,6 +105,36 @@ class Field:
             gradient. The last is complete only with ``whole_cell``.
         """
         return _traces(self, s.tobytes(), whole_cell)
+
+
+class PiolaField(Field):
+    """An H(curl) or H(div) element. It has one slot, and all components share its dofs.
+
+    On a straight cell its map is a constant matrix. So the kernels take the components of the
+    reference element, and that matrix goes into the coefficients.
+    """
+
+    @property
+    def covariant(self) -> bool:
+        """Whether it is of H(curl)."""
+        return self.element.map_type == basix.MapType.covariantPiola
+
+    def along(self, component: int) -> Field:
+        return self._axes[component - min(self.slots)]
+
+    @cached_property
+    def _axes(self) -> list[Field]:
+        layout = self.element, False, self.offset, 1, self.slots, ()
+        return [Field(*layout, axis) for axis in range(self.tdim)]
+
+    @cached_property
+    def entity_means(self) -> Array:
+        """Averages over the nodes of each edge or face: ``(tdim + 1, n, n)`` on each facet."""
+        entity = np.empty(self.element.dim, dtype=np.int64)
+        for number, nodes in enumerate(chain(*self.element.entity_dofs)):
+            entity[nodes] = number
+        same = entity[self.facet_nodes][:, :, None] == entity[self.facet_nodes][:, None]
+        return same / same.sum(2, keepdims=True)
 
 
 class QuadratureField(Field):
@@ -157,7 +188,8 @@ def _traces(field: Field, points: bytes, whole_cell: bool) -> tuple[Array, Array
     facets = basix.geometry(field.element.cell_type)[simplex.facet_vertices(tdim)]
     tables = []
     for corners, used in zip(facets, nodes, strict=True):
-        table = field.element.tabulate(1, lam @ corners)[:, :, used, 0]  # (1 + tdim, points, n)
+        # (1 + tdim, points, n)
+        table = field.element.tabulate(1, lam @ corners)[:, :, used, field.axis]
         value, gradient = table[:1], table[1:]
         along = np.tensordot(corners[1:] - corners[0], gradient, axes=1)  # (tdim - 1, points, n)
         tables.append(np.concatenate([value, along, gradient]).transpose(1, 0, 2))
@@ -182,7 +214,7 @@ def _fields(element: Element) -> tuple[Field, ...]:
     for leaf in _leaves(element):
         scalar = leaf.sub_elements[0] if leaf.num_sub_elements else leaf
         if not scalar.is_quadrature:
-            _check(scalar)
+            _check(scalar, blocked=scalar is not leaf)
         shape = leaf.reference_value_shape
         symmetry = bridge.symmetry(leaf)
         if symmetry and leaf is not element and not scalar.is_quadrature:
@@ -191,12 +223,20 @@ def _fields(element: Element) -> tuple[Field, ...]:
             )
         slots = {first + i: symmetry.get(at, i) for i, at in enumerate(np.ndindex(shape))}
         layout = offset, leaf.block_size, slots, shape
-        if scalar.is_quadrature:
+        if not scalar.is_quadrature and _is_piola(scalar.basix_element):
+            slots = dict.fromkeys(slots, 0)
+            found.append(PiolaField(scalar.basix_element, False, offset, 1, slots, shape))
+        elif scalar.is_quadrature:
             found.append(QuadratureField(scalar, False, *layout))
         else:
             found.append(Field(scalar.basix_element, leaf.is_real, *layout))
         offset, first = offset + leaf.dim, first + len(slots)
     return tuple(found)
+
+
+def piola_fields(element: Element) -> list[PiolaField]:
+    """Those of its fields that are of H(curl) or H(div)."""
+    return [field for field in fields(element) if isinstance(field, PiolaField)]
 
 
 def field_of(element: Element, component: int) -> Field:
@@ -210,8 +250,15 @@ def _leaves(element: Element) -> list[Element]:
     return [element]
 
 
-def _check(element: Element) -> None:
+def _is_piola(e: basix.finite_element.FiniteElement) -> bool:
+    maps = basix.MapType.covariantPiola, basix.MapType.contravariantPiola
+    return e.map_type in maps and e.polyset_type == basix.PolysetType.standard
+
+
+def _check(element: Element, *, blocked: bool) -> None:
     e = element.basix_element
+    if _is_piola(e) and not blocked and e.cell_type in (simplex.CELL[2], simplex.CELL[3]):
+        return
     plain = e.family.name in ("P", "bubble") or (
         e.family.name == "custom" and e.sobolev_space.name in ("H1", "L2")
     )
@@ -224,8 +271,8 @@ def _check(element: Element) -> None:
     ):
         raise NotImplementedError(
             f"{_NAMES.get(e.family.name, element.family_name)} elements are not supported: they "
-            "cannot be extended to the true boundary. Use Lagrange elements, or DOLFINx's own "
-            "problem classes on a curved mesh."
+            "cannot be extended to the true boundary. Use Lagrange, DG, Nédélec, Raviart-Thomas or "
+            "Brezzi-Douglas-Marini elements, or DOLFINx's own problem classes on a curved mesh."
         )
 
 

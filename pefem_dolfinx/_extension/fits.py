@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 
 from .._support.arrays import Array
 from .._support.parallel import anywhere, total
-from .fields import Field, dofs, fields, global_dofs
+from .fields import Field, PiolaField, dofs, fields, global_dofs
 from .fit import PatchFit
 from .patches import Patches
 from .submeshes import lives_on
@@ -80,8 +80,9 @@ class Fits:
         return np.isin(cells, cells[facets]) if facets.any() else facets
 
     def applies(self, field: Field) -> bool:
-        """Whether any cell takes a fit, on any rank. A discontinuous field never does."""
-        return self.needed(field.degree) and field.facet_nodes.size > 0
+        """Whether any cell takes a fit, on any rank. Only continuous fields do."""
+        continuous = field.facet_nodes.size > 0 and not isinstance(field, PiolaField)
+        return self.needed(field.degree) and continuous
 
     def needed(self, k: int) -> bool:
         """Whether any cell is steep at degree ``k``, on any rank."""

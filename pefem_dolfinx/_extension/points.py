@@ -12,7 +12,7 @@ from ufl import classes as c
 from .._support import simplex
 from .._support.arrays import Array, adjugate, dot, norm, perpendicular
 from . import submeshes
-from .fields import QuadratureField, dofs, field_of
+from .fields import PiolaField, QuadratureField, dofs, dofs_in, field_of
 
 
 class CellPoints:
@@ -70,6 +70,20 @@ class CellPoints:
     def _adjugate(self) -> Array:
         return adjugate(np.ascontiguousarray(self.J.T))
 
+    def piola(self, field: PiolaField) -> Array:
+        """What takes a field's reference values to each cell, ``(cells, gdim, tdim)``."""
+        return self.K.transpose(0, 2, 1) if field.covariant else self.J / self.det[:, None, None]
+
+    def orientations(self) -> Array:
+        """How the edges and faces of each cell are turned, in the bits that DOLFINx uses."""
+        return self.mesh.topology.get_cell_permutation_info()[self.cells]
+
+    def orient(self, V: fem.FunctionSpace, rows: Array, at: Array | slice = slice(None)) -> None:
+        """Take rows ``(cells, dofs, n)`` of some cells from the reference basis to their own."""
+        if V.element.needs_dof_transformations and len(rows):
+            real = rows.view(np.float64)  # the transformations are real
+            V.element.T_apply(real.reshape(-1), self.orientations()[at], real.shape[2])
+
     def table(self, degree: int) -> Array:
         """The orthonormal polynomials at the pulled-back points: ``(modes, cells, points)``."""
         count = simplex.dimension(self.tdim, degree)
@@ -104,8 +118,15 @@ class CellPoints:
 
     def polynomial(self, u: fem.Function, component: int, derivative: tuple[int, ...]) -> Array:
         """That derivative as coefficients of each cell's modes, ``(cells, modes)``."""
-        reference = field_of(u.ufl_element(), component).derivatives(len(derivative))
-        modal = self.nodal_values(u, component) @ reference.transpose(0, 2, 1)
+        field, values = field_of(u.ufl_element(), component), self.nodal_values(u, component)
+        tables = [field.along(c).derivatives(len(derivative)) for c in field.slots]
+        if isinstance(field, PiolaField):
+            M = self.piola(field)[:, component - min(field.slots)]  # (cells, reference axes)
+            modal = sum(
+                (M[:, r, None] * values) @ t.transpose(0, 2, 1) for r, t in enumerate(tables)
+            )
+        else:
+            modal = values @ tables[0].transpose(0, 2, 1)
         # The chain rule: a factor for each tuple r of reference axes, (cells, tdim**order).
         chain = np.ones((len(self.cells), 1))
         for axis in derivative:
@@ -119,11 +140,13 @@ class CellPoints:
         """
         field = field_of(u.ufl_element(), component)
         positions = field.cell_dofs(np.arange(field.element.dim), field.slots[component])
-        if submeshes.lives_on(u, self.mesh):
-            return u.x.array[dofs(u.function_space, self.cells, positions[None])]
-        cells = submeshes.cells_of(u, self.mesh, self.cells, self.local)
+        cells = self.cells
+        if not submeshes.lives_on(u, self.mesh):
+            cells = submeshes.cells_of(u, self.mesh, self.cells, self.local)
+        if (cells >= 0).all():
+            return _cell_values(u, cells, positions)
         values = np.full((len(cells), len(positions)), np.nan, dtype=u.dtype)
-        values[cells >= 0] = u.x.array[dofs(u.function_space, cells[cells >= 0], positions[None])]
+        values[cells >= 0] = _cell_values(u, cells[cells >= 0], positions)
         return values
 
     def __call__(
@@ -174,6 +197,18 @@ def midpoints(msh: mesh.Mesh, cells: Array) -> CellPoints:
     """The midpoint of each of some cells."""
     x = msh.geometry.x[msh.geometry.dofmaps[0][cells], : msh.geometry.dim].mean(1)
     return CellPoints(msh, cells, x.T[:, :, None])
+
+
+def _cell_values(u: fem.Function, cells: Array, positions: Array) -> Array:
+    """Some entries of each cell, as coefficients of the reference element's basis."""
+    V = u.function_space
+    if not V.element.needs_dof_transformations or not len(cells):
+        return u.x.array[dofs(V, cells, positions[None])]
+    values = np.ascontiguousarray(u.x.array[dofs_in(V, cells)])
+    real = values.view(np.float64)  # the transformations are real
+    orientations = V.mesh.topology.get_cell_permutation_info()[cells]
+    V.element.Tt_apply(real.reshape(-1), orientations, real.shape[1] // values.shape[1])
+    return values[:, positions]
 
 
 def _edge_lengths(vertices: Array) -> Array:

@@ -35,6 +35,11 @@ def cross(a: Array, b: Array) -> Array:
     )
 
 
+def outer(a: Array, b: Array) -> Array:
+    """Tensor product over the first axis."""
+    return a[:, None] * b
+
+
 def square_to(a: Array) -> Array:
     """Some unit vector at right angles to each of the vectors ``(3, n)``."""
     least_aligned_axis = np.eye(3)[:, np.abs(a).argmin(0)]
@@ -69,6 +74,12 @@ def adjugate(edges: Array) -> Array:
         return np.array([perpendicular(edges[1:]), -perpendicular(edges[:1])])
     a, b, c = edges
     return np.array([cross(b, c), cross(c, a), cross(a, b)])
+
+
+def dual_basis(vectors: Array) -> Array:
+    """The dual basis of ``gdim`` vectors ``(gdim, gdim, ...)``."""
+    scaled = adjugate(vectors)
+    return scaled / dot(scaled[0], vectors[0])
 
 
 def padded(x: Array) -> Array:

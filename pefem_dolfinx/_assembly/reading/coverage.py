@@ -14,6 +14,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..._boundary.facets import Facets
 from ..._extension import submeshes
+from ..._extension.fields import piola_fields
 from ..._pointwise import Program
 from ..._support.arrays import Array
 from ..._support.parallel import total
@@ -46,6 +47,11 @@ def check_facets(
     pairs = np.column_stack([facets.cells, facets.local])[mask]
     cells, local = (pairs if inner is None else np.vstack([pairs, inner])).T
     for u in _linked(program.terminals, msh, entity_maps):
+        if submeshes.on_facets(u, msh) and piola_fields(u.ufl_element()):
+            raise NotImplementedError(
+                f"The Function {u.name!r} is of H(curl) or H(div) on a mesh of facets. Interpolate "
+                "it into a DG space of vectors on that mesh."
+            )
         if submeshes.on_facets(u, msh) and u in program.differentiated:
             raise NotImplementedError(
                 f"The form differentiates the Function {u.name!r}, which is on a mesh of facets. "

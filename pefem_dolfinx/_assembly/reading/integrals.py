@@ -9,10 +9,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.analysis import has_type
 
 from ..._boundary.facets import Facets
 from ..._boundary.record import BoundaryRecord
-from ..._extension.fields import fields
+from ..._extension.fields import piola_fields
 from ..._pointwise import ACROSS, Program
 from ..._support.arrays import Array
 from ..._support.cuts import remedy_for_mixing
@@ -21,6 +22,8 @@ from . import coverage, interfaces
 from .sampling import Sampling, check_quadrature_elements, has_stored_values, sampling_of
 from .subdomains import SubdomainData, data_of, tagged_cells, tagged_facets
 
+_KINKS = ufl.classes.Abs, ufl.classes.Conditional, ufl.classes.MaxValue, ufl.classes.MinValue
+_NO_POLYNOMIAL = 1000
 _UNKNOWN_ELSEWHERE = (
     "Build the spaces of all unknowns on boundary.mesh; only coefficients may be on a submesh or "
     "on the parent mesh."
@@ -99,7 +102,6 @@ def read_form(
         if (expanded := expand_derivatives(ufl.Form([integral]))).empty():
             continue
         if kind == "interior_facet":
-            _refuse_discontinuous(expanded)
             if boundary.split is not None:
                 on_cuts += _read_cut(integral, form, boundary, entity_maps)
                 if (integral := interfaces.straight_part(integral, boundary, listed)) is None:
@@ -181,9 +183,15 @@ def _degrees(
     integral: ufl.classes.Integral, integrand: ufl.classes.Expr, program: Program
 ) -> tuple[int, int]:
     """:attr:`Integral.estimated` and :attr:`Integral.requested`."""
-    estimated = (
-        estimate_total_polynomial_degree(expand_derivatives(integrand)) if program.outputs else 0
-    )
+    estimated = 0
+    if program.outputs:
+        expanded = expand_derivatives(integrand)
+        estimated = estimate_total_polynomial_degree(expanded)
+        # No rule is exact for the kink of an upwind flux. Its two sides, in the bilinear and the
+        # linear form, cancel only if they have the same points.
+        kinked = any(has_type(expanded, kind) for kind in _KINKS)
+        if kinked and has_type(expanded, ufl.classes.FacetNormal):
+            estimated = _NO_POLYNOMIAL
     return estimated, max(integral.metadata().get("quadrature_degree", 0), 0)
 
 
@@ -232,14 +240,18 @@ def for_ffcx(
 
 
 def check_functions(functions: Iterable[Any], msh: mesh.Mesh) -> None:
-    """Refuse functions, or test and trial functions, that this mesh's cells cannot extend."""
+    """Refuse functions, or test and trial functions, that this mesh's cells cannot extend.
+
+    Collective.
+    """
     for function in functions:
         V, unknown = function.ufl_function_space(), isinstance(function, ufl.Argument)
         if not isinstance(V, fem.FunctionSpace) or V.mesh.ufl_domain() != msh.ufl_domain():
             what = "A test or trial function" if unknown else "A function"
             remedy = _UNKNOWN_ELSEWHERE if unknown else _FUNCTION_ELSEWHERE
             raise _elsewhere(what, V.ufl_domain(), msh, remedy)
-        fields(V.ufl_element())
+        if piola_fields(V.ufl_element()):
+            V.mesh.topology.create_entity_permutations()  # now, since it communicates
         if unknown and V.ufl_element().has_custom_quadrature:
             raise NotImplementedError(
                 "Quadrature elements can be coefficients, but not test or trial functions. Set "
@@ -262,15 +274,6 @@ def _elsewhere(what: str, domain: ufl.Mesh, msh: mesh.Mesh, remedy: str) -> Valu
     if (theirs := domain.ufl_cargo()) is not None:
         remedy = remedy_for_mixing(theirs.topology, msh.topology, remedy)
     return ValueError(f"{what} belongs to another mesh than the boundary. {remedy}")
-
-
-def _refuse_discontinuous(form: ufl.Form) -> None:
-    trial_fields = [field for u in form.arguments()[1:] for field in fields(u.ufl_element())]
-    if any(not field.real and not field.facet_nodes.size for field in trial_fields):
-        raise NotImplementedError(
-            "Discontinuous trial spaces with dS terms (discontinuous Galerkin methods) are not "
-            "supported. Use continuous Lagrange elements."
-        )
 
 
 def _require_ghosts(msh: mesh.Mesh) -> None:
