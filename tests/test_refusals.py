@@ -13,7 +13,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from domains import COMM
-from ufl import div, dS, ds, dx, grad, inner
+from ufl import div, ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
@@ -32,10 +32,10 @@ def s():
     return SimpleNamespace(**locals())
 
 
-def mass(s, element, extra=lambda u, v: 0):
+def mass(s, element):
     V = fem.functionspace(s.msh, element)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    return m.problem(inner(u, v) * dx + extra(u, v), None, s.boundary)
+    return m.problem(inner(u, v) * dx, None, s.boundary)
 
 
 def with_coefficient(s, element):
@@ -108,14 +108,10 @@ CASES = {
     ),
     "quadrature rule": lambda s: solve(s, L=inner(1.0, s.v) * ds(scheme="vertex")),
     "no tags to look in": lambda s: solve(s, L=inner(1.0, s.v) * ds(1)),
-    "Raviart-Thomas": lambda s: mass(s, ("RT", 2)),
-    "Nédélec elements": lambda s: mass(s, ("N1curl", 1)),
-    "Nédélec elements are not": lambda s: with_coefficient(s, ("N1curl", 1)),
+    "Hellan-Herrmann-Johnson": lambda s: mass(s, ("HHJ", 1)),
+    "Regge elements are not": lambda s: with_coefficient(s, ("Regge", 1)),
     "Crouzeix-Raviart": lambda s: mass(s, ("CR", 1)),
     "Quadrature elements": lambda s: mass(s, QUADRATURE),
-    "Discontinuous trial": lambda s: mass(
-        s, ("DG", 1), lambda u, v: inner(ufl.jump(u), ufl.jump(v)) * dS
-    ),
     "Fourth-order": lambda s: solve(s, a=inner(div(grad(s.u)), div(grad(s.v))) * dx),
     "differentiates FacetNormal": lambda s: solve(
         s, L=inner(div(s.x[0] * ufl.FacetNormal(s.msh)), s.v) * ds

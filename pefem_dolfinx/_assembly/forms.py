@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 from dolfinx import fem
 
-from .._extension.fields import fields
+from .._extension.fields import PiolaField, fields
 from .._support.arrays import Array
 from .._support.parallel import collective, gathered
 from .algebra.layout import zeros
 from .conditions.constraints import Constraints
+from .families.choice import discontinuous_terms, is_discontinuous, piola_terms
 from .interior.prepared import PreparedForm
 from .reading.integrals import Integral
 from .terms import natural
@@ -31,6 +32,8 @@ class Setting:
         k: The highest degree of the system's elements.
         several_fields: Whether the system is mixed, or has blocks.
         stores: Whether any of its forms has stored values.
+        unswept: The ``id`` of each space whose DG fields get no slivers. Beside an H(div) field
+            they are multipliers, which keep the balance of each straight cell.
     """
 
     measures: Measures
@@ -40,6 +43,7 @@ class Setting:
     k: int
     several_fields: bool
     stores: bool
+    unswept: tuple[int, ...]
 
     @classmethod
     def of(
@@ -49,6 +53,7 @@ class Setting:
         natural: str,
         *,
         stores: bool,
+        unswept: Sequence[fem.FunctionSpace],
         surface_derivatives: bool = False,
     ) -> "Setting":
         """The setting for some unknowns.
@@ -59,7 +64,8 @@ class Setting:
         found = [field for V in spaces for field in fields(V.ufl_element()) if not field.real]
         k = max((field.degree for field in found), default=0)
         place = Place.ETA if natural == "pointwise" and not surface_derivatives else Place.SURFACE
-        return cls(measures, natural, natural == "conservative", place, k, len(found) > 1, stores)
+        blends, bare = natural == "conservative", tuple(map(id, unswept))
+        return cls(measures, natural, blends, place, k, len(found) > 1, stores, bare)
 
 
 class ExtendedForm:
@@ -139,14 +145,23 @@ def _terms(
     moved, place, k = setting.measures.moved, setting.place, setting.k
     for field in fields(rows.V.ufl_element()):
         program, mask = integral.tested_with(field.slots), integral.mask
+        held, discontinuous = rows.held[list(field.slots)].all(0), is_discontinuous(field)
+        if isinstance(field, PiolaField):
+            yield from piola_terms(field, integral, program, held & (not all_rows), moved, k)
+            continue
+        if discontinuous and id(rows.V) in setting.unswept:
+            yield from natural.pointwise(integral, program, mask, moved, place, k)
+            continue
         # A derivative in a ds term reaches the rows of the whole cell, and so does a nodal rule.
         inward = not integral.volume and any(key[0].derivative for key in program.outputs)
         lumped = integral.sampling is not None and integral.sampling.nodal
         if not (all_rows or inward or lumped):
-            mask = mask & ~rows.held[list(field.slots)].all(0)
+            mask = mask & ~held
         # The equation of a global constant is an integral over the true domain.
         if setting.natural == "pointwise" and not field.real:
             yield from natural.pointwise(integral, program, mask, moved, place, k)
+        elif discontinuous:
+            yield from discontinuous_terms(integral, program, moved, k)
         else:
             yield from natural.conservative(integral, program, mask, moved, k)
         if setting.blends and integral.volume and program.outputs:

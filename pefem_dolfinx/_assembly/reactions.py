@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import fem
 
-from .._extension.fields import fields
+from .._extension.fields import PiolaField, field_of, fields
 from .._support.arrays import Array
 from .._support.parallel import anywhere, total
 from .conditions.constraints import Constraints
@@ -42,6 +42,10 @@ def totals(
         mask: The exterior facets.
     """
     measures, dofs = setting.measures, rows.dofs
+    if any(isinstance(field_of(rows.V.ufl_element(), c), PiolaField) for c in components):
+        raise NotImplementedError(
+            "A reaction needs Lagrange elements. Integrate a flux with pefem_dolfinx.integrate."
+        )
     measures.load(f for form in forms for f in form.prepared.functions)
     residual = sum((form.vector() for form in forms), np.zeros(dofs.size))
     integrals, result = [integral for form in forms for integral in form.integrals], []

@@ -65,6 +65,7 @@ class SpaceMemory:
         space: The space.
         roles: Which of its fields are joined across a cut.
         knows_set_bc: Whether ``set_bc`` has been called on it, or has been asked for.
+        beside_hdiv: Whether a form had joined it to an H(div) field before any was assembled.
         stores: Whether a form on it has had stored values.
         materials: What its fits keep to, where any are needed.
         has_matrix: Whether a matrix has been assembled.
@@ -79,6 +80,7 @@ class SpaceMemory:
         self.space = weakref.ref(V)
         self.roles = Roles(V)
         self.knows_set_bc = self.stores = self.has_matrix = self.has_vector = False
+        self.beside_hdiv = False
         self.materials: Materials | None = None
         self.fixed: Array | None = None
         self.loaded = np.zeros(facets, dtype=bool)

@@ -13,6 +13,7 @@ from .._assembly.conditions.condition import (
     unpack_conditions,
 )
 from .._assembly.conditions.constraints import Constraints
+from .._assembly.families.choice import has_hdiv
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import Compiler, PreparedForm
 from .._assembly.reading.blocks import Bilinear, Linear, MaybeForm, check_rank, is_blocked, nonzero
@@ -73,6 +74,7 @@ class Equations:
             spaces,
             natural,
             stores=any(map(has_stored_values, forms)),
+            unswept=spaces if has_hdiv(spaces) else (),
             surface_derivatives=natural == "pointwise"
             and differentiates_on_boundary(forms, boundary),
         )

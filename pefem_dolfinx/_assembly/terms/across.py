@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Iterable
 from functools import cached_property
 
+import numpy as np
 from dolfinx import fem
 
 from ..._boundary.interface import Interface
@@ -24,6 +25,7 @@ class TwinCells:
         needed: Whether any term reads them. Until then, nothing is fetched.
         vertices: Their vertices, ``(sides, tdim + 1, gdim)``.
         local: The twins' numbers within them.
+        orientations: Those of their edges and faces, once a space has needed them.
     """
 
     def __init__(self, interface: Interface) -> None:
@@ -33,6 +35,7 @@ class TwinCells:
         self._own = CellPoints(facets.mesh, facets.cells[index], corners, local=facets.local[index])
         self.vertices = interface.across(self._own.vertices)
         self.local = interface.across(facets.local[index])
+        self.orientations = np.zeros(0, dtype=np.uint32)
         self._values: dict[tuple[int, int], Array] = {}
         self._columns: list[tuple[weakref.ref[fem.FunctionSpace], Array]] = []
 
@@ -51,6 +54,8 @@ class TwinCells:
         if self.needed and not any(space() is V for space, _ in self._columns):
             numbers = global_dofs(V, dofs_in(V, self._own.cells))
             self._columns.append((weakref.ref(V), self.interface.across(numbers)))
+            if V.element.needs_dof_transformations:
+                self.orientations = self.interface.across(self._own.orientations())
 
     def values(self, u: fem.Function, component: int) -> Array:
         """What :meth:`load` fetched, ``(sides, nodes)``."""
@@ -80,6 +85,9 @@ class PointsAcross(CellPoints):
     @cached_property
     def vertices(self) -> Array:
         return self._twins.vertices[self._rows]
+
+    def orientations(self) -> Array:
+        return self._twins.orientations[self._rows]
 
     def nodal_values(self, u: fem.Function, component: int) -> Array:
         return self._twins.values(u, component)[self._rows]

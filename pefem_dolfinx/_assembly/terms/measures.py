@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..._boundary.facets import Facets
 from ..._boundary.record import BoundaryRecord
 from ..._boundary.slivers import Slivers
 from ..._extension.fits import Distances, Fits, Materials
@@ -17,7 +18,7 @@ from ..._extension.gentle import GentlePoints
 from ..._extension.points import CellPoints
 from ..._pointwise import Across, Values
 from ..._support import simplex
-from ..._support.arrays import Array, adjugate, chunks, dot, groups
+from ..._support.arrays import Array, chunks, dual_basis, groups
 from ..reading import materials
 from .across import PointsAcross, TwinCells
 
@@ -38,6 +39,14 @@ class Place(Enum):
     SLIVER = auto()  # over the sliver, with the signed Jacobian
 
 
+class Tested(Enum):
+    """What takes the place of the test function."""
+
+    PLAIN = auto()  # its continuation
+    FLUX = auto()  # the same, and (σ·n)·v for σ:∇v
+    ESSENTIAL = auto()  # what an essential condition is tested with
+
+
 @dataclass(frozen=True)
 class Rule:
     """What decides the quadrature.
@@ -47,6 +56,7 @@ class Rule:
         k: The degree of the elements.
         degree: The least degree of the rule on the facet.
         nodes: Reference points on an edge that take the place of a Gauss rule.
+        edges: Whether each edge of a triangle gets a rule of its own too.
         gentle: Whether cells that are far from the boundary extend their patch's fit.
     """
 
@@ -54,6 +64,7 @@ class Rule:
     k: int
     degree: int
     nodes: tuple[float, ...] = ()
+    edges: bool = False
     gentle: bool = True
 
 
@@ -62,19 +73,27 @@ class Batch:
     """Facets that share a rule.
 
     Attributes:
-        index: Their positions among the exterior facets.
+        facets: All exterior facets.
+        index: The positions of these among them.
+        place: See :class:`Place`.
         s: The rule's points on the reference facet.
+        w: The weights of the rule, which in a sliver has ``t`` too.
         points: Where the integrand is evaluated.
         weight: The measure of each point, ``(facets, points)``.
+        displacement: In a sliver, ``η − ξ`` of each point.
         cofactors: In a sliver, ``weight`` times the gradients of the facet coordinates.
         tangents: On the true surface, its tangents along the facet coordinates.
         across: On sides of a cut, the same points in the cells across.
     """
 
+    facets: Facets
     index: Array
+    place: Place
     s: Array
+    w: Array
     points: CellPoints
     weight: Array
+    displacement: Array | None = None
     cofactors: Array | None = None
     tangents: Array | None = None
     across: PointsAcross | None = None
@@ -87,6 +106,26 @@ class Batch:
             return self.points(terminal, component, derivative)
         assert self.across is not None
         return self.across(terminal.terminal, component, derivative)
+
+    @cached_property
+    def flat_weight(self) -> Array:
+        """The measure of each point on the straight facet, ``(facets, points)``."""
+        return self.facets.jacobian[self.index, None] * self.w
+
+    @property
+    def n_h(self) -> Array:
+        """The normals of the facets, ``(gdim, facets, 1)``."""
+        return self.facets.n_h[:, self.index, None]
+
+    @property
+    def edges(self) -> Array:
+        """Their edges from the first vertex, ``(fdim, gdim, facets, 1)``."""
+        return self.facets.edges[:, :, self.index, None]
+
+    @cached_property
+    def continued(self) -> dict[Any, Array]:
+        """The weights that the families of Piola-mapped elements have made."""
+        return {}
 
     @cached_property
     def sampled(self) -> dict[Any, Any]:
@@ -108,8 +147,7 @@ class Batch:
         # On the surface, ∇ṽ is the surface gradient of ṽ plus the cell's derivative along n.
         n, (x,) = self.points.normal, derivative
         assert n is not None and self.tangents is not None
-        basis = adjugate(np.array([*self.tangents, n]))
-        along = basis[:-1, x] / dot(basis[-1], n)
+        along = dual_basis(np.array([*self.tangents, n]))[:-1, x]
         across = n[x] * np.einsum("frx,xfp->rfp", self.points.K, n)
         return [(1 + row, self.weight * factor) for row, factor in enumerate([*along, *across])]
 
@@ -230,7 +268,7 @@ class Measures:
                 yield batch
 
     def _batch(self, place: Place, index: Array, s: Array, w: Array, across: int) -> Batch:
-        facets, cofactors, tangents = self.facets, None, None
+        facets, cofactors, tangents, d = self.facets, None, None, None
         weight, n = facets.jacobian[index, None] * w, None
         if place is Place.XI:
             x, n = facets.xi(index, s), facets.n_h[:, index, None]
@@ -246,15 +284,21 @@ class Measures:
                 values.reshape(*values.shape[:-2], -1)
                 for values in (sweep.x, sweep.det * w, sweep.cofactors * w)
             )
+            d = np.tile(sweep.displacement[:, :, 0], across)
         points = CellPoints(facets.mesh, facets.cells[index], x, n, facets.local[index], s)
-        other = None
+        w, other = w.ravel(), None
         if self.twins is not None and n is not None and facets.side[index].all():
             other = PointsAcross(points, index, self.twins)
-        return Batch(index, s, points, weight, cofactors, tangents, other)
+        return Batch(facets, index, place, s, w, points, weight, d, cofactors, tangents, other)
 
 
 def facet_rule(rule: Rule, fdim: int, degree: int) -> tuple[Array, Array]:
     """Points and weights on the reference facet."""
     if rule.nodes:
         return np.array(rule.nodes)[:, None], np.full(len(rule.nodes), 1 / len(rule.nodes))
-    return simplex.quadrature(fdim, degree)
+    s, w = simplex.quadrature(fdim, degree)
+    if rule.edges and fdim == 2:
+        t, w_t = simplex.quadrature(1, degree)
+        on_edges = simplex.barycentric(t) @ simplex.vertices(2)[simplex.facet_vertices(2)]
+        return np.vstack([s, *on_edges]), np.concatenate([w, w_t, w_t, w_t])
+    return s, w

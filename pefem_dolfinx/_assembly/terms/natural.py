@@ -39,6 +39,17 @@ def conservative(
         )
 
 
+def by_parts(integral: Integral, program: Program, mask: Array, k: int) -> Iterator[Term]:
+    """The slivers' term with each sliver integrated by parts, which needs no derivative of ``ṽ``.
+
+    That is ``∫ (s − div σ)·ṽ`` over the slivers, plus the flux through the true boundary, less
+    that through the facets.
+    """
+    yield Term(program.strong_residual(), Rule(Place.SLIVER, k, 2 * k), np.flatnonzero(mask))
+    yield traction(integral, program, mask, Place.SURFACE, k)
+    yield replace(traction(integral, program, mask, Place.XI, k), sign=-1.0)
+
+
 def blended(integral: Integral, program: Program, blend: Blend, k: int) -> Iterator[Term]:
     """``(1 − ω) ∫ (s − div σ)·(v̄ − ṽ)`` over the slivers."""
     if len(index := blend.index[integral.mask[blend.index]]):

@@ -18,7 +18,7 @@ from ..._support import simplex
 from ..._support.arrays import Array, Number
 from ..reading.integrals import Integral
 from ..reading.sampling import Sampling
-from .contraction import Row, Spaces, Target, add_rows, sorted_products
+from .contraction import Row, Spaces, Target, add_rows, in_reference_components, sorted_products
 from .measures import Batch
 
 
@@ -71,7 +71,8 @@ class SampledBatch:
             mix: If given, the term is ``s − div σ`` against this blend of the test functions.
         """
         ones = np.ones(self.points.x.shape[1:])  # the measure is in the table
-        found = sorted_products(values, lambda d: [(1 + d[0] if d else 0, ones)])
+        values = in_reference_components(values, spaces, self.points)
+        found = sorted_products(values, lambda c, d: [(c, 1 + d[0] if d else 0, ones)])
         used = frozenset(product.row for products in found.values() for product in products)
         tables: dict[Field, tuple[Array, Array]] = {}
         rows = []

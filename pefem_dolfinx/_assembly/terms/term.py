@@ -12,7 +12,7 @@ from ..._support.arrays import Array
 from ..reading.sampling import Sampling
 from .blend import Blend
 from .contraction import Spaces, Target, contract
-from .measures import Batch, Measures, Rule
+from .measures import Batch, Measures, Rule, Tested
 from .sampled import SampledBatch, sampled_parts
 
 Coefficients = dict[Key, Values]
@@ -90,8 +90,7 @@ class Term:
             values = projected
         if self.sign != 1:
             values = {key: self.sign * value for key, value in values.items()}
-        weights = batch.flux.__getitem__ if self.flux else None
-        contract(target, spaces, batch, values, weights, mix=mix)
+        contract(target, spaces, batch, values, Tested.FLUX if self.flux else Tested.PLAIN, mix=mix)
 
     def _add_samples(
         self,

@@ -1,0 +1,53 @@
+"""Which terms move an integral to the true domain, for each kind of test function."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from dolfinx import fem
+
+from ..._extension.fields import Field, PiolaField, piola_fields
+from ..._pointwise import Program
+from ..._support.arrays import Array
+from ..reading.integrals import Integral
+from ..terms import natural
+from ..terms.term import Term
+from .piola import conforms
+
+
+def is_discontinuous(field: Field) -> bool:
+    """Whether a field has no dofs that cells share, and is no global constant."""
+    return not field.real and not field.facet_nodes.size
+
+
+def piola_terms(
+    field: PiolaField, integral: Integral, program: Program, held: Array, moved: Array, k: int
+) -> Iterator[Term]:
+    """The terms of an H(curl) or H(div) field, whose trace is ``held`` on some facets."""
+    if integral.sampling is not None and integral.sampling.stored:
+        raise NotImplementedError(
+            "A quadrature element cannot be in a term that is tested with Nédélec, Raviart-Thomas "
+            "or Brezzi-Douglas-Marini functions. Interpolate it into a DG Function."
+        )
+    integral = replace(integral, sampling=None)
+    if not integral.volume:
+        yield from natural.conservative(integral, program, integral.mask, moved, k)
+    elif conforms(program, field) and not is_discontinuous(field):
+        yield from natural.conservative(integral, program, integral.mask & ~held, moved, k)
+    else:  # as in the viscous term of a divergence-conforming DG method
+        yield from natural.by_parts(integral, program, integral.mask & moved, k)
+
+
+def discontinuous_terms(
+    integral: Integral, program: Program, moved: Array, k: int
+) -> Iterator[Term]:
+    """The terms of a DG field. Its test function jumps between slivers, so each stands alone."""
+    if integral.volume and any(key[0].derivative for key in program.outputs):
+        exact = replace(integral, sampling=None)
+        yield from natural.by_parts(exact, program, integral.mask & moved, k)
+    else:
+        yield from natural.conservative(integral, program, integral.mask, moved, k)
+
+
+def has_hdiv(spaces: Sequence[fem.FunctionSpace]) -> bool:
+    """Whether any of some spaces has an H(div) field."""
+    return any(not field.covariant for V in spaces for field in piola_fields(V.ufl_element()))
