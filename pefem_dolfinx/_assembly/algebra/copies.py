@@ -8,11 +8,12 @@ import numpy as np
 from dolfinx import fem
 
 from ..._boundary.interface import Interface
-from ..._extension.fields import Field, dofs, fields, global_dofs, node_points
+from ..._extension.fields import Field, PiolaField, dofs, fields, global_dofs, node_points
 from ..._support import simplex
 from ..._support.arrays import Array
 from ..._support.fetch import Fetch, entry_names
 from ..._support.parallel import anywhere
+from .orientation import common_basis
 
 _NONE = np.iinfo(np.int64).max
 
@@ -33,15 +34,18 @@ class Copies:
         doubled: Which dofs have other copies.
         follows: Which of those do not lead.
         lead: For each dof, the global number of the copy that leads, or else its own.
-        members: Pairs of an owned dof that leads and the global number of one that follows it.
+        members: The sum of rows: an owned dof that leads, the global number of one that follows it,
+            and a factor. That is 1, unless the two belong to edges or faces that are turned apart.
+        bases: For H(curl) and H(div) fields, the basis that all copies have in common.
     """
 
     def __init__(self, V: fem.FunctionSpace, joined: Sequence[Field], interface: Interface) -> None:
         self.fields, self.interface = tuple(joined), interface
         self._comm, index_map, bs = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
         self._owned = index_map.size_local * bs
-        self.on_sides = {field: _dofs_on_sides(V, field, interface) for field in joined}
-        self._match = {field: _matching_nodes(field, interface) for field in joined}
+        self.bases = {f: common_basis(V, f, interface) for f in joined if isinstance(f, PiolaField)}
+        self.on_sides = {field: self._dofs_on_sides(V, field) for field in joined}
+        self._match = {f: _matching_nodes(f, interface) for f in joined if f not in self.bases}
 
         names = entry_names(self._comm, index_map, bs)
         self._ghosts = Fetch(self._comm, names[self._owned :])
@@ -55,17 +59,28 @@ class Copies:
         self.follows = self._with_ghosts(doubled & (leads != names[: self._owned]))
         numbers = global_dofs(V, np.arange(len(names)))
         self.lead = self.of_lead(numbers)
-        self.members = self._from_lead.send(numbers[self._followers])
+        self._added, to, self._factors = self._sum_of_rows(names, leads)
+        self._to_lead = Fetch(self._comm, to)
+        self.members = (
+            *self._to_lead.send(numbers[self._added]),
+            self._to_lead.send(self._factors)[1],
+        )
 
     def opposite(self, field: Field, values: Array) -> Array:
         """From values ``(sides, nodes, ...)``, those at the same nodes of each side's twin."""
         theirs = self.interface.across(values)
+        if field in self.bases:  # whose nodes have one order
+            return theirs
         return theirs[np.arange(len(theirs))[:, None], self._match[field]]
+
+    def to_twin(self, field: PiolaField) -> Array:
+        """What turns the rows of each side into those of its twin, ``(sides, nodes, nodes)``."""
+        B = self.bases[field].matrices
+        return np.linalg.solve(self.interface.across(B), B)
 
     def add_up(self, r: Array) -> None:
         """Move the owned entries of the copies that follow into those of their leads."""
-        leads, values = self._from_lead.send(r[self._followers])
-        np.add.at(r, leads, values)
+        np.add.at(r, *self._to_lead.send(self._factors * r[self._added]))
         r[self._followers] = 0
 
     def of_lead(self, values: Array) -> Array:
@@ -77,11 +92,51 @@ class Copies:
     def total(self, values: Array) -> Array:
         """For each dof, the sum over its copies. Only the owned values are read."""
         sums = values[: self._owned].astype(np.result_type(values, np.float64))
-        self.add_up(sums)
+        np.add.at(sums, *self._from_lead.send(sums[self._followers]))
         return self.of_lead(sums)
 
     def _with_ghosts(self, owned: Array) -> Array:
         return np.concatenate([owned, self._ghosts(owned.__getitem__)])
+
+    def _dofs_on_sides(self, V: fem.FunctionSpace, field: Field) -> Array:
+        facets, index = self.interface.facets, self.interface.index
+        nodes = field.facet_nodes[facets.local[index]]
+        if isinstance(field, PiolaField):
+            nodes = self.bases[field].nodes
+        slots = [field.cell_dofs(nodes, slot) for slot in range(field.width)]
+        return np.stack([dofs(V, facets.cells[index], positions) for positions in slots], axis=-1)
+
+    def _sum_of_rows(self, names: Array, leads: Array) -> tuple[Array, ...]:
+        """Owned dofs that follow, the name of a lead that each is added to, and the factor."""
+        turned = [self._turned_sum(field, names, leads) for field in self.bases]
+        plain = self._followers
+        for added, *_ in turned:
+            plain = np.setdiff1d(plain, added)
+        parts = zip((plain, leads[plain], np.ones(len(plain))), *turned, strict=True)
+        return tuple(map(np.concatenate, parts))
+
+    def _turned_sum(self, field: PiolaField, names: Array, leads: Array) -> tuple[Array, ...]:
+        """The same for a field whose rows go to the common basis, and from there to the lead's."""
+        _, B, entities = self.bases[field]
+        mine = names[self.on_sides[field][..., 0]]  # (sides, nodes)
+        to_owner = Fetch(self._comm, mine)
+        lead = to_owner(leads.__getitem__)
+        # An edge has other places among the nodes of other facets, so count within each entity.
+        within = np.arange(np.bincount(entities).max())
+        places = np.minimum(entities[:, None] + within, len(entities) - 1)  # (nodes, within)
+        used = (entities[places] == entities[:, None]) & (places == entities[:, None] + within)
+        nodes = np.arange(len(entities))[:, None]
+        owned, inverse_rows = to_owner.send(np.linalg.inv(B)[:, nodes, places] * used)
+        row_of = np.zeros(self._owned, dtype=np.int64)
+        row_of[owned] = np.arange(len(owned))
+        of_lead = Fetch(self._comm, lead)(lambda dofs: inverse_rows[row_of[dofs]])
+        # For each node, the factor on each of the nodes of its entity: (sides, nodes, within).
+        factors = np.einsum("fnja,fna->fnj", of_lead[:, places], B[:, places, nodes]) * used
+        owned, to = to_owner.send(lead[:, places])
+        factors = to_owner.send(np.where((lead != mine)[..., None], factors, 0.0))[1]
+        row, column = np.nonzero(np.abs(factors) > 1e-12)
+        once = np.unique([owned[row], to[row, column]], axis=1, return_index=True)[1]
+        return owned[row[once]], to[row, column][once], factors[row, column][once]
 
     def _leads(self, field: Field, names: Array) -> Array:
         """The name of the lead of each owned dof that is a copy in this field."""
@@ -100,14 +155,9 @@ class Copies:
 
         # The first slot chooses, so that all components of a node lead in one copy.
         is_lead = (to_owner(least(mine).__getitem__) == mine)[..., :1]
+        if isinstance(field, PiolaField):  # and all dofs of an edge or a face
+            is_lead = is_lead[:, self.bases[field].entities]
         return least(np.where(is_lead, mine, _NONE))
-
-
-def _dofs_on_sides(V: fem.FunctionSpace, field: Field, interface: Interface) -> Array:
-    facets, index = interface.facets, interface.index
-    nodes = field.facet_nodes[facets.local[index]]
-    slots = [field.cell_dofs(nodes, slot) for slot in range(field.width)]
-    return np.stack([dofs(V, facets.cells[index], positions) for positions in slots], axis=-1)
 
 
 def _matching_nodes(field: Field, interface: Interface) -> Array:

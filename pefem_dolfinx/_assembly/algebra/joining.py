@@ -67,20 +67,27 @@ def add_to_leads(A: PETSc.Mat, layout: MatrixLayout, copies: Sequence[Copies | N
     """Add the rows of the copies that follow to those of their leads. Collective."""
     offsets, members = layout.rows.offsets, {i: c.members for i, c in enumerate(copies) if c}
     if not layout.rows.nest:
-        leads = np.concatenate([offsets[i] + pairs[0] for i, pairs in members.items()])
-        others = np.concatenate([layout.rows.numbers(i, pairs[1]) for i, pairs in members.items()])
-        _add_rows(A, leads, others)
+        leads = np.concatenate([offsets[i] + sums[0] for i, sums in members.items()])
+        others = np.concatenate([layout.rows.numbers(i, sums[1]) for i, sums in members.items()])
+        _add_rows(A, leads, others, np.concatenate([sums[2] for sums in members.values()]))
         return
     for i, j in layout.positions():
         if i in members and (part := A.getNestSubMatrix(i, j)):
             _add_rows(part, *members[i])
 
 
-def selection(comm: MPI.Comm, shape: tuple[int, int], rows: Array, columns: Array) -> PETSc.Mat:
-    """A matrix of this local shape, with ones at owned rows and global columns. Collective."""
+def selection(
+    comm: MPI.Comm,
+    shape: tuple[int, int],
+    rows: Array,
+    columns: Array,
+    factors: Array | float = 1.0,
+) -> PETSc.Mat:
+    """A matrix of this local shape, with factors at owned rows and global columns. Collective."""
     order = np.lexsort((columns, rows))
     starts = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=shape[0]))])
-    csr = starts.astype(INDEX), columns[order].astype(INDEX), np.ones(len(rows), SCALAR)
+    values = np.broadcast_to(factors, len(rows))[order].astype(SCALAR)
+    csr = starts.astype(INDEX), columns[order].astype(INDEX), values
     return PETSc.Mat().createAIJ([(size, None) for size in shape], csr=csr, comm=comm)
 
 
@@ -94,6 +101,6 @@ def add_product(A: PETSc.Mat, factor: float, left: PETSc.Mat) -> None:
         matrix.destroy()
 
 
-def _add_rows(A: PETSc.Mat, owned_rows: Array, others: Array) -> None:
-    choice = selection(A.comm.tompi4py(), (A.getLocalSize()[0],) * 2, owned_rows, others)
+def _add_rows(A: PETSc.Mat, owned_rows: Array, others: Array, factors: Array) -> None:
+    choice = selection(A.comm.tompi4py(), (A.getLocalSize()[0],) * 2, owned_rows, others, factors)
     add_product(A, 1.0, choice)

@@ -14,7 +14,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from ..._boundary.facets import check_mesh, facet_mask
-from ..._extension.fields import Field, fields
+from ..._extension.fields import Field, PiolaField, fields, piola_fields
 from ..._extension.points import CellPoints
 from ..._pointwise import Values
 from ..._support.arrays import Array
@@ -79,7 +79,7 @@ class Condition(ABC):
         if not all(field.facet_nodes.size for field in fields(V.ufl_element())):
             raise NotImplementedError(
                 "A discontinuous or real space has no boundary dofs to constrain. Put the "
-                "condition on a continuous Lagrange space, or on such a subspace W.sub(i)."
+                "condition on another subspace W.sub(i), or impose it weakly with ds terms."
             )
         self.V = V
         self.check_space()
@@ -100,7 +100,14 @@ class Condition(ABC):
 
     def rule(self, field: Field) -> Rule:
         """The quadrature with which the condition is tested."""
-        return Rule(Place.ETA, field.degree, 2 * field.degree + 2)
+        return essential_rule(field)
+
+
+def essential_rule(field: Field) -> Rule:
+    """The quadrature of the rows that hold a field's trace."""
+    if isinstance(field, PiolaField):  # which needs the tangents of the true boundary
+        return Rule(Place.SURFACE, field.degree, 2 * field.degree + 2, edges=field.covariant)
+    return Rule(Place.ETA, field.degree, 2 * field.degree + 2)
 
 
 class Turning(Condition):
@@ -110,6 +117,11 @@ class Turning(Condition):
 
     def check_space(self) -> None:
         gdim = self.V.mesh.geometry.dim
+        if piola_fields(self.V.ufl_element()):
+            raise ValueError(
+                f"{self.name} needs Lagrange elements. Use dirichletbc, which holds the tangential "
+                "part of an H(curl) field and the normal part of an H(div) field."
+            )
         if self.V.ufl_element().is_mixed or self.V.value_shape != (gdim,):
             raise ValueError(
                 f"{self.name} needs a space of vectors with {gdim} components, not one of shape "

@@ -27,7 +27,7 @@ from ..._support.parallel import anywhere, collective, distinct, gathered, total
 from ..algebra.copies import Copies
 from ..algebra.layout import Block, zeros
 from ..terms.contraction import Target, contract
-from ..terms.measures import Batch, Measures
+from ..terms.measures import Batch, Measures, Tested
 from ..terms.term import Coefficients
 from .condition import AnyCondition, Condition
 from .dofs import BoundaryDofs
@@ -142,7 +142,8 @@ class Constraints:
         contributions = []
         for part in parts:
             mass = self.dofs.masses(part.field, part.condition.rule(part.field), part.mask)
-            contributions += [(self.dofs.on(c, part.mask), mass) for c in part.components]
+            slots = {part.field.slots[c]: c for c in part.components}
+            contributions += [(self.dofs.on(c, part.mask), mass) for c in slots.values()]
         return self.dofs.sum(contributions) if parts else np.zeros(self.dofs.size)
 
     def sizes(self, diagonal: Array) -> Array:
@@ -151,7 +152,8 @@ class Constraints:
         typical = total(comm, size) / max(total(comm, size > 0), 1) or 1.0
         doubled = self.copies is not None and self.copies.doubled
         rows = np.flatnonzero((self.scaled | doubled)[: self.dofs.owned])
-        return self.dofs.sum([(rows, np.where(size[rows] > 1e-14 * typical, size[rows], typical))])
+        sizes = self.dofs.sum([(rows, np.where(size[rows] > 1e-14 * typical, size[rows], typical))])
+        return self.dofs.by_entity(sizes)
 
     def theta(self, sizes: Array) -> Theta:
         """Both scales for rows of these sizes."""
@@ -253,7 +255,7 @@ class Constraints:
         if part.directions is None:  # P and Q are the identity, unless DOLFINx has the row
             values = {(v, *key): w_i[key] for v, w_i in zip(tests, w, strict=True) for key in w_i}
             scale = dict(zip(part.components, theta[rows] * ~self.fixed.mask[rows], strict=True))
-            contract(target, spaces, batch, values, scale=scale)
+            contract(target, spaces, batch, values, Tested.ESSENTIAL, scale=scale)
             return
         assert batch.points.normal is not None
         P = part.directions.projector(batch.points.normal)

@@ -6,7 +6,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from ..._extension.fields import Field, node_points
+from ..._extension.fields import Field, node_points, piola_fields
 from ..terms.measures import Rule
 from .condition import BoundaryCondition, Condition
 from .values import GivenValue
@@ -25,6 +25,8 @@ class Nodal(Condition):
     def check_space(self) -> None:
         if self.V.mesh.geometry.dim == 3:
             raise ValueError('enforce="nodal" is for 2D meshes only. Use enforce="weak" in 3D.')
+        if piola_fields(self.V.ufl_element()):
+            raise ValueError('enforce="nodal" needs Lagrange elements. Use enforce="weak".')
 
     def rule(self, field: Field) -> Rule:
         along_edge = node_points(field)[0, :, 0]
@@ -35,6 +37,9 @@ def dirichletbc(
     value: GivenValue, facets: npt.ArrayLike, V: fem.FunctionSpace, *, enforce: str = "weak"
 ) -> BoundaryCondition:
     """The condition ``E u(η) = value(η)`` on the true boundary. Collective.
+
+    Of an H(curl) field it holds the tangential part, and of an H(div) field the normal part. The
+    value is the whole vector in both cases.
 
     Args:
         value: A number, an array, a ``Constant``, a ``Function``, a UFL expression, or a callable

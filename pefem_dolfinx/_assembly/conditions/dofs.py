@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..._boundary.facets import Facets
-from ..._extension.fields import Field, dofs, field_of
+from ..._extension.fields import Field, PiolaField, dofs, field_of, piola_fields
 from ..._support.arrays import Array
 from ..._support.parallel import accumulate
 from ..algebra.copies import Copies
@@ -43,9 +43,23 @@ class BoundaryDofs:
 
     def masses(self, field: Field, rule: Rule, index: Array) -> Array:
         """``∫ φ²`` over some facets, ``(facets, nodes)``: the diagonal of ``C``, near enough."""
+        if isinstance(field, PiolaField):  # whose rows are its own dofs
+            return np.ones(field.facet_nodes[self.facets.local[index]].shape)
         s, w = facet_rule(rule, self.facets.tdim - 1, rule.degree)
         values = field.traces(s, False)[1][:, :, 0]  # (local facets, points, nodes)
         return self.facets.jacobian[index, None] * (w @ values**2)[self.facets.local[index]]
+
+    def by_entity(self, values: Array) -> Array:
+        """Values with one mean for each edge and face of a Piola-mapped field. Collective.
+
+        DOLFINx mixes the rows of such an entity, so they must have one scale.
+        """
+        for field in piola_fields(self.V.ufl_element()):
+            at = self.on(min(field.slots), np.s_[:])
+            means = np.einsum("fij,fj->fi", field.entity_means[self.facets.local], values[at])
+            count = self.sum([(at, 1.0)])
+            values = np.where(count > 0, self.sum([(at, means)]) / np.maximum(count, 1), values)
+        return values
 
     def of_copies(self, values: Array) -> Array:
         """For each dof, the sum of the values at all its copies. Collective."""

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..._boundary.interface import Interface
-from ..._extension.fields import Field, field_of, fields
+from ..._extension.fields import Field, PiolaField, field_of, fields
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..terms.term import Directions
@@ -43,6 +43,12 @@ def whole_parts(V: fem.FunctionSpace, conditions: Sequence[Condition], held: Arr
         for position, component in enumerate(components_of(V, condition.V)):
             field = field_of(V.ufl_element(), component)
             mask = condition.mask & ~held[component]
+            if isinstance(field, PiolaField):  # its trace holds all components at once
+                if component == min(field.slots):
+                    positions = tuple(range(position, position + field.tdim))
+                    parts.append(Part(condition, field, tuple(field.slots), positions, mask))
+                    held[list(field.slots)] |= mask
+                continue
             mirrored = [c for c, slot in field.slots.items() if slot == field.slots[component]]
             held[mirrored] |= mask
             last = parts[-1] if parts else None

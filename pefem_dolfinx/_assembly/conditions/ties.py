@@ -1,7 +1,8 @@
 """The rows that tie the two sides of an interface together: ``C`` is ``∫ [E u(η)] v``.
 
 The two sides have the same traces and the same points η. So each integrates its own ``E u``, and
-adds that to its own rows and takes it from those of its twin, which may be on another rank.
+adds that to its own rows and takes it from those of its twin, which may be on another rank. Of an
+H(curl) or H(div) field, ``C`` is the dofs of the jump, as in an essential condition.
 """
 
 from collections.abc import Iterator
@@ -11,13 +12,16 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ..._extension.fields import Field, dofs, global_dofs
+from ..._extension.fields import Field, PiolaField, dofs, dofs_in, global_dofs
 from ..._extension.gentle import GentlePoints
 from ..._kernels.facet import Group, Product, Test, Trial, facet_matrices
+from ..._pointwise import Jet, Key, Values
 from ..._support.arrays import Array
 from ..._support.parallel import collective
 from ..algebra.layout import Block
-from ..terms.measures import Batch, Measures, Place, Rule
+from ..terms.contraction import own_matrices
+from ..terms.measures import Batch, Measures, Tested
+from .condition import essential_rule
 from .dofs import BoundaryDofs
 
 STALE = 1e4
@@ -44,9 +48,11 @@ class Ties:
         self._interface, self.rows = dofs.copies.interface, dofs.copies.doubled & ~held
         index, on_sides = self._interface.index, dofs.copies.on_sides.items()
         masses = [
-            (at, dofs.masses(field, _rule(field), index)[..., None]) for field, at in on_sides
+            (at, dofs.masses(field, essential_rule(field), index)[..., None])
+            for field, at in on_sides
         ]
         self._mass = dofs.of_copies(dofs.sum(masses)) / 2  # each facet has come from both sides
+        self._to_twin: dict[Field, Array] = {f: dofs.copies.to_twin(f) for f in dofs.copies.bases}
 
     def scales(self, sizes: Array) -> Array:
         """θ, from the size of each dof's copies together. It is zero where there are no copies."""
@@ -67,11 +73,9 @@ class Ties:
             moments = np.zeros(at.shape, dtype=u.dtype)  # (sides, nodes, slots)
             with collective(self._dofs.V.mesh.comm):
                 for sides, batch in self._batches(field):
-                    traces = field.traces(batch.s, False)[1][batch.points.local, :, 0]
-                    for slot, component in {s: c for c, s in field.slots.items()}.items():
-                        values = batch.weight * batch.points.extension(u, component)
-                        moments[sides, :, slot] = np.einsum("fq,fqi->fi", values, traces)
-            contributions.append((at, moments - self._copies.opposite(field, moments)))
+                    moments[sides] = self._moments_of(u, field, batch)
+            theirs = self._copies.opposite(field, self._for_twin(field, moments, np.s_[:]))
+            contributions.append((at, moments - theirs))
         return self.rows * self._dofs.sum(contributions)
 
     def add_matrix(self, A: Block, theta: Array) -> None:
@@ -85,14 +89,36 @@ class Ties:
             with collective(self._dofs.V.mesh.comm):
                 for sides, batch in self._batches(field):
                     for some, columns, moments in self._moments(field, batch):
+                        both = np.stack([moments, self._for_twin(field, moments, sides[some])], 1)
                         for slot in range(field.width):
                             rows = numbers[sides[some], ..., slot].reshape(len(some), -1)
-                            values = factors[sides[some], ..., slot, None] * moments[:, None]
+                            values = factors[sides[some], ..., slot, None] * both
                             A.add(rows, columns[..., slot], values)
+
+    def _for_twin(self, field: Field, rows: Array, sides: Array | slice) -> Array:
+        """Rows ``(sides, nodes, n)``, tested with the functions of the twins instead."""
+        return self._to_twin[field][sides] @ rows if field in self._to_twin else rows
+
+    def _moments_of(self, u: fem.Function, field: Field, batch: Batch) -> Array:
+        """``∫ E u(η) φ_i``, ``(facets, nodes, slots)``."""
+        if isinstance(field, PiolaField):
+            values = u.x.array[dofs_in(self._dofs.V, batch.points.cells)]
+            return self._piola_moments(field, batch) @ values[..., None]
+        traces = field.traces(batch.s, False)[1][batch.points.local, :, 0]
+        components = {slot: c for c, slot in field.slots.items()}
+        values = np.array([batch.points.extension(u, components[s]) for s in range(field.width)])
+        return np.einsum("sfq,fqi->fis", batch.weight * values, traces)
+
+    def _piola_moments(self, field: PiolaField, batch: Batch) -> Array:
+        """The dofs of the trace of each function of the cell, ``(facets, nodes, cell dofs)``."""
+        identity: dict[Key, Values] = {(Jet(0, c, ()), Jet(1, c, ())): 1.0 for c in field.slots}
+        matrices = own_matrices([self._dofs.V] * 2, batch, identity, Tested.ESSENTIAL)
+        nodes = self._copies.bases[field].nodes[self._interface.row[batch.index]]
+        return np.take_along_axis(matrices, field.offset + nodes[..., None], axis=1)
 
     def _batches(self, field: Field) -> Iterator[tuple[Array, Batch]]:
         """Each batch, with the positions of its facets among the sides."""
-        for batch in self._measures.batches(_rule(field), self._interface.index):
+        for batch in self._measures.batches(essential_rule(field), self._interface.index):
             yield self._interface.row[batch.index], batch
 
     def _moments(self, field: Field, batch: Batch) -> Iterator[tuple[Array, Array, Array]]:
@@ -103,8 +129,12 @@ class Ties:
             and the integrals ``(facets, nodes, columns)``.
         """
         V, points = self._dofs.V, batch.points
-        split = points.split(field) if isinstance(points, GentlePoints) else None
         everywhere = np.arange(len(batch.index))
+        if isinstance(field, PiolaField):
+            columns = global_dofs(V, dofs_in(V, points.cells))
+            yield everywhere, columns[..., None], self._piola_moments(field, batch)
+            return
+        split = points.split(field) if isinstance(points, GentlePoints) else None
         positions = field.offset + np.arange(field.element.dim * field.width)
         columns = global_dofs(V, dofs(V, points.cells, positions[None]))
         own = points.table(field.degree) if split is None else split.own
@@ -123,7 +153,3 @@ class Ties:
             shape = nodes.shape[1], basis.shape[2]
             moments = facet_matrices(field.tdim, points.local[at], shape, [group], modes)
             yield at, columns.reshape(len(at), -1, field.width), moments
-
-
-def _rule(field: Field) -> Rule:
-    return Rule(Place.ETA, field.degree, 2 * field.degree + 2)

@@ -1,0 +1,85 @@
+"""One basis for the H(curl) or H(div) trace on a facet, whichever copy of it a cell has.
+
+DOLFINx orients edges and faces by the numbers of their vertices, which differ between the two sides
+of a cut. The *common* basis orders the vertices by their coordinates instead.
+"""
+
+from functools import cache
+from itertools import permutations
+from typing import NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from ..._boundary.interface import Interface
+from ..._extension.fields import PiolaField
+from ..._support import simplex
+from ..._support.arrays import Array
+
+
+class CommonBasis(NamedTuple):
+    """The common basis on the sides of an interface.
+
+    Attributes:
+        nodes: The nodes of each side, edge by edge in the common order, ``(sides, n)``.
+        matrices: The common functions in those of the nodes, ``(sides, n, n)``.
+        entities: For each of the ``n``, the first that belongs to the same edge or face.
+    """
+
+    nodes: Array
+    matrices: Array
+    entities: Array
+
+
+def common_basis(V: fem.FunctionSpace, field: PiolaField, interface: Interface) -> CommonBasis:
+    """That of one field of a space."""
+    facets, index, tdim = interface.facets, interface.index, field.tdim
+    local, cells = facets.local[index], facets.cells[index]
+    by_place = np.lexsort(facets.vertices[:, index], axis=-1)  # (sides, tdim)
+    order = np.take_along_axis(simplex.facet_vertices(tdim)[local], by_place, axis=1)
+    nodes, columns, entities = _on_reference_cell(field)
+    nodes = nodes[tuple(order.T)]
+    whole = np.zeros((len(index), V.element.space_dimension, nodes.shape[1]))
+    whole[:, field.offset : field.offset + field.element.dim] = columns[tuple(order.T)]
+    if len(index):
+        orientations = V.mesh.topology.get_cell_permutation_info()[cells]
+        V.element.Tt_inv_apply(whole.reshape(-1), orientations, nodes.shape[1])
+    transposed = np.take_along_axis(whole, field.offset + nodes[..., None], axis=1)
+    return CommonBasis(nodes, transposed.transpose(0, 2, 1), entities)
+
+
+@cache
+def _on_reference_cell(field: PiolaField) -> tuple[Array, Array, Array]:
+    """By the cell's vertices that come first, second and third: the nodes, and the functions.
+
+    Returns:
+        The nodes ``(…, n)``, the dofs of the common functions ``(…, dofs, n)``, and the entities.
+    """
+    element, tdim = field.element, field.tdim
+    topology = basix.topology(element.cell_type)
+    dofs_of = {
+        tuple(vertices): dofs
+        for dim in range(1, tdim)
+        for vertices, dofs in zip(topology[dim], element.entity_dofs[dim], strict=True)
+    }
+    on_facet = [vertices for vertices in dofs_of if tdim not in vertices]
+    common = [dof for vertices in on_facet for dof in dofs_of[vertices]]
+    nodes = np.zeros((*[tdim + 1] * tdim, len(common)), dtype=np.int64)
+    columns = np.zeros((*[tdim + 1] * tdim, element.dim, len(common)))
+    for order in permutations(range(tdim + 1)):
+        images = [tuple(sorted(order[v] for v in vertices)) for vertices in on_facet]
+        nodes[order[:-1]] = [dof for vertices in images for dof in dofs_of[vertices]]
+        columns[order[:-1]] = _renumbered(field, order)[:, common]
+    counts = np.array([len(dofs_of[vertices]) for vertices in on_facet])
+    return nodes, columns, np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def _renumbered(field: PiolaField, order: tuple[int, ...]) -> Array:
+    """The dofs, in columns, of the basis of a cell that has its vertices in another order."""
+    element, corners = field.element, simplex.vertices(field.tdim)[list(order)]
+    J = (corners[1:] - corners[0]).T
+    K = np.linalg.inv(J)
+    values = element.tabulate(0, (element.points - corners[0]) @ K.T)[0]  # (points, dofs, axes)
+    mapped = values @ (K if field.covariant else J.T / np.linalg.det(J))
+    return element.interpolation_matrix @ mapped.transpose(2, 0, 1).reshape(-1, element.dim)
