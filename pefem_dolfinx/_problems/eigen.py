@@ -9,13 +9,14 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._assembly.checks.character import diagonal_coefficients
+from .._assembly.checks.character import diagonal_coefficients, is_tested_with_piola
 from .._assembly.conditions.condition import GivenCondition
 from .._assembly.interior.prepared import Compiler, CompilerOptions
 from .._assembly.reading.blocks import Bilinear
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels.build import SCALAR
 from .._solvers.failures import explained, reason_name
+from .._solvers.kernel import kernel_radius, leave_out_zero
 from .._solvers.linear import direct_options
 from .._solvers.options import Options
 from .._solvers.pencil import Pencil, finite_pencil
@@ -30,6 +31,7 @@ from .operators import Matrix
 from .unknowns import Solution
 
 _NEARLY_REAL = 1e-3  # the boundary terms can split a double eigenvalue into a complex pair
+_ABOVE_ZERO = 50.0  # a shift, in spacings. The lowest mode of a convex cavity is at 100 or more.
 
 
 class EigenProblem:
@@ -37,6 +39,8 @@ class EigenProblem:
 
     The constrained rows of the mass matrix are zero, which sends their eigenvalues to infinity,
     where shift-and-invert does not see them. The values of the conditions are taken as zero.
+
+    If an H(curl) or H(div) field has mass, the eigenvalue zero is left out.
 
     Args:
         a: The stiffness form, or a list of lists of them.
@@ -106,6 +110,8 @@ class EigenProblem:
         part = wanted_part(reason_name(self._eps.Which, self._which_asked).lower(), self._options)
         if part in LARGEST:
             values = self._largest(part, n, target)
+        elif any(map(is_tested_with_piola, self._M.forms.values())):
+            values = self._nonzero(part, n, min(target + spacing, 0.0), spacing)
         elif part == "smallest_magnitude":  # zero itself may be an eigenvalue
             values = self._nearest("target_magnitude", n, 0.0, shift=-spacing)
         else:
@@ -137,6 +143,17 @@ class EigenProblem:
             spacing = self._pencil.A.norm() / self._pencil.M.norm() / self.A.getSize()[0]
         spacing *= 0.1
         return comm.allreduce(lowest, MPI.MIN) - spacing, spacing
+
+    def _nonzero(self, part: str, n: int, lowest: float, spacing: float) -> Array:
+        """The values nearest to the user's target, or else the lowest, without those at zero."""
+        shift, target = _ABOVE_ZERO * spacing, lowest * (part != "smallest_magnitude")
+        radius = kernel_radius(self._pencil.A, self._pencil.M, shift)
+        leave_out_zero(self._eps, radius)
+        with self._options.applied():
+            given = PETSc.Options(self._options.prefix).getScalar("eps_target", target)
+        which = part if part.startswith("target") else "target_magnitude"
+        # Close to zero, round-off in the kernel would swamp the wanted values.
+        return self._nearest(which, n, given, shift if abs(given) < shift else None)
 
     def _nearest(self, which: str, n: int, target: float, shift: float | None = None) -> Array:
         """The values nearest to a target, by shift-and-invert."""

@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..._extension.fields import piola_fields
 from ..._extension.points import midpoints
 from ..._support.arrays import Array
 from ..._support.parallel import collective
@@ -38,3 +39,12 @@ def looks_definite(form: ExtendedForm) -> bool:
     reaction, diffusion = (diagonal_coefficients(form, order, sample=True) for order in (0, 1))
     definite = (np.abs(diffusion) > 0) & ((reaction * np.conj(diffusion)).real >= 0)
     return form.spaces[0].mesh.comm.allreduce(bool(definite.all()), MPI.LAND)
+
+
+def is_tested_with_piola(form: ExtendedForm) -> bool:
+    """Whether any ``dx`` or ``ds`` term has an H(curl) or H(div) test function."""
+    return any(
+        integral.tested_with(field.slots).outputs
+        for field in piola_fields(form.spaces[0].ufl_element())
+        for integral in form.integrals
+    )
