@@ -10,8 +10,9 @@ from itertools import chain, product
 from typing import Any, TypeAlias, TypeVar
 
 import basix
+import basix.ufl
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from .._kernels import bridge
 from .._support import simplex
@@ -126,6 +127,23 @@ class PiolaField(Field):
     def _axes(self) -> list[Field]:
         layout = self.element, False, self.offset, 1, self.slots, ()
         return [Field(*layout, axis) for axis in range(self.tdim)]
+
+    def turned(self, values: Array, orientations: Array, by: str) -> Array:
+        """Rows ``(cells, nodes, n)`` times each cell's ``"T"``, ``"Tt"`` or ``"Tt_inv"``.
+
+        ``T`` takes the reference basis to that of a cell, whose edges and faces may be turned.
+        """
+        result = values.copy()
+        if result.size:
+            real = result.view(np.float64)  # the transformations are real
+            getattr(self._alone, f"{by}_apply")(real.reshape(-1), orientations, real.shape[2])
+        return result
+
+    @cached_property
+    def _alone(self) -> fem.FiniteElement:
+        """DOLFINx's element. That of a mixed space would crash in its transformations."""
+        cell = mesh.CellType[self.element.cell_type.name]
+        return fem.finiteelement(cell, basix.ufl.wrap_element(self.element), np.dtype(np.float64))
 
     @cached_property
     def entity_means(self) -> Array:

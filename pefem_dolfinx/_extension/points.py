@@ -12,7 +12,7 @@ from ufl import classes as c
 from .._support import simplex
 from .._support.arrays import Array, adjugate, dot, norm, perpendicular
 from . import submeshes
-from .fields import PiolaField, QuadratureField, dofs, dofs_in, field_of
+from .fields import Field, PiolaField, QuadratureField, dofs, field_of, piola_fields
 
 
 class CellPoints:
@@ -80,9 +80,9 @@ class CellPoints:
 
     def orient(self, V: fem.FunctionSpace, rows: Array, at: Array | slice = slice(None)) -> None:
         """Take rows ``(cells, dofs, n)`` of some cells from the reference basis to their own."""
-        if V.element.needs_dof_transformations and len(rows):
-            real = rows.view(np.float64)  # the transformations are real
-            V.element.T_apply(real.reshape(-1), self.orientations()[at], real.shape[2])
+        for field in piola_fields(V.ufl_element()):
+            nodes = slice(field.offset, field.offset + field.element.dim)
+            rows[:, nodes] = field.turned(rows[:, nodes], self.orientations()[at], "T")
 
     def table(self, degree: int) -> Array:
         """The orthonormal polynomials at the pulled-back points: ``(modes, cells, points)``."""
@@ -139,14 +139,13 @@ class CellPoints:
         A function on a submesh is NaN in the cells that it does not cover.
         """
         field = field_of(u.ufl_element(), component)
-        positions = field.cell_dofs(np.arange(field.element.dim), field.slots[component])
-        cells = self.cells
+        slot, cells = field.slots[component], self.cells
         if not submeshes.lives_on(u, self.mesh):
             cells = submeshes.cells_of(u, self.mesh, self.cells, self.local)
         if (cells >= 0).all():
-            return _cell_values(u, cells, positions)
-        values = np.full((len(cells), len(positions)), np.nan, dtype=u.dtype)
-        values[cells >= 0] = _cell_values(u, cells[cells >= 0], positions)
+            return _cell_values(u, field, slot, cells)
+        values = np.full((len(cells), field.element.dim), np.nan, dtype=u.dtype)
+        values[cells >= 0] = _cell_values(u, field, slot, cells[cells >= 0])
         return values
 
     def __call__(
@@ -199,16 +198,14 @@ def midpoints(msh: mesh.Mesh, cells: Array) -> CellPoints:
     return CellPoints(msh, cells, x.T[:, :, None])
 
 
-def _cell_values(u: fem.Function, cells: Array, positions: Array) -> Array:
-    """Some entries of each cell, as coefficients of the reference element's basis."""
-    V = u.function_space
-    if not V.element.needs_dof_transformations or not len(cells):
-        return u.x.array[dofs(V, cells, positions[None])]
-    values = np.ascontiguousarray(u.x.array[dofs_in(V, cells)])
-    real = values.view(np.float64)  # the transformations are real
+def _cell_values(u: fem.Function, field: Field, slot: int, cells: Array) -> Array:
+    """One slot in some cells, as coefficients of the reference element's basis."""
+    V, positions = u.function_space, field.cell_dofs(np.arange(field.element.dim), slot)
+    values = u.x.array[dofs(V, cells, positions[None])]
+    if not isinstance(field, PiolaField):
+        return values
     orientations = V.mesh.topology.get_cell_permutation_info()[cells]
-    V.element.Tt_apply(real.reshape(-1), orientations, real.shape[1] // values.shape[1])
-    return values[:, positions]
+    return field.turned(values[..., None], orientations, "Tt")[..., 0]
 
 
 def _edge_lengths(vertices: Array) -> Array:

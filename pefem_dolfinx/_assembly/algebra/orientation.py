@@ -40,12 +40,9 @@ def common_basis(V: fem.FunctionSpace, field: PiolaField, interface: Interface) 
     order = np.take_along_axis(simplex.facet_vertices(tdim)[local], by_place, axis=1)
     nodes, columns, entities = _on_reference_cell(field)
     nodes = nodes[tuple(order.T)]
-    whole = np.zeros((len(index), V.element.space_dimension, nodes.shape[1]))
-    whole[:, field.offset : field.offset + field.element.dim] = columns[tuple(order.T)]
-    if len(index):
-        orientations = V.mesh.topology.get_cell_permutation_info()[cells]
-        V.element.Tt_inv_apply(whole.reshape(-1), orientations, nodes.shape[1])
-    transposed = np.take_along_axis(whole, field.offset + nodes[..., None], axis=1)
+    orientations = V.mesh.topology.get_cell_permutation_info()[cells]
+    in_cells = field.turned(columns[tuple(order.T)], orientations, "Tt_inv")
+    transposed = np.take_along_axis(in_cells, nodes[..., None], axis=1)
     return CommonBasis(nodes, transposed.transpose(0, 2, 1), entities)
 
 

@@ -13,7 +13,7 @@ from dolfinx import fem
 
 from ..._boundary.interface import Interface
 from ..._extension import submeshes
-from ..._extension.fields import dofs_in, fields, global_dofs
+from ..._extension.fields import dofs_in, fields, global_dofs, piola_fields
 from ..._extension.points import CellPoints
 from ..._support.arrays import Array
 
@@ -54,7 +54,7 @@ class TwinCells:
         if self.needed and not any(space() is V for space, _ in self._columns):
             numbers = global_dofs(V, dofs_in(V, self._own.cells))
             self._columns.append((weakref.ref(V), self.interface.across(numbers)))
-            if V.element.needs_dof_transformations:
+            if piola_fields(V.ufl_element()):
                 self.orientations = self.interface.across(self._own.orientations())
 
     def values(self, u: fem.Function, component: int) -> Array:
