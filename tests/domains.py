@@ -50,12 +50,12 @@ def gmsh_model(build, h, *, order=1, per_turn=0):
         gmsh.finalize()
 
 
-def meshed(build, h, comm=None, **options):
+def meshed(build, h, comm=None, partitioner=None, **options):
     comm = comm or COMM
     if comm.rank:
-        return pefem.io.model_to_mesh(None, comm, 0)
+        return pefem.io.model_to_mesh(None, comm, 0, partitioner=partitioner)
     with gmsh_model(build, h, **options) as model:
-        return pefem.io.model_to_mesh(model, comm, 0)
+        return pefem.io.model_to_mesh(model, comm, 0, partitioner=partitioner)
 
 
 def saved(build, path, h=None, settings=(), **options):

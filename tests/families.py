@@ -12,7 +12,7 @@ import manufactured as m
 import numpy as np
 import ufl
 from basix.ufl import element, mixed_element
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 from ufl import avg, curl, div, dot, dS, ds, dx, grad, inner, jump
 
 import pefem_dolfinx as pefem
@@ -25,18 +25,28 @@ def _build_ring(occ):
     occ.cut([(2, occ.addDisk(0, 0, 0, 1, 1))], [(2, occ.addDisk(0, 0, 0, HOLE, HOLE))])
 
 
+GHOSTING = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+
+
+@cache
+def whole(dim, h):
+    """A disk with a hole, or a ball, on each rank."""
+    return domains.meshed(_build_ring if dim == 2 else domains.build_ball, h, MPI.COMM_SELF).mesh
+
+
 @cache
 def domain(dim, h, shuffled=False):
-    """A disk with a hole, or a ball, with ghost cells: its true boundary."""
-    serial = domains.meshed(_build_ring if dim == 2 else domains.build_ball, h, MPI.COMM_SELF).mesh
-    x, cells = serial.geometry.x[:, :dim], serial.geometry.dofmaps[0]
+    """Its true boundary, on a mesh of all ranks with ghost cells."""
+    x, cells = whole(dim, h).geometry.x[:, :dim], whole(dim, h).geometry.dofmaps[0]
     if shuffled:
         random = np.random.default_rng(1)
         order = random.permutation(len(x))
         x, cells = x[order], random.permuted(np.argsort(order)[cells], axis=1)
-    ghosting = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    msh = domains.from_arrays(x, cells, partitioner=ghosting)
-    if dim == 3:
+    return true_boundary(domains.from_arrays(x, cells, partitioner=GHOSTING))
+
+
+def true_boundary(msh):
+    if msh.topology.dim == 3:
         return pefem.TrueBoundary(msh, geometry.Sphere((0, 0, 0), 1))
     facets = domains.exterior(msh)
     on_hole = np.isin(facets, domains.facets_where(msh, lambda x: np.hypot(x[0], x[1]) < 0.7))
@@ -49,9 +59,16 @@ def phi(x):
     return (dot(x, x) - 1) * (dot(x, x) - HOLE**2 if len(x) == 2 else 1)
 
 
+@cache
+def wrongness(ufl_domain):
+    """A factor on :func:`off`."""
+    return fem.Constant(ufl_domain, default_scalar_type(1))
+
+
 def off(x, shape=()):
     """What is added to boundary data."""
-    return phi(x) * ufl.as_vector([1, -2, 1][: len(x)]) if shape else phi(x)
+    size = wrongness(ufl.domain.extract_unique_domain(x)) * phi(x)
+    return size * ufl.as_vector([1, -2, 1][: len(x)]) if shape else size
 
 
 def scalar(x, k, polynomial):
@@ -108,20 +125,34 @@ def curl_curl(boundary, family, k, held, polynomial=False):
 
 
 def interior_penalty(boundary, family, k, held, polynomial=False):
-    """``−Δu + u = f``, with Nitsche's terms if the boundary is ``held``."""
+    """``−Δu + u = f``, with Nitsche's terms where the boundary is ``held``."""
     msh = boundary.mesh
     x, n, V = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh), fem.functionspace(msh, (family, k))
     u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), scalar(x, k, polynomial)
-    penalty = 10 * k**2 / ufl.CellDiameter(msh) * len(x)
-    a = (inner(grad(u), grad(v)) + inner(u, v)) * dx + avg(penalty) * inner(jump(u), jump(v)) * dS
-    a -= (inner(avg(grad(u)), jump(v, n)) + inner(jump(u, n), avg(grad(v)))) * dS
+    facets = domains.exterior(msh)
+    is_held = np.isin(facets, held_facets(boundary, held) if held else [])
+    side = ds(subdomain_data=mesh.meshtags(msh, len(x) - 1, facets, is_held.astype(np.int32)))
+    a = (inner(grad(u), grad(v)) + inner(u, v)) * dx + penalised(u, v, k)
     L = inner(exact - div(grad(exact)), v) * dx
     if held:
-        a += (inner(u, penalty * v - dot(grad(v), n)) - inner(dot(grad(u), n), v)) * ds
-        L += inner(exact + off(x), penalty * v - dot(grad(v), n)) * ds
-    else:
-        L += inner(dot(grad(exact), n) + off(x), v) * ds
+        tested = penalty(msh, k) * v - dot(grad(v), n)
+        a += (inner(u, tested) - inner(dot(grad(u), n), v)) * side(1)
+        L += inner(exact + off(x), tested) * side(1)
+    if held != "all":
+        L += inner(dot(grad(exact), n) + off(x), v) * side(0)
     return a, L, [], lambda w: [(w, exact)]
+
+
+def penalty(msh, k):
+    return 10 * k**2 * msh.topology.dim / ufl.CellDiameter(msh)
+
+
+def penalised(u, v, k):
+    """The ``dS`` terms of the symmetric interior penalty method."""
+    msh = v.ufl_function_space().mesh
+    n = ufl.FacetNormal(msh)
+    fluxes = inner(avg(grad(u)), jump(v, n)) + inner(jump(u, n), avg(grad(v)))
+    return (avg(penalty(msh, k)) * inner(jump(u), jump(v)) - fluxes) * dS
 
 
 def upwind(boundary, family, k, held, polynomial=False):

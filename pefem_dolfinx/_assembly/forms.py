@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from dolfinx import fem
 
-from .._extension.fields import PiolaField, fields
+from .._extension.fields import Field, PiolaField, fields
 from .._support.arrays import Array
 from .._support.parallel import collective, gathered
 from .algebra.layout import zeros
@@ -142,27 +142,38 @@ def _terms(
     In the rows that stay, they must not depend on the conditions: a matrix with conditions is
     often paired with a vector that was assembled without.
     """
-    moved, place, k = setting.measures.moved, setting.place, setting.k
     for field in fields(rows.V.ufl_element()):
-        program, mask = integral.tested_with(field.slots), integral.mask
-        held, discontinuous = rows.held[list(field.slots)].all(0), is_discontinuous(field)
+        held = rows.held[list(field.slots)].all(0) & (not all_rows)
         if isinstance(field, PiolaField):
-            yield from piola_terms(field, integral, program, held & (not all_rows), moved, k)
-            continue
-        if discontinuous and id(rows.V) in setting.unswept:
-            yield from natural.pointwise(integral, program, mask, moved, place, k)
-            continue
-        # A derivative in a ds term reaches the rows of the whole cell, and so does a nodal rule.
-        inward = not integral.volume and any(key[0].derivative for key in program.outputs)
-        lumped = integral.sampling is not None and integral.sampling.nodal
-        if not (all_rows or inward or lumped):
-            mask = mask & ~held
-        # The equation of a global constant is an integral over the true domain.
-        if setting.natural == "pointwise" and not field.real:
-            yield from natural.pointwise(integral, program, mask, moved, place, k)
-        elif discontinuous:
-            yield from discontinuous_terms(integral, program, moved, k)
+            yield from piola_terms(field, integral, held, setting.measures.moved, setting.k)
         else:
-            yield from natural.conservative(integral, program, mask, moved, k)
-        if setting.blends and integral.volume and program.outputs:
-            yield from natural.blended(integral, program, blend(setting.measures, field), k)
+            yield from _lagrange_terms(
+                field, integral, held, setting, id(rows.V) in setting.unswept
+            )
+
+
+def _lagrange_terms(
+    field: Field, integral: Integral, held: Array, setting: Setting, unswept: bool
+) -> Iterator[Term]:
+    """Those of a field that is continuous, discontinuous or one global constant."""
+    moved, place, k = setting.measures.moved, setting.place, setting.k
+    program, mask = integral.tested_with(field.slots), integral.mask
+    if discontinuous := is_discontinuous(field):
+        integral = replace(integral, finest=True)
+    # A derivative in a ds term reaches the rows of the whole cell, and so does a nodal rule.
+    inward = not integral.volume and any(key[0].derivative for key in program.outputs)
+    lumped = integral.sampling is not None and integral.sampling.nodal
+    if not (inward or lumped):
+        mask = mask & ~held
+    if discontinuous and unswept:
+        yield from natural.pointwise(integral, program, mask, moved, place, k)
+        return
+    # The equation of a global constant is an integral over the true domain.
+    if setting.natural == "pointwise" and not field.real:
+        yield from natural.pointwise(integral, program, mask, moved, place, k)
+    elif discontinuous:
+        yield from discontinuous_terms(integral, program, moved, k)
+    else:
+        yield from natural.conservative(integral, program, mask, moved, k)
+    if setting.blends and integral.volume and program.outputs:
+        yield from natural.blended(integral, program, blend(setting.measures, field), k)

@@ -20,7 +20,7 @@ def is_discontinuous(field: Field) -> bool:
 
 
 def piola_terms(
-    field: PiolaField, integral: Integral, program: Program, held: Array, moved: Array, k: int
+    field: PiolaField, integral: Integral, held: Array, moved: Array, k: int
 ) -> Iterator[Term]:
     """The terms of an H(curl) or H(div) field, whose trace is ``held`` on some facets."""
     if integral.sampling is not None and integral.sampling.stored:
@@ -28,7 +28,8 @@ def piola_terms(
             "A quadrature element cannot be in a term that is tested with Nédélec, Raviart-Thomas "
             "or Brezzi-Douglas-Marini functions. Interpolate it into a DG Function."
         )
-    integral = replace(integral, sampling=None)
+    program = integral.tested_with(field.slots)
+    integral = replace(integral, sampling=None, finest=True)
     if not integral.volume:
         yield from natural.conservative(integral, program, integral.mask, moved, k)
     elif conforms(program, field) and not is_discontinuous(field):

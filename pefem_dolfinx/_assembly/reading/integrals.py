@@ -23,7 +23,6 @@ from .sampling import Sampling, check_quadrature_elements, has_stored_values, sa
 from .subdomains import SubdomainData, data_of, tagged_cells, tagged_facets
 
 _KINKS = ufl.classes.Abs, ufl.classes.Conditional, ufl.classes.MaxValue, ufl.classes.MinValue
-_NO_POLYNOMIAL = 1000
 _UNKNOWN_ELSEWHERE = (
     "Build the spaces of all unknowns on boundary.mesh; only coefficients may be on a submesh or "
     "on the parent mesh."
@@ -54,6 +53,8 @@ class Integral:
         requested: The quadrature degree that the user asked for, or zero.
         sampling: For ``dx``, the rule of its quadrature elements, or else the one that the user
             asked for, if any.
+        finest: Whether its terms on the true boundary take the highest rule, whatever they hold.
+            Then those that cancel at each point do so to round-off.
     """
 
     volume: bool
@@ -65,6 +66,7 @@ class Integral:
     estimated: int
     requested: int
     sampling: Sampling | None
+    finest: bool = False
 
     def tested_with(self, components: Container[int]) -> Program:
         """The part of the integrand that holds these components of the test function."""
@@ -72,7 +74,10 @@ class Integral:
 
     def surface_degree(self, k: int) -> int:
         """The degree of the rule on a facet, for elements of degree ``k``."""
-        return max(2 * k, self.requested or np.clip(self.estimated, 2 * k + 2, 2 * k + 8))
+        least = 2 * k + (8 if self.finest else 2)
+        if self.volume:
+            return least
+        return max(2 * k, self.requested or np.clip(self.estimated, least, 2 * k + 8))
 
 
 def read_form(
@@ -146,10 +151,18 @@ def _read(
     else:
         mask, inner = tagged_facets(facets, *where)
         coverage.check_facets(program, mask, inner, facets, entity_maps)
-    estimated, requested = _degrees(first, integrand, program)
-    return Integral(
-        volume, program, mask, cells, inner, tuple(parts), estimated, requested, sampling
-    )
+    degrees, finest = _degrees(first, integrand, program), _is_upwinded(integrand)
+    return Integral(volume, program, mask, cells, inner, tuple(parts), *degrees, sampling, finest)
+
+
+def _is_upwinded(integrand: ufl.classes.Expr) -> bool:
+    """Whether it may have a kink where a flow leaves the boundary.
+
+    No rule is exact for that. Its two sides, in the bilinear and the linear form, cancel only if
+    they have the same points.
+    """
+    kinked = any(has_type(integrand, kind) for kind in _KINKS)
+    return kinked and has_type(integrand, ufl.classes.FacetNormal)
 
 
 def _read_cut(
@@ -183,15 +196,9 @@ def _degrees(
     integral: ufl.classes.Integral, integrand: ufl.classes.Expr, program: Program
 ) -> tuple[int, int]:
     """:attr:`Integral.estimated` and :attr:`Integral.requested`."""
-    estimated = 0
-    if program.outputs:
-        expanded = expand_derivatives(integrand)
-        estimated = estimate_total_polynomial_degree(expanded)
-        # No rule is exact for the kink of an upwind flux. Its two sides, in the bilinear and the
-        # linear form, cancel only if they have the same points.
-        kinked = any(has_type(expanded, kind) for kind in _KINKS)
-        if kinked and has_type(expanded, ufl.classes.FacetNormal):
-            estimated = _NO_POLYNOMIAL
+    estimated = (
+        estimate_total_polynomial_degree(expand_derivatives(integrand)) if program.outputs else 0
+    )
     return estimated, max(integral.metadata().get("quadrature_degree", 0), 0)
 
 

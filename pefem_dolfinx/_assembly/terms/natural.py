@@ -77,7 +77,7 @@ def as_in_paper(term: Term) -> Term:
 
 def traction(integral: Integral, program: Program, mask: Array, place: Place, k: int) -> Term:
     """This integral's share of ``∫ (σ·n + b)·v``, which a natural condition sets to zero."""
-    degree = 2 * k + 2 if integral.volume else integral.surface_degree(k)
+    degree = integral.surface_degree(k)
     part = program.only(lambda key: bool(key[0].derivative) == integral.volume)
     return Term(
         part, Rule(place, k, degree), np.flatnonzero(mask), integral.sampling, flux=integral.volume
