@@ -48,13 +48,20 @@ def meshes(folder, files):
     for path in [*paths, FLANGE, *files]:
         yield path.stem.removeprefix("build_"), partial(read, path, False)
         yield f"{path.stem.removeprefix('build_')}, coarse", partial(read, path, True)
-    for gap in (0.1, 0.2, 0.4, 0.6, 0.78, 1.0):
+    for gap in (*SMALL_GAPS, 0.1, 0.2, 0.4, 0.6, 0.78, 1.0):
         yield f"layers 2D, {gap}", partial(domains.boundary_layers, gap, comm=MPI.COMM_SELF)
-    for gap in (0.2, 0.4, 0.6, 0.78):
+    for gap in (*SMALL_GAPS, 0.2, 0.4, 0.6, 0.78):
         yield f"layers 3D, {gap}", partial(domains.boundary_layers, gap, 3, MPI.COMM_SELF)
+    for dim, h in ((2, 0.35), (2, 0.6), (2, 1.0), (3, 0.4), (3, 0.7)) * options.families:
+        yield f"round {dim}D, {h}", partial(round_body, dim, h)
     for gap in (0.2, 0.35, 0.5, 0.78):
         yield f"thin ring, {gap}", partial(thin_ring, gap)
     yield from ((f"interface: {name}", make) for name, make in with_interfaces())
+
+
+def round_body(dim, h):
+    build = domains.build_disk if dim == 2 else domains.build_ball
+    return domains.meshed(build, h, MPI.COMM_SELF).boundary
 
 
 def thin_ring(gap):
@@ -140,8 +147,13 @@ parser.add_argument("--max-dofs", type=int, default=25_000)
 parser.add_argument("--natural", default="conservative")
 parser.add_argument("--only", nargs="+", default=[""], help="parts of the names of meshes")
 parser.add_argument("--walls", nargs="+", default=growth.WALLS["Stokes"])
+parser.add_argument("--families", action="store_true", help="H(curl), H(div) and DG elements")
+parser.add_argument("--equations", nargs="+", help="by default all")
 options = parser.parse_args()
-CASES = [(e, wall) for e, walls in growth.WALLS.items() for wall in walls if wall in options.walls]
+SMALL_GAPS = (0.06, 0.13) * options.families
+WALLS = growth.FAMILY_WALLS if options.families else growth.WALLS
+CASES = [(e, wall) for e, walls in WALLS.items() for wall in walls if wall in options.walls]
+CASES = [case for case in CASES if case[0] in (options.equations or WALLS)]
 warnings.simplefilter("ignore", pefem.AccuracyWarning)
 
 with tempfile.TemporaryDirectory() as folder:

@@ -2,13 +2,14 @@
 
 from petsc4py import PETSc
 
+import families
 import manufactured as m
 import numpy as np
 import scipy.linalg
 import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem
-from ufl import div, dx, grad, inner, sym
+from ufl import curl, div, dot, dS, ds, dx, grad, inner, jump, sym
 
 import pefem_dolfinx as pefem
 
@@ -17,15 +18,63 @@ WALLS = {
     "elasticity": ["natural", "Dirichlet", "slip"],
     "Stokes": ["natural", "Dirichlet", "slip"],
 }
+FAMILY_WALLS = {
+    "Maxwell": ["natural", "Dirichlet"],  # eddy currents, with Nédélec elements
+    "second kind": ["natural", "Dirichlet"],  # the same, with Nédélec's second kind
+    "grad-div": ["natural", "Dirichlet"],  # with Raviart-Thomas elements
+    "mixed heat": ["natural", "Dirichlet"],
+    "DG heat": ["natural", "Dirichlet"],
+    "transport": ["natural"],
+}
+_ELEMENTS = {
+    "Maxwell": "N1curl",
+    "second kind": "N2curl",
+    "grad-div": "RT",
+    "DG heat": "DG",
+    "transport": "DG",
+}
 STEPS = (0.003, 0.5, 100.0)  # in units of the time that the stiffest dof takes to relax
 
 
 def space(msh, equation, k):
     cell, shape = msh.basix_cell(), () if equation == "heat" else (msh.geometry.dim,)
+    if equation in _ELEMENTS:
+        return fem.functionspace(msh, (_ELEMENTS[equation], k))
     e = element("Lagrange", cell, k, shape=shape)
+    if equation == "mixed heat":
+        e = mixed_element([element("RT", cell, k), element("DG", cell, k - 1)])
     if equation == "Stokes":
         e = mixed_element([e, element("Lagrange", cell, k - 1)])
     return fem.functionspace(msh, e)
+
+
+def stiffness_form(equation, wall, W, factor):
+    """The form, the functions that have mass, and the space that a wall holds, if any."""
+    u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
+    n, k = ufl.FacetNormal(W.mesh), W.ufl_element().embedded_superdegree
+    if equation == "Stokes":
+        (u, p), (v, q) = ufl.split(u), ufl.split(v)
+        a = factor * inner(2 * sym(grad(u)), grad(v)) - inner(p, div(v)) - inner(div(u), q)
+        a -= 1e-7 * inner(p, q)  # which fixes the level of the pressure
+        return a * dx, u, v, W.sub(0)
+    if equation == "mixed heat":
+        (sigma, u), (tau, v) = ufl.split(u), ufl.split(v)
+        a = inner(sigma / factor, tau) - inner(u, div(tau)) + inner(div(sigma), v)
+        return a * dx, u, v, W.sub(0)
+    if equation == "DG heat":
+        a = inner(grad(u), grad(v)) * dx + families.penalised(u, v, k)
+        if wall == "Dirichlet":
+            tested = families.penalty(W.mesh, k) * v - dot(grad(v), n)
+            a += (inner(u, tested) - inner(dot(grad(u), n), v)) * ds
+        return a, u, v, None
+    if equation == "transport":  # at the speed that crosses a cell as fast as heat does
+        speed = fastest_rate(W.mesh, k) ** 0.5
+        b = m.constant(W.mesh, speed * np.array([0.8, 0.5, 0.3][: len(n)]))
+        out = (dot(b, n) + abs(dot(b, n))) / 2
+        a = inner(jump(out * u), jump(v)) * dS + inner(out * u, v) * ds - inner(b * u, grad(v)) * dx
+        return a, u, v, None
+    D = {"Maxwell": curl, "second kind": curl, "grad-div": div}.get(equation, grad)
+    return factor * inner(m.stress(u) if equation == "elasticity" else D(u), D(v)) * dx, u, v, W
 
 
 def pencil(boundary, equation, wall, k, moduli=(1, 1), **options):
@@ -33,25 +82,19 @@ def pencil(boundary, equation, wall, k, moduli=(1, 1), **options):
 
     ``moduli`` are the factors on the stiffness and on the mass.
     """
-    msh, (stiffness, density) = boundary.mesh, moduli
-    V = W = space(msh, equation, k)
-    u, v = ufl.TrialFunction(W), ufl.TestFunction(W)
-    if equation == "Stokes":
-        (u, p), (v, q), V = ufl.split(u), ufl.split(v), W.sub(0)
-        a = stiffness * inner(2 * sym(grad(u)), grad(v)) - inner(p, div(v)) - inner(div(u), q)
-        a -= 1e-7 * inner(p, q)  # which fixes the level of the pressure
-    else:
-        a = stiffness * inner(grad(u) if equation == "heat" else m.stress(u), grad(v))
+    stiffness, density = moduli
+    a, u, v, V = stiffness_form(equation, wall, space(boundary.mesh, equation, k), stiffness)
     condition = {"Dirichlet": pefem.dirichletbc, "slip": pefem.slipbc}.get(wall)
-    bcs = [condition(0.0, boundary.outer_facets, V)] if condition else []
+    bcs = [condition(0.0, boundary.outer_facets, V)] if condition and V else []
     problem = pefem.EigenProblem(
-        a * dx,
+        a,
         density * inner(u, v) * dx,
         boundary=boundary,
         bcs=bcs,
         petsc_options_prefix="g_",
         **options,
     )
+    problem._A._equations.evolves = True  # so that it warns as a time step does
     problem._A.assemble(rescale=True)
     problem._M.assemble()
     return problem.A.copy(), problem.M.copy()

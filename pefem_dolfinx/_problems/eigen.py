@@ -77,7 +77,9 @@ class EigenProblem:
         equations = Equations(a, m, unpack(boundary), bcs, natural, None, compiler)
         self._system = system = equations.system
         self._A, self._M = Matrix(equations, a), Matrix(equations, m, conditions=False)
+        equations.evolves = False  # the modes that would grow are far from the lowest
         self._mass = Energy(equations, self._M.forms)
+        self._has_kernel = any(map(is_tested_with_piola, self._M.forms.values()))
         self._eps = SLEPc.EPS().create(system.comm)
         self._eps.setOptionsPrefix(options.prefix)
         self._eps.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
@@ -110,7 +112,7 @@ class EigenProblem:
         part = wanted_part(reason_name(self._eps.Which, self._which_asked).lower(), self._options)
         if part in LARGEST:
             values = self._largest(part, n, target)
-        elif any(map(is_tested_with_piola, self._M.forms.values())):
+        elif self._has_kernel:
             values = self._nonzero(part, n, min(target + spacing, 0.0), spacing)
         elif part == "smallest_magnitude":  # zero itself may be an eigenvalue
             values = self._nearest("target_magnitude", n, 0.0, shift=-spacing)
@@ -208,7 +210,8 @@ class EigenProblem:
         x.scale(abs(peak) / peak / np.sqrt(abs(x.dot(imaginary))))
         functions = [fem.Function(V) for V in self._system.spaces]
         self._system.layout.assign(x, functions)
-        if self._system.joins:  # M has the rows of all copies in one, and weighs them by one value
+        # M has the rows of all copies in one, and none for the dofs of a held trace.
+        if self._system.joins or self._has_kernel:
             x.scale(1 / np.sqrt(abs(self._mass(x))))
             self._system.layout.assign(x, functions)
         return functions if self._system.layout.blocked else functions[0]

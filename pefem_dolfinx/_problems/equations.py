@@ -43,6 +43,7 @@ class Equations:
 
     Attributes:
         theta: For each space, the scale of its constrained rows.
+        evolves: Whether the forms could be those of a time step: any has a flux.
         knows_materials: Whether :meth:`find_materials` has run.
     """
 
@@ -92,6 +93,7 @@ class Equations:
         self.checks, self.interface_check = MatrixChecks(), InterfaceCheck(forms)
         self.joined = [field for fields in joined for field in fields]
         self._bilinear, self.knows_materials = nonzero(a), False
+        self.evolves = False
 
     def find_materials(self) -> None:
         """Look at the coefficients as they are now, which a user may set after making a problem."""
@@ -107,7 +109,9 @@ class Equations:
                 "functions must come from the same spaces, in the same order."
             )
         check_functions(form.arguments(), self.measures.facets.mesh)
-        return PreparedForm(on_spaces(form, spaces), self.measures.boundary, self.compiler)
+        prepared = PreparedForm(on_spaces(form, spaces), self.measures.boundary, self.compiler)
+        self.evolves |= prepared.has_flux
+        return prepared
 
     def extended(self, given: MaybeForm, *blocks: int) -> ExtendedForm:
         """The same with its boundary terms."""

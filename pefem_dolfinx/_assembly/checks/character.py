@@ -3,14 +3,21 @@
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import mesh
 
 from ..._extension.fields import piola_fields
-from ..._extension.points import midpoints
+from ..._extension.points import CellPoints, midpoints
 from ..._support.arrays import Array
 from ..._support.parallel import collective
 from ..forms import ExtendedForm
 
 _SAMPLED_CELLS = 2000
+
+
+def sampled_midpoints(msh: mesh.Mesh, *, sample: bool = True) -> CellPoints:
+    """The midpoints of some owned cells, or without ``sample`` of all."""
+    count = msh.topology.index_map(msh.topology.dim).size_local
+    return midpoints(msh, np.arange(0, count, max(count // _SAMPLED_CELLS, 1) if sample else 1))
 
 
 def diagonal_coefficients(form: ExtendedForm, order: int, *, sample: bool = False) -> Array:
@@ -19,9 +26,8 @@ def diagonal_coefficients(form: ExtendedForm, order: int, *, sample: bool = Fals
     Collective. With ``sample``, only some cells are looked at.
     """
     msh = form.spaces[0].mesh
-    count = msh.topology.index_map(msh.topology.dim).size_local
-    cells = np.arange(0, count, max(count // _SAMPLED_CELLS, 1) if sample else 1)
-    points = midpoints(msh, cells)
+    points = sampled_midpoints(msh, sample=sample)
+    cells = points.cells
     result: Array = np.zeros((len(cells), 1))
     with collective(msh.comm):
         for integral in form.integrals:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._boundary.diagnosis import worst
-from ..._extension.fields import fields
+from ..._extension.fields import fields, piola_fields
 from ..._support.arrays import Array, place
 from ..._support.parallel import anywhere, extent
 from ..._support.reporting import warn
@@ -19,13 +19,16 @@ _THIN = 15.0, 5.0  # across a wall or a coating of one cell,
 _THIN_3D = 5.0, 0.8  # at the interface of such a cell in 3D,
 _POINTWISE = 3.0  # for the pointwise form,
 _UNREMEDIED = 1.2  # and wherever the remedies are missing or were not surveyed
-_SHORT_STEP = 100.0  # steps in the time that diffusion takes to cross the domain
+SHORT_STEP = 100.0  # steps in the time that diffusion takes to cross the domain
 
 
 def warn_if_unstable(form: ExtendedForm, setting: Setting) -> bool:
     """Warn if a diagonal block is that of a time step, and its gaps are too large. Collective."""
     measures, k = setting.measures, max(setting.k, 1)
     diagnosis, comm = measures.diagnosis, measures.facets.mesh.comm
+    V = form.spaces[0]
+    if piola_fields(V.ufl_element()) or id(V) in setting.unswept:  # see families.py
+        return False
     if diagnosis.largest[0] * k * (k + 1) <= min(_UNREMEDIED, *_THIN_3D):
         return False
     limit, cause = _limits(form, setting)
@@ -78,6 +81,4 @@ def _is_a_time_step(form: ExtendedForm) -> bool:
     size = extent(msh.comm, msh.geometry.x)
     # Waves of one frequency have a mass term of the opposite sign, and do not grow.
     same_sign = (mass * np.conj(diffusion)).real >= 0
-    return anywhere(
-        msh.comm, same_sign & (np.abs(mass) * size**2 > _SHORT_STEP * np.abs(diffusion))
-    )
+    return anywhere(msh.comm, same_sign & (np.abs(mass) * size**2 > SHORT_STEP * np.abs(diffusion)))

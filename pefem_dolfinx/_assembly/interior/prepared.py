@@ -63,6 +63,12 @@ class PreparedForm:
         return not self._others
 
     @property
+    def has_flux(self) -> bool:
+        """Whether it has a derivative of the test function in the cells, or terms between them."""
+        keys = (key for i in self.integrals if i.volume for key in i.program.outputs)
+        return not self.within_cells or any(key and key[0].derivative for key in keys)
+
+    @property
     def crosses(self) -> bool:
         """Whether it couples the two sides of a cut."""
         return any(integral.program.crosses for integral in self.integrals)
