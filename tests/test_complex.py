@@ -2,12 +2,13 @@
 
 import by_hand
 import domains
+import families
 import manufactured as m
 import numpy as np
 import pytest
 import ufl
 from dolfinx import default_scalar_type, fem
-from ufl import div, dot, ds, dx, grad, inner
+from ufl import cross, curl, div, dot, ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
@@ -70,3 +71,37 @@ def test_free_functions_with_complex_loads_and_values():
     bcs = [pefem.slipbc(1j * x[0], hole, V), m.strong_bc(1j * x, box, V)]
     expected = m.problem(a, L, data.boundary, bcs).solve()
     assert by_hand.difference(by_hand.solve(a, L, data.boundary, bcs), expected) < 1e-11
+
+
+def test_maxwell_waves_with_an_impedance_wall():
+    def error(boundary, k):
+        V = fem.functionspace(boundary.mesh, ("N1curl", k))
+        u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+        n, polarisation = ufl.FacetNormal(V.mesh), ufl.as_vector((0.8, -0.6, 1j))
+        exact = polarisation * ufl.exp(2j * (0.6 * x[0] + 0.8 * x[1]))
+        data = exact + families.off(x, (3,))
+
+        def impedance(u):
+            return -2j * inner(cross(n, u), cross(n, v)) * ds
+
+        a = (inner(curl(u), curl(v)) - 4 * inner(u, v)) * dx + impedance(u)
+        L = impedance(data) - inner(cross(n, curl(exact)), v) * ds
+        bcs = [pefem.dirichletbc(data, families.held_facets(boundary, "half"), V)]
+        uh = m.problem(a, L, boundary, bcs).solve()
+        assert by_hand.difference(by_hand.solve(a, L, boundary, bcs), uh) < 1e-9
+        loss = pefem.integrate(inner(uh - exact, uh - exact) * dx, boundary)
+        return np.sqrt(abs(loss))
+
+    ball = families.domain(3, 0.5, shuffled=True)
+    assert error(ball, 3) < min(error(ball, 2) / 8, error(m.flat(ball.mesh), 3) / 10)
+
+
+@pytest.mark.parametrize(
+    ("problem", "family"), [(families.mixed_poisson, "BDM"), (families.interior_penalty, "DG")]
+)
+def test_mixed_and_dg_methods_are_exact_for_a_complex_multiple(problem, family):
+    boundary = families.domain(2, 0.3, shuffled=True)
+    a, L, bcs, pairs = problem(boundary, family, 2, None, polynomial=True)
+    uh = m.problem((1 - 2j) * a, (3 + 1j) * L, boundary, bcs).solve()
+    uh.x.array[:] *= (1 - 2j) / (3 + 1j)
+    assert max(families.errors(pairs(uh), 2)) < 1e-9

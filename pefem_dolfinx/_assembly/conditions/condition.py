@@ -83,7 +83,9 @@ class Condition(ABC):
             )
         self.V = V
         self.check_space()
-        self.value = Value(value, self.value_shape(), V.mesh)
+        self.value = Value(
+            value, self.value_shape(), V.mesh, spreads=not piola_fields(V.ufl_element())
+        )
         self.mask = facet_mask(V.mesh, facets)
 
     @abstractmethod

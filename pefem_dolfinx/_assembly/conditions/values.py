@@ -26,12 +26,20 @@ GivenValue: TypeAlias = npt.ArrayLike | ufl.core.expr.Expr | Callable[[Array], n
 class Value:
     """A value of a known shape, which is read again at each assembly. Collective to make.
 
+    Args:
+        given: The value.
+        shape: Its shape.
+        msh: The mesh.
+        spreads: Whether one number may stand for all components, if it is not zero.
+
     Attributes:
         given: What the user gave. Numbers have become a ``Constant``.
     """
 
-    def __init__(self, given: GivenValue, shape: tuple[int, ...], msh: mesh.Mesh) -> None:
-        self._shape, self._size = shape, prod(shape)
+    def __init__(
+        self, given: GivenValue, shape: tuple[int, ...], msh: mesh.Mesh, *, spreads: bool = True
+    ) -> None:
+        self._shape, self._size, self._spreads = shape, prod(shape), spreads
         self._program = None
         with collective(msh.comm):
             if not callable(given):  # UFL expressions are callable too
@@ -47,6 +55,8 @@ class Value:
         if self._program is not None:
             # A value is data, so it needs no fit, and may be set in the boundary cells alone.
             values = self._program(points.plain if isinstance(points, GentlePoints) else points)
+            if not self.given.ufl_shape:
+                self._check_single(values.get(0, 0.0))
             components = range(self._size) if self.given.ufl_shape else [0] * self._size
             return [values.get(i, 0.0) for i in components]
         x = padded(points.x)  # (3, facets · points)
@@ -86,7 +96,16 @@ class Value:
         if count and array.shape in ((*self._shape, count), (size, count)):
             return array.reshape(size, count)
         self._check_shape(array.shape, array.shape in (self._shape, (size,), ()), count)
+        if not array.shape:
+            self._check_single(array)
         return np.broadcast_to(array.ravel(), (size,))
+
+    def _check_single(self, value: Values) -> None:
+        if not self._spreads and np.any(value):
+            raise ValueError(
+                "The value for an H(curl) or H(div) field is the whole vector, of which the "
+                "tangential or the normal part is held. For a flux g, give g * FacetNormal(msh)."
+            )
 
     def _check_shape(self, shape: tuple[int, ...], fits: bool, count: int = 0) -> None:
         if not fits:
