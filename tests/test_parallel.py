@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import by_hand
 import domains
+import families
 import manufactured as m
 import materials
 import numpy as np
@@ -285,3 +286,53 @@ def test_multigrid_where_the_partition_follows_the_interface(contrast):
     serial = regions.inclusion(2, 0.05, alone=True)
     uncut = on_ranks(serial, "along interfaces", {regions.INTERFACE: regions.round_shape(2, 0.5)})
     assert iterations(regions.split(uncut)) <= 1.5 * iterations(uncut)
+
+
+def answers_of_families(boundary, problem, family):
+    a, L, bcs, pairs = problem(boundary, family, 2, "half")
+    uh = m.problem(a, L, boundary, bcs).solve()
+    assert by_hand.difference(by_hand.solve(a, L, boundary, bcs), uh) < 1e-10
+    first = pairs(uh)[0][0]
+    weighted = first[0] if first.ufl_shape else first
+    x = ufl.SpatialCoordinate(boundary.mesh)
+    return [pefem.integrate((1 + x[0]) * weighted * measure, boundary) for measure in (dx, ds)]
+
+
+@pytest.mark.parametrize(
+    ("problem", "family", "dim", "layout"),
+    [
+        (families.mixed_poisson, "RT", 2, "no cells"),
+        (families.mixed_poisson, "RT", 3, "boundary dofs only"),
+        (families.curl_curl, "N1curl", 2, "no boundary"),
+        *((families.curl_curl, "N1curl", 3, layout) for layout in LAYOUTS),
+        (families.interior_penalty, "DG", 3, "ghosted"),
+        (families.upwind, "DG", 2, "ghosted"),
+    ],
+)
+def test_ranks_agree_in_all_families(problem, family, dim, layout):
+    serial = families.whole(dim, 0.2 if dim == 2 else 0.45)
+    found, expected = (
+        answers_of_families(families.true_boundary(msh), problem, family)
+        for msh in (partitioned(serial, layout), serial)
+    )
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
+
+
+def resonances(data):
+    V = fem.functionspace(data.mesh, ("N1curl", 2))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    mass = inner(materials.by_region(data, {1: 1, 2: 3, 3: 2, 4: 9}) * u, v) * dx
+    bcs = [pefem.dirichletbc(0.0, data.boundary.outer_facets, V)]
+    stiffness = inner(ufl.curl(u), ufl.curl(v)) * dx
+    return pefem.EigenProblem(
+        stiffness, mass, boundary=data.boundary, bcs=bcs, petsc_options_prefix="r_"
+    ).solve(3)[0]
+
+
+@pytest.mark.parametrize(
+    ("dim", "layout"), [(2, "no cells"), (3, "along interfaces"), (3, "scattered")]
+)
+def test_ranks_agree_on_a_cavity_with_dielectrics(dim, layout):
+    serial = materials.crossing(dim, 0.4, alone=True)
+    found = resonances(regions.split(on_ranks(serial, layout, materials.SHAPES[dim])))
+    np.testing.assert_allclose(found, resonances(regions.split(serial)), rtol=1e-10)
