@@ -117,6 +117,7 @@ def test_what_was_made_before_the_cut(data):
         lambda: pefem.evaluate(fem.Function(W), [[0, 0, 0]], data.boundary),
         lambda: pefem.evaluate(fem.Function(V), [[0, 0, 0]], old.boundary),
         lambda: pefem.integrate(1 * dx(old.mesh), data.boundary),
+        lambda: pefem.integrate(fem.Function(W) * dx(data.mesh), data.boundary),
         lambda: pefem.integrate(1 * measures(old)[0](1, domain=data.mesh), data.boundary),
         lambda: pefem.split_regions(data.boundary, old.cell_tags),
     ]
@@ -173,3 +174,12 @@ def test_a_conditional_that_switches_on_the_interface(dim):
     assemble(x[0] < 2)
     with pytest.warns(pefem.AccuracyWarning, match="conditional .* switches on the interface"):
         assemble(ufl.real(ufl.dot(x, x)) < RADIUS**2)
+
+
+def test_a_functional_with_such_a_conditional(data):
+    x = ufl.SpatialCoordinate(data.mesh)
+    area = ufl.conditional(ufl.real(ufl.dot(x, x)) < RADIUS**2, 1.0, 0.0) * dx
+    with pytest.warns(pefem.AccuracyWarning, match="switches on the interface"):
+        pefem.integrate(area, data.boundary)
+    with pytest.warns(pefem.AccuracyWarning, match="switches on the interface"):
+        pefem.assemble_scalar(pefem.form(area, boundary=data.boundary))

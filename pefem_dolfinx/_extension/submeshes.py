@@ -13,6 +13,7 @@ from dolfinx import fem, mesh
 
 from .._support import simplex
 from .._support.arrays import Array
+from .._support.cuts import remedy_for_mixing
 from .._support.parallel import anywhere
 
 _links: WeakKeyDictionary[ufl.Mesh, WeakKeyDictionary[ufl.Mesh, Array]] = WeakKeyDictionary()
@@ -109,9 +110,14 @@ def _mapped_entities(
         parent, sub = entity_map.topology.index_map(dim), entity_map.sub_topology.index_map(dim)
         if (parent is ours and sub is theirs) or (parent is theirs and sub is ours):
             return np.array(entity_map.sub_topology_to_topology(entities, parent is ours), np.int32)
+    remedy = remedy_for_mixing(
+        other.topology,
+        msh.topology,
+        "Pass the map of mesh.create_submesh as entity_maps=[entity_map] to the problem or to "
+        "pefem_dolfinx.form, or interpolate the function on boundary.mesh. For a functional, use "
+        "pefem_dolfinx.assemble_scalar with such a form.",
+    )
     raise ValueError(
         f"The Function {u.name!r} belongs to another mesh than the boundary, and no entity map "
-        "joins the two. Pass the map of mesh.create_submesh as entity_maps=[entity_map] to the "
-        "problem or to pefem_dolfinx.form, or interpolate the function on boundary.mesh. For a "
-        "functional, use pefem_dolfinx.assemble_scalar with such a form."
+        f"joins the two. {remedy}"
     )

@@ -14,6 +14,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
 from .._assembly.algebra.sparsity import takes_rows
+from .._assembly.checks.cuts import warn_of_conditionals
 from .._assembly.functional import local_value
 from .._assembly.interior.prepared import Compiler, CompilerOptions, PreparedForm
 from .._assembly.reading.blocks import flattened, is_zero, nonzero
@@ -224,6 +225,8 @@ def assemble_scalar(
     assert free.prepared is not None
     if M._measures is None:
         M._measures = Measures(workspace.measures.boundary)
+        if M._measures.boundary.interface is not None:
+            warn_of_conditionals(M._measures.boundary, [free.prepared.form])
     else:
         M._measures.keep = True
     return local_value(free.prepared, M._measures).item()

@@ -3,6 +3,7 @@
 import numpy as np
 import ufl
 
+from .._assembly.checks.cuts import warn_of_conditionals
 from .._assembly.functional import local_value
 from .._assembly.interior.prepared import Compiler, PreparedForm
 from .._assembly.terms.measures import Measures
@@ -30,6 +31,8 @@ def integrate(form: ufl.Form, boundary: TrueBoundary) -> float | complex:
     if form.arguments():
         raise ValueError("The form holds a test or trial function. Use a Function in its place.")
     prepared = PreparedForm(form, record, Compiler())
+    if record.interface is not None:
+        warn_of_conditionals(record, [form])
     value = record.mesh.comm.allreduce(local_value(prepared, Measures(record)))
     if not np.isfinite(value):
         raise ValueError(
