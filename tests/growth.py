@@ -94,7 +94,7 @@ def pencil(boundary, equation, wall, k, moduli=(1, 1), **options):
         petsc_options_prefix="g_",
         **options,
     )
-    problem._A._equations.evolves = True  # so that it warns as a time step does
+    problem._A._equations.family_check.is_done = False  # so that it warns as a time step does
     problem._A.assemble(rescale=True)
     problem._M.assemble()
     return problem.A.copy(), problem.M.copy()

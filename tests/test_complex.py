@@ -105,3 +105,18 @@ def test_mixed_and_dg_methods_are_exact_for_a_complex_multiple(problem, family):
     uh = m.problem((1 - 2j) * a, (3 + 1j) * L, boundary, bcs).solve()
     uh.x.array[:] *= (1 - 2j) / (3 + 1j)
     assert max(families.errors(pairs(uh), 2)) < 1e-9
+
+
+def test_a_lossy_cavity_with_a_complex_target():
+    boundary = domains.disk(0.25).boundary
+    V = fem.functionspace(boundary.mesh, ("N1curl", 3))
+    u, v, eps = ufl.TrialFunction(V), ufl.TestFunction(V), 2 + 0.5j
+    values, _ = pefem.EigenProblem(
+        inner(curl(u), curl(v)) * dx,
+        inner(eps * u, v) * dx,
+        boundary=boundary,
+        bcs=[pefem.dirichletbc(0.0, boundary.outer_facets, V)],
+        petsc_options_prefix="lossy_",
+        petsc_options={"eps_target": 1 - 0.3j},
+    ).solve(2)
+    assert values == pytest.approx(3.38995771667189 / eps, rel=1e-5)

@@ -100,6 +100,7 @@ def test_the_modes_of_a_round_waveguide():
     a = (inner(curl(et), curl(vt)) - k0**2 * inner(et, vt)) * dx
     mass = (inner(et + grad(ez), vt + grad(vz)) - k0**2 * inner(ez, vz)) * dx
     bcs = [pefem.dirichletbc(0.0, boundary.outer_facets, W)]
-    found = solved(a, mass, boundary, bcs, 6, eps_target=-(k0**2))[0]
     cutoffs = np.sort([*round_modes(jnp_zeros), *round_modes(jn_zeros)])[:6]
-    assert found == pytest.approx(cutoffs - k0**2, abs=1e-4)
+    for n, options in ((6, {"eps_target": -(k0**2)}), (3, {})):
+        found = solved(a, mass, boundary, bcs, n, **options)[0]
+        assert found == pytest.approx(cutoffs[:n] - k0**2, abs=1e-4)

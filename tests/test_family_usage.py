@@ -169,12 +169,28 @@ def test_time_steps_are_stable_or_warn(equation):
         m.problem(step(wide, equation, 3, steady), None, wide).assemble_matrix()
 
 
-def test_a_mass_matrix_warns_once_another_form_makes_it_a_time_step():
+@pytest.mark.parametrize("mass_first", [True, False])
+def test_a_mass_matrix_warns_once_another_form_makes_it_a_time_step(mass_first):
     wide = domains.boundary_layers(0.4)
     V = fem.functionspace(wide.mesh, ("N1curl", 3))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    mass = pefem.form(inner(u, v) * dx, boundary=wide)
-    by_hand.matrix(mass)
-    pefem.form(inner(curl(fem.Function(V)), curl(v)) * dx, boundary=wide)
+    first, second = (
+        lambda: by_hand.matrix(pefem.form(inner(u, v) * dx, boundary=wide)),
+        lambda: pefem.form(inner(curl(fem.Function(V)), curl(v)) * dx, boundary=wide),
+    )[:: 1 if mass_first else -1]
+    first()
     with pytest.warns(pefem.AccuracyWarning, match=r"H\(curl\) elements"):
-        by_hand.matrix(mass)
+        second()
+
+
+def test_no_warning_for_a_compressible_pressure_or_a_wave_in_a_metal():
+    wide = domains.boundary_layers(0.4)
+    elements = [element("Lagrange", "triangle", 2, shape=(2,)), element("DG", "triangle", 1)]
+    W = fem.functionspace(wide.mesh, mixed_element(elements))
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = inner(1e4 * u, v) + inner(grad(u), grad(v)) - inner(p, div(v)) + inner(div(u) + p, q)
+    m.problem(a * dx, None, wide).assemble_matrix()
+    V, x = fem.functionspace(wide.mesh, ("N1curl", 3)), ufl.SpatialCoordinate(wide.mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = inner(curl(u), curl(v)) - inner(1e4 * x[0] * u, v)
+    m.problem(a * dx, None, wide).assemble_matrix()

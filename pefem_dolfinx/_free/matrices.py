@@ -163,8 +163,8 @@ def _add_to_matrix(
         workspace.note_assembly(blocks.forms[i, j], setting, system.rows[i])
     matrix.add_forms(A, layout, forms, workspace.measures)
     if layout.is_square:
-        evolves = any(workspace.memory(V).has_flux for V in layout.rows.spaces)
-        given[0].checks.run(forms, system.rows, setting, evolves=evolves)
+        given[0].checks.run(forms, system.rows, setting)
+        workspace.family_check.note_matrix(forms, setting)
     scales = _scales(A, blocks, system) if diag else []
     theta = [Theta(diag * conditions, ties) for conditions, ties in scales]
     _drop_fixed_columns(A, layout, blocks.system(layout.columns, conditions))

@@ -66,7 +66,6 @@ class SpaceMemory:
         roles: Which of its fields are joined across a cut.
         knows_set_bc: Whether ``set_bc`` has been called on it, or has been asked for.
         beside_hdiv: Whether a form had joined it to an H(div) field before any was assembled.
-        has_flux: Whether a form on it has had a flux.
         stores: Whether a form on it has had stored values.
         materials: What its fits keep to, where any are needed.
         has_matrix: Whether a matrix has been assembled.
@@ -81,7 +80,7 @@ class SpaceMemory:
         self.space = weakref.ref(V)
         self.roles = Roles(V)
         self.knows_set_bc = self.stores = self.has_matrix = self.has_vector = False
-        self.beside_hdiv = self.has_flux = False
+        self.beside_hdiv = False
         self.materials: Materials | None = None
         self.fixed: Array | None = None
         self.loaded = np.zeros(facets, dtype=bool)
@@ -94,7 +93,6 @@ class SpaceMemory:
         """Take note of a new form."""
         self._forms[next(self._numbers)] = form
         self.stores |= form.prepared is not None and has_stored_values(form.prepared.form)
-        self.has_flux |= form.prepared is not None and form.prepared.has_flux
         self.last_used = self.last_used[0], next(clock)
 
     def note_assembly(self, form: FreeForm, rows: Constraints) -> None:

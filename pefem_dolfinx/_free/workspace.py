@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 from dolfinx import fem
 
+from .._assembly.checks.families import FamilyCheck
 from .._assembly.conditions.condition import AnyCondition, check_same_on_all_ranks
 from .._assembly.conditions.constraints import Constraints, is_on
 from .._assembly.families.choice import has_hdiv
@@ -31,7 +32,7 @@ class Workspace:
         self._constraints: Recent[Constraints] = Recent(_KEPT)
         self._assembled: Recent[FreeForm] = Recent(_KEPT)  # which the user may not hold on to
         self._memories: list[SpaceMemory] = []
-        self._warned = False  # of an interface that was not cut
+        self.family_check, self._warned = FamilyCheck(), False  # of an interface that was not cut
 
     def memories(self) -> list[SpaceMemory]:
         """Those of the spaces that are alive."""
@@ -65,6 +66,8 @@ class Workspace:
             if form.prepared.crosses:
                 self.measures.look_across()
         self.memory(form.spaces[0]).add(form)
+        if form.prepared is not None:
+            self.family_check.note_form(form.prepared)
         for memory in map(self.memory, form.spaces if has_hdiv(form.spaces) else ()):
             # Its rows are right with slivers too, so long as all forms have them.
             memory.beside_hdiv |= not (memory.has_matrix or memory.has_vector)

@@ -1,6 +1,7 @@
 """Eigenvalue problems."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -77,7 +78,7 @@ class EigenProblem:
         equations = Equations(a, m, unpack(boundary), bcs, natural, None, compiler)
         self._system = system = equations.system
         self._A, self._M = Matrix(equations, a), Matrix(equations, m, conditions=False)
-        equations.evolves = False  # the modes that would grow are far from the lowest
+        equations.family_check.is_done = True  # the modes that would grow are far from the lowest
         self._mass = Energy(equations, self._M.forms)
         self._has_kernel = any(map(is_tested_with_piola, self._M.forms.values()))
         self._eps = SLEPc.EPS().create(system.comm)
@@ -112,14 +113,12 @@ class EigenProblem:
         part = wanted_part(reason_name(self._eps.Which, self._which_asked).lower(), self._options)
         if part in LARGEST:
             values = self._largest(part, n, target)
-        elif self._has_kernel:
-            values = self._nonzero(part, n, min(target + spacing, 0.0), spacing)
         elif part == "smallest_magnitude":  # zero itself may be an eigenvalue
-            values = self._nearest("target_magnitude", n, 0.0, shift=-spacing)
+            values = self._nearest("target_magnitude", n, 0.0, spacing, shift=-spacing)
         else:
             which = "target_magnitude" if part == "smallest_real" else part
             for _ in range(8):
-                values = self._nearest(which, n, target)
+                values = self._nearest(which, n, target, spacing)
                 if self._options.chosen("eps_target") or values.real.min() > target:
                     break
                 target = 2 * values.real.min() - target - spacing
@@ -134,10 +133,12 @@ class EigenProblem:
         """A shift under the lowest eigenvalue, and the size of the gaps to expect there."""
         comm, msh = self._system.comm, self._system.spaces[0].mesh
         lowest, stiffest = 0.0, np.inf
+        # In a waveguide, the field along the axis has a negative mass and bounds nothing.
+        diagonal = partial(diagonal_coefficients, piola=self._has_kernel)
         for (i, j), mass in self._M.forms.items():
             if i == j and (stiffness := self._A.forms.get((i, i))) is not None:
-                rho = diagonal_coefficients(mass, 0).real
-                q, p = (diagonal_coefficients(stiffness, order).real[rho > 0] for order in (0, 1))
+                rho = diagonal(mass, 0).real
+                q, p = (diagonal(stiffness, order).real[rho > 0] for order in (0, 1))
                 lowest = min(lowest, (q / rho[rho > 0]).min(initial=0.0))
                 stiffest = min(stiffest, (p / rho[rho > 0])[p > 0].min(initial=np.inf))
         spacing = comm.allreduce(stiffest, MPI.MIN) / extent(comm, msh.geometry.x) ** 2
@@ -146,21 +147,19 @@ class EigenProblem:
         spacing *= 0.1
         return comm.allreduce(lowest, MPI.MIN) - spacing, spacing
 
-    def _nonzero(self, part: str, n: int, lowest: float, spacing: float) -> Array:
-        """The values nearest to the user's target, or else the lowest, without those at zero."""
-        shift, target = _ABOVE_ZERO * spacing, lowest * (part != "smallest_magnitude")
-        radius = kernel_radius(self._pencil.A, self._pencil.M, shift)
-        leave_out_zero(self._eps, radius)
-        with self._options.applied():
-            given = PETSc.Options(self._options.prefix).getScalar("eps_target", target)
-        which = part if part.startswith("target") else "target_magnitude"
-        # Close to zero, round-off in the kernel would swamp the wanted values.
-        return self._nearest(which, n, given, shift if abs(given) < shift else None)
-
-    def _nearest(self, which: str, n: int, target: float, shift: float | None = None) -> Array:
-        """The values nearest to a target, by shift-and-invert."""
+    def _nearest(
+        self, which: str, n: int, target: float, spacing: float, shift: float | None = None
+    ) -> Array:
+        """The values nearest to the user's target or else to this one, by shift-and-invert."""
         self._options.defaults["st_type"] = "sinvert"
         self._eps.setTarget(target)
+        if self._has_kernel:
+            above = _ABOVE_ZERO * spacing
+            leave_out_zero(self._eps, kernel_radius(self._pencil.A, self._pencil.M, above))
+            with self._options.applied(), explained("The eigensolver", "Check eps_target."):
+                given = PETSc.Options(self._options.prefix).getScalar("eps_target", target)
+            # Close to zero, round-off in the kernel would swamp the wanted values.
+            shift = above if abs(given) < above else None
         values = self._converged(self._pencil.A, self._pencil.M, which, n, shift)
         distance = np.abs(values - self._eps.getST().getShift())
         return _first(n, values[distance < 1e13 * distance.min(initial=np.inf)])

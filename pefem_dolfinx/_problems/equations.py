@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._assembly.algebra.layout import Kind, Layout, is_nest
+from .._assembly.checks.families import FamilyCheck
 from .._assembly.checks.interfaces import InterfaceCheck
 from .._assembly.checks.matrices import MatrixChecks
 from .._assembly.conditions.condition import (
@@ -43,7 +44,6 @@ class Equations:
 
     Attributes:
         theta: For each space, the scale of its constrained rows.
-        evolves: Whether the forms could be those of a time step: any has a flux.
         knows_materials: Whether :meth:`find_materials` has run.
     """
 
@@ -91,9 +91,9 @@ class Equations:
         self.system = System(Layout(spaces, is_blocked(a), is_nest(kind)), rows)
         self.theta = [on.theta(np.ones(on.dofs.size)) for on in rows]
         self.checks, self.interface_check = MatrixChecks(), InterfaceCheck(forms)
+        self.family_check = FamilyCheck()
         self.joined = [field for fields in joined for field in fields]
         self._bilinear, self.knows_materials = nonzero(a), False
-        self.evolves = False
 
     def find_materials(self) -> None:
         """Look at the coefficients as they are now, which a user may set after making a problem."""
@@ -110,7 +110,7 @@ class Equations:
             )
         check_functions(form.arguments(), self.measures.facets.mesh)
         prepared = PreparedForm(on_spaces(form, spaces), self.measures.boundary, self.compiler)
-        self.evolves |= prepared.has_flux
+        self.family_check.note_form(prepared)
         return prepared
 
     def extended(self, given: MaybeForm, *blocks: int) -> ExtendedForm:

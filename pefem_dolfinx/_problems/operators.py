@@ -62,7 +62,8 @@ class Matrix:
             equations.find_materials()
         self._assembled = True
         matrix.add_forms(A, layout, self.forms, equations.measures)
-        equations.checks.run(self.forms, system.rows, equations.setting, evolves=equations.evolves)
+        equations.checks.run(self.forms, system.rows, equations.setting)
+        equations.family_check.note_matrix(self.forms, equations.setting)
         if not system.is_constrained:
             return
         sizes = matrix.row_sizes(A, system)

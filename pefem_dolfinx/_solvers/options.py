@@ -80,7 +80,7 @@ class Options:
             for key in self._dropped:
                 del database[key]
             for key, value in values.items():
-                database[key] = value
+                database[key] = _for_petsc(value)
             yield
         finally:
             self._lent -= lent
@@ -89,3 +89,8 @@ class Options:
             for key, value in before.items():
                 database[key] = value or None
                 database.getString(key, "")  # or PETSc would report it as unused
+
+
+def _for_petsc(value: object) -> object:
+    """PETSc cannot read a complex number as Python prints it."""
+    return f"{value.real:.17g}{value.imag:+.17g}i" if isinstance(value, complex) else value

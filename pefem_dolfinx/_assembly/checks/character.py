@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from ..._extension.fields import piola_fields
+from ..._extension.fields import fields, piola_fields
 from ..._extension.points import CellPoints, midpoints
 from ..._support.arrays import Array
 from ..._support.parallel import collective
@@ -20,19 +20,24 @@ def sampled_midpoints(msh: mesh.Mesh, *, sample: bool = True) -> CellPoints:
     return midpoints(msh, np.arange(0, count, max(count // _SAMPLED_CELLS, 1) if sample else 1))
 
 
-def diagonal_coefficients(form: ExtendedForm, order: int, *, sample: bool = False) -> Array:
+def diagonal_coefficients(
+    form: ExtendedForm, order: int, *, sample: bool = False, piola: bool = False
+) -> Array:
     """The sum of the coefficients of ``u_i v_i``, or of ``∂u_i ∂v_i``, at cell midpoints.
 
-    Collective. With ``sample``, only some cells are looked at.
+    Collective. With ``sample``, only some cells are looked at. With ``piola``, only the fields of
+    H(curl) and H(div) are.
     """
     msh = form.spaces[0].mesh
     points = sampled_midpoints(msh, sample=sample)
     cells = points.cells
+    element = form.spaces[0].ufl_element()
+    counted = {c for field in (piola_fields if piola else fields)(element) for c in field.slots}
     result: Array = np.zeros((len(cells), 1))
     with collective(msh.comm):
         for integral in form.integrals:
             if integral.volume and len(cells):
-                program = integral.program.only(
+                program = integral.tested_with(counted).only(
                     lambda key: key[0][1:] == key[1][1:] and len(key[0].derivative) == order
                 )
                 covered = True if integral.cells is None else integral.cells[cells, None]

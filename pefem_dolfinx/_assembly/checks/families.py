@@ -12,6 +12,7 @@ from ..._support.parallel import anywhere, collective, extent
 from ..._support.reporting import warn
 from ..families.choice import is_discontinuous
 from ..forms import Setting
+from ..interior.prepared import PreparedForm
 from ..matrix import Forms
 from .character import sampled_midpoints
 from .stability import SHORT_STEP
@@ -20,28 +21,51 @@ from .stability import SHORT_STEP
 _PIOLA_LOW = {2: (0.8, 0.8), 3: (0.8,)}  # for the lowest orders k,
 _PIOLA = {2: 1.2, 3: 0.8}  # and above them times k (k + 1)
 _DG = {2: 1.5, 3: 1.0}  # times (k + 1)(k + dimension)
+_MULTIPLIER = "mixed DG"
 
 Unknown = tuple[int, Field]
 """A block and one of its fields."""
 
 
-def warn_if_family_is_unstable(forms: Forms, setting: Setting) -> bool:
-    """Warn if a square matrix is that of a time step, and its gaps are too large. Collective."""
-    diagnosis, comm = setting.measures.diagnosis, setting.measures.facets.mesh.comm
-    for unknown, name, limit in _limits(forms, setting):
-        reach, where = worst(comm, diagnosis.reach, diagnosis.where)
-        if reach > limit and _steps_in_time(forms, unknown):
-            gap = worst(comm, diagnosis.gap * (diagnosis.reach == reach), diagnosis.where)[0]
-            stable = gap * limit / reach
-            warn(
-                f"Time stepping may be unstable: near {place(where)} the true boundary is "
-                f"{gap:.2g} cell heights from the mesh, and {name} elements of degree "
-                f"{unknown[1].degree} are known to be stable there up to {stable:.2g}. "
-                "Use smaller cells along that wall, or a lower degree; boundary.report() shows the "
-                "gaps. A steady or time-harmonic solve is not harmed."
-            )
-            return True
-    return False
+class FamilyCheck:
+    """Warns once, when a field has both a mass matrix that could grow and a flux in any form.
+
+    Without a flux the matrix is that of a projection. An explicit step has the two in different
+    forms, which may come in either order.
+    """
+
+    def __init__(self) -> None:
+        self._with_flux: set[Field] = set()
+        self._messages: dict[Field | None, str] = {}  # None is for a multiplier, with any flux
+        self.is_done = False
+
+    def note_form(self, form: PreparedForm) -> None:
+        """Take note of a form with a test function."""
+        self._with_flux |= form.fields_with_flux
+        self._warn()
+
+    def note_matrix(self, forms: Forms, setting: Setting) -> None:
+        """Look at a matrix that has the same spaces on both sides. Collective."""
+        diagnosis, comm = setting.measures.diagnosis, setting.measures.facets.mesh.comm
+        for unknown, name, limit in () if self.is_done else _limits(forms, setting):
+            reach, where = worst(comm, diagnosis.reach, diagnosis.where)
+            if reach > limit and _steps_in_time(forms, unknown):
+                gap = worst(comm, diagnosis.gap * (diagnosis.reach == reach), diagnosis.where)[0]
+                self._messages[None if name == _MULTIPLIER else unknown[1]] = (
+                    f"Time stepping may be unstable: near {place(where)} the true boundary is "
+                    f"{gap:.2g} cell heights from the mesh, and {name} elements of degree "
+                    f"{unknown[1].degree} are known to be stable there up to "
+                    f"{gap * limit / reach:.2g}. Use smaller cells along that wall, or a lower "
+                    "degree; boundary.report() shows the gaps. A steady or time-harmonic solve is "
+                    "not harmed."
+                )
+        self._warn()
+
+    def _warn(self) -> None:
+        for field, message in self._messages.items():
+            if not self.is_done and self._with_flux and field in (None, *self._with_flux):
+                self.is_done = True
+                warn(message)
 
 
 def _limits(forms: Forms, setting: Setting) -> Iterator[tuple[Unknown, str, float]]:
@@ -55,7 +79,11 @@ def _limits(forms: Forms, setting: Setting) -> Iterator[tuple[Unknown, str, floa
                 name = "H(curl)" if field.covariant else "H(div)"
                 yield (i, field), name, _piola_limit(orders[field], tdim)
             elif is_discontinuous(field) and id(V) in setting.unswept:  # it shares the flux's fate
-                yield (i, field), "DG", _piola_limit(max(orders.values(), default=k + 1), tdim)
+                yield (
+                    (i, field),
+                    _MULTIPLIER,
+                    _piola_limit(max(orders.values(), default=k + 1), tdim),
+                )
             elif is_discontinuous(field):
                 yield (i, field), "DG", _DG[tdim] / ((k + 1) * (k + tdim))
 
@@ -81,10 +109,10 @@ def _steps_in_time(forms: Forms, unknown: Unknown) -> bool:
     rate = abs(diffusion[unknown]) + through.pop(unknown, 0)
     # Beside a diffusion or a flow, the others are constraints such as a pressure.
     rate = np.where(rate > 0, rate, sum(through.values()))
-    # Waves of one frequency have a mass of the opposite sign, and eddy currents an imaginary one.
-    harmonic = (np.real(own * np.conj(diffusion[unknown])) < 0) | (abs(own.imag) > abs(own.real))
+    # Waves of one frequency have a mass of the opposite sign, and eddy currents a complex one.
+    harmonic = (np.real(own * np.conj(diffusion[unknown])) < 0) | (own.imag != 0)
     outweighs = abs(own) * extent(msh.comm, msh.geometry.x) ** 2 / SHORT_STEP > rate
-    return anywhere(msh.comm, outweighs & ~harmonic)
+    return anywhere(msh.comm, outweighs) and not anywhere(msh.comm, harmonic)
 
 
 def _coefficients(

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from ..conditions.constraints import Constraints
 from ..forms import Setting
 from ..matrix import Forms
-from .families import warn_if_family_is_unstable
 from .plates import warn_if_thin_plate
 from .stability import warn_if_unstable
 
@@ -16,15 +15,8 @@ class MatrixChecks:
     def __init__(self) -> None:
         self._unstable = self._plate = False
 
-    def run(
-        self, forms: Forms, rows: Sequence[Constraints], setting: Setting, *, evolves: bool
-    ) -> None:
-        """Look at the blocks of a matrix that has the same spaces on both sides. Collective.
-
-        Unless some form on these spaces ``evolves``, a mass matrix is that of a projection.
-        """
-        if evolves and not self._unstable:
-            self._unstable = warn_if_family_is_unstable(forms, setting)
+    def run(self, forms: Forms, rows: Sequence[Constraints], setting: Setting) -> None:
+        """Look at the blocks of a matrix that has the same spaces on both sides. Collective."""
         for (i, j), form in forms.items():
             if i == j and not self._unstable:
                 self._unstable = warn_if_unstable(form, setting)

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from ..._boundary.record import BoundaryRecord
-from ..._extension.fields import piola_fields
+from ..._extension.fields import Field, fields, piola_fields
 from ..._kernels.build import SCALAR
 from ..reading.coverage import EntityMaps
 from ..reading.integrals import Integral, for_ffcx, read_form
@@ -63,10 +63,13 @@ class PreparedForm:
         return not self._others
 
     @property
-    def has_flux(self) -> bool:
-        """Whether it has a derivative of the test function in the cells, or terms between them."""
-        keys = (key for i in self.integrals if i.volume for key in i.program.outputs)
-        return not self.within_cells or any(key and key[0].derivative for key in keys)
+    def fields_with_flux(self) -> set[Field]:
+        """The test fields that it differentiates in the cells. With ``dS`` terms, all."""
+        found = fields(self.spaces[0].ufl_element())
+        if not self.within_cells:
+            return set(found)
+        tests = [key[0] for i in self.integrals if i.volume for key in i.program.outputs]
+        return {f for f in found if any(v.derivative and v.component in f.slots for v in tests)}
 
     @property
     def crosses(self) -> bool:
