@@ -194,3 +194,48 @@ def test_no_warning_for_a_compressible_pressure_or_a_wave_in_a_metal():
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = inner(curl(u), curl(v)) - inner(1e4 * x[0] * u, v)
     m.problem(a * dx, None, wide).assemble_matrix()
+
+
+def test_magnetostatics_without_a_gauge_warns():
+    boundary = f.domain(2, 0.3)
+    V, x = fem.functionspace(boundary.mesh, ("N1curl", 2)), ufl.SpatialCoordinate(boundary.mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    conductivity = ufl.max_value(ufl.real(x[0]), 0)
+    for mass in (0, conductivity):
+        a = inner(curl(u), curl(v)) + inner(mass * u, v)
+        with pytest.warns(pefem.AccuracyWarning, match="no gauge"):
+            m.problem(a * dx, None, boundary).assemble_matrix()
+
+
+def darcy_and_tracer(spaces):
+    """The forms of a mixed Poisson problem, and of a step of transport around the centre."""
+    W = ufl.MixedFunctionSpace(*spaces)
+    (sigma, p, c), (tau, q, w) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    x, n = ufl.SpatialCoordinate(spaces[0].mesh), ufl.FacetNormal(spaces[0].mesh)
+    b = ufl.as_vector((-x[1], x[0]))
+    a = (inner(sigma, tau) - inner(p, div(tau)) + inner(div(sigma), q)) * dx
+    a += (inner(c, w) - inner(b * c, grad(w))) * dx
+    a += inner(ufl.jump((dot(b, n) + abs(dot(b, n))) / 2 * c), ufl.jump(w)) * dS
+    L = [ufl.ZeroBaseForm((ufl.TestFunction(spaces[0]),))]
+    L += [inner(1 + x[0], ufl.TestFunction(V)) * dx for V in spaces[1:]]
+    return [list(row) for row in ufl.extract_blocks(a)], L
+
+
+def test_a_tracer_beside_a_darcy_flow_keeps_the_balance_of_the_true_domain():
+    boundary = f.domain(2, 0.3)
+    spaces = [fem.functionspace(boundary.mesh, e) for e in (("RT", 2), ("DG", 1), ("DG", 1))]
+    a, L = darcy_and_tracer(spaces)
+    for sigma, _, c in (m.problem(a, L, boundary).solve(), by_hand.solve(a, L, boundary)):
+        assert pefem.integrate(c * dx, boundary) == pytest.approx(
+            np.pi * (1 - f.HOLE**2), rel=1e-10
+        )
+        assert f.errors([(div(sigma), 1 + ufl.SpatialCoordinate(boundary.mesh)[0])], 2)[0] < 1e-11
+
+
+def test_a_dg_space_that_changes_its_role_warns():
+    boundary = f.domain(2, 0.3)
+    spaces = [fem.functionspace(boundary.mesh, e) for e in (("RT", 2), ("DG", 1), ("DG", 1))]
+    a, L = darcy_and_tracer(spaces)
+    pefem.petsc.assemble_vector(pefem.form(L[1], boundary=boundary))
+    with pytest.warns(pefem.AccuracyWarning, match="another role"):
+        pefem.form(a, boundary=boundary)

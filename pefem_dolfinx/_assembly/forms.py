@@ -32,8 +32,7 @@ class Setting:
         k: The highest degree of the system's elements.
         several_fields: Whether the system is mixed, or has blocks.
         stores: Whether any of its forms has stored values.
-        unswept: The ``id`` of each space whose DG fields get no slivers. Beside an H(div) field
-            they are multipliers, which keep the balance of each straight cell.
+        multipliers: The DG fields that get no slivers, each with the ``id`` of its space.
     """
 
     measures: Measures
@@ -43,7 +42,7 @@ class Setting:
     k: int
     several_fields: bool
     stores: bool
-    unswept: tuple[int, ...]
+    multipliers: frozenset[tuple[int, Field]]
 
     @classmethod
     def of(
@@ -53,7 +52,7 @@ class Setting:
         natural: str,
         *,
         stores: bool,
-        unswept: Sequence[fem.FunctionSpace],
+        multipliers: Sequence[frozenset[Field]],
         surface_derivatives: bool = False,
     ) -> "Setting":
         """The setting for some unknowns.
@@ -64,8 +63,16 @@ class Setting:
         found = [field for V in spaces for field in fields(V.ufl_element()) if not field.real]
         k = max((field.degree for field in found), default=0)
         place = Place.ETA if natural == "pointwise" and not surface_derivatives else Place.SURFACE
-        blends, bare = natural == "conservative", tuple(map(id, unswept))
+        pairs = zip(spaces, multipliers, strict=True)
+        blends, bare = (
+            natural == "conservative",
+            frozenset((id(V), f) for V, on in pairs for f in on),
+        )
         return cls(measures, natural, blends, place, k, len(found) > 1, stores, bare)
+
+    def is_multiplier(self, V: fem.FunctionSpace, field: Field) -> bool:
+        """Whether a field is the multiplier of an H(div) field."""
+        return (id(V), field) in self.multipliers
 
 
 class ExtendedForm:
@@ -148,12 +155,12 @@ def _terms(
             yield from piola_terms(field, integral, held, setting.measures.moved, setting.k)
         else:
             yield from _lagrange_terms(
-                field, integral, held, setting, id(rows.V) in setting.unswept
+                field, integral, held, setting, setting.is_multiplier(rows.V, field)
             )
 
 
 def _lagrange_terms(
-    field: Field, integral: Integral, held: Array, setting: Setting, unswept: bool
+    field: Field, integral: Integral, held: Array, setting: Setting, multiplier: bool
 ) -> Iterator[Term]:
     """Those of a field that is continuous, discontinuous or one global constant."""
     moved, place, k = setting.measures.moved, setting.place, setting.k
@@ -165,7 +172,7 @@ def _lagrange_terms(
     lumped = integral.sampling is not None and integral.sampling.nodal
     if not (inward or lumped):
         mask = mask & ~held
-    if discontinuous and unswept:
+    if multiplier:
         yield from natural.pointwise(integral, program, mask, moved, place, k)
         return
     # The equation of a global constant is an integral over the true domain.

@@ -9,11 +9,13 @@ from collections.abc import Callable, Sequence
 from itertools import count
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from .._assembly.checks.interfaces import InterfaceCheck
 from .._assembly.checks.matrices import MatrixChecks
 from .._assembly.conditions.constraints import Constraints
+from .._assembly.families.multipliers import Multipliers
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import PreparedForm
 from .._assembly.reading.materials import Materials
@@ -22,6 +24,7 @@ from .._extension.fields import Field
 from .._support.arrays import Array
 from .._support.parallel import anywhere
 from .._support.recent import Recent
+from .._support.reporting import warn
 from .roles import Roles
 
 clock = count()
@@ -65,7 +68,7 @@ class SpaceMemory:
         space: The space.
         roles: Which of its fields are joined across a cut.
         knows_set_bc: Whether ``set_bc`` has been called on it, or has been asked for.
-        beside_hdiv: Whether a form had joined it to an H(div) field before any was assembled.
+        multipliers: Its DG fields that get no slivers. The first assembly settles them.
         stores: Whether a form on it has had stored values.
         materials: What its fits keep to, where any are needed.
         has_matrix: Whether a matrix has been assembled.
@@ -80,7 +83,8 @@ class SpaceMemory:
         self.space = weakref.ref(V)
         self.roles = Roles(V)
         self.knows_set_bc = self.stores = self.has_matrix = self.has_vector = False
-        self.beside_hdiv = False
+        self.multipliers: frozenset[Field] = frozenset()
+        self._shown = Multipliers()
         self.materials: Materials | None = None
         self.fixed: Array | None = None
         self.loaded = np.zeros(facets, dtype=bool)
@@ -94,6 +98,20 @@ class SpaceMemory:
         self._forms[next(self._numbers)] = form
         self.stores |= form.prepared is not None and has_stored_values(form.prepared.form)
         self.last_used = self.last_used[0], next(clock)
+
+    def learn_multipliers(self, form: ufl.Form, argument: int) -> None:
+        """Look at a new form that has this space for an argument."""
+        before = self._shown.fields
+        self._shown.learn(form, argument)
+        if not (self.has_matrix or self.has_vector):
+            self.multipliers = self._shown.fields
+        elif before == self.multipliers != self._shown.fields:
+            warn(
+                "The form gives a DG space another role than the forms that were assembled on it. "
+                "The multiplier of an H(div) field balances each straight cell, and a field with a "
+                "flux of its own the true domain; this one now misses its balance. Compile all "
+                "forms before the first assembly, and give each field its own space, V.clone()."
+            )
 
     def note_assembly(self, form: FreeForm, rows: Constraints) -> None:
         """Take note that a form, which is not zero, is being assembled with these constraints."""

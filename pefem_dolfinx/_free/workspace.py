@@ -11,7 +11,6 @@ from dolfinx import fem
 from .._assembly.checks.families import FamilyCheck
 from .._assembly.conditions.condition import AnyCondition, check_same_on_all_ranks
 from .._assembly.conditions.constraints import Constraints, is_on
-from .._assembly.families.choice import has_hdiv
 from .._assembly.forms import Setting
 from .._assembly.reading import materials
 from .._assembly.terms.measures import Measures
@@ -68,9 +67,8 @@ class Workspace:
         self.memory(form.spaces[0]).add(form)
         if form.prepared is not None:
             self.family_check.note_form(form.prepared)
-        for memory in map(self.memory, form.spaces if has_hdiv(form.spaces) else ()):
-            # Its rows are right with slivers too, so long as all forms have them.
-            memory.beside_hdiv |= not (memory.has_matrix or memory.has_vector)
+            for argument, V in enumerate(form.spaces):
+                self.memory(V).learn_multipliers(form.prepared.form, argument)
 
     def note_assembly(self, form: FreeForm, setting: Setting, rows: Constraints) -> None:
         """Take note that a form, which is not zero, is being assembled."""
@@ -85,8 +83,8 @@ class Workspace:
         """The setting that a problem would have for forms that are assembled together."""
         spaces = _spaces(forms)
         stores = any(self.memory(V).stores for V in spaces)
-        unswept = [V for V in spaces if self.memory(V).beside_hdiv]
-        return Setting.of(self.measures, spaces, forms[0].natural, stores=stores, unswept=unswept)
+        found = [self.memory(V).multipliers for V in spaces]
+        return Setting.of(self.measures, spaces, forms[0].natural, stores=stores, multipliers=found)
 
     def find_materials(self, forms: Sequence[FreeForm], *, assembling: bool) -> None:
         """Look at the materials that bilinear forms show just now, and make them their spaces'.

@@ -40,7 +40,7 @@ class Problem:
         self._system = system = equations.system
         self._unknowns = Unknowns(system, u)
         self._u = self._unknowns.given if system.layout.blocked else self._unknowns.given[0]
-        self._A = Matrix(equations, a)
+        self._A = Matrix(equations, a, inverted=True)
         self._P = None if P is None else Matrix(equations, P)
         self._b, self._x = system.layout.create_vector(), system.layout.create_vector()
         watch(system, self._b)

@@ -14,7 +14,7 @@ from .._assembly.conditions.condition import (
     unpack_conditions,
 )
 from .._assembly.conditions.constraints import Constraints
-from .._assembly.families.choice import has_hdiv
+from .._assembly.families.multipliers import multipliers_of
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import Compiler, PreparedForm
 from .._assembly.reading.blocks import Bilinear, Linear, MaybeForm, check_rank, is_blocked, nonzero
@@ -75,7 +75,7 @@ class Equations:
             spaces,
             natural,
             stores=any(map(has_stored_values, forms)),
-            unswept=spaces if has_hdiv(spaces) else (),
+            multipliers=multipliers_of(spaces, other, a),
             surface_derivatives=natural == "pointwise"
             and differentiates_on_boundary(forms, boundary),
         )

@@ -11,6 +11,7 @@ from .._assembly.algebra.layout import MatrixLayout, zeros
 from .._assembly.algebra.sparsity import Room, create_matrix
 from .._assembly.checks.character import looks_definite
 from .._assembly.checks.data import warn_of_bare_values, warn_of_cut_off_loads
+from .._assembly.checks.gauge import warn_if_not_gauged
 from .._assembly.reading.blocks import Bilinear, Linear, as_list, as_table, is_zero
 from .._support.arrays import Array
 from .._support.garbage import watch
@@ -24,13 +25,16 @@ class Matrix:
         equations: The spaces and conditions.
         a: The form or forms.
         conditions: Whether the constrained rows get their conditions, or stay zero.
+        inverted: Whether it is to be solved with as it is.
 
     Attributes:
         theta: The scales that suit the matrix as it was last assembled.
     """
 
-    def __init__(self, equations: Equations, a: Bilinear, *, conditions: bool = True) -> None:
-        self._equations, self._conditions = equations, conditions
+    def __init__(
+        self, equations: Equations, a: Bilinear, *, conditions: bool = True, inverted: bool = False
+    ) -> None:
+        self._equations, self._conditions, self._inverted = equations, conditions, inverted
         system, table = equations.system, as_table(a)
         count = len(system.spaces)
         if (len(table), len(table[0])) != (count, count):
@@ -60,6 +64,8 @@ class Matrix:
             A.zeroEntries()
         if rescale or not equations.knows_materials:
             equations.find_materials()
+        if self._inverted and not self._assembled:
+            warn_if_not_gauged(self.forms)
         self._assembled = True
         matrix.add_forms(A, layout, self.forms, equations.measures)
         equations.checks.run(self.forms, system.rows, equations.setting)

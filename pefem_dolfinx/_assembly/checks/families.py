@@ -1,20 +1,19 @@
 """Warn of time steps with H(curl), H(div) and DG fields, which lack the remedies for wide gaps."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
 from ..._boundary.diagnosis import worst
-from ..._extension.fields import Field, PiolaField, field_of, fields
-from ..._support.arrays import Array, place
-from ..._support.parallel import anywhere, collective, extent
+from ..._extension.fields import Field, PiolaField, fields
+from ..._support.arrays import place
+from ..._support.parallel import anywhere, extent
 from ..._support.reporting import warn
 from ..families.choice import is_discontinuous
 from ..forms import Setting
 from ..interior.prepared import PreparedForm
 from ..matrix import Forms
-from .character import sampled_midpoints
+from .sizes import Unknown, term_sizes
 from .stability import SHORT_STEP
 
 # The largest reach of a cell's polynomial, by dimension. They come from benchmarks/stability.py.
@@ -22,9 +21,6 @@ _PIOLA_LOW = {2: (0.8, 0.8), 3: (0.8,)}  # for the lowest orders k,
 _PIOLA = {2: 1.2, 3: 0.8}  # and above them times k (k + 1)
 _DG = {2: 1.5, 3: 1.0}  # times (k + 1)(k + dimension)
 _MULTIPLIER = "mixed DG"
-
-Unknown = tuple[int, Field]
-"""A block and one of its fields."""
 
 
 class FamilyCheck:
@@ -78,7 +74,7 @@ def _limits(forms: Forms, setting: Setting) -> Iterator[tuple[Unknown, str, floa
             if isinstance(field, PiolaField):
                 name = "H(curl)" if field.covariant else "H(div)"
                 yield (i, field), name, _piola_limit(orders[field], tdim)
-            elif is_discontinuous(field) and id(V) in setting.unswept:  # it shares the flux's fate
+            elif setting.is_multiplier(V, field):  # it shares the flux's fate
                 yield (
                     (i, field),
                     _MULTIPLIER,
@@ -98,7 +94,7 @@ def _steps_in_time(forms: Forms, unknown: Unknown) -> bool:
 
     In a system of first order, the diffusion is what eliminating the other unknowns would leave.
     """
-    mass, diffusion, coupling = _coefficients(forms)
+    mass, diffusion, coupling = term_sizes(forms)
     own, msh = mass[unknown], next(iter(forms.values())).spaces[0].mesh
     with np.errstate(divide="ignore", invalid="ignore"):
         through = {
@@ -113,34 +109,3 @@ def _steps_in_time(forms: Forms, unknown: Unknown) -> bool:
     harmonic = (np.real(own * np.conj(diffusion[unknown])) < 0) | (own.imag != 0)
     outweighs = abs(own) * extent(msh.comm, msh.geometry.x) ** 2 / SHORT_STEP > rate
     return anywhere(msh.comm, outweighs) and not anywhere(msh.comm, harmonic)
-
-
-def _coefficients(
-    forms: Forms,
-) -> tuple[dict[Unknown, Array], dict[Unknown, Array], dict[tuple[Unknown, Unknown], Array]]:
-    """At some midpoints: each unknown's mass and diffusion, and the size of first-order terms."""
-    msh = next(iter(forms.values())).spaces[0].mesh
-    points = sampled_midpoints(msh)
-    zero = np.zeros((len(points.cells), 1))
-    mass: dict[Unknown, Array] = defaultdict(lambda: zero)
-    diffusion: dict[Unknown, Array] = defaultdict(lambda: zero)
-    coupling: dict[tuple[Unknown, Unknown], Array] = {}
-    with collective(msh.comm):
-        for blocks, form in forms.items():
-            for integral in (i for i in form.integrals if i.volume and len(zero)):
-                covered = True if integral.cells is None else integral.cells[points.cells, None]
-                for key, value in integral.program(points).items():
-                    row, column = (
-                        (block, field_of(V.ufl_element(), jet.component))
-                        for block, V, jet in zip(blocks, form.spaces, key, strict=True)
-                    )
-                    value = np.where(covered, value, zero)
-                    order = len(key[0].derivative) + len(key[1].derivative)
-                    if order == 1:
-                        coupling[row, column] = np.maximum(
-                            coupling.get((row, column), 0), abs(value)
-                        )
-                    elif row == column and key[0][1:] == key[1][1:]:
-                        sums = diffusion if order else mass
-                        sums[row] = sums[row] + value
-    return mass, diffusion, coupling

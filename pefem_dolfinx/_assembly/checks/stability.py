@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._boundary.diagnosis import worst
-from ..._extension.fields import fields, piola_fields
+from ..._extension.fields import PiolaField, fields
 from ..._support.arrays import Array, place
 from ..._support.parallel import anywhere, extent
 from ..._support.reporting import warn
@@ -27,8 +27,10 @@ def warn_if_unstable(form: ExtendedForm, setting: Setting) -> bool:
     measures, k = setting.measures, max(setting.k, 1)
     diagnosis, comm = measures.diagnosis, measures.facets.mesh.comm
     V = form.spaces[0]
-    if piola_fields(V.ufl_element()) or id(V) in setting.unswept:  # see families.py
-        return False
+    if any(
+        isinstance(f, PiolaField) or setting.is_multiplier(V, f) for f in fields(V.ufl_element())
+    ):
+        return False  # see families.py
     if diagnosis.largest[0] * k * (k + 1) <= min(_UNREMEDIED, *_THIN_3D):
         return False
     limit, cause = _limits(form, setting)

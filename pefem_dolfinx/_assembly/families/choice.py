@@ -1,11 +1,9 @@
 """Which terms move an integral to the true domain, for each kind of test function."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
-from dolfinx import fem
-
-from ..._extension.fields import Field, PiolaField, piola_fields
+from ..._extension.fields import Field, PiolaField
 from ..._pointwise import Program
 from ..._support.arrays import Array
 from ..reading.integrals import Integral
@@ -47,8 +45,3 @@ def discontinuous_terms(
         yield from natural.by_parts(exact, program, integral.mask & moved, k)
     else:
         yield from natural.conservative(integral, program, integral.mask, moved, k)
-
-
-def has_hdiv(spaces: Sequence[fem.FunctionSpace]) -> bool:
-    """Whether any of some spaces has an H(div) field."""
-    return any(not field.covariant for V in spaces for field in piola_fields(V.ufl_element()))

@@ -1,6 +1,6 @@
 """A single form and a nested list of forms, as one kind of thing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeAlias, TypeVar
 
 import ufl
@@ -71,3 +71,10 @@ def check_rank(form: object, rank: int) -> ufl.Form:
         f"Expected a {'bilinear' if rank == 2 else 'linear'} UFL form, not a {found}. Pass forms "
         "as written, without fem.form, and split block forms with ufl.extract_blocks."
     )
+
+
+def by_block(forms: Linear | Bilinear) -> Iterator[tuple[tuple[int, int], ufl.Form]]:
+    """The forms that are not zero, with their row and their column."""
+    for i, row in enumerate(as_list(forms)):
+        for j, entry in enumerate(as_list(row)):
+            yield from (((i, j), form) for form in nonzero(entry))

@@ -1,6 +1,6 @@
 """Which fields the forms differentiate. The others can jump across an interface."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import ufl
 from dolfinx import fem
@@ -8,7 +8,7 @@ from dolfinx import fem
 from ..._extension.fields import Field, field_of
 from ..._pointwise import Program
 from ..algebra.copies import continuous_fields
-from .blocks import Bilinear, Linear, as_list, nonzero
+from .blocks import Bilinear, Linear, by_block
 
 
 def joined_fields(
@@ -16,7 +16,7 @@ def joined_fields(
 ) -> list[tuple[Field, ...]]:
     """For each space of a problem, the fields that its forms need to be continuous."""
     broken = [set(continuous_fields(V)) for V in spaces]
-    for blocks, form in (entry for given in forms for entry in _by_block(given)):
+    for blocks, form in (entry for given in forms for entry in by_block(given)):
         # Factorising is slow for a large Jacobian, and the residual has most often told all.
         if any(broken[i] for i in blocks if i < len(spaces)):
             programs = [Program.of_integrand(i.integrand()) for i in form.integrals_by_type("cell")]
@@ -54,10 +54,3 @@ def _carried(V: fem.FunctionSpace, programs: Sequence[Program]) -> set[Field]:
         if isinstance(u, fem.Function) and u.function_space == V
         for component in components
     }
-
-
-def _by_block(forms: Linear | Bilinear) -> Iterator[tuple[tuple[int, int], ufl.Form]]:
-    """The forms that are not zero, with their row and their column."""
-    for i, row in enumerate(as_list(forms)):
-        for j, entry in enumerate(as_list(row)):
-            yield from (((i, j), form) for form in nonzero(entry))
