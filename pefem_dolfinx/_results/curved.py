@@ -5,21 +5,26 @@ from weakref import WeakKeyDictionary
 import basix
 import numpy as np
 from dolfinx import fem, mesh
+from ufl.algorithms import extract_coefficients
+from ufl.classes import Expr
 
 from .._assembly.reading.integrals import check_functions
 from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary, unpack
-from .._extension.fields import fields
+from .._extension.fields import PiolaField, fields
 from .._extension.points import CellPoints
+from .._kernels.build import SCALAR
+from .._pointwise import Program
 from .._support import simplex
 from .._support.arrays import Array, groups
 from .._support.parallel import averages, collective
+from .._support.tags import owned_cells
 from .bending import inner_shifts
 
 _curved_meshes: WeakKeyDictionary[BoundaryRecord, dict[int, mesh.Mesh]] = WeakKeyDictionary()
 
 
-def to_curved(u: fem.Function, boundary: TrueBoundary) -> fem.Function:
+def to_curved(u: fem.Function | Expr, boundary: TrueBoundary) -> fem.Function:
     """The function on a copy of the mesh whose boundary nodes are on the true boundary. Collective.
 
     The copy has the degree of ``u``, and at least 2. It is meant for ``VTXWriter``, ``VTKFile`` and
@@ -27,27 +32,38 @@ def to_curved(u: fem.Function, boundary: TrueBoundary) -> fem.Function:
     :func:`split_regions` each side of a cut has its own nodes on the true interface.
 
     Args:
-        u: A Lagrange or DG function, scalar, vector or tensor.
+        u: A function that is not mixed, or a UFL expression such as ``curl(E)`` or a part from
+            ``ufl.split``. An expression has the highest degree of the functions in it.
         boundary: The true boundary.
+
+    Returns:
+        A Lagrange function if ``u`` is one. Otherwise a DG function, which keeps the jumps.
     """
     record = unpack(boundary)
-    if not isinstance(u, fem.Function) or u.ufl_element().is_mixed:
+    whole = isinstance(u, fem.Function)
+    if not isinstance(u, Expr) or (whole and u.ufl_element().is_mixed):
         raise TypeError(
-            "to_curved takes one Function that is not mixed. Pass w.sub(i) for a part of a mixed "
-            "one, and interpolate an expression first."
+            "to_curved takes one Function that is not mixed, or a UFL expression. Pass w.sub(i) "
+            "for a part of a mixed one."
         )
-    check_functions([u], record.mesh)
-    field, tdim = fields(u.ufl_element())[0], record.mesh.topology.dim
-    degree = max(field.degree, 2)
+    functions = extract_coefficients(u)
+    check_functions(functions, record.mesh)
+    program = Program.of_expression(u)
+    used = [field for f in functions for field in fields(f.ufl_element())]
+    degree = max([2, *(field.degree for field in used)])
+    continuous = whole and used[0].facet_nodes.size > 0 and not isinstance(used[0], PiolaField)
     curved = curved_mesh(record, degree)
-    family = "Lagrange" if field.facet_nodes.size else "DG"
-    V = fem.functionspace(curved, (family, degree, u.ufl_shape or None))
-    cells = np.arange(curved.topology.index_map(tdim).size_local)
-    points = CellPoints(record.mesh, cells, _node_positions(V, cells, degree))
+    V = fem.functionspace(curved, ("Lagrange" if continuous else "DG", degree, u.ufl_shape or None))
+    result = fem.Function(V, name=u.name if whole else None, dtype=u.dtype if whole else SCALAR)
+
+    cells = owned_cells(curved)
+    nodes = V.dofmap.list[cells]
+    with collective(curved.comm):
+        points = CellPoints(record.mesh, cells, _node_positions(V, cells, degree))
+        values = program(points) if len(cells) else {}
+    components = (np.asarray(values.get(c, 0), result.dtype) for c in range(V.dofmap.bs))
     # At a moved node the cells' polynomials differ by the discretisation error: take their mean.
-    components = (points.extension(u, c) for c in range(V.dofmap.bs))
-    result = fem.Function(V, name=u.name, dtype=u.dtype)
-    result.x.array[:] = averages(V.dofmap.index_map, V.dofmap.list[cells], components).T.ravel()
+    result.x.array[:] = averages(V.dofmap.index_map, nodes, components).T.ravel()
     return result
 
 
