@@ -24,7 +24,8 @@ def evaluate(
     """The values of a function or UFL expression anywhere in the true domain. Collective.
 
     Points may lie on the true boundary, and between it and the mesh. Each rank gets the values at
-    the points that it passed; the ranks may pass the same points or different ones.
+    the points that it passed; the ranks may pass the same points or different ones. A point that
+    several cells share gets the value of one of them, and of the same one on any number of ranks.
 
     After :func:`split_regions` a point belongs to the region that the true interfaces put it in.
     A point on an interface belongs to the side ``"+"``, which has the lower cell tag.

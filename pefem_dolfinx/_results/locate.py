@@ -13,6 +13,8 @@ from .._support.arrays import Array, dot
 from .._support.parallel import collective
 from .surfaces import Surfaces
 
+_ASKEW = np.array([1.0, 1 / np.pi, 1 / np.pi**2])  # a direction that no mesh is aligned with
+
 
 class InMesh(NamedTuple):
     """Pairs of a point and a straight cell that holds it."""
@@ -20,6 +22,7 @@ class InMesh(NamedTuple):
     point: Array
     cell: Array
     region: Array
+    precedence: Array
 
 
 class Nearest(NamedTuple):
@@ -28,6 +31,7 @@ class Nearest(NamedTuple):
     point: Array
     cell: Array
     region: Array
+    precedence: Array
     distance: Array
     height: Array  # along the outward normal
     tolerance: Array
@@ -49,7 +53,9 @@ def locate(record: BoundaryRecord, x: Array) -> tuple[Array, Array]:
     with collective(comm):
         mine = _in_mesh(record, surfaces.regions, x)
     held, held_rank = _of_all_ranks(comm, mine)
-    near, near_rank = _of_all_ranks(comm, _near(surfaces, x[:, : record.mesh.geometry.dim].T))
+    near, near_rank = _of_all_ranks(
+        comm, _near(record, surfaces, x[:, : record.mesh.geometry.dim].T)
+    )
     best = _deciding_pairs(near, len(x))
     inside = (near.height[best] < 0) | (near.distance[best] <= near.tolerance[best])
 
@@ -64,8 +70,21 @@ def locate(record: BoundaryRecord, x: Array) -> tuple[Array, Array]:
     region[decided] = near.region[best]
     elsewhere[decided] = ~inside | (near.interface & near.beyond)[best]
     right = (held.region == region[held.point]) & ~elsewhere[held.point]
-    rank[held.point[right]], cell[held.point[right]] = held_rank[right], held.cell[right]
+    first = _first_of_each_point(held, right)
+    rank[held.point[first]], cell[held.point[first]] = held_rank[first], held.cell[first]
     return rank, cell
+
+
+def _precedence(record: BoundaryRecord, cells: Array) -> Array:
+    """An order for cells that share a point. It depends on no numbering and no partition."""
+    geometry = record.mesh.geometry
+    return geometry.x[geometry.dofmaps[0][cells]].sum(1) @ _ASKEW
+
+
+def _first_of_each_point(pairs: Pairs, eligible: Array) -> Array:
+    """For each point that has eligible pairs, the position of the one that takes precedence."""
+    order = np.flatnonzero(eligible)[np.argsort(pairs.precedence[eligible])]
+    return order[np.unique(pairs.point[order], return_index=True)[1]]
 
 
 def _of_all_ranks(comm: MPI.Comm, pairs: Pairs) -> tuple[Pairs, Array]:
@@ -88,10 +107,11 @@ def _deciding_pairs(near: Nearest, num_points: int) -> Array:
     least = np.full(num_points, np.inf)
     np.minimum.at(least, near.point, distance)
     # At an edge several facets are nearest. The one that faces the point tells the side.
-    tied = distance <= least[near.point] + 1e-3 * near.tolerance
-    order = np.lexsort((-np.abs(near.height), ~tied, near.point))  # the last key counts most
-    _, first_of_point = np.unique(near.point[order], return_index=True)
-    return order[first_of_point]
+    margin = 1e-3 * near.tolerance
+    height = np.where(distance <= least[near.point] + margin, np.abs(near.height), -np.inf)
+    highest = np.full(num_points, -np.inf)
+    np.maximum.at(highest, near.point, height)
+    return _first_of_each_point(near, height >= highest[near.point] - margin)
 
 
 def _in_mesh(record: BoundaryRecord, regions: Array, x: Array) -> InMesh:
@@ -103,10 +123,11 @@ def _in_mesh(record: BoundaryRecord, regions: Array, x: Array) -> InMesh:
     J = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
     X = np.linalg.solve(J, (x[point, :tdim] - vertices[:, 0])[..., None])[..., 0]
     inside = (cell < len(regions)) & (simplex.barycentric(X).min(1) >= -1e-9)
-    return InMesh(point[inside], cell[inside], regions[cell[inside]])
+    point, cell = point[inside], cell[inside]
+    return InMesh(point, cell, regions[cell], _precedence(record, cell))
 
 
-def _near(surfaces: Surfaces, x: Array) -> Nearest:
+def _near(record: BoundaryRecord, surfaces: Surfaces, x: Array) -> Nearest:
     """The points ``(gdim, n)`` that are in doubt, against the owned facets near them. Collective.
 
     A point is in doubt if it may lie between a facet and its true surface.
@@ -127,6 +148,7 @@ def _near(surfaces: Surfaces, x: Array) -> Nearest:
         point=in_doubt[feet.point],
         cell=facets.cells[index],
         region=surfaces.regions[facets.cells[index]],
+        precedence=_precedence(record, facets.cells[index]),
         distance=distance,
         height=height,
         tolerance=tolerance,
