@@ -22,17 +22,17 @@ test-mpi:
 	$(ENV) test mpirun -n 3 $(MPI_PYTEST) tests/test_parallel.py
 
 COMPLEX_TESTS := tests/test_complex.py tests/test_kernels.py tests/test_pointwise.py tests/test_eigenvalues.py \
-	tests/test_adjoints.py
-HELMHOLTZ := tests/test_demos.py::test_helmholtz
+	tests/test_adjoints.py tests/test_family_results.py
+COMPLEX_DEMOS := tests/test_demos.py::test_complex_demo
 
 test-complex: test-complex-one-rank
 	$(MAKE) test-complex-mpi
 
 test-complex-one-rank:
-	$(ENV) --complex test $(PYTEST) $(COMPLEX_TESTS) -k 'not jobs and not compiler' $(HELMHOLTZ) -m 'not launches'
+	$(ENV) --complex test $(PYTEST) $(COMPLEX_TESTS) -k 'not jobs and not compiler' $(COMPLEX_DEMOS) -m 'not launches'
 
 test-complex-mpi:
-	$(ENV) --complex test $(PYTEST) $(COMPLEX_TESTS) $(HELMHOLTZ) -m launches
+	$(ENV) --complex test $(PYTEST) $(COMPLEX_TESTS) $(COMPLEX_DEMOS) -m launches
 	$(ENV) --complex test mpirun -n 2 $(MPI_PYTEST) $(COMPLEX_TESTS)
 
 lint:

@@ -15,7 +15,8 @@ from dolfinx import default_scalar_type
 pytestmark = pytest.mark.serial
 
 ROOT = Path(__file__).parents[1]
-DEMOS = sorted(p.name for p in (ROOT / "demos").glob("demo_*.py") if "helmholtz" not in p.name)
+COMPLEX_DEMOS = ["demo_helmholtz.py", "demo_scattering.py"]
+DEMOS = sorted(p.name for p in (ROOT / "demos").glob("demo_*.py") if p.name not in COMPLEX_DEMOS)
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
 ]
@@ -58,8 +59,9 @@ def test_demo(name, ranks, tmp_path):
 
 @pytest.mark.skipif(np.dtype(default_scalar_type).kind != "c", reason="PETSc is real")
 @pytest.mark.parametrize("ranks", RANKS)
-def test_helmholtz(ranks, tmp_path):
-    run_demo("demo_helmholtz.py", ranks, tmp_path)
+@pytest.mark.parametrize("name", COMPLEX_DEMOS)
+def test_complex_demo(name, ranks, tmp_path):
+    run_demo(name, ranks, tmp_path)
 
 
 @pytest.mark.launches
