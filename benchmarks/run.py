@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 from cases import OUTPUT, ROOT, Case
+from cavity import GOALS
 from matplotlib.figure import Figure
 
 HERE = Path(__file__).parent
@@ -144,6 +145,24 @@ def elasticity(options):
     table("Elasticity, k = 3", ["part", "dofs", "ours", *PEERS, "our iterations"], [row])
 
 
+def cavity(_):
+    found = {name: launch(HERE / "cavity.py", name) for name in ("ours", "curved", "ngsolve")}
+    (OUTPUT / "cavity.json").write_text(json.dumps(found, indent=1))
+
+    def cell(run, ours):
+        if run is None:
+            return "not reached"
+        settings = ", ".join(f"{key} {value}" for key, value in run["settings"].items())
+        text = f"{run['seconds']:.2f} s, {run['error']:.1e}; {settings}, {run['dofs']:,} dofs"
+        return f"**{ours['seconds'] / run['seconds']:.2f}** ({text})" if ours else text
+
+    rows = [
+        [f"{goal:.0e}", cell(ours, None), *(cell(peer, ours) for peer in peers)]
+        for goal, ours, *peers in zip(GOALS, *(f["winners"] for f in found.values()), strict=True)
+    ]
+    table("A cavity", ["error", "ours", "curved DOLFINx", "NGSolve"], rows)
+
+
 def scaling(_):
     rows = []
     for domain, sizes in {
@@ -170,7 +189,7 @@ def compilation(_):
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (race, elasticity, scaling, compilation)}
+    sections = {f.__name__: f for f in (race, elasticity, cavity, scaling, compilation)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
     parser.add_argument("--part", type=Path, default=ROOT / "demos/geometry/flange.step")
