@@ -154,7 +154,7 @@ def cavity(_):
             return "not reached"
         settings = ", ".join(f"{key} {value}" for key, value in run["settings"].items())
         text = f"{run['seconds']:.2f} s, {run['error']:.1e}; {settings}, {run['dofs']:,} dofs"
-        return f"**{ours['seconds'] / run['seconds']:.2f}** ({text})" if ours else text
+        return f"**{ours['seconds'] / run['seconds']:.3g}** ({text})" if ours else text
 
     rows = [
         [f"{goal:.0e}", cell(ours, None), *(cell(peer, ours) for peer in peers)]
