@@ -239,3 +239,16 @@ def test_a_dg_space_that_changes_its_role_warns():
     pefem.petsc.assemble_vector(pefem.form(L[1], boundary=boundary))
     with pytest.warns(pefem.AccuracyWarning, match="another role"):
         pefem.form(a, boundary=boundary)
+
+
+@pytest.mark.parametrize(("dim", "space"), [(2, ("BDM", 3)), (3, ("N1curl", 2))])
+def test_reference_tensors_agree_with_ffcx(dim, space):
+    msh = f.domain(dim, 0.3 if dim == 2 else 0.5, shuffled=True).mesh
+    V, weight = fem.functionspace(msh, space), fem.Function(fem.functionspace(msh, ("DG", 0)))
+    weight.interpolate(lambda x: 2 + x[0])
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    C = m.constant(msh, np.random.default_rng(0).random((dim, dim)))
+    a = inner(C * grad(u), grad(v)) + inner(weight * C * u + grad(u)[0, :], v) + inner(u[1], div(v))
+    ours = by_hand.matrix(pefem.form(a * dx, boundary=m.flat(msh)))
+    theirs = by_hand.matrix(fem.form(a * dx), module=fem.petsc)
+    assert (ours - theirs).norm() < 1e-13 * theirs.norm()

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from .._extension.fields import piola_fields
 from .._kernels import bridge
 from .._kernels.rows import row_arrays
 from .._support.arrays import Array
@@ -15,6 +16,7 @@ from .algebra.joining import add_product, add_to_leads
 from .algebra.layout import MatrixLayout
 from .conditions.constraints import Theta
 from .forms import ExtendedForm
+from .interior.piola import add_piola_cells
 from .interior.tensors import cell_tensors
 from .system import System
 from .terms.measures import Measures
@@ -32,12 +34,16 @@ def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measur
     arrays = None if layout.rows.blocked else row_arrays(A)
     for (i, j), form in forms.items():
         prepared = form.prepared
-        if arrays is not None and prepared.constant:
+        constant = [] if arrays is None else prepared.constant
+        is_piola = bool(piola_fields(form.spaces[0].ufl_element()))
+        if arrays is not None and constant and not is_piola:
             with collective(comm):
-                tensors = cell_tensors(prepared.constant, form.spaces[0])
+                tensors = cell_tensors(constant, form.spaces[0])
             arrays.add(*tensors)
         interior = prepared.interior if arrays is None else prepared.varying
         with layout.block(A, i, j) as block, collective(comm):
+            if constant and is_piola:
+                add_piola_cells(block.local, constant, form.spaces[0])
             if interior is not None:
                 bridge.add_form(block.local, interior)
             form.add_terms(block)

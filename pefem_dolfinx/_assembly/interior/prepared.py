@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 
 from ..._boundary.record import BoundaryRecord
-from ..._extension.fields import Field, fields, piola_fields
+from ..._extension.fields import Field, fields
 from ..._kernels.build import SCALAR
 from ..reading.coverage import EntityMaps
 from ..reading.integrals import Integral, for_ffcx, read_form
@@ -89,8 +89,7 @@ class PreparedForm:
     @cached_property
     def constant(self) -> list[Integral]:
         """The integrals of a bilinear form on one space that reference tensors can give."""
-        element = self.spaces[0].ufl_element()
-        if element.is_mixed or piola_fields(element) or not self.within_cells:
+        if self.spaces[0].ufl_element().is_mixed or not self.within_cells:
             return []
         return [integral for integral in self.integrals if is_constant(integral)]
 

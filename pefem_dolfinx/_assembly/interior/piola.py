@@ -1,0 +1,73 @@
+"""Cell matrices of an H(curl) or H(div) space from reference tensors, by one matrix product.
+
+They are dense for a moment, since each cell turns the dofs of its edges and faces in its own way.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import product
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from ..._extension.fields import PiolaField, piola_fields
+from ..._extension.points import CellPoints, midpoints
+from ..._kernels.build import INDEX, SCALAR
+from ..._pointwise import Jet
+from ..._support import simplex
+from ..._support.arrays import Array, chunks
+from ..reading.integrals import Integral
+
+_ENTRIES_AT_ONCE = 2**21
+
+
+def add_piola_cells(A: PETSc.Mat, integrals: Sequence[Integral], V: fem.FunctionSpace) -> None:
+    """Add integrals with coefficients that are constant in each cell, in local numbering."""
+    msh, (field,) = V.mesh, piola_fields(V.ufl_element())
+    count, n = msh.topology.index_map(field.tdim).size_local, field.element.dim
+    tables = [_in_modes(field, order) for order in (0, 1)]
+    for part in chunks(count, max(_ENTRIES_AT_ONCE // n**2, 1)):
+        points = midpoints(msh, np.arange(part.start, part.stop))
+        matrices = np.zeros((len(points.cells), n * n), dtype=SCALAR)
+        for (test, trial), G in _coefficients(integrals, field, points).items():
+            R = np.einsum("aim,bjm->abij", tables[test], tables[trial], optimize=True)
+            matrices += G.reshape(len(G), -1) @ R.reshape(-1, n * n)
+        turned = matrices.reshape(-1, n, n)
+        for _ in ("columns", "rows"):
+            turned = field.turned(turned.transpose(0, 2, 1), points.orientations(), "T")
+        dofs = V.dofmap.list[part].astype(INDEX)
+        A.setValuesLocalRCV(dofs, dofs, turned.reshape(len(dofs), -1), addv=True)
+
+
+def _in_modes(field: PiolaField, order: int) -> Array:
+    """The reference basis or its gradient in orthonormal modes, ``(jets, nodes, modes)``."""
+    bases = [field.along(component).basis for component in field.slots]
+    D = simplex.differentiation(field.tdim, field.degree)
+    return np.array([basis @ D_r for basis, D_r in product(bases, D)] if order else bases)
+
+
+def _coefficients(
+    integrals: Sequence[Integral], field: PiolaField, points: CellPoints
+) -> dict[tuple[int, int], Array]:
+    """For the orders of the two derivatives, the factors ``(cells, test jets, trial jets)``."""
+    M, volume = points.piola(field), np.abs(points.det)
+
+    def chain(jet: Jet) -> Array:
+        """A component or its derivative, from those on the reference cell: ``(cells, jets)``."""
+        if not jet.derivative:
+            return M[:, jet.component]
+        factors = M[:, jet.component, :, None] * points.K[:, None, :, jet.derivative[0]]
+        return factors.reshape(len(M), -1)
+
+    sums: dict[tuple[int, int], Array] = defaultdict(lambda: np.zeros(()))
+    for integral in integrals:
+        for (test, trial), value in integral.program(points).items():
+            factor = np.ravel(value) * volume
+            if integral.cells is not None:
+                factor = np.where(integral.cells[points.cells], factor, 0)
+            orders = len(test.derivative), len(trial.derivative)
+            left = factor[:, None] * chain(test)
+            sums[orders] = sums[orders] + left[:, :, None] * chain(trial)[:, None]
+    return sums
