@@ -20,7 +20,7 @@ from ufl import avg, curl, div, dot, dS, ds, dx, grad, inner, jump
 
 import pefem_dolfinx as pefem
 
-MODULI = {1: 1.0, 2: 30.0, 3: 0.2, 4: 5.0}
+MODULI = {1: 1.0, 2: 10.0, 3: 0.2, 4: 5.0}
 
 
 @cache

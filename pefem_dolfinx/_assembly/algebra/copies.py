@@ -13,7 +13,7 @@ from ..._support import simplex
 from ..._support.arrays import Array
 from ..._support.fetch import Fetch, entry_names
 from ..._support.parallel import anywhere
-from .orientation import common_basis
+from .orientation import common_basis, turned_sum
 
 _NONE = np.iinfo(np.int64).max
 
@@ -108,35 +108,15 @@ class Copies:
 
     def _sum_of_rows(self, names: Array, leads: Array) -> tuple[Array, ...]:
         """Owned dofs that follow, the name of a lead that each is added to, and the factor."""
-        turned = [self._turned_sum(field, names, leads) for field in self.bases]
+        turned = [
+            turned_sum(self._comm, basis, names[self.on_sides[field][..., 0]], leads)
+            for field, basis in self.bases.items()
+        ]
         plain = self._followers
         for added, *_ in turned:
             plain = np.setdiff1d(plain, added)
         parts = zip((plain, leads[plain], np.ones(len(plain))), *turned, strict=True)
         return tuple(map(np.concatenate, parts))
-
-    def _turned_sum(self, field: PiolaField, names: Array, leads: Array) -> tuple[Array, ...]:
-        """The same for a field whose rows go to the common basis, and from there to the lead's."""
-        _, B, entities = self.bases[field]
-        mine = names[self.on_sides[field][..., 0]]  # (sides, nodes)
-        to_owner = Fetch(self._comm, mine)
-        lead = to_owner(leads.__getitem__)
-        # An edge has other places among the nodes of other facets, so count within each entity.
-        within = np.arange(np.bincount(entities).max())
-        places = np.minimum(entities[:, None] + within, len(entities) - 1)  # (nodes, within)
-        used = (entities[places] == entities[:, None]) & (places == entities[:, None] + within)
-        nodes = np.arange(len(entities))[:, None]
-        owned, inverse_rows = to_owner.send(np.linalg.inv(B)[:, nodes, places] * used)
-        row_of = np.zeros(self._owned, dtype=np.int64)
-        row_of[owned] = np.arange(len(owned))
-        of_lead = Fetch(self._comm, lead)(lambda dofs: inverse_rows[row_of[dofs]])
-        # For each node, the factor on each of the nodes of its entity: (sides, nodes, within).
-        factors = np.einsum("fnja,fna->fnj", of_lead[:, places], B[:, places, nodes]) * used
-        owned, to = to_owner.send(lead[:, places])
-        factors = to_owner.send(np.where((lead != mine)[..., None], factors, 0.0))[1]
-        row, column = np.nonzero(np.abs(factors) > 1e-12)
-        once = np.unique([owned[row], to[row, column]], axis=1, return_index=True)[1]
-        return owned[row[once]], to[row, column][once], factors[row, column][once]
 
     def _leads(self, field: Field, names: Array) -> Array:
         """The name of the lead of each owned dof that is a copy in this field."""

@@ -8,6 +8,8 @@ from functools import cache
 from itertools import permutations
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx import fem
@@ -16,6 +18,7 @@ from ..._boundary.interface import Interface
 from ..._extension.fields import PiolaField
 from ..._support import simplex
 from ..._support.arrays import Array
+from ..._support.fetch import Fetch
 
 
 class CommonBasis(NamedTuple):
@@ -44,6 +47,44 @@ def common_basis(V: fem.FunctionSpace, field: PiolaField, interface: Interface) 
     in_cells = field.turned(columns[tuple(order.T)], orientations, "Tt_inv")
     transposed = np.take_along_axis(in_cells, nodes[..., None], axis=1)
     return CommonBasis(nodes, transposed.transpose(0, 2, 1), entities)
+
+
+def turned_sum(comm: MPI.Comm, basis: CommonBasis, names: Array, leads: Array) -> tuple[Array, ...]:
+    """How rows go to the common basis, and from there to that of their lead. Collective.
+
+    Args:
+        comm: The ranks.
+        basis: The common basis.
+        names: Those of the dofs on the sides, ``(sides, n)``.
+        leads: For each owned dof, the name of its lead.
+
+    Returns:
+        Owned dofs that follow, the name of a lead that each is added to, and the factor.
+    """
+    to_owner = Fetch(comm, names)
+    lead = to_owner(leads.__getitem__)
+    # An edge has other places among the nodes of other facets, so count within each entity.
+    nodes, width = np.arange(len(basis.entities))[:, None], np.bincount(basis.entities).max()
+    beyond_first = basis.entities[:, None] + np.arange(width)  # (n, width)
+    places = np.minimum(beyond_first, len(nodes) - 1)
+    in_entity = (places == beyond_first) & (basis.entities[places] == basis.entities[:, None])
+
+    # Each lead's owner passes on its row of the way back from the common basis.
+    owned, rows = to_owner.send(np.linalg.inv(basis.matrices)[:, nodes, places] * in_entity)
+    row_of = np.zeros(len(leads), dtype=np.int64)
+    row_of[owned] = np.arange(len(owned))
+    back = Fetch(comm, lead)(lambda dofs: rows[row_of[dofs]])  # (sides, n, width)
+
+    # The factor from each node to each lead of its entity, (sides, n, width).
+    factors = np.einsum("fnja,fna->fnj", back[:, places], basis.matrices[:, places, nodes])
+    factors *= in_entity & (lead != names)[..., None]
+
+    # An edge has come from several sides, so each pair is kept once.
+    owned, to = to_owner.send(lead[:, places])
+    factors = to_owner.send(factors)[1]
+    row, column = np.nonzero(np.abs(factors) > 1e-12)
+    pairs, once = np.unique([owned[row], to[row, column]], axis=1, return_index=True)
+    return *pairs, factors[row, column][once]
 
 
 @cache
