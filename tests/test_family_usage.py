@@ -62,7 +62,7 @@ def test_stokes_flow_with_a_divergence_conforming_dg_method():
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     x, n, penalty = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh), f.penalty(msh, 2)
     exact = curl(m.polynomial(x, 3))
-    U, V = (2 * avg(outer(w, n)) for w in (u, v))
+    U, V = (2 * avg(outer(n, w).T) for w in (u, v))
     tested, data = penalty * v - dot(grad(v), n), exact + f.off(x, (2,))
     a = (inner(grad(u), grad(v)) - inner(p, div(v)) - inner(div(u), q)) * dx
     a += (inner(avg(penalty) * U - avg(grad(u)), V) - inner(U, avg(grad(v)))) * dS
