@@ -4,8 +4,10 @@
 
 It takes the parts of the test corpus, the flange, a plate with a hole, boundary layers, the
 files that are named, and meshes with interfaces (--only interface), whose rows give the worst of
-four contrasts. Each rank works on meshes of its own. A line is printed for each mesh and
-degree, with "." for a stable row, "-" for one above --max-dofs, and "!" where there was a warning.
+four contrasts. With --families the equations are those of H(curl), H(div) and DG elements.
+
+Each rank works on meshes of its own. A line is printed for each mesh and degree, with "." for a
+stable row, "-" for one above --max-dofs, and "!" where there was a warning.
 """
 
 import argparse
