@@ -9,6 +9,7 @@
 # frequency, and leave the ringing of the plate nearly alone.
 
 # %%
+import argparse
 from pathlib import Path
 
 from mpi4py import MPI
@@ -22,11 +23,15 @@ from ufl import div, dx, grad, inner, sym
 
 import pefem_dolfinx as pefem
 
+parser = argparse.ArgumentParser()
+parser.add_argument("--steps", type=int, default=1500)
+steps = parser.parse_known_args()[0].steps
+
 GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
 data = pefem.io.read_cad(GEOMETRY / "square_with_hole.geo", MPI.COMM_WORLD, h=0.2, cells_per_turn=8)
 V = fem.functionspace(data.mesh, ("Lagrange", 4, (2,)))
 hole = data.facet_tags.find(data.physical_groups["circle"].tag)
-dt, steps, every = 0.008, 1500, 25
+dt, every = 0.008, 25
 
 
 def stress(u):

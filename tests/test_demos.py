@@ -20,7 +20,11 @@ DEMOS = sorted(p.name for p in (ROOT / "demos").glob("demo_*.py") if p.name not 
 PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
 ]
-FIRST_STEPS = {"demo_vortex_street.py": ["--end", "0.05"]}  # of those that take minutes
+# Of those that take a minute or more:
+FIRST_STEPS = {
+    "demo_vortex_street.py": ["--end", "0.05"],
+    "demo_struck_plate.py": ["--steps", "200"],
+}
 RANKS = [1, pytest.param(2, marks=pytest.mark.launches)]
 # This process has started MPI on its own, and a child must not take itself for part of that job.
 CLEAN = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI_MCA_ess"))}

@@ -123,8 +123,8 @@ def test_imports_go_one_way(layer):
         assert "import gmsh" not in path.read_text() or layer == "io", path
 
 
-def foreign_private_names(tree, trees):
-    """The private attributes that a module uses, and that its package does not define."""
+def defined_names(trees):
+    """The functions and attributes that a package defines."""
     own = {node.name for t in trees for node in nodes(t, ast.FunctionDef)}
     own |= {n.target.id for t in trees for n in nodes(t, ast.AnnAssign) if hasattr(n.target, "id")}
     own |= {
@@ -133,6 +133,11 @@ def foreign_private_names(tree, trees):
         for node in nodes(t, ast.Attribute)
         if isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self"
     }
+    return own
+
+
+def foreign_private_names(tree, own):
+    """The private attributes that a module uses, beyond its package's own."""
     used = {node.attr for node in nodes(tree, ast.Attribute)}
     by_name = [call for call in nodes(tree, ast.Call) if ast.unparse(call.func) == "getattr"]
     used |= {call.args[1].value for call in by_name if isinstance(call.args[1], ast.Constant)}
@@ -143,13 +148,15 @@ def foreign_private_names(tree, trees):
 def test_no_package_reads_the_private_attributes_of_another(layer):
     """That goes for DOLFINx's and UFL's too, except in the bridge."""
     trees = modules(layer)
+    own = defined_names(trees.values())
     for path, tree in trees.items():
         if path.name != "bridge.py":
-            assert not foreign_private_names(tree, trees.values()), path
+            assert not foreign_private_names(tree, own), path
             assert not re.search(r"\bcpp\b", path.read_text()), path
 
 
 @pytest.mark.parametrize("line", ["boundary._record.eta", "getattr(boundary, '_record')"])
 def test_such_a_read_would_be_found(line):
     tree = ast.parse(line)
-    assert foreign_private_names(tree, [tree, *modules("_assembly").values()]) == {"_record"}
+    own = defined_names([tree, *modules("_assembly").values()])
+    assert foreign_private_names(tree, own) == {"_record"}
