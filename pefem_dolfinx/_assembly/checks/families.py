@@ -75,11 +75,8 @@ def _limits(forms: Forms, setting: Setting) -> Iterator[tuple[Unknown, str, floa
                 name = "H(curl)" if field.covariant else "H(div)"
                 yield (i, field), name, _piola_limit(orders[field], tdim)
             elif setting.is_multiplier(V, field):  # it shares the flux's fate
-                yield (
-                    (i, field),
-                    _MULTIPLIER,
-                    _piola_limit(max(orders.values(), default=k + 1), tdim),
-                )
+                order = max(orders.values(), default=k + 1)
+                yield (i, field), _MULTIPLIER, _piola_limit(order, tdim)
             elif is_discontinuous(field):
                 yield (i, field), "DG", _DG[tdim] / ((k + 1) * (k + tdim))
 

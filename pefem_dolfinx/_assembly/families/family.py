@@ -24,8 +24,9 @@ class Family(ABC):
 
     @abstractmethod
     def pulled_back(self, batch: Batch) -> Array:
-        """The other way, and without a measure: ``W[c, d]`` takes component ``c`` of a field at η
-        to component ``d`` of its trace on the facet. Essential rows are the dofs of that trace.
+        """The trace on the facet of a field at η. Essential rows are the dofs of that trace.
+
+        Here ``W[c, d]`` takes the field's component ``c`` to the trace's ``d``, with no measure.
         """
 
     @abstractmethod
