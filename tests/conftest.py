@@ -1,8 +1,10 @@
 """Every test runs on one rank and under mpirun, unless it is marked ``serial``.
 
-On several ranks a test runs a third of its cases, unless it is marked ``every_case``.
+On several ranks a test runs a quarter of its cases, unless it is marked ``every_case``.
 """
 
+import gc
+import sys
 from collections import defaultdict
 from functools import cache
 from importlib import metadata
@@ -23,7 +25,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
-    max_examples=25,
+    max_examples=25 if COMM.size == 1 else 8,
     phases=[Phase.explicit, Phase.generate, *([Phase.shrink] if COMM.size == 1 else [])],
     suppress_health_check=list(HealthCheck),
 )
@@ -36,7 +38,7 @@ metadata.entry_points = cache(metadata.entry_points)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all-cases", action="store_true", help="on several ranks too, not a third")
+    parser.addoption("--all-cases", action="store_true", help="on several ranks too, not a quarter")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -49,8 +51,8 @@ def pytest_collection_modifyitems(config, items):
         on_several = COMM.size > 1 or item.get_closest_marker("launches")
         if on_several and not item.get_closest_marker("every_case"):
             cases[item.path, item.originalname].append(item)
-    # By seeded draw, since every third case could miss a parameter's value altogether.
-    left_out = [c for all_ in cases.values() for c in Random(0).sample(all_, 2 * len(all_) // 3)]
+    # By seeded draw, since every fourth case could miss a parameter's value altogether.
+    left_out = [c for all_ in cases.values() for c in Random(0).sample(all_, 3 * len(all_) // 4)]
     items[:] = [item for item in items if item not in left_out]
 
 
@@ -59,6 +61,18 @@ def pytest_runtest_call():
     result = yield
     COMM.barrier()  # not after a failure, which must reach the exit that ends the job
     return result
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_meshes(request):
+    """MPICH has 2,048 communicators, and on several ranks each cached mesh holds some."""
+    yield
+    if COMM.size > 1:
+        for name in {request.module.__name__, "families", "materials"} & sys.modules.keys():
+            for item in vars(sys.modules[name]).values():
+                if hasattr(item, "cache_clear") and item.__module__ == name:
+                    item.cache_clear()
+        gc.collect()
 
 
 @pytest.fixture

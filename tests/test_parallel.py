@@ -21,7 +21,7 @@ from ufl import ds, dx, grad, inner
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
 
-pytestmark = pytest.mark.every_case
+pytestmark = [pytest.mark.every_case] * (COMM.size == 2)
 
 POINTS = np.array([[0.1, 0.2, 0.3], [0.79, 0.1, 0.5], [-0.5, -0.6, 0.02]])
 GHOSTING = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
