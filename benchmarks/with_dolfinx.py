@@ -194,7 +194,7 @@ BOUNDARY_WORK = {
     "constraints": {"__init__", "misfit", "scales"},
     "matrix": {"row_sizes", "drop_rows", "add_conditions"},
     "projector": {"remove"},
-    "operators": {"follow_scales"},
+    "vector": {"follow_scales"},
 }
 
 

@@ -21,7 +21,7 @@ from .._support.arrays import Array
 from .._support.garbage import watch
 from .._support.parallel import anywhere
 from .equations import Equations
-from .operators import Matrix
+from .matrix import Matrix
 from .reaction import Reaction
 from .unknowns import Solution, Unknowns
 

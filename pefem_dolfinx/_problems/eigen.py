@@ -28,7 +28,7 @@ from .._support.parallel import extent
 from .base import require_finite
 from .energy import Energy
 from .equations import Equations
-from .operators import Matrix
+from .matrix import Matrix
 from .unknowns import Solution
 
 _NEARLY_REAL = 1e-3  # the boundary terms can split a double eigenvalue into a complex pair

@@ -14,9 +14,9 @@ from .._solvers import solving
 from .._solvers.options import Options
 from .base import Compiled, Problem, require_finite
 from .equations import Equations
-from .operators import Vector
 from .reaction import Reaction, linear_residual
 from .unknowns import Solution
+from .vector import Vector
 
 
 class LinearProblem(Problem):

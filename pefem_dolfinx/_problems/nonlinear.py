@@ -24,9 +24,10 @@ from .._solvers.symmetry import refuse_symmetric
 from .._support.arrays import Array
 from .base import Compiled, Problem, require_finite
 from .equations import Equations
-from .operators import Matrix, Vector
+from .matrix import Matrix
 from .reaction import Reaction
 from .unknowns import Solution, Unknowns
+from .vector import Vector
 
 
 @dataclass
