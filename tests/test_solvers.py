@@ -122,9 +122,9 @@ def test_reference_tensors_give_the_matrix_of_ffcx(dim, shape):
     flux = m.stress(u) if shape else grad(u) + beta * u.dx(0)
     a = p * inner(flux, grad(v)) * dx + inner(dot(grad(u), beta), v) * dx
     a += ufl.CellDiameter(msh) * (inner(u, v) + inner(u, 2 * v.dx(1))) * tagged
-    a += x[1] * inner(u, v) * dx(degree=7) + inner(u, v) * dx(degree=1)  # these two go to FFCx
+    a += x[1] * inner(u, v) * dx(degree=7) + inner(u, v) * dx(degree=1)
     problem = m.problem(a, None, m.flat(msh))
-    assert len(problem._A.forms[0, 0].prepared.constant) == 2
+    assert problem._A.forms[0, 0].prepared.rest is None
     expected = m.petsc.assemble_matrix(fem.form(a))
     expected.assemble()
     problem.assemble_matrix()

@@ -16,8 +16,9 @@ from .algebra.joining import add_product, add_to_leads
 from .algebra.layout import MatrixLayout
 from .conditions.constraints import Theta
 from .forms import ExtendedForm
+from .interior.cells import Cells
 from .interior.piola import add_piola_cells
-from .interior.tensors import cell_tensors
+from .interior.tensors import add_cells
 from .system import System
 from .terms.measures import Measures
 
@@ -31,19 +32,15 @@ def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measur
     for V in layout.columns.spaces:
         measures.fetch_columns(V)
     measures.load(f for form in forms.values() for f in form.prepared.functions)
-    arrays = None if layout.rows.blocked else row_arrays(A)
+    arrays = row_arrays(A)
     for (i, j), form in forms.items():
-        prepared = form.prepared
-        constant = [] if arrays is None else prepared.constant
-        is_piola = bool(piola_fields(form.spaces[0].ufl_element()))
-        if arrays is not None and constant and not is_piola:
-            with collective(comm):
-                tensors = cell_tensors(constant, form.spaces[0])
-            arrays.add(*tensors)
-        interior = prepared.interior if arrays is None else prepared.varying
+        prepared, offsets = form.prepared, (layout.rows.offsets[i], layout.columns.offsets[j])
+        interior = prepared.rest
         with layout.block(A, i, j) as block, collective(comm):
-            if constant and is_piola:
-                add_piola_cells(block.local, constant, form.spaces[0])
+            if prepared.ours and piola_fields(form.spaces[0].ufl_element()):
+                add_piola_cells(block.local, prepared.ours, form.spaces[0])
+            elif prepared.ours:
+                add_cells(Cells(form.spaces, block.local, arrays, offsets), prepared.ours)
             if interior is not None:
                 bridge.add_form(block.local, interior)
             form.add_terms(block)

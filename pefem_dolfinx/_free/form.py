@@ -13,7 +13,6 @@ import numpy.typing as npt
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
-from .._assembly.algebra.sparsity import takes_rows
 from .._assembly.checks.cuts import warn_of_conditionals
 from .._assembly.functional import local_value
 from .._assembly.interior.prepared import Compiler, CompilerOptions, PreparedForm
@@ -166,8 +165,7 @@ def _free_form(given: ufl.Form, workspace: Workspace, natural: str, compiler: Co
             'the other forms too, which free functions cannot know. Use natural="conservative".'
         )
     prepared = PreparedForm(given, record, compiler)
-    by_rows = len(spaces) == 2 and takes_rows(spaces, prepared)
-    _ = prepared.varying if by_rows else prepared.interior  # FFCx runs now, as in DOLFINx
+    _ = prepared.rest  # FFCx runs now, as in DOLFINx
     return FreeForm(prepared, spaces, natural)
 
 

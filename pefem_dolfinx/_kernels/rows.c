@@ -50,47 +50,39 @@ void pefem_pattern(int64_t width, const int32_t *cells, const int64_t *starts,
   }
 }
 
-/* Add a form whose coefficients are constant in each cell. A straight cell has one Jacobian, so its
-   matrix is a combination of reference tensors:
+/* Add the matrices of cells whose rows and columns are all this rank's:
 
-     A[a, c][b, d] = sum_t G[cell][c][d][t] R[a][t][b]   for nodes a, b and components c, d. */
-VECTORISED void pefem_rows(int64_t width, const int32_t *cells, const int64_t *starts,
-                           const uint64_t *places, int64_t num_rows, int64_t bs, int64_t num_tensors,
-                           const scalar *G, const double *R, const index_t *rows_0,
-                           const index_t *columns_0, scalar *values_0, const index_t *rows_1,
-                           const index_t *columns_1, scalar *values_1, int32_t *position,
-                           scalar *restrict line)
+     A[test[cell][c][a]][trial[cell][d][b]] += M[cell][c][d][a][b]
+
+   for nodes a, b and components c, d. position[] is room for one number a column. */
+VECTORISED void pefem_add_cells(int64_t num_cells, int64_t nc, int64_t nd, int64_t na, int64_t nb,
+                                const int32_t *test, const int32_t *trial, const scalar *M,
+                                const index_t *rows, const index_t *columns, scalar *values,
+                                int32_t *restrict position)
 {
-  for (int64_t i = 0; i < num_rows; ++i)
-  {
-    const int64_t length[2] = {rows_0[i + 1] - rows_0[i], rows_1[i + 1] - rows_1[i]};
-    for (int64_t n = 0; n < length[0]; ++n)
-      position[columns_0[rows_0[i] + n]] = (int32_t)n;
-    for (int64_t n = 0; n < length[1]; ++n)
-      position[num_rows + columns_1[rows_1[i] + n]] = (int32_t)n;
+  const index_t *known = columns; /* the row that position[] describes */
+  int64_t known_length = 0;
+  for (int64_t cell = 0; cell < num_cells; ++cell)
+    for (int64_t a = 0; a < na; ++a)
+      for (int64_t c = 0; c < nc; ++c)
+      {
+        const int64_t i = test[(cell * nc + c) * na + a], length = rows[i + 1] - rows[i];
+        const index_t *wanted = columns + rows[i];
+        /* The components of a node mostly have the same columns. */
+        if (!c || length != known_length || memcmp(wanted, known, length * sizeof *known))
+          for (int64_t n = 0; n < length; ++n)
+            position[wanted[n]] = (int32_t)n;
+        known = wanted, known_length = length;
 
-    for (int64_t p = starts[i]; p < starts[i + 1]; ++p)
-    {
-      const int64_t cell = places[p] / PLACES, a = places[p] % PLACES;
-      const int32_t *nodes = cells + cell * width;
-      for (int64_t c = 0; c < bs; ++c)
-        for (int64_t d = 0; d < bs; ++d)
+        scalar *restrict row = values + rows[i];
+        for (int64_t d = 0; d < nd; ++d)
         {
-          const scalar *g = G + ((cell * bs + c) * bs + d) * num_tensors;
-          const double *r = R + a * num_tensors * width;
-          for (int64_t b = 0; b < width; ++b)
-            line[b] = g[0] * r[b];
-          for (int64_t t = 1; t < num_tensors; ++t)
-            for (int64_t b = 0; b < width; ++b)
-              line[b] += g[t] * r[t * width + b];
-
-          scalar *row[2] = {values_0 + (rows_0[i] * bs + c * length[0]) * bs + d,
-                            values_1 + (rows_1[i] * bs + c * length[1]) * bs + d};
-          for (int64_t b = 0; b < width; ++b)
-            row[nodes[b] >= num_rows][position[nodes[b]] * bs] += line[b];
+          const scalar *line = M + (((cell * nc + c) * nd + d) * na + a) * nb;
+          const int32_t *j = trial + (cell * nd + d) * nb;
+          for (int64_t b = 0; b < nb; ++b)
+            row[position[j[b]]] += line[b];
         }
-    }
-  }
+      }
 }
 
 /* The columns of the scalar rows, when each node has bs components. */

@@ -1,9 +1,11 @@
 """A PETSc matrix whose arrays are ours, so that ``rows.c`` can fill them directly."""
 
+from typing import NamedTuple
+
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 
 from .._support.arrays import Array, groups
 from .._support.parallel import anywhere, collective
@@ -15,23 +17,43 @@ Csr = tuple[Array, Array, Array]
 """The starts of the rows, the columns and the values."""
 
 
-def create_row_matrix(V: fem.FunctionSpace, extra: tuple[Array, Array] | None) -> PETSc.Mat:
-    """An AIJ matrix with an entry for each pair of dofs that share a cell. Collective.
+class Nodes(NamedTuple):
+    """What the rows of a matrix stand for. Local numbers have the owned nodes first.
+
+    Attributes:
+        comm: The communicator.
+        bs: The number of rows for each node.
+        cells: The nodes of each owned cell, ``(cells, width)``.
+        numbers: The global number of each node. Those of a rank are consecutive.
+        owners: The rank of each node that is not owned.
+        local: ``numbers``, in the order in which DOLFINx's assembler counts the nodes.
+    """
+
+    comm: MPI.Intracomm
+    bs: int
+    cells: Array
+    numbers: Array
+    owners: Array
+    local: Array
+
+
+def create_row_matrix(nodes: Nodes, extra: tuple[Array, Array] | None) -> PETSc.Mat:
+    """An AIJ matrix with an entry for each pair of nodes that share a cell. Collective.
 
     Args:
-        V: The space.
+        nodes: The nodes.
         extra: Further entries: their owned nodes, and the global numbers of their column nodes.
     """
-    arrays = RowArrays(V, extra)
-    index_map, bs, comm = V.dofmap.index_map, V.dofmap.index_map_bs, V.mesh.comm
-    size = index_map.size_local * bs, index_map.size_global * bs
+    arrays, bs, comm = RowArrays(nodes, extra), nodes.bs, nodes.comm
+    owned = len(arrays.own[0]) - 1
+    size = owned, comm.allreduce(owned)
     csr = (arrays.own, arrays.far) if comm.size > 1 else arrays.own
     A = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=comm)
     A.setBlockSize(bs)
     A.setAttr(_ARRAYS, arrays)
     A.setOption(PETSc.Mat.Option.USE_INODES, bs > 1)
     A.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
-    local = PETSc.LGMap().create(_global_nodes(V).astype(INDEX), bs, comm)
+    local = PETSc.LGMap().create(nodes.local.astype(INDEX), bs, comm)
     A.setLGMap(local, local)
     A.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, True)
     return A
@@ -53,10 +75,6 @@ def own_columns(A: PETSc.Mat) -> Csr:
     return arrays.own if arrays and arrays.are_used_by(A) else A.getDiagonalBlock().getValuesCSR()
 
 
-def _global_nodes(V: fem.FunctionSpace) -> Array:
-    return np.concatenate([np.arange(*V.dofmap.index_map.local_range), V.dofmap.index_map.ghosts])
-
-
 def _merged(
     starts: Array, columns: Array, extra: tuple[Array, Array], width: int
 ) -> tuple[Array, Array]:
@@ -76,55 +94,50 @@ def _merged(
     return (starts + added).astype(INDEX), np.insert(columns, at, column.astype(INDEX))
 
 
-class RowArrays:
-    """The owned rows of a matrix. Collective to make.
+class _Pattern:
+    """Finds the entries of the owned rows. Collective to make.
 
     Each rank is sent the cells that touch its rows, and then builds those rows on its own.
-
-    Attributes:
-        own: The entries in owned columns.
-        far: The others, with global columns.
     """
 
-    def __init__(self, V: fem.FunctionSpace, extra: tuple[Array, Array] | None = None) -> None:
-        self._comm, index_map = V.mesh.comm, V.dofmap.index_map
-        self._bs, self._rows = V.dofmap.index_map_bs, index_map.size_local
-        self._first = index_map.local_range[0]
-        numbers = _global_nodes(V)
-        cells = V.dofmap.list[: V.mesh.topology.index_map(V.mesh.topology.dim).size_local]
-        self._sent = [np.zeros(0, dtype=np.int64)] * self._comm.size
-        others = np.zeros(0, dtype=np.int64)
-        extra_rows, extra_columns = extra or (others, others)
+    def __init__(self, nodes: Nodes, extra: tuple[Array, Array] | None) -> None:
+        self._comm, self._bs = nodes.comm, nodes.bs
+        self._rows = len(nodes.numbers) - len(nodes.owners)
+        self._first = self._comm.exscan(self._rows) or 0
+        cells, self._others = nodes.cells, np.zeros(0, dtype=np.int64)
+        extra_rows, extra_columns = extra or (self._others, self._others)
         if self._comm.size > 1:
-            cells, others = self._with_neighbours(cells, numbers, index_map.owners, extra_columns)
-        self._extra = extra_rows, self._renumbered(extra_columns, others)
+            cells, self._others = self._with_neighbours(nodes, extra_columns)
+        self._extra = extra_rows, self._renumbered(extra_columns, self._others)
         self._cells = np.ascontiguousarray(cells, dtype=np.int32)
-        self._nodes = self._rows + len(others)
+        self._nodes = self._rows + len(self._others)
         self._starts = np.zeros(self._nodes + 2, dtype=np.int64)
         self._places = np.empty(cells.size, dtype=np.uint64)
         call("pefem_incidence", *cells.shape, self._cells, self._nodes, self._starts, self._places)
-        with collective(self._comm):
-            self._halves = [self._half(0, self._rows), self._half(self._rows, self._nodes)]
-        (rows, columns, values), (far_rows, far_columns, far_values) = self._halves
-        self.own = (*self._scalar(rows, columns), values)
-        self.far = (*self._scalar(far_rows, others[far_columns].astype(INDEX)), far_values)
 
-    def _with_neighbours(
-        self, cells: Array, numbers: Array, owners: Array, extra: Array
-    ) -> tuple[Array, Array]:
+    def own(self) -> Csr:
+        """Zeros in the owned columns."""
+        return self._zeros(*self._half(0, self._rows))
+
+    def far(self) -> Csr:
+        """Zeros in the others, which are global."""
+        rows, columns = self._half(self._rows, self._nodes)
+        return self._zeros(rows, self._others[columns].astype(INDEX))
+
+    def _with_neighbours(self, nodes: Nodes, extra: Array) -> tuple[Array, Array]:
         """All cells that touch an owned node, and the global numbers of the other columns."""
-        shared = np.flatnonzero(cells.max(1, initial=0) >= self._rows)
-        cell, at = np.nonzero(cells[shared] >= self._rows)
-        for rank, part in groups(owners[cells[shared[cell], at] - self._rows]):
-            self._sent[rank] = shared[np.unique(cell[part])]
-        theirs = np.vstack(self._comm.alltoall([numbers[cells[sent]] for sent in self._sent]))
-        inner = np.ones(len(cells), dtype=bool)
-        inner[shared] = False
-        shared = shared[cells[shared].min(1, initial=self._rows) < self._rows]
-        self._kept = np.concatenate([np.flatnonzero(inner), shared])
-        rim = np.vstack([numbers[cells[shared]], theirs])
+        cells, numbers = nodes.cells, nodes.numbers
+        is_shared = cells.max(1, initial=0) >= self._rows
+        shared = cells[is_shared]
+        cell, at = np.nonzero(shared >= self._rows)
+        sent = [numbers[shared[:0]]] * self._comm.size
+        for rank, part in groups(nodes.owners[shared[cell, at] - self._rows]):
+            sent[rank] = numbers[shared[np.unique(cell[part])]]
+        kept = shared[shared.min(1, initial=self._rows) < self._rows]
+        rim = np.vstack([numbers[kept], *self._comm.alltoall(sent)])
         others = np.union1d(rim[self._is_far(rim)], extra[self._is_far(extra)])
-        return np.vstack([cells[inner], self._renumbered(rim, others).astype(np.int32)]), others
+        rim = self._renumbered(rim, others).astype(np.int32)
+        return np.vstack([cells[~is_shared], rim]), others
 
     def _is_far(self, numbers: Array) -> Array:
         return (numbers < self._first) | (numbers >= self._first + self._rows)
@@ -134,8 +147,8 @@ class RowArrays:
         far = self._rows + np.searchsorted(others, numbers)
         return np.where(self._is_far(numbers), far, numbers - self._first)
 
-    def _half(self, first: int, last: int) -> tuple[Array, Array, Array]:
-        """The rows' starts, their columns and their zero values, for a range of nodes."""
+    def _half(self, first: int, last: int) -> tuple[Array, Array]:
+        """The rows' starts and their columns, for a range of nodes."""
         width = self._cells.shape[1]
         work = np.empty(width * np.diff(self._starts).max() + 1, dtype=np.int32)
         mesh = width, self._cells, self._starts, self._places, self._rows, first, last
@@ -158,16 +171,31 @@ class RowArrays:
         if wanted.any():
             extra = self._extra[0][wanted], self._extra[1][wanted] - first
             rows, columns = _merged(rows, columns, extra, last - first)
-        return rows, columns, np.zeros(len(columns) * self._bs**2, dtype=SCALAR)
+        return rows, columns
 
-    def _scalar(self, rows: Array, columns: Array) -> tuple[Array, Array]:
-        """From the pattern of the nodes to that of their components."""
+    def _zeros(self, rows: Array, columns: Array) -> Csr:
+        """From the pattern of the nodes to a matrix for their components."""
+        values = np.zeros(len(columns) * self._bs**2, dtype=SCALAR)
         if self._bs == 1:
-            return rows, columns
-        expanded = np.empty(len(columns) * self._bs**2, dtype=INDEX)
+            return rows, columns, values
+        expanded = np.empty(len(values), dtype=INDEX)
         call("pefem_expand", self._rows, self._bs, rows, columns, expanded)
         lengths = np.repeat(np.diff(rows) * self._bs, self._bs)
-        return np.concatenate([[0], np.cumsum(lengths)]).astype(INDEX), expanded
+        return np.concatenate([[0], np.cumsum(lengths)]).astype(INDEX), expanded, values
+
+
+class RowArrays:
+    """The owned rows of a matrix. Collective to make.
+
+    Attributes:
+        own: The entries in owned columns.
+        far: The others, with global columns.
+    """
+
+    def __init__(self, nodes: Nodes, extra: tuple[Array, Array] | None = None) -> None:
+        pattern = _Pattern(nodes, extra)
+        with collective(nodes.comm):
+            self.own, self.far = pattern.own(), pattern.far()
 
     def are_used_by(self, A: PETSc.Mat) -> bool:
         """Whether an assembled matrix reads its entries from these arrays."""
@@ -183,20 +211,23 @@ class RowArrays:
         values[0] = before
         return seen == [1, 2] and entries == len(values) + len(self.far[2])
 
-    def add(self, G: Array, R: Array) -> None:
-        """Add the cell matrices ``Σ_t G[cell, c, d, t] R[a, t, b]`` of the owned cells."""
-        width, count = self._cells.shape[1], R.shape[1]
-        if self._comm.size > 1:
-            G = np.concatenate([G[self._kept], *self._comm.alltoall([G[s] for s in self._sent])])
-        if G.shape != (len(self._cells), self._bs, self._bs, count) or R.shape[::2] != (width,) * 2:
-            raise ValueError(f"Tensors of shapes {G.shape} and {R.shape} do not fit this matrix.")
+    def add(self, rows: Array, columns: Array, matrices: Array) -> None:
+        """Add the matrices of cells whose dofs are all owned. Not collective.
+
+        Args:
+            rows: Among the owned ones, ``(cells, components, nodes)``.
+            columns: Likewise.
+            matrices: ``(cells, test components, trial components, test nodes, trial nodes)``.
+        """
+        (count, nc, na), (_, nd, nb) = rows.shape, columns.shape
+        if matrices.shape != (count, nc, nd, na, nb) or len(columns) != count:
+            raise ValueError(f"Cell matrices of shape {matrices.shape} do not fit their dofs.")
         call(
-            "pefem_rows",
-            *(width, self._cells, self._starts, self._places, self._rows, self._bs, count),
-            np.ascontiguousarray(G, dtype=SCALAR),
-            np.ascontiguousarray(R, dtype=np.float64),
-            *self._halves[0],
-            *self._halves[1],
-            np.empty(self._nodes, dtype=np.int32),
-            np.empty(width, dtype=SCALAR),
+            "pefem_add_cells",
+            *matrices.shape,
+            np.ascontiguousarray(rows, dtype=np.int32),
+            np.ascontiguousarray(columns, dtype=np.int32),
+            np.ascontiguousarray(matrices, dtype=SCALAR),
+            *self.own,
+            np.empty(len(self.own[0]), dtype=np.int32),
         )

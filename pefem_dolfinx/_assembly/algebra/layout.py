@@ -15,6 +15,7 @@ from dolfinx.fem import petsc
 from ..._extension.fields import dofs_in
 from ..._kernels import bridge
 from ..._kernels.build import SCALAR
+from ..._kernels.rows import Nodes
 from ..._support.arrays import Array
 
 Kind: TypeAlias = str | Sequence[Sequence[str]] | None
@@ -36,6 +37,14 @@ def zeros(V: fem.FunctionSpace) -> la.Vector:
 def owned_size(V: fem.FunctionSpace) -> int:
     """The number of dofs that this rank owns."""
     return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+
+
+def nodes_of(V: fem.FunctionSpace) -> Nodes:
+    """The rows of a matrix on one space."""
+    index_map, topology = V.dofmap.index_map, V.mesh.topology
+    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    cells = V.dofmap.list[: topology.index_map(topology.dim).size_local]
+    return Nodes(V.mesh.comm, V.dofmap.index_map_bs, cells, numbers, index_map.owners, numbers)
 
 
 def plain_parts(x: PETSc.Vec) -> list[PETSc.Vec]:
@@ -90,6 +99,25 @@ class Layout:
         ends_in_matrix = np.cumsum(self._sizes).reshape(self._sizes.shape)[:, i]
         owner = np.searchsorted(ends, numbers, side="right")
         return numbers + (ends_in_matrix - ends)[owner]
+
+    def nodes(self) -> Nodes:
+        """The rows of a monolithic matrix. With blocks, each dof is a node."""
+        if not self.blocked:
+            return nodes_of(self.spaces[0])
+        cells, numbers, owners = [], [], []
+        ghosts_from = self.offsets[-1]
+        for i, V in enumerate(self.spaces):
+            one, owned = nodes_of(V), owned_size(V)
+            at = dofs_in(V, np.arange(len(one.cells)))
+            cells.append(at + np.where(at < owned, self.offsets[i], ghosts_from - owned))
+            unrolled = one.numbers[:, None] * one.bs + np.arange(one.bs)
+            numbers.append(self.numbers(i, unrolled.ravel()))
+            owners.append(np.repeat(one.owners, one.bs))
+            ghosts_from += len(owners[i])
+        halves = [np.split(n, [owned_size(V)]) for n, V in zip(numbers, self.spaces, strict=True)]
+        owned_first = np.concatenate([half[ghost] for ghost in (0, 1) for half in halves])
+        comm, local = self.spaces[0].mesh.comm, np.concatenate(numbers)
+        return Nodes(comm, 1, np.hstack(cells), owned_first, np.concatenate(owners), local)
 
     def create_vector(self) -> PETSc.Vec:
         """A vector with ghosts."""

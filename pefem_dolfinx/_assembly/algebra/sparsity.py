@@ -1,6 +1,6 @@
 """A matrix with room for the forms, the conditions, the fits and the interfaces."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -20,7 +20,7 @@ from ..terms.measures import Measures
 from . import joining
 from .copies import Copies
 from .layout import Kind, MatrixLayout
-from .wide import Coupling, Pairs, entries_of, patches_of, widen
+from .wide import Coupling, Pairs, entries_of, monolithic, patches_of, widen
 
 
 class Room(NamedTuple):
@@ -59,9 +59,9 @@ def create_matrix(
     if kind == "mpi" or (kind == "nest" and not blocked):  # these name a layout; any type will do
         kind = None
     wide = _wide_entries(layout, rooms, measures)
-    spaces = layout.rows.spaces[0], layout.columns.spaces[0]
-    if kind is None and not blocked and takes_rows(spaces, rooms[0, 0].form):
-        A = create_row_matrix(spaces[0], wide.get((0, 0)))
+    if kind is None and _takes_rows(layout, rooms):
+        extra = monolithic(layout, wide) if blocked and wide else wide.get((0, 0))
+        A = create_row_matrix(layout.rows.nodes(), extra)
     else:
         patterns = {at: _pattern(layout, at, room, measures.facets) for at, room in rooms.items()}
         table = _table(layout, patterns)
@@ -75,10 +75,16 @@ def create_matrix(
     return A
 
 
-def takes_rows(spaces: Sequence[fem.FunctionSpace], form: PreparedForm | None) -> bool:
-    """Whether a form has one space twice, and cells that do not couple, as ``rows.c`` needs."""
-    single = spaces[0] == spaces[1] and not spaces[0].ufl_element().is_real
-    return single and form is not None and form.within_cells
+def _takes_rows(layout: MatrixLayout, rooms: Mapping[tuple[int, int], Room]) -> bool:
+    """Whether the matrix is square and couples the dofs of each cell, and no others.
+
+    ``rows.c`` gives a diagonal block of zeros its entries too, which elimination would fill anyway.
+    """
+    forms = {at: room.form for at, room in rooms.items() if room.form is not None}
+    coupled = all(i == j or (i, j) in forms for i, j in rooms)
+    real = any(V.ufl_element().is_real for V in layout.rows.spaces)
+    within_cells = bool(forms) and all(form.within_cells for form in forms.values())
+    return layout.is_square and coupled and within_cells and not real
 
 
 def set_options(A: PETSc.Mat, layout: MatrixLayout) -> None:
@@ -128,17 +134,17 @@ def _couplings(
 
 def _neighbours(form: PreparedForm | None) -> Array:
     """The pairs of cells that ``dS`` integrals couple, ``(n, 2)``."""
-    if form is None or form.within_cells or form.interior is None:
+    if form is None or form.within_cells or form.rest is None:
         return np.zeros((0, 2), dtype=np.int32)
-    return bridge.interior_facets(form.interior).reshape(-1, 2, 2)[..., 0]
+    return bridge.interior_facets(form.rest).reshape(-1, 2, 2)[..., 0]
 
 
 def _pattern(
     layout: MatrixLayout, at: tuple[int, int], room: Room, facets: Facets
 ) -> fem.Form | None:
     """A form that adds zero to each entry that a block needs within the cells."""
-    interior = None if room.form is None else room.form.interior
-    if room.all_cells or interior is not None:
+    interior = None if room.form is None else room.form.rest
+    if room.all_cells or interior is not None or (room.form and room.form.ours):
         owned = facets.mesh.topology.index_map(facets.tdim).size_local
         domains = {bridge.CELL: np.arange(owned)}
         if interior is not None:

@@ -78,21 +78,32 @@ def _incidence(i: Array, j: Array, shape: tuple[int, int]) -> scipy.sparse.csr_a
 
 def widen(A: PETSc.Mat, layout: MatrixLayout, entries: dict[tuple[int, int], Pairs]) -> None:
     """Make room for the entries of some blocks in an assembled matrix. Collective."""
-    whole = []
-    for (i, j), (rows, columns) in entries.items():
-        row_bs = layout.rows.spaces[i].dofmap.index_map_bs
-        column_bs = layout.columns.spaces[j].dofmap.index_map_bs
-        rows, columns = np.broadcast_arrays(
-            rows[:, None, None] * row_bs + np.arange(row_bs)[:, None],
-            columns[:, None, None] * column_bs + np.arange(column_bs),
-        )
-        if layout.rows.nest:
-            _add_zeros(A.getNestSubMatrix(i, j), rows.ravel(), columns.ravel())
-        else:
-            owned_rows = layout.rows.offsets[i] + rows.ravel()
-            whole.append((owned_rows, layout.columns.numbers(j, columns.ravel())))
-    if whole:
-        _add_zeros(A, *map(np.concatenate, zip(*whole, strict=True)))
+    if not layout.rows.nest:
+        _add_zeros(A, *monolithic(layout, entries))
+        return
+    for (i, j), pairs in entries.items():
+        _add_zeros(A.getNestSubMatrix(i, j), *_unrolled(layout, i, j, pairs))
+
+
+def monolithic(layout: MatrixLayout, entries: dict[tuple[int, int], Pairs]) -> Pairs:
+    """The entries of some blocks, between the dofs of the whole matrix."""
+    found = []
+    for (i, j), pairs in entries.items():
+        rows, columns = _unrolled(layout, i, j, pairs)
+        found.append((layout.rows.offsets[i] + rows, layout.columns.numbers(j, columns)))
+    rows, columns = map(np.concatenate, zip(*found, strict=True))
+    return rows, columns
+
+
+def _unrolled(layout: MatrixLayout, i: int, j: int, pairs: Pairs) -> Pairs:
+    """From the nodes of one block to its dofs."""
+    row_bs = layout.rows.spaces[i].dofmap.index_map_bs
+    column_bs = layout.columns.spaces[j].dofmap.index_map_bs
+    rows, columns = np.broadcast_arrays(
+        pairs[0][:, None, None] * row_bs + np.arange(row_bs)[:, None],
+        pairs[1][:, None, None] * column_bs + np.arange(column_bs),
+    )
+    return rows.ravel(), columns.ravel()
 
 
 def _add_zeros(A: PETSc.Mat, rows: Array, columns: Array) -> None:

@@ -11,8 +11,9 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
+from ufl import classes as c
 
-from ..._extension.fields import PiolaField, piola_fields
+from ..._extension.fields import PiolaField, fields, piola_fields
 from ..._extension.points import CellPoints, midpoints
 from ..._kernels.build import INDEX, SCALAR
 from ..._pointwise import Jet
@@ -21,6 +22,27 @@ from ..._support.arrays import Array, chunks
 from ..reading.integrals import Integral
 
 _ENTRIES_AT_ONCE = 2**21
+
+
+def takes(integral: Integral, spaces: Sequence[fem.FunctionSpace]) -> bool:
+    """Whether a bilinear integral is on one field, with coefficients constant in each cell."""
+    if spaces[0] != spaces[1] or spaces[0].ufl_element().is_mixed:
+        return False
+    if not integral.volume or (integral.sampling and integral.sampling.stored):
+        return False
+    for part in integral.parts:  # a rule that the user chose to be inexact, as in mass lumping
+        options = dict(part.metadata())
+        if options.pop("quadrature_degree", integral.estimated) < integral.estimated or options:
+            return False
+    return all(len(key[1].derivative) < 2 for key in integral.program.outputs) and all(
+        _is_constant(terminal) for terminal in integral.program.terminals
+    )
+
+
+def _is_constant(terminal: c.Terminal) -> bool:
+    if isinstance(terminal, fem.Function):
+        return all(field.degree == 0 for field in fields(terminal.ufl_element()))
+    return not isinstance(terminal, c.SpatialCoordinate)
 
 
 def add_piola_cells(A: PETSc.Mat, integrals: Sequence[Integral], V: fem.FunctionSpace) -> None:

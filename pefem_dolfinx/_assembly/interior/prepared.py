@@ -1,6 +1,5 @@
 """A form that has been read, and its part over the straight mesh."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -11,11 +10,11 @@ import ufl
 from dolfinx import fem
 
 from ..._boundary.record import BoundaryRecord
-from ..._extension.fields import Field, fields
+from ..._extension.fields import Field, fields, piola_fields
 from ..._kernels.build import SCALAR
 from ..reading.coverage import EntityMaps
 from ..reading.integrals import Integral, for_ffcx, read_form
-from .tensors import is_constant
+from . import piola, tensors
 
 CompilerOptions: TypeAlias = dict[str, object] | None
 
@@ -78,8 +77,18 @@ class PreparedForm:
 
     @property
     def covers_all_cells(self) -> bool:
-        """Whether DOLFINx's part has an entry for each pair of dofs in each cell."""
+        """Whether its assembly sets an entry for each pair of dofs in each cell."""
+        if self.ours and any(V.ufl_element().is_mixed for V in self.spaces):
+            return False
         return any(integral.volume and integral.cells is None for integral in self.integrals)
+
+    @cached_property
+    def ours(self) -> list[Integral]:
+        """The integrals of a bilinear form that are taken from reference tensors."""
+        if len(self.spaces) != 2:
+            return []
+        family = piola if piola_fields(self.spaces[0].ufl_element()) else tensors
+        return [integral for integral in self.integrals if family.takes(integral, self.spaces)]
 
     @cached_property
     def interior(self) -> fem.Form | None:
@@ -87,19 +96,12 @@ class PreparedForm:
         return self._compiled(self.integrals)
 
     @cached_property
-    def constant(self) -> list[Integral]:
-        """The integrals of a bilinear form on one space that reference tensors can give."""
-        if self.spaces[0].ufl_element().is_mixed or not self.within_cells:
-            return []
-        return [integral for integral in self.integrals if is_constant(integral)]
-
-    @cached_property
-    def varying(self) -> fem.Form | None:
-        """:attr:`interior` without the :attr:`constant` integrals."""
-        if not self.constant:
+    def rest(self) -> fem.Form | None:
+        """:attr:`interior` without the integrals that are :attr:`ours`."""
+        if not self.ours:
             return self.interior
-        return self._compiled([i for i in self.integrals if i not in self.constant])
+        return self._compiled([i for i in self.integrals if i not in self.ours])
 
-    def _compiled(self, integrals: Sequence[Integral]) -> fem.Form | None:
+    def _compiled(self, integrals: list[Integral]) -> fem.Form | None:
         form = for_ffcx(integrals, self._others, self._mesh)
         return None if form is None else self._compiler(form)

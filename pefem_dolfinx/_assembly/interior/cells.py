@@ -1,0 +1,64 @@
+"""Add the matrices of cells to one block of a PETSc matrix."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from ..._extension.fields import Field
+from ..._kernels.build import INDEX
+from ..._kernels.rows import RowArrays
+from ..._support.arrays import Array
+from ..algebra.layout import owned_size
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Where cell matrices go. Nothing here is collective.
+
+    Attributes:
+        spaces: The test and the trial space.
+        local: The block, in the local numbering of those.
+        arrays: The arrays of the whole matrix, if they are ours.
+        offsets: The block's first row and column among the owned ones.
+    """
+
+    spaces: Sequence[fem.FunctionSpace]
+    local: PETSc.Mat
+    arrays: RowArrays | None
+    offsets: tuple[int, int]
+
+    def add(self, cells: Array, test: Field, trial: Field, matrices: Array) -> None:
+        """Add ``(cells, test slots, trial slots, test nodes, trial nodes)`` between two fields."""
+        rows, columns = _dofs(self.spaces[0], test, cells), _dofs(self.spaces[1], trial, cells)
+        if self.arrays is None:
+            self._through_petsc(rows, columns, matrices)
+            return
+        rim = _has_ghosts(self.spaces[0], rows) | _has_ghosts(self.spaces[1], columns)
+        if rim.any():
+            self._through_petsc(rows[rim], columns[rim], matrices[rim])
+            rows, columns, matrices = rows[~rim], columns[~rim], matrices[~rim]
+        self.arrays.add(rows + int(self.offsets[0]), columns + int(self.offsets[1]), matrices)
+
+    def _through_petsc(self, rows: Array, columns: Array, matrices: Array) -> None:
+        """Node by node, in which order PETSc finds the entries fastest."""
+        i, j = (at.transpose(0, 2, 1).astype(INDEX, order="C") for at in (rows, columns))
+        values = np.ascontiguousarray(matrices.transpose(0, 3, 1, 4, 2))
+        i, j, values = (array.reshape(len(matrices), -1) for array in (i, j, values))
+        self.local.setValuesLocalRCV(i, j, values, addv=True)
+
+
+def _dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:
+    """The entries of a function's array, ``(cells, slots, nodes)``."""
+    slots, nodes = np.ogrid[: field.width, : field.element.dim]
+    node, slot = np.divmod(field.offset + nodes * field.width + slots, V.dofmap.bs)
+    return V.dofmap.list.take(cells, 0).take(node, 1) * V.dofmap.bs + slot.astype(np.int32)
+
+
+def _has_ghosts(V: fem.FunctionSpace, dofs: Array) -> Array:
+    if not V.dofmap.index_map.num_ghosts:
+        return np.zeros(len(dofs), dtype=bool)
+    return dofs.reshape(len(dofs), -1).max(1) >= owned_size(V)
