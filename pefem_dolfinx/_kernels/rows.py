@@ -75,6 +75,46 @@ def own_columns(A: PETSc.Mat) -> Csr:
     return arrays.own if arrays and arrays.are_used_by(A) else A.getDiagonalBlock().getValuesCSR()
 
 
+def far_columns(A: PETSc.Mat) -> PETSc.Mat | None:
+    """A matrix without its diagonal blocks, or nothing on one rank. Collective."""
+    if A.comm.size == 1:
+        return None
+    arrays = A.getAttr(_ARRAYS)
+    if arrays and arrays.are_used_by(A):
+        far = arrays.far
+    else:
+        far = _halves(A.getValuesCSR(), *A.getOwnershipRangeColumn())[1]
+    nothing = np.zeros_like(far[0]), far[1][:0], far[2][:0]
+    return PETSc.Mat().createAIJWithArrays(A.getSizes(), (nothing, far), comm=A.comm)
+
+
+def from_rows(comm: MPI.Intracomm, csr: Csr, columns: int, bs: tuple[int, int]) -> PETSc.Mat:
+    """A matrix from its owned rows, whose columns are global and sorted. Collective.
+
+    Args:
+        comm: The communicator.
+        csr: The rows.
+        columns: How many columns this rank owns.
+        bs: The block sizes of the rows and of the columns.
+    """
+    first, rows = comm.exscan(columns) or 0, len(csr[0]) - 1
+    sizes = (rows, comm.allreduce(rows)), (columns, comm.allreduce(columns))
+    csr = csr[0].astype(INDEX), csr[1].astype(INDEX), csr[2].astype(SCALAR)
+    arrays = _halves(csr, first, first + columns) if comm.size > 1 else csr
+    A = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
+    A.setBlockSizes(*bs)
+    return A
+
+
+def _halves(csr: Csr, first: int, last: int) -> tuple[Csr, Csr]:
+    """The entries in a range of columns, which then start at zero, and the others."""
+    rows, columns, values = csr
+    inside = (columns >= first) & (columns < last)
+    starts = np.concatenate([[0], np.cumsum(inside, dtype=INDEX)])[rows].astype(INDEX)
+    own = starts, columns[inside] - INDEX.type(first), values[inside]
+    return own, (rows - starts, columns[~inside], values[~inside])
+
+
 def _merged(
     starts: Array, columns: Array, extra: tuple[Array, Array], width: int
 ) -> tuple[Array, Array]:

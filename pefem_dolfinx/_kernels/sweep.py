@@ -1,49 +1,142 @@
-"""``sweep.c`` as a PETSc preconditioner."""
+"""``sweep.c``: symmetric Gauss-Seidel on a rank's own rows and columns."""
+
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from .._support.arrays import Array
-from .build import INDEX, SCALAR, call
+from .build import SCALAR, call
 from .rows import own_columns
+
+_SINGLE = np.complex64 if SCALAR.kind == "c" else np.float32
+_NULL = 0
+
+
+class _Triangle(NamedTuple):
+    """``L`` or ``U``, as the kernels take it."""
+
+    nodes: int
+    bs: int
+    coupled: int
+    rising: int
+    starts: Array
+    columns: Array
+    values: Array
+
+    def add(self, c: Array, sign: int, x: Array, y: Array) -> None:
+        """``y = c + sign · T x``."""
+        call("pefem_pass", *self, sign, c, x, y)
+
+    def solve(self, c: Array, x: Array) -> None:
+        """``(I + T) x = c``."""
+        self.add(c, -1, x, x)
+
+
+class Sweep:
+    """A copy of a matrix as ``D (L + I + U)``. Arrays hold the owned entries. Not collective.
+
+    Args:
+        A: The matrix.
+        bs: The number of components, which are solved for together if there are up to three.
+        at: The rows and columns to take, node by node. No method touches the others.
+        damping: For each row, how much larger in size its diagonal entry is taken to be.
+    """
+
+    def __init__(
+        self, A: PETSc.Mat, bs: int = 1, at: Array | None = None, damping: Array | None = None
+    ) -> None:
+        csr = own_columns(A)
+        rows, bs = len(csr[0]) - 1, bs if bs <= 3 else 1
+        self._at = np.s_[:] if at is None else at
+        self._index = _NULL if at is None else at.astype(np.int32)
+        taken = np.arange(rows, dtype=np.int32)[self._at]
+        n = len(taken) // bs
+        place = np.full(rows, -1, dtype=np.int32)
+        place[taken] = (4 * np.arange(n, dtype=np.int32)[:, None] + np.arange(bs)).ravel()
+
+        counts, coupled = np.zeros((2, n + 1), dtype=np.int64), np.zeros(1, dtype=np.int64)
+        unseen = np.full(n, -1, dtype=np.int32)
+        matrix = taken, place, *csr
+        call("pefem_count_blocks", n, bs, *matrix, unseen.copy(), *counts[:, 1:], coupled)
+        shape = n, bs, int(coupled[0])
+        self._L, self._U = (_triangle(*shape, rising, counts[1 - rising]) for rising in (1, 0))
+        self._D, self._inverse = np.empty((2, n, bs, bs), dtype=SCALAR)
+        longest = int(counts.sum(0).max()) + 1
+        call(
+            "pefem_split",
+            *shape,
+            *matrix,
+            _NULL if damping is None else damping,
+            *self._L[-3:],
+            *self._U[-3:],
+            *(self._D, self._inverse, unseen),
+            np.empty(longest, dtype=np.int32),
+            np.empty((longest, bs, bs), dtype=SCALAR),
+        )
+        # Work vectors, each followed by one more number for the kernel to read.
+        self._c, self._t, self._x = np.zeros((3, n * bs + 1), dtype=SCALAR)[:, :-1]
+
+    def solve(self, b: Array, x: Array) -> None:
+        """One sweep from a guess of zero."""
+        self._divide(b)
+        self._L.solve(self._c, self._t)
+        self._U.solve(self._t, self._x)
+        x[self._at] = self._x
+
+    def product(self, y: Array) -> None:
+        """``y = A x`` for the result of the last sweep, at a quarter of the usual cost."""
+        self._L.add(self._t, 1, self._x, self._c)  # t is (I + U) x
+        call("pefem_scale", *self._L[:2], self._D, _NULL, self._c, self._index, y)
+
+    def improve(self, b: Array, x: Array) -> None:
+        """One sweep from the guess ``x``."""
+        c, t, upper = self._c, self._t, self._x
+        self._divide(b)
+        t[:] = x[self._at]
+        self._U.add(c, -1, t, upper)  # c − U x
+        self._L.solve(upper, t)
+        t += c
+        t -= upper  # c − L t
+        self._U.solve(t, self._x)
+        x[self._at] = self._x
+
+    def solve_transposed(self, b: Array, x: Array) -> None:
+        """The exact transpose of :meth:`solve`."""
+        self._t[:] = b[self._at]
+        for triangle in (self._U, self._L):
+            call("pefem_solve_transposed", *triangle, self._t)
+        inverse = np.ascontiguousarray(self._inverse.transpose(0, 2, 1))
+        call("pefem_scale", *self._L[:2], inverse, _NULL, self._t, self._index, x)
+
+    def _divide(self, b: Array) -> None:
+        """``c = D⁻¹ b``."""
+        call("pefem_scale", *self._L[:2], self._inverse, self._index, b, _NULL, self._c)
+
+
+def _triangle(n: int, bs: int, coupled: int, rising: int, counts: Array) -> _Triangle:
+    """Room for blocks, whose number in each row follows a zero in ``counts``."""
+    starts = np.cumsum(counts)
+    values = np.zeros(starts[-1] * bs ** (1 + coupled) + 1, dtype=_SINGLE)
+    return _Triangle(n, bs, coupled, rising, starts, np.empty(starts[-1], np.int32), values)
 
 
 class GaussSeidel:
-    """One symmetric sweep over a rank's rows. PETSc calls the methods by these names."""
+    """One sweep as a preconditioner. PETSc calls the methods by these names."""
+
+    sweep: Sweep
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Get ready for the matrix of a preconditioner."""
-        self.take(pc.getOperators()[1])
-
-    def take(self, A: PETSc.Mat, damping: Array | None = None) -> None:
-        """Copy the triangles of a matrix, with the diagonal larger in size by ``damping``."""
-        rows, columns, values = own_columns(A)
-        n = len(rows) - 1
-        diagonal = A.getDiagonal()
-        if damping is not None:
-            diagonal.array[:] += damping * diagonal.array_r / (np.abs(diagonal.array_r) + 1e-300)
-        diagonal.reciprocal()
-        inverse_diagonal = diagonal.array_r.copy()
-        diagonal.destroy()
-
-        # How many entries each row has left of the diagonal, and right of it.
-        lower, upper = np.zeros((2, n), dtype=INDEX)
-        call("pefem_triangle_sizes", n, rows, columns, lower, upper)
-
-        single = np.complex64 if SCALAR.kind == "c" else np.float32
-        to_columns = np.empty(len(columns), dtype=np.int32)
-        to_values = np.empty(len(columns), dtype=single)
-        triangles = lower, upper, inverse_diagonal, to_columns, to_values
-        call("pefem_triangles", n, rows, columns, values, *triangles)
-        self._data = n, *triangles
+        self.sweep = Sweep(pc.getOperators()[1])
 
     def apply(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Approximate ``A⁻¹ b``."""
         with b.getBuffer(readonly=True) as source, x.getBuffer() as target:
-            call("pefem_sweep", *self._data, source, target)
+            self.sweep.solve(source, target)
 
     def applyTranspose(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """The exact transpose of :meth:`apply`."""
         with b.getBuffer(readonly=True) as source, x.getBuffer() as target:
-            call("pefem_sweep_transposed", *self._data, source, target)
+            self.sweep.solve_transposed(source, target)

@@ -104,7 +104,9 @@ class LinearSolver:
         if preconditioner == "mg" or (self._automatic and self._suits_multigrid(operators)):
             ksp.getPC().setOptionsPrefix(options.prefix)
             self._multigrid = multigrid.of_system(ksp.getPC(), system)
-            options.defaults |= _ITERATIVE | multigrid.options(system.spaces[0], options)
+            options.defaults |= _ITERATIVE | multigrid.options(
+                system.spaces[0], options, joined=system.joins
+            )
         elif preconditioner in (None, "lu"):
             # The factors of another form than the problem's are only a preconditioner.
             options.defaults |= direct_options() | ({} if P is None else _AROUND_FACTORS)

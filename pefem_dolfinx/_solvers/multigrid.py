@@ -6,70 +6,37 @@ import numpy as np
 from dolfinx import fem
 
 from .._assembly.system import System
-from .._extension.fields import fields
+from .._extension.fields import Field, fields
 from .._kernels.sweep import GaussSeidel
-from .._support import simplex
 from .._support.arrays import Array
-from .joined import InterfaceSweep, Joined, damping
+from .coarsening import prolongation, rigid_body_modes
+from .joined import Joined
 from .options import Options
+from .smoothing import LEVEL, FineOperator, FineSweep, Level, Smoother, is_ours
 
-_COARSE, _TOGETHER = "pefem_coarse_solver", "pefem_copies_together"
-
-
-class FineSweep(GaussSeidel):
-    """The sweep on the user's space.
-
-    On the small levels of GAMG, PETSc's SOR is faster than our sweep, but it has no transpose. A
-    transposed cycle passes here first, and has our sweep take over there.
-
-    With interfaces, an :class:`InterfaceSweep` follows.
-    """
-
-    _interface: InterfaceSweep | None = None
-
-    def setUp(self, pc: PETSc.PC) -> None:
-        """See :meth:`GaussSeidel.setUp`."""
-        A, W = pc.getOperators()[1], pc.getAttr(_TOGETHER)
-        self.take(A, None if W is None else damping(A, W))
-        self._interface = None if W is None else InterfaceSweep(A, W)
-
-    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """The sweep, under the name that PETSc calls."""
-        super().apply(pc, b, x)
-        if self._interface is not None:
-            self._interface.correct(b, x)
-
-    def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """The transposed sweep, under the name that PETSc calls."""
-        coarse = pc.getAttr(_COARSE)
-        if coarse is not None and coarse.getPC().getType() == "gamg":
-            coarse.setUp()
-            gamg = coarse.getPC()
-            for level in range(1, gamg.getMGLevels()):
-                smoother = gamg.getMGSmoother(level).getPC()
-                if smoother.getType() == "sor":
-                    smoother.setType("python")
-                    smoother.setPythonContext(GaussSeidel())
-        if self._interface is None:
-            super().applyTranspose(pc, b, x)
-            return
-        guess, residual = self._interface.transposed(b)
-        super().applyTranspose(pc, residual, x)
-        x.axpy(1.0, guess)
-        guess.destroy()
-        residual.destroy()
+_SHELL = "pefem_fine_operator"
 
 
-def options(V: fem.FunctionSpace, given: Options) -> dict[str, object]:
+def _name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__name__}"
+
+
+def options(V: fem.FunctionSpace, given: Options, *, joined: bool = False) -> dict[str, object]:
     """PETSc's options for the two levels."""
     levels: dict[str, object] = {
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "python",
-        "mg_levels_pc_python_type": f"{__name__}.FineSweep",
+        "mg_levels_pc_python_type": _name(FineSweep),
         "mg_coarse_ksp_type": "preonly",
         "mg_coarse_pc_type": "gamg",
     }
+    if not (joined or any(given.starting_with(given.prefix + key) for key in ("mg_l", "pc_mg"))):
+        levels |= {
+            "mg_levels_ksp_type": "python",
+            "mg_levels_ksp_python_type": _name(Smoother),
+            "mg_levels_ksp_norm_type": "preconditioned",  # PETSc wants one, and never computes it
+        }
     if V.value_shape:  # small aggregates cannot carry all rigid-body modes, and would break SOR
         return levels
     levels |= {  # the coarse problem is small, so it is worth solving well
@@ -79,19 +46,19 @@ def options(V: fem.FunctionSpace, given: Options) -> dict[str, object]:
     }
     if given.chosen("mg_levels_pc_type") is not None:  # FineSweep is not there to replace SOR
         levels["mg_coarse_mg_levels_pc_type"] = "python"
-        levels["mg_coarse_mg_levels_pc_python_type"] = f"{GaussSeidel.__module__}.GaussSeidel"
+        levels["mg_coarse_mg_levels_pc_python_type"] = _name(GaussSeidel)
     return levels
 
 
+def suits(field: Field) -> bool:
+    """Whether a field is continuous and of Lagrange's kind."""
+    return field.element.family.name == "P" and field.facet_nodes.size > 0 and not field.real
+
+
 def applies(system: System) -> bool:
-    """Whether the unknown is one continuous Lagrange field."""
-    found = fields(system.spaces[0].ufl_element())
-    return (
-        not system.layout.blocked
-        and not system.spaces[0].ufl_element().is_mixed
-        and found[0].element.family.name == "P"
-        and found[0].facet_nodes.size > 0
-    )
+    """Whether the unknown is one field that multigrid :func:`suits`."""
+    element = system.spaces[0].ufl_element()
+    return not system.layout.blocked and not element.is_mixed and suits(fields(element)[0])
 
 
 def of_system(pc: PETSc.PC, system: System) -> "Multigrid":
@@ -108,10 +75,12 @@ class Multigrid:
     Args:
         pc: The preconditioner to set up.
         V: The space.
-        dropped: The dofs, ghosts included, whose rows are conditions. Only the sweep corrects
+        dropped: The dofs whose rows are conditions, the owned ones first. Only the sweep corrects
             them.
         Q: The projector of the turning conditions, whose directions are dropped too.
         joined: With interfaces, the copies of the dofs. They share their coarse unknowns.
+        within: If the space is one field of a system, the row of each owned dof, and the number of
+            owned rows. The cycle then takes the system's vectors, and is zero in the other rows.
     """
 
     def __init__(
@@ -121,86 +90,70 @@ class Multigrid:
         dropped: Array,
         Q: PETSc.Mat | None = None,
         joined: Joined | None = None,
+        within: tuple[Array, int] | None = None,
     ) -> None:
         vertex_map = V.mesh.topology.index_map(0)
-        self._together = joined.together() if joined else None
         numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
         kept = np.ones(vertex_map.size_local, dtype=bool)
         if joined is not None:
             numbers, kept = joined.vertices()
-        self._P, at_vertex = _prolongation(V, dropped, numbers, int(kept.sum()))
+        at = rows = None
+        if within is not None:
+            at, rows = within[0], np.full(within[1], -1)
+            rows[at] = np.arange(len(at))
+        self._P, at_vertex = prolongation(V, dropped, numbers, int(kept.sum()), rows)
         if Q is not None:
             normal = Q.matMult(self._P)
             between = normal.createVecLeft()
-            between.array[:] = ~np.repeat(at_vertex, V.dofmap.index_map_bs)
+            between.array[:] = ~at_vertex
             normal.diagonalScale(between)
             self._P.axpy(-1.0, normal)
-        self._modes = _rigid_body_modes(V, self._P, kept)
+        self._modes = rigid_body_modes(V, self._P, kept)
         self._coarse: PETSc.Mat | None = None
         pc.setType("mg")
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, self._P)
         pc.setMGRestriction(1, self._P)  # or PETSc would keep that of earlier conditions
+        together = joined.together() if joined else None
+        level = Level(V.dofmap.index_map_bs, at, pc.getMGCoarseSolve(), together)
+        pc.getMGSmoother(1).getPC().setAttr(LEVEL, level)
+
+    @property
+    def coarse_size(self) -> int:
+        """The number of coarse unknowns."""
+        return self._P.getSize()[1]
 
     def update(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
-        """Form the Galerkin operator for a new matrix."""
-        coarse = A.ptap(self._P)
-        if self._modes is not None:
-            coarse.setNearNullSpace(self._modes)
+        """Form the Galerkin operator for a new matrix. The options must be applied."""
         solver = pc.getMGCoarseSolve()
-        if self._coarse is not None:
+        if self._coarse is None:
+            pc.getMGSmoother(1).setFromOptions()  # PETSc would wait until its set-up
+        else:
             solver.reset()
             self._coarse.destroy()
-        self._coarse = coarse
-        solver.setOperators(coarse)
-        pc.getMGSmoother(1).setOperators(A)
-        pc.getMGSmoother(1).getPC().setAttr(_COARSE, solver)
-        pc.getMGSmoother(1).getPC().setAttr(_TOGETHER, self._together)
+        product = A.ptap(self._P)
+        self._coarse = product.copy()  # the product holds on to A P, which is far larger
+        product.destroy()
+        if self._modes is not None:
+            self._coarse.setNearNullSpace(self._modes)
+        solver.setOperators(self._coarse)
+        smoother = pc.getMGSmoother(1)
+        if is_ours(smoother):
+            smoother.setOperators(*[_shell(pc, A)] * 2)
+            return
+        if smoother.getType() == "python":  # the user has replaced the sweep
+            smoother.setType("richardson")
+            smoother.setNormType(PETSc.KSP.NormType.NONE)
+        smoother.setOperators(A, A)
+        if (shell := pc.getAttr(_SHELL)) is not None:
+            shell.getPythonContext().take(A)
 
 
-def _prolongation(
-    V: fem.FunctionSpace, dropped: Array, numbers: Array, count: int
-) -> tuple[PETSc.Mat, Array]:
-    """Interpolation from the vertices: a dof's row holds its barycentric coordinates.
-
-    A dropped dof takes no part, except that each vertex keeps its own dof. So the columns are
-    independent, even in a thin part whose vertices are all on the boundary.
-
-    Args:
-        V: The space.
-        dropped: See :class:`Multigrid`.
-        numbers: The coarse node of each vertex.
-        count: How many of those this rank owns.
-
-    Returns:
-        The matrix, and which owned nodes are vertices.
-    """
-    topology, bs, dofmap = V.mesh.topology, V.dofmap.index_map_bs, V.dofmap.list
-    owned = V.dofmap.index_map.size_local
-    weights = simplex.barycentric(V.element.interpolation_points)
-    place = np.empty(owned + V.dofmap.index_map.num_ghosts, dtype=np.int64)
-    place[dofmap.ravel()] = np.arange(dofmap.size)
-    cell, node = np.divmod(place[:owned], dofmap.shape[1])
-    vertices = topology.connectivity(topology.dim, 0).array.reshape(len(dofmap), topology.dim + 1)
-    columns = numbers[vertices[cell]][:, None] * bs + np.arange(bs)[:, None]
-    free, at_vertex = ~dropped.reshape(-1, bs), weights.max(1)[node] > 1 - 1e-12
-    keep = (weights > 1e-12)[node, None] & (free[:owned, :, None] | at_vertex[:, None, None])
-    values = np.broadcast_to(weights[node, None], keep.shape)[keep]
-    starts = np.concatenate([[0], np.cumsum(keep.sum(2))])
-    csr = starts.astype(PETSc.IntType), columns[keep].astype(PETSc.IntType), values
-    sizes = (owned * bs, None), (count * bs, None)
-    return PETSc.Mat().createAIJ(sizes, bs, csr=csr, comm=V.mesh.comm), at_vertex
-
-
-def _rigid_body_modes(V: fem.FunctionSpace, P: PETSc.Mat, kept: Array) -> PETSc.NullSpace | None:
-    """Translations and rotations at the kept vertices, for a space of displacements."""
-    msh, gdim = V.mesh, V.mesh.geometry.dim
-    if V.value_shape != (gdim,):
-        return None
-    vertex_map = msh.topology.index_map(0)
-    x = np.empty((vertex_map.size_local + vertex_map.num_ghosts, gdim))
-    nodes = msh.geometry.dofmaps[0][:, : gdim + 1].ravel()
-    x[msh.topology.connectivity(gdim, 0).array] = msh.geometry.x[nodes, :gdim]
-    coordinates = P.createVecRight()
-    coordinates.array[:] = x[: vertex_map.size_local][kept].ravel()
-    return PETSc.NullSpace().createRigidBody(coordinates)
+def _shell(pc: PETSc.PC, A: PETSc.Mat) -> PETSc.Mat:
+    """The same shell for every matrix, since the cycle may keep the operator that it first saw."""
+    if (shell := pc.getAttr(_SHELL)) is None:
+        shell = PETSc.Mat().createPython(A.getSizes(), FineOperator(A), A.comm).setUp()
+        pc.setAttr(_SHELL, shell)
+    shell.getPythonContext().take(A)
+    shell.stateIncrease()
+    return shell

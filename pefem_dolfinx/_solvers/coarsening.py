@@ -1,0 +1,75 @@
+"""The coarse level of the multigrid: the linear functions, with their rigid-body modes."""
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from .._kernels.rows import from_rows
+from .._support import simplex
+from .._support.arrays import Array
+
+
+def prolongation(
+    V: fem.FunctionSpace, dropped: Array, numbers: Array, count: int, rows: Array | None = None
+) -> tuple[PETSc.Mat, Array]:
+    """Interpolation from the vertices: a dof's row holds its barycentric coordinates.
+
+    A dropped dof takes no part, except that each vertex keeps its own dof. So the columns are
+    independent, even in a thin part whose vertices are all on the boundary.
+
+    Args:
+        V: The space.
+        dropped: The dofs whose rows are conditions, the owned ones first.
+        numbers: The coarse node of each vertex.
+        count: How many of those this rank owns.
+        rows: If the matrix is for a larger system, the dof of each of its owned rows, or −1.
+
+    Returns:
+        The matrix, and which of its owned rows are those of vertices.
+    """
+    bs, by_node = V.dofmap.index_map_bs, _barycentric_rows(V, numbers)
+    whole = rows is None
+    rows = np.arange(by_node.shape[0] * bs) if rows is None else rows
+    node, component = np.divmod(np.maximum(rows, 0), bs)
+    if not by_node.shape[0]:  # this rank has none of the field
+        by_node, dropped = scipy.sparse.csr_array((1, 1)), np.ones(1, dtype=bool)
+    at_vertex = (np.diff(by_node.indptr) == 1)[node] & (rows >= 0)
+    used = at_vertex | ((rows >= 0) & ~dropped[np.maximum(rows, 0)])
+    chosen = by_node[node[used]]
+    lengths = np.zeros(len(rows) + 1, dtype=np.int64)
+    lengths[1:][used] = np.diff(chosen.indptr)
+    columns = chosen.indices * bs + np.repeat(component, lengths[1:]) if bs > 1 else chosen.indices
+    csr = np.cumsum(lengths), columns, chosen.data
+    return from_rows(V.mesh.comm, csr, count * bs, (bs if whole else 1, bs)), at_vertex
+
+
+def _barycentric_rows(V: fem.FunctionSpace, numbers: Array) -> scipy.sparse.csr_array:
+    """For each owned node, its coordinates that are not zero, by the numbers of their vertices."""
+    topology, dofmap, index_map = V.mesh.topology, V.dofmap.list, V.dofmap.index_map
+    place = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
+    place[dofmap.ravel()] = np.arange(dofmap.size)
+    cell, node = np.divmod(place[: index_map.size_local], dofmap.shape[1])
+    weights = simplex.barycentric(V.element.interpolation_points)
+    local = scipy.sparse.csr_array(weights * (weights > 1e-12))[node]  # (nodes, vertices of a cell)
+    corners = np.repeat(cell * (topology.dim + 1), np.diff(local.indptr)) + local.indices
+    columns = numbers[topology.connectivity(topology.dim, 0).array[corners]]
+    shape = len(node), int(numbers.max(initial=0)) + 1
+    matrix = scipy.sparse.csr_array((local.data, columns, local.indptr), shape=shape)
+    matrix.sort_indices()
+    return matrix
+
+
+def rigid_body_modes(V: fem.FunctionSpace, P: PETSc.Mat, kept: Array) -> PETSc.NullSpace | None:
+    """Translations and rotations at the kept vertices, for a space of displacements."""
+    msh, gdim = V.mesh, V.mesh.geometry.dim
+    if V.value_shape != (gdim,):
+        return None
+    vertex_map = msh.topology.index_map(0)
+    x = np.empty((vertex_map.size_local + vertex_map.num_ghosts, gdim))
+    nodes = msh.geometry.dofmaps[0][:, : gdim + 1].ravel()
+    x[msh.topology.connectivity(gdim, 0).array] = msh.geometry.x[nodes, :gdim]
+    coordinates = P.createVecRight()
+    coordinates.array[:] = x[: vertex_map.size_local][kept].ravel()
+    return PETSc.NullSpace().createRigidBody(coordinates)

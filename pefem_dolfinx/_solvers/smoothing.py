@@ -1,0 +1,175 @@
+"""The fine level of the multigrid. PETSc calls the methods of these classes by their names."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from .._kernels.rows import far_columns
+from .._kernels.sweep import GaussSeidel, Sweep
+from .._support.arrays import Array
+from .joined import InterfaceSweep, damping
+
+LEVEL = "pefem_level"
+
+Map = Callable[[PETSc.Vec, PETSc.Vec], None]
+
+
+class Level(NamedTuple):
+    """What a :class:`FineSweep` finds under the attribute ``LEVEL`` of its preconditioner.
+
+    Attributes:
+        bs: The number of components.
+        at: The owned rows of the field, unless it has all.
+        coarse: The coarse solver.
+        together: With interfaces, the matrix of :meth:`Joined.together`.
+    """
+
+    bs: int
+    at: Array | None
+    coarse: PETSc.KSP
+    together: PETSc.Mat | None
+
+
+class FineSweep(GaussSeidel):
+    """The sweep on the user's space.
+
+    On the small levels of GAMG, PETSc's SOR is faster than our sweep, but it has no transpose. A
+    transposed cycle passes here first, and has our sweep take over there.
+
+    With interfaces, an :class:`InterfaceSweep` follows.
+
+    Attributes:
+        far: The matrix's entries in other ranks' columns, which the sweep does not see.
+    """
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        """See :meth:`GaussSeidel.setUp`."""
+        A, level = pc.getOperators()[1], pc.getAttr(LEVEL)
+        A, W = A.getPythonContext().A if A.getType() == "python" else A, level.together
+        self.__dict__.clear()  # or the old copy would take up memory beside the new one
+        self.sweep = Sweep(A, level.bs, level.at, None if W is None else damping(A, W))
+        self.far = far_columns(A)
+        self._interface = None if W is None else InterfaceSweep(A, W)
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """One sweep from zero."""
+        x.zeroEntries()
+        super().apply(pc, b, x)
+        if self._interface is not None:
+            self._interface.correct(b, x)
+
+    def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Its transpose."""
+        coarse = pc.getAttr(LEVEL).coarse
+        if coarse.getPC().getType() == "gamg":
+            coarse.setUp()
+            gamg = coarse.getPC()
+            for level in range(1, gamg.getMGLevels()):
+                smoother = gamg.getMGSmoother(level).getPC()
+                if smoother.getType() == "sor":
+                    smoother.setType("python")
+                    smoother.setPythonContext(GaussSeidel())
+        x.zeroEntries()
+        if self._interface is None:
+            super().applyTranspose(pc, b, x)
+            return
+        guess, residual = self._interface.transposed(b)
+        super().applyTranspose(pc, residual, x)
+        x.axpy(1.0, guess)
+        guess.destroy()
+        residual.destroy()
+
+
+class FineOperator:
+    """The level's matrix as a shell. For the result of a sweep, that sweep gives the product.
+
+    Attributes:
+        A: The matrix.
+        swept: The sweep that has just run, if any. The cycle's next product is of its result.
+    """
+
+    def __init__(self, A: PETSc.Mat) -> None:
+        self.take(A)
+
+    def take(self, A: PETSc.Mat) -> None:
+        """Stand for another matrix."""
+        self.A = A
+        self.swept: FineSweep | None = None
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """``y = A x``."""
+        swept, self.swept = self.swept, None
+        if swept is None:
+            self.A.mult(x, y)
+            return
+        y.zeroEntries()
+        with y.getBuffer() as values:
+            swept.sweep.product(values)
+        if swept.far is not None:
+            swept.far.multAdd(x, y, y)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """``y = Aᵀ x``."""
+        self.A.multTranspose(x, y)
+
+
+class Smoother:
+    """Richardson's method, as a ``KSP`` of a :class:`FineOperator` and a :class:`FineSweep`.
+
+    It needs no product with the matrix itself, which would cost more
+    than the sweep.
+    """
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Improve the guess ``x``."""
+        A, pc = ksp.getOperators()[0], ksp.getPC()
+        if A.getType() != "python" or not is_ours(ksp):  # the user has changed one of them
+            _richardson(ksp, A.mult, pc.apply, b, x)
+            return
+        fine = pc.getPythonContext()
+        for _ in range(ksp.max_it):
+            is_zero = x.norm(PETSc.NormType.INFINITY) == 0  # PETSc knows that of a zeroed vector
+            if is_zero:
+                fine.apply(pc, b, x)
+            else:
+                _improve(fine, b, x)
+            A.getPythonContext().swept = fine if is_zero else None
+        ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
+
+    def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """The same for ``Aᵀ``."""
+        _richardson(ksp, ksp.getOperators()[0].multTranspose, ksp.getPC().applyTranspose, b, x)
+
+
+def _richardson(ksp: PETSc.KSP, A: Map, inverse: Map, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    residual, step = b.duplicate(), x.duplicate()
+    for _ in range(ksp.max_it):
+        A(x, residual)
+        residual.aypx(-1.0, b)
+        inverse(residual, step)
+        x.axpy(1.0, step)
+    residual.destroy()
+    step.destroy()
+    ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
+
+
+def _improve(fine: FineSweep, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    own = b
+    if fine.far is not None:
+        own = b.duplicate()
+        fine.far.mult(x, own)
+        own.aypx(-1.0, b)
+    with own.getBuffer(readonly=True) as source, x.getBuffer() as target:
+        fine.sweep.improve(source, target)
+    if own is not b:
+        own.destroy()
+
+
+def is_ours(smoother: PETSc.KSP) -> bool:
+    """Whether a level's solver is a :class:`Smoother` around a :class:`FineSweep`."""
+    pairs = (smoother, Smoother), (smoother.getPC(), FineSweep)
+    return all(
+        item.getType() == "python" and isinstance(item.getPythonContext(), kind)
+        for item, kind in pairs
+    )
