@@ -47,7 +47,7 @@ def create_row_matrix(nodes: Nodes, extra: tuple[Array, Array] | None) -> PETSc.
     arrays, bs, comm = RowArrays(nodes, extra), nodes.bs, nodes.comm
     owned = len(arrays.own[0]) - 1
     size = owned, comm.allreduce(owned)
-    csr = (arrays.own, arrays.far) if comm.size > 1 else arrays.own
+    csr = (arrays.own, _to_give_away(arrays.far)) if comm.size > 1 else arrays.own
     A = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=comm)
     A.setBlockSize(bs)
     A.setAttr(_ARRAYS, arrays)
@@ -81,11 +81,16 @@ def far_columns(A: PETSc.Mat) -> PETSc.Mat | None:
         return None
     arrays = A.getAttr(_ARRAYS)
     if arrays and arrays.are_used_by(A):
-        far = arrays.far
+        far = _to_give_away(arrays.far)
     else:
         far = _halves(A.getValuesCSR(), *A.getOwnershipRangeColumn())[1]
     nothing = np.zeros_like(far[0]), far[1][:0], far[2][:0]
     return PETSc.Mat().createAIJWithArrays(A.getSizes(), (nothing, far), comm=A.comm)
+
+
+def _to_give_away(far: Csr) -> Csr:
+    """PETSc renumbers the columns of other ranks in the array that it is given."""
+    return far[0], far[1].copy(), far[2]
 
 
 def from_rows(comm: MPI.Intracomm, csr: Csr, columns: int, bs: tuple[int, int]) -> PETSc.Mat:
@@ -271,3 +276,15 @@ class RowArrays:
             *self.own,
             np.empty(len(self.own[0]), dtype=np.int32),
         )
+
+
+def products(A: PETSc.Mat, vectors: Array) -> Array:
+    """A square matrix times each of some vectors, ``(vectors, owned dofs)``. Collective."""
+    X = PETSc.Mat().createDense((A.getSizes()[1], (None, len(vectors))), comm=A.comm)
+    X.getDenseArray()[:] = vectors.T
+    X.assemble()
+    Y = A.matMult(X)
+    result = Y.getDenseArray().T.copy()
+    X.destroy()
+    Y.destroy()
+    return result
