@@ -10,21 +10,25 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._assembly.checks.character import diagonal_coefficients, is_tested_with_piola
+from .._assembly.algebra.layout import entries
+from .._assembly.checks.character import diagonal_coefficients, is_tested_with_piola, looks_definite
 from .._assembly.conditions.condition import GivenCondition
 from .._assembly.interior.prepared import Compiler, CompilerOptions
 from .._assembly.reading.blocks import Bilinear
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels.build import SCALAR
+from .._solvers import modes
+from .._solvers.direct import direct_options
 from .._solvers.failures import explained, reason_name
 from .._solvers.kernel import kernel_radius, leave_out_zero
-from .._solvers.linear import direct_options
+from .._solvers.lobpcg import Pairs
 from .._solvers.options import Options
 from .._solvers.pencil import Pencil, finite_pencil
 from .._solvers.spectrum import LARGEST, check_solver, wanted_part
 from .._solvers.substitution import substitute_symmetric
 from .._support.arrays import Array
-from .._support.parallel import extent
+from .._support.parallel import anywhere, extent
+from .._support.reporting import logger
 from .base import require_finite
 from .energy import Energy
 from .equations import Equations
@@ -32,6 +36,7 @@ from .matrix import Matrix
 from .unknowns import Solution
 
 _NEARLY_REAL = 1e-3  # the boundary terms can split a double eigenvalue into a complex pair
+_NEARER = 0.99  # multigrid needs no more of a shift than makes the matrix regular
 _ABOVE_ZERO = 50.0  # a shift, in spacings. The lowest mode of a convex cavity is at 100 or more.
 
 
@@ -82,6 +87,7 @@ class EigenProblem:
         self._mass = Energy(equations, self._M.forms)
         self._has_kernel = any(map(is_tested_with_piola, self._M.forms.values()))
         self._eps = SLEPc.EPS().create(system.comm)
+        self._is_handed_out = self._holds_ours = False
         self._eps.setOptionsPrefix(options.prefix)
         self._eps.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
         # What the user has asked of the solver object, and what we last told it.
@@ -108,6 +114,19 @@ class EigenProblem:
         require_finite(self._system, self.M, "mass matrix")
         self._pencil = Pencil(self._system, self.A, self.M)
         target, spacing = self._below_the_spectrum()
+        found = self._by_multigrid(n, target, spacing) or self._by_slepc(n, target, spacing)
+        order = np.argsort(found.values.real, kind="stable")
+        values, functions = found.values[order], [self._function(found.vectors[i]) for i in order]
+        tolerance = _NEARLY_REAL if SCALAR.kind != "c" else 1e-10
+        if (np.abs(values.imag) <= tolerance * (np.abs(values) + 1e-3 * spacing)).all():
+            values = values.real
+        return values, functions
+
+    def _by_slepc(self, n: int, target: float, spacing: float) -> Pairs:
+        """The wanted part of the spectrum, with factors."""
+        if self._holds_ours and self._eps.getType() == modes.HOLDER:
+            self._eps.setType("krylovschur")
+        self._holds_ours = False
         if self._eps.getWhichEigenpairs() != self._which_set:
             self._which_asked = self._eps.getWhichEigenpairs()
         part = wanted_part(reason_name(self._eps.Which, self._which_asked).lower(), self._options)
@@ -122,12 +141,27 @@ class EigenProblem:
                 if self._options.chosen("eps_target") or values.real.min() > target:
                     break
                 target = 2 * values.real.min() - target - spacing
-        order = np.argsort(values.real, kind="stable")
-        functions = [self._function(int(i), values[i].imag < 0) for i in order]
-        tolerance = _NEARLY_REAL if SCALAR.kind != "c" else 1e-10
-        if (np.abs(values.imag) <= tolerance * (np.abs(values) + 1e-3 * spacing)).all():
-            values = values.real
-        return values[order], functions
+        vectors = [self._vector(i, value.imag < 0) for i, value in enumerate(values)]
+        return Pairs(values, np.array(vectors))
+
+    def _by_multigrid(self, n: int, target: float, spacing: float) -> Pairs | None:
+        """The lowest values of a large problem, unless the user has any wishes for SLEPc."""
+        system, options = self._system, self._options
+        has_wishes = self._is_handed_out or options.starting_with(options.prefix)
+        if anywhere(system.comm, bool(has_wishes)) or not modes.suits(system, n):
+            return None
+        # With a reaction of the opposite sign, the target is further down.
+        if (0, 0) not in self._A.forms or not looks_definite(self._A.forms[0, 0]):
+            return None
+        shift = target + _NEARER * spacing
+        with explained("The eigensolver"):
+            found = modes.lowest_modes(system, self.A, self.M, n, shift, options.prefix)
+            if found is not None:
+                modes.hand_over(self._eps, self.A, self.M, found, shift)
+                self._holds_ours = True
+        if found is None and system.comm.rank == 0:
+            logger.warning("%s: multigrid stalled; falling back to LU.", options.prefix)
+        return found
 
     def _below_the_spectrum(self) -> tuple[float, float]:
         """A shift under the lowest eigenvalue, and the size of the gaps to expect there."""
@@ -195,18 +229,22 @@ class EigenProblem:
             values = [eps.getEigenvalue(i) for i in range(eps.getConverged())]
         return np.array(values, dtype=complex)
 
-    def _function(self, i: int, second_of_pair: bool) -> Solution:
+    def _vector(self, i: int, second_of_pair: bool) -> Array:
+        """The owned entries of one of SLEPc's vectors."""
         x, imaginary = self.A.createVecs()
         self._eps.getEigenvector(i, x, imaginary)
-        if second_of_pair and SCALAR.kind != "c":
-            x, imaginary = imaginary, x
+        return entries(imaginary if second_of_pair and SCALAR.kind != "c" else x)
+
+    def _function(self, vector: Array) -> Solution:
+        x, image = self.A.createVecs()
+        x.array_w[:] = vector
         self._pencil.restore(x)
         # Make the largest entry positive, so that the sign does not depend on the solver.
         values = x.array_r
         mine = values[np.abs(values).argmax()] if len(values) else 0.0
         peak = max(self._system.comm.allgather(mine), key=abs)
-        self.M.mult(x, imaginary)
-        x.scale(abs(peak) / peak / np.sqrt(abs(x.dot(imaginary))))
+        self.M.mult(x, image)
+        x.scale(abs(peak) / peak / np.sqrt(abs(x.dot(image))))
         functions = [fem.Function(V) for V in self._system.spaces]
         self._system.layout.assign(x, functions)
         # M has the rows of all copies in one, and none for the dofs of a held trace.
@@ -227,7 +265,8 @@ class EigenProblem:
 
     @property
     def solver(self) -> Any:
-        """The SLEPc solver."""
+        """The SLEPc solver. Once it has been asked for, each solve goes through it alone."""
+        self._is_handed_out = True
         return self._eps
 
 

@@ -1,0 +1,174 @@
+"""The lowest eigenvalues without a factorisation: Knyazev's LOBPCG, for a pencil that is not
+symmetric.
+
+It seeks the largest ``μ`` of ``M x = μ A x``, where the conditions' rows give ``μ = 0``. Schur
+vectors take the place of eigenvectors, so a complex pair needs no complex numbers. Vectors are the
+rows of arrays ``(vectors, owned dofs)``.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+
+from .._kernels.build import SCALAR
+from .._support.arrays import Array
+from .._support.parallel import on_root
+
+Map = Callable[[Array], Array]
+
+_GAP = 1.2  # between the last wanted value and the last of the block; without one it would crawl
+_FIRST_LOOK, _MOST_STEPS = 30, 200
+
+
+class Maps(NamedTuple):
+    """Products with ``A`` and with ``M``, and a preconditioner for ``A``. All are collective."""
+
+    A: Map
+    M: Map
+    precondition: Map
+
+
+class _Basis(NamedTuple):
+    """Orthonormal vectors, and their images under ``A`` and ``M``."""
+
+    V: Array
+    AV: Array
+    MV: Array
+
+
+class Pairs(NamedTuple):
+    """Eigenvalues ``λ = 1 / μ``, and their vectors.
+
+    Without complex scalars, a complex pair has the real and the imaginary part of its vector.
+    """
+
+    values: Array
+    vectors: Array
+
+
+def lowest(comm: MPI.Comm, maps: Maps, owned: int, n: int, tolerance: float) -> Pairs | None:
+    """The ``n`` pairs that are nearest to zero, or nothing if it stalls. Collective.
+
+    Args:
+        comm: The communicator.
+        maps: The pencil.
+        owned: This rank's number of dofs.
+        n: How many eigenvalues are wanted.
+        tolerance: For the relative error of their vectors, as the preconditioner estimates it.
+    """
+
+    def inner(a: Array, b: Array) -> Array:
+        return comm.allreduce(a.conj() @ b.T)
+
+    size = n + 2
+    errors: list[Array] = []  # of each vector, in each step
+    start = np.random.default_rng(comm.rank).normal(size=(size, owned)).astype(SCALAR)
+    W = maps.precondition(maps.M(start))
+    basis, before = _Basis(*np.zeros((3, 0, owned), dtype=SCALAR)), 0
+    for step in range(_MOST_STEPS):
+        W = _orthonormal(inner, W, basis.V)
+        basis = _Basis(*map(np.vstack, zip(basis, (W, maps.A(W), maps.M(W)), strict=True)))
+        projected = inner(basis.V, basis.AV), inner(basis.V, basis.MV)
+        if not np.isfinite(projected).all() or len(basis.V) < size:
+            return None
+        # One rank decides, so that round-off cannot make the ranks differ.
+        T, Z, size = on_root(comm, partial(_ritz, *projected, n, size, before, grow=step > 3))
+        basis, before = _Basis(*(Z.T @ part for part in basis)), size
+        X, mu = basis.V[:size], np.abs(scipy.linalg.eigvals(T))
+        W = basis.MV[:size] - T.T @ basis.AV[:size]
+        # Vectors that have converged rest, until all seem to have.
+        active = np.ones(size, dtype=bool)
+        if errors and len(errors[-1]) == size and errors[-1][:n].max() > 10 * tolerance:
+            active = errors[-1] > tolerance
+        W = maps.precondition(W[active])
+        W -= inner(X, W).T @ X
+        errors.append(errors[-1].copy() if not active.all() else np.zeros(size))
+        errors[-1][active] = _norms(comm, W) / np.sort(mu)[::-1][active]
+        if active.all() and errors[-1][:n].max() <= tolerance:
+            values, coefficients = on_root(comm, partial(_eigenpairs, T, n))
+            return Pairs(values, coefficients.T @ X)
+        if _stalls([error[:n].max() for error in errors], tolerance):
+            break
+    return None
+
+
+def _eigenpairs(T: Array, n: int) -> tuple[Array, Array]:
+    """Those of the first ``n`` Schur vectors, with the coefficients of each vector in a column."""
+    mu, vectors = scipy.linalg.eig(T)
+    order = np.argsort(-np.abs(mu), kind="stable")[:n]
+    values, vectors = 1 / mu[order], vectors[:, order]
+    if SCALAR.kind != "c":
+        vectors = np.where(values.imag > 0, vectors.imag, vectors.real)
+    return values, vectors
+
+
+def _norms(comm: MPI.Comm, W: Array) -> Array:
+    return np.sqrt(comm.allreduce(np.einsum("vi,vi->v", W.conj(), W).real))
+
+
+def _stalls(errors: list[float], tolerance: float) -> bool:
+    """Whether the rate of the later half of the steps would not reach the tolerance in time."""
+    steps = len(errors)
+    if steps < _FIRST_LOOK:
+        return False
+    gained = np.log(min(errors[: steps // 2]) / min(errors)) / (steps / 2)
+    return bool(np.log(min(errors) / tolerance) > 2 * gained * (_MOST_STEPS - steps))
+
+
+def _orthonormal(inner: Callable[[Array, Array], Array], W: Array, V: Array) -> Array:
+    """An orthonormal basis for what ``W`` adds to the span of ``V``."""
+    for _ in range(2):
+        W = W - inner(V, W).T @ V
+        gram = inner(W, W)
+        scale = 1 / np.sqrt(np.maximum(gram.diagonal().real, 1e-300))
+        values, vectors = np.linalg.eigh(np.nan_to_num(scale[:, None] * gram * scale))
+        kept = values > 1e-13
+        W = (scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])).T @ W
+    return W
+
+
+def _ritz(
+    A: Array, M: Array, n: int, size: int, before: int, grow: bool
+) -> tuple[Array, Array, int]:
+    """Solve the projected problem.
+
+    Args:
+        A: The stiffness matrix in the basis.
+        M: The mass matrix.
+        n: The number of wanted values.
+        size: The least size of the block.
+        before: How many vectors at the start of the basis were the last block.
+        grow: Whether the block may grow until it ends behind a gap.
+
+    Returns:
+        The block's Schur form; the coefficients of its vectors, and then of the directions that it
+        has just moved in; and its size.
+    """
+    T, Z = _sorted_schur(np.linalg.solve(A, M))
+    mu = np.sort(np.abs(scipy.linalg.eigvals(T)))[::-1]
+    while grow and size < min(2 * n + 10, len(T)) and mu[size - 1] * _GAP > mu[n - 1]:
+        size += 1
+    if size < len(T) and T[size, size - 1] != 0:  # a complex pair stays together
+        size += 1
+    block, rest = Z[:, :size], Z[:, size:]
+    moved = rest @ scipy.linalg.orth(rest[:before].conj().T, rcond=1e-14) if before else rest[:, :0]
+    return T[:size, :size], np.hstack([block, moved]), size
+
+
+def _sorted_schur(matrix: Array) -> tuple[Array, Array]:
+    """``T`` and ``Z`` with ``matrix Z = Z T``, by falling size of the eigenvalues."""
+    T, Z = scipy.linalg.schur(matrix)
+    (move,) = scipy.linalg.get_lapack_funcs(("trexc",), (T,))
+    first = 0
+    while first < len(T):
+        # A complex pair of a real matrix is a block of two, with equal diagonal entries.
+        pairs = np.abs(T.diagonal(-1) * T.diagonal(1))
+        squares = np.abs(T.diagonal()) ** 2 + np.pad(pairs, (0, 1)) + np.pad(pairs, (1, 0))
+        T, Z, _ = move(T, Z, first + int(squares[first:].argmax()) + 1, first + 1)
+        first += 2 if first + 1 < len(T) and T[first + 1, first] != 0 else 1
+    return T, Z

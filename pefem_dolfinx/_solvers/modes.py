@@ -1,0 +1,96 @@
+"""The lowest modes of a large problem with one field, by multigrid in place of LU."""
+
+from functools import partial
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse
+
+from .._assembly.system import System
+from .._kernels.rows import from_rows, products
+from .._support.arrays import Array
+from . import effort, linear, lobpcg, multigrid
+from .direct import direct_options
+from .options import Options
+
+TOLERANCE = 1e-9
+HOLDER = "gd"  # a type of eigensolver that takes a first space, and factorises nothing
+_MOST_VALUES = 24
+_AGAINST_ONE_SOLVE = {2: 15, 3: 2}  # LU is worth more when it serves many solves
+
+
+def suits(system: System, n: int) -> bool:
+    """Whether this is faster than shift-and-invert, for a form that multigrid solves."""
+    dim = system.spaces[0].mesh.geometry.dim
+    large = system.size > max(linear.DIRECT_UP_TO[dim] * _AGAINST_ONE_SOLVE[dim], 50 * n)
+    return large and n <= _MOST_VALUES and multigrid.applies(system)
+
+
+def lowest_modes(
+    system: System, A: PETSc.Mat, M: PETSc.Mat, n: int, shift: float, prefix: str
+) -> lobpcg.Pairs | None:
+    """See :func:`lobpcg.lowest`. The shift must be below the spectrum. Collective."""
+    shifted = A.copy()
+    shifted.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+    shifted.axpy(-shift, M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    pc = PETSc.PC().create(system.comm)
+    options = Options(f"{prefix}modes_", None)
+    pc.setOptionsPrefix(options.prefix)
+    levels = multigrid.of_system(pc, system)
+    options.defaults |= multigrid.options(system.spaces[0], options, joined=system.joins)
+    if levels.coarse_size <= effort.LU_FITS[system.spaces[0].mesh.geometry.dim]:
+        options.defaults |= {f"mg_coarse_{key}": value for key, value in direct_options().items()}
+    with options.applied():
+        pc.setOperators(shifted)
+        levels.update(pc, shifted)
+        pc.setUp()
+    x, b = A.createVecs()
+
+    def precondition(vectors: Array) -> Array:
+        results = np.empty_like(vectors)
+        for vector, result in zip(vectors, results, strict=True):
+            with b as values:
+                values[:] = vector
+            pc.apply(b, x)
+            result[:] = x.array_r
+        return results
+
+    mass = _without_zeros(M)
+    maps = lobpcg.Maps(partial(products, shifted), partial(products, mass), precondition)
+    try:
+        found = lobpcg.lowest(system.comm, maps, x.getLocalSize(), n, TOLERANCE)
+    finally:
+        for item in (pc, shifted, mass, x, b):
+            item.destroy()
+    if found is None or found.values.real.min() <= 0:  # the shift was not below the spectrum
+        return None
+    return found._replace(values=found.values + shift)
+
+
+def _without_zeros(M: PETSc.Mat) -> PETSc.Mat:
+    """The mass matrix of a vector field has room for a coupling of components that it lacks."""
+    rows = scipy.sparse.csr_array(M.getValuesCSR()[::-1], (M.getLocalSize()[0], M.getSize()[1]))
+    rows.eliminate_zeros()
+    return from_rows(
+        M.comm.tompi4py(), (rows.indptr, rows.indices, rows.data), rows.shape[0], (1, 1)
+    )
+
+
+def hand_over(eps: Any, A: PETSc.Mat, M: PETSc.Mat, pairs: lobpcg.Pairs, shift: float) -> None:
+    """Have SLEPc take converged pairs, so that a user can ask it for them. Collective."""
+    n = len(pairs.values)
+    vectors = [A.createVecRight() for _ in range(n)]
+    for vector, values in zip(vectors, pairs.vectors, strict=True):
+        vector.array_w[:] = values
+    eps.setOperators(A, M)
+    eps.setType(HOLDER)
+    eps.setDimensions(n, 2 * n + 4)
+    eps.setGDInitialSize(n)
+    eps.setTarget(shift)
+    eps.setTolerances(np.inf)
+    eps.getST().getKSP().setType("preonly")
+    eps.getST().getKSP().getPC().setType("none")
+    eps.setInitialSpace(vectors)
+    eps.solve()
