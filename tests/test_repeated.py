@@ -84,7 +84,7 @@ def test_200_steps_project_and_compile_nothing_and_keep_no_memory(kind, monkeypa
         monkeypatch.setattr(owner, name, None)  # calling one now would raise
     steps(200)
     assert memory() - before < 1e6
-    assert (problem.A.stateGet() == state) == (kind == "factorised once")
+    assert problem.A.stateGet() == state  # the matrix has no data that change
     np.testing.assert_allclose(old.x.array, 2.1, rtol=1e-8)
 
 

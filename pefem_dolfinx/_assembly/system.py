@@ -36,6 +36,11 @@ class System:
         return self.layout.spaces[0].mesh.comm
 
     @property
+    def size(self) -> int:
+        """The number of dofs on all ranks."""
+        return sum(V.dofmap.index_map.size_global * V.dofmap.index_map_bs for V in self.spaces)
+
+    @property
     def is_constrained(self) -> bool:
         """Whether there is any condition or tie."""
         return any(rows.change_rows for rows in self.rows)

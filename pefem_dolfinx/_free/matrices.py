@@ -110,7 +110,7 @@ def create_matrix(a: Bilinear, kind: Kind = None) -> PETSc.Mat:
         return petsc.create_matrix(a, kind)
     blocks = Blocks.of(a, is_nest(kind))
     A, system = blocks.create(kind), blocks.system(blocks.layout.rows, [])
-    set_origin(A, Origin(system, blocks.layout, blocks.extended(system).get((0, 0))))
+    set_origin(A, Origin(system, blocks.layout, blocks.extended(system)))
     return A
 
 
@@ -172,7 +172,7 @@ def _add_to_matrix(
         matrix.drop_rows(A, layout, system)
         if diag:
             matrix.add_conditions(A, layout, system, theta)
-    set_origin(A, Origin(system, layout, forms.get((0, 0))))
+    set_origin(A, Origin(system, layout, forms))
     return A
 
 

@@ -7,18 +7,18 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._assembly.algebra.layout import MatrixLayout
-from .._assembly.forms import ExtendedForm
+from .._assembly.matrix import Forms
 from .._assembly.system import System
 
 _NAME = "pefem_origin"
 
 
 class Origin(NamedTuple):
-    """The rows and their conditions, both sides' spaces, and the first block's form."""
+    """The rows and their conditions, both sides' spaces, and the forms."""
 
     system: System
     layout: MatrixLayout
-    form: ExtendedForm | None
+    forms: Forms
 
 
 def set_origin(A: PETSc.Mat, origin: Origin) -> None:

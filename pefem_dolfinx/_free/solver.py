@@ -6,7 +6,6 @@ from copy import copy
 from petsc4py import PETSc
 
 from .._assembly.algebra.sparsity import set_options
-from .._assembly.checks.character import looks_definite
 from .._solvers import solving
 from .._solvers.linear import Operators
 from .._solvers.options import Options
@@ -23,10 +22,7 @@ class _Follower:
         self._spaces, self._A, self._P = list(origin.system.spaces), A, P
         self._seen: object = None
 
-        def definite() -> bool:
-            return origin.form is not None and looks_definite(origin.form)
-
-        self.linear = solving.configured(ksp, origin.system, Operators(A, P, definite), options)
+        self.linear = solving.configured(ksp, origin.system, Operators(A, P, origin.forms), options)
         self.linear.name_blocks(["f"] * len(self._spaces))
         self.linear.outdated, self.linear.takes_set_bc = True, True
 

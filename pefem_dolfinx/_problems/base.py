@@ -44,7 +44,7 @@ class Problem:
         self._P = None if P is None else Matrix(equations, P)
         self._b, self._x = system.layout.create_vector(), system.layout.create_vector()
         watch(system, self._b)
-        self._operators = Operators(self.A, self.P_mat, self._A.looks_definite)
+        self._operators = Operators(self.A, self.P_mat, self._A.forms)
         self._forms: dict[str, Linear | Bilinear] = {"a": a, "P": P}
         self._compiled: dict[str, Compiled] = {}
         self._solved = False

@@ -66,6 +66,7 @@ class LinearProblem(Problem):
         self._forms["L"] = L
         self._L = Vector(equations, L)
         self._reaction = Reaction(equations, linear_residual(a, L))
+        self._matrices = [self._A] if self._P is None else [self._A, self._P]
         self._missing = {"matrix", "vector"}
         ksp = PETSc.KSP().create(self._system.comm)
         self._solver = solving.configured(ksp, self._system, self._operators, options)
@@ -80,6 +81,8 @@ class LinearProblem(Problem):
         if self._P is not None:
             self._P.assemble()
         self._reaction.remember(2)
+        for matrix in self._matrices:
+            matrix.remember()
         self._missing.remove("matrix")
         self._solver.outdated = True
         return self.A
@@ -97,8 +100,8 @@ class LinearProblem(Problem):
         """Solve the problem. Collective.
 
         Args:
-            assemble: Whether to assemble both sides again. If not, those that were last assembled
-                are used, and an unchanged matrix is not factorised again.
+            assemble: Whether to follow changes of the data. The matrix is assembled again only if
+                it or its data have changed. If not, both sides stay as last assembled.
 
         Returns:
             The solution :attr:`u`.
@@ -106,8 +109,12 @@ class LinearProblem(Problem):
         Raises:
             RuntimeError: If the solver fails. :attr:`u` is then left as it was.
         """
-        if assemble or "matrix" in self._missing:
+        if "matrix" in self._missing or (
+            assemble and not all(A.is_current() for A in self._matrices)
+        ):
             self.assemble_matrix()
+        elif assemble and not self._solver.is_as_left():
+            self._solver.outdated = True
         if assemble or "vector" in self._missing:
             self.assemble_vector()
         self._solved = False

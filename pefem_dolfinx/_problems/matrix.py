@@ -1,15 +1,20 @@
 """The matrices of a problem. All methods are collective."""
 
+from collections.abc import Sequence
+
 from petsc4py import PETSc
+
+from dolfinx import fem
 
 from .._assembly import matrix
 from .._assembly.algebra.layout import MatrixLayout
 from .._assembly.algebra.sparsity import Room, create_matrix
-from .._assembly.checks.character import looks_definite
 from .._assembly.checks.gauge import warn_if_not_gauged
 from .._assembly.reading.blocks import Bilinear, as_table, is_zero
 from .._support.garbage import watch
+from .._support.parallel import anywhere
 from .equations import Equations
+from .snapshot import Snapshot
 
 
 class Matrix:
@@ -45,11 +50,13 @@ class Matrix:
         self.mat = create_matrix(layout, rooms, equations.kind, equations.measures, reserve=False)
         watch(system, self.mat)
         self.theta, self._assembled = equations.theta, False
+        self._data = Snapshot(form.form for form in prepared.values())
+        self._state: list[int] = []
 
     def assemble(self, *, rescale: bool = False) -> None:
         """Assemble the matrix, and with ``rescale`` fit the problem's θ to it."""
         equations, A, layout = self._equations, self.mat, self._layout
-        system = equations.system
+        system, self._state = equations.system, []
         equations.measures.boundary.check_unmoved()
         equations.interface_check.run(equations.measures.boundary, equations.joined)
         if self._assembled:
@@ -74,6 +81,20 @@ class Matrix:
         if self._conditions:
             matrix.add_conditions(A, layout, system, equations.theta)
 
-    def looks_definite(self) -> bool:
-        """Whether the first block is of the kind that multigrid solves."""
-        return (0, 0) in self.forms and looks_definite(self.forms[0, 0])
+    def is_current(self) -> bool:
+        """Whether neither the matrix nor the data of its forms have changed since its assembly."""
+        changed = self._state != self._states() or self._data.differs()
+        return not anywhere(self._equations.system.comm, changed)
+
+    def depends_on(self, functions: Sequence[fem.Function]) -> bool:
+        """Whether any of these is a coefficient."""
+        return any(f in form.prepared.functions for form in self.forms.values() for f in functions)
+
+    def remember(self) -> None:
+        """Note what :meth:`is_current` compares with."""
+        self._state = self._states()
+        self._data.take()
+
+    def _states(self) -> list[int]:
+        parts = [part for part, _, _ in self._layout.stored(self.mat)]
+        return [A.stateGet() for A in (self.mat, *parts)]

@@ -16,6 +16,8 @@ from .._assembly.reading.blocks import Bilinear, Linear, as_list
 from .._assembly.reading.coverage import EntityMaps
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._solvers.failures import explained, reason_name, reporting_by_reason
+from .._solvers.forcing import Forcing
+from .._solvers.iterative import RTOL
 from .._solvers.linear import LinearSolver
 from .._solvers.newton import FieldwiseNewton
 from .._solvers.options import Options
@@ -29,6 +31,8 @@ from .reaction import Reaction
 from .unknowns import Solution, Unknowns
 from .vector import Vector
 
+_STEPS_TO_SPARE = 20
+
 
 @dataclass
 class _Callbacks:
@@ -39,6 +43,7 @@ class _Callbacks:
     J: Matrix
     P: Matrix | None
     solver: LinearSolver
+    forcing: Forcing | None = None
 
     def residual(self, _: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
         self.u.assign(x)
@@ -46,9 +51,12 @@ class _Callbacks:
         if (deflation := self.solver.deflation) is not None:
             deflation.add(x, b)
 
-    def jacobian(self, _: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        if self.forcing is not None and self.solver.is_ours_to_tune():
+            self.solver.loosen(self.forcing.tolerance(snes, self.J.mat, self.solver.scales))
         self.u.assign(x)
-        self.J.assemble()
+        if not self.J.is_current():  # as it is in the first step of the first solve
+            self.J.assemble()
         if self.P is not None:
             self.P.assemble()
         self.solver.scales.fit(self.J.mat)
@@ -130,6 +138,7 @@ class NonlinearProblem(Problem):
             self._equations.find_materials()
         else:
             self._A.assemble(rescale=True)
+            self._A.remember()
             require_finite(self._system, self.A, "Jacobian at the first guess")
         try:
             self._find_solution(guess)
@@ -153,7 +162,8 @@ class NonlinearProblem(Problem):
         return any(on.ties and on.ties.distance(a.ties, b.ties) > STALE for on, a, b in scales)
 
     def _find_solution(self, guess: list[Array]) -> None:
-        converged = self._converges(guess) or (self._fall_back() and self._converges(guess))
+        while not (converged := self._converges(guess)) and self._fall_back():
+            pass
         if self._linear.guessed and not self._is_singular_throughout():
             self._may_guess = False
             self._system.layout.write(guess, self.x)
@@ -187,9 +197,10 @@ class NonlinearProblem(Problem):
         # LU would add a huge constant to the pressure of an enclosed flow in each step.
         newton = snes.getType() in ("newtonls", "ksponly") and not snes.getUseMF()
         plain = newton and linear.factorises()
+        may_deflate = plain or (newton and linear.has_blocks())
         was_singular = linear.deflation is not None
         with self._options.applied(), explained("Newton's method"):
-            singular = linear.find_null_space(constants=self._may_guess and plain)
+            singular = linear.find_null_space(constants=self._may_guess and may_deflate)
             if (plain and linear.skip_preconditioning_form()) or singular or was_singular:
                 if self._P is not None:
                     self._P.assemble()
@@ -197,9 +208,25 @@ class NonlinearProblem(Problem):
             if scales.lopsided and not self._fieldwise and snes.getType() == "newtonls":
                 FieldwiseNewton(snes, scales, self._options)
                 self._fieldwise = True
-            with reporting_by_reason(snes), reporting_by_reason(snes.getKSP()):
-                snes.solve(None, self.x)
+            self._callbacks.forcing = Forcing() if self._may_be_inexact() else None
+            try:
+                with (
+                    reporting_by_reason(snes),
+                    reporting_by_reason(linear.ksp),
+                    linear.watched(newton=True),
+                ):
+                    snes.solve(None, self.x)
+            finally:
+                self._callbacks.forcing = None
         return snes.getConvergedReason() > 0
+
+    def _may_be_inexact(self) -> bool:
+        """Whether the user has left the accuracy of the steps to us, and room for one more."""
+        snes, chosen = self._snes, self._options.chosen("ksp_rtol") is not None
+        chosen = chosen or snes.getUseEW() or self._linear.ksp.getTolerances()[0] != RTOL
+        usual = snes.getType() == "newtonls" and not (snes.getUseMF() or snes.hasNPC())
+        nonlinear = self._A.depends_on(self._unknowns.given)
+        return usual and nonlinear and not chosen and snes.getTolerances()[3] >= _STEPS_TO_SPARE
 
     def _fall_back(self) -> bool:
         linear = PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE

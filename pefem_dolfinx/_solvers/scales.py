@@ -101,6 +101,11 @@ class Scales:
         scaled = self.rows * values
         return float(np.sqrt(self._comm.allreduce(np.vdot(scaled, scaled).real)))
 
+    def solution_norm(self, values: Array) -> float:
+        """``‖C⁻¹ x‖``, from the owned entries of ``x``."""
+        scaled = values / self.columns
+        return float(np.sqrt(self._comm.allreduce(np.vdot(scaled, scaled).real)))
+
     def relative_residual(self, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:
         """``‖R (A x − b)‖ / ‖R b‖``."""
         r = b.duplicate()

@@ -2,12 +2,16 @@
 
 from petsc4py import PETSc
 
+from .._assembly.algebra.layout import entries
 from .._assembly.system import System
 from .failures import explained, reporting_by_reason
 from .linear import LinearSolver, Operators
 from .options import Options
+from .storage import fill, image
 from .substitution import substitute_symmetric
 from .symmetry import refuse_symmetric
+
+_OVERSHOOT = 10.0  # a guess that is so much larger than the solution has set too loose a tolerance
 
 
 def configured(
@@ -26,10 +30,12 @@ def configured(
 
 def solve(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
     """Solve for ``x``, or raise ``RuntimeError``. Collective."""
-    if not _converges(solver, b, x, again=False) and not (
-        solver.fall_back() and _converges(solver, b, x, again=True)
-    ):
-        raise RuntimeError(solver.failure())
+    solver.consider_factors()
+    again = False
+    while not _converges(solver, b, x, again=again):
+        if not (again := solver.fall_back()):
+            raise RuntimeError(solver.failure())
+    solver.count_solve()
     solver.polish(b, x)
     if solver.deflation is not None:
         solver.deflation.remove(x)
@@ -41,5 +47,36 @@ def _converges(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec, *, again: bool)
             solver.prepare()
         if again:  # what the failed solve has left is no guess
             x.zeroEntries()
-        solver.ksp.solve(b, x)
+        with solver.watched():
+            if solver.is_ours_to_tune():
+                return _converges_from_history(solver, b, x)
+            solver.ksp.solve(b, x)
     return solver.succeeded(b, x)
+
+
+def _converges_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> bool:
+    """Solve for the correction to a guess, to the accuracy that a solve from zero would have."""
+    ksp, scales, layout = solver.ksp, solver.scales, solver.layout
+    A = ksp.getOperators()[0]
+    solver.check_scaling(b)
+    found = solver.history.guess(
+        lambda v: scales.rows * image(layout, A, v), scales.rows * entries(b)
+    )
+    if found is not None:
+        guess, residual = found[0], b.duplicate()
+        fill(layout, found[1] / scales.rows, residual)
+        size = scales.solution_norm(guess)
+        solver.loosen(ksp.getTolerances()[0] * size)
+        ksp.solve(residual, x)
+        residual.destroy()
+        if ksp.getConvergedReason() <= 0:
+            return False
+        step = entries(x)
+        fill(layout, guess + step, x)
+        if size < _OVERSHOOT * scales.solution_norm(guess + step) and solver.succeeded(b, x):
+            solver.history.note(step, from_guess=True)
+            return True
+    ksp.solve(b, x)
+    if succeeded := solver.succeeded(b, x):
+        solver.history.note(entries(x), from_guess=False)
+    return succeeded

@@ -1,5 +1,7 @@
 """What the coefficients of a bilinear form say about its spectrum."""
 
+from collections.abc import Callable
+
 from mpi4py import MPI
 
 import numpy as np
@@ -7,6 +9,7 @@ from dolfinx import mesh
 
 from ..._extension.fields import fields, piola_fields
 from ..._extension.points import CellPoints, midpoints
+from ..._pointwise import Key
 from ..._support.arrays import Array
 from ..._support.parallel import collective
 from ..forms import ExtendedForm
@@ -28,21 +31,30 @@ def diagonal_coefficients(
     Collective. With ``sample``, only some cells are looked at. With ``piola``, only the fields of
     H(curl) and H(div) are.
     """
-    msh = form.spaces[0].mesh
-    points = sampled_midpoints(msh, sample=sample)
-    cells = points.cells
+    points = sampled_midpoints(form.spaces[0].mesh, sample=sample)
     element = form.spaces[0].ufl_element()
     counted = {c for field in (piola_fields if piola else fields)(element) for c in field.slots}
-    result: Array = np.zeros((len(cells), 1))
-    with collective(msh.comm):
+
+    def wanted(key: Key) -> bool:
+        v, u = key
+        return v.component in counted and v[1:] == u[1:] and len(v.derivative) == order
+
+    return sum(coefficients(form, points, wanted).values(), np.zeros(len(points.cells)))
+
+
+def coefficients(
+    form: ExtendedForm, points: CellPoints, wanted: Callable[[Key], bool]
+) -> dict[Key, Array]:
+    """Some coefficients of the ``dx`` integrals, at one point in each of some cells. Collective."""
+    found: dict[Key, Array] = {}
+    cells = points.cells
+    with collective(points.mesh.comm):
         for integral in form.integrals:
             if integral.volume and len(cells):
-                program = integral.tested_with(counted).only(
-                    lambda key: key[0][1:] == key[1][1:] and len(key[0].derivative) == order
-                )
-                covered = True if integral.cells is None else integral.cells[cells, None]
-                result = result + np.where(covered, sum(program(points).values()), 0)
-    return result[:, 0]
+                covered = cells >= 0 if integral.cells is None else integral.cells[cells]
+                for key, value in integral.program.only(wanted)(points).items():
+                    found[key] = found.get(key, 0) + np.where(covered, np.ravel(value), 0)
+    return found
 
 
 def looks_definite(form: ExtendedForm) -> bool:

@@ -45,13 +45,14 @@ class PreparedForm:
 
     Attributes:
         form: The form.
+        boundary: That of its mesh.
         spaces: Those of its test and trial function.
         functions: Its coefficients, which must be loaded into the fits before each assembly.
         integrals: Its ``dx`` and ``ds`` integrals.
     """
 
     def __init__(self, form: ufl.Form, boundary: BoundaryRecord, compiler: Compiler) -> None:
-        self.form, self._mesh, self._compiler = form, boundary.mesh, compiler
+        self.form, self.boundary, self._compiler = form, boundary, compiler
         self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
         self.functions = form.coefficients()
         self.integrals, self._others = read_form(form, boundary, compiler.entity_maps)
@@ -103,5 +104,5 @@ class PreparedForm:
         return self._compiled([i for i in self.integrals if i not in self.ours])
 
     def _compiled(self, integrals: list[Integral]) -> fem.Form | None:
-        form = for_ffcx(integrals, self._others, self._mesh)
+        form = for_ffcx(integrals, self._others, self.boundary.mesh)
         return None if form is None else self._compiler(form)

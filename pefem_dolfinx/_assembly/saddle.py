@@ -1,0 +1,204 @@
+"""Recognise a flow or a mixed elastic problem, and make the matrices for its pressure.
+
+For the velocity's block ``F = σ − div ν grad`` and the couplings ``b₁ p div v`` and ``b₂ q div u``,
+the Schur complement is ``C − b₁ b₂ div F⁻¹ grad``. It is close to ``C + M`` where ν dominates, and
+to ``C + L`` where σ does. ``M`` is the mass matrix of the weight ``−b₁ b₂ / ν``, and ``L`` the
+Laplacian of the weight ``−b₁ b₂ / σ``. The coefficients are taken at the midpoints of the cells.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._extension.fields import Element, Field, PiolaField, dofs, fields
+from .._extension.points import CellPoints
+from .._kernels.build import SCALAR
+from .._kernels.rows import create_row_matrix, row_arrays
+from .._pointwise import Jet
+from .._support.arrays import Array
+from .._support.parallel import accumulate, anywhere, collective, extent
+from .algebra.layout import cell_dofs, nodes_of, owned_size
+from .checks.character import coefficients, sampled_midpoints
+from .interior.cells import Cells
+from .interior.prepared import Compiler, PreparedForm
+from .interior.tensors import add_cells
+from .matrix import Forms
+from .system import System
+
+_INERTIA = 30.0  # σ matters above this multiple of ν over the squared size of the domain
+_BUCKLING = -30.0  # and below this one, the block is taken to be indefinite
+
+
+class Part(NamedTuple):
+    """One field of a system, and the block that holds it."""
+
+    block: int
+    field: Field
+
+    def components(self) -> list[int]:
+        """Its flat components within the block's space."""
+        return list(self.field.slots)
+
+
+class Saddle:
+    """The fields of a saddle-point problem. All methods are collective.
+
+    Attributes:
+        velocity: The vector field whose divergence is constrained.
+        pressure: Its multiplier.
+        diffusing: The velocity, and any other fields that diffuse.
+    """
+
+    def __init__(
+        self, system: System, forms: Forms, velocity: Part, pressure: Part, diffusing: list[Part]
+    ) -> None:
+        self._boundary = next(iter(forms.values())).prepared.boundary
+        self._system, self._forms, self._mesh = system, forms, system.spaces[0].mesh
+        self.velocity, self.pressure, self.diffusing = velocity, pressure, diffusing
+
+    def on(self, system: System) -> "Saddle":
+        """The same with other conditions."""
+        return Saddle(system, self._forms, self.velocity, self.pressure, self.diffusing)
+
+    def alone(self, part: Part) -> tuple[fem.FunctionSpace, Array]:
+        """A space for one field, and the system's owned row for each of its owned dofs."""
+        W, offset = self._system.spaces[part.block], self._system.layout.offsets[part.block]
+        if not W.ufl_element().is_mixed:
+            return W, offset + np.arange(owned_size(W))
+        # A new space is made several times as fast as a collapsed one.
+        element = _leaves(W.ufl_element())[fields(W.ufl_element()).index(part.field)]
+        V = fem.functionspace(self._mesh, element)
+        positions = part.field.offset + np.arange(V.element.space_dimension)
+        at = np.empty(owned_size(V) + V.dofmap.index_map.num_ghosts * V.dofmap.bs, dtype=np.int64)
+        at[cell_dofs(V)] = dofs(W, np.arange(len(W.dofmap.list)), positions[None])
+        return V, offset + at[: owned_size(V)]
+
+    def schur_parts(self, Q: fem.FunctionSpace) -> tuple[PETSc.Mat, PETSc.Mat | None]:
+        """``M``, and ``L`` if it matters, on the pressure's space from :meth:`alone`."""
+        points = sampled_midpoints(self._mesh, sample=False)
+        nu, sigma = _moduli(self._forms, self.velocity, points)
+        weight = -_coupling(self._forms, self.velocity, self.pressure, points)
+        p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
+        mass = self._assembled(ufl.inner(p, q), _ratio(weight, nu))
+        size = extent(self._mesh.comm, self._mesh.geometry.x)
+        inertia = _ratio(sigma, nu).real * size**2
+        if not (self.pressure.field.facet_nodes.size and anywhere(Q.mesh.comm, inertia > _INERTIA)):
+            return mass, None
+        weight = _ratio(weight, np.where(inertia > 1, sigma, nu / size**2))
+        # Behind walls alone the Laplacian would be singular.
+        laplacian = ufl.inner(ufl.grad(p), ufl.grad(q))
+        laplacian += fem.Constant(self._mesh, SCALAR.type(size**-2)) * ufl.inner(p, q)
+        return mass, self._assembled(laplacian, weight)
+
+    def outflow(self, Q: fem.FunctionSpace) -> Array:
+        """Which owned dofs of the pressure are on facets where the normal velocity is free."""
+        rows = self._system.rows[self.velocity.block]
+        held = rows.held[self.velocity.components()].any(0)
+        for part in rows.turning:
+            assert part.directions is not None
+            n = rows.dofs.facets.n_h[:, :, None]
+            along_n = np.einsum("ifp,ijfp,jfp->f", n, part.directions.projector(n), n)
+            held |= part.mask & (along_n > 0.5)
+        facets = rows.dofs.facets
+        nodes = fields(Q.ufl_element())[0].facet_nodes[facets.local[~held]]
+        on = dofs(Q, facets.cells[~held], nodes)
+        return accumulate(Q.dofmap.index_map, on, 1.0)[: owned_size(Q)] > 0
+
+    def _assembled(self, integrand: ufl.classes.Expr, weight: Array) -> PETSc.Mat:
+        """The matrix of an integrand over the straight mesh, with a factor in each owned cell."""
+        factor = fem.Function(fem.functionspace(self._mesh, ("DG", 0)))
+        factor.x.array[factor.function_space.dofmap.list[: len(weight), 0]] = weight
+        form = PreparedForm(factor * integrand * ufl.dx, self._boundary, Compiler())
+        A = create_row_matrix(nodes_of(form.spaces[0]), None)
+        target = Cells(form.spaces, A, row_arrays(A), (0, 0))
+        with collective(self._mesh.comm):
+            add_cells(target, form.ours)
+        A.assemble()
+        return A
+
+
+def saddle_of(system: System, forms: Forms, suits: Callable[[Field], bool]) -> Saddle | None:
+    """The fields, if there is one pressure and all others diffuse or are numbers. Collective.
+
+    Args:
+        system: The spaces.
+        forms: The blocks of the matrix.
+        suits: Whether multigrid can take a field.
+    """
+    parts = [part for part in _parts(system) if not part.field.real]
+    if system.joins or len(parts) < 2 or any(isinstance(p.field, PiolaField) for p in parts):
+        return None
+    msh = system.spaces[0].mesh
+    points, size = sampled_midpoints(msh), extent(msh.comm, msh.geometry.x)
+
+    def diffuses(part: Part) -> bool:
+        nu, sigma = _moduli(forms, part, points)
+        definite = (np.abs(nu) > 0) & (_ratio(sigma, nu).real * size**2 > _BUCKLING)
+        return suits(part.field) and not anywhere(msh.comm, ~definite)
+
+    pairs = [
+        (u, p)
+        for u in parts
+        for p in parts
+        if u.field.shape == (msh.geometry.dim,) and not p.field.shape
+        if not anywhere(msh.comm, _coupling(forms, u, p, points) == 0)
+    ]
+    if len(pairs) != 1:
+        return None
+    velocity, pressure = pairs[0]
+    others = [part for part in parts if part != pressure]
+    if not all(map(diffuses, others)):
+        return None
+    return Saddle(system, forms, velocity, pressure, others)
+
+
+def _parts(system: System) -> Iterator[Part]:
+    for block, V in enumerate(system.spaces):
+        yield from (Part(block, field) for field in fields(V.ufl_element()))
+
+
+def _leaves(element: Element) -> list[Element]:
+    """The element of each field."""
+    parts = element.sub_elements
+    return [leaf for part in parts for leaf in _leaves(part)] if element.is_mixed else [element]
+
+
+def _between(
+    forms: Forms, test: Part, trial: Part, points: CellPoints
+) -> Callable[[int, tuple[int, ...], int, tuple[int, ...]], Array]:
+    """Gives the coefficient of a test and a trial component of two fields, with derivatives."""
+    rows, columns, found = test.components(), trial.components(), {}
+    if (form := forms.get((test.block, trial.block))) is not None:
+        found = coefficients(
+            form, points, lambda key: key[0].component in rows and key[1].component in columns
+        )
+    zero = np.zeros(len(points.cells))
+    return lambda i, x, j, y: found.get((Jet(0, rows[i], x), Jet(1, columns[j], y)), zero)
+
+
+def _moduli(forms: Forms, part: Part, points: CellPoints) -> tuple[Array, Array]:
+    """ν and σ in each cell. For a vector, ν is the modulus of longitudinal waves."""
+    C, count, axes = _between(forms, part, part, points), len(part.field.slots), range(points.tdim)
+    along = [(i, i) for i in axes] if count == points.tdim else list(np.ndindex(count, points.tdim))
+    nu = np.mean([C(i, (x,), i, (x,)) for i, x in along], axis=0)
+    return nu, np.mean([C(i, (), i, ()) for i in range(count)], axis=0)
+
+
+def _coupling(forms: Forms, u: Part, p: Part, points: CellPoints) -> Array:
+    """``b₁ b₂`` in each cell. Either term may be integrated by parts, or be a full tensor's."""
+    G, D = _between(forms, u, p, points), _between(forms, p, u, points)
+    products = [
+        (G(i, (x,), 0, ()) - G(i, (), 0, (x,))) * (D(0, (), i, (x,)) - D(0, (x,), i, ()))
+        for i, x in np.ndindex(points.tdim, points.tdim)
+    ]
+    return np.sum(products, axis=0) / points.tdim
+
+
+def _ratio(a: Array, b: Array) -> Array:
+    """``a / b``, and zero where ``b`` is."""
+    return np.divide(a, b, out=np.zeros(len(a), np.result_type(a, b)), where=b != 0)

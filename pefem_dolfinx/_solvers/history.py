@@ -1,0 +1,95 @@
+"""A first guess from earlier solutions: the combination of them that leaves the least residual.
+
+This is Fischer's projection, in the form that needs no symmetry. In a time loop it extrapolates to
+high order, whatever the scheme and the steps.
+"""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._support.arrays import Array
+
+_MOST, _KEPT, _CARRIED = 16, 8, 5  # directions; solutions kept at a restart, and for a new matrix
+_DEPENDENT = 1e-14
+
+Product = Callable[[Array], Array]
+
+
+class History:
+    """Directions ``X`` whose images ``Y = A X`` are orthonormal. All methods are collective.
+
+    Arrays hold owned entries, and the directions are their rows.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._X: Array = np.zeros((0, 0))
+        self._Y: Array = np.zeros((0, 0))
+        self._count = 0
+        self._solutions: list[Array] = []  # the latest ones, by their coefficients in X
+        self._waiting: list[tuple[Array, Array]] = []  # a guess's coefficients, and its correction
+        self._guess: Array = np.zeros(0)
+
+    def forget_matrix(self) -> None:
+        """Note that the matrix has changed. The latest solutions still serve."""
+        X, none = self._X[: self._count], np.zeros(0)
+        earlier = [c @ X[: len(c)] for c in self._solutions[-_CARRIED:]]
+        earlier += [step + c @ X[: len(c)] if len(c) else step for c, step in self._waiting]
+        self._waiting = [(none, x) for x in earlier[-_CARRIED:]]
+        self._count, self._solutions = 0, []
+
+    def guess(self, product: Product, b: Array) -> tuple[Array, Array] | None:
+        """A guess and its residual, if there are earlier solutions."""
+        for coefficients, step in self._waiting:
+            self._add(product, coefficients, step)
+        self._waiting = []
+        if self._count >= _MOST:
+            self._restart()
+        X, Y = self._X[: self._count], self._Y[: self._count]
+        if not self._count:
+            self._guess = np.zeros(0)
+            return None
+        self._guess = self._inner(Y, b)
+        return self._guess @ X, b - self._guess @ Y
+
+    def note(self, step: Array, *, from_guess: bool) -> None:
+        """Take a solution: its difference from the last guess, or else all of it."""
+        self._waiting.append((self._guess if from_guess else np.zeros(0), step))
+
+    def _inner(self, rows: Array, v: Array) -> Array:
+        return self._comm.allreduce((rows @ v.conj()).conj())
+
+    def _add(self, product: Product, coefficients: Array, step: Array) -> None:
+        if not len(self._X):  # pages that are not written yet take no memory
+            self._X, self._Y = np.empty((2, _MOST, len(step)), dtype=step.dtype)
+        X, Y, image = self._X[: self._count], self._Y[: self._count], product(step)
+        before, solution = self._norm(image), np.zeros(self._count + 1, dtype=step.dtype)
+        solution[: len(coefficients)] = coefficients
+        for again in (True, False):  # Gram-Schmidt needs a second round if the first cancels much
+            along = self._inner(Y, image)
+            step, image = step - along @ X, image - along @ Y
+            solution[:-1] += along
+            size = self._norm(image)
+            if size > before / 2 or not again:
+                break
+            image = product(step)
+        if size > _DEPENDENT * before:
+            solution[-1] = size
+            self._X[self._count], self._Y[self._count] = step / size, image / size
+            self._count += 1
+        self._solutions.append(solution[: self._count])
+        del self._solutions[:-_KEPT]
+
+    def _norm(self, v: Array) -> float:
+        return float(np.sqrt(self._comm.allreduce(np.vdot(v, v).real)))
+
+    def _restart(self) -> None:
+        """Keep the span of the latest solutions."""
+        padded = np.array([np.pad(c, (0, self._count - len(c))) for c in self._solutions])
+        Q, R = np.linalg.qr(padded.T)
+        count = Q.shape[1]
+        self._X[:count], self._Y[:count] = Q.T @ self._X, Q.T @ self._Y
+        self._count, self._solutions = count, list(R.T)

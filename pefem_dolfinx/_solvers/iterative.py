@@ -1,0 +1,105 @@
+"""The iterations that are ours: multigrid for one field, and blocks for a saddle point."""
+
+from petsc4py import PETSc
+
+from .._assembly.saddle import Saddle
+from .._assembly.system import System
+from . import effort, multigrid
+from .blocks import BlockTriangular
+from .direct import direct_options
+from .options import Options
+from .scaled_gmres import ScaledGMRES
+from .scales import Scales
+
+RTOL = 1e-12
+GMRES = {"ksp_type": "gmres", "ksp_rtol": RTOL, "ksp_max_it": 300, "ksp_gmres_restart": 100}
+
+_STRONGER = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_norm_type": "none",
+    "mg_levels_pc_type": "bjacobi",  # ILU on each rank
+}
+
+
+class Iterative:
+    """Sets a KSP up for one of them, and follows its matrix. All methods are collective.
+
+    Args:
+        ksp: The solver.
+        system: The spaces and conditions.
+        options: The user's options. Our defaults are added.
+        scales: The scales of the fields.
+        saddle: The roles of the fields, if there are several.
+    """
+
+    def __init__(
+        self,
+        ksp: PETSc.KSP,
+        system: System,
+        options: Options,
+        scales: Scales,
+        saddle: Saddle | None,
+    ) -> None:
+        self._pc, self._options, self.saddle = ksp.getPC(), options, saddle
+        self._dim, size = system.spaces[0].mesh.geometry.dim, system.size
+        self._is_strong = False
+        self._pc.setOptionsPrefix(options.prefix)
+        limits = {"ksp_rtol": RTOL, "ksp_max_it": effort.patience(self._dim, size)}
+        if saddle is None:
+            levels = multigrid.options(system.spaces[0], options, joined=system.joins)
+            options.defaults |= GMRES | limits | levels
+        else:
+            options.defaults |= limits
+            ksp.setType("python")
+            restart = int(options.chosen("ksp_gmres_restart") or 150)
+            ksp.setPythonContext(ScaledGMRES(system.layout, scales, restart))
+        self._levels = self._made_for(system)
+
+    def _made_for(self, system: System) -> multigrid.Multigrid | BlockTriangular:
+        if self.saddle is None:
+            return multigrid.of_system(self._pc, system)
+        return BlockTriangular(self._pc, system, self.saddle, self._options)
+
+    def is_in_use(self) -> bool:
+        """Whether the preconditioner is still ours. A user may replace it."""
+        if self.saddle is None:
+            return self._pc.getType() == "mg"
+        return self._pc.getType() == "python" and self._pc.getPythonContext() is self._levels
+
+    def take(self, ksp: PETSc.KSP, system: System, scales: Scales) -> None:
+        """Go on with other conditions on the same spaces."""
+        if self.saddle is None:
+            self._pc.getMGCoarseSolve().reset()
+        else:
+            self.saddle = self.saddle.on(system)
+        self._levels = self._made_for(system)
+        if ksp.getType() == "python" and isinstance(ksp.getPythonContext(), ScaledGMRES):
+            ksp.getPythonContext().scales = scales
+
+    def update(self, P: PETSc.Mat, scales: Scales) -> None:
+        """Follow a new matrix. The options must be applied."""
+        if isinstance(self._levels, BlockTriangular):
+            self._levels.update(P, scales)
+        else:
+            self._levels.update(self._pc, P)
+
+    def strengthen(self) -> bool:
+        """Change to ILU for a smoother and LU on the coarse level, which suit convection.
+
+        Returns:
+            Whether there was such a step left to take.
+        """
+        options = self._options
+        chosen = options.starting_with(f"{options.prefix}mg_")
+        if self._is_strong or chosen or isinstance(self._levels, BlockTriangular):
+            return False
+        self._is_strong = True
+        options.defaults |= _STRONGER
+        if self._levels.coarse_size <= effort.LU_FITS[self._dim]:
+            options.defaults |= {f"mg_coarse_{k}": value for k, value in direct_options().items()}
+        else:
+            options.defaults |= {f"mg_coarse_{key}": value for key, value in _STRONGER.items()}
+        with options.applied():
+            self._pc.getMGSmoother(1).setFromOptions()
+            self._pc.getMGCoarseSolve().setFromOptions()
+        return True

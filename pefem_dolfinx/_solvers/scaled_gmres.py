@@ -1,0 +1,96 @@
+"""GMRES for several fields, in a norm that does not depend on their units."""
+
+from petsc4py import PETSc
+
+from .._assembly.algebra.layout import Layout, entries
+from .._support.arrays import Array
+from .scales import Scales
+from .storage import fill
+
+_REASONS = PETSc.KSP.ConvergedReason
+
+
+class _Preconditioned:
+    """``W⁻¹ B A W`` as a shell, for the preconditioner ``B`` of a solver and a diagonal ``W``."""
+
+    def __init__(self, ksp: PETSc.KSP, weights: Array | float, transposed: bool) -> None:
+        A, pc = ksp.getOperators()[0], ksp.getPC()
+        self._product = A.multTranspose if transposed else A.mult
+        self._inverse = pc.applyTranspose if transposed else pc.apply
+        self.weights = PETSc.Vec().createMPI(A.getSizes()[0], comm=A.comm)  # not nested
+        self._work = self.weights.duplicate()
+        self.weights.array_w[:] = weights
+
+    def mult(self, _: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The product, under the name that PETSc calls."""
+        y.pointwiseMult(self.weights, x)
+        self._product(y, self._work)
+        self.precondition(self._work, y)
+
+    def precondition(self, b: PETSc.Vec, y: PETSc.Vec) -> None:
+        """``y = W⁻¹ B b``."""
+        self._inverse(b, y)
+        y.pointwiseDivide(y, self.weights)
+
+
+class ScaledGMRES:
+    """A type of ``KSP``: PETSc's GMRES, preconditioned on the left, for the scaled unknowns.
+
+    The tolerances, monitors and convergence test are those of the ``KSP`` that it serves, which
+    calls the methods by these names.
+
+    Args:
+        layout: The spaces.
+        scales: Their scales, which are read at each solve.
+        restart: After how many iterations GMRES restarts.
+    """
+
+    def __init__(self, layout: Layout, scales: Scales, restart: int) -> None:
+        self._layout, self.scales, self._restart = layout, scales, restart
+
+    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """``A x = b``."""
+        self._solve(ksp, b, x, transposed=False)
+
+    def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """``Aᵀ x = b``."""
+        self._solve(ksp, b, x, transposed=True)
+
+    def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool) -> None:
+        weights = self.scales.rows if transposed else self.scales.columns
+        operator, A = _Preconditioned(ksp, weights, transposed), ksp.getOperators()[0]
+        shell = PETSc.Mat().createPython(A.getSizes(), operator, A.comm).setUp()
+        y, c = shell.createVecs()
+        y.array_w[:] = entries(b)
+        operator.precondition(y, c)
+        guessed = ksp.getInitialGuessNonzero()
+        y.array_w[:] = entries(x) / weights if guessed else 0
+        y.stateIncrease()
+
+        def test(_: PETSc.KSP, its: int, norm: float) -> int:
+            ksp.setIterationNumber(its)
+            ksp.setResidualNorm(norm)
+            ksp.logConvergenceHistory(norm)
+            ksp.monitor(its, norm)
+            # The test takes the norm at the start for that of the right-hand side.
+            reason = ksp.callConvergenceTest(0, c.norm()) if guessed and not its else 0
+            reason = reason or ksp.callConvergenceTest(its or int(guessed), norm)
+            return reason or (_REASONS.DIVERGED_MAX_IT if its >= ksp.max_it else 0)
+
+        inner = PETSc.KSP().create(A.comm)
+        try:
+            inner.setType("gmres")
+            inner.setGMRESRestart(self._restart)
+            inner.getPC().setType("none")
+            inner.setOperators(shell)
+            inner.setTolerances(max_it=ksp.max_it + 1)
+            inner.setInitialGuessNonzero(guessed)
+            inner.setConvergenceTest(test)
+            ksp.setInitialGuessNonzero(False)  # or its test would measure b in the user's units
+            inner.solve(c, y)
+            ksp.setConvergedReason(inner.getConvergedReason())
+            fill(self._layout, y.array_r * weights, x)
+        finally:
+            ksp.setInitialGuessNonzero(guessed)
+            for item in (inner, shell, y, c):
+                item.destroy()
