@@ -8,15 +8,16 @@ from dolfinx import fem
 from .._extension.fields import Field, PiolaField, fields
 from .._support.arrays import Array
 from .._support.parallel import collective, gathered
-from .algebra.layout import zeros
+from .algebra.layout import Block, zeros
 from .conditions.constraints import Constraints
 from .families.choice import discontinuous_terms, is_discontinuous, piola_terms
 from .interior.prepared import PreparedForm
 from .reading.integrals import Integral
 from .terms import natural
 from .terms.blend import blend
-from .terms.contraction import Target
 from .terms.measures import Measures, Place
+from .terms.steps import Target
+from .terms.stored import RepeatedTerm
 from .terms.term import Term
 
 
@@ -107,9 +108,16 @@ class ExtendedForm:
         with collective(self.spaces[0].mesh.comm):  # the blend projects on the true boundary
             moved = [term for i in self.integrals for term in _terms(i, setting, rows, all_rows)]
         self.terms = moved + self.reactions
+        linear = self.terms if len(self.spaces) == 1 else []
+        self._repeated = [RepeatedTerm(term, self.spaces[0], self._measures) for term in linear]
 
     def add_terms(self, target: Target, trial: fem.Function | None = None) -> None:
         """Add the boundary terms, with a loaded function for ``trial`` if given. Not collective."""
+        if len(self.spaces) == 1:
+            assert not isinstance(target, Block)
+            for repeated in self._repeated:
+                repeated.add_to(target)
+            return
         for term in self.terms:
             term.add_to(target, self.spaces, self._measures, trial)
 

@@ -5,7 +5,7 @@ points, then serves all elements and all their derivatives.
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property
 from itertools import chain, product
 from typing import Any, TypeAlias, TypeVar
 
@@ -24,6 +24,8 @@ Nodes = TypeVar("Nodes", int, Array)
 
 _NAMES = {"CR": "Crouzeix-Raviart", "HHJ": "Hellan-Herrmann-Johnson"}
 _WORST_CONDITION = 100.0  # of a polynomial that is taken from the values at quadrature points
+_MOST_ELEMENTS = 256
+_BY_IDENTITY: dict[int, tuple[Element, tuple["Field", ...]]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +55,11 @@ class Field:
         """The scalar functions that the kernels use for a flat component."""
         return self
 
-    @property
+    @cached_property
     def degree(self) -> int:
         return self.element.embedded_superdegree
 
-    @property
+    @cached_property
     def tdim(self) -> int:
         return len(basix.topology(self.element.cell_type)) - 1
 
@@ -77,7 +79,7 @@ class Field:
         degrees = range(-1, self.degree + 1)
         return max(k for k in degrees if inside[: simplex.dimension(self.tdim, k)].all())
 
-    @property
+    @cached_property
     def facet_nodes(self) -> Array:
         """The nodes on the closure of each facet, ``(tdim + 1, n)``. None for a DG element."""
         return np.array(self.element.entity_closure_dofs[self.tdim - 1], dtype=np.int64)
@@ -216,13 +218,12 @@ def _traces(field: Field, points: bytes, whole_cell: bool) -> tuple[Array, Array
 
 def fields(element: Element) -> tuple[Field, ...]:
     """The fields of a UFL element. Refuses elements that have no polynomial extension."""
-    return _fields_by_identity(id(element), element)
-
-
-@lru_cache(maxsize=256)
-def _fields_by_identity(_: int, element: Element) -> tuple[Field, ...]:
-    """Spares the comparison of equal elements, which for quadrature elements is slow."""
-    return _fields(element)
+    # By identity first: to hash an element is slow, and to compare quadrature elements more so.
+    if (known := _BY_IDENTITY.get(id(element))) is None:
+        if len(_BY_IDENTITY) >= _MOST_ELEMENTS:
+            _BY_IDENTITY.clear()
+        known = _BY_IDENTITY[id(element)] = element, _fields(element)
+    return known[1]
 
 
 @cache
@@ -259,7 +260,10 @@ def piola_fields(element: Element) -> list[PiolaField]:
 
 def field_of(element: Element, component: int) -> Field:
     """The field that holds a flat component."""
-    return next(field for field in fields(element) if component in field.slots)
+    for field in fields(element):
+        if component in field.slots:
+            return field
+    raise IndexError(f"{element} has no component {component}.")
 
 
 def _leaves(element: Element) -> list[Element]:
@@ -302,8 +306,9 @@ def node_points(field: Field) -> Array:
 
 def dofs(V: fem.FunctionSpace, cells: Array, positions: Array) -> Array:
     """The entries of a function's array for positions ``(cells or 1, n)`` within the cells."""
-    node, slot = np.divmod(positions, V.dofmap.bs)
-    return V.dofmap.list[cells[:, None], node].astype(np.int64) * V.dofmap.bs + slot
+    dofmap = V.dofmap
+    node, slot = np.divmod(positions, dofmap.bs)
+    return dofmap.list[cells[:, None], node].astype(np.int64) * dofmap.bs + slot
 
 
 def dofs_in(V: fem.FunctionSpace, cells: Array) -> Array:

@@ -166,6 +166,10 @@ class Fits:
         """What :meth:`load` fetched: ``(patches, slots, nodes, components)``."""
         return self._values[id(u), field, fit]
 
+    def loaded(self, u: fem.Function) -> list[Array]:
+        """All that :meth:`load` fetched of a function."""
+        return [values for (owner, _, _), values in self._values.items() if owner == id(u)]
+
     def columns(self, V: fem.FunctionSpace, field: Field, fit: PatchFit) -> Array:
         """The global dofs of the patches, in that shape."""
         return next(found for space, found in self._columns if space() == V)[field, fit]

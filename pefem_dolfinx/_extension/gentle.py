@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._support.arrays import Array
-from .fields import Field, QuadratureField, field_of
+from .fields import Field, QuadratureField, field_of, fields
 from .fit import PatchFit
 from .fits import Fits
 from .points import CellPoints
@@ -90,6 +90,15 @@ class GentlePoints(CellPoints):
         if self._on_facet is None and steep.all():
             return Split(None, fitted)
         return Split(np.where(steep[:, None], at_xi, table), fitted)
+
+    def sources(self, u: fem.Function) -> list[Array]:
+        """See :meth:`CellPoints.sources`."""
+        found = super().sources(u)
+        for field in fields(u.ufl_element()):
+            split = None if isinstance(field, QuadratureField) else self.split(field)
+            for part in () if split is None else split.fitted:
+                found.append(self.fits.values(u, field, part.fit)[part.rows])
+        return found
 
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
         """See :meth:`CellPoints.extension`."""

@@ -12,7 +12,7 @@ from ufl import classes as c
 from .._support import simplex
 from .._support.arrays import Array, adjugate, dot, norm, perpendicular
 from . import submeshes
-from .fields import Field, PiolaField, QuadratureField, dofs, field_of, piola_fields
+from .fields import Field, PiolaField, QuadratureField, field_of, piola_fields
 
 
 class CellPoints:
@@ -119,17 +119,18 @@ class CellPoints:
     def polynomial(self, u: fem.Function, component: int, derivative: tuple[int, ...]) -> Array:
         """That derivative as coefficients of each cell's modes, ``(cells, modes)``."""
         field, values = field_of(u.ufl_element(), component), self.nodal_values(u, component)
-        tables = [field.along(c).derivatives(len(derivative)) for c in field.slots]
+        order = len(derivative)
         if isinstance(field, PiolaField):
             M = self.piola(field)[:, component - min(field.slots)]  # (cells, reference axes)
-            modal = sum(
-                (M[:, r, None] * values) @ t.transpose(0, 2, 1) for r, t in enumerate(tables)
-            )
+            tables = [field.along(c).derivatives(order).transpose(0, 2, 1) for c in field.slots]
+            modal = sum((M[:, r, None] * values) @ table for r, table in enumerate(tables))
         else:
-            modal = values @ tables[0].transpose(0, 2, 1)
+            modal = np.ascontiguousarray(values) @ field.derivatives(order).transpose(0, 2, 1)
+        if not derivative:
+            return modal[0]
         # The chain rule: a factor for each tuple r of reference axes, (cells, tdim**order).
-        chain = np.ones((len(self.cells), 1))
-        for axis in derivative:
+        chain = self.K[:, :, derivative[0]]
+        for axis in derivative[1:]:
             chain = (chain[:, :, None] * self.K[:, None, :, axis]).reshape(len(chain), -1)
         return np.einsum("fr,rfm->fm", chain, modal)
 
@@ -147,6 +148,10 @@ class CellPoints:
         values = np.full((len(cells), field.element.dim), np.nan, dtype=u.dtype)
         values[cells >= 0] = _cell_values(u, field, slot, cells[cells >= 0])
         return values
+
+    def sources(self, u: fem.Function) -> list[Array]:
+        """All that the extension of a function on this mesh is made from."""
+        return [values_in(u, self.cells)]
 
     def __call__(
         self, terminal: c.Terminal, component: int, derivative: tuple[int, ...]
@@ -198,10 +203,18 @@ def midpoints(msh: mesh.Mesh, cells: Array) -> CellPoints:
     return CellPoints(msh, cells, x.T[:, :, None])
 
 
+def values_in(u: fem.Function, cells: Array) -> Array:
+    """A function's entries in some cells of its own mesh, ``(cells, dofs)``."""
+    dofmap = u.function_space.dofmap
+    nodes = dofmap.list.take(cells, 0)
+    values = u.x.array.reshape(-1, dofmap.bs).take(nodes, 0)
+    return values.reshape(len(cells), nodes.shape[1] * dofmap.bs)
+
+
 def _cell_values(u: fem.Function, field: Field, slot: int, cells: Array) -> Array:
     """One slot in some cells, as coefficients of the reference element's basis."""
-    V, positions = u.function_space, field.cell_dofs(np.arange(field.element.dim), slot)
-    values = u.x.array[dofs(V, cells, positions[None])]
+    V, first = u.function_space, field.cell_dofs(0, slot)
+    values = values_in(u, cells)[:, first : field.cell_dofs(field.element.dim, 0) : field.width]
     if not isinstance(field, PiolaField):
         return values
     orientations = V.mesh.topology.get_cell_permutation_info()[cells]

@@ -21,7 +21,8 @@ _links: WeakKeyDictionary[ufl.Mesh, WeakKeyDictionary[ufl.Mesh, Array]] = WeakKe
 
 def lives_on(u: fem.Function, msh: mesh.Mesh) -> bool:
     """Whether a function is on this mesh itself."""
-    return u.function_space.mesh.ufl_domain() == msh.ufl_domain()
+    theirs = u.function_space.mesh
+    return theirs is msh or theirs.ufl_domain() == msh.ufl_domain()
 
 
 def on_facets(u: fem.Function, msh: mesh.Mesh) -> bool:

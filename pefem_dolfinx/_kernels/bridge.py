@@ -3,7 +3,6 @@
 This is the one module that uses private or changing names of DOLFINx and UFL.
 """
 
-import ctypes
 from collections.abc import Sequence
 from typing import Any
 
@@ -31,23 +30,23 @@ def custom_form(spaces: Spaces, kernel: str, domains: dict[fem.IntegralType, Arr
     return fem.Form(fem.form_cpp_class(SCALAR)(cpp_spaces, integrals, [], [], False, [], mesh=msh))
 
 
-def run(
-    target: PETSc.Mat | Array,
-    spaces: Spaces,
-    kernel: str,
-    kind: fem.IntegralType,
-    entities: Array,
-    data: ctypes.Structure,
-) -> None:
-    """Add a kernel's result to an array, or to a matrix in local numbering. Not collective."""
-    form = custom_form(spaces, kernel, {kind: entities})
-    constants = np.zeros(1, dtype=SCALAR)
-    constants.view(np.uintp)[0] = ctypes.addressof(data)
-    positions = {(kind, 0): np.arange(len(entities), dtype=np.float64).astype(SCALAR)[:, None]}
-    if len(spaces) == 1:
-        fem.assemble_vector(target, form, constants, positions)
-    else:
-        _add_to_matrix(target, form, constants, positions)
+class Assembler:
+    """One of our kernels on ``(cell, local facet)`` pairs, with the address of its data."""
+
+    def __init__(self, spaces: Spaces, kernel: str, entities: Array, data: int) -> None:
+        self._form = custom_form(spaces, kernel, {FACET: entities})
+        self._constants = np.zeros(1, dtype=SCALAR)
+        self._constants.view(np.uintp)[0] = data
+        self._positions = {(FACET, 0): np.arange(len(entities)).astype(SCALAR)[:, None]}
+
+    def add_to(self, target: PETSc.Mat | Array) -> None:
+        """Add its result to an array, or to a matrix in local numbering. Not collective."""
+        if isinstance(target, np.ndarray):
+            cpp.fem.assemble_vector(
+                target, self._form._cpp_object, self._constants, self._positions
+            )
+        else:
+            _add_to_matrix(target, self._form, self._constants, self._positions)
 
 
 def add_form(A: PETSc.Mat, form: fem.Form) -> None:

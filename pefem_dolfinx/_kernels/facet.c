@@ -109,6 +109,47 @@ static inline void combine(int64_t ni, int64_t nm, const double *factors,
       out[m] += factors[i] * rows[i * nm + m];
 }
 
+/* B[i][m] = sum_q sum_row test[q][row][i] sum_t z[row][t, q] psi[t, q][m], over the used rows */
+static inline void test_and_modes(const term *T, int64_t ni, int64_t width, unsigned used,
+                                  const double *test, const double *restrict psi,
+                                  const scalar *restrict z, scalar *restrict y, scalar *restrict B)
+{
+  const int64_t nq = T->num_q, np = T->num_t * nq, rows = 2 * T->tdim, stride = PADDED(T->max_modes);
+  int64_t nk = 0;
+  for (int64_t row = 0; row < rows; ++row)
+    for (int64_t q = 0; q < nq && used >> row & 1; ++q, ++nk)
+    {
+      T->test_rows[nk] = test + (q * rows + row) * ni;
+      for (int64_t m = 0; m < width; m += LANES)
+      {
+        scalar sum[LANES] = {0};
+        for (int64_t p = q; p < np; p += nq)
+#pragma omp simd
+          for (int b = 0; b < LANES; ++b)
+            sum[b] += z[row * np + p] * psi[p * stride + m + b];
+        memcpy(y + nk * width + m, sum, sizeof sum);
+      }
+    }
+  multiply(ni, nk, width, T->test_rows, y, B);
+}
+
+/* In a vector, B[i] = sum_q sum_row test[q][row][i] sum_t z[row][t, q]. */
+static inline void test_alone(const term *T, int64_t ni, unsigned used, const double *test,
+                              scalar *restrict z, scalar *restrict B)
+{
+  const int64_t nq = T->num_q, rows = 2 * T->tdim;
+  memset(B, 0, ni * sizeof *B);
+  for (int64_t row = 0; row < rows; ++row, z += T->num_t * nq)
+    if (used >> row & 1)
+    {
+      for (int64_t t = 1; t < T->num_t; ++t)
+        for (int64_t q = 0; q < nq; ++q)
+          z[q] += z[t * nq + q];
+      for (int64_t q = 0; q < nq; ++q)
+        add(ni, z[q], test + (q * rows + row) * ni, B);
+    }
+}
+
 VECTORISED void pefem_facet(UFCX_ARGUMENTS)
 {
   const term *T = address_in(c);
@@ -117,14 +158,14 @@ VECTORISED void pefem_facet(UFCX_ARGUMENTS)
 
   /* psi[p][m] for this facet. A vector is a matrix whose only trial function is 1. */
   double *restrict psi = T->real_work, *restrict basis = psi + np * stride;
-  for (int64_t m = 0; m < T->max_modes; ++m)
+  for (int64_t m = 0; m < T->max_modes && T->psi; ++m)
     for (int64_t p = 0; p < np; ++p)
-      psi[p * stride + m] = T->psi ? T->psi[(m * T->num_facets + f) * np + p] : 1;
+      psi[p * stride + m] = T->psi[(m * T->num_facets + f) * np + p];
 
   for (const group *g = T->groups; g < T->groups + T->num_groups; ++g)
   {
     const int64_t ni = g->num_test, nm = g->num_modes, nj = g->num_trial;
-    const int64_t width = PADDED(nm);
+    const int64_t width = g->trial ? PADDED(nm) : 1;
     scalar *restrict z = T->work, *restrict y = z + rows * np, *restrict B = y + rows * nq * width;
     scalar *restrict mixed = B + ni * width, *restrict line = mixed + width;
     const double *test = g->test + (g->test_by_facet ? f : local) * nq * rows * ni;
@@ -146,23 +187,10 @@ VECTORISED void pefem_facet(UFCX_ARGUMENTS)
         add(np, *C, weight, sum);
     }
 
-    /* B[i][m] = sum_q sum_row test[q][row][i] sum_t z[row][t, q] psi[t, q][m] */
-    int64_t nk = 0;
-    for (int64_t row = 0; row < rows; ++row)
-      for (int64_t q = 0; q < nq && used >> row & 1; ++q, ++nk)
-      {
-        T->test_rows[nk] = test + (q * rows + row) * ni;
-        for (int64_t m = 0; m < width; m += LANES)
-        {
-          scalar sum[LANES] = {0};
-          for (int64_t p = q; p < np; p += nq)
-#pragma omp simd
-            for (int b = 0; b < LANES; ++b)
-              sum[b] += z[row * np + p] * psi[p * stride + m + b];
-          memcpy(y + nk * width + m, sum, sizeof sum);
-        }
-      }
-    multiply(ni, nk, width, T->test_rows, y, B);
+    if (g->trial)
+      test_and_modes(T, ni, width, used, test, psi, z, y, B);
+    else
+      test_alone(T, ni, used, test, z, B);
 
     /* A[i][j] += sum_m B[i][m] basis[m][j] */
     const double *trial = g->trial_by_facet ? g->trial + f * nm * nj : basis;

@@ -1,40 +1,38 @@
 """Hand the arrays of one batch of facets to ``facet.c``."""
 
 import ctypes
-from collections.abc import Sequence
-from typing import NamedTuple
-
-from petsc4py import PETSc
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
 from .._support.arrays import Array
-from . import bridge
 from .build import SCALAR, call
 
 _LANES = 4  # as in facet.c
+
+Coefficients = Mapping[Any, Array | complex]
+"""By name, values that are broadcastable to ``(facets, points)``."""
 
 
 class Product(NamedTuple):
     """A coefficient of the form times a weight of the measure, on one row of the test table.
 
     Attributes:
-        coefficient: Broadcastable to ``(facets, points)``.
+        name: That of the coefficient, whose values come with each run.
         weight: Shape ``(facets, points)``.
         row: The row, which is the test function's value or one of its derivatives.
     """
 
-    coefficient: Array | complex
+    name: Hashable
     weight: Array
     row: int
 
     def on(self, facets: Array) -> "Product":
         """The product on some of its facets."""
-        coefficient = self.coefficient
-        if isinstance(coefficient, np.ndarray) and coefficient.ndim == 2 and len(coefficient) > 1:
-            coefficient = coefficient[facets]
-        return Product(coefficient, self.weight[facets], self.row)
+        return self._replace(weight=self.weight[facets])
 
 
 class Test(NamedTuple):
@@ -114,66 +112,106 @@ class _Memory:
     """Keeps what the kernel points at alive. Each method returns the address of what it stores."""
 
     def __init__(self) -> None:
-        self._kept: list[Array] = []
+        self.arrays: dict[int, Array] = {}
+        self._known: dict[tuple[int, tuple[int, ...]], tuple[Array, int]] = {}
 
     def array(
-        self, values: npt.ArrayLike, shape: tuple[int, ...], dtype: npt.DTypeLike = np.float64
+        self, values: Array, shape: tuple[int, ...], dtype: npt.DTypeLike = np.float64
     ) -> int:
         """Values in the shape that the kernel will read. Nothing else would check it."""
-        return self._keep(np.ascontiguousarray(np.broadcast_to(values, shape), dtype=dtype))
+        key = id(values), shape
+        if key not in self._known:  # most weights and tables serve many products
+            whole = values if values.shape == shape else np.broadcast_to(values, shape)
+            self._known[key] = values, self.keep(np.ascontiguousarray(whole, dtype=dtype))
+        return self._known[key][1]
 
     def zeros(self, size: int, dtype: npt.DTypeLike) -> int:
         """Room for the kernel to work in."""
-        return self._keep(np.zeros(size, dtype=dtype))
+        return self.keep(np.zeros(size, dtype=dtype))
 
-    def structures(self, kind: type[ctypes.Structure], rows: list[tuple[int, ...]]) -> int:
-        """An array of C structures, from the members of each. Every member has 8 bytes."""
-        return self._keep(np.array(rows, dtype=np.int64).reshape(-1, len(kind._fields_)))
-
-    def _keep(self, array: Array) -> int:
-        self._kept.append(array)
+    def keep(self, array: Array) -> int:
+        """A contiguous array, as it is."""
+        self.arrays[id(array)] = array
         return array.ctypes.data
 
 
-def add_facet_term(
-    target: PETSc.Mat | Array,
-    spaces: bridge.Spaces,
-    entities: Array,
-    groups: Sequence[Group],
-    psi: Array | None,
-    K: Array | None,
-) -> None:
-    """Add a term over ``(cell, local facet)`` pairs to a matrix or a vector.
+def _structures(kind: type[ctypes.Structure], rows: Sequence[tuple[int, ...]]) -> Array:
+    """An array of C structures, from the members of each. Every member has 8 bytes."""
+    return np.array(rows, dtype=np.int64).reshape(-1, len(kind._fields_))
+
+
+class FacetKernel:
+    """``term`` of facet.c, packed once and then run with any values of its coefficients.
 
     Args:
-        target: A matrix or an array, in local numbering.
-        spaces: The test space, and for a matrix the trial space.
-        entities: The pairs.
+        tdim: The dimension of the cells.
+        local: The number of each facet within its cell.
+        shape: That of one facet's matrix. A vector has one column.
         groups: What to add.
         psi: For a matrix, the modes at the points, ``(modes, facets, points)``.
-        K: For a matrix, the inverse Jacobians, ``(facets, tdim, tdim)``.
+        K: The inverse Jacobians, ``(facets, tdim, tdim)``. Trial tables by facet need none.
+
+    Attributes:
+        address: That of the structure.
+        nbytes: The size of all that it points at, but for ``psi``.
     """
-    dofs = [V.element.space_dimension for V in spaces]
-    shape = dofs[0], dofs[1] if len(spaces) == 2 else 1
-    memory = _Memory()
-    term = _packed_term(memory, spaces[0].mesh.topology.dim, shape, groups, psi, K)
-    bridge.run(target, spaces, "pefem_facet", bridge.FACET, entities, term)
+
+    def __init__(
+        self,
+        tdim: int,
+        local: Array | None,
+        shape: tuple[int, int],
+        groups: Sequence[Group],
+        psi: Array | None = None,
+        K: Array | None = None,
+    ) -> None:
+        assert local is not None
+        self._local, self._shape, memory = np.ascontiguousarray(local, np.int32), shape, _Memory()
+        products = [product for group in groups for product in group.products]
+        size = products[0].weight.shape  # (facets, points)
+        # The first three members of a product are those of its coefficient, and come later.
+        rows = [(0, 0, 0, memory.array(product.weight, size), product.row) for product in products]
+        self._products, self._strides = _structures(_Product, rows), _strides(*size)
+        numbers: dict[Hashable, int] = {}
+        self._of_product = np.array([numbers.setdefault(p.name, len(numbers)) for p in products])
+        self._names = list(numbers)
+        self._term = _packed_term(memory, tdim, shape, groups, memory.keep(self._products), K)
+        self.nbytes = sum(array.nbytes for array in memory.arrays.values())
+        if psi is not None:
+            modes = self._term.max_modes
+            self._term.psi = memory.array(psi[:modes], (modes, *size))
+        self._arrays, self.address = memory.arrays, ctypes.addressof(self._term)
+
+    @contextmanager
+    def reading(self, values: Coefficients, at: Array | None = None) -> Iterator[None]:
+        """Point the kernel at coefficients. If they are for more facets, its own are ``at``."""
+        arrays = [np.asarray(values[name], SCALAR, order="C") for name in self._names]
+        if at is not None:
+            arrays = [a.take(at, axis=0) if a.ndim == 2 and len(a) > 1 else a for a in arrays]
+        members = np.array([(a.ctypes.data, *self._strides[a.shape]) for a in arrays])
+        self._products[:, :3] = members[self._of_product]
+        yield
+
+    def matrices(self, values: Coefficients, at: Array | None = None) -> Array:
+        """The dense matrix of each facet, ``(facets, *shape)``. See :meth:`reading`."""
+        matrices = np.zeros((len(self._local), *self._shape), dtype=SCALAR)
+        with self.reading(values, at):
+            size = self._shape[0] * self._shape[1]
+            call("pefem_facets", self.address, self._local, size, matrices)
+        return matrices
 
 
-def facet_matrices(
-    tdim: int,
-    local: Array,
-    shape: tuple[int, int],
-    groups: Sequence[Group],
-    psi: Array,
-    K: Array | None = None,
-) -> Array:
-    """A term's dense matrix on each facet, ``(facets, *shape)``. Tables by facet need no ``K``."""
-    memory, matrices = _Memory(), np.zeros((len(local), *shape), dtype=SCALAR)
-    term = _packed_term(memory, tdim, shape, groups, psi, K)
-    local = np.ascontiguousarray(local, dtype=np.int32)
-    call("pefem_facets", ctypes.addressof(term), local, shape[0] * shape[1], matrices)
-    return matrices
+def _strides(num_facets: int, num_points: int) -> dict[tuple[int, ...], tuple[int, int]]:
+    """Each shape that a coefficient may have, with its strides by facet and by point."""
+    return {
+        (num_facets, num_points): (num_points, 1),
+        (num_facets, 1): (1, 0),
+        (1, num_points): (0, 1),
+        (num_points,): (0, 1),
+        (1, 1): (0, 0),
+        (1,): (0, 0),
+        (): (0, 0),
+    }
 
 
 def _packed_term(
@@ -181,21 +219,17 @@ def _packed_term(
     tdim: int,
     shape: tuple[int, int],
     groups: Sequence[Group],
-    psi: Array | None,
+    products: int,
     K: Array | None,
 ) -> ctypes.Structure:
-    """``term`` of facet.c, for local matrices of this shape."""
+    """``term`` without its ``psi``. The products of all groups start at address ``products``."""
     num_facets, num_points = groups[0].products[0].weight.shape
-    num_q = groups[0].test.table.shape[1]
-    packed_groups = [
-        (
-            memory.structures(_Product, [_packed_product(memory, p) for p in products]),
-            len(products),
-            *_packed_test(memory, test, tdim, num_facets, num_q),
-            *_packed_trial(memory, trial, tdim, num_facets),
-        )
-        for products, test, trial in groups
-    ]
+    num_q, packed_groups = groups[0].test.table.shape[1], []
+    for group in groups:
+        test = _packed_test(memory, group.test, tdim, num_facets, num_q)
+        trial = _packed_trial(memory, group.trial, tdim, num_facets)
+        packed_groups.append((products, len(group.products), *test, *trial))
+        products += len(group.products) * ctypes.sizeof(_Product)
     modes = max(1 if g.trial is None else g.trial.derivatives.shape[1] for g in groups)
 
     # The kernel cuts its work space into psi and basis, and into z, y, B, mixed and line.
@@ -204,32 +238,19 @@ def _packed_term(
     real_work = width * (num_points + max(shape))
     work = 2 * tdim * num_points + width * (test_rows + shape[0] + 1) + max(shape)
     return _Term(
-        groups=memory.structures(_Group, packed_groups),
+        groups=memory.keep(_structures(_Group, packed_groups)),
         num_groups=len(packed_groups),
         tdim=tdim,
         num_facets=num_facets,
         num_t=num_points // num_q,
         num_q=num_q,
         num_columns=shape[1],
-        psi=None if psi is None else memory.array(psi[:modes], (modes, num_facets, num_points)),
         K=None if K is None else memory.array(K, (num_facets, tdim, tdim)),
         max_modes=modes,
         real_work=memory.zeros(real_work, np.float64),
         test_rows=memory.zeros(test_rows, np.uintp),
         work=memory.zeros(work, SCALAR),
     )
-
-
-def _packed_product(memory: _Memory, product: Product) -> tuple[int, ...]:
-    """The members of ``product``. A coefficient gets a stride of zero where it is constant."""
-    num_facets, num_points = product.weight.shape
-    rows, columns = np.broadcast_shapes(np.shape(product.coefficient), (1, 1))
-    by_facet, by_point = rows > 1, columns > 1
-    shape = (num_facets if by_facet else 1, num_points if by_point else 1)
-    coefficient = memory.array(product.coefficient, shape, SCALAR)
-    facet_stride, point_stride = shape[1] if by_facet else 0, int(by_point)
-    weight = memory.array(product.weight, (num_facets, num_points))
-    return coefficient, facet_stride, point_stride, weight, product.row
 
 
 def _packed_test(

@@ -1,8 +1,8 @@
 """A UFL expression, prepared once and then evaluated at any points."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Generic, TypeVar
+from collections.abc import Callable, Container
+from functools import cached_property, partial
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import ufl
@@ -11,9 +11,10 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_restrictions import apply_restrictions
 
+from .affine import affine_parts
 from .factorise import ACROSS, LITERAL, TERMINAL, Across, Graph, Jet, Key, Node
 from .normal import differentiated_normal, refuse_curvature
-from .operations import OPERATIONS, Values
+from .operations import OPERATIONS, Operation, Values
 from .strong import strong_residual
 
 __all__ = ["ACROSS", "Across", "Jet", "Key", "Program", "Terminals", "Values"]
@@ -22,6 +23,15 @@ Terminals = Callable[[c.Terminal, int, tuple[int, ...]], Values]
 """Gives the values of ``(terminal, flat component, derivative)`` at the points."""
 
 Name = TypeVar("Name")
+
+
+class _Instruction(NamedTuple):
+    """One node, ready to run. Without an operation it is a terminal, and those are its operands."""
+
+    number: int
+    operation: Operation | None
+    operands: tuple
+    last_used: list[int]
 
 
 class Program(Generic[Name]):
@@ -100,22 +110,42 @@ class Program(Generic[Name]):
         graph = Graph(self._nodes)
         return Program(graph.nodes, strong_residual(graph, self.outputs))
 
+    def affine_in(
+        self: "Program[Key]", variables: Container[c.Terminal], *, real: bool
+    ) -> "dict[c.Terminal | None, Program[Key]] | None":
+        """For a linear form's integrand, the programs of :func:`affine_parts`."""
+        graph = Graph(self._nodes)
+        parts = affine_parts(graph, self.outputs, variables, real=real)
+        return None if parts is None else {u: Program(graph.nodes, on) for u, on in parts.items()}
+
     def __call__(self, terminals: Terminals) -> dict[Name, Values]:
         """The outputs: numbers, or arrays that broadcast against the points."""
-        values: dict[int, Values] = {}
+        values = self._literals.copy()
         with np.errstate(all="ignore"):  # a conditional computes the branch that it drops too
-            for number, last_used in self._steps:
-                kind, *operands = self._nodes[number]
-                if kind == LITERAL:
-                    values[number] = operands[0]
-                elif kind == TERMINAL:
+            for number, operation, operands, last_used in self._instructions:
+                if operation is None:
                     values[number] = terminals(*operands)
-                else:  # a UFL operator, or an operation that is its own function
-                    operation = OPERATIONS.get(kind) or kind
-                    values[number] = operation(*(values[i] for i in operands))
+                elif len(operands) == 2:  # nearly all, for which a list would double the time
+                    values[number] = operation(values[operands[0]], values[operands[1]])
+                else:
+                    values[number] = operation(*[values[i] for i in operands])
                 for i in last_used:
                     del values[i]
         return {name: values[node] for name, node in self.outputs.items()}
+
+    @cached_property
+    def _literals(self) -> dict[int, Values]:
+        return {i: self._nodes[i][1] for i, _ in self._steps if self._nodes[i][0] == LITERAL}
+
+    @cached_property
+    def _instructions(self) -> list[_Instruction]:
+        found = []
+        for number, last_used in self._steps:
+            kind, *operands = self._nodes[number]
+            if kind != LITERAL:  # an operation that is no UFL operator is its own function
+                operation = None if kind == TERMINAL else OPERATIONS.get(kind) or kind
+                found.append(_Instruction(number, operation, tuple(operands), last_used))
+        return found
 
 
 def _lowered(expression: c.Expr, compile: Callable[[c.Expr], Program]) -> c.Expr:

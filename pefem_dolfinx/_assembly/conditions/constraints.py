@@ -9,7 +9,8 @@ copy that no condition holds gets a tie, ``θ ∫ [E u(η)] v``. The ties of a d
 the lead's changes no solution. It gives that row the diagonal that iterative solvers need.
 """
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Collection, Container, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -21,14 +22,14 @@ from ..._boundary.facets import tag_values
 from ..._extension.fields import Field
 from ..._extension.points import CellPoints
 from ..._kernels import bridge
-from ..._pointwise import Jet
+from ..._pointwise import Jet, Key
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere, collective, distinct, gathered, total
 from ..algebra.copies import Copies
 from ..algebra.layout import Block, zeros
-from ..terms.contraction import Target, contract
+from ..terms.contraction import contraction, in_reference_components, rows_of
 from ..terms.measures import Batch, Measures, Tested
-from ..terms.term import Coefficients
+from ..terms.steps import Coefficients, KeptSteps, Spaces, Step, Target
 from .condition import AnyCondition, Condition
 from .dofs import BoundaryDofs
 from .fixed import Fixed
@@ -105,6 +106,8 @@ class Constraints:
         turning_mass = self.dofs.of_copies(self._masses(self.turning))
         self._mass = np.where(self.Q.replaced, whole_mass, turning_mass)
         self.ties = Ties(self.dofs, whole_mass > 0, measures) if self.copies else None
+        self._vector_steps, self._matrix_steps = KeptSteps(), KeptSteps()
+        self._theta = np.zeros(0)  # which the steps for a matrix were made with
 
     @property
     def change_rows(self) -> bool:
@@ -188,6 +191,8 @@ class Constraints:
                 A.local.setValuesLocalRCV(at, at, theta[rows], addv=True)
 
     def _add_parts(self, A: Block, parts: Sequence[Part], theta: Array) -> None:
+        if parts and self._measures.keep and not np.array_equal(theta, self._theta):
+            self._matrix_steps, self._theta = KeptSteps(), theta.copy()
         for part, batch in self._batches(parts):
             trial: list[Coefficients] = [{(Jet(1, c, ()),): 1.0} for c in part.components]
             self._add(A, [self.V, self.V], part, batch, trial, theta)
@@ -222,7 +227,7 @@ class Constraints:
         return values
 
     def _misfit(self, parts: Sequence[Part], u: fem.Function | None, data: bool) -> Array:
-        result, ones = zeros(self.V), np.ones(self.dofs.size)
+        result = zeros(self.V)
         if not parts:
             return result.array
         with collective(self.V.mesh.comm):
@@ -232,7 +237,7 @@ class Constraints:
                 for c, position in zip(part.components, part.positions, strict=True):
                     extension = 0.0 if u is None else batch.points.extension(u, c)
                     differences.append({(): data * g[position] - extension})
-                self._add(result.array, [self.V], part, batch, differences, ones)
+                self._add(result.array, [self.V], part, batch, differences, None)
         return gathered(result)
 
     def _batches(self, parts: Sequence[Part]) -> Iterator[tuple[Part, Batch]]:
@@ -247,24 +252,49 @@ class Constraints:
         part: Part,
         batch: Batch,
         w: Sequence[Coefficients],
-        theta: Array,
+        theta: Array | None,
     ) -> None:
-        """Add ``θ Q ∫ P w·v``. ``w`` has, for each component, its coefficients by trial key."""
-        tests = [Jet(0, c, ()) for c in part.components]
-        rows = np.array([self.dofs.on(c, batch.index) for c in part.components])
-        if part.directions is None:  # P and Q are the identity, unless DOLFINx has the row
-            values = {(v, *key): w_i[key] for v, w_i in zip(tests, w, strict=True) for key in w_i}
-            scale = dict(zip(part.components, theta[rows] * ~self.fixed.mask[rows], strict=True))
-            contract(target, spaces, batch, values, Tested.ESSENTIAL, scale=scale)
-            return
-        assert batch.points.normal is not None
-        P = part.directions.projector(batch.points.normal)
-        Q = self.Q.blocks[self.Q.node_of[rows[0]]]  # (facets, nodes, gdim, gdim)
-        for j, P_j in enumerate(P):  # component j of P w goes into all rows of a node
-            projected: Coefficients = {}
-            for P_jk, w_k in zip(P_j, w, strict=True):
-                for key, value in w_k.items():
-                    projected[key] = projected.get(key, 0.0) + P_jk * value
-            values = {(v, *key): value for v in tests for key, value in projected.items()}
-            scale = {c: theta[rows[i]] * Q[..., i, j] for i, c in enumerate(part.components)}
-            contract(target, spaces, batch, values, scale=scale)
+        """Add ``θ Q ∫ P w·v``. ``w`` has, for each component, its coefficients by trial key.
+
+        A vector has no θ.
+        """
+        kept = self._vector_steps if theta is None else self._matrix_steps
+        for j, values in enumerate(_tested(part, batch, w)):
+            values = in_reference_components(values, spaces, batch.points)
+            make = partial(self._steps, spaces, part, batch, values, j, theta)
+            for step in kept.of(batch, (id(part), j), make):
+                step.add(target, values)
+
+    def _steps(
+        self,
+        spaces: Spaces,
+        part: Part,
+        batch: Batch,
+        keys: Collection[Key],
+        j: int,
+        theta: Array | None,
+    ) -> Iterator[Step]:
+        """Those of the term ``j`` from :func:`_tested`, which have ``θ Q`` in them."""
+        dofs = np.array([self.dofs.on(c, batch.index) for c in part.components])
+        if part.directions is None:  # Q is the identity, unless DOLFINx has the row
+            tested, Q = Tested.ESSENTIAL, ~self.fixed.mask[dofs]
+        else:
+            blocks = self.Q.blocks[self.Q.node_of[dofs[0]]]  # (facets, nodes, gdim, gdim)
+            tested, Q = Tested.PLAIN, np.moveaxis(blocks[..., j], 2, 0)
+        scale = dict(zip(part.components, Q if theta is None else theta[dofs] * Q, strict=True))
+        return contraction(spaces, batch, rows_of(self.V, batch, keys, tested, scale=scale))
+
+
+def _tested(part: Part, batch: Batch, w: Sequence[Coefficients]) -> Iterator[Coefficients]:
+    """The coefficients of ``P w·v``: all at once if ``P`` is the identity, or else row by row."""
+    tests = [Jet(0, c, ()) for c in part.components]
+    if part.directions is None:
+        yield {(v, *key): w_i[key] for v, w_i in zip(tests, w, strict=True) for key in w_i}
+        return
+    assert batch.points.normal is not None
+    for P_j in part.directions.projector(batch.points.normal):  # it goes into all rows of a node
+        projected: Coefficients = {}
+        for P_jk, w_k in zip(P_j, w, strict=True):
+            for key, value in w_k.items():
+                projected[key] = projected.get(key, 0.0) + P_jk * value
+        yield {(v, *key): value for v in tests for key, value in projected.items()}

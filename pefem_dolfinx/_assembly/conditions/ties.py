@@ -14,7 +14,7 @@ from dolfinx import fem
 
 from ..._extension.fields import Field, PiolaField, dofs, dofs_in, global_dofs
 from ..._extension.gentle import GentlePoints
-from ..._kernels.facet import Group, Product, Test, Trial, facet_matrices
+from ..._kernels.facet import FacetKernel, Group, Product, Test, Trial
 from ..._pointwise import Jet, Key, Values
 from ..._support.arrays import Array
 from ..._support.parallel import collective
@@ -149,7 +149,8 @@ class Ties:
         test = Test(np.broadcast_to(np.arange(nodes.shape[1]), nodes.shape), table, 0, 1)
         for at, columns, basis, modes in parts:
             assert points.local is not None and modes is not None
-            group = Group([Product(1.0, batch.weight[at], 0)], test, Trial(basis, 0, 1, None))
+            group = Group([Product("one", batch.weight[at], 0)], test, Trial(basis, 0, 1, None))
             shape = nodes.shape[1], basis.shape[2]
-            moments = facet_matrices(field.tdim, points.local[at], shape, [group], modes)
+            kernel = FacetKernel(field.tdim, points.local[at], shape, [group], modes)
+            moments = kernel.matrices({"one": 1.0})
             yield at, columns.reshape(len(at), -1, field.width), moments

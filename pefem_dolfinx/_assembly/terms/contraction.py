@@ -1,74 +1,49 @@
-"""Add ``Σ test · C · trial`` over one batch of facets, with the C kernel."""
+"""Turn ``Σ test · C · trial`` over one batch of facets into steps of the C kernel."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator
 from functools import cache
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
-from ..._extension.fields import Field, PiolaField, dofs_in, field_of, global_dofs, piola_fields
-from ..._extension.gentle import Fitted, GentlePoints
+from ..._extension.fields import Field, PiolaField, field_of, piola_fields
 from ..._extension.moments import moment_table
 from ..._extension.points import CellPoints
-from ..._kernels.build import SCALAR
-from ..._kernels.facet import Group, Product, Test, Trial, add_facet_term, facet_matrices
+from ..._kernels.facet import Product, Test
 from ..._pointwise import ACROSS, Jet, Key, Values
-from ..._support.arrays import Array, chunks
-from ..algebra.layout import Block
+from ..._support.arrays import Array
 from ..families.piola import Weights, piola_weights
 from .measures import Batch, Place, Tested
-
-Spaces = Sequence[fem.FunctionSpace]
-Target = Block | Array
-"""A block of a matrix, or the array of a vector."""
-
-
-_ENTRIES_AT_ONCE = 2**21
-
-
-class Row(NamedTuple):
-    """All that one test component and one derivative of the trial function are multiplied by.
-
-    Attributes:
-        products: The coefficients, with their weights.
-        test: The test functions.
-        trial: That derivative, or ``None`` in a vector.
-    """
-
-    products: list[Product]
-    test: Test
-    trial: Jet | None
+from .steps import Coefficients, Row, Spaces, Step, Wide, steps_of, unfitted_shares
 
 
 def sorted_products(
-    values: dict[Key, Values], measure: Callable[[int, tuple[int, ...]], Weights]
+    keys: Collection[Key], measure: Callable[[int, tuple[int, ...]], Weights]
 ) -> dict[tuple[int, Jet | None], list[Product]]:
     """The coefficients by the kernel's test component and by trial derivative.
 
     Args:
-        values: The coefficients ``C``.
+        keys: Those of the coefficients ``C``.
         measure: The weights for a component of the test function and its derivative.
     """
-    weights = {
-        test: measure(test.component, test.derivative) for test in {key[0] for key in values}
-    }
+    weights = {test: measure(test.component, test.derivative) for test in {key[0] for key in keys}}
     products = defaultdict(list)
-    for (test, *trial), value in values.items():
+    for key in keys:
+        test, *trial = key
         for component, row, weight in weights[test]:
-            products[component, trial[0] if trial else None].append(Product(value, weight, row))
+            products[component, trial[0] if trial else None].append(Product(key, weight, row))
     return products
 
 
 def in_reference_components(
-    values: dict[Key, Values], spaces: Spaces, points: CellPoints, across: CellPoints | None = None
-) -> dict[Key, Values]:
+    values: Coefficients, spaces: Spaces, points: CellPoints, across: CellPoints | None = None
+) -> Coefficients:
     """The coefficients for the reference components of a Piola-mapped trial function."""
     if len(spaces) < 2 or not piola_fields(spaces[1].ufl_element()):
         return values
-    found: dict[Key, Values] = {}
+    found: Coefficients = {}
     for (test, trial), value in values.items():
         field = field_of(spaces[1].ufl_element(), trial.component)
         factors: dict[int, Values] = {trial.component: 1.0}
@@ -94,53 +69,47 @@ def _measure(V: fem.FunctionSpace, batch: Batch, tested: Tested) -> Callable[...
     return weights
 
 
-def contract(
-    target: Target,
-    spaces: Spaces,
+def contraction(spaces: Spaces, batch: Batch, rows: list[Row]) -> Iterator[Step]:
+    """The steps that add a term to a vector of one space, or to a matrix of two."""
+    crossing = [row.trial is not None and row.trial.number == ACROSS[1] for row in rows]
+    yield from steps_of(spaces, batch.points, list(compress(rows, np.logical_not(crossing))))
+    if any(crossing):  # whose trial function is that of the cells across a cut
+        assert batch.across is not None
+        points = batch.points, batch.across
+        for share in unfitted_shares(spaces, *points, list(compress(rows, crossing))):
+            yield Wide(share, spaces, *points, batch.across.columns(spaces[1]))
+
+
+def own_matrices(spaces: Spaces, batch: Batch, values: Coefficients, tested: Tested) -> Array:
+    """What a term adds for cells that take no fit: ``(facets, dofs, dofs)``."""
+    points = batch.points
+    values = in_reference_components(values, spaces, points)
+    shares = unfitted_shares(spaces, points, points, rows_of(spaces[0], batch, values, tested))
+    return np.sum([share.matrices(spaces, points, points, values) for share in shares], axis=0)
+
+
+def rows_of(
+    V: fem.FunctionSpace,
     batch: Batch,
-    values: dict[Key, Values],
+    keys: Collection[Key],
     tested: Tested = Tested.PLAIN,
     *,
     scale: dict[int, Array] | None = None,
     mix: Array | None = None,
-) -> None:
-    """Add one term over a batch. Not collective.
+) -> list[Row]:
+    """One term over a batch, with its test functions.
 
     Args:
-        target: What to add to.
-        spaces: The test space, and for a matrix the trial space.
+        V: The test space.
         batch: The facets and points.
-        values: The coefficients ``C``.
+        keys: Those of the coefficients ``C``, from :func:`in_reference_components`.
         tested: See :class:`Tested`.
         scale: For each test component, a factor on each facet node's row.
         mix: The combination of the facet nodes' rows that each node of the cell gets.
     """
-    rows = _rows(spaces, batch, values, tested, scale or {}, mix)
-    crossing = [row.trial is not None and row.trial.number == ACROSS[1] for row in rows]
-    add_rows(target, spaces, batch.points, list(compress(rows, np.logical_not(crossing))))
-    if any(crossing):
-        assert isinstance(target, Block)
-        _add_across(target, spaces, batch, list(compress(rows, crossing)))
-
-
-def own_matrices(spaces: Spaces, batch: Batch, values: dict[Key, Values], tested: Tested) -> Array:
-    """What :func:`contract` adds for cells that take no fit: ``(facets, dofs, dofs)``."""
-    rows = _rows(spaces, batch, values, tested, {}, None)
-    return _matrices(spaces, batch.points, batch.points, rows)
-
-
-def _rows(
-    spaces: Spaces,
-    batch: Batch,
-    values: dict[Key, Values],
-    tested: Tested,
-    scale: dict[int, Array],
-    mix: Array | None,
-) -> list[Row]:
-    values, rows = in_reference_components(values, spaces, batch.points, batch.across), []
-    found = sorted_products(values, _measure(spaces[0], batch, tested))
-    for (component, trial), products in found.items():
-        field = field_of(spaces[0].ufl_element(), component)
+    rows, scale = [], scale or {}
+    for (component, trial), products in sorted_products(keys, _measure(V, batch, tested)).items():
+        field = field_of(V.ufl_element(), component)
         nodes, table = _test_table(field, component, batch, tested, products)
         offset = field.cell_dofs(0, field.slots[component])
         test = Test(nodes, table, offset, field.width, scale.get(component), mix)
@@ -160,99 +129,3 @@ def _test_table(
         return field.facet_nodes, moments[:, :, None]
     # and so does the part of a vector that is not its trace.
     return field.along(component).traces(batch.s, batch.place is not Place.SLIVER)
-
-
-def add_rows(target: Target, spaces: Spaces, points: CellPoints, rows: list[Row]) -> None:
-    """Multiply by the trial function at the points, if there is one, and add the result."""
-    assert points.local is not None
-    entities = np.column_stack([points.cells, points.local])
-    if not isinstance(target, Block):
-        if groups := [Group(row.products, row.test, None) for row in rows]:
-            add_facet_term(target, spaces, entities, groups, None, None)
-        return
-    for field, parts in _by_trial_field(spaces[1], rows).items():
-        split = points.split(field) if isinstance(points, GentlePoints) else None
-        degree = field.degree - min(len(jet.derivative) for _, jet in parts)
-        modes = points.table(degree) if split is None else split.own
-        if modes is not None:
-            groups = [Group(row.products, row.test, _own(field, jet)) for row, jet in parts]
-            add_facet_term(target.local, spaces, entities, groups, modes, points.K)
-        if isinstance(points, GentlePoints) and split is not None:
-            for fitted in split.fitted:
-                _add_fitted(target, spaces, points, field, fitted, parts)
-
-
-def _by_trial_field(V: fem.FunctionSpace, rows: list[Row]) -> dict[Field, list[tuple[Row, Jet]]]:
-    """The rows with their trial derivatives, less those that vanish for the field's degree."""
-    found = defaultdict(list)
-    for row in rows:
-        assert row.trial is not None
-        field = field_of(V.ufl_element(), row.trial.component)
-        if len(row.trial.derivative) <= field.degree:
-            found[field].append((row, row.trial))
-    return found
-
-
-def _own(field: Field, jet: Jet) -> Trial:
-    """A derivative of the cell's own basis."""
-    offset = field.cell_dofs(0, field.slots[jet.component])
-    return Trial(
-        field.along(jet.component).derivatives(len(jet.derivative)),
-        offset,
-        field.width,
-        jet.derivative,
-    )
-
-
-def _add_across(target: Block, spaces: Spaces, batch: Batch, rows: list[Row]) -> None:
-    """Add the part whose trial function is that of the cells across a cut."""
-    assert batch.across is not None
-    test_dofs = global_dofs(spaces[0], dofs_in(spaces[0], batch.points.cells))
-    values = _matrices(spaces, batch.points, batch.across, rows)
-    target.add(test_dofs, batch.across.columns(spaces[1]), values)
-
-
-def _matrices(spaces: Spaces, test: CellPoints, trial: CellPoints, rows: list[Row]) -> Array:
-    """Each facet's matrix between two cells, ``(facets, test dofs, trial dofs)``."""
-    assert test.local is not None
-    shape = spaces[0].element.space_dimension, spaces[1].element.space_dimension
-    values = np.zeros((len(test.local), *shape), dtype=SCALAR)
-    for field, parts in _by_trial_field(spaces[1], rows).items():
-        groups = [Group(row.products, row.test, _own(field, jet)) for row, jet in parts]
-        modes = trial.table(field.degree)
-        values += facet_matrices(field.tdim, test.local, shape, groups, modes, trial.K)
-    test.orient(spaces[0], values)
-    transposed = values.transpose(0, 2, 1).copy()
-    trial.orient(spaces[1], transposed)
-    return transposed.transpose(0, 2, 1)
-
-
-def _add_fitted(
-    target: Block,
-    spaces: Spaces,
-    points: GentlePoints,
-    field: Field,
-    fitted: Fitted,
-    parts: list[tuple[Row, Jet]],
-) -> None:
-    """Add the part whose trial function is the fit, with the columns of the whole patch."""
-    assert points.local is not None
-    parts = [(row, jet) for row, jet in parts if len(jet.derivative) <= fitted.fit.degree]
-    if not parts:
-        return
-    derivatives = {jet.derivative for _, jet in parts}
-    columns = points.fits.columns(spaces[1], field, fitted.fit)[fitted.rows]
-    columns = columns.reshape(len(columns), -1)  # (facets, slots · nodes · components)
-    shape = spaces[0].element.space_dimension, columns.shape[1]  # of one facet's matrix
-    for some in chunks(len(columns), _ENTRIES_AT_ONCE // (shape[0] * shape[1])):
-        at = fitted.at[some]
-        basis = {d: fitted.fit.of_basis(field, fitted.rows[some], d) for d in derivatives}
-        groups = []
-        for row, jet in parts:
-            trial = Trial(basis[jet.derivative], field.slots[jet.component], field.width, None)
-            products = [product.on(at) for product in row.products]
-            groups.append(Group(products, row.test.on(at), trial))
-        values = facet_matrices(field.tdim, points.local[at], shape, groups, fitted.table[:, some])
-        points.orient(spaces[0], values, at)
-        test_dofs = dofs_in(spaces[0], points.cells[at])
-        target.add(global_dofs(spaces[0], test_dofs), columns[some], values)

@@ -19,6 +19,7 @@ from ..._extension.points import CellPoints
 from ..._pointwise import Across, Values
 from ..._support import simplex
 from ..._support.arrays import Array, chunks, dual_basis, groups
+from ..._support.budget import Budget
 from ..reading import materials
 from .across import PointsAcross, TwinCells
 
@@ -68,7 +69,7 @@ class Rule:
     gentle: bool = True
 
 
-@dataclass
+@dataclass(eq=False)
 class Batch:
     """Facets that share a rule.
 
@@ -84,6 +85,7 @@ class Batch:
         cofactors: In a sliver, ``weight`` times the gradients of the facet coordinates.
         tangents: On the true surface, its tangents along the facet coordinates.
         across: On sides of a cut, the same points in the cells across.
+        budget: Once the batch is kept, what all that is kept with it must fit in.
     """
 
     facets: Facets
@@ -97,6 +99,7 @@ class Batch:
     cofactors: Array | None = None
     tangents: Array | None = None
     across: PointsAcross | None = None
+    budget: Budget | None = None
 
     def terminals(
         self, terminal: ufl.classes.Terminal | Across, component: int, derivative: tuple[int, ...]
@@ -165,6 +168,7 @@ class Measures:
         fits: The fits.
         twins: On a cut mesh, the cells across the cut.
         keep: Whether to hold on to batches and their tables. A single solve does not.
+        budget: The room for those, and for all else that repeated assemblies keep.
     """
 
     def __init__(self, boundary: BoundaryRecord, *, fitted: bool = True) -> None:
@@ -178,7 +182,7 @@ class Measures:
         self.twins = TwinCells(boundary.interface) if boundary.interface else None
         self.keep = False
         self._kept: dict[tuple[Rule, bytes], list[Batch]] = {}
-        self._bytes = 0
+        self.budget = Budget(_KEPT_BYTES)
 
     def load(self, functions: Iterable[fem.Function]) -> None:
         """Fetch from other cells the functions that batches will be asked for. Collective."""
@@ -202,7 +206,7 @@ class Measures:
         """Make the fits keep to these materials."""
         if found is not self.fits.materials:
             self.fits.keep_to(found)
-            self._kept, self._bytes = {}, 0
+            self._kept = {}
 
     def find_materials(self, forms: Sequence[ufl.Form], k: int, *, first: bool) -> None:
         """Keep to the materials that bilinear forms show just now. Collective.
@@ -234,11 +238,14 @@ class Measures:
         made, size = [], 0
         for batch in self._make(rule, index):
             size += batch.weight.nbytes * (16 + simplex.dimension(self.facets.tdim, rule.k))
-            if keep and self._bytes + size <= _KEPT_BYTES:
+            keep = keep and size <= self.budget.left
+            if keep:
                 made.append(batch)
             yield batch
-        if keep and self._bytes + size <= _KEPT_BYTES:
-            self._kept[key], self._bytes = made, self._bytes + size
+        if keep and made and self.budget.claim(made[0], size):
+            self._kept[key] = made
+            for batch in made:
+                batch.budget = self.budget
 
     def _make(self, rule: Rule, index: Array) -> Iterator[Batch]:
         if not len(index):

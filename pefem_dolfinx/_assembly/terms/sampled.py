@@ -4,7 +4,7 @@ Each sample stands for a polynomial ℓ. So the term is a sum over the samples, 
 function's table holds the integrals of ℓ against it.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
 
 import numpy as np
 from dolfinx import fem
@@ -13,13 +13,14 @@ from ..._extension.fields import Field, field_of, fields
 from ..._extension.gentle import GentlePoints
 from ..._extension.points import CellPoints, RulePoints
 from ..._kernels.facet import Test
-from ..._pointwise import Key, Program, Values
+from ..._pointwise import Key, Program
 from ..._support import simplex
 from ..._support.arrays import Array, Number
 from ..reading.integrals import Integral
 from ..reading.sampling import Sampling
-from .contraction import Row, Spaces, Target, add_rows, in_reference_components, sorted_products
+from .contraction import sorted_products
 from .measures import Batch
+from .steps import Row, Spaces, Step, steps_of
 
 
 class SampledBatch:
@@ -50,29 +51,26 @@ class SampledBatch:
         modes = self._batch.points.table(self._sampling.degree)  # (modes, facets, points)
         return (modes * (factor * self._batch.weight)).sum(2).T @ self._sampling.projection.T
 
-    def add(
+    def steps(
         self,
-        target: Target,
         spaces: Spaces,
-        values: dict[Key, Values],
+        keys: Collection[Key],
         *,
         flux: bool,
         factor: Array | float = 1.0,
         mix: Array | None = None,
-    ) -> None:
-        """Add a term with the coefficients ``values`` at the samples.
+    ) -> Iterator[Step]:
+        """The steps that add a term with its coefficients at the samples.
 
         Args:
-            target: What to add to.
             spaces: The test space, and for a matrix the trial space.
-            values: The coefficients.
+            keys: Those of the coefficients, in reference components.
             flux: Whether to take ``(σ·n)·v`` in place of ``σ:∇v``.
             factor: On the measure, broadcastable to ``(facets, points)``.
             mix: If given, the term is ``s − div σ`` against this blend of the test functions.
         """
         ones = np.ones(self.points.x.shape[1:])  # the measure is in the table
-        values = in_reference_components(values, spaces, self.points)
-        found = sorted_products(values, lambda c, d: [(c, 1 + d[0] if d else 0, ones)])
+        found = sorted_products(keys, lambda c, d: [(c, 1 + d[0] if d else 0, ones)])
         used = frozenset(product.row for products in found.values() for product in products)
         tables: dict[Field, tuple[Array, Array]] = {}
         rows = []
@@ -83,7 +81,7 @@ class SampledBatch:
             offset = field.cell_dofs(0, field.slots[component])
             test = Test(*tables[field], offset, field.width, by_facet=True)
             rows.append(Row(products, test, trial))
-        add_rows(target, spaces, self.points, rows)
+        yield from steps_of(spaces, self.points, rows)
 
     def _table(
         self,

@@ -1,21 +1,21 @@
 """A boundary term: coefficients from UFL, weights from a measure, and the one kernel."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
 from dolfinx import fem
 
-from ..._pointwise import ACROSS, Across, Key, Program, Terminals, Values
+from ..._pointwise import ACROSS, Across, Key, Program, Terminals
 from ..._support.arrays import Array
 from ..reading.sampling import Sampling
 from .blend import Blend
-from .contraction import Spaces, Target, contract
+from .contraction import contraction, in_reference_components, rows_of
 from .measures import Batch, Measures, Rule, Tested
 from .sampled import SampledBatch, sampled_parts
-
-Coefficients = dict[Key, Values]
+from .steps import Coefficients, KeptSteps, Row, Spaces, Step, Target
 
 
 class Directions(NamedTuple):
@@ -30,7 +30,7 @@ class Directions(NamedTuple):
     projector: Callable[[Array], Array]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
     """An integrand over some facets.
 
@@ -53,6 +53,7 @@ class Term:
     sign: float = 1.0
     along: Directions | None = None
     blend: Blend | None = None
+    _steps: KeptSteps = field(default_factory=KeptSteps, init=False)
 
     @property
     def is_empty(self) -> bool:
@@ -64,24 +65,29 @@ class Term:
     ) -> None:
         """Add the term to a matrix or an array. Not collective.
 
-        With ``trial``, a bilinear term acts on that function, and is added to an array.
+        With ``trial``, a bilinear term acts on that function, and is added to an array. A term
+        must always be given the same spaces.
         """
         if self.is_empty:
             return
         spaces = spaces if trial is None else spaces[:1]
         for batch in measures.batches(self.rule, self.index):
-            mix = None if self.blend is None else self.blend.on(batch.index)
+            if trial is not None and _vanishes(trial, batch):
+                continue
             if self.sampling is None:
                 values = _coefficients(self.program, batch.terminals, trial)
-                self._add_points(target, spaces, batch, values, mix)
+                values = self.for_kernel(spaces, batch, values)
+                make = partial(self._at_points, spaces, batch, values)
+                for step in self._steps.of(batch, len(spaces), make):
+                    step.add(target, values)
                 continue
-            for program, samples in sampled_parts(self.program, batch, self.sampling, self.rule.k):
+            parts = sampled_parts(self.program, batch, self.sampling, self.rule.k)
+            for part, (program, samples) in enumerate(parts):
                 values = _coefficients(program, samples.points, trial)
-                self._add_samples(target, spaces, samples, values, mix)
+                self._add_samples(target, spaces, batch, part, samples, values)
 
-    def _add_points(
-        self, target: Target, spaces: Spaces, batch: Batch, values: Coefficients, mix: Array | None
-    ) -> None:
+    def for_kernel(self, spaces: Spaces, batch: Batch, values: Coefficients) -> Coefficients:
+        """The program's values at a batch's points, with the term's ``P`` and its sign."""
         if self.along is not None:
             projected: Coefficients = {}
             for entry, moved in _by_entry(values, self.along, batch.points.normal):
@@ -90,22 +96,43 @@ class Term:
             values = projected
         if self.sign != 1:
             values = {key: self.sign * value for key, value in values.items()}
-        contract(target, spaces, batch, values, Tested.FLUX if self.flux else Tested.PLAIN, mix=mix)
+        return in_reference_components(values, spaces, batch.points, batch.across)
+
+    def rows(self, V: fem.FunctionSpace, batch: Batch, keys: Collection[Key]) -> list[Row]:
+        """The weights and test functions for those values."""
+        tested = Tested.FLUX if self.flux else Tested.PLAIN
+        return rows_of(V, batch, keys, tested, mix=self._mix(batch))
+
+    def _mix(self, batch: Batch) -> Array | None:
+        return None if self.blend is None else self.blend.on(batch.index)
+
+    def _at_points(self, spaces: Spaces, batch: Batch, keys: Collection[Key]) -> Iterator[Step]:
+        return contraction(spaces, batch, self.rows(spaces[0], batch, keys))
 
     def _add_samples(
         self,
         target: Target,
         spaces: Spaces,
+        batch: Batch,
+        part: int,
         samples: SampledBatch,
         values: Coefficients,
-        mix: Array | None,
     ) -> None:
-        if self.along is None:
-            samples.add(target, spaces, values, flux=self.flux, factor=self.sign, mix=mix)
-            return
+        values, mix = in_reference_components(values, spaces, samples.points), self._mix(batch)
         # The normal varies between the samples, so P goes into the measure.
-        for entry, moved in _by_entry(values, self.along, samples.normal):
-            samples.add(target, spaces, moved, flux=self.flux, factor=self.sign * entry)
+        entries: Iterable[tuple[Array | float, Coefficients]] = (
+            [(1.0, values)] if self.along is None else _by_entry(values, self.along, samples.normal)
+        )
+        for number, (entry, moved) in enumerate(entries):
+            factor = self.sign * entry
+            make = partial(samples.steps, spaces, moved, flux=self.flux, factor=factor, mix=mix)
+            for step in self._steps.of(batch, (len(spaces), part, number), make):
+                step.add(target, moved)
+
+
+def _vanishes(u: fem.Function, batch: Batch) -> bool:
+    """Whether a loaded function is zero wherever a batch reads it, as most that are lifted are."""
+    return batch.across is None and not any(values.any() for values in batch.points.sources(u))
 
 
 def _coefficients(program: Program, points: Terminals, trial: fem.Function | None) -> Coefficients:

@@ -1,0 +1,50 @@
+"""Tell which constants and functions of a term have changed, by their values."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..._extension.fits import Fits
+from ..._extension.points import values_in
+from ..._support.arrays import Array
+
+Datum = fem.Function | fem.Constant
+
+
+class Changes:
+    """Compares data with copies, since an array can be written to without a trace.
+
+    Args:
+        terminals: Those of the term. Its functions must be on the mesh itself.
+        cells: The cells that the term reads.
+        fits: The fits, which bring what it reads of other cells and ranks.
+    """
+
+    def __init__(self, terminals: Iterable[ufl.classes.Terminal], cells: Array, fits: Fits) -> None:
+        self._data = dict.fromkeys(t for t in terminals if isinstance(t, Datum))
+        self._cells, self._fits = cells, fits
+        self._copies: dict[Datum, bytes] = {}
+
+    @property
+    def steady(self) -> set[Datum]:
+        """The data that have not been seen to change since :meth:`start`."""
+        return set(self._copies)
+
+    def start(self) -> None:
+        """Copy all data, which must have been loaded."""
+        self._copies = {datum: self._values(datum) for datum in self._data}
+
+    def look(self, data: Iterable[Datum]) -> bool:
+        """Whether any of some steady data have changed. Those are steady no more."""
+        changed = [datum for datum in data if self._values(datum) != self._copies[datum]]
+        for datum in changed:
+            del self._copies[datum]
+        return bool(changed)
+
+    def _values(self, datum: Datum) -> bytes:
+        if isinstance(datum, fem.Constant):
+            return np.asarray(datum.value).tobytes()
+        found = values_in(datum, self._cells), *self._fits.loaded(datum)
+        return b"".join(values.tobytes() for values in found)
