@@ -55,10 +55,9 @@ class PatchFit:
     def of_values(
         self, field: Field, rows: Array, derivative: tuple[int, ...], values: Array
     ) -> Array:
-        """The same, ``(rows, modes)``, of a function with ``values`` ``(rows, slots, nodes)``."""
+        """The same, ``(rows, modes, n)``, for ``values`` ``(rows, slots, nodes, n)``."""
         reference = field.derivatives(min(len(derivative), 1))
-        modal = values @ reference.swapaxes(1, 2)[:, None]  # (1 or tdim, rows, slots, modes)
-        return self._fitted(rows, modal[..., None], derivative).sum(1)[..., 0]
+        return self._fitted(rows, reference[:, None, None] @ values, derivative).sum(1)
 
     def _fitted(self, rows: Array, reference: Array, derivative: tuple[int, ...]) -> Array:
         """Each slot's share of the fit, ``(rows, slots, modes, columns)``.

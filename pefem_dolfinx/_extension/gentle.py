@@ -113,7 +113,7 @@ class GentlePoints(CellPoints):
             result += np.einsum("fm,mfp->fp", modal, split.own[: modal.shape[1]])
         for part in split.fitted:
             on_patches = self.fits.values(u, field, part.fit)  # (patches, slots, nodes, components)
-            values = on_patches[part.rows, :, :, field.slots[component]]
-            modal = part.fit.of_values(field, part.rows, derivative, values)
+            values = on_patches[part.rows, :, :, field.slots[component], None]
+            modal = part.fit.of_values(field, part.rows, derivative, values)[..., 0]
             result[part.at] += np.einsum("fm,mfp->fp", modal, part.table[: modal.shape[1]])
         return result

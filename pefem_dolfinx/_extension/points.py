@@ -123,7 +123,7 @@ class CellPoints:
         if isinstance(field, PiolaField):
             M = self.piola(field)[:, component - min(field.slots)]  # (cells, reference axes)
             tables = [field.along(c).derivatives(order).transpose(0, 2, 1) for c in field.slots]
-            modal = sum((M[:, r, None] * values) @ table for r, table in enumerate(tables))
+            modal = np.sum([(M[:, r, None] * values) @ t for r, t in enumerate(tables)], axis=0)
         else:
             modal = np.ascontiguousarray(values) @ field.derivatives(order).transpose(0, 2, 1)
         if not derivative:

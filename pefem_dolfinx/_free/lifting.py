@@ -86,15 +86,18 @@ class _Column:
     """
 
     def __init__(self, on: Constraints, x0: Piece | None, alpha: float) -> None:
-        self._bcs, self._alpha, self.values = on.fixed.bcs, alpha, None
-        if not self._bcs:
+        self.values: fem.Function | None = None
+        if not on.fixed.bcs:
             return
-        self._x0 = fem.Function(on.V) if x0 is None else x0.as_function(on.V)
-        values = fem.Function(on.V)
-        for bc in self._bcs:
-            bc.set(values.x.array, self._x0.x.array, alpha)
+        values, state = fem.Function(on.V), None if x0 is None else x0.as_function(on.V).x.array
+        entries = values.x.array
+        for bc in on.fixed.bcs:
+            bc.set(entries, state, alpha)
         values.x.scatter_forward()
-        self.values = values if anywhere(on.V.mesh.comm, values.x.array) else None
+        # DOLFINx visits each cell that has a fixed dof, and most of those have the value zero.
+        nodes = np.unique(np.flatnonzero(entries != 0) // on.V.dofmap.index_map_bs)
+        if anywhere(on.V.mesh.comm, len(nodes)):
+            self.values, self._bc = values, fem.dirichletbc(values, nodes.astype(np.int32))
 
     def lifted(self, form: ExtendedForm, workspace: Workspace) -> Array:
         """``−a(values, v)``, summed over the ranks. Collective."""
@@ -105,8 +108,7 @@ class _Column:
             form.add_terms(result.array, self.values)
             result.array[:] *= -1
             if interior is not None:
-                x0 = [self._x0.x.array]
-                fem.apply_lifting(result.array, [interior], [self._bcs], x0, self._alpha)
+                fem.apply_lifting(result.array, [interior], [[self._bc]])
         return gathered(result)
 
 
@@ -160,7 +162,7 @@ def _note(
     """Add this call to those since the last ``set_bc``."""
     earlier = ledger.lifted or Lifted()
     conditions = dict.fromkeys((*earlier.conditions, *rows.conditions))
-    diagonal = next((form for form in forms if form and form.spaces[1] == rows.V), None)
+    diagonal = next((form for form in forms if form and rows.V in form.spaces[1:]), None)
     added = added + ([] if earlier.added is None else [earlier.added])
     ledger.memory, ledger.applied = workspace.memory(rows.V), None
     ledger.lifted = Lifted(

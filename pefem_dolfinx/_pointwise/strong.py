@@ -121,6 +121,8 @@ class _Derivatives:
                 terms.append(slope)
             elif kind is c.Product:
                 terms.append(graph.product(slope, operands[1 - i]))
+            elif kind is c.Division and slopes[1] is None:  # which is then seen to be linear
+                terms.append(graph.node(kind, slope, operands[1]))
             elif (partial := _PARTIALS[kind][i]) is not None:
                 term = graph.node(_ChainRule(partial), slope, *operands)
                 terms.append(graph.node(c.Real, term) if kind is c.Abs else term)

@@ -24,8 +24,8 @@ class Vector:
                 "Give one for each, with None for a zero form."
             )
         self._forms = {i: equations.extended(f, i) for i, f in enumerate(forms) if not is_zero(f)}
-        # Q C of each space as it was last assembled, and the θ that it went into the vector with.
-        self._conditions: list[Array] = []
+        # Each space's constrained dofs with their Q C as last assembled, and the θ that it had.
+        self._conditions: list[tuple[Array, Array]] = []
         self._theta = equations.theta
 
     def assemble(self, b: PETSc.Vec, u: Sequence[fem.Function] | None = None) -> None:
@@ -54,7 +54,8 @@ class Vector:
             arrays.append(r + equations.theta[i].conditions * c)
             if u is not None and rows.ties is not None:
                 arrays[i] += equations.theta[i].ties * rows.ties.jumps(u[i])
-            conditions.append(c[: rows.dofs.owned])
+            dofs = rows.owned_reached
+            conditions.append((dofs, c[dofs]))
         self._conditions, self._theta = conditions, equations.theta
         system.layout.write(arrays, b)
 
@@ -69,9 +70,11 @@ class Vector:
         layout, theta = self._equations.system.layout, self._equations.theta
         if not self._conditions or theta is self._theta:
             return
-        arrays = layout.read(b)
-        for array, c, old, new in zip(arrays, self._conditions, self._theta, theta, strict=True):
-            array -= old.conditions[: len(c)] * c
-            array += new.conditions[: len(c)] * c
+        for i, (dofs, c) in enumerate(self._conditions):
+            part, first = (b.getNestSubVecs()[i], 0) if layout.nest else (b, layout.offsets[i])
+            entries = part.array
+            entries[first + dofs] -= self._theta[i].conditions[dofs] * c
+            entries[first + dofs] += theta[i].conditions[dofs] * c
+            part.stateIncrease()  # PETSc keeps norms until it hears of a change
+        b.stateIncrease()
         self._theta = theta
-        layout.write(arrays, b)

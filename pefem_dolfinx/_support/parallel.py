@@ -20,6 +20,9 @@ T = TypeVar("T")
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank if the block raises on any. The block must not communicate."""
+    if comm.size == 1:
+        yield
+        return
     try:
         yield
     except Exception as error:
@@ -51,7 +54,8 @@ def on_root(comm: MPI.Comm, work: Callable[[], T], root: int = 0) -> T:
 
 def anywhere(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
     """Whether any flag is set on any rank."""
-    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+    here = bool(np.asarray(flags).any())
+    return here if comm.size == 1 else comm.allreduce(here, MPI.LOR)
 
 
 def total(comm: MPI.Comm, values: Array | complex) -> Number:

@@ -10,7 +10,7 @@ the lead's changes no solution. It gives that row the diagonal that iterative so
 """
 
 from collections.abc import Collection, Container, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -20,6 +20,7 @@ from dolfinx import fem
 
 from ..._boundary.facets import tag_values
 from ..._extension.fields import Field
+from ..._extension.jets import Jets
 from ..._extension.points import CellPoints
 from ..._kernels import bridge
 from ..._pointwise import Jet, Key
@@ -118,6 +119,11 @@ class Constraints:
     def reached(self) -> Array:
         """The dofs whose rows they change."""
         return self.Q.reached if self.copies is None else self.Q.reached | self.copies.doubled
+
+    @cached_property
+    def owned_reached(self) -> Array:
+        """The numbers of the owned ones among them."""
+        return np.flatnonzero(self.reached[: self.dofs.owned])
 
     @property
     def scaled(self) -> Array:
@@ -234,8 +240,9 @@ class Constraints:
             for part, batch in self._batches(parts):
                 g = part.condition.target(_for_values(batch, self.dofs.facets.side))
                 differences: list[Coefficients] = []
+                jets = Jets(batch.points)
                 for c, position in zip(part.components, part.positions, strict=True):
-                    extension = 0.0 if u is None else batch.points.extension(u, c)
+                    extension = 0.0 if u is None else jets(u, c, ())
                     differences.append({(): data * g[position] - extension})
                 self._add(result.array, [self.V], part, batch, differences, None)
         return gathered(result)

@@ -50,6 +50,8 @@ class Projector:
     def remove(self, r: Array) -> None:
         """Turn ``r`` into ``(I − Q) r``. It has an entry for each dof, or for each owned one."""
         r[self.replaced[: len(r)]] = 0
+        if not len(self.turned):
+            return
         present = self.turned[:, 0] < len(r)
         at = self.turned[present]
         r[at] -= np.einsum("nij,nj->ni", self.blocks[present], r[at])

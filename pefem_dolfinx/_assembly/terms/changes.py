@@ -1,6 +1,7 @@
 """Tell which constants and functions of a term have changed, by their values."""
 
 from collections.abc import Iterable
+from typing import TypeAlias
 
 import numpy as np
 import ufl
@@ -10,7 +11,7 @@ from ..._extension.fits import Fits
 from ..._extension.points import values_in
 from ..._support.arrays import Array
 
-Datum = fem.Function | fem.Constant
+Datum: TypeAlias = fem.Function | fem.Constant
 
 
 class Changes:

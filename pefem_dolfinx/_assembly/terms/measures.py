@@ -15,8 +15,9 @@ from ..._boundary.record import BoundaryRecord
 from ..._boundary.slivers import Slivers
 from ..._extension.fits import Distances, Fits, Materials
 from ..._extension.gentle import GentlePoints
+from ..._extension.jets import Jets
 from ..._extension.points import CellPoints
-from ..._pointwise import Across, Values
+from ..._pointwise import Across, Terminals, Values
 from ..._support import simplex
 from ..._support.arrays import Array, chunks, dual_basis, groups
 from ..._support.budget import Budget
@@ -101,14 +102,17 @@ class Batch:
     across: PointsAcross | None = None
     budget: Budget | None = None
 
-    def terminals(
-        self, terminal: ufl.classes.Terminal | Across, component: int, derivative: tuple[int, ...]
-    ) -> Values:
-        """What a program needs at these points."""
-        if not isinstance(terminal, Across):
-            return self.points(terminal, component, derivative)
-        assert self.across is not None
-        return self.across(terminal.terminal, component, derivative)
+    def terminals(self) -> Terminals:
+        """What a program needs at these points, from the values that functions have just now."""
+        here, across = Jets(self.points), self.across
+
+        def values(terminal: Any, component: int, derivative: tuple[int, ...]) -> Values:
+            if not isinstance(terminal, Across):
+                return here(terminal, component, derivative)
+            assert across is not None
+            return across(terminal.terminal, component, derivative)
+
+        return values
 
     @cached_property
     def flat_weight(self) -> Array:

@@ -188,7 +188,7 @@ def value_over(integral: Integral, batch: Batch) -> Number:
     """
     program, sampling = integral.program, integral.sampling
     if sampling is None or not sampling.stored:
-        return np.sum(program(batch.terminals)[()] * batch.weight)
+        return np.sum(program(batch.terminals())[()] * batch.weight)
     functions = [u for u in program.terminals if isinstance(u, fem.Function)]
     continuous = [f for u in functions for f in fields(u.ufl_element()) if f.facet_nodes.size]
     fitted = all(field.degree <= sampling.degree for field in continuous)

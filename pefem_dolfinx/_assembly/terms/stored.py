@@ -154,7 +154,7 @@ def _pieces(
     spaces = [V, u.function_space]
     for batch in measures.batches(term.rule, term.index):
         points = batch.points
-        values = term.for_kernel(spaces, batch, term.program(batch.terminals))
+        values = term.for_kernel(spaces, batch, term.program(batch.terminals()))
         for share in shares_of(spaces, points, term.rows(V, batch, values)):
             source: Source = None
             cells, width = points.cells, len(u.x.array)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from dolfinx import fem
 
+from ..._extension.jets import Jets
 from ..._pointwise import ACROSS, Across, Key, Program, Terminals
 from ..._support.arrays import Array
 from ..reading.sampling import Sampling
@@ -75,7 +76,7 @@ class Term:
             if trial is not None and _vanishes(trial, batch):
                 continue
             if self.sampling is None:
-                values = _coefficients(self.program, batch.terminals, trial)
+                values = _coefficients(self.program, batch.terminals(), trial)
                 values = self.for_kernel(spaces, batch, values)
                 make = partial(self._at_points, spaces, batch, values)
                 for step in self._steps.of(batch, len(spaces), make):
@@ -83,7 +84,7 @@ class Term:
                 continue
             parts = sampled_parts(self.program, batch, self.sampling, self.rule.k)
             for part, (program, samples) in enumerate(parts):
-                values = _coefficients(program, samples.points, trial)
+                values = _coefficients(program, Jets(samples.points), trial)
                 self._add_samples(target, spaces, batch, part, samples, values)
 
     def for_kernel(self, spaces: Spaces, batch: Batch, values: Coefficients) -> Coefficients:

@@ -1,0 +1,88 @@
+"""The terminals of one run of a program, with each field's components found together.
+
+An integrand asks for one derivative of one component at a time, and mostly for all of them in the
+end. On a few hundred facets, one such request costs nearly as much as all.
+"""
+
+from itertools import product
+
+import numpy as np
+from dolfinx import fem
+from ufl import classes as c
+
+from .._support.arrays import Array
+from .fields import Field, field_of
+from .gentle import Fitted, GentlePoints
+from .points import CellPoints, values_in
+
+
+class Jets:
+    """Gives what ``points`` gives. It remembers values, so it must not outlive an assembly.
+
+    Args:
+        points: Points that read functions in their own cells.
+    """
+
+    def __init__(self, points: CellPoints) -> None:
+        self._points = points
+        self._found: dict[tuple[int, Field, int], Array] = {}
+
+    def __call__(
+        self, terminal: c.Terminal, component: int, derivative: tuple[int, ...]
+    ) -> Array | complex:
+        """See :meth:`CellPoints.__call__`."""
+        points, order = self._points, len(derivative)
+        if isinstance(terminal, fem.Function) and terminal.function_space.mesh is points.mesh:
+            field = field_of(terminal.ufl_element(), component)
+            if type(field) is Field and order <= min(field.degree, 2):
+                if (key := (id(terminal), field, order)) not in self._found:
+                    self._found[key] = _extended(points, terminal, field, order)
+                return self._found[key][field.slots[component], *derivative]
+        return points(terminal, component, derivative)
+
+
+def _extended(points: CellPoints, u: fem.Function, field: Field, order: int) -> Array:
+    """A field's derivatives of one order: ``(slots, *axes, cells, points)``."""
+    split = points.split(field) if isinstance(points, GentlePoints) else None
+    modes = points.table(field.degree) if split is None else split.own
+    if modes is None:
+        shape = field.width, points.tdim**order, *points.x.shape[1:]
+        result = np.zeros(shape, dtype=np.result_type(u.dtype, np.float64))
+    else:
+        result = _evaluated(_own(points, u, field, order), modes)
+    for part in () if split is None else split.fitted:
+        assert isinstance(points, GentlePoints)
+        result[:, :, part.at] += _evaluated(_fitted(points, u, field, order, part), part.table)
+    return result.reshape(field.width, *[points.tdim] * order, *result.shape[2:])
+
+
+def _own(points: CellPoints, u: fem.Function, field: Field, order: int) -> Array:
+    """Each cell's own polynomials, ``(cells, slots, gdim**order, modes)``."""
+    tables, count = field.derivatives(order), len(points.cells)
+    axes, modes, nodes = tables.shape
+    values = values_in(u, points.cells)[:, field.offset : field.cell_dofs(nodes, 0)]
+    values = values.reshape(count, nodes, field.width).swapaxes(1, 2).reshape(-1, nodes)
+    modal = (values @ tables.reshape(-1, nodes).T).reshape(count, field.width, axes, modes)
+    if not order:
+        return modal
+    chain = points.K.swapaxes(1, 2)  # (cells, derivatives, reference derivatives)
+    if order == 2:
+        chain = np.einsum("fxr,fys->fxyrs", chain, chain).reshape(count, axes, axes)
+    return chain[:, None] @ modal
+
+
+def _fitted(points: GentlePoints, u: fem.Function, field: Field, order: int, part: Fitted) -> Array:
+    """The fits of some cells, in the same shape."""
+    values = points.fits.values(u, field, part.fit)[part.rows]
+    derivatives = product(range(points.tdim), repeat=order)
+    modal = [part.fit.of_values(field, part.rows, d, values) for d in derivatives]
+    return np.array(modal).transpose(1, 3, 0, 2)
+
+
+def _evaluated(modal: Array, modes: Array) -> Array:
+    """Such polynomials at the points of ``modes``, ``(modes, cells, points)``."""
+    count, slots, axes, size = modal.shape
+    result = np.empty((slots * axes, count, modes.shape[2]), dtype=modal.dtype)
+    rows = modal.reshape(count, slots * axes, size)
+    np.matmul(rows, modes[:size].swapaxes(0, 1), out=result.swapaxes(0, 1))
+    return result.reshape(slots, axes, count, modes.shape[2])
