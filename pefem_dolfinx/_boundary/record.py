@@ -92,12 +92,19 @@ class BoundaryRecord:
         padding = 1e-12 * np.abs(self.mesh.geometry.x).max(initial=0.0)
         return geometry.bb_tree(self.mesh, self.mesh.topology.dim, padding=padding)
 
+    @cached_property
+    def _coordinates(self) -> tuple[Array, Array]:
+        """Where the facets' vertices are in the mesh's flattened points, and their coordinates."""
+        facets = self.facets
+        nodes, first = np.unique(facets.nodes, return_index=True)
+        at = 3 * nodes.astype(np.intp) + np.arange(facets.tdim)[:, None]  # (gdim, vertices)
+        return at, facets.vertices.reshape(facets.tdim, facets.nodes.size)[:, first]
+
     def check_unmoved(self) -> None:
         """Refuse a mesh that has moved since η was made. Collective."""
-        facets = self.facets
         with collective(self.mesh.comm):
-            now = self.mesh.geometry.x[facets.nodes, : facets.tdim]  # (facets, vertices, gdim)
-            if not np.array_equal(now.transpose(2, 0, 1), facets.vertices):
+            at, then = self._coordinates
+            if (self.mesh.geometry.x.take(at) != then).any():
                 raise ValueError(
                     "The mesh was moved or scaled after its TrueBoundary was made. Make a new one, "
                     "or for CAD files convert the units with read_cad(..., scale=)."

@@ -15,6 +15,7 @@ from .._support.parallel import anywhere, total
 from .fields import Field, PiolaField, dofs, fields, global_dofs
 from .fit import PatchFit
 from .patches import Patches
+from .points import field_values
 from .submeshes import lives_on
 
 # Limits of a distance in cell heights, times k (k + 1). benchmarks/stability.py bears them out.
@@ -139,7 +140,7 @@ class Fits:
         for u in {id(u): u for u in functions if lives_on(u, self._mesh)}.values():
             for field in fields(u.ufl_element()):
                 for fit in self.of(field):
-                    rows_of = partial(_values_in_cells, u, field)
+                    rows_of = partial(field_values, u, field)
                     self._values[id(u), field, fit] = fit.patches.gather(rows_of)
 
     def is_cut_off(self, u: fem.Function) -> bool:
@@ -179,10 +180,6 @@ def _dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:
     """A field's entries in a function's array, ``(cells, nodes, components)``."""
     positions = field.offset + np.arange(field.element.dim * field.width)
     return dofs(V, cells, positions[None]).reshape(len(cells), field.element.dim, field.width)
-
-
-def _values_in_cells(u: fem.Function, field: Field, cells: Array) -> Array:
-    return u.x.array[_dofs(u.function_space, field, cells)]
 
 
 def _global_dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:

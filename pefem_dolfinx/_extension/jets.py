@@ -13,7 +13,7 @@ from ufl import classes as c
 from .._support.arrays import Array
 from .fields import Field, field_of
 from .gentle import Fitted, GentlePoints
-from .points import CellPoints, values_in
+from .points import CellPoints, field_values
 
 
 class Jets:
@@ -60,8 +60,7 @@ def _own(points: CellPoints, u: fem.Function, field: Field, order: int) -> Array
     """Each cell's own polynomials, ``(cells, slots, gdim**order, modes)``."""
     tables, count = field.derivatives(order), len(points.cells)
     axes, modes, nodes = tables.shape
-    values = values_in(u, points.cells)[:, field.offset : field.cell_dofs(nodes, 0)]
-    values = values.reshape(count, nodes, field.width).swapaxes(1, 2).reshape(-1, nodes)
+    values = field_values(u, field, points.cells).swapaxes(1, 2).reshape(-1, nodes)
     modal = (values @ tables.reshape(-1, nodes).T).reshape(count, field.width, axes, modes)
     if not order:
         return modal

@@ -211,10 +211,16 @@ def values_in(u: fem.Function, cells: Array) -> Array:
     return values.reshape(len(cells), nodes.shape[1] * dofmap.bs)
 
 
+def field_values(u: fem.Function, field: Field, cells: Array) -> Array:
+    """Those of one field, ``(cells, nodes, slots)``."""
+    nodes = field.element.dim
+    values = values_in(u, cells)[:, field.offset : field.cell_dofs(nodes, 0)]
+    return values.reshape(len(cells), nodes, field.width)
+
+
 def _cell_values(u: fem.Function, field: Field, slot: int, cells: Array) -> Array:
     """One slot in some cells, as coefficients of the reference element's basis."""
-    V, first = u.function_space, field.cell_dofs(0, slot)
-    values = values_in(u, cells)[:, first : field.cell_dofs(field.element.dim, 0) : field.width]
+    V, values = u.function_space, field_values(u, field, cells)[..., slot]
     if not isinstance(field, PiolaField):
         return values
     orientations = V.mesh.topology.get_cell_permutation_info()[cells]

@@ -153,7 +153,7 @@ class FacetKernel:
 
     Attributes:
         address: That of the structure.
-        nbytes: The size of all that it points at, but for ``psi``.
+        nbytes: The size of all that it points at, but for ``psi`` unless that was copied.
     """
 
     def __init__(
@@ -176,10 +176,12 @@ class FacetKernel:
         self._of_product = np.array([numbers.setdefault(p.name, len(numbers)) for p in products])
         self._names = list(numbers)
         self._term = _packed_term(memory, tdim, shape, groups, memory.keep(self._products), K)
-        self.nbytes = sum(array.nbytes for array in memory.arrays.values())
+        shared = 0
         if psi is not None:
-            modes = self._term.max_modes
-            self._term.psi = memory.array(psi[:modes], (modes, *size))
+            psi = psi[: self._term.max_modes]
+            self._term.psi = memory.array(psi, (self._term.max_modes, *size))
+            shared = psi.nbytes if psi.flags.c_contiguous else 0
+        self.nbytes = sum(array.nbytes for array in memory.arrays.values()) - shared
         self._arrays, self.address = memory.arrays, ctypes.addressof(self._term)
 
     @contextmanager

@@ -60,7 +60,8 @@ def anywhere(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
 
 def total(comm: MPI.Comm, values: Array | complex) -> Number:
     """The sum of the values on all ranks."""
-    return comm.allreduce(np.sum(values), MPI.SUM)
+    here = np.sum(values)
+    return here if comm.size == 1 else comm.allreduce(here, MPI.SUM)
 
 
 def distinct(comm: MPI.Comm, values: Array) -> set[int]:

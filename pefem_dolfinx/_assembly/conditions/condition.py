@@ -151,7 +151,7 @@ def unpack_conditions(bcs: Sequence[GivenCondition] | None) -> list[AnyCondition
 
 def check_same_on_all_ranks(comm: MPI.Comm, conditions: Sequence[AnyCondition]) -> None:
     """Refuse a list that some ranks have left a condition out of, which would hang. Collective."""
-    if len(set(counts := comm.allgather(len(conditions)))) > 1:
+    if comm.size > 1 and len(set(counts := comm.allgather(len(conditions)))) > 1:
         raise ValueError(
             f"The ranks have from {min(counts)} to {max(counts)} conditions. Make each condition "
             "on every rank, with an empty array where a rank has none of its dofs or facets."

@@ -6,9 +6,10 @@ is. Nothing here communicates, so each rank decides for itself.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -19,16 +20,26 @@ from ..._extension.fit import PatchFit
 from ..._extension.fits import Materials
 from ..._extension.submeshes import lives_on
 from ..._kernels.build import SCALAR
+from ..._pointwise import Program
 from ..._support.arrays import Array
 from .changes import Changes, Datum
 from .measures import Measures
 from .steps import shares_of
 from .term import Term
 
-_PATIENCE = 8  # assemblies before a term is stored, which costs about as much as those
+_LEAST_PATIENCE = 8  # assemblies before a term is stored
+_WATCHED = 4  # the last of them, which show what changes; the first steps of a loop may differ
 
 Source = tuple[Field, PatchFit] | None
 """What a matrix acts on: the loaded values on the patches of a fit, or else a function's array."""
+
+
+class _Matrix(NamedTuple):
+    """The part of ``a_u`` that reads one source, ``(dofs, entries of the source)``."""
+
+    u: fem.Function
+    source: Source
+    entries: scipy.sparse.csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +50,7 @@ class _Stored:
         steady: The data that they were made with.
         materials: Those that the fits kept to.
         dofs: The entries of the vector that they add to.
-        matrices: Each function that may change, with a matrix ``(dofs, source)``.
+        matrices: Those of the functions that may change.
         constant: ``L_0`` at those dofs, or zero.
         rest: ``L_0``, if it holds a constant that changes.
     """
@@ -47,7 +58,7 @@ class _Stored:
     steady: set[Datum]
     materials: Materials
     dofs: Array
-    matrices: list[tuple[fem.Function, Source, scipy.sparse.csr_array]]
+    matrices: list[_Matrix]
     constant: Array
     rest: Term | None
 
@@ -59,12 +70,14 @@ class RepeatedTerm:
         self._term, self._V, self._measures = term, V, measures
         self._changes: Changes | None = None
         self._stored: _Stored | None = None
-        self._hopeless = term.is_empty or not _can_be_stored(term, V)
-        self._calls, self._patience = 0, _PATIENCE  # since the last attempt, and until the next
+        self._storable = not term.is_empty and _can_be_stored(term, V)
+        # Storing costs about one assembly for every two dofs of a cell. It waits for as many.
+        self._patience = max(_LEAST_PATIENCE, V.element.space_dimension // 2)
+        self._calls = 0  # since the last attempt
 
     def add_to(self, b: Array) -> None:
         """Add it to an array. Its functions must have been loaded."""
-        if self._measures.keep and not self._hopeless:
+        if self._measures.keep and self._storable:
             self._bring_up_to_date(len(b))
         if (stored := self._stored) is None:
             self._term.add_to(b, [self._V], self._measures)
@@ -88,14 +101,15 @@ class RepeatedTerm:
                 return
             self._stored = None
         self._calls += 1
-        # The first steps of a loop are often unlike the others, and what fails may do so again.
-        if (left := self._patience - self._calls) == _PATIENCE // 2:
+        left = self._patience - self._calls
+        if left == _WATCHED:
             self._changes.start()
-        elif left < _PATIENCE // 2:
+        elif left < _WATCHED:
             self._changes.look(self._changes.steady)
-        if left == 0:
-            self._stored = _store(term, self._V, self._measures, self._changes.steady, size)
+        if left <= 0:
+            # An attempt that fails, or whose result is soon dropped, may well do so again.
             self._calls, self._patience = 0, 2 * self._patience
+            self._stored = _store(term, self._V, self._measures, self._changes.steady, size)
 
 
 def _can_be_stored(term: Term, V: fem.FunctionSpace) -> bool:
@@ -114,42 +128,45 @@ def _can_be_stored(term: Term, V: fem.FunctionSpace) -> bool:
 
 
 def _store(
-    term: Term, V: fem.FunctionSpace, measures: Measures, steady: Collection[Datum], size: int
+    term: Term, V: fem.FunctionSpace, measures: Measures, steady: set[Datum], size: int
 ) -> _Stored | None:
     """The parts of a term, unless it has none or they do not fit in the budget."""
-    data = [t for t in term.program.terminals if isinstance(t, Datum)]
+    data = _data(term.program)
     # If it is affine in all functions, none has to be watched.
     functions = {u for u in data if isinstance(u, fem.Function)}
     affine_in = partial(term.program.affine_in, real=SCALAR.kind != "c")
-    parts = affine_in(functions) or affine_in(functions - set(steady))
-    if parts is None:
+    if (parts := affine_in(functions) or affine_in(functions - steady)) is None:
         return None
-    changing = set(data) - set(steady)
     rest = replace(term, program=parts.pop(None)) if None in parts else None
-    held = {t for program in parts.values() for t in program.terminals if isinstance(t, Datum)}
-    if held & changing:
+    held = set[Datum]().union(*map(_data, parts.values()))
+    if not held <= steady:
         return None
     constant = np.zeros(size, dtype=SCALAR)
-    if rest is not None and not changing.intersection(rest.program.terminals):
+    if rest is not None and _data(rest.program) <= steady:
         rest.add_to(constant, [V], measures)
-        held, rest = held | set(data).intersection(rest.program.terminals), None
+        held, rest = held | _data(rest.program), None
 
     dofs = np.unique(dofs_in(V, measures.facets.cells[term.index]))
-    pieces, nbytes = defaultdict(list), 3 * dofs.nbytes
+    matrices: list[_Matrix] = []
+    nbytes = dofs.nbytes + constant[dofs].nbytes
     for u, program in parts.items():
-        for source, piece in _pieces(replace(term, program=program), V, u, measures, dofs):
-            pieces[u, source].append(piece)
-            nbytes += piece.data.nbytes + piece.indices.nbytes + piece.indptr.nbytes
-            if 2 * nbytes > measures.budget.left:  # their sum needs room too
-                return None
-    matrices = [(u, source, sum(some[1:], some[0])) for (u, source), some in pieces.items()]
+        pieces = _pieces(replace(term, program=program), V, u, measures, dofs)
+        if (found := _summed(pieces, measures.budget.left - nbytes)) is None:
+            return None
+        for source, A in found.items():
+            matrices.append(_Matrix(u, source, A))
+            nbytes += A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
     stored = _Stored(held, measures.fits.materials, dofs, matrices, constant[dofs], rest)
     return stored if measures.budget.claim(stored, nbytes) else None
 
 
+def _data(program: Program) -> set[Datum]:
+    return {terminal for terminal in program.terminals if isinstance(terminal, Datum)}
+
+
 def _pieces(
     term: Term, V: fem.FunctionSpace, u: fem.Function, measures: Measures, dofs: Array
-) -> Iterator[tuple[Source, scipy.sparse.csr_array]]:
+) -> Iterator[tuple[Source, scipy.sparse.coo_array]]:
     """Matrices that add up to a bilinear term between some sorted dofs of ``V`` and ``u``."""
     spaces = [V, u.function_space]
     for batch in measures.batches(term.rule, term.index):
@@ -172,8 +189,29 @@ def _pieces(
 
 def _sparse(
     dense: Array, rows: Array, columns: Array, shape: tuple[int, int]
-) -> scipy.sparse.csr_array:
-    """The sum of matrices ``(n, a, b)`` at rows ``(n, a)`` and columns ``(n, b)``."""
-    f, i, j = np.nonzero(dense)
-    at = rows.astype(np.int32)[f, i], columns.astype(np.int32)[f, j]
-    return scipy.sparse.csr_array((dense[f, i, j], at), shape=shape)
+) -> scipy.sparse.coo_array:
+    """The entries of matrices ``(n, a, b)`` at rows ``(n, a)`` and columns ``(n, b)``."""
+    i, j = np.broadcast_arrays(rows[:, :, None].astype(np.int32), columns[:, None].astype(np.int32))
+    used = dense != 0
+    return scipy.sparse.coo_array((dense[used], (i[used], j[used])), shape=shape)
+
+
+def _summed(
+    pieces: Iterable[tuple[Source, scipy.sparse.coo_array]], room: int
+) -> dict[Source, scipy.sparse.csr_array] | None:
+    """The sum for each source, unless it takes more than ``room`` bytes to make."""
+    by_source = defaultdict(list)
+    for source, piece in pieces:
+        by_source[source].append(piece)
+        # The pieces, their concatenation and their sum exist at once.
+        if (room := room - 3 * (piece.data.nbytes + 2 * piece.row.nbytes)) < 0:
+            return None
+    sums = {}
+    for source, some in by_source.items():
+        values, i, j = map(
+            np.concatenate, zip(*((A.data, A.row, A.col) for A in some), strict=True)
+        )
+        total = scipy.sparse.csr_array((values, (i, j)), shape=some[0].shape)
+        del values, i, j
+        sums[source] = total.copy()  # which frees the room that its duplicates took
+    return sums
