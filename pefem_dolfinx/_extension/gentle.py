@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._support.arrays import Array
-from .fields import Field, QuadratureField, field_of
+from .fields import Field, QuadratureField, field_of, fields
 from .fit import PatchFit
 from .fits import Fits
 from .points import CellPoints
@@ -91,6 +91,15 @@ class GentlePoints(CellPoints):
             return Split(None, fitted)
         return Split(np.where(steep[:, None], at_xi, table), fitted)
 
+    def sources(self, u: fem.Function) -> list[Array]:
+        """See :meth:`CellPoints.sources`."""
+        found = super().sources(u)
+        for field in fields(u.ufl_element()):
+            split = None if isinstance(field, QuadratureField) else self.split(field)
+            for part in () if split is None else split.fitted:
+                found.append(self.fits.values(u, field, part.fit)[part.rows])
+        return found
+
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
         """See :meth:`CellPoints.extension`."""
         field = field_of(u.ufl_element(), component)
@@ -104,7 +113,7 @@ class GentlePoints(CellPoints):
             result += np.einsum("fm,mfp->fp", modal, split.own[: modal.shape[1]])
         for part in split.fitted:
             on_patches = self.fits.values(u, field, part.fit)  # (patches, slots, nodes, components)
-            values = on_patches[part.rows, :, :, field.slots[component]]
-            modal = part.fit.of_values(field, part.rows, derivative, values)
+            values = on_patches[part.rows, :, :, field.slots[component], None]
+            modal = part.fit.of_values(field, part.rows, derivative, values)[..., 0]
             result[part.at] += np.einsum("fm,mfp->fp", modal, part.table[: modal.shape[1]])
         return result
