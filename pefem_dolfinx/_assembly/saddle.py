@@ -3,7 +3,8 @@
 For the velocity's block ``F = σ − div ν grad`` and the couplings ``b₁ p div v`` and ``b₂ q div u``,
 the Schur complement is ``C − b₁ b₂ div F⁻¹ grad``. It is close to ``C + M`` where ν dominates, and
 to ``C + L`` where σ does. ``M`` is the mass matrix of the weight ``−b₁ b₂ / ν``, and ``L`` the
-Laplacian of the weight ``−b₁ b₂ / σ``. The coefficients are taken at the midpoints of the cells.
+Laplacian of the weight ``−b₁ b₂ / σ``. With a wind ``w`` in ``F``, ``N`` is the matrix of
+``w·∇p q / ν`` with the weight of ``L``. The coefficients are taken at the midpoints of the cells.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,7 +18,6 @@ from dolfinx import fem
 
 from .._extension.fields import Element, Field, PiolaField, dofs, fields
 from .._extension.points import CellPoints
-from .._kernels.build import SCALAR
 from .._kernels.rows import create_row_matrix, row_arrays
 from .._pointwise import Jet
 from .._support.arrays import Array
@@ -31,6 +31,7 @@ from .matrix import Forms
 from .system import System
 
 _INERTIA = 30.0  # σ matters above this multiple of ν over the squared size of the domain
+_CONVECTION = 20.0  # the Reynolds number, with the size of the domain, above which the wind matters
 _BUCKLING = -30.0  # and below this one, the block is taken to be indefinite
 
 
@@ -43,6 +44,14 @@ class Part(NamedTuple):
     def components(self) -> list[int]:
         """Its flat components within the block's space."""
         return list(self.field.slots)
+
+
+class SchurParts(NamedTuple):
+    """The matrices of the module's text. Those that would not matter are left out."""
+
+    M: PETSc.Mat
+    L: PETSc.Mat | None
+    N: PETSc.Mat | None
 
 
 class Saddle:
@@ -59,6 +68,7 @@ class Saddle:
     ) -> None:
         self._boundary = next(iter(forms.values())).prepared.boundary
         self._system, self._forms, self._mesh = system, forms, system.spaces[0].mesh
+        self._constants = fem.functionspace(self._mesh, ("DG", 0))
         self.velocity, self.pressure, self.diffusing = velocity, pressure, diffusing
 
     def on(self, system: System) -> "Saddle":
@@ -78,22 +88,30 @@ class Saddle:
         at[cell_dofs(V)] = dofs(W, np.arange(len(W.dofmap.list)), positions[None])
         return V, offset + at[: owned_size(V)]
 
-    def schur_parts(self, Q: fem.FunctionSpace) -> tuple[PETSc.Mat, PETSc.Mat | None]:
-        """``M``, and ``L`` if it matters, on the pressure's space from :meth:`alone`."""
-        points = sampled_midpoints(self._mesh, sample=False)
-        nu, sigma = _moduli(self._forms, self.velocity, points)
+    def schur_parts(self, Q: fem.FunctionSpace) -> SchurParts:
+        """The matrices for the present coefficients, on the pressure's space from :meth:`alone`."""
+        comm, points = self._mesh.comm, sampled_midpoints(self._mesh, sample=False)
+        nu, sigma, wind = _moduli(self._forms, self.velocity, points)
         weight = -_coupling(self._forms, self.velocity, self.pressure, points)
         p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
-        mass = self._assembled(ufl.inner(p, q), _ratio(weight, nu))
-        size = extent(self._mesh.comm, self._mesh.geometry.x)
-        inertia = _ratio(sigma, nu).real * size**2
-        if not (self.pressure.field.facet_nodes.size and anywhere(Q.mesh.comm, inertia > _INERTIA)):
-            return mass, None
+        mass = self._assembled(self._by_cell(_ratio(weight, nu)) * ufl.inner(p, q))
+
+        size = extent(comm, self._mesh.geometry.x)
+        inertia, drift = _ratio(sigma, nu).real * size**2, _ratio(wind, nu)
+        convects = anywhere(comm, np.abs(drift) * size > _CONVECTION)
+        continuous = self.pressure.field.facet_nodes.size > 0
+        if not (continuous and (convects or anywhere(comm, inertia > _INERTIA))):
+            return SchurParts(mass, None, None)
         weight = _ratio(weight, np.where(inertia > 1, sigma, nu / size**2))
         # Behind walls alone the Laplacian would be singular.
-        laplacian = ufl.inner(ufl.grad(p), ufl.grad(q))
-        laplacian += fem.Constant(self._mesh, SCALAR.type(size**-2)) * ufl.inner(p, q)
-        return mass, self._assembled(laplacian, weight)
+        laplacian = self._by_cell(weight) * ufl.inner(ufl.grad(p), ufl.grad(q))
+        laplacian += self._by_cell(weight / size**2) * ufl.inner(p, q)
+        if not convects:
+            return SchurParts(mass, self._assembled(laplacian), None)
+        wind = ufl.as_vector([self._by_cell(weight * along) for along in drift])
+        N = self._assembled(ufl.inner(ufl.dot(wind, ufl.grad(p)), q))
+        self._add_inflow(N, Q, weight, drift)
+        return SchurParts(mass, self._assembled(laplacian), N)
 
     def outflow(self, Q: fem.FunctionSpace) -> Array:
         """Which owned dofs of the pressure are on facets where the normal velocity is free."""
@@ -104,16 +122,32 @@ class Saddle:
             n = rows.dofs.facets.n_h[:, :, None]
             along_n = np.einsum("ifp,ijfp,jfp->f", n, part.directions.projector(n), n)
             held |= part.mask & (along_n > 0.5)
-        facets = rows.dofs.facets
-        nodes = fields(Q.ufl_element())[0].facet_nodes[facets.local[~held]]
-        on = dofs(Q, facets.cells[~held], nodes)
-        return accumulate(Q.dofmap.index_map, on, 1.0)[: owned_size(Q)] > 0
+        return self._on_facets(Q, ~held) > 0
 
-    def _assembled(self, integrand: ufl.classes.Expr, weight: Array) -> PETSc.Mat:
-        """The matrix of an integrand over the straight mesh, with a factor in each owned cell."""
-        factor = fem.Function(fem.functionspace(self._mesh, ("DG", 0)))
-        factor.x.array[factor.function_space.dofmap.list[: len(weight), 0]] = weight
-        form = PreparedForm(factor * integrand * ufl.dx, self._boundary, Compiler())
+    def _add_inflow(self, N: PETSc.Mat, Q: fem.FunctionSpace, weight: Array, drift: Array) -> None:
+        """Add the Robin term ``|w·n| p q / ν`` where the wind enters, lumped on the diagonal."""
+        facets = self._boundary.facets
+        inward = np.maximum(-(drift[:, facets.cells].real * facets.n_h).sum(0), 0)
+        area = facets.jacobian / (facets.tdim - 1)
+        diagonal = N.createVecLeft()
+        diagonal.array_w[:] = self._on_facets(Q, weight[facets.cells] * inward * area)
+        N.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+
+    def _on_facets(self, Q: fem.FunctionSpace, values: Array) -> Array:
+        """Share a value of each exterior facet among its dofs. Returns the owned ones' sums."""
+        facets = self._boundary.facets
+        on = dofs(Q, facets.cells, fields(Q.ufl_element())[0].facet_nodes[facets.local])
+        return accumulate(Q.dofmap.index_map, on, values[:, None] / on.shape[1])[: owned_size(Q)]
+
+    def _by_cell(self, values: Array) -> fem.Function:
+        """The function with these values in the owned cells."""
+        f = fem.Function(self._constants)
+        f.x.array[self._constants.dofmap.list[: len(values), 0]] = values
+        return f
+
+    def _assembled(self, integrand: ufl.classes.Expr) -> PETSc.Mat:
+        """The matrix of an integrand over the straight mesh."""
+        form = PreparedForm(integrand * ufl.dx, self._boundary, Compiler())
         A = create_row_matrix(nodes_of(form.spaces[0]), None)
         target = Cells(form.spaces, A, row_arrays(A), (0, 0))
         with collective(self._mesh.comm):
@@ -137,7 +171,7 @@ def saddle_of(system: System, forms: Forms, suits: Callable[[Field], bool]) -> S
     points, size = sampled_midpoints(msh), extent(msh.comm, msh.geometry.x)
 
     def diffuses(part: Part) -> bool:
-        nu, sigma = _moduli(forms, part, points)
+        nu, sigma, _ = _moduli(forms, part, points)
         definite = (np.abs(nu) > 0) & (_ratio(sigma, nu).real * size**2 > _BUCKLING)
         return suits(part.field) and not anywhere(msh.comm, ~definite)
 
@@ -181,12 +215,15 @@ def _between(
     return lambda i, x, j, y: found.get((Jet(0, rows[i], x), Jet(1, columns[j], y)), zero)
 
 
-def _moduli(forms: Forms, part: Part, points: CellPoints) -> tuple[Array, Array]:
-    """ν and σ in each cell. For a vector, ν is the modulus of longitudinal waves."""
+def _moduli(forms: Forms, part: Part, points: CellPoints) -> tuple[Array, Array, Array]:
+    """ν, σ and the wind ``(gdim, cells)``. For a vector, ν is the modulus of longitudinal waves."""
     C, count, axes = _between(forms, part, part, points), len(part.field.slots), range(points.tdim)
     along = [(i, i) for i in axes] if count == points.tdim else list(np.ndindex(count, points.tdim))
     nu = np.mean([C(i, (x,), i, (x,)) for i, x in along], axis=0)
-    return nu, np.mean([C(i, (), i, ()) for i in range(count)], axis=0)
+    sigma = np.mean([C(i, (), i, ()) for i in range(count)], axis=0)
+    # A wind may act on the test function too, as in the skew-symmetric form.
+    by_component = [[C(i, (), i, (x,)) - C(i, (x,), i, ()) for x in axes] for i in range(count)]
+    return nu, sigma, np.mean(by_component, axis=0)
 
 
 def _coupling(forms: Forms, u: Part, p: Part, points: CellPoints) -> Array:
@@ -201,4 +238,4 @@ def _coupling(forms: Forms, u: Part, p: Part, points: CellPoints) -> Array:
 
 def _ratio(a: Array, b: Array) -> Array:
     """``a / b``, and zero where ``b`` is."""
-    return np.divide(a, b, out=np.zeros(len(a), np.result_type(a, b)), where=b != 0)
+    return np.divide(a, b, out=np.zeros(a.shape, np.result_type(a, b)), where=b != 0)

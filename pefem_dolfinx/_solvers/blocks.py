@@ -1,8 +1,11 @@
 """A block-triangular preconditioner for flow and for mixed elasticity.
 
-The pressure comes first, from ``S⁻¹ ≈ (C + M)⁻¹ + (C + L)⁻¹``, as Cahouet and Chabard proposed:
-see :mod:`.._assembly.saddle`. Each other field then gets one cycle of multigrid.
+The pressure comes first, from ``S⁻¹ ≈ (C + M)⁻¹ (I + N (C + L)⁻¹) + (C + L)⁻¹`` with the matrices of
+:mod:`.._assembly.saddle`. The last term is Cahouet and Chabard's, and that with ``N`` is the
+pressure convection-diffusion of Kay, Loghin and Wathen. Each other field gets a cycle of multigrid.
 """
+
+from functools import partial
 
 from petsc4py import PETSc
 
@@ -18,28 +21,39 @@ from .._support.arrays import Array
 from . import multigrid
 from .options import Options
 from .scales import Scales
+from .smoothing import Map
 from .storage import fill, plain_copy
 
 _OUTFLOW = 2.0  # on the Laplacian's diagonal; it stands in for a pressure of zero there
 
 
 class _Cycle:
-    """Multigrid for one space, with its own preconditioner object. All methods are collective."""
+    """Multigrid for one space, with its own preconditioner object. All methods are collective.
+
+    Args:
+        prefix: That of its options.
+        V: The space.
+        dropped: See :class:`Multigrid`, as for ``Q`` and ``within``.
+        strong: Whether to take the levels that suit convection.
+    """
 
     def __init__(
         self,
-        name: str,
-        options: Options,
+        prefix: str,
         V: fem.FunctionSpace,
         dropped: Array,
         Q: PETSc.Mat | None = None,
         within: tuple[Array, int] | None = None,
+        *,
+        strong: bool = False,
     ) -> None:
-        self._options = Options(f"{options.prefix}{name}_", None)
-        self._options.defaults |= multigrid.options(V, self._options)
+        self._options = Options(prefix, None)
         self.pc = PETSc.PC().create(V.mesh.comm)
-        self.pc.setOptionsPrefix(self._options.prefix)
+        self.pc.setOptionsPrefix(prefix)
         self._levels = multigrid.Multigrid(self.pc, V, dropped, Q, within=within)
+        self._options.defaults |= multigrid.options(V, self._options)
+        if strong:
+            self._options.defaults |= self._levels.stronger_options()
 
     def update(self, A: PETSc.Mat) -> None:
         """Follow a matrix."""
@@ -54,6 +68,31 @@ class _Cycle:
         (self.pc.applyTranspose if transposed else self.pc.apply)(b, x)
 
 
+class _StrongCycle:
+    """A strong :class:`_Cycle` on a system's vectors. ILU needs a copy of the field's block."""
+
+    def __init__(
+        self, prefix: str, V: fem.FunctionSpace, system: System, at: Array, Q: PETSc.Mat | None
+    ) -> None:
+        self._E = _embedding(system, at, V.dofmap.index_map_bs)
+        Q = None if Q is None else Q.ptap(self._E)
+        self._cycle = _Cycle(prefix, V, system.replaced()[at], Q, strong=True)
+        self._x, self._b = self._E.createVecRight(), self._E.createVecRight()
+
+    def update(self, A: PETSc.Mat) -> None:
+        """Follow a matrix."""
+        product = A.ptap(self._E)
+        block = product.copy()
+        product.destroy()
+        self._cycle.update(block)
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+        """One cycle."""
+        self._E.multTranspose(b, self._b)
+        self._cycle.apply(self._b, self._x, transposed)
+        self._E.mult(self._x, x)
+
+
 class BlockTriangular:
     """The preconditioner. PETSc calls ``apply`` and ``applyTranspose``. All is collective.
 
@@ -66,14 +105,11 @@ class BlockTriangular:
 
     def __init__(self, pc: PETSc.PC, system: System, saddle: Saddle, options: Options) -> None:
         self._layout, self._saddle, self._options = system.layout, saddle, options
-        replaced = system.replaced()
-        turning = system.turning_projector() if system.turns else None
-        self._cycles, self._rest = [], np.ones(len(replaced), dtype=bool)
-        for number, part in enumerate(saddle.diffusing):
-            V, at = saddle.alone(part)
-            within = at, len(replaced)
-            self._cycles.append(_Cycle(f"field{number}", options, V, replaced[at], turning, within))
-            self._rest[at] = False
+        self._system, replaced = system, system.replaced()
+        self._fields = [saddle.alone(part) for part in saddle.diffusing]
+        self._rest = np.ones(len(replaced), dtype=bool)  # the rows of global numbers
+        self._rest[np.concatenate([at for _, at in self._fields])] = False
+        self.choose_cycles(strong=False)
         self._Q, self._at = saddle.alone(saddle.pressure)
         self._rest[self._at] = False
         self._fixed = replaced[self._at]
@@ -82,6 +118,18 @@ class BlockTriangular:
         pc.setType("python")
         pc.setPythonContext(self)
 
+    def choose_cycles(self, *, strong: bool) -> None:
+        """Make the multigrid of each field that diffuses."""
+        system, replaced = self._system, self._system.replaced()
+        Q = system.turning_projector() if system.turns else None
+        self._cycles: list[_Cycle | _StrongCycle] = []
+        for number, (V, at) in enumerate(self._fields):
+            prefix = f"{self._options.prefix}field{number}_"
+            if strong:
+                self._cycles.append(_StrongCycle(prefix, V, system, at, Q))
+            else:
+                self._cycles.append(_Cycle(prefix, V, replaced[at], Q, (at, len(replaced))))
+
     def update(self, A: PETSc.Mat, scales: Scales) -> None:
         """Follow a new matrix, whose scales have been fitted."""
         A = plain_copy(A) if A.getType() == "nest" else A
@@ -89,18 +137,18 @@ class BlockTriangular:
             cycle.update(A)
         self._columns = A.matMult(self._embedding)  # those of the pressure
         C = self._embedding.transposeMatMult(self._columns)
-        M, L = self._saddle.schur_parts(self._Q)
+        M, L, self._N = self._saddle.schur_parts(self._Q)
         self._mass = Sweep(self._with_block(M, C))
         self._pivots = np.broadcast_to(scales.pivots, len(self._rest))[self._rest]
         self._x, self._b = A.createVecs()
         self._p, self._q = C.createVecs()
-        self._has_inertia = L is not None
+        self._has_laplacian = L is not None
         if L is not None:
             diagonal = L.getDiagonal()
             diagonal.array[self._saddle.outflow(self._Q)] *= _OUTFLOW
             L.setDiagonal(diagonal)
             if self._laplacian is None:
-                self._laplacian = _Cycle("pressure", self._options, self._Q, self._fixed)
+                self._laplacian = _Cycle(f"{self._options.prefix}pressure_", self._Q, self._fixed)
             self._laplacian.update(self._with_block(L, C))
 
     def _with_block(self, part: PETSc.Mat, C: PETSc.Mat) -> PETSc.Mat:
@@ -145,19 +193,33 @@ class BlockTriangular:
 
     def _pressure(self, load: Array, transposed: bool) -> Array:
         """The approximate inverse of the Schur complement."""
+        sweep, free = self._mass.solve_transposed if transposed else self._mass.solve, ~self._fixed
         result = np.empty_like(load)
-        (self._mass.solve_transposed if transposed else self._mass.solve)(load, result)
-        if self._has_inertia and self._laplacian is not None:
-            with self._q as values:
-                values[:] = load * ~self._fixed
-            self._laplacian.apply(self._q, self._p, transposed)
-            result += self._p.array_r * ~self._fixed
+        if not self._has_laplacian or self._laplacian is None:
+            sweep(load, result)
+        elif not transposed:
+            potential = self._through(partial(self._laplacian.apply, transposed=False), load * free)
+            carried = 0 if self._N is None else self._through(self._N.mult, potential)
+            sweep(load + carried, result)
+            result += potential
+        else:
+            sweep(load, result)
+            carried = 0 if self._N is None else self._through(self._N.multTranspose, result * free)
+            cycle = partial(self._laplacian.apply, transposed=True)
+            result += self._through(cycle, (load + carried) * free)
         return result
 
+    def _through(self, apply: Map, values: Array) -> Array:
+        """A map of pressures, with a result of zero in the rows of conditions."""
+        with self._q as entries:
+            entries[:] = values
+        apply(self._q, self._p)
+        return self._p.array_r * ~self._fixed
 
-def _embedding(system: System, at: Array) -> PETSc.Mat:
+
+def _embedding(system: System, at: Array, bs: int = 1) -> PETSc.Mat:
     """The matrix that puts the owned dofs of a field into their rows ``at`` of the system."""
     starts = np.zeros(system.layout.offsets[-1] + 1, dtype=np.int64)
     starts[at + 1] = 1
     columns = (system.comm.exscan(len(at)) or 0) + np.argsort(at)
-    return from_rows(system.comm, (np.cumsum(starts), columns, np.ones(len(at))), len(at), (1, 1))
+    return from_rows(system.comm, (np.cumsum(starts), columns, np.ones(len(at))), len(at), (1, bs))

@@ -10,42 +10,40 @@ from .._assembly.algebra.layout import entries
 from .._support.arrays import Array
 from .scales import Scales
 
-_FIRST, _LOOSEST = 1e-3, 1e-2  # relative residuals
+_LOOSEST = 1e-3  # a relative residual
 _MARGIN = 0.1
 
 
 class Forcing:
-    """Remembers the last residual of one solve. Collective."""
+    """The tolerances for one solve. Collective.
+
+    Our solvers measure a step's error, but the line search judges by the residual. That is about
+    the size of the matrix times the error, and each step shows by how much it is more.
+    """
 
     def __init__(self) -> None:
-        self._last: Array | None = None
-        self._first = 0.0
+        self._last: Array | None = None  # the last step's right-hand side
+        self._first = self._asked = 0.0  # the first residual, and what the last step was to leave
+        self._excess = 1.0
 
     def tolerance(self, snes: PETSc.SNES, J: PETSc.Mat, scales: Scales) -> float:
-        """The next step's absolute tolerance. The Jacobian must still be the last step's.
-
-        Our solvers measure the step's error. The line search judges by the residual, which is up
-        to the size of the matrix times that.
-        """
-        return self._residual(snes, scales) / _size(J, scales)
-
-    def _residual(self, snes: PETSc.SNES, scales: Scales) -> float:
-        """The linear residual that the next step may leave."""
+        """The next step's absolute tolerance. The Jacobian ``J`` must still be the last step's."""
         F, norm = entries(snes.getFunction()[0]), scales.residual_norm
         last, self._last = self._last, F
+        allowed = _LOOSEST * norm(F)
         if last is None or snes.getIterationNumber() == 0:
             self._first = norm(F)
-            return _FIRST * self._first
-        size, size_before = norm(F), norm(last)
-        if not size * size_before > 0:
-            return 0.0
-        change = snes.getFunction()[0].duplicate()
-        snes.getKSP().getOperators()[0].mult(snes.getSolutionUpdate(), change)
-        nonlinear = norm(F - last + entries(change))
-        change.destroy()
-        expected = nonlinear * (size / size_before) ** 2
-        wanted = snes.getTolerances()[0] * self._first
-        return min(_MARGIN * max(expected, wanted), _LOOSEST * size)
+        elif self._asked > 0:
+            change = snes.getFunction()[0].duplicate()
+            snes.getKSP().getOperators()[0].mult(snes.getSolutionUpdate(), change)
+            linear = last - entries(change)
+            change.destroy()
+            self._excess = max(self._excess * norm(linear) / self._asked, 1.0)
+            expected = norm(F - linear) * (norm(F) / norm(last)) ** 2
+            wanted = snes.getTolerances()[0] * self._first
+            allowed = min(allowed, _MARGIN * max(expected, wanted))
+        self._asked = allowed
+        return allowed / (self._excess * _size(J, scales))
 
 
 def _size(J: PETSc.Mat, scales: Scales) -> float:

@@ -6,19 +6,12 @@ from .._assembly.saddle import Saddle
 from .._assembly.system import System
 from . import effort, multigrid
 from .blocks import BlockTriangular
-from .direct import direct_options
 from .options import Options
 from .scaled_gmres import ScaledGMRES
 from .scales import Scales
 
 RTOL = 1e-12
 GMRES = {"ksp_type": "gmres", "ksp_rtol": RTOL, "ksp_max_it": 300, "ksp_gmres_restart": 100}
-
-_STRONGER = {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_norm_type": "none",
-    "mg_levels_pc_type": "bjacobi",  # ILU on each rank
-}
 
 
 class Iterative:
@@ -73,6 +66,8 @@ class Iterative:
         else:
             self.saddle = self.saddle.on(system)
         self._levels = self._made_for(system)
+        if self._is_strong and isinstance(self._levels, BlockTriangular):
+            self._levels.choose_cycles(strong=True)
         if ksp.getType() == "python" and isinstance(ksp.getPythonContext(), ScaledGMRES):
             ksp.getPythonContext().scales = scales
 
@@ -91,14 +86,13 @@ class Iterative:
         """
         options = self._options
         chosen = options.starting_with(f"{options.prefix}mg_")
-        if self._is_strong or chosen or isinstance(self._levels, BlockTriangular):
+        if self._is_strong or chosen:
             return False
         self._is_strong = True
-        options.defaults |= _STRONGER
-        if self._levels.coarse_size <= effort.LU_FITS[self._dim]:
-            options.defaults |= {f"mg_coarse_{k}": value for k, value in direct_options().items()}
-        else:
-            options.defaults |= {f"mg_coarse_{key}": value for key, value in _STRONGER.items()}
+        if isinstance(self._levels, BlockTriangular):
+            self._levels.choose_cycles(strong=True)
+            return True
+        options.defaults |= self._levels.stronger_options()
         with options.applied():
             self._pc.getMGSmoother(1).setFromOptions()
             self._pc.getMGCoarseSolve().setFromOptions()

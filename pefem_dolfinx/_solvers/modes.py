@@ -11,8 +11,7 @@ import scipy.sparse
 from .._assembly.system import System
 from .._kernels.rows import from_rows, products
 from .._support.arrays import Array
-from . import effort, linear, lobpcg, multigrid
-from .direct import direct_options
+from . import linear, lobpcg, multigrid
 from .options import Options
 
 TOLERANCE = 1e-9
@@ -40,8 +39,7 @@ def lowest_modes(
     pc.setOptionsPrefix(options.prefix)
     levels = multigrid.of_system(pc, system)
     options.defaults |= multigrid.options(system.spaces[0], options, joined=system.joins)
-    if levels.coarse_size <= effort.LU_FITS[system.spaces[0].mesh.geometry.dim]:
-        options.defaults |= {f"mg_coarse_{key}": value for key, value in direct_options().items()}
+    options.defaults |= levels.exact_coarse_options()
     with options.applied():
         pc.setOperators(shifted)
         levels.update(pc, shifted)

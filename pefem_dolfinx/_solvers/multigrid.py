@@ -9,12 +9,19 @@ from .._assembly.system import System
 from .._extension.fields import Field, fields
 from .._kernels.sweep import GaussSeidel
 from .._support.arrays import Array
+from . import effort
 from .coarsening import prolongation, rigid_body_modes
+from .direct import direct_options
 from .joined import Joined
 from .options import Options
 from .smoothing import LEVEL, FineOperator, FineSweep, Level, Smoother, is_ours
 
 _SHELL = "pefem_fine_operator"
+_ILU: dict[str, object] = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_norm_type": "none",
+    "mg_levels_pc_type": "bjacobi",  # with ILU on each rank
+}
 
 
 def _name(kind: type) -> str:
@@ -92,7 +99,7 @@ class Multigrid:
         joined: Joined | None = None,
         within: tuple[Array, int] | None = None,
     ) -> None:
-        vertex_map = V.mesh.topology.index_map(0)
+        self._dim, vertex_map = V.mesh.geometry.dim, V.mesh.topology.index_map(0)
         numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
         kept = np.ones(vertex_map.size_local, dtype=bool)
         if joined is not None:
@@ -118,10 +125,16 @@ class Multigrid:
         level = Level(V.dofmap.index_map_bs, at, pc.getMGCoarseSolve(), together)
         pc.getMGSmoother(1).getPC().setAttr(LEVEL, level)
 
-    @property
-    def coarse_size(self) -> int:
-        """The number of coarse unknowns."""
-        return self._P.getSize()[1]
+    def exact_coarse_options(self) -> dict[str, object]:
+        """The options for LU on the coarse level, or none if that is too large."""
+        if self._P.getSize()[1] > effort.LU_FITS[self._dim]:
+            return {}
+        return {f"mg_coarse_{key}": value for key, value in direct_options().items()}
+
+    def stronger_options(self) -> dict[str, object]:
+        """Those for convection, under which the sweep and GAMG diverge."""
+        coarse = self.exact_coarse_options()
+        return _ILU | (coarse or {f"mg_coarse_{key}": value for key, value in _ILU.items()})
 
     def update(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
         """Form the Galerkin operator for a new matrix. The options must be applied."""
