@@ -49,14 +49,14 @@ def _extended(points: CellPoints, u: fem.Function, field: Field, order: int) -> 
         shape = field.width, points.tdim**order, *points.x.shape[1:]
         result = np.zeros(shape, dtype=np.result_type(u.dtype, np.float64))
     else:
-        result = _evaluated(_own(points, u, field, order), modes)
+        result = _evaluated(own_polynomials(points, u, field, order), modes)
     for part in () if split is None else split.fitted:
         assert isinstance(points, GentlePoints)
         result[:, :, part.at] += _evaluated(_fitted(points, u, field, order, part), part.table)
     return result.reshape(field.width, *[points.tdim] * order, *result.shape[2:])
 
 
-def _own(points: CellPoints, u: fem.Function, field: Field, order: int) -> Array:
+def own_polynomials(points: CellPoints, u: fem.Function, field: Field, order: int) -> Array:
     """Each cell's own polynomials, ``(cells, slots, gdim**order, modes)``."""
     tables, count = field.derivatives(order), len(points.cells)
     axes, modes, nodes = tables.shape

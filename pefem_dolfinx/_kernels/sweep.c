@@ -144,6 +144,46 @@ VECTORISED void pefem_split(int64_t n, int64_t bs, int64_t coupled, const int32_
   bs == 1 ? SPLIT(1) : bs == 2 ? SPLIT(2) : SPLIT(3);
 }
 
+/* The same two steps for a whole matrix of one component. Its sorted rows need no search, and their
+   zeros are too few to be worth one. */
+VECTORISED void pefem_count_entries(int64_t n, const index_t *rows, const index_t *columns,
+                                    int64_t *lower, int64_t *upper)
+{
+  for (index_t i = 0; i < n; ++i)
+  {
+    index_t below = 0, above = 0;
+    for (int64_t p = rows[i]; p < rows[i + 1]; ++p)
+      below += columns[p] < i, above += columns[p] > i;
+    lower[i] = below, upper[i] = above;
+  }
+}
+
+INLINE void copy_scaled(triangle T, int64_t i, const index_t *restrict columns,
+                        const scalar *restrict values, scalar factor)
+{
+  int32_t *restrict to_columns = T.columns + T.starts[i];
+  single *restrict to_values = T.values + T.starts[i];
+  for (int64_t m = 0, count = T.starts[i + 1] - T.starts[i]; m < count; ++m)
+    to_columns[m] = (int32_t)columns[m], to_values[m] = (single)(values[m] * factor);
+}
+
+VECTORISED void pefem_split_entries(int64_t n, const index_t *rows, const index_t *columns,
+                                    const scalar *values, const int64_t *L_starts,
+                                    int32_t *L_columns, single *L_values, const int64_t *U_starts,
+                                    int32_t *U_columns, single *U_values, scalar *D, scalar *inverse)
+{
+  const triangle L = {L_starts, L_columns, L_values}, U = {U_starts, U_columns, U_values};
+  for (int64_t i = 0; i < n; ++i)
+  {
+    const int64_t diagonal = rows[i] + L_starts[i + 1] - L_starts[i];
+    const int64_t right = rows[i + 1] - (U_starts[i + 1] - U_starts[i]);
+    D[i] = diagonal < right ? values[diagonal] : 0;
+    inverse[i] = D[i] != 0 ? 1 / D[i] : 0;
+    copy_scaled(L, i, columns + rows[i], values + rows[i], inverse[i]);
+    copy_scaled(U, i, columns + right, values + right, inverse[i]);
+  }
+}
+
 /* Three components are computed as four, which fill a vector of the processor. So x[] and values[]
    have room for one more number. */
 INLINE void pass(const int bs, const int coupled, const int step, int64_t n, triangle T, double sign,

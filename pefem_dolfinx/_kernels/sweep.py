@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support.arrays import Array
 from .build import SCALAR, call
-from .rows import own_columns
+from .rows import Csr, own_columns
 
 _SINGLE = np.complex64 if SCALAR.kind == "c" else np.float32
 _NULL = 0
@@ -47,34 +47,15 @@ class Sweep:
     def __init__(
         self, A: PETSc.Mat, bs: int = 1, at: Array | None = None, damping: Array | None = None
     ) -> None:
-        csr = own_columns(A)
-        rows, bs = len(csr[0]) - 1, bs if bs <= 3 else 1
+        csr, bs = own_columns(A), bs if bs <= 3 else 1
         self._at = np.s_[:] if at is None else at
         self._index = _NULL if at is None else at.astype(np.int32)
-        taken = np.arange(rows, dtype=np.int32)[self._at]
-        n = len(taken) // bs
-        place = np.full(rows, -1, dtype=np.int32)
-        place[taken] = (4 * np.arange(n, dtype=np.int32)[:, None] + np.arange(bs)).ravel()
-
-        counts, coupled = np.zeros((2, n + 1), dtype=np.int64), np.zeros(1, dtype=np.int64)
-        unseen = np.full(n, -1, dtype=np.int32)
-        matrix = taken, place, *csr
-        call("pefem_count_blocks", n, bs, *matrix, unseen.copy(), *counts[:, 1:], coupled)
-        shape = n, bs, int(coupled[0])
-        self._L, self._U = (_triangle(*shape, rising, counts[1 - rising]) for rising in (1, 0))
-        self._D, self._inverse = np.empty((2, n, bs, bs), dtype=SCALAR)
-        longest = int(counts.sum(0).max()) + 1
-        call(
-            "pefem_split",
-            *shape,
-            *matrix,
-            _NULL if damping is None else damping,
-            *self._L[-3:],
-            *self._U[-3:],
-            *(self._D, self._inverse, unseen),
-            np.empty(longest, dtype=np.int32),
-            np.empty((longest, bs, bs), dtype=SCALAR),
-        )
+        n = (len(csr[0]) - 1 if at is None else len(at)) // bs
+        self._D, self._inverse = diagonals = np.empty((2, n, bs, bs), dtype=SCALAR)
+        if bs == 1 and at is None and damping is None:
+            self._L, self._U = _by_entries(csr, diagonals)
+        else:
+            self._L, self._U = _by_blocks(csr, self._at, damping, diagonals)
         # Work vectors, each followed by one more number for the kernel to read.
         self._c, self._t, self._x = np.zeros((3, n * bs + 1), dtype=SCALAR)[:, :-1]
 
@@ -113,6 +94,35 @@ class Sweep:
     def _divide(self, b: Array) -> None:
         """``c = D⁻¹ b``."""
         call("pefem_scale", *self._L[:2], self._inverse, self._index, b, _NULL, self._c)
+
+
+def _by_entries(csr: Csr, diagonals: Array) -> list[_Triangle]:
+    """``L`` and ``U`` of a whole matrix. ``D`` and its inverse go into ``diagonals``."""
+    n = diagonals.shape[1]
+    counts = np.zeros((2, n + 1), dtype=np.int64)
+    call("pefem_count_entries", n, *csr[:2], *counts[:, 1:])
+    L, U = (_triangle(n, 1, 0, rising, counts[1 - rising]) for rising in (1, 0))
+    call("pefem_split_entries", n, *csr, *L[-3:], *U[-3:], *diagonals)
+    return [L, U]
+
+
+def _by_blocks(
+    csr: Csr, at: Array | slice, damping: Array | None, diagonals: Array
+) -> list[_Triangle]:
+    """The same for blocks, and for some of the rows and columns."""
+    (n, bs), rows = diagonals.shape[1:3], len(csr[0]) - 1
+    taken, place = np.arange(rows, dtype=np.int32)[at], np.full(rows, -1, dtype=np.int32)
+    place[taken] = (4 * np.arange(n, dtype=np.int32)[:, None] + np.arange(bs)).ravel()
+    counts, coupled = np.zeros((2, n + 1), dtype=np.int64), np.zeros(1, dtype=np.int64)
+    matrix, unseen = (taken, place, *csr), np.full(n, -1, dtype=np.int32)
+    call("pefem_count_blocks", n, bs, *matrix, unseen.copy(), *counts[:, 1:], coupled)
+
+    shape, longest = (n, bs, int(coupled[0])), int(counts.sum(0).max()) + 1
+    L, U = (_triangle(*shape, rising, counts[1 - rising]) for rising in (1, 0))
+    room = unseen, np.empty(longest, dtype=np.int32), np.empty((longest, bs, bs), dtype=SCALAR)
+    damped = _NULL if damping is None else damping
+    call("pefem_split", *shape, *matrix, damped, *L[-3:], *U[-3:], *diagonals, *room)
+    return [L, U]
 
 
 def _triangle(n: int, bs: int, coupled: int, rising: int, counts: Array) -> _Triangle:

@@ -1,8 +1,8 @@
 """A block-triangular preconditioner for flow and for mixed elasticity.
 
-The pressure comes first, from ``S⁻¹ ≈ (C + M)⁻¹ (I + N (C + L)⁻¹) + (C + L)⁻¹`` with the matrices of
-:mod:`.._assembly.saddle`. The last term is Cahouet and Chabard's, and that with ``N`` is the
-pressure convection-diffusion of Kay, Loghin and Wathen. Each other field gets a cycle of multigrid.
+The pressure comes first, from ``S⁻¹ ≈ (C + M)⁻¹ (I + N (C + L)⁻¹) + (C + L)⁻¹`` with the matrices
+of :mod:`.._assembly.saddle`. The last term is Cahouet and Chabard's, and that with ``N`` is the
+pressure convection-diffusion of Kay, Loghin and Wathen. Each other field gets a multigrid cycle.
 """
 
 from functools import partial

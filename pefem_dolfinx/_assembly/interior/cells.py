@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 from petsc4py import PETSc
 
@@ -53,9 +54,15 @@ class Cells:
 
 def _dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:
     """The entries of a function's array, ``(cells, slots, nodes)``."""
+    node, slot = _positions(field, V.dofmap.bs)
+    nodes = V.dofmap.list.take(cells, 0).take(node, 1)
+    return nodes if V.dofmap.bs == 1 else nodes * V.dofmap.bs + slot
+
+
+@cache
+def _positions(field: Field, bs: int) -> tuple[Array, Array]:
     slots, nodes = np.ogrid[: field.width, : field.element.dim]
-    node, slot = np.divmod(field.offset + nodes * field.width + slots, V.dofmap.bs)
-    return V.dofmap.list.take(cells, 0).take(node, 1) * V.dofmap.bs + slot.astype(np.int32)
+    return np.divmod((field.offset + nodes * field.width + slots).astype(np.int32), bs)
 
 
 def _has_ghosts(V: fem.FunctionSpace, dofs: Array) -> Array:

@@ -11,15 +11,17 @@ This is what straight cells buy. With one Jacobian a cell, the matrix of ``C ∂
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from dolfinx import fem, mesh
 from ufl import classes as c
 
 from ..._extension.fields import Field, QuadratureField, field_of, fields, piola_fields
+from ..._extension.jets import own_polynomials
 from ..._extension.points import CellPoints
 from ..._kernels.build import SCALAR
+from ..._kernels.chain import Coefficient, add_factors
 from ..._pointwise import Key, Values
 from ..._support import simplex
 from ..._support.arrays import Array, chunks
@@ -27,7 +29,7 @@ from ..reading.integrals import Integral
 from .cells import Cells
 
 # Both keep the work on a chunk of cells within the processor's cache.
-_POINTS_AT_ONCE, _ENTRIES_AT_ONCE = 2**14, 2**18
+_POINTS_AT_ONCE, _ENTRIES_AT_ONCE = 2**14, 2**19
 _KNOWN = (
     *(fem.Function, fem.Constant, c.SpatialCoordinate, c.CellDiameter, c.CellVolume),
     *(c.MaxCellEdgeLength, c.MinCellEdgeLength, c.Circumradius),
@@ -64,9 +66,16 @@ class _Side(NamedTuple):
 class _Points(CellPoints):
     """The same reference points in each of some cells. Only what is asked for is computed."""
 
-    def __init__(self, msh: mesh.Mesh, cells: Array, rule: _Rule) -> None:
-        self.mesh, self.cells, self.tdim, self._rule = msh, cells, msh.topology.dim, rule
+    def __init__(self, msh: mesh.Mesh, cells: Array) -> None:
+        self.mesh, self.cells, self.tdim = msh, cells, msh.topology.dim
         self.normal = self.local = self.s = None
+
+    def at(self, rule: _Rule) -> Self:
+        """Move on to the points of a rule."""
+        self._rule = rule
+        self._found: dict[tuple[int, Field, int], Array] = {}
+        self.__dict__.pop("x", None)
+        return self
 
     @cached_property
     def x(self) -> Array:  # type: ignore[override]
@@ -76,14 +85,20 @@ class _Points(CellPoints):
 
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
         """A derivative of one component, ``(cells, points)``, or ``(cells, 1)`` if constant."""
-        field = field_of(u.ufl_element(), component)
+        field, order = field_of(u.ufl_element(), component), len(derivative)
         if isinstance(field, QuadratureField):
             return self.nodal_values(u, component)
-        if len(derivative) > field.degree:
+        if order > field.degree:
             return np.zeros((1, 1))
-        modal = self.polynomial(u, component, derivative)  # (cells, modes)
-        table = _modes(self._rule, field.degree - len(derivative))
-        return modal @ (table[:, :1] if len(table) == 1 else table)
+        table = _modes(self._rule, field.degree - order)
+        table = table[:, :1] if len(table) == 1 else table
+        if type(field) is not Field or order > 1 or u.function_space.mesh is not self.mesh:
+            return self.polynomial(u, component, derivative) @ table
+        # An integrand mostly asks for all of a field's components, which cost little more than one.
+        if (key := (id(u), field, order)) not in self._found:
+            modal = own_polynomials(self, u, field, order)  # (cells, slots, axes, modes)
+            self._found[key] = np.ascontiguousarray(modal.transpose(1, 2, 0, 3)) @ table
+        return self._found[key][field.slots[component], derivative[0] if order else 0]
 
 
 def add_cells(target: Cells, integrals: Sequence[Integral]) -> None:
@@ -101,8 +116,9 @@ def add_cells(target: Cells, integrals: Sequence[Integral]) -> None:
         points = max(len(rule.arrays()[1]) for rule in rules)
         varies = any(_may_vary(integral) for integral in same)
         size = max(_POINTS_AT_ONCE // points * varies, _ENTRIES_AT_ONCE // entries)
-        for part in chunks(len(cells), min(size, 8 * _ENTRIES_AT_ONCE // entries)):
-            for pair, matrices in _matrices(target.spaces, same, rules, cells[part]).items():
+        for part in chunks(len(cells), min(size, 4 * _ENTRIES_AT_ONCE // entries)):
+            found = _matrices(target.spaces, same, rules, _Points(msh, cells[part]))
+            for pair, matrices in found.items():
                 target.add(cells[part], *pair, matrices)
 
 
@@ -123,23 +139,30 @@ def _matrices(
     spaces: Sequence[fem.FunctionSpace],
     integrals: Sequence[Integral],
     rules: Sequence[_Rule],
-    cells: Array,
+    cells: _Points,
 ) -> dict[tuple[Field, Field], Array]:
     """For each pair of fields, ``(cells, test slots, trial slots, test nodes, trial nodes)``."""
-    factors, tensors = defaultdict(list), defaultdict(list)
+    coefficients, tensors = defaultdict(list), defaultdict(list)
     for integral, rule in zip(integrals, rules, strict=True):
-        points = _Points(spaces[0].mesh, cells, rule)
-        for (test, trial), values in _by_sides(spaces, integral.program(points)).items():
-            varies = any(np.shape(value)[-1:] > (1,) for value in values.values())
-            W, R = _reference(test, trial, rule, varies)
-            factors[test.field, trial.field].append(_factors(points, test, trial, values, W))
+        for (test, trial), values in _by_sides(spaces, integral.program(cells.at(rule))).items():
+            W, R = _reference(test, trial, rule, any(map(_varies, values.values())))
+            coefficients[test.field, trial.field].append(_moments(test, trial, values, W))
             tensors[test.field, trial.field].append(R)
-    found = {}
-    for (v, u), parts in factors.items():
-        G = parts[0] if len(parts) == 1 else np.hstack(parts)
-        shape = len(cells), v.width, u.width, v.element.dim, u.element.dim
-        found[v, u] = (G @ np.vstack(tensors[v, u])).reshape(shape)
+    found, count = {}, len(cells.cells)
+    for (v, u), parts in tensors.items():
+        starts = np.cumsum([0, *map(len, parts)]).tolist()
+        G = np.zeros((count, v.width * u.width, starts[-1]), dtype=SCALAR)
+        for first, some in zip(starts, coefficients[v, u], strict=False):
+            add_factors(G, first, cells.K, np.abs(cells.det), some)
+        R = parts[0] if len(parts) == 1 else np.vstack(parts)
+        shape = count, v.width, u.width, v.element.dim, u.element.dim
+        found[v, u] = (G.reshape(-1, len(R)) @ R).reshape(shape)
     return found
+
+
+def _varies(value: Values) -> bool:
+    """Whether a coefficient has a value for each point of a cell."""
+    return isinstance(value, np.ndarray) and value.shape[-1:] > (1,)
 
 
 def _by_sides(
@@ -157,28 +180,18 @@ def _by_sides(
     return found
 
 
-def _factors(
-    points: _Points, test: _Side, trial: _Side, values: dict[Key, Values], W: Array
-) -> Array:
-    """``G``, of shape ``(cells · test slots · trial slots, r · s · m)``."""
-    count, tdim, order = len(points.cells), points.tdim, test.order + trial.order
-    slots = test.field.width, trial.field.width
-    C = np.zeros((count, *slots, *(tdim,) * order, W.shape[1]), dtype=SCALAR)
-    for (v, u), value in values.items():
-        at = test.field.slots[v.component], trial.field.slots[u.component]
-        moments = value @ W if np.shape(value)[-1:] > (1,) else value * W.sum(0)
-        np.moveaxis(C, 0, -2)[(*at, *v.derivative, *u.derivative)] += moments
-    # The chain rule for all derivatives at once: (cells, reference axes, physical axes).
-    chain = np.abs(points.det)[:, None, None]
-    for _ in range(order):
-        chain = chain[:, :, None, :, None] * points.K[:, None, :, None, :]
-        chain = chain.reshape(count, chain.shape[1] * tdim, -1)
-    C = C.reshape(count, slots[0] * slots[1], tdim**order, -1)
-    if W.shape[1] == 1:  # one product for each cell is faster than one for each pair of slots
-        G = C[..., 0] @ chain.transpose(0, 2, 1)
-    else:
-        G = chain[:, None] @ C if order else chain[:, None] * C
-    return G.reshape(count * slots[0] * slots[1], -1)
+def _moments(
+    test: _Side, trial: _Side, values: dict[Key, Values], W: Array | None
+) -> list[Coefficient]:
+    """The coefficients ``C_m``. Without ``W`` they are the values at the rule's points."""
+    arrays, found = {key: np.atleast_2d(value) for key, value in values.items()}, []
+    count = max(array.shape[1] for array in arrays.values())
+    for (v, u), array in arrays.items():
+        array = array if array.shape[1] == count else np.repeat(array, count, axis=1)
+        pair = test.field.slots[v.component] * trial.field.width + trial.field.slots[u.component]
+        axes = v.derivative + u.derivative
+        found.append(Coefficient(array if W is None else array @ W, pair, axes))
+    return found
 
 
 @lru_cache(maxsize=64)
@@ -188,23 +201,24 @@ def _modes(rule: _Rule, degree: int) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _reference(test: _Side, trial: _Side, rule: _Rule, varies: bool) -> tuple[Array, Array]:
+def _reference(test: _Side, trial: _Side, rule: _Rule, varies: bool) -> tuple[Array | None, Array]:
     """``W[q, m]``, which takes values to the moments ``C_m``, and ``R[r · s · m, a · b]``.
 
-    A constant has one moment. And where a rule has fewer points than the product of the basis
-    functions has modes, its values stand in for the moments.
+    A constant needs no ``W``. Nor does a rule that has fewer points than the product of the basis
+    functions has modes: its values stand in for the moments.
     """
     weights = rule.arrays()[1]
     degree = sum(side.field.degree - side.order for side in (test, trial))
+    W = None
     if not varies:
-        W, R = np.ones((1, 1)), _products(test, trial, rule, weights[None])
+        R = _products(test, trial, rule, weights[None])
     elif len(weights) <= simplex.dimension(test.field.tdim, degree):
-        W, R = np.diag(weights), _products(test, trial, rule, np.eye(len(weights)))
+        R = _products(test, trial, rule, np.diag(weights))
     else:
         exact = _Rule(*(a.tobytes() for a in simplex.quadrature(test.field.tdim, 2 * degree)))
-        W = (_modes(rule, degree) * weights).T
+        W = np.ascontiguousarray((_modes(rule, degree) * weights).T)
         R = _products(test, trial, exact, _modes(exact, degree) * exact.arrays()[1])
-    return np.ascontiguousarray(W), R.reshape(-1, R.shape[-2] * R.shape[-1])
+    return W, R.reshape(-1, R.shape[-2] * R.shape[-1])
 
 
 def _products(test: _Side, trial: _Side, rule: _Rule, weights: Array) -> Array:
