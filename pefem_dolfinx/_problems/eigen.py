@@ -18,7 +18,7 @@ from .._assembly.reading.blocks import Bilinear
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels.build import SCALAR
 from .._solvers import modes
-from .._solvers.direct import direct_options
+from .._solvers.defaults import direct_options
 from .._solvers.failures import explained, reason_name
 from .._solvers.kernel import kernel_radius, leave_out_zero
 from .._solvers.lobpcg import Pairs

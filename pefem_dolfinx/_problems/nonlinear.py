@@ -15,9 +15,9 @@ from .._assembly.interior.prepared import Compiler, CompilerOptions
 from .._assembly.reading.blocks import Bilinear, Linear, as_list
 from .._assembly.reading.coverage import EntityMaps
 from .._boundary.true_boundary import TrueBoundary, unpack
+from .._solvers.defaults import RTOL
 from .._solvers.failures import explained, reason_name, reporting_by_reason
 from .._solvers.forcing import Forcing
-from .._solvers.iterative import RTOL
 from .._solvers.linear import LinearSolver
 from .._solvers.newton import FieldwiseNewton
 from .._solvers.options import Options
@@ -52,8 +52,10 @@ class _Callbacks:
             deflation.add(x, b)
 
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        if self.forcing is not None and self.solver.is_ours_to_tune():
-            self.solver.loosen(self.forcing.tolerance(snes, self.J.mat, self.solver.scales))
+        if self.forcing is not None and self.solver.strategy.is_ours_to_tune():
+            self.solver.strategy.loosen(
+                self.forcing.tolerance(snes, self.J.mat, self.solver.scales)
+            )
         self.u.assign(x)
         if not self.J.is_current():  # as it is in the first step of the first solve
             self.J.assemble()
@@ -105,6 +107,7 @@ class NonlinearProblem(Problem):
         options.defaults |= {"snes_rtol": 1e-11, "snes_stol": 1e-10}
         substitute_symmetric(options, self.A)
         self._linear = LinearSolver(snes.getKSP(), self._system, self._operators, options)
+        self._linear.serves_newton = True
         self._callbacks = _Callbacks(
             self._unknowns, Vector(equations, F), self._A, self._P, self._linear
         )
@@ -197,7 +200,7 @@ class NonlinearProblem(Problem):
         # LU would add a huge constant to the pressure of an enclosed flow in each step.
         newton = snes.getType() in ("newtonls", "ksponly") and not snes.getUseMF()
         plain = newton and linear.factorises()
-        may_deflate = plain or (newton and linear.has_blocks())
+        may_deflate = plain or (newton and linear.strategy.has_blocks())
         was_singular = linear.deflation is not None
         with self._options.applied(), explained("Newton's method"):
             singular = linear.find_null_space(constants=self._may_guess and may_deflate)
@@ -213,7 +216,7 @@ class NonlinearProblem(Problem):
                 with (
                     reporting_by_reason(snes),
                     reporting_by_reason(linear.ksp),
-                    linear.watched(newton=True),
+                    linear.strategy.watched(),
                 ):
                     snes.solve(None, self.x)
             finally:
@@ -230,7 +233,7 @@ class NonlinearProblem(Problem):
 
     def _fall_back(self) -> bool:
         linear = PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
-        return self._snes.getConvergedReason() == linear and self._linear.fall_back()
+        return self._snes.getConvergedReason() == linear and self._linear.strategy.fall_back()
 
     def _failure(self) -> str:
         reason, steps = self._snes.getConvergedReason(), self._snes.getIterationNumber()

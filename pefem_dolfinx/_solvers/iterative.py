@@ -6,12 +6,10 @@ from .._assembly.saddle import Saddle
 from .._assembly.system import System
 from . import effort, multigrid
 from .blocks import BlockTriangular
+from .defaults import GMRES, RTOL
 from .options import Options
 from .scaled_gmres import ScaledGMRES
 from .scales import Scales
-
-RTOL = 1e-12
-GMRES = {"ksp_type": "gmres", "ksp_rtol": RTOL, "ksp_max_it": 300, "ksp_gmres_restart": 100}
 
 
 class Iterative:

@@ -11,7 +11,7 @@ from .._kernels.sweep import GaussSeidel
 from .._support.arrays import Array
 from . import effort
 from .coarsening import prolongation, rigid_body_modes
-from .direct import direct_options
+from .defaults import direct_options
 from .joined import Joined
 from .options import Options
 from .smoothing import LEVEL, FineOperator, FineSweep, Level, Smoother, is_ours

@@ -1,5 +1,7 @@
 """One solve of a linear system: with the options applied, the checks, and the fall-back."""
 
+from functools import partial
+
 from petsc4py import PETSc
 
 from .._assembly.algebra.layout import entries
@@ -30,12 +32,12 @@ def configured(
 
 def solve(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
     """Solve for ``x``, or raise ``RuntimeError``. Collective."""
-    solver.consider_factors()
+    solver.outdated = solver.outdated or solver.strategy.buy_factors()
     again = False
     while not _converges(solver, b, x, again=again):
-        if not (again := solver.fall_back()):
+        if not (again := solver.strategy.fall_back()):
             raise RuntimeError(solver.failure())
-    solver.count_solve()
+    solver.note_solve()
     solver.polish(b, x)
     if solver.deflation is not None:
         solver.deflation.remove(x)
@@ -47,8 +49,8 @@ def _converges(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec, *, again: bool)
             solver.prepare()
         if again:  # what the failed solve has left is no guess
             x.zeroEntries()
-        with solver.watched():
-            if solver.is_ours_to_tune():
+        with solver.strategy.watched():
+            if solver.strategy.is_ours_to_tune():
                 return _converges_from_history(solver, b, x)
             solver.ksp.solve(b, x)
     return solver.succeeded(b, x)
@@ -57,16 +59,14 @@ def _converges(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec, *, again: bool)
 def _converges_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> bool:
     """Solve for the correction to a guess, to the accuracy that a solve from zero would have."""
     ksp, scales, layout = solver.ksp, solver.scales, solver.layout
-    A = ksp.getOperators()[0]
+    history, product = solver.strategy.history, partial(image, layout, ksp.getOperators()[0])
     solver.check_scaling(b)
-    found = solver.history.guess(
-        lambda v: scales.rows * image(layout, A, v), scales.rows * entries(b)
-    )
+    found = history.guess(lambda v: scales.rows * product(v), scales.rows * entries(b))
     if found is not None:
         guess, residual = found[0], b.duplicate()
         fill(layout, found[1] / scales.rows, residual)
         size = scales.solution_norm(guess)
-        solver.loosen(ksp.getTolerances()[0] * size)
+        solver.strategy.loosen(ksp.getTolerances()[0] * size)
         ksp.solve(residual, x)
         residual.destroy()
         if ksp.getConvergedReason() <= 0:
@@ -74,9 +74,9 @@ def _converges_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) ->
         step = entries(x)
         fill(layout, guess + step, x)
         if size < _OVERSHOOT * scales.solution_norm(guess + step) and solver.succeeded(b, x):
-            solver.history.note(step, from_guess=True)
+            history.note(step, from_guess=True)
             return True
     ksp.solve(b, x)
     if succeeded := solver.succeeded(b, x):
-        solver.history.note(entries(x), from_guess=False)
+        history.note(entries(x), from_guess=False)
     return succeeded

@@ -1,7 +1,10 @@
-"""The options for LU."""
+"""Our default options for GMRES and for LU."""
 
 from petsc4py import PETSc
 
+RTOL = 1e-12
+GMRES = {"ksp_type": "gmres", "ksp_rtol": RTOL, "ksp_max_it": 300, "ksp_gmres_restart": 100}
+AROUND_FACTORS = GMRES | {"ksp_gmres_cgs_refinement_type": "refine_always"}
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
 
 

@@ -1,0 +1,210 @@
+"""Whether to iterate or to factorise, and when to change from one to the other."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+from .._assembly.checks.character import looks_definite
+from .._assembly.matrix import Forms
+from .._assembly.saddle import saddle_of
+from .._assembly.system import System
+from .._support.reporting import logger
+from . import effort, multigrid
+from .defaults import AROUND_FACTORS, direct_options
+from .history import History
+from .iterative import Iterative
+from .options import Options
+from .scales import Scales
+
+_FOR_HARD_PROBLEMS = {2: 5.0, 3: 1.5}  # they take more iterations, so LU keeps up for longer
+_SOLVES_WORTH_FACTORS = 3
+
+
+class Strategy:
+    """Our defaults for a KSP, as far as the user's options leave room. All methods are collective.
+
+    Args:
+        ksp: The solver.
+        system: The spaces and conditions.
+        scales: The scales of the fields.
+        forms: The blocks of the matrix.
+        options: The user's options. Our defaults are added.
+        direct_up_to: The number of dofs up to which LU is the faster for one field.
+
+    Attributes:
+        automatic: Whether the preconditioner is ours to choose, and so to change.
+        method_is_ours: Whether the user has chosen no ``ksp_type``.
+        iterative: Our iteration, if it was chosen.
+        history: The earlier solutions.
+    """
+
+    def __init__(
+        self,
+        ksp: PETSc.KSP,
+        system: System,
+        scales: Scales,
+        forms: Forms,
+        options: Options,
+        direct_up_to: int,
+    ) -> None:
+        self._ksp, self._system, self._scales = ksp, system, scales
+        self._forms, self._options, self._direct_up_to = forms, options, direct_up_to
+        self._dim = system.spaces[0].mesh.geometry.dim
+        method = options.chosen("ksp_type")
+        self.method_is_ours = method is None
+        self.automatic = options.chosen("pc_type") is None and method != "preonly"
+        self.iterative: Iterative | None = None
+        self.history, self._watch = History(system.comm), effort.StallWatch()
+        self._atol: float | None = None  # the user's, while ours stands in
+        # Since the matrix last changed: its solves, and the iterations that LU would have saved.
+        self._solves = self._wasted = 0
+        self._has_bought_factors = False
+
+    def choose(self, A: PETSc.Mat, P: PETSc.Mat | None) -> None:
+        """Make the first choice."""
+        preconditioner = self._options.chosen("pc_type")
+        if preconditioner == "hypre" and not PETSc.Sys.hasExternalPackage("hypre"):
+            raise ValueError('This PETSc has no hypre. Use pc_type "gamg", or leave it out.')
+        if preconditioner == "mg" and not multigrid.applies(self._system):
+            raise ValueError(
+                'pc_type "mg" needs one continuous Lagrange space, scalar or vector. For mixed '
+                'and block problems use "lu" or "fieldsplit", or leave it out.'
+            )
+        if preconditioner == "mg":
+            self.iterative = Iterative(self._ksp, self._system, self._options, self._scales, None)
+        elif self.automatic and self._iterate(blocks=P is None and A.getType() != "is"):
+            self._ksp.setMonitor(self._watch)
+        elif preconditioner in (None, "lu"):
+            # The factors of another form than the problem's are only a preconditioner.
+            self._options.defaults |= direct_options() | ({} if P is None else AROUND_FACTORS)
+
+    def _iterate(self, *, blocks: bool) -> bool:
+        """Take one of our iterations, if any suits the problem. Says if it has."""
+        system, options, forms, saddle = self._system, self._options, self._forms, None
+        if multigrid.applies(system):
+            large = system.size > self._direct_up_to
+            suits = large and (0, 0) in forms and looks_definite(forms[0, 0])
+        else:
+            # A method or an option for the factors was chosen with LU in mind.
+            for_lu = any(options.starting_with(options.prefix + key) for key in ("pc_", "mat_"))
+            if blocks and self.method_is_ours and not (for_lu or self._lu_is_cheap()):
+                saddle = saddle_of(system, forms, multigrid.suits)
+            suits = saddle is not None
+        if suits:
+            self.iterative = Iterative(self._ksp, system, options, self._scales, saddle)
+        return suits
+
+    def _lu_is_cheap(self) -> bool:
+        return self._system.size <= self._direct_up_to * _FOR_HARD_PROBLEMS[self._dim]
+
+    def in_use(self) -> Iterative | None:
+        """Our iteration, unless the user has replaced its preconditioner."""
+        return self.iterative if self.iterative and self.iterative.is_in_use() else None
+
+    def has_blocks(self) -> bool:
+        """Whether the preconditioner is that for saddle points."""
+        return (ours := self.in_use()) is not None and ours.saddle is not None
+
+    def is_ours_to_tune(self) -> bool:
+        """Whether the iteration and its first guess are ours, so that it measures the error."""
+        ksp = self._ksp
+        if self.in_use() is None or not self.method_is_ours or ksp.getInitialGuessNonzero():
+            return False
+        usual = ksp.getType() in ("gmres", "python")
+        usual = usual and ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+        return usual and self._options.chosen("ksp_guess_type") is None
+
+    def take(self, system: System, scales: Scales) -> None:
+        """Go on with other conditions on the same spaces."""
+        self._system, self._scales = system, scales
+        if (ours := self.in_use()) is not None:
+            ours.take(self._ksp, system, scales)
+
+    def loosen(self, atol: float) -> None:
+        """Raise the absolute tolerance to this, until :meth:`restore`."""
+        self._atol = self._ksp.getTolerances()[1] if self._atol is None else self._atol
+        self._ksp.setTolerances(atol=max(atol, self._atol))
+
+    def restore(self) -> None:
+        """Undo what was set for one solve."""
+        self._watch.end(self._ksp)
+        if self._atol is not None:
+            self._ksp.setTolerances(atol=self._atol)
+            self._atol = None
+
+    @property
+    def is_watching(self) -> bool:
+        """Whether a failure would lead to :meth:`fall_back`."""
+        return self._watch.active
+
+    @contextmanager
+    def watched(self) -> Iterator[None]:
+        """Within this, an iteration that we have chosen ends as soon as it stalls."""
+        self._watch.active = self.automatic and self.in_use() is not None
+        try:
+            yield
+        finally:
+            self._watch.active = False
+            self.restore()
+
+    def fall_back(self) -> bool:
+        """After a failure of an iteration that we chose, change to a stronger one or to LU."""
+        if not self.automatic or (ours := self.in_use()) is None:
+            return False
+        what = "multigrid" if ours.saddle is None else "the block preconditioner"
+        stalled = f"{what} stalled after {self._ksp.getIterationNumber()} iterations"
+        if not self._lu_is_cheap() and ours.strengthen():
+            self._log(logging.INFO, f"{stalled}; smoothing by ILU.")
+        else:
+            self._log(logging.WARNING, f"{stalled}; falling back to LU.")
+            self._factorise()
+        return True
+
+    def _log(self, level: int, message: str) -> None:
+        if self._system.comm.rank == 0:
+            logger.log(level, "%s: %s", self._options.prefix, message)
+
+    def _factorise(self) -> None:
+        around = AROUND_FACTORS if multigrid.applies(self._system) else {}
+        self.iterative, self.history = None, History(self._system.comm)
+        self._options.defaults |= direct_options() | around
+        with self._options.applied():
+            self._ksp.setFromOptions()
+
+    def count_solve(self) -> None:
+        """Note the cost of a solve of a linear problem."""
+        self._solves += 1
+        self._wasted += max(self._ksp.getIterationNumber() - effort.substituting(self._dim), 0)
+
+    def buy_factors(self) -> bool:
+        """Change to LU if the solves with this matrix have cost as much. Says if it has."""
+        size, options = self._system.size, self._options
+        pays = self._solves >= _SOLVES_WORTH_FACTORS and size <= effort.LU_FITS[self._dim]
+        if not (pays and self._wasted > effort.factorising(self._dim, size)):
+            return False
+        if (
+            not self.automatic
+            or not self.is_ours_to_tune()
+            or options.starting_with(f"{options.prefix}mg_")
+        ):
+            return False
+        self._log(logging.INFO, "the matrix stays the same; changing to LU.")
+        self._factorise()
+        self._has_bought_factors = True
+        return True
+
+    def note_new_matrix(self, *, factorises: bool) -> None:
+        """Count anew, and iterate again if factors that we have bought are renewed too often."""
+        if self._has_bought_factors and self._solves < _SOLVES_WORTH_FACTORS and factorises:
+            self._has_bought_factors = False
+            for key in (*direct_options(), *AROUND_FACTORS):
+                self._options.defaults.pop(key, None)
+            self._ksp.getPC().setType("none")
+            if not self._iterate(blocks=True):
+                self._factorise()
+            with self._options.applied():
+                self._ksp.setFromOptions()
+        self._solves = self._wasted = 0
+        self.history.forget_matrix()
