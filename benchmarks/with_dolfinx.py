@@ -3,15 +3,23 @@
 from functools import cache
 from pathlib import Path
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from cases import TOLERANCE, displacement, mesh_arrays, scalar_solution
+from cases import TOLERANCE, displacement, scalar_solution
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
-from dolfinx.io import gmsh as dolfinx_gmsh
+from dolfinx_tools import (
+    COMM,
+    JIT,
+    BoundaryValues,
+    count_dofs,
+    exterior,
+    gmsh_mesh,
+    l2_error,
+    rigid_body_modes,
+)
 from ufl import div, dot, ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
@@ -20,8 +28,6 @@ from pefem_dolfinx._results.curved import curved_mesh
 from pefem_dolfinx._solvers import multigrid
 from pefem_dolfinx._solvers.options import Options
 
-COMM = MPI.COMM_WORLD
-JIT = {"cffi_extra_compile_args": ["-O3", "-march=native", "-g0"]}
 CG = {"ksp_type": "cg", "ksp_rtol": TOLERANCE}
 STOCK = {
     "gamg": CG | {"pc_type": "gamg"},
@@ -51,15 +57,7 @@ def prepare(case, method):
         old = unpack(part(case.domain, case.h).boundary)  # a copy of it has projected nothing yet
         eta = old.eta
         return lambda: boundary_of(type(eta)(eta.facets, eta.faces, eta.labels), old.markings)
-    order = case.k if method.startswith("gmsh") else 1
-    if COMM.rank == 0:
-        mesh_arrays(case, order)
-    COMM.barrier()
-    arrays, rows = mesh_arrays(case, order), np.s_[: None if COMM.rank == 0 else 0]
-    domain = dolfinx_gmsh.ufl_mesh(int(arrays["kind"]), case.dim, np.float64)
-    cells = arrays["cells"][rows]
-    order = dolfinx_gmsh.cell_perm_array(mesh.to_type(domain.ufl_cell().cellname), cells.shape[1])
-    return mesh.create_mesh(COMM, cells[:, order], domain, arrays["x"][rows])
+    return gmsh_mesh(case, case.k if method.startswith("gmsh") else 1)
 
 
 def forms(case, msh):
@@ -83,11 +81,6 @@ def forms(case, msh):
         degree=2 * k
     )
     return V, a, L, exact, None
-
-
-def exterior(msh):
-    msh.topology.create_connectivity(msh.topology.dim - 1, msh.topology.dim)
-    return mesh.exterior_facet_indices(msh.topology)
 
 
 def true_boundary(case, given):
@@ -125,22 +118,13 @@ def with_moved_nodes(case, given):
     return msh
 
 
-def rigid_body_modes(V, A):
-    x = A.createVecRight()
-    x.array[:] = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local].ravel()
-    return PETSc.NullSpace().createRigidBody(x)
-
-
 def dolfinx(case, msh, solver):
     """DOLFINx's own assembly, with a stock solver or with our p-multigrid around CG."""
     V, a, L, exact, g = forms(case, msh)
     uh = fem.Function(V)
     bcs, dropped = [], np.zeros(len(uh.x.array), dtype=bool)
     if g is not None:
-        facets, values = exterior(msh), fem.Function(V)
-        cells = mesh.compute_incident_entities(msh.topology, facets, case.dim - 1, case.dim)
-        values.interpolate(fem.Expression(g, V.element.interpolation_points), cells)
-        bcs = [fem.dirichletbc(values, fem.locate_dofs_topological(V, case.dim - 1, facets))]
+        bcs = [BoundaryValues(g, V).bc]
         dropped[bcs[0].dof_indices()[0]] = True
     a, L = fem.form([a, L], jit_options=JIT)
     A, b = petsc.assemble_matrix(a, bcs), petsc.assemble_vector(L)
@@ -175,14 +159,7 @@ def solve(case, method, given):
     else:
         msh = with_moved_nodes(case, given) if geometry == "moved" else given
         uh, exact, iterations = dolfinx(case, msh, solver)
-
-    def measure():
-        form = fem.form(inner(uh - exact, uh - exact) * dx(degree=2 * case.k + 3))
-        dofmap = uh.function_space.dofmap
-        error = COMM.allreduce(fem.assemble_scalar(form)) ** 0.5
-        return dofmap.index_map.size_global * dofmap.bs, error, iterations
-
-    return measure
+    return lambda: (count_dofs(uh), l2_error(uh, exact, case.k), iterations)
 
 
 # The functions that do the boundary's work, by file. None of them calls another.

@@ -1,0 +1,42 @@
+"""Time one contestant on one workload in this process, and print the result as JSON."""
+
+import argparse
+import dataclasses
+import importlib
+import json
+
+from cases import Case
+from timing import is_first_rank, measured, profiled, timed
+from workloads.catalogue import WORKLOADS
+from workloads.data import K
+
+LIBRARIES = {"ours": "ours", "curved": "curved", "ngsolve": "with_netgen"}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("workload", choices=list(WORKLOADS))
+parser.add_argument("contestant", choices=list(LIBRARIES), nargs="?", default="ours")
+parser.add_argument("variant", nargs="?", help="a peer's solver; by default its best")
+parser.add_argument("--h", type=float, help="the cell size; by default that of the benchmark")
+parser.add_argument("--repeats", type=int, default=1)
+parser.add_argument(
+    "--profile",
+    nargs="?",
+    const="cumulative",
+    choices=["cumulative", "tottime"],
+    help="print a profile in this order, and not the result",
+)
+options = parser.parse_args()
+
+workload = WORKLOADS[options.workload]
+library = importlib.import_module(f"workloads.{LIBRARIES[options.contestant]}")
+case, variant = Case("ball", options.h or workload.h, K, options.workload), options.variant
+
+timed(library, dataclasses.replace(case, h=max(case.h, workload.warm_up_h)), variant)
+if options.profile:
+    statistics = profiled(library, case, variant)
+    if is_first_rank(library):
+        statistics.sort_stats(options.profile).print_stats(60)
+else:
+    result = measured(library, case, variant, options.repeats)
+    if is_first_rank(library):
+        print(json.dumps(result))

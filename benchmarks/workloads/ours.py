@@ -1,0 +1,84 @@
+"""Our contestant: default settings and public names only, so that earlier commits run it too."""
+
+import numpy as np
+from dolfinx_tools import COMM, count_dofs, exterior, gmsh_mesh, l2_error
+
+import pefem_dolfinx as pefem
+
+from . import data, forms
+
+__all__ = ["COMM", "prepare", "solve"]
+
+
+def true_boundary(msh):
+    shape = pefem.geometry.Circle if msh.geometry.dim == 2 else pefem.geometry.Sphere
+    return pefem.TrueBoundary(msh, shape((0, 0, 0), 1))
+
+
+def settings(V, value):
+    """The arguments that all problems share: the unit sphere, with a condition on all of it."""
+    return {
+        "boundary": true_boundary(V.mesh),
+        "bcs": [pefem.dirichletbc(value, exterior(V.mesh), V)],
+        "petsc_options_prefix": "ours_",
+    }
+
+
+def linear(form):
+    problem = pefem.LinearProblem(form.a, form.L, **settings(form.V, form.exact))
+    uh, iterations = problem.solve(), problem.solver.getIterationNumber()
+    return lambda: (count_dofs(uh), l2_error(uh, form.exact, data.K), iterations)
+
+
+def stokes(msh):
+    form = forms.stokes(msh)
+    problem = pefem.LinearProblem(form.a, form.L, **settings(form.V.sub(0), form.exact))
+    wh, iterations = problem.solve(), problem.solver.getIterationNumber()
+    return lambda: (count_dofs(wh), l2_error(wh.sub(0), form.exact, data.K), iterations)
+
+
+def stokes_blocks(msh):
+    form = forms.stokes_blocks(msh)
+    problem = pefem.LinearProblem(form.a, form.L, **settings(form.V[0], form.exact))
+    (uh, ph), iterations = problem.solve(), problem.solver.getIterationNumber()
+    return lambda: (count_dofs(uh, ph), l2_error(uh, form.exact, data.K), iterations)
+
+
+def neo_hooke(msh):
+    F, u, exact = forms.neo_hooke(msh)
+    problem = pefem.NonlinearProblem(F, u, **settings(u.function_space, np.zeros(len(u))))
+    problem.solve()
+    snes = problem.solver
+    iterations = f"{snes.getLinearSolveIterations()} in {snes.getIterationNumber()} Newton steps"
+    return lambda: (count_dofs(u), l2_error(u, exact, data.K), iterations)
+
+
+def heat(msh):
+    form, old, t = forms.heat(msh)
+    problem, iterations = pefem.LinearProblem(form.a, form.L, **settings(form.V, form.exact)), 0
+    for _ in range(data.STEPS):
+        t.value += data.DT
+        old.x.array[:] = problem.solve().x.array
+        iterations += problem.solver.getIterationNumber()
+    summary = f"{iterations} in {data.STEPS} steps"
+    return lambda: (count_dofs(old), l2_error(old, form.exact, data.K), summary)
+
+
+def modes(msh):
+    V, a, m = forms.modes(msh)
+    problem = pefem.EigenProblem(a, m, **settings(V, np.zeros(3)))
+    (values, functions), iterations = problem.solve(data.MODES), problem.solver.getIterationNumber()
+    return lambda: (count_dofs(functions[0]), data.eigenvalue_error(values), iterations)
+
+
+SPECIAL = {f.__name__: f for f in (stokes, stokes_blocks, neo_hooke, heat, modes)}
+
+
+def prepare(case, _):
+    return gmsh_mesh(case, 1)
+
+
+def solve(case, _, msh):
+    if case.condition in SPECIAL:
+        return SPECIAL[case.condition](msh)
+    return linear(getattr(forms, case.condition)(msh))
