@@ -14,14 +14,14 @@ TOLERANCE = 1e-10
 class Case:
     """``-Δu = f`` with Dirichlet data, ``-Δu + u = f`` with Neumann data, or elasticity."""
 
-    domain: str  # "disk", "ball", or the path of a STEP file
+    domain: str  # "disk", "ball", "channel", or the path of a STEP file
     h: float
     k: int
-    condition: str  # "dirichlet", "neumann" or "elasticity"
+    condition: str  # "dirichlet", "neumann", "elasticity", or the name of a workload
 
     @property
     def dim(self):
-        return 2 if self.domain == "disk" else 3
+        return 2 if self.domain in ("disk", "channel") else 3
 
     def stem(self, kind):
         OUTPUT.mkdir(parents=True, exist_ok=True)
@@ -40,7 +40,7 @@ def displacement(math, x, length):
 
 
 def mesh_arrays(case, order):
-    """The nodes and cells of gmsh's mesh of the disk or the ball, in gmsh's node order."""
+    """The nodes and cells of gmsh's mesh of a domain of the demos, in gmsh's node order."""
     path = Path(f"{case.stem(order)}.npz")
     if not path.exists():
         import gmsh
@@ -48,8 +48,9 @@ def mesh_arrays(case, order):
         gmsh.initialize()
         gmsh.option.setNumber("General.Terminal", 0)
         gmsh.merge(str(ROOT / "demos" / "geometry" / f"{case.domain}.geo"))
-        gmsh.option.setNumber("Mesh.MeshSizeMin", case.h)
-        gmsh.option.setNumber("Mesh.MeshSizeMax", case.h)
+        # The channel has graded cells of its own, and h is a factor on them.
+        for size in ["Factor"] if case.domain == "channel" else ["Min", "Max"]:
+            gmsh.option.setNumber(f"Mesh.MeshSize{size}", case.h)
         gmsh.model.mesh.generate(case.dim)
         gmsh.model.mesh.setOrder(order)
         tags, x, _ = gmsh.model.mesh.getNodes()

@@ -14,7 +14,7 @@ JIT = {"cffi_extra_compile_args": ["-O3", "-march=native", "-g0"]}
 
 
 def gmsh_mesh(case, order):
-    """gmsh's mesh of the disk or the ball, with a geometry of the given degree."""
+    """gmsh's mesh of the case's domain, with a geometry of the given degree."""
     if COMM.rank == 0:
         mesh_arrays(case, order)
     COMM.barrier()

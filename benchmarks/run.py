@@ -3,17 +3,15 @@
 import argparse
 import dataclasses
 import json
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 from cases import OUTPUT, ROOT, Case
 from cavity import GOALS
 from matplotlib.figure import Figure
+from report import HERE, at_error, figures, launch, table
+from workloads import sections as beyond_poisson
 
-HERE = Path(__file__).parent
 STOCK = ["gamg", "gamg-sor", "cholesky"]
 FAMILIES = {
     "ours": ["ours"],
@@ -27,14 +25,6 @@ SIZES = {"disk": {3: 0.012, 2: 0.016, 4: 0.032}, "ball": {3: 0.09, 2: 0.075, 4: 
 RESULTS = []
 
 
-def launch(*arguments, ranks=1, **environment):
-    command = [*(["mpirun", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *arguments]
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
-    if done.returncode:
-        raise SystemExit(f"{command} failed:\n{done.stdout}{done.stderr}")
-    return json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))
-
-
 def contest(case, method, repeats=5, ranks=1):
     fields = dataclasses.asdict(case)
     result = launch(HERE / "contest.py", json.dumps(fields), method, str(repeats), ranks=ranks)
@@ -43,26 +33,12 @@ def contest(case, method, repeats=5, ranks=1):
     return RESULTS[-1]
 
 
-def at_error(case, result, error):
-    """The time to reach an error, if time is proportional to dofs and the order is k + 1."""
-    return result["seconds"] * (result["error"] / error) ** (case.dim / (case.k + 1))
-
-
 def best(case, methods):
     """Screen the variants once each, then repeat the winner."""
     methods = [m for m in methods if not (m.startswith("gmsh") and case.k == 4)]  # cannot be read
     if len(methods) > 1:
         methods.sort(key=lambda method: at_error(case, contest(case, method, 1), 1.0))
     return contest(case, methods[0])
-
-
-def table(title, heads, rows):
-    print(f"\n### {title}\n\n| {' | '.join(heads)} |\n|{'---|' * len(heads)}")
-    print("\n".join(f"| {' | '.join(map(str, row))} |" for row in rows), flush=True)
-
-
-def figures(result):
-    return f"{result['seconds']:.2f} s, {result['error']:.1e}, {result['megabytes']:.0f} MB"
 
 
 def against(case, found):
@@ -190,10 +166,12 @@ def compilation(_):
 
 if __name__ == "__main__":
     sections = {f.__name__: f for f in (race, elasticity, cavity, scaling, compilation)}
+    sections |= beyond_poisson.SECTIONS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
     parser.add_argument("--part", type=Path, default=ROOT / "demos/geometry/flange.step")
     parser.add_argument("--h", type=float, default=7.0, help="the cell size of the part")
+    beyond_poisson.add_arguments(parser)
     options = parser.parse_args()
     OUTPUT.mkdir(parents=True, exist_ok=True)
     for name in options.only:

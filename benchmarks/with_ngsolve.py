@@ -14,6 +14,11 @@ ng.ngsglobals.msg_level = 0
 def prepare(case, method):
     if case.condition == "elasticity":  # a pickled mesh loses track of a STEP file's faces
         return ng.Mesh(occ.OCCGeometry(case.domain).GenerateMesh(maxh=case.h))
+    return netgen_mesh(case)
+
+
+def netgen_mesh(case):
+    """Netgen's mesh of the disk or the ball, still straight."""
     path = Path(f"{case.stem('netgen')}.pickle")
     if not path.exists():
         shapes = {"disk": occ.Circle((0, 0), 1).Face(), "ball": occ.Sphere((0, 0, 0), 1)}

@@ -1,14 +1,11 @@
 """Time one contestant on one workload in this process, and print the result as JSON."""
 
 import argparse
-import dataclasses
 import importlib
 import json
 
-from cases import Case
 from timing import is_first_rank, measured, profiled, timed
-from workloads.catalogue import WORKLOADS
-from workloads.data import K
+from workloads.catalogue import SMALL, WORKLOADS, case_of, warm_up_case
 
 LIBRARIES = {"ours": "ours", "curved": "curved", "ngsolve": "with_netgen"}
 
@@ -27,11 +24,14 @@ parser.add_argument(
 )
 options = parser.parse_args()
 
-workload = WORKLOADS[options.workload]
-library = importlib.import_module(f"workloads.{LIBRARIES[options.contestant]}")
-case, variant = Case("ball", options.h or workload.h, K, options.workload), options.variant
+name, entry = options.workload, getattr(WORKLOADS[options.workload], options.contestant)
+if entry is None:
+    parser.error(f"{options.contestant} does not run {name}")
+module = ("small_" if name in SMALL else "") + LIBRARIES[options.contestant]
+library = importlib.import_module(f"workloads.{module}")
+case, variant = case_of(name, options.h or entry.h), options.variant or entry.variants[0]
 
-timed(library, dataclasses.replace(case, h=max(case.h, workload.warm_up_h)), variant)
+timed(library, warm_up_case(name, case.h), variant)
 if options.profile:
     statistics = profiled(library, case, variant)
     if is_first_rank(library):

@@ -2,30 +2,86 @@
 
 from dataclasses import dataclass
 
+from cases import Case
+
+from .data import K
+
 SCALAR, VECTOR = 0.09, 0.138  # cell sizes for 100,000 to 150,000 dofs
+TIMED_STEPS, FIRST_STEPS = 100, 5  # of the small time loops
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A contestant's cell size, and its variants with the best first.
+
+    A peer's size gives about our error, so that little rests on the scaling to equal error.
+    """
+
+    h: float
+    variants: tuple = ("defaults",)
 
 
 @dataclass(frozen=True)
 class Workload:
     title: str
-    h: float
-    release_h: float  # the cell size for the comparison with another commit
+    ours: Entry
+    curved: Entry
+    ngsolve: Entry | None = None
+    release_h: float | None = None  # our size against another commit, if it differs
+    domain: str = "ball"
+    steps: int = 1  # the time is reported for one of so many
 
-    @property
-    def warm_up_h(self):
-        """Coarse, but still beyond the size up to which our default is LU."""
-        return 2.2 * self.h
+
+def entry(h, *variants):
+    return Entry(h, variants)
 
 
-WORKLOADS = {
-    "poisson": Workload("Poisson", SCALAR, SCALAR),
-    "coefficient": Workload("a variable coefficient", SCALAR, SCALAR),
-    "convection": Workload("strong convection", SCALAR, SCALAR),
-    "elasticity": Workload("elasticity", VECTOR, VECTOR),
-    "incompressible": Workload("elasticity, ν = 0.499", VECTOR, VECTOR),
-    "stokes": Workload("Stokes, a mixed element", VECTOR, VECTOR),
-    "stokes_blocks": Workload("Stokes, block forms", VECTOR, VECTOR),
-    "neo_hooke": Workload("neo-Hooke", VECTOR, 0.2),
-    "heat": Workload("heat, 50 steps", SCALAR, 0.118),
-    "modes": Workload("six elastic modes", VECTOR, 0.175),
+def scalar(title, curved, ngsolve, **rest):
+    return Workload(title, Entry(SCALAR), entry(SCALAR, *curved), entry(0.078, *ngsolve), **rest)
+
+
+def vector(title, curved, ngsolve, **rest):
+    return Workload(title, Entry(VECTOR), entry(VECTOR, *curved), entry(0.112, *ngsolve), **rest)
+
+
+def small(title, domain, h, curved, steps=1):
+    return Workload(title, Entry(h), entry(h, *curved), domain=domain, steps=steps)
+
+
+LARGE = {
+    "poisson": scalar("Poisson", ["icc"], ["gauss-seidel", "bddc"]),
+    "coefficient": scalar("a variable coefficient", ["icc"], ["gauss-seidel", "bddc"]),
+    "convection": scalar("strong convection", ["bcgs-ilu"], ["gmres-patches"]),
+    "elasticity": vector("elasticity", ["icc", "gamg"], ["two-level"]),
+    "incompressible": vector("elasticity, ν = 0.499", ["icc"], ["patches"]),
+    "stokes": vector("Stokes, a mixed element", ["minres-icc"], ["two-level"]),
+    "stokes_blocks": vector("Stokes, block forms", ["minres-icc"], ["two-level"]),
+    "neo_hooke": vector("neo-Hooke", ["bfgs-icc"], ["two-level"], release_h=0.2),
+    "heat": scalar("heat, 50 steps", ["icc-pod"], ["gauss-seidel"], release_h=0.118),
+    "modes": Workload(
+        "six elastic modes",
+        Entry(VECTOR),
+        entry(0.24, "lobpcg-icc", "shift-invert"),
+        entry(0.17, "multigrid"),
+        release_h=0.175,
+    ),
 }
+SMALL = {
+    "small_heat": small(
+        "a step of the heat equation", "disk", 0.058, ["petsc-cholesky"], TIMED_STEPS
+    ),
+    "small_flow": small(
+        "a step of a flow past a cylinder", "channel", 1.6, ["petsc-cholesky"], TIMED_STEPS
+    ),
+    "small_newton": small("a neo-Hookean solve", "disk", 0.083, ["newton-cholesky"]),
+}
+WORKLOADS = LARGE | SMALL
+
+
+def case_of(name, h):
+    return Case(WORKLOADS[name].domain, h, K, name)
+
+
+def warm_up_case(name, h):
+    """A problem that fills the compile caches: coarse, but beyond the sizes that we solve by LU."""
+    return case_of(name, max(h, 2.2 * LARGE[name].ours.h) if name in LARGE else h)

@@ -53,14 +53,22 @@ def neo_hooke(msh):
     return lambda: (count_dofs(u), l2_error(u, exact, data.K), iterations)
 
 
-def heat(msh):
-    form, old, t = forms.heat(msh)
-    problem, iterations = pefem.LinearProblem(form.a, form.L, **settings(form.V, form.exact)), 0
-    for _ in range(data.STEPS):
+def heat_stepper(form, old, t):
+    """A function that takes a step and gives its iterations."""
+    problem = pefem.LinearProblem(form.a, form.L, **settings(form.V, form.exact))
+
+    def step():
         t.value += data.DT
         old.x.array[:] = problem.solve().x.array
-        iterations += problem.solver.getIterationNumber()
-    summary = f"{iterations} in {data.STEPS} steps"
+        return problem.solver.getIterationNumber()
+
+    return step
+
+
+def heat(msh):
+    form, old, t = forms.heat(msh)
+    step = heat_stepper(form, old, t)
+    summary = f"{sum(step() for _ in range(data.STEPS))} in {data.STEPS} steps"
     return lambda: (count_dofs(old), l2_error(old, form.exact, data.K), summary)
 
 
