@@ -53,7 +53,7 @@ LARGE = {
     "coefficient": scalar("a variable coefficient", ["icc"], ["gauss-seidel", "bddc"]),
     "convection": scalar("strong convection", ["bcgs-ilu"], ["gmres-patches"]),
     "elasticity": vector("elasticity", ["icc", "gamg"], ["two-level"]),
-    "incompressible": vector("elasticity, ν = 0.499", ["icc"], ["patches"]),
+    "incompressible": vector("elasticity, ν = 0.499", ["cholesky"], ["patches"]),
     "stokes": vector("Stokes, a mixed element", ["minres-icc"], ["two-level"]),
     "stokes_blocks": vector("Stokes, block forms", ["minres-icc"], ["two-level"]),
     "neo_hooke": vector("neo-Hooke", ["bfgs-icc"], ["two-level"], release_h=0.2),

@@ -1,9 +1,10 @@
 """PETSc's and SLEPc's best options on the curved mesh, by name.
 
 At these sizes an incomplete factorisation beats GAMG, which is slow to set up on cubic elements.
-Also tried, and slower: SOR; GAMG with Chebyshev's smoother; block matrices; MUMPS; for convection
-GMRES, ILU(1) and reordering; for Newton's method Eisenstat and Walker's tolerances and a lagged
-Jacobian; for the heat steps the last solution or Fischer's method as a guess; LOBPCG with GAMG.
+Also tried, and slower: SOR; GAMG with Chebyshev's smoother; block matrices; MUMPS, except at ν =
+0.499; for Stokes GMRES with a triangular split; for convection GMRES, ILU(1) and reordering; for
+Newton's method Eisenstat and Walker's tolerances and a lagged Jacobian; for the heat steps the last
+solution or Fischer's method as a guess; LOBPCG with GAMG.
 """
 
 from .data import TOLERANCE
