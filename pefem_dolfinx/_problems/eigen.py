@@ -216,7 +216,7 @@ class EigenProblem:
         """Run the solver. Returns all values that have converged, the most wanted first."""
         eps = self._eps
         eps.setOperators(A, M)
-        eps.setDimensions(n, min(max(2 * n, n + 20), A.getSize()[0]))
+        eps.setDimensions(n, min(max(2 * n, n + 20), A.getSize()[0]), PETSc.DETERMINE)
         remedy = "Check petsc_options. If the pencil is singular, add a condition or a multiplier."
         with self._options.applied(), explained("The eigensolver", remedy):
             eps.setFromOptions()

@@ -9,6 +9,7 @@ LU_FITS = {2: 500_000, 3: 100_000}
 
 _LEAST_PATIENCE, _MOST_PATIENCE = 300, 2000
 _FIRST_LOOK = 20
+_AMPLIFIED = 100.0
 
 
 def factorising(dim: int, size: int) -> float:
@@ -49,9 +50,22 @@ class StallWatch:
         missing = log(norm / max(rtol * self._norms[0], atol, 1e-300))
         gained = log(self._norms[its // 2] / norm) / (its - its // 2)  # in each recent iteration
         # GMRES mostly gains speed as it goes, so it gets the benefit of the doubt.
-        if missing > 2 * gained * (allowed - its):
+        too_slow = missing > 2 * gained * (allowed - its)
+        if too_slow or (its == _FIRST_LOOK and self.amplifies(ksp)):
             self._allowed = allowed
             ksp.setTolerances(max_it=its + 1)
+
+    def amplifies(self, ksp: PETSc.KSP, x: PETSc.Vec | None = None) -> bool:
+        """Whether one cycle gave far more than the solution ``x``, by default the present iterate.
+
+        A smoother does that under convection. The tolerance, which is relative to that first
+        result, then means little. The pin of a singular matrix, which is a shell, may amplify.
+        """
+        measures_error = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+        regular = ksp.getOperators()[0].getType() != "python"
+        if not (self._norms and ksp.getType() == "gmres" and measures_error and regular):
+            return False
+        return self._norms[0] > _AMPLIFIED * (ksp.buildSolution() if x is None else x).norm()
 
     def end(self, ksp: PETSc.KSP) -> None:
         """After a solve: leave the KSP as it was."""

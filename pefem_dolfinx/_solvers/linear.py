@@ -116,7 +116,7 @@ class LinearSolver:
 
     def prepare(self) -> None:
         """Give the KSP the operators of a linear problem. The options must be applied."""
-        self.strategy.note_new_matrix(factorises=self.factorises())
+        self.strategy.note_new_matrix()
         self.find_null_space(constants=True)
         self.skip_preconditioning_form()
         self._operators = self.update()
@@ -264,7 +264,8 @@ class LinearSolver:
             direct or self.guessed or self.strategy.automatic or self.strategy.iterative is not None
         ):
             return True
-        checks = [(ksp.getOperators()[0], _COMPATIBLE if self.guessed else _RESIDUAL)]
+        allowed = 0.0 if self.strategy.is_misled(x) else _RESIDUAL
+        checks = [(ksp.getOperators()[0], _COMPATIBLE if self.guessed else allowed)]
         if self.guessed:
             checks.append((self._A, _COMPATIBLE if self.scales.count == 1 else _COMPATIBLE_FIELDS))
         iterative = 0.0 if direct else 1e3 * ksp.getTolerances()[0]

@@ -84,7 +84,7 @@ def hand_over(eps: Any, A: PETSc.Mat, M: PETSc.Mat, pairs: lobpcg.Pairs, shift: 
         vector.array_w[:] = values
     eps.setOperators(A, M)
     eps.setType(HOLDER)
-    eps.setDimensions(n, 2 * n + 4)
+    eps.setDimensions(n, 2 * n + 4, PETSc.DETERMINE)
     eps.setGDInitialSize(n)
     eps.setTarget(shift)
     eps.setTolerances(np.inf)
@@ -92,3 +92,4 @@ def hand_over(eps: Any, A: PETSc.Mat, M: PETSc.Mat, pairs: lobpcg.Pairs, shift: 
     eps.getST().getKSP().getPC().setType("none")
     eps.setInitialSpace(vectors)
     eps.solve()
+    eps.setTolerances(TOLERANCE)

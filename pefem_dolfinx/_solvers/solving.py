@@ -32,7 +32,10 @@ def configured(
 
 def solve(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
     """Solve for ``x``, or raise ``RuntimeError``. Collective."""
-    solver.outdated = solver.outdated or solver.strategy.buy_factors()
+    if not solver.outdated:
+        solver.outdated = solver.strategy.buy_factors()
+    elif solver.factorises():
+        solver.strategy.give_up_factors()
     again = False
     while not _converges(solver, b, x, again=again):
         if not (again := solver.strategy.fall_back()):

@@ -149,6 +149,10 @@ class Strategy:
             self._watch.active = False
             self.restore()
 
+    def is_misled(self, x: PETSc.Vec) -> bool:
+        """Whether an iteration that we chose may have stopped too early at this solution."""
+        return self.automatic and self.in_use() is not None and self._watch.amplifies(self._ksp, x)
+
     def fall_back(self) -> bool:
         """After a failure of an iteration that we chose, change to a stronger one or to LU."""
         if not self.automatic or (ours := self.in_use()) is None:
@@ -195,16 +199,23 @@ class Strategy:
         self._has_bought_factors = True
         return True
 
-    def note_new_matrix(self, *, factorises: bool) -> None:
-        """Count anew, and iterate again if factors that we have bought are renewed too often."""
-        if self._has_bought_factors and self._solves < _SOLVES_WORTH_FACTORS and factorises:
-            self._has_bought_factors = False
-            for key in (*direct_options(), *AROUND_FACTORS):
-                self._options.defaults.pop(key, None)
-            self._ksp.getPC().setType("none")
-            if not self._iterate(blocks=True):
-                self._factorise()
-            with self._options.applied():
-                self._ksp.setFromOptions()
+    def give_up_factors(self) -> None:
+        """For a new matrix: iterate again if factors that we have bought are renewed too often.
+
+        The options must not be applied, or those of LU would stay in force.
+        """
+        if not self._has_bought_factors or self._solves >= _SOLVES_WORTH_FACTORS:
+            return
+        self._has_bought_factors = False
+        for key in (*direct_options(), *AROUND_FACTORS):
+            self._options.defaults.pop(key, None)
+        self._ksp.getPC().setType("none")
+        if not self._iterate(blocks=True):
+            self._factorise()
+        with self._options.applied():
+            self._ksp.setFromOptions()
+
+    def note_new_matrix(self) -> None:
+        """Count anew."""
         self._solves = self._wasted = 0
         self.history.forget_matrix()
