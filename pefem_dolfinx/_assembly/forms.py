@@ -123,10 +123,11 @@ class ExtendedForm:
 
     def vector(self) -> Array:
         """A linear form, summed over the ranks, with its ghosts. Collective."""
-        result, interior = zeros(self.spaces[0]), self.prepared.interior
+        result, rest = zeros(self.spaces[0]), self.prepared.rest
         with collective(self.spaces[0].mesh.comm):
-            if interior is not None:
-                fem.assemble_vector(result.array, interior)
+            self.prepared.cell_vectors.add_to(result.array)
+            if rest is not None:
+                fem.assemble_vector(result.array, rest)
             self.add_terms(result.array)
         return gathered(result)
 

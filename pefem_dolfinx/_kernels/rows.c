@@ -54,27 +54,39 @@ void pefem_pattern(int64_t width, const int32_t *cells, const int64_t *starts,
 
      A[test[cell][c][a]][trial[cell][d][b]] += M[cell][c][d][a][b]
 
-   for nodes a, b and components c, d. position[] is room for one number a column. */
+   for nodes a, b and components c, d. Finding the places in a row costs more than adding to them, so
+   each row takes all its cells at once. latest[] is room for a number for each row, earlier[] for
+   each node of each cell, and position[] for each column. */
 VECTORISED void pefem_add_cells(int64_t num_cells, int64_t nc, int64_t nd, int64_t na, int64_t nb,
                                 const int32_t *test, const int32_t *trial, const scalar *M,
                                 const index_t *rows, const index_t *columns, scalar *values,
-                                int32_t *restrict position)
+                                int32_t *latest, int32_t *earlier, int32_t *restrict position)
 {
-  const index_t *known = columns; /* the row that position[] describes */
-  int64_t known_length = 0;
+  /* Link the places cell * na + a that hold the same node, by the row of its first component. */
   for (int64_t cell = 0; cell < num_cells; ++cell)
     for (int64_t a = 0; a < na; ++a)
-      for (int64_t c = 0; c < nc; ++c)
-      {
-        const int64_t i = test[(cell * nc + c) * na + a], length = rows[i + 1] - rows[i];
-        const index_t *wanted = columns + rows[i];
-        /* The components of a node mostly have the same columns. */
-        if (!c || length != known_length || memcmp(wanted, known, length * sizeof *known))
-          for (int64_t n = 0; n < length; ++n)
-            position[wanted[n]] = (int32_t)n;
-        known = wanted, known_length = length;
+      latest[test[cell * nc * na + a]] = -1;
+  for (int32_t cell = 0; cell < num_cells; ++cell)
+    for (int32_t a = 0; a < na; ++a)
+    {
+      int32_t *first = latest + test[cell * nc * na + a];
+      earlier[cell * na + a] = *first, *first = cell * (int32_t)na + a;
+    }
 
-        scalar *restrict row = values + rows[i];
+  for (int32_t place = 0; place < num_cells * na; ++place)
+  {
+    const int32_t *node = test + place / na * nc * na + place % na;
+    if (latest[*node] != place)
+      continue;
+    for (int64_t c = 0; c < nc; ++c)
+    {
+      const int64_t i = node[c * na], length = rows[i + 1] - rows[i];
+      for (int64_t n = 0; n < length; ++n)
+        position[columns[rows[i] + n]] = (int32_t)n;
+      scalar *restrict row = values + rows[i];
+      for (int32_t at = place; at >= 0; at = earlier[at])
+      {
+        const int64_t cell = (uint32_t)at / (uint32_t)na, a = at - cell * na;
         for (int64_t d = 0; d < nd; ++d)
         {
           const scalar *line = M + (((cell * nc + c) * nd + d) * na + a) * nb;
@@ -83,6 +95,8 @@ VECTORISED void pefem_add_cells(int64_t num_cells, int64_t nc, int64_t nd, int64
             row[position[j[b]]] += line[b];
         }
       }
+    }
+  }
 }
 
 /* The columns of the scalar rows, when each node has bs components. */

@@ -267,6 +267,7 @@ class RowArrays:
         (count, nc, na), (_, nd, nb) = rows.shape, columns.shape
         if matrices.shape != (count, nc, nd, na, nb) or len(columns) != count:
             raise ValueError(f"Cell matrices of shape {matrices.shape} do not fit their dofs.")
+        owned = len(self.own[0])
         call(
             "pefem_add_cells",
             *matrices.shape,
@@ -274,7 +275,7 @@ class RowArrays:
             np.ascontiguousarray(columns, dtype=np.int32),
             np.ascontiguousarray(matrices, dtype=SCALAR),
             *self.own,
-            np.empty(len(self.own[0]), dtype=np.int32),
+            *(np.empty(size, dtype=np.int32) for size in (owned, count * na, owned)),
         )
 
 

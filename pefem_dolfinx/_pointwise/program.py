@@ -40,10 +40,13 @@ class Program(Generic[Name]):
     Attributes:
         outputs: For an integrand, the names are the keys of its test and trial derivatives. For a
             plain expression they are its flat components.
+        source: The integrand that it was made of, if any, with its derivatives expanded.
     """
 
-    def __init__(self, nodes: list[Node], outputs: dict[Name, int]) -> None:
-        self._nodes, self.outputs = nodes, outputs
+    def __init__(
+        self, nodes: list[Node], outputs: dict[Name, int], source: c.Expr | None = None
+    ) -> None:
+        self._nodes, self.outputs, self.source = nodes, outputs, source
         # Walk backwards, to drop what no output needs and to find each value's last use.
         needed = set(outputs.values())
         self._steps: list[tuple[int, list[int]]] = []  # a node, and those to forget after it
@@ -66,7 +69,7 @@ class Program(Generic[Name]):
         if side is not None:
             defaults = dict.fromkeys(ufl.domain.extract_domains(integrand), "+")
             integrand = apply_restrictions(integrand, default_restrictions=defaults)
-        return Program(graph.nodes, graph.factors(integrand, (), {}))
+        return Program(graph.nodes, graph.factors(integrand, (), {}), integrand)
 
     @staticmethod
     def of_expression(expression: c.Expr) -> "Program[int]":
@@ -103,7 +106,8 @@ class Program(Generic[Name]):
 
     def only(self, wanted: Callable[[Name], object]) -> "Program[Name]":
         """The program for the outputs whose name is ``wanted``."""
-        return Program(self._nodes, {k: node for k, node in self.outputs.items() if wanted(k)})
+        outputs = {k: node for k, node in self.outputs.items() if wanted(k)}
+        return Program(self._nodes, outputs, self.source)
 
     def strong_residual(self: "Program[Key]") -> "Program[Key]":
         """For the integrand ``σ:∇v + s·v``, the program of ``(s − div σ)·v``."""

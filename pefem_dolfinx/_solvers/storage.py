@@ -26,7 +26,14 @@ def image(layout: Layout, A: PETSc.Mat, values: Array) -> Array:
 
 def plain_copy(A: PETSc.Mat) -> PETSc.Mat:
     """A copy that is not nested."""
-    return A.convert("aij", PETSc.Mat()) if A.getType() == "nest" else A.copy()
+    if A.getType() != "nest":
+        return A.copy()
+    blocks = [A.getNestSubMatrix(*at) for at in np.ndindex(A.getNestSize())]
+    states = [(part, part.stateGet()) for part in (*blocks, A) if part]
+    copy = A.convert("aij", PETSc.Mat())
+    for part, state in states:  # PETSc counts its reading as a change
+        part.stateSet(state)
+    return copy
 
 
 def scaled_copy(A: PETSc.Mat, rows: Array | float, columns: Array | float) -> PETSc.Mat:

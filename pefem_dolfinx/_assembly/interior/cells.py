@@ -34,7 +34,10 @@ class Cells:
 
     def add(self, cells: Array, test: Field, trial: Field, matrices: Array) -> None:
         """Add ``(cells, test slots, trial slots, test nodes, trial nodes)`` between two fields."""
-        rows, columns = _dofs(self.spaces[0], test, cells), _dofs(self.spaces[1], trial, cells)
+        rows, columns = (
+            field_dofs(self.spaces[0], test, cells),
+            field_dofs(self.spaces[1], trial, cells),
+        )
         if self.arrays is None:
             self._through_petsc(rows, columns, matrices)
             return
@@ -52,7 +55,7 @@ class Cells:
         self.local.setValuesLocalRCV(i, j, values, addv=True)
 
 
-def _dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:
+def field_dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:
     """The entries of a function's array, ``(cells, slots, nodes)``."""
     node, slot = _positions(field, V.dofmap.bs)
     nodes = V.dofmap.list.take(cells, 0).take(node, 1)

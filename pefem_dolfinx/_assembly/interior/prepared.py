@@ -14,7 +14,8 @@ from ..._extension.fields import Field, fields, piola_fields
 from ..._kernels.build import SCALAR
 from ..reading.coverage import EntityMaps
 from ..reading.integrals import Integral, for_ffcx, read_form
-from . import piola, tensors
+from . import integrands, piola
+from .vectors import CellVectors
 
 CompilerOptions: TypeAlias = dict[str, object] | None
 
@@ -85,11 +86,17 @@ class PreparedForm:
 
     @cached_property
     def ours(self) -> list[Integral]:
-        """The integrals of a bilinear form that are taken from reference tensors."""
-        if len(self.spaces) != 2:
+        """The integrals that are taken from reference tensors."""
+        if not self.spaces:
             return []
-        family = piola if piola_fields(self.spaces[0].ufl_element()) else tensors
-        return [integral for integral in self.integrals if family.takes(integral, self.spaces)]
+        is_piola = len(self.spaces) == 2 and piola_fields(self.spaces[0].ufl_element())
+        takes = piola.takes if is_piola else integrands.takes
+        return [integral for integral in self.integrals if takes(integral, self.spaces)]
+
+    @cached_property
+    def cell_vectors(self) -> CellVectors:
+        """:attr:`ours`, if the form is linear."""
+        return CellVectors(self.spaces[0], self.ours)
 
     @cached_property
     def interior(self) -> fem.Form | None:

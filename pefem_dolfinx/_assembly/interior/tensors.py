@@ -10,16 +10,13 @@ This is what straight cells buy. With one Jacobian a cell, the matrix of ``C ∂
 
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import cached_property, lru_cache
-from typing import NamedTuple, Self
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem, mesh
-from ufl import classes as c
+from dolfinx import fem
 
-from ..._extension.fields import Field, QuadratureField, field_of, fields, piola_fields
-from ..._extension.jets import own_polynomials
-from ..._extension.points import CellPoints
+from ..._extension.fields import Field, field_of
 from ..._kernels.build import SCALAR
 from ..._kernels.chain import Coefficient, add_factors
 from ..._pointwise import Key, Values
@@ -27,33 +24,10 @@ from ..._support import simplex
 from ..._support.arrays import Array, chunks
 from ..reading.integrals import Integral
 from .cells import Cells
+from .integrands import CellRule, CellsAtRule, modes_at, owned_cells, rule_of
 
 # Both keep the work on a chunk of cells within the processor's cache.
 _POINTS_AT_ONCE, _ENTRIES_AT_ONCE = 2**14, 2**19
-_KNOWN = (
-    *(fem.Function, fem.Constant, c.SpatialCoordinate, c.CellDiameter, c.CellVolume),
-    *(c.MaxCellEdgeLength, c.MinCellEdgeLength, c.Circumradius),
-)
-
-
-def takes(integral: Integral, spaces: Sequence[fem.FunctionSpace]) -> bool:
-    """Whether a bilinear integral can be taken from these tensors."""
-    elements = [V.ufl_element() for V in spaces]
-    if any(piola_fields(e) or any(field.real for field in fields(e)) for e in elements):
-        return False
-    return integral.volume and all(isinstance(t, _KNOWN) for t in integral.program.terminals)
-
-
-class _Rule(NamedTuple):
-    """A rule on the reference cell, as bytes, so that it can be the key of a cache."""
-
-    points: bytes
-    weights: bytes
-
-    def arrays(self) -> tuple[Array, Array]:
-        """The points ``(q, tdim)`` and the weights."""
-        weights = np.frombuffer(self.weights)
-        return np.frombuffer(self.points).reshape(len(weights), -1), weights
 
 
 class _Side(NamedTuple):
@@ -63,61 +37,22 @@ class _Side(NamedTuple):
     order: int
 
 
-class _Points(CellPoints):
-    """The same reference points in each of some cells. Only what is asked for is computed."""
-
-    def __init__(self, msh: mesh.Mesh, cells: Array) -> None:
-        self.mesh, self.cells, self.tdim = msh, cells, msh.topology.dim
-        self.normal = self.local = self.s = None
-
-    def at(self, rule: _Rule) -> Self:
-        """Move on to the points of a rule."""
-        self._rule = rule
-        self._found: dict[tuple[int, Field, int], Array] = {}
-        self.__dict__.pop("x", None)
-        return self
-
-    @cached_property
-    def x(self) -> Array:  # type: ignore[override]
-        """The points, ``(gdim, cells, points)``."""
-        corners = np.ascontiguousarray(self.vertices.transpose(2, 0, 1))
-        return corners @ simplex.barycentric(self._rule.arrays()[0]).T
-
-    def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
-        """A derivative of one component, ``(cells, points)``, or ``(cells, 1)`` if constant."""
-        field, order = field_of(u.ufl_element(), component), len(derivative)
-        if isinstance(field, QuadratureField):
-            return self.nodal_values(u, component)
-        if order > field.degree:
-            return np.zeros((1, 1))
-        table = _modes(self._rule, field.degree - order)
-        table = table[:, :1] if len(table) == 1 else table
-        if type(field) is not Field or order > 1 or u.function_space.mesh is not self.mesh:
-            return self.polynomial(u, component, derivative) @ table
-        # An integrand mostly asks for all of a field's components, which cost little more than one.
-        if (key := (id(u), field, order)) not in self._found:
-            modal = own_polynomials(self, u, field, order)  # (cells, slots, axes, modes)
-            self._found[key] = np.ascontiguousarray(modal.transpose(1, 2, 0, 3)) @ table
-        return self._found[key][field.slots[component], derivative[0] if order else 0]
-
-
 def add_cells(target: Cells, integrals: Sequence[Integral]) -> None:
-    """Add integrals that this module :func:`takes`, over the owned cells. Not collective."""
+    """Add integrals that :func:`.integrands.takes`, over the owned cells. Not collective."""
     msh = target.spaces[0].mesh
-    owned = msh.topology.index_map(msh.topology.dim).size_local
     entries = target.spaces[0].element.space_dimension * target.spaces[1].element.space_dimension
     # Integrals over the same cells are added to the matrix together.
     by_cells: dict[int, list[Integral]] = defaultdict(list)
     for integral in integrals:
         by_cells[id(integral.cells)].append(integral)
     for same in by_cells.values():
-        cells = np.arange(owned) if same[0].cells is None else np.flatnonzero(same[0].cells[:owned])
-        rules = [_rule_of(integral, msh.topology.dim) for integral in same]
+        cells = owned_cells(same[0], msh)
+        rules = [rule_of(integral, msh.topology.dim) for integral in same]
         points = max(len(rule.arrays()[1]) for rule in rules)
         varies = any(_may_vary(integral) for integral in same)
         size = max(_POINTS_AT_ONCE // points * varies, _ENTRIES_AT_ONCE // entries)
         for part in chunks(len(cells), min(size, 4 * _ENTRIES_AT_ONCE // entries)):
-            found = _matrices(target.spaces, same, rules, _Points(msh, cells[part]))
+            found = _matrices(target.spaces, same, rules, CellsAtRule(msh, cells[part]))
             for pair, matrices in found.items():
                 target.add(cells[part], *pair, matrices)
 
@@ -126,20 +61,11 @@ def _may_vary(integral: Integral) -> bool:
     return not all(isinstance(t, fem.Constant) for t in integral.program.terminals)
 
 
-def _rule_of(integral: Integral, tdim: int) -> _Rule:
-    """The rule that FFCx would take."""
-    if integral.sampling is not None:
-        points, weights = integral.sampling.points, integral.sampling.weights
-    else:
-        points, weights = simplex.quadrature(tdim, integral.requested or integral.estimated)
-    return _Rule(points.tobytes(), weights.tobytes())
-
-
 def _matrices(
     spaces: Sequence[fem.FunctionSpace],
     integrals: Sequence[Integral],
-    rules: Sequence[_Rule],
-    cells: _Points,
+    rules: Sequence[CellRule],
+    cells: CellsAtRule,
 ) -> dict[tuple[Field, Field], Array]:
     """For each pair of fields, ``(cells, test slots, trial slots, test nodes, trial nodes)``."""
     coefficients, tensors = defaultdict(list), defaultdict(list)
@@ -194,14 +120,10 @@ def _moments(
     return found
 
 
-@lru_cache(maxsize=64)
-def _modes(rule: _Rule, degree: int) -> Array:
-    """The orthonormal polynomials at a rule's points, ``(modes, q)``."""
-    return simplex.modes(rule.arrays()[0], degree)
-
-
 @lru_cache(maxsize=32)
-def _reference(test: _Side, trial: _Side, rule: _Rule, varies: bool) -> tuple[Array | None, Array]:
+def _reference(
+    test: _Side, trial: _Side, rule: CellRule, varies: bool
+) -> tuple[Array | None, Array]:
     """``W[q, m]``, which takes values to the moments ``C_m``, and ``R[r · s · m, a · b]``.
 
     A constant needs no ``W``. Nor does a rule that has fewer points than the product of the basis
@@ -215,16 +137,16 @@ def _reference(test: _Side, trial: _Side, rule: _Rule, varies: bool) -> tuple[Ar
     elif len(weights) <= simplex.dimension(test.field.tdim, degree):
         R = _products(test, trial, rule, np.diag(weights))
     else:
-        exact = _Rule(*(a.tobytes() for a in simplex.quadrature(test.field.tdim, 2 * degree)))
-        W = np.ascontiguousarray((_modes(rule, degree) * weights).T)
-        R = _products(test, trial, exact, _modes(exact, degree) * exact.arrays()[1])
+        exact = CellRule(*(a.tobytes() for a in simplex.quadrature(test.field.tdim, 2 * degree)))
+        W = np.ascontiguousarray((modes_at(rule, degree) * weights).T)
+        R = _products(test, trial, exact, modes_at(exact, degree) * exact.arrays()[1])
     return W, R.reshape(-1, R.shape[-2] * R.shape[-1])
 
 
-def _products(test: _Side, trial: _Side, rule: _Rule, weights: Array) -> Array:
+def _products(test: _Side, trial: _Side, rule: CellRule, weights: Array) -> Array:
     """``Σ_q weights[m, q] ∂ʳφ_a(q) ∂ˢφ_b(q)``, of shape ``(r, s, m, a, b)``."""
     left, right = (
-        _modes(rule, field.degree - order).T @ field.derivatives(order)  # (r, q, nodes)
+        modes_at(rule, field.degree - order).T @ field.derivatives(order)  # (r, q, nodes)
         for field, order in (test, trial)
     )
     weighted = weights[:, None] * left.transpose(0, 2, 1)[:, None]  # (r, m, a, q)

@@ -151,7 +151,7 @@ def _read(
     else:
         mask, inner = tagged_facets(facets, *where)
         coverage.check_facets(program, mask, inner, facets, entity_maps)
-    degrees, finest = _degrees(first, integrand, program), _is_upwinded(integrand)
+    degrees, finest = _degrees(first, program), _is_upwinded(integrand)
     return Integral(volume, program, mask, cells, inner, tuple(parts), *degrees, sampling, finest)
 
 
@@ -182,7 +182,7 @@ def _read_cut(
         coverage.check_facets(program, mask, None, facets, entity_maps)
         program = _tested_on_its_side(program, first=sign > 0)
         _check_program(program, len(form.arguments()))
-        degrees = _degrees(integral, integrand, program)
+        degrees = _degrees(integral, program)
         found.append(Integral(False, program, mask, None, None, (integral,), *degrees, None))
     return found
 
@@ -192,13 +192,9 @@ def _tested_on_its_side(program: Program, *, first: bool) -> Program:
     return program.only(lambda key: key[0].number != ACROSS[0] if key else first)
 
 
-def _degrees(
-    integral: ufl.classes.Integral, integrand: ufl.classes.Expr, program: Program
-) -> tuple[int, int]:
+def _degrees(integral: ufl.classes.Integral, program: Program) -> tuple[int, int]:
     """:attr:`Integral.estimated` and :attr:`Integral.requested`."""
-    estimated = (
-        estimate_total_polynomial_degree(expand_derivatives(integrand)) if program.outputs else 0
-    )
+    estimated = estimate_total_polynomial_degree(program.source) if program.outputs else 0
     return estimated, max(integral.metadata().get("quadrature_degree", 0), 0)
 
 
