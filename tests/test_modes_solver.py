@@ -75,7 +75,7 @@ def vector(problem, function):
     return x
 
 
-def as_good_as_slepc(runs, n, **case):
+def as_good_as_slepc(runs, n, rigid=0, **case):
     """Check the values against SLEPc's, and the functions against the matrices."""
     body = Body(**case)
     values, functions = body.problem.solve(n)
@@ -89,6 +89,7 @@ def as_good_as_slepc(runs, n, **case):
     gram = np.array([[(M @ x).dot(y) for x in X] for y in X])
     assert np.abs(gram.diagonal()) == pytest.approx(1)
     assert np.linalg.svd(gram)[1].min() > 1e-3, "no mode comes twice"
+    assert (np.linalg.svd(gram[:rigid, :rigid])[1] > 0.2).all(), "nor do rigid ones look alike"
     limit = 1e-3 * np.abs(values).max()  # a double value may be split into a complex pair
     for value, x in zip(values, X, strict=True):
         residual, inertia = A @ x, M @ x
@@ -123,7 +124,7 @@ def test_a_clamped_disk_has_its_torsional_mode(runs):
     ("dim", "held", "rigid"), [(2, "free", 3), (2, "slip", 1), (3, "free", 6), (3, "fixed", 0)]
 )
 def test_rigid_modes_come_first(dim, held, rigid, runs):
-    values = as_good_as_slepc(runs, rigid + 3, dim=dim, held=held, elastic=True)
+    values = as_good_as_slepc(runs, rigid + 3, rigid, dim=dim, held=held, elastic=True)
     assert np.abs(values[:rigid]).max(initial=0) < 1e-7 and values[rigid].real > 1
 
 
