@@ -81,22 +81,25 @@ class EigenProblem:
         self._options = options = Options(petsc_options_prefix, petsc_options)
         compiler = Compiler(form_compiler_options, jit_options)
         equations = Equations(a, m, unpack(boundary), bcs, natural, None, compiler)
-        self._system = system = equations.system
+        self._system = equations.system
         self._A, self._M = Matrix(equations, a), Matrix(equations, m, conditions=False)
         equations.family_check.is_done = True  # the modes that would grow are far from the lowest
         self._mass = Energy(equations, self._M.forms)
         self._has_kernel = any(map(is_tested_with_piola, self._M.forms.values()))
-        self._eps = SLEPc.EPS().create(system.comm)
         self._is_handed_out = self._holds_ours = False
-        self._eps.setOptionsPrefix(options.prefix)
-        self._eps.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
-        # What the user has asked of the solver object, and what we last told it.
-        self._which_asked = self._which_set = SLEPc.EPS.Which.TARGET_MAGNITUDE
-        self._eps.setWhichEigenpairs(self._which_set)
+        self._make_solver(SLEPc.EPS)
         substitute_symmetric(options, self.A, outer="st_")
         options.defaults |= {"st_type": "sinvert", "eps_tol": 1e-12}
         if options.chosen("st_pc_type") in (None, "lu"):
             options.defaults |= {f"st_{key}": value for key, value in direct_options().items()}
+
+    def _make_solver(self, kind: Any) -> None:
+        self._eps = kind().create(self._system.comm)
+        self._eps.setOptionsPrefix(self._options.prefix)
+        self._eps.setProblemType(kind.ProblemType.GNHEP)
+        # What the user has asked of the solver object, and what we last told it.
+        self._which_asked = self._which_set = kind.Which.TARGET_MAGNITUDE
+        self._eps.setWhichEigenpairs(self._which_set)
 
     def solve(self, n: int) -> tuple[Array, list[Solution]]:
         """``n`` eigenvalues, by default the lowest, and their functions. Collective.
@@ -124,8 +127,8 @@ class EigenProblem:
 
     def _by_slepc(self, n: int, target: float, spacing: float) -> Pairs:
         """The wanted part of the spectrum, with factors."""
-        if self._holds_ours and self._eps.getType() == modes.HOLDER:
-            self._eps.setType("krylovschur")
+        if self._holds_ours:
+            modes.take_back(self._eps)
         self._holds_ours = False
         if self._eps.getWhichEigenpairs() != self._which_set:
             self._which_asked = self._eps.getWhichEigenpairs()
@@ -157,6 +160,7 @@ class EigenProblem:
         with explained("The eigensolver"):
             found = modes.lowest_modes(system, self.A, self.M, n, shift, options.prefix)
             if found is not None:
+                self._make_solver(type(self._eps))
                 modes.hand_over(self._eps, self.A, self.M, found, shift)
                 self._holds_ours = True
         if found is None and system.comm.rank == 0:

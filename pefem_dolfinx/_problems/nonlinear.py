@@ -32,6 +32,7 @@ from .unknowns import Solution, Unknowns
 from .vector import Vector
 
 _STEPS_TO_SPARE = 20
+_ENOUGH_FOR_A_STEP = 1e-7  # the last correction with earlier factors
 
 
 @dataclass
@@ -211,7 +212,9 @@ class NonlinearProblem(Problem):
             if scales.lopsided and not self._fieldwise and snes.getType() == "newtonls":
                 FieldwiseNewton(snes, scales, self._options)
                 self._fieldwise = True
-            self._callbacks.forcing = Forcing() if self._may_be_inexact() else None
+            inexact = self._may_be_inexact()
+            self._callbacks.forcing = Forcing() if inexact else None
+            linear.strategy.lagging.tolerance = _ENOUGH_FOR_A_STEP if inexact else RTOL
             try:
                 with (
                     reporting_by_reason(snes),

@@ -4,12 +4,17 @@ from math import log
 
 from petsc4py import PETSc
 
+import numpy as np
+
 LU_FITS = {2: 500_000, 3: 100_000}
 """By dimension, the number of dofs up to which LU's factors take a few GB at most."""
 
+AMPLIFIED = 100.0
+"""The :meth:`StallWatch.amplification` above which the tolerance cannot be trusted."""
+
 _LEAST_PATIENCE, _MOST_PATIENCE = 300, 2000
-_FIRST_LOOK = 20
-_AMPLIFIED = 100.0
+_FIRST_LOOK, _LOOK_EVERY = 20, 10
+_STUCK, _MILDLY_AMPLIFIED = 3.0, 10.0
 
 
 def factorising(dim: int, size: int) -> float:
@@ -51,21 +56,24 @@ class StallWatch:
         gained = log(self._norms[its // 2] / norm) / (its - its // 2)  # in each recent iteration
         # GMRES mostly gains speed as it goes, so it gets the benefit of the doubt.
         too_slow = missing > 2 * gained * (allowed - its)
-        if too_slow or (its == _FIRST_LOOK and self.amplifies(ksp)):
+        # Even a mild amplification makes GMRES lose its orthogonality, and stop gaining.
+        is_stuck = self._norms[its - _LOOK_EVERY] < _STUCK * norm
+        limit = _MILDLY_AMPLIFIED if is_stuck else AMPLIFIED
+        if too_slow or (its % _LOOK_EVERY == 0 and self.amplification(ksp) > limit):
             self._allowed = allowed
             ksp.setTolerances(max_it=its + 1)
 
-    def amplifies(self, ksp: PETSc.KSP, x: PETSc.Vec | None = None) -> bool:
-        """Whether one cycle gave far more than the solution ``x``, by default the present iterate.
+    def amplification(self, ksp: PETSc.KSP, x: PETSc.Vec | None = None) -> float:
+        """The first cycle's result over the solution ``x``, by default the present iterate.
 
-        A smoother does that under convection. The tolerance, which is relative to that first
-        result, then means little. The pin of a singular matrix, which is a shell, may amplify.
+        It is about one, unless convection makes a smoother diverge. The tolerance is relative to
+        that result. Where the ratio says nothing, as for a singular matrix's shell, it is zero.
         """
         measures_error = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
         regular = ksp.getOperators()[0].getType() != "python"
         if not (self._norms and ksp.getType() == "gmres" and measures_error and regular):
-            return False
-        return self._norms[0] > _AMPLIFIED * (ksp.buildSolution() if x is None else x).norm()
+            return 0.0
+        return self._norms[0] / ((ksp.buildSolution() if x is None else x).norm() or np.inf)
 
     def end(self, ksp: PETSc.KSP) -> None:
         """After a solve: leave the KSP as it was."""

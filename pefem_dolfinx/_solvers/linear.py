@@ -25,6 +25,7 @@ DIRECT_UP_TO = {2: 20_000, 3: 10_000}
 """By dimension, the number of dofs that LU solves in a fraction of a second."""
 
 _TRANSPOSING = ("bicg", "cgne")
+_NO_FACTORS = PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED
 _POLISHED = 1e-13  # a larger relative residual of LU gets a step of refinement
 _RESIDUAL = 1e-4  # a larger relative residual is a failure, whatever the solver says
 _COMPATIBLE = 1e-3  # the same for a singular problem, whose data carry a discretisation error
@@ -150,6 +151,8 @@ class LinearSolver:
         """The operator and the preconditioning matrix to solve with."""
         ksp, pc = self.ksp, self.ksp.getPC()
         operator, P = self._A, self._A if self._P is None else self._P
+        if ksp.getConvergedReason() == _NO_FACTORS and pc.getType() == "lu":
+            self._discard_factors()
         if self.deflation is not None:
             operator = self._shell
             if pc.getType() != "fieldsplit" and not self.strategy.has_blocks():
@@ -182,6 +185,13 @@ class LinearSolver:
         if (ours := self.strategy.in_use()) is not None:
             ours.update(P, self.scales)
         return operator, P
+
+    def _discard_factors(self) -> None:
+        """MUMPS would report its failure for all later matrices too."""
+        pc, operators = self.ksp.getPC(), self.ksp.getOperators()
+        pc.reset()
+        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        self.ksp.setOperators(*operators)
 
     def _reorthogonalise(self) -> None:
         """The pin is an outlier in the spectrum, on which plain Gram-Schmidt stalls GMRES."""
@@ -228,6 +238,7 @@ class LinearSolver:
         if ksp.getOperators()[0] in (self._A, self._shell):
             self.check_scaling(b)
             self._lifting.begin(ksp, self._A, b, x)
+        self.strategy.lagging.begin(ksp)
 
     def check_scaling(self, b: PETSc.Vec) -> None:
         """Refuse a vector whose boundary values are scaled for another matrix."""
@@ -239,6 +250,7 @@ class LinearSolver:
             )
 
     def _after_solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.strategy.lagging.end(ksp, b, x, self.scales)
         self._lifting.end(ksp)
         self.strategy.restore()
         # A cycle that diverges makes the norm collapse. Newton's method would take the step.
@@ -278,7 +290,8 @@ class LinearSolver:
     def polish(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """After LU has succeeded, win back the digits that pivoting on a saddle point has lost."""
         direct = self.ksp.getType() == "preonly" and self.factorises()
-        if not (direct and self.scales.count > 1 and self._residual > _POLISHED):
+        is_rough = self._residual > _POLISHED and not self.strategy.lagging.has_lagged
+        if not (direct and self.scales.count > 1 and is_rough):
             return
         residual, correction = b.duplicate(), x.duplicate()
         self.ksp.getOperators()[0].mult(x, residual)

@@ -23,6 +23,7 @@ Map = Callable[[Array], Array]
 
 _GAP = 1.2  # between the last wanted value and the last of the block; without one it would crawl
 _FIRST_LOOK, _MOST_STEPS = 30, 200
+_SAME = 1e-8
 
 
 class Maps(NamedTuple):
@@ -104,7 +105,9 @@ def _eigenpairs(T: Array, n: int) -> tuple[Array, Array]:
     values, vectors = 1 / mu[order], vectors[:, order]
     if SCALAR.kind != "c":
         vectors = np.where(values.imag > 0, vectors.imag, vectors.real)
-    return values, vectors
+    # The vectors of a multiple value come out in any basis, which may be nearly dependent.
+    ends = np.flatnonzero(np.abs(np.diff(values)) > _SAME * np.abs(values[1:])) + 1
+    return values, np.hstack([np.linalg.qr(part)[0] for part in np.split(vectors, ends, axis=1)])
 
 
 def _norms(comm: MPI.Comm, W: Array) -> Array:

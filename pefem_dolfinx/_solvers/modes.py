@@ -15,7 +15,7 @@ from . import linear, lobpcg, multigrid
 from .options import Options
 
 TOLERANCE = 1e-9
-HOLDER = "gd"  # a type of eigensolver that takes a first space, and factorises nothing
+_HOLDER = "subspace"  # a type of eigensolver that takes a whole first space
 _MOST_VALUES = 24
 _AGAINST_ONE_SOLVE = {2: 15, 3: 2}  # LU is worth more when it serves many solves
 
@@ -77,19 +77,46 @@ def _without_zeros(M: PETSc.Mat) -> PETSc.Mat:
 
 
 def hand_over(eps: Any, A: PETSc.Mat, M: PETSc.Mat, pairs: lobpcg.Pairs, shift: float) -> None:
-    """Have SLEPc take converged pairs, so that a user can ask it for them. Collective."""
-    n = len(pairs.values)
-    vectors = [A.createVecRight() for _ in range(n)]
+    """Have a new SLEPc solver take converged pairs, so that a user can ask for them. Collective.
+
+    It iterates on their span, on which the inverse of ``A − shift M`` is known.
+    """
+    n, vectors = len(pairs.values), [A.createVecRight() for _ in pairs.values]
     for vector, values in zip(vectors, pairs.vectors, strict=True):
         vector.array_w[:] = values
     eps.setOperators(A, M)
-    eps.setType(HOLDER)
-    eps.setDimensions(n, 2 * n + 4, PETSc.DETERMINE)
-    eps.setGDInitialSize(n)
+    eps.setType(_HOLDER)
+    eps.setDimensions(n, n)
     eps.setTarget(shift)
-    eps.setTolerances(np.inf)
-    eps.getST().getKSP().setType("preonly")
-    eps.getST().getKSP().getPC().setType("none")
-    eps.setInitialSpace(vectors)
-    eps.solve()
     eps.setTolerances(TOLERANCE)
+    eps.setInitialSpace(vectors)
+    st = eps.getST()
+    st.setType("sinvert")
+    st.setMatMode(st.MatMode.SHELL)
+    st.getKSP().setType("preonly")
+    st.getKSP().getPC().setType("python")
+    st.getKSP().getPC().setPythonContext(_InverseOnSpan(A, M, pairs.vectors, shift))
+    eps.solve()
+
+
+class _InverseOnSpan:
+    """A preconditioner that solves with ``A − shift M`` by least squares over some vectors."""
+
+    def __init__(self, A: PETSc.Mat, M: PETSc.Mat, X: Array, shift: float) -> None:
+        self._comm, self._X = A.comm.tompi4py(), X
+        self._images = products(A, X) - shift * products(M, X)
+        self._gram = self._comm.allreduce(self._images.conj() @ self._images.T)
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """PETSc calls it by this name."""
+        along = self._comm.allreduce(self._images.conj() @ b.array_r)
+        x.array_w[:] = np.linalg.solve(self._gram, along) @ self._X
+
+
+def take_back(eps: Any) -> None:
+    """Undo :func:`hand_over`, as far as the user has left the solver as it was."""
+    if eps.getType() == _HOLDER:
+        eps.setType("krylovschur")
+    eps.reset()
+    eps.getDS().reset()
+    eps.getST().setMatMode(eps.getST().MatMode.COPY)

@@ -11,7 +11,7 @@ from .._assembly.matrix import Forms
 from .._assembly.saddle import saddle_of
 from .._assembly.system import System
 from .._support.reporting import logger
-from . import effort, multigrid
+from . import effort, lagging, multigrid
 from .defaults import AROUND_FACTORS, direct_options
 from .history import History
 from .iterative import Iterative
@@ -38,6 +38,7 @@ class Strategy:
         method_is_ours: Whether the user has chosen no ``ksp_type``.
         iterative: Our iteration, if it was chosen.
         history: The earlier solutions.
+        lagging: The use of earlier factors.
     """
 
     def __init__(
@@ -57,6 +58,10 @@ class Strategy:
         self.automatic = options.chosen("pc_type") is None and method != "preonly"
         self.iterative: Iterative | None = None
         self.history, self._watch = History(system.comm), effort.StallWatch()
+        self.lagging = lagging.Lagging()
+        lags = any(map(options.chosen, ("ksp_reuse_preconditioner", "snes_lag_preconditioner")))
+        is_large = system.size > lagging.WORTH_IT_ABOVE
+        self._may_lag = self.automatic and self.method_is_ours and is_large and not lags
         self._atol: float | None = None  # the user's, while ours stands in
         # Since the matrix last changed: its solves, and the iterations that LU would have saved.
         self._solves = self._wasted = 0
@@ -141,17 +146,19 @@ class Strategy:
 
     @contextmanager
     def watched(self) -> Iterator[None]:
-        """Within this, an iteration that we have chosen ends as soon as it stalls."""
+        """Within this, an iteration that we have chosen ends when it stalls, and LU may lag."""
         self._watch.active = self.automatic and self.in_use() is not None
+        self.lagging.active = self._may_lag
         try:
             yield
         finally:
-            self._watch.active = False
+            self._watch.active = self.lagging.active = False
             self.restore()
 
     def is_misled(self, x: PETSc.Vec) -> bool:
         """Whether an iteration that we chose may have stopped too early at this solution."""
-        return self.automatic and self.in_use() is not None and self._watch.amplifies(self._ksp, x)
+        is_ours = self.automatic and self.in_use() is not None
+        return is_ours and self._watch.amplification(self._ksp, x) > effort.AMPLIFIED
 
     def fall_back(self) -> bool:
         """After a failure of an iteration that we chose, change to a stronger one or to LU."""
