@@ -1,9 +1,11 @@
 """The matrices of a problem. All methods are collective."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 from petsc4py import PETSc
 
+import numpy as np
 from dolfinx import fem
 
 from .._assembly import matrix
@@ -50,8 +52,9 @@ class Matrix:
         self.mat = create_matrix(layout, rooms, equations.kind, equations.measures, reserve=False)
         watch(system, self.mat)
         self.theta, self._assembled = equations.theta, False
-        self._data = Snapshot(form.form for form in prepared.values())
+        self._data = Snapshot(item for form in prepared.values() for item in form.data)
         self._state: list[int] = []
+        self._used_theta = equations.theta
 
     def assemble(self, *, rescale: bool = False) -> None:
         """Assemble the matrix, and with ``rescale`` fit the problem's θ to it."""
@@ -77,18 +80,22 @@ class Matrix:
         self.theta = [rows.theta(size) for rows, size in zip(system.rows, sizes, strict=True)]
         if rescale:
             equations.theta = self.theta
+        self._used_theta = equations.theta
         matrix.drop_rows(A, layout, system)
         if self._conditions:
             matrix.add_conditions(A, layout, system, equations.theta)
 
     def is_current(self) -> bool:
-        """Whether neither the matrix nor the data of its forms have changed since its assembly."""
-        changed = self._state != self._states() or self._data.differs()
+        """Whether the matrix, its forms' data and the problem's θ are as at its assembly."""
+        scales = zip(chain(*self._used_theta), chain(*self._equations.theta), strict=True)
+        is_rescaled = not all(a is b or np.array_equal(a, b) for a, b in scales)
+        changed = is_rescaled or self._state != self._states() or self._data.differs()
         return not anywhere(self._equations.system.comm, changed)
 
     def depends_on(self, functions: Sequence[fem.Function]) -> bool:
         """Whether any of these is a coefficient."""
-        return any(f in form.prepared.functions for form in self.forms.values() for f in functions)
+        data = {id(item) for form in self.forms.values() for item in form.prepared.data}
+        return any(id(f) in data for f in functions)
 
     def remember(self) -> None:
         """Note what :meth:`is_current` compares with."""

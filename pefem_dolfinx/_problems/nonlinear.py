@@ -58,8 +58,9 @@ class _Callbacks:
                 self.forcing.tolerance(snes, self.J.mat, self.solver.scales)
             )
         self.u.assign(x)
-        if not self.J.is_current():  # as it is in the first step of the first solve
+        if not self.J.is_current():
             self.J.assemble()
+            self.J.remember()
         if self.P is not None:
             self.P.assemble()
         self.solver.scales.fit(self.J.mat)

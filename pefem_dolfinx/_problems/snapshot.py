@@ -1,9 +1,8 @@
-"""The values of the functions and constants in some forms, to see whether they change."""
+"""The values of some functions and constants, to see whether they change."""
 
 from collections.abc import Iterable
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from .._support.arrays import Array
@@ -12,8 +11,7 @@ from .._support.arrays import Array
 class Snapshot:
     """Copies of this rank's values. A user may write into the arrays, so nothing less would do."""
 
-    def __init__(self, forms: Iterable[ufl.Form]) -> None:
-        items = [item for form in forms for item in (*form.coefficients(), *form.constants())]
+    def __init__(self, items: Iterable[fem.Function | fem.Constant]) -> None:
         self._items = list(dict.fromkeys(items))
         self._copies: list[Array] | None = None
 

@@ -263,7 +263,7 @@ class LinearSolver:
     def note_solve(self) -> None:
         """Call this after each solve of a linear problem."""
         self._left = self._setting()
-        self.strategy.count_solve()
+        self.strategy.count_solve(self._residual)
 
     def succeeded(self, b: PETSc.Vec, x: PETSc.Vec) -> bool:
         """Whether the last solve did. On a singular matrix LU and multigrid may only think so."""
@@ -276,7 +276,7 @@ class LinearSolver:
             direct or self.guessed or self.strategy.automatic or self.strategy.iterative is not None
         ):
             return True
-        allowed = 0.0 if self.strategy.is_misled(x) else _RESIDUAL
+        allowed = 0.0 if self.strategy.is_misled(x) else self.strategy.light.limit or _RESIDUAL
         checks = [(ksp.getOperators()[0], _COMPATIBLE if self.guessed else allowed)]
         if self.guessed:
             checks.append((self._A, _COMPATIBLE if self.scales.count == 1 else _COMPATIBLE_FIELDS))

@@ -16,6 +16,7 @@ from .defaults import AROUND_FACTORS, direct_options
 from .history import History
 from .iterative import Iterative
 from .options import Options
+from .packages import LightFactors
 from .scales import Scales
 
 _FOR_HARD_PROBLEMS = {2: 5.0, 3: 1.5}  # they take more iterations, so LU keeps up for longer
@@ -39,6 +40,7 @@ class Strategy:
         iterative: Our iteration, if it was chosen.
         history: The earlier solutions.
         lagging: The use of earlier factors.
+        light: The choice of their package.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class Strategy:
         lags = any(map(options.chosen, ("ksp_reuse_preconditioner", "snes_lag_preconditioner")))
         is_large = system.size > lagging.WORTH_IT_ABOVE
         self._may_lag = self.automatic and self.method_is_ours and is_large and not lags
+        self.light = LightFactors(ksp, system, options, suits=self._may_lag and scales.count == 1)
         self._atol: float | None = None  # the user's, while ours stands in
         # Since the matrix last changed: its solves, and the iterations that LU would have saved.
         self._solves = self._wasted = 0
@@ -162,6 +165,8 @@ class Strategy:
 
     def fall_back(self) -> bool:
         """After a failure of an iteration that we chose, change to a stronger one or to LU."""
+        if self.light.give_back():
+            return True
         if not self.automatic or (ours := self.in_use()) is None:
             return False
         what = "multigrid" if ours.saddle is None else "the block preconditioner"
@@ -184,8 +189,10 @@ class Strategy:
         with self._options.applied():
             self._ksp.setFromOptions()
 
-    def count_solve(self) -> None:
-        """Note the cost of a solve of a linear problem."""
+    def count_solve(self, residual: float) -> None:
+        """Note the cost of a solve of a linear problem, and its relative residual."""
+        if self.iterative is None and (self._solves or self.lagging.has_lagged):
+            self.light.count(residual)
         self._solves += 1
         self._wasted += max(self._ksp.getIterationNumber() - effort.substituting(self._dim), 0)
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from ..._boundary.record import BoundaryRecord
 from ..._extension.fields import Field, fields, piola_fields
@@ -57,6 +58,13 @@ class PreparedForm:
         self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
         self.functions = form.coefficients()
         self.integrals, self._others = read_form(form, boundary, compiler.entity_maps)
+
+    @cached_property
+    def data(self) -> list[fem.Function | fem.Constant]:
+        """What its value depends on. A derivative lists more, which drops out when it is taken."""
+        parts = [integral.program.source for integral in self.integrals] + self._others
+        found = [[*extract_coefficients(part), *extract_constants(part)] for part in parts]
+        return [item for items in found for item in items]
 
     @property
     def within_cells(self) -> bool:

@@ -1,0 +1,67 @@
+"""PETSc's own LU in place of MUMPS, for the many solves of a small time loop in 2D.
+
+It substitutes three times as fast, but factorises more slowly, runs on one rank only, and does not
+pivot. So it must match the residuals of MUMPS, or that comes back for good.
+"""
+
+from petsc4py import PETSc
+
+from .._assembly.system import System
+from .defaults import direct_options
+from .options import Options
+
+SOLVES_FIRST = 20
+"""After so many solves with factors that were there already, new ones would have paid."""
+
+_UP_TO = 50_000
+_LEAST_LIMIT, _MARGIN = 1e-13, 10.0
+_PACKAGE, _ORDERING = "pc_factor_mat_solver_type", "pc_factor_mat_ordering_type"
+
+
+class LightFactors:
+    """Changes the package of our default LU.
+
+    Attributes:
+        limit: While PETSc's LU is in use, the relative residual that it must reach.
+    """
+
+    def __init__(self, ksp: PETSc.KSP, system: System, options: Options, *, suits: bool) -> None:
+        self._ksp, self._options = ksp, options
+        is_small = system.spaces[0].mesh.geometry.dim == 2 and system.size <= _UP_TO
+        has_wishes = any(options.starting_with(options.prefix + key) for key in ("pc_", "mat_"))
+        self._may_change = suits and is_small and system.comm.size == 1 and not has_wishes
+        self._solves, self._residual = 0, 0.0
+        self.limit: float | None = None
+
+    def count(self, residual: float) -> None:
+        """Note a solve that needed no factorisation, and its relative residual."""
+        self._solves, self._residual = self._solves + 1, residual
+
+    def take_over(self) -> None:
+        """Before a solve: change to PETSc's LU, if the time has come."""
+        if not (self._may_change and self._solves >= SOLVES_FIRST):
+            return
+        self._may_change, pc = False, self._ksp.getPC()
+        is_plain = self._ksp.getType() == "preonly" and pc.getType() == "lu"
+        if is_plain and pc.getFactorSolverType() == "mumps":
+            self.limit = max(_MARGIN * self._residual, _LEAST_LIMIT)
+            self._change({_PACKAGE: "petsc", _ORDERING: "nd"})
+
+    def give_back(self) -> bool:
+        """After a failure: change back to MUMPS. Says if there was that to do."""
+        if self.limit is None:
+            return False
+        self.limit = None
+        del self._options.defaults[_ORDERING]
+        self._change(direct_options())
+        return True
+
+    def _change(self, defaults: dict[str, object]) -> None:
+        self._options.defaults |= defaults
+        pc, operators = self._ksp.getPC(), self._ksp.getOperators()
+        pc.setType("none")  # which discards the factors
+        pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+        pc.setType("lu")
+        with self._options.applied():
+            pc.setFromOptions()
+        self._ksp.setOperators(*operators)
