@@ -12,13 +12,14 @@ from matplotlib.figure import Figure
 from report import HERE, at_error, figures, launch, table
 from workloads import sections as beyond_poisson
 
-STOCK = ["gamg", "gamg-sor", "cholesky"]
+STOCK = ["icc", "gamg", "gamg-sor", "cholesky"]
+NGSOLVE = ["bddc", "condensed", "condensed-amg", "cholesky", "gauss-seidel", "two-level"]
 FAMILIES = {
     "ours": ["ours"],
     "plain, our solver": ["plain pmg"],
     "curved, stock solver": [f"{mesh} {solver}" for mesh in ("gmsh", "moved") for solver in STOCK],
     "curved, our solver": ["gmsh pmg", "moved pmg"],
-    "NGSolve": [f"ngsolve {s}" for s in ("bddc", "condensed", "condensed-amg", "cholesky")],
+    "NGSolve": [f"ngsolve {s}" for s in NGSOLVE],
 }
 PEERS = list(FAMILIES)[2:]
 SIZES = {"disk": {3: 0.012, 2: 0.016, 4: 0.032}, "ball": {3: 0.09, 2: 0.075, 4: 0.15}}
@@ -114,7 +115,8 @@ def draw(axes, case, found):
 def elasticity(options):
     case = Case(str(options.part.resolve()), options.h, 3, "elasticity")
     families = {
-        name: [m for m in FAMILIES[name] if not m.startswith("gmsh")] for name in ["ours", *PEERS]
+        name: [m for m in FAMILIES[name] if not (m.startswith("gmsh") or m.endswith("two-level"))]
+        for name in ["ours", *PEERS]
     }
     found = {name: best(case, methods) for name, methods in families.items()}
     row = [options.part.name, *against(case, found), found["ours"]["iterations"]]

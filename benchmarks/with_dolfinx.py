@@ -3,6 +3,7 @@
 from functools import cache
 from pathlib import Path
 
+from mpi4py import MPI  # noqa: F401 (PETSc needs its library)
 from petsc4py import PETSc
 
 import numpy as np
@@ -30,6 +31,7 @@ from pefem_dolfinx._solvers.options import Options
 
 CG = {"ksp_type": "cg", "ksp_rtol": TOLERANCE}
 STOCK = {
+    "icc": CG | {"pc_type": "icc"},
     "gamg": CG | {"pc_type": "gamg"},
     "gamg-sor": CG
     | {

@@ -6,6 +6,7 @@ from pathlib import Path
 import ngsolve as ng
 from cases import TOLERANCE, displacement, scalar_solution
 from netgen import occ
+from workloads.netgen_solvers import TwoLevels
 
 ng.SetNumThreads(1)
 ng.ngsglobals.msg_level = 0
@@ -47,6 +48,17 @@ def forms(case, mesh):
     return V, (ng.grad(u) * ng.grad(v) + u * v) * ng.dx, L, exact
 
 
+def preconditioner(a, solver, free):
+    """Assembles the form too."""
+    if solver == "gauss-seidel":
+        return a.Assemble().mat.CreateSmoother(free, GS=True)
+    if solver == "two-level":
+        return TwoLevels(a, a.Assemble().mat.CreateSmoother(free))
+    bddc = ng.Preconditioner(a, "bddc", **({"coarsetype": "h1amg"} if "amg" in solver else {}))
+    a.Assemble()
+    return bddc.mat
+
+
 def solve(case, method, mesh):
     """The timed part. All variants but "bddc" condense the cells' interior dofs."""
     solver = method.split()[1]
@@ -54,13 +66,12 @@ def solve(case, method, mesh):
     mesh.Curve(case.k)
     V, a, L, exact = forms(case, mesh)
     a = ng.BilinearForm(a, symmetric=True, condense=condense)
-    if solver != "cholesky":
-        bddc = ng.Preconditioner(a, "bddc", **({"coarsetype": "h1amg"} if "amg" in solver else {}))
-    a.Assemble()
+    free = V.FreeDofs(condense)
     if solver == "cholesky":
-        inverse = a.mat.Inverse(V.FreeDofs(condense), inverse="sparsecholesky")
+        inverse = a.Assemble().mat.Inverse(free, inverse="sparsecholesky")
     else:
-        inverse = ng.solvers.CGSolver(a.mat, bddc.mat, tol=TOLERANCE, maxiter=2000)
+        pre = preconditioner(a, solver, free)
+        inverse = ng.solvers.CGSolver(a.mat, pre, tol=TOLERANCE, maxiter=5000)
     f, uh = ng.LinearForm(L).Assemble().vec, ng.GridFunction(V)
     if case.condition != "neumann":
         uh.Set(exact, ng.BND)

@@ -1,5 +1,8 @@
 """Our contestant: default settings and public names only, so that earlier commits run it too."""
 
+from mpi4py import MPI  # noqa: F401 (PETSc needs its library)
+from petsc4py import PETSc
+
 import numpy as np
 from dolfinx_tools import COMM, count_dofs, exterior, gmsh_mesh, l2_error
 
@@ -86,7 +89,10 @@ def prepare(case, _):
     return gmsh_mesh(case, 1)
 
 
-def solve(case, _, msh):
+def solve(case, variant, msh):
+    if variant == "loose":  # the peers' tolerance
+        key = "snes_rtol" if case.condition == "neo_hooke" else "ksp_rtol"
+        PETSc.Options("ours_")[key] = data.TOLERANCE
     if case.condition in SPECIAL:
         return SPECIAL[case.condition](msh)
     return linear(getattr(forms, case.condition)(msh))

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import tempfile
+from itertools import chain
 
 from cases import OUTPUT, ROOT
 from report import HERE, at_error, figures, launch, table
@@ -49,15 +50,27 @@ def chosen(group, options):
     return {name: workload for name, workload in group.items() if name in options.rows}
 
 
-def peer_cell(name, ours, results):
-    """Our share of the time that the peer's best variant takes to reach our error."""
+def fastest(name, ours, results):
+    """The result that reaches our error first, and our share of the time that it takes."""
 
     def seconds(result):
         return at_error(case_of(name, result["h"]), result, ours["error"])
 
     best = min(results, key=seconds)
-    details = f"{best['variant']}, {best['dofs']:,} dofs: {figures(best)}"
-    return f"**{ours['seconds'] / seconds(best):.2f}** ({details})"
+    return best, ours["seconds"] / seconds(best)
+
+
+def peer_cell(name, ours, results):
+    best, share = fastest(name, ours, results)
+    return f"**{share:.2f}** ({best['variant']}, {best['dofs']:,} dofs: {figures(best)})"
+
+
+def loose_cell(name, results):
+    """Our share of the best peer's time, if we stop at the peers' tolerance."""
+    if name == "modes":  # an option would change our solver
+        return ""
+    _, share = fastest(name, run(name, "ours", LARGE[name].ours.h, "loose"), results)
+    return f"{share:.2f}"
 
 
 def workloads(options):
@@ -68,10 +81,11 @@ def workloads(options):
         if problem not in peers:
             peers[problem] = [variants(problem, peer) for peer in PEERS]
         cells = [peer_cell(name, ours, results) for results in peers[problem]]
+        cells.append(loose_cell(name, list(chain(*peers[problem]))))
         rows.append(
-            [workload.title, f"{ours['dofs']:,}", figures(ours), *cells, ours["iterations"]]
+            [workload.title, f"{ours['dofs']:,}", ours["iterations"], figures(ours), *cells]
         )
-    heads = ["workload", "dofs", "ours", *PEERS.values(), "our iterations"]
+    heads = ["workload", "dofs", "iterations", "ours", *PEERS.values(), "at their tolerance"]
     table("Workloads on the ball, k = 3", heads, rows)
 
 
