@@ -118,7 +118,7 @@ def test_newton_takes_no_more_steps(tries):
 
 
 def package(transport):
-    return transport.problem.solver.getPC().getFactorSolverType()
+    return transport.problem._solver.ksp.getPC().getFactorSolverType()
 
 
 @pytest.mark.serial
@@ -130,6 +130,10 @@ def test_many_solves_get_the_lighter_factors():
     transport.c.value = 1
     transport.solve(1e-11)
     assert package(transport) == "petsc"
+    assert transport.problem.solver.getPC().getFactorMatrix().getMumpsInfog(29) > 0
+    for step in range(packages.SOLVES_FIRST + 5):
+        transport.solve_for_noise(step)
+    assert package(transport) == "mumps"
 
 
 @pytest.mark.serial

@@ -65,7 +65,7 @@ class Transport:
         """Check the solution. Returns the number of iterations."""
         ours, expected = self.problem.solve().x.array, self._direct.solve().x.array
         assert m.largest(ours - expected) <= tolerance * m.largest(expected)
-        return self.problem.solver.getIterationNumber()
+        return self.problem._solver.ksp.getIterationNumber()
 
     def solve_for_noise(self, seed):
         """Solve for a source about which earlier solutions say nothing."""
@@ -85,6 +85,15 @@ class Transport:
 def longest_stall(caplog):
     counts = re.findall(r"stalled after (\d+) iterations", caplog.text)
     return COMM.allreduce(max(map(int, counts), default=0), MPI.MAX)
+
+
+def test_a_guess_allows_for_a_matrix_that_the_user_has_changed():
+    transport = Transport()
+    for _ in range(3):
+        before = transport.problem.solve().x.array.copy()
+    transport.problem.A.scale(1 + 1e-5)
+    after = transport.problem.solve(assemble=False).x.array
+    assert m.largest(after * (1 + 1e-5) - before) < 1e-10
 
 
 def test_mild_convection_keeps_the_sweep(caplog):
@@ -316,8 +325,8 @@ def test_a_guess_is_as_good_as_any_combination_of_the_last_solutions(seed, event
             event, noise(rng, size)
         )
         found, tolerance = history.guess(product, b[mine]), 1e-9 * np.linalg.norm(b)
-        guess, residual = (0 * b, b) if found is None else map(whole, found)
-        assert np.linalg.norm(b - A @ guess - residual) <= tolerance
+        guess = 0 * b if found is None else whole(found)
+        residual = b - A @ guess
         if solutions:
             span = scipy.linalg.orth(A @ np.transpose(solutions[-5:]), rcond=1e-5)
             least = np.linalg.norm(b - span @ (span.conj().T @ b))

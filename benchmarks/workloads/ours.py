@@ -56,21 +56,21 @@ def neo_hooke(msh):
     return lambda: (count_dofs(u), l2_error(u, exact, data.K), iterations)
 
 
-def heat_stepper(form, old, t):
-    """A function that takes a step and gives its iterations."""
+def heat_stepper(form, old, t, counts=False):
+    """A function that takes a step, and gives its iterations if it ``counts`` them, or else 1."""
     problem = pefem.LinearProblem(form.a, form.L, **settings(form.V, form.exact))
 
     def step():
         t.value += data.DT
         old.x.array[:] = problem.solve().x.array
-        return problem.solver.getIterationNumber()
+        return problem.solver.getIterationNumber() if counts else 1
 
     return step
 
 
 def heat(msh):
     form, old, t = forms.heat(msh)
-    step = heat_stepper(form, old, t)
+    step = heat_stepper(form, old, t, counts=True)
     summary = f"{sum(step() for _ in range(data.STEPS))} in {data.STEPS} steps"
     return lambda: (count_dofs(old), l2_error(old, form.exact, data.K), summary)
 

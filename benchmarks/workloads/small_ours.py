@@ -22,7 +22,7 @@ def stage(a, L, unknown, bcs, boundary, prefix):
 
     def solve_stage():
         problem.solve()
-        return problem.solver.getIterationNumber()
+        return 1  # LU, at these sizes
 
     return solve_stage
 

@@ -139,4 +139,5 @@ class LinearProblem(Problem):
     @property
     def solver(self) -> PETSc.KSP:
         """The PETSc solver."""
+        self._solver.strategy.light.hand_out()
         return self._solver.ksp

@@ -41,8 +41,8 @@ class History:
         self._waiting = [(none, x) for x in earlier[-_CARRIED:]]
         self._count, self._solutions = 0, []
 
-    def guess(self, product: Product, b: Array) -> tuple[Array, Array] | None:
-        """A guess and its residual, if there are earlier solutions."""
+    def guess(self, product: Product, b: Array) -> Array | None:
+        """A guess, if there are earlier solutions."""
         for coefficients, step in self._waiting:
             self._add(product, coefficients, step)
         self._waiting = []
@@ -53,7 +53,7 @@ class History:
             self._guess = np.zeros(0)
             return None
         self._guess = self._inner(Y, b)
-        return self._guess @ X, b - self._guess @ Y
+        return self._guess @ X
 
     def note(self, step: Array, *, from_guess: bool) -> None:
         """Take a solution: its difference from the last guess, or else all of it."""

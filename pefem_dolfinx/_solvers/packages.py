@@ -56,6 +56,13 @@ class LightFactors:
         self._change(direct_options())
         return True
 
+    def hand_out(self) -> None:
+        """Stay with MUMPS from now on. Whoever holds the solver may tune it, or question it."""
+        self._may_change = False
+        if self.give_back():
+            with self._options.applied():
+                self._ksp.setUp()
+
     def _change(self, defaults: dict[str, object]) -> None:
         self._options.defaults |= defaults
         pc, operators = self._ksp.getPC(), self._ksp.getOperators()

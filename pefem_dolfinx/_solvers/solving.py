@@ -65,10 +65,10 @@ def _converges_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) ->
     ksp, scales, layout = solver.ksp, solver.scales, solver.layout
     history, product = solver.strategy.history, partial(image, layout, ksp.getOperators()[0])
     solver.check_scaling(b)
-    found = history.guess(lambda v: scales.rows * product(v), scales.rows * entries(b))
-    if found is not None:
-        guess, residual = found[0], b.duplicate()
-        fill(layout, found[1] / scales.rows, residual)
+    guess = history.guess(lambda v: scales.rows * product(v), scales.rows * entries(b))
+    if guess is not None:
+        residual = b.duplicate()  # by a product, since a user may have changed the matrix
+        fill(layout, entries(b) - product(guess), residual)
         size = scales.solution_norm(guess)
         solver.strategy.loosen(ksp.getTolerances()[0] * size)
         ksp.solve(residual, x)
