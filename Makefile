@@ -23,7 +23,7 @@ test-mpi:
 
 COMPLEX_TESTS := tests/test_complex.py tests/test_kernels.py tests/test_pointwise.py tests/test_eigenvalues.py \
 	tests/test_adjoints.py tests/test_family_results.py tests/test_saddle_solver.py \
-	tests/test_modes_solver.py tests/test_strategy.py
+	tests/test_modes_solver.py tests/test_strategy.py tests/test_lagging.py tests/test_tensors.py
 COMPLEX_DEMOS := tests/test_demos.py::test_complex_demo
 
 test-complex: test-complex-one-rank

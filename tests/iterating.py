@@ -7,12 +7,14 @@ import domains
 import numpy as np
 import pytest
 from dolfinx import default_scalar_type
+from hypothesis import strategies as st
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
 from pefem_dolfinx._solvers import linear
 
 IS_COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
+SEEDS = st.integers(0, 2**16)
 needs_complex = pytest.mark.skipif(not IS_COMPLEX, reason="needs complex scalars")
 
 
@@ -53,3 +55,8 @@ def random_vector(like, seed):
     values = np.random.default_rng([seed, domains.COMM.rank]).normal(size=(2, like.getLocalSize()))
     vector.setArray(values[0] + 1j * values[1] if IS_COMPLEX else values[0])
     return vector
+
+
+def noise(rng, *shape):
+    real, imaginary = rng.normal(size=(2, *shape))
+    return real + 1j * imaginary if IS_COMPLEX else real

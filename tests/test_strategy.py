@@ -1,12 +1,10 @@
 """When the default solver changes its method, and the work that it spares repeated solves."""
 
 import re
-from functools import cache
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
-import basix.ufl
 import domains
 import iterating
 import manufactured as m
@@ -19,6 +17,7 @@ from dolfinx import fem
 from domains import COMM
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from iterating import SEEDS, noise
 from test_saddle_solver import Flow
 from ufl import div, dot, dx, grad, inner
 
@@ -31,7 +30,6 @@ MULTIGRID = ("gmres", "mg")
 TO_ILU = ("INFO", "smoothing by ILU.")
 FALLS_BACK = ("WARNING", "falling back to LU.")
 TO_LU = ("INFO", "changing to LU.")
-SEEDS = st.integers(0, 2**16)
 
 
 @pytest.fixture(autouse=True)
@@ -94,6 +92,12 @@ def test_a_guess_allows_for_a_matrix_that_the_user_has_changed():
     transport.problem.A.scale(1 + 1e-5)
     after = transport.problem.solve(assemble=False).x.array
     assert m.largest(after * (1 + 1e-5) - before) < 1e-10
+
+
+def test_petscs_diagonal_scaling_leaves_the_matrix_as_it_was():
+    transport = Transport(wind=10, ksp_diagonal_scale=True)
+    for _ in range(2):
+        transport.solve()
 
 
 def test_mild_convection_keeps_the_sweep(caplog):
@@ -296,11 +300,6 @@ def test_inexact_newton_is_as_good_as_lu_and_saves_iterations(units, caplog):
     assert 0 < ours.getLinearSolveIterations() < 0.6 * theirs.getLinearSolveIterations()
 
 
-def noise(rng, *shape):
-    real, imaginary = rng.normal(size=(2, *shape))
-    return real + 1j * imaginary if iterating.IS_COMPLEX else real
-
-
 EVENTS = st.sampled_from(["new"] * 4 + ["near", "same", "zero", "discarded", "failed", "matrix"])
 
 
@@ -379,43 +378,3 @@ def test_the_sweep_is_block_gauss_seidel(seed, nodes, bs, others, coupled, dampe
         check(sweep.product, expected=B @ inverse @ b[at])
         check(sweep.improve, b, expected=start[at] + inverse @ (b[at] - B @ start[at]))
     check(sweep.solve_transposed, b, expected=inverse.T @ b[at])
-
-
-@cache
-def coupled_fields(dim, kind):
-    """A problem whose coefficients vary in the cells, those coefficients, and FFCx's form."""
-    msh = iterating.round_domain(dim, 0.5).mesh
-    cell, x = msh.basix_cell(), ufl.SpatialCoordinate(msh)
-    elements = [
-        basix.ufl.element("P", cell, 4 - dim, shape=(dim,)),
-        basix.ufl.element("DG", cell, 1),
-    ]
-    if kind == "mixed":
-        W = fem.functionspace(msh, basix.ufl.mixed_element(elements))
-    else:
-        W = ufl.MixedFunctionSpace(*(fem.functionspace(msh, element) for element in elements))
-    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
-    w, k = (fem.Function(fem.functionspace(msh, e)) for e in [("P", 2, (dim,)), ("DG", 0)])
-    a = (k * inner(m.stress(u), grad(v)) + inner(grad(u) * w + grad(w) * u, v)) * dx
-    a += (ufl.sin(x[0] + w[1]) * inner(p, div(v)) + inner(dot(w, u), q.dx(0))) * dx(degree=5)
-    a += div(w) * inner(p, q) * dx(degree=1)
-    if kind == "mixed":
-        return m.problem(a, None, m.flat(msh)), (w, k), fem.form(a)
-    a = ufl.extract_blocks(a)
-    return m.problem(a, [None, None], m.flat(msh), kind=kind), (w, k), fem.form(a)
-
-
-@pytest.mark.parametrize(("dim", "kind"), [(2, "mixed"), (2, "mpi"), (3, "mixed")])
-@settings(max_examples=5)
-@given(seed=SEEDS, sizes=st.tuples(*[st.sampled_from([1, 1e-3, 0])] * 2))
-def test_reference_tensors_of_several_fields_give_the_matrix_of_ffcx(dim, kind, seed, sizes):
-    problem, coefficients, form = coupled_fields(dim, kind)
-    assert all(block.prepared.rest is None for block in problem._A.forms.values())
-    for f, size in zip(coefficients, sizes, strict=True):
-        f.x.array[:] = size * noise(np.random.default_rng(seed), len(f.x.array))
-        f.x.scatter_forward()
-    expected = m.petsc.assemble_matrix(form)
-    expected.assemble()
-    ours = problem.assemble_matrix().copy()
-    ours.axpy(-1.0, expected)
-    assert ours.norm() < 1e-13 * expected.norm()

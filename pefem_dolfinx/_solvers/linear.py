@@ -87,6 +87,8 @@ class LinearSolver:
         self._operators = A, A if P is None else P
         self.scales, self.outdated = Scales(system), False
         self._lifting, self._reorthogonalises = Lifting(system), False
+        if options.flag("ksp_diagonal_scale"):  # or PETSc would leave our matrix scaled
+            options.defaults["ksp_diagonal_scale_fix"] = True
         ksp.setPreSolve(_weakly(self._before_solve))
         ksp.setPostSolve(_weakly(self._after_solve))
         direct_up_to = DIRECT_UP_TO[system.spaces[0].mesh.geometry.dim]

@@ -26,6 +26,9 @@ def takes(integral: Integral, spaces: Sequence[fem.FunctionSpace]) -> bool:
     elements = [V.ufl_element() for V in spaces]
     if any(piola_fields(e) or any(field.real for field in fields(e)) for e in elements):
         return False
+    scheme = integral.parts[0].metadata().get("quadrature_rule", "default")
+    if scheme != "default" and integral.sampling is None:  # FFCx chooses its points
+        return False
     return integral.volume and all(isinstance(t, _KNOWN) for t in integral.program.terminals)
 
 
