@@ -39,18 +39,26 @@ def test_a_matrix_that_drifts_is_seldom_factorised(tries):
 
 
 @pytest.mark.parametrize("factor", [1e-9, 0.5, 1.9, 2, 1e9])
-def test_a_change_in_a_few_cells_is_not_missed(factor, tries):
+def test_a_change_in_a_few_cells_is_not_missed(factor):
     transport = Transport()
     transport.solve()
     transport.k.interpolate(lambda x: 1 + (factor - 1) * np.exp(-200 * (x[0] ** 2 + x[1] ** 2)))
     transport.solve(1e-10)
-    assert len(tries) == 1
+
+
+@pytest.mark.parametrize("penalty", [1e3, 1e15, 1e30])
+def test_a_penalty_that_is_lifted_is_not_missed(penalty):
+    transport = Transport(capacity=penalty)
+    transport.g.value = 1
+    transport.solve()
+    transport.c.value = 0
+    transport.solve(1e-11)
 
 
 def test_it_gives_up_on_a_matrix_that_jumps(tries):
     transport = Transport()
     for step in range(30):
-        transport.c.value = 1000 * (step % 2)
+        transport.w.value = [20 * (step % 2), 0]
         transport.solve(1e-11)
     assert 2 <= len(tries) <= 9 and not any(tries)
 

@@ -13,6 +13,7 @@ import materials
 import numpy as np
 import pytest
 import regions
+import scipy.special
 import ufl
 from dolfinx import fem, graph, io, mesh
 from domains import COMM
@@ -20,6 +21,7 @@ from ufl import ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
+from pefem_dolfinx._solvers import linear
 
 pytestmark = [pytest.mark.every_case] * (COMM.size == 2)
 
@@ -150,6 +152,21 @@ def test_interior_facets_need_ghosts_and_keep_them_under_refinement(folder):
     if COMM.size > 1:
         with pytest.raises(ValueError, match="need ghost cells"):
             pefem.integrate(1 * ufl.dS(domains.disk(0.5).mesh), domains.disk(0.5).boundary)
+
+
+def test_modes_by_multigrid_where_a_rank_has_no_cells(monkeypatch):
+    monkeypatch.setattr(linear, "DIRECT_UP_TO", {2: 0, 3: 0})
+    msh = partitioned(domains.meshed(domains.build_disk, 0.2, comm=MPI.COMM_SELF).mesh, "no cells")
+    V = fem.functionspace(msh, ("Lagrange", 3))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem = pefem.EigenProblem(
+        ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
+        ufl.inner(u, v) * ufl.dx,
+        boundary=pefem.TrueBoundary(msh, geometry.Circle((0, 0), 1)),
+        bcs=[pefem.dirichletbc(0.0, domains.exterior(msh), V)],
+        petsc_options_prefix="modes_",
+    )
+    assert problem.solve(1)[0] == pytest.approx(scipy.special.jn_zeros(0, 1) ** 2, rel=1e-5)
 
 
 def small_problem(value=0.0):

@@ -100,6 +100,17 @@ def test_petscs_diagonal_scaling_leaves_the_matrix_as_it_was():
         transport.solve()
 
 
+def test_tolerances_on_the_solver_outlast_its_changes(caplog):
+    transport = Transport()
+    transport.problem.solver.setTolerances(rtol=1e-11, max_it=77)
+    for step in range(40):
+        transport.c.value = max(step - 36, 0)
+        transport.solve_for_noise(step)
+    rtol, _, _, max_it = transport.problem.solver.getTolerances()
+    assert iterating.changes(caplog) == [TO_LU] and transport.method == MULTIGRID
+    assert (rtol, max_it) == (1e-11, 77)
+
+
 def test_mild_convection_keeps_the_sweep(caplog):
     transport = Transport(wind=10)
     assert transport.solve() <= 30

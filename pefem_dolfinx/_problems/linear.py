@@ -35,8 +35,8 @@ class LinearProblem(Problem):
         u: The function or functions that receive the solution.
         P: A bilinear form to build the preconditioner from.
         kind: The matrix type, or ``"mpi"`` or ``"nest"`` for block forms.
-        petsc_options: Options for the solver. By default it is LU for small, mixed and indefinite
-            problems, and GMRES with p-multigrid for the rest.
+        petsc_options: Options for the solver. By default it is GMRES with p-multigrid for large
+            problems of diffusion, elasticity and flow, and LU for the rest.
         form_compiler_options: Passed to FFCx.
         jit_options: Passed to DOLFINx's JIT compiler.
         entity_maps: For coefficients on a submesh of ``boundary.mesh``, or on its parent.
@@ -139,5 +139,5 @@ class LinearProblem(Problem):
     @property
     def solver(self) -> PETSc.KSP:
         """The PETSc solver."""
-        self._solver.strategy.light.hand_out()
+        self._solver.strategy.package.hand_out()
         return self._solver.ksp

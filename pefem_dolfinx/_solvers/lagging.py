@@ -6,7 +6,11 @@ then give what a new factorisation would, which costs as much as ten of them or 
 
 from petsc4py import PETSc
 
+import numpy as np
+
 from .._assembly.algebra.layout import entries
+from .._support.arrays import Array
+from .._support.parallel import anywhere
 from .defaults import RTOL
 from .scales import Scales
 
@@ -14,6 +18,7 @@ WORTH_IT_ABOVE = 2000
 """The number of dofs up to which a factorisation takes too little time to matter."""
 
 _MOST_CORRECTIONS = 7
+_DRIFT = 0.75  # of any diagonal entry
 _RESTS = (0, 0, 0, 0, 0, 1, 3, 7, 15)  # after so many failures. Newton's first steps are large.
 
 
@@ -30,6 +35,7 @@ class Lagging:
         self.active = self.has_lagged = False
         self.tolerance = RTOL
         self._factorised: tuple[int, int] | None = None  # the matrix's handle and state
+        self._diagonal: Array = np.zeros(0)
         self._has_served = False  # whether the present factors have, for another matrix
         self._failures = self._rest = 0  # of fresh factors in a row; matrices to leave untried
 
@@ -40,6 +46,10 @@ class Lagging:
             return
         if self._rest:
             self._rest -= 1
+            return
+        # Where the old matrix was far stiffer, as in a penalty, a correction would hide the error.
+        new, old = _diagonal(ksp), self._diagonal
+        if anywhere(ksp.comm.tompi4py(), np.abs(new - old) > _DRIFT * np.abs(old)):
             return
         self.has_lagged = True
         ksp.getPC().setReusePreconditioner(True)
@@ -56,8 +66,11 @@ class Lagging:
                 self._rest = _RESTS[min(self._failures, len(_RESTS) - 1)]
                 self._failures += 1
             _solve_anew(ksp, b, x)
-        has_factors = _is_plain_lu(ksp) and ksp.getConvergedReason() > 0
-        self._factorised, self._has_served = _stamp(ksp) if has_factors else None, False
+        if not (self.active and _is_plain_lu(ksp) and ksp.getConvergedReason() > 0):
+            self._factorised = None
+        elif self._factorised != _stamp(ksp):
+            self._factorised, self._diagonal = _stamp(ksp), _diagonal(ksp)
+        self._has_served = False
 
     def _refined(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, scales: Scales) -> bool:
         """Correct ``x``. Gives up as soon as the rate shows that it would take too long."""
@@ -87,6 +100,13 @@ def _is_plain_lu(ksp: PETSc.KSP) -> bool:
 def _stamp(ksp: PETSc.KSP) -> tuple[int, int]:
     A = ksp.getOperators()[0]
     return A.handle, A.stateGet()
+
+
+def _diagonal(ksp: PETSc.KSP) -> Array:
+    vector = ksp.getOperators()[0].getDiagonal()
+    values = entries(vector)
+    vector.destroy()
+    return values
 
 
 def _solve_anew(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:

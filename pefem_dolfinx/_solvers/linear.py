@@ -278,7 +278,9 @@ class LinearSolver:
             direct or self.guessed or self.strategy.automatic or self.strategy.iterative is not None
         ):
             return True
-        allowed = 0.0 if self.strategy.is_misled(x) else self.strategy.light.limit or _RESIDUAL
+        allowed = self.strategy.package.limit or _RESIDUAL
+        if self.strategy.is_misled(x):
+            allowed = 0.0  # and so only the margin of an iteration, below
         checks = [(ksp.getOperators()[0], _COMPATIBLE if self.guessed else allowed)]
         if self.guessed:
             checks.append((self._A, _COMPATIBLE if self.scales.count == 1 else _COMPATIBLE_FIELDS))

@@ -11,6 +11,7 @@ import scipy.sparse
 from .._assembly.system import System
 from .._kernels.rows import from_rows, products
 from .._support.arrays import Array
+from .._support.parallel import anywhere
 from . import linear, lobpcg, multigrid
 from .options import Options
 
@@ -21,7 +22,12 @@ _AGAINST_ONE_SOLVE = {2: 15, 3: 2}  # LU is worth more when it serves many solve
 
 
 def suits(system: System, n: int) -> bool:
-    """Whether this is faster than shift-and-invert, for a form that multigrid solves."""
+    """Whether this is faster than shift-and-invert, for a form that multigrid solves.
+
+    Collective. SLEPc could not take the result if a rank had no dofs.
+    """
+    if anywhere(system.comm, system.layout.offsets[-1] == 0):
+        return False
     dim = system.spaces[0].mesh.geometry.dim
     large = system.size > max(linear.DIRECT_UP_TO[dim] * _AGAINST_ONE_SOLVE[dim], 50 * n)
     return large and n <= _MOST_VALUES and multigrid.applies(system)

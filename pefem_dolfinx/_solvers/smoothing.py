@@ -117,8 +117,7 @@ class FineOperator:
 class Smoother:
     """Richardson's method, as a ``KSP`` of a :class:`FineOperator` and a :class:`FineSweep`.
 
-    It needs no product with the matrix itself, which would cost more
-    than the sweep.
+    It needs no product with the matrix itself, which would cost more than the sweep.
     """
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -32,7 +32,7 @@ def configured(
 
 def solve(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
     """Solve for ``x``, or raise ``RuntimeError``. Collective."""
-    solver.strategy.light.take_over()
+    solver.strategy.package.take_over()
     if not solver.outdated:
         solver.outdated = solver.strategy.buy_factors()
     elif solver.factorises():

@@ -21,6 +21,7 @@ from .scales import Scales
 
 _FOR_HARD_PROBLEMS = {2: 5.0, 3: 1.5}  # they take more iterations, so LU keeps up for longer
 _SOLVES_WORTH_FACTORS = 3
+_NOT_FOR_BLOCKS = "pc_", "mat_", "ksp_norm_type", "ksp_pc_side"
 
 
 class Strategy:
@@ -40,7 +41,7 @@ class Strategy:
         iterative: Our iteration, if it was chosen.
         history: The earlier solutions.
         lagging: The use of earlier factors.
-        light: The choice of their package.
+        package: The choice of their package.
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class Strategy:
         lags = any(map(options.chosen, ("ksp_reuse_preconditioner", "snes_lag_preconditioner")))
         is_large = system.size > lagging.WORTH_IT_ABOVE
         self._may_lag = self.automatic and self.method_is_ours and is_large and not lags
-        self.light = LightFactors(ksp, system, options, suits=self._may_lag and scales.count == 1)
+        self.package = LightFactors(ksp, system, options, suits=self._may_lag and scales.count == 1)
         self._atol: float | None = None  # the user's, while ours stands in
         # Since the matrix last changed: its solves, and the iterations that LU would have saved.
         self._solves = self._wasted = 0
@@ -95,8 +96,8 @@ class Strategy:
             large = system.size > self._direct_up_to
             suits = large and (0, 0) in forms and looks_definite(forms[0, 0])
         else:
-            # A method or an option for the factors was chosen with LU in mind.
-            for_lu = any(options.starting_with(options.prefix + key) for key in ("pc_", "mat_"))
+            # LU stays if the user has it in mind, or has options that the blocks cannot follow.
+            for_lu = any(options.starting_with(options.prefix + key) for key in _NOT_FOR_BLOCKS)
             if blocks and self.method_is_ours and not (for_lu or self._lu_is_cheap()):
                 saddle = saddle_of(system, forms, multigrid.suits)
             suits = saddle is not None
@@ -165,7 +166,7 @@ class Strategy:
 
     def fall_back(self) -> bool:
         """After a failure of an iteration that we chose, change to a stronger one or to LU."""
-        if self.light.give_back():
+        if self.package.give_back():
             return True
         if not self.automatic or (ours := self.in_use()) is None:
             return False
@@ -192,7 +193,7 @@ class Strategy:
     def count_solve(self, residual: float) -> None:
         """Note the cost of a solve of a linear problem, and its relative residual."""
         if self.iterative is None and (self._solves or self.lagging.has_lagged):
-            self.light.count(residual)
+            self.package.count(residual)
         self._solves += 1
         self._wasted += max(self._ksp.getIterationNumber() - effort.substituting(self._dim), 0)
 
@@ -208,6 +209,7 @@ class Strategy:
             or options.starting_with(f"{options.prefix}mg_")
         ):
             return False
+        self._keep_tolerances()
         self._log(logging.INFO, "the matrix stays the same; changing to LU.")
         self._factorise()
         self._has_bought_factors = True
@@ -221,6 +223,7 @@ class Strategy:
         if not self._has_bought_factors or self._solves >= _SOLVES_WORTH_FACTORS:
             return
         self._has_bought_factors = False
+        self._keep_tolerances()
         for key in (*direct_options(), *AROUND_FACTORS):
             self._options.defaults.pop(key, None)
         self._ksp.getPC().setType("none")
@@ -228,6 +231,13 @@ class Strategy:
             self._factorise()
         with self._options.applied():
             self._ksp.setFromOptions()
+
+    def _keep_tolerances(self) -> None:
+        """Before a change of method: make options of those that the user has set on the solver."""
+        rtol, _, _, max_it = self._ksp.getTolerances()
+        for key, value in (("ksp_rtol", rtol), ("ksp_max_it", max_it)):
+            if self._options.chosen(key) or value != self._options.defaults.get(key, value):
+                self._options.replace(key, value)
 
     def note_new_matrix(self) -> None:
         """Count anew."""
