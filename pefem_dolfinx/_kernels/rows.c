@@ -99,6 +99,19 @@ VECTORISED void pefem_add_cells(int64_t num_cells, int64_t nc, int64_t nd, int64
   }
 }
 
+/* Copy the entries that are not zero. The new arrays have room for one more. */
+void pefem_drop_zeros(int64_t n, const index_t *rows, const index_t *columns, const scalar *values,
+                      index_t *new_rows, index_t *new_columns, scalar *new_values)
+{
+  index_t count = new_rows[0] = 0;
+  for (int64_t i = 0; i < n; new_rows[++i] = count)
+    for (int64_t p = rows[i]; p < rows[i + 1]; ++p) /* no branch: zeros come and go */
+    {
+      new_columns[count] = columns[p], new_values[count] = values[p];
+      count += values[p] != 0;
+    }
+}
+
 /* The columns of the scalar rows, when each node has bs components. */
 void pefem_expand(int64_t num_rows, int64_t bs, const index_t *rows, const index_t *columns,
                   index_t *expanded)

@@ -1,5 +1,6 @@
 """A PETSc matrix whose arrays are ours, so that ``rows.c`` can fill them directly."""
 
+import copy
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -12,6 +13,7 @@ from .._support.parallel import anywhere, collective
 from .build import INDEX, SCALAR, call
 
 _ARRAYS = "pefem_arrays"
+_MOSTLY = 0.6
 
 Csr = tuple[Array, Array, Array]
 """The starts of the rows, the columns and the values."""
@@ -86,6 +88,34 @@ def far_columns(A: PETSc.Mat) -> PETSc.Mat | None:
         far = _halves(A.getValuesCSR(), *A.getOwnershipRangeColumn())[1]
     nothing = np.zeros_like(far[0]), far[1][:0], far[2][:0]
     return PETSc.Mat().createAIJWithArrays(A.getSizes(), (nothing, far), comm=A.comm)
+
+
+def without_zeros(A: PETSc.Mat) -> PETSc.Mat:
+    """A copy without the stored zeros if they are many, or else the matrix itself. Collective.
+
+    A vector Laplacian or a mass has room for a coupling of components that it lacks.
+    """
+    if (arrays := row_arrays(A)) is None:
+        return A
+    comm, halves = A.comm.tompi4py(), (arrays.own, arrays.far)
+    counts = [int(np.count_nonzero(values)) for _, _, values in halves]
+    if comm.allreduce(sum(counts)) > _MOSTLY * comm.allreduce(sum(len(h[2]) for h in halves)):
+        return A
+    own, far = map(_dropped_zeros, halves, counts)
+    csr = (own, _to_give_away(far)) if comm.size > 1 else own
+    B = PETSc.Mat().createAIJWithArrays(A.getSizes(), csr, comm=comm)
+    B.setAttr(_ARRAYS, arrays.with_rows(own, far))
+    return B
+
+
+def _dropped_zeros(csr: Csr, count: int) -> Csr:
+    rows, columns, values = (
+        np.empty_like(csr[0]),
+        np.empty(count + 1, INDEX),
+        np.empty(count + 1, SCALAR),
+    )
+    call("pefem_drop_zeros", len(rows) - 1, *csr, rows, columns, values)
+    return rows, columns[:-1], values[:-1]
 
 
 def _to_give_away(far: Csr) -> Csr:
@@ -241,6 +271,12 @@ class RowArrays:
         pattern = _Pattern(nodes, extra)
         with collective(nodes.comm):
             self.own, self.far = pattern.own(), pattern.far()
+
+    def with_rows(self, own: Csr, far: Csr) -> "RowArrays":
+        """The arrays of another matrix with these rows."""
+        other = copy.copy(self)
+        other.own, other.far = own, far
+        return other
 
     def are_used_by(self, A: PETSc.Mat) -> bool:
         """Whether an assembled matrix reads its entries from these arrays."""

@@ -15,9 +15,10 @@ from dolfinx import fem
 from .._assembly.algebra.layout import entries
 from .._assembly.saddle import Saddle
 from .._assembly.system import System
-from .._kernels.rows import from_rows
+from .._kernels.rows import from_rows, without_zeros
 from .._kernels.sweep import Sweep
 from .._support.arrays import Array
+from .._support.parallel import anywhere
 from . import multigrid
 from .options import Options
 from .scales import Scales
@@ -115,6 +116,8 @@ class BlockTriangular:
         self._fixed = replaced[self._at]
         self._embedding = _embedding(system, self._at)
         self._laplacian: _Cycle | None = None
+        self._compact: PETSc.Mat | None = None
+        self._source: tuple[PETSc.Mat, int] | None = None  # its original, and the state of that
         pc.setType("python")
         pc.setPythonContext(self)
 
@@ -132,7 +135,10 @@ class BlockTriangular:
 
     def update(self, A: PETSc.Mat, scales: Scales) -> None:
         """Follow a new matrix, whose scales have been fitted."""
-        A = plain_copy(A) if A.getType() == "nest" else A
+        self._compact = self._source = None  # or two copies would take up memory
+        source, A = A, plain_copy(A) if A.getType() == "nest" else without_zeros(A)
+        if source.getType() != "nest":
+            self._compact, self._source = A, (source, source.stateGet())
         for cycle in self._cycles:
             cycle.update(A)
         self._columns = A.matMult(self._embedding)  # those of the pressure
@@ -150,6 +156,11 @@ class BlockTriangular:
             if self._laplacian is None:
                 self._laplacian = _Cycle(f"{self._options.prefix}pressure_", self._Q, self._fixed)
             self._laplacian.update(self._with_block(L, C))
+
+    def stand_in(self, A: PETSc.Mat) -> PETSc.Mat:
+        """A matrix that equals this one, and whose products may be faster."""
+        is_same = self._compact is not None and self._source == (A, A.stateGet())
+        return A if anywhere(self._system.comm, not is_same) else self._compact
 
     def _with_block(self, part: PETSc.Mat, C: PETSc.Mat) -> PETSc.Mat:
         """``C`` plus a part of the Schur complement, which the rows of conditions do not get."""

@@ -6,10 +6,9 @@ from typing import Any
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.sparse
 
 from .._assembly.system import System
-from .._kernels.rows import from_rows, products
+from .._kernels.rows import products, without_zeros
 from .._support.arrays import Array
 from .._support.parallel import anywhere
 from . import linear, lobpcg, multigrid
@@ -61,25 +60,16 @@ def lowest_modes(
             result[:] = x.array_r
         return results
 
-    mass = _without_zeros(M)
+    mass = without_zeros(M)
     maps = lobpcg.Maps(partial(products, shifted), partial(products, mass), precondition)
     try:
         found = lobpcg.lowest(system.comm, maps, x.getLocalSize(), n, TOLERANCE)
     finally:
-        for item in (pc, shifted, mass, x, b):
+        for item in (pc, shifted, x, b):
             item.destroy()
     if found is None or found.values.real.min() <= 0:  # the shift was not below the spectrum
         return None
     return found._replace(values=found.values + shift)
-
-
-def _without_zeros(M: PETSc.Mat) -> PETSc.Mat:
-    """The mass matrix of a vector field has room for a coupling of components that it lacks."""
-    rows = scipy.sparse.csr_array(M.getValuesCSR()[::-1], (M.getLocalSize()[0], M.getSize()[1]))
-    rows.eliminate_zeros()
-    return from_rows(
-        M.comm.tompi4py(), (rows.indptr, rows.indices, rows.data), rows.shape[0], (1, 1)
-    )
 
 
 def hand_over(eps: Any, A: PETSc.Mat, M: PETSc.Mat, pairs: lobpcg.Pairs, shift: float) -> None:

@@ -4,10 +4,30 @@ from petsc4py import PETSc
 
 from .._assembly.algebra.layout import Layout, entries
 from .._support.arrays import Array
+from .blocks import BlockTriangular
 from .scales import Scales
+from .singular import Deflation
+from .smoothing import Map
 from .storage import fill
 
 _REASONS = PETSc.KSP.ConvergedReason
+
+
+def _fastest_product(A: PETSc.Mat, pc: PETSc.PC) -> Map:
+    """``A.mult``, by the preconditioner's copy of the matrix if that has one."""
+    blocks = pc.getPythonContext() if pc.getType() == "python" else None
+    deflation = A.getPythonContext() if A.getType() == "python" else None
+    if not isinstance(blocks, BlockTriangular):
+        return A.mult
+    if not isinstance(deflation, Deflation):
+        return blocks.stand_in(A).mult
+    regular = blocks.stand_in(deflation.A)
+
+    def product(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        regular.mult(x, y)
+        deflation.add(x, y)
+
+    return product
 
 
 class _Preconditioned:
@@ -15,7 +35,7 @@ class _Preconditioned:
 
     def __init__(self, ksp: PETSc.KSP, weights: Array | float, transposed: bool) -> None:
         A, pc = ksp.getOperators()[0], ksp.getPC()
-        self._product = A.multTranspose if transposed else A.mult
+        self._product = A.multTranspose if transposed else _fastest_product(A, pc)
         self._inverse = pc.applyTranspose if transposed else pc.apply
         self.weights = PETSc.Vec().createMPI(A.getSizes()[0], comm=A.comm)  # not nested
         self._work = self.weights.duplicate()

@@ -79,7 +79,7 @@ class Deflation:
     """
 
     def __init__(self, system: System, A: PETSc.Mat, vectors: list[Array], scales: Scales) -> None:
-        self._A, self._comm, self._columns = A, system.comm, scales.columns
+        self.A, self._comm, self._columns = A, system.comm, scales.columns
         self.count = len(vectors)
         self._N = self._orthonormal(np.array(vectors))
         # α has the size of the matrix, or of the Schur complement, on the null space's dofs.
@@ -118,12 +118,12 @@ class Deflation:
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The product, under the name that PETSc calls."""
-        self._A.mult(x, y)
+        self.A.mult(x, y)
         self.add(x, y)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The transposed product, under the name that PETSc calls."""
-        self._A.multTranspose(x, y)
+        self.A.multTranspose(x, y)
         self._add_product(self._right.conj(), self._left, x, y)
 
     def add(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -144,18 +144,18 @@ class Deflation:
 
     def createVecs(self, _: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
         """Vectors of the matrix's own kind, under the name that PETSc calls."""
-        return self._A.createVecs()
+        return self.A.createVecs()
 
     def beyond_pinned(self) -> tuple[Array, Array]:
         """``U`` and ``V``, ``(2 · vectors, dofs)``, with ``A + α N Nᴴ = pinned(A) + Uᵀ V``."""
-        first, last = self._A.getOwnershipRange()
+        first, last = self.A.getOwnershipRange()
         units = np.arange(first, last) == np.array(self._pins)[:, None]
         U = np.vstack([self._left, -self._alpha * self._columns * units])
         return U, np.vstack([self._right.conj(), units / self._columns])
 
     def shell(self) -> PETSc.Mat:
         """The operator."""
-        return PETSc.Mat().createPython(self._A.getSizes(), self, self._A.comm).setUp()
+        return PETSc.Mat().createPython(self.A.getSizes(), self, self.A.comm).setUp()
 
     def pinned(self, P: PETSc.Mat) -> PETSc.Mat:
         """A regular copy of a singular matrix, which differs from it in a few diagonal entries.

@@ -33,11 +33,19 @@ class Cells:
     offsets: tuple[int, int]
 
     def add(self, cells: Array, test: Field, trial: Field, matrices: Array) -> None:
-        """Add ``(cells, test slots, trial slots, test nodes, trial nodes)`` between two fields."""
+        """Add ``(cells, test slots, trial slots, test nodes, trial nodes)`` between two fields.
+
+        With one axis of slots, each test slot has its own trial slot alone.
+        """
         rows, columns = (
             field_dofs(self.spaces[0], test, cells),
             field_dofs(self.spaces[1], trial, cells),
         )
+        if matrices.ndim == 4 and self.arrays is None:  # PETSc would drop the unused entries
+            matrices = matrices[:, :, None] * np.eye(test.width)[:, :, None, None]
+        elif matrices.ndim == 4:  # each slot counts as a cell
+            rows, columns = (at.reshape(-1, 1, at.shape[2]) for at in (rows, columns))
+            matrices = matrices.reshape(-1, 1, 1, *matrices.shape[2:])
         if self.arrays is None:
             self._through_petsc(rows, columns, matrices)
             return

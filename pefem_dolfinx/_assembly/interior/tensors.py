@@ -11,6 +11,7 @@ This is what straight cells buy. With one Jacobian a cell, the matrix of ``C ∂
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -67,7 +68,7 @@ def _matrices(
     rules: Sequence[CellRule],
     cells: CellsAtRule,
 ) -> dict[tuple[Field, Field], Array]:
-    """For each pair of fields, ``(cells, test slots, trial slots, test nodes, trial nodes)``."""
+    """For each pair of fields, the matrices as :meth:`Cells.add` takes them."""
     coefficients, tensors = defaultdict(list), defaultdict(list)
     for integral, rule in zip(integrals, rules, strict=True):
         for (test, trial), values in _by_sides(spaces, integral.program(cells.at(rule))).items():
@@ -77,13 +78,27 @@ def _matrices(
     found, count = {}, len(cells.cells)
     for (v, u), parts in tensors.items():
         starts = np.cumsum([0, *map(len, parts)]).tolist()
-        G = np.zeros((count, v.width * u.width, starts[-1]), dtype=SCALAR)
-        for first, some in zip(starts, coefficients[v, u], strict=False):
+        slots, groups = _without_idle_pairs(v.width, u.width, coefficients[v, u])
+        G = np.zeros((count, prod(slots), starts[-1]), dtype=SCALAR)
+        for first, some in zip(starts, groups, strict=False):
             add_factors(G, first, cells.K, np.abs(cells.det), some)
         R = parts[0] if len(parts) == 1 else np.vstack(parts)
-        shape = count, v.width, u.width, v.element.dim, u.element.dim
+        shape = count, *slots, v.element.dim, u.element.dim
         found[v, u] = (G.reshape(-1, len(R)) @ R).reshape(shape)
     return found
+
+
+def _without_idle_pairs(
+    rows: int, columns: int, groups: list[list[Coefficient]]
+) -> tuple[tuple[int, ...], list[list[Coefficient]]]:
+    """The shape of the pairs of slots, and the coefficients with their numbers in that.
+
+    If each component meets only itself, as in a mass or a vector Laplacian, one axis is enough.
+    """
+    step = columns + 1
+    if rows == 1 or rows != columns or any(C.pair % step for some in groups for C in some):
+        return (rows, columns), groups
+    return (rows,), [[C._replace(pair=C.pair // step) for C in some] for some in groups]
 
 
 def _varies(value: Values) -> bool:
