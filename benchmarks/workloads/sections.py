@@ -24,7 +24,7 @@ def add_arguments(parser):
         "--stokes-h",
         nargs=3,
         type=float,
-        default=[0.15, 0.0662, 0.1],
+        default=[0.15, 0.0662, 0.088],
         metavar=("SMALL", "LARGE", "TWO_RANKS"),
         help="the cell sizes of the section stokes_scaling",
     )
