@@ -183,8 +183,11 @@ def test_mixed_elasticity(wall, compliance, units, kind, caplog):
     as_good_as_lu(caplog, units, kind, wall=wall, compliance=compliance)
 
 
+OSCILLATING = [pytest.param(inertia, marks=iterating.needs_complex) for inertia in (1e2j, 1e6j)]
+
+
 @pytest.mark.parametrize(("units", "kind"), [("one", "nest"), ("water", "mixed")])
-@pytest.mark.parametrize("inertia", [1e2, 1e6, pytest.param(1e2j, marks=iterating.needs_complex)])
+@pytest.mark.parametrize("inertia", [1e2, 1e6, *OSCILLATING])
 @pytest.mark.parametrize("wall", ["no slip", "slip", "outflow"])
 def test_short_time_steps_need_no_more_iterations(wall, inertia, units, kind, caplog):
     as_good_as_lu(caplog, units, kind, wall=wall, inertia=inertia)

@@ -211,8 +211,9 @@ def test_newton_waits_for_each_field_and_shortens_its_steps(weight):
     assert m.largest(u.x.array - 0.75) < 1e-10
 
 
-def test_a_constant_that_is_free_at_the_first_guess_only_is_not_removed():
-    options = {"mat_mumps_icntl_24": 1}
+@pytest.mark.every_case
+@pytest.mark.parametrize("options", [{"mat_mumps_icntl_24": 1}, {}], ids=str)
+def test_a_constant_that_is_free_at_the_first_guess_only_is_not_removed(options):
     x = ufl.SpatialCoordinate(domains.disk(0.5).mesh)
     problem, u = two_fields(1, lambda u: u**3 - 5 * x[0] - 0.01, petsc_options=options)
     problem.solve()

@@ -97,7 +97,8 @@ class Saddle:
         mass = self._assembled(self._by_cell(_ratio(weight, nu)) * ufl.inner(p, q))
 
         size = extent(comm, self._mesh.geometry.x)
-        inertia, drift = _ratio(sigma, nu).real * size**2, _ratio(wind, nu)
+        rate, drift = _ratio(sigma, nu), _ratio(wind, nu)
+        inertia = (rate.real + np.abs(rate.imag)) * size**2  # imaginary if the flow oscillates
         convects = anywhere(comm, np.abs(drift) * size > _CONVECTION)
         continuous = self.pressure.field.facet_nodes.size > 0
         if not (continuous and (convects or anywhere(comm, inertia > _INERTIA))):

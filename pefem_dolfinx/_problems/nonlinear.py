@@ -171,9 +171,9 @@ class NonlinearProblem(Problem):
             pass
         if self._linear.guessed and not self._is_singular_throughout():
             self._may_guess = False
-            self._system.layout.write(guess, self.x)
-            self._assemble_jacobian()
-            converged = self._converges(guess)
+            # At the guess the Jacobian is singular, so round-off decides whether a step succeeds.
+            starts = [guess, self._system.layout.read(self.x)] if converged else [guess]
+            converged = any(map(self._converges_anew, starts))
         if not converged:
             raise RuntimeError(self._failure())
         if self._linear.guessed and not self._is_compatible(guess):
@@ -181,6 +181,11 @@ class NonlinearProblem(Problem):
                 "The problem is singular, and its data admit no solution. In an enclosed flow, as "
                 "much must flow out as in. Correct the data, or add a condition or a multiplier."
             )
+
+    def _converges_anew(self, start: list[Array]) -> bool:
+        self._system.layout.write(start, self.x)
+        self._assemble_jacobian()
+        return self._converges(start)
 
     def _is_compatible(self, guess: list[Array]) -> bool:
         solution = self._system.layout.read(self.x)
