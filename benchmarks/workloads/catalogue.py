@@ -27,7 +27,6 @@ class Workload:
     ours: Entry
     curved: Entry
     ngsolve: Entry | None = None
-    release_h: float | None = None  # our size against another commit, if it differs
     domain: str = "ball"
     steps: int = 1  # the time is reported for one of so many
 
@@ -36,12 +35,12 @@ def entry(h, *variants):
     return Entry(h, variants)
 
 
-def scalar(title, curved, ngsolve, **rest):
-    return Workload(title, Entry(SCALAR), entry(SCALAR, *curved), entry(0.078, *ngsolve), **rest)
+def scalar(title, curved, ngsolve):
+    return Workload(title, Entry(SCALAR), entry(SCALAR, *curved), entry(0.078, *ngsolve))
 
 
-def vector(title, curved, ngsolve, **rest):
-    return Workload(title, Entry(VECTOR), entry(VECTOR, *curved), entry(0.112, *ngsolve), **rest)
+def vector(title, curved, ngsolve):
+    return Workload(title, Entry(VECTOR), entry(VECTOR, *curved), entry(0.112, *ngsolve))
 
 
 def small(title, domain, h, curved, steps=1):
@@ -56,14 +55,13 @@ LARGE = {
     "incompressible": vector("elasticity, ν = 0.499", ["cholesky"], ["patches"]),
     "stokes": vector("Stokes, a mixed element", ["minres-icc"], ["two-level"]),
     "stokes_blocks": vector("Stokes, block forms", ["minres-icc"], ["two-level"]),
-    "neo_hooke": vector("neo-Hooke", ["bfgs-icc"], ["two-level"], release_h=0.2),
-    "heat": scalar("heat, 50 steps", ["icc-pod"], ["gauss-seidel"], release_h=0.118),
+    "neo_hooke": vector("neo-Hooke", ["bfgs-icc"], ["two-level"]),
+    "heat": scalar("heat, 50 steps", ["icc-pod"], ["gauss-seidel"]),
     "modes": Workload(
         "six elastic modes",
         Entry(VECTOR),
         entry(0.24, "lobpcg-icc", "shift-invert"),
         entry(0.17, "multigrid"),
-        release_h=0.175,
     ),
 }
 SMALL = {

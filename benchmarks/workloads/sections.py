@@ -100,7 +100,7 @@ def release(options):
     with tempfile.TemporaryDirectory() as folder:
         export(options.against, folder)
         for name, workload in chosen(LARGE, options).items():
-            h = workload.release_h or workload.ours.h
+            h = workload.ours.h
             then, now = (run(name, "ours", h, package=package) for package in (folder, ROOT))
             ratios = [f"{now[key] / then[key]:.2f}" for key in ("seconds", "megabytes")]
             rows.append([workload.title, f"{now['dofs']:,}", figures(then), figures(now), *ratios])
