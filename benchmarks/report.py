@@ -24,7 +24,8 @@ def at_error(case, result, error):
 
 def table(title, heads, rows):
     print(f"\n### {title}\n\n| {' | '.join(heads)} |\n|{'---|' * len(heads)}")
-    print("\n".join(f"| {' | '.join(map(str, row))} |" for row in rows), flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
 
 
 def figures(result):

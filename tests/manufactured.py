@@ -176,8 +176,8 @@ def poisson(data, k, condition, *, exact=smooth, phi=sphere_phi, plain=False, op
     return errors(uh, u_exact)
 
 
-def on_part(boundary, k, condition, exact, *, bcs=None):
-    """``-Δu + u = f`` on a part of any size. Returns the solution and the exact one."""
+def posed_on_part(boundary, k, condition, exact, *, bcs=None, options=None):
+    """``-Δu + u = f`` on a part of any size. Returns the problem and the exact solution."""
     msh = boundary.mesh
     V = fem.functionspace(msh, ("Lagrange", k))
     u, v, (x, size) = ufl.TrialFunction(V), ufl.TestFunction(V), unit_box(msh)
@@ -186,9 +186,15 @@ def on_part(boundary, k, condition, exact, *, bcs=None):
     L = inner(u_exact - size**2 * div(grad(u_exact)), v) * dx(degree=2 * k + 1)
     L += inner(size**2 * dot(grad(u_exact), ufl.FacetNormal(msh)), v) * ds
     if condition in NATURAL:
-        return problem(a, L, boundary, natural=condition).solve(), u_exact
+        return problem(a, L, boundary, natural=condition, petsc_options=options), u_exact
     whole = [pefem.dirichletbc(u_exact, domains.exterior(msh), V, enforce=condition)]
-    return problem(a, L, boundary, bcs(V) if bcs else whole).solve(), u_exact
+    return problem(a, L, boundary, bcs(V) if bcs else whole, petsc_options=options), u_exact
+
+
+def on_part(boundary, k, condition, exact, **settings):
+    """The solution of :func:`posed_on_part`, and the exact one."""
+    posed, u_exact = posed_on_part(boundary, k, condition, exact, **settings)
+    return posed.solve(), u_exact
 
 
 def patch_error(boundary, k, condition):
