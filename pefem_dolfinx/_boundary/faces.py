@@ -15,6 +15,26 @@ FLAT = -1
 JAGGED = -2
 """The label of a staircase inside the mesh. It follows the faces it touches, and moves none."""
 
+STRAIGHT = -3
+"""The label of facets that could not be put on their face. They stay, and so do their edges."""
+
+
+class Misfit(ValueError):
+    """Some facets cannot be put on their faces.
+
+    Attributes:
+        facets: Their positions among the exterior facets of the rank that found them.
+        where: A point of the worst.
+        cause: What is wrong with its face, in words that suit a CAD file.
+    """
+
+    def __init__(self, message: str, facets: Array, where: Array, cause: str) -> None:
+        super().__init__(message)
+        self.facets, self.where, self.cause = facets, where, cause
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Misfit, (str(self), self.facets, self.where, self.cause)
+
 
 @dataclass(frozen=True)
 class Faces:
@@ -26,16 +46,23 @@ class Faces:
             no entry meet where their shapes intersect.
         slack: A vertex is on a face if it is closer than this fraction of the facet's size.
         recovered: Whether the shapes are estimates. If they do not meet, an edge stays straight.
+        tolerances: For CAD faces, by how much their edges and corners miss them in the file.
     """
 
     shapes: dict[int, Shape]
     curves: dict[tuple[int, int], list[Shape]] = field(default_factory=dict)
     slack: float = 1e-7
     recovered: bool = False
+    tolerances: dict[int, float] = field(default_factory=dict)
 
     def curved(self, labels: Array) -> Array:
         """Which labels have a shape."""
         return np.isin(labels, list(self.shapes))
+
+    def tolerance(self, labels: Array) -> Array:
+        """How far from its face a vertex may be, whatever the size of its facet."""
+        distinct, position = np.unique(labels, return_inverse=True)
+        return np.array([self.tolerances.get(label, 0.0) for label in distinct.tolist()])[position]
 
 
 @dataclass(frozen=True)

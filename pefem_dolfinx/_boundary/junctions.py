@@ -24,7 +24,7 @@ from .._support.arrays import (
 )
 from .._support.parallel import collective, rows_sharing_a_key
 from ..geometry import Shape
-from .faces import JAGGED, Sheets
+from .faces import JAGGED, STRAIGHT, Misfit, Sheets
 from .facets import Facets
 from .shifts import EDGE_ENDS, EDGE_POINTS, Shift, between, edge_keys
 
@@ -112,10 +112,24 @@ def _junctions(around: _Neighbourhood, keys: Array) -> _Junctions:
     return _Junctions(found, junction[binding], position[binding] // width)
 
 
+def _tolerance(sheets: Sheets, junctions: _Junctions) -> Array:
+    """At each junction, the largest tolerance of the faces."""
+    tolerance = np.zeros(len(junctions.found))
+    of_facets = sheets.faces.tolerance(sheets.labels[junctions.touching])
+    np.maximum.at(tolerance, junctions.junction, of_facets)
+    return tolerance
+
+
+def _pinned(sheets: Sheets, junctions: _Junctions) -> Array:
+    """Which junctions belong to a facet that stays straight."""
+    straight = sheets.labels[junctions.touching] == STRAIGHT
+    return np.bincount(junctions.junction, straight, len(junctions.found)) > 0
+
+
 def _corners(around: _Neighbourhood) -> tuple[Array, Array]:
     """Where the owned facets' vertices belong, ``(gdim, owned, tdim)``, and which are junctions."""
     sheets, owned, gdim = around.sheets, around.owned, len(around.vertices)
-    found, junction, touching = _junctions(around, around.nodes)
+    found, junction, touching = junctions = _junctions(around, around.nodes)
     corners = around.vertices[:, :owned].reshape(gdim, -1).copy()
     start = corners[:, found, None]  # (gdim, junctions, 1)
 
@@ -125,7 +139,8 @@ def _corners(around: _Neighbourhood) -> tuple[Array, Array]:
     feet = sheets.project(touching, start[:, junction])[0]
     np.maximum.at(off, junction, norm(feet - start[:, junction])[:, 0])
 
-    loose = (off > sheets.faces.slack * size)[junction]
+    allowed = sheets.faces.slack * size + _tolerance(sheets, junctions)
+    loose = ((off > allowed) & ~_pinned(sheets, junctions))[junction]
     moved = sheets.intersect(start, junction[loose], touching[loose])
     # Faces that do not meet nearby leave the vertex alone; check_vertices then judges them.
     nearby = norm(moved - start) <= size[:, None]
@@ -149,17 +164,22 @@ def _edges(around: _Neighbourhood, corners: Array) -> tuple[Array, Array, Array]
     chords, length = between(a, b), norm(b - a)
 
     curves, on_cad_curve = _onto_cad_curves(sheets, junctions, chords, length)
-    rest = ~on_cad_curve[junctions.junction]
+    pinned = _pinned(sheets, junctions)
+    rest = ~(on_cad_curve | pinned)[junctions.junction]
     curves = sheets.intersect(
         curves, junctions.junction[rest], junctions.touching[rest], along=unit(b - a)
     )
-    lost = ~(norm(curves - chords).max(1, initial=0.0) <= length)
-    curves[:, lost] = chords[:, lost]
+    lost = ~(norm(curves - chords).max(1, initial=0.0) <= length) & ~pinned
+    curves[:, lost | pinned] = chords[:, lost | pinned]
     if lost.any() and not sheets.faces.recovered:
-        raise ValueError(
-            f"The shape does not fit the facets near {place((a + b)[:, lost][:, 0] / 2)}: two "
-            "faces that share a mesh edge there do not meet near it. Check each shape's position "
-            "and size, and that the tags follow the edges of the part."
+        where = (a + b)[:, lost][:, 0] / 2
+        raise Misfit(
+            f"The shape does not fit the facets near {place(where)}: two faces that share a mesh "
+            "edge there do not meet near it. Check each shape's position and size, and that the "
+            "tags follow the edges of the part.",
+            facet[lost],
+            where,
+            "it does not meet its neighbour near their common edge",
         )
     # Pin the ends to the corners, which CAD curves may miss by their tolerance.
     return facet, edge, curves + between(a - curves[..., 0], b - curves[..., -1])
@@ -179,6 +199,7 @@ def _onto_cad_curves(
     )
 
     curves, moved = chords.copy(), np.zeros(len(found), dtype=bool)
+    allowed = 10 * sheets.faces.slack * length + 2 * _tolerance(sheets, junctions)
     for pair, part in groups(pair_of.ravel()):
         edges = edge[i[part]]
         edges = edges[~moved[edges]]
@@ -186,7 +207,7 @@ def _onto_cad_curves(
         if candidates and len(edges):
             points = _on_nearest_curve(candidates, chords[:, edges])
             miss_at_ends = norm(points - chords[:, edges])[:, [0, -1]].max(1)
-            near = miss_at_ends <= 10 * sheets.faces.slack * length[edges]
+            near = miss_at_ends <= allowed[edges]
             curves[:, edges[near]], moved[edges[near]] = points[:, near], True
     return curves, moved
 

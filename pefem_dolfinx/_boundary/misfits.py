@@ -8,10 +8,12 @@ from .._support.arrays import Array, chunks, dot, longest_edge, norm, place
 from .._support.parallel import collective, extent, total
 from .._support.reporting import warn
 from .diagnosis import Diagnosis, Samples, worst
+from .faces import Misfit
 from .maps import ProjectedMap
 
 _SQUARE_ON = 88.0  # refuse from this angle between n and n_h, in degrees
 _OFF = 1.0  # a vertex may be off its face by this many times h² × curvature
+_JUMP = 1e-3  # the least that counts as one, as a share of the facet's size
 _BISECTIONS = 16
 
 
@@ -19,10 +21,13 @@ def check_angles(comm: MPI.Comm, diagnosis: Diagnosis) -> None:
     """Refuse a true boundary that stands square on a facet. Collective."""
     angle, where = worst(comm, diagnosis.angle, diagnosis.where)
     if angle > _SQUARE_ON:
-        raise ValueError(
+        raise Misfit(
             f"The shape does not fit the facets near {place(where)}: its normal is "
             f"{angle:.0f}° from the facet's. Refine the mesh there, or, if the facet belongs to "
-            "another face, give the shapes by tag."
+            "another face, give the shapes by tag.",
+            np.flatnonzero(diagnosis.angle > _SQUARE_ON),
+            where,
+            "a facet stands square on it",
         )
 
 
@@ -34,6 +39,7 @@ def check_vertices(eta: ProjectedMap, samples: Samples) -> None:
     facets, comm = eta.facets, eta.facets.mesh.comm
     h, size = facets.diameter, extent(comm, facets.vertices.reshape(facets.tdim, -1).T)
     distances = norm(samples.eta - samples.xi)[:, : facets.tdim]  # (facets, vertices)
+    distances = np.maximum(distances - eta.faces.tolerance(eta.labels)[:, None], 0)
     off = distances.max(1)
     turn = longest_edge(samples.n[:, :, : facets.tdim])  # how far n turns over each facet
     bend = h * np.maximum(turn, 2 * h / size)  # h² × curvature, and no less than the part's own
@@ -63,11 +69,14 @@ def check_vertices(eta: ProjectedMap, samples: Samples) -> None:
         with collective(comm):
             if ratio.max(initial=0) == excess:
                 i = ratio.argmax()
-                raise ValueError(
+                raise Misfit(
                     f"The shape does not fit the facets: {eta.faces.shapes[eta.labels[i]]!r} is "
                     f"{off[i]:.3g} away from the facet at {place(point)}, whose size is "
                     f"{h[i]:.3g}. Check its centre and radius, that mesh and shape have the same "
-                    "units (millimetres against metres), and that flat parts have another tag."
+                    "units (millimetres against metres), and that flat parts have another tag.",
+                    np.flatnonzero(ratio > 1),
+                    point,
+                    "its edges do not lie on it",
                 )
 
 
@@ -89,33 +98,43 @@ def check_continuity(eta: ProjectedMap, samples: Samples) -> None:
     h = eta.facets.diameter
     with collective(eta.facets.mesh.comm):
         defect = _defect(points[..., :1], n[..., :1], points, n)  # from the first vertex
-        suspects = np.flatnonzero(eta.curved & (defect.max(1) > 2e-3 * h))
+        suspects = np.flatnonzero(eta.curved & (defect.max(1) > 2 * _JUMP * h))
+        places, left = np.empty((len(xi), len(suspects))), np.empty(len(suspects))
         for part in chunks(len(suspects), 4096):
             index = suspects[part]
             ends = np.stack([xi[:, index, 0], xi[:, index, defect[index].argmax(1)]], axis=2)
-            ends, left = _bisect(eta, index, ends)
-            jumps = np.flatnonzero(left > 1e-3 * h[index])
-            if len(jumps):
-                raise ValueError(
-                    f"The projection lands across a thin wall near {place(ends[:, jumps[0], 0])}: "
-                    "points of one facet go to different sides of it. Give each side its own "
-                    "shape, by tag, or use cells small enough that the gap is under half the wall."
-                )
+            places[:, part], left[part] = _bisect(eta, index, ends, _JUMP * h[index])
+        jumps = np.flatnonzero(left > _JUMP * h[suspects])
+        if len(jumps):
+            raise Misfit(
+                f"The projection lands across a thin wall near {place(places[:, jumps[0]])}: "
+                "points of one facet go to different sides of it. Give each side its own "
+                "shape, by tag, or use cells small enough that the gap is under half the wall.",
+                suspects[jumps],
+                places[:, jumps[0]],
+                "it bends too sharply for its facets",
+            )
 
 
-def _bisect(eta: ProjectedMap, index: Array, ends: Array) -> tuple[Array, Array]:
+def _bisect(eta: ProjectedMap, index: Array, ends: Array, small: Array) -> tuple[Array, Array]:
     """Halve a segment ``(gdim, facets, 2)`` on each facet, always keeping the worse half.
 
     Returns:
-        The last segments, and their defects.
+        A point of each last segment, and its defect. Halving ends once that is ``small``.
     """
+    left, active = np.empty(len(index)), np.arange(len(index))
     for _ in range(_BISECTIONS):
-        xi = np.stack([ends[..., 0], ends.mean(2), ends[..., 1]], axis=2)
-        y, n = eta.sheets.project(index, xi)
+        a, b = ends[:, active, 0], ends[:, active, 1]
+        xi = np.stack([a, (a + b) / 2, b], axis=2)
+        y, n = eta.sheets.project(index[active], xi)
         defects = _defect(y[..., :2], n[..., :2], y[..., 1:], n[..., 1:])  # (facets, halves)
         first_is_worse = defects[:, 0] > defects[:, 1]
-        ends = np.where(first_is_worse[:, None], xi[..., :2], xi[..., 1:])
-    return ends, defects.max(1)
+        ends[:, active] = np.where(first_is_worse[:, None], xi[..., :2], xi[..., 1:])
+        left[active] = defects.max(1)
+        active = active[left[active] > small[active]]
+        if not len(active):
+            break
+    return ends[..., 0], left
 
 
 def _defect(p: Array, n_p: Array, q: Array, n_q: Array) -> Array:

@@ -14,6 +14,7 @@ from .._support.arrays import EPS, Array, chunks
 
 _DEGREE = 9
 _MAX_PIECES = {1: 4000, 2: 200}  # along one parameter, for a curve and for a surface
+_TRIES = {1: 32, 2: 8}  # ends of a piece that are tested at once: a call costs more than its points
 
 
 def _nodes(degree: int) -> Array:
@@ -72,18 +73,19 @@ class Chart:
         """
         t = grid([_TEST_NODES, *[_TEST_LINES] * (self.dim - 1)])
 
-        def fits(a: float, b: float) -> bool:
-            marching_first = np.vstack([a + (b - a) * t[0], t[1:]])
-            x = function(np.roll(marching_first, axis, axis=0))
-            tail = _TAIL @ x.reshape(3, len(_TEST_NODES), -1)  # (3, high modes, lines)
-            return np.abs(tail).max() <= self.tolerance
+        def fits(start: float, stops: Array) -> Array:
+            marching_first = np.repeat(t[:, None], len(stops), axis=1)  # (dim, stops, points)
+            marching_first[0] = start + (stops[:, None] - start) * t[0]
+            x = function(np.roll(marching_first.reshape(self.dim, -1), axis, axis=0))
+            tail = _TAIL @ x.reshape(
+                3, len(stops), len(_TEST_NODES), -1
+            )  # (3, stops, modes, lines)
+            return np.abs(tail).max(axis=(0, 2, 3)) <= self.tolerance
 
         while self.tolerance < 1e-3 * self.size:
             ends = [0.0]
             while len(ends) <= _MAX_PIECES[self.dim]:
-                if fits(ends[-1], 1.0):
-                    return np.array([*ends, 1.0])
-                ends.append(_furthest(fits, ends[-1]))
+                ends.append(_furthest(fits, ends[-1], _TRIES[self.dim]))
                 if ends[-1] > 1 - 1e-9:
                     return np.array([*ends[:-1], 1.0])
                 if len(ends) > 20 and ends[-1] - ends[-20] < 1e-5:  # stuck in noise
@@ -124,12 +126,16 @@ def _basis(ends: Array, t: Array) -> tuple[Array, Array]:
     return piece, np.stack([values, slopes], axis=1)
 
 
-def _furthest(fits: Callable[[float, float], bool], start: float) -> float:
-    """The largest end of a piece from ``start`` that fits, by bisection."""
+def _furthest(fits: Callable[[float, Array], Array], start: float, tries: int) -> float:
+    """The largest end of a piece from ``start`` that fits, by ever finer rows of tries."""
     low, high = start, 1.0
     while high - low > 3e-5 * (low - start) and high - start > 1e-13:
-        middle = (low + high) / 2
-        low, high = (middle, high) if fits(start, middle) else (low, middle)
+        stops = np.linspace(low, high, tries + 1)
+        good = fits(start, stops[1:])
+        if good[-1]:
+            return high
+        first_bad = 1 + int(good.argmin())
+        low, high = stops[first_bad - 1], stops[first_bad]
     return low if low > start else high
 
 

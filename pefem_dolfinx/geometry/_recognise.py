@@ -25,19 +25,19 @@ def round_shape(x: Array, normals: Array, tolerance: float) -> Shape | None:
         normals: Rough normals anywhere on the surface, ``(gdim, m)``, to guess a cylinder's axis.
         tolerance: The largest distance allowed.
     """
-    center, radius = _ball(x)
-    ball = (Circle if len(x) == 2 else Sphere)(center, radius)
-    fits = distance(ball, x).max() <= tolerance
+    center, radius = ball(x)
+    sphere = (Circle if len(x) == 2 else Sphere)(center, radius)
+    fits = distance(sphere, x).max() <= tolerance
     if len(x) == 2:
-        return ball if fits else None
+        return sphere if fits else None
     cylinder = _cylinder(x, normals) if x.shape[1] > 6 else None
     # The two rims of a cylinder lie on a sphere too, so the cylinder goes first.
     if cylinder is not None and distance(cylinder, x).max() <= tolerance:
         return cylinder
-    return ball if fits else None
+    return sphere if fits else None
 
 
-def _ball(x: Array) -> tuple[Array, float]:
+def ball(x: Array) -> tuple[Array, float]:
     """The least-squares circle or sphere: ``|x|² = 2 c·x + const`` is linear in ``c``."""
     mean = x.mean(1, keepdims=True)
     scale = np.abs(x - mean).max()
@@ -53,7 +53,7 @@ def _cylinder(x: Array, normals: Array) -> Cylinder | None:
     frame = np.linalg.eigh(normals @ normals.T)[1].T
     mean = x.mean(1, keepdims=True)
     r, axis = x - mean, frame[0][:, None]
-    center, radius = _ball(frame[1:] @ r)
+    center, radius = ball(frame[1:] @ r)
     point = frame[1:].T @ center[:, None]
     for _ in range(25):
         across = plane_across(axis)

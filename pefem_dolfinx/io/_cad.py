@@ -1,22 +1,23 @@
 """Copy the faces of a gmsh model into shapes that need gmsh no longer."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations
 
 import numpy as np
 
 from .._boundary.faces import Faces
-from .._support.arrays import Array, perpendicular, unit
+from .._support.arrays import Array, norm
 from .._support.reporting import Progress
 from ..geometry import Shape
-from ..geometry._chart import Chart, grid
+from ..geometry._chart import grid
 from ..geometry._parametric import Parametric
-from ..geometry._recognise import Plane, flatness, round_shape
+from ..geometry._recognise import Plane, distance
+from ._copies import Edge, copy_edge, copy_face
 from ._session import Model
 
-_OVERHANG = 0.05
-_SLACK = 1e-3  # gmsh puts vertices on the CAD edges, which miss the faces by the file's tolerance
+_SLACK = 1e-3  # of a facet's size: what a vertex may be off its face, beside the file's tolerance
+_SLOPPIEST = 0.05  # the largest tolerance, as a share of the face's size
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ def has_cad(model: Model, dim: int, tags: list[int]) -> bool:
 
 
 def have_one_shape(model: Model, dim: int, tags: list[int]) -> bool:
-    """Whether these faces are parts of one line, circle, plane, sphere or cylinder."""
+    """Whether these faces are parts of one exact shape, such as a plane or a cylinder."""
     boxes = np.reshape([model.getBoundingBox(dim - 1, tag) for tag in tags], (-1, 3))
     low, size = boxes.min(0)[:, None], np.ptp(boxes, axis=0).max()
     # Equal shapes project any points alike. These, (3, 8), lie around the faces.
@@ -64,7 +65,7 @@ def have_one_shape(model: Model, dim: int, tags: list[int]) -> bool:
     probes[dim:] = 0
     first = None
     for tag in tags:
-        if isinstance(shape := _face(model, dim, tag, 1.0), Parametric):
+        if isinstance(shape := copy_face(model, dim, tag, 1.0), Parametric):
             return False
         images = shape.project(probes)[0]
         first = images if first is None else first
@@ -81,72 +82,61 @@ def copy_cad(model: Model, dim: int, face_of: dict[int, int], scale: float = 1.0
     shapes: dict[int, Shape] = {}
     planes: dict[int, Shape] = {}
     boxes = {}
-    sides: dict[int, list[int]] = {}  # the faces beside each curve, in 3D
+    sides: dict[int, set[int]] = {}  # the faces beside each curve in 3D, or each point in 2D
     with Progress("Copying the CAD faces") as progress:
         for i, (entity, tag) in enumerate(face_of.items()):
-            shape = _face(model, dim, tag, scale)
+            shape = copy_face(model, dim, tag, scale)
             (planes if isinstance(shape, Plane) else shapes)[tag] = shape
             boxes[tag] = scale * np.reshape(model.getBoundingBox(dim - 1, tag), (2, 3))
-            for curve in model.getAdjacencies(2, entity)[1].tolist() if dim == 3 else ():
-                sides.setdefault(abs(curve), []).append(tag)
+            for ridge in model.getAdjacencies(dim - 1, entity)[1].tolist():
+                sides.setdefault(abs(ridge), set()).add(tag)
             progress.update(f"{i + 1} of {len(face_of)}")
-        curves = _edges_between(model, sides, set(shapes), scale)
-    return Cad(Faces(shapes, curves, _SLACK), planes, boxes, face_of)
-
-
-def _edges_between(
-    model: Model, sides: dict[int, list[int]], curved: set[int], scale: float
-) -> dict[tuple[int, int], list[Shape]]:
-    """The curves where two faces meet, if one of them is curved. ``sides`` has each curve's."""
+        sides = {r: faces for r, faces in sides.items() if len(faces) > 1 and faces & shapes.keys()}
+        edges = {tag: copy_edge(model, tag, scale) for tag in sides} if dim == 3 else {}
+        tolerances = _tolerances(model, dim, shapes, sides, edges, scale)
     curves: dict[tuple[int, int], list[Shape]] = {}
-    for tag, faces in sides.items():
-        pairs = [pair for pair in combinations(sorted(set(faces)), 2) if curved & set(pair)]
-        if pairs:
-            chart = Chart(_parametrisation(model, 3, 1, tag, scale), 1)
-            for pair in pairs:
-                curves.setdefault(pair, []).append(Parametric(chart, "CAD edge", _OVERHANG))
-    return curves
+    for tag, edge in edges.items():
+        for pair in combinations(sorted(sides[tag]), 2):
+            if shapes.keys() & pair:
+                curves.setdefault(pair, []).append(edge.shape)
+    for tag in shapes:  # a larger miss is a fault of the file, which the checks then name
+        tolerances[tag] = min(tolerances[tag], _SLOPPIEST * np.ptp(boxes[tag], axis=0).max())
+    return Cad(Faces(shapes, curves, _SLACK, tolerances=tolerances), planes, boxes, face_of)
 
 
-def _face(model: Model, dim: int, tag: int, scale: float) -> Shape:
-    """A face as a plane or a round shape if its samples allow, and otherwise as a chart."""
-    kind = model.getType(dim - 1, tag)
-    if kind == "Plane":
-        curves = model.getAdjacencies(2, tag)[1].tolist()
-        t = np.linspace(0, 1, 5)[None]
-        return Plane(np.hstack([_parametrisation(model, 3, 1, c, scale)(t) for c in curves]))
-    function = _parametrisation(model, dim, dim - 1, tag, scale)
-    uneven_steps = np.linspace(0.01, 0.99, 200 if dim == 2 else 24) ** 1.1
-    t = grid([uneven_steps] * (dim - 1))  # (dim - 1, samples)
-    x = function(t)  # (3, samples)
-    tolerance = 1e-12 * np.ptp(x, axis=1).max() + 1e-14 * np.abs(x).max()
-    if flatness(x[:dim]) <= tolerance:
-        return Plane(x[:dim])
-    tangents = np.array([function(t + 1e-6 * e[:, None]) - x for e in np.eye(dim - 1)])
-    normals = unit(perpendicular(tangents))
-    if exact := round_shape(x[:dim], normals[:dim], tolerance):
-        return exact
-    name = f"CAD {kind.lower()}".replace("unknown", "surface" if dim == 3 else "curve")
-    return Parametric(Chart(function, dim - 1), name, _OVERHANG)
+def _tolerances(
+    model: Model,
+    dim: int,
+    shapes: dict[int, Shape],
+    sides: dict[int, set[int]],
+    edges: dict[int, Edge],
+    scale: float,
+) -> dict[int, float]:
+    """For each curved face, twice the most by which it, its edges and its corners miss each other.
 
+    gmsh puts vertices on the edges and corners. Where faces meet smoothly, their exact intersection
+    can be many cells away from there, or not exist.
+    """
+    rims: dict[int, list[Array]] = {tag: [] for tag in shapes}  # points, each (3, n)
+    misses = dict.fromkeys(shapes, 0.0)
 
-def _parametrisation(
-    model: Model, gdim: int, dim: int, tag: int, scale: float
-) -> Callable[[Array], Array]:
-    """An entity as a function from the unit interval or square, ``(dim, n)``, to ``(3, n)``."""
-    low, high = (np.array(end)[:, None] for end in model.getParametrizationBounds(dim, tag))
-    # The built-in kernel maps a three-sided surface from the triangle v ≤ u.
-    triangle = (
-        dim == 2
-        and model.getType(2, tag) == "Surface"
-        and len(model.getAdjacencies(2, tag)[1]) == 3
-    )
+    @cache
+    def corner(tag: int) -> Array:
+        return scale * model.getValue(0, tag, [])[:, None]
 
-    def function(t: Array) -> Array:
-        t = np.array([t[0], t[0] * t[1]]) if triangle else t
-        x = model.getValue(dim, tag, (low * (1 - t) + high * t).T.ravel())
-        x = scale * np.reshape(x, (-1, 3)).T
-        x[gdim:] = 0
-        return x
-
-    return function
+    for ridge, faces in sides.items():
+        if dim == 2:
+            points, off_the_edge = corner(ridge)[:2], 0.0
+        else:
+            ends = [corner(abs(tag)) for tag in model.getAdjacencies(1, ridge)[1].tolist()]
+            samples = edges[ridge].samples
+            points = np.hstack([samples, *ends])
+            misses_by = (norm(end - samples[:, [0, -1]]).min() for end in ends)
+            off_the_edge = max(misses_by, default=0.0)
+        for tag in faces & shapes.keys():
+            rims[tag].append(points)
+            misses[tag] = max(misses[tag], off_the_edge)
+    for tag, rim in rims.items():
+        if rim:
+            misses[tag] = max(misses[tag], np.nanmax(distance(shapes[tag], np.hstack(rim))))
+    return {tag: 2 * float(miss) for tag, miss in misses.items()}

@@ -1,0 +1,45 @@
+"""Straight and circular edges in space. Most edges of a CAD part are one or the other."""
+
+import numpy as np
+
+from .._support.arrays import Array, dot, square_to
+from ._exact import radial
+from ._recognise import ball, distance
+from ._shape import Shape
+
+
+class Line:
+    """The endless line through a point and along a unit vector, each ``(3, 1)``."""
+
+    def __init__(self, point: Array, direction: Array) -> None:
+        self._point, self._direction = point, direction
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        """See :meth:`Shape.project`. The normal is any one of the line's."""
+        along = dot(x - self._point, self._direction)
+        n = np.broadcast_to(square_to(self._direction), x.shape)
+        return self._point + along * self._direction, n
+
+
+class Ring:
+    """The whole circle with a centre and a unit axis, each ``(3, 1)``."""
+
+    def __init__(self, center: Array, axis: Array, radius: float) -> None:
+        self._center, self._axis, self._radius = center, axis, radius
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        """See :meth:`Shape.project`. The normal is that in the circle's plane."""
+        outward = radial(x - self._center, self._axis)
+        return self._center + self._radius * outward, outward
+
+
+def line_or_ring(x: Array, tolerance: float) -> Shape | None:
+    """The line or the circle that all points ``(3, n)`` lie on, if there is one."""
+    mean = x.mean(1, keepdims=True)
+    frame = np.linalg.svd((x - mean).T, full_matrices=False)[2]  # rows: most to least spread
+    line = Line(mean, frame[0][:, None])
+    if distance(line, x).max() <= tolerance:
+        return line
+    center, radius = ball(frame[:2] @ (x - mean))
+    ring = Ring(mean + frame[:2].T @ center[:, None], frame[2][:, None], radius)
+    return ring if distance(ring, x).max() <= tolerance else None
