@@ -7,8 +7,9 @@ from dolfinx import mesh
 from .._boundary.record import BoundaryRecord
 from .._support import simplex
 from .._support.arrays import Array, chunks, groups
+from .._support.closest import closest_on_simplex
 from .._support.parallel import accumulate, averages, collective
-from .surfaces import Surfaces, closest_on_simplex
+from .surfaces import Surfaces
 
 _WIDE = 0.02  # in cell heights; a narrower gap folds no cell
 _FACETS_AT_ONCE = 512

@@ -1,7 +1,6 @@
 """The true surfaces that bound the domain and its regions, and how points lie against them."""
 
 from functools import cached_property
-from itertools import combinations
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -10,8 +9,8 @@ import numpy as np
 from .._boundary.facets import Facets, tag_values
 from .._boundary.record import BoundaryRecord
 from .._boundary.sides import sides_between
-from .._support import simplex
-from .._support.arrays import Array, cross, dot, norm, perpendicular, unit
+from .._support.arrays import Array, dot, norm, perpendicular, unit
+from .._support.closest import along, closest_on_simplex
 from .._support.tags import owned_cells
 
 _ON_SURFACE = 1e-6  # a point this far away, relative to the facet, still counts as on it
@@ -107,8 +106,8 @@ class Surfaces:
             distance[active], height[active] = norm(miss), dot(miss, n)
             np.minimum.at(least, point, distance[active])
 
-            s[:, active] = closest_on_simplex(tangents, miss + _along(tangents, start))[0]
-            step, tolerance = norm(_along(tangents, s[:, active] - start)), self.tolerance[index]
+            s[:, active] = closest_on_simplex(tangents, miss + along(tangents, start))[0]
+            step, tolerance = norm(along(tangents, s[:, active] - start)), self.tolerance[index]
             may_win = distance[active] - 4 * step <= least[point] + tolerance
             if not (active := active[may_win & (step > 1e-6 * tolerance)]).size:
                 break
@@ -120,7 +119,7 @@ class Surfaces:
         d = np.zeros((1 + len(edges), *edges.shape[1:]))  # (1 + fdim, gdim, n)
         jets = self._record.slivers.displacement(index[exterior], s.T[exterior, None])
         d[..., exterior] = jets[..., 0]
-        return d[0] + _along(edges, s), edges + d[1:]
+        return d[0] + along(edges, s), edges + d[1:]
 
 
 def _facets_and_regions(record: BoundaryRecord) -> tuple[Facets, Array]:
@@ -135,37 +134,3 @@ def _flattened(lists: Array) -> Array:
     """Pairs ``(2, n)`` of the position of a list and one of its entries."""
     owner = np.repeat(np.arange(len(lists)), np.fromiter(map(len, lists), np.int64))
     return np.array([owner, np.concatenate([[], *lists]).astype(np.int64)])
-
-
-def closest_on_simplex(edges: Array, r: Array) -> tuple[Array, Array]:
-    """The closest point of segments or triangles, which have a vertex at the origin.
-
-    Args:
-        edges: Their other vertices, ``(fdim, gdim, n)``.
-        r: A point for each, ``(gdim, n)``.
-
-    Returns:
-        The reference coordinates ``(fdim, n)``, and the distances.
-    """
-    fdim = len(edges)
-    # It is the closest point of one of the sides, or the foot in a triangle's plane.
-    candidates = []
-    for a, b in combinations(simplex.vertices(fdim), 2):
-        start, side = np.tensordot(a, edges, 1), np.tensordot(b - a, edges, 1)
-        t = np.clip(dot(r - start, side) / np.maximum(dot(side, side), 1e-300), 0, 1)
-        candidates.append(a[:, None] + t * (b - a)[:, None])
-    if fdim == 2:
-        normal = perpendicular(edges)
-        area = dot(normal, normal)  # squared
-        foot = np.array([dot(cross(r, edges[1]), normal), dot(cross(edges[0], r), normal)])
-        foot /= np.where(area > 0, area, 1.0)
-        within = (foot >= 0).all(0) & (foot.sum(0) <= 1)
-        candidates.append(np.where(within, foot, candidates[0]))
-    distances = np.array([norm(r - _along(edges, s)) for s in candidates])  # (candidates, n)
-    best = distances.argmin(0)
-    return np.take_along_axis(np.array(candidates), best[None, None], axis=0)[0], distances.min(0)
-
-
-def _along(edges: Array, s: Array) -> Array:
-    """The combination ``(gdim, n)`` of vectors ``(fdim, gdim, n)`` by weights ``(fdim, n)``."""
-    return np.einsum("dxn,dn->xn", edges, s)

@@ -72,3 +72,21 @@ def differentiation(dim: int, degree: int) -> Array:
     s, weights = quadrature(dim, 2 * degree)
     table = modes_and_gradients(s, degree)
     return (table[1:] * weights) @ table[0].T
+
+
+@cache
+def subdivision(dim: int, parts: int) -> tuple[Array, Array]:
+    """The reference segment or triangle, with each edge cut into equal parts.
+
+    Returns:
+        The points ``(n, dim)``, and the vertices ``(parts ** dim, dim + 1)`` of the pieces.
+    """
+    steps = np.arange(parts + 1)
+    if dim == 1:
+        return steps[:, None] / parts, np.column_stack([steps[:-1], steps[1:]])
+    level = steps[:, None] + steps
+    number = np.cumsum(level <= parts).reshape(level.shape) - 1
+    (i, j), (k, m) = np.nonzero(level < parts), np.nonzero(level < parts - 1)
+    upright = [number[i, j], number[i + 1, j], number[i, j + 1]]
+    inverted = [number[k + 1, m], number[k + 1, m + 1], number[k, m + 1]]
+    return np.argwhere(level <= parts) / parts, np.hstack([upright, inverted]).T

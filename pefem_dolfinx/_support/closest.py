@@ -1,0 +1,42 @@
+"""The closest points of straight segments and triangles."""
+
+from itertools import combinations
+
+import numpy as np
+
+from . import simplex
+from .arrays import Array, cross, dot, norm, perpendicular
+
+
+def closest_on_simplex(edges: Array, r: Array) -> tuple[Array, Array]:
+    """The closest point of segments or triangles, which have a vertex at the origin.
+
+    Args:
+        edges: Their other vertices, ``(fdim, gdim, n)``.
+        r: A point for each, ``(gdim, n)``.
+
+    Returns:
+        The reference coordinates ``(fdim, n)``, and the distances.
+    """
+    fdim = len(edges)
+    # It is the closest point of one of the sides, or the foot in a triangle's plane.
+    candidates = []
+    for a, b in combinations(simplex.vertices(fdim), 2):
+        start, side = np.tensordot(a, edges, 1), np.tensordot(b - a, edges, 1)
+        t = np.clip(dot(r - start, side) / np.maximum(dot(side, side), 1e-300), 0, 1)
+        candidates.append(a[:, None] + t * (b - a)[:, None])
+    if fdim == 2:
+        normal = perpendicular(edges)
+        area = dot(normal, normal)  # squared
+        foot = np.array([dot(cross(r, edges[1]), normal), dot(cross(edges[0], r), normal)])
+        foot /= np.where(area > 0, area, 1.0)
+        within = (foot >= 0).all(0) & (foot.sum(0) <= 1)
+        candidates.append(np.where(within, foot, candidates[0]))
+    distances = np.array([norm(r - along(edges, s)) for s in candidates])  # (candidates, n)
+    best = distances.argmin(0)
+    return np.take_along_axis(np.array(candidates), best[None, None], axis=0)[0], distances.min(0)
+
+
+def along(edges: Array, s: Array) -> Array:
+    """The combination ``(gdim, n)`` of vectors ``(fdim, gdim, n)`` by weights ``(fdim, n)``."""
+    return np.einsum("dxn,dn->xn", edges, s)
