@@ -14,6 +14,7 @@ from ._assembly.conditions.slip import slipbc
 from ._assembly.conditions.tangential import tangentialbc
 from ._boundary.mesh_data import MeshData
 from ._boundary.report import Report
+from ._boundary.selection.face_set import FaceSet
 from ._boundary.true_boundary import TrueBoundary
 from ._free.form import assemble_scalar, form
 from ._problems.eigen import EigenProblem
@@ -32,6 +33,7 @@ __all__ = [
     "AccuracyWarning",
     "BoundaryCondition",
     "EigenProblem",
+    "FaceSet",
     "LinearProblem",
     "MeshData",
     "NonlinearProblem",

@@ -11,14 +11,18 @@ class Tabular:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        table = self._table()
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)
+        return as_text(self._table())
 
     def _repr_html_(self) -> str:
         headings, *body = self._table()
         lines = [_html_line("th", headings), *(_html_line("td", line) for line in body)]
         return f"<table>{''.join(lines)}</table>"
+
+
+def as_text(table: list[list[str]]) -> str:
+    """Lines of cells, in aligned columns."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)
 
 
 def _html_line(tag: str, cells: list[str]) -> str:

@@ -1,0 +1,175 @@
+"""The criteria of ``MeshData.faces``. Each gives the faces a *miss*, which is zero if it holds."""
+
+from collections.abc import Callable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from ..._support.arrays import Array, norm, place
+from ..._support.tables import as_text
+from .catalogue import Catalogue
+from .face_set import FaceSet, table, titled
+from .kinds import KINDS
+from .traits import Traits
+
+_LENGTH = 1e-3  # of the part's size: how far a coordinate may be off
+_RADIUS = 1e-2  # of itself: how far a radius may
+_ANGLE = np.radians(1)
+_CANDIDATES = 5
+
+
+def select(
+    catalogue: Catalogue, names: dict[int, str], tags: Sequence[int | str], given: dict[str, Any]
+) -> FaceSet:
+    """The faces with one of the tags, if there are any, that meet all criteria. Collective."""
+    given = {name: value for name, value in given.items() if value is not None}
+    traits = catalogue.traits
+    misses = [_MISSES[name](catalogue, value) for name, value in given.items() if name != "near"]
+    if tags:
+        misses.append(1.0 * ~np.isin(traits.tags, [_tag(traits, names, tag) for tag in tags]))
+    miss = sum(misses, np.zeros(len(traits.tags)))
+    chosen = miss == 0
+    if not chosen.any():
+        asked = [*map(repr, tags), *(f"{name}={_shown(value)}" for name, value in given.items())]
+        raise ValueError(
+            f"No face has {', '.join(asked)}. These come closest:\n{_listed(traits, names, miss)}\n"
+            "print(data.faces()) lists all faces, and plot.faces(data) draws them."
+        )
+    if "near" in given:
+        chosen &= _nearest(catalogue, names, _vector(traits, "near", given["near"]), chosen)
+    return FaceSet(catalogue, names, chosen)
+
+
+def _tag(traits: Traits, names: dict[int, str], tag: int | str) -> int:
+    if isinstance(tag, bool) or not isinstance(tag, Integral | str):
+        raise TypeError(
+            f"Expected a facet tag or the name of a group, not {tag!r}. Pass several as "
+            "data.faces(3, 7), and a point as near=(x, y, z)."
+        )
+    known = sorted(set(traits.tags.tolist()) - {-1})
+    number = {name: t for t, name in names.items()}.get(tag, tag) if isinstance(tag, str) else tag
+    if number not in known:
+        some = [titled(t, names) for t in known[:20]]
+        listed = ", ".join(some) + (f" and {len(known) - 20} more" if len(known) > 20 else "")
+        raise ValueError(
+            f"No face of the outer boundary has the tag {tag!r}. "
+            + (f"Their tags are {listed}. " if known else "None has a tag: select by place. ")
+            + "For facets inside the mesh, use facet_tags.find."
+        )
+    return int(number)
+
+
+def _kind(catalogue: Catalogue, kind: str) -> Array:
+    kinds = KINDS[len(catalogue.traits.low)]
+    if not isinstance(kind, str) or kind not in kinds:
+        raise ValueError(f"On this mesh, kind must be one of {kinds}, not {kind!r}.")
+    return 1.0 * (catalogue.traits.kinds != kind)
+
+
+def _in_plane(axis: int) -> Callable[[Catalogue, float | str], Array]:
+    def miss(catalogue: Catalogue, value: float | str) -> Array:
+        traits, name = catalogue.traits, "xyz"[axis]
+        if axis >= len(traits.low):
+            raise ValueError("This mesh lies in the xy-plane. Select its sides with x= or y=.")
+        low, high = traits.low[axis], traits.high[axis]
+        if isinstance(value, str):
+            value = {"min": low.min(), "max": high.max()}.get(value, value)
+        at = _number(name, value, 'a coordinate, "min" or "max"')
+        off = np.maximum(high - at, at - low) / traits.size
+        # A tiny face is close to the plane whichever way it looks.
+        return _snapped(off + ~(np.abs(traits.normals[axis]) > np.cos(_ANGLE)), _LENGTH, 1e-5)
+
+    return miss
+
+
+def _radius(catalogue: Catalogue, value: float) -> Array:
+    radius = _number("radius", value, "a positive number")
+    if radius <= 0:
+        raise ValueError(f"radius must be positive, not {radius}. For a bore, add hole=True.")
+    off = np.abs(np.log(catalogue.traits.radii / radius))
+    return _snapped(off, _RADIUS, _RADIUS / 2 if catalogue.rough else 2e-4)
+
+
+def _normal(catalogue: Catalogue, value: npt.ArrayLike) -> Array:
+    direction = _vector(catalogue.traits, "normal", value)
+    if not direction.any():
+        raise ValueError("normal is zero. Give the direction that points out of the part.")
+    off = norm(catalogue.traits.normals - direction[:, None] / norm(direction))
+    return _snapped(off, _ANGLE, 1e-3)
+
+
+def _hole(catalogue: Catalogue, value: bool) -> Array:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"hole must be True or False, not {value!r}. Give its size as radius=.")
+    return 1.0 * (catalogue.traits.holes != value)
+
+
+def _where(catalogue: Catalogue, marker: Callable[[Array], Array]) -> Array:
+    if not callable(marker):
+        raise TypeError(
+            f"where must be a function of points, as `lambda x: x[0] > 0`, not {marker!r}. "
+            "For the face at a point, use near=."
+        )
+    return 1 - catalogue.share_marked(marker)
+
+
+_MISSES: dict[str, Callable[[Catalogue, Any], Array]] = {
+    "kind": _kind,
+    **{name: _in_plane(axis) for axis, name in enumerate("xyz")},
+    "radius": _radius,
+    "normal": _normal,
+    "hole": _hole,
+    "where": _where,
+}
+
+
+def _snapped(off: Array, tolerance: float, noise: float) -> Array:
+    """Misses below two. Of the values within the tolerance only the closest counts.
+
+    So a rounded figure finds its face, and yet not both sides of a thin sheet.
+    """
+    miss = np.where(np.isnan(off), 1.5, np.tanh(off))
+    return np.where(miss <= min(tolerance, miss.min() + noise), 0.0, miss)
+
+
+def _nearest(catalogue: Catalogue, names: dict[int, str], point: Array, among: Array) -> Array:
+    """The face that is nearest to a point, with the other parts of its surface. Collective."""
+    traits = catalogue.traits
+    distance, error = catalogue.distances(point, among)
+    best = distance.argmin()
+    whole = traits.wholes == traits.wholes[best]
+    tied = distance - error <= distance[best] + error[best] + 1e-9 * traits.size
+    if (tied & ~whole).any():
+        raise ValueError(
+            f"Several faces are equally near to {place(point)}:\n"
+            f"{_listed(traits, names, np.where(tied, distance, np.inf))}\n"
+            "Give a point within the face and off its edges, or add a criterion such as kind=."
+        )
+    return whole
+
+
+def _number(name: str, value: object, expected: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise ValueError(f"{name} must be {expected}, not {value!r}. Join selections with `|`.")
+    return float(value)
+
+
+def _vector(traits: Traits, name: str, value: npt.ArrayLike) -> Array:
+    """A user's point or direction, ``(gdim,)``. In 2D it may have a third component."""
+    gdim, vector = len(traits.low), np.asarray(value)
+    is_real = vector.dtype.kind in "iuf" and np.isfinite(vector).all()
+    if not is_real or vector.shape not in ((gdim,), (3,)):
+        raise ValueError(f"{name} must be {gdim} coordinates, not {value!r}.")
+    return vector[:gdim].astype(float)
+
+
+def _shown(value: object) -> str:
+    return "<function>" if callable(value) else repr(np.asarray(value).tolist())
+
+
+def _listed(traits: Traits, names: dict[int, str], miss: Array) -> str:
+    """A table of the faces with the least misses."""
+    faces = np.lexsort([traits.tags, miss.round(9)])[:_CANDIDATES]
+    return as_text(table(traits, names, faces[np.isfinite(miss[faces])]))

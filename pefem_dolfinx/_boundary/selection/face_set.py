@@ -1,0 +1,112 @@
+"""What ``MeshData.faces`` returns."""
+
+import zlib
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..._support.arrays import Array, place
+from ..._support.tables import Tabular
+from .catalogue import Catalogue
+from .traits import Traits
+
+_FIRST_ID = 2**30  # far from any tag, since a ds(tag) without data borrows those of its form
+
+
+class FaceSet(Tabular):
+    """Some faces of the outer boundary, from :meth:`MeshData.faces`.
+
+    ``a | b`` has the faces of both, ``a - b`` those of ``a`` alone, and ``len(a)`` counts them.
+    Print it, or show it in Jupyter, for a table. None of this is collective.
+    """
+
+    def __init__(self, catalogue: Catalogue, names: dict[int, str], chosen: Array) -> None:
+        self._catalogue, self._names, self._chosen = catalogue, names, chosen
+
+    @property
+    def facets(self) -> Array:
+        """The facets that this rank owns, sorted. A condition or ``reaction`` takes them."""
+        return self._catalogue.eta.facets.indices[self._index]
+
+    @property
+    def tags(self) -> tuple[int, ...]:
+        """The facet tags on these faces. A physical group may reach beyond them."""
+        return tuple(sorted(set(self._catalogue.traits.tags[self._chosen].tolist()) - {-1}))
+
+    @property
+    def ds(self) -> ufl.Measure:
+        """The measure over these faces. A form may have several, beside other ``ds`` terms."""
+        facets, domains = self._catalogue.eta.facets, self._catalogue.domains
+        # The number follows from the faces, so ranks agree on it whatever else each has asked for.
+        number = _FIRST_ID + zlib.crc32(self._chosen.tobytes()) % _FIRST_ID
+        if number not in dict(domains):
+            pairs = np.column_stack([facets.cells, facets.local])[self._index]
+            domains.append((number, pairs.ravel()))
+        return ufl.Measure("ds", facets.mesh, subdomain_id=number, subdomain_data=domains)
+
+    @property
+    def _index(self) -> Array:
+        return self._catalogue.outer[self._chosen[self._catalogue.faces]]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self.facets, dtype=dtype)
+
+    def __len__(self) -> int:
+        return int(self._chosen.sum())
+
+    def __or__(self, other: "FaceSet") -> "FaceSet":
+        return FaceSet(self._catalogue, self._names, self._chosen | mask_of(other, self._catalogue))
+
+    def __sub__(self, other: "FaceSet") -> "FaceSet":
+        left = self._chosen & ~mask_of(other, self._catalogue)
+        if not left.any():
+            raise ValueError("No face is left: the second set holds all faces of the first.")
+        return FaceSet(self._catalogue, self._names, left)
+
+    def _table(self) -> list[list[str]]:
+        traits, faces = self._catalogue.traits, np.flatnonzero(self._chosen)
+        order = np.lexsort([*_rounded(traits, traits.centres[::-1, faces]), traits.tags[faces]])
+        return table(traits, self._names, faces[order])
+
+
+def mask_of(faces: FaceSet, catalogue: Catalogue) -> Array:
+    """Which faces of a catalogue are in a user's set, after checking that it is one of its own."""
+    if not isinstance(faces, FaceSet):
+        raise TypeError(
+            f"Expected faces, not a {type(faces).__name__}. Select them with data.faces(...), "
+            "which takes tags and the names of groups too."
+        )
+    if faces._catalogue is not catalogue:
+        raise ValueError(
+            "These faces belong to another mesh or boundary. After refine or split_regions, "
+            "select them again from the result."
+        )
+    return faces._chosen
+
+
+def table(traits: Traits, names: dict[int, str], faces: Array) -> list[list[str]]:
+    """The headings, and a line for each face."""
+    lines = [["tag", "kind", "radius", "centre", "normal"]]
+    for face in faces.tolist():
+        tag, radius, normal = traits.tags[face], traits.radii[face], traits.normals[:, face]
+        lines.append(
+            [
+                "-" if tag < 0 else titled(tag, names),
+                traits.kinds[face] + (" (hole)" if traits.holes[face] else ""),
+                "-" if np.isnan(radius) else f"{radius:.5g}",
+                place(_rounded(traits, traits.centres[:, face])),
+                "-" if np.isnan(normal[0]) else place(normal.round(3)),
+            ]
+        )
+    return lines
+
+
+def titled(tag: int, names: dict[int, str]) -> str:
+    """A tag, with its name if it has one."""
+    return f"{tag}: {names[tag]}" if tag in names else str(tag)
+
+
+def _rounded(traits: Traits, x: Array) -> Array:
+    """Coordinates to the digits that a selection needs."""
+    return x.round(3 - int(np.floor(np.log10(traits.size / 2))))
