@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
+import numpy as np
+
+from .._support.arrays import Array
 from .._support.parallel import collective
 
 if TYPE_CHECKING:
@@ -18,19 +21,35 @@ FilePath = str | os.PathLike[str] | None
 
 
 def drawn(
-    comm: MPI.Comm, draw: Callable[["Axes"], None], title: str, path: FilePath, dim: int = 2
+    comm: MPI.Comm, draw: Callable[["Axes"], None], title: str, path: FilePath
 ) -> "Figure | None":
     """Call ``draw(axes)`` on rank 0, and save the figure if there is a path. Collective."""
     figure = None
     with collective(comm):
         if comm.rank == 0:
             figure = _figure()
-            axes = figure.add_subplot(projection="3d" if dim == 3 else None, title=title)
+            axes = figure.add_subplot(title=title)
             draw(axes)
             if path is not None:
                 Path(path).parent.mkdir(parents=True, exist_ok=True)
                 figure.savefig(path, bbox_inches="tight")
     return figure
+
+
+def on_rank_0(comm: MPI.Comm, *arrays: Array) -> list[Array]:
+    """On rank 0, all ranks' arrays joined along their first axes. Collective."""
+    parts = comm.gather(arrays) or [arrays]
+    return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+
+def fix_scale(axes: "Axes", low: Array, high: Array, unit: float) -> None:
+    """Show the box between two corners, in a figure so large that a point is ``unit`` long."""
+    size, border = (high - low) / unit, np.array([40, 30])  # the border holds ticks and a title
+    whole = size + 2 * border
+    axes.figure.set_layout_engine("none")
+    axes.figure.set_size_inches(whole / 72)
+    axes.set_position([*border / whole, *size / whole])
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
 
 
 def _figure() -> "Figure":

@@ -1,0 +1,122 @@
+"""Shaded images of curved triangles in space."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._support import simplex
+from .._support.arrays import Array, dot, norm, unit
+from ._camera import Camera
+from ._raster import rasterise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PIXELS = 1200
+"""Along an image: about twice what a figure shows, which smooths the edges."""
+
+_LIGHT = unit(np.array([-0.35, 0.55, 0.75]))  # where it comes from, in the camera's frame
+_CREASE = np.cos(np.radians(30))
+_STEP = 3.0  # in pixels: a neighbour that is further off the tangent plane lies behind an outline
+
+
+class Patches(NamedTuple):
+    """Curved facets, by their values at the points of ``simplex.subdivision``.
+
+    Attributes:
+        x: The points, ``(facets, points, gdim)``.
+        n: The outward normals there.
+        faces: A number for each facet. Lines are drawn where it changes.
+    """
+
+    x: Array
+    n: Array
+    faces: Array
+
+    def camera(self, eye: Array, pixels: int = PIXELS) -> Camera:
+        """One that sees them all."""
+        return Camera(eye, self.x.reshape(-1, 3).T, pixels)
+
+
+class Scene:
+    """What a camera sees of some patches. Its arrays run over the pixels that they cover.
+
+    Args:
+        patches: The surface.
+        parts: Into how many their points cut an edge.
+        camera: The camera.
+        closed: Whether the surface is seen from outside only.
+
+    Attributes:
+        facets: The patch at each pixel.
+        grazing: Which pixels see their patch nearly on edge.
+        outline: Which pixels are on an edge, or on the outline of what hides something.
+    """
+
+    def __init__(self, patches: Patches, parts: int, camera: Camera, closed: bool = True) -> None:
+        self.camera, count = camera, patches.x.shape[1]
+        n = patches.n @ camera.frame.T
+        facing = np.flatnonzero((n[..., 2].max(1) > -0.2) | (not closed))
+        pieces = simplex.subdivision(2, parts)[1]
+        vertices = (count * facing[:, None, None] + pieces).reshape(-1, 3)  # among all points
+        projected = camera.project(patches.x.reshape(-1, 3).T)
+        self._pixels, seen, self._weights = rasterise(projected[:, vertices], camera.shape)
+        self._vertices, self.facets = vertices.T[:, seen], facing[seen // len(pieces)]
+        self._n = unit(np.array([self.interpolated(n[..., axis]) for axis in range(3)]))
+        self._nearness = self.image(self.interpolated(projected[2]), -np.inf)
+        self.grazing = np.abs(self._n[2]) < 0.1
+        self.outline = self.changes(patches.faces[self.facets]) | self._breaks()
+
+    def interpolated(self, values: Array) -> Array:
+        """Values at the patches' points, at the pixels."""
+        return dot(self._weights, values.ravel().take(self._vertices))
+
+    def image(self, values: Array, background: float) -> Array:
+        """Values ``(pixels, ...)`` as an array ``(rows, columns, ...)``."""
+        image = np.full((np.prod(self.camera.shape), *values.shape[1:]), background, values.dtype)
+        image[self._pixels] = values
+        return image.reshape(*self.camera.shape, *values.shape[1:])
+
+    def changes(self, numbers: Array) -> Array:
+        """Which pixels have a neighbour with another number, or with none."""
+        image, columns = self.image(numbers - numbers.min(initial=0), -1), self.camera.shape[1]
+        around = image.take(self._pixels + np.array([[1], [-1], [columns], [-columns]]))
+        return (around != image.take(self._pixels)).any(0)
+
+    def _breaks(self) -> Array:
+        """Which pixels are beside a crease or a jump in depth."""
+        position = self.image(np.arange(len(self._pixels)), -1)
+        nearness, broken = self._nearness.take(self._pixels), np.zeros(len(self._pixels), bool)
+        for axis, step in enumerate((1, self.camera.shape[1])):
+            beside = position.take(self._pixels + step)
+            n, other = self._n, self._n.take(beside, axis=1)
+            off = np.abs(n[axis] + n[2] * (nearness.take(beside) - nearness))
+            found = (beside >= 0) & ((np.abs(dot(n, other)) < _CREASE) | (off > _STEP))
+            broken[found] = broken[beside[found]] = True
+        return broken
+
+    def shows(self, x: Array) -> Array:
+        """Which of the points ``(3, n)`` nothing hides."""
+        column, row, nearness = self.camera.project(x)
+        at = np.rint([row, column]).astype(int).clip(0, np.array(self.camera.shape)[:, None] - 1)
+        return nearness > self._nearness[tuple(at)] - _STEP
+
+    def shaded(self, colours: Array, lines: float = 0.7) -> Array:
+        """An RGBA image, from the pixels' RGB colours and the darkness of the outlines."""
+        n = self._n * np.where(self._n[2] < -0.2, -1, 1)
+        brightness = 0.58 + 0.16 * np.abs(n[2]) + 0.3 * (_LIGHT @ n).clip(0)
+        mirrored = _LIGHT + np.eye(3)[2]
+        gloss = 0.07 * (mirrored @ n / norm(mirrored)).clip(0) ** 40
+        lit = (colours * brightness[:, None] + gloss[:, None]).clip(0, 1)
+        lit[self.outline] *= 1 - lines
+        return self.image(np.column_stack([lit, np.ones(len(lit))]).astype(np.float32), 0.0)
+
+
+def show(axes: "Axes", image: Array, camera: Camera) -> None:
+    """Fill some axes with an image, and add a triad at its lower left corner."""
+    axes.imshow(image, origin="lower", interpolation="antialiased")
+    length = 0.06 * max(camera.shape)
+    camera.draw_triad(axes, np.array([-0.5, 0.5]) * length, length)
+    rows, columns = camera.shape
+    axes.set(xlim=(-2 * length, columns), ylim=(-length, rows))
+    axes.set_axis_off()
