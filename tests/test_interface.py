@@ -35,7 +35,9 @@ def interface():
                 yield path
                 continue
             yield path + (
-                "" if name in ("Shape", "BoundaryCondition", "Report") else arguments(item)
+                ""
+                if name in ("Shape", "BoundaryCondition", "FaceSet", "Report")
+                else arguments(item)
             )
             for member in members(item) if inspect.isclass(item) else ():
                 value = getattr(item, member, None)

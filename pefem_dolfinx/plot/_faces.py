@@ -1,0 +1,117 @@
+"""The picture of a part with its numbered faces."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import numpy.typing as npt
+
+from .._boundary.mesh_data import MeshData, facet_names
+from .._boundary.selection.catalogue import catalogue_of
+from .._boundary.selection.face_set import FaceSet, mask_of
+from .._boundary.true_boundary import unpack
+from .._support import simplex
+from .._support.arrays import Array, groups, norm
+from .._support.parallel import collective
+from ._camera import directions
+from ._figure import FilePath, drawn, fix_scale, on_rank_0
+from ._labels import Label, arrange, draw_label
+from ._legend import Legend, legend_of
+from ._scene import Patches
+from ._views import draw_views
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SIDE = 380  # of a plane domain, in points
+
+
+def faces(
+    data: MeshData,
+    *selected: FaceSet,
+    view: npt.ArrayLike | None = None,
+    title: str = "",
+    path: FilePath = None,
+) -> "Figure | None":
+    """The true faces, with their facet tags and the names of their groups.
+
+    A tag is written where its face is seen, and a line below names those that the picture lacks.
+    Faces without a tag are grey.
+
+    Args:
+        data: A mesh with its tags.
+        selected: Sets from :meth:`MeshData.faces`. Each gets a colour, and all else is grey.
+        view: In 3D, the direction from the part to the eye, or a list of such. By default there
+            are two opposite views, and two more if those show further faces.
+        title: A title.
+        path: A file to save the picture in.
+    """
+    if not isinstance(data, MeshData):
+        raise TypeError(
+            f"plot.faces needs the MeshData that a reader returns, not a {type(data).__name__}. "
+            "For a mesh of your own, pass MeshData(msh, None, facet_tags, {}, boundary)."
+        )
+    eyes = None if view is None else directions(view, several=True)
+    catalogue = catalogue_of(unpack(data.boundary), data.facet_tags)
+    masks = [mask_of(some, catalogue) for some in selected]
+    comm, dim = data.mesh.comm, data.mesh.topology.dim
+    parts = 8 if dim == 2 else 4 if comm.allreduce(len(catalogue.outer)) < 20_000 else 2
+    with collective(comm):
+        s = simplex.subdivision(dim - 1, parts)[0]
+        x, n = (a.transpose(1, 2, 0) for a in catalogue.eta.at(catalogue.outer, s, watertight=True))
+    patches = Patches(*on_rank_0(comm, x, n, catalogue.faces))
+
+    def draw(axes: "Axes") -> None:
+        legend = legend_of(catalogue.traits.tags, facet_names(data), masks)
+        if dim == 3:
+            written = draw_views(axes, patches, parts, legend, eyes)
+        else:
+            written = _draw_plane(axes, patches, legend, catalogue.traits.holes)
+        _note_missing(axes, [text for i, text in enumerate(legend.texts) if i not in written], dim)
+
+    return drawn(comm, draw, title, path)
+
+
+def _draw_plane(axes: "Axes", patches: Patches, legend: Legend, holes: Array) -> set[int]:
+    """Draw a 2D domain and its sides. Returns the legend's entries that were written."""
+    from matplotlib.collections import LineCollection
+
+    low, high = patches.x.min((0, 1)), patches.x.max((0, 1))
+    unit = (high - low).max() / _SIDE
+    colours = 0.85 * legend.colours[patches.faces] ** 2
+    axes.add_collection(LineCollection(patches.x, colors=colours, lw=2.5, capstyle="round"))
+    labels = {}
+    for entry, facets in groups(legend.entries[patches.faces]):
+        if entry >= 0:
+            x, n = _middle(patches, facets)
+            away = -n if holes[patches.faces[facets]].all() else n  # a label would cover a hole
+            labels[entry] = Label(legend.texts[entry], x / unit, 0.0, away)
+    arranged = zip(labels, arrange(list(labels.values())), strict=True)
+    places = {entry: place for entry, place in arranged if place is not None}
+    for entry, place in places.items():
+        draw_label(axes, labels[entry], place, legend.colour_of(entry), unit)
+    boxes = [unit * (places[e] + sign * labels[e].half) for e in places for sign in (-1, 1)]
+    corners = np.array([low, high, *boxes])
+    low, high = corners.min(0) - 10 * unit, corners.max(0) + 10 * unit
+    fix_scale(axes, low, high, unit)
+    return set(places)
+
+
+def _middle(patches: Patches, facets: Array) -> tuple[Array, Array]:
+    """A point midway along the longest face among some facets, and the normal there."""
+    faces, lengths = patches.faces[facets], norm(np.diff(patches.x[facets], axis=1).T).sum(0)
+    longest = faces == np.bincount(faces, lengths).round(9).argmax()
+    x, n = (a[facets[longest]].reshape(-1, 2).T for a in (patches.x, patches.n))
+    centre = np.average(patches.x[facets[longest]].mean(1), axis=0, weights=lengths[longest])
+    best = norm(x - centre[:, None]).argmin()
+    return x[:, best], n[:, best]
+
+
+def _note_missing(axes: "Axes", texts: list[str], dim: int) -> None:
+    if texts:
+        listed = ", ".join(texts[:12]) + (f" and {len(texts) - 12} more" if len(texts) > 12 else "")
+        remedy = "Select them" + (", or choose another view." if dim == 3 else " to see them.")
+        place = {"xy": (0.5, 0), "xytext": (0, -24 if dim == 2 else -4), "ha": "center"}
+        style = {"va": "top", "size": 8, "color": "0.3", "parse_math": False, "gid": "missing"}
+        text = f"Hidden, or too crowded to label: {listed}.\n{remedy}"
+        axes.annotate(text, xycoords="axes fraction", textcoords="offset points", **place, **style)
