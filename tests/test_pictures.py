@@ -1,0 +1,141 @@
+"""The depth buffer against rays, and pictures against the shapes that they show."""
+
+from itertools import combinations
+
+from mpi4py import MPI
+
+import domains
+import numpy as np
+import pytest
+import ufl
+from dolfinx import mesh
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pefem_dolfinx as pefem
+from pefem_dolfinx.plot._raster import rasterise
+
+matplotlib = pytest.importorskip("matplotlib")
+
+COMM = MPI.COMM_WORLD
+
+
+def labels(figure):
+    return [text for text in figure.axes[0].texts if text.get_gid() == "face"]
+
+
+def written(figure):
+    return sorted(text.get_text() for text in labels(figure))
+
+
+def missing(figure):
+    return "".join(text.get_text() for text in figure.axes[0].texts if text.get_gid() == "missing")
+
+
+@pytest.mark.serial
+@given(seed=st.integers(0, 2**31))
+def test_each_pixel_has_the_first_triangle_on_its_ray(seed):
+    corners = np.random.default_rng(seed).uniform(-8, 30, (3, 12, 3))
+    corners[:2, 0, 2] = corners[:2, 0, 1]  # one is seen on edge
+    corners[1, 1, 2] = corners[1, 1, 1]  # and one has a level side
+    row, column = np.indices((17, 23)).reshape(2, -1)
+    matrices = np.stack([corners[0, 1:], corners[1, 1:], np.ones((11, 3))], axis=1)
+    weights = np.linalg.solve(matrices, np.array([column, row, 1 + 0 * row])[None])
+    nearness = np.einsum("tv,tvp->tp", corners[2, 1:], weights)
+    nearness[(weights < 0).any(1)] = -np.inf
+    hit = np.flatnonzero(np.isfinite(nearness).any(0))
+    first = nearness.argmax(0)[hit]
+    raster = rasterise(corners, (17, 23))
+    np.testing.assert_array_equal(raster.pixels, hit)
+    np.testing.assert_array_equal(raster.triangles, first + 1)
+    np.testing.assert_allclose(raster.weights.T, weights[first, :, hit], atol=1e-9)
+
+
+@pytest.mark.parametrize(("view", "right"), [((0, -1, 0), 0), ((1, 0, 0), 1), ((0, 0, 2), 0)])
+def test_a_coarse_ball_is_round_and_has_its_colours_in_place(view, right):
+    data = domains.ball(0.5)
+    x = ufl.SpatialCoordinate(data.mesh)
+    with matplotlib.rc_context({"image.cmap": "bwr"}):
+        figure = pefem.plot.solution(x[right], data.boundary, view=view)
+    if COMM.rank:
+        return
+    red, _, blue, opaque = np.array(figure.axes[0].images[0].get_array()).transpose(2, 0, 1)
+    rows, columns = np.nonzero(opaque)
+    assert len(rows) == pytest.approx(np.pi / 4 * np.ptp(rows) * np.ptp(columns), rel=5e-3)
+    off_centre = (columns - columns.mean()) / np.ptp(columns)
+    clear = np.abs(off_centre) > 0.02
+    assert ((red > blue)[rows, columns] == (off_centre > 0))[clear].all()
+
+
+def test_labels_are_on_the_faces_that_are_seen():
+    data = domains.cylinder(0.4)
+    both, below = pefem.plot.faces(data), pefem.plot.faces(data, view=(0, 0, -1))
+    chosen = pefem.plot.faces(data, data.faces(z=1), view=[(0, 0, 1)])
+    if COMM.rank:
+        assert both is None
+        return
+    assert written(both) == ["1", "1", "2", "3"] and not missing(both)
+    assert written(below) == ["3"] and "label: 1, 2." in missing(below)
+    assert written(chosen) == ["2"] and not missing(chosen)
+    left, right, low, high = below.axes[0].images[0].get_extent()
+    middle = (left + right) / 2, (low + high) / 2
+    assert labels(below)[0].get_position() == pytest.approx(middle, abs=2)
+    assert both._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_cavity_is_named_as_hidden():
+    figure = pefem.plot.faces(domains.shell(0.6))
+    assert COMM.rank or (set(written(figure)), "1: inner" in missing(figure)) == (
+        {"2: outer"},
+        True,
+    )
+
+
+def test_groups_in_the_plane(folder):
+    figure = pefem.plot.faces(domains.hole(0.2), path=folder / "faces.png")
+    if COMM.rank == 0:
+        assert written(figure) == ["1: inner", "2: outer"] and (folder / "faces.png").exists()
+        inner, outer = (line.get_xydata()[0] for line in figure.axes[0].lines)
+        assert (np.hypot(*inner), np.abs(outer).max()) == pytest.approx((0.25, 0.5))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_crowd_of_labels_makes_no_pile(dim):
+    """Each facet has a tag of its own."""
+    msh = mesh.create_unit_square(COMM, 60, 2) if dim == 2 else mesh.create_unit_cube(COMM, 9, 2, 2)
+    facets = domains.exterior(msh)
+    numbers = msh.topology.index_map(dim - 1).local_to_global(facets).astype(np.int32)
+    tags = mesh.meshtags(msh, dim - 1, facets, numbers)
+    data = pefem.MeshData(msh, None, tags, {}, pefem.TrueBoundary(msh, {}, tags))
+    figure, count = pefem.plot.faces(data), COMM.allreduce(len(facets))
+    if COMM.rank:
+        return
+    figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in labels(figure)]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+    assert len(set(written(figure))) > 0.8 * count
+    assert bool(missing(figure)) == (len(set(written(figure))) < count)
+
+
+def test_a_mesh_without_tags_and_ranks_without_cells():
+    msh = domains.from_arrays(np.vstack([np.zeros(3), np.eye(3)]), [[0, 1, 2, 3]])
+    data = pefem.MeshData(msh, None, None, {}, pefem.TrueBoundary.from_mesh(msh))
+    figure = pefem.plot.faces(data, data.faces(z=0))
+    assert COMM.rank or not (written(figure) or missing(figure))
+    pefem.plot.boundary(data.boundary, view=(-1, 0, 0))
+    pefem.plot.solution(ufl.CellDiameter(msh), data.boundary)
+
+
+def test_refusals():
+    data = domains.cylinder(0.4)
+    for view in ["top", (30, 60), (0, 0, 0), (0, np.nan, 1), []]:
+        with pytest.raises(ValueError, match="direction from the part to the eye"):
+            pefem.plot.faces(data, view=view)
+    with pytest.raises(ValueError, match="direction from the part to the eye"):
+        pefem.plot.boundary(data.boundary, view=np.eye(3))
+    with pytest.raises(TypeError, match="needs the MeshData"):
+        pefem.plot.faces(data.boundary)
+    with pytest.raises(TypeError, match=r"Select them with data\.faces"):
+        pefem.plot.faces(data, 3)
+    with pytest.raises(ValueError, match="another mesh"):
+        pefem.plot.faces(data, domains.ball(0.5).faces())
