@@ -19,9 +19,13 @@ from ufl import div, dot, dS, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
 
 
+# %%
 def step(data):
     """Solve, and return the number of dofs, the H1 error and the estimate of each cell."""
     V = fem.functionspace(data.mesh, ("Lagrange", 3))
@@ -29,7 +33,7 @@ def step(data):
     theta = ufl.atan2(-x[0] - x[1], x[1] - x[0]) + 3 * ufl.pi / 4
     singular = dot(x, x) ** (1 / 3) * ufl.sin(2 * theta / 3)
     exact, f = (1 - dot(x, x)) * singular, 20 / 3 * singular
-    bc = pefem.dirichletbc(0.0, data.facet_tags.find(data.physical_groups["boundary"].tag), V)
+    bc = pefem.dirichletbc(0.0, data.faces("boundary"), V)
     a, L = inner(grad(u), grad(v)) * dx, inner(f, v) * dx
     uh = pefem.LinearProblem(
         a, L, boundary=data.boundary, bcs=[bc], petsc_options_prefix="corner_"
@@ -61,7 +65,7 @@ def step(data):
 # %%
 ghosts = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)  # the jumps need them
 data = pefem.io.read_cad(
-    GEOMETRY / "three_quarter_disk.geo", MPI.COMM_WORLD, h=0.5, partitioner=ghosts
+    HERE / "geometry/three_quarter_disk.geo", MPI.COMM_WORLD, h=0.5, partitioner=ghosts
 )
 history = []
 for _ in range(16):

@@ -16,14 +16,18 @@ from ufl import div, dot, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
 
 
+# %%
 def error(data, boundary):
     V = fem.functionspace(data.mesh, ("Lagrange", 3))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(data.mesh)
     exact = ufl.sin(ufl.pi * dot(x, x)) * ufl.exp(x[2] / 2)
-    sphere = data.facet_tags.find(data.physical_groups["sphere"].tag)
+    sphere = data.faces("sphere")
     problem = pefem.LinearProblem(
         inner(grad(u), grad(v)) * dx,
         inner(-div(grad(exact)), v) * dx(degree=7),
@@ -41,7 +45,7 @@ def error(data, boundary):
 # %%
 h, errors = [], {"plain": [], "PE-FEM": []}
 for size in (0.3, 0.22, 0.16):
-    data = pefem.io.read_cad(GEOMETRY / "ball.geo", MPI.COMM_WORLD, h=size)
+    data = pefem.io.read_cad(HERE / "geometry/ball.geo", MPI.COMM_WORLD, h=size)
     h.append((8.5 * 4.19 / data.mesh.topology.index_map(3).size_global) ** (1 / 3))  # a mean edge
     errors["plain"].append(error(data, pefem.TrueBoundary(data.mesh, {}, data.facet_tags)))
     errors["PE-FEM"].append(error(data, data.boundary))

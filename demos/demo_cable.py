@@ -20,12 +20,17 @@ from ufl import grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
 MU_0, STEEL = 4e-7 * np.pi, 300.0  # in H/m, and relative to that
 CORE, PITCH, BORE, OUTSIDE = 6e-3, 10e-3, 20e-3, 24e-3  # the radii, in metres
 CURRENTS = 100 * np.cos(0.3 - 2 * np.pi * np.arange(3) / 3)  # at one instant, in amperes
 
-uncut = pefem.io.read_cad(GEOMETRY / "cable.geo", MPI.COMM_WORLD, h=2.5e-3, scale=1e-3)
+uncut = pefem.io.read_cad(HERE / "geometry/cable.geo", MPI.COMM_WORLD, h=2.5e-3, scale=1e-3)
 data = pefem.split_regions(uncut.boundary, uncut.cell_tags)
 PETSc.Sys.Print(data.boundary.report())
 

@@ -1,9 +1,9 @@
 # %% [markdown]
 # # Heat conduction in a CAD part
 #
-# The part is heated evenly and cooled at its surface: $-\Delta u = 1$, with $u = 0$ on its largest
-# face and $\partial_n u + \alpha u = 0$ on the others. In the steady state the heat that leaves
-# equals the volume.
+# The part is heated evenly and cooled at its surface: $-\Delta u = 1$, with $u = 0$ on the face
+# that has the most facets, and $\partial_n u + \alpha u = 0$ on the others. In the steady state the
+# heat that leaves equals the volume.
 #
 #     mpirun -n 2 python demos/demo_cad_heat.py [part.step]
 
@@ -20,8 +20,13 @@ from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
-path = GEOMETRY / "flange.step"
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
+path = HERE / "geometry/flange.step"
 if len(sys.argv) > 1 and "ipykernel" not in sys.modules:
     path = sys.argv[1]
 
@@ -33,7 +38,7 @@ PETSc.Sys.Print(report)
 ds = ufl.Measure("ds", domain=data.mesh, subdomain_data=data.facet_tags)
 volume = pefem.integrate(1 * dx(data.mesh), data.boundary).real
 area = pefem.integrate(1 * ds, data.boundary).real
-cold = data.facet_tags.find(max(report.rows, key=lambda row: row.facets).tag)
+cold = data.faces(max(report.rows, key=lambda row: row.facets).tag)
 
 V = fem.functionspace(data.mesh, ("Lagrange", 3))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

@@ -20,8 +20,13 @@ from ufl import ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
-data = pefem.io.read_cad(GEOMETRY / "flange.step", MPI.COMM_WORLD, h=10.0)
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
+data = pefem.io.read_cad(HERE / "geometry/flange.step", MPI.COMM_WORLD, h=10.0)
 kappa, alpha, start, water = 12.0, 1.0, 800.0, 20.0  # in mm²/s, mm/s and °C
 
 V = fem.functionspace(data.mesh, ("Lagrange", 3))

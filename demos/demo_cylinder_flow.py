@@ -21,9 +21,14 @@ from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
-data = pefem.io.read_cad(GEOMETRY / "channel.geo", MPI.COMM_WORLD, h=0.035)
-facets = {name: data.facet_tags.find(g.tag) for name, g in data.physical_groups.items()}
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
+data = pefem.io.read_cad(HERE / "geometry/channel.geo", MPI.COMM_WORLD, h=0.035)
+inlet, walls, cylinder = data.faces(x="min"), data.faces("walls"), data.faces(hole=True)
 velocity = basix.ufl.element("Lagrange", "triangle", 4, shape=(2,))
 pressure = basix.ufl.element("Lagrange", "triangle", 3)
 W = fem.functionspace(data.mesh, basix.ufl.mixed_element([velocity, pressure]))
@@ -32,11 +37,9 @@ w = fem.Function(W)
 F = (inner(0.001 * grad(u) - p * ufl.Identity(2), grad(v)) + inner(grad(u) * u, v)) * dx
 F -= inner(div(u), q) * dx
 bcs = [
-    pefem.dirichletbc(
-        lambda x: (1.2 * x[1] * (0.41 - x[1]) / 0.41**2, 0), facets["inlet"], W.sub(0)
-    ),
-    pefem.dirichletbc(0.0, facets["walls"], W.sub(0)),
-    pefem.dirichletbc(0.0, facets["cylinder"], W.sub(0)),
+    pefem.dirichletbc(lambda x: (1.2 * x[1] * (0.41 - x[1]) / 0.41**2, 0), inlet, W.sub(0)),
+    pefem.dirichletbc(0.0, walls, W.sub(0)),
+    pefem.dirichletbc(0.0, cylinder, W.sub(0)),
 ]
 
 
@@ -44,7 +47,7 @@ def benchmark(boundary):
     """The drag and lift coefficients, and the pressure difference across the cylinder."""
     problem = pefem.NonlinearProblem(F, w, boundary=boundary, bcs=bcs, petsc_options_prefix="dfg_")
     problem.solve()
-    force = -problem.reaction(facets["cylinder"])  # the reaction is the force on the fluid
+    force = -problem.reaction(cylinder)  # the reaction is the force on the fluid
     front, back = pefem.evaluate(p, [[0.15, 0.2], [0.25, 0.2]], boundary)
     return np.real([*(500 * force), front - back])
 

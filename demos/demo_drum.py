@@ -18,11 +18,16 @@ from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
-data = pefem.io.read_cad(GEOMETRY / "disk.geo", MPI.COMM_WORLD, h=0.1)
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
+data = pefem.io.read_cad(HERE / "geometry/disk.geo", MPI.COMM_WORLD, h=0.1)
 V = fem.functionspace(data.mesh, ("Lagrange", 4))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-bc = pefem.dirichletbc(0.0, data.facet_tags.find(data.physical_groups["circle"].tag), V)
+bc = pefem.dirichletbc(0.0, data.faces("circle"), V)
 problem = pefem.EigenProblem(
     inner(grad(u), grad(v)) * dx,
     inner(u, v) * dx,

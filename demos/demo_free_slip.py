@@ -18,9 +18,13 @@ from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
-data = pefem.io.read_cad(GEOMETRY / "annulus.geo", MPI.COMM_WORLD, h=0.3)
-facets = {name: data.facet_tags.find(g.tag) for name, g in data.physical_groups.items()}
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
+data = pefem.io.read_cad(HERE / "geometry/annulus.geo", MPI.COMM_WORLD, h=0.3)
 V = fem.functionspace(data.mesh, ("Lagrange", 2, (2,)))
 Q = fem.functionspace(data.mesh, ("Lagrange", 1))
 R = fem.functionspace(data.mesh, basix.ufl.real_element("triangle"))  # fixes the mean pressure
@@ -30,7 +34,10 @@ a = inner(2 * ufl.sym(grad(u)) - p * ufl.Identity(2), grad(v)) * dx
 a += inner(lam - div(u), q) * dx + inner(p, mu) * dx
 
 rotation = ufl.perp(ufl.SpatialCoordinate(data.mesh))
-bcs = [pefem.dirichletbc(rotation, facets["inner"], V), pefem.slipbc(0.0, facets["outer"], V)]
+bcs = [
+    pefem.dirichletbc(rotation, data.faces(radius=1), V),
+    pefem.slipbc(0.0, data.faces(radius=2), V),
+]
 problem = pefem.LinearProblem(
     ufl.extract_blocks(a), [None] * 3, boundary=data.boundary, bcs=bcs, petsc_options_prefix="slip_"
 )

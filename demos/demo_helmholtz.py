@@ -21,11 +21,16 @@ from ufl import dot, ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
 if np.dtype(PETSc.ScalarType).kind != "c":
     raise SystemExit("This demo needs a complex build of DOLFINx: see docs/install.md.")
 
-data = pefem.io.read_cad(GEOMETRY / "disk.geo", MPI.COMM_WORLD, h=0.1)
+data = pefem.io.read_cad(HERE / "geometry/disk.geo", MPI.COMM_WORLD, h=0.1)
 V = fem.functionspace(data.mesh, ("Lagrange", 4))
 u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(data.mesh)
 kappa, direction = 10, ufl.as_vector([0.8, 0.6])

@@ -18,9 +18,13 @@ from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
-data = pefem.io.read_cad(GEOMETRY / "le1.geo", MPI.COMM_WORLD)
-tag = {name: group.tag for name, group in data.physical_groups.items()}
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
+data = pefem.io.read_cad(HERE / "geometry/le1.geo", MPI.COMM_WORLD)
 
 
 def sigma(u, E=210e3, nu=0.3):
@@ -30,8 +34,8 @@ def sigma(u, E=210e3, nu=0.3):
 V = fem.functionspace(data.mesh, ("Lagrange", 4, (2,)))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 a = inner(sigma(u), grad(v)) * dx
-L = inner(10 * ufl.FacetNormal(data.mesh), v) * ufl.ds(tag["outer"], subdomain_data=data.facet_tags)
-symmetry = [pefem.slipbc(0.0, data.facet_tags.find(tag[name]), V) for name in ("x = 0", "y = 0")]
+L = inner(10 * ufl.FacetNormal(data.mesh), v) * data.faces("outer").ds
+symmetry = [pefem.slipbc(0.0, side, V) for side in (data.faces(x=0), data.faces(y=0))]
 
 # %% [markdown]
 # A boundary without shapes gives plain finite elements.

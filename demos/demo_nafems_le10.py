@@ -17,9 +17,13 @@ from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
-data = pefem.io.read_cad(GEOMETRY / "le10.geo", MPI.COMM_WORLD)
-groups = data.physical_groups
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
+data = pefem.io.read_cad(HERE / "geometry/le10.geo", MPI.COMM_WORLD)
 
 
 def sigma(u, E=210e3, nu=0.3):
@@ -28,14 +32,13 @@ def sigma(u, E=210e3, nu=0.3):
 
 V = fem.functionspace(data.mesh, ("Lagrange", 3, (3,)))
 u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(data.mesh)
-a, L = (
-    inner(sigma(u), grad(v)) * dx,
-    -inner(n, v) * ufl.ds(groups["top"].tag, subdomain_data=data.facet_tags),
-)
-held = [("x = 0", 0), ("y = 0", 1), ("outer", 0), ("outer", 1)]
-bcs = [pefem.dirichletbc(0.0, data.facet_tags.find(groups[name].tag), V.sub(i)) for name, i in held]
+a, L = inner(sigma(u), grad(v)) * dx, -inner(n, v) * data.faces(z="max").ds
+outer = data.faces("outer")
+held = [(data.faces(x=0), 0), (data.faces(y=0), 1), (outer, 0), (outer, 1)]
+bcs = [pefem.dirichletbc(0.0, faces, V.sub(i)) for faces, i in held]
 # A condition on an edge has no facets to be extended from, so it is DOLFINx's own.
-edge = fem.locate_dofs_topological(V.sub(2), 1, data.ridge_tags.find(groups["mid-plane edge"].tag))
+ridges = data.ridge_tags.find(data.physical_groups["mid-plane edge"].tag)
+edge = fem.locate_dofs_topological(V.sub(2), 1, ridges)
 bcs.append(fem.dirichletbc(PETSc.ScalarType(0), edge, V.sub(2)))
 
 # %% [markdown]

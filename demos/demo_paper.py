@@ -21,9 +21,14 @@ from ufl import div, dot, ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
 PAPER = np.genfromtxt(
-    GEOMETRY.parent / "paper_tables.csv", delimiter=",", names=True, dtype=None, skip_header=2
+    HERE / "paper_tables.csv", delimiter=",", names=True, dtype=None, skip_header=2
 )
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
@@ -67,7 +72,8 @@ def errors(data, k, solution, method):
 def meshes(name, sizes):
     """The meshes, and the largest cell diameter of each."""
     data = [
-        pefem.io.read_cad(GEOMETRY / name, MPI.COMM_WORLD, h=h, cells_per_turn=0) for h in sizes
+        pefem.io.read_cad(HERE / "geometry" / name, MPI.COMM_WORLD, h=h, cells_per_turn=0)
+        for h in sizes
     ]
     cells = [np.arange(d.mesh.topology.index_map(2).size_local, dtype=np.int32) for d in data]
     h = [d.mesh.h(2, c).max(initial=0) for d, c in zip(data, cells, strict=True)]

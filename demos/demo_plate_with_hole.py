@@ -19,9 +19,13 @@ from ufl import div, dot, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
-data = pefem.io.read_cad(GEOMETRY / "square_with_hole.geo", MPI.COMM_WORLD, h=0.05)
-ds = ufl.Measure("ds", domain=data.mesh, subdomain_data=data.facet_tags)
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
+data = pefem.io.read_cad(HERE / "geometry/square_with_hole.geo", MPI.COMM_WORLD, h=0.05)
 x, n = ufl.SpatialCoordinate(data.mesh), ufl.FacetNormal(data.mesh)
 
 
@@ -40,7 +44,7 @@ W = ufl.MixedFunctionSpace(V, R)
 (u, lam), (v, mu) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
 rigid = ufl.as_matrix([[1, 0, -x[1]], [0, 1, x[0]]])
 a = (inner(sigma(u), grad(v)) + inner(rigid * lam, v) + inner(u, rigid * mu)) * dx
-L = inner(kirsch * n, v) * ds(data.physical_groups["sides"].tag)
+L = inner(kirsch * n, v) * data.faces(kind="line").ds
 
 
 def solve(boundary):

@@ -22,9 +22,14 @@ from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
-data = pefem.io.read_cad(GEOMETRY / "square_with_hole.geo", MPI.COMM_WORLD, h=0.08)
-hole = ufl.ds(data.physical_groups["circle"].tag, subdomain_data=data.facet_tags)
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
+data = pefem.io.read_cad(HERE / "geometry/square_with_hole.geo", MPI.COMM_WORLD, h=0.08)
+hole = data.faces(hole=True).ds
 V = fem.functionspace(data.mesh, ("Lagrange", 3))
 u, u_0, v, dt = fem.Function(V), fem.Function(V), ufl.TestFunction(V), 0.02
 u.x.array[:] = 1

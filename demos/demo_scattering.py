@@ -36,7 +36,7 @@ HERE = Path(__file__).parent
 
 # %%
 data = pefem.io.read_cad(HERE / "geometry/scatterer.geo", MPI.COMM_WORLD, h=0.25)
-cylinder = data.facet_tags.find(data.physical_groups["cylinder"].tag)
+cylinder = data.faces("cylinder")
 air = data.physical_groups["air"].tag
 dx = ufl.Measure("dx", data.mesh, subdomain_data=data.cell_tags, metadata={"quadrature_degree": 10})
 
@@ -76,7 +76,7 @@ def series(x):
 def plain_solution():
     g = fem.Function(V)
     g.interpolate(lambda x: np.array([0 * x[0], -np.exp(1j * KAPPA * x[0])]))
-    bc = fem.dirichletbc(g, fem.locate_dofs_topological(V, 1, cylinder))
+    bc = fem.dirichletbc(g, fem.locate_dofs_topological(V, 1, cylinder.facets))
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     return petsc.LinearProblem(
         a, L, bcs=[bc], petsc_options_prefix="plain_", petsc_options=options

@@ -27,10 +27,17 @@ parser = argparse.ArgumentParser()
 parser.add_argument("--steps", type=int, default=1500)
 steps = parser.parse_known_args()[0].steps
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
-data = pefem.io.read_cad(GEOMETRY / "square_with_hole.geo", MPI.COMM_WORLD, h=0.2, cells_per_turn=8)
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
+data = pefem.io.read_cad(
+    HERE / "geometry/square_with_hole.geo", MPI.COMM_WORLD, h=0.2, cells_per_turn=8
+)
 V = fem.functionspace(data.mesh, ("Lagrange", 4, (2,)))
-hole = data.facet_tags.find(data.physical_groups["circle"].tag)
+hole = data.faces(hole=True)
 dt, every = 0.008, 25
 
 

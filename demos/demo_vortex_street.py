@@ -42,13 +42,18 @@ options = parser.parse_known_args()[0]
 # curved edges as the true boundary.
 
 # %%
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
+
+# %%
 comm, path = MPI.COMM_WORLD, Path("output/vortex_street.msh")
 if comm.rank == 0:
     path.parent.mkdir(exist_ok=True)
     gmsh.initialize(interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
-    gmsh.merge(str(GEOMETRY / "vortex_street.geo"))
+    gmsh.merge(str(HERE / "geometry/vortex_street.geo"))
     gmsh.option.setNumber("Mesh.MeshSizeFactor", options.size)
     gmsh.model.mesh.generate(2)
     gmsh.write(str(path))

@@ -17,7 +17,10 @@ from ufl import div, dot, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
+HERE = Path()  # in a notebook, which skips the next cell
+
+# %% tags=["active-py"]
+HERE = Path(__file__).parent
 
 # %% [markdown]
 # ## The mesh is not the domain
@@ -26,7 +29,7 @@ GEOMETRY = Path(globals().get("__file__", "")).parent / "geometry"
 # η on the true one.
 
 # %%
-coarse = pefem.io.read_cad(GEOMETRY / "disk.geo", MPI.COMM_WORLD, h=0.9, cells_per_turn=7)
+coarse = pefem.io.read_cad(HERE / "geometry/disk.geo", MPI.COMM_WORLD, h=0.9, cells_per_turn=7)
 pefem.plot.boundary(coarse.boundary)
 
 # %% [markdown]
@@ -37,7 +40,7 @@ pefem.plot.boundary(coarse.boundary)
 
 # %%
 sizes = [0.4, 0.2, 0.1, 0.05]
-meshes = [pefem.io.read_cad(GEOMETRY / "disk.geo", MPI.COMM_WORLD, h=h).mesh for h in sizes]
+meshes = [pefem.io.read_cad(HERE / "geometry/disk.geo", MPI.COMM_WORLD, h=h).mesh for h in sizes]
 options = {"petsc_options_prefix": "disk_", "petsc_options": {"pc_type": "lu"}}
 
 
@@ -88,15 +91,24 @@ pefem.plot.convergence(table)
 # `read_cad` meshes a STEP file and keeps its faces. The report shows how far the mesh is from each.
 
 # %%
-part = pefem.io.read_cad(GEOMETRY / "flange.step", MPI.COMM_WORLD, h=12.0)
+part = pefem.io.read_cad(HERE / "geometry/flange.step", MPI.COMM_WORLD, h=12.0)
 part.boundary.report()
+
+# %% [markdown]
+# Faces are chosen by the numbers in this picture, or by their place and kind.
+
+# %%
+pefem.plot.faces(part)
+
+# %%
+bore = part.faces(hole=True, radius=12)
+pefem.plot.faces(part, bore)
 
 # %% [markdown]
 # We heat the part and hold its bore at zero. The other faces are insulated, and that natural
 # condition holds on the true faces too.
 
 # %%
-bore = part.facet_tags.find(5)  # the cylinder of radius 12 in the report
 V = fem.functionspace(part.mesh, ("Lagrange", 3))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 problem = pefem.LinearProblem(

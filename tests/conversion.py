@@ -20,8 +20,8 @@ def edited(source, edits):
     return source
 
 
-def run(source, name="program"):
+def run(source, name="program", **given):
     """The program's variables when it has ended."""
-    variables = {"__name__": name}
+    variables = {"__name__": name, **given}
     exec(compile(source, name, "exec"), variables)
     return variables

@@ -49,15 +49,14 @@ def flow(source, degree, size, monkeypatch):
     arguments = f"--dt 0.04 --end 0.2 --degree {degree} --size {size}"
     monkeypatch.setattr(sys, "argv", [DEMO.name, *arguments.split()])
     assert "ScalarType(0.001)" in source
-    variables = conversion.run(source.replace("ScalarType(0.001)", "ScalarType(0.05)"))
+    thick = source.replace("ScalarType(0.001)", "ScalarType(0.05)")
+    variables = conversion.run(thick, __file__=DEMO)
     velocity, pressure = at_probes(variables["uh"]), at_probes(variables["ph"])
     return variables["msh"], velocity, pressure - pressure.mean()
 
 
 def test_the_conversion_gains_two_digits_over_the_straightened_mesh(folder, monkeypatch):
     """The reference is plain DOLFINx with the same steps, on finer curved quadrilaterals."""
-    if COMM.rank == 0:
-        (folder / "geometry").symlink_to(DEMO.with_name("geometry"))
     monkeypatch.chdir(folder)
     assert "pefem" not in PLAIN
     curved, *reference = flow(PLAIN, 5, 1.3, monkeypatch)
