@@ -174,16 +174,25 @@ def test_a_bore_is_whole_across_a_cut():
     assert area(data, data.faces(near=(0.1, 0.1), hole=True)) == pytest.approx(2 * pi)
 
 
-def test_facets_that_were_left_flat_stay_with_their_face():
+@pytest.mark.parametrize("label", [FLAT, FLAT - 2])
+def test_facets_that_were_left_flat_stay_with_their_face(label):
     data = domains.cylinder(0.4)
     record = unpack(data.boundary)
     x, y, z = record.facets.vertices.mean(2)
     stray = record.eta.curved & (x > 0.5) & (y > 0) & (z > 0.4)
     assert COMM.allreduce(stray.sum()) > 1
-    eta = ProjectedMap(record.facets, record.eta.faces, np.where(stray, FLAT, record.eta.labels))
+    eta = ProjectedMap(record.facets, record.eta.faces, np.where(stray, label, record.eta.labels))
     marred = replace(data, boundary=pack(replace(record, eta=eta)))
     np.testing.assert_array_equal(marred.faces(radius=0.8).facets, data.faces(1).facets)
     assert len(marred.faces(kind="plane")) == 2
+
+
+def test_a_side_without_a_shape_is_no_stray():
+    can = domains.with_shape(
+        domains.cylinder(0.4), {1: geometry.Cylinder((0, 0, 0), (0, 0, 1), 0.8)}
+    )
+    data = replace(can, facet_tags=None)
+    assert area(data, data.faces(kind="plane")) == pytest.approx(1.28 * pi)
 
 
 def test_the_nearest_face_is_judged_on_the_true_boundary():

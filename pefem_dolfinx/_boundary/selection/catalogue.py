@@ -45,8 +45,10 @@ class Catalogue:
         domains: The facets of the selections that were made into measures.
     """
 
-    def __init__(self, eta: BoundaryMap, facet_tags: MeshTags | None) -> None:
-        facets, self.eta, self.facet_tags = eta.facets, eta, facet_tags
+    def __init__(self, record: BoundaryRecord, facet_tags: MeshTags | None) -> None:
+        eta, facets = record.eta, record.facets
+        self.eta: BoundaryMap = eta
+        self.facet_tags, self._own_tags = facet_tags, facet_tags is record.markings.facet_tags
         self._comm, self.domains = facets.mesh.comm, Domains()
         self.outer = np.flatnonzero(facets.side == 0)
         self.rough = not isinstance(eta, ProjectedMap) or eta.faces.recovered
@@ -67,7 +69,9 @@ class Catalogue:
         """The faces of each rank's facets, and their traits."""
         skin = Skin(*(np.concatenate(parts, axis=-1) for parts in zip(*skins, strict=True)))
         pairs, labelled = neighbours(skin), isinstance(self.eta, ProjectedMap)
-        faces = face_numbers(skin, pairs, labelled=labelled, recovered=self.rough)
+        # Recovery, or tags that the shapes were not given by, leave real planes FLAT within a tag.
+        flat_strays = self._own_tags and not self.rough
+        faces = face_numbers(skin, pairs, labelled=labelled, flat_strays=flat_strays)
         inner = simplex.barycentric(s).max(1) < 0.99
         ends = np.cumsum([len(part.tags) for part in skins])
         return np.split(faces, ends[:-1]), describe(skin, faces, pairs, inner, rough=self.rough)
@@ -119,7 +123,7 @@ def catalogue_of(record: BoundaryRecord, facet_tags: MeshTags | None) -> Catalog
     if record not in _known or _known[record].facet_tags is not facet_tags:
         if facet_tags is not None:
             check_tags("facet_tags", facet_tags, record.mesh, record.facets.tdim - 1)
-        _known[record] = Catalogue(record.eta, facet_tags)
+        _known[record] = Catalogue(record, facet_tags)
     return _known[record]
 
 

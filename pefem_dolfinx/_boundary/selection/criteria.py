@@ -33,8 +33,9 @@ def select(
     chosen = miss == 0
     if not chosen.any():
         asked = [*map(repr, tags), *(f"{name}={_shown(value)}" for name, value in given.items())]
+        closest = as_text(table(traits, names, _candidates(traits, miss)))
         raise ValueError(
-            f"No face has {', '.join(asked)}. These come closest:\n{_listed(traits, names, miss)}\n"
+            f"No face has {', '.join(asked)}. These come closest:\n{closest}\n"
             "print(data.faces()) lists all faces, and plot.faces(data) draws them."
         )
     if "near" in given:
@@ -79,7 +80,8 @@ def _in_plane(axis: int) -> Callable[[Catalogue, float | str], Array]:
         at = _number(name, value, 'a coordinate, "min" or "max"')
         off = np.maximum(high - at, at - low) / traits.size
         # A tiny face is close to the plane whichever way it looks.
-        return _snapped(off + ~(np.abs(traits.normals[axis]) > np.cos(_ANGLE)), _LENGTH, 1e-5)
+        askew = ~(np.abs(traits.normals[axis]) > np.cos(_ANGLE))
+        return _snapped(off + askew, _LENGTH, 1e-5 + (high - low) / traits.size)
 
     return miss
 
@@ -125,13 +127,13 @@ _MISSES: dict[str, Callable[[Catalogue, Any], Array]] = {
 }
 
 
-def _snapped(off: Array, tolerance: float, noise: float) -> Array:
+def _snapped(off: Array, tolerance: float, noise: Array | float) -> Array:
     """Misses below two. Of the values within the tolerance only the closest counts.
 
     So a rounded figure finds its face, and yet not both sides of a thin sheet.
     """
     miss = np.where(np.isnan(off), 1.5, np.tanh(off))
-    return np.where(miss <= min(tolerance, miss.min() + noise), 0.0, miss)
+    return np.where(miss <= np.minimum(tolerance, miss.min() + noise), 0.0, miss)
 
 
 def _nearest(catalogue: Catalogue, names: dict[int, str], point: Array, among: Array) -> Array:
@@ -144,7 +146,7 @@ def _nearest(catalogue: Catalogue, names: dict[int, str], point: Array, among: A
     if (tied & ~whole).any():
         raise ValueError(
             f"Several faces are equally near to {place(point)}:\n"
-            f"{_listed(traits, names, np.where(tied, distance, np.inf))}\n"
+            f"{as_text(table(traits, names, np.flatnonzero(tied)[:_CANDIDATES]))}\n"
             "Give a point within the face and off its edges, or add a criterion such as kind=."
         )
     return whole
@@ -169,7 +171,10 @@ def _shown(value: object) -> str:
     return "<function>" if callable(value) else repr(np.asarray(value).tolist())
 
 
-def _listed(traits: Traits, names: dict[int, str], miss: Array) -> str:
-    """A table of the faces with the least misses."""
-    faces = np.lexsort([traits.tags, miss.round(9)])[:_CANDIDATES]
-    return as_text(table(traits, names, faces[np.isfinite(miss[faces])]))
+def _candidates(traits: Traits, miss: Array) -> Array:
+    """The faces with the least misses. Of those that are alike, one stands for all."""
+    order = np.argsort(traits.tags, kind="stable")
+    kinds = np.unique(traits.kinds, return_inverse=True)[1]
+    radii = np.nan_to_num(np.log(traits.radii).round(3))
+    alike = np.column_stack([miss.round(6), kinds, radii, traits.holes])[order]
+    return order[np.unique(alike, axis=0, return_index=True)[1][:_CANDIDATES]]

@@ -46,14 +46,15 @@ def neighbours(skin: Skin) -> Array:
     return pairs[:, pairs[0] < pairs[1]]
 
 
-def face_numbers(skin: Skin, pairs: Array, *, labelled: bool, recovered: bool) -> Array:
+def face_numbers(skin: Skin, pairs: Array, *, labelled: bool, flat_strays: bool) -> Array:
     """The face of each facet: a smooth and connected piece with one tag.
 
     Args:
         skin: The facets.
         pairs: Their neighbours.
         labelled: Whether each label but ``FLAT`` stands for one smooth surface.
-        recovered: Whether the labels were guessed, so that ``FLAT`` may be anywhere in a tag.
+        flat_strays: Whether a ``FLAT`` facet beside a face of its tag is a part of that face. One
+            with a lower label always is.
     """
     pairs = pairs[:, skin.tags[pairs[0]] == skin.tags[pairs[1]]]
     a, b = pairs
@@ -66,12 +67,13 @@ def face_numbers(skin: Skin, pairs: Array, *, labelled: bool, recovered: bool) -
         smooth |= (skin.labels[a] != FLAT) & (cosine > 0)  # but not the two sides of a crack
     linked = smooth & (skin.labels[a] == skin.labels[b])
     faces = components(pairs[:, linked], len(skin.tags))
-    return _with_strays(skin, pairs, cosine, faces) if labelled and not recovered else faces
+    loose = (skin.labels < FLAT) | ((skin.labels == FLAT) & flat_strays)
+    return _with_strays(faces, loose, pairs, cosine)
 
 
-def _with_strays(skin: Skin, pairs: Array, cosine: Array, faces: Array) -> Array:
-    """Give facets that were left flat to the face of their tag that they continue best."""
-    faces, loose = faces.copy(), skin.labels == FLAT
+def _with_strays(faces: Array, loose: Array, pairs: Array, cosine: Array) -> Array:
+    """Give the loose facets, which were left straight, to the face that they continue best."""
+    faces, loose = faces.copy(), loose.copy()
     stray, host = np.hstack([pairs, pairs[::-1]])[:, np.argsort(-np.tile(cosine, 2))]
     while (beside := loose[stray] & ~loose[host]).any():
         taken, best = np.unique(stray[beside], return_index=True)

@@ -9,6 +9,7 @@ from .grouping import Skin
 from .kinds import KINDS, recognise
 
 _OPEN = 0.72  # the length of a hole's mean normal is less: 0.64 for half a turn, 0.9 for a quarter
+_LEVEL = 0.99  # that of a face of straight facets is more, unless they stand for a curved one
 
 
 class Traits(NamedTuple):
@@ -64,7 +65,9 @@ def describe(skin: Skin, faces: Array, pairs: Array, inner: Array, *, rough: boo
         points, normals = (a[..., facets].reshape(gdim, -1, order="F") for a in (x, n))
         return recognise(points, normals, rough=rough)
 
-    kinds, radii = np.full(count, KINDS[gdim][0], dtype=object), np.full(count, np.nan)
+    normals = _means(n.mean(1), skin.areas, faces)
+    kinds = np.where(norm(normals) > _LEVEL, KINDS[gdim][0], "other").astype(object)
+    radii = np.full(count, np.nan)
     for face in members:
         kinds[face], radii[face] = kind_of(face)
 
@@ -82,7 +85,7 @@ def describe(skin: Skin, faces: Array, pairs: Array, inner: Array, *, rough: boo
         radii=radii,
         wholes=wholes,
         holes=_encloses(x, n, skin.areas, wholes[faces])[wholes] & ~flat,
-        normals=np.where(flat, unit(_means(n.mean(1), skin.areas, faces)), np.nan),
+        normals=np.where(flat, unit(normals), np.nan),
         low=low,
         high=high,
     )
