@@ -67,6 +67,14 @@ def test_a_coarse_ball_is_round_and_has_its_colours_in_place(view, right):
     assert ((red > blue)[rows, columns] == (off_centre > 0))[clear].all()
 
 
+def test_the_picture_of_a_mesh_can_be_saved_with_its_arrows(folder):
+    figure = pefem.plot.boundary(domains.ball(0.5).boundary, path=folder / "mesh.png")
+    if COMM.rank == 0:
+        (arrows,) = figure.axes[0].collections
+        outwards = np.column_stack([arrows.U, arrows.V]) * (arrows.XY - arrows.XY.mean(0))
+        assert np.mean(outwards.sum(1) > 0) > 0.9
+
+
 def test_labels_are_on_the_faces_that_are_seen():
     data = domains.cylinder(0.4)
     both, below = pefem.plot.faces(data), pefem.plot.faces(data, view=(0, 0, -1))

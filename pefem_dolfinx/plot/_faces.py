@@ -23,8 +23,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SIDE = 380  # of a plane domain, in points
-
 
 def faces(
     data: MeshData,
@@ -77,7 +75,7 @@ def _draw_plane(axes: "Axes", patches: Patches, legend: Legend, holes: Array) ->
     from matplotlib.collections import LineCollection
 
     low, high = patches.x.min((0, 1)), patches.x.max((0, 1))
-    unit = (high - low).max() / _SIDE
+    unit = (high - low).max() / np.clip(6 * len(legend.texts), 380, 900)  # the length of a point
     colours = 0.85 * legend.colours[patches.faces] ** 2
     axes.add_collection(LineCollection(patches.x, colors=colours, lw=2.5, capstyle="round"))
     labels = {}

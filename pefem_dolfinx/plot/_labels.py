@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FONT, _HEIGHT, _LETTER = 8.0, 11.5, 5.2
-_DISTANCES, _TURNS = (13, 20, 28, 38, 50, 64), 16
+_DISTANCES, _TURNS = (13, 20, 28, 38, 50), 16
+_ALONG = np.linspace(0, 0.8, 6)[:, None]  # where a line from an anchor to its label is kept clear
 
 
 class Label(NamedTuple):
@@ -43,17 +44,29 @@ class Label(NamedTuple):
 def arrange(labels: Sequence[Label]) -> list[Array | None]:
     """The centre of each label: on its face, or else nearby. ``None`` where there is no room."""
     anchors = np.reshape([label.anchor for label in labels], (-1, 2))
-    # The boxes to keep off: first a dot at each anchor, and then each label that has a place.
-    centres, halves = np.vstack([anchors, anchors]), np.full((2 * len(labels), 2), 1.5)
-    found: list[Array | None] = [None] * len(labels)
+    # For each label its box, which is nowhere until it has a place, and points of its line.
+    centres, halves = np.full_like(anchors, np.inf), np.zeros_like(anchors)
+    lines = np.repeat(anchors[:, None], len(_ALONG), axis=1)
+    reach = _DISTANCES[-1] + 2 * max((label.half[0] for label in labels), default=0)
     for i in sorted(range(len(labels)), key=lambda i: -labels[i].room):
-        places, own = _places(labels[i]), [i, len(labels) + i]
-        apart = np.abs(places[:, None] - centres) >= labels[i].half + halves
-        free = np.delete(apart.any(2), own, axis=1).all(1)
-        if free.any():
-            found[i] = centres[own[1]] = places[free.argmax()]
-            halves[own[1]] = labels[i].half + 0.5
-    return found
+        label, places = labels[i], _places(labels[i])
+        around = np.abs(anchors - label.anchor).max(1) < 2 * reach
+        around[i] = False
+        own_lines = label.anchor + _ALONG * (places[:, None] - label.anchor)
+        blocked = (
+            _within(places, centres[around], halves[around] + label.half)
+            | _within(places, lines[around].reshape(-1, 2), label.half + 1.5)
+            | _within(own_lines, centres[around], halves[around]).any(1)
+        )
+        if not blocked.all():
+            best = blocked.argmin()
+            centres[i], halves[i], lines[i] = places[best], label.half + 0.5, own_lines[best]
+    return [centre if np.isfinite(centre[0]) else None for centre in centres]
+
+
+def _within(points: Array, centres: Array, halves: Array) -> Array:
+    """Which of the points ``(..., 2)`` are in any of some boxes."""
+    return (np.abs(points[..., None, :] - centres) < halves).all(-1).any(-1)
 
 
 def _places(label: Label) -> Array:

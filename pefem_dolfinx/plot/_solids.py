@@ -42,7 +42,8 @@ def draw_mesh(axes: "Axes", facets: Patches, is_outer: Array, arrows: Array, eye
     start, end = (camera.project(x[:, shown])[:2] for x in (start, end))
     if shown.any():
         style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003, "minlength": 0}
-        axes.quiver(*start, *(end - start), color="tab:red", **style)
+        drawn = axes.quiver(*start, *(end - start), color="tab:red", clip_on=False, **style)
+        drawn.set_in_layout(False)  # Matplotlib takes the box of unclipped arrows for huge
 
 
 def _with_edges(scene: Scene, colour: Array) -> Array:

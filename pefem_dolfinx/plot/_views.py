@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _VIEWS = np.array([FRONT, np.negative(FRONT), (1.0, 0.6, 1.1), (-1.0, -0.6, -1.1)])
-_DENSITY = 2.8  # pixels of an image in a point
+_DENSITY = 2.6  # pixels of an image in a point
 _GAP, _TRIAD = 36, 16  # in points
 
 
@@ -23,7 +23,7 @@ class View:
     """A shaded image, and a label for each of the legend's entries that it shows, in points."""
 
     def __init__(self, patches: Patches, parts: int, legend: Legend, eye: Array) -> None:
-        side = np.clip(36 * np.sqrt(len(legend.texts)), 300, 640)  # more labels need more room
+        side = np.clip(44 * np.sqrt(len(legend.texts)), 300, 800)  # more labels need more room
         self.camera = patches.camera(eye, int(_DENSITY * side))
         scene = Scene(patches, parts, self.camera)
         faces = patches.faces[scene.facets]
