@@ -5,7 +5,7 @@ PYTEST := python3 -m pytest -q
 MPI_PYTEST := python3 -m mpi4py -m pytest -q -x --no-header
 
 .PHONY: demo test test-one-rank test-mpi test-complex test-complex-one-rank test-complex-mpi \
-	lint docs notebooks bench survey
+	lint docs gallery notebooks bench survey
 
 demo:
 	$(ENV) plot mpirun -n 2 python3 demos/demo_paper.py
@@ -43,6 +43,10 @@ lint:
 
 docs:
 	$(ENV) docs python3 -m sphinx -W -q docs docs/_build
+
+gallery:
+	$(ENV) plot python3 docs/gallery.py
+	$(ENV) --complex plot python3 docs/gallery.py
 
 notebooks:
 	$(ENV) notebooks python3 -m jupytext --quiet --set-kernel python3 --to ipynb demos/*.py

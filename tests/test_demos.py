@@ -74,6 +74,18 @@ def test_the_cad_demo_takes_a_path(tmp_path):
     assert "volume 4.18879" in output and (tmp_path / "output" / "cad_heat.bp").is_dir()
 
 
+def test_every_demo_is_in_the_gallery():
+    shown = re.findall(r"images/gallery/(\w+)\.jpg", (ROOT / "docs" / "gallery.md").read_text())
+    assert sorted(f"demo_{name}.py" for name in shown) == sorted(DEMOS + COMPLEX_DEMOS)
+
+
+@pytest.mark.parametrize("name", DEMOS + COMPLEX_DEMOS)
+def test_a_notebook_needs_no_file_name(name):
+    cells = jupytext.read(ROOT / "demos" / name).cells
+    code = "\n".join(cell.source for cell in cells if cell.cell_type == "code")
+    assert "HERE = Path()" in code and "__file__" not in code
+
+
 def test_the_tutorial_in_a_jupyter_kernel():
     notebook = jupytext.read(ROOT / "demos" / "tutorial.py")
     resources = {"metadata": {"path": str(ROOT / "demos")}}
@@ -84,7 +96,7 @@ def test_the_tutorial_in_a_jupyter_kernel():
         for out in cell.get("outputs", ())
         for kind in out.get("data", ())
     ]
-    assert shown.count("image/png") == 3 and shown.count("text/html") == 2
+    assert shown.count("image/png") == 5 and shown.count("text/html") == 2
 
 
 @pytest.mark.launches
