@@ -7,6 +7,7 @@
 # are millimetres, newtons and MPa.
 
 # %%
+from io import BytesIO
 from pathlib import Path
 
 from mpi4py import MPI
@@ -56,7 +57,8 @@ PETSc.Sys.Print(f"force on the ground {force.round(3)} N, load {load.round(3)} N
 assert np.linalg.norm(force - load) < 1e-6 * np.linalg.norm(load)
 
 # %% [markdown]
-# A boundary without shapes shows the bare mesh. We set the images of two pictures side by side.
+# A boundary without shapes shows the bare mesh. We set two pictures side by side, without
+# their axes.
 
 # %%
 plt.rc("image", cmap="RdYlBu_r")
@@ -65,12 +67,17 @@ right = pefem.plot.solution(von_mises, data.boundary)
 cells = data.mesh.topology.index_map(3).size_global
 titles = f"The mesh: {cells:,} straight tetrahedra", "The solution on it, with quartic elements"
 if data.mesh.comm.rank == 0:
+    scale = plt.cm.ScalarMappable(plt.Normalize(*right.axes[1].get_ylim()))
+    right.axes[1].set_visible(False)  # its colour bar
     figure, panels = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
     for axes, picture, title in zip(panels, (left, right), titles, strict=True):
-        axes.imshow(picture.axes[0].images[0].get_array(), origin="lower")
+        picture.axes[0].set_axis_off()
+        picture.savefig(file := BytesIO(), dpi=170, transparent=True)
+        image = plt.imread(BytesIO(file.getvalue()))
+        rows, columns = image[..., 3].nonzero()
+        axes.imshow(image[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1])
         axes.set_title(title)
         axes.set_axis_off()
-    scale = plt.cm.ScalarMappable(plt.Normalize(*right.axes[1].get_ylim()))
     figure.colorbar(scale, ax=panels, shrink=0.8, pad=0.02, label="von Mises stress in MPa")
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/bracket.png", dpi=130)

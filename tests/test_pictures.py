@@ -1,5 +1,6 @@
 """The depth buffer against rays, and pictures against the shapes that they show."""
 
+from io import BytesIO
 from itertools import combinations
 
 from mpi4py import MPI
@@ -26,6 +27,30 @@ def labels(figure):
 
 def written(figure):
     return sorted(text.get_text() for text in labels(figure))
+
+
+def rendered(figure):
+    """The RGBA values of the pixels, ``(4, rows, columns)``, with the lowest row first."""
+    from matplotlib.image import imread
+
+    figure.savefig(file := BytesIO(), transparent=True)
+    return imread(BytesIO(file.getvalue()))[::-1].transpose(2, 0, 1)
+
+
+def bare(figure):
+    """The same, of what the first axes hold."""
+    figure.axes[0].set_axis_off()
+    figure.axes[0].set_title("")
+    for colour_bar in figure.axes[1:]:
+        colour_bar.set_visible(False)
+    return rendered(figure)
+
+
+def on_screen(axes, x):
+    """Where Matplotlib puts points ``(3, n)``, in pixels: ``(n, 2)``."""
+    from mpl_toolkits.mplot3d.proj3d import proj_transform
+
+    return axes.transData.transform(np.transpose(proj_transform(*x, axes.get_proj())[:2]))
 
 
 def missing(figure):
@@ -59,20 +84,85 @@ def test_a_coarse_ball_is_round_and_has_its_colours_in_place(view, right):
         figure = pefem.plot.solution(x[right], data.boundary, view=view)
     if COMM.rank:
         return
-    red, _, blue, opaque = np.array(figure.axes[0].images[0].get_array()).transpose(2, 0, 1)
-    rows, columns = np.nonzero(opaque)
-    assert len(rows) == pytest.approx(np.pi / 4 * np.ptp(rows) * np.ptp(columns), rel=5e-3)
+    red, _, blue, opaque = bare(figure)
+    rows, columns = np.nonzero(opaque > 0.5)
+    assert len(rows) == pytest.approx(
+        np.pi / 4 * (np.ptp(rows) + 1) * (np.ptp(columns) + 1), rel=1e-2
+    )
     off_centre = (columns - columns.mean()) / np.ptp(columns)
     clear = np.abs(off_centre) > 0.02
     assert ((red > blue)[rows, columns] == (off_centre > 0))[clear].all()
 
 
-def test_the_picture_of_a_mesh_can_be_saved_with_its_arrows(folder):
+@pytest.mark.parametrize("projection", ["ortho", "persp"])
+@pytest.mark.parametrize("angles", [(20, 40, 0), (-50, 200, 30)])
+def test_a_solid_follows_the_axes_that_a_user_changes(projection, angles):
+    """A mark is on its point of a ball, and the colour around it is that of the point's x."""
+    data = domains.ball(0.5)
+    with matplotlib.rc_context({"image.cmap": "bwr"}):
+        figure = pefem.plot.solution(ufl.SpatialCoordinate(data.mesh)[0], data.boundary)
+    if COMM.rank:
+        return
+    (elevation, azimuth, _), axes = np.radians(angles), figure.axes[0]
+    assert axes.name == "3d" and axes.get_zlim() == pytest.approx((-1, 1), abs=0.01)
+    first = rendered(figure)
+    axes.view_init(*angles)
+    axes.set_proj_type(projection)
+    axes.set_xlim(-1.2, 1.6)
+    axes.set_zlabel("z in mm")
+    axes.set_title("From elsewhere")
+    assert (rendered(figure) != first).any()
+    figure.savefig(BytesIO(), format="pdf")
+
+    red, _, blue, opaque = bare(figure)
+    x = np.random.default_rng(0).normal(size=(3, 100_000))
+    x /= np.linalg.norm(x, axis=0)
+    covered, places = np.argwhere(opaque > 0.5)[:, ::-1], on_screen(axes, x)
+    np.testing.assert_allclose(covered.min(0), places.min(0), atol=1.5)
+    np.testing.assert_allclose(covered.max(0) + 1, places.max(0), atol=1.5)
+    eye = [*np.cos(elevation) * np.array([np.cos(azimuth), np.sin(azimuth)]), np.sin(elevation)]
+    front = x[:, eye @ x > 0.7]
+    at = tuple(on_screen(axes, front).astype(int).T[::-1])
+    saturation = (red - blue)[at] / np.maximum(red, blue)[at]
+    np.testing.assert_allclose(saturation, front[0], atol=0.12)  # the gloss pales it
+
+    axes.scatter(*front[:, 0], color="lime")
+    column, row = on_screen(axes, front[:, :1])[0].astype(int)
+    red, green, blue, _ = rendered(figure)[:, row, column]
+    assert green > max(red, blue) + 0.2
+
+
+def test_the_mouse_turns_a_mesh_and_its_arrows(folder):
+    from matplotlib.backend_bases import MouseEvent
+
     figure = pefem.plot.boundary(domains.ball(0.5).boundary, path=folder / "mesh.png")
-    if COMM.rank == 0:
-        (arrows,) = figure.axes[0].collections
-        outwards = np.column_stack([arrows.U, arrows.V]) * (arrows.XY - arrows.XY.mean(0))
-        assert np.mean(outwards.sum(1) > 0) > 0.9
+    if COMM.rank:
+        return
+    axes, shown = figure.axes[0], []
+    (arrows,) = axes.collections
+    for azimuth in (-60, 120):
+        axes.view_init(0, azimuth)
+        before = bare(figure)
+        shown.append(np.array(arrows.get_linewidth()) > 0)
+        assert 0.4 < shown[-1].mean() < 0.7
+    assert (shown[0] != shown[1]).mean() > 0.8
+    for name, x in [("button_press_event", 300), ("motion_notify_event", 360)]:
+        figure.canvas.callbacks.process(name, MouseEvent(name, figure.canvas, x, 250, 1))
+    assert abs(axes.azim - 120) > 5 and (rendered(figure) != before).any()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_solid_may_reach_beyond_the_axes_or_miss_them():
+    figure = pefem.plot.boundary(domains.ball(0.5).boundary)
+    if COMM.rank:
+        return
+    axes = figure.axes[0]
+    axes.set(xlim=(-0.2, 0.2), ylim=(-0.2, 0.2), zlim=(-0.2, 0.2))
+    assert bare(figure)[3].sum() == pytest.approx(axes.bbox.width * axes.bbox.height, rel=0.01)
+    axes.set_zlim(5, 5.4)
+    assert not bare(figure)[3].any()
+    axes.set(xlim=(-0.01, 0.01), ylim=(-0.01, 0.01), zlim=(-0.01, 0.01), proj_type="persp")
+    rendered(figure)  # half of the ball is behind the eye
 
 
 def test_labels_are_on_the_faces_that_are_seen():

@@ -1,19 +1,17 @@
-"""Parallel projections of a part on an image."""
+"""Projections of a part on an image."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
-from .._support.arrays import Array, cross, norm, unit
+from .._support.arrays import Array, cross, dot, norm, unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FRONT = (0.6, -1.0, 0.7)
-"""The direction that a part is seen from by default."""
-
 _MARGIN = 4  # in pixels
+_ALONG_Z = 1e-3  # the sine of the angle within which a view is along z
 
 
 def directions(view: npt.ArrayLike, *, several: bool = False) -> Array:
@@ -29,37 +27,56 @@ def directions(view: npt.ArrayLike, *, several: bool = False) -> Array:
     return unit(given.T.astype(float)).T
 
 
-class Camera:
-    """Looks at some points from a direction, with z upwards, or y if it looks along z.
+def angles(eye: Array) -> tuple[float, float]:
+    """Matplotlib's elevation and azimuth of a direction: z is upwards, or y if it is along z."""
+    level = norm(eye[:2])
+    azimuth = np.arctan2(eye[1], eye[0]) if level > _ALONG_Z else -np.sign(eye[2]) * np.pi / 2
+    return float(np.degrees(np.arctan2(eye[2], level))), float(np.degrees(azimuth))
 
-    Args:
-        eye: The unit vector from the points to the camera.
-        x: The points, ``(3, n)``.
-        pixels: The length of the image's longer side.
+
+class Camera(NamedTuple):
+    """A projection on an image, parallel or in perspective.
 
     Attributes:
-        frame: As rows, the directions to the right, upwards and to the eye.
+        matrix: From homogeneous coordinates to the column, the row and the nearness, in pixels.
         shape: The image's numbers of rows and columns. Its first row is the lowest.
     """
 
-    def __init__(self, eye: Array, x: Array, pixels: int) -> None:
-        right = unit(cross(np.eye(3)[2 if norm(eye[:2]) > 1e-3 else 1], eye))
-        self.frame = np.array([right, cross(eye, right), eye])
-        seen = self.frame @ x
-        self._origin, sides = seen.min(1), np.ptp(seen[:2], axis=1)
-        self._scale = (pixels - 2 * _MARGIN - 1) / sides.max()
-        columns, rows = (np.rint(self._scale * sides).astype(int) + 2 * _MARGIN + 1).tolist()
-        self.shape = rows, columns
+    matrix: Array
+    shape: tuple[int, int]
 
     def project(self, x: Array) -> Array:
-        """The column, the row and the nearness of points ``(3, ...)``, all in pixels."""
-        return ((x.T @ self.frame.T - self._origin) * self._scale + _MARGIN).T
+        """The column, the row and the nearness of points ``(3, n)``; NaN behind the eye."""
+        image = self.matrix[:, :3] @ x + self.matrix[:, 3:]
+        return image[:3] / np.where(image[3] > 0, image[3], np.nan)
+
+    def normals(self, x: Array, n: Array) -> Array:
+        """Those of the projected surface, from points ``(3, n)`` and the normals there."""
+        return unit(np.linalg.inv(self.matrix).T[:3] @ np.vstack([n, -dot(n, x)]))
 
     def draw_triad(self, axes: "Axes", at: Array, length: float) -> None:
         """Show the directions of x, y and z around a place in the axes."""
-        for name, (right, up) in zip("xyz", self.frame[:2].T, strict=True):
+        for name, (right, up) in zip("xyz", unit(self.matrix[:2, :3].T), strict=True):
             if (shown := np.hypot(right, up)) > 0.1:
                 step = length * np.array([right, up])
                 axes.plot(*np.transpose([at, at + step]), color="0.4", lw=0.9, clip_on=False)
                 beyond = at + step * (1 + 0.3 / shown)
                 axes.text(*beyond, name, color="0.4", size=8, ha="center", va="center")
+
+
+def looking_at(x: Array, eye: Array, pixels: int) -> Camera:
+    """A parallel projection that just holds some points, with z upwards, or y if it is along z.
+
+    Args:
+        x: The points, ``(3, n)``.
+        eye: The unit vector from the points to the camera.
+        pixels: The length of the image's longer side.
+    """
+    right = unit(cross(np.eye(3)[2 if norm(eye[:2]) > _ALONG_Z else 1], eye))
+    frame = np.array([right, cross(eye, right), eye])
+    seen, matrix = frame @ x, np.eye(4)
+    sides = np.ptp(seen[:2], axis=1)
+    scale = (pixels - 2 * _MARGIN - 1) / sides.max()
+    matrix[:3] = np.column_stack([scale * frame, _MARGIN - scale * seen.min(1)])
+    columns, rows = (np.rint(scale * sides).astype(int) + 2 * _MARGIN + 1).tolist()
+    return Camera(matrix, (rows, columns))

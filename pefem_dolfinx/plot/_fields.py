@@ -22,7 +22,7 @@ from .._support import simplex
 from .._support.arrays import Array
 from .._support.parallel import collective
 from .._support.tags import owned_cells
-from ._camera import FRONT, directions
+from ._camera import directions
 from ._figure import FilePath, drawn, on_rank_0
 from ._scene import Patches
 from ._solids import draw_function, draw_mesh
@@ -49,9 +49,9 @@ def boundary(
         boundary: The true boundary.
         title: A title.
         path: A file to save the picture in.
-        view: In 3D, the direction from the part to the eye.
+        view: In 3D, the direction from the part to the eye. It sets the angles of the ``Axes3D``.
     """
-    record, eye = unpack(boundary), directions(FRONT if view is None else view)[0]
+    record, eye = unpack(boundary), None if view is None else directions(view)[0]
     msh, dim = record.mesh, record.mesh.topology.dim
     surfaces = Surfaces(record)
     with collective(msh.comm):
@@ -62,7 +62,9 @@ def boundary(
         x, n_h = surfaces.facets.vertices.transpose(1, 2, 0), surfaces.facets.n_h.T[:, None]
         x, n, side = on_rank_0(msh.comm, x[once], n_h[once].repeat(3, 1), surfaces.side[once])
         facets = Patches(x, n, side)
-        return drawn(msh.comm, lambda a: draw_mesh(a, facets, side == 0, arrows, eye), title, path)
+        return drawn(
+            msh.comm, lambda a: draw_mesh(a, facets, side == 0, arrows, eye), title, path, dim
+        )
     with collective(msh.comm):
         outlines = _curves(record, surfaces, 0), _curves(record, surfaces, 1)
     triangles = msh.geometry.x[msh.geometry.dofmaps[0][owned_cells(msh)], :2]
@@ -103,9 +105,9 @@ def solution(
         boundary: The true boundary.
         title: A title.
         path: A file to save the picture in.
-        view: In 3D, the direction from the part to the eye.
+        view: In 3D, the direction from the part to the eye. It sets the angles of the ``Axes3D``.
     """
-    record, eye = unpack(boundary), directions(FRONT if view is None else view)[0]
+    record, eye = unpack(boundary), None if view is None else directions(view)[0]
     msh, dim = boundary.mesh, boundary.mesh.topology.dim
     check_functions(extract_coefficients(expr), msh)
     program = Program.of_expression(ufl.sqrt(ufl.inner(expr, expr)) if expr.ufl_shape else expr)
@@ -115,7 +117,7 @@ def solution(
         if dim == 2
         else _on_surface(record, program, degree, eye)
     )
-    return drawn(msh.comm, draw, title, path)
+    return drawn(msh.comm, draw, title, path, dim)
 
 
 def _on_cells(record: BoundaryRecord, program: Program, degree: int) -> Callable[["Axes"], None]:
@@ -148,7 +150,7 @@ def _on_cells(record: BoundaryRecord, program: Program, degree: int) -> Callable
 
 
 def _on_surface(
-    record: BoundaryRecord, program: Program, parts: int, eye: Array
+    record: BoundaryRecord, program: Program, parts: int, eye: Array | None
 ) -> Callable[["Axes"], None]:
     """What draws a 3D function on rank 0, with each edge in so many parts. Collective."""
     msh, outer = record.mesh, np.flatnonzero(record.facets.side == 0)

@@ -21,14 +21,14 @@ FilePath = str | os.PathLike[str] | None
 
 
 def drawn(
-    comm: MPI.Comm, draw: Callable[["Axes"], None], title: str, path: FilePath
+    comm: MPI.Comm, draw: Callable[["Axes"], None], title: str, path: FilePath, dim: int = 2
 ) -> "Figure | None":
     """Call ``draw(axes)`` on rank 0, and save the figure if there is a path. Collective."""
     figure = None
     with collective(comm):
         if comm.rank == 0:
             figure = _figure()
-            axes = figure.add_subplot(title=title)
+            axes = figure.add_subplot(projection="3d" if dim == 3 else None, title=title)
             draw(axes)
             if path is not None:
                 Path(path).parent.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,6 @@
 """Shaded images of curved triangles in space."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,12 +8,6 @@ from .._support import simplex
 from .._support.arrays import Array, dot, norm, unit
 from ._camera import Camera
 from ._raster import rasterise
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-PIXELS = 1200
-"""Along an image: about twice what a figure shows, which smooths the edges."""
 
 _LIGHT = unit(np.array([-0.35, 0.55, 0.75]))  # where it comes from, in the camera's frame
 _CREASE = np.cos(np.radians(30))
@@ -33,9 +27,10 @@ class Patches(NamedTuple):
     n: Array
     faces: Array
 
-    def camera(self, eye: Array, pixels: int = PIXELS) -> Camera:
-        """One that sees them all."""
-        return Camera(eye, self.x.reshape(-1, 3).T, pixels)
+    @property
+    def points(self) -> Array:
+        """All their points, ``(gdim, n)``."""
+        return self.x.reshape(-1, self.x.shape[2]).T
 
 
 class Scene:
@@ -55,14 +50,14 @@ class Scene:
 
     def __init__(self, patches: Patches, parts: int, camera: Camera, closed: bool = True) -> None:
         self.camera, count = camera, patches.x.shape[1]
-        n = patches.n @ camera.frame.T
-        facing = np.flatnonzero((n[..., 2].max(1) > -0.2) | (not closed))
+        projected = camera.project(patches.points)
+        n = camera.normals(patches.points, patches.n.reshape(-1, 3).T)
+        facing = np.flatnonzero((n[2].reshape(-1, count).max(1) > -0.2) | (not closed))
         pieces = simplex.subdivision(2, parts)[1]
         vertices = (count * facing[:, None, None] + pieces).reshape(-1, 3)  # among all points
-        projected = camera.project(patches.x.reshape(-1, 3).T)
         self._pixels, seen, self._weights = rasterise(projected[:, vertices], camera.shape)
         self._vertices, self.facets = vertices.T[:, seen], facing[seen // len(pieces)]
-        self._n = unit(np.array([self.interpolated(n[..., axis]) for axis in range(3)]))
+        self._n = unit(np.array([self.interpolated(component) for component in n]))
         self._nearness = self.image(self.interpolated(projected[2]), -np.inf)
         self.grazing = np.abs(self._n[2]) < 0.1
         self.outline = self.changes(patches.faces[self.facets]) | self._breaks()
@@ -80,7 +75,8 @@ class Scene:
     def changes(self, numbers: Array) -> Array:
         """Which pixels have a neighbour with another number, or with none."""
         image, columns = self.image(numbers - numbers.min(initial=0), -1), self.camera.shape[1]
-        around = image.take(self._pixels + np.array([[1], [-1], [columns], [-columns]]))
+        steps = np.array([[1], [-1], [columns], [-columns]])
+        around = image.take(self._pixels + steps, mode="clip")
         return (around != image.take(self._pixels)).any(0)
 
     def _breaks(self) -> Array:
@@ -88,7 +84,7 @@ class Scene:
         position = self.image(np.arange(len(self._pixels)), -1)
         nearness, broken = self._nearness.take(self._pixels), np.zeros(len(self._pixels), bool)
         for axis, step in enumerate((1, self.camera.shape[1])):
-            beside = position.take(self._pixels + step)
+            beside = position.take(self._pixels + step, mode="clip")
             n, other = self._n, self._n.take(beside, axis=1)
             off = np.abs(n[axis] + n[2] * (nearness.take(beside) - nearness))
             found = (beside >= 0) & ((np.abs(dot(n, other)) < _CREASE) | (off > _STEP))
@@ -98,7 +94,8 @@ class Scene:
     def shows(self, x: Array) -> Array:
         """Which of the points ``(3, n)`` nothing hides."""
         column, row, nearness = self.camera.project(x)
-        at = np.rint([row, column]).astype(int).clip(0, np.array(self.camera.shape)[:, None] - 1)
+        last = np.array(self.camera.shape)[:, None] - 1
+        at = np.rint(np.nan_to_num([row, column])).clip(0, last).astype(int)
         return nearness > self._nearness[tuple(at)] - _STEP
 
     def shaded(self, colours: Array, lines: float = 0.7) -> Array:
@@ -110,13 +107,3 @@ class Scene:
         lit = (colours * brightness[:, None] + gloss[:, None]).clip(0, 1)
         lit[self.outline] *= 1 - lines
         return self.image(np.column_stack([lit, np.ones(len(lit))]).astype(np.float32), 0.0)
-
-
-def show(axes: "Axes", image: Array, camera: Camera) -> None:
-    """Fill some axes with an image, and add a triad at its lower left corner."""
-    axes.imshow(image, origin="lower", interpolation="antialiased")
-    length = 0.06 * max(camera.shape)
-    camera.draw_triad(axes, np.array([-0.5, 0.5]) * length, length)
-    rows, columns = camera.shape
-    axes.set(xlim=(-2 * length, columns), ylim=(-length, rows))
-    axes.set_axis_off()

@@ -1,49 +1,80 @@
 """The 3D pictures of a mesh and of a function."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._support.arrays import Array
-from ._scene import Patches, Scene, show
+from ._camera import Camera, angles
+from ._scene import Patches, Scene
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    from mpl_toolkits.mplot3d import Axes3D
 
 _OUTER, _INTERFACE = np.array([0.9, 0.92, 0.95]), np.array([0.62, 0.87, 0.62])
 _OPACITY = 0.3  # of the boundary before an interface
+_END_ON = 0.99  # the cosine between the view and an axis whose ticks would pile up
+_ARROW_WIDTH = 0.8  # in points
+_ZOOM = 0.94  # with more, a rod that is seen from its side reaches beyond the axes
 
 
-def draw_function(axes: "Axes", patches: Patches, parts: int, values: Array, eye: Array) -> None:
+def draw_function(
+    axes: "Axes3D", patches: Patches, parts: int, values: Array, eye: Array | None
+) -> None:
     """Colour the patches by the values at their points, ``(facets, points)``."""
     from matplotlib.cm import ScalarMappable
 
     scale = ScalarMappable()
     scale.set_array(np.ma.masked_invalid(values.ravel()))
-    axes.figure.colorbar(scale, ax=axes, shrink=0.8, pad=0.04)  # it settles the scale's limits
-    scene = Scene(patches, parts, patches.camera(eye))
-    colours = scale.to_rgba(scene.interpolated(values))[:, :3]
-    show(axes, scene.shaded(colours, lines=0.45), scene.camera)
+    axes.figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.1)  # it settles the scale's limits
+
+    def paint(camera: Camera) -> Array:
+        scene = Scene(patches, parts, camera)
+        return scene.shaded(scale.to_rgba(scene.interpolated(values))[:, :3], lines=0.45)
+
+    _add_solid(axes, paint, patches.points, eye)
 
 
-def draw_mesh(axes: "Axes", facets: Patches, is_outer: Array, arrows: Array, eye: Array) -> None:
+def draw_mesh(
+    axes: "Axes3D", facets: Patches, is_outer: Array, arrows: Array, eye: Array | None
+) -> None:
     """Draw straight facets, those of interfaces through the others, and arrows ``(n, 6)``."""
-    camera = facets.camera(eye)
-    scene = Scene(Patches(*(a[is_outer] for a in facets)), 1, camera)
-    image = _with_edges(scene, _OUTER)
-    start, end = arrows[:, :3].T, (arrows[:, :3] + arrows[:, 3:]).T
-    shown = scene.shows(start)
-    if not is_outer.all():
-        inner = Scene(Patches(*(a[~is_outer] for a in facets)), 1, camera, closed=False)
-        behind = _with_edges(inner, _INTERFACE)
-        behind = np.where(behind[..., 3:] > 0, behind, image[..., 3:])  # white within the outline
-        image, shown = _OPACITY * image + (1 - _OPACITY) * behind, inner.shows(start)
-    show(axes, image.clip(0, 1), camera)
-    start, end = (camera.project(x[:, shown])[:2] for x in (start, end))
-    if shown.any():
-        style = {"angles": "xy", "scale_units": "xy", "scale": 1, "width": 0.003, "minlength": 0}
-        drawn = axes.quiver(*start, *(end - start), color="tab:red", clip_on=False, **style)
-        drawn.set_in_layout(False)  # Matplotlib takes the box of unclipped arrows for huge
+    outer, inner = (Patches(*(a[some] for a in facets)) for some in (is_outer, ~is_outer))
+    arrows = arrows[arrows[:, 3:].any(1)]
+    lines = axes.quiver(*arrows.T, color="tab:red")
+
+    def paint(camera: Camera) -> Array:
+        scene = Scene(outer, 1, camera)
+        image = _with_edges(scene, _OUTER)
+        if len(inner.x):
+            scene = Scene(inner, 1, camera, closed=False)
+            behind = _with_edges(scene, _INTERFACE)
+            behind = np.where(behind[..., 3:] > 0, behind, image[..., 3:])  # white in the outline
+            image = (_OPACITY * image + (1 - _OPACITY) * behind).clip(0, 1)
+        if len(arrows):  # they are drawn after the image, and the widths repeat for their heads
+            lines.set_linewidth(_ARROW_WIDTH * scene.shows(arrows[:, :3].T))
+        return image
+
+    _add_solid(axes, paint, facets.points, eye)
+
+
+def _add_solid(
+    axes: "Axes3D", paint: Callable[[Camera], Array], x: Array, eye: Array | None
+) -> None:
+    """Put a solid with the points ``(3, n)`` into some axes, and fit them to it."""
+    from ._artist import Solid
+
+    axes.add_artist(Solid(axes, paint))
+    axes.set(**{f"{name}lim": (row.min(), row.max()) for name, row in zip("xyz", x, strict=True)})
+    axes.set_box_aspect(np.ptp(x, axis=1), zoom=_ZOOM)
+    axes.set_proj_type("ortho")
+    axes.locator_params(nbins=4)
+    if eye is not None:
+        axes.view_init(*angles(eye))
+        for name, along in zip("xyz", eye, strict=True):
+            if abs(along) > _END_ON:
+                axes.set(**{f"{name}ticks": []})
 
 
 def _with_edges(scene: Scene, colour: Array) -> Array:

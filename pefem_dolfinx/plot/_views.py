@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._support.arrays import Array, groups, norm
-from ._camera import FRONT, directions
+from ._camera import directions, looking_at
 from ._figure import fix_scale
 from ._labels import Label, arrange, draw_label
 from ._legend import Legend
@@ -14,7 +14,7 @@ from ._scene import Patches, Scene
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_VIEWS = np.array([FRONT, np.negative(FRONT), (1.0, 0.6, 1.1), (-1.0, -0.6, -1.1)])
+_VIEWS = np.array([(0.6, -1.0, 0.7), (-0.6, 1.0, -0.7), (1.0, 0.6, 1.1), (-1.0, -0.6, -1.1)])
 _DENSITY = 2.6  # pixels of an image in a point
 _GAP, _TRIAD = 36, 16  # in points
 
@@ -24,7 +24,7 @@ class View:
 
     def __init__(self, patches: Patches, parts: int, legend: Legend, eye: Array) -> None:
         side = np.clip(44 * np.sqrt(len(legend.texts)), 300, 800)  # more labels need more room
-        self.camera = patches.camera(eye, int(_DENSITY * side))
+        self.camera = looking_at(patches.points, eye, int(_DENSITY * side))
         scene = Scene(patches, parts, self.camera)
         faces = patches.faces[scene.facets]
         self.image = scene.shaded(legend.colours[faces])
