@@ -174,6 +174,24 @@ def test_a_bore_is_whole_across_a_cut():
     assert area(data, data.faces(near=(0.1, 0.1), hole=True)) == pytest.approx(2 * pi)
 
 
+def build_chamfered_cone(occ):
+    taper, chamfer = (
+        occ.addCone(0, 0, 0, 0, 0, 6, 2, 1.5),
+        occ.addCone(0, 0, 6, 0, 0, 0.15, 1.5, 1.35),
+    )
+    occ.fuse([(3, taper)], [(3, chamfer)])
+
+
+def build_cross_bore(occ):
+    bores = occ.addCylinder(0, 0, 0, 0, 0, 14, 1), occ.addCylinder(0, 0, 7, 3, 0, 0, 0.995)
+    occ.cut([(3, occ.addBox(-1.3, -1.3, 0, 2.6, 2.6, 14))], [(3, bore) for bore in bores])
+
+
+@pytest.mark.parametrize(("build", "h"), [(build_chamfered_cone, 0.35), (build_cross_bore, 0.6)])
+def test_a_small_neighbour_of_the_same_kind_is_no_half(build, h):
+    assert len(domains.meshed(build, h).faces(near=(0, 1.1, 2))) == 1
+
+
 @pytest.mark.parametrize("label", [FLAT, FLAT - 2])
 def test_facets_that_were_left_flat_stay_with_their_face(label):
     data = domains.cylinder(0.4)

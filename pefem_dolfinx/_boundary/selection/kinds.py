@@ -20,7 +20,6 @@ KINDS = {
 _EXACT, _ROUGH = 2e-3, 4e-2  # the misfit that a kind may have, over the spread of the normals
 _LEVEL = 1e-3  # the normals of a plane spread by less
 _MOST = 0.85  # the share of the points that must fit
-_POINTS = 600  # more add nothing
 
 
 class Fit(NamedTuple):
@@ -38,8 +37,7 @@ def recognise(x: Array, n: Array, *, rough: bool) -> tuple[str, float]:
         n: The unit normals there.
         rough: Whether they only approximate the face, as a curved mesh does.
     """
-    some = np.unique(np.linspace(0, x.shape[1] - 1, _POINTS).astype(int))
-    x, n = x[:, some] - x.mean(1, keepdims=True), n[:, some]
+    x = x - x.mean(1, keepdims=True)
     spread = _most(norm(n - np.median(n, axis=1, keepdims=True)))
     if spread < _LEVEL:
         return KINDS[len(x)][0], np.nan

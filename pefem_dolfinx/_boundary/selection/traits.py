@@ -10,6 +10,7 @@ from .kinds import KINDS, recognise
 
 _OPEN = 0.72  # the length of a hole's mean normal is less: 0.64 for half a turn, 0.9 for a quarter
 _LEVEL = 0.99  # that of a face of straight facets is more, unless they stand for a curved one
+_POINTS = 600  # to recognise a surface by; more add nothing
 
 
 class Traits(NamedTuple):
@@ -61,8 +62,11 @@ def describe(skin: Skin, faces: Array, pairs: Array, inner: Array, *, rough: boo
     members = {face: curved[part] for face, part in groups(faces[curved])}
 
     def kind_of(*some: int) -> tuple[str, float]:
-        facets = np.concatenate([members[face] for face in some])
-        points, normals = (a[..., facets].reshape(gdim, -1, order="F") for a in (x, n))
+        """Each face gives as many points, or a small one would pass for stray facets."""
+        each = _POINTS // len(some)
+        points, normals = (
+            np.hstack([_evenly(a[..., members[face]], each) for face in some]) for a in (x, n)
+        )
         return recognise(points, normals, rough=rough)
 
     normals = _means(n.mean(1), skin.areas, faces)
@@ -89,6 +93,12 @@ def describe(skin: Skin, faces: Array, pairs: Array, inner: Array, *, rough: boo
         low=low,
         high=high,
     )
+
+
+def _evenly(values: Array, count: int) -> Array:
+    """So many of the values ``(gdim, points, facets)``, from all over: ``(gdim, count)``."""
+    listed = values.reshape(len(values), -1, order="F")
+    return listed[:, np.arange(count) * listed.shape[1] // count]
 
 
 def _alike(pairs: Array, kinds: Array, radii: Array, gdim: int) -> Array:
