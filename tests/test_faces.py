@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -190,6 +191,20 @@ def build_cross_bore(occ):
 @pytest.mark.parametrize(("build", "h"), [(build_chamfered_cone, 0.35), (build_cross_bore, 0.6)])
 def test_a_small_neighbour_of_the_same_kind_is_no_half(build, h):
     assert len(domains.meshed(build, h).faces(near=(0, 1.1, 2))) == 1
+
+
+def test_a_side_with_a_small_bump_is_no_line():
+    def build(occ):
+        x = np.linspace(0, 10, 201)
+        y = 0.1 * np.cos(pi * np.clip(x - 5, -0.5, 0.5)) ** 4
+        floor = [occ.addPoint(*point, 0) for point in zip(x, y, strict=True)]
+        rest = [floor[-1], occ.addPoint(10, 1, 0), occ.addPoint(0, 1, 0), floor[0]]
+        sides = [occ.addBSpline(floor), *(occ.addLine(a, b) for a, b in pairwise(rest))]
+        occ.addPlaneSurface([occ.addCurveLoop(sides)])
+        occ.remove([(0, point) for point in floor[1:-1]])
+
+    data = domains.meshed(build, 0.1)
+    assert area(data, data.faces(kind="line")) == pytest.approx(12)
 
 
 @pytest.mark.parametrize("label", [FLAT, FLAT - 2])

@@ -19,7 +19,8 @@ KINDS = {
 
 _EXACT, _ROUGH = 2e-3, 4e-2  # the misfit that a kind may have, over the spread of the normals
 _LEVEL = 1e-3  # the normals of a plane spread by less
-_MOST = 0.85  # the share of the points that must fit
+_MOST = 0.85  # the share of the points that a fit is made from, and that must fit a rough face
+_NEARLY_ALL = 0.98  # and the share that must fit an exact one
 
 
 class Fit(NamedTuple):
@@ -38,13 +39,14 @@ def recognise(x: Array, n: Array, *, rough: bool) -> tuple[str, float]:
         rough: Whether they only approximate the face, as a curved mesh does.
     """
     x = x - x.mean(1, keepdims=True)
-    spread = _most(norm(n - np.median(n, axis=1, keepdims=True)))
+    share = _MOST if rough else _NEARLY_ALL
+    spread = _bound(norm(n - np.median(n, axis=1, keepdims=True)), share)
     if spread < _LEVEL:
         return KINDS[len(x)][0], np.nan
     size, found = np.abs(x).max(), {}
     for kind in KINDS[len(x)][1:-1]:
         radius, misfit = _trimmed(_FITS[kind], x / size, n)
-        found[kind] = size * radius, _most(misfit)
+        found[kind] = size * radius, _bound(misfit, share)
         if found[kind][1] < 1e-8:
             break
     # A kind that is more general wins only if it fits far better, as a cone with a slight draft.
@@ -54,9 +56,9 @@ def recognise(x: Array, n: Array, *, rough: bool) -> tuple[str, float]:
     return next(fitting, ("other", np.nan))
 
 
-def _most(misfit: Array) -> float:
-    """The bound that most points keep."""
-    rank = int(_MOST * len(misfit))
+def _bound(misfit: Array, share: float) -> float:
+    """The bound that this share of the points keeps."""
+    rank = int(share * len(misfit))
     return float(np.partition(misfit, rank)[rank])
 
 
@@ -66,7 +68,7 @@ def _trimmed(fit: Callable[[Array, Array, Array], Fit], x: Array, n: Array) -> F
     for _ in range(3):
         if result.misfit.max() < 1e-8:
             break
-        result = fit(x, n, result.misfit <= _most(result.misfit))
+        result = fit(x, n, result.misfit <= _bound(result.misfit, _MOST))
     return result
 
 
