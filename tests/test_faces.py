@@ -253,6 +253,15 @@ def test_a_rank_may_have_no_facet():
         assert area(data, data.faces(**criteria)) == pytest.approx(ROOT_2)
 
 
+def test_faces_of_another_mesh_are_refused_as_facets():
+    """The two meshes number their facets alike, so the numbers alone would pass."""
+    first, second = (mesh.create_unit_square(COMM, 3, 3) for _ in range(2))
+    left = pefem.MeshData(first, None, None, {}, pefem.TrueBoundary.from_mesh(first)).faces(x=0)
+    with pytest.raises(ValueError, match="another mesh"):
+        pefem.dirichletbc(0.0, left, fem.functionspace(second, ("Lagrange", 1)))
+    pefem.dirichletbc(0.0, left, fem.functionspace(first, ("Lagrange", 1, (2,))).sub(0))
+
+
 def test_several_measures_in_one_form():
     data = domains.hole(0.2)
     left, sides, hole = data.faces(x=-0.5), data.faces(kind="line"), data.faces(hole=True)

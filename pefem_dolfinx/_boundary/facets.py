@@ -53,6 +53,11 @@ def exterior_facets(msh: mesh.Mesh) -> Array:
 
 def facet_mask(msh: mesh.Mesh, facets: npt.ArrayLike) -> Array:
     """Check a user's facet indices, and mark them among :func:`exterior_facets`. Collective."""
+    if getattr(facets, "mesh", msh) is not msh:  # a FaceSet knows its mesh
+        raise ValueError(
+            "These faces belong to another mesh. After refine or split_regions, select them again "
+            "from the result."
+        )
     exterior = exterior_facets(msh)
     index_map = msh.topology.index_map(msh.topology.dim - 1)
     remedy = (

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx.mesh import Mesh
 
 from ..._support.arrays import Array, place
 from ..._support.tables import Tabular
@@ -23,6 +24,11 @@ class FaceSet(Tabular):
 
     def __init__(self, catalogue: Catalogue, names: dict[int, str], chosen: Array) -> None:
         self._catalogue, self._names, self._chosen = catalogue, names, chosen
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh that the faces were selected on."""
+        return self._catalogue.eta.facets.mesh
 
     @property
     def facets(self) -> Array:
