@@ -262,6 +262,12 @@ def test_faces_of_another_mesh_are_refused_as_facets():
     pefem.dirichletbc(0.0, left, fem.functionspace(first, ("Lagrange", 1, (2,))).sub(0))
 
 
+def test_a_marker_is_not_asked_about_no_points():
+    msh = domains.from_arrays([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
+    data = pefem.MeshData(msh, None, None, {}, pefem.TrueBoundary.from_mesh(msh))
+    assert len(data.faces(where=lambda x: [y < 0.01 for y in x[1]])) == 1
+
+
 def test_several_measures_in_one_form():
     data = domains.hole(0.2)
     left, sides, hole = data.faces(x=-0.5), data.faces(kind="line"), data.faces(hole=True)

@@ -81,7 +81,7 @@ class Catalogue:
         counts = np.zeros((2, len(self.traits.tags)))
         with collective(self._comm):
             x = padded(self._x)
-            marked = np.asarray(marker(x))
+            marked = np.asarray(marker(x)) if x.size else np.zeros(0, dtype=bool)
             if marked.dtype != bool or marked.shape != x.shape[1:]:
                 raise ValueError(
                     f"where= must give one boolean for each point, not {marked.dtype} of shape "
