@@ -268,6 +268,13 @@ def test_a_marker_is_not_asked_about_no_points():
     assert len(data.faces(where=lambda x: [y < 0.01 for y in x[1]])) == 1
 
 
+def test_a_normal_in_2d_lies_in_the_plane():
+    data = domains.hole(0.2)
+    assert len(data.faces(normal=(1, 0, 0))) == 1
+    with pytest.raises(ValueError, match="xy-plane"):
+        data.faces(normal=(1, 0, 1))
+
+
 def test_several_measures_in_one_form():
     data = domains.hole(0.2)
     left, sides, hole = data.faces(x=-0.5), data.faces(kind="line"), data.faces(hole=True)

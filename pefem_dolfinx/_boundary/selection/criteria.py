@@ -96,6 +96,8 @@ def _radius(catalogue: Catalogue, value: float) -> Array:
 
 def _normal(catalogue: Catalogue, value: npt.ArrayLike) -> Array:
     direction = _vector(catalogue.traits, "normal", value)
+    if np.asarray(value)[len(direction) :].any():
+        raise ValueError(f"This mesh lies in the xy-plane, and so must normal, unlike {value!r}.")
     if not direction.any():
         raise ValueError("normal is zero. Give the direction that points out of the part.")
     off = norm(catalogue.traits.normals - direction[:, None] / norm(direction))
