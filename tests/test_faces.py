@@ -275,6 +275,12 @@ def test_a_normal_in_2d_lies_in_the_plane():
         data.faces(normal=(1, 0, 1))
 
 
+def test_the_table_has_no_negative_zero():
+    msh = mesh.create_rectangle(COMM, [[-1 - 1e-6, -1e-6], [1, 1]], [2, 2])
+    data = pefem.MeshData(msh, None, None, {}, pefem.TrueBoundary.from_mesh(msh))
+    assert "line  -       (0, 0)" in repr(data.faces(y=0))
+
+
 def test_several_measures_in_one_form():
     data = domains.hole(0.2)
     left, sides, hole = data.faces(x=-0.5), data.faces(kind="line"), data.faces(hole=True)

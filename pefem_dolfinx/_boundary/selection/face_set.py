@@ -114,5 +114,5 @@ def titled(tag: int, names: dict[int, str]) -> str:
 
 
 def _rounded(traits: Traits, x: Array) -> Array:
-    """Coordinates to the digits that a selection needs."""
-    return x.round(3 - int(np.floor(np.log10(traits.size / 2))))
+    """Coordinates to the digits that a selection needs. Adding zero turns -0 into 0."""
+    return x.round(3 - int(np.floor(np.log10(traits.size / 2)))) + 0.0
