@@ -151,6 +151,16 @@ def test_a_group_may_hold_several_faces():
     assert "<td>circle (hole)</td><td>0.25</td>" in data.faces()._repr_html_()
 
 
+def test_of_groups_that_overlap_the_smaller_has_the_face():
+    def groups(model):
+        model.addPhysicalGroup(3, [1])
+        model.addPhysicalGroup(2, [1, 2, 3], name="walls")
+        model.addPhysicalGroup(2, [3], name="inlet")
+
+    data = domains.meshed(lambda occ: domains.build_cylinder(occ) or groups, 0.4)
+    assert (len(data.faces("walls")), len(data.faces("walls", "inlet"))) == (2, 3)
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_sides_of_a_cut_are_no_faces(dim):
     whole, data = regions.inclusion(dim, 0.3), regions.split_inclusion(dim, 0.3)
