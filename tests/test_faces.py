@@ -272,6 +272,13 @@ def test_faces_of_another_mesh_are_refused_as_facets():
     pefem.dirichletbc(0.0, left, fem.functionspace(first, ("Lagrange", 1, (2,))).sub(0))
 
 
+def test_a_list_of_selections_is_refused_as_facets():
+    data = domains.hole(0.2)
+    V = fem.functionspace(data.mesh, ("Lagrange", 1))
+    with pytest.raises(TypeError, match="Join them"):
+        pefem.dirichletbc(0.0, [data.faces("inner"), data.faces("outer")], V)
+
+
 def test_a_marker_is_not_asked_about_no_points():
     msh = domains.from_arrays([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
     data = pefem.MeshData(msh, None, None, {}, pefem.TrueBoundary.from_mesh(msh))

@@ -53,6 +53,8 @@ def exterior_facets(msh: mesh.Mesh) -> Array:
 
 def facet_mask(msh: mesh.Mesh, facets: npt.ArrayLike) -> Array:
     """Check a user's facet indices, and mark them among :func:`exterior_facets`. Collective."""
+    if isinstance(facets, list | tuple) and any(hasattr(item, "mesh") for item in facets):
+        raise TypeError("Got a list of selections as facets. Join them with `|`, as `top | foot`.")
     if getattr(facets, "mesh", msh) is not msh:  # a FaceSet knows its mesh
         raise ValueError(
             "These faces belong to another mesh. After refine or split_regions, select them again "
