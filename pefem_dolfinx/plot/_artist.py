@@ -22,7 +22,9 @@ class Solid(BboxImage):
     """Fills some axes with the RGBA image that ``paint`` makes anew whenever they are drawn."""
 
     def __init__(self, axes: "Axes3D", paint: Callable[[Camera], Array]) -> None:
-        super().__init__(axes.bbox, origin="lower", interpolation="antialiased", zorder=0)
+        super().__init__(
+            axes.bbox, origin="lower", interpolation="antialiased", resample=True, zorder=0
+        )
         self._paint = paint
         self.set_data(np.zeros((1, 1, 4)))
 
