@@ -138,10 +138,12 @@ def dolfinx(case, msh, solver):
     ksp = PETSc.KSP().create(COMM)
     ksp.setOptionsPrefix("peer_")
     ksp.setOperators(A)
-    with Options(
-        "peer_", STOCK.get(solver, CG | multigrid.options(V, Options("peer_", {})))
-    ).applied():
-        levels = multigrid.Multigrid(ksp.getPC(), V, dropped) if solver == "pmg" else None
+    levels = None
+    if solver == "pmg":
+        no_gaps = np.zeros(msh.topology.index_map(msh.topology.dim).size_local)
+        levels = multigrid.Multigrid(ksp.getPC(), V, dropped, no_gaps)
+    options = CG | levels.options(Options("peer_", {})) if levels else STOCK[solver]
+    with Options("peer_", options).applied():
         ksp.setFromOptions()
         if levels:
             levels.update(ksp.getPC(), A)

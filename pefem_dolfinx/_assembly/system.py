@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from .._support.arrays import Array
 from .algebra.layout import Layout
@@ -54,6 +54,14 @@ class System:
     def turns(self) -> bool:
         """Whether a condition turns with the normal."""
         return any(rows.turning for rows in self.rows)
+
+    def gaps(self, msh: mesh.Mesh) -> Array:
+        """The gap of each owned cell of a mesh, in its heights. It is zero off the boundary."""
+        gaps = np.zeros(msh.topology.index_map(msh.topology.dim).size_local)
+        boundary = self.rows[0].boundary
+        if boundary.mesh is msh:
+            np.maximum.at(gaps, boundary.facets.cells, boundary.diagnosis.gap)
+        return gaps
 
     def owned(self, arrays: Sequence[Array]) -> Array:
         """The owned entries of one array for each space, one after the other."""

@@ -34,6 +34,7 @@ class _Cycle:
     Args:
         prefix: That of its options.
         V: The space.
+        system: The whole of which it is a field.
         dropped: See :class:`Multigrid`, as for ``Q`` and ``within``.
         strong: Whether to take the levels that suit convection.
     """
@@ -42,6 +43,7 @@ class _Cycle:
         self,
         prefix: str,
         V: fem.FunctionSpace,
+        system: System,
         dropped: Array,
         Q: PETSc.Mat | None = None,
         within: tuple[Array, int] | None = None,
@@ -51,8 +53,9 @@ class _Cycle:
         self._options = Options(prefix, None)
         self.pc = PETSc.PC().create(V.mesh.comm)
         self.pc.setOptionsPrefix(prefix)
-        self._levels = multigrid.Multigrid(self.pc, V, dropped, Q, within=within)
-        self._options.defaults |= multigrid.options(V, self._options)
+        gaps = system.gaps(V.mesh)
+        self._levels = multigrid.Multigrid(self.pc, V, dropped, gaps, Q, within=within)
+        self._options.defaults |= self._levels.options(self._options)
         if strong:
             self._options.defaults |= self._levels.stronger_options()
 
@@ -77,7 +80,7 @@ class _StrongCycle:
     ) -> None:
         self._E = _embedding(system, at, V.dofmap.index_map_bs)
         Q = None if Q is None else Q.ptap(self._E)
-        self._cycle = _Cycle(prefix, V, system.replaced()[at], Q, strong=True)
+        self._cycle = _Cycle(prefix, V, system, system.replaced()[at], Q, strong=True)
         self._x, self._b = self._E.createVecRight(), self._E.createVecRight()
 
     def update(self, A: PETSc.Mat) -> None:
@@ -131,7 +134,8 @@ class BlockTriangular:
             if strong:
                 self._cycles.append(_StrongCycle(prefix, V, system, at, Q))
             else:
-                self._cycles.append(_Cycle(prefix, V, replaced[at], Q, (at, len(replaced))))
+                within = at, len(replaced)
+                self._cycles.append(_Cycle(prefix, V, system, replaced[at], Q, within))
 
     def update(self, A: PETSc.Mat, scales: Scales) -> None:
         """Follow a new matrix, whose scales have been fitted."""
@@ -154,7 +158,8 @@ class BlockTriangular:
             diagonal.array[self._saddle.outflow(self._Q)] *= _OUTFLOW
             L.setDiagonal(diagonal)
             if self._laplacian is None:
-                self._laplacian = _Cycle(f"{self._options.prefix}pressure_", self._Q, self._fixed)
+                prefix = f"{self._options.prefix}pressure_"
+                self._laplacian = _Cycle(prefix, self._Q, self._system, self._fixed)
             self._laplacian.update(self._with_block(L, C))
 
     def stand_in(self, A: PETSc.Mat) -> PETSc.Mat:

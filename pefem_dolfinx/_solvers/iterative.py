@@ -37,14 +37,15 @@ class Iterative:
         self._pc.setOptionsPrefix(options.prefix)
         limits = {"ksp_rtol": RTOL, "ksp_max_it": effort.patience(self._dim, size)}
         if saddle is None:
-            levels = multigrid.options(system.spaces[0], options, joined=system.joins)
-            options.defaults |= GMRES | limits | levels
+            options.defaults |= GMRES | limits
         else:
             options.defaults |= limits
             ksp.setType("python")
             restart = int(options.chosen("ksp_gmres_restart") or 150)
             ksp.setPythonContext(ScaledGMRES(system.layout, scales, restart))
         self._levels = self._made_for(system)
+        if isinstance(self._levels, multigrid.Multigrid):
+            options.defaults |= self._levels.options(options)
 
     def _made_for(self, system: System) -> multigrid.Multigrid | BlockTriangular:
         if self.saddle is None:

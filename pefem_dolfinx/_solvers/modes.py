@@ -43,7 +43,7 @@ def lowest_modes(
     options = Options(f"{prefix}modes_", None)
     pc.setOptionsPrefix(options.prefix)
     levels = multigrid.of_system(pc, system)
-    options.defaults |= multigrid.options(system.spaces[0], options, joined=system.joins)
+    options.defaults |= levels.options(options)
     options.defaults |= levels.exact_coarse_options()
     with options.applied():
         pc.setOperators(shifted)

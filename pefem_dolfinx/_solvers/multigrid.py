@@ -9,14 +9,18 @@ from .._assembly.system import System
 from .._extension.fields import Field, fields
 from .._kernels.sweep import GaussSeidel
 from .._support.arrays import Array
+from .._support.parallel import total
 from . import effort
 from .coarsening import prolongation, rigid_body_modes
 from .defaults import direct_options
+from .hard_rows import hard_nodes
 from .joined import Joined
 from .options import Options
 from .smoothing import LEVEL, FineOperator, FineSweep, Level, Smoother, is_ours
 
 _SHELL = "pefem_fine_operator"
+_MANY_HARD = 0.01  # with this share of hard nodes,
+_SMALL_COARSE = {2: 100_000, 3: 40_000}  # a coarse level of up to so many unknowns is factorised
 _ILU: dict[str, object] = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_norm_type": "none",
@@ -28,8 +32,7 @@ def _name(kind: type) -> str:
     return f"{kind.__module__}.{kind.__name__}"
 
 
-def options(V: fem.FunctionSpace, given: Options, *, joined: bool = False) -> dict[str, object]:
-    """PETSc's options for the two levels."""
+def _options(V: fem.FunctionSpace, given: Options, *, joined: bool) -> dict[str, object]:
     levels: dict[str, object] = {
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
@@ -73,7 +76,8 @@ def of_system(pc: PETSc.PC, system: System) -> "Multigrid":
     Q = system.turning_projector() if system.turns else None
     (rows,) = system.rows
     joined = Joined(rows) if rows.copies else None
-    return Multigrid(pc, rows.V, joined.dropped if joined else rows.Q.replaced, Q, joined)
+    dropped = joined.dropped if joined else rows.Q.replaced
+    return Multigrid(pc, rows.V, dropped, system.gaps(rows.V.mesh), Q, joined)
 
 
 class Multigrid:
@@ -84,6 +88,7 @@ class Multigrid:
         V: The space.
         dropped: The dofs whose rows are conditions, the owned ones first. Only the sweep corrects
             them.
+        gaps: That of each owned cell.
         Q: The projector of the turning conditions, whose directions are dropped too.
         joined: With interfaces, the copies of the dofs. They share their coarse unknowns.
         within: If the space is one field of a system, the row of each owned dof, and the number of
@@ -95,6 +100,7 @@ class Multigrid:
         pc: PETSc.PC,
         V: fem.FunctionSpace,
         dropped: Array,
+        gaps: Array,
         Q: PETSc.Mat | None = None,
         joined: Joined | None = None,
         within: tuple[Array, int] | None = None,
@@ -122,8 +128,20 @@ class Multigrid:
         pc.setMGInterpolation(1, self._P)
         pc.setMGRestriction(1, self._P)  # or PETSc would keep that of earlier conditions
         together = joined.together() if joined else None
-        level = Level(V.dofmap.index_map_bs, at, pc.getMGCoarseSolve(), together)
+        hard = hard_nodes(V, gaps)
+        self._V, self._is_joined = V, joined is not None
+        share = 0.0 if hard is None else total(V.mesh.comm, hard) / V.dofmap.index_map.size_global
+        self._is_hard = share > _MANY_HARD
+        level = Level(V.dofmap.index_map_bs, at, pc.getMGCoarseSolve(), together, hard)
         pc.getMGSmoother(1).getPC().setAttr(LEVEL, level)
+
+    def options(self, given: Options) -> dict[str, object]:
+        """PETSc's options for the two levels."""
+        levels = _options(self._V, given, joined=self._is_joined)
+        is_small = self._P.getSize()[1] <= _SMALL_COARSE[self._dim]
+        if self._is_hard and is_small and not given.starting_with(f"{given.prefix}mg_coarse"):
+            levels |= self.exact_coarse_options()  # flat cells weaken GAMG too
+        return levels
 
     def exact_coarse_options(self) -> dict[str, object]:
         """The options for LU on the coarse level, or none if that is too large."""

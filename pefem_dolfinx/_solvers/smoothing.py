@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
+import numpy as np
+
 from .._kernels.rows import far_columns
 from .._kernels.sweep import GaussSeidel, Sweep
 from .._support.arrays import Array
+from .hard_rows import HardRows
 from .joined import InterfaceSweep, damping
 
 LEVEL = "pefem_level"
@@ -23,12 +26,14 @@ class Level(NamedTuple):
         at: The owned rows of the field, unless it has all.
         coarse: The coarse solver.
         together: With interfaces, the matrix of :meth:`Joined.together`.
+        hard: Which of the field's owned nodes are solved for exactly, if any rank has one.
     """
 
     bs: int
     at: Array | None
     coarse: PETSc.KSP
     together: PETSc.Mat | None
+    hard: Array | None
 
 
 class FineSweep(GaussSeidel):
@@ -37,10 +42,11 @@ class FineSweep(GaussSeidel):
     On the small levels of GAMG, PETSc's SOR is faster than our sweep, but it has no transpose. A
     transposed cycle passes here first, and has our sweep take over there.
 
-    With interfaces, an :class:`InterfaceSweep` follows.
+    With interfaces, an :class:`InterfaceSweep` follows. The hard rows come last.
 
     Attributes:
         far: The matrix's entries in other ranks' columns, which the sweep does not see.
+        hard: The rows and columns that it leaves out, if any.
     """
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -48,16 +54,22 @@ class FineSweep(GaussSeidel):
         A, level = pc.getOperators()[1], pc.getAttr(LEVEL)
         A, W = A.getPythonContext().A if A.getType() == "python" else A, level.together
         self.__dict__.clear()  # or the old copy would take up memory beside the new one
-        self.sweep = Sweep(A, level.bs, level.at, None if W is None else damping(A, W))
+        at, self.hard = level.at, None
+        if level.hard is not None:
+            rows = np.arange(A.getLocalSize()[0]) if at is None else at
+            is_hard = np.repeat(level.hard, level.bs)
+            at, self.hard = rows[~is_hard], HardRows(A, np.sort(rows[is_hard]))
+        self.sweep = Sweep(A, level.bs, at, None if W is None else damping(A, W))
         self.far = far_columns(A)
-        self._interface = None if W is None else InterfaceSweep(A, W)
+        self._after: list[InterfaceSweep | HardRows] = [] if W is None else [InterfaceSweep(A, W)]
+        self._after += [self.hard] if self.hard else []
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """One sweep from zero."""
         x.zeroEntries()
         super().apply(pc, b, x)
-        if self._interface is not None:
-            self._interface.correct(b, x)
+        for step in self._after:
+            step.correct(b, x)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Its transpose."""
@@ -71,14 +83,14 @@ class FineSweep(GaussSeidel):
                     smoother.setType("python")
                     smoother.setPythonContext(GaussSeidel())
         x.zeroEntries()
-        if self._interface is None:
-            super().applyTranspose(pc, b, x)
-            return
-        guess, residual = self._interface.transposed(b)
-        super().applyTranspose(pc, residual, x)
-        x.axpy(1.0, guess)
-        guess.destroy()
-        residual.destroy()
+        made: list[PETSc.Vec] = []  # by each step: a guess, and the residual that it leaves
+        for step in reversed(self._after):
+            made += step.transposed(made[-1] if made else b)
+        super().applyTranspose(pc, made[-1] if made else b, x)
+        for guess in made[::2]:
+            x.axpy(1.0, guess)
+        for vector in made:
+            vector.destroy()
 
 
 class FineOperator:
@@ -108,6 +120,9 @@ class FineOperator:
             swept.sweep.product(values)
         if swept.far is not None:
             swept.far.multAdd(x, y, y)
+        if (hard := swept.hard) is not None:
+            y.array[:] += hard.from_own_columns(x.array_r)
+            y.array[hard.at] = hard.product(x)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """``y = Aᵀ x``."""
@@ -154,15 +169,19 @@ def _richardson(ksp: PETSc.KSP, A: Map, inverse: Map, b: PETSc.Vec, x: PETSc.Vec
 
 
 def _improve(fine: FineSweep, b: PETSc.Vec, x: PETSc.Vec) -> None:
-    own = b
+    own = b  # less what the sweep does not see of A x
     if fine.far is not None:
         own = b.duplicate()
         fine.far.mult(x, own)
         own.aypx(-1.0, b)
     with own.getBuffer(readonly=True) as source, x.getBuffer() as target:
+        if fine.hard is not None:
+            source = source - fine.hard.from_own_columns(target)
         fine.sweep.improve(source, target)
     if own is not b:
         own.destroy()
+    if fine.hard is not None:
+        fine.hard.correct(b, x)
 
 
 def is_ours(smoother: PETSc.KSP) -> bool:

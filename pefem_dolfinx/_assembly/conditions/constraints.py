@@ -19,6 +19,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..._boundary.facets import tag_values
+from ..._boundary.record import BoundaryRecord
 from ..._extension.fields import Field
 from ..._extension.jets import Jets
 from ..._extension.points import CellPoints
@@ -109,6 +110,11 @@ class Constraints:
         self.ties = Ties(self.dofs, whole_mass > 0, measures) if self.copies else None
         self._vector_steps, self._matrix_steps = KeptSteps(), KeptSteps()
         self._theta = np.zeros(0)  # which the steps for a matrix were made with
+
+    @property
+    def boundary(self) -> BoundaryRecord:
+        """Where the conditions hold."""
+        return self._measures.boundary
 
     @property
     def change_rows(self) -> bool:
