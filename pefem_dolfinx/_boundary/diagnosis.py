@@ -1,4 +1,4 @@
-"""Measure how the facets sit against the true boundary, and warn of a coarse mesh."""
+"""Measure how the facets sit against the true boundary."""
 
 from typing import NamedTuple
 
@@ -7,16 +7,12 @@ from mpi4py import MPI
 import numpy as np
 
 from .._support import simplex
-from .._support.arrays import Array, adjugate, dot, place, unit
+from .._support.arrays import Array, adjugate, dot, unit
 from .._support.parallel import accumulate, anywhere, collective, total
-from .._support.reporting import warn
 from .facets import Facets
 from .maps import BoundaryMap
 
-# docs/geometry.md gives the experiment behind the limits of a coarse mesh.
-COARSE_GAP = 2.0  # warn from this gap, in cell heights,
-THIN_GAP = 0.4  # or from this one if a twentieth of the curved facets have it across a thin wall,
-COMMON_ANGLE = 50.0  # or if as many have this angle between n and n_h, in degrees
+THIN_GAP = 0.4  # a wall of one cell is coarse if a twentieth of the curved facets have this gap
 _TOO_THIN = 0.8  # if such a wall reaches this gap, the remedies for time steps cost all accuracy
 _SMALL_GAP = 0.05  # below it, nothing depends on whether a wall is thin
 _INSIDE = {1: [[0.25], [0.5], [0.75]], 2: [[0.5, 0], [0, 0.5], [0.5, 0.5], [1 / 3, 1 / 3]]}
@@ -90,7 +86,7 @@ def diagnose(eta: BoundaryMap, samples: Samples) -> Diagnosis:
     thin = np.zeros(len(facets), dtype=bool)
     if anywhere(comm, gap > _SMALL_GAP):
         thin = _spans_a_wall(facets)
-    coarse_wall = _is_common(eta, thin & (gap > THIN_GAP))
+    coarse_wall = is_common(eta, thin & (gap > THIN_GAP))
     return Diagnosis(
         gap=gap,
         angle=np.degrees(np.arccos(np.clip(cosine, -1, 1))),
@@ -104,32 +100,6 @@ def diagnose(eta: BoundaryMap, samples: Samples) -> Diagnosis:
     )
 
 
-def warn_if_coarse(eta: BoundaryMap, diagnosis: Diagnosis) -> None:
-    """Warn of gaps or angles that cost accuracy. Collective."""
-    if what := coarseness(eta, diagnosis):
-        warn(
-            f"The mesh is too coarse for its curvature: near {what}. Use smaller cells there; "
-            "boundary.report() shows where."
-        )
-
-
-def coarseness(eta: BoundaryMap, diagnosis: Diagnosis) -> str:
-    """Where and how the mesh is too coarse, or nothing. Collective."""
-    comm = eta.facets.mesh.comm
-    gap, where = diagnosis.largest
-    if diagnosis.coarse_wall:
-        gap, where = worst(comm, diagnosis.gap * diagnosis.thin, diagnosis.where)
-        what = f"{place(where)} the true boundary is {gap:.2g} cell heights from a thin wall's mesh"
-    elif gap > COARSE_GAP:
-        what = f"{place(where)} the true boundary is {gap:.2g} cell heights from the mesh"
-    elif _is_common(eta, diagnosis.angle > COMMON_ANGLE):
-        angle, where = worst(comm, diagnosis.angle, diagnosis.where)
-        what = f"{place(where)} the normals differ by {angle:.0f}°"
-    else:
-        what = ""
-    return what
-
-
 def worst(comm: MPI.Comm, values: Array, where: Array) -> tuple[float, Array]:
     """The largest of the values ``(n,)`` on any rank, and its place among ``(gdim, n)``."""
     mine = (values.max(), tuple(where[:, values.argmax()])) if len(values) else (0.0, ())
@@ -137,7 +107,7 @@ def worst(comm: MPI.Comm, values: Array, where: Array) -> tuple[float, Array]:
     return float(value), np.array(point)
 
 
-def _is_common(eta: BoundaryMap, marked: Array) -> bool:
+def is_common(eta: BoundaryMap, marked: Array) -> bool:
     """Whether more facets are marked than a twentieth of the curved ones. Collective."""
     comm = eta.facets.mesh.comm
     return total(comm, marked) > total(comm, eta.curved) / 20

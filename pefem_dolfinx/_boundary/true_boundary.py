@@ -11,7 +11,8 @@ from .._support.parallel import distinct
 from .._support.reporting import warn
 from .._support.tags import shared_tags
 from ..geometry import Shape
-from .diagnosis import diagnose, sample, warn_if_coarse
+from .coarseness import warn_if_coarse
+from .diagnosis import diagnose, sample
 from .faces import FLAT, Faces
 from .facets import Facets, check_mesh, check_tags, tag_values
 from .folds import check_cells, check_walls

@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh
 
-from .._boundary.diagnosis import coarseness
+from .._boundary.coarseness import is_strained
 from .._boundary.facets import Facets, check_tags
 from .._boundary.interior import Extended
 from .._boundary.mesh_data import MeshData, mesh_data
@@ -95,7 +95,7 @@ def _refined(record: BoundaryRecord, edges: Array | None) -> BoundaryRecord:
 
 
 def _is_coarse(record: BoundaryRecord) -> bool:
-    return bool(coarseness(record.eta, record.diagnosis))
+    return is_strained(record.eta, record.diagnosis)
 
 
 class _Refinement:
