@@ -92,6 +92,20 @@ def test_an_assembly_is_meshed_as_one_body(folder):
     assert pefem.integrate(1 * ds(data.mesh), data.boundary) == pytest.approx(4 * np.pi, rel=1e-9)
 
 
+def test_a_round_patch_within_a_flat_face(folder):
+    def padded_block(occ):
+        occ.fragment(
+            [(3, occ.addBox(-1, -1, -1, 2, 2, 1))], [(2, occ.addDisk(0.1, 0, 0, 0.5, 0.5))]
+        )
+
+    data = pefem.io.read_cad(domains.saved(padded_block, folder / "a.brep"), COMM, h=0.5)
+    for level in (data, pefem.refine(data.boundary)):
+        patch = level.faces(near=(0.1, 0, 0))
+        assert pefem.integrate(1 * patch.ds, level.boundary) == pytest.approx(np.pi / 4, rel=1e-9)
+        assert pefem.integrate(1 * ds(level.mesh), level.boundary) == pytest.approx(16, rel=1e-9)
+    assert_accurate(data.boundary, 2)
+
+
 def test_h_may_be_coarser_than_gmsh_would_choose(folder):
     data = pefem.io.read_cad(
         domains.saved(domains.build_disk, folder / "a.brep"), COMM, h=0.9, cells_per_turn=0

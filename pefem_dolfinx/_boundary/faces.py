@@ -59,6 +59,11 @@ class Faces:
         """Which labels have a shape."""
         return np.isin(labels, list(self.shapes))
 
+    def may_bend(self, labels: Array) -> Array:
+        """Which labels are curved, or flat with a curved edge to a face in the same plane."""
+        in_a_plane = [pair for pair in self.curves if not self.shapes.keys() & pair]
+        return self.curved(labels) | np.isin(labels, in_a_plane)
+
     def tolerance(self, labels: Array) -> Array:
         """How far from its face a vertex may be, whatever the size of its facet."""
         distinct, position = np.unique(labels, return_inverse=True)

@@ -105,7 +105,7 @@ def _junctions(around: _Neighbourhood, keys: Array) -> _Junctions:
     one_label = np.empty(entity.max(initial=-1) + 1, dtype=np.int64)
     one_label[entity] = labels  # of any of the facets around each entity
     mixed = np.bincount(entity, labels != one_label[entity]) > 0
-    curved = np.bincount(entity, around.sheets.faces.curved(labels)) > 0
+    curved = np.bincount(entity, around.sheets.faces.may_bend(labels)) > 0
     found = np.flatnonzero((mixed & curved)[entity[: around.owned * width]])
     junction, position = matches(entity, entity[found])
     binding = labels[position] != JAGGED

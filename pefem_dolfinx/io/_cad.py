@@ -7,10 +7,11 @@ from itertools import combinations
 import numpy as np
 
 from .._boundary.faces import Faces
-from .._support.arrays import Array, norm
+from .._support.arrays import Array, cross, norm
 from .._support.reporting import Progress
 from ..geometry import Shape
 from ..geometry._chart import grid
+from ..geometry._edges import Line
 from ..geometry._parametric import Parametric
 from ..geometry._recognise import Plane, distance
 from ._copies import Edge, copy_edge, copy_face
@@ -91,17 +92,29 @@ def copy_cad(model: Model, dim: int, face_of: dict[int, int], scale: float = 1.0
             for ridge in model.getAdjacencies(dim - 1, entity)[1].tolist():
                 sides.setdefault(abs(ridge), set()).add(tag)
             progress.update(f"{i + 1} of {len(face_of)}")
-        sides = {r: faces for r, faces in sides.items() if len(faces) > 1 and faces & shapes.keys()}
-        edges = {tag: copy_edge(model, tag, scale) for tag in sides} if dim == 3 else {}
+        sides = {ridge: faces for ridge, faces in sides.items() if len(faces) > 1}
+        edges = {
+            tag: copy_edge(model, tag, scale)
+            for tag, faces in sides.items()
+            if dim == 3 and (faces & shapes.keys() or model.getType(1, tag) != "Line")
+        }
         tolerances = _tolerances(model, dim, shapes, sides, edges, scale)
     curves: dict[tuple[int, int], list[Shape]] = {}
     for tag, edge in edges.items():
         for pair in combinations(sorted(sides[tag]), 2):
-            if shapes.keys() & pair:
+            if shapes.keys() & pair or _is_a_rim(edge, *map(planes.get, pair)):
                 curves.setdefault(pair, []).append(edge.shape)
     for tag in shapes:  # a larger miss is a fault of the file, which the checks then name
         tolerances[tag] = min(tolerances[tag], _SLOPPIEST * np.ptp(boxes[tag], axis=0).max())
     return Cad(Faces(shapes, curves, _SLACK, tolerances=tolerances), planes, boxes, face_of)
+
+
+def _is_a_rim(edge: Edge, first: Shape | None, second: Shape | None) -> bool:
+    """Whether a curved edge parts two faces in one plane, as around a patch that takes a load."""
+    if first is None or second is None or isinstance(edge.shape, Line):
+        return False
+    normals = (plane.project(edge.samples[:, :1])[1] for plane in (first, second))
+    return bool(norm(cross(*normals))[0] < 1e-6)
 
 
 def _tolerances(
@@ -125,6 +138,8 @@ def _tolerances(
         return scale * model.getValue(0, tag, [])[:, None]
 
     for ridge, faces in sides.items():
+        if not faces & shapes.keys():
+            continue
         if dim == 2:
             points, off_the_edge = corner(ridge)[:2], 0.0
         else:
