@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from .._support.reporting import Progress, logger
+from ._worker import STUCK
 
 Gmsh = Any
 """The ``gmsh`` module, or the :class:`Remote` that stands for it."""
@@ -28,6 +29,18 @@ Value = Any
 
 # By these an MPI library finds its job. A gmsh that is linked with MPI must not join ours.
 _LAUNCHER_VARIABLES = ("PMI", "OMPI", "PRTE_", "HYDRA_")
+_PATIENCE, _PER_CELL = 20.0, 3e-4  # in seconds
+
+
+class GmshError(RuntimeError):
+    """A call has failed.
+
+    Attributes:
+        cause: gmsh's own words.
+        crashed: Whether the process has ended.
+    """
+
+    cause, crashed = "", False
 
 
 class Remote:
@@ -61,23 +74,28 @@ def gmsh_session(label: str) -> Iterator[Remote]:
             )
 
         def call(name: str, arguments: tuple[Value, ...]) -> Value:
+            crashed = False
             try:
                 ours.send((name, arguments))
                 while not ours.poll(0.25):
                     progress.update(_last_line(log.fileno()))
                 succeeded, result = ours.recv()
             except (EOFError, OSError):
-                succeeded, result = False, f'it stopped after "{_last_line(log.fileno())}"'
+                how = "got stuck" if process.wait() == STUCK else "stopped"
+                succeeded, result = False, f'it {how} after "{_last_line(log.fileno())}"'
+                crashed = True
             if not succeeded and name == "initialize":
                 raise ImportError(
                     f"gmsh does not start: {result}. Install the library that it names (Debian, "
                     "Ubuntu: libglu1-mesa libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1)."
                 )
             if not succeeded:
-                raise RuntimeError(
+                error = GmshError(
                     f"gmsh failed on {label}: {result}. Open the file in gmsh to see the fault, "
                     "export it again, or try another h or cells_per_turn."
                 )
+                error.cause, error.crashed = " ".join(result.split()), crashed
+                raise error
             return result
 
         try:
@@ -89,6 +107,14 @@ def gmsh_session(label: str) -> Iterator[Remote]:
             process.wait()
             log.seek(0)
             logger.debug("gmsh said:\n%s", log.read().decode(errors="replace"))
+
+
+def allow(gmsh: Gmsh, cells: float) -> None:
+    """Have gmsh stopped if it works silently for far longer than a mesh of this size needs.
+
+    On some faults it loops forever. The time is that of the processor, so load does not count.
+    """
+    gmsh.limit_silence(_PATIENCE + _PER_CELL * cells)
 
 
 def _environment() -> dict[str, str]:

@@ -6,18 +6,41 @@ import threading
 import time
 from functools import reduce
 from multiprocessing.connection import Connection
+from typing import Any
+
+STUCK = 3
+"""The exit status when gmsh has made no progress."""
 
 
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(1)
-    os._exit(1)
+class _Watch(threading.Thread):
+    """Ends the process with its parent, or when gmsh has long been busy and written nothing."""
+
+    def __init__(self) -> None:
+        super().__init__(daemon=True)
+        self._parent, self._limit, self._since = os.getppid(), float("inf"), 0.0
+
+    def limit_silence(self, seconds: float) -> None:
+        self._limit = seconds
+
+    def reset(self) -> None:
+        self._since = time.process_time()
+
+    def run(self) -> None:
+        written = 0
+        while os.getppid() == self._parent:
+            time.sleep(0.5)
+            if (size := os.fstat(1).st_size) != written:
+                written = size
+                self.reset()
+            elif time.process_time() - self._since > self._limit:
+                os._exit(STUCK)
+        os._exit(1)
 
 
 def main() -> None:
     """Answer ``(name, arguments)`` with ``(succeeded, result)`` until the connection closes."""
     connection = Connection(int(sys.argv[1]))
-    threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
+    (watch := _Watch()).start()
     while True:
         try:
             name, arguments = connection.recv()
@@ -26,7 +49,9 @@ def main() -> None:
         try:
             import gmsh
 
-            connection.send((True, reduce(getattr, name.split("."), gmsh)(*arguments)))
+            watch.reset()
+            owner: Any = watch if name == "limit_silence" else gmsh
+            connection.send((True, reduce(getattr, name.split("."), owner)(*arguments)))
         except Exception as error:
             connection.send((False, str(error)))
 
