@@ -39,7 +39,7 @@ def read(path, coarse):
     data = pefem.io.read_cad(path, MPI.COMM_SELF)
     if coarse:
         size = np.linalg.norm(np.ptp(data.mesh.geometry.x, axis=0))
-        data = pefem.io.read_cad(path, MPI.COMM_SELF, h=size / 5, cells_per_turn=8)
+        data = pefem.io.read_cad(path, MPI.COMM_SELF, h=size / 5, cells_per_turn=8, rounds=0)
     return data.boundary
 
 

@@ -34,7 +34,7 @@ with tempfile.TemporaryDirectory() as folder:
     for path in [*parts, *map(Path, sys.argv[1:])]:
         for per_turn in (0, 6):
             try:
-                data = pefem.io.read_cad(path, MPI.COMM_SELF, cells_per_turn=per_turn)
+                data = pefem.io.read_cad(path, MPI.COMM_SELF, cells_per_turn=per_turn, rounds=0)
             except (ValueError, RuntimeError) as error:
                 print(f"{path.stem:24}{per_turn:2}  refused: {str(error)[:90]}")
                 continue

@@ -18,6 +18,17 @@ _OFF_CENTRE = np.array([0.371, 0.613, 0.283])  # a place in a box that no symmet
 _CELLS_AT_ONCE = 2048
 
 
+class Folded(ValueError):
+    """Cells overlap at the ``places`` ``(gdim, n)``, and perhaps at others on other ranks."""
+
+    def __init__(self, message: str, places: Array) -> None:
+        super().__init__(message)
+        self.places = places
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Folded, (str(self), self.places)
+
+
 def check_cells(facets: Facets) -> None:
     """Refuse inverted cells. Collective.
 
@@ -33,10 +44,11 @@ def check_cells(facets: Facets) -> None:
     folds = _folded_facets(msh)
     with collective(msh.comm):
         if folds.shape[1]:
-            raise ValueError(
+            raise Folded(
                 f"The mesh has inverted cells near {place(folds[:, 0])}: two cells lie on the same "
                 "side of their common facet, and overlap. This happens where the facets of a thin "
-                "curved wall cross, or where vertices were moved too far. Use smaller cells there."
+                "curved wall cross, or where vertices were moved too far. Use smaller cells there.",
+                folds,
             )
 
 

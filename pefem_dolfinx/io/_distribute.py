@@ -1,6 +1,7 @@
 """Turn one rank's arrays into a distributed mesh with its tags and its true boundary."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -11,6 +12,7 @@ import ufl
 from dolfinx import graph, mesh
 from dolfinx.io import distribute_entity_data
 
+from .._boundary.faces import STRAIGHT, Misfit
 from .._boundary.facets import Facets, tag_values
 from .._boundary.interior import Interior, Labelled
 from .._boundary.maps import BoundaryMap, PolynomialMap, ProjectedMap
@@ -18,7 +20,8 @@ from .._boundary.mesh_data import MeshData
 from .._boundary.record import Markings
 from .._boundary.true_boundary import TrueBoundary, boundary_of, pack, unpack
 from .._support import simplex
-from .._support.arrays import Array
+from .._support.arrays import Array, norm, place
+from .._support.parallel import anywhere
 from .._support.reporting import logger
 from ._cad import Cad
 from ._curved import CurvedCells
@@ -30,68 +33,85 @@ Partitioner = Any
 """What ``dolfinx.mesh.create_mesh`` takes as such, or ``None``."""
 
 
-def distribute(
-    comm: MPI.Comm,
-    root: int,
-    data: Extracted | None,
-    cad: Cad | None,
-    partitioner: Partitioner,
-    *,
-    meshed_from: bool,
-) -> MeshData:
-    """Collective. ``data`` and ``cad`` count on ``root`` only.
+class Distributed:
+    """A mesh with its tags, ready to get a boundary. All is collective.
 
     Args:
         comm: The communicator.
         root: The rank that has the arrays.
-        data: The mesh.
-        cad: Its geometry, if known.
+        data: The mesh. It counts on ``root`` only.
         partitioner: For ``create_mesh``.
-        meshed_from: Whether the mesh's entity numbers are those of ``cad``.
     """
-    curved = data.curved if data is not None else None
-    degree = curved.degree if curved is not None else 1
-    emptied, cad, degree = comm.bcast((data and _emptied(data), cad, degree), root=root)
-    mine = data if data is not None else emptied
-    tdim = mine.tdim
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", simplex.CELL[tdim], 1, shape=(tdim,)))
-    msh = mesh.create_mesh(comm, mine.elements[tdim].vertices, domain, mine.x, partitioner)
-    if mine.cut and comm.rank == 0:
-        _log_cut(mine.cut, msh)
-    tags, facet_entities = _tags(msh, mine)
-    markings = Markings(
-        tags["facet_tags"],
-        tags["cell_tags"],
-        mine.names,
-        ridge_tags=tags.get("ridge_tags"),
-        peak_tags=tags.get("peak_tags"),
-    )
-    if cad is None and degree == 1:
-        boundary = _recovered(msh, markings)
-    else:
-        facets = Facets(msh)
-        labels = tag_values(facet_entities, facets.indices)
-        eta: BoundaryMap
-        if cad is None:
-            eta, interior = _curved_surface(facets, labels, curved, degree, root)
-        elif meshed_from:
-            eta = ProjectedMap(facets, cad.faces, cad.labels(labels))
-            faces = cad.labels(facet_entities.values)
-            interior = Labelled(mesh.meshtags(msh, tdim - 1, facet_entities.indices, faces))
-        else:
-            eta, interior = ProjectedMap(facets, cad.faces, match(facets, cad)), Matched(cad)
-        boundary = boundary_of(eta, replace(markings, interior=interior))
-    return MeshData(msh, physical_groups=mine.names, boundary=boundary, **tags)
 
+    def __init__(
+        self, comm: MPI.Comm, root: int, data: Extracted | None, partitioner: Partitioner
+    ) -> None:
+        emptied = comm.bcast(data and _emptied(data), root=root)
+        self._root, self._data = root, data if data is not None else emptied
+        mine, tdim = self._data, emptied.tdim
+        domain = ufl.Mesh(basix.ufl.element("Lagrange", simplex.CELL[tdim], 1, shape=(tdim,)))
+        cells = mine.elements[tdim].vertices
+        self.mesh = mesh.create_mesh(comm, cells, domain, mine.x, partitioner)
+        self._tags, self._facet_entities = _tags(self.mesh, mine)
+        self._markings = Markings(physical_groups=mine.names, **self._tags)
 
-def _log_cut(cut: dict[str, int], msh: mesh.Mesh) -> None:
-    tdim = msh.topology.dim
-    logger.warning(
-        "The mesh's %s were cut into simplices, with their tags. It now has %d %s.",
-        " and ".join(f"{count} {name}" for name, count in cut.items()),
-        msh.topology.index_map(tdim).size_global,
-        "triangles" if tdim == 2 else "tetrahedra",
-    )
+    @cached_property
+    def facets(self) -> Facets:
+        """The exterior ones."""
+        return Facets(self.mesh)
+
+    @cached_property
+    def tags(self) -> Array:
+        """The tag of each, as users see it, or -1."""
+        return tag_values(self._tags["facet_tags"], self.facets.indices)
+
+    def labels(self, cad: Cad, straight: Array | None = None) -> Array:
+        """The face that each facet was meshed from, except those with the vertices ``straight``."""
+        labels = cad.labels(tag_values(self._facet_entities, self.facets.indices))
+        if anywhere(self.mesh.comm, straight is not None and len(straight)):
+            tdim = self.facets.tdim
+            vertices = np.zeros((0, tdim), dtype=np.int64) if straight is None else straight
+            marked = Elements(vertices, np.ones(len(vertices), dtype=np.int32))
+            tags = _entity_tags(self.mesh, tdim - 1, marked)
+            labels[tag_values(tags, self.facets.indices) > 0] = STRAIGHT
+        return labels
+
+    def on_faces(self, cad: Cad, labels: Array) -> MeshData:
+        """With the faces of the model that was meshed."""
+        entities = self._facet_entities
+        faces = mesh.meshtags(
+            self.mesh, entities.dim, entities.indices, cad.labels(entities.values)
+        )
+        return self._with(ProjectedMap(self.facets, cad.faces, labels), Labelled(faces))
+
+    def matched(self, cad: Cad) -> MeshData:
+        """With the faces of a CAD file, which are found by their position."""
+        eta = ProjectedMap(self.facets, cad.faces, match(self.facets, cad))
+        return self._with(eta, Matched(cad))
+
+    def without_cad(self) -> MeshData:
+        """With the surface of a higher-order mesh, or else what its vertices suggest."""
+        curved = self._data.curved
+        degree = self.mesh.comm.bcast(curved.degree if curved else 1, root=self._root)
+        if degree == 1:
+            return self._result(_recovered(self.mesh, self._markings))
+        labels = tag_values(self._facet_entities, self.facets.indices)
+        return self._with(*_curved_surface(self.facets, labels, curved, degree, self._root))
+
+    def in_words(self, misfit: Misfit) -> str:
+        """What is wrong, and at which face."""
+        apart = norm(self.facets.vertices.mean(2) - misfit.where[:, None])
+        mine = (apart.min(), int(self.tags[apart.argmin()])) if len(apart) else (np.inf, -1)
+        tag = min(self.mesh.comm.allgather(mine))[1]
+        face = f"face {tag}" if tag >= 0 else "a face"
+        return f"{face} does not fit its facets near {place(misfit.where)}, since {misfit.cause}"
+
+    def _with(self, eta: BoundaryMap, interior: Interior) -> MeshData:
+        return self._result(boundary_of(eta, replace(self._markings, interior=interior)))
+
+    def _result(self, boundary: TrueBoundary) -> MeshData:
+        names = self._data.names
+        return MeshData(self.mesh, physical_groups=names, boundary=boundary, **self._tags)
 
 
 def _tags(msh: mesh.Mesh, data: Extracted) -> tuple[dict[str, mesh.MeshTags], mesh.MeshTags]:

@@ -5,24 +5,43 @@ from pathlib import Path
 
 import numpy as np
 
+from .._support.arrays import Array
 from .._support.reporting import logger
 from ._cad import Cad, copy_cad, has_cad, have_one_shape
 from ._compounds import Groups, compounds, in_the_same_groups, physical_groups
 from ._edits import Edits, edits_of
 from ._extract import Extracted, extract
+from ._failures import Failure
 from ._files import FilePath, cad_format, clean_copy, script_commands
 from ._matching import carries
-from ._meshing import generate, load, scaling_factor
+from ._meshing import TooManyCells, generate, load, scaling_factor
+from ._plan import Plan, Repair
+from ._repairs import Origins, repair
 from ._session import Model, gmsh_session
 
 
 @dataclass(frozen=True)
 class Part:
-    """A mesh, its faces if they are known, and the faces that a compound's facets straddle."""
+    """A mesh and its geometry.
+
+    Attributes:
+        data: The mesh.
+        cad: Its faces, if they are known.
+        straddled: The faces that a compound's facets straddle.
+        scale: The factor from the model's lengths to the mesh's.
+        straight: The vertices ``(n, tdim)`` of facets that are not to be put on their faces.
+    """
 
     data: Extracted
     cad: Cad | None
     straddled: list[int]
+    scale: float
+    straight: Array | None = None
+
+    @property
+    def cells(self) -> int:
+        """Their number."""
+        return len(self.data.elements[self.data.tdim].vertices)
 
 
 @dataclass(frozen=True)
@@ -35,8 +54,10 @@ class Sizes:
     max_cells: int
 
 
-def with_faces(model: Model, data: Extracted, groups: Groups, scale: float) -> Part:
-    """Copy the faces that the facets of a model's mesh belong to."""
+def with_faces(
+    model: Model, data: Extracted, groups: Groups, scale: float, copied: Cad | None = None
+) -> Part:
+    """Copy the faces that the facets of a model's mesh belong to, unless that has been done."""
     dim = data.tdim
     tags = np.unique(data.elements[dim - 1].entity).tolist()
     face_of, straddled = {tag: tag for tag in tags}, []
@@ -48,49 +69,87 @@ def with_faces(model: Model, data: Extracted, groups: Groups, scale: float) -> P
             face_of |= dict.fromkeys(face_of.keys() & [compound, *members], members[0])
         else:
             straddled += members
+    if copied is not None and copied.face_of == face_of:
+        return Part(data, copied, straddled, scale)
     known = has_cad(model, dim, list(face_of.values()))
-    return Part(data, copy_cad(model, dim, face_of, scale) if known else None, straddled)
+    return Part(data, copy_cad(model, dim, face_of, scale) if known else None, straddled, scale)
 
 
-def mesh_file(path: FilePath, sizes: Sizes) -> Part:
-    """Mesh a CAD file. Compounds are left out if their mesh fails, or loses faces or tags."""
-    scripted = cad_format(path) == "geo"
-    try:
-        part = _meshed(path, sizes, compounds=True)
-    except RuntimeError as error:
-        if not (scripted and any(kind == "compound" for kind, _ in script_commands(path))):
-            raise
-        reason = f"with them {str(error).partition('. Open')[0]}"
-    else:
-        if not part.straddled:
-            return part
-        reason = f"facets would straddle the faces {part.straddled}, of different shapes or groups"
-    logger.warning("%s is meshed without its compounds: %s.", Path(path).name, reason)
-    return _meshed(path, sizes, compounds=False)
+class Mesher:
+    """Meshes one CAD file, each time in a fresh gmsh.
+
+    Attributes:
+        label: The file's name.
+        is_a_script: Whether it is a ``.geo`` file.
+        takes_sizes: Whether a plan can change the mesh. A script may have its own, or size fields.
+    """
+
+    def __init__(self, path: FilePath, sizes: Sizes) -> None:
+        self._path, self._sizes = path, sizes
+        self._kind, self.label = cad_format(path), Path(path).name
+        self.is_a_script, self._compounds = self._kind == "geo", True
+        self._copies: dict[tuple[Repair, ...], Cad | None] = {}
+        self.takes_sizes = True
+
+    def mesh(self, plan: Plan) -> Part:
+        """A script's compounds are left out if their mesh fails, or loses faces or tags."""
+        try:
+            part = self._meshed(plan)
+        except RuntimeError as error:
+            if not (self._compounds and self._has_compounds()):
+                raise
+            reason = f"with them {str(error).partition('. Open')[0]}"
+        else:
+            if not (self._compounds and part.straddled):
+                return part
+            faces = part.straddled
+            reason = f"facets would straddle the faces {faces}, of different shapes or groups"
+        logger.warning("%s is meshed without its compounds: %s.", self.label, reason)
+        self._compounds = False
+        return self._meshed(plan)
+
+    def _has_compounds(self) -> bool:
+        commands = script_commands(self._path) if self.is_a_script else ()
+        return any(kind == "compound" for kind, _ in commands)
+
+    def _meshed(self, plan: Plan) -> Part:
+        kind, label, sizes = self._kind, self.label, self._sizes
+        copy = clean_copy(self._path, kind, compounds=self._compounds)
+        with copy as path, gmsh_session(label) as gmsh:
+            gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", sizes.cells_per_turn)
+            # The built-in kernel's curvature is noisy; gmsh would chase the noise for minutes.
+            gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-4)
+            dim, model = load(gmsh, path, kind, label), gmsh.model
+            origins = repair(model, dim, plan.repairs)
+            scale = sizes.scale * scaling_factor(gmsh, label)
+            edits = edits_of(model, self._path) if self.is_a_script else Edits()
+            self.takes_sizes = not (edits.commands or len(model.mesh.field.list()))
+            groups, h = physical_groups(model), sizes.h and sizes.h / scale
+            try:
+                generate(gmsh, dim, h, sizes.max_cells, edits, plan)
+            except Failure as failure:
+                failure.tags = frozenset(origins.get(2, {}).get(f, f) for f in failure.faces)
+                raise
+            except TooManyCells as error:
+                raise TooManyCells(f"{label}: {error}") from None
+            data = _with_origins(extract(model, scale, groups), origins)
+            part = with_faces(model, data, groups, scale, self._copies.get(plan.repairs))
+        self._copies = {plan.repairs: part.cad}
+        if part.data.tdim != dim:
+            raise RuntimeError(f"gmsh could not fill {label} with cells. Try a smaller h.")
+        if "TransformMesh" in edits.commands and part.cad and not carries(part.cad, part.data):
+            logger.warning(
+                "TransformMesh has moved the mesh of %s off its faces, so the boundary is "
+                "recovered from the vertices. To keep the faces, transform the geometry instead.",
+                label,
+            )
+            return replace(part, cad=None)
+        return part
 
 
-def _meshed(path: FilePath, sizes: Sizes, *, compounds: bool) -> Part:
-    kind, label = cad_format(path), Path(path).name
-    with clean_copy(path, kind, compounds=compounds) as copy, gmsh_session(label) as gmsh:
-        gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", sizes.cells_per_turn)
-        # The built-in kernel's curvature is noisy; gmsh would chase the noise for minutes.
-        gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-4)
-        dim, model = load(gmsh, copy, kind, label), gmsh.model
-        scale = sizes.scale * scaling_factor(gmsh, label)
-        edits = edits_of(model, path) if kind == "geo" else Edits()
-        groups = physical_groups(model)
-        generate(gmsh, dim, None if sizes.h is None else sizes.h / scale, sizes.max_cells, edits)
-        part = with_faces(model, extract(model, scale, groups), groups, scale)
-    if part.data.tdim != dim:
-        raise RuntimeError(f"gmsh could not fill {label} with cells. Try a smaller h.")
-    if "TransformMesh" in edits.commands and part.cad and not carries(part.cad, part.data):
-        logger.warning(
-            "TransformMesh has moved the mesh of %s off its faces, so the boundary is recovered "
-            "from the vertices. To keep the faces, transform the geometry instead.",
-            label,
-        )
-        return replace(part, cad=None)
-    return part
+def _with_origins(data: Extracted, origins: Origins) -> Extracted:
+    """The mesh of a repaired model, tagged with the numbers that the file itself gives."""
+    return replace(data, group_of=[origins.get(d, own) for d, own in enumerate(data.group_of)])
 
 
 def read_faces(path: FilePath, dim: int, scale: float, mesh_size: float) -> Cad:

@@ -1,5 +1,7 @@
 """The public readers."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
@@ -7,20 +9,23 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
+from .._boundary.faces import Misfit
 from .._boundary.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData
 from .._boundary.record import Markings
 from .._boundary.true_boundary import TrueBoundary, boundary_of, tagged_facets
 from .._support.parallel import collective, extent, on_root
-from .._support.reporting import warn
+from .._support.reporting import logger, warn
+from ._attempts import best_mesh
 from ._compounds import physical_groups
-from ._distribute import Partitioner, distribute
+from ._distribute import Distributed, Partitioner
 from ._extract import Extracted, extract
 from ._files import FilePath, clean_copy
 from ._interiors import Matched
 from ._matching import match
-from ._model import Part, Sizes, mesh_file, read_faces, with_faces
+from ._model import Part, Sizes, read_faces, with_faces
 from ._session import Model, gmsh_session
+from ._trial import Trial
 
 
 def model_to_mesh(
@@ -42,8 +47,9 @@ def model_to_mesh(
     with collective(comm):
         if comm.rank == _checked_rank(rank, comm):
             data = _checked_dimension(extract(model), gdim)
+            _log_cut(data)
             part = with_faces(model, data, physical_groups(model), 1.0)
-    return _distribute_part(comm, rank, part, partitioner)
+    return _distribute_part(comm, rank, part, partitioner, "The model")
 
 
 def read_cad(
@@ -55,11 +61,12 @@ def read_cad(
     scale: float = 1.0,
     max_cells: int = 5_000_000,
     partitioner: Partitioner = None,
+    rounds: int = 4,
 ) -> MeshData:
     """Mesh a STEP, IGES, BREP or ``.geo`` file, and keep its faces. Collective.
 
-    Rank 0 reads and meshes the file. A ``.geo`` file is a script that can run any command: read
-    only those that you trust.
+    Rank 0 reads and meshes the file. If gmsh fails, it tries remedies and logs those that worked.
+    A ``.geo`` file is a script that can run any command: read only those that you trust.
 
     Args:
         path: The file. It holds solids, or faces in the xy-plane.
@@ -72,15 +79,41 @@ def read_cad(
             ``Mesh.ScalingFactor``.
         max_cells: Sizes that would give more cells are refused.
         partitioner: As for ``dolfinx.mesh.create_mesh``. By default there are no ghost cells.
+        rounds: How often the part may be meshed again, with smaller cells where facets do not fit
+            their face or are too coarse for it. Those that still do not fit stay flat.
     """
-    part = None
+    alone, trial = comm.size == 1, None
     with collective(comm):
         _check_positive(h=1 if h is None else h, scale=scale, max_cells=max_cells)
         if cells_per_turn < 0:
             raise ValueError(f"cells_per_turn must be zero or more, not {cells_per_turn}.")
+        if not isinstance(rounds, int | np.integer) or rounds < 0:
+            raise ValueError(f"rounds must be a whole number, zero or more, not {rounds!r}.")
         if comm.rank == 0:
-            part = mesh_file(path, Sizes(h, cells_per_turn, scale, max_cells))
-    return _distribute_part(comm, 0, part, partitioner)
+            sizes = Sizes(h, cells_per_turn, scale, max_cells)
+            trial_on = (comm, partitioner) if alone else (MPI.COMM_SELF, None)
+            trial = best_mesh(path, sizes, rounds, *trial_on)
+    label = Path(path).name
+    if trial:
+        _log_cut(trial.part.data)
+    if flat := comm.bcast(trial and trial.share and _left_flat(label, trial)):
+        warn(flat)
+    if alone and trial and trial.data and not trial.part.straddled:
+        for message in trial.warnings:
+            warn(message)
+        return trial.data
+    part = trial.part if trial else None
+    del trial  # and with it the mesh on rank 0 alone
+    return _distribute_part(comm, 0, part, partitioner, label)
+
+
+def _left_flat(label: str, trial: Trial) -> str:
+    assert trial.part.straight is not None
+    return (
+        f"Some facets of {label} are left flat: {len(trial.part.straight)}, with "
+        f"{100 * trial.share:.2g} % of the area. The order is two near them. For instance, "
+        f"{trial.misfit}. Try another h or more rounds, or repair that face in your CAD program."
+    )
 
 
 def read_from_msh(
@@ -114,11 +147,16 @@ def read_from_msh(
             with clean_copy(path, "msh") as copy, gmsh_session(Path(path).name) as gmsh:
                 gmsh.merge(copy)
                 data = _checked_dimension(extract(gmsh.model), gdim)
+            _log_cut(data)
             if cad is not None:
                 _check_positive(scale=scale)
                 size = float(np.linalg.norm(np.ptp(data.x, axis=0)))
                 faces = read_faces(cad, data.tdim, scale, size)
-    return distribute(comm, rank, data, faces, partitioner, meshed_from=False)
+    whole, faces = Distributed(comm, rank, data, partitioner), comm.bcast(faces, root=rank)
+    if faces is None:
+        return whole.without_cad()
+    with _naming_the_face(whole, Path(path).name):
+        return whole.matched(faces)
 
 
 def boundary_from_cad(
@@ -144,7 +182,7 @@ def boundary_from_cad(
 
 
 def _distribute_part(
-    comm: MPI.Comm, root: int, part: Part | None, partitioner: Partitioner
+    comm: MPI.Comm, root: int, part: Part | None, partitioner: Partitioner, label: str
 ) -> MeshData:
     """Collective. ``part`` counts on ``root`` only."""
     if faces := comm.bcast(part and part.straddled, root=root):
@@ -153,8 +191,34 @@ def _distribute_part(
             "physical group. The boundary is only approximate along their seams. Mesh without "
             "the compound."
         )
-    data, cad = (part.data, part.cad) if part else (None, None)
-    return distribute(comm, root, data, cad, partitioner, meshed_from=True)
+    data, straight = (part.data, part.straight) if part else (None, None)
+    whole = Distributed(comm, root, data, partitioner)
+    if (cad := comm.bcast(part and part.cad, root=root)) is None:
+        return whole.without_cad()
+    with _naming_the_face(whole, label):
+        return whole.on_faces(cad, whole.labels(cad, straight))
+
+
+@contextmanager
+def _naming_the_face(whole: Distributed, label: str) -> Iterator[None]:
+    """Speak of a CAD face, and not of a shape that the user never gave. Collective."""
+    try:
+        yield
+    except Misfit as misfit:
+        raise ValueError(
+            f"{label}: {whole.in_words(misfit)}. Mesh with smaller cells there, or let read_cad "
+            "do that. If mesh and CAD come from different files, check that they are one part."
+        ) from None
+
+
+def _log_cut(data: Extracted) -> None:
+    if data.cut:
+        logger.warning(
+            "The mesh's %s were cut into simplices, with their tags. It now has %d %s.",
+            " and ".join(f"{count} {name}" for name, count in data.cut.items()),
+            len(data.elements[data.tdim].vertices),
+            "triangles" if data.tdim == 2 else "tetrahedra",
+        )
 
 
 def _checked_dimension(data: Extracted, gdim: int) -> Extracted:
