@@ -13,6 +13,7 @@ from .._support.arrays import Array
 from .._support.parallel import anywhere
 from .defaults import RTOL
 from .scales import Scales
+from .storage import diagonal_of, refine_once
 
 WORTH_IT_ABOVE = 2000
 """The number of dofs up to which a factorisation takes too little time to matter."""
@@ -48,7 +49,7 @@ class Lagging:
             self._rest -= 1
             return
         # Where the old matrix was far stiffer, as in a penalty, a correction would hide the error.
-        new, old = _diagonal(ksp), self._diagonal
+        new, old = diagonal_of(ksp.getOperators()[0]), self._diagonal
         if anywhere(ksp.comm.tompi4py(), np.abs(new - old) > _DRIFT * np.abs(old)):
             return
         self.has_lagged = True
@@ -69,26 +70,19 @@ class Lagging:
         if not (self.active and _is_plain_lu(ksp) and ksp.getConvergedReason() > 0):
             self._factorised = None
         elif self._factorised != _stamp(ksp):
-            self._factorised, self._diagonal = _stamp(ksp), _diagonal(ksp)
+            self._factorised, self._diagonal = _stamp(ksp), diagonal_of(ksp.getOperators()[0])
         self._has_served = False
 
     def _refined(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, scales: Scales) -> bool:
         """Correct ``x``. Gives up as soon as the rate shows that it would take too long."""
-        residual, step = b.duplicate(), x.duplicate()
         last, converged = scales.solution_norm(entries(x)), False
         for left in reversed(range(_MOST_CORRECTIONS)):
-            ksp.getOperators()[0].mult(x, residual)
-            residual.aypx(-1.0, b)
-            ksp.getPC().apply(residual, step)
-            x.axpy(1.0, step)
-            size = scales.solution_norm(entries(step))
+            size = scales.solution_norm(refine_once(ksp, b, x))
             allowed = self.tolerance * scales.solution_norm(entries(x))
             converged = size <= allowed < float("inf")
             if converged or not (size < last and size * (size / last) ** left <= allowed):
                 break
             last = size
-        residual.destroy()
-        step.destroy()
         return converged
 
 
@@ -102,17 +96,10 @@ def _stamp(ksp: PETSc.KSP) -> tuple[int, int]:
     return A.handle, A.stateGet()
 
 
-def _diagonal(ksp: PETSc.KSP) -> Array:
-    vector = ksp.getOperators()[0].getDiagonal()
-    values = entries(vector)
-    vector.destroy()
-    return values
-
-
 def _solve_anew(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
     pc = ksp.getPC()
     pc.setUp()
-    if ksp.comm.tompi4py().allreduce(bool(pc.getFailedReason())):
+    if anywhere(ksp.comm.tompi4py(), pc.getFailedReason()):
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
     else:
         pc.apply(b, x)

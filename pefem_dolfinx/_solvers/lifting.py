@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from .._assembly.algebra.layout import entries
 from .._assembly.system import System
-from .storage import fill, image
+from .storage import diagonal_of, fill, image
 
 _TWO_SIDED = {
     *("bicg", "bcgs", "bcgsl", "ibcgs", "fbcgs", "fbcgsr", "pipebcgs", "qmrcgs"),
@@ -51,9 +51,7 @@ class Lifting:
 
 def _lift(system: System, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
     """Improve ``x`` by one Jacobi step in the rows of the conditions. Collective."""
-    vector = A.getDiagonal()
-    diagonal, guess = entries(vector), entries(x)
-    vector.destroy()
+    diagonal, guess = diagonal_of(A), entries(x)
     residual = entries(b) - image(system.layout, A, guess)
     at = system.owned([rows.Q.reached for rows in system.rows]) & (diagonal != 0)
     guess[at] += residual[at] / diagonal[at]

@@ -18,7 +18,7 @@ from .options import Options
 from .scaled_lu import ScaledLU
 from .scales import Scales
 from .singular import Deflation, attached_null_vectors, constant_null_vectors
-from .storage import image
+from .storage import image, refine_once
 from .strategy import Strategy
 
 DIRECT_UP_TO = {2: 20_000, 3: 10_000}
@@ -295,15 +295,8 @@ class LinearSolver:
         """After LU has succeeded, win back the digits that pivoting on a saddle point has lost."""
         direct = self.ksp.getType() == "preonly" and self.factorises()
         is_rough = self._residual > _POLISHED and not self.strategy.lagging.has_lagged
-        if not (direct and self.scales.count > 1 and is_rough):
-            return
-        residual, correction = b.duplicate(), x.duplicate()
-        self.ksp.getOperators()[0].mult(x, residual)
-        residual.aypx(-1.0, b)
-        self.ksp.getPC().apply(residual, correction)
-        x.axpy(1.0, correction)
-        residual.destroy()
-        correction.destroy()
+        if direct and self.scales.count > 1 and is_rough:
+            refine_once(self.ksp, b, x)
 
     def guess_still_holds(self) -> bool:
         """Whether the guessed constants are null vectors of the matrix as it is now."""

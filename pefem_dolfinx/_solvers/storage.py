@@ -52,3 +52,24 @@ def refreshed(held: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
     new.copy(held, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     new.destroy()
     return held
+
+
+def diagonal_of(A: PETSc.Mat) -> Array:
+    """Its owned entries."""
+    vector = A.getDiagonal()
+    values = entries(vector)
+    vector.destroy()
+    return values
+
+
+def refine_once(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> Array:
+    """Correct ``x`` by the preconditioned residual. Returns the owned entries of the correction."""
+    residual, step = b.duplicate(), x.duplicate()
+    ksp.getOperators()[0].mult(x, residual)
+    residual.aypx(-1.0, b)
+    ksp.getPC().apply(residual, step)
+    x.axpy(1.0, step)
+    values = entries(step)
+    residual.destroy()
+    step.destroy()
+    return values

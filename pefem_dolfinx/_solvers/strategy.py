@@ -62,7 +62,7 @@ class Strategy:
         self.iterative: Iterative | None = None
         self.history, self._watch = History(system.comm), effort.StallWatch()
         self.lagging = lagging.Lagging()
-        lags = any(map(options.chosen, ("ksp_reuse_preconditioner", "snes_lag_preconditioner")))
+        lags = options.flag("ksp_reuse_preconditioner") or options.chosen("snes_lag_preconditioner")
         is_large = system.size > lagging.WORTH_IT_ABOVE
         self._may_lag = self.automatic and self.method_is_ours and is_large and not lags
         self.package = LightFactors(ksp, system, options, suits=self._may_lag and scales.count == 1)
