@@ -35,8 +35,8 @@ COMM, STABLE = MPI.COMM_WORLD, 1 + 1e-6
 
 
 def read(path, coarse):
-    """At default sizes, or with 8 cells a turn and cells of a fifth of the part."""
-    data = pefem.io.read_cad(path, MPI.COMM_SELF)
+    """At default sizes, or with 8 cells a turn and cells of a fifth of the part. Not refined."""
+    data = pefem.io.read_cad(path, MPI.COMM_SELF, rounds=0)
     if coarse:
         size = np.linalg.norm(np.ptp(data.mesh.geometry.x, axis=0))
         data = pefem.io.read_cad(path, MPI.COMM_SELF, h=size / 5, cells_per_turn=8, rounds=0)

@@ -86,18 +86,18 @@ def test_a_periodic_face_is_cut_and_keeps_its_tag(folder, log):
 
 def failing(monkeypatch, times):
     """Have the first meshes fail, with no word of where."""
-    mesh_faces, attempts = _meshing.mesh_faces, count(1)
+    mesh_edges, attempts = _meshing.mesh_edges, count(1)
 
     def fail_or_mesh(gmsh):
         if next(attempts) <= times:
             raise Failure("it is told to", "faces")
-        mesh_faces(gmsh)
+        mesh_edges(gmsh)
 
-    monkeypatch.setattr(_meshing, "mesh_faces", fail_or_mesh)
+    monkeypatch.setattr(_meshing, "mesh_edges", fail_or_mesh)
 
 
 @pytest.mark.parametrize(
-    ("times", "remedy"), [(1, "another surface algorithm."), (2, "OpenCASCADE's healing.")]
+    ("times", "remedy"), [(2, "another surface algorithm."), (3, "OpenCASCADE's healing.")]
 )
 def test_only_the_remedy_that_works_is_kept(times, remedy, folder, log, monkeypatch):
     failing(monkeypatch, times)
@@ -119,7 +119,7 @@ def test_repairs_keep_the_tags(part, kind, folder, monkeypatch):
 
 
 def test_a_refusal_names_the_file_the_faces_and_what_was_tried(folder, monkeypatch):
-    monkeypatch.setattr(_attempts, "_FAILURES", 2)
+    monkeypatch.setattr(_attempts, "_FAILURES", 3)
     path = domains.saved(faulty.bore_touching_the_sides, folder / "a.step")
     message = r"on a\.step: the facets cross each other, at faces 1, .* did not help: smaller cells"
     with pytest.raises(RuntimeError, match=message):
@@ -204,7 +204,7 @@ def test_a_few_wide_gaps_get_no_warning_and_are_refined_away(folder):
     assert largest_gap(first) > 2
     assert_accurate(first)
     data = pefem.io.read_cad(path, COMM, scale=1e-3)
-    assert largest_gap(data) <= 0.8 and cells(data) < 3 * cells(first)
+    assert largest_gap(data) <= 0.7 and cells(data) < 3 * cells(first)
     alone = pefem.io.read_cad(path, domains.MPI.COMM_SELF, scale=1e-3)
     assert cells(alone) == cells(data)
 

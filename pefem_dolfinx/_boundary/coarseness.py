@@ -15,7 +15,7 @@ from .maps import BoundaryMap
 _WIDE_GAP = 2.0  # in cell heights. It, or THIN_GAP across a thin wall, gets a warning
 _MUCH = 0.25  # on this share of the boundary,
 _STEEP = 50.0  # and so does this angle between n and n_h on a twentieth of the curved facets
-_STABLE_GAP = 0.8  # the largest at which time steps are stable
+_STABLE_GAP = 0.7  # the largest at which time steps are stable up to degree 3
 
 
 def warn_if_coarse(eta: BoundaryMap, diagnosis: Diagnosis) -> None:

@@ -1,22 +1,24 @@
 """Mesh a CAD file, again and again if need be, on one rank."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from mpi4py import MPI
 
 from .._support.reporting import logger
+from ._counts import TooManyCells
 from ._distribute import Partitioner
 from ._failures import Failure
 from ._files import FilePath
-from ._meshing import TooManyCells
 from ._model import Mesher, Part, Sizes
 from ._plan import Plan
 from ._remedies import Remedies
 from ._repairs import Unrepaired
+from ._session import GmshError
 from ._trial import Trial, try_out
 
-_FAILURES = 12  # how often gmsh may fail before a part is refused,
+_FAILURES = 13  # how often gmsh may fail before a part is refused,
 _LATER_FAILURES = 3  # and before a round is given up
 # A part gets no further round once its meshes add up to so many cells: if it needs one for its
 # accuracy, and if only for time steps.
@@ -77,9 +79,12 @@ def _despite_failures(
             return tried(mesher.mesh(candidate)), candidate
         except Failure as failure:
             logger.info("gmsh failed on %s: %s.", label, failure)
+            if mesher.takes_sizes and not candidate.in_steps:
+                candidate = replace(candidate, in_steps=True)
+                continue
             failures.append(failure)
             candidate = remedies.after(candidate, failure) if mesher.takes_sizes else None
-        except (Unrepaired, TooManyCells) as error:
+        except (Unrepaired, TooManyCells, GmshError) as error:
             if not failures:
                 raise
             logger.info("A remedy for %s was given up. %s", label, error)

@@ -30,7 +30,7 @@ def copy_edge(model: Model, tag: int, scale: float) -> Edge:
     function = _parametrisation(model, 3, 1, tag, scale)
     x = function(_ALONG_AN_EDGE)
     exact = line_or_ring(x, _round_off(x))
-    return Edge(exact or Parametric(Chart(function, 1), "CAD edge", _OVERHANG), x)
+    return Edge(exact or _charted(function, 1, "CAD edge", tag), x)
 
 
 def copy_face(model: Model, dim: int, tag: int, scale: float) -> Shape:
@@ -55,7 +55,17 @@ def copy_face(model: Model, dim: int, tag: int, scale: float) -> Shape:
     if exact := round_shape(x[:dim], normals[:dim], tolerance):
         return exact
     name = f"CAD {kind.lower()}".replace("unknown", "surface" if dim == 3 else "curve")
-    return Parametric(Chart(function, dim - 1), name, _OVERHANG)
+    return _charted(function, dim - 1, name, tag)
+
+
+def _charted(function: Callable[[Array], Array], dim: int, name: str, tag: int) -> Shape:
+    try:
+        return Parametric(Chart(function, dim), name, _OVERHANG)
+    except ValueError:
+        raise ValueError(
+            f"The {name} {tag} of the file is not finite and piecewise smooth. Rebuild it in your "
+            "CAD program, or split it into smooth parts."
+        ) from None
 
 
 def _round_off(x: Array) -> float:

@@ -54,6 +54,34 @@ class Failure(RuntimeError):
         return f"{self.cause}, at {self.names}" if self.names else self.cause
 
 
+def mesh_edges(gmsh: Gmsh) -> None:
+    """Mesh the curves anew."""
+    gmsh.model.mesh.clear()
+    try:
+        gmsh.model.mesh.generate(1)
+    except GmshError as error:
+        raise Failure(error.cause, "faces") from error
+
+
+def mesh_at_once(gmsh: Gmsh, dim: int) -> None:
+    """Make gmsh's own mesh. Step by step it would give another, but tell more of a failure."""
+    try:
+        _generate(gmsh, dim)
+    except GmshError as error:
+        raise Failure(error.cause, "solids") from error
+
+
+def _generate(gmsh: Gmsh, dim: int) -> None:
+    """gmsh only warns of a solid that it has left empty."""
+    model = gmsh.model
+    model.mesh.generate(dim)
+    wanted = model.getEntities(3) if dim == 3 else []
+    if gmsh.option.getNumber("Mesh.MeshOnlyVisible"):
+        wanted = [solid for solid in wanted if model.getVisibility(*solid)]
+    if not all(element_count(model, *solid) for solid in wanted):
+        raise GmshError("gmsh has left a solid empty.", "a solid has no cells")
+
+
 def mesh_faces(gmsh: Gmsh) -> None:
     """Mesh all faces, even if some fail, so that one remedy can serve them all."""
     model, option = gmsh.model, gmsh.option
@@ -88,17 +116,12 @@ def mesh_solids(gmsh: Gmsh, *, merge: bool) -> None:
         model.mesh.removeDuplicateNodes()
     x, triangles, faces = _surface_mesh(model)  # a failure may end gmsh, or spoil its mesh
     try:
-        model.mesh.generate(3)
-        if all(element_count(model, *solid) for solid in model.getEntities(3)):
-            return
-        cause, alive = "a solid has no cells", True
+        _generate(gmsh, 3)
+        return
     except GmshError as error:
         cause, alive = error.cause, not error.crashed
-    if alive and (empty := [t for _, t in model.getEntities(2) if t not in faces and t > 0]):
-        empty = [tag for tag in empty if len(model.getAdjacencies(2, tag)[0])]
-        if empty:
-            spots = _along_the_edges(model, empty)
-            raise Failure("a face has no facets", "faces", tuple(empty), spots)
+    if alive and (empty := _without_facets(model, faces)):
+        raise Failure("a face has no facets", "faces", tuple(empty), _along_the_edges(model, empty))
     pairs = crossing_pairs(x, triangles)
     if not pairs.size:
         raise Failure(cause, "solids", tuple(_faces_named(cause)))
@@ -111,6 +134,12 @@ def mesh_solids(gmsh: Gmsh, *, merge: bool) -> None:
         _covering(model, x[:, triangles].mean(2), faces, faces[pairs]) if alive else (),
         _have_twin_nodes(x, *triangles[pairs]),
     )
+
+
+def _without_facets(model: Model, meshed: Array) -> list[int]:
+    """The faces of solids that are not among these."""
+    others = sorted({tag for _, tag in model.getEntities(2)} - set(meshed.tolist()))
+    return [tag for tag in others if len(model.getAdjacencies(2, tag)[0])]
 
 
 def _have_twin_nodes(x: Array, a: Array, b: Array) -> bool:

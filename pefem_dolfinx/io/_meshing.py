@@ -2,17 +2,15 @@
 
 import numpy as np
 
-from ..geometry._chart import grid
 from ._compounds import OFFSET
+from ._counts import cells_of_size_one, check_bends, check_count, work
 from ._edits import Edits, element_count
-from ._failures import mesh_faces, mesh_solids
+from ._failures import mesh_at_once, mesh_edges, mesh_faces, mesh_solids
 from ._plan import Plan
 from ._session import Gmsh, Model, allow
 from ._shells import sew
 from ._size_fields import follow, grade
 
-_CELLS_PER_CUBE = {2: 2.3, 3: 4.6}  # how many cells gmsh puts in a square or cube of side h
-_CELLS_PER_FACET = 1.5  # in a wall of one cell; any other part has more
 _MANY_SEGMENTS = 2000  # on the edges of a part, from which its sizes may be graded
 _PLAIN_CELLS = {
     "Mesh.ElementOrder": 1,
@@ -20,10 +18,6 @@ _PLAIN_CELLS = {
     "Mesh.Recombine3DAll": 0,
 }
 _BARYCENTRIC = 3  # the one value of Mesh.SubdivisionAlgorithm that gives simplices
-
-
-class TooManyCells(ValueError):
-    """A mesh would pass ``max_cells``."""
 
 
 def load(gmsh: Gmsh, path: str, kind: str, label: str) -> int:
@@ -105,7 +99,7 @@ def generate(
         refinements = edits.refinements(gmsh, dim)
         _mesh_anew(gmsh, dim, h, max_cells, refinements, plan)
         edits.repeat(model, refinements)
-    _check_count(element_count(model, dim), max_cells)
+    check_count(element_count(model, dim), max_cells)
 
 
 def _is_meshed(model: Model, dim: int) -> bool:
@@ -121,71 +115,39 @@ def _ask_for_simplices(gmsh: Gmsh) -> None:
         option.setNumber("Mesh.SubdivisionAlgorithm", 0)
 
 
-def _check_count(cells: float, max_cells: int) -> None:
-    if cells > max_cells:
-        raise TooManyCells(
-            f"The mesh would have about {cells:.2g} cells, more than the limit of {max_cells}. "
-            "Use larger cells (h is in the units of the mesh; STEP and IGES files are read in "
-            "millimetres), or raise max_cells."
-        )
-
-
 def _mesh_anew(
     gmsh: Gmsh, dim: int, h: float | None, max_cells: int, refinements: int, plan: Plan
 ) -> None:
     """Mesh the model, unless it would have too many cells once it is refined so many times."""
     model, option = gmsh.model, gmsh.option
     _ask_for_simplices(gmsh)
+    has_own_fields = len(model.mesh.field.list()) > 0
     children = 2 ** (dim * refinements)
     subdivided = dim + 1 if option.getNumber("Mesh.SubdivisionAlgorithm") else 1
     size = _set_sizes(gmsh, h)
-    at_size_one = _CELLS_PER_CUBE[dim] * _measure(model, dim) * children * subdivided
-    _check_count(at_size_one / size**dim, max_cells)
+    at_size_one = cells_of_size_one(model, dim) * children * subdivided
+    check_count(at_size_one / size**dim, max_cells)
     follow(gmsh, plan)
-    model.mesh.clear()
-    model.mesh.generate(1)
+    mesh_edges(gmsh)
+
     segments = model.mesh.getElementsByType(1)[0]
+    lengths = model.mesh.getElementQualities(segments, "volume") if len(segments) else segments
     if dim == 3 and len(segments) ** 2 > max_cells:
-        _check_bends(gmsh, max_cells / children)
+        check_bends(gmsh, max_cells / children)
     if plan.graded and dim == 3 and len(segments) > _MANY_SEGMENTS:
         grade(gmsh)
     # Sizes spread inward from the curves, so their longest segment bounds the cells' size.
     if len(segments) and option.getNumber("Mesh.MeshSizeExtendFromBoundary") > 0:
-        longest = model.mesh.getElementQualities(segments, "volume").max()
-        _check_count(at_size_one / longest**dim, max_cells)
-    allow(gmsh, at_size_one / size**dim + len(segments) ** 1.5)
-    if subdivided > 1:  # gmsh would subdivide after each step
-        model.mesh.generate(dim)
+        check_count(at_size_one / lengths.max() ** dim, max_cells)
+    allow(gmsh, max_cells if has_own_fields else work(model, dim, lengths, max_cells))
+
+    if not plan.in_steps or subdivided > 1:  # gmsh would subdivide after each step
+        mesh_at_once(gmsh, dim)
     else:
         mesh_faces(gmsh)
         if dim == 3:
             mesh_solids(gmsh, merge=plan.merges)
-    _check_count(children * element_count(model, dim), max_cells)
-
-
-def _check_bends(gmsh: Gmsh, max_cells: float) -> None:
-    """Refuse faces whose curvature alone asks for too many facets, as long thin tubes do."""
-    model, option = gmsh.model, gmsh.option
-    per_turn = option.getNumber("Mesh.MeshSizeFromCurvature")
-    least, factor = (option.getNumber(f"Mesh.MeshSize{name}") for name in ("Min", "Factor"))
-    facets, radii = {}, {}
-    for _, tag in model.occ.getEntities(2) if per_turn else ():
-        low, high = model.getParametrizationBounds(2, tag)
-        uv = low + grid([np.array([0.1, 0.5, 0.9])] * 2).T * (high - low)
-        if (curvature := np.abs(model.getCurvature(2, tag, uv.ravel())).min()) > 0:
-            size = factor * max(2 * np.pi / (per_turn * curvature), least)
-            facets[tag] = _CELLS_PER_CUBE[2] * abs(model.occ.getMass(2, tag)) / size**2
-            radii[tag] = 1 / curvature
-    if (cells := _CELLS_PER_FACET * sum(facets.values())) > max_cells:
-        worst = max(facets, key=facets.__getitem__)
-        alike = sum(count > facets[worst] / 2 for count in facets.values()) - 1
-        raise TooManyCells(
-            f"The mesh would have at least {cells:.2g} cells, more than the limit of "
-            f"{max_cells:.0f}. Face {worst} is large for its radius of {radii[worst]:.3g} in the "
-            f"file's units, and needs {facets[worst]:.2g} facets; {alike} other faces are like it. "
-            "Remove such features or read a section of the part, lower cells_per_turn, or raise "
-            "max_cells."
-        )
+    check_count(children * element_count(model, dim), max_cells)
 
 
 def _set_sizes(gmsh: Gmsh, h: float | None) -> float:
@@ -204,12 +166,3 @@ def _set_sizes(gmsh: Gmsh, h: float | None) -> float:
     elif h is not None:  # or gmsh would keep to a tenth of the part's size
         option.setNumber("Mesh.MeshSizeFromPoints", 0)
     return size * option.getNumber("Mesh.MeshSizeFactor")
-
-
-def _measure(model: Model, dim: int) -> float:
-    """The area or volume of the model. The built-in kernel tells none: take half of its box."""
-    parts = model.getEntities(dim)
-    if set(parts) <= set(model.occ.getEntities(dim)):
-        return sum(abs(model.occ.getMass(*part)) for part in parts)
-    low, high = np.reshape(model.getBoundingBox(-1, -1), (2, 3))[:, :dim]
-    return 0.5 * np.prod(high - low)

@@ -9,15 +9,18 @@ from .._support.arrays import Array
 from .._support.reporting import logger
 from ._cad import Cad, copy_cad, has_cad, have_one_shape
 from ._compounds import Groups, compounds, in_the_same_groups, physical_groups
+from ._counts import TooManyCells
 from ._edits import Edits, edits_of
 from ._extract import Extracted, extract
 from ._failures import Failure
 from ._files import FilePath, cad_format, clean_copy, script_commands
 from ._matching import carries
-from ._meshing import TooManyCells, generate, load, scaling_factor
+from ._meshing import generate, load, scaling_factor
 from ._plan import Plan, Repair
 from ._repairs import Origins, repair
-from ._session import Model, gmsh_session
+from ._session import Model, allow, gmsh_session
+
+_LIKE_A_REPAIR = 300_000  # cells that take as long as the slowest repair
 
 
 @dataclass(frozen=True)
@@ -120,6 +123,8 @@ class Mesher:
             # The built-in kernel's curvature is noisy; gmsh would chase the noise for minutes.
             gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-4)
             dim, model = load(gmsh, path, kind, label), gmsh.model
+            if plan.repairs:
+                allow(gmsh, _LIKE_A_REPAIR)
             origins = repair(model, dim, plan.repairs)
             scale = sizes.scale * scaling_factor(gmsh, label)
             edits = edits_of(model, self._path) if self.is_a_script else Edits()

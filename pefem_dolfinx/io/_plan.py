@@ -44,6 +44,7 @@ class Plan:
         options: gmsh's options that differ.
         factor: One on all sizes.
         graded: Whether a part with many small features gets sizes that grow away from them.
+        in_steps: Whether faces and solids are meshed in turn, so that a failure can be found.
         merges: Whether nodes in one place become one, as where a solid touches itself.
         remedies: All of these in words.
     """
@@ -53,6 +54,7 @@ class Plan:
     options: dict[str, float] = field(default_factory=dict)
     factor: float = 1.0
     graded: bool = False
+    in_steps: bool = False
     merges: bool = False
     remedies: tuple[str, ...] = ()
 
@@ -63,4 +65,4 @@ class Plan:
     def finer(self, spots: Spots) -> "Plan":
         """With more spots."""
         joined = (np.concatenate(pair, axis=-1) for pair in zip(self.spots, spots, strict=True))
-        return replace(self, spots=Spots(*joined))
+        return replace(self, spots=Spots(*joined), in_steps=True)

@@ -40,7 +40,9 @@ class GmshError(RuntimeError):
         crashed: Whether the process has ended.
     """
 
-    cause, crashed = "", False
+    def __init__(self, message: str, cause: str = "", crashed: bool = False) -> None:
+        super().__init__(message)
+        self.cause, self.crashed = cause, crashed
 
 
 class Remote:
@@ -90,12 +92,12 @@ def gmsh_session(label: str) -> Iterator[Remote]:
                     "Ubuntu: libglu1-mesa libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1)."
                 )
             if not succeeded:
-                error = GmshError(
+                raise GmshError(
                     f"gmsh failed on {label}: {result}. Open the file in gmsh to see the fault, "
-                    "export it again, or try another h or cells_per_turn."
+                    "export it again, or try another h or cells_per_turn.",
+                    " ".join(result.split()),
+                    crashed,
                 )
-                error.cause, error.crashed = " ".join(result.split()), crashed
-                raise error
             return result
 
         try:
@@ -114,6 +116,8 @@ def allow(gmsh: Gmsh, cells: float) -> None:
 
     On some faults it loops forever. The time is that of the processor, so load does not count.
     """
+    gmsh.option.setNumber("General.Terminal", 1)  # whatever a script has set
+    gmsh.option.setNumber("General.Verbosity", 5)
     gmsh.limit_silence(_PATIENCE + _PER_CELL * cells)
 
 
