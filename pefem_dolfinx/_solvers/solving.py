@@ -13,6 +13,7 @@ from .storage import fill, image
 from .substitution import substitute_symmetric
 from .symmetry import refuse_symmetric
 
+_RESTARTS, _RESTART_ABOVE = 2, 1e-6  # the second is a relative residual
 _OVERSHOOT = 10.0  # a guess that is so much larger than the solution has set too loose a tolerance
 
 
@@ -56,8 +57,27 @@ def _converges(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec, *, again: bool)
         with solver.strategy.watched():
             if solver.strategy.is_ours_to_tune():
                 return _converges_from_history(solver, b, x)
-            solver.ksp.solve(b, x)
+            _solve_with_restarts(solver, b, x)
     return solver.succeeded(b, x)
+
+
+def _solve_with_restarts(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    """In a thin part, the pin of a singular matrix is such an outlier that GMRES loses digits."""
+    ksp = solver.ksp
+    ksp.solve(b, x)
+    if solver.deflation is None:
+        return
+    A, good_enough = ksp.getOperators()[0], max(_RESTART_ABOVE, 1e3 * ksp.getTolerances()[0])
+    for _ in range(_RESTARTS):
+        if ksp.getConvergedReason() <= 0 or solver.scales.relative_residual(A, b, x) <= good_enough:
+            return
+        residual, step = b.duplicate(), x.duplicate()
+        fill(solver.layout, entries(b) - image(solver.layout, A, entries(x)), residual)
+        step.zeroEntries()
+        ksp.solve(residual, step)
+        x.axpy(1.0, step)
+        residual.destroy()
+        step.destroy()
 
 
 def _converges_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> bool:
@@ -80,7 +100,7 @@ def _converges_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) ->
         if size < _OVERSHOOT * scales.solution_norm(guess + step) and solver.succeeded(b, x):
             history.note(step, from_guess=True)
             return True
-    ksp.solve(b, x)
+    _solve_with_restarts(solver, b, x)
     if succeeded := solver.succeeded(b, x):
         history.note(entries(x), from_guess=False)
     return succeeded
