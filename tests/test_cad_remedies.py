@@ -106,16 +106,27 @@ def test_only_the_remedy_that_works_is_kept(times, remedy, folder, log, monkeypa
     assert volume(data) == pytest.approx(0.8 * np.pi)
 
 
-@pytest.mark.parametrize("part", [corpus.assembly, corpus.loft, corpus.crossing_holes])
+@pytest.mark.parametrize(
+    "part", [corpus.assembly, corpus.loft, partial(corpus.thin_shell, wall=0.2)]
+)
 @pytest.mark.parametrize("kind", ["split", "imprint", "heal"])
 def test_repairs_keep_the_tags(part, kind, folder, monkeypatch):
     path = domains.saved(part, folder / "a.step")
     expected = pefem.io.read_cad(path, COMM, h=0.5, rounds=0)
-    repair = Repair(kind, tuple(areas(expected))[:2])
+    repair = Repair(kind, tuple(areas(expected))[:4])
     monkeypatch.setattr(_attempts, "Plan", partial(Plan, repairs=(repair,)))
     data = pefem.io.read_cad(path, COMM, h=0.5, rounds=0)
     assert areas(data) == pytest.approx(areas(expected), rel=1e-4)
     assert m.largest(data.cell_tags.values) == m.largest(expected.cell_tags.values)
+
+
+def test_healing_may_not_fill_a_void(folder, monkeypatch):
+    def with_a_void(occ):
+        occ.cut([(3, occ.addBox(-1, -1, -1, 2, 2, 2))], [(3, occ.addSphere(0, 0, 0, 0.08))])
+
+    failing(monkeypatch, 3)
+    with pytest.raises(RuntimeError, match=r"did not help: .*healing"):
+        pefem.io.read_cad(domains.saved(with_a_void, folder / "a.step"), COMM)
 
 
 def test_a_refusal_names_the_file_the_faces_and_what_was_tried(folder, monkeypatch):

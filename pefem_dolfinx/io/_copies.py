@@ -25,9 +25,22 @@ class Edge(NamedTuple):
     samples: Array
 
 
+class _Named:
+    """A shape that reports call by its kind in the file."""
+
+    def __init__(self, shape: Shape, name: str) -> None:
+        self._shape, self._name = shape, name
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        return self._shape.project(x)
+
+    def __repr__(self) -> str:
+        return self._name
+
+
 def copy_edge(model: Model, tag: int, scale: float) -> Edge:
     """A curve of a 3D model, with lengths multiplied by ``scale``."""
-    function = _parametrisation(model, 3, 1, tag, scale)
+    function = parametrisation(model, 3, 1, tag, scale)
     x = function(_ALONG_AN_EDGE)
     exact = line_or_ring(x, _round_off(x))
     return Edge(exact or _charted(function, 1, "CAD edge", tag), x)
@@ -39,22 +52,22 @@ def copy_face(model: Model, dim: int, tag: int, scale: float) -> Shape:
     if kind == "Plane":
         curves = model.getAdjacencies(2, tag)[1].tolist()
         t = np.linspace(0, 1, 5)[None]
-        return Plane(np.hstack([_parametrisation(model, 3, 1, c, scale)(t) for c in curves]))
-    function = _parametrisation(model, dim, dim - 1, tag, scale)
+        return Plane(np.hstack([parametrisation(model, 3, 1, c, scale)(t) for c in curves]))
+    function = parametrisation(model, dim, dim - 1, tag, scale)
     uneven_steps = np.linspace(0.01, 0.99, 200 if dim == 2 else 24) ** 1.1
     t = grid([uneven_steps] * (dim - 1))  # (dim - 1, samples)
     x = function(t)  # (3, samples)
     tolerance = _round_off(x)
     if flatness(x[:dim]) <= tolerance:
         return Plane(x[:dim])
+    name = f"CAD {kind.lower()}".replace("unknown", "surface" if dim == 3 else "curve")
     turned = _of_revolution(model, tag, kind, scale) if kind in ("Cone", "Torus") else None
     if turned and distance(turned, x).max() <= tolerance:
-        return turned
+        return _Named(turned, name)
     tangents = np.array([function(t + 1e-6 * e[:, None]) - x for e in np.eye(dim - 1)])
     normals = unit(perpendicular(tangents))
     if exact := round_shape(x[:dim], normals[:dim], tolerance):
         return exact
-    name = f"CAD {kind.lower()}".replace("unknown", "surface" if dim == 3 else "curve")
     return _charted(function, dim - 1, name, tag)
 
 
@@ -91,7 +104,7 @@ def _of_revolution(model: Model, tag: int, kind: str, scale: float) -> Shape | N
     return Torus(centers[:, 0], axis[:, 0], radii[1], abs(rise)) if radii[1] > 0 else None
 
 
-def _parametrisation(
+def parametrisation(
     model: Model, gdim: int, dim: int, tag: int, scale: float
 ) -> Callable[[Array], Array]:
     """An entity as a function from the unit interval or square, ``(dim, n)``, to ``(3, n)``."""

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._support.arrays import Array, cross, dot, norm, square_to, unit
 from ..geometry._recognise import ball
-from ._origins import marks_of, origins
+from ._copies import copy_face
+from ._origins import marks_of, off_the_surfaces, origins, widest_lost
 from ._plan import Repair
 from ._session import Model
 
@@ -27,7 +28,8 @@ def repair(model: Model, dim: int, repairs: Sequence[Repair]) -> Origins:
     """Make the repairs in turn. The faces of each are numbered as the earlier ones left them."""
     if not repairs:
         return {}
-    before = {d: marks_of(model, d) for d in (dim - 1, dim)}
+    old_faces, old_parts = marks_of(model, dim - 1), marks_of(model, dim)
+    shapes = [copy_face(model, dim, tag, 1.0) for tag in old_faces.tags]
     for kind, faces in repairs:
         measure = _measure(model, dim)
         try:
@@ -37,7 +39,10 @@ def repair(model: Model, dim: int, repairs: Sequence[Repair]) -> Origins:
         found = _measure(model, dim)
         if not found or (kind != "turn" and abs(found - measure) > _SAME_VOLUME * measure):
             raise Unrepaired("It has changed the volume of the part.")
-    return {d: origins(marks, marks_of(model, d)) for d, marks in before.items()}
+    of_faces = origins(old_faces, marks_of(model, dim - 1), off_the_surfaces(model, dim, shapes))
+    if dim == 3 and widest_lost(old_faces, of_faces) > 10 * _HEALING:
+        raise Unrepaired("It has removed a face of the part.")
+    return {dim - 1: of_faces, dim: origins(old_parts, marks_of(model, dim))}
 
 
 def _measure(model: Model, dim: int) -> float:
