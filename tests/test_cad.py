@@ -106,6 +106,28 @@ def test_a_round_patch_within_a_flat_face(folder):
     assert_accurate(data.boundary, 2)
 
 
+def test_patches_with_straight_sides_or_narrow_rims(folder):
+    def patterned_block(occ):
+        cut_disk = occ.intersect(
+            [(2, occ.addDisk(5, 0, 0, 1, 1))], [(2, occ.addRectangle(4.5, -2, 0, 1, 4))]
+        )[0]
+        disks = [(2, occ.addDisk(0, 0, 0, r, r)) for r in (1, 1.01)]
+        occ.rotate(disks[:1], 0, 0, 0, 0, 0, 1, 0.25)
+        occ.fragment([(3, occ.addBox(-10, -10, -3, 20, 20, 3))], [*cut_disk, *disks])
+
+    path = domains.saved(patterned_block, folder / "a.brep")
+    exact = np.pi / 3 + np.sqrt(0.75), 0.0201 * np.pi
+    for rounds in (0, 4):  # the first mesh has facets that fold
+        data = pefem.io.read_cad(path, COMM, rounds=rounds)
+        on = ds(domain=data.mesh, subdomain_data=data.facet_tags)
+        found = [
+            pefem.integrate(1 * on(row.tag), data.boundary) for row in data.boundary.report().rows
+        ]
+        for area in exact:
+            assert min(abs(np.array(found) - area)) < 1e-9
+    assert volume(pefem.refine(data.boundary)) == pytest.approx(1200)
+
+
 def test_h_may_be_coarser_than_gmsh_would_choose(folder):
     data = pefem.io.read_cad(
         domains.saved(domains.build_disk, folder / "a.brep"), COMM, h=0.9, cells_per_turn=0

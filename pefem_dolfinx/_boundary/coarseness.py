@@ -15,6 +15,7 @@ from .maps import BoundaryMap
 _WIDE_GAP = 2.0  # in cell heights. It, or THIN_GAP across a thin wall, gets a warning
 _MUCH = 0.25  # on this share of the boundary,
 _STEEP = 50.0  # and so does this angle between n and n_h on a twentieth of the curved facets
+_FOLDING = 1.0  # the slide at which a curved edge sweeps over the far vertex of its facet
 _STABLE_GAP = 0.7  # the largest at which time steps are stable up to degree 3
 
 
@@ -46,6 +47,7 @@ def wanted_shrinking(eta: BoundaryMap, diagnosis: Diagnosis) -> Array:
     # a wide gap is the chance of a flat cell, and any other mesh will do.
     in_a_wall = np.maximum(0.75 / np.sqrt(np.maximum(excess, 1)), 0.3)
     shrinking = np.where(excess > 1, np.where(thin, in_a_wall, 0.6), 1.0)
+    shrinking[(diagnosis.slide > _FOLDING) & (shrinking == 1)] = 0.6
     if is_common(eta, steep := diagnosis.angle > _STEEP):
         shrinking[steep] = np.minimum(shrinking[steep], 0.5)
     return shrinking

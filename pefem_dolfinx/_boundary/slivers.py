@@ -127,14 +127,18 @@ class Slivers:
 
         Returns:
             The points and the outward unit normals, each ``(gdim, facets, points)``; the area
-            element ``(facets, points)``; and the tangents ``(fdim, gdim, facets, points)``.
+            element ``(facets, points)``, negative in a fold; and the tangents
+            ``(fdim, gdim, facets, points)``.
         """
         d = self.displacement(index, s)
         tangents = self.facets.edges[:, :, index, None] + d[1:]
         normal = perpendicular(tangents)
-        area = norm(normal)
-        scale = self.facets.sign[index, None] / np.maximum(area, 1e-300)
-        return self.facets.xi(index, s) + d[0], normal * scale, area, tangents
+        normal *= self.facets.sign[index, None]
+        # A curved edge can sweep over the far vertex of a narrow facet, whose neighbours then
+        # cover that part a second time. The fold takes it away again.
+        side = np.where(dot(normal, self.facets.n_h[:, index, None]) < 0, -1.0, 1.0)
+        area = np.maximum(norm(normal), 1e-300) * side
+        return self.facets.xi(index, s) + d[0], normal / area, area, tangents
 
     def sweep(self, index: Array, s: Array, t: Array) -> Sweep:
         """Φ and its derivatives. Nothing is inverted, so a sliver of no thickness is harmless."""

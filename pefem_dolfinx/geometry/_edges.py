@@ -9,14 +9,14 @@ from ._shape import Shape
 
 
 class Line:
-    """The endless line through a point and along a unit vector, each ``(3, 1)``."""
+    """The points ``point + t direction``, for ``t`` between two ends. Both are ``(3, 1)``."""
 
-    def __init__(self, point: Array, direction: Array) -> None:
-        self._point, self._direction = point, direction
+    def __init__(self, point: Array, direction: Array, ends: tuple[float, float]) -> None:
+        self._point, self._direction, self._ends = point, direction, ends
 
     def project(self, x: Array) -> tuple[Array, Array]:
         """See :meth:`Shape.project`. The normal is any one of the line's."""
-        along = dot(x - self._point, self._direction)
+        along = np.clip(dot(x - self._point, self._direction), *self._ends)
         n = np.broadcast_to(square_to(self._direction), x.shape)
         return self._point + along * self._direction, n
 
@@ -37,7 +37,9 @@ def line_or_ring(x: Array, tolerance: float) -> Shape | None:
     """The line or the circle that all points ``(3, n)`` lie on, if there is one."""
     mean = x.mean(1, keepdims=True)
     frame = np.linalg.svd((x - mean).T, full_matrices=False)[2]  # rows: most to least spread
-    line = Line(mean, frame[0][:, None])
+    along = frame[0] @ (x - mean)
+    overhang = 0.05 * np.ptp(along)  # a corner may miss the end by the file's tolerance
+    line = Line(mean, frame[0][:, None], (along.min() - overhang, along.max() + overhang))
     if distance(line, x).max() <= tolerance:
         return line
     center, radius = ball(frame[:2] @ (x - mean))

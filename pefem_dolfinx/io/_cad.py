@@ -93,27 +93,46 @@ def copy_cad(model: Model, dim: int, face_of: dict[int, int], scale: float = 1.0
                 sides.setdefault(abs(ridge), set()).add(tag)
             progress.update(f"{i + 1} of {len(face_of)}")
         sides = {ridge: faces for ridge, faces in sides.items() if len(faces) > 1}
-        edges = {
-            tag: copy_edge(model, tag, scale)
-            for tag, faces in sides.items()
-            if dim == 3 and (faces & shapes.keys() or model.getType(1, tag) != "Line")
-        }
+        edges = _edges(model, planes, sides, scale) if dim == 3 else {}
         tolerances = _tolerances(model, dim, shapes, sides, edges, scale)
-    curves: dict[tuple[int, int], list[Shape]] = {}
-    for tag, edge in edges.items():
-        for pair in combinations(sorted(sides[tag]), 2):
-            if shapes.keys() & pair or _is_a_rim(edge, *map(planes.get, pair)):
-                curves.setdefault(pair, []).append(edge.shape)
     for tag in shapes:  # a larger miss is a fault of the file, which the checks then name
         tolerances[tag] = min(tolerances[tag], _SLOPPIEST * np.ptp(boxes[tag], axis=0).max())
+    curves = _by_pair(planes, sides, edges)
     return Cad(Faces(shapes, curves, _SLACK, tolerances=tolerances), planes, boxes, face_of)
 
 
-def _is_a_rim(edge: Edge, first: Shape | None, second: Shape | None) -> bool:
-    """Whether a curved edge parts two faces in one plane, as around a patch that takes a load."""
-    if first is None or second is None or isinstance(edge.shape, Line):
-        return False
-    normals = (plane.project(edge.samples[:, :1])[1] for plane in (first, second))
+def _by_pair(
+    planes: dict[int, Shape], sides: dict[int, set[int]], edges: dict[int, Edge]
+) -> dict[tuple[int, int], list[Shape]]:
+    """All edges of two faces, unless the faces are flat and the edges straight."""
+    curves: dict[tuple[int, int], list[Shape]] = {}
+    for tag, edge in edges.items():
+        for pair in combinations(sorted(sides[tag]), 2):
+            if _may_bend(planes, *pair):
+                curves.setdefault(pair, []).append(edge.shape)
+    return {
+        pair: found
+        for pair, found in curves.items()
+        if set(pair) - planes.keys() or not all(isinstance(curve, Line) for curve in found)
+    }
+
+
+def _edges(
+    model: Model, planes: dict[int, Shape], sides: dict[int, set[int]], scale: float
+) -> dict[int, Edge]:
+    """Those that may be curved."""
+    return {
+        tag: copy_edge(model, tag, scale)
+        for tag, faces in sides.items()
+        if any(_may_bend(planes, *pair) for pair in combinations(faces, 2))
+    }
+
+
+def _may_bend(planes: dict[int, Shape], first: int, second: int) -> bool:
+    """Whether one of two faces is curved, or both lie in one plane, as a patch for a load does."""
+    if first not in planes or second not in planes:
+        return True
+    normals = (planes[tag].project(np.zeros((3, 1)))[1] for tag in (first, second))
     return bool(norm(cross(*normals))[0] < 1e-6)
 
 
