@@ -125,7 +125,7 @@ def test_patches_with_straight_sides_or_narrow_rims(folder):
         ]
         for area in exact:
             assert min(abs(np.array(found) - area)) < 1e-9
-    assert volume(pefem.refine(data.boundary)) == pytest.approx(1200)
+        assert volume(pefem.refine(data.boundary)) == pytest.approx(1200)
 
 
 def test_h_may_be_coarser_than_gmsh_would_choose(folder):

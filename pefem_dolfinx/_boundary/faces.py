@@ -59,10 +59,14 @@ class Faces:
         """Which labels have a shape."""
         return np.isin(labels, list(self.shapes))
 
+    @property
+    def in_one_plane(self) -> list[tuple[int, int]]:
+        """The pairs of flat faces that share a curved edge."""
+        return [pair for pair in self.curves if not self.shapes.keys() & pair]
+
     def may_bend(self, labels: Array) -> Array:
-        """Which labels are curved, or flat with a curved edge to a face in the same plane."""
-        in_a_plane = [pair for pair in self.curves if not self.shapes.keys() & pair]
-        return self.curved(labels) | np.isin(labels, in_a_plane)
+        """Which labels are curved, or in such a pair."""
+        return self.curved(labels) | np.isin(labels, self.in_one_plane)
 
     def tolerance(self, labels: Array) -> Array:
         """How far from its face a vertex may be, whatever the size of its facet."""

@@ -10,6 +10,7 @@ from dolfinx import mesh
 from .._boundary.coarseness import is_strained
 from .._boundary.facets import Facets, check_tags
 from .._boundary.interior import Extended
+from .._boundary.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData, mesh_data
 from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary, checked, pack, unpack
@@ -56,7 +57,24 @@ def refine(
     if record.split is not None:
         return mesh_data(pack(_refined_and_cut(record, marked, cell_tags)))
     record = replace(record, markings=replace(record.markings, cell_tags=cell_tags))
-    return mesh_data(pack(_refined(record, marked)))
+    try:
+        return mesh_data(pack(_refined(record, marked)))
+    except ValueError as error:
+        if (simpler := _with_polygonal_patches(record, error)) is None:
+            raise
+    return mesh_data(pack(_refined(simpler, marked)))
+
+
+def _with_polygonal_patches(record: BoundaryRecord, error: ValueError) -> BoundaryRecord | None:
+    """The boundary without the curved edges between faces of one plane, if it has any."""
+    eta = record.eta
+    if not isinstance(eta, ProjectedMap) or not (pairs := eta.faces.in_one_plane):
+        return None
+    if record.mesh.comm.rank == 0:
+        logger.warning("refine leaves the patches within flat faces as polygons. %s", error)
+    curves = {pair: found for pair, found in eta.faces.curves.items() if pair not in pairs}
+    faces = replace(eta.faces, curves=curves)
+    return replace(record, eta=ProjectedMap(eta.facets, faces, eta.labels))
 
 
 def _refined_and_cut(

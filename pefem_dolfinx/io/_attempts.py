@@ -45,7 +45,7 @@ def best_mesh(
             break
         try:
             trial, plan = _despite_failures(mesher, tried, plan.finer(trial.spots), _LATER_FAILURES)
-        except (TooManyCells, RuntimeError) as error:
+        except (ValueError, RuntimeError) as error:
             logger.info("Smaller cells were given up. %s", error)
             break
         cells += trial.part.cells

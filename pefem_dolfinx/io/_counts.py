@@ -4,6 +4,7 @@ import numpy as np
 
 from .._support.arrays import Array
 from ..geometry._chart import grid
+from ._extents import measure, sides_of
 from ._session import Gmsh, Model
 
 _CELLS_PER_CUBE = {2: 2.3, 3: 4.6}  # how many cells gmsh puts in a square or cube of side h
@@ -51,24 +52,15 @@ def check_bends(gmsh: Gmsh, max_cells: float) -> None:
 
 def cells_of_size_one(model: Model, dim: int) -> float:
     """How many fill the model."""
-    return _CELLS_PER_CUBE[dim] * _measure(model, dim)
+    return _CELLS_PER_CUBE[dim] * measure(model, dim)
 
 
 def work(model: Model, dim: int, segments: Array, max_cells: int) -> float:
     """A generous number of facets and cells for one step of gmsh, from its segments' lengths."""
     if not (segments > 0).any():
         return max_cells
-    sides = np.ptp(np.reshape(model.getBoundingBox(-1, -1), (2, 3)), axis=0)
+    sides = sides_of(model)
     sides /= np.median(segments[segments > 0])
     facets = 2 * _CELLS_PER_CUBE[2] * sides @ np.roll(sides, 1)
     cells = _CELLS_PER_CUBE[3] * sides.prod() if dim == 3 else 0
     return min(facets, max_cells) + min(cells, max_cells) / 10  # gmsh reports on cells as it goes
-
-
-def _measure(model: Model, dim: int) -> float:
-    """The area or volume of the model. The built-in kernel tells none: take half of its box."""
-    parts = model.getEntities(dim)
-    if set(parts) <= set(model.occ.getEntities(dim)):
-        return sum(abs(model.occ.getMass(*part)) for part in parts)
-    low, high = np.reshape(model.getBoundingBox(-1, -1), (2, 3))[:, :dim]
-    return 0.5 * np.prod(high - low)

@@ -1,10 +1,13 @@
 """Load a CAD file into gmsh, and mesh it at first order."""
 
+import math
+
 import numpy as np
 
 from ._compounds import OFFSET
 from ._counts import cells_of_size_one, check_bends, check_count, work
 from ._edits import Edits, element_count
+from ._extents import POINT, is_a_pole, sides_of
 from ._failures import mesh_at_once, mesh_edges, mesh_faces, mesh_solids
 from ._plan import Plan
 from ._session import Gmsh, Model, allow
@@ -30,8 +33,7 @@ def load(gmsh: Gmsh, path: str, kind: str, label: str) -> int:
             ".geo file, add the Plane Surface or Volume."
         )
     if not model.getEntities(3):
-        box = np.reshape(model.getBoundingBox(-1, -1), (2, 3))
-        size = box[1] - box[0]
+        size = sides_of(model)
         if size[2] > 1e-6 * size.max() + 3e-7:  # OpenCASCADE pads its boxes by 1e-7
             _make_solid(gmsh, kind, label)
     dim = 3 if model.getEntities(3) else 2
@@ -48,7 +50,7 @@ def _make_solid(gmsh: Gmsh, kind: str, label: str) -> None:
     if kind != "geo" and sew(gmsh):
         faces = model.getBoundary(model.getEntities(3), False, False)
         rim = model.getBoundary(faces, True, False) if faces else []
-        if faces and not any(model.occ.getMass(1, tag) > 1e-6 for _, tag in rim):
+        if faces and all(is_a_pole(model, tag) for _, tag in rim):
             return
     raise ValueError(
         f"{label} is an open surface: it encloses no solid, and does not lie in the xy-plane. "
@@ -68,17 +70,12 @@ def _size_at_tips(model: Model) -> float:
     """A least cell size. Curvature is infinite at the tip of a cone, and gmsh would follow it."""
     sizes = []
     for _, curve in model.getEntities(1):
-        if _extent(model, 1, curve) > 1e-6:
+        if sides_of(model, 1, curve).max() > POINT:
             continue
         for face in model.getAdjacencies(1, curve)[0].tolist():
             if model.getType(2, face) != "Sphere":
-                sizes.append(_extent(model, 2, face))
+                sizes.append(sides_of(model, 2, face).max())
     return min(sizes, default=0.0) / 20
-
-
-def _extent(model: Model, dim: int, tag: int) -> float:
-    """The longest side of an entity's box."""
-    return float(np.ptp(np.reshape(model.getBoundingBox(dim, tag), (2, 3)), axis=0).max())
 
 
 def generate(
@@ -147,6 +144,7 @@ def _mesh_anew(
         mesh_faces(gmsh)
         if dim == 3:
             mesh_solids(gmsh, merge=plan.merges)
+    allow(gmsh, math.inf)
     check_count(children * element_count(model, dim), max_cells)
 
 

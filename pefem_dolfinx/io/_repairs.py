@@ -7,6 +7,7 @@ import numpy as np
 from .._support.arrays import Array, cross, dot, norm, square_to, unit
 from ..geometry._recognise import ball
 from ._copies import copy_face
+from ._extents import is_a_pole, measure, sides_of
 from ._origins import marks_of, off_the_surfaces, origins, widest_lost
 from ._plan import Repair
 from ._session import Model
@@ -14,7 +15,6 @@ from ._session import Model
 _CUTS = (0.271, 0.613, 0.887)  # where a face is split, clear of the places that symmetry favours
 _HEALING = 1e-5  # edges and faces that are smaller, as a share of the part, are removed
 _SAME_VOLUME = 1e-3
-_POINT = 1e-6  # a shorter curve is the pole of a face
 
 Origins = dict[int, dict[int, int]]
 """By dimension, the file's number for each face and each solid."""
@@ -31,13 +31,13 @@ def repair(model: Model, dim: int, repairs: Sequence[Repair]) -> Origins:
     old_faces, old_parts = marks_of(model, dim - 1), marks_of(model, dim)
     shapes = [copy_face(model, dim, tag, 1.0) for tag in old_faces.tags]
     for kind, faces in repairs:
-        measure = _measure(model, dim)
+        before = measure(model, dim)
         try:
             _REPAIRS[kind](model, dim, faces)
         except RuntimeError as error:
             raise Unrepaired(str(error)) from error
-        found = _measure(model, dim)
-        if not found or (kind != "turn" and abs(found - measure) > _SAME_VOLUME * measure):
+        found = measure(model, dim)
+        if not found or (kind != "turn" and abs(found - before) > _SAME_VOLUME * before):
             raise Unrepaired("It has changed the volume of the part.")
     of_faces = origins(old_faces, marks_of(model, dim - 1), off_the_surfaces(model, dim, shapes))
     if dim == 3 and widest_lost(old_faces, of_faces) > 10 * _HEALING:
@@ -45,13 +45,9 @@ def repair(model: Model, dim: int, repairs: Sequence[Repair]) -> Origins:
     return {dim - 1: of_faces, dim: origins(old_parts, marks_of(model, dim))}
 
 
-def _measure(model: Model, dim: int) -> float:
-    return sum(abs(model.occ.getMass(*part)) for part in model.getEntities(dim))
-
-
 def _heal(model: Model, dim: int, _: tuple[int, ...]) -> None:
     """OpenCASCADE's own: it removes tiny edges and faces, and sews the rest."""
-    size = np.ptp(np.reshape(model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
+    size = sides_of(model).max()
     sews = dim == 3 and len(model.getEntities(3)) == 1  # several solids would become one shell
     model.occ.healShapes([], _HEALING * size, True, True, True, sews, sews)
     _join(model, dim)
@@ -67,7 +63,7 @@ def _imprint(model: Model, dim: int, faces: tuple[int, ...]) -> None:
 
 def _edges_of(model: Model, face: int) -> list[tuple[int, int]]:
     curves = [abs(tag) for tag in model.getAdjacencies(2, face)[1].tolist()]
-    return [(1, tag) for tag in curves if model.occ.getMass(1, tag) > _POINT]
+    return [(1, tag) for tag in curves if not is_a_pole(model, tag)]
 
 
 def _split(model: Model, dim: int, faces: tuple[int, ...]) -> None:
@@ -85,7 +81,7 @@ def _split(model: Model, dim: int, faces: tuple[int, ...]) -> None:
 def _parameter_lines(model: Model, face: int) -> list[tuple[int, int]]:
     """New curves on a face's surface, across each parameter in which it closes; else the first."""
     occ, (low, high) = model.occ, model.getParametrizationBounds(2, face)
-    box = np.ptp(np.reshape(model.getBoundingBox(2, face), (2, 3)), axis=0)
+    box = sides_of(model, 2, face)
 
     def at(uv: Array) -> Array:
         return model.getValue(2, face, low + uv * (high - low))
@@ -105,7 +101,7 @@ def _parameter_lines(model: Model, face: int) -> list[tuple[int, int]]:
             middle = at(np.roll([cut, 0.5], axis))
             probe = occ.addPoint(*middle)
             rim = occ.getCurveLoops(strip)[1][0].tolist()
-            rim = [tag for tag in rim if occ.getMass(1, tag) > _POINT]
+            rim = [tag for tag in rim if not is_a_pole(model, tag)]
             nearest = min(rim, key=lambda tag: occ.getDistance(0, probe, 1, tag)[0])
             lines += occ.copy([(1, nearest)])
             occ.remove([(2, strip), *((1, tag) for tag in sides), (0, probe)], True)
@@ -124,7 +120,7 @@ def _turn(model: Model, dim: int, faces: tuple[int, ...]) -> None:
             occ.addVolume([occ.addSurfaceLoop(shell, -1, True) for shell in shells])
     _join(model, dim)
     faces_outside = model.getBoundary(model.getEntities(3), True, False)
-    if any(occ.getMass(*edge) > _POINT for edge in model.getBoundary(faces_outside, True, False)):
+    if not all(is_a_pole(model, tag) for _, tag in model.getBoundary(faces_outside, True, False)):
         raise RuntimeError("the new face does not close the solid")
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from .._support.arrays import Array, components
+from ._extents import sides_of
 from ._session import Gmsh, Model
 
 _GAPS = (1e-6, 1e-5)  # tried in turn: an IGES file's circles miss each other by more than the first
@@ -68,7 +69,7 @@ def _sew_apart(gmsh: Gmsh, shells: list[Entities], paths: list[str]) -> bool:
 def _shells(model: Model) -> list[Entities]:
     """The runs of faces in which each edge comes twice. None if the last one stays open."""
     faces = model.getEntities(2)
-    tolerance = _SAME * np.ptp(np.reshape(model.getBoundingBox(-1, -1), (2, 3)), axis=0).max()
+    tolerance = _SAME * sides_of(model).max()
     rims = [_rim(model, face, tolerance) for face in faces]
     edges = _edges(model, [curve for rim in rims for curve in rim], tolerance)
     shells: list[Entities] = [[]]

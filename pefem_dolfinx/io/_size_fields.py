@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._support.arrays import groups
+from .._support.arrays import groups, norm
+from ._extents import is_a_pole, sides_of
 from ._plan import Plan, Spots
 from ._session import Gmsh, Model
 
@@ -31,8 +32,8 @@ def grade(gmsh: Gmsh) -> None:
     gmsh would rather interpolate them, and so fill a face with the size of the fillets around it.
     """
     model, fields = gmsh.model, gmsh.model.mesh.field
-    largest = _diagonal(model) / 10
-    curves = [tag for _, tag in model.getEntities(1) if model.occ.getMass(1, tag) > 1e-6]
+    largest = norm(sides_of(model)) / 10
+    curves = [tag for _, tag in model.getEntities(1) if not is_a_pole(model, tag)]
     graded = fields.add("Extend")
     fields.setNumbers(graded, "CurvesList", curves)
     fields.setNumbers(graded, "SurfacesList", [tag for _, tag in model.getEntities(2)])
@@ -43,7 +44,7 @@ def grade(gmsh: Gmsh) -> None:
 
 
 def _around(model: Model, spots: Spots) -> None:
-    fields, far = model.mesh.field, _diagonal(model)
+    fields, far = model.mesh.field, norm(sides_of(model))
     for level, part in groups(np.rint(_CLASSES * np.log2(spots.size / far)).astype(int)):
         size, x = far * 2 ** (level / _CLASSES), spots.x[:, part]
         # One point in each cube of half that size is enough.
@@ -70,8 +71,3 @@ def _take_the_least(model: Model) -> None:
     least = fields.add("Min")
     fields.setNumbers(least, "FieldsList", sizes)
     fields.setAsBackgroundMesh(least)
-
-
-def _diagonal(model: Model) -> float:
-    low, high = np.reshape(model.getBoundingBox(-1, -1), (2, 3))
-    return float(np.linalg.norm(high - low))
