@@ -61,6 +61,6 @@ def work(model: Model, dim: int, segments: Array, max_cells: int) -> float:
         return max_cells
     sides = sides_of(model)
     sides /= np.median(segments[segments > 0])
-    facets = 2 * _CELLS_PER_CUBE[2] * sides @ np.roll(sides, 1)
+    facets = 2 * _CELLS_PER_CUBE[2] * float(sides @ np.roll(sides, 1))
     cells = _CELLS_PER_CUBE[3] * sides.prod() if dim == 3 else 0
     return min(facets, max_cells) + min(cells, max_cells) / 10  # gmsh reports on cells as it goes
