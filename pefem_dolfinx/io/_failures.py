@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._boundary.shifts import edge_keys
 from .._support.arrays import Array, norm
 from ._crossings import crossing_pairs
 from ._edits import element_count
@@ -123,17 +124,36 @@ def mesh_solids(gmsh: Gmsh, *, merge: bool) -> None:
     if alive and (empty := _without_facets(model, faces)):
         raise Failure("a face has no facets", "faces", tuple(empty), _along_the_edges(model, empty))
     pairs = crossing_pairs(x, triangles)
+    if not pairs.size and (torn := _beside_a_hole(triangles)).any():
+        spots = spots_on(x[:, triangles[torn]], _SHRINK)
+        raise Failure("the facets leave a hole", "faces", _distinct(faces[torn]), spots)
     if not pairs.size:
-        raise Failure(cause, "solids", tuple(_faces_named(cause)))
+        raise Failure(cause, "solids", tuple(_faces_named(cause)) or _of_empty_solids(model, alive))
     crossing = np.unique(pairs)
     raise Failure(
         "the facets cross each other",
         "crossing",
-        tuple(np.unique(faces[crossing]).tolist()),
+        _distinct(faces[crossing]),
         spots_on(x[:, triangles[crossing]], _SHRINK),
         _covering(model, x[:, triangles].mean(2), faces, faces[pairs]) if alive else (),
         _have_twin_nodes(x, *triangles[pairs]),
     )
+
+
+def _distinct(tags: Array) -> tuple[int, ...]:
+    return tuple(np.unique(tags).tolist())
+
+
+def _beside_a_hole(triangles: Array) -> Array:
+    """Which triangles have an edge that no other one shares."""
+    _, edge, count = np.unique(edge_keys(triangles), return_inverse=True, return_counts=True)
+    return (count[edge] == 1).reshape(-1, 3).any(1)
+
+
+def _of_empty_solids(model: Model, alive: bool) -> tuple[int, ...]:
+    """Their faces, if gmsh can still be asked."""
+    solids = [s for s in model.getEntities(3) if not element_count(model, *s)] if alive else []
+    return tuple(sorted({tag for s in solids for tag in model.getAdjacencies(*s)[1].tolist()}))
 
 
 def _without_facets(model: Model, meshed: Array) -> list[int]:

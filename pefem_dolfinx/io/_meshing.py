@@ -125,6 +125,7 @@ def _mesh_anew(
     at_size_one = cells_of_size_one(model, dim) * children * subdivided
     check_count(at_size_one / size**dim, max_cells)
     follow(gmsh, plan)
+    allow(gmsh, max_cells / 10)
     mesh_edges(gmsh)
 
     segments = model.mesh.getElementsByType(1)[0]
@@ -143,6 +144,7 @@ def _mesh_anew(
     else:
         mesh_faces(gmsh)
         if dim == 3:
+            check_count(children * element_count(model, 2), max_cells)  # a cell for each facet
             mesh_solids(gmsh, merge=plan.merges)
     allow(gmsh, math.inf)
     check_count(children * element_count(model, dim), max_cells)

@@ -8,6 +8,7 @@ from ._plan import Plan, Repair
 
 _MESH_ADAPT, _HXT = 1, 10  # gmsh's numbers for its other algorithms
 _SLIGHTLY = 0.83  # some failures are chance, and any other mesh is free of them
+_HOPELESS = 20_000  # if smaller cells leave so many spots, the faces themselves overlap
 _SHRINKINGS = 2, 4  # where facets cross: before the faces are taken to touch, and after that
 
 
@@ -68,6 +69,8 @@ class Remedies:
             if self._latest is None or self._latest.stage != "crossing":
                 break
             latest = self._latest
+            if latest.spots is not None and len(latest.spots.size) > _HOPELESS:
+                break
         yield from (_adapted(plan), _healed(plan))
 
 

@@ -9,6 +9,7 @@ from ._session import Gmsh, Model
 
 _CLASSES = 3  # spots share a field if their sizes agree within this root of two
 _REACH = 1.2  # a spot's size holds up to this many sizes away
+_TINY = 1e-6  # of the part: smaller sizes are not asked for
 _GROWTH = 0.4  # sizes grow by this share of the distance
 
 
@@ -19,8 +20,11 @@ def follow(gmsh: Gmsh, plan: Plan) -> None:
         option.setNumber(name, value)
     factor = plan.factor * option.getNumber("Mesh.MeshSizeFactor")
     option.setNumber("Mesh.MeshSizeFactor", factor)
-    if len(plan.spots.size):
-        spots = Spots(plan.spots.x, plan.spots.size / factor)  # gmsh applies that to fields too
+    # A facet at a pole can have no size at all.
+    usable = plan.spots.size > _TINY * norm(sides_of(gmsh.model))
+    if usable.any():
+        # gmsh applies its factor to fields too.
+        spots = Spots(plan.spots.x[:, usable], plan.spots.size[usable] / factor)
         _around(gmsh.model, spots)
         least = min(option.getNumber("Mesh.MeshSizeMin"), spots.size.min())
         option.setNumber("Mesh.MeshSizeMin", least)
