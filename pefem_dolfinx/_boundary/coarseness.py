@@ -41,8 +41,8 @@ def needs_refining(eta: BoundaryMap, diagnosis: Diagnosis) -> bool:
 
 def wanted_shrinking(eta: BoundaryMap, diagnosis: Diagnosis) -> Array:
     """The factor on each facet's size that would make the mesh accurate, and stable in time."""
-    thin = diagnosis.thin & needs_refining(eta, diagnosis)
-    excess = diagnosis.gap / np.where(thin, 0.8 * THIN_GAP, _STABLE_GAP)
+    thin, limit = diagnosis.thin, THIN_GAP * (0.8 if needs_refining(eta, diagnosis) else 1.0)
+    excess = diagnosis.gap / np.where(thin, limit, _STABLE_GAP)
     # In a thin wall the gap falls with the square of the size. Aim well below the limit. Elsewhere
     # a wide gap is the chance of a flat cell, and any other mesh will do.
     in_a_wall = np.maximum(0.75 / np.sqrt(np.maximum(excess, 1)), 0.3)

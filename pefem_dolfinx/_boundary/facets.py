@@ -63,8 +63,8 @@ def facet_mask(msh: mesh.Mesh, facets: npt.ArrayLike) -> Array:
     exterior = exterior_facets(msh)
     index_map = msh.topology.index_map(msh.topology.dim - 1)
     remedy = (
-        "Pass boundary facets, as from facet_tags.find(tag) or mesh.locate_entities_boundary, "
-        "not the dofs that dolfinx.fem.dirichletbc takes."
+        "Pass boundary facets, as from data.faces(tag), facet_tags.find(tag) or "
+        "mesh.locate_entities_boundary, not the dofs that dolfinx.fem.dirichletbc takes."
     )
     if is_cut(msh.topology):
         remedy = (

@@ -326,7 +326,8 @@ class LinearSolver:
         ]
         return (
             f"The linear solver failed with {what} after {self.ksp.getIterationNumber()} "
-            "iterations. If the problem is singular (pure Neumann, enclosed flow), add a condition "
-            "or a multiplier, or attach the null space with problem.A.setNullSpace. Otherwise try "
-            f"other petsc_options, or none.{''.join(suspects)}"
+            "iterations. If the problem is singular (pure Neumann, enclosed flow, a solid that "
+            "nothing holds), add a condition or a multiplier, or attach the null space with "
+            "problem.A.setNullSpace. Otherwise try other petsc_options, or none."
+            + "".join(suspects)
         )
