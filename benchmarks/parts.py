@@ -6,7 +6,7 @@ The problem is -Δu + u = f with a smooth solution, once with Dirichlet and once
 conditions on the whole boundary. Each L2 error is divided by the interpolant's. "Plain" is the
 same ratio for plain elements that get the exact data on the straight mesh: it shows what the cells
 alone cost. Multigrid solves both problems to 1e-12, with nothing to fall back on. The volume is
-compared with OpenCASCADE's, which is itself no better than 1e-5 on trimmed spline faces.
+compared with OpenCASCADE's, which can itself be off by 1e-3 on spline faces.
 """
 
 import argparse

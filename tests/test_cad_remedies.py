@@ -254,3 +254,17 @@ def test_crossing_triangles_agree_with_linear_programming(seed):
 
     expected = {(j, i) for i in range(7) for j in range(i) if have_a_common_point(i, j)}
     assert set(map(tuple, np.sort(found, axis=0).T.tolist())) == expected
+
+
+@pytest.mark.parametrize(
+    "name", ["caxif-HEAD_BACK.stp", "fusion-119129_8f04623b_0.stp", "fusion-24013_13d47495_3.stp"]
+)
+def test_real_parts_with_the_defaults(name):
+    data = pefem.io.read_cad(domains.shared_file(f"parts/{name}"), COMM)
+    assert largest_gap(data) <= 0.7
+    for condition in ("weak", "conservative"):
+        problem, exact = m.posed_on_part(data.boundary, 2, condition, m.smooth, options=m.MULTIGRID)
+        uh = problem.solve()
+        assert problem.solver.getIterationNumber() <= 60
+        best = m.interpolant(uh.function_space, exact)
+        assert m.l2_error(uh, exact) < 2 * m.l2_error(best, exact)
