@@ -188,6 +188,14 @@ def test_a_model_that_cannot_be_meshed_again_names_the_face():
     assert "centre and radius" not in str(caught.value)
 
 
+def test_a_mesh_that_is_too_coarse_for_its_cad_file_names_the_face(folder):
+    path = domains.saved(faulty.beaded_plate, folder / "a.step")
+    with pytest.warns(pefem.AccuracyWarning):
+        msh = pefem.io.read_cad(path, COMM, h=0.3, cells_per_turn=0, rounds=0).mesh
+    with pytest.raises(ValueError, match=r"a\.step: face \d+ does not fit its facets near"):
+        pefem.io.boundary_from_cad(msh, path)
+
+
 def test_too_many_facets_that_do_not_fit_are_refused(folder):
     path = faulty.with_a_tolerance(folder / "a.step", 0.15)
     with pytest.raises(ValueError, match=r"a\.step could not be read: face \d+ .* % of the area"):

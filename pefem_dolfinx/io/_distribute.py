@@ -12,7 +12,7 @@ import ufl
 from dolfinx import graph, mesh
 from dolfinx.io import distribute_entity_data
 
-from .._boundary.faces import STRAIGHT, Misfit
+from .._boundary.faces import STRAIGHT
 from .._boundary.facets import Facets, tag_values
 from .._boundary.interior import Interior, Labelled
 from .._boundary.maps import BoundaryMap, PolynomialMap, ProjectedMap
@@ -20,7 +20,7 @@ from .._boundary.mesh_data import MeshData
 from .._boundary.record import Markings
 from .._boundary.true_boundary import TrueBoundary, boundary_of, pack, unpack
 from .._support import simplex
-from .._support.arrays import Array, norm, place
+from .._support.arrays import Array
 from .._support.parallel import anywhere
 from .._support.reporting import logger
 from ._cad import Cad
@@ -97,14 +97,6 @@ class Distributed:
             return self._result(_recovered(self.mesh, self._markings))
         labels = tag_values(self._facet_entities, self.facets.indices)
         return self._with(*_curved_surface(self.facets, labels, curved, degree, self._root))
-
-    def in_words(self, misfit: Misfit) -> str:
-        """What is wrong, and at which face."""
-        apart = norm(self.facets.vertices.mean(2) - misfit.where[:, None])
-        mine = (apart.min(), int(self.tags[apart.argmin()])) if len(apart) else (np.inf, -1)
-        tag = min(self.mesh.comm.allgather(mine))[1]
-        face = f"face {tag}" if tag >= 0 else "a face"
-        return f"{face} does not fit its facets near {place(misfit.where)}, since {misfit.cause}"
 
     def _with(self, eta: BoundaryMap, interior: Interior) -> MeshData:
         return self._result(boundary_of(eta, replace(self._markings, interior=interior)))

@@ -1,7 +1,5 @@
 """The public readers."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
@@ -9,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from .._boundary.faces import Misfit
 from .._boundary.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData
 from .._boundary.record import Markings
@@ -23,6 +20,7 @@ from ._extract import Extracted, extract
 from ._files import FilePath, clean_copy
 from ._interiors import Matched
 from ._matching import match
+from ._misfits import naming_the_face
 from ._model import Part, Sizes, read_faces, with_faces
 from ._session import Model, gmsh_session
 from ._trial import Trial
@@ -155,7 +153,7 @@ def read_from_msh(
     whole, faces = Distributed(comm, rank, data, partitioner), comm.bcast(faces, root=rank)
     if faces is None:
         return whole.without_cad()
-    with _naming_the_face(whole, Path(path).name):
+    with naming_the_face(Path(path).name, whole.facets, whole.tags):
         return whole.matched(faces)
 
 
@@ -177,8 +175,10 @@ def boundary_from_cad(
     _check_positive(scale=scale)
     size = extent(msh.comm, msh.geometry.x)
     cad = on_root(msh.comm, lambda: read_faces(path, facets.tdim, scale, size))
-    eta = ProjectedMap(facets, cad.faces, match(facets, cad))
-    return boundary_of(eta, Markings(facet_tags, interior=Matched(cad)))
+    labels = match(facets, cad)
+    with naming_the_face(Path(path).name, facets, labels):
+        eta = ProjectedMap(facets, cad.faces, labels)
+        return boundary_of(eta, Markings(facet_tags, interior=Matched(cad)))
 
 
 def _distribute_part(
@@ -195,20 +195,8 @@ def _distribute_part(
     whole = Distributed(comm, root, data, partitioner)
     if (cad := comm.bcast(part and part.cad, root=root)) is None:
         return whole.without_cad()
-    with _naming_the_face(whole, label):
+    with naming_the_face(label, whole.facets, whole.tags):
         return whole.on_faces(cad, whole.labels(cad, straight))
-
-
-@contextmanager
-def _naming_the_face(whole: Distributed, label: str) -> Iterator[None]:
-    """Speak of a CAD face, and not of a shape that the user never gave. Collective."""
-    try:
-        yield
-    except Misfit as misfit:
-        raise ValueError(
-            f"{label}: {whole.in_words(misfit)}. Mesh with smaller cells there, or let read_cad "
-            "do that. If mesh and CAD come from different files, check that they are one part."
-        ) from None
 
 
 def _log_cut(data: Extracted) -> None:

@@ -17,6 +17,7 @@ from .._support.arrays import Array, padded, place
 from .._support.reporting import AccuracyWarning
 from ._distribute import Distributed, Partitioner
 from ._failures import Failure
+from ._misfits import in_words
 from ._model import Part
 from ._plan import NO_SPOTS, Spots, spots_on
 
@@ -68,7 +69,7 @@ def try_out(part: Part, comm: MPI.Comm, partitioner: Partitioner, *, judge_sizes
             with warnings.catch_warnings(record=True, action="always") as said:
                 data = whole.on_faces(part.cad, np.where(straight, STRAIGHT, labels))
         except Misfit as error:
-            misfit = misfit or whole.in_words(error)
+            misfit = misfit or in_words(error, facets, whole.tags)
             if straight[error.facets].all():
                 break
             straight[error.facets] = True
