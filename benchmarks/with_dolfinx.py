@@ -26,8 +26,8 @@ from ufl import div, dot, ds, dx, grad, inner
 import pefem_dolfinx as pefem
 from pefem_dolfinx._boundary.true_boundary import boundary_of, unpack
 from pefem_dolfinx._results.curved import curved_mesh
-from pefem_dolfinx._solvers import multigrid
-from pefem_dolfinx._solvers.options import Options
+from pefem_dolfinx._solvers.multigrid import multigrid
+from pefem_dolfinx._solvers.options.options import Options
 
 CG = {"ksp_type": "cg", "ksp_rtol": TOLERANCE}
 STOCK = {

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
-from pefem_dolfinx._solvers import linear
+from pefem_dolfinx._solvers import linear_solver
 
 IS_COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
 SEEDS = st.integers(0, 2**16)
@@ -20,7 +20,7 @@ needs_complex = pytest.mark.skipif(not IS_COMPLEX, reason="needs complex scalars
 
 def force(monkeypatch, caplog, above=0):
     """Have problems with more dofs than this iterate, and record each change of method."""
-    monkeypatch.setattr(linear, "DIRECT_UP_TO", {2: above, 3: above})
+    monkeypatch.setattr(linear_solver, "DIRECT_UP_TO", {2: above, 3: above})
     caplog.set_level(logging.INFO, "pefem_dolfinx")
 
 

@@ -14,14 +14,14 @@ from ufl import dx, grad, inner
 import pefem_dolfinx as pefem
 from pefem_dolfinx._kernels import build
 from pefem_dolfinx._kernels.sweep import GaussSeidel
-from pefem_dolfinx._solvers import linear
+from pefem_dolfinx._solvers import linear_solver
 
 TWIST = 1 + 0.3j if np.dtype(default_scalar_type).kind == "c" else 1.0
 
 
 @pytest.fixture(autouse=True)
 def multigrid_at_any_size(monkeypatch):
-    monkeypatch.setattr(linear, "DIRECT_UP_TO", {2: 0, 3: 0})
+    monkeypatch.setattr(linear_solver, "DIRECT_UP_TO", {2: 0, 3: 0})
 
 
 def transport(dim=2, vector=False, wind=3.0, dirichlet=True, newton=False, **options):

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx._solvers import hard_rows, multigrid
+from pefem_dolfinx._solvers.multigrid import exact_rows, multigrid
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 
@@ -64,16 +64,16 @@ def test_the_sweep_alone_stalls_there(name, condition, monkeypatch):
 def test_a_good_mesh_has_no_hard_rows():
     V = fem.functionspace(iterating.round_domain(3, 0.25).mesh, ("Lagrange", 2))
     cells = V.mesh.topology.index_map(3).size_local
-    assert hard_rows.hard_nodes(V, np.zeros(cells)) is None
+    assert exact_rows.hard_nodes(V, np.zeros(cells)) is None
 
 
 def test_only_the_hardest_rows_are_taken_if_there_are_too_many(monkeypatch):
     V = fem.functionspace(boundary_of("layers in 3D").mesh, ("Lagrange", 2))
     no_gaps = np.zeros(V.mesh.topology.index_map(3).size_local)
-    every = hard_rows.hard_nodes(V, no_gaps)
+    every = exact_rows.hard_nodes(V, no_gaps)
     count = domains.COMM.allreduce(every.sum())
-    monkeypatch.setitem(hard_rows._MOST, 3, 0.8 * count)
-    some = hard_rows.hard_nodes(V, no_gaps)
+    monkeypatch.setitem(exact_rows._MOST, 3, 0.8 * count)
+    some = exact_rows.hard_nodes(V, no_gaps)
     assert 0 < domains.COMM.allreduce(some.sum()) <= 0.8 * count and every[some].all()
 
 
@@ -116,7 +116,7 @@ def test_flow_past_a_few_flat_cells(monkeypatch, caplog):
     L = [inner(m.smooth_vector(ufl.SpatialCoordinate(V.mesh)), v) * dx, ufl.ZeroBaseForm((q,))]
     top = domains.mesh.locate_entities_boundary(V.mesh, 2, lambda x: x[2] > 0.3299)
     bcs = [pefem.dirichletbc(0.0, np.setdiff1d(boundary.outer_facets, top), V)]
-    assert hard_rows.hard_nodes(V, np.zeros(V.mesh.topology.index_map(3).size_local)) is not None
+    assert exact_rows.hard_nodes(V, np.zeros(V.mesh.topology.index_map(3).size_local)) is not None
     ours, direct = (m.problem(a, L, boundary, bcs, petsc_options=o) for o in (None, m.DIRECT))
     found, expected = ours.solve()[0].x.array, direct.solve()[0].x.array
     assert iterating.method(ours.solver) == ("python", "python") and not iterating.changes(caplog)

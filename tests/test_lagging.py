@@ -12,20 +12,20 @@ from test_strategy import Transport
 from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx._solvers import lagging, packages
+from pefem_dolfinx._solvers.reuse import lagged_lu, petsc_lu
 
 
 @pytest.fixture(autouse=True)
 def tries(monkeypatch):
     """For each try with earlier factors, whether they did."""
-    found, refined = [], lagging.Lagging._refined
+    found, refined = [], lagged_lu.Lagging._refined
 
     def recorded(*arguments):
         found.append(refined(*arguments))
         return found[-1]
 
-    monkeypatch.setattr(lagging, "WORTH_IT_ABOVE", 0)
-    monkeypatch.setattr(lagging.Lagging, "_refined", recorded)
+    monkeypatch.setattr(lagged_lu, "WORTH_IT_ABOVE", 0)
+    monkeypatch.setattr(lagged_lu.Lagging, "_refined", recorded)
     return found
 
 
@@ -132,21 +132,21 @@ def package(transport):
 @pytest.mark.serial
 def test_many_solves_get_the_lighter_factors():
     transport = Transport(wind=10, capacity=100)
-    for step in range(packages.SOLVES_FIRST + 5):
-        assert package(transport) == ("petsc" if step > packages.SOLVES_FIRST + 1 else "mumps")
+    for step in range(petsc_lu.SOLVES_FIRST + 5):
+        assert package(transport) == ("petsc" if step > petsc_lu.SOLVES_FIRST + 1 else "mumps")
         transport.solve_for_noise(step)
     transport.c.value = 1
     transport.solve(1e-11)
     assert package(transport) == "petsc"
     assert transport.problem.solver.getPC().getFactorMatrix().getMumpsInfog(29) > 0
-    for step in range(packages.SOLVES_FIRST + 5):
+    for step in range(petsc_lu.SOLVES_FIRST + 5):
         transport.solve_for_noise(step)
     assert package(transport) == "mumps"
 
 
 @pytest.mark.serial
 def test_a_matrix_that_needs_pivoting_gets_mumps_back(monkeypatch):
-    monkeypatch.setattr(packages, "SOLVES_FIRST", 1)
+    monkeypatch.setattr(petsc_lu, "SOLVES_FIRST", 1)
     transport = Transport(wind=10)
     for _ in range(3):
         transport.solve()

@@ -12,7 +12,7 @@ from test_eigenvalues import drum
 from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx._solvers import lobpcg
+from pefem_dolfinx._solvers.eigen import lobpcg
 
 SLEPC = {"st_pc_type": "lu"}
 STEPS = 40

@@ -13,7 +13,7 @@ from test_units import UNITS, Units
 from ufl import div, dot, ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx._solvers.blocks import BlockTriangular
+from pefem_dolfinx._solvers.saddle.preconditioner import BlockTriangular
 
 UNITS = UNITS | {"water": Units(1e-6, 1e-3, 1e2)}
 DEGREE, SIZES = {2: 3, 3: 2}, {2: (0.25, 0.125), 3: (0.5, 0.3)}

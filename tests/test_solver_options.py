@@ -17,7 +17,7 @@ from dolfinx import fem, mesh
 from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx._solvers import linear
+from pefem_dolfinx._solvers import linear_solver
 
 
 def made(kind, options, wind=0.0):
@@ -192,7 +192,7 @@ STRICT = {"ksp_error_if_not_converged": True, "snes_error_if_not_converged": Non
 
 @pytest.mark.parametrize("kind", ["linear", "newton"])
 def test_strict_options_leave_the_fall_back_and_our_errors(kind, monkeypatch):
-    monkeypatch.setattr(linear, "DIRECT_UP_TO", {2: 0})
+    monkeypatch.setattr(linear_solver, "DIRECT_UP_TO", {2: 0})
     problem, exact = made(kind, STRICT | {"ksp_max_it": 5}, wind=1e4)
     assert m.nodal_error(problem.solve(), exact) < 1e-9
     ksp = problem.solver if kind == "linear" else problem.solver.getKSP()

@@ -23,8 +23,8 @@ from ufl import div, dot, dx, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx._kernels.sweep import Sweep
-from pefem_dolfinx._solvers import effort
-from pefem_dolfinx._solvers.history import History
+from pefem_dolfinx._solvers import costs
+from pefem_dolfinx._solvers.reuse.initial_guess import History
 
 MULTIGRID = ("gmres", "mg")
 TO_ILU = ("INFO", "smoothing by ILU.")
@@ -39,7 +39,7 @@ def forced(monkeypatch, caplog):
 
 @pytest.fixture
 def no_room_for_lu(monkeypatch):
-    monkeypatch.setattr(effort, "LU_FITS", {2: 0, 3: 0})
+    monkeypatch.setattr(costs, "LU_FITS", {2: 0, 3: 0})
 
 
 class Transport:
@@ -260,7 +260,7 @@ def test_a_matrix_that_stays_gets_lu_until_it_changes_often(caplog):
     ("units", "kind", "wall"), [("mantle", "mixed", "no slip"), ("one", "nest", "outflow")]
 )
 def test_a_flow_changes_to_lu_and_back(units, kind, wall, caplog, monkeypatch):
-    monkeypatch.setattr(effort, "factorising", lambda dim, size: 10)
+    monkeypatch.setattr(costs, "factorising", lambda dim, size: 10)
     flow, direct = (Flow(units, kind, wall=wall, petsc_options=o) for o in (None, m.DIRECT))
     for viscosity, has_blocks in [(1, True)] * 3 + [(1, False), (2, True), (3, True)]:
         for each in (flow, direct):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from cases import Case
 
-from .data import K
+from benchmarks.workloads.data import K
 
 SCALAR, VECTOR = 0.09, 0.138  # cell sizes for 100,000 to 150,000 dofs
 TIMED_STEPS, FIRST_STEPS = 100, 30  # of the small time loops

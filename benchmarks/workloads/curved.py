@@ -22,8 +22,8 @@ from dolfinx_tools import (
 from scipy.sparse import csr_array
 from slepc4py import SLEPc
 
-from . import data, forms
-from .curved_options import OPTIONS
+from benchmarks.workloads import data, forms
+from benchmarks.workloads.curved_options import OPTIONS
 
 __all__ = ["COMM", "prepare", "solve"]
 

@@ -7,7 +7,7 @@ Newton's method Eisenstat and Walker's tolerances and a lagged Jacobian; for the
 solution or Fischer's method as a guess; LOBPCG with GAMG.
 """
 
-from .data import TOLERANCE
+from benchmarks.workloads.data import TOLERANCE
 
 
 def prefixed(prefix, options):

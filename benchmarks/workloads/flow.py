@@ -6,7 +6,7 @@ from dolfinx import fem, mesh
 from dolfinx_tools import count_dofs, l2_error
 from ufl import div, dx, grad, inner
 
-from .data import K
+from benchmarks.workloads.data import K
 
 DT, VISCOSITY = 0.002, 0.001
 LENGTH, HEIGHT, CENTRE, RADIUS = 2.2, 0.41, (0.2, 0.2, 0), 0.05

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem
 from ufl import div, dot, dx, grad, inner
 
-from . import data
-from .data import K
+from benchmarks.workloads import data
+from benchmarks.workloads.data import K
 
 # Degree 2k − 2 keeps the order on curved cells, and is exact on straight ones.
 STIFFNESS, MASS = dx(degree=2 * K - 2), dx(degree=2 * K)

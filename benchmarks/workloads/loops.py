@@ -2,9 +2,9 @@
 
 from dolfinx_tools import count_dofs, l2_error
 
-from . import forms
-from .catalogue import FIRST_STEPS, TIMED_STEPS
-from .data import K
+from benchmarks.workloads import forms
+from benchmarks.workloads.catalogue import FIRST_STEPS, TIMED_STEPS
+from benchmarks.workloads.data import K
 
 
 class Loop:

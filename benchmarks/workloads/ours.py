@@ -7,8 +7,7 @@ import numpy as np
 from dolfinx_tools import COMM, count_dofs, exterior, gmsh_mesh, l2_error
 
 import pefem_dolfinx as pefem
-
-from . import data, forms
+from benchmarks.workloads import data, forms
 
 __all__ = ["COMM", "prepare", "solve"]
 

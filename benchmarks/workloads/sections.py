@@ -9,7 +9,7 @@ from itertools import chain
 from cases import OUTPUT, ROOT
 from report import HERE, at_error, figures, launch, table
 
-from .catalogue import LARGE, SMALL, WORKLOADS, case_of
+from benchmarks.workloads.catalogue import LARGE, SMALL, WORKLOADS, case_of
 
 PEERS = {"curved": "curved DOLFINx", "ngsolve": "NGSolve"}
 RESULTS = []

@@ -9,10 +9,10 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from dolfinx_tools import JIT, gmsh_mesh
 
-from . import curved
-from .curved_options import OPTIONS
-from .flow import Flow
-from .loops import Loop, heat_loop
+from benchmarks.workloads import curved
+from benchmarks.workloads.curved_options import OPTIONS
+from benchmarks.workloads.flow import Flow
+from benchmarks.workloads.loops import Loop, heat_loop
 
 
 def stage(a, L, unknown, bcs, options, prefix, changes=False):

@@ -9,10 +9,9 @@ from dolfinx import mesh
 from dolfinx_tools import gmsh_mesh
 
 import pefem_dolfinx as pefem
-
-from . import ours
-from .flow import CENTRE, RADIUS, Flow
-from .loops import Loop, heat_loop
+from benchmarks.workloads import ours
+from benchmarks.workloads.flow import CENTRE, RADIUS, Flow
+from benchmarks.workloads.loops import Loop, heat_loop
 
 
 def stage(a, L, unknown, bcs, boundary, prefix):

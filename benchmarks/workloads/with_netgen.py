@@ -8,9 +8,9 @@ from ngsolve import Grad, InnerProduct, Sym, Trace, dx, grad
 from ngsolve.solvers import LOBPCG, CGSolver, GMResSolver
 from with_ngsolve import netgen_mesh
 
-from . import data
-from .data import TOLERANCE, K
-from .netgen_solvers import PRECONDITIONERS, LowerTriangular, points
+from benchmarks.workloads import data
+from benchmarks.workloads.data import TOLERANCE, K
+from benchmarks.workloads.netgen_solvers import PRECONDITIONERS, LowerTriangular, points
 
 X = [ng.x, ng.y, ng.z]
 LOAD, MATERIAL = (

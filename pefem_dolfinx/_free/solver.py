@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 from .._assembly.algebra.sparsity import set_options
 from .._solvers import solving
-from .._solvers.linear import Operators
-from .._solvers.options import Options
+from .._solvers.linear_solver import Operators
+from .._solvers.options.options import Options
 from .._support.garbage import free_dropped, watch
 from .._support.parallel import anywhere
 from .origin import Origin, origin_of

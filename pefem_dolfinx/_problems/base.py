@@ -15,8 +15,8 @@ from dolfinx import fem
 from .._assembly.conditions.condition import GivenCondition
 from .._assembly.reading.blocks import Bilinear, Linear
 from .._assembly.system import System
-from .._solvers.linear import Operators
-from .._solvers.options import Options
+from .._solvers.linear_solver import Operators
+from .._solvers.options.options import Options
 from .._support.arrays import Array
 from .._support.garbage import watch
 from .._support.parallel import anywhere

@@ -17,15 +17,15 @@ from .._assembly.interior.prepared import Compiler, CompilerOptions
 from .._assembly.reading.blocks import Bilinear
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels.build import SCALAR
-from .._solvers import modes
 from .._solvers.defaults import direct_options
+from .._solvers.eigen import modes
+from .._solvers.eigen.lobpcg import Pairs
+from .._solvers.eigen.pencil import Pencil, finite_pencil
+from .._solvers.eigen.spectrum import LARGEST, check_solver, wanted_part
+from .._solvers.eigen.zero_modes import kernel_radius, leave_out_zero
 from .._solvers.failures import explained, reason_name
-from .._solvers.kernel import kernel_radius, leave_out_zero
-from .._solvers.lobpcg import Pairs
-from .._solvers.options import Options
-from .._solvers.pencil import Pencil, finite_pencil
-from .._solvers.spectrum import LARGEST, check_solver, wanted_part
-from .._solvers.substitution import substitute_symmetric
+from .._solvers.options.options import Options
+from .._solvers.options.substitution import substitute_symmetric
 from .._support.arrays import Array
 from .._support.parallel import anywhere, extent
 from .._support.reporting import logger

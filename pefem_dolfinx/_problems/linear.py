@@ -11,7 +11,7 @@ from .._assembly.reading.blocks import Bilinear, Linear
 from .._assembly.reading.coverage import EntityMaps
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._solvers import solving
-from .._solvers.options import Options
+from .._solvers.options.options import Options
 from .base import Compiled, Problem, require_finite
 from .equations import Equations
 from .reaction import Reaction, linear_residual

@@ -17,12 +17,12 @@ from .._assembly.reading.coverage import EntityMaps
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._solvers.defaults import RTOL
 from .._solvers.failures import explained, reason_name, reporting_by_reason
-from .._solvers.forcing import Forcing
-from .._solvers.linear import LinearSolver
-from .._solvers.newton import FieldwiseNewton
-from .._solvers.options import Options
-from .._solvers.substitution import substitute_symmetric
-from .._solvers.symmetry import refuse_symmetric
+from .._solvers.linear_solver import LinearSolver
+from .._solvers.newton.fieldwise import FieldwiseNewton
+from .._solvers.newton.forcing import Forcing
+from .._solvers.options.options import Options
+from .._solvers.options.substitution import substitute_symmetric
+from .._solvers.options.symmetry import refuse_symmetric
 from .._support.arrays import Array
 from .base import Compiled, Problem, require_finite
 from .equations import Equations

@@ -2,14 +2,15 @@
 
 from petsc4py import PETSc
 
-from .._assembly.saddle import Saddle
 from .._assembly.system import System
-from . import effort, multigrid
-from .blocks import BlockTriangular
+from . import costs
 from .defaults import GMRES, RTOL
-from .options import Options
-from .scaled_gmres import ScaledGMRES
-from .scales import Scales
+from .multigrid import multigrid
+from .options.options import Options
+from .saddle.preconditioner import BlockTriangular
+from .saddle.scaled_gmres import ScaledGMRES
+from .saddle.schur import Saddle
+from .scaling.scales import Scales
 
 
 class Iterative:
@@ -35,7 +36,7 @@ class Iterative:
         self._dim, size = system.spaces[0].mesh.geometry.dim, system.size
         self._is_strong = False
         self._pc.setOptionsPrefix(options.prefix)
-        limits = {"ksp_rtol": RTOL, "ksp_max_it": effort.patience(self._dim, size)}
+        limits = {"ksp_rtol": RTOL, "ksp_max_it": costs.patience(self._dim, size)}
         if saddle is None:
             options.defaults |= GMRES | limits
         else:

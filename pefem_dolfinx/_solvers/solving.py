@@ -7,11 +7,11 @@ from petsc4py import PETSc
 from .._assembly.algebra.layout import entries
 from .._assembly.system import System
 from .failures import explained, reporting_by_reason
-from .linear import LinearSolver, Operators
-from .options import Options
-from .storage import fill, image
-from .substitution import substitute_symmetric
-from .symmetry import refuse_symmetric
+from .linear_solver import LinearSolver, Operators
+from .options.options import Options
+from .options.substitution import substitute_symmetric
+from .options.symmetry import refuse_symmetric
+from .petsc_utils import fill, image
 
 _RESTARTS, _RESTART_ABOVE = 2, 1e-6  # the second is a relative residual
 _OVERSHOOT = 10.0  # a guess that is so much larger than the solution has set too loose a tolerance

@@ -8,16 +8,18 @@ from petsc4py import PETSc
 
 from .._assembly.checks.character import looks_definite
 from .._assembly.matrix import Forms
-from .._assembly.saddle import saddle_of
 from .._assembly.system import System
 from .._support.reporting import logger
-from . import effort, lagging, multigrid
+from . import costs
 from .defaults import AROUND_FACTORS, direct_options
-from .history import History
 from .iterative import Iterative
-from .options import Options
-from .packages import LightFactors
-from .scales import Scales
+from .multigrid import multigrid
+from .options.options import Options
+from .reuse import lagged_lu
+from .reuse.initial_guess import History
+from .reuse.petsc_lu import LightFactors
+from .saddle.schur import saddle_of
+from .scaling.scales import Scales
 
 _FOR_HARD_PROBLEMS = {2: 5.0, 3: 1.5}  # they take more iterations, so LU keeps up for longer
 _SOLVES_WORTH_FACTORS = 3
@@ -60,10 +62,10 @@ class Strategy:
         self.method_is_ours = method is None
         self.automatic = options.chosen("pc_type") is None and method != "preonly"
         self.iterative: Iterative | None = None
-        self.history, self._watch = History(system.comm), effort.StallWatch()
-        self.lagging = lagging.Lagging()
+        self.history, self._watch = History(system.comm), costs.StallWatch()
+        self.lagging = lagged_lu.Lagging()
         lags = options.flag("ksp_reuse_preconditioner") or options.chosen("snes_lag_preconditioner")
-        is_large = system.size > lagging.WORTH_IT_ABOVE
+        is_large = system.size > lagged_lu.WORTH_IT_ABOVE
         self._may_lag = self.automatic and self.method_is_ours and is_large and not lags
         self.package = LightFactors(ksp, system, options, suits=self._may_lag and scales.count == 1)
         self._atol: float | None = None  # the user's, while ours stands in
@@ -162,7 +164,7 @@ class Strategy:
     def is_misled(self, x: PETSc.Vec) -> bool:
         """Whether an iteration that we chose may have stopped too early at this solution."""
         is_ours = self.automatic and self.in_use() is not None
-        return is_ours and self._watch.amplification(self._ksp, x) > effort.AMPLIFIED
+        return is_ours and self._watch.amplification(self._ksp, x) > costs.AMPLIFIED
 
     def fall_back(self) -> bool:
         """After a failure of an iteration that we chose, change to a stronger one or to LU."""
@@ -195,13 +197,13 @@ class Strategy:
         if self.iterative is None and (self._solves or self.lagging.has_lagged):
             self.package.count(residual)
         self._solves += 1
-        self._wasted += max(self._ksp.getIterationNumber() - effort.substituting(self._dim), 0)
+        self._wasted += max(self._ksp.getIterationNumber() - costs.substituting(self._dim), 0)
 
     def buy_factors(self) -> bool:
         """Change to LU if the solves with this matrix have cost as much. Says if it has."""
         size, options = self._system.size, self._options
-        pays = self._solves >= _SOLVES_WORTH_FACTORS and size <= effort.LU_FITS[self._dim]
-        if not (pays and self._wasted > effort.factorising(self._dim, size)):
+        pays = self._solves >= _SOLVES_WORTH_FACTORS and size <= costs.LU_FITS[self._dim]
+        if not (pays and self._wasted > costs.factorising(self._dim, size)):
             return False
         if (
             not self.automatic

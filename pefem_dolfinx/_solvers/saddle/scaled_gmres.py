@@ -2,13 +2,13 @@
 
 from petsc4py import PETSc
 
-from .._assembly.algebra.layout import Layout, entries
-from .._support.arrays import Array
-from .blocks import BlockTriangular
-from .scales import Scales
-from .singular import Deflation
-from .smoothing import Map
-from .storage import fill
+from ..._assembly.algebra.layout import Layout, entries
+from ..._support.arrays import Array
+from ..multigrid.smoothing import Map
+from ..petsc_utils import fill
+from ..scaling.nullspace import Deflation
+from ..scaling.scales import Scales
+from .preconditioner import BlockTriangular
 
 _REASONS = PETSc.KSP.ConvergedReason
 

@@ -12,18 +12,18 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._assembly.algebra.layout import entries
-from .._assembly.saddle import Saddle
-from .._assembly.system import System
-from .._kernels.rows import from_rows, without_zeros
-from .._kernels.sweep import Sweep
-from .._support.arrays import Array
-from .._support.parallel import anywhere
-from . import multigrid
-from .options import Options
-from .scales import Scales
-from .smoothing import Map
-from .storage import fill, plain_copy
+from ..._assembly.algebra.layout import entries
+from ..._assembly.system import System
+from ..._kernels.rows import from_rows, without_zeros
+from ..._kernels.sweep import Sweep
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
+from ..multigrid import multigrid
+from ..multigrid.smoothing import Map
+from ..options.options import Options
+from ..petsc_utils import fill, plain_copy
+from ..scaling.scales import Scales
+from .schur import Saddle
 
 _OUTFLOW = 2.0  # on the Laplacian's diagonal; it stands in for a pressure of zero there
 

@@ -8,12 +8,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._assembly.algebra.layout import entries
-from .._support.arrays import Array
-from .._support.parallel import anywhere
-from .defaults import RTOL
-from .scales import Scales
-from .storage import diagonal_of, refine_once
+from ..._assembly.algebra.layout import entries
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
+from ..defaults import RTOL
+from ..petsc_utils import diagonal_of, refine_once
+from ..scaling.scales import Scales
 
 WORTH_IT_ABOVE = 2000
 """The number of dofs up to which a factorisation takes too little time to matter."""

@@ -6,9 +6,9 @@ pivot. So it must match the residuals of MUMPS, or that comes back for good.
 
 from petsc4py import PETSc
 
-from .._assembly.system import System
-from .defaults import direct_options
-from .options import Options
+from ..._assembly.system import System
+from ..defaults import direct_options
+from ..options.options import Options
 
 SOLVES_FIRST = 20
 """After so many solves with factors that were there already, new ones would have paid."""

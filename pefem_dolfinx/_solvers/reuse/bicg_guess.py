@@ -10,9 +10,9 @@ from collections.abc import Iterable
 
 from petsc4py import PETSc
 
-from .._assembly.algebra.layout import entries
-from .._assembly.system import System
-from .storage import diagonal_of, fill, image
+from ..._assembly.algebra.layout import entries
+from ..._assembly.system import System
+from ..petsc_utils import diagonal_of, fill, image
 
 _TWO_SIDED = {
     *("bicg", "bcgs", "bcgsl", "ibcgs", "fbcgs", "fbcgsr", "pipebcgs", "qmrcgs"),

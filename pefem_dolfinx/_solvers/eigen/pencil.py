@@ -2,11 +2,11 @@
 
 from petsc4py import PETSc
 
-from .._assembly.system import System
-from .._support.parallel import anywhere
-from .scales import Scales
-from .singular import Deflation, constant_null_vectors
-from .storage import image, scaled_copy
+from ..._assembly.system import System
+from ..._support.parallel import anywhere
+from ..petsc_utils import image, scaled_copy
+from ..scaling.nullspace import Deflation, constant_null_vectors
+from ..scaling.scales import Scales
 
 
 class Pencil:

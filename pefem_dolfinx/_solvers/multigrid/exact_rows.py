@@ -10,9 +10,9 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem, mesh
 
-from .._support.arrays import Array, adjugate, chunks, dot, norm
-from .._support.parallel import accumulate, total
-from .defaults import factor_package
+from ..._support.arrays import Array, adjugate, chunks, dot, norm
+from ..._support.parallel import accumulate, total
+from ..defaults import factor_package
 
 _FLAT = 8.0  # a cell is hard if its longest edge is this many times its least height,
 _WIDE = 2.4  # or if its gap times k (k + 1) passes this

@@ -4,12 +4,12 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._assembly.algebra.layout import entries
-from .._assembly.system import System
-from .._support.arrays import Array
+from ..._assembly.algebra.layout import entries
+from ..._assembly.system import System
+from ..._support.arrays import Array
+from ..petsc_utils import fill, refreshed, scaled_copy
+from .nullspace import Deflation
 from .scales import Scales
-from .singular import Deflation
-from .storage import fill, refreshed, scaled_copy
 
 
 class ScaledLU:

@@ -16,19 +16,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._extension.fields import Element, Field, PiolaField, dofs, fields
-from .._extension.points import CellPoints
-from .._kernels.rows import create_row_matrix, row_arrays
-from .._pointwise import Jet
-from .._support.arrays import Array
-from .._support.parallel import accumulate, anywhere, collective, extent
-from .algebra.layout import cell_dofs, nodes_of, owned_size
-from .checks.character import coefficients, sampled_midpoints
-from .interior.cells import Cells
-from .interior.prepared import Compiler, PreparedForm
-from .interior.tensors import add_cells
-from .matrix import Forms
-from .system import System
+from ..._assembly.algebra.layout import cell_dofs, nodes_of, owned_size
+from ..._assembly.checks.character import coefficients, sampled_midpoints
+from ..._assembly.interior.cells import Cells
+from ..._assembly.interior.prepared import Compiler, PreparedForm
+from ..._assembly.interior.tensors import add_cells
+from ..._assembly.matrix import Forms
+from ..._assembly.system import System
+from ..._extension.fields import Element, Field, PiolaField, dofs, fields
+from ..._extension.points import CellPoints
+from ..._kernels.rows import create_row_matrix, row_arrays
+from ..._pointwise import Jet
+from ..._support.arrays import Array
+from ..._support.parallel import accumulate, anywhere, collective, extent
 
 _INERTIA = 30.0  # σ matters above this multiple of ν over the squared size of the domain
 _CONVECTION = 20.0  # the Reynolds number, with the size of the domain, above which the wind matters

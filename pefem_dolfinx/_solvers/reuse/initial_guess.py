@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._support.arrays import Array
+from ..._support.arrays import Array
 
 _MOST, _KEPT, _CARRIED = 16, 8, 5  # directions; solutions kept at a restart, and for a new matrix
 _DEPENDENT = 1e-14

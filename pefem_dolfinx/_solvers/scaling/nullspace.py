@@ -11,14 +11,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._assembly.algebra.layout import entries
-from .._assembly.conditions.constraints import Constraints
-from .._assembly.system import System
-from .._extension.fields import Field, dofs, fields
-from .._support.arrays import Array
-from .._support.parallel import anywhere
+from ..._assembly.algebra.layout import entries
+from ..._assembly.conditions.constraints import Constraints
+from ..._assembly.system import System
+from ..._extension.fields import Field, dofs, fields
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
+from ..petsc_utils import image, plain_copy, refreshed
 from .scales import Scales, owned_dofs, signs
-from .storage import image, plain_copy, refreshed
 
 _ROUND_OFF = 1e-12
 _WITH_SLIP = 1e-9  # a slip wall cancels a constant pressure only as well as its quadrature is exact

@@ -6,7 +6,7 @@ A solver is known here by its prefix within the problem's: ``""`` for the outer 
 
 from petsc4py import PETSc
 
-from .._support.reporting import logger
+from ..._support.reporting import logger
 from .options import Options
 from .symmetry import COUNTERPARTS
 

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._support.arrays import EPS
+from ..._support.arrays import EPS
 
 _OF_THE_LOWEST = 1e-7  # the radius of zero against the size of the lowest eigenvalues,
 _OF_THE_HIGHEST = 30 * EPS  # and against that of the highest

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._support.reporting import logger
-from .options import Options
-from .symmetry import COUNTERPARTS, refuse, refuse_symmetric
+from ..._support.reporting import logger
+from ..options.options import Options
+from ..options.symmetry import COUNTERPARTS, refuse, refuse_symmetric
 
 LARGEST = ("largest_magnitude", "largest_real")
 _SMALLEST = ("smallest_magnitude", "smallest_real")

@@ -12,11 +12,11 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._assembly.algebra.layout import entries, owned_size
-from .._assembly.system import System
-from .._extension.fields import Field, dofs, fields
-from .._support.arrays import Array
-from .storage import image
+from ..._assembly.algebra.layout import entries, owned_size
+from ..._assembly.system import System
+from ..._extension.fields import Field, dofs, fields
+from ..._support.arrays import Array
+from ..petsc_utils import image
 
 _LOPSIDED = 1e5  # fields whose scales are closer than this can share a norm
 

@@ -6,9 +6,9 @@ There is no gain in making the first much smaller than the second, as Eisenstat 
 
 from petsc4py import PETSc
 
-from .._assembly.algebra.layout import entries
-from .._support.arrays import Array
-from .scales import Scales
+from ..._assembly.algebra.layout import entries
+from ..._support.arrays import Array
+from ..scaling.scales import Scales
 
 _LOOSEST = 1e-3  # a relative residual
 _MARGIN = 0.1

@@ -10,10 +10,10 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._assembly.algebra.layout import entries
-from .._support.arrays import Array
-from .options import Options
-from .scales import Scales
+from ..._assembly.algebra.layout import entries
+from ..._support.arrays import Array
+from ..options.options import Options
+from ..scaling.scales import Scales
 
 _ROUND_OFF = 1e-14
 _HALVINGS = 20

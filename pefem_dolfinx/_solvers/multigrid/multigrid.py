@@ -5,17 +5,17 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._assembly.system import System
-from .._extension.fields import Field, fields
-from .._kernels.sweep import GaussSeidel
-from .._support.arrays import Array
-from .._support.parallel import total
-from . import effort
+from ..._assembly.system import System
+from ..._extension.fields import Field, fields
+from ..._kernels.sweep import GaussSeidel
+from ..._support.arrays import Array
+from ..._support.parallel import total
+from .. import costs
+from ..defaults import direct_options
+from ..options.options import Options
 from .coarsening import prolongation, rigid_body_modes
-from .defaults import direct_options
-from .hard_rows import hard_nodes
-from .joined import Joined
-from .options import Options
+from .exact_rows import hard_nodes
+from .interface_smoothing import Joined
 from .smoothing import LEVEL, FineOperator, FineSweep, Level, Smoother, is_ours
 
 _SHELL = "pefem_fine_operator"
@@ -145,7 +145,7 @@ class Multigrid:
 
     def exact_coarse_options(self) -> dict[str, object]:
         """The options for LU on the coarse level, or none if that is too large."""
-        if self._P.getSize()[1] > effort.LU_FITS[self._dim]:
+        if self._P.getSize()[1] > costs.LU_FITS[self._dim]:
             return {}
         return {f"mg_coarse_{key}": value for key, value in direct_options().items()}
 

@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._kernels.rows import far_columns
-from .._kernels.sweep import GaussSeidel, Sweep
-from .._support.arrays import Array
-from .hard_rows import HardRows
-from .joined import InterfaceSweep, damping
+from ..._kernels.rows import far_columns
+from ..._kernels.sweep import GaussSeidel, Sweep
+from ..._support.arrays import Array
+from .exact_rows import HardRows
+from .interface_smoothing import InterfaceSweep, damping
 
 LEVEL = "pefem_level"
 

@@ -7,12 +7,14 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._assembly.system import System
-from .._kernels.rows import products, without_zeros
-from .._support.arrays import Array
-from .._support.parallel import anywhere
-from . import linear, lobpcg, multigrid
-from .options import Options
+from ..._assembly.system import System
+from ..._kernels.rows import products, without_zeros
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
+from .. import linear_solver
+from ..multigrid import multigrid
+from ..options.options import Options
+from . import lobpcg
 
 TOLERANCE = 1e-9
 _HOLDER = "subspace"  # a type of eigensolver that takes a whole first space
@@ -28,7 +30,7 @@ def suits(system: System, n: int) -> bool:
     if anywhere(system.comm, system.layout.offsets[-1] == 0):
         return False
     dim = system.spaces[0].mesh.geometry.dim
-    large = system.size > max(linear.DIRECT_UP_TO[dim] * _AGAINST_ONE_SOLVE[dim], 50 * n)
+    large = system.size > max(linear_solver.DIRECT_UP_TO[dim] * _AGAINST_ONE_SOLVE[dim], 50 * n)
     return large and n <= _MOST_VALUES and multigrid.applies(system)
 
 

@@ -15,9 +15,9 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
-from .._kernels.build import SCALAR
-from .._support.arrays import Array
-from .._support.parallel import on_root
+from ..._kernels.build import SCALAR
+from ..._support.arrays import Array
+from ..._support.parallel import on_root
 
 Map = Callable[[Array], Array]
 

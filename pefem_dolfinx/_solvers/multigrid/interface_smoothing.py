@@ -8,11 +8,11 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._assembly.algebra.joining import selection
-from .._assembly.conditions.constraints import Constraints
-from .._extension.fields import fields
-from .._kernels.sweep import GaussSeidel, Sweep
-from .._support.arrays import Array
+from ..._assembly.algebra.joining import selection
+from ..._assembly.conditions.constraints import Constraints
+from ..._extension.fields import fields
+from ..._kernels.sweep import GaussSeidel, Sweep
+from ..._support.arrays import Array
 
 
 class Joined:

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from .._kernels.rows import from_rows
-from .._support import simplex
-from .._support.arrays import Array
+from ..._kernels.rows import from_rows
+from ..._support import simplex
+from ..._support.arrays import Array
 
 
 def prolongation(

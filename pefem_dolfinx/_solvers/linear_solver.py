@@ -10,15 +10,15 @@ from .._assembly.algebra.layout import is_scaled_by_hand
 from .._assembly.matrix import Forms
 from .._assembly.system import System
 from .._support.arrays import Array
-from . import symmetry
 from .defaults import AROUND_FACTORS, RTOL, direct_options
 from .failures import reason_name
-from .lifting import Lifting
-from .options import Options
-from .scaled_lu import ScaledLU
-from .scales import Scales
-from .singular import Deflation, attached_null_vectors, constant_null_vectors
-from .storage import image, refine_once
+from .options import symmetry
+from .options.options import Options
+from .petsc_utils import image, refine_once
+from .reuse.bicg_guess import Lifting
+from .scaling.nullspace import Deflation, attached_null_vectors, constant_null_vectors
+from .scaling.scaled_lu import ScaledLU
+from .scaling.scales import Scales
 from .strategy import Strategy
 
 DIRECT_UP_TO = {2: 20_000, 3: 10_000}

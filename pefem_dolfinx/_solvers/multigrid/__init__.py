@@ -1,0 +1,1 @@
+"""The default preconditioner for one Lagrange field: a two-level p-multigrid."""

@@ -1,0 +1,1 @@
+"""Additions to SNES: a stopping test for each field, and the tolerance of each step."""

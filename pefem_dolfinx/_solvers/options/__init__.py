@@ -1,0 +1,1 @@
+"""The user's PETSc options, and those among them that need a symmetric matrix."""

@@ -1,0 +1,1 @@
+"""Savings for repeated solves: initial guesses, and the reuse of LU factors."""

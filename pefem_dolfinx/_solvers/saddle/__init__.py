@@ -1,0 +1,1 @@
+"""The default iterative solver for saddle-point problems, such as Stokes flow."""
