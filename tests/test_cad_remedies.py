@@ -18,10 +18,11 @@ from scipy.optimize import linprog
 from ufl import FacetNormal, ds, dx
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx.io import _attempts, _meshing, _session
-from pefem_dolfinx.io._crossings import crossing_pairs
-from pefem_dolfinx.io._failures import Failure
-from pefem_dolfinx.io._plan import Plan, Repair
+from pefem_dolfinx.io._gmsh import session
+from pefem_dolfinx.io._meshing import attempts, meshing
+from pefem_dolfinx.io._meshing.plan import Plan, Repair
+from pefem_dolfinx.io._repair.crossings import crossing_pairs
+from pefem_dolfinx.io._repair.mesh_failures import Failure
 
 
 @pytest.fixture
@@ -86,14 +87,14 @@ def test_a_periodic_face_is_cut_and_keeps_its_tag(folder, log):
 
 def failing(monkeypatch, times):
     """Have the first meshes fail, with no word of where."""
-    mesh_edges, attempts = _meshing.mesh_edges, count(1)
+    mesh_edges, attempts = meshing.mesh_edges, count(1)
 
     def fail_or_mesh(gmsh):
         if next(attempts) <= times:
             raise Failure("it is told to", "faces")
         mesh_edges(gmsh)
 
-    monkeypatch.setattr(_meshing, "mesh_edges", fail_or_mesh)
+    monkeypatch.setattr(meshing, "mesh_edges", fail_or_mesh)
 
 
 @pytest.mark.parametrize(
@@ -114,7 +115,7 @@ def test_repairs_keep_the_tags(part, kind, folder, monkeypatch):
     path = domains.saved(part, folder / "a.step")
     expected = pefem.io.read_cad(path, COMM, h=0.5, rounds=0)
     repair = Repair(kind, tuple(areas(expected))[:4])
-    monkeypatch.setattr(_attempts, "Plan", partial(Plan, repairs=(repair,)))
+    monkeypatch.setattr(attempts, "Plan", partial(Plan, repairs=(repair,)))
     data = pefem.io.read_cad(path, COMM, h=0.5, rounds=0)
     assert areas(data) == pytest.approx(areas(expected), rel=1e-4)
     assert m.largest(data.cell_tags.values) == m.largest(expected.cell_tags.values)
@@ -130,7 +131,7 @@ def test_healing_may_not_fill_a_void(folder, monkeypatch):
 
 
 def test_a_refusal_names_the_file_the_faces_and_what_was_tried(folder, monkeypatch):
-    monkeypatch.setattr(_attempts, "_FAILURES", 3)
+    monkeypatch.setattr(attempts, "_FAILURES", 3)
     path = domains.saved(faulty.bore_touching_the_sides, folder / "a.step")
     message = r"on a\.step: the facets cross each other, at faces 1, .* did not help: smaller cells"
     with pytest.raises(RuntimeError, match=message):
@@ -149,10 +150,10 @@ def test_a_script_gets_smaller_cells_and_keeps_its_groups(folder, log):
 
 @pytest.mark.serial
 def test_gmsh_is_stopped_when_it_loops(folder, monkeypatch):
-    monkeypatch.setattr(_session, "_PATIENCE", 0.5)
+    monkeypatch.setattr(session, "_PATIENCE", 0.5)
     (folder / "a.geo").write_text("For i In {0:1e12}\nEndFor\n")
-    with _session.gmsh_session("a.geo") as gmsh, pytest.raises(RuntimeError, match="got stuck"):
-        _session.allow(gmsh, 0)
+    with session.gmsh_session("a.geo") as gmsh, pytest.raises(RuntimeError, match="got stuck"):
+        session.allow(gmsh, 0)
         gmsh.merge(str(folder / "a.geo"))
 
 

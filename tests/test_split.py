@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from ufl import FacetNormal, SpatialCoordinate, dS, ds, dx
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx.io import _elements
+from pefem_dolfinx.io._cells import gmsh_elements
 
 OCC = 'SetFactory("OpenCASCADE");'
 DISK = OCC + "Disk(1) = {0, 0, 0, 1}; Mesh.MeshSizeMax = 0.6;"
@@ -280,7 +280,7 @@ def grid(counts, rng):
     number = rng.permutation(np.prod(np.add(counts, 1))).reshape(np.add(counts, 1))
     x = np.empty((number.size, tdim))
     x[number] = np.moveaxis(np.indices(number.shape), 0, -1) / counts
-    shape = _elements.HEXAHEDRON if tdim == 3 else _elements.QUADRILATERAL
+    shape = gmsh_elements.HEXAHEDRON if tdim == 3 else gmsh_elements.QUADRILATERAL
     cells = []
     for origin in product(*map(range, counts)):
         corners = np.array(shape.corners)[:, rng.permutation(tdim)] ^ rng.integers(0, 2, tdim)
@@ -334,7 +334,7 @@ def test_dented_cells(tdim):
         assert measures(from_arrays(x, cells)) == pytest.approx([1, 2 * tdim])
 
 
-CUBE = np.array(_elements.HEXAHEDRON.corners, dtype=float)
+CUBE = np.array(gmsh_elements.HEXAHEDRON.corners, dtype=float)
 
 
 def test_wedges_that_are_saved_as_hexahedra():
@@ -372,11 +372,11 @@ def test_a_twisted_cell_is_refused_on_all_ranks(tdim):
 @pytest.mark.parametrize("kind", [2, 3, 4, 5, 6, 7])
 def test_the_nodes_of_each_facet_are_where_gmsh_puts_them(kind, incomplete):
     shape = getattr(
-        _elements,
+        gmsh_elements,
         ["TRIANGLE", "QUADRILATERAL", "TETRAHEDRON", "HEXAHEDRON", "PRISM", "PYRAMID"][kind - 2],
     )
     corners = np.pad(shape.corners, [(0, 0), (0, 3 - shape.dim)])
-    for order in range(2, 3 if incomplete and shape is _elements.PYRAMID else 7):
+    for order in range(2, 3 if incomplete and shape is gmsh_elements.PYRAMID else 7):
         with domains.gmsh_model(lambda occ: None, None) as model:
             gmsh.option.setNumber("Mesh.SecondOrderIncomplete", incomplete)
             model.addDiscreteEntity(shape.dim, 1)
@@ -384,11 +384,13 @@ def test_the_nodes_of_each_facet_are_where_gmsh_puts_them(kind, incomplete):
             model.mesh.addElementsByType(1, kind, [], 1 + np.arange(len(corners)))
             model.mesh.setOrder(order)
             tags, x, _ = model.mesh.getNodes()
-            (block,) = _elements.read_blocks(model, shape.dim, [1], np.sort(tags))
+            (block,) = gmsh_elements.read_blocks(model, shape.dim, [1], np.sort(tags))
         x = x.reshape(-1, 3)[np.argsort(tags)][block.nodes[0]]
         assert block.degree == order
         for facet in shape.facets:
             origin, *others = corners[list(facet)]
             axes = np.array([others[0], others[-1]][: shape.dim - 1]) - origin
-            s = _elements.reference_nodes(_elements.FACET_WITH[len(facet)], order, block.edges_only)
+            s = gmsh_elements.reference_nodes(
+                gmsh_elements.FACET_WITH[len(facet)], order, block.edges_only
+            )
             assert x[block.columns_of(facet)] == pytest.approx(origin + s @ axes / order, abs=1e-9)

@@ -23,11 +23,11 @@ from .._support import simplex
 from .._support.arrays import Array
 from .._support.parallel import anywhere
 from .._support.reporting import logger
-from ._cad import Cad
-from ._curved import CurvedCells
-from ._extract import Elements, Extracted
+from ._cad.cad import Cad
+from ._cad.matching import match
+from ._cells.extract import Elements, Extracted
+from ._cells.high_order import CurvedCells
 from ._interiors import CurvedMesh, Matched
-from ._matching import match
 
 Partitioner = Any
 """What ``dolfinx.mesh.create_mesh`` takes as such, or ``None``."""

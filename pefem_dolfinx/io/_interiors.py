@@ -10,9 +10,9 @@ from .._boundary.maps import BoundaryMap, PolynomialMap, ProjectedMap
 from .._support import simplex
 from .._support.arrays import Array
 from .._support.parallel import collective, distinct
-from ._cad import Cad
-from ._curved import CurvedCells
-from ._matching import match_inside
+from ._cad.cad import Cad
+from ._cad.matching import match_inside
+from ._cells.high_order import CurvedCells
 
 
 @dataclass(frozen=True)

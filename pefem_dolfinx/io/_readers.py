@@ -13,17 +13,17 @@ from .._boundary.record import Markings
 from .._boundary.true_boundary import TrueBoundary, boundary_of, tagged_facets
 from .._support.parallel import collective, extent, on_root
 from .._support.reporting import logger, warn
-from ._attempts import best_mesh
-from ._compounds import physical_groups
+from ._cad.matching import match
+from ._cad.misfit_errors import naming_the_face
+from ._cells.extract import Extracted, extract
 from ._distribute import Distributed, Partitioner
-from ._extract import Extracted, extract
-from ._files import FilePath, clean_copy
+from ._geo.compounds import physical_groups
+from ._gmsh.files import FilePath, clean_copy
+from ._gmsh.model import Part, Sizes, read_faces, with_faces
+from ._gmsh.session import Model, gmsh_session
 from ._interiors import Matched
-from ._matching import match
-from ._misfits import naming_the_face
-from ._model import Part, Sizes, read_faces, with_faces
-from ._session import Model, gmsh_session
-from ._trial import Trial
+from ._meshing.attempts import best_mesh
+from ._meshing.trial import Trial
 
 
 def model_to_mesh(

@@ -1,0 +1,176 @@
+"""Copy the faces of a gmsh model into shapes that need gmsh no longer."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+
+from ..._boundary.faces import Faces
+from ..._support.arrays import Array, cross, norm
+from ..._support.reporting import Progress
+from ...geometry import Shape
+from ...geometry._chart import grid
+from ...geometry._edges import Line
+from ...geometry._parametric import Parametric
+from ...geometry._recognise import Plane, distance
+from .._gmsh.session import Model
+from .shapes import Edge, copy_edge, copy_face
+
+_SLACK = 1e-3  # of a facet's size: what a vertex may be off its face, beside the file's tolerance
+_SLOPPIEST = 0.05  # the largest tolerance, as a share of the face's size
+
+
+@dataclass(frozen=True)
+class Cad:
+    """The faces of a model, labelled by their entity numbers.
+
+    Attributes:
+        faces: The curved faces, and the curves where faces meet.
+        planes: The flat faces.
+        boxes: The corners of the box around each face, ``(2, 3)``.
+        face_of: The face of each entity: itself, or the first member of a compound of one shape.
+        shared: For a model that was not meshed, the faces between two of its parts.
+    """
+
+    faces: Faces
+    planes: dict[int, Shape]
+    boxes: dict[int, Array]
+    face_of: dict[int, int]
+    shared: frozenset[int] = frozenset()
+
+    @property
+    def shapes(self) -> dict[int, Shape]:
+        """All faces, flat and curved."""
+        return self.planes | self.faces.shapes
+
+    def labels(self, entities: Array) -> Array:
+        """The faces of some entities."""
+        distinct, position = np.unique(entities, return_inverse=True)
+        faces = [self.face_of.get(entity, entity) for entity in distinct.tolist()]
+        return np.array(faces, dtype=np.int64)[position]
+
+
+def has_cad(model: Model, dim: int, tags: list[int]) -> bool:
+    """Whether these faces have a geometry, and not only a mesh."""
+    kinds = (model.getType(dim - 1, tag) for tag in tags)
+    return bool(tags) and not any(kind.startswith(("Discrete", "Partition")) for kind in kinds)
+
+
+def have_one_shape(model: Model, dim: int, tags: list[int]) -> bool:
+    """Whether these faces are parts of one exact shape, such as a plane or a cylinder."""
+    boxes = np.reshape([model.getBoundingBox(dim - 1, tag) for tag in tags], (-1, 3))
+    low, size = boxes.min(0)[:, None], np.ptp(boxes, axis=0).max()
+    # Equal shapes project any points alike. These, (3, 8), lie around the faces.
+    probes = low + size * grid([np.array([-0.173, 1.319])] * 3)
+    probes[dim:] = 0
+    first = None
+    for tag in tags:
+        if isinstance(shape := copy_face(model, dim, tag, 1.0), Parametric):
+            return False
+        images = shape.project(probes)[0]
+        first = images if first is None else first
+        if np.abs(images - first).max() > 1e-9 * size:
+            return False
+    return True
+
+
+def copy_cad(model: Model, dim: int, face_of: dict[int, int], scale: float = 1.0) -> Cad:
+    """Copy some faces of a model of dimension ``dim``, with lengths multiplied by ``scale``.
+
+    ``face_of`` gives for each entity the one that has its shape, and whose number is its label.
+    """
+    shapes: dict[int, Shape] = {}
+    planes: dict[int, Shape] = {}
+    boxes = {}
+    sides: dict[int, set[int]] = {}  # the faces beside each curve in 3D, or each point in 2D
+    with Progress("Copying the CAD faces") as progress:
+        for i, (entity, tag) in enumerate(face_of.items()):
+            shape = copy_face(model, dim, tag, scale)
+            (planes if isinstance(shape, Plane) else shapes)[tag] = shape
+            boxes[tag] = scale * np.reshape(model.getBoundingBox(dim - 1, tag), (2, 3))
+            for ridge in model.getAdjacencies(dim - 1, entity)[1].tolist():
+                sides.setdefault(abs(ridge), set()).add(tag)
+            progress.update(f"{i + 1} of {len(face_of)}")
+        sides = {ridge: faces for ridge, faces in sides.items() if len(faces) > 1}
+        edges = _edges(model, planes, sides, scale) if dim == 3 else {}
+        tolerances = _tolerances(model, dim, shapes, sides, edges, scale)
+    for tag in shapes:  # a larger miss is a fault of the file, which the checks then name
+        tolerances[tag] = min(tolerances[tag], _SLOPPIEST * np.ptp(boxes[tag], axis=0).max())
+    curves = _by_pair(planes, sides, edges)
+    return Cad(Faces(shapes, curves, _SLACK, tolerances=tolerances), planes, boxes, face_of)
+
+
+def _by_pair(
+    planes: dict[int, Shape], sides: dict[int, set[int]], edges: dict[int, Edge]
+) -> dict[tuple[int, int], list[Shape]]:
+    """All edges of two faces, unless the faces are flat and the edges straight."""
+    curves: dict[tuple[int, int], list[Shape]] = {}
+    for tag, edge in edges.items():
+        for pair in combinations(sorted(sides[tag]), 2):
+            if _may_bend(planes, *pair):
+                curves.setdefault(pair, []).append(edge.shape)
+    return {
+        pair: found
+        for pair, found in curves.items()
+        if set(pair) - planes.keys() or not all(isinstance(curve, Line) for curve in found)
+    }
+
+
+def _edges(
+    model: Model, planes: dict[int, Shape], sides: dict[int, set[int]], scale: float
+) -> dict[int, Edge]:
+    """Those that may be curved."""
+    return {
+        tag: copy_edge(model, tag, scale)
+        for tag, faces in sides.items()
+        if any(_may_bend(planes, *pair) for pair in combinations(faces, 2))
+    }
+
+
+def _may_bend(planes: dict[int, Shape], first: int, second: int) -> bool:
+    """Whether one of two faces is curved, or both lie in one plane, as a patch for a load does."""
+    if first not in planes or second not in planes:
+        return True
+    normals = (planes[tag].project(np.zeros((3, 1)))[1] for tag in (first, second))
+    return bool(norm(cross(*normals))[0] < 1e-6)
+
+
+def _tolerances(
+    model: Model,
+    dim: int,
+    shapes: dict[int, Shape],
+    sides: dict[int, set[int]],
+    edges: dict[int, Edge],
+    scale: float,
+) -> dict[int, float]:
+    """For each curved face, twice the most by which it, its edges and its corners miss each other.
+
+    gmsh puts vertices on the edges and corners. Where faces meet smoothly, their exact intersection
+    can be many cells away from there, or not exist.
+    """
+    rims: dict[int, list[Array]] = {tag: [] for tag in shapes}  # points, each (3, n)
+    misses = dict.fromkeys(shapes, 0.0)
+
+    @cache
+    def corner(tag: int) -> Array:
+        return scale * model.getValue(0, tag, [])[:, None]
+
+    for ridge, faces in sides.items():
+        if not faces & shapes.keys():
+            continue
+        if dim == 2:
+            points, off_the_edge = corner(ridge)[:2], 0.0
+        else:
+            ends = [corner(abs(tag)) for tag in model.getAdjacencies(1, ridge)[1].tolist()]
+            samples = edges[ridge].samples
+            points = np.hstack([samples, *ends])
+            misses_by = (norm(end - samples[:, [0, -1]]).min() for end in ends)
+            off_the_edge = max(misses_by, default=0.0)
+        for tag in faces & shapes.keys():
+            rims[tag].append(points)
+            misses[tag] = max(misses[tag], off_the_edge)
+    for tag, rim in rims.items():
+        if rim:
+            misses[tag] = max(misses[tag], np.nanmax(distance(shapes[tag], np.hstack(rim))))
+    return {tag: 2 * float(miss) for tag, miss in misses.items()}

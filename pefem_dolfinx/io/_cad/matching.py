@@ -1,0 +1,79 @@
+"""Find the CAD face of each facet by its position."""
+
+import numpy as np
+
+from ..._boundary.faces import FLAT, Sheets
+from ..._boundary.facets import Facets
+from ..._support.arrays import Array, dot, groups, longest_edge, norm, place
+from ..._support.parallel import collective
+from ...geometry import Shape
+from ...geometry._recognise import distance
+from .._cells.extract import Extracted
+from .cad import Cad
+
+# How far a facet's vertices may be from its face, as a share of its size. On curved faces the
+# check of the fit is stricter.
+_FAR_FROM_CURVED = 0.1
+_FAR_FROM_FLAT = 1e-3
+_ALONG = 0.4  # the least cosine between the normals of an interior facet and of its face
+
+
+def match(facets: Facets, cad: Cad) -> Array:
+    """The face that each facet's vertices lie on. Its centre breaks ties. Collective."""
+    with collective(facets.mesh.comm):
+        labels, lost = _nearest_faces(facets.vertices, cad, cad.shapes)
+        if lost.any():
+            centre = facets.vertices[:, lost.argmax()].mean(1)
+            boxes = np.array(list(cad.boxes.values()))[..., : facets.tdim]  # (faces, 2, gdim)
+            raise ValueError(
+                f"The CAD file does not fit the mesh: no face passes through the facet at "
+                f"{place(centre)}. The CAD part spans {place(boxes[:, 0].min(0))} "
+                f"to {place(boxes[:, 1].max(0))}. Check that it is the same part, in the same "
+                "position and units: for a mesh in metres and CAD in millimetres, pass scale=0.001."
+            )
+    return labels
+
+
+def match_inside(facets: Facets, index: Array, cad: Cad, walls: set[int]) -> Array:
+    """The same for some interior facets, which are flat if they lie on no face but ``walls``."""
+    vertices = facets.vertices[:, index]
+    shapes = {label: shape for label, shape in cad.shapes.items() if label not in walls}
+    labels, lost = _nearest_faces(vertices, cad, shapes)
+    labels[lost] = FLAT
+    # A facet that spans a narrow face, such as a disk in a thin rod, has its vertices on it too.
+    sheets = Sheets(cad.faces, labels, vertices[..., 0], facets.n_h[:, index], np.ones(len(index)))
+    n = sheets.project(np.arange(len(index)), vertices.mean(2, keepdims=True))[1]
+    return np.where(dot(n[..., 0], sheets.n_h) > _ALONG, labels, FLAT)
+
+
+def _nearest_faces(vertices: Array, cad: Cad, shapes: dict[int, Shape]) -> tuple[Array, Array]:
+    """The best face for facets ``(gdim, n, tdim)``, and which have a vertex too far from it."""
+    gdim, centres = len(vertices), vertices.mean(2)  # (gdim, facets)
+    diameter = longest_edge(vertices)
+    labels = np.zeros(len(diameter), dtype=np.int64)
+    best_score, off = np.full((2, len(diameter)), np.inf)
+    for label, shape in shapes.items():
+        low, high = cad.boxes[label][:, :gdim, None]
+        outside_box = np.maximum(low - centres, centres - high).max(0).clip(0)
+        near = np.flatnonzero(outside_box <= 0.5 * diameter)
+        if not len(near):
+            continue
+        of_vertices = distance(shape, vertices[:, near].reshape(gdim, -1))
+        furthest = of_vertices.reshape(len(near), gdim).max(1)
+        score = 100 * furthest + distance(shape, centres[:, near]) + outside_box[near]
+        better = score < best_score[near]
+        rows = near[better]
+        labels[rows], best_score[rows], off[rows] = label, score[better], furthest[better]
+    allowed = np.where(cad.faces.curved(labels), _FAR_FROM_CURVED, _FAR_FROM_FLAT)
+    return labels, off > allowed * diameter
+
+
+def carries(cad: Cad, data: Extracted) -> bool:
+    """Whether the vertices of each facet lie on the face that it was meshed from."""
+    facets, shapes = data.elements[data.tdim - 1], cad.shapes
+    for label, part in groups(cad.labels(facets.entity)):
+        x = data.x[facets.vertices[part]].transpose(2, 0, 1)  # (gdim, facets, vertices)
+        off = distance(shapes[label], x.reshape(len(x), -1)).max()
+        if off > 1e-6 * norm(x[..., 0] - x[..., 1]).max():
+            return False
+    return True

@@ -1,0 +1,1 @@
+"""Converting gmsh's elements into straight triangles and tetrahedra."""

@@ -1,0 +1,206 @@
+"""Cut quadrilaterals, hexahedra, prisms and pyramids into simplices.
+
+The diagonals of the faces are chosen first, so that neighbours agree. Each cell then takes the most
+even of the cuts that have those diagonals. If there is none, or it has a nearly flat simplex, the
+cell gets a vertex at its centre.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ..._support.arrays import Array, dot, groups, perpendicular, place
+from .diagonals import choose_diagonals
+from .gmsh_elements import Block, Corners, Topology
+
+# The evenness of a cut is the volume of its smallest simplex over the mean.
+_POOR = 0.2  # a cut gives way to a centre if it is less even than this share of the centre's
+_FLAT = 1e-10
+_ROUND_OFF = 1e-6  # between cuts that are equally even, the first is taken
+_MOST_TETRAHEDRA = 6
+
+
+@dataclass(frozen=True)
+class Simplices:
+    """The simplices of some blocks.
+
+    Attributes:
+        nodes: Those of their vertices, ``(n, dim + 1)``.
+        parent: The element that each was cut from, counted through all the blocks.
+    """
+
+    nodes: Array
+    parent: Array
+
+
+def split(x: Array, blocks: list[list[Block]]) -> tuple[Array, list[Simplices]]:
+    """Cut a mesh into simplices.
+
+    Args:
+        x: The nodes, ``(n, tdim)``.
+        blocks: The elements by dimension, from 0 to ``tdim``.
+
+    Returns:
+        The nodes followed by the new ones, and the simplices by dimension.
+    """
+    every_block = [block for of_dim in blocks for block in of_dim]
+    diagonals: Iterator[Array] = iter(())
+    if not all(block.topology.is_simplex for block in every_block):
+        chosen = zip(every_block, choose_diagonals(x.T, every_block), strict=True)
+        diagonals = (of_block for block, of_block in chosen if not block.topology.is_simplex)
+    result = []
+    for dim, of_dim in enumerate(blocks):
+        parts, start = [Simplices(np.zeros((0, dim + 1), np.int64), np.zeros(0, np.int64))], 0
+        for block in of_dim:
+            if block.topology.is_simplex:
+                part = Simplices(block.corners, np.arange(len(block.nodes)))
+            else:
+                x, part = _split_block(x, block, next(diagonals))
+            parts.append(Simplices(part.nodes, start + part.parent))
+            start += len(block.nodes)
+        result.append(_joined(parts))
+    return x, result
+
+
+def _joined(parts: list[Simplices]) -> Simplices:
+    nodes, parents = [part.nodes for part in parts], [part.parent for part in parts]
+    return Simplices(np.vstack(nodes), np.concatenate(parents))
+
+
+def _split_block(x: Array, block: Block, diagonals: Array) -> tuple[Array, Simplices]:
+    """The nodes with any new ones, and the simplices in the order of their parents."""
+    shape, parts, all_nodes = block.topology, [], [x]
+    for _, rows in groups(diagonals @ 2 ** np.arange(diagonals.shape[1])):
+        corners = block.corners[rows]
+        triangles = _triangles(shape, tuple(diagonals[rows[0]].tolist()))
+        cuts = _fillings(shape, triangles) if shape.dim == 3 else [np.array(triangles)]
+        if shape.dim < x.shape[1]:  # tagged facets follow their cells
+            parts.append(_applied(cuts[0], corners, rows))
+            continue
+        points = x[corners].transpose(2, 0, 1)  # (tdim, cells, corners)
+        best, evenness = _most_even([_evenness(points, corners, cut) for cut in cuts], len(rows))
+        if shape.dim == 3 and len(poor := np.flatnonzero(evenness < _POOR)):
+            star = np.array([(len(shape.corners), *triangle) for triangle in triangles])
+            centres, with_centre = _best_centres(shape, star, points[:, poor], corners[poor])
+            gains = evenness[poor] < _POOR * with_centre
+            poor = poor[gains]
+            new = sum(map(len, all_nodes)) + np.arange(len(poor))
+            all_nodes.append(centres[:, gains].T)
+            parts.append(_applied(star, np.column_stack([corners[poor], new]), rows[poor]))
+            best[poor], evenness[poor] = -1, with_centre[gains]
+        _check_evenness(shape, evenness, points)
+        parts += [_applied(cut, corners[best == i], rows[best == i]) for i, cut in enumerate(cuts)]
+    simplices = _joined(parts)
+    order = np.argsort(simplices.parent, kind="stable")
+    return np.vstack(all_nodes), Simplices(simplices.nodes[order], simplices.parent[order])
+
+
+def _applied(cut: Array, corners: Array, rows: Array) -> Simplices:
+    """The simplices of the elements ``rows``. ``cut`` holds columns of their ``corners``."""
+    nodes = corners[:, cut].reshape(-1, cut.shape[1])
+    keep = ~_collapsed(nodes)
+    return Simplices(nodes[keep], np.repeat(rows, len(cut))[keep])
+
+
+def _collapsed(nodes: Array) -> Array:
+    """Which simplices ``(..., dim + 1)`` have a node twice, as in a wedge saved as a hexahedron."""
+    return (np.diff(np.sort(nodes, axis=-1), axis=-1) == 0).any(-1)
+
+
+def _evenness(points: Array, corners: Array, cut: Array) -> Array:
+    """The signed volume of each cell's smallest simplex, over the mean.
+
+    Args:
+        points: The places of the corners, ``(tdim, cells, corners)``.
+        corners: Their nodes, ``(cells, corners)``.
+        cut: The corners of each simplex, ``(simplices, tdim + 1)``, all in one orientation.
+    """
+    edges = np.moveaxis(points[..., cut[:, 1:]] - points[..., cut[:, :1]], 3, 0)
+    volumes = dot(edges[0], perpendicular(edges[1:]))  # (cells, simplices)
+    volumes *= np.sign(volumes.sum(1, keepdims=True))
+    kept = ~_collapsed(corners[:, cut])
+    smallest = volumes.min(1, where=kept, initial=np.abs(volumes).max())
+    mean = np.abs(volumes).sum(1) / np.maximum(kept.sum(1), 1)
+    return np.divide(smallest, mean, out=np.zeros_like(mean), where=mean > 0)
+
+
+def _most_even(candidates: list[Array], cells: int) -> tuple[Array, Array]:
+    """For each cell, which candidate is the most even, and how even it is."""
+    best, evenness = np.zeros(cells, dtype=np.intp), np.full(cells, -np.inf)
+    for i, candidate in enumerate(candidates):
+        better = candidate > evenness + _ROUND_OFF
+        best[better], evenness[better] = i, candidate[better]
+    return best, evenness
+
+
+def _best_centres(
+    shape: Topology, star: Array, points: Array, corners: Array
+) -> tuple[Array, Array]:
+    """For each cell, the centre ``(3, cells)`` that gives the most even cut, and its evenness.
+
+    Args:
+        shape: That of the cells.
+        star: The tetrahedra that join the centre, which is the last corner, to the surface.
+        points: The places of the corners, ``(3, cells, corners)``.
+        corners: Their nodes, ``(cells, corners)``.
+    """
+    # The mean of the corners may not see all of a thin or dented cell. A point between the middles
+    # of two diagonals often does.
+    triangles = [set(tetrahedron[1:]) for tetrahedron in star.tolist()]
+    diagonals = [
+        sorted(set.intersection(*(triangle for triangle in triangles if triangle < set(face))))
+        for face in shape.quadrilaterals
+    ]
+    means = [list(range(len(shape.corners)))]
+    means += [one + other for i, one in enumerate(diagonals) for other in diagonals[:i]]
+    centres = np.array([points[..., columns].mean(2) for columns in means])  # (means, 3, cells)
+    nodes = np.column_stack([corners, np.full(len(corners), -1)])
+    candidates = [_evenness(np.dstack([points, centre]), nodes, star) for centre in centres]
+    best, evenness = _most_even(candidates, len(corners))
+    return centres[best, :, np.arange(len(best))].T, evenness
+
+
+def _check_evenness(shape: Topology, evenness: Array, points: Array) -> None:
+    if evenness.min() < _FLAT:
+        raise ValueError(
+            f"The {shape.plural} near {place(points[:, evenness.argmin()].mean(1))} cannot be cut "
+            "into simplices: with straight edges they are flat, or twisted into inverted cells. "
+            "Use smaller cells there, or mesh with triangles or tetrahedra."
+        )
+
+
+def _triangles(shape: Topology, diagonals: tuple[int, ...]) -> tuple[Corners, ...]:
+    """The faces of an element as triangles, in the faces' orientation."""
+    triangles = [face for face in shape.faces if len(face) == 3]
+    for face, diagonal in zip(shape.quadrilaterals, diagonals, strict=True):
+        a, b, c, d = face[diagonal:] + face[:diagonal]
+        triangles += [(a, b, c), (a, c, d)]
+    return tuple(triangles)
+
+
+@cache
+def _fillings(shape: Topology, surface: tuple[Corners, ...]) -> list[Array]:
+    """All ways to fill the reference cell with tetrahedra ``(n, 4)`` that have this surface."""
+    x = np.array(shape.corners)
+    edges = x[None] - x[:, None]
+    # behind[a, b, c, d]: whether d is on the inner side of the triangle a, b, c.
+    behind = np.einsum("abcx,adx->abcd", np.cross(edges[:, :, None], edges[:, None]), edges) < 0
+
+    def turned(a: int, b: int, c: int) -> Corners:
+        return min((a, b, c), (b, c, a), (c, a, b))
+
+    def fill(front: set[Corners], used: list[Corners]) -> Iterator[list[Corners]]:
+        """Take one tetrahedron after another off the part that ``front`` encloses."""
+        if not front:
+            yield used
+        elif len(front) <= 4 * (_MOST_TETRAHEDRA - len(used)):
+            a, b, c = min(front)
+            for d in np.flatnonzero(behind[a, b, c]).tolist():
+                outward = {turned(*face) for face in ((a, b, c), (b, a, d), (c, b, d), (a, c, d))}
+                uncovered = {turned(*face[::-1]) for face in outward - front}
+                if not uncovered & front:
+                    yield from fill((front - outward) | uncovered, [*used, (d, a, b, c)])
+
+    return [np.array(cut) for cut in fill({turned(*triangle) for triangle in surface}, [])]

@@ -1,0 +1,1 @@
+"""Making the mesh that a ``.geo`` script asks for."""

@@ -1,0 +1,1 @@
+"""Meshing a CAD file, in as many attempts as it takes to get a usable mesh."""

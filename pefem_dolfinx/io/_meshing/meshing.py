@@ -1,0 +1,168 @@
+"""Load a CAD file into gmsh, and mesh it at first order."""
+
+import math
+
+import numpy as np
+
+from .._geo.compounds import OFFSET
+from .._geo.edits import Edits, element_count
+from .._gmsh.extents import POINT, is_a_pole, sides_of
+from .._gmsh.session import Gmsh, Model, allow
+from .._repair.mesh_failures import mesh_at_once, mesh_edges, mesh_faces, mesh_solids
+from .._repair.shells import sew
+from .counts import cells_of_size_one, check_bends, check_count, work
+from .plan import Plan
+from .size_fields import follow, grade
+
+_MANY_SEGMENTS = 2000  # on the edges of a part, from which its sizes may be graded
+_PLAIN_CELLS = {
+    "Mesh.ElementOrder": 1,
+    "Mesh.RecombineAll": 0,
+    "Mesh.Recombine3DAll": 0,
+}
+_BARYCENTRIC = 3  # the one value of Mesh.SubdivisionAlgorithm that gives simplices
+
+
+def load(gmsh: Gmsh, path: str, kind: str, label: str) -> int:
+    """Read a CAD file, join its parts, and return its dimension."""
+    gmsh.merge(path)
+    model = gmsh.model
+    if not model.getEntities(2):
+        raise ValueError(
+            f"{label} holds no surface and no solid. Export the part itself, not its outline; in a "
+            ".geo file, add the Plane Surface or Volume."
+        )
+    if not model.getEntities(3):
+        size = sides_of(model)
+        if size[2] > 1e-6 * size.max() + 3e-7:  # OpenCASCADE pads its boxes by 1e-7
+            _make_solid(gmsh, kind, label)
+    dim = 3 if model.getEntities(3) else 2
+    parts = model.getEntities(dim)
+    if kind != "geo" and len(parts) > 1:  # parts that touch must share their mesh there
+        model.occ.fragment(parts[:1], parts[1:])
+        model.occ.synchronize()
+    return dim
+
+
+def _make_solid(gmsh: Gmsh, kind: str, label: str) -> None:
+    """Sew loose faces, as IGES files hold them."""
+    model = gmsh.model
+    if kind != "geo" and sew(gmsh):
+        faces = model.getBoundary(model.getEntities(3), False, False)
+        rim = model.getBoundary(faces, True, False) if faces else []
+        if faces and all(is_a_pole(model, tag) for _, tag in rim):
+            return
+    raise ValueError(
+        f"{label} is an open surface: it encloses no solid, and does not lie in the xy-plane. "
+        "Close it and export it as a solid (in a .geo file, add the Volume)."
+    )
+
+
+def scaling_factor(gmsh: Gmsh, label: str) -> float:
+    """The factor that a script asks for on the lengths of its saved mesh."""
+    factor = gmsh.option.getNumber("Mesh.ScalingFactor")
+    if not 0 < factor < np.inf:
+        raise ValueError(f"{label} sets Mesh.ScalingFactor to {factor:g}. Make it positive.")
+    return factor
+
+
+def _size_at_tips(model: Model) -> float:
+    """A least cell size. Curvature is infinite at the tip of a cone, and gmsh would follow it."""
+    sizes = []
+    for _, curve in model.getEntities(1):
+        if sides_of(model, 1, curve).max() > POINT:
+            continue
+        for face in model.getAdjacencies(1, curve)[0].tolist():
+            if model.getType(2, face) != "Sphere":
+                sizes.append(sides_of(model, 2, face).max())
+    return min(sizes, default=0.0) / 20
+
+
+def generate(
+    gmsh: Gmsh, dim: int, h: float | None, max_cells: int, edits: Edits, plan: Plan
+) -> None:
+    """Mesh the model, unless that would give too many cells or lose a script's edits."""
+    model = gmsh.model
+    if edits.unrepeatable:
+        if h is not None:
+            raise ValueError(
+                f"h asks for a new mesh, but the script gets its own with {edits.unrepeatable[0]}, "
+                "which cannot be done again. Leave h out, and set the sizes in the script."
+            )
+        if not element_count(model, dim):
+            _ask_for_simplices(gmsh)
+            model.mesh.generate(dim)
+    elif h is not None or not edits.commands or not _is_meshed(model, dim) or _size_at_tips(model):
+        refinements = edits.refinements(gmsh, dim)
+        _mesh_anew(gmsh, dim, h, max_cells, refinements, plan)
+        edits.repeat(model, refinements)
+    check_count(element_count(model, dim), max_cells)
+
+
+def _is_meshed(model: Model, dim: int) -> bool:
+    """Whether every part has cells. Those of a compound surface belong to its members."""
+    return all(element_count(model, dim, tag) for _, tag in model.getEntities(dim) if tag < OFFSET)
+
+
+def _ask_for_simplices(gmsh: Gmsh) -> None:
+    option = gmsh.option
+    for name, value in _PLAIN_CELLS.items():
+        option.setNumber(name, value)
+    if option.getNumber("Mesh.SubdivisionAlgorithm") != _BARYCENTRIC:
+        option.setNumber("Mesh.SubdivisionAlgorithm", 0)
+
+
+def _mesh_anew(
+    gmsh: Gmsh, dim: int, h: float | None, max_cells: int, refinements: int, plan: Plan
+) -> None:
+    """Mesh the model, unless it would have too many cells once it is refined so many times."""
+    model, option = gmsh.model, gmsh.option
+    _ask_for_simplices(gmsh)
+    has_own_fields = len(model.mesh.field.list()) > 0
+    children = 2 ** (dim * refinements)
+    subdivided = dim + 1 if option.getNumber("Mesh.SubdivisionAlgorithm") else 1
+    size = _set_sizes(gmsh, h)
+    at_size_one = cells_of_size_one(model, dim) * children * subdivided
+    check_count(at_size_one / size**dim, max_cells)
+    follow(gmsh, plan)
+    allow(gmsh, max_cells / 10)
+    mesh_edges(gmsh)
+
+    segments = model.mesh.getElementsByType(1)[0]
+    lengths = model.mesh.getElementQualities(segments, "volume") if len(segments) else segments
+    if dim == 3 and len(segments) ** 2 > max_cells:
+        check_bends(gmsh, max_cells / children)
+    if plan.graded and dim == 3 and len(segments) > _MANY_SEGMENTS:
+        grade(gmsh)
+    # Sizes spread inward from the curves, so their longest segment bounds the cells' size.
+    if len(segments) and option.getNumber("Mesh.MeshSizeExtendFromBoundary") > 0:
+        check_count(at_size_one / lengths.max() ** dim, max_cells)
+    allow(gmsh, max_cells if has_own_fields else work(model, dim, lengths, max_cells))
+
+    if not plan.in_steps or subdivided > 1:  # gmsh would subdivide after each step
+        mesh_at_once(gmsh, dim)
+    else:
+        mesh_faces(gmsh)
+        if dim == 3:
+            check_count(children * element_count(model, 2), max_cells)  # a cell for each facet
+            mesh_solids(gmsh, merge=plan.merges)
+    allow(gmsh, math.inf)
+    check_count(children * element_count(model, dim), max_cells)
+
+
+def _set_sizes(gmsh: Gmsh, h: float | None) -> float:
+    """Put ``h`` and the size at tips into gmsh's options. Returns the largest size that results."""
+    model, option = gmsh.model, gmsh.option
+    if option.getNumber("Mesh.MeshSizeMin") == 0:
+        option.setNumber("Mesh.MeshSizeMin", _size_at_tips(model))
+    if h is not None:
+        option.setNumber("Mesh.MeshSizeMax", h)
+        option.setNumber("Mesh.MeshSizeMin", min(option.getNumber("Mesh.MeshSizeMin"), h))
+    size = option.getNumber("Mesh.MeshSizeMax")
+    at_points = model.mesh.getSizes(model.getEntities(0))
+    at_points = at_points[at_points > 0]
+    if len(at_points) and option.getNumber("Mesh.MeshSizeFromPoints"):
+        size = min(size, at_points.max())
+    elif h is not None:  # or gmsh would keep to a tenth of the part's size
+        option.setNumber("Mesh.MeshSizeFromPoints", 0)
+    return size * option.getNumber("Mesh.MeshSizeFactor")

@@ -1,0 +1,1 @@
+"""Finding where gmsh has failed, and repairing the CAD model there."""

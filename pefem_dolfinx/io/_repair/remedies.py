@@ -1,0 +1,124 @@
+"""What to try next when gmsh has failed."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from .._meshing.plan import Plan, Repair
+from .mesh_failures import Failure
+
+_MESH_ADAPT, _HXT = 1, 10  # gmsh's numbers for its other algorithms
+_SLIGHTLY = 0.83  # some failures are chance, and any other mesh is free of them
+_HOPELESS = 20_000  # if smaller cells leave so many spots, the faces themselves overlap
+_SHRINKINGS = 2, 4  # where facets cross: before the faces are taken to touch, and after that
+
+
+class Remedies:
+    """Plans in turn. A remedy that leaves the failure as it was is taken back.
+
+    Args:
+        may_repair: Whether the model may be changed. A script's groups would not survive that.
+
+    Attributes:
+        tried: The remedies so far, in words.
+    """
+
+    def __init__(self, *, may_repair: bool) -> None:
+        self._may_repair = may_repair
+        self._left: Iterator[Plan | None] = iter(())
+        self._first: Failure | None = None  # the one that is being worked on
+        self._latest: Failure | None = None
+        self.tried: list[str] = []
+
+    def after(self, plan: Plan, failure: Failure | None) -> Plan | None:
+        """The next plan, if any is left. No failure stands for a plan that could not be tried."""
+        self._latest = failure
+        if failure is not None and self._is_progress(plan, failure):
+            ladders = {"faces": _for_faces, "crossing": self._for_crossing, "solids": _for_solids}
+            self._first, self._left = failure, ladders[failure.stage](plan, failure)
+        for candidate in filter(None, self._left):
+            if self._may_repair or not candidate.repairs:
+                self.tried += [text for text in candidate.remedies if text not in self.tried]
+                return candidate
+        return None
+
+    def _is_progress(self, plan: Plan, failure: Failure) -> bool:
+        """Whether a plan has ended the first failure, so that this is another one."""
+        first = self._first
+        if first is None:
+            return True
+        if first.stage == "faces":
+            elsewhere = bool(failure.tags) and not failure.tags & first.tags
+            return failure.stage != "faces" or elsewhere
+        if first.stage == "crossing" and failure.stage == "solids":
+            return True
+        was_turned = bool(first.covering and plan.repairs and not failure.covering)
+        return first.stage == failure.stage == "crossing" and was_turned
+
+    def _for_crossing(self, plan: Plan, failure: Failure) -> Iterator[Plan | None]:
+        if failure.covering:
+            turn = Repair("turn", failure.covering)
+            yield _repaired(plan, turn, "the other side of the edges on a sphere")
+        if failure.touching and not plan.merges:
+            yield (plan := replace(plan, merges=True).named("common nodes where it touches itself"))
+        finer, latest = plan, failure
+        for count in range(sum(_SHRINKINGS)):
+            if count == _SHRINKINGS[0]:
+                imprint = Repair("imprint", failure.faces)
+                yield _repaired(plan, imprint, f"common edges where {failure.names} touch")
+            yield (finer := _smaller(finer, latest) or finer)
+            if self._latest is None or self._latest.stage != "crossing":
+                break
+            latest = self._latest
+            if latest.spots is not None and len(latest.spots.size) > _HOPELESS:
+                break
+        yield from (_adapted(plan), _healed(plan))
+
+
+def _for_faces(plan: Plan, failure: Failure) -> Iterator[Plan | None]:
+    gentle, split = [_smaller(plan, failure), _adapted(plan)], _split(plan, failure)
+    yield from [split, *gentle] if "periodic" in failure.cause else [*gentle, split]
+    yield _healed(plan)
+
+
+def _for_solids(plan: Plan, failure: Failure) -> Iterator[Plan | None]:
+    yield _other_sizes(plan)
+    yield _with_option(plan, "Mesh.Algorithm3D", _HXT, "another volume algorithm")
+    yield from (_smaller(plan, failure), _adapted(plan), _split(plan, failure), _healed(plan))
+
+
+def _smaller(plan: Plan, failure: Failure) -> Plan | None:
+    if failure.spots is None:
+        return None
+    is_named = any(text.startswith("smaller cells") for text in plan.remedies)
+    finer = plan.finer(failure.spots)
+    return finer if is_named else finer.named(f"smaller cells at {failure.names}")
+
+
+def _other_sizes(plan: Plan) -> Plan:
+    return replace(plan, factor=_SLIGHTLY * plan.factor).named("slightly smaller cells")
+
+
+def _adapted(plan: Plan) -> Plan | None:
+    return _with_option(plan, "Mesh.Algorithm", _MESH_ADAPT, "another surface algorithm")
+
+
+def _split(plan: Plan, failure: Failure) -> Plan | None:
+    if not failure.faces:
+        return None
+    return _repaired(plan, Repair("split", failure.faces), f"cuts across {failure.names}")
+
+
+def _healed(plan: Plan) -> Plan | None:
+    return _repaired(plan, Repair("heal"), "OpenCASCADE's healing")
+
+
+def _repaired(plan: Plan, repair: Repair, remedy: str) -> Plan | None:
+    if repair in plan.repairs:
+        return None
+    return replace(plan, repairs=(*plan.repairs, repair)).named(remedy)
+
+
+def _with_option(plan: Plan, name: str, value: float, remedy: str) -> Plan | None:
+    if name in plan.options:
+        return None
+    return replace(plan, options=plan.options | {name: value}).named(remedy)
