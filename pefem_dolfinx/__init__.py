@@ -12,8 +12,8 @@ from ._assembly.conditions.condition import BoundaryCondition
 from ._assembly.conditions.dirichlet import dirichletbc
 from ._assembly.conditions.slip import slipbc
 from ._assembly.conditions.tangential import tangentialbc
+from ._boundary.diagnosis.report import Report
 from ._boundary.mesh_data import MeshData
-from ._boundary.report import Report
 from ._boundary.selection.face_set import FaceSet
 from ._boundary.true_boundary import TrueBoundary
 from ._free.form import assemble_scalar, form

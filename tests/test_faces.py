@@ -18,8 +18,8 @@ from numpy import pi
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
-from pefem_dolfinx._boundary.faces import FLAT
-from pefem_dolfinx._boundary.maps import ProjectedMap
+from pefem_dolfinx._boundary.mapping.faces import FLAT
+from pefem_dolfinx._boundary.mapping.maps import ProjectedMap
 from pefem_dolfinx._boundary.selection.kinds import recognise
 from pefem_dolfinx._boundary.true_boundary import pack, unpack
 

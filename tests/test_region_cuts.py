@@ -18,7 +18,7 @@ from regions import INCLUSION, INTERFACE, MATRIX, WALL, split
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
-from pefem_dolfinx._boundary.sides import sides_between
+from pefem_dolfinx._boundary.interfaces.sides import sides_between
 from pefem_dolfinx._regions.cutting import cut_open
 
 AREAS = [np.pi / 4, 4 - np.pi / 4]

@@ -8,10 +8,10 @@ from dolfinx import fem, mesh
 
 from .._support import simplex
 from .._support.arrays import Array, dot, edge_vectors, longest_edge, norm, perpendicular
-from .._support.cuts import is_cut, remedy_for_mixing
 from .._support.parallel import accumulate, anywhere, collective
 from .._support.tags import shared_values
-from .sides import Sides
+from .interfaces.sides import Sides
+from .interfaces.split_meshes import is_cut, remedy_for_mixing
 
 
 def check_mesh(msh: mesh.Mesh) -> None:

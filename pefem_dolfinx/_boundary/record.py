@@ -11,12 +11,12 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from .._support.arrays import Array
 from .._support.parallel import collective
-from .diagnosis import Diagnosis
+from .diagnosis.diagnosis import Diagnosis
 from .facets import Facets
-from .interface import Interface
-from .interior import Interior, Labelled
-from .maps import BoundaryMap
-from .slivers import Slivers
+from .interfaces.interface import Interface
+from .interfaces.interior import Interior, Labelled
+from .mapping.maps import BoundaryMap
+from .mapping.slivers import Slivers
 
 
 @dataclass(frozen=True)

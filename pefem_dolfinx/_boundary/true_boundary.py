@@ -6,23 +6,23 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._support.arrays import Array
-from .._support.cuts import is_cut
 from .._support.parallel import distinct
 from .._support.reporting import warn
 from .._support.tags import shared_tags
 from ..geometry import Shape
-from .coarseness import warn_if_coarse
-from .diagnosis import diagnose, sample
-from .faces import FLAT, Faces
+from .diagnosis.coarseness import warn_if_coarse
+from .diagnosis.diagnosis import diagnose, sample
+from .diagnosis.folds import check_cells, check_walls
+from .diagnosis.misfits import check_angles, check_continuity, check_vertices
+from .diagnosis.report import Report, make_report
 from .facets import Facets, check_mesh, check_tags, tag_values
-from .folds import check_cells, check_walls
-from .interior import Labelled
-from .maps import BoundaryMap, ProjectedMap
-from .misfits import check_angles, check_continuity, check_vertices
+from .interfaces.interior import Labelled
+from .interfaces.split_meshes import is_cut
+from .mapping.faces import FLAT, Faces
+from .mapping.maps import BoundaryMap, ProjectedMap
 from .record import BoundaryRecord, Markings
-from .recovered import Recovered
-from .recovery import recover
-from .report import Report, make_report
+from .recovery.recovered import Recovered
+from .recovery.recovery import recover
 
 
 class TrueBoundary:

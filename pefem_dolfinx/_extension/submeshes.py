@@ -11,9 +11,9 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
+from .._boundary.interfaces.split_meshes import remedy_for_mixing
 from .._support import simplex
 from .._support.arrays import Array
-from .._support.cuts import remedy_for_mixing
 from .._support.parallel import anywhere
 
 _links: WeakKeyDictionary[ufl.Mesh, WeakKeyDictionary[ufl.Mesh, Array]] = WeakKeyDictionary()

@@ -3,14 +3,14 @@
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from .._boundary.diagnosis import sample
+from .._boundary.diagnosis.diagnosis import sample
+from .._boundary.diagnosis.misfits import check_continuity, check_vertices
 from .._boundary.facets import Facets, tag_values
-from .._boundary.interior import Extended, Interior, Labelled, Tabulated
-from .._boundary.maps import PolynomialMap, ProjectedMap
-from .._boundary.misfits import check_continuity, check_vertices
+from .._boundary.interfaces.interior import Extended, Interior, Labelled, Tabulated
+from .._boundary.interfaces.sides import sides_between
+from .._boundary.mapping.maps import PolynomialMap, ProjectedMap
 from .._boundary.record import BoundaryRecord
-from .._boundary.recovered import Recovered
-from .._boundary.sides import sides_between
+from .._boundary.recovery.recovered import Recovered
 from .._support.parallel import anywhere, distinct
 from .._support.reporting import unwarned
 from .._support.tags import owned_cells, shared_tags

@@ -7,10 +7,10 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh
 
-from .._boundary.coarseness import is_strained
+from .._boundary.diagnosis.coarseness import is_strained
 from .._boundary.facets import Facets, check_tags
-from .._boundary.interior import Extended
-from .._boundary.maps import ProjectedMap
+from .._boundary.interfaces.interior import Extended
+from .._boundary.mapping.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData, mesh_data
 from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary, checked, pack, unpack

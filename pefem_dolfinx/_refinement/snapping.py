@@ -4,7 +4,7 @@ import numpy as np
 from dolfinx import mesh
 
 from .._boundary.facets import Facets, side_keys, tag_values
-from .._boundary.maps import BoundaryMap
+from .._boundary.mapping.maps import BoundaryMap
 from .._support import simplex
 from .._support.arrays import Array, norm, positions
 from .._support.parallel import accumulate, anywhere, averages, collective

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._boundary.facets import Facets
-from .._boundary.sides import sides_between
+from .._boundary.interfaces.sides import sides_between
 from .._support.arrays import Array, matches, place, scrambled
 from .._support.parallel import distinct, extent, rows_sharing_a_key
 from .._support.reporting import warn

@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
-from .._boundary.sides import Sides
+from .._boundary.interfaces.sides import Sides
 from .._support.arrays import Array, components
 from .._support.fetch import Fetch, entry_names
 from .._support.parallel import accumulate

@@ -1,10 +1,10 @@
 """Warn of an interface that looks curved, and has no shape."""
 
-from .._boundary.creases import curved_place
-from .._boundary.maps import BoundaryMap, PolynomialMap
+from .._boundary.interfaces.creases import curved_place
+from .._boundary.interfaces.sides import Sides
+from .._boundary.mapping.maps import BoundaryMap, PolynomialMap
 from .._boundary.record import BoundaryRecord
-from .._boundary.recovered import Recovered
-from .._boundary.sides import Sides
+from .._boundary.recovery.recovered import Recovered
 from .._support.arrays import place, scrambled
 from .._support.reporting import warn
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._boundary.diagnosis import sample
-from .._boundary.faces import JAGGED
-from .._boundary.maps import BoundaryMap
-from .._boundary.sides import Sides
+from .._boundary.diagnosis.diagnosis import sample
+from .._boundary.interfaces.sides import Sides
+from .._boundary.mapping.faces import JAGGED
+from .._boundary.mapping.maps import BoundaryMap
 from .._support.arrays import Array, norm
 
 _IN_PLACE = 1e-7  # a facet that η moves by less than this fraction of its size is true as it is

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 from dolfinx.mesh import MeshTags
 
+from .._boundary.diagnosis.folds import check_walls
 from .._boundary.facets import Facets, check_tags, side_keys, tag_values
-from .._boundary.folds import check_walls
-from .._boundary.interface import Interface
-from .._boundary.interior import Labelled
-from .._boundary.maps import ProjectedMap
+from .._boundary.interfaces.interface import Interface
+from .._boundary.interfaces.interior import Labelled
+from .._boundary.interfaces.sides import sides_between
+from .._boundary.interfaces.split_meshes import note_cut
+from .._boundary.mapping.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData, mesh_data
 from .._boundary.record import BoundaryRecord, Split
-from .._boundary.sides import sides_between
 from .._boundary.true_boundary import TrueBoundary, checked, pack, unpack
 from .._support.arrays import positions
-from .._support.cuts import note_cut
 from .._support.parallel import anywhere, collective
 from .._support.tags import owned_cells
 from .carrying import before_the_cut, carried_markings

@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._boundary.facets import Facets, tag_values
+from .._boundary.interfaces.sides import sides_between
 from .._boundary.record import BoundaryRecord
-from .._boundary.sides import sides_between
 from .._support.arrays import Array, dot, norm, perpendicular, unit
 from .._support.closest import along, closest_on_simplex
 from .._support.tags import owned_cells

@@ -12,10 +12,10 @@ import ufl
 from dolfinx import graph, mesh
 from dolfinx.io import distribute_entity_data
 
-from .._boundary.faces import STRAIGHT
 from .._boundary.facets import Facets, tag_values
-from .._boundary.interior import Interior, Labelled
-from .._boundary.maps import BoundaryMap, PolynomialMap, ProjectedMap
+from .._boundary.interfaces.interior import Interior, Labelled
+from .._boundary.mapping.faces import STRAIGHT
+from .._boundary.mapping.maps import BoundaryMap, PolynomialMap, ProjectedMap
 from .._boundary.mesh_data import MeshData
 from .._boundary.record import Markings
 from .._boundary.true_boundary import TrueBoundary, boundary_of, pack, unpack

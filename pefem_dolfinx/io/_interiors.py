@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._boundary.facets import Facets, on_both_sides
-from .._boundary.interior import Extended, Inherit, Tabulated, projected
-from .._boundary.maps import BoundaryMap, PolynomialMap, ProjectedMap
+from .._boundary.interfaces.interior import Extended, Inherit, Tabulated, projected
+from .._boundary.mapping.maps import BoundaryMap, PolynomialMap, ProjectedMap
 from .._support import simplex
 from .._support.arrays import Array
 from .._support.parallel import collective, distinct

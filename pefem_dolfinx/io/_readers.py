@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from .._boundary.maps import ProjectedMap
+from .._boundary.mapping.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData
 from .._boundary.record import Markings
 from .._boundary.true_boundary import TrueBoundary, boundary_of, tagged_facets

@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 from dolfinx import fem
 
-from ..._boundary.interface import Interface
+from ..._boundary.interfaces.interface import Interface
 from ..._extension.fields import Field, PiolaField, dofs, fields, global_dofs, node_points
 from ..._support import simplex
 from ..._support.arrays import Array

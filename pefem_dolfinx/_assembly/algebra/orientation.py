@@ -14,7 +14,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from ..._boundary.interface import Interface
+from ..._boundary.interfaces.interface import Interface
 from ..._extension.fields import PiolaField
 from ..._support import simplex
 from ..._support.arrays import Array

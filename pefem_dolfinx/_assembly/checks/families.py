@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._boundary.diagnosis import worst
+from ..._boundary.diagnosis.diagnosis import worst
 from ..._extension.fields import Field, PiolaField, fields
 from ..._support.arrays import place
 from ..._support.parallel import anywhere, extent

@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 from dolfinx import la, mesh
 
-from ..._boundary.creases import curved_place
 from ..._boundary.facets import tag_values
+from ..._boundary.interfaces.creases import curved_place
 from ..._boundary.record import BoundaryRecord
 from ..._extension.fields import Field
 from ..._support.arrays import Array, place, scrambled

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._boundary.diagnosis import worst
+from ..._boundary.diagnosis.diagnosis import worst
 from ..._extension.points import CellPoints
 from ..._support.arrays import Array, place
 from ..._support.parallel import collective

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._boundary.diagnosis import worst
+from ..._boundary.diagnosis.diagnosis import worst
 from ..._extension.fields import PiolaField, fields
 from ..._support.arrays import Array, place
 from ..._support.parallel import anywhere, extent

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from ..._boundary.interface import Interface
+from ..._boundary.interfaces.interface import Interface
 from ..._extension.fields import Field, PiolaField, field_of, fields
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from ..._boundary.maps import BoundaryMap
+from ..._boundary.mapping.maps import BoundaryMap
 from ..._extension.fields import dofs as cell_entries
 from ..._extension.fields import node_points
 from ..._support.arrays import Array, groups

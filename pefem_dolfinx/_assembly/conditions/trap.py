@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
-from ..._boundary.interface import Interface
+from ..._boundary.interfaces.interface import Interface
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..._support.reporting import warn

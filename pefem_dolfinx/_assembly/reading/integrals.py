@@ -12,11 +12,11 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import has_type
 
 from ..._boundary.facets import Facets
+from ..._boundary.interfaces.split_meshes import remedy_for_mixing
 from ..._boundary.record import BoundaryRecord
 from ..._extension.fields import piola_fields
 from ..._pointwise import ACROSS, Program
 from ..._support.arrays import Array
-from ..._support.cuts import remedy_for_mixing
 from ..._support.parallel import anywhere
 from . import coverage, interfaces
 from .sampling import Sampling, check_quadrature_elements, has_stored_values, sampling_of

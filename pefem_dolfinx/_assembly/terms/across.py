@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem
 
-from ..._boundary.interface import Interface
+from ..._boundary.interfaces.interface import Interface
 from ..._extension import submeshes
 from ..._extension.fields import dofs_in, fields, global_dofs, piola_fields
 from ..._extension.points import CellPoints

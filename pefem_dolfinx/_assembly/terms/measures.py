@@ -11,8 +11,8 @@ import ufl
 from dolfinx import fem
 
 from ..._boundary.facets import Facets
+from ..._boundary.mapping.slivers import Slivers
 from ..._boundary.record import BoundaryRecord
-from ..._boundary.slivers import Slivers
 from ..._extension.fits import Distances, Fits, Materials
 from ..._extension.gentle import GentlePoints
 from ..._extension.jets import Jets

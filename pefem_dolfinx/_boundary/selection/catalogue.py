@@ -13,7 +13,7 @@ from ..._support.arrays import Array, chunks, edge_vectors, norm, padded
 from ..._support.closest import closest_on_simplex
 from ..._support.parallel import collective
 from ..facets import check_tags, shared_tag_values
-from ..maps import BoundaryMap, ProjectedMap
+from ..mapping.maps import BoundaryMap, ProjectedMap
 from ..record import BoundaryRecord
 from .grouping import Skin, face_numbers, neighbours
 from .traits import Traits, describe

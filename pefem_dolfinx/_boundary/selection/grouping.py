@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.arrays import Array, components, dot, matches, norm
-from ..faces import FLAT
+from ..mapping.faces import FLAT
 
 _SHARP = np.cos(np.radians(20))  # between the normals of a curved mesh's facets, where they touch
 _COPLANAR = 1e-4

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..._boundary.faces import Faces
+from ..._boundary.mapping.faces import Faces
 from ..._support.arrays import Array, cross, norm
 from ..._support.reporting import Progress
 from ...geometry import Shape

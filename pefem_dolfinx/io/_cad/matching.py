@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._boundary.faces import FLAT, Sheets
 from ..._boundary.facets import Facets
+from ..._boundary.mapping.faces import FLAT, Sheets
 from ..._support.arrays import Array, dot, groups, longest_edge, norm, place
 from ..._support.parallel import collective
 from ...geometry import Shape

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..._boundary.faces import Misfit
 from ..._boundary.facets import Facets
+from ..._boundary.mapping.faces import Misfit
 from ..._support.arrays import Array, norm, place
 
 

@@ -7,10 +7,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._boundary.coarseness import needs_refining, wanted_shrinking
-from ..._boundary.faces import STRAIGHT, Misfit
+from ..._boundary.diagnosis.coarseness import needs_refining, wanted_shrinking
+from ..._boundary.diagnosis.folds import Folded, check_cells
 from ..._boundary.facets import Facets
-from ..._boundary.folds import Folded, check_cells
+from ..._boundary.mapping.faces import STRAIGHT, Misfit
 from ..._boundary.mesh_data import MeshData
 from ..._boundary.true_boundary import unpack
 from ..._support.arrays import Array, padded, place

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._boundary.shifts import edge_keys
+from ..._boundary.mapping.shifts import edge_keys
 from ..._support.arrays import Array, norm
 from .._geo.edits import element_count
 from .._gmsh.session import Gmsh, GmshError, Model

@@ -7,11 +7,11 @@ positive, and the outward side of a facet is taken from its cell.
 import numpy as np
 from dolfinx import mesh
 
-from .._support import simplex
-from .._support.arrays import Array, chunks, dot, edge_vectors, norm, perpendicular, place, unit
-from .._support.parallel import accumulate, anywhere, collective, total
-from .facets import Facets
-from .maps import ProjectedMap
+from ..._support import simplex
+from ..._support.arrays import Array, chunks, dot, edge_vectors, norm, perpendicular, place, unit
+from ..._support.parallel import accumulate, anywhere, collective, total
+from ..facets import Facets
+from ..mapping.maps import ProjectedMap
 
 _HARMLESS = 1e-10  # inverted cells may make up this share of the volume: round-off flips flat ones
 _OFF_CENTRE = np.array([0.371, 0.613, 0.283])  # a place in a box that no symmetry singles out

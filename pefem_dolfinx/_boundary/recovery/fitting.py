@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse
 
-from .._support.arrays import Array, edge_vectors, norm, perpendicular, unit
-from ..geometry._fitted import FittedSurface
-from ..geometry._spline import Spline
+from ..._support.arrays import Array, edge_vectors, norm, perpendicular, unit
+from ...geometry._fitted import FittedSurface
+from ...geometry._spline import Spline
 from .surface import Face, Surface
 
 _CERTAIN = {2: 0.05, 3: 0.5}  # the largest estimated error of a fit, over the gap that it closes

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dolfinx.mesh import MeshTags
 
-from .._support.arrays import Array
-from .faces import FLAT
-from .facets import Facets, on_both_sides, shared_tag_values
-from .interior import Extended, Inherit, projected
-from .maps import BoundaryMap, ProjectedMap
+from ..._support.arrays import Array
+from ..facets import Facets, on_both_sides, shared_tag_values
+from ..interfaces.interior import Extended, Inherit, projected
+from ..mapping.faces import FLAT
+from ..mapping.maps import BoundaryMap, ProjectedMap
 from .recovery import recover
 
 _UNDECIDED = np.iinfo(np.int32).min

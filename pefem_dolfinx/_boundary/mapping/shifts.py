@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from .._support import simplex
-from .._support.arrays import Array, groups, matches
+from ..._support import simplex
+from ..._support.arrays import Array, groups, matches
 
 EDGE_DEGREE = 12
 """Gaps are closed exactly at the nodes of this degree, so the slivers' last degree is the same."""

@@ -12,15 +12,15 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .._support import simplex
-from .._support.arrays import Array, dot, edge_vectors, norm, perpendicular, unit
-from .._support.parallel import anywhere, rows_sharing_a_key
-from .._support.tags import entities_of_cells
-from .facets import shared_tag_values
+from ..._support import simplex
+from ..._support.arrays import Array, dot, edge_vectors, norm, perpendicular, unit
+from ..._support.parallel import anywhere, rows_sharing_a_key
+from ..._support.tags import entities_of_cells
+from ..facets import shared_tag_values
+from ..mapping.maps import ProjectedMap
+from ..record import BoundaryRecord
+from ..recovery.recovered import Recovered
 from .interior import Labelled
-from .maps import ProjectedMap
-from .record import BoundaryRecord
-from .recovered import Recovered
 
 _UNKNOWN = -(2**31)  # no face has this label
 _FLAT = 2e-3  # in radians: 3000 edges around a circle, or the noise of rounded coordinates

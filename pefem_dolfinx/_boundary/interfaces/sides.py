@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import mesh
 
-from .._support.arrays import Array
-from .._support.parallel import accumulate
-from .._support.tags import entities_of_cells
+from ..._support.arrays import Array
+from ..._support.parallel import accumulate
+from ..._support.tags import entities_of_cells
 
 
 class Sides(NamedTuple):

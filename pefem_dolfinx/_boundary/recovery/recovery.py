@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array, place
-from .._support.parallel import collective
-from .._support.reporting import warn
-from ..geometry import Shape
-from .faces import FLAT, Faces
-from .facets import Facets
+from ..._support.arrays import Array, place
+from ..._support.parallel import collective
+from ..._support.reporting import warn
+from ...geometry import Shape
+from ..facets import Facets
+from ..mapping.faces import FLAT, Faces
 from .network import Network
 from .segmentation import find_faces
 from .surface import Face, Surface

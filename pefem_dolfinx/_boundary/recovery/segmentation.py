@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._support.arrays import Array, dot, norm, padded
-from ..geometry import Sphere
-from ..geometry._recognise import distance, flatness, round_shape
+from ..._support.arrays import Array, dot, norm, padded
+from ...geometry import Sphere
+from ...geometry._recognise import distance, flatness, round_shape
 from .cones import cone_face, with_its_tip
 from .fitting import fitted_faces
 from .network import Network

@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._support import simplex
-from .._support.arrays import Array, chunks, norm, perpendicular, unit
-from .._support.parallel import distinct
-from .._support.reporting import Progress
+from ..._support import simplex
+from ..._support.arrays import Array, chunks, norm, perpendicular, unit
+from ..._support.parallel import distinct
+from ..._support.reporting import Progress
+from ..facets import Facets
 from .faces import FLAT, Faces, Sheets
-from .facets import Facets
 from .junctions import junction_shifts
 from .shifts import Shift
 

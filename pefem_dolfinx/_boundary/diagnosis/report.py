@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from .._support.arrays import Array, place
-from .._support.parallel import total
-from .._support.tables import Tabular
+from ..._support.arrays import Array, place
+from ..._support.parallel import total
+from ..._support.tables import Tabular
+from ..facets import tag_values
+from ..record import BoundaryRecord
 from .diagnosis import worst
-from .facets import tag_values
-from .record import BoundaryRecord
 
 
 class ReportRow(NamedTuple):

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array, components, groups, matches, norm
-from ..geometry import Shape
+from ..._support.arrays import Array, components, groups, matches, norm
+from ...geometry import Shape
 
 
 class Face(NamedTuple):

@@ -7,11 +7,11 @@ from typing import Protocol
 import numpy as np
 from dolfinx.mesh import MeshTags
 
-from .._support.arrays import Array, matches
-from .faces import FLAT, Faces
-from .facets import Facets, shared_tag_values
-from .maps import BoundaryMap, PolynomialMap, ProjectedMap
-from .staircases import with_jagged
+from ..._support.arrays import Array, matches
+from ..facets import Facets, shared_tag_values
+from ..mapping.faces import FLAT, Faces
+from ..mapping.maps import BoundaryMap, PolynomialMap, ProjectedMap
+from ..recovery.staircases import with_jagged
 
 Extended = tuple[BoundaryMap, dict[int, float]]
 """A map, and the estimated error of each shape that was recovered for it, by label."""

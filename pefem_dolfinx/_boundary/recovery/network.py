@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._support.arrays import Array, dot, matches, norm, unit
+from ..._support.arrays import Array, dot, matches, norm, unit
 from .surface import Surface
 
 _GOES_ON = np.radians(55)  # at a junction, a facet that turns further does not continue another

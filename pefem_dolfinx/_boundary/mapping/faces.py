@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._support.arrays import EPS, Array, dot, groups, norm
-from ..geometry import Shape
-from ..geometry._fitted import FittedSurface, SideOf
-from ..geometry._shape import checked_projection
+from ..._support.arrays import EPS, Array, dot, groups, norm
+from ...geometry import Shape
+from ...geometry._fitted import FittedSurface, SideOf
+from ...geometry._shape import checked_projection
 
 FLAT = -1
 """The label of facets that belong to no face, and stay in their own plane."""

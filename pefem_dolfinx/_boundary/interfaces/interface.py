@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._support.arrays import Array, matches
-from .._support.fetch import Fetch, named
-from .._support.parallel import rows_sharing_a_key
-from .facets import Facets
+from ..._support.arrays import Array, matches
+from ..._support.fetch import Fetch, named
+from ..._support.parallel import rows_sharing_a_key
+from ..facets import Facets
 
 
 class Interface:

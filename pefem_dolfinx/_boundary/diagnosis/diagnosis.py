@@ -6,11 +6,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._support import simplex
-from .._support.arrays import Array, adjugate, dot, unit
-from .._support.parallel import accumulate, anywhere, collective, total
-from .facets import Facets
-from .maps import BoundaryMap
+from ..._support import simplex
+from ..._support.arrays import Array, adjugate, dot, unit
+from ..._support.parallel import accumulate, anywhere, collective, total
+from ..facets import Facets
+from ..mapping.maps import BoundaryMap
 
 THIN_GAP = 0.4  # a wall of one cell is coarse if a twentieth of the curved facets have this gap
 _TOO_THIN = 0.8  # if such a wall reaches this gap, the remedies for time steps cost all accuracy

@@ -6,11 +6,11 @@ gives the experiments behind these limits.
 
 import numpy as np
 
-from .._support.arrays import Array, place
-from .._support.parallel import total
-from .._support.reporting import warn
+from ..._support.arrays import Array, place
+from ..._support.parallel import total
+from ..._support.reporting import warn
+from ..mapping.maps import BoundaryMap
 from .diagnosis import THIN_GAP, Diagnosis, is_common, worst
-from .maps import BoundaryMap
 
 _WIDE_GAP = 2.0  # in cell heights. It, or THIN_GAP across a thin wall, gets a warning
 _MUCH = 0.25  # on this share of the boundary,

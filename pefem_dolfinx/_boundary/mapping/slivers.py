@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import simplex
-from .._support.arrays import EPS, Array, chunks, cross, dot, norm, perpendicular
+from ..._support import simplex
+from ..._support.arrays import EPS, Array, chunks, cross, dot, norm, perpendicular
 from .maps import BoundaryMap
 from .shifts import EDGE_DEGREE
 

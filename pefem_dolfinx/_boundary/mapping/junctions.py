@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import (
+from ..._support.arrays import (
     Array,
     dot,
     edge_vectors,
@@ -22,10 +22,10 @@ from .._support.arrays import (
     place,
     unit,
 )
-from .._support.parallel import collective, rows_sharing_a_key
-from ..geometry import Shape
+from ..._support.parallel import collective, rows_sharing_a_key
+from ...geometry import Shape
+from ..facets import Facets
 from .faces import JAGGED, STRAIGHT, Misfit, Sheets
-from .facets import Facets
 from .shifts import EDGE_ENDS, EDGE_POINTS, Shift, between, edge_keys
 
 

@@ -4,12 +4,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._support.arrays import Array, chunks, dot, longest_edge, norm, place
-from .._support.parallel import collective, extent, total
-from .._support.reporting import warn
+from ..._support.arrays import Array, chunks, dot, longest_edge, norm, place
+from ..._support.parallel import collective, extent, total
+from ..._support.reporting import warn
+from ..mapping.faces import Misfit
+from ..mapping.maps import ProjectedMap
 from .diagnosis import Diagnosis, Samples, worst
-from .faces import Misfit
-from .maps import ProjectedMap
 
 _SQUARE_ON = 88.0  # refuse from this angle between n and n_h, in degrees
 _OFF = 1.0  # a vertex may be off its face by this many times h² × curvature

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._support.arrays import Array, cross, matches, norm
-from .._support.parallel import rows_sharing_a_key
-from .faces import FLAT, JAGGED
-from .facets import Facets, on_both_sides
-from .shifts import edge_keys
+from ..._support.arrays import Array, cross, matches, norm
+from ..._support.parallel import rows_sharing_a_key
+from ..facets import Facets, on_both_sides
+from ..mapping.faces import FLAT, JAGGED
+from ..mapping.shifts import edge_keys
 
 _COPLANAR = 1e-4  # the sine of the angle between two facets of one plane: files round numbers
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._support.arrays import Array, dot, norm
-from ..geometry._cone import Cone, fitted_cone
-from ..geometry._recognise import distance
+from ..._support.arrays import Array, dot, norm
+from ...geometry._cone import Cone, fitted_cone
+from ...geometry._recognise import distance
 from .surface import Face, Surface
 
 _FEWEST_VERTICES = 10  # a cone has six parameters

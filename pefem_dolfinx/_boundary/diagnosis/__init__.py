@@ -1,0 +1,1 @@
+"""Checking how well a mesh fits its true boundary."""
