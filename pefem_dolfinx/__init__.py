@@ -16,7 +16,7 @@ from ._boundary.diagnosis.report import Report
 from ._boundary.mesh_data import MeshData
 from ._boundary.selection.face_set import FaceSet
 from ._boundary.true_boundary import TrueBoundary
-from ._free.form import assemble_scalar, form
+from ._petsc_api.form import assemble_scalar, form
 from ._problems.eigen import EigenProblem
 from ._problems.linear import LinearProblem
 from ._problems.nonlinear import NonlinearProblem

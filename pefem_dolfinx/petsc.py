@@ -4,11 +4,11 @@ They take the forms of :func:`pefem_dolfinx.form` and the conditions of this pac
 of DOLFINx. So a script changes its import and keeps its loop.
 """
 
-from ._free.lifting import apply_lifting
-from ._free.matrices import assemble_matrix, create_matrix
-from ._free.set_bc import set_bc
-from ._free.solver import create_solver
-from ._free.vectors import assemble_vector, create_vector
+from ._petsc_api.lifting import apply_lifting
+from ._petsc_api.matrices import assemble_matrix, create_matrix
+from ._petsc_api.set_bc import set_bc
+from ._petsc_api.solver import create_solver
+from ._petsc_api.vectors import assemble_vector, create_vector
 
 __all__ = [
     "apply_lifting",

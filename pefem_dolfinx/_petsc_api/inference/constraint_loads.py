@@ -12,13 +12,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._assembly.conditions.constraints import Constraints
-from .._assembly.forms import terms_vector
-from .._support.arrays import Array
-from .._support.parallel import anywhere
-from .memory import FreeForm
-from .pieces import Lifted
-from .workspace import Workspace
+from ..._assembly.conditions.constraints import Constraints
+from ..._assembly.forms import terms_vector
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
+from ..state.memory import FreeForm
+from ..state.pieces import Lifted
+from ..state.workspace import Workspace
 
 _EXPLAINED = 1e-11
 _ROUND_OFF = 1e-13

@@ -19,10 +19,10 @@ from .._assembly.conditions.constraints import Constraints, is_on
 from .._assembly.reading.blocks import is_blocked
 from .._kernels import bridge
 from .._support.parallel import collective
-from .pieces import Call, Ledger, Piece, check_size, count_blocks, pieces
-from .right_hand_sides import earlier_calls, set_right_hand_side, target_of
-from .solutions import Content, content_of, meet_conditions
-from .workspace import Workspace, any_cut, find_space, place_of
+from .inference.right_hand_sides import earlier_calls, set_right_hand_side, target_of
+from .inference.solutions import Content, content_of, meet_conditions
+from .state.pieces import Call, Ledger, Piece, check_size, count_blocks, pieces
+from .state.workspace import Workspace, any_cut, find_space, place_of
 
 _checked: WeakSet[Constraints] = WeakSet()
 

@@ -28,10 +28,10 @@ from .._support.arrays import Array
 from .._support.parallel import anywhere, collective
 from .._support.reporting import warn
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
-from .memory import FreeForm
-from .origin import Origin, origin_of, set_origin
-from .ties import follow_sizes, tie_scales, warn_if_never_set
-from .workspace import Workspace
+from .state.continuity_scales import follow_sizes, tie_scales, warn_if_never_set
+from .state.memory import FreeForm
+from .state.origin import Origin, origin_of, set_origin
+from .state.workspace import Workspace
 
 Bilinear: TypeAlias = AnyForm | Sequence[Sequence[AnyForm]]
 

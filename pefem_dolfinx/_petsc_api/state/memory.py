@@ -12,19 +12,19 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._assembly.checks.interfaces import InterfaceCheck
-from .._assembly.checks.matrices import MatrixChecks
-from .._assembly.conditions.constraints import Constraints
-from .._assembly.families.multipliers import Multipliers
-from .._assembly.forms import ExtendedForm, Setting
-from .._assembly.interior.prepared import PreparedForm
-from .._assembly.reading.materials import Materials
-from .._assembly.reading.sampling import has_stored_values
-from .._extension.fields import Field
-from .._support.arrays import Array
-from .._support.parallel import anywhere
-from .._support.recent import Recent
-from .._support.reporting import warn
+from ..._assembly.checks.interfaces import InterfaceCheck
+from ..._assembly.checks.matrices import MatrixChecks
+from ..._assembly.conditions.constraints import Constraints
+from ..._assembly.families.multipliers import Multipliers
+from ..._assembly.forms import ExtendedForm, Setting
+from ..._assembly.interior.prepared import PreparedForm
+from ..._assembly.reading.materials import Materials
+from ..._assembly.reading.sampling import has_stored_values
+from ..._extension.fields import Field
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
+from ..._support.recent import Recent
+from ..._support.reporting import warn
 from .roles import Roles
 
 clock = count()

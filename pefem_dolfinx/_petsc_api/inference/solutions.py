@@ -13,13 +13,13 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._assembly.conditions.constraints import Constraints
-from .._assembly.terms.measures import Measures
-from .._kernels import bridge
-from .._support.arrays import Array
-from .._support.parallel import anywhere
-from .pieces import Piece
-from .workspace import Workspace
+from ..._assembly.conditions.constraints import Constraints
+from ..._assembly.terms.measures import Measures
+from ..._kernels import bridge
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
+from ..state.pieces import Piece
+from ..state.workspace import Workspace
 
 _MET = 1e-4  # of the values in the boundary cells; a right-hand side misses by their size
 _TOLERANCE = 1e-14

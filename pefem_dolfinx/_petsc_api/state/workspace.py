@@ -8,16 +8,16 @@ from weakref import WeakKeyDictionary
 
 from dolfinx import fem
 
-from .._assembly.checks.families import FamilyCheck
-from .._assembly.conditions.condition import AnyCondition, check_same_on_all_ranks
-from .._assembly.conditions.constraints import Constraints, is_on
-from .._assembly.forms import Setting
-from .._assembly.reading import materials
-from .._assembly.terms.measures import Measures
-from .._boundary.record import BoundaryRecord
-from .._boundary.true_boundary import TrueBoundary
-from .._extension.fields import Field
-from .._support.recent import Recent
+from ..._assembly.checks.families import FamilyCheck
+from ..._assembly.conditions.condition import AnyCondition, check_same_on_all_ranks
+from ..._assembly.conditions.constraints import Constraints, is_on
+from ..._assembly.forms import Setting
+from ..._assembly.reading import materials
+from ..._assembly.terms.measures import Measures
+from ..._boundary.record import BoundaryRecord
+from ..._boundary.true_boundary import TrueBoundary
+from ..._extension.fields import Field
+from ..._support.recent import Recent
 from .memory import FreeForm, SpaceMemory
 
 _KEPT = 16  # a script that makes new forms or conditions in each step must not fill the memory

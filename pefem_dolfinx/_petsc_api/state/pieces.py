@@ -10,11 +10,11 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._assembly.algebra.layout import owned_size
-from .._assembly.conditions.condition import AnyCondition
-from .._kernels import bridge
-from .._support.arrays import Array
-from .._support.parallel import collective
+from ..._assembly.algebra.layout import owned_size
+from ..._assembly.conditions.condition import AnyCondition
+from ..._kernels import bridge
+from ..._support.arrays import Array
+from ..._support.parallel import collective
 from .memory import FreeForm, SpaceMemory
 
 _NAME = "pefem_ledgers"

@@ -9,11 +9,11 @@ from collections.abc import Iterable
 
 from dolfinx import fem
 
-from .._assembly.algebra.copies import continuous_fields
-from .._assembly.interior.prepared import PreparedForm
-from .._assembly.reading.fluxes import differentiated, multipliers
-from .._extension.fields import Field, field_of
-from .._support.reporting import warn
+from ..._assembly.algebra.copies import continuous_fields
+from ..._assembly.interior.prepared import PreparedForm
+from ..._assembly.reading.fluxes import differentiated, multipliers
+from ..._extension.fields import Field, field_of
+from ..._support.reporting import warn
 
 
 class Roles:

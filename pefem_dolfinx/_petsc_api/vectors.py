@@ -13,7 +13,7 @@ from .._assembly.algebra.layout import plain_parts
 from .._assembly.checks.data import warn_of_cut_off_loads
 from .._assembly.reading.blocks import as_list
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
-from .pieces import check_size, pieces
+from .state.pieces import check_size, pieces
 
 Linear: TypeAlias = AnyForm | Sequence[AnyForm]
 

@@ -11,7 +11,7 @@ from .._solvers.linear_solver import Operators
 from .._solvers.options.options import Options
 from .._support.garbage import free_dropped, watch
 from .._support.parallel import anywhere
-from .origin import Origin, origin_of
+from .state.origin import Origin, origin_of
 
 
 class _Follower:

@@ -23,9 +23,9 @@ from .._support.parallel import anywhere, collective, gathered
 from .._support.reporting import warn
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
 from .matrices import refuse_ours
-from .memory import FreeForm
-from .pieces import Ledger, Lifted, Piece, check_size, pieces
-from .workspace import Workspace
+from .state.memory import FreeForm
+from .state.pieces import Ledger, Lifted, Piece, check_size, pieces
+from .state.workspace import Workspace
 
 
 def apply_lifting(

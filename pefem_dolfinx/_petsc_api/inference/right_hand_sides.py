@@ -7,16 +7,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._assembly.algebra.layout import mark_scaled_by_hand, zeros
-from .._assembly.conditions.condition import AnyCondition, Condition
-from .._assembly.conditions.constraints import Constraints, is_on
-from .._support.arrays import Array
-from .._support.parallel import anywhere
-from .matrices import sizes_of
-from .pieces import Applied, Call, Lifted, Piece
-from .ties import jacobian_of, tie_scales
-from .turning import missing_reactions
-from .workspace import Workspace
+from ..._assembly.algebra.layout import mark_scaled_by_hand, zeros
+from ..._assembly.conditions.condition import AnyCondition, Condition
+from ..._assembly.conditions.constraints import Constraints, is_on
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
+from ..matrices import sizes_of
+from ..state.continuity_scales import jacobian_of, tie_scales
+from ..state.pieces import Applied, Call, Lifted, Piece
+from ..state.workspace import Workspace
+from .constraint_loads import missing_reactions
 
 _FIXED_KEPT = 16  # DOLFINx's conditions never override each other, and may be made anew for ever
 

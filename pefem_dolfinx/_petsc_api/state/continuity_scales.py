@@ -10,11 +10,11 @@ from collections.abc import Callable
 import numpy as np
 import ufl
 
-from .._assembly.conditions.constraints import Constraints
-from .._assembly.conditions.ties import STALE
-from .._support.arrays import Array
-from .._support.parallel import anywhere
-from .._support.reporting import warn
+from ..._assembly.conditions.constraints import Constraints
+from ..._assembly.conditions.ties import STALE
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
+from ..._support.reporting import warn
 from .memory import FreeForm, SpaceMemory
 from .pieces import Lifted
 

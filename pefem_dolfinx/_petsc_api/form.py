@@ -24,8 +24,8 @@ from .._assembly.terms.natural import check_natural
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels import bridge, build
 from .._support.reporting import NotForDolfinx
-from .memory import FreeForm
-from .workspace import Workspace, workspace_of
+from .state.memory import FreeForm
+from .state.workspace import Workspace, workspace_of
 
 Packed: TypeAlias = object
 """Constants or coefficients as DOLFINx has packed them. Only its own forms take those."""

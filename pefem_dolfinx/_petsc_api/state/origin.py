@@ -6,9 +6,9 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._assembly.algebra.layout import MatrixLayout
-from .._assembly.matrix import Forms
-from .._assembly.system import System
+from ..._assembly.algebra.layout import MatrixLayout
+from ..._assembly.matrix import Forms
+from ..._assembly.system import System
 
 _NAME = "pefem_origin"
 

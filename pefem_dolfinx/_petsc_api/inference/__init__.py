@@ -1,0 +1,1 @@
+"""How ``set_bc`` tells a solution from a right-hand side, and what it does to each."""
