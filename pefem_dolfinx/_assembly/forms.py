@@ -9,10 +9,10 @@ from .._extension.fields import Field, PiolaField, fields
 from .._support.arrays import Array
 from .._support.parallel import collective, gathered
 from .algebra.layout import Block, zeros
+from .analysis.integrals import Integral
 from .conditions.constraints import Constraints
 from .families.choice import discontinuous_terms, is_discontinuous, piola_terms
 from .interior.prepared import PreparedForm
-from .reading.integrals import Integral
 from .terms import natural
 from .terms.blend import blend
 from .terms.measures import Measures, Place

@@ -5,9 +5,9 @@ from dolfinx import fem
 
 from .._kernels.build import SCALAR
 from .._support.parallel import collective
+from .analysis import materials
+from .analysis.integrals import Integral
 from .interior.prepared import PreparedForm
-from .reading import materials
-from .reading.integrals import Integral
 from .terms.measures import Measures, Place, Rule
 from .terms.sampled import value_over
 

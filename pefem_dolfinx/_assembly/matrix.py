@@ -17,7 +17,7 @@ from .algebra.layout import MatrixLayout
 from .conditions.constraints import Theta
 from .forms import ExtendedForm
 from .interior.cells import Cells
-from .interior.piola import add_piola_cells
+from .interior.piola_tensors import add_piola_cells
 from .interior.tensors import add_cells
 from .system import System
 from .terms.measures import Measures

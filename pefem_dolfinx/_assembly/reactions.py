@@ -15,10 +15,10 @@ from dolfinx import fem
 from .._extension.fields import PiolaField, field_of, fields
 from .._support.arrays import Array
 from .._support.parallel import anywhere, total
+from .analysis.integrals import Integral
 from .conditions.constraints import Constraints
 from .conditions.parts import components_of
 from .forms import ExtendedForm, Setting, terms_vector
-from .reading.integrals import Integral
 from .system import System
 from .terms import natural
 from .terms.measures import Place

@@ -12,7 +12,7 @@ from ufl import classes as c
 
 from .._support.arrays import Array
 from .fields import Field, field_of
-from .gentle import Fitted, GentlePoints
+from .patch_fitted import Fitted, GentlePoints
 from .points import CellPoints, field_values
 
 

@@ -13,14 +13,14 @@ import numpy.typing as npt
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
-from .._assembly.checks.cuts import warn_of_conditionals
+from .._assembly.analysis.blocks import flattened, is_zero, nonzero
+from .._assembly.analysis.coverage import EntityMaps
+from .._assembly.analysis.integrals import check_functions, differentiates_on_boundary
 from .._assembly.functional import local_value
 from .._assembly.interior.prepared import Compiler, CompilerOptions, PreparedForm
-from .._assembly.reading.blocks import flattened, is_zero, nonzero
-from .._assembly.reading.coverage import EntityMaps
-from .._assembly.reading.integrals import check_functions, differentiates_on_boundary
 from .._assembly.terms.measures import Measures
 from .._assembly.terms.natural import check_natural
+from .._assembly.warnings.cut_terms import warn_of_conditionals
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels import bridge, build
 from .._support.reporting import NotForDolfinx

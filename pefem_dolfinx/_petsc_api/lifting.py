@@ -14,10 +14,10 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 
 from .._assembly.algebra.layout import zeros
+from .._assembly.analysis.blocks import flattened, is_blocked
 from .._assembly.conditions.condition import GivenCondition, unpack_conditions
 from .._assembly.conditions.constraints import Constraints
 from .._assembly.forms import ExtendedForm, Setting
-from .._assembly.reading.blocks import flattened, is_blocked
 from .._support.arrays import Array
 from .._support.parallel import anywhere, collective, gathered
 from .._support.reporting import warn

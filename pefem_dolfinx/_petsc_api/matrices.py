@@ -13,8 +13,9 @@ from dolfinx.fem import petsc
 
 from .._assembly import matrix
 from .._assembly.algebra import sparsity
-from .._assembly.algebra.copies import Copies, continuous_fields
+from .._assembly.algebra.duplicated_dofs import Copies, continuous_fields
 from .._assembly.algebra.layout import Kind, Layout, MatrixLayout, is_nest
+from .._assembly.analysis.blocks import as_table, is_blocked
 from .._assembly.conditions.condition import (
     AnyCondition,
     Condition,
@@ -22,7 +23,6 @@ from .._assembly.conditions.condition import (
     unpack_conditions,
 )
 from .._assembly.conditions.constraints import Constraints, Theta
-from .._assembly.reading.blocks import as_table, is_blocked
 from .._assembly.system import System
 from .._support.arrays import Array
 from .._support.parallel import anywhere, collective

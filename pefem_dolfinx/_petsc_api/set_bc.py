@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from .._assembly.checks.data import warn_of_bare_values
+from .._assembly.analysis.blocks import is_blocked
 from .._assembly.conditions.condition import (
     AnyCondition,
     Condition,
@@ -16,7 +16,7 @@ from .._assembly.conditions.condition import (
     unpack_conditions,
 )
 from .._assembly.conditions.constraints import Constraints, is_on
-from .._assembly.reading.blocks import is_blocked
+from .._assembly.warnings.data import warn_of_bare_values
 from .._kernels import bridge
 from .._support.parallel import collective
 from .inference.right_hand_sides import earlier_calls, set_right_hand_side, target_of

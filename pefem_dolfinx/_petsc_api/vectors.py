@@ -10,8 +10,8 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 
 from .._assembly.algebra.layout import plain_parts
-from .._assembly.checks.data import warn_of_cut_off_loads
-from .._assembly.reading.blocks import as_list
+from .._assembly.analysis.blocks import as_list
+from .._assembly.warnings.data import warn_of_cut_off_loads
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
 from .state.pieces import check_size, pieces
 

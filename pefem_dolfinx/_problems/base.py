@@ -12,8 +12,8 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
+from .._assembly.analysis.blocks import Bilinear, Linear
 from .._assembly.conditions.condition import GivenCondition
-from .._assembly.reading.blocks import Bilinear, Linear
 from .._assembly.system import System
 from .._solvers.linear_solver import Operators
 from .._solvers.options.options import Options

@@ -11,10 +11,14 @@ import numpy as np
 from dolfinx import fem
 
 from .._assembly.algebra.layout import entries
-from .._assembly.checks.character import diagonal_coefficients, is_tested_with_piola, looks_definite
+from .._assembly.analysis.blocks import Bilinear
+from .._assembly.analysis.character import (
+    diagonal_coefficients,
+    is_tested_with_piola,
+    looks_definite,
+)
 from .._assembly.conditions.condition import GivenCondition
 from .._assembly.interior.prepared import Compiler, CompilerOptions
-from .._assembly.reading.blocks import Bilinear
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels.build import SCALAR
 from .._solvers.defaults import direct_options

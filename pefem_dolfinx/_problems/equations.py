@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._assembly.algebra.layout import Kind, Layout, is_nest
-from .._assembly.checks.families import FamilyCheck
-from .._assembly.checks.interfaces import InterfaceCheck
-from .._assembly.checks.matrices import MatrixChecks
+from .._assembly.analysis.blocks import Bilinear, Linear, MaybeForm, check_rank, is_blocked, nonzero
+from .._assembly.analysis.fluxes import joined_fields
+from .._assembly.analysis.integrals import check_functions, differentiates_on_boundary
+from .._assembly.analysis.sampling import has_stored_values
 from .._assembly.conditions.condition import (
     GivenCondition,
     check_same_on_all_ranks,
@@ -17,13 +18,12 @@ from .._assembly.conditions.constraints import Constraints
 from .._assembly.families.multipliers import multipliers_of
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import Compiler, PreparedForm
-from .._assembly.reading.blocks import Bilinear, Linear, MaybeForm, check_rank, is_blocked, nonzero
-from .._assembly.reading.fluxes import joined_fields
-from .._assembly.reading.integrals import check_functions, differentiates_on_boundary
-from .._assembly.reading.sampling import has_stored_values
 from .._assembly.system import System
 from .._assembly.terms.measures import Measures
 from .._assembly.terms.natural import check_natural
+from .._assembly.warnings.families import FamilyCheck
+from .._assembly.warnings.matrix_checks import MatrixChecks
+from .._assembly.warnings.uncut_interfaces import InterfaceCheck
 from .._boundary.record import BoundaryRecord
 from .._kernels import build
 from .._support.garbage import free_dropped

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from petsc4py import PETSc
 
 from .._assembly.algebra.layout import Kind
+from .._assembly.analysis.blocks import Bilinear, Linear
+from .._assembly.analysis.coverage import EntityMaps
 from .._assembly.conditions.condition import GivenCondition
 from .._assembly.interior.prepared import Compiler, CompilerOptions
-from .._assembly.reading.blocks import Bilinear, Linear
-from .._assembly.reading.coverage import EntityMaps
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._solvers import solving
 from .._solvers.options.options import Options

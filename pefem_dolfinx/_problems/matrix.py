@@ -11,8 +11,8 @@ from dolfinx import fem
 from .._assembly import matrix
 from .._assembly.algebra.layout import MatrixLayout
 from .._assembly.algebra.sparsity import Room, create_matrix
-from .._assembly.checks.gauge import warn_if_not_gauged
-from .._assembly.reading.blocks import Bilinear, as_table, is_zero
+from .._assembly.analysis.blocks import Bilinear, as_table, is_zero
+from .._assembly.warnings.gauge import warn_if_not_gauged
 from .._support.garbage import watch
 from .._support.parallel import anywhere
 from .equations import Equations

@@ -9,11 +9,11 @@ import numpy as np
 from dolfinx.fem.forms import derivative_block
 
 from .._assembly.algebra.layout import Kind
+from .._assembly.analysis.blocks import Bilinear, Linear, as_list
+from .._assembly.analysis.coverage import EntityMaps
 from .._assembly.conditions.condition import GivenCondition
-from .._assembly.conditions.ties import STALE
+from .._assembly.conditions.continuity import STALE
 from .._assembly.interior.prepared import Compiler, CompilerOptions
-from .._assembly.reading.blocks import Bilinear, Linear, as_list
-from .._assembly.reading.coverage import EntityMaps
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._solvers.defaults import RTOL
 from .._solvers.failures import explained, reason_name, reporting_by_reason

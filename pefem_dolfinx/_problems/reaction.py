@@ -11,8 +11,8 @@ import ufl
 from dolfinx import fem
 
 from .._assembly import reactions
+from .._assembly.analysis.blocks import Bilinear, Linear, as_list, as_table, is_zero, nonzero
 from .._assembly.forms import ExtendedForm
-from .._assembly.reading.blocks import Bilinear, Linear, as_list, as_table, is_zero, nonzero
 from .._assembly.terms.measures import Place
 from .._boundary.facets import facet_mask
 from .._support.arrays import Array

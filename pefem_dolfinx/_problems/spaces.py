@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import ufl
 from dolfinx import fem, mesh
 
+from .._assembly.analysis.blocks import Bilinear, as_table, check_rank, is_zero, nonzero
+from .._assembly.analysis.integrals import check_functions
 from .._assembly.conditions.condition import AnyCondition, Condition
 from .._assembly.conditions.constraints import is_on
-from .._assembly.reading.blocks import Bilinear, as_table, check_rank, is_zero, nonzero
-from .._assembly.reading.integrals import check_functions
 
 
 def unknown_spaces(a: Bilinear, msh: mesh.Mesh) -> list[fem.FunctionSpace]:

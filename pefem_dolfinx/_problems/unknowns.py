@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from dolfinx import fem
 
 from .._assembly.algebra.layout import cell_dofs
-from .._assembly.reading.blocks import as_list
+from .._assembly.analysis.blocks import as_list
 from .._assembly.system import System
 from .._support.arrays import Array
 

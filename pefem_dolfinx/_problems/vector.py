@@ -7,8 +7,8 @@ from petsc4py import PETSc
 from dolfinx import fem
 
 from .._assembly.algebra.layout import zeros
-from .._assembly.checks.data import warn_of_bare_values, warn_of_cut_off_loads
-from .._assembly.reading.blocks import Linear, as_list, is_zero
+from .._assembly.analysis.blocks import Linear, as_list, is_zero
+from .._assembly.warnings.data import warn_of_bare_values, warn_of_cut_off_loads
 from .._support.arrays import Array
 from .equations import Equations
 

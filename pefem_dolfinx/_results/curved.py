@@ -8,7 +8,7 @@ from dolfinx import fem, mesh
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
-from .._assembly.reading.integrals import check_functions
+from .._assembly.analysis.integrals import check_functions
 from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._extension.fields import PiolaField, fields

@@ -6,7 +6,7 @@ import ufl
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
-from .._assembly.reading.integrals import check_functions
+from .._assembly.analysis.integrals import check_functions
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._extension.points import CellPoints
 from .._kernels.build import SCALAR

@@ -3,10 +3,10 @@
 import numpy as np
 import ufl
 
-from .._assembly.checks.cuts import warn_of_conditionals
 from .._assembly.functional import local_value
 from .._assembly.interior.prepared import Compiler, PreparedForm
 from .._assembly.terms.measures import Measures
+from .._assembly.warnings.cut_terms import warn_of_conditionals
 from .._boundary.true_boundary import TrueBoundary, unpack
 
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from .._assembly.checks.character import looks_definite
+from .._assembly.analysis.character import looks_definite
 from .._assembly.matrix import Forms
 from .._assembly.system import System
 from .._support.reporting import logger

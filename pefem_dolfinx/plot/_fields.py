@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
-from .._assembly.reading.integrals import check_functions
+from .._assembly.analysis.integrals import check_functions
 from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._extension.points import CellPoints

@@ -13,7 +13,7 @@ from dolfinx import fem
 from ..._extension.fields import dofs_in, global_dofs
 from ..._kernels.build import INDEX, SCALAR
 from ..._support.arrays import Array, matches
-from .copies import Copies
+from .duplicated_dofs import Copies
 from .layout import MatrixLayout
 from .wide import Coupling
 

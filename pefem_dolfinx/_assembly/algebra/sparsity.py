@@ -18,7 +18,7 @@ from ..._support.arrays import Array
 from ..interior.prepared import PreparedForm
 from ..terms.measures import Measures
 from . import joining
-from .copies import Copies
+from .duplicated_dofs import Copies
 from .layout import Kind, MatrixLayout
 from .wide import Coupling, Pairs, entries_of, monolithic, patches_of, widen
 

@@ -27,18 +27,18 @@ from ..._kernels import bridge
 from ..._pointwise import Jet, Key
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere, collective, distinct, gathered, total
-from ..algebra.copies import Copies
+from ..algebra.duplicated_dofs import Copies
 from ..algebra.layout import Block, zeros
 from ..terms.contraction import contraction, in_reference_components, rows_of
 from ..terms.measures import Batch, Measures, Tested
 from ..terms.steps import Coefficients, KeptSteps, Spaces, Step, Target
 from .condition import AnyCondition, Condition
+from .continuity import Ties
+from .cut_facets import check_outer_or_interface, warn_if_one_side_is_fixed
 from .dofs import BoundaryDofs
-from .fixed import Fixed
+from .dolfinx_bcs import Fixed
 from .parts import Part, turning_parts, whole_parts
 from .projector import projector
-from .ties import Ties
-from .trap import check_outer_or_interface, warn_if_one_side_is_fixed
 
 
 class Theta(NamedTuple):

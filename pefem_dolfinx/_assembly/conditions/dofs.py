@@ -9,7 +9,7 @@ from ..._boundary.facets import Facets
 from ..._extension.fields import Field, PiolaField, dofs, field_of, piola_fields
 from ..._support.arrays import Array
 from ..._support.parallel import accumulate
-from ..algebra.copies import Copies
+from ..algebra.duplicated_dofs import Copies
 from ..terms.measures import Rule, facet_rule
 
 

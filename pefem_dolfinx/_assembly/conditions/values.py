@@ -12,13 +12,13 @@ from ufl.algorithms import extract_coefficients
 
 from ..._boundary.facets import Facets
 from ..._extension.fields import dofs, fields
-from ..._extension.gentle import GentlePoints
+from ..._extension.patch_fitted import GentlePoints
 from ..._extension.points import CellPoints
 from ..._kernels.build import SCALAR
 from ..._pointwise import Program, Values
 from ..._support.arrays import Array, padded
 from ..._support.parallel import collective, total
-from ..reading.integrals import check_functions
+from ..analysis.integrals import check_functions
 
 GivenValue: TypeAlias = npt.ArrayLike | ufl.core.expr.Expr | Callable[[Array], npt.ArrayLike]
 

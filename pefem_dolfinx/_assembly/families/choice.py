@@ -6,7 +6,7 @@ from dataclasses import replace
 from ..._extension.fields import Field, PiolaField
 from ..._pointwise import Program
 from ..._support.arrays import Array
-from ..reading.integrals import Integral
+from ..analysis.integrals import Integral
 from ..terms import natural
 from ..terms.term import Term
 from .piola import conforms

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from ..._extension.fields import Field, PiolaField, field_of, fields
 from ..._pointwise import Program
-from ..reading.blocks import Bilinear, Linear, by_block
+from ..analysis.blocks import Bilinear, Linear, by_block
 from .choice import is_discontinuous
 
 

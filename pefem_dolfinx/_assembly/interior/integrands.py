@@ -13,7 +13,7 @@ from ..._extension.jets import own_polynomials
 from ..._extension.points import CellPoints
 from ..._support import simplex
 from ..._support.arrays import Array
-from ..reading.integrals import Integral
+from ..analysis.integrals import Integral
 
 _KNOWN = (
     *(fem.Function, fem.Constant, c.SpatialCoordinate, c.CellDiameter, c.CellVolume),

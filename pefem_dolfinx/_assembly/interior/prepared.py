@@ -13,9 +13,9 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ..._boundary.record import BoundaryRecord
 from ..._extension.fields import Field, fields, piola_fields
 from ..._kernels.build import SCALAR
-from ..reading.coverage import EntityMaps
-from ..reading.integrals import Integral, for_ffcx, read_form
-from . import integrands, piola
+from ..analysis.coverage import EntityMaps
+from ..analysis.integrals import Integral, for_ffcx, read_form
+from . import integrands, piola_tensors
 from .vectors import CellVectors
 
 CompilerOptions: TypeAlias = dict[str, object] | None
@@ -98,7 +98,7 @@ class PreparedForm:
         if not self.spaces:
             return []
         is_piola = len(self.spaces) == 2 and piola_fields(self.spaces[0].ufl_element())
-        takes = piola.takes if is_piola else integrands.takes
+        takes = piola_tensors.takes if is_piola else integrands.takes
         return [integral for integral in self.integrals if takes(integral, self.spaces)]
 
     @cached_property

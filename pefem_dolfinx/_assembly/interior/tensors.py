@@ -23,7 +23,7 @@ from ..._kernels.chain import Coefficient, add_factors
 from ..._pointwise import Key, Values
 from ..._support import simplex
 from ..._support.arrays import Array, chunks
-from ..reading.integrals import Integral
+from ..analysis.integrals import Integral
 from .cells import Cells
 from .integrands import CellRule, CellsAtRule, modes_at, owned_cells, rule_of
 

@@ -16,7 +16,7 @@ from ..._extension.fields import Field, field_of
 from ..._kernels.build import SCALAR
 from ..._kernels.chain import Coefficient, add_factors
 from ..._support.arrays import Array, chunks
-from ..reading.integrals import Integral
+from ..analysis.integrals import Integral
 from .cells import field_dofs
 from .integrands import CellRule, CellsAtRule, modes_at, owned_cells, rule_of
 

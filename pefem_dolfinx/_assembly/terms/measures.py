@@ -14,14 +14,14 @@ from ..._boundary.facets import Facets
 from ..._boundary.mapping.slivers import Slivers
 from ..._boundary.record import BoundaryRecord
 from ..._extension.fits import Distances, Fits, Materials
-from ..._extension.gentle import GentlePoints
 from ..._extension.jets import Jets
+from ..._extension.patch_fitted import GentlePoints
 from ..._extension.points import CellPoints
 from ..._pointwise import Across, Terminals, Values
 from ..._support import simplex
 from ..._support.arrays import Array, chunks, dual_basis, groups
 from ..._support.budget import Budget
-from ..reading import materials
+from ..analysis import materials
 from .across import PointsAcross, TwinCells
 
 _POINTS_IN_A_BATCH = 16384

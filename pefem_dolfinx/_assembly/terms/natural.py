@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._pointwise import Program
 from ..._support.arrays import Array
-from ..reading.integrals import Integral
+from ..analysis.integrals import Integral
 from .blend import Blend
 from .measures import Place, Rule
 from .term import Directions, Term

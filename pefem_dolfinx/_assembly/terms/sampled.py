@@ -10,14 +10,14 @@ import numpy as np
 from dolfinx import fem
 
 from ..._extension.fields import Field, field_of, fields
-from ..._extension.gentle import GentlePoints
+from ..._extension.patch_fitted import GentlePoints
 from ..._extension.points import CellPoints, RulePoints
 from ..._kernels.facet import Test
 from ..._pointwise import Key, Program
 from ..._support import simplex
 from ..._support.arrays import Array, Number
-from ..reading.integrals import Integral
-from ..reading.sampling import Sampling
+from ..analysis.integrals import Integral
+from ..analysis.sampling import Sampling
 from .contraction import sorted_products
 from .measures import Batch
 from .steps import Row, Spaces, Step, steps_of

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..._extension.fields import Field, dofs_in, field_of, global_dofs
-from ..._extension.gentle import Fitted, GentlePoints
+from ..._extension.patch_fitted import Fitted, GentlePoints
 from ..._extension.points import CellPoints
 from ..._kernels import bridge
 from ..._kernels.facet import FacetKernel, Group, Product, Test, Trial

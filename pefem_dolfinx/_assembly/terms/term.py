@@ -11,7 +11,7 @@ from dolfinx import fem
 from ..._extension.jets import Jets
 from ..._pointwise import ACROSS, Across, Key, Program, Terminals
 from ..._support.arrays import Array
-from ..reading.sampling import Sampling
+from ..analysis.sampling import Sampling
 from .blend import Blend
 from .contraction import contraction, in_reference_components, rows_of
 from .measures import Batch, Measures, Rule, Tested

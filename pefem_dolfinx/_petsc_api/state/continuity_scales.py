@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 
 from ..._assembly.conditions.constraints import Constraints
-from ..._assembly.conditions.ties import STALE
+from ..._assembly.conditions.continuity import STALE
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..._support.reporting import warn

@@ -12,14 +12,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..._assembly.checks.interfaces import InterfaceCheck
-from ..._assembly.checks.matrices import MatrixChecks
+from ..._assembly.analysis.materials import Materials
+from ..._assembly.analysis.sampling import has_stored_values
 from ..._assembly.conditions.constraints import Constraints
 from ..._assembly.families.multipliers import Multipliers
 from ..._assembly.forms import ExtendedForm, Setting
 from ..._assembly.interior.prepared import PreparedForm
-from ..._assembly.reading.materials import Materials
-from ..._assembly.reading.sampling import has_stored_values
+from ..._assembly.warnings.matrix_checks import MatrixChecks
+from ..._assembly.warnings.uncut_interfaces import InterfaceCheck
 from ..._extension.fields import Field
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere

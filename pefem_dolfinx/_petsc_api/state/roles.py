@@ -9,9 +9,9 @@ from collections.abc import Iterable
 
 from dolfinx import fem
 
-from ..._assembly.algebra.copies import continuous_fields
+from ..._assembly.algebra.duplicated_dofs import continuous_fields
+from ..._assembly.analysis.fluxes import differentiated, multipliers
 from ..._assembly.interior.prepared import PreparedForm
-from ..._assembly.reading.fluxes import differentiated, multipliers
 from ..._extension.fields import Field, field_of
 from ..._support.reporting import warn
 

@@ -8,12 +8,12 @@ from weakref import WeakKeyDictionary
 
 from dolfinx import fem
 
-from ..._assembly.checks.families import FamilyCheck
+from ..._assembly.analysis import materials
 from ..._assembly.conditions.condition import AnyCondition, check_same_on_all_ranks
 from ..._assembly.conditions.constraints import Constraints, is_on
 from ..._assembly.forms import Setting
-from ..._assembly.reading import materials
 from ..._assembly.terms.measures import Measures
+from ..._assembly.warnings.families import FamilyCheck
 from ..._boundary.record import BoundaryRecord
 from ..._boundary.true_boundary import TrueBoundary
 from ..._extension.fields import Field

@@ -17,7 +17,7 @@ import ufl
 from dolfinx import fem
 
 from ..._assembly.algebra.layout import cell_dofs, nodes_of, owned_size
-from ..._assembly.checks.character import coefficients, sampled_midpoints
+from ..._assembly.analysis.character import coefficients, sampled_midpoints
 from ..._assembly.interior.cells import Cells
 from ..._assembly.interior.prepared import Compiler, PreparedForm
 from ..._assembly.interior.tensors import add_cells

@@ -19,7 +19,7 @@ from ..._kernels.build import INDEX, SCALAR
 from ..._pointwise import Jet
 from ..._support import simplex
 from ..._support.arrays import Array, chunks
-from ..reading.integrals import Integral
+from ..analysis.integrals import Integral
 
 _ENTRIES_AT_ONCE = 2**21
 

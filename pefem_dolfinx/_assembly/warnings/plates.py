@@ -17,10 +17,10 @@ from ..._extension.points import CellPoints
 from ..._support.arrays import Array, place
 from ..._support.parallel import collective
 from ..._support.reporting import warn
+from ..analysis.integrals import Integral
 from ..conditions.constraints import Constraints
 from ..forms import Setting
 from ..matrix import Forms
-from ..reading.integrals import Integral
 
 # The largest gap, over the width √(bending stiffness / shear stiffness) of the plate's edge layer.
 _SUPPORTED, _FREE = 0.5, 10.0

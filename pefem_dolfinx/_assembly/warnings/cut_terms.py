@@ -16,9 +16,9 @@ from ..._pointwise import Program
 from ..._support.arrays import norm, place
 from ..._support.parallel import anywhere, collective
 from ..._support.reporting import warn
-from ..reading.interfaces import cut_sides
-from ..reading.jumps import marks_a_place
-from ..reading.subdomains import data_of
+from ..analysis.interior_facets import cut_sides
+from ..analysis.jumps import marks_a_place
+from ..analysis.subdomains import data_of
 
 _NEAR = 0.1  # in gaps: how close to the interface a condition must switch
 _STRAIGHT = 1e-8  # in cell heights: a smaller gap is none

@@ -3,8 +3,8 @@
 from ..._extension.fields import piola_fields
 from ..._support.parallel import anywhere
 from ..._support.reporting import warn
+from ..analysis.sizes import term_sizes
 from ..matrix import Forms
-from .sizes import term_sizes
 
 
 def warn_if_not_gauged(forms: Forms) -> None:

@@ -7,8 +7,8 @@ from ..._extension.fields import PiolaField, fields
 from ..._support.arrays import Array, place
 from ..._support.parallel import anywhere, extent
 from ..._support.reporting import warn
+from ..analysis.character import diagonal_coefficients
 from ..forms import ExtendedForm, Setting
-from .character import diagonal_coefficients
 
 # The limits come from benchmarks/stability.py; docs/time.md has its results.
 _GAP = {2: (0.8, 0.8, 0.8, 0.8, 0.8, 0.65), 3: (0.8, 0.8, 0.7, 0.6, 0.6, 0.2)}

@@ -18,10 +18,10 @@ from ..._support.parallel import anywhere, gathered, total
 from ..._support.recent import Recent
 from ..._support.reporting import warn
 from ..._support.tags import entities_of_cells, owned_cells
-from ..reading.jumps import Source, sources
-from ..reading.materials import tag_of_each
-from ..reading.subdomains import data_of, interior_sides
-from .cuts import warn_of_conditionals, warn_of_jumps
+from ..analysis.jumps import Source, sources
+from ..analysis.materials import tag_of_each
+from ..analysis.subdomains import data_of, interior_sides
+from .cut_terms import warn_of_conditionals, warn_of_jumps
 
 _VARYING = 1  # the label of cells that are unlike all their neighbours
 _NOISE = 0.4  # labels that change at more than this share of many facets show no regions

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from ..._extension.fields import Field, field_of
 from ..._pointwise import Program
-from ..algebra.copies import continuous_fields
+from ..algebra.duplicated_dofs import continuous_fields
 from .blocks import Bilinear, Linear, by_block
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..._extension.fields import Field, PiolaField, dofs, dofs_in, global_dofs
-from ..._extension.gentle import GentlePoints
+from ..._extension.patch_fitted import GentlePoints
 from ..._kernels.facet import FacetKernel, Group, Product, Test, Trial
 from ..._pointwise import Jet, Key, Values
 from ..._support.arrays import Array

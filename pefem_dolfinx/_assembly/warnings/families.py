@@ -9,11 +9,11 @@ from ..._extension.fields import Field, PiolaField, fields
 from ..._support.arrays import place
 from ..._support.parallel import anywhere, extent
 from ..._support.reporting import warn
+from ..analysis.sizes import Unknown, term_sizes
 from ..families.choice import is_discontinuous
 from ..forms import Setting
 from ..interior.prepared import PreparedForm
 from ..matrix import Forms
-from .sizes import Unknown, term_sizes
 from .stability import SHORT_STEP
 
 # The largest reach of a cell's polynomial, by dimension. They come from benchmarks/stability.py.

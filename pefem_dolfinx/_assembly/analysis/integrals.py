@@ -18,7 +18,7 @@ from ..._extension.fields import piola_fields
 from ..._pointwise import ACROSS, Program
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
-from . import coverage, interfaces
+from . import coverage, interior_facets
 from .sampling import Sampling, check_quadrature_elements, has_stored_values, sampling_of
 from .subdomains import SubdomainData, data_of, tagged_cells, tagged_facets
 
@@ -109,7 +109,7 @@ def read_form(
         if kind == "interior_facet":
             if boundary.split is not None:
                 on_cuts += _read_cut(integral, form, boundary, entity_maps)
-                if (integral := interfaces.straight_part(integral, boundary, listed)) is None:
+                if (integral := interior_facets.straight_part(integral, boundary, listed)) is None:
                     continue
             _require_ghosts(facets.mesh)
         coverage.check_other(
@@ -173,7 +173,9 @@ def _read_cut(
 ) -> list[Integral]:
     """A ``dS`` integral on the two sides of the cut, if it covers any of that. Collective."""
     facets, integrand, found = boundary.facets, integral.integrand(), []
-    covered = interfaces.cut_sides(boundary, integral.subdomain_id(), integral.subdomain_data())
+    covered = interior_facets.cut_sides(
+        boundary, integral.subdomain_id(), integral.subdomain_data()
+    )
     if not anywhere(facets.mesh.comm, covered):
         return []
     _require_default_rule(integral)

@@ -13,7 +13,7 @@ from ..._boundary.interfaces.interface import Interface
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..._support.reporting import warn
-from ..algebra.copies import continuous_fields
+from ..algebra.duplicated_dofs import continuous_fields
 from .condition import AnyCondition, Condition
 from .dofs import BoundaryDofs
 

@@ -1,1 +1,0 @@
-"""What a form says about the solution: warnings, and hints for the solver."""

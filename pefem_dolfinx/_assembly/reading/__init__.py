@@ -1,1 +1,0 @@
-"""What a UFL form integrates, and over which cells and facets."""

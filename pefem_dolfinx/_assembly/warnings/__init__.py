@@ -1,0 +1,1 @@
+"""Warnings about forms whose solution may be less accurate than it should be."""
