@@ -21,10 +21,10 @@ test-mpi:
 	$(ENV) test mpirun -n 2 $(MPI_PYTEST) $(ARGS)
 	$(ENV) test mpirun -n 3 $(MPI_PYTEST) tests/test_parallel.py
 
-COMPLEX_TESTS := tests/test_complex.py tests/test_kernels.py tests/test_pointwise.py tests/test_eigenvalues.py \
-	tests/test_adjoints.py tests/test_family_results.py tests/test_saddle_solver.py \
-	tests/test_modes_solver.py tests/test_strategy.py tests/test_lagging.py tests/test_tensors.py
-COMPLEX_DEMOS := tests/test_demos.py::test_complex_demo
+COMPLEX_TESTS := tests/accuracy/test_complex.py tests/assembly/test_kernels.py tests/assembly/test_pointwise.py tests/accuracy/test_eigenvalues.py \
+	tests/solvers/test_adjoints.py tests/elements/test_family_results.py tests/solvers/test_saddle_solver.py \
+	tests/solvers/test_modes_solver.py tests/solvers/test_strategy.py tests/solvers/test_lagged_lu.py tests/assembly/test_tensors.py
+COMPLEX_DEMOS := tests/project/test_demos.py::test_complex_demo
 
 test-complex: test-complex-one-rank
 	$(MAKE) test-complex-mpi
@@ -52,7 +52,7 @@ notebooks:
 	$(ENV) notebooks python3 -m jupytext --quiet --set-kernel python3 --to ipynb demos/*.py
 
 bench:
-	$(ENV) bench python3 benchmarks/run.py $(ARGS)
+	$(ENV) bench python3 -m benchmarks.run $(ARGS)
 
 survey:
-	$(ENV) test mpirun -n 2 python3 benchmarks/stability.py $(ARGS)
+	$(ENV) test mpirun -n 2 python3 -m benchmarks.studies.stability $(ARGS)

@@ -6,11 +6,12 @@ import json
 import tempfile
 from pathlib import Path
 
-from cases import OUTPUT, ROOT, Case
-from cavity import GOALS
 from matplotlib.figure import Figure
-from report import HERE, at_error, figures, launch, table
-from workloads import sections as beyond_poisson
+
+from benchmarks.cavity.search import GOALS
+from benchmarks.harness.cases import OUTPUT, ROOT, Case
+from benchmarks.harness.report import at_error, figures, launch, table
+from benchmarks.workloads import sections as beyond_poisson
 
 STOCK = ["icc", "gamg", "gamg-sor", "cholesky"]
 NGSOLVE = ["bddc", "condensed", "condensed-amg", "cholesky", "gauss-seidel", "two-level"]
@@ -28,7 +29,7 @@ RESULTS = []
 
 def contest(case, method, repeats=5, ranks=1):
     fields = dataclasses.asdict(case)
-    result = launch(HERE / "contest.py", json.dumps(fields), method, str(repeats), ranks=ranks)
+    result = launch("poisson.contest", json.dumps(fields), method, str(repeats), ranks=ranks)
     RESULTS.append(fields | result | {"method": method, "repeats": repeats, "ranks": ranks})
     (OUTPUT / "results.json").write_text(json.dumps(RESULTS, indent=1))
     return RESULTS[-1]
@@ -124,7 +125,7 @@ def elasticity(options):
 
 
 def cavity(_):
-    found = {name: launch(HERE / "cavity.py", name) for name in ("ours", "curved", "ngsolve")}
+    found = {name: launch("cavity.search", name) for name in ("ours", "curved", "ngsolve")}
     (OUTPUT / "cavity.json").write_text(json.dumps(found, indent=1))
 
     def cell(run, ours):
@@ -162,7 +163,7 @@ def compilation(_):
     seconds = []
     for method in ("ours", "plain"):
         with tempfile.TemporaryDirectory() as cache:
-            seconds.append(launch(HERE / "first_solve.py", method, XDG_CACHE_HOME=cache)["seconds"])
+            seconds.append(launch("poisson.first_solve", method, XDG_CACHE_HOME=cache)["seconds"])
     table("The first solve, k = 4 in 3D", ["ours", "plain"], [[f"{s:.1f} s" for s in seconds]])
 
 

@@ -68,7 +68,11 @@ def release_meshes(request):
     """MPICH has 2,048 communicators, and on several ranks each cached mesh holds some."""
     yield
     if COMM.size > 1:
-        for name in {request.module.__name__, "families", "materials"} & sys.modules.keys():
+        for name in {
+            request.module.__name__,
+            "tests.support.families",
+            "tests.support.materials",
+        } & sys.modules.keys():
             for item in vars(sys.modules[name]).values():
                 if hasattr(item, "cache_clear") and item.__module__ == name:
                     item.cache_clear()

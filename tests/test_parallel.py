@@ -5,23 +5,20 @@ from functools import cache
 
 from mpi4py import MPI
 
-import by_hand
-import domains
-import families
-import manufactured as m
-import materials
 import numpy as np
 import pytest
-import regions
 import scipy.special
 import ufl
 from dolfinx import fem, graph, io, mesh
-from domains import COMM
 from ufl import ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
 from pefem_dolfinx._solvers import linear_solver
+from tests.support import by_hand, families, materials
+from tests.support import manufactured as m
+from tests.support.meshes import domains, regions
+from tests.support.meshes.domains import COMM
 
 pytestmark = [pytest.mark.every_case] * (COMM.size == 2)
 

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from cases import Case
-
+from benchmarks.harness.cases import Case
 from benchmarks.workloads.data import K
 
 SCALAR, VECTOR = 0.09, 0.138  # cell sizes for 100,000 to 150,000 dofs

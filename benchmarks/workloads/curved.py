@@ -9,7 +9,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
-from dolfinx_tools import (
+from scipy.sparse import csr_array
+from slepc4py import SLEPc
+
+from benchmarks.harness.dolfinx_tools import (
     COMM,
     JIT,
     BoundaryValues,
@@ -19,9 +22,6 @@ from dolfinx_tools import (
     l2_error,
     rigid_body_modes,
 )
-from scipy.sparse import csr_array
-from slepc4py import SLEPc
-
 from benchmarks.workloads import data, forms
 from benchmarks.workloads.curved_options import OPTIONS
 

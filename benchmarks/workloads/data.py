@@ -4,7 +4,8 @@
 """
 
 import numpy as np
-from cases import displacement, scalar_solution
+
+from benchmarks.harness.cases import displacement, scalar_solution
 
 K = 3
 TOLERANCE = 1e-8  # of the peers' iterations; ours keeps its defaults

@@ -3,9 +3,9 @@
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from dolfinx_tools import count_dofs, l2_error
 from ufl import div, dx, grad, inner
 
+from benchmarks.harness.dolfinx_tools import count_dofs, l2_error
 from benchmarks.workloads.data import K
 
 DT, VISCOSITY = 0.002, 0.001

@@ -1,7 +1,6 @@
 """Small time loops, whose first steps are taken before the clock starts."""
 
-from dolfinx_tools import count_dofs, l2_error
-
+from benchmarks.harness.dolfinx_tools import count_dofs, l2_error
 from benchmarks.workloads import forms
 from benchmarks.workloads.catalogue import FIRST_STEPS, TIMED_STEPS
 from benchmarks.workloads.data import K

@@ -4,9 +4,9 @@ from mpi4py import MPI  # noqa: F401 (PETSc needs its library)
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx_tools import COMM, count_dofs, exterior, gmsh_mesh, l2_error
 
 import pefem_dolfinx as pefem
+from benchmarks.harness.dolfinx_tools import COMM, count_dofs, exterior, gmsh_mesh, l2_error
 from benchmarks.workloads import data, forms
 
 __all__ = ["COMM", "prepare", "solve"]

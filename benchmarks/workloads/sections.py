@@ -1,14 +1,12 @@
 """The tables of the workloads: against peers, against another commit, as they grow, and small."""
 
 import json
-import os
 import subprocess
 import tempfile
 from itertools import chain
 
-from cases import OUTPUT, ROOT
-from report import HERE, at_error, figures, launch, table
-
+from benchmarks.harness.cases import OUTPUT, ROOT
+from benchmarks.harness.report import at_error, figures, launch, table
 from benchmarks.workloads.catalogue import LARGE, SMALL, WORKLOADS, case_of
 
 PEERS = {"curved": "curved DOLFINx", "ngsolve": "NGSolve"}
@@ -32,9 +30,8 @@ def add_arguments(parser):
 
 def run(name, contestant, h, variant="defaults", ranks=1, package=ROOT):
     """One result. ``package`` is the folder that holds ``pefem_dolfinx``."""
-    path = os.pathsep.join(filter(None, [str(package), os.environ.get("PYTHONPATH")]))
     arguments = [name, contestant, variant, "--h", str(h), "--repeats", "3"]
-    result = launch(HERE / "workload.py", *arguments, ranks=ranks, PYTHONPATH=path)
+    result = launch("workloads.contest", *arguments, ranks=ranks, package=package)
     settings = {"workload": name, "contestant": contestant, "variant": variant, "h": h}
     RESULTS.append(result | settings | {"ranks": ranks, "package": str(package)})
     (OUTPUT / "workloads.json").write_text(json.dumps(RESULTS, indent=1))

@@ -7,8 +7,8 @@ from mpi4py import MPI  # noqa: F401 (DOLFINx needs its library)
 import numpy as np
 from dolfinx import fem
 from dolfinx.fem import petsc
-from dolfinx_tools import JIT, gmsh_mesh
 
+from benchmarks.harness.dolfinx_tools import JIT, gmsh_mesh
 from benchmarks.workloads import curved
 from benchmarks.workloads.curved_options import OPTIONS
 from benchmarks.workloads.flow import Flow

@@ -6,9 +6,9 @@ from mpi4py import MPI  # noqa: F401 (DOLFINx needs its library)
 
 import numpy as np
 from dolfinx import mesh
-from dolfinx_tools import gmsh_mesh
 
 import pefem_dolfinx as pefem
+from benchmarks.harness.dolfinx_tools import gmsh_mesh
 from benchmarks.workloads import ours
 from benchmarks.workloads.flow import CENTRE, RADIUS, Flow
 from benchmarks.workloads.loops import Loop, heat_loop

@@ -6,8 +6,8 @@ import ngsolve as ng
 import numpy as np
 from ngsolve import Grad, InnerProduct, Sym, Trace, dx, grad
 from ngsolve.solvers import LOBPCG, CGSolver, GMResSolver
-from with_ngsolve import netgen_mesh
 
+from benchmarks.poisson.with_ngsolve import netgen_mesh
 from benchmarks.workloads import data
 from benchmarks.workloads.data import TOLERANCE, K
 from benchmarks.workloads.netgen_solvers import PRECONDITIONERS, LowerTriangular, points

@@ -10,7 +10,7 @@ from ..._support.reporting import warn
 from ..analysis.character import diagonal_coefficients
 from ..forms import ExtendedForm, Setting
 
-# The limits come from benchmarks/stability.py; docs/time.md has its results.
+# The limits come from benchmarks/studies/stability.py; docs/time.md has its results.
 _GAP = {2: (0.8, 0.8, 0.8, 0.8, 0.8, 0.65), 3: (0.8, 0.8, 0.7, 0.6, 0.6, 0.2)}
 """By dimension, the largest gap in cell heights for degrees 1 to 6."""
 _MIXED_3D = 0.6  # that at an interface in 3D, for several fields

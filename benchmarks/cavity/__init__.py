@@ -1,0 +1,1 @@
+"""The comparison with DOLFINx and NGSolve on the eigenvalues of a cavity."""

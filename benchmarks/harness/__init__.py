@@ -1,0 +1,1 @@
+"""What the comparisons share: their meshes, the clock, and the tables of results."""

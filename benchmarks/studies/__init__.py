@@ -1,0 +1,1 @@
+"""Surveys of accuracy and stability, each of which prints one of the manual's tables."""

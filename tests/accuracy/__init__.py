@@ -1,0 +1,1 @@
+"""Tests of convergence and stability, against exact solutions."""

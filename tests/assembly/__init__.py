@@ -1,0 +1,1 @@
+"""Tests of the assembled matrices and vectors, against second implementations."""

@@ -1,0 +1,105 @@
+"""The kernels against a second implementation: the Taylor sum, written in plain UFL."""
+
+import ctypes
+import os
+import subprocess
+import sys
+from math import factorial
+
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from ufl import dot, dx, grad, inner
+
+from tests.support import manufactured as m
+from tests.support.meshes import domains
+
+
+def taylor(f, d, degree):
+    """``f(ξ + d)`` for a polynomial ``f``."""
+    total, derivative = f, f
+    for order in range(1, degree + 1):
+        derivative = grad(derivative)
+        term = derivative
+        for _ in range(order):
+            term = dot(term, d)
+        total += term / factorial(order)
+    return total
+
+
+def setting(dim, k):
+    data = domains.disk(0.4) if dim == 2 else domains.ball(0.7)
+    V = fem.functionspace(data.mesh, ("Lagrange", k))
+    x = ufl.SpatialCoordinate(data.mesh)
+    eta = x / ufl.sqrt(dot(x, x))
+    return data, V, ufl.TrialFunction(V), ufl.TestFunction(V), x, eta, ufl.ds(degree=2 * k + 2)
+
+
+def assembled(form):
+    A = petsc.assemble_matrix(fem.form(form))
+    A.assemble()
+    return A
+
+
+def difference(A, B):
+    D = A.copy()
+    D.axpy(-1.0, B)
+    return D.norm()
+
+
+@pytest.mark.parametrize(("dim", "k"), [(2, 2), (2, 4), (3, 3)])
+def test_neumann_term_is_the_taylor_form(dim, k):
+    data, _, u, v, x, eta, ds = setting(dim, k)
+    a, d, n_h = inner((2 + x[0]) * grad(u), grad(v)) * dx, eta - x, ufl.FacetNormal(data.mesh)
+    tau = (2 + eta[0]) * dot(taylor(grad(u), d, k - 1), eta) - (2 + x[0]) * dot(grad(u), n_h)
+    ours = m.problem(a, None, data.boundary, natural="pointwise").assemble_matrix()
+    ours.axpy(-1.0, assembled(a))
+    expected = assembled(inner(tau, v) * ds)
+    assert difference(ours, expected) < 1e-11 * expected.norm()
+
+
+@pytest.mark.parametrize(("dim", "k"), [(2, 2), (2, 4), (3, 3)])
+def test_dirichlet_rows_are_the_taylor_form(dim, k):
+    data, V, u, v, x, eta, ds = setting(dim, k)
+    a, facets = inner(grad(u), grad(v)) * dx, domains.exterior(data.mesh)
+    bcs = [m.pefem.dirichletbc(0.0, facets, V)]
+    ours = m.problem(a, None, data.boundary, bcs).assemble_matrix()
+    rows, interior = assembled(inner(taylor(u, eta - x, k), v) * ds), assembled(a)
+    dofs = fem.locate_dofs_topological(V, dim - 1, facets)
+    dofs = dofs[dofs < V.dofmap.index_map.size_local]
+    theta = rows.createVecLeft()
+    theta.array[dofs] = ours.getDiagonal().array[dofs] / rows.getDiagonal().array[dofs]
+    size = (ours.getDiagonal().array[dofs] / interior.getDiagonal().array[dofs]).real
+    assert ((size > 0.5) & (size < 2)).all(), "the rows are as large as those that they replace"
+    rows.diagonalScale(L=theta)
+    interior.zeroRowsLocal(dofs, diag=0.0)
+    ours.axpy(-1.0, interior)
+    assert difference(ours, rows) < 1e-11 * rows.norm()
+
+
+BUILD = "from pefem_dolfinx._kernels import build; print(build.library()._name)"
+
+
+def building(cache, **environment):
+    environment = os.environ | {"XDG_CACHE_HOME": str(cache)} | environment
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen([sys.executable, "-c", BUILD], env=environment, text=True, **pipes)
+
+
+@pytest.mark.serial
+def test_jobs_that_start_together_share_one_build(tmp_path):
+    paths = {job.communicate()[0].strip() for job in [building(tmp_path) for _ in range(3)]}
+    assert paths == {str(path) for path in (tmp_path / "fenics").iterdir()}
+    assert ctypes.CDLL(paths.pop()).pefem_facet
+    cached = building(tmp_path, CC="no-such-compiler")
+    cached.communicate()
+    assert cached.returncode == 0
+
+
+@pytest.mark.serial
+def test_a_missing_compiler_is_named(tmp_path):
+    assert (
+        "no-such-compiler was not found"
+        in building(tmp_path, CC="no-such-compiler").communicate()[1]
+    )

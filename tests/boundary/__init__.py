@@ -1,0 +1,1 @@
+"""Tests of the true boundary: shapes, recovery, diagnosis, faces and refinement."""

@@ -1,0 +1,1 @@
+"""Tests of H(curl), H(div) and discontinuous elements."""

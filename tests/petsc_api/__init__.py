@@ -1,0 +1,1 @@
+"""Tests of the free assembly functions in ``pefem_dolfinx.petsc``."""

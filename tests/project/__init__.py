@@ -1,0 +1,1 @@
+"""Tests of the project as users get it: its API, packaging, demos and manual."""

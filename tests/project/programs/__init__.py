@@ -1,0 +1,1 @@
+"""Programs in plain DOLFINx, which the tests convert as the manual describes."""

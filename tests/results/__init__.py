@@ -1,0 +1,1 @@
+"""Tests of what is computed from a solution: integrals, point values and pictures."""

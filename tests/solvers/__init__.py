@@ -1,0 +1,1 @@
+"""Tests of the linear, nonlinear and eigenvalue solvers."""

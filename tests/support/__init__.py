@@ -1,0 +1,1 @@
+"""Problems, exact solutions and checks that several test modules share."""
