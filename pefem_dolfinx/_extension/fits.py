@@ -18,7 +18,7 @@ from .patches import Patches
 from .points import field_values
 from .submeshes import lives_on
 
-# Limits of a distance in cell heights, times k (k + 1). benchmarks/studies/stability.py bears them out.
+# Limits of a distance in cell heights, times k (k + 1). The stability survey bears them out.
 _STEEP = 1.2  # from this reach, a cell takes the fit
 _DEEP = 4.0  # from this depth, a tetrahedron's patch has two rings of neighbours
 

@@ -10,6 +10,7 @@ from ufl import ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
 from tests.support import manufactured as m
+from tests.support.manufactured import drum
 from tests.support.meshes import domains
 
 
@@ -22,11 +23,6 @@ def modes(boundary, k, n, dirichlet, potential=0.0, measure=dx, **options):
         a, inner(u, v) * measure, boundary=boundary, bcs=bcs, petsc_options_prefix="e_", **options
     )
     return problem.solve(n)
-
-
-def drum(n):
-    zeros = [jn_zeros(order, 6) for order in range(12) for _ in range(1 + (order > 0))]
-    return np.sort(np.concatenate(zeros))[:n] ** 2
 
 
 def test_the_disk_has_its_modes_and_no_others():

@@ -1,7 +1,5 @@
 """Taylor-Hood flow: no-slip, traction and slip walls, in mixed, block and nest form."""
 
-from petsc4py import PETSc
-
 import basix.ufl
 import numpy as np
 import pytest
@@ -11,6 +9,7 @@ from ufl import div, dot, ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
 from tests.support import manufactured as m
+from tests.support.flows import fields, pressure_null_space, spaces
 from tests.support.meshes import domains
 from tests.support.meshes.domains import INNER, OUTER
 
@@ -21,41 +20,12 @@ def cauchy(u, p):
     return 2 * ufl.sym(grad(u)) - p * ufl.Identity(len(u))
 
 
-def spaces(msh, k, kind):
-    """The velocity and pressure spaces, their trial functions, and their test functions."""
-    cell, dim = msh.basix_cell(), msh.geometry.dim
-    elements = basix.ufl.element("P", cell, k, shape=(dim,)), basix.ufl.element("P", cell, k - 1)
-    if kind == "mixed":
-        W = fem.functionspace(msh, basix.ufl.mixed_element(list(elements)))
-        parts = W.sub(0), W.sub(1)
-    else:
-        parts = [fem.functionspace(msh, element) for element in elements]
-        W = ufl.MixedFunctionSpace(*parts)
-    return parts, ufl.TrialFunctions(W), ufl.TestFunctions(W)
-
-
 def stokes(a, L, boundary, bcs, kind, **options):
     if kind == "mixed":
         return m.problem(a, L, boundary, bcs, **options)
     return m.problem(
         ufl.extract_blocks(a), ufl.extract_blocks(L), boundary, bcs, kind=kind, **options
     )
-
-
-def fields(solution):
-    return solution if isinstance(solution, list) else solution.split()
-
-
-def pressure_null_space(problem):
-    w = problem.u
-    constant = problem.x.duplicate()
-    if isinstance(w, list):
-        w[0].x.array[:], w[1].x.array[:] = 0, 1
-    else:
-        w.sub(1).interpolate(lambda x: np.ones(x.shape[1]))
-    m.petsc.assign(w, constant)
-    constant.normalize()
-    return PETSc.NullSpace().create(vectors=[constant], comm=problem.A.comm)
 
 
 def manufactured(data, k, outer, kind="mixed", plain=False, preconditioned=False, **options):

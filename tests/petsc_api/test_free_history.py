@@ -12,10 +12,10 @@ from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry, petsc
-from tests.petsc_api.test_free import CONDITIONS, SAME, compiled, setup
 from tests.support import by_hand
 from tests.support import manufactured as m
 from tests.support.by_hand import difference, finish, lu, matrix, solved
+from tests.support.free_problems import CONDITIONS, SAME, compiled, setup
 from tests.support.meshes import domains
 
 

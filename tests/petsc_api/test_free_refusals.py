@@ -11,10 +11,10 @@ from ufl import ds, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import petsc
-from tests.petsc_api.test_free import CONDITIONS, compiled, flow, setup
 from tests.support import by_hand
 from tests.support import manufactured as m
 from tests.support.by_hand import finish, matrix
+from tests.support.free_problems import CONDITIONS, compiled, flow, setup
 from tests.support.meshes import domains
 
 

@@ -8,10 +8,10 @@ from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx._solvers.reuse import lagged_lu, petsc_lu
-from tests.solvers.test_saddle_solver import Flow
-from tests.solvers.test_strategy import Transport
 from tests.support import iterating
 from tests.support import manufactured as m
+from tests.support.flows import Flow
+from tests.support.iterating import Transport
 from tests.support.meshes import domains
 
 

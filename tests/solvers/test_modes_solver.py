@@ -9,9 +9,9 @@ from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx._solvers.eigen import lobpcg
-from tests.accuracy.test_eigenvalues import drum
 from tests.support import iterating
 from tests.support import manufactured as m
+from tests.support.manufactured import drum
 from tests.support.meshes import domains
 
 SLEPC = {"st_pc_type": "lu"}

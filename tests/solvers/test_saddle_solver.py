@@ -1,126 +1,20 @@
 """The default block preconditioner for flow and mixed elasticity, against LU."""
 
-import basix.ufl
-import numpy as np
 import pytest
-import ufl
-from dolfinx import fem
-from ufl import div, dot, ds, dx, grad, inner
+from ufl import dx
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx._solvers.saddle.preconditioner import BlockTriangular
-from tests.accuracy.test_stokes import fields, pressure_null_space, spaces
-from tests.solvers.test_units import UNITS, Units
 from tests.support import iterating
 from tests.support import manufactured as m
-from tests.support.meshes import domains
+from tests.support.flows import DEGREE, UNITS, Flow
 
-UNITS = UNITS | {"water": Units(1e-6, 1e-3, 1e2)}
-DEGREE, SIZES = {2: 3, 3: 2}, {2: (0.25, 0.125), 3: (0.5, 0.3)}
+SIZES = {2: (0.25, 0.125), 3: (0.5, 0.3)}
 ITERATIONS = 60
 
 
 @pytest.fixture(autouse=True)
 def forced(monkeypatch, caplog):
     iterating.force(monkeypatch, caplog)
-
-
-class Flow:
-    """A smooth solution on a disk or a ball. All numbers are constants, so cases share their forms.
-
-    Args:
-        wall: The condition where ``x > 0``. The velocity is given on the other half.
-        inertia: The mass term, over the viscous one.
-        compliance: The shear modulus over Lamé's first parameter.
-        reynolds: With this, the equations are those of Navier and Stokes.
-        level: What fixes the pressure of an enclosed flow: "attached", "multiplier" or nothing.
-    """
-
-    def __init__(
-        self,
-        units="one",
-        kind="mixed",
-        *,
-        dim=2,
-        h=0.25,
-        wall="no slip",
-        inertia=0,
-        compliance=0,
-        reynolds=None,
-        level=None,
-        **options,
-    ):
-        self.units = units = UNITS[units]
-        boundary = iterating.round_domain(dim, h, units.length)
-        self.boundary, msh = boundary, boundary.mesh
-        (V, Q), (u, p), (v, q) = spaces(msh, DEGREE[dim], kind)
-        if reynolds is not None and kind == "mixed":
-            w = fem.Function(ufl.algorithms.extract_arguments(q)[0].ufl_function_space())
-            u, p = ufl.split(w)
-        elif reynolds is not None:
-            w = u, p = [fem.Function(V), fem.Function(Q)]
-
-        self.mu, length = m.constant(msh, units.viscosity), m.constant(msh, units.length)
-        self.speed, weight = m.constant(msh, units.speed), m.constant(msh, units.continuity)
-        sigma = m.constant(msh, inertia * units.viscosity / units.length**2)
-        c = m.constant(msh, compliance / units.viscosity)
-        x = ufl.SpatialCoordinate(msh) / length
-        self.u_e = u_e = self.speed * ufl.as_vector(
-            [ufl.sin(2 * x[i] + 1) for i in (*range(1, dim), 0)]
-        )
-        self.p_e = p_e = m.constant(msh, units.pressure) * ufl.sin(x[0] + 2 * x[1])
-
-        def stress(u, p):
-            return 2 * self.mu * ufl.sym(grad(u)) - p * ufl.Identity(dim)
-
-        a = inner(stress(u, p), grad(v)) * dx - weight * inner(div(u), q) * dx
-        if inertia:
-            a += sigma * inner(u, v) * dx
-        if compliance:
-            a -= weight * c * inner(p, q) * dx
-        force = sigma * u_e - div(stress(u_e, p_e))
-        L = (inner(force, v) - weight * c * inner(p_e, q)) * dx(degree=6)
-        L += inner(stress(u_e, p_e) * ufl.FacetNormal(msh), v) * ds(degree=6)
-
-        held = domains.facets_where(msh, lambda x: (wall == "no slip") | (x[0] < 0))
-        bcs = [pefem.dirichletbc(u_e, held, V)]
-        if wall == "slip":
-            bcs.append(pefem.slipbc(dot(u_e, x), domains.facets_where(msh, lambda x: x[0] >= 0), V))
-        self.floats = wall != "outflow" and not compliance
-        options |= {"boundary": boundary, "bcs": bcs, "petsc_options_prefix": "flow_"}
-        split = (lambda form: form) if kind == "mixed" else ufl.extract_blocks
-        if kind != "mixed":
-            options["kind"] = kind
-
-        if reynolds is not None:
-            self.density = m.constant(msh, reynolds * units.viscosity / units.speed / units.length)
-            a += self.density * inner(grad(u) * u - grad(u_e) * u_e, v) * dx(degree=6)
-            self.problem = pefem.NonlinearProblem(split(a - L), w, **options)
-        elif level == "multiplier":
-            R = fem.functionspace(msh, basix.ufl.real_element(msh.basix_cell()))
-            column = inner(ufl.TrialFunction(R), ufl.TestFunction(Q)) * dx
-            row = inner(ufl.TrialFunction(Q), ufl.TestFunction(R)) * dx
-            first, second = split(a)
-            a = [[*first, None], [*second, column], [None, row, None]]
-            self.problem = pefem.LinearProblem(a, [*split(L), None], **options)
-        else:
-            self.problem = pefem.LinearProblem(split(a), split(L), **options)
-        if level == "attached":
-            self.problem.A.setNullSpace(pressure_null_space(self.problem))
-        self.ksp = self.problem.solver if reynolds is None else self.problem.solver.getKSP()
-
-    def errors(self):
-        """Solve. Returns the relative L2 errors of the velocity and the pressure."""
-        solution, msh = self.problem.solve(), self.boundary.mesh
-        u, p = fields(solution)[:2]
-        volume = m.mesh_integral(m.constant(msh, 1) * dx).real
-        offset = m.mesh_integral((p - self.p_e) * dx(degree=6)) / volume if self.floats else 0
-        found = m.l2_error(u, self.u_e), m.l2_error(p, self.p_e + m.constant(msh, offset))
-        return np.array(found) / [self.units.speed, self.units.pressure] / np.sqrt(volume)
-
-    def has_blocks(self):
-        pc = self.ksp.getPC()
-        return pc.getType() == "python" and isinstance(pc.getPythonContext(), BlockTriangular)
 
 
 def as_good_as_lu(caplog, *arguments, **options):

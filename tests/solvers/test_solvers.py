@@ -12,16 +12,9 @@ from ufl import dot, dx, grad, inner
 
 import pefem_dolfinx as pefem
 from tests.support import manufactured as m
+from tests.support.iterating import scalar
 from tests.support.meshes import domains
 from tests.support.meshes.domains import COMM
-
-
-def scalar(data, k, extra=lambda u, v: 0, dirichlet=True, **options):
-    V = fem.functionspace(data.mesh, ("Lagrange", k))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    bcs = [pefem.dirichletbc(0.0, domains.exterior(V.mesh), V)] * dirichlet
-    a = inner(grad(u), grad(v)) * dx + extra(u, v)
-    return m.problem(a, inner(1.0, v) * dx, data.boundary, bcs, **options)
 
 
 def kind(problem):

@@ -13,16 +13,16 @@ import ufl
 from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from ufl import div, dot, dx, grad, inner
+from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx._kernels.sweep import Sweep
 from pefem_dolfinx._solvers import costs
 from pefem_dolfinx._solvers.reuse.initial_guess import History
-from tests.solvers.test_saddle_solver import Flow
 from tests.support import iterating
 from tests.support import manufactured as m
-from tests.support.iterating import SEEDS, noise
+from tests.support.flows import Flow
+from tests.support.iterating import SEEDS, Transport, noise
 from tests.support.meshes import domains
 from tests.support.meshes.domains import COMM
 
@@ -40,44 +40,6 @@ def forced(monkeypatch, caplog):
 @pytest.fixture
 def no_room_for_lu(monkeypatch):
     monkeypatch.setattr(costs, "LU_FITS", {2: 0, 3: 0})
-
-
-class Transport:
-    """``c u + w·∇u − div k ∇u = f`` with ``u = g``, by the default solver and by LU."""
-
-    def __init__(self, wind=0.0, capacity=0.0, **options):
-        boundary = iterating.round_domain(2, 0.1)
-        msh = boundary.mesh
-        self.V = V = fem.functionspace(msh, ("Lagrange", 2))
-        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-        self.k, self.f, self.g = fem.Function(V), fem.Function(V), m.constant(msh, 0)
-        self.k.x.array[:], self.f.x.array[:] = 1, 1
-        self.c, self.w = m.constant(msh, capacity), m.constant(msh, [wind, wind / 2])
-        a = (inner(self.c * u + dot(self.w, grad(u)), v) + self.k * inner(grad(u), grad(v))) * dx
-        bcs = [pefem.dirichletbc(self.g, domains.exterior(msh), V)]
-        given = a, inner(self.f, v) * dx, boundary, bcs
-        self.problem = m.problem(*given, petsc_options=options)
-        self._direct = m.problem(*given, petsc_options=m.DIRECT)
-
-    def solve(self, tolerance=1e-9):
-        """Check the solution. Returns the number of iterations."""
-        ours, expected = self.problem.solve().x.array, self._direct.solve().x.array
-        assert m.largest(ours - expected) <= tolerance * m.largest(expected)
-        return self.problem._solver.ksp.getIterationNumber()
-
-    def solve_for_noise(self, seed):
-        """Solve for a source about which earlier solutions say nothing."""
-        self.f.x.array[:] = np.random.default_rng(seed).normal(size=len(self.f.x.array))
-        self.f.x.scatter_forward()
-        return self.solve()
-
-    @property
-    def method(self):
-        return iterating.method(self.problem.solver)
-
-    @property
-    def smoother(self):
-        return self.problem.solver.getPC().getMGSmoother(1).getPC().getType()
 
 
 def longest_stall(caplog):

@@ -1,6 +1,5 @@
 """Problems with several fields give the same answer in any units."""
 
-from dataclasses import dataclass
 from functools import cache
 
 from petsc4py import PETSc
@@ -16,28 +15,8 @@ from ufl import div, ds, dx, grad, inner
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
 from tests.support import manufactured as m
+from tests.support.flows import UNITS
 from tests.support.meshes import domains
-
-
-@dataclass(frozen=True)
-class Units:
-    viscosity: float
-    length: float
-    speed: float
-    continuity: float = 1.0  # a factor on that equation
-
-    @property
-    def pressure(self):
-        return self.viscosity * self.speed / self.length
-
-
-UNITS = {
-    "one": Units(1, 1, 1),
-    "mantle": Units(1e21, 1e6, 1e-9),
-    "cell": Units(1e-3, 1e-6, 1e-5),
-    "thin": Units(1e-20, 1e3, 1e5),
-    "weighted": Units(1e9, 1, 1, 1e20),
-}
 
 
 @cache

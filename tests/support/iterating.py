@@ -5,12 +5,15 @@ from functools import cache
 
 import numpy as np
 import pytest
-from dolfinx import default_scalar_type
+import ufl
+from dolfinx import default_scalar_type, fem
 from hypothesis import strategies as st
+from ufl import dot, dx, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
 from pefem_dolfinx._solvers import linear_solver
+from tests.support import manufactured as m
 from tests.support.meshes import domains
 
 IS_COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
@@ -60,3 +63,49 @@ def random_vector(like, seed):
 def noise(rng, *shape):
     real, imaginary = rng.normal(size=(2, *shape))
     return real + 1j * imaginary if IS_COMPLEX else real
+
+
+def scalar(data, k, extra=lambda u, v: 0, dirichlet=True, **options):
+    V = fem.functionspace(data.mesh, ("Lagrange", k))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    bcs = [pefem.dirichletbc(0.0, domains.exterior(V.mesh), V)] * dirichlet
+    a = inner(grad(u), grad(v)) * dx + extra(u, v)
+    return m.problem(a, inner(1.0, v) * dx, data.boundary, bcs, **options)
+
+
+class Transport:
+    """``c u + w·∇u − div k ∇u = f`` with ``u = g``, by the default solver and by LU."""
+
+    def __init__(self, wind=0.0, capacity=0.0, **options):
+        boundary = round_domain(2, 0.1)
+        msh = boundary.mesh
+        self.V = V = fem.functionspace(msh, ("Lagrange", 2))
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self.k, self.f, self.g = fem.Function(V), fem.Function(V), m.constant(msh, 0)
+        self.k.x.array[:], self.f.x.array[:] = 1, 1
+        self.c, self.w = m.constant(msh, capacity), m.constant(msh, [wind, wind / 2])
+        a = (inner(self.c * u + dot(self.w, grad(u)), v) + self.k * inner(grad(u), grad(v))) * dx
+        bcs = [pefem.dirichletbc(self.g, domains.exterior(msh), V)]
+        given = a, inner(self.f, v) * dx, boundary, bcs
+        self.problem = m.problem(*given, petsc_options=options)
+        self._direct = m.problem(*given, petsc_options=m.DIRECT)
+
+    def solve(self, tolerance=1e-9):
+        """Check the solution. Returns the number of iterations."""
+        ours, expected = self.problem.solve().x.array, self._direct.solve().x.array
+        assert m.largest(ours - expected) <= tolerance * m.largest(expected)
+        return self.problem._solver.ksp.getIterationNumber()
+
+    def solve_for_noise(self, seed):
+        """Solve for a source about which earlier solutions say nothing."""
+        self.f.x.array[:] = np.random.default_rng(seed).normal(size=len(self.f.x.array))
+        self.f.x.scatter_forward()
+        return self.solve()
+
+    @property
+    def method(self):
+        return method(self.problem.solver)
+
+    @property
+    def smoother(self):
+        return self.problem.solver.getPC().getMGSmoother(1).getPC().getType()

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.fem import petsc
+from scipy.special import jn_zeros
 from ufl import div, dot, ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
@@ -209,3 +210,9 @@ def against_interpolation(boundary, condition, k=3, **options):
 
 def stress(u, mu=1.0, lam=1.5):
     return 2 * mu * ufl.sym(grad(u)) + lam * div(u) * ufl.Identity(len(u))
+
+
+def drum(n):
+    """The lowest Dirichlet eigenvalues of the unit disk, with their multiplicities."""
+    zeros = [jn_zeros(order, 6) for order in range(12) for _ in range(1 + (order > 0))]
+    return np.sort(np.concatenate(zeros))[:n] ** 2

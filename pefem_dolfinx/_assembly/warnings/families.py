@@ -16,7 +16,7 @@ from ..interior.prepared import PreparedForm
 from ..matrix import Forms
 from .stability import SHORT_STEP
 
-# The largest reach of a cell's polynomial, by dimension. They come from benchmarks/studies/stability.py.
+# The largest reach of a cell's polynomial, by dimension. They come from the stability survey.
 _PIOLA_LOW = {2: (0.8, 0.8), 3: (0.8,)}  # for the lowest orders k,
 _PIOLA = {2: 1.2, 3: 0.8}  # and above them times k (k + 1)
 _DG = {2: 1.5, 3: 1.0}  # times (k + 1)(k + dimension)
