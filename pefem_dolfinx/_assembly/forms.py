@@ -8,7 +8,7 @@ from dolfinx import fem
 from .._extension.fields import Field, PiolaField, fields
 from .._support.arrays import Array
 from .._support.parallel import collective, gathered
-from .algebra.layout import Block, zeros
+from .algebra.layout import MatrixBlock, zeros
 from .analysis.integrals import Integral
 from .conditions.constraints import Constraints
 from .families.choice import discontinuous_terms, is_discontinuous, piola_terms
@@ -114,7 +114,7 @@ class ExtendedForm:
     def add_terms(self, target: Target, trial: fem.Function | None = None) -> None:
         """Add the boundary terms, with a loaded function for ``trial`` if given. Not collective."""
         if len(self.spaces) == 1:
-            assert not isinstance(target, Block)
+            assert not isinstance(target, MatrixBlock)
             for repeated in self._repeated:
                 repeated.add_to(target)
             return

@@ -36,7 +36,7 @@ class Markings:
     interior: Interior = field(default_factory=Labelled)
 
 
-class Split(NamedTuple):
+class SplitRecord(NamedTuple):
     """What ``split_regions`` has done.
 
     Attributes:
@@ -64,7 +64,7 @@ class BoundaryRecord:
     eta: BoundaryMap
     diagnosis: Diagnosis
     markings: Markings
-    split: Split | None = None
+    split: SplitRecord | None = None
 
     @property
     def interface(self) -> Interface | None:

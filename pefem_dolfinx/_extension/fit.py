@@ -11,7 +11,7 @@ from dolfinx import mesh
 from .._support import simplex
 from .._support.arrays import Array, chunks
 from .fields import Field
-from .patches import Patches
+from .patches import CellPatches
 
 _CELLS_AT_ONCE = 256
 
@@ -28,7 +28,7 @@ class PatchFit:
         own: The weight of each patch's own cell. That of its neighbours is one.
     """
 
-    def __init__(self, msh: mesh.Mesh, patches: Patches, degree: int, own: Array) -> None:
+    def __init__(self, msh: mesh.Mesh, patches: CellPatches, degree: int, own: Array) -> None:
         self.patches, self.degree = patches, degree
         self._tdim = tdim = msh.topology.dim
         x, nodes = msh.geometry.x[:, :tdim], msh.geometry.dofmaps[0]

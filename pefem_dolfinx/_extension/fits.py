@@ -14,7 +14,7 @@ from .._support.arrays import Array
 from .._support.parallel import anywhere, total
 from .fields import Field, PiolaField, dofs, fields, global_dofs
 from .fit import PatchFit
-from .patches import Patches
+from .patches import CellPatches
 from .points import field_values
 from .submeshes import lives_on
 
@@ -53,7 +53,7 @@ class Materials:
         self.fits: dict[tuple[int, int], list[PatchFit]] = {}
 
 
-class Fits:
+class FittedCells:
     """The fits of all degrees on one mesh. Collective to make.
 
     Attributes:
@@ -108,7 +108,7 @@ class Fits:
 
     def _fit(self, facets: Array, degree: int, deep: bool) -> PatchFit:
         cells, cell = np.unique(self._distances.cells[facets], return_inverse=True)
-        patches = Patches(self._mesh, cells, self.materials.labels, deep)
+        patches = CellPatches(self._mesh, cells, self.materials.labels, deep)
         return PatchFit(self._mesh, patches, degree, self._own_weight(facets, cell))
 
     def _own_weight(self, facets: Array, cell: Array) -> Array:

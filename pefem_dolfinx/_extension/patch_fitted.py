@@ -13,7 +13,7 @@ from dolfinx import fem
 from .._support.arrays import Array
 from .fields import Field, QuadratureField, field_of, fields
 from .fit import PatchFit
-from .fits import Fits
+from .fits import FittedCells
 from .points import CellPoints
 from .submeshes import lives_on
 
@@ -36,7 +36,7 @@ class Fitted:
 
 
 @dataclass(frozen=True)
-class Split:
+class ExtensionParts:
     """The parts of a field's extension.
 
     Attributes:
@@ -60,19 +60,19 @@ class GentlePoints(CellPoints):
         plain: The same points, with each cell's own polynomial.
     """
 
-    def __init__(self, points: CellPoints, xi: Array | None, fits: Fits) -> None:
+    def __init__(self, points: CellPoints, xi: Array | None, fits: FittedCells) -> None:
         super().__init__(points.mesh, points.cells, points.x, points.normal, points.local)
         self._on_facet = None if xi is None else CellPoints(points.mesh, points.cells, xi)
         self.fits, self.plain = fits, points
-        self._splits: dict[Field, Split | None] = {}
+        self._splits: dict[Field, ExtensionParts | None] = {}
 
-    def split(self, field: Field) -> Split | None:
+    def split(self, field: Field) -> ExtensionParts | None:
         """How a field is extended, unless that is by its cells' own polynomials alone."""
         if field not in self._splits:
             self._splits[field] = self._split(field) if self.fits.applies(field) else None
         return self._splits[field]
 
-    def _split(self, field: Field) -> Split | None:
+    def _split(self, field: Field) -> ExtensionParts | None:
         # Each fit, and which of these cells take it.
         found = [(fit, np.isin(self.cells, fit.patches.cells)) for fit in self.fits.of(field)]
         steep = np.any([takes for _, takes in found], axis=0)
@@ -88,8 +88,8 @@ class GentlePoints(CellPoints):
                 rows = np.searchsorted(fit.patches.cells, self.cells[at])
                 fitted.append(Fitted(fit, at, rows, table[:, at] - at_xi[:, at]))
         if self._on_facet is None and steep.all():
-            return Split(None, fitted)
-        return Split(np.where(steep[:, None], at_xi, table), fitted)
+            return ExtensionParts(None, fitted)
+        return ExtensionParts(np.where(steep[:, None], at_xi, table), fitted)
 
     def sources(self, u: fem.Function) -> list[Array]:
         """See :meth:`CellPoints.sources`."""

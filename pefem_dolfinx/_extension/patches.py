@@ -10,7 +10,7 @@ from .._support.fetch import Fetch, named
 from .._support.parallel import accumulate, rows_sharing_a_key
 
 
-class Patches:
+class CellPatches:
     """The patch of each of some cells. It needs no ghost cells. All methods are collective.
 
     A patch is a row of slots: the cell, then its neighbours. Slots that are left repeat the cell.

@@ -62,7 +62,7 @@ class Test(NamedTuple):
         )
 
 
-class Trial(NamedTuple):
+class TrialDerivative(NamedTuple):
     """One derivative of one trial component. Its function ``j`` is column ``offset + j·stride``.
 
     Attributes:
@@ -82,7 +82,7 @@ class Group(NamedTuple):
 
     products: list[Product]
     test: Test
-    trial: Trial | None
+    trial: TrialDerivative | None
 
 
 def _structure(name: str, members: str) -> type[ctypes.Structure]:
@@ -276,7 +276,7 @@ def _packed_test(
 
 
 def _packed_trial(
-    memory: _Memory, trial: Trial | None, tdim: int, num_facets: int
+    memory: _Memory, trial: TrialDerivative | None, tdim: int, num_facets: int
 ) -> tuple[int, ...]:
     """The members of ``group`` from ``trial`` to ``axes``."""
     if trial is None:  # a vector: no table, and one function of one mode

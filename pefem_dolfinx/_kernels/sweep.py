@@ -34,7 +34,7 @@ class _Triangle(NamedTuple):
         self.add(c, -1, x, x)
 
 
-class Sweep:
+class GaussSeidelSweep:
     """A copy of a matrix as ``D (L + I + U)``. Arrays hold the owned entries. Not collective.
 
     Args:
@@ -135,11 +135,11 @@ def _triangle(n: int, bs: int, coupled: int, rising: int, counts: Array) -> _Tri
 class GaussSeidel:
     """One sweep as a preconditioner. PETSc calls the methods by these names."""
 
-    sweep: Sweep
+    sweep: GaussSeidelSweep
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Get ready for the matrix of a preconditioner."""
-        self.sweep = Sweep(pc.getOperators()[1])
+        self.sweep = GaussSeidelSweep(pc.getOperators()[1])
 
     def apply(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Approximate ``A⁻¹ b``."""

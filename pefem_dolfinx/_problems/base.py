@@ -21,7 +21,7 @@ from .._support.arrays import Array
 from .._support.garbage import watch
 from .._support.parallel import anywhere
 from .equations import Equations
-from .matrix import Matrix
+from .matrix import ProblemMatrix
 from .reaction import Reaction
 from .unknowns import Solution, Unknowns
 
@@ -40,8 +40,8 @@ class Problem:
         self._system = system = equations.system
         self._unknowns = Unknowns(system, u)
         self._u = self._unknowns.given if system.layout.blocked else self._unknowns.given[0]
-        self._A = Matrix(equations, a, inverted=True)
-        self._P = None if P is None else Matrix(equations, P)
+        self._A = ProblemMatrix(equations, a, inverted=True)
+        self._P = None if P is None else ProblemMatrix(equations, P)
         self._b, self._x = system.layout.create_vector(), system.layout.create_vector()
         watch(system, self._b)
         self._operators = Operators(self.A, self.P_mat, self._A.forms)

@@ -36,7 +36,7 @@ from .._support.reporting import logger
 from .base import require_finite
 from .energy import Energy
 from .equations import Equations
-from .matrix import Matrix
+from .matrix import ProblemMatrix
 from .unknowns import Solution
 
 _NEARLY_REAL = 1e-3  # the boundary terms can split a double eigenvalue into a complex pair
@@ -86,7 +86,10 @@ class EigenProblem:
         compiler = Compiler(form_compiler_options, jit_options)
         equations = Equations(a, m, unpack(boundary), bcs, natural, None, compiler)
         self._system = equations.system
-        self._A, self._M = Matrix(equations, a), Matrix(equations, m, conditions=False)
+        self._A, self._M = (
+            ProblemMatrix(equations, a),
+            ProblemMatrix(equations, m, conditions=False),
+        )
         equations.family_check.is_done = True  # the modes that would grow are far from the lowest
         self._mass = Energy(equations, self._M.forms)
         self._has_kernel = any(map(is_tested_with_piola, self._M.forms.values()))

@@ -16,7 +16,7 @@ from .base import Compiled, Problem, require_finite
 from .equations import Equations
 from .reaction import Reaction, linear_residual
 from .unknowns import Solution
-from .vector import Vector
+from .vector import ProblemVector
 
 
 class LinearProblem(Problem):
@@ -64,7 +64,7 @@ class LinearProblem(Problem):
         equations = Equations(a, L, unpack(boundary), bcs, natural, kind, compiler)
         super().__init__(equations, a, P, u, options)
         self._forms["L"] = L
-        self._L = Vector(equations, L)
+        self._L = ProblemVector(equations, L)
         self._reaction = Reaction(equations, linear_residual(a, L))
         self._matrices = [self._A] if self._P is None else [self._A, self._P]
         self._missing = {"matrix", "vector"}

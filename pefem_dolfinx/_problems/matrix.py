@@ -19,7 +19,7 @@ from .equations import Equations
 from .snapshot import Snapshot
 
 
-class Matrix:
+class ProblemMatrix:
     """A bilinear form or block of forms, and the PETSc matrix that it is assembled into.
 
     Args:

@@ -26,10 +26,10 @@ from .._solvers.options.symmetry import refuse_symmetric
 from .._support.arrays import Array
 from .base import Compiled, Problem, require_finite
 from .equations import Equations
-from .matrix import Matrix
+from .matrix import ProblemMatrix
 from .reaction import Reaction
 from .unknowns import Solution, Unknowns
-from .vector import Vector
+from .vector import ProblemVector
 
 _STEPS_TO_SPARE = 20
 _ENOUGH_FOR_A_STEP = 1e-7  # the last correction with earlier factors
@@ -40,9 +40,9 @@ class _Callbacks:
     """What SNES calls. It is apart from the problem, so that the two form no reference cycle."""
 
     u: Unknowns
-    F: Vector
-    J: Matrix
-    P: Matrix | None
+    F: ProblemVector
+    J: ProblemMatrix
+    P: ProblemMatrix | None
     solver: LinearSolver
     forcing: Forcing | None = None
 
@@ -111,7 +111,7 @@ class NonlinearProblem(Problem):
         self._linear = LinearSolver(snes.getKSP(), self._system, self._operators, options)
         self._linear.serves_newton = True
         self._callbacks = _Callbacks(
-            self._unknowns, Vector(equations, F), self._A, self._P, self._linear
+            self._unknowns, ProblemVector(equations, F), self._A, self._P, self._linear
         )
         snes.setFunction(self._callbacks.residual, self.b)
         snes.setJacobian(self._callbacks.jacobian, self.A, self.P_mat)

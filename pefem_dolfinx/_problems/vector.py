@@ -13,7 +13,7 @@ from .._support.arrays import Array
 from .equations import Equations
 
 
-class Vector:
+class ProblemVector:
     """A linear form or list of forms: a right-hand side, or a residual."""
 
     def __init__(self, equations: Equations, L: Linear) -> None:

@@ -12,7 +12,7 @@ from .._boundary.interfaces.sides import sides_between
 from .._boundary.interfaces.split_meshes import note_cut
 from .._boundary.mapping.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData, mesh_data
-from .._boundary.record import BoundaryRecord, Split
+from .._boundary.record import BoundaryRecord, SplitRecord
 from .._boundary.true_boundary import TrueBoundary, checked, pack, unpack
 from .._support.arrays import positions
 from .._support.parallel import anywhere, collective
@@ -84,4 +84,4 @@ def split(whole: BoundaryRecord, cell_tags: MeshTags) -> BoundaryRecord:
     if is_cut and isinstance(markings.interior, Labelled) and markings.interior.given:
         assert isinstance(record.eta, ProjectedMap)
         check_walls(record.eta)
-    return replace(record, split=Split(replace(whole, markings=markings), parent, interface))
+    return replace(record, split=SplitRecord(replace(whole, markings=markings), parent, interface))

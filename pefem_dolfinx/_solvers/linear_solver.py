@@ -15,7 +15,7 @@ from .failures import reason_name
 from .options import symmetry
 from .options.options import Options
 from .petsc_utils import image, refine_once
-from .reuse.bicg_guess import Lifting
+from .reuse.bicg_guess import BicgGuess
 from .scaling.nullspace import Deflation, attached_null_vectors, constant_null_vectors
 from .scaling.scaled_lu import ScaledLU
 from .scaling.scales import Scales
@@ -86,7 +86,7 @@ class LinearSolver:
         self._residual, self.guessed, self.takes_set_bc = 0.0, False, False
         self._operators = A, A if P is None else P
         self.scales, self.outdated = Scales(system), False
-        self._lifting, self._reorthogonalises = Lifting(system), False
+        self._lifting, self._reorthogonalises = BicgGuess(system), False
         if options.flag("ksp_diagonal_scale"):  # or PETSc would leave our matrix scaled
             options.defaults["ksp_diagonal_scale_fix"] = True
         ksp.setPreSolve(_weakly(self._before_solve))
@@ -98,7 +98,7 @@ class LinearSolver:
     def take(self, system: System, A: PETSc.Mat, P: PETSc.Mat | None) -> None:
         """Go on with other matrices on the same spaces, which may have other conditions."""
         if list(system.rows) != list(self._system.rows):
-            self._system, self.scales, self._lifting = system, Scales(system), Lifting(system)
+            self._system, self.scales, self._lifting = system, Scales(system), BicgGuess(system)
             self.strategy.take(system, self.scales)
             if (scaled := self._scaled_lu()) is not None:
                 scaled.scales = self.scales

@@ -19,11 +19,11 @@ from ._cells.extract import Extracted, extract
 from ._distribute import Distributed, Partitioner
 from ._geo.compounds import physical_groups
 from ._gmsh.files import FilePath, clean_copy
-from ._gmsh.model import Part, Sizes, read_faces, with_faces
+from ._gmsh.model import MeshedModel, Sizes, read_faces, with_faces
 from ._gmsh.session import Model, gmsh_session
 from ._interiors import Matched
 from ._meshing.attempts import best_mesh
-from ._meshing.trial import Trial
+from ._meshing.trial import MeshAssessment
 
 
 def model_to_mesh(
@@ -105,7 +105,7 @@ def read_cad(
     return _distribute_part(comm, 0, part, partitioner, label)
 
 
-def _left_flat(label: str, trial: Trial) -> str:
+def _left_flat(label: str, trial: MeshAssessment) -> str:
     assert trial.part.straight is not None
     return (
         f"Some facets of {label} are left flat: {len(trial.part.straight)}, with "
@@ -182,7 +182,7 @@ def boundary_from_cad(
 
 
 def _distribute_part(
-    comm: MPI.Comm, root: int, part: Part | None, partitioner: Partitioner, label: str
+    comm: MPI.Comm, root: int, part: MeshedModel | None, partitioner: Partitioner, label: str
 ) -> MeshData:
     """Collective. ``part`` counts on ``root`` only."""
     if faces := comm.bcast(part and part.straddled, root=root):

@@ -16,7 +16,7 @@ from ._camera import directions
 from ._figure import FilePath, drawn, fix_scale, on_rank_0
 from ._labels import Label, arrange, draw_label
 from ._legend import Legend, legend_of
-from ._scene import Patches
+from ._scene import CurvedFacets
 from ._views import draw_views
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def faces(
     with collective(comm):
         s = simplex.subdivision(dim - 1, parts)[0]
         x, n = (a.transpose(1, 2, 0) for a in catalogue.eta.at(catalogue.outer, s, watertight=True))
-    patches = Patches(*on_rank_0(comm, x, n, catalogue.faces))
+    patches = CurvedFacets(*on_rank_0(comm, x, n, catalogue.faces))
 
     def draw(axes: "Axes") -> None:
         legend = legend_of(catalogue.traits.tags, facet_names(data), masks)
@@ -70,7 +70,7 @@ def faces(
     return drawn(comm, draw, title, path)
 
 
-def _draw_plane(axes: "Axes", patches: Patches, legend: Legend, holes: Array) -> set[int]:
+def _draw_plane(axes: "Axes", patches: CurvedFacets, legend: Legend, holes: Array) -> set[int]:
     """Draw a 2D domain and its sides. Returns the legend's entries that were written."""
     from matplotlib.collections import LineCollection
 
@@ -95,7 +95,7 @@ def _draw_plane(axes: "Axes", patches: Patches, legend: Legend, holes: Array) ->
     return set(places)
 
 
-def _middle(patches: Patches, facets: Array) -> tuple[Array, Array]:
+def _middle(patches: CurvedFacets, facets: Array) -> tuple[Array, Array]:
     """A point midway along the longest face among some facets, and the normal there."""
     faces, lengths = patches.faces[facets], norm(np.diff(patches.x[facets], axis=1).T).sum(0)
     longest = faces == np.bincount(faces, lengths).round(9).argmax()

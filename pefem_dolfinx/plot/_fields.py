@@ -24,7 +24,7 @@ from .._support.parallel import collective
 from .._support.tags import owned_cells
 from ._camera import directions
 from ._figure import FilePath, drawn, on_rank_0
-from ._scene import Patches
+from ._scene import CurvedFacets
 from ._solids import draw_function, draw_mesh
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def boundary(
         once = surfaces.side >= 0
         x, n_h = surfaces.facets.vertices.transpose(1, 2, 0), surfaces.facets.n_h.T[:, None]
         x, n, side = on_rank_0(msh.comm, x[once], n_h[once].repeat(3, 1), surfaces.side[once])
-        facets = Patches(x, n, side)
+        facets = CurvedFacets(x, n, side)
         return drawn(
             msh.comm, lambda a: draw_mesh(a, facets, side == 0, arrows, eye), title, path, dim
         )
@@ -159,7 +159,7 @@ def _on_surface(
         values = _values(program, msh, record.facets.cells[outer], x)
     x, n = x.transpose(1, 2, 0), n.transpose(1, 2, 0)
     x, n, labels, values = on_rank_0(msh.comm, x, n, record.eta.labels[outer], values)
-    return lambda axes: draw_function(axes, Patches(x, n, labels), parts, values, eye)
+    return lambda axes: draw_function(axes, CurvedFacets(x, n, labels), parts, values, eye)
 
 
 def _values(program: Program, msh: Mesh, cells: Array, x: Array) -> Array:

@@ -14,7 +14,7 @@ _CREASE = np.cos(np.radians(30))
 _STEP = 3.0  # in pixels: a neighbour that is further off the tangent plane lies behind an outline
 
 
-class Patches(NamedTuple):
+class CurvedFacets(NamedTuple):
     """Curved facets, by their values at the points of ``simplex.subdivision``.
 
     Attributes:
@@ -48,7 +48,9 @@ class Scene:
         outline: Which pixels are on an edge, or on the outline of what hides something.
     """
 
-    def __init__(self, patches: Patches, parts: int, camera: Camera, closed: bool = True) -> None:
+    def __init__(
+        self, patches: CurvedFacets, parts: int, camera: Camera, closed: bool = True
+    ) -> None:
         self.camera, count = camera, patches.x.shape[1]
         projected = camera.project(patches.points)
         n = camera.normals(patches.points, patches.n.reshape(-1, 3).T)

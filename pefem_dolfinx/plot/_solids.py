@@ -7,7 +7,7 @@ import numpy as np
 
 from .._support.arrays import Array
 from ._camera import Camera, angles
-from ._scene import Patches, Scene
+from ._scene import CurvedFacets, Scene
 
 if TYPE_CHECKING:
     from mpl_toolkits.mplot3d import Axes3D
@@ -20,7 +20,7 @@ _ZOOM = 0.94  # with more, a rod that is seen from its side reaches beyond the a
 
 
 def draw_function(
-    axes: "Axes3D", patches: Patches, parts: int, values: Array, eye: Array | None
+    axes: "Axes3D", patches: CurvedFacets, parts: int, values: Array, eye: Array | None
 ) -> None:
     """Colour the patches by the values at their points, ``(facets, points)``."""
     from matplotlib.cm import ScalarMappable
@@ -37,10 +37,10 @@ def draw_function(
 
 
 def draw_mesh(
-    axes: "Axes3D", facets: Patches, is_outer: Array, arrows: Array, eye: Array | None
+    axes: "Axes3D", facets: CurvedFacets, is_outer: Array, arrows: Array, eye: Array | None
 ) -> None:
     """Draw straight facets, those of interfaces through the others, and arrows ``(n, 6)``."""
-    outer, inner = (Patches(*(a[some] for a in facets)) for some in (is_outer, ~is_outer))
+    outer, inner = (CurvedFacets(*(a[some] for a in facets)) for some in (is_outer, ~is_outer))
     arrows = arrows[arrows[:, 3:].any(1)]
     lines = axes.quiver(*arrows.T, color="tab:red")
 

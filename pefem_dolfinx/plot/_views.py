@@ -9,7 +9,7 @@ from ._camera import directions, looking_at
 from ._figure import fix_scale
 from ._labels import Label, arrange, draw_label
 from ._legend import Legend
-from ._scene import Patches, Scene
+from ._scene import CurvedFacets, Scene
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +22,7 @@ _GAP, _TRIAD = 36, 16  # in points
 class View:
     """A shaded image, and a label for each of the legend's entries that it shows, in points."""
 
-    def __init__(self, patches: Patches, parts: int, legend: Legend, eye: Array) -> None:
+    def __init__(self, patches: CurvedFacets, parts: int, legend: Legend, eye: Array) -> None:
         side = np.clip(44 * np.sqrt(len(legend.texts)), 300, 800)  # more labels need more room
         self.camera = looking_at(patches.points, eye, int(_DENSITY * side))
         scene = Scene(patches, parts, self.camera)
@@ -48,7 +48,7 @@ class View:
 
 
 def draw_views(
-    axes: "Axes", patches: Patches, parts: int, legend: Legend, eyes: Array | None
+    axes: "Axes", patches: CurvedFacets, parts: int, legend: Legend, eyes: Array | None
 ) -> set[int]:
     """Draw the views from some directions, or enough of them. Returns the entries written."""
     if eyes is None:
@@ -69,7 +69,7 @@ def draw_views(
     return _write(axes, views, origins, legend)
 
 
-def _default_views(patches: Patches, parts: int, legend: Legend) -> list[View]:
+def _default_views(patches: CurvedFacets, parts: int, legend: Legend) -> list[View]:
     """Two opposite ones, and two more if they show faces that those hide."""
     eyes = directions(_VIEWS, several=True)
     views = [View(patches, parts, legend, eye) for eye in eyes[:2]]

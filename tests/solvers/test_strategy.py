@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx._kernels.sweep import Sweep
+from pefem_dolfinx._kernels.sweep import GaussSeidelSweep
 from pefem_dolfinx._solvers import costs
 from pefem_dolfinx._solvers.reuse.initial_guess import History
 from tests.support import iterating
@@ -332,7 +332,7 @@ def test_the_sweep_is_block_gauss_seidel(seed, nodes, bs, others, coupled, dampe
         csr.shape, csr=(csr.indptr, csr.indices, csr.data), comm=MPI.COMM_SELF
     )
     damping = unit * rng.random(n + others) * damped
-    sweep = Sweep(A, bs, at if others else None, damping if damped else None)
+    sweep = GaussSeidelSweep(A, bs, at if others else None, damping if damped else None)
 
     B, node = matrix[np.ix_(at, at)], np.arange(n) // (bs if bs <= 3 else 1)
     B += np.diag(damping[at] * B.diagonal() / np.abs(B.diagonal()))

@@ -149,7 +149,7 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Block:
+class MatrixBlock:
     """One block of a matrix, to add to.
 
     Attributes:
@@ -192,20 +192,20 @@ class MatrixLayout:
         return i if i in same else next(iter(same), None)
 
     @contextmanager
-    def block(self, A: PETSc.Mat, i: int, j: int) -> Iterator[Block]:
+    def block(self, A: PETSc.Mat, i: int, j: int) -> Iterator[MatrixBlock]:
         """One block. Collective."""
         if not self.rows.blocked:
-            yield Block(A, A)
+            yield MatrixBlock(A, A)
         elif self.rows.nest:
             part = A.getNestSubMatrix(i, j)
-            yield Block(part, part)
+            yield MatrixBlock(part, part)
         else:
             rows = bridge.local_index_sets(self.rows.spaces)[i]
             columns = bridge.local_index_sets(self.columns.spaces)[j]
             part = A.getLocalSubMatrix(rows, columns)
             numbers = partial(self.rows.numbers, i), partial(self.columns.numbers, j)
             try:
-                yield Block(part, A, *numbers)
+                yield MatrixBlock(part, A, *numbers)
             finally:
                 A.restoreLocalSubMatrix(rows, columns, part)
 

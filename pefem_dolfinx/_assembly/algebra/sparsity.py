@@ -11,7 +11,7 @@ from dolfinx.fem import petsc
 
 from ..._boundary.facets import Facets
 from ..._extension.fields import dofs_in, global_dofs
-from ..._extension.fits import Fits
+from ..._extension.fits import FittedCells
 from ..._kernels import bridge
 from ..._kernels.rows import create_row_matrix
 from ..._support.arrays import Array
@@ -113,7 +113,11 @@ def _wide_entries(
 
 
 def _couplings(
-    test: fem.FunctionSpace, trial: fem.FunctionSpace, room: Room, fits: Fits, measures: Measures
+    test: fem.FunctionSpace,
+    trial: fem.FunctionSpace,
+    room: Room,
+    fits: FittedCells,
+    measures: Measures,
 ) -> list[Coupling]:
     """Those entries of one block, with global rows. All ranks have equally many couplings."""
     form, copies, interface = room.form, room.copies, measures.boundary.interface

@@ -12,7 +12,7 @@ import scipy.sparse
 from dolfinx import fem
 
 from ..._extension.fields import fields
-from ..._extension.fits import Fits
+from ..._extension.fits import FittedCells
 from ..._kernels.build import INDEX, SCALAR
 from ..._support.arrays import Array, groups
 from .layout import MatrixLayout
@@ -28,7 +28,7 @@ class Coupling(NamedTuple):
     columns: Array
 
 
-def patches_of(fits: Fits, V: fem.FunctionSpace) -> list[tuple[Array, Array]]:
+def patches_of(fits: FittedCells, V: fem.FunctionSpace) -> list[tuple[Array, Array]]:
     """For each fit of a space, its cells and the global dofs of their patches. Collective."""
     fits.fetch_columns(V)
     found = [(fit, fits.columns(V, f, fit)) for f in fields(V.ufl_element()) for fit in fits.of(f)]

@@ -28,7 +28,7 @@ from ..._pointwise import Jet, Key
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere, collective, distinct, gathered, total
 from ..algebra.duplicated_dofs import Copies
-from ..algebra.layout import Block, zeros
+from ..algebra.layout import MatrixBlock, zeros
 from ..terms.contraction import contraction, in_reference_components, rows_of
 from ..terms.measures import Batch, Measures, Tested
 from ..terms.steps import Coefficients, KeptSteps, Spaces, Step, Target
@@ -37,7 +37,7 @@ from .continuity import Ties
 from .cut_facets import check_outer_or_interface, warn_if_one_side_is_fixed
 from .dofs import BoundaryDofs
 from .dolfinx_bcs import Fixed
-from .parts import Part, turning_parts, whole_parts
+from .parts import ConditionPart, turning_parts, whole_parts
 from .projector import projector
 
 
@@ -152,7 +152,7 @@ class Constraints:
             self.copies.add_up(r)
         return r
 
-    def _masses(self, parts: Sequence[Part]) -> Array:
+    def _masses(self, parts: Sequence[ConditionPart]) -> Array:
         """``∫ φ²`` over the facets of the parts."""
         contributions = []
         for part in parts:
@@ -187,13 +187,13 @@ class Constraints:
         theta[turned] = np.where(free, mean[:, None], theta[turned])
         return theta
 
-    def add_turning(self, A: Block, theta: Array) -> None:
+    def add_turning(self, A: MatrixBlock, theta: Array) -> None:
         """Add ``θ Q C`` of the turning conditions to a matrix, not yet joined. Collective."""
         theta = theta if self.copies is None else self.copies.of_lead(theta)
         with collective(self.V.mesh.comm):
             self._add_parts(A, self.turning, theta)
 
-    def add_whole(self, A: Block, theta: Array) -> None:
+    def add_whole(self, A: MatrixBlock, theta: Array) -> None:
         """Add ``θ C`` of the other conditions. Collective."""
         with collective(self.V.mesh.comm):
             self._add_parts(A, self._whole, theta)
@@ -202,7 +202,7 @@ class Constraints:
                 at = rows.astype(PETSc.IntType)
                 A.local.setValuesLocalRCV(at, at, theta[rows], addv=True)
 
-    def _add_parts(self, A: Block, parts: Sequence[Part], theta: Array) -> None:
+    def _add_parts(self, A: MatrixBlock, parts: Sequence[ConditionPart], theta: Array) -> None:
         if parts and self._measures.keep and not np.array_equal(theta, self._theta):
             self._matrix_steps, self._theta = KeptSteps(), theta.copy()
         for part, batch in self._batches(parts):
@@ -238,7 +238,7 @@ class Constraints:
             values[self.fixed.mask] -= u.x.array[self.fixed.mask]
         return values
 
-    def _misfit(self, parts: Sequence[Part], u: fem.Function | None, data: bool) -> Array:
+    def _misfit(self, parts: Sequence[ConditionPart], u: fem.Function | None, data: bool) -> Array:
         result = zeros(self.V)
         if not parts:
             return result.array
@@ -253,7 +253,7 @@ class Constraints:
                 self._add(result.array, [self.V], part, batch, differences, None)
         return gathered(result)
 
-    def _batches(self, parts: Sequence[Part]) -> Iterator[tuple[Part, Batch]]:
+    def _batches(self, parts: Sequence[ConditionPart]) -> Iterator[tuple[ConditionPart, Batch]]:
         for part in parts:
             rule, index = part.condition.rule(part.field), np.flatnonzero(part.mask)
             yield from ((part, batch) for batch in self._measures.batches(rule, index))
@@ -262,7 +262,7 @@ class Constraints:
         self,
         target: Target,
         spaces: list[fem.FunctionSpace],
-        part: Part,
+        part: ConditionPart,
         batch: Batch,
         w: Sequence[Coefficients],
         theta: Array | None,
@@ -281,7 +281,7 @@ class Constraints:
     def _steps(
         self,
         spaces: Spaces,
-        part: Part,
+        part: ConditionPart,
         batch: Batch,
         keys: Collection[Key],
         j: int,
@@ -298,7 +298,7 @@ class Constraints:
         return contraction(spaces, batch, rows_of(self.V, batch, keys, tested, scale=scale))
 
 
-def _tested(part: Part, batch: Batch, w: Sequence[Coefficients]) -> Iterator[Coefficients]:
+def _tested(part: ConditionPart, batch: Batch, w: Sequence[Coefficients]) -> Iterator[Coefficients]:
     """The coefficients of ``P w·v``: all at once if ``P`` is the identity, or else row by row."""
     tests = [Jet(0, c, ()) for c in part.components]
     if part.directions is None:

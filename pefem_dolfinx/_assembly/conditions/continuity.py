@@ -14,11 +14,11 @@ from dolfinx import fem
 
 from ..._extension.fields import Field, PiolaField, dofs, dofs_in, global_dofs
 from ..._extension.patch_fitted import GentlePoints
-from ..._kernels.facet import FacetKernel, Group, Product, Test, Trial
+from ..._kernels.facet import FacetKernel, Group, Product, Test, TrialDerivative
 from ..._pointwise import Jet, Key, Values
 from ..._support.arrays import Array
 from ..._support.parallel import collective
-from ..algebra.layout import Block
+from ..algebra.layout import MatrixBlock
 from ..terms.contraction import own_matrices
 from ..terms.measures import Batch, Measures, Tested
 from .condition import essential_rule
@@ -78,7 +78,7 @@ class Ties:
             contributions.append((at, moments - theirs))
         return self.rows * self._dofs.sum(contributions)
 
-    def add_matrix(self, A: Block, theta: Array) -> None:
+    def add_matrix(self, A: MatrixBlock, theta: Array) -> None:
         """Add ``θ C`` to a matrix."""
         theta, opposite = theta * self.rows, self._copies.opposite
         for field, at in self._copies.on_sides.items():
@@ -149,7 +149,9 @@ class Ties:
         test = Test(np.broadcast_to(np.arange(nodes.shape[1]), nodes.shape), table, 0, 1)
         for at, columns, basis, modes in parts:
             assert points.local is not None and modes is not None
-            group = Group([Product("one", batch.weight[at], 0)], test, Trial(basis, 0, 1, None))
+            group = Group(
+                [Product("one", batch.weight[at], 0)], test, TrialDerivative(basis, 0, 1, None)
+            )
             shape = nodes.shape[1], basis.shape[2]
             kernel = FacetKernel(field.tdim, points.local[at], shape, [group], modes)
             moments = kernel.matrices({"one": 1.0})

@@ -15,7 +15,7 @@ from ..terms.term import Directions
 from .condition import Condition, Turning
 
 
-class Part(NamedTuple):
+class ConditionPart(NamedTuple):
     """A condition on components of one field, over the facets where no later one overrides it.
 
     Attributes:
@@ -33,12 +33,14 @@ class Part(NamedTuple):
     directions: Directions | None = None
 
 
-def whole_parts(V: fem.FunctionSpace, conditions: Sequence[Condition], held: Array) -> list[Part]:
+def whole_parts(
+    V: fem.FunctionSpace, conditions: Sequence[Condition], held: Array
+) -> list[ConditionPart]:
     """The parts that hold whole components. Of two on one facet and component, the last holds.
 
     Collective. Marks their facets in ``held``, ``(components, facets)``.
     """
-    parts: list[Part] = []
+    parts: list[ConditionPart] = []
     for condition in reversed([c for c in conditions if not isinstance(c, Turning)]):
         for position, component in enumerate(components_of(V, condition.V)):
             field = field_of(V.ufl_element(), component)
@@ -46,7 +48,9 @@ def whole_parts(V: fem.FunctionSpace, conditions: Sequence[Condition], held: Arr
             if isinstance(field, PiolaField):  # its trace holds all components at once
                 if component == min(field.slots):
                     positions = tuple(range(position, position + field.tdim))
-                    parts.append(Part(condition, field, tuple(field.slots), positions, mask))
+                    parts.append(
+                        ConditionPart(condition, field, tuple(field.slots), positions, mask)
+                    )
                     held[list(field.slots)] |= mask
                 continue
             mirrored = [c for c, slot in field.slots.items() if slot == field.slots[component]]
@@ -63,13 +67,13 @@ def whole_parts(V: fem.FunctionSpace, conditions: Sequence[Condition], held: Arr
                     positions=(*last.positions, position),
                 )
             else:
-                parts.append(Part(condition, field, (component,), (position,), mask))
+                parts.append(ConditionPart(condition, field, (component,), (position,), mask))
     return parts
 
 
 def turning_parts(
     V: fem.FunctionSpace, conditions: Sequence[Condition], interface: Interface | None
-) -> list[Part]:
+) -> list[ConditionPart]:
     """The parts that turn with the normal. Of two of one kind on one facet, the last holds.
 
     Collective. Both sides of an interface share their rows, so both get such a condition.
@@ -83,7 +87,7 @@ def turning_parts(
         mask = mask & ~taken[type(condition), field]
         taken[type(condition), field] = taken[type(condition), field] | mask
         directions = Directions(components, condition.projector)
-        parts.append(Part(condition, field, components, positions, mask, directions))
+        parts.append(ConditionPart(condition, field, components, positions, mask, directions))
     return parts
 
 

@@ -13,7 +13,7 @@ from ..._extension.fields import node_points
 from ..._support.arrays import Array, groups
 from ..._support.parallel import collective
 from .dofs import BoundaryDofs
-from .parts import Part
+from .parts import ConditionPart
 
 _DISTINCT = 4e-3  # directions at a node count as different from about ten degrees
 
@@ -66,7 +66,7 @@ class Projector:
 
 
 def projector(
-    dofs: BoundaryDofs, whole: Array, turning: Sequence[Part], eta: BoundaryMap
+    dofs: BoundaryDofs, whole: Array, turning: Sequence[ConditionPart], eta: BoundaryMap
 ) -> Projector:
     """``Q`` of a node projects on all directions that its facets constrain there. Collective.
 
@@ -93,7 +93,9 @@ def projector(
     return Projector(replaced, turned, directions @ directions.transpose(0, 2, 1))
 
 
-def _at_nodes(dofs: BoundaryDofs, part: Part, eta: BoundaryMap) -> list[tuple[Array, Array]]:
+def _at_nodes(
+    dofs: BoundaryDofs, part: ConditionPart, eta: BoundaryMap
+) -> list[tuple[Array, Array]]:
     """The first dof of each facet's nodes, ``(facets, nodes)``, and ``P`` there, in groups."""
     assert part.directions is not None
     index, found = np.flatnonzero(part.mask), []
@@ -103,7 +105,7 @@ def _at_nodes(dofs: BoundaryDofs, part: Part, eta: BoundaryMap) -> list[tuple[Ar
     return found
 
 
-def _dofs_of_nodes(dofs: BoundaryDofs, parts: Sequence[Part]) -> Array:
+def _dofs_of_nodes(dofs: BoundaryDofs, parts: Sequence[ConditionPart]) -> Array:
     """For the first dof of each node, all its dofs. In a mixed space they are not consecutive."""
     gdim, cells = dofs.facets.tdim, np.arange(len(dofs.V.dofmap.list))
     table = np.zeros((dofs.size, gdim), dtype=np.int64)

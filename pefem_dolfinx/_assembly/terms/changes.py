@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..._extension.fits import Fits
+from ..._extension.fits import FittedCells
 from ..._extension.points import values_in
 from ..._support.arrays import Array
 
@@ -23,7 +23,9 @@ class Changes:
         fits: The fits, which bring what it reads of other cells and ranks.
     """
 
-    def __init__(self, terminals: Iterable[ufl.classes.Terminal], cells: Array, fits: Fits) -> None:
+    def __init__(
+        self, terminals: Iterable[ufl.classes.Terminal], cells: Array, fits: FittedCells
+    ) -> None:
         self._data = dict.fromkeys(t for t in terminals if isinstance(t, Datum))
         self._cells, self._fits = cells, fits
         self._copies: dict[Datum, bytes] = {}

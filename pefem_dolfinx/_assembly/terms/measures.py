@@ -13,7 +13,7 @@ from dolfinx import fem
 from ..._boundary.facets import Facets
 from ..._boundary.mapping.slivers import Slivers
 from ..._boundary.record import BoundaryRecord
-from ..._extension.fits import Distances, Fits, Materials
+from ..._extension.fits import Distances, FittedCells, Materials
 from ..._extension.jets import Jets
 from ..._extension.patch_fitted import GentlePoints
 from ..._extension.points import CellPoints
@@ -223,9 +223,9 @@ class Measures:
             elif first:
                 self.keep_to(materials.last_known(self.boundary))
 
-    def widest_fits(self) -> Fits:
+    def widest_fits(self) -> FittedCells:
         """Fits whose patches hold those of any materials. Collective."""
-        return Fits(self.boundary.mesh, self._distances, materials.by_tags(self.boundary))
+        return FittedCells(self.boundary.mesh, self._distances, materials.by_tags(self.boundary))
 
     @property
     def slivers(self) -> Slivers:

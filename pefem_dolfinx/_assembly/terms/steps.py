@@ -13,15 +13,15 @@ from ..._extension.fields import Field, dofs_in, field_of, global_dofs
 from ..._extension.patch_fitted import Fitted, GentlePoints
 from ..._extension.points import CellPoints
 from ..._kernels import bridge
-from ..._kernels.facet import FacetKernel, Group, Product, Test, Trial
+from ..._kernels.facet import FacetKernel, Group, Product, Test, TrialDerivative
 from ..._pointwise import Jet, Key, Values
 from ..._support.arrays import Array, chunks
-from ..algebra.layout import Block
+from ..algebra.layout import MatrixBlock
 from .measures import Batch
 
 Coefficients = dict[Key, Values]
 Spaces = Sequence[fem.FunctionSpace]
-Target = Block | Array
+Target = MatrixBlock | Array
 """A block of a matrix, or the array of a vector."""
 
 _ENTRIES_AT_ONCE = 2**21
@@ -80,7 +80,7 @@ class InCells:
     def add(self, target: Target, values: Coefficients) -> None:
         """Add it with these coefficients."""
         with self._kernel.reading(values):
-            self._assembler.add_to(target.local if isinstance(target, Block) else target)
+            self._assembler.add_to(target.local if isinstance(target, MatrixBlock) else target)
 
 
 class Wide:
@@ -104,7 +104,7 @@ class Wide:
 
     def add(self, target: Target, values: Coefficients) -> None:
         """Add it with these coefficients."""
-        assert isinstance(target, Block)
+        assert isinstance(target, MatrixBlock)
         target.add(self._rows, self._columns, self._share.matrices(*self._arguments, values))
 
 
@@ -201,7 +201,7 @@ def _own_share(
     for row, jet in parts:
         basis = field.along(jet.component).derivatives(len(jet.derivative))
         offset = field.cell_dofs(0, field.slots[jet.component])
-        functions = Trial(basis, offset, field.width, jet.derivative)
+        functions = TrialDerivative(basis, offset, field.width, jet.derivative)
         groups.append(Group(row.products, row.test, functions))
     shape = spaces[0].element.space_dimension, spaces[1].element.space_dimension
     return Share(FacetKernel(field.tdim, test.local, shape, groups, modes, trial.K), field)
@@ -229,7 +229,9 @@ def _fitted_shares(
         basis = {d: fitted.fit.of_basis(field, piece.rows, d) for d in derivatives}
         groups = []
         for row, jet in parts:
-            trial = Trial(basis[jet.derivative], field.slots[jet.component], field.width, None)
+            trial = TrialDerivative(
+                basis[jet.derivative], field.slots[jet.component], field.width, None
+            )
             products = [product.on(piece.at) for product in row.products]
             groups.append(Group(products, row.test.on(piece.at), trial))
         kernel = FacetKernel(field.tdim, points.local[piece.at], shape, groups, piece.table)

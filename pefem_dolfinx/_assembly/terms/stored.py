@@ -34,7 +34,7 @@ Source = tuple[Field, PatchFit] | None
 """What a matrix acts on: the loaded values on the patches of a fit, or else a function's array."""
 
 
-class _Matrix(NamedTuple):
+class _SourceMatrix(NamedTuple):
     """The part of ``a_u`` that reads one source, ``(dofs, entries of the source)``."""
 
     u: fem.Function
@@ -58,7 +58,7 @@ class _Stored:
     steady: set[Datum]
     materials: Materials
     dofs: Array
-    matrices: list[_Matrix]
+    matrices: list[_SourceMatrix]
     constant: Array
     rest: Term | None
 
@@ -147,14 +147,14 @@ def _store(
         held, rest = held | _data(rest.program), None
 
     dofs = np.unique(dofs_in(V, measures.facets.cells[term.index]))
-    matrices: list[_Matrix] = []
+    matrices: list[_SourceMatrix] = []
     nbytes = dofs.nbytes + constant[dofs].nbytes
     for u, program in parts.items():
         pieces = _pieces(replace(term, program=program), V, u, measures, dofs)
         if (found := _summed(pieces, measures.budget.left - nbytes)) is None:
             return None
         for source, A in found.items():
-            matrices.append(_Matrix(u, source, A))
+            matrices.append(_SourceMatrix(u, source, A))
             nbytes += A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
     stored = _Stored(held, measures.fits.materials, dofs, matrices, constant[dofs], rest)
     return stored if measures.budget.claim(stored, nbytes) else None

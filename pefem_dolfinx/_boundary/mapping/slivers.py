@@ -19,7 +19,7 @@ _ROUGH = 1e-7  # an interpolation error, relative to the facet, that shows a lac
 _THIN = 0.03  # the thickness, relative to the facet, up to which two points in t are enough
 
 
-class Sweep(NamedTuple):
+class SliverMap(NamedTuple):
     """Φ at points of shape ``(facets, t, s)``.
 
     Attributes:
@@ -140,7 +140,7 @@ class Slivers:
         area = np.maximum(norm(normal), 1e-300) * side
         return self.facets.xi(index, s) + d[0], normal / area, area, tangents
 
-    def sweep(self, index: Array, s: Array, t: Array) -> Sweep:
+    def sweep(self, index: Array, s: Array, t: Array) -> SliverMap:
         """Φ and its derivatives. Nothing is inverted, so a sliver of no thickness is harmless."""
         # All arrays end in the axes (facets, t, s).
         jets, t = self.displacement(index, s)[:, :, :, None], t[:, None]
@@ -151,4 +151,4 @@ class Slivers:
             cofactors = np.broadcast_to(-perpendicular(d[None]), tangents.shape)
         else:
             cofactors = np.array([cross(tangents[1], d), cross(d, tangents[0])])
-        return Sweep(x, dot(cofactors[0], tangents[0]), cofactors, jets[0])
+        return SliverMap(x, dot(cofactors[0], tangents[0]), cofactors, jets[0])

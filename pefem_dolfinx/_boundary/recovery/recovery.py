@@ -18,7 +18,7 @@ from .segmentation import find_faces
 from .surface import Face, Surface
 
 
-class _Rows(NamedTuple):
+class _FacetRows(NamedTuple):
     """Facets on their way to rank 0. They are on the first axis, so that ranks can be joined."""
 
     names: Array  # of the vertices, (facets, tdim)
@@ -54,7 +54,7 @@ def recover(
     comm = facets.mesh.comm
     # Numbering by the input mesh keeps the result independent of the partition.
     names = facets.mesh.geometry.input_global_indices[facets.nodes]
-    mine = _Rows(
+    mine = _FacetRows(
         names[free], facets.vertices[:, free].transpose(1, 2, 0), facets.n_h.T[free], tags[free]
     )
     by_rank = comm.gather(mine)
@@ -88,9 +88,9 @@ def recover(
     return Faces(shapes, recovered=True), labels, errors
 
 
-def _joined(by_rank: list[_Rows], kind: type[Surface]) -> tuple[Surface, Array]:
+def _joined(by_rank: list[_FacetRows], kind: type[Surface]) -> tuple[Surface, Array]:
     """One mesh of all ranks' facets, and where each of its facets is among their rows."""
-    rows = _Rows(*map(np.concatenate, zip(*by_rank, strict=True)))
+    rows = _FacetRows(*map(np.concatenate, zip(*by_rank, strict=True)))
     order = np.lexsort(np.sort(rows.names, axis=1).T)
     _, first, nodes = np.unique(rows.names[order], return_index=True, return_inverse=True)
     gdim = rows.n_h.shape[1]

@@ -23,7 +23,7 @@ _MOST = 0.85  # the share of the points that a fit is made from, and that must f
 _NEARLY_ALL = 0.98  # and the share that must fit an exact one
 
 
-class Fit(NamedTuple):
+class KindFit(NamedTuple):
     """The ``radius`` of a surface or NaN, and each point's ``misfit`` as an angle, ``(n,)``."""
 
     radius: float
@@ -62,7 +62,7 @@ def _bound(misfit: Array, share: float) -> float:
     return float(np.partition(misfit, rank)[rank])
 
 
-def _trimmed(fit: Callable[[Array, Array, Array], Fit], x: Array, n: Array) -> Fit:
+def _trimmed(fit: Callable[[Array, Array, Array], KindFit], x: Array, n: Array) -> KindFit:
     """Fit again without the worst points, so that a few stray facets do no harm."""
     result = fit(x, n, np.ones(x.shape[1], dtype=bool))
     for _ in range(3):
@@ -72,36 +72,36 @@ def _trimmed(fit: Callable[[Array, Array, Array], Fit], x: Array, n: Array) -> F
     return result
 
 
-def _ball(x: Array, n: Array, used: Array) -> Fit:
+def _ball(x: Array, n: Array, used: Array) -> KindFit:
     """A circle or a sphere."""
     r = x - _centre(x[:, used])
     radius = float(norm(r[:, used]).mean())
     signed = np.copysign(max(radius, 1e-12), dot(r, n)[used].sum())
-    return Fit(radius, norm(r / signed - n))
+    return KindFit(radius, norm(r / signed - n))
 
 
-def _cylinder(x: Array, n: Array, used: Array) -> Fit:
+def _cylinder(x: Array, n: Array, used: Array) -> KindFit:
     """Its normals are square to the axis, and it looks like a circle from there."""
     frame = _principal(n[:, used])
     radius, misfit = _ball(frame[1:] @ x, frame[1:] @ n, used)
-    return Fit(radius, np.hypot(misfit, frame[0] @ n))
+    return KindFit(radius, np.hypot(misfit, frame[0] @ n))
 
 
-def _cone(x: Array, n: Array, used: Array) -> Fit:
+def _cone(x: Array, n: Array, used: Array) -> KindFit:
     """Its normals meet the axis, all at one angle."""
     axis = _principal(n[:, used] - n[:, used].mean(1, keepdims=True))[0]
     _, (_, slope), twist = _meridian(x, n, used, axis)
-    return Fit(np.nan, np.hypot(twist, slope - slope[used].mean()))
+    return KindFit(np.nan, np.hypot(twist, slope - slope[used].mean()))
 
 
-def _torus(x: Array, n: Array, used: Array) -> Fit:
+def _torus(x: Array, n: Array, used: Array) -> KindFit:
     """Its normals meet the axis, and its meridian is a circle, whose radius counts."""
     # A normal line meets the axis of direction a and moment b if a · (x × n) + b · n = 0.
     moments, normals = cross(x, n)[:, used], n[:, used]
     beyond_b = moments - _solved(normals, moments.T).T @ normals
     points, directions, twist = _meridian(x, n, used, _principal(beyond_b)[0])
     radius, misfit = _ball(points, directions, used)
-    return Fit(radius, np.hypot(twist, misfit))
+    return KindFit(radius, np.hypot(twist, misfit))
 
 
 def _meridian(x: Array, n: Array, used: Array, axis: Array) -> tuple[Array, Array, Array]:

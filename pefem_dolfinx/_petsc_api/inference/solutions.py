@@ -99,7 +99,7 @@ def _unit_rows(rows: Constraints, u: fem.Function) -> Array:
     return values
 
 
-class _Rows:
+class _ConstraintOperator:
     """``(I − Q) + θ Q C`` as a PETSc shell, with a θ that makes it nearly the identity."""
 
     def __init__(self, rows: Constraints, measures: Measures) -> None:
@@ -119,7 +119,11 @@ class _Rows:
 
 def meet_conditions(piece: Piece, rows: Constraints, target: Array, measures: Measures) -> None:
     """Change the constrained directions of a block ``u`` so that ``Q C u = target``. Collective."""
-    shell, comm, size = _Rows(rows, measures), rows.V.mesh.comm, (rows.dofs.owned, None)
+    shell, comm, size = (
+        _ConstraintOperator(rows, measures),
+        rows.V.mesh.comm,
+        (rows.dofs.owned, None),
+    )
     A = PETSc.Mat().createPython((size, size), shell, comm).setUp()
     x, b = A.createVecs()
     x.array[:] = free = piece.read()

@@ -11,7 +11,7 @@ import numpy as np
 from ..._assembly.algebra.joining import selection
 from ..._assembly.conditions.constraints import Constraints
 from ..._extension.fields import fields
-from ..._kernels.sweep import GaussSeidel, Sweep
+from ..._kernels.sweep import GaussSeidel, GaussSeidelSweep
 from ..._support.arrays import Array
 
 
@@ -78,7 +78,7 @@ class InterfaceSweep:
         self._rows = self._restriction.matMult(A)
         small = self._rows.matMult(W)
         self._sweep = GaussSeidel()
-        self._sweep.sweep = Sweep(small)
+        self._sweep.sweep = GaussSeidelSweep(small)
         self._y, self._r = small.createVecs()
         small.destroy()
 

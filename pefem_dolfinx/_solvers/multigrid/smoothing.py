@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from ..._kernels.rows import far_columns
-from ..._kernels.sweep import GaussSeidel, Sweep
+from ..._kernels.sweep import GaussSeidel, GaussSeidelSweep
 from ..._support.arrays import Array
 from .exact_rows import HardRows
 from .interface_smoothing import InterfaceSweep, damping
@@ -59,7 +59,7 @@ class FineSweep(GaussSeidel):
             rows = np.arange(A.getLocalSize()[0]) if at is None else at
             is_hard = np.repeat(level.hard, level.bs)
             at, self.hard = rows[~is_hard], HardRows(A, np.sort(rows[is_hard]))
-        self.sweep = Sweep(A, level.bs, at, None if W is None else damping(A, W))
+        self.sweep = GaussSeidelSweep(A, level.bs, at, None if W is None else damping(A, W))
         self.far = far_columns(A)
         self._after: list[InterfaceSweep | HardRows] = [] if W is None else [InterfaceSweep(A, W)]
         self._after += [self.hard] if self.hard else []

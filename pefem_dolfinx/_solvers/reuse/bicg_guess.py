@@ -20,7 +20,7 @@ _TWO_SIDED = {
 }
 
 
-class Lifting:
+class BicgGuess:
     """Gives a KSP that guess, for one solve at a time."""
 
     def __init__(self, system: System) -> None:

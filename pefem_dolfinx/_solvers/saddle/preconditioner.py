@@ -15,7 +15,7 @@ from dolfinx import fem
 from ..._assembly.algebra.layout import entries
 from ..._assembly.system import System
 from ..._kernels.rows import from_rows, without_zeros
-from ..._kernels.sweep import Sweep
+from ..._kernels.sweep import GaussSeidelSweep
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..multigrid import multigrid
@@ -148,7 +148,7 @@ class BlockTriangular:
         self._columns = A.matMult(self._embedding)  # those of the pressure
         C = self._embedding.transposeMatMult(self._columns)
         M, L, self._N = self._saddle.schur_parts(self._Q)
-        self._mass = Sweep(self._with_block(M, C))
+        self._mass = GaussSeidelSweep(self._with_block(M, C))
         self._pivots = np.broadcast_to(scales.pivots, len(self._rest))[self._rest]
         self._x, self._b = A.createVecs()
         self._p, self._q = C.createVecs()

@@ -35,7 +35,7 @@ _CONVECTION = 20.0  # the Reynolds number, with the size of the domain, above wh
 _BUCKLING = -30.0  # and below this one, the block is taken to be indefinite
 
 
-class Part(NamedTuple):
+class SystemField(NamedTuple):
     """One field of a system, and the block that holds it."""
 
     block: int
@@ -64,7 +64,12 @@ class Saddle:
     """
 
     def __init__(
-        self, system: System, forms: Forms, velocity: Part, pressure: Part, diffusing: list[Part]
+        self,
+        system: System,
+        forms: Forms,
+        velocity: SystemField,
+        pressure: SystemField,
+        diffusing: list[SystemField],
     ) -> None:
         self._boundary = next(iter(forms.values())).prepared.boundary
         self._system, self._forms, self._mesh = system, forms, system.spaces[0].mesh
@@ -75,7 +80,7 @@ class Saddle:
         """The same with other conditions."""
         return Saddle(system, self._forms, self.velocity, self.pressure, self.diffusing)
 
-    def alone(self, part: Part) -> tuple[fem.FunctionSpace, Array]:
+    def alone(self, part: SystemField) -> tuple[fem.FunctionSpace, Array]:
         """A space for one field, and the system's owned row for each of its owned dofs."""
         W, offset = self._system.spaces[part.block], self._system.layout.offsets[part.block]
         if not W.ufl_element().is_mixed:
@@ -171,7 +176,7 @@ def saddle_of(system: System, forms: Forms, suits: Callable[[Field], bool]) -> S
     msh = system.spaces[0].mesh
     points, size = sampled_midpoints(msh), extent(msh.comm, msh.geometry.x)
 
-    def diffuses(part: Part) -> bool:
+    def diffuses(part: SystemField) -> bool:
         nu, sigma, _ = _moduli(forms, part, points)
         definite = (np.abs(nu) > 0) & (_ratio(sigma, nu).real * size**2 > _BUCKLING)
         return suits(part.field) and not anywhere(msh.comm, ~definite)
@@ -192,9 +197,9 @@ def saddle_of(system: System, forms: Forms, suits: Callable[[Field], bool]) -> S
     return Saddle(system, forms, velocity, pressure, others)
 
 
-def _parts(system: System) -> Iterator[Part]:
+def _parts(system: System) -> Iterator[SystemField]:
     for block, V in enumerate(system.spaces):
-        yield from (Part(block, field) for field in fields(V.ufl_element()))
+        yield from (SystemField(block, field) for field in fields(V.ufl_element()))
 
 
 def _leaves(element: Element) -> list[Element]:
@@ -204,7 +209,7 @@ def _leaves(element: Element) -> list[Element]:
 
 
 def _between(
-    forms: Forms, test: Part, trial: Part, points: CellPoints
+    forms: Forms, test: SystemField, trial: SystemField, points: CellPoints
 ) -> Callable[[int, tuple[int, ...], int, tuple[int, ...]], Array]:
     """Gives the coefficient of a test and a trial component of two fields, with derivatives."""
     rows, columns, found = test.components(), trial.components(), {}
@@ -216,7 +221,7 @@ def _between(
     return lambda i, x, j, y: found.get((Jet(0, rows[i], x), Jet(1, columns[j], y)), zero)
 
 
-def _moduli(forms: Forms, part: Part, points: CellPoints) -> tuple[Array, Array, Array]:
+def _moduli(forms: Forms, part: SystemField, points: CellPoints) -> tuple[Array, Array, Array]:
     """ν, σ and the wind ``(gdim, cells)``. For a vector, ν is the modulus of longitudinal waves."""
     C, count, axes = _between(forms, part, part, points), len(part.field.slots), range(points.tdim)
     along = [(i, i) for i in axes] if count == points.tdim else list(np.ndindex(count, points.tdim))
@@ -227,7 +232,7 @@ def _moduli(forms: Forms, part: Part, points: CellPoints) -> tuple[Array, Array,
     return nu, sigma, np.mean(by_component, axis=0)
 
 
-def _coupling(forms: Forms, u: Part, p: Part, points: CellPoints) -> Array:
+def _coupling(forms: Forms, u: SystemField, p: SystemField, points: CellPoints) -> Array:
     """``b₁ b₂`` in each cell. Either term may be integrated by parts, or be a full tensor's."""
     G, D = _between(forms, u, p, points), _between(forms, p, u, points)
     products = [

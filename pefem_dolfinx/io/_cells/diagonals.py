@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._support.arrays import Array, cross, dot, norm, padded, unit
-from .gmsh_elements import HEXAHEDRON, Block
+from .gmsh_elements import HEXAHEDRON, ElementBlock
 
 # In 3D the default gives way only if it leaves a wide angle, and the other diagonal a clearly
 # narrower one. Its cells may then need a vertex at their centres.
@@ -22,7 +22,7 @@ _THIN = 0.5  # a face is warped by more than this share of its cell's thickness
 _OPPOSITE = ((0, 5, 0), (1, 4, 1), (2, 3, 0))
 
 
-def choose_diagonals(x: Array, blocks: list[Block]) -> list[Array]:
+def choose_diagonals(x: Array, blocks: list[ElementBlock]) -> list[Array]:
     """For each block, the diagonals ``(elements, quadrilaterals)`` of its four-sided faces.
 
     Diagonal 0 joins the corners 0 and 2 of a face, and diagonal 1 the corners 1 and 3.
@@ -51,7 +51,7 @@ def choose_diagonals(x: Array, blocks: list[Block]) -> list[Array]:
     return by_block(parity ^ other[face])
 
 
-def _columns(block: Block) -> Array:
+def _columns(block: ElementBlock) -> Array:
     return np.array(block.topology.quadrilaterals, dtype=np.intp).reshape(-1, 4)
 
 
@@ -127,7 +127,7 @@ def _prefers_other(angles: Array, links: Array, tdim: int) -> Array:
     return default ^ better
 
 
-def _among_edges(quads: Array, blocks: list[Block], nodes: int) -> Array:
+def _among_edges(quads: Array, blocks: list[ElementBlock], nodes: int) -> Array:
     """Which diagonals ``(faces, 2)`` are edges, as where a hexahedron meets two tetrahedra."""
 
     def key(first: Array, second: Array) -> Array:

@@ -10,7 +10,7 @@ from ..._support.arrays import Array
 from ..._support.reporting import logger
 from .._geo.compounds import OFFSET, Groups, boundary_along, physical_groups, shared_groups
 from .._gmsh.session import Model
-from .gmsh_elements import Block, first_of_each, read_blocks
+from .gmsh_elements import ElementBlock, first_of_each, read_blocks
 from .high_order import CurvedCells
 from .to_simplices import split
 
@@ -107,7 +107,7 @@ def _wanted_entities(model: Model, dim: int, group_of: list[dict[int, int]]) -> 
     return entities
 
 
-def _check_cells(x: Array, cells: list[Block]) -> None:
+def _check_cells(x: Array, cells: list[ElementBlock]) -> None:
     """Refuse an empty domain, and 2D cells off the xy-plane."""
     if not cells:
         raise ValueError(
@@ -122,7 +122,7 @@ def _check_cells(x: Array, cells: list[Block]) -> None:
             )
 
 
-def _entities(blocks: list[Block]) -> Array:
+def _entities(blocks: list[ElementBlock]) -> Array:
     """The entity of each element, counted through all the blocks."""
     return np.concatenate([np.zeros(0, dtype=np.int32), *(block.entity for block in blocks)])
 
@@ -134,7 +134,7 @@ def _on_the_cells(elements: Elements) -> Elements:
     return Elements(elements.vertices[keep], elements.entity[keep])
 
 
-def _count_cut(cells: list[Block]) -> dict[str, int]:
+def _count_cut(cells: list[ElementBlock]) -> dict[str, int]:
     counts: Counter[str] = Counter()
     for block in cells:
         if not block.topology.is_simplex:

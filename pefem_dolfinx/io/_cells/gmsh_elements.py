@@ -107,7 +107,7 @@ _PRISM_DEGREES = {
 
 
 @dataclass(frozen=True)
-class Block:
+class ElementBlock:
     """The elements of one type.
 
     Attributes:
@@ -167,7 +167,9 @@ def _inner_nodes(polygon: Topology, degree: int) -> Array:
     return 1 + reference_nodes(polygon, smaller) if smaller >= 0 else np.zeros((0, 2), dtype=int)
 
 
-def read_blocks(model: Model, dim: int, entities: list[int], node_tags: Array) -> list[Block]:
+def read_blocks(
+    model: Model, dim: int, entities: list[int], node_tags: Array
+) -> list[ElementBlock]:
     """The elements of some entities, each once. ``node_tags`` are the model's, sorted."""
     tags_of: dict[int, list[Array]] = {}
     owners_of: dict[int, list[Array]] = {}
@@ -182,7 +184,9 @@ def read_blocks(model: Model, dim: int, entities: list[int], node_tags: Array) -
         nodes = np.searchsorted(node_tags, np.vstack(parts))
         # MSH 2.2 writes an element once for each of its groups.
         keep = first_of_each(nodes[:, : len(topology.corners)])
-        blocks.append(Block(topology, degree, nodes[keep], np.concatenate(owners_of[kind])[keep]))
+        blocks.append(
+            ElementBlock(topology, degree, nodes[keep], np.concatenate(owners_of[kind])[keep])
+        )
     if len({block.degree for block in blocks}) > 1:
         raise ValueError("The mesh mixes cells of different orders. Mesh it again at one order.")
     return blocks

@@ -12,7 +12,14 @@ from numpy.polynomial import legendre
 
 from ..._support import simplex
 from ..._support.arrays import Array, chunks, place
-from .gmsh_elements import FACET_WITH, QUADRILATERAL, Block, Corners, Topology, reference_nodes
+from .gmsh_elements import (
+    FACET_WITH,
+    QUADRILATERAL,
+    Corners,
+    ElementBlock,
+    Topology,
+    reference_nodes,
+)
 
 _PLANE = 1e-13  # of the largest coordinate
 
@@ -30,7 +37,7 @@ class CurvedCells:
     """
 
     x: Array
-    blocks: list[Block]
+    blocks: list[ElementBlock]
     parent: Array
     node_of: Array
 
@@ -66,7 +73,7 @@ class CurvedCells:
         ]
         return CurvedCells(self.x[used], blocks, new_cell[self.parent], new_node[self.node_of])
 
-    def _bent(self, block: Block) -> Array:
+    def _bent(self, block: ElementBlock) -> Array:
         """Which cells have a facet that is not the affine image of its reference cell."""
         bent = np.zeros(len(block.nodes), dtype=bool)
         tolerance = _PLANE * np.abs(self.x).max()
@@ -104,7 +111,7 @@ class CurvedCells:
         return result
 
     def _on_facet(
-        self, block: Block, facet: Corners, rows: Array, same: Array, lam: Array
+        self, block: ElementBlock, facet: Corners, rows: Array, same: Array, lam: Array
     ) -> Array:
         """The displacement of straight facets that lie on one facet of the cells ``rows``."""
         shape = FACET_WITH[len(facet)]

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._support.arrays import Array, dot, groups, perpendicular, place
 from .diagonals import choose_diagonals
-from .gmsh_elements import Block, Corners, Topology
+from .gmsh_elements import Corners, ElementBlock, Topology
 
 # The evenness of a cut is the volume of its smallest simplex over the mean.
 _POOR = 0.2  # a cut gives way to a centre if it is less even than this share of the centre's
@@ -35,7 +35,7 @@ class Simplices:
     parent: Array
 
 
-def split(x: Array, blocks: list[list[Block]]) -> tuple[Array, list[Simplices]]:
+def split(x: Array, blocks: list[list[ElementBlock]]) -> tuple[Array, list[Simplices]]:
     """Cut a mesh into simplices.
 
     Args:
@@ -69,7 +69,7 @@ def _joined(parts: list[Simplices]) -> Simplices:
     return Simplices(np.vstack(nodes), np.concatenate(parents))
 
 
-def _split_block(x: Array, block: Block, diagonals: Array) -> tuple[Array, Simplices]:
+def _split_block(x: Array, block: ElementBlock, diagonals: Array) -> tuple[Array, Simplices]:
     """The nodes with any new ones, and the simplices in the order of their parents."""
     shape, parts, all_nodes = block.topology, [], [x]
     for _, rows in groups(diagonals @ 2 ** np.arange(diagonals.shape[1])):

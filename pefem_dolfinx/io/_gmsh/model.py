@@ -24,7 +24,7 @@ _LIKE_A_REPAIR = 300_000  # cells that take as long as the slowest repair
 
 
 @dataclass(frozen=True)
-class Part:
+class MeshedModel:
     """A mesh and its geometry.
 
     Attributes:
@@ -59,7 +59,7 @@ class Sizes:
 
 def with_faces(
     model: Model, data: Extracted, groups: Groups, scale: float, copied: Cad | None = None
-) -> Part:
+) -> MeshedModel:
     """Copy the faces that the facets of a model's mesh belong to, unless that has been done."""
     dim = data.tdim
     tags = np.unique(data.elements[dim - 1].entity).tolist()
@@ -73,9 +73,11 @@ def with_faces(
         else:
             straddled += members
     if copied is not None and copied.face_of == face_of:
-        return Part(data, copied, straddled, scale)
+        return MeshedModel(data, copied, straddled, scale)
     known = has_cad(model, dim, list(face_of.values()))
-    return Part(data, copy_cad(model, dim, face_of, scale) if known else None, straddled, scale)
+    return MeshedModel(
+        data, copy_cad(model, dim, face_of, scale) if known else None, straddled, scale
+    )
 
 
 class Mesher:
@@ -94,7 +96,7 @@ class Mesher:
         self._copies: dict[tuple[Repair, ...], Cad | None] = {}
         self.takes_sizes = True
 
-    def mesh(self, plan: Plan) -> Part:
+    def mesh(self, plan: Plan) -> MeshedModel:
         """A script's compounds are left out if their mesh fails, or loses faces or tags."""
         try:
             part = self._meshed(plan)
@@ -115,7 +117,7 @@ class Mesher:
         commands = script_commands(self._path) if self.is_a_script else ()
         return any(kind == "compound" for kind, _ in commands)
 
-    def _meshed(self, plan: Plan) -> Part:
+    def _meshed(self, plan: Plan) -> MeshedModel:
         kind, label, sizes = self._kind, self.label, self._sizes
         copy = clean_copy(self._path, kind, compounds=self._compounds)
         with copy as path, gmsh_session(label) as gmsh:

@@ -9,14 +9,14 @@ from mpi4py import MPI
 from ..._support.reporting import logger
 from .._distribute import Partitioner
 from .._gmsh.files import FilePath
-from .._gmsh.model import Mesher, Part, Sizes
+from .._gmsh.model import MeshedModel, Mesher, Sizes
 from .._gmsh.session import GmshError
 from .._repair.mesh_failures import Failure
 from .._repair.remedies import Remedies
 from .._repair.repairs import Unrepaired
 from .counts import TooManyCells
 from .plan import Plan
-from .trial import Trial, try_out
+from .trial import MeshAssessment, try_out
 
 _FAILURES = 13  # how often gmsh may fail before a part is refused,
 _LATER_FAILURES = 3  # and before a round is given up
@@ -27,7 +27,7 @@ _CELLS_IN_ALL = {True: 600_000, False: 120_000}
 
 def best_mesh(
     path: FilePath, sizes: Sizes, rounds: int, comm: MPI.Comm, partitioner: Partitioner
-) -> Trial:
+) -> MeshAssessment:
     """The best mesh within so many rounds of smaller cells.
 
     ``comm`` has one rank. A script's own sizes hold, unless facets do not fit their face.
@@ -66,8 +66,8 @@ def best_mesh(
 
 
 def _despite_failures(
-    mesher: Mesher, tried: Callable[[Part], Trial], plan: Plan, attempts: int
-) -> tuple[Trial, Plan]:
+    mesher: Mesher, tried: Callable[[MeshedModel], MeshAssessment], plan: Plan, attempts: int
+) -> tuple[MeshAssessment, Plan]:
     """A mesh, and the plan that gave it."""
     label, remedies = mesher.label, Remedies(may_repair=not mesher.is_a_script)
     failures: list[Failure] = []

@@ -17,7 +17,7 @@ from ..._support.arrays import Array, padded, place
 from ..._support.reporting import AccuracyWarning
 from .._cad.misfit_errors import in_words
 from .._distribute import Distributed, Partitioner
-from .._gmsh.model import Part
+from .._gmsh.model import MeshedModel
 from .._repair.mesh_failures import Failure
 from .plan import NO_SPOTS, Spots, spots_on
 
@@ -26,7 +26,7 @@ _MOST_STRAIGHT = 0.05  # of the area. If more does not fit, the fault is not tha
 
 
 @dataclass(frozen=True)
-class Trial:
+class MeshAssessment:
     """What a mesh is like.
 
     Attributes:
@@ -40,7 +40,7 @@ class Trial:
         spots: Smaller sizes for both kinds, in the file's units.
     """
 
-    part: Part
+    part: MeshedModel
     data: MeshData | None = None
     warnings: tuple[str, ...] = ()
     share: float = 0.0
@@ -55,10 +55,12 @@ class Trial:
         return self.share, self.inaccurate, self.coarse
 
 
-def try_out(part: Part, comm: MPI.Comm, partitioner: Partitioner, *, judge_sizes: bool) -> Trial:
+def try_out(
+    part: MeshedModel, comm: MPI.Comm, partitioner: Partitioner, *, judge_sizes: bool
+) -> MeshAssessment:
     """``comm`` has one rank. Without ``judge_sizes``, only facets that do not fit get spots."""
     if part.cad is None:
-        return Trial(part)
+        return MeshAssessment(part)
     whole = Distributed(comm, 0, part.data, partitioner)
     facets, labels, misfit, data = whole.facets, whole.labels(part.cad), "", None
     _check_cells(whole, part)
@@ -82,7 +84,7 @@ def try_out(part: Part, comm: MPI.Comm, partitioner: Partitioner, *, judge_sizes
     shrinking[straight] = _SHRINK
     chosen = shrinking < 1
     vertices: Array = whole.mesh.geometry.input_global_indices[facets.nodes[straight]]
-    return Trial(
+    return MeshAssessment(
         replace(part, straight=vertices),
         data,
         tuple(str(item.message) for item in said if item.category is AccuracyWarning),
@@ -94,12 +96,12 @@ def try_out(part: Part, comm: MPI.Comm, partitioner: Partitioner, *, judge_sizes
     )
 
 
-def _spots(facets: Facets, chosen: Array, factor: Array | float, part: Part) -> Spots:
+def _spots(facets: Facets, chosen: Array, factor: Array | float, part: MeshedModel) -> Spots:
     corners = padded(facets.vertices[:, chosen]).reshape(3, -1, facets.tdim)
     return spots_on(corners / part.scale, factor)
 
 
-def _check_cells(whole: Distributed, part: Part) -> None:
+def _check_cells(whole: Distributed, part: MeshedModel) -> None:
     """gmsh can return cells that overlap, or have no volume. That is a failure like any other."""
     facets = whole.facets
     centres = facets.vertices.mean(2)
