@@ -42,8 +42,8 @@ def coefficient(math, x):
 def convection(math, x):
     """``u``, ``-Δu + b · grad u`` and the rotation ``b``."""
     u, du, load = _scalar(math, x)
-    wind = [-200 * x[1], 200 * x[0], 0]
-    return u, load + wind[0] * du[0] + wind[1] * du[1], wind
+    advection = [-200 * x[1], 200 * x[0], 0]
+    return u, load + advection[0] * du[0] + advection[1] * du[1], advection
 
 
 def elasticity(math, x):

@@ -48,8 +48,8 @@ class Flow:
         u, p = map(ufl.TrialFunction, (self.V, self.Q))
         v, q = map(ufl.TestFunction, (self.V, self.Q))
         convective, mass, stiffness = (dx(degree=n) for n in (3 * K - 1, 2 * K, 2 * K - 2))
-        mean, wind = (u + self.u) / 2, 1.5 * self.u - 0.5 * self.u_old
-        F = inner((u - self.u) / DT + grad(mean) * wind, v) * convective
+        mean, advection = (u + self.u) / 2, 1.5 * self.u - 0.5 * self.u_old
+        F = inner((u - self.u) / DT + grad(mean) * advection, v) * convective
         F += (VISCOSITY * inner(grad(mean), grad(v)) - self.p * div(v)) * stiffness
         return [
             (*ufl.system(F), self.u_star),

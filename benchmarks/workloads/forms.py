@@ -48,8 +48,8 @@ def coefficient(msh):
 
 def convection(msh):
     V, u, v = arguments(msh)
-    exact, f, wind = data.convection(ufl, ufl.SpatialCoordinate(msh))
-    a = inner(grad(u), grad(v)) * STIFFNESS + dot(ufl.as_vector(wind), grad(u)) * v * MASS
+    exact, f, advection = data.convection(ufl, ufl.SpatialCoordinate(msh))
+    a = inner(grad(u), grad(v)) * STIFFNESS + dot(ufl.as_vector(advection), grad(u)) * v * MASS
     return Linear(V, a, f * v * LOAD, exact)
 
 

@@ -68,8 +68,8 @@ def coefficient(mesh, variant):
 
 
 def convection(mesh, variant):
-    (u, v), (exact, f, wind) = space(mesh).TnT(), data.convection(ng, X)
-    a = ng.BilinearForm(grad(u) * grad(v) * dx + field(wind) * grad(u) * v * MATERIAL)
+    (u, v), (exact, f, advection) = space(mesh).TnT(), data.convection(ng, X)
+    a = ng.BilinearForm(grad(u) * grad(v) * dx + field(advection) * grad(u) * v * MATERIAL)
     return linear(a, exact, f, variant, GMResSolver)
 
 

@@ -102,7 +102,7 @@ class ExtendedForm:
         self.reactions = [
             natural.reaction(i, part.directions, i.mask & part.mask, setting.place, setting.k)
             for i in self.integrals
-            for part in rows.turning
+            for part in rows.directional
             if part.directions is not None
         ]
         with collective(self.spaces[0].mesh.comm):  # the blend projects on the true boundary
@@ -159,17 +159,17 @@ def _terms(
     often paired with a vector that was assembled without.
     """
     for field in fields(rows.V.ufl_element()):
-        held = rows.held[list(field.slots)].all(0) & (not all_rows)
+        constrained = rows.constrained[list(field.slots)].all(0) & (not all_rows)
         if isinstance(field, PiolaField):
-            yield from piola_terms(field, integral, held, setting.measures.moved, setting.k)
+            yield from piola_terms(field, integral, constrained, setting.measures.moved, setting.k)
         else:
             yield from _lagrange_terms(
-                field, integral, held, setting, setting.is_multiplier(rows.V, field)
+                field, integral, constrained, setting, setting.is_multiplier(rows.V, field)
             )
 
 
 def _lagrange_terms(
-    field: Field, integral: Integral, held: Array, setting: Setting, multiplier: bool
+    field: Field, integral: Integral, constrained: Array, setting: Setting, multiplier: bool
 ) -> Iterator[Term]:
     """Those of a field that is continuous, discontinuous or one global constant."""
     moved, place, k = setting.measures.moved, setting.place, setting.k
@@ -180,7 +180,7 @@ def _lagrange_terms(
     inward = not integral.volume and any(key[0].derivative for key in program.outputs)
     lumped = integral.sampling is not None and integral.sampling.nodal
     if not (inward or lumped):
-        mask = mask & ~held
+        mask = mask & ~constrained
     if multiplier:
         yield from natural.pointwise(integral, program, mask, moved, place, k)
         return

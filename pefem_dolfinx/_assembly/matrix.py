@@ -12,7 +12,7 @@ from .._kernels import bridge
 from .._kernels.rows import row_arrays
 from .._support.arrays import Array
 from .._support.parallel import collective
-from .algebra.joining import add_product, add_to_leads
+from .algebra.joining import add_product, add_to_primaries
 from .algebra.layout import MatrixLayout
 from .conditions.constraints import Theta
 from .forms import ExtendedForm
@@ -58,10 +58,10 @@ def row_sizes(A: PETSc.Mat, system: System) -> list[Array]:
 def drop_rows(A: PETSc.Mat, layout: MatrixLayout, system: System) -> None:
     """Turn ``R`` into ``(I − Q) R``."""
     if system.joins:
-        add_to_leads(A, layout, [rows.copies for rows in system.rows])
+        add_to_primaries(A, layout, [rows.duplicates for rows in system.rows])
     _zero_rows(A, layout, system.replaced())
-    for part, held, _ in layout.stored(A) if system.turns else ():
-        add_product(part, -1.0, system.turning_projector(held))
+    for part, block_rows, _ in layout.stored(A) if system.has_directional else ():
+        add_product(part, -1.0, system.directional_projector(block_rows))
 
 
 def add_conditions(
@@ -70,22 +70,22 @@ def add_conditions(
     """Add ``θ Q C`` and the ties to the blocks that have one space twice, and assemble."""
     columns = [layout.diagonal_column(i) for i in range(len(system.rows))]
     blocks = [(i, j) for i, j in enumerate(columns) if j is not None and system.rows[i].change_rows]
-    for i, j in blocks if system.turns else ():
+    for i, j in blocks if system.has_directional else ():
         with layout.block(A, i, j) as block:
-            system.rows[i].add_turning(block, theta[i].conditions)
-    if system.turns and system.joins:  # the lead takes the conditions of all copies
+            system.rows[i].add_directional(block, theta[i].conditions)
+    if system.has_directional and system.joins:  # the lead takes the conditions of all copies
         A.assemble()
-        add_to_leads(A, layout, [rows.copies for rows in system.rows])
-        _zero_rows(A, layout, system.followers())
+        add_to_primaries(A, layout, [rows.duplicates for rows in system.rows])
+        _zero_rows(A, layout, system.secondaries())
     for i, j in blocks:
         with layout.block(A, i, j) as block:
             system.rows[i].add_whole(block, theta[i].conditions)
-            if (ties := system.rows[i].ties) is not None:
-                ties.add_matrix(block, theta[i].ties)
+            if (continuity := system.rows[i].continuity) is not None:
+                continuity.add_matrix(block, theta[i].continuity)
     A.assemble()
 
 
 def _zero_rows(A: PETSc.Mat, layout: MatrixLayout, owned: Array) -> None:
-    for part, held, _ in layout.stored(A):
-        rows = part.getOwnershipRange()[0] + np.flatnonzero(owned[held])
+    for part, block_rows, _ in layout.stored(A):
+        rows = part.getOwnershipRange()[0] + np.flatnonzero(owned[block_rows])
         part.zeroRows(rows.astype(PETSc.IntType), diag=0.0)

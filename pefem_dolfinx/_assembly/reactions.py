@@ -52,10 +52,10 @@ def totals(
     given, interface = mask, measures.boundary.interface
     for component in components:
         if interface is not None:  # a side that follows a held one passes its flux on
-            mask = given | (interface.with_twins(given) & ~rows.held[component])
+            mask = given | (interface.with_twins(given) & ~rows.constrained[component])
         direct, wanted = _direct_terms(integrals, rows, component, mask, setting.k)
-        turning = [part.mask for part in rows.turning if component in part.components]
-        constrained = np.any([rows.held[component], *turning], axis=0)
+        directional = [part.mask for part in rows.directional if component in part.components]
+        constrained = np.any([rows.constrained[component], *directional], axis=0)
         # For each dof, the number of its facets: constrained, constrained and wanted, and wanted.
         around, share, touching = (
             dofs.sum([(dofs.on(component, facets), 1.0)])
@@ -64,7 +64,9 @@ def totals(
         remainder = residual - terms_vector(rows.V, direct, measures)
         values = terms_vector(rows.V, wanted, measures) * (touching > 0)
         # The flux through an interface cancels between the copies of a dof.
-        values += dofs.of_copies(remainder) * share / np.maximum(dofs.of_copies(around), 1)
+        values += (
+            dofs.over_duplicates(remainder) * share / np.maximum(dofs.over_duplicates(around), 1)
+        )
         result.append(total(rows.V.mesh.comm, values[: dofs.owned]))
     return result
 
@@ -73,19 +75,19 @@ def _direct_terms(
     integrals: Sequence[Integral], rows: Constraints, component: int, mask: Array, k: int
 ) -> tuple[list[Term], list[Term]]:
     """The terms of ``σ·n + b`` on all held facets, and those of ``σ·n`` on the masked ones."""
-    held, direct, wanted = rows.held[component], [], []
+    constrained, direct, wanted = rows.constrained[component], [], []
     for integral in integrals:
         program, on = integral.tested_with([component]), integral.mask & mask
         # σ·n is integrated where it is unknown. Elsewhere it is −b.
-        term = natural.traction(integral, program, integral.mask & held, Place.SURFACE, k)
+        term = natural.traction(integral, program, integral.mask & constrained, Place.SURFACE, k)
         direct.append(term)
         if integral.volume:
-            wanted.append(replace(term, index=np.flatnonzero(on & held)))
+            wanted.append(replace(term, index=np.flatnonzero(on & constrained)))
         else:
-            wanted.append(replace(term, index=np.flatnonzero(on & ~held), sign=-1.0))
-        for part in rows.turning:
+            wanted.append(replace(term, index=np.flatnonzero(on & ~constrained), sign=-1.0))
+        for part in rows.directional:
             if part.directions is not None and component in part.components:
-                where = on & part.mask & ~held
+                where = on & part.mask & ~constrained
                 term = natural.reaction(integral, part.directions, where, Place.SURFACE, k)
                 wanted.append(replace(term, sign=1.0))
     return direct, wanted
@@ -102,8 +104,10 @@ def select(
                 found.append((block, components_of(space, V), tuple(V.value_shape)))
             continue
         for field in fields(space.ufl_element()):
-            turning = [part.mask for part in rows.turning if part.field is field]
-            if anywhere(system.comm, np.vstack([rows.held[list(field.slots)], *turning]) & mask):
+            directional = [part.mask for part in rows.directional if part.field is field]
+            if anywhere(
+                system.comm, np.vstack([rows.constrained[list(field.slots)], *directional]) & mask
+            ):
                 found.append((block, tuple(field.slots), field.shape))
     if len(found) == 1:
         return found[0]

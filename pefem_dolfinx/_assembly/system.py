@@ -48,12 +48,12 @@ class System:
     @property
     def joins(self) -> bool:
         """Whether a field is joined across a cut."""
-        return any(rows.copies for rows in self.rows)
+        return any(rows.duplicates for rows in self.rows)
 
     @property
-    def turns(self) -> bool:
+    def has_directional(self) -> bool:
         """Whether a condition turns with the normal."""
-        return any(rows.turning for rows in self.rows)
+        return any(rows.directional for rows in self.rows)
 
     def gaps(self, msh: mesh.Mesh) -> Array:
         """The gap of each owned cell of a mesh, in its heights. It is zero off the boundary."""
@@ -72,15 +72,18 @@ class System:
         """Which owned rows are those of a condition alone."""
         return self.owned([rows.Q.replaced for rows in self.rows])
 
-    def followers(self) -> Array:
+    def secondaries(self) -> Array:
         """Which owned rows are those of copies that do not lead."""
         return self.owned(
-            [on.copies.follows if on.copies else np.zeros(on.dofs.size, bool) for on in self.rows]
+            [
+                on.duplicates.is_secondary if on.duplicates else np.zeros(on.dofs.size, bool)
+                for on in self.rows
+            ]
         )
 
-    def turning_projector(self, part: slice = np.s_[:]) -> PETSc.Mat:
+    def directional_projector(self, part: slice = np.s_[:]) -> PETSc.Mat:
         """``Q`` of the turning conditions, for a range of the owned rows. Collective."""
-        blocks = [rows.Q.turning_rows(rows.dofs.owned) for rows in self.rows]
+        blocks = [rows.Q.directional_rows(rows.dofs.owned) for rows in self.rows]
         Q = scipy.sparse.block_diag(blocks, format="csr")[part, part]
         size = Q.shape[0]
         columns = Q.indices + (self.comm.exscan(size) or 0)

@@ -12,7 +12,7 @@ from ufl import classes as c
 
 from .._support.arrays import Array
 from .fields import Field, field_of
-from .patch_fitted import Fitted, GentlePoints
+from .patch_fitted import Fitted, PatchFittedPoints
 from .points import CellPoints, field_values
 
 
@@ -43,7 +43,7 @@ class Jets:
 
 def _extended(points: CellPoints, u: fem.Function, field: Field, order: int) -> Array:
     """A field's derivatives of one order: ``(slots, *axes, cells, points)``."""
-    split = points.split(field) if isinstance(points, GentlePoints) else None
+    split = points.split(field) if isinstance(points, PatchFittedPoints) else None
     modes = points.table(field.degree) if split is None else split.own
     if modes is None:
         shape = field.width, points.tdim**order, *points.x.shape[1:]
@@ -51,7 +51,7 @@ def _extended(points: CellPoints, u: fem.Function, field: Field, order: int) -> 
     else:
         result = _evaluated(own_polynomials(points, u, field, order), modes)
     for part in () if split is None else split.fitted:
-        assert isinstance(points, GentlePoints)
+        assert isinstance(points, PatchFittedPoints)
         result[:, :, part.at] += _evaluated(_fitted(points, u, field, order, part), part.table)
     return result.reshape(field.width, *[points.tdim] * order, *result.shape[2:])
 
@@ -70,7 +70,9 @@ def own_polynomials(points: CellPoints, u: fem.Function, field: Field, order: in
     return chain[:, None] @ modal
 
 
-def _fitted(points: GentlePoints, u: fem.Function, field: Field, order: int, part: Fitted) -> Array:
+def _fitted(
+    points: PatchFittedPoints, u: fem.Function, field: Field, order: int, part: Fitted
+) -> Array:
     """The fits of some cells, in the same shape."""
     values = points.fits.values(u, field, part.fit)[part.rows]
     derivatives = product(range(points.tdim), repeat=order)

@@ -48,7 +48,7 @@ class ExtensionParts:
     fitted: list[Fitted]
 
 
-class GentlePoints(CellPoints):
+class PatchFittedPoints(CellPoints):
     """Points at which functions are extended by the fit, in the cells that take it.
 
     Args:

@@ -13,7 +13,7 @@ from dolfinx.fem import petsc
 
 from .._assembly import matrix
 from .._assembly.algebra import sparsity
-from .._assembly.algebra.duplicated_dofs import Copies, continuous_fields
+from .._assembly.algebra.duplicated_dofs import DuplicatedDofs, continuous_fields
 from .._assembly.algebra.layout import Kind, Layout, MatrixLayout, is_nest
 from .._assembly.analysis.blocks import as_table, is_blocked
 from .._assembly.conditions.condition import (
@@ -28,7 +28,7 @@ from .._support.arrays import Array
 from .._support.parallel import anywhere, collective
 from .._support.reporting import warn
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
-from .state.continuity_scales import follow_sizes, tie_scales, warn_if_never_set
+from .state.continuity_scales import continuity_scales, follow_sizes, warn_if_never_set
 from .state.memory import FreeForm
 from .state.origin import Origin, origin_of, set_origin
 from .state.workspace import Workspace
@@ -65,18 +65,22 @@ class Blocks:
         """A matrix with room for the forms and for any conditions."""
         if kind == "is":
             raise NotImplementedError('The kind "is" needs a problem class. Use "aij" or "nest".')
-        rooms = {at: sparsity.Room(None, False) for at in self.layout.positions()}
+        requirements = {
+            at: sparsity.SparsityRequirement(None, False) for at in self.layout.positions()
+        }
         interface = self.workspace.measures.boundary.interface
-        copies = [
-            Copies(V, continuous_fields(V), interface)
+        duplicates = [
+            DuplicatedDofs(V, continuous_fields(V), interface)
             if interface and continuous_fields(V)
             else None
             for V in self.layout.rows.spaces
         ]
         for (i, j), form in self.forms.items():
-            rooms[i, j] = sparsity.Room(form.prepared, form.spaces[0] == form.spaces[1], copies[i])
+            requirements[i, j] = sparsity.SparsityRequirement(
+                form.prepared, form.spaces[0] == form.spaces[1], duplicates[i]
+            )
         return sparsity.create_matrix(
-            self.layout, rooms, kind, self.workspace.measures, reserve=True
+            self.layout, requirements, kind, self.workspace.measures, reserve=True
         )
 
     def extended(self, system: System) -> matrix.Forms:
@@ -166,7 +170,7 @@ def _add_to_matrix(
         given[0].checks.run(forms, system.rows, setting)
         workspace.family_check.note_matrix(forms, setting)
     scales = _scales(A, blocks, system) if diag else []
-    theta = [Theta(diag * conditions, ties) for conditions, ties in scales]
+    theta = [Theta(diag * conditions, continuity) for conditions, continuity in scales]
     _drop_fixed_columns(A, layout, blocks.system(layout.columns, conditions))
     if system.is_constrained:
         matrix.drop_rows(A, layout, system)
@@ -216,10 +220,10 @@ def _get_ready(A: PETSc.Mat, blocks: Blocks, system: System) -> None:
 def _scales(A: PETSc.Mat, blocks: Blocks, system: System) -> list[Theta]:
     """θ for each block row of a matrix that holds ``R``."""
     layout, scales = blocks.layout, []
-    has_ours = any(rows.parts or rows.ties for rows in system.rows)
+    has_ours = any(rows.parts or rows.continuity for rows in system.rows)
     sizes = matrix.row_sizes(A, system) if has_ours and layout.is_square else None
     for i, rows in enumerate(system.rows):
-        if not (rows.parts or rows.ties) or (j := layout.diagonal_column(i)) is None:
+        if not (rows.parts or rows.continuity) or (j := layout.diagonal_column(i)) is None:
             scales.append(Theta(np.ones(rows.dofs.size), np.zeros(0)))
         else:
             known = None if sizes is None else sizes[i]
@@ -237,11 +241,11 @@ def _row_scales(
         theta = theta._replace(conditions=memory.theta(rows, find_sizes))
         if sizes is not None:
             _warn_if_unlike(rows, theta.conditions, sizes)
-    if rows.ties is not None:
+    if rows.continuity is not None:
         warn_if_never_set(form, memory)
         if sizes is not None:
             follow_sizes(form, rows, sizes)
-        theta = theta._replace(ties=tie_scales(form, rows, find_sizes))
+        theta = theta._replace(continuity=continuity_scales(form, rows, find_sizes))
     return theta
 
 
@@ -258,7 +262,7 @@ def sizes_of(workspace: Workspace, form: FreeForm, rows: Constraints) -> Array:
 
 def _warn_if_unlike(rows: Constraints, theta: Array, sizes: Array) -> None:
     """A turning row is a sum of ``R`` and ``θ C``, so the smaller of the two is rounded."""
-    if not rows.turning:
+    if not rows.directional:
         return
     at = rows.Q.turned[~rows.Q.replaced[rows.Q.turned]]
     ratio = theta[at] / rows.scales(sizes)[at]
@@ -276,8 +280,8 @@ def _drop_fixed_columns(A: PETSc.Mat, layout: MatrixLayout, columns: System) -> 
     if not any(on.fixed.bcs for on in columns.rows):
         return
     fixed = columns.owned([on.fixed.mask for on in columns.rows])
-    for part, _, held in layout.stored(A):
+    for part, _, constrained in layout.stored(A):
         factors = part.createVecRight()
-        factors.array[:] = ~fixed[held]
+        factors.array[:] = ~fixed[constrained]
         part.diagonalScale(None, factors)
         factors.destroy()

@@ -24,7 +24,7 @@ class _Follower:
 
         self.linear = solving.configured(ksp, origin.system, Operators(A, P, origin.forms), options)
         self.linear.name_blocks(["f"] * len(self._spaces))
-        self.linear.strategy.package.hand_out()
+        self.linear.strategy.package.pin_to_mumps()
         self.linear.outdated, self.linear.takes_set_bc = True, True
 
     def replace(self, A: PETSc.Mat, P: PETSc.Mat | None) -> None:

@@ -157,8 +157,8 @@ class EigenProblem:
     def _by_multigrid(self, n: int, target: float, spacing: float) -> Pairs | None:
         """The lowest values of a large problem, unless the user has any wishes for SLEPc."""
         system, options = self._system, self._options
-        has_wishes = self._is_handed_out or options.starting_with(options.prefix)
-        if anywhere(system.comm, bool(has_wishes)) or not modes.suits(system, n):
+        has_user_options = self._is_handed_out or options.starting_with(options.prefix)
+        if anywhere(system.comm, bool(has_user_options)) or not modes.suits(system, n):
             return None
         # With a reaction of the opposite sign, the target is further down.
         if (0, 0) not in self._A.forms or not looks_definite(self._A.forms[0, 0]):
@@ -247,15 +247,15 @@ class EigenProblem:
         return entries(imaginary if second_of_pair and SCALAR.kind != "c" else x)
 
     def _function(self, vector: Array) -> Solution:
-        x, image = self.A.createVecs()
+        x, Mx = self.A.createVecs()
         x.array_w[:] = vector
         self._pencil.restore(x)
         # Make the largest entry positive, so that the sign does not depend on the solver.
         values = x.array_r
         mine = values[np.abs(values).argmax()] if len(values) else 0.0
         peak = max(self._system.comm.allgather(mine), key=abs)
-        self.M.mult(x, image)
-        x.scale(abs(peak) / peak / np.sqrt(abs(x.dot(image))))
+        self.M.mult(x, Mx)
+        x.scale(abs(peak) / peak / np.sqrt(abs(x.dot(Mx))))
         functions = [fem.Function(V) for V in self._system.spaces]
         self._system.layout.assign(x, functions)
         # M has the rows of all copies in one, and none for the dofs of a held trace.

@@ -139,5 +139,5 @@ class LinearProblem(Problem):
     @property
     def solver(self) -> PETSc.KSP:
         """The PETSc solver."""
-        self._solver.strategy.package.hand_out()
+        self._solver.strategy.package.pin_to_mumps()
         return self._solver.ksp

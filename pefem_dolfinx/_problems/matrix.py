@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from .._assembly import matrix
 from .._assembly.algebra.layout import MatrixLayout
-from .._assembly.algebra.sparsity import Room, create_matrix
+from .._assembly.algebra.sparsity import SparsityRequirement, create_matrix
 from .._assembly.analysis.blocks import Bilinear, as_table, is_zero
 from .._assembly.warnings.gauge import warn_if_not_gauged
 from .._support.garbage import watch
@@ -44,12 +44,16 @@ class ProblemMatrix:
         given = {(i, j): table[i][j] for i, j in layout.positions()}
         self.forms = {at: equations.extended(f, *at) for at, f in given.items() if not is_zero(f)}
         prepared = {at: form.prepared for at, form in self.forms.items()}
-        rooms = {
-            (i, j): Room(prepared.get((i, j)), i == j and rows.change_rows, rows.copies)
+        requirements = {
+            (i, j): SparsityRequirement(
+                prepared.get((i, j)), i == j and rows.change_rows, rows.duplicates
+            )
             for i, rows in enumerate(system.rows)
             for j in range(count)
         }
-        self.mat = create_matrix(layout, rooms, equations.kind, equations.measures, reserve=False)
+        self.mat = create_matrix(
+            layout, requirements, equations.kind, equations.measures, reserve=False
+        )
         watch(system, self.mat)
         self.theta, self._assembled = equations.theta, False
         self._data = Snapshot(item for form in prepared.values() for item in form.data)

@@ -147,7 +147,7 @@ class NonlinearProblem(Problem):
             require_finite(self._system, self.A, "Jacobian at the first guess")
         try:
             self._find_solution(guess)
-            if self._ties_are_stale():
+            if self._continuity_is_stale():
                 self._equations.theta = self._A.theta
                 self._find_solution(self._system.layout.read(self.x))
         except Exception:
@@ -161,10 +161,13 @@ class NonlinearProblem(Problem):
         self._solved = True
         return self.u
 
-    def _ties_are_stale(self) -> bool:
+    def _continuity_is_stale(self) -> bool:
         """Whether the coefficients have changed so much that the ties have cost digits."""
         scales = zip(self._system.rows, self._equations.theta, self._A.theta, strict=True)
-        return any(on.ties and on.ties.distance(a.ties, b.ties) > STALE for on, a, b in scales)
+        return any(
+            on.continuity and on.continuity.distance(a.continuity, b.continuity) > STALE
+            for on, a, b in scales
+        )
 
     def _find_solution(self, guess: list[Array]) -> None:
         while not (converged := self._converges(guess)) and self._fall_back():
@@ -215,7 +218,7 @@ class NonlinearProblem(Problem):
                 if self._P is not None:
                     self._P.assemble()
                 snes.setJacobian(self._callbacks.jacobian, *linear.update())
-            if scales.lopsided and not self._fieldwise and snes.getType() == "newtonls":
+            if scales.badly_scaled and not self._fieldwise and snes.getType() == "newtonls":
                 FieldwiseNewton(snes, scales, self._options)
                 self._fieldwise = True
             inexact = self._may_be_inexact()

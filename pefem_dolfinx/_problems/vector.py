@@ -52,8 +52,8 @@ class ProblemVector:
             c = rows.misfit(None) if u is None else -rows.misfit(u[i])
             rows.Q.remove(rows.join(r))
             arrays.append(r + equations.theta[i].conditions * c)
-            if u is not None and rows.ties is not None:
-                arrays[i] += equations.theta[i].ties * rows.ties.jumps(u[i])
+            if u is not None and rows.continuity is not None:
+                arrays[i] += equations.theta[i].continuity * rows.continuity.jumps(u[i])
             dofs = rows.owned_reached
             conditions.append((dofs, c[dofs]))
         self._conditions, self._theta = conditions, equations.theta

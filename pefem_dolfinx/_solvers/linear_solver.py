@@ -14,7 +14,7 @@ from .defaults import AROUND_FACTORS, RTOL, direct_options
 from .failures import reason_name
 from .options import symmetry
 from .options.options import Options
-from .petsc_utils import image, refine_once
+from .petsc_utils import matvec, refine_once
 from .reuse.bicg_guess import BicgGuess
 from .scaling.nullspace import Deflation, attached_null_vectors, constant_null_vectors
 from .scaling.scaled_lu import ScaledLU
@@ -165,7 +165,7 @@ class LinearSolver:
             and not pc.getFactorSolverType()
         ):
             self._override(direct_options() | {"ksp_type": ksp.getType()})  # the user's own LU
-        if self.scales.lopsided and pc.getType() == "lu":
+        if self.scales.badly_scaled and pc.getType() == "lu":
             ScaledLU(pc, self._system, self.scales)
         if (scaled := self._scaled_lu()) is not None:
             scaled.deflation = self.deflation
@@ -214,7 +214,7 @@ class LinearSolver:
 
     def skip_preconditioning_form(self) -> bool:
         """Factorise the matrix itself if our GMRES would see one field only. Says if it is so."""
-        if self._P is None or not (self.scales.lopsided and self.strategy.method_is_ours):
+        if self._P is None or not (self.scales.badly_scaled and self.strategy.method_is_ours):
             return False
         if self.ksp.getType() != "gmres" or not self.factorises():
             return False
@@ -307,10 +307,10 @@ class LinearSolver:
     def compatible(self, solution: Array, guess: Array) -> bool:
         """Whether Newton's method ended with a small multiplier. The arrays are owned entries."""
         layout, norm = self._system.layout, self.scales.residual_norm
-        load = image(layout, self._shell, solution)
-        defect = load - image(layout, self._A, solution)
+        load = matvec(layout, self._shell, solution)
+        defect = load - matvec(layout, self._A, solution)
         # A solution of zero is only what round-off has left of the guess.
-        noise = _LEFT_OF_A_GUESS * norm(image(layout, self._shell, guess))
+        noise = _LEFT_OF_A_GUESS * norm(matvec(layout, self._shell, guess))
         return norm(defect) <= _COMPATIBLE_FIELDS * norm(load) + noise
 
     def failure(self) -> str:

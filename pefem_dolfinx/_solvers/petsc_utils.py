@@ -13,7 +13,7 @@ def fill(layout: Layout, values: Array, x: PETSc.Vec) -> None:
     layout.write(np.split(values, layout.offsets[1:-1]), x)
 
 
-def image(layout: Layout, A: PETSc.Mat, values: Array) -> Array:
+def matvec(layout: Layout, A: PETSc.Mat, values: Array) -> Array:
     """``A x`` on the owned dofs, for the ``x`` with these owned entries. Collective."""
     x, y = A.createVecs()
     fill(layout, values, x)

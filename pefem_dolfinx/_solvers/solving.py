@@ -11,7 +11,7 @@ from .linear_solver import LinearSolver, Operators
 from .options.options import Options
 from .options.substitution import substitute_symmetric
 from .options.symmetry import refuse_symmetric
-from .petsc_utils import fill, image
+from .petsc_utils import fill, matvec
 
 _RESTARTS, _RESTART_ABOVE = 2, 1e-6  # the second is a relative residual
 _OVERSHOOT = 10.0  # a guess that is so much larger than the solution has set too loose a tolerance
@@ -35,9 +35,9 @@ def solve(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
     """Solve for ``x``, or raise ``RuntimeError``. Collective."""
     solver.strategy.package.take_over()
     if not solver.outdated:
-        solver.outdated = solver.strategy.buy_factors()
+        solver.outdated = solver.strategy.switch_to_lu()
     elif solver.factorises():
-        solver.strategy.give_up_factors()
+        solver.strategy.switch_back_from_lu()
     again = False
     while not _converges(solver, b, x, again=again):
         if not (again := solver.strategy.fall_back()):
@@ -72,7 +72,7 @@ def _solve_with_restarts(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> No
         if ksp.getConvergedReason() <= 0 or solver.scales.relative_residual(A, b, x) <= good_enough:
             return
         residual, step = b.duplicate(), x.duplicate()
-        fill(solver.layout, entries(b) - image(solver.layout, A, entries(x)), residual)
+        fill(solver.layout, entries(b) - matvec(solver.layout, A, entries(x)), residual)
         step.zeroEntries()
         ksp.solve(residual, step)
         x.axpy(1.0, step)
@@ -83,7 +83,7 @@ def _solve_with_restarts(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> No
 def _converges_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> bool:
     """Solve for the correction to a guess, to the accuracy that a solve from zero would have."""
     ksp, scales, layout = solver.ksp, solver.scales, solver.layout
-    history, product = solver.strategy.history, partial(image, layout, ksp.getOperators()[0])
+    history, product = solver.strategy.history, partial(matvec, layout, ksp.getOperators()[0])
     solver.check_scaling(b)
     guess = history.guess(lambda v: scales.rows * product(v), scales.rows * entries(b))
     if guess is not None:

@@ -71,7 +71,7 @@ class Strategy:
         self._atol: float | None = None  # the user's, while ours stands in
         # Since the matrix last changed: its solves, and the iterations that LU would have saved.
         self._solves = self._wasted = 0
-        self._has_bought_factors = False
+        self._has_switched_to_lu = False
 
     def choose(self, A: PETSc.Mat, P: PETSc.Mat | None) -> None:
         """Make the first choice."""
@@ -199,7 +199,7 @@ class Strategy:
         self._solves += 1
         self._wasted += max(self._ksp.getIterationNumber() - costs.substituting(self._dim), 0)
 
-    def buy_factors(self) -> bool:
+    def switch_to_lu(self) -> bool:
         """Change to LU if the solves with this matrix have cost as much. Says if it has."""
         size, options = self._system.size, self._options
         pays = self._solves >= _SOLVES_WORTH_FACTORS and size <= costs.LU_FITS[self._dim]
@@ -214,17 +214,17 @@ class Strategy:
         self._keep_tolerances()
         self._log(logging.INFO, "the matrix stays the same; changing to LU.")
         self._factorise()
-        self._has_bought_factors = True
+        self._has_switched_to_lu = True
         return True
 
-    def give_up_factors(self) -> None:
+    def switch_back_from_lu(self) -> None:
         """For a new matrix: iterate again if factors that we have bought are renewed too often.
 
         The options must not be applied, or those of LU would stay in force.
         """
-        if not self._has_bought_factors or self._solves >= _SOLVES_WORTH_FACTORS:
+        if not self._has_switched_to_lu or self._solves >= _SOLVES_WORTH_FACTORS:
             return
-        self._has_bought_factors = False
+        self._has_switched_to_lu = False
         self._keep_tolerances()
         for key in (*direct_options(), *AROUND_FACTORS):
             self._options.defaults.pop(key, None)

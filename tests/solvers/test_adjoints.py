@@ -24,12 +24,12 @@ def multigrid_at_any_size(monkeypatch):
     monkeypatch.setattr(linear_solver, "DIRECT_UP_TO", {2: 0, 3: 0})
 
 
-def transport(dim=2, vector=False, wind=3.0, dirichlet=True, newton=False, **options):
+def transport(dim=2, vector=False, advection=3.0, dirichlet=True, newton=False, **options):
     data = domains.disk(0.06) if dim == 2 else domains.ball(0.25)
     V = fem.functionspace(data.mesh, ("Lagrange", 2, (dim,) if vector else None))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(data.mesh)
-    k, wind = m.constant(V.mesh, TWIST), m.constant(V.mesh, wind)
-    a = (k * inner(grad(u), grad(v)) + wind * inner(u.dx(0), v)) * dx
+    k, advection = m.constant(V.mesh, TWIST), m.constant(V.mesh, advection)
+    a = (k * inner(grad(u), grad(v)) + advection * inner(u.dx(0), v)) * dx
     L = inner(ufl.as_vector([x[1], x[1] ** 3]) if vector else x[1], v) * dx
     bcs = [pefem.dirichletbc(0.0, domains.exterior(V.mesh), V)] * dirichlet
     if not newton:
@@ -77,7 +77,7 @@ CASES = {
     "singular": {"dirichlet": False},
     "singular vector": {"dirichlet": False, "vector": True},
     "singular LU": {"dirichlet": False, "petsc_options": {"pc_type": "lu"}},
-    "fall-back": {"wind": 1e4},
+    "fall-back": {"advection": 1e4},
     "another smoother": {"petsc_options": {"mg_levels_pc_type": "bjacobi"}},
 }
 

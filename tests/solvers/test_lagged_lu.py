@@ -30,7 +30,7 @@ def tries(monkeypatch):
 
 
 def test_a_matrix_that_drifts_is_seldom_factorised(tries):
-    transport = Transport(wind=10, capacity=1000)
+    transport = Transport(advection=10, capacity=1000)
     for step in range(30):
         transport.w.value = [10 + step / 10, 5]
         assert transport.solve(1e-11) == 1
@@ -64,7 +64,7 @@ def test_it_gives_up_on_a_matrix_that_jumps(tries):
 
 
 def test_the_users_own_solves_get_the_present_matrix(tries):
-    transport = Transport(wind=10)
+    transport = Transport(advection=10)
     transport.solve()
     transport.w.value = [10.01, 5]
     transport.solve()
@@ -131,7 +131,7 @@ def package(transport):
 
 @pytest.mark.serial
 def test_many_solves_get_the_lighter_factors():
-    transport = Transport(wind=10, capacity=100)
+    transport = Transport(advection=10, capacity=100)
     for step in range(petsc_lu.SOLVES_FIRST + 5):
         assert package(transport) == ("petsc" if step > petsc_lu.SOLVES_FIRST + 1 else "mumps")
         transport.solve_for_noise(step)
@@ -147,7 +147,7 @@ def test_many_solves_get_the_lighter_factors():
 @pytest.mark.serial
 def test_a_matrix_that_needs_pivoting_gets_mumps_back(monkeypatch):
     monkeypatch.setattr(petsc_lu, "SOLVES_FIRST", 1)
-    transport = Transport(wind=10)
+    transport = Transport(advection=10)
     for _ in range(3):
         transport.solve()
     assert package(transport) == "petsc"

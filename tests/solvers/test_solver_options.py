@@ -20,14 +20,14 @@ from tests.support.meshes import domains
 from tests.support.paths import ROOT
 
 
-def made(kind, options, wind=0.0):
+def made(kind, options, advection=0.0):
     """A problem whose solution is quadratic, and that solution."""
     boundary = domains.disk(0.25).boundary
     V = fem.functionspace(boundary.mesh, ("Lagrange", 2, (2,)))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
-    exact, wind = ufl.as_vector([x[0] * x[1], x[0]]), m.constant(V.mesh, wind)
-    a = (inner(grad(u), grad(v)) + wind * inner(u.dx(0), v)) * dx
-    L = wind * inner(exact.dx(0), v) * dx
+    exact, advection = ufl.as_vector([x[0] * x[1], x[0]]), m.constant(V.mesh, advection)
+    a = (inner(grad(u), grad(v)) + advection * inner(u.dx(0), v)) * dx
+    L = advection * inner(exact.dx(0), v) * dx
     shared = {"boundary": boundary, "bcs": [pefem.dirichletbc(exact, domains.exterior(V.mesh), V)]}
     shared["petsc_options_prefix"] = "o_"
     if kind == "eigen":
@@ -39,8 +39,8 @@ def made(kind, options, wind=0.0):
     return pefem.NonlinearProblem(ufl.action(a, w) - L, w, petsc_options=options, **shared), exact
 
 
-def error(kind, options, wind=0.0):
-    problem, exact = made(kind, options, wind)
+def error(kind, options, advection=0.0):
+    problem, exact = made(kind, options, advection)
     if kind == "eigen":
         return abs(problem.solve(1)[0][0] - 5.78318596)
     return m.nodal_error(problem.solve(), exact)
@@ -193,7 +193,7 @@ STRICT = {"ksp_error_if_not_converged": True, "snes_error_if_not_converged": Non
 @pytest.mark.parametrize("kind", ["linear", "newton"])
 def test_strict_options_leave_the_fall_back_and_our_errors(kind, monkeypatch):
     monkeypatch.setattr(linear_solver, "DIRECT_UP_TO", {2: 0})
-    problem, exact = made(kind, STRICT | {"ksp_max_it": 5}, wind=1e4)
+    problem, exact = made(kind, STRICT | {"ksp_max_it": 5}, advection=1e4)
     assert m.nodal_error(problem.solve(), exact) < 1e-9
     ksp = problem.solver if kind == "linear" else problem.solver.getKSP()
     assert ksp.getPC().getType() == "lu"

@@ -57,7 +57,7 @@ def test_a_guess_allows_for_a_matrix_that_the_user_has_changed():
 
 
 def test_petscs_diagonal_scaling_leaves_the_matrix_as_it_was():
-    transport = Transport(wind=10, ksp_diagonal_scale=True)
+    transport = Transport(advection=10, ksp_diagonal_scale=True)
     for _ in range(2):
         transport.solve()
 
@@ -74,30 +74,30 @@ def test_tolerances_on_the_solver_outlast_its_changes(caplog):
 
 
 def test_mild_convection_keeps_the_sweep(caplog):
-    transport = Transport(wind=10)
+    transport = Transport(advection=10)
     assert transport.solve() <= 30
     assert iterating.changes(caplog) == [] and transport.smoother == "python"
 
 
-WINDS = [50, 52, 54, 56, 60, 70, 90, 150, 300, 1000]  # from where the sweep begins to diverge
+SPEEDS = [50, 52, 54, 56, 60, 70, 90, 150, 300, 1000]  # from where the sweep begins to diverge
 
 
-@pytest.mark.parametrize("wind", WINDS)
-def test_any_wind_gives_the_solution_of_lu(wind):
-    transport = Transport(wind)
+@pytest.mark.parametrize("advection", SPEEDS)
+def test_any_wind_gives_the_solution_of_lu(advection):
+    transport = Transport(advection)
     assert transport.method == MULTIGRID
     transport.solve(tolerance=1e-8)
 
 
-@pytest.mark.parametrize("wind", WINDS)
-def test_a_stall_is_noticed_in_tens_of_iterations(wind, caplog):
-    problem = Transport(wind).problem
+@pytest.mark.parametrize("advection", SPEEDS)
+def test_a_stall_is_noticed_in_tens_of_iterations(advection, caplog):
+    problem = Transport(advection).problem
     problem.solve()
     assert problem.solver.getIterationNumber() > 0 and longest_stall(caplog) <= 60
 
 
 def test_strong_convection_gets_ilu_and_keeps_it(caplog):
-    transport = Transport(wind=100)
+    transport = Transport(advection=100)
     assert transport.solve() <= 60
     transport.w.value = [-60, 90]
     assert transport.solve() <= 60
@@ -106,7 +106,7 @@ def test_strong_convection_gets_ilu_and_keeps_it(caplog):
 
 
 def test_where_ilu_stalls_too_lu_follows(caplog):
-    transport = Transport(wind=1e5)
+    transport = Transport(advection=1e5)
     transport.solve()
     transport.w.value = [0, 1e5]
     assert transport.solve() <= 3 and transport.method[1] == "lu"
@@ -115,19 +115,19 @@ def test_where_ilu_stalls_too_lu_follows(caplog):
 
 def test_where_lu_is_cheap_it_follows_at_once(monkeypatch, caplog):
     iterating.force(monkeypatch, caplog, above=1000)
-    transport = Transport(wind=1e5)
+    transport = Transport(advection=1e5)
     assert transport.method == MULTIGRID
     transport.solve()
     assert iterating.changes(caplog) == [FALLS_BACK] and longest_stall(caplog) <= 60
 
 
 def test_the_users_smoother_is_not_replaced_by_ilu(caplog):
-    Transport(wind=1e5, mg_levels_pc_type="sor").solve()
+    Transport(advection=1e5, mg_levels_pc_type="sor").solve()
     assert iterating.changes(caplog) == [FALLS_BACK]
 
 
 def test_the_users_multigrid_is_neither_cut_short_nor_replaced(caplog):
-    transport = Transport(wind=1e5, pc_type="mg", ksp_max_it=80)
+    transport = Transport(advection=1e5, pc_type="mg", ksp_max_it=80)
     with pytest.raises(RuntimeError, match="linear solver failed"):
         transport.solve()
     assert iterating.changes(caplog) == [] and transport.method == MULTIGRID

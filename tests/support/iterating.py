@@ -76,14 +76,14 @@ def scalar(data, k, extra=lambda u, v: 0, dirichlet=True, **options):
 class Transport:
     """``c u + w·∇u − div k ∇u = f`` with ``u = g``, by the default solver and by LU."""
 
-    def __init__(self, wind=0.0, capacity=0.0, **options):
+    def __init__(self, advection=0.0, capacity=0.0, **options):
         boundary = round_domain(2, 0.1)
         msh = boundary.mesh
         self.V = V = fem.functionspace(msh, ("Lagrange", 2))
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self.k, self.f, self.g = fem.Function(V), fem.Function(V), m.constant(msh, 0)
         self.k.x.array[:], self.f.x.array[:] = 1, 1
-        self.c, self.w = m.constant(msh, capacity), m.constant(msh, [wind, wind / 2])
+        self.c, self.w = m.constant(msh, capacity), m.constant(msh, [advection, advection / 2])
         a = (inner(self.c * u + dot(self.w, grad(u)), v) + self.k * inner(grad(u), grad(v))) * dx
         bcs = [pefem.dirichletbc(self.g, domains.exterior(msh), V)]
         given = a, inner(self.f, v) * dx, boundary, bcs

@@ -23,7 +23,7 @@ def continuous_fields(V: fem.FunctionSpace) -> tuple[Field, ...]:
     return tuple(field for field in fields(V.ufl_element()) if field.facet_nodes.size)
 
 
-class Copies:
+class DuplicatedDofs:
     """The copies of some fields' dofs. Arrays over dofs include the ghosts. All is collective.
 
     Which copy leads depends on the partition, and no solution depends on that.
@@ -32,8 +32,8 @@ class Copies:
         fields: The fields.
         on_sides: For each, its dofs on the sides of the interface, ``(sides, nodes, slots)``.
         doubled: Which dofs have other copies.
-        follows: Which of those do not lead.
-        lead: For each dof, the global number of the copy that leads, or else its own.
+        is_secondary: Which of those do not lead.
+        primary: For each dof, the global number of the copy that leads, or else its own.
         members: The sum of rows: an owned dof that leads, the global number of one that follows it,
             and a factor. That is 1, unless the two belong to edges or faces that are turned apart.
         bases: For H(curl) and H(div) fields, the basis that all copies have in common.
@@ -49,21 +49,21 @@ class Copies:
 
         names = entry_names(self._comm, index_map, bs)
         self._ghosts = Fetch(self._comm, names[self._owned :])
-        leads = np.full(self._owned, _NONE)
+        primaries = np.full(self._owned, _NONE)
         for field in joined:
-            leads = np.minimum(leads, self._leads(field, names))
-        doubled = leads != _NONE
-        self._followers = np.flatnonzero(doubled & (leads != names[: self._owned]))
-        self._from_lead = Fetch(self._comm, leads[self._followers])
+            primaries = np.minimum(primaries, self._primaries(field, names))
+        doubled = primaries != _NONE
+        self._secondaries = np.flatnonzero(doubled & (primaries != names[: self._owned]))
+        self._from_primary = Fetch(self._comm, primaries[self._secondaries])
         self.doubled = self._with_ghosts(doubled)
-        self.follows = self._with_ghosts(doubled & (leads != names[: self._owned]))
+        self.is_secondary = self._with_ghosts(doubled & (primaries != names[: self._owned]))
         numbers = global_dofs(V, np.arange(len(names)))
-        self.lead = self.of_lead(numbers)
-        self._added, to, self._factors = self._sum_of_rows(names, leads)
-        self._to_lead = Fetch(self._comm, to)
+        self.primary = self.of_primary(numbers)
+        self._added, to, self._factors = self._sum_of_rows(names, primaries)
+        self._to_primary = Fetch(self._comm, to)
         self.members = (
-            *self._to_lead.send(numbers[self._added]),
-            self._to_lead.send(self._factors)[1],
+            *self._to_primary.send(numbers[self._added]),
+            self._to_primary.send(self._factors)[1],
         )
 
     def opposite(self, field: Field, values: Array) -> Array:
@@ -80,20 +80,20 @@ class Copies:
 
     def add_up(self, r: Array) -> None:
         """Move the owned entries of the copies that follow into those of their leads."""
-        np.add.at(r, *self._to_lead.send(self._factors * r[self._added]))
-        r[self._followers] = 0
+        np.add.at(r, *self._to_primary.send(self._factors * r[self._added]))
+        r[self._secondaries] = 0
 
-    def of_lead(self, values: Array) -> Array:
+    def of_primary(self, values: Array) -> Array:
         """Each dof's value, or that of its lead. Only the owned values are read."""
         result = values[: self._owned].copy()
-        result[self._followers] = self._from_lead(values.__getitem__)
+        result[self._secondaries] = self._from_primary(values.__getitem__)
         return self._with_ghosts(result)
 
     def total(self, values: Array) -> Array:
         """For each dof, the sum over its copies. Only the owned values are read."""
         sums = values[: self._owned].astype(np.result_type(values, np.float64))
-        np.add.at(sums, *self._from_lead.send(sums[self._followers]))
-        return self.of_lead(sums)
+        np.add.at(sums, *self._from_primary.send(sums[self._secondaries]))
+        return self.of_primary(sums)
 
     def _with_ghosts(self, owned: Array) -> Array:
         return np.concatenate([owned, self._ghosts(owned.__getitem__)])
@@ -106,19 +106,19 @@ class Copies:
         slots = [field.cell_dofs(nodes, slot) for slot in range(field.width)]
         return np.stack([dofs(V, facets.cells[index], positions) for positions in slots], axis=-1)
 
-    def _sum_of_rows(self, names: Array, leads: Array) -> tuple[Array, ...]:
+    def _sum_of_rows(self, names: Array, primaries: Array) -> tuple[Array, ...]:
         """Owned dofs that follow, the name of a lead that each is added to, and the factor."""
         turned = [
-            turned_sum(self._comm, basis, names[self.on_sides[field][..., 0]], leads)
+            turned_sum(self._comm, basis, names[self.on_sides[field][..., 0]], primaries)
             for field, basis in self.bases.items()
         ]
-        plain = self._followers
+        plain = self._secondaries
         for added, *_ in turned:
             plain = np.setdiff1d(plain, added)
-        parts = zip((plain, leads[plain], np.ones(len(plain))), *turned, strict=True)
+        parts = zip((plain, primaries[plain], np.ones(len(plain))), *turned, strict=True)
         return tuple(map(np.concatenate, parts))
 
-    def _leads(self, field: Field, names: Array) -> Array:
+    def _primaries(self, field: Field, names: Array) -> Array:
         """The name of the lead of each owned dof that is a copy in this field."""
         mine = names[self.on_sides[field]]  # (sides, nodes, slots)
         to_owner = Fetch(self._comm, mine)
@@ -134,10 +134,10 @@ class Copies:
                     return found
 
         # The first slot chooses, so that all components of a node lead in one copy.
-        is_lead = (to_owner(least(mine).__getitem__) == mine)[..., :1]
+        is_primary = (to_owner(least(mine).__getitem__) == mine)[..., :1]
         if isinstance(field, PiolaField):  # and all dofs of an edge or a face
-            is_lead = is_lead[:, self.bases[field].entities]
-        return least(np.where(is_lead, mine, _NONE))
+            is_primary = is_primary[:, self.bases[field].entities]
+        return least(np.where(is_primary, mine, _NONE))
 
 
 def _matching_nodes(field: Field, interface: Interface) -> Array:

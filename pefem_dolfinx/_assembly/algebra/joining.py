@@ -13,63 +13,67 @@ from dolfinx import fem
 from ..._extension.fields import dofs_in, global_dofs
 from ..._kernels.build import INDEX, SCALAR
 from ..._support.arrays import Array, matches
-from .duplicated_dofs import Copies
+from .duplicated_dofs import DuplicatedDofs
 from .layout import MatrixLayout
 from .wide import Coupling
 
 
-def moved_to_leads(copies: Copies, couplings: Sequence[Coupling]) -> Iterator[Coupling]:
+def moved_to_primaries(
+    duplicates: DuplicatedDofs, couplings: Sequence[Coupling]
+) -> Iterator[Coupling]:
     """The entries that some get when the rows of the copies that follow are added to their leads.
 
     The rows of the given couplings are local entries, and those of the results global dofs.
     """
     for rows, columns in couplings:
-        follows = copies.follows[rows]
-        some = follows.any(1)
-        leads = copies.lead[rows[some]]
+        is_secondary = duplicates.is_secondary[rows]
+        some = is_secondary.any(1)
+        primaries = duplicates.primary[rows[some]]
         # The places of the other rows are filled with one of those leads again.
-        first = np.take_along_axis(leads, follows[some].argmax(1)[:, None], axis=1)
-        yield Coupling(np.where(follows[some], leads, first), columns[some])
+        first = np.take_along_axis(primaries, is_secondary[some].argmax(1)[:, None], axis=1)
+        yield Coupling(np.where(is_secondary[some], primaries, first), columns[some])
 
 
-def cells_with_followers(
-    copies: Copies, test: fem.FunctionSpace, trial: fem.FunctionSpace, neighbours: Array
+def cells_with_secondaries(
+    duplicates: DuplicatedDofs, test: fem.FunctionSpace, trial: fem.FunctionSpace, neighbours: Array
 ) -> Iterator[Coupling]:
     """The entries within cells, and between ``neighbours`` ``(n, 2)``, that have such rows."""
     owned = test.mesh.topology.index_map(test.mesh.topology.dim).size_local
-    touches = copies.follows[:: test.dofmap.bs][test.dofmap.list].any(1)
+    touches = duplicates.is_secondary[:: test.dofmap.bs][test.dofmap.list].any(1)
     cells = np.flatnonzero(touches[:owned])
     first, second = neighbours[touches[neighbours].any(1)].T
     rows, columns = np.hstack([[cells, cells], *itertools.product((first, second), repeat=2)])
     yield Coupling(dofs_in(test, rows), global_dofs(trial, dofs_in(trial, columns)))
 
 
-def tie_couplings(
-    copies: Copies, V: fem.FunctionSpace, patches: Sequence[tuple[Array, Array]]
+def continuity_couplings(
+    duplicates: DuplicatedDofs, V: fem.FunctionSpace, patches: Sequence[tuple[Array, Array]]
 ) -> Iterator[Coupling]:
     """The entries from the global dofs of each side's twin to the side's cell. Collective.
 
     Args:
-        copies: Those of the space.
+        duplicates: Those of the space.
         V: The space.
         patches: Cells that take a fit, and the global dofs of their patches.
     """
-    cells = copies.interface.facets.cells[copies.interface.index]
-    for field, at in copies.on_sides.items():
-        rows = copies.opposite(field, global_dofs(V, at)).reshape(len(at), prod(at.shape[1:]))
+    cells = duplicates.interface.facets.cells[duplicates.interface.index]
+    for field, at in duplicates.on_sides.items():
+        rows = duplicates.opposite(field, global_dofs(V, at)).reshape(len(at), prod(at.shape[1:]))
         yield Coupling(rows, global_dofs(V, dofs_in(V, cells)))
         for fitted, columns in patches:
             side, patch = matches(fitted, cells)
             yield Coupling(rows[side], columns[patch])
 
 
-def add_to_leads(A: PETSc.Mat, layout: MatrixLayout, copies: Sequence[Copies | None]) -> None:
+def add_to_primaries(
+    A: PETSc.Mat, layout: MatrixLayout, duplicates: Sequence[DuplicatedDofs | None]
+) -> None:
     """Add the rows of the copies that follow to those of their leads. Collective."""
-    offsets, members = layout.rows.offsets, {i: c.members for i, c in enumerate(copies) if c}
+    offsets, members = layout.rows.offsets, {i: c.members for i, c in enumerate(duplicates) if c}
     if not layout.rows.nest:
-        leads = np.concatenate([offsets[i] + sums[0] for i, sums in members.items()])
+        primaries = np.concatenate([offsets[i] + sums[0] for i, sums in members.items()])
         others = np.concatenate([layout.rows.numbers(i, sums[1]) for i, sums in members.items()])
-        _add_rows(A, leads, others, np.concatenate([sums[2] for sums in members.values()]))
+        _add_rows(A, primaries, others, np.concatenate([sums[2] for sums in members.values()]))
         return
     for i, j in layout.positions():
         if i in members and (part := A.getNestSubMatrix(i, j)):

@@ -49,20 +49,22 @@ def common_basis(V: fem.FunctionSpace, field: PiolaField, interface: Interface) 
     return CommonBasis(nodes, transposed.transpose(0, 2, 1), entities)
 
 
-def turned_sum(comm: MPI.Comm, basis: CommonBasis, names: Array, leads: Array) -> tuple[Array, ...]:
+def turned_sum(
+    comm: MPI.Comm, basis: CommonBasis, names: Array, primaries: Array
+) -> tuple[Array, ...]:
     """How rows go to the common basis, and from there to that of their lead. Collective.
 
     Args:
         comm: The ranks.
         basis: The common basis.
         names: Those of the dofs on the sides, ``(sides, n)``.
-        leads: For each owned dof, the name of its lead.
+        primaries: For each owned dof, the name of its lead.
 
     Returns:
         Owned dofs that follow, the name of a lead that each is added to, and the factor.
     """
     to_owner = Fetch(comm, names)
-    lead = to_owner(leads.__getitem__)
+    primary = to_owner(primaries.__getitem__)
     # An edge has other places among the nodes of other facets, so count within each entity.
     nodes, width = np.arange(len(basis.entities))[:, None], np.bincount(basis.entities).max()
     beyond_first = basis.entities[:, None] + np.arange(width)  # (n, width)
@@ -71,16 +73,16 @@ def turned_sum(comm: MPI.Comm, basis: CommonBasis, names: Array, leads: Array) -
 
     # Each lead's owner passes on its row of the way back from the common basis.
     owned, rows = to_owner.send(np.linalg.inv(basis.matrices)[:, nodes, places] * in_entity)
-    row_of = np.zeros(len(leads), dtype=np.int64)
+    row_of = np.zeros(len(primaries), dtype=np.int64)
     row_of[owned] = np.arange(len(owned))
-    back = Fetch(comm, lead)(lambda dofs: rows[row_of[dofs]])  # (sides, n, width)
+    back = Fetch(comm, primary)(lambda dofs: rows[row_of[dofs]])  # (sides, n, width)
 
     # The factor from each node to each lead of its entity, (sides, n, width).
     factors = np.einsum("fnja,fna->fnj", back[:, places], basis.matrices[:, places, nodes])
-    factors *= in_entity & (lead != names)[..., None]
+    factors *= in_entity & (primary != names)[..., None]
 
     # An edge has come from several sides, so each pair is kept once.
-    owned, to = to_owner.send(lead[:, places])
+    owned, to = to_owner.send(primary[:, places])
     factors = to_owner.send(factors)[1]
     row, column = np.nonzero(np.abs(factors) > 1e-12)
     pairs, once = np.unique([owned[row], to[row, column]], axis=1, return_index=True)

@@ -18,28 +18,28 @@ from ..._support.arrays import Array
 from ..interior.prepared import PreparedForm
 from ..terms.measures import Measures
 from . import joining
-from .duplicated_dofs import Copies
+from .duplicated_dofs import DuplicatedDofs
 from .layout import Kind, MatrixLayout
 from .wide import Coupling, Pairs, entries_of, monolithic, patches_of, widen
 
 
-class Room(NamedTuple):
+class SparsityRequirement(NamedTuple):
     """What one block must be able to hold.
 
     Attributes:
         form: Its form, unless that is zero.
         all_cells: Whether it needs the entries of every cell, as rows of conditions do.
-        copies: Those of its test space whose rows may be joined.
+        duplicates: Those of its test space whose rows may be joined.
     """
 
     form: PreparedForm | None
     all_cells: bool
-    copies: Copies | None = None
+    duplicates: DuplicatedDofs | None = None
 
 
 def create_matrix(
     layout: MatrixLayout,
-    rooms: Mapping[tuple[int, int], Room],
+    requirements: Mapping[tuple[int, int], SparsityRequirement],
     kind: Kind,
     measures: Measures,
     *,
@@ -49,7 +49,7 @@ def create_matrix(
 
     Args:
         layout: The spaces.
-        rooms: What each block must hold.
+        requirements: What each block must hold.
         kind: The type of the matrix.
         measures: The boundary and its fits.
         reserve: Whether to set all entries even if the forms themselves are sure to. PETSc drops
@@ -58,15 +58,18 @@ def create_matrix(
     blocked = layout.rows.blocked
     if kind == "mpi" or (kind == "nest" and not blocked):  # these name a layout; any type will do
         kind = None
-    wide = _wide_entries(layout, rooms, measures)
-    if kind is None and _takes_rows(layout, rooms):
+    wide = _wide_entries(layout, requirements, measures)
+    if kind is None and _takes_rows(layout, requirements):
         extra = monolithic(layout, wide) if blocked and wide else wide.get((0, 0))
         A = create_row_matrix(layout.rows.nodes(), extra)
     else:
-        patterns = {at: _pattern(layout, at, room, measures.facets) for at, room in rooms.items()}
+        patterns = {
+            at: _pattern(layout, at, requirement, measures.facets)
+            for at, requirement in requirements.items()
+        }
         table = _table(layout, patterns)
         A = petsc.create_matrix(table if blocked else table[0][0], kind)
-        used = [rooms[at].form for at, pattern in patterns.items() if pattern is not None]
+        used = [requirements[at].form for at, pattern in patterns.items() if pattern is not None]
         if reserve or wide or not all(form and form.covers_all_cells for form in used):
             _set_zeros(A, layout, patterns)
         if wide:
@@ -75,13 +78,19 @@ def create_matrix(
     return A
 
 
-def _takes_rows(layout: MatrixLayout, rooms: Mapping[tuple[int, int], Room]) -> bool:
+def _takes_rows(
+    layout: MatrixLayout, requirements: Mapping[tuple[int, int], SparsityRequirement]
+) -> bool:
     """Whether the matrix is square and couples the dofs of each cell, and no others.
 
     ``rows.c`` gives a diagonal block of zeros its entries too, which elimination would fill anyway.
     """
-    forms = {at: room.form for at, room in rooms.items() if room.form is not None}
-    coupled = all(i == j or (i, j) in forms for i, j in rooms)
+    forms = {
+        at: requirement.form
+        for at, requirement in requirements.items()
+        if requirement.form is not None
+    }
+    coupled = all(i == j or (i, j) in forms for i, j in requirements)
     real = any(V.ufl_element().is_real for V in layout.rows.spaces)
     within_cells = bool(forms) and all(form.within_cells for form in forms.values())
     return layout.is_square and coupled and within_cells and not real
@@ -101,13 +110,17 @@ def set_options(A: PETSc.Mat, layout: MatrixLayout) -> None:
 
 
 def _wide_entries(
-    layout: MatrixLayout, rooms: Mapping[tuple[int, int], Room], measures: Measures
+    layout: MatrixLayout,
+    requirements: Mapping[tuple[int, int], SparsityRequirement],
+    measures: Measures,
 ) -> dict[tuple[int, int], Pairs]:
     """The entries beyond a cell's own, for the blocks that have any."""
     found, fits = {}, measures.widest_fits()
-    for (i, j), room in rooms.items():
+    for (i, j), requirement in requirements.items():
         spaces = layout.rows.spaces[i], layout.columns.spaces[j]
-        if (room.all_cells or room.form) and (some := _couplings(*spaces, room, fits, measures)):
+        if (requirement.all_cells or requirement.form) and (
+            some := _couplings(*spaces, requirement, fits, measures)
+        ):
             found[i, j] = entries_of(some, *spaces)
     return found
 
@@ -115,24 +128,28 @@ def _wide_entries(
 def _couplings(
     test: fem.FunctionSpace,
     trial: fem.FunctionSpace,
-    room: Room,
+    requirement: SparsityRequirement,
     fits: FittedCells,
     measures: Measures,
 ) -> list[Coupling]:
     """Those entries of one block, with global rows. All ranks have equally many couplings."""
-    form, copies, interface = room.form, room.copies, measures.boundary.interface
-    patches = patches_of(fits, trial) if room.all_cells or (form and form.integrals) else []
+    form, duplicates, interface = (
+        requirement.form,
+        requirement.duplicates,
+        measures.boundary.interface,
+    )
+    patches = patches_of(fits, trial) if requirement.all_cells or (form and form.integrals) else []
     local = [Coupling(dofs_in(test, cells), columns) for cells, columns in patches]
     if form and interface and form.crosses:
         cells = interface.facets.cells[interface.index]
         across = interface.across(global_dofs(trial, dofs_in(trial, cells)))
         local.append(Coupling(dofs_in(test, cells), across))
     found = [Coupling(global_dofs(test, rows), columns) for rows, columns in local]
-    if copies is not None:
-        local += joining.cells_with_followers(copies, test, trial, _neighbours(form))
-        found += joining.moved_to_leads(copies, local)
-        if room.all_cells:
-            found += joining.tie_couplings(copies, test, patches)
+    if duplicates is not None:
+        local += joining.cells_with_secondaries(duplicates, test, trial, _neighbours(form))
+        found += joining.moved_to_primaries(duplicates, local)
+        if requirement.all_cells:
+            found += joining.continuity_couplings(duplicates, test, patches)
     return found
 
 
@@ -144,16 +161,20 @@ def _neighbours(form: PreparedForm | None) -> Array:
 
 
 def _pattern(
-    layout: MatrixLayout, at: tuple[int, int], room: Room, facets: Facets
+    layout: MatrixLayout, at: tuple[int, int], requirement: SparsityRequirement, facets: Facets
 ) -> fem.Form | None:
     """A form that adds zero to each entry that a block needs within the cells."""
-    interior = None if room.form is None else room.form.rest
-    if room.all_cells or interior is not None or (room.form and room.form.ours):
+    interior = None if requirement.form is None else requirement.form.rest
+    if (
+        requirement.all_cells
+        or interior is not None
+        or (requirement.form and requirement.form.ours)
+    ):
         owned = facets.mesh.topology.index_map(facets.tdim).size_local
         domains = {bridge.CELL: np.arange(owned)}
         if interior is not None:
             domains[fem.IntegralType.interior_facet] = bridge.interior_facets(interior)
-    elif room.form is not None:
+    elif requirement.form is not None:
         domains = {bridge.FACET: np.column_stack([facets.cells, facets.local])}
     else:
         return None

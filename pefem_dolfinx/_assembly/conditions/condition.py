@@ -112,7 +112,7 @@ def essential_rule(field: Field) -> Rule:
     return Rule(Place.ETA, field.degree, 2 * field.degree + 2)
 
 
-class Turning(Condition):
+class DirectionalCondition(Condition):
     """A condition on the directions of a vector that turn with the normal."""
 
     name: str

@@ -27,17 +27,17 @@ from ..._kernels import bridge
 from ..._pointwise import Jet, Key
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere, collective, distinct, gathered, total
-from ..algebra.duplicated_dofs import Copies
+from ..algebra.duplicated_dofs import DuplicatedDofs
 from ..algebra.layout import MatrixBlock, zeros
 from ..terms.contraction import contraction, in_reference_components, rows_of
 from ..terms.measures import Batch, Measures, Tested
 from ..terms.steps import Coefficients, KeptSteps, Spaces, Step, Target
 from .condition import AnyCondition, Condition
-from .continuity import Ties
+from .continuity import ContinuityConstraints
 from .cut_facets import check_outer_or_interface, warn_if_one_side_is_fixed
 from .dofs import BoundaryDofs
-from .dolfinx_bcs import Fixed
-from .parts import ConditionPart, turning_parts, whole_parts
+from .dolfinx_bcs import DolfinxConditions
+from .parts import ConditionPart, directional_parts, whole_parts
 from .projector import projector
 
 
@@ -45,7 +45,7 @@ class Theta(NamedTuple):
     """The scales of the rows of one space."""
 
     conditions: Array
-    ties: Array
+    continuity: Array
 
 
 def is_on(V: fem.FunctionSpace, condition: AnyCondition) -> bool:
@@ -72,11 +72,11 @@ class Constraints:
         conditions: Ours and DOLFINx's.
         fixed: DOLFINx's.
         parts: Ours.
-        turning: Those of the parts whose directions turn with the normal.
-        held: On which exterior facets a whole component is constrained, ``(components, facets)``.
+        directional: Those of the parts whose directions turn with the normal.
+        constrained: Where a whole component is constrained, ``(components, facets)``.
         Q: See the module. It leaves the sum over copies to :meth:`join`.
-        copies: The copies of the ``joined`` fields' dofs, if the mesh is cut and there are any.
-        ties: Their ties.
+        duplicates: The copies of the ``joined`` fields' dofs, if the mesh is cut and there are any.
+        continuity: Their ties.
     """
 
     def __init__(
@@ -88,26 +88,30 @@ class Constraints:
     ) -> None:
         self.V, self.conditions, self._measures = V, tuple(conditions), measures
         eta, interface = measures.boundary.eta, measures.boundary.interface
-        self.copies = Copies(V, joined, interface) if interface and joined else None
-        self.dofs = BoundaryDofs(V, measures.facets, self.copies)
+        self.duplicates = DuplicatedDofs(V, joined, interface) if interface and joined else None
+        self.dofs = BoundaryDofs(V, measures.facets, self.duplicates)
         if interface is not None:
             check_outer_or_interface(conditions, self.dofs)
         ours = [c for c in conditions if isinstance(c, Condition)]
-        self.fixed = Fixed([c for c in conditions if c not in ours], self.dofs, eta.curved)
-        self.held = np.zeros_like(self.fixed.held)
-        self._whole, self.turning = (
-            whole_parts(V, ours, self.held),
-            turning_parts(V, ours, interface),
+        self.fixed = DolfinxConditions(
+            [c for c in conditions if c not in ours], self.dofs, eta.curved
         )
-        self.parts = self._whole + self.turning
-        self.held |= self.fixed.held
+        self.constrained = np.zeros_like(self.fixed.constrained)
+        self._whole, self.directional = (
+            whole_parts(V, ours, self.constrained),
+            directional_parts(V, ours, interface),
+        )
+        self.parts = self._whole + self.directional
+        self.constrained |= self.fixed.constrained
         if interface is not None and self.fixed.bcs:
-            warn_if_one_side_is_fixed(self.fixed.held, self.held, interface)
+            warn_if_one_side_is_fixed(self.fixed.constrained, self.constrained, interface)
         whole_mass = np.where(self.fixed.mask, 1.0, self._masses(self._whole))
-        self.Q = projector(self.dofs, whole_mass > 0, self.turning, eta)
-        turning_mass = self.dofs.of_copies(self._masses(self.turning))
-        self._mass = np.where(self.Q.replaced, whole_mass, turning_mass)
-        self.ties = Ties(self.dofs, whole_mass > 0, measures) if self.copies else None
+        self.Q = projector(self.dofs, whole_mass > 0, self.directional, eta)
+        directional_mass = self.dofs.over_duplicates(self._masses(self.directional))
+        self._mass = np.where(self.Q.replaced, whole_mass, directional_mass)
+        self.continuity = (
+            ContinuityConstraints(self.dofs, whole_mass > 0, measures) if self.duplicates else None
+        )
         self._vector_steps, self._matrix_steps = KeptSteps(), KeptSteps()
         self._theta = np.zeros(0)  # which the steps for a matrix were made with
 
@@ -119,12 +123,14 @@ class Constraints:
     @property
     def change_rows(self) -> bool:
         """Whether there is any condition or tie."""
-        return bool(self.conditions or self.copies)
+        return bool(self.conditions or self.duplicates)
 
     @property
     def reached(self) -> Array:
         """The dofs whose rows they change."""
-        return self.Q.reached if self.copies is None else self.Q.reached | self.copies.doubled
+        return (
+            self.Q.reached if self.duplicates is None else self.Q.reached | self.duplicates.doubled
+        )
 
     @cached_property
     def owned_reached(self) -> Array:
@@ -139,7 +145,7 @@ class Constraints:
     def enclosed_regions(self) -> list[Array]:
         """If a condition is on an interface, the cells of each region. Collective."""
         boundary, comm = self._measures.boundary, self.V.mesh.comm
-        covered = np.any([*self.held, *(part.mask for part in self.turning)], axis=0)
+        covered = np.any([*self.constrained, *(part.mask for part in self.directional)], axis=0)
         if boundary.interface is None or not anywhere(comm, covered[boundary.interface.index]):
             return []
         assert boundary.markings.cell_tags is not None
@@ -148,8 +154,8 @@ class Constraints:
 
     def join(self, r: Array) -> Array:
         """Add up the owned entries of copies in their lead's, and return ``r``. Collective."""
-        if self.copies is not None:
-            self.copies.add_up(r)
+        if self.duplicates is not None:
+            self.duplicates.add_up(r)
         return r
 
     def _masses(self, parts: Sequence[ConditionPart]) -> Array:
@@ -163,16 +169,21 @@ class Constraints:
 
     def sizes(self, diagonal: Array) -> Array:
         """The size of each constrained row, from a diagonal on the owned dofs. Collective."""
-        comm, size = self.V.mesh.comm, self.dofs.of_copies(np.abs(diagonal))[: self.dofs.owned]
+        comm, size = (
+            self.V.mesh.comm,
+            self.dofs.over_duplicates(np.abs(diagonal))[: self.dofs.owned],
+        )
         typical = total(comm, size) / max(total(comm, size > 0), 1) or 1.0
-        doubled = self.copies is not None and self.copies.doubled
+        doubled = self.duplicates is not None and self.duplicates.doubled
         rows = np.flatnonzero((self.scaled | doubled)[: self.dofs.owned])
         sizes = self.dofs.sum([(rows, np.where(size[rows] > 1e-14 * typical, size[rows], typical))])
         return self.dofs.by_entity(sizes)
 
     def theta(self, sizes: Array) -> Theta:
         """Both scales for rows of these sizes."""
-        return Theta(self.scales(sizes), self.ties.scales(sizes) if self.ties else sizes[:0])
+        return Theta(
+            self.scales(sizes), self.continuity.scales(sizes) if self.continuity else sizes[:0]
+        )
 
     def scales(self, sizes: Array) -> Array:
         """θ of the conditions, for rows of these sizes."""
@@ -187,11 +198,11 @@ class Constraints:
         theta[turned] = np.where(free, mean[:, None], theta[turned])
         return theta
 
-    def add_turning(self, A: MatrixBlock, theta: Array) -> None:
+    def add_directional(self, A: MatrixBlock, theta: Array) -> None:
         """Add ``θ Q C`` of the turning conditions to a matrix, not yet joined. Collective."""
-        theta = theta if self.copies is None else self.copies.of_lead(theta)
+        theta = theta if self.duplicates is None else self.duplicates.of_primary(theta)
         with collective(self.V.mesh.comm):
-            self._add_parts(A, self.turning, theta)
+            self._add_parts(A, self.directional, theta)
 
     def add_whole(self, A: MatrixBlock, theta: Array) -> None:
         """Add ``θ C`` of the other conditions. Collective."""
@@ -223,15 +234,15 @@ class Constraints:
             data: Whether to take ``c`` at all.
             only: If given, of our conditions these alone count.
         """
-        whole, turning = (
+        whole, directional = (
             [part for part in parts if only is None or part.condition in only]
-            for parts in (self._whole, self.turning)
+            for parts in (self._whole, self.directional)
         )
-        if self.copies is None:
-            values = self._misfit(whole + turning, u, data)
+        if self.duplicates is None:
+            values = self._misfit(whole + directional, u, data)
         else:
-            joined = self.copies.total(self._misfit(turning, u, data)) if turning else 0
-            values = self._misfit(whole, u, data) + joined * ~self.copies.follows
+            joined = self.duplicates.total(self._misfit(directional, u, data)) if directional else 0
+            values = self._misfit(whole, u, data) + joined * ~self.duplicates.is_secondary
         if data:
             self.fixed.set(values)
         if u is not None:

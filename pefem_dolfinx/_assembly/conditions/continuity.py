@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..._extension.fields import Field, PiolaField, dofs, dofs_in, global_dofs
-from ..._extension.patch_fitted import GentlePoints
+from ..._extension.patch_fitted import PatchFittedPoints
 from ..._kernels.facet import FacetKernel, Group, Product, Test, TrialDerivative
 from ..._pointwise import Jet, Key, Values
 from ..._support.arrays import Array
@@ -30,29 +30,36 @@ STALE = 1e4
 _STRENGTH = 2.5  # below 2, algebraic multigrid can fail where a stiff material follows a soft one
 
 
-class Ties:
+class ContinuityConstraints:
     """The ties of one space. All methods are collective.
 
     Args:
         dofs: The dofs, with their copies.
-        held: Those that a condition holds.
+        constrained: Those that a condition holds.
         measures: The quadrature.
 
     Attributes:
         rows: The dofs that have a tie.
     """
 
-    def __init__(self, dofs: BoundaryDofs, held: Array, measures: Measures) -> None:
-        assert dofs.copies is not None
-        self._dofs, self._copies, self._measures = dofs, dofs.copies, measures
-        self._interface, self.rows = dofs.copies.interface, dofs.copies.doubled & ~held
-        index, on_sides = self._interface.index, dofs.copies.on_sides.items()
+    def __init__(self, dofs: BoundaryDofs, constrained: Array, measures: Measures) -> None:
+        assert dofs.duplicates is not None
+        self._dofs, self._copies, self._measures = dofs, dofs.duplicates, measures
+        self._interface, self.rows = (
+            dofs.duplicates.interface,
+            dofs.duplicates.doubled & ~constrained,
+        )
+        index, on_sides = self._interface.index, dofs.duplicates.on_sides.items()
         masses = [
             (at, dofs.masses(field, essential_rule(field), index)[..., None])
             for field, at in on_sides
         ]
-        self._mass = dofs.of_copies(dofs.sum(masses)) / 2  # each facet has come from both sides
-        self._to_twin: dict[Field, Array] = {f: dofs.copies.to_twin(f) for f in dofs.copies.bases}
+        self._mass = (
+            dofs.over_duplicates(dofs.sum(masses)) / 2
+        )  # each facet has come from both sides
+        self._to_twin: dict[Field, Array] = {
+            f: dofs.duplicates.to_twin(f) for f in dofs.duplicates.bases
+        }
 
     def scales(self, sizes: Array) -> Array:
         """θ, from the size of each dof's copies together. It is zero where there are no copies."""
@@ -134,7 +141,7 @@ class Ties:
             columns = global_dofs(V, dofs_in(V, points.cells))
             yield everywhere, columns[..., None], self._piola_moments(field, batch)
             return
-        split = points.split(field) if isinstance(points, GentlePoints) else None
+        split = points.split(field) if isinstance(points, PatchFittedPoints) else None
         positions = field.offset + np.arange(field.element.dim * field.width)
         columns = global_dofs(V, dofs(V, points.cells, positions[None]))
         own = points.table(field.degree) if split is None else split.own

@@ -33,13 +33,13 @@ def check_outer_or_interface(conditions: Sequence[AnyCondition], dofs: BoundaryD
             )
 
 
-def warn_if_one_side_is_fixed(fixed: Array, held: Array, interface: Interface) -> None:
+def warn_if_one_side_is_fixed(fixed: Array, constrained: Array, interface: Interface) -> None:
     """Warn where DOLFINx fixes a side, and nothing its twin. Collective.
 
     Both masks have the shape ``(components, facets)``. Fixing the dofs outside a region is the
     usual way to leave the rest out, and on a cut mesh those hold copies of the region's own.
     """
-    alone = fixed.T[interface.index] & ~interface.across(held.T[interface.index])
+    alone = fixed.T[interface.index] & ~interface.across(constrained.T[interface.index])
     if anywhere(interface.facets.mesh.comm, alone):
         warn(
             "A dolfinx.fem.dirichletbc fixes one side of an interface, and so holds the other side "
@@ -58,8 +58,8 @@ def _covered(bc: fem.DirichletBC, dofs: BoundaryDofs) -> Array:
         at = dofs.on(component, np.s_[:])
         on_outer, on_sides = (dofs.sum([(at[some], 1.0)]) > 0 for some in (outer, ~outer))
         # A facet whose dofs all lie where an interface meets a wall is held by accident.
-        held = fixed[at].all(1) & ~(on_outer & on_sides)[at].all(1)
-        covered |= held
-        beyond |= held & ~fixed[dofs.in_cells(component, np.arange(len(outer)))].all(1)
+        constrained = fixed[at].all(1) & ~(on_outer & on_sides)[at].all(1)
+        covered |= constrained
+        beyond |= constrained & ~fixed[dofs.in_cells(component, np.arange(len(outer)))].all(1)
     # A condition that holds the whole cell of each of its sides was made for a region.
     return covered & anywhere(dofs.V.mesh.comm, beyond & ~outer)

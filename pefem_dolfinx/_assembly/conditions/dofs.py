@@ -9,7 +9,7 @@ from ..._boundary.facets import Facets
 from ..._extension.fields import Field, PiolaField, dofs, field_of, piola_fields
 from ..._support.arrays import Array
 from ..._support.parallel import accumulate
-from ..algebra.duplicated_dofs import Copies
+from ..algebra.duplicated_dofs import DuplicatedDofs
 from ..terms.measures import Rule, facet_rule
 
 
@@ -19,11 +19,13 @@ class BoundaryDofs:
     Attributes:
         owned: The number of owned dofs.
         size: The number with the ghosts.
-        copies: On a cut mesh, the copies of the dofs of the fields that are joined.
+        duplicates: On a cut mesh, the copies of the dofs of the fields that are joined.
     """
 
-    def __init__(self, V: fem.FunctionSpace, facets: Facets, copies: Copies | None) -> None:
-        self.V, self.facets, self.copies = V, facets, copies
+    def __init__(
+        self, V: fem.FunctionSpace, facets: Facets, duplicates: DuplicatedDofs | None
+    ) -> None:
+        self.V, self.facets, self.duplicates = V, facets, duplicates
         index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
         self.owned = index_map.size_local * bs
         self.size = self.owned + index_map.num_ghosts * bs
@@ -61,9 +63,9 @@ class BoundaryDofs:
             values = np.where(count > 0, self.sum([(at, means)]) / np.maximum(count, 1), values)
         return values
 
-    def of_copies(self, values: Array) -> Array:
+    def over_duplicates(self, values: Array) -> Array:
         """For each dof, the sum of the values at all its copies. Collective."""
-        return values if self.copies is None else self.copies.total(values)
+        return values if self.duplicates is None else self.duplicates.total(values)
 
     def sum(self, contributions: Sequence[tuple[Array, Array | float]]) -> Array:
         """Add up pairs of dofs and values over all ranks, to a value for each dof. Collective."""

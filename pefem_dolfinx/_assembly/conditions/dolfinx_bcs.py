@@ -12,26 +12,26 @@ from ..._support.reporting import warn
 from .dofs import BoundaryDofs
 
 
-class Fixed:
+class DolfinxConditions:
     """The conditions of DOLFINx on one space. Collective to make.
 
     Attributes:
         mask: Which dofs they fix, ghosts included.
-        held: On which exterior facets they fix all dofs of a component, ``(components, facets)``.
+        constrained: Where they constrain all dofs of a component, ``(components, facets)``.
     """
 
     def __init__(self, bcs: Sequence[fem.DirichletBC], dofs: BoundaryDofs, curved: Array) -> None:
         self.bcs = bcs
         self.mask = np.zeros(dofs.size, dtype=bool)
-        self.held = np.zeros((dofs.V.value_size, len(dofs.facets)), dtype=bool)
+        self.constrained = np.zeros((dofs.V.value_size, len(dofs.facets)), dtype=bool)
         if not bcs:
             return
         self.mask = dofs.sum([(bc.dof_indices()[0], 1.0) for bc in bcs]) > 0
         loses_order = np.zeros(len(dofs.facets), dtype=bool)
         for field in fields(dofs.V.ufl_element()):
             for component in field.slots if field.facet_nodes.size else ():
-                self.held[component] = self.mask[dofs.on(component, np.s_[:])].all(1)
-                loses_order |= self.held[component] & curved & (field.degree > 1)
+                self.constrained[component] = self.mask[dofs.on(component, np.s_[:])].all(1)
+                loses_order |= self.constrained[component] & curved & (field.degree > 1)
         if count := total(dofs.V.mesh.comm, loses_order):
             warn(
                 f"A dolfinx.fem.dirichletbc covers {count} curved facets. It holds on the straight "

@@ -12,7 +12,7 @@ from ..._extension.fields import Field, PiolaField, field_of, fields
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..terms.term import Directions
-from .condition import Condition, Turning
+from .condition import Condition, DirectionalCondition
 
 
 class ConditionPart(NamedTuple):
@@ -34,27 +34,27 @@ class ConditionPart(NamedTuple):
 
 
 def whole_parts(
-    V: fem.FunctionSpace, conditions: Sequence[Condition], held: Array
+    V: fem.FunctionSpace, conditions: Sequence[Condition], constrained: Array
 ) -> list[ConditionPart]:
     """The parts that hold whole components. Of two on one facet and component, the last holds.
 
     Collective. Marks their facets in ``held``, ``(components, facets)``.
     """
     parts: list[ConditionPart] = []
-    for condition in reversed([c for c in conditions if not isinstance(c, Turning)]):
+    for condition in reversed([c for c in conditions if not isinstance(c, DirectionalCondition)]):
         for position, component in enumerate(components_of(V, condition.V)):
             field = field_of(V.ufl_element(), component)
-            mask = condition.mask & ~held[component]
+            mask = condition.mask & ~constrained[component]
             if isinstance(field, PiolaField):  # its trace holds all components at once
                 if component == min(field.slots):
                     positions = tuple(range(position, position + field.tdim))
                     parts.append(
                         ConditionPart(condition, field, tuple(field.slots), positions, mask)
                     )
-                    held[list(field.slots)] |= mask
+                    constrained[list(field.slots)] |= mask
                 continue
             mirrored = [c for c, slot in field.slots.items() if slot == field.slots[component]]
-            held[mirrored] |= mask
+            constrained[mirrored] |= mask
             last = parts[-1] if parts else None
             # Every rank must reach the same parts, so the comparison is collective.
             if (
@@ -71,7 +71,7 @@ def whole_parts(
     return parts
 
 
-def turning_parts(
+def directional_parts(
     V: fem.FunctionSpace, conditions: Sequence[Condition], interface: Interface | None
 ) -> list[ConditionPart]:
     """The parts that turn with the normal. Of two of one kind on one facet, the last holds.
@@ -80,7 +80,7 @@ def turning_parts(
     """
     parts = []
     taken: dict[tuple[type, Field], Array] = defaultdict(lambda: np.array(False))
-    for condition in reversed([c for c in conditions if isinstance(c, Turning)]):
+    for condition in reversed([c for c in conditions if isinstance(c, DirectionalCondition)]):
         components = components_of(V, condition.V)
         field, positions = field_of(V.ufl_element(), components[0]), tuple(range(len(components)))
         mask = interface.with_twins(condition.mask) if interface else condition.mask

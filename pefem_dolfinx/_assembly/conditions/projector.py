@@ -56,7 +56,7 @@ class Projector:
         at = self.turned[present]
         r[at] -= np.einsum("nij,nj->ni", self.blocks[present], r[at])
 
-    def turning_rows(self, owned: int) -> scipy.sparse.csr_array:
+    def directional_rows(self, owned: int) -> scipy.sparse.csr_array:
         """The blocks of the owned nodes, as a square matrix."""
         mine = self.turned[:, 0] < owned
         i, j = np.broadcast_arrays(self.turned[mine, :, None], self.turned[mine, None, :])
@@ -66,27 +66,31 @@ class Projector:
 
 
 def projector(
-    dofs: BoundaryDofs, whole: Array, turning: Sequence[ConditionPart], eta: BoundaryMap
+    dofs: BoundaryDofs, whole: Array, directional: Sequence[ConditionPart], eta: BoundaryMap
 ) -> Projector:
     """``Q`` of a node projects on all directions that its facets constrain there. Collective.
 
     ``whole`` marks the dofs that a condition holds. Of the copies of a dof, only the lead keeps an
     equation, and only if no copy is held.
     """
-    held = dofs.of_copies(whole) > 0
-    replaced = held if dofs.copies is None else held | dofs.copies.follows
+    constrained = dofs.over_duplicates(whole) > 0
+    replaced = (
+        constrained if dofs.duplicates is None else constrained | dofs.duplicates.is_secondary
+    )
     gdim = dofs.facets.tdim
-    if not turning:
+    if not directional:
         return Projector(replaced, np.zeros((0, gdim), dtype=np.int64), np.zeros((0, gdim, gdim)))
     with collective(dofs.V.mesh.comm):
-        found = [pair for part in turning for pair in _at_nodes(dofs, part, eta)]
-    count = dofs.of_copies(dofs.sum([(first, 1.0) for first, _ in found]))
+        found = [pair for part in directional for pair in _at_nodes(dofs, part, eta)]
+    count = dofs.over_duplicates(dofs.sum([(first, 1.0) for first, _ in found]))
     is_first = count > 0
-    turned = _dofs_of_nodes(dofs, turning)[is_first]
+    turned = _dofs_of_nodes(dofs, directional)[is_first]
     mean = np.zeros((len(turned), gdim, gdim))
     for i, j in np.ndindex(gdim, gdim):
-        mean[:, i, j] = dofs.of_copies(dofs.sum([(first, P[i, j]) for first, P in found]))[is_first]
-    free = ~held[turned]  # (nodes, gdim)
+        mean[:, i, j] = dofs.over_duplicates(dofs.sum([(first, P[i, j]) for first, P in found]))[
+            is_first
+        ]
+    free = ~constrained[turned]  # (nodes, gdim)
     mean *= free[:, :, None] * free[:, None, :] / count[is_first, None, None]
     weights, directions = np.linalg.eigh(mean)  # the directions are columns
     directions = directions * (weights > _DISTINCT)[:, None] * free[:, :, None]

@@ -6,11 +6,11 @@ from dolfinx import fem
 from ..._extension.points import CellPoints
 from ..._pointwise import Values
 from ..._support.arrays import Array
-from .condition import BoundaryCondition, Turning
+from .condition import BoundaryCondition, DirectionalCondition
 from .values import GivenValue
 
 
-class Slip(Turning):
+class Slip(DirectionalCondition):
     """The normal component is given, as a scalar."""
 
     name = "slipbc"

@@ -5,11 +5,11 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from ..._support.arrays import Array
-from .condition import BoundaryCondition, Turning
+from .condition import BoundaryCondition, DirectionalCondition
 from .values import GivenValue
 
 
-class Tangential(Turning):
+class Tangential(DirectionalCondition):
     """A whole vector is given, and its normal component is ignored."""
 
     name = "tangentialbc"

@@ -12,7 +12,7 @@ from ufl.algorithms import extract_coefficients
 
 from ..._boundary.facets import Facets
 from ..._extension.fields import dofs, fields
-from ..._extension.patch_fitted import GentlePoints
+from ..._extension.patch_fitted import PatchFittedPoints
 from ..._extension.points import CellPoints
 from ..._kernels.build import SCALAR
 from ..._pointwise import Program, Values
@@ -54,7 +54,9 @@ class Value:
         """The flat components of ``g(η)``, each broadcastable to ``(facets, points)``."""
         if self._program is not None:
             # A value is data, so it needs no fit, and may be set in the boundary cells alone.
-            values = self._program(points.plain if isinstance(points, GentlePoints) else points)
+            values = self._program(
+                points.plain if isinstance(points, PatchFittedPoints) else points
+            )
             if not self.given.ufl_shape:
                 self._check_single(values.get(0, 0.0))
             components = range(self._size) if self.given.ufl_shape else [0] * self._size

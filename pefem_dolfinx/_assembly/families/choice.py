@@ -18,7 +18,7 @@ def is_discontinuous(field: Field) -> bool:
 
 
 def piola_terms(
-    field: PiolaField, integral: Integral, held: Array, moved: Array, k: int
+    field: PiolaField, integral: Integral, constrained: Array, moved: Array, k: int
 ) -> Iterator[Term]:
     """The terms of an H(curl) or H(div) field, whose trace is ``held`` on some facets."""
     if integral.sampling is not None and integral.sampling.stored:
@@ -31,7 +31,7 @@ def piola_terms(
     if not integral.volume:
         yield from natural.conservative(integral, program, integral.mask, moved, k)
     elif conforms(program, field) and not is_discontinuous(field):
-        yield from natural.conservative(integral, program, integral.mask & ~held, moved, k)
+        yield from natural.conservative(integral, program, integral.mask & ~constrained, moved, k)
     else:  # as in the viscous term of a divergence-conforming DG method
         yield from natural.by_parts(integral, program, integral.mask & moved, k)
 

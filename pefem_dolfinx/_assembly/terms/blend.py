@@ -96,7 +96,9 @@ def _mass_lost(measures: Measures, field: Field, index: Array) -> Array:
     to_nodes = np.linalg.pinv(basis).T @ orthonormal
     cells, cell = np.unique(measures.facets.cells[index], return_inverse=True)
     mass = np.zeros((len(cells), len(basis), len(basis)))
-    for batch in measures.batches(Rule(Place.SLIVER, k, 2 * k, gentle=False), index, keep=False):
+    for batch in measures.batches(
+        Rule(Place.SLIVER, k, 2 * k, patch_fitted=False), index, keep=False
+    ):
         points, local = batch.points, batch.points.local
         nodes, table = field.traces(batch.s, False)
         test = table[:, :, 0] @ to_nodes[nodes]  # (local facet, q, basis)

@@ -15,7 +15,7 @@ from ..._boundary.mapping.slivers import Slivers
 from ..._boundary.record import BoundaryRecord
 from ..._extension.fits import Distances, FittedCells, Materials
 from ..._extension.jets import Jets
-from ..._extension.patch_fitted import GentlePoints
+from ..._extension.patch_fitted import PatchFittedPoints
 from ..._extension.points import CellPoints
 from ..._pointwise import Across, Terminals, Values
 from ..._support import simplex
@@ -59,7 +59,7 @@ class Rule:
         degree: The least degree of the rule on the facet.
         nodes: Reference points on an edge that take the place of a Gauss rule.
         edges: Whether each edge of a triangle gets a rule of its own too.
-        gentle: Whether cells that are far from the boundary extend their patch's fit.
+        patch_fitted: Whether cells that are far from the boundary extend their patch's fit.
     """
 
     place: Place
@@ -67,7 +67,7 @@ class Rule:
     degree: int
     nodes: tuple[float, ...] = ()
     edges: bool = False
-    gentle: bool = True
+    patch_fitted: bool = True
 
 
 @dataclass(eq=False)
@@ -266,16 +266,16 @@ class Measures:
         places = (
             [Place.ETA] if self.diagnosis.too_thin else [Place.ETA, Place.SURFACE, Place.SLIVER]
         )
-        gentle = self.moved[index] & (rule.gentle and rule.place in places)
-        kind = gentle * (1 + self.fits.steep(rule.k)[index])
+        patch_fitted = self.moved[index] & (rule.patch_fitted and rule.place in places)
+        kind = patch_fitted * (1 + self.fits.steep(rule.k)[index])
         for _, same in groups((degree * 64 + across) * 3 + kind):
             s, w = facet_rule(rule, self.facets.tdim - 1, int(degree[same[0]]))
             count = int(across[same[0]])
             for part in chunks(len(same), _POINTS_IN_A_BATCH // (len(w) * count)):
                 batch = self._batch(rule.place, index[same[part]], s, w, count)
-                if gentle[same[0]]:
+                if patch_fitted[same[0]]:
                     xi = None if rule.place is Place.SLIVER else self.facets.xi(batch.index, s)
-                    batch.points = GentlePoints(batch.points, xi, self.fits)
+                    batch.points = PatchFittedPoints(batch.points, xi, self.fits)
                 yield batch
 
     def _batch(self, place: Place, index: Array, s: Array, w: Array, across: int) -> Batch:

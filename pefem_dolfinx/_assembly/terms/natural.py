@@ -72,7 +72,7 @@ def pointwise(
 
 def as_in_paper(term: Term) -> Term:
     """The term with each cell's own polynomial, however far the boundary is."""
-    return replace(term, rule=replace(term.rule, gentle=False))
+    return replace(term, rule=replace(term.rule, patch_fitted=False))
 
 
 def traction(integral: Integral, program: Program, mask: Array, place: Place, k: int) -> Term:

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..._extension.fields import Field, field_of, fields
-from ..._extension.patch_fitted import GentlePoints
+from ..._extension.patch_fitted import PatchFittedPoints
 from ..._extension.points import CellPoints, RulePoints
 from ..._kernels.facet import Test
 from ..._pointwise import Key, Program
@@ -43,8 +43,8 @@ class SampledBatch:
             batch.sampled[rule] = RulePoints(batch.points, sampling.points), {}
         self.points: CellPoints = batch.sampled[rule][0]
         self._kept: dict[Hashable, tuple[Array, Array]] = batch.sampled[rule][1]
-        if fitted and isinstance(batch.points, GentlePoints):
-            self.points = GentlePoints(self.points, None, batch.points.fits)
+        if fitted and isinstance(batch.points, PatchFittedPoints):
+            self.points = PatchFittedPoints(self.points, None, batch.points.fits)
 
     def weights(self, factor: Array | float = 1.0) -> Array:
         """The integral of each sample's ℓ over the batch, ``(facets, samples)``."""
@@ -171,7 +171,7 @@ def sampled_parts(
     takes the fit as it does there. The flux does not, since a stored stress cannot.
     """
     points = batch.points
-    if sampling.degree < k or not (isinstance(points, GentlePoints) and points.fits.needed(k)):
+    if sampling.degree < k or not (isinstance(points, PatchFittedPoints) and points.fits.needed(k)):
         yield program, SampledBatch(batch, sampling)
         return
     yield program.only(lambda key: key[0].derivative), SampledBatch(batch, sampling)

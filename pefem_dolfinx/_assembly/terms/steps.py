@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..._extension.fields import Field, dofs_in, field_of, global_dofs
-from ..._extension.patch_fitted import Fitted, GentlePoints
+from ..._extension.patch_fitted import Fitted, PatchFittedPoints
 from ..._extension.points import CellPoints
 from ..._kernels import bridge
 from ..._kernels.facet import FacetKernel, Group, Product, Test, TrialDerivative
@@ -151,7 +151,7 @@ def steps_of(spaces: Spaces, points: CellPoints, rows: list[Row]) -> Iterator[St
         if share.fitted is None:
             yield InCells(share.kernel, spaces, points)
         else:
-            assert isinstance(points, GentlePoints)
+            assert isinstance(points, PatchFittedPoints)
             columns = points.fits.columns(spaces[1], share.field, share.fitted.fit)
             columns = columns[share.fitted.rows].reshape(len(share.fitted.rows), -1)
             yield Wide(share, spaces, points, points, columns)
@@ -160,7 +160,7 @@ def steps_of(spaces: Spaces, points: CellPoints, rows: list[Row]) -> Iterator[St
 def shares_of(spaces: Spaces, points: CellPoints, rows: list[Row]) -> Iterator[Share]:
     """The parts of a bilinear term: for each trial field, its cells' own basis and its fits."""
     for field, parts in _by_trial_field(spaces[1], rows).items():
-        split = points.split(field) if isinstance(points, GentlePoints) else None
+        split = points.split(field) if isinstance(points, PatchFittedPoints) else None
         degree = field.degree - min(len(jet.derivative) for _, jet in parts)
         modes = points.table(degree) if split is None else split.own
         if modes is not None:

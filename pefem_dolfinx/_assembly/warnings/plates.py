@@ -50,8 +50,15 @@ def warn_if_thin_plate(forms: Forms, rows: Sequence[Constraints], setting: Setti
             curvature = theta._replace(derivative=slope.derivative)
             bending = C[curvature, curvature]
             width = np.sqrt(np.abs(bending) / np.maximum(np.abs(shear), 1e-300))
-            limit = width * np.where(rows[slope.block].held[slope.component], _SUPPORTED, _FREE)
-            turns = square & (width > 0) & (shear != 0) & ~rows[theta.block].held[theta.component]
+            limit = width * np.where(
+                rows[slope.block].constrained[slope.component], _SUPPORTED, _FREE
+            )
+            turns = (
+                square
+                & (width > 0)
+                & (shear != 0)
+                & ~rows[theta.block].constrained[theta.component]
+            )
             excess[turns] = np.maximum(excess[turns], gap[turns] / limit[turns])
     factor, where = worst(facets.mesh.comm, excess, diagnosis.where)
     if factor > 1:

@@ -43,7 +43,7 @@ def missing_reactions(
         b: Its entries.
     """
     memory = workspace.memory(rows.V)
-    if not anywhere(rows.V.mesh.comm, [part.mask & memory.loaded for part in rows.turning]):
+    if not anywhere(rows.V.mesh.comm, [part.mask & memory.loaded for part in rows.directional]):
         return np.zeros_like(b)
     vectors = [form for form in memory.forms() if len(form.spaces) == 1 and form.setting]
     own = [form for form in (reference() for reference in likely) if form and form in vectors]

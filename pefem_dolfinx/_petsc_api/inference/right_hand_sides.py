@@ -13,7 +13,7 @@ from ..._assembly.conditions.constraints import Constraints, is_on
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..matrices import sizes_of
-from ..state.continuity_scales import jacobian_of, tie_scales
+from ..state.continuity_scales import continuity_scales, jacobian_of
 from ..state.pieces import Applied, Call, Lifted, Piece
 from ..state.workspace import Workspace
 from .constraint_loads import missing_reactions
@@ -41,18 +41,18 @@ def set_right_hand_side(
     has_values = anywhere(V.mesh.comm, target[~system.fixed.mask])
     if has_values:
         target *= memory.theta(system, lambda: _sizes(workspace, system, lifted))
-    if system.ties is not None and call.alpha and call.x0 is not None:
+    if system.continuity is not None and call.alpha and call.x0 is not None:
         form = jacobian_of(memory, lifted)
-        theta = tie_scales(form, system, lambda: sizes_of(workspace, form, system))
+        theta = continuity_scales(form, system, lambda: sizes_of(workspace, form, system))
         workspace.measures.load([call.x0])
-        target -= call.alpha * theta * system.ties.jumps(call.x0)
+        target -= call.alpha * theta * system.continuity.jumps(call.x0)
         has_values = anywhere(V.mesh.comm, target[~system.fixed.mask])
     mark_scaled_by_hand(piece.vector, has_values)
 
     natural = values.copy()
     natural[so_far.rows] = so_far.before
     result = natural.copy()
-    if system.turning:
+    if system.directional:
         result += missing_reactions(workspace, system, ledger.forms, lifted, natural)
     system.Q.remove(system.join(result))
     result += target[: len(result)]

@@ -75,8 +75,10 @@ def _meets(piece: Piece, rows: Constraints, target: Array, measures: Measures) -
     measures.load([u])
     miss = rows.scales(np.ones(rows.dofs.size)) * target - _unit_rows(rows, u)
     places = [(part.components, part.mask) for part in rows.parts]
-    if rows.copies is not None:
-        places += [(tuple(field.slots), measures.facets.side != 0) for field in rows.copies.fields]
+    if rows.duplicates is not None:
+        places += [
+            (tuple(field.slots), measures.facets.side != 0) for field in rows.duplicates.fields
+        ]
     largest = np.zeros((len(places), 2))  # the miss, and the value in the boundary cells
     for i, (components, mask) in enumerate(places):
         for component in components:
@@ -94,8 +96,8 @@ def _unit_rows(rows: Constraints, u: fem.Function) -> Array:
     """``θ Q C u`` of the conditions and the ties, for a θ that makes it nearly ``Q u``."""
     theta = rows.theta(np.ones(rows.dofs.size))
     values = -theta.conditions * rows.misfit(u, data=False)
-    if rows.ties is not None:
-        values += rows.Q.replaced * theta.ties * rows.ties.jumps(u)
+    if rows.continuity is not None:
+        values += rows.Q.replaced * theta.continuity * rows.continuity.jumps(u)
     return values
 
 
@@ -106,7 +108,9 @@ class _ConstraintOperator:
         self._rows, self._measures = rows, measures
         self.theta = rows.scales(np.ones(rows.dofs.size))[: rows.dofs.owned]
         # A state may have a jump. Copies that no condition reaches keep their values.
-        self.left = (rows.Q.replaced & (rows.dofs.of_copies(rows.scaled) == 0))[: rows.dofs.owned]
+        self.left = (rows.Q.replaced & (rows.dofs.over_duplicates(rows.scaled) == 0))[
+            : rows.dofs.owned
+        ]
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The product, under the name that PETSc calls."""

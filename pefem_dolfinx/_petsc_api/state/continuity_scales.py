@@ -21,25 +21,25 @@ from .pieces import Lifted
 _UNLIKE = 1e8
 
 
-def tie_scales(form: FreeForm, rows: Constraints, find_sizes: Callable[[], Array]) -> Array:
+def continuity_scales(form: FreeForm, rows: Constraints, find_sizes: Callable[[], Array]) -> Array:
     """θ for the ties in a form's matrix. Collective."""
-    assert rows.ties is not None and rows.copies is not None
-    joined, theta = form.tie_scales or ((), np.zeros(0))
-    if joined != rows.copies.fields:
-        theta = rows.ties.scales(find_sizes())
+    assert rows.continuity is not None and rows.duplicates is not None
+    joined, theta = form.continuity_scales or ((), np.zeros(0))
+    if joined != rows.duplicates.fields:
+        theta = rows.continuity.scales(find_sizes())
         if not anywhere(rows.V.mesh.comm, ~np.isfinite(theta)):  # the user may mend such a form
-            form.tie_scales = rows.copies.fields, theta
+            form.continuity_scales = rows.duplicates.fields, theta
     return theta
 
 
 def follow_sizes(form: FreeForm, rows: Constraints, sizes: Array) -> None:
     """Drop a form's θ if its rows have left it far behind, unless a residual has it. Collective."""
-    assert rows.ties is not None
-    if form.tie_scales is None:
+    assert rows.continuity is not None
+    if form.continuity_scales is None:
         return
-    factor = rows.ties.distance(form.tie_scales[1], rows.ties.scales(sizes))
+    factor = rows.continuity.distance(form.continuity_scales[1], rows.continuity.scales(sizes))
     if not form.in_residuals and factor > STALE:
-        form.tie_scales = None
+        form.continuity_scales = None
     elif factor > _UNLIKE:
         warn(
             f"The coefficients of a Jacobian have changed by a factor of {factor:.0e}, and its "
@@ -70,7 +70,7 @@ def _is_derivative(form: FreeForm) -> bool:
 
 def warn_if_never_set(form: FreeForm, memory: SpaceMemory) -> None:
     """At a matrix's assembly: warn of a Newton loop that does without ``set_bc``."""
-    if form.tie_scales is not None and not memory.knows_set_bc and _is_derivative(form):
+    if form.continuity_scales is not None and not memory.knows_set_bc and _is_derivative(form):
         memory.knows_set_bc = True
         warn(
             "A Jacobian is assembled again, and set_bc has never been called. A residual gets the "

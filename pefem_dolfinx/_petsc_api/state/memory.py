@@ -37,7 +37,7 @@ class FreeForm:
         prepared: The form, unless it is zero.
         spaces: Those of its test and trial function.
         setting: The one that it was last assembled with, if it has been.
-        tie_scales: Once it has had ties, the fields that were joined, and their θ.
+        continuity_scales: Once it has had ties, the fields that were joined, and their θ.
         in_residuals: Whether a vector has been given that θ.
     """
 
@@ -49,7 +49,7 @@ class FreeForm:
         self.checks = MatrixChecks()
         self.interface_check = InterfaceCheck([] if prepared is None else [prepared.form])
         self.setting: Setting | None = None
-        self.tie_scales: tuple[tuple[Field, ...], Array] | None = None
+        self.continuity_scales: tuple[tuple[Field, ...], Array] | None = None
         self.in_residuals = False
         self._extended: Recent[tuple[Constraints, ExtendedForm]] = Recent(4)
 
@@ -122,7 +122,7 @@ class SpaceMemory:
         self.has_vector |= not is_matrix
         if is_matrix and rows.parts:
             self.fixed = rows.fixed.mask
-        for integral in () if rows.turning else form.prepared.integrals:
+        for integral in () if rows.directional else form.prepared.integrals:
             if not integral.volume or any(key[0].derivative for key in integral.program.outputs):
                 self.loaded |= integral.mask
 

@@ -72,7 +72,7 @@ class Workspace:
 
     def note_assembly(self, form: FreeForm, setting: Setting, rows: Constraints) -> None:
         """Take note that a form, which is not zero, is being assembled."""
-        joined = () if rows.copies is None else rows.copies.fields
+        joined = () if rows.duplicates is None else rows.duplicates.fields
         self._warned = self._warned or form.interface_check.run(self.measures.boundary, joined)
         self.measures.keep |= form.setting is not None
         form.setting = setting

@@ -4,7 +4,7 @@ from petsc4py import PETSc
 
 from ..._assembly.system import System
 from ..._support.parallel import anywhere
-from ..petsc_utils import image, scaled_copy
+from ..petsc_utils import matvec, scaled_copy
 from ..scaling.nullspace import Deflation, constant_null_vectors
 from ..scaling.scales import Scales
 
@@ -22,17 +22,17 @@ class Pencil:
         scales.fit(A)
         # A free constant without mass, such as an enclosed pressure, makes every λ an eigenvalue.
         free = constant_null_vectors(system, A, scales) if scales.count > 1 else []
-        massless = [one for one in free if not anywhere(system.comm, image(system.layout, M, one))]
+        massless = [one for one in free if not anywhere(system.comm, matvec(system.layout, M, one))]
         self._deflation = Deflation(system, A, massless, scales) if massless else None
         if self._deflation is not None:
             A = self._deflation.pinned(A)
-        if scales.lopsided:
+        if scales.badly_scaled:
             A, M = (scaled_copy(B, scales.rows, scales.columns) for B in (A, M))
         self.A, self.M = A, M
 
     def restore(self, x: PETSc.Vec) -> None:
         """Turn an eigenvector of this pencil into one of the problem."""
-        if self._scales.lopsided:
+        if self._scales.badly_scaled:
             with x as values:
                 values *= self._scales.columns
         if self._deflation is not None:
@@ -46,7 +46,7 @@ def finite_pencil(
 
     The rows ``C x = 0`` become ``value · s C x = λ s C x``, with ``s`` for the size of the mass.
     """
-    Q = system.turning_projector()
+    Q = system.directional_projector()
     Q.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     replaced = Q.createVecLeft()
     replaced.array[:] = system.replaced()

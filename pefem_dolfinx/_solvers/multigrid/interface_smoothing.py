@@ -23,9 +23,9 @@ class Joined:
     """
 
     def __init__(self, rows: Constraints) -> None:
-        assert rows.copies is not None
-        self._dofs, self._copies = rows.dofs, rows.copies
-        self.dropped = self._copies.of_lead(rows.Q.replaced)
+        assert rows.duplicates is not None
+        self._dofs, self._copies = rows.dofs, rows.duplicates
+        self.dropped = self._copies.of_primary(rows.Q.replaced)
 
     def vertices(self) -> tuple[Array, Array]:
         """One number for all copies of each vertex, and which owned vertices are leads."""
@@ -35,20 +35,20 @@ class Joined:
         first_dof[topology.connectivity(topology.dim, 0).array] = (
             V.dofmap.index_map_bs * V.dofmap.list[:, np.ravel(nodes)].ravel()
         )
-        leads = ~self._copies.follows[first_dof[: vertex_map.size_local]]
-        numbers = (V.mesh.comm.exscan(int(leads.sum())) or 0) + np.arange(leads.sum())
-        by_dof = self._dofs.sum([(first_dof[np.flatnonzero(leads)], numbers)])
-        return self._copies.of_lead(by_dof)[first_dof].astype(np.int64), leads
+        primaries = ~self._copies.is_secondary[first_dof[: vertex_map.size_local]]
+        numbers = (V.mesh.comm.exscan(int(primaries.sum())) or 0) + np.arange(primaries.sum())
+        by_dof = self._dofs.sum([(first_dof[np.flatnonzero(primaries)], numbers)])
+        return self._copies.of_primary(by_dof)[first_dof].astype(np.int64), primaries
 
     def together(self) -> PETSc.Mat:
         """A column for each doubled dof that has an equation, with ones in all its copies."""
         comm, owned = self._dofs.V.mesh.comm, self._dofs.owned
         rows = np.flatnonzero((self._copies.doubled & ~self.dropped)[:owned])
-        leads = rows[~self._copies.follows[rows]]
+        primaries = rows[~self._copies.is_secondary[rows]]
         numbers = np.zeros(owned)
-        numbers[leads] = (comm.exscan(len(leads)) or 0) + np.arange(len(leads))
-        columns = self._copies.of_lead(numbers)[rows].astype(np.int64)
-        return selection(comm, (owned, len(leads)), rows, columns)
+        numbers[primaries] = (comm.exscan(len(primaries)) or 0) + np.arange(len(primaries))
+        columns = self._copies.of_primary(numbers)[rows].astype(np.int64)
+        return selection(comm, (owned, len(primaries)), rows, columns)
 
 
 def damping(A: PETSc.Mat, W: PETSc.Mat) -> Array | None:

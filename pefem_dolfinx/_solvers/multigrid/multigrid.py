@@ -73,9 +73,9 @@ def applies(system: System) -> bool:
 
 def of_system(pc: PETSc.PC, system: System) -> "Multigrid":
     """The multigrid for a system to which it :func:`applies`. Collective."""
-    Q = system.turning_projector() if system.turns else None
+    Q = system.directional_projector() if system.has_directional else None
     (rows,) = system.rows
-    joined = Joined(rows) if rows.copies else None
+    joined = Joined(rows) if rows.duplicates else None
     dropped = joined.dropped if joined else rows.Q.replaced
     return Multigrid(pc, rows.V, dropped, system.gaps(rows.V.mesh), Q, joined)
 

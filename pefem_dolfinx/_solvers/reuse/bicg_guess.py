@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from ..._assembly.algebra.layout import entries
 from ..._assembly.system import System
-from ..petsc_utils import diagonal_of, fill, image
+from ..petsc_utils import diagonal_of, fill, matvec
 
 _TWO_SIDED = {
     *("bicg", "bcgs", "bcgsl", "ibcgs", "fbcgs", "fbcgsr", "pipebcgs", "qmrcgs"),
@@ -52,7 +52,7 @@ class BicgGuess:
 def _lift(system: System, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
     """Improve ``x`` by one Jacobi step in the rows of the conditions. Collective."""
     diagonal, guess = diagonal_of(A), entries(x)
-    residual = entries(b) - image(system.layout, A, guess)
+    residual = entries(b) - matvec(system.layout, A, guess)
     at = system.owned([rows.Q.reached for rows in system.rows]) & (diagonal != 0)
     guess[at] += residual[at] / diagonal[at]
     fill(system.layout, guess, x)

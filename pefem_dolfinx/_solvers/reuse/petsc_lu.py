@@ -28,8 +28,10 @@ class LightFactors:
     def __init__(self, ksp: PETSc.KSP, system: System, options: Options, *, suits: bool) -> None:
         self._ksp, self._options = ksp, options
         is_small = system.spaces[0].mesh.geometry.dim == 2 and system.size <= _UP_TO
-        has_wishes = any(options.starting_with(options.prefix + key) for key in ("pc_", "mat_"))
-        self._may_change = suits and is_small and system.comm.size == 1 and not has_wishes
+        has_user_options = any(
+            options.starting_with(options.prefix + key) for key in ("pc_", "mat_")
+        )
+        self._may_change = suits and is_small and system.comm.size == 1 and not has_user_options
         self._solves, self._residual = 0, 0.0
         self.limit: float | None = None
 
@@ -56,7 +58,7 @@ class LightFactors:
         self._change(direct_options())
         return True
 
-    def hand_out(self) -> None:
+    def pin_to_mumps(self) -> None:
         """Stay with MUMPS from now on. Whoever holds the solver may tune it, or question it."""
         self._may_change = False
         if self.give_back():

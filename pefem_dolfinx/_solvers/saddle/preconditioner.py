@@ -110,7 +110,7 @@ class BlockTriangular:
     def __init__(self, pc: PETSc.PC, system: System, saddle: Saddle, options: Options) -> None:
         self._layout, self._saddle, self._options = system.layout, saddle, options
         self._system, replaced = system, system.replaced()
-        self._fields = [saddle.alone(part) for part in saddle.diffusing]
+        self._fields = [saddle.alone(part) for part in saddle.elliptic]
         self._rest = np.ones(len(replaced), dtype=bool)  # the rows of global numbers
         self._rest[np.concatenate([at for _, at in self._fields])] = False
         self.choose_cycles(strong=False)
@@ -127,7 +127,7 @@ class BlockTriangular:
     def choose_cycles(self, *, strong: bool) -> None:
         """Make the multigrid of each field that diffuses."""
         system, replaced = self._system, self._system.replaced()
-        Q = system.turning_projector() if system.turns else None
+        Q = system.directional_projector() if system.has_directional else None
         self._cycles: list[_Cycle | _StrongCycle] = []
         for number, (V, at) in enumerate(self._fields):
             prefix = f"{self._options.prefix}field{number}_"

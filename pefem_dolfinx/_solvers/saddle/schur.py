@@ -60,7 +60,7 @@ class Saddle:
     Attributes:
         velocity: The vector field whose divergence is constrained.
         pressure: Its multiplier.
-        diffusing: The velocity, and any other fields that diffuse.
+        elliptic: The velocity, and any other fields that diffuse.
     """
 
     def __init__(
@@ -69,16 +69,16 @@ class Saddle:
         forms: Forms,
         velocity: SystemField,
         pressure: SystemField,
-        diffusing: list[SystemField],
+        elliptic: list[SystemField],
     ) -> None:
         self._boundary = next(iter(forms.values())).prepared.boundary
         self._system, self._forms, self._mesh = system, forms, system.spaces[0].mesh
         self._constants = fem.functionspace(self._mesh, ("DG", 0))
-        self.velocity, self.pressure, self.diffusing = velocity, pressure, diffusing
+        self.velocity, self.pressure, self.elliptic = velocity, pressure, elliptic
 
     def on(self, system: System) -> "Saddle":
         """The same with other conditions."""
-        return Saddle(system, self._forms, self.velocity, self.pressure, self.diffusing)
+        return Saddle(system, self._forms, self.velocity, self.pressure, self.elliptic)
 
     def alone(self, part: SystemField) -> tuple[fem.FunctionSpace, Array]:
         """A space for one field, and the system's owned row for each of its owned dofs."""
@@ -96,13 +96,13 @@ class Saddle:
     def schur_parts(self, Q: fem.FunctionSpace) -> SchurParts:
         """The matrices for the present coefficients, on the pressure's space from :meth:`alone`."""
         comm, points = self._mesh.comm, sampled_midpoints(self._mesh, sample=False)
-        nu, sigma, wind = _moduli(self._forms, self.velocity, points)
+        nu, sigma, advection = _moduli(self._forms, self.velocity, points)
         weight = -_coupling(self._forms, self.velocity, self.pressure, points)
         p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
         mass = self._assembled(self._by_cell(_ratio(weight, nu)) * ufl.inner(p, q))
 
         size = extent(comm, self._mesh.geometry.x)
-        rate, drift = _ratio(sigma, nu), _ratio(wind, nu)
+        rate, drift = _ratio(sigma, nu), _ratio(advection, nu)
         inertia = (rate.real + np.abs(rate.imag)) * size**2  # imaginary if the flow oscillates
         convects = anywhere(comm, np.abs(drift) * size > _CONVECTION)
         continuous = self.pressure.field.facet_nodes.size > 0
@@ -114,21 +114,21 @@ class Saddle:
         laplacian += self._by_cell(weight / size**2) * ufl.inner(p, q)
         if not convects:
             return SchurParts(mass, self._assembled(laplacian), None)
-        wind = ufl.as_vector([self._by_cell(weight * along) for along in drift])
-        N = self._assembled(ufl.inner(ufl.dot(wind, ufl.grad(p)), q))
+        advection = ufl.as_vector([self._by_cell(weight * along) for along in drift])
+        N = self._assembled(ufl.inner(ufl.dot(advection, ufl.grad(p)), q))
         self._add_inflow(N, Q, weight, drift)
         return SchurParts(mass, self._assembled(laplacian), N)
 
     def outflow(self, Q: fem.FunctionSpace) -> Array:
         """Which owned dofs of the pressure are on facets where the normal velocity is free."""
         rows = self._system.rows[self.velocity.block]
-        held = rows.held[self.velocity.components()].any(0)
-        for part in rows.turning:
+        constrained = rows.constrained[self.velocity.components()].any(0)
+        for part in rows.directional:
             assert part.directions is not None
             n = rows.dofs.facets.n_h[:, :, None]
             along_n = np.einsum("ifp,ijfp,jfp->f", n, part.directions.projector(n), n)
-            held |= part.mask & (along_n > 0.5)
-        return self._on_facets(Q, ~held) > 0
+            constrained |= part.mask & (along_n > 0.5)
+        return self._on_facets(Q, ~constrained) > 0
 
     def _add_inflow(self, N: PETSc.Mat, Q: fem.FunctionSpace, weight: Array, drift: Array) -> None:
         """Add the Robin term ``|w·n| p q / ν`` where the wind enters, lumped on the diagonal."""
@@ -176,7 +176,7 @@ def saddle_of(system: System, forms: Forms, suits: Callable[[Field], bool]) -> S
     msh = system.spaces[0].mesh
     points, size = sampled_midpoints(msh), extent(msh.comm, msh.geometry.x)
 
-    def diffuses(part: SystemField) -> bool:
+    def is_elliptic(part: SystemField) -> bool:
         nu, sigma, _ = _moduli(forms, part, points)
         definite = (np.abs(nu) > 0) & (_ratio(sigma, nu).real * size**2 > _BUCKLING)
         return suits(part.field) and not anywhere(msh.comm, ~definite)
@@ -192,7 +192,7 @@ def saddle_of(system: System, forms: Forms, suits: Callable[[Field], bool]) -> S
         return None
     velocity, pressure = pairs[0]
     others = [part for part in parts if part != pressure]
-    if not all(map(diffuses, others)):
+    if not all(map(is_elliptic, others)):
         return None
     return Saddle(system, forms, velocity, pressure, others)
 

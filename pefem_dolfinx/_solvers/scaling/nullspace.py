@@ -17,7 +17,7 @@ from ..._assembly.system import System
 from ..._extension.fields import Field, dofs, fields
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
-from ..petsc_utils import image, plain_copy, refreshed
+from ..petsc_utils import matvec, plain_copy, refreshed
 from .scales import Scales, owned_dofs, signs
 
 _ROUND_OFF = 1e-12
@@ -38,11 +38,12 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
     LU would find a tiny pivot for each, and add a huge multiple of it to the solution.
     """
     found, layout = [], system.layout
-    noise = _WITH_SLIP if system.turns else _ROUND_OFF
+    noise = _WITH_SLIP if system.has_directional else _ROUND_OFF
 
     def is_null(values: Array) -> bool:
         size, rough = (
-            scales.residual_norm(image(layout, A, v)) for v in (values, values * signs(len(values)))
+            scales.residual_norm(matvec(layout, A, v))
+            for v in (values, values * signs(len(values)))
         )
         return size < noise * rough
 
@@ -55,10 +56,10 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
     for rows, offset in zip(system.rows, layout.offsets, strict=False):
         for field in fields(rows.V.ufl_element()):
             for slot, component in {slot: c for c, slot in field.slots.items()}.items():
-                if field.real or anywhere(system.comm, rows.held[component]):
+                if field.real or anywhere(system.comm, rows.constrained[component]):
                     continue
                 # Behind a held interface, a field that may jump there can have a level of its own.
-                joined = rows.copies is not None and field in rows.copies.fields
+                joined = rows.duplicates is not None and field in rows.duplicates.fields
                 parts = [] if joined else [_in_cells(rows, field, slot, cells) for cells in regions]
                 own = [one for one in (ones(offset + at) for at in parts) if is_null(one)]
                 rest = ones(offset + owned_dofs(rows.V, field, slot)) - sum(own)
@@ -86,7 +87,7 @@ class Deflation:
         alpha = scales.pivots
         if scales.count == 1:
             probe = self._N.sum(0) * signs(self._N.shape[1])
-            response = image(system.layout, A, probe)
+            response = matvec(system.layout, A, probe)
             alpha = scales.residual_norm(response) / scales.residual_norm(probe)
         self._alpha = np.broadcast_to(alpha, self._N.shape[1])
         # The added term is leftᵀ conj(right): the projector on the scaled null space, unscaled.

@@ -16,9 +16,9 @@ from ..._assembly.algebra.layout import entries, owned_size
 from ..._assembly.system import System
 from ..._extension.fields import Field, dofs, fields
 from ..._support.arrays import Array
-from ..petsc_utils import image
+from ..petsc_utils import matvec
 
-_LOPSIDED = 1e5  # fields whose scales are closer than this can share a norm
+_BADLY_SCALED = 1e5  # fields whose scales are closer than this can share a norm
 
 
 def signs(count: int) -> Array:
@@ -43,7 +43,7 @@ class Scales:
         pivots: The size of the diagonal that elimination leaves at each dof, if there are several
             fields. For a pressure it is that of the Schur complement.
         blocks: The size of each block of ``R A C``, ``(count, count)``.
-        lopsided: Whether the fields are too far apart for a common norm, or for LU as it is.
+        badly_scaled: Whether the fields are too far apart for a common norm, or for LU as it is.
     """
 
     def __init__(self, system: System) -> None:
@@ -52,7 +52,7 @@ class Scales:
         self.rows: Array | float = 1.0
         self.columns: Array | float = 1.0
         self.pivots: Array | float = 1.0
-        self.blocks, self.lopsided = np.ones((self.count, self.count)), False
+        self.blocks, self.badly_scaled = np.ones((self.count, self.count)), False
         if self.count == 1:
             return
         self._field = np.zeros(self._layout.offsets[-1], dtype=np.int32)
@@ -74,7 +74,7 @@ class Scales:
         if self.count == 1:
             return
         probe = signs(len(self._field))
-        images = [image(self._layout, A, probe * (self._field == j)) for j in range(self.count)]
+        images = [matvec(self._layout, A, probe * (self._field == j)) for j in range(self.count)]
         # The rows of conditions have a scale of their own, and say nothing about their field's.
         norms = np.column_stack([self.norms(y * ~self._replaced) for y in images])
         sizes = norms / np.sqrt(np.maximum(self._free, 1))[:, None]  # (equation, unknown)
@@ -82,7 +82,7 @@ class Scales:
         pivots = _pivots(sizes, self._free)
         r, c = _balance(sizes, pivots)
         self.blocks = r[:, None] * sizes * c
-        self.lopsided = bool(max(r.max() / r.min(), c.max() / c.min()) > _LOPSIDED)
+        self.badly_scaled = bool(max(r.max() / r.min(), c.max() / c.min()) > _BADLY_SCALED)
         rows, self.columns, self.pivots = r[self._field], c[self._field], pivots[self._field]
         if self._comm.allreduce(int(self._replaced.sum())):
             diagonal = A.getDiagonal()
