@@ -65,10 +65,8 @@ class Setting:
         k = max((field.degree for field in found), default=0)
         place = Place.ETA if natural == "pointwise" and not surface_derivatives else Place.SURFACE
         pairs = zip(spaces, multipliers, strict=True)
-        blends, bare = (
-            natural == "conservative",
-            frozenset((id(V), f) for V, on in pairs for f in on),
-        )
+        blends = natural == "conservative"
+        bare = frozenset((id(V), f) for V, on in pairs for f in on)
         return cls(measures, natural, blends, place, k, len(found) > 1, stores, bare)
 
     def is_multiplier(self, V: fem.FunctionSpace, field: Field) -> bool:
@@ -95,7 +93,9 @@ class ExtendedForm:
     def __init__(
         self, form: PreparedForm, setting: Setting, rows: Constraints, *, all_rows: bool = False
     ) -> None:
-        self.prepared, self.spaces, self._measures = form, form.spaces, setting.measures
+        self.prepared = form
+        self.spaces = form.spaces
+        self._measures = setting.measures
         if form.crosses:
             setting.measures.look_across()
         self.integrals = [_sampled_if_inexact(integral, setting) for integral in form.integrals]
@@ -123,7 +123,8 @@ class ExtendedForm:
 
     def vector(self) -> Array:
         """A linear form, summed over the ranks, with its ghosts. Collective."""
-        result, rest = zeros(self.spaces[0]), self.prepared.rest
+        result = zeros(self.spaces[0])
+        rest = self.prepared.rest
         with collective(self.spaces[0].mesh.comm):
             self.prepared.cell_vectors.add_to(result.array)
             if rest is not None:
@@ -172,8 +173,11 @@ def _lagrange_terms(
     field: Field, integral: Integral, constrained: Array, setting: Setting, multiplier: bool
 ) -> Iterator[Term]:
     """Those of a field that is continuous, discontinuous or one global constant."""
-    moved, place, k = setting.measures.moved, setting.place, setting.k
-    program, mask = integral.tested_with(field.slots), integral.mask
+    moved = setting.measures.moved
+    place = setting.place
+    k = setting.k
+    program = integral.tested_with(field.slots)
+    mask = integral.mask
     if discontinuous := is_discontinuous(field):
         integral = replace(integral, finest=True)
     # A derivative in a ds term reaches the rows of the whole cell, and so does a nodal rule.

@@ -14,7 +14,8 @@ from .terms.sampled import value_over
 
 def local_value(form: PreparedForm, measures: Measures) -> np.number:
     """This rank's part of a form without arguments. Collective."""
-    record, interior = measures.boundary, form.interior
+    record = measures.boundary
+    interior = form.interior
     degrees = [u.ufl_element().embedded_superdegree for u in form.functions]
     if measures.fits.needed(max(degrees, default=0)):
         measures.keep_to(materials.last_known(record, [form.form]))

@@ -34,7 +34,8 @@ def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measur
     measures.load(f for form in forms.values() for f in form.prepared.functions)
     arrays = row_arrays(A)
     for (i, j), form in forms.items():
-        prepared, offsets = form.prepared, (layout.rows.offsets[i], layout.columns.offsets[j])
+        prepared = form.prepared
+        offsets = (layout.rows.offsets[i], layout.columns.offsets[j])
         interior = prepared.rest
         with layout.block(A, i, j) as block, collective(comm):
             if prepared.ours and piola_fields(form.spaces[0].ufl_element()):

@@ -41,15 +41,18 @@ def totals(
         components: The flat components.
         mask: The exterior facets.
     """
-    measures, dofs = setting.measures, rows.dofs
+    measures = setting.measures
+    dofs = rows.dofs
     if any(isinstance(field_of(rows.V.ufl_element(), c), PiolaField) for c in components):
         raise NotImplementedError(
             "A reaction needs Lagrange elements. Integrate a flux with pefem_dolfinx.integrate."
         )
     measures.load(f for form in forms for f in form.prepared.functions)
     residual = sum((form.vector() for form in forms), np.zeros(dofs.size))
-    integrals, result = [integral for form in forms for integral in form.integrals], []
-    given, interface = mask, measures.boundary.interface
+    integrals = [integral for form in forms for integral in form.integrals]
+    result = []
+    given = mask
+    interface = measures.boundary.interface
     for component in components:
         if interface is not None:  # a side that follows a held one passes its flux on
             mask = given | (interface.with_twins(given) & ~rows.constrained[component])
@@ -75,9 +78,12 @@ def _direct_terms(
     integrals: Sequence[Integral], rows: Constraints, component: int, mask: Array, k: int
 ) -> tuple[list[Term], list[Term]]:
     """The terms of ``σ·n + b`` on all held facets, and those of ``σ·n`` on the masked ones."""
-    constrained, direct, wanted = rows.constrained[component], [], []
+    constrained = rows.constrained[component]
+    direct = []
+    wanted = []
     for integral in integrals:
-        program, on = integral.tested_with([component]), integral.mask & mask
+        program = integral.tested_with([component])
+        on = integral.mask & mask
         # σ·n is integrated where it is unknown. Elsewhere it is −b.
         term = natural.traction(integral, program, integral.mask & constrained, Place.SURFACE, k)
         direct.append(term)

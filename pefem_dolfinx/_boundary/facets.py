@@ -20,7 +20,8 @@ def check_mesh(msh: mesh.Mesh) -> None:
         raise TypeError(
             f"Expected a dolfinx Mesh, not a {type(msh).__name__}. From MeshData, pass `.mesh`."
         )
-    cell, degree = msh.topology.cell_name(), msh.geometry.cmaps[0].degree
+    cell = msh.topology.cell_name()
+    degree = msh.geometry.cmaps[0].degree
     if cell not in ("triangle", "tetrahedron"):
         raise ValueError(
             f"The mesh has {cell} cells, but PE-FEM needs triangles or tetrahedra. "
@@ -158,7 +159,8 @@ class Facets:
     """
 
     def __init__(self, msh: mesh.Mesh, sides: Sides | None = None) -> None:
-        self.mesh, self.tdim = msh, msh.topology.dim
+        self.mesh = msh
+        self.tdim = msh.topology.dim
         self.indices = exterior_facets(msh)
         pairs = fem.compute_integration_domains(
             fem.IntegralType.exterior_facet, msh.topology, self.indices
@@ -213,6 +215,7 @@ class Facets:
 
 def on_both_sides(facets: Facets, labels: Array) -> Array:
     """Give each side "-" of a mesh that is not cut the label of its side "+". Collective."""
-    index_map, plus = facets.mesh.topology.index_map(facets.tdim - 1), facets.side > 0
+    index_map = facets.mesh.topology.index_map(facets.tdim - 1)
+    plus = facets.side > 0
     of_plus = accumulate(index_map, facets.indices[plus], labels[plus]).astype(np.int64)
     return np.where(facets.side < 0, of_plus[facets.indices], labels)

@@ -52,12 +52,11 @@ class TrueBoundary:
         interior = Labelled()
         if isinstance(shape, Mapping):
             shapes, labelled = _by_tag(msh, shape, facet_tags)
-            labels, interior = (
-                tag_values(labelled, facets.indices, FLAT),
-                Labelled(labelled, given=True),
-            )
+            labels = tag_values(labelled, facets.indices, FLAT)
+            interior = Labelled(labelled, given=True)
         else:
-            shapes, labels = {0: _as_shape(shape)}, np.zeros(len(facets), dtype=np.int64)
+            shapes = {0: _as_shape(shape)}
+            labels = np.zeros(len(facets), dtype=np.int64)
         eta = ProjectedMap(facets, Faces(shapes), labels)
         self._record = checked(eta, Markings(facet_tags, interior=interior))
         if shapes:
@@ -93,7 +92,9 @@ class TrueBoundary:
             given, labelled = _by_tag(msh, shapes, facet_tags)
             labels = tag_values(labelled, facets.indices, FLAT)
         else:
-            given, labelled, labels = {}, None, np.full_like(tags, FLAT)
+            given = {}
+            labelled = None
+            labels = np.full_like(tags, FLAT)
         free = ~np.isin(tags, list(shapes or ()))
         faces, labels, errors = recover(facets, tags, free, given, labels, sharp_angle)
         eta = ProjectedMap(facets, faces, labels)
@@ -119,12 +120,14 @@ class TrueBoundary:
     def report(self) -> Report:
         """The gap and the angle between mesh and true boundary, by facet tag. Collective."""
         record = self._record
-        eta, tags = record.eta, record.markings.facet_tags
+        eta = record.eta
+        tags = record.markings.facet_tags
         if isinstance(eta, ProjectedMap):
             labels = eta.labels
             names = {label: _name(shape) for label, shape in eta.faces.shapes.items()}
         else:
-            labels, names = eta.curved.astype(np.int64), {1: "curved mesh"}
+            labels = eta.curved.astype(np.int64)
+            names = {1: "curved mesh"}
         values = np.full_like(labels, -1) if tags is None else tag_values(tags, eta.facets.indices)
         return make_report(record, values, labels, names)
 
@@ -199,7 +202,8 @@ def _by_tag(
             )
         if shape is not None:
             label = next((i for i, other in shapes.items() if other is shape), len(shapes))
-            shapes[label], labels[tags == tag] = _as_shape(shape), label
+            shapes[label] = _as_shape(shape)
+            labels[tags == tag] = label
     chosen = np.isin(tags, list(given))
     return shapes, shared_tags(msh, facet_tags.dim, facet_tags.indices[chosen], labels[chosen])
 

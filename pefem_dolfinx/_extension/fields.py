@@ -66,7 +66,8 @@ class Field:
     @cached_property
     def basis(self) -> Array:
         """The basis functions in the orthonormal modes, ``(nodes, modes)``."""
-        coefficients, ordering = self.element.coefficient_matrix, self.element.dof_ordering
+        coefficients = self.element.coefficient_matrix
+        ordering = self.element.dof_ordering
         coefficients = np.hsplit(coefficients, self.element.value_size)[self.axis]
         # Basix applies a dof_ordering to all else, but not to this matrix.
         return coefficients[np.argsort(ordering)] if len(ordering) else coefficients
@@ -201,7 +202,8 @@ def _derivatives(field: Field, order: int) -> Array:
 
 @cache
 def _traces(field: Field, points: bytes, whole_cell: bool) -> tuple[Array, Array]:
-    tdim, nodes = field.tdim, field.trace_nodes
+    tdim = field.tdim
+    nodes = field.trace_nodes
     if whole_cell:
         nodes = np.tile(np.arange(field.element.dim), (tdim + 1, 1))
     lam = simplex.barycentric(np.frombuffer(points).reshape(-1, tdim - 1))
@@ -210,7 +212,8 @@ def _traces(field: Field, points: bytes, whole_cell: bool) -> tuple[Array, Array
     for corners, used in zip(facets, nodes, strict=True):
         # (1 + tdim, points, n)
         table = field.element.tabulate(1, lam @ corners)[:, :, used, field.axis]
-        value, gradient = table[:1], table[1:]
+        value = table[:1]
+        gradient = table[1:]
         along = np.tensordot(corners[1:] - corners[0], gradient, axes=1)  # (tdim - 1, points, n)
         tables.append(np.concatenate([value, along, gradient]).transpose(1, 0, 2))
     return np.ascontiguousarray(nodes), np.ascontiguousarray(tables)
@@ -249,7 +252,8 @@ def _fields(element: Element) -> tuple[Field, ...]:
             found.append(QuadratureField(scalar, False, *layout))
         else:
             found.append(Field(scalar.basix_element, leaf.is_real, *layout))
-        offset, first = offset + leaf.dim, first + len(slots)
+        offset = offset + leaf.dim
+        first = first + len(slots)
     return tuple(found)
 
 

@@ -29,9 +29,11 @@ class PatchFit:
     """
 
     def __init__(self, msh: mesh.Mesh, patches: CellPatches, degree: int, own: Array) -> None:
-        self.patches, self.degree = patches, degree
+        self.patches = patches
+        self.degree = degree
         self._tdim = tdim = msh.topology.dim
-        x, nodes = msh.geometry.x[:, :tdim], msh.geometry.dofmaps[0]
+        x = msh.geometry.x[:, :tdim]
+        nodes = msh.geometry.dofmaps[0]
         vertices = patches.gather(lambda cells: x[nodes[cells]])  # (patches, slots, tdim + 1, gdim)
         J = (vertices[:, :, 1:] - vertices[:, :, :1]).swapaxes(2, 3)
         self._K = np.linalg.inv(J)  # (patches, slots, tdim, gdim)
@@ -68,7 +70,8 @@ class PatchFit:
                 broadcastable to ``(1 or tdim, rows, slots, modes, columns)``.
             derivative: The first axis is taken before the fit, and the others after it.
         """
-        matrix, K = self._matrices[bool(derivative)][rows], self._K[rows]
+        matrix = self._matrices[bool(derivative)][rows]
+        K = self._K[rows]
         reference = reference[..., : matrix.shape[3], :]
         if not derivative:
             return matrix @ reference[0]

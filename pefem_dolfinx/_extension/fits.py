@@ -61,7 +61,9 @@ class FittedCells:
     """
 
     def __init__(self, msh: mesh.Mesh, distances: Distances, materials: Materials) -> None:
-        self._mesh, self._distances, self.materials = msh, distances, materials
+        self._mesh = msh
+        self._distances = distances
+        self.materials = materials
         self._largest = msh.comm.allreduce(distances.reach.max(initial=0.0), MPI.MAX)
         self._values: dict[tuple[int, Field, PatchFit], Array] = {}
         # A space has no hash, and may have several Python objects.
@@ -69,7 +71,9 @@ class FittedCells:
 
     def keep_to(self, materials: Materials) -> None:
         """Change the materials between assemblies, and let go of the old patches."""
-        self.materials, self._values, self._columns = materials, {}, []
+        self.materials = materials
+        self._values = {}
+        self._columns = []
 
     def steep(self, k: int) -> Array:
         """Which exterior facets belong to a cell that takes a fit at degree ``k``."""
@@ -93,10 +97,12 @@ class FittedCells:
         """The fits of a field, one for each kind of patch. Collective on first use."""
         if not self.applies(field):
             return []
-        k, degree = field.degree, field.complete_degree
+        k = field.degree
+        degree = field.complete_degree
         key = k, degree
         if key not in self.materials.fits:
-            depth, thin = self._distances.depth, self._distances.thin
+            depth = self._distances.depth
+            thin = self._distances.thin
             deep = self._whole_cells((depth * (k * (k + 1)) > _DEEP) & ~thin & (field.tdim == 3))
             kinds = {False: self.steep(k) & ~deep, True: deep}
             self.materials.fits[key] = [

@@ -31,7 +31,8 @@ class Jets:
         self, terminal: c.Terminal, component: int, derivative: tuple[int, ...]
     ) -> Array | complex:
         """See :meth:`CellPoints.__call__`."""
-        points, order = self._points, len(derivative)
+        points = self._points
+        order = len(derivative)
         if isinstance(terminal, fem.Function) and terminal.function_space.mesh is points.mesh:
             field = field_of(terminal.ufl_element(), component)
             if type(field) is Field and order <= min(field.degree, 2):
@@ -58,7 +59,8 @@ def _extended(points: CellPoints, u: fem.Function, field: Field, order: int) -> 
 
 def own_polynomials(points: CellPoints, u: fem.Function, field: Field, order: int) -> Array:
     """Each cell's own polynomials, ``(cells, slots, gdim**order, modes)``."""
-    tables, count = field.derivatives(order), len(points.cells)
+    tables = field.derivatives(order)
+    count = len(points.cells)
     axes, modes, nodes = tables.shape
     values = field_values(u, field, points.cells).swapaxes(1, 2).reshape(-1, nodes)
     modal = (values @ tables.reshape(-1, nodes).T).reshape(count, field.width, axes, modes)

@@ -28,9 +28,12 @@ def moment_table(field: PiolaField, s: Array, w: Array) -> Array:
 
 @cache
 def _moment_table(field: PiolaField, points: bytes, weights: bytes) -> Array:
-    element, tdim, w = field.element, field.tdim, np.frombuffer(weights)
+    element = field.element
+    tdim = field.tdim
+    w = np.frombuffer(weights)
     lam = simplex.barycentric(np.frombuffer(points).reshape(-1, tdim - 1))
-    corners, topology = simplex.vertices(tdim), basix.topology(element.cell_type)
+    corners = simplex.vertices(tdim)
+    topology = basix.topology(element.cell_type)
     table = np.zeros((tdim, tdim + 1, len(w), element.dim))
     for facet, dim, entity in _entities_with_dofs(field):
         vertices = topology[dim][entity]
@@ -62,7 +65,8 @@ def _invariant_metric(field: PiolaField, dim: int) -> Array:
     With it, moments turn as the basis functions do, which is how DOLFINx turns all rows.
     """
     transformations = field.element.entity_transformations()[simplex.CELL[dim].name]
-    reflection, same = transformations[-1], np.eye(transformations.shape[1])
+    reflection = transformations[-1]
+    same = np.eye(transformations.shape[1])
     rotations = [same] + [
         np.linalg.matrix_power(T, n) for T in transformations[:-1] for n in (1, 2)
     ]

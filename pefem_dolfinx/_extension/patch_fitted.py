@@ -63,7 +63,8 @@ class PatchFittedPoints(CellPoints):
     def __init__(self, points: CellPoints, xi: Array | None, fits: FittedCells) -> None:
         super().__init__(points.mesh, points.cells, points.x, points.normal, points.local)
         self._on_facet = None if xi is None else CellPoints(points.mesh, points.cells, xi)
-        self.fits, self.plain = fits, points
+        self.fits = fits
+        self.plain = points
         self._splits: dict[Field, ExtensionParts | None] = {}
 
     def split(self, field: Field) -> ExtensionParts | None:

@@ -46,7 +46,8 @@ class CellPatches:
 
 def _neighbours(msh: mesh.Mesh, cells: Array, materials: Array) -> Array:
     """The name of each cell, then that of its neighbour across each facet, or its own again."""
-    tdim, comm = msh.topology.dim, msh.comm
+    tdim = msh.topology.dim
+    comm = msh.comm
     index_map = msh.topology.index_map(tdim - 1)
     facets = msh.topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)[: len(materials)]
     # The cells on both sides of the wanted facets: rows of global facet, name and material.
@@ -77,7 +78,8 @@ def _with_second_ring(msh: mesh.Mesh, names: Array, materials: Array) -> Array:
 
 def _distinct(names: Array) -> Array:
     """Each row with its first name first, then its other names once, and as short as may be."""
-    own, names = names[:, :1], np.sort(names, axis=1)
+    own = names[:, :1]
+    names = np.sort(names, axis=1)
     new = (names != own) & (np.diff(names, axis=1, prepend=-1) != 0)
     width = new.sum(1).max(initial=0)
     new_first = np.argsort(~new, axis=1, kind="stable")[:, :width]

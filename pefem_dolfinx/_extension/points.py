@@ -36,8 +36,13 @@ class CellPoints:
         local: Array | None = None,
         s: Array | None = None,
     ) -> None:
-        self.mesh, self.cells, self.x, self.normal, self.local = msh, cells, x, normal, local
-        self.tdim, self.s = msh.topology.dim, s
+        self.mesh = msh
+        self.cells = cells
+        self.x = x
+        self.normal = normal
+        self.local = local
+        self.tdim = msh.topology.dim
+        self.s = s
         self._table = np.zeros((0, 0, 0))
 
     @cached_property
@@ -118,7 +123,8 @@ class CellPoints:
 
     def polynomial(self, u: fem.Function, component: int, derivative: tuple[int, ...]) -> Array:
         """That derivative as coefficients of each cell's modes, ``(cells, modes)``."""
-        field, values = field_of(u.ufl_element(), component), self.nodal_values(u, component)
+        field = field_of(u.ufl_element(), component)
+        values = self.nodal_values(u, component)
         order = len(derivative)
         if isinstance(field, PiolaField):
             M = self.piola(field)[:, component - min(field.slots)]  # (cells, reference axes)
@@ -140,7 +146,8 @@ class CellPoints:
         A function on a submesh is NaN in the cells that it does not cover.
         """
         field = field_of(u.ufl_element(), component)
-        slot, cells = field.slots[component], self.cells
+        slot = field.slots[component]
+        cells = self.cells
         if not submeshes.lives_on(u, self.mesh):
             cells = submeshes.cells_of(u, self.mesh, self.cells, self.local)
         if (cells >= 0).all():
@@ -220,7 +227,8 @@ def field_values(u: fem.Function, field: Field, cells: Array) -> Array:
 
 def _cell_values(u: fem.Function, field: Field, slot: int, cells: Array) -> Array:
     """One slot in some cells, as coefficients of the reference element's basis."""
-    V, values = u.function_space, field_values(u, field, cells)[..., slot]
+    V = u.function_space
+    values = field_values(u, field, cells)[..., slot]
     if not isinstance(field, PiolaField):
         return values
     orientations = V.mesh.topology.get_cell_permutation_info()[cells]

@@ -52,7 +52,8 @@ def cells_of(u: fem.Function, msh: mesh.Mesh, cells: Array, local: Array | None 
 
 def link(u: fem.Function, msh: mesh.Mesh, entity_maps: Sequence[mesh.EntityMap] | None) -> None:
     """Make :func:`cells_of` ready for the mesh of a function. Collective."""
-    other, tdim = u.function_space.mesh, msh.topology.dim
+    other = u.function_space.mesh
+    tdim = msh.topology.dim
     dim = other.topology.dim
     if dim not in (tdim, tdim - 1):
         raise NotImplementedError(
@@ -67,7 +68,8 @@ def link(u: fem.Function, msh: mesh.Mesh, entity_maps: Sequence[mesh.EntityMap] 
     nodes = ours[covered[0]]
     if dim < tdim:
         nodes = np.take_along_axis(nodes, simplex.facet_vertices(tdim)[covered[1]], axis=1)
-    vertices, theirs = msh.geometry.x[nodes], vertices_of(other, entities[covered])
+    vertices = msh.geometry.x[nodes]
+    theirs = vertices_of(other, entities[covered])
     if dim < tdim:  # a facet's vertices may come in any order
         vertices = np.take_along_axis(vertices, nearest(theirs, vertices)[..., None], axis=1)
     size = np.ptp(vertices, axis=1).max(1)
@@ -96,7 +98,8 @@ def _mapped_entities(
     """The cell of the function's mesh for each of our entities of its dimension, or −1."""
     other = u.function_space.mesh
     dim = other.topology.dim
-    ours, theirs = msh.topology.index_map(dim), other.topology.index_map(dim)
+    ours = msh.topology.index_map(dim)
+    theirs = other.topology.index_map(dim)
     entities = np.arange(ours.size_local + ours.num_ghosts, dtype=np.int32)
     if isinstance(entity_maps, mesh.EntityMap | dict) or not all(
         isinstance(entity_map, mesh.EntityMap) for entity_map in entity_maps or ()
@@ -108,7 +111,8 @@ def _mapped_entities(
     for entity_map in entity_maps or ():
         if entity_map.dim != dim:
             continue
-        parent, sub = entity_map.topology.index_map(dim), entity_map.sub_topology.index_map(dim)
+        parent = entity_map.topology.index_map(dim)
+        sub = entity_map.sub_topology.index_map(dim)
         if (parent is ours and sub is theirs) or (parent is theirs and sub is ours):
             return np.array(entity_map.sub_topology_to_topology(entities, parent is ours), np.int32)
     remedy = remedy_for_mixing(

@@ -16,7 +16,8 @@ from .._support.arrays import Array
 from .build import SCALAR, address
 
 Spaces = Sequence[fem.FunctionSpace]
-CELL, FACET = fem.IntegralType.cell, fem.IntegralType.exterior_facet
+CELL = fem.IntegralType.cell
+FACET = fem.IntegralType.exterior_facet
 
 
 def custom_form(spaces: Spaces, kernel: str, domains: dict[fem.IntegralType, Array]) -> fem.Form:
@@ -26,7 +27,8 @@ def custom_form(spaces: Spaces, kernel: str, domains: dict[fem.IntegralType, Arr
         kind: [(0, address(kernel), np.ascontiguousarray(entities, np.int32).ravel(), unused)]
         for kind, entities in domains.items()
     }
-    cpp_spaces, msh = [V._cpp_object for V in spaces], spaces[0].mesh._cpp_object
+    cpp_spaces = [V._cpp_object for V in spaces]
+    msh = spaces[0].mesh._cpp_object
     return fem.Form(fem.form_cpp_class(SCALAR)(cpp_spaces, integrals, [], [], False, [], mesh=msh))
 
 

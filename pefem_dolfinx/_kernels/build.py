@@ -21,7 +21,8 @@ from dolfinx import default_scalar_type, jit
 
 from .._support.parallel import collective
 
-SCALAR, INDEX = np.dtype(default_scalar_type), np.dtype(PETSc.IntType)
+SCALAR = np.dtype(default_scalar_type)
+INDEX = np.dtype(PETSc.IntType)
 
 _HERE = Path(__file__).parent
 _C_SUFFIX = {"float64": "", "complex128": " _Complex"}

@@ -35,8 +35,10 @@ def add_factors(
         volume: The size of their determinants.
         coefficients: The coefficients.
     """
-    (cells, pairs, width), tdim = G.shape, K.shape[1]
-    order, count = len(coefficients[0].axes), coefficients[0].moments.shape[1]
+    cells, pairs, width = G.shape
+    tdim = K.shape[1]
+    order = len(coefficients[0].axes)
+    count = coefficients[0].moments.shape[1]
     arrays = [np.ascontiguousarray(C.moments, dtype=SCALAR) for C in coefficients]
     fits = all(array.shape in ((1, count), (cells, count)) for array in arrays)
     if not fits or first + tdim**order * count > width or G.dtype != SCALAR:

@@ -166,12 +166,15 @@ class FacetKernel:
         K: Array | None = None,
     ) -> None:
         assert local is not None
-        self._local, self._shape, memory = np.ascontiguousarray(local, np.int32), shape, _Memory()
+        self._local = np.ascontiguousarray(local, np.int32)
+        self._shape = shape
+        memory = _Memory()
         products = [product for group in groups for product in group.products]
         size = products[0].weight.shape  # (facets, points)
         # The first three members of a product are those of its coefficient, and come later.
         rows = [(0, 0, 0, memory.array(product.weight, size), product.row) for product in products]
-        self._products, self._strides = _structures(_Product, rows), _strides(*size)
+        self._products = _structures(_Product, rows)
+        self._strides = _strides(*size)
         numbers: dict[Hashable, int] = {}
         self._of_product = np.array([numbers.setdefault(p.name, len(numbers)) for p in products])
         self._names = list(numbers)
@@ -182,7 +185,8 @@ class FacetKernel:
             self._term.psi = memory.array(psi, (self._term.max_modes, *size))
             shared = psi.nbytes if psi.flags.c_contiguous else 0
         self.nbytes = sum(array.nbytes for array in memory.arrays.values()) - shared
-        self._arrays, self.address = memory.arrays, ctypes.addressof(self._term)
+        self._arrays = memory.arrays
+        self.address = ctypes.addressof(self._term)
 
     @contextmanager
     def reading(self, values: Coefficients, at: Array | None = None) -> Iterator[None]:
@@ -226,7 +230,8 @@ def _packed_term(
 ) -> ctypes.Structure:
     """``term`` without its ``psi``. The products of all groups start at address ``products``."""
     num_facets, num_points = groups[0].products[0].weight.shape
-    num_q, packed_groups = groups[0].test.table.shape[1], []
+    num_q = groups[0].test.table.shape[1]
+    packed_groups = []
     for group in groups:
         test = _packed_test(memory, group.test, tdim, num_facets, num_q)
         trial = _packed_trial(memory, group.trial, tdim, num_facets)
@@ -281,7 +286,8 @@ def _packed_trial(
     """The members of ``group`` from ``trial`` to ``axes``."""
     if trial is None:  # a vector: no table, and one function of one mode
         return 0, False, 1, 1, 0, 0, 0, 0
-    by_facet, axes = trial.axes is None, trial.axes or ()
+    by_facet = trial.axes is None
+    axes = trial.axes or ()
     num_modes, num_trial = trial.derivatives.shape[1:]
     num_tables = num_facets if by_facet else tdim ** len(axes)
     table = memory.array(trial.derivatives, (num_tables, num_modes, num_trial))

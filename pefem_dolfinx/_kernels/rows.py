@@ -46,7 +46,9 @@ def create_row_matrix(nodes: Nodes, extra: tuple[Array, Array] | None) -> PETSc.
         nodes: The nodes.
         extra: Further entries: their owned nodes, and the global numbers of their column nodes.
     """
-    arrays, bs, comm = RowArrays(nodes, extra), nodes.bs, nodes.comm
+    arrays = RowArrays(nodes, extra)
+    bs = nodes.bs
+    comm = nodes.comm
     owned = len(arrays.own[0]) - 1
     size = owned, comm.allreduce(owned)
     csr = (arrays.own, _to_give_away(arrays.far)) if comm.size > 1 else arrays.own
@@ -97,7 +99,8 @@ def without_zeros(A: PETSc.Mat) -> PETSc.Mat:
     """
     if (arrays := row_arrays(A)) is None:
         return A
-    comm, halves = A.comm.tompi4py(), (arrays.own, arrays.far)
+    comm = A.comm.tompi4py()
+    halves = (arrays.own, arrays.far)
     counts = [int(np.count_nonzero(values)) for _, _, values in halves]
     if comm.allreduce(sum(counts)) > _MOSTLY * comm.allreduce(sum(len(h[2]) for h in halves)):
         return A
@@ -109,11 +112,9 @@ def without_zeros(A: PETSc.Mat) -> PETSc.Mat:
 
 
 def _dropped_zeros(csr: Csr, count: int) -> Csr:
-    rows, columns, values = (
-        np.empty_like(csr[0]),
-        np.empty(count + 1, INDEX),
-        np.empty(count + 1, SCALAR),
-    )
+    rows = np.empty_like(csr[0])
+    columns = np.empty(count + 1, INDEX)
+    values = np.empty(count + 1, SCALAR)
     call("pefem_drop_zeros", len(rows) - 1, *csr, rows, columns, values)
     return rows, columns[:-1], values[:-1]
 
@@ -132,7 +133,8 @@ def from_rows(comm: MPI.Intracomm, csr: Csr, columns: int, bs: tuple[int, int]) 
         columns: How many columns this rank owns.
         bs: The block sizes of the rows and of the columns.
     """
-    first, rows = comm.exscan(columns) or 0, len(csr[0]) - 1
+    first = comm.exscan(columns) or 0
+    rows = len(csr[0]) - 1
     sizes = (rows, comm.allreduce(rows)), (columns, comm.allreduce(columns))
     csr = csr[0].astype(INDEX), csr[1].astype(INDEX), csr[2].astype(SCALAR)
     arrays = _halves(csr, first, first + columns) if comm.size > 1 else csr
@@ -176,10 +178,12 @@ class _Pattern:
     """
 
     def __init__(self, nodes: Nodes, extra: tuple[Array, Array] | None) -> None:
-        self._comm, self._bs = nodes.comm, nodes.bs
+        self._comm = nodes.comm
+        self._bs = nodes.bs
         self._rows = len(nodes.numbers) - len(nodes.owners)
         self._first = self._comm.exscan(self._rows) or 0
-        cells, self._others = nodes.cells, np.zeros(0, dtype=np.int64)
+        cells = nodes.cells
+        self._others = np.zeros(0, dtype=np.int64)
         extra_rows, extra_columns = extra or (self._others, self._others)
         if self._comm.size > 1:
             cells, self._others = self._with_neighbours(nodes, extra_columns)
@@ -201,7 +205,8 @@ class _Pattern:
 
     def _with_neighbours(self, nodes: Nodes, extra: Array) -> tuple[Array, Array]:
         """All cells that touch an owned node, and the global numbers of the other columns."""
-        cells, numbers = nodes.cells, nodes.numbers
+        cells = nodes.cells
+        numbers = nodes.numbers
         is_shared = cells.max(1, initial=0) >= self._rows
         shared = cells[is_shared]
         cell, at = np.nonzero(shared >= self._rows)
@@ -241,7 +246,8 @@ class _Pattern:
                 f"One rank would hold {entries * self._bs**2:.2g} matrix entries, more than this "
                 "PETSc can index. Use more ranks."
             )
-        rows, columns = np.cumsum(counts, dtype=INDEX), np.empty(counts.sum(), dtype=INDEX)
+        rows = np.cumsum(counts, dtype=INDEX)
+        columns = np.empty(counts.sum(), dtype=INDEX)
         visit(True, rows.copy(), columns)
         if wanted.any():
             extra = self._extra[0][wanted], self._extra[1][wanted] - first
@@ -270,12 +276,14 @@ class RowArrays:
     def __init__(self, nodes: Nodes, extra: tuple[Array, Array] | None = None) -> None:
         pattern = _Pattern(nodes, extra)
         with collective(nodes.comm):
-            self.own, self.far = pattern.own(), pattern.far()
+            self.own = pattern.own()
+            self.far = pattern.far()
 
     def with_rows(self, own: Csr, far: Csr) -> "RowArrays":
         """The arrays of another matrix with these rows."""
         other = copy.copy(self)
-        other.own, other.far = own, far
+        other.own = own
+        other.far = far
         return other
 
     def are_used_by(self, A: PETSc.Mat) -> bool:
@@ -283,7 +291,8 @@ class RowArrays:
         _, columns, values = self.own
         if not len(values):
             return True
-        block, before = A.getDiagonalBlock(), values[0]
+        block = A.getDiagonalBlock()
+        before = values[0]
         entries = int(A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
         seen = []
         for probe in (1, 2):
@@ -300,7 +309,8 @@ class RowArrays:
             columns: Likewise.
             matrices: ``(cells, test components, trial components, test nodes, trial nodes)``.
         """
-        (count, nc, na), (_, nd, nb) = rows.shape, columns.shape
+        count, nc, na = rows.shape
+        _, nd, nb = columns.shape
         if matrices.shape != (count, nc, nd, na, nb) or len(columns) != count:
             raise ValueError(f"Cell matrices of shape {matrices.shape} do not fit their dofs.")
         owned = len(self.own[0])

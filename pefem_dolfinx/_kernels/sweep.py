@@ -47,7 +47,8 @@ class GaussSeidelSweep:
     def __init__(
         self, A: PETSc.Mat, bs: int = 1, at: Array | None = None, damping: Array | None = None
     ) -> None:
-        csr, bs = own_columns(A), bs if bs <= 3 else 1
+        csr = own_columns(A)
+        bs = bs if bs <= 3 else 1
         self._at = np.s_[:] if at is None else at
         self._index = _NULL if at is None else at.astype(np.int32)
         n = (len(csr[0]) - 1 if at is None else len(at)) // bs
@@ -73,7 +74,9 @@ class GaussSeidelSweep:
 
     def improve(self, b: Array, x: Array) -> None:
         """One sweep from the guess ``x``."""
-        c, t, upper = self._c, self._t, self._x
+        c = self._c
+        t = self._t
+        upper = self._x
         self._divide(b)
         t[:] = x[self._at]
         self._U.add(c, -1, t, upper)  # c − U x
@@ -110,14 +113,19 @@ def _by_blocks(
     csr: Csr, at: Array | slice, damping: Array | None, diagonals: Array
 ) -> list[_Triangle]:
     """The same for blocks, and for some of the rows and columns."""
-    (n, bs), rows = diagonals.shape[1:3], len(csr[0]) - 1
-    taken, place = np.arange(rows, dtype=np.int32)[at], np.full(rows, -1, dtype=np.int32)
+    n, bs = diagonals.shape[1:3]
+    rows = len(csr[0]) - 1
+    taken = np.arange(rows, dtype=np.int32)[at]
+    place = np.full(rows, -1, dtype=np.int32)
     place[taken] = (4 * np.arange(n, dtype=np.int32)[:, None] + np.arange(bs)).ravel()
-    counts, coupled = np.zeros((2, n + 1), dtype=np.int64), np.zeros(1, dtype=np.int64)
-    matrix, unseen = (taken, place, *csr), np.full(n, -1, dtype=np.int32)
+    counts = np.zeros((2, n + 1), dtype=np.int64)
+    coupled = np.zeros(1, dtype=np.int64)
+    matrix = (taken, place, *csr)
+    unseen = np.full(n, -1, dtype=np.int32)
     call("pefem_count_blocks", n, bs, *matrix, unseen.copy(), *counts[:, 1:], coupled)
 
-    shape, longest = (n, bs, int(coupled[0])), int(counts.sum(0).max()) + 1
+    shape = (n, bs, int(coupled[0]))
+    longest = int(counts.sum(0).max()) + 1
     L, U = (_triangle(*shape, rising, counts[1 - rising]) for rising in (1, 0))
     room = unseen, np.empty(longest, dtype=np.int32), np.empty((longest, bs, bs), dtype=SCALAR)
     damped = _NULL if damping is None else damping

@@ -40,7 +40,8 @@ def _twin(V: fem.FunctionSpace) -> fem.FunctionSpace:
     """An equal space, which ``fem.bcs_by_block`` can hold against our conditions and DOLFINx's."""
     if (twin := _twins.get(id(V))) is None:
         twin = _twins[id(V)] = copy(V)
-        twin.contains, twin.original = partial(bridge.contains, V), V
+        twin.contains = partial(bridge.contains, V)
+        twin.original = V
     return twin
 
 
@@ -48,7 +49,9 @@ class Form:
     """A compiled form that means what it says on the true domain. Make one with :func:`form`."""
 
     def __init__(self, free: FreeForm, workspace: Workspace, boundary: TrueBoundary) -> None:
-        self._free, self._workspace, self._boundary = free, workspace, boundary
+        self._free = free
+        self._workspace = workspace
+        self._boundary = boundary
         self._spaces = [_twin(V) for V in free.spaces]
         self._measures: Measures | None = None  # a functional has its own
 

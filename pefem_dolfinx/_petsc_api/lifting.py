@@ -89,7 +89,8 @@ class _Column:
         self.values: fem.Function | None = None
         if not on.fixed.bcs:
             return
-        values, state = fem.Function(on.V), None if x0 is None else x0.as_function(on.V).x.array
+        values = fem.Function(on.V)
+        state = None if x0 is None else x0.as_function(on.V).x.array
         entries = values.x.array
         for bc in on.fixed.bcs:
             bc.set(entries, state, alpha)
@@ -97,11 +98,13 @@ class _Column:
         # DOLFINx visits each cell that has a fixed dof, and most of those have the value zero.
         nodes = np.unique(np.flatnonzero(entries != 0) // on.V.dofmap.index_map_bs)
         if anywhere(on.V.mesh.comm, len(nodes)):
-            self.values, self._bc = values, fem.dirichletbc(values, nodes.astype(np.int32))
+            self.values = values
+            self._bc = fem.dirichletbc(values, nodes.astype(np.int32))
 
     def lifted(self, form: ExtendedForm, workspace: Workspace) -> Array:
         """``−a(values, v)``, summed over the ranks. Collective."""
-        V, interior = form.spaces[0], form.prepared.interior
+        V = form.spaces[0]
+        interior = form.prepared.interior
         workspace.measures.load([*form.prepared.functions, self.values])
         result = zeros(V)
         with collective(V.mesh.comm):
@@ -164,7 +167,8 @@ def _note(
     conditions = dict.fromkeys((*earlier.conditions, *rows.conditions))
     diagonal = next((form for form in forms if form and rows.V in form.spaces[1:]), None)
     added = added + ([] if earlier.added is None else [earlier.added])
-    ledger.memory, ledger.applied = workspace.memory(rows.V), None
+    ledger.memory = workspace.memory(rows.V)
+    ledger.applied = None
     ledger.lifted = Lifted(
         tuple(conditions),
         earlier.form if diagonal is None else weakref.ref(diagonal),

@@ -49,7 +49,8 @@ class Blocks:
     @classmethod
     def of(cls, a: Bilinear, nest: bool, *packed: Packed) -> "Blocks":
         """From a user's argument."""
-        table, (workspace, _) = as_table(a), unpack_forms(a, 2, *packed)
+        table = as_table(a)
+        workspace, _ = unpack_forms(a, 2, *packed)
         shape = len(table), len(table[0])
         forms = {(i, j): f for i, j in np.ndindex(shape) if (f := free_form(table[i][j]))}
         tests = [_common_space(forms, 0, i) for i in range(shape[0])]
@@ -113,7 +114,8 @@ def create_matrix(a: Bilinear, kind: Kind = None) -> PETSc.Mat:
     if not are_ours(a):
         return petsc.create_matrix(a, kind)
     blocks = Blocks.of(a, is_nest(kind))
-    A, system = blocks.create(kind), blocks.system(blocks.layout.rows, [])
+    A = blocks.create(kind)
+    system = blocks.system(blocks.layout.rows, [])
     set_origin(A, Origin(system, blocks.layout, blocks.extended(system)))
     return A
 
@@ -157,12 +159,15 @@ def _add_to_matrix(
         refuse_ours(conditions)
         return petsc.assemble_matrix(A, a, bcs, diag, constants, coeffs)
     blocks = Blocks.of(a, A.getType() == "nest", constants, coeffs)
-    workspace, layout, given = blocks.workspace, blocks.layout, list(blocks.forms.values())
+    workspace = blocks.workspace
+    layout = blocks.layout
+    given = list(blocks.forms.values())
     system = blocks.system(layout.rows, conditions)
     _get_ready(A, blocks, system)
     workspace.find_materials(given, assembling=True)
     workspace.use_materials(*layout.rows.spaces, *layout.columns.spaces)
-    forms, setting = blocks.extended(system), workspace.setting(given)
+    forms = blocks.extended(system)
+    setting = workspace.setting(given)
     for i, j in forms:
         workspace.note_assembly(blocks.forms[i, j], setting, system.rows[i])
     matrix.add_forms(A, layout, forms, workspace.measures)
@@ -219,7 +224,8 @@ def _get_ready(A: PETSc.Mat, blocks: Blocks, system: System) -> None:
 
 def _scales(A: PETSc.Mat, blocks: Blocks, system: System) -> list[Theta]:
     """θ for each block row of a matrix that holds ``R``."""
-    layout, scales = blocks.layout, []
+    layout = blocks.layout
+    scales = []
     has_ours = any(rows.parts or rows.continuity for rows in system.rows)
     sizes = matrix.row_sizes(A, system) if has_ours and layout.is_square else None
     for i, rows in enumerate(system.rows):
@@ -235,7 +241,8 @@ def _row_scales(
     workspace: Workspace, form: FreeForm, rows: Constraints, sizes: Array | None
 ) -> Theta:
     """θ for a form that has one space twice, from the sizes of its rows if those are known."""
-    memory, theta = workspace.memory(rows.V), Theta(np.ones(rows.dofs.size), np.zeros(0))
+    memory = workspace.memory(rows.V)
+    theta = Theta(np.ones(rows.dofs.size), np.zeros(0))
     find_sizes = cache(lambda: sizes_of(workspace, form, rows) if sizes is None else sizes)
     if rows.parts:
         theta = theta._replace(conditions=memory.theta(rows, find_sizes))
@@ -253,7 +260,8 @@ def sizes_of(workspace: Workspace, form: FreeForm, rows: Constraints) -> Array:
     """The size of the constrained rows of a form on one space, from a matrix of its own."""
     layout = Layout([rows.V], False, False)
     blocks = Blocks(workspace, {(0, 0): form}, MatrixLayout(layout, layout))
-    A, system = blocks.create(None), System(layout, [rows])
+    A = blocks.create(None)
+    system = System(layout, [rows])
     matrix.add_forms(A, blocks.layout, blocks.extended(system), workspace.measures)
     (sizes,) = matrix.row_sizes(A, system)
     A.destroy()

@@ -59,7 +59,8 @@ def set_bc(
         elif (place := _joined_place(piece, given)) is not None:
             _set_block(piece, *place, given, state, alpha)
         else:
-            values, before = piece.read(), None if state is None else state.read()
+            values = piece.read()
+            before = None if state is None else state.read()
             for bc in cast(list[fem.DirichletBC], given):
                 bc.set(values, before, alpha)
             piece.write(values)
@@ -85,7 +86,8 @@ def _set_block(
         _checked.add(rows)
         warn_of_bare_values(rows, measures)
     call = Call(rows.conditions, alpha, None if x0 is None else x0.as_function(V))
-    target, so_far = target_of(workspace, rows, [call]), earlier_calls(piece, rows)
+    target = target_of(workspace, rows, [call])
+    so_far = earlier_calls(piece, rows)
     content = Content.LOAD if so_far.calls else content_of(piece, workspace, rows, target)
     if content is Content.LOAD:
         set_right_hand_side(piece, workspace, rows, call, target, so_far)

@@ -19,19 +19,23 @@ class _Follower:
 
     def __init__(self, ksp: PETSc.KSP, A: PETSc.Mat, P: PETSc.Mat | None, options: Options) -> None:
         origin = _checked_origin(A)
-        self._spaces, self._A, self._P = list(origin.system.spaces), A, P
+        self._spaces = list(origin.system.spaces)
+        self._A = A
+        self._P = P
         self._seen: object = None
 
         self.linear = solving.configured(ksp, origin.system, Operators(A, P, origin.forms), options)
         self.linear.name_blocks(["f"] * len(self._spaces))
         self.linear.strategy.package.pin_to_mumps()
-        self.linear.outdated, self.linear.takes_set_bc = True, True
+        self.linear.outdated = True
+        self.linear.takes_set_bc = True
 
     def replace(self, A: PETSc.Mat, P: PETSc.Mat | None) -> None:
         """Go on with other matrices."""
         if list(_checked_origin(A).system.spaces) != self._spaces:
             raise ValueError("The matrix is on other spaces than the solver. Make a new solver.")
-        self._A, self._P = A, None if P == A else P
+        self._A = A
+        self._P = None if P == A else P
         self.follow()
 
     def follow(self) -> None:
@@ -114,7 +118,8 @@ def create_solver(
         petsc_options_prefix: A name that sets this solver's PETSc options apart.
         petsc_options: As for ``LinearProblem``.
     """
-    options, comm = Options(petsc_options_prefix, petsc_options), _checked_origin(A).system.comm
+    options = Options(petsc_options_prefix, petsc_options)
+    comm = _checked_origin(A).system.comm
     free_dropped(comm)
     solver = Solver().create(comm)
     watch(solver, solver)

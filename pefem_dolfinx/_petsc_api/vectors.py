@@ -66,7 +66,8 @@ def _add_to_vector(
     if not are_ours(L):
         return _noted_as_plain(petsc.assemble_vector(b, L, constants, coeffs), L)
     workspace, given = unpack_forms(L, 1, constants, coeffs)
-    measures, setting = workspace.measures, workspace.setting(given)
+    measures = workspace.measures
+    setting = workspace.setting(given)
     forms = [free_form(item) for item in as_list(L)]
     blocks = pieces(b, len(forms), [form and form.spaces[0] for form in forms])
     workspace.use_materials(*(form.spaces[0] for form in given))

@@ -37,7 +37,8 @@ Key = tuple[Jet, ...]
 Factors = dict[Key, int]  # the graph node of each coefficient that is not zero
 Component = tuple[int, ...]
 
-LITERAL, TERMINAL = "literal", "terminal"
+LITERAL = "literal"
+TERMINAL = "terminal"
 
 Node = tuple[Any, ...]
 """``(LITERAL, value)``, ``(TERMINAL, terminal, flat component, derivative)``, or an operator
@@ -54,7 +55,8 @@ class Graph:
     """
 
     def __init__(self, nodes: Sequence[Node] = (), side: str | None = None) -> None:
-        self.nodes, self._side = list(nodes), side
+        self.nodes = list(nodes)
+        self._side = side
         self._numbers = {node: number for number, node in enumerate(nodes)}
         self._seen: dict[tuple[int, Component, tuple[int, ...]], Factors] = {}
         self._zero, self._one = self.node(LITERAL, 0.0), self.node(LITERAL, 1.0)
@@ -106,7 +108,8 @@ class Graph:
         """A terminal under any number of gradients, whose axes come last in ``component``."""
         order = 0
         while isinstance(e, c.Grad):
-            e, order = e.ufl_operands[0], order + 1
+            e = e.ufl_operands[0]
+            order = order + 1
         split = len(component) - order
         component, derivative = component[:split], tuple(sorted(component[split:]))
         match e:

@@ -38,7 +38,8 @@ def refuse_curvature(
         compile: Makes the program of such an expression.
     """
     # UFL keeps the derivatives of a coefficient, so one stands in for the normal.
-    domain, (gdim,) = ufl.domain.extract_unique_domain(normal), normal.ufl_shape
+    domain = ufl.domain.extract_unique_domain(normal)
+    (gdim,) = normal.ufl_shape
     element = basix.ufl.element("Lagrange", domain.ufl_cell().cellname, 4, shape=(gdim,))
     stand_in = ufl.Coefficient(ufl.FunctionSpace(domain, element))
     program = compile(ufl.replace(expression, {normal: stand_in}))

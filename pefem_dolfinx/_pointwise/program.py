@@ -46,7 +46,9 @@ class Program(Generic[Name]):
     def __init__(
         self, nodes: list[Node], outputs: dict[Name, int], source: c.Expr | None = None
     ) -> None:
-        self._nodes, self.outputs, self.source = nodes, outputs, source
+        self._nodes = nodes
+        self.outputs = outputs
+        self.source = source
         # Walk backwards, to drop what no output needs and to find each value's last use.
         needed = set(outputs.values())
         self._steps: list[tuple[int, list[int]]] = []  # a node, and those to forget after it
@@ -74,7 +76,8 @@ class Program(Generic[Name]):
     @staticmethod
     def of_expression(expression: c.Expr) -> "Program[int]":
         """The components of an expression without arguments. Those that are zero are left out."""
-        graph, expression = Graph(), _lowered(expression, Program.of_expression)
+        graph = Graph()
+        expression = _lowered(expression, Program.of_expression)
         parts = [graph.factors(expression, i, {}) for i in np.ndindex(expression.ufl_shape)]
         if any(key for part in parts for key in part):
             raise ValueError(

@@ -62,7 +62,8 @@ def strong_residual(graph: Graph, factors: Factors) -> Factors:
 
     The axis of the divergence comes last in a derivative, since a fit does not commute with it.
     """
-    derivatives, minus = _Derivatives(graph), graph.node(LITERAL, -1.0)
+    derivatives = _Derivatives(graph)
+    minus = graph.node(LITERAL, -1.0)
     parts: list[Factors] = []
     for (test, *trial), coefficient in factors.items():
         value = test._replace(derivative=())

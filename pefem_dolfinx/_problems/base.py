@@ -36,13 +36,15 @@ class Problem:
     def __init__(
         self, equations: Equations, a: Bilinear, P: Bilinear, u: Solution | None, options: Options
     ) -> None:
-        self._equations, self._options = equations, options
+        self._equations = equations
+        self._options = options
         self._system = system = equations.system
         self._unknowns = Unknowns(system, u)
         self._u = self._unknowns.given if system.layout.blocked else self._unknowns.given[0]
         self._A = ProblemMatrix(equations, a, inverted=True)
         self._P = None if P is None else ProblemMatrix(equations, P)
-        self._b, self._x = system.layout.create_vector(), system.layout.create_vector()
+        self._b = system.layout.create_vector()
+        self._x = system.layout.create_vector()
         watch(system, self._b)
         self._operators = Operators(self.A, self.P_mat, self._A.forms)
         self._forms: dict[str, Linear | Bilinear] = {"a": a, "P": P}

@@ -86,10 +86,8 @@ class EigenProblem:
         compiler = Compiler(form_compiler_options, jit_options)
         equations = Equations(a, m, unpack(boundary), bcs, natural, None, compiler)
         self._system = equations.system
-        self._A, self._M = (
-            ProblemMatrix(equations, a),
-            ProblemMatrix(equations, m, conditions=False),
-        )
+        self._A = ProblemMatrix(equations, a)
+        self._M = ProblemMatrix(equations, m, conditions=False)
         equations.family_check.is_done = True  # the modes that would grow are far from the lowest
         self._mass = Energy(equations, self._M.forms)
         self._has_kernel = any(map(is_tested_with_piola, self._M.forms.values()))
@@ -126,7 +124,8 @@ class EigenProblem:
         target, spacing = self._below_the_spectrum()
         found = self._by_multigrid(n, target, spacing) or self._by_slepc(n, target, spacing)
         order = np.argsort(found.values.real, kind="stable")
-        values, functions = found.values[order], [self._function(found.vectors[i]) for i in order]
+        values = found.values[order]
+        functions = [self._function(found.vectors[i]) for i in order]
         tolerance = _NEARLY_REAL if SCALAR.kind != "c" else 1e-10
         if (np.abs(values.imag) <= tolerance * (np.abs(values) + 1e-3 * spacing)).all():
             values = values.real
@@ -156,7 +155,8 @@ class EigenProblem:
 
     def _by_multigrid(self, n: int, target: float, spacing: float) -> Pairs | None:
         """The lowest values of a large problem, unless the user has any wishes for SLEPc."""
-        system, options = self._system, self._options
+        system = self._system
+        options = self._options
         has_user_options = self._is_handed_out or options.starting_with(options.prefix)
         if anywhere(system.comm, bool(has_user_options)) or not modes.suits(system, n):
             return None
@@ -176,8 +176,10 @@ class EigenProblem:
 
     def _below_the_spectrum(self) -> tuple[float, float]:
         """A shift under the lowest eigenvalue, and the size of the gaps to expect there."""
-        comm, msh = self._system.comm, self._system.spaces[0].mesh
-        lowest, stiffest = 0.0, np.inf
+        comm = self._system.comm
+        msh = self._system.spaces[0].mesh
+        lowest = 0.0
+        stiffest = np.inf
         # In a waveguide, the field along the axis has a negative mass and bounds nothing.
         diagonal = partial(diagonal_coefficients, piola=self._has_kernel)
         for (i, j), mass in self._M.forms.items():

@@ -17,18 +17,21 @@ class Energy:
     """``a(u, u)`` over the true domain. It is compiled on first use."""
 
     def __init__(self, equations: Equations, forms: Forms) -> None:
-        self._equations, self._forms = equations, forms
+        self._equations = equations
+        self._forms = forms
 
     def __call__(self, x: PETSc.Vec) -> complex:
         """The value for the ``u`` with this vector. Collective."""
-        system, (functions, functional) = self._equations.system, self._prepared
+        system = self._equations.system
+        functions, functional = self._prepared
         system.layout.assign(x, functions)
         return system.comm.allreduce(local_value(functional, self._equations.measures))
 
     @cached_property
     def _prepared(self) -> tuple[list[fem.Function], PreparedForm]:
         equations = self._equations
-        u, parts = [fem.Function(V) for V in equations.system.spaces], []
+        u = [fem.Function(V) for V in equations.system.spaces]
+        parts = []
         for (i, j), block in self._forms.items():
             test, trial = block.prepared.form.arguments()
             parts.append(ufl.replace(block.prepared.form, {test: u[i], trial: u[j]}))

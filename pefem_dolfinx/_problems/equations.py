@@ -65,7 +65,8 @@ class Equations:
             )
         free_dropped(boundary.mesh.comm)
         build.prepare(boundary.mesh.comm, compiler.jit_options)
-        self.kind, self.compiler = kind, compiler
+        self.kind = kind
+        self.compiler = compiler
         spaces = unknown_spaces(a, boundary.mesh)
         # A matrix of the kind "is" has no entries beyond a rank's own cells, which fits need.
         self.measures = Measures(boundary, fitted=kind != "is")
@@ -90,10 +91,12 @@ class Equations:
         self.bcs = tuple(bcs or ())
         self.system = System(Layout(spaces, is_blocked(a), is_nest(kind)), rows)
         self.theta = [on.theta(np.ones(on.dofs.size)) for on in rows]
-        self.checks, self.interface_check = MatrixChecks(), InterfaceCheck(forms)
+        self.checks = MatrixChecks()
+        self.interface_check = InterfaceCheck(forms)
         self.family_check = FamilyCheck()
         self.joined = [field for fields in joined for field in fields]
-        self._bilinear, self.knows_materials = nonzero(a), False
+        self._bilinear = nonzero(a)
+        self.knows_materials = False
 
     def find_materials(self) -> None:
         """Look at the coefficients as they are now, which a user may set after making a problem."""
@@ -102,7 +105,8 @@ class Equations:
 
     def prepared(self, given: MaybeForm, *blocks: int) -> PreparedForm:
         """One block of a form, on the problem's own spaces."""
-        form, spaces = check_rank(given, len(blocks)), [self.system.spaces[i] for i in blocks]
+        form = check_rank(given, len(blocks))
+        spaces = [self.system.spaces[i] for i in blocks]
         if [v.ufl_element() for v in form.arguments()] != [V.ufl_element() for V in spaces]:
             raise ValueError(
                 f"The form at block {blocks} has other spaces than the unknowns. Test and trial "

@@ -35,8 +35,11 @@ class ProblemMatrix:
     def __init__(
         self, equations: Equations, a: Bilinear, *, conditions: bool = True, inverted: bool = False
     ) -> None:
-        self._equations, self._conditions, self._inverted = equations, conditions, inverted
-        system, table = equations.system, as_table(a)
+        self._equations = equations
+        self._conditions = conditions
+        self._inverted = inverted
+        system = equations.system
+        table = as_table(a)
         count = len(system.spaces)
         if (len(table), len(table[0])) != (count, count):
             raise ValueError(f"All bilinear forms must have the same {count} × {count} blocks.")
@@ -55,15 +58,19 @@ class ProblemMatrix:
             layout, requirements, equations.kind, equations.measures, reserve=False
         )
         watch(system, self.mat)
-        self.theta, self._assembled = equations.theta, False
+        self.theta = equations.theta
+        self._assembled = False
         self._data = Snapshot(item for form in prepared.values() for item in form.data)
         self._state: list[int] = []
         self._used_theta = equations.theta
 
     def assemble(self, *, rescale: bool = False) -> None:
         """Assemble the matrix, and with ``rescale`` fit the problem's θ to it."""
-        equations, A, layout = self._equations, self.mat, self._layout
-        system, self._state = equations.system, []
+        equations = self._equations
+        A = self.mat
+        layout = self._layout
+        system = equations.system
+        self._state = []
         equations.measures.boundary.check_unmoved()
         equations.interface_check.run(equations.measures.boundary, equations.joined)
         if self._assembled:

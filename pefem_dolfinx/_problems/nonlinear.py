@@ -206,7 +206,9 @@ class NonlinearProblem(Problem):
 
     def _converges(self, guess: list[Array]) -> bool:
         self._system.layout.write(guess, self.x)
-        snes, linear, scales = self._snes, self._linear, self._linear.scales
+        snes = self._snes
+        linear = self._linear
+        scales = self._linear.scales
         # LU would add a huge constant to the pressure of an enclosed flow in each step.
         newton = snes.getType() in ("newtonls", "ksponly") and not snes.getUseMF()
         plain = newton and linear.factorises()
@@ -237,7 +239,8 @@ class NonlinearProblem(Problem):
 
     def _may_be_inexact(self) -> bool:
         """Whether the user has left the accuracy of the steps to us, and room for one more."""
-        snes, chosen = self._snes, self._options.chosen("ksp_rtol") is not None
+        snes = self._snes
+        chosen = self._options.chosen("ksp_rtol") is not None
         chosen = chosen or snes.getUseEW() or self._linear.ksp.getTolerances()[0] != RTOL
         usual = snes.getType() == "newtonls" and not (snes.getUseMF() or snes.hasNPC())
         nonlinear = self._A.depends_on(self._unknowns.given)
@@ -248,7 +251,8 @@ class NonlinearProblem(Problem):
         return self._snes.getConvergedReason() == linear and self._linear.strategy.fall_back()
 
     def _failure(self) -> str:
-        reason, steps = self._snes.getConvergedReason(), self._snes.getIterationNumber()
+        reason = self._snes.getConvergedReason()
+        steps = self._snes.getIterationNumber()
         if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
             return f"Newton's method failed in step {steps + 1}. {self._linear.failure()}"
         if steps == 0:

@@ -29,7 +29,9 @@ class Reaction:
     """
 
     def __init__(self, equations: Equations, residual: Sequence[Sequence[ufl.Form | None]]) -> None:
-        self._equations, self._system, self._residual = equations, equations.system, residual
+        self._equations = equations
+        self._system = equations.system
+        self._residual = residual
         self._setting = replace(equations.setting, natural="conservative", place=Place.SURFACE)
         self._forms: dict[int, list[ExtendedForm]] = {}
         self._solution: list[fem.Function] = []
@@ -65,7 +67,8 @@ class Reaction:
         return ufl.replace(form, {trial[0]: self._solution[block]}) if trial else form
 
     def _total(self, facets: npt.ArrayLike, V: fem.FunctionSpace | None) -> Array | float | complex:
-        system, setting = self._system, self._setting
+        system = self._system
+        setting = self._setting
         mask = facet_mask(setting.measures.facets.mesh, facets)
         block, components, shape = reactions.select(system, mask, V)
         rows = system.rows[block]

@@ -13,7 +13,8 @@ from .._assembly.conditions.constraints import is_on
 
 def unknown_spaces(a: Bilinear, msh: mesh.Mesh) -> list[fem.FunctionSpace]:
     """The trial space of each block column."""
-    table, spaces = as_table(a), []
+    table = as_table(a)
+    spaces = []
     if len(table) != len(table[0]):
         raise ValueError("A block form must be a square list of lists. Use None for a zero block.")
     for j, column in enumerate(zip(*table, strict=True)):

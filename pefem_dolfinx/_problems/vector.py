@@ -17,7 +17,9 @@ class ProblemVector:
     """A linear form or list of forms: a right-hand side, or a residual."""
 
     def __init__(self, equations: Equations, L: Linear) -> None:
-        self._equations, forms, count = equations, as_list(L), len(equations.system.spaces)
+        self._equations = equations
+        forms = as_list(L)
+        count = len(equations.system.spaces)
         if len(forms) != count:
             raise ValueError(
                 f"There are {len(forms)} linear forms for {count} unknowns. "
@@ -30,11 +32,9 @@ class ProblemVector:
 
     def assemble(self, b: PETSc.Vec, u: Sequence[fem.Function] | None = None) -> None:
         """Assemble into ``b``. With ``u``, the conditions' rows are residuals too."""
-        equations, measures, system = (
-            self._equations,
-            self._equations.measures,
-            self._equations.system,
-        )
+        equations = self._equations
+        measures = self._equations.measures
+        system = self._equations.system
         measures.boundary.check_unmoved()
         equations.interface_check.run(measures.boundary, equations.joined)
         PETSc.garbage_cleanup(b.comm)
@@ -46,7 +46,8 @@ class ProblemVector:
             measures.keep = True
         else:
             self._check_data()
-        arrays, conditions = [], []
+        arrays = []
+        conditions = []
         for i, rows in enumerate(system.rows):
             r = self._forms[i].vector() if i in self._forms else zeros(rows.V).array
             c = rows.misfit(None) if u is None else -rows.misfit(u[i])
@@ -56,7 +57,8 @@ class ProblemVector:
                 arrays[i] += equations.theta[i].continuity * rows.continuity.jumps(u[i])
             dofs = rows.owned_reached
             conditions.append((dofs, c[dofs]))
-        self._conditions, self._theta = conditions, equations.theta
+        self._conditions = conditions
+        self._theta = equations.theta
         system.layout.write(arrays, b)
 
     def _check_data(self) -> None:
@@ -67,7 +69,8 @@ class ProblemVector:
 
     def follow_scales(self, b: PETSc.Vec) -> None:
         """Bring an assembled vector up to date with the problem's θ."""
-        layout, theta = self._equations.system.layout, self._equations.theta
+        layout = self._equations.system.layout
+        theta = self._equations.theta
         if not self._conditions or theta is self._theta:
             return
         for i, (dofs, c) in enumerate(self._conditions):

@@ -28,12 +28,14 @@ def through_thin_cells(msh: mesh.Mesh, before: Array, moves: Array, frozen: Arra
         moves: Zero at the nodes that are not frozen.
         frozen: Which nodes have their move.
     """
-    index_map, nodes = msh.geometry.index_map(), msh.geometry.dofmaps[0][owned_cells(msh)]
+    index_map = msh.geometry.index_map()
+    nodes = msh.geometry.dofmaps[0][owned_cells(msh)]
     determinant, gradient = volumes(before, nodes)  # their ratio is that of a hat function
     ends = zip(*np.triu_indices(nodes.shape[1], 1), strict=True)
     longest = np.max([norm((before[nodes[:, i]] - before[nodes[:, j]]).T) for i, j in ends], axis=0)
     thin = np.abs(determinant) < _THIN * longest * norm(gradient).max(1)
-    nodes, gradient = nodes[thin], gradient[:, thin] / np.sqrt(np.abs(determinant[thin, None]))
+    nodes = nodes[thin]
+    gradient = gradient[:, thin] / np.sqrt(np.abs(determinant[thin, None]))
     stiffness = np.einsum("xci,xcj->cij", gradient, gradient)
 
     def laplacian(u: Array) -> Array:
@@ -55,7 +57,8 @@ def _conjugate_gradients(
     inner: Callable[[Array, Array], float],
 ) -> Array:
     """A rough solution, with Jacobi's preconditioner. Nodes that nothing pulls stay at zero."""
-    solution, direction = np.zeros_like(residual), residual / diagonal
+    solution = np.zeros_like(residual)
+    direction = residual / diagonal
     first = size = inner(residual, direction)
     for _ in range(_STEPS):
         if size <= _TOLERANCE**2 * first:

@@ -30,7 +30,8 @@ def known_interfaces(record: BoundaryRecord) -> Extended | None:
     Raises:
         ValueError: If a shape does not fit its interface.
     """
-    msh, regions = record.mesh, record.markings.cell_tags
+    msh = record.mesh
+    regions = record.markings.cell_tags
     if regions is None or len(distinct(msh.comm, tag_values(regions, owned_cells(msh)))) < 2:
         return None
     facets = with_sides(msh, regions)
@@ -56,13 +57,15 @@ def kept(children: Children, errors: dict[int, float], moved: Facets, rest: Inte
         moved: The same facets, where they are now.
         rest: What is known of the other interior facets.
     """
-    coarse, sides = children.coarse, moved.side != 0
+    coarse = children.coarse
+    sides = moved.side != 0
     if isinstance(coarse, PolynomialMap):
         eta = coarse.refined(moved, children.parent, children.corners)
         return Tabulated(moved.keys[sides], eta.coefficients[:, sides])
     assert isinstance(coarse, ProjectedMap)
     parent = children.parent[sides]
-    indices, labels = moved.indices[sides], coarse.labels[parent]
+    indices = moved.indices[sides]
+    labels = coarse.labels[parent]
     tags = shared_tags(moved.mesh, moved.tdim - 1, indices, labels)
     match rest:
         case Labelled(labels=given) | Recovered(decided=given) if given is not None:

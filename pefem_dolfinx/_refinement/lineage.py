@@ -22,7 +22,9 @@ class Lineage:
     """
 
     def __init__(self, coarse: mesh.Mesh, fine: mesh.Mesh, parent_cell: Array) -> None:
-        self._coarse, self._fine, self._tdim = coarse, fine, fine.topology.dim
+        self._coarse = coarse
+        self._fine = fine
+        self._tdim = fine.topology.dim
         first, last = fine.topology.index_map(self._tdim).local_range
         self.cell = parent_cell[fine.topology.original_cell_index[: last - first] - first]
 
@@ -51,7 +53,8 @@ class Lineage:
             return None
         tagged, values = shared_values(self._coarse, tags.dim, tags.indices, tags.values)
         if tags.dim == self._tdim:
-            entities, parents = np.arange(len(self.cell)), self.cell
+            entities = np.arange(len(self.cell))
+            parents = self.cell
         else:
             old, new = (entities_of_cells(msh, tags.dim) for msh in (self._coarse, self._fine))
             cells = np.flatnonzero(tagged[old[self.cell]].any(1))

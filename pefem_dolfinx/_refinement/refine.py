@@ -97,7 +97,8 @@ def _refined_and_cut(
 
 def _refined(record: BoundaryRecord, edges: Array | None) -> BoundaryRecord:
     """Refine a mesh that is not cut. Its interfaces must not spoil its own boundary. Collective."""
-    fine, interfaces = _Refinement(record, edges), None
+    fine = _Refinement(record, edges)
+    interfaces = None
     try:
         if (interfaces := known_interfaces(record)) is not None:
             with unwarned():
@@ -124,7 +125,8 @@ class _Refinement:
         self._straight = self._mesh.geometry.x[:, : self._mesh.topology.dim].copy()
         self.lineage = Lineage(record.mesh, self._mesh, parent_cell)
         self._outer = Children(record.eta, Facets(self._mesh), self.lineage)
-        old, inherit = record.markings, self.lineage.inherit
+        old = record.markings
+        inherit = self.lineage.inherit
         self._markings = replace(
             old,
             cell_tags=inherit(old.cell_tags),
@@ -148,7 +150,9 @@ class _Refinement:
             outer_only: Whether to leave the vertices of those on the old facets.
             also: Further cell tags whose regions must keep their outlines.
         """
-        msh, markings, outer = self._mesh, self._markings, self._outer
+        msh = self._mesh
+        markings = self._markings
+        outer = self._outer
         msh.geometry.x[:, : msh.topology.dim] = self._straight
         others = [markings.facet_tags, markings.ridge_tags, markings.peak_tags]
         pinned = on_interfaces(msh, markings.cell_tags, others)
@@ -173,7 +177,8 @@ class _Refinement:
 
 def _subdivided(coarse: mesh.Mesh, edges: Array | None) -> tuple[mesh.Mesh, Array]:
     """The refined mesh, still within the old facets, and its parent cells. Collective."""
-    comm, tdim = coarse.comm, coarse.topology.dim
+    comm = coarse.comm
+    tdim = coarse.topology.dim
     coarse.topology.create_entities(1)
     if tdim == 3 and edges is None:
         return subdivide(coarse)

@@ -27,13 +27,16 @@ class Children:
     """
 
     def __init__(self, coarse: BoundaryMap, facets: Facets, lineage: Lineage) -> None:
-        self.coarse, self.facets = coarse, facets
-        old, fdim = coarse.facets, facets.tdim - 1
+        self.coarse = coarse
+        self.facets = facets
+        old = coarse.facets
+        fdim = facets.tdim - 1
         local = lineage.entities(fdim, facets.cells)[np.arange(len(facets)), facets.local]
         self.parent = positions(old.keys, side_keys(lineage.cell[facets.cells], local))
 
         # New vertices are midpoints of edges, so all are points of the quadratic lattice.
-        s, everywhere = simplex.lattice(fdim, 2), np.arange(len(old))
+        s = simplex.lattice(fdim, 2)
+        everywhere = np.arange(len(old))
         xi = old.xi(everywhere, s)[:, self.parent]  # (gdim, facets, lattice)
         nearest = norm(facets.vertices[..., None] - xi[:, :, None]).argmin(2)  # (facets, tdim)
         self.corners = s[nearest]
@@ -48,7 +51,8 @@ class Children:
             straight: The nodes of the refined mesh before any move, ``(nodes, gdim)``.
             pinned: Which of the other nodes must stay.
         """
-        msh, nodes = self.facets.mesh, self.facets.nodes
+        msh = self.facets.mesh
+        nodes = self.facets.nodes
         index_map = msh.geometry.index_map()
         frozen = pinned | (accumulate(index_map, nodes, 1.0) > 0)
         moves = averages(index_map, nodes, self._moves)
@@ -62,7 +66,8 @@ def on_interfaces(
     msh: mesh.Mesh, cell_tags: mesh.MeshTags | None, others: list[mesh.MeshTags | None]
 ) -> Array:
     """The nodes between cells of different tags, and those of other tagged entities. Collective."""
-    index_map, nodes = msh.geometry.index_map(), msh.geometry.dofmaps[0]
+    index_map = msh.geometry.index_map()
+    nodes = msh.geometry.dofmaps[0]
     marked = [np.zeros(0, dtype=np.int32)]
     marked += [mesh.entities_to_geometry(msh, t.dim, t.indices).ravel() for t in others if t]
     found = accumulate(index_map, np.concatenate(marked), 1.0) > 0

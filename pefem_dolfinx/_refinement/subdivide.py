@@ -54,7 +54,8 @@ def _numbered_points(msh: mesh.Mesh, x: Array) -> tuple[Array, Array]:
     """
     topology = msh.topology
     first = msh.comm.exscan(sum(topology.index_map(dim).size_local for dim in (0, 1))) or 0
-    numbers, points = [], []
+    numbers = []
+    points = []
     for dim, x_of_cell in enumerate((x[:, :4], x[:, 4:])):
         index_map = topology.index_map(dim)
         of_cell = topology.connectivity(3, dim).array.reshape(x_of_cell.shape[:2])

@@ -23,7 +23,9 @@ def untangle(msh: mesh.Mesh, before: Array, frozen: Array) -> None:
         before: The nodes of the valid mesh that it was moved from, ``(nodes, gdim)``.
         frozen: Which nodes must stay.
     """
-    comm, tdim, index_map = msh.comm, msh.topology.dim, msh.geometry.index_map()
+    comm = msh.comm
+    tdim = msh.topology.dim
+    index_map = msh.geometry.index_map()
     x = msh.geometry.x[:, :tdim]
     nodes = msh.geometry.dofmaps[0][: msh.topology.index_map(tdim).size_local]
     volume = volumes(before, nodes)[0]
@@ -40,7 +42,8 @@ def untangle(msh: mesh.Mesh, before: Array, frozen: Array) -> None:
             break
 
         # The shortest move that gains some volume is along the gradient. Aim a little too high.
-        watched, gradient = watched[small], gradient[:, small]
+        watched = watched[small]
+        gradient = gradient[:, small]
         wanted = np.minimum(1.2 * _GOOD - ratio[watched], 0.5) / slope[small]
         count = accumulate(index_map, nodes[watched], 1.0)
         for axis in range(tdim):

@@ -20,7 +20,8 @@ def warn_of_cracks(facets: Facets, regions: Array) -> None:
         facets: The exterior facets of a mesh that is not cut.
         regions: The region of each owned cell.
     """
-    comm, midpoints = facets.mesh.comm, facets.vertices.mean(2)
+    comm = facets.mesh.comm
+    midpoints = facets.vertices.mean(2)
     cell = _GRID * extent(comm, facets.mesh.geometry.x)
     keys = scrambled(*np.round(midpoints / cell).astype(np.int64)).astype(np.int64)
     own = regions[facets.cells]

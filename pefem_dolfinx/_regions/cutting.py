@@ -19,7 +19,9 @@ def cut_open(msh: mesh.Mesh, sides: Sides) -> tuple[mesh.Mesh, Array]:
         The new mesh, and the old number of each of its owned cells. Cells keep their rank and the
         order of their vertices.
     """
-    comm, tdim, index_map = msh.comm, msh.topology.dim, msh.geometry.index_map()
+    comm = msh.comm
+    tdim = msh.topology.dim
+    index_map = msh.geometry.index_map()
     cells = owned_cells(msh)
     nodes = msh.geometry.dofmaps[0][cells]  # (cells, tdim + 1)
     # A corner is a vertex of a cell. Facet i is opposite vertex i.
@@ -37,7 +39,8 @@ def cut_open(msh: mesh.Mesh, sides: Sides) -> tuple[mesh.Mesh, Array]:
     copy, vertex_of_copy = _copies(vertex, links)
 
     # Each rank numbers its vertices, and then their further copies.
-    owned, further = index_map.size_local, np.diff(vertex_of_copy, prepend=-1) == 0
+    owned = index_map.size_local
+    further = np.diff(vertex_of_copy, prepend=-1) == 0
     first = comm.exscan(owned + int(further.sum())) or 0
     of_copy = first + np.where(further, owned + np.cumsum(further) - 1, vertex_of_copy)
     numbers = accumulate(index_map, np.arange(owned), first + np.arange(owned)).astype(np.int64)

@@ -20,7 +20,8 @@ def needs_cut(eta: BoundaryMap, sides: Sides) -> Array:
     rim. A cut must not end inside the mesh, where its last facets would stay joined. So regions
     are put into groups that only flat interfaces hold together, and the cut is between those.
     """
-    facets, comm = eta.facets, eta.facets.mesh.comm
+    facets = eta.facets
+    comm = eta.facets.mesh.comm
     xi, points, _ = sample(eta)
     moved = norm(points - xi).max(1) > _IN_PLACE * facets.diameter
     moved &= eta.labels != JAGGED  # a staircase has no true place to be moved to

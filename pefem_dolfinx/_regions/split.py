@@ -62,7 +62,8 @@ def split_regions(boundary: TrueBoundary, cell_tags: MeshTags) -> MeshData:
 
 def split(whole: BoundaryRecord, cell_tags: MeshTags) -> BoundaryRecord:
     """The same for the record of a mesh that is not cut. Collective."""
-    msh, markings = whole.mesh, replace(whole.markings, cell_tags=cell_tags)
+    msh = whole.mesh
+    markings = replace(whole.markings, cell_tags=cell_tags)
     sides = sides_between(msh, tag_values(cell_tags, owned_cells(msh)))
     seen = Facets(msh, sides)  # the exterior facets, and both sides of every interface
     eta, errors = markings.interior.extended(whole.eta, seen)

@@ -25,10 +25,14 @@ def inner_shifts(
         curved: Its mesh at a higher degree.
         element: The coordinate element of that.
     """
-    surfaces, facets, geometry = Surfaces(record), record.facets, curved.geometry
-    tdim, wide = facets.tdim, np.flatnonzero(record.diagnosis.gap > _WIDE)
+    surfaces = Surfaces(record)
+    facets = record.facets
+    geometry = curved.geometry
+    tdim = facets.tdim
+    wide = np.flatnonzero(record.diagnosis.gap > _WIDE)
     lam = simplex.barycentric(element.points)  # (nodes, tdim + 1)
-    nodes, shifts = [np.zeros(0, np.int64)], [np.zeros((tdim, 0))]
+    nodes = [np.zeros(0, np.int64)]
+    shifts = [np.zeros((tdim, 0))]
     with collective(curved.comm):
         for local, rows in groups(facets.local[wide]):
             inner = np.flatnonzero((lam[:, local] > 1e-9) & (lam[:, local] < 1 - 1e-9))
@@ -52,7 +56,8 @@ def _shear(record: BoundaryRecord, index: Array, local: int, lam: Array) -> Arra
     Returns:
         Shape ``(gdim, facets, points)``.
     """
-    facets, tdim = record.facets, record.facets.tdim
+    facets = record.facets
+    tdim = record.facets.tdim
     apex = record.mesh.geometry.x[facets.apex[index], :tdim].T - facets.vertices[:, index, 0]
     foot = closest_on_simplex(facets.edges[:, :, index], apex)[0].T[:, None]  # (facets, 1, fdim)
     s = lam[:, simplex.facet_vertices(tdim)[local, 1:]] + lam[:, [local]] * foot
@@ -65,7 +70,8 @@ def _on_surfaces(
     surfaces: Surfaces, curved: mesh.Mesh, element: basix.finite_element.FiniteElement
 ) -> Array:
     """Which nodes are on the boundary or on an interface, cut or not. Collective."""
-    facets, geometry = surfaces.facets, curved.geometry
+    facets = surfaces.facets
+    geometry = curved.geometry
     on_facet = np.array(element.entity_closure_dofs[facets.tdim - 1])  # (facets of a cell, nodes)
     nodes = geometry.dofmaps[0][facets.cells[:, None], on_facet[facets.local]]
     return accumulate(geometry.index_map(), nodes, 1.0) > 0

@@ -69,7 +69,8 @@ def to_curved(u: fem.Function | Expr, boundary: TrueBoundary) -> fem.Function:
 
 def _node_positions(V: fem.FunctionSpace, cells: Array, degree: int) -> Array:
     """Where the nodes of a space on a mesh of this degree are: ``(gdim, cells, nodes)``."""
-    geometry, tdim = V.mesh.geometry, V.mesh.topology.dim
+    geometry = V.mesh.geometry
+    tdim = V.mesh.topology.dim
     table = _geometry_element(tdim, degree).tabulate(0, V.element.interpolation_points)
     weights = table[0, :, :, 0]  # (nodes, geometry nodes)
     x = geometry.x[geometry.dofmaps[0][cells], :tdim]  # (cells, geometry nodes, gdim)
@@ -89,7 +90,8 @@ def curved_mesh(record: BoundaryRecord, degree: int) -> mesh.Mesh:
     facets = record.eta.facets
     element = _geometry_element(facets.tdim, degree)
     curved = fem.interpolate_geometry(facets.mesh, fem.coordinate_element(element))
-    geometry, tdim = curved.geometry, facets.tdim
+    geometry = curved.geometry
+    tdim = facets.tdim
     nodes, shifts = [np.zeros(0, np.int64)], [np.zeros((tdim, 0))]  # a rank may have no facet
     with collective(curved.comm):
         for local, index in groups(facets.local):

@@ -42,8 +42,10 @@ def evaluate(
     record = unpack(boundary)
     if outside not in ("raise", "nan"):
         raise ValueError(f'outside must be "raise" or "nan", not {outside!r}.')
-    msh, expr = record.mesh, ufl.as_ufl(expr)
-    comm, gdim = msh.comm, msh.geometry.dim
+    msh = record.mesh
+    expr = ufl.as_ufl(expr)
+    comm = msh.comm
+    gdim = msh.geometry.dim
     check_functions(extract_coefficients(expr), msh)
     program = Program.of_expression(expr)
     with collective(comm):

@@ -49,7 +49,8 @@ def locate(record: BoundaryRecord, x: Array) -> tuple[Array, Array]:
     the cell of that region that holds it, or else the cell of that surface's facet. The rank is -1
     outside the true domain, which includes what the mesh covers of a hole.
     """
-    comm, surfaces = record.mesh.comm, Surfaces(record)
+    comm = record.mesh.comm
+    surfaces = Surfaces(record)
     with collective(comm):
         mine = _in_mesh(record, surfaces.regions, x)
     held, held_rank = _of_all_ranks(comm, mine)
@@ -59,19 +60,24 @@ def locate(record: BoundaryRecord, x: Array) -> tuple[Array, Array]:
     best = _deciding_pairs(near, len(x))
     inside = (near.height[best] < 0) | (near.distance[best] <= near.tolerance[best])
 
-    rank, cell = np.full(len(x), -1), np.zeros(len(x), dtype=np.int64)
-    decided, chosen = near.point[best], best[inside]
-    rank[near.point[chosen]], cell[near.point[chosen]] = near_rank[chosen], near.cell[chosen]
+    rank = np.full(len(x), -1)
+    cell = np.zeros(len(x), dtype=np.int64)
+    decided = near.point[best]
+    chosen = best[inside]
+    rank[near.point[chosen]] = near_rank[chosen]
+    cell[near.point[chosen]] = near.cell[chosen]
 
     # A straight cell takes precedence, unless the surface puts the point elsewhere. Beyond a side
     # of an interface it does even if the tags agree, as they may on the two sides of a thin layer.
-    region, elsewhere = np.zeros(len(x), dtype=np.int64), np.zeros(len(x), dtype=bool)
+    region = np.zeros(len(x), dtype=np.int64)
+    elsewhere = np.zeros(len(x), dtype=bool)
     region[held.point] = held.region
     region[decided] = near.region[best]
     elsewhere[decided] = ~inside | (near.interface & near.beyond)[best]
     right = (held.region == region[held.point]) & ~elsewhere[held.point]
     first = _first_of_each_point(held, right)
-    rank[held.point[first]], cell[held.point[first]] = held_rank[first], held.cell[first]
+    rank[held.point[first]] = held_rank[first]
+    cell[held.point[first]] = held.cell[first]
     return rank, cell
 
 
@@ -116,14 +122,17 @@ def _deciding_pairs(near: Nearest, num_points: int) -> Array:
 
 def _in_mesh(record: BoundaryRecord, regions: Array, x: Array) -> InMesh:
     """The points ``(n, 3)`` that lie in owned cells."""
-    msh, tdim = record.mesh, record.mesh.topology.dim
+    msh = record.mesh
+    tdim = record.mesh.topology.dim
     boxes = geometry.compute_collisions_points(record.cell_tree, x)
-    point, cell = np.repeat(np.arange(len(x)), np.diff(boxes.offsets)), boxes.array
+    point = np.repeat(np.arange(len(x)), np.diff(boxes.offsets))
+    cell = boxes.array
     vertices = msh.geometry.x[msh.geometry.dofmaps[0][cell], :tdim]  # (pairs, vertices, gdim)
     J = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
     X = np.linalg.solve(J, (x[point, :tdim] - vertices[:, 0])[..., None])[..., 0]
     inside = (cell < len(regions)) & (simplex.barycentric(X).min(1) >= -1e-9)
-    point, cell = point[inside], cell[inside]
+    point = point[inside]
+    cell = cell[inside]
     return InMesh(point, cell, regions[cell], _precedence(record, cell))
 
 
@@ -132,7 +141,8 @@ def _near(record: BoundaryRecord, surfaces: Surfaces, x: Array) -> Nearest:
 
     A point is in doubt if it may lie between a facet and its true surface.
     """
-    facets, comm = surfaces.facets, surfaces.facets.mesh.comm
+    facets = surfaces.facets
+    comm = surfaces.facets.mesh.comm
     bound = np.full(x.shape[1], np.inf)  # for the distance to the nearest true surface
     with collective(comm):
         feet = surfaces.feet(x)
@@ -142,7 +152,8 @@ def _near(record: BoundaryRecord, surfaces: Surfaces, x: Array) -> Nearest:
     with collective(comm):
         feet = surfaces.feet(x[:, in_doubt], bound[in_doubt])
         distance, height = surfaces.closest(feet)
-    index, tolerance = feet.facet, surfaces.tolerance[feet.facet]
+    index = feet.facet
+    tolerance = surfaces.tolerance[feet.facet]
     outside = dot(feet.offset, facets.n_h[:, index]) > tolerance
     return Nearest(
         point=in_doubt[feet.point],

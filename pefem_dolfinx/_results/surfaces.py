@@ -47,7 +47,8 @@ class Surfaces:
         if record not in _with_uncut_sides:
             _with_uncut_sides[record] = _facets_and_regions(record)
         self.facets, self.regions = _with_uncut_sides[record]
-        self._record, self._exterior = record, len(record.facets)
+        self._record = record
+        self._exterior = len(record.facets)
         self.side = np.concatenate([record.facets.side, self.facets.side[self._exterior :]])
 
     @cached_property
@@ -72,8 +73,10 @@ class Surfaces:
         """
         from scipy.spatial import KDTree  # slow to import and often not needed
 
-        facets, margin = self.facets, self.gap + self.tolerance
-        centres, radius = facets.vertices.mean(2).T, facets.diameter + margin
+        facets = self.facets
+        margin = self.gap + self.tolerance
+        centres = facets.vertices.mean(2).T
+        radius = facets.diameter + margin
         if within is None:
             facet, point = _flattened(KDTree(x.T).query_ball_point(centres, radius))
         else:  # a sum of two distances is at most twice the larger one
@@ -95,19 +98,24 @@ class Surfaces:
             The distance to the closest point, and the part of it along the outward normal. They
             are rough for a facet that another one is clearly nearer than.
         """
-        s, active = feet.s.copy(), np.arange(len(feet.facet))
+        s = feet.s.copy()
+        active = np.arange(len(feet.facet))
         distance, height = np.zeros((2, len(active)))
         least = np.full(feet.point.max(initial=-1) + 1, np.inf)
         for _ in range(12):
-            index, point, start = feet.facet[active], feet.point[active], s[:, active]
+            index = feet.facet[active]
+            point = feet.point[active]
+            start = s[:, active]
             foot, tangents = self._at(index, start)
             miss = feet.offset[:, active] - foot
             n = self.facets.sign[index] * unit(perpendicular(tangents))
-            distance[active], height[active] = norm(miss), dot(miss, n)
+            distance[active] = norm(miss)
+            height[active] = dot(miss, n)
             np.minimum.at(least, point, distance[active])
 
             s[:, active] = closest_on_simplex(tangents, miss + along(tangents, start))[0]
-            step, tolerance = norm(along(tangents, s[:, active] - start)), self.tolerance[index]
+            step = norm(along(tangents, s[:, active] - start))
+            tolerance = self.tolerance[index]
             may_win = distance[active] - 4 * step <= least[point] + tolerance
             if not (active := active[may_win & (step > 1e-6 * tolerance)]).size:
                 break
@@ -115,7 +123,8 @@ class Surfaces:
 
     def _at(self, index: Array, s: Array) -> tuple[Array, Array]:
         """A point of each true surface, from the facet's first vertex, and the tangents there."""
-        edges, exterior = self.facets.edges[:, :, index], index < self._exterior
+        edges = self.facets.edges[:, :, index]
+        exterior = index < self._exterior
         d = np.zeros((1 + len(edges), *edges.shape[1:]))  # (1 + fdim, gdim, n)
         jets = self._record.slivers.displacement(index[exterior], s.T[exterior, None])
         d[..., exterior] = jets[..., 0]
@@ -123,7 +132,8 @@ class Surfaces:
 
 
 def _facets_and_regions(record: BoundaryRecord) -> tuple[Facets, Array]:
-    msh, cells = record.mesh, owned_cells(record.mesh)
+    msh = record.mesh
+    cells = owned_cells(record.mesh)
     if record.split is None:
         return record.facets, np.zeros_like(cells)
     regions = tag_values(record.markings.cell_tags, cells)

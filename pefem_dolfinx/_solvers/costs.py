@@ -12,9 +12,12 @@ LU_FITS = {2: 500_000, 3: 100_000}
 AMPLIFIED = 100.0
 """The :meth:`StallWatch.amplification` above which the tolerance cannot be trusted."""
 
-_LEAST_PATIENCE, _MOST_PATIENCE = 300, 2000
-_FIRST_LOOK, _LOOK_EVERY = 20, 10
-_STUCK, _MILDLY_AMPLIFIED = 3.0, 10.0
+_LEAST_PATIENCE = 300
+_MOST_PATIENCE = 2000
+_FIRST_LOOK = 20
+_LOOK_EVERY = 10
+_STUCK = 3.0
+_MILDLY_AMPLIFIED = 10.0
 
 
 def factorising(dim: int, size: int) -> float:

@@ -32,8 +32,11 @@ class Iterative:
         scales: Scales,
         saddle: Saddle | None,
     ) -> None:
-        self._pc, self._options, self.saddle = ksp.getPC(), options, saddle
-        self._dim, size = system.spaces[0].mesh.geometry.dim, system.size
+        self._pc = ksp.getPC()
+        self._options = options
+        self.saddle = saddle
+        self._dim = system.spaces[0].mesh.geometry.dim
+        size = system.size
         self._is_strong = False
         self._pc.setOptionsPrefix(options.prefix)
         limits = {"ksp_rtol": RTOL, "ksp_max_it": costs.patience(self._dim, size)}

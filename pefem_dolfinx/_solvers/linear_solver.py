@@ -76,17 +76,23 @@ class LinearSolver:
     def __init__(
         self, ksp: PETSc.KSP, system: System, operators: Operators, options: Options
     ) -> None:
-        self.ksp, self._system, self.options = ksp, system, options
+        self.ksp = ksp
+        self._system = system
+        self.options = options
         self._left: list[object] = []
         self.serves_newton = False
         self.layout = system.layout
         self.deflation: Deflation | None = None
         self._shell: PETSc.Mat | None = None
         self._A, self._P = A, P = operators.A, operators.P
-        self._residual, self.guessed, self.takes_set_bc = 0.0, False, False
+        self._residual = 0.0
+        self.guessed = False
+        self.takes_set_bc = False
         self._operators = A, A if P is None else P
-        self.scales, self.outdated = Scales(system), False
-        self._lifting, self._reorthogonalises = BicgGuess(system), False
+        self.scales = Scales(system)
+        self.outdated = False
+        self._lifting = BicgGuess(system)
+        self._reorthogonalises = False
         if options.flag("ksp_diagonal_scale"):  # or PETSc would leave our matrix scaled
             options.defaults["ksp_diagonal_scale_fix"] = True
         ksp.setPreSolve(_weakly(self._before_solve))
@@ -98,15 +104,20 @@ class LinearSolver:
     def take(self, system: System, A: PETSc.Mat, P: PETSc.Mat | None) -> None:
         """Go on with other matrices on the same spaces, which may have other conditions."""
         if list(system.rows) != list(self._system.rows):
-            self._system, self.scales, self._lifting = system, Scales(system), BicgGuess(system)
+            self._system = system
+            self.scales = Scales(system)
+            self._lifting = BicgGuess(system)
             self.strategy.take(system, self.scales)
             if (scaled := self._scaled_lu()) is not None:
                 scaled.scales = self.scales
-        self._A, self._P, self.outdated = A, P, True
+        self._A = A
+        self._P = P
+        self.outdated = True
 
     def name_blocks(self, names: list[str]) -> None:
         """Tell a field split where the blocks are, under the names that DOLFINx gives them."""
-        layout, pc = self._system.layout, self.ksp.getPC()
+        layout = self._system.layout
+        pc = self.ksp.getPC()
         if not layout.blocked or pc.getType() != "fieldsplit":
             return
         comm = self._system.comm
@@ -128,7 +139,8 @@ class LinearSolver:
 
     def _setting(self) -> list[object]:
         """What a user may change on the objects between two solves."""
-        ksp, pc = self.ksp, self.ksp.getPC()
+        ksp = self.ksp
+        pc = self.ksp.getPC()
         inner = [pc.getMGSmoother(1)] if self.strategy.in_use() and pc.getType() == "mg" else []
         types = [(solver.getType(), solver.getPC().getType()) for solver in (ksp, *inner)]
         return [types, self._A.getNullSpace().handle, [A.handle for A in ksp.getOperators()]]
@@ -151,8 +163,10 @@ class LinearSolver:
 
     def update(self) -> tuple[PETSc.Mat, PETSc.Mat]:
         """The operator and the preconditioning matrix to solve with."""
-        ksp, pc = self.ksp, self.ksp.getPC()
-        operator, P = self._A, self._A if self._P is None else self._P
+        ksp = self.ksp
+        pc = self.ksp.getPC()
+        operator = self._A
+        P = self._A if self._P is None else self._P
         if ksp.getConvergedReason() == _NO_FACTORS and pc.getType() == "lu":
             self._discard_factors()
         if self.deflation is not None:
@@ -190,14 +204,16 @@ class LinearSolver:
 
     def _discard_factors(self) -> None:
         """MUMPS would report its failure for all later matrices too."""
-        pc, operators = self.ksp.getPC(), self.ksp.getOperators()
+        pc = self.ksp.getPC()
+        operators = self.ksp.getOperators()
         pc.reset()
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         self.ksp.setOperators(*operators)
 
     def _reorthogonalise(self) -> None:
         """The pin is an outlier in the spectrum, on which plain Gram-Schmidt stalls GMRES."""
-        self._reorthogonalises, key = True, "ksp_gmres_cgs_refinement_type"
+        self._reorthogonalises = True
+        key = "ksp_gmres_cgs_refinement_type"
         if self.ksp.getType() == "gmres" and self.options.chosen(key) is None:
             tolerances = self.ksp.getTolerances()
             self._override({key: "refine_always"})
@@ -306,7 +322,8 @@ class LinearSolver:
 
     def compatible(self, solution: Array, guess: Array) -> bool:
         """Whether Newton's method ended with a small multiplier. The arrays are owned entries."""
-        layout, norm = self._system.layout, self.scales.residual_norm
+        layout = self._system.layout
+        norm = self.scales.residual_norm
         load = matvec(layout, self._shell, solution)
         defect = load - matvec(layout, self._A, solution)
         # A solution of zero is only what round-off has left of the guess.

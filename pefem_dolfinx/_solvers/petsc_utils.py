@@ -40,7 +40,8 @@ def scaled_copy(A: PETSc.Mat, rows: Array | float, columns: Array | float) -> PE
     """``R A C``, from the owned entries of the two diagonals. Collective."""
     copy = plain_copy(A)
     right, left = copy.createVecs()
-    left.array[:], right.array[:] = rows, columns
+    left.array[:] = rows
+    right.array[:] = columns
     copy.diagonalScale(left, right)
     return copy
 
@@ -64,7 +65,8 @@ def diagonal_of(A: PETSc.Mat) -> Array:
 
 def refine_once(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> Array:
     """Correct ``x`` by the preconditioned residual. Returns the owned entries of the correction."""
-    residual, step = b.duplicate(), x.duplicate()
+    residual = b.duplicate()
+    step = x.duplicate()
     ksp.getOperators()[0].mult(x, residual)
     residual.aypx(-1.0, b)
     ksp.getPC().apply(residual, step)

@@ -67,11 +67,13 @@ def _solve_with_restarts(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> No
     ksp.solve(b, x)
     if solver.deflation is None:
         return
-    A, good_enough = ksp.getOperators()[0], max(_RESTART_ABOVE, 1e3 * ksp.getTolerances()[0])
+    A = ksp.getOperators()[0]
+    good_enough = max(_RESTART_ABOVE, 1e3 * ksp.getTolerances()[0])
     for _ in range(_RESTARTS):
         if ksp.getConvergedReason() <= 0 or solver.scales.relative_residual(A, b, x) <= good_enough:
             return
-        residual, step = b.duplicate(), x.duplicate()
+        residual = b.duplicate()
+        step = x.duplicate()
         fill(solver.layout, entries(b) - matvec(solver.layout, A, entries(x)), residual)
         step.zeroEntries()
         ksp.solve(residual, step)
@@ -82,8 +84,11 @@ def _solve_with_restarts(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> No
 
 def _converges_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> bool:
     """Solve for the correction to a guess, to the accuracy that a solve from zero would have."""
-    ksp, scales, layout = solver.ksp, solver.scales, solver.layout
-    history, product = solver.strategy.history, partial(matvec, layout, ksp.getOperators()[0])
+    ksp = solver.ksp
+    scales = solver.scales
+    layout = solver.layout
+    history = solver.strategy.history
+    product = partial(matvec, layout, ksp.getOperators()[0])
     solver.check_scaling(b)
     guess = history.guess(lambda v: scales.rows * product(v), scales.rows * entries(b))
     if guess is not None:

@@ -55,14 +55,19 @@ class Strategy:
         options: Options,
         direct_up_to: int,
     ) -> None:
-        self._ksp, self._system, self._scales = ksp, system, scales
-        self._forms, self._options, self._direct_up_to = forms, options, direct_up_to
+        self._ksp = ksp
+        self._system = system
+        self._scales = scales
+        self._forms = forms
+        self._options = options
+        self._direct_up_to = direct_up_to
         self._dim = system.spaces[0].mesh.geometry.dim
         method = options.chosen("ksp_type")
         self.method_is_ours = method is None
         self.automatic = options.chosen("pc_type") is None and method != "preonly"
         self.iterative: Iterative | None = None
-        self.history, self._watch = History(system.comm), costs.StallWatch()
+        self.history = History(system.comm)
+        self._watch = costs.StallWatch()
         self.lagging = lagged_lu.Lagging()
         lags = options.flag("ksp_reuse_preconditioner") or options.chosen("snes_lag_preconditioner")
         is_large = system.size > lagged_lu.WORTH_IT_ABOVE
@@ -93,7 +98,10 @@ class Strategy:
 
     def _iterate(self, *, blocks: bool) -> bool:
         """Take one of our iterations, if any suits the problem. Says if it has."""
-        system, options, forms, saddle = self._system, self._options, self._forms, None
+        system = self._system
+        options = self._options
+        forms = self._forms
+        saddle = None
         if multigrid.applies(system):
             large = system.size > self._direct_up_to
             suits = large and (0, 0) in forms and looks_definite(forms[0, 0])
@@ -129,7 +137,8 @@ class Strategy:
 
     def take(self, system: System, scales: Scales) -> None:
         """Go on with other conditions on the same spaces."""
-        self._system, self._scales = system, scales
+        self._system = system
+        self._scales = scales
         if (ours := self.in_use()) is not None:
             ours.take(self._ksp, system, scales)
 
@@ -187,7 +196,8 @@ class Strategy:
 
     def _factorise(self) -> None:
         around = AROUND_FACTORS if multigrid.applies(self._system) else {}
-        self.iterative, self.history = None, History(self._system.comm)
+        self.iterative = None
+        self.history = History(self._system.comm)
         self._options.defaults |= direct_options() | around
         with self._options.applied():
             self._ksp.setFromOptions()
@@ -201,7 +211,8 @@ class Strategy:
 
     def switch_to_lu(self) -> bool:
         """Change to LU if the solves with this matrix have cost as much. Says if it has."""
-        size, options = self._system.size, self._options
+        size = self._system.size
+        options = self._options
         pays = self._solves >= _SOLVES_WORTH_FACTORS and size <= costs.LU_FITS[self._dim]
         if not (pays and self._wasted > costs.factorising(self._dim, size)):
             return False

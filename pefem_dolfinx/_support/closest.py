@@ -22,7 +22,8 @@ def closest_on_simplex(edges: Array, r: Array) -> tuple[Array, Array]:
     # It is the closest point of one of the sides, or the foot in a triangle's plane.
     candidates = []
     for a, b in combinations(simplex.vertices(fdim), 2):
-        start, side = np.tensordot(a, edges, 1), np.tensordot(b - a, edges, 1)
+        start = np.tensordot(a, edges, 1)
+        side = np.tensordot(b - a, edges, 1)
         t = np.clip(dot(r - start, side) / np.maximum(dot(side, side), 1e-300), 0, 1)
         candidates.append(a[:, None] + t * (b - a)[:, None])
     if fdim == 2:

@@ -127,7 +127,8 @@ def rows_sharing_a_key(comm: MPI.Comm, keys: Array, rows: Array) -> Array:
         return rows[:0]
     ranks = range(comm.size)
     # Send a copy of each row to the meeting rank of each of its keys.
-    key, row = keys.ravel(), np.repeat(np.arange(len(rows)), keys.shape[1])
+    key = keys.ravel()
+    row = np.repeat(np.arange(len(rows)), keys.shape[1])
     bound_for = [key % comm.size == rank for rank in ranks]
     received = comm.alltoall([(key[chosen], rows[row[chosen]]) for chosen in bound_for])
     met_keys, met_rows = (np.concatenate(parts) for parts in zip(*received, strict=True))
@@ -136,6 +137,7 @@ def rows_sharing_a_key(comm: MPI.Comm, keys: Array, rows: Array) -> Array:
     # Where copies i and j from different ranks have one key, the sender of i gets j.
     i, j = matches(met_keys, met_keys)
     foreign = sender[i] != sender[j]
-    i, j = i[foreign], j[foreign]
+    i = i[foreign]
+    j = j[foreign]
     replies = [met_rows[np.unique(j[sender[i] == rank])] for rank in ranks]
     return np.unique(np.concatenate(comm.alltoall(replies)), axis=0)

@@ -25,9 +25,11 @@ class NotForDolfinx(TypeError, AttributeError):
 
 def warn(message: str) -> None:
     """Issue an :class:`AccuracyWarning` that points at the user's line. Call it on all ranks."""
-    level, frame = 1, sys._getframe()
+    level = 1
+    frame = sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 

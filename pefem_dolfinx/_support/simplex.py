@@ -86,7 +86,8 @@ def subdivision(dim: int, parts: int) -> tuple[Array, Array]:
         return steps[:, None] / parts, np.column_stack([steps[:-1], steps[1:]])
     level = steps[:, None] + steps
     number = np.cumsum(level <= parts).reshape(level.shape) - 1
-    (i, j), (k, m) = np.nonzero(level < parts), np.nonzero(level < parts - 1)
+    i, j = np.nonzero(level < parts)
+    k, m = np.nonzero(level < parts - 1)
     upright = [number[i, j], number[i + 1, j], number[i, j + 1]]
     inverted = [number[k + 1, m], number[k + 1, m + 1], number[k, m + 1]]
     return np.argwhere(level <= parts) / parts, np.hstack([upright, inverted]).T

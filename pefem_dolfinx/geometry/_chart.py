@@ -57,7 +57,8 @@ class Chart:
 
     def _interpolate(self, function: Callable[[Array], Array]) -> Array:
         """Coefficients ``(pieces, modes, 3)``, or ``(pieces, pieces, modes, modes, 3)``."""
-        s, fit = (_nodes(_DEGREE) + 1) / 2, _fit(_DEGREE)
+        s = (_nodes(_DEGREE) + 1) / 2
+        fit = _fit(_DEGREE)
         t = [np.concatenate([a + (b - a) * s for a, b in pairwise(ends)]) for ends in self.breaks]
         shape = [n for ends in self.breaks for n in (len(ends) - 1, _DEGREE + 1)]
         values = function(grid(t)).reshape(3, *shape)
@@ -128,14 +129,16 @@ def _basis(ends: Array, t: Array) -> tuple[Array, Array]:
 
 def _furthest(fits: Callable[[float, Array], Array], start: float, tries: int) -> float:
     """The largest end of a piece from ``start`` that fits, by ever finer rows of tries."""
-    low, high = start, 1.0
+    low = start
+    high = 1.0
     while high - low > 3e-5 * (low - start) and high - start > 1e-13:
         stops = np.linspace(low, high, tries + 1)
         good = fits(start, stops[1:])
         if good[-1]:
             return high
         first_bad = 1 + int(good.argmin())
-        low, high = stops[first_bad - 1], stops[first_bad]
+        low = stops[first_bad - 1]
+        high = stops[first_bad]
     return low if low > start else high
 
 

@@ -19,8 +19,10 @@ class Cone:
     """
 
     def __init__(self, point: Array, axis: Array, radius: float, slope: float) -> None:
-        self.point, self.axis = point, np.sign(slope) * axis
-        self._radius, self._angle = radius, np.arctan(abs(slope))
+        self.point = point
+        self.axis = np.sign(slope) * axis
+        self._radius = radius
+        self._angle = np.arctan(abs(slope))
 
     def outward(self, x: Array) -> Array:
         """The direction away from the axis at each point ``(3, n)``."""
@@ -28,7 +30,9 @@ class Cone:
 
     def project(self, x: Array) -> tuple[Array, Array]:
         """See :meth:`Shape.project`."""
-        outward, sin, cos = self.outward(x), np.sin(self._angle), np.cos(self._angle)
+        outward = self.outward(x)
+        sin = np.sin(self._angle)
+        cos = np.cos(self._angle)
         # The closest point is on the cone's straight line in the half-plane of x.
         start = self.point + self._radius * outward
         generator = cos * self.axis + sin * outward
@@ -59,7 +63,8 @@ def fitted_cone(x: Array, normals: Array) -> Cone | None:
     for count in range(_STEPS):
         across = plane_across(axis)
         y, z = across.T @ (r - point), dot(r - point, axis)  # (2, n) across the axis, (n,) along it
-        rho, direction = norm(y), unit(y)
+        rho = norm(y)
+        direction = unit(y)
         misfit = rho - radius - slope * z
         # A point at the tip has no direction, and hinders convergence: weigh by the radius.
         error = np.linalg.norm(rho * misfit)
@@ -72,7 +77,9 @@ def fitted_cone(x: Array, normals: Array) -> Cone | None:
             return None
         point = point + across @ step[:2, None]
         axis = unit(axis + across @ step[2:4, None])
-        radius, slope, previous = radius + step[4], slope + step[5], error
+        radius = radius + step[4]
+        slope = slope + step[5]
+        previous = error
     if not (radius > 0 and abs(slope) > 1e-9):
         return None
     return Cone(mean + size * point, axis, size * radius, slope)
@@ -81,7 +88,8 @@ def fitted_cone(x: Array, normals: Array) -> Cone | None:
 def _first_guess(r: Array, axis: Array) -> tuple[Array, float, float]:
     """A first cone with this direction: a point of its axis, the radius there, and the slope."""
     across = plane_across(axis)
-    y, z = across.T @ r, dot(r, axis)
+    y = across.T @ r
+    z = dot(r, axis)
     one = np.ones_like(z)
     # |y|² = 2 c·y + a quadratic in z, which is linear in the centre c.
     centre = np.linalg.lstsq(np.vstack([2 * y, one, z, z * z]).T, dot(y, y), rcond=None)[0][:2]

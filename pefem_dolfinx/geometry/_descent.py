@@ -16,5 +16,6 @@ def step_factor(taken: Array, before: Array, after: Array) -> Array:
         before: The tangential part of ``x − y`` before it.
         after: The same after it.
     """
-    length, change = dot(taken, taken), dot(taken, before - after)
+    length = dot(taken, taken)
+    change = dot(taken, before - after)
     return np.where(change > 0, np.minimum(length / np.maximum(change, 1e-300), 20.0), 1.0)

@@ -12,7 +12,9 @@ class Line:
     """The points ``point + t direction``, for ``t`` between two ends. Both are ``(3, 1)``."""
 
     def __init__(self, point: Array, direction: Array, ends: tuple[float, float]) -> None:
-        self._point, self._direction, self._ends = point, direction, ends
+        self._point = point
+        self._direction = direction
+        self._ends = ends
 
     def project(self, x: Array) -> tuple[Array, Array]:
         """See :meth:`Shape.project`. The normal is any one of the line's."""
@@ -25,7 +27,9 @@ class Ring:
     """The whole circle with a centre and a unit axis, each ``(3, 1)``."""
 
     def __init__(self, center: Array, axis: Array, radius: float) -> None:
-        self._center, self._axis, self._radius = center, axis, radius
+        self._center = center
+        self._axis = axis
+        self._radius = radius
 
     def project(self, x: Array) -> tuple[Array, Array]:
         """See :meth:`Shape.project`. The normal is that in the circle's plane."""

@@ -22,7 +22,9 @@ class FittedSurface:
     def __init__(self, x: Array, normals: Array) -> None:
         from scipy.spatial import KDTree  # slow to import and often not needed
 
-        self._x, self._normals, self._tree = x, normals, KDTree(x.T)
+        self._x = x
+        self._normals = normals
+        self._tree = KDTree(x.T)
         count = min(_NEIGHBOURS, x.shape[1] - 1)
         # A polynomial without a constant has d (d + 3) / 2 coefficients.
         determined = [d for d in range(MAX_DEGREE + 1) if d * (d + 3) / 2 <= 0.6 * count]
@@ -35,7 +37,8 @@ class FittedSurface:
         frames = (axes / distances[:, -1]).transpose(2, 0, 1)
         parts = []
         for part in chunks(x.shape[1], 2048):
-            own, neighbours = np.arange(part.start, part.stop), near[part, 1:]
+            own = np.arange(part.start, part.stop)
+            neighbours = near[part, 1:]
             local = np.einsum("nij,jnk->ink", frames[own], x[:, neighbours] - x[:, own, None])
             facing = dot(normals[:, neighbours], normals[:, own, None])
             parts.append(fit_neighbours(local, facing, degree))
@@ -71,7 +74,8 @@ class FittedSurface:
 
         Rough outward normals ``sides``, ``(3, n)``, keep each point to its side of a thin wall.
         """
-        points, normals = x.T.copy(), np.empty_like(x.T)
+        points = x.T.copy()
+        normals = np.empty_like(x.T)
         for part in chunks(x.shape[1], 2048):
             side = None if sides is None else sides.T[part]
             d, nearest = self._nearest(points[part], side, _BLENDED + 1)
@@ -106,7 +110,8 @@ class SideOf:
     """A fitted surface, for points whose rough outward normals ``(3, n)`` are known."""
 
     def __init__(self, surface: FittedSurface, sides: Array) -> None:
-        self._surface, self._sides = surface, sides
+        self._surface = surface
+        self._sides = sides
 
     def project(self, x: Array) -> tuple[Array, Array]:
         """See :meth:`Shape.project`."""

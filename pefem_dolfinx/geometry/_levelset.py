@@ -64,25 +64,32 @@ def closest_on_zero_set(
         function: Gives the values ``(n,)`` and the gradients ``(3, n)`` at points ``(3, n)``.
         x: The points to project.
     """
-    eta, normals = np.full_like(x, np.nan), np.full_like(x, np.nan)
+    eta = np.full_like(x, np.nan)
+    normals = np.full_like(x, np.nan)
     size = np.abs(x[np.isfinite(x)]).max(initial=0.0)
     # These shrink to the points that are still searched for.
-    active, y = np.arange(x.shape[1]), x.copy()
-    taken, before = np.zeros_like(x), np.zeros_like(x)
+    active = np.arange(x.shape[1])
+    y = x.copy()
+    taken = np.zeros_like(x)
+    before = np.zeros_like(x)
     last_error = np.full(x.shape[1], np.inf)
     for _ in range(200):
         value, gradient = function(y)
         slope = norm(gradient)
-        n, off = gradient / slope, value / slope
+        n = gradient / slope
+        off = value / slope
         on_surface = y - off * n
         r = x[:, active] - y
-        distance, along = norm(r), r - dot(r, n) * n
+        distance = norm(r)
+        along = r - dot(r, n) * n
 
         # A numerical gradient has noise, so also stop once a small error no longer falls.
-        error, scale = np.abs(off) + norm(along), size + distance
+        error = np.abs(off) + norm(along)
+        scale = size + distance
         stalled = (error <= 1e-11 * scale) & (error >= last_error / 2)
         done = (error <= 2 * EPS * scale) | stalled
-        eta[:, active[done]], normals[:, active[done]] = on_surface[:, done], n[:, done]
+        eta[:, active[done]] = on_surface[:, done]
+        normals[:, active[done]] = n[:, done]
 
         # Move along the surface only when near it, and no further than the point is away.
         step = along * step_factor(taken, before, along) * (np.abs(off) <= 0.1 * distance)
@@ -90,8 +97,11 @@ def closest_on_zero_set(
         go = ~done & np.isfinite(error)
         if not go.any():
             break
-        active, y = active[go], (on_surface + step)[:, go]
-        taken, before, last_error = step[:, go], along[:, go], error[go]
+        active = active[go]
+        y = (on_surface + step)[:, go]
+        taken = step[:, go]
+        before = along[:, go]
+        last_error = error[go]
     return eta, normals
 
 

@@ -41,13 +41,15 @@ class LocalFits(NamedTuple):
         """
         local = np.einsum("nkij,nkj->nki", self.frame, y[:, None] - self.origin)
         w = local[..., 2]
-        U, V = polyvander(local[..., 0], MAX_DEGREE), polyvander(local[..., 1], MAX_DEGREE)
+        U = polyvander(local[..., 0], MAX_DEGREE)
+        V = polyvander(local[..., 1], MAX_DEGREE)
         pV = np.einsum("nkij,nkj->nki", self.p, V)
         Up = np.einsum("nki,nkij->nkj", U, self.p)
         scale = 1 + (self.factor * local).sum(2)
         defect = w * scale - (U * pV).sum(2)
 
-        dp_du, dp_dv = (U @ _SLOPE * pV).sum(2), (V @ _SLOPE * Up).sum(2)
+        dp_du = (U @ _SLOPE * pV).sum(2)
+        dp_dv = (V @ _SLOPE * Up).sum(2)
         local_gradient = self.factor * w[..., None] + np.dstack([-dp_du, -dp_dv, scale])
         gradient = np.einsum("nki,nkij->nkj", local_gradient, self.frame)
         slope = np.linalg.norm(gradient, axis=2)

@@ -29,7 +29,8 @@ class Parametric:
     """
 
     def __init__(self, chart: Chart, name: str, overhang: float = 0.0) -> None:
-        self._chart, self._name = chart, name
+        self._chart = chart
+        self._name = name
         self._periodic = np.zeros((chart.dim, 1), dtype=bool)
         self._overhang = np.zeros((2, chart.dim, 1))  # below 0, and above 1
         across = [np.linspace(0, 1, 7)] * (chart.dim - 1)
@@ -73,7 +74,8 @@ class Parametric:
         starts, tree = self._starts
         result = starts[:, tree.query(x.T)[1]]
         active = np.arange(x.shape[1])
-        taken, before = np.zeros_like(x), np.zeros_like(x)
+        taken = np.zeros_like(x)
+        before = np.zeros_like(x)
         tolerance = 8 * EPS * (self._chart.size + np.abs(x).max(initial=0.0))
         for _ in range(60):
             t = result[:, active]
@@ -89,7 +91,9 @@ class Parametric:
             go = norm(taken) > tolerance
             if not go.any():
                 break
-            active, taken, before = active[go], taken[:, go], along[:, go]
+            active = active[go]
+            taken = taken[:, go]
+            before = along[:, go]
         return result
 
     def __repr__(self) -> str:
@@ -103,7 +107,9 @@ def _least_squares(tangents: Array, r: Array) -> Array:
         return g[0][None] / np.maximum(dot(tangents[0], tangents[0]), 1e-300)
     # Cramer's rule for [[a, b], [b, c]] s = g. The diagonal is raised, so that a pole gives no NaN.
     first, second = tangents
-    a, b, c = dot(first, first), dot(first, second), dot(second, second)
+    a = dot(first, first)
+    b = dot(first, second)
+    c = dot(second, second)
     a, c = a * (1 + 1e-13) + 1e-22 * c, c * (1 + 1e-13) + 1e-22 * a
     return np.array([c * g[0] - b * g[1], a * g[1] - b * g[0]]) / np.maximum(a * c - b * b, 1e-300)
 

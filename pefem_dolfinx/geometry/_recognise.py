@@ -52,7 +52,8 @@ def _cylinder(x: Array, normals: Array) -> Cylinder | None:
     # Rows: the direction of which the normals have least, and two across it.
     frame = np.linalg.eigh(normals @ normals.T)[1].T
     mean = x.mean(1, keepdims=True)
-    r, axis = x - mean, frame[0][:, None]
+    r = x - mean
+    axis = frame[0][:, None]
     center, radius = ball(frame[1:] @ r)
     point = frame[1:].T @ center[:, None]
     for _ in range(25):
@@ -62,7 +63,8 @@ def _cylinder(x: Array, normals: Array) -> Cylinder | None:
         # The unknowns: shift (2) and tilt (2) of the axis, and the radius.
         rows = np.vstack([unit(y), unit(y) * z, np.ones_like(z)])
         step = np.linalg.lstsq(rows.T, norm(y) - radius, rcond=None)[0][:, None]
-        point, axis = point + across @ step[:2], unit(axis + across @ step[2:4] / radius)
+        point = point + across @ step[:2]
+        axis = unit(axis + across @ step[2:4] / radius)
         radius += float(step[4, 0])
         if not (np.isfinite(step).all() and radius > 0):
             return None
@@ -79,7 +81,8 @@ class Plane:
         # The direction of least spread. R has the singular vectors of the points, and is small.
         R = np.linalg.qr((x - origin).T, mode="r")
         normal = np.linalg.svd(R)[2][-1]
-        self._origin, self._normal = padded(origin), padded(normal[:, None])
+        self._origin = padded(origin)
+        self._normal = padded(normal[:, None])
 
     def project(self, x: Array) -> tuple[Array, Array]:
         """See :meth:`Shape.project`."""

@@ -33,13 +33,16 @@ class Spline:
             t = np.concatenate([[0], np.cumsum(lengths)])
             t /= t[-1]
             spline = make_interp_spline(t, y, degree, bc_type=ends)
-            middle, half = (t[1:] + t[:-1]) / 2, np.diff(t) / 2
+            middle = (t[1:] + t[:-1]) / 2
+            half = np.diff(t) / 2
             at = middle[:, None] + half[:, None] * gauss_points  # (segments, points)
             arc_lengths = np.linalg.norm(spline(at, 1), axis=2) @ gauss_weights * half
             lengths = np.minimum(arc_lengths, 2 * chords)  # or a loop would feed on itself
 
         rougher = make_interp_spline(t, y, max(degree - 2, 1), bc_type=ends)
-        self._spline, self._t, self._tangent = spline, t, unit(spline(middle, 1).T)
+        self._spline = spline
+        self._t = t
+        self._tangent = unit(spline(middle, 1).T)
         normal = perpendicular(self._tangent[None])
         self.gaps = np.abs(dot((spline(middle) - (y[1:] + y[:-1]) / 2).T, normal))
         self.errors = np.abs(dot((spline(middle) - rougher(middle)).T, normal))

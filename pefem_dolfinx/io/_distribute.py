@@ -47,8 +47,10 @@ class Distributed:
         self, comm: MPI.Comm, root: int, data: Extracted | None, partitioner: Partitioner
     ) -> None:
         emptied = comm.bcast(data and _emptied(data), root=root)
-        self._root, self._data = root, data if data is not None else emptied
-        mine, tdim = self._data, emptied.tdim
+        self._root = root
+        self._data = data if data is not None else emptied
+        mine = self._data
+        tdim = emptied.tdim
         domain = ufl.Mesh(basix.ufl.element("Lagrange", simplex.CELL[tdim], 1, shape=(tdim,)))
         cells = mine.elements[tdim].vertices
         self.mesh = mesh.create_mesh(comm, cells, domain, mine.x, partitioner)
@@ -108,7 +110,8 @@ class Distributed:
 
 def _tags(msh: mesh.Mesh, data: Extracted) -> tuple[dict[str, mesh.MeshTags], mesh.MeshTags]:
     """The tags by their names in :class:`MeshData`, and the facets' entity numbers. Collective."""
-    entities, tags = {}, {}
+    entities = {}
+    tags = {}
     for codim, name in enumerate(("cell_tags", "facet_tags", "ridge_tags", "peak_tags")):
         dim = data.tdim - codim
         if dim >= 0 and (codim < 2 or data.group_of[dim]):

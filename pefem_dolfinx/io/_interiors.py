@@ -26,7 +26,8 @@ class Matched:
         assert isinstance(eta, ProjectedMap)
         # A facet inside may have all its vertices on a wall, and is still no part of it.
         walls = distinct(facets.mesh.comm, eta.labels) - self.cad.shared
-        labels, plus = np.zeros(len(facets), dtype=np.int64), np.flatnonzero(facets.side > 0)
+        labels = np.zeros(len(facets), dtype=np.int64)
+        plus = np.flatnonzero(facets.side > 0)
         labels[: len(eta.facets)] = eta.labels
         with collective(facets.mesh.comm):
             labels[plus] = match_inside(facets, plus, self.cad, walls)
@@ -62,10 +63,12 @@ class CurvedMesh:
 
     def coefficients(self, facets: Facets, first: int = 0) -> Array:
         """Ask the root for those of a ``PolynomialMap``, from one facet on. Collective."""
-        msh, fdim = facets.mesh, facets.tdim - 1
+        msh = facets.mesh
+        fdim = facets.tdim - 1
         cells = msh.topology.original_cell_index[facets.cells[first:]]
         vertices = msh.geometry.input_global_indices[facets.nodes[first:]]
-        questions, answers = msh.comm.gather((cells, vertices), root=self.root), None
+        questions = msh.comm.gather((cells, vertices), root=self.root)
+        answers = None
         with collective(msh.comm):
             if self.cells is not None:
                 lattice = simplex.lattice(fdim, self.degree)

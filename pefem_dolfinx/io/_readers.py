@@ -80,7 +80,8 @@ def read_cad(
         rounds: How often the part may be meshed again, with smaller cells where facets do not fit
             their face or are too coarse for it. Those that still do not fit stay flat.
     """
-    alone, trial = comm.size == 1, None
+    alone = comm.size == 1
+    trial = None
     with collective(comm):
         _check_positive(h=1 if h is None else h, scale=scale, max_cells=max_cells)
         if cells_per_turn < 0:
@@ -150,7 +151,8 @@ def read_from_msh(
                 _check_positive(scale=scale)
                 size = float(np.linalg.norm(np.ptp(data.x, axis=0)))
                 faces = read_faces(cad, data.tdim, scale, size)
-    whole, faces = Distributed(comm, rank, data, partitioner), comm.bcast(faces, root=rank)
+    whole = Distributed(comm, rank, data, partitioner)
+    faces = comm.bcast(faces, root=rank)
     if faces is None:
         return whole.without_cad()
     with naming_the_face(Path(path).name, whole.facets, whole.tags):

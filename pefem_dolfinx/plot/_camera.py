@@ -74,7 +74,8 @@ def looking_at(x: Array, eye: Array, pixels: int) -> Camera:
     """
     right = unit(cross(np.eye(3)[2 if norm(eye[:2]) > _ALONG_Z else 1], eye))
     frame = np.array([right, cross(eye, right), eye])
-    seen, matrix = frame @ x, np.eye(4)
+    seen = frame @ x
+    matrix = np.eye(4)
     sides = np.ptp(seen[:2], axis=1)
     scale = (pixels - 2 * _MARGIN - 1) / sides.max()
     matrix[:3] = np.column_stack([scale * frame, _MARGIN - scale * seen.min(1)])

@@ -52,7 +52,8 @@ def faces(
     eyes = None if view is None else directions(view, several=True)
     catalogue = catalogue_of(unpack(data.boundary), data.facet_tags)
     masks = [mask_of(some, catalogue) for some in selected]
-    comm, dim = data.mesh.comm, data.mesh.topology.dim
+    comm = data.mesh.comm
+    dim = data.mesh.topology.dim
     parts = 8 if dim == 2 else 4 if comm.allreduce(len(catalogue.outer)) < 20_000 else 2
     with collective(comm):
         s = simplex.subdivision(dim - 1, parts)[0]
@@ -74,7 +75,8 @@ def _draw_plane(axes: "Axes", patches: CurvedFacets, legend: Legend, holes: Arra
     """Draw a 2D domain and its sides. Returns the legend's entries that were written."""
     from matplotlib.collections import LineCollection
 
-    low, high = patches.x.min((0, 1)), patches.x.max((0, 1))
+    low = patches.x.min((0, 1))
+    high = patches.x.max((0, 1))
     unit = (high - low).max() / np.clip(6 * len(legend.texts), 380, 900)  # the length of a point
     colours = 0.85 * legend.colours[patches.faces] ** 2
     axes.add_collection(LineCollection(patches.x, colors=colours, lw=2.5, capstyle="round"))
@@ -90,14 +92,16 @@ def _draw_plane(axes: "Axes", patches: CurvedFacets, legend: Legend, holes: Arra
         draw_label(axes, labels[entry], place, legend.colour_of(entry), unit)
     boxes = [unit * (places[e] + sign * labels[e].half) for e in places for sign in (-1, 1)]
     corners = np.array([low, high, *boxes])
-    low, high = corners.min(0) - 10 * unit, corners.max(0) + 10 * unit
+    low = corners.min(0) - 10 * unit
+    high = corners.max(0) + 10 * unit
     fix_scale(axes, low, high, unit)
     return set(places)
 
 
 def _middle(patches: CurvedFacets, facets: Array) -> tuple[Array, Array]:
     """A point midway along the longest face among some facets, and the normal there."""
-    faces, lengths = patches.faces[facets], norm(np.diff(patches.x[facets], axis=1).T).sum(0)
+    faces = patches.faces[facets]
+    lengths = norm(np.diff(patches.x[facets], axis=1).T).sum(0)
     longest = faces == np.bincount(faces, lengths).round(9).argmax()
     x, n = (a[facets[longest]].reshape(-1, 2).T for a in (patches.x, patches.n))
     centre = np.average(patches.x[facets[longest]].mean(1), axis=0, weights=lengths[longest])

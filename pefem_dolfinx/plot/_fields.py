@@ -31,7 +31,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MESH, _TRUE, _INTERFACE, _ARROW = "0.55", "tab:blue", "tab:green", "tab:red"
+_MESH = "0.55"
+_TRUE = "tab:blue"
+_INTERFACE = "tab:green"
+_ARROW = "tab:red"
 
 
 def boundary(
@@ -51,15 +54,18 @@ def boundary(
         path: A file to save the picture in.
         view: In 3D, the direction from the part to the eye. It sets the angles of the ``Axes3D``.
     """
-    record, eye = unpack(boundary), None if view is None else directions(view)[0]
-    msh, dim = record.mesh, record.mesh.topology.dim
+    record = unpack(boundary)
+    eye = None if view is None else directions(view)[0]
+    msh = record.mesh
+    dim = record.mesh.topology.dim
     surfaces = Surfaces(record)
     with collective(msh.comm):
         arrows = _arrows(record)
     (arrows,) = on_rank_0(msh.comm, arrows)
     if dim == 3:
         once = surfaces.side >= 0
-        x, n_h = surfaces.facets.vertices.transpose(1, 2, 0), surfaces.facets.n_h.T[:, None]
+        x = surfaces.facets.vertices.transpose(1, 2, 0)
+        n_h = surfaces.facets.n_h.T[:, None]
         x, n, side = on_rank_0(msh.comm, x[once], n_h[once].repeat(3, 1), surfaces.side[once])
         facets = CurvedFacets(x, n, side)
         return drawn(
@@ -107,8 +113,10 @@ def solution(
         path: A file to save the picture in.
         view: In 3D, the direction from the part to the eye. It sets the angles of the ``Axes3D``.
     """
-    record, eye = unpack(boundary), None if view is None else directions(view)[0]
-    msh, dim = boundary.mesh, boundary.mesh.topology.dim
+    record = unpack(boundary)
+    eye = None if view is None else directions(view)[0]
+    msh = boundary.mesh
+    dim = boundary.mesh.topology.dim
     check_functions(extract_coefficients(expr), msh)
     program = Program.of_expression(ufl.sqrt(ufl.inner(expr, expr)) if expr.ufl_shape else expr)
     degree = 4 if msh.topology.index_map(dim).size_global < 20_000 else 2
@@ -122,9 +130,11 @@ def solution(
 
 def _on_cells(record: BoundaryRecord, program: Program, degree: int) -> Callable[["Axes"], None]:
     """What draws a 2D function on rank 0, on curved cells of this degree. Collective."""
-    msh, variant = record.mesh, basix.LagrangeVariant.equispaced
+    msh = record.mesh
+    variant = basix.LagrangeVariant.equispaced
     s = basix.create_element(basix.ElementFamily.P, simplex.CELL[2], degree, variant).points
-    geometry, cells = curved_mesh(record, degree).geometry, owned_cells(msh)
+    geometry = curved_mesh(record, degree).geometry
+    cells = owned_cells(msh)
     x = geometry.x[geometry.dofmaps[0][cells], :2]  # (cells, points, gdim)
     surfaces = Surfaces(record) if record.split else None
     with collective(msh.comm):
@@ -153,11 +163,13 @@ def _on_surface(
     record: BoundaryRecord, program: Program, parts: int, eye: Array | None
 ) -> Callable[["Axes"], None]:
     """What draws a 3D function on rank 0, with each edge in so many parts. Collective."""
-    msh, outer = record.mesh, np.flatnonzero(record.facets.side == 0)
+    msh = record.mesh
+    outer = np.flatnonzero(record.facets.side == 0)
     with collective(msh.comm):
         x, n = record.eta.at(outer, simplex.subdivision(2, parts)[0], watertight=True)
         values = _values(program, msh, record.facets.cells[outer], x)
-    x, n = x.transpose(1, 2, 0), n.transpose(1, 2, 0)
+    x = x.transpose(1, 2, 0)
+    n = n.transpose(1, 2, 0)
     x, n, labels, values = on_rank_0(msh.comm, x, n, record.eta.labels[outer], values)
     return lambda axes: draw_function(axes, CurvedFacets(x, n, labels), parts, values, eye)
 
@@ -172,7 +184,8 @@ def _values(program: Program, msh: Mesh, cells: Array, x: Array) -> Array:
 
 def _arrows(record: BoundaryRecord) -> Array:
     """Rows of ξ and then η − ξ, ``(n, 2 gdim)``, at a few points of the curved facets."""
-    gdim, once = record.facets.tdim, record.facets.side >= 0
+    gdim = record.facets.tdim
+    once = record.facets.side >= 0
     curved = np.flatnonzero(record.eta.curved & once)
     s = np.array([[0.25], [0.5], [0.75]] if gdim == 2 else [[1 / 3, 1 / 3]])
     xi = record.facets.xi(curved, s).reshape(gdim, -1)
@@ -182,7 +195,9 @@ def _arrows(record: BoundaryRecord) -> Array:
 
 def _curves(record: BoundaryRecord, surfaces: Surfaces, side: int) -> Array:
     """In 2D, the true boundary (side 0) or the true interfaces (1): ``(facets, points, 2)``."""
-    index, s = np.flatnonzero(surfaces.side == side), np.linspace(0, 1, 17)[:, None]
-    x, exterior = surfaces.facets.xi(index, s), index < len(record.facets)
+    index = np.flatnonzero(surfaces.side == side)
+    s = np.linspace(0, 1, 17)[:, None]
+    x = surfaces.facets.xi(index, s)
+    exterior = index < len(record.facets)
     x[:, exterior] = record.eta.at(index[exterior], s)[0]
     return x.transpose(1, 2, 0)

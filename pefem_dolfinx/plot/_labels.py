@@ -10,8 +10,11 @@ from .._support.arrays import Array, norm
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FONT, _HEIGHT, _LETTER = 8.0, 11.5, 5.2
-_DISTANCES, _TURNS = (13, 20, 28, 38, 50), 16
+_FONT = 8.0
+_HEIGHT = 11.5
+_LETTER = 5.2
+_DISTANCES = (13, 20, 28, 38, 50)
+_TURNS = 16
 _ALONG = np.linspace(0, 0.8, 6)[:, None]  # where a line from an anchor to its label is kept clear
 
 
@@ -45,11 +48,13 @@ def arrange(labels: Sequence[Label]) -> list[Array | None]:
     """The centre of each label: on its face, or else nearby. ``None`` where there is no room."""
     anchors = np.reshape([label.anchor for label in labels], (-1, 2))
     # For each label its box, which is nowhere until it has a place, and points of its line.
-    centres, halves = np.full_like(anchors, np.inf), np.zeros_like(anchors)
+    centres = np.full_like(anchors, np.inf)
+    halves = np.zeros_like(anchors)
     lines = np.repeat(anchors[:, None], len(_ALONG), axis=1)
     reach = _DISTANCES[-1] + 2 * max((label.half[0] for label in labels), default=0)
     for i in sorted(range(len(labels)), key=lambda i: -labels[i].room):
-        label, places = labels[i], _places(labels[i])
+        label = labels[i]
+        places = _places(labels[i])
         around = np.abs(anchors - label.anchor).max(1) < 2 * reach
         around[i] = False
         own_lines = label.anchor + _ALONG * (places[:, None] - label.anchor)
@@ -60,7 +65,9 @@ def arrange(labels: Sequence[Label]) -> list[Array | None]:
         )
         if not blocked.all():
             best = blocked.argmin()
-            centres[i], halves[i], lines[i] = places[best], label.half + 0.5, own_lines[best]
+            centres[i] = places[best]
+            halves[i] = label.half + 0.5
+            lines[i] = own_lines[best]
     return [centre if np.isfinite(centre[0]) else None for centre in centres]
 
 

@@ -40,7 +40,8 @@ def legend_of(tags: Array, names: dict[int, str], selected: Sequence[Array]) -> 
         shade = (np.arange(1, len(selected) + 1)[:, None] * selected).max(0) - 1
     palette = to_rgba_array([*(_SELECTED if selected else _BY_TAG).split(), _GREY])[:, :3]
     colours = palette[np.where(shade < 0, -1, shade % (len(palette) - 1))]
-    labelled, entries = (shade >= 0) & (tags >= 0), np.full(len(tags), -1)
+    labelled = (shade >= 0) & (tags >= 0)
+    entries = np.full(len(tags), -1)
     pairs = np.column_stack([tags, shade])[labelled]
     distinct, entries[labelled] = np.unique(pairs, axis=0, return_inverse=True)
     texts = [titled(tag, names) for tag in distinct[:, 0].tolist()]

@@ -30,7 +30,8 @@ def rasterise(corners: Array, shape: tuple[int, int]) -> Raster:
         corners: The column, the row and the nearness of the vertices, ``(3, triangles, 3)``.
         shape: The numbers of rows and columns.
     """
-    nearest, seen = np.full(shape[0] * shape[1], -np.inf), np.full(shape[0] * shape[1], -1)
+    nearest = np.full(shape[0] * shape[1], -np.inf)
+    seen = np.full(shape[0] * shape[1], -1)
     planes, has_area = _barycentric_planes(corners)
     slopes = np.einsum("cvt,tv->ct", planes, corners[2])  # of the nearness
     usable = np.flatnonzero(has_area)
@@ -42,7 +43,8 @@ def rasterise(corners: Array, shape: tuple[int, int]) -> Raster:
         wins = nearness == nearest[pixel]
         seen[pixel[wins]] = triangle[wins]
     pixels = np.flatnonzero(seen >= 0)
-    (row, column), (a, b, c) = np.divmod(pixels, shape[1]), planes.take(seen[pixels], axis=2)
+    row, column = np.divmod(pixels, shape[1])
+    a, b, c = planes.take(seen[pixels], axis=2)
     return Raster(pixels, seen[pixels], a * column + b * row + c)
 
 
@@ -63,7 +65,8 @@ def _covered(
     a, b, c = planes[..., triangles[line]]  # (vertices, lines)
     # Along a row, each λ is positive on one side of its zero.
     zero = -(b * row + c) / np.where(a == 0, 1.0, a)
-    left, right = np.where(a > 0, zero, -np.inf).max(0), np.where(a < 0, zero, np.inf).min(0)
+    left = np.where(a > 0, zero, -np.inf).max(0)
+    right = np.where(a < 0, zero, np.inf).min(0)
     span, column = _ranges(left, right, shape[1])
     return triangles[line[span]], row[span], column
 

@@ -51,14 +51,16 @@ class Scene:
     def __init__(
         self, patches: CurvedFacets, parts: int, camera: Camera, closed: bool = True
     ) -> None:
-        self.camera, count = camera, patches.x.shape[1]
+        self.camera = camera
+        count = patches.x.shape[1]
         projected = camera.project(patches.points)
         n = camera.normals(patches.points, patches.n.reshape(-1, 3).T)
         facing = np.flatnonzero((n[2].reshape(-1, count).max(1) > -0.2) | (not closed))
         pieces = simplex.subdivision(2, parts)[1]
         vertices = (count * facing[:, None, None] + pieces).reshape(-1, 3)  # among all points
         self._pixels, seen, self._weights = rasterise(projected[:, vertices], camera.shape)
-        self._vertices, self.facets = vertices.T[:, seen], facing[seen // len(pieces)]
+        self._vertices = vertices.T[:, seen]
+        self.facets = facing[seen // len(pieces)]
         self._n = unit(np.array([self.interpolated(component) for component in n]))
         self._nearness = self.image(self.interpolated(projected[2]), -np.inf)
         self.grazing = np.abs(self._n[2]) < 0.1
@@ -76,7 +78,8 @@ class Scene:
 
     def changes(self, numbers: Array) -> Array:
         """Which pixels have a neighbour with another number, or with none."""
-        image, columns = self.image(numbers - numbers.min(initial=0), -1), self.camera.shape[1]
+        image = self.image(numbers - numbers.min(initial=0), -1)
+        columns = self.camera.shape[1]
         steps = np.array([[1], [-1], [columns], [-columns]])
         around = image.take(self._pixels + steps, mode="clip")
         return (around != image.take(self._pixels)).any(0)
@@ -84,10 +87,12 @@ class Scene:
     def _breaks(self) -> Array:
         """Which pixels are beside a crease or a jump in depth."""
         position = self.image(np.arange(len(self._pixels)), -1)
-        nearness, broken = self._nearness.take(self._pixels), np.zeros(len(self._pixels), bool)
+        nearness = self._nearness.take(self._pixels)
+        broken = np.zeros(len(self._pixels), bool)
         for axis, step in enumerate((1, self.camera.shape[1])):
             beside = position.take(self._pixels + step, mode="clip")
-            n, other = self._n, self._n.take(beside, axis=1)
+            n = self._n
+            other = self._n.take(beside, axis=1)
             off = np.abs(n[axis] + n[2] * (nearness.take(beside) - nearness))
             found = (beside >= 0) & ((np.abs(dot(n, other)) < _CREASE) | (off > _STEP))
             broken[found] = broken[beside[found]] = True

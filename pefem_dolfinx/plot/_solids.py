@@ -12,7 +12,8 @@ from ._scene import CurvedFacets, Scene
 if TYPE_CHECKING:
     from mpl_toolkits.mplot3d import Axes3D
 
-_OUTER, _INTERFACE = np.array([0.9, 0.92, 0.95]), np.array([0.62, 0.87, 0.62])
+_OUTER = np.array([0.9, 0.92, 0.95])
+_INTERFACE = np.array([0.62, 0.87, 0.62])
 _OPACITY = 0.3  # of the boundary before an interface
 _END_ON = 0.99  # the cosine between the view and an axis whose ticks would pile up
 _ARROW_WIDTH = 0.8  # in points

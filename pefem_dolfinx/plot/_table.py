@@ -39,7 +39,8 @@ class ConvergenceTable(Tabular):
         rates = {}
         for name, column in self._errors.items():
             finest = [i for i in np.argsort(self._h) if column[i] > 0][:3]
-            h, error = np.log(self._h[finest]), np.log(column[finest])
+            h = np.log(self._h[finest])
+            error = np.log(column[finest])
             rates[name] = float(np.polyfit(h, error, 1)[0]) if len(finest) > 1 else np.nan
         return rates
 

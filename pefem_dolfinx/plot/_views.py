@@ -37,7 +37,8 @@ class View:
 
         covered = scene.image(np.ones(len(entries), dtype=bool), False)
         room = distance_transform_edt(scene.image(~scene.outline, False))[covered] / _DENSITY
-        places, labels = (np.argwhere(covered)[:, ::-1] + 0.5) / _DENSITY, {}
+        places = (np.argwhere(covered)[:, ::-1] + 0.5) / _DENSITY
+        labels = {}
         for entry, pixels in groups(np.where(scene.grazing, -1, entries)):
             if entry >= 0 and len(pixels) > 3:  # fewer may have slipped between two facets
                 roomy = pixels[room[pixels] >= 0.85 * room[pixels].max()]
@@ -85,7 +86,8 @@ def _seen(views: list[View]) -> set[int]:
 
 def _write(axes: "Axes", views: list[View], origins: list[Array], legend: Legend) -> set[int]:
     """Label an entry wherever it fits on its face, and at least in the view that shows it best."""
-    entries, labels = [], []
+    entries = []
+    labels = []
     for entry in sorted(_seen(views)):
         found = [
             label._replace(anchor=label.anchor + origin)

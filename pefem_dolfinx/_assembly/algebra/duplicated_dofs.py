@@ -40,8 +40,11 @@ class DuplicatedDofs:
     """
 
     def __init__(self, V: fem.FunctionSpace, joined: Sequence[Field], interface: Interface) -> None:
-        self.fields, self.interface = tuple(joined), interface
-        self._comm, index_map, bs = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
+        self.fields = tuple(joined)
+        self.interface = interface
+        self._comm = V.mesh.comm
+        index_map = V.dofmap.index_map
+        bs = V.dofmap.index_map_bs
         self._owned = index_map.size_local * bs
         self.bases = {f: common_basis(V, f, interface) for f in joined if isinstance(f, PiolaField)}
         self.on_sides = {field: self._dofs_on_sides(V, field) for field in joined}
@@ -99,7 +102,8 @@ class DuplicatedDofs:
         return np.concatenate([owned, self._ghosts(owned.__getitem__)])
 
     def _dofs_on_sides(self, V: fem.FunctionSpace, field: Field) -> Array:
-        facets, index = self.interface.facets, self.interface.index
+        facets = self.interface.facets
+        index = self.interface.index
         nodes = field.facet_nodes[facets.local[index]]
         if isinstance(field, PiolaField):
             nodes = self.bases[field].nodes

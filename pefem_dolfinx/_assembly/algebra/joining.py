@@ -69,7 +69,8 @@ def add_to_primaries(
     A: PETSc.Mat, layout: MatrixLayout, duplicates: Sequence[DuplicatedDofs | None]
 ) -> None:
     """Add the rows of the copies that follow to those of their leads. Collective."""
-    offsets, members = layout.rows.offsets, {i: c.members for i, c in enumerate(duplicates) if c}
+    offsets = layout.rows.offsets
+    members = {i: c.members for i, c in enumerate(duplicates) if c}
     if not layout.rows.nest:
         primaries = np.concatenate([offsets[i] + sums[0] for i, sums in members.items()])
         others = np.concatenate([layout.rows.numbers(i, sums[1]) for i, sums in members.items()])

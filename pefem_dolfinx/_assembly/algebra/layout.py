@@ -41,7 +41,8 @@ def owned_size(V: fem.FunctionSpace) -> int:
 
 def nodes_of(V: fem.FunctionSpace) -> Nodes:
     """The rows of a matrix on one space."""
-    index_map, topology = V.dofmap.index_map, V.mesh.topology
+    index_map = V.dofmap.index_map
+    topology = V.mesh.topology
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
     cells = V.dofmap.list[: topology.index_map(topology.dim).size_local]
     return Nodes(V.mesh.comm, V.dofmap.index_map_bs, cells, numbers, index_map.owners, numbers)
@@ -85,7 +86,9 @@ class Layout:
     """
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace], blocked: bool, nest: bool) -> None:
-        self.spaces, self.blocked, self.nest = spaces, blocked, blocked and nest
+        self.spaces = spaces
+        self.blocked = blocked
+        self.nest = blocked and nest
         sizes = [owned_size(V) for V in spaces]
         self.offsets = np.cumsum([0, *sizes])
         by_rank = spaces[0].mesh.comm.allgather(sizes) if blocked else [sizes]
@@ -104,10 +107,13 @@ class Layout:
         """The rows of a monolithic matrix. With blocks, each dof is a node."""
         if not self.blocked:
             return nodes_of(self.spaces[0])
-        cells, numbers, owners = [], [], []
+        cells = []
+        numbers = []
+        owners = []
         ghosts_from = self.offsets[-1]
         for i, V in enumerate(self.spaces):
-            one, owned = nodes_of(V), owned_size(V)
+            one = nodes_of(V)
+            owned = owned_size(V)
             at = dofs_in(V, np.arange(len(one.cells)))
             cells.append(at + np.where(at < owned, self.offsets[i], ghosts_from - owned))
             unrolled = one.numbers[:, None] * one.bs + np.arange(one.bs)
@@ -116,7 +122,8 @@ class Layout:
             ghosts_from += len(owners[i])
         halves = [np.split(n, [owned_size(V)]) for n, V in zip(numbers, self.spaces, strict=True)]
         owned_first = np.concatenate([half[ghost] for ghost in (0, 1) for half in halves])
-        comm, local = self.spaces[0].mesh.comm, np.concatenate(numbers)
+        comm = self.spaces[0].mesh.comm
+        local = np.concatenate(numbers)
         return Nodes(comm, 1, np.hstack(cells), owned_first, np.concatenate(owners), local)
 
     def create_vector(self) -> PETSc.Vec:
@@ -166,7 +173,8 @@ class MatrixBlock:
 
     def add(self, rows: Array, columns: Array, values: Array) -> None:
         """Add dense matrices ``(n, a, b)`` at global dofs ``(n, a)`` and ``(n, b)``."""
-        i, j = self.rows(rows).astype(PETSc.IntType), self.columns(columns).astype(PETSc.IntType)
+        i = self.rows(rows).astype(PETSc.IntType)
+        j = self.columns(columns).astype(PETSc.IntType)
         self.whole.setValuesRCV(i, j, values.reshape(len(values), -1), addv=True)
 
 
@@ -216,5 +224,6 @@ class MatrixLayout:
             return
         for i, j in self.positions():
             if part := A.getNestSubMatrix(i, j):
-                rows, columns = self.rows.offsets[i : i + 2], self.columns.offsets[j : j + 2]
+                rows = self.rows.offsets[i : i + 2]
+                columns = self.columns.offsets[j : j + 2]
                 yield part, slice(*rows), slice(*columns)

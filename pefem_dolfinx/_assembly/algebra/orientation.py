@@ -37,8 +37,11 @@ class CommonBasis(NamedTuple):
 
 def common_basis(V: fem.FunctionSpace, field: PiolaField, interface: Interface) -> CommonBasis:
     """That of one field of a space."""
-    facets, index, tdim = interface.facets, interface.index, field.tdim
-    local, cells = facets.local[index], facets.cells[index]
+    facets = interface.facets
+    index = interface.index
+    tdim = field.tdim
+    local = facets.local[index]
+    cells = facets.cells[index]
     by_place = np.lexsort(facets.vertices[:, index], axis=-1)  # (sides, tdim)
     order = np.take_along_axis(simplex.facet_vertices(tdim)[local], by_place, axis=1)
     nodes, columns, entities = _on_reference_cell(field)
@@ -66,7 +69,8 @@ def turned_sum(
     to_owner = Fetch(comm, names)
     primary = to_owner(primaries.__getitem__)
     # An edge has other places among the nodes of other facets, so count within each entity.
-    nodes, width = np.arange(len(basis.entities))[:, None], np.bincount(basis.entities).max()
+    nodes = np.arange(len(basis.entities))[:, None]
+    width = np.bincount(basis.entities).max()
     beyond_first = basis.entities[:, None] + np.arange(width)  # (n, width)
     places = np.minimum(beyond_first, len(nodes) - 1)
     in_entity = (places == beyond_first) & (basis.entities[places] == basis.entities[:, None])
@@ -96,7 +100,8 @@ def _on_reference_cell(field: PiolaField) -> tuple[Array, Array, Array]:
     Returns:
         The nodes ``(…, n)``, the dofs of the common functions ``(…, dofs, n)``, and the entities.
     """
-    element, tdim = field.element, field.tdim
+    element = field.element
+    tdim = field.tdim
     topology = basix.topology(element.cell_type)
     dofs_of = {
         tuple(vertices): dofs
@@ -117,7 +122,8 @@ def _on_reference_cell(field: PiolaField) -> tuple[Array, Array, Array]:
 
 def _renumbered(field: PiolaField, order: tuple[int, ...]) -> Array:
     """The dofs, in columns, of the basis of a cell that has its vertices in another order."""
-    element, corners = field.element, simplex.vertices(field.tdim)[list(order)]
+    element = field.element
+    corners = simplex.vertices(field.tdim)[list(order)]
     J = (corners[1:] - corners[0]).T
     K = np.linalg.inv(J)
     values = element.tabulate(0, (element.points - corners[0]) @ K.T)[0]  # (points, dofs, axes)

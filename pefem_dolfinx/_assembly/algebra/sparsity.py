@@ -115,7 +115,8 @@ def _wide_entries(
     measures: Measures,
 ) -> dict[tuple[int, int], Pairs]:
     """The entries beyond a cell's own, for the blocks that have any."""
-    found, fits = {}, measures.widest_fits()
+    found = {}
+    fits = measures.widest_fits()
     for (i, j), requirement in requirements.items():
         spaces = layout.rows.spaces[i], layout.columns.spaces[j]
         if (requirement.all_cells or requirement.form) and (
@@ -133,11 +134,9 @@ def _couplings(
     measures: Measures,
 ) -> list[Coupling]:
     """Those entries of one block, with global rows. All ranks have equally many couplings."""
-    form, duplicates, interface = (
-        requirement.form,
-        requirement.duplicates,
-        measures.boundary.interface,
-    )
+    form = requirement.form
+    duplicates = requirement.duplicates
+    interface = measures.boundary.interface
     patches = patches_of(fits, trial) if requirement.all_cells or (form and form.integrals) else []
     local = [Coupling(dofs_in(test, cells), columns) for cells, columns in patches]
     if form and interface and form.crosses:
@@ -186,7 +185,8 @@ def _table(
     layout: MatrixLayout, patterns: Mapping[tuple[int, int], fem.Form | None]
 ) -> list[list[fem.Form | None]]:
     """The patterns by row. DOLFINx needs a form in each row and column, if only an empty one."""
-    tests, trials = layout.rows.spaces, layout.columns.spaces
+    tests = layout.rows.spaces
+    trials = layout.columns.spaces
     table = [[patterns[i, j] for j in range(len(trials))] for i in range(len(tests))]
     for i, j in sorted(patterns, key=lambda at: at[0] != at[1]):  # the diagonal first
         if not (any(table[i]) and any(row[j] for row in table)):

@@ -42,7 +42,8 @@ def entries_of(
 
     A node is one block of a space's index map, with all its components.
     """
-    row_bs, column_bs = test.dofmap.index_map_bs, trial.dofmap.index_map_bs
+    row_bs = test.dofmap.index_map_bs
+    column_bs = trial.dofmap.index_map_bs
     found = [
         _owned_pairs(test, rows[:, ::row_bs] // row_bs, columns[:, ::column_bs] // column_bs)
         for rows, columns in couplings
@@ -53,7 +54,8 @@ def entries_of(
 
 def _owned_pairs(V: fem.FunctionSpace, rows: Array, columns: Array) -> Pairs:
     """The owned rows' entries, of dense blocks ``rows[b] × columns[b]`` on all ranks."""
-    comm, (first, last) = V.mesh.comm, V.dofmap.index_map.local_range
+    comm = V.mesh.comm
+    first, last = V.dofmap.index_map.local_range
     width = comm.allreduce(columns.shape[1], MPI.MAX)
     columns = np.pad(columns, ((0, 0), (0, width - columns.shape[1])), mode="edge")
     owner = np.searchsorted(comm.allgather(last), rows, side="right")

@@ -62,7 +62,8 @@ def check_facets(
 
 def check_other(integral: ufl.classes.Integral, facets: Facets, entity_maps: EntityMaps) -> None:
     """Check an integral of any other kind, whose derivatives are expanded. Collective."""
-    msh, integrand = facets.mesh, integral.integrand()
+    msh = facets.mesh
+    integrand = integral.integrand()
     if not (functions := _linked(extract_coefficients(integrand), msh, entity_maps)):
         return
     if integral.integral_type() != "interior_facet":

@@ -94,12 +94,14 @@ def read_form(
     _check_spaces(form, facets.mesh)
     stores = has_stored_values(form)
     groups: dict[Hashable, list[ufl.classes.Integral]] = defaultdict(list)
-    others, on_cuts = [], []
+    others = []
+    on_cuts = []
     listed: list[tuple[int, Array]] = []
     for integral in form.integrals():
         if stores:
             check_quadrature_elements(integral)
-        kind, data = integral.integral_type(), data_of(integral, form)
+        kind = integral.integral_type()
+        data = data_of(integral, form)
         if kind in ("cell", "exterior_facet"):
             groups[_group_of(integral, data)].append(integral)
             continue
@@ -122,7 +124,8 @@ def read_form(
 
 def _group_of(integral: ufl.classes.Integral, data: SubdomainData | None) -> Hashable:
     """What is equal for integrals that share their kind, their subdomain and their rule."""
-    kind, options = integral.integral_type(), integral.metadata()
+    kind = integral.integral_type()
+    options = integral.metadata()
     if kind == "exterior_facet":
         _require_default_rule(integral)
     names = sorted(name for name in options if name.startswith("quadrature"))
@@ -138,10 +141,12 @@ def _read(
     entity_maps: coverage.EntityMaps,
 ) -> Integral:
     """One group of integrals. Collective."""
-    first, integrand = parts[0], sum(part.integrand() for part in parts)
+    first = parts[0]
+    integrand = sum(part.integrand() for part in parts)
     program = Program.of_integrand(integrand)
     _check_program(program, len(form.arguments()))
-    volume, where = first.integral_type() == "cell", (first.subdomain_id(), data_of(first, form))
+    volume = first.integral_type() == "cell"
+    where = (first.subdomain_id(), data_of(first, form))
     cells = inner = sampling = None
     if volume:
         cells = tagged_cells(facets, *where)
@@ -151,7 +156,8 @@ def _read(
     else:
         mask, inner = tagged_facets(facets, *where)
         coverage.check_facets(program, mask, inner, facets, entity_maps)
-    degrees, finest = _degrees(first, program), _is_upwinded(integrand)
+    degrees = _degrees(first, program)
+    finest = _is_upwinded(integrand)
     return Integral(volume, program, mask, cells, inner, tuple(parts), *degrees, sampling, finest)
 
 
@@ -172,7 +178,9 @@ def _read_cut(
     entity_maps: coverage.EntityMaps,
 ) -> list[Integral]:
     """A ``dS`` integral on the two sides of the cut, if it covers any of that. Collective."""
-    facets, integrand, found = boundary.facets, integral.integrand(), []
+    facets = boundary.facets
+    integrand = integral.integrand()
+    found = []
     covered = interior_facets.cut_sides(
         boundary, integral.subdomain_id(), integral.subdomain_data()
     )
@@ -180,7 +188,8 @@ def _read_cut(
         return []
     _require_default_rule(integral)
     for side, sign in (("+", 1), ("-", -1)):
-        program, mask = Program.of_integrand(integrand, side), covered & (facets.side == sign)
+        program = Program.of_integrand(integrand, side)
+        mask = covered & (facets.side == sign)
         coverage.check_facets(program, mask, None, facets, entity_maps)
         program = _tested_on_its_side(program, first=sign > 0)
         _check_program(program, len(form.arguments()))
@@ -228,7 +237,8 @@ def for_ffcx(
     Subdomains are listed anew, so that DOLFINx takes just the cells that the slivers belong to,
     whatever tags each measure came with.
     """
-    owned, parts = msh.topology.index_map(msh.topology.dim).size_local, []
+    owned = msh.topology.index_map(msh.topology.dim).size_local
+    parts = []
     cells: list[tuple[int, Array]] = []
     facets: list[tuple[int, Array]] = []
     for integral in integrals:
@@ -250,7 +260,8 @@ def check_functions(functions: Iterable[Any], msh: mesh.Mesh) -> None:
     Collective.
     """
     for function in functions:
-        V, unknown = function.ufl_function_space(), isinstance(function, ufl.Argument)
+        V = function.ufl_function_space()
+        unknown = isinstance(function, ufl.Argument)
         if not isinstance(V, fem.FunctionSpace) or V.mesh.ufl_domain() != msh.ufl_domain():
             what = "A test or trial function" if unknown else "A function"
             remedy = _UNKNOWN_ELSEWHERE if unknown else _FUNCTION_ELSEWHERE

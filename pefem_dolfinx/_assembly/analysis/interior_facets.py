@@ -14,7 +14,8 @@ from .subdomains import Subdomain, SubdomainData, interior_sides, require, tags_
 
 def cut_sides(boundary: BoundaryRecord, subdomain: Subdomain, data: SubdomainData | None) -> Array:
     """Which exterior facets are sides of an interface that ``dS(subdomain)`` covers. Collective."""
-    facets, interface = boundary.facets, boundary.interface
+    facets = boundary.facets
+    interface = boundary.interface
     if subdomain == "everywhere":
         return facets.side != 0
     if interface is None or not isinstance(data, mesh.MeshTags):
@@ -29,7 +30,9 @@ def straight_part(
 
     Its facets are added to ``listed``, with the lower region on the side ``"+"`` as in a cut.
     """
-    facets, subdomain, data = boundary.facets, integral.subdomain_id(), integral.subdomain_data()
+    facets = boundary.facets
+    subdomain = integral.subdomain_id()
+    data = integral.subdomain_data()
     if subdomain == "everywhere":
         return integral.reconstruct(subdomain_data=listed)
     sides = interior_sides(facets, subdomain, data)  # (facets, sides, cell and local facet)
@@ -56,10 +59,8 @@ def _tagged(boundary: BoundaryRecord, subdomain: Subdomain, data: mesh.MeshTags)
     check_tags("The subdomain_data of dS", data, facets.mesh, facets.tdim - 1)
     has_tag, values = shared_values(facets.mesh, data.dim, data.indices, data.values)
     has_tag[facets.indices[facets.side == 0]] = False
-    owned, wanted = (
-        facets.mesh.topology.index_map(data.dim).size_local,
-        tags_of("dS", subdomain, data),
-    )
+    owned = facets.mesh.topology.index_map(data.dim).size_local
+    wanted = tags_of("dS", subdomain, data)
     for tag in wanted:
         require(facets, (has_tag & (values == tag))[:owned], "dS", tag, "interior facet")
     return has_tag & np.isin(values, wanted)

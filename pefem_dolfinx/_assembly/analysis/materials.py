@@ -32,7 +32,8 @@ _shown: WeakKeyDictionary[BoundaryRecord, Materials] = WeakKeyDictionary()
 def by_tags(boundary: BoundaryRecord) -> Materials:
     """The materials of the cell tags that the mesh came with. All others subdivide these."""
     if boundary not in _tagged:
-        tags, cells = boundary.markings.cell_tags, owned_cells(boundary.mesh)
+        tags = boundary.markings.cell_tags
+        cells = owned_cells(boundary.mesh)
         _tagged[boundary] = Materials(0 * cells if tags is None else tag_values(tags, cells))
     return _tagged[boundary]
 
@@ -60,7 +61,8 @@ def _labels(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) -> Array | None
     Cells differ if the tags of a measure do, a discontinuous function that has few values, or a
     condition on the coordinates.
     """
-    msh, cells = boundary.mesh, owned_cells(boundary.mesh)
+    msh = boundary.mesh
+    cells = owned_cells(boundary.mesh)
     with collective(msh.comm):
         found = [(values, np.inf) for form in forms for values in _subdomains(cells, form)]
         found += [(v, _MOST_VALUES) for form in forms for v in _coefficients(msh, cells, form)]

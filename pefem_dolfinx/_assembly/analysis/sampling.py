@@ -141,7 +141,8 @@ def _named_rule(scheme: str, degree: int, tdim: int) -> Sampling:
 
 def _measured(points: npt.ArrayLike, weights: npt.ArrayLike) -> Sampling:
     """A rule with the exactness that it has, so that its name makes no difference."""
-    points, weights = np.array(points, dtype=float), np.array(weights, dtype=float)
+    points = np.array(points, dtype=float)
+    weights = np.array(weights, dtype=float)
     exact = 0
     # All modes but the first have the integral zero.
     while exact < _MEASURED and np.abs(simplex.modes(points, exact + 1)[1:] @ weights).max() < 1e-7:
@@ -151,7 +152,8 @@ def _measured(points: npt.ArrayLike, weights: npt.ArrayLike) -> Sampling:
 
 def check_quadrature_elements(integral: ufl.classes.Integral) -> None:
     """Refuse an integral that needs a quadrature element where it has no values."""
-    integrand, tdim = integral.integrand(), integral.ufl_domain().topological_dimension
+    integrand = integral.integrand()
+    tdim = integral.ufl_domain().topological_dimension
     if integral.integral_type() == "cell":
         for u, components in Program.of_integrand(integrand).differentiated.items():
             if any(isinstance(field_of(u.ufl_element(), i), QuadratureField) for i in components):

@@ -50,7 +50,8 @@ def tagged_facets(
     """
     if subdomain == "everywhere":
         return facets.side == 0, None
-    mask, inner = np.zeros(len(facets), dtype=bool), np.zeros((0, 2), dtype=np.int64)
+    mask = np.zeros(len(facets), dtype=bool)
+    inner = np.zeros((0, 2), dtype=np.int64)
     exterior = side_keys(facets.cells, facets.local)
     owned = facets.mesh.topology.index_map(facets.tdim).size_local
     for tag in tags_of("ds", subdomain, data):
@@ -66,13 +67,15 @@ def tagged_facets(
             ours = (pairs[:, 0] < owned) | _two_sided(facets, pairs)
             others = pairs[ours & ~np.isin(keys, exterior)]
         require(facets, bool(found.any()) or len(others) > 0, "ds", tag, "exterior facet")
-        mask, inner = mask | found, np.vstack([inner, others])
+        mask = mask | found
+        inner = np.vstack([inner, others])
     return mask, inner if anywhere(facets.mesh.comm, len(inner)) else None
 
 
 def interior_sides(facets: Facets, subdomain: Subdomain, data: SubdomainData | None) -> Array:
     """What ``dS(subdomain)`` covers: ``(cell, local facet)`` on each side, ``(facets, 2, 2)``."""
-    topology, fdim = facets.mesh.topology, facets.tdim - 1
+    topology = facets.mesh.topology
+    fdim = facets.tdim - 1
     numbers = np.arange(topology.index_map(fdim).size_local, dtype=np.int32)
     if subdomain != "everywhere":
         tags = tags_of("dS", subdomain, data)
@@ -98,7 +101,8 @@ def _outer(facets: Facets, found: Array, tag: int) -> Array:
 
 def _two_sided(facets: Facets, pairs: Array) -> Array:
     """Whether this rank has both cells of each facet, as it has of one that it owns."""
-    topology, tdim = facets.mesh.topology, facets.tdim
+    topology = facets.mesh.topology
+    tdim = facets.tdim
     numbers = topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)[tuple(pairs.T)]
     return np.diff(topology.connectivity(tdim - 1, tdim).offsets)[numbers] == 2
 

@@ -57,7 +57,8 @@ def is_on(V: fem.FunctionSpace, condition: AnyCondition) -> bool:
 
 def _for_values(batch: Batch, side: Array) -> CellPoints:
     """The points of a batch. Both sides of an interface get the normal of the side ``"+"``."""
-    points, minus = batch.points, side[batch.index, None] < 0
+    points = batch.points
+    minus = side[batch.index, None] < 0
     if not minus.any():
         return points
     assert points.normal is not None
@@ -86,8 +87,11 @@ class Constraints:
         measures: Measures,
         joined: Sequence[Field] = (),
     ) -> None:
-        self.V, self.conditions, self._measures = V, tuple(conditions), measures
-        eta, interface = measures.boundary.eta, measures.boundary.interface
+        self.V = V
+        self.conditions = tuple(conditions)
+        self._measures = measures
+        eta = measures.boundary.eta
+        interface = measures.boundary.interface
         self.duplicates = DuplicatedDofs(V, joined, interface) if interface and joined else None
         self.dofs = BoundaryDofs(V, measures.facets, self.duplicates)
         if interface is not None:
@@ -97,10 +101,8 @@ class Constraints:
             [c for c in conditions if c not in ours], self.dofs, eta.curved
         )
         self.constrained = np.zeros_like(self.fixed.constrained)
-        self._whole, self.directional = (
-            whole_parts(V, ours, self.constrained),
-            directional_parts(V, ours, interface),
-        )
+        self._whole = whole_parts(V, ours, self.constrained)
+        self.directional = directional_parts(V, ours, interface)
         self.parts = self._whole + self.directional
         self.constrained |= self.fixed.constrained
         if interface is not None and self.fixed.bcs:
@@ -112,7 +114,8 @@ class Constraints:
         self.continuity = (
             ContinuityConstraints(self.dofs, whole_mass > 0, measures) if self.duplicates else None
         )
-        self._vector_steps, self._matrix_steps = KeptSteps(), KeptSteps()
+        self._vector_steps = KeptSteps()
+        self._matrix_steps = KeptSteps()
         self._theta = np.zeros(0)  # which the steps for a matrix were made with
 
     @property
@@ -144,7 +147,8 @@ class Constraints:
 
     def enclosed_regions(self) -> list[Array]:
         """If a condition is on an interface, the cells of each region. Collective."""
-        boundary, comm = self._measures.boundary, self.V.mesh.comm
+        boundary = self._measures.boundary
+        comm = self.V.mesh.comm
         covered = np.any([*self.constrained, *(part.mask for part in self.directional)], axis=0)
         if boundary.interface is None or not anywhere(comm, covered[boundary.interface.index]):
             return []
@@ -169,10 +173,8 @@ class Constraints:
 
     def sizes(self, diagonal: Array) -> Array:
         """The size of each constrained row, from a diagonal on the owned dofs. Collective."""
-        comm, size = (
-            self.V.mesh.comm,
-            self.dofs.over_duplicates(np.abs(diagonal))[: self.dofs.owned],
-        )
+        comm = self.V.mesh.comm
+        size = self.dofs.over_duplicates(np.abs(diagonal))[: self.dofs.owned]
         typical = total(comm, size) / max(total(comm, size > 0), 1) or 1.0
         doubled = self.duplicates is not None and self.duplicates.doubled
         rows = np.flatnonzero((self.scaled | doubled)[: self.dofs.owned])
@@ -192,7 +194,8 @@ class Constraints:
 
     def evened(self, theta: Array) -> Array:
         """θ with one value for the turning rows of each node, so that it commutes with ``Q``."""
-        theta, turned = theta.copy(), self.Q.turned
+        theta = theta.copy()
+        turned = self.Q.turned
         free = ~self.Q.replaced[turned]  # (nodes, gdim)
         mean = (theta[turned] * free).sum(1) / np.maximum(free.sum(1), 1)
         theta[turned] = np.where(free, mean[:, None], theta[turned])
@@ -215,7 +218,8 @@ class Constraints:
 
     def _add_parts(self, A: MatrixBlock, parts: Sequence[ConditionPart], theta: Array) -> None:
         if parts and self._measures.keep and not np.array_equal(theta, self._theta):
-            self._matrix_steps, self._theta = KeptSteps(), theta.copy()
+            self._matrix_steps = KeptSteps()
+            self._theta = theta.copy()
         for part, batch in self._batches(parts):
             trial: list[Coefficients] = [{(Jet(1, c, ()),): 1.0} for c in part.components]
             self._add(A, [self.V, self.V], part, batch, trial, theta)
@@ -266,7 +270,8 @@ class Constraints:
 
     def _batches(self, parts: Sequence[ConditionPart]) -> Iterator[tuple[ConditionPart, Batch]]:
         for part in parts:
-            rule, index = part.condition.rule(part.field), np.flatnonzero(part.mask)
+            rule = part.condition.rule(part.field)
+            index = np.flatnonzero(part.mask)
             yield from ((part, batch) for batch in self._measures.batches(rule, index))
 
     def _add(
@@ -301,10 +306,12 @@ class Constraints:
         """Those of the term ``j`` from :func:`_tested`, which have ``θ Q`` in them."""
         dofs = np.array([self.dofs.on(c, batch.index) for c in part.components])
         if part.directions is None:  # Q is the identity, unless DOLFINx has the row
-            tested, Q = Tested.ESSENTIAL, ~self.fixed.mask[dofs]
+            tested = Tested.ESSENTIAL
+            Q = ~self.fixed.mask[dofs]
         else:
             blocks = self.Q.blocks[self.Q.node_of[dofs[0]]]  # (facets, nodes, gdim, gdim)
-            tested, Q = Tested.PLAIN, np.moveaxis(blocks[..., j], 2, 0)
+            tested = Tested.PLAIN
+            Q = np.moveaxis(blocks[..., j], 2, 0)
         scale = dict(zip(part.components, Q if theta is None else theta[dofs] * Q, strict=True))
         return contraction(spaces, batch, rows_of(self.V, batch, keys, tested, scale=scale))
 

@@ -44,12 +44,13 @@ class ContinuityConstraints:
 
     def __init__(self, dofs: BoundaryDofs, constrained: Array, measures: Measures) -> None:
         assert dofs.duplicates is not None
-        self._dofs, self._copies, self._measures = dofs, dofs.duplicates, measures
-        self._interface, self.rows = (
-            dofs.duplicates.interface,
-            dofs.duplicates.doubled & ~constrained,
-        )
-        index, on_sides = self._interface.index, dofs.duplicates.on_sides.items()
+        self._dofs = dofs
+        self._copies = dofs.duplicates
+        self._measures = measures
+        self._interface = dofs.duplicates.interface
+        self.rows = dofs.duplicates.doubled & ~constrained
+        index = self._interface.index
+        on_sides = dofs.duplicates.on_sides.items()
         masses = [
             (at, dofs.masses(field, essential_rule(field), index)[..., None])
             for field, at in on_sides
@@ -87,7 +88,8 @@ class ContinuityConstraints:
 
     def add_matrix(self, A: MatrixBlock, theta: Array) -> None:
         """Add ``θ C`` to a matrix."""
-        theta, opposite = theta * self.rows, self._copies.opposite
+        theta = theta * self.rows
+        opposite = self._copies.opposite
         for field, at in self._copies.on_sides.items():
             # The rows of each side and of its twin, (sides, 2, nodes, slots), and their factors.
             numbers = global_dofs(self._dofs.V, at)
@@ -135,7 +137,8 @@ class ContinuityConstraints:
             Positions in the batch, the global dofs of the ``φ_j`` ``(facets, columns, slots)``,
             and the integrals ``(facets, nodes, columns)``.
         """
-        V, points = self._dofs.V, batch.points
+        V = self._dofs.V
+        points = batch.points
         everywhere = np.arange(len(batch.index))
         if isinstance(field, PiolaField):
             columns = global_dofs(V, dofs_in(V, points.cells))

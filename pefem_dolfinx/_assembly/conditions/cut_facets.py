@@ -20,7 +20,8 @@ from .dofs import BoundaryDofs
 
 def check_outer_or_interface(conditions: Sequence[AnyCondition], dofs: BoundaryDofs) -> None:
     """Collective."""
-    comm, outer = dofs.V.mesh.comm, dofs.facets.side == 0
+    comm = dofs.V.mesh.comm
+    outer = dofs.facets.side == 0
     for condition in conditions:
         mask = condition.mask if isinstance(condition, Condition) else _covered(condition, dofs)
         if anywhere(comm, mask & outer) and anywhere(comm, mask & ~outer):
@@ -50,8 +51,10 @@ def warn_if_one_side_is_fixed(fixed: Array, constrained: Array, interface: Inter
 
 def _covered(bc: fem.DirichletBC, dofs: BoundaryDofs) -> Array:
     """The facets that one of DOLFINx's conditions was made for. Collective."""
-    fixed, outer = dofs.sum([(bc.dof_indices()[0], 1.0)]) > 0, dofs.facets.side == 0
-    covered, beyond = np.zeros_like(outer), np.zeros_like(outer)
+    fixed = dofs.sum([(bc.dof_indices()[0], 1.0)]) > 0
+    outer = dofs.facets.side == 0
+    covered = np.zeros_like(outer)
+    beyond = np.zeros_like(outer)
     for component in (
         component for field in continuous_fields(dofs.V) for component in field.slots
     ):

@@ -25,8 +25,11 @@ class BoundaryDofs:
     def __init__(
         self, V: fem.FunctionSpace, facets: Facets, duplicates: DuplicatedDofs | None
     ) -> None:
-        self.V, self.facets, self.duplicates = V, facets, duplicates
-        index_map, bs = V.dofmap.index_map, V.dofmap.index_map_bs
+        self.V = V
+        self.facets = facets
+        self.duplicates = duplicates
+        index_map = V.dofmap.index_map
+        bs = V.dofmap.index_map_bs
         self.owned = index_map.size_local * bs
         self.size = self.owned + index_map.num_ghosts * bs
 

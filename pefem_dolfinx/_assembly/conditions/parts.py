@@ -82,7 +82,8 @@ def directional_parts(
     taken: dict[tuple[type, Field], Array] = defaultdict(lambda: np.array(False))
     for condition in reversed([c for c in conditions if isinstance(c, DirectionalCondition)]):
         components = components_of(V, condition.V)
-        field, positions = field_of(V.ufl_element(), components[0]), tuple(range(len(components)))
+        field = field_of(V.ufl_element(), components[0])
+        positions = tuple(range(len(components)))
         mask = interface.with_twins(condition.mask) if interface else condition.mask
         mask = mask & ~taken[type(condition), field]
         taken[type(condition), field] = taken[type(condition), field] | mask
@@ -93,7 +94,8 @@ def directional_parts(
 
 def components_of(V: fem.FunctionSpace, subspace: fem.FunctionSpace) -> tuple[int, ...]:
     """The flat components of ``V`` that make up one of its subspaces."""
-    element, first = V.ufl_element(), 0
+    element = V.ufl_element()
+    first = 0
     for i in subspace.component()[len(V.component()) :]:
         if element.is_mixed:
             first += sum(sub.reference_value_size for sub in element.sub_elements[:i])

@@ -102,7 +102,8 @@ def _at_nodes(
 ) -> list[tuple[Array, Array]]:
     """The first dof of each facet's nodes, ``(facets, nodes)``, and ``P`` there, in groups."""
     assert part.directions is not None
-    index, found = np.flatnonzero(part.mask), []
+    index = np.flatnonzero(part.mask)
+    found = []
     for local, same in groups(dofs.facets.local[index]):
         _, n = eta.at(index[same], node_points(part.field)[local])
         found.append((dofs.on(part.components[0], index[same]), part.directions.projector(n)))
@@ -111,7 +112,8 @@ def _at_nodes(
 
 def _dofs_of_nodes(dofs: BoundaryDofs, parts: Sequence[ConditionPart]) -> Array:
     """For the first dof of each node, all its dofs. In a mixed space they are not consecutive."""
-    gdim, cells = dofs.facets.tdim, np.arange(len(dofs.V.dofmap.list))
+    gdim = dofs.facets.tdim
+    cells = np.arange(len(dofs.V.dofmap.list))
     table = np.zeros((dofs.size, gdim), dtype=np.int64)
     for field in dict.fromkeys(part.field for part in parts):
         nodes = np.arange(field.element.dim)[None]

@@ -39,7 +39,9 @@ class Value:
     def __init__(
         self, given: GivenValue, shape: tuple[int, ...], msh: mesh.Mesh, *, spreads: bool = True
     ) -> None:
-        self._shape, self._size, self._spreads = shape, prod(shape), spreads
+        self._shape = shape
+        self._size = prod(shape)
+        self._spreads = spreads
         self._program = None
         with collective(msh.comm):
             if not callable(given):  # UFL expressions are callable too
@@ -73,10 +75,12 @@ class Value:
         g = self.given
         if not isinstance(g, fem.Function) or g.ufl_element().is_mixed:
             return False
-        W, (field,) = g.function_space, fields(g.ufl_element())
+        W = g.function_space
+        (field,) = fields(g.ufl_element())
         if field.degree < 2 or not field.facet_nodes.size:
             return False
-        index, nodes = np.flatnonzero(mask), np.arange(field.element.dim)
+        index = np.flatnonzero(mask)
+        nodes = np.arange(field.element.dim)
         positions = np.arange(W.element.space_dimension)[None]
         values = g.x.array[dofs(W, facets.cells[index], positions)]
         # Both have the shape (facets, nodes of the cell).
@@ -87,7 +91,8 @@ class Value:
 
     def _numbers(self, value: npt.ArrayLike, count: int) -> Array:
         """Check numbers, or a callable's result at ``count`` points. One row for each component."""
-        array, size = np.asarray(value), self._size
+        array = np.asarray(value)
+        size = self._size
         if array.dtype.kind not in "biufc":
             raise TypeError(
                 "A boundary value must be a number, an array, a Constant, a Function, a UFL "

@@ -19,7 +19,8 @@ class HDiv(Family):
         return batch.flat_weight * outer(batch.displacement, batch.n_h)
 
     def on_surface(self, batch: Batch) -> Array:
-        n, n_h = batch.points.normal, batch.n_h
+        n = batch.points.normal
+        n_h = batch.n_h
         assert n is not None
         along_facet = np.eye(len(n))[..., None, None] - outer(n_h, n_h)
         along_both = along_facet - outer(n, n - dot(n, n_h) * n_h)

@@ -28,7 +28,8 @@ def piola_weights(
 ) -> Weights:
     """The measure of one derivative of one flat component of the test function."""
     first, M = min(field.slots), batch.points.piola(field)  # M is (facets, gdim, reference axes)
-    c, found = component - first, []
+    c = component - first
+    found = []
     if tested is Tested.ESSENTIAL:
         M = np.linalg.inv(M).transpose(0, 2, 1)
     if tested is Tested.FLUX or not derivative:

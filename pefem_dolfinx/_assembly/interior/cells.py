@@ -37,10 +37,8 @@ class Cells:
 
         With one axis of slots, each test slot has its own trial slot alone.
         """
-        rows, columns = (
-            field_dofs(self.spaces[0], test, cells),
-            field_dofs(self.spaces[1], trial, cells),
-        )
+        rows = field_dofs(self.spaces[0], test, cells)
+        columns = field_dofs(self.spaces[1], trial, cells)
         if matrices.ndim == 4 and self.arrays is None:  # PETSc would drop the unused entries
             matrices = matrices[:, :, None] * np.eye(test.width)[:, :, None, None]
         elif matrices.ndim == 4:  # each slot counts as a cell
@@ -52,7 +50,9 @@ class Cells:
         rim = _has_ghosts(self.spaces[0], rows) | _has_ghosts(self.spaces[1], columns)
         if rim.any():
             self._through_petsc(rows[rim], columns[rim], matrices[rim])
-            rows, columns, matrices = rows[~rim], columns[~rim], matrices[~rim]
+            rows = rows[~rim]
+            columns = columns[~rim]
+            matrices = matrices[~rim]
         self.arrays.add(rows + int(self.offsets[0]), columns + int(self.offsets[1]), matrices)
 
     def _through_petsc(self, rows: Array, columns: Array, matrices: Array) -> None:

@@ -48,7 +48,9 @@ class CellsAtRule(CellPoints):
     """The same reference points in each of some cells. Only what is asked for is computed."""
 
     def __init__(self, msh: mesh.Mesh, cells: Array) -> None:
-        self.mesh, self.cells, self.tdim = msh, cells, msh.topology.dim
+        self.mesh = msh
+        self.cells = cells
+        self.tdim = msh.topology.dim
         self.normal = self.local = self.s = None
 
     def at(self, rule: CellRule) -> Self:
@@ -66,7 +68,8 @@ class CellsAtRule(CellPoints):
 
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
         """A derivative of one component, ``(cells, points)``, or ``(cells, 1)`` if constant."""
-        field, order = field_of(u.ufl_element(), component), len(derivative)
+        field = field_of(u.ufl_element(), component)
+        order = len(derivative)
         if isinstance(field, QuadratureField):
             return self.nodal_values(u, component)
         if order > field.degree:
@@ -91,7 +94,8 @@ def owned_cells(integral: Integral, msh: mesh.Mesh) -> Array:
 def rule_of(integral: Integral, tdim: int) -> CellRule:
     """The rule that FFCx would take."""
     if integral.sampling is not None:
-        points, weights = integral.sampling.points, integral.sampling.weights
+        points = integral.sampling.points
+        weights = integral.sampling.weights
     else:
         points, weights = simplex.quadrature(tdim, integral.requested or integral.estimated)
     return CellRule(points.tobytes(), weights.tobytes())

@@ -47,8 +47,10 @@ def _is_constant(terminal: c.Terminal) -> bool:
 
 def add_piola_cells(A: PETSc.Mat, integrals: Sequence[Integral], V: fem.FunctionSpace) -> None:
     """Add integrals with coefficients that are constant in each cell, in local numbering."""
-    msh, (field,) = V.mesh, piola_fields(V.ufl_element())
-    count, n = msh.topology.index_map(field.tdim).size_local, field.element.dim
+    msh = V.mesh
+    (field,) = piola_fields(V.ufl_element())
+    count = msh.topology.index_map(field.tdim).size_local
+    n = field.element.dim
     tables = [_in_modes(field, order) for order in (0, 1)]
     for part in chunks(count, max(_ENTRIES_AT_ONCE // n**2, 1)):
         points = midpoints(msh, np.arange(part.start, part.stop))
@@ -74,7 +76,8 @@ def _coefficients(
     integrals: Sequence[Integral], field: PiolaField, points: CellPoints
 ) -> dict[tuple[int, int], Array]:
     """For the orders of the two derivatives, the factors ``(cells, test jets, trial jets)``."""
-    M, volume = points.piola(field), np.abs(points.det)
+    M = points.piola(field)
+    volume = np.abs(points.det)
 
     def chain(jet: Jet) -> Array:
         """A component or its derivative, from those on the reference cell: ``(cells, jets)``."""

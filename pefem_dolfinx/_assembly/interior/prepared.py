@@ -54,7 +54,9 @@ class PreparedForm:
     """
 
     def __init__(self, form: ufl.Form, boundary: BoundaryRecord, compiler: Compiler) -> None:
-        self.form, self.boundary, self._compiler = form, boundary, compiler
+        self.form = form
+        self.boundary = boundary
+        self._compiler = compiler
         self.spaces = [argument.ufl_function_space() for argument in form.arguments()]
         self.functions = form.coefficients()
         self.integrals, self._others = read_form(form, boundary, compiler.entity_maps)

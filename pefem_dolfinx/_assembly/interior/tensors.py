@@ -28,7 +28,8 @@ from .cells import Cells
 from .integrands import CellRule, CellsAtRule, modes_at, owned_cells, rule_of
 
 # Both keep the work on a chunk of cells within the processor's cache.
-_POINTS_AT_ONCE, _ENTRIES_AT_ONCE = 2**14, 2**19
+_POINTS_AT_ONCE = 2**14
+_ENTRIES_AT_ONCE = 2**19
 
 
 class _Side(NamedTuple):
@@ -69,13 +70,15 @@ def _matrices(
     cells: CellsAtRule,
 ) -> dict[tuple[Field, Field], Array]:
     """For each pair of fields, the matrices as :meth:`Cells.add` takes them."""
-    coefficients, tensors = defaultdict(list), defaultdict(list)
+    coefficients = defaultdict(list)
+    tensors = defaultdict(list)
     for integral, rule in zip(integrals, rules, strict=True):
         for (test, trial), values in _by_sides(spaces, integral.program(cells.at(rule))).items():
             W, R = _reference(test, trial, rule, any(map(_varies, values.values())))
             coefficients[test.field, trial.field].append(_moments(test, trial, values, W))
             tensors[test.field, trial.field].append(R)
-    found, count = {}, len(cells.cells)
+    found = {}
+    count = len(cells.cells)
     for (v, u), parts in tensors.items():
         starts = np.cumsum([0, *map(len, parts)]).tolist()
         slots, groups = _without_idle_pairs(v.width, u.width, coefficients[v, u])
@@ -125,7 +128,8 @@ def _moments(
     test: _Side, trial: _Side, values: dict[Key, Values], W: Array | None
 ) -> list[Coefficient]:
     """The coefficients ``C_m``. Without ``W`` they are the values at the rule's points."""
-    arrays, found = {key: np.atleast_2d(value) for key, value in values.items()}, []
+    arrays = {key: np.atleast_2d(value) for key, value in values.items()}
+    found = []
     count = max(array.shape[1] for array in arrays.values())
     for (v, u), array in arrays.items():
         array = array if array.shape[1] == count else np.repeat(array, count, axis=1)

@@ -32,9 +32,11 @@ class CellVectors:
     """
 
     def __init__(self, V: fem.FunctionSpace, integrals: Sequence[Integral]) -> None:
-        self._V, self._parts = V, []
+        self._V = V
+        self._parts = []
         for integral in integrals:
-            cells, rule = owned_cells(integral, V.mesh), rule_of(integral, V.mesh.topology.dim)
+            cells = owned_cells(integral, V.mesh)
+            rule = rule_of(integral, V.mesh.topology.dim)
             size = max(_POINTS_AT_ONCE // len(rule.arrays()[1]), 1)
             # Each chunk keeps the geometry of its cells.
             some = [CellsAtRule(V.mesh, cells[part]) for part in chunks(len(cells), size)]
@@ -52,11 +54,13 @@ class CellVectors:
         self, integral: Integral, rule: CellRule, cells: CellsAtRule
     ) -> Iterator[tuple[Field, Array]]:
         """For each field and order of derivative, ``(cells · slots, nodes)``."""
-        values, count = integral.program(cells.at(rule)), len(rule.arrays()[1])
+        values = integral.program(cells.at(rule))
+        count = len(rule.arrays()[1])
         cells.at(rule)  # forgets the values at the points
         groups: dict[tuple[Field, int], list[Coefficient]] = defaultdict(list)
         for (v,), value in values.items():
-            field, array = field_of(self._V.ufl_element(), v.component), np.atleast_2d(value)
+            field = field_of(self._V.ufl_element(), v.component)
+            array = np.atleast_2d(value)
             array = np.broadcast_to(array, (len(array), count))
             slot = field.slots[v.component]
             groups[field, len(v.derivative)].append(Coefficient(array, slot, v.derivative))

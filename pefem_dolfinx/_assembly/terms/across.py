@@ -29,8 +29,10 @@ class TwinCells:
     """
 
     def __init__(self, interface: Interface) -> None:
-        facets, index = interface.facets, interface.index
-        self.interface, self.needed = interface, False
+        facets = interface.facets
+        index = interface.index
+        self.interface = interface
+        self.needed = False
         corners = facets.vertices[:, index]
         self._own = CellPoints(facets.mesh, facets.cells[index], corners, local=facets.local[index])
         self.vertices = interface.across(self._own.vertices)
@@ -41,7 +43,8 @@ class TwinCells:
 
     def load(self, functions: Iterable[fem.Function]) -> None:
         """Fetch the present values of functions. Collective."""
-        self._values, msh = {}, self._own.mesh
+        self._values = {}
+        msh = self._own.mesh
         for u in {id(u): u for u in functions if self.needed}.values():
             if submeshes.lives_on(u, msh) or submeshes.is_linked(u, msh):
                 components = [c for field in fields(u.ufl_element()) for c in field.slots]
@@ -77,7 +80,9 @@ class PointsAcross(CellPoints):
 
     def __init__(self, points: CellPoints, index: Array, twins: TwinCells) -> None:
         assert points.normal is not None
-        self._near, self._twins, self._rows = points, twins, twins.interface.row[index]
+        self._near = points
+        self._twins = twins
+        self._rows = twins.interface.row[index]
         super().__init__(
             points.mesh, points.cells, points.x, -points.normal, twins.local[self._rows]
         )

@@ -56,12 +56,14 @@ def blend(measures: Measures, field: Field) -> Blend:
 
 def _blend(measures: Measures, field: Field) -> Blend:
     nodes = field.trace_nodes
-    index, weight = np.zeros(0, dtype=np.int64), np.zeros(0)
+    index = np.zeros(0, dtype=np.int64)
+    weight = np.zeros(0)
     if field.complete_degree > 0 and not measures.diagnosis.too_thin:
         index = _suspects(measures, field.degree)
     if len(index):
         weight = 1 - _LOSS / np.maximum(_mass_lost(measures, field, index), _LOSS)
-        index, weight = index[weight > 0], weight[weight > 0]
+        index = index[weight > 0]
+        weight = weight[weight > 0]
     mix = np.empty((len(index), field.element.dim, nodes.shape[1]))
     for part in chunks(len(index), _FACETS_AT_ONCE):
         change = _slow_part(measures, field, index[part]) - np.eye(field.element.dim)
@@ -72,12 +74,14 @@ def _blend(measures: Measures, field: Field) -> Blend:
 
 def _suspects(measures: Measures, k: int) -> Array:
     """The moved facets of the cells whose slivers are not surely harmless."""
-    facets, diagnosis = measures.facets, measures.diagnosis
+    facets = measures.facets
+    diagnosis = measures.diagnosis
     cell = np.unique(facets.cells, return_inverse=True)[1]
 
     def may_harm(inside: Array, outside: Array) -> Array:
         """By facet, from how far the slivers reach into each cell and out of it, in its heights."""
-        inside, outside = np.bincount(cell, inside), np.bincount(cell, outside)
+        inside = np.bincount(cell, inside)
+        outside = np.bincount(cell, outside)
         # A polynomial's mean square on a facet is at most (k + 1)(k + d)/d times that in its cell.
         takes_mass = inside * (k + 1) * (k + facets.tdim) > _LOSS
         return (takes_mass | (outside * k * (k + 1) > _HARMLESS))[cell] & measures.moved
@@ -91,7 +95,8 @@ def _suspects(measures: Measures, k: int) -> Array:
 
 def _mass_lost(measures: Measures, field: Field, index: Array) -> Array:
     """μ for each facet: the largest ``−∫_S E v ṽ`` over its cell's slivers, for ``∫_K v² = 1``."""
-    basis, k = field.basis, field.degree
+    basis = field.basis
+    k = field.degree
     orthonormal = np.linalg.qr(basis.T)[0]  # (modes, nodes): a basis of the element's polynomials
     to_nodes = np.linalg.pinv(basis).T @ orthonormal
     cells, cell = np.unique(measures.facets.cells[index], return_inverse=True)
@@ -99,7 +104,8 @@ def _mass_lost(measures: Measures, field: Field, index: Array) -> Array:
     for batch in measures.batches(
         Rule(Place.SLIVER, k, 2 * k, patch_fitted=False), index, keep=False
     ):
-        points, local = batch.points, batch.points.local
+        points = batch.points
+        local = batch.points.local
         nodes, table = field.traces(batch.s, False)
         test = table[:, :, 0] @ to_nodes[nodes]  # (local facet, q, basis)
         weighted = points.table(k) * (batch.weight / np.abs(points.det)[:, None])
@@ -115,7 +121,9 @@ def _slow_part(measures: Measures, field: Field, index: Array) -> Array:
     It is the L2 projection, over the cell, on polynomials of the facet's coordinates. The plain
     mean is a little more stable, but costs an order of magnitude of accuracy in thin walls.
     """
-    facets, tdim, k = measures.facets, field.tdim, field.degree
+    facets = measures.facets
+    tdim = field.tdim
+    k = field.degree
     J = CellPoints(facets.mesh, facets.cells[index], facets.vertices[:, index]).J
     corner = np.vstack([np.zeros(tdim), np.eye(tdim)])[simplex.facet_vertices(tdim)[:, 0]]
     # The cell's lattice, from the facet's first vertex, and its coordinates s along the facet.

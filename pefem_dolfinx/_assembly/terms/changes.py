@@ -27,7 +27,8 @@ class Changes:
         self, terminals: Iterable[ufl.classes.Terminal], cells: Array, fits: FittedCells
     ) -> None:
         self._data = dict.fromkeys(t for t in terminals if isinstance(t, Datum))
-        self._cells, self._fits = cells, fits
+        self._cells = cells
+        self._fits = fits
         self._copies: dict[Datum, bytes] = {}
 
     @property

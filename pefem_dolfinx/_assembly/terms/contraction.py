@@ -107,7 +107,8 @@ def rows_of(
         scale: For each test component, a factor on each facet node's row.
         mix: The combination of the facet nodes' rows that each node of the cell gets.
     """
-    rows, scale = [], scale or {}
+    rows = []
+    scale = scale or {}
     for (component, trial), products in sorted_products(keys, _measure(V, batch, tested)).items():
         field = field_of(V.ufl_element(), component)
         nodes, table = _test_table(field, component, batch, tested, products)

@@ -104,7 +104,8 @@ class Batch:
 
     def terminals(self) -> Terminals:
         """What a program needs at these points, from the values that functions have just now."""
-        here, across = Jets(self.points), self.across
+        here = Jets(self.points)
+        across = self.across
 
         def values(terminal: Any, component: int, derivative: tuple[int, ...]) -> Values:
             if not isinstance(terminal, Across):
@@ -152,7 +153,8 @@ class Batch:
         if self.cofactors is not None:  # ∇ṽ det DΦ = cof(DΦ) (∇_ξ v, 0)
             return [(1 + r, cofactor[derivative[0]]) for r, cofactor in enumerate(self.cofactors)]
         # On the surface, ∇ṽ is the surface gradient of ṽ plus the cell's derivative along n.
-        n, (x,) = self.points.normal, derivative
+        n = self.points.normal
+        (x,) = derivative
         assert n is not None and self.tangents is not None
         along = dual_basis(np.array([*self.tangents, n]))[:-1, x]
         across = n[x] * np.einsum("frx,xfp->rfp", self.points.K, n)
@@ -176,8 +178,10 @@ class Measures:
     """
 
     def __init__(self, boundary: BoundaryRecord, *, fitted: bool = True) -> None:
-        self.boundary, self.facets = boundary, boundary.facets
-        self.moved, self.fitted = boundary.eta.moved, fitted
+        self.boundary = boundary
+        self.facets = boundary.facets
+        self.moved = boundary.eta.moved
+        self.fitted = fitted
         self.diagnosis = found = boundary.diagnosis
         self._distances = Distances(
             self.facets.cells, found.reach * fitted, found.depth, found.thin
@@ -239,7 +243,8 @@ class Measures:
         if key in self._kept:
             yield from self._kept[key]
             return
-        made, size = [], 0
+        made = []
+        size = 0
         for batch in self._make(rule, index):
             size += batch.weight.nbytes * (16 + simplex.dimension(self.facets.tdim, rule.k))
             keep = keep and size <= self.budget.left
@@ -254,7 +259,8 @@ class Measures:
     def _make(self, rule: Rule, index: Array) -> Iterator[Batch]:
         if not len(index):
             return
-        degree, across = np.full(len(index), rule.degree), np.ones(len(index), dtype=np.int64)
+        degree = np.full(len(index), rule.degree)
+        across = np.ones(len(index), dtype=np.int64)
         if rule.place in (Place.SURFACE, Place.SLIVER):
             # The terms cancel only up to the quadrature error, so the geometry must be resolved.
             degree = np.maximum(degree, rule.k + self.slivers.order[index])
@@ -279,10 +285,15 @@ class Measures:
                 yield batch
 
     def _batch(self, place: Place, index: Array, s: Array, w: Array, across: int) -> Batch:
-        facets, cofactors, tangents, d = self.facets, None, None, None
-        weight, n = facets.jacobian[index, None] * w, None
+        facets = self.facets
+        cofactors = None
+        tangents = None
+        d = None
+        weight = facets.jacobian[index, None] * w
+        n = None
         if place is Place.XI:
-            x, n = facets.xi(index, s), facets.n_h[:, index, None]
+            x = facets.xi(index, s)
+            n = facets.n_h[:, index, None]
         elif place is Place.ETA:
             x, n = self.boundary.eta.remembered(index, s)
         elif place is Place.SURFACE:
@@ -290,14 +301,16 @@ class Measures:
             weight = area * w
         else:
             t, w_t = simplex.quadrature(1, 2 * across - 1)
-            sweep, w = self.slivers.sweep(index, s, t[:, 0]), np.outer(w_t, w)
+            sweep = self.slivers.sweep(index, s, t[:, 0])
+            w = np.outer(w_t, w)
             x, weight, cofactors = (
                 values.reshape(*values.shape[:-2], -1)
                 for values in (sweep.x, sweep.det * w, sweep.cofactors * w)
             )
             d = np.tile(sweep.displacement[:, :, 0], across)
         points = CellPoints(facets.mesh, facets.cells[index], x, n, facets.local[index], s)
-        w, other = w.ravel(), None
+        w = w.ravel()
+        other = None
         if self.twins is not None and n is not None and facets.side[index].all():
             other = PointsAcross(points, index, self.twins)
         return Batch(facets, index, place, s, w, points, weight, d, cofactors, tangents, other)

@@ -37,7 +37,9 @@ class SampledBatch:
     """
 
     def __init__(self, batch: Batch, sampling: Sampling, *, fitted: bool = False) -> None:
-        self._batch, self._sampling, self.normal = batch, sampling, batch.points.normal
+        self._batch = batch
+        self._sampling = sampling
+        self.normal = batch.points.normal
         rule = sampling.points.tobytes(), sampling.weights.tobytes()
         if rule not in batch.sampled:
             batch.sampled[rule] = RulePoints(batch.points, sampling.points), {}
@@ -121,7 +123,8 @@ class SampledBatch:
         self, field: Field, traces: Array, row: int, flux: bool, factor: Array | float
     ) -> Array:
         """``∫ ℓ v``, or for an axis ``∫ ℓ ∂v`` or ``∫ ℓ n v``: ``(facets, samples, nodes)``."""
-        batch, sampling = self._batch, self._sampling
+        batch = self._batch
+        sampling = self._sampling
         if row == 0 and sampling.nodal:  # the points keep to themselves: only their weights change
             basis = field.element.tabulate(0, sampling.points)[0, ..., 0]  # (samples, nodes)
             return self.weights(factor)[..., None] * basis
@@ -132,7 +135,8 @@ class SampledBatch:
 
     def _blended_row(self, field: Field, moments: Array, row: int) -> Array | float:
         """``∫ ℓ w``, or for an axis ``−∫ ∂ℓ w``, from the moments of the test functions ``w``."""
-        sampling, points = self._sampling, self._batch.points
+        sampling = self._sampling
+        points = self._batch.points
         if row == 0:
             return 0.0 if sampling.nodal else sampling.projection @ moments
         # The derivatives of each ℓ along the reference axes, (tdim, samples, modes).
@@ -154,7 +158,8 @@ class SampledBatch:
         # A sliver has several points t across for each q on the facet, and ṽ is the same at them.
         shape = len(points.cells), -1, len(self._batch.s)
         modes = points.table(self._sampling.degree)
-        modes, total = modes.reshape(len(modes), *shape), np.zeros(())
+        modes = modes.reshape(len(modes), *shape)
+        total = np.zeros(())
         for row, weight in measure:
             across = np.einsum("mftq,ftq->fmq", modes, (factor * weight).reshape(shape))
             total = total + across @ traces[:, :, row][points.local]
@@ -186,7 +191,8 @@ def value_over(integral: Integral, batch: Batch) -> Number:
 
     Stored values are taken as in the source of a residual, so that balances close.
     """
-    program, sampling = integral.program, integral.sampling
+    program = integral.program
+    sampling = integral.sampling
     if sampling is None or not sampling.stored:
         return np.sum(program(batch.terminals())[()] * batch.weight)
     functions = [u for u in program.terminals if isinstance(u, fem.Function)]

@@ -74,7 +74,8 @@ class InCells:
     def __init__(self, kernel: FacetKernel, spaces: Spaces, points: CellPoints) -> None:
         assert points.local is not None
         entities = np.column_stack([points.cells, points.local])
-        self._kernel, self.nbytes = kernel, kernel.nbytes + 4 * entities.nbytes
+        self._kernel = kernel
+        self.nbytes = kernel.nbytes + 4 * entities.nbytes
         self._assembler = bridge.Assembler(spaces, "pefem_facet", entities, kernel.address)
 
     def add(self, target: Target, values: Coefficients) -> None:
@@ -98,8 +99,10 @@ class Wide:
         self, share: Share, spaces: Spaces, test: CellPoints, trial: CellPoints, columns: Array
     ) -> None:
         cells = test.cells if share.fitted is None else test.cells[share.fitted.at]
-        self._share, self._arguments = share, (spaces, test, trial)
-        self._rows, self._columns = global_dofs(spaces[0], dofs_in(spaces[0], cells)), columns
+        self._share = share
+        self._arguments = (spaces, test, trial)
+        self._rows = global_dofs(spaces[0], dofs_in(spaces[0], cells))
+        self._columns = columns
         self.nbytes = share.kernel.nbytes + self._rows.nbytes + columns.nbytes
 
     def add(self, target: Target, values: Coefficients) -> None:
@@ -131,7 +134,8 @@ class KeptSteps:
         if key in known:
             yield from known[key].steps
             return
-        made, size = _Kept([]), 0
+        made = _Kept([])
+        size = 0
         for step in make():
             if (size := size + step.nbytes) <= batch.budget.left:
                 made.steps.append(step)
@@ -222,7 +226,8 @@ def _fitted_shares(
     parts = [(row, jet) for row, jet in parts if len(jet.derivative) <= fitted.fit.degree]
     if not parts:
         return
-    derivatives, slots = {jet.derivative for _, jet in parts}, fitted.fit.patches.filled.shape[1]
+    derivatives = {jet.derivative for _, jet in parts}
+    slots = fitted.fit.patches.filled.shape[1]
     shape = V.element.space_dimension, slots * field.element.dim * field.width
     for some in chunks(len(fitted.at), _ENTRIES_AT_ONCE // (shape[0] * shape[1])):
         piece = Fitted(fitted.fit, fitted.at[some], fitted.rows[some], fitted.table[:, some])

@@ -67,7 +67,9 @@ class RepeatedTerm:
     """A term of a linear form on ``V``, which is stored once that is seen to pay."""
 
     def __init__(self, term: Term, V: fem.FunctionSpace, measures: Measures) -> None:
-        self._term, self._V, self._measures = term, V, measures
+        self._term = term
+        self._V = V
+        self._measures = measures
         self._changes: Changes | None = None
         self._stored: _Stored | None = None
         self._storable = not term.is_empty and _can_be_stored(term, V)
@@ -92,7 +94,8 @@ class RepeatedTerm:
 
     def _bring_up_to_date(self, size: int) -> None:
         """Drop the stored parts if their data have changed, or make them if it is time to."""
-        term, fits = self._term, self._measures.fits
+        term = self._term
+        fits = self._measures.fits
         if self._changes is None:
             cells = self._measures.facets.cells[term.index]
             self._changes = Changes(term.program.terminals, cells, fits)
@@ -108,7 +111,8 @@ class RepeatedTerm:
             self._changes.look(self._changes.steady)
         if left <= 0:
             # An attempt that fails, or whose result is soon dropped, may well do so again.
-            self._calls, self._patience = 0, 2 * self._patience
+            self._calls = 0
+            self._patience = 2 * self._patience
             self._stored = _store(term, self._V, self._measures, self._changes.steady, size)
 
 
@@ -144,7 +148,8 @@ def _store(
     constant = np.zeros(size, dtype=SCALAR)
     if rest is not None and _data(rest.program) <= steady:
         rest.add_to(constant, [V], measures)
-        held, rest = held | _data(rest.program), None
+        held = held | _data(rest.program)
+        rest = None
 
     dofs = np.unique(dofs_in(V, measures.facets.cells[term.index]))
     matrices: list[_SourceMatrix] = []
@@ -174,11 +179,13 @@ def _pieces(
         values = term.for_kernel(spaces, batch, term.program(batch.terminals()))
         for share in shares_of(spaces, points, term.rows(V, batch, values)):
             source: Source = None
-            cells, width = points.cells, len(u.x.array)
+            cells = points.cells
+            width = len(u.x.array)
             if (fitted := share.fitted) is None:
                 columns = dofs_in(u.function_space, cells)
             else:
-                source, cells = (share.field, fitted.fit), cells[fitted.at]
+                source = (share.field, fitted.fit)
+                cells = cells[fitted.at]
                 loaded = measures.fits.values(u, *source)  # (patches, slots, nodes, components)
                 columns = fitted.rows[:, None] * loaded[0].size + np.arange(loaded[0].size)
                 width = loaded.size

@@ -119,7 +119,8 @@ class Term:
         samples: SampledBatch,
         values: Coefficients,
     ) -> None:
-        values, mix = in_reference_components(values, spaces, samples.points), self._mix(batch)
+        values = in_reference_components(values, spaces, samples.points)
+        mix = self._mix(batch)
         # The normal varies between the samples, so P goes into the measure.
         entries: Iterable[tuple[Array | float, Coefficients]] = (
             [(1.0, values)] if self.along is None else _by_entry(values, self.along, samples.normal)

@@ -80,7 +80,8 @@ def warn_of_conditionals(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) ->
     )
     if not conditions:
         return False
-    facets, comm = boundary.facets, boundary.mesh.comm
+    facets = boundary.facets
+    comm = boundary.mesh.comm
     index = np.flatnonzero((facets.side > 0) & boundary.eta.curved)
     middle = np.full((1, facets.tdim - 1), 1 / facets.tdim)
     with collective(comm):
@@ -95,7 +96,8 @@ def warn_of_conditionals(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) ->
         switches &= norm(gap[..., 0]) > _STRAIGHT * facets.height[index]
     # The edge of some other region may cross the interface at a midpoint or two.
     counts = comm.allgather((int(switches.sum()), place(eta[:, switches][:, :1, 0])))
-    count, where = sum(n for n, _ in counts), max(counts)[1]
+    count = sum(n for n, _ in counts)
+    where = max(counts)[1]
     if count <= 2:
         return False
     warn(

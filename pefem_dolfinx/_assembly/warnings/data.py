@@ -10,7 +10,8 @@ from ..terms.measures import Measures
 
 def warn_of_bare_values(rows: Constraints, measures: Measures) -> None:
     """Warn of a habit that is right in DOLFINx and wrong here. Collective."""
-    facets, curved = measures.facets, measures.boundary.eta.curved
+    facets = measures.facets
+    curved = measures.boundary.eta.curved
     conditions = dict.fromkeys(part.condition for part in rows.parts)
     if any(c.value.is_trace_only(facets, c.mask & curved) for c in conditions):
         warn(

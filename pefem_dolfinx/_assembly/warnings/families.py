@@ -42,7 +42,8 @@ class FamilyCheck:
 
     def note_matrix(self, forms: Forms, setting: Setting) -> None:
         """Look at a matrix that has the same spaces on both sides. Collective."""
-        diagnosis, comm = setting.measures.diagnosis, setting.measures.facets.mesh.comm
+        diagnosis = setting.measures.diagnosis
+        comm = setting.measures.facets.mesh.comm
         for unknown, name, limit in () if self.is_done else _limits(forms, setting):
             reach, where = worst(comm, diagnosis.reach, diagnosis.where)
             if reach > limit and _steps_in_time(forms, unknown):
@@ -70,7 +71,8 @@ def _limits(forms: Forms, setting: Setting) -> Iterator[tuple[Unknown, str, floa
         found = fields(V.ufl_element())
         orders = {f: f.element.embedded_subdegree + 1 for f in found if isinstance(f, PiolaField)}
         for field in found:
-            k, tdim = field.degree, V.mesh.topology.dim
+            k = field.degree
+            tdim = V.mesh.topology.dim
             if isinstance(field, PiolaField):
                 name = "H(curl)" if field.covariant else "H(div)"
                 yield (i, field), name, _piola_limit(orders[field], tdim)
@@ -92,7 +94,8 @@ def _steps_in_time(forms: Forms, unknown: Unknown) -> bool:
     In a system of first order, the diffusion is what eliminating the other unknowns would leave.
     """
     mass, diffusion, coupling = term_sizes(forms)
-    own, msh = mass[unknown], next(iter(forms.values())).spaces[0].mesh
+    own = mass[unknown]
+    msh = next(iter(forms.values())).spaces[0].mesh
     with np.errstate(divide="ignore", invalid="ignore"):
         through = {
             other: np.nan_to_num(c * coupling.get((other, unknown), 0) / abs(mass[other]), nan=0)

@@ -23,7 +23,8 @@ from ..forms import Setting
 from ..matrix import Forms
 
 # The largest gap, over the width √(bending stiffness / shear stiffness) of the plate's edge layer.
-_SUPPORTED, _FREE = 0.5, 10.0
+_SUPPORTED = 0.5
+_FREE = 10.0
 
 
 class _Factor(NamedTuple):
@@ -36,16 +37,19 @@ class _Factor(NamedTuple):
 
 def warn_if_thin_plate(forms: Forms, rows: Sequence[Constraints], setting: Setting) -> bool:
     """Warn if the blocks of a matrix are those of such a plate. Collective."""
-    facets, diagnosis = setting.measures.facets, setting.measures.diagnosis
+    facets = setting.measures.facets
+    diagnosis = setting.measures.diagnosis
     if facets.tdim != 2 or not setting.several_fields:
         return False
     if not (shears := list(_shear_terms(forms))):
         return False
-    gap, excess = diagnosis.gap * facets.height, np.zeros(len(facets))
+    gap = diagnosis.gap * facets.height
+    excess = np.zeros(len(facets))
     with collective(facets.mesh.comm):
         C = _coefficients(forms, setting)
         for theta, slope in shears:
-            shear, coupling = C[theta, theta], C[theta, slope]
+            shear = C[theta, theta]
+            coupling = C[theta, slope]
             square = np.isclose(np.abs(coupling) ** 2, np.abs(shear * C[slope, slope]), 1e-6, 0)
             curvature = theta._replace(derivative=slope.derivative)
             bending = C[curvature, curvature]

@@ -24,8 +24,10 @@ SHORT_STEP = 100.0  # steps in the time that diffusion takes to cross the domain
 
 def warn_if_unstable(form: ExtendedForm, setting: Setting) -> bool:
     """Warn if a diagonal block is that of a time step, and its gaps are too large. Collective."""
-    measures, k = setting.measures, max(setting.k, 1)
-    diagnosis, comm = measures.diagnosis, measures.facets.mesh.comm
+    measures = setting.measures
+    k = max(setting.k, 1)
+    diagnosis = measures.diagnosis
+    comm = measures.facets.mesh.comm
     V = form.spaces[0]
     if any(
         isinstance(f, PiolaField) or setting.is_multiplier(V, f) for f in fields(V.ufl_element())
@@ -49,20 +51,23 @@ def warn_if_unstable(form: ExtendedForm, setting: Setting) -> bool:
 
 def _limits(form: ExtendedForm, setting: Setting) -> tuple[Array, str]:
     """The stable gap of each facet, and what lowers it, for a message. Collective."""
-    measures, k = setting.measures, max(setting.k, 1)
+    measures = setting.measures
+    k = max(setting.k, 1)
     bare = _UNREMEDIED / (k * (k + 1))
-    limit, cause = dict(enumerate(_GAP[measures.facets.tdim], start=1)).get(k, bare), ""
+    limit = dict(enumerate(_GAP[measures.facets.tdim], start=1)).get(k, bare)
+    cause = ""
     if measures.diagnosis.too_thin:
-        limit, cause = bare, " in so thin a wall"
+        limit = bare
+        cause = " in so thin a wall"
     elif not measures.fitted:
-        limit, cause = bare, ' in a matrix of the kind "is"'
+        limit = bare
+        cause = ' in a matrix of the kind "is"'
     elif any(integral.sampling and not integral.sampling.nodal for integral in form.integrals):
-        limit, cause = (
-            min(limit, _POINTWISE / (k * (k + 1))),
-            " with reduced integration or quadrature elements",
-        )
+        limit = min(limit, _POINTWISE / (k * (k + 1)))
+        cause = " with reduced integration or quadrature elements"
     elif setting.natural == "pointwise":
-        limit, cause = min(limit, _POINTWISE / (k * (k + 1))), ' with natural="pointwise"'
+        limit = min(limit, _POINTWISE / (k * (k + 1)))
+        cause = ' with natural="pointwise"'
     alone = np.any([measures.fits.alone(f) for f in fields(form.spaces[0].ufl_element())], axis=0)
     limits = np.where(alone, min(2 * bare, limit), limit)
     return np.minimum(limits, _of_thin_cells_and_interfaces(setting, k)), cause
@@ -70,8 +75,10 @@ def _limits(form: ExtendedForm, setting: Setting) -> tuple[Array, str]:
 
 def _of_thin_cells_and_interfaces(setting: Setting, k: int) -> Array:
     """The stable gap of the facets that are either, and otherwise infinity."""
-    measures, mixed = setting.measures, setting.several_fields
-    thin, in_3d = measures.diagnosis.thin, (measures.facets.side != 0) & (measures.facets.tdim == 3)
+    measures = setting.measures
+    mixed = setting.several_fields
+    thin = measures.diagnosis.thin
+    in_3d = (measures.facets.side != 0) & (measures.facets.tdim == 3)
     across = np.where(in_3d, _THIN_3D[mixed], _THIN[mixed]) / (k * (k + 1))
     return np.minimum(np.where(thin, across, np.inf), np.where(in_3d & mixed, _MIXED_3D, np.inf))
 

@@ -48,12 +48,14 @@ class InterfaceCheck:
             boundary: The boundary.
             joined: The fields that are kept continuous across its cut, if it has one.
         """
-        forms, self._forms = [form for form in self._forms if not _is_by_cell(form)], ()
+        forms = [form for form in self._forms if not _is_by_cell(form)]
+        self._forms = ()
         if boundary.interface is not None and (
             warn_of_jumps(boundary, forms, joined) or warn_of_conditionals(boundary, forms)
         ):
             return True
-        todo, self._waiting = [*self._waiting, *sources(forms, boundary.mesh)], []
+        todo = [*self._waiting, *sources(forms, boundary.mesh)]
+        self._waiting = []
         uniform = []
         for source in todo:
             labels = source.labels()
@@ -99,7 +101,8 @@ def _curved_jump(boundary: BoundaryRecord, labels: Array) -> Array | None:
 
 
 def _judged(boundary: BoundaryRecord, labels: Array) -> Array | None:
-    msh, own = boundary.mesh, labels + (_VARYING + 1.0)
+    msh = boundary.mesh
+    own = labels + (_VARYING + 1.0)
     across = _across(msh, own)
     # Samples of a smooth function count as one label.
     alone = reduce(np.logical_and, (column != own for column in across.T))
@@ -121,7 +124,8 @@ def _across(msh: mesh.Mesh, values: Array) -> Array:
     """From a whole number for each owned cell, that beyond each facet or zero. Collective."""
     fdim = msh.topology.dim - 1
     facets = entities_of_cells(msh, fdim)[: len(values)].ravel().astype(np.intp)
-    own, sums = np.repeat(values, fdim + 2), la.vector(msh.topology.index_map(fdim))
+    own = np.repeat(values, fdim + 2)
+    sums = la.vector(msh.topology.index_map(fdim))
     sums.array[:] = np.bincount(facets, own, len(sums.array))
     return (gathered(sums)[facets] - own).reshape(-1, fdim + 2)
 

@@ -41,7 +41,8 @@ def needs_refining(eta: BoundaryMap, diagnosis: Diagnosis) -> bool:
 
 def wanted_shrinking(eta: BoundaryMap, diagnosis: Diagnosis) -> Array:
     """The factor on each facet's size that would make the mesh accurate, and stable in time."""
-    thin, limit = diagnosis.thin, THIN_GAP * (0.8 if needs_refining(eta, diagnosis) else 1.0)
+    thin = diagnosis.thin
+    limit = THIN_GAP * (0.8 if needs_refining(eta, diagnosis) else 1.0)
     excess = diagnosis.gap / np.where(thin, limit, _STABLE_GAP)
     # In a thin wall the gap falls with the square of the size. Aim well below the limit. Elsewhere
     # a wide gap is the chance of a flat cell, and any other mesh will do.
@@ -55,7 +56,8 @@ def wanted_shrinking(eta: BoundaryMap, diagnosis: Diagnosis) -> Array:
 
 def _costly(eta: BoundaryMap, diagnosis: Diagnosis) -> str:
     """Where and how the mesh is too coarse, or nothing."""
-    comm, gaps = eta.facets.mesh.comm, diagnosis.gap
+    comm = eta.facets.mesh.comm
+    gaps = diagnosis.gap
     if _share(eta, diagnosis.thin & (gaps > THIN_GAP)) > _MUCH:
         gap, where = worst(comm, gaps * diagnosis.thin, diagnosis.where)
         return f"{place(where)} the true boundary is {gap:.2g} cell heights from a thin wall's mesh"
@@ -70,7 +72,8 @@ def _costly(eta: BoundaryMap, diagnosis: Diagnosis) -> str:
 
 def _share(eta: BoundaryMap, marked: Array) -> float:
     """That of some facets among the curved ones, or in the error, which large facets make."""
-    facets, comm = eta.facets, eta.facets.mesh.comm
+    facets = eta.facets
+    comm = eta.facets.mesh.comm
     if not (count := total(comm, marked)):
         return 0.0
     weight = facets.jacobian * facets.diameter**4

@@ -64,7 +64,8 @@ class Diagnosis(NamedTuple):
 def sample(eta: BoundaryMap) -> Samples:
     """The points by which a map is judged. Collective."""
     facets = eta.facets
-    fdim, everywhere = facets.tdim - 1, np.arange(len(facets))
+    fdim = facets.tdim - 1
+    everywhere = np.arange(len(facets))
     s = np.vstack([simplex.vertices(fdim), _INSIDE[fdim]])
     with collective(facets.mesh.comm):
         points, n = eta.at(everywhere, s)
@@ -73,8 +74,10 @@ def sample(eta: BoundaryMap) -> Samples:
 
 def diagnose(eta: BoundaryMap, samples: Samples) -> Diagnosis:
     """Measure the gaps and the angles. Collective."""
-    facets, comm = eta.facets, eta.facets.mesh.comm
-    n_h, displacement = facets.n_h[..., None], samples.eta - samples.xi
+    facets = eta.facets
+    comm = eta.facets.mesh.comm
+    n_h = facets.n_h[..., None]
+    displacement = samples.eta - samples.xi
     outward = dot(displacement, n_h) / facets.height[:, None]  # (facets, points)
     gap = np.abs(outward).max(1)
     where = samples.eta[:, np.arange(len(facets)), np.abs(outward).argmax(1)]

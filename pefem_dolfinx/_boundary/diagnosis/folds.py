@@ -57,7 +57,8 @@ def _origin(facets: Facets) -> Array:
     x = facets.vertices[..., 0]
     box = [x.min(1, initial=np.inf), x.max(1, initial=-np.inf)]
     boxes = np.array(facets.mesh.comm.allgather(box))  # (ranks, 2, gdim)
-    low, high = boxes[:, 0].min(0), boxes[:, 1].max(0)
+    low = boxes[:, 0].min(0)
+    high = boxes[:, 1].max(0)
     return (low + _OFF_CENTRE[: facets.tdim] * (high - low))[:, None]
 
 
@@ -68,7 +69,8 @@ def _owned_cells(msh: mesh.Mesh) -> Array:
 
 def _sum_of_determinants(msh: mesh.Mesh) -> float:
     """The unsigned volume of the owned cells, over that of the reference cell."""
-    nodes, x = _owned_cells(msh), np.ascontiguousarray(msh.geometry.x[:, : msh.topology.dim].T)
+    nodes = _owned_cells(msh)
+    x = np.ascontiguousarray(msh.geometry.x[:, : msh.topology.dim].T)
     result = 0.0
     for part in chunks(len(nodes), _CELLS_AT_ONCE):
         by_vertex = np.ascontiguousarray(nodes[part].T, dtype=np.intp)
@@ -80,8 +82,10 @@ def _sum_of_determinants(msh: mesh.Mesh) -> float:
 
 def _folded_facets(msh: mesh.Mesh) -> Array:
     """The centres ``(gdim, n)`` of the facets whose two cells are on one side. Collective."""
-    tdim, nodes = msh.topology.dim, _owned_cells(msh)
-    index_map, x = msh.topology.index_map(tdim - 1), msh.geometry.x[:, :tdim].T
+    tdim = msh.topology.dim
+    nodes = _owned_cells(msh)
+    index_map = msh.topology.index_map(tdim - 1)
+    x = msh.geometry.x[:, :tdim].T
     of_cell = msh.topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)[: len(nodes)]
     corners = x[:, nodes[:, simplex.facet_vertices(tdim)]]  # (gdim, cells, facets, vertices)
     normal = unit(perpendicular(edge_vectors(corners)))
@@ -97,7 +101,8 @@ def check_walls(eta: ProjectedMap) -> None:
     Vertices may be O(h²) off their shapes, which can be more than such a wall. So the check of the
     fit passes if its sides have each other's shape, or the same.
     """
-    facets, msh = eta.facets, eta.facets.mesh
+    facets = eta.facets
+    msh = eta.facets.mesh
     on_boundary = accumulate(msh.geometry.index_map(), facets.nodes, 1.0) > 0
     spanning = np.flatnonzero(on_boundary[facets.apex])  # their cells reach another boundary
     if not anywhere(msh.comm, len(spanning)):
@@ -122,7 +127,8 @@ def check_walls(eta: ProjectedMap) -> None:
 
 def _on_the_boundary(eta: ProjectedMap, nodes: Array) -> tuple[Array, Array]:
     """η and the mean of n at some boundary nodes, each ``(gdim, n)``. Collective."""
-    facets, fdim = eta.facets, eta.facets.tdim - 1
+    facets = eta.facets
+    fdim = eta.facets.tdim - 1
     index_map = facets.mesh.geometry.index_map()
     wanted = accumulate(index_map, nodes, 1.0) > 0
     touching = np.flatnonzero(wanted[facets.nodes].any(1))

@@ -36,8 +36,10 @@ def check_vertices(eta: ProjectedMap, samples: Samples) -> None:
 
     If the cause is rather a refinement that left the new vertices on the old facets, warn.
     """
-    facets, comm = eta.facets, eta.facets.mesh.comm
-    h, size = facets.diameter, extent(comm, facets.vertices.reshape(facets.tdim, -1).T)
+    facets = eta.facets
+    comm = eta.facets.mesh.comm
+    h = facets.diameter
+    size = extent(comm, facets.vertices.reshape(facets.tdim, -1).T)
     distances = norm(samples.eta - samples.xi)[:, : facets.tdim]  # (facets, vertices)
     distances = np.maximum(distances - eta.faces.tolerance(eta.labels)[:, None], 0)
     off = distances.max(1)
@@ -99,7 +101,8 @@ def check_continuity(eta: ProjectedMap, samples: Samples) -> None:
     with collective(eta.facets.mesh.comm):
         defect = _defect(points[..., :1], n[..., :1], points, n)  # from the first vertex
         suspects = np.flatnonzero(eta.curved & (defect.max(1) > 2 * _JUMP * h))
-        places, left = np.empty((len(xi), len(suspects))), np.empty(len(suspects))
+        places = np.empty((len(xi), len(suspects)))
+        left = np.empty(len(suspects))
         for part in chunks(len(suspects), 4096):
             index = suspects[part]
             ends = np.stack([xi[:, index, 0], xi[:, index, defect[index].argmax(1)]], axis=2)
@@ -122,9 +125,11 @@ def _bisect(eta: ProjectedMap, index: Array, ends: Array, small: Array) -> tuple
     Returns:
         A point of each last segment, and its defect. Halving ends once that is ``small``.
     """
-    left, active = np.empty(len(index)), np.arange(len(index))
+    left = np.empty(len(index))
+    active = np.arange(len(index))
     for _ in range(_BISECTIONS):
-        a, b = ends[:, active, 0], ends[:, active, 1]
+        a = ends[:, active, 0]
+        b = ends[:, active, 1]
         xi = np.stack([a, (a + b) / 2, b], axis=2)
         y, n = eta.sheets.project(index[active], xi)
         defects = _defect(y[..., :2], n[..., :2], y[..., 1:], n[..., 1:])  # (facets, halves)

@@ -67,8 +67,12 @@ def make_report(
     record: BoundaryRecord, tags: Array, labels: Array, names: dict[int, str]
 ) -> Report:
     """Summarise the diagnosis by the exterior facets' tags. ``names`` are by label. Collective."""
-    facets, diagnosis, errors = record.facets, record.diagnosis, record.markings.errors
-    comm, is_side, rows = facets.mesh.comm, facets.side != 0, []
+    facets = record.facets
+    diagnosis = record.diagnosis
+    errors = record.markings.errors
+    comm = facets.mesh.comm
+    is_side = facets.side != 0
+    rows = []
     mine = np.unique(np.column_stack([is_side, tags, labels, *_regions(record)]), axis=0)
     kinds = np.vstack(comm.allgather(mine))
     for interface, tag in np.unique(kinds[:, :2], axis=0).tolist():

@@ -129,7 +129,9 @@ def _with_neighbours(
         Their ``surface`` and ``has_shape``, the global numbers ``(facets, tdim)`` of their
         vertices, and the coordinates ``(gdim, facets, tdim)``.
     """
-    comm, tdim, count = msh.comm, msh.topology.dim, len(cells)
+    comm = msh.comm
+    tdim = msh.topology.dim
+    count = len(cells)
     corners = simplex.facet_vertices(tdim)[local]
     nodes = msh.geometry.dofmaps[0][cells[:, None], corners]
     numbers = msh.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
@@ -149,7 +151,8 @@ def _creases(surface: Array, nodes: Array, vertices: Array) -> _Creases:
     tdim = len(vertices)
     nodes = _compact(_compact(surface)[:, None] * nodes.size + _compact(nodes))
     ends = simplex.facet_vertices(2) if tdim == 3 else np.array([[1, 1], [0, 0]])  # (ridges, 2)
-    a, b = nodes[:, ends[:, 0]], nodes[:, ends[:, 1]]
+    a = nodes[:, ends[:, 0]]
+    b = nodes[:, ends[:, 1]]
     ridge = _compact(np.minimum(a, b) * nodes.size + np.maximum(a, b))
     own = np.arange(ridge.size).reshape(ridge.shape)
     both = np.bincount(ridge.ravel(), own.ravel()).astype(np.int64)[ridge]
@@ -157,7 +160,8 @@ def _creases(surface: Array, nodes: Array, vertices: Array) -> _Creases:
 
     # A wing points from a ridge into its facet, at right angles.
     start = vertices[..., ends[:, 0]]
-    along, wing = unit(vertices[..., ends[:, 1]] - start), vertices - start
+    along = unit(vertices[..., ends[:, 1]] - start)
+    wing = vertices - start
     wing = unit(wing - dot(wing, along) * along)
     next_wing = wing.reshape(tdim, -1)[:, across]
     normal = unit(perpendicular(edge_vectors(vertices)))[..., None]
@@ -167,7 +171,8 @@ def _creases(surface: Array, nodes: Array, vertices: Array) -> _Creases:
 
 def _on_curves(creases: _Creases) -> _Evidence:
     """In 2D: an arc turns alike at three vertices in a row."""
-    vertices, turn = creases.vertices, creases.turn
+    vertices = creases.vertices
+    turn = creases.turn
     length = norm(vertices[..., 1] - vertices[..., 0])
     # That of the circle through a vertex and its two neighbours.
     chord = norm(vertices.reshape(2, -1)[:, creases.across] - vertices)
@@ -187,7 +192,8 @@ def _on_curves(creases: _Creases) -> _Evidence:
 
 def _on_surfaces(creases: _Creases) -> _Evidence:
     """In 3D: a curved face has a gentle turn at every vertex, which a flat face has not."""
-    gentle, nodes = creases.gentle, creases.nodes
+    gentle = creases.gentle
+    nodes = creases.nodes
     on_a_gentle_ridge = gentle.sum(1, keepdims=True) > gentle
     bent = (np.bincount(nodes.ravel(), on_a_gentle_ridge.ravel()) > 0)[nodes].all(1)
     rough = _turns_both_ways(creases, _STEP) | ((np.abs(creases.turn) > _GENTLE).sum(1) > 1)

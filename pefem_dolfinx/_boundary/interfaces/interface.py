@@ -23,10 +23,12 @@ class Interface:
     """
 
     def __init__(self, facets: Facets, numbers: Array, nodes: Array) -> None:
-        self.facets, comm = facets, facets.mesh.comm
+        self.facets = facets
+        comm = facets.mesh.comm
         self.index = np.flatnonzero(facets.side)
         self.row = np.cumsum(facets.side != 0) - 1
-        numbers, nodes = numbers[self.index], nodes[self.index]
+        numbers = numbers[self.index]
+        nodes = nodes[self.index]
         names = named(comm.rank, np.arange(len(self.index)))
         rows = np.column_stack([numbers, names])
         number, name = np.vstack([rows, rows_sharing_a_key(comm, numbers[:, None], rows)]).T

@@ -39,7 +39,8 @@ def sides_between(msh: mesh.Mesh, regions: Array) -> Sides:
     """The facets whose cells differ in an integer that each owned cell has. Collective."""
     fdim = msh.topology.dim - 1
     facets = entities_of_cells(msh, fdim)[: len(regions)]  # (cells, facets of a cell)
-    index_map, own = msh.topology.index_map(fdim), regions[:, None].astype(np.int64)
+    index_map = msh.topology.index_map(fdim)
+    own = regions[:, None].astype(np.int64)
     two_sided = accumulate(index_map, facets, 1.0)[facets] == 2
     across = accumulate(index_map, facets, own)[facets].astype(np.int64) - own
     cells, local = np.nonzero(two_sided & (across != own))

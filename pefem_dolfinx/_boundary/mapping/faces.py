@@ -30,7 +30,9 @@ class Misfit(ValueError):
 
     def __init__(self, message: str, facets: Array, where: Array, cause: str) -> None:
         super().__init__(message)
-        self.facets, self.where, self.cause = facets, where, cause
+        self.facets = facets
+        self.where = where
+        self.cause = cause
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Misfit, (str(self), self.facets, self.where, self.cause)
@@ -96,7 +98,8 @@ class Sheets:
     def project(self, index: Array, x: Array) -> tuple[Array, Array]:
         """Closest points and outward normals, for ``x`` of shape ``(gdim, len(index), points)``."""
         n_h = self.n_h[:, index, None]
-        eta, n = np.empty_like(x), np.empty_like(x)
+        eta = np.empty_like(x)
+        n = np.empty_like(x)
         for label, part in groups(self.labels[index]):
             if label in self.faces.shapes:
                 shape = self.faces.shapes[label]
@@ -135,7 +138,8 @@ class Sheets:
             np.maximum.at(furthest, row, np.abs(off).max(1))
             go = (furthest > tolerance) & (norm(step).max(1) > tolerance)
             x[:, rows[go]] += step[:, go]
-            point, index = point[go[row]], index[go[row]]
+            point = point[go[row]]
+            index = index[go[row]]
         return x
 
 
@@ -148,7 +152,8 @@ def _step_to_planes(row: Array, n: Array, off: Array, along: Array | None) -> Ar
         off: The distances to the tangent planes, ``(pairs, m)``.
         along: Directions ``(gdim, rows)`` that add the equation ``along · step = 0``.
     """
-    (gdim, _, m), count = n.shape, row.max() + 1
+    gdim, _, m = n.shape
+    count = row.max() + 1
     matrix = np.zeros((count, m, gdim, gdim))
     if along is not None:
         matrix += np.einsum("in,jn->nij", along, along)[:, None]

@@ -83,14 +83,16 @@ def junction_shifts(facets: Facets, sheets: Sheets) -> tuple[Shift, Shift]:
 
 def _neighbourhood(facets: Facets, sheets: Sheets) -> _Neighbourhood:
     """Fetch the other ranks' facets that share a vertex with this rank's. Collective."""
-    gdim, owned = facets.tdim, len(facets)
+    gdim = facets.tdim
+    owned = len(facets)
     # A facet travels as one row of numbers: label, nodes, coordinates, facing, sign.
     coordinates = facets.vertices.transpose(1, 0, 2).reshape(owned, gdim * gdim)
     rows = np.column_stack(
         [sheets.labels, facets.global_nodes, coordinates, sheets.facing, facets.sign]
     )
     rows = np.vstack([rows, rows_sharing_a_key(facets.mesh.comm, facets.global_nodes, rows)])
-    labels, nodes = rows[:, 0].astype(np.int64), rows[:, 1 : 1 + gdim].astype(np.int64)
+    labels = rows[:, 0].astype(np.int64)
+    nodes = rows[:, 1 : 1 + gdim].astype(np.int64)
     vertices = rows[:, 1 + gdim : -2].reshape(-1, gdim, gdim).transpose(1, 0, 2)
     n_h = rows[:, -1] * unit(perpendicular(edge_vectors(vertices)))
     sheets = Sheets(sheets.faces, labels, vertices[..., 0], n_h, rows[:, -2])
@@ -128,13 +130,16 @@ def _pinned(sheets: Sheets, junctions: _Junctions) -> Array:
 
 def _corners(around: _Neighbourhood) -> tuple[Array, Array]:
     """Where the owned facets' vertices belong, ``(gdim, owned, tdim)``, and which are junctions."""
-    sheets, owned, gdim = around.sheets, around.owned, len(around.vertices)
+    sheets = around.sheets
+    owned = around.owned
+    gdim = len(around.vertices)
     found, junction, touching = junctions = _junctions(around, around.nodes)
     corners = around.vertices[:, :owned].reshape(gdim, -1).copy()
     start = corners[:, found, None]  # (gdim, junctions, 1)
 
     # At each junction: the largest facet, and the distance to the furthest face.
-    size, off = np.zeros(len(found)), np.zeros(len(found))
+    size = np.zeros(len(found))
+    off = np.zeros(len(found))
     np.maximum.at(size, junction, longest_edge(around.vertices)[touching])
     feet = sheets.project(touching, start[:, junction])[0]
     np.maximum.at(off, junction, norm(feet - start[:, junction])[:, 0])
@@ -158,10 +163,12 @@ def _edges(around: _Neighbourhood, corners: Array) -> tuple[Array, Array, Array]
     """
     if len(corners) == 2:
         return np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((2, 0, len(EDGE_POINTS)))
-    sheets, junctions = around.sheets, _junctions(around, edge_keys(around.nodes))
+    sheets = around.sheets
+    junctions = _junctions(around, edge_keys(around.nodes))
     facet, edge = np.divmod(junctions.found, 3)
     a, b = (corners[:, facet, EDGE_ENDS[edge, end]] for end in (0, 1))
-    chords, length = between(a, b), norm(b - a)
+    chords = between(a, b)
+    length = norm(b - a)
 
     curves, on_cad_curve = _onto_cad_curves(sheets, junctions, chords, length)
     pinned = _pinned(sheets, junctions)
@@ -198,7 +205,8 @@ def _onto_cad_curves(
         np.column_stack([label[i], label[j]]), axis=0, return_inverse=True
     )
 
-    curves, moved = chords.copy(), np.zeros(len(found), dtype=bool)
+    curves = chords.copy()
+    moved = np.zeros(len(found), dtype=bool)
     allowed = 10 * sheets.faces.slack * length + 2 * _tolerance(sheets, junctions)
     for pair, part in groups(pair_of.ravel()):
         edges = edge[i[part]]
@@ -208,7 +216,8 @@ def _onto_cad_curves(
             points = _on_nearest_curve(candidates, chords[:, edges])
             miss_at_ends = norm(points - chords[:, edges])[:, [0, -1]].max(1)
             near = miss_at_ends <= allowed[edges]
-            curves[:, edges[near]], moved[edges[near]] = points[:, near], True
+            curves[:, edges[near]] = points[:, near]
+            moved[edges[near]] = True
     return curves, moved
 
 

@@ -32,7 +32,8 @@ class BoundaryMap(ABC):
     moved: Array
 
     def __init__(self, facets: Facets, labels: Array) -> None:
-        self.facets, self.labels = facets, labels
+        self.facets = facets
+        self.labels = labels
         self._saved: dict[bytes, tuple[Array, Array]] = {}
 
     @abstractmethod
@@ -140,7 +141,8 @@ class PolynomialMap(BoundaryMap):
 
     def __init__(self, facets: Facets, labels: Array, degree: int, coefficients: Array) -> None:
         super().__init__(facets, labels)
-        self._degree, self.coefficients = degree, coefficients
+        self._degree = degree
+        self.coefficients = coefficients
         noise = 1e-13 * np.abs(facets.vertices).max(axis=(0, 2), initial=0.0)
         self.moved = norm(coefficients).max(1) > noise
         across = np.einsum("xfm,xf->fm", coefficients, facets.n_h)
@@ -153,7 +155,8 @@ class PolynomialMap(BoundaryMap):
         return self.facets.xi(index, s) + jets[0], self.facets.sign[index, None] * unit(normal)
 
     def refined(self, facets: Facets, parent: Array, corners: Array) -> "PolynomialMap":
-        fdim, everywhere = facets.tdim - 1, np.arange(len(facets))
+        fdim = facets.tdim - 1
+        everywhere = np.arange(len(facets))
         lattice = simplex.lattice(fdim, self._degree)
         # The parent's η at the new facets' lattice points, which are (facets, points, fdim) in it.
         s = simplex.barycentric(lattice) @ corners

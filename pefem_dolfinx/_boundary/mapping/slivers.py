@@ -49,7 +49,8 @@ class Slivers:
         self.facets = facets = eta.facets
         self._fdim = fdim = facets.tdim - 1
         self.order = np.zeros(len(facets), dtype=np.int64)
-        self.gap, self.error = np.zeros(len(facets)), np.zeros(len(facets))
+        self.gap = np.zeros(len(facets))
+        self.error = np.zeros(len(facets))
         self.depths = np.zeros((2, len(facets)))
         # The coefficients are kept by degree, each (gdim, facets of that degree, modes).
         self._coefficients: dict[int, Array] = {}
@@ -73,7 +74,8 @@ class Slivers:
 
     def _interpolate(self, eta: BoundaryMap, chosen: Array, degree: int) -> None:
         """Interpolate on some facets at one degree, and set their attributes."""
-        facets, fdim = self.facets, self._fdim
+        facets = self.facets
+        fdim = self._fdim
         noise = 16 * EPS * np.abs(facets.vertices).max(axis=(0, 2), initial=0.0)
         tolerance = _CONVERGED * facets.diameter + noise
         s = simplex.lattice(fdim, degree)
@@ -93,7 +95,8 @@ class Slivers:
             height = dot(displacement, facets.n_h[:, index, None])  # (facets, points)
             self.depths[:, index] = (-height).max(1, initial=0.0), height.max(1, initial=0.0)
         self._coefficients[degree] = coefficients
-        self._degree[chosen], self._row[chosen] = degree, np.arange(len(chosen))
+        self._degree[chosen] = degree
+        self._row[chosen] = np.arange(len(chosen))
 
     def points_across(self, index: Array, degree: int) -> Array:
         """How many Gauss points in ``t`` each facet needs for polynomials of this degree."""
@@ -143,7 +146,8 @@ class Slivers:
     def sweep(self, index: Array, s: Array, t: Array) -> SliverMap:
         """Φ and its derivatives. Nothing is inverted, so a sliver of no thickness is harmless."""
         # All arrays end in the axes (facets, t, s).
-        jets, t = self.displacement(index, s)[:, :, :, None], t[:, None]
+        jets = self.displacement(index, s)[:, :, :, None]
+        t = t[:, None]
         x = self.facets.xi(index, s)[:, :, None] + t * jets[0]
         tangents = self.facets.edges[:, :, index, None, None] + t * jets[1:]
         d = self.facets.sign[index, None, None] * jets[0]  # ∂Φ/∂t, with the facet's orientation

@@ -29,8 +29,11 @@ class Network(Surface):
         x = self.x[:, np.sort(self.nodes, axis=1)]  # (gdim, facets, vertices)
         if self.gdim == 2:
             return unit(x[..., ::-1] - x).reshape(2, -1)
-        start, end, opposite = x[..., [0, 0, 1]], x[..., [1, 2, 2]], x[..., ::-1]
-        along, across = unit(end - start), opposite - start
+        start = x[..., [0, 0, 1]]
+        end = x[..., [1, 2, 2]]
+        opposite = x[..., ::-1]
+        along = unit(end - start)
+        across = opposite - start
         return unit(across - dot(across, along) * along).reshape(3, -1)
 
     def _bend(self, i: Array, j: Array) -> Array:
@@ -52,9 +55,11 @@ class Network(Surface):
 
     def _nothing_between(self, i: Array, j: Array) -> Array:
         """Whether ``j`` is the first or the last facet on the way from ``i`` around their edge."""
-        own, other = self._inward[:, i], self._inward[:, j]
+        own = self._inward[:, i]
+        other = self._inward[:, j]
         angle = np.arctan2(dot(other, self.n_h[:, i // self.gdim]), dot(other, own)) % (2 * np.pi)
-        first, last = np.full(self.nodes.size, np.inf), np.zeros(self.nodes.size)
+        first = np.full(self.nodes.size, np.inf)
+        last = np.zeros(self.nodes.size)
         np.minimum.at(first, i, angle)
         np.maximum.at(last, i, angle)
         return (angle == first[i]) | (angle == last[i])

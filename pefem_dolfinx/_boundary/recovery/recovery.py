@@ -59,7 +59,8 @@ def recover(
     )
     by_rank = comm.gather(mine)
     faces: list[Face] = []
-    labels_by_rank, doubt = None, ""
+    labels_by_rank = None
+    doubt = ""
     with collective(comm):
         if by_rank is not None:
             surface, order = _joined(by_rank, Network if interior else Surface)
@@ -81,10 +82,12 @@ def recover(
         )
     labels = labels.copy()
     labels[free] = comm.scatter(labels_by_rank)
-    shapes, errors = dict(given), {}
+    shapes = dict(given)
+    errors = {}
     found = comm.bcast([(face.shape, face.error) for face in faces])
     for label, (shape, error) in enumerate(found, start=len(given)):
-        shapes[label], errors[label] = shape, error
+        shapes[label] = shape
+        errors[label] = error
     return Faces(shapes, recovered=True), labels, errors
 
 

@@ -48,7 +48,8 @@ class _Search:
     """
 
     def __init__(self, surface: Surface, sharp: float) -> None:
-        self._surface, self._sharp = surface, sharp
+        self._surface = surface
+        self._sharp = sharp
         self.faces: list[Face] = []
         self.todo = np.ones(len(surface.nodes), dtype=bool)
         self._free = self.todo.copy()  # those in no exact face, flat ones included
@@ -81,13 +82,15 @@ class _Search:
 
     def _jagged(self, sharp: Array) -> Array:
         """Which facets belong to an interface of which too many links are marked."""
-        tags, first = self._surface.tags, self._surface.links[0, self._same_tag]
+        tags = self._surface.tags
+        first = self._surface.links[0, self._same_tag]
         excess = np.bincount(tags[first], sharp[self._same_tag] - _JAGGED, tags.max(initial=0) + 1)
         return excess[tags] > 0
 
     def leave_staircases(self) -> None:
         """Keep interfaces flat that only follow the cells, as those of tags by midpoint do."""
-        surface, face_of = self._surface, np.full(len(self.todo), -1)
+        surface = self._surface
+        face_of = np.full(len(self.todo), -1)
         for i, face in enumerate(self.faces):
             face_of[face.facets] = i
         a, b = surface.links
@@ -134,7 +137,8 @@ class _Search:
 
     def _grown(self, seed: int, piece: Array, tolerance: float) -> Face | None:
         """The exact shape around a facet, with all of the piece that continues it."""
-        surface, patch = self._surface, np.array([seed])
+        surface = self._surface
+        patch = np.array([seed])
         for _ in range(2):  # rings of facets that share a vertex
             patch = piece[np.isin(surface.nodes[piece], surface.nodes[patch]).any(1)]
         if len(patch) < 4 or not (start := _exact_face(surface, patch, tolerance, self._sharp)):

@@ -22,7 +22,8 @@ def with_jagged(facets: Facets, labels: Array) -> Array:
     nodes = facets.global_nodes[flat]
     rows = np.column_stack([nodes, facets.n_h[:, flat].T])
     rows = np.vstack([rows, rows_sharing_a_key(facets.mesh.comm, nodes, rows)])
-    keys, n_h = edge_keys(rows[:, :3].astype(np.int64)).ravel(), rows[:, 3:].T
+    keys = edge_keys(rows[:, :3].astype(np.int64)).ravel()
+    n_h = rows[:, 3:].T
     own, other = (position // 3 for position in matches(keys, keys[: nodes.size]))
     continued = (own != other) & (norm(cross(n_h[:, own], n_h[:, other])) < _COPLANAR)
     labels = labels.copy()

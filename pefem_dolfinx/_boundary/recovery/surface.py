@@ -29,7 +29,10 @@ class Surface:
     """
 
     def __init__(self, x: Array, nodes: Array, n_h: Array, tags: Array) -> None:
-        self.x, self.nodes, self.n_h, self.tags = x, nodes, n_h, tags
+        self.x = x
+        self.nodes = nodes
+        self.n_h = n_h
+        self.tags = tags
         self.gdim = len(x)
 
     @property
@@ -49,7 +52,8 @@ class Surface:
     @cached_property
     def turn(self) -> Array:
         """The angle between the normals of each link."""
-        a, b = self.n_h[:, self.links[0]], self.n_h[:, self.links[1]]
+        a = self.n_h[:, self.links[0]]
+        b = self.n_h[:, self.links[1]]
         return 2 * np.arcsin(np.minimum(norm(a - b) / 2, 1))
 
     def pieces(self, facets: Array, linked: Array) -> Iterator[Array]:

@@ -46,10 +46,13 @@ class Catalogue:
     """
 
     def __init__(self, record: BoundaryRecord, facet_tags: MeshTags | None) -> None:
-        eta, facets = record.eta, record.facets
+        eta = record.eta
+        facets = record.facets
         self.eta: BoundaryMap = eta
-        self.facet_tags, self._own_tags = facet_tags, facet_tags is record.markings.facet_tags
-        self._comm, self.domains = facets.mesh.comm, Domains()
+        self.facet_tags = facet_tags
+        self._own_tags = facet_tags is record.markings.facet_tags
+        self._comm = facets.mesh.comm
+        self.domains = Domains()
         self.outer = np.flatnonzero(facets.side == 0)
         self.rough = not isinstance(eta, ProjectedMap) or eta.faces.recovered
         s = simplex.subdivision(facets.tdim - 1, _PARTS[facets.tdim - 1])[0]
@@ -68,7 +71,8 @@ class Catalogue:
     def _surveyed(self, skins: list[Skin], s: Array) -> tuple[list[Array], Traits]:
         """The faces of each rank's facets, and their traits."""
         skin = Skin(*(np.concatenate(parts, axis=-1) for parts in zip(*skins, strict=True)))
-        pairs, labelled = neighbours(skin), isinstance(self.eta, ProjectedMap)
+        pairs = neighbours(skin)
+        labelled = isinstance(self.eta, ProjectedMap)
         # Recovery, or tags that the shapes were not given by, leave real planes FLAT within a tag.
         flat_strays = self._own_tags and not self.rough
         faces = face_numbers(skin, pairs, labelled=labelled, flat_strays=flat_strays)
@@ -101,8 +105,10 @@ class Catalogue:
             point: Shape ``(gdim,)``.
             among: A mask of the faces. The others are infinitely far.
         """
-        facets, rows = self.eta.facets, np.flatnonzero(among[self.faces])
-        index, margin = self.outer[rows], 1.5 * self._gaps[rows]
+        facets = self.eta.facets
+        rows = np.flatnonzero(among[self.faces])
+        index = self.outer[rows]
+        margin = 1.5 * self._gaps[rows]
         distance = _distance(point, facets.vertices[:, index])
         bound = self._comm.allreduce((distance + margin).min(initial=np.inf), MPI.MIN)
         close = np.flatnonzero(distance - margin <= bound)

@@ -71,10 +71,12 @@ def _kind(catalogue: Catalogue, kind: str) -> Array:
 
 def _in_plane(axis: int) -> Callable[[Catalogue, float | str], Array]:
     def miss(catalogue: Catalogue, value: float | str) -> Array:
-        traits, name = catalogue.traits, "xyz"[axis]
+        traits = catalogue.traits
+        name = "xyz"[axis]
         if axis >= len(traits.low):
             raise ValueError("This mesh lies in the xy-plane. Select its sides with x= or y=.")
-        low, high = traits.low[axis], traits.high[axis]
+        low = traits.low[axis]
+        high = traits.high[axis]
         if isinstance(value, str):
             value = {"min": low.min(), "max": high.max()}.get(value, value)
         at = _number(name, value, 'a coordinate, "min" or "max"')
@@ -162,7 +164,8 @@ def _number(name: str, value: object, expected: str) -> float:
 
 def _vector(traits: Traits, name: str, value: npt.ArrayLike) -> Array:
     """A user's point or direction, ``(gdim,)``. In 2D it may have a third component."""
-    gdim, vector = len(traits.low), np.asarray(value)
+    gdim = len(traits.low)
+    vector = np.asarray(value)
     is_real = vector.dtype.kind in "iuf" and np.isfinite(vector).all()
     if not is_real or vector.shape not in ((gdim,), (3,)):
         raise ValueError(f"{name} must be {gdim} coordinates, not {value!r}.")

@@ -23,7 +23,9 @@ class FaceSet(Tabular):
     """
 
     def __init__(self, catalogue: Catalogue, names: dict[int, str], chosen: Array) -> None:
-        self._catalogue, self._names, self._chosen = catalogue, names, chosen
+        self._catalogue = catalogue
+        self._names = names
+        self._chosen = chosen
 
     @property
     def mesh(self) -> Mesh:
@@ -43,7 +45,8 @@ class FaceSet(Tabular):
     @property
     def ds(self) -> ufl.Measure:
         """The measure over these faces. A form may have several, beside other ``ds`` terms."""
-        facets, domains = self._catalogue.eta.facets, self._catalogue.domains
+        facets = self._catalogue.eta.facets
+        domains = self._catalogue.domains
         # The number follows from the faces, so ranks agree on it whatever else each has asked for.
         number = _FIRST_ID + zlib.crc32(self._chosen.tobytes()) % _FIRST_ID
         if number not in dict(domains):
@@ -71,7 +74,8 @@ class FaceSet(Tabular):
         return FaceSet(self._catalogue, self._names, left)
 
     def _table(self) -> list[list[str]]:
-        traits, faces = self._catalogue.traits, np.flatnonzero(self._chosen)
+        traits = self._catalogue.traits
+        faces = np.flatnonzero(self._chosen)
         order = np.lexsort([*_rounded(traits, traits.centres[::-1, faces]), traits.tags[faces]])
         return table(traits, self._names, faces[order])
 
@@ -95,7 +99,9 @@ def table(traits: Traits, names: dict[int, str], faces: Array) -> list[list[str]
     """The headings, and a line for each face."""
     lines = [["tag", "kind", "radius", "centre", "normal"]]
     for face in faces.tolist():
-        tag, radius, normal = traits.tags[face], traits.radii[face], traits.normals[:, face]
+        tag = traits.tags[face]
+        radius = traits.radii[face]
+        normal = traits.normals[:, face]
         lines.append(
             [
                 "-" if tag < 0 else titled(tag, names),

@@ -73,9 +73,11 @@ def face_numbers(skin: Skin, pairs: Array, *, labelled: bool, flat_strays: bool)
 
 def _with_strays(faces: Array, loose: Array, pairs: Array, cosine: Array) -> Array:
     """Give the loose facets, which were left straight, to the face that they continue best."""
-    faces, loose = faces.copy(), loose.copy()
+    faces = faces.copy()
+    loose = loose.copy()
     stray, host = np.hstack([pairs, pairs[::-1]])[:, np.argsort(-np.tile(cosine, 2))]
     while (beside := loose[stray] & ~loose[host]).any():
         taken, best = np.unique(stray[beside], return_index=True)
-        faces[taken], loose[taken] = faces[host[beside][best]], False
+        faces[taken] = faces[host[beside][best]]
+        loose[taken] = False
     return np.unique(faces, return_inverse=True)[1]

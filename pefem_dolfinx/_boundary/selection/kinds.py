@@ -43,7 +43,8 @@ def recognise(x: Array, n: Array, *, rough: bool) -> tuple[str, float]:
     spread = _bound(norm(n - np.median(n, axis=1, keepdims=True)), share)
     if spread < _LEVEL:
         return KINDS[len(x)][0], np.nan
-    size, found = np.abs(x).max(), {}
+    size = np.abs(x).max()
+    found = {}
     for kind in KINDS[len(x)][1:-1]:
         radius, misfit = _trimmed(_FITS[kind], x / size, n)
         found[kind] = size * radius, _bound(misfit, share)
@@ -97,7 +98,8 @@ def _cone(x: Array, n: Array, used: Array) -> KindFit:
 def _torus(x: Array, n: Array, used: Array) -> KindFit:
     """Its normals meet the axis, and its meridian is a circle, whose radius counts."""
     # A normal line meets the axis of direction a and moment b if a · (x × n) + b · n = 0.
-    moments, normals = cross(x, n)[:, used], n[:, used]
+    moments = cross(x, n)[:, used]
+    normals = n[:, used]
     beyond_b = moments - _solved(normals, moments.T).T @ normals
     points, directions, twist = _meridian(x, n, used, _principal(beyond_b)[0])
     radius, misfit = _ball(points, directions, used)

@@ -57,8 +57,11 @@ def describe(skin: Skin, faces: Array, pairs: Array, inner: Array, *, rough: boo
         inner: Which of a facet's points to fit. Not its vertices, as one may be a cone's tip.
         rough: Whether the true boundary only approximates the part.
     """
-    gdim, count = len(skin.x), faces.max() + 1
-    x, n, curved = skin.x[:, inner], skin.n[:, inner], np.flatnonzero(skin.curved)
+    gdim = len(skin.x)
+    count = faces.max() + 1
+    x = skin.x[:, inner]
+    n = skin.n[:, inner]
+    curved = np.flatnonzero(skin.curved)
     members = {face: curved[part] for face, part in groups(faces[curved])}
 
     def kind_of(*some: int) -> tuple[str, float]:
@@ -80,7 +83,8 @@ def describe(skin: Skin, faces: Array, pairs: Array, inner: Array, *, rough: boo
     wholes = components(touching[:, joined], count)
 
     flat = kinds == KINDS[gdim][0]
-    low, high = np.full((gdim, count), np.inf), np.full((gdim, count), -np.inf)
+    low = np.full((gdim, count), np.inf)
+    high = np.full((gdim, count), -np.inf)
     np.minimum.at(low.T, faces, skin.x.min(1).T)
     np.maximum.at(high.T, faces, skin.x.max(1).T)
     return Traits(

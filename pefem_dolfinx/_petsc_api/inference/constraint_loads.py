@@ -66,7 +66,8 @@ def _explain(
     b: Array,
 ) -> Array | None:
     """The missing terms, if ``b`` is a combination of the forms and of their terms."""
-    measures, count = workspace.measures, len(candidates)
+    measures = workspace.measures
+    count = len(candidates)
     measures.load(f for form in candidates for f in form.functions)
     pairs = [(form, form.setting) for form in candidates if form.setting is not None]
     free = workspace.constraints(rows.V, [])
@@ -85,7 +86,8 @@ def _explain(
     table[broken] = 0  # those forms are not in a finite vector
     if (factors := _combination(rows.V.mesh.comm, table)) is None:
         return None
-    wanted, present = factors[:count], factors[count : 2 * count]
+    wanted = factors[:count]
+    present = factors[count : 2 * count]
     return (wanted - present) @ table[count : 2 * count]
 
 
@@ -96,7 +98,8 @@ def _combination(comm: MPI.Comm, table: Array) -> Array | None:
     columns = np.vstack(comm.allgather(local))
     norms = np.linalg.norm(columns, axis=0)
     scale = np.where(norms[:-1] > 0, norms[:-1], 1.0)
-    unit, wanted = columns[:, :-1] / scale, columns[:, -1]
+    unit = columns[:, :-1] / scale
+    wanted = columns[:, -1]
     factors = np.linalg.lstsq(unit, wanted, rcond=_ROUND_OFF / 10)[0]
     misfit = np.linalg.norm(unit @ factors - wanted)
     # Near the end of Newton's method, the vector is far smaller than its parts.

@@ -29,9 +29,12 @@ def set_right_hand_side(
     Conditions that touch share rows. So the system's other conditions count too: those of the
     calls that this one goes on from, and DOLFINx's that were lifted.
     """
-    V, ledger, memory = own.V, piece.ledger, workspace.memory(own.V)
+    V = own.V
+    ledger = piece.ledger
+    memory = workspace.memory(own.V)
     values = piece.read()
-    lifted, calls = so_far.lifted, (*so_far.calls, call)
+    lifted = so_far.lifted
+    calls = (*so_far.calls, call)
     theirs = [c for c in (lifted.conditions if lifted else ()) if not isinstance(c, Condition)]
     ours = [c for earlier in calls for c in earlier.conditions]
     system = workspace.constraints(V, [c for c in theirs if c not in ours] + ours)
@@ -66,7 +69,8 @@ def set_right_hand_side(
     ledger.applied = Applied(
         _still_holding(calls, system), lifted, rows, natural[rows], values[rows]
     )
-    ledger.memory, ledger.lifted = memory, None
+    ledger.memory = memory
+    ledger.lifted = None
 
 
 def earlier_calls(piece: Piece, own: Constraints) -> Applied:
@@ -96,7 +100,8 @@ def _still_holding(calls: Sequence[Call], system: Constraints) -> tuple[Call, ..
 
 def target_of(workspace: Workspace, rows: Constraints, calls: Sequence[Call]) -> Array:
     """The sum of ``α Q (c − C x0)`` over some calls. Of two with one condition, the last holds."""
-    target, done = zeros(rows.V).array.copy(), set[AnyCondition]()
+    target = zeros(rows.V).array.copy()
+    done = set[AnyCondition]()
     for call in reversed(calls):
         if call.alpha:
             workspace.measures.load([] if call.x0 is None else [call.x0])
@@ -122,7 +127,8 @@ def _check_sequence(
     workspace: Workspace, system: Constraints, call: Call, lifted: Lifted | None, target: Array
 ) -> None:
     """Refuse two uses that are right only if a condition is a set of dofs with known values."""
-    comm, ours = system.V.mesh.comm, ~system.fixed.mask
+    comm = system.V.mesh.comm
+    ours = ~system.fixed.mask
     if not call.alpha and lifted and lifted.whole_values:
         dropped = [c for c in lifted.conditions if c in call.conditions]
         if anywhere(comm, workspace.constraints(system.V, dropped).misfit(None)[ours]):

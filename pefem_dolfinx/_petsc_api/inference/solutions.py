@@ -36,7 +36,9 @@ class Content(Enum):
 
 def content_of(piece: Piece, workspace: Workspace, rows: Constraints, target: Array) -> Content:
     """What a block holds that is to get ``Q C u = target``. Collective."""
-    ledger, comm, memory = piece.ledger, rows.V.mesh.comm, workspace.memory(rows.V)
+    ledger = piece.ledger
+    comm = rows.V.mesh.comm
+    memory = workspace.memory(rows.V)
     if ledger.lifted is not None:
         return Content.LOAD
     of_a_function = bridge.wraps_an_array(piece.vector)
@@ -71,7 +73,8 @@ def _meets(piece: Piece, rows: Constraints, target: Array, measures: Measures) -
 
     Fields may differ in size, so each part of a condition is held against its own components.
     """
-    V, u = rows.V, piece.as_function(rows.V)
+    V = rows.V
+    u = piece.as_function(rows.V)
     measures.load([u])
     miss = rows.scales(np.ones(rows.dofs.size)) * target - _unit_rows(rows, u)
     places = [(part.components, part.mask) for part in rows.parts]
@@ -105,7 +108,8 @@ class _ConstraintOperator:
     """``(I − Q) + θ Q C`` as a PETSc shell, with a θ that makes it nearly the identity."""
 
     def __init__(self, rows: Constraints, measures: Measures) -> None:
-        self._rows, self._measures = rows, measures
+        self._rows = rows
+        self._measures = measures
         self.theta = rows.scales(np.ones(rows.dofs.size))[: rows.dofs.owned]
         # A state may have a jump. Copies that no condition reaches keep their values.
         self.left = (rows.Q.replaced & (rows.dofs.over_duplicates(rows.scaled) == 0))[
@@ -114,7 +118,8 @@ class _ConstraintOperator:
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """The product, under the name that PETSc calls."""
-        rows, values = self._rows, x.array_r.copy()
+        rows = self._rows
+        values = x.array_r.copy()
         u = Piece(x, slice(0, len(values)), 0).as_function(rows.V)
         self._measures.load([u])
         rows.Q.remove(values)
@@ -123,11 +128,9 @@ class _ConstraintOperator:
 
 def meet_conditions(piece: Piece, rows: Constraints, target: Array, measures: Measures) -> None:
     """Change the constrained directions of a block ``u`` so that ``Q C u = target``. Collective."""
-    shell, comm, size = (
-        _ConstraintOperator(rows, measures),
-        rows.V.mesh.comm,
-        (rows.dofs.owned, None),
-    )
+    shell = _ConstraintOperator(rows, measures)
+    comm = rows.V.mesh.comm
+    size = (rows.dofs.owned, None)
     A = PETSc.Mat().createPython((size, size), shell, comm).setUp()
     x, b = A.createVecs()
     x.array[:] = free = piece.read()
@@ -141,7 +144,8 @@ def meet_conditions(piece: Piece, rows: Constraints, target: Array, measures: Me
     ksp.setTolerances(_TOLERANCE, _TOLERANCE * x.norm(), np.inf, _ITERATIONS)
     measures.keep = True
     ksp.solve(b, x)
-    converged, values = ksp.getConvergedReason() > 0, x.array_r.copy()
+    converged = ksp.getConvergedReason() > 0
+    values = x.array_r.copy()
     for item in (ksp, x, b, A):
         item.destroy()
     if not converged:

@@ -44,7 +44,9 @@ class FreeForm:
     def __init__(
         self, prepared: PreparedForm | None, spaces: Sequence[fem.FunctionSpace], natural: str
     ) -> None:
-        self.prepared, self.spaces, self.natural = prepared, spaces, natural
+        self.prepared = prepared
+        self.spaces = spaces
+        self.natural = natural
         self.functions = () if prepared is None else prepared.functions
         self.checks = MatrixChecks()
         self.interface_check = InterfaceCheck([] if prepared is None else [prepared.form])
@@ -132,7 +134,8 @@ class SpaceMemory:
 
     def forms(self) -> list[FreeForm]:
         """The forms that are alive on all ranks, the newest first. Collective."""
-        alive, V = dict(self._forms), self.space()
+        alive = dict(self._forms)
+        V = self.space()
         assert V is not None
         everywhere = set.intersection(*V.mesh.comm.allgather(set(alive)))
         return [alive[number] for number in sorted(everywhere, reverse=True)]
@@ -143,7 +146,8 @@ class SpaceMemory:
         A vector does not know its matrix. So a dof keeps the scale that ``find_sizes`` gave when
         the dof was first constrained, whatever follows. DOLFINx's conditions have their 1.
         """
-        comm, self.last_used = rows.V.mesh.comm, (next(clock), self.last_used[1])
+        comm = rows.V.mesh.comm
+        self.last_used = (next(clock), self.last_used[1])
         theta = np.zeros(rows.dofs.size) if self._theta is None else self._theta
         missing = rows.scaled & ~rows.fixed.mask & (theta == 0)
         if anywhere(comm, missing):

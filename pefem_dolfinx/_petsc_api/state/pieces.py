@@ -88,12 +88,18 @@ class Ledger:
     def note_form(self, form: FreeForm, memory: SpaceMemory) -> None:
         """One of our forms goes into the block."""
         others = [earlier for earlier in self.forms if earlier() is not form]
-        self.memory, self.forms = memory, (weakref.ref(form), *others[: _FORMS - 1])
-        self.natural, self.assembled, self.lifted, self.applied = form.natural, "ours", None, None
+        self.memory = memory
+        self.forms = (weakref.ref(form), *others[: _FORMS - 1])
+        self.natural = form.natural
+        self.assembled = "ours"
+        self.lifted = None
+        self.applied = None
 
     def note_plain_form(self) -> None:
         """One of DOLFINx's does."""
-        self.assembled, self.lifted, self.applied = self.assembled or "DOLFINx's", None, None
+        self.assembled = self.assembled or "DOLFINx's"
+        self.lifted = None
+        self.applied = None
 
 
 class Piece(NamedTuple):
@@ -120,7 +126,8 @@ class Piece(NamedTuple):
     def as_function(self, V: fem.FunctionSpace) -> fem.Function:
         """A copy with ghosts. Collective."""
         check_size(self, V)
-        u, entries = fem.Function(V), self.read()
+        u = fem.Function(V)
+        entries = self.read()
         u.x.array[: len(entries)] = entries
         u.x.scatter_forward()
         return u

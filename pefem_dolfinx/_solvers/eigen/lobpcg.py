@@ -22,7 +22,8 @@ from ..._support.parallel import on_root
 Map = Callable[[Array], Array]
 
 _GAP = 1.2  # between the last wanted value and the last of the block; without one it would crawl
-_FIRST_LOOK, _MOST_STEPS = 30, 200
+_FIRST_LOOK = 30
+_MOST_STEPS = 200
 _SAME = 1e-8
 
 
@@ -70,7 +71,8 @@ def lowest(comm: MPI.Comm, maps: Maps, owned: int, n: int, tolerance: float) -> 
     errors: list[Array] = []  # of each vector, in each step
     start = np.random.default_rng(comm.rank).normal(size=(size, owned)).astype(SCALAR)
     W = maps.precondition(maps.M(start))
-    basis, before = _Basis(*np.zeros((3, 0, owned), dtype=SCALAR)), 0
+    basis = _Basis(*np.zeros((3, 0, owned), dtype=SCALAR))
+    before = 0
     for step in range(_MOST_STEPS):
         W = _orthonormal(inner, W, basis.V)
         basis = _Basis(*map(np.vstack, zip(basis, (W, maps.A(W), maps.M(W)), strict=True)))
@@ -79,8 +81,10 @@ def lowest(comm: MPI.Comm, maps: Maps, owned: int, n: int, tolerance: float) -> 
             return None
         # One rank decides, so that round-off cannot make the ranks differ.
         T, Z, size = on_root(comm, partial(_ritz, *projected, n, size, before, grow=step > 3))
-        basis, before = _Basis(*(Z.T @ part for part in basis)), size
-        X, mu = basis.V[:size], np.abs(scipy.linalg.eigvals(T))
+        basis = _Basis(*(Z.T @ part for part in basis))
+        before = size
+        X = basis.V[:size]
+        mu = np.abs(scipy.linalg.eigvals(T))
         W = basis.MV[:size] - T.T @ basis.AV[:size]
         # Vectors that have converged rest, until all seem to have.
         active = np.ones(size, dtype=bool)
@@ -102,7 +106,8 @@ def _eigenpairs(T: Array, n: int) -> tuple[Array, Array]:
     """Those of the first ``n`` Schur vectors, with the coefficients of each vector in a column."""
     mu, vectors = scipy.linalg.eig(T)
     order = np.argsort(-np.abs(mu), kind="stable")[:n]
-    values, vectors = 1 / mu[order], vectors[:, order]
+    values = 1 / mu[order]
+    vectors = vectors[:, order]
     if SCALAR.kind != "c":
         vectors = np.where(values.imag > 0, vectors.imag, vectors.real)
     # The vectors of a multiple value come out in any basis, which may be nearly dependent.
@@ -158,7 +163,8 @@ def _ritz(
         size += 1
     if size < len(T) and T[size, size - 1] != 0:  # a complex pair stays together
         size += 1
-    block, rest = Z[:, :size], Z[:, size:]
+    block = Z[:, :size]
+    rest = Z[:, size:]
     moved = rest @ scipy.linalg.orth(rest[:before].conj().T, rcond=1e-14) if before else rest[:, :0]
     return T[:size, :size], np.hstack([block, moved]), size
 

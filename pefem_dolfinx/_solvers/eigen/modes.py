@@ -79,7 +79,8 @@ def hand_over(eps: Any, A: PETSc.Mat, M: PETSc.Mat, pairs: lobpcg.Pairs, shift: 
 
     It iterates on their span, on which the inverse of ``A − shift M`` is known.
     """
-    n, vectors = len(pairs.values), [A.createVecRight() for _ in pairs.values]
+    n = len(pairs.values)
+    vectors = [A.createVecRight() for _ in pairs.values]
     for vector, values in zip(vectors, pairs.vectors, strict=True):
         vector.array_w[:] = values
     eps.setOperators(A, M)
@@ -101,7 +102,8 @@ class _InverseOnSpan:
     """A preconditioner that solves with ``A − shift M`` by least squares over some vectors."""
 
     def __init__(self, A: PETSc.Mat, M: PETSc.Mat, X: Array, shift: float) -> None:
-        self._comm, self._X = A.comm.tompi4py(), X
+        self._comm = A.comm.tompi4py()
+        self._X = X
         self._images = products(A, X) - shift * products(M, X)
         self._gram = self._comm.allreduce(self._images.conj() @ self._images.T)
 

@@ -28,7 +28,8 @@ class Pencil:
             A = self._deflation.pinned(A)
         if scales.badly_scaled:
             A, M = (scaled_copy(B, scales.rows, scales.columns) for B in (A, M))
-        self.A, self.M = A, M
+        self.A = A
+        self.M = M
 
     def restore(self, x: PETSc.Vec) -> None:
         """Turn an eigenvector of this pencil into one of the problem."""
@@ -51,8 +52,10 @@ def finite_pencil(
     replaced = Q.createVecLeft()
     replaced.array[:] = system.replaced()
     Q.setDiagonal(replaced, PETSc.InsertMode.ADD_VALUES)
-    C, s = Q.matMult(A), M.norm() / A.norm()
-    stiffness, mass = A.copy(), M.copy()
+    C = Q.matMult(A)
+    s = M.norm() / A.norm()
+    stiffness = A.copy()
+    mass = M.copy()
     for matrix, factor in ((stiffness, -1.0), (stiffness, value * s), (mass, s)):
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
         matrix.axpy(factor, C, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)

@@ -29,12 +29,14 @@ def prolongation(
     Returns:
         The matrix, and which of its owned rows are those of vertices.
     """
-    bs, by_node = V.dofmap.index_map_bs, _barycentric_rows(V, numbers)
+    bs = V.dofmap.index_map_bs
+    by_node = _barycentric_rows(V, numbers)
     whole = rows is None
     rows = np.arange(by_node.shape[0] * bs) if rows is None else rows
     node, component = np.divmod(np.maximum(rows, 0), bs)
     if not by_node.shape[0]:  # this rank has none of the field
-        by_node, dropped = scipy.sparse.csr_array((1, 1)), np.ones(1, dtype=bool)
+        by_node = scipy.sparse.csr_array((1, 1))
+        dropped = np.ones(1, dtype=bool)
     at_vertex = (np.diff(by_node.indptr) == 1)[node] & (rows >= 0)
     used = at_vertex | ((rows >= 0) & ~dropped[np.maximum(rows, 0)])
     chosen = by_node[node[used]]
@@ -47,7 +49,9 @@ def prolongation(
 
 def _barycentric_rows(V: fem.FunctionSpace, numbers: Array) -> scipy.sparse.csr_array:
     """For each owned node, its coordinates that are not zero, by the numbers of their vertices."""
-    topology, dofmap, index_map = V.mesh.topology, V.dofmap.list, V.dofmap.index_map
+    topology = V.mesh.topology
+    dofmap = V.dofmap.list
+    index_map = V.dofmap.index_map
     place = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
     place[dofmap.ravel()] = np.arange(dofmap.size)
     cell, node = np.divmod(place[: index_map.size_local], dofmap.shape[1])
@@ -63,7 +67,8 @@ def _barycentric_rows(V: fem.FunctionSpace, numbers: Array) -> scipy.sparse.csr_
 
 def rigid_body_modes(V: fem.FunctionSpace, P: PETSc.Mat, kept: Array) -> PETSc.NullSpace | None:
     """Translations and rotations at the kept vertices, for a space of displacements."""
-    msh, gdim = V.mesh, V.mesh.geometry.dim
+    msh = V.mesh
+    gdim = V.mesh.geometry.dim
     if V.value_shape != (gdim,):
         return None
     vertex_map = msh.topology.index_map(0)

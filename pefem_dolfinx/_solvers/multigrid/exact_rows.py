@@ -27,7 +27,9 @@ def hard_nodes(V: fem.FunctionSpace, gaps: Array) -> Array | None:
         V: A Lagrange space.
         gaps: That of each owned cell.
     """
-    comm, index_map, k = V.mesh.comm, V.dofmap.index_map, V.element.basix_element.degree
+    comm = V.mesh.comm
+    index_map = V.dofmap.index_map
+    k = V.element.basix_element.degree
     hardness = np.maximum(_flatness(V.mesh) / _FLAT, gaps * k * (k + 1) / _WIDE)
     limit = 1.0
     while total(comm, hardness > limit):
@@ -43,7 +45,8 @@ def _flatness(msh: mesh.Mesh) -> Array:
     """The longest edge of each owned cell, over its least height."""
     tdim = msh.topology.dim
     nodes = msh.geometry.dofmaps[0][: msh.topology.index_map(tdim).size_local]
-    x, result = np.ascontiguousarray(msh.geometry.x[:, :tdim].T), np.empty(len(nodes))
+    x = np.ascontiguousarray(msh.geometry.x[:, :tdim].T)
+    result = np.empty(len(nodes))
     for part in chunks(len(nodes), _CELLS_AT_ONCE):
         corners = x.take(np.ascontiguousarray(nodes[part].T, np.intp), axis=1)  # (gdim, vertex, n)
         edges = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)  # (tdim, gdim, cells)
@@ -63,7 +66,8 @@ class HardRows:
     """
 
     def __init__(self, A: PETSc.Mat, at: Array) -> None:
-        (first, last), self.at = A.getOwnershipRange(), at.astype(PETSc.IntType)
+        first, last = A.getOwnershipRange()
+        self.at = at.astype(PETSc.IntType)
         rows = PETSc.IS().createGeneral(first + self.at, A.comm)
         self._rows = A.createSubMatrix(rows)
         block = A.createSubMatrix(rows, rows)
@@ -89,7 +93,8 @@ class HardRows:
 
     def transposed(self, b: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
         """The same from zero, for ``Aᵀ``. Returns the guess and its residual."""
-        x, residual = b.duplicate(), b.duplicate()
+        x = b.duplicate()
+        residual = b.duplicate()
         self._b.array[:] = b.array_r[self.at]
         self._factors.applyTranspose(self._b, self._x)
         x.zeroEntries()

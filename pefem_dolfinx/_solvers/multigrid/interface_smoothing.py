@@ -24,13 +24,16 @@ class Joined:
 
     def __init__(self, rows: Constraints) -> None:
         assert rows.duplicates is not None
-        self._dofs, self._copies = rows.dofs, rows.duplicates
+        self._dofs = rows.dofs
+        self._copies = rows.duplicates
         self.dropped = self._copies.of_primary(rows.Q.replaced)
 
     def vertices(self) -> tuple[Array, Array]:
         """One number for all copies of each vertex, and which owned vertices are leads."""
-        V, topology = self._dofs.V, self._dofs.V.mesh.topology
-        vertex_map, nodes = topology.index_map(0), fields(V.ufl_element())[0].element.entity_dofs[0]
+        V = self._dofs.V
+        topology = self._dofs.V.mesh.topology
+        vertex_map = topology.index_map(0)
+        nodes = fields(V.ufl_element())[0].element.entity_dofs[0]
         first_dof = np.empty(vertex_map.size_local + vertex_map.num_ghosts, dtype=np.int64)
         first_dof[topology.connectivity(topology.dim, 0).array] = (
             V.dofmap.index_map_bs * V.dofmap.list[:, np.ravel(nodes)].ravel()
@@ -42,7 +45,8 @@ class Joined:
 
     def together(self) -> PETSc.Mat:
         """A column for each doubled dof that has an equation, with ones in all its copies."""
-        comm, owned = self._dofs.V.mesh.comm, self._dofs.owned
+        comm = self._dofs.V.mesh.comm
+        owned = self._dofs.owned
         rows = np.flatnonzero((self._copies.doubled & ~self.dropped)[:owned])
         primaries = rows[~self._copies.is_secondary[rows]]
         numbers = np.zeros(owned)
@@ -58,7 +62,8 @@ def damping(A: PETSc.Mat, W: PETSc.Mat) -> Array | None:
     """
     if A.comm.size == 1:
         return None
-    (first, last), rows = A.getOwnershipRange(), np.flatnonzero(np.diff(W.getValuesCSR()[0]))
+    first, last = A.getOwnershipRange()
+    rows = np.flatnonzero(np.diff(W.getValuesCSR()[0]))
     choice = selection(A.comm.tompi4py(), (last - first,) * 2, rows, first + rows)
     chosen = choice.matMult(A)
     starts, columns, values = chosen.getValuesCSR()
@@ -92,7 +97,8 @@ class InterfaceSweep:
 
     def transposed(self, b: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
         """The same from zero, for ``Aᵀ``. Returns the guess and its residual."""
-        x, residual = b.duplicate(), b.duplicate()
+        x = b.duplicate()
+        residual = b.duplicate()
         self._restriction.mult(b, self._r)
         self._sweep.applyTranspose(None, self._r, self._y)
         self._restriction.multTranspose(self._y, x)

@@ -105,14 +105,16 @@ class Multigrid:
         joined: Joined | None = None,
         within: tuple[Array, int] | None = None,
     ) -> None:
-        self._dim, vertex_map = V.mesh.geometry.dim, V.mesh.topology.index_map(0)
+        self._dim = V.mesh.geometry.dim
+        vertex_map = V.mesh.topology.index_map(0)
         numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
         kept = np.ones(vertex_map.size_local, dtype=bool)
         if joined is not None:
             numbers, kept = joined.vertices()
         at = rows = None
         if within is not None:
-            at, rows = within[0], np.full(within[1], -1)
+            at = within[0]
+            rows = np.full(within[1], -1)
             rows[at] = np.arange(len(at))
         self._P, at_vertex = prolongation(V, dropped, numbers, int(kept.sum()), rows)
         if Q is not None:
@@ -129,7 +131,8 @@ class Multigrid:
         pc.setMGRestriction(1, self._P)  # or PETSc would keep that of earlier conditions
         together = joined.together() if joined else None
         hard = hard_nodes(V, gaps)
-        self._V, self._is_joined = V, joined is not None
+        self._V = V
+        self._is_joined = joined is not None
         share = 0.0 if hard is None else total(V.mesh.comm, hard) / V.dofmap.index_map.size_global
         self._is_hard = share > _MANY_HARD
         level = Level(V.dofmap.index_map_bs, at, pc.getMGCoarseSolve(), together, hard)

@@ -51,14 +51,18 @@ class FineSweep(GaussSeidel):
 
     def setUp(self, pc: PETSc.PC) -> None:
         """See :meth:`GaussSeidel.setUp`."""
-        A, level = pc.getOperators()[1], pc.getAttr(LEVEL)
-        A, W = A.getPythonContext().A if A.getType() == "python" else A, level.together
+        A = pc.getOperators()[1]
+        level = pc.getAttr(LEVEL)
+        A = A.getPythonContext().A if A.getType() == "python" else A
+        W = level.together
         self.__dict__.clear()  # or the old copy would take up memory beside the new one
-        at, self.hard = level.at, None
+        at = level.at
+        self.hard = None
         if level.hard is not None:
             rows = np.arange(A.getLocalSize()[0]) if at is None else at
             is_hard = np.repeat(level.hard, level.bs)
-            at, self.hard = rows[~is_hard], HardRows(A, np.sort(rows[is_hard]))
+            at = rows[~is_hard]
+            self.hard = HardRows(A, np.sort(rows[is_hard]))
         self.sweep = GaussSeidelSweep(A, level.bs, at, None if W is None else damping(A, W))
         self.far = far_columns(A)
         self._after: list[InterfaceSweep | HardRows] = [] if W is None else [InterfaceSweep(A, W)]
@@ -111,7 +115,8 @@ class FineOperator:
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """``y = A x``."""
-        swept, self.swept = self.swept, None
+        swept = self.swept
+        self.swept = None
         if swept is None:
             self.A.mult(x, y)
             return
@@ -137,7 +142,8 @@ class Smoother:
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Improve the guess ``x``."""
-        A, pc = ksp.getOperators()[0], ksp.getPC()
+        A = ksp.getOperators()[0]
+        pc = ksp.getPC()
         if A.getType() != "python" or not is_ours(ksp):  # the user has changed one of them
             _richardson(ksp, A.mult, pc.apply, b, x)
             return
@@ -157,7 +163,8 @@ class Smoother:
 
 
 def _richardson(ksp: PETSc.KSP, A: Map, inverse: Map, b: PETSc.Vec, x: PETSc.Vec) -> None:
-    residual, step = b.duplicate(), x.duplicate()
+    residual = b.duplicate()
+    step = x.duplicate()
     for _ in range(ksp.max_it):
         A(x, residual)
         residual.aypx(-1.0, b)

@@ -30,7 +30,8 @@ class FieldwiseNewton:
     """
 
     def __init__(self, snes: PETSc.SNES, scales: Scales, options: Options) -> None:
-        self._snes, self._scales = weakref.proxy(snes), scales
+        self._snes = weakref.proxy(snes)
+        self._scales = scales
         self._largest = np.zeros(scales.count)
         if snes.getConvergenceTest() is None and options.chosen("snes_convergence_test") is None:
             snes.setConvergenceTest(self._test)
@@ -41,13 +42,15 @@ class FieldwiseNewton:
 
     def _test(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
         """Converged if each field is: by its residual, or by the last change of its unknowns."""
-        reasons, scales = PETSc.SNES.ConvergedReason, self._scales
+        reasons = PETSc.SNES.ConvergedReason
+        scales = self._scales
         rtol, atol, stol, _ = snes.getTolerances()
         if not np.isfinite(norms[2]):
             return reasons.DIVERGED_FUNCTION_NANORINF
         if norms[2] < atol:
             return reasons.CONVERGED_FNORM_ABS
-        F, x = entries(snes.getFunction()[0]), entries(snes.getSolution())
+        F = entries(snes.getFunction()[0])
+        x = entries(snes.getSolution())
         # The scales change with the Jacobian, so only the round-off is judged with them.
         residual = scales.norms(F)
         self._largest = np.maximum(self._largest, residual) if steps else residual
@@ -67,9 +70,11 @@ class FieldwiseNewton:
 
     def _shorten(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Halve the step until it lowers the scaled residual. Says if the step has changed."""
-        scales, F = self._scales, self._snes.getFunction()[0]
+        scales = self._scales
+        F = self._snes.getFunction()[0]
         before = scales.residual_norm(entries(F))
-        trial, residual = x.duplicate(), F.duplicate()
+        trial = x.duplicate()
+        residual = F.duplicate()
         length = 1.0  # stays if no length helps, as at the level of round-off
         for candidate in 0.5 ** np.arange(_HALVINGS):
             trial.waxpy(-candidate, step, x)

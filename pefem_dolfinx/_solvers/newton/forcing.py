@@ -28,8 +28,10 @@ class Forcing:
 
     def tolerance(self, snes: PETSc.SNES, J: PETSc.Mat, scales: Scales) -> float:
         """The next step's absolute tolerance. The Jacobian ``J`` must still be the last step's."""
-        F, norm = entries(snes.getFunction()[0]), scales.residual_norm
-        last, self._last = self._last, F
+        F = entries(snes.getFunction()[0])
+        norm = scales.residual_norm
+        last = self._last
+        self._last = F
         allowed = _LOOSEST * norm(F)
         if last is None or snes.getIterationNumber() == 0:
             self._first = norm(F)

@@ -22,7 +22,9 @@ _PRECONDITIONED_EIGENSOLVERS = ("lobpcg", "rqcg", "blopex", "primme")
 _DECLARATIONS = ("hermitian", "gen_hermitian", "gen_indefinite", "pos_gen_non_hermitian")
 
 # CG never restarts, and GMRES keeps up with it only until it does.
-_OUTER_RESTART, _INNER_RESTART, _SHORTEST_RESTART = 1000, 200, 30
+_OUTER_RESTART = 1000
+_INNER_RESTART = 200
+_SHORTEST_RESTART = 30
 _BASIS_ENTRIES = 2**27  # on one rank, which is 1 GB of real numbers
 
 
@@ -54,7 +56,9 @@ class _Substitution:
     """
 
     def __init__(self, options: Options, A: PETSc.Mat, outer: str) -> None:
-        self._options, self._outer, self._ranks = options, outer, A.comm.size
+        self._options = options
+        self._outer = outer
+        self._ranks = A.comm.size
         self._rows_per_rank = max(A.getSize()[0] // self._ranks, 1)
         chosen = options.starting_with(options.prefix)
         self._chosen = {key: value.lower() for key, value in chosen.items()}
@@ -111,7 +115,8 @@ class _Substitution:
         self._replace(f"{prefix}ksp_type", variant)
         # GMRES measures the preconditioned residual if it preconditions from the left, and the
         # true one if from the right. The flexible variant has only the right.
-        norm, side = f"{prefix}ksp_norm_type", f"{prefix}ksp_pc_side"
+        norm = f"{prefix}ksp_norm_type"
+        side = f"{prefix}ksp_pc_side"
         unavailable = ("natural", "preconditioned") if variant == "fgmres" else ("natural",)
         if self._chosen.get(norm) in unavailable:
             self._drop(norm)

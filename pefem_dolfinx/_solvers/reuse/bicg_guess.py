@@ -51,7 +51,8 @@ class BicgGuess:
 
 def _lift(system: System, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
     """Improve ``x`` by one Jacobi step in the rows of the conditions. Collective."""
-    diagonal, guess = diagonal_of(A), entries(x)
+    diagonal = diagonal_of(A)
+    guess = entries(x)
     residual = entries(b) - matvec(system.layout, A, guess)
     at = system.owned([rows.Q.reached for rows in system.rows]) & (diagonal != 0)
     guess[at] += residual[at] / diagonal[at]

@@ -35,11 +35,13 @@ class History:
 
     def forget_matrix(self) -> None:
         """Note that the matrix has changed. The latest solutions still serve."""
-        X, none = self._X[: self._count], np.zeros(0)
+        X = self._X[: self._count]
+        none = np.zeros(0)
         earlier = [c @ X[: len(c)] for c in self._solutions[-_CARRIED:]]
         earlier += [step + c @ X[: len(c)] if len(c) else step for c, step in self._waiting]
         self._waiting = [(none, x) for x in earlier[-_CARRIED:]]
-        self._count, self._solutions = 0, []
+        self._count = 0
+        self._solutions = []
 
     def guess(self, product: Product, b: Array) -> Array | None:
         """A guess, if there are earlier solutions."""
@@ -48,7 +50,8 @@ class History:
         self._waiting = []
         if self._count >= _MOST:
             self._restart()
-        X, Y = self._X[: self._count], self._Y[: self._count]
+        X = self._X[: self._count]
+        Y = self._Y[: self._count]
         if not self._count:
             self._guess = np.zeros(0)
             return None
@@ -65,12 +68,16 @@ class History:
     def _add(self, product: Product, coefficients: Array, step: Array) -> None:
         if not len(self._X):  # pages that are not written yet take no memory
             self._X, self._Y = np.empty((2, _MOST, len(step)), dtype=step.dtype)
-        X, Y, image = self._X[: self._count], self._Y[: self._count], product(step)
-        before, solution = self._norm(image), np.zeros(self._count + 1, dtype=step.dtype)
+        X = self._X[: self._count]
+        Y = self._Y[: self._count]
+        image = product(step)
+        before = self._norm(image)
+        solution = np.zeros(self._count + 1, dtype=step.dtype)
         solution[: len(coefficients)] = coefficients
         for again in (True, False):  # Gram-Schmidt needs a second round if the first cancels much
             along = self._inner(Y, image)
-            step, image = step - along @ X, image - along @ Y
+            step = step - along @ X
+            image = image - along @ Y
             solution[:-1] += along
             size = self._norm(image)
             if size > before / 2 or not again:
@@ -78,7 +85,8 @@ class History:
             image = product(step)
         if size > _DEPENDENT * before:
             solution[-1] = size
-            self._X[self._count], self._Y[self._count] = step / size, image / size
+            self._X[self._count] = step / size
+            self._Y[self._count] = image / size
             self._count += 1
         self._solutions.append(solution[: self._count])
         del self._solutions[:-_KEPT]
@@ -91,5 +99,7 @@ class History:
         padded = np.array([np.pad(c, (0, self._count - len(c))) for c in self._solutions])
         Q, R = np.linalg.qr(padded.T)
         count = Q.shape[1]
-        self._X[:count], self._Y[:count] = Q.T @ self._X, Q.T @ self._Y
-        self._count, self._solutions = count, list(R.T)
+        self._X[:count] = Q.T @ self._X
+        self._Y[:count] = Q.T @ self._Y
+        self._count = count
+        self._solutions = list(R.T)

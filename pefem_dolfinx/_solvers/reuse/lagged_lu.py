@@ -49,7 +49,8 @@ class Lagging:
             self._rest -= 1
             return
         # Where the old matrix was far stiffer, as in a penalty, a correction would hide the error.
-        new, old = diagonal_of(ksp.getOperators()[0]), self._diagonal
+        new = diagonal_of(ksp.getOperators()[0])
+        old = self._diagonal
         if anywhere(ksp.comm.tompi4py(), np.abs(new - old) > _DRIFT * np.abs(old)):
             return
         self.has_lagged = True
@@ -61,7 +62,8 @@ class Lagging:
             self.has_lagged = self._refined(ksp, b, x, scales)
             ksp.getPC().setReusePreconditioner(False)
             if self.has_lagged:
-                self._has_served, self._failures = True, 0
+                self._has_served = True
+                self._failures = 0
                 return
             if not self._has_served:  # even fresh factors do not do, so try less and less often
                 self._rest = _RESTS[min(self._failures, len(_RESTS) - 1)]
@@ -70,12 +72,14 @@ class Lagging:
         if not (self.active and _is_plain_lu(ksp) and ksp.getConvergedReason() > 0):
             self._factorised = None
         elif self._factorised != _stamp(ksp):
-            self._factorised, self._diagonal = _stamp(ksp), diagonal_of(ksp.getOperators()[0])
+            self._factorised = _stamp(ksp)
+            self._diagonal = diagonal_of(ksp.getOperators()[0])
         self._has_served = False
 
     def _refined(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, scales: Scales) -> bool:
         """Correct ``x``. Gives up as soon as the rate shows that it would take too long."""
-        last, converged = scales.solution_norm(entries(x)), False
+        last = scales.solution_norm(entries(x))
+        converged = False
         for left in reversed(range(_MOST_CORRECTIONS)):
             size = scales.solution_norm(refine_once(ksp, b, x))
             allowed = self.tolerance * scales.solution_norm(entries(x))

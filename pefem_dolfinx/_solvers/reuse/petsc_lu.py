@@ -14,8 +14,10 @@ SOLVES_FIRST = 20
 """After so many solves with factors that were there already, new ones would have paid."""
 
 _UP_TO = 50_000
-_LEAST_LIMIT, _MARGIN = 1e-13, 10.0
-_PACKAGE, _ORDERING = "pc_factor_mat_solver_type", "pc_factor_mat_ordering_type"
+_LEAST_LIMIT = 1e-13
+_MARGIN = 10.0
+_PACKAGE = "pc_factor_mat_solver_type"
+_ORDERING = "pc_factor_mat_ordering_type"
 
 
 class LightFactors:
@@ -26,24 +28,28 @@ class LightFactors:
     """
 
     def __init__(self, ksp: PETSc.KSP, system: System, options: Options, *, suits: bool) -> None:
-        self._ksp, self._options = ksp, options
+        self._ksp = ksp
+        self._options = options
         is_small = system.spaces[0].mesh.geometry.dim == 2 and system.size <= _UP_TO
         has_user_options = any(
             options.starting_with(options.prefix + key) for key in ("pc_", "mat_")
         )
         self._may_change = suits and is_small and system.comm.size == 1 and not has_user_options
-        self._solves, self._residual = 0, 0.0
+        self._solves = 0
+        self._residual = 0.0
         self.limit: float | None = None
 
     def count(self, residual: float) -> None:
         """Note a solve that needed no factorisation, and its relative residual."""
-        self._solves, self._residual = self._solves + 1, residual
+        self._solves = self._solves + 1
+        self._residual = residual
 
     def take_over(self) -> None:
         """Before a solve: change to PETSc's LU, if the time has come."""
         if not (self._may_change and self._solves >= SOLVES_FIRST):
             return
-        self._may_change, pc = False, self._ksp.getPC()
+        self._may_change = False
+        pc = self._ksp.getPC()
         is_plain = self._ksp.getType() == "preonly" and pc.getType() == "lu"
         if is_plain and pc.getFactorSolverType() == "mumps":
             self.limit = max(_MARGIN * self._residual, _LEAST_LIMIT)
@@ -67,7 +73,8 @@ class LightFactors:
 
     def _change(self, defaults: dict[str, object]) -> None:
         self._options.defaults |= defaults
-        pc, operators = self._ksp.getPC(), self._ksp.getOperators()
+        pc = self._ksp.getPC()
+        operators = self._ksp.getOperators()
         pc.setType("none")  # which discards the factors
         pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
         pc.setType("lu")

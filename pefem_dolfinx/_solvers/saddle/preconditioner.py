@@ -81,7 +81,8 @@ class _StrongCycle:
         self._E = _embedding(system, at, V.dofmap.index_map_bs)
         Q = None if Q is None else Q.ptap(self._E)
         self._cycle = _Cycle(prefix, V, system, system.replaced()[at], Q, strong=True)
-        self._x, self._b = self._E.createVecRight(), self._E.createVecRight()
+        self._x = self._E.createVecRight()
+        self._b = self._E.createVecRight()
 
     def update(self, A: PETSc.Mat) -> None:
         """Follow a matrix."""
@@ -108,8 +109,11 @@ class BlockTriangular:
     """
 
     def __init__(self, pc: PETSc.PC, system: System, saddle: Saddle, options: Options) -> None:
-        self._layout, self._saddle, self._options = system.layout, saddle, options
-        self._system, replaced = system, system.replaced()
+        self._layout = system.layout
+        self._saddle = saddle
+        self._options = options
+        self._system = system
+        replaced = system.replaced()
         self._fields = [saddle.alone(part) for part in saddle.elliptic]
         self._rest = np.ones(len(replaced), dtype=bool)  # the rows of global numbers
         self._rest[np.concatenate([at for _, at in self._fields])] = False
@@ -126,7 +130,8 @@ class BlockTriangular:
 
     def choose_cycles(self, *, strong: bool) -> None:
         """Make the multigrid of each field that diffuses."""
-        system, replaced = self._system, self._system.replaced()
+        system = self._system
+        replaced = self._system.replaced()
         Q = system.directional_projector() if system.has_directional else None
         self._cycles: list[_Cycle | _StrongCycle] = []
         for number, (V, at) in enumerate(self._fields):
@@ -140,9 +145,11 @@ class BlockTriangular:
     def update(self, A: PETSc.Mat, scales: Scales) -> None:
         """Follow a new matrix, whose scales have been fitted."""
         self._compact = self._source = None  # or two copies would take up memory
-        source, A = A, plain_copy(A) if A.getType() == "nest" else without_zeros(A)
+        source = A
+        A = plain_copy(A) if A.getType() == "nest" else without_zeros(A)
         if source.getType() != "nest":
-            self._compact, self._source = A, (source, source.stateGet())
+            self._compact = A
+            self._source = (source, source.stateGet())
         for cycle in self._cycles:
             cycle.update(A)
         self._columns = A.matMult(self._embedding)  # those of the pressure
@@ -209,7 +216,8 @@ class BlockTriangular:
 
     def _pressure(self, load: Array, transposed: bool) -> Array:
         """The approximate inverse of the Schur complement."""
-        sweep, free = self._mass.solve_transposed if transposed else self._mass.solve, ~self._fixed
+        sweep = self._mass.solve_transposed if transposed else self._mass.solve
+        free = ~self._fixed
         result = np.empty_like(load)
         if not self._has_laplacian or self._laplacian is None:
             sweep(load, result)

@@ -34,7 +34,8 @@ class _Preconditioned:
     """``W⁻¹ B A W`` as a shell, for the preconditioner ``B`` of a solver and a diagonal ``W``."""
 
     def __init__(self, ksp: PETSc.KSP, weights: Array | float, transposed: bool) -> None:
-        A, pc = ksp.getOperators()[0], ksp.getPC()
+        A = ksp.getOperators()[0]
+        pc = ksp.getPC()
         self._product = A.multTranspose if transposed else _fastest_product(A, pc)
         self._inverse = pc.applyTranspose if transposed else pc.apply
         self.weights = PETSc.Vec().createMPI(A.getSizes()[0], comm=A.comm)  # not nested
@@ -66,7 +67,9 @@ class ScaledGMRES:
     """
 
     def __init__(self, layout: Layout, scales: Scales, restart: int) -> None:
-        self._layout, self.scales, self._restart = layout, scales, restart
+        self._layout = layout
+        self.scales = scales
+        self._restart = restart
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """``A x = b``."""
@@ -78,7 +81,8 @@ class ScaledGMRES:
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool) -> None:
         weights = self.scales.rows if transposed else self.scales.columns
-        operator, A = _Preconditioned(ksp, weights, transposed), ksp.getOperators()[0]
+        operator = _Preconditioned(ksp, weights, transposed)
+        A = ksp.getOperators()[0]
         shell = PETSc.Mat().createPython(A.getSizes(), operator, A.comm).setUp()
         y, c = shell.createVecs()
         y.array_w[:] = entries(b)

@@ -72,9 +72,13 @@ class Saddle:
         elliptic: list[SystemField],
     ) -> None:
         self._boundary = next(iter(forms.values())).prepared.boundary
-        self._system, self._forms, self._mesh = system, forms, system.spaces[0].mesh
+        self._system = system
+        self._forms = forms
+        self._mesh = system.spaces[0].mesh
         self._constants = fem.functionspace(self._mesh, ("DG", 0))
-        self.velocity, self.pressure, self.elliptic = velocity, pressure, elliptic
+        self.velocity = velocity
+        self.pressure = pressure
+        self.elliptic = elliptic
 
     def on(self, system: System) -> "Saddle":
         """The same with other conditions."""
@@ -82,7 +86,8 @@ class Saddle:
 
     def alone(self, part: SystemField) -> tuple[fem.FunctionSpace, Array]:
         """A space for one field, and the system's owned row for each of its owned dofs."""
-        W, offset = self._system.spaces[part.block], self._system.layout.offsets[part.block]
+        W = self._system.spaces[part.block]
+        offset = self._system.layout.offsets[part.block]
         if not W.ufl_element().is_mixed:
             return W, offset + np.arange(owned_size(W))
         # A new space is made several times as fast as a collapsed one.
@@ -95,14 +100,17 @@ class Saddle:
 
     def schur_parts(self, Q: fem.FunctionSpace) -> SchurParts:
         """The matrices for the present coefficients, on the pressure's space from :meth:`alone`."""
-        comm, points = self._mesh.comm, sampled_midpoints(self._mesh, sample=False)
+        comm = self._mesh.comm
+        points = sampled_midpoints(self._mesh, sample=False)
         nu, sigma, advection = _moduli(self._forms, self.velocity, points)
         weight = -_coupling(self._forms, self.velocity, self.pressure, points)
-        p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
+        p = ufl.TrialFunction(Q)
+        q = ufl.TestFunction(Q)
         mass = self._assembled(self._by_cell(_ratio(weight, nu)) * ufl.inner(p, q))
 
         size = extent(comm, self._mesh.geometry.x)
-        rate, drift = _ratio(sigma, nu), _ratio(advection, nu)
+        rate = _ratio(sigma, nu)
+        drift = _ratio(advection, nu)
         inertia = (rate.real + np.abs(rate.imag)) * size**2  # imaginary if the flow oscillates
         convects = anywhere(comm, np.abs(drift) * size > _CONVECTION)
         continuous = self.pressure.field.facet_nodes.size > 0
@@ -174,7 +182,8 @@ def saddle_of(system: System, forms: Forms, suits: Callable[[Field], bool]) -> S
     if system.joins or len(parts) < 2 or any(isinstance(p.field, PiolaField) for p in parts):
         return None
     msh = system.spaces[0].mesh
-    points, size = sampled_midpoints(msh), extent(msh.comm, msh.geometry.x)
+    points = sampled_midpoints(msh)
+    size = extent(msh.comm, msh.geometry.x)
 
     def is_elliptic(part: SystemField) -> bool:
         nu, sigma, _ = _moduli(forms, part, points)
@@ -212,7 +221,9 @@ def _between(
     forms: Forms, test: SystemField, trial: SystemField, points: CellPoints
 ) -> Callable[[int, tuple[int, ...], int, tuple[int, ...]], Array]:
     """Gives the coefficient of a test and a trial component of two fields, with derivatives."""
-    rows, columns, found = test.components(), trial.components(), {}
+    rows = test.components()
+    columns = trial.components()
+    found = {}
     if (form := forms.get((test.block, trial.block))) is not None:
         found = coefficients(
             form, points, lambda key: key[0].component in rows and key[1].component in columns
@@ -223,7 +234,9 @@ def _between(
 
 def _moduli(forms: Forms, part: SystemField, points: CellPoints) -> tuple[Array, Array, Array]:
     """ν, σ and the wind ``(gdim, cells)``. For a vector, ν is the modulus of longitudinal waves."""
-    C, count, axes = _between(forms, part, part, points), len(part.field.slots), range(points.tdim)
+    C = _between(forms, part, part, points)
+    count = len(part.field.slots)
+    axes = range(points.tdim)
     along = [(i, i) for i in axes] if count == points.tdim else list(np.ndindex(count, points.tdim))
     nu = np.mean([C(i, (x,), i, (x,)) for i, x in along], axis=0)
     sigma = np.mean([C(i, (), i, ()) for i in range(count)], axis=0)
@@ -234,7 +247,8 @@ def _moduli(forms: Forms, part: SystemField, points: CellPoints) -> tuple[Array,
 
 def _coupling(forms: Forms, u: SystemField, p: SystemField, points: CellPoints) -> Array:
     """``b₁ b₂`` in each cell. Either term may be integrated by parts, or be a full tensor's."""
-    G, D = _between(forms, u, p, points), _between(forms, p, u, points)
+    G = _between(forms, u, p, points)
+    D = _between(forms, p, u, points)
     products = [
         (G(i, (x,), 0, ()) - G(i, (), 0, (x,))) * (D(0, (), i, (x,)) - D(0, (x,), i, ()))
         for i, x in np.ndindex(points.tdim, points.tdim)

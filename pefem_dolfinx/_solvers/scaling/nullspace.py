@@ -37,7 +37,8 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
 
     LU would find a tiny pivot for each, and add a huge multiple of it to the solution.
     """
-    found, layout = [], system.layout
+    found = []
+    layout = system.layout
     noise = _WITH_SLIP if system.has_directional else _ROUND_OFF
 
     def is_null(values: Array) -> bool:
@@ -80,7 +81,9 @@ class Deflation:
     """
 
     def __init__(self, system: System, A: PETSc.Mat, vectors: list[Array], scales: Scales) -> None:
-        self.A, self._comm, self._columns = A, system.comm, scales.columns
+        self.A = A
+        self._comm = system.comm
+        self._columns = scales.columns
         self.count = len(vectors)
         self._N = self._orthonormal(np.array(vectors))
         # α has the size of the matrix, or of the Schur complement, on the null space's dofs.
@@ -92,7 +95,8 @@ class Deflation:
         self._alpha = np.broadcast_to(alpha, self._N.shape[1])
         # The added term is leftᵀ conj(right): the projector on the scaled null space, unscaled.
         scaled = self._orthonormal(np.array(vectors) / scales.columns)
-        self._left, self._right = scaled * scales.columns * alpha, scaled / scales.columns
+        self._left = scaled * scales.columns * alpha
+        self._right = scaled / scales.columns
         self._pins = self._choose_pins(scaled, A.getOwnershipRange()[0])
         self._pinned: PETSc.Mat | None = None
 
@@ -107,7 +111,8 @@ class Deflation:
 
     def _choose_pins(self, N: Array, first: int) -> list[int]:
         """One dof for each null vector, such that fixing them removes the null space."""
-        N, pins = N.copy(), []
+        N = N.copy()
+        pins = []
         for _ in range(len(N)):
             size = (np.abs(N) ** 2).sum(0)
             i = int(size.argmax()) if size.size else 0

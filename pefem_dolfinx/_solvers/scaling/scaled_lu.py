@@ -30,7 +30,9 @@ class ScaledLU:
     """
 
     def __init__(self, pc: PETSc.PC, system: System, scales: Scales) -> None:
-        self._layout, self._comm, self.scales = system.layout, system.comm, scales
+        self._layout = system.layout
+        self._comm = system.comm
+        self.scales = scales
         self.deflation: Deflation | None = None
         self._lu = PETSc.PC().create(pc.comm)
         self._lu.setOptionsPrefix(pc.getOptionsPrefix())
@@ -48,7 +50,8 @@ class ScaledLU:
         source = pc.getOperators()[1]
         if source != self._source:  # it may have another sparsity pattern
             self._lu.reset()
-            self._source, self._scaled = source, None
+            self._source = source
+            self._scaled = None
         self._rows, self._columns = self.scales.rows, self.scales.columns
         self._scaled = refreshed(self._scaled, scaled_copy(source, self._rows, self._columns))
         self._x, self._b = self._scaled.createVecs()

@@ -47,12 +47,14 @@ class Scales:
     """
 
     def __init__(self, system: System) -> None:
-        self._layout, self._comm = system.layout, system.comm
+        self._layout = system.layout
+        self._comm = system.comm
         self.count = len(list(self._fields()))
         self.rows: Array | float = 1.0
         self.columns: Array | float = 1.0
         self.pivots: Array | float = 1.0
-        self.blocks, self.badly_scaled = np.ones((self.count, self.count)), False
+        self.blocks = np.ones((self.count, self.count))
+        self.badly_scaled = False
         if self.count == 1:
             return
         self._field = np.zeros(self._layout.offsets[-1], dtype=np.int32)
@@ -83,7 +85,9 @@ class Scales:
         r, c = _balance(sizes, pivots)
         self.blocks = r[:, None] * sizes * c
         self.badly_scaled = bool(max(r.max() / r.min(), c.max() / c.min()) > _BADLY_SCALED)
-        rows, self.columns, self.pivots = r[self._field], c[self._field], pivots[self._field]
+        rows = r[self._field]
+        self.columns = c[self._field]
+        self.pivots = pivots[self._field]
         if self._comm.allreduce(int(self._replaced.sum())):
             diagonal = A.getDiagonal()
             size = np.abs(entries(diagonal)) * self.columns
@@ -112,9 +116,11 @@ class Scales:
         A.mult(x, r)
         r.axpy(-1.0, b)
         if self.count == 1:
-            size, reference = r.norm(), b.norm()
+            size = r.norm()
+            reference = b.norm()
         else:
-            size, reference = self.residual_norm(entries(r)), self.residual_norm(entries(b))
+            size = self.residual_norm(entries(r))
+            reference = self.residual_norm(entries(b))
         r.destroy()
         return size / max(reference, 1e-300)
 

@@ -60,7 +60,8 @@ def has_cad(model: Model, dim: int, tags: list[int]) -> bool:
 def have_one_shape(model: Model, dim: int, tags: list[int]) -> bool:
     """Whether these faces are parts of one exact shape, such as a plane or a cylinder."""
     boxes = np.reshape([model.getBoundingBox(dim - 1, tag) for tag in tags], (-1, 3))
-    low, size = boxes.min(0)[:, None], np.ptp(boxes, axis=0).max()
+    low = boxes.min(0)[:, None]
+    size = np.ptp(boxes, axis=0).max()
     # Equal shapes project any points alike. These, (3, 8), lie around the faces.
     probes = low + size * grid([np.array([-0.173, 1.319])] * 3)
     probes[dim:] = 0
@@ -160,7 +161,8 @@ def _tolerances(
         if not faces & shapes.keys():
             continue
         if dim == 2:
-            points, off_the_edge = corner(ridge)[:2], 0.0
+            points = corner(ridge)[:2]
+            off_the_edge = 0.0
         else:
             ends = [corner(abs(tag)) for tag in model.getAdjacencies(1, ridge)[1].tolist()]
             samples = edges[ridge].samples

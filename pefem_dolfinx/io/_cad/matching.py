@@ -63,14 +63,17 @@ def _nearest_faces(vertices: Array, cad: Cad, shapes: dict[int, Shape]) -> tuple
         score = 100 * furthest + distance(shape, centres[:, near]) + outside_box[near]
         better = score < best_score[near]
         rows = near[better]
-        labels[rows], best_score[rows], off[rows] = label, score[better], furthest[better]
+        labels[rows] = label
+        best_score[rows] = score[better]
+        off[rows] = furthest[better]
     allowed = np.where(cad.faces.curved(labels), _FAR_FROM_CURVED, _FAR_FROM_FLAT)
     return labels, off > allowed * diameter
 
 
 def carries(cad: Cad, data: Extracted) -> bool:
     """Whether the vertices of each facet lie on the face that it was meshed from."""
-    facets, shapes = data.elements[data.tdim - 1], cad.shapes
+    facets = data.elements[data.tdim - 1]
+    shapes = cad.shapes
     for label, part in groups(cad.labels(facets.entity)):
         x = data.x[facets.vertices[part]].transpose(2, 0, 1)  # (gdim, facets, vertices)
         off = distance(shapes[label], x.reshape(len(x), -1)).max()

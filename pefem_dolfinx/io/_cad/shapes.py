@@ -29,7 +29,8 @@ class _Named:
     """A shape that reports call by its kind in the file."""
 
     def __init__(self, shape: Shape, name: str) -> None:
-        self._shape, self._name = shape, name
+        self._shape = shape
+        self._name = name
 
     def project(self, x: Array) -> tuple[Array, Array]:
         return self._shape.project(x)
@@ -94,7 +95,8 @@ def _of_revolution(model: Model, tag: int, kind: str, scale: float) -> Shape | N
     x = scale * np.reshape(model.getValue(2, tag, uv.T.ravel()), (4, 2, 3)).T  # (3, levels, 4)
     centers = x.mean(2)
     spokes = x - centers[..., None]
-    radii, axis = norm(spokes).mean(1), unit(cross(spokes[:, 0, :1], spokes[:, 0, 1:2]))
+    radii = norm(spokes).mean(1)
+    axis = unit(cross(spokes[:, 0, :1], spokes[:, 0, 1:2]))
     rise = float(dot(centers[:, 1] - centers[:, 0], axis[:, 0]))
     if not (radii[0] > 0 and abs(rise) > 0 and radii[0] != radii[1]):
         return None

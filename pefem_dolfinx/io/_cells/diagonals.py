@@ -94,7 +94,8 @@ def _parallel_in_thin_cells(x: Array, corners: Array, first_diagonals: Array) ->
         first_diagonals: The number of diagonal 0 of their faces, ``(cells, 6)``.
     """
     a, b, c, d = np.moveaxis(x[:, corners[:, HEXAHEDRON.faces]], 3, 0)  # each (3, cells, 6)
-    centres, areas = (a + b + c + d) / 4, cross(c - a, d - b) / 2
+    centres = (a + b + c + d) / 4
+    areas = cross(c - a, d - b) / 2
     warp = np.abs(dot(a - b + c - d, areas))  # times the face's area, as is the thickness
     pairs = []
     for one, another, parallel in _OPPOSITE:
@@ -122,7 +123,8 @@ def _prefers_other(angles: Array, links: Array, tdim: int) -> Array:
     widest = np.zeros(count)
     np.maximum.at(widest, stack, angles)
     default = stack.argmin(1)
-    usual, alternative = widest[stack.min(1)], widest[stack.max(1)]
+    usual = widest[stack.min(1)]
+    alternative = widest[stack.max(1)]
     better = (usual > alternative + _GAIN[tdim]) & ((usual > _WIDE) | (tdim == 2))
     return default ^ better
 

@@ -101,7 +101,8 @@ def _nodes(model: Model, scale: float) -> tuple[Array, Array]:
 
 def _wanted_entities(model: Model, dim: int, group_of: list[dict[int, int]]) -> list[int]:
     """Those of all facets, of the ridges and peaks in groups, and of the domain's cells."""
-    tdim, entities = len(group_of) - 1, [tag for _, tag in model.getEntities(dim)]
+    tdim = len(group_of) - 1
+    entities = [tag for _, tag in model.getEntities(dim)]
     if dim < tdim - 1 or (dim == tdim and group_of[dim]):
         return [tag for tag in entities if tag in group_of[dim]]
     return entities
@@ -144,7 +145,8 @@ def _count_cut(cells: list[ElementBlock]) -> dict[str, int]:
 
 def _with_compound_curves(x: Array, cells: Array, segments: Elements) -> Elements:
     """The segments, followed by the edges that the unused ones of a compound curve stand for."""
-    nodes, owners = [segments.vertices], [segments.entity]
+    nodes = [segments.vertices]
+    owners = [segments.entity]
     used = np.isin(segments.vertices, cells).all(1)
     for compound in np.unique(segments.entity[~used & (segments.entity > OFFSET)]).tolist():
         if compound - OFFSET in segments.entity:  # the members' own segments are there

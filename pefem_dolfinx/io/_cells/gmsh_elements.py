@@ -135,7 +135,8 @@ class ElementBlock:
 
     def columns_of(self, facet: Corners) -> list[int]:
         """The columns of :attr:`nodes` on a facet, in the order of :func:`reference_nodes`."""
-        shape, per_edge = self.topology, self.degree - 1
+        shape = self.topology
+        per_edge = self.degree - 1
         columns = list(facet)
         for i, j in FACET_WITH[len(facet)].edges:
             edge = facet[i], facet[j]
@@ -153,7 +154,8 @@ class ElementBlock:
 @cache
 def reference_nodes(shape: Topology, degree: int, edges_only: bool = False) -> Array:
     """The nodes of a line or a polygon in its reference cell, times ``degree``: ``(n, dim)``."""
-    corners, steps = np.array(shape.corners), np.arange(1, degree)[:, None]
+    corners = np.array(shape.corners)
+    steps = np.arange(1, degree)[:, None]
     if degree == 0:
         return corners[:1]
     on_edges = [(degree - steps) * corners[i] + steps * corners[j] for i, j in shape.edges]

@@ -66,7 +66,8 @@ class CurvedCells:
         nodes = [block.nodes[keep] for block, keep in zip(self.blocks, bent, strict=True)]
         used = np.zeros(len(self.x), dtype=bool)
         used[np.concatenate([rows.ravel() for rows in nodes])] = True
-        new_node, new_cell = _renumbered(used), _renumbered(np.concatenate(bent))
+        new_node = _renumbered(used)
+        new_cell = _renumbered(np.concatenate(bent))
         blocks = [
             replace(block, nodes=new_node[rows], entity=block.entity[keep])
             for block, rows, keep in zip(self.blocks, nodes, bent, strict=True)
@@ -78,7 +79,8 @@ class CurvedCells:
         bent = np.zeros(len(block.nodes), dtype=bool)
         tolerance = _PLANE * np.abs(self.x).max()
         for facet in block.topology.facets:
-            shape, columns = FACET_WITH[len(facet)], block.columns_of(facet)
+            shape = FACET_WITH[len(facet)]
+            columns = block.columns_of(facet)
             affine = simplex.barycentric(reference_nodes(shape, self.order, block.edges_only))
             defect = np.eye(len(affine)) - affine @ np.linalg.pinv(affine)  # (nodes, nodes)
             for part in chunks(len(bent), 8192):
@@ -95,8 +97,10 @@ class CurvedCells:
             vertices: Those of each facet, ``(facets, tdim)``.
             s: Points on the reference facet, ``(points, tdim - 1)``.
         """
-        nodes, lam = self.node_of[vertices], simplex.barycentric(s)
-        result, start = np.zeros((len(cells), len(s), self.x.shape[1])), 0
+        nodes = self.node_of[vertices]
+        lam = simplex.barycentric(s)
+        result = np.zeros((len(cells), len(s), self.x.shape[1]))
+        start = 0
         for block in self.blocks:
             row = self.parent[cells] - start
             mine = np.flatnonzero((row >= 0) & (row < len(block.nodes)))
@@ -141,7 +145,8 @@ def _linear(shape: Topology, s: Array) -> Array:
     """The weights ``(..., corners)`` of the linear or bilinear map at points ``(..., dim)``."""
     if shape.is_simplex:
         return simplex.barycentric(s)
-    u, v = s[..., 0], s[..., 1]
+    u = s[..., 0]
+    v = s[..., 1]
     return np.stack([(1 - u) * (1 - v), u * (1 - v), u * v, (1 - u) * v], axis=-1)
 
 

@@ -52,7 +52,8 @@ def split(x: Array, blocks: list[list[ElementBlock]]) -> tuple[Array, list[Simpl
         diagonals = (of_block for block, of_block in chosen if not block.topology.is_simplex)
     result = []
     for dim, of_dim in enumerate(blocks):
-        parts, start = [Simplices(np.zeros((0, dim + 1), np.int64), np.zeros(0, np.int64))], 0
+        parts = [Simplices(np.zeros((0, dim + 1), np.int64), np.zeros(0, np.int64))]
+        start = 0
         for block in of_dim:
             if block.topology.is_simplex:
                 part = Simplices(block.corners, np.arange(len(block.nodes)))
@@ -65,13 +66,16 @@ def split(x: Array, blocks: list[list[ElementBlock]]) -> tuple[Array, list[Simpl
 
 
 def _joined(parts: list[Simplices]) -> Simplices:
-    nodes, parents = [part.nodes for part in parts], [part.parent for part in parts]
+    nodes = [part.nodes for part in parts]
+    parents = [part.parent for part in parts]
     return Simplices(np.vstack(nodes), np.concatenate(parents))
 
 
 def _split_block(x: Array, block: ElementBlock, diagonals: Array) -> tuple[Array, Simplices]:
     """The nodes with any new ones, and the simplices in the order of their parents."""
-    shape, parts, all_nodes = block.topology, [], [x]
+    shape = block.topology
+    parts = []
+    all_nodes = [x]
     for _, rows in groups(diagonals @ 2 ** np.arange(diagonals.shape[1])):
         corners = block.corners[rows]
         triangles = _triangles(shape, tuple(diagonals[rows[0]].tolist()))
@@ -89,7 +93,8 @@ def _split_block(x: Array, block: ElementBlock, diagonals: Array) -> tuple[Array
             new = sum(map(len, all_nodes)) + np.arange(len(poor))
             all_nodes.append(centres[:, gains].T)
             parts.append(_applied(star, np.column_stack([corners[poor], new]), rows[poor]))
-            best[poor], evenness[poor] = -1, with_centre[gains]
+            best[poor] = -1
+            evenness[poor] = with_centre[gains]
         _check_evenness(shape, evenness, points)
         parts += [_applied(cut, corners[best == i], rows[best == i]) for i, cut in enumerate(cuts)]
     simplices = _joined(parts)
@@ -128,10 +133,12 @@ def _evenness(points: Array, corners: Array, cut: Array) -> Array:
 
 def _most_even(candidates: list[Array], cells: int) -> tuple[Array, Array]:
     """For each cell, which candidate is the most even, and how even it is."""
-    best, evenness = np.zeros(cells, dtype=np.intp), np.full(cells, -np.inf)
+    best = np.zeros(cells, dtype=np.intp)
+    evenness = np.full(cells, -np.inf)
     for i, candidate in enumerate(candidates):
         better = candidate > evenness + _ROUND_OFF
-        best[better], evenness[better] = i, candidate[better]
+        best[better] = i
+        evenness[better] = candidate[better]
     return best, evenness
 
 

@@ -63,7 +63,8 @@ def with_faces(
     """Copy the faces that the facets of a model's mesh belong to, unless that has been done."""
     dim = data.tdim
     tags = np.unique(data.elements[dim - 1].entity).tolist()
-    face_of, straddled = {tag: tag for tag in tags}, []
+    face_of = {tag: tag for tag in tags}
+    straddled = []
     for compound, members in compounds(model, dim - 1).items():
         carriers = [compound] if dim == 2 else members  # the entities that would hold its facets
         if not face_of.keys() & carriers:  # the mesh does without it
@@ -90,9 +91,12 @@ class Mesher:
     """
 
     def __init__(self, path: FilePath, sizes: Sizes) -> None:
-        self._path, self._sizes = path, sizes
-        self._kind, self.label = cad_format(path), Path(path).name
-        self.is_a_script, self._compounds = self._kind == "geo", True
+        self._path = path
+        self._sizes = sizes
+        self._kind = cad_format(path)
+        self.label = Path(path).name
+        self.is_a_script = self._kind == "geo"
+        self._compounds = True
         self._copies: dict[tuple[Repair, ...], Cad | None] = {}
         self.takes_sizes = True
 
@@ -118,20 +122,24 @@ class Mesher:
         return any(kind == "compound" for kind, _ in commands)
 
     def _meshed(self, plan: Plan) -> MeshedModel:
-        kind, label, sizes = self._kind, self.label, self._sizes
+        kind = self._kind
+        label = self.label
+        sizes = self._sizes
         copy = clean_copy(self._path, kind, compounds=self._compounds)
         with copy as path, gmsh_session(label) as gmsh:
             gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", sizes.cells_per_turn)
             # The built-in kernel's curvature is noisy; gmsh would chase the noise for minutes.
             gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-4)
-            dim, model = load(gmsh, path, kind, label), gmsh.model
+            dim = load(gmsh, path, kind, label)
+            model = gmsh.model
             if plan.repairs:
                 allow(gmsh, _LIKE_A_REPAIR)
             origins = repair(model, dim, plan.repairs)
             scale = sizes.scale * scaling_factor(gmsh, label)
             edits = edits_of(model, self._path) if self.is_a_script else Edits()
             self.takes_sizes = not (edits.commands or len(model.mesh.field.list()))
-            groups, h = physical_groups(model), sizes.h and sizes.h / scale
+            groups = physical_groups(model)
+            h = sizes.h and sizes.h / scale
             try:
                 generate(gmsh, dim, h, sizes.max_cells, edits, plan)
             except Failure as failure:
@@ -161,9 +169,11 @@ def _with_origins(data: Extracted, origins: Origins) -> Extracted:
 
 def read_faces(path: FilePath, dim: int, scale: float, mesh_size: float) -> Cad:
     """The faces of a CAD file, for a mesh whose box has the diagonal ``mesh_size``."""
-    kind, label = cad_format(path), Path(path).name
+    kind = cad_format(path)
+    label = Path(path).name
     with clean_copy(path, kind, compounds=False) as copy, gmsh_session(label) as gmsh:
-        found, model = load(gmsh, copy, kind, label), gmsh.model
+        found = load(gmsh, copy, kind, label)
+        model = gmsh.model
         if model.getNumberOfPartitions():
             model.mesh.unpartition()
         tags = [tag for _, tag in model.getEntities(dim - 1)]

@@ -42,14 +42,16 @@ class GmshError(RuntimeError):
 
     def __init__(self, message: str, cause: str = "", crashed: bool = False) -> None:
         super().__init__(message)
-        self.cause, self.crashed = cause, crashed
+        self.cause = cause
+        self.crashed = crashed
 
 
 class Remote:
     """Stands for the ``gmsh`` module, or a part of it. Takes positional arguments only."""
 
     def __init__(self, call: Callable[[str, tuple[Value, ...]], Value], name: str = "") -> None:
-        self._call, self._name = call, name
+        self._call = call
+        self._name = name
 
     def __getattr__(self, name: str) -> "Remote":
         return Remote(self._call, f"{self._name}.{name}".lstrip("."))
@@ -84,7 +86,8 @@ def gmsh_session(label: str) -> Iterator[Remote]:
                 succeeded, result = ours.recv()
             except (EOFError, OSError):
                 how = "got stuck" if process.wait() == STUCK else "stopped"
-                succeeded, result = False, f'it {how} after "{_last_line(log.fileno())}"'
+                succeeded = False
+                result = f'it {how} after "{_last_line(log.fileno())}"'
                 crashed = True
             if not succeeded and name == "initialize":
                 raise ImportError(

@@ -17,7 +17,9 @@ class _Watch(threading.Thread):
 
     def __init__(self) -> None:
         super().__init__(daemon=True)
-        self._parent, self._limit, self._since = os.getppid(), float("inf"), 0.0
+        self._parent = os.getppid()
+        self._limit = float("inf")
+        self._since = 0.0
 
     def limit_silence(self, seconds: float) -> None:
         self._limit = seconds

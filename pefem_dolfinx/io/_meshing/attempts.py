@@ -37,7 +37,10 @@ def best_mesh(
     tried = partial(try_out, comm=comm, partitioner=partitioner, judge_sizes=judge_sizes)
     first = Plan(graded=sizes.h is None and not mesher.is_a_script)
     best, plan = _despite_failures(mesher, tried, first, _FAILURES)
-    trial, best_plan, has_failed, cells = best, plan, bool(plan.remedies), best.part.cells
+    trial = best
+    best_plan = plan
+    has_failed = bool(plan.remedies)
+    cells = best.part.cells
     for done in range(1, rounds + 1):
         is_needed = best.share > 0 or best.inaccurate
         is_worth_it = cells < _CELLS_IN_ALL[is_needed] and (is_needed or trial is best)
@@ -51,7 +54,8 @@ def best_mesh(
         cells += trial.part.cells
         if trial.faults < best.faults:
             count = "1 round" if done == 1 else f"{done} rounds"
-            best, best_plan = trial, plan.named(f"{count} of smaller cells for its curvature")
+            best = trial
+            best_plan = plan.named(f"{count} of smaller cells for its curvature")
     if best.misfit and best.data is None:
         raise ValueError(
             f"{mesher.label} could not be read: {best.misfit}, and {100 * best.share:.2g} % "
@@ -69,7 +73,8 @@ def _despite_failures(
     mesher: Mesher, tried: Callable[[MeshedModel], MeshAssessment], plan: Plan, attempts: int
 ) -> tuple[MeshAssessment, Plan]:
     """A mesh, and the plan that gave it."""
-    label, remedies = mesher.label, Remedies(may_repair=not mesher.is_a_script)
+    label = mesher.label
+    remedies = Remedies(may_repair=not mesher.is_a_script)
     failures: list[Failure] = []
     candidate: Plan | None = plan
     for _ in range(attempts):

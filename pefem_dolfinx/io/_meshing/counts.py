@@ -27,10 +27,12 @@ def check_count(cells: float, max_cells: int) -> None:
 
 def check_bends(gmsh: Gmsh, max_cells: float) -> None:
     """Refuse faces whose curvature alone asks for too many facets, as long thin tubes do."""
-    model, option = gmsh.model, gmsh.option
+    model = gmsh.model
+    option = gmsh.option
     per_turn = option.getNumber("Mesh.MeshSizeFromCurvature")
     least, factor = (option.getNumber(f"Mesh.MeshSize{name}") for name in ("Min", "Factor"))
-    facets, radii = {}, {}
+    facets = {}
+    radii = {}
     for _, tag in model.occ.getEntities(2) if per_turn else ():
         low, high = model.getParametrizationBounds(2, tag)
         uv = low + grid([np.array([0.1, 0.5, 0.9])] * 2).T * (high - low)

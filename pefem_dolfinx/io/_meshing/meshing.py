@@ -116,7 +116,8 @@ def _mesh_anew(
     gmsh: Gmsh, dim: int, h: float | None, max_cells: int, refinements: int, plan: Plan
 ) -> None:
     """Mesh the model, unless it would have too many cells once it is refined so many times."""
-    model, option = gmsh.model, gmsh.option
+    model = gmsh.model
+    option = gmsh.option
     _ask_for_simplices(gmsh)
     has_own_fields = len(model.mesh.field.list()) > 0
     children = 2 ** (dim * refinements)
@@ -152,7 +153,8 @@ def _mesh_anew(
 
 def _set_sizes(gmsh: Gmsh, h: float | None) -> float:
     """Put ``h`` and the size at tips into gmsh's options. Returns the largest size that results."""
-    model, option = gmsh.model, gmsh.option
+    model = gmsh.model
+    option = gmsh.option
     if option.getNumber("Mesh.MeshSizeMin") == 0:
         option.setNumber("Mesh.MeshSizeMin", _size_at_tips(model))
     if h is not None:

@@ -35,7 +35,8 @@ def grade(gmsh: Gmsh) -> None:
 
     gmsh would rather interpolate them, and so fill a face with the size of the fillets around it.
     """
-    model, fields = gmsh.model, gmsh.model.mesh.field
+    model = gmsh.model
+    fields = gmsh.model.mesh.field
     largest = norm(sides_of(model)) / 10
     curves = [tag for _, tag in model.getEntities(1) if not is_a_pole(model, tag)]
     graded = fields.add("Extend")
@@ -48,12 +49,15 @@ def grade(gmsh: Gmsh) -> None:
 
 
 def _around(model: Model, spots: Spots) -> None:
-    fields, far = model.mesh.field, norm(sides_of(model))
+    fields = model.mesh.field
+    far = norm(sides_of(model))
     for level, part in groups(np.rint(_CLASSES * np.log2(spots.size / far)).astype(int)):
-        size, x = far * 2 ** (level / _CLASSES), spots.x[:, part]
+        size = far * 2 ** (level / _CLASSES)
+        x = spots.x[:, part]
         # One point in each cube of half that size is enough.
         x = x[:, np.unique(np.rint(2 * x / size), axis=1, return_index=True)[1]]
-        distance, limit = fields.add("Distance"), fields.add("Threshold")
+        distance = fields.add("Distance")
+        limit = fields.add("Threshold")
         fields.setNumbers(distance, "PointsList", [model.geo.addPoint(*p) for p in x.T.tolist()])
         ramp = {
             "InField": distance,

@@ -62,10 +62,15 @@ def try_out(
     if part.cad is None:
         return MeshAssessment(part)
     whole = Distributed(comm, 0, part.data, partitioner)
-    facets, labels, misfit, data = whole.facets, whole.labels(part.cad), "", None
+    facets = whole.facets
+    labels = whole.labels(part.cad)
+    misfit = ""
+    data = None
     _check_cells(whole, part)
-    area, shrinking = facets.jacobian / facets.jacobian.sum(), np.ones(len(facets))
-    straight, said = np.zeros(len(facets), dtype=bool), list[warnings.WarningMessage]()
+    area = facets.jacobian / facets.jacobian.sum()
+    shrinking = np.ones(len(facets))
+    straight = np.zeros(len(facets), dtype=bool)
+    said = list[warnings.WarningMessage]()
     while data is None and area[straight].sum() <= _MOST_STRAIGHT:
         try:
             with warnings.catch_warnings(record=True, action="always") as said:
@@ -115,5 +120,6 @@ def _check_cells(whole: Distributed, part: MeshedModel) -> None:
 
             at = np.unique(KDTree(centres.T).query(error.places.T)[1])
             cause = f"its mesh has inverted cells near {place(error.places[:, 0])}"
-    spots, tags = _spots(facets, at, _SHRINK, part), frozenset(whole.tags[at].tolist())
+    spots = _spots(facets, at, _SHRINK, part)
+    tags = frozenset(whole.tags[at].tolist())
     raise Failure(cause, "solids", spots=spots, tags=tags)

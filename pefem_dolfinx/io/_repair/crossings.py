@@ -17,18 +17,25 @@ def crossing_pairs(x: Array, triangles: Array) -> Array:
     from scipy.spatial import KDTree  # slow to import
 
     corners = x[:, triangles]  # (3, triangles, vertices)
-    centres, low, high = corners.mean(2), corners.min(2), corners.max(2)
+    centres = corners.mean(2)
+    low = corners.min(2)
+    high = corners.max(2)
     radii = norm(corners - centres[..., None]).max(1)
-    tree, found = KDTree(centres.T), [np.zeros((2, 0), dtype=np.int64)]
+    tree = KDTree(centres.T)
+    found = [np.zeros((2, 0), dtype=np.int64)]
     for part in chunks(len(triangles), _TRIANGLES_AT_ONCE):
         # The larger triangle of a pair finds the smaller.
         near = tree.query_ball_point(centres.T[part], 2 * radii[part], return_sorted=True)
-        i, j = np.repeat(np.arange(part.start, part.stop), [*map(len, near)]), np.concatenate(near)
+        i = np.repeat(np.arange(part.start, part.stop), [*map(len, near)])
+        j = np.concatenate(near)
         smaller = (radii[j] < radii[i]) | ((radii[j] == radii[i]) & (j < i))
-        i, j = i[smaller], j[smaller]
+        i = i[smaller]
+        j = j[smaller]
         boxes_meet = ((low[:, i] <= high[:, j]) & (low[:, j] <= high[:, i])).all(0)
-        i, j = i[boxes_meet], j[boxes_meet]
-        a, b = triangles[i], triangles[j]
+        i = i[boxes_meet]
+        j = j[boxes_meet]
+        a = triangles[i]
+        b = triangles[j]
         bad = _pierces(x, a, b) | _pierces(x, b, a) | _covers(x, a, b)
         found.append(np.array([i[bad], j[bad]]))
     return np.hstack(found)
@@ -41,11 +48,14 @@ def _shared(a: Array, b: Array) -> Array:
 
 def _pierces(x: Array, a: Array, b: Array) -> Array:
     """Whether an edge of ``a`` goes through ``b``, and shares no vertex with it."""
-    shared, hit = _shared(a, b), np.zeros(len(a), dtype=bool)
-    origin, (first, second) = x[:, b[:, 0]], edge_vectors(x[:, b])
+    shared = _shared(a, b)
+    hit = np.zeros(len(a), dtype=bool)
+    origin = x[:, b[:, 0]]
+    first, second = edge_vectors(x[:, b])
     normal = cross(first, second)
     for start, end in ((0, 1), (1, 2), (2, 0)):
-        p, direction = x[:, a[:, start]] - origin, x[:, a[:, end]] - x[:, a[:, start]]
+        p = x[:, a[:, start]] - origin
+        direction = x[:, a[:, end]] - x[:, a[:, start]]
         # Cramer's rule for p + t direction = u first + v second.
         determinant = dot(direction, normal)
         parallel = np.abs(determinant) <= _TOUCHING * norm(direction) * norm(normal)
@@ -60,8 +70,10 @@ def _pierces(x: Array, a: Array, b: Array) -> Array:
 
 def _covers(x: Array, a: Array, b: Array) -> Array:
     """Whether two triangles are the same, or are folded onto each other about a common edge."""
-    in_a, in_b = _shared(a, b), _shared(b, a)
-    covers, hinged = in_a.all(1), np.flatnonzero(in_a.sum(1) == 2)
+    in_a = _shared(a, b)
+    in_b = _shared(b, a)
+    covers = in_a.all(1)
+    hinged = np.flatnonzero(in_a.sum(1) == 2)
     hinge = a[hinged][in_a[hinged]].reshape(-1, 2)
     normals = []
     for triangles, shared in ((a, in_a), (b, in_b)):

@@ -85,7 +85,8 @@ def _generate(gmsh: Gmsh, dim: int) -> None:
 
 def mesh_faces(gmsh: Gmsh) -> None:
     """Mesh all faces, even if some fail, so that one remedy can serve them all."""
-    model, option = gmsh.model, gmsh.option
+    model = gmsh.model
+    option = gmsh.option
     on_error = option.getNumber("General.AbortOnError")
     option.setNumber("General.AbortOnError", 0)
     gmsh.logger.start()
@@ -97,7 +98,9 @@ def mesh_faces(gmsh: Gmsh) -> None:
     gmsh.logger.stop()
     option.setNumber("General.AbortOnError", on_error)
 
-    errors, faces, current = [], set[int](), list[int]()
+    errors = []
+    faces = set[int]()
+    current = list[int]()
     for line in lines:
         if line.startswith("Error"):
             errors.append(line.split(": ", 1)[-1].strip())
@@ -120,7 +123,8 @@ def mesh_solids(gmsh: Gmsh, *, merge: bool) -> None:
         _generate(gmsh, 3)
         return
     except GmshError as error:
-        cause, alive = error.cause, not error.crashed
+        cause = error.cause
+        alive = not error.crashed
     if alive and (empty := _without_facets(model, faces)):
         raise Failure("a face has no facets", "faces", tuple(empty), _along_the_edges(model, empty))
     pairs = crossing_pairs(x, triangles)
@@ -164,7 +168,8 @@ def _without_facets(model: Model, meshed: Array) -> list[int]:
 
 def _have_twin_nodes(x: Array, a: Array, b: Array) -> bool:
     """Whether any pair of the triangles ``a`` and ``b``, each ``(pairs, 3)``, has such nodes."""
-    a, b = a[:, :, None], b[:, None]
+    a = a[:, :, None]
+    b = b[:, None]
     together = norm(x[:, a] - x[:, b]) < _SAME_PLACE * norm(np.ptp(x[:, 1:], axis=1))
     is_shared = a == b  # (pairs, 3, 3). A pole can have two nodes in one triangle.
     return bool((together.any((1, 2)) & ~is_shared.any((1, 2))).any())
@@ -210,7 +215,8 @@ def _covering(model: Model, centres: Array, faces: Array, pairs: Array) -> tuple
     for a, b in np.unique(np.hstack([pairs, pairs[::-1]]), axis=1).T.tolist():
         if a == b or not model.getType(2, a) == model.getType(2, b) == "Sphere":
             continue
-        (center, radius), (other_center, other_radius) = sphere_of(model, a), sphere_of(model, b)
+        center, radius = sphere_of(model, a)
+        other_center, other_radius = sphere_of(model, b)
         if norm(center - other_center) + abs(radius - other_radius) > 1e-6 * radius:
             continue
         if abs(model.occ.getMass(2, a)) > 2 * np.pi * radius**2:

@@ -34,7 +34,8 @@ class Remedies:
         self._latest = failure
         if failure is not None and self._is_progress(plan, failure):
             ladders = {"faces": _for_faces, "crossing": self._for_crossing, "solids": _for_solids}
-            self._first, self._left = failure, ladders[failure.stage](plan, failure)
+            self._first = failure
+            self._left = ladders[failure.stage](plan, failure)
         for candidate in filter(None, self._left):
             if self._may_repair or not candidate.repairs:
                 self.tried += [text for text in candidate.remedies if text not in self.tried]
@@ -60,7 +61,8 @@ class Remedies:
             yield _repaired(plan, turn, "the other side of the edges on a sphere")
         if failure.touching and not plan.merges:
             yield (plan := replace(plan, merges=True).named("common nodes where it touches itself"))
-        finer, latest = plan, failure
+        finer = plan
+        latest = failure
         for count in range(sum(_SHRINKINGS)):
             if count == _SHRINKINGS[0]:
                 imprint = Repair("imprint", failure.faces)
@@ -75,7 +77,8 @@ class Remedies:
 
 
 def _for_faces(plan: Plan, failure: Failure) -> Iterator[Plan | None]:
-    gentle, split = [_smaller(plan, failure), _adapted(plan)], _split(plan, failure)
+    gentle = [_smaller(plan, failure), _adapted(plan)]
+    split = _split(plan, failure)
     yield from [split, *gentle] if "periodic" in failure.cause else [*gentle, split]
     yield _healed(plan)
 

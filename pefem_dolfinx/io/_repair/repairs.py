@@ -28,7 +28,8 @@ def repair(model: Model, dim: int, repairs: Sequence[Repair]) -> Origins:
     """Make the repairs in turn. The faces of each are numbered as the earlier ones left them."""
     if not repairs:
         return {}
-    old_faces, old_parts = marks_of(model, dim - 1), marks_of(model, dim)
+    old_faces = marks_of(model, dim - 1)
+    old_parts = marks_of(model, dim)
     shapes = [copy_face(model, dim, tag, 1.0) for tag in old_faces.tags]
     for kind, faces in repairs:
         before = measure(model, dim)
@@ -80,7 +81,8 @@ def _split(model: Model, dim: int, faces: tuple[int, ...]) -> None:
 
 def _parameter_lines(model: Model, face: int) -> list[tuple[int, int]]:
     """New curves on a face's surface, across each parameter in which it closes; else the first."""
-    occ, (low, high) = model.occ, model.getParametrizationBounds(2, face)
+    occ = model.occ
+    low, high = model.getParametrizationBounds(2, face)
     box = sides_of(model, 2, face)
 
     def at(uv: Array) -> Array:

@@ -21,7 +21,8 @@ Entities = list[tuple[int, int]]
 
 def sew(gmsh: Gmsh) -> bool:
     """Fill each shell that is no cavity of the solid before it. Says if all could be sewn."""
-    model, shells = gmsh.model, _shells(gmsh.model)
+    model = gmsh.model
+    shells = _shells(gmsh.model)
     if len(shells) < 2:
         return _sew_all(model)
     with tempfile.TemporaryDirectory() as folder:
