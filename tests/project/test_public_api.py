@@ -11,15 +11,11 @@ from dolfinx.fem import petsc
 
 import pefem_dolfinx as pefem
 from tests.support.paths import ROOT
+from tests.support.public import MODULES, NOT_CONSTRUCTED, members
 
 pytestmark = pytest.mark.serial
 
 PUBLIC = ROOT / "tests" / "public_interface.txt"
-
-
-def members(kind):
-    fields = getattr(kind, "__dataclass_fields__", ())
-    return sorted(name for name in {*dir(kind), *fields} if not name.startswith("_"))
 
 
 def arguments(item):
@@ -29,17 +25,13 @@ def arguments(item):
 
 
 def interface():
-    for module in (pefem, pefem.geometry, pefem.io, pefem.petsc, pefem.plot):
+    for module in MODULES:
         for name in module.__all__:
             item, path = getattr(module, name), f"{module.__name__}.{name}"
             if inspect.ismodule(item) or name == "AccuracyWarning":
                 yield path
                 continue
-            yield path + (
-                ""
-                if name in ("Shape", "BoundaryCondition", "FaceSet", "Report")
-                else arguments(item)
-            )
+            yield path + ("" if name in NOT_CONSTRUCTED else arguments(item))
             for member in members(item) if inspect.isclass(item) else ():
                 value = getattr(item, member, None)
                 yield f"{path}.{member}{arguments(value) if callable(value) else ''}"
