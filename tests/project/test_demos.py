@@ -19,7 +19,9 @@ pytestmark = pytest.mark.serial
 COMPLEX_DEMOS = ["demo_helmholtz.py", "demo_scattering.py"]
 DEMOS = sorted(p.name for p in (ROOT / "demos").glob("demo_*.py") if p.name not in COMPLEX_DEMOS)
 PAGES = [
-    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text()
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+    if "```python" in p.read_text()
 ]
 # Of those that take a minute or more:
 FIRST_STEPS = {
@@ -102,7 +104,7 @@ def test_the_tutorial_in_a_jupyter_kernel():
 
 @pytest.mark.launches
 @pytest.mark.every_case
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_code_of_a_page(page, tmp_path):
     """A page's blocks make up one script, which runs in a copy of the checkout's root."""
     script = tmp_path / "page.py"
