@@ -3,35 +3,80 @@
 #
 #   scripts/env.sh [--complex] EXTRAS COMMAND...
 #
-# EXTRAS is a comma-separated list of extras from pyproject.toml. The active Python is used if it
-# has DOLFINx 0.11; otherwise .venv (or .venv-complex) is made from the DOLFINx wheels.
+# EXTRAS is a comma-separated list of extras from pyproject.toml. The first of these that works is
+# used:
+#
+#   1. The active Python, if it has DOLFINx 0.11.
+#   2. The official build in environment.yml, installed into .venv-conda by micromamba, mamba or
+#      conda. Set PEFEM_CONDA=no to skip it. This script never downloads a conda client.
+#   3. A third party's DOLFINx wheel, installed into .venv.
+#
+# With --complex, step 2 is skipped, and the wheel goes into .venv-complex.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
-
-venv=$root/.venv wheels=wheels kinds=fc
-if [ "${1:-}" = --complex ]; then
-  venv=$root/.venv-complex wheels=wheels-complex kinds=c
-  shift
-  if mode=$(command -v dolfinx-complex-mode); then # the official containers have both builds
-    set +u
-    # shellcheck disable=SC1090
-    . "$mode"
-    set -u
-  fi
-fi
-extras=$1
-shift
 
 fail() {
   echo "$*" >&2
   exit 1
 }
 
+# Activation scripts read variables that may be unset.
+source_script() {
+  set +eu
+  # shellcheck disable=SC1090
+  . "$1"
+  set -eu
+}
+
 has_dolfinx() {
   "$1" -c "
 import mpi4py.MPI, dolfinx, numpy
 assert dolfinx.__version__.startswith('0.11.')
-assert numpy.dtype(dolfinx.default_scalar_type).kind in '$kinds'" 2>/dev/null
+assert numpy.dtype(dolfinx.default_scalar_type).kind in '$scalar_kinds'" >/dev/null 2>&1
+}
+
+# The clients on the path, then those that a shell only knows as functions.
+conda_clients() {
+  local client
+  for client in micromamba mamba conda "${MAMBA_EXE:-}" "${CONDA_EXE:-}"; do
+    type -P "$client" || true
+  done | awk '!seen[$0]++'
+}
+
+activate_conda() {
+  local script
+  unset PYTHONPATH # it could lead to another DOLFINx
+  export CONDA_PREFIX=$conda_prefix PATH=$conda_prefix/bin:$PATH PYTHONNOUSERSITE=1
+  for script in "$conda_prefix"/etc/conda/activate.d/*.sh; do
+    [ ! -e "$script" ] || source_script "$script"
+  done
+}
+
+# Succeeds if the official build is installed, now or by an earlier call. A client that has failed
+# leaves its log, and is not tried again while that log exists.
+install_conda() {
+  local client log
+  local installed=$conda_prefix/.pefem-environment.yml
+  ! cmp -s "$root/environment.yml" "$installed" || return 0
+  while read -r client; do
+    log=$root/build/conda-failed-$({ echo "$client" && cat "$root/environment.yml"; } | cksum | cut -d' ' -f1).log
+    if [ ! -e "$log" ]; then
+      echo "Installing the official DOLFINx 0.11 into $conda_prefix with $client (about 2.5 GB)" >&2
+      mkdir -p "$root/build"
+      rm -rf "$conda_prefix"
+      if CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$client" env create \
+        --prefix "$conda_prefix" --file "$root/environment.yml" >"$log.part" 2>&1 </dev/null &&
+        (activate_conda && has_dolfinx "$conda_prefix/bin/python3"); then
+        rm "$log.part"
+        cp "$root/environment.yml" "$installed"
+        return 0
+      fi
+      rm -rf "$conda_prefix"
+      mv "$log.part" "$log"
+    fi
+    why_not_conda="$client could not install the official build (to retry, delete its log $log)"
+  done < <(conda_clients)
+  return 1
 }
 
 # A pyenv shim can exist and still fail, so each candidate is run.
@@ -49,6 +94,41 @@ new_enough_python() {
     "pyenv install 3.12, or uv python install 3.12), or activate an environment with DOLFINx 0.11."
 }
 
+# The wheel itself is installed with the extras.
+activate_venv() {
+  local base
+  [ "$(uname -sm)" = "Linux x86_64" ] ||
+    fail "The DOLFINx wheels are for Linux x86-64, and $why_not_conda. See docs/install.md."
+  echo "Using a third party's DOLFINx wheel in $venv, since $why_not_conda." >&2
+  unset PYTHONPATH # it could lead to another DOLFINx
+  if ! "$venv/bin/python3" -m pip --version >/dev/null 2>&1; then
+    base=$(new_enough_python)
+    "$base" -m venv "$venv"
+  fi
+  export PATH=$venv/bin:$PATH
+}
+
+# A stamp file for each environment, checkout and extra records that it is installed.
+install_extras() {
+  local stamp extra missing=()
+  stamp=$(python3 -c "
+import hashlib, os, sys
+key = repr([sys.argv[1], sys.executable]).encode() + open(sys.argv[1] + '/pyproject.toml', 'rb').read()
+folder = sys.prefix if os.access(sys.prefix, os.W_OK) else sys.argv[1] + '/build'
+print(f'{folder}/.pefem-{hashlib.sha256(key).hexdigest()[:16]}')" "$root")
+  for extra in ${extras//,/ }; do
+    [ -e "$stamp-$extra" ] || missing+=("$stamp-$extra")
+  done
+  [ ${#missing[@]} != 0 ] || return 0
+  echo "Installing pefem_dolfinx[$extras] for $(type -P python3)" >&2
+  PIP_ROOT_USER_ACTION=ignore python3 -m pip install --quiet --editable "${root}[$extras]" >&2
+  # Containers provide gmsh through PYTHONPATH, where pip does not see it.
+  python3 -c 'import importlib.util as u; assert u.find_spec("gmsh")' 2>/dev/null ||
+    python3 -m pip install --quiet gmsh >&2
+  mkdir -p "$(dirname "$stamp")"
+  touch "${missing[@]}"
+}
+
 need_packages() {
   local reason=$1
   shift
@@ -60,49 +140,50 @@ need_packages() {
   DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >&2
 }
 
-python=$(command -v python3 || true)
-if [ -z "$python" ] || ! has_dolfinx "$python"; then
-  [ "$(uname -sm)" = "Linux x86_64" ] ||
-    fail "The DOLFINx wheels are for Linux x86-64. Use conda or Docker: see docs/install.md."
-  unset PYTHONPATH # it could lead to another DOLFINx
-  python=$venv/bin/python3
-  if ! "$python" -m pip --version >/dev/null 2>&1; then
-    base=$(new_enough_python)
-    "$base" -m venv "$venv"
+check_system_packages() {
+  local compiler=${CC:-cc}
+  command -v "${compiler%% *}" >/dev/null || need_packages "There is no C compiler." gcc libc6-dev
+  python3 -c 'import os, sysconfig; assert os.path.exists(sysconfig.get_path("include") + "/Python.h")' \
+    2>/dev/null || need_packages "Python's headers are missing." python3-dev
+  python3 -c 'import gmsh' 2>/dev/null || need_packages "gmsh lacks a system library." \
+    libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxft2 libxinerama1 libgomp1
+}
+
+conda_prefix=$root/.venv-conda
+venv=$root/.venv
+wheels=wheels
+scalar_kinds=fc
+try_conda=${PEFEM_CONDA:-yes}
+why_not_conda="no micromamba, mamba or conda was found to install the official build"
+[ "$try_conda" != no ] || why_not_conda="PEFEM_CONDA=no is set"
+if [ "${1:-}" = --complex ]; then
+  shift
+  venv=$root/.venv-complex
+  wheels=wheels-complex
+  scalar_kinds=c
+  try_conda=no
+  why_not_conda="no DOLFINx with complex scalars is active"
+  if mode=$(command -v dolfinx-complex-mode); then # the official containers have both builds
+    source_script "$mode"
   fi
-  export PATH=$venv/bin:$PATH
-  extras=$wheels,$extras
 fi
-
-# Stamps name the environment, the checkout and one extra each.
-stamp=$("$python" -c "
-import hashlib, os, sys
-key = repr(sys.argv[1:]).encode() + open(sys.argv[1] + '/pyproject.toml', 'rb').read()
-folder = sys.prefix if os.access(sys.prefix, os.W_OK) else sys.argv[1] + '/build'
-print(f'{folder}/.pefem-{hashlib.sha256(key).hexdigest()[:16]}')" "$root" "$python")
-missing=()
-for extra in ${extras//,/ }; do
-  [ -e "$stamp-$extra" ] || missing+=("$stamp-$extra")
-done
-if [ ${#missing[@]} != 0 ]; then
-  echo "Installing pefem_dolfinx[$extras] for $python" >&2
-  "$python" -m pip install --quiet --editable "${root}[$extras]" >&2
-  # Containers provide gmsh through PYTHONPATH, where pip does not see it.
-  "$python" -c 'import importlib.util as u; assert u.find_spec("gmsh")' 2>/dev/null ||
-    "$python" -m pip install --quiet gmsh >&2
-  mkdir -p "$(dirname "$stamp")"
-  touch "${missing[@]}"
-fi
-
-compiler=${CC:-cc}
-command -v "${compiler%% *}" >/dev/null || need_packages "There is no C compiler." gcc libc6-dev
-"$python" -c 'import os, sysconfig; assert os.path.exists(sysconfig.get_path("include") + "/Python.h")' \
-  2>/dev/null || need_packages "Python's headers are missing." python3-dev
-"$python" -c 'import gmsh' 2>/dev/null || need_packages "gmsh lacks a system library." \
-  libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxft2 libxinerama1 libgomp1
+[ $# -ge 2 ] || fail "Usage: scripts/env.sh [--complex] EXTRAS COMMAND..."
+extras=$1
+shift
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # Open MPI refuses root, and more ranks than cores, unless it is told otherwise.
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+
+if has_dolfinx python3; then
+  :
+elif [ "$try_conda" != no ] && install_conda; then
+  activate_conda
+else
+  activate_venv
+  extras=$wheels,$extras
+fi
+install_extras
+check_system_packages
 exec "$@"

@@ -1,9 +1,9 @@
 """The check that a usable DOLFINx is installed."""
 
 _HOW = (
-    'Install it with `pip install ".[wheels]"` in the pefem_dolfinx checkout (Linux x86-64, '
-    "Python 3.12 or later), with `conda install -c conda-forge fenics-dolfinx=0.11 python-gmsh`, "
-    "or use the container dolfinx/dolfinx:v0.11.0."
+    "Install it with `conda install -c conda-forge fenics-dolfinx=0.11 python-gmsh`, or use the "
+    "container dolfinx/dolfinx:v0.11.0. On Linux x86-64 with Python 3.12 or later, "
+    '`pip install ".[wheels]"` in the pefem_dolfinx checkout installs a third-party build.'
 )
 
 
