@@ -54,11 +54,18 @@ def masses(path, dim):
         return {tag: model.occ.getMass(dim, tag) for _, tag in model.getEntities(dim)}
 
 
+def highest_face(build):
+    """The tag of the face with the highest centre. Tags differ between OpenCASCADE's versions."""
+    with domains.gmsh_model(build, None) as model:
+        return max(model.getEntities(2), key=lambda face: model.occ.getCenterOfMass(*face)[2])[1]
+
+
 def assert_accurate(data):
     for condition in ("weak", "conservative"):
         assert m.against_interpolation(data.boundary, condition, k=2) < 2, condition
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("part", "suffix", "remedy"),
     [
@@ -78,8 +85,12 @@ def test_a_failure_of_gmsh_is_remedied(part, suffix, remedy, folder, log):
 def test_a_periodic_face_is_cut_and_keeps_its_tag(folder, log):
     path = domains.saved(faulty.ball_with_rings, folder / "a.step")
     data = pefem.io.read_cad(path, COMM)
-    assert "cuts across face 1" in log()
-    assert areas(data) == pytest.approx(masses(path, 2), rel=1e-3)
+    with domains.gmsh_model(lambda occ: occ.importShapes(str(path)), None) as model:
+        spheres = [tag for _, tag in model.getEntities(2) if model.getType(2, tag) == "Sphere"]
+    expected = masses(path, 2)
+    sphere = max(spheres, key=expected.get)
+    assert f"cuts across face {sphere}." in log()
+    assert areas(data) == pytest.approx(expected, rel=1e-3)
     assert_accurate(data)
 
 
@@ -167,7 +178,8 @@ def test_tangent_faces_that_miss_each_other(miss, folder, log):
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_facets_that_do_not_fit_get_smaller_or_stay_flat(folder, log):
     path = domains.saved(faulty.beaded_plate, folder / "a.step")
-    message = r"of a\.step are left flat: \d+, with 0\.\d+ % of the area.*face 8"
+    bead = highest_face(lambda occ: occ.importShapes(str(path)))
+    message = rf"of a\.step are left flat: \d+, with 0\.\d+ % of the area.*face {bead} "
     with pytest.warns(pefem.AccuracyWarning) as caught:
         flat = pefem.io.read_cad(path, COMM, h=0.3, cells_per_turn=0, rounds=0)
     assert re.search(message, str(caught[0].message))
@@ -182,7 +194,8 @@ def test_facets_that_do_not_fit_get_smaller_or_stay_flat(folder, log):
 
 
 def test_a_model_that_cannot_be_meshed_again_names_the_face():
-    with pytest.raises(ValueError, match="face 8 does not fit its facets near") as caught:
+    bead = highest_face(faulty.beaded_plate)
+    with pytest.raises(ValueError, match=f"face {bead} does not fit its facets near") as caught:
         domains.meshed(faulty.beaded_plate, 0.3)
     assert "centre and radius" not in str(caught.value)
 
