@@ -4,35 +4,42 @@ PYTEST := python3 -m pytest -q
 # Through mpi4py, so that a failure on one rank ends the whole job.
 MPI_PYTEST := python3 -m mpi4py -m pytest -q -x --no-header
 
-.PHONY: demo test test-one-rank test-mpi test-complex test-complex-one-rank test-complex-mpi \
-	lint docs gallery notebooks bench survey
+.PHONY: demo test test-all test-rest test-complex test-wheel lint docs gallery notebooks bench survey
+# The tests use two cores, and MPI ranks keep theirs busy even while they wait.
+.NOTPARALLEL:
 
 demo:
 	$(ENV) plot mpirun -n 2 python3 demos/demo_paper.py
 
-test: test-one-rank
-	$(MAKE) test-mpi
+# A representative part of the tests, on one rank and on two.
+test:
+	$(ENV) test $(PYTEST) --suite quick -n 2 --dist loadfile -m 'not launches'
+	$(ENV) test $(PYTEST) --suite quick -m launches
+	$(ENV) test mpirun -n 2 $(MPI_PYTEST) --suite quick
 
-test-one-rank:
-	$(ENV) test $(PYTEST) -n 2 --dist loadfile -m 'not launches'
+test-all: test test-rest test-complex
 
-test-mpi:
-	$(ENV) test $(PYTEST) -m launches $(ARGS)
-	$(ENV) test mpirun -n 2 $(MPI_PYTEST) $(ARGS)
+# The tests of real scalars that `make test` leaves out.
+test-rest:
+	$(ENV) test $(PYTEST) --suite rest -n 2 --dist loadfile -m 'not launches'
+	$(ENV) test $(PYTEST) --suite rest -m launches $(ARGS)
+	$(ENV) test mpirun -n 2 $(MPI_PYTEST) --suite rest $(ARGS)
 	$(ENV) test mpirun -n 3 $(MPI_PYTEST) tests/test_parallel.py
 
-COMPLEX_TESTS := tests/accuracy/test_complex.py tests/assembly/test_kernels.py tests/assembly/test_pointwise.py tests/accuracy/test_eigenvalues.py \
-	tests/solvers/test_adjoints.py tests/elements/test_family_results.py tests/solvers/test_saddle_solver.py \
-	tests/solvers/test_modes_solver.py tests/solvers/test_strategy.py tests/solvers/test_lagged_lu.py tests/assembly/test_tensors.py
+# A short check of the wheel, which users get who have no conda client.
+WHEEL_TESTS := tests/test_parallel.py tests/accuracy/test_patch.py tests/readers tests/solvers
+test-wheel:
+	PEFEM_CONDA=no $(ENV) test mpirun -n 2 $(MPI_PYTEST) --suite quick $(WHEEL_TESTS)
+
+COMPLEX_TESTS := $(addprefix tests/, \
+	accuracy/test_complex.py assembly/test_kernels.py assembly/test_pointwise.py \
+	accuracy/test_eigenvalues.py solvers/test_adjoints.py elements/test_family_results.py \
+	solvers/test_saddle_solver.py solvers/test_modes_solver.py solvers/test_strategy.py \
+	solvers/test_lagged_lu.py assembly/test_tensors.py)
 COMPLEX_DEMOS := tests/project/test_demos.py::test_complex_demo
 
-test-complex: test-complex-one-rank
-	$(MAKE) test-complex-mpi
-
-test-complex-one-rank:
-	$(ENV) --complex test $(PYTEST) $(COMPLEX_TESTS) -k 'not jobs and not compiler' $(COMPLEX_DEMOS) -m 'not launches'
-
-test-complex-mpi:
+test-complex:
+	$(ENV) --complex test $(PYTEST) -n 2 --dist loadfile $(COMPLEX_TESTS) -k 'not jobs and not compiler' $(COMPLEX_DEMOS) -m 'not launches'
 	$(ENV) --complex test $(PYTEST) $(COMPLEX_TESTS) $(COMPLEX_DEMOS) -m launches
 	$(ENV) --complex test mpirun -n 2 $(MPI_PYTEST) $(COMPLEX_TESTS)
 

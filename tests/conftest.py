@@ -1,6 +1,7 @@
 """Every test runs on one rank and under mpirun, unless it is marked ``serial``.
 
 On several ranks a test runs a quarter of its cases, unless it is marked ``every_case``.
+``make test`` runs that same quarter of the tests that are marked ``quick``.
 """
 
 import gc
@@ -39,21 +40,40 @@ metadata.entry_points = cache(metadata.entry_points)
 
 def pytest_addoption(parser):
     parser.addoption("--all-cases", action="store_true", help="on several ranks too, not a quarter")
+    parser.addoption(
+        "--suite",
+        choices=["all", "quick", "rest"],
+        default="all",
+        help="quick: the sampled cases of the tests marked quick; rest: all other cases",
+    )
 
 
-def pytest_collection_modifyitems(config, items):
-    if COMM.size > 1:
-        items[:] = [item for item in items if not item.get_closest_marker("serial")]
-    if config.getoption("--all-cases"):
-        return
+def sampled_cases(items):
+    """A quarter of each test's cases, or all of them if it is marked ``every_case``."""
     cases = defaultdict(list)
     for item in items:
-        on_several = COMM.size > 1 or item.get_closest_marker("launches")
-        if on_several and not item.get_closest_marker("every_case"):
+        if not item.get_closest_marker("every_case"):
             cases[item.path, item.originalname].append(item)
     # By seeded draw, since every fourth case could miss a parameter's value altogether.
-    left_out = [c for all_ in cases.values() for c in Random(0).sample(all_, 3 * len(all_) // 4)]
-    items[:] = [item for item in items if item not in left_out]
+    left_out = {c for all_ in cases.values() for c in Random(0).sample(all_, 3 * len(all_) // 4)}
+    return set(items) - left_out
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m and -k, so that the sample does not depend on them
+def pytest_collection_modifyitems(config, items):
+    sample = sampled_cases(items)
+    suite = config.getoption("--suite")
+
+    def runs(item):
+        if COMM.size > 1 and item.get_closest_marker("serial"):
+            return False
+        is_quick = item in sample and item.get_closest_marker("quick") is not None
+        if suite != "all" and is_quick != (suite == "quick"):
+            return False
+        on_several = COMM.size > 1 or item.get_closest_marker("launches")
+        return item in sample or not on_several or config.getoption("--all-cases")
+
+    items[:] = filter(runs, items)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -90,6 +90,7 @@ def answers(msh, natural, options):
 LAYOUTS = ["ghosted", "no boundary", "boundary dofs only", "no cells"]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_ranks_agree(dim, layout):
@@ -174,6 +175,7 @@ def small_problem(value=0.0):
     return m.problem(inner(grad(u), grad(v)) * dx, inner(4.0, v) * dx, data.boundary, bcs)
 
 
+@pytest.mark.quick
 def test_an_error_on_one_rank_is_raised_on_all():
     def value(x):
         if COMM.rank == COMM.size - 1:

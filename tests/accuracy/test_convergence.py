@@ -40,6 +40,7 @@ def test_full_order_with_both_solvers(name, k, condition):
         assert np.allclose(study(name, k, condition, "multigrid")[1], found, rtol=0.05, atol=0)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("name", "k"), [("disk", 2), ("disk", 4), ("hole", 3), ("circumscribed", 3)]
 )
@@ -54,12 +55,14 @@ def test_plain_elements_stall(name, condition):
     m.assert_second_order(*study(name, 3, condition, "plain"))
 
 
+@pytest.mark.quick
 @pytest.mark.serial
 @pytest.mark.parametrize("k", [2, 3, 4])
 def test_plain_rates_are_near_2_and_1_5(k):
     assert m.rates(*study("disk", k, "weak", "plain")) == pytest.approx([2, 1.5], abs=0.15)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("condition", ["weak", "pointwise"])
 @pytest.mark.parametrize("k", [2, 3, 4])
 @pytest.mark.parametrize("name", ["disk", "hole"])

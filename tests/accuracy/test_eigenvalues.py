@@ -25,6 +25,7 @@ def modes(boundary, k, n, dirichlet, potential=0.0, measure=dx, **options):
     return problem.solve(n)
 
 
+@pytest.mark.quick
 def test_the_disk_has_its_modes_and_no_others():
     boundary = domains.disk(0.1).boundary
     values, functions = modes(boundary, 4, 30, True)
@@ -37,6 +38,7 @@ def test_the_disk_has_its_modes_and_no_others():
     assert modes(m.flat(boundary.mesh), 4, 1, True)[0][0] != pytest.approx(values[0], rel=1e-4)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("natural", m.NATURAL)
 def test_neumann_values_converge(natural):
     data, exact = [domains.disk(h) for h in (0.25, 0.125, 0.0625)], jnp_zeros(1, 1)[0] ** 2

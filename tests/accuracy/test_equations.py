@@ -143,6 +143,7 @@ def study(equation, dim, k, plain=False, **options):
     return [d.mesh for d in data], np.array(found)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("natural", m.NATURAL)
 @pytest.mark.parametrize("k", [2, 3])
 @pytest.mark.parametrize(("equation", "dim"), CASES)
@@ -196,6 +197,7 @@ def test_pressure_along_the_normal_compresses_a_cylinder_uniformly(natural):
     assert problem.reaction(bottom) == pytest.approx([0, 0, 0.64 * np.pi], abs=1e-9)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("natural", m.NATURAL)
 def test_newton_converges_quadratically(natural):
     boundary = domains.disk(0.25).boundary
@@ -262,6 +264,7 @@ def test_a_failed_newton_solve_raises_and_restores_the_guess():
     assert (u.x.array == 3).all()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("natural", m.NATURAL)
 @pytest.mark.parametrize("how", ["multiplier", "lu", "mg", "gamg", "newton"])
 def test_pure_neumann(how, natural):

@@ -16,6 +16,7 @@ from tests.support.meshes import domains
 CONDITIONS = ["weak", *m.NATURAL]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("k", range(1, 7))
 @pytest.mark.parametrize("dim", [2, 3])
 def test_every_degree(dim, k):
@@ -40,6 +41,7 @@ def test_vertices_off_the_boundary(condition):
     assert m.patch_error(domains.circumscribed(0.5).boundary, 3, condition) < 1e-9
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("natural", m.NATURAL)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_mixed_conditions_and_variable_coefficients(dim, natural):

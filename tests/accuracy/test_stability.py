@@ -46,6 +46,7 @@ def without_remedies(monkeypatch):
     monkeypatch.setattr(blend, "_LOSS", 1e9)
 
 
+@pytest.mark.quick
 @pytest.mark.serial
 @pytest.mark.parametrize(("equation", "wall"), CASES)
 @pytest.mark.parametrize(("name", "k"), [("plate", 5), ("plate", 6), ("layers", 3)])

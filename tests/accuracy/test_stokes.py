@@ -55,6 +55,7 @@ def manufactured(data, k, outer, kind="mixed", plain=False, preconditioned=False
     return (uh, ph), [*m.errors(uh, u_e), m.l2_error(ph, p_e)], problem
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("natural", m.NATURAL)
 @pytest.mark.parametrize("k", [2, 3])
 @pytest.mark.parametrize("outer", ["no slip", "traction", "slip"])
@@ -145,6 +146,7 @@ def rotation(data, driven, slipping, natural):
     return m.l2_error(problem.solve().sub(0), exact)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("natural", m.NATURAL)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_free_slip_gives_the_rigid_rotation(dim, natural):

@@ -48,6 +48,7 @@ def difference(A, B):
     return D.norm()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("dim", "k"), [(2, 2), (2, 4), (3, 3)])
 def test_neumann_term_is_the_taylor_form(dim, k):
     data, _, u, v, x, eta, ds = setting(dim, k)

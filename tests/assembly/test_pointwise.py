@@ -43,6 +43,7 @@ def every_operator(dim):
     return msh, parts
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("dim", [2, 3])
 def test_operators_and_terminals(dim):
     msh, parts = every_operator(dim)

@@ -37,6 +37,7 @@ def cavity(data, natural, wall, reduced):
     return m.l2_error(m.problem(a, L, data.boundary, bcs, natural=natural).solve(), exact)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("wall", ["free", "slip"])
 @pytest.mark.parametrize("natural", m.NATURAL)
 def test_reduced_integration_unlocks(natural, wall):

@@ -46,6 +46,7 @@ def diffusion(data, k, natural="conservative", plain=False):
     return m.errors(m.problem(a, L, boundary, natural=natural).solve(), exact)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("k, natural", [(2, "conservative"), (3, "conservative"), (3, "pointwise")])
 def test_smooth_data_keep_the_order(k, natural):
     data = [domains.disk(h) for h in (0.4, 0.2, 0.1)]

@@ -132,6 +132,7 @@ CASES = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("message", CASES)
 def test_refused(s, message):
     with pytest.raises((ValueError, TypeError, RuntimeError), match=message):

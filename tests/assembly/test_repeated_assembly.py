@@ -122,6 +122,7 @@ def assert_like_new(problem, s):
     assert_same(problem.assemble_vector(), new.assemble_vector())
 
 
+@pytest.mark.quick
 @pytest.mark.every_case
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_change_shows_in_the_next_assembly(change):

@@ -24,6 +24,7 @@ def solution(msh):
     return ufl.as_vector([1 + x[0] - dot(x, x), x[0] * x[1]])
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("odd_one", ["part", "unknown", "load", "test", "trial"])
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_a_collapsed_space_in_any_place(odd_one, nonlinear):

@@ -41,6 +41,7 @@ def part(msh, dim, entities):
     return sub, entity_map, measure
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("natural", m.NATURAL)
 @pytest.mark.parametrize("dim, gap", [(2, 0.1), (2, 0.5), (3, 0.4)])
 def test_polynomials_on_a_submesh_of_cells_are_exact(dim, gap, natural):

@@ -28,6 +28,7 @@ def elastic(boundary, k, exact, phi, *, with_slip=False, natural="conservative")
     return problem.solve(), u_exact, problem
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "domain, sizes, k, natural",
     [

@@ -72,6 +72,7 @@ def loads(dim, metadata=()):
     return pefem.form(L, boundary=m.flat(msh)), fem.form(L), (w, k)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("dim", "metadata"), [(2, ()), (3, ()), (2, (("quadrature_rule", "Gauss-Jacobi"),))]
 )

@@ -16,6 +16,7 @@ from tests.support.meshes import domains
 CIRCLE = geometry.Circle((0, 0), 1)
 
 
+@pytest.mark.quick
 def test_the_report_of_an_octagon():
     report = domains.octagon().report()
     (row,), gap = report.rows, 1 / np.cos(np.pi / 8) - 1
@@ -30,6 +31,7 @@ def test_the_report_has_a_row_for_each_tag():
     assert (inner.tag, outer.tag, outer.shape, outer.gap) == (1, 2, "flat", 0) and inner.gap > 0.05
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "shape",
     [
@@ -93,6 +95,7 @@ def test_a_projection_across_a_thin_wall():
             pefem.TrueBoundary(domains.from_arrays(x, cells), shape)
 
 
+@pytest.mark.quick
 def test_a_mesh_too_coarse_for_its_curvature():
     msh = domains.from_arrays(
         np.vstack([domains.around(3, 1.0).T, [0.2, 0]]), [[0, 1, 3], [1, 2, 3], [2, 0, 3]]

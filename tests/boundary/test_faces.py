@@ -94,6 +94,7 @@ def check_all_criteria(data, rel):
         assert area(data, data.faces(**criteria)) == pytest.approx(expected, rel=rel), criteria
 
 
+@pytest.mark.quick
 def test_on_cad_faces():
     check_all_criteria(hub(), 1e-6)
     assert len(hub().faces()) == 16 and len(hub().faces(hole=True).tags) == 2
@@ -310,6 +311,7 @@ def test_several_measures_in_one_form():
         pefem.integrate(1 * left.ds + 1 * ufl.ds(1, domain=data.mesh), data.boundary)
 
 
+@pytest.mark.quick
 def test_a_problem_with_selected_faces():
     """Its solution is r², with Dirichlet, Neumann and Robin data."""
     ghosts = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
@@ -326,6 +328,7 @@ def test_a_problem_with_selected_faces():
     assert problem.reaction(left) == pytest.approx(1)
 
 
+@pytest.mark.quick
 @pytest.mark.every_case
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),

@@ -48,6 +48,7 @@ def test_slivers_thicker_than_the_wall_give_the_right_volume(dim):
     assert pefem.integrate(1 * dx(msh), boundary) == pytest.approx(np.pi * (RADIUS**2 - 1))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("dim", [2, 3])
 def test_polygons_that_cross_are_refused(dim):
     msh, tags = tube(dim, 0.4)

@@ -24,6 +24,7 @@ def assert_foot_points(shape, feet, normals, reach, rng, scale, tolerance=1e-12)
     assert np.allclose(np.linalg.norm(n, axis=0), 1)
 
 
+@pytest.mark.quick
 @given(seed=seeds, exponent=exponents, dim=st.sampled_from([2, 3]), round=st.booleans())
 def test_spheres_and_ellipsoids(seed, exponent, dim, round):
     rng, scale = np.random.default_rng(seed), 10.0**exponent
@@ -42,6 +43,7 @@ def test_spheres_and_ellipsoids(seed, exponent, dim, round):
     assert_foot_points(shape, feet, normals, 0.9 * a.min() ** 2 / a.max(), rng, scale)
 
 
+@pytest.mark.quick
 @given(seed=seeds, exponent=exponents)
 def test_cylinders_and_tori(seed, exponent):
     rng, scale = np.random.default_rng(seed), 10.0**exponent
@@ -103,6 +105,7 @@ def test_an_open_curve_ends_at_its_ends():
     np.testing.assert_allclose(eta, [[0, 1], [0, 1], [0, 0]], atol=1e-13)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("make", "message"),
     [

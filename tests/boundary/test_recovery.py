@@ -88,6 +88,7 @@ def capsule(occ):
     )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("build", "h", "exact"),
     [
@@ -180,6 +181,7 @@ CONES = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", CONES)
 def test_cones_are_found_with_and_without_tags(name):
     build, exact = CONES[name]

@@ -45,6 +45,7 @@ def test_a_coarse_step_part_keeps_the_full_rate(name, folder):
     assert volumes[1:] == pytest.approx([volumes[0]] * 2, rel=1e-5)
 
 
+@pytest.mark.quick
 def test_new_vertices_land_on_faces_and_edges():
     fine = pefem.refine(domains.cylinder(0.4).boundary)
     side, top = (
@@ -58,6 +59,7 @@ def test_new_vertices_land_on_faces_and_edges():
     ) == pytest.approx(0.64 * np.pi)
 
 
+@pytest.mark.quick
 def test_marked_refinement_carries_the_tags():
     data = domains.meshed(domains.build_hole, 0.15)
     cells = np.arange(data.mesh.topology.index_map(2).size_local, dtype=np.int32)

@@ -71,6 +71,7 @@ def test_optimal_orders_with_one_kind(problem, family, held):
     assert (orders(problem, family, 3, 2, held) > 1.75).all()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize(("problem", "family"), ORDERS)
 def test_polynomials_are_exact_with_shuffled_vertices(problem, family, dim):
@@ -80,6 +81,7 @@ def test_polynomials_are_exact_with_shuffled_vertices(problem, family, dim):
         assert max(f.errors(pairs, k)) < 2e-9
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("dim", "family", "k"), [(2, "RT", 3), (2, "BDM", 1), (3, "RT", 2)])
 def test_mixed_poisson_balances_each_cell(dim, family, k):
     boundary = f.domain(dim, 0.3)

@@ -54,6 +54,7 @@ def test_the_first_ten_of_a_pillbox():
     assert np.abs(ours - 1).max() < 5e-4 and abs(ours[0] - 1) < abs(plain[0] - 1) / 20
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("target", [None, 0, -5, 1e-9, 3.39, 12.0, 300.0])
 def test_any_target_passes_over_the_kernel(target):
     exact = round_modes(jnp_zeros)

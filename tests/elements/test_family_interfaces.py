@@ -140,6 +140,7 @@ def test_darcy_flow_past_an_inclusion(contrast):
     assert m.rates(meshes, plain) < 2.5
 
 
+@pytest.mark.quick
 def test_a_dielectric_rod_in_a_round_cavity():
     eps, a = 9.0, 0.45
 

@@ -117,6 +117,7 @@ def test_a_whole_mixed_function_has_no_curved_copy():
             pefem.to_curved(wrong, shuffled(2))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "dim, part",
     [(2, "N1curl"), (2, "DG"), (2, "sub"), (3, "BDM"), (3, "split")],

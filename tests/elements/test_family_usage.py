@@ -16,6 +16,7 @@ from tests.support import manufactured as m
 from tests.support.meshes import domains
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("kind", ["mpi", "nest"])
 def test_darcy_flow_in_blocks_with_a_free_pressure_level(kind):
     boundary = f.domain(2, 0.3, shuffled=True)

@@ -50,6 +50,7 @@ def maxwell_errors(data, k, contrast):
     return error(data, uh, exact), error(data, interpolant(data, uh.function_space, exact), exact)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("contrast", [1e-6, 10, 1e6])
 @pytest.mark.parametrize(("dim", "k"), [(2, 2), (2, 3), (2, 4), (3, 2), (3, 3)])
 def test_maxwells_inclusion(dim, k, contrast):
@@ -59,6 +60,7 @@ def test_maxwells_inclusion(dim, k, contrast):
     assert (ours < 2 * best).all()
 
 
+@pytest.mark.quick
 @PLAIN
 @pytest.mark.serial
 @pytest.mark.parametrize(("dim", "k"), [(2, 2), (2, 3), (2, 4), (3, 2), (3, 3)])

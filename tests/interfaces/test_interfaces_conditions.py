@@ -34,6 +34,7 @@ def scalars(data):
     return V, ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(data.mesh)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("sides", SIDES)
 def test_the_reaction_of_an_electrode_is_the_flux_into_both_sides(data, sides):
     V, u, v, x = scalars(data)

@@ -34,6 +34,7 @@ def ours(facets, V):
     return pefem.dirichletbc(0.0, facets, V)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("condition", [ours, theirs])
 def test_a_condition_on_all_exterior_facets(data, condition):
     V, a, L = laplace(data)

@@ -45,6 +45,7 @@ def marked_wire(occ):
     return groups
 
 
+@pytest.mark.quick
 def test_all_tags_and_names_carry_over():
     data = domains.meshed(marked_wire, 0.35)
     data.mesh.name, before = "wire", data.mesh.geometry.x.copy()

@@ -63,6 +63,7 @@ def near_surfaces(name, count):
     return x, x + rng.normal(size=x.shape) * 10 ** rng.uniform(-4, -1, x.shape[1]) * in_plane
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", overlaps.CASES)
 def test_a_point_gets_the_polynomial_of_its_true_region(name):
     data, x = cut(name), near_surfaces(name, 300)[1]

@@ -147,6 +147,7 @@ def test_a_script_with_groups_that_leave_the_interface_out(folder):
 IN_A_CUSP = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("source", ["model", "from_mesh"])
 @pytest.mark.parametrize(
     "build", [parts.sectors, parts.strand, parts.coated, pytest.param(parts.wire, marks=IN_A_CUSP)]

@@ -67,6 +67,7 @@ def wire():
     return data, ignorant(data.mesh), ufl.dx(domain=data.mesh, subdomain_data=data.cell_tags)
 
 
+@pytest.mark.quick
 def test_a_current_in_a_wire_warns_once_and_keeps_its_result():
     data, boundary, dx = wire()
     u, v = arguments(data.mesh)

@@ -25,6 +25,7 @@ from tests.support.meshes import domains
 from tests.support.meshes.domains import COMM
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("condition", CONDITIONS)
 @pytest.mark.parametrize("name", ["ball", "plate"])
 def test_the_solution_is_that_of_a_problem(name, condition):
@@ -43,6 +44,7 @@ def test_so_it_is_with_two_materials_and_a_nodal_condition(natural):
     assert difference(found, m.problem(a, s.L, s.boundary, bcs, natural=natural).solve()) < SAME
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("kind", [None, "mpi", "nest"])
 @pytest.mark.parametrize("name", ["ball", "plate"])
 def test_blocks_nests_and_mixed_spaces(name, kind):

@@ -99,6 +99,7 @@ def test_a_matrix_of_nan_leaves_no_trace():
     assert_solves(matrix(a, bcs), finish(petsc.assemble_vector(L), a, bcs), s, bcs)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("value", [0.0, 1.0])
 def test_set_bc_after_the_solve_changes_nothing(value):
     s = setup("disk")

@@ -18,11 +18,7 @@ pytestmark = pytest.mark.serial
 
 COMPLEX_DEMOS = ["demo_helmholtz.py", "demo_scattering.py"]
 DEMOS = sorted(p.name for p in (ROOT / "demos").glob("demo_*.py") if p.name not in COMPLEX_DEMOS)
-PAGES = [
-    p
-    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-    if "```python" in p.read_text()
-]
+PAGES = [p for p in sorted(ROOT.glob("docs/**/*.md")) if "```python" in p.read_text()]
 # Of those that take a minute or more:
 FIRST_STEPS = {
     "demo_vortex_street.py": ["--end", "0.05"],
@@ -102,12 +98,23 @@ def test_the_tutorial_in_a_jupyter_kernel():
     assert shown.count("image/png") == 5 and shown.count("text/html") == 2
 
 
+def run_page(page, folder):
+    """A page's blocks make up one script, which runs in a copy of the checkout's root."""
+    script = folder / "page.py"
+    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
+    (folder / "demos").symlink_to(ROOT / "demos")
+    run(2, folder, script)
+
+
+@pytest.mark.quick
+@pytest.mark.launches
+def test_the_example_of_the_readme(tmp_path):
+    run_page(ROOT / "README.md", tmp_path)
+    assert {path.name for path in tmp_path.glob("output/*")} == {"faces.png", "von_mises.png"}
+
+
 @pytest.mark.launches
 @pytest.mark.every_case
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_code_of_a_page(page, tmp_path):
-    """A page's blocks make up one script, which runs in a copy of the checkout's root."""
-    script = tmp_path / "page.py"
-    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
-    (tmp_path / "demos").symlink_to(ROOT / "demos")
-    run(2, tmp_path, script)
+    run_page(page, tmp_path)

@@ -53,6 +53,7 @@ def test_every_function_and_problem_class_has_an_example():
     assert set(main) - {"pefem_dolfinx.MeshData"} <= set(WITH_EXAMPLES)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_example(name, folder, monkeypatch):
     """It runs in a copy of the checkout's root, and prints the same on every rank."""

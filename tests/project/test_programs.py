@@ -1,5 +1,7 @@
 """Programs in plain DOLFINx gain digits from the edits of docs/converting.md alone."""
 
+import pytest
+
 from tests.support.conversion import PROGRAMS, edited, run
 
 COMMON = [
@@ -14,6 +16,7 @@ def both(name, edits):
     return run(source), run(edited(source, COMMON + edits))
 
 
+@pytest.mark.quick
 def test_the_heat_equation_with_a_hand_written_loop():
     edits = [
         ("from dolfinx.fem.petsc import", "from pefem_dolfinx.petsc import"),

@@ -24,6 +24,7 @@ def assert_accurate(boundary, factor):
         assert m.against_interpolation(boundary, condition) < factor, condition
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("part", corpus.PARTS)
 def test_generated_parts(part, folder):
     data = pefem.io.read_cad(domains.saved(part, folder / "part.step"), COMM, h=0.3)
@@ -70,6 +71,7 @@ def test_real_parts(name):
         assert m.against_interpolation(m.flat(data.mesh), "weak", bcs=bcs) > 5
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("suffix", ["step", "STP", "iges", "IGS", "brep"])
 def test_formats(suffix, folder):
     written = domains.saved(
@@ -81,6 +83,7 @@ def test_formats(suffix, folder):
     assert volume(pefem.io.read_cad(path, COMM, h=0.6)) == pytest.approx(1.5 * np.pi, rel=1e-6)
 
 
+@pytest.mark.quick
 def test_an_assembly_is_meshed_as_one_body(folder):
     data = pefem.io.read_cad(domains.saved(corpus.assembly, folder / "a.step"), COMM, h=0.4)
     parts = [
@@ -253,6 +256,7 @@ def test_an_existing_mesh_is_matched_to_its_cad(part, folder):
         pefem.io.boundary_from_cad(msh, cad)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("suffix", ["step", "iges", "brep", "msh"])
 @pytest.mark.parametrize(
     ("kept", "message"), [(None, "no file"), (0, "empty"), (0.5, "truncated"), (0.98, "truncated")]

@@ -97,6 +97,7 @@ EDITED = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", EDITED)
 def test_the_mesh_is_the_one_that_the_script_makes(name, folder):
     text, exact = EDITED[name]

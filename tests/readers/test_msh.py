@@ -39,6 +39,7 @@ SAVED_AS = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("build", [named, unnamed])
 @pytest.mark.parametrize("binary", [0, 1])
 @pytest.mark.parametrize("version", [2.2, 4.1])

@@ -119,6 +119,7 @@ TAGGED = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("version", "binary", "order"), [(2.2, 0, 1), (2.2, 1, 2), (4.1, 0, 2), (4.1, 1, 1)]
 )

@@ -76,6 +76,7 @@ def test_each_pixel_has_the_first_triangle_on_its_ray(seed):
     np.testing.assert_allclose(raster.weights.T, weights[first, :, hit], atol=1e-9)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(("view", "right"), [((0, -1, 0), 0), ((1, 0, 0), 1), ((0, 0, 2), 0)])
 def test_a_coarse_ball_is_round_and_has_its_colours_in_place(view, right):
     data = domains.ball(0.5)

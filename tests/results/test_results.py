@@ -32,6 +32,7 @@ def paraboloid(boundary, source=4.0):
     return problem
 
 
+@pytest.mark.quick
 def test_the_small_problems_of_the_disk():
     boundary = domains.disk(0.2).boundary
     problem, x, n = (
@@ -61,6 +62,7 @@ def test_an_octagon_refined_four_times():
 OBLIQUE = [1.5 * np.pi, np.pi * (4 + np.sqrt(1.25))]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("build", "exact"),
     [
@@ -151,6 +153,7 @@ def test_integrals_by_tag():
     )
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("dim", [2, 3])
 def test_sources_and_fluxes_balance(dim):
     data = domains.star(0.14) if dim == 2 else domains.meshed(domains.build_cut_cylinder, 0.4)

@@ -82,6 +82,7 @@ CASES = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("case", CASES)
 def test_solve_transpose_between_solves(case):
     problem = transport(**CASES[case])

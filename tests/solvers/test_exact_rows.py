@@ -40,6 +40,7 @@ def without_hard_rows(monkeypatch):
     monkeypatch.setattr(multigrid, "hard_nodes", lambda V, gaps: None)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("k", [2, 3])
 @pytest.mark.parametrize("condition", ["weak", "conservative"])
 @pytest.mark.parametrize("name", MESHES)
@@ -75,6 +76,7 @@ def test_only_the_hardest_rows_are_taken_if_there_are_too_many(monkeypatch):
     assert 0 < domains.COMM.allreduce(some.sum()) <= 0.8 * count and every[some].all()
 
 
+@pytest.mark.quick
 def test_elasticity_on_sheet_metal():
     boundary = boundary_of("sheet metal")
     V = fem.functionspace(boundary.mesh, ("Lagrange", 2, (3,)))

@@ -29,6 +29,7 @@ def tries(monkeypatch):
     return found
 
 
+@pytest.mark.quick
 def test_a_matrix_that_drifts_is_seldom_factorised(tries):
     transport = Transport(advection=10, capacity=1000)
     for step in range(30):

@@ -120,6 +120,7 @@ def test_a_clamped_disk_has_its_torsional_mode(runs):
     assert values[2] == pytest.approx(jn_zeros(1, 1)[0] ** 2, rel=1e-4)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("dim", "held", "rigid"), [(2, "free", 3), (2, "slip", 1), (3, "free", 6), (3, "fixed", 0)]
 )

@@ -17,6 +17,7 @@ from tests.support import manufactured as m
 from tests.support.meshes import domains
 
 
+@pytest.mark.quick
 def test_changed_constants_and_functions_are_picked_up():
     data = domains.disk(0.25)
     V = fem.functionspace(data.mesh, ("Lagrange", 2))

@@ -41,6 +41,7 @@ def test_the_errors_and_rates_are_those_of_lu_in_any_units(dim, units, caplog):
     assert fine < 1.3 * coarse
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("units", ["one", "mantle"])
 @pytest.mark.parametrize("wall", ["no slip", "slip", "outflow"])
 @pytest.mark.parametrize("kind", ["mixed", "mpi", "nest"])

@@ -96,6 +96,7 @@ SYMMETRIC = {
 }
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("kind", ["linear", "newton", "eigen"])
 @pytest.mark.parametrize("name", SYMMETRIC)
 def test_symmetric_solvers_are_replaced(name, kind, command_line, caplog):

@@ -29,6 +29,7 @@ def test_small_and_indefinite_problems_get_lu():
     assert kind(scalar(domains.disk(0.03), 3, lambda u, v: -50 * inner(u, v) * dx))[1] == "lu"
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("dirichlet", [True, False])
 @pytest.mark.parametrize(("dim", "k"), [(2, 2), (2, 3), (2, 4), (3, 2), (3, 3), (3, 4)])
 def test_large_problems_get_multigrid_and_few_iterations(dim, k, dirichlet):

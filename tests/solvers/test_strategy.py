@@ -82,6 +82,7 @@ def test_mild_convection_keeps_the_sweep(caplog):
 SPEEDS = [50, 52, 54, 56, 60, 70, 90, 150, 300, 1000]  # from where the sweep begins to diverge
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("advection", SPEEDS)
 def test_any_wind_gives_the_solution_of_lu(advection):
     transport = Transport(advection)

@@ -88,6 +88,7 @@ class Flow:
         return (np.sqrt(np.array(squares) / abs(m.mesh_integral(1 * dx(msh)))) / sizes).max()
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("newton", [False, True])
 @pytest.mark.parametrize(
     ("units", "kind"),
