@@ -27,7 +27,7 @@ from ._results.evaluate import evaluate
 from ._results.integrate import integrate
 from ._support.reporting import AccuracyWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",
