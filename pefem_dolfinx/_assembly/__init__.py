@@ -1,1 +1,1 @@
-"""Conditions and boundary terms, assembled with the user's forms into PETSc objects."""
+"""Assembly of the user's forms, boundary terms and conditions into PETSc matrices and vectors."""

@@ -1,4 +1,4 @@
-"""One form, extended to the true domain."""
+"""Linear and bilinear forms with the boundary terms that extend them to the true domain."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -23,17 +23,19 @@ from .terms.term import Term
 
 @dataclass(frozen=True)
 class Setting:
-    """What the forms of one system share.
+    """The choices that all forms of one system share.
 
     Attributes:
-        measures: The quadrature, and through it the boundary.
-        natural: How natural conditions are moved to the true boundary.
-        blends: Whether slivers are blended. Reactions change ``natural``, and keep this.
+        measures: The quadrature on and near the true boundary. It also gives the boundary itself.
+        natural: How natural conditions are imposed, ``"conservative"`` or ``"pointwise"``.
+        blends: Whether the blend is applied in the slivers. It is separate from ``natural`` because
+            reactions replace ``natural``, but must keep the blend of the solve.
         place: Where the terms on the true boundary are integrated.
         k: The highest degree of the system's elements.
-        several_fields: Whether the system is mixed, or has blocks.
-        stores: Whether any of its forms has stored values.
-        multipliers: The DG fields that get no slivers, each with the ``id`` of its space.
+        several_fields: Whether the system has more than one field, not counting Real elements.
+        stores: Whether any form of the system has a coefficient with a quadrature element.
+        multipliers: The DG fields that are multipliers of an H(div) field, and so get no sliver
+            terms. Each is paired with the ``id`` of its space.
     """
 
     measures: Measures
@@ -56,38 +58,42 @@ class Setting:
         multipliers: Sequence[frozenset[Field]],
         surface_derivatives: bool = False,
     ) -> "Setting":
-        """The setting for some unknowns.
+        """Create the setting for a system with the given spaces.
 
-        ``surface_derivatives`` of the test function integrate by parts only with the true
-        boundary's own area element, so all terms must then take that.
+        ``surface_derivatives`` says that a ``ds`` term differentiates the test function. Such a
+        term integrates by parts only with the area element of the true boundary, so all terms on
+        the boundary must then use that area element.
         """
         found = [field for V in spaces for field in fields(V.ufl_element()) if not field.real]
         k = max((field.degree for field in found), default=0)
         place = Place.ETA if natural == "pointwise" and not surface_derivatives else Place.SURFACE
         pairs = zip(spaces, multipliers, strict=True)
         blends = natural == "conservative"
-        bare = frozenset((id(V), f) for V, on in pairs for f in on)
-        return cls(measures, natural, blends, place, k, len(found) > 1, stores, bare)
+        without_slivers = frozenset((id(V), f) for V, on in pairs for f in on)
+        return cls(measures, natural, blends, place, k, len(found) > 1, stores, without_slivers)
 
     def is_multiplier(self, V: fem.FunctionSpace, field: Field) -> bool:
-        """Whether a field is the multiplier of an H(div) field."""
+        """Return whether a field of ``V`` is the multiplier of an H(div) field."""
         return (id(V), field) in self.multipliers
 
 
 class ExtendedForm:
-    """A linear or bilinear form with its boundary terms. Collective to make.
+    """A linear or bilinear form with its boundary terms. Construction is collective.
 
     Args:
         form: The form.
-        setting: See :class:`Setting`.
-        rows: The constraints on its test space.
-        all_rows: Whether to include terms that only reach replaced rows.
+        setting: The choices that the forms of the system share.
+        rows: The constraints on the form's test space.
+        all_rows: Whether to include the terms that contribute only to rows that a condition
+            replaces.
 
     Attributes:
-        prepared: The form.
-        integrals: Its ``dx`` and ``ds`` integrals, of which only inexact ones are sampled.
+        prepared: The form, without its boundary terms.
+        integrals: The form's ``dx`` and ``ds`` integrals. Only those with an inexact quadrature
+            rule keep their ``sampling``.
         terms: All boundary terms.
-        reactions: Those of them that keep the unknown traction of turning conditions.
+        reactions: The terms that keep the unknown traction of slip and tangential constraints. They
+            are also in ``terms``.
     """
 
     def __init__(
@@ -112,7 +118,11 @@ class ExtendedForm:
         self._repeated = [RepeatedTerm(term, self.spaces[0], self._measures) for term in linear]
 
     def add_terms(self, target: Target, trial: fem.Function | None = None) -> None:
-        """Add the boundary terms, with a loaded function for ``trial`` if given. Not collective."""
+        """Add the boundary terms to a vector or a matrix block. Not collective.
+
+        If ``trial`` is given, it takes the place of the trial function. It must have been passed to
+        ``Measures.load``.
+        """
         if len(self.spaces) == 1:
             assert not isinstance(target, MatrixBlock)
             for repeated in self._repeated:
@@ -122,7 +132,7 @@ class ExtendedForm:
             term.add_to(target, self.spaces, self._measures, trial)
 
     def vector(self) -> Array:
-        """A linear form, summed over the ranks, with its ghosts. Collective."""
+        """Assemble a linear form, sum it over the ranks, and return it with ghosts. Collective."""
         result = zeros(self.spaces[0])
         rest = self.prepared.rest
         with collective(self.spaces[0].mesh.comm):
@@ -134,7 +144,7 @@ class ExtendedForm:
 
 
 def terms_vector(V: fem.FunctionSpace, terms: Sequence[Term], measures: Measures) -> Array:
-    """Linear terms, summed over the ranks, with their ghosts. Collective."""
+    """Assemble linear terms, sum them over the ranks, and return them with ghosts. Collective."""
     result = zeros(V)
     with collective(V.mesh.comm):
         for term in terms:
@@ -143,8 +153,10 @@ def terms_vector(V: fem.FunctionSpace, terms: Sequence[Term], measures: Measures
 
 
 def _sampled_if_inexact(integral: Integral, setting: Setting) -> Integral:
-    # A flux between fields, as the shear of a plate, can have degree k. And constant moduli fit a
-    # stored stress only if they are sampled as that is.
+    """Return the integral, without its ``sampling`` unless its quadrature rule is inexact."""
+    # The test is stricter in two cases. A flux that couples fields, such as the shear in a plate,
+    # can have degree k. And constant moduli are consistent with a stress in a quadrature element
+    # only if both are sampled at the same points.
     strict = setting.several_fields or setting.stores
     if integral.sampling and not integral.sampling.is_inexact(setting.k, strict):
         return replace(integral, sampling=None)
@@ -154,10 +166,10 @@ def _sampled_if_inexact(integral: Integral, setting: Setting) -> Integral:
 def _terms(
     integral: Integral, setting: Setting, rows: Constraints, all_rows: bool
 ) -> Iterator[Term]:
-    """The terms that move one integral to the true domain. Not collective.
+    """Yield the terms that extend one integral to the true domain. Not collective.
 
-    In the rows that stay, they must not depend on the conditions: a matrix with conditions is
-    often paired with a vector that was assembled without.
+    In the rows that no condition replaces, the terms must not depend on the conditions, because a
+    matrix with conditions is often used with a vector that was assembled without them.
     """
     for field in fields(rows.V.ufl_element()):
         constrained = rows.constrained[list(field.slots)].all(0) & (not all_rows)
@@ -172,7 +184,7 @@ def _terms(
 def _lagrange_terms(
     field: Field, integral: Integral, constrained: Array, setting: Setting, multiplier: bool
 ) -> Iterator[Term]:
-    """Those of a field that is continuous, discontinuous or one global constant."""
+    """Yield the terms of one integral for a Lagrange, DG or Real test field."""
     moved = setting.measures.moved
     place = setting.place
     k = setting.k
@@ -180,7 +192,8 @@ def _lagrange_terms(
     mask = integral.mask
     if discontinuous := is_discontinuous(field):
         integral = replace(integral, finest=True)
-    # A derivative in a ds term reaches the rows of the whole cell, and so does a nodal rule.
+    # Constrained facets can be skipped, unless the term contributes to all rows of the cell. That
+    # happens with a derivative of the test function in a ds term, and with a nodal rule.
     inward = not integral.volume and any(key[0].derivative for key in program.outputs)
     lumped = integral.sampling is not None and integral.sampling.nodal
     if not (inward or lumped):
@@ -188,7 +201,7 @@ def _lagrange_terms(
     if multiplier:
         yield from natural.pointwise(integral, program, mask, moved, place, k)
         return
-    # The equation of a global constant is an integral over the true domain.
+    # The equation of a Real element is an integral over the true domain.
     if setting.natural == "pointwise" and not field.real:
         yield from natural.pointwise(integral, program, mask, moved, place, k)
     elif discontinuous:

@@ -13,7 +13,7 @@ from .terms.sampled import value_over
 
 
 def local_value(form: PreparedForm, measures: Measures) -> np.number:
-    """This rank's part of a form without arguments. Collective."""
+    """Return this rank's contribution to a form without arguments. Collective."""
     record = measures.boundary
     interior = form.interior
     degrees = [u.ufl_element().embedded_superdegree for u in form.functions]
@@ -32,7 +32,7 @@ def local_value(form: PreparedForm, measures: Measures) -> np.number:
 
 
 def _rule(integral: Integral) -> Rule:
-    """With no test function to go by, the integrand's own degree decides."""
+    """Choose the quadrature from the integrand's degree, since there is no test function."""
     k = int(np.clip((integral.estimated + 1) // 2, 2, 8))
     if integral.volume:
         return Rule(Place.SLIVER, max(k, min(integral.estimated, 6)), 2 * k)

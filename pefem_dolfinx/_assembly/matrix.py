@@ -1,4 +1,7 @@
-"""The steps from bilinear forms to ``(I − Q) R + θ Q C``. All functions are collective."""
+"""The steps that assemble bilinear forms and conditions into the matrix ``(I − Q) R + θ Q C``.
+
+:mod:`.conditions.constraints` defines the symbols. All functions here are collective.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
@@ -23,11 +26,11 @@ from .system import System
 from .terms.measures import Measures
 
 Forms: TypeAlias = Mapping[tuple[int, int], ExtendedForm]
-"""The blocks that are not zero, by row and column."""
+"""The nonzero forms of a block matrix, by block row and block column."""
 
 
 def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measures) -> None:
-    """Add ``R`` to a matrix. Leaves it assembled."""
+    """Add ``R``, the forms with their boundary terms, to a matrix, and assemble it."""
     comm = layout.rows.spaces[0].mesh.comm
     for V in layout.columns.spaces:
         measures.fetch_columns(V)
@@ -49,7 +52,7 @@ def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measur
 
 
 def row_sizes(A: PETSc.Mat, system: System) -> list[Array]:
-    """For each space, the size of the constrained rows of a square ``R``."""
+    """Return the magnitudes of the constrained rows of a square ``R``, one array for each space."""
     diagonal = A.getDiagonal()
     pairs = zip(system.rows, system.layout.read(diagonal), strict=True)
     diagonal.destroy()
@@ -57,7 +60,7 @@ def row_sizes(A: PETSc.Mat, system: System) -> list[Array]:
 
 
 def drop_rows(A: PETSc.Mat, layout: MatrixLayout, system: System) -> None:
-    """Turn ``R`` into ``(I − Q) R``."""
+    """Turn ``R`` into ``(I − Q) R``, which removes the equations that the constraints replace."""
     if system.joins:
         add_to_primaries(A, layout, [rows.duplicates for rows in system.rows])
     _zero_rows(A, layout, system.replaced())
@@ -68,13 +71,17 @@ def drop_rows(A: PETSc.Mat, layout: MatrixLayout, system: System) -> None:
 def add_conditions(
     A: PETSc.Mat, layout: MatrixLayout, system: System, theta: Sequence[Theta]
 ) -> None:
-    """Add ``θ Q C`` and the ties to the blocks that have one space twice, and assemble."""
+    """Add ``θ Q C`` and the continuity constraints to a matrix, and assemble it.
+
+    They go into the blocks whose test and trial spaces are the same.
+    """
     columns = [layout.diagonal_column(i) for i in range(len(system.rows))]
     blocks = [(i, j) for i, j in enumerate(columns) if j is not None and system.rows[i].change_rows]
     for i, j in blocks if system.has_directional else ():
         with layout.block(A, i, j) as block:
             system.rows[i].add_directional(block, theta[i].conditions)
-    if system.has_directional and system.joins:  # the lead takes the conditions of all copies
+    if system.has_directional and system.joins:
+        # The row of a primary dof collects the directional constraints of all its duplicates.
         A.assemble()
         add_to_primaries(A, layout, [rows.duplicates for rows in system.rows])
         _zero_rows(A, layout, system.secondaries())
@@ -87,6 +94,7 @@ def add_conditions(
 
 
 def _zero_rows(A: PETSc.Mat, layout: MatrixLayout, owned: Array) -> None:
+    """Zero the rows that ``owned``, a mask of this rank's rows, marks."""
     for part, block_rows, _ in layout.stored(A):
         rows = part.getOwnershipRange()[0] + np.flatnonzero(owned[block_rows])
         part.zeroRows(rows.astype(PETSc.IntType), diag=0.0)

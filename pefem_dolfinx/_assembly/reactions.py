@@ -1,9 +1,10 @@
-"""The flux or force on constrained facets, from the residual.
+"""The flux or force on constrained facets, computed from the residual.
 
 The conservative residual of a constrained row is ``∫ (σ·n + b) φ`` over the constrained facets
-around its node, and is more accurate than that integral taken directly. A node on the rim of the
-requested facets also sees their neighbours. So each facet is given its direct integral, and the
-small remainder is shared among the facets at the node. Reactions then add up exactly.
+around its node, and is more accurate than the same integral computed directly. But at the edge of
+the requested facets, a node's residual also includes neighbouring facets. So each facet gets its
+directly computed integral, and the small remainder of the residual is shared among the facets at
+the node. The reactions of adjacent sets of facets then add up exactly.
 """
 
 from collections.abc import Sequence
@@ -32,20 +33,21 @@ def totals(
     components: Sequence[int],
     mask: Array,
 ) -> list[np.number]:
-    """``∫ σ·n`` over the masked facets, for each of some components. Collective.
+    """Compute ``∫ σ·n`` over some facets, for each of the given components. Collective.
 
     Args:
-        forms: Linear forms, with all their rows, that add up to the residual.
-        setting: Their setting.
-        rows: The constraints on their space.
-        components: The flat components.
-        mask: The exterior facets.
+        forms: Linear forms that add up to the residual. They must be made with ``all_rows=True``.
+        setting: The setting of the forms.
+        rows: The constraints on their test space.
+        components: The flat components of that space.
+        mask: Marks the exterior facets to integrate over.
     """
     measures = setting.measures
     dofs = rows.dofs
     if any(isinstance(field_of(rows.V.ufl_element(), c), PiolaField) for c in components):
         raise NotImplementedError(
-            "A reaction needs Lagrange elements. Integrate a flux with pefem_dolfinx.integrate."
+            "A reaction needs Lagrange elements, but this field has H(curl) or H(div) elements. "
+            "Integrate a flux with pefem_dolfinx.integrate."
         )
     measures.load(f for form in forms for f in form.prepared.functions)
     residual = sum((form.vector() for form in forms), np.zeros(dofs.size))
@@ -54,19 +56,21 @@ def totals(
     given = mask
     interface = measures.boundary.interface
     for component in components:
-        if interface is not None:  # a side that follows a held one passes its flux on
+        if interface is not None:
+            # The flux of an unconstrained side of an interface passes to the opposite side.
             mask = given | (interface.with_twins(given) & ~rows.constrained[component])
         direct, wanted = _direct_terms(integrals, rows, component, mask, setting.k)
         directional = [part.mask for part in rows.directional if component in part.components]
         constrained = np.any([rows.constrained[component], *directional], axis=0)
-        # For each dof, the number of its facets: constrained, constrained and wanted, and wanted.
+        # Count the facets at each dof that are constrained, both constrained and requested, and
+        # requested.
         around, share, touching = (
             dofs.sum([(dofs.on(component, facets), 1.0)])
             for facets in (constrained, constrained & mask, mask)
         )
         remainder = residual - terms_vector(rows.V, direct, measures)
         values = terms_vector(rows.V, wanted, measures) * (touching > 0)
-        # The flux through an interface cancels between the copies of a dof.
+        # The flux through an interface cancels between the duplicates of a dof.
         values += (
             dofs.over_duplicates(remainder) * share / np.maximum(dofs.over_duplicates(around), 1)
         )
@@ -77,7 +81,7 @@ def totals(
 def _direct_terms(
     integrals: Sequence[Integral], rows: Constraints, component: int, mask: Array, k: int
 ) -> tuple[list[Term], list[Term]]:
-    """The terms of ``σ·n + b`` on all held facets, and those of ``σ·n`` on the masked ones."""
+    """Return the terms of ``σ·n + b`` on all constrained facets, and of ``σ·n`` on ``mask``."""
     constrained = rows.constrained[component]
     direct = []
     wanted = []
@@ -102,7 +106,11 @@ def _direct_terms(
 def select(
     system: System, mask: Array, V: fem.FunctionSpace | None
 ) -> tuple[int, tuple[int, ...], tuple[int, ...]]:
-    """The block, the components and the value shape of the field that is asked for. Collective."""
+    """Return the block, flat components and value shape of the field for a reaction. Collective.
+
+    The field is ``V`` if that is given, and otherwise the only field that is constrained on the
+    facets in ``mask``.
+    """
     found = []
     for block, (space, rows) in enumerate(zip(system.spaces, system.rows, strict=True)):
         if V is not None:
@@ -118,10 +126,13 @@ def select(
     if len(found) == 1:
         return found[0]
     if V is not None:
-        raise ValueError("V is not a space of this problem. Pass one, or a subspace W.sub(i).")
+        raise ValueError(
+            "V is not a space of this problem. Pass one of the problem's spaces, or a subspace "
+            "W.sub(i) of one."
+        )
     if found:
         raise ValueError("Several fields are constrained on these facets. Choose one with V=.")
     raise ValueError(
-        "No Dirichlet or slip condition holds on these facets, so there is no reaction. "
-        "Integrate the flux there with pefem_dolfinx.integrate."
+        "No Dirichlet, slip or tangential condition is imposed on these facets, so there is no "
+        "reaction. Integrate the flux there with pefem_dolfinx.integrate."
     )

@@ -1,4 +1,4 @@
-"""Spaces, and the conditions on each."""
+"""The function spaces of a linear system, with the constraints on each space."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,11 +17,11 @@ from .conditions.constraints import Constraints
 
 @dataclass(frozen=True)
 class System:
-    """The rows of a matrix: all that a solver needs to know of them.
+    """What a solver needs to know about the rows of a matrix.
 
     Attributes:
-        layout: The spaces.
-        rows: The constraints on each.
+        layout: The spaces, and how their dofs are ordered.
+        rows: The constraints on each space.
     """
 
     layout: Layout
@@ -42,21 +42,24 @@ class System:
 
     @property
     def is_constrained(self) -> bool:
-        """Whether there is any condition or tie."""
+        """Whether any space has a boundary condition or a continuity constraint."""
         return any(rows.change_rows for rows in self.rows)
 
     @property
     def joins(self) -> bool:
-        """Whether a field is joined across a cut."""
+        """Whether any field has continuity constraints across a cut."""
         return any(rows.duplicates for rows in self.rows)
 
     @property
     def has_directional(self) -> bool:
-        """Whether a condition turns with the normal."""
+        """Whether any space has a slip or tangential constraint."""
         return any(rows.directional for rows in self.rows)
 
     def gaps(self, msh: mesh.Mesh) -> Array:
-        """The gap of each owned cell of a mesh, in its heights. It is zero off the boundary."""
+        """Return, for each owned cell, the distance to the true boundary over the cell's height.
+
+        The gap is zero for cells away from the boundary, and for all cells of another mesh.
+        """
         gaps = np.zeros(msh.topology.index_map(msh.topology.dim).size_local)
         boundary = self.rows[0].boundary
         if boundary.mesh is msh:
@@ -64,16 +67,16 @@ class System:
         return gaps
 
     def owned(self, arrays: Sequence[Array]) -> Array:
-        """The owned entries of one array for each space, one after the other."""
+        """Concatenate the owned entries of the given arrays, one array for each space."""
         pairs = zip(arrays, self.rows, strict=True)
         return np.concatenate([array[: rows.dofs.owned] for array, rows in pairs])
 
     def replaced(self) -> Array:
-        """Which owned rows are those of a condition alone."""
+        """Return a mask of the owned rows that a constraint replaces completely."""
         return self.owned([rows.Q.replaced for rows in self.rows])
 
     def secondaries(self) -> Array:
-        """Which owned rows are those of copies that do not lead."""
+        """Return a mask of the owned rows that belong to secondary dofs."""
         return self.owned(
             [
                 on.duplicates.is_secondary if on.duplicates else np.zeros(on.dofs.size, bool)
@@ -82,7 +85,10 @@ class System:
         )
 
     def directional_projector(self, part: slice = np.s_[:]) -> PETSc.Mat:
-        """``Q`` of the turning conditions, for a range of the owned rows. Collective."""
+        """Create the ``Q`` of slip and tangential constraints as a PETSc matrix. Collective.
+
+        ``part`` selects a range of the owned rows, and the same range of columns.
+        """
         blocks = [rows.Q.directional_rows(rows.dofs.owned) for rows in self.rows]
         Q = scipy.sparse.block_diag(blocks, format="csr")[part, part]
         size = Q.shape[0]
