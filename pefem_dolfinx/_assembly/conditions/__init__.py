@@ -1,1 +1,1 @@
-"""Conditions that replace rows: one mechanism, and a file for each kind."""
+"""Essential boundary conditions and continuity constraints, which replace rows of the system."""

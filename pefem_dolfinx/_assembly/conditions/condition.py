@@ -1,7 +1,8 @@
-"""What each kind of condition must say about itself.
+"""The public ``BoundaryCondition``, and the base classes of all kinds of condition.
 
-A condition is ``P (E u(η) − g(η)) = 0``, for a projector ``P`` on the components of a space.
-Either ``P`` is the identity, or it turns with the normal.
+A condition is ``P (E u(η) − g(η)) = 0``, where ``P`` is a projector on the components of a space.
+For a Dirichlet condition, ``P`` is the identity. For a directional (slip or tangential) constraint,
+it depends on the normal.
 """
 
 from abc import ABC, abstractmethod
@@ -22,11 +23,13 @@ from ..._support.reporting import NotForDolfinx
 from ..terms.measures import Place, Rule
 from .values import GivenValue, Value
 
+# The advice to give when code asks a BoundaryCondition for an attribute of DOLFINx's DirichletBC.
 _REMEDIES = {
-    "set": "Write pefem_dolfinx.petsc.set_bc(b, bcs) in its place, once for all conditions.",
+    "set": "Call pefem_dolfinx.petsc.set_bc(b, bcs) instead, once for all conditions.",
     "dof_indices": (
-        "It replaces equations on facets, and fixes no dof. For the dofs on those facets, use "
-        "dolfinx.fem.locate_dofs_topological; for a force, a problem's reaction()."
+        "It replaces the equations on its facets and does not set the value of any dof. To find "
+        "the dofs on those facets, use dolfinx.fem.locate_dofs_topological. To compute a force, "
+        "use the problem's reaction() method."
     ),
     "_cpp_object": (
         "Import assemble_matrix, apply_lifting and set_bc from pefem_dolfinx.petsc, and compile "
@@ -37,9 +40,14 @@ _REMEDIES = {
 
 
 class BoundaryCondition:
-    """A condition on the true boundary.
+    """An essential boundary condition that is imposed on the true boundary.
 
-    Make one with :func:`dirichletbc`, :func:`slipbc` or :func:`tangentialbc`.
+    Create one with :func:`dirichletbc`, :func:`slipbc` or :func:`tangentialbc`, not with this
+    class's constructor. Pass it in the ``bcs`` list of a problem class, or to the functions of
+    :mod:`pefem_dolfinx.petsc`. The list may also contain DOLFINx's own conditions.
+
+    It is not a ``dolfinx.fem.DirichletBC``: it replaces the equations of the boundary dofs instead
+    of setting their values, and DOLFINx's assemblers and problem classes cannot use it.
     """
 
     def __init__(self, condition: "Condition") -> None:
@@ -47,12 +55,16 @@ class BoundaryCondition:
 
     @property
     def function_space(self) -> fem.FunctionSpace:
-        """The space or subspace that is constrained."""
+        """The function space or subspace that the condition constrains."""
         return self._condition.V
 
     @property
     def g(self) -> GivenValue:
-        """The value, which is read again at each assembly. Numbers have become a ``Constant``."""
+        """The boundary value, which is evaluated again at each assembly.
+
+        A number or an array is stored as a ``dolfinx.fem.Constant``, so you can change it through
+        ``bc.g.value``. Any other value is returned as it was given.
+        """
         return self._condition.value.given
 
     def __getattr__(self, name: str) -> NoReturn:
@@ -64,12 +76,12 @@ class BoundaryCondition:
 
 
 class Condition(ABC):
-    """A condition as the assembly sees it. Collective to make.
+    """The internal form of a boundary condition. Construction is collective.
 
     Attributes:
-        V: The space or subspace.
-        value: The data.
-        mask: The exterior facets that it covers.
+        V: The constrained space or subspace.
+        value: The boundary value.
+        mask: Marks the exterior facets that the condition covers.
     """
 
     def __init__(self, value: GivenValue, facets: npt.ArrayLike, V: fem.FunctionSpace) -> None:
@@ -78,42 +90,47 @@ class Condition(ABC):
         check_mesh(V.mesh)
         if not all(field.facet_nodes.size for field in fields(V.ufl_element())):
             raise NotImplementedError(
-                "A discontinuous or real space has no boundary dofs to constrain. Put the "
-                "condition on another subspace W.sub(i), or impose it weakly with ds terms."
+                "V has a discontinuous or Real element, which has no boundary dofs to constrain. "
+                "Put the condition on a continuous subspace W.sub(i), or impose it weakly with ds "
+                "terms."
             )
         self.V = V
         self.check_space()
         self.value = Value(
-            value, self.value_shape(), V.mesh, spreads=not piola_fields(V.ufl_element())
+            value, self.value_shape(), V.mesh, broadcasts=not piola_fields(V.ufl_element())
         )
         self.mask = facet_mask(V.mesh, facets)
 
     @abstractmethod
     def check_space(self) -> None:
-        """Refuse a space that this kind cannot constrain."""
+        """Raise an error if this kind of condition cannot constrain the space."""
 
     def value_shape(self) -> tuple[int, ...]:
-        """The shape of the user's value."""
+        """Return the shape that the user's value must have."""
         return tuple(self.V.value_shape)
 
     def target(self, points: CellPoints) -> list[Values]:
-        """The flat components of ``g(η)``, each broadcastable to ``(facets, points)``."""
+        """Evaluate the flat components of ``g(η)``, each broadcastable to ``(facets, points)``."""
         return self.value.at(points)
 
     def rule(self, field: Field) -> Rule:
-        """The quadrature with which the condition is tested."""
+        """Return the quadrature rule with which the condition is tested."""
         return essential_rule(field)
 
 
 def essential_rule(field: Field) -> Rule:
-    """The quadrature of the rows that hold a field's trace."""
-    if isinstance(field, PiolaField):  # which needs the tangents of the true boundary
+    """Return the quadrature rule for the rows that constrain a field's trace."""
+    if isinstance(field, PiolaField):  # its trace needs the tangents of the true boundary
         return Rule(Place.SURFACE, field.degree, 2 * field.degree + 2, edges=field.covariant)
     return Rule(Place.ETA, field.degree, 2 * field.degree + 2)
 
 
 class DirectionalCondition(Condition):
-    """A condition on the directions of a vector that turn with the normal."""
+    """A slip or tangential constraint, whose constrained directions depend on the normal.
+
+    Attributes:
+        name: The public function that creates the condition, for error messages.
+    """
 
     name: str
 
@@ -121,8 +138,8 @@ class DirectionalCondition(Condition):
         gdim = self.V.mesh.geometry.dim
         if piola_fields(self.V.ufl_element()):
             raise ValueError(
-                f"{self.name} needs Lagrange elements. Use dirichletbc, which holds the tangential "
-                "part of an H(curl) field and the normal part of an H(div) field."
+                f"{self.name} needs Lagrange elements. Use dirichletbc, which constrains the "
+                "tangential part of an H(curl) field and the normal part of an H(div) field."
             )
         if self.V.ufl_element().is_mixed or self.V.value_shape != (gdim,):
             raise ValueError(
@@ -132,7 +149,7 @@ class DirectionalCondition(Condition):
 
     @abstractmethod
     def projector(self, n: Array) -> Array:
-        """``P``, ``(gdim, gdim, facets, points)``, for normals ``(gdim, facets, points)``."""
+        """Return ``P`` ``(gdim, gdim, facets, points)`` for normals ``(gdim, facets, points)``."""
 
 
 GivenCondition: TypeAlias = BoundaryCondition | fem.DirichletBC
@@ -140,17 +157,25 @@ AnyCondition: TypeAlias = Condition | fem.DirichletBC
 
 
 def unpack_conditions(bcs: Sequence[GivenCondition] | None) -> list[AnyCondition]:
-    """Check a user's list of conditions, and take ours out of their public objects."""
+    """Check a user's ``bcs``, and replace each ``BoundaryCondition`` by its ``Condition``."""
     if not isinstance(bcs, Sequence | None):
-        raise TypeError("bcs must be a list of conditions. Write bcs=[bc].")
+        raise TypeError(
+            f"bcs must be a list of conditions, not a {type(bcs).__name__}. Write bcs=[bc]."
+        )
     for bc in bcs or ():
         if not isinstance(bc, BoundaryCondition | fem.DirichletBC):
-            raise TypeError(f"bcs holds a {type(bc).__name__}, which is not a condition.")
+            raise TypeError(
+                f"bcs contains a {type(bc).__name__}, which is not a condition. Pass a flat list "
+                "of the results of dirichletbc, slipbc or tangentialbc."
+            )
     return [bc._condition if isinstance(bc, BoundaryCondition) else bc for bc in bcs or ()]
 
 
 def check_same_on_all_ranks(comm: MPI.Comm, conditions: Sequence[AnyCondition]) -> None:
-    """Refuse a list that some ranks have left a condition out of, which would hang. Collective."""
+    """Raise an error if the ranks have different numbers of conditions. Collective.
+
+    The assembly would otherwise deadlock.
+    """
     if comm.size > 1 and len(set(counts := comm.allgather(len(conditions)))) > 1:
         raise ValueError(
             f"The ranks have from {min(counts)} to {max(counts)} conditions. Make each condition "

@@ -1,4 +1,4 @@
-"""The value of a condition, in any of the ways that a user may give it."""
+"""Boundary values: checking and evaluating numbers, functions, expressions and callables."""
 
 from collections.abc import Callable
 from math import prod
@@ -24,24 +24,24 @@ GivenValue: TypeAlias = npt.ArrayLike | ufl.core.expr.Expr | Callable[[Array], n
 
 
 class Value:
-    """A value of a known shape, which is read again at each assembly. Collective to make.
+    """A boundary value, which is evaluated again at each assembly. Construction is collective.
 
     Args:
-        given: The value.
-        shape: Its shape.
+        given: The value as the user gave it.
+        shape: The shape that the value must have.
         msh: The mesh.
-        spreads: Whether one number may stand for all components, if it is not zero.
+        broadcasts: Whether a nonzero scalar may stand for all components. Zero always may.
 
     Attributes:
-        given: What the user gave. Numbers have become a ``Constant``.
+        given: The user's value, with a number or an array converted to a ``Constant``.
     """
 
     def __init__(
-        self, given: GivenValue, shape: tuple[int, ...], msh: mesh.Mesh, *, spreads: bool = True
+        self, given: GivenValue, shape: tuple[int, ...], msh: mesh.Mesh, *, broadcasts: bool = True
     ) -> None:
         self._shape = shape
         self._size = prod(shape)
-        self._spreads = spreads
+        self._broadcasts = broadcasts
         self._program = None
         with collective(msh.comm):
             if not callable(given):  # UFL expressions are callable too
@@ -53,9 +53,10 @@ class Value:
                 self._program = Program.of_expression(given)
 
     def at(self, points: CellPoints) -> list[Values]:
-        """The flat components of ``g(η)``, each broadcastable to ``(facets, points)``."""
+        """Evaluate the flat components of ``g(η)``, each broadcastable to ``(facets, points)``."""
         if self._program is not None:
-            # A value is data, so it needs no fit, and may be set in the boundary cells alone.
+            # A boundary value is given data, so it needs no patch fit. The user may therefore set
+            # it in the boundary cells only.
             values = self._program(
                 points.plain if isinstance(points, PatchFittedPoints) else points
             )
@@ -71,7 +72,11 @@ class Value:
         return [row.reshape(points.x.shape[1:]) if row.ndim else row for row in rows]
 
     def is_trace_only(self, facets: Facets, mask: Array) -> bool:
-        """Whether this is a function that was set at those facets' dofs alone. Collective."""
+        """Return whether the value is a ``Function`` that was set on the facets only. Collective.
+
+        Such a function is zero at the other dofs of the boundary cells, so its extension is wrong.
+        The test is whether over a quarter of the masked facets' nonzero cells have that pattern.
+        """
         g = self.given
         if not isinstance(g, fem.Function) or g.ufl_element().is_mixed:
             return False
@@ -86,11 +91,14 @@ class Value:
         # Both have the shape (facets, nodes of the cell).
         is_set = values.reshape(len(index), len(nodes), field.width).any(2)
         on_facet = (field.facet_nodes[facets.local[index], :, None] == nodes).any(1)
-        bare = total(W.mesh.comm, (is_set == on_facet).all(1))
-        return bare > total(W.mesh.comm, is_set.any(1)) / 4
+        trace_only = total(W.mesh.comm, (is_set == on_facet).all(1))
+        return trace_only > total(W.mesh.comm, is_set.any(1)) / 4
 
     def _numbers(self, value: npt.ArrayLike, count: int) -> Array:
-        """Check numbers, or a callable's result at ``count`` points. One row for each component."""
+        """Check a constant value, or a callable's result at ``count`` points.
+
+        Returns the values with one row for each component.
+        """
         array = np.asarray(value)
         size = self._size
         if array.dtype.kind not in "biufc":
@@ -108,10 +116,12 @@ class Value:
         return np.broadcast_to(array.ravel(), (size,))
 
     def _check_single(self, value: Values) -> None:
-        if not self._spreads and np.any(value):
+        """Raise an error if a nonzero scalar was given where the whole vector is needed."""
+        if not self._broadcasts and np.any(value):
             raise ValueError(
-                "The value for an H(curl) or H(div) field is the whole vector, of which the "
-                "tangential or the normal part is held. For a flux g, give g * FacetNormal(msh)."
+                "The boundary value is a nonzero scalar, but an H(curl) or H(div) field needs the "
+                "whole vector. The condition then constrains its tangential or normal part. To "
+                "impose a normal flux g, pass g * ufl.FacetNormal(msh)."
             )
 
     def _check_shape(self, shape: tuple[int, ...], fits: bool, count: int = 0) -> None:
