@@ -1,12 +1,15 @@
-"""The one mechanism for all conditions.
+"""The mechanism by which all conditions and continuity constraints enter the system.
 
-With ``R`` the rows of the user's form, the system becomes ``(I − Q) R + θ Q C``. ``C`` is the facet
-term ``∫ P (E u(η) − g(η))·v`` of each condition, ``Q`` projects on the directions that they
-constrain at each node, and θ gives each row the size of the one that it replaces.
+Let ``R`` be the rows of the user's form. The system becomes ``(I − Q) R + θ Q C``, where
 
-On a cut mesh, ``I − Q`` first adds the rows of a dof's copies into that of their lead. Then every
-copy that no condition holds gets a tie, ``θ ∫ [E u(η)] v``. The ties of a dof add up to zero, so
-the lead's changes no solution. It gives that row the diagonal that iterative solvers need.
+- ``C`` is the facet term ``∫ P (E u(η) − g(η))·v`` of each condition,
+- ``Q`` projects on the directions that the conditions constrain at each node, and
+- θ scales each new row to the magnitude of the row that it replaces.
+
+On a cut mesh, ``I − Q`` first adds the rows of secondary dofs to the row of their primary dof. Then
+each duplicated dof that no condition constrains gets a continuity constraint, ``θ ∫ [E u(η)] v``.
+The continuity constraints of a dof's duplicates add up to zero, so the one in the primary dof's row
+does not change the solution. It gives that row the diagonal that iterative solvers need.
 """
 
 from collections.abc import Collection, Container, Iterator, Sequence
@@ -34,7 +37,7 @@ from ..terms.measures import Batch, Measures, Tested
 from ..terms.steps import Coefficients, KeptSteps, Spaces, Step, Target
 from .condition import AnyCondition, Condition
 from .continuity import ContinuityConstraints
-from .cut_facets import check_outer_or_interface, warn_if_one_side_is_fixed
+from .cut_facets import check_outer_or_interface, warn_if_one_side_is_constrained
 from .dofs import BoundaryDofs
 from .dolfinx_bcs import DolfinxConditions
 from .parts import ConditionPart, directional_parts, whole_parts
@@ -42,21 +45,30 @@ from .projector import projector
 
 
 class Theta(NamedTuple):
-    """The scales of the rows of one space."""
+    """The scale factors θ for the rows of one space.
+
+    Attributes:
+        conditions: For each dof, the factor of its boundary condition.
+        continuity: For each dof, the factor of its continuity constraint. Empty if the space has no
+            such constraints.
+    """
 
     conditions: Array
     continuity: Array
 
 
 def is_on(V: fem.FunctionSpace, condition: AnyCondition) -> bool:
-    """Whether a condition is on this space or a part of it."""
+    """Return whether a condition is on ``V`` or on one of its subspaces."""
     return bridge.contains(
         V, condition.V if isinstance(condition, Condition) else condition.function_space
     )
 
 
 def _for_values(batch: Batch, side: Array) -> CellPoints:
-    """The points of a batch. Both sides of an interface get the normal of the side ``"+"``."""
+    """Return the points of a batch at which boundary values are evaluated.
+
+    Both sides of an interface get the normal of the side ``"+"``.
+    """
     points = batch.points
     minus = side[batch.index, None] < 0
     if not minus.any():
@@ -67,17 +79,22 @@ def _for_values(batch: Batch, side: Array) -> CellPoints:
 
 
 class Constraints:
-    """The conditions on one space. Arrays over dofs include the ghosts. Collective to make.
+    """The conditions and continuity constraints on one space. Construction is collective.
+
+    Arrays over dofs include the ghosts.
 
     Attributes:
-        conditions: Ours and DOLFINx's.
-        fixed: DOLFINx's.
-        parts: Ours.
-        directional: Those of the parts whose directions turn with the normal.
-        constrained: Where a whole component is constrained, ``(components, facets)``.
-        Q: See the module. It leaves the sum over copies to :meth:`join`.
-        duplicates: The copies of the ``joined`` fields' dofs, if the mesh is cut and there are any.
-        continuity: Their ties.
+        conditions: All conditions, from this package and from DOLFINx.
+        fixed: The conditions from DOLFINx.
+        parts: The conditions from this package, split by field.
+        directional: The parts that are slip or tangential constraints.
+        constrained: Marks the facets on which a whole component is constrained,
+            ``(components, facets)``.
+        Q: The projector of the module's docstring. It omits the sum over duplicated dofs, which
+            :meth:`join` computes.
+        duplicates: The duplicated dofs of the ``joined`` fields, which are continuous across the
+            cut. ``None`` if the mesh is not cut or there are no such fields.
+        continuity: The continuity constraints of the duplicated dofs, or ``None``.
     """
 
     def __init__(
@@ -96,17 +113,17 @@ class Constraints:
         self.dofs = BoundaryDofs(V, measures.facets, self.duplicates)
         if interface is not None:
             check_outer_or_interface(conditions, self.dofs)
-        ours = [c for c in conditions if isinstance(c, Condition)]
+        on_true_boundary = [c for c in conditions if isinstance(c, Condition)]
         self.fixed = DolfinxConditions(
-            [c for c in conditions if c not in ours], self.dofs, eta.curved
+            [c for c in conditions if c not in on_true_boundary], self.dofs, eta.curved
         )
         self.constrained = np.zeros_like(self.fixed.constrained)
-        self._whole = whole_parts(V, ours, self.constrained)
-        self.directional = directional_parts(V, ours, interface)
+        self._whole = whole_parts(V, on_true_boundary, self.constrained)
+        self.directional = directional_parts(V, on_true_boundary, interface)
         self.parts = self._whole + self.directional
         self.constrained |= self.fixed.constrained
         if interface is not None and self.fixed.bcs:
-            warn_if_one_side_is_fixed(self.fixed.constrained, self.constrained, interface)
+            warn_if_one_side_is_constrained(self.fixed.constrained, self.constrained, interface)
         whole_mass = np.where(self.fixed.mask, 1.0, self._masses(self._whole))
         self.Q = projector(self.dofs, whole_mass > 0, self.directional, eta)
         directional_mass = self.dofs.over_duplicates(self._masses(self.directional))
@@ -116,37 +133,37 @@ class Constraints:
         )
         self._vector_steps = KeptSteps()
         self._matrix_steps = KeptSteps()
-        self._theta = np.zeros(0)  # which the steps for a matrix were made with
+        self._theta = np.zeros(0)  # the θ that is built into _matrix_steps
 
     @property
     def boundary(self) -> BoundaryRecord:
-        """Where the conditions hold."""
+        """The true boundary on which the conditions are imposed."""
         return self._measures.boundary
 
     @property
     def change_rows(self) -> bool:
-        """Whether there is any condition or tie."""
+        """Whether there is any condition or continuity constraint."""
         return bool(self.conditions or self.duplicates)
 
     @property
     def reached(self) -> Array:
-        """The dofs whose rows they change."""
+        """A mask of the dofs whose rows the constraints change."""
         return (
             self.Q.reached if self.duplicates is None else self.Q.reached | self.duplicates.doubled
         )
 
     @cached_property
     def owned_reached(self) -> Array:
-        """The numbers of the owned ones among them."""
+        """The local indices of the owned dofs whose rows the constraints change."""
         return np.flatnonzero(self.reached[: self.dofs.owned])
 
     @property
     def scaled(self) -> Array:
-        """The dofs whose rows hold a condition, and so need its θ."""
+        """A mask of the dofs whose rows contain a boundary condition, and so need its θ."""
         return self._mass > 0
 
     def enclosed_regions(self) -> list[Array]:
-        """If a condition is on an interface, the cells of each region. Collective."""
+        """Return each region's cells, or ``[]`` if no interface has a condition. Collective."""
         boundary = self._measures.boundary
         comm = self.V.mesh.comm
         covered = np.any([*self.constrained, *(part.mask for part in self.directional)], axis=0)
@@ -157,13 +174,16 @@ class Constraints:
         return [np.flatnonzero(tags == tag) for tag in sorted(distinct(comm, tags))]
 
     def join(self, r: Array) -> Array:
-        """Add up the owned entries of copies in their lead's, and return ``r``. Collective."""
+        """Move the owned entries of secondary dofs into those of their primary dofs. Collective.
+
+        Changes ``r`` in place, and returns it.
+        """
         if self.duplicates is not None:
             self.duplicates.add_up(r)
         return r
 
     def _masses(self, parts: Sequence[ConditionPart]) -> Array:
-        """``∫ φ²`` over the facets of the parts."""
+        """Compute ``∫ φ²`` over the facets of the given parts, for each dof. Collective."""
         contributions = []
         for part in parts:
             mass = self.dofs.masses(part.field, part.condition.rule(part.field), part.mask)
@@ -172,7 +192,10 @@ class Constraints:
         return self.dofs.sum(contributions) if parts else np.zeros(self.dofs.size)
 
     def sizes(self, diagonal: Array) -> Array:
-        """The size of each constrained row, from a diagonal on the owned dofs. Collective."""
+        """Return the magnitude of each constrained row, given the owned diagonal. Collective.
+
+        A row whose diagonal is negligible gets the mean magnitude of the nonzero diagonal entries.
+        """
         comm = self.V.mesh.comm
         size = self.dofs.over_duplicates(np.abs(diagonal))[: self.dofs.owned]
         typical = total(comm, size) / max(total(comm, size > 0), 1) or 1.0
@@ -182,33 +205,36 @@ class Constraints:
         return self.dofs.by_entity(sizes)
 
     def theta(self, sizes: Array) -> Theta:
-        """Both scales for rows of these sizes."""
+        """Return the θ of the conditions and of the continuity constraints, for row magnitudes."""
         return Theta(
             self.scales(sizes), self.continuity.scales(sizes) if self.continuity else sizes[:0]
         )
 
     def scales(self, sizes: Array) -> Array:
-        """θ of the conditions, for rows of these sizes."""
+        """Return the θ of the conditions, for rows of the given magnitudes."""
         theta = np.divide(sizes, self._mass, out=np.ones(len(sizes)), where=self._mass > 0)
         return self.evened(theta)
 
     def evened(self, theta: Array) -> Array:
-        """θ with one value for the turning rows of each node, so that it commutes with ``Q``."""
+        """Return θ averaged over the directional rows of each node, so it commutes with ``Q``."""
         theta = theta.copy()
-        turned = self.Q.turned
-        free = ~self.Q.replaced[turned]  # (nodes, gdim)
-        mean = (theta[turned] * free).sum(1) / np.maximum(free.sum(1), 1)
-        theta[turned] = np.where(free, mean[:, None], theta[turned])
+        node_dofs = self.Q.turned
+        free = ~self.Q.replaced[node_dofs]  # (nodes, gdim)
+        mean = (theta[node_dofs] * free).sum(1) / np.maximum(free.sum(1), 1)
+        theta[node_dofs] = np.where(free, mean[:, None], theta[node_dofs])
         return theta
 
     def add_directional(self, A: MatrixBlock, theta: Array) -> None:
-        """Add ``θ Q C`` of the turning conditions to a matrix, not yet joined. Collective."""
+        """Add ``θ Q C`` of the slip and tangential constraints to a matrix. Collective.
+
+        On a cut mesh, the caller must then add the rows of secondary dofs to their primary dofs.
+        """
         theta = theta if self.duplicates is None else self.duplicates.of_primary(theta)
         with collective(self.V.mesh.comm):
             self._add_parts(A, self.directional, theta)
 
     def add_whole(self, A: MatrixBlock, theta: Array) -> None:
-        """Add ``θ C`` of the other conditions. Collective."""
+        """Add ``θ C`` of the Dirichlet conditions, including DOLFINx's, to a matrix. Collective."""
         with collective(self.V.mesh.comm):
             self._add_parts(A, self._whole, theta)
             rows = np.flatnonzero(self.fixed.mask[: self.dofs.owned])[:, None]
@@ -231,12 +257,13 @@ class Constraints:
         data: bool = True,
         only: Container[AnyCondition] | None = None,
     ) -> Array:
-        """``Q (c − C u)``, where ``C u = c`` are the conditions. Collective.
+        """Return ``Q (c − C u)``, the residual of the conditions ``C u = c``. Collective.
 
         Args:
-            u: A function that has been loaded, or ``None`` for zero.
-            data: Whether to take ``c`` at all.
-            only: If given, of our conditions these alone count.
+            u: A function that has been passed to ``Measures.load``, or ``None`` for zero.
+            data: Whether to include the boundary values ``c``. If false, they count as zero.
+            only: If given, this package's conditions count only if they are in it. DOLFINx's
+                conditions always count.
         """
         whole, directional = (
             [part for part in parts if only is None or part.condition in only]
@@ -283,9 +310,10 @@ class Constraints:
         w: Sequence[Coefficients],
         theta: Array | None,
     ) -> None:
-        """Add ``θ Q ∫ P w·v``. ``w`` has, for each component, its coefficients by trial key.
+        """Add ``θ Q ∫ P w·v`` over one batch to a matrix or a vector.
 
-        A vector has no θ.
+        ``w`` has the coefficients of each component, by trial key. For a vector, ``theta`` is
+        ``None`` and the factor θ is left out.
         """
         kept = self._vector_steps if theta is None else self._matrix_steps
         for j, values in enumerate(_tested(part, batch, w)):
@@ -303,9 +331,9 @@ class Constraints:
         j: int,
         theta: Array | None,
     ) -> Iterator[Step]:
-        """Those of the term ``j`` from :func:`_tested`, which have ``θ Q`` in them."""
+        """Return the assembly steps for term ``j`` of :func:`_tested`, with ``θ Q`` built in."""
         dofs = np.array([self.dofs.on(c, batch.index) for c in part.components])
-        if part.directions is None:  # Q is the identity, unless DOLFINx has the row
+        if part.directions is None:  # Q is the identity, except where DOLFINx constrains the dof
             tested = Tested.ESSENTIAL
             Q = ~self.fixed.mask[dofs]
         else:
@@ -317,13 +345,17 @@ class Constraints:
 
 
 def _tested(part: ConditionPart, batch: Batch, w: Sequence[Coefficients]) -> Iterator[Coefficients]:
-    """The coefficients of ``P w·v``: all at once if ``P`` is the identity, or else row by row."""
+    """Yield the coefficients of ``P w·v``.
+
+    There is one term if ``P`` is the identity, and otherwise one term for each row of ``P``.
+    """
     tests = [Jet(0, c, ()) for c in part.components]
     if part.directions is None:
         yield {(v, *key): w_i[key] for v, w_i in zip(tests, w, strict=True) for key in w_i}
         return
     assert batch.points.normal is not None
-    for P_j in part.directions.projector(batch.points.normal):  # it goes into all rows of a node
+    # Each row of P contributes to all rows of a node.
+    for P_j in part.directions.projector(batch.points.normal):
         projected: Coefficients = {}
         for P_jk, w_k in zip(P_j, w, strict=True):
             for key, value in w_k.items():

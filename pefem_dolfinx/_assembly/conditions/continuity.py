@@ -1,8 +1,10 @@
-"""The rows that tie the two sides of an interface together: ``C`` is ``∫ [E u(η)] v``.
+"""Continuity constraints, which make the two sides of a cut agree on the true interface.
 
-The two sides have the same traces and the same points η. So each integrates its own ``E u``, and
-adds that to its own rows and takes it from those of its twin, which may be on another rank. Of an
-H(curl) or H(div) field, ``C`` is the dofs of the jump, as in an essential condition.
+Their term ``C`` is ``∫ [E u(η)] v``, where ``[·]`` is the jump. The two sides have the same traces
+and the same points η. So each side integrates its own ``E u``, adds the result to its own rows, and
+subtracts it from the rows of its twin (the opposite side), which may be on another rank. For an
+H(curl) or H(div) field, ``C`` applies the element's dofs to the jump, as an essential condition
+does.
 """
 
 from collections.abc import Iterator
@@ -25,27 +27,30 @@ from .condition import essential_rule
 from .dofs import BoundaryDofs
 
 STALE = 1e4
-"""A θ that is off by this factor is fitted again: a tie costs its row as many digits."""
+"""θ is recomputed once it is off by this factor, because the row loses as many digits."""
 
-_STRENGTH = 2.5  # below 2, algebraic multigrid can fail where a stiff material follows a soft one
+# The diagonal of a continuity constraint over the summed diagonals of the dof's duplicates.
+# Below 2, algebraic multigrid can fail where the secondary dof is in a stiff material and the
+# primary dof in a soft one.
+_STRENGTH = 2.5
 
 
 class ContinuityConstraints:
-    """The ties of one space. All methods are collective.
+    """The continuity constraints of one space. All methods are collective.
 
     Args:
-        dofs: The dofs, with their copies.
-        constrained: Those that a condition holds.
-        measures: The quadrature.
+        dofs: The boundary dofs of the space, which must have duplicates.
+        constrained: Marks the dofs that a boundary condition constrains.
+        measures: The quadrature on the true boundary.
 
     Attributes:
-        rows: The dofs that have a tie.
+        rows: Marks the dofs that have a continuity constraint.
     """
 
     def __init__(self, dofs: BoundaryDofs, constrained: Array, measures: Measures) -> None:
         assert dofs.duplicates is not None
         self._dofs = dofs
-        self._copies = dofs.duplicates
+        self._duplicates = dofs.duplicates
         self._measures = measures
         self._interface = dofs.duplicates.interface
         self.rows = dofs.duplicates.doubled & ~constrained
@@ -55,42 +60,44 @@ class ContinuityConstraints:
             (at, dofs.masses(field, essential_rule(field), index)[..., None])
             for field, at in on_sides
         ]
-        self._mass = (
-            dofs.over_duplicates(dofs.sum(masses)) / 2
-        )  # each facet has come from both sides
+        # Each facet is counted twice, once from each side.
+        self._mass = dofs.over_duplicates(dofs.sum(masses)) / 2
         self._to_twin: dict[Field, Array] = {
             f: dofs.duplicates.to_twin(f) for f in dofs.duplicates.bases
         }
 
     def scales(self, sizes: Array) -> Array:
-        """θ, from the size of each dof's copies together. It is zero where there are no copies."""
+        """Return θ, given the summed row magnitudes of each dof's duplicates.
+
+        θ is zero for dofs that are not duplicated.
+        """
         return _STRENGTH * np.divide(
             sizes, self._mass, out=np.zeros(len(sizes)), where=self._mass > 0
         )
 
     def distance(self, theta: Array, other: Array) -> float:
-        """The largest factor between two scales."""
+        """Return the largest factor by which two arrays of θ differ, where both are positive."""
         both = (theta > 0) & (other > 0)
         spread = np.abs(np.log(theta[both] / other[both])).max(initial=0.0)
         return float(np.exp(self._dofs.V.mesh.comm.allreduce(spread, MPI.MAX)))
 
     def jumps(self, u: fem.Function) -> Array:
-        """``C u`` for a function that has been loaded."""
+        """Return ``C u`` for a function that has been passed to ``Measures.load``."""
         contributions = []
-        for field, at in self._copies.on_sides.items():
+        for field, at in self._duplicates.on_sides.items():
             moments = np.zeros(at.shape, dtype=u.dtype)  # (sides, nodes, slots)
             with collective(self._dofs.V.mesh.comm):
                 for sides, batch in self._batches(field):
                     moments[sides] = self._moments_of(u, field, batch)
-            theirs = self._copies.opposite(field, self._for_twin(field, moments, np.s_[:]))
-            contributions.append((at, moments - theirs))
+            of_twin = self._duplicates.opposite(field, self._for_twin(field, moments, np.s_[:]))
+            contributions.append((at, moments - of_twin))
         return self.rows * self._dofs.sum(contributions)
 
     def add_matrix(self, A: MatrixBlock, theta: Array) -> None:
         """Add ``θ C`` to a matrix."""
         theta = theta * self.rows
-        opposite = self._copies.opposite
-        for field, at in self._copies.on_sides.items():
+        opposite = self._duplicates.opposite
+        for field, at in self._duplicates.on_sides.items():
             # The rows of each side and of its twin, (sides, 2, nodes, slots), and their factors.
             numbers = global_dofs(self._dofs.V, at)
             numbers = np.stack([numbers, opposite(field, numbers)], axis=1)
@@ -105,11 +112,11 @@ class ContinuityConstraints:
                             A.add(rows, columns[..., slot], values)
 
     def _for_twin(self, field: Field, rows: Array, sides: Array | slice) -> Array:
-        """Rows ``(sides, nodes, n)``, tested with the functions of the twins instead."""
+        """Convert rows ``(sides, nodes, n)`` from each side's test functions to its twin's."""
         return self._to_twin[field][sides] @ rows if field in self._to_twin else rows
 
     def _moments_of(self, u: fem.Function, field: Field, batch: Batch) -> Array:
-        """``∫ E u(η) φ_i``, ``(facets, nodes, slots)``."""
+        """Compute ``∫ E u(η) φ_i``, of shape ``(facets, nodes, slots)``."""
         if isinstance(field, PiolaField):
             values = u.x.array[dofs_in(self._dofs.V, batch.points.cells)]
             return self._piola_moments(field, batch) @ values[..., None]
@@ -119,23 +126,28 @@ class ContinuityConstraints:
         return np.einsum("sfq,fqi->fis", batch.weight * values, traces)
 
     def _piola_moments(self, field: PiolaField, batch: Batch) -> Array:
-        """The dofs of the trace of each function of the cell, ``(facets, nodes, cell dofs)``."""
+        """Apply the facet's dofs to the trace of each basis function of the cell.
+
+        The result has the shape ``(facets, nodes, cell dofs)``.
+        """
         identity: dict[Key, Values] = {(Jet(0, c, ()), Jet(1, c, ())): 1.0 for c in field.slots}
         matrices = own_matrices([self._dofs.V] * 2, batch, identity, Tested.ESSENTIAL)
-        nodes = self._copies.bases[field].nodes[self._interface.row[batch.index]]
+        nodes = self._duplicates.bases[field].nodes[self._interface.row[batch.index]]
         return np.take_along_axis(matrices, field.offset + nodes[..., None], axis=1)
 
     def _batches(self, field: Field) -> Iterator[tuple[Array, Batch]]:
-        """Each batch, with the positions of its facets among the sides."""
+        """Yield the batches of the interface, each after its facets' positions among the sides."""
         for batch in self._measures.batches(essential_rule(field), self._interface.index):
             yield self._interface.row[batch.index], batch
 
     def _moments(self, field: Field, batch: Batch) -> Iterator[tuple[Array, Array, Array]]:
-        """``∫ E φ_j(η) φ_i`` of the scalar element, for the cells' own polynomials and the fits.
+        """Compute ``∫ E φ_j(η) φ_i`` for the scalar element of a field.
+
+        The first result is for the cells' own polynomials, and the others are for the patch fits.
 
         Yields:
-            Positions in the batch, the global dofs of the ``φ_j`` ``(facets, columns, slots)``,
-            and the integrals ``(facets, nodes, columns)``.
+            The positions of some facets in the batch, the global dofs of the ``φ_j``
+            ``(facets, columns, slots)``, and the integrals ``(facets, nodes, columns)``.
         """
         V = self._dofs.V
         points = batch.points

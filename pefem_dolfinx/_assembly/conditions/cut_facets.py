@@ -1,7 +1,7 @@
-"""Refuse a condition that takes a cut for a part of the outer boundary.
+"""Checks for conditions that cover a cut interface by mistake.
 
-DOLFINx counts both sides of the cut among the exterior facets, so the usual ways to find "the whole
-boundary" now hold the interface too.
+DOLFINx counts both sides of a cut among the exterior facets. So on a cut mesh, the usual ways to
+find "the whole boundary" return the interface too.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from .dofs import BoundaryDofs
 
 
 def check_outer_or_interface(conditions: Sequence[AnyCondition], dofs: BoundaryDofs) -> None:
-    """Collective."""
+    """Raise an error if one condition covers both outer and interface facets. Collective."""
     comm = dofs.V.mesh.comm
     outer = dofs.facets.side == 0
     for condition in conditions:
@@ -29,40 +29,52 @@ def check_outer_or_interface(conditions: Sequence[AnyCondition], dofs: BoundaryD
                 "A condition covers both outer facets and those of an interface. DOLFINx counts "
                 "the interfaces that split_regions has cut as exterior, so exterior_facet_indices "
                 "and locate_entities_boundary find them too. Take the facets from "
-                "boundary.outer_facets; if an interface is meant to be held, give it a condition "
-                "of its own."
+                "boundary.outer_facets. To constrain an interface too, give it a separate "
+                "condition."
             )
 
 
-def warn_if_one_side_is_fixed(fixed: Array, constrained: Array, interface: Interface) -> None:
-    """Warn where DOLFINx fixes a side, and nothing its twin. Collective.
+def warn_if_one_side_is_constrained(
+    by_dolfinx: Array, constrained: Array, interface: Interface
+) -> None:
+    """Warn if DOLFINx constrains one side of an interface and nothing constrains the other.
 
-    Both masks have the shape ``(components, facets)``. Fixing the dofs outside a region is the
-    usual way to leave the rest out, and on a cut mesh those hold copies of the region's own.
+    Collective. Constraining all dofs outside a region is the usual way to solve on that region
+    alone. But on a cut mesh, those dofs include duplicates of the region's own dofs.
+
+    Args:
+        by_dolfinx: Marks where DOLFINx's conditions apply, ``(components, facets)``.
+        constrained: Marks where any Dirichlet condition applies, in the same shape.
+        interface: The sides of the cut.
     """
-    alone = fixed.T[interface.index] & ~interface.across(constrained.T[interface.index])
+    alone = by_dolfinx.T[interface.index] & ~interface.across(constrained.T[interface.index])
     if anywhere(interface.facets.mesh.comm, alone):
         warn(
-            "A dolfinx.fem.dirichletbc fixes one side of an interface, and so holds the other side "
-            "too. If that is meant, add pefem_dolfinx.dirichletbc on the interface's facets. To "
-            "leave a region out, solve on a submesh with a boundary of its own."
+            "A dolfinx.fem.dirichletbc fixes one side of an interface, and continuity then "
+            "constrains the other side too. If you intend that, add a pefem_dolfinx.dirichletbc on "
+            "the interface's facets. To leave a region out, solve on a submesh with its own "
+            "TrueBoundary."
         )
 
 
 def _covered(bc: fem.DirichletBC, dofs: BoundaryDofs) -> Array:
-    """The facets that one of DOLFINx's conditions was made for. Collective."""
-    fixed = dofs.sum([(bc.dof_indices()[0], 1.0)]) > 0
+    """Return a mask of the facets that a DOLFINx condition was meant for. Collective."""
+    by_dolfinx = dofs.sum([(bc.dof_indices()[0], 1.0)]) > 0
     outer = dofs.facets.side == 0
     covered = np.zeros_like(outer)
-    beyond = np.zeros_like(outer)
+    facet_only = np.zeros_like(outer)
     for component in (
         component for field in continuous_fields(dofs.V) for component in field.slots
     ):
         at = dofs.on(component, np.s_[:])
         on_outer, on_sides = (dofs.sum([(at[some], 1.0)]) > 0 for some in (outer, ~outer))
-        # A facet whose dofs all lie where an interface meets a wall is held by accident.
-        constrained = fixed[at].all(1) & ~(on_outer & on_sides)[at].all(1)
+        # Skip facets whose dofs all lie where an interface meets the outer boundary: they are
+        # constrained only by accident.
+        constrained = by_dolfinx[at].all(1) & ~(on_outer & on_sides)[at].all(1)
         covered |= constrained
-        beyond |= constrained & ~fixed[dofs.in_cells(component, np.arange(len(outer)))].all(1)
-    # A condition that holds the whole cell of each of its sides was made for a region.
-    return covered & anywhere(dofs.V.mesh.comm, beyond & ~outer)
+        facet_only |= constrained & ~by_dolfinx[
+            dofs.in_cells(component, np.arange(len(outer)))
+        ].all(1)
+    # If the condition constrains the whole cell at each of its interface facets, then it was meant
+    # for a region and not for facets.
+    return covered & anywhere(dofs.V.mesh.comm, facet_only & ~outer)

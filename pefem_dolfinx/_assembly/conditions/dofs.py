@@ -14,12 +14,15 @@ from ..terms.measures import Rule, facet_rule
 
 
 class BoundaryDofs:
-    """A dof is an entry of a function's array. The owned ones come first, then the ghosts.
+    """Finds the dofs of one space on exterior facets, and sums values at dofs over the ranks.
+
+    A dof is an index into a function's array. The owned dofs come first, then the ghosts.
 
     Attributes:
         owned: The number of owned dofs.
-        size: The number with the ghosts.
-        duplicates: On a cut mesh, the copies of the dofs of the fields that are joined.
+        size: The number of owned and ghost dofs.
+        duplicates: On a cut mesh, the duplicated dofs of the fields that are continuous across the
+            cut. Otherwise ``None``.
     """
 
     def __init__(
@@ -34,30 +37,33 @@ class BoundaryDofs:
         self.size = self.owned + index_map.num_ghosts * bs
 
     def on(self, component: int, index: Array | slice) -> Array:
-        """The dofs of one component on some facets, ``(facets, nodes)``."""
+        """Return the dofs of one component on the given facets, ``(facets, nodes)``."""
         field = field_of(self.V.ufl_element(), component)
         nodes = field.facet_nodes[self.facets.local[index]]
         positions = field.cell_dofs(nodes, field.slots[component])
         return dofs(self.V, self.facets.cells[index], positions)
 
     def in_cells(self, component: int, index: Array) -> Array:
-        """Those in the cells of the facets, ``(facets, nodes)``."""
+        """Return the dofs of one component in the given facets' cells, ``(facets, nodes)``."""
         field = field_of(self.V.ufl_element(), component)
         positions = field.cell_dofs(np.arange(field.element.dim), field.slots[component])
         return dofs(self.V, self.facets.cells[index], positions[None])
 
     def masses(self, field: Field, rule: Rule, index: Array) -> Array:
-        """``∫ φ²`` over some facets, ``(facets, nodes)``: the diagonal of ``C``, near enough."""
-        if isinstance(field, PiolaField):  # whose rows are its own dofs
+        """Compute ``∫ φ²`` over the given facets, ``(facets, nodes)``.
+
+        This approximates the diagonal of the condition's term ``C``.
+        """
+        if isinstance(field, PiolaField):  # its rows are the element's dofs, so the diagonal is 1
             return np.ones(field.facet_nodes[self.facets.local[index]].shape)
         s, w = facet_rule(rule, self.facets.tdim - 1, rule.degree)
         values = field.traces(s, False)[1][:, :, 0]  # (local facets, points, nodes)
         return self.facets.jacobian[index, None] * (w @ values**2)[self.facets.local[index]]
 
     def by_entity(self, values: Array) -> Array:
-        """Values with one mean for each edge and face of a Piola-mapped field. Collective.
+        """Average values over each edge and face of the H(curl) and H(div) fields. Collective.
 
-        DOLFINx mixes the rows of such an entity, so they must have one scale.
+        DOLFINx's dof transformations mix the rows of such an entity, so they need a common scale.
         """
         for field in piola_fields(self.V.ufl_element()):
             at = self.on(min(field.slots), np.s_[:])
@@ -67,11 +73,11 @@ class BoundaryDofs:
         return values
 
     def over_duplicates(self, values: Array) -> Array:
-        """For each dof, the sum of the values at all its copies. Collective."""
+        """Return, for each dof, the sum of the values at all its duplicates. Collective."""
         return values if self.duplicates is None else self.duplicates.total(values)
 
     def sum(self, contributions: Sequence[tuple[Array, Array | float]]) -> Array:
-        """Add up pairs of dofs and values over all ranks, to a value for each dof. Collective."""
+        """Sum ``(dofs, values)`` pairs over all ranks, into one value for each dof. Collective."""
         at = [np.ravel(where) for where, _ in contributions]
         values = [np.broadcast_to(value, where.shape).ravel() for where, value in contributions]
         return accumulate(

@@ -1,4 +1,4 @@
-"""DOLFINx's own conditions, which fix dofs: their rows of ``C`` are those of the identity."""
+"""DOLFINx's own Dirichlet conditions. They set dof values, so their rows of ``C`` are unit rows."""
 
 from collections.abc import Sequence
 
@@ -13,11 +13,12 @@ from .dofs import BoundaryDofs
 
 
 class DolfinxConditions:
-    """The conditions of DOLFINx on one space. Collective to make.
+    """The ``dolfinx.fem.DirichletBC`` objects on one space. Construction is collective.
 
     Attributes:
-        mask: Which dofs they fix, ghosts included.
-        constrained: Where they constrain all dofs of a component, ``(components, facets)``.
+        mask: Marks the dofs that they constrain, ghosts included.
+        constrained: Marks the facets on which they constrain all dofs of a component,
+            ``(components, facets)``.
     """
 
     def __init__(self, bcs: Sequence[fem.DirichletBC], dofs: BoundaryDofs, curved: Array) -> None:
@@ -34,12 +35,12 @@ class DolfinxConditions:
                 loses_order |= self.constrained[component] & curved & (field.degree > 1)
         if count := total(dofs.V.mesh.comm, loses_order):
             warn(
-                f"A dolfinx.fem.dirichletbc covers {count} curved facets. It holds on the straight "
-                "mesh, so the solution loses its order and converges as h². "
+                f"A dolfinx.fem.dirichletbc covers {count} curved facets. It is imposed on the "
+                "straight mesh, so the solution loses its order and converges only as h². "
                 "Use pefem_dolfinx.dirichletbc(value, facets, V) there."
             )
 
     def set(self, x: Array) -> None:
-        """Put the values into an array of dofs."""
+        """Write the conditions' values into an array of dofs."""
         for bc in self.bcs:
             bc.set(x)

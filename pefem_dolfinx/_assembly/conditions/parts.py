@@ -16,13 +16,15 @@ from .condition import Condition, DirectionalCondition
 
 
 class ConditionPart(NamedTuple):
-    """A condition on components of one field, over the facets where no later one overrides it.
+    """A condition on some components of one field, on the facets where no later one overrides it.
 
     Attributes:
-        components: The flat components of the space.
-        positions: Where each of them is in the condition's target.
-        mask: The exterior facets.
-        directions: The condition's ``P``, unless that is the identity.
+        condition: The condition that this is a part of.
+        field: The constrained field.
+        components: The constrained flat components of the space.
+        positions: The index of each of those components in the result of ``condition.target``.
+        mask: Marks the exterior facets that the part covers.
+        directions: The condition's projector ``P``, or ``None`` if that is the identity.
     """
 
     condition: Condition
@@ -36,16 +38,17 @@ class ConditionPart(NamedTuple):
 def whole_parts(
     V: fem.FunctionSpace, conditions: Sequence[Condition], constrained: Array
 ) -> list[ConditionPart]:
-    """The parts that hold whole components. Of two on one facet and component, the last holds.
+    """Split the Dirichlet conditions, which constrain whole components, into parts. Collective.
 
-    Collective. Marks their facets in ``held``, ``(components, facets)``.
+    Where two conditions cover the same facet and component, the later one applies. The facets of
+    the parts are marked in place in ``constrained``, ``(components, facets)``.
     """
     parts: list[ConditionPart] = []
     for condition in reversed([c for c in conditions if not isinstance(c, DirectionalCondition)]):
         for position, component in enumerate(components_of(V, condition.V)):
             field = field_of(V.ufl_element(), component)
             mask = condition.mask & ~constrained[component]
-            if isinstance(field, PiolaField):  # its trace holds all components at once
+            if isinstance(field, PiolaField):  # its trace involves all components at once
                 if component == min(field.slots):
                     positions = tuple(range(position, position + field.tdim))
                     parts.append(
@@ -56,7 +59,7 @@ def whole_parts(
             mirrored = [c for c, slot in field.slots.items() if slot == field.slots[component]]
             constrained[mirrored] |= mask
             last = parts[-1] if parts else None
-            # Every rank must reach the same parts, so the comparison is collective.
+            # Every rank must produce the same parts, so the comparison is collective.
             if (
                 last is not None
                 and (last.condition, last.field) == (condition, field)
@@ -74,9 +77,10 @@ def whole_parts(
 def directional_parts(
     V: fem.FunctionSpace, conditions: Sequence[Condition], interface: Interface | None
 ) -> list[ConditionPart]:
-    """The parts that turn with the normal. Of two of one kind on one facet, the last holds.
+    """Return a part for each slip or tangential constraint. Collective.
 
-    Collective. Both sides of an interface share their rows, so both get such a condition.
+    Where two constraints of the same kind cover a facet, the later one applies. The two sides of an
+    interface share their rows, so a constraint on one side is applied to both.
     """
     parts = []
     taken: dict[tuple[type, Field], Array] = defaultdict(lambda: np.array(False))
@@ -93,7 +97,7 @@ def directional_parts(
 
 
 def components_of(V: fem.FunctionSpace, subspace: fem.FunctionSpace) -> tuple[int, ...]:
-    """The flat components of ``V`` that make up one of its subspaces."""
+    """Return the flat components of ``V`` that make up one of its subspaces."""
     element = V.ufl_element()
     first = 0
     for i in subspace.component()[len(V.component()) :]:

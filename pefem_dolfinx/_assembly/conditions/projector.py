@@ -1,4 +1,4 @@
-"""``Q``: which rows, or combinations of the rows of a node, the conditions take."""
+"""The projector ``Q`` on the rows, or combinations of a node's rows, that conditions replace."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,18 +15,19 @@ from ..._support.parallel import collective
 from .dofs import BoundaryDofs
 from .parts import ConditionPart
 
-_DISTINCT = 4e-3  # directions at a node count as different from about ten degrees
+_DISTINCT = 4e-3  # directions at a node count as different if over about ten degrees apart
 
 
 @dataclass(frozen=True)
 class Projector:
-    """``Q`` on the dofs of one space, ghosts included. It is zero in all other rows.
+    """``Q`` on the dofs of one space, ghosts included. It is zero in the rows not listed here.
 
     Attributes:
-        replaced: The dofs where it is the identity.
-        turned: The dofs of each node with turning conditions, ``(nodes, gdim)``.
-        blocks: Its block at each of those, ``(nodes, gdim, gdim)``, without the components
-            that a condition holds whole. All copies of a node have the same.
+        replaced: Marks the dofs where ``Q`` is the identity.
+        turned: The dofs of each node that has a slip or tangential constraint, ``(nodes, gdim)``.
+        blocks: The block of ``Q`` at each of those nodes, ``(nodes, gdim, gdim)``. It leaves out
+            the components that a Dirichlet condition constrains. All duplicates of a node have the
+            same block.
     """
 
     replaced: Array
@@ -35,20 +36,20 @@ class Projector:
 
     @property
     def reached(self) -> Array:
-        """The dofs whose rows change."""
+        """A mask of the dofs whose rows ``I − Q`` changes."""
         mask = self.replaced.copy()
         mask[self.turned] = True
         return mask
 
     @cached_property
     def node_of(self) -> Array:
-        """For each turned dof, the position of its node in :attr:`turned`."""
+        """For each dof in :attr:`turned`, the index of its node in that array."""
         position = np.zeros(len(self.replaced), dtype=np.int64)
         position[self.turned] = np.arange(len(self.turned))[:, None]
         return position
 
     def remove(self, r: Array) -> None:
-        """Turn ``r`` into ``(I − Q) r``. It has an entry for each dof, or for each owned one."""
+        """Turn ``r`` into ``(I − Q) r`` in place. ``r`` may include the ghosts or omit them."""
         r[self.replaced[: len(r)]] = 0
         if not len(self.turned):
             return
@@ -57,7 +58,7 @@ class Projector:
         r[at] -= np.einsum("nij,nj->ni", self.blocks[present], r[at])
 
     def directional_rows(self, owned: int) -> scipy.sparse.csr_array:
-        """The blocks of the owned nodes, as a square matrix."""
+        """Return the blocks of the owned nodes as a sparse matrix of shape ``(owned, owned)``."""
         mine = self.turned[:, 0] < owned
         i, j = np.broadcast_arrays(self.turned[mine, :, None], self.turned[mine, None, :])
         blocks = self.blocks[mine] * ~self.replaced[i]
@@ -68,10 +69,10 @@ class Projector:
 def projector(
     dofs: BoundaryDofs, whole: Array, directional: Sequence[ConditionPart], eta: BoundaryMap
 ) -> Projector:
-    """``Q`` of a node projects on all directions that its facets constrain there. Collective.
+    """Build ``Q``, which at each node projects on all directions that its facets constrain.
 
-    ``whole`` marks the dofs that a condition holds. Of the copies of a dof, only the lead keeps an
-    equation, and only if no copy is held.
+    Collective. ``whole`` marks the dofs that a Dirichlet condition constrains. Among the duplicates
+    of a dof, only the primary dof keeps its equation, and only if none of them is constrained.
     """
     constrained = dofs.over_duplicates(whole) > 0
     replaced = (
@@ -84,23 +85,28 @@ def projector(
         found = [pair for part in directional for pair in _at_nodes(dofs, part, eta)]
     count = dofs.over_duplicates(dofs.sum([(first, 1.0) for first, _ in found]))
     is_first = count > 0
-    turned = _dofs_of_nodes(dofs, directional)[is_first]
-    mean = np.zeros((len(turned), gdim, gdim))
+    node_dofs = _dofs_of_nodes(dofs, directional)[is_first]
+    mean = np.zeros((len(node_dofs), gdim, gdim))
     for i, j in np.ndindex(gdim, gdim):
         mean[:, i, j] = dofs.over_duplicates(dofs.sum([(first, P[i, j]) for first, P in found]))[
             is_first
         ]
-    free = ~constrained[turned]  # (nodes, gdim)
+    free = ~constrained[node_dofs]  # (nodes, gdim)
     mean *= free[:, :, None] * free[:, None, :] / count[is_first, None, None]
     weights, directions = np.linalg.eigh(mean)  # the directions are columns
     directions = directions * (weights > _DISTINCT)[:, None] * free[:, :, None]
-    return Projector(replaced, turned, directions @ directions.transpose(0, 2, 1))
+    return Projector(replaced, node_dofs, directions @ directions.transpose(0, 2, 1))
 
 
 def _at_nodes(
     dofs: BoundaryDofs, part: ConditionPart, eta: BoundaryMap
 ) -> list[tuple[Array, Array]]:
-    """The first dof of each facet's nodes, ``(facets, nodes)``, and ``P`` there, in groups."""
+    """Evaluate ``P`` at the nodes of a part's facets.
+
+    Returns:
+        One pair for each group of facets with the same local number: the first dof of each node,
+        ``(facets, nodes)``, and ``P`` at those nodes.
+    """
     assert part.directions is not None
     index = np.flatnonzero(part.mask)
     found = []
@@ -111,7 +117,10 @@ def _at_nodes(
 
 
 def _dofs_of_nodes(dofs: BoundaryDofs, parts: Sequence[ConditionPart]) -> Array:
-    """For the first dof of each node, all its dofs. In a mixed space they are not consecutive."""
+    """Return a table that maps the first dof of each node to all its dofs, ``(dofs, gdim)``.
+
+    In a mixed space, the dofs of a node are not consecutive.
+    """
     gdim = dofs.facets.tdim
     cells = np.arange(len(dofs.V.dofmap.list))
     table = np.zeros((dofs.size, gdim), dtype=np.int64)
