@@ -1,1 +1,1 @@
-"""PETSc's matrices and vectors: their layout and their sparsity."""
+"""The layout and sparsity of PETSc matrices and vectors, and the dofs that a cut duplicates."""

@@ -1,4 +1,7 @@
-"""The rows of copies in a matrix: room for their sum and their ties, and the sum itself."""
+"""Adding the matrix rows of secondary dofs to those of their primary dofs.
+
+This module also finds the entries to preallocate for that sum and for the continuity constraints.
+"""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -21,15 +24,15 @@ from .wide import Coupling
 def moved_to_primaries(
     duplicates: DuplicatedDofs, couplings: Sequence[Coupling]
 ) -> Iterator[Coupling]:
-    """The entries that some get when the rows of the copies that follow are added to their leads.
+    """Yield the couplings that arise when rows of secondary dofs are added to their primary dofs.
 
-    The rows of the given couplings are local entries, and those of the results global dofs.
+    The rows of the given couplings are local dofs, and the rows of the results are global dofs.
     """
     for rows, columns in couplings:
         is_secondary = duplicates.is_secondary[rows]
         some = is_secondary.any(1)
         primaries = duplicates.primary[rows[some]]
-        # The places of the other rows are filled with one of those leads again.
+        # Rows that are not secondary are padded with the block's first primary dof.
         first = np.take_along_axis(primaries, is_secondary[some].argmax(1)[:, None], axis=1)
         yield Coupling(np.where(is_secondary[some], primaries, first), columns[some])
 
@@ -37,7 +40,11 @@ def moved_to_primaries(
 def cells_with_secondaries(
     duplicates: DuplicatedDofs, test: fem.FunctionSpace, trial: fem.FunctionSpace, neighbours: Array
 ) -> Iterator[Coupling]:
-    """The entries within cells, and between ``neighbours`` ``(n, 2)``, that have such rows."""
+    """Yield the couplings of the cells that have secondary dofs.
+
+    They couple the dofs within each such cell, and between the pairs of cells in ``neighbours``,
+    ``(n, 2)``, that include such a cell.
+    """
     owned = test.mesh.topology.index_map(test.mesh.topology.dim).size_local
     touches = duplicates.is_secondary[:: test.dofmap.bs][test.dofmap.list].any(1)
     cells = np.flatnonzero(touches[:owned])
@@ -49,12 +56,15 @@ def cells_with_secondaries(
 def continuity_couplings(
     duplicates: DuplicatedDofs, V: fem.FunctionSpace, patches: Sequence[tuple[Array, Array]]
 ) -> Iterator[Coupling]:
-    """The entries from the global dofs of each side's twin to the side's cell. Collective.
+    """Yield the couplings that the continuity constraints need. Collective.
+
+    The rows are the global dofs of each side's twin. The columns are the dofs of the side's cell,
+    and of that cell's patch if it has one.
 
     Args:
-        duplicates: Those of the space.
+        duplicates: The duplicated dofs of the space.
         V: The space.
-        patches: Cells that take a fit, and the global dofs of their patches.
+        patches: Pairs of patch-fitted cells and the global dofs of their patches.
     """
     cells = duplicates.interface.facets.cells[duplicates.interface.index]
     for field, at in duplicates.on_sides.items():
@@ -68,7 +78,7 @@ def continuity_couplings(
 def add_to_primaries(
     A: PETSc.Mat, layout: MatrixLayout, duplicates: Sequence[DuplicatedDofs | None]
 ) -> None:
-    """Add the rows of the copies that follow to those of their leads. Collective."""
+    """Add the matrix rows of secondary dofs to the rows of their primary dofs. Collective."""
     offsets = layout.rows.offsets
     members = {i: c.members for i, c in enumerate(duplicates) if c}
     if not layout.rows.nest:
@@ -88,7 +98,10 @@ def selection(
     columns: Array,
     factors: Array | float = 1.0,
 ) -> PETSc.Mat:
-    """A matrix of this local shape, with factors at owned rows and global columns. Collective."""
+    """Create a sparse matrix with ``factors`` at owned ``rows`` and global ``columns``.
+
+    Collective. ``shape`` is the local shape of the matrix.
+    """
     order = np.lexsort((columns, rows))
     starts = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=shape[0]))])
     values = np.broadcast_to(factors, len(rows))[order].astype(SCALAR)
@@ -97,8 +110,11 @@ def selection(
 
 
 def add_product(A: PETSc.Mat, factor: float, left: PETSc.Mat) -> None:
-    """``A += factor · left · A``, for which it has room. Destroys ``left``. Collective."""
-    is_blocked = "baij" in A.getType()  # PETSc has no product with those
+    """Compute ``A += factor · left · A``, and destroy ``left``. Collective.
+
+    The sparsity pattern of ``A`` must already contain that of the product.
+    """
+    is_blocked = "baij" in A.getType()  # PETSc has no matrix product for BAIJ
     plain = A.convert("aij", PETSc.Mat()) if is_blocked else A
     product = left.matMult(plain)
     A.axpy(factor, product, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)

@@ -1,4 +1,4 @@
-"""Single, block and nest matrices and vectors behind one interface."""
+"""One interface to single-space, monolithic block and nest matrices and vectors."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -25,22 +25,22 @@ _BY_HAND = "pefem_scaled_by_hand"
 
 
 def cell_dofs(V: fem.FunctionSpace) -> Array:
-    """The entries of a function's array in each cell, ghosts included: ``(cells, dofs)``."""
+    """Return the local dofs of each cell, ghost cells included, ``(cells, dofs)``."""
     return dofs_in(V, np.arange(len(V.dofmap.list)))
 
 
 def zeros(V: fem.FunctionSpace) -> la.Vector:
-    """A vector for one space, with its ghosts."""
+    """Create a zero vector for a space, with ghost entries."""
     return la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, SCALAR)
 
 
 def owned_size(V: fem.FunctionSpace) -> int:
-    """The number of dofs that this rank owns."""
+    """Return the number of dofs that this rank owns."""
     return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
 
 
 def nodes_of(V: fem.FunctionSpace) -> Nodes:
-    """The rows of a matrix on one space."""
+    """Describe the rows of a matrix on one space, for ``create_row_matrix``."""
     index_map = V.dofmap.index_map
     topology = V.mesh.topology
     numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
@@ -49,37 +49,39 @@ def nodes_of(V: fem.FunctionSpace) -> Nodes:
 
 
 def plain_parts(x: PETSc.Vec) -> list[PETSc.Vec]:
-    """The vectors of a nest, or else the vector itself."""
+    """Return the subvectors of a nest vector, or a list with the vector itself."""
     return x.getNestSubVecs() if x.getType() == "nest" else [x]
 
 
 def entries(x: PETSc.Vec) -> Array:
-    """A copy of the owned entries of a plain or nested vector."""
+    """Return a copy of the owned entries of a plain or nest vector."""
     return np.concatenate([part.array_r for part in plain_parts(x)])
 
 
 def mark_scaled_by_hand(b: PETSc.Vec, scaled: bool) -> None:
-    """Note whether a vector holds boundary values with the θ of the free functions."""
+    """Record whether a vector contains boundary values that the free functions scaled by θ."""
     b.setAttr(_BY_HAND, scaled)
 
 
 def is_scaled_by_hand(b: PETSc.Vec) -> bool:
-    """Whether a vector, or a part of it, has that note."""
+    """Return whether :func:`mark_scaled_by_hand` has marked a vector or one of its subvectors."""
     return any(part.getAttr(_BY_HAND) for part in plain_parts(b))
 
 
 def is_nest(kind: Kind) -> bool:
-    """Whether block forms of this kind make a nest."""
+    """Return whether block forms with this ``kind`` are assembled into a nest."""
     return kind == "nest" or not isinstance(kind, str | None)
 
 
 class Layout:
-    """How spaces are laid out in a vector, or along one side of a matrix. Collective to make.
+    """The order of the spaces' dofs in a vector, or in the rows or columns of a matrix.
+
+    Construction is collective.
 
     Args:
         spaces: The space of each block.
-        blocked: Whether the forms came as lists.
-        nest: Whether each of their blocks is a PETSc object of its own.
+        blocked: Whether the forms were given as lists of blocks.
+        nest: Whether each block is a separate PETSc object.
 
     Attributes:
         offsets: Where each space starts among the owned entries, and where the last one ends.
@@ -95,7 +97,10 @@ class Layout:
         self._sizes = np.array(by_rank)  # (ranks, spaces)
 
     def numbers(self, i: int, numbers: Array) -> Array:
-        """Where global dofs of one space are in a monolithic matrix, which goes rank by rank."""
+        """Convert global dofs of space ``i`` to indices of the monolithic matrix.
+
+        That matrix is ordered by rank first, and by space within each rank.
+        """
         if not self.blocked:
             return numbers
         ends = np.cumsum(self._sizes[:, i])
@@ -104,7 +109,7 @@ class Layout:
         return numbers + (ends_in_matrix - ends)[owner]
 
     def nodes(self) -> Nodes:
-        """The rows of a monolithic matrix. With blocks, each dof is a node."""
+        """Describe the rows of a monolithic matrix. With blocks, each dof counts as a node."""
         if not self.blocked:
             return nodes_of(self.spaces[0])
         cells = []
@@ -127,7 +132,7 @@ class Layout:
         return Nodes(comm, 1, np.hstack(cells), owned_first, np.concatenate(owners), local)
 
     def create_vector(self) -> PETSc.Vec:
-        """A vector with ghosts."""
+        """Create a ghosted PETSc vector with this layout."""
         if not self.blocked:
             return petsc.create_vector(self.spaces[0])
         if self.nest and len(self.spaces) == 1:
@@ -135,18 +140,18 @@ class Layout:
         return petsc.create_vector(self.spaces, "nest" if self.nest else "mpi")
 
     def read(self, x: PETSc.Vec) -> list[Array]:
-        """A copy of the owned entries, block by block."""
+        """Return a copy of the owned entries of a vector, as one array for each block."""
         return np.split(entries(x), self.offsets[1:-1])
 
     def write(self, arrays: Sequence[Array], x: PETSc.Vec) -> None:
-        """Set the owned entries from one array for each block."""
+        """Set the owned entries of a vector from one array for each block."""
         owned = [array[:size] for array, size in zip(arrays, np.diff(self.offsets), strict=True)]
         if x.getType() == "nest":
             for part, values in zip(x.getNestSubVecs(), owned, strict=True):
                 part.array_w[:] = values
         else:
             x.array_w[:] = np.concatenate(owned)
-        x.stateIncrease()  # PETSc keeps norms until it hears of a change
+        x.stateIncrease()  # invalidates the norms that PETSc has cached
 
     def assign(self, x: PETSc.Vec, functions: Sequence[fem.Function]) -> None:
         """Copy a vector into functions, ghosts included. Collective."""
@@ -157,13 +162,13 @@ class Layout:
 
 @dataclass(frozen=True)
 class MatrixBlock:
-    """One block of a matrix, to add to.
+    """One block of a matrix, to which entries can be added.
 
     Attributes:
         local: The block, in the local numbering of its spaces.
-        whole: The matrix that holds its entries.
-        rows: Turns global dofs of the test space into rows of ``whole``.
-        columns: The same for the trial space.
+        whole: The matrix that stores the block's entries.
+        rows: Converts global dofs of the test space to rows of ``whole``.
+        columns: Converts global dofs of the trial space to columns of ``whole``.
     """
 
     local: PETSc.Mat
@@ -180,7 +185,7 @@ class MatrixBlock:
 
 @dataclass(frozen=True)
 class MatrixLayout:
-    """The test spaces of a matrix's rows, and the trial spaces of its columns."""
+    """The layouts of a matrix's rows (the test spaces) and columns (the trial spaces)."""
 
     rows: Layout
     columns: Layout
@@ -191,17 +196,17 @@ class MatrixLayout:
         return list(self.rows.spaces) == list(self.columns.spaces)
 
     def positions(self) -> Iterator[tuple[int, int]]:
-        """The row and column of each block."""
+        """Iterate over the block row and block column of each block."""
         return ((i, j) for i, j in np.ndindex(len(self.rows.spaces), len(self.columns.spaces)))
 
     def diagonal_column(self, i: int) -> int | None:
-        """The block column that has the space of a block row, if there is one."""
+        """Return the block column with the same space as block row ``i``, or ``None``."""
         same = [j for j, V in enumerate(self.columns.spaces) if self.rows.spaces[i] == V]
         return i if i in same else next(iter(same), None)
 
     @contextmanager
     def block(self, A: PETSc.Mat, i: int, j: int) -> Iterator[MatrixBlock]:
-        """One block. Collective."""
+        """Give access to block ``(i, j)`` of a matrix within a ``with`` statement. Collective."""
         if not self.rows.blocked:
             yield MatrixBlock(A, A)
         elif self.rows.nest:
@@ -218,7 +223,10 @@ class MatrixLayout:
                 A.restoreLocalSubMatrix(rows, columns, part)
 
     def stored(self, A: PETSc.Mat) -> Iterator[tuple[PETSc.Mat, slice, slice]]:
-        """Each matrix that holds entries, and which of the owned rows and columns it holds."""
+        """Yield each matrix that stores entries, with its ranges of the owned rows and columns.
+
+        These are the submatrices of a nest, or else the matrix itself.
+        """
         if not self.rows.nest:
             yield A, np.s_[:], np.s_[:]
             return

@@ -1,7 +1,7 @@
-"""One basis for the H(curl) or H(div) trace on a facet, whichever copy of it a cell has.
+"""A common basis for the H(curl) or H(div) trace on both sides of a cut.
 
-DOLFINx orients edges and faces by the numbers of their vertices, which differ between the two sides
-of a cut. The *common* basis orders the vertices by their coordinates instead.
+DOLFINx orients edges and faces by their vertex numbers, which differ between the two sides of a
+cut. The *common* basis orders the vertices by their coordinates instead.
 """
 
 from functools import cache
@@ -22,12 +22,13 @@ from ..._support.fetch import Fetch
 
 
 class CommonBasis(NamedTuple):
-    """The common basis on the sides of an interface.
+    """The common basis on the sides of an interface. Each side has ``n`` nodes.
 
     Attributes:
         nodes: The nodes of each side, edge by edge in the common order, ``(sides, n)``.
-        matrices: The common functions in those of the nodes, ``(sides, n, n)``.
-        entities: For each of the ``n``, the first that belongs to the same edge or face.
+        matrices: The common basis functions as combinations of the basis functions of those nodes,
+            ``(sides, n, n)``.
+        entities: For each of the ``n`` nodes, the first node on the same edge or face.
     """
 
     nodes: Array
@@ -36,7 +37,7 @@ class CommonBasis(NamedTuple):
 
 
 def common_basis(V: fem.FunctionSpace, field: PiolaField, interface: Interface) -> CommonBasis:
-    """That of one field of a space."""
+    """Compute the common basis of one field of ``V`` on the sides of an interface."""
     facets = interface.facets
     index = interface.index
     tdim = field.tdim
@@ -52,40 +53,44 @@ def common_basis(V: fem.FunctionSpace, field: PiolaField, interface: Interface) 
     return CommonBasis(nodes, transposed.transpose(0, 2, 1), entities)
 
 
-def turned_sum(
+def oriented_sum(
     comm: MPI.Comm, basis: CommonBasis, names: Array, primaries: Array
 ) -> tuple[Array, ...]:
-    """How rows go to the common basis, and from there to that of their lead. Collective.
+    """Compute the factors for adding the rows of secondary dofs to primary dofs. Collective.
+
+    A row is converted to the common basis, and from there to the basis of the primary dofs.
 
     Args:
-        comm: The ranks.
+        comm: The communicator.
         basis: The common basis.
-        names: Those of the dofs on the sides, ``(sides, n)``.
-        primaries: For each owned dof, the name of its lead.
+        names: The names (see ``entry_names``) of the dofs on the sides, ``(sides, n)``.
+        primaries: For each owned dof, the name of its primary dof.
 
     Returns:
-        Owned dofs that follow, the name of a lead that each is added to, and the factor.
+        Three arrays: an owned secondary dof, the name of a primary dof that its row is added to,
+        and the factor.
     """
     to_owner = Fetch(comm, names)
     primary = to_owner(primaries.__getitem__)
-    # An edge has other places among the nodes of other facets, so count within each entity.
+    # The nodes of an edge have different positions in different facets, so count them within each
+    # edge or face.
     nodes = np.arange(len(basis.entities))[:, None]
     width = np.bincount(basis.entities).max()
     beyond_first = basis.entities[:, None] + np.arange(width)  # (n, width)
     places = np.minimum(beyond_first, len(nodes) - 1)
     in_entity = (places == beyond_first) & (basis.entities[places] == basis.entities[:, None])
 
-    # Each lead's owner passes on its row of the way back from the common basis.
+    # The owner of each primary dof provides its row of the map back from the common basis.
     owned, rows = to_owner.send(np.linalg.inv(basis.matrices)[:, nodes, places] * in_entity)
     row_of = np.zeros(len(primaries), dtype=np.int64)
     row_of[owned] = np.arange(len(owned))
     back = Fetch(comm, primary)(lambda dofs: rows[row_of[dofs]])  # (sides, n, width)
 
-    # The factor from each node to each lead of its entity, (sides, n, width).
+    # The factor from each node to each primary dof of its entity, (sides, n, width).
     factors = np.einsum("fnja,fna->fnj", back[:, places], basis.matrices[:, places, nodes])
     factors *= in_entity & (primary != names)[..., None]
 
-    # An edge has come from several sides, so each pair is kept once.
+    # Several sides share an edge, so remove the repeated pairs.
     owned, to = to_owner.send(primary[:, places])
     factors = to_owner.send(factors)[1]
     row, column = np.nonzero(np.abs(factors) > 1e-12)
@@ -95,10 +100,13 @@ def turned_sum(
 
 @cache
 def _on_reference_cell(field: PiolaField) -> tuple[Array, Array, Array]:
-    """By the cell's vertices that come first, second and third: the nodes, and the functions.
+    """Tabulate the common basis on the reference cell, for every order of a facet's vertices.
+
+    The leading indices ``…`` are the cell's vertices that come first, second and, in 3D, third.
 
     Returns:
-        The nodes ``(…, n)``, the dofs of the common functions ``(…, dofs, n)``, and the entities.
+        The nodes ``(…, n)``, the dofs of the common functions ``(…, dofs, n)``, and the
+        ``entities`` of :class:`CommonBasis`.
     """
     element = field.element
     tdim = field.tdim
@@ -121,7 +129,7 @@ def _on_reference_cell(field: PiolaField) -> tuple[Array, Array, Array]:
 
 
 def _renumbered(field: PiolaField, order: tuple[int, ...]) -> Array:
-    """The dofs, in columns, of the basis of a cell that has its vertices in another order."""
+    """Return the basis of a cell with reordered vertices, as columns of dofs of the usual basis."""
     element = field.element
     corners = simplex.vertices(field.tdim)[list(order)]
     J = (corners[1:] - corners[0]).T

@@ -1,4 +1,4 @@
-"""A matrix with room for the forms, the conditions, the fits and the interfaces."""
+"""Creation of matrices with entries preallocated for forms, conditions, patch fits and cuts."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -24,12 +24,12 @@ from .wide import Coupling, Pairs, entries_of, monolithic, patches_of, widen
 
 
 class SparsityRequirement(NamedTuple):
-    """What one block must be able to hold.
+    """The entries that one block of a matrix needs.
 
     Attributes:
-        form: Its form, unless that is zero.
-        all_cells: Whether it needs the entries of every cell, as rows of conditions do.
-        duplicates: Those of its test space whose rows may be joined.
+        form: The block's form, or ``None`` if it is zero.
+        all_cells: Whether the block needs the entries of every cell, as the rows of conditions do.
+        duplicates: The duplicated dofs of the test space, if their rows may be summed.
     """
 
     form: PreparedForm | None
@@ -45,21 +45,21 @@ def create_matrix(
     *,
     reserve: bool,
 ) -> PETSc.Mat:
-    """A matrix of zeros. Collective.
+    """Create a matrix of zeros with the required sparsity pattern. Collective.
 
     Args:
-        layout: The spaces.
-        requirements: What each block must hold.
-        kind: The type of the matrix.
-        measures: The boundary and its fits.
-        reserve: Whether to set all entries even if the forms themselves are sure to. PETSc drops
-            those that the first assembly leaves out.
+        layout: The test and trial spaces.
+        requirements: The entries that each block needs, by block row and column.
+        kind: The PETSc type of the matrix.
+        measures: The boundary and its patch fits.
+        reserve: Whether to insert explicit zeros at all entries, even if assembling the forms is
+            sure to set them all. PETSc drops the entries that the first assembly leaves out.
     """
     blocked = layout.rows.blocked
     if kind == "mpi" or (kind == "nest" and not blocked):  # these name a layout; any type will do
         kind = None
     wide = _wide_entries(layout, requirements, measures)
-    if kind is None and _takes_rows(layout, requirements):
+    if kind is None and _suits_row_matrix(layout, requirements):
         extra = monolithic(layout, wide) if blocked and wide else wide.get((0, 0))
         A = create_row_matrix(layout.rows.nodes(), extra)
     else:
@@ -78,12 +78,14 @@ def create_matrix(
     return A
 
 
-def _takes_rows(
+def _suits_row_matrix(
     layout: MatrixLayout, requirements: Mapping[tuple[int, int], SparsityRequirement]
 ) -> bool:
-    """Whether the matrix is square and couples the dofs of each cell, and no others.
+    """Return whether ``create_row_matrix`` can create the matrix.
 
-    ``rows.c`` gives a diagonal block of zeros its entries too, which elimination would fill anyway.
+    The matrix must be square, and its forms must couple all dofs within each cell and no others. A
+    zero diagonal block is allowed: ``rows.c`` preallocates its entries too, which a factorisation
+    would fill in anyway.
     """
     forms = {
         at: requirement.form
@@ -97,7 +99,7 @@ def _takes_rows(
 
 
 def set_options(A: PETSc.Mat, layout: MatrixLayout) -> None:
-    """Tell PETSc how rows are replaced, and that no solver may count on symmetry."""
+    """Set the PETSc options for replacing rows, and mark the matrix as not symmetric."""
     option = PETSc.Mat.Option
     parts = [part for part, _, _ in layout.stored(A)]
     for part in parts:
@@ -114,7 +116,7 @@ def _wide_entries(
     requirements: Mapping[tuple[int, int], SparsityRequirement],
     measures: Measures,
 ) -> dict[tuple[int, int], Pairs]:
-    """The entries beyond a cell's own, for the blocks that have any."""
+    """Return the entries that couple dofs of different cells, for the blocks that have any."""
     found = {}
     fits = measures.widest_fits()
     for (i, j), requirement in requirements.items():
@@ -133,7 +135,10 @@ def _couplings(
     fits: FittedCells,
     measures: Measures,
 ) -> list[Coupling]:
-    """Those entries of one block, with global rows. All ranks have equally many couplings."""
+    """Return one block's couplings to patches and across a cut, with global rows.
+
+    The list has the same length on all ranks.
+    """
     form = requirement.form
     duplicates = requirement.duplicates
     interface = measures.boundary.interface
@@ -153,7 +158,7 @@ def _couplings(
 
 
 def _neighbours(form: PreparedForm | None) -> Array:
-    """The pairs of cells that ``dS`` integrals couple, ``(n, 2)``."""
+    """Return the pairs of cells that the form's ``dS`` integrals couple, ``(n, 2)``."""
     if form is None or form.within_cells or form.rest is None:
         return np.zeros((0, 2), dtype=np.int32)
     return bridge.interior_facets(form.rest).reshape(-1, 2, 2)[..., 0]
@@ -162,7 +167,7 @@ def _neighbours(form: PreparedForm | None) -> Array:
 def _pattern(
     layout: MatrixLayout, at: tuple[int, int], requirement: SparsityRequirement, facets: Facets
 ) -> fem.Form | None:
-    """A form that adds zero to each entry that a block needs within the cells."""
+    """Create a form that adds zero to each entry that a block needs, except the wide entries."""
     interior = None if requirement.form is None else requirement.form.rest
     if (
         requirement.all_cells
@@ -184,7 +189,10 @@ def _pattern(
 def _table(
     layout: MatrixLayout, patterns: Mapping[tuple[int, int], fem.Form | None]
 ) -> list[list[fem.Form | None]]:
-    """The patterns by row. DOLFINx needs a form in each row and column, if only an empty one."""
+    """Arrange the pattern forms in nested lists, by block row.
+
+    DOLFINx needs a form in each block row and column, so empty forms are added where necessary.
+    """
     tests = layout.rows.spaces
     trials = layout.columns.spaces
     table = [[patterns[i, j] for j in range(len(trials))] for i in range(len(tests))]
@@ -197,6 +205,7 @@ def _table(
 def _set_zeros(
     A: PETSc.Mat, layout: MatrixLayout, patterns: Mapping[tuple[int, int], fem.Form | None]
 ) -> None:
+    """Insert explicit zeros at the entries of the patterns, so that PETSc keeps them."""
     for (i, j), pattern in patterns.items():
         if pattern is not None:
             with layout.block(A, i, j) as block:

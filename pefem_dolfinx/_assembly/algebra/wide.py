@@ -1,4 +1,4 @@
-"""Matrix entries beyond those of a cell: to the patch of a fit, and across a cut."""
+"""Wide entries, which couple a cell's dofs to the patch of a fit or to the cells across a cut."""
 
 from collections.abc import Sequence
 from math import prod
@@ -18,18 +18,21 @@ from ..._support.arrays import Array, groups
 from .layout import MatrixLayout
 
 Pairs = tuple[Array, Array]
-"""The rows of some entries, among the owned ones, and their global columns."""
+"""Matrix entries as two arrays: the local indices of owned rows, and the global columns."""
 
 
 class Coupling(NamedTuple):
-    """Dense blocks of entries: ``rows[b] × columns[b]``, of whole nodes. Columns are global."""
+    """Dense blocks of entries, ``rows[b] × columns[b]`` for each block ``b``.
+
+    The rows and columns list all components of each node. The columns are global dofs.
+    """
 
     rows: Array
     columns: Array
 
 
 def patches_of(fits: FittedCells, V: fem.FunctionSpace) -> list[tuple[Array, Array]]:
-    """For each fit of a space, its cells and the global dofs of their patches. Collective."""
+    """Return the cells and the global patch dofs of each patch fit of a space. Collective."""
     fits.fetch_columns(V)
     found = [(fit, fits.columns(V, f, fit)) for f in fields(V.ufl_element()) for fit in fits.of(f)]
     return [(fit.patches.cells, at.reshape(len(at), prod(at.shape[1:]))) for fit, at in found]
@@ -38,7 +41,7 @@ def patches_of(fits: FittedCells, V: fem.FunctionSpace) -> list[tuple[Array, Arr
 def entries_of(
     couplings: Sequence[Coupling], test: fem.FunctionSpace, trial: fem.FunctionSpace
 ) -> Pairs:
-    """The entries between nodes, of couplings with global rows. Collective.
+    """Convert couplings with global rows to pairs of nodes, on the rows' owners. Collective.
 
     A node is one block of a space's index map, with all its components.
     """
@@ -53,7 +56,7 @@ def entries_of(
 
 
 def _owned_pairs(V: fem.FunctionSpace, rows: Array, columns: Array) -> Pairs:
-    """The owned rows' entries, of dense blocks ``rows[b] × columns[b]`` on all ranks."""
+    """Return the owned rows' entries in the blocks ``rows[b] × columns[b]`` of all ranks."""
     comm = V.mesh.comm
     first, last = V.dofmap.index_map.local_range
     width = comm.allreduce(columns.shape[1], MPI.MAX)
@@ -79,7 +82,7 @@ def _incidence(i: Array, j: Array, shape: tuple[int, int]) -> scipy.sparse.csr_a
 
 
 def widen(A: PETSc.Mat, layout: MatrixLayout, entries: dict[tuple[int, int], Pairs]) -> None:
-    """Make room for the entries of some blocks in an assembled matrix. Collective."""
+    """Add wide entries to the sparsity pattern of an assembled matrix. Collective."""
     if not layout.rows.nest:
         _add_zeros(A, *monolithic(layout, entries))
         return
@@ -88,7 +91,7 @@ def widen(A: PETSc.Mat, layout: MatrixLayout, entries: dict[tuple[int, int], Pai
 
 
 def monolithic(layout: MatrixLayout, entries: dict[tuple[int, int], Pairs]) -> Pairs:
-    """The entries of some blocks, between the dofs of the whole matrix."""
+    """Convert the node pairs of each block to pairs of dofs of the monolithic matrix."""
     found = []
     for (i, j), pairs in entries.items():
         rows, columns = _unrolled(layout, i, j, pairs)
@@ -98,7 +101,7 @@ def monolithic(layout: MatrixLayout, entries: dict[tuple[int, int], Pairs]) -> P
 
 
 def _unrolled(layout: MatrixLayout, i: int, j: int, pairs: Pairs) -> Pairs:
-    """From the nodes of one block to its dofs."""
+    """Expand the node pairs of block ``(i, j)`` to pairs of dofs."""
     row_bs = layout.rows.spaces[i].dofmap.index_map_bs
     column_bs = layout.columns.spaces[j].dofmap.index_map_bs
     rows, columns = np.broadcast_arrays(
