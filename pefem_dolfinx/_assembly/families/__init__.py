@@ -1,1 +1,1 @@
-"""How the test functions of each family of elements continue, and its essential rows."""
+"""Sliver test functions and essential conditions for H(curl), H(div) and DG elements."""

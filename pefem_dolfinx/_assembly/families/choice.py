@@ -1,4 +1,4 @@
-"""Which terms move an integral to the true domain, for each kind of test function."""
+"""The terms that extend an integral to the true domain, for H(curl), H(div) and DG test fields."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,14 +13,17 @@ from .piola import conforms
 
 
 def is_discontinuous(field: Field) -> bool:
-    """Whether a field has no dofs that cells share, and is no global constant."""
+    """Return whether a field is DG: cells share none of its dofs, and it is not a Real element."""
     return not field.real and not field.facet_nodes.size
 
 
 def piola_terms(
     field: PiolaField, integral: Integral, constrained: Array, moved: Array, k: int
 ) -> Iterator[Term]:
-    """The terms of an H(curl) or H(div) field, whose trace is ``held`` on some facets."""
+    """Yield the terms of one integral for an H(curl) or H(div) test field.
+
+    ``constrained`` marks the facets on which a condition constrains the field's trace.
+    """
     if integral.sampling is not None and integral.sampling.stored:
         raise NotImplementedError(
             "A quadrature element cannot be in a term that is tested with Nédélec, Raviart-Thomas "
@@ -39,7 +42,11 @@ def piola_terms(
 def discontinuous_terms(
     integral: Integral, program: Program, moved: Array, k: int
 ) -> Iterator[Term]:
-    """The terms of a DG field. Its test function jumps between slivers, so each stands alone."""
+    """Yield the terms of one integral for a DG test field.
+
+    The test function jumps between slivers, so terms with its derivatives are integrated by parts
+    over each sliver.
+    """
     if integral.volume and any(key[0].derivative for key in program.outputs):
         exact = replace(integral, sampling=None)
         yield from natural.by_parts(exact, program, integral.mask & moved, k)

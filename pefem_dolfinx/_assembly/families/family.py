@@ -1,8 +1,9 @@
-"""What a family of Piola-mapped elements must say about itself.
+"""The interface that each family of Piola-mapped elements implements.
 
-Its test function continues as the differential form that it is. Each method gives the weights
-``W[c, d]``, of the shape ``(gdim, gdim, facets, points)``, with which component ``c`` of the
-continued function is made of the components ``d`` of ``v(ξ)``. They include the measure.
+The test function ``v`` is continued into the sliver as a differential form, which gives ``ṽ``.
+Unless stated otherwise, a method returns weights ``W`` of shape ``(gdim, gdim, facets, points)``.
+``W[c, d]`` is the factor of component ``d`` of ``v(ξ)`` in component ``c`` of ``ṽ``, and includes
+the quadrature measure.
 """
 
 from abc import ABC, abstractmethod
@@ -12,30 +13,39 @@ from ..terms.measures import Batch
 
 
 class Family(ABC):
-    """H(curl) or H(div)."""
+    """The continuation and the trace of H(curl) or H(div) elements."""
 
     @abstractmethod
     def in_sliver(self, batch: Batch) -> Array:
-        """``ṽ det DΦ``."""
+        """Return the weights of ``ṽ det DΦ`` in the sliver."""
 
     @abstractmethod
     def on_surface(self, batch: Batch) -> Array:
-        """``ṽ dS`` on the true boundary. What is no part of the trace turns with the normal."""
+        """Return the weights of ``ṽ dS`` on the true boundary.
+
+        The components that are not part of the trace rotate with the normal.
+        """
 
     @abstractmethod
     def pulled_back(self, batch: Batch) -> Array:
-        """The trace on the facet of a field at η. Essential rows are the dofs of that trace.
+        """Return the weights that pull a field at η back to its trace on the straight facet.
 
-        Here ``W[c, d]`` takes the field's component ``c`` to the trace's ``d``, with no measure.
+        The rows of an essential condition are the element's dofs of that trace. Here ``W[c, d]`` is
+        the factor of the field's component ``c`` in the trace's component ``d``, without a measure.
         """
 
     @abstractmethod
     def gradient(self, batch: Batch, component: int, axis: int) -> Array | None:
-        """What a derivative of ``ṽ`` has beyond that of ``v`` on the surface, and all in a sliver.
+        """Return the weights of one derivative of one component of ``ṽ``, or ``None`` for zero.
 
-        Here ``W[d, x]`` multiplies ``∂v_d / ∂x`` at ξ.
+        In a sliver they give the whole derivative. On the true boundary they give only its
+        difference from the same derivative of ``v``. Here ``W[d, x]`` multiplies ``∂v_d / ∂x`` at
+        ξ.
         """
 
     @abstractmethod
-    def foreign(self, flux: Array) -> Array:
-        """The part of ``σ``, ``(gdim, gdim, ...)``, that meets another derivative than its own."""
+    def nonconforming_part(self, flux: Array) -> Array:
+        """Return an array that is zero where ``σ:∇v`` involves only the family's own derivative.
+
+        That derivative is the curl or the divergence. ``flux`` is ``σ``, ``(gdim, gdim, ...)``.
+        """

@@ -1,7 +1,8 @@
 """Nédélec elements. The test function is a 1-form, and its trace is the tangential part ``P v``.
 
-The gradient of a continued Lagrange function is then the continued gradient. So the kernel of the
-curl stays exact, and no spurious eigenvalue appears.
+When it is continued into the sliver as a 1-form, the continuation of a gradient is the gradient of
+the continued Lagrange function. So the kernel of the curl stays exact, and no spurious eigenvalue
+appears.
 """
 
 import numpy as np
@@ -12,10 +13,10 @@ from .family import Family
 
 
 class HCurl(Family):
-    """See :class:`Family`."""
+    """The continuation and the trace of H(curl) elements."""
 
     def in_sliver(self, batch: Batch) -> Array:
-        """``cof(DΦ) P v``."""
+        """Return the weights of ``cof(DΦ) P v``."""
         assert batch.cofactors is not None
         return sum(map(outer, batch.cofactors, batch.edges), np.zeros(()))
 
@@ -25,13 +26,13 @@ class HCurl(Family):
         return batch.weight * sum(map(outer, duals, [*batch.edges, batch.n_h]))
 
     def pulled_back(self, batch: Batch) -> Array:
-        """``Dηᵀ u``."""
+        """Return the weights of ``Dηᵀ u``."""
         assert batch.tangents is not None
         duals = dual_basis(np.array([*batch.edges, batch.n_h]))
         return sum(map(outer, batch.tangents, duals[:-1]), np.zeros(()))
 
     def gradient(self, batch: Batch, component: int, axis: int) -> Array | None:
-        """The curl is a 2-form: ``curl ṽ det DΦ = d (n_h · curl v)``, which is zero in 2D."""
+        """Continue the curl as a 2-form, ``curl ṽ det DΦ = d (n_h · curl v)``. It is zero in 2D."""
         if len(batch.n_h) == 2 or component == axis:
             return None
         if batch.place is Place.SLIVER:
@@ -43,5 +44,5 @@ class HCurl(Family):
         share = (curl * cross(unit[axis], unit[component])).sum(0) / 2
         return share * np.stack([cross(batch.n_h, unit[x]) for x in range(3)], axis=1)
 
-    def foreign(self, flux: Array) -> Array:
+    def nonconforming_part(self, flux: Array) -> Array:
         return flux + flux.swapaxes(0, 1)

@@ -1,6 +1,7 @@
 """Raviart-Thomas and Brezzi-Douglas-Marini elements. The trace is the normal part ``v · n_h``.
 
-The continued function carries that flux along the sweep, so it has no divergence.
+The continued test function carries that flux along the sweep from the facet to the true boundary,
+so its divergence in the sliver is zero.
 """
 
 import numpy as np
@@ -11,10 +12,10 @@ from .family import Family
 
 
 class HDiv(Family):
-    """See :class:`Family`."""
+    """The continuation and the trace of H(div) elements."""
 
     def in_sliver(self, batch: Batch) -> Array:
-        """``d (v · n_h)``."""
+        """Return the weights of ``d (v · n_h)``, where ``d = η − ξ``."""
         assert batch.displacement is not None
         return batch.flat_weight * outer(batch.displacement, batch.n_h)
 
@@ -27,12 +28,12 @@ class HDiv(Family):
         return batch.flat_weight * outer(n, n_h) + batch.weight * along_both
 
     def pulled_back(self, batch: Batch) -> Array:
-        """``(σ · n) n_h`` times the ratio of the areas, so that each facet gets its exact flux."""
+        """Return the weights of ``(σ · n) n_h`` times the area ratio, which preserves the flux."""
         assert batch.points.normal is not None
         return batch.weight / batch.flat_weight * outer(batch.points.normal, batch.n_h)
 
     def gradient(self, batch: Batch, component: int, axis: int) -> None:
         return None
 
-    def foreign(self, flux: Array) -> Array:
+    def nonconforming_part(self, flux: Array) -> Array:
         return flux - np.multiply.outer(np.eye(len(flux)), flux[0, 0])

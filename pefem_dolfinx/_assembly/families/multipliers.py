@@ -1,7 +1,8 @@
-"""Which DG fields are the multipliers of an H(div) field, as a pressure is in Darcy flow.
+"""Detection of DG fields that are multipliers of an H(div) field, like the pressure in Darcy flow.
 
-Their test functions do not continue into the slivers, so that each straight cell keeps its balance.
-A field with a flux of its own, such as a tracer, is none: it keeps the balance of the true domain.
+The test function of a multiplier is not continued into the slivers, so each straight cell keeps its
+exact balance. A DG field with a flux of its own, such as a tracer, is not a multiplier: it
+satisfies the balance of the true domain instead.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ from .choice import is_discontinuous
 
 
 class Multipliers:
-    """What the forms have shown of the DG fields of one space."""
+    """Collects, from the forms seen so far, which DG fields of one space are multipliers."""
 
     def __init__(self) -> None:
         self._against_div: set[Field] = set()
@@ -24,16 +25,17 @@ class Multipliers:
 
     @property
     def fields(self) -> frozenset[Field]:
-        """Those that are multipliers."""
+        """The DG fields that multiply a derivative of an H(div) field, and have no ``dS`` flux."""
         return frozenset(self._against_div - self._with_flux)
 
     def learn(self, form: ufl.Form, argument: int) -> None:
-        """Look at a form that has this space for an argument."""
+        """Analyse a form in which the space is the test (``argument=0``) or the trial space (1)."""
         elements = [v.ufl_element() for v in form.arguments()]
         if not any(map(is_discontinuous, own := fields(elements[argument]))):
             return
         if not any(_is_hdiv(field) for element in elements for field in fields(element)):
-            # Spare the common case its factorisation: a flux comes with terms between cells.
+            # In this common case, avoid factorising the integrands: assume that any dS term gives
+            # the test fields a flux.
             if argument == 0 and form.integrals_by_type("interior_facet"):
                 self._with_flux |= set(own)
             return
@@ -54,7 +56,7 @@ def _is_hdiv(field: Field) -> bool:
 def multipliers_of(
     spaces: Sequence[fem.FunctionSpace], *forms: Linear | Bilinear
 ) -> list[frozenset[Field]]:
-    """Those of each space of a problem."""
+    """Return the multiplier fields of each space of a problem, given its forms."""
     found = [Multipliers() for _ in spaces]
     for blocks, form in (entry for given in forms for entry in by_block(given)):
         for argument, block in enumerate(blocks[: len(form.arguments())]):

@@ -1,4 +1,4 @@
-"""From a family's weights to those of the reference element's table."""
+"""Conversion of a family's weights to weights for the basis tables of the reference element."""
 
 from collections import defaultdict
 
@@ -15,19 +15,20 @@ from .hdiv import HDiv
 _PROBES = 64
 
 Weights = list[tuple[int, int, Array]]
-"""Components of the reference element, rows of their tables, and a weight for each."""
+"""Triples of a component of the reference element, a row of its basis table, and a weight."""
 
 
 def family_of(field: PiolaField) -> Family:
-    """The family of a field."""
+    """Return the family of an H(curl) or H(div) field."""
     return HCurl() if field.covariant else HDiv()
 
 
 def piola_weights(
     field: PiolaField, batch: Batch, tested: Tested, component: int, derivative: tuple[int, ...]
 ) -> Weights:
-    """The measure of one derivative of one flat component of the test function."""
-    first, M = min(field.slots), batch.points.piola(field)  # M is (facets, gdim, reference axes)
+    """Return the quadrature weights for one derivative of one flat test function component."""
+    first = min(field.slots)
+    M = batch.points.piola(field)  # (facets, gdim, reference axes)
     c = component - first
     found = []
     if tested is Tested.ESSENTIAL:
@@ -45,6 +46,7 @@ def piola_weights(
 
 
 def _values(family: Family, batch: Batch, tested: Tested) -> Array:
+    """Return the weights of the test function's value, which are cached in the batch."""
     key = type(family), tested is Tested.ESSENTIAL
     if key not in batch.continued:
         if tested is Tested.ESSENTIAL:
@@ -59,6 +61,7 @@ def _values(family: Family, batch: Batch, tested: Tested) -> Array:
 
 
 def _gradient(family: Family, batch: Batch, component: int, axis: int) -> Array | None:
+    """Return the weights of one whole derivative of the test function, or ``None`` for zero."""
     G = family.gradient(batch, component, axis)
     if batch.place is not Place.SLIVER:
         G = np.zeros((len(batch.n_h), *batch.points.x.shape)) if G is None else G
@@ -67,9 +70,10 @@ def _gradient(family: Family, batch: Batch, component: int, axis: int) -> Array 
 
 
 def conforms(program: Program, field: PiolaField) -> bool:
-    """Whether an integrand has the family's own derivative of the test function alone.
+    """Return whether the only derivative of the test function is the family's curl or divergence.
 
-    That is tried with random values for all that the coefficients depend on.
+    The test is numerical: it evaluates the integrand's coefficients with random values for
+    everything that they depend on.
     """
     random = np.random.default_rng(0)
     drawn: dict[tuple[object, ...], Array] = {}
@@ -82,6 +86,8 @@ def conforms(program: Program, field: PiolaField) -> bool:
         by_trial[tuple(trial)][test.component - min(field.slots), test.derivative[0]] = value
     with np.errstate(invalid="ignore"):
         return not any(
-            (np.abs(family_of(field).foreign(flux)) > 1e-12 * np.abs(flux).max((0, 1))).any()
+            (
+                np.abs(family_of(field).nonconforming_part(flux)) > 1e-12 * np.abs(flux).max((0, 1))
+            ).any()
             for flux in by_trial.values()
         )
