@@ -1,4 +1,4 @@
-"""Add the matrices of cells to one block of a PETSc matrix."""
+"""Insertion of cell matrices into one block of a PETSc matrix."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,13 +18,14 @@ from ..algebra.layout import owned_size
 
 @dataclass(frozen=True)
 class Cells:
-    """Where cell matrices go. Nothing here is collective.
+    """The matrix block that cell matrices are added to. No method is collective.
 
     Attributes:
         spaces: The test and the trial space.
-        local: The block, in the local numbering of those.
-        arrays: The arrays of the whole matrix, if they are ours.
-        offsets: The block's first row and column among the owned ones.
+        local: The block, in the local numbering of those spaces.
+        arrays: The CSR arrays of the whole matrix, if this package allocated them. Otherwise
+            ``None``, and all entries are added through PETSc.
+        offsets: The block's first row and column among the owned rows and columns.
     """
 
     spaces: Sequence[fem.FunctionSpace]
@@ -33,9 +34,10 @@ class Cells:
     offsets: tuple[int, int]
 
     def add(self, cells: Array, test: Field, trial: Field, matrices: Array) -> None:
-        """Add ``(cells, test slots, trial slots, test nodes, trial nodes)`` between two fields.
+        """Add the cell matrices that couple a test field and a trial field.
 
-        With one axis of slots, each test slot has its own trial slot alone.
+        ``matrices`` has the shape ``(cells, test slots, trial slots, test nodes, trial nodes)``. If
+        it has only one axis of slots, each test slot couples only to the same trial slot.
         """
         rows = field_dofs(self.spaces[0], test, cells)
         columns = field_dofs(self.spaces[1], trial, cells)
@@ -47,16 +49,16 @@ class Cells:
         if self.arrays is None:
             self._through_petsc(rows, columns, matrices)
             return
-        rim = _has_ghosts(self.spaces[0], rows) | _has_ghosts(self.spaces[1], columns)
-        if rim.any():
-            self._through_petsc(rows[rim], columns[rim], matrices[rim])
-            rows = rows[~rim]
-            columns = columns[~rim]
-            matrices = matrices[~rim]
+        ghosted = _has_ghosts(self.spaces[0], rows) | _has_ghosts(self.spaces[1], columns)
+        if ghosted.any():
+            self._through_petsc(rows[ghosted], columns[ghosted], matrices[ghosted])
+            rows = rows[~ghosted]
+            columns = columns[~ghosted]
+            matrices = matrices[~ghosted]
         self.arrays.add(rows + int(self.offsets[0]), columns + int(self.offsets[1]), matrices)
 
     def _through_petsc(self, rows: Array, columns: Array, matrices: Array) -> None:
-        """Node by node, in which order PETSc finds the entries fastest."""
+        """Add cell matrices through PETSc, ordered by node, which is PETSc's fastest order."""
         i, j = (at.transpose(0, 2, 1).astype(INDEX, order="C") for at in (rows, columns))
         values = np.ascontiguousarray(matrices.transpose(0, 3, 1, 4, 2))
         i, j, values = (array.reshape(len(matrices), -1) for array in (i, j, values))
@@ -64,7 +66,7 @@ class Cells:
 
 
 def field_dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:
-    """The entries of a function's array, ``(cells, slots, nodes)``."""
+    """Return the local dofs of one field in the given cells, ``(cells, slots, nodes)``."""
     node, slot = _positions(field, V.dofmap.bs)
     nodes = V.dofmap.list.take(cells, 0).take(node, 1)
     return nodes if V.dofmap.bs == 1 else nodes * V.dofmap.bs + slot

@@ -1,4 +1,4 @@
-"""Integrands at the points of a quadrature rule in the straight cells, without FFCx."""
+"""Evaluation of integrands at the quadrature points of the straight cells, without FFCx."""
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
@@ -22,30 +22,30 @@ _KNOWN = (
 
 
 def takes(integral: Integral, spaces: Sequence[fem.FunctionSpace]) -> bool:
-    """Whether an integral can be evaluated here, for these spaces of its arguments."""
+    """Return whether an integral with these argument spaces can be assembled without FFCx."""
     elements = [V.ufl_element() for V in spaces]
     if any(piola_fields(e) or any(field.real for field in fields(e)) for e in elements):
         return False
     scheme = integral.parts[0].metadata().get("quadrature_rule", "default")
-    if scheme != "default" and integral.sampling is None:  # FFCx chooses its points
+    if scheme != "default" and integral.sampling is None:  # only FFCx knows the rule's points
         return False
     return integral.volume and all(isinstance(t, _KNOWN) for t in integral.program.terminals)
 
 
 class CellRule(NamedTuple):
-    """A rule on the reference cell, as bytes, so that it can be the key of a cache."""
+    """A quadrature rule on the reference cell, stored as bytes so that it can be a cache key."""
 
     points: bytes
     weights: bytes
 
     def arrays(self) -> tuple[Array, Array]:
-        """The points ``(q, tdim)`` and the weights."""
+        """Return the points ``(q, tdim)`` and the weights."""
         weights = np.frombuffer(self.weights)
         return np.frombuffer(self.points).reshape(len(weights), -1), weights
 
 
 class CellsAtRule(CellPoints):
-    """The same reference points in each of some cells. Only what is asked for is computed."""
+    """The points of one quadrature rule in each of some cells. Values are computed on demand."""
 
     def __init__(self, msh: mesh.Mesh, cells: Array) -> None:
         self.mesh = msh
@@ -54,7 +54,7 @@ class CellsAtRule(CellPoints):
         self.normal = self.local = self.s = None
 
     def at(self, rule: CellRule) -> Self:
-        """Move on to the points of a rule."""
+        """Switch to the points of a rule, discard the cached values, and return ``self``."""
         self._rule = rule
         self._found: dict[tuple[int, Field, int], Array] = {}
         self.__dict__.pop("x", None)
@@ -67,7 +67,10 @@ class CellsAtRule(CellPoints):
         return corners @ simplex.barycentric(self._rule.arrays()[0]).T
 
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
-        """A derivative of one component, ``(cells, points)``, or ``(cells, 1)`` if constant."""
+        """Evaluate a derivative of one component of ``u``.
+
+        The result has the shape ``(cells, points)``, or ``(cells, 1)`` if it is constant in a cell.
+        """
         field = field_of(u.ufl_element(), component)
         order = len(derivative)
         if isinstance(field, QuadratureField):
@@ -78,7 +81,8 @@ class CellsAtRule(CellPoints):
         table = table[:, :1] if len(table) == 1 else table
         if type(field) is not Field or order > 1 or u.function_space.mesh is not self.mesh:
             return self.polynomial(u, component, derivative) @ table
-        # An integrand mostly asks for all of a field's components, which cost little more than one.
+        # Evaluate all components at once: an integrand usually needs them all, and they cost
+        # little more than one.
         if (key := (id(u), field, order)) not in self._found:
             modal = own_polynomials(self, u, field, order)  # (cells, slots, axes, modes)
             self._found[key] = np.ascontiguousarray(modal.transpose(1, 2, 0, 3)) @ table
@@ -86,13 +90,13 @@ class CellsAtRule(CellPoints):
 
 
 def owned_cells(integral: Integral, msh: mesh.Mesh) -> Array:
-    """Those that it covers."""
+    """Return the owned cells in the subdomain of an integral."""
     owned = msh.topology.index_map(msh.topology.dim).size_local
     return np.arange(owned) if integral.cells is None else np.flatnonzero(integral.cells[:owned])
 
 
 def rule_of(integral: Integral, tdim: int) -> CellRule:
-    """The rule that FFCx would take."""
+    """Return the quadrature rule that FFCx would use for an integral."""
     if integral.sampling is not None:
         points = integral.sampling.points
         weights = integral.sampling.weights
@@ -103,5 +107,5 @@ def rule_of(integral: Integral, tdim: int) -> CellRule:
 
 @lru_cache(maxsize=64)
 def modes_at(rule: CellRule, degree: int) -> Array:
-    """The orthonormal polynomials at a rule's points, ``(modes, q)``."""
+    """Tabulate the orthonormal polynomials at the points of a rule, ``(modes, q)``."""
     return simplex.modes(rule.arrays()[0], degree)

@@ -1,6 +1,7 @@
-"""Cell matrices of an H(curl) or H(div) space from reference tensors, by one matrix product.
+"""Cell matrices of an H(curl) or H(div) space, computed from reference tensors by matrix products.
 
-They are dense for a moment, since each cell turns the dofs of its edges and faces in its own way.
+The cell matrices are formed densely before they are added, because each cell applies its own dof
+transformations to the dofs of its edges and faces.
 """
 
 from collections import defaultdict
@@ -25,7 +26,11 @@ _ENTRIES_AT_ONCE = 2**21
 
 
 def takes(integral: Integral, spaces: Sequence[fem.FunctionSpace]) -> bool:
-    """Whether a bilinear integral is on one field, with coefficients constant in each cell."""
+    """Return whether :func:`add_piola_cells` can assemble a bilinear integral.
+
+    It must be a ``dx`` integral on one field, with an exact quadrature rule and with coefficients
+    that are constant in each cell.
+    """
     if spaces[0] != spaces[1] or spaces[0].ufl_element().is_mixed:
         return False
     if not integral.volume or (integral.sampling and integral.sampling.stored):
@@ -46,7 +51,7 @@ def _is_constant(terminal: c.Terminal) -> bool:
 
 
 def add_piola_cells(A: PETSc.Mat, integrals: Sequence[Integral], V: fem.FunctionSpace) -> None:
-    """Add integrals with coefficients that are constant in each cell, in local numbering."""
+    """Add integrals that :func:`takes` accepts to a matrix, in its local numbering."""
     msh = V.mesh
     (field,) = piola_fields(V.ufl_element())
     count = msh.topology.index_map(field.tdim).size_local
@@ -58,15 +63,18 @@ def add_piola_cells(A: PETSc.Mat, integrals: Sequence[Integral], V: fem.Function
         for (test, trial), G in _coefficients(integrals, field, points).items():
             R = np.einsum("aim,bjm->abij", tables[test], tables[trial], optimize=True)
             matrices += G.reshape(len(G), -1) @ R.reshape(-1, n * n)
-        turned = matrices.reshape(-1, n, n)
+        transformed = matrices.reshape(-1, n, n)
         for _ in ("columns", "rows"):
-            turned = field.turned(turned.transpose(0, 2, 1), points.orientations(), "T")
+            transformed = field.turned(transformed.transpose(0, 2, 1), points.orientations(), "T")
         dofs = V.dofmap.list[part].astype(INDEX)
-        A.setValuesLocalRCV(dofs, dofs, turned.reshape(len(dofs), -1), addv=True)
+        A.setValuesLocalRCV(dofs, dofs, transformed.reshape(len(dofs), -1), addv=True)
 
 
 def _in_modes(field: PiolaField, order: int) -> Array:
-    """The reference basis or its gradient in orthonormal modes, ``(jets, nodes, modes)``."""
+    """Expand the reference basis or its gradient in orthonormal modes, ``(jets, nodes, modes)``.
+
+    A jet is one component of the basis, or one first derivative of a component.
+    """
     bases = [field.along(component).basis for component in field.slots]
     D = simplex.differentiation(field.tdim, field.degree)
     return np.array([basis @ D_r for basis, D_r in product(bases, D)] if order else bases)
@@ -75,12 +83,15 @@ def _in_modes(field: PiolaField, order: int) -> Array:
 def _coefficients(
     integrals: Sequence[Integral], field: PiolaField, points: CellPoints
 ) -> dict[tuple[int, int], Array]:
-    """For the orders of the two derivatives, the factors ``(cells, test jets, trial jets)``."""
+    """Compute the geometry and coefficient factors ``(cells, test jets, trial jets)``.
+
+    The result is keyed by the derivative orders of the test and the trial function.
+    """
     M = points.piola(field)
     volume = np.abs(points.det)
 
     def chain(jet: Jet) -> Array:
-        """A component or its derivative, from those on the reference cell: ``(cells, jets)``."""
+        """Return the factors of the reference jets in one physical jet, ``(cells, jets)``."""
         if not jet.derivative:
             return M[:, jet.component]
         factors = M[:, jet.component, :, None] * points.K[:, None, :, jet.derivative[0]]

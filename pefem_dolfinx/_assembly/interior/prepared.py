@@ -1,4 +1,4 @@
-"""A form that has been read, and its part over the straight mesh."""
+"""An analysed UFL form, and the assemblers for its integrals over the straight mesh."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,7 +23,7 @@ CompilerOptions: TypeAlias = dict[str, object] | None
 
 @dataclass(frozen=True)
 class Compiler:
-    """The user's arguments for ``fem.form``."""
+    """Calls ``fem.form`` with the user's options."""
 
     form_compiler_options: CompilerOptions = None
     jit_options: CompilerOptions = None
@@ -35,7 +35,7 @@ class Compiler:
         return fem.form(
             form,
             dtype=SCALAR,
-            form_compiler_options=dict(self.form_compiler_options or {}),  # which it modifies
+            form_compiler_options=dict(self.form_compiler_options or {}),  # fem.form modifies it
             jit_options=self.jit_options,
             jit_comm=self.jit_comm,
             entity_maps=self.entity_maps,
@@ -43,13 +43,15 @@ class Compiler:
 
 
 class PreparedForm:
-    """All that depends on one form alone. Collective to make, and so are its compiled parts.
+    """The data that depend on one form alone, and not on the conditions or on other forms.
+
+    Construction is collective, and so is the first access to a compiled form.
 
     Attributes:
-        form: The form.
-        boundary: That of its mesh.
-        spaces: Those of its test and trial function.
-        functions: Its coefficients, which must be loaded into the fits before each assembly.
+        form: The UFL form.
+        boundary: The true boundary of the form's mesh.
+        spaces: The spaces of its test and trial functions.
+        functions: Its coefficients. They must be passed to ``Measures.load`` before each assembly.
         integrals: Its ``dx`` and ``ds`` integrals.
     """
 
@@ -63,19 +65,22 @@ class PreparedForm:
 
     @cached_property
     def data(self) -> list[fem.Function | fem.Constant]:
-        """What its value depends on. A derivative lists more, which drops out when it is taken."""
+        """The functions and constants that the form's value depends on.
+
+        For a ``ufl.derivative``, UFL lists more: some drop out once the derivative is expanded.
+        """
         parts = [integral.program.source for integral in self.integrals] + self._others
         found = [[*extract_coefficients(part), *extract_constants(part)] for part in parts]
         return [item for items in found for item in items]
 
     @property
     def within_cells(self) -> bool:
-        """Whether it has no other integrals, which could couple neighbouring cells."""
+        """Whether all integrals are in :attr:`integrals`. Others may couple neighbouring cells."""
         return not self._others
 
     @property
     def fields_with_flux(self) -> set[Field]:
-        """The test fields that it differentiates in the cells. With ``dS`` terms, all."""
+        """The test fields that a ``dx`` term differentiates, or all if there are ``dS`` terms."""
         found = fields(self.spaces[0].ufl_element())
         if not self.within_cells:
             return set(found)
@@ -84,19 +89,19 @@ class PreparedForm:
 
     @property
     def crosses(self) -> bool:
-        """Whether it couples the two sides of a cut."""
+        """Whether the form couples the two sides of a cut."""
         return any(integral.program.crosses for integral in self.integrals)
 
     @property
     def covers_all_cells(self) -> bool:
-        """Whether its assembly sets an entry for each pair of dofs in each cell."""
+        """Whether assembling the form sets an entry for each pair of dofs in each cell."""
         if self.ours and any(V.ufl_element().is_mixed for V in self.spaces):
             return False
         return any(integral.volume and integral.cells is None for integral in self.integrals)
 
     @cached_property
     def ours(self) -> list[Integral]:
-        """The integrals that are taken from reference tensors."""
+        """The integrals that this package assembles from reference tensors, without FFCx."""
         if not self.spaces:
             return []
         is_piola = len(self.spaces) == 2 and piola_fields(self.spaces[0].ufl_element())
@@ -105,17 +110,17 @@ class PreparedForm:
 
     @cached_property
     def cell_vectors(self) -> CellVectors:
-        """:attr:`ours`, if the form is linear."""
+        """For a linear form, the assembler of the integrals in :attr:`ours`."""
         return CellVectors(self.spaces[0], self.ours)
 
     @cached_property
     def interior(self) -> fem.Form | None:
-        """All that is integrated over the straight mesh, compiled by FFCx."""
+        """All integrals over the straight mesh, compiled by FFCx, or ``None`` if there are none."""
         return self._compiled(self.integrals)
 
     @cached_property
     def rest(self) -> fem.Form | None:
-        """:attr:`interior` without the integrals that are :attr:`ours`."""
+        """The compiled form of :attr:`interior`, without the integrals in :attr:`ours`."""
         if not self.ours:
             return self.interior
         return self._compiled([i for i in self.integrals if i not in self.ours])

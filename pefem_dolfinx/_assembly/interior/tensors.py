@@ -1,11 +1,13 @@
-"""Cell matrices from reference tensors, by matrix products.
+"""Cell matrices, computed from reference tensors by matrix products.
 
-This is what straight cells buy. With one Jacobian a cell, the matrix of ``C ∂ˣv ∂ʸu`` is
+A straight cell has a constant Jacobian ``J``, with the inverse ``K``. So the cell matrix of
+``C ∂ˣv ∂ʸu`` is
 
     A[a, b] = Σ_rsm G[r, s, m] R[r, s, m, a, b],    G[r, s, m] = |det J| Σ_xy K_rx K_sy C_m[x, y].
 
-``R`` is the same for all cells: it holds ``∂ʳφ_a ∂ˢφ_b`` in the orthonormal modes ``ψ_m``. And
-``C_m = Σ_q w_q C(q) ψ_m(q)``, so the result is that of the quadrature rule, to round-off.
+The reference tensor ``R`` is the same for all cells: it is ``∂ʳφ_a ∂ˢφ_b`` expanded in the
+orthonormal modes ``ψ_m``. The moments of the coefficient are ``C_m = Σ_q w_q C(q) ψ_m(q)``, so the
+result equals that of the quadrature rule, up to round-off.
 """
 
 from collections import defaultdict
@@ -27,7 +29,7 @@ from ..analysis.integrals import Integral
 from .cells import Cells
 from .integrands import CellRule, CellsAtRule, modes_at, owned_cells, rule_of
 
-# Both keep the work on a chunk of cells within the processor's cache.
+# Both limits keep the work on a chunk of cells within the processor's cache.
 _POINTS_AT_ONCE = 2**14
 _ENTRIES_AT_ONCE = 2**19
 
@@ -40,7 +42,7 @@ class _Side(NamedTuple):
 
 
 def add_cells(target: Cells, integrals: Sequence[Integral]) -> None:
-    """Add integrals that :func:`.integrands.takes`, over the owned cells. Not collective."""
+    """Add integrals that :func:`.integrands.takes` accepts, over owned cells. Not collective."""
     msh = target.spaces[0].mesh
     entries = target.spaces[0].element.space_dimension * target.spaces[1].element.space_dimension
     # Integrals over the same cells are added to the matrix together.
@@ -60,6 +62,7 @@ def add_cells(target: Cells, integrals: Sequence[Integral]) -> None:
 
 
 def _may_vary(integral: Integral) -> bool:
+    """Return whether an integral's coefficients depend on anything but constants."""
     return not all(isinstance(t, fem.Constant) for t in integral.program.terminals)
 
 
@@ -69,7 +72,7 @@ def _matrices(
     rules: Sequence[CellRule],
     cells: CellsAtRule,
 ) -> dict[tuple[Field, Field], Array]:
-    """For each pair of fields, the matrices as :meth:`Cells.add` takes them."""
+    """Compute the cell matrices of each pair of fields, in the shape for :meth:`Cells.add`."""
     coefficients = defaultdict(list)
     tensors = defaultdict(list)
     for integral, rule in zip(integrals, rules, strict=True):
@@ -81,7 +84,7 @@ def _matrices(
     count = len(cells.cells)
     for (v, u), parts in tensors.items():
         starts = np.cumsum([0, *map(len, parts)]).tolist()
-        slots, groups = _without_idle_pairs(v.width, u.width, coefficients[v, u])
+        slots, groups = _without_unused_pairs(v.width, u.width, coefficients[v, u])
         G = np.zeros((count, prod(slots), starts[-1]), dtype=SCALAR)
         for first, some in zip(starts, groups, strict=False):
             add_factors(G, first, cells.K, np.abs(cells.det), some)
@@ -91,12 +94,13 @@ def _matrices(
     return found
 
 
-def _without_idle_pairs(
+def _without_unused_pairs(
     rows: int, columns: int, groups: list[list[Coefficient]]
 ) -> tuple[tuple[int, ...], list[list[Coefficient]]]:
-    """The shape of the pairs of slots, and the coefficients with their numbers in that.
+    """Return the shape of the slot axes, and the coefficients with their pairs numbered to match.
 
-    If each component meets only itself, as in a mass or a vector Laplacian, one axis is enough.
+    If each component couples only to itself, as in a mass matrix or a vector Laplacian, one slot
+    axis is enough.
     """
     step = columns + 1
     if rows == 1 or rows != columns or any(C.pair % step for some in groups for C in some):
@@ -105,14 +109,17 @@ def _without_idle_pairs(
 
 
 def _varies(value: Values) -> bool:
-    """Whether a coefficient has a value for each point of a cell."""
+    """Return whether a coefficient has a separate value for each point of a cell."""
     return isinstance(value, np.ndarray) and value.shape[-1:] > (1,)
 
 
 def _by_sides(
     spaces: Sequence[fem.FunctionSpace], values: dict[Key, Values]
 ) -> dict[tuple[_Side, _Side], dict[Key, Values]]:
-    """The coefficients by fields and orders, less those that vanish for a field's degree."""
+    """Group the coefficients by the fields and derivative orders of the test and trial functions.
+
+    Derivatives of a higher order than the field's degree vanish, and are dropped.
+    """
     found: dict[tuple[_Side, _Side], dict[Key, Values]] = defaultdict(dict)
     for key, value in values.items():
         test, trial = (
@@ -127,7 +134,7 @@ def _by_sides(
 def _moments(
     test: _Side, trial: _Side, values: dict[Key, Values], W: Array | None
 ) -> list[Coefficient]:
-    """The coefficients ``C_m``. Without ``W`` they are the values at the rule's points."""
+    """Compute the moments ``C_m``. If ``W`` is ``None``, return the values at the rule's points."""
     arrays = {key: np.atleast_2d(value) for key, value in values.items()}
     found = []
     count = max(array.shape[1] for array in arrays.values())
@@ -143,10 +150,11 @@ def _moments(
 def _reference(
     test: _Side, trial: _Side, rule: CellRule, varies: bool
 ) -> tuple[Array | None, Array]:
-    """``W[q, m]``, which takes values to the moments ``C_m``, and ``R[r · s · m, a · b]``.
+    """Return ``W[q, m]``, which maps values to the moments ``C_m``, and ``R[r · s · m, a · b]``.
 
-    A constant needs no ``W``. Nor does a rule that has fewer points than the product of the basis
-    functions has modes: its values stand in for the moments.
+    ``W`` is ``None`` for a constant coefficient. It is also ``None`` if the rule has no more points
+    than the product of the basis functions has modes: the values then take the place of the
+    moments.
     """
     weights = rule.arrays()[1]
     degree = sum(side.field.degree - side.order for side in (test, trial))
@@ -163,7 +171,7 @@ def _reference(
 
 
 def _products(test: _Side, trial: _Side, rule: CellRule, weights: Array) -> Array:
-    """``Σ_q weights[m, q] ∂ʳφ_a(q) ∂ˢφ_b(q)``, of shape ``(r, s, m, a, b)``."""
+    """Compute ``Σ_q weights[m, q] ∂ʳφ_a(q) ∂ˢφ_b(q)``, of shape ``(r, s, m, a, b)``."""
     left, right = (
         modes_at(rule, field.degree - order).T @ field.derivatives(order)  # (r, q, nodes)
         for field, order in (test, trial)

@@ -1,6 +1,6 @@
-"""Cell vectors by matrix products, as :mod:`.tensors` makes cell matrices.
+"""Cell vectors, computed by matrix products like the cell matrices in :mod:`.tensors`.
 
-The vector of ``C ∂ˣv`` is
+The cell vector of ``C ∂ˣv`` is
 
     b[a] = Σ_rq G[r, q] w_q ∂ʳφ_a(q),    G[r, q] = |det J| Σ_x K_rx C(q)[x].
 """
@@ -20,15 +20,15 @@ from ..analysis.integrals import Integral
 from .cells import field_dofs
 from .integrands import CellRule, CellsAtRule, modes_at, owned_cells, rule_of
 
-_POINTS_AT_ONCE = 2**15  # their values stay within the processor's cache
+_POINTS_AT_ONCE = 2**15  # keeps the values of a chunk within the processor's cache
 
 
 class CellVectors:
-    """Integrals of a linear form that :func:`.integrands.takes`. Nothing here is collective.
+    """Assembles the cell integrals of a linear form without FFCx. No method is collective.
 
     Args:
         V: The test space.
-        integrals: The integrals.
+        integrals: Integrals that :func:`.integrands.takes` accepts.
     """
 
     def __init__(self, V: fem.FunctionSpace, integrals: Sequence[Integral]) -> None:
@@ -38,12 +38,12 @@ class CellVectors:
             cells = owned_cells(integral, V.mesh)
             rule = rule_of(integral, V.mesh.topology.dim)
             size = max(_POINTS_AT_ONCE // len(rule.arrays()[1]), 1)
-            # Each chunk keeps the geometry of its cells.
+            # Each chunk caches the geometry of its cells.
             some = [CellsAtRule(V.mesh, cells[part]) for part in chunks(len(cells), size)]
             self._parts.append((integral, rule, some))
 
     def add_to(self, target: Array) -> None:
-        """Add the owned cells to the array of a function."""
+        """Add the vectors of the owned cells to an array with one entry for each local dof."""
         for integral, rule, some in self._parts:
             for cells in some:
                 for field, vectors in self._vectors(integral, rule, cells):
@@ -53,10 +53,10 @@ class CellVectors:
     def _vectors(
         self, integral: Integral, rule: CellRule, cells: CellsAtRule
     ) -> Iterator[tuple[Field, Array]]:
-        """For each field and order of derivative, ``(cells · slots, nodes)``."""
+        """Yield cell vectors ``(cells · slots, nodes)`` for each field and order of derivative."""
         values = integral.program(cells.at(rule))
         count = len(rule.arrays()[1])
-        cells.at(rule)  # forgets the values at the points
+        cells.at(rule)  # frees the cached values at the points
         groups: dict[tuple[Field, int], list[Coefficient]] = defaultdict(list)
         for (v,), value in values.items():
             field = field_of(self._V.ufl_element(), v.component)
@@ -74,6 +74,6 @@ class CellVectors:
 
 @lru_cache(maxsize=32)
 def _reference(field: Field, order: int, rule: CellRule) -> Array:
-    """``w_q ∂ʳφ_a(q)``, of shape ``(r · q, a)``."""
+    """Return the reference tensor ``w_q ∂ʳφ_a(q)``, of shape ``(r · q, a)``."""
     weighted = modes_at(rule, field.degree - order) * rule.arrays()[1]
     return (weighted.T @ field.derivatives(order)).reshape(-1, field.element.dim)
