@@ -1,7 +1,10 @@
 """Shapes that describe a true boundary.
 
-A shape knows points and normals, and nothing of meshes. The outward side is taken from the mesh,
-so the sign of a shape's normals does not matter, and a hole needs no flag.
+A shape projects points onto a curve or a surface, and returns the normals there. It does not depend
+on a mesh. The outward direction is taken from the mesh, so the sign of a shape's normals does not
+matter, and a hole is described like any other wall.
+
+Creating a shape and calling its ``project`` method are not collective.
 """
 
 from ._exact import Circle, Cylinder, Ellipse, Ellipsoid, Sphere, Torus

@@ -1,7 +1,7 @@
-"""A parametrised curve or surface, copied to round-off as piecewise Chebyshev polynomials.
+"""Piecewise Chebyshev approximation of a parametrised curve or surface, accurate to round-off.
 
-The copy is plain data. It outlives the CAD session that it came from, travels between ranks, and
-evaluates with its derivatives in bulk.
+The approximation consists of plain arrays. It therefore outlives the CAD session that it came from,
+can be sent between ranks, and is evaluated with its derivatives at many points at once.
 """
 
 from collections.abc import Callable
@@ -14,37 +14,40 @@ from .._support.arrays import EPS, Array, chunks
 
 _DEGREE = 9
 _MAX_PIECES = {1: 4000, 2: 200}  # along one parameter, for a curve and for a surface
-_TRIES = {1: 32, 2: 8}  # ends of a piece that are tested at once: a call costs more than its points
+# The number of candidate ends of a piece that are tested in one call of the parametrisation. The
+# overhead of a call exceeds the cost of its points.
+_TRIES = {1: 32, 2: 8}
 
 
 def _nodes(degree: int) -> Array:
-    """Chebyshev's points in [-1, 1], with the ends."""
+    """Return the Chebyshev points in [-1, 1], including both ends."""
     return -np.cos(np.pi * np.arange(degree + 1) / degree)
 
 
 def _fit(degree: int) -> Array:
-    """The matrix from values at the nodes to Chebyshev coefficients."""
+    """Return the matrix that maps values at the nodes to Chebyshev coefficients."""
     return np.linalg.inv(chebyshev.chebvander(_nodes(degree), degree))
 
 
 # A piece is tested at a higher degree: the coefficients above _DEGREE must vanish.
 _TEST_NODES = (_nodes(_DEGREE + 5) + 1) / 2
 _TAIL = _fit(_DEGREE + 5)[_DEGREE + 1 :]
-_TEST_LINES = np.array([0.0, 0.17, 0.43, 0.61, 0.89, 1.0])  # a surface's other parameter
+_TEST_LINES = np.array([0.0, 0.17, 0.43, 0.61, 0.89, 1.0])  # values of a surface's other parameter
 _DERIVATIVE = chebyshev.chebder(np.eye(_DEGREE + 1))
 
 
 class Chart:
-    """A map from the unit interval or square into space.
+    """A piecewise polynomial map from the unit interval or square into space.
 
     Args:
-        function: Takes parameters of shape ``(dim, n)`` and returns points of shape ``(3, n)``.
+        function: The map to approximate. It takes parameters of shape ``(dim, n)`` and returns
+            points of shape ``(3, n)``.
         dim: The number of parameters.
 
     Attributes:
-        breaks: For each parameter, the ends of the pieces.
-        size: The extent of the image.
-        tolerance: The distance to which the copy agrees with the original.
+        breaks: For each parameter, the ends of the polynomial pieces.
+        size: The diagonal of the bounding box of the curve or surface.
+        tolerance: The distance within which the chart agrees with ``function``.
     """
 
     def __init__(self, function: Callable[[Array], Array], dim: int) -> None:
@@ -56,7 +59,12 @@ class Chart:
         self._coefficients = np.ascontiguousarray(self._interpolate(function))
 
     def _interpolate(self, function: Callable[[Array], Array]) -> Array:
-        """Coefficients ``(pieces, modes, 3)``, or ``(pieces, pieces, modes, modes, 3)``."""
+        """Compute the Chebyshev coefficients of ``function`` on every piece.
+
+        Returns:
+            Shape ``(pieces, modes, 3)`` for a curve, and ``(pieces, pieces, modes, modes, 3)`` for
+            a surface.
+        """
         s = (_nodes(_DEGREE) + 1) / 2
         fit = _fit(_DEGREE)
         t = [np.concatenate([a + (b - a) * s for a, b in pairwise(ends)]) for ends in self.breaks]
@@ -68,19 +76,20 @@ class Chart:
         return np.einsum("xaibj,mi,nj->abmnx", values, fit, fit, optimize=True)
 
     def _breaks(self, function: Callable[[Array], Array], axis: int) -> Array:
-        """March along one parameter in the longest steps that fit, which end at spline knots.
+        """Divide one parameter into the longest pieces on which a polynomial meets the tolerance.
 
-        If that takes too many, the tolerance is raised.
+        On a spline, these pieces end at its knots. If too many pieces are needed, the tolerance is
+        raised.
         """
         t = grid([_TEST_NODES, *[_TEST_LINES] * (self.dim - 1)])
 
         def fits(start: float, stops: Array) -> Array:
+            """Return whether a polynomial fits on the piece from ``start`` to each of ``stops``."""
             marching_first = np.repeat(t[:, None], len(stops), axis=1)  # (dim, stops, points)
             marching_first[0] = start + (stops[:, None] - start) * t[0]
             x = function(np.roll(marching_first.reshape(self.dim, -1), axis, axis=0))
-            tail = _TAIL @ x.reshape(
-                3, len(stops), len(_TEST_NODES), -1
-            )  # (3, stops, modes, lines)
+            # The coefficients above _DEGREE, (3, stops, modes, lines).
+            tail = _TAIL @ x.reshape(3, len(stops), len(_TEST_NODES), -1)
             return np.abs(tail).max(axis=(0, 2, 3)) <= self.tolerance
 
         while self.tolerance < 1e-3 * self.size:
@@ -89,7 +98,7 @@ class Chart:
                 ends.append(_furthest(fits, ends[-1], _TRIES[self.dim]))
                 if ends[-1] > 1 - 1e-9:
                     return np.array([*ends[:-1], 1.0])
-                if len(ends) > 20 and ends[-1] - ends[-20] < 1e-5:  # stuck in noise
+                if len(ends) > 20 and ends[-1] - ends[-20] < 1e-5:  # noise prevents progress
                     break
             self.tolerance *= 30
         raise ValueError(
@@ -98,7 +107,10 @@ class Chart:
         )
 
     def __call__(self, t: Array) -> tuple[Array, Array]:
-        """Points ``(3, n)`` and tangents ``(dim, 3, n)``. Outside [0, 1] the map goes straight."""
+        """Return points ``(3, n)`` and tangents ``(dim, 3, n)`` at parameters ``(dim, n)``.
+
+        Outside [0, 1] the map is extrapolated linearly.
+        """
         inside = np.clip(t, 0, 1)
         jets = np.empty((1 + self.dim, 3, t.shape[1]))
         for part in chunks(t.shape[1], 2048):
@@ -106,20 +118,30 @@ class Chart:
         return jets[0] + np.einsum("dxn,dn->xn", jets[1:], t - inside), jets[1:]
 
     def _jets(self, t: Array) -> Array:
-        """Points, then tangents, ``(1 + dim, 3, n)``, at parameters ``(dim, n)`` in [0, 1]."""
+        """Evaluate the map and its first derivatives at parameters ``(dim, n)`` in [0, 1].
+
+        Returns:
+            The points followed by the tangents, ``(1 + dim, 3, n)``.
+        """
         pieces, bases = zip(*map(_basis, self.breaks, t), strict=True)
         n = t.shape[1]
-        # Sum over the modes of the first parameter: (n, value or slope, all that is left).
+        # Sum over the modes of the first parameter: (n, value or derivative, remaining axes).
         jets = bases[0] @ self._coefficients[pieces].reshape(n, _DEGREE + 1, -1)
         if self.dim == 2:
-            # And over those of the second: (n, order in the first, order in the second, 3).
+            # Sum over the modes of the second parameter: (n, derivative order in the first,
+            # derivative order in the second, 3).
             mixed = bases[1][:, None] @ jets.reshape(n, 2, _DEGREE + 1, 3)
             jets = mixed[:, [0, 1, 0], [0, 0, 1]]
         return jets.transpose(1, 2, 0)
 
 
 def _basis(ends: Array, t: Array) -> tuple[Array, Array]:
-    """The piece of each parameter ``(n,)``, and the modes with their slopes: ``(n, 2, modes)``."""
+    """Tabulate the Chebyshev basis at the parameters ``t``.
+
+    Returns:
+        The piece that contains each parameter, ``(n,)``, and the values and derivatives of the
+        modes, ``(n, 2, modes)``.
+    """
     piece = np.clip(np.searchsorted(ends, t) - 1, 0, len(ends) - 2)
     half = (ends[piece + 1] - ends[piece]) / 2
     values = chebyshev.chebvander((t - ends[piece]) / half - 1, _DEGREE)
@@ -128,7 +150,11 @@ def _basis(ends: Array, t: Array) -> tuple[Array, Array]:
 
 
 def _furthest(fits: Callable[[float, Array], Array], start: float, tries: int) -> float:
-    """The largest end of a piece from ``start`` that fits, by ever finer rows of tries."""
+    """Return the end of the longest piece from ``start`` that fits.
+
+    Each pass tests ``tries`` evenly spaced ends, and narrows the search to the interval before the
+    first one that fails.
+    """
     low = start
     high = 1.0
     while high - low > 3e-5 * (low - start) and high - start > 1e-13:
@@ -143,5 +169,5 @@ def _furthest(fits: Callable[[float, Array], Array], start: float, tries: int) -
 
 
 def grid(axes: list[Array]) -> Array:
-    """All combinations of the values on each axis, shape ``(len(axes), n)``."""
+    """Return the tensor-product grid of the values on each axis, shape ``(len(axes), n)``."""
     return np.array([t.ravel() for t in np.meshgrid(*axes, indexing="ij")])

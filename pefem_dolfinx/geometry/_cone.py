@@ -9,13 +9,14 @@ _STEPS = 30
 
 
 class Cone:
-    """One half of an endless circular cone.
+    """One half of an infinite circular cone.
 
     Args:
-        point: A point of the axis, ``(3, 1)``. A slim cone's tip is too far away to serve.
-        axis: A unit vector, ``(3, 1)``.
+        point: A point on the axis, ``(3, 1)``. The tip is not used for this, because the tip of a
+            slim cone is very far away.
+        axis: The unit direction of the axis, ``(3, 1)``.
         radius: The radius at ``point``.
-        slope: Its growth along the axis, which is not zero.
+        slope: The growth of the radius per unit length along ``axis``. It must not be zero.
     """
 
     def __init__(self, point: Array, axis: Array, radius: float, slope: float) -> None:
@@ -25,7 +26,7 @@ class Cone:
         self._angle = np.arctan(abs(slope))
 
     def outward(self, x: Array) -> Array:
-        """The direction away from the axis at each point ``(3, n)``."""
+        """Return the unit direction away from the axis at each point ``(3, n)``."""
         return radial(x - self.point, self.axis)
 
     def project(self, x: Array) -> tuple[Array, Array]:
@@ -33,7 +34,7 @@ class Cone:
         outward = self.outward(x)
         sin = np.sin(self._angle)
         cos = np.cos(self._angle)
-        # The closest point is on the cone's straight line in the half-plane of x.
+        # The closest point lies on the generator in the half-plane that contains x.
         start = self.point + self._radius * outward
         generator = cos * self.axis + sin * outward
         along = np.maximum(dot(x - start, generator), -self._radius / sin)  # not beyond the tip
@@ -46,27 +47,29 @@ class Cone:
 
 
 def fitted_cone(x: Array, normals: Array) -> Cone | None:
-    """The least-squares cone through points ``(3, n)``, by Gauss-Newton.
+    """Fit a cone to points by least squares (Gauss-Newton). Return ``None`` if the fit fails.
 
     Args:
-        x: The points.
-        normals: Rough normals ``(3, m)``, all to one side. They make one angle with the axis.
+        x: The points, ``(3, n)``.
+        normals: Approximate normals, ``(3, m)``, all on the same side of the surface. They give the
+            first axis, since all normals of a cone make the same angle with its axis.
     """
     mean = x.mean(1, keepdims=True)
     size = np.abs(x - mean).max()
     r = (x - mean) / size
-    # The normals differ least along the axis.
+    # The axis is the direction in which the normals vary least.
     spread = normals - normals.mean(1, keepdims=True)
     axis = np.linalg.eigh(spread @ spread.T)[1][:, :1]
     point, radius, slope = _first_guess(r, axis)
     previous = np.inf
     for count in range(_STEPS):
         across = plane_across(axis)
-        y, z = across.T @ (r - point), dot(r - point, axis)  # (2, n) across the axis, (n,) along it
+        y = across.T @ (r - point)  # across the axis, (2, n)
+        z = dot(r - point, axis)  # along the axis, (n,)
         rho = norm(y)
         direction = unit(y)
         misfit = rho - radius - slope * z
-        # A point at the tip has no direction, and hinders convergence: weigh by the radius.
+        # A point at the tip has no radial direction and hinders convergence, so weight by rho.
         error = np.linalg.norm(rho * misfit)
         if count > 3 and error > 0.7 * previous:
             break
@@ -86,7 +89,11 @@ def fitted_cone(x: Array, normals: Array) -> Cone | None:
 
 
 def _first_guess(r: Array, axis: Array) -> tuple[Array, float, float]:
-    """A first cone with this direction: a point of its axis, the radius there, and the slope."""
+    """Estimate a cone with the given axis direction from the points ``r``.
+
+    Returns:
+        A point on the axis, the radius there, and the slope.
+    """
     across = plane_across(axis)
     y = across.T @ r
     z = dot(r, axis)

@@ -1,4 +1,4 @@
-"""What the iterative closest-point searches share."""
+"""The step length control shared by the iterative closest-point searches."""
 
 import numpy as np
 
@@ -6,15 +6,16 @@ from .._support.arrays import Array, dot
 
 
 def step_factor(taken: Array, before: Array, after: Array) -> Array:
-    """The secant factor for the next step along the surface.
+    """Return the secant factor that scales the next step along the surface.
 
-    Stepping by the tangential part of ``x − y`` ignores curvature, and overshoots or falls short by
-    the factor ``1 + distance × curvature``. The last step measures that factor.
+    The search moves a point ``y`` on the surface towards the point closest to ``x``. A step by the
+    tangential part of ``x − y`` ignores curvature, and overshoots or falls short by the factor
+    ``1 + distance × curvature``. That factor is estimated from the previous step.
 
     Args:
-        taken: The last step, shape ``(3, n)``.
-        before: The tangential part of ``x − y`` before it.
-        after: The same after it.
+        taken: The previous step, shape ``(3, n)``.
+        before: The tangential part of ``x − y`` before that step.
+        after: The tangential part of ``x − y`` after that step.
     """
     length = dot(taken, taken)
     change = dot(taken, before - after)

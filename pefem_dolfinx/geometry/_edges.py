@@ -9,7 +9,10 @@ from ._shape import Shape
 
 
 class Line:
-    """The points ``point + t direction``, for ``t`` between two ends. Both are ``(3, 1)``."""
+    """The line segment ``point + t direction``, for ``t`` between the two ``ends``.
+
+    ``point`` and the unit vector ``direction`` have shape ``(3, 1)``.
+    """
 
     def __init__(self, point: Array, direction: Array, ends: tuple[float, float]) -> None:
         self._point = point
@@ -17,14 +20,14 @@ class Line:
         self._ends = ends
 
     def project(self, x: Array) -> tuple[Array, Array]:
-        """See :meth:`Shape.project`. The normal is any one of the line's."""
+        """See :meth:`Shape.project`. The normal is an arbitrary one perpendicular to the line."""
         along = np.clip(dot(x - self._point, self._direction), *self._ends)
         n = np.broadcast_to(square_to(self._direction), x.shape)
         return self._point + along * self._direction, n
 
 
 class Ring:
-    """The whole circle with a centre and a unit axis, each ``(3, 1)``."""
+    """A full circle in space. Its centre and its unit axis have shape ``(3, 1)``."""
 
     def __init__(self, center: Array, axis: Array, radius: float) -> None:
         self._center = center
@@ -32,13 +35,13 @@ class Ring:
         self._radius = radius
 
     def project(self, x: Array) -> tuple[Array, Array]:
-        """See :meth:`Shape.project`. The normal is that in the circle's plane."""
+        """See :meth:`Shape.project`. The normal lies in the plane of the circle."""
         outward = radial(x - self._center, self._axis)
         return self._center + self._radius * outward, outward
 
 
 def line_or_ring(x: Array, tolerance: float) -> Shape | None:
-    """The line or the circle that all points ``(3, n)`` lie on, if there is one."""
+    """Return the line or the circle that all points ``(3, n)`` lie on, or ``None``."""
     mean = x.mean(1, keepdims=True)
     frame = np.linalg.svd((x - mean).T, full_matrices=False)[2]  # rows: most to least spread
     along = frame[0] @ (x - mean)

@@ -5,18 +5,20 @@ import numpy as np
 from .._support.arrays import Array, chunks, cross, dot, norm, square_to, unit
 from ._local_fits import MAX_DEGREE, LocalFits, fit_neighbours
 
-_NEIGHBOURS = 48  # the vertices that each fit is made from
-_BLENDED = 4  # the fits that count at each point
-_OPPOSED = -0.5  # normals with a smaller scalar product belong to the two sides of a wall
-_SEARCH = 6  # beside a thin wall, this many times more vertices are searched for those of one side
+_NEIGHBOURS = 48  # the number of vertices that each local fit uses
+_BLENDED = 4  # the number of local fits that are blended at each point
+_OPPOSED = -0.5  # normals with a smaller scalar product belong to opposite sides of a wall
+_SEARCH = (
+    6  # at a thin wall, this many times more vertices are searched, to find enough on one side
+)
 
 
 class FittedSurface:
-    """A blend of local fits, one through each vertex.
+    """A surface that blends local fits, one through each vertex.
 
     Args:
-        x: The vertices, ``(3, n)``. One on a sharp edge comes once for each side.
-        normals: Rough outward normals there.
+        x: The vertices, ``(3, n)``. A vertex on a sharp edge is listed once for each side.
+        normals: Approximate outward normals at the vertices, ``(3, n)``.
     """
 
     def __init__(self, x: Array, normals: Array) -> None:
@@ -26,12 +28,12 @@ class FittedSurface:
         self._normals = normals
         self._tree = KDTree(x.T)
         count = min(_NEIGHBOURS, x.shape[1] - 1)
-        # A polynomial without a constant has d (d + 3) / 2 coefficients.
+        # A polynomial without a constant term has d (d + 3) / 2 coefficients.
         determined = [d for d in range(MAX_DEGREE + 1) if d * (d + 3) / 2 <= 0.6 * count]
         degree = max([2, *determined])
         distances, near = self._nearest(x.T, normals.T, count + 1)
 
-        # In its frame (n, axis, 3), the neighbours of a vertex lie within the unit ball.
+        # The local frames, (n, axis, 3), are scaled so that the neighbours lie in the unit ball.
         first = square_to(normals)
         axes = np.array([first, cross(normals, first), normals])
         frames = (axes / distances[:, -1]).transpose(2, 0, 1)
@@ -46,12 +48,13 @@ class FittedSurface:
         self._fits = LocalFits(x.T, frames, factor, p)
 
     def _nearest(self, points: Array, sides: Array | None, count: int) -> tuple[Array, Array]:
-        """The distances and numbers of the nearest vertices, each ``(n, count)``.
+        """Return the distances and indices of the nearest vertices, each ``(n, count)``.
 
         Args:
-            points: Shape ``(n, 3)``.
-            sides: A rough normal at each. Vertices across a thin wall from it then come last.
-            count: How many to find.
+            points: The points to search around, ``(n, 3)``.
+            sides: An approximate normal at each point, or ``None``. With normals, the vertices on
+                the other side of a thin wall come last.
+            count: The number of vertices to find for each point.
         """
         distances, near = self._tree.query(points, count)
         if sides is None:
@@ -70,9 +73,10 @@ class FittedSurface:
         return distances, near
 
     def project(self, x: Array, sides: Array | None = None) -> tuple[Array, Array]:
-        """See :meth:`Shape.project`. The point is on the surface, and nearly the closest.
+        """See :meth:`Shape.project`. The result is on the surface, but only nearly the closest.
 
-        Rough outward normals ``sides``, ``(3, n)``, keep each point to its side of a thin wall.
+        Approximate outward normals ``sides``, ``(3, n)``, keep each point on its own side of a thin
+        wall.
         """
         points = x.T.copy()
         normals = np.empty_like(x.T)
@@ -80,7 +84,8 @@ class FittedSurface:
             side = None if sides is None else sides.T[part]
             d, nearest = self._nearest(points[part], side, _BLENDED + 1)
             fits = self._fits.of(nearest[:, :-1])
-            # These weights interpolate, and vanish where a vertex leaves the nearest few.
+            # With these weights the blend interpolates the vertices. A vertex's weight falls to
+            # zero where it stops being one of the _BLENDED nearest.
             d = np.maximum(d, 1e-12 * d[:, -1:])
             weight = (d[:, -1:] / d[:, :-1] - 1 + 1e-12) ** 2  # (points, blended)
             weight /= weight.sum(1, keepdims=True)
@@ -95,7 +100,12 @@ class FittedSurface:
         return points.T, unit(normals.T)
 
     def gap_and_error(self, triangles: Array, n_h: Array) -> tuple[float, float]:
-        """The largest gap above a triangle's centre, and disagreement of its vertices' fits."""
+        """Estimate the distance of the surface from the mesh, and the error of the surface.
+
+        Returns:
+            The largest distance from the centre of a triangle to the surface, and the largest
+            distance from a projected centre to the local fits of that triangle's vertices.
+        """
         centres = self._x[:, triangles].mean(2)
         y = self.project(centres, n_h)[0]
         distances, _ = self._fits.of(triangles).distances(y.T)
@@ -107,7 +117,7 @@ class FittedSurface:
 
 
 class SideOf:
-    """A fitted surface, for points whose rough outward normals ``(3, n)`` are known."""
+    """A fitted surface that projects points with known approximate outward normals ``(3, n)``."""
 
     def __init__(self, surface: FittedSurface, sides: Array) -> None:
         self._surface = surface

@@ -15,14 +15,27 @@ Field = Callable[[Array], Array]
 
 
 class LevelSet:
-    """The points where ``phi`` is zero.
+    """The curve or surface on which a function ``phi`` is zero.
 
     Args:
-        phi: A scalar UFL expression of ``SpatialCoordinate``, or a callable that takes ``x`` of
-            shape ``(3, n)`` and returns shape ``(n,)``. It need not be a distance, but its gradient
-            must not vanish on the boundary.
-        gradient: The gradient, in either form, with 2 or 3 rows. By default UFL differentiates an
-            expression, and a callable is differentiated numerically.
+        phi: A scalar UFL expression of ``SpatialCoordinate`` and ``Constant`` objects, or a
+            callable that takes ``x`` of shape ``(3, n)`` and returns shape ``(n,)``. It need not be
+            a distance function, but its gradient must not vanish on the boundary.
+        gradient: The gradient of ``phi``, as a UFL expression or a callable, with 2 or 3 rows. By
+            default UFL differentiates an expression, and a callable is differentiated numerically.
+
+    Raises:
+        TypeError: If ``phi`` or ``gradient`` is neither a UFL expression nor a callable.
+
+    Example:
+        Describe the unit circle, and compute the area inside it, which is π.
+
+        >>> msh = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.4).mesh
+        >>> x = ufl.SpatialCoordinate(msh)
+        >>> boundary = pefem.TrueBoundary(msh, pefem.geometry.LevelSet(ufl.dot(x, x) - 1))
+        >>> area = pefem.integrate(1 * ufl.dx(msh), boundary)
+        >>> print(f"{area.real:.8f}")
+        3.14159265
     """
 
     def __init__(self, phi: Expr | Field, gradient: Expr | Field | None = None) -> None:
@@ -32,7 +45,20 @@ class LevelSet:
         self._gradient = None if gradient is None else _as_field("gradient", gradient)
 
     def project(self, x: Array) -> tuple[Array, Array]:
-        """See :meth:`Shape.project`. A point whose search fails comes back as NaN."""
+        """Project points onto the zero set, by an iterative search. Not collective.
+
+        Args:
+            x: Points of shape ``(3, n)``. In 2D the last row is zero.
+
+        Returns:
+            The closest points and the unit normals there, each of shape ``(3, n)``. Both are NaN
+            for a point whose search fails.
+
+        Raises:
+            ValueError: If ``x`` does not have shape ``(3, n)``, ``phi`` or ``gradient`` returns the
+                wrong shape, or a UFL expression depends on anything but ``SpatialCoordinate`` and
+                ``Constant`` objects.
+        """
         x = as_points(x)
         if not x.size:
             return x.copy(), x.copy()
@@ -56,18 +82,18 @@ class LevelSet:
 def closest_on_zero_set(
     function: Callable[[Array], tuple[Array, Array]], x: Array
 ) -> tuple[Array, Array]:
-    """Closest points and normals ``(3, n)`` on the zero set, or NaN where the search fails.
+    """Return the closest points and normals ``(3, n)`` on a zero set, or NaN on failure.
 
-    Each step is Newton's towards the zero set, plus one along it towards ``x``.
+    Each iteration takes a Newton step towards the zero set, and a step along it towards ``x``.
 
     Args:
-        function: Gives the values ``(n,)`` and the gradients ``(3, n)`` at points ``(3, n)``.
+        function: Returns the values ``(n,)`` and the gradients ``(3, n)`` at points ``(3, n)``.
         x: The points to project.
     """
     eta = np.full_like(x, np.nan)
     normals = np.full_like(x, np.nan)
     size = np.abs(x[np.isfinite(x)]).max(initial=0.0)
-    # These shrink to the points that are still searched for.
+    # The next five arrays cover only the points that have not converged yet.
     active = np.arange(x.shape[1])
     y = x.copy()
     taken = np.zeros_like(x)
@@ -91,7 +117,7 @@ def closest_on_zero_set(
         eta[:, active[done]] = on_surface[:, done]
         normals[:, active[done]] = n[:, done]
 
-        # Move along the surface only when near it, and no further than the point is away.
+        # Move along the surface only when near it, and by at most half the distance to x.
         step = along * step_factor(taken, before, along) * (np.abs(off) <= 0.1 * distance)
         step *= np.minimum(1.0, 0.5 * distance / np.maximum(norm(step), 1e-300))
         go = ~done & np.isfinite(error)
@@ -106,7 +132,10 @@ def closest_on_zero_set(
 
 
 def _as_field(name: str, given: Expr | Field) -> Field:
-    """A UFL expression as a callable from ``(3, n)`` to ``(components, n)``."""
+    """Convert a UFL expression to a callable from ``(3, n)`` to ``(components, n)``.
+
+    A callable is returned unchanged.
+    """
     if not isinstance(given, Expr):
         if not callable(given):
             raise TypeError(f"{name} must be a UFL expression or a callable, not {given!r}.")
@@ -133,7 +162,7 @@ def _as_field(name: str, given: Expr | Field) -> Field:
 
 
 def _rows(gradient: Field, x: Array) -> Array:
-    """The gradient with three rows. A callable may give a row as one number."""
+    """Evaluate the gradient as an array ``(3, n)``. A callable may return a row as one number."""
     rows = gradient(x)
     if len(rows) not in (2, 3):
         raise ValueError(f"gradient must return shape (2, n) or (3, n), not {np.shape(rows)}.")
@@ -141,7 +170,11 @@ def _rows(gradient: Field, x: Array) -> Array:
 
 
 def _numerical_gradient(phi: Field, x: Array) -> Field:
-    """Sixth-order central differences, with the step at which they agree best near ``x``."""
+    """Return a function that differentiates ``phi`` by sixth-order central differences.
+
+    The step is the one with the smallest estimated sum of truncation and round-off error near
+    ``x``.
+    """
 
     def differences(y: Array, step: float) -> Array:
         weights = {1: 45 / 60, 2: -9 / 60, 3: 1 / 60}

@@ -1,7 +1,8 @@
 """A high-order surface through one vertex of a mesh and its neighbours.
 
-In the frame ``(u, v, w)`` of the vertex it is ``w (1 + a u + b v + c w) = p(u, v)``, with ``p`` of
-degree 6 at most. The first factor makes it exact on all quadrics.
+In the local frame ``(u, v, w)`` of the vertex, the surface is
+``w (1 + a u + b v + c w) = p(u, v)``, where the polynomial ``p`` has degree 6 at most. The factor
+in parentheses makes the fit exact on all quadrics.
 """
 
 from typing import NamedTuple
@@ -16,13 +17,13 @@ _SLOPE = np.diag(np.arange(1.0, MAX_DEGREE + 1), 1)  # from the powers of u to t
 
 
 class LocalFits(NamedTuple):
-    """The fits of some vertices. Vectors have their components last here.
+    """The local fits of some vertices. Unlike elsewhere, vectors have their components last.
 
     Attributes:
-        origin: The vertex, ``(..., 3)``.
-        frame: The rows that give ``u``, ``v`` and ``w``, ``(..., 3, 3)``.
-        factor: The numbers ``a``, ``b`` and ``c``, ``(..., 3)``.
-        p: The coefficient of each ``u^i v^j``, ``(..., 7, 7)``.
+        origin: The coordinates of the vertex, ``(..., 3)``.
+        frame: The matrix that maps an offset from ``origin`` to ``(u, v, w)``, ``(..., 3, 3)``.
+        factor: The coefficients ``a``, ``b`` and ``c``, ``(..., 3)``.
+        p: The coefficient of each monomial ``u^i v^j``, ``(..., 7, 7)``.
     """
 
     origin: Array
@@ -31,13 +32,14 @@ class LocalFits(NamedTuple):
     p: Array
 
     def of(self, vertices: Array) -> "LocalFits":
-        """The fits of ``k`` vertices ``(n, k)`` for each of ``n`` points."""
+        """Select the fits of ``vertices``, ``(n, k)``: ``k`` fits for each of ``n`` points."""
         return LocalFits(*(array[vertices] for array in self))
 
     def distances(self, y: Array) -> tuple[Array, Array]:
-        """How far points ``(n, 3)`` are from their fits ``(n, k)``, and normals ``(n, k, 3)``.
+        """Return the distances ``(n, k)`` of points ``(n, 3)`` from their fits, and the normals.
 
-        The distance is the equation's defect over its slope, so it has a sign.
+        The normals have shape ``(n, k, 3)``. A distance is the residual of the fit's equation over
+        the norm of its gradient, so it has a sign.
         """
         local = np.einsum("nkij,nkj->nki", self.frame, y[:, None] - self.origin)
         w = local[..., 2]
@@ -57,23 +59,24 @@ class LocalFits(NamedTuple):
 
 
 def fit_neighbours(local: Array, facing: Array, degree: int) -> tuple[Array, Array]:
-    """``factor`` and ``p`` of :class:`LocalFits`, by weighted least squares.
+    """Compute ``factor`` and ``p`` of :class:`LocalFits` by weighted least squares.
 
     Args:
         local: The coordinates of each vertex's neighbours in its frame, ``(3, n, neighbours)``.
-        facing: The scalar product of their normals with the vertex's, ``(n, neighbours)``.
+        facing: The scalar product of each neighbour's normal with the vertex's normal,
+            ``(n, neighbours)``.
         degree: The degree of ``p``.
     """
     u, v, w = local
-    # Vertices on the far side of a thin wall, or around a tight bend, face another way.
+    # Neighbours across a thin wall or around a tight bend face another way, and get little weight.
     weight = facing.clip(0) ** 2 / (0.05 + u * u + v * v + w * w) ** 2
 
     def solve(columns: Array, right: Array, cut: float) -> Array:
         inverse = np.linalg.pinv(columns * weight[..., None], cut)
         return np.einsum("nck,nk->nc", inverse, right * weight)
 
-    # The factor is that of the best quadric. A large one could bring a second sheet near the
-    # surface, so it is kept only if the quadric is exact.
+    # The factor comes from the best-fitting quadric. A large factor could bring a second sheet of
+    # the zero set near the surface, so it is kept only if the quadric fits exactly.
     bent = np.stack([u * w, v * w, w * w], axis=2)
     columns = np.dstack([-bent, u, v, u * u, u * v, v * v])
     quadric = solve(columns, w, 1e-9)
@@ -81,7 +84,8 @@ def fit_neighbours(local: Array, facing: Array, degree: int) -> tuple[Array, Arr
     factor = quadric[:, :3]
     factor *= (exact | (np.abs(factor).max(1) < 1))[:, None]
 
-    # The quadratic part of p goes first, so that what the data leave open stays zero above it.
+    # Fit the quadratic part of p first, so that higher coefficients stay zero where the data do
+    # not determine them.
     shape = MAX_DEGREE + 1, MAX_DEGREE + 1
     i, j = np.array([powers for powers in np.ndindex(shape) if 0 < sum(powers) <= degree]).T
     columns = polyvander(u, MAX_DEGREE)[..., i] * polyvander(v, MAX_DEGREE)[..., j]
@@ -96,5 +100,5 @@ def fit_neighbours(local: Array, facing: Array, degree: int) -> tuple[Array, Arr
 
 
 def _combined(columns: Array, coefficients: Array) -> Array:
-    """Columns ``(n, neighbours, c)`` times coefficients ``(n, c)``."""
+    """Multiply columns ``(n, neighbours, c)`` by coefficients ``(n, c)``, and sum over ``c``."""
     return np.einsum("nkc,nc->nk", columns, coefficients)

@@ -19,11 +19,11 @@ _SAMPLES = {1: 2048, 2: 96}  # starting points along one parameter
 
 
 class Parametric:
-    """The image of a chart.
+    """The curve or surface that a :class:`Chart` parametrises, as a shape.
 
     Args:
-        chart: The map.
-        name: What messages call the shape.
+        chart: The parametrisation.
+        name: The name of the shape in messages and reports.
         overhang: How far the parameters may leave [0, 1] at an open end. CAD faces meet only to a
             tolerance, so a point of their common edge can lie just beyond one of them.
     """
@@ -36,7 +36,7 @@ class Parametric:
         across = [np.linspace(0, 1, 7)] * (chart.dim - 1)
         small = max(1e-9 * chart.size, 10 * chart.tolerance)
         for axis in range(chart.dim):
-            # The images (3, n) of the two sides on which this parameter is 0 and 1.
+            # Sample the two sides of the chart on which this parameter is 0 and 1.
             sides = [np.roll(grid([np.array([t]), *across]), axis, 0) for t in (0.0, 1.0)]
             ends = [chart(t)[0] for t in sides]
             self._periodic[axis] = np.abs(ends[0] - ends[1]).max() <= small
@@ -46,7 +46,10 @@ class Parametric:
 
     @cached_property
     def _starts(self) -> tuple[Array, "KDTree"]:
-        """Parameters spread over the chart, more of them where it bends, and their search tree."""
+        """The starting parameters of the search, and a k-d tree of their points in space.
+
+        They cover the whole chart, and are denser where its polynomial pieces are short.
+        """
         from scipy.spatial import KDTree  # slow to import and often not needed
 
         axes = []
@@ -64,13 +67,13 @@ class Parametric:
         t = self._parameters(as_points(x))
         points, tangents = self._chart(t)
         n = perpendicular(tangents)
-        # At a pole the tangents span nothing, so take the normal from beside it.
+        # At a pole the tangents are degenerate, so take the normal from a point next to it.
         pole = norm(n) < 1e-7 * self._chart.size**self._chart.dim
         n[:, pole] = perpendicular(self._chart(np.clip(t[:, pole], 1e-6, 1 - 1e-6))[1])
         return points, unit(n)
 
     def _parameters(self, x: Array) -> Array:
-        """The closest points' parameters ``(dim, n)``, by Gauss-Newton from the nearest start."""
+        """Find the parameters ``(dim, n)`` of the closest points to ``x``, by Gauss-Newton."""
         starts, tree = self._starts
         result = starts[:, tree.query(x.T)[1]]
         active = np.arange(x.shape[1])
@@ -101,7 +104,7 @@ class Parametric:
 
 
 def _least_squares(tangents: Array, r: Array) -> Array:
-    """The combination ``(dim, n)`` of tangents ``(dim, 3, n)`` that comes closest to ``r``."""
+    """Return the weights ``(dim, n)`` of the tangents ``(dim, 3, n)`` that best fit ``r``."""
     g = [dot(t, r) for t in tangents]
     if len(tangents) == 1:
         return g[0][None] / np.maximum(dot(tangents[0], tangents[0]), 1e-300)
@@ -115,12 +118,26 @@ def _least_squares(tangents: Array, r: Array) -> Array:
 
 
 class ParametricCurve:
-    """A curve in the plane. It may be closed or open.
+    """An open or closed curve in the xy-plane, given by a parametrisation.
 
     Args:
-        gamma: Takes parameters of shape ``(n,)`` and returns points of shape ``(2, n)``. It is
-            sampled once, here, and only inside ``interval``.
-        interval: The first and last parameter.
+        gamma: A callable that takes parameters of shape ``(n,)`` and returns points of shape
+            ``(2, n)``. It is called only during construction, and only inside ``interval``.
+        interval: The first and the last value of the parameter.
+
+    Raises:
+        ValueError: If ``interval`` is not two different finite numbers, or ``gamma`` returns the
+            wrong shape or is not finite and piecewise smooth.
+
+    Example:
+        Project the point (0, 3) onto an ellipse with the semi-axes 2 and 1.
+
+        >>> curve = pefem.geometry.ParametricCurve(
+        ...     lambda t: np.array([2 * np.cos(t), np.sin(t)]), (0, 2 * np.pi)
+        ... )
+        >>> points, normals = curve.project(np.array([[0.0], [3.0], [0.0]]))
+        >>> print(f"{abs(points[0, 0]):.6f}, {points[1, 0]:.6f}")
+        0.000000, 1.000000
     """
 
     def __init__(
@@ -142,7 +159,18 @@ class ParametricCurve:
         self._curve = Parametric(Chart(function, 1), "ParametricCurve(...)")
 
     def project(self, x: Array) -> tuple[Array, Array]:
-        """See :meth:`Shape.project`."""
+        """Project points onto the curve. Not collective.
+
+        Args:
+            x: Points of shape ``(3, n)``. The last row is zero.
+
+        Returns:
+            The closest points and the unit normals there, each of shape ``(3, n)``. A point beyond
+            an end of an open curve is projected onto that end.
+
+        Raises:
+            ValueError: If ``x`` does not have shape ``(3, n)``.
+        """
         return self._curve.project(x)
 
     def __repr__(self) -> str:

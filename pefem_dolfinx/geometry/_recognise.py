@@ -1,4 +1,4 @@
-"""Tell whether points lie on a line, a circle, a plane, a sphere or a cylinder."""
+"""Recognise points that lie on a line, a circle, a plane, a sphere or a cylinder."""
 
 import numpy as np
 
@@ -8,22 +8,23 @@ from ._shape import Shape
 
 
 def distance(shape: Shape, x: Array) -> Array:
-    """How far each point of shape ``(gdim, n)`` is from the shape."""
+    """Return the distance from each of the points ``(gdim, n)`` to a shape."""
     return norm(shape.project(padded(x))[0][: len(x)] - x)
 
 
 def flatness(x: Array) -> float:
-    """The largest distance of points ``(gdim, n)`` from their best line (2D) or plane (3D)."""
+    """Return the largest distance of points ``(gdim, n)`` from their best-fit line or plane."""
     return float(distance(Plane(x), x).max())
 
 
 def round_shape(x: Array, normals: Array, tolerance: float) -> Shape | None:
-    """The circle, sphere or cylinder that all points lie on, if there is one.
+    """Return the circle, sphere or cylinder that all points lie on, or ``None``.
 
     Args:
-        x: Points of shape ``(gdim, n)``, which are not flat.
-        normals: Rough normals anywhere on the surface, ``(gdim, m)``, to guess a cylinder's axis.
-        tolerance: The largest distance allowed.
+        x: Points of shape ``(gdim, n)``, which do not lie on one line (2D) or plane (3D).
+        normals: Approximate normals anywhere on the surface, ``(gdim, m)``. They give the first
+            guess of a cylinder's axis.
+        tolerance: The largest allowed distance of a point from the shape.
     """
     center, radius = ball(x)
     sphere = (Circle if len(x) == 2 else Sphere)(center, radius)
@@ -31,14 +32,17 @@ def round_shape(x: Array, normals: Array, tolerance: float) -> Shape | None:
     if len(x) == 2:
         return sphere if fits else None
     cylinder = _cylinder(x, normals) if x.shape[1] > 6 else None
-    # The two rims of a cylinder lie on a sphere too, so the cylinder goes first.
+    # The two rims of a cylinder lie on a sphere too, so the cylinder takes precedence.
     if cylinder is not None and distance(cylinder, x).max() <= tolerance:
         return cylinder
     return sphere if fits else None
 
 
 def ball(x: Array) -> tuple[Array, float]:
-    """The least-squares circle or sphere: ``|x|² = 2 c·x + const`` is linear in ``c``."""
+    """Return the centre and radius of the least-squares circle or sphere through the points.
+
+    The equation ``|x|² = 2 c·x + const`` is linear in the centre ``c``.
+    """
     mean = x.mean(1, keepdims=True)
     scale = np.abs(x - mean).max()
     r = (x - mean) / scale
@@ -48,8 +52,8 @@ def ball(x: Array) -> tuple[Array, float]:
 
 
 def _cylinder(x: Array, normals: Array) -> Cylinder | None:
-    """The least-squares cylinder, by Gauss-Newton from the axis that the normals suggest."""
-    # Rows: the direction of which the normals have least, and two across it.
+    """Fit a cylinder by least squares (Gauss-Newton). Return ``None`` if the fit fails."""
+    # Row 0, the direction most nearly perpendicular to all normals, is the first guess of the axis.
     frame = np.linalg.eigh(normals @ normals.T)[1].T
     mean = x.mean(1, keepdims=True)
     r = x - mean
@@ -74,11 +78,12 @@ def _cylinder(x: Array, normals: Array) -> Cylinder | None:
 
 
 class Plane:
-    """The best line (2D) or plane (3D) through points of shape ``(gdim, n)``."""
+    """The least-squares line (2D) or plane (3D) through points of shape ``(gdim, n)``."""
 
     def __init__(self, x: Array) -> None:
         origin = x.mean(1, keepdims=True)
-        # The direction of least spread. R has the singular vectors of the points, and is small.
+        # The normal is the direction of least spread. R has the same right singular vectors as
+        # the matrix of the points, and is much smaller.
         R = np.linalg.qr((x - origin).T, mode="r")
         normal = np.linalg.svd(R)[2][-1]
         self._origin = padded(origin)

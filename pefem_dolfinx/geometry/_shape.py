@@ -1,4 +1,4 @@
-"""The protocol of a shape, and the checks of what goes into one and comes out."""
+"""The :class:`Shape` protocol, and checks of the argument and the result of ``project``."""
 
 from typing import Protocol, runtime_checkable
 
@@ -10,22 +10,27 @@ from .._support.arrays import Array, norm, padded, place
 
 @runtime_checkable
 class Shape(Protocol):
-    """A curve in the plane or a surface in space. Any object with ``project`` is one."""
+    """The protocol of a curve in the plane or a surface in space.
+
+    Any object with such a ``project`` method can be used as a shape. It need not derive from this
+    class.
+    """
 
     def project(self, x: Array) -> tuple[Array, Array]:
-        """The closest point on the shape to each point, and the unit normal there.
+        """Project points onto the shape. Not collective.
 
         Args:
             x: Points of shape ``(3, n)``. In 2D the last row is zero.
 
         Returns:
-            Points and normals, each of shape ``(3, n)``. A normal may have either sign.
+            The closest points and the unit normals there, each of shape ``(3, n)``. A normal may
+            have either sign.
         """
         ...
 
 
 def as_points(x: npt.ArrayLike) -> Array:
-    """Check the argument of ``project``."""
+    """Check the argument of ``project``, and return it as an array of shape ``(3, n)``."""
     points = np.asarray(x, dtype=np.float64)
     if points.ndim != 2 or len(points) != 3:
         raise ValueError(f"Points must have shape (3, n), not {points.shape}.")
@@ -33,7 +38,7 @@ def as_points(x: npt.ArrayLike) -> Array:
 
 
 def checked_projection(shape: Shape, x: Array) -> tuple[Array, Array]:
-    """Project points of shape ``(gdim, ...)``, and refuse a result that cannot be used."""
+    """Project points ``(gdim, ...)``. Raise if the result has the wrong shape or is not finite."""
     points = padded(x)
     result = shape.project(points)
     parts = [np.asarray(part) for part in result] if isinstance(result, tuple | list) else []

@@ -8,15 +8,16 @@ from .._support.arrays import Array, dot, padded, perpendicular, unit
 from ._chart import Chart
 from ._parametric import Parametric
 
-_ARC = np.radians(120)  # a part of a curve that turns less cannot come back to face itself
+_ARC = np.radians(120)  # an arc that turns by less than this cannot double back on itself
 
 
 class Spline:
-    """The spline through ordered points ``(2, n)``, of at most the given degree.
+    """The interpolating spline through ordered points ``(2, n)``, of at most the given degree.
 
     Attributes:
-        gaps: Its distance from the middle of each segment.
-        errors: Its distance there from the spline of two degrees less.
+        gaps: For each segment, the distance from its midpoint to the spline.
+        errors: For each segment, an error estimate: the distance at its middle between this spline
+            and the spline whose degree is lower by two.
     """
 
     def __init__(self, x: Array, closed: bool, degree: int) -> None:
@@ -37,7 +38,7 @@ class Spline:
             half = np.diff(t) / 2
             at = middle[:, None] + half[:, None] * gauss_points  # (segments, points)
             arc_lengths = np.linalg.norm(spline(at, 1), axis=2) @ gauss_weights * half
-            lengths = np.minimum(arc_lengths, 2 * chords)  # or a loop would feed on itself
+            lengths = np.minimum(arc_lengths, 2 * chords)  # or a loop would keep growing
 
         rougher = make_interp_spline(t, y, max(degree - 2, 1), bc_type=ends)
         self._spline = spline
@@ -49,16 +50,16 @@ class Spline:
         self.errors[lengths == 2 * chords] = np.inf
 
     def arcs(self, wanted: Array) -> Iterator[tuple[slice, Parametric]]:
-        """Shapes for the segments that are marked, each with the segments that it spans.
+        """Split the segments marked in ``wanted`` into arcs. Yield each arc's segments and shape.
 
-        Where the curve comes close to itself, as at a trailing edge, the closest point of the
-        whole could be on the wrong side. That of an arc cannot.
+        Where the curve comes close to itself, as at a trailing edge, the closest point on the whole
+        curve could be on the wrong side. The closest point on an arc cannot.
         """
         heading = np.unwrap(np.arctan2(self._tangent[1], self._tangent[0]))
         stop = 0
         while wanted[stop:].any():
             start = stop + int(wanted[stop:].argmax())
-            # The arc ends before the first segment that is not wanted, or turns it too far.
+            # The arc ends before the first segment that is not wanted or exceeds _ARC.
             ahead = heading[start:]
             turned = np.maximum.accumulate(ahead) - np.minimum.accumulate(ahead)
             may_join = wanted[start:] & (turned <= _ARC)
