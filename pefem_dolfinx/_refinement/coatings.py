@@ -1,7 +1,8 @@
-"""Let the vertices within a thin coating follow its sides.
+"""Move the vertices inside a thin coating along with the coating's two surfaces.
 
-Left in place, they would stay as far from its middle as the first mesh's facets were, while its
-cells get thinner with each refinement. So the gaps, in cell heights, would grow.
+If these vertices stayed in place, they would remain as far from the middle of the coating as the
+facets of the first mesh were, while the cells get thinner with each refinement. The gaps, measured
+in cell heights, would then grow.
 """
 
 from collections.abc import Callable
@@ -14,23 +15,26 @@ from .._support.parallel import accumulate, total
 from .._support.tags import owned_cells
 from .untangle import volumes
 
-_THIN = 0.25  # a thin cell's least height is below this share of its longest edge
+_THIN = 0.25  # a cell is thin if its smallest height is below this fraction of its longest edge
 _TOLERANCE = 1e-4
 _STEPS = 300
 
 
 def through_thin_cells(msh: mesh.Mesh, before: Array, moves: Array, frozen: Array) -> Array:
-    """The moves ``(gdim, nodes)`` of the frozen nodes, extended harmonically. Collective.
+    """Extend the displacements of the frozen nodes harmonically through thin cells. Collective.
 
     Args:
         msh: The mesh. Only its thin cells take part.
-        before: Its nodes, ``(nodes, gdim)``.
-        moves: Zero at the nodes that are not frozen.
-        frozen: Which nodes have their move.
+        before: The node coordinates before the displacement, ``(nodes, gdim)``.
+        moves: The displacements, ``(gdim, nodes)``. They are zero at nodes that are not frozen.
+        frozen: A mask of the nodes whose displacement is prescribed.
+
+    Returns:
+        The displacements of all nodes, ``(gdim, nodes)``.
     """
     index_map = msh.geometry.index_map()
     nodes = msh.geometry.dofmaps[0][owned_cells(msh)]
-    determinant, gradient = volumes(before, nodes)  # their ratio is that of a hat function
+    determinant, gradient = volumes(before, nodes)  # gradient / determinant = ∇(hat function)
     ends = zip(*np.triu_indices(nodes.shape[1], 1), strict=True)
     longest = np.max([norm((before[nodes[:, i]] - before[nodes[:, j]]).T) for i, j in ends], axis=0)
     thin = np.abs(determinant) < _THIN * longest * norm(gradient).max(1)
@@ -56,17 +60,21 @@ def _conjugate_gradients(
     diagonal: Array,
     inner: Callable[[Array, Array], float],
 ) -> Array:
-    """A rough solution, with Jacobi's preconditioner. Nodes that nothing pulls stay at zero."""
+    """Solve approximately by Jacobi-preconditioned conjugate gradients, starting from zero.
+
+    The solution stays zero at nodes that are not coupled to a nonzero residual.
+    """
     solution = np.zeros_like(residual)
     direction = residual / diagonal
     first = size = inner(residual, direction)
     for _ in range(_STEPS):
         if size <= _TOLERANCE**2 * first:
             break
-        image = matrix(direction)
-        step = size / inner(direction, image)
+        product = matrix(direction)
+        step = size / inner(direction, product)
         solution += step * direction
-        residual = residual - step * image
-        size, earlier = inner(residual, residual / diagonal), size
+        residual = residual - step * product
+        earlier = size
+        size = inner(residual, residual / diagonal)
         direction = residual / diagonal + size / earlier * direction
     return solution

@@ -1,4 +1,4 @@
-"""The interfaces of a mesh that is not cut, before and after it is refined."""
+"""Carry the true interfaces of an uncut mesh over to its refinement."""
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
@@ -18,14 +18,18 @@ from .snapping import Children
 
 
 def with_sides(msh: Mesh, regions: MeshTags | None) -> Facets:
-    """The exterior facets, and both sides of those between regions. Collective."""
+    """Return the exterior facets, and both sides of each facet between regions. Collective."""
     if regions is None:
         return Facets(msh)
     return Facets(msh, sides_between(msh, tag_values(regions, owned_cells(msh))))
 
 
 def known_interfaces(record: BoundaryRecord) -> Extended | None:
-    """The map on the exterior facets and between the cell tags, if there is any. Collective.
+    """Extend the map η to the facets between cells with different tags. Collective.
+
+    Returns:
+        The map on the exterior facets and the interfaces, with the estimated errors of any
+        recovered shapes. ``None`` if the mesh has no interface.
 
     Raises:
         ValueError: If a shape does not fit its interface.
@@ -37,7 +41,7 @@ def known_interfaces(record: BoundaryRecord) -> Extended | None:
     facets = with_sides(msh, regions)
     if not anywhere(msh.comm, facets.side):
         return None
-    with unwarned():  # that is for split_regions to do
+    with unwarned():  # warning about the interfaces is left to split_regions
         eta, errors = record.markings.interior.extended(record.eta, facets)
         if isinstance(eta, ProjectedMap):
             samples = sample(eta)
@@ -47,15 +51,16 @@ def known_interfaces(record: BoundaryRecord) -> Extended | None:
 
 
 def kept(children: Children, errors: dict[int, float], moved: Facets, rest: Interior) -> Interior:
-    """The interfaces of the refined mesh, on the surfaces of their parents. Collective.
+    """Give each interface facet of the refined mesh the true surface of its parent. Collective.
 
-    They are not looked for again: a second recovery would fit the first one's errors.
+    The surfaces are not recovered again, because a second recovery would fit the errors of the
+    first.
 
     Args:
-        children: The exterior facets and the sides of the refined mesh.
-        errors: Those of the shapes that were recovered for their parents.
-        moved: The same facets, where they are now.
-        rest: What is known of the other interior facets.
+        children: The exterior facets and the interface sides of the refined mesh.
+        errors: The estimated errors of the shapes that were recovered on the coarse mesh.
+        moved: The same facets as in ``children``, after their vertices were moved.
+        rest: The source of η for all other interior facets.
     """
     coarse = children.coarse
     sides = moved.side != 0

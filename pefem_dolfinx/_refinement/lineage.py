@@ -1,4 +1,4 @@
-"""Where the cells, facets, edges and vertices of a refined mesh come from."""
+"""Find the parents of the cells, facets, edges and vertices of a refined mesh."""
 
 import basix
 import numpy as np
@@ -10,15 +10,15 @@ from .._support.tags import entities_of_cells, shared_tags, shared_values
 
 
 class Lineage:
-    """The parents of the owned cells of ``fine``, which must not have been moved yet.
+    """The parents of the owned cells of ``fine``, whose vertices must not have been moved yet.
 
     Args:
         coarse: The mesh that was refined.
-        fine: The result, with its cells on their parents' ranks.
-        parent_cell: The parents, in the order in which this rank made the cells.
+        fine: The refined mesh. Each cell is on the same rank as its parent.
+        parent_cell: The parent of each cell, in the order in which this rank created the cells.
 
     Attributes:
-        cell: The parent of each owned cell.
+        cell: The parent of each owned cell, in the numbering of ``fine``.
     """
 
     def __init__(self, coarse: mesh.Mesh, fine: mesh.Mesh, parent_cell: Array) -> None:
@@ -29,17 +29,19 @@ class Lineage:
         self.cell = parent_cell[fine.topology.original_cell_index[: last - first] - first]
 
     def entities(self, dim: int, cells: Array) -> Array:
-        """For each entity of some cells, the parent cell's entity that it lies in, or -1.
+        """Find the entity of the parent cell that contains each entity of the given fine cells.
 
-        Both have the dimension ``dim``. The result has the shape ``(cells, entities of a cell)``.
+        Returns:
+            The local index in the parent cell, or -1 if no entity of dimension ``dim`` contains the
+            fine entity. The shape is ``(cells, entities of a cell)``.
         """
         old = _vertices(self._coarse, self.cell[cells])
         new = _vertices(self._fine, cells)
         # The reference coordinates of the new vertices in the parent, (cells, tdim, vertices).
         X = np.linalg.solve(old[..., 1:] - old[..., :1], new - old[..., :1])
 
-        # A new vertex has the weights 0, 1/2 or 1 on the parent's. Each of those gets one bit, so
-        # a set of the parent's vertices is an integer.
+        # The barycentric coordinates of a new vertex in the parent are 0, 1/2 or 1. Each vertex
+        # of the parent gets one bit, so that a set of them is an integer.
         bits = 1 << np.arange(self._tdim + 1)
         support = (simplex.barycentric(X.transpose(0, 2, 1)) > 0.25) @ bits  # (cells, vertices)
         vertices = np.array(basix.topology(simplex.CELL[self._tdim])[dim])  # (entities, dim + 1)
@@ -48,7 +50,7 @@ class Lineage:
         return entity_of_set[np.bitwise_or.reduce(support[:, vertices], axis=2)]
 
     def inherit(self, tags: mesh.MeshTags | None) -> mesh.MeshTags | None:
-        """Tags of any dimension on the refined mesh, ghosts included. Collective."""
+        """Transfer tags of any dimension to the refined mesh, ghosts included. Collective."""
         if tags is None:
             return None
         tagged, values = shared_values(self._coarse, tags.dim, tags.indices, tags.values)
@@ -67,5 +69,5 @@ class Lineage:
 
 
 def _vertices(msh: mesh.Mesh, cells: Array) -> Array:
-    """The coordinates of some cells, ``(cells, gdim, vertices)``."""
+    """Return the vertex coordinates of some cells, ``(cells, gdim, vertices)``."""
     return msh.geometry.x[msh.geometry.dofmaps[0][cells], : msh.topology.dim].transpose(0, 2, 1)

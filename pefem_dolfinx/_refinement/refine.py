@@ -30,24 +30,43 @@ def refine(
     edges: npt.ArrayLike | None = None,
     cell_tags: mesh.MeshTags | None = None,
 ) -> MeshData:
-    """Refine the mesh, and move its boundary vertices onto their faces and edges. Collective.
+    """Refine the mesh, and move its boundary vertices onto the true boundary. Collective.
 
-    Vertices between cells of different tags move onto the true interface, where the boundary
-    knows one, and those within thin coatings follow. Where cells would flatten or invert, the
-    vertices around them are moved too. Cells stay on their rank. The input is left untouched.
+    Vertices between cells with different tags are moved onto the true interface, if the boundary
+    has a shape for it, and the vertices inside thin coatings move along. Where cells would flatten
+    or invert, the surrounding vertices are moved too. Cells stay on their rank, and the input is
+    not modified.
 
-    A result of :func:`split_regions` gives a mesh that is cut between the same regions. An edge
-    of an interface is then split on both sides, if it is marked on either.
+    If ``boundary`` comes from :func:`split_regions`, the refined mesh is cut between the same
+    regions. An edge of an interface is then split on both sides if it is marked on either side.
 
     Args:
         boundary: The true boundary of the mesh to refine.
-        edges: The edges to split, as for ``dolfinx.mesh.refine``. By default all.
-        cell_tags: Cell tags to carry over. By default those that the mesh was read or split with.
-            The boundary's facet tags are always carried over, and so are the ridge and peak tags
-            that the mesh was read with.
+        edges: The local indices of the edges to split, as for ``dolfinx.mesh.refine``. By default
+            all edges are split.
+        cell_tags: Cell tags to transfer to the refined mesh. By default, the tags that the mesh was
+            read or split with. The boundary's facet tags are always transferred, and so are the
+            ridge and peak tags that the mesh was read with.
+
+    Returns:
+        A :class:`MeshData` with the refined mesh, its tags and its true boundary.
 
     Raises:
-        ValueError: If cells would be inverted and cannot be repaired.
+        TypeError: If ``boundary`` is not a :class:`TrueBoundary`, or ``cell_tags`` is not a
+            ``MeshTags`` object.
+        ValueError: If ``edges`` is not a flat array of local edge indices, ``cell_tags`` does not
+            tag the cells of the boundary's mesh, or moving the vertices would invert cells that
+            cannot be repaired.
+
+    Example:
+        Refine the unit disk. Each triangle becomes four, and the area is still π.
+
+        >>> coarse = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.4)
+        >>> fine = pefem.refine(coarse.boundary)
+        >>> cells = [data.mesh.topology.index_map(2).size_global for data in (coarse, fine)]
+        >>> area = pefem.integrate(1 * ufl.dx(fine.mesh), fine.boundary)
+        >>> print(f"{cells[1] / cells[0]:.1f}, {area.real:.8f}")
+        4.0, 3.14159265
     """
     record = unpack(boundary)
     cell_tags = record.markings.cell_tags if cell_tags is None else cell_tags
@@ -66,12 +85,19 @@ def refine(
 
 
 def _with_polygonal_patches(record: BoundaryRecord, error: ValueError) -> BoundaryRecord | None:
-    """The boundary without the curved edges between faces of one plane, if it has any."""
+    """Return the boundary without its curved edges between coplanar faces, and log ``error``.
+
+    This is the fallback when refinement fails. The result is ``None`` if there are no such edges.
+    """
     eta = record.eta
     if not isinstance(eta, ProjectedMap) or not (pairs := eta.faces.in_one_plane):
         return None
     if record.mesh.comm.rank == 0:
-        logger.warning("refine leaves the patches within flat faces as polygons. %s", error)
+        logger.warning(
+            "refine leaves the curved edges between coplanar faces as polygons, because following "
+            "them failed. %s",
+            error,
+        )
     curves = {pair: found for pair, found in eta.faces.curves.items() if pair not in pairs}
     faces = replace(eta.faces, curves=curves)
     return replace(record, eta=ProjectedMap(eta.facets, faces, eta.labels))
@@ -87,7 +113,7 @@ def _refined_and_cut(
         edges = before_the_cut(mesh.meshtags(record.mesh, 1, edges, 1), record).indices
     fine = _Refinement(whole, edges)
     cell_tags = fine.lineage.inherit(before_the_cut(cell_tags, record))
-    with unwarned():  # the cut mesh is judged as a whole
+    with unwarned():  # `split` checks the cut mesh below, and warns then
         snapped = fine.snapped(known_interfaces(whole), also=cell_tags)
     cut = split(snapped, snapped.markings.cell_tags)
     assert cut.split is not None
@@ -96,7 +122,11 @@ def _refined_and_cut(
 
 
 def _refined(record: BoundaryRecord, edges: Array | None) -> BoundaryRecord:
-    """Refine a mesh that is not cut. Its interfaces must not spoil its own boundary. Collective."""
+    """Refine an uncut mesh. Collective.
+
+    The interface vertices are moved too, unless that fails or makes the mesh too coarse at its
+    outer boundary.
+    """
     fine = _Refinement(record, edges)
     interfaces = None
     try:
@@ -109,7 +139,7 @@ def _refined(record: BoundaryRecord, edges: Array | None) -> BoundaryRecord:
                 return fine.snapped(interfaces)
     except ValueError as error:
         if record.mesh.comm.rank == 0:
-            logger.info("refine left the interfaces on their old facets. %s", error)
+            logger.info("refine did not move the new vertices onto the true interfaces. %s", error)
     return fine.snapped(interfaces, outer_only=True)
 
 
@@ -118,7 +148,7 @@ def _is_coarse(record: BoundaryRecord) -> bool:
 
 
 class _Refinement:
-    """A refined mesh with its tags, whose vertices can be placed more than once. Collective."""
+    """A refined mesh with its tags, whose vertices can be snapped repeatedly. Collective."""
 
     def __init__(self, record: BoundaryRecord, edges: Array | None) -> None:
         self._mesh, parent_cell = _subdivided(record.mesh, edges)
@@ -143,12 +173,14 @@ class _Refinement:
         outer_only: bool = False,
         also: mesh.MeshTags | None = None,
     ) -> BoundaryRecord:
-        """Place the vertices, and give the boundary. An earlier result is then void. Collective.
+        """Move the vertices onto the true boundary, and return the new record. Collective.
+
+        The mesh is changed in place, so the result of an earlier call becomes invalid.
 
         Args:
-            interfaces: The coarse mesh's map with its sides, if it has any.
-            outer_only: Whether to leave the vertices of those on the old facets.
-            also: Further cell tags whose regions must keep their outlines.
+            interfaces: The coarse mesh's map η including its interfaces, or ``None``.
+            outer_only: Whether to leave the interface vertices on the facets of the coarse mesh.
+            also: Additional cell tags, whose regions must keep their outlines.
         """
         msh = self._mesh
         markings = self._markings
@@ -169,14 +201,17 @@ class _Refinement:
         return checked(outer.coarse.refined(Facets(msh), outer.parent, outer.corners), markings)
 
     def is_coarse_anyway(self) -> bool:
-        """Whether the boundary is poor or invalid with the interfaces left alone. Collective."""
+        """Return whether the mesh is too coarse or invalid even with unmoved interfaces.
+
+        Collective.
+        """
         with suppress(ValueError), unwarned():
             return _is_coarse(self.snapped(None))
         return True
 
 
 def _subdivided(coarse: mesh.Mesh, edges: Array | None) -> tuple[mesh.Mesh, Array]:
-    """The refined mesh, still within the old facets, and its parent cells. Collective."""
+    """Refine a mesh without moving any vertex. Return it with its parent cells. Collective."""
     comm = coarse.comm
     tdim = coarse.topology.dim
     coarse.topology.create_entities(1)
@@ -185,12 +220,15 @@ def _subdivided(coarse: mesh.Mesh, edges: Array | None) -> tuple[mesh.Mesh, Arra
     if anywhere(comm, coarse.topology.index_map(tdim).num_ghosts):
         fine, parent_cell, _ = mesh.refine(coarse, edges)
     else:
-        fine, parent_cell, _ = mesh.refine(coarse, edges, None)  # which adds no ghosts
+        fine, parent_cell, _ = mesh.refine(coarse, edges, None)  # no partitioner, so no ghosts
     return fine, parent_cell
 
 
 def _checked_edges(msh: mesh.Mesh, edges: npt.ArrayLike | None) -> Array | None:
-    """The edges as DOLFINx takes them, or ``None`` if all ranks want all. Collective."""
+    """Check ``edges``, and return them sorted as ``int32``. Collective.
+
+    The result is ``None``, which means all edges, if ``edges`` is ``None`` on every rank.
+    """
     msh.topology.create_entities(1)
     if not anywhere(msh.comm, edges is not None):
         return None
@@ -202,7 +240,8 @@ def _checked_edges(msh: mesh.Mesh, edges: npt.ArrayLike | None) -> Array | None:
             given.size and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= count)
         ):
             raise ValueError(
-                "edges must be a flat array of this rank's edge numbers. For marked cells, use "
+                "edges must be a flat array of this rank's edge numbers, which are integers below "
+                f"{count} on rank {msh.comm.rank}. For marked cells, use "
                 "mesh.compute_incident_entities(msh.topology, cells, tdim, 1)."
             )
     return np.unique(given).astype(np.int32)

@@ -14,16 +14,17 @@ from .untangle import untangle
 
 
 class Children:
-    """The facets of a refined mesh that lie in those of a map. Collective to make.
+    """The facets of a refined mesh that subdivide the facets of a map η. Creation is collective.
 
     Args:
-        coarse: The map, on exterior facets and perhaps on sides.
-        facets: The facets that were cut from those, not moved yet.
-        lineage: Where their cells come from.
+        coarse: The coarse mesh's map, on its exterior facets and possibly on interface sides.
+        facets: The fine facets that subdivide those facets, before any vertex is moved.
+        lineage: The parents of the fine cells.
 
     Attributes:
-        parent: The facet of the map that each lies in.
-        corners: Their vertices in the parent's reference coordinates, ``(facets, tdim, fdim)``.
+        parent: For each fine facet, the position of its parent among the facets of ``coarse``.
+        corners: The vertices of each fine facet in its parent's reference coordinates,
+            ``(facets, tdim, fdim)``.
     """
 
     def __init__(self, coarse: BoundaryMap, facets: Facets, lineage: Lineage) -> None:
@@ -45,11 +46,11 @@ class Children:
         self._moves = eta[:, self.parent[:, None], nearest] - facets.vertices
 
     def snap(self, straight: Array, pinned: Array) -> None:
-        """Move their vertices to η, and then the others as far as the cells need. Collective.
+        """Move the facets' vertices to η, and other vertices as far as the cells need. Collective.
 
         Args:
-            straight: The nodes of the refined mesh before any move, ``(nodes, gdim)``.
-            pinned: Which of the other nodes must stay.
+            straight: The node coordinates of the refined mesh before any move, ``(nodes, gdim)``.
+            pinned: A mask of the other nodes that must not move.
         """
         msh = self.facets.mesh
         nodes = self.facets.nodes
@@ -65,7 +66,10 @@ class Children:
 def on_interfaces(
     msh: mesh.Mesh, cell_tags: mesh.MeshTags | None, others: list[mesh.MeshTags | None]
 ) -> Array:
-    """The nodes between cells of different tags, and those of other tagged entities. Collective."""
+    """Mark the nodes between cells with different tags, and those tagged in ``others``.
+
+    Collective.
+    """
     index_map = msh.geometry.index_map()
     nodes = msh.geometry.dofmaps[0]
     marked = [np.zeros(0, dtype=np.int32)]

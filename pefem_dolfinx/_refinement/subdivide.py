@@ -1,8 +1,8 @@
-"""Uniform refinement of tetrahedra that keeps their shape.
+"""Uniform refinement of tetrahedra that preserves their quality.
 
-DOLFINx bisects longest edges, which makes the first refinements of a good mesh worse, and costs
-a third of an order. Here each cell loses its four corners, and the octahedron that is left is cut
-around its shortest diagonal.
+DOLFINx bisects longest edges. That degrades a good mesh in the first refinements, and costs a third
+of an order of convergence. Here the four corners of each cell are cut off, and the remaining
+octahedron is split around its shortest diagonal.
 """
 
 import basix
@@ -28,11 +28,15 @@ _CHILDREN = np.array(
         for diagonal, ring in _DIAGONALS.items()
     ]
 )
-_TIE_BREAK = np.array([[1], [1 + 1e-9], [1 + 2e-9]])  # so that round-off does not choose
+_TIE_BREAK = np.array([[1], [1 + 1e-9], [1 + 2e-9]])  # so that round-off decides no tie
 
 
 def subdivide(msh: mesh.Mesh) -> tuple[mesh.Mesh, Array]:
-    """The refined mesh, and its parent cells as ``dolfinx.mesh.refine`` gives them."""
+    """Split each tetrahedron into eight. Collective.
+
+    Returns:
+        The refined mesh, and its parent cells in the format of ``dolfinx.mesh.refine``.
+    """
     msh.topology.create_connectivity(3, 1)
     x = msh.geometry.x[msh.geometry.dofmaps[0]][:, _ENDS].mean(2)  # (cells, 10, 3)
     numbers, points = _numbered_points(msh, x)
@@ -47,10 +51,13 @@ def subdivide(msh: mesh.Mesh) -> tuple[mesh.Mesh, Array]:
 
 
 def _numbered_points(msh: mesh.Mesh, x: Array) -> tuple[Array, Array]:
-    """Number the cells' points ``(cells, 10, 3)``: on each rank the vertices, then the edges.
+    """Number the cells' points ``(cells, 10, 3)`` globally. Collective.
+
+    Each rank numbers its owned vertices first, and then the midpoints of its owned edges.
 
     Returns:
-        The global numbers ``(cells, 10)``, and the points that this rank owns ``(n, 3)``.
+        The global indices ``(cells, 10)``, and the coordinates ``(n, 3)`` of the points that this
+        rank owns.
     """
     topology = msh.topology
     first = msh.comm.exscan(sum(topology.index_map(dim).size_local for dim in (0, 1))) or 0

@@ -8,20 +8,23 @@ from .._support.parallel import accumulate, anywhere, collective
 from .._support.reporting import logger
 
 _GOOD = 0.3  # cells should keep this fraction of the volume that they had before the move
-_USABLE = 0.02  # and must keep this one
+_USABLE = 0.02  # with less than this fraction, the mesh is rejected
 _SWEEPS = 300
 
 
 def untangle(msh: mesh.Mesh, before: Array, frozen: Array) -> None:
     """Move the nodes that are not frozen until no cell has lost most of its volume. Collective.
 
-    Each cell that is too small asks for the shortest move of its free vertices that restores it,
-    and a vertex follows the mean of the requests.
+    For each cell that is too small, compute the shortest displacement of its free vertices that
+    restores its volume. Each vertex then moves by the mean of these displacements.
 
     Args:
         msh: The mesh, whose nodes are changed in place.
-        before: The nodes of the valid mesh that it was moved from, ``(nodes, gdim)``.
-        frozen: Which nodes must stay.
+        before: The node coordinates of the valid mesh before the move, ``(nodes, gdim)``.
+        frozen: A mask of the nodes that must not move.
+
+    Raises:
+        ValueError: If a cell stays inverted or nearly flat.
     """
     comm = msh.comm
     tdim = msh.topology.dim
@@ -34,14 +37,14 @@ def untangle(msh: mesh.Mesh, before: Array, frozen: Array) -> None:
     for sweep in range(_SWEEPS + 1):
         now, gradient = volumes(x, nodes[watched])
         ratio[watched] = now / volume[watched]
-        # The gradient of that ratio in the free vertices, and its squared length.
+        # The gradient of that ratio with respect to the free vertices, and its squared length.
         gradient *= ~frozen[nodes[watched]] / volume[watched, None]
         slope = (gradient**2).sum(axis=(0, 2))
         small = (ratio[watched] < _GOOD) & (slope > 0)
         if sweep == _SWEEPS or not anywhere(comm, small):
             break
 
-        # The shortest move that gains some volume is along the gradient. Aim a little too high.
+        # The shortest move for a given gain in volume is along the gradient. Aim above _GOOD.
         watched = watched[small]
         gradient = gradient[:, small]
         wanted = np.minimum(1.2 * _GOOD - ratio[watched], 0.5) / slope[small]
@@ -62,8 +65,12 @@ def untangle(msh: mesh.Mesh, before: Array, frozen: Array) -> None:
 
 
 def volumes(x: Array, nodes: Array) -> tuple[Array, Array]:
-    """Each cell's determinant, and its gradient in the vertices: ``(gdim, cells, tdim + 1)``."""
+    """Return each cell's Jacobian determinant, and its gradient with respect to the vertices.
+
+    The gradient has shape ``(gdim, cells, tdim + 1)``.
+    """
     edges = (x[nodes[:, 1:]] - x[nodes[:, :1]]).transpose(1, 2, 0)  # (tdim, gdim, cells)
-    by_edge = adjugate(edges)  # the gradient in each edge. The first vertex moves them all.
+    # The gradient with respect to each edge vector. Moving the first vertex changes all edges.
+    by_edge = adjugate(edges)
     determinant = (by_edge[0] * edges[0]).sum(0)
     return determinant, np.stack([-by_edge.sum(0), *by_edge], axis=2)

@@ -1,4 +1,4 @@
-"""Take tags from a mesh to the same cells, cut open or joined again."""
+"""Transfer tags between a mesh and its cut version, which has the same cells."""
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
@@ -9,7 +9,11 @@ from .._support.tags import entities_of_cells, shared_tags, shared_values
 
 
 def carried(tags: MeshTags, old: Mesh, new: Mesh, parent: Array) -> MeshTags:
-    """Tags on a mesh with the same cells. Each copy of an entity gets its tag. Collective."""
+    """Transfer tags from ``old`` to ``new``, a mesh with the same cells. Collective.
+
+    ``parent`` is the index in ``old`` of each owned cell of ``new``. Every duplicate of a tagged
+    entity gets the tag.
+    """
     tagged, values = shared_values(old, tags.dim, tags.indices, tags.values)
     before = entities_of_cells(old, tags.dim)[parent]
     after = entities_of_cells(new, tags.dim)[: len(parent)]
@@ -18,7 +22,7 @@ def carried(tags: MeshTags, old: Mesh, new: Mesh, parent: Array) -> MeshTags:
 
 
 def carried_markings(markings: Markings, old: Mesh, new: Mesh, parent: Array) -> Markings:
-    """All tags and their names. Collective."""
+    """Transfer all tags and the names of the physical groups to ``new``. Collective."""
     names = "cell_tags", "facet_tags", "ridge_tags", "peak_tags"
     given = {name: tags for name in names if (tags := getattr(markings, name)) is not None}
     moved = {name: carried(tags, old, new, parent) for name, tags in given.items()}
@@ -26,7 +30,10 @@ def carried_markings(markings: Markings, old: Mesh, new: Mesh, parent: Array) ->
 
 
 def before_the_cut(tags: MeshTags, record: BoundaryRecord) -> MeshTags:
-    """Tags of a boundary's mesh, on the mesh that it was cut from, if any. Collective."""
+    """Transfer tags from a boundary's mesh to the mesh that it was cut from. Collective.
+
+    If the boundary does not come from ``split_regions``, the tags are returned unchanged.
+    """
     if record.split is None:
         return tags
     return carried(tags, record.mesh, record.split.whole.mesh, np.argsort(record.split.parent))

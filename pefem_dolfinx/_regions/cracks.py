@@ -1,4 +1,4 @@
-"""Warn of regions that touch and share no facet."""
+"""Warn about regions that touch but share no facet."""
 
 import numpy as np
 
@@ -8,16 +8,18 @@ from .._support.arrays import Array, matches, place, scrambled
 from .._support.parallel import distinct, extent, rows_sharing_a_key
 from .._support.reporting import warn
 
-_GRID = 1e-8  # in sizes of the mesh. Rounding may part a few midpoints, but one pair is enough.
+# Facet midpoints are compared on a grid with this spacing, relative to the size of the mesh.
+# Rounding may separate a few coincident midpoints, but one matching pair is enough.
+_GRID = 1e-8
 
 
 def warn_of_cracks(facets: Facets, regions: Array) -> None:
-    """Look for exterior facets of two regions in one place. Collective.
+    """Warn if exterior facets of two different regions coincide. Collective.
 
-    A crack between regions that are joined elsewhere is taken to be meant.
+    A crack between regions that share facets elsewhere is assumed to be intended.
 
     Args:
-        facets: The exterior facets of a mesh that is not cut.
+        facets: The exterior facets of an uncut mesh.
         regions: The region of each owned cell.
     """
     comm = facets.mesh.comm
@@ -35,6 +37,7 @@ def warn_of_cracks(facets: Facets, regions: Array) -> None:
         first, second, where = found[0]
         warn(
             f"The regions {first} and {second} touch near {where}, but share no facet, so they "
-            "stay apart as by an open crack. In gmsh, join them with occ.fragment or Coherence. If "
-            "the mesh was saved after split_regions, save the one from before the cut."
+            "are not coupled and the interface acts as an open crack. In gmsh, join them with "
+            "occ.fragment or Coherence. If the mesh was saved after split_regions, save the mesh "
+            "from before the cut instead."
         )

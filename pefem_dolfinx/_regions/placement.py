@@ -1,4 +1,4 @@
-"""Keep the cells of a new mesh where those of the old one are."""
+"""Keep the cells of a new mesh on the same ranks as the cells that they come from."""
 
 from collections.abc import Callable
 
@@ -10,9 +10,9 @@ from .._support.arrays import Array, matches
 
 
 def as_parents(msh: mesh.Mesh, parent: Array) -> Callable[..., object]:
-    """A partitioner that keeps each cell with its parent, and ghosts it where the parent is."""
+    """Create a partitioner that gives each cell the owner and the ghost ranks of its parent."""
     shared = msh.topology.index_map(msh.topology.dim).index_to_dest_ranks(0)
-    # Pairs of a child and a position in shared.array, which holds a rank that ghosts its parent.
+    # Pairs of a child and a position in shared.array, whose entry is a rank that ghosts the parent.
     ghosted = np.repeat(np.arange(len(shared.offsets) - 1), np.diff(shared.offsets))
     child, position = matches(ghosted, parent)
     starts = np.searchsorted(child, np.arange(len(parent) + 1))

@@ -1,4 +1,4 @@
-"""Warn of an interface that looks curved, and has no shape."""
+"""Warn about an interface that looks curved but has no shape."""
 
 from .._boundary.interfaces.creases import curved_place
 from .._boundary.interfaces.sides import Sides
@@ -10,8 +10,11 @@ from .._support.reporting import warn
 
 
 def warn_of_polygons(whole: BoundaryRecord, eta: BoundaryMap, sides: Sides) -> None:
-    """Judge the sides, which are the last facets of ``eta``. Collective."""
-    if isinstance(eta, PolynomialMap):  # a curved mesh means its straight facets
+    """Warn if interface facets that ``eta`` leaves flat look curved. Collective.
+
+    ``sides`` are the last facets of ``eta``, and ``whole`` is the boundary of the uncut mesh.
+    """
+    if isinstance(eta, PolynomialMap):  # in a higher-order mesh, straight facets are intended
         return
     bare = sides.only(~eta.curved[len(eta.facets) - len(sides.indices) :] & (sides.sign > 0))
     where = curved_place(whole, bare.cells, bare.local, scrambled(*bare.regions))
@@ -26,5 +29,5 @@ def warn_of_polygons(whole: BoundaryRecord, eta: BoundaryMap, sides: Sides) -> N
         warn(
             f"An interface between the regions looks curved near {place(where)}, but has no shape. "
             f"split_regions leaves it a polygon, so solutions converge as h². {remedy} If the "
-            "polygon is meant, give that tag the shape None."
+            "polygon is intended, give that tag the shape None."
         )

@@ -1,4 +1,4 @@
-"""Which interfaces to cut."""
+"""Decide which interfaces to cut."""
 
 import numpy as np
 
@@ -8,26 +8,30 @@ from .._boundary.mapping.faces import JAGGED
 from .._boundary.mapping.maps import BoundaryMap
 from .._support.arrays import Array, norm
 
-_IN_PLACE = 1e-7  # a facet that η moves by less than this fraction of its size is true as it is
+_IN_PLACE = 1e-7  # a facet that η moves by less than this fraction of its size is already exact
 
 Pair = tuple[int, int]
 
 
 def needs_cut(eta: BoundaryMap, sides: Sides) -> Array:
-    """Which sides to cut along. They are the last facets of ``eta``. Collective.
+    """Return a mask of the ``sides`` to cut along. Collective.
+
+    ``sides`` are the last facets of ``eta``.
 
     An interface needs a cut if η moves any of its facets: if it is curved, or flat with a curved
-    rim. A cut must not end inside the mesh, where its last facets would stay joined. So regions
-    are put into groups that only flat interfaces hold together, and the cut is between those.
+    rim. A cut must not end inside the mesh, where its last facets would stay joined. So the regions
+    are collected into groups that are connected by flat interfaces only, and the mesh is cut
+    between the groups.
     """
     facets = eta.facets
     comm = eta.facets.mesh.comm
     xi, points, _ = sample(eta)
     moved = norm(points - xi).max(1) > _IN_PLACE * facets.diameter
-    moved &= eta.labels != JAGGED  # a staircase has no true place to be moved to
+    moved &= eta.labels != JAGGED  # a staircase interface has no true shape to move to
     moved = moved[len(facets) - len(sides.indices) :]
 
     def pairs(chosen: Array) -> set[Pair]:
+        """Return the pairs of regions that meet at the chosen sides, on any rank."""
         mine = np.unique(np.sort(sides.regions[:, chosen], axis=0), axis=1)
         return set().union(*comm.allgather({(a, b) for a, b in mine.T.tolist()}))
 
@@ -40,10 +44,10 @@ def needs_cut(eta: BoundaryMap, sides: Sides) -> Array:
 
 
 def _groups(flat: list[Pair], apart: set[Pair]) -> dict[int, int]:
-    """Join the regions of each flat pair, unless that joins a pair that must be apart.
+    """Merge the regions of each ``flat`` pair, unless that would merge a pair in ``apart``.
 
     Returns:
-        For each of those regions, one that stands for its group.
+        For each region in ``flat``, the lowest region of its group.
     """
     members = {region: {region} for pair in flat for region in pair}
     for a, b in flat:
