@@ -1,4 +1,4 @@
-"""Turn one rank's arrays into a distributed mesh with its tags and its true boundary."""
+"""Create a distributed mesh, with its tags and its true boundary, from arrays on one rank."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -30,27 +30,29 @@ from ._cells.high_order import CurvedCells
 from ._interiors import CurvedMesh, Matched
 
 Partitioner = Any
-"""What ``dolfinx.mesh.create_mesh`` takes as such, or ``None``."""
+"""A cell partitioner for ``dolfinx.mesh.create_mesh``, or ``None``."""
 
 
 class Distributed:
-    """A mesh with its tags, ready to get a boundary. All is collective.
+    """A distributed mesh with its tags, and the ways to give it a true boundary.
+
+    The constructor and all methods are collective.
 
     Args:
-        comm: The communicator.
+        comm: The communicator of the mesh.
         root: The rank that has the arrays.
-        data: The mesh. It counts on ``root`` only.
-        partitioner: For ``create_mesh``.
+        data: The arrays of the mesh on ``root``, and ``None`` on the other ranks.
+        partitioner: The cell partitioner for ``create_mesh``.
     """
 
     def __init__(
         self, comm: MPI.Comm, root: int, data: Extracted | None, partitioner: Partitioner
     ) -> None:
-        emptied = comm.bcast(data and _emptied(data), root=root)
+        empty = comm.bcast(data and _emptied(data), root=root)
         self._root = root
-        self._data = data if data is not None else emptied
+        self._data = data if data is not None else empty
         mine = self._data
-        tdim = emptied.tdim
+        tdim = empty.tdim
         domain = ufl.Mesh(basix.ufl.element("Lagrange", simplex.CELL[tdim], 1, shape=(tdim,)))
         cells = mine.elements[tdim].vertices
         self.mesh = mesh.create_mesh(comm, cells, domain, mine.x, partitioner)
@@ -59,16 +61,20 @@ class Distributed:
 
     @cached_property
     def facets(self) -> Facets:
-        """The exterior ones."""
+        """The exterior facets."""
         return Facets(self.mesh)
 
     @cached_property
     def tags(self) -> Array:
-        """The tag of each, as users see it, or -1."""
+        """The facet tag of each exterior facet, as the user sees it, or -1 if it has none."""
         return tag_values(self._tags["facet_tags"], self.facets.indices)
 
     def labels(self, cad: Cad, straight: Array | None = None) -> Array:
-        """The face that each facet was meshed from, except those with the vertices ``straight``."""
+        """Return the label of the CAD face that each exterior facet was meshed from.
+
+        ``straight`` lists the vertices ``(n, tdim)`` of facets that get the label ``STRAIGHT``
+        instead.
+        """
         labels = cad.labels(tag_values(self._facet_entities, self.facets.indices))
         if anywhere(self.mesh.comm, straight is not None and len(straight)):
             tdim = self.facets.tdim
@@ -79,7 +85,7 @@ class Distributed:
         return labels
 
     def on_faces(self, cad: Cad, labels: Array) -> MeshData:
-        """With the faces of the model that was meshed."""
+        """Return the mesh with the faces of the meshed CAD model as its true boundary."""
         entities = self._facet_entities
         faces = mesh.meshtags(
             self.mesh, entities.dim, entities.indices, cad.labels(entities.values)
@@ -87,12 +93,16 @@ class Distributed:
         return self._with(ProjectedMap(self.facets, cad.faces, labels), Labelled(faces))
 
     def matched(self, cad: Cad) -> MeshData:
-        """With the faces of a CAD file, which are found by their position."""
+        """Return the mesh with the faces of a CAD file, matched to the facets by position."""
         eta = ProjectedMap(self.facets, cad.faces, match(self.facets, cad))
         return self._with(eta, Matched(cad))
 
     def without_cad(self) -> MeshData:
-        """With the surface of a higher-order mesh, or else what its vertices suggest."""
+        """Return the mesh with a true boundary that needs no CAD model.
+
+        This is the curved surface of a higher-order mesh. For a first-order mesh, the boundary is
+        recovered from the vertices.
+        """
         curved = self._data.curved
         degree = self.mesh.comm.bcast(curved.degree if curved else 1, root=self._root)
         if degree == 1:
@@ -109,7 +119,12 @@ class Distributed:
 
 
 def _tags(msh: mesh.Mesh, data: Extracted) -> tuple[dict[str, mesh.MeshTags], mesh.MeshTags]:
-    """The tags by their names in :class:`MeshData`, and the facets' entity numbers. Collective."""
+    """Create the tags of the distributed mesh. Collective.
+
+    Returns:
+        The tags by their attribute names in :class:`MeshData`, and facet tags whose values are
+        gmsh's entity numbers.
+    """
     entities = {}
     tags = {}
     for codim, name in enumerate(("cell_tags", "facet_tags", "ridge_tags", "peak_tags")):
@@ -122,25 +137,27 @@ def _tags(msh: mesh.Mesh, data: Extracted) -> tuple[dict[str, mesh.MeshTags], me
 
 
 def _recovered(msh: mesh.Mesh, markings: Markings) -> TrueBoundary:
-    """The boundary that the vertices suggest, with all the mesh's markings. Collective."""
+    """Recover the boundary from the vertices, and attach the mesh's tags to it. Collective."""
     record = unpack(TrueBoundary.from_mesh(msh, markings.facet_tags))
     markings = replace(markings, errors=record.markings.errors, interior=record.markings.interior)
     return pack(replace(record, markings=markings))
 
 
 def _emptied(data: Extracted) -> Extracted:
+    """Return ``data`` without its nodes and elements, for the ranks other than the root."""
     elements = [Elements(e.vertices[:0], e.entity[:0]) for e in data.elements]
     return replace(data, x=data.x[:0], elements=elements, curved=None)
 
 
 def _entity_tags(msh: mesh.Mesh, dim: int, elements: Elements) -> mesh.MeshTags:
+    """Create tags whose values are the gmsh entity numbers of ``elements``. Collective."""
     vertices, values = distribute_entity_data(msh, dim, elements.vertices, elements.entity)
     msh.topology.create_connectivity(dim, msh.topology.dim)
     return mesh.meshtags_from_entities(msh, dim, graph.adjacencylist(vertices), values)
 
 
 def _grouped(msh: mesh.Mesh, entities: mesh.MeshTags, group_of: dict[int, int]) -> mesh.MeshTags:
-    """Physical groups in place of entity numbers, if there are groups of this dimension."""
+    """Replace entity numbers by physical groups, if there are groups of this dimension."""
     if not group_of:
         return entities
     known, groups = np.array(sorted(group_of.items()), dtype=np.int32).T
@@ -152,12 +169,16 @@ def _grouped(msh: mesh.Mesh, entities: mesh.MeshTags, group_of: dict[int, int]) 
 def _curved_surface(
     facets: Facets, labels: Array, curved: CurvedCells | None, degree: int, root: int
 ) -> tuple[PolynomialMap, Interior]:
-    """The surface of a higher-order mesh, which the root alone has. Collective."""
+    """Create the map η and the interfaces from the cells of a higher-order mesh. Collective.
+
+    ``curved`` is ``None`` on all ranks but ``root``.
+    """
     coefficients = CurvedMesh(curved, root, degree).coefficients(facets)
     if curved is not None and curved.incomplete:
         logger.warning(
-            "The cells of order %d are incomplete: without nodes inside its faces, the surface is "
-            "little better than one of order 2. Pass cad=, or set Mesh.SecondOrderIncomplete = 0.",
+            "The cells of order %d are incomplete (serendipity) elements. They have no nodes "
+            "inside their faces, so the boundary is little more accurate than at order 2. Pass "
+            "cad=, or set Mesh.SecondOrderIncomplete = 0 in gmsh.",
             curved.order,
         )
     interior = CurvedMesh(curved and curved.without_straight_cells(), root, degree)

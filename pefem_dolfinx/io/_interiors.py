@@ -1,4 +1,4 @@
-"""What the readers know of interfaces. Nothing is computed until they are asked for."""
+"""The readers' sources of η on interior facets. Nothing is computed until an interface is used."""
 
 from dataclasses import dataclass
 
@@ -17,14 +17,14 @@ from ._cells.high_order import CurvedCells
 
 @dataclass(frozen=True)
 class Matched:
-    """An ``Interior`` whose facets find their CAD faces by position. The rest are flat."""
+    """An ``Interior`` that matches facets to CAD faces by position. Unmatched facets are flat."""
 
     cad: Cad
 
     def extended(self, eta: BoundaryMap, facets: Facets) -> Extended:
         """See ``Interior``."""
         assert isinstance(eta, ProjectedMap)
-        # A facet inside may have all its vertices on a wall, and is still no part of it.
+        # An interior facet can have all its vertices on an outer face without belonging to it.
         walls = distinct(facets.mesh.comm, eta.labels) - self.cad.shared
         labels = np.zeros(len(facets), dtype=np.int64)
         plus = np.flatnonzero(facets.side > 0)
@@ -40,12 +40,12 @@ class Matched:
 
 @dataclass(frozen=True)
 class CurvedMesh:
-    """An ``Interior`` whose facets are those of a higher-order mesh.
+    """An ``Interior`` that takes η from the curved facets of a higher-order mesh.
 
     Attributes:
-        cells: Its cells, on one rank only.
-        root: That rank.
-        degree: That of their facets.
+        cells: The higher-order cells on ``root``, and ``None`` on the other ranks.
+        root: The rank that has the cells.
+        degree: The polynomial degree of the curved facets.
     """
 
     cells: CurvedCells | None
@@ -62,16 +62,19 @@ class CurvedMesh:
         return Tabulated()
 
     def coefficients(self, facets: Facets, first: int = 0) -> Array:
-        """Ask the root for those of a ``PolynomialMap``, from one facet on. Collective."""
+        """Compute the ``PolynomialMap`` coefficients of the facets from ``first`` on. Collective.
+
+        The root evaluates the curved cells for all ranks.
+        """
         msh = facets.mesh
         fdim = facets.tdim - 1
         cells = msh.topology.original_cell_index[facets.cells[first:]]
         vertices = msh.geometry.input_global_indices[facets.nodes[first:]]
-        questions = msh.comm.gather((cells, vertices), root=self.root)
+        requests = msh.comm.gather((cells, vertices), root=self.root)
         answers = None
         with collective(msh.comm):
             if self.cells is not None:
                 lattice = simplex.lattice(fdim, self.degree)
-                answers = [self.cells.displacement(c, v, lattice) for c, v in questions]
+                answers = [self.cells.displacement(c, v, lattice) for c, v in requests]
         values = msh.comm.scatter(answers, root=self.root)  # (facets, points, gdim)
         return values.transpose(2, 0, 1) @ simplex.interpolator(fdim, self.degree)

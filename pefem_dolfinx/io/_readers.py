@@ -29,17 +29,43 @@ from ._meshing.trial import MeshAssessment
 def model_to_mesh(
     model: Model, comm: MPI.Comm, rank: int, gdim: int = 3, partitioner: Partitioner = None
 ) -> MeshData:
-    """The mesh of a gmsh model, with its CAD faces as the true boundary. Collective.
+    """Create a mesh from a gmsh model, with the model's CAD faces as true boundary. Collective.
 
-    The faces are copied, so the result outlives ``gmsh.clear`` and ``gmsh.finalize``. The model is
-    only read. Cells of higher order are straightened, and all are cut into simplices.
+    The faces are copied, so the result stays valid after ``gmsh.clear`` and ``gmsh.finalize``. The
+    model is not modified. Higher-order cells are straightened, and quadrilaterals, hexahedra,
+    prisms and pyramids are cut into simplices. If the model has a mesh but no CAD faces, the
+    boundary is found as in :func:`read_from_msh`.
 
     Args:
-        model: ``gmsh.model``, with a 2D or 3D mesh. It counts on ``rank`` only.
-        comm: The communicator of the new mesh.
+        model: ``gmsh.model``, with a 2D or 3D mesh. It is used on ``rank`` only.
+        comm: The MPI communicator of the new mesh.
         rank: The rank that has the model.
-        gdim: As in DOLFINx. A mesh in the xy-plane always gives a 2D mesh.
-        partitioner: As in DOLFINx. By default there are no ghost cells.
+        gdim: The geometric dimension, accepted as in DOLFINx. It must be 3 or the dimension of the
+            cells. A mesh in the xy-plane always gives a 2D mesh.
+        partitioner: The cell partitioner, as for ``dolfinx.mesh.create_mesh``. By default there are
+            no ghost cells.
+
+    Returns:
+        A :class:`~pefem_dolfinx.MeshData` with the mesh, its tags and its true boundary.
+
+    Raises:
+        ValueError: If ``rank`` or ``gdim`` is invalid, the model has no 2D or 3D mesh, the mesh is
+            a surface in space or has cells that cannot be used, or a CAD face does not fit its
+            facets.
+
+    Example:
+        Mesh an ellipse with the semi-axes 2 and 1, and compute its area, which is 2π.
+
+        >>> import gmsh
+        >>> gmsh.initialize()
+        >>> surface = gmsh.model.occ.addDisk(0, 0, 0, 2, 1)
+        >>> gmsh.model.occ.synchronize()
+        >>> gmsh.model.mesh.generate(2)
+        >>> data = pefem.io.model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0)
+        >>> gmsh.finalize()
+        >>> area = pefem.integrate(1 * ufl.dx(data.mesh), data.boundary)
+        >>> print(f"{area.real / np.pi:.6f}")
+        2.000000
     """
     part = None
     with collective(comm):
@@ -61,24 +87,49 @@ def read_cad(
     partitioner: Partitioner = None,
     rounds: int = 4,
 ) -> MeshData:
-    """Mesh a STEP, IGES, BREP or ``.geo`` file, and keep its faces. Collective.
+    """Mesh a STEP, IGES, BREP or ``.geo`` file, with its faces as the true boundary. Collective.
 
-    Rank 0 reads and meshes the file. If gmsh fails, it tries remedies and logs those that worked.
-    A ``.geo`` file is a script that can run any command: read only those that you trust.
+    Rank 0 reads and meshes the file, with gmsh in a separate process. If gmsh fails, the reader
+    tries remedies such as smaller cells or another algorithm, and logs the ones that worked.
+
+    A ``.geo`` file is a script that can run any command. Read only scripts that you trust.
 
     Args:
-        path: The file. It holds solids, or faces in the xy-plane.
-        comm: The communicator of the new mesh.
-        h: The largest cell size, in the units of the mesh. By default what a ``.geo`` file asks
-            for, or else a tenth of the part's size.
-        cells_per_turn: How many cells go around a full circle, or 0 to ignore curvature.
-        scale: A factor on all lengths. STEP and IGES files are read in millimetres, whatever their
-            own unit, so 0.001 gives a mesh in metres. It multiplies a ``.geo`` file's
-            ``Mesh.ScalingFactor``.
-        max_cells: Sizes that would give more cells are refused.
-        partitioner: As for ``dolfinx.mesh.create_mesh``. By default there are no ghost cells.
-        rounds: How often the part may be meshed again, with smaller cells where facets do not fit
-            their face or are too coarse for it. Those that still do not fit stay flat.
+        path: The CAD file. It must contain solids, or faces in the xy-plane.
+        comm: The MPI communicator of the new mesh.
+        h: The largest cell size, in the units of the mesh. The default is the size that a ``.geo``
+            file sets, or otherwise a tenth of the size of the part.
+        cells_per_turn: The number of cells around a full circle, or 0 to ignore curvature.
+        scale: A factor applied to all lengths. STEP and IGES files are read in millimetres,
+            whatever unit they declare, so 0.001 gives a mesh in metres. It multiplies a ``.geo``
+            file's ``Mesh.ScalingFactor``.
+        max_cells: The limit on the number of cells. Sizes that would exceed it raise an error.
+        partitioner: The cell partitioner, as for ``dolfinx.mesh.create_mesh``. By default there are
+            no ghost cells.
+        rounds: How many times the part may be meshed again, with smaller cells where facets do not
+            fit their CAD face or are too coarse for its curvature. Facets that still do not fit
+            stay flat, with an :class:`~pefem_dolfinx.AccuracyWarning`.
+
+    Returns:
+        A :class:`~pefem_dolfinx.MeshData` with the mesh, its tags and its true boundary.
+
+    Raises:
+        FileNotFoundError: If the file does not exist.
+        ValueError: If an argument is out of range, the file is damaged or in an unknown format, it
+            contains no solid and no face in the xy-plane, the mesh would exceed ``max_cells``, or
+            more than 5 % of the boundary does not fit its CAD faces.
+        RuntimeError: If gmsh fails and no remedy helps.
+        ImportError: If gmsh is not installed or does not start.
+
+    Example:
+        Mesh the annulus between the radii 1 and 2, and compute its area, which is 3π.
+
+        >>> data = pefem.io.read_cad("demos/geometry/annulus.geo", MPI.COMM_WORLD, h=0.5)
+        >>> sorted(data.physical_groups)
+        ['inner', 'outer']
+        >>> area = pefem.integrate(1 * ufl.dx(data.mesh), data.boundary)
+        >>> print(f"{area.real / np.pi:.8f}")
+        3.00000000
     """
     alone = comm.size == 1
     trial = None
@@ -102,15 +153,16 @@ def read_cad(
             warn(message)
         return trial.data
     part = trial.part if trial else None
-    del trial  # and with it the mesh on rank 0 alone
+    del trial  # free the serial trial mesh on rank 0
     return _distribute_part(comm, 0, part, partitioner, label)
 
 
 def _left_flat(label: str, trial: MeshAssessment) -> str:
+    """Return the warning about the facets that could not be projected onto their faces."""
     assert trial.part.straight is not None
     return (
         f"Some facets of {label} are left flat: {len(trial.part.straight)}, with "
-        f"{100 * trial.share:.2g} % of the area. The order is two near them. For instance, "
+        f"{100 * trial.share:.2g} % of the area. Solutions converge as h² near them. For instance, "
         f"{trial.misfit}. Try another h or more rounds, or repair that face in your CAD program."
     )
 
@@ -127,18 +179,49 @@ def read_from_msh(
 ) -> MeshData:
     """Read a gmsh mesh file, version 2.2 or 4.1, and find its true boundary. Collective.
 
-    The boundary is the CAD file's if there is one, else the surface of a higher-order mesh, else
-    what :meth:`TrueBoundary.from_mesh <pefem_dolfinx.TrueBoundary.from_mesh>` recovers.
-    Quadrilaterals, hexahedra, prisms and pyramids are cut into simplices, with their tags.
+    If ``cad`` is given, its faces are the true boundary. Otherwise the curved surface of a
+    higher-order mesh is used, and for a first-order mesh the boundary is recovered as in
+    :meth:`TrueBoundary.from_mesh <pefem_dolfinx.TrueBoundary.from_mesh>`. Higher-order cells are
+    straightened. Quadrilaterals, hexahedra, prisms and pyramids are cut into simplices, which keep
+    their tags.
 
     Args:
-        path: The file.
-        comm: The communicator of the new mesh.
-        rank: The rank that reads.
-        gdim: As in DOLFINx. A mesh in the xy-plane always gives a 2D mesh.
-        partitioner: As in DOLFINx. By default there are no ghost cells.
-        cad: The CAD file of the same part.
-        scale: The factor that takes the CAD file's lengths to the mesh's.
+        path: The ``.msh`` file.
+        comm: The MPI communicator of the new mesh.
+        rank: The rank that reads the file.
+        gdim: The geometric dimension, accepted as in DOLFINx. It must be 3 or the dimension of the
+            cells. A mesh in the xy-plane always gives a 2D mesh.
+        partitioner: The cell partitioner, as for ``dolfinx.mesh.create_mesh``. By default there are
+            no ghost cells.
+        cad: A STEP, IGES, BREP or ``.geo`` file of the same part.
+        scale: The factor that converts the CAD file's lengths to the units of the mesh. It is used
+            only with ``cad``, and does not scale the mesh.
+
+    Returns:
+        A :class:`~pefem_dolfinx.MeshData` with the mesh, its tags and its true boundary.
+
+    Raises:
+        FileNotFoundError: If a file does not exist.
+        ValueError: If an argument is out of range, a file is damaged or in an unknown format, the
+            mesh is a surface in space or has cells that cannot be used, or the CAD file does not
+            fit the mesh.
+        RuntimeError: If gmsh fails to read a file.
+        ImportError: If gmsh is not installed or does not start.
+
+    Example:
+        Save a mesh of the unit disk, and read it with its CAD file. The area is π.
+
+        >>> import gmsh
+        >>> if MPI.COMM_WORLD.rank == 0:
+        ...     gmsh.initialize()
+        ...     gmsh.open("demos/geometry/disk.geo")
+        ...     gmsh.model.mesh.generate(2)
+        ...     gmsh.option.setNumber("Mesh.SaveAll", 1)
+        ...     gmsh.write("disk.msh")
+        ...     gmsh.finalize()
+        >>> data = pefem.io.read_from_msh("disk.msh", MPI.COMM_WORLD, cad="demos/geometry/disk.geo")
+        >>> print(f"{pefem.integrate(1 * ufl.dx(data.mesh), data.boundary).real:.8f}")
+        3.14159265
     """
     data = faces = None
     with collective(comm):
@@ -162,16 +245,40 @@ def read_from_msh(
 def boundary_from_cad(
     msh: mesh.Mesh, path: FilePath, facet_tags: mesh.MeshTags | None = None, *, scale: float = 1.0
 ) -> TrueBoundary:
-    """The true boundary of any DOLFINx mesh, from the CAD file of its part. Collective.
+    """Create the true boundary of an existing DOLFINx mesh from a CAD file. Collective.
 
-    Facets are matched to faces by position, and so are those of interfaces, once
-    :func:`~pefem_dolfinx.split_regions` asks for them.
+    Exterior facets are matched to the CAD faces by position. Interface facets are matched in the
+    same way when :func:`~pefem_dolfinx.split_regions` needs them.
 
     Args:
-        msh: The mesh, for instance from an XDMF file.
-        path: The CAD file.
-        facet_tags: Tags for the report, and for :func:`~pefem_dolfinx.refine` to carry over.
-        scale: The factor that takes the CAD file's lengths to the mesh's.
+        msh: A mesh of straight triangles or tetrahedra, for instance from an XDMF file.
+        path: A STEP, IGES, BREP or ``.geo`` file of the same part.
+        facet_tags: Facet tags, which label the rows of the boundary's report and which
+            :func:`~pefem_dolfinx.refine` transfers to a refined mesh.
+        scale: The factor that converts the CAD file's lengths to the units of the mesh.
+
+    Returns:
+        The :class:`~pefem_dolfinx.TrueBoundary` of ``msh``.
+
+    Raises:
+        FileNotFoundError: If the file does not exist.
+        TypeError: If ``msh`` is not a mesh, or ``facet_tags`` is not a ``MeshTags`` object.
+        ValueError: If the mesh is not supported, ``facet_tags`` does not tag its facets, ``scale``
+            is not positive, or the file is damaged or does not fit the mesh.
+        RuntimeError: If gmsh fails to read the file.
+        ImportError: If gmsh is not installed or does not start.
+
+    Example:
+        Map a mesh of a square onto the unit disk, and compute the true area, which is π.
+
+        >>> msh = mesh.create_rectangle(
+        ...     MPI.COMM_WORLD, [[-1, -1], [1, 1]], [6, 6], diagonal=mesh.DiagonalType.crossed
+        ... )
+        >>> x = msh.geometry.x[:, :2]
+        >>> x *= np.sqrt(1 - x[:, ::-1] ** 2 / 2)
+        >>> boundary = pefem.io.boundary_from_cad(msh, "demos/geometry/disk.geo")
+        >>> print(f"{pefem.integrate(1 * ufl.dx(msh), boundary).real:.8f}")
+        3.14159265
     """
     facets = tagged_facets(msh, facet_tags)[0]
     _check_positive(scale=scale)
@@ -186,7 +293,10 @@ def boundary_from_cad(
 def _distribute_part(
     comm: MPI.Comm, root: int, part: MeshedModel | None, partitioner: Partitioner, label: str
 ) -> MeshData:
-    """Collective. ``part`` counts on ``root`` only."""
+    """Distribute a meshed model from ``root``, and give it its true boundary. Collective.
+
+    ``part`` is ``None`` on the other ranks. ``label`` names the model in error messages.
+    """
     if faces := comm.bcast(part and part.straddled, root=root):
         warn(
             f"The facets of a compound straddle the faces {faces}, which differ in shape or "
@@ -202,6 +312,7 @@ def _distribute_part(
 
 
 def _log_cut(data: Extracted) -> None:
+    """Log how many cells were cut into simplices, if any."""
     if data.cut:
         logger.warning(
             "The mesh's %s were cut into simplices, with their tags. It now has %d %s.",

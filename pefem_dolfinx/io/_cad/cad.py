@@ -1,4 +1,8 @@
-"""Copy the faces of a gmsh model into shapes that need gmsh no longer."""
+"""Copy the faces of a gmsh model into shapes that no longer depend on gmsh.
+
+A *face* is an entity of codimension one: a surface in 3D, and a curve in 2D. A *ridge* is an entity
+of codimension two, where faces meet.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -17,20 +21,23 @@ from ...geometry._recognise import Plane, distance
 from .._gmsh.session import Model
 from .shapes import Edge, copy_edge, copy_face
 
-_SLACK = 1e-3  # of a facet's size: what a vertex may be off its face, beside the file's tolerance
-_SLOPPIEST = 0.05  # the largest tolerance, as a share of the face's size
+# How far a vertex may be from its face beyond the file's tolerance, relative to the facet's size.
+_SLACK = 1e-3
+_MAX_TOLERANCE = 0.05  # the largest tolerance that is accepted, as a fraction of the face's size
 
 
 @dataclass(frozen=True)
 class Cad:
-    """The faces of a model, labelled by their entity numbers.
+    """The faces of a model, labelled by their gmsh entity numbers.
 
     Attributes:
         faces: The curved faces, and the curves where faces meet.
         planes: The flat faces.
-        boxes: The corners of the box around each face, ``(2, 3)``.
-        face_of: The face of each entity: itself, or the first member of a compound of one shape.
-        shared: For a model that was not meshed, the faces between two of its parts.
+        boxes: The lower and upper corner of each face's bounding box, ``(2, 3)``.
+        face_of: The label of each entity. It is the entity's own number, or the number of the first
+            member of a compound whose members all have the same shape.
+        shared: The faces between two solids (in 2D, surfaces). It is set only for a CAD file that
+            is read without being meshed.
     """
 
     faces: Faces
@@ -45,33 +52,33 @@ class Cad:
         return self.planes | self.faces.shapes
 
     def labels(self, entities: Array) -> Array:
-        """The faces of some entities."""
+        """Return the face label of each of the given gmsh entities."""
         distinct, position = np.unique(entities, return_inverse=True)
         faces = [self.face_of.get(entity, entity) for entity in distinct.tolist()]
         return np.array(faces, dtype=np.int64)[position]
 
 
 def has_cad(model: Model, dim: int, tags: list[int]) -> bool:
-    """Whether these faces have a geometry, and not only a mesh."""
+    """Return whether these faces have a CAD geometry, and not only a mesh."""
     kinds = (model.getType(dim - 1, tag) for tag in tags)
     return bool(tags) and not any(kind.startswith(("Discrete", "Partition")) for kind in kinds)
 
 
 def have_one_shape(model: Model, dim: int, tags: list[int]) -> bool:
-    """Whether these faces are parts of one exact shape, such as a plane or a cylinder."""
+    """Return whether these faces lie on one analytic shape, such as a plane or a cylinder."""
     boxes = np.reshape([model.getBoundingBox(dim - 1, tag) for tag in tags], (-1, 3))
     low = boxes.min(0)[:, None]
     size = np.ptp(boxes, axis=0).max()
-    # Equal shapes project any points alike. These, (3, 8), lie around the faces.
+    # Equal shapes give equal projections. Compare them at probe points, (3, 8), around the faces.
     probes = low + size * grid([np.array([-0.173, 1.319])] * 3)
     probes[dim:] = 0
     first = None
     for tag in tags:
         if isinstance(shape := copy_face(model, dim, tag, 1.0), Parametric):
             return False
-        images = shape.project(probes)[0]
-        first = images if first is None else first
-        if np.abs(images - first).max() > 1e-9 * size:
+        projections = shape.project(probes)[0]
+        first = projections if first is None else first
+        if np.abs(projections - first).max() > 1e-9 * size:
             return False
     return True
 
@@ -79,12 +86,12 @@ def have_one_shape(model: Model, dim: int, tags: list[int]) -> bool:
 def copy_cad(model: Model, dim: int, face_of: dict[int, int], scale: float = 1.0) -> Cad:
     """Copy some faces of a model of dimension ``dim``, with lengths multiplied by ``scale``.
 
-    ``face_of`` gives for each entity the one that has its shape, and whose number is its label.
+    ``face_of`` maps each entity to the entity that supplies its shape and its label.
     """
     shapes: dict[int, Shape] = {}
     planes: dict[int, Shape] = {}
     boxes = {}
-    sides: dict[int, set[int]] = {}  # the faces beside each curve in 3D, or each point in 2D
+    sides: dict[int, set[int]] = {}  # the faces that meet at each ridge
     with Progress("Copying the CAD faces") as progress:
         for i, (entity, tag) in enumerate(face_of.items()):
             shape = copy_face(model, dim, tag, scale)
@@ -96,8 +103,8 @@ def copy_cad(model: Model, dim: int, face_of: dict[int, int], scale: float = 1.0
         sides = {ridge: faces for ridge, faces in sides.items() if len(faces) > 1}
         edges = _edges(model, planes, sides, scale) if dim == 3 else {}
         tolerances = _tolerances(model, dim, shapes, sides, edges, scale)
-    for tag in shapes:  # a larger miss is a fault of the file, which the checks then name
-        tolerances[tag] = min(tolerances[tag], _SLOPPIEST * np.ptp(boxes[tag], axis=0).max())
+    for tag in shapes:  # a larger mismatch is a defect of the file, which later checks report
+        tolerances[tag] = min(tolerances[tag], _MAX_TOLERANCE * np.ptp(boxes[tag], axis=0).max())
     curves = _by_pair(planes, sides, edges)
     return Cad(Faces(shapes, curves, _SLACK, tolerances=tolerances), planes, boxes, face_of)
 
@@ -105,7 +112,10 @@ def copy_cad(model: Model, dim: int, face_of: dict[int, int], scale: float = 1.0
 def _by_pair(
     planes: dict[int, Shape], sides: dict[int, set[int]], edges: dict[int, Edge]
 ) -> dict[tuple[int, int], list[Shape]]:
-    """All edges of two faces, unless the faces are flat and the edges straight."""
+    """Group the edges by the pair of faces that they join.
+
+    Pairs of flat faces whose common edges are all straight are left out.
+    """
     curves: dict[tuple[int, int], list[Shape]] = {}
     for tag, edge in edges.items():
         for pair in combinations(sorted(sides[tag]), 2):
@@ -121,7 +131,7 @@ def _by_pair(
 def _edges(
     model: Model, planes: dict[int, Shape], sides: dict[int, set[int]], scale: float
 ) -> dict[int, Edge]:
-    """Those that may be curved."""
+    """Copy the edges that may be curved."""
     return {
         tag: copy_edge(model, tag, scale)
         for tag, faces in sides.items()
@@ -130,7 +140,11 @@ def _edges(
 
 
 def _may_bend(planes: dict[int, Shape], first: int, second: int) -> bool:
-    """Whether one of two faces is curved, or both lie in one plane, as a patch for a load does."""
+    """Return whether the edges between two faces may be curved.
+
+    They may if either face is curved, or if both lie in one plane, as when a patch for a load is
+    marked on a flat face.
+    """
     if first not in planes or second not in planes:
         return True
     normals = (planes[tag].project(np.zeros((3, 1)))[1] for tag in (first, second))
@@ -145,10 +159,11 @@ def _tolerances(
     edges: dict[int, Edge],
     scale: float,
 ) -> dict[int, float]:
-    """For each curved face, twice the most by which it, its edges and its corners miss each other.
+    """Return each curved face's tolerance: twice the largest mismatch with its edges and corners.
 
-    gmsh puts vertices on the edges and corners. Where faces meet smoothly, their exact intersection
-    can be many cells away from there, or not exist.
+    In a CAD file, a face, its edges and its corners meet only approximately. gmsh puts vertices on
+    the edges and corners. Where faces meet smoothly, their exact intersection can be many cells
+    away from those vertices, or may not exist.
     """
     rims: dict[int, list[Array]] = {tag: [] for tag in shapes}  # points, each (3, n)
     misses = dict.fromkeys(shapes, 0.0)

@@ -11,19 +11,22 @@ from ...geometry._recognise import distance
 from .._cells.extract import Extracted
 from .cad import Cad
 
-# How far a facet's vertices may be from its face, as a share of its size. On curved faces the
-# check of the fit is stricter.
+# How far a facet's vertices may be from its face, as a fraction of the facet's size. On curved
+# faces, a stricter check follows when the boundary is created.
 _FAR_FROM_CURVED = 0.1
 _FAR_FROM_FLAT = 1e-3
-_ALONG = 0.4  # the least cosine between the normals of an interior facet and of its face
+_ALONG = 0.4  # the smallest cosine between the normals of an interior facet and of its face
 
 
 def match(facets: Facets, cad: Cad) -> Array:
-    """The face that each facet's vertices lie on. Its centre breaks ties. Collective."""
+    """Return the label of the CAD face that each facet's vertices lie on. Collective.
+
+    If several faces qualify, the one closest to the facet's centre is chosen.
+    """
     with collective(facets.mesh.comm):
-        labels, lost = _nearest_faces(facets.vertices, cad, cad.shapes)
-        if lost.any():
-            centre = facets.vertices[:, lost.argmax()].mean(1)
+        labels, unmatched = _nearest_faces(facets.vertices, cad, cad.shapes)
+        if unmatched.any():
+            centre = facets.vertices[:, unmatched.argmax()].mean(1)
             boxes = np.array(list(cad.boxes.values()))[..., : facets.tdim]  # (faces, 2, gdim)
             raise ValueError(
                 f"The CAD file does not fit the mesh: no face passes through the facet at "
@@ -35,20 +38,29 @@ def match(facets: Facets, cad: Cad) -> Array:
 
 
 def match_inside(facets: Facets, index: Array, cad: Cad, walls: set[int]) -> Array:
-    """The same for some interior facets, which are flat if they lie on no face but ``walls``."""
+    """Return the CAD face of each of the interior facets ``index``, or ``FLAT`` if it has none.
+
+    The faces in ``walls`` belong to the outer boundary, and are not considered.
+    """
     vertices = facets.vertices[:, index]
     shapes = {label: shape for label, shape in cad.shapes.items() if label not in walls}
-    labels, lost = _nearest_faces(vertices, cad, shapes)
-    labels[lost] = FLAT
-    # A facet that spans a narrow face, such as a disk in a thin rod, has its vertices on it too.
+    labels, unmatched = _nearest_faces(vertices, cad, shapes)
+    labels[unmatched] = FLAT
+    # A facet across a thin rod has all its vertices on the rod's surface without lying in it, so
+    # the normals must agree too.
     sheets = Sheets(cad.faces, labels, vertices[..., 0], facets.n_h[:, index], np.ones(len(index)))
     n = sheets.project(np.arange(len(index)), vertices.mean(2, keepdims=True))[1]
     return np.where(dot(n[..., 0], sheets.n_h) > _ALONG, labels, FLAT)
 
 
 def _nearest_faces(vertices: Array, cad: Cad, shapes: dict[int, Shape]) -> tuple[Array, Array]:
-    """The best face for facets ``(gdim, n, tdim)``, and which have a vertex too far from it."""
-    gdim, centres = len(vertices), vertices.mean(2)  # (gdim, facets)
+    """Find the best-fitting face for each facet with the vertices ``(gdim, n, tdim)``.
+
+    Returns:
+        The labels of the faces, and a mask of the facets with a vertex too far from their face.
+    """
+    gdim = len(vertices)
+    centres = vertices.mean(2)  # (gdim, facets)
     diameter = longest_edge(vertices)
     labels = np.zeros(len(diameter), dtype=np.int64)
     best_score, off = np.full((2, len(diameter)), np.inf)
@@ -71,7 +83,7 @@ def _nearest_faces(vertices: Array, cad: Cad, shapes: dict[int, Shape]) -> tuple
 
 
 def carries(cad: Cad, data: Extracted) -> bool:
-    """Whether the vertices of each facet lie on the face that it was meshed from."""
+    """Return whether the vertices of each facet lie on the face that it was meshed from."""
     facets = data.elements[data.tdim - 1]
     shapes = cad.shapes
     for label, part in groups(cad.labels(facets.entity)):

@@ -1,4 +1,4 @@
-"""Copy one face or one edge of a gmsh model, as an exact shape where its samples allow that."""
+"""Copy one face or edge of a gmsh model, as an analytic shape if its sample points lie on one."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from ...geometry._recognise import Plane, distance, flatness, round_shape
 from .._gmsh.session import Model
 
 _OVERHANG = 0.05
-_ALONG_AN_EDGE = np.linspace(0, 1, 64)[None] ** 1.1  # uneven, so as to meet no pattern of knots
+_ALONG_AN_EDGE = np.linspace(0, 1, 64)[None] ** 1.1  # uneven, to avoid aliasing with knots
 
 
 class Edge(NamedTuple):
@@ -26,7 +26,7 @@ class Edge(NamedTuple):
 
 
 class _Named:
-    """A shape that reports call by its kind in the file."""
+    """A shape that appears in reports under the name of its type in the CAD file."""
 
     def __init__(self, shape: Shape, name: str) -> None:
         self._shape = shape
@@ -40,7 +40,7 @@ class _Named:
 
 
 def copy_edge(model: Model, tag: int, scale: float) -> Edge:
-    """A curve of a 3D model, with lengths multiplied by ``scale``."""
+    """Copy a curve of a 3D model, with lengths multiplied by ``scale``."""
     function = parametrisation(model, 3, 1, tag, scale)
     x = function(_ALONG_AN_EDGE)
     exact = line_or_ring(x, _round_off(x))
@@ -48,7 +48,10 @@ def copy_edge(model: Model, tag: int, scale: float) -> Edge:
 
 
 def copy_face(model: Model, dim: int, tag: int, scale: float) -> Shape:
-    """A face of a model of dimension ``dim``. What is no exact shape becomes a chart."""
+    """Copy a face of a model of dimension ``dim``, with lengths multiplied by ``scale``.
+
+    A face that is not recognised as an analytic shape is approximated by a ``Chart``.
+    """
     kind = model.getType(dim - 1, tag)
     if kind == "Plane":
         curves = model.getAdjacencies(2, tag)[1].tolist()
@@ -62,9 +65,9 @@ def copy_face(model: Model, dim: int, tag: int, scale: float) -> Shape:
     if flatness(x[:dim]) <= tolerance:
         return Plane(x[:dim])
     name = f"CAD {kind.lower()}".replace("unknown", "surface" if dim == 3 else "curve")
-    turned = _of_revolution(model, tag, kind, scale) if kind in ("Cone", "Torus") else None
-    if turned and distance(turned, x).max() <= tolerance:
-        return _Named(turned, name)
+    revolved = _of_revolution(model, tag, kind, scale) if kind in ("Cone", "Torus") else None
+    if revolved and distance(revolved, x).max() <= tolerance:
+        return _Named(revolved, name)
     tangents = np.array([function(t + 1e-6 * e[:, None]) - x for e in np.eye(dim - 1)])
     normals = unit(perpendicular(tangents))
     if exact := round_shape(x[:dim], normals[:dim], tolerance):
@@ -73,6 +76,7 @@ def copy_face(model: Model, dim: int, tag: int, scale: float) -> Shape:
 
 
 def _charted(function: Callable[[Array], Array], dim: int, name: str, tag: int) -> Shape:
+    """Approximate a parametrised entity by a ``Chart``. On failure, name the entity."""
     try:
         return Parametric(Chart(function, dim), name, _OVERHANG)
     except ValueError:
@@ -83,12 +87,15 @@ def _charted(function: Callable[[Array], Array], dim: int, name: str, tag: int) 
 
 
 def _round_off(x: Array) -> float:
-    """How far points ``(3, n)`` of an exact shape may be from it."""
+    """Return the distance by which round-off may move points ``(3, n)`` off an analytic shape."""
     return 1e-12 * np.ptp(x, axis=1).max() + 1e-14 * np.abs(x).max()
 
 
 def _of_revolution(model: Model, tag: int, kind: str, scale: float) -> Shape | None:
-    """OpenCASCADE's cone or torus, from two whole circles of its first parameter."""
+    """Reconstruct an OpenCASCADE cone or torus, or return ``None`` if it is degenerate.
+
+    The shape is computed from two full circles along the face's first parameter.
+    """
     (_, low), (_, high) = model.getParametrizationBounds(2, tag)
     levels = [0.0, np.pi / 2] if kind == "Torus" else [(low + high) / 2, high]
     uv = grid([np.arange(4) * np.pi / 2, np.array(levels)])
@@ -109,7 +116,10 @@ def _of_revolution(model: Model, tag: int, kind: str, scale: float) -> Shape | N
 def parametrisation(
     model: Model, gdim: int, dim: int, tag: int, scale: float
 ) -> Callable[[Array], Array]:
-    """An entity as a function from the unit interval or square, ``(dim, n)``, to ``(3, n)``."""
+    """Return the parametrisation of an entity over the unit interval or square.
+
+    The returned function maps parameters ``(dim, n)`` to points ``(3, n)``.
+    """
     low, high = (np.array(end)[:, None] for end in model.getParametrizationBounds(dim, tag))
     # The built-in kernel maps a three-sided surface from the triangle v ≤ u.
     triangle = (
