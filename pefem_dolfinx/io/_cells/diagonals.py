@@ -1,7 +1,8 @@
 """Choose a diagonal for each quadrilateral face, once for all the elements that share it.
 
-By default it starts at the face's lowest node. Every cell can then be cut without a new vertex,
-as far as its connectivity goes. Its shape can ask for the other diagonal.
+By default the diagonal starts at the face's lowest-numbered node. With that rule, the connectivity
+of every cell allows a cut without a new vertex. The other diagonal is chosen where the geometry of
+the face calls for it.
 """
 
 from itertools import combinations
@@ -12,24 +13,24 @@ import scipy.sparse
 from ..._support.arrays import Array, cross, dot, norm, padded, unit
 from .gmsh_elements import HEXAHEDRON, ElementBlock
 
-# In 3D the default gives way only if it leaves a wide angle, and the other diagonal a clearly
-# narrower one. Its cells may then need a vertex at their centres.
+# In 3D the default diagonal is replaced only if it leaves a wide angle and the other diagonal a
+# clearly narrower one, because the adjacent cells may then need a vertex at their centres.
 _WIDE = np.radians(120)
 _GAIN = {2: 1e-6, 3: np.radians(15)}
-_THIN = 0.5  # a face is warped by more than this share of its cell's thickness
+_THIN = 0.5  # a cell is thin if a face is warped by more than this fraction of its thickness
 # The opposite faces of a hexahedron, and the diagonal of the second that is parallel to the
 # first one's diagonal 0.
 _OPPOSITE = ((0, 5, 0), (1, 4, 1), (2, 3, 0))
 
 
 def choose_diagonals(x: Array, blocks: list[ElementBlock]) -> list[Array]:
-    """For each block, the diagonals ``(elements, quadrilaterals)`` of its four-sided faces.
+    """Return, for each block, the diagonals ``(elements, quadrilaterals)`` of its faces.
 
     Diagonal 0 joins the corners 0 and 2 of a face, and diagonal 1 the corners 1 and 3.
 
     Args:
-        x: The nodes, ``(gdim, n)``.
-        blocks: The cells and the tagged facets.
+        x: The node coordinates, ``(gdim, n)``.
+        blocks: The element blocks of the cells and of the tagged facets.
     """
     listed = [block.corners[:, _columns(block)] for block in blocks]  # each (elements, faces, 4)
     quads, face, parity = _distinct(np.vstack([corners.reshape(-1, 4) for corners in listed]))
@@ -39,7 +40,8 @@ def choose_diagonals(x: Array, blocks: list[ElementBlock]) -> list[Array]:
         parts = zip(np.split(values, ends), listed, strict=True)
         return [part.reshape(corners.shape[:2]) for part, corners in parts]
 
-    # The graph's nodes are the diagonals: 2 f starts at the lowest corner of face f, 2 f + 1 not.
+    # Link the diagonals that must be chosen together. Number 2 f is the diagonal through the
+    # lowest-numbered corner of face f, and 2 f + 1 is the other diagonal.
     links = [np.zeros((2, 0), dtype=np.int64)]
     for block, first_diagonals in zip(blocks, by_block(2 * face + parity), strict=True):
         if block.topology is HEXAHEDRON:
@@ -52,27 +54,30 @@ def choose_diagonals(x: Array, blocks: list[ElementBlock]) -> list[Array]:
 
 
 def _columns(block: ElementBlock) -> Array:
+    """Return the local corner indices ``(faces, 4)`` of an element's quadrilateral faces."""
     return np.array(block.topology.quadrilaterals, dtype=np.intp).reshape(-1, 4)
 
 
 def _distinct(quads: Array) -> tuple[Array, Array, Array]:
-    """The distinct quadrilaterals among some, ``(n, 4)``.
+    """Find the distinct quadrilaterals among ``quads``, ``(n, 4)``.
 
     Returns:
-        Their corners, in order around the rim from the lowest; for each given one, its row among
-        them; and which of its diagonals has the lowest corner.
+        The corners of the distinct quadrilaterals, in cyclic order from the lowest-numbered one;
+        the row among them of each given quadrilateral; and which diagonal of each given
+        quadrilateral contains its lowest-numbered corner.
     """
     lowest = quads.argmin(1)
-    turned = np.take_along_axis(quads, (lowest[:, None] + np.arange(4)) % 4, axis=1)
-    turned[:, 1::2] = np.sort(turned[:, 1::2], axis=1)
-    distinct, row = np.unique(turned, axis=0, return_inverse=True)
+    rotated = np.take_along_axis(quads, (lowest[:, None] + np.arange(4)) % 4, axis=1)
+    rotated[:, 1::2] = np.sort(rotated[:, 1::2], axis=1)
+    distinct, row = np.unique(rotated, axis=0, return_inverse=True)
     return distinct, row.ravel(), lowest % 2
 
 
 def _widest_angle(x: Array, quads: Array) -> Array:
-    """The widest angle in the two triangles at diagonal 0, or that between their normals.
+    """Return the widest angle that results from splitting each quadrilateral along diagonal 0.
 
-    The latter is π if the diagonal lies outside a plane quadrilateral.
+    The angles within the two triangles count, and so does the angle between their normals. The
+    latter is π if the diagonal lies outside a planar quadrilateral.
     """
     a, b, c, d = padded(x)[:, quads].transpose(2, 0, 1)  # each (3, quads)
     cosines = [dot(unit(cross(b - a, c - a)), unit(cross(c - a, d - a)))]
@@ -83,20 +88,20 @@ def _widest_angle(x: Array, quads: Array) -> Array:
 
 
 def _parallel_in_thin_cells(x: Array, corners: Array, first_diagonals: Array) -> Array:
-    """Pairs of diagonals ``(2, n)`` that must be chosen together.
+    """Return the pairs of diagonals ``(2, n)`` that must be chosen together.
 
     Where a hexahedron is thinner than its faces are warped, as in a boundary layer, opposite faces
     with crossed diagonals would pass through each other.
 
     Args:
-        x: The nodes, ``(3, n)``.
-        corners: Those of the hexahedra, ``(cells, 8)``.
-        first_diagonals: The number of diagonal 0 of their faces, ``(cells, 6)``.
+        x: The node coordinates, ``(3, n)``.
+        corners: The corner nodes of the hexahedra, ``(cells, 8)``.
+        first_diagonals: The number of diagonal 0 of each of their faces, ``(cells, 6)``.
     """
     a, b, c, d = np.moveaxis(x[:, corners[:, HEXAHEDRON.faces]], 3, 0)  # each (3, cells, 6)
     centres = (a + b + c + d) / 4
     areas = cross(c - a, d - b) / 2
-    warp = np.abs(dot(a - b + c - d, areas))  # times the face's area, as is the thickness
+    warp = np.abs(dot(a - b + c - d, areas))  # scaled by the face's area, like `thickness`
     pairs = []
     for one, another, parallel in _OPPOSITE:
         thickness = np.abs(dot(centres[..., one] - centres[..., another], areas[..., one]))
@@ -108,18 +113,20 @@ def _parallel_in_thin_cells(x: Array, corners: Array, first_diagonals: Array) ->
 
 
 def _prefers_other(angles: Array, links: Array, tdim: int) -> Array:
-    """Whether each face takes the diagonal that lacks its lowest corner.
+    """Return whether each face takes the diagonal that avoids its lowest-numbered corner.
 
     Args:
         angles: The widest angle with either diagonal, ``(faces, 2)``.
-        links: Diagonals that go together, as positions in the flattened ``angles``.
+        links: Pairs of diagonals that must be chosen together, as positions in the flattened
+            ``angles``.
         tdim: The dimension of the cells.
     """
     from scipy.sparse.csgraph import connected_components  # slow to import
 
     graph = scipy.sparse.coo_array((np.ones(links.shape[1]), tuple(links)), (angles.size,) * 2)
     count, stack = connected_components(graph, directed=False)
-    stack = stack.reshape(-1, 2)  # a stack of faces has two of these, and takes one
+    # The diagonals of a stack of linked faces form two components, of which one is chosen.
+    stack = stack.reshape(-1, 2)
     widest = np.zeros(count)
     np.maximum.at(widest, stack, angles)
     default = stack.argmin(1)
@@ -130,7 +137,10 @@ def _prefers_other(angles: Array, links: Array, tdim: int) -> Array:
 
 
 def _among_edges(quads: Array, blocks: list[ElementBlock], nodes: int) -> Array:
-    """Which diagonals ``(faces, 2)`` are edges, as where a hexahedron meets two tetrahedra."""
+    """Return a mask ``(faces, 2)`` of the diagonals that are already edges of other elements.
+
+    This happens where a hexahedron meets two tetrahedra, for example.
+    """
 
     def key(first: Array, second: Array) -> Array:
         return np.minimum(first, second) * nodes + np.maximum(first, second)

@@ -17,7 +17,7 @@ from .to_simplices import split
 
 @dataclass(frozen=True)
 class Elements:
-    """The simplices of one dimension: their ``vertices`` ``(n, dim + 1)`` and model ``entity``."""
+    """The simplices of one dimension, with ``vertices`` ``(n, dim + 1)`` and gmsh ``entity``."""
 
     vertices: Array
     entity: Array
@@ -25,15 +25,15 @@ class Elements:
 
 @dataclass(frozen=True)
 class Extracted:
-    """A straight mesh and its markings.
+    """A mesh of straight simplices and its physical groups, as plain arrays.
 
     Attributes:
-        x: The vertices, ``(n, tdim)``.
-        elements: By dimension, from 0 to ``tdim``.
-        group_of: By dimension, the physical group of each entity that has one.
-        names: The physical groups.
-        curved: The cells as they were, if their order is above one.
-        cut: How many cells of each shape were cut into simplices.
+        x: The vertex coordinates, ``(n, tdim)``.
+        elements: The simplices of each dimension, from 0 to ``tdim``.
+        group_of: For each dimension, the physical group of each entity that has one.
+        names: The physical groups by name.
+        curved: The original cells if their order is above one, and otherwise ``None``.
+        cut: The number of cells of each type that were cut into simplices.
     """
 
     x: Array
@@ -50,9 +50,15 @@ class Extracted:
 
 
 def extract(model: Model, scale: float = 1.0, groups: Groups | None = None) -> Extracted:
-    """The current model's mesh. If it has groups of cells, they make up the domain.
+    """Extract the mesh of the current gmsh model.
 
-    ``groups`` are the physical groups from before it was meshed, which compound curves change.
+    If the model has physical groups of cells, only the cells in those groups are kept.
+
+    Args:
+        model: The meshed model.
+        scale: A factor applied to the coordinates.
+        groups: The physical groups from before the model was meshed. Meshing a compound curve
+            changes them. By default, the current groups.
     """
     tdim = _dimension(model)
     group_of, names = _groups(model, tdim, shared_groups(model, groups or physical_groups(model)))
@@ -90,7 +96,7 @@ def _dimension(model: Model) -> int:
 
 
 def _nodes(model: Model, scale: float) -> tuple[Array, Array]:
-    """The tags of the nodes, sorted, and their coordinates ``(n, 3)``."""
+    """Return the sorted tags of the nodes, and their coordinates ``(n, 3)``."""
     tags, coordinates, _ = model.mesh.getNodes()
     order = np.argsort(tags)
     x = scale * np.reshape(coordinates, (-1, 3))[order]
@@ -100,7 +106,11 @@ def _nodes(model: Model, scale: float) -> tuple[Array, Array]:
 
 
 def _wanted_entities(model: Model, dim: int, group_of: list[dict[int, int]]) -> list[int]:
-    """Those of all facets, of the ridges and peaks in groups, and of the domain's cells."""
+    """Return the entities of dimension ``dim`` whose elements are to be read.
+
+    These are all facet entities, the ridges and peaks that are in a physical group, and the cell
+    entities that make up the domain.
+    """
     tdim = len(group_of) - 1
     entities = [tag for _, tag in model.getEntities(dim)]
     if dim < tdim - 1 or (dim == tdim and group_of[dim]):
@@ -109,7 +119,7 @@ def _wanted_entities(model: Model, dim: int, group_of: list[dict[int, int]]) -> 
 
 
 def _check_cells(x: Array, cells: list[ElementBlock]) -> None:
-    """Refuse an empty domain, and 2D cells off the xy-plane."""
+    """Raise if the domain is empty, or if 2D cells do not lie in the xy-plane."""
     if not cells:
         raise ValueError(
             "The physical groups of cells have no elements. Mesh their entities, or remove them."
@@ -124,12 +134,12 @@ def _check_cells(x: Array, cells: list[ElementBlock]) -> None:
 
 
 def _entities(blocks: list[ElementBlock]) -> Array:
-    """The entity of each element, counted through all the blocks."""
+    """Return the gmsh entity of each element, for all blocks in sequence."""
     return np.concatenate([np.zeros(0, dtype=np.int32), *(block.entity for block in blocks)])
 
 
 def _on_the_cells(elements: Elements) -> Elements:
-    """Each element once, and none with a node that is no cell's vertex (numbered -1)."""
+    """Drop repeated elements, and elements with a node that is not a cell's vertex (index -1)."""
     keep = first_of_each(elements.vertices)
     keep = keep[(elements.vertices[keep] >= 0).all(1)]
     return Elements(elements.vertices[keep], elements.entity[keep])
@@ -144,7 +154,7 @@ def _count_cut(cells: list[ElementBlock]) -> dict[str, int]:
 
 
 def _with_compound_curves(x: Array, cells: Array, segments: Elements) -> Elements:
-    """The segments, followed by the edges that the unused ones of a compound curve stand for."""
+    """Append the cell edges that correspond to the unused segments of compound curves."""
     nodes = [segments.vertices]
     owners = [segments.entity]
     used = np.isin(segments.vertices, cells).all(1)
@@ -166,15 +176,18 @@ def _with_compound_curves(x: Array, cells: Array, segments: Elements) -> Element
 def _groups(
     model: Model, tdim: int, groups: Groups
 ) -> tuple[list[dict[int, int]], dict[str, PhysicalGroup]]:
-    """By dimension the group of each entity, the smallest if it has several; and their names."""
+    """Return the physical group of each entity, by dimension, and the groups by name.
+
+    An entity that is in several groups gets the group with the fewest entities.
+    """
     members = {group: entities for group, entities in groups.items() if group[0] <= tdim}
     group_of: list[dict[int, int]] = [{} for _ in range(tdim + 1)]
     for (dim, tag), entities in sorted(members.items(), key=lambda item: len(item[1])):
         for entity in entities:
             if (kept := group_of[dim].setdefault(entity, tag)) != tag:
                 logger.warning(
-                    "Entity %d of dimension %d is in the physical groups %d and %d. Mesh tags hold "
-                    "one value, so it gets the smaller group's, %d.",
+                    "Entity %d of dimension %d is in the physical groups %d and %d. An entity can "
+                    "have only one tag, so it gets %d, the tag of the smaller group.",
                     *(entity, dim, kept, tag, kept),
                 )
     names = {model.getPhysicalName(*group): PhysicalGroup(*group) for group in members}

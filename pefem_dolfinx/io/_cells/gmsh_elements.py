@@ -1,4 +1,4 @@
-"""gmsh's elements: their shapes, the order of their nodes, and those of a model as arrays."""
+"""gmsh's element types and node ordering, and reading the elements of a model into arrays."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -9,21 +9,22 @@ from ..._support.arrays import Array
 from .._gmsh.session import Model
 
 Corners = tuple[int, ...]
-"""Some corners of an element, by their numbers within it."""
+"""Some corners of an element, by their local indices."""
 
 
 @dataclass(frozen=True)
 class Topology:
-    """The shape of an element, numbered as in gmsh.
+    """An element type, with gmsh's local numbering.
 
-    The nodes of an element are its corners, those inside each edge, those inside each face, and
-    then those inside its volume.
+    The nodes of an element are its corners, then the nodes inside each edge, inside each face, and
+    inside its volume.
 
     Attributes:
-        plural: Its name in messages.
-        corners: Their places in a reference cell.
+        plural: The name of the type in messages.
+        corners: The coordinates of the corners in a reference cell.
         edges: The two ends of each edge.
-        faces: The corners of each face, anticlockwise as seen from outside. A polygon is its own.
+        faces: The corners of each face, anticlockwise as seen from outside. A 2D element has one
+            face, itself.
     """
 
     plural: str
@@ -87,7 +88,7 @@ PYRAMID = Topology(
 )
 
 FACET_WITH = {2: LINE, 3: TRIANGLE, 4: QUADRILATERAL}
-"""The shape of a facet with so many corners."""
+"""The element type of a facet, by its number of corners."""
 
 _BY_NAME = {
     "Point": POINT,
@@ -99,7 +100,8 @@ _BY_NAME = {
     "Prism": PRISM,
     "Pyramid": PYRAMID,
 }
-# The order of each type of prism above 2. gmsh makes them, but its getElementProperties fails.
+# The order of each gmsh prism type above order 2. gmsh creates these elements, but its
+# getElementProperties fails on them.
 _PRISM_DEGREES = {
     **dict(zip((90, 91, *range(106, 111)), range(3, 10), strict=True)),
     **dict(zip(range(111, 118), range(3, 10), strict=True)),
@@ -111,10 +113,10 @@ class ElementBlock:
     """The elements of one type.
 
     Attributes:
-        topology: Their shape.
-        degree: Their order.
-        nodes: The rows of the model's coordinates that each has, ``(elements, nodes)``.
-        entity: The model entity of each.
+        topology: The element type.
+        degree: The order of the elements.
+        nodes: The nodes of each element, as rows of the model's coordinates, ``(elements, nodes)``.
+        entity: The gmsh entity of each element.
     """
 
     topology: Topology
@@ -124,17 +126,17 @@ class ElementBlock:
 
     @property
     def corners(self) -> Array:
-        """The first of :attr:`nodes`, ``(elements, corners)``."""
+        """The corner nodes, ``(elements, corners)``: the first columns of :attr:`nodes`."""
         return self.nodes[:, : len(self.topology.corners)]
 
     @property
     def edges_only(self) -> bool:
-        """Whether all nodes lie on edges, as those of incomplete (serendipity) elements do."""
+        """Whether all nodes lie on edges, as in incomplete (serendipity) elements."""
         shape = self.topology
         return self.nodes.shape[1] == len(shape.corners) + (self.degree - 1) * len(shape.edges)
 
     def columns_of(self, facet: Corners) -> list[int]:
-        """The columns of :attr:`nodes` on a facet, in the order of :func:`reference_nodes`."""
+        """Return the columns of :attr:`nodes` on a facet, ordered as :func:`reference_nodes`."""
         shape = self.topology
         per_edge = self.degree - 1
         columns = list(facet)
@@ -153,7 +155,10 @@ class ElementBlock:
 
 @cache
 def reference_nodes(shape: Topology, degree: int, edges_only: bool = False) -> Array:
-    """The nodes of a line or a polygon in its reference cell, times ``degree``: ``(n, dim)``."""
+    """Return the reference coordinates ``(n, dim)`` of a line's or polygon's nodes.
+
+    The coordinates are multiplied by ``degree``, which makes them integers.
+    """
     corners = np.array(shape.corners)
     steps = np.arange(1, degree)[:, None]
     if degree == 0:
@@ -164,7 +169,7 @@ def reference_nodes(shape: Topology, degree: int, edges_only: bool = False) -> A
 
 
 def _inner_nodes(polygon: Topology, degree: int) -> Array:
-    """Those inside a polygon are the nodes of a smaller one."""
+    """Return the interior nodes of a polygon, which are the nodes of one of lower degree."""
     smaller = degree - (3 if polygon is TRIANGLE else 2)
     return 1 + reference_nodes(polygon, smaller) if smaller >= 0 else np.zeros((0, 2), dtype=int)
 
@@ -172,7 +177,10 @@ def _inner_nodes(polygon: Topology, degree: int) -> Array:
 def read_blocks(
     model: Model, dim: int, entities: list[int], node_tags: Array
 ) -> list[ElementBlock]:
-    """The elements of some entities, each once. ``node_tags`` are the model's, sorted."""
+    """Read the elements of some entities into one block for each type, without repeats.
+
+    ``node_tags`` are the sorted tags of all the model's nodes.
+    """
     tags_of: dict[int, list[Array]] = {}
     owners_of: dict[int, list[Array]] = {}
     for entity in entities:
@@ -195,12 +203,12 @@ def read_blocks(
 
 
 def first_of_each(corners: Array) -> Array:
-    """The rows of ``corners`` that hold no earlier row's numbers, in any order."""
+    """Return the indices of the rows that are not a permutation of an earlier row."""
     return np.sort(np.unique(np.sort(corners, axis=1), axis=0, return_index=True)[1])
 
 
 def _described(model: Model, kind: int) -> tuple[Topology, int]:
-    """The shape and the order of a type of element."""
+    """Return the topology and the order of a gmsh element type."""
     if kind in _PRISM_DEGREES:
         return PRISM, _PRISM_DEGREES[kind]
     name, _, degree, *_ = model.mesh.getElementProperties(kind)

@@ -1,7 +1,7 @@
-"""The surface of a mesh of higher order, over the straight facets that it is cut into.
+"""Evaluate the curved surface of a higher-order mesh over the facets of its straightened mesh.
 
-Each facet of a cell depends on its own nodes alone, and each of its edges on theirs. So the
-surface is watertight, whatever cells meet.
+Each facet of a cell depends only on the facet's nodes, and each edge only on the edge's nodes. So
+the surface is watertight, whatever cell types meet.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from .gmsh_elements import (
     reference_nodes,
 )
 
-_PLANE = 1e-13  # of the largest coordinate
+_PLANE = 1e-13  # the tolerance for flatness, relative to the largest coordinate
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,11 @@ class CurvedCells:
     """The cells of a higher-order mesh, as they were before they were cut and straightened.
 
     Attributes:
-        x: All nodes of the model, ``(n, tdim)``.
+        x: The coordinates of all nodes of the model, ``(n, tdim)``.
         blocks: The cells, all of one order.
-        parent: The cell that each simplex was cut from, counted through all the blocks, or −1
-            if that is straight and was left out.
-        node_of: The row of ``x`` of each vertex of the straight mesh.
+        parent: For each simplex, the cell that it was cut from, numbered through all blocks in
+            sequence. It is −1 if that cell is straight and was dropped.
+        node_of: For each vertex of the straight mesh, its row in ``x``.
     """
 
     x: Array
@@ -61,7 +61,7 @@ class CurvedCells:
         return self.order > 2 and any(b.edges_only and b.topology.dim == 3 for b in self.blocks)
 
     def without_straight_cells(self) -> "CurvedCells":
-        """The same facets in less memory: most cells of most meshes are straight."""
+        """Return a copy without the straight cells, which are most of a mesh, to save memory."""
         bent = [self._bent(block) for block in self.blocks]
         nodes = [block.nodes[keep] for block, keep in zip(self.blocks, bent, strict=True)]
         used = np.zeros(len(self.x), dtype=bool)
@@ -75,7 +75,7 @@ class CurvedCells:
         return CurvedCells(self.x[used], blocks, new_cell[self.parent], new_node[self.node_of])
 
     def _bent(self, block: ElementBlock) -> Array:
-        """Which cells have a facet that is not the affine image of its reference cell."""
+        """Return a mask of the cells that have a facet whose geometry is not affine."""
         bent = np.zeros(len(block.nodes), dtype=bool)
         tolerance = _PLANE * np.abs(self.x).max()
         for facet in block.topology.facets:
@@ -90,12 +90,15 @@ class CurvedCells:
         return bent
 
     def displacement(self, cells: Array, vertices: Array, s: Array) -> Array:
-        """The curved surface minus some straight facets, ``(facets, points, tdim)``.
+        """Evaluate the displacement from some straight facets to the curved surface.
 
         Args:
-            cells: The simplex of each facet.
-            vertices: Those of each facet, ``(facets, tdim)``.
+            cells: The simplex that each facet belongs to.
+            vertices: The vertices of each facet, ``(facets, tdim)``.
             s: Points on the reference facet, ``(points, tdim - 1)``.
+
+        Returns:
+            The displacement at each point, ``(facets, points, tdim)``.
         """
         nodes = self.node_of[vertices]
         lam = simplex.barycentric(s)
@@ -117,7 +120,7 @@ class CurvedCells:
     def _on_facet(
         self, block: ElementBlock, facet: Corners, rows: Array, same: Array, lam: Array
     ) -> Array:
-        """The displacement of straight facets that lie on one facet of the cells ``rows``."""
+        """Evaluate the displacement of straight facets on one local facet of the cells ``rows``."""
         shape = FACET_WITH[len(facet)]
         x = self.x[block.nodes[rows][:, block.columns_of(facet)]]  # (facets, nodes, tdim)
         corners = x[:, : len(facet)]
@@ -137,12 +140,12 @@ class CurvedCells:
 
 
 def _renumbered(kept: Array) -> Array:
-    """The position of each item among those that are kept, or −1."""
+    """Return the position of each item among the kept items, or −1 if it is not kept."""
     return np.where(kept, np.cumsum(kept) - 1, -1).astype(np.int32)
 
 
 def _linear(shape: Topology, s: Array) -> Array:
-    """The weights ``(..., corners)`` of the linear or bilinear map at points ``(..., dim)``."""
+    """Tabulate the linear or bilinear basis ``(..., corners)`` at points ``(..., dim)``."""
     if shape.is_simplex:
         return simplex.barycentric(s)
     u = s[..., 0]
@@ -151,7 +154,7 @@ def _linear(shape: Topology, s: Array) -> Array:
 
 
 def _all_modes(shape: Topology, s: Array, degree: int) -> Array:
-    """The polynomials of a complete element, at points ``(n, dim)``: ``(modes, n)``."""
+    """Tabulate the polynomials of a complete element, ``(modes, n)``, at points ``(n, dim)``."""
     if shape.is_simplex:
         return simplex.modes(s, degree)
     u, v = 2 * s.T - 1
@@ -159,10 +162,10 @@ def _all_modes(shape: Topology, s: Array, degree: int) -> Array:
 
 
 def _edge_modes(shape: Topology, s: Array, degree: int) -> Array:
-    """The bulges of the edges, at points ``(n, dim)``: ``(modes, n)``.
+    """Tabulate the edge bubble functions, ``(modes, n)``, at points ``(n, dim)``.
 
-    Each vanishes on the other edges. On a simplex they are ``λa λb P(λb − λa)``; on a square they
-    fade linearly towards the opposite edge.
+    Each function vanishes on the other edges. On a simplex they are ``λa λb P(λb − λa)``; on a
+    square they decay linearly towards the opposite edge.
     """
 
     def bulges(a: Array, b: Array) -> Array:
@@ -174,7 +177,7 @@ def _edge_modes(shape: Topology, s: Array, degree: int) -> Array:
 
 
 def _is_plane(x: Array) -> Array:
-    """Whether the nodes ``(faces, nodes, 3)`` of each quadrilateral lie in one plane."""
+    """Return whether the nodes ``(faces, nodes, 3)`` of each quadrilateral lie in one plane."""
     normal = np.cross(x[:, 2] - x[:, 0], x[:, 3] - x[:, 1])
     heights = np.einsum("fnx,fx->fn", x - x[:, :1], normal)
     tolerance = _PLANE * np.abs(x).max(axis=(1, 2)) * np.linalg.norm(normal, axis=1)
@@ -182,7 +185,10 @@ def _is_plane(x: Array) -> Array:
 
 
 def _check_corners(same: Array, corners: Array, bulges: Array) -> None:
-    """Refuse a curved quadrilateral with a corner twice, which its one triangle does not cover."""
+    """Raise if a curved quadrilateral has one node at two corners.
+
+    Such a face becomes a single triangle, which does not cover the curved surface.
+    """
     curved = np.abs(bulges).max(axis=(1, 2)) > 1e-9 * np.ptp(corners, axis=1).max(1)
     if (collapsed := curved & (same.sum(2) > 1).any(1)).any():
         raise ValueError(

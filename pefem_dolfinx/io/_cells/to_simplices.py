@@ -1,8 +1,9 @@
 """Cut quadrilaterals, hexahedra, prisms and pyramids into simplices.
 
-The diagonals of the faces are chosen first, so that neighbours agree. Each cell then takes the most
-even of the cuts that have those diagonals. If there is none, or it has a nearly flat simplex, the
-cell gets a vertex at its centre.
+The diagonals of the faces are chosen first, so that neighbouring cells agree. A *cut* is a
+subdivision of one cell into simplices, and its *evenness* is the volume of its smallest simplex
+over the mean volume. Each cell takes the most even cut that has the chosen diagonals. If there is
+no such cut, or it has a nearly flat simplex, the cell gets a new vertex at its centre.
 """
 
 from collections.abc import Iterator
@@ -15,8 +16,8 @@ from ..._support.arrays import Array, dot, groups, perpendicular, place
 from .diagonals import choose_diagonals
 from .gmsh_elements import Corners, ElementBlock, Topology
 
-# The evenness of a cut is the volume of its smallest simplex over the mean.
-_POOR = 0.2  # a cut gives way to a centre if it is less even than this share of the centre's
+# A centre vertex is added if the evenness without it is below this fraction of that with it.
+_POOR = 0.2
 _FLAT = 1e-10
 _ROUND_OFF = 1e-6  # between cuts that are equally even, the first is taken
 _MOST_TETRAHEDRA = 6
@@ -24,11 +25,11 @@ _MOST_TETRAHEDRA = 6
 
 @dataclass(frozen=True)
 class Simplices:
-    """The simplices of some blocks.
+    """The simplices that some element blocks were cut into.
 
     Attributes:
-        nodes: Those of their vertices, ``(n, dim + 1)``.
-        parent: The element that each was cut from, counted through all the blocks.
+        nodes: The vertices of each simplex, as node indices, ``(n, dim + 1)``.
+        parent: The element that each simplex was cut from, numbered through all blocks in sequence.
     """
 
     nodes: Array
@@ -39,11 +40,11 @@ def split(x: Array, blocks: list[list[ElementBlock]]) -> tuple[Array, list[Simpl
     """Cut a mesh into simplices.
 
     Args:
-        x: The nodes, ``(n, tdim)``.
-        blocks: The elements by dimension, from 0 to ``tdim``.
+        x: The node coordinates, ``(n, tdim)``.
+        blocks: The element blocks of each dimension, from 0 to ``tdim``.
 
     Returns:
-        The nodes followed by the new ones, and the simplices by dimension.
+        The node coordinates with any new nodes appended, and the simplices of each dimension.
     """
     every_block = [block for of_dim in blocks for block in of_dim]
     diagonals: Iterator[Array] = iter(())
@@ -72,7 +73,11 @@ def _joined(parts: list[Simplices]) -> Simplices:
 
 
 def _split_block(x: Array, block: ElementBlock, diagonals: Array) -> tuple[Array, Simplices]:
-    """The nodes with any new ones, and the simplices in the order of their parents."""
+    """Cut the elements of one block along the given diagonals.
+
+    Returns:
+        The node coordinates with any new nodes appended, and the simplices, sorted by parent.
+    """
     shape = block.topology
     parts = []
     all_nodes = [x]
@@ -80,7 +85,7 @@ def _split_block(x: Array, block: ElementBlock, diagonals: Array) -> tuple[Array
         corners = block.corners[rows]
         triangles = _triangles(shape, tuple(diagonals[rows[0]].tolist()))
         cuts = _fillings(shape, triangles) if shape.dim == 3 else [np.array(triangles)]
-        if shape.dim < x.shape[1]:  # tagged facets follow their cells
+        if shape.dim < x.shape[1]:  # a tagged facet is cut by its diagonal alone
             parts.append(_applied(cuts[0], corners, rows))
             continue
         points = x[corners].transpose(2, 0, 1)  # (tdim, cells, corners)
@@ -103,23 +108,26 @@ def _split_block(x: Array, block: ElementBlock, diagonals: Array) -> tuple[Array
 
 
 def _applied(cut: Array, corners: Array, rows: Array) -> Simplices:
-    """The simplices of the elements ``rows``. ``cut`` holds columns of their ``corners``."""
+    """Apply a cut to the elements ``rows``. ``cut`` contains column indices into ``corners``."""
     nodes = corners[:, cut].reshape(-1, cut.shape[1])
     keep = ~_collapsed(nodes)
     return Simplices(nodes[keep], np.repeat(rows, len(cut))[keep])
 
 
 def _collapsed(nodes: Array) -> Array:
-    """Which simplices ``(..., dim + 1)`` have a node twice, as in a wedge saved as a hexahedron."""
+    """Return a mask of the simplices ``(..., dim + 1)`` that have a repeated node.
+
+    They come from elements such as a wedge that was saved as a hexahedron.
+    """
     return (np.diff(np.sort(nodes, axis=-1), axis=-1) == 0).any(-1)
 
 
 def _evenness(points: Array, corners: Array, cut: Array) -> Array:
-    """The signed volume of each cell's smallest simplex, over the mean.
+    """Return, for each cell, the signed volume of its smallest simplex over the mean volume.
 
     Args:
-        points: The places of the corners, ``(tdim, cells, corners)``.
-        corners: Their nodes, ``(cells, corners)``.
+        points: The coordinates of the cells' corners, ``(tdim, cells, corners)``.
+        corners: The node indices of the corners, ``(cells, corners)``.
         cut: The corners of each simplex, ``(simplices, tdim + 1)``, all in one orientation.
     """
     edges = np.moveaxis(points[..., cut[:, 1:]] - points[..., cut[:, :1]], 3, 0)
@@ -132,7 +140,7 @@ def _evenness(points: Array, corners: Array, cut: Array) -> Array:
 
 
 def _most_even(candidates: list[Array], cells: int) -> tuple[Array, Array]:
-    """For each cell, which candidate is the most even, and how even it is."""
+    """Return, for each cell, the index of the most even candidate and its evenness."""
     best = np.zeros(cells, dtype=np.intp)
     evenness = np.full(cells, -np.inf)
     for i, candidate in enumerate(candidates):
@@ -145,16 +153,16 @@ def _most_even(candidates: list[Array], cells: int) -> tuple[Array, Array]:
 def _best_centres(
     shape: Topology, star: Array, points: Array, corners: Array
 ) -> tuple[Array, Array]:
-    """For each cell, the centre ``(3, cells)`` that gives the most even cut, and its evenness.
+    """Return the centre ``(3, cells)`` that gives each cell's most even cut, and that evenness.
 
     Args:
-        shape: That of the cells.
-        star: The tetrahedra that join the centre, which is the last corner, to the surface.
-        points: The places of the corners, ``(3, cells, corners)``.
-        corners: Their nodes, ``(cells, corners)``.
+        shape: The element type of the cells.
+        star: The tetrahedra that join the centre, numbered after the corners, to the surface.
+        points: The coordinates of the cells' corners, ``(3, cells, corners)``.
+        corners: The node indices of the corners, ``(cells, corners)``.
     """
-    # The mean of the corners may not see all of a thin or dented cell. A point between the middles
-    # of two diagonals often does.
+    # A thin or dented cell may not be star-shaped about the mean of its corners. It often is about
+    # the point halfway between the midpoints of two face diagonals.
     triangles = [set(tetrahedron[1:]) for tetrahedron in star.tolist()]
     diagonals = [
         sorted(set.intersection(*(triangle for triangle in triangles if triangle < set(face))))
@@ -179,7 +187,7 @@ def _check_evenness(shape: Topology, evenness: Array, points: Array) -> None:
 
 
 def _triangles(shape: Topology, diagonals: tuple[int, ...]) -> tuple[Corners, ...]:
-    """The faces of an element as triangles, in the faces' orientation."""
+    """Split the faces of an element into triangles, which keep the faces' orientation."""
     triangles = [face for face in shape.faces if len(face) == 3]
     for face, diagonal in zip(shape.quadrilaterals, diagonals, strict=True):
         a, b, c, d = face[diagonal:] + face[:diagonal]
@@ -189,25 +197,27 @@ def _triangles(shape: Topology, diagonals: tuple[int, ...]) -> tuple[Corners, ..
 
 @cache
 def _fillings(shape: Topology, surface: tuple[Corners, ...]) -> list[Array]:
-    """All ways to fill the reference cell with tetrahedra ``(n, 4)`` that have this surface."""
+    """Return all cuts of the reference cell into tetrahedra ``(n, 4)`` with the given surface."""
     x = np.array(shape.corners)
     edges = x[None] - x[:, None]
     # behind[a, b, c, d]: whether d is on the inner side of the triangle a, b, c.
     behind = np.einsum("abcx,adx->abcd", np.cross(edges[:, :, None], edges[:, None]), edges) < 0
 
-    def turned(a: int, b: int, c: int) -> Corners:
+    def canonical(a: int, b: int, c: int) -> Corners:
         return min((a, b, c), (b, c, a), (c, a, b))
 
     def fill(front: set[Corners], used: list[Corners]) -> Iterator[list[Corners]]:
-        """Take one tetrahedron after another off the part that ``front`` encloses."""
+        """Yield every way to fill the volume inside ``front``, one tetrahedron at a time."""
         if not front:
             yield used
         elif len(front) <= 4 * (_MOST_TETRAHEDRA - len(used)):
             a, b, c = min(front)
             for d in np.flatnonzero(behind[a, b, c]).tolist():
-                outward = {turned(*face) for face in ((a, b, c), (b, a, d), (c, b, d), (a, c, d))}
-                uncovered = {turned(*face[::-1]) for face in outward - front}
+                outward = {
+                    canonical(*face) for face in ((a, b, c), (b, a, d), (c, b, d), (a, c, d))
+                }
+                uncovered = {canonical(*face[::-1]) for face in outward - front}
                 if not uncovered & front:
                     yield from fill((front - outward) | uncovered, [*used, (d, a, b, c)])
 
-    return [np.array(cut) for cut in fill({turned(*triangle) for triangle in surface}, [])]
+    return [np.array(cut) for cut in fill({canonical(*triangle) for triangle in surface}, [])]
