@@ -1,7 +1,8 @@
-"""What a ``.geo`` script does to a mesh that it has made itself.
+"""Detect and repeat the changes that a ``.geo`` script makes to its own mesh.
 
-A script that only meshes is meshed again, within our limits. One that goes on to change its mesh
-keeps that mesh. If the sizes must change, the changes are made again on the new mesh.
+If a script only generates a mesh, the model is meshed again under the reader's size limits. If it
+goes on to change its mesh, with ``RefineMesh`` for example, that mesh is kept. If the cell sizes
+must change, the model is meshed again and the script's changes are repeated on the new mesh.
 """
 
 from dataclasses import dataclass
@@ -23,13 +24,14 @@ class Edits:
 
     @property
     def unrepeatable(self) -> list[str]:
-        """Those that cannot be applied to another mesh."""
+        """The commands that cannot be applied to another mesh."""
         return [command for command in self.commands if not command.startswith(_REPEATABLE)]
 
     def refinements(self, gmsh: Gmsh, dim: int) -> int:
-        """How often the script halved its edges. This discards its mesh.
+        """Return how many times the script refined its mesh uniformly. This discards the mesh.
 
-        Loops and conditions hide the number in the text, so the curves are meshed once more.
+        Loops and conditions make it impossible to count the commands in the text. So the curves are
+        meshed again, and the numbers of segments are compared.
         """
         if not {"RefineMesh", "Include"} & set(self.commands):
             return 0
@@ -46,7 +48,7 @@ class Edits:
         return max(halvings - int(into_quadrilaterals), 0)
 
     def repeat(self, model: Model, refinements: int) -> None:
-        """Change a new mesh as the script changed its own."""
+        """Apply the script's changes to a new mesh."""
         for command in self.commands:
             if command in ("RefineMesh", "Include"):
                 for _ in range(refinements):
@@ -57,17 +59,22 @@ class Edits:
             elif command.startswith("OptimizeMesh"):
                 model.mesh.optimize(command.split('"')[1].replace("Gmsh", ""))
         if self.commands:
-            logger.info("The script's mesh was made again, with %s.", ", ".join(self.commands))
+            logger.info(
+                "The script's model was meshed again, followed by %s.", ", ".join(self.commands)
+            )
 
 
 def edits_of(model: Model, path: FilePath) -> Edits:
-    """The edits of a script that gmsh has just run. Its mesh is made ready to be read."""
+    """Return the changes that a script, which gmsh has just run, made to its mesh.
+
+    A partitioned mesh is also unpartitioned, so that it can be read.
+    """
     if not any(len(model.mesh.getElementTypes(dim)) for dim in (1, 2, 3)):
         return Edits()
     if model.getNumberOfPartitions():
         model.mesh.unpartition()
     found = [words for kind, words in script_commands(path) if kind == "command"]
-    if "CreateGeometry" in found:  # what comes before it makes the geometry, not the mesh
+    if "CreateGeometry" in found:  # earlier commands build the geometry, not the final mesh
         after_the_last = len(found) - found[::-1].index("CreateGeometry")
         found = found[after_the_last:]
     elif "Include" not in found and all(
@@ -78,5 +85,5 @@ def edits_of(model: Model, path: FilePath) -> Edits:
 
 
 def element_count(model: Model, dim: int, tag: int = -1) -> int:
-    """The number of elements of an entity, or of all entities of a dimension."""
+    """Return the number of elements of an entity, or of all entities of a dimension."""
     return sum(map(len, model.mesh.getElements(dim, tag)[1]))

@@ -1,10 +1,10 @@
-"""Read and rewrite the few statements of a ``.geo`` script that gmsh's API does not tell of."""
+"""Find and rewrite the few statements of a ``.geo`` script that gmsh's API does not expose."""
 
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-# Comments and strings are matched too, so that what is inside them is passed over.
+# Comments and strings are matched too, so that their contents are skipped.
 _STATEMENT = re.compile(
     r"""
       //[^\n]* | /\*.*?\*/
@@ -22,10 +22,11 @@ _STATEMENT = re.compile(
 
 
 def commands(text: str) -> Iterator[tuple[str, str]]:
-    """In order, ``("file", name)``, ``("compound", statement)`` and ``("command", words)``.
+    """Yield the statements of a script that matter to the reader, in order.
 
-    The commands are those that change a finished mesh, ``CreateGeometry``, and an ``Include``
-    whose file name is computed.
+    Each is ``("file", name)`` for an included script, ``("compound", statement)``, or
+    ``("command", words)``. The commands are those that change a finished mesh, ``CreateGeometry``,
+    and an ``Include`` whose file name is computed.
     """
     for found in _STATEMENT.finditer(text):
         if found.lastgroup in ("file", "compound", "command"):
@@ -33,12 +34,12 @@ def commands(text: str) -> Iterator[tuple[str, str]]:
 
 
 def rewritten(text: str, path_for: Callable[[str], str], *, compounds: bool) -> str:
-    """The script with other file names, and perhaps without its compounds.
+    """Return the script with new paths for its included scripts, and optionally no compounds.
 
     Args:
         text: The script.
-        path_for: Gives the new name of an included script.
-        compounds: Whether the ``Compound`` statements stay.
+        path_for: Returns the new path of an included script.
+        compounds: Whether to keep the ``Compound`` statements.
     """
 
     def replacement(found: re.Match[str]) -> str:
@@ -52,5 +53,5 @@ def rewritten(text: str, path_for: Callable[[str], str], *, compounds: bool) -> 
 
 
 def anchored(text: str, folder: Path) -> str:
-    """The script for use in another folder: its paths that begin with ``../`` are absolute."""
+    """Make the script's paths that begin with ``../`` absolute, so that it runs in any folder."""
     return text.replace('"../', f'"{folder}/../')

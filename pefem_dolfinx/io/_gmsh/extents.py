@@ -6,21 +6,24 @@ from ..._support.arrays import Array
 from .session import Model
 
 POINT = 1e-6
-"""A shorter curve is the pole of a face."""
+"""A curve shorter than this is degenerate: it is the pole of a face."""
 
 
 def sides_of(model: Model, dim: int = -1, tag: int = -1) -> Array:
-    """Those of the box around an entity, or around the model."""
+    """Return the side lengths of the bounding box of an entity, or of the whole model."""
     return np.ptp(np.reshape(model.getBoundingBox(dim, tag), (2, 3)), axis=0)
 
 
 def is_a_pole(model: Model, curve: int) -> bool:
-    """Whether a curve of OpenCASCADE has no length."""
+    """Return whether an OpenCASCADE curve has zero length."""
     return model.occ.getMass(1, curve) <= POINT
 
 
 def measure(model: Model, dim: int) -> float:
-    """The area or volume of the model. The built-in kernel tells none: take half of its box."""
+    """Return the area or volume of the model.
+
+    gmsh's built-in kernel cannot compute it, so half of the bounding box is used as an estimate.
+    """
     parts = model.getEntities(dim)
     if set(parts) <= set(model.occ.getEntities(dim)):
         return sum(abs(model.occ.getMass(*part)) for part in parts)

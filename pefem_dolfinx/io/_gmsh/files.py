@@ -1,4 +1,4 @@
-"""Check a user's file, and hand gmsh a clean copy of it."""
+"""Check a user's file, and give gmsh a copy with a normalised encoding and name."""
 
 import codecs
 import os
@@ -23,8 +23,8 @@ CAD = {
     ".geo": "geo",
     ".geo_unrolled": "geo",
 }
-# What a whole file of each format begins and ends with. gmsh runs a file that it does not
-# recognise as a script, and OpenCASCADE can loop forever on one that is cut off.
+# Patterns for the start and the end of a complete file of each format. They are checked because
+# gmsh runs any unrecognised file as a script, and OpenCASCADE can loop forever on a truncated one.
 _MARKS = {
     "step": (rb"ISO-10303-21", rb"END-ISO-10303-21"),
     "iges": (rb"(?m)^.{72}[SG] *0*1\s*$", rb"(?m)^S.{71}T[ 0]*1"),
@@ -34,7 +34,7 @@ _MARKS = {
 
 
 def cad_format(path: FilePath) -> str:
-    """The format of a CAD file, from its extension."""
+    """Return the format of a CAD file, from its extension."""
     suffix = Path(path).suffix.lower()
     if suffix in CAD:
         return CAD[suffix]
@@ -42,17 +42,22 @@ def cad_format(path: FilePath) -> str:
         raise ValueError(f"{path} is a mesh, not CAD. Read it with read_from_msh.")
     if suffix in (".stl", ".obj", ".ply"):
         raise ValueError(
-            f"{path} holds triangles with no smooth surface behind them (STL and the like are not "
-            "CAD). Export the part as STEP, or mesh it and use TrueBoundary.from_mesh."
+            f"{path} contains triangles with no smooth surface behind them (STL and the like are "
+            "not CAD). Export the part as STEP, or mesh it and use TrueBoundary.from_mesh."
         )
-    raise ValueError(f"{path} is not a known CAD file. Use STEP, IGES, BREP or .geo: {list(CAD)}.")
+    raise ValueError(
+        f"{path} is not a known CAD file. Use a STEP, IGES, BREP or .geo file, with one of the "
+        f"extensions {', '.join(CAD)}."
+    )
 
 
 @contextmanager
 def clean_copy(path: FilePath, kind: str, *, compounds: bool = True) -> Iterator[str]:
-    """The file in UTF-8 with plain line ends, under a name that gmsh knows.
+    """Check a file, and yield the path of a version that gmsh can read.
 
-    So are the scripts that a script includes. They lose their compounds unless ``compounds``.
+    That version has an encoding, line ends and an extension that gmsh accepts. The scripts that a
+    ``.geo`` script includes are converted too. If ``compounds`` is false, their ``Compound``
+    statements are removed.
     """
     source = Path(path).expanduser()
     if not source.is_file():
@@ -78,7 +83,10 @@ def clean_copy(path: FilePath, kind: str, *, compounds: bool = True) -> Iterator
 def _script_copy(
     source: Path, data: bytes, folders: ExitStack, compounds: bool, parents: tuple[Path, ...]
 ) -> str:
-    """The path of a script with the content ``data``, among the files that it may refer to."""
+    """Return the path of a script with the content ``data``: the original, or a changed copy.
+
+    A copy is placed in a temporary folder, with links to the files next to the original.
+    """
 
     def path_for(name: str) -> str:
         if script := _included(source, name, parents):
@@ -89,7 +97,7 @@ def _script_copy(
 
     text = rewritten(data.decode(), path_for, compounds=compounds)
     if text.encode() == source.read_bytes():
-        return str(source)  # where its Include and Merge commands expect it
+        return str(source)  # unchanged, so its relative Include and Merge paths work
     folder = Path(folders.enter_context(tempfile.TemporaryDirectory()))
     text = anchored(text, source.parent)
     (copy := folder / f"{source.stem}.geo").write_bytes(text.encode())
@@ -100,9 +108,9 @@ def _script_copy(
 
 
 def script_commands(path: FilePath, parents: tuple[Path, ...] = ()) -> Iterator[tuple[str, str]]:
-    """The :func:`commands` of a script, with those of the scripts that it includes."""
+    """Yield the :func:`commands` of a script and of the scripts that it includes."""
     source = Path(path).expanduser().absolute()
-    # Commands are ASCII, and the warning about the encoding has been given.
+    # Commands are ASCII, and clean_copy has already warned about the encoding.
     text = _without_utf16(source.read_bytes()).decode(errors="replace")
     for kind, words in commands(text.replace("\r", "\n")):
         if kind != "file":
@@ -112,7 +120,7 @@ def script_commands(path: FilePath, parents: tuple[Path, ...] = ()) -> Iterator[
 
 
 def _included(source: Path, name: str, parents: tuple[Path, ...]) -> Path | None:
-    """The script that another names, unless it is missing or is being read already."""
+    """Return the path of an included script, or ``None`` if it is missing or forms a cycle."""
     path = source.parent / name
     if not path.is_file() or any(map(path.samefile, (source, *parents))):
         return None
@@ -120,7 +128,7 @@ def _included(source: Path, name: str, parents: tuple[Path, ...]) -> Path | None
 
 
 def _without_utf16(data: bytes) -> bytes:
-    """UTF-16, with or without its mark, as UTF-8. Other bytes only lose a byte-order mark."""
+    """Convert UTF-16 to UTF-8, and remove any byte-order mark. UTF-16 may lack its mark."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16", errors="replace").encode()
     elif b"\0" in data[:2] and data[:2] != b"\0\0":
@@ -129,7 +137,7 @@ def _without_utf16(data: bytes) -> bytes:
 
 
 def _cleaned(data: bytes, kind: str, source: Path) -> bytes:
-    """A file's content with an encoding and line ends that gmsh reads. Binary stays as it is."""
+    """Convert text to an encoding and line ends that gmsh reads. Binary data is not changed."""
     data = _without_utf16(data)
     if kind == "msh":
         data = data.lstrip()

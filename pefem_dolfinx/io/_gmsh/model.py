@@ -1,4 +1,4 @@
-"""The mesh and the faces of a gmsh model or a CAD file, on one rank."""
+"""Obtain the mesh and the CAD faces of a gmsh model or a CAD file, on one rank."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,7 +20,7 @@ from .._repair.repairs import Origins, repair
 from .files import FilePath, cad_format, clean_copy, script_commands
 from .session import Model, allow, gmsh_session
 
-_LIKE_A_REPAIR = 300_000  # cells that take as long as the slowest repair
+_REPAIR_COST_IN_CELLS = 300_000  # meshing this many cells takes as long as the slowest repair
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,12 @@ class MeshedModel:
 
     Attributes:
         data: The mesh.
-        cad: Its faces, if they are known.
-        straddled: The faces that a compound's facets straddle.
-        scale: The factor from the model's lengths to the mesh's.
-        straight: The vertices ``(n, tdim)`` of facets that are not to be put on their faces.
+        cad: The CAD faces of the mesh, or ``None`` if they are not known.
+        straddled: The members of compounds whose facets span faces of different shapes or physical
+            groups.
+        scale: The factor that converts the model's lengths to the units of the mesh.
+        straight: The vertices ``(n, tdim)`` of the facets that stay flat because they do not fit
+            their faces.
     """
 
     data: Extracted
@@ -43,7 +45,7 @@ class MeshedModel:
 
     @property
     def cells(self) -> int:
-        """Their number."""
+        """The number of cells."""
         return len(self.data.elements[self.data.tdim].vertices)
 
 
@@ -60,14 +62,17 @@ class Sizes:
 def with_faces(
     model: Model, data: Extracted, groups: Groups, scale: float, copied: Cad | None = None
 ) -> MeshedModel:
-    """Copy the faces that the facets of a model's mesh belong to, unless that has been done."""
+    """Combine a model's mesh with copies of the CAD faces that its facets belong to.
+
+    ``copied`` is an earlier copy of the faces, which is reused if it covers the same entities.
+    """
     dim = data.tdim
     tags = np.unique(data.elements[dim - 1].entity).tolist()
     face_of = {tag: tag for tag in tags}
     straddled = []
     for compound, members in compounds(model, dim - 1).items():
-        carriers = [compound] if dim == 2 else members  # the entities that would hold its facets
-        if not face_of.keys() & carriers:  # the mesh does without it
+        carriers = [compound] if dim == 2 else members  # the entities that its facets belong to
+        if not face_of.keys() & carriers:  # the mesh does not use this compound
             continue
         if in_the_same_groups(groups, dim - 1, members) and have_one_shape(model, dim, members):
             face_of |= dict.fromkeys(face_of.keys() & [compound, *members], members[0])
@@ -82,12 +87,13 @@ def with_faces(
 
 
 class Mesher:
-    """Meshes one CAD file, each time in a fresh gmsh.
+    """Meshes one CAD file repeatedly, each time in a new gmsh process.
 
     Attributes:
-        label: The file's name.
-        is_a_script: Whether it is a ``.geo`` file.
-        takes_sizes: Whether a plan can change the mesh. A script may have its own, or size fields.
+        label: The name of the file.
+        is_a_script: Whether the file is a ``.geo`` script.
+        takes_sizes: Whether a ``Plan`` can change the mesh. It cannot if a script changes its own
+            mesh or defines size fields.
     """
 
     def __init__(self, path: FilePath, sizes: Sizes) -> None:
@@ -101,7 +107,11 @@ class Mesher:
         self.takes_sizes = True
 
     def mesh(self, plan: Plan) -> MeshedModel:
-        """A script's compounds are left out if their mesh fails, or loses faces or tags."""
+        """Mesh the file according to a plan.
+
+        If a script's compounds make gmsh fail, or merge faces of different shapes or groups, the
+        file is meshed again without them.
+        """
         try:
             part = self._meshed(plan)
         except RuntimeError as error:
@@ -122,6 +132,7 @@ class Mesher:
         return any(kind == "compound" for kind, _ in commands)
 
     def _meshed(self, plan: Plan) -> MeshedModel:
+        """Run one meshing attempt in a new gmsh process."""
         kind = self._kind
         label = self.label
         sizes = self._sizes
@@ -133,7 +144,7 @@ class Mesher:
             dim = load(gmsh, path, kind, label)
             model = gmsh.model
             if plan.repairs:
-                allow(gmsh, _LIKE_A_REPAIR)
+                allow(gmsh, _REPAIR_COST_IN_CELLS)
             origins = repair(model, dim, plan.repairs)
             scale = sizes.scale * scaling_factor(gmsh, label)
             edits = edits_of(model, self._path) if self.is_a_script else Edits()
@@ -163,12 +174,15 @@ class Mesher:
 
 
 def _with_origins(data: Extracted, origins: Origins) -> Extracted:
-    """The mesh of a repaired model, tagged with the numbers that the file itself gives."""
+    """Tag the mesh of a repaired model with the entity numbers of the original file."""
     return replace(data, group_of=[origins.get(d, own) for d, own in enumerate(data.group_of)])
 
 
 def read_faces(path: FilePath, dim: int, scale: float, mesh_size: float) -> Cad:
-    """The faces of a CAD file, for a mesh whose box has the diagonal ``mesh_size``."""
+    """Copy the faces of a CAD file without meshing it.
+
+    ``mesh_size`` is the diagonal of the bounding box of the mesh that the faces are for.
+    """
     kind = cad_format(path)
     label = Path(path).name
     with clean_copy(path, kind, compounds=False) as copy, gmsh_session(label) as gmsh:
@@ -179,11 +193,11 @@ def read_faces(path: FilePath, dim: int, scale: float, mesh_size: float) -> Cad:
         tags = [tag for _, tag in model.getEntities(dim - 1)]
         if found != dim or not has_cad(model, dim, tags):
             raise ValueError(
-                f"{label} holds no {dim}D part. Give the CAD file of this {dim}D mesh."
+                f"{label} contains no {dim}D part. Give the CAD file of this {dim}D mesh."
             )
         if (factor := scaling_factor(gmsh, label)) != 1:
-            # gmsh applies the factor only when it saves, and the caller's scale may hold it too.
-            # So take it only if it brings the part nearer to the mesh's size.
+            # gmsh applies the factor only when it saves, and the caller's scale may include it.
+            # So apply it only if it brings the size of the part closer to the size of the mesh.
             ratio = mesh_size / (scale * _diagonal(model, dim - 1, tags))
             scale *= min((1.0, factor), key=lambda candidate: abs(np.log(ratio / candidate)))
         shared = frozenset(tag for tag in tags if len(model.getAdjacencies(dim - 1, tag)[0]) > 1)
@@ -191,6 +205,6 @@ def read_faces(path: FilePath, dim: int, scale: float, mesh_size: float) -> Cad:
 
 
 def _diagonal(model: Model, dim: int, tags: list[int]) -> float:
-    """That of the box around some entities."""
+    """Return the diagonal of the bounding box of some entities."""
     corners = np.reshape([model.getBoundingBox(dim, tag) for tag in tags], (-1, 3))
     return float(np.linalg.norm(np.ptp(corners, axis=0)))

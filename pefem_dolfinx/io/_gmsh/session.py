@@ -1,7 +1,7 @@
-"""gmsh in a process of its own.
+"""Run gmsh in a separate process.
 
-gmsh has one global state, and a damaged file can crash it. In another process it cannot disturb
-the user's own gmsh session, and its crash becomes an error that all ranks hear of.
+gmsh has one global state, and a damaged file can crash it. In a separate process it cannot disturb
+the user's own gmsh session, and a crash becomes an error that is raised on all ranks.
 """
 
 import importlib.util
@@ -19,25 +19,27 @@ from ..._support.reporting import Progress, logger
 from .worker import STUCK
 
 Gmsh = Any
-"""The ``gmsh`` module, or the :class:`Remote` that stands for it."""
+"""The ``gmsh`` module, or a :class:`Remote` proxy for it."""
 
 Model = Any
-"""Its ``model``."""
+"""``gmsh.model``, or a proxy for it."""
 
 Value = Any
-"""An argument or a result of one of its functions."""
+"""An argument or a result of a gmsh function."""
 
-# By these an MPI library finds its job. A gmsh that is linked with MPI must not join ours.
+# The prefixes of the environment variables by which an MPI library finds its job. They are removed
+# for the worker, because a gmsh that is linked with MPI must not join the user's job.
 _LAUNCHER_VARIABLES = ("PMI", "OMPI", "PRTE_", "HYDRA_")
-_PATIENCE, _PER_CELL = 20.0, 3e-4  # in seconds
+_PATIENCE = 20.0  # the processor time in seconds for which gmsh may write no output
+_PER_CELL = 3e-4  # the additional seconds for each expected cell
 
 
 class GmshError(RuntimeError):
-    """A call has failed.
+    """A call to gmsh has failed.
 
     Attributes:
-        cause: gmsh's own words.
-        crashed: Whether the process has ended.
+        cause: gmsh's own error message.
+        crashed: Whether the gmsh process has ended.
     """
 
     def __init__(self, message: str, cause: str = "", crashed: bool = False) -> None:
@@ -47,7 +49,7 @@ class GmshError(RuntimeError):
 
 
 class Remote:
-    """Stands for the ``gmsh`` module, or a part of it. Takes positional arguments only."""
+    """A proxy for the ``gmsh`` module or a member of it. Calls take positional arguments only."""
 
     def __init__(self, call: Callable[[str, tuple[Value, ...]], Value], name: str = "") -> None:
         self._call = call
@@ -62,15 +64,15 @@ class Remote:
 
 @contextmanager
 def gmsh_session(label: str) -> Iterator[Remote]:
-    """A fresh gmsh. ``label`` names the file in progress lines and errors."""
+    """Start a gmsh process, and yield its proxy. ``label`` names the file in messages."""
     environment = _environment()
-    ours, theirs = Pipe()
-    with ours, tempfile.TemporaryFile() as log, Progress(f"Reading {label}") as progress:
-        with theirs:
+    connection, worker_end = Pipe()
+    with connection, tempfile.TemporaryFile() as log, Progress(f"Reading {label}") as progress:
+        with worker_end:
             worker = Path(__file__).with_name("worker.py")
             process = subprocess.Popen(
-                [sys.executable, "-P", worker, str(theirs.fileno())],
-                pass_fds=[theirs.fileno()],
+                [sys.executable, "-P", worker, str(worker_end.fileno())],
+                pass_fds=[worker_end.fileno()],
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -80,10 +82,10 @@ def gmsh_session(label: str) -> Iterator[Remote]:
         def call(name: str, arguments: tuple[Value, ...]) -> Value:
             crashed = False
             try:
-                ours.send((name, arguments))
-                while not ours.poll(0.25):
+                connection.send((name, arguments))
+                while not connection.poll(0.25):
                     progress.update(_last_line(log.fileno()))
-                succeeded, result = ours.recv()
+                succeeded, result = connection.recv()
             except (EOFError, OSError):
                 how = "got stuck" if process.wait() == STUCK else "stopped"
                 succeeded = False
@@ -115,9 +117,10 @@ def gmsh_session(label: str) -> Iterator[Remote]:
 
 
 def allow(gmsh: Gmsh, cells: float) -> None:
-    """Have gmsh stopped if it works silently for far longer than a mesh of this size needs.
+    """Stop gmsh if it writes no output for far longer than a mesh with ``cells`` cells needs.
 
-    On some faults it loops forever. The time is that of the processor, so load does not count.
+    gmsh loops forever on some defects. The limit is on processor time, so it does not depend on the
+    load of the machine.
     """
     gmsh.option.setNumber("General.Terminal", 1)  # whatever a script has set
     gmsh.option.setNumber("General.Verbosity", 5)
@@ -125,7 +128,7 @@ def allow(gmsh: Gmsh, cells: float) -> None:
 
 
 def _environment() -> dict[str, str]:
-    """That of the worker, which finds our gmsh but not our MPI job."""
+    """Return the worker's environment: the path to the same gmsh, and no MPI job variables."""
     spec = importlib.util.find_spec("gmsh")
     if spec is None or spec.origin is None:
         raise ImportError("Reading CAD and .msh files needs gmsh. Run `pip install gmsh`.")
@@ -139,7 +142,7 @@ def _environment() -> dict[str, str]:
 
 
 def _last_line(descriptor: int) -> str:
-    """What gmsh last wrote to a file, without the ``Info : `` or ``Error : `` before it."""
+    """Return the last line of gmsh's log, without its ``Info : `` or ``Error : `` prefix."""
     tail = os.pread(descriptor, 400, max(os.fstat(descriptor).st_size - 400, 0))
     lines = tail.decode(errors="replace").strip().splitlines()
     return lines[-1].split(": ", 1)[-1] if lines else ""

@@ -1,4 +1,4 @@
-"""A script that runs gmsh calls for its parent process. It imports nothing of the package."""
+"""A script that runs gmsh calls for its parent process. It does not import the package."""
 
 import os
 import sys
@@ -13,7 +13,7 @@ STUCK = 3
 
 
 class _Watch(threading.Thread):
-    """Ends the process with its parent, or when gmsh has long been busy and written nothing."""
+    """A watchdog that ends the process if its parent ends, or gmsh is silent for too long."""
 
     def __init__(self) -> None:
         super().__init__(daemon=True)
