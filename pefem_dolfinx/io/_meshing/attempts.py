@@ -1,4 +1,8 @@
-"""Mesh a CAD file, again and again if need be, on one rank."""
+"""Mesh a CAD file on one rank, repeating until gmsh succeeds and the mesh is fine enough.
+
+An *attempt* is one run of gmsh. A *round* meshes the part again with smaller cells where the
+previous mesh was too coarse, and may itself take several attempts.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,19 +22,20 @@ from .counts import TooManyCells
 from .plan import Plan
 from .trial import MeshAssessment, try_out
 
-_FAILURES = 13  # how often gmsh may fail before a part is refused,
-_LATER_FAILURES = 3  # and before a round is given up
-# A part gets no further round once its meshes add up to so many cells: if it needs one for its
-# accuracy, and if only for time steps.
+_FAILURES = 13  # the number of failed attempts at the first mesh after which a part is rejected
+_LATER_FAILURES = 3  # the number of failed attempts after which a round is abandoned
+# No further round starts once the meshes so far add up to this many cells. The key is True if the
+# round is needed for accuracy, and False if it would only help the stability of time stepping.
 _CELLS_IN_ALL = {True: 600_000, False: 120_000}
 
 
 def best_mesh(
     path: FilePath, sizes: Sizes, rounds: int, comm: MPI.Comm, partitioner: Partitioner
 ) -> MeshAssessment:
-    """The best mesh within so many rounds of smaller cells.
+    """Return the best mesh found within ``rounds`` rounds of local refinement.
 
-    ``comm`` has one rank. A script's own sizes hold, unless facets do not fit their face.
+    ``comm`` must have one rank. A script's own cell sizes are kept, unless facets do not fit their
+    face.
     """
     mesher = Mesher(path, sizes)
     judge_sizes = sizes.cells_per_turn > 0 and not mesher.is_a_script
@@ -49,7 +54,7 @@ def best_mesh(
         try:
             trial, plan = _despite_failures(mesher, tried, plan.finer(trial.spots), _LATER_FAILURES)
         except (ValueError, RuntimeError) as error:
-            logger.info("Smaller cells were given up. %s", error)
+            logger.info("Meshing with smaller cells failed, so an earlier mesh is kept. %s", error)
             break
         cells += trial.part.cells
         if trial.faults < best.faults:
@@ -72,7 +77,11 @@ def best_mesh(
 def _despite_failures(
     mesher: Mesher, tried: Callable[[MeshedModel], MeshAssessment], plan: Plan, attempts: int
 ) -> tuple[MeshAssessment, Plan]:
-    """A mesh, and the plan that gave it."""
+    """Mesh the part, trying one remedy after another while gmsh fails.
+
+    Returns:
+        The assessment of the first mesh that succeeds, and the plan that produced it.
+    """
     label = mesher.label
     remedies = Remedies(may_repair=not mesher.is_a_script)
     failures: list[Failure] = []
@@ -92,7 +101,7 @@ def _despite_failures(
         except (Unrepaired, TooManyCells, GmshError) as error:
             if not failures:
                 raise
-            logger.info("A remedy for %s was given up. %s", label, error)
+            logger.info("A remedy for gmsh's failure on %s could not be applied. %s", label, error)
             candidate = remedies.after(candidate, None)
     futile = f" These did not help: {'; '.join(remedies.tried)}." if remedies.tried else ""
     raise RuntimeError(

@@ -1,4 +1,4 @@
-"""Estimate the size of a mesh before it is made, and refuse one that is too large."""
+"""Estimate the size of a mesh before it is generated, and reject one that is too large."""
 
 import numpy as np
 
@@ -8,15 +8,15 @@ from .._gmsh.extents import measure, sides_of
 from .._gmsh.session import Gmsh, Model
 
 _CELLS_PER_CUBE = {2: 2.3, 3: 4.6}  # how many cells gmsh puts in a square or cube of side h
-_CELLS_PER_FACET = 1.5  # in a wall of one cell; any other part has more
+_CELLS_PER_FACET = 1.5  # in a wall that is one cell thick; any other part has more
 
 
 class TooManyCells(ValueError):
-    """A mesh would pass ``max_cells``."""
+    """The mesh would exceed ``max_cells``."""
 
 
 def check_count(cells: float, max_cells: int) -> None:
-    """Refuse more than the limit."""
+    """Raise ``TooManyCells`` if ``cells`` exceeds ``max_cells``."""
     if cells > max_cells:
         raise TooManyCells(
             f"The mesh would have about {cells:.2g} cells, more than the limit of {max_cells}. "
@@ -26,7 +26,7 @@ def check_count(cells: float, max_cells: int) -> None:
 
 
 def check_bends(gmsh: Gmsh, max_cells: float) -> None:
-    """Refuse faces whose curvature alone asks for too many facets, as long thin tubes do."""
+    """Raise ``TooManyCells`` if curvature alone requires too many facets, as on long thin tubes."""
     model = gmsh.model
     option = gmsh.option
     per_turn = option.getNumber("Mesh.MeshSizeFromCurvature")
@@ -53,16 +53,20 @@ def check_bends(gmsh: Gmsh, max_cells: float) -> None:
 
 
 def cells_of_size_one(model: Model, dim: int) -> float:
-    """How many fill the model."""
+    """Estimate the number of cells of size 1 that would fill the model."""
     return _CELLS_PER_CUBE[dim] * measure(model, dim)
 
 
 def work(model: Model, dim: int, segments: Array, max_cells: int) -> float:
-    """A generous number of facets and cells for one step of gmsh, from its segments' lengths."""
+    """Estimate, generously, the work of one gmsh step in cells, to set its time limit.
+
+    ``segments`` are the lengths of the segments on the meshed curves.
+    """
     if not (segments > 0).any():
         return max_cells
     sides = sides_of(model)
     sides /= np.median(segments[segments > 0])
     facets = 2 * _CELLS_PER_CUBE[2] * float(sides @ np.roll(sides, 1))
     cells = _CELLS_PER_CUBE[3] * sides.prod() if dim == 3 else 0
-    return min(facets, max_cells) + min(cells, max_cells) / 10  # gmsh reports on cells as it goes
+    # Cells count less than facets, because gmsh prints its progress while it fills a solid.
+    return min(facets, max_cells) + min(cells, max_cells) / 10

@@ -14,7 +14,7 @@ from .counts import cells_of_size_one, check_bends, check_count, work
 from .plan import Plan
 from .size_fields import follow, grade
 
-_MANY_SEGMENTS = 2000  # on the edges of a part, from which its sizes may be graded
+_MANY_SEGMENTS = 2000  # sizes may be graded if the edges of a part have more segments than this
 _PLAIN_CELLS = {
     "Mesh.ElementOrder": 1,
     "Mesh.RecombineAll": 0,
@@ -29,8 +29,8 @@ def load(gmsh: Gmsh, path: str, kind: str, label: str) -> int:
     model = gmsh.model
     if not model.getEntities(2):
         raise ValueError(
-            f"{label} holds no surface and no solid. Export the part itself, not its outline; in a "
-            ".geo file, add the Plane Surface or Volume."
+            f"{label} contains no surface and no solid. Export the part itself, not its outline; "
+            "in a .geo file, add the Plane Surface or Volume."
         )
     if not model.getEntities(3):
         size = sides_of(model)
@@ -45,7 +45,7 @@ def load(gmsh: Gmsh, path: str, kind: str, label: str) -> int:
 
 
 def _make_solid(gmsh: Gmsh, kind: str, label: str) -> None:
-    """Sew loose faces, as IGES files hold them."""
+    """Sew loose faces, as found in IGES files, into solids. Raise if they do not close."""
     model = gmsh.model
     if kind != "geo" and sew(gmsh):
         faces = model.getBoundary(model.getEntities(3), False, False)
@@ -59,7 +59,7 @@ def _make_solid(gmsh: Gmsh, kind: str, label: str) -> None:
 
 
 def scaling_factor(gmsh: Gmsh, label: str) -> float:
-    """The factor that a script asks for on the lengths of its saved mesh."""
+    """Return the ``Mesh.ScalingFactor`` that a script has set, after checking it."""
     factor = gmsh.option.getNumber("Mesh.ScalingFactor")
     if not 0 < factor < np.inf:
         raise ValueError(f"{label} sets Mesh.ScalingFactor to {factor:g}. Make it positive.")
@@ -67,7 +67,10 @@ def scaling_factor(gmsh: Gmsh, label: str) -> float:
 
 
 def _size_at_tips(model: Model) -> float:
-    """A least cell size. Curvature is infinite at the tip of a cone, and gmsh would follow it."""
+    """Return a minimum cell size if the model has a tip, such as that of a cone, and else 0.
+
+    Curvature is infinite at a tip, so gmsh would otherwise refine there without limit.
+    """
     sizes = []
     for _, curve in model.getEntities(1):
         if sides_of(model, 1, curve).max() > POINT:
@@ -81,13 +84,19 @@ def _size_at_tips(model: Model) -> float:
 def generate(
     gmsh: Gmsh, dim: int, h: float | None, max_cells: int, edits: Edits, plan: Plan
 ) -> None:
-    """Mesh the model, unless that would give too many cells or lose a script's edits."""
+    """Mesh the model, or keep the mesh that a script has generated and changed.
+
+    Raises:
+        TooManyCells: If the mesh would exceed ``max_cells``.
+        ValueError: If ``h`` is given, but the script's changes cannot be repeated on a new mesh.
+    """
     model = gmsh.model
     if edits.unrepeatable:
         if h is not None:
             raise ValueError(
-                f"h asks for a new mesh, but the script gets its own with {edits.unrepeatable[0]}, "
-                "which cannot be done again. Leave h out, and set the sizes in the script."
+                "h asks for a new mesh, but the script builds its own mesh with "
+                f"{edits.unrepeatable[0]}, which cannot be done again on a new one. Leave h out, "
+                "and set the sizes in the script."
             )
         if not element_count(model, dim):
             _ask_for_simplices(gmsh)
@@ -100,11 +109,15 @@ def generate(
 
 
 def _is_meshed(model: Model, dim: int) -> bool:
-    """Whether every part has cells. Those of a compound surface belong to its members."""
+    """Return whether every solid (in 2D, surface) has cells.
+
+    Compound surfaces are skipped, because their cells belong to their members.
+    """
     return all(element_count(model, dim, tag) for _, tag in model.getEntities(dim) if tag < OFFSET)
 
 
 def _ask_for_simplices(gmsh: Gmsh) -> None:
+    """Reset the options that would make gmsh generate higher-order or non-simplex cells."""
     option = gmsh.option
     for name, value in _PLAIN_CELLS.items():
         option.setNumber(name, value)
@@ -115,7 +128,12 @@ def _ask_for_simplices(gmsh: Gmsh) -> None:
 def _mesh_anew(
     gmsh: Gmsh, dim: int, h: float | None, max_cells: int, refinements: int, plan: Plan
 ) -> None:
-    """Mesh the model, unless it would have too many cells once it is refined so many times."""
+    """Mesh the model from scratch.
+
+    Raises:
+        TooManyCells: If the mesh would exceed ``max_cells`` after ``refinements`` uniform
+            refinements.
+    """
     model = gmsh.model
     option = gmsh.option
     _ask_for_simplices(gmsh)
@@ -152,7 +170,7 @@ def _mesh_anew(
 
 
 def _set_sizes(gmsh: Gmsh, h: float | None) -> float:
-    """Put ``h`` and the size at tips into gmsh's options. Returns the largest size that results."""
+    """Set gmsh's size options from ``h`` and the model's tips. Return the largest cell size."""
     model = gmsh.model
     option = gmsh.option
     if option.getNumber("Mesh.MeshSizeMin") == 0:
@@ -165,6 +183,6 @@ def _set_sizes(gmsh: Gmsh, h: float | None) -> float:
     at_points = at_points[at_points > 0]
     if len(at_points) and option.getNumber("Mesh.MeshSizeFromPoints"):
         size = min(size, at_points.max())
-    elif h is not None:  # or gmsh would keep to a tenth of the part's size
+    elif h is not None:  # otherwise gmsh limits the size to a tenth of the part's size
         option.setNumber("Mesh.MeshSizeFromPoints", 0)
     return size * option.getNumber("Mesh.MeshSizeFactor")

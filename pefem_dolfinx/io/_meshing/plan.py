@@ -1,4 +1,4 @@
-"""How an attempt to mesh a part differs from gmsh's own."""
+"""The settings by which a meshing attempt differs from gmsh's default."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from ..._support.arrays import Array, longest_edge
 
 
 class Spots(NamedTuple):
-    """Places ``(3, n)`` in the file's units, and the cell size that each asks for."""
+    """Points ``(3, n)`` in the file's units, and the cell size that is requested at each."""
 
     x: Array
     size: Array
@@ -19,7 +19,7 @@ NO_SPOTS = Spots(np.zeros((3, 0)), np.zeros(0))
 
 
 def spots_on(corners: Array, factor: Array | float) -> Spots:
-    """Spots that shrink segments or triangles ``(3, n, vertices)`` by a factor."""
+    """Return spots that shrink the segments or triangles ``(3, n, vertices)`` by ``factor``."""
     size = factor * longest_edge(corners)
     if corners.shape[2] == 2:
         return Spots(corners.mean(2), size)
@@ -28,7 +28,7 @@ def spots_on(corners: Array, factor: Array | float) -> Spots:
 
 
 class Repair(NamedTuple):
-    """A change to the CAD model: a function of ``_repairs``, by name, and its faces."""
+    """A change to the CAD model: a key of ``_REPAIRS`` in ``repairs.py``, and the faces to fix."""
 
     kind: str
     faces: tuple[int, ...] = ()
@@ -36,17 +36,17 @@ class Repair(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """All that earlier attempts have led to.
+    """The settings of one meshing attempt, accumulated over the earlier attempts.
 
     Attributes:
-        repairs: The changes to the model, in order.
-        spots: Where the cells must be smaller.
-        options: gmsh's options that differ.
-        factor: One on all sizes.
+        repairs: The changes to the CAD model, in order.
+        spots: The places where the cells must be smaller.
+        options: The gmsh options to override.
+        factor: A factor applied to all cell sizes.
         graded: Whether a part with many small features gets sizes that grow away from them.
-        in_steps: Whether faces and solids are meshed in turn, so that a failure can be found.
-        merges: Whether nodes in one place become one, as where a solid touches itself.
-        remedies: All of these in words.
+        in_steps: Whether faces and solids are meshed in separate steps, to locate a failure.
+        merges: Whether coincident nodes are merged, as where a solid touches itself.
+        remedies: Descriptions of these changes, for log and error messages.
     """
 
     repairs: tuple[Repair, ...] = ()
@@ -59,10 +59,10 @@ class Plan:
     remedies: tuple[str, ...] = ()
 
     def named(self, remedy: str) -> "Plan":
-        """With one more remedy in words."""
+        """Return a copy of the plan with one more description of a remedy."""
         return self if remedy in self.remedies else replace(self, remedies=(*self.remedies, remedy))
 
     def finer(self, spots: Spots) -> "Plan":
-        """With more spots."""
+        """Return a copy of the plan with additional spots, which is meshed in steps."""
         joined = (np.concatenate(pair, axis=-1) for pair in zip(self.spots, spots, strict=True))
         return replace(self, spots=Spots(*joined), in_steps=True)

@@ -1,4 +1,4 @@
-"""gmsh's fields for cell sizes that are small in some places, and grow away from them."""
+"""Set up gmsh size fields that are small in some places, and grow away from them."""
 
 import numpy as np
 
@@ -7,14 +7,14 @@ from .._gmsh.extents import is_a_pole, sides_of
 from .._gmsh.session import Gmsh, Model
 from .plan import Plan, Spots
 
-_CLASSES = 3  # spots share a field if their sizes agree within this root of two
-_REACH = 1.2  # a spot's size holds up to this many sizes away
-_TINY = 1e-6  # of the part: smaller sizes are not asked for
-_GROWTH = 0.4  # sizes grow by this share of the distance
+_CLASSES = 3  # spots are grouped by size, with this many groups for each factor of 2
+_REACH = 1.2  # a spot's size applies up to a distance of this many times that size
+_TINY = 1e-6  # sizes below this fraction of the part's size are ignored
+_GROWTH = 0.4  # sizes grow by this fraction of the distance
 
 
 def follow(gmsh: Gmsh, plan: Plan) -> None:
-    """Set the options and the sizes of a plan. gmsh's other limits on the size still hold."""
+    """Apply the options and the cell sizes of a plan. gmsh's other size limits still apply."""
     option = gmsh.option
     for name, value in plan.options.items():
         option.setNumber(name, value)
@@ -31,9 +31,10 @@ def follow(gmsh: Gmsh, plan: Plan) -> None:
 
 
 def grade(gmsh: Gmsh) -> None:
-    """Let sizes grow with the distance from the meshed edges and faces.
+    """Let cell sizes grow with the distance from the meshed edges and faces.
 
-    gmsh would rather interpolate them, and so fill a face with the size of the fillets around it.
+    By default gmsh interpolates the sizes from the boundary, and so fills a whole face with cells
+    as small as those on the fillets around it.
     """
     model = gmsh.model
     fields = gmsh.model.mesh.field
@@ -49,6 +50,7 @@ def grade(gmsh: Gmsh) -> None:
 
 
 def _around(model: Model, spots: Spots) -> None:
+    """Add size fields that impose each spot's size near it, with one field for each size group."""
     fields = model.mesh.field
     far = norm(sides_of(model))
     for level, part in groups(np.rint(_CLASSES * np.log2(spots.size / far)).astype(int)):
@@ -73,7 +75,7 @@ def _around(model: Model, spots: Spots) -> None:
 
 
 def _take_the_least(model: Model) -> None:
-    """Of all our fields that give a size."""
+    """Make the minimum of all ``Threshold`` and ``Extend`` fields the background size field."""
     fields = model.mesh.field
     sizes = [tag for tag in fields.list() if fields.getType(tag) in ("Threshold", "Extend")]
     least = fields.add("Min")

@@ -1,4 +1,4 @@
-"""Try a mesh on one rank: which facets cannot be put on their faces, and which are too large."""
+"""Assess a mesh on one rank: find the facets that do not fit their faces or are too large."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -22,22 +22,26 @@ from .._repair.mesh_failures import Failure
 from .plan import NO_SPOTS, Spots, spots_on
 
 _SHRINK = 0.4  # the factor on the size of facets that do not fit
-_MOST_STRAIGHT = 0.05  # of the area. If more does not fit, the fault is not that of a few facets.
+# The largest fraction of the boundary's area that may stay flat. If more does not fit, the problem
+# is not a local one.
+_MOST_STRAIGHT = 0.05
 
 
 @dataclass(frozen=True)
 class MeshAssessment:
-    """What a mesh is like.
+    """The quality of a mesh, and where it should be finer.
 
     Attributes:
-        part: The mesh, with the facets that do not fit marked as straight.
-        data: The same with its boundary, unless it has no faces or too many facets do not fit.
-        warnings: Those that the boundary gave.
-        share: The share of those facets in the area.
-        misfit: What is wrong with the first of them, naming its face.
+        part: The mesh, with the facets that do not fit their faces marked as straight.
+        data: The mesh with its true boundary. It is ``None`` if there are no CAD faces, or if too
+            many facets do not fit.
+        warnings: The accuracy warnings that creating the boundary issued.
+        share: The fraction of the boundary's area whose facets do not fit.
+        misfit: A description of the first misfit, which names its face.
         inaccurate: Whether the mesh is so coarse that it costs accuracy.
-        coarse: The share of the area whose facets should be smaller, if only for time steps.
-        spots: Smaller sizes for both kinds, in the file's units.
+        coarse: The fraction of the area whose facets should be smaller, for accuracy or for stable
+            time stepping.
+        spots: Smaller sizes for the facets that do not fit or are too coarse, in the file's units.
     """
 
     part: MeshedModel
@@ -51,14 +55,18 @@ class MeshAssessment:
 
     @property
     def faults(self) -> tuple[float, bool, float]:
-        """The less, the better."""
+        """A key for comparing meshes, in which smaller is better."""
         return self.share, self.inaccurate, self.coarse
 
 
 def try_out(
     part: MeshedModel, comm: MPI.Comm, partitioner: Partitioner, *, judge_sizes: bool
 ) -> MeshAssessment:
-    """``comm`` has one rank. Without ``judge_sizes``, only facets that do not fit get spots."""
+    """Create the true boundary of a mesh, and assess how well the mesh resolves it.
+
+    ``comm`` must have one rank. If ``judge_sizes`` is false, smaller cells are requested only where
+    facets do not fit their face.
+    """
     if part.cad is None:
         return MeshAssessment(part)
     whole = Distributed(comm, 0, part.data, partitioner)
@@ -70,10 +78,10 @@ def try_out(
     area = facets.jacobian / facets.jacobian.sum()
     shrinking = np.ones(len(facets))
     straight = np.zeros(len(facets), dtype=bool)
-    said = list[warnings.WarningMessage]()
+    caught = list[warnings.WarningMessage]()
     while data is None and area[straight].sum() <= _MOST_STRAIGHT:
         try:
-            with warnings.catch_warnings(record=True, action="always") as said:
+            with warnings.catch_warnings(record=True, action="always") as caught:
                 data = whole.on_faces(part.cad, np.where(straight, STRAIGHT, labels))
         except Misfit as error:
             misfit = misfit or in_words(error, facets, whole.tags)
@@ -92,7 +100,7 @@ def try_out(
     return MeshAssessment(
         replace(part, straight=vertices),
         data,
-        tuple(str(item.message) for item in said if item.category is AccuracyWarning),
+        tuple(str(item.message) for item in caught if item.category is AccuracyWarning),
         float(area[straight].sum()),
         misfit,
         inaccurate,
@@ -102,12 +110,13 @@ def try_out(
 
 
 def _spots(facets: Facets, chosen: Array, factor: Array | float, part: MeshedModel) -> Spots:
+    """Return spots, in the file's units, that shrink the chosen facets by ``factor``."""
     corners = padded(facets.vertices[:, chosen]).reshape(3, -1, facets.tdim)
     return spots_on(corners / part.scale, factor)
 
 
 def _check_cells(whole: Distributed, part: MeshedModel) -> None:
-    """gmsh can return cells that overlap, or have no volume. That is a failure like any other."""
+    """Raise a ``Failure`` if gmsh has returned cells that overlap or have no volume."""
     facets = whole.facets
     centres = facets.vertices.mean(2)
     if len(at := np.flatnonzero(facets.sign == 0)):

@@ -1,6 +1,6 @@
 """Find the triangles of a surface mesh that cross or cover each other.
 
-gmsh stops at the first such pair, and mostly does not say where it is.
+gmsh stops at the first such pair, and usually does not report where it is.
 """
 
 import numpy as np
@@ -13,7 +13,10 @@ _TRIANGLES_AT_ONCE = 4096
 
 
 def crossing_pairs(x: Array, triangles: Array) -> Array:
-    """Pairs ``(2, n)`` of rows of ``triangles``, whose vertices are columns of ``x``."""
+    """Return the pairs ``(2, n)`` of triangles that cross or cover each other.
+
+    The pairs are row indices into ``triangles``, whose entries are column indices into ``x``.
+    """
     from scipy.spatial import KDTree  # slow to import
 
     corners = x[:, triangles]  # (3, triangles, vertices)
@@ -24,7 +27,7 @@ def crossing_pairs(x: Array, triangles: Array) -> Array:
     tree = KDTree(centres.T)
     found = [np.zeros((2, 0), dtype=np.int64)]
     for part in chunks(len(triangles), _TRIANGLES_AT_ONCE):
-        # The larger triangle of a pair finds the smaller.
+        # Each pair is found once, by the search around its larger triangle.
         near = tree.query_ball_point(centres.T[part], 2 * radii[part], return_sorted=True)
         i = np.repeat(np.arange(part.start, part.stop), [*map(len, near)])
         j = np.concatenate(near)
@@ -42,12 +45,12 @@ def crossing_pairs(x: Array, triangles: Array) -> Array:
 
 
 def _shared(a: Array, b: Array) -> Array:
-    """Which vertices of the triangles ``a`` are those of ``b`` too, ``(pairs, 3)``."""
+    """Return a mask ``(pairs, 3)`` of the vertices of each triangle ``a`` that ``b`` has too."""
     return (a[:, :, None] == b[:, None]).any(2)
 
 
 def _pierces(x: Array, a: Array, b: Array) -> Array:
-    """Whether an edge of ``a`` goes through ``b``, and shares no vertex with it."""
+    """Return whether an edge of ``a`` that shares no vertex with ``b`` passes through ``b``."""
     shared = _shared(a, b)
     hit = np.zeros(len(a), dtype=bool)
     origin = x[:, b[:, 0]]
@@ -69,7 +72,7 @@ def _pierces(x: Array, a: Array, b: Array) -> Array:
 
 
 def _covers(x: Array, a: Array, b: Array) -> Array:
-    """Whether two triangles are the same, or are folded onto each other about a common edge."""
+    """Return whether two triangles are equal, or folded onto each other about a common edge."""
     in_a = _shared(a, b)
     in_b = _shared(b, a)
     covers = in_a.all(1)

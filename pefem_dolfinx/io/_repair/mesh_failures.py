@@ -1,4 +1,4 @@
-"""Have gmsh mesh the faces and then the solids, and find out where it fails."""
+"""Run gmsh's meshing steps for curves, faces and solids, and locate any failure."""
 
 import re
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from .crossings import crossing_pairs
 from .repairs import sphere_of
 
 _SHRINK = 0.45  # the factor on the size of segments and triangles at a failure
-_SAME_PLACE = 1e-7  # as a share of the part's size
+_SAME_PLACE = 1e-7  # the distance within which nodes coincide, as a fraction of the part's size
 _NAMED = 6  # how many faces a message lists
 _AT_A_FACE = re.compile(r"Meshing surface (\d+)|[Ss]urface (\d+)")
 
@@ -24,13 +24,13 @@ class Failure(RuntimeError):
     """gmsh could not mesh a model.
 
     Attributes:
-        cause: Why, in words.
-        stage: ``"faces"``, ``"crossing"`` or ``"solids"``.
-        faces: The faces at fault, by their present numbers.
-        spots: Smaller sizes for them.
-        covering: Faces on a sphere that cover other faces of the same sphere.
-        touching: Whether facets that cross have different nodes in one place.
-        tags: The faces by the file's numbers, as users see them.
+        cause: A description of the failure, for messages.
+        stage: What failed: ``"faces"``, ``"crossing"`` or ``"solids"``.
+        faces: The faces at fault, by their numbers in the current, possibly repaired, model.
+        spots: Smaller cell sizes at the failure.
+        covering: The faces on a sphere that cover other faces of the same sphere.
+        touching: Whether crossing facets have distinct nodes that coincide.
+        tags: The faces at fault, by their numbers in the file, which users see.
     """
 
     cause: str
@@ -43,7 +43,7 @@ class Failure(RuntimeError):
 
     @property
     def names(self) -> str:
-        """Such as "faces 2, 3 and 7", or nothing."""
+        """The faces at fault as text, such as "faces 2, 3 and 7", or an empty string."""
         numbers = [str(tag) for tag in sorted(self.tags - {-1})]
         if len(numbers) > _NAMED:
             numbers[_NAMED - 1 :] = [f"{len(numbers) - _NAMED + 1} more"]
@@ -56,7 +56,7 @@ class Failure(RuntimeError):
 
 
 def mesh_edges(gmsh: Gmsh) -> None:
-    """Mesh the curves anew."""
+    """Discard any existing mesh, and mesh the curves."""
     gmsh.model.mesh.clear()
     try:
         gmsh.model.mesh.generate(1)
@@ -65,7 +65,10 @@ def mesh_edges(gmsh: Gmsh) -> None:
 
 
 def mesh_at_once(gmsh: Gmsh, dim: int) -> None:
-    """Make gmsh's own mesh. Step by step it would give another, but tell more of a failure."""
+    """Generate the mesh in one call, as gmsh does by default.
+
+    Meshing in steps gives a different mesh, but more information about a failure.
+    """
     try:
         _generate(gmsh, dim)
     except GmshError as error:
@@ -73,7 +76,7 @@ def mesh_at_once(gmsh: Gmsh, dim: int) -> None:
 
 
 def _generate(gmsh: Gmsh, dim: int) -> None:
-    """gmsh only warns of a solid that it has left empty."""
+    """Generate the mesh, and raise if a solid stays empty, which gmsh only warns about."""
     model = gmsh.model
     model.mesh.generate(dim)
     wanted = model.getEntities(3) if dim == 3 else []
@@ -84,7 +87,7 @@ def _generate(gmsh: Gmsh, dim: int) -> None:
 
 
 def mesh_faces(gmsh: Gmsh) -> None:
-    """Mesh all faces, even if some fail, so that one remedy can serve them all."""
+    """Mesh all faces, continuing after errors, so that one remedy can treat all that fail."""
     model = gmsh.model
     option = gmsh.option
     on_error = option.getNumber("General.AbortOnError")
@@ -92,7 +95,7 @@ def mesh_faces(gmsh: Gmsh) -> None:
     gmsh.logger.start()
     try:
         model.mesh.generate(2)
-    except GmshError as error:  # it has crashed
+    except GmshError as error:  # gmsh has crashed
         raise Failure(error.cause, "faces", tuple(_faces_named(error.cause))) from error
     lines = gmsh.logger.get()
     gmsh.logger.stop()
@@ -113,12 +116,13 @@ def mesh_faces(gmsh: Gmsh) -> None:
 
 
 def mesh_solids(gmsh: Gmsh, *, merge: bool) -> None:
-    """Fill the solids, whose faces are meshed. With ``merge``, nodes in one place become one."""
+    """Mesh the solids, whose faces are already meshed. ``merge`` merges coincident nodes first."""
     model = gmsh.model
     if merge:
         gmsh.option.setNumber("Geometry.Tolerance", _SAME_PLACE)
         model.mesh.removeDuplicateNodes()
-    x, triangles, faces = _surface_mesh(model)  # a failure may end gmsh, or spoil its mesh
+    # Read the surface mesh first, because a failure may crash gmsh or corrupt its mesh.
+    x, triangles, faces = _surface_mesh(model)
     try:
         _generate(gmsh, 3)
         return
@@ -149,25 +153,28 @@ def _distinct(tags: Array) -> tuple[int, ...]:
 
 
 def _beside_a_hole(triangles: Array) -> Array:
-    """Which triangles have an edge that no other one shares."""
+    """Return a mask of the triangles with an edge that no other triangle shares."""
     _, edge, count = np.unique(edge_keys(triangles), return_inverse=True, return_counts=True)
     return (count[edge] == 1).reshape(-1, 3).any(1)
 
 
 def _of_empty_solids(model: Model, alive: bool) -> tuple[int, ...]:
-    """Their faces, if gmsh can still be asked."""
+    """Return the faces of the solids that have no cells, or nothing if gmsh has crashed."""
     solids = [s for s in model.getEntities(3) if not element_count(model, *s)] if alive else []
     return tuple(sorted({tag for s in solids for tag in model.getAdjacencies(*s)[1].tolist()}))
 
 
 def _without_facets(model: Model, meshed: Array) -> list[int]:
-    """The faces of solids that are not among these."""
+    """Return the faces that bound a solid and are not in ``meshed``."""
     others = sorted({tag for _, tag in model.getEntities(2)} - set(meshed.tolist()))
     return [tag for tag in others if len(model.getAdjacencies(2, tag)[0])]
 
 
 def _have_twin_nodes(x: Array, a: Array, b: Array) -> bool:
-    """Whether any pair of the triangles ``a`` and ``b``, each ``(pairs, 3)``, has such nodes."""
+    """Return whether any pair of triangles has coincident nodes, but shares no node.
+
+    ``a`` and ``b`` are the nodes of the two triangles, each ``(pairs, 3)``.
+    """
     a = a[:, :, None]
     b = b[:, None]
     together = norm(x[:, a] - x[:, b]) < _SAME_PLACE * norm(np.ptp(x[:, 1:], axis=1))
@@ -176,11 +183,12 @@ def _have_twin_nodes(x: Array, a: Array, b: Array) -> bool:
 
 
 def _faces_named(text: str) -> list[int]:
+    """Return the numbers of the surfaces that a gmsh message mentions."""
     return [int(first or second) for first, second in _AT_A_FACE.findall(text)]
 
 
 def _nodes(model: Model) -> Array:
-    """The coordinates ``(3, n)``, with a node's tag as its column."""
+    """Return the node coordinates ``(3, n)``, with each node in the column of its tag."""
     tags, coordinates, _ = model.mesh.getNodes()
     x = np.zeros((3, int(tags.max(initial=0)) + 1))
     x[:, tags] = np.reshape(coordinates, (-1, 3)).T
@@ -188,7 +196,7 @@ def _nodes(model: Model) -> Array:
 
 
 def _surface_mesh(model: Model) -> tuple[Array, Array, Array]:
-    """The nodes, the triangles ``(n, 3)``, and the face of each."""
+    """Return the node coordinates, the triangles ``(n, 3)``, and the face of each triangle."""
     tags = [tag for _, tag in model.getEntities(2)]
     nodes = [model.mesh.getElementsByType(2, tag)[1] for tag in tags]
     triangles = np.concatenate(nodes).astype(np.int64).reshape(-1, 3)
@@ -196,7 +204,7 @@ def _surface_mesh(model: Model) -> tuple[Array, Array, Array]:
 
 
 def _along_the_edges(model: Model, faces: list[int]) -> Spots | None:
-    """Smaller sizes on the segments around some faces."""
+    """Return spots that shrink the segments on the edges of some faces."""
     curves = {abs(tag) for face in faces for tag in model.getAdjacencies(2, face)[1].tolist()}
     if not curves:
         return None
@@ -207,9 +215,10 @@ def _along_the_edges(model: Model, faces: list[int]) -> Spots | None:
 
 
 def _covering(model: Model, centres: Array, faces: Array, pairs: Array) -> tuple[int, ...]:
-    """The faces that hold most facets of another face of their sphere, which no solid allows.
+    """Find the faces that cover most facets of another face on the same sphere.
 
-    Edges on a sphere bound two faces. OpenCASCADE can take the wrong one if they pass a pole.
+    No valid solid has such faces. A loop of edges on a sphere bounds two regions, and OpenCASCADE
+    can choose the wrong one if the edges pass a pole.
     """
     found = set()
     for a, b in np.unique(np.hstack([pairs, pairs[::-1]]), axis=1).T.tolist():

@@ -1,6 +1,7 @@
-"""Tell which face or solid of a file each one of a repaired model comes from.
+"""Match the faces and solids of a repaired model to those of the original file.
 
-OpenCASCADE numbers them anew. Users' tags must not depend on whether a mesh needed a repair.
+OpenCASCADE renumbers them in a repair, but the tags that users see must not depend on whether a
+repair was needed.
 """
 
 from typing import NamedTuple
@@ -14,11 +15,21 @@ from ...geometry._recognise import distance
 from .._cad.shapes import parametrisation
 from .._gmsh.session import Model
 
-_ON_A_SURFACE = 1e-4  # as a share of the part's size: this far off outweighs all other marks
+# A distance from an old face's surface of this fraction of the part's size outweighs all other
+# matching criteria.
+_ON_A_SURFACE = 1e-4
 
 
 class Marks(NamedTuple):
-    """What entities are known by: centres ``(3, n)``, and boxes ``(n, 2, 3)``."""
+    """The properties by which entities are recognised after renumbering.
+
+    Attributes:
+        tags: The entity numbers.
+        kinds: gmsh's type name of each entity.
+        centres: The centres of mass, ``(3, n)``.
+        masses: The lengths, areas or volumes.
+        boxes: The bounding boxes, ``(n, 2, 3)``.
+    """
 
     tags: list[int]
     kinds: Array
@@ -28,7 +39,7 @@ class Marks(NamedTuple):
 
 
 def marks_of(model: Model, dim: int) -> Marks:
-    """Those of all entities of one dimension."""
+    """Return the :class:`Marks` of all entities of one dimension."""
     entities = model.getEntities(dim)
     return Marks(
         [tag for _, tag in entities],
@@ -40,7 +51,7 @@ def marks_of(model: Model, dim: int) -> Marks:
 
 
 def off_the_surfaces(model: Model, dim: int, shapes: list[Shape]) -> Array:
-    """How far the surface of each face is from each of some shapes, ``(faces, shapes)``."""
+    """Return the distance ``(faces, shapes)`` from each face's surface to each of ``shapes``."""
     t = grid([np.array([0.31, 0.58])] * (dim - 1))
     tags = [tag for _, tag in model.getEntities(dim - 1)]
     samples = [parametrisation(model, dim, dim - 1, tag, 1.0)(t) for tag in tags]
@@ -49,12 +60,14 @@ def off_the_surfaces(model: Model, dim: int, shapes: list[Shape]) -> Array:
 
 
 def origins(old: Marks, new: Marks, off: Array | float = 0.0) -> dict[int, int]:
-    """Each entity is an old one unchanged, or else comes from one that has changed or gone.
+    """Map the number of each new entity to the number of the old entity that it comes from.
 
-    For faces, ``off`` is what :func:`off_the_surfaces` gives for the old ones' shapes.
+    A new entity either is an unchanged old one, or comes from an old one that has changed or
+    disappeared. For faces, ``off`` is the result of :func:`off_the_surfaces` for the shapes of the
+    old faces.
     """
     size = np.ptp(old.boxes.reshape(-1, 3), axis=0).max()
-    # All of these are (new, old).
+    # The arrays below have the leading axes (new, old).
     apart = norm(new.centres[..., None] - old.centres[:, None]) / size
     growth = new.masses[:, None] / np.maximum(old.masses, 1e-300)
     same = (apart < 1e-4) & (np.abs(growth - 1) < 1e-3)
@@ -66,7 +79,7 @@ def origins(old: Marks, new: Marks, off: Array | float = 0.0) -> dict[int, int]:
 
 
 def widest_lost(old: Marks, kept: dict[int, int]) -> float:
-    """The width of the widest face that no new one comes from, as a share of the part's size."""
+    """Return the width of the widest old face without a successor, relative to the part's size."""
     lost = ~np.isin(old.tags, list(kept.values()))
     widths = old.masses / norm(np.ptp(old.boxes, axis=1).T)
     return float(widths[lost].max(initial=0.0) / np.ptp(old.boxes.reshape(-1, 3), axis=0).max())

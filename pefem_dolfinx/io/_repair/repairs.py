@@ -12,12 +12,12 @@ from .._gmsh.session import Model
 from .._meshing.plan import Repair
 from .origins import marks_of, off_the_surfaces, origins, widest_lost
 
-_CUTS = (0.271, 0.613, 0.887)  # where a face is split, clear of the places that symmetry favours
-_HEALING = 1e-5  # edges and faces that are smaller, as a share of the part, are removed
+_CUTS = (0.271, 0.613, 0.887)  # the parameters at which a face is split, away from symmetry lines
+_HEALING = 1e-5  # healing removes edges and faces smaller than this fraction of the part's size
 _SAME_VOLUME = 1e-3
 
 Origins = dict[int, dict[int, int]]
-"""By dimension, the file's number for each face and each solid."""
+"""For each dimension, a map from the repaired model's entity numbers to those of the file."""
 
 
 class Unrepaired(RuntimeError):
@@ -25,7 +25,14 @@ class Unrepaired(RuntimeError):
 
 
 def repair(model: Model, dim: int, repairs: Sequence[Repair]) -> Origins:
-    """Make the repairs in turn. The faces of each are numbered as the earlier ones left them."""
+    """Apply the repairs in order, and return the original number of each face and solid.
+
+    Each repair refers to faces by their numbers after the earlier repairs.
+
+    Raises:
+        Unrepaired: If a repair fails, changes the volume of the part, or removes a face that is not
+            tiny.
+    """
     if not repairs:
         return {}
     old_faces = marks_of(model, dim - 1)
@@ -39,15 +46,15 @@ def repair(model: Model, dim: int, repairs: Sequence[Repair]) -> Origins:
             raise Unrepaired(str(error)) from error
         found = measure(model, dim)
         if not found or (kind != "turn" and abs(found - before) > _SAME_VOLUME * before):
-            raise Unrepaired("It has changed the volume of the part.")
+            raise Unrepaired("The repair changed the volume of the part.")
     of_faces = origins(old_faces, marks_of(model, dim - 1), off_the_surfaces(model, dim, shapes))
     if dim == 3 and widest_lost(old_faces, of_faces) > 10 * _HEALING:
-        raise Unrepaired("It has removed a face of the part.")
+        raise Unrepaired("The repair removed a face of the part.")
     return {dim - 1: of_faces, dim: origins(old_parts, marks_of(model, dim))}
 
 
 def _heal(model: Model, dim: int, _: tuple[int, ...]) -> None:
-    """OpenCASCADE's own: it removes tiny edges and faces, and sews the rest."""
+    """Run OpenCASCADE's healing, which removes tiny edges and faces and sews the rest."""
     size = sides_of(model).max()
     sews = dim == 3 and len(model.getEntities(3)) == 1  # several solids would become one shell
     model.occ.healShapes([], _HEALING * size, True, True, True, sews, sews)
@@ -63,12 +70,13 @@ def _imprint(model: Model, dim: int, faces: tuple[int, ...]) -> None:
 
 
 def _edges_of(model: Model, face: int) -> list[tuple[int, int]]:
+    """Return the edges of a face as ``(1, tag)`` pairs, without its poles."""
     curves = [abs(tag) for tag in model.getAdjacencies(2, face)[1].tolist()]
     return [(1, tag) for tag in curves if not is_a_pole(model, tag)]
 
 
 def _split(model: Model, dim: int, faces: tuple[int, ...]) -> None:
-    """Cut faces along lines of their parameters, so that none goes all the way round."""
+    """Cut faces along lines of constant parameter, so that no face is periodic."""
     occ = model.occ
     cuts = []
     for face in faces:
@@ -80,7 +88,10 @@ def _split(model: Model, dim: int, faces: tuple[int, ...]) -> None:
 
 
 def _parameter_lines(model: Model, face: int) -> list[tuple[int, int]]:
-    """New curves on a face's surface, across each parameter in which it closes; else the first."""
+    """Create curves of constant parameter on the surface of a face.
+
+    They cut across each periodic parameter, or across the first parameter if neither is periodic.
+    """
     occ = model.occ
     low, high = model.getParametrizationBounds(2, face)
     box = sides_of(model, 2, face)
@@ -95,7 +106,7 @@ def _parameter_lines(model: Model, face: int) -> list[tuple[int, int]]:
     lines = []
     for axis in [axis for axis in (0, 1) if closes(axis)] or [0]:
         for cut in _CUTS:
-            # A narrow strip of the surface has the line as its first side.
+            # Obtain the curve as the first side of a narrow strip of the surface.
             outline = [(cut, 0.0), (cut, 1.0), (cut + 0.05, 1.0), (cut + 0.05, 0.0)]
             points = [occ.addPoint(*low + np.roll(uv, axis) * (high - low), 0) for uv in outline]
             sides = [occ.addLine(points[i], points[(i + 1) % 4]) for i in range(4)]
@@ -111,7 +122,7 @@ def _parameter_lines(model: Model, face: int) -> list[tuple[int, int]]:
 
 
 def _turn(model: Model, dim: int, faces: tuple[int, ...]) -> None:
-    """Replace each face on a sphere by the rest of that sphere."""
+    """Replace each of these spherical faces by its complement on the same sphere."""
     occ = model.occ
     replacement = {face: _rest_of_the_sphere(model, face) for face in faces}
     for _, solid in model.getEntities(3):
@@ -127,7 +138,10 @@ def _turn(model: Model, dim: int, faces: tuple[int, ...]) -> None:
 
 
 def _rest_of_the_sphere(model: Model, face: int) -> int:
-    """A new face with the same edges, cut from a sphere whose poles and seam it does not touch."""
+    """Create the complement of a spherical face, with the same edges, and return its number.
+
+    The new face is cut from a sphere that is rotated so that the face avoids its poles and seam.
+    """
     occ = model.occ
     center, radius = sphere_of(model, face)
     edges = _edges_of(model, face)
@@ -154,7 +168,7 @@ def _rest_of_the_sphere(model: Model, face: int) -> int:
 
 
 def _rotation(frame: Array) -> tuple[Array, float]:
-    """The axis and the angle of a rotation matrix."""
+    """Return the axis and the angle of a rotation matrix."""
     from scipy.spatial.transform import Rotation  # slow to import
 
     vector = Rotation.from_matrix(frame).as_rotvec()
@@ -163,7 +177,7 @@ def _rotation(frame: Array) -> tuple[Array, float]:
 
 
 def sphere_of(model: Model, face: int) -> tuple[Array, float]:
-    """The centre and the radius of a face of the type ``Sphere``."""
+    """Return the centre and the radius of a face of the type ``Sphere``."""
     uv = [0, 0, np.pi / 2, 0, np.pi, 0, 0, 1, 1, -1]
     return ball(np.reshape(model.getValue(2, face, uv), (-1, 3)).T)
 
@@ -174,7 +188,7 @@ def _points_on(model: Model, curve: int) -> Array:
 
 
 def _join(model: Model, dim: int) -> None:
-    """After sewing, let parts that touch share their faces again."""
+    """Make solids that touch share their faces again after sewing."""
     model.occ.synchronize()
     _remove_loose(model, dim)
     if len(parts := model.getEntities(dim)) > 1:
@@ -183,7 +197,7 @@ def _join(model: Model, dim: int) -> None:
 
 
 def _remove_loose(model: Model, dim: int) -> None:
-    """Remove what bounds no part, and would be meshed for nothing."""
+    """Remove the entities that bound no solid (in 2D, surface), so that they are not meshed."""
     for lower in reversed(range(dim)):
         loose = [e for e in model.getEntities(lower) if not len(model.getAdjacencies(*e)[0])]
         model.occ.remove(loose)

@@ -1,7 +1,8 @@
-"""Make solids of loose faces, as IGES files hold them.
+"""Sew loose faces, as found in IGES files, into solids.
 
-Sewing all faces at once fails where solids touch, and keeps only one shell where they do not. But
-a file lists its faces shell by shell, so each run of faces that closes is sewn on its own.
+Sewing all faces at once fails where solids touch, and keeps only one shell where they do not. But a
+file lists its faces shell by shell, so each consecutive run of faces that forms a closed shell is
+sewn separately.
 """
 
 import tempfile
@@ -13,14 +14,18 @@ from ..._support.arrays import Array, components
 from .._gmsh.extents import sides_of
 from .._gmsh.session import Gmsh, Model
 
-_GAPS = (1e-6, 1e-5)  # tried in turn: an IGES file's circles miss each other by more than the first
-_SAME = 1e-5  # two curves are one edge if they differ by less than this share of the model's size
+# The sewing tolerances, tried in turn. The circles of an IGES file can need the second.
+_GAPS = (1e-6, 1e-5)
+_SAME = 1e-5  # two curves are one edge if they agree within this fraction of the model's size
 
 Entities = list[tuple[int, int]]
 
 
 def sew(gmsh: Gmsh) -> bool:
-    """Fill each shell that is no cavity of the solid before it. Says if all could be sewn."""
+    """Sew the model's faces into solids. Return True if every shell could be sewn.
+
+    A shell that lies inside the preceding solid becomes a cavity of that solid.
+    """
     model = gmsh.model
     shells = _shells(gmsh.model)
     if len(shells) < 2:
@@ -32,13 +37,14 @@ def sew(gmsh: Gmsh) -> bool:
         solid: Entities = []
         for path in paths:
             filled = [entity for entity in model.occ.importShapes(path) if entity[0] == 3]
-            is_cavity = solid and _holds(model, solid, filled)
+            is_cavity = solid and _contains(model, solid, filled)
             solid = model.occ.cut(solid, filled)[0] if is_cavity else filled
     model.occ.synchronize()
     return True
 
 
 def _sew_all(model: Model) -> bool:
+    """Sew all faces of the model at once. Return True if that gives a solid."""
     for tolerance in _GAPS:
         model.occ.healShapes([], tolerance, True, False, False, True, True)
         model.occ.synchronize()
@@ -48,7 +54,10 @@ def _sew_all(model: Model) -> bool:
 
 
 def _sew_apart(gmsh: Gmsh, shells: list[Entities], paths: list[str]) -> bool:
-    """Move each shell into a file, as a solid. gmsh can only sew a whole model."""
+    """Sew each shell into a solid, save it to its path, and clear the model.
+
+    The files are needed because gmsh can only sew a whole model. Returns True on success.
+    """
     model = gmsh.model
     gmsh.option.setNumber("Geometry.OCCExportOnlyVisible", 1)
     model.setVisibility(model.getEntities(), 0)
@@ -68,7 +77,10 @@ def _sew_apart(gmsh: Gmsh, shells: list[Entities], paths: list[str]) -> bool:
 
 
 def _shells(model: Model) -> list[Entities]:
-    """The runs of faces in which each edge comes twice. None if the last one stays open."""
+    """Split the faces into consecutive runs that are closed: each edge occurs twice in a run.
+
+    The result is empty if the last run stays open.
+    """
     faces = model.getEntities(2)
     tolerance = _SAME * sides_of(model).max()
     rims = [_rim(model, face, tolerance) for face in faces]
@@ -85,13 +97,13 @@ def _shells(model: Model) -> list[Entities]:
 
 
 def _rim(model: Model, face: tuple[int, int], tolerance: float) -> list[int]:
-    """The curves around a face, without its poles. A seam comes twice, or not at all."""
+    """Return the curves around a face, without its poles. A seam occurs twice or not at all."""
     curves = [abs(tag) for _, tag in model.getBoundary([face], True, False)]
     return [curve for curve in curves if model.occ.getMass(1, curve) > tolerance]
 
 
 def _edges(model: Model, curves: list[int], tolerance: float) -> Array:
-    """A number for each curve, the same for those of one centre and length."""
+    """Return an edge index for each curve. Curves with equal centre and length share an index."""
     from scipy.spatial import KDTree  # slow to import
 
     marks = [[*model.occ.getCenterOfMass(1, tag), model.occ.getMass(1, tag)] for tag in curves]
@@ -99,8 +111,8 @@ def _edges(model: Model, curves: list[int], tolerance: float) -> Array:
     return components(pairs.T, len(curves))
 
 
-def _holds(model: Model, outer: Entities, inner: Entities) -> bool:
-    """Whether one solid lies within another."""
+def _contains(model: Model, outer: Entities, inner: Entities) -> bool:
+    """Return whether the solid ``inner`` lies within the solid ``outer``."""
     occ = model.occ
     (low, high), (inner_low, inner_high) = (
         np.reshape(occ.getBoundingBox(*solid[0]), (2, 3)) for solid in (outer, inner)
