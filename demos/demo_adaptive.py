@@ -19,7 +19,7 @@ from ufl import div, dot, dS, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
@@ -27,7 +27,7 @@ HERE = Path(__file__).parent
 
 # %%
 def step(data):
-    """Solve, and return the number of dofs, the H1 error and the estimate of each cell."""
+    """Solve, and return the number of dofs, the H1 error and the error estimate of each cell."""
     V = fem.functionspace(data.mesh, ("Lagrange", 3))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(data.mesh)
     theta = ufl.atan2(-x[0] - x[1], x[1] - x[0]) + 3 * ufl.pi / 4
@@ -63,7 +63,7 @@ def step(data):
 
 
 # %%
-ghosts = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)  # the jumps need them
+ghosts = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)  # dS needs ghost cells
 data = pefem.io.read_cad(
     HERE / "geometry/three_quarter_disk.geo", MPI.COMM_WORLD, h=0.5, partitioner=ghosts
 )

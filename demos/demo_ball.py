@@ -16,7 +16,7 @@ from ufl import div, dot, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
@@ -40,13 +40,14 @@ def error(data, boundary):
 
 
 # %% [markdown]
-# A boundary without shapes is the mesh's own, and gives plain finite elements.
+# A `TrueBoundary` without shapes is the boundary of the straight mesh, so it gives plain finite
+# elements.
 
 # %%
 h, errors = [], {"plain": [], "PE-FEM": []}
 for size in (0.3, 0.22, 0.16):
     data = pefem.io.read_cad(HERE / "geometry/ball.geo", MPI.COMM_WORLD, h=size)
-    h.append((8.5 * 4.19 / data.mesh.topology.index_map(3).size_global) ** (1 / 3))  # a mean edge
+    h.append((8.5 * 4.19 / data.mesh.topology.index_map(3).size_global) ** (1 / 3))  # mean edge
     errors["plain"].append(error(data, pefem.TrueBoundary(data.mesh, {}, data.facet_tags)))
     errors["PE-FEM"].append(error(data, data.boundary))
 

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # The stress in a bracket
 #
-# A steel bracket is held at its foot, and a pin pulls its bore sideways with the traction $t$:
+# A steel bracket is clamped at its foot, and a pin pulls its bore sideways with the traction $t$:
 # $\int \sigma(u) : \nabla v = \int_{\text{bore}} t \cdot v$. The mesh is so coarse that its holes
 # are octagons. Yet the load, the free surfaces and the stress are those of the round part. Units
 # are millimetres, newtons and MPa.
@@ -21,7 +21,7 @@ from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
@@ -49,7 +49,7 @@ deviator = ufl.dev(sigma(problem.solve()))
 von_mises = ufl.sqrt(1.5 * inner(deviator, deviator))
 
 # %% [markdown]
-# The foot bears the load on the true bore, whose radius is 13 and whose length is 14.
+# The reaction at the foot balances the load on the true bore, which has radius 13 and length 14.
 
 # %%
 force, load = -problem.reaction(foot).real, 2 * np.pi * 13 * 14 * traction
@@ -57,8 +57,8 @@ PETSc.Sys.Print(f"force on the ground {force.round(3)} N, load {load.round(3)} N
 assert np.linalg.norm(force - load) < 1e-6 * np.linalg.norm(load)
 
 # %% [markdown]
-# A boundary without shapes shows the bare mesh. We set two pictures side by side, without
-# their axes.
+# A `TrueBoundary` without shapes shows the straight mesh. We put the two pictures side by side,
+# without their axes.
 
 # %%
 plt.rc("image", cmap="RdYlBu_r")
@@ -68,7 +68,7 @@ cells = data.mesh.topology.index_map(3).size_global
 titles = f"The mesh: {cells:,} straight tetrahedra", "The solution on it, with quartic elements"
 if data.mesh.comm.rank == 0:
     scale = plt.cm.ScalarMappable(plt.Normalize(*right.axes[1].get_ylim()))
-    right.axes[1].set_visible(False)  # its colour bar
+    right.axes[1].set_visible(False)  # hide the colour bar
     figure, panels = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
     for axes, picture, title in zip(panels, (left, right), titles, strict=True):
         picture.axes[0].set_axis_off()

@@ -3,8 +3,8 @@
 #
 # Three round conductors carry the currents of a three-phase system, within a steel armour. The
 # potential of the magnetic field has $-\nabla \cdot (\nabla A / \mu) = J$, and is zero outside.
-# The outer wall hardly matters here. What counts are the curved interfaces between the materials,
-# and one line, `split_regions`, puts them right.
+# The outer wall hardly matters here. The error comes from the curved interfaces between the
+# materials, and one call of `split_regions` restores the full order there.
 
 # %%
 from pathlib import Path
@@ -20,13 +20,13 @@ from ufl import grad, inner
 
 import pefem_dolfinx as pefem
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
 
 # %%
-MU_0, STEEL = 4e-7 * np.pi, 300.0  # in H/m, and relative to that
+MU_0, STEEL = 4e-7 * np.pi, 300.0  # in H/m, and the relative permeability of steel
 CORE, PITCH, BORE, OUTSIDE = 6e-3, 10e-3, 20e-3, 24e-3  # the radii, in metres
 CURRENTS = 100 * np.cos(0.3 - 2 * np.pi * np.arange(3) / 3)  # at one instant, in amperes
 
@@ -36,7 +36,7 @@ PETSc.Sys.Print(data.boundary.report())
 
 
 def forms(data, k):
-    """The same for the mesh with and without the cut."""
+    """Return the space and the forms, which are the same on the cut and the uncut mesh."""
     V = fem.functionspace(data.mesh, ("Lagrange", k))
     A, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     mu, J = (fem.Function(fem.functionspace(data.mesh, ("DG", 0))) for _ in range(2))
@@ -48,8 +48,8 @@ def forms(data, k):
 
 
 # %% [markdown]
-# The inductance of a phase is $\int A J$ over the sum of the squared currents. Its exact value
-# comes from the field of each conductor and a series for what the armour reflects.
+# The inductance of a phase is $\int A J$ divided by the sum of the squared currents. Its exact
+# value comes from the field of each conductor, plus a series for the field that the armour adds.
 
 
 # %%

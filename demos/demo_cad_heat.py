@@ -20,7 +20,7 @@ from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
@@ -54,7 +54,7 @@ uh = problem.solve()
 uh.name = "temperature"
 
 # %% [markdown]
-# `to_curved` gives ParaView the round part. Open `output/cad_heat.bp`.
+# `to_curved` puts the solution on a curved mesh. Open `output/cad_heat.bp` in ParaView.
 
 # %%
 with io.VTXWriter(data.mesh.comm, "output/cad_heat.bp", pefem.to_curved(uh, data.boundary)) as file:

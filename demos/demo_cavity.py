@@ -6,7 +6,8 @@
 # $$\int \nabla \times E \cdot \nabla \times v = \kappa^2 \int E \cdot v,$$
 #
 # and its frequency is $c \kappa / 2 \pi$. The cavity is a pillbox for 1.3 GHz, from a STEP file.
-# Plain elements find the frequencies of the mesh, which is too small, whatever their degree.
+# Plain elements find the frequencies of the straight mesh, whatever their degree, and that mesh is
+# smaller than the cavity.
 
 # %%
 from pathlib import Path
@@ -26,14 +27,14 @@ from ufl import curl, dx, inner
 import pefem_dolfinx as pefem
 
 RADIUS, LENGTH, COUNT = 0.088, 0.1, 11  # in metres, and the number of modes
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
 
 # %% [markdown]
-# On Nédélec elements, `dirichletbc` holds the tangential part. Every gradient has $\kappa = 0$, and
-# `EigenProblem` leaves those out.
+# On Nédélec elements, `dirichletbc` constrains the tangential part. Every gradient field is a mode
+# with $\kappa = 0$, and `EigenProblem` leaves those modes out.
 
 # %%
 data = pefem.io.read_cad(HERE / "geometry/pillbox.step", MPI.COMM_WORLD, h=0.04, scale=1e-3)
@@ -64,7 +65,7 @@ def exact_modes():
 
 
 def plain_values(target):
-    """Those nearest to a target, which must be nearer to them than to zero."""
+    """Return the plain eigenvalues nearest a target, which must be nearer to them than to zero."""
     bc = fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, 2, wall))
     A, M = (petsc.assemble_matrix(fem.form(f), [bc], diag=d) for f, d in ((a, 1.0), (m, 0.0)))
     A.assemble()

@@ -3,8 +3,8 @@
 #
 # A steel flange at 800 °C is dropped into water at 20 °C:
 # $\partial_t u = \kappa \Delta u$, with $\kappa\, \partial_n u + \alpha (u - 20) = 0$ on all faces.
-# Implicit Euler takes 100 short steps through the first shock, and then 100 longer ones. The heat
-# that the part loses is the heat that has crossed its surface, to round-off.
+# Implicit Euler takes 100 short steps through the thermal shock, and then 100 longer ones. The heat
+# that the part loses equals the heat that has crossed its surface, to round-off.
 #
 #     mpirun -n 2 python demos/demo_cooling.py
 
@@ -20,7 +20,7 @@ from ufl import ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent

@@ -21,7 +21,7 @@ from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
@@ -44,7 +44,7 @@ bcs = [
 
 
 def benchmark(boundary):
-    """The drag and lift coefficients, and the pressure difference across the cylinder."""
+    """Return the drag and lift coefficients, and the pressure difference across the cylinder."""
     problem = pefem.NonlinearProblem(F, w, boundary=boundary, bcs=bcs, petsc_options_prefix="dfg_")
     problem.solve()
     force = -problem.reaction(cylinder)  # the reaction is the force on the fluid
@@ -53,7 +53,7 @@ def benchmark(boundary):
 
 
 # %% [markdown]
-# A boundary without shapes gives plain finite elements.
+# A `TrueBoundary` without shapes gives plain finite elements.
 
 # %%
 plain = benchmark(pefem.TrueBoundary(data.mesh, {}, data.facet_tags))

@@ -2,8 +2,8 @@
 # # Free slip in an annulus
 #
 # Stokes flow, $\int (2 \varepsilon(u) - p I) : \nabla v - q\, \nabla \cdot u = 0$, in $1 < r < 2$.
-# The inner wall turns, and the outer one has $u \cdot n = 0$ and no shear. The fluid then turns
-# rigidly. On a polygon it cannot: each corner stops it, however fine the mesh.
+# The inner wall rotates, and the outer one has $u \cdot n = 0$ and no shear stress. The fluid then
+# rotates rigidly. Inside a polygon it cannot, because each corner stops it, however fine the mesh.
 
 # %%
 from pathlib import Path
@@ -18,7 +18,7 @@ from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent

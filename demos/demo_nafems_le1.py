@@ -18,7 +18,7 @@ from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
@@ -38,7 +38,7 @@ L = inner(10 * ufl.FacetNormal(data.mesh), v) * data.faces("outer").ds
 symmetry = [pefem.slipbc(0.0, side, V) for side in (data.faces(x=0), data.faces(y=0))]
 
 # %% [markdown]
-# A boundary without shapes gives plain finite elements.
+# A `TrueBoundary` without shapes gives plain finite elements.
 
 # %%
 for name, boundary in {

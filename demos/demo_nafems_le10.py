@@ -2,8 +2,9 @@
 # # NAFEMS LE10: a thick plate under pressure
 #
 # The quarter ring of LE1, 0.6 m thick, carries 1 MPa on its top:
-# $\int \sigma(u) : \nabla v = -\int_{\text{top}} n \cdot v$. The outer face is held in $x$ and $y$,
-# and its mid-plane edge in $z$. The benchmark asks for $\sigma_{yy}$ at the point (2, 0, 0.3).
+# $\int \sigma(u) : \nabla v = -\int_{\text{top}} n \cdot v$. The outer face is constrained in $x$
+# and $y$, and its mid-plane edge in $z$. The benchmark asks for $\sigma_{yy}$ at the point
+# (2, 0, 0.3).
 
 # %%
 from pathlib import Path
@@ -17,7 +18,7 @@ from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
@@ -36,13 +37,13 @@ a, L = inner(sigma(u), grad(v)) * dx, -inner(n, v) * data.faces(z="max").ds
 outer = data.faces("outer")
 held = [(data.faces(x=0), 0), (data.faces(y=0), 1), (outer, 0), (outer, 1)]
 bcs = [pefem.dirichletbc(0.0, faces, V.sub(i)) for faces, i in held]
-# A condition on an edge has no facets to be extended from, so it is DOLFINx's own.
+# pefem.dirichletbc needs facets, so the condition on an edge uses DOLFINx's dirichletbc.
 ridges = data.ridge_tags.find(data.physical_groups["mid-plane edge"].tag)
 edge = fem.locate_dofs_topological(V.sub(2), 1, ridges)
 bcs.append(fem.dirichletbc(PETSc.ScalarType(0), edge, V.sub(2)))
 
 # %% [markdown]
-# Plain finite elements come from a boundary that has no shapes.
+# A `TrueBoundary` without shapes gives plain finite elements.
 
 # %%
 polyhedron, found = pefem.TrueBoundary(data.mesh, {}, data.facet_tags), []

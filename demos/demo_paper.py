@@ -4,7 +4,8 @@
 # This demo repeats the experiments of Cheung, Perego, Bochev and Gunzburger, "Optimally accurate
 # higher-order finite element methods for polytopial approximations of domains with smooth
 # boundaries". It solves $-\Delta u = f$ with Dirichlet data, and $-\Delta u + u = f$ with Neumann
-# data, on the unit disk and on a square with a hole. The data are right on the circle only.
+# data, on the unit disk and on a square with a hole. The boundary data match the solution only
+# on the true circle.
 
 # %%
 from pathlib import Path
@@ -21,7 +22,7 @@ from ufl import div, dot, ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
@@ -34,14 +35,14 @@ LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mump
 
 
 def interpolated_bc(value, facets, V):
-    """DOLFINx's own condition, which holds on the straight facets."""
+    """Create a DOLFINx condition, which is imposed on the straight facets."""
     g = fem.Function(V)
     g.interpolate(fem.Expression(value, V.element.interpolation_points))
     return fem.dirichletbc(g, fem.locate_dofs_topological(V, 1, facets))
 
 
 def errors(data, k, solution, method):
-    """The L2 and H1 errors over the mesh, for "plain", "dirichlet" or "neumann"."""
+    """Return the L2 and H1 errors over the mesh, for "plain", "dirichlet" or "neumann"."""
     V = fem.functionspace(data.mesh, ("Lagrange", k))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(data.mesh)
     facets = {name: data.facet_tags.find(g.tag) for name, g in data.physical_groups.items()}
@@ -70,7 +71,7 @@ def errors(data, k, solution, method):
 
 
 def meshes(name, sizes):
-    """The meshes, and the largest cell diameter of each."""
+    """Return the meshes, and the largest cell diameter of each."""
     data = [
         pefem.io.read_cad(HERE / "geometry" / name, MPI.COMM_WORLD, h=h, cells_per_turn=0)
         for h in sizes
@@ -81,7 +82,7 @@ def meshes(name, sizes):
 
 
 def beside_the_paper(domain, data, h, solution, k):
-    """Print our errors beside the published ones at the same h. Returns the largest ratio."""
+    """Print our errors beside the published ones at the same h, and return the largest ratio."""
     rows, columns, ratios = PAPER[(PAPER["domain"] == domain) & (PAPER["k"] == k)], {}, []
     for method in ("dirichlet", "neumann"):
         ours = np.transpose([errors(d, k, solution, method) for d in data])
@@ -98,7 +99,7 @@ def beside_the_paper(domain, data, h, solution, k):
 
 
 # %% [markdown]
-# ## Plain elements stall, and PE-FEM does not
+# ## Plain elements stay at second order, and PE-FEM does not
 
 
 # %%
@@ -126,10 +127,10 @@ for k, published in {2: (2.188, 1.698), 3: (2.115, 1.590), 4: (2.151, 1.590)}.it
 # %% [markdown]
 # ## The disk and the square with a hole
 #
-# The paper's meshes are not published, so its errors are interpolated to our cell
-# sizes. For the hole it prints the solution $-\frac{17}{16} x / r^2$, whose errors are about
-# 17 times those of its table. The potential flow $-x (1 + 1 / (16 r^2))$ reproduces the table. Both
-# are run.
+# The paper's meshes are not published, so its errors are interpolated to our cell sizes. For the
+# square with a hole, the paper states the solution $-\frac{17}{16} x / r^2$, but that gives errors
+# about 17 times those in its table. The potential flow $-x (1 + 1 / (16 r^2))$ reproduces the
+# table. We run both.
 
 # %%
 PETSc.Sys.Print("\nTable 2: the unit disk (D: Dirichlet, N: Neumann)")

@@ -3,8 +3,8 @@
 #
 # Linear elasticity in plane stress, $\int \sigma(u) : \nabla v = \int_\Gamma t \cdot v$. The sides
 # of the square carry the traction of Kirsch's solution for a remote tension $\sigma_{xx} = 1$.
-# Nothing is written for the hole, yet it is free of traction on the true circle. The peak stress is
-# 3. Three multipliers remove the rigid motions.
+# The form has no term for the hole, so the true circle is free of traction. The exact peak stress
+# is 3. Three Lagrange multipliers remove the rigid motions.
 
 # %%
 from pathlib import Path
@@ -19,7 +19,7 @@ from ufl import div, dot, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
@@ -55,7 +55,7 @@ def solve(boundary):
 
 
 # %% [markdown]
-# The peak is at the top of the hole. A boundary without shapes gives plain finite elements.
+# The peak is at the top of the hole. A `TrueBoundary` without shapes gives plain finite elements.
 
 # %%
 polygon = pefem.TrueBoundary(data.mesh, {}, data.facet_tags)

@@ -7,8 +7,8 @@
 # $$\int \mu^{-1} (\nabla \times E) (\nabla \times \bar v)
 # - \kappa^2 \varepsilon E \cdot \bar v = 0.$$
 #
-# In the air $\mu = \varepsilon = 1$. A frame around it absorbs the wave, by stretching each
-# coordinate with a complex factor $s$. This demo needs a complex PETSc.
+# In the air $\mu = \varepsilon = 1$. A perfectly matched layer around the air absorbs the wave, by
+# stretching each coordinate with a complex factor $s$. This demo needs a complex PETSc.
 
 # %%
 from pathlib import Path
@@ -29,7 +29,7 @@ if np.dtype(PETSc.ScalarType).kind != "c":
     raise SystemExit("This demo needs a complex build of DOLFINx: see docs/install.md.")
 
 KAPPA, AIR, DEGREE = 4.0, 2.25, 4  # the air reaches to |x|, |y| = AIR
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
@@ -48,7 +48,7 @@ mu, epsilon = s[0] * s[1], ufl.diag(ufl.as_vector([s[1] / s[0], s[0] / s[1]]))
 a = (inner(curl(E) / mu, curl(v)) - KAPPA**2 * inner(epsilon * E, v)) * dx
 L = ufl.ZeroBaseForm((v,))
 
-bc = pefem.dirichletbc(-incident, cylinder, V)  # it holds the tangential part
+bc = pefem.dirichletbc(-incident, cylinder, V)  # this constrains the tangential part
 ours = pefem.LinearProblem(
     a, L, boundary=data.boundary, bcs=[bc], petsc_options_prefix="scattering_"
 ).solve()
@@ -96,8 +96,8 @@ PETSc.Sys.Print("relative L2 error in the air: plain {:.1e}, PE-FEM {:.1e}".form
 assert errors[0] > 1e-2 and errors[1] < 5e-4
 
 # %% [markdown]
-# The picture has a standing wave before the cylinder and a shadow behind it. Both fade in the
-# frame, where only the incident wave is left.
+# The picture has a standing wave in front of the cylinder and a shadow behind it. Both fade in the
+# absorbing layer, where only the incident wave is left.
 
 # %%
 pefem.plot.solution(

@@ -5,8 +5,8 @@
 # $\ddot u = \nabla \cdot \sigma(u + \eta \dot u)$, by Newmark's method.
 #
 # The PE-FEM matrices are not symmetric, so without any damping some short waves gain energy. Either
-# Rayleigh's damping $\eta$, or Newmark's own with $\gamma > 1/2$, stops that. Both grow with the
-# frequency, and leave the ringing of the plate nearly alone.
+# Rayleigh's damping $\eta$, or Newmark's own with $\gamma > 1/2$, stops that. Both kinds of
+# damping grow with the frequency, so they hardly affect the low modes of the plate.
 
 # %%
 import argparse
@@ -27,7 +27,7 @@ parser = argparse.ArgumentParser()
 parser.add_argument("--steps", type=int, default=1500)
 steps = parser.parse_known_args()[0].steps
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
@@ -46,7 +46,7 @@ def stress(u):
 
 
 def energies(gamma, eta):
-    """The energy after every 25th step, over that of the blow."""
+    """Return the energy after every 25th step, divided by the initial energy."""
     beta = (gamma + 0.5) ** 2 / 4
     u, rate, acceleration = (fem.Function(V) for _ in range(3))
     rate.interpolate(lambda x: np.outer([1, -1], np.exp(-30 * np.hypot(*(x[:2] - 0.5)) ** 2)))

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # A vortex street: DFG 2D-3
 #
-# The flow past a cylinder swells to Reynolds number 100 and dies down again, in 8 seconds. A
+# The flow past a cylinder speeds up to Reynolds number 100 and slows down again, in 8 seconds. A
 # splitting scheme (incremental pressure correction) solves three linear problems in each step:
 #
 # $$\frac{u^* - u^n}{\Delta t} + \nabla \bar u\, \tfrac12 (3 u^n - u^{n-1}) - \nu \Delta \bar u
@@ -11,8 +11,8 @@
 # u^{n+1} = u^* - \Delta t\, \nabla \phi.$$
 #
 # It is a DOLFINx program with its own assembly and solvers. The conversion has changed only its
-# imports, its reader, its `form` and `assemble_scalar` calls, one condition, and Cholesky to LU.
-# The whole run takes some minutes; `--end 0.1` gives its first steps.
+# imports, its reader, its `form` and `assemble_scalar` calls, one condition, and a Cholesky
+# solver, which became LU. The whole run takes some minutes; `--end 0.1` runs only the first steps.
 
 # %%
 import argparse
@@ -42,7 +42,7 @@ options = parser.parse_known_args()[0]
 # curved edges as the true boundary.
 
 # %%
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
@@ -155,7 +155,8 @@ for ksp in (momentum, pressure, projection):
 # %% [markdown]
 # ## Results
 #
-# The peaks of the drag and lift coefficients, which come at 3.94 s and 5.69 s.
+# We compare the peaks of the drag and lift coefficients, at 3.94 s and 5.69 s, with the published
+# values.
 
 # %%
 peaks, published = np.max(history, axis=0), np.array([2.950921575, 0.47795])

@@ -17,7 +17,7 @@ from ufl import div, dot, dx, grad, inner
 
 import pefem_dolfinx as pefem
 
-HERE = Path()  # in a notebook, which skips the next cell
+HERE = Path()  # a notebook skips the next cell, and uses the current folder
 
 # %% tags=["active-py"]
 HERE = Path(__file__).parent
@@ -25,18 +25,18 @@ HERE = Path(__file__).parent
 # %% [markdown]
 # ## The mesh is not the domain
 #
-# A mesh of straight triangles misses the circle. Each point ξ of its boundary has a closest point
-# η on the true one.
+# A mesh of straight triangles only approximates the circle. Each point ξ on the boundary of the
+# mesh has a closest point η on the true boundary.
 
 # %%
 coarse = pefem.io.read_cad(HERE / "geometry/disk.geo", MPI.COMM_WORLD, h=0.9, cells_per_turn=7)
 pefem.plot.boundary(coarse.boundary)
 
 # %% [markdown]
-# ## Plain elements stall
+# ## Plain elements stay at second order
 #
-# Cubic elements should converge as $h^4$. Because the condition holds on the polygon, they converge
-# as $h^2$.
+# Cubic elements should converge as $h^4$. Because the boundary condition is imposed on the polygon,
+# they converge only as $h^2$.
 
 # %%
 sizes = [0.4, 0.2, 0.1, 0.05]
@@ -45,7 +45,7 @@ options = {"petsc_options_prefix": "disk_", "petsc_options": {"pc_type": "lu"}}
 
 
 def poisson(msh):
-    """The space, the forms, the boundary facets, and the exact solution."""
+    """Return the space, the forms, the boundary facets, and the exact solution."""
     V = fem.functionspace(msh, ("Lagrange", 3))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
     exact = ufl.cos(ufl.pi / 2 * dot(x, x))
@@ -88,14 +88,15 @@ pefem.plot.convergence(table)
 # %% [markdown]
 # ## A CAD part
 #
-# `read_cad` meshes a STEP file and keeps its faces. The report shows how far the mesh is from each.
+# `read_cad` meshes a STEP file and keeps its faces. The report shows how far the mesh is from
+# each face.
 
 # %%
 part = pefem.io.read_cad(HERE / "geometry/flange.step", MPI.COMM_WORLD, h=12.0)
 part.boundary.report()
 
 # %% [markdown]
-# Faces are chosen by the numbers in this picture, or by their place and kind.
+# You can select faces by the numbers in this picture, or by their position and kind.
 
 # %%
 pefem.plot.faces(part)
@@ -105,8 +106,8 @@ bore = part.faces(hole=True, radius=12)
 pefem.plot.faces(part, bore)
 
 # %% [markdown]
-# We heat the part and hold its bore at zero. The other faces are insulated, and that natural
-# condition holds on the true faces too.
+# We heat the part and keep its bore at zero temperature. The other faces are insulated, and that
+# natural condition is imposed on the true faces too.
 
 # %%
 V = fem.functionspace(part.mesh, ("Lagrange", 3))
@@ -121,7 +122,8 @@ problem = pefem.LinearProblem(
 pefem.plot.solution(problem.solve(), part.boundary, title="Temperature")
 
 # %% [markdown]
-# Results refer to the true part: the heat that leaves through the bore is its volume.
+# Results refer to the true part. The heat source is 1, so the heat that leaves through the bore
+# equals the volume of the part.
 
 # %%
 volume = pefem.integrate(1 * dx(part.mesh), part.boundary).real
