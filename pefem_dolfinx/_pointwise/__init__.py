@@ -1,4 +1,7 @@
-"""Form analysis: UFL expressions as NumPy programs. Knows nothing of C or PETSc."""
+"""Compile UFL expressions into programs that NumPy evaluates at arbitrary points.
+
+This package uses neither the C kernels nor PETSc.
+"""
 
 from .program import ACROSS, Across, Jet, Key, Program, Terminals, Values
 

@@ -9,7 +9,7 @@ from .factorise import LITERAL, TERMINAL, Factors, Graph, Jet
 
 
 class _Variable(NamedTuple):
-    """A derivative of one component of a function, or its conjugate."""
+    """A derivative of one component of a function, or the conjugate of that derivative."""
 
     function: c.Terminal
     component: int
@@ -18,23 +18,24 @@ class _Variable(NamedTuple):
 
 
 _Parts = dict[_Variable | None, int]
-"""The node that multiplies each variable. ``None`` has the rest."""
+"""The graph node that multiplies each variable. The key ``None`` gives the constant term."""
 
 
 def affine_parts(
     graph: Graph, factors: Factors, variables: Container[c.Terminal], *, real: bool
 ) -> dict[c.Terminal | None, Factors] | None:
-    """The coefficients of ``L(v) = Σ a_u(u, v) + L_0(v)``, if it has that form. The graph grows.
+    """Split the integrand of a linear form as ``L(v) = Σ a_u(u, v) + L_0(v)``.
 
     Args:
-        graph: The integrand's graph.
-        factors: Its coefficients.
+        graph: The graph of the integrand. New nodes are added to it.
+        factors: The coefficients of the test function in the integrand.
         variables: The functions u.
-        real: Whether their values are real, so that a conjugate is linear too.
+        real: Whether the functions are real, so that conjugation is linear too.
 
     Returns:
-        For each of the ``variables`` u, those of the bilinear ``a_u``, and for ``None`` those of
-        ``L_0``. None of them holds a variable.
+        The coefficients of the bilinear form ``a_u`` under the key u, and the coefficients of
+        ``L_0`` under the key ``None``. No coefficient depends on a variable. The result is ``None``
+        if the integrand is not affine in the variables.
     """
     parts: list[_Parts | None] = []
     for number in range(max(factors.values(), default=-1) + 1):
@@ -61,7 +62,7 @@ def _parts_of(
     variables: Container[c.Terminal],
     real: bool,
 ) -> _Parts | None:
-    """Those of one node, from those of the nodes before it. ``None`` if it is not affine."""
+    """Split one node, given the parts of the ``earlier`` nodes. Return ``None`` if not affine."""
     kind, *operands = graph.nodes[number]
     if kind == TERMINAL and operands[0] in variables:
         return {_Variable(*operands): graph.node(LITERAL, 1.0)}
@@ -79,7 +80,7 @@ def _parts_of(
     if kind is c.Product and not all(varies):
         i = varies.index(True)
         return {name: graph.product(node, operands[1 - i]) for name, node in parts[i].items()}
-    if kind is c.Conj:  # UFL writes some inner products with two of them
+    if kind is c.Conj:  # UFL writes some inner products with two conjugations
         return parts[0] if real else _conjugate(graph, parts[0])
     if kind is c.Division and not varies[1]:
         return {name: graph.node(kind, node, operands[1]) for name, node in parts[0].items()}
@@ -87,6 +88,7 @@ def _parts_of(
 
 
 def _conjugate(graph: Graph, parts: _Parts) -> _Parts:
+    """Return the parts of the complex conjugate of a node."""
     return {
         name and name._replace(conjugated=not name.conjugated): graph.node(c.Conj, node)
         for name, node in parts.items()

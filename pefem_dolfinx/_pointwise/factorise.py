@@ -1,9 +1,10 @@
-"""Split a UFL expression into scalar coefficients of its test and trial functions.
+"""Factorise a UFL expression into scalar coefficients of its test and trial functions.
 
-An integrand is linear in each argument, so it is a sum ``Σ C_ab (∂^a v) (∂^b u)``. For a residual,
-the coefficients of ``∇v`` are the flux σ, and those of ``v`` are the source s or the boundary term
-b. The expression is walked once for each component and each value of its indices, and the
-coefficients are recorded as a graph of scalar operations in which equal nodes are shared.
+An integrand is linear in each argument, so it is a sum ``Σ C_ab (∂^a v) (∂^b u)``. In a residual,
+the coefficients of ``∇v`` are the flux σ, and the coefficients of ``v`` are the source s or the
+boundary term b. The expression is traversed once for each component and each value of its free
+indices. The coefficients are recorded as a graph of scalar operations, in which equal
+subexpressions share a node.
 """
 
 from collections.abc import Sequence
@@ -16,25 +17,25 @@ from .operations import OPERATIONS
 
 
 class Jet(NamedTuple):
-    """A derivative of one component of an argument."""
+    """One partial derivative of one component of a test or trial function."""
 
     number: int  # 0 for the test function, 1 for the trial function; see also ACROSS
-    component: int  # position in the flattened value
-    derivative: tuple[int, ...]  # the axes; empty for the value
+    component: int  # the index of the component in the flattened value
+    derivative: tuple[int, ...]  # the coordinate axes of the derivative; empty for the value itself
 
 
 ACROSS = {0: -1, 1: 2}
-"""The numbers of the test and the trial function on the other side of an interior facet."""
+"""Maps an argument's number to its ``Jet.number`` on the other side of an interior facet."""
 
 
 class Across(NamedTuple):
-    """A terminal on the other side of an interior facet."""
+    """A UFL terminal that is evaluated on the other side of an interior facet."""
 
     terminal: c.Terminal
 
 
-Key = tuple[Jet, ...]
-Factors = dict[Key, int]  # the graph node of each coefficient that is not zero
+Key = tuple[Jet, ...]  # identifies a coefficient by the test and trial derivatives it multiplies
+Factors = dict[Key, int]  # the graph node of each nonzero coefficient
 Component = tuple[int, ...]
 
 LITERAL = "literal"
@@ -44,14 +45,19 @@ Node = tuple[Any, ...]
 """``(LITERAL, value)``, ``(TERMINAL, terminal, flat component, derivative)``, or an operator
 followed by the numbers of its operands' nodes."""
 
-# The operands in which an operator is linear, and which may so hold a test or trial function.
+# For each operator, the operands in which it is linear. Only these operands may contain a test or
+# trial function. Sums and products are handled separately.
 _LINEAR_IN = {c.Division: (0,), c.Conj: (0,), c.Conditional: (1, 2)}
 
 
 class Graph:
-    """Scalar operations in an order in which they can be run. It may continue earlier ``nodes``.
+    """A list of scalar operations, in which each node comes after its operands.
 
-    An integrand on interior facets is seen from one ``side``.
+    Args:
+        nodes: The nodes of an existing graph to extend.
+        side: For an integrand on interior facets, the side (``"+"`` or ``"-"``) from which it is
+            evaluated. Terminals that are restricted to the other side are marked with
+            :class:`Across` or :data:`ACROSS`.
     """
 
     def __init__(self, nodes: Sequence[Node] = (), side: str | None = None) -> None:
@@ -70,6 +76,7 @@ class Graph:
         return self._seen[key]
 
     def _visit(self, e: c.Expr, component: Component, indices: dict[int, int]) -> Factors:
+        """Compute :meth:`factors` for an expression that is not cached."""
         operands = e.ufl_operands
         match e:
             case c.Terminal() | c.Grad():
@@ -105,7 +112,10 @@ class Graph:
         return self._operator(type(e), parts)
 
     def _terminal(self, e: c.Expr, component: Component, *, across: bool = False) -> Factors:
-        """A terminal under any number of gradients, whose axes come last in ``component``."""
+        """Factorise a terminal, or a gradient of any order of a terminal.
+
+        The axes of the gradients come last in ``component``.
+        """
         order = 0
         while isinstance(e, c.Grad):
             e = e.ufl_operands[0]
@@ -128,7 +138,7 @@ class Graph:
         return {(): self.node(TERMINAL, terminal, flat, derivative)}
 
     def _operator(self, kind: type, parts: list[Factors]) -> Factors:
-        """Apply an operator, which must be linear in the operands that hold arguments."""
+        """Apply an operator, which must be linear in the operands that contain arguments."""
         if kind is c.Sum:
             return self.sum(parts)
         if kind is c.Product:
@@ -142,10 +152,12 @@ class Graph:
         linear = _LINEAR_IN.get(kind, ())
         if any(key for i, part in enumerate(parts) if i not in linear for key in part):
             raise ValueError(
-                f"The form applies {kind.__name__} to a test or trial function, so it is not "
-                "linear in it. For a nonlinear equation use a Function and NonlinearProblem."
+                f"The form applies {kind.__name__} to a test or trial function, so the form is not "
+                "linear in it. For a nonlinear equation, write the unknown as a Function and use "
+                "NonlinearProblem."
             )
-        # Apply it to each coefficient of the linear operands. The others have the empty key only.
+        # Apply the operator to each coefficient of its linear operands. The other operands contain
+        # no argument, so their only key is the empty one.
         keys = dict.fromkeys(key for i in linear for key in parts[i]) if linear else [()]
         result: Factors = {}
         for key in keys:
@@ -156,7 +168,7 @@ class Graph:
         return result
 
     def sum(self, parts: list[Factors]) -> Factors:
-        """Add up coefficients, key by key."""
+        """Add several factorisations, key by key."""
         result: Factors = {}
         for part in parts:
             for key, node in part.items():
@@ -164,13 +176,13 @@ class Graph:
         return result
 
     def product(self, a: int, b: int) -> int:
-        """The node of a product."""
+        """Return the node for the product of the nodes ``a`` and ``b``."""
         if self._one in (a, b):
             return a if b == self._one else b
         return self.node(c.Product, min(a, b), max(a, b))
 
     def node(self, *node: object) -> int:
-        """The number of an operation and its operands, which are added if they are new."""
+        """Return the number of the node ``(operation, *operands)``, and add it if it is new."""
         if node[0] is c.Conj and node[1] == self._one:
             return self._one
         if node not in self._numbers:

@@ -1,7 +1,9 @@
-"""Derivatives of ``FacetNormal``, which UFL sets to zero on straight cells.
+"""Reject derivatives of ``FacetNormal`` that depend on the curvature of the boundary.
 
-The true normal is taken as constant along itself. So zero is right in a normal derivative, such as
-that of the tangential velocity, and wrong in any other, where the curvature belongs.
+UFL sets all derivatives of the normal to zero on straight cells. The true normal is taken to be
+constant in the normal direction. So zero is correct in a normal derivative, such as the normal
+derivative of the tangential velocity. It is wrong in any other direction, where the derivative of
+the normal is the curvature.
 """
 
 from collections.abc import Callable, Mapping
@@ -21,7 +23,7 @@ _Program = Callable[..., Mapping[object, Values]]
 
 
 def differentiated_normal(expression: c.Expr) -> c.FacetNormal | None:
-    """The normal, if the expression takes a gradient of something that holds it."""
+    """Return the ``FacetNormal`` if it occurs under a gradient, and otherwise ``None``."""
     gradients = (e for e in unique_pre_traversal(expression) if isinstance(e, c.Grad))
     terminals = (t for e in gradients for t in traverse_unique_terminals(e))
     return next((t for t in terminals if isinstance(t, c.FacetNormal)), None)
@@ -30,14 +32,17 @@ def differentiated_normal(expression: c.Expr) -> c.FacetNormal | None:
 def refuse_curvature(
     expression: c.Expr, normal: c.FacetNormal, compile: Callable[[c.Expr], _Program]
 ) -> None:
-    """Raise if the expression's value depends on the curvature, as found at random points.
+    """Raise ``NotImplementedError`` if the value of an expression depends on the curvature.
+
+    The expression is evaluated on random data, once with zero curvature and once with a random
+    curvature, and the results are compared.
 
     Args:
-        expression: In index notation, with its derivatives not yet applied.
-        normal: Its normal.
-        compile: Makes the program of such an expression.
+        expression: The expression in index notation, with its derivatives not yet applied.
+        normal: The ``FacetNormal`` in the expression.
+        compile: A function that compiles such an expression into a program.
     """
-    # UFL keeps the derivatives of a coefficient, so one stands in for the normal.
+    # UFL does not drop the derivatives of a coefficient, so a coefficient replaces the normal.
     domain = ufl.domain.extract_unique_domain(normal)
     (gdim,) = normal.ufl_shape
     element = basix.ufl.element("Lagrange", domain.ufl_cell().cellname, 4, shape=(gdim,))
@@ -48,7 +53,7 @@ def refuse_curvature(
     drawn: dict[tuple[c.Terminal, int, tuple[int, ...]], Array] = {}
 
     def outputs(curved: bool) -> Array:
-        """Shape ``(outputs, points)``. All but the normal's derivatives are the same each time."""
+        """Return ``(outputs, points)`` values. Only the normal's derivatives vary between calls."""
 
         def terminals(terminal: c.Terminal, component: int, derivative: tuple[int, ...]) -> Array:
             values = drawn.setdefault((terminal, component, derivative), random.random(_POINTS))
@@ -67,19 +72,20 @@ def refuse_curvature(
     too_few_to_tell = finite.size > 4 * finite.sum()
     if differs.any() or too_few_to_tell:
         raise NotImplementedError(
-            "The form differentiates FacetNormal along the boundary, and UFL takes it as constant "
-            "on straight cells. Write the normal in that term with SpatialCoordinate."
+            "The form differentiates FacetNormal along the boundary. UFL takes the normal as "
+            "constant on straight cells, so the curvature would be lost. In that term, write the "
+            "normal as an expression of SpatialCoordinate."
         )
 
 
 def _random_normals(random: np.random.Generator, gdim: int) -> tuple[Array, Array]:
-    """Unit normals ``(gdim, points)``, and gradients ``(gdim, gdim, points)`` that they can have.
+    """Draw unit normals ``(gdim, points)`` and admissible gradients ``(gdim, gdim, points)``.
 
-    Such a gradient is symmetric, and acts within the tangent plane.
+    The gradient of a unit normal is symmetric, and acts within the tangent plane.
     """
     n = random.standard_normal((gdim, _POINTS))
     n /= np.linalg.norm(n, axis=0)
     tangential = np.eye(gdim)[..., None] - n[:, None] * n
-    bending = random.standard_normal((gdim, gdim, _POINTS))
-    symmetric = bending + bending.swapaxes(0, 1)
+    curvature = random.standard_normal((gdim, gdim, _POINTS))
+    symmetric = curvature + curvature.swapaxes(0, 1)
     return n, np.einsum("iap,abp,bjp->ijp", tangential, symmetric, tangential)

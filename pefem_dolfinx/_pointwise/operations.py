@@ -9,16 +9,19 @@ from ufl import classes as c
 from .._support.arrays import Array
 
 Values = Array | complex
-"""One scalar at all points: a number, or an array that broadcasts against the points."""
+"""The values of a scalar at all points: a number, or an array that broadcasts against them."""
 
 Operation = Callable[..., Values]
 
 
 def _on_real_parts(function: Operation) -> Operation:
+    """Wrap a function so that it acts on the real parts of its operands."""
     return lambda *operands: function(*map(np.real, operands))
 
 
 def _special(name: str) -> Operation:
+    """Return a function of ``scipy.special``, which is imported on the first call."""
+
     def function(*operands: Values) -> Values:
         import scipy.special  # slow to import and seldom needed
 
@@ -28,7 +31,7 @@ def _special(name: str) -> Operation:
 
 
 def _power(base: Values, exponent: Values) -> Values:
-    """Small whole powers by multiplication, which is many times faster than ``pow``."""
+    """Compute a power. Exponents 2 to 4 use multiplication, which is far faster than ``pow``."""
     if np.ndim(exponent) == 0 and exponent in (2, 3, 4):
         square = base * base
         return square if exponent == 2 else square * (base if exponent == 3 else square)

@@ -1,4 +1,4 @@
-"""A UFL expression, prepared once and then evaluated at any points."""
+"""A UFL expression that is compiled once and can then be evaluated at any points."""
 
 from collections.abc import Callable, Container
 from functools import cached_property, partial
@@ -20,13 +20,21 @@ from .strong import strong_residual
 __all__ = ["ACROSS", "Across", "Jet", "Key", "Program", "Terminals", "Values"]
 
 Terminals = Callable[[c.Terminal, int, tuple[int, ...]], Values]
-"""Gives the values of ``(terminal, flat component, derivative)`` at the points."""
+"""A callback that evaluates ``(terminal, flat component, derivative)`` at the points."""
 
 Name = TypeVar("Name")
 
 
 class _Instruction(NamedTuple):
-    """One node, ready to run. Without an operation it is a terminal, and those are its operands."""
+    """One node of the graph, prepared for evaluation.
+
+    Attributes:
+        number: The number of the node.
+        operation: The function to apply, or ``None`` for a terminal.
+        operands: The numbers of the operands. For a terminal, the arguments of the
+            :data:`Terminals` callback.
+        last_used: The nodes whose values are no longer needed after this instruction.
+    """
 
     number: int
     operation: Operation | None
@@ -35,12 +43,13 @@ class _Instruction(NamedTuple):
 
 
 class Program(Generic[Name]):
-    """Named scalar results of a UFL expression.
+    """A graph of scalar operations with named outputs, compiled from a UFL expression.
 
     Attributes:
-        outputs: For an integrand, the names are the keys of its test and trial derivatives. For a
-            plain expression they are its flat components.
-        source: The integrand that it was made of, if any, with its derivatives expanded.
+        outputs: The graph node of each output, by name. For an integrand, a name is a ``Key`` of
+            test and trial derivatives. For a plain expression, it is the index of a flat component.
+        source: The integrand that the program was compiled from, if any, with its derivatives
+            expanded.
     """
 
     def __init__(
@@ -49,9 +58,11 @@ class Program(Generic[Name]):
         self._nodes = nodes
         self.outputs = outputs
         self.source = source
-        # Walk backwards, to drop what no output needs and to find each value's last use.
+        # Traverse the graph backwards, to drop the nodes that no output needs and to find the last
+        # use of each value.
         needed = set(outputs.values())
-        self._steps: list[tuple[int, list[int]]] = []  # a node, and those to forget after it
+        # Each step is a node to evaluate, and the nodes whose values can be freed after it.
+        self._steps: list[tuple[int, list[int]]] = []
         for number in reversed(range(len(nodes))):
             if number in needed:
                 kind, *operands = nodes[number]
@@ -62,9 +73,10 @@ class Program(Generic[Name]):
 
     @staticmethod
     def of_integrand(integrand: c.Expr, side: str | None = None) -> "Program[Key]":
-        """The coefficient of each product of test and trial derivatives.
+        """Compile an integrand into the coefficient of each product of test and trial derivatives.
 
-        That of a ``dS`` integral is seen from one ``side``, and has the rest :class:`Across`.
+        The integrand of a ``dS`` integral is evaluated from the given ``side``. Terminals that are
+        restricted to the other side are wrapped in :class:`Across`.
         """
         graph = Graph(side=side)
         integrand = _lowered(integrand, partial(Program.of_integrand, side=side))
@@ -75,14 +87,17 @@ class Program(Generic[Name]):
 
     @staticmethod
     def of_expression(expression: c.Expr) -> "Program[int]":
-        """The components of an expression without arguments. Those that are zero are left out."""
+        """Compile an expression that has no test or trial function.
+
+        The outputs are its flat components. Components that are identically zero are omitted.
+        """
         graph = Graph()
         expression = _lowered(expression, Program.of_expression)
         parts = [graph.factors(expression, i, {}) for i in np.ndindex(expression.ufl_shape)]
         if any(key for part in parts for key in part):
             raise ValueError(
-                "The expression holds a test or trial function, which has no value. "
-                "Use a Function in its place."
+                "The expression contains a test or trial function, which has no value. Use a "
+                "Function in its place."
             )
         return Program(graph.nodes, {i: part[()] for i, part in enumerate(parts) if part})
 
@@ -93,7 +108,7 @@ class Program(Generic[Name]):
 
     @property
     def differentiated(self) -> dict[c.Terminal, set[int]]:
-        """The terminals whose derivatives the outputs depend on, with those flat components."""
+        """The terminals that the outputs differentiate, each with its differentiated components."""
         found: dict[c.Terminal, set[int]] = {}
         for kind, *operands in (self._nodes[i] for i, _ in self._steps):
             if kind == TERMINAL and operands[2]:
@@ -102,37 +117,40 @@ class Program(Generic[Name]):
 
     @property
     def crosses(self) -> bool:
-        """Whether an integrand needs the trial function, or anything else, from the other side."""
+        """Whether the integrand uses the trial function or a terminal from across the facet."""
         jets = (jet for key in self.outputs if isinstance(key, tuple) for jet in key)
         trial = any(jet.number == ACROSS[1] for jet in jets)
         return trial or any(isinstance(terminal, Across) for terminal in self.terminals)
 
     def only(self, wanted: Callable[[Name], object]) -> "Program[Name]":
-        """The program for the outputs whose name is ``wanted``."""
+        """Return the program restricted to the outputs for which ``wanted(name)`` is true."""
         outputs = {k: node for k, node in self.outputs.items() if wanted(k)}
         return Program(self._nodes, outputs, self.source)
 
     def strong_residual(self: "Program[Key]") -> "Program[Key]":
-        """For the integrand ``σ:∇v + s·v``, the program of ``(s − div σ)·v``."""
+        """Return the program of ``(s − div σ)·v``, given this program of ``σ:∇v + s·v``."""
         graph = Graph(self._nodes)
         return Program(graph.nodes, strong_residual(graph, self.outputs))
 
     def affine_in(
         self: "Program[Key]", variables: Container[c.Terminal], *, real: bool
     ) -> "dict[c.Terminal | None, Program[Key]] | None":
-        """For a linear form's integrand, the programs of :func:`affine_parts`."""
+        """Split the integrand of a linear form into programs, as :func:`affine_parts` does.
+
+        Returns ``None`` if the integrand is not affine in the ``variables``.
+        """
         graph = Graph(self._nodes)
         parts = affine_parts(graph, self.outputs, variables, real=real)
         return None if parts is None else {u: Program(graph.nodes, on) for u, on in parts.items()}
 
     def __call__(self, terminals: Terminals) -> dict[Name, Values]:
-        """The outputs: numbers, or arrays that broadcast against the points."""
+        """Evaluate the outputs, as numbers or as arrays that broadcast against the points."""
         values = self._literals.copy()
-        with np.errstate(all="ignore"):  # a conditional computes the branch that it drops too
+        with np.errstate(all="ignore"):  # a conditional also evaluates the branch that it discards
             for number, operation, operands, last_used in self._instructions:
                 if operation is None:
                     values[number] = terminals(*operands)
-                elif len(operands) == 2:  # nearly all, for which a list would double the time
+                elif len(operands) == 2:  # most nodes; a list would double their time
                     values[number] = operation(values[operands[0]], values[operands[1]])
                 else:
                     values[number] = operation(*[values[i] for i in operands])
@@ -149,14 +167,14 @@ class Program(Generic[Name]):
         found = []
         for number, last_used in self._steps:
             kind, *operands = self._nodes[number]
-            if kind != LITERAL:  # an operation that is no UFL operator is its own function
+            if kind != LITERAL:  # a kind that is not a UFL operator is itself the function to call
                 operation = None if kind == TERMINAL else OPERATIONS.get(kind) or kind
                 found.append(_Instruction(number, operation, tuple(operands), last_used))
         return found
 
 
 def _lowered(expression: c.Expr, compile: Callable[[c.Expr], Program]) -> c.Expr:
-    """Index notation, with derivatives on the terminals alone."""
+    """Rewrite an expression in index notation, with derivatives applied to terminals only."""
     expression = apply_algebra_lowering(ufl.as_ufl(expression))
     if (normal := differentiated_normal(expression)) is not None:
         refuse_curvature(expression, normal, compile)

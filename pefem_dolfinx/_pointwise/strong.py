@@ -1,4 +1,4 @@
-"""The strong residual ``s − div σ`` of an integrand, by differentiating its graph in space."""
+"""Compute the strong residual ``s − div σ`` of an integrand by differentiating its graph."""
 
 from dataclasses import dataclass
 
@@ -10,16 +10,16 @@ from .operations import OPERATIONS, Operation, Values
 
 
 def _bessel(kind: type, below: float, above: float) -> Operation:
-    """The recurrence that gives a Bessel function's derivative from the orders beside it."""
+    """Return the derivative of a Bessel function, by the recurrence over the adjacent orders."""
     function = OPERATIONS[kind]
     return lambda nu, x: (below * function(nu - 1, x) + above * function(nu + 1, x)) / 2
 
 
-# For each operator that is not linear, its derivative in each operand. None stands for zero.
+# The partial derivatives of each nonlinear operator, one for each operand. None stands for zero.
 _PARTIALS: dict[type, tuple[Operation | None, ...]] = {
     c.Division: (lambda a, b: 1 / b, lambda a, b: -a / (b * b)),
     c.Power: (lambda a, b: b * np.power(a, b - 1), lambda a, b: np.power(a, b) * np.log(a)),
-    c.Abs: (lambda a: np.conj(np.sign(a)),),  # of which the real part counts
+    c.Abs: (lambda a: np.conj(np.sign(a)),),  # only the real part of the product is used
     c.Sqrt: (lambda a: 0.5 / np.sqrt(a),),
     c.Exp: (np.exp,),
     c.Ln: (lambda a: 1 / a,),
@@ -45,10 +45,10 @@ _PARTIALS: dict[type, tuple[Operation | None, ...]] = {
 
 @dataclass(frozen=True)
 class _ChainRule:
-    """An operation: an operator's partial derivative, times the slope of that operand.
+    """A graph operation: a partial derivative of an operator times the derivative of that operand.
 
-    Where the operand is level, so is the result, even if the partial derivative is infinite. The
-    viscosity ``|∇u|`` of a fluid at rest is such a case.
+    Where the derivative of the operand is zero, the result is zero, even if the partial derivative
+    is infinite. The viscosity ``|∇u|`` of a fluid at rest is such a case.
     """
 
     partial: Operation
@@ -58,9 +58,10 @@ class _ChainRule:
 
 
 def strong_residual(graph: Graph, factors: Factors) -> Factors:
-    """From the coefficients of ``σ:∇v + s·v``, those of ``(s − div σ)·v``. The graph grows.
+    """Return the coefficients of ``(s − div σ)·v``, given the coefficients of ``σ:∇v + s·v``.
 
-    The axis of the divergence comes last in a derivative, since a fit does not commute with it.
+    New nodes are added to ``graph``. In each derivative, the axis of the divergence comes last,
+    because differentiation does not commute with a patch fit.
     """
     derivatives = _Derivatives(graph)
     minus = graph.node(LITERAL, -1.0)
@@ -81,25 +82,26 @@ def strong_residual(graph: Graph, factors: Factors) -> Factors:
 
 
 def _raised(jet: Jet, axis: int) -> Jet:
+    """Return ``jet`` differentiated once more, along ``axis``."""
     return jet._replace(derivative=(*jet.derivative, axis))
 
 
 class _Derivatives:
-    """Adds the derivatives of a graph's nodes to it. ``None`` stands for zero."""
+    """Adds the spatial derivatives of a graph's nodes to the graph. ``None`` stands for zero."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self._known: dict[int, list[int | None]] = {}
 
     def of(self, node: int, axis: int) -> int | None:
-        """The derivative of a node along a coordinate axis."""
+        """Return the derivative of a node along a coordinate axis."""
         slopes = self._known.setdefault(axis, [])
         while len(slopes) <= node:  # in order, since a graph can be too deep for recursion
             slopes.append(self._derive(len(slopes), axis, slopes))
         return slopes[node]
 
     def _derive(self, node: int, axis: int, known: list[int | None]) -> int | None:
-        """The derivative of a node, from the ``known`` ones of all nodes before it."""
+        """Differentiate one node, given the ``known`` derivatives of all earlier nodes."""
         graph = self._graph
         kind, *operands = graph.nodes[node]
         if kind == LITERAL:
@@ -122,7 +124,7 @@ class _Derivatives:
                 terms.append(slope)
             elif kind is c.Product:
                 terms.append(graph.product(slope, operands[1 - i]))
-            elif kind is c.Division and slopes[1] is None:  # which is then seen to be linear
+            elif kind is c.Division and slopes[1] is None:  # this form stays visibly linear
                 terms.append(graph.node(kind, slope, operands[1]))
             elif (partial := _PARTIALS[kind][i]) is not None:
                 term = graph.node(_ChainRule(partial), slope, *operands)
@@ -132,6 +134,7 @@ class _Derivatives:
     def _of_terminal(
         self, axis: int, terminal: c.Terminal, component: int, derivative: tuple[int, ...]
     ) -> int | None:
+        """Return the derivative of a terminal node along a coordinate axis."""
         if isinstance(terminal, c.SpatialCoordinate):
             return self._graph.node(LITERAL, 1.0) if component == axis else None
         if not isinstance(terminal, c.Coefficient):
