@@ -1,1 +1,1 @@
-"""The C kernels, their cached build, and all use of DOLFINx's C++ objects."""
+"""The C kernels, their cached compilation, and all access to DOLFINx's C++ objects."""

@@ -1,6 +1,6 @@
-"""Run a C kernel through DOLFINx's assembler.
+"""Run the C kernels through DOLFINx's assembler, and access the internals of DOLFINx and UFL.
 
-This is the one module that uses private or changing names of DOLFINx and UFL.
+This is the only module that uses private or unstable names of DOLFINx and UFL.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ FACET = fem.IntegralType.exterior_facet
 
 
 def custom_form(spaces: Spaces, kernel: str, domains: dict[fem.IntegralType, Array]) -> fem.Form:
-    """A form that runs one of our kernels on cells, or on ``(cell, local facet)`` pairs."""
+    """Create a form that runs a C kernel on cells, or on ``(cell, local facet)`` pairs."""
     unused = np.zeros(0, dtype=np.int8)
     integrals = {
         kind: [(0, address(kernel), np.ascontiguousarray(entities, np.int32).ravel(), unused)]
@@ -33,7 +33,11 @@ def custom_form(spaces: Spaces, kernel: str, domains: dict[fem.IntegralType, Arr
 
 
 class Assembler:
-    """One of our kernels on ``(cell, local facet)`` pairs, with the address of its data."""
+    """Runs a C kernel on ``(cell, local facet)`` pairs through DOLFINx's assembler.
+
+    The address of the kernel's ``data`` is passed as the form's only constant, and the position of
+    each facet within that data as the facet's only coefficient.
+    """
 
     def __init__(self, spaces: Spaces, kernel: str, entities: Array, data: int) -> None:
         self._form = custom_form(spaces, kernel, {FACET: entities})
@@ -42,7 +46,7 @@ class Assembler:
         self._positions = {(FACET, 0): np.arange(len(entities)).astype(SCALAR)[:, None]}
 
     def add_to(self, target: PETSc.Mat | Array) -> None:
-        """Add its result to an array, or to a matrix in local numbering. Not collective."""
+        """Assemble into an array, or into a matrix in local numbering. Not collective."""
         if isinstance(target, np.ndarray):
             cpp.fem.assemble_vector(
                 target, self._form._cpp_object, self._constants, self._positions
@@ -52,7 +56,7 @@ class Assembler:
 
 
 def add_form(A: PETSc.Mat, form: fem.Form) -> None:
-    """Add a compiled form to a matrix in local numbering."""
+    """Assemble a compiled form into a matrix in local numbering."""
     _add_to_matrix(A, form, fem.pack_constants(form), fem.pack_coefficients(form))
 
 
@@ -62,51 +66,58 @@ def _add_to_matrix(
     constants: Array,
     coefficients: dict[tuple[fem.IntegralType, int], Array],
 ) -> None:
-    # A block of a monolithic matrix takes single entries, whatever its spaces' block sizes.
+    # A block of a monolithic matrix is indexed by scalar dofs, whatever the block sizes of its
+    # spaces.
     unrolled = A.getType() == PETSc.Mat.Type.LOCALREF
     cpp.fem.petsc.assemble_matrix(A, form._cpp_object, constants, coefficients, [], unrolled)
 
 
 def interior_facets(form: fem.Form) -> Array:
-    """The entities of all ``dS`` integrals of a form."""
+    """Return the integration entities of all ``dS`` integrals of a form, as one flat array."""
     kind = fem.IntegralType.interior_facet
     parts = [form._cpp_object.domains(kind, i) for i in range(form.num_integrals(kind, 0))]
     return np.concatenate([np.zeros(0, np.int32), *map(np.ravel, parts)])
 
 
 def local_index_sets(spaces: Spaces) -> list[PETSc.IS]:
-    """Where each space's owned and ghost dofs are within a block matrix."""
+    """Return the local indices of each space's owned and ghost dofs in a block matrix."""
     return cpp.la.petsc.create_index_sets(
         [(V.dofmap.index_map, V.dofmap.index_map_bs) for V in spaces]
     )
 
 
 def unwrapped(item: Any) -> Any:
-    """The C++ object of one of DOLFINx's Python objects, or else the object itself."""
+    """Return the C++ object behind a DOLFINx Python object. Return other objects unchanged."""
     return getattr(item, "_cpp_object", item)
 
 
 def block_offsets(b: PETSc.Vec) -> list[int] | None:
-    """Where the owned blocks of a monolithic vector start and end, if DOLFINx has noted that."""
+    """Return the offsets of a monolithic vector's owned blocks, if DOLFINx has recorded them."""
     offsets = b.getAttr("_blocks")
     return None if offsets is None else list(offsets[0])
 
 
 def wraps_an_array(b: PETSc.Vec) -> bool:
-    """Whether a vector is a view of an array, as that of a ``Function`` is."""
+    """Return whether a PETSc vector is a view of an array, as the vector of a ``Function`` is."""
     return b.getAttr("__array__") is not None
 
 
 def contains(V: fem.FunctionSpace, part: Any) -> bool:
-    """Whether a space is ``part`` or holds it. DOLFINx's conditions give their space unwrapped."""
+    """Return whether ``part`` is ``V`` or one of its subspaces.
+
+    ``part`` may be a C++ object, which is how DOLFINx's boundary conditions return their space.
+    """
     return V._cpp_object.contains(unwrapped(part))
 
 
 def adjacency(links: Array, starts: Array) -> Any:
-    """A graph in the form in which a partitioner returns it."""
+    """Create an adjacency list of the type that a mesh partitioner must return."""
     return cpp.graph.AdjacencyList_int32(links, starts.astype(np.int32))
 
 
 def symmetry(element: ufl.AbstractFiniteElement) -> dict[tuple[int, ...], int]:
-    """For a symmetric tensor element, which stored value each entry is. Otherwise nothing."""
+    """Map each entry of a symmetric tensor element to its stored component.
+
+    The map is empty for any other element.
+    """
     return element.pullback._symmetry if element.is_symmetric else {}

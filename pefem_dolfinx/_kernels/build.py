@@ -1,4 +1,4 @@
-"""Compile the C kernels once, into DOLFINx's cache folder."""
+"""Compile the C kernels once, cache the library in DOLFINx's cache folder, and call them."""
 
 import ctypes
 import hashlib
@@ -30,7 +30,7 @@ _loaded: list[ctypes.CDLL] = []
 
 
 def prepare(comm: MPI.Comm, jit_options: Mapping[str, object] | None = None) -> None:
-    """Make :func:`library` ready on all ranks. Rank 0 goes first, to fill the cache."""
+    """Load the kernels on all ranks. Rank 0 goes first and fills the cache. Collective."""
     given = (jit_options or {}).get("cache_dir")
     for my_turn in (comm.rank == 0, comm.rank > 0):
         with collective(comm):
@@ -40,9 +40,10 @@ def prepare(comm: MPI.Comm, jit_options: Mapping[str, object] | None = None) -> 
 
 @cache
 def library(folder: Path | None = None) -> ctypes.CDLL:
-    """The kernels, built in ``folder``. They stay loaded for the life of the process.
+    """Load the kernel library from the cache ``folder``, and compile it first if needed.
 
-    Without a folder they are the first that were loaded, or else those in DOLFINx's default cache.
+    Without a folder, return the first library that was loaded, or else use DOLFINx's default cache.
+    A library stays loaded for the life of the process.
     """
     if folder is None and _loaded:
         return _loaded[0]
@@ -51,14 +52,18 @@ def library(folder: Path | None = None) -> ctypes.CDLL:
 
 
 def _built(folder: Path) -> Path:
-    """The library's file in a cache folder. It is compiled if it is not there."""
+    """Return the path of the library in a cache folder. Compile it if it is missing."""
     if SCALAR.name not in _C_SUFFIX:
-        raise RuntimeError(f"PETSc was built for {SCALAR}, but PE-FEM needs double precision.")
+        raise RuntimeError(
+            f"PETSc was built for {SCALAR}, but PE-FEM needs double precision. Use a float64 or "
+            "complex128 build of PETSc and DOLFINx."
+        )
     flags = ["-O3", "-std=gnu11", "-fopenmp-simd", "-shared", "-fPIC"]
     kind = _C_SUFFIX[SCALAR.name]
     flags += [f"-DSCALAR=double{kind}", f"-DSINGLE=float{kind}", f"-DINDEX={INDEX.name}_t"]
     sources = sorted(_HERE.glob("*.[ch]"))
-    # The name changes with all that the library depends on, so a stale one is never loaded.
+    # The file name is a hash of the flags, the platform and the sources, so a stale library is
+    # never loaded.
     digest = hashlib.sha256(repr((flags, platform.machine(), platform.libc_ver())).encode())
     for source in sources:
         digest.update(source.read_bytes())
@@ -69,7 +74,7 @@ def _built(folder: Path) -> Path:
 
 
 def address(name: str) -> int:
-    """The address of a kernel."""
+    """Return the address of the C function with this name."""
     return ctypes.cast(getattr(library(), name), ctypes.c_void_p).value or 0
 
 
@@ -87,7 +92,7 @@ def _as_c_argument(value: int | np.ndarray) -> ctypes.c_void_p | ctypes.c_int64:
 
 
 def _compile(arguments: list[str], target: Path) -> None:
-    """Build under a private name, then rename: jobs that start together need no lock."""
+    """Compile in a temporary folder and then rename, so that concurrent jobs need no lock."""
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         built = Path(folder) / target.name
@@ -95,14 +100,14 @@ def _compile(arguments: list[str], target: Path) -> None:
         result = subprocess.run(command, capture_output=True, text=True)
         if result.returncode:
             raise RuntimeError(
-                f"The boundary kernels did not compile with {command[0]}. Set CC to a working C "
-                f"compiler.\n{result.stderr}"
+                f"The boundary kernels did not compile with {command[0]}. Set the environment "
+                f"variable CC to a working C compiler.\n{result.stderr}"
             )
         built.replace(target)
 
 
 def _compiler() -> list[str]:
-    """The command in ``CC``, or else the compiler that built Python, or else ``cc``."""
+    """Return the command in ``CC``, or else the compiler that built Python, or else ``cc``."""
     chosen = os.environ.get("CC")
     for candidate in [chosen] if chosen else [sysconfig.get_config_var("CC") or "cc", "cc"]:
         command = shlex.split(candidate)
@@ -110,5 +115,6 @@ def _compiler() -> list[str]:
             return command
     raise RuntimeError(
         f"The C compiler {chosen or 'cc'} was not found, and the boundary kernels need one. "
-        "Install one (Debian, Ubuntu: apt-get install gcc) or set CC."
+        "Install a compiler (Debian, Ubuntu: apt-get install gcc), or set the environment variable "
+        "CC to one that is installed."
     )

@@ -1,10 +1,11 @@
-/* The factors of the reference tensors, by the chain rule:
+/* Compute the factors of the reference tensors by the chain rule:
 
      G[cell][pair][r][m] = sum over the coefficients C of that pair of
                            volume[cell] K[r_1][x_1] ... K[r_order][x_order] C[cell][m].
 
-   A pair is a test and a trial component. x are the axes of a coefficient's derivatives, and r
-   those on the reference cell; both are written as the digits of one number in base tdim. */
+   A pair is a test component and a trial component. x are the physical axes of a coefficient's
+   derivatives, and r are the reference axes. Each tuple of axes is encoded as the digits of one
+   number in base tdim. */
 
 #include "common.h"
 
@@ -15,7 +16,8 @@ typedef struct
   int64_t stride, pair, x;
 } coefficient;
 
-/* G comes in as zeros, and its rows have the length width. chain[] is room for 2 tdim^(2 order). */
+/* G must be zero on entry, and its rows have length width. chain[] is a work array of 2 tdim^(2
+   order) entries. */
 VECTORISED void pefem_chain(int64_t num_cells, int64_t tdim, int64_t order, int64_t num_pairs,
                             int64_t num_moments, int64_t width, const double *K,
                             const double *volume, int64_t num_coefficients,
@@ -23,7 +25,7 @@ VECTORISED void pefem_chain(int64_t num_cells, int64_t tdim, int64_t order, int6
 {
   for (int64_t cell = 0; cell < num_cells; ++cell, K += tdim * tdim, G += num_pairs * width)
   {
-    /* chain[x][r], as the Kronecker product of one K after the other */
+    /* Build chain[x][r] as a Kronecker product, with one factor K at a time. */
     double *now = chain;
     int64_t size = 1;
     *now = volume[cell];

@@ -1,4 +1,7 @@
-"""``chain.c``: from a form's coefficients to the factors of the reference tensors."""
+"""The wrapper of ``chain.c``, which turns a form's coefficients into reference tensor factors.
+
+See ``_assembly/interior/tensors.py`` for the formulas.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,12 +13,12 @@ from .build import SCALAR, call
 
 
 class Coefficient(NamedTuple):
-    """That of one test and one trial derivative.
+    """The coefficient of one product of a test derivative and a trial derivative.
 
     Attributes:
-        moments: ``(cells or 1, m)``.
-        pair: The number of the two components.
-        axes: The axes of both derivatives.
+        moments: Its moments against the orthonormal polynomials, ``(cells or 1, m)``.
+        pair: The index of the pair of test and trial components.
+        axes: The coordinate axes of both derivatives.
     """
 
     moments: Array
@@ -26,14 +29,14 @@ class Coefficient(NamedTuple):
 def add_factors(
     G: Array, first: int, K: Array, volume: Array, coefficients: Sequence[Coefficient]
 ) -> None:
-    """Add to ``G[cell, pair, first:]`` for coefficients with equally many axes and moments.
+    """Add the factors of some coefficients to ``G[cell, pair, first:]``.
 
     Args:
-        G: ``(cells, pairs, factors)``.
-        first: Where these ``tdim**order · m`` factors start.
+        G: The factors of the reference tensors, ``(cells, pairs, factors)``.
+        first: The offset of these ``tdim**order · m`` factors along the last axis of ``G``.
         K: The inverse Jacobians, ``(cells, tdim, tdim)``.
-        volume: The size of their determinants.
-        coefficients: The coefficients.
+        volume: The absolute value of each cell's Jacobian determinant.
+        coefficients: The coefficients. All must have the same numbers of axes and of moments.
     """
     cells, pairs, width = G.shape
     tdim = K.shape[1]
@@ -57,4 +60,5 @@ def add_factors(
 
 
 def _number(digits: tuple[int, ...], base: int) -> int:
+    """Return the integer with these digits, most significant first."""
     return sum(digit * base**place for place, digit in enumerate(reversed(digits)))

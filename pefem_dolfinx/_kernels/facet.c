@@ -1,21 +1,21 @@
-/* The one kernel for all boundary terms:
+/* The kernel that assembles all boundary terms:
 
      A_ij += sum_p sum_ab  test_pia  C_pab  trial_pjb.
 
-   The points p = (t, q) of a facet lie above its quadrature points q, on the true boundary or
-   within the sliver. The test function is taken at q. The trial function is the polynomial
-   extension at p, written in the orthonormal polynomials psi_m that Basix tabulated there.
-   facet.py mirrors these structures; every member has 8 bytes. */
+   Each point p = (t, q) lies above the facet's quadrature point q, on the true boundary or within
+   the sliver. The test function is evaluated at q. The trial function is the polynomial extension
+   at p. It is expanded in the modes psi_m, the orthonormal polynomials that Basix has tabulated at
+   p. facet.py mirrors these structures, and relies on every member having 8 bytes. */
 
 #include "common.h"
 
-/* One product of a coefficient of the form and a weight of the measure. */
+/* The product of a coefficient of the form and a quadrature weight. */
 typedef struct
 {
   const scalar *coefficient; /* [facet * facet_stride + p * point_stride] */
   int64_t facet_stride, point_stride;
   const double *weight; /* [facet][p] */
-  int64_t row;          /* of the test table: the value, or a derivative */
+  int64_t row;          /* the row of the test table: the value, or a derivative */
 } product;
 
 /* The products that share a test component, a trial component and a trial derivative. */
@@ -49,7 +49,8 @@ typedef struct
   scalar *work;
 } term;
 
-/* The trial basis's physical derivative in the modes: the chain rule, with one K a cell. */
+/* Compute the physical derivative of the trial basis, expanded in the modes. This is the chain
+   rule, with the cell's constant inverse Jacobian K. */
 static inline void differentiate(const group *g, const double *K, int64_t tdim,
                                  double *restrict basis)
 {
@@ -68,7 +69,7 @@ static inline void differentiate(const group *g, const double *K, int64_t tdim,
   }
 }
 
-/* Rows of modes are padded to whole vectors of the processor. */
+/* Rows of modes are padded to a multiple of the SIMD vector length. */
 #define LANES 4
 #define PADDED(n) (((n) + LANES - 1) / LANES * LANES)
 
@@ -170,7 +171,7 @@ VECTORISED void pefem_facet(UFCX_ARGUMENTS)
     scalar *restrict mixed = B + ni * width, *restrict line = mixed + width;
     const double *test = g->test + (g->test_by_facet ? f : local) * nq * rows * ni;
 
-    /* z[row][p]: all that multiplies this row of the test table */
+    /* z[row][p] is the sum of the products that multiply this row of the test table. */
     unsigned used = 0;
     for (const product *e = g->products; e < g->products + g->num_products; ++e)
     {
@@ -215,8 +216,8 @@ VECTORISED void pefem_facet(UFCX_ARGUMENTS)
   }
 }
 
-/* The same for all facets, each into a dense matrix of its own. It serves where the columns are
-   not those of one cell, which DOLFINx's assembler cannot place. */
+/* Run pefem_facet on all facets, each into a dense matrix of its own. This is used where the
+   columns are not the dofs of the facet's cell, so that DOLFINx's assembler cannot insert them. */
 void pefem_facets(const term *T, const int32_t *local, int64_t size, scalar *A)
 {
   scalar address = 0;
@@ -228,5 +229,6 @@ void pefem_facets(const term *T, const int32_t *local, int64_t size, scalar *A)
   }
 }
 
-/* Adds nothing. It makes DOLFINx reserve, and PETSc keep, the entries of some cells. */
+/* A kernel that adds nothing. It makes DOLFINx preallocate, and PETSc keep, the matrix entries of
+   some cells. */
 void pefem_zero(UFCX_ARGUMENTS) {}

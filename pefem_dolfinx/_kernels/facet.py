@@ -1,4 +1,7 @@
-"""Hand the arrays of one batch of facets to ``facet.c``."""
+"""Pack the arrays of one batch of facets into the structures of ``facet.c``, and run it.
+
+"Modes" are Basix's orthonormal polynomials on the reference cell.
+"""
 
 import ctypes
 from collections.abc import Hashable, Iterator, Mapping, Sequence
@@ -14,16 +17,16 @@ from .build import SCALAR, call
 _LANES = 4  # as in facet.c
 
 Coefficients = Mapping[Any, Array | complex]
-"""By name, values that are broadcastable to ``(facets, points)``."""
+"""The values of each coefficient by name, broadcastable to ``(facets, points)``."""
 
 
 class Product(NamedTuple):
-    """A coefficient of the form times a weight of the measure, on one row of the test table.
+    """A coefficient of the form times a quadrature weight, applied to one row of the test table.
 
     Attributes:
-        name: That of the coefficient, whose values come with each run.
-        weight: Shape ``(facets, points)``.
-        row: The row, which is the test function's value or one of its derivatives.
+        name: The name of the coefficient. Its values are supplied on each run of the kernel.
+        weight: The quadrature weights, ``(facets, points)``.
+        row: The row of the test table, which selects the test function's value or a derivative.
     """
 
     name: Hashable
@@ -31,18 +34,21 @@ class Product(NamedTuple):
     row: int
 
     def on(self, facets: Array) -> "Product":
-        """The product on some of its facets."""
+        """Return the product restricted to some of its facets."""
         return self._replace(weight=self.weight[facets])
 
 
 class Test(NamedTuple):
-    """One test component. Its node ``i`` is dof ``offset + i·stride`` of the cell.
+    """The test functions of one component. Node ``i`` is dof ``offset + i·stride`` of the cell.
 
     Attributes:
-        nodes: The nodes that the table is for, ``(tdim + 1, n)``.
-        table: ``(tdim + 1, q, 2 tdim, n)`` by local facet, or ``by_facet`` one for each facet.
-        scale: A factor on each row, ``(facets, n)``.
-        mix: The combination of the rows that each of the cell's nodes gets, ``(facets, nodes, n)``.
+        nodes: For each local facet, the nodes that the table covers, ``(tdim + 1, n)``.
+        table: The values and derivatives at the quadrature points. There is one table for each
+            local facet, ``(tdim + 1, q, 2 tdim, n)``, or with ``by_facet`` one for each facet of
+            the batch.
+        scale: A factor on each node's row of the result, ``(facets, n)``.
+        mix: For each node of the cell, the linear combination of the ``n`` rows that is added to
+            its row, ``(facets, nodes, n)``.
     """
 
     nodes: Array
@@ -54,7 +60,7 @@ class Test(NamedTuple):
     by_facet: bool = False
 
     def on(self, facets: Array) -> "Test":
-        """The test functions on some of their facets."""
+        """Return the test functions restricted to some of their facets."""
         return self._replace(
             table=self.table[facets] if self.by_facet else self.table,
             scale=None if self.scale is None else self.scale[facets],
@@ -63,12 +69,13 @@ class Test(NamedTuple):
 
 
 class TrialDerivative(NamedTuple):
-    """One derivative of one trial component. Its function ``j`` is column ``offset + j·stride``.
+    """One derivative of one trial component. Basis function ``j`` is column ``offset + j·stride``.
 
     Attributes:
-        derivatives: The reference derivatives in the modes, ``(tdim**order, modes, n)``.
-        axes: The axes of the derivative. Or ``None``, if ``derivatives`` holds the wanted one
-            itself on each facet, ``(facets, modes, n)``.
+        derivatives: The reference derivatives of the basis, expanded in the modes,
+            ``(tdim**order, modes, n)``.
+        axes: The coordinate axes of the derivative. If ``None``, ``derivatives`` is already the
+            physical derivative on each facet, ``(facets, modes, n)``.
     """
 
     derivatives: Array
@@ -86,7 +93,7 @@ class Group(NamedTuple):
 
 
 def _structure(name: str, members: str) -> type[ctypes.Structure]:
-    """A C structure of integers and, where a name starts with ``*``, pointers."""
+    """Define a C structure of 64-bit integers, and of pointers for names that start with ``*``."""
     fields = [
         (member.lstrip("*"), ctypes.c_void_p if member[0] == "*" else ctypes.c_int64)
         for member in members.split()
@@ -109,7 +116,7 @@ _Term = _structure(
 
 
 class _Memory:
-    """Keeps what the kernel points at alive. Each method returns the address of what it stores."""
+    """Keeps the kernel's arrays alive. Each method returns the address of the array it stores."""
 
     def __init__(self) -> None:
         self.arrays: dict[int, Array] = {}
@@ -118,42 +125,44 @@ class _Memory:
     def array(
         self, values: Array, shape: tuple[int, ...], dtype: npt.DTypeLike = np.float64
     ) -> int:
-        """Values in the shape that the kernel will read. Nothing else would check it."""
+        """Store values, broadcast to the shape that the kernel reads without checking."""
         key = id(values), shape
-        if key not in self._known:  # most weights and tables serve many products
+        if key not in self._known:  # most weights and tables are shared by many products
             whole = values if values.shape == shape else np.broadcast_to(values, shape)
             self._known[key] = values, self.keep(np.ascontiguousarray(whole, dtype=dtype))
         return self._known[key][1]
 
     def zeros(self, size: int, dtype: npt.DTypeLike) -> int:
-        """Room for the kernel to work in."""
+        """Allocate a zeroed work array."""
         return self.keep(np.zeros(size, dtype=dtype))
 
     def keep(self, array: Array) -> int:
-        """A contiguous array, as it is."""
+        """Store a contiguous array without copying it."""
         self.arrays[id(array)] = array
         return array.ctypes.data
 
 
 def _structures(kind: type[ctypes.Structure], rows: Sequence[tuple[int, ...]]) -> Array:
-    """An array of C structures, from the members of each. Every member has 8 bytes."""
+    """Create an array of C structures from the members of each. Every member has 8 bytes."""
     return np.array(rows, dtype=np.int64).reshape(-1, len(kind._fields_))
 
 
 class FacetKernel:
-    """``term`` of facet.c, packed once and then run with any values of its coefficients.
+    """The structure ``term`` of ``facet.c``, packed once and run with any coefficient values.
 
     Args:
         tdim: The dimension of the cells.
-        local: The number of each facet within its cell.
-        shape: That of one facet's matrix. A vector has one column.
-        groups: What to add.
+        local: The local index of each facet within its cell.
+        shape: The shape of one facet's matrix. A vector has one column.
+        groups: The groups of products to sum.
         psi: For a matrix, the modes at the points, ``(modes, facets, points)``.
-        K: The inverse Jacobians, ``(facets, tdim, tdim)``. Trial tables by facet need none.
+        K: The inverse Jacobians, ``(facets, tdim, tdim)``. They are not needed if the trial
+            derivatives are tabulated for each facet.
 
     Attributes:
-        address: That of the structure.
-        nbytes: The size of all that it points at, but for ``psi`` unless that was copied.
+        address: The address of the structure.
+        nbytes: The size of all arrays that the structure points to. ``psi`` counts only if it had
+            to be copied.
     """
 
     def __init__(
@@ -171,7 +180,7 @@ class FacetKernel:
         memory = _Memory()
         products = [product for group in groups for product in group.products]
         size = products[0].weight.shape  # (facets, points)
-        # The first three members of a product are those of its coefficient, and come later.
+        # The first three members of a product describe its coefficient, and are set by reading().
         rows = [(0, 0, 0, memory.array(product.weight, size), product.row) for product in products]
         self._products = _structures(_Product, rows)
         self._strides = _strides(*size)
@@ -190,7 +199,10 @@ class FacetKernel:
 
     @contextmanager
     def reading(self, values: Coefficients, at: Array | None = None) -> Iterator[None]:
-        """Point the kernel at coefficients. If they are for more facets, its own are ``at``."""
+        """Point the kernel at these coefficient values for the duration of a ``with`` block.
+
+        If the values cover more facets than the kernel does, ``at`` selects the kernel's facets.
+        """
         arrays = [np.asarray(values[name], SCALAR, order="C") for name in self._names]
         if at is not None:
             arrays = [a.take(at, axis=0) if a.ndim == 2 and len(a) > 1 else a for a in arrays]
@@ -199,7 +211,7 @@ class FacetKernel:
         yield
 
     def matrices(self, values: Coefficients, at: Array | None = None) -> Array:
-        """The dense matrix of each facet, ``(facets, *shape)``. See :meth:`reading`."""
+        """Compute each facet's dense matrix, ``(facets, *shape)``. See also :meth:`reading`."""
         matrices = np.zeros((len(self._local), *self._shape), dtype=SCALAR)
         with self.reading(values, at):
             size = self._shape[0] * self._shape[1]
@@ -208,7 +220,7 @@ class FacetKernel:
 
 
 def _strides(num_facets: int, num_points: int) -> dict[tuple[int, ...], tuple[int, int]]:
-    """Each shape that a coefficient may have, with its strides by facet and by point."""
+    """Map each allowed shape of a coefficient to its strides over facets and over points."""
     return {
         (num_facets, num_points): (num_points, 1),
         (num_facets, 1): (1, 0),
@@ -228,7 +240,10 @@ def _packed_term(
     products: int,
     K: Array | None,
 ) -> ctypes.Structure:
-    """``term`` without its ``psi``. The products of all groups start at address ``products``."""
+    """Pack the structure ``term``, except for its member ``psi``.
+
+    The products of all groups are stored consecutively, starting at the address ``products``.
+    """
     num_facets, num_points = groups[0].products[0].weight.shape
     num_q = groups[0].test.table.shape[1]
     packed_groups = []
@@ -239,7 +254,7 @@ def _packed_term(
         products += len(group.products) * ctypes.sizeof(_Product)
     modes = max(1 if g.trial is None else g.trial.derivatives.shape[1] for g in groups)
 
-    # The kernel cuts its work space into psi and basis, and into z, y, B, mixed and line.
+    # The kernel divides real_work into psi and basis, and work into z, y, B, mixed and line.
     width = modes + _LANES  # a row of modes, with its padding
     test_rows = 2 * tdim * num_q
     real_work = width * (num_points + max(shape))
@@ -263,7 +278,7 @@ def _packed_term(
 def _packed_test(
     memory: _Memory, test: Test, tdim: int, num_facets: int, num_q: int
 ) -> tuple[int, ...]:
-    """The members of ``group`` from ``test`` to ``num_mixed``. An address of zero is NULL."""
+    """Return the members of ``group`` from ``test`` to ``num_mixed``. Address zero is NULL."""
     num_test = test.nodes.shape[1]
     num_mixed = 0 if test.mix is None else test.mix.shape[1]
     num_tables = num_facets if test.by_facet else tdim + 1
@@ -283,8 +298,8 @@ def _packed_test(
 def _packed_trial(
     memory: _Memory, trial: TrialDerivative | None, tdim: int, num_facets: int
 ) -> tuple[int, ...]:
-    """The members of ``group`` from ``trial`` to ``axes``."""
-    if trial is None:  # a vector: no table, and one function of one mode
+    """Return the members of ``group`` from ``trial`` to ``axes``."""
+    if trial is None:  # a vector has no trial table, and counts as one function with one mode
         return 0, False, 1, 1, 0, 0, 0, 0
     by_facet = trial.axes is None
     axes = trial.axes or ()

@@ -1,14 +1,15 @@
-/* A sparse matrix, built row by row from the cells around each node.
+/* Build a sparse matrix row by row, from the cells around each node.
 
-   Nodes below num_rows are this rank's. The others follow in their global order. PETSc keeps the
-   columns of the two kinds in two matrices, so all that follows exists twice: [0] and [1]. */
+   The nodes below num_rows are owned by this rank. The other nodes follow in their global order.
+   PETSc stores the owned and the other columns in two separate matrices, so the pattern of each is
+   built by a separate call. */
 
 #include "common.h"
 
-/* A place is a cell and a node's position within it: cell * PLACES + position. */
+/* A place is a cell and the position of a node within it, encoded as cell * PLACES + position. */
 #define PLACES 65536u
 
-/* For each node, the places that hold it. starts[] comes in as zeros. */
+/* List the places at which each node occurs. starts[] must be zero on entry. */
 void pefem_incidence(int64_t num_cells, int64_t width, const int32_t *cells, int64_t num_nodes,
                      int64_t *starts, uint64_t *places)
 {
@@ -21,9 +22,9 @@ void pefem_incidence(int64_t num_cells, int64_t width, const int32_t *cells, int
       places[starts[cells[cell * width + a] + 1]++] = cell * PLACES + a;
 }
 
-/* Visit the entries of the columns [first, last), and append each to its row: next[i] is where.
-   The columns come in order, so the rows need no sorting. Without fill, it only counts. seen[]
-   comes in as -1. */
+/* Visit the entries in the columns [first, last), and append each to its row i, at the index
+   next[i]. The columns are visited in order, so the rows need no sorting. If fill is zero, the
+   entries are only counted. seen[] must be -1 on entry. */
 void pefem_pattern(int64_t width, const int32_t *cells, const int64_t *starts,
                    const uint64_t *places, int64_t num_rows, int64_t first, int64_t last,
                    int64_t fill, int32_t *seen, index_t *next, index_t *columns, int32_t *work)
@@ -34,7 +35,7 @@ void pefem_pattern(int64_t width, const int32_t *cells, const int64_t *starts,
     for (int64_t p = starts[j]; p < starts[j + 1]; ++p)
     {
       const int32_t *cell = cells + places[p] / PLACES * width;
-      for (int64_t a = 0; a < width; ++a) /* no branch: half the nodes are repeats */
+      for (int64_t a = 0; a < width; ++a) /* branch-free, since half the nodes are repeats */
       {
         const int32_t i = work[count] = cell[a];
         count += (seen[i] != j) & (i < num_rows);
@@ -50,19 +51,21 @@ void pefem_pattern(int64_t width, const int32_t *cells, const int64_t *starts,
   }
 }
 
-/* Add the matrices of cells whose rows and columns are all this rank's:
+/* Add the element matrices of cells whose rows and columns are all owned by this rank:
 
      A[test[cell][c][a]][trial[cell][d][b]] += M[cell][c][d][a][b]
 
-   for nodes a, b and components c, d. Finding the places in a row costs more than adding to them, so
-   each row takes all its cells at once. latest[] is room for a number for each row, earlier[] for
-   each node of each cell, and position[] for each column. */
+   for nodes a, b and components c, d. Finding the entries in a row costs more than adding to them,
+   so each row takes the contributions of all its cells at once. The last three arguments are work
+   arrays: latest[] has an entry for each row, earlier[] for each node of each cell, and position[]
+   for each column. */
 VECTORISED void pefem_add_cells(int64_t num_cells, int64_t nc, int64_t nd, int64_t na, int64_t nb,
                                 const int32_t *test, const int32_t *trial, const scalar *M,
                                 const index_t *rows, const index_t *columns, scalar *values,
                                 int32_t *latest, int32_t *earlier, int32_t *restrict position)
 {
-  /* Link the places cell * na + a that hold the same node, by the row of its first component. */
+  /* Make a linked list of the places cell * na + a of each node. A node is identified by the row of
+     its first component. */
   for (int64_t cell = 0; cell < num_cells; ++cell)
     for (int64_t a = 0; a < na; ++a)
       latest[test[cell * nc * na + a]] = -1;
@@ -99,20 +102,20 @@ VECTORISED void pefem_add_cells(int64_t num_cells, int64_t nc, int64_t nd, int64
   }
 }
 
-/* Copy the entries that are not zero. The new arrays have room for one more. */
+/* Copy the nonzero entries. new_columns[] and new_values[] must have one spare entry at the end. */
 void pefem_drop_zeros(int64_t n, const index_t *rows, const index_t *columns, const scalar *values,
                       index_t *new_rows, index_t *new_columns, scalar *new_values)
 {
   index_t count = new_rows[0] = 0;
   for (int64_t i = 0; i < n; new_rows[++i] = count)
-    for (int64_t p = rows[i]; p < rows[i + 1]; ++p) /* no branch: zeros come and go */
+    for (int64_t p = rows[i]; p < rows[i + 1]; ++p) /* branch-free, since zeros are irregular */
     {
       new_columns[count] = columns[p], new_values[count] = values[p];
       count += values[p] != 0;
     }
 }
 
-/* The columns of the scalar rows, when each node has bs components. */
+/* Expand the column indices of nodes into those of scalar rows, for bs components per node. */
 void pefem_expand(int64_t num_rows, int64_t bs, const index_t *rows, const index_t *columns,
                   index_t *expanded)
 {

@@ -1,4 +1,8 @@
-"""A PETSc matrix whose arrays are ours, so that ``rows.c`` can fill them directly."""
+"""PETSc AIJ matrices that are backed by NumPy arrays, so that ``rows.c`` can fill them directly.
+
+As in PETSc, the owned rows are stored in two parts: the diagonal block (``own``), whose columns
+this rank owns, and the off-diagonal block (``far``).
+"""
 
 import copy
 from typing import NamedTuple
@@ -13,22 +17,22 @@ from .._support.parallel import anywhere, collective
 from .build import INDEX, SCALAR, call
 
 _ARRAYS = "pefem_arrays"
-_MOSTLY = 0.6
+_MAX_FILL = 0.6  # stored zeros are dropped only if at most this fraction of the entries is nonzero
 
 Csr = tuple[Array, Array, Array]
-"""The starts of the rows, the columns and the values."""
+"""A CSR matrix: the row offsets, the column indices and the values."""
 
 
 class Nodes(NamedTuple):
-    """What the rows of a matrix stand for. Local numbers have the owned nodes first.
+    """The nodes that the rows of a matrix belong to. Owned nodes come first in local numbering.
 
     Attributes:
         comm: The communicator.
         bs: The number of rows for each node.
         cells: The nodes of each owned cell, ``(cells, width)``.
-        numbers: The global number of each node. Those of a rank are consecutive.
-        owners: The rank of each node that is not owned.
-        local: ``numbers``, in the order in which DOLFINx's assembler counts the nodes.
+        numbers: The global index of each node. The nodes that a rank owns are consecutive.
+        owners: The owning rank of each ghost node.
+        local: The same global indices, in the local order that DOLFINx's assembler uses.
     """
 
     comm: MPI.Intracomm
@@ -40,18 +44,19 @@ class Nodes(NamedTuple):
 
 
 def create_row_matrix(nodes: Nodes, extra: tuple[Array, Array] | None) -> PETSc.Mat:
-    """An AIJ matrix with an entry for each pair of nodes that share a cell. Collective.
+    """Create an AIJ matrix with an entry for each pair of nodes that share a cell. Collective.
 
     Args:
-        nodes: The nodes.
-        extra: Further entries: their owned nodes, and the global numbers of their column nodes.
+        nodes: The nodes of the rows and columns.
+        extra: Additional entries, as the local indices of their (owned) row nodes and the global
+            indices of their column nodes.
     """
     arrays = RowArrays(nodes, extra)
     bs = nodes.bs
     comm = nodes.comm
     owned = len(arrays.own[0]) - 1
     size = owned, comm.allreduce(owned)
-    csr = (arrays.own, _to_give_away(arrays.far)) if comm.size > 1 else arrays.own
+    csr = (arrays.own, _with_copied_columns(arrays.far)) if comm.size > 1 else arrays.own
     A = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=comm)
     A.setBlockSize(bs)
     A.setAttr(_ARRAYS, arrays)
@@ -64,9 +69,10 @@ def create_row_matrix(nodes: Nodes, extra: tuple[Array, Array] | None) -> PETSc.
 
 
 def row_arrays(A: PETSc.Mat) -> "RowArrays | None":
-    """The arrays of a matrix from :func:`create_row_matrix`, if it still has them. Collective.
+    """Return the arrays of a matrix from :func:`create_row_matrix`, or ``None``. Collective.
 
-    PETSc moves a matrix to other arrays when it changes the pattern, as ``axpy`` may.
+    The result is also ``None`` if the matrix no longer uses those arrays. PETSc reallocates a
+    matrix when its sparsity pattern changes, as it may in ``axpy``.
     """
     if (arrays := A.getAttr(_ARRAYS)) is None:
         return None
@@ -74,44 +80,46 @@ def row_arrays(A: PETSc.Mat) -> "RowArrays | None":
 
 
 def own_columns(A: PETSc.Mat) -> Csr:
-    """This rank's diagonal block. The arrays of :func:`create_row_matrix` are not copied."""
+    """Return this rank's diagonal block. Arrays from :func:`create_row_matrix` are not copied."""
     arrays = A.getAttr(_ARRAYS)
     return arrays.own if arrays and arrays.are_used_by(A) else A.getDiagonalBlock().getValuesCSR()
 
 
 def far_columns(A: PETSc.Mat) -> PETSc.Mat | None:
-    """A matrix without its diagonal blocks, or nothing on one rank. Collective."""
+    """Return the matrix without each rank's diagonal block, or ``None`` on one rank. Collective."""
     if A.comm.size == 1:
         return None
     arrays = A.getAttr(_ARRAYS)
     if arrays and arrays.are_used_by(A):
-        far = _to_give_away(arrays.far)
+        far = _with_copied_columns(arrays.far)
     else:
-        far = _halves(A.getValuesCSR(), *A.getOwnershipRangeColumn())[1]
+        far = _split_columns(A.getValuesCSR(), *A.getOwnershipRangeColumn())[1]
     nothing = np.zeros_like(far[0]), far[1][:0], far[2][:0]
     return PETSc.Mat().createAIJWithArrays(A.getSizes(), (nothing, far), comm=A.comm)
 
 
 def without_zeros(A: PETSc.Mat) -> PETSc.Mat:
-    """A copy without the stored zeros if they are many, or else the matrix itself. Collective.
+    """Return a copy without the stored zeros if there are many, or else ``A`` itself. Collective.
 
-    A vector Laplacian or a mass has room for a coupling of components that it lacks.
+    A vector Laplacian or a mass matrix has preallocated entries between different components, which
+    stay zero.
     """
     if (arrays := row_arrays(A)) is None:
         return A
     comm = A.comm.tompi4py()
-    halves = (arrays.own, arrays.far)
-    counts = [int(np.count_nonzero(values)) for _, _, values in halves]
-    if comm.allreduce(sum(counts)) > _MOSTLY * comm.allreduce(sum(len(h[2]) for h in halves)):
+    blocks = (arrays.own, arrays.far)
+    counts = [int(np.count_nonzero(values)) for _, _, values in blocks]
+    if comm.allreduce(sum(counts)) > _MAX_FILL * comm.allreduce(sum(len(h[2]) for h in blocks)):
         return A
-    own, far = map(_dropped_zeros, halves, counts)
-    csr = (own, _to_give_away(far)) if comm.size > 1 else own
+    own, far = map(_dropped_zeros, blocks, counts)
+    csr = (own, _with_copied_columns(far)) if comm.size > 1 else own
     B = PETSc.Mat().createAIJWithArrays(A.getSizes(), csr, comm=comm)
     B.setAttr(_ARRAYS, arrays.with_rows(own, far))
     return B
 
 
 def _dropped_zeros(csr: Csr, count: int) -> Csr:
+    """Copy the ``count`` nonzero entries of a CSR matrix."""
     rows = np.empty_like(csr[0])
     columns = np.empty(count + 1, INDEX)
     values = np.empty(count + 1, SCALAR)
@@ -119,32 +127,32 @@ def _dropped_zeros(csr: Csr, count: int) -> Csr:
     return rows, columns[:-1], values[:-1]
 
 
-def _to_give_away(far: Csr) -> Csr:
-    """PETSc renumbers the columns of other ranks in the array that it is given."""
+def _with_copied_columns(far: Csr) -> Csr:
+    """Copy the column indices of an off-diagonal block, because PETSc renumbers them in place."""
     return far[0], far[1].copy(), far[2]
 
 
 def from_rows(comm: MPI.Intracomm, csr: Csr, columns: int, bs: tuple[int, int]) -> PETSc.Mat:
-    """A matrix from its owned rows, whose columns are global and sorted. Collective.
+    """Create a matrix from its owned rows. Collective.
 
     Args:
         comm: The communicator.
-        csr: The rows.
-        columns: How many columns this rank owns.
+        csr: The owned rows, with global and sorted column indices.
+        columns: The number of columns that this rank owns.
         bs: The block sizes of the rows and of the columns.
     """
     first = comm.exscan(columns) or 0
     rows = len(csr[0]) - 1
     sizes = (rows, comm.allreduce(rows)), (columns, comm.allreduce(columns))
     csr = csr[0].astype(INDEX), csr[1].astype(INDEX), csr[2].astype(SCALAR)
-    arrays = _halves(csr, first, first + columns) if comm.size > 1 else csr
+    arrays = _split_columns(csr, first, first + columns) if comm.size > 1 else csr
     A = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
     A.setBlockSizes(*bs)
     return A
 
 
-def _halves(csr: Csr, first: int, last: int) -> tuple[Csr, Csr]:
-    """The entries in a range of columns, which then start at zero, and the others."""
+def _split_columns(csr: Csr, first: int, last: int) -> tuple[Csr, Csr]:
+    """Split a CSR matrix into the columns ``[first, last)``, renumbered from 0, and the rest."""
     rows, columns, values = csr
     inside = (columns >= first) & (columns < last)
     starts = np.concatenate([[0], np.cumsum(inside, dtype=INDEX)])[rows].astype(INDEX)
@@ -155,10 +163,10 @@ def _halves(csr: Csr, first: int, last: int) -> tuple[Csr, Csr]:
 def _merged(
     starts: Array, columns: Array, extra: tuple[Array, Array], width: int
 ) -> tuple[Array, Array]:
-    """A CSR pattern with further entries, given by row and column."""
+    """Insert ``extra`` entries, given as rows and columns, into a CSR pattern of this width."""
     wanted = np.sort(extra[0].astype(np.int64) * width + extra[1])
     wanted = wanted[np.diff(wanted, prepend=-1) != 0]  # np.unique would hash, which is far slower
-    # The present entries of those rows, as such keys too, and where they are.
+    # Find the existing entries of those rows, and encode them as row * width + column too.
     rows = np.flatnonzero(np.bincount(extra[0]))
     counts = starts[rows + 1] - starts[rows]
     places = np.arange(counts.sum()) + np.repeat(starts[rows + 1] - np.cumsum(counts), counts)
@@ -172,9 +180,10 @@ def _merged(
 
 
 class _Pattern:
-    """Finds the entries of the owned rows. Collective to make.
+    """Builds the sparsity pattern of the owned rows. Construction is collective.
 
-    Each rank is sent the cells that touch its rows, and then builds those rows on its own.
+    Each rank receives the cells that touch its rows, and then builds those rows without further
+    communication.
     """
 
     def __init__(self, nodes: Nodes, extra: tuple[Array, Array] | None) -> None:
@@ -195,16 +204,16 @@ class _Pattern:
         call("pefem_incidence", *cells.shape, self._cells, self._nodes, self._starts, self._places)
 
     def own(self) -> Csr:
-        """Zeros in the owned columns."""
-        return self._zeros(*self._half(0, self._rows))
+        """Return the diagonal block, filled with zeros."""
+        return self._zeros(*self._column_range(0, self._rows))
 
     def far(self) -> Csr:
-        """Zeros in the others, which are global."""
-        rows, columns = self._half(self._rows, self._nodes)
+        """Return the off-diagonal block, filled with zeros. Its column indices are global."""
+        rows, columns = self._column_range(self._rows, self._nodes)
         return self._zeros(rows, self._others[columns].astype(INDEX))
 
     def _with_neighbours(self, nodes: Nodes, extra: Array) -> tuple[Array, Array]:
-        """All cells that touch an owned node, and the global numbers of the other columns."""
+        """Return all cells that touch an owned node, and the global indices of unowned columns."""
         cells = nodes.cells
         numbers = nodes.numbers
         is_shared = cells.max(1, initial=0) >= self._rows
@@ -214,21 +223,21 @@ class _Pattern:
         for rank, part in groups(nodes.owners[shared[cell, at] - self._rows]):
             sent[rank] = numbers[shared[np.unique(cell[part])]]
         kept = shared[shared.min(1, initial=self._rows) < self._rows]
-        rim = np.vstack([numbers[kept], *self._comm.alltoall(sent)])
-        others = np.union1d(rim[self._is_far(rim)], extra[self._is_far(extra)])
-        rim = self._renumbered(rim, others).astype(np.int32)
-        return np.vstack([cells[~is_shared], rim]), others
+        border_cells = np.vstack([numbers[kept], *self._comm.alltoall(sent)])
+        others = np.union1d(border_cells[self._is_far(border_cells)], extra[self._is_far(extra)])
+        border_cells = self._renumbered(border_cells, others).astype(np.int32)
+        return np.vstack([cells[~is_shared], border_cells]), others
 
     def _is_far(self, numbers: Array) -> Array:
         return (numbers < self._first) | (numbers >= self._first + self._rows)
 
     def _renumbered(self, numbers: Array, others: Array) -> Array:
-        """From global numbers to ours: the owned nodes, and then the ``others``."""
+        """Convert global node indices to local ones: the owned nodes, and then the ``others``."""
         far = self._rows + np.searchsorted(others, numbers)
         return np.where(self._is_far(numbers), far, numbers - self._first)
 
-    def _half(self, first: int, last: int) -> tuple[Array, Array]:
-        """The rows' starts and their columns, for a range of nodes."""
+    def _column_range(self, first: int, last: int) -> tuple[Array, Array]:
+        """Return the row offsets and column indices for the column nodes ``[first, last)``."""
         width = self._cells.shape[1]
         work = np.empty(width * np.diff(self._starts).max() + 1, dtype=np.int32)
         mesh = width, self._cells, self._starts, self._places, self._rows, first, last
@@ -240,11 +249,11 @@ class _Pattern:
         counts = np.zeros(self._rows + 1, dtype=INDEX)
         visit(False, counts[1:], counts[:0])
         wanted = (self._extra[1] >= first) & (self._extra[1] < last)
-        entries = int(counts.sum(dtype=np.int64) + wanted.sum())  # at most
+        entries = int(counts.sum(dtype=np.int64) + wanted.sum())  # an upper bound
         if entries * self._bs**2 > np.iinfo(INDEX).max:
             raise ValueError(
-                f"One rank would hold {entries * self._bs**2:.2g} matrix entries, more than this "
-                "PETSc can index. Use more ranks."
+                f"One rank would store {entries * self._bs**2:.2g} matrix entries, more than the "
+                f"{INDEX.name} indices of this PETSc build allow. Use more MPI ranks."
             )
         rows = np.cumsum(counts, dtype=INDEX)
         columns = np.empty(counts.sum(), dtype=INDEX)
@@ -255,7 +264,7 @@ class _Pattern:
         return rows, columns
 
     def _zeros(self, rows: Array, columns: Array) -> Csr:
-        """From the pattern of the nodes to a matrix for their components."""
+        """Expand a pattern of nodes into a zero matrix with ``bs`` rows and columns per node."""
         values = np.zeros(len(columns) * self._bs**2, dtype=SCALAR)
         if self._bs == 1:
             return rows, columns, values
@@ -266,11 +275,11 @@ class _Pattern:
 
 
 class RowArrays:
-    """The owned rows of a matrix. Collective to make.
+    """The CSR arrays of the owned rows of a matrix. Construction is collective.
 
     Attributes:
-        own: The entries in owned columns.
-        far: The others, with global columns.
+        own: The diagonal block, with local column indices.
+        far: The off-diagonal block, with global column indices.
     """
 
     def __init__(self, nodes: Nodes, extra: tuple[Array, Array] | None = None) -> None:
@@ -280,14 +289,14 @@ class RowArrays:
             self.far = pattern.far()
 
     def with_rows(self, own: Csr, far: Csr) -> "RowArrays":
-        """The arrays of another matrix with these rows."""
+        """Return a copy of this object that refers to the given blocks."""
         other = copy.copy(self)
         other.own = own
         other.far = far
         return other
 
     def are_used_by(self, A: PETSc.Mat) -> bool:
-        """Whether an assembled matrix reads its entries from these arrays."""
+        """Return whether an assembled matrix still reads its entries from these arrays."""
         _, columns, values = self.own
         if not len(values):
             return True
@@ -302,12 +311,13 @@ class RowArrays:
         return seen == [1, 2] and entries == len(values) + len(self.far[2])
 
     def add(self, rows: Array, columns: Array, matrices: Array) -> None:
-        """Add the matrices of cells whose dofs are all owned. Not collective.
+        """Add the element matrices of cells whose dofs are all owned. Not collective.
 
         Args:
-            rows: Among the owned ones, ``(cells, components, nodes)``.
-            columns: Likewise.
-            matrices: ``(cells, test components, trial components, test nodes, trial nodes)``.
+            rows: The local row indices, ``(cells, components, nodes)``.
+            columns: The local column indices, in the same layout.
+            matrices: The element matrices,
+                ``(cells, test components, trial components, test nodes, trial nodes)``.
         """
         count, nc, na = rows.shape
         _, nd, nb = columns.shape
@@ -326,7 +336,7 @@ class RowArrays:
 
 
 def products(A: PETSc.Mat, vectors: Array) -> Array:
-    """A square matrix times each of some vectors, ``(vectors, owned dofs)``. Collective."""
+    """Multiply each of some vectors, ``(vectors, owned dofs)``, by a square matrix. Collective."""
     X = PETSc.Mat().createDense((A.getSizes()[1], (None, len(vectors))), comm=A.comm)
     X.getDenseArray()[:] = vectors.T
     X.assemble()

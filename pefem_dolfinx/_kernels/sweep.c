@@ -1,10 +1,10 @@
 /* The parts of a Gauss-Seidel sweep for A = D (L + I + U), with blocks of up to three dofs.
 
-   A sweep is limited by memory traffic. So L and U are stored apart, without their zeros and rounded
-   to single precision, which a smoother can afford. The vectors keep full precision.
+   A sweep is limited by memory bandwidth. So L and U are stored separately, without their zeros and
+   in single precision, which is enough for a smoother. The vectors keep full precision.
 
-   Node i has the rows at[i * bs + c] of the matrix. A block is stored by column. Where no block
-   couples two components, only the blocks' diagonals are stored. */
+   Node i has the rows at[i * bs + c] of the matrix. A block of L or U is stored by columns. If no
+   block couples two components, only the diagonals of the blocks are stored. */
 
 #include "common.h"
 
@@ -16,8 +16,8 @@ typedef SINGLE single;
 #define INLINE static inline __attribute__((always_inline))
 #define MAGNITUDE(z) (fabs(creal(z)) + fabs(cimag(z)))
 
-/* The number of blocks in each row of L and U, and whether any couples two components.
-   place[] is the inverse of at[], as node * 4 + component, or -1. seen[] comes in as -1. */
+/* Count the blocks in each row of L and U, and find whether any block couples two components.
+   place[] is the inverse of at[]: node * 4 + component, or -1. seen[] must be -1 on entry. */
 void pefem_count_blocks(int64_t n, int64_t bs, const int32_t *at, const int32_t *place,
                         const index_t *rows, const index_t *columns, const scalar *values,
                         int32_t *seen, int64_t *lower, int64_t *upper, int64_t *coupled)
@@ -45,7 +45,8 @@ void pefem_count_blocks(int64_t n, int64_t bs, const int32_t *at, const int32_t 
   *coupled = couples;
 }
 
-/* The inverse of a block by its cofactors, or zero if it is singular. Both are [row][column]. */
+/* Invert a block by its cofactors. A singular block gives zero. Both are stored as
+   [row][column]. */
 INLINE void invert(int bs, const scalar *block, scalar *inverse)
 {
   double size = 0;
@@ -128,8 +129,8 @@ INLINE void split(const int bs, int64_t n, int coupled, const int32_t *at, const
   }
 }
 
-/* Fill L, U, D and D's inverse. damping[] may be NULL. slot[] comes in as -1; nodes[] and blocks[]
-   are room for the longest row. */
+/* Fill L, U, D and the inverse of D. damping[] may be NULL. slot[] must be -1 on entry. nodes[] and
+   blocks[] are work arrays, large enough for the longest row. */
 VECTORISED void pefem_split(int64_t n, int64_t bs, int64_t coupled, const int32_t *at,
                             const int32_t *place, const index_t *rows, const index_t *columns,
                             const scalar *values, const double *damping, const int64_t *L_starts,
@@ -144,8 +145,8 @@ VECTORISED void pefem_split(int64_t n, int64_t bs, int64_t coupled, const int32_
   bs == 1 ? SPLIT(1) : bs == 2 ? SPLIT(2) : SPLIT(3);
 }
 
-/* The same two steps for a whole matrix of one component. Its sorted rows need no search, and their
-   zeros are too few to be worth one. */
+/* pefem_count_entries and pefem_split_entries are the same two steps for a whole scalar matrix. Its
+   rows are sorted, so they need no search. Its zeros are too few to be worth removing. */
 VECTORISED void pefem_count_entries(int64_t n, const index_t *rows, const index_t *columns,
                                     int64_t *lower, int64_t *upper)
 {
@@ -184,15 +185,15 @@ VECTORISED void pefem_split_entries(int64_t n, const index_t *rows, const index_
   }
 }
 
-/* Three components are computed as four, which fill a vector of the processor. So x[] and values[]
-   have room for one more number. */
+/* Three components are processed as four, to fill a SIMD vector. So x[] and values[] must have one
+   spare entry at the end. */
 INLINE void pass(const int bs, const int coupled, const int step, int64_t n, triangle T, double sign,
                  const scalar *c, const scalar *x, scalar *y)
 {
   const int lanes = bs == 3 ? 4 : bs, size = coupled ? bs * bs : bs;
   for (int64_t i = step > 0 ? 0 : n - 1; i >= 0 && i < n; i += step)
   {
-    /* Memory is read in one direction, and the newest unknowns come last. */
+    /* Read memory in one direction, so that the most recently updated unknowns come last. */
     int64_t p = step > 0 ? T.starts[i] : T.starts[i + 1] - 1, left = T.starts[i + 1] - T.starts[i];
     scalar sum[3][4] = {{0}};
     if (bs == 1)
@@ -215,7 +216,8 @@ INLINE void pass(const int bs, const int coupled, const int step, int64_t n, tri
   }
 }
 
-/* y = c + sign T x, by rising rows for L and by falling rows for U. So y = x solves with T. */
+/* Compute y = c + sign T x, with the rows in increasing order for L and in decreasing order for U.
+   If y and x are the same array, this solves (I - sign T) x = c. */
 VECTORISED void pefem_pass(int64_t n, int64_t bs, int64_t coupled, int64_t rising,
                            const int64_t *starts, int32_t *columns, single *values, int64_t sign,
                            const scalar *c, const scalar *x, scalar *y)
@@ -229,7 +231,7 @@ VECTORISED void pefem_pass(int64_t n, int64_t bs, int64_t coupled, int64_t risin
     bs == 1 ? PASS(1, 0) : bs == 2 ? PASS(2, 0) : PASS(3, 0);
 }
 
-/* Solve with the transpose of I + T in place, not conjugated: each row is used as a column. */
+/* Solve in place with the transpose of I + T, without conjugation. Each row is used as a column. */
 void pefem_solve_transposed(int64_t n, int64_t bs, int64_t coupled, int64_t rising,
                             const int64_t *starts, const int32_t *columns, const single *values,
                             scalar *x)
@@ -247,7 +249,8 @@ void pefem_solve_transposed(int64_t n, int64_t bs, int64_t coupled, int64_t risi
   }
 }
 
-/* y[to] = B x[from] for blocks B[node][row][column]. from[] or to[] may be NULL, for all in order. */
+/* Compute y[to] = B x[from], for blocks B[node][row][column]. from[] and to[] may be NULL, which
+   stands for all entries in order. */
 INLINE void scale(const int bs, int64_t n, const scalar *B, const int32_t *from, const scalar *x,
                   const int32_t *to, scalar *y)
 {
