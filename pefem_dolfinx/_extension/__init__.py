@@ -1,1 +1,5 @@
-"""The polynomial extension E: Basix tabulation outside the reference cell."""
+"""The polynomial extension E: finite element functions evaluated outside their cells.
+
+Throughout this package, the *modes* of a cell are Basix's orthonormal polynomials on the reference
+cell, and polynomials are stored as their coefficients in the modes.
+"""

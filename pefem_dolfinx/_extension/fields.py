@@ -1,7 +1,7 @@
-"""A function space as a list of fields, each one scalar element repeated over components.
+"""Describe a function space as a list of fields, each an element repeated over components.
 
-Every basis is written in Basix's orthonormal polynomials. One table of those, at the pulled-back
-points, then serves all elements and all their derivatives.
+Every basis is expanded in Basix's orthonormal polynomials, the *modes*. One table of the modes at
+the pulled-back points then serves all elements and all their derivatives.
 """
 
 from dataclasses import dataclass
@@ -19,28 +19,32 @@ from .._support import simplex
 from .._support.arrays import Array
 
 Element: TypeAlias = Any
-"""An element of ``basix.ufl``, whose common class is private."""
+"""An element of ``basix.ufl``. Their common base class is private, so it is not named here."""
 Nodes = TypeVar("Nodes", int, Array)
 
 _NAMES = {"CR": "Crouzeix-Raviart", "HHJ": "Hellan-Herrmann-Johnson"}
-_WORST_CONDITION = 100.0  # of a polynomial that is taken from the values at quadrature points
+_WORST_CONDITION = 100.0  # the condition number limit of a fit to quadrature point values
 _MOST_ELEMENTS = 256
 _BY_IDENTITY: dict[int, tuple[Element, tuple["Field", ...]]] = {}
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """One scalar element and the components of a space that use it.
+    """One scalar element, and the components of a space that use it.
+
+    A *slot* is one stored component of the field. A *flat component* is an index into the flattened
+    value of the whole space.
 
     Attributes:
         element: The scalar Basix element.
-        real: Whether it is one global constant.
-        offset: Its first dof within a cell. Node ``i`` of slot ``c`` is ``offset + i·width + c``.
+        real: Whether the field has a Real element, which is one constant for the whole mesh.
+        offset: The field's first dof within a cell. Node ``i`` of slot ``c`` is dof
+            ``offset + i·width + c``.
         width: The number of slots.
-        slots: The slot of each flat component of the space that belongs to this field. A symmetric
-            tensor has fewer slots than components.
-        shape: The shape of its value.
-        axis: Of an element with vectors for values, the component that stands for it here.
+        slots: The slot of each flat component that belongs to this field. A symmetric tensor has
+            fewer slots than components.
+        shape: The shape of the field's value.
+        axis: For a vector-valued element, the reference component that this field represents.
     """
 
     element: Any
@@ -52,7 +56,7 @@ class Field:
     axis: int = 0
 
     def along(self, component: int) -> "Field":
-        """The scalar functions that the kernels use for a flat component."""
+        """Return the scalar field whose basis the kernels use for a flat component."""
         return self
 
     @cached_property
@@ -65,62 +69,66 @@ class Field:
 
     @cached_property
     def basis(self) -> Array:
-        """The basis functions in the orthonormal modes, ``(nodes, modes)``."""
+        """The coefficients of the basis functions in the modes, ``(nodes, modes)``."""
         coefficients = self.element.coefficient_matrix
         ordering = self.element.dof_ordering
         coefficients = np.hsplit(coefficients, self.element.value_size)[self.axis]
-        # Basix applies a dof_ordering to all else, but not to this matrix.
+        # Basix applies dof_ordering everywhere except in this matrix.
         return coefficients[np.argsort(ordering)] if len(ordering) else coefficients
 
     @cached_property
     def complete_degree(self) -> int:
-        """The degree up to which it has all polynomials. Basix gives -1 for enriched elements."""
+        """The highest degree for which the element contains all polynomials.
+
+        It is computed here because Basix reports -1 for enriched elements.
+        """
         span = np.linalg.qr(self.basis.T)[0]  # an orthonormal basis of the element, (modes, nodes)
-        inside = (span**2).sum(1) > 1 - 1e-9  # the modes that keep their norm when projected on it
+        inside = (span**2).sum(1) > 1 - 1e-9  # the modes that lie in the span of the element
         degrees = range(-1, self.degree + 1)
         return max(k for k in degrees if inside[: simplex.dimension(self.tdim, k)].all())
 
     @cached_property
     def facet_nodes(self) -> Array:
-        """The nodes on the closure of each facet, ``(tdim + 1, n)``. None for a DG element."""
+        """The nodes on the closure of each facet, ``(tdim + 1, n)``. Empty for a DG element."""
         return np.array(self.element.entity_closure_dofs[self.tdim - 1], dtype=np.int64)
 
     @property
     def trace_nodes(self) -> Array:
-        """The nodes whose functions are not zero on each facet. For a DG element, all."""
+        """The nodes whose basis functions are nonzero on each facet; all nodes for DG."""
         if self.facet_nodes.size:
             return self.facet_nodes
         return np.tile(np.arange(self.element.dim), (self.tdim + 1, 1))
 
     def cell_dofs(self, nodes: Nodes, slot: int) -> Nodes:
-        """The positions within a cell of one slot of some nodes."""
+        """Return the cell-local dof indices of one slot at the given nodes."""
         return self.offset + nodes * self.width + slot
 
     def derivatives(self, order: int) -> Array:
-        """The reference derivatives of the basis in the modes: ``(tdim**order, modes, nodes)``."""
+        """Return reference derivatives of the basis in modes, ``(tdim**order, modes, nodes)``."""
         return _derivatives(self, order)
 
     def traces(self, s: Array, whole_cell: bool) -> tuple[Array, Array]:
-        """The basis on each facet at reference points ``s``.
+        """Tabulate the basis on each local facet, at the points ``s`` of the reference facet.
 
         Returns:
-            The nodes that matter, ``(tdim + 1, n)``, and their table, ``(tdim + 1, points, rows,
-            n)``. The rows are the value, the derivatives along the facet, and the reference
-            gradient. The last is complete only with ``whole_cell``.
+            The tabulated nodes, ``(tdim + 1, n)``, and their table,
+            ``(tdim + 1, points, rows, n)``. The rows are the value, the derivatives along the
+            facet, and the reference gradient. The nodes are the :attr:`trace_nodes`, or with
+            ``whole_cell`` all nodes of the cell. The gradient is complete only with ``whole_cell``.
         """
         return _traces(self, s.tobytes(), whole_cell)
 
 
 class PiolaField(Field):
-    """An H(curl) or H(div) element. It has one slot, and all components share its dofs.
+    """An H(curl) or H(div) element. It has one slot, since all components share the same dofs.
 
-    On a straight cell its map is a constant matrix. So the kernels take the components of the
-    reference element, and that matrix goes into the coefficients.
+    On a straight cell the Piola map is a constant matrix. So the kernels work with the components
+    of the reference element, and that matrix is multiplied into the coefficients.
     """
 
     @property
     def covariant(self) -> bool:
-        """Whether it is of H(curl)."""
+        """Whether the element uses the covariant Piola map, as H(curl) elements do."""
         return self.element.map_type == basix.MapType.covariantPiola
 
     def along(self, component: int) -> Field:
@@ -132,25 +140,31 @@ class PiolaField(Field):
         return [Field(*layout, axis) for axis in range(self.tdim)]
 
     def turned(self, values: Array, orientations: Array, by: str) -> Array:
-        """Rows ``(cells, nodes, n)`` times each cell's ``"T"``, ``"Tt"`` or ``"Tt_inv"``.
+        """Apply each cell's dof transformation to ``values``, ``(cells, nodes, n)``.
 
-        ``T`` takes the reference basis to that of a cell, whose edges and faces may be turned.
+        ``by`` is ``"T"``, ``"Tt"`` or ``"Tt_inv"``. ``T`` maps the reference basis to the basis of
+        a cell, whose edges and faces may be reflected or rotated as ``orientations`` says.
         """
         result = values.copy()
         if result.size:
             real = result.view(np.float64)  # the transformations are real
-            getattr(self._alone, f"{by}_apply")(real.reshape(-1), orientations, real.shape[2])
+            getattr(self._dolfinx_element, f"{by}_apply")(
+                real.reshape(-1), orientations, real.shape[2]
+            )
         return result
 
     @cached_property
-    def _alone(self) -> fem.FiniteElement:
-        """DOLFINx's element. That of a mixed space would crash in its transformations."""
+    def _dolfinx_element(self) -> fem.FiniteElement:
+        """This field's own DOLFINx element. A mixed element would crash in the transformations."""
         cell = mesh.CellType[self.element.cell_type.name]
         return fem.finiteelement(cell, basix.ufl.wrap_element(self.element), np.dtype(np.float64))
 
     @cached_property
     def entity_means(self) -> Array:
-        """Averages over the nodes of each edge or face: ``(tdim + 1, n, n)`` on each facet."""
+        """Matrices that average over the nodes of each edge or face, ``(tdim + 1, n, n)``.
+
+        There is one matrix for each local facet, and it acts on that facet's nodes.
+        """
         entity = np.empty(self.element.dim, dtype=np.int64)
         for number, nodes in enumerate(chain(*self.element.entity_dofs)):
             entity[nodes] = number
@@ -159,10 +173,11 @@ class PiolaField(Field):
 
 
 class QuadratureField(Field):
-    """A quadrature element: its nodes are the points of a rule, and ``element`` is UFL's.
+    """A quadrature element. Its nodes are the points of a rule, and ``element`` is a UFL element.
 
-    Away from the points it is the polynomial that is closest to its values, of the highest degree
-    that they determine. Integrals over cells do not use that: they see the values themselves.
+    Away from those points, a function is the least-squares polynomial fit of its values, of the
+    highest degree that the points determine. Integrals over cells use the values themselves, not
+    this fit.
     """
 
     @cached_property
@@ -173,7 +188,7 @@ class QuadratureField(Field):
     @cached_property
     def degree(self) -> int:
         degree = 0
-        while _determine(self.points, degree + 1):
+        while _can_determine(self.points, degree + 1):
             degree += 1
         return degree
 
@@ -182,8 +197,8 @@ class QuadratureField(Field):
         return np.linalg.pinv(simplex.modes(self.points, self.degree))
 
 
-def _determine(points: Array, degree: int) -> bool:
-    """Whether values at these points determine a polynomial of this degree."""
+def _can_determine(points: Array, degree: int) -> bool:
+    """Return whether values at these points determine a polynomial of this degree."""
     modes = simplex.modes(points, degree)  # (modes, points)
     return len(modes) <= len(points) and np.linalg.cond(modes) < _WORST_CONDITION
 
@@ -220,8 +235,9 @@ def _traces(field: Field, points: bytes, whole_cell: bool) -> tuple[Array, Array
 
 
 def fields(element: Element) -> tuple[Field, ...]:
-    """The fields of a UFL element. Refuses elements that have no polynomial extension."""
-    # By identity first: to hash an element is slow, and to compare quadrature elements more so.
+    """Return the fields of a UFL element. Raise for elements with no polynomial extension."""
+    # Look up by identity first. Hashing an element is slow, and comparing quadrature elements is
+    # slower still.
     if (known := _BY_IDENTITY.get(id(element))) is None:
         if len(_BY_IDENTITY) >= _MOST_ELEMENTS:
             _BY_IDENTITY.clear()
@@ -241,7 +257,8 @@ def _fields(element: Element) -> tuple[Field, ...]:
         symmetry = bridge.symmetry(leaf)
         if symmetry and leaf is not element and not scalar.is_quadrature:
             raise NotImplementedError(
-                "A symmetric tensor inside a mixed element is not supported. Use a block form."
+                "A symmetric tensor element inside a mixed element is not supported. Give the "
+                "tensor a function space of its own, and use a block form."
             )
         slots = {first + i: symmetry.get(at, i) for i, at in enumerate(np.ndindex(shape))}
         layout = offset, leaf.block_size, slots, shape
@@ -258,12 +275,12 @@ def _fields(element: Element) -> tuple[Field, ...]:
 
 
 def piola_fields(element: Element) -> list[PiolaField]:
-    """Those of its fields that are of H(curl) or H(div)."""
+    """Return the H(curl) and H(div) fields of a UFL element."""
     return [field for field in fields(element) if isinstance(field, PiolaField)]
 
 
 def field_of(element: Element, component: int) -> Field:
-    """The field that holds a flat component."""
+    """Return the field that a flat component belongs to."""
     for field in fields(element):
         if component in field.slots:
             return field
@@ -271,6 +288,7 @@ def field_of(element: Element, component: int) -> Field:
 
 
 def _leaves(element: Element) -> list[Element]:
+    """Return the non-mixed sub-elements of an element, in order."""
     if element.is_mixed:
         return [leaf for sub in element.sub_elements for leaf in _leaves(sub)]
     return [element]
@@ -282,6 +300,7 @@ def _is_piola(e: basix.finite_element.FiniteElement) -> bool:
 
 
 def _check(element: Element, *, blocked: bool) -> None:
+    """Raise ``NotImplementedError`` if an element cannot be extended outside its cell."""
     e = element.basix_element
     if _is_piola(e) and not blocked and e.cell_type in (simplex.CELL[2], simplex.CELL[3]):
         return
@@ -303,25 +322,28 @@ def _check(element: Element, *, blocked: bool) -> None:
 
 
 def node_points(field: Field) -> Array:
-    """The reference points of each facet's nodes: the coefficients of the coordinate functions."""
+    """Return the coordinates of each facet's nodes on the reference facet.
+
+    They are computed as the coefficients of the coordinate functions in the facet's basis.
+    """
     s = simplex.lattice(field.tdim - 1, field.degree)
     return np.linalg.pinv(field.traces(s, False)[1][:, :, 0]) @ s
 
 
 def dofs(V: fem.FunctionSpace, cells: Array, positions: Array) -> Array:
-    """The entries of a function's array for positions ``(cells or 1, n)`` within the cells."""
+    """Return indices into a function's array for cell-local ``positions``, ``(cells or 1, n)``."""
     dofmap = V.dofmap
     node, slot = np.divmod(positions, dofmap.bs)
     return dofmap.list[cells[:, None], node].astype(np.int64) * dofmap.bs + slot
 
 
 def dofs_in(V: fem.FunctionSpace, cells: Array) -> Array:
-    """All entries of some cells, ``(cells, dofs)``."""
+    """Return the indices into a function's array of all dofs of some cells, ``(cells, dofs)``."""
     return dofs(V, cells, np.arange(V.element.space_dimension)[None])
 
 
 def global_dofs(V: fem.FunctionSpace, entries: Array) -> Array:
-    """Entries of a function's array, in the numbering that all ranks share."""
+    """Convert local indices into a function's array to global indices."""
     bs = V.dofmap.index_map_bs
     blocks = V.dofmap.index_map.local_to_global((entries.ravel() // bs).astype(np.int32))
     return blocks.reshape(entries.shape) * bs + entries % bs

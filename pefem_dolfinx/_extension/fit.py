@@ -1,8 +1,9 @@
-"""The fit ``P``: the polynomial that is closest in L2 over a cell and its face neighbours.
+"""The patch fit ``P``: the best L2 polynomial approximation over a cell and its neighbours.
 
-It extrapolates far more gently than the cell's own polynomial. The value is fitted with degree
-``k`` and each first derivative on its own with degree ``k − 1``, so a divergence or a shear strain
-that is small in each cell is small in the fit too. Higher derivatives are those of these fits.
+Outside the cell, the fit grows far more slowly than the cell's own polynomial. The value is fitted
+with degree ``k``, and each first derivative is fitted separately with degree ``k − 1``. So a
+divergence or a shear strain that is small in each cell is small in the fit too. Higher derivatives
+are computed by differentiating the fits of the first derivatives.
 """
 
 import numpy as np
@@ -17,15 +18,15 @@ _CELLS_AT_ONCE = 256
 
 
 class PatchFit:
-    """``P`` of one degree on some patches. Only construction is collective.
+    """The operator ``P`` of one degree on some patches. Only construction is collective.
 
-    Polynomials are coefficients of a cell's orthonormal modes.
+    A fitted polynomial is stored as its coefficients in the modes of the patch's own cell.
 
     Args:
         msh: The mesh.
         patches: The patches.
         degree: The degree of the fit.
-        own: The weight of each patch's own cell. That of its neighbours is one.
+        own: The least-squares weight of each patch's own cell. The neighbours have weight one.
     """
 
     def __init__(self, msh: mesh.Mesh, patches: CellPatches, degree: int, own: Array) -> None:
@@ -40,7 +41,8 @@ class PatchFit:
         volume = np.abs(np.linalg.det(J)) * patches.filled
         volume[:, 0] *= own
         weight = np.sqrt(volume / volume.sum(1, keepdims=True))  # (patches, slots)
-        # For values and for derivatives: (patches, slots, modes of the fit, modes of the slot).
+        # One array for values and one for first derivatives, each of shape (patches, slots, modes
+        # of the fit, modes of the slot).
         sizes = [simplex.dimension(tdim, degree - order) for order in (0, 1)]
         self._matrices = [np.empty((*weight.shape, size, size)) for size in sizes]
         for part in chunks(len(weight), _CELLS_AT_ONCE):
@@ -49,7 +51,10 @@ class PatchFit:
                 matrix[part] = _least_squares(basis[:, :, :size, :size], weight[part])
 
     def of_basis(self, field: Field, rows: Array, derivative: tuple[int, ...]) -> Array:
-        """A derivative of ``P`` of each basis function: ``(rows, modes, slots · nodes)``."""
+        """Return a derivative of the fit of each basis function on the patches ``rows``.
+
+        The result has shape ``(rows, modes, slots · nodes)``.
+        """
         reference = field.derivatives(min(len(derivative), 1))
         modal = self._fitted(rows, reference[:, None, None], derivative)
         return modal.swapaxes(1, 2).reshape(len(rows), modal.shape[2], -1)
@@ -57,18 +62,23 @@ class PatchFit:
     def of_values(
         self, field: Field, rows: Array, derivative: tuple[int, ...], values: Array
     ) -> Array:
-        """The same, ``(rows, modes, n)``, for ``values`` ``(rows, slots, nodes, n)``."""
+        """Return a derivative of the fit of ``n`` functions on the patches ``rows``.
+
+        ``values`` are the nodal values, ``(rows, slots, nodes, n)``. The result has shape
+        ``(rows, modes, n)``.
+        """
         reference = field.derivatives(min(len(derivative), 1))
         return self._fitted(rows, reference[:, None, None] @ values, derivative).sum(1)
 
     def _fitted(self, rows: Array, reference: Array, derivative: tuple[int, ...]) -> Array:
-        """Each slot's share of the fit, ``(rows, slots, modes, columns)``.
+        """Return the contribution of each slot to the fit, ``(rows, slots, modes, columns)``.
 
         Args:
-            rows: The patches.
+            rows: The indices of the patches.
             reference: The polynomials to fit, or their derivatives along the reference axes,
                 broadcastable to ``(1 or tdim, rows, slots, modes, columns)``.
-            derivative: The first axis is taken before the fit, and the others after it.
+            derivative: The axes of the derivative. The first is applied before the fit, and the
+                others after it.
         """
         matrix = self._matrices[bool(derivative)][rows]
         K = self._K[rows]
@@ -78,7 +88,7 @@ class PatchFit:
         # The first derivative is taken in each slot, by the chain rule over the reference axes.
         slopes = np.moveaxis(K[..., derivative[0]], 2, 0)  # (tdim, rows, slots)
         modal = matrix @ (slopes[..., None, None] * reference).sum(0)
-        # The others are those of the fit, which is in the modes of the first slot.
+        # Further derivatives act on the fit, which is expanded in the modes of the first slot.
         D = simplex.differentiation(self._tdim, self.degree)
         for order, axis in enumerate(derivative[1:], start=2):
             size = simplex.dimension(self._tdim, self.degree - order)
@@ -88,10 +98,11 @@ class PatchFit:
 
 
 def _patch_basis(vertices: Array, weight: Array, degree: int) -> Array:
-    """A basis of each patch in the modes of each slot: ``(patches, slots, modes, basis)``.
+    """Return a polynomial basis of each patch, expanded in the modes of each slot.
 
-    It is orthonormal on a simplex that has the patch's centre and second moments, so a thin cell
-    among thick ones costs no digits.
+    The result has shape ``(patches, slots, modes, basis)``. The basis is orthonormal on a simplex
+    with the same centre and second moments as the patch, so a thin cell among thick ones causes no
+    loss of precision.
     """
     tdim = vertices.shape[3]
     centre, spread = _moments(vertices, weight**2)
@@ -106,11 +117,11 @@ def _patch_basis(vertices: Array, weight: Array, degree: int) -> Array:
 
 
 def _moments(vertices: Array, share: Array) -> tuple[Array, Array]:
-    """The centre of each patch, and the Cholesky factor of its covariance up to a constant.
+    """Return each patch's centre, and the Cholesky factor of its covariance up to a constant.
 
     Args:
         vertices: Shape ``(patches, slots, tdim + 1, gdim)``.
-        share: Each slot's share of its patch, ``(patches, slots)``.
+        share: The fraction of its patch's weight that each slot has, ``(patches, slots)``.
     """
     centre = np.einsum("fs,fsx->fx", share, vertices.mean(2))
     r = vertices - centre[:, None, None]
@@ -119,11 +130,15 @@ def _moments(vertices: Array, share: Array) -> tuple[Array, Array]:
 
 
 def _least_squares(basis: Array, weight: Array) -> Array:
-    """The fit in the modes of the first slot, from the modes of each: as ``basis`` in shape."""
+    """Return the matrices that map the modes of each slot to the fit's modes in the first slot.
+
+    The result has the same shape as ``basis``.
+    """
     count, slots, size, _ = basis.shape
     scale = weight[:, :, None, None]
     Q, R = np.linalg.qr((scale * basis).reshape(count, slots * size, size))
-    # Q is orthonormal on the patch. Project each slot on it, and write it in the first slot.
+    # Q is an orthonormal basis on the patch. Project each slot's modes onto Q, and expand the
+    # result in the modes of the first slot.
     projection = (scale * Q.reshape(basis.shape)).swapaxes(2, 3)
     in_first_slot = basis[:, 0] @ np.linalg.inv(R)
     return in_first_slot[:, None] @ projection

@@ -1,7 +1,7 @@
-"""The terminals of one run of a program, with each field's components found together.
+"""Evaluate all components and derivatives of a field together, for one run of a program.
 
-An integrand asks for one derivative of one component at a time, and mostly for all of them in the
-end. On a few hundred facets, one such request costs nearly as much as all.
+An integrand asks for one derivative of one component at a time, and usually needs all of them in
+the end. On a few hundred facets, computing one costs nearly as much as computing all.
 """
 
 from itertools import product
@@ -17,10 +17,12 @@ from .points import CellPoints, field_values
 
 
 class Jets:
-    """Gives what ``points`` gives. It remembers values, so it must not outlive an assembly.
+    """A caching evaluator of UFL terminals, which returns the same values as ``points``.
+
+    It caches the values of functions, so it must not outlive one assembly.
 
     Args:
-        points: Points that read functions in their own cells.
+        points: The points. They must read functions from their own cells, not from across a cut.
     """
 
     def __init__(self, points: CellPoints) -> None:
@@ -30,7 +32,7 @@ class Jets:
     def __call__(
         self, terminal: c.Terminal, component: int, derivative: tuple[int, ...]
     ) -> Array | complex:
-        """See :meth:`CellPoints.__call__`."""
+        """Evaluate a UFL terminal, as :meth:`CellPoints.__call__` does."""
         points = self._points
         order = len(derivative)
         if isinstance(terminal, fem.Function) and terminal.function_space.mesh is points.mesh:
@@ -43,7 +45,7 @@ class Jets:
 
 
 def _extended(points: CellPoints, u: fem.Function, field: Field, order: int) -> Array:
-    """A field's derivatives of one order: ``(slots, *axes, cells, points)``."""
+    """Evaluate all of a field's derivatives of one order: ``(slots, *axes, cells, points)``."""
     split = points.split(field) if isinstance(points, PatchFittedPoints) else None
     modes = points.table(field.degree) if split is None else split.own
     if modes is None:
@@ -58,7 +60,10 @@ def _extended(points: CellPoints, u: fem.Function, field: Field, order: int) -> 
 
 
 def own_polynomials(points: CellPoints, u: fem.Function, field: Field, order: int) -> Array:
-    """Each cell's own polynomials, ``(cells, slots, gdim**order, modes)``."""
+    """Return a field's derivatives of one order in each cell's modes, without a patch fit.
+
+    The result has shape ``(cells, slots, gdim**order, modes)``.
+    """
     tables = field.derivatives(order)
     count = len(points.cells)
     axes, modes, nodes = tables.shape
@@ -75,7 +80,7 @@ def own_polynomials(points: CellPoints, u: fem.Function, field: Field, order: in
 def _fitted(
     points: PatchFittedPoints, u: fem.Function, field: Field, order: int, part: Fitted
 ) -> Array:
-    """The fits of some cells, in the same shape."""
+    """Return the patch fits of the cells in ``part``, in the layout of :func:`own_polynomials`."""
     values = points.fits.values(u, field, part.fit)[part.rows]
     derivatives = product(range(points.tdim), repeat=order)
     modal = [part.fit.of_values(field, part.rows, d, values) for d in derivatives]
@@ -83,7 +88,11 @@ def _fitted(
 
 
 def _evaluated(modal: Array, modes: Array) -> Array:
-    """Such polynomials at the points of ``modes``, ``(modes, cells, points)``."""
+    """Evaluate polynomials in the layout of :func:`own_polynomials` at some points.
+
+    ``modes`` are the values of the modes at the points, ``(modes, cells, points)``. The result has
+    shape ``(slots, axes, cells, points)``.
+    """
     count, slots, axes, size = modal.shape
     result = np.empty((slots * axes, count, modes.shape[2]), dtype=modal.dtype)
     rows = modal.reshape(count, slots * axes, size)

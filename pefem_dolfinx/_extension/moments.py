@@ -1,7 +1,7 @@
-"""The dofs of an H(curl) or H(div) element on a facet, as sums over points of our own.
+"""The facet dofs of an H(curl) or H(div) element, as weighted sums over given points.
 
-They are moments over edges and faces, and commute with the curl. An L2 projection on the trace does
-not, and would cost the curl half an order in 3D.
+These dofs are moments over edges and faces, so interpolation by them commutes with the curl. An L2
+projection of the trace does not, and in 3D the curl would lose half an order of convergence.
 """
 
 from collections.abc import Iterator
@@ -16,12 +16,14 @@ from .fields import PiolaField
 
 
 def moment_table(field: PiolaField, s: Array, w: Array) -> Array:
-    """The weight of each reference component at each point: ``(tdim, tdim + 1, points, nodes)``.
+    """Return the weight of each reference component at each point in each facet dof.
+
+    The result has shape ``(tdim, tdim + 1, points, nodes)``: component, local facet, point and dof.
 
     Args:
         field: The field.
         s: Points on the reference facet, and on its edges if the field has dofs there.
-        w: Their weights in the rule of the facet or of the edge.
+        w: The weight of each point in the quadrature rule of its facet or edge.
     """
     return _moment_table(field, s.tobytes(), w.tobytes())
 
@@ -39,11 +41,12 @@ def _moment_table(field: PiolaField, points: bytes, weights: bytes) -> Array:
         vertices = topology[dim][entity]
         is_vertex = np.isin(simplex.facet_vertices(tdim)[facet], vertices)
         inside = np.flatnonzero(((lam > 1e-12) == is_vertex).all(1))
-        ours = simplex.modes(lam[inside][:, is_vertex][:, 1:], field.degree)  # (modes, points)
+        at_points = simplex.modes(lam[inside][:, is_vertex][:, 1:], field.degree)  # (modes, points)
         edges = corners[vertices[1:]] - corners[vertices[0]]
         at = (element.x[dim][entity] - corners[vertices[0]]) @ np.linalg.pinv(edges)
-        # From values at our points, those of their L2 projection at the element's own.
-        projection = simplex.modes(at, field.degree).T @ (ours * w[inside])
+        # Map values at the given points to the values of their L2 projection at the element's own
+        # interpolation points.
+        projection = simplex.modes(at, field.degree).T @ (at_points * w[inside])
         moments = element.M[dim][entity][..., 0] @ projection  # (dofs, tdim, points)
         mixed = np.einsum("ij,jrq->rqi", _invariant_metric(field, dim), moments)
         table[:, facet, inside[:, None], element.entity_dofs[dim][entity]] = mixed
@@ -51,7 +54,7 @@ def _moment_table(field: PiolaField, points: bytes, weights: bytes) -> Array:
 
 
 def _entities_with_dofs(field: PiolaField) -> Iterator[tuple[int, int, int]]:
-    """Each facet, with the dimension and the number of those in its closure."""
+    """Yield ``(facet, dimension, entity)`` for each entity with dofs in each facet's closure."""
     closures = basix.cell.sub_entity_connectivity(field.element.cell_type)[field.tdim - 1]
     for facet, closure in enumerate(closures):
         for dim in range(1, field.tdim):
@@ -60,9 +63,10 @@ def _entities_with_dofs(field: PiolaField) -> Iterator[tuple[int, int, int]]:
 
 
 def _invariant_metric(field: PiolaField, dim: int) -> Array:
-    """``G`` with ``T G Tᵀ = G`` for each way to turn an entity, and a diagonal near one.
+    """Return ``G`` with ``T G Tᵀ = G`` for each rotation or reflection ``T`` of an entity.
 
-    With it, moments turn as the basis functions do, which is how DOLFINx turns all rows.
+    The diagonal of ``G`` has mean one. After multiplication by ``G``, the moments transform as the
+    basis functions do, which is how DOLFINx transforms all rows.
     """
     transformations = field.element.entity_transformations()[simplex.CELL[dim].name]
     reflection = transformations[-1]

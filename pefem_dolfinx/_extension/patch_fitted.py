@@ -1,8 +1,8 @@
-"""The extension of cells that are far from the true boundary for their degree.
+"""The extension in patch-fitted cells, which are far from the true boundary for their degree.
 
-There a cell's own polynomial grows too fast, and the fit ``P`` over its patch takes over. In a
+There a cell's own polynomial grows too fast, so the fit ``P`` over its patch replaces it. In a
 sliver, ``E u`` becomes ``P u``. On the true boundary it becomes ``u(ξ) + P u(η) − P u(ξ)``, which
-keeps the trace of ``u``, as a boundary condition needs.
+preserves the trace of ``u``, as a boundary condition requires.
 """
 
 from dataclasses import dataclass
@@ -20,13 +20,13 @@ from .submeshes import lives_on
 
 @dataclass(frozen=True)
 class Fitted:
-    """The cells of a batch that take one fit.
+    """The cells of a batch that use one particular patch fit.
 
     Attributes:
-        fit: The fit.
+        fit: The patch fit.
         at: The positions of the cells in the batch.
-        rows: Their patches.
-        table: The modes that the fit is evaluated with, ``(modes, at, points)``.
+        rows: The index of each cell's patch in ``fit.patches``.
+        table: The values of the modes with which the fit is evaluated, ``(modes, at, points)``.
     """
 
     fit: PatchFit
@@ -37,11 +37,12 @@ class Fitted:
 
 @dataclass(frozen=True)
 class ExtensionParts:
-    """The parts of a field's extension.
+    """A field's extension, as the sum of the cells' own polynomials and of patch fits.
 
     Attributes:
-        own: The modes for the cells' own polynomials, ``(modes, cells, points)``, if they count.
-        fitted: The other parts.
+        own: The values of the modes with which the cells' own polynomials are evaluated,
+            ``(modes, cells, points)``, or ``None`` if these polynomials contribute nothing.
+        fitted: The contribution of each patch fit.
     """
 
     own: Array | None
@@ -49,15 +50,16 @@ class ExtensionParts:
 
 
 class PatchFittedPoints(CellPoints):
-    """Points at which functions are extended by the fit, in the cells that take it.
+    """Points at which functions are extended by the patch fit in the cells that need one.
 
     Args:
         points: The points.
-        xi: For points of the true boundary, their ξ. For points of slivers, ``None``.
-        fits: The fits, whose functions must have been loaded.
+        xi: For points on the true boundary, the corresponding points ξ on the facets. For points in
+            slivers, ``None``.
+        fits: The patch fits. The functions to evaluate must have been loaded into them.
 
     Attributes:
-        plain: The same points, with each cell's own polynomial.
+        plain: The same points, at which each cell's own polynomial is used.
     """
 
     def __init__(self, points: CellPoints, xi: Array | None, fits: FittedCells) -> None:
@@ -68,32 +70,33 @@ class PatchFittedPoints(CellPoints):
         self._splits: dict[Field, ExtensionParts | None] = {}
 
     def split(self, field: Field) -> ExtensionParts | None:
-        """How a field is extended, unless that is by its cells' own polynomials alone."""
+        """Return the parts of a field's extension, or ``None`` if no cell here is patch-fitted."""
         if field not in self._splits:
             self._splits[field] = self._split(field) if self.fits.applies(field) else None
         return self._splits[field]
 
     def _split(self, field: Field) -> ExtensionParts | None:
-        # Each fit, and which of these cells take it.
+        # Each fit, with a mask of the cells here that use it.
         found = [(fit, np.isin(self.cells, fit.patches.cells)) for fit in self.fits.of(field)]
-        steep = np.any([takes for _, takes in found], axis=0)
-        if not steep.any():
+        is_fitted = np.any([uses for _, uses in found], axis=0)
+        if not is_fitted.any():
             return None
-        # Modes, (modes, cells, points). A steep cell's own polynomial is taken at ξ, and its fit
-        # from ξ to the points. In a sliver there is no ξ, and the fit is all.
+        # The tables have shape (modes, cells, points). In a patch-fitted cell, the own polynomial
+        # is evaluated at ξ, and the fit adds its change from ξ to the points. In a sliver, only the
+        # fit is used.
         table = self.table(field.degree)
         at_xi = 0 * table if self._on_facet is None else self._on_facet.table(field.degree)
         fitted = []
-        for fit, takes in found:
-            if len(at := np.flatnonzero(takes)):
+        for fit, uses in found:
+            if len(at := np.flatnonzero(uses)):
                 rows = np.searchsorted(fit.patches.cells, self.cells[at])
                 fitted.append(Fitted(fit, at, rows, table[:, at] - at_xi[:, at]))
-        if self._on_facet is None and steep.all():
+        if self._on_facet is None and is_fitted.all():
             return ExtensionParts(None, fitted)
-        return ExtensionParts(np.where(steep[:, None], at_xi, table), fitted)
+        return ExtensionParts(np.where(is_fitted[:, None], at_xi, table), fitted)
 
     def sources(self, u: fem.Function) -> list[Array]:
-        """See :meth:`CellPoints.sources`."""
+        """Return the dof values that the extension of ``u`` reads, including those on patches."""
         found = super().sources(u)
         for field in fields(u.ufl_element()):
             split = None if isinstance(field, QuadratureField) else self.split(field)
@@ -102,7 +105,7 @@ class PatchFittedPoints(CellPoints):
         return found
 
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
-        """See :meth:`CellPoints.extension`."""
+        """Evaluate as :meth:`CellPoints.extension` does, with the patch fit where it applies."""
         field = field_of(u.ufl_element(), component)
         if isinstance(field, QuadratureField) or not lives_on(u, self.mesh):
             return self.plain.extension(u, component, derivative)

@@ -1,4 +1,8 @@
-"""Cells with their face neighbours, on whichever ranks those are."""
+"""Patches of cells: each cell with its face neighbours, which may be on other ranks.
+
+A cell is identified across ranks by its *name*, an integer that encodes its owner and its local
+index. See :func:`named`.
+"""
 
 from collections.abc import Callable
 
@@ -11,19 +15,20 @@ from .._support.parallel import accumulate, rows_sharing_a_key
 
 
 class CellPatches:
-    """The patch of each of some cells. It needs no ghost cells. All methods are collective.
+    """The patches around some cells. No ghost cells are needed. All methods are collective.
 
-    A patch is a row of slots: the cell, then its neighbours. Slots that are left repeat the cell.
+    A patch is a row of *slots*. The first slot is the cell itself, and the others are its
+    neighbours. Unused slots repeat the cell.
 
     Args:
         msh: The mesh.
-        cells: Owned cells.
-        materials: A label for each owned cell. A patch keeps to the label of its cell, since a
-            solution has a kink between two materials.
-        deep: Whether the neighbours' neighbours belong to it too.
+        cells: The owned cells to build patches for.
+        materials: A label for each owned cell. A patch contains only cells with the label of its
+            own cell, since a solution has a kink between two materials.
+        deep: Whether a patch also includes the neighbours of the neighbours.
 
     Attributes:
-        filled: Which slots hold a cell of their own, ``(cells, slots)``.
+        filled: Which slots are in use, ``(cells, slots)``.
     """
 
     def __init__(self, msh: mesh.Mesh, cells: Array, materials: Array, deep: bool) -> None:
@@ -36,21 +41,25 @@ class CellPatches:
         self._fetch = Fetch(msh.comm, names)
 
     def gather(self, rows_of: Callable[[Array], Array]) -> Array:
-        """Fetch a row for each slot, ``(cells, slots, ...)``, from the rank that owns its cell.
+        """Fetch a row of data for each slot, ``(cells, slots, ...)``, from the owner of its cell.
 
         Args:
-            rows_of: Gives the rows of some owned cells.
+            rows_of: A function that returns one row for each of the given owned cells.
         """
         return self._fetch(rows_of)
 
 
 def _neighbours(msh: mesh.Mesh, cells: Array, materials: Array) -> Array:
-    """The name of each cell, then that of its neighbour across each facet, or its own again."""
+    """Return the name of each cell, followed by the name of its neighbour across each facet.
+
+    Where there is no neighbour of the same material, the cell's own name is repeated.
+    """
     tdim = msh.topology.dim
     comm = msh.comm
     index_map = msh.topology.index_map(tdim - 1)
     facets = msh.topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)[: len(materials)]
-    # The cells on both sides of the wanted facets: rows of global facet, name and material.
+    # Collect the cells on both sides of the wanted facets, as rows of (global facet index, cell
+    # name, material).
     wanted = accumulate(index_map, facets[cells], 1.0) > 0
     cell, local = np.nonzero(wanted[facets])
     numbers = index_map.local_to_global(facets[cell, local])
@@ -59,7 +68,7 @@ def _neighbours(msh: mesh.Mesh, cells: Array, materials: Array) -> Array:
     facet, name, material = np.vstack([sides, elsewhere]).T
 
     names = np.repeat(named(comm.rank, cells)[:, None], tdim + 2, axis=1)
-    # Each facet of each cell meets its sides. The one that is not the cell itself is a neighbour.
+    # Match each facet of each cell with those rows. The row of another cell gives the neighbour.
     place, side = matches(facet, index_map.local_to_global(facets[cells].ravel()))
     patch, local = np.divmod(place, tdim + 1)
     keep = (name[side] != names[patch, 0]) & (material[side] == materials[cells[patch]])
@@ -68,16 +77,19 @@ def _neighbours(msh: mesh.Mesh, cells: Array, materials: Array) -> Array:
 
 
 def _with_second_ring(msh: mesh.Mesh, names: Array, materials: Array) -> Array:
-    """Rows of a cell's and its neighbours' names, with the neighbours of those added."""
+    """Add the neighbours of the neighbours to each row of cell names."""
     fetch = Fetch(msh.comm, names)
     asked = np.unique(np.concatenate(fetch.wanted))
-    theirs = _neighbours(msh, asked, materials)
-    found = fetch(lambda some: theirs[np.searchsorted(asked, some)])  # (cells, slots, slots)
+    second_ring = _neighbours(msh, asked, materials)
+    found = fetch(lambda some: second_ring[np.searchsorted(asked, some)])  # (cells, slots, slots)
     return _distinct(found.reshape(len(names), names.shape[1] ** 2))
 
 
 def _distinct(names: Array) -> Array:
-    """Each row with its first name first, then its other names once, and as short as may be."""
+    """Remove repeated names from each row, and keep the first name first.
+
+    The rows are shortened as far as possible, and padded with their first name.
+    """
     own = names[:, :1]
     names = np.sort(names, axis=1)
     new = (names != own) & (np.diff(names, axis=1, prepend=-1) != 0)

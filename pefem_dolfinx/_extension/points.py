@@ -1,4 +1,4 @@
-"""Points that belong to cells without having to lie in them, and what UFL's terminals are there."""
+"""Evaluate UFL terminals at points that are assigned to cells, but may lie outside them."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -16,15 +16,18 @@ from .fields import Field, PiolaField, QuadratureField, field_of, piola_fields
 
 
 class CellPoints:
-    """The same number of points for each of some cells.
+    """Points that are assigned to cells, with the same number of points for each cell.
+
+    Calling the object evaluates a UFL terminal at the points, with each cell's polynomials extended
+    outside the cell.
 
     Args:
         msh: The mesh.
         cells: The cells.
-        x: The points, ``(gdim, cells, points)``.
-        normal: What ``FacetNormal`` means, broadcastable to ``x``.
-        local: The facet of each cell that the points stand for.
-        s: The points of the reference facet that they stand for, ``(points, tdim − 1)``.
+        x: The coordinates of the points, ``(gdim, cells, points)``.
+        normal: The value of ``FacetNormal`` at the points, broadcastable to ``x``.
+        local: The local facet of each cell that the points are associated with.
+        s: The corresponding points on the reference facet, ``(points, tdim − 1)``.
     """
 
     def __init__(
@@ -63,12 +66,12 @@ class CellPoints:
 
     @cached_property
     def K(self) -> Array:
-        """Its inverse."""
+        """The inverse Jacobian of each cell, ``(cells, tdim, gdim)``."""
         return (self._adjugate / self.det).transpose(2, 0, 1).copy()
 
     @cached_property
     def det(self) -> Array:
-        """Its determinant."""
+        """The Jacobian determinant of each cell."""
         return dot(self._adjugate[0], self.J[:, :, 0].T)
 
     @cached_property
@@ -76,21 +79,24 @@ class CellPoints:
         return adjugate(np.ascontiguousarray(self.J.T))
 
     def piola(self, field: PiolaField) -> Array:
-        """What takes a field's reference values to each cell, ``(cells, gdim, tdim)``."""
+        """Return the matrix of a field's Piola map in each cell, ``(cells, gdim, tdim)``."""
         return self.K.transpose(0, 2, 1) if field.covariant else self.J / self.det[:, None, None]
 
     def orientations(self) -> Array:
-        """How the edges and faces of each cell are turned, in the bits that DOLFINx uses."""
+        """Return DOLFINx's permutation info of each cell: the orientations of edges and faces."""
         return self.mesh.topology.get_cell_permutation_info()[self.cells]
 
     def orient(self, V: fem.FunctionSpace, rows: Array, at: Array | slice = slice(None)) -> None:
-        """Take rows ``(cells, dofs, n)`` of some cells from the reference basis to their own."""
+        """Transform ``rows``, ``(cells, dofs, n)``, from the reference basis to each cell's basis.
+
+        ``rows`` is changed in place. ``at`` selects the cells that it belongs to.
+        """
         for field in piola_fields(V.ufl_element()):
             nodes = slice(field.offset, field.offset + field.element.dim)
             rows[:, nodes] = field.turned(rows[:, nodes], self.orientations()[at], "T")
 
     def table(self, degree: int) -> Array:
-        """The orthonormal polynomials at the pulled-back points: ``(modes, cells, points)``."""
+        """Tabulate the modes at the pulled-back points, ``(modes, cells, points)``."""
         count = simplex.dimension(self.tdim, degree)
         if len(self._table) < count:
             X = (self.x.transpose(1, 2, 0) - self.vertices[:, :1]) @ self.K.transpose(0, 2, 1)
@@ -99,7 +105,7 @@ class CellPoints:
         return self._table[:count]
 
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
-        """A derivative of one component of ``E u``, ``(cells, points)``."""
+        """Evaluate a derivative of one component of ``E u``, ``(cells, points)``."""
         if submeshes.on_facets(u, self.mesh):
             return self._at_xi(u, component)
         degree = field_of(u.ufl_element(), component).degree
@@ -109,20 +115,20 @@ class CellPoints:
         return np.einsum("fm,mfp->fp", modal, self.table(degree)[: modal.shape[1]])
 
     def _at_xi(self, u: fem.Function, component: int) -> Array:
-        """A function on a mesh of facets has at η the value that it has at ξ."""
+        """Evaluate a function on a facet submesh. Its value at η is defined as its value at ξ."""
         if self.s is None:
             return np.full((1, 1), np.nan)
         field = field_of(u.ufl_element(), component)
         cells = submeshes.cells_of(u, self.mesh, self.cells, self.local)
-        theirs = submeshes.vertices_of(u.function_space.mesh, cells)[..., : self.tdim]
-        # The barycentric coordinates in the order of that mesh's vertices, (points, cells, tdim).
-        lam = simplex.barycentric(self.s)[:, submeshes.nearest(theirs, self.facet_vertices)]
+        sub_vertices = submeshes.vertices_of(u.function_space.mesh, cells)[..., : self.tdim]
+        # The barycentric coordinates in the submesh's vertex order, (points, cells, tdim).
+        lam = simplex.barycentric(self.s)[:, submeshes.nearest(sub_vertices, self.facet_vertices)]
         modes = simplex.modes(lam[..., 1:].reshape(-1, self.tdim - 1), field.degree)
         modal = self.nodal_values(u, component) @ field.basis
         return np.einsum("fm,mpf->fp", modal, modes.reshape(-1, *lam.shape[:2]))
 
     def polynomial(self, u: fem.Function, component: int, derivative: tuple[int, ...]) -> Array:
-        """That derivative as coefficients of each cell's modes, ``(cells, modes)``."""
+        """Return a derivative of one component of ``u`` in the modes, ``(cells, modes)``."""
         field = field_of(u.ufl_element(), component)
         values = self.nodal_values(u, component)
         order = len(derivative)
@@ -141,7 +147,7 @@ class CellPoints:
         return np.einsum("fr,rfm->fm", chain, modal)
 
     def nodal_values(self, u: fem.Function, component: int) -> Array:
-        """One component of a function at the nodes of each cell, ``(cells, nodes)``.
+        """Return one component of a function at the nodes of each cell, ``(cells, nodes)``.
 
         A function on a submesh is NaN in the cells that it does not cover.
         """
@@ -157,13 +163,13 @@ class CellPoints:
         return values
 
     def sources(self, u: fem.Function) -> list[Array]:
-        """All that the extension of a function on this mesh is made from."""
+        """Return the dof values that the extension of ``u``, a function on this mesh, reads."""
         return [values_in(u, self.cells)]
 
     def __call__(
         self, terminal: c.Terminal, component: int, derivative: tuple[int, ...]
     ) -> Array | complex:
-        """The values of a UFL terminal, broadcastable to ``(cells, points)``."""
+        """Evaluate a UFL terminal. The result is broadcastable to ``(cells, points)``."""
         match terminal:
             case fem.Function():
                 return self.extension(terminal, component, derivative)
@@ -179,17 +185,17 @@ class CellPoints:
             values = _OF_FACET[type(terminal)](self.facet_vertices)
         else:
             raise NotImplementedError(
-                f"{type(terminal).__name__} has no value at these points. Write the expression "
-                "with Functions, Constants and SpatialCoordinate."
+                f"The UFL quantity {type(terminal).__name__} cannot be evaluated at these points. "
+                "Write the expression with Functions, Constants and SpatialCoordinate."
             )
         return values.reshape(len(self.cells), -1)[:, component, None]
 
 
 class RulePoints(CellPoints):
-    """The points of a quadrature rule in some cells, where quadrature elements have their values.
+    """The points of a cell quadrature rule in some cells, where quadrature elements have values.
 
     Args:
-        points: Any points of those cells.
+        points: Any points of those cells. Only their mesh, cells and local facets are used.
         X: The rule's points on the reference cell, ``(points, tdim)``.
     """
 
@@ -198,20 +204,23 @@ class RulePoints(CellPoints):
         super().__init__(points.mesh, points.cells, x.transpose(2, 0, 1), local=points.local)
 
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
-        """See :meth:`CellPoints.extension`. A quadrature element must have these points."""
+        """Evaluate as :meth:`CellPoints.extension` does, but read quadrature elements directly.
+
+        A quadrature element must have exactly these points.
+        """
         if isinstance(field_of(u.ufl_element(), component), QuadratureField):
             return self.nodal_values(u, component)
         return super().extension(u, component, derivative)
 
 
 def midpoints(msh: mesh.Mesh, cells: Array) -> CellPoints:
-    """The midpoint of each of some cells."""
+    """Return the midpoints of some cells."""
     x = msh.geometry.x[msh.geometry.dofmaps[0][cells], : msh.geometry.dim].mean(1)
     return CellPoints(msh, cells, x.T[:, :, None])
 
 
 def values_in(u: fem.Function, cells: Array) -> Array:
-    """A function's entries in some cells of its own mesh, ``(cells, dofs)``."""
+    """Return a function's dof values in some cells of its own mesh, ``(cells, dofs)``."""
     dofmap = u.function_space.dofmap
     nodes = dofmap.list.take(cells, 0)
     values = u.x.array.reshape(-1, dofmap.bs).take(nodes, 0)
@@ -219,14 +228,14 @@ def values_in(u: fem.Function, cells: Array) -> Array:
 
 
 def field_values(u: fem.Function, field: Field, cells: Array) -> Array:
-    """Those of one field, ``(cells, nodes, slots)``."""
+    """Return the dof values of one field of a function, ``(cells, nodes, slots)``."""
     nodes = field.element.dim
     values = values_in(u, cells)[:, field.offset : field.cell_dofs(nodes, 0)]
     return values.reshape(len(cells), nodes, field.width)
 
 
 def _cell_values(u: fem.Function, field: Field, slot: int, cells: Array) -> Array:
-    """One slot in some cells, as coefficients of the reference element's basis."""
+    """Return one slot of a field in some cells, as coefficients of the reference basis."""
     V = u.function_space
     values = field_values(u, field, cells)[..., slot]
     if not isinstance(field, PiolaField):
@@ -241,7 +250,11 @@ def _edge_lengths(vertices: Array) -> Array:
 
 
 def _circumradius(points: CellPoints) -> Array:
-    """The centre ``y``, from the first vertex, has ``2 e·y = e·e`` for each edge ``e`` there."""
+    """Compute the circumradius of each cell.
+
+    Measured from the first vertex, the circumcentre ``y`` satisfies ``2 e·y = e·e`` for each edge
+    ``e`` at that vertex.
+    """
     return norm(np.einsum("frx,fr->xf", points.K, (points.J**2).sum(1))) / 2
 
 
