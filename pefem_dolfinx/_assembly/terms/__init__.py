@@ -1,1 +1,1 @@
-"""Terms on and near the true boundary: their quadrature, and their way into the kernel."""
+"""The terms on and near the true boundary: their quadrature, and their assembly by the kernel."""

@@ -1,7 +1,9 @@
-"""The cell across an interface, for ``dS`` terms that couple its two sides.
+"""The cells on the other side of an interface, for ``dS`` terms that couple its two sides.
 
-It may be on another rank. So its vertices, its dofs and the values of functions are fetched, and
-the terms then run without communication. It is extended by its own polynomial, without a fit.
+Each side of a cut facet is an exterior facet, and the opposite side is its *twin*. The twin's cell
+may be on another rank. So its vertices, its dofs and the values of functions are fetched first, and
+the terms then run without communication. That cell is extended by its own polynomial, without a
+patch fit.
 """
 
 import weakref
@@ -19,13 +21,14 @@ from ..._support.arrays import Array
 
 
 class TwinCells:
-    """The cell of each side's twin. Collective to make.
+    """The cell of the twin of each side of the cut. Construction is collective.
 
     Attributes:
-        needed: Whether any term reads them. Until then, nothing is fetched.
-        vertices: Their vertices, ``(sides, tdim + 1, gdim)``.
-        local: The twins' numbers within them.
-        orientations: Those of their edges and faces, once a space has needed them.
+        needed: Whether any term reads these cells. Until one does, no values or dofs are fetched.
+        vertices: The vertices of the cells, ``(sides, tdim + 1, gdim)``.
+        local: The local index of each twin within its cell.
+        orientations: DOLFINx's permutation info of the cells, once an H(curl) or H(div) space has
+            needed it.
     """
 
     def __init__(self, interface: Interface) -> None:
@@ -42,7 +45,7 @@ class TwinCells:
         self._columns: list[tuple[weakref.ref[fem.FunctionSpace], Array]] = []
 
     def load(self, functions: Iterable[fem.Function]) -> None:
-        """Fetch the present values of functions. Collective."""
+        """Fetch the current values of functions in the twins' cells. Collective."""
         self._values = {}
         msh = self._own.mesh
         for u in {id(u): u for u in functions if self.needed}.values():
@@ -52,7 +55,7 @@ class TwinCells:
                     self._values[id(u), c] = self.interface.across(self._own.nodal_values(u, c))
 
     def fetch_columns(self, V: fem.FunctionSpace) -> None:
-        """Make :meth:`columns` ready for a space. Collective."""
+        """Fetch the global dofs of a space in the twins' cells, for :meth:`columns`. Collective."""
         self._columns = [entry for entry in self._columns if entry[0]() is not None]
         if self.needed and not any(space() is V for space, _ in self._columns):
             numbers = global_dofs(V, dofs_in(V, self._own.cells))
@@ -61,21 +64,21 @@ class TwinCells:
                 self.orientations = self.interface.across(self._own.orientations())
 
     def values(self, u: fem.Function, component: int) -> Array:
-        """What :meth:`load` fetched, ``(sides, nodes)``."""
+        """Return the values of one component that :meth:`load` fetched, ``(sides, nodes)``."""
         return self._values[id(u), component]
 
     def columns(self, V: fem.FunctionSpace) -> Array:
-        """The global dofs of the cells, ``(sides, dofs)``."""
+        """Return the global dofs of the twins' cells, ``(sides, dofs)``."""
         return next(found for space, found in self._columns if space() == V)
 
 
 class PointsAcross(CellPoints):
-    """Points on sides of the interface, as the cells across see them.
+    """Points on one side of an interface, assigned to the cells on the other side.
 
     Args:
-        points: The points.
-        index: The positions of their facets among the exterior ones.
-        twins: The cells across.
+        points: The points, assigned to the cells on their own side.
+        index: The positions of their facets among all exterior facets.
+        twins: The cells on the other side.
     """
 
     def __init__(self, points: CellPoints, index: Array, twins: TwinCells) -> None:
@@ -98,10 +101,10 @@ class PointsAcross(CellPoints):
         return self._twins.values(u, component)[self._rows]
 
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
-        if submeshes.on_facets(u, self.mesh):  # which has one value for both sides
+        if submeshes.on_facets(u, self.mesh):  # a function on facets is single-valued
             return self._near.extension(u, component, derivative)
         return super().extension(u, component, derivative)
 
     def columns(self, V: fem.FunctionSpace) -> Array:
-        """The global dofs of the cells, ``(facets, dofs)``."""
+        """Return the global dofs of the cells on the other side, ``(facets, dofs)``."""
         return self._twins.columns(V)[self._rows]

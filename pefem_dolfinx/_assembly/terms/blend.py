@@ -1,9 +1,9 @@
-"""Keep the mass of a cell positive, where a sliver would take too much of it away.
+"""The blend, which keeps a cell's mass positive where a sliver would subtract too much of it.
 
-The sliver's term holds the strong residual ``R = s − div σ``, tested with ``ṽ``. It is tested with
-``ω ṽ + (1 − ω) v̄`` instead, by adding ``(1 − ω) ∫ R (v̄ − ṽ)``. ``v̄`` is the part of ``v`` that
-varies slowly along the facet and not at all across it. Since ``R`` vanishes for the solution and
-``v̄ − ṽ`` for constants, order and conservation stay as they are.
+The sliver term contains the strong residual ``R = s − div σ``, tested with ``ṽ``. Adding
+``(1 − ω) ∫ R (v̄ − ṽ)`` tests it with ``ω ṽ + (1 − ω) v̄`` instead. ``v̄`` is the part of ``v``
+that varies slowly along the facet and is constant across it. ``R`` vanishes for the exact solution,
+and ``v̄ − ṽ`` vanishes for constants, so neither the order nor conservation is affected.
 """
 
 from dataclasses import dataclass
@@ -17,29 +17,30 @@ from ..._support import simplex
 from ..._support.arrays import Array, chunks
 from .measures import Measures, Place, Rule
 
-_LOSS = 0.5  # the share of any mode's mass that a sliver may take
-_ALONG = {2: 2, 3: 1}  # by dimension, the degree of v̄ along the facet
-_MEAN_FROM = 0.7  # in 3D, the gap from which v̄ is only the mean, except in thin walls
-_HARMLESS = 1.0  # a sliver outside its cell takes less than that, up to this gap · k (k + 1)
-_UNSEEN = 1.5  # how much larger a gap may be between the points of the diagnosis
+_LOSS = 0.5  # the largest fraction of any mode's mass that slivers may subtract
+_ALONG = {2: 2, 3: 1}  # for each dimension, the degree of v̄ along the facet
+_MEAN_FROM = 0.7  # in 3D, v̄ is the cell mean above this gap, except in thin walls
+_HARMLESS = 1.0  # up to this gap · k (k + 1), a sliver outside its cell loses less than _LOSS
+_GAP_MARGIN = 1.5  # a safety factor, since the diagnosis samples the gap at a few points only
 _FACETS_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
 class Blend:
-    """``(1 − ω)(v̄ − ṽ)`` for the basis of one field.
+    """The test functions ``(1 − ω)(v̄ − ṽ)`` for the basis of one field.
 
     Attributes:
         index: The exterior facets on which ω is below one, sorted.
-        mix: For each of them, that function of each of the cell's basis functions, as a
-            combination of the facet's: ``(facets, cell nodes, facet nodes)``.
+        mix: On each of those facets, ``(1 − ω)(v̄ − ṽ)`` for each basis function ``v`` of the cell,
+            as a linear combination of the facet's basis functions:
+            ``(facets, cell nodes, facet nodes)``.
     """
 
     index: Array
     mix: Array
 
     def on(self, index: Array) -> Array:
-        """:attr:`mix` on some of the facets."""
+        """Return :attr:`mix` on some of the blended facets."""
         return self.mix[np.searchsorted(self.index, index)]
 
 
@@ -47,7 +48,7 @@ _made: WeakKeyDictionary[Measures, dict[Field, Blend]] = WeakKeyDictionary()
 
 
 def blend(measures: Measures, field: Field) -> Blend:
-    """The blend of a field. It depends on the geometry and the element alone. Not collective."""
+    """Return a field's blend. It depends only on the geometry and the element. Not collective."""
     made = _made.setdefault(measures, {})
     if field not in made:
         made[field] = _blend(measures, field)
@@ -59,7 +60,7 @@ def _blend(measures: Measures, field: Field) -> Blend:
     index = np.zeros(0, dtype=np.int64)
     weight = np.zeros(0)
     if field.complete_degree > 0 and not measures.diagnosis.too_thin:
-        index = _suspects(measures, field.degree)
+        index = _candidates(measures, field.degree)
     if len(index):
         weight = 1 - _LOSS / np.maximum(_mass_lost(measures, field, index), _LOSS)
         index = index[weight > 0]
@@ -72,29 +73,37 @@ def _blend(measures: Measures, field: Field) -> Blend:
     return Blend(index, mix)
 
 
-def _suspects(measures: Measures, k: int) -> Array:
-    """The moved facets of the cells whose slivers are not surely harmless."""
+def _candidates(measures: Measures, k: int) -> Array:
+    """Return the facets that may need the blend, judged by a cheap bound on the lost mass."""
     facets = measures.facets
     diagnosis = measures.diagnosis
     cell = np.unique(facets.cells, return_inverse=True)[1]
 
     def may_harm(inside: Array, outside: Array) -> Array:
-        """By facet, from how far the slivers reach into each cell and out of it, in its heights."""
+        """Return a mask of the moved facets whose cell may lose too much mass.
+
+        ``inside`` and ``outside`` are how far each sliver reaches into and out of its cell, in cell
+        heights.
+        """
         inside = np.bincount(cell, inside)
         outside = np.bincount(cell, outside)
         # A polynomial's mean square on a facet is at most (k + 1)(k + d)/d times that in its cell.
         takes_mass = inside * (k + 1) * (k + facets.tdim) > _LOSS
         return (takes_mass | (outside * k * (k + 1) > _HARMLESS))[cell] & measures.moved
 
-    # The diagnosis has a few points on each facet. It spares most meshes their slivers.
-    suspect = may_harm(_UNSEEN * diagnosis.depth, _UNSEEN * diagnosis.gap)
-    if suspect.any():
-        suspect &= may_harm(*measures.slivers.depths / facets.height)
-    return np.flatnonzero(suspect)
+    # First use the diagnosis, which has a few points on each facet. For most meshes this avoids
+    # building the slivers.
+    candidate = may_harm(_GAP_MARGIN * diagnosis.depth, _GAP_MARGIN * diagnosis.gap)
+    if candidate.any():
+        candidate &= may_harm(*measures.slivers.depths / facets.height)
+    return np.flatnonzero(candidate)
 
 
 def _mass_lost(measures: Measures, field: Field, index: Array) -> Array:
-    """μ for each facet: the largest ``−∫_S E v ṽ`` over its cell's slivers, for ``∫_K v² = 1``."""
+    """Compute μ, the largest fraction of its mass that a mode of each facet's cell loses.
+
+    That is the maximum of ``−∫_S E v ṽ`` over the cell's slivers S, subject to ``∫_K v² = 1``.
+    """
     basis = field.basis
     k = field.degree
     orthonormal = np.linalg.qr(basis.T)[0]  # (modes, nodes): a basis of the element's polynomials
@@ -116,17 +125,18 @@ def _mass_lost(measures: Measures, field: Field, index: Array) -> Array:
 
 
 def _slow_part(measures: Measures, field: Field, index: Array) -> Array:
-    """``v̄`` of each basis function, in that basis: ``(facets, nodes, nodes)``.
+    """Return ``v̄`` of each basis function, expanded in that basis: ``(facets, nodes, nodes)``.
 
-    It is the L2 projection, over the cell, on polynomials of the facet's coordinates. The plain
-    mean is a little more stable, but costs an order of magnitude of accuracy in thin walls.
+    ``v̄`` is the L2 projection, over the cell, onto polynomials of the facet's coordinates. The
+    cell mean would be a little more stable, but it is ten times less accurate in thin walls.
     """
     facets = measures.facets
     tdim = field.tdim
     k = field.degree
     J = CellPoints(facets.mesh, facets.cells[index], facets.vertices[:, index]).J
     corner = np.vstack([np.zeros(tdim), np.eye(tdim)])[simplex.facet_vertices(tdim)[:, 0]]
-    # The cell's lattice, from the facet's first vertex, and its coordinates s along the facet.
+    # The cell's lattice points r, relative to the facet's first vertex, and their coordinates s
+    # along the facet.
     r = (simplex.lattice(tdim, k) - corner[facets.local[index], None]) @ J.swapaxes(1, 2)
     s = r @ np.linalg.pinv(facets.edges[:, :, index].transpose(2, 0, 1))
     degree = min(_ALONG[tdim], field.complete_degree)

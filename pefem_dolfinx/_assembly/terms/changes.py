@@ -1,4 +1,4 @@
-"""Tell which constants and functions of a term have changed, by their values."""
+"""Detect which constants and functions of a term have changed, by comparing their values."""
 
 from collections.abc import Iterable
 from typing import TypeAlias
@@ -15,12 +15,13 @@ Datum: TypeAlias = fem.Function | fem.Constant
 
 
 class Changes:
-    """Compares data with copies, since an array can be written to without a trace.
+    """Detects changes by comparing data with copies, since writing to an array leaves no trace.
 
     Args:
-        terminals: Those of the term. Its functions must be on the mesh itself.
+        terminals: The terminals of the term. Its functions must be on the boundary's own mesh.
         cells: The cells that the term reads.
-        fits: The fits, which bring what it reads of other cells and ranks.
+        fits: The patch fits, which provide the values that the term reads from other cells and
+            ranks.
     """
 
     def __init__(
@@ -33,15 +34,15 @@ class Changes:
 
     @property
     def steady(self) -> set[Datum]:
-        """The data that have not been seen to change since :meth:`start`."""
+        """The functions and constants that have not been seen to change since :meth:`start`."""
         return set(self._copies)
 
     def start(self) -> None:
-        """Copy all data, which must have been loaded."""
+        """Copy the current values of all data. The functions must have been loaded."""
         self._copies = {datum: self._values(datum) for datum in self._data}
 
-    def look(self, data: Iterable[Datum]) -> bool:
-        """Whether any of some steady data have changed. Those are steady no more."""
+    def detect(self, data: Iterable[Datum]) -> bool:
+        """Return whether any of these steady data have changed, and mark those as not steady."""
         changed = [datum for datum in data if self._values(datum) != self._copies[datum]]
         for datum in changed:
             del self._copies[datum]

@@ -16,17 +16,18 @@ from ..._pointwise import ACROSS, Jet, Key, Values
 from ..._support.arrays import Array
 from ..families.piola import Weights, piola_weights
 from .measures import Batch, Place, Tested
-from .steps import Coefficients, Row, Spaces, Step, Wide, steps_of, unfitted_shares
+from .steps import Coefficients, Row, Spaces, Step, WideStep, steps_of, unfitted_parts
 
 
 def sorted_products(
     keys: Collection[Key], measure: Callable[[int, tuple[int, ...]], Weights]
 ) -> dict[tuple[int, Jet | None], list[Product]]:
-    """The coefficients by the kernel's test component and by trial derivative.
+    """Group the coefficients by the kernel's test component and by trial derivative.
 
     Args:
-        keys: Those of the coefficients ``C``.
-        measure: The weights for a component of the test function and its derivative.
+        keys: The keys of the coefficients ``C``.
+        measure: A function that returns the weights for a component and a derivative of the test
+            function.
     """
     weights = {test: measure(test.component, test.derivative) for test in {key[0] for key in keys}}
     products = defaultdict(list)
@@ -40,7 +41,7 @@ def sorted_products(
 def in_reference_components(
     values: Coefficients, spaces: Spaces, points: CellPoints, across: CellPoints | None = None
 ) -> Coefficients:
-    """The coefficients for the reference components of a Piola-mapped trial function."""
+    """Rewrite the coefficients for the reference components of a Piola-mapped trial function."""
     if len(spaces) < 2 or not piola_fields(spaces[1].ufl_element()):
         return values
     found: Coefficients = {}
@@ -58,7 +59,7 @@ def in_reference_components(
 
 
 def _measure(V: fem.FunctionSpace, batch: Batch, tested: Tested) -> Callable[..., Weights]:
-    """The weights of a test function of ``V``."""
+    """Return a function that gives the weights for a test component and derivative in ``V``."""
     of_lagrange = cache(lambda d: batch.flux[d] if tested is Tested.FLUX else batch.plain(d))
 
     def weights(component: int, derivative: tuple[int, ...]) -> Weights:
@@ -70,22 +71,22 @@ def _measure(V: fem.FunctionSpace, batch: Batch, tested: Tested) -> Callable[...
 
 
 def contraction(spaces: Spaces, batch: Batch, rows: list[Row]) -> Iterator[Step]:
-    """The steps that add a term to a vector of one space, or to a matrix of two."""
+    """Yield the steps that add a term to a vector (one space) or to a matrix (two spaces)."""
     crossing = [row.trial is not None and row.trial.number == ACROSS[1] for row in rows]
     yield from steps_of(spaces, batch.points, list(compress(rows, np.logical_not(crossing))))
-    if any(crossing):  # whose trial function is that of the cells across a cut
+    if any(crossing):  # rows whose trial function is on the other side of a cut
         assert batch.across is not None
         points = batch.points, batch.across
-        for share in unfitted_shares(spaces, *points, list(compress(rows, crossing))):
-            yield Wide(share, spaces, *points, batch.across.columns(spaces[1]))
+        for part in unfitted_parts(spaces, *points, list(compress(rows, crossing))):
+            yield WideStep(part, spaces, *points, batch.across.columns(spaces[1]))
 
 
 def own_matrices(spaces: Spaces, batch: Batch, values: Coefficients, tested: Tested) -> Array:
-    """What a term adds for cells that take no fit: ``(facets, dofs, dofs)``."""
+    """Compute a term's matrix on each facet without patch fits, ``(facets, dofs, dofs)``."""
     points = batch.points
     values = in_reference_components(values, spaces, points)
-    shares = unfitted_shares(spaces, points, points, rows_of(spaces[0], batch, values, tested))
-    return np.sum([share.matrices(spaces, points, points, values) for share in shares], axis=0)
+    parts = unfitted_parts(spaces, points, points, rows_of(spaces[0], batch, values, tested))
+    return np.sum([part.matrices(spaces, points, points, values) for part in parts], axis=0)
 
 
 def rows_of(
@@ -97,15 +98,16 @@ def rows_of(
     scale: dict[int, Array] | None = None,
     mix: Array | None = None,
 ) -> list[Row]:
-    """One term over a batch, with its test functions.
+    """Return the rows of one term over a batch: its weights and its test functions.
 
     Args:
         V: The test space.
         batch: The facets and points.
-        keys: Those of the coefficients ``C``, from :func:`in_reference_components`.
-        tested: See :class:`Tested`.
+        keys: The keys of the coefficients ``C``, from :func:`in_reference_components`.
+        tested: What replaces the test function.
         scale: For each test component, a factor on each facet node's row.
-        mix: The combination of the facet nodes' rows that each node of the cell gets.
+        mix: For each node of the cell, the linear combination of the facet nodes' rows that is
+            added to its row.
     """
     rows = []
     scale = scale or {}
@@ -121,12 +123,12 @@ def rows_of(
 def _test_table(
     field: Field, component: int, batch: Batch, tested: Tested, products: list[Product]
 ) -> tuple[Array, Array]:
-    """As :meth:`Field.traces`."""
+    """Return the nodes and the table of one test component, as :meth:`Field.traces` does."""
     if not isinstance(field, PiolaField):
-        # A derivative across the facet reaches the test functions of the whole cell,
+        # A derivative across the facet involves the test functions of the whole cell.
         return field.traces(batch.s, any(product.row >= field.tdim for product in products))
     if tested is Tested.ESSENTIAL:
         moments = moment_table(field, batch.s, batch.w)[component - min(field.slots)]
         return field.facet_nodes, moments[:, :, None]
-    # and so does the part of a vector that is not its trace.
+    # The components of a vector other than its trace involve the whole cell too.
     return field.along(component).traces(batch.s, batch.place is not Place.SLIVER)

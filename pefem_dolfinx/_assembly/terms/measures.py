@@ -1,4 +1,4 @@
-"""Quadrature on and near the true boundary, in batches of bounded size."""
+"""Quadrature on and near the true boundary, in batches of facets of bounded size."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -25,11 +25,11 @@ from ..analysis import materials
 from .across import PointsAcross, TwinCells
 
 _POINTS_IN_A_BATCH = 16384
-_KEPT_BYTES = 2**29  # tables beyond this are computed again at each assembly
+_KEPT_BYTES = 2**29  # the cache limit; tables beyond it are recomputed in each assembly
 _LAST_SYMMETRIC_RULE = 30  # on triangles; higher rules would depend on the order of the vertices
 
 Weights = dict[tuple[int, ...], list[tuple[int, Array]]]
-"""For each derivative of the test function, the rows of its table and their weights."""
+"""For each derivative of the test function, the rows of the test table and their weights."""
 
 
 class Place(Enum):
@@ -42,24 +42,24 @@ class Place(Enum):
 
 
 class Tested(Enum):
-    """What takes the place of the test function."""
+    """What replaces the test function in a term."""
 
-    PLAIN = auto()  # its continuation
-    FLUX = auto()  # the same, and (σ·n)·v for σ:∇v
-    ESSENTIAL = auto()  # what an essential condition is tested with
+    PLAIN = auto()  # the test function, continued from the facet
+    FLUX = auto()  # as PLAIN, but with (σ·n)·v in place of σ:∇v
+    ESSENTIAL = auto()  # the test function of an essential condition
 
 
 @dataclass(frozen=True)
 class Rule:
-    """What decides the quadrature.
+    """The parameters that determine the quadrature of a term.
 
     Attributes:
-        place: See :class:`Place`.
+        place: Where the integrand is evaluated.
         k: The degree of the elements.
-        degree: The least degree of the rule on the facet.
-        nodes: Reference points on an edge that take the place of a Gauss rule.
-        edges: Whether each edge of a triangle gets a rule of its own too.
-        patch_fitted: Whether cells that are far from the boundary extend their patch's fit.
+        degree: The minimum quadrature degree on the facet.
+        nodes: If given, points on the reference edge to use in place of a Gauss rule.
+        edges: Whether each edge of a triangular facet also gets a rule of its own.
+        patch_fitted: Whether cells that are far from the true boundary use their patch fit.
     """
 
     place: Place
@@ -72,21 +72,21 @@ class Rule:
 
 @dataclass(eq=False)
 class Batch:
-    """Facets that share a rule.
+    """A set of facets that share a quadrature rule, with their points and weights.
 
     Attributes:
         facets: All exterior facets.
-        index: The positions of these among them.
-        place: See :class:`Place`.
+        index: The positions of this batch's facets among all exterior facets.
+        place: Where the integrand is evaluated.
         s: The rule's points on the reference facet.
-        w: The weights of the rule, which in a sliver has ``t`` too.
-        points: Where the integrand is evaluated.
-        weight: The measure of each point, ``(facets, points)``.
+        w: The rule's weights. In a sliver, they include the weights in the sweep parameter ``t``.
+        points: The points at which the integrand is evaluated.
+        weight: The physical quadrature weight of each point, ``(facets, points)``.
         displacement: In a sliver, ``η − ξ`` of each point.
         cofactors: In a sliver, ``weight`` times the gradients of the facet coordinates.
-        tangents: On the true surface, its tangents along the facet coordinates.
-        across: On sides of a cut, the same points in the cells across.
-        budget: Once the batch is kept, what all that is kept with it must fit in.
+        tangents: On the true boundary, its tangents along the facet coordinates.
+        across: On sides of a cut, the same points, assigned to the cells on the other side.
+        budget: If the batch is cached, the memory budget for everything that is cached with it.
     """
 
     facets: Facets
@@ -103,7 +103,7 @@ class Batch:
     budget: Budget | None = None
 
     def terminals(self) -> Terminals:
-        """What a program needs at these points, from the values that functions have just now."""
+        """Return an evaluator of UFL terminals at these points, for current function values."""
         here = Jets(self.points)
         across = self.across
 
@@ -117,7 +117,7 @@ class Batch:
 
     @cached_property
     def flat_weight(self) -> Array:
-        """The measure of each point on the straight facet, ``(facets, points)``."""
+        """The quadrature weight of each point on the straight facet, ``(facets, points)``."""
         return self.facets.jacobian[self.index, None] * self.w
 
     @property
@@ -127,27 +127,30 @@ class Batch:
 
     @property
     def edges(self) -> Array:
-        """Their edges from the first vertex, ``(fdim, gdim, facets, 1)``."""
+        """The edge vectors of each facet from its first vertex, ``(fdim, gdim, facets, 1)``."""
         return self.facets.edges[:, :, self.index, None]
 
     @cached_property
     def continued(self) -> dict[Any, Array]:
-        """The weights that the families of Piola-mapped elements have made."""
+        """A cache for the weights of continued H(curl) and H(div) test functions."""
         return {}
 
     @cached_property
     def sampled(self) -> dict[Any, Any]:
-        """For each rule of the cells, the points and tables that ``sampled.py`` has made."""
+        """A cache for the points and tables of ``sampled.py``, by the cells' quadrature rule."""
         return {}
 
     @cached_property
     def flux(self) -> Weights:
-        """Turns ``σ:∇v`` into ``(σ·n)·v``."""
+        """The weights that turn ``σ:∇v`` into ``(σ·n)·v``."""
         assert self.points.normal is not None
         return {(x,): [(0, self.weight * n)] for x, n in enumerate(self.points.normal)}
 
     def plain(self, derivative: tuple[int, ...]) -> list[tuple[int, Array]]:
-        """The weights that leave the integrand as it is written."""
+        """Return the rows of the test table, and their weights, for a derivative of ``ṽ``.
+
+        These weights leave the integrand as it is written, unlike :attr:`flux`.
+        """
         if not derivative:
             return [(0, self.weight)]
         if self.cofactors is not None:  # ∇ṽ det DΦ = cof(DΦ) (∇_ξ v, 0)
@@ -157,24 +160,24 @@ class Batch:
         (x,) = derivative
         assert n is not None and self.tangents is not None
         along = dual_basis(np.array([*self.tangents, n]))[:-1, x]
-        across = n[x] * np.einsum("frx,xfp->rfp", self.points.K, n)
-        return [(1 + row, self.weight * factor) for row, factor in enumerate([*along, *across])]
+        normal = n[x] * np.einsum("frx,xfp->rfp", self.points.K, n)
+        return [(1 + row, self.weight * factor) for row, factor in enumerate([*along, *normal])]
 
 
 class Measures:
-    """Makes batches, which is not collective. Construction is.
+    """Creates and caches quadrature batches. Construction is collective; making batches is not.
 
     Args:
         boundary: The true boundary.
-        fitted: Whether any cell may take a fit.
+        fitted: Whether cells may be patch-fitted.
 
     Attributes:
-        diagnosis: How the facets sit against the true boundary.
-        moved: The facets on which η is not the identity.
-        fits: The fits.
-        twins: On a cut mesh, the cells across the cut.
-        keep: Whether to hold on to batches and their tables. A single solve does not.
-        budget: The room for those, and for all else that repeated assemblies keep.
+        diagnosis: The gaps and angles between the facets and the true boundary.
+        moved: A mask of the facets on which η is not the identity.
+        fits: The patch fits.
+        twins: On a cut mesh, the cells on the other side of the cut.
+        keep: Whether to cache batches and their tables. A single solve does not.
+        budget: The memory budget for that cache, and for all else that repeated assemblies cache.
     """
 
     def __init__(self, boundary: BoundaryRecord, *, fitted: bool = True) -> None:
@@ -193,33 +196,37 @@ class Measures:
         self.budget = Budget(_KEPT_BYTES)
 
     def load(self, functions: Iterable[fem.Function]) -> None:
-        """Fetch from other cells the functions that batches will be asked for. Collective."""
+        """Fetch the values of functions on the patches and across the cut. Collective.
+
+        Call this before the functions are evaluated on any batch.
+        """
         functions = list(functions)
         self.fits.load(functions)
         if self.twins is not None:
             self.twins.load(functions)
 
     def fetch_columns(self, V: fem.FunctionSpace) -> None:
-        """The same for the dofs of a trial space."""
+        """Fetch the global dofs of a trial space on the patches and across the cut. Collective."""
         self.fits.fetch_columns(V)
         if self.twins is not None:
             self.twins.fetch_columns(V)
 
     def look_across(self) -> None:
-        """Have :meth:`load` fetch the cells across the cut from now on."""
+        """Make :meth:`load` fetch values from across the cut from now on."""
         assert self.twins is not None
         self.twins.needed = True
 
     def keep_to(self, found: Materials) -> None:
-        """Make the fits keep to these materials."""
+        """Confine the patches to these materials, and drop the cached batches if they differ."""
         if found is not self.fits.materials:
             self.fits.keep_to(found)
             self._kept = {}
 
     def find_materials(self, forms: Sequence[ufl.Form], k: int, *, first: bool) -> None:
-        """Keep to the materials that bilinear forms show just now. Collective.
+        """Confine the patches to the materials that bilinear forms have now. Collective.
 
-        If they show none, the ``first`` call takes those that were last seen on this boundary.
+        If the forms show no materials, the ``first`` call uses those that were last found on this
+        boundary.
         """
         if self.fits.needed(k):
             if found := materials.of_problem(self.boundary, forms):
@@ -228,7 +235,7 @@ class Measures:
                 self.keep_to(materials.last_known(self.boundary))
 
     def widest_fits(self) -> FittedCells:
-        """Fits whose patches hold those of any materials. Collective."""
+        """Return fits whose patches contain the patches for any choice of materials. Collective."""
         return FittedCells(self.boundary.mesh, self._distances, materials.by_tags(self.boundary))
 
     @property
@@ -237,7 +244,7 @@ class Measures:
         return self.boundary.slivers
 
     def batches(self, rule: Rule, index: Array, *, keep: bool = True) -> Iterator[Batch]:
-        """The batches that cover some facets. Without ``keep``, they are not held on to."""
+        """Yield the batches that cover the facets ``index``. With ``keep=False``, cache none."""
         keep = keep and self.keep
         key = (rule, index.tobytes())
         if key in self._kept:
@@ -257,26 +264,28 @@ class Measures:
                 batch.budget = self.budget
 
     def _make(self, rule: Rule, index: Array) -> Iterator[Batch]:
+        """Group the facets by the quadrature that they need, and yield their batches."""
         if not len(index):
             return
         degree = np.full(len(index), rule.degree)
-        across = np.ones(len(index), dtype=np.int64)
+        num_t = np.ones(len(index), dtype=np.int64)
         if rule.place in (Place.SURFACE, Place.SLIVER):
             # The terms cancel only up to the quadrature error, so the geometry must be resolved.
             degree = np.maximum(degree, rule.k + self.slivers.order[index])
         if rule.place is Place.SLIVER:
-            across = self.slivers.points_across(index, rule.k)
+            num_t = self.slivers.points_across(index, rule.k)
         if self.facets.tdim == 3:
             degree = np.minimum(degree, _LAST_SYMMETRIC_RULE)
-        # Facets that stay in place need no fit, and those that surely take one are kept together.
+        # Facets on which η is the identity need no fit. Facets that are certain to be patch-fitted
+        # are batched together.
         places = (
             [Place.ETA] if self.diagnosis.too_thin else [Place.ETA, Place.SURFACE, Place.SLIVER]
         )
         patch_fitted = self.moved[index] & (rule.patch_fitted and rule.place in places)
-        kind = patch_fitted * (1 + self.fits.steep(rule.k)[index])
-        for _, same in groups((degree * 64 + across) * 3 + kind):
+        kind = patch_fitted * (1 + self.fits.fitted_facets(rule.k)[index])
+        for _, same in groups((degree * 64 + num_t) * 3 + kind):
             s, w = facet_rule(rule, self.facets.tdim - 1, int(degree[same[0]]))
-            count = int(across[same[0]])
+            count = int(num_t[same[0]])
             for part in chunks(len(same), _POINTS_IN_A_BATCH // (len(w) * count)):
                 batch = self._batch(rule.place, index[same[part]], s, w, count)
                 if patch_fitted[same[0]]:
@@ -284,7 +293,8 @@ class Measures:
                     batch.points = PatchFittedPoints(batch.points, xi, self.fits)
                 yield batch
 
-    def _batch(self, place: Place, index: Array, s: Array, w: Array, across: int) -> Batch:
+    def _batch(self, place: Place, index: Array, s: Array, w: Array, num_t: int) -> Batch:
+        """Create a batch from the facet rule ``(s, w)`` and ``num_t`` points across a sliver."""
         facets = self.facets
         cofactors = None
         tangents = None
@@ -300,14 +310,14 @@ class Measures:
             x, n, area, tangents = self.slivers.surface(index, s)
             weight = area * w
         else:
-            t, w_t = simplex.quadrature(1, 2 * across - 1)
+            t, w_t = simplex.quadrature(1, 2 * num_t - 1)
             sweep = self.slivers.sweep(index, s, t[:, 0])
             w = np.outer(w_t, w)
             x, weight, cofactors = (
                 values.reshape(*values.shape[:-2], -1)
                 for values in (sweep.x, sweep.det * w, sweep.cofactors * w)
             )
-            d = np.tile(sweep.displacement[:, :, 0], across)
+            d = np.tile(sweep.displacement[:, :, 0], num_t)
         points = CellPoints(facets.mesh, facets.cells[index], x, n, facets.local[index], s)
         w = w.ravel()
         other = None
@@ -317,7 +327,7 @@ class Measures:
 
 
 def facet_rule(rule: Rule, fdim: int, degree: int) -> tuple[Array, Array]:
-    """Points and weights on the reference facet."""
+    """Return the points and weights of a rule on the reference facet."""
     if rule.nodes:
         return np.array(rule.nodes)[:, None], np.full(len(rule.nodes), 1 / len(rule.nodes))
     s, w = simplex.quadrature(fdim, degree)

@@ -1,7 +1,8 @@
-"""A boundary term whose integrand is known at the points of a cell's rule alone.
+"""Boundary terms whose integrand is known only at the points of a cell's quadrature rule.
 
-Each sample stands for a polynomial ℓ. So the term is a sum over the samples, and the test
-function's table holds the integrals of ℓ against it.
+These points are the *samples*. Each sample stands for a polynomial ℓ, the projection of a unit
+value at that sample. So the term is a sum over the samples, and the test table contains the
+integrals of each ℓ against the test functions.
 """
 
 from collections.abc import Collection, Hashable, Iterator
@@ -24,16 +25,17 @@ from .steps import Row, Spaces, Step, steps_of
 
 
 class SampledBatch:
-    """A batch, seen from the samples in its cells.
+    """A batch whose integrand is evaluated at the samples in its cells.
 
     Args:
         batch: The facets, and the points that are integrated over.
-        sampling: The cells' rule.
-        fitted: Whether continuous functions take the fit at the samples, if the batch's do.
+        sampling: The quadrature rule of the cells.
+        fitted: Whether continuous functions are patch-fitted at the samples, provided that they are
+            in the batch.
 
     Attributes:
         points: The samples.
-        normal: That of the batch's own points, ``(gdim, facets, points)``, if they have one.
+        normal: The normal at the batch's own points, ``(gdim, facets, points)``, if they have one.
     """
 
     def __init__(self, batch: Batch, sampling: Sampling, *, fitted: bool = False) -> None:
@@ -49,7 +51,7 @@ class SampledBatch:
             self.points = PatchFittedPoints(self.points, None, batch.points.fits)
 
     def weights(self, factor: Array | float = 1.0) -> Array:
-        """The integral of each sample's ℓ over the batch, ``(facets, samples)``."""
+        """Return the integral of each sample's ℓ over the batch, ``(facets, samples)``."""
         modes = self._batch.points.table(self._sampling.degree)  # (modes, facets, points)
         return (modes * (factor * self._batch.weight)).sum(2).T @ self._sampling.projection.T
 
@@ -62,16 +64,16 @@ class SampledBatch:
         factor: Array | float = 1.0,
         mix: Array | None = None,
     ) -> Iterator[Step]:
-        """The steps that add a term with its coefficients at the samples.
+        """Yield the steps that add a term whose coefficients are given at the samples.
 
         Args:
             spaces: The test space, and for a matrix the trial space.
-            keys: Those of the coefficients, in reference components.
-            flux: Whether to take ``(σ·n)·v`` in place of ``σ:∇v``.
-            factor: On the measure, broadcastable to ``(facets, points)``.
-            mix: If given, the term is ``s − div σ`` against this blend of the test functions.
+            keys: The keys of the coefficients, in reference components.
+            flux: Whether to use ``(σ·n)·v`` in place of ``σ:∇v``.
+            factor: A factor on the quadrature weights, broadcastable to ``(facets, points)``.
+            mix: If given, the term is ``s − div σ``, tested with this blend of the test functions.
         """
-        ones = np.ones(self.points.x.shape[1:])  # the measure is in the table
+        ones = np.ones(self.points.x.shape[1:])  # the quadrature weights are in the table
         found = sorted_products(keys, lambda c, d: [(c, 1 + d[0] if d else 0, ones)])
         used = frozenset(product.row for products in found.values() for product in products)
         tables: dict[Field, tuple[Array, Array]] = {}
@@ -93,10 +95,10 @@ class SampledBatch:
         factor: Array | float,
         mix: Array | None,
     ) -> tuple[Array, Array]:
-        """The nodes and the table of a :class:`Test`, which are kept with the batch if they can be.
+        """Return the nodes and the table of a :class:`Test`, cached in the batch if possible.
 
-        The table has the shape ``(facets, samples, 2 tdim, nodes)``. Its first row multiplies s,
-        and the next ones the columns of σ. Only those that are ``used`` are filled.
+        The table has shape ``(facets, samples, 2 tdim, nodes)``. Its first row multiplies s, and
+        the following rows multiply the columns of σ. Only the rows in ``used`` are filled.
         """
         key = (
             (field, used, flux, factor)
@@ -122,10 +124,15 @@ class SampledBatch:
     def _plain_row(
         self, field: Field, traces: Array, row: int, flux: bool, factor: Array | float
     ) -> Array:
-        """``∫ ℓ v``, or for an axis ``∫ ℓ ∂v`` or ``∫ ℓ n v``: ``(facets, samples, nodes)``."""
+        """Compute one row of the test table, ``(facets, samples, nodes)``.
+
+        Row 0 is ``∫ ℓ v``. The row of a coordinate axis is ``∫ ℓ ∂v``, or with ``flux``
+        ``∫ ℓ n v``.
+        """
         batch = self._batch
         sampling = self._sampling
-        if row == 0 and sampling.nodal:  # the points keep to themselves: only their weights change
+        # With a nodal rule only the weights change, so that a lumped mass stays diagonal.
+        if row == 0 and sampling.nodal:
             basis = field.element.tabulate(0, sampling.points)[0, ..., 0]  # (samples, nodes)
             return self.weights(factor)[..., None] * basis
         derivative = (row - 1,) if row else ()
@@ -134,7 +141,10 @@ class SampledBatch:
         return projection @ self._moments(traces, measure, factor)
 
     def _blended_row(self, field: Field, moments: Array, row: int) -> Array | float:
-        """``∫ ℓ w``, or for an axis ``−∫ ∂ℓ w``, from the moments of the test functions ``w``."""
+        """Compute one row of the test table from the ``moments`` of the blended functions ``w``.
+
+        Row 0 is ``∫ ℓ w``. The row of a coordinate axis is ``−∫ ∂ℓ w``.
+        """
         sampling = self._sampling
         points = self._batch.points
         if row == 0:
@@ -147,15 +157,16 @@ class SampledBatch:
     def _moments(
         self, traces: Array, measure: list[tuple[int, Array]], factor: Array | float
     ) -> Array:
-        """The integrals of each mode against each test function, ``(facets, modes, nodes)``.
+        """Integrate each mode against each test function, ``(facets, modes, nodes)``.
 
         Args:
             traces: The test functions, ``(local facets, points on the facet, rows, nodes)``.
-            measure: The rows of that table that count, and their weights ``(facets, points)``.
-            factor: On those weights.
+            measure: The rows of ``traces`` to use, each with its weights, ``(facets, points)``.
+            factor: A factor on those weights.
         """
         points = self._batch.points
-        # A sliver has several points t across for each q on the facet, and ṽ is the same at them.
+        # A sliver has several points t across it for each point q on the facet. ṽ does not depend
+        # on t.
         shape = len(points.cells), -1, len(self._batch.s)
         modes = points.table(self._sampling.degree)
         modes = modes.reshape(len(modes), *shape)
@@ -169,11 +180,12 @@ class SampledBatch:
 def sampled_parts(
     program: Program, batch: Batch, sampling: Sampling, k: int
 ) -> Iterator[tuple[Program, SampledBatch]]:
-    """The parts of an integrand, each with the samples that it is evaluated at.
+    """Yield the parts of an integrand, each with the samples at which it is evaluated.
 
-    A rule that integrates ``u v`` exactly is sampled for its stored values alone. A mass term
-    beside those must still cancel with one in another form, or time steps grow. So the source s
-    takes the fit as it does there. The flux does not, since a stored stress cannot.
+    A rule that integrates ``u v`` exactly is sampled only because of its quadrature elements. A
+    mass term in the same integral must still cancel a mass term in another form, or time stepping
+    is unstable. So the source s is patch-fitted, as it is in that other form. The flux is not,
+    because a stress in a quadrature element cannot be fitted.
     """
     points = batch.points
     if sampling.degree < k or not (isinstance(points, PatchFittedPoints) and points.fits.needed(k)):
@@ -187,9 +199,9 @@ def sampled_parts(
 
 
 def value_over(integral: Integral, batch: Batch) -> Number:
-    """The value of an integral without arguments over a batch.
+    """Integrate an integrand without arguments over a batch.
 
-    Stored values are taken as in the source of a residual, so that balances close.
+    Quadrature elements are treated as in the source term of a residual, so that balances are exact.
     """
     program = integral.program
     sampling = integral.sampling

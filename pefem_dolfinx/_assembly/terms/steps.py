@@ -1,4 +1,7 @@
-"""The kernel runs that add a term over one batch. They depend on no coefficient, so can be kept."""
+"""Steps: the prepared kernel calls that add a term over one batch.
+
+A step does not depend on the values of the coefficients, so it can be cached between assemblies.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -28,12 +31,12 @@ _ENTRIES_AT_ONCE = 2**21
 
 
 class Row(NamedTuple):
-    """All that one test component and one derivative of the trial function are multiplied by.
+    """The products that multiply one test component and one derivative of the trial function.
 
     Attributes:
         products: The keys of the coefficients, with their weights.
         test: The test functions.
-        trial: That derivative, or ``None`` in a vector.
+        trial: The derivative of the trial function, or ``None`` in a vector.
     """
 
     products: list[Product]
@@ -41,13 +44,14 @@ class Row(NamedTuple):
     trial: Jet | None
 
 
-class Share(NamedTuple):
+class TermPart(NamedTuple):
     """The part of a bilinear term that one kernel computes.
 
     Attributes:
         kernel: The kernel.
         field: The field of its trial functions.
-        fitted: If they are fits, which, and on what facets. If not, they are the cells' own.
+        fitted: If the trial functions are patch fits, the fit and the facets that use it. ``None``
+            if they are the cells' own basis functions.
     """
 
     kernel: FacetKernel
@@ -57,7 +61,7 @@ class Share(NamedTuple):
     def matrices(
         self, spaces: Spaces, test: CellPoints, trial: CellPoints, values: Coefficients
     ) -> Array:
-        """Each facet's matrix between two cells or a cell and its patch, ``(facets, i, j)``."""
+        """Compute each facet's matrix, ``(facets, i, j)``. Its columns are a cell or a patch."""
         if self.fitted is not None:
             matrices = self.kernel.matrices(values, self.fitted.at)
             test.orient(spaces[0], matrices, self.fitted.at)
@@ -68,8 +72,8 @@ class Share(NamedTuple):
         return matrices
 
 
-class InCells:
-    """A step whose rows and columns are those of one cell, which DOLFINx's assembler places."""
+class CellStep:
+    """A step whose rows and columns are the dofs of one cell. DOLFINx's assembler runs it."""
 
     def __init__(self, kernel: FacetKernel, spaces: Spaces, points: CellPoints) -> None:
         assert points.local is not None
@@ -79,54 +83,59 @@ class InCells:
         self._assembler = bridge.Assembler(spaces, "pefem_facet", entities, kernel.address)
 
     def add(self, target: Target, values: Coefficients) -> None:
-        """Add it with these coefficients."""
+        """Run the kernel with these coefficient values, and add the result to ``target``."""
         with self._kernel.reading(values):
             self._assembler.add_to(target.local if isinstance(target, MatrixBlock) else target)
 
 
-class Wide:
-    """A step whose columns are those of a patch, or of the cell across a cut.
+class WideStep:
+    """A step whose columns are the dofs of a patch, or of the cell on the other side of a cut.
 
     Args:
-        share: What it adds.
+        part: The part of the term to add.
         spaces: The test and the trial space.
         test: The points of the test functions.
-        trial: Those of the trial functions.
-        columns: The global dofs of those, ``(facets, columns)``.
+        trial: The points of the trial functions.
+        columns: The global dofs of the trial functions, ``(facets, columns)``.
     """
 
     def __init__(
-        self, share: Share, spaces: Spaces, test: CellPoints, trial: CellPoints, columns: Array
+        self, part: TermPart, spaces: Spaces, test: CellPoints, trial: CellPoints, columns: Array
     ) -> None:
-        cells = test.cells if share.fitted is None else test.cells[share.fitted.at]
-        self._share = share
+        cells = test.cells if part.fitted is None else test.cells[part.fitted.at]
+        self._part = part
         self._arguments = (spaces, test, trial)
         self._rows = global_dofs(spaces[0], dofs_in(spaces[0], cells))
         self._columns = columns
-        self.nbytes = share.kernel.nbytes + self._rows.nbytes + columns.nbytes
+        self.nbytes = part.kernel.nbytes + self._rows.nbytes + columns.nbytes
 
     def add(self, target: Target, values: Coefficients) -> None:
-        """Add it with these coefficients."""
+        """Run the kernel with these coefficient values, and add the result to ``target``."""
         assert isinstance(target, MatrixBlock)
-        target.add(self._rows, self._columns, self._share.matrices(*self._arguments, values))
+        target.add(self._rows, self._columns, self._part.matrices(*self._arguments, values))
 
 
-Step = InCells | Wide
+Step = CellStep | WideStep
 
 
 @dataclass
 class _Kept:
+    """A list of steps that can be weakly referenced, as an owner in a budget must be."""
+
     steps: list[Step]
 
 
 class KeptSteps:
-    """The steps of one term or condition, for as long as their batches are kept."""
+    """A cache of the steps of one term or condition, which lasts as long as their batches."""
 
     def __init__(self) -> None:
         self._kept: WeakKeyDictionary[Batch, dict[Hashable, _Kept]] = WeakKeyDictionary()
 
     def of(self, batch: Batch, key: Hashable, make: Callable[[], Iterable[Step]]) -> Iterator[Step]:
-        """Those that ``make`` gives, which must depend on the batch and the key alone."""
+        """Yield the steps of ``make()``, from the cache if possible.
+
+        The steps must depend only on ``batch`` and ``key``.
+        """
         if batch.budget is None:
             yield from make()
             return
@@ -145,44 +154,47 @@ class KeptSteps:
 
 
 def steps_of(spaces: Spaces, points: CellPoints, rows: list[Row]) -> Iterator[Step]:
-    """What multiplies by the trial function at the points, if there is one, and adds the result."""
+    """Yield the steps that add ``rows`` to a vector, or to a matrix if there are two spaces."""
     if len(spaces) == 1:
         if groups := [Group(row.products, row.test, None) for row in rows]:
             shape = spaces[0].element.space_dimension, 1
-            yield InCells(FacetKernel(points.tdim, points.local, shape, groups), spaces, points)
+            yield CellStep(FacetKernel(points.tdim, points.local, shape, groups), spaces, points)
         return
-    for share in shares_of(spaces, points, rows):
-        if share.fitted is None:
-            yield InCells(share.kernel, spaces, points)
+    for part in parts_of(spaces, points, rows):
+        if part.fitted is None:
+            yield CellStep(part.kernel, spaces, points)
         else:
             assert isinstance(points, PatchFittedPoints)
-            columns = points.fits.columns(spaces[1], share.field, share.fitted.fit)
-            columns = columns[share.fitted.rows].reshape(len(share.fitted.rows), -1)
-            yield Wide(share, spaces, points, points, columns)
+            columns = points.fits.columns(spaces[1], part.field, part.fitted.fit)
+            columns = columns[part.fitted.rows].reshape(len(part.fitted.rows), -1)
+            yield WideStep(part, spaces, points, points, columns)
 
 
-def shares_of(spaces: Spaces, points: CellPoints, rows: list[Row]) -> Iterator[Share]:
-    """The parts of a bilinear term: for each trial field, its cells' own basis and its fits."""
-    for field, parts in _by_trial_field(spaces[1], rows).items():
+def parts_of(spaces: Spaces, points: CellPoints, rows: list[Row]) -> Iterator[TermPart]:
+    """Split a bilinear term by trial field, into the cells' own bases and the patch fits."""
+    for field, trial_rows in _by_trial_field(spaces[1], rows).items():
         split = points.split(field) if isinstance(points, PatchFittedPoints) else None
-        degree = field.degree - min(len(jet.derivative) for _, jet in parts)
+        degree = field.degree - min(len(jet.derivative) for _, jet in trial_rows)
         modes = points.table(degree) if split is None else split.own
         if modes is not None:
-            yield _own_share(spaces, points, points, field, parts, modes)
+            yield _own_part(spaces, points, points, field, trial_rows, modes)
         for fitted in () if split is None else split.fitted:
-            yield from _fitted_shares(spaces[0], points, field, parts, fitted)
+            yield from _fitted_parts(spaces[0], points, field, trial_rows, fitted)
 
 
-def unfitted_shares(
+def unfitted_parts(
     spaces: Spaces, test: CellPoints, trial: CellPoints, rows: list[Row]
-) -> Iterator[Share]:
-    """The same where the trial function takes no fit, and may be that of other cells."""
-    for field, parts in _by_trial_field(spaces[1], rows).items():
-        yield _own_share(spaces, test, trial, field, parts, trial.table(field.degree))
+) -> Iterator[TermPart]:
+    """Split a bilinear term by trial field, without patch fits.
+
+    The trial functions may belong to other cells than the test functions.
+    """
+    for field, trial_rows in _by_trial_field(spaces[1], rows).items():
+        yield _own_part(spaces, test, trial, field, trial_rows, trial.table(field.degree))
 
 
 def _by_trial_field(V: fem.FunctionSpace, rows: list[Row]) -> dict[Field, list[tuple[Row, Jet]]]:
-    """The rows with their trial derivatives, less those that vanish for the field's degree."""
+    """Group the rows by trial field. Drop derivatives of higher order than the field's degree."""
     found = defaultdict(list)
     for row in rows:
         assert row.trial is not None
@@ -192,52 +204,52 @@ def _by_trial_field(V: fem.FunctionSpace, rows: list[Row]) -> dict[Field, list[t
     return found
 
 
-def _own_share(
+def _own_part(
     spaces: Spaces,
     test: CellPoints,
     trial: CellPoints,
     field: Field,
-    parts: list[tuple[Row, Jet]],
+    trial_rows: list[tuple[Row, Jet]],
     modes: Array,
-) -> Share:
-    """The part whose trial functions are a cell's own basis."""
+) -> TermPart:
+    """Return the part of a term whose trial functions are a cell's own basis."""
     groups = []
-    for row, jet in parts:
+    for row, jet in trial_rows:
         basis = field.along(jet.component).derivatives(len(jet.derivative))
         offset = field.cell_dofs(0, field.slots[jet.component])
         functions = TrialDerivative(basis, offset, field.width, jet.derivative)
         groups.append(Group(row.products, row.test, functions))
     shape = spaces[0].element.space_dimension, spaces[1].element.space_dimension
-    return Share(FacetKernel(field.tdim, test.local, shape, groups, modes, trial.K), field)
+    return TermPart(FacetKernel(field.tdim, test.local, shape, groups, modes, trial.K), field)
 
 
-def _fitted_shares(
+def _fitted_parts(
     V: fem.FunctionSpace,
     points: CellPoints,
     field: Field,
-    parts: list[tuple[Row, Jet]],
+    trial_rows: list[tuple[Row, Jet]],
     fitted: Fitted,
-) -> Iterator[Share]:
-    """The part whose trial function is the fit, in pieces of bounded size.
+) -> Iterator[TermPart]:
+    """Yield the part of a term whose trial functions are a patch fit, in pieces of bounded size.
 
-    Its columns are those of the whole patch: ``slots · nodes · components``.
+    Its columns are the dofs of the whole patch: ``slots · nodes · components``.
     """
     assert points.local is not None
-    parts = [(row, jet) for row, jet in parts if len(jet.derivative) <= fitted.fit.degree]
-    if not parts:
+    trial_rows = [(row, jet) for row, jet in trial_rows if len(jet.derivative) <= fitted.fit.degree]
+    if not trial_rows:
         return
-    derivatives = {jet.derivative for _, jet in parts}
+    derivatives = {jet.derivative for _, jet in trial_rows}
     slots = fitted.fit.patches.filled.shape[1]
     shape = V.element.space_dimension, slots * field.element.dim * field.width
     for some in chunks(len(fitted.at), _ENTRIES_AT_ONCE // (shape[0] * shape[1])):
         piece = Fitted(fitted.fit, fitted.at[some], fitted.rows[some], fitted.table[:, some])
         basis = {d: fitted.fit.of_basis(field, piece.rows, d) for d in derivatives}
         groups = []
-        for row, jet in parts:
+        for row, jet in trial_rows:
             trial = TrialDerivative(
                 basis[jet.derivative], field.slots[jet.component], field.width, None
             )
             products = [product.on(piece.at) for product in row.products]
             groups.append(Group(products, row.test.on(piece.at), trial))
         kernel = FacetKernel(field.tdim, points.local[piece.at], shape, groups, piece.table)
-        yield Share(kernel, field, piece)
+        yield TermPart(kernel, field, piece)

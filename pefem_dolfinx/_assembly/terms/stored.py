@@ -1,8 +1,8 @@
-"""A term of a linear form as sparse matrices, for time loops.
+"""Store a term of a linear form as sparse matrices, to speed up time loops.
 
-Most right-hand sides are ``L(v) = Σ a_u(u, v) + L_0(v)`` in the functions u that change from step
-to step. Each ``a_u`` is then a matrix, and ``L_0`` a vector, for as long as all else stays as it
-is. Nothing here communicates, so each rank decides for itself.
+Most right-hand sides have the form ``L(v) = Σ a_u(u, v) + L_0(v)``, where the functions u change
+from step to step. As long as all other data stay the same, each ``a_u`` is a fixed matrix and
+``L_0`` is a fixed vector. Nothing here communicates, so each rank decides independently.
 """
 
 from collections import defaultdict
@@ -24,18 +24,20 @@ from ..._pointwise import Program
 from ..._support.arrays import Array
 from .changes import Changes, Datum
 from .measures import Measures
-from .steps import shares_of
+from .steps import parts_of
 from .term import Term
 
-_LEAST_PATIENCE = 8  # assemblies before a term is stored
-_WATCHED = 4  # the last of them, which show what changes; the first steps of a loop may differ
+_MIN_ASSEMBLIES = 8  # the minimum number of assemblies before a term is stored
+# Changes are watched in only this many of those assemblies, the last ones, because the first steps
+# of a loop may be atypical.
+_WATCHED = 4
 
 Source = tuple[Field, PatchFit] | None
-"""What a matrix acts on: the loaded values on the patches of a fit, or else a function's array."""
+"""What a matrix multiplies: the loaded values on a fit's patches, or for ``None`` ``u.x.array``."""
 
 
 class _SourceMatrix(NamedTuple):
-    """The part of ``a_u`` that reads one source, ``(dofs, entries of the source)``."""
+    """The part of ``a_u`` that multiplies one source, ``(dofs, entries of the source)``."""
 
     u: fem.Function
     source: Source
@@ -44,15 +46,15 @@ class _SourceMatrix(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Stored:
-    """The parts of a term.
+    """A term in its stored form.
 
     Attributes:
-        steady: The data that they were made with.
-        materials: Those that the fits kept to.
-        dofs: The entries of the vector that they add to.
-        matrices: Those of the functions that may change.
+        steady: The functions and constants whose values are built into the matrices and ``L_0``.
+        materials: The materials that the patch fits were made with.
+        dofs: The entries of the vector that the term adds to.
+        matrices: The matrices of the functions that may change.
         constant: ``L_0`` at those dofs, or zero.
-        rest: ``L_0``, if it holds a constant that changes.
+        rest: ``L_0`` as a term to assemble each time, if it depends on a constant that changes.
     """
 
     steady: set[Datum]
@@ -64,7 +66,7 @@ class _Stored:
 
 
 class RepeatedTerm:
-    """A term of a linear form on ``V``, which is stored once that is seen to pay."""
+    """A term of a linear form on ``V``, which is stored once it has been assembled often enough."""
 
     def __init__(self, term: Term, V: fem.FunctionSpace, measures: Measures) -> None:
         self._term = term
@@ -73,12 +75,13 @@ class RepeatedTerm:
         self._changes: Changes | None = None
         self._stored: _Stored | None = None
         self._storable = not term.is_empty and _can_be_stored(term, V)
-        # Storing costs about one assembly for every two dofs of a cell. It waits for as many.
-        self._patience = max(_LEAST_PATIENCE, V.element.space_dimension // 2)
-        self._calls = 0  # since the last attempt
+        # Storing costs about one assembly for every two dofs of a cell, so wait for that many
+        # assemblies first.
+        self._delay = max(_MIN_ASSEMBLIES, V.element.space_dimension // 2)
+        self._calls = 0  # the number of assemblies since the last attempt to store
 
     def add_to(self, b: Array) -> None:
-        """Add it to an array. Its functions must have been loaded."""
+        """Add the term to an array. Its functions must have been loaded."""
         if self._measures.keep and self._storable:
             self._bring_up_to_date(len(b))
         if (stored := self._stored) is None:
@@ -93,31 +96,32 @@ class RepeatedTerm:
             stored.rest.add_to(b, [self._V], self._measures)
 
     def _bring_up_to_date(self, size: int) -> None:
-        """Drop the stored parts if their data have changed, or make them if it is time to."""
+        """Drop the stored form if its data have changed, and store the term when that is due."""
         term = self._term
         fits = self._measures.fits
         if self._changes is None:
             cells = self._measures.facets.cells[term.index]
             self._changes = Changes(term.program.terminals, cells, fits)
         if (stored := self._stored) is not None:
-            if stored.materials is fits.materials and not self._changes.look(stored.steady):
+            if stored.materials is fits.materials and not self._changes.detect(stored.steady):
                 return
             self._stored = None
         self._calls += 1
-        left = self._patience - self._calls
+        left = self._delay - self._calls
         if left == _WATCHED:
             self._changes.start()
         elif left < _WATCHED:
-            self._changes.look(self._changes.steady)
+            self._changes.detect(self._changes.steady)
         if left <= 0:
-            # An attempt that fails, or whose result is soon dropped, may well do so again.
+            # If this attempt fails or its result is soon dropped, the next may too. So wait twice
+            # as long before it.
             self._calls = 0
-            self._patience = 2 * self._patience
+            self._delay = 2 * self._delay
             self._stored = _store(term, self._V, self._measures, self._changes.steady, size)
 
 
 def _can_be_stored(term: Term, V: fem.FunctionSpace) -> bool:
-    """Whether all its functions are extended as a trial function is."""
+    """Return whether all functions of a term are extended in the same way as a trial function."""
     functions = [u for u in term.program.terminals if isinstance(u, fem.Function)]
     return (
         term.sampling is None
@@ -134,21 +138,21 @@ def _can_be_stored(term: Term, V: fem.FunctionSpace) -> bool:
 def _store(
     term: Term, V: fem.FunctionSpace, measures: Measures, steady: set[Datum], size: int
 ) -> _Stored | None:
-    """The parts of a term, unless it has none or they do not fit in the budget."""
+    """Return the stored form of a term, or ``None`` if it has none or that exceeds the budget."""
     data = _data(term.program)
-    # If it is affine in all functions, none has to be watched.
+    # If the term is affine in all its functions, none of them has to be watched for changes.
     functions = {u for u in data if isinstance(u, fem.Function)}
     affine_in = partial(term.program.affine_in, real=SCALAR.kind != "c")
     if (parts := affine_in(functions) or affine_in(functions - steady)) is None:
         return None
     rest = replace(term, program=parts.pop(None)) if None in parts else None
-    held = set[Datum]().union(*map(_data, parts.values()))
-    if not held <= steady:
+    fixed_data = set[Datum]().union(*map(_data, parts.values()))
+    if not fixed_data <= steady:
         return None
     constant = np.zeros(size, dtype=SCALAR)
     if rest is not None and _data(rest.program) <= steady:
         rest.add_to(constant, [V], measures)
-        held = held | _data(rest.program)
+        fixed_data = fixed_data | _data(rest.program)
         rest = None
 
     dofs = np.unique(dofs_in(V, measures.facets.cells[term.index]))
@@ -161,57 +165,61 @@ def _store(
         for source, A in found.items():
             matrices.append(_SourceMatrix(u, source, A))
             nbytes += A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
-    stored = _Stored(held, measures.fits.materials, dofs, matrices, constant[dofs], rest)
+    stored = _Stored(fixed_data, measures.fits.materials, dofs, matrices, constant[dofs], rest)
     return stored if measures.budget.claim(stored, nbytes) else None
 
 
 def _data(program: Program) -> set[Datum]:
+    """Return the functions and constants that a program depends on."""
     return {terminal for terminal in program.terminals if isinstance(terminal, Datum)}
 
 
 def _pieces(
     term: Term, V: fem.FunctionSpace, u: fem.Function, measures: Measures, dofs: Array
 ) -> Iterator[tuple[Source, scipy.sparse.coo_array]]:
-    """Matrices that add up to a bilinear term between some sorted dofs of ``V`` and ``u``."""
+    """Yield sparse matrices that add up to a bilinear term, each with the source it multiplies.
+
+    The rows are the sorted ``dofs`` of ``V``, and the columns are the values of ``u``.
+    """
     spaces = [V, u.function_space]
     for batch in measures.batches(term.rule, term.index):
         points = batch.points
         values = term.for_kernel(spaces, batch, term.program(batch.terminals()))
-        for share in shares_of(spaces, points, term.rows(V, batch, values)):
+        for part in parts_of(spaces, points, term.rows(V, batch, values)):
             source: Source = None
             cells = points.cells
             width = len(u.x.array)
-            if (fitted := share.fitted) is None:
+            if (fitted := part.fitted) is None:
                 columns = dofs_in(u.function_space, cells)
             else:
-                source = (share.field, fitted.fit)
+                source = (part.field, fitted.fit)
                 cells = cells[fitted.at]
                 loaded = measures.fits.values(u, *source)  # (patches, slots, nodes, components)
                 columns = fitted.rows[:, None] * loaded[0].size + np.arange(loaded[0].size)
                 width = loaded.size
             rows = np.searchsorted(dofs, dofs_in(V, cells))
-            dense = share.matrices(spaces, points, points, values)
+            dense = part.matrices(spaces, points, points, values)
             yield source, _sparse(dense, rows, columns, (len(dofs), width))
 
 
 def _sparse(
     dense: Array, rows: Array, columns: Array, shape: tuple[int, int]
 ) -> scipy.sparse.coo_array:
-    """The entries of matrices ``(n, a, b)`` at rows ``(n, a)`` and columns ``(n, b)``."""
+    """Scatter dense matrices ``(n, a, b)`` to the rows ``(n, a)`` and the columns ``(n, b)``."""
     i, j = np.broadcast_arrays(rows[:, :, None].astype(np.int32), columns[:, None].astype(np.int32))
     used = dense != 0
     return scipy.sparse.coo_array((dense[used], (i[used], j[used])), shape=shape)
 
 
 def _summed(
-    pieces: Iterable[tuple[Source, scipy.sparse.coo_array]], room: int
+    pieces: Iterable[tuple[Source, scipy.sparse.coo_array]], bytes_left: int
 ) -> dict[Source, scipy.sparse.csr_array] | None:
-    """The sum for each source, unless it takes more than ``room`` bytes to make."""
+    """Sum the pieces for each source. Return ``None`` if that needs more than ``bytes_left``."""
     by_source = defaultdict(list)
     for source, piece in pieces:
         by_source[source].append(piece)
         # The pieces, their concatenation and their sum exist at once.
-        if (room := room - 3 * (piece.data.nbytes + 2 * piece.row.nbytes)) < 0:
+        if (bytes_left := bytes_left - 3 * (piece.data.nbytes + 2 * piece.row.nbytes)) < 0:
             return None
     sums = {}
     for source, some in by_source.items():
@@ -220,5 +228,5 @@ def _summed(
         )
         total = scipy.sparse.csr_array((values, (i, j)), shape=some[0].shape)
         del values, i, j
-        sums[source] = total.copy()  # which frees the room that its duplicates took
+        sums[source] = total.copy()  # frees the memory of the duplicate entries
     return sums

@@ -1,4 +1,4 @@
-"""A boundary term: coefficients from UFL, weights from a measure, and the one kernel."""
+"""A boundary term, which passes UFL coefficients and quadrature weights to the facet kernel."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -24,7 +24,8 @@ class Directions(NamedTuple):
 
     Attributes:
         components: The flat components of the vector.
-        projector: Gives ``P``, ``(gdim, gdim, facets, points)``, for the normals at those points.
+        projector: A function that maps the normals at some points to the projector ``P`` onto the
+            constrained directions, ``(gdim, gdim, facets, points)``.
     """
 
     components: tuple[int, ...]
@@ -33,15 +34,15 @@ class Directions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """An integrand over some facets.
+    """An integrand, integrated over some exterior facets, their true boundary or their slivers.
 
     Attributes:
         program: The integrand's coefficients.
         rule: Where and how to integrate.
-        index: The facets.
-        sampling: The inexact rule at whose points alone the integrand is known, if there is one.
-        flux: Whether to take ``(σ·n)·v`` in place of ``σ:∇v``.
-        sign: A factor.
+        index: The positions of the facets among all exterior facets.
+        sampling: The cells' inexact quadrature rule, if the integrand is known only at its points.
+        flux: Whether to use ``(σ·n)·v`` in place of ``σ:∇v``.
+        sign: A factor on the whole term.
         along: If given, the test function is ``P v``.
         blend: If given, the test function is ``(1 − ω)(v̄ − ṽ)``.
     """
@@ -58,7 +59,7 @@ class Term:
 
     @property
     def is_empty(self) -> bool:
-        """Whether it adds nothing on this rank."""
+        """Whether the term adds nothing on this rank."""
         return not (self.program.outputs and len(self.index))
 
     def add_to(
@@ -66,8 +67,8 @@ class Term:
     ) -> None:
         """Add the term to a matrix or an array. Not collective.
 
-        With ``trial``, a bilinear term acts on that function, and is added to an array. A term
-        must always be given the same spaces.
+        If ``trial`` is given, a bilinear term is applied to that function, and the result is added
+        to an array. Every call on one term must pass the same spaces.
         """
         if self.is_empty:
             return
@@ -88,7 +89,7 @@ class Term:
                 self._add_samples(target, spaces, batch, part, samples, values)
 
     def for_kernel(self, spaces: Spaces, batch: Batch, values: Coefficients) -> Coefficients:
-        """The program's values at a batch's points, with the term's ``P`` and its sign."""
+        """Prepare the program's values for the kernel: apply ``P``, the sign and any Piola map."""
         if self.along is not None:
             projected: Coefficients = {}
             for entry, moved in _by_entry(values, self.along, batch.points.normal):
@@ -100,7 +101,7 @@ class Term:
         return in_reference_components(values, spaces, batch.points, batch.across)
 
     def rows(self, V: fem.FunctionSpace, batch: Batch, keys: Collection[Key]) -> list[Row]:
-        """The weights and test functions for those values."""
+        """Return the weights and test functions for the coefficients with these keys."""
         tested = Tested.FLUX if self.flux else Tested.PLAIN
         return rows_of(V, batch, keys, tested, mix=self._mix(batch))
 
@@ -119,9 +120,11 @@ class Term:
         samples: SampledBatch,
         values: Coefficients,
     ) -> None:
+        """Add one part of the term, whose coefficients were evaluated at the cells' samples."""
         values = in_reference_components(values, spaces, samples.points)
         mix = self._mix(batch)
-        # The normal varies between the samples, so P goes into the measure.
+        # The normal is known at the batch's points, not at the samples, so P goes into the
+        # quadrature weights.
         entries: Iterable[tuple[Array | float, Coefficients]] = (
             [(1.0, values)] if self.along is None else _by_entry(values, self.along, samples.normal)
         )
@@ -133,12 +136,15 @@ class Term:
 
 
 def _vanishes(u: fem.Function, batch: Batch) -> bool:
-    """Whether a loaded function is zero wherever a batch reads it, as most that are lifted are."""
+    """Return whether a loaded function is zero wherever a batch reads it.
+
+    That is the usual case for the functions that lifting applies a term to.
+    """
     return batch.across is None and not any(values.any() for values in batch.points.sources(u))
 
 
 def _coefficients(program: Program, points: Terminals, trial: fem.Function | None) -> Coefficients:
-    """The integrand's coefficients at some points, with ``trial`` for the trial function."""
+    """Evaluate an integrand's coefficients, with ``trial`` as the trial function if given."""
     values = program(points)
     if trial is None:
         return values
@@ -153,7 +159,7 @@ def _coefficients(program: Program, points: Terminals, trial: fem.Function | Non
 def _by_entry(
     values: Coefficients, along: Directions, n: Array | None
 ) -> Iterator[tuple[Array, Coefficients]]:
-    """Each ``P_ij``, with the coefficients of test component ``j`` moved to component ``i``."""
+    """Yield each ``P_ij`` with the coefficients of test component ``j``, moved to ``i``."""
     assert n is not None
     P = along.projector(n)
     for (i, row), (j, source) in product(enumerate(along.components), repeat=2):
