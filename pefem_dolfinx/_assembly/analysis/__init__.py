@@ -1,1 +1,1 @@
-"""Analysing a UFL form: what it integrates, where, and what kind of problem it poses."""
+"""Analysis of a UFL form: what it integrates, where, and what kind of problem it poses."""

@@ -1,4 +1,4 @@
-"""A single form and a nested list of forms, as one kind of thing."""
+"""Helpers that treat a single form and a nested list of block forms alike."""
 
 from collections.abc import Iterator, Sequence
 from typing import TypeAlias, TypeVar
@@ -9,42 +9,43 @@ from dolfinx import fem
 T = TypeVar("T")
 
 MaybeForm: TypeAlias = ufl.Form | ufl.ZeroBaseForm | int | None
-"""A form, or one of the ways to write no form."""
+"""A form, or any of the ways to write a zero form."""
 
 Linear: TypeAlias = MaybeForm | Sequence[MaybeForm]
 Bilinear: TypeAlias = MaybeForm | Sequence[Sequence[MaybeForm]]
 
 
 def is_blocked(forms: object) -> bool:
-    """Whether forms came as a list."""
+    """Return whether the forms were given as a list of blocks."""
     return isinstance(forms, Sequence)
 
 
 def as_list(forms: T | Sequence[T]) -> list[T]:
-    """One item for each block."""
+    """Return a list with one item for each block. A single item counts as one block."""
     return list(forms) if isinstance(forms, Sequence) else [forms]
 
 
 def as_table(forms: T | Sequence[Sequence[T]]) -> list[list[T]]:
-    """The blocks of a bilinear form, row by row."""
+    """Return the blocks of a bilinear form as a list of rows."""
     if not isinstance(forms, Sequence):
         return [[forms]]
     if not forms or any(not isinstance(r, Sequence) or len(r) != len(forms[0]) for r in forms):
         raise ValueError(
-            "A block form must be a list of lists of one length. Use None for a zero block."
+            "A block form must be a list of lists, with the same number of blocks in each row. Use "
+            "None for a zero block."
         )
     return [list(row) for row in forms]
 
 
 def flattened(items: object) -> list:
-    """What lists of any depth hold."""
+    """Return the items of arbitrarily nested lists as one flat list."""
     if isinstance(items, Sequence) and not isinstance(items, str):
         return [item for part in items for item in flattened(part)]
     return [items]
 
 
 def is_zero(form: object) -> bool:
-    """Whether this is one of the ways to write no form."""
+    """Return whether ``form`` is ``None``, ``0``, an empty form or a ``ZeroBaseForm``."""
     return (
         form is None
         or isinstance(form, ufl.ZeroBaseForm)
@@ -54,12 +55,12 @@ def is_zero(form: object) -> bool:
 
 
 def nonzero(forms: object) -> list[ufl.Form]:
-    """The UFL forms in lists of any depth."""
+    """Return the non-empty UFL forms in arbitrarily nested lists."""
     return [form for form in flattened(forms) if isinstance(form, ufl.Form) and not form.empty()]
 
 
 def check_rank(form: object, rank: int) -> ufl.Form:
-    """Refuse what is not a UFL form with this many arguments."""
+    """Return ``form`` if it is a UFL form with ``rank`` arguments. Otherwise raise ValueError."""
     if isinstance(form, ufl.Form) and len(form.arguments()) == rank:
         return form
     found = type(form).__name__
@@ -68,13 +69,13 @@ def check_rank(form: object, rank: int) -> ufl.Form:
     elif isinstance(form, fem.Form) or hasattr(form, "function_spaces"):
         found = "compiled form"
     raise ValueError(
-        f"Expected a {'bilinear' if rank == 2 else 'linear'} UFL form, not a {found}. Pass forms "
-        "as written, without fem.form, and split block forms with ufl.extract_blocks."
+        f"Expected a {'bilinear' if rank == 2 else 'linear'} UFL form, not a {found}. Pass the UFL "
+        "form itself, without fem.form, and split a block form with ufl.extract_blocks."
     )
 
 
 def by_block(forms: Linear | Bilinear) -> Iterator[tuple[tuple[int, int], ufl.Form]]:
-    """The forms that are not zero, with their row and their column."""
+    """Yield ``((row, column), form)`` for each nonzero block."""
     for i, row in enumerate(as_list(forms)):
         for j, entry in enumerate(as_list(row)):
             yield from (((i, j), form) for form in nonzero(entry))

@@ -1,4 +1,4 @@
-"""What the coefficients of a bilinear form say about its spectrum."""
+"""Sample the coefficients of a bilinear form, to judge properties such as definiteness."""
 
 from collections.abc import Callable
 
@@ -18,7 +18,7 @@ _SAMPLED_CELLS = 2000
 
 
 def sampled_midpoints(msh: mesh.Mesh, *, sample: bool = True) -> CellPoints:
-    """The midpoints of some owned cells, or without ``sample`` of all."""
+    """Return the midpoints of a sample of the owned cells, or of all if ``sample`` is false."""
     count = msh.topology.index_map(msh.topology.dim).size_local
     return midpoints(msh, np.arange(0, count, max(count // _SAMPLED_CELLS, 1) if sample else 1))
 
@@ -26,10 +26,13 @@ def sampled_midpoints(msh: mesh.Mesh, *, sample: bool = True) -> CellPoints:
 def diagonal_coefficients(
     form: ExtendedForm, order: int, *, sample: bool = False, piola: bool = False
 ) -> Array:
-    """The sum of the coefficients of ``u_i v_i``, or of ``∂u_i ∂v_i``, at cell midpoints.
+    """Sum the coefficients of ``u_i v_i``, or of ``∂u_i ∂v_i``, at cell midpoints. Collective.
 
-    Collective. With ``sample``, only some cells are looked at. With ``piola``, only the fields of
-    H(curl) and H(div) are.
+    Args:
+        form: The bilinear form.
+        order: 0 for the mass terms ``u_i v_i``, and 1 for the diffusion terms ``∂u_i ∂v_i``.
+        sample: Whether to use only a sample of the cells.
+        piola: Whether to count only the H(curl) and H(div) fields.
     """
     points = sampled_midpoints(form.spaces[0].mesh, sample=sample)
     element = form.spaces[0].ufl_element()
@@ -45,7 +48,10 @@ def diagonal_coefficients(
 def coefficients(
     form: ExtendedForm, points: CellPoints, wanted: Callable[[Key], bool]
 ) -> dict[Key, Array]:
-    """Some coefficients of the ``dx`` integrals, at one point in each of some cells. Collective."""
+    """Evaluate the ``wanted`` coefficients of the ``dx`` integrals at ``points``. Collective.
+
+    ``points`` must have one point in each of its cells.
+    """
     found: dict[Key, Array] = {}
     cells = points.cells
     with collective(points.mesh.comm):
@@ -58,14 +64,18 @@ def coefficients(
 
 
 def looks_definite(form: ExtendedForm) -> bool:
-    """Whether the form diffuses everywhere and has no reaction of the opposite sign. Collective."""
+    """Return whether a bilinear form looks definite in a sample of the cells. Collective.
+
+    It does if the diffusion coefficient is nonzero everywhere, and the reaction coefficient nowhere
+    has the opposite sign.
+    """
     reaction, diffusion = (diagonal_coefficients(form, order, sample=True) for order in (0, 1))
     definite = (np.abs(diffusion) > 0) & ((reaction * np.conj(diffusion)).real >= 0)
     return form.spaces[0].mesh.comm.allreduce(bool(definite.all()), MPI.LAND)
 
 
 def is_tested_with_piola(form: ExtendedForm) -> bool:
-    """Whether any ``dx`` or ``ds`` term has an H(curl) or H(div) test function."""
+    """Return whether any ``dx`` or ``ds`` term has an H(curl) or H(div) test function."""
     return any(
         integral.tested_with(field.slots).outputs
         for field in piola_fields(form.spaces[0].ufl_element())

@@ -1,4 +1,4 @@
-"""Which fields the forms differentiate. The others can jump across an interface."""
+"""Find the fields that the forms differentiate. Other fields may jump across an interface."""
 
 from collections.abc import Sequence
 
@@ -14,21 +14,25 @@ from .blocks import Bilinear, Linear, by_block
 def joined_fields(
     spaces: Sequence[fem.FunctionSpace], *forms: Linear | Bilinear
 ) -> list[tuple[Field, ...]]:
-    """For each space of a problem, the fields that its forms need to be continuous."""
-    broken = [set(continuous_fields(V)) for V in spaces]
+    """Return, for each space of a problem, the fields that must be continuous across a cut."""
+    may_jump = [set(continuous_fields(V)) for V in spaces]
     for blocks, form in (entry for given in forms for entry in by_block(given)):
-        # Factorising is slow for a large Jacobian, and the residual has most often told all.
-        if any(broken[i] for i in blocks if i < len(spaces)):
+        # Factorising a large Jacobian is slow, and the residual has usually settled all fields
+        # already.
+        if any(may_jump[i] for i in blocks if i < len(spaces)):
             programs = [Program.of_integrand(i.integrand()) for i in form.integrals_by_type("cell")]
             for i, found in zip(blocks, differentiated(form, programs), strict=False):
                 if i < len(spaces):
-                    broken[i] -= found | _carried(spaces[i], programs)
-    pairs = zip(spaces, broken, strict=True)
+                    may_jump[i] -= found | _differentiated_coefficients(spaces[i], programs)
+    pairs = zip(spaces, may_jump, strict=True)
     return [tuple(f for f in continuous_fields(V) if f not in free) for V, free in pairs]
 
 
 def differentiated(form: ufl.Form, programs: Sequence[Program]) -> list[set[Field]]:
-    """The fields of each argument whose derivatives some ``dx`` integrands of a form hold."""
+    """Return, for each argument of a form, the fields that the ``programs`` differentiate.
+
+    The programs are those of the form's ``dx`` integrands.
+    """
     jets = {jet for program in programs for key in program.outputs for jet in key}
     return [
         {field_of(v.ufl_element(), j.component) for j in jets if j.derivative and j.number == n}
@@ -37,7 +41,10 @@ def differentiated(form: ufl.Form, programs: Sequence[Program]) -> list[set[Fiel
 
 
 def multipliers(form: ufl.Form, programs: Sequence[Program]) -> list[set[Field]]:
-    """Those that multiply a derivative of the other argument, as a pressure does ``div v``."""
+    """Return, for each argument, the fields that multiply a derivative of the other argument.
+
+    An example is the pressure in ``p div v``.
+    """
     keys = [key for program in programs for key in program.outputs if len(key) == 2]
     return [
         {field_of(v.ufl_element(), key[n].component) for key in keys if key[1 - n].derivative}
@@ -45,8 +52,8 @@ def multipliers(form: ufl.Form, programs: Sequence[Program]) -> list[set[Field]]
     ]
 
 
-def _carried(V: fem.FunctionSpace, programs: Sequence[Program]) -> set[Field]:
-    """The fields of known functions on a space that are differentiated, as in an explicit step."""
+def _differentiated_coefficients(V: fem.FunctionSpace, programs: Sequence[Program]) -> set[Field]:
+    """Return the differentiated fields of known functions in ``V``, as in an explicit step."""
     return {
         field_of(V.ufl_element(), component)
         for program in programs

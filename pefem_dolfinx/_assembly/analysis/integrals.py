@@ -1,4 +1,4 @@
-"""Read a UFL form: what it integrates, over which facets, and whether it can be extended."""
+"""Read a UFL form: what it integrates, where, and whether it extends to the true boundary."""
 
 from collections import defaultdict
 from collections.abc import Container, Hashable, Iterable, Sequence
@@ -24,37 +24,40 @@ from .subdomains import SubdomainData, data_of, tagged_cells, tagged_facets
 
 _KINKS = ufl.classes.Abs, ufl.classes.Conditional, ufl.classes.MaxValue, ufl.classes.MinValue
 _UNKNOWN_ELSEWHERE = (
-    "Build the spaces of all unknowns on boundary.mesh; only coefficients may be on a submesh or "
+    "Build the spaces of all unknowns on boundary.mesh. Only coefficients may be on a submesh or "
     "on the parent mesh."
 )
 _FUNCTION_ELSEWHERE = (
-    "Only the coefficients of forms with entity_maps may. Interpolate it on boundary.mesh."
+    "That is allowed only for the coefficients of a form that is given entity_maps. Interpolate it "
+    "on boundary.mesh."
 )
 _MEASURE_ELSEWHERE = (
-    "Make it with domain=boundary.mesh, and restrict it to a submesh's cells or facets by a tag."
+    "Create the measure with domain=boundary.mesh, and use a tag to restrict it to the cells or "
+    "facets of a submesh."
 )
 
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """The ``dx`` or the ``ds`` integrals of a form that share a subdomain.
+    """The ``dx`` integrals, or the ``ds`` integrals, of a form with one subdomain and one rule.
 
-    A ``dS`` integral over a cut counts as two of ``ds``: one on each side, with the terms that are
-    tested there.
+    A ``dS`` integral over a cut counts as two ``ds`` integrals, one on each side. Each has the
+    terms whose test function is on that side.
 
     Attributes:
         volume: Whether they are ``dx`` integrals.
         program: The integrand.
-        mask: The exterior facets of the subdomain, or of its cells.
-        cells: For ``dx`` with a tag, which cells have it.
-        inner: For ``ds``, the ``(cell, local facet)`` pairs that it lists within the mesh, if any.
+        mask: Which exterior facets belong to the subdomain, or for ``dx`` to its cells.
+        cells: For ``dx(tag)``, a mask of the cells that have the tag.
+        inner: For ``ds`` over a list of entities, the ``(cell, local facet)`` pairs of any interior
+            facets in that list.
         parts: The integrals as the user wrote them.
         estimated: UFL's estimate of the integrand's degree.
         requested: The quadrature degree that the user asked for, or zero.
-        sampling: For ``dx``, the rule of its quadrature elements, or else the one that the user
+        sampling: For ``dx``, the rule of its quadrature elements, or else the rule that the user
             asked for, if any.
-        finest: Whether its terms on the true boundary take the highest rule, whatever they hold.
-            Then those that cancel at each point do so to round-off.
+        finest: Whether its terms on the true boundary use the highest quadrature degree, whatever
+            the integrand. Terms that cancel at each point then cancel to round-off.
     """
 
     volume: bool
@@ -69,11 +72,11 @@ class Integral:
     finest: bool = False
 
     def tested_with(self, components: Container[int]) -> Program:
-        """The part of the integrand that holds these components of the test function."""
+        """Return the part of the integrand that multiplies these test function components."""
         return self.program.only(lambda key: key[0].component in components)
 
     def surface_degree(self, k: int) -> int:
-        """The degree of the rule on a facet, for elements of degree ``k``."""
+        """Return the quadrature degree on a facet, for elements of degree ``k``."""
         least = 2 * k + (8 if self.finest else 2)
         if self.volume:
             return least
@@ -83,12 +86,12 @@ class Integral:
 def read_form(
     form: ufl.Form, boundary: BoundaryRecord, entity_maps: coverage.EntityMaps = None
 ) -> tuple[list[Integral], list[ufl.classes.Integral]]:
-    """The ``dx`` and ``ds`` integrals that are not zero, and the others. Collective.
+    """Return a form's nonzero ``dx`` and ``ds`` integrals, and its other integrals. Collective.
 
     Args:
         form: The form.
-        boundary: That of the mesh that it is integrated over.
-        entity_maps: What joins that mesh to those of its coefficients.
+        boundary: The true boundary of the mesh that the form is integrated over.
+        entity_maps: The maps between that mesh and the meshes of the form's coefficients.
     """
     facets = boundary.facets
     _check_spaces(form, facets.mesh)
@@ -123,7 +126,7 @@ def read_form(
 
 
 def _group_of(integral: ufl.classes.Integral, data: SubdomainData | None) -> Hashable:
-    """What is equal for integrals that share their kind, their subdomain and their rule."""
+    """Return a key that is equal for integrals with the same type, subdomain and rule."""
     kind = integral.integral_type()
     options = integral.metadata()
     if kind == "exterior_facet":
@@ -140,7 +143,7 @@ def _read(
     facets: Facets,
     entity_maps: coverage.EntityMaps,
 ) -> Integral:
-    """One group of integrals. Collective."""
+    """Combine one group of UFL integrals into an :class:`Integral`. Collective."""
     first = parts[0]
     integrand = sum(part.integrand() for part in parts)
     program = Program.of_integrand(integrand)
@@ -162,10 +165,10 @@ def _read(
 
 
 def _is_upwinded(integrand: ufl.classes.Expr) -> bool:
-    """Whether it may have a kink where a flow leaves the boundary.
+    """Return whether an integrand may have a kink where inflow changes to outflow.
 
-    No rule is exact for that. Its two sides, in the bilinear and the linear form, cancel only if
-    they have the same points.
+    No quadrature rule is exact for such a kink. The matching terms in the bilinear and the linear
+    form cancel only if both use the same quadrature points.
     """
     kinked = any(has_type(integrand, kind) for kind in _KINKS)
     return kinked and has_type(integrand, ufl.classes.FacetNormal)
@@ -177,7 +180,10 @@ def _read_cut(
     boundary: BoundaryRecord,
     entity_maps: coverage.EntityMaps,
 ) -> list[Integral]:
-    """A ``dS`` integral on the two sides of the cut, if it covers any of that. Collective."""
+    """Return the part of a ``dS`` integral on the cut, as one integral for each side. Collective.
+
+    The list is empty if the integral covers no cut facet.
+    """
     facets = boundary.facets
     integrand = integral.integrand()
     found = []
@@ -199,12 +205,15 @@ def _read_cut(
 
 
 def _tested_on_its_side(program: Program, *, first: bool) -> Program:
-    """The terms whose test function is not across. A functional is taken on the ``first`` side."""
+    """Keep the terms whose test function is on this side of the cut.
+
+    A functional has no test function, and is kept on the ``first`` side only.
+    """
     return program.only(lambda key: key[0].number != ACROSS[0] if key else first)
 
 
 def _degrees(integral: ufl.classes.Integral, program: Program) -> tuple[int, int]:
-    """:attr:`Integral.estimated` and :attr:`Integral.requested`."""
+    """Return :attr:`Integral.estimated` and :attr:`Integral.requested`."""
     estimated = estimate_total_polynomial_degree(program.source) if program.outputs else 0
     return estimated, max(integral.metadata().get("quadrature_degree", 0), 0)
 
@@ -213,12 +222,16 @@ def _require_default_rule(integral: ufl.classes.Integral) -> None:
     if (rule := integral.metadata().get("quadrature_rule", "default")) != "default":
         raise NotImplementedError(
             f'The quadrature rule "{rule}" is not supported in ds integrals, or in dS integrals '
-            "over a curved interface. Give a quadrature_degree only."
+            "over a curved interface. Remove quadrature_rule from the measure's metadata, and set "
+            "only quadrature_degree."
         )
 
 
 def differentiates_on_boundary(forms: Sequence[ufl.Form], boundary: BoundaryRecord) -> bool:
-    """Whether a ``ds`` term of any form has a test derivative, or on a cut mesh a ``dS`` term."""
+    """Return whether a ``ds`` term of any form differentiates the test function.
+
+    On a cut mesh, ``dS`` terms count too.
+    """
     kinds = {"exterior_facet": None} | ({"interior_facet": "+"} if boundary.interface else {})
     return any(
         key and key[0].derivative
@@ -232,10 +245,10 @@ def differentiates_on_boundary(forms: Sequence[ufl.Form], boundary: BoundaryReco
 def for_ffcx(
     integrals: Iterable[Integral], others: list[ufl.classes.Integral], msh: mesh.Mesh
 ) -> ufl.Form | None:
-    """The form of all that is integrated over the straight mesh.
+    """Return the form of all integrals over the straight mesh, for FFCx to compile.
 
-    Subdomains are listed anew, so that DOLFINx takes just the cells that the slivers belong to,
-    whatever tags each measure came with.
+    Each subdomain is given as an explicit list of entities. DOLFINx then integrates over exactly
+    the cells that the slivers belong to, whichever tags each measure came with.
     """
     owned = msh.topology.index_map(msh.topology.dim).size_local
     parts = []
@@ -255,10 +268,7 @@ def for_ffcx(
 
 
 def check_functions(functions: Iterable[Any], msh: mesh.Mesh) -> None:
-    """Refuse functions, or test and trial functions, that this mesh's cells cannot extend.
-
-    Collective.
-    """
+    """Raise if a function or argument cannot be extended from the cells of ``msh``. Collective."""
     for function in functions:
         V = function.ufl_function_space()
         unknown = isinstance(function, ufl.Argument)
@@ -267,17 +277,18 @@ def check_functions(functions: Iterable[Any], msh: mesh.Mesh) -> None:
             remedy = _UNKNOWN_ELSEWHERE if unknown else _FUNCTION_ELSEWHERE
             raise _elsewhere(what, V.ufl_domain(), msh, remedy)
         if piola_fields(V.ufl_element()):
-            V.mesh.topology.create_entity_permutations()  # now, since it communicates
+            V.mesh.topology.create_entity_permutations()  # done now, because it is collective
         if unknown and V.ufl_element().has_custom_quadrature:
             raise NotImplementedError(
-                "Quadrature elements can be coefficients, but not test or trial functions. Set "
-                "such a function with q.interpolate(fem.Expression(f, points)), with the points of "
-                "its element, or project with DOLFINx's own forms."
+                "Quadrature elements can be coefficients, but not test or trial functions. To fill "
+                "such a Function, call q.interpolate(fem.Expression(f, points)) with the "
+                "quadrature points of its element, or compute the projection with DOLFINx's own "
+                "forms."
             )
 
 
 def _check_spaces(form: ufl.Form, msh: mesh.Mesh) -> None:
-    """Of all that is in a form, only the coefficients may be on another mesh."""
+    """Check that the arguments and measures are on ``msh``. Only coefficients may be elsewhere."""
     check_functions(form.arguments(), msh)
     for u in form.coefficients():
         check_functions([u], u.function_space.mesh if isinstance(u, fem.Function) else msh)
@@ -287,12 +298,14 @@ def _check_spaces(form: ufl.Form, msh: mesh.Mesh) -> None:
 
 
 def _elsewhere(what: str, domain: ufl.Mesh, msh: mesh.Mesh, remedy: str) -> ValueError:
-    if (theirs := domain.ufl_cargo()) is not None:
-        remedy = remedy_for_mixing(theirs.topology, msh.topology, remedy)
+    """Return the error for an object that is on another mesh than the boundary."""
+    if (other := domain.ufl_cargo()) is not None:
+        remedy = remedy_for_mixing(other.topology, msh.topology, remedy)
     return ValueError(f"{what} belongs to another mesh than the boundary. {remedy}")
 
 
 def _require_ghosts(msh: mesh.Mesh) -> None:
+    """Raise if the mesh is distributed without the ghost cells that ``dS`` needs. Collective."""
     ghosts = anywhere(msh.comm, msh.topology.index_map(msh.topology.dim).num_ghosts)
     if anywhere(msh.comm, len(msh.topology.interprocess_facets())) and not ghosts:
         raise ValueError(
@@ -302,11 +315,13 @@ def _require_ghosts(msh: mesh.Mesh) -> None:
 
 
 def _check_program(program: Program, rank: int) -> None:
+    """Raise unless each term has each argument once, and at most first test derivatives."""
     for key in program.outputs:
         if [min(jet.number, 1) for jet in key] != list(range(rank)):
             raise ValueError(
-                "Each term of a form must hold its test and trial function exactly once. Split a "
-                "residual with ufl.lhs and ufl.rhs, and a block form with ufl.extract_blocks."
+                "Each term of a form must contain the test function, and in a bilinear form the "
+                "trial function, exactly once. Split a residual with ufl.lhs and ufl.rhs, and a "
+                "block form with ufl.extract_blocks."
             )
         if key and len(key[0].derivative) > 1:
             raise NotImplementedError(

@@ -1,4 +1,4 @@
-"""A ``dS`` integral on a mesh from ``split_regions``: its cut facets, and the others."""
+"""Split a ``dS`` integral on a mesh from ``split_regions`` into its cut and uncut facets."""
 
 import numpy as np
 import ufl
@@ -13,7 +13,7 @@ from .subdomains import Subdomain, SubdomainData, interior_sides, require, tags_
 
 
 def cut_sides(boundary: BoundaryRecord, subdomain: Subdomain, data: SubdomainData | None) -> Array:
-    """Which exterior facets are sides of an interface that ``dS(subdomain)`` covers. Collective."""
+    """Return a mask of the exterior facets that are cut sides in ``dS(subdomain)``. Collective."""
     facets = boundary.facets
     interface = boundary.interface
     if subdomain == "everywhere":
@@ -26,9 +26,10 @@ def cut_sides(boundary: BoundaryRecord, subdomain: Subdomain, data: SubdomainDat
 def straight_part(
     integral: ufl.classes.Integral, boundary: BoundaryRecord, listed: list[tuple[int, Array]]
 ) -> ufl.classes.Integral | None:
-    """The integral over the facets that are not cut, unless there are none. Collective.
+    """Return the integral over its uncut facets, or ``None`` if there are none. Collective.
 
-    Its facets are added to ``listed``, with the lower region on the side ``"+"`` as in a cut.
+    These facets are appended to ``listed``. As on a cut, the region with the lower cell tag is the
+    side ``"+"``.
     """
     facets = boundary.facets
     subdomain = integral.subdomain_id()
@@ -46,15 +47,19 @@ def straight_part(
         sides = np.where((regions[:, 0] > regions[:, 1])[:, None, None], sides[:, ::-1], sides)
     elif not anywhere(facets.mesh.comm, len(sides)):
         raise ValueError(
-            f"The list of facets for dS({subdomain}) is empty. An interface that split_regions has "
-            'cut cannot be listed: pass the facet tags, and "+" is the side of the lower cell tag.'
+            f"The list of facets for dS({subdomain}) is empty. The facets of an interface that "
+            "split_regions has cut cannot be listed explicitly. Pass the facet tags as "
+            'subdomain_data instead; the side "+" is then the region with the lower cell tag.'
         )
     listed.append((len(listed) + 1, sides.ravel().astype(np.int32)))
     return integral.reconstruct(subdomain_id=len(listed), subdomain_data=listed)
 
 
 def _tagged(boundary: BoundaryRecord, subdomain: Subdomain, data: mesh.MeshTags) -> Array:
-    """Which of the mesh's facets, other than outer ones, have one of the tags. Collective."""
+    """Return a mask of the mesh's facets that have one of the tags. Collective.
+
+    Facets of the outer boundary are excluded.
+    """
     facets = boundary.facets
     check_tags("The subdomain_data of dS", data, facets.mesh, facets.tdim - 1)
     has_tag, values = shared_values(facets.mesh, data.dim, data.indices, data.values)
@@ -67,7 +72,7 @@ def _tagged(boundary: BoundaryRecord, subdomain: Subdomain, data: mesh.MeshTags)
 
 
 def _regions(boundary: BoundaryRecord) -> Array:
-    """The region of each cell, ghosts included. Collective."""
+    """Return the cell tag of each cell, ghosts included, or −1 if it has none. Collective."""
     tags = boundary.markings.cell_tags
     assert tags is not None
     tagged, values = shared_values(boundary.mesh, tags.dim, tags.indices, tags.values)

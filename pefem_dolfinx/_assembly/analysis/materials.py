@@ -1,4 +1,4 @@
-"""Tell the materials of a problem apart, so that no fit reaches across the kink between two."""
+"""Identify the materials of a problem, so that no patch fit crosses the kink between two."""
 
 from collections.abc import Iterator, Sequence
 from weakref import WeakKeyDictionary
@@ -21,16 +21,16 @@ from ..._support.parallel import anywhere, collective
 from ..._support.tags import owned_cells
 from .subdomains import SubdomainData
 
-_MOST_VALUES = 32  # a coefficient with more values is taken to sample a smooth one
+_MOST_VALUES = 32  # a coefficient with more distinct values is taken to be smooth
 
-# For each boundary, the materials of its tags, and those that a problem's forms last showed.
-# A balance closes only if ``integrate`` takes the same fits as the problem did.
+# For each boundary, the materials given by its cell tags, and the materials last found in a
+# problem's forms. A balance is exact only if ``integrate`` uses the same fits as the problem.
 _tagged: WeakKeyDictionary[BoundaryRecord, Materials] = WeakKeyDictionary()
-_shown: WeakKeyDictionary[BoundaryRecord, Materials] = WeakKeyDictionary()
+_last_found: WeakKeyDictionary[BoundaryRecord, Materials] = WeakKeyDictionary()
 
 
 def by_tags(boundary: BoundaryRecord) -> Materials:
-    """The materials of the cell tags that the mesh came with. All others subdivide these."""
+    """Return the materials given by the mesh's cell tags. All other materials subdivide these."""
     if boundary not in _tagged:
         tags = boundary.markings.cell_tags
         cells = owned_cells(boundary.mesh)
@@ -39,27 +39,36 @@ def by_tags(boundary: BoundaryRecord) -> Materials:
 
 
 def of_problem(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) -> Materials | None:
-    """The materials that a problem's forms show, if they are more than its tags'. Collective."""
+    """Find the materials in a problem's forms, and remember them for the boundary. Collective.
+
+    Returns ``None`` if the forms distinguish no more materials than the cell tags do.
+    """
     if (labels := _labels(boundary, forms)) is None:
         return None
-    if boundary not in _shown or anywhere(boundary.mesh.comm, _shown[boundary].labels != labels):
-        _shown[boundary] = Materials(labels)
-    return _shown[boundary]
+    if boundary not in _last_found or anywhere(
+        boundary.mesh.comm, _last_found[boundary].labels != labels
+    ):
+        _last_found[boundary] = Materials(labels)
+    return _last_found[boundary]
 
 
 def last_known(boundary: BoundaryRecord, forms: Sequence[ufl.Form] = ()) -> Materials:
-    """Those that a problem last showed, or else those of the forms or the tags. Collective."""
-    if boundary in _shown:
-        return _shown[boundary]
+    """Return the materials last found in a problem on this boundary. Collective.
+
+    If there are none, return the materials of ``forms``, or else those of the cell tags.
+    """
+    if boundary in _last_found:
+        return _last_found[boundary]
     labels = _labels(boundary, forms)
     return by_tags(boundary) if labels is None else Materials(labels)
 
 
 def _labels(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) -> Array | None:
-    """A label for each owned cell, which all ranks agree on, unless the forms add to no tag.
+    """Return a material label for each owned cell, consistent across ranks. Collective.
 
-    Cells differ if the tags of a measure do, a discontinuous function that has few values, or a
-    condition on the coordinates.
+    Two cells get different labels if they differ in their cell tag, in the tag of a measure, in a
+    discontinuous function with few distinct values, or in a condition on the coordinates. Returns
+    ``None`` if the forms distinguish no more materials than the cell tags do.
     """
     msh = boundary.mesh
     cells = owned_cells(boundary.mesh)
@@ -79,18 +88,19 @@ def _labels(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) -> Array | None
 
 
 def _ranked(comm: MPI.Comm, values: Array) -> tuple[Array, int]:
-    """The position of each value among the distinct ones of all ranks, and their number."""
+    """Return each value's index among the distinct values of all ranks, and the count of those."""
     distinct = np.unique(np.concatenate(comm.allgather(np.unique(values))))
     return np.searchsorted(distinct, values), len(distinct)
 
 
 def _subdomains(cells: Array, form: ufl.Form) -> Iterator[Array]:
+    """Yield the tag of each cell, once for each ``subdomain_data`` of a form's ``dx`` measures."""
     given = {id(i.subdomain_data()): i.subdomain_data() for i in form.integrals_by_type("cell")}
     return (tag_of_each(cells, data) for data in given.values() if data is not None)
 
 
 def tag_of_each(cells: Array, data: SubdomainData | None) -> Array:
-    """The tag that a measure's ``subdomain_data`` gives each of some cells, or −1."""
+    """Return the tag that a measure's ``subdomain_data`` gives to each cell, or −1 for none."""
     if isinstance(data, mesh.MeshTags):
         of_all = np.full(max(cells.max(initial=0), data.indices.max(initial=0)) + 1, -1)
         of_all[data.indices] = data.values
@@ -102,7 +112,7 @@ def tag_of_each(cells: Array, data: SubdomainData | None) -> Array:
 
 
 def _coefficients(msh: mesh.Mesh, cells: Array, form: ufl.Form) -> Iterator[Array]:
-    """The value at each cell's midpoint of what can jump between cells, less its round-off."""
+    """Yield the rounded midpoint values of each subexpression that can jump between cells."""
     points: CellPoints | None = None
     integrands = [integral.integrand() for integral in form.integrals_by_type("cell")]
     for e in dict.fromkeys(e for root in integrands for e in unique_pre_traversal(root)):
@@ -118,19 +128,19 @@ def _coefficients(msh: mesh.Mesh, cells: Array, form: ufl.Form) -> Iterator[Arra
 
 
 def rounded(values: Array) -> Array:
-    """Real numbers to ten digits."""
+    """Round real numbers to about ten significant digits."""
     mantissa, exponent = np.frexp(values)
     return np.ldexp(mantissa.round(10), exponent)
 
 
 def is_discontinuous(u: fem.Function) -> bool:
-    """Whether a function can show materials by its jumps."""
-    if u.ufl_element().has_custom_quadrature:  # a state, which must not move the patches
+    """Return whether a function is discontinuous, so that its jumps can identify materials."""
+    if u.ufl_element().has_custom_quadrature:  # state variables must not change the patches
         return False
     return all(not field.real and not field.facet_nodes.size for field in fields(u.ufl_element()))
 
 
 def is_geometric(condition: ufl.classes.Condition) -> bool:
-    """Whether a condition depends on the place alone, and not on a solution."""
+    """Return whether a condition is free of functions, so that it cannot depend on a solution."""
     terminals = traverse_unique_terminals(condition)
     return not any(isinstance(terminal, ufl.classes.FormArgument) for terminal in terminals)

@@ -1,4 +1,4 @@
-"""The sizes of the terms of a matrix, field by field, at some cells' midpoints."""
+"""Estimate the sizes of a matrix's terms, field by field, at a sample of cell midpoints."""
 
 from collections import defaultdict
 
@@ -11,13 +11,19 @@ from ..matrix import Forms
 from .character import sampled_midpoints
 
 Unknown = tuple[int, Field]
-"""A block and one of its fields."""
+"""The index of a block, and one field of that block's space."""
 
 
 def term_sizes(
     forms: Forms,
 ) -> tuple[dict[Unknown, Array], dict[Unknown, Array], dict[tuple[Unknown, Unknown], Array]]:
-    """At some midpoints: each unknown's mass and diffusion, and the size of first-order terms."""
+    """Evaluate the coefficients of a matrix's ``dx`` terms at sampled cell midpoints. Collective.
+
+    Returns:
+        The mass coefficient of each unknown, the diffusion coefficient of each unknown, and for
+        each pair of test and trial unknowns the largest magnitude of a coefficient of their
+        first-order terms. Each array has shape ``(cells, 1)``.
+    """
     msh = next(iter(forms.values())).spaces[0].mesh
     points = sampled_midpoints(msh)
     zero = np.zeros((len(points.cells), 1))

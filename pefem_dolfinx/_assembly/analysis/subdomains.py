@@ -1,4 +1,4 @@
-"""The cells and facets that a measure covers."""
+"""Find the cells and facets that a measure covers."""
 
 from typing import TypeAlias
 
@@ -11,18 +11,21 @@ from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 
 Subdomain: TypeAlias = int | tuple[int, ...] | str
-"""A tag, several, or ``"everywhere"``."""
+"""A tag, a tuple of tags, or ``"everywhere"``."""
 SubdomainData: TypeAlias = mesh.MeshTags | list[tuple[int, Array]]
 
 
 def data_of(integral: ufl.classes.Integral, form: ufl.Form) -> SubdomainData | None:
-    """An integral's tags. If it has none, it borrows those of its kind in the form."""
+    """Return an integral's subdomain data.
+
+    An integral that has none uses the data of another integral of the same type in the form.
+    """
     known = form.subdomain_data()[integral.ufl_domain()][integral.integral_type()]
     return next((data for data in (integral.subdomain_data(), *known) if data is not None), None)
 
 
 def tagged_cells(facets: Facets, subdomain: Subdomain, data: SubdomainData | None) -> Array | None:
-    """Which cells ``dx(subdomain)`` covers, or ``None`` for all. Collective."""
+    """Return a mask of the cells in ``dx(subdomain)``, or ``None`` for all cells. Collective."""
     if subdomain == "everywhere":
         return None
     cells = np.arange(len(facets.mesh.geometry.dofmaps[0]))
@@ -41,12 +44,13 @@ def tagged_cells(facets: Facets, subdomain: Subdomain, data: SubdomainData | Non
 def tagged_facets(
     facets: Facets, subdomain: Subdomain, data: SubdomainData | None
 ) -> tuple[Array, Array | None]:
-    """What ``ds(subdomain)`` covers. Collective.
+    """Return the facets that ``ds(subdomain)`` covers. Collective.
 
     Returns:
-        A mask of the exterior facets. Then, if a list of entities has interior facets on any rank,
-        those as ``(cell, local facet)`` pairs: DOLFINx integrates over them from one side. Only
-        such a list can cover sides of a cut.
+        A mask of the exterior facets, and the ``(cell, local facet)`` pairs of the interior facets,
+        or ``None`` if no rank has any. Only an explicit list of entities can contain interior
+        facets, over which DOLFINx integrates from one side. Likewise, only such a list can cover
+        sides of a cut.
     """
     if subdomain == "everywhere":
         return facets.side == 0, None
@@ -63,9 +67,9 @@ def tagged_facets(
             pairs = _listed(data, tag).reshape(-1, 2)
             keys = side_keys(*pairs.T)
             found = np.isin(exterior, keys)
-            # An exterior facet of a ghost cell is another rank's.
-            ours = (pairs[:, 0] < owned) | _two_sided(facets, pairs)
-            others = pairs[ours & ~np.isin(keys, exterior)]
+            # An exterior facet of a ghost cell belongs to another rank.
+            on_this_rank = (pairs[:, 0] < owned) | _two_sided(facets, pairs)
+            others = pairs[on_this_rank & ~np.isin(keys, exterior)]
         require(facets, bool(found.any()) or len(others) > 0, "ds", tag, "exterior facet")
         mask = mask | found
         inner = np.vstack([inner, others])
@@ -73,7 +77,7 @@ def tagged_facets(
 
 
 def interior_sides(facets: Facets, subdomain: Subdomain, data: SubdomainData | None) -> Array:
-    """What ``dS(subdomain)`` covers: ``(cell, local facet)`` on each side, ``(facets, 2, 2)``."""
+    """Return the ``(cell, local facet)`` of both sides in ``dS(subdomain)``, ``(facets, 2, 2)``."""
     topology = facets.mesh.topology
     fdim = facets.tdim - 1
     numbers = np.arange(topology.index_map(fdim).size_local, dtype=np.int32)
@@ -88,19 +92,22 @@ def interior_sides(facets: Facets, subdomain: Subdomain, data: SubdomainData | N
 
 
 def _outer(facets: Facets, found: Array, tag: int) -> Array:
-    """The outer ones of the facets that have a tag. Collective."""
+    """Restrict the mask ``found`` to the outer boundary. Collective.
+
+    Raises an error if the tag is on interfaces only.
+    """
     outer = found & (facets.side == 0)
     if not anywhere(facets.mesh.comm, outer) and anywhere(facets.mesh.comm, found):
         raise ValueError(
-            f"Tag {tag} marks an interface, and ds covers the outer boundary alone. Write "
-            f'dS({tag}), with ufl.Measure("dS", domain=msh, subdomain_data=tags), and restrict '
-            'the integrand to a side, as in v("+").'
+            f"Tag {tag} marks an interface, but ds covers only the outer boundary. Write "
+            f'dS({tag}), with dS = ufl.Measure("dS", domain=msh, subdomain_data=tags), and '
+            'restrict the integrand to one side, as in v("+").'
         )
     return outer
 
 
 def _two_sided(facets: Facets, pairs: Array) -> Array:
-    """Whether this rank has both cells of each facet, as it has of one that it owns."""
+    """Return whether this rank has both cells of each facet, as it does for an owned facet."""
     topology = facets.mesh.topology
     tdim = facets.tdim
     numbers = topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)[tuple(pairs.T)]
@@ -108,23 +115,24 @@ def _two_sided(facets: Facets, pairs: Array) -> Array:
 
 
 def tags_of(name: str, subdomain: Subdomain, data: SubdomainData | None) -> tuple[int, ...]:
-    """The tags of a measure such as ``dx(subdomain)``, which needs ``data`` to look them up in."""
+    """Return the tags of a measure such as ``dx(subdomain)``. Raise if it has no ``data``."""
     if data is None:
         raise ValueError(
-            f"{name}({subdomain}) has no tags to look in. "
-            f'Make the measure with ufl.Measure("{name}", domain=msh, subdomain_data=tags).'
+            f"{name}({subdomain}) has no tags to look in, because the measure has no "
+            f'subdomain_data. Create it with ufl.Measure("{name}", domain=msh, '
+            "subdomain_data=tags)."
         )
     return subdomain if isinstance(subdomain, tuple) else (int(subdomain),)
 
 
 def _listed(data: SubdomainData | None, tag: int) -> Array:
-    """The entities that a list holds under a tag, flattened."""
+    """Return the entities that list-style subdomain data gives for a tag, as a flat array."""
     parts = [np.ravel(entities) for number, entities in data or () if number == tag]
     return np.concatenate([[], *parts]).astype(np.int64)
 
 
 def require(facets: Facets, found: Array | bool, name: str, tag: int, entity: str) -> None:
-    """Refuse a tag that has found nothing. Collective."""
+    """Raise if a tag has matched no entity on any rank. Collective."""
     if not anywhere(facets.mesh.comm, found):
         raise ValueError(
             f"Unknown tag {tag} in {name}({tag}): no {entity} has it. Check the tag against "
