@@ -1,1 +1,1 @@
-"""Warnings about forms whose solution may be less accurate than it should be."""
+"""Warnings about forms whose solution may be inaccurate or unstable."""

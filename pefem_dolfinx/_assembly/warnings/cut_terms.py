@@ -1,4 +1,4 @@
-"""Warn of terms that do not do at a cut interface what they are written for."""
+"""Warn about terms that do not have their intended effect at a cut interface."""
 
 from collections.abc import Collection, Iterator, Sequence
 
@@ -17,17 +17,21 @@ from ..._support.arrays import norm, place
 from ..._support.parallel import anywhere, collective
 from ..._support.reporting import warn
 from ..analysis.interior_facets import cut_sides
-from ..analysis.jumps import marks_a_place
+from ..analysis.jumps import is_coordinate_condition
 from ..analysis.subdomains import data_of
 
-_NEAR = 0.1  # in gaps: how close to the interface a condition must switch
-_STRAIGHT = 1e-8  # in cell heights: a smaller gap is none
+_NEAR = 0.1  # a condition counts if it switches within this fraction of the gap from the interface
+_STRAIGHT = 1e-8  # a gap below this many cell heights counts as zero
 
 
 def warn_of_jumps(
     boundary: BoundaryRecord, forms: Sequence[ufl.Form], joined: Collection[Field]
 ) -> bool:
-    """Warn of the jump of a joined field in ``dS(tag)``, and tell if it did. Collective."""
+    """Warn if a ``dS(tag)`` term has the jump of a field that is kept continuous. Collective.
+
+    ``joined`` are the fields that are kept continuous across the cut. Returns whether a warning was
+    issued.
+    """
     for form in forms:
         for integral in form.integrals_by_type("interior_facet"):
             tag = integral.subdomain_id()
@@ -35,16 +39,17 @@ def warn_of_jumps(
                 continue
             if anywhere(boundary.mesh.comm, cut_sides(boundary, tag, data_of(integral, form))):
                 warn(
-                    f"A term in dS({tag}) holds the jump of a field that split_regions keeps "
-                    "continuous there, so the term has no effect. Continuity needs no such term. "
-                    "For a contact resistance, mesh a thin layer as a region of its own."
+                    f"A term in dS({tag}) contains the jump of a field that split_regions keeps "
+                    "continuous across this interface, so the term has no effect. You do not need "
+                    "it to enforce continuity. To model a contact resistance, mesh a thin layer as "
+                    "a region of its own."
                 )
                 return True
     return False
 
 
 def _jumping(integral: c.Integral) -> Iterator[Field]:
-    """The fields of test and trial functions whose values' jump an integrand holds."""
+    """Yield the fields of test and trial functions whose jump in value occurs in an integral."""
     parts = list(unique_pre_traversal(integral.integrand()))
     n = ufl.FacetNormal(integral.ufl_domain())
     sums = {renumber_indices(e) for e in parts if isinstance(e, c.Sum) and not e.ufl_free_indices}
@@ -61,22 +66,23 @@ def _jumping(integral: c.Integral) -> Iterator[Field]:
 
 
 def _is_part(e: c.Expr) -> bool:
-    """Whether an expression only picks components of a test or trial function."""
+    """Return whether an expression only selects components of a test or trial function."""
     kinds = (c.Argument, c.Indexed, c.MultiIndex, c.ListTensor)
     return all(isinstance(part, kinds) for part in unique_pre_traversal(e))
 
 
 def warn_of_conditionals(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) -> bool:
-    """Warn of a ``conditional`` that switches on a true interface, and tell if it did. Collective.
+    """Warn if a ``conditional`` switches on a true interface. Collective.
 
-    It is wrong at any quadrature point that lies between a facet and the interface.
+    Such a conditional has the wrong value at any quadrature point between a facet and the
+    interface. Returns whether a warning was issued.
     """
     conditions = dict.fromkeys(
         e.ufl_operands[0]
         for form in forms
         for integral in form.integrals_by_type("cell")
         for e in unique_pre_traversal(integral.integrand())
-        if isinstance(e, c.Conditional) and marks_a_place(e.ufl_operands[0])
+        if isinstance(e, c.Conditional) and is_coordinate_condition(e.ufl_operands[0])
     )
     if not conditions:
         return False
@@ -90,19 +96,20 @@ def warn_of_conditionals(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) ->
         points = CellPoints(boundary.mesh, facets.cells[index], eta + gap * [-_NEAR, _NEAR])
         switches = np.zeros(len(index), dtype=bool)
         for condition in conditions:
-            holds = Program.of_expression(ufl.conditional(condition, 1.0, 2.0))(points)[0]
-            before, behind = np.broadcast_to(holds, (len(index), 2)).T
+            outcome = Program.of_expression(ufl.conditional(condition, 1.0, 2.0))(points)[0]
+            before, behind = np.broadcast_to(outcome, (len(index), 2)).T
             switches |= before != behind
         switches &= norm(gap[..., 0]) > _STRAIGHT * facets.height[index]
-    # The edge of some other region may cross the interface at a midpoint or two.
+    # The boundary of an unrelated region may cross the interface at one or two facet midpoints.
     counts = comm.allgather((int(switches.sum()), place(eta[:, switches][:, :1, 0])))
     count = sum(n for n, _ in counts)
     where = max(counts)[1]
     if count <= 2:
         return False
     warn(
-        f"A conditional of the coordinates switches on the interface near {where}. That is within "
-        "the straight cells, where some quadrature points may get the other region's value, and "
-        "the accuracy of split_regions is lost. Use dx(tag) or a DG0 function."
+        f"A conditional of the coordinates switches on the interface near {where}. The true "
+        "interface passes through the straight cells there, so some quadrature points may get the "
+        "value of the other region, and the accuracy gained by split_regions is lost. Select the "
+        "regions with dx(tag) or with a DG0 Function instead."
     )
     return True

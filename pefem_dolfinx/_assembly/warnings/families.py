@@ -1,4 +1,8 @@
-"""Warn of time steps with H(curl), H(div) and DG fields, which lack the remedies for wide gaps."""
+"""Warn about time steps with H(curl), H(div) and DG fields where the gaps are wide.
+
+These families have neither the patch fit nor the blend, so their stable gaps are smaller than those
+of Lagrange elements.
+"""
 
 from collections.abc import Iterator
 
@@ -16,32 +20,34 @@ from ..interior.prepared import PreparedForm
 from ..matrix import Forms
 from .stability import SHORT_STEP
 
-# The largest reach of a cell's polynomial, by dimension. They come from the stability survey.
-_PIOLA_LOW = {2: (0.8, 0.8), 3: (0.8,)}  # for the lowest orders k,
-_PIOLA = {2: 1.2, 3: 0.8}  # and above them times k (k + 1)
-_DG = {2: 1.5, 3: 1.0}  # times (k + 1)(k + dimension)
+# The largest stable reach (see Diagnosis.reach), for each dimension, from the stability survey.
+_PIOLA_LOW = {2: (0.8, 0.8), 3: (0.8,)}  # H(curl) and H(div) of the lowest orders, from k = 1
+_PIOLA = {2: 1.2, 3: 0.8}  # H(curl) and H(div) of higher orders; divide by k (k + 1)
+_DG = {2: 1.5, 3: 1.0}  # DG; divide by (k + 1)(k + dimension)
 _MULTIPLIER = "mixed DG"
 
 
 class FamilyCheck:
-    """Warns once, when a field has both a mass matrix that could grow and a flux in any form.
+    """Warns once if a field has a potentially unstable mass matrix, and a flux in any form.
 
-    Without a flux the matrix is that of a projection. An explicit step has the two in different
-    forms, which may come in either order.
+    Without a flux, the matrix belongs to a projection, which is safe. In an explicit time step, the
+    mass and the flux are in different forms, which may be seen in either order.
     """
 
     def __init__(self) -> None:
         self._with_flux: set[Field] = set()
-        self._messages: dict[Field | None, str] = {}  # None is for a multiplier, with any flux
+        # The pending warning of each field. The key None is for a multiplier, whose warning is
+        # triggered by a flux in any field.
+        self._messages: dict[Field | None, str] = {}
         self.is_done = False
 
     def note_form(self, form: PreparedForm) -> None:
-        """Take note of a form with a test function."""
+        """Record which fields have a flux in a linear or bilinear form, and warn if that is due."""
         self._with_flux |= form.fields_with_flux
         self._warn()
 
     def note_matrix(self, forms: Forms, setting: Setting) -> None:
-        """Look at a matrix that has the same spaces on both sides. Collective."""
+        """Check a matrix whose test and trial spaces are the same. Collective."""
         diagnosis = setting.measures.diagnosis
         comm = setting.measures.facets.mesh.comm
         for unknown, name, limit in () if self.is_done else _limits(forms, setting):
@@ -49,16 +55,17 @@ class FamilyCheck:
             if reach > limit and _steps_in_time(forms, unknown):
                 gap = worst(comm, diagnosis.gap * (diagnosis.reach == reach), diagnosis.where)[0]
                 self._messages[None if name == _MULTIPLIER else unknown[1]] = (
-                    f"Time stepping may be unstable: near {place(where)} the true boundary is "
-                    f"{gap:.2g} cell heights from the mesh, and {name} elements of degree "
-                    f"{unknown[1].degree} are known to be stable there up to "
-                    f"{gap * limit / reach:.2g}. Use smaller cells along that wall, or a lower "
-                    "degree; boundary.report() shows the gaps. A steady or time-harmonic solve is "
-                    "not harmed."
+                    f"Time stepping may be unstable: near {place(where)} the gap between the mesh "
+                    f"and the true boundary is {gap:.2g} cell heights, but {name} elements of "
+                    f"degree {unknown[1].degree} are known to be stable there only for gaps up to "
+                    f"{gap * limit / reach:.2g}. Use smaller cells along that part of the "
+                    "boundary, or a lower degree. To see the gaps, print boundary.report(). A "
+                    "steady or time-harmonic solve is not affected."
                 )
         self._warn()
 
     def _warn(self) -> None:
+        """Issue the first pending warning whose field is known to have a flux."""
         for field, message in self._messages.items():
             if not self.is_done and self._with_flux and field in (None, *self._with_flux):
                 self.is_done = True
@@ -66,7 +73,7 @@ class FamilyCheck:
 
 
 def _limits(forms: Forms, setting: Setting) -> Iterator[tuple[Unknown, str, float]]:
-    """The unknowns of these families, with a name and the reach up to which they are stable."""
+    """Yield each H(curl), H(div) or DG unknown, with its family's name and its stable reach."""
     for i, V in {i: form.spaces[0] for (i, j), form in forms.items() if i == j}.items():
         found = fields(V.ufl_element())
         orders = {f: f.element.embedded_subdegree + 1 for f in found if isinstance(f, PiolaField)}
@@ -76,7 +83,7 @@ def _limits(forms: Forms, setting: Setting) -> Iterator[tuple[Unknown, str, floa
             if isinstance(field, PiolaField):
                 name = "H(curl)" if field.covariant else "H(div)"
                 yield (i, field), name, _piola_limit(orders[field], tdim)
-            elif setting.is_multiplier(V, field):  # it shares the flux's fate
+            elif setting.is_multiplier(V, field):  # it has the same limit as its flux
                 order = max(orders.values(), default=k + 1)
                 yield (i, field), _MULTIPLIER, _piola_limit(order, tdim)
             elif is_discontinuous(field):
@@ -84,14 +91,19 @@ def _limits(forms: Forms, setting: Setting) -> Iterator[tuple[Unknown, str, floa
 
 
 def _piola_limit(order: int, tdim: int) -> float:
-    """By the order of convergence, which for the second kinds is one above the degree."""
+    """Return the largest stable reach of an H(curl) or H(div) element.
+
+    ``order`` is its order of convergence, which for elements of the second kind is the degree plus
+    one.
+    """
     return dict(enumerate(_PIOLA_LOW[tdim], 1)).get(order, _PIOLA[tdim] / (order * (order + 1)))
 
 
 def _steps_in_time(forms: Forms, unknown: Unknown) -> bool:
-    """Whether its mass outweighs its diffusion at the size of the domain. Collective.
+    """Return whether an unknown's mass outweighs its diffusion on the domain's scale. Collective.
 
-    In a system of first order, the diffusion is what eliminating the other unknowns would leave.
+    In a first-order system, the diffusion is the one that eliminating the other unknowns would
+    produce.
     """
     mass, diffusion, coupling = term_sizes(forms)
     own = mass[unknown]
@@ -103,9 +115,10 @@ def _steps_in_time(forms: Forms, unknown: Unknown) -> bool:
             if row == unknown
         }
     rate = abs(diffusion[unknown]) + through.pop(unknown, 0)
-    # Beside a diffusion or a flow, the others are constraints such as a pressure.
+    # If the unknown has its own diffusion or advection, the other unknowns are constraints, such as
+    # a pressure, and do not count.
     rate = np.where(rate > 0, rate, sum(through.values()))
-    # Waves of one frequency have a mass of the opposite sign, and eddy currents a complex one.
+    # Time-harmonic waves have a mass of the opposite sign, and eddy currents have a complex mass.
     harmonic = (np.real(own * np.conj(diffusion[unknown])) < 0) | (own.imag != 0)
     outweighs = abs(own) * extent(msh.comm, msh.geometry.x) ** 2 / SHORT_STEP > rate
     return anywhere(msh.comm, outweighs) and not anywhere(msh.comm, harmonic)

@@ -1,4 +1,4 @@
-"""Warn of a curl-curl problem that leaves gradients free."""
+"""Warn about a curl-curl problem whose matrix has gradients in its null space."""
 
 from ..._extension.fields import piola_fields
 from ..._support.parallel import anywhere
@@ -8,10 +8,11 @@ from ..matrix import Forms
 
 
 def warn_if_not_gauged(forms: Forms) -> None:
-    """Look at the matrix of a problem. Collective.
+    """Warn if a curl-curl term has neither a mass term nor a gauge in some cells. Collective.
 
-    LU adds a huge null vector to the solution. On a polygon that is a gradient, and has no curl.
-    Beside a curved wall it has a small one, which is enough to ruin the magnetic field.
+    LU factorisation then adds a huge null vector to the solution. On a polygonal domain that vector
+    is a gradient, so its curl is zero. Near a curved boundary it has a small curl, which is enough
+    to ruin the magnetic field.
     """
     diagonal = {i: form.spaces[0] for (i, j), form in forms.items() if i == j}
     unknowns = [
@@ -25,9 +26,10 @@ def warn_if_not_gauged(forms: Forms) -> None:
         free = (diffusion[unknown] != 0) & (mass[unknown] == 0) & (multiplied == 0)
         if anywhere(diagonal[unknown[0]].mesh.comm, free):
             warn(
-                "In some cells the curl-curl term has no mass beside it and no gauge, so the "
-                "matrix is singular, and at a curved wall even the curl of the solution can be "
-                "wrong. Add a small mass, such as 1e-8 / (mu * size**2) * inner(A, v) * dx, or a "
-                "Lagrange multiplier, inner(grad(p), v) * dx + inner(A, grad(q)) * dx."
+                "In some cells the curl-curl problem has no mass term and no gauge condition, so "
+                "the matrix is singular. Near a curved boundary, even the curl of the solution can "
+                "then be wrong. Add a small mass term, such as 1e-8 / (mu * size**2) * inner(A, v) "
+                "* dx, where size is the size of the domain. Or impose a gauge with a Lagrange "
+                "multiplier p, by adding inner(grad(p), v) * dx + inner(A, grad(q)) * dx."
             )
             return

@@ -1,4 +1,4 @@
-"""The checks that each assembly of a matrix runs, since constants may change."""
+"""The checks that run on every matrix assembly, since constants may change between assemblies."""
 
 from collections.abc import Sequence
 
@@ -10,13 +10,13 @@ from .stability import warn_if_unstable
 
 
 class MatrixChecks:
-    """Gives each warning at most once."""
+    """Checks a matrix for unstable time steps and thin plates. Each warning is issued once."""
 
     def __init__(self) -> None:
         self._unstable = self._plate = False
 
     def run(self, forms: Forms, rows: Sequence[Constraints], setting: Setting) -> None:
-        """Look at the blocks of a matrix that has the same spaces on both sides. Collective."""
+        """Check the blocks of a matrix whose test and trial spaces are the same. Collective."""
         for (i, j), form in forms.items():
             if i == j and not self._unstable:
                 self._unstable = warn_if_unstable(form, setting)

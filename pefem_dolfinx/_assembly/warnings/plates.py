@@ -1,9 +1,10 @@
-"""Warn of a Reissner-Mindlin plate that is thinner than the gap at a curved edge.
+"""Warn about a Reissner-Mindlin plate that is thinner than the gap at a curved edge.
 
-The shear term holds ``∇w − θ`` near zero, for the test functions too. Those vanish on the polygon
-and not on the true edge, so their slope is zero at each vertex, as in Babuška's paradox of the
-simply supported polygon. The error is about ``(gap / thickness)² / 100``. It levels off at tens
-of percent. A cure needs test functions that vanish on the true edge, which is another method.
+The shear term constrains ``∇w − θ`` to be nearly zero, for the test functions too. These vanish on
+the polygon and not on the true edge, so their slope is zero at each vertex, as in Babuška's paradox
+of the simply supported polygon. The relative error is about ``(gap / thickness)² / 100``, and
+levels off at tens of percent. A cure would need test functions that vanish on the true edge, which
+is a different method.
 """
 
 from collections import defaultdict
@@ -22,7 +23,8 @@ from ..conditions.constraints import Constraints
 from ..forms import Setting
 from ..matrix import Forms
 
-# The largest gap, over the width √(bending stiffness / shear stiffness) of the plate's edge layer.
+# The largest acceptable distance to the true edge, at a supported and at a free edge. The unit is
+# the width of the plate's boundary layer, √(bending stiffness / shear stiffness).
 _SUPPORTED = 0.5
 _FREE = 10.0
 
@@ -36,7 +38,10 @@ class _Factor(NamedTuple):
 
 
 def warn_if_thin_plate(forms: Forms, rows: Sequence[Constraints], setting: Setting) -> bool:
-    """Warn if the blocks of a matrix are those of such a plate. Collective."""
+    """Warn if a matrix describes a plate that is too thin for the mesh. Collective.
+
+    Returns whether a warning was issued.
+    """
     facets = setting.measures.facets
     diagnosis = setting.measures.diagnosis
     if facets.tdim != 2 or not setting.several_fields:
@@ -50,37 +55,39 @@ def warn_if_thin_plate(forms: Forms, rows: Sequence[Constraints], setting: Setti
         for theta, slope in shears:
             shear = C[theta, theta]
             coupling = C[theta, slope]
-            square = np.isclose(np.abs(coupling) ** 2, np.abs(shear * C[slope, slope]), 1e-6, 0)
+            is_square = np.isclose(np.abs(coupling) ** 2, np.abs(shear * C[slope, slope]), 1e-6, 0)
             curvature = theta._replace(derivative=slope.derivative)
             bending = C[curvature, curvature]
             width = np.sqrt(np.abs(bending) / np.maximum(np.abs(shear), 1e-300))
             limit = width * np.where(
                 rows[slope.block].constrained[slope.component], _SUPPORTED, _FREE
             )
-            turns = (
-                square
+            can_rotate = (
+                is_square
                 & (width > 0)
                 & (shear != 0)
                 & ~rows[theta.block].constrained[theta.component]
             )
-            excess[turns] = np.maximum(excess[turns], gap[turns] / limit[turns])
+            excess[can_rotate] = np.maximum(excess[can_rotate], gap[can_rotate] / limit[can_rotate])
     factor, where = worst(facets.mesh.comm, excess, diagnosis.where)
     if factor > 1:
         warn(
-            f"The plate is too thin for this mesh: near {place(where)} its shear term locks on the "
-            "polygon, and the deflection may be wrong by tens of percent. Make the cells along the "
-            f"curved edge {np.sqrt(factor):.2g} times smaller, or use a curved mesh."
+            f"The plate is too thin for this mesh: near {place(where)} the straight edges of the "
+            "mesh cause shear locking, and the deflection may be wrong by tens of percent. Make "
+            f"the cells along the curved edge {np.sqrt(factor):.2g} times smaller, or use a curved "
+            "mesh with DOLFINx's own problem classes."
         )
     return factor > 1
 
 
 def _terms(forms: Forms) -> Iterator[tuple[int, int, Integral]]:
+    """Yield the block row, the block column and the integral for each ``dx`` integral."""
     for (i, j), form in forms.items():
         yield from ((i, j, part) for part in form.integrals if part.volume)
 
 
 def _shear_terms(forms: Forms) -> Iterator[tuple[_Factor, _Factor]]:
-    """The pairs of a rotation and a slope that the form may hold as ``(∂w − θ)²``."""
+    """Yield the pairs of a rotation θ and a slope ∂w that may form a shear term ``(∂w − θ)²``."""
     pairs = dict.fromkeys(
         (_Factor(i, *test[1:]), _Factor(j, *trial[1:]))
         for i, j, integral in _terms(forms)
@@ -94,7 +101,7 @@ def _shear_terms(forms: Forms) -> Iterator[tuple[_Factor, _Factor]]:
 
 
 def _coefficients(forms: Forms, setting: Setting) -> dict[tuple[_Factor, _Factor], Array]:
-    """The coefficient of each pair of factors, in the middle of each exterior facet."""
+    """Evaluate the coefficient of each pair of factors at the midpoint of each exterior facet."""
     facets = setting.measures.facets
     points = CellPoints(facets.mesh, facets.cells, facets.vertices.mean(2, keepdims=True))
     found: dict[tuple[_Factor, _Factor], Array] = defaultdict(lambda: np.zeros(len(facets)))

@@ -1,4 +1,4 @@
-"""Warn of time steps on a mesh where they were not shown to be stable."""
+"""Warn about time steps on a mesh whose gaps are beyond those shown to be stable."""
 
 import numpy as np
 
@@ -10,20 +10,25 @@ from ..._support.reporting import warn
 from ..analysis.character import diagonal_coefficients
 from ..forms import ExtendedForm, Setting
 
-# The limits come from benchmarks/studies/stability.py; docs/time.md has its results.
+# The limits come from benchmarks/studies/stability.py. The manual reports its results.
 _GAP = {2: (0.8, 0.8, 0.8, 0.8, 0.8, 0.65), 3: (0.8, 0.8, 0.7, 0.6, 0.6, 0.2)}
-"""By dimension, the largest gap in cell heights for degrees 1 to 6."""
-_MIXED_3D = 0.6  # that at an interface in 3D, for several fields
-# The largest gap · k (k + 1) for one field and for several:
-_THIN = 15.0, 5.0  # across a wall or a coating of one cell,
-_THIN_3D = 5.0, 0.8  # at the interface of such a cell in 3D,
-_POINTWISE = 3.0  # for the pointwise form,
-_UNREMEDIED = 1.2  # and wherever the remedies are missing or were not surveyed
-SHORT_STEP = 100.0  # steps in the time that diffusion takes to cross the domain
+"""For each dimension, the largest stable gap in cell heights, for degrees 1 to 6."""
+_MIXED_3D = 0.6  # the largest stable gap at an interface in 3D, with several fields
+# Limits on gap · k (k + 1). A pair gives the limits for one field and for several fields.
+_THIN = 15.0, 5.0  # in a cell that spans a wall or a coating
+_THIN_3D = 5.0, 0.8  # at an interface of such a cell in 3D
+_POINTWISE = 3.0  # with natural="pointwise", reduced integration or quadrature elements
+_UNREMEDIED = 1.2  # without the patch fit and the blend, and for degrees that were not surveyed
+
+# A form counts as a time step if diffusion takes more than this many steps to cross the domain.
+SHORT_STEP = 100.0
 
 
 def warn_if_unstable(form: ExtendedForm, setting: Setting) -> bool:
-    """Warn if a diagonal block is that of a time step, and its gaps are too large. Collective."""
+    """Warn if a diagonal block is a time step and the gaps are too wide for it. Collective.
+
+    Returns whether a warning was issued.
+    """
     measures = setting.measures
     k = max(setting.k, 1)
     diagnosis = measures.diagnosis
@@ -32,7 +37,7 @@ def warn_if_unstable(form: ExtendedForm, setting: Setting) -> bool:
     if any(
         isinstance(f, PiolaField) or setting.is_multiplier(V, f) for f in fields(V.ufl_element())
     ):
-        return False  # see families.py
+        return False  # these families are checked in families.py
     if diagnosis.largest[0] * k * (k + 1) <= min(_UNREMEDIED, *_THIN_3D):
         return False
     limit, cause = _limits(form, setting)
@@ -41,26 +46,30 @@ def warn_if_unstable(form: ExtendedForm, setting: Setting) -> bool:
         return False
     gap = worst(comm, diagnosis.gap * (diagnosis.gap / limit == excess), diagnosis.where)[0]
     warn(
-        f"Time stepping may be unstable: near {place(where)} the true boundary is {gap:.2g} cell "
-        f"heights from the mesh, and degree {k} is known to be stable there up to "
-        f"{gap / excess:.2g}{cause}. Use smaller cells along that wall, or a lower degree; "
-        "boundary.report() shows the gaps. A single solve, such as a projection, is not harmed."
+        f"Time stepping may be unstable: near {place(where)} the gap between the mesh and the true "
+        f"boundary is {gap:.2g} cell heights, but elements of degree {k} are known to be stable "
+        f"there only for gaps up to {gap / excess:.2g}{cause}. Use smaller cells along that part "
+        "of the boundary, or a lower degree. To see the gaps, print boundary.report(). A single "
+        "solve, such as a projection, is not affected."
     )
     return True
 
 
 def _limits(form: ExtendedForm, setting: Setting) -> tuple[Array, str]:
-    """The stable gap of each facet, and what lowers it, for a message. Collective."""
+    """Return the largest stable gap of each facet, and a phrase for the warning. Collective.
+
+    The phrase names the circumstance that lowers the limit, and may be empty.
+    """
     measures = setting.measures
     k = max(setting.k, 1)
-    bare = _UNREMEDIED / (k * (k + 1))
-    limit = dict(enumerate(_GAP[measures.facets.tdim], start=1)).get(k, bare)
+    unremedied = _UNREMEDIED / (k * (k + 1))
+    limit = dict(enumerate(_GAP[measures.facets.tdim], start=1)).get(k, unremedied)
     cause = ""
     if measures.diagnosis.too_thin:
-        limit = bare
+        limit = unremedied
         cause = " in so thin a wall"
     elif not measures.fitted:
-        limit = bare
+        limit = unremedied
         cause = ' in a matrix of the kind "is"'
     elif any(integral.sampling and not integral.sampling.nodal for integral in form.integrals):
         limit = min(limit, _POINTWISE / (k * (k + 1)))
@@ -68,26 +77,32 @@ def _limits(form: ExtendedForm, setting: Setting) -> tuple[Array, str]:
     elif setting.natural == "pointwise":
         limit = min(limit, _POINTWISE / (k * (k + 1)))
         cause = ' with natural="pointwise"'
-    alone = np.any([measures.fits.alone(f) for f in fields(form.spaces[0].ufl_element())], axis=0)
-    limits = np.where(alone, min(2 * bare, limit), limit)
+    element = form.spaces[0].ufl_element()
+    isolated = np.any([measures.fits.without_neighbours(f) for f in fields(element)], axis=0)
+    limits = np.where(isolated, min(2 * unremedied, limit), limit)
     return np.minimum(limits, _of_thin_cells_and_interfaces(setting, k)), cause
 
 
 def _of_thin_cells_and_interfaces(setting: Setting, k: int) -> Array:
-    """The stable gap of the facets that are either, and otherwise infinity."""
+    """Return each facet's gap limit due to a thin wall or an interface, or else infinity."""
     measures = setting.measures
     mixed = setting.several_fields
     thin = measures.diagnosis.thin
     in_3d = (measures.facets.side != 0) & (measures.facets.tdim == 3)
-    across = np.where(in_3d, _THIN_3D[mixed], _THIN[mixed]) / (k * (k + 1))
-    return np.minimum(np.where(thin, across, np.inf), np.where(in_3d & mixed, _MIXED_3D, np.inf))
+    thin_limit = np.where(in_3d, _THIN_3D[mixed], _THIN[mixed]) / (k * (k + 1))
+    return np.minimum(
+        np.where(thin, thin_limit, np.inf), np.where(in_3d & mixed, _MIXED_3D, np.inf)
+    )
 
 
 def _is_a_time_step(form: ExtendedForm) -> bool:
-    """Whether the form has a mass term that outweighs its diffusion at the size of the domain."""
+    """Return whether the mass term outweighs the diffusion on the scale of the domain.
+
+    Collective.
+    """
     msh = form.spaces[0].mesh
     mass, diffusion = (diagonal_coefficients(form, order, sample=True) for order in (0, 1))
     size = extent(msh.comm, msh.geometry.x)
-    # Waves of one frequency have a mass term of the opposite sign, and do not grow.
+    # In a time-harmonic problem the mass term has the opposite sign, and nothing can grow.
     same_sign = (mass * np.conj(diffusion)).real >= 0
     return anywhere(msh.comm, same_sign & (np.abs(mass) * size**2 > SHORT_STEP * np.abs(diffusion)))
