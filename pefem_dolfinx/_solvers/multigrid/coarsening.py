@@ -14,27 +14,29 @@ from ..._support.arrays import Array
 def prolongation(
     V: fem.FunctionSpace, dropped: Array, numbers: Array, count: int, rows: Array | None = None
 ) -> tuple[PETSc.Mat, Array]:
-    """Interpolation from the vertices: a dof's row holds its barycentric coordinates.
+    """Build the interpolation from the vertices to the dofs of ``V``.
 
-    A dropped dof takes no part, except that each vertex keeps its own dof. So the columns are
-    independent, even in a thin part whose vertices are all on the boundary.
+    The row of a dof contains its barycentric coordinates. The row of a dropped dof is empty, unless
+    the dof is at a vertex. That exception keeps the columns independent, even in a thin part whose
+    vertices are all on the boundary.
 
     Args:
-        V: The space.
-        dropped: The dofs whose rows are conditions, the owned ones first.
-        numbers: The coarse node of each vertex.
-        count: How many of those this rank owns.
-        rows: If the matrix is for a larger system, the dof of each of its owned rows, or −1.
+        V: The fine space.
+        dropped: Marks the dofs whose rows are replaced by conditions, the owned dofs first.
+        numbers: The global index of the coarse node at each vertex.
+        count: The number of coarse nodes that this rank owns.
+        rows: If ``V`` is one field of a larger system, the dof of ``V`` in each owned row of that
+            system, or −1 for a row of another field.
 
     Returns:
-        The matrix, and which of its owned rows are those of vertices.
+        The matrix, and a mask of its owned rows that belong to vertices.
     """
     bs = V.dofmap.index_map_bs
     by_node = _barycentric_rows(V, numbers)
     whole = rows is None
     rows = np.arange(by_node.shape[0] * bs) if rows is None else rows
     node, component = np.divmod(np.maximum(rows, 0), bs)
-    if not by_node.shape[0]:  # this rank has none of the field
+    if not by_node.shape[0]:  # this rank owns no dof of the field
         by_node = scipy.sparse.csr_array((1, 1))
         dropped = np.ones(1, dtype=bool)
     at_vertex = (np.diff(by_node.indptr) == 1)[node] & (rows >= 0)
@@ -48,7 +50,7 @@ def prolongation(
 
 
 def _barycentric_rows(V: fem.FunctionSpace, numbers: Array) -> scipy.sparse.csr_array:
-    """For each owned node, its coordinates that are not zero, by the numbers of their vertices."""
+    """Return a row of barycentric coordinates for each owned node, with columns ``numbers``."""
     topology = V.mesh.topology
     dofmap = V.dofmap.list
     index_map = V.dofmap.index_map
@@ -66,7 +68,10 @@ def _barycentric_rows(V: fem.FunctionSpace, numbers: Array) -> scipy.sparse.csr_
 
 
 def rigid_body_modes(V: fem.FunctionSpace, P: PETSc.Mat, kept: Array) -> PETSc.NullSpace | None:
-    """Translations and rotations at the kept vertices, for a space of displacements."""
+    """Return the translations and rotations on the coarse level, whose vertices are ``kept``.
+
+    Returns ``None`` unless ``V`` is a space of vectors with one component for each direction.
+    """
     msh = V.mesh
     gdim = V.mesh.geometry.dim
     if V.value_shape != (gdim,):

@@ -1,8 +1,8 @@
-"""The rows that a sweep cannot smooth, which the multigrid solves exactly instead.
+"""The *hard rows*: those that Gauss-Seidel cannot smooth, and that the multigrid solves by LU.
 
-In a flat or slender cell, some errors that are rough have little energy, so neither the sweep nor
-the linear functions remove them. Across a wide gap a row is far from diagonally dominant, and the
-sweep diverges. Such cells lie scattered or in thin walls, where LU has little fill.
+In a flat or slender cell, some oscillatory errors have little energy, so neither the sweep nor the
+coarse level removes them. Where the gap is wide, a row is far from diagonally dominant, and the
+sweep diverges. Such *hard cells* are scattered or lie in thin walls, so LU has little fill-in.
 """
 
 from petsc4py import PETSc
@@ -15,17 +15,20 @@ from ..._support.parallel import accumulate, total
 from ..defaults import factor_package
 
 _FLAT = 8.0  # a cell is hard if its longest edge is this many times its least height,
-_WIDE = 2.4  # or if its gap times k (k + 1) passes this
-_MOST = {2: 500_000, 3: 80_000}  # of the rows, by dimension; the hardest are taken first
+_WIDE = 2.4  # or if its gap times k (k + 1) exceeds this
+_MOST = {2: 500_000, 3: 80_000}  # the most hard rows in each dimension; the worst are taken first
 _CELLS_AT_ONCE = 8192
 
 
 def hard_nodes(V: fem.FunctionSpace, gaps: Array) -> Array | None:
-    """Which owned nodes belong to a hard cell, if any rank has one. Collective.
+    """Mark the owned nodes that belong to a hard cell. Collective.
 
     Args:
         V: A Lagrange space.
-        gaps: That of each owned cell.
+        gaps: For each owned cell, the distance to the true boundary over the cell's height.
+
+    Returns:
+        The mask, or ``None`` if no rank has such a node.
     """
     comm = V.mesh.comm
     index_map = V.dofmap.index_map
@@ -42,7 +45,7 @@ def hard_nodes(V: fem.FunctionSpace, gaps: Array) -> Array | None:
 
 
 def _flatness(msh: mesh.Mesh) -> Array:
-    """The longest edge of each owned cell, over its least height."""
+    """Return, for each owned cell, its longest edge divided by its least height."""
     tdim = msh.topology.dim
     nodes = msh.geometry.dofmaps[0][: msh.topology.index_map(tdim).size_local]
     x = np.ascontiguousarray(msh.geometry.x[:, :tdim].T)
@@ -50,7 +53,7 @@ def _flatness(msh: mesh.Mesh) -> Array:
     for part in chunks(len(nodes), _CELLS_AT_ONCE):
         corners = x.take(np.ascontiguousarray(nodes[part].T, np.intp), axis=1)  # (gdim, vertex, n)
         edges = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)  # (tdim, gdim, cells)
-        normals = adjugate(edges)  # of the facets, as long as those are large
+        normals = adjugate(edges)  # facet normals, with lengths proportional to the facets' areas
         largest = np.max([*map(norm, normals), norm(normals.sum(0))], axis=0)
         volume = np.maximum(np.abs(dot(normals[0], edges[0])), 1e-300)
         longest = np.max([*map(norm, edges), *map(norm, edges - np.roll(edges, 1, 0))], axis=0)
@@ -59,10 +62,10 @@ def _flatness(msh: mesh.Mesh) -> Array:
 
 
 class HardRows:
-    """The factors of ``A[S, S]``, for some owned rows ``S``. All methods are collective.
+    """The LU factors of ``A[S, S]``, for a set ``S`` of owned rows. All methods are collective.
 
     Attributes:
-        at: ``S``.
+        at: The local indices of the rows ``S``.
     """
 
     def __init__(self, A: PETSc.Mat, at: Array) -> None:
@@ -81,10 +84,10 @@ class HardRows:
         self._factors.setOperators(block)
         factor_package(self._factors)
         self._x, self._b = block.createVecs()
-        self._own, self._image = self._columns.createVecs()
+        self._own, self._product = self._columns.createVecs()
 
     def correct(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Change ``x`` in these rows, so that their residual vanishes."""
+        """Change ``x`` in the rows ``S`` so that the residual ``b − A x`` vanishes there."""
         self._rows.mult(x, self._b)
         self._b.array[:] = b.array_r[self.at] - self._b.array_r
         self._factors.apply(self._b, self._x)
@@ -92,7 +95,7 @@ class HardRows:
             values[self.at] += self._x.array_r
 
     def transposed(self, b: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """The same from zero, for ``Aᵀ``. Returns the guess and its residual."""
+        """Apply :meth:`correct` for ``Aᵀ`` to a zero guess. Returns the result and its residual."""
         x = b.duplicate()
         residual = b.duplicate()
         self._b.array[:] = b.array_r[self.at]
@@ -104,12 +107,12 @@ class HardRows:
         return x, residual
 
     def from_own_columns(self, x: Array) -> Array:
-        """What this rank's entries of ``x`` in ``S`` add to its rows of ``A x``."""
+        """Return the part of this rank's rows of ``A x`` that comes from its own columns ``S``."""
         self._own.array[:] = x[self.at]
-        self._columns.mult(self._own, self._image)
-        return self._image.array_r
+        self._columns.mult(self._own, self._product)
+        return self._product.array_r
 
     def product(self, x: PETSc.Vec) -> Array:
-        """These rows of ``A x``."""
+        """Return the rows ``S`` of ``A x``."""
         self._rows.mult(x, self._b)
         return self._b.array_r

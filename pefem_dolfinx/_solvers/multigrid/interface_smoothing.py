@@ -1,7 +1,8 @@
-"""What multigrid needs for a system with interfaces.
+"""The additions to the multigrid for a mesh that is cut along interfaces.
 
-The copies of a dof are tied together, so a sweep over single dofs can hardly move them. A second,
-small sweep moves all copies of each at once. On the coarse level they are one unknown.
+A continuity constraint couples the duplicates of a dof so strongly that a sweep over single dofs
+can hardly change them. A second, small sweep therefore updates all duplicates of a dof together. On
+the coarse level they share one unknown.
 """
 
 from petsc4py import PETSc
@@ -16,20 +17,25 @@ from ..._support.arrays import Array
 
 
 class Joined:
-    """One space whose field is joined. All methods are collective.
+    """The duplicated dofs of a space with continuity constraints. All methods are collective.
 
     Attributes:
-        dropped: The dofs, ghosts included, of which no copy has an equation.
+        dropped: Marks the dofs, ghosts included, whose primary dof has a boundary condition in
+            place of its equation.
     """
 
     def __init__(self, rows: Constraints) -> None:
         assert rows.duplicates is not None
         self._dofs = rows.dofs
-        self._copies = rows.duplicates
-        self.dropped = self._copies.of_primary(rows.Q.replaced)
+        self._duplicates = rows.duplicates
+        self.dropped = self._duplicates.of_primary(rows.Q.replaced)
 
     def vertices(self) -> tuple[Array, Array]:
-        """One number for all copies of each vertex, and which owned vertices are leads."""
+        """Number the vertices so that all duplicates of a vertex share one coarse node.
+
+        Returns:
+            The global coarse node of each vertex, and a mask of the owned primary vertices.
+        """
         V = self._dofs.V
         topology = self._dofs.V.mesh.topology
         vertex_map = topology.index_map(0)
@@ -38,27 +44,32 @@ class Joined:
         first_dof[topology.connectivity(topology.dim, 0).array] = (
             V.dofmap.index_map_bs * V.dofmap.list[:, np.ravel(nodes)].ravel()
         )
-        primaries = ~self._copies.is_secondary[first_dof[: vertex_map.size_local]]
+        primaries = ~self._duplicates.is_secondary[first_dof[: vertex_map.size_local]]
         numbers = (V.mesh.comm.exscan(int(primaries.sum())) or 0) + np.arange(primaries.sum())
         by_dof = self._dofs.sum([(first_dof[np.flatnonzero(primaries)], numbers)])
-        return self._copies.of_primary(by_dof)[first_dof].astype(np.int64), primaries
+        return self._duplicates.of_primary(by_dof)[first_dof].astype(np.int64), primaries
 
     def together(self) -> PETSc.Mat:
-        """A column for each doubled dof that has an equation, with ones in all its copies."""
+        """Build the matrix ``W`` of :class:`InterfaceSweep`.
+
+        It has a column for each primary dof that is not dropped, with ones in the rows of that dof
+        and its secondary dofs.
+        """
         comm = self._dofs.V.mesh.comm
         owned = self._dofs.owned
-        rows = np.flatnonzero((self._copies.doubled & ~self.dropped)[:owned])
-        primaries = rows[~self._copies.is_secondary[rows]]
+        rows = np.flatnonzero((self._duplicates.doubled & ~self.dropped)[:owned])
+        primaries = rows[~self._duplicates.is_secondary[rows]]
         numbers = np.zeros(owned)
         numbers[primaries] = (comm.exscan(len(primaries)) or 0) + np.arange(len(primaries))
-        columns = self._copies.of_primary(numbers)[rows].astype(np.int64)
+        columns = self._duplicates.of_primary(numbers)[rows].astype(np.int64)
         return selection(comm, (owned, len(primaries)), rows, columns)
 
 
 def damping(A: PETSc.Mat, W: PETSc.Mat) -> Array | None:
-    """What the diagonal needs in the rows of ``W``, whose copies may be on other ranks. Collective.
+    """Return how much to enlarge the sweep's diagonal in the nonzero rows of ``W``. Collective.
 
-    Between ranks a sweep is Jacobi's method, which would only swap the values of two copies.
+    The duplicates of a dof may be on different ranks. Between ranks the sweep is Jacobi's method,
+    which without damping would only swap the values of two duplicates. Returns ``None`` in serial.
     """
     if A.comm.size == 1:
         return None
@@ -76,7 +87,10 @@ def damping(A: PETSc.Mat, W: PETSc.Mat) -> Array | None:
 
 
 class InterfaceSweep:
-    """Improves a guess by a sweep over the columns of ``W``. All methods are collective."""
+    """A sweep over the columns of ``W``, which updates all duplicates of a dof together.
+
+    All methods are collective.
+    """
 
     def __init__(self, A: PETSc.Mat, W: PETSc.Mat) -> None:
         self._restriction = W.transpose(PETSc.Mat())
@@ -88,7 +102,7 @@ class InterfaceSweep:
         small.destroy()
 
     def correct(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """``x += W S Wᵀ (b − A x)``, with the sweep ``S``."""
+        """Compute ``x += W S Wᵀ (b − A x)``, where ``S`` is one sweep on ``Wᵀ A W``."""
         self._rows.mult(x, self._y)
         self._restriction.mult(b, self._r)
         self._r.axpy(-1.0, self._y)
@@ -96,7 +110,7 @@ class InterfaceSweep:
         self._restriction.multTransposeAdd(self._y, x, x)
 
     def transposed(self, b: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """The same from zero, for ``Aᵀ``. Returns the guess and its residual."""
+        """Apply :meth:`correct` for ``Aᵀ`` to a zero guess. Returns the result and its residual."""
         x = b.duplicate()
         residual = b.duplicate()
         self._restriction.mult(b, self._r)

@@ -1,4 +1,4 @@
-"""p-multigrid: one sweep on the user's space, and algebraic multigrid on its linear functions."""
+"""The p-multigrid: Gauss-Seidel on the user's space, and GAMG on its linear functions."""
 
 from petsc4py import PETSc
 
@@ -19,8 +19,10 @@ from .interface_smoothing import Joined
 from .smoothing import LEVEL, FineOperator, FineSweep, Level, Smoother, is_ours
 
 _SHELL = "pefem_fine_operator"
-_MANY_HARD = 0.01  # with this share of hard nodes,
-_SMALL_COARSE = {2: 100_000, 3: 40_000}  # a coarse level of up to so many unknowns is factorised
+# If the fraction of hard nodes exceeds _MANY_HARD, a coarse level of up to _SMALL_COARSE unknowns
+# is solved by LU.
+_MANY_HARD = 0.01
+_SMALL_COARSE = {2: 100_000, 3: 40_000}
 _ILU: dict[str, object] = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_norm_type": "none",
@@ -33,6 +35,7 @@ def _name(kind: type) -> str:
 
 
 def _options(V: fem.FunctionSpace, given: Options, *, joined: bool) -> dict[str, object]:
+    """Return the default options for the smoother and for GAMG on the coarse level."""
     levels: dict[str, object] = {
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
@@ -45,9 +48,9 @@ def _options(V: fem.FunctionSpace, given: Options, *, joined: bool) -> dict[str,
         levels |= {
             "mg_levels_ksp_type": "python",
             "mg_levels_ksp_python_type": _name(Smoother),
-            "mg_levels_ksp_norm_type": "preconditioned",  # PETSc wants one, and never computes it
+            "mg_levels_ksp_norm_type": "preconditioned",  # required by PETSc, but never computed
         }
-    if V.value_shape:  # small aggregates cannot carry all rigid-body modes, and would break SOR
+    if V.value_shape:  # SOR fails on aggregates that are too small for all rigid-body modes
         return levels
     levels |= {  # the coarse problem is small, so it is worth solving well
         "mg_coarse_mg_levels_ksp_type": "richardson",
@@ -61,18 +64,18 @@ def _options(V: fem.FunctionSpace, given: Options, *, joined: bool) -> dict[str,
 
 
 def suits(field: Field) -> bool:
-    """Whether a field is continuous and of Lagrange's kind."""
+    """Return whether multigrid can handle a field, which must be continuous Lagrange."""
     return field.element.family.name == "P" and field.facet_nodes.size > 0 and not field.real
 
 
 def applies(system: System) -> bool:
-    """Whether the unknown is one field that multigrid :func:`suits`."""
+    """Return whether the system's unknown is a single field that multigrid :func:`suits`."""
     element = system.spaces[0].ufl_element()
     return not system.layout.blocked and not element.is_mixed and suits(fields(element)[0])
 
 
 def of_system(pc: PETSc.PC, system: System) -> "Multigrid":
-    """The multigrid for a system to which it :func:`applies`. Collective."""
+    """Set up ``pc`` as the multigrid for a system to which it :func:`applies`. Collective."""
     Q = system.directional_projector() if system.has_directional else None
     (rows,) = system.rows
     joined = Joined(rows) if rows.duplicates else None
@@ -81,18 +84,20 @@ def of_system(pc: PETSc.PC, system: System) -> "Multigrid":
 
 
 class Multigrid:
-    """Two levels of PETSc's ``PCMG``. All methods are collective.
+    """A two-level multigrid, built on PETSc's ``PCMG``. All methods are collective.
 
     Args:
         pc: The preconditioner to set up.
-        V: The space.
-        dropped: The dofs whose rows are conditions, the owned ones first. Only the sweep corrects
-            them.
-        gaps: That of each owned cell.
-        Q: The projector of the turning conditions, whose directions are dropped too.
-        joined: With interfaces, the copies of the dofs. They share their coarse unknowns.
-        within: If the space is one field of a system, the row of each owned dof, and the number of
-            owned rows. The cycle then takes the system's vectors, and is zero in the other rows.
+        V: The fine space.
+        dropped: Marks the dofs whose rows are replaced by conditions, the owned dofs first. They
+            are left out of the coarse correction.
+        gaps: For each owned cell, the distance to the true boundary over the cell's height.
+        Q: The projector onto the directions of slip and tangential constraints. These directions
+            are left out of the coarse correction too.
+        joined: The duplicated dofs of a cut mesh, which share their coarse unknowns.
+        within: If ``V`` is one field of a larger system, the system's row for each owned dof, and
+            its number of owned rows. The cycle then acts on the system's vectors, and returns zero
+            in the rows of other fields.
     """
 
     def __init__(
@@ -128,7 +133,7 @@ class Multigrid:
         pc.setType("mg")
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, self._P)
-        pc.setMGRestriction(1, self._P)  # or PETSc would keep that of earlier conditions
+        pc.setMGRestriction(1, self._P)  # otherwise PETSc would keep an earlier restriction
         together = joined.together() if joined else None
         hard = hard_nodes(V, gaps)
         self._V = V
@@ -139,7 +144,7 @@ class Multigrid:
         pc.getMGSmoother(1).getPC().setAttr(LEVEL, level)
 
     def options(self, given: Options) -> dict[str, object]:
-        """PETSc's options for the two levels."""
+        """Return the default PETSc options for both levels, given the user's options."""
         levels = _options(self._V, given, joined=self._is_joined)
         is_small = self._P.getSize()[1] <= _SMALL_COARSE[self._dim]
         if self._is_hard and is_small and not given.starting_with(f"{given.prefix}mg_coarse"):
@@ -147,26 +152,26 @@ class Multigrid:
         return levels
 
     def exact_coarse_options(self) -> dict[str, object]:
-        """The options for LU on the coarse level, or none if that is too large."""
+        """Return the options for LU on the coarse level, or no options if it is too large."""
         if self._P.getSize()[1] > costs.LU_FITS[self._dim]:
             return {}
         return {f"mg_coarse_{key}": value for key, value in direct_options().items()}
 
     def stronger_options(self) -> dict[str, object]:
-        """Those for convection, under which the sweep and GAMG diverge."""
+        """Return the options for strong convection, under which Gauss-Seidel and GAMG diverge."""
         coarse = self.exact_coarse_options()
         return _ILU | (coarse or {f"mg_coarse_{key}": value for key, value in _ILU.items()})
 
     def update(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
-        """Form the Galerkin operator for a new matrix. The options must be applied."""
+        """Form the Galerkin operator for a new matrix. Call this within ``options.applied()``."""
         solver = pc.getMGCoarseSolve()
         if self._coarse is None:
-            pc.getMGSmoother(1).setFromOptions()  # PETSc would wait until its set-up
+            pc.getMGSmoother(1).setFromOptions()  # PETSc would do this only during its set-up
         else:
             solver.reset()
             self._coarse.destroy()
         product = A.ptap(self._P)
-        self._coarse = product.copy()  # the product holds on to A P, which is far larger
+        self._coarse = product.copy()  # the product also stores A P, which is far larger
         product.destroy()
         if self._modes is not None:
             self._coarse.setNearNullSpace(self._modes)
@@ -184,7 +189,10 @@ class Multigrid:
 
 
 def _shell(pc: PETSc.PC, A: PETSc.Mat) -> PETSc.Mat:
-    """The same shell for every matrix, since the cycle may keep the operator that it first saw."""
+    """Return the fine level's shell matrix, updated to wrap ``A``.
+
+    One shell serves all matrices, since ``PCMG`` may keep the first operator that it was given.
+    """
     if (shell := pc.getAttr(_SHELL)) is None:
         shell = PETSc.Mat().createPython(A.getSizes(), FineOperator(A), A.comm).setUp()
         pc.setAttr(_SHELL, shell)

@@ -1,4 +1,7 @@
-"""The fine level of the multigrid. PETSc calls the methods of these classes by their names."""
+"""The smoother on the fine level of the multigrid.
+
+These classes are the Python contexts of PETSc objects, so PETSc dictates their method names.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,14 +22,14 @@ Map = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 class Level(NamedTuple):
-    """What a :class:`FineSweep` finds under the attribute ``LEVEL`` of its preconditioner.
+    """The data of a :class:`FineSweep`, stored in the attribute ``LEVEL`` of its preconditioner.
 
     Attributes:
-        bs: The number of components.
-        at: The owned rows of the field, unless it has all.
+        bs: The number of components of the field.
+        at: The owned rows of the field, or ``None`` if the matrix has no other rows.
         coarse: The coarse solver.
-        together: With interfaces, the matrix of :meth:`Joined.together`.
-        hard: Which of the field's owned nodes are solved for exactly, if any rank has one.
+        together: On a cut mesh, the matrix of :meth:`Joined.together`.
+        hard: Marks the field's owned nodes that are solved by LU, or ``None`` if no rank has any.
     """
 
     bs: int
@@ -37,25 +40,25 @@ class Level(NamedTuple):
 
 
 class FineSweep(GaussSeidel):
-    """The sweep on the user's space.
+    """The Gauss-Seidel sweep on the user's space.
 
-    On the small levels of GAMG, PETSc's SOR is faster than our sweep, but it has no transpose. A
-    transposed cycle passes here first, and has our sweep take over there.
+    On a cut mesh, an :class:`InterfaceSweep` follows it. The hard rows are solved last.
 
-    With interfaces, an :class:`InterfaceSweep` follows. The hard rows come last.
+    On the small levels of GAMG, PETSc's SOR is faster than this package's sweep, but it has no
+    transpose. A transposed cycle reaches :meth:`applyTranspose` first, which replaces SOR there.
 
     Attributes:
-        far: The matrix's entries in other ranks' columns, which the sweep does not see.
-        hard: The rows and columns that it leaves out, if any.
+        far: The matrix's entries in other ranks' columns, which the sweep ignores.
+        hard: The solver for the hard rows, which the sweep leaves out, or ``None``.
     """
 
     def setUp(self, pc: PETSc.PC) -> None:
-        """See :meth:`GaussSeidel.setUp`."""
+        """Copy the preconditioner's matrix for the sweep, and factorise its hard rows."""
         A = pc.getOperators()[1]
         level = pc.getAttr(LEVEL)
         A = A.getPythonContext().A if A.getType() == "python" else A
         W = level.together
-        self.__dict__.clear()  # or the old copy would take up memory beside the new one
+        self.__dict__.clear()  # free the old copy of the matrix before making a new one
         at = level.at
         self.hard = None
         if level.hard is not None:
@@ -69,14 +72,14 @@ class FineSweep(GaussSeidel):
         self._after += [self.hard] if self.hard else []
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """One sweep from zero."""
+        """Approximate ``A⁻¹ b`` by one sweep from a zero guess, followed by its corrections."""
         x.zeroEntries()
         super().apply(pc, b, x)
         for step in self._after:
             step.correct(b, x)
 
     def applyTranspose(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Its transpose."""
+        """Apply the transpose of :meth:`apply`."""
         coarse = pc.getAttr(LEVEL).coarse
         if coarse.getPC().getType() == "gamg":
             coarse.setUp()
@@ -87,7 +90,7 @@ class FineSweep(GaussSeidel):
                     smoother.setType("python")
                     smoother.setPythonContext(GaussSeidel())
         x.zeroEntries()
-        made: list[PETSc.Vec] = []  # by each step: a guess, and the residual that it leaves
+        made: list[PETSc.Vec] = []  # each step adds its part of x and the remaining residual
         for step in reversed(self._after):
             made += step.transposed(made[-1] if made else b)
         super().applyTranspose(pc, made[-1] if made else b, x)
@@ -98,23 +101,26 @@ class FineSweep(GaussSeidel):
 
 
 class FineOperator:
-    """The level's matrix as a shell. For the result of a sweep, that sweep gives the product.
+    """The fine level's matrix, as a shell.
+
+    Right after a sweep, the sweep's intermediate results give the matrix-vector product cheaply.
 
     Attributes:
         A: The matrix.
-        swept: The sweep that has just run, if any. The cycle's next product is of its result.
+        swept: The sweep that has just run, if any. The next vector that the cycle multiplies is
+            the result of that sweep.
     """
 
     def __init__(self, A: PETSc.Mat) -> None:
         self.take(A)
 
     def take(self, A: PETSc.Mat) -> None:
-        """Stand for another matrix."""
+        """Replace the wrapped matrix by ``A``."""
         self.A = A
         self.swept: FineSweep | None = None
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """``y = A x``."""
+        """Compute ``y = A x``."""
         swept = self.swept
         self.swept = None
         if swept is None:
@@ -130,26 +136,26 @@ class FineOperator:
             y.array[hard.at] = hard.product(x)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """``y = Aᵀ x``."""
+        """Compute ``y = Aᵀ x``."""
         self.A.multTranspose(x, y)
 
 
 class Smoother:
-    """Richardson's method, as a ``KSP`` of a :class:`FineOperator` and a :class:`FineSweep`.
+    """Richardson's method, as a Python ``KSP`` for a :class:`FineOperator` and :class:`FineSweep`.
 
-    It needs no product with the matrix itself, which would cost more than the sweep.
+    It avoids multiplying by the matrix itself, which would cost more than the sweep.
     """
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Improve the guess ``x``."""
+        """Improve the guess ``x`` for ``A x = b``."""
         A = ksp.getOperators()[0]
         pc = ksp.getPC()
-        if A.getType() != "python" or not is_ours(ksp):  # the user has changed one of them
+        if A.getType() != "python" or not is_ours(ksp):  # the user has replaced A or the sweep
             _richardson(ksp, A.mult, pc.apply, b, x)
             return
         fine = pc.getPythonContext()
         for _ in range(ksp.max_it):
-            is_zero = x.norm(PETSc.NormType.INFINITY) == 0  # PETSc knows that of a zeroed vector
+            is_zero = x.norm(PETSc.NormType.INFINITY) == 0  # cached for a zeroed vector
             if is_zero:
                 fine.apply(pc, b, x)
             else:
@@ -158,11 +164,12 @@ class Smoother:
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """The same for ``Aᵀ``."""
+        """Improve the guess ``x`` for ``Aᵀ x = b``."""
         _richardson(ksp, ksp.getOperators()[0].multTranspose, ksp.getPC().applyTranspose, b, x)
 
 
 def _richardson(ksp: PETSc.KSP, A: Map, inverse: Map, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    """Run ``ksp.max_it`` steps of ``x += inverse(b − A x)``."""
     residual = b.duplicate()
     step = x.duplicate()
     for _ in range(ksp.max_it):
@@ -176,7 +183,8 @@ def _richardson(ksp: PETSc.KSP, A: Map, inverse: Map, b: PETSc.Vec, x: PETSc.Vec
 
 
 def _improve(fine: FineSweep, b: PETSc.Vec, x: PETSc.Vec) -> None:
-    own = b  # less what the sweep does not see of A x
+    """Run one sweep from the nonzero guess ``x``, and then solve the hard rows."""
+    own = b  # b minus the part of A x that comes from other ranks' columns
     if fine.far is not None:
         own = b.duplicate()
         fine.far.mult(x, own)
@@ -192,7 +200,7 @@ def _improve(fine: FineSweep, b: PETSc.Vec, x: PETSc.Vec) -> None:
 
 
 def is_ours(smoother: PETSc.KSP) -> bool:
-    """Whether a level's solver is a :class:`Smoother` around a :class:`FineSweep`."""
+    """Return whether a level's solver is a :class:`Smoother` with a :class:`FineSweep`."""
     pairs = (smoother, Smoother), (smoother.getPC(), FineSweep)
     return all(
         item.getType() == "python" and isinstance(item.getPythonContext(), kind)

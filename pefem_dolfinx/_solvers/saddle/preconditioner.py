@@ -1,8 +1,9 @@
 """A block-triangular preconditioner for flow and for mixed elasticity.
 
-The pressure comes first, from ``S⁻¹ ≈ (C + M)⁻¹ (I + N (C + L)⁻¹) + (C + L)⁻¹`` with the matrices
-of :mod:`.._assembly.saddle`. The last term is Cahouet and Chabard's, and that with ``N`` is the
-pressure convection-diffusion of Kay, Loghin and Wathen. Each other field gets a multigrid cycle.
+The pressure is solved first, with ``S⁻¹ ≈ (C + M)⁻¹ (I + N (C + L)⁻¹) + (C + L)⁻¹`` for the inverse
+of its Schur complement. :mod:`.schur` defines these matrices. The last term is Cahouet and
+Chabard's, and the term with ``N`` is the pressure convection-diffusion of Kay, Loghin and Wathen.
+Each elliptic field then gets one multigrid cycle.
 """
 
 from functools import partial
@@ -25,18 +26,20 @@ from ..petsc_utils import fill, plain_copy
 from ..scaling.scales import Scales
 from .schur import Saddle
 
-_OUTFLOW = 2.0  # on the Laplacian's diagonal; it stands in for a pressure of zero there
+_OUTFLOW = 2.0  # multiplies the Laplacian's diagonal at an outflow, to mimic a zero pressure there
 
 
 class _Cycle:
-    """Multigrid for one space, with its own preconditioner object. All methods are collective.
+    """Multigrid for one field, with its own PETSc preconditioner. All methods are collective.
 
     Args:
-        prefix: That of its options.
-        V: The space.
-        system: The whole of which it is a field.
-        dropped: See :class:`Multigrid`, as for ``Q`` and ``within``.
-        strong: Whether to take the levels that suit convection.
+        prefix: The prefix of the multigrid's options.
+        V: The space of the field.
+        system: The system that the field belongs to.
+        dropped: See :class:`Multigrid`.
+        Q: See :class:`Multigrid`.
+        within: See :class:`Multigrid`.
+        strong: Whether to use the smoother and the coarse solver that cope with convection.
     """
 
     def __init__(
@@ -60,7 +63,7 @@ class _Cycle:
             self._options.defaults |= self._levels.stronger_options()
 
     def update(self, A: PETSc.Mat) -> None:
-        """Follow a matrix."""
+        """Set up the cycle for a new matrix."""
         with self._options.applied():
             self.pc.setOperators(A)
             self._levels.update(self.pc, A)
@@ -68,12 +71,15 @@ class _Cycle:
             self.pc.setUpOnBlocks()
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        """One cycle."""
+        """Apply one cycle, or its transpose, to ``b``."""
         (self.pc.applyTranspose if transposed else self.pc.apply)(b, x)
 
 
 class _StrongCycle:
-    """A strong :class:`_Cycle` on a system's vectors. ILU needs a copy of the field's block."""
+    """A :class:`_Cycle` with ILU smoothing, which acts on the vectors of the whole system.
+
+    ILU needs a separate copy of the field's diagonal block.
+    """
 
     def __init__(
         self, prefix: str, V: fem.FunctionSpace, system: System, at: Array, Q: PETSc.Mat | None
@@ -85,27 +91,29 @@ class _StrongCycle:
         self._b = self._E.createVecRight()
 
     def update(self, A: PETSc.Mat) -> None:
-        """Follow a matrix."""
+        """Extract the field's block from a new matrix, and set up the cycle for it."""
         product = A.ptap(self._E)
         block = product.copy()
         product.destroy()
         self._cycle.update(block)
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        """One cycle."""
+        """Apply one cycle, or its transpose, to the field's part of ``b``."""
         self._E.multTranspose(b, self._b)
         self._cycle.apply(self._b, self._x, transposed)
         self._E.mult(self._x, x)
 
 
 class BlockTriangular:
-    """The preconditioner. PETSc calls ``apply`` and ``applyTranspose``. All is collective.
+    """The block-triangular preconditioner. PETSc calls ``apply`` and ``applyTranspose``.
+
+    All methods are collective.
 
     Args:
-        pc: The preconditioner to take over.
+        pc: The PETSc preconditioner, of which this object becomes the Python context.
         system: The spaces and conditions.
         saddle: The roles of the fields.
-        options: Those of the problem, for their prefix.
+        options: The problem's options. Only their prefix is used.
     """
 
     def __init__(self, pc: PETSc.PC, system: System, saddle: Saddle, options: Options) -> None:
@@ -115,21 +123,21 @@ class BlockTriangular:
         self._system = system
         replaced = system.replaced()
         self._fields = [saddle.alone(part) for part in saddle.elliptic]
-        self._rest = np.ones(len(replaced), dtype=bool)  # the rows of global numbers
-        self._rest[np.concatenate([at for _, at in self._fields])] = False
+        self._real_rows = np.ones(len(replaced), dtype=bool)  # marks the rows of Real elements
+        self._real_rows[np.concatenate([at for _, at in self._fields])] = False
         self.choose_cycles(strong=False)
         self._Q, self._at = saddle.alone(saddle.pressure)
-        self._rest[self._at] = False
-        self._fixed = replaced[self._at]
+        self._real_rows[self._at] = False
+        self._constrained = replaced[self._at]
         self._embedding = _embedding(system, self._at)
         self._laplacian: _Cycle | None = None
         self._compact: PETSc.Mat | None = None
-        self._source: tuple[PETSc.Mat, int] | None = None  # its original, and the state of that
+        self._source: tuple[PETSc.Mat, int] | None = None  # the original of _compact, and its state
         pc.setType("python")
         pc.setPythonContext(self)
 
     def choose_cycles(self, *, strong: bool) -> None:
-        """Make the multigrid of each field that diffuses."""
+        """Create the multigrid for each elliptic field, with ILU smoothing if ``strong``."""
         system = self._system
         replaced = self._system.replaced()
         Q = system.directional_projector() if system.has_directional else None
@@ -143,8 +151,8 @@ class BlockTriangular:
                 self._cycles.append(_Cycle(prefix, V, system, replaced[at], Q, within))
 
     def update(self, A: PETSc.Mat, scales: Scales) -> None:
-        """Follow a new matrix, whose scales have been fitted."""
-        self._compact = self._source = None  # or two copies would take up memory
+        """Set up the preconditioner for a new matrix, with ``scales`` already fitted to it."""
+        self._compact = self._source = None  # free the old copy before making a new one
         source = A
         A = plain_copy(A) if A.getType() == "nest" else without_zeros(A)
         if source.getType() != "nest":
@@ -152,11 +160,11 @@ class BlockTriangular:
             self._source = (source, source.stateGet())
         for cycle in self._cycles:
             cycle.update(A)
-        self._columns = A.matMult(self._embedding)  # those of the pressure
+        self._columns = A.matMult(self._embedding)  # the pressure's columns of A
         C = self._embedding.transposeMatMult(self._columns)
         M, L, self._N = self._saddle.schur_parts(self._Q)
         self._mass = GaussSeidelSweep(self._with_block(M, C))
-        self._pivots = np.broadcast_to(scales.pivots, len(self._rest))[self._rest]
+        self._pivots = np.broadcast_to(scales.pivots, len(self._real_rows))[self._real_rows]
         self._x, self._b = A.createVecs()
         self._p, self._q = C.createVecs()
         self._has_laplacian = L is not None
@@ -166,18 +174,18 @@ class BlockTriangular:
             L.setDiagonal(diagonal)
             if self._laplacian is None:
                 prefix = f"{self._options.prefix}pressure_"
-                self._laplacian = _Cycle(prefix, self._Q, self._system, self._fixed)
+                self._laplacian = _Cycle(prefix, self._Q, self._system, self._constrained)
             self._laplacian.update(self._with_block(L, C))
 
     def stand_in(self, A: PETSc.Mat) -> PETSc.Mat:
-        """A matrix that equals this one, and whose products may be faster."""
+        """Return the copy of ``A`` without stored zeros if it is up to date, or else ``A``."""
         is_same = self._compact is not None and self._source == (A, A.stateGet())
         return A if anywhere(self._system.comm, not is_same) else self._compact
 
     def _with_block(self, part: PETSc.Mat, C: PETSc.Mat) -> PETSc.Mat:
-        """``C`` plus a part of the Schur complement, which the rows of conditions do not get."""
+        """Return ``C + part``, without the constrained rows of ``part``, and destroy ``part``."""
         free = part.createVecLeft()
-        free.array[:] = ~self._fixed
+        free.array[:] = ~self._constrained
         part.diagonalScale(free)
         total = C.copy()
         total.axpy(1.0, part, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
@@ -185,7 +193,7 @@ class BlockTriangular:
         return total
 
     def apply(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """The pressure, and then the other fields with that."""
+        """Solve for the pressure, and then for the other fields given that pressure."""
         load = entries(b)
         pressure = self._pressure(load[self._at], transposed=False)
         self._p.array_w[:] = pressure
@@ -196,18 +204,18 @@ class BlockTriangular:
         fill(self._layout, result, x)
 
     def applyTranspose(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """The same steps in reverse."""
+        """Apply the transpose of :meth:`apply`, which takes the same steps in reverse."""
         self._b.array_w[:] = load = entries(b)
         result = self._others(load, transposed=True)
-        self._x.array_w[:] = result * ~self._rest
+        self._x.array_w[:] = result * ~self._real_rows
         self._columns.multTranspose(self._x, self._p)
         result[self._at] = self._pressure(load[self._at] - self._p.array_r, transposed=True)
         fill(self._layout, result, x)
 
     def _others(self, load: Array, transposed: bool) -> Array:
-        """The fields that diffuse, for the right-hand side ``_b``, and the global numbers."""
+        """Solve for the elliptic fields from ``self._b``, and for Real elements from ``load``."""
         result = np.zeros_like(load)
-        result[self._rest] = load[self._rest] / self._pivots
+        result[self._real_rows] = load[self._real_rows] / self._pivots
         self._b.stateIncrease()
         for cycle in self._cycles:
             cycle.apply(self._b, self._x, transposed)
@@ -215,9 +223,9 @@ class BlockTriangular:
         return result
 
     def _pressure(self, load: Array, transposed: bool) -> Array:
-        """The approximate inverse of the Schur complement."""
+        """Apply the approximate inverse of the Schur complement, or its transpose, to ``load``."""
         sweep = self._mass.solve_transposed if transposed else self._mass.solve
-        free = ~self._fixed
+        free = ~self._constrained
         result = np.empty_like(load)
         if not self._has_laplacian or self._laplacian is None:
             sweep(load, result)
@@ -234,15 +242,15 @@ class BlockTriangular:
         return result
 
     def _through(self, apply: Map, values: Array) -> Array:
-        """A map of pressures, with a result of zero in the rows of conditions."""
+        """Apply an operator on the pressure space, and zero the constrained rows of the result."""
         with self._q as entries:
             entries[:] = values
         apply(self._q, self._p)
-        return self._p.array_r * ~self._fixed
+        return self._p.array_r * ~self._constrained
 
 
 def _embedding(system: System, at: Array, bs: int = 1) -> PETSc.Mat:
-    """The matrix that puts the owned dofs of a field into their rows ``at`` of the system."""
+    """Build the matrix that puts the owned dofs of a field into the rows ``at`` of the system."""
     starts = np.zeros(system.layout.offsets[-1] + 1, dtype=np.int64)
     starts[at + 1] = 1
     columns = (system.comm.exscan(len(at)) or 0) + np.argsort(at)

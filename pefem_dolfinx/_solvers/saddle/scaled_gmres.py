@@ -14,7 +14,7 @@ _REASONS = PETSc.KSP.ConvergedReason
 
 
 def _fastest_product(A: PETSc.Mat, pc: PETSc.PC) -> Map:
-    """``A.mult``, by the preconditioner's copy of the matrix if that has one."""
+    """Return a function for ``A.mult`` that uses the preconditioner's compact copy, if any."""
     blocks = pc.getPythonContext() if pc.getType() == "python" else None
     deflation = A.getPythonContext() if A.getType() == "python" else None
     if not isinstance(blocks, BlockTriangular):
@@ -31,7 +31,7 @@ def _fastest_product(A: PETSc.Mat, pc: PETSc.PC) -> Map:
 
 
 class _Preconditioned:
-    """``W⁻¹ B A W`` as a shell, for the preconditioner ``B`` of a solver and a diagonal ``W``."""
+    """The shell matrix ``W⁻¹ B A W``, for a solver's preconditioner ``B`` and a diagonal ``W``."""
 
     def __init__(self, ksp: PETSc.KSP, weights: Array | float, transposed: bool) -> None:
         A = ksp.getOperators()[0]
@@ -43,27 +43,27 @@ class _Preconditioned:
         self.weights.array_w[:] = weights
 
     def mult(self, _: PETSc.Mat | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The product, under the name that PETSc calls."""
+        """Compute ``y = W⁻¹ B A W x``. PETSc calls this method."""
         y.pointwiseMult(self.weights, x)
         self._product(y, self._work)
         self.precondition(self._work, y)
 
     def precondition(self, b: PETSc.Vec, y: PETSc.Vec) -> None:
-        """``y = W⁻¹ B b``."""
+        """Compute ``y = W⁻¹ B b``."""
         self._inverse(b, y)
         y.pointwiseDivide(y, self.weights)
 
 
 class ScaledGMRES:
-    """A type of ``KSP``: PETSc's GMRES, preconditioned on the left, for the scaled unknowns.
+    """A Python ``KSP`` that runs PETSc's left-preconditioned GMRES on the scaled unknowns.
 
-    The tolerances, monitors and convergence test are those of the ``KSP`` that it serves, which
-    calls the methods by these names.
+    It uses the tolerances, monitors and convergence test of the ``KSP`` whose context it is. PETSc
+    calls its methods.
 
     Args:
         layout: The spaces.
-        scales: Their scales, which are read at each solve.
-        restart: After how many iterations GMRES restarts.
+        scales: The scales of the fields, which are read at each solve.
+        restart: The number of iterations after which GMRES restarts.
     """
 
     def __init__(self, layout: Layout, scales: Scales, restart: int) -> None:
@@ -72,11 +72,11 @@ class ScaledGMRES:
         self._restart = restart
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """``A x = b``."""
+        """Solve ``A x = b``."""
         self._solve(ksp, b, x, transposed=False)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """``Aᵀ x = b``."""
+        """Solve ``Aᵀ x = b``."""
         self._solve(ksp, b, x, transposed=True)
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool) -> None:
@@ -96,7 +96,8 @@ class ScaledGMRES:
             ksp.setResidualNorm(norm)
             ksp.logConvergenceHistory(norm)
             ksp.monitor(its, norm)
-            # The test takes the norm at the start for that of the right-hand side.
+            # PETSc's test is relative to the norm at iteration 0, so with a guess it first gets
+            # the norm of the right-hand side.
             reason = ksp.callConvergenceTest(0, c.norm()) if guessed and not its else 0
             reason = reason or ksp.callConvergenceTest(its or int(guessed), norm)
             return reason or (_REASONS.DIVERGED_MAX_IT if its >= ksp.max_it else 0)
@@ -110,7 +111,7 @@ class ScaledGMRES:
             inner.setTolerances(max_it=ksp.max_it + 1)
             inner.setInitialGuessNonzero(guessed)
             inner.setConvergenceTest(test)
-            ksp.setInitialGuessNonzero(False)  # or its test would measure b in the user's units
+            ksp.setInitialGuessNonzero(False)  # otherwise its test would measure the unscaled b
             inner.solve(c, y)
             ksp.setConvergedReason(inner.getConvergedReason())
             fill(self._layout, y.array_r * weights, x)

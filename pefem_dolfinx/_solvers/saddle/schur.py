@@ -1,10 +1,11 @@
-"""Recognise a flow or a mixed elastic problem, and make the matrices for its pressure.
+"""The recognition of flow and mixed elasticity, and the approximation of their Schur complement.
 
-For the velocity's block ``F = σ − div ν grad`` and the couplings ``b₁ p div v`` and ``b₂ q div u``,
-the Schur complement is ``C − b₁ b₂ div F⁻¹ grad``. It is close to ``C + M`` where ν dominates, and
-to ``C + L`` where σ does. ``M`` is the mass matrix of the weight ``−b₁ b₂ / ν``, and ``L`` the
-Laplacian of the weight ``−b₁ b₂ / σ``. With a wind ``w`` in ``F``, ``N`` is the matrix of
-``w·∇p q / ν`` with the weight of ``L``. The coefficients are taken at the midpoints of the cells.
+Let ``F = σ − div ν grad`` be the velocity's block, ``C`` the pressure's, and ``b₁ p div v`` and
+``b₂ q div u`` the couplings. The Schur complement is ``C − b₁ b₂ div F⁻¹ grad``. It is close to
+``C + M`` where ν dominates, and to ``C + L`` where σ does. ``M`` is the mass matrix with the weight
+``−b₁ b₂ / ν``, and ``L`` the Laplacian with the weight ``−b₁ b₂ / σ``. If ``F`` has an advection
+velocity ``w``, then ``N`` is the matrix of ``w·∇p q / ν`` with the weight of ``L``. The
+coefficients are evaluated at the midpoints of the cells.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,24 +31,25 @@ from ..._pointwise import Jet
 from ..._support.arrays import Array
 from ..._support.parallel import accumulate, anywhere, collective, extent
 
-_INERTIA = 30.0  # σ matters above this multiple of ν over the squared size of the domain
-_CONVECTION = 20.0  # the Reynolds number, with the size of the domain, above which the wind matters
-_BUCKLING = -30.0  # and below this one, the block is taken to be indefinite
+# In these limits, d is the size of the domain.
+_INERTIA = 30.0  # σ matters if σ d² / ν is above this
+_CONVECTION = 20.0  # advection matters if the Reynolds number |w| d / ν is above this
+_BUCKLING = -30.0  # a block counts as indefinite if σ d² / ν is below this
 
 
 class SystemField(NamedTuple):
-    """One field of a system, and the block that holds it."""
+    """One field of a system, and the index of the block that contains it."""
 
     block: int
     field: Field
 
     def components(self) -> list[int]:
-        """Its flat components within the block's space."""
+        """Return the field's flat component indices within the block's space."""
         return list(self.field.slots)
 
 
 class SchurParts(NamedTuple):
-    """The matrices of the module's text. Those that would not matter are left out."""
+    """The matrices defined in the module's docstring. ``L`` and ``N`` are None if negligible."""
 
     M: PETSc.Mat
     L: PETSc.Mat | None
@@ -59,8 +61,8 @@ class Saddle:
 
     Attributes:
         velocity: The vector field whose divergence is constrained.
-        pressure: Its multiplier.
-        elliptic: The velocity, and any other fields that diffuse.
+        pressure: The Lagrange multiplier of that constraint.
+        elliptic: The velocity, and any other elliptic fields, such as a temperature.
     """
 
     def __init__(
@@ -81,16 +83,16 @@ class Saddle:
         self.elliptic = elliptic
 
     def on(self, system: System) -> "Saddle":
-        """The same with other conditions."""
+        """Return a copy for a system with the same spaces but other conditions."""
         return Saddle(system, self._forms, self.velocity, self.pressure, self.elliptic)
 
     def alone(self, part: SystemField) -> tuple[fem.FunctionSpace, Array]:
-        """A space for one field, and the system's owned row for each of its owned dofs."""
+        """Return a space for one field alone, and the system's row for each of its owned dofs."""
         W = self._system.spaces[part.block]
         offset = self._system.layout.offsets[part.block]
         if not W.ufl_element().is_mixed:
             return W, offset + np.arange(owned_size(W))
-        # A new space is made several times as fast as a collapsed one.
+        # Creating a new space is several times as fast as collapsing a subspace.
         element = _leaves(W.ufl_element())[fields(W.ufl_element()).index(part.field)]
         V = fem.functionspace(self._mesh, element)
         positions = part.field.offset + np.arange(V.element.space_dimension)
@@ -99,7 +101,7 @@ class Saddle:
         return V, offset + at[: owned_size(V)]
 
     def schur_parts(self, Q: fem.FunctionSpace) -> SchurParts:
-        """The matrices for the present coefficients, on the pressure's space from :meth:`alone`."""
+        """Assemble ``M``, ``L`` and ``N`` on the pressure's space ``Q`` from :meth:`alone`."""
         comm = self._mesh.comm
         points = sampled_midpoints(self._mesh, sample=False)
         nu, sigma, advection = _moduli(self._forms, self.velocity, points)
@@ -117,7 +119,7 @@ class Saddle:
         if not (continuous and (convects or anywhere(comm, inertia > _INERTIA))):
             return SchurParts(mass, None, None)
         weight = _ratio(weight, np.where(inertia > 1, sigma, nu / size**2))
-        # Behind walls alone the Laplacian would be singular.
+        # The small mass term keeps the Laplacian nonsingular in an enclosed flow.
         laplacian = self._by_cell(weight) * ufl.inner(ufl.grad(p), ufl.grad(q))
         laplacian += self._by_cell(weight / size**2) * ufl.inner(p, q)
         if not convects:
@@ -128,7 +130,7 @@ class Saddle:
         return SchurParts(mass, self._assembled(laplacian), N)
 
     def outflow(self, Q: fem.FunctionSpace) -> Array:
-        """Which owned dofs of the pressure are on facets where the normal velocity is free."""
+        """Mark the owned pressure dofs on facets where the normal velocity is unconstrained."""
         rows = self._system.rows[self.velocity.block]
         constrained = rows.constrained[self.velocity.components()].any(0)
         for part in rows.directional:
@@ -139,7 +141,7 @@ class Saddle:
         return self._on_facets(Q, ~constrained) > 0
 
     def _add_inflow(self, N: PETSc.Mat, Q: fem.FunctionSpace, weight: Array, drift: Array) -> None:
-        """Add the Robin term ``|w·n| p q / ν`` where the wind enters, lumped on the diagonal."""
+        """Add the Robin term ``|w·n| p q / ν`` on inflow facets to ``N``, in lumped form."""
         facets = self._boundary.facets
         inward = np.maximum(-(drift[:, facets.cells].real * facets.n_h).sum(0), 0)
         area = facets.jacobian / (facets.tdim - 1)
@@ -148,19 +150,19 @@ class Saddle:
         N.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
 
     def _on_facets(self, Q: fem.FunctionSpace, values: Array) -> Array:
-        """Share a value of each exterior facet among its dofs. Returns the owned ones' sums."""
+        """Divide each exterior facet's value among its dofs, and return the owned dofs' sums."""
         facets = self._boundary.facets
         on = dofs(Q, facets.cells, fields(Q.ufl_element())[0].facet_nodes[facets.local])
         return accumulate(Q.dofmap.index_map, on, values[:, None] / on.shape[1])[: owned_size(Q)]
 
     def _by_cell(self, values: Array) -> fem.Function:
-        """The function with these values in the owned cells."""
+        """Create the piecewise constant function with these values in the owned cells."""
         f = fem.Function(self._constants)
         f.x.array[self._constants.dofmap.list[: len(values), 0]] = values
         return f
 
     def _assembled(self, integrand: ufl.classes.Expr) -> PETSc.Mat:
-        """The matrix of an integrand over the straight mesh."""
+        """Assemble the matrix of an integrand over the straight mesh, without boundary terms."""
         form = PreparedForm(integrand * ufl.dx, self._boundary, Compiler())
         A = create_row_matrix(nodes_of(form.spaces[0]), None)
         target = Cells(form.spaces, A, row_arrays(A), (0, 0))
@@ -171,12 +173,16 @@ class Saddle:
 
 
 def saddle_of(system: System, forms: Forms, suits: Callable[[Field], bool]) -> Saddle | None:
-    """The fields, if there is one pressure and all others diffuse or are numbers. Collective.
+    """Recognise a saddle-point problem that the block preconditioner can solve. Collective.
 
     Args:
-        system: The spaces.
-        forms: The blocks of the matrix.
-        suits: Whether multigrid can take a field.
+        system: The spaces and conditions.
+        forms: The blocks of the matrix's form.
+        suits: A function that says whether multigrid can handle a field.
+
+    Returns:
+        The roles of the fields, if there is exactly one pressure and every other field is elliptic
+        or a Real element. Otherwise ``None``.
     """
     parts = [part for part in _parts(system) if not part.field.real]
     if system.joins or len(parts) < 2 or any(isinstance(p.field, PiolaField) for p in parts):
@@ -212,7 +218,7 @@ def _parts(system: System) -> Iterator[SystemField]:
 
 
 def _leaves(element: Element) -> list[Element]:
-    """The element of each field."""
+    """Return the element of each field of a possibly mixed element."""
     parts = element.sub_elements
     return [leaf for part in parts for leaf in _leaves(part)] if element.is_mixed else [element]
 
@@ -220,7 +226,11 @@ def _leaves(element: Element) -> list[Element]:
 def _between(
     forms: Forms, test: SystemField, trial: SystemField, points: CellPoints
 ) -> Callable[[int, tuple[int, ...], int, tuple[int, ...]], Array]:
-    """Gives the coefficient of a test and a trial component of two fields, with derivatives."""
+    """Return a function that looks up the form's coefficients between two fields, at ``points``.
+
+    Its arguments are the test component and its derivatives, then the trial component and its
+    derivatives.
+    """
     rows = test.components()
     columns = trial.components()
     found = {}
@@ -233,20 +243,26 @@ def _between(
 
 
 def _moduli(forms: Forms, part: SystemField, points: CellPoints) -> tuple[Array, Array, Array]:
-    """ν, σ and the wind ``(gdim, cells)``. For a vector, ν is the modulus of longitudinal waves."""
+    """Return a field's diffusion ν, reaction σ and advection velocity ``(gdim, cells)``.
+
+    For a vector field, ν is the modulus of longitudinal waves.
+    """
     C = _between(forms, part, part, points)
     count = len(part.field.slots)
     axes = range(points.tdim)
     along = [(i, i) for i in axes] if count == points.tdim else list(np.ndindex(count, points.tdim))
     nu = np.mean([C(i, (x,), i, (x,)) for i, x in along], axis=0)
     sigma = np.mean([C(i, (), i, ()) for i in range(count)], axis=0)
-    # A wind may act on the test function too, as in the skew-symmetric form.
+    # Advection may act on the test function too, as in the skew-symmetric form.
     by_component = [[C(i, (), i, (x,)) - C(i, (x,), i, ()) for x in axes] for i in range(count)]
     return nu, sigma, np.mean(by_component, axis=0)
 
 
 def _coupling(forms: Forms, u: SystemField, p: SystemField, points: CellPoints) -> Array:
-    """``b₁ b₂`` in each cell. Either term may be integrated by parts, or be a full tensor's."""
+    """Return the product ``b₁ b₂`` of the coupling coefficients in each cell.
+
+    Either coupling term may be integrated by parts, and may have a full tensor as its coefficient.
+    """
     G = _between(forms, u, p, points)
     D = _between(forms, p, u, points)
     products = [
@@ -257,5 +273,5 @@ def _coupling(forms: Forms, u: SystemField, p: SystemField, points: CellPoints) 
 
 
 def _ratio(a: Array, b: Array) -> Array:
-    """``a / b``, and zero where ``b`` is."""
+    """Return ``a / b``, or zero where ``b`` is zero."""
     return np.divide(a, b, out=np.zeros(a.shape, np.result_type(a, b)), where=b != 0)
