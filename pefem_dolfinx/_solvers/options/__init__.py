@@ -1,1 +1,1 @@
-"""The user's PETSc options, and those among them that need a symmetric matrix."""
+"""The user's PETSc options, and the replacement of solvers that need a symmetric matrix."""

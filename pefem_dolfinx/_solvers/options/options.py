@@ -7,18 +7,21 @@ from petsc4py import PETSc
 
 
 class Options:
-    """The user's options over those of the command line, over our defaults.
+    """The PETSc options of one problem.
 
-    PETSc reads the options of inner solvers only when it sets them up, so the options are put into
-    its database for each solve, not just at construction. Like PETSc, we ignore the case of names.
+    The ``given`` options override those of the command line, which override :attr:`defaults`. PETSc
+    reads the options of inner solvers only when it sets them up, so the options are put into its
+    database for each solve, not just at construction. As in PETSc, the case of names is ignored.
     """
 
     def __init__(self, prefix: str, given: Mapping[str, object] | None) -> None:
         if not isinstance(prefix, str) or not prefix:
-            raise ValueError('petsc_options_prefix must be a name such as "heat_".')
+            raise ValueError(
+                f'petsc_options_prefix must be a non-empty string such as "heat_", not {prefix!r}.'
+            )
         self.prefix = prefix
         self.defaults: dict[str, object] = {}
-        self._lent: set[str] = set()  # the defaults that are in the database just now
+        self._applied_defaults: set[str] = set()  # those now in PETSc's database
         self._given = {key.lstrip("-").lower(): value for key, value in (given or {}).items()}
         self._dropped: set[str] = set()
 
@@ -38,23 +41,27 @@ class Options:
         self.drop(key)
 
     def chosen(self, key: str) -> str | None:
-        """The user's value for an option, if there is one."""
+        """Return the user's value for an option, or ``None`` if it is unset or only a default."""
         if key in self._given:
             return str(self._given[key])
         database = PETSc.Options(self.prefix)
-        if key not in database or key in self._lent | self._dropped:
+        if key not in database or key in self._applied_defaults | self._dropped:
             return None
         return database.getString(key, "")
 
     def flag(self, key: str) -> bool:
-        """Whether the user has switched an option on."""
+        """Return whether the user has switched a Boolean option on."""
         value = self.chosen(key)
         return value is not None and value.lower() not in ("0", "false", "no", "off")
 
     def starting_with(self, prefix: str) -> dict[str, str]:
-        """The user's options under a full prefix, by the rest of their names in lower case."""
+        """Return the user's options whose full names start with ``prefix``.
+
+        ``prefix`` includes the problem's own prefix. The keys of the result are the rest of each
+        name, in lower case.
+        """
         given = {self.prefix + key: value for key, value in self._given.items()}
-        not_the_users = self._lent | self._dropped
+        not_the_users = self._applied_defaults | self._dropped
         return {
             key[len(prefix) :].lower(): str(value)
             for key, value in (PETSc.Options().getAll() | given).items()
@@ -64,7 +71,7 @@ class Options:
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """Put the options into PETSc's database, and afterwards leave it as it was."""
+        """Put the options into PETSc's database within this context, and restore it afterwards."""
         database = PETSc.Options(self.prefix)
         defaults = {
             key: value
@@ -74,23 +81,23 @@ class Options:
         values = defaults | self._given
         touched = values.keys() | self._dropped
         before = {key: database.getString(key, "") for key in touched if key in database}
-        lent = defaults.keys() - self._given.keys() - self._lent
+        added = defaults.keys() - self._given.keys() - self._applied_defaults
         try:
-            self._lent |= lent
+            self._applied_defaults |= added
             for key in self._dropped:
                 del database[key]
             for key, value in values.items():
                 database[key] = _for_petsc(value)
             yield
         finally:
-            self._lent -= lent
+            self._applied_defaults -= added
             for key in values.keys() - before.keys():
                 del database[key]
             for key, value in before.items():
                 database[key] = value or None
-                database.getString(key, "")  # or PETSc would report it as unused
+                database.getString(key, "")  # otherwise PETSc would report it as unused
 
 
 def _for_petsc(value: object) -> object:
-    """PETSc cannot read a complex number as Python prints it."""
+    """Format a complex value for PETSc, which cannot read Python's notation."""
     return f"{value.real:.17g}{value.imag:+.17g}i" if isinstance(value, complex) else value

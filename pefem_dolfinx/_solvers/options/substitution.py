@@ -1,7 +1,7 @@
-"""Puts other solvers in the place of those in the options that need a symmetric matrix.
+"""The replacement of solvers that need a symmetric matrix, in a problem's options.
 
-A solver is known here by its prefix within the problem's: ``""`` for the outer one, and
-``"fieldsplit_0_"`` or ``"mg_coarse_sub_"`` for inner ones.
+A solver is identified here by the prefix that follows the problem's own: ``""`` for the outer
+solver, and for example ``"fieldsplit_0_"`` or ``"mg_coarse_sub_"`` for inner ones.
 """
 
 from petsc4py import PETSc
@@ -10,8 +10,8 @@ from ..._support.reporting import logger
 from .options import Options
 from .symmetry import COUNTERPARTS
 
-# How the prefixes of inner solvers begin. Any other option may be that of a problem whose prefix
-# begins with ours.
+# The beginnings of the prefixes of inner solvers. An option with any other prefix may belong to
+# another problem, whose prefix starts with this problem's.
 _INNER = (
     *("fieldsplit_", "mg_", "sub_", "ksp_", "pc_", "redundant_", "redistribute_", "telescope_"),
     *("deflation_", "hmg_", "mpi_", "npc_", "fas_", "st_", "eps_"),
@@ -21,20 +21,20 @@ _CHOLESKY_ONLY = ("cholmod", "bas")
 _PRECONDITIONED_EIGENSOLVERS = ("lobpcg", "rqcg", "blopex", "primme")
 _DECLARATIONS = ("hermitian", "gen_hermitian", "gen_indefinite", "pos_gen_non_hermitian")
 
-# CG never restarts, and GMRES keeps up with it only until it does.
+# CG never restarts, and GMRES converges as fast only until it restarts, so it restarts late.
 _OUTER_RESTART = 1000
 _INNER_RESTART = 200
 _SHORTEST_RESTART = 30
-_BASIS_ENTRIES = 2**27  # on one rank, which is 1 GB of real numbers
+_BASIS_ENTRIES = 2**27  # the limit for the Krylov basis on one rank: 1 GB of real numbers
 
 
 def substitute_symmetric(options: Options, A: PETSc.Mat, outer: str = "") -> None:
     """Change ``options`` so that no solver relies on symmetry, and log one line if any did.
 
     Args:
-        options: A problem's options, before anything has read them.
-        A: Its matrix, of which only the size and the communicator count.
-        outer: The prefix of its outer linear solver.
+        options: A problem's options, before any solver has read them.
+        A: The problem's matrix. Only its size and its communicator are used.
+        outer: The prefix of the outer linear solver.
     """
     substitution = _Substitution(options, A, outer)
     substitution.replace_eigensolver()
@@ -52,7 +52,7 @@ class _Substitution:
     """The steps of :func:`substitute_symmetric`.
 
     Attributes:
-        changes: What has been changed, in words.
+        changes: A description of each change, for the log.
     """
 
     def __init__(self, options: Options, A: PETSc.Mat, outer: str) -> None:
@@ -65,18 +65,18 @@ class _Substitution:
         self.changes: list[str] = []
 
     def replace_eigensolver(self) -> None:
-        """Krylov-Schur for a Hermitian eigensolver, and no declaration of symmetry."""
+        """Replace a Hermitian eigensolver by Krylov-Schur, and drop declarations of symmetry."""
         name = self._chosen.get("eps_type", "")
         if name in COUNTERPARTS:
             self._replace("eps_type", COUNTERPARTS[name])
             self._drop(*self._keys(f"eps_{name}_"))
         if name in _PRECONDITIONED_EIGENSOLVERS:
-            # Their ST only preconditions. As the inverse of shift-and-invert it would be wrong.
+            # Their st_ options describe a preconditioner, too inexact for shift-and-invert.
             self._drop(*self._keys("st_"))
         self._drop(*[f"eps_{kind}" for kind in _DECLARATIONS if self._options.flag(f"eps_{kind}")])
 
     def replace_methods(self) -> None:
-        """GMRES for CG and its relatives, and flexible GMRES around what then needs it."""
+        """Replace CG and its relatives by GMRES, and make any GMRES around them flexible."""
         methods = self._types("ksp_type")
         replaced = [prefix for prefix, name in methods.items() if name in COUNTERPARTS]
         for prefix in replaced:
@@ -86,7 +86,7 @@ class _Substitution:
 
         outer = self._outer
         if outer not in methods and self._has_inexact_preconditioner():
-            methods[outer] = "gmres"  # the default of PETSc, and of our multigrid
+            methods[outer] = "gmres"  # the default of PETSc, and of the p-multigrid
             if outer == "st_" and self._has_symmetric_factors():  # SLEPc's default is preonly
                 self._use_gmres(outer, "gmres")
         for prefix, name in methods.items():
@@ -94,7 +94,7 @@ class _Substitution:
                 self._use_gmres(prefix, "fgmres")
 
     def replace_factors(self) -> None:
-        """LU for Cholesky, and ILU for ICC."""
+        """Replace Cholesky by LU, and ICC by ILU."""
         for prefix, name in self._types("pc_type").items():
             if name not in COUNTERPARTS:
                 continue
@@ -112,9 +112,10 @@ class _Substitution:
                 self._replace(f"{prefix}pc_composite_pcs", replaced)
 
     def _use_gmres(self, prefix: str, variant: str) -> None:
+        """Make a solver ``gmres`` or ``fgmres``, and drop the options that this variant lacks."""
         self._replace(f"{prefix}ksp_type", variant)
         # GMRES measures the preconditioned residual if it preconditions from the left, and the
-        # true one if from the right. The flexible variant has only the right.
+        # true residual if from the right. The flexible variant preconditions only from the right.
         norm = f"{prefix}ksp_norm_type"
         side = f"{prefix}ksp_pc_side"
         unavailable = ("natural", "preconditioned") if variant == "fgmres" else ("natural",)
@@ -132,6 +133,7 @@ class _Substitution:
         }
 
     def _use_ilu(self, prefix: str) -> None:
+        """Make a preconditioner ILU, inside block Jacobi if there are several ranks."""
         if self._ranks == 1 or prefix.endswith("sub_"):
             self._replace(f"{prefix}pc_type", "ilu")
         else:  # PETSc's ILU is sequential, so each rank factorises its own block
@@ -140,15 +142,15 @@ class _Substitution:
             for key in self._keys(f"{prefix}pc_factor_"):
                 self._options.rename(key, f"{prefix}sub_{key.removeprefix(prefix)}")
             prefix += "sub_"
-        # ICC shifts a bad pivot unasked, and ILU would stop at it.
+        # ICC shifts a bad pivot by default, whereas ILU would fail on it.
         self._options.defaults[f"{prefix}pc_factor_shift_type"] = "nonzero"
 
     def _varies(self, prefix: str) -> bool:
-        """Whether a solver's preconditioner holds a Krylov method, and so is not a linear map."""
+        """Return whether a solver's preconditioner contains a Krylov method, so is not linear."""
         for inner, name in self._types("ksp_type").items():
             if inner != prefix and inner.startswith(prefix) and name not in _LINEAR_MAPS:
                 return True
-        by_default = {"pc_type": "ksp", "pc_fieldsplit_type": "schur"}  # these bring a GMRES
+        by_default = {"pc_type": "ksp", "pc_fieldsplit_type": "schur"}  # these contain a GMRES
         return any(
             inner.startswith(prefix) and name == kind
             for option, kind in by_default.items()
@@ -163,7 +165,7 @@ class _Substitution:
         return any(name in COUNTERPARTS for name in self._types("pc_type").values())
 
     def _types(self, option: str) -> dict[str, str]:
-        """The values of an option such as ``pc_type``, by the prefix of the solver."""
+        """Return the values of an option such as ``pc_type``, keyed by each solver's prefix."""
         found = {}
         for key, value in self._chosen.items():
             prefix = key.removesuffix(option)

@@ -1,6 +1,6 @@
-"""Solvers that need a symmetric matrix, and the refusal of those that are set by hand.
+"""The solvers that need a symmetric matrix, and the error for choosing one on a PETSc object.
 
-Those in a problem's options never get this far: see :mod:`.substitution`.
+Such solvers in a problem's options are replaced before these checks: see :mod:`.substitution`.
 """
 
 from typing import NoReturn
@@ -22,11 +22,11 @@ COUNTERPARTS = (
     | dict.fromkeys(("fcg", "pipefcg"), "fgmres")
     | dict.fromkeys(_EIGENSOLVERS, "krylovschur")
 )
-"""For each solver that needs symmetry, one that does not."""
+"""For each solver that needs symmetry, a replacement that does not."""
 
 _FLEXIBLE = {"fgmres", "pipefgmres", "gcr", "pipegcr", "fbcgs", "fbcgsr", "richardson"}
 
-# The prefix of a preconditioner's inner solvers, where that is not its own name.
+# The prefix of a preconditioner's inner solvers, where it differs from the preconditioner's type.
 _INNER_PREFIX = {
     **dict.fromkeys(("bjacobi", "asm", "gasm", "composite", "patch"), "sub"),
     **dict.fromkeys(("gamg", "hmg", "ml"), "mg"),
@@ -36,13 +36,13 @@ _INNER_PREFIX = {
 
 
 def inner_solvers(ksp: PETSc.KSP, options: Options) -> dict[str, str]:
-    """The types that the user's options give to solvers inside the preconditioner, at any depth.
+    """Return the types that the user's options give to solvers inside the preconditioner.
 
     Returns:
-        The type for each option, such as ``{"fieldsplit_0_sub_pc_type": "ilu"}``.
+        The type for each option, at any depth, such as ``{"fieldsplit_0_sub_pc_type": "ilu"}``.
     """
     kind = ksp.getPC().getType()
-    if kind == "lu":  # the usual case has none, and reading the database takes a while
+    if kind == "lu":  # the usual case: LU has no inner solvers, and reading the database is slow
         return {}
     inner = f"{_INNER_PREFIX.get(kind, kind)}_"
     return {
@@ -53,10 +53,10 @@ def inner_solvers(ksp: PETSc.KSP, options: Options) -> dict[str, str]:
 
 
 def refuse_symmetric(ksp: PETSc.KSP, options: Options) -> None:
-    """Refuse solvers that would quietly solve another system.
+    """Raise ``ValueError`` for a solver that assumes symmetry and would give a wrong solution.
 
-    An inner one may stay if the outer iteration corrects what it gets wrong. Any iteration does
-    so for factors. A Krylov method is not a linear map, and needs a flexible one around it.
+    An inner solver is accepted if the outer iteration corrects its error. Any iteration corrects
+    Cholesky or ICC. An inner Krylov method is not a linear map, so it needs a flexible outer one.
     """
     method = ksp.getType()
     for key, name in {"ksp_type": method, "pc_type": ksp.getPC().getType()}.items():
@@ -71,12 +71,12 @@ def refuse_symmetric(ksp: PETSc.KSP, options: Options) -> None:
 
 
 def refuse(key: str, name: str) -> NoReturn:
-    """Refuse the solver ``name``, which the option ``key`` stands for."""
+    """Raise ``ValueError`` because the solver ``name`` for the option ``key`` needs symmetry."""
     raise ValueError(advice(key, name))
 
 
 def advice(key: str, name: str) -> str:
-    """What is wrong with a solver that needs symmetry, and what to use."""
+    """Return the message that explains why a symmetric solver is wrong, and what to use instead."""
     return (
         f'The solver "{name}" ({key}) needs a symmetric matrix, and the PE-FEM matrix is not '
         f'symmetric. Use "{COUNTERPARTS[name]}" there, or leave the option out.'

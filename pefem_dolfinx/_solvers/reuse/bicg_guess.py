@@ -1,9 +1,10 @@
-"""A first guess for the methods of the BiCG family.
+"""An initial guess that keeps the methods of the BiCG family from breaking down.
 
-They test every residual against the first. If boundary values alone drive a problem, that lives in
-the rows of the conditions. Those rows need no other unknown, so they are solved at once, later
-residuals vanish there, and the method divides by zero. DOLFINx moves boundary values into the
-other rows. A guess that takes them up does the same for the first residual.
+These methods take the inner product of every residual with the initial one. If only boundary values
+drive a problem, the initial residual is nonzero only in the constrained rows. Those rows need no
+other unknown, so they are solved at once. Later residuals vanish there, and the method divides by
+zero. DOLFINx avoids this by lifting the boundary values into the other rows. A guess that contains
+the boundary values has the same effect on the initial residual.
 """
 
 from collections.abc import Iterable
@@ -21,36 +22,36 @@ _TWO_SIDED = {
 
 
 class BicgGuess:
-    """Gives a KSP that guess, for one solve at a time."""
+    """Gives a KSP an initial guess that contains the boundary values, for one solve at a time."""
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._needed = self._lent = False
+        self._needed = self._enabled_guess = False
 
     def choose(self, methods: Iterable[str]) -> None:
-        """Decide by the types of the solver and of those inside it."""
+        """Decide whether the guess is needed, from the types of the outer and inner solvers."""
         self._needed = not _TWO_SIDED.isdisjoint(methods)
 
     def begin(self, ksp: PETSc.KSP, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Before a solve: put the guess into ``x``. Collective."""
+        """Put the guess into ``x`` before a solve, if it is needed. Collective."""
         self.end(ksp)  # in case an error has ended the last solve
         if not self._needed or ksp.getType() in ("preonly", "none"):
             return
-        self._lent = not ksp.getInitialGuessNonzero()
-        if self._lent:
+        self._enabled_guess = not ksp.getInitialGuessNonzero()
+        if self._enabled_guess:
             x.zeroEntries()
             ksp.setInitialGuessNonzero(True)
         _lift(self._system, A, b, x)
 
     def end(self, ksp: PETSc.KSP) -> None:
-        """After a solve: leave the KSP as the user has set it."""
-        if self._lent:
+        """Restore the user's setting for the initial guess after a solve."""
+        if self._enabled_guess:
             ksp.setInitialGuessNonzero(False)
-            self._lent = False
+            self._enabled_guess = False
 
 
 def _lift(system: System, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
-    """Improve ``x`` by one Jacobi step in the rows of the conditions. Collective."""
+    """Improve ``x`` by one Jacobi step in the constrained rows. Collective."""
     diagonal = diagonal_of(A)
     guess = entries(x)
     residual = entries(b) - matvec(system.layout, A, guess)

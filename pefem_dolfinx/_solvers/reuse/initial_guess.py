@@ -1,7 +1,7 @@
-"""A first guess from earlier solutions: the combination of them that leaves the least residual.
+"""An initial guess from earlier solutions: their combination with the smallest residual.
 
 This is Fischer's projection, in the form that needs no symmetry. In a time loop it extrapolates to
-high order, whatever the scheme and the steps.
+high order, whatever the time-stepping scheme and the step sizes.
 """
 
 from collections.abc import Callable
@@ -12,16 +12,18 @@ import numpy as np
 
 from ..._support.arrays import Array
 
-_MOST, _KEPT, _CARRIED = 16, 8, 5  # directions; solutions kept at a restart, and for a new matrix
+_MOST = 16  # the number of directions at which the basis restarts
+_KEPT = 8  # the number of solutions kept at a restart
+_CARRIED = 5  # the number of solutions kept when the matrix changes
 _DEPENDENT = 1e-14
 
 Product = Callable[[Array], Array]
 
 
 class History:
-    """Directions ``X`` whose images ``Y = A X`` are orthonormal. All methods are collective.
+    """A basis ``X`` of earlier solutions, chosen so that the products ``Y = A X`` are orthonormal.
 
-    Arrays hold owned entries, and the directions are their rows.
+    All methods are collective. Arrays contain owned entries, with one direction in each row.
     """
 
     def __init__(self, comm: MPI.Comm) -> None:
@@ -34,7 +36,7 @@ class History:
         self._guess: Array = np.zeros(0)
 
     def forget_matrix(self) -> None:
-        """Note that the matrix has changed. The latest solutions still serve."""
+        """Discard the basis because the matrix has changed, but keep the latest solutions."""
         X = self._X[: self._count]
         none = np.zeros(0)
         earlier = [c @ X[: len(c)] for c in self._solutions[-_CARRIED:]]
@@ -44,7 +46,10 @@ class History:
         self._solutions = []
 
     def guess(self, product: Product, b: Array) -> Array | None:
-        """A guess, if there are earlier solutions."""
+        """Return a guess for ``A x = b``, or ``None`` if there are no earlier solutions.
+
+        ``product`` computes the matrix-vector product with ``A``.
+        """
         for coefficients, step in self._waiting:
             self._add(product, coefficients, step)
         self._waiting = []
@@ -59,34 +64,35 @@ class History:
         return self._guess @ X
 
     def note(self, step: Array, *, from_guess: bool) -> None:
-        """Take a solution: its difference from the last guess, or else all of it."""
+        """Record a solution. With ``from_guess``, ``step`` is the solution minus the guess."""
         self._waiting.append((self._guess if from_guess else np.zeros(0), step))
 
     def _inner(self, rows: Array, v: Array) -> Array:
         return self._comm.allreduce((rows @ v.conj()).conj())
 
     def _add(self, product: Product, coefficients: Array, step: Array) -> None:
+        """Add the solution ``coefficients @ X + step``, and extend the basis if that is needed."""
         if not len(self._X):  # pages that are not written yet take no memory
             self._X, self._Y = np.empty((2, _MOST, len(step)), dtype=step.dtype)
         X = self._X[: self._count]
         Y = self._Y[: self._count]
-        image = product(step)
-        before = self._norm(image)
+        A_step = product(step)
+        before = self._norm(A_step)
         solution = np.zeros(self._count + 1, dtype=step.dtype)
         solution[: len(coefficients)] = coefficients
         for again in (True, False):  # Gram-Schmidt needs a second round if the first cancels much
-            along = self._inner(Y, image)
+            along = self._inner(Y, A_step)
             step = step - along @ X
-            image = image - along @ Y
+            A_step = A_step - along @ Y
             solution[:-1] += along
-            size = self._norm(image)
+            size = self._norm(A_step)
             if size > before / 2 or not again:
                 break
-            image = product(step)
+            A_step = product(step)
         if size > _DEPENDENT * before:
             solution[-1] = size
             self._X[self._count] = step / size
-            self._Y[self._count] = image / size
+            self._Y[self._count] = A_step / size
             self._count += 1
         self._solutions.append(solution[: self._count])
         del self._solutions[:-_KEPT]
@@ -95,7 +101,7 @@ class History:
         return float(np.sqrt(self._comm.allreduce(np.vdot(v, v).real)))
 
     def _restart(self) -> None:
-        """Keep the span of the latest solutions."""
+        """Shrink the basis to the span of the latest solutions."""
         padded = np.array([np.pad(c, (0, self._count - len(c))) for c in self._solutions])
         Q, R = np.linalg.qr(padded.T)
         count = Q.shape[1]

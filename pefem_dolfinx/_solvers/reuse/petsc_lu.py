@@ -1,7 +1,8 @@
 """PETSc's own LU in place of MUMPS, for the many solves of a small time loop in 2D.
 
-It substitutes three times as fast, but factorises more slowly, runs on one rank only, and does not
-pivot. So it must match the residuals of MUMPS, or that comes back for good.
+PETSc's LU solves with its factors three times as fast. But it factorises more slowly, runs on one
+rank only, and does not pivot. So it must reach residuals like those of MUMPS, or MUMPS is restored
+permanently.
 """
 
 from petsc4py import PETSc
@@ -11,7 +12,7 @@ from ..defaults import direct_options
 from ..options.options import Options
 
 SOLVES_FIRST = 20
-"""After so many solves with factors that were there already, new ones would have paid."""
+"""The number of solves with existing factors after which a change of package pays off."""
 
 _UP_TO = 50_000
 _LEAST_LIMIT = 1e-13
@@ -21,7 +22,7 @@ _ORDERING = "pc_factor_mat_ordering_type"
 
 
 class LightFactors:
-    """Changes the package of our default LU.
+    """Switches the default LU between MUMPS and PETSc's own implementation.
 
     Attributes:
         limit: While PETSc's LU is in use, the relative residual that it must reach.
@@ -40,12 +41,12 @@ class LightFactors:
         self.limit: float | None = None
 
     def count(self, residual: float) -> None:
-        """Note a solve that needed no factorisation, and its relative residual."""
+        """Record a solve that needed no factorisation, and its relative residual."""
         self._solves = self._solves + 1
         self._residual = residual
 
     def take_over(self) -> None:
-        """Before a solve: change to PETSc's LU, if the time has come."""
+        """Before a solve, switch to PETSc's LU if enough solves have reused their factors."""
         if not (self._may_change and self._solves >= SOLVES_FIRST):
             return
         self._may_change = False
@@ -56,7 +57,7 @@ class LightFactors:
             self._change({_PACKAGE: "petsc", _ORDERING: "nd"})
 
     def give_back(self) -> bool:
-        """After a failure: change back to MUMPS. Says if there was that to do."""
+        """Switch back to MUMPS, as after a failure. Returns True if PETSc's LU was in use."""
         if self.limit is None:
             return False
         self.limit = None
@@ -65,7 +66,7 @@ class LightFactors:
         return True
 
     def pin_to_mumps(self) -> None:
-        """Stay with MUMPS from now on. Whoever holds the solver may tune it, or question it."""
+        """Use MUMPS from now on, because a user who has the KSP may tune or query MUMPS."""
         self._may_change = False
         if self.give_back():
             with self._options.applied():

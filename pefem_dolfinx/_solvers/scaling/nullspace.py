@@ -1,10 +1,10 @@
-"""Singular systems: with a null space that the user has attached, or with free constants.
+"""Singular systems, whose null space is attached by the user or consists of constants.
 
 The matrix is not symmetric, so its left null vectors differ from the right ones ``N``, and removing
 ``N`` from the right-hand side does not make the system solvable. We solve ``(A + α N Nᴴ) x = b``
 instead. That is the bordered system ``A x + N λ = b``, with λ = α Nᴴ x as its multiplier, and it
-needs no left null vector. With several fields this is done in their scales, which gives each its
-own α.
+needs no left null vector. With several fields this is done in the scaled unknowns, which gives each
+field its own α.
 """
 
 from petsc4py import PETSc
@@ -21,11 +21,11 @@ from ..petsc_utils import matvec, plain_copy, refreshed
 from .scales import Scales, owned_dofs, signs
 
 _ROUND_OFF = 1e-12
-_WITH_SLIP = 1e-9  # a slip wall cancels a constant pressure only as well as its quadrature is exact
+_WITH_SLIP = 1e-9  # at a slip wall, a constant pressure cancels only up to the quadrature error
 
 
 def attached_null_vectors(A: PETSc.Mat) -> list[Array]:
-    """The owned entries of the null vectors that the user has set."""
+    """Return the owned entries of the null vectors that the user has attached to ``A``."""
     if not (nullspace := A.getNullSpace()):
         return []
     vectors = [vector.array_r.copy() for vector in nullspace.getVecs()]
@@ -33,9 +33,9 @@ def attached_null_vectors(A: PETSc.Mat) -> list[Array]:
 
 
 def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[Array]:
-    """The constants, in single components, that the matrix maps to round-off. Collective.
+    """Find the null vectors of ``A`` that are constant in one component of a field. Collective.
 
-    LU would find a tiny pivot for each, and add a huge multiple of it to the solution.
+    LU would find a tiny pivot for each of them, and add a huge multiple of it to the solution.
     """
     found = []
     layout = system.layout
@@ -59,7 +59,8 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
             for slot, component in {slot: c for c, slot in field.slots.items()}.items():
                 if field.real or anywhere(system.comm, rows.constrained[component]):
                     continue
-                # Behind a held interface, a field that may jump there can have a level of its own.
+                # If an interface has a boundary condition, a field that may jump there can have a
+                # separate free constant in each region.
                 joined = rows.duplicates is not None and field in rows.duplicates.fields
                 parts = [] if joined else [_in_cells(rows, field, slot, cells) for cells in regions]
                 own = [one for one in (ones(offset + at) for at in parts) if is_null(one)]
@@ -69,13 +70,13 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
 
 
 def _in_cells(rows: Constraints, field: Field, slot: int, cells: Array) -> Array:
-    """The owned dofs of one slot of a field, in some cells of any rank. Collective."""
+    """Return the owned dofs of a field's slot that lie in any rank's ``cells``. Collective."""
     positions = field.cell_dofs(np.arange(field.element.dim), slot)[None]
     return np.flatnonzero(rows.dofs.sum([(dofs(rows.V, cells, positions), 1.0)])[: rows.dofs.owned])
 
 
 class Deflation:
-    """``A + α N Nᴴ`` as a PETSc shell, and a sparse matrix to precondition it with.
+    """The operator ``A + α N Nᴴ`` as a PETSc shell, and a sparse matrix to precondition it with.
 
     All methods are collective. Null vectors are the rows of arrays ``(vectors, owned dofs)``.
     """
@@ -101,7 +102,7 @@ class Deflation:
         self._pinned: PETSc.Mat | None = None
 
     def _orthonormal(self, N: Array) -> Array:
-        """An orthonormal basis, by Gram-Schmidt. Unlike a solve, it keeps zero entries zero."""
+        """Orthonormalise ``N`` by Gram-Schmidt, which, unlike a solve, keeps zero entries zero."""
         basis = np.zeros_like(N)
         for i, vector in enumerate(N):
             for _ in range(2):
@@ -110,7 +111,7 @@ class Deflation:
         return basis
 
     def _choose_pins(self, N: Array, first: int) -> list[int]:
-        """One dof for each null vector, such that fixing them removes the null space."""
+        """Choose a dof to pin for each null vector, so that together they remove the null space."""
         N = N.copy()
         pins = []
         for _ in range(len(N)):
@@ -123,25 +124,25 @@ class Deflation:
         return pins
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The product, under the name that PETSc calls."""
+        """Compute ``y = (A + α N Nᴴ) x``. PETSc calls this method."""
         self.A.mult(x, y)
         self.add(x, y)
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The transposed product, under the name that PETSc calls."""
+        """Compute ``y = (A + α N Nᴴ)ᵀ x``. PETSc calls this method."""
         self.A.multTranspose(x, y)
         self._add_product(self._right.conj(), self._left, x, y)
 
     def add(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """``y += α N Nᴴ x``."""
+        """Compute ``y += α N Nᴴ x``."""
         self._add_product(self._left, self._right.conj(), x, y)
 
     def remove(self, x: PETSc.Vec) -> None:
-        """``x −= N Nᴴ x``."""
+        """Remove the null space from ``x``: ``x −= N Nᴴ x``."""
         self._add_product(-self._N, self._N.conj(), x, x)
 
     def _add_product(self, left: Array, right: Array, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """``y += leftᵀ right x``."""
+        """Compute ``y += leftᵀ right x``."""
         work = y.duplicate()
         with work as values:
             values[:] = self._comm.allreduce(right @ entries(x)) @ left
@@ -149,24 +150,24 @@ class Deflation:
         work.destroy()
 
     def createVecs(self, _: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """Vectors of the matrix's own kind, under the name that PETSc calls."""
+        """Create vectors of the type that ``A`` uses. PETSc calls this method."""
         return self.A.createVecs()
 
     def beyond_pinned(self) -> tuple[Array, Array]:
-        """``U`` and ``V``, ``(2 · vectors, dofs)``, with ``A + α N Nᴴ = pinned(A) + Uᵀ V``."""
+        """Return ``U`` and ``V``, ``(2 · vectors, dofs)``: ``A + α N Nᴴ = pinned(A) + Uᵀ V``."""
         first, last = self.A.getOwnershipRange()
         units = np.arange(first, last) == np.array(self._pins)[:, None]
         U = np.vstack([self._left, -self._alpha * self._columns * units])
         return U, np.vstack([self._right.conj(), units / self._columns])
 
     def shell(self) -> PETSc.Mat:
-        """The operator."""
+        """Create the PETSc shell matrix for ``A + α N Nᴴ``."""
         return PETSc.Mat().createPython(self.A.getSizes(), self, self.A.comm).setUp()
 
     def pinned(self, P: PETSc.Mat) -> PETSc.Mat:
-        """A regular copy of a singular matrix, which differs from it in a few diagonal entries.
+        """Return a nonsingular copy of ``P``, with α added to the diagonal at the pinned dofs.
 
-        It is the same object each time, so that a solver that holds it sees the new values.
+        Every call returns the same object, so a solver that uses it sees the new values.
         """
         copy = plain_copy(P)
         copy.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)

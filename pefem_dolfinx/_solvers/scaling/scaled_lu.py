@@ -13,20 +13,21 @@ from .scales import Scales
 
 
 class ScaledLU:
-    """``A⁻¹ = C (R A C)⁻¹ R`` as a PETSc preconditioner, which calls the methods by these names.
+    """A PETSc preconditioner that applies ``A⁻¹ = C (R A C)⁻¹ R``. PETSc calls its methods.
 
-    A factorisation's own scaling goes by the largest entry of each row and column. It cannot tell
-    a block that is small in these units from round-off, and then picks round-off for a pivot.
+    An LU package scales each row and column by its largest entry. That scaling cannot distinguish
+    round-off from a block that is small in the user's units, so LU may pick round-off as a pivot.
 
     Args:
-        pc: An LU preconditioner. This one takes its place, and its options.
+        pc: An LU preconditioner. This object replaces it, and takes over its options.
         system: The spaces.
-        scales: The scales, which are read whenever the matrix has changed.
+        scales: The scales ``R`` and ``C``, which are read whenever the matrix has changed.
 
     Attributes:
-        scales: As given.
-        deflation: If set, the matrix is its pinned one, and the inverse is that of its operator.
-            So no Krylov method is needed, whose norm would see one field only.
+        scales: The scales in use.
+        deflation: If set, the pinned matrix is factorised, and the result is corrected to give the
+            exact inverse of ``A + α N Nᴴ``. This avoids a Krylov method, whose norm would measure
+            only the largest field.
     """
 
     def __init__(self, pc: PETSc.PC, system: System, scales: Scales) -> None:
@@ -61,11 +62,11 @@ class ScaledLU:
         self._corrections: dict[bool, tuple[Array, Array, Array]] = {}
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """``x = A⁻¹ b``."""
+        """Compute ``x = A⁻¹ b``."""
         fill(self._layout, self._solve(entries(b), transposed=False), x)
 
     def applyTranspose(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """``x = A⁻ᵀ b``."""
+        """Compute ``x = A⁻ᵀ b``."""
         fill(self._layout, self._solve(entries(b), transposed=True), x)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
@@ -73,7 +74,10 @@ class ScaledLU:
         self._lu.view(viewer)
 
     def _solve(self, b: Array, transposed: bool) -> Array:
-        """Woodbury: ``(K + Uᵀ V)⁻¹ b = y − Zᵀ (I + V Zᵀ)⁻¹ V y`` for ``K [y, Zᵀ] = [b, Uᵀ]``."""
+        """Solve with the factorised matrix ``K``, and apply any deflation by Woodbury's formula.
+
+        ``(K + Uᵀ V)⁻¹ b = y − Zᵀ (I + V Zᵀ)⁻¹ V y``, where ``K [y, Zᵀ] = [b, Uᵀ]``.
+        """
         y = self._substitute(b, transposed)
         if self.deflation is None or self._lu.getFailedReason():
             return y

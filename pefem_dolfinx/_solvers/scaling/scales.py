@@ -1,8 +1,8 @@
 """Scales for the equations and unknowns of each field, which take the units out of a matrix.
 
 In SI units the blocks of a Stokes matrix may be twenty orders of magnitude apart. A norm over all
-dofs then sees one field only. With the diagonal matrices found here, ``R A C`` is the same in any
-units, and its blocks are of order one.
+dofs then measures only the largest field. This module finds diagonal matrices ``R`` and ``C`` such
+that ``R A C`` is the same in any units, and has blocks of order one.
 """
 
 from collections.abc import Iterator
@@ -18,32 +18,37 @@ from ..._extension.fields import Field, dofs, fields
 from ..._support.arrays import Array
 from ..petsc_utils import matvec
 
-_BADLY_SCALED = 1e5  # fields whose scales are closer than this can share a norm
+_BADLY_SCALED = 1e5  # fields whose scales differ by a smaller factor can share a norm
 
 
 def signs(count: int) -> Array:
-    """Random signs, the same at each call. A matrix maps them to the size of its rows."""
+    """Return random signs, the same at each call.
+
+    Multiplying a matrix by this vector estimates the size of its rows.
+    """
     return np.random.default_rng(0).choice([-1.0, 1.0], count)
 
 
 def owned_dofs(V: fem.FunctionSpace, field: Field, slot: int) -> Array:
-    """The owned dofs of one slot of a field, with repeats."""
+    """Return the owned dofs of one slot of a field. A dof may appear several times."""
     cells = np.arange(len(V.dofmap.list))
     at = dofs(V, cells, field.cell_dofs(np.arange(field.element.dim), slot)[None])
     return at[at < owned_size(V)]
 
 
 class Scales:
-    """``R`` and ``C`` for a system. All methods are collective. With one field, both are 1.
+    """The row scales ``R`` and the column scales ``C`` of a system. With one field, both are 1.
+
+    All methods are collective.
 
     Attributes:
         count: The number of fields.
-        rows: The diagonal of ``R`` on the owned dofs, or a number for all.
-        columns: That of ``C``.
-        pivots: The size of the diagonal that elimination leaves at each dof, if there are several
-            fields. For a pressure it is that of the Schur complement.
+        rows: The diagonal of ``R`` on the owned dofs, or one number for all of them.
+        columns: The diagonal of ``C``, in the same form.
+        pivots: With several fields, the size of the diagonal at each dof after block elimination.
+            For a pressure, this is the size of the Schur complement.
         blocks: The size of each block of ``R A C``, ``(count, count)``.
-        badly_scaled: Whether the fields are too far apart for a common norm, or for LU as it is.
+        badly_scaled: Whether the scales differ too much for a common norm, or for unscaled LU.
     """
 
     def __init__(self, system: System) -> None:
@@ -66,19 +71,19 @@ class Scales:
         self._free = self._comm.allreduce(free)
 
     def _fields(self) -> Iterator[tuple[fem.FunctionSpace, int, Field]]:
-        """Each field, with its space and the first owned dof of that."""
+        """Yield each field's space, that space's offset among the owned dofs, and the field."""
         for V, offset in zip(self._layout.spaces, self._layout.offsets, strict=False):
             for field in fields(V.ufl_element()):
                 yield V, offset, field
 
     def fit(self, A: PETSc.Mat) -> None:
-        """Find the scales of a matrix, at the cost of one product for each field."""
+        """Find the scales of ``A``, at the cost of one matrix-vector product for each field."""
         if self.count == 1:
             return
         probe = signs(len(self._field))
-        images = [matvec(self._layout, A, probe * (self._field == j)) for j in range(self.count)]
-        # The rows of conditions have a scale of their own, and say nothing about their field's.
-        norms = np.column_stack([self.norms(y * ~self._replaced) for y in images])
+        products = [matvec(self._layout, A, probe * (self._field == j)) for j in range(self.count)]
+        # Constrained rows have their own scale, which says nothing about the scale of their field.
+        norms = np.column_stack([self.norms(y * ~self._replaced) for y in products])
         sizes = norms / np.sqrt(np.maximum(self._free, 1))[:, None]  # (equation, unknown)
         sizes[~np.isfinite(sizes)] = 0.0
         pivots = _pivots(sizes, self._free)
@@ -96,22 +101,22 @@ class Scales:
         self.rows = rows
 
     def norms(self, values: Array) -> Array:
-        """The norm of each field's part of a vector, from its owned entries."""
+        """Return the norm of each field's part of a vector, given its owned entries."""
         squares = np.bincount(self._field, np.abs(values) ** 2, minlength=self.count)
         return np.sqrt(self._comm.allreduce(squares))
 
     def residual_norm(self, values: Array) -> float:
-        """``‖R r‖``, from the owned entries of ``r``."""
+        """Return ``‖R r‖``, given the owned entries of ``r``."""
         scaled = self.rows * values
         return float(np.sqrt(self._comm.allreduce(np.vdot(scaled, scaled).real)))
 
     def solution_norm(self, values: Array) -> float:
-        """``‖C⁻¹ x‖``, from the owned entries of ``x``."""
+        """Return ``‖C⁻¹ x‖``, given the owned entries of ``x``."""
         scaled = values / self.columns
         return float(np.sqrt(self._comm.allreduce(np.vdot(scaled, scaled).real)))
 
     def relative_residual(self, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:
-        """``‖R (A x − b)‖ / ‖R b‖``."""
+        """Return ``‖R (A x − b)‖ / ‖R b‖``."""
         r = b.duplicate()
         A.mult(x, r)
         r.axpy(-1.0, b)
@@ -126,11 +131,13 @@ class Scales:
 
 
 def _pivots(sizes: Array, dof_counts: Array) -> Array:
-    """The size of each field's diagonal block after those of larger fields are eliminated.
+    """Estimate the size of each field's diagonal block after eliminating the fields with more dofs.
 
-    The order tells a velocity from its pressure, even if that has a small diagonal block too.
+    This order eliminates a velocity before its pressure, even if the pressure has a small diagonal
+    block of its own.
     """
-    sizes, pivots = sizes.copy(), np.ones(len(sizes))
+    sizes = sizes.copy()
+    pivots = np.ones(len(sizes))
     waiting = np.argsort(-dof_counts, kind="stable").tolist()
     while ready := [i for i in waiting if sizes[i, i] > 0]:
         i = ready[0]
@@ -143,7 +150,7 @@ def _pivots(sizes: Array, dof_counts: Array) -> Array:
 
 
 def _balance(sizes: Array, pivots: Array) -> tuple[Array, Array]:
-    """Scales ``r`` and ``c`` with ``r c = 1 / pivots`` that bring the coupling blocks near one."""
+    """Return scales ``r`` and ``c``, with ``r c = 1 / pivots``, that bring the blocks near one."""
     root = np.sqrt(pivots)
     i, j = np.nonzero(sizes)
     # With r = t / root and c = 1 / (t root), block (i, j) is multiplied by t[i] / t[j].
