@@ -1,1 +1,1 @@
-"""Choosing, configuring and checking PETSc's linear solvers."""
+"""The selection, configuration and checking of PETSc's and SLEPc's solvers."""

@@ -1,4 +1,7 @@
-"""When to give up iterating. Costs are counted in iterations, so all ranks and runs agree."""
+"""Cost estimates that decide when to stop iterating and use LU instead.
+
+Costs are counted in Krylov iterations, not in seconds, so all ranks and all runs decide alike.
+"""
 
 from math import log
 
@@ -7,39 +10,43 @@ from petsc4py import PETSc
 import numpy as np
 
 LU_FITS = {2: 500_000, 3: 100_000}
-"""By dimension, the number of dofs up to which LU's factors take a few GB at most."""
+"""For each dimension, the number of dofs up to which the LU factors take a few GB at most."""
 
 AMPLIFIED = 100.0
-"""The :meth:`StallWatch.amplification` above which the tolerance cannot be trusted."""
+"""Above this :meth:`StallWatch.amplification`, the solver's convergence test is unreliable."""
 
-_LEAST_PATIENCE = 300
-_MOST_PATIENCE = 2000
-_FIRST_LOOK = 20
-_LOOK_EVERY = 10
-_STUCK = 3.0
+_MIN_ITERATION_LIMIT = 300
+_MAX_ITERATION_LIMIT = 2000
+_FIRST_CHECK = 20
+_CHECK_EVERY = 10
+_STUCK = 3.0  # a solve is stuck if _CHECK_EVERY iterations reduce its residual by a smaller factor
 _MILDLY_AMPLIFIED = 10.0
 
 
 def factorising(dim: int, size: int) -> float:
-    """The cost of LU. Its work grows as ``size²`` in 3D, and hardly faster than ``size`` in 2D."""
+    """Estimate the cost of an LU factorisation with ``size`` dofs, in iterations.
+
+    The work of LU grows as ``size²`` in 3D, and hardly faster than ``size`` in 2D.
+    """
     return 100.0 if dim == 2 else max(size / 200, 100.0)
 
 
 def substituting(dim: int) -> int:
-    """The cost of one solve with LU's factors."""
+    """Estimate the cost of one solve with existing LU factors, in iterations."""
     return 4 if dim == 2 else 10
 
 
-def patience(dim: int, size: int) -> int:
-    """How many iterations to allow."""
-    return int(min(max(factorising(dim, size), _LEAST_PATIENCE), _MOST_PATIENCE))
+def iteration_limit(dim: int, size: int) -> int:
+    """Return the default ``ksp_max_it``: the cost of a factorisation, within fixed bounds."""
+    return int(min(max(factorising(dim, size), _MIN_ITERATION_LIMIT), _MAX_ITERATION_LIMIT))
 
 
 class StallWatch:
-    """A monitor that ends a solve once its rate shows that it would not converge in time.
+    """A KSP monitor that stops a solve once its rate shows that it will not converge in time.
 
     Attributes:
-        active: Whether there is anything to fall back on.
+        active: Whether the monitor may stop a solve. This is set only while there is another
+            solver to fall back on.
     """
 
     def __init__(self) -> None:
@@ -48,29 +55,31 @@ class StallWatch:
         self._allowed: int | None = None
 
     def __call__(self, ksp: PETSc.KSP, its: int, norm: float) -> None:
-        """Look at one iteration."""
+        """Record the residual norm of one iteration, and lower ``max_it`` if the solve stalls."""
         if not self.active:
             return
         self._norms[its] = norm
-        if its < _FIRST_LOOK or self._allowed is not None or not norm > 0:
+        if its < _FIRST_CHECK or self._allowed is not None or not norm > 0:
             return
         rtol, atol, _, allowed = ksp.getTolerances()
         missing = log(norm / max(rtol * self._norms[0], atol, 1e-300))
-        gained = log(self._norms[its // 2] / norm) / (its - its // 2)  # in each recent iteration
-        # GMRES mostly gains speed as it goes, so it gets the benefit of the doubt.
+        gained = log(self._norms[its // 2] / norm) / (its - its // 2)  # per recent iteration
+        # GMRES usually accelerates, so assume twice its recent rate.
         too_slow = missing > 2 * gained * (allowed - its)
-        # Even a mild amplification makes GMRES lose its orthogonality, and stop gaining.
-        is_stuck = self._norms[its - _LOOK_EVERY] < _STUCK * norm
+        # Even a mild amplification makes GMRES lose orthogonality and stagnate.
+        is_stuck = self._norms[its - _CHECK_EVERY] < _STUCK * norm
         limit = _MILDLY_AMPLIFIED if is_stuck else AMPLIFIED
-        if too_slow or (its % _LOOK_EVERY == 0 and self.amplification(ksp) > limit):
+        if too_slow or (its % _CHECK_EVERY == 0 and self.amplification(ksp) > limit):
             self._allowed = allowed
             ksp.setTolerances(max_it=its + 1)
 
     def amplification(self, ksp: PETSc.KSP, x: PETSc.Vec | None = None) -> float:
-        """The first cycle's result over the solution ``x``, by default the present iterate.
+        """Return the initial preconditioned residual norm divided by the norm of ``x``.
 
-        It is about one, unless convection makes a smoother diverge. The tolerance is relative to
-        that result. Where the ratio says nothing, as for a singular matrix's shell, it is zero.
+        By default ``x`` is the current iterate. The ratio is about one, unless convection makes a
+        smoother diverge. The solver's tolerance is relative to the numerator, so a large ratio
+        makes it too loose. Returns zero where the ratio has no meaning, as for the shell operator
+        of a singular matrix.
         """
         measures_error = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
         regular = ksp.getOperators()[0].getType() != "python"
@@ -79,7 +88,7 @@ class StallWatch:
         return self._norms[0] / ((ksp.buildSolution() if x is None else x).norm() or np.inf)
 
     def end(self, ksp: PETSc.KSP) -> None:
-        """After a solve: leave the KSP as it was."""
+        """Restore the KSP's iteration limit after a solve."""
         if self._allowed is not None:
             ksp.setTolerances(max_it=self._allowed)
         self._allowed = None

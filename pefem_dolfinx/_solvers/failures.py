@@ -1,4 +1,4 @@
-"""Failures inside PETSc and SLEPc, as errors of this package."""
+"""The translation of PETSc's and SLEPc's failures into this package's errors."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,13 +10,16 @@ _WRAPPERS = (PETSc.Error, SystemError)
 
 
 def reason_name(reasons: type, code: int) -> str:
-    """PETSc's name for a convergence code."""
+    """Return the name that ``code`` has in an enumeration such as ``KSP.ConvergedReason``."""
     return next((name for name, value in vars(reasons).items() if value == code), str(code))
 
 
 @contextmanager
 def reporting_by_reason(solver: PETSc.KSP | PETSc.SNES) -> Iterator[None]:
-    """Suspend ``error_if_not_converged``. We raise an error anyway, but try the fall-back first."""
+    """Suspend ``error_if_not_converged``, so that a failure only sets the converged reason.
+
+    The caller can then try a fall-back solver before it raises its own error.
+    """
     strict = solver.getErrorIfNotConverged()
     solver.setErrorIfNotConverged(False)
     try:
@@ -29,7 +32,8 @@ def reporting_by_reason(solver: PETSc.KSP | PETSc.SNES) -> Iterator[None]:
 def explained(what: str, remedy: str = "Check petsc_options.") -> Iterator[None]:
     """Turn an error of PETSc or SLEPc into a ``RuntimeError`` that quotes it.
 
-    An error of a Python callback, which they wrap in their own, is raised as it was.
+    PETSc and SLEPc also wrap the errors of Python callbacks. Such an error is unwrapped and raised
+    unchanged.
     """
     try:
         yield
@@ -40,13 +44,14 @@ def explained(what: str, remedy: str = "Check petsc_options.") -> Iterator[None]
 
 
 def _root(error: BaseException) -> BaseException:
+    """Return the original error behind a chain of PETSc's wrappers."""
     while isinstance(error, _WRAPPERS) and error.__cause__ is not None:
         error = error.__cause__
     return error
 
 
 def _own_words(error: BaseException) -> str:
-    """PETSc's message, without its stack of functions and the ranks in front of each line."""
+    """Return PETSc's message, without its call stack and the rank in front of each line."""
     lines = [line.split("] ", 1)[-1].strip(" .") for line in str(error).splitlines()]
     words = [line for line in lines if line and "() at " not in line]
     return "; ".join(words)

@@ -1,4 +1,4 @@
-"""The iterations that are ours: multigrid for one field, and blocks for a saddle point."""
+"""The default iterative solvers: multigrid for one field, block GMRES for saddle points."""
 
 from petsc4py import PETSc
 
@@ -14,14 +14,16 @@ from .scaling.scales import Scales
 
 
 class Iterative:
-    """Sets a KSP up for one of them, and follows its matrix. All methods are collective.
+    """Configures a KSP as a default iterative solver, and updates it when the matrix changes.
+
+    All methods are collective.
 
     Args:
-        ksp: The solver.
+        ksp: The solver to configure.
         system: The spaces and conditions.
-        options: The user's options. Our defaults are added.
+        options: The user's options. This solver's defaults are added to them.
         scales: The scales of the fields.
-        saddle: The roles of the fields, if there are several.
+        saddle: The roles of the fields of a saddle-point problem, or ``None`` for one field.
     """
 
     def __init__(
@@ -39,7 +41,7 @@ class Iterative:
         size = system.size
         self._is_strong = False
         self._pc.setOptionsPrefix(options.prefix)
-        limits = {"ksp_rtol": RTOL, "ksp_max_it": costs.patience(self._dim, size)}
+        limits = {"ksp_rtol": RTOL, "ksp_max_it": costs.iteration_limit(self._dim, size)}
         if saddle is None:
             options.defaults |= GMRES | limits
         else:
@@ -47,45 +49,45 @@ class Iterative:
             ksp.setType("python")
             restart = int(options.chosen("ksp_gmres_restart") or 150)
             ksp.setPythonContext(ScaledGMRES(system.layout, scales, restart))
-        self._levels = self._made_for(system)
+        self._levels = self._create_preconditioner(system)
         if isinstance(self._levels, multigrid.Multigrid):
             options.defaults |= self._levels.options(options)
 
-    def _made_for(self, system: System) -> multigrid.Multigrid | BlockTriangular:
+    def _create_preconditioner(self, system: System) -> multigrid.Multigrid | BlockTriangular:
         if self.saddle is None:
             return multigrid.of_system(self._pc, system)
         return BlockTriangular(self._pc, system, self.saddle, self._options)
 
     def is_in_use(self) -> bool:
-        """Whether the preconditioner is still ours. A user may replace it."""
+        """Return whether the KSP still has this preconditioner, which a user may replace."""
         if self.saddle is None:
             return self._pc.getType() == "mg"
         return self._pc.getType() == "python" and self._pc.getPythonContext() is self._levels
 
     def take(self, ksp: PETSc.KSP, system: System, scales: Scales) -> None:
-        """Go on with other conditions on the same spaces."""
+        """Rebuild the preconditioner for a system with the same spaces but other conditions."""
         if self.saddle is None:
             self._pc.getMGCoarseSolve().reset()
         else:
             self.saddle = self.saddle.on(system)
-        self._levels = self._made_for(system)
+        self._levels = self._create_preconditioner(system)
         if self._is_strong and isinstance(self._levels, BlockTriangular):
             self._levels.choose_cycles(strong=True)
         if ksp.getType() == "python" and isinstance(ksp.getPythonContext(), ScaledGMRES):
             ksp.getPythonContext().scales = scales
 
     def update(self, P: PETSc.Mat, scales: Scales) -> None:
-        """Follow a new matrix. The options must be applied."""
+        """Update the preconditioner for a new matrix. Call this within ``options.applied()``."""
         if isinstance(self._levels, BlockTriangular):
             self._levels.update(P, scales)
         else:
             self._levels.update(self._pc, P)
 
     def strengthen(self) -> bool:
-        """Change to ILU for a smoother and LU on the coarse level, which suit convection.
+        """Switch to ILU smoothing and LU on the coarse level, which cope better with convection.
 
         Returns:
-            Whether there was such a step left to take.
+            True if it switched. False if it had switched before, or the user gave ``mg_`` options.
         """
         options = self._options
         chosen = options.starting_with(f"{options.prefix}mg_")

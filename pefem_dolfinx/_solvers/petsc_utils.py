@@ -1,4 +1,4 @@
-"""PETSc's plain and nested vectors and matrices, handled alike."""
+"""Helpers that work on both plain and nested PETSc vectors and matrices."""
 
 from petsc4py import PETSc
 
@@ -14,7 +14,7 @@ def fill(layout: Layout, values: Array, x: PETSc.Vec) -> None:
 
 
 def matvec(layout: Layout, A: PETSc.Mat, values: Array) -> Array:
-    """``A x`` on the owned dofs, for the ``x`` with these owned entries. Collective."""
+    """Return the owned entries of ``A x``, given the owned entries of ``x``. Collective."""
     x, y = A.createVecs()
     fill(layout, values, x)
     A.mult(x, y)
@@ -25,19 +25,19 @@ def matvec(layout: Layout, A: PETSc.Mat, values: Array) -> Array:
 
 
 def plain_copy(A: PETSc.Mat) -> PETSc.Mat:
-    """A copy that is not nested."""
+    """Return a copy of ``A``, converted to AIJ if ``A`` is nested."""
     if A.getType() != "nest":
         return A.copy()
     blocks = [A.getNestSubMatrix(*at) for at in np.ndindex(A.getNestSize())]
     states = [(part, part.stateGet()) for part in (*blocks, A) if part]
     copy = A.convert("aij", PETSc.Mat())
-    for part, state in states:  # PETSc counts its reading as a change
+    for part, state in states:  # the conversion marks them as modified, although they are not
         part.stateSet(state)
     return copy
 
 
 def scaled_copy(A: PETSc.Mat, rows: Array | float, columns: Array | float) -> PETSc.Mat:
-    """``R A C``, from the owned entries of the two diagonals. Collective."""
+    """Return ``R A C``, given the owned diagonal entries of ``R`` and ``C``. Collective."""
     copy = plain_copy(A)
     right, left = copy.createVecs()
     left.array[:] = rows
@@ -46,17 +46,20 @@ def scaled_copy(A: PETSc.Mat, rows: Array | float, columns: Array | float) -> PE
     return copy
 
 
-def refreshed(held: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
-    """Move new values into the matrix that a solver holds, which then keeps its analysis."""
-    if held is None:
+def refreshed(existing: PETSc.Mat | None, new: PETSc.Mat) -> PETSc.Mat:
+    """Copy ``new`` into ``existing`` and destroy it, or return ``new`` if ``existing`` is None.
+
+    A solver that uses ``existing`` then sees the new values and keeps its symbolic factorisation.
+    """
+    if existing is None:
         return new
-    new.copy(held, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    new.copy(existing, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     new.destroy()
-    return held
+    return existing
 
 
 def diagonal_of(A: PETSc.Mat) -> Array:
-    """Its owned entries."""
+    """Return the owned entries of the diagonal of ``A``."""
     vector = A.getDiagonal()
     values = entries(vector)
     vector.destroy()
@@ -64,7 +67,7 @@ def diagonal_of(A: PETSc.Mat) -> Array:
 
 
 def refine_once(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> Array:
-    """Correct ``x`` by the preconditioned residual. Returns the owned entries of the correction."""
+    """Add the preconditioned residual to ``x``, and return the owned entries of that correction."""
     residual = b.duplicate()
     step = x.duplicate()
     ksp.getOperators()[0].mult(x, residual)

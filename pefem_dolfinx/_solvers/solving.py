@@ -1,4 +1,4 @@
-"""One solve of a linear system: with the options applied, the checks, and the fall-back."""
+"""One solve of a linear system, including its checks and the fall-back to another solver."""
 
 from functools import partial
 
@@ -13,14 +13,15 @@ from .options.substitution import substitute_symmetric
 from .options.symmetry import refuse_symmetric
 from .petsc_utils import fill, matvec
 
-_RESTARTS, _RESTART_ABOVE = 2, 1e-6  # the second is a relative residual
-_OVERSHOOT = 10.0  # a guess that is so much larger than the solution has set too loose a tolerance
+_RESTARTS = 2
+_RESTART_ABOVE = 1e-6  # a relative residual
+_OVERSHOOT = 10.0  # a guess this many times larger than the solution makes the tolerance too loose
 
 
 def configured(
     ksp: PETSc.KSP, system: System, operators: Operators, options: Options
 ) -> LinearSolver:
-    """Give a new KSP its matrices, the user's options and our defaults. Collective."""
+    """Configure a new KSP with its matrices, the user's options and the defaults. Collective."""
     ksp.setOptionsPrefix(options.prefix)
     ksp.setOperators(operators.A, operators.P)
     substitute_symmetric(options, operators.A)
@@ -32,7 +33,7 @@ def configured(
 
 
 def solve(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
-    """Solve for ``x``, or raise ``RuntimeError``. Collective."""
+    """Solve ``A x = b``, and raise ``RuntimeError`` if the fall-backs fail too. Collective."""
     solver.strategy.package.take_over()
     if not solver.outdated:
         solver.outdated = solver.strategy.switch_to_lu()
@@ -49,10 +50,11 @@ def solve(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
 
 
 def _converges(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec, *, again: bool) -> bool:
+    """Attempt one solve, and return whether it succeeded. ``again`` marks a retry."""
     with solver.options.applied(), explained("The linear solver"), reporting_by_reason(solver.ksp):
         if solver.outdated or again:
             solver.prepare()
-        if again:  # what the failed solve has left is no guess
+        if again:  # the result of the failed solve must not serve as an initial guess
             x.zeroEntries()
         with solver.strategy.watched():
             if solver.strategy.is_ours_to_tune():
@@ -62,7 +64,11 @@ def _converges(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec, *, again: bool)
 
 
 def _solve_with_restarts(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
-    """In a thin part, the pin of a singular matrix is such an outlier that GMRES loses digits."""
+    """Solve, and for a singular matrix solve again for the residual while that is too large.
+
+    In a thin part, pinning a dof gives the preconditioned matrix such an outlying eigenvalue that
+    GMRES loses digits.
+    """
     ksp = solver.ksp
     ksp.solve(b, x)
     if solver.deflation is None:
@@ -83,7 +89,11 @@ def _solve_with_restarts(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> No
 
 
 def _converges_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> bool:
-    """Solve for the correction to a guess, to the accuracy that a solve from zero would have."""
+    """Solve with an initial guess from earlier solutions, and return whether that succeeded.
+
+    The KSP solves for the correction to the guess, to the accuracy that a solve from zero would
+    have. If there is no guess, or the result fails the checks, it solves from zero.
+    """
     ksp = solver.ksp
     scales = solver.scales
     layout = solver.layout
@@ -92,7 +102,7 @@ def _converges_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) ->
     solver.check_scaling(b)
     guess = history.guess(lambda v: scales.rows * product(v), scales.rows * entries(b))
     if guess is not None:
-        residual = b.duplicate()  # by a product, since a user may have changed the matrix
+        residual = b.duplicate()  # computed afresh, since the user may have changed the matrix
         fill(layout, entries(b) - product(guess), residual)
         size = scales.solution_norm(guess)
         solver.strategy.loosen(ksp.getTolerances()[0] * size)

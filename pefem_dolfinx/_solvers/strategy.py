@@ -1,4 +1,4 @@
-"""Whether to iterate or to factorise, and when to change from one to the other."""
+"""The choice between an iterative solver and LU, and when to switch from one to the other."""
 
 import logging
 from collections.abc import Iterator
@@ -21,29 +21,34 @@ from .reuse.petsc_lu import LightFactors
 from .saddle.schur import saddle_of
 from .scaling.scales import Scales
 
-_FOR_HARD_PROBLEMS = {2: 5.0, 3: 1.5}  # they take more iterations, so LU keeps up for longer
+# Saddle-point and convective problems take more iterations, so LU stays competitive up to this many
+# times more dofs, in each dimension.
+_FOR_HARD_PROBLEMS = {2: 5.0, 3: 1.5}
 _SOLVES_WORTH_FACTORS = 3
 _NOT_FOR_BLOCKS = "pc_", "mat_", "ksp_norm_type", "ksp_pc_side"
 
 
 class Strategy:
-    """Our defaults for a KSP, as far as the user's options leave room. All methods are collective.
+    """Chooses the settings of a KSP that the user's options leave open.
+
+    All methods are collective.
 
     Args:
         ksp: The solver.
         system: The spaces and conditions.
         scales: The scales of the fields.
-        forms: The blocks of the matrix.
-        options: The user's options. Our defaults are added.
-        direct_up_to: The number of dofs up to which LU is the faster for one field.
+        forms: The blocks of the matrix's form.
+        options: The user's options. The chosen defaults are added to them.
+        direct_up_to: The number of dofs up to which LU is faster than multigrid for one field.
 
     Attributes:
-        automatic: Whether the preconditioner is ours to choose, and so to change.
-        method_is_ours: Whether the user has chosen no ``ksp_type``.
-        iterative: Our iteration, if it was chosen.
-        history: The earlier solutions.
-        lagging: The use of earlier factors.
-        package: The choice of their package.
+        automatic: Whether the user left the preconditioner open, so that this class may choose it
+            and change it later.
+        method_is_ours: Whether the user left ``ksp_type`` open.
+        iterative: The default iterative solver, if it was chosen.
+        history: The earlier solutions, from which initial guesses are made.
+        lagging: The object that reuses the LU factors of an earlier matrix.
+        package: The object that chooses between MUMPS and PETSc's own LU.
     """
 
     def __init__(
@@ -73,31 +78,37 @@ class Strategy:
         is_large = system.size > lagged_lu.WORTH_IT_ABOVE
         self._may_lag = self.automatic and self.method_is_ours and is_large and not lags
         self.package = LightFactors(ksp, system, options, suits=self._may_lag and scales.count == 1)
-        self._atol: float | None = None  # the user's, while ours stands in
-        # Since the matrix last changed: its solves, and the iterations that LU would have saved.
+        self._atol: float | None = None  # the original tolerance, while loosen() overrides it
+        # The number of solves with the current matrix, and the iterations that LU would have saved.
         self._solves = self._wasted = 0
         self._has_switched_to_lu = False
 
     def choose(self, A: PETSc.Mat, P: PETSc.Mat | None) -> None:
-        """Make the first choice."""
+        """Choose the initial solver, and refuse a ``pc_type`` that cannot work."""
         preconditioner = self._options.chosen("pc_type")
         if preconditioner == "hypre" and not PETSc.Sys.hasExternalPackage("hypre"):
-            raise ValueError('This PETSc has no hypre. Use pc_type "gamg", or leave it out.')
+            raise ValueError(
+                'pc_type is "hypre", but this PETSc was built without hypre. Use "gamg", or leave '
+                "pc_type out."
+            )
         if preconditioner == "mg" and not multigrid.applies(self._system):
             raise ValueError(
                 'pc_type "mg" needs one continuous Lagrange space, scalar or vector. For mixed '
-                'and block problems use "lu" or "fieldsplit", or leave it out.'
+                'and block problems use "lu" or "fieldsplit", or leave pc_type out.'
             )
         if preconditioner == "mg":
             self.iterative = Iterative(self._ksp, self._system, self._options, self._scales, None)
         elif self.automatic and self._iterate(blocks=P is None and A.getType() != "is"):
             self._ksp.setMonitor(self._watch)
         elif preconditioner in (None, "lu"):
-            # The factors of another form than the problem's are only a preconditioner.
+            # The factors of a separate matrix P are only a preconditioner, so they need GMRES.
             self._options.defaults |= direct_options() | ({} if P is None else AROUND_FACTORS)
 
     def _iterate(self, *, blocks: bool) -> bool:
-        """Take one of our iterations, if any suits the problem. Says if it has."""
+        """Set up a default iterative solver if one suits the problem. Returns True if so.
+
+        ``blocks`` says whether the block preconditioner for saddle points may be used.
+        """
         system = self._system
         options = self._options
         forms = self._forms
@@ -106,7 +117,7 @@ class Strategy:
             large = system.size > self._direct_up_to
             suits = large and (0, 0) in forms and looks_definite(forms[0, 0])
         else:
-            # LU stays if the user has it in mind, or has options that the blocks cannot follow.
+            # Keep LU if the user's options are meant for it, or do not suit the block solver.
             for_lu = any(options.starting_with(options.prefix + key) for key in _NOT_FOR_BLOCKS)
             if blocks and self.method_is_ours and not (for_lu or self._lu_is_cheap()):
                 saddle = saddle_of(system, forms, multigrid.suits)
@@ -119,15 +130,18 @@ class Strategy:
         return self._system.size <= self._direct_up_to * _FOR_HARD_PROBLEMS[self._dim]
 
     def in_use(self) -> Iterative | None:
-        """Our iteration, unless the user has replaced its preconditioner."""
+        """Return the default iterative solver, unless there is none or the user has replaced it."""
         return self.iterative if self.iterative and self.iterative.is_in_use() else None
 
     def has_blocks(self) -> bool:
-        """Whether the preconditioner is that for saddle points."""
+        """Return whether the block preconditioner for saddle points is in use."""
         return (ours := self.in_use()) is not None and ours.saddle is not None
 
     def is_ours_to_tune(self) -> bool:
-        """Whether the iteration and its first guess are ours, so that it measures the error."""
+        """Return whether the default iterative solver runs with its default norm and no guess.
+
+        Its residual norm then estimates the error, so its guess and tolerance may be adjusted.
+        """
         ksp = self._ksp
         if self.in_use() is None or not self.method_is_ours or ksp.getInitialGuessNonzero():
             return False
@@ -136,19 +150,19 @@ class Strategy:
         return usual and self._options.chosen("ksp_guess_type") is None
 
     def take(self, system: System, scales: Scales) -> None:
-        """Go on with other conditions on the same spaces."""
+        """Switch to a system with the same spaces but other conditions."""
         self._system = system
         self._scales = scales
         if (ours := self.in_use()) is not None:
             ours.take(self._ksp, system, scales)
 
     def loosen(self, atol: float) -> None:
-        """Raise the absolute tolerance to this, until :meth:`restore`."""
+        """Raise the absolute tolerance to at least ``atol``, until :meth:`restore` is called."""
         self._atol = self._ksp.getTolerances()[1] if self._atol is None else self._atol
         self._ksp.setTolerances(atol=max(atol, self._atol))
 
     def restore(self) -> None:
-        """Undo what was set for one solve."""
+        """Restore the tolerance and the iteration limit that were changed for one solve."""
         self._watch.end(self._ksp)
         if self._atol is not None:
             self._ksp.setTolerances(atol=self._atol)
@@ -156,12 +170,12 @@ class Strategy:
 
     @property
     def is_watching(self) -> bool:
-        """Whether a failure would lead to :meth:`fall_back`."""
+        """Whether a stalled solve will be stopped, so that :meth:`fall_back` can take over."""
         return self._watch.active
 
     @contextmanager
     def watched(self) -> Iterator[None]:
-        """Within this, an iteration that we have chosen ends when it stalls, and LU may lag."""
+        """Within this context, stop a default iteration that stalls, and let LU reuse factors."""
         self._watch.active = self.automatic and self.in_use() is not None
         self.lagging.active = self._may_lag
         try:
@@ -171,12 +185,16 @@ class Strategy:
             self.restore()
 
     def is_misled(self, x: PETSc.Vec) -> bool:
-        """Whether an iteration that we chose may have stopped too early at this solution."""
+        """Return whether the default iterative solver may have stopped too early, at ``x``."""
         is_ours = self.automatic and self.in_use() is not None
         return is_ours and self._watch.amplification(self._ksp, x) > costs.AMPLIFIED
 
     def fall_back(self) -> bool:
-        """After a failure of an iteration that we chose, change to a stronger one or to LU."""
+        """Switch to a more robust solver after a failure. Returns False if there is none left.
+
+        PETSc's own LU gives way to MUMPS. A default iterative solver gets stronger smoothing, or
+        gives way to LU.
+        """
         if self.package.give_back():
             return True
         if not self.automatic or (ours := self.in_use()) is None:
@@ -195,6 +213,7 @@ class Strategy:
             logger.log(level, "%s: %s", self._options.prefix, message)
 
     def _factorise(self) -> None:
+        """Replace the iterative solver by LU."""
         around = AROUND_FACTORS if multigrid.applies(self._system) else {}
         self.iterative = None
         self.history = History(self._system.comm)
@@ -203,14 +222,18 @@ class Strategy:
             self._ksp.setFromOptions()
 
     def count_solve(self, residual: float) -> None:
-        """Note the cost of a solve of a linear problem, and its relative residual."""
+        """Record the cost and the relative residual of one solve of a linear problem."""
         if self.iterative is None and (self._solves or self.lagging.has_lagged):
             self.package.count(residual)
         self._solves += 1
         self._wasted += max(self._ksp.getIterationNumber() - costs.substituting(self._dim), 0)
 
     def switch_to_lu(self) -> bool:
-        """Change to LU if the solves with this matrix have cost as much. Says if it has."""
+        """Switch to LU once the iterations on this matrix have cost more than factorising it.
+
+        Returns:
+            True if it switched.
+        """
         size = self._system.size
         options = self._options
         pays = self._solves >= _SOLVES_WORTH_FACTORS and size <= costs.LU_FITS[self._dim]
@@ -229,9 +252,10 @@ class Strategy:
         return True
 
     def switch_back_from_lu(self) -> None:
-        """For a new matrix: iterate again if factors that we have bought are renewed too often.
+        """Undo :meth:`switch_to_lu` if the matrix has changed again after only a few solves.
 
-        The options must not be applied, or those of LU would stay in force.
+        Call this for a new matrix, and outside ``options.applied()``. Otherwise the options of LU
+        would stay in force.
         """
         if not self._has_switched_to_lu or self._solves >= _SOLVES_WORTH_FACTORS:
             return
@@ -246,13 +270,13 @@ class Strategy:
             self._ksp.setFromOptions()
 
     def _keep_tolerances(self) -> None:
-        """Before a change of method: make options of those that the user has set on the solver."""
+        """Store the tolerances that the user set on the KSP as options, to outlast a switch."""
         rtol, _, _, max_it = self._ksp.getTolerances()
         for key, value in (("ksp_rtol", rtol), ("ksp_max_it", max_it)):
             if self._options.chosen(key) or value != self._options.defaults.get(key, value):
                 self._options.replace(key, value)
 
     def note_new_matrix(self) -> None:
-        """Count anew."""
+        """Reset the counts of solves and iterations, because the matrix has changed."""
         self._solves = self._wasted = 0
         self.history.forget_matrix()

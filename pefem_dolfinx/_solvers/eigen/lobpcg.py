@@ -1,9 +1,8 @@
-"""The lowest eigenvalues without a factorisation: Knyazev's LOBPCG, for a pencil that is not
-symmetric.
+"""Knyazev's LOBPCG for a nonsymmetric pencil: the lowest eigenvalues without a factorisation.
 
-It seeks the largest ``μ`` of ``M x = μ A x``, where the conditions' rows give ``μ = 0``. Schur
-vectors take the place of eigenvectors, so a complex pair needs no complex numbers. Vectors are the
-rows of arrays ``(vectors, owned dofs)``.
+It seeks the largest ``μ`` of ``M x = μ A x``, so the constrained rows give ``μ = 0``. Schur vectors
+take the place of eigenvectors, so a complex pair needs no complex numbers. Vectors are the rows of
+arrays ``(vectors, owned dofs)``.
 """
 
 from collections.abc import Callable
@@ -21,14 +20,16 @@ from ..._support.parallel import on_root
 
 Map = Callable[[Array], Array]
 
-_GAP = 1.2  # between the last wanted value and the last of the block; without one it would crawl
-_FIRST_LOOK = 30
+# The block grows until its last eigenvalue and the last wanted one differ by this factor. Without
+# such a spectral gap, convergence is very slow.
+_GAP = 1.2
+_FIRST_CHECK = 30
 _MOST_STEPS = 200
 _SAME = 1e-8
 
 
 class Maps(NamedTuple):
-    """Products with ``A`` and with ``M``, and a preconditioner for ``A``. All are collective."""
+    """Functions that apply ``A``, ``M`` and a preconditioner for ``A``. All are collective."""
 
     A: Map
     M: Map
@@ -36,7 +37,7 @@ class Maps(NamedTuple):
 
 
 class _Basis(NamedTuple):
-    """Orthonormal vectors, and their images under ``A`` and ``M``."""
+    """Orthonormal vectors, and their products with ``A`` and ``M``."""
 
     V: Array
     AV: Array
@@ -44,9 +45,10 @@ class _Basis(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """Eigenvalues ``λ = 1 / μ``, and their vectors.
+    """Eigenvalues ``λ = 1 / μ``, and their eigenvectors.
 
-    Without complex scalars, a complex pair has the real and the imaginary part of its vector.
+    With real scalars, the two vectors of a complex pair are the real and the imaginary part of its
+    eigenvector.
     """
 
     values: Array
@@ -54,21 +56,22 @@ class Pairs(NamedTuple):
 
 
 def lowest(comm: MPI.Comm, maps: Maps, owned: int, n: int, tolerance: float) -> Pairs | None:
-    """The ``n`` pairs that are nearest to zero, or nothing if it stalls. Collective.
+    """Compute the ``n`` eigenpairs nearest to zero, or return ``None`` on a stall. Collective.
 
     Args:
         comm: The communicator.
-        maps: The pencil.
-        owned: This rank's number of dofs.
-        n: How many eigenvalues are wanted.
-        tolerance: For the relative error of their vectors, as the preconditioner estimates it.
+        maps: The two matrices and the preconditioner.
+        owned: The number of dofs that this rank owns.
+        n: The number of eigenvalues wanted.
+        tolerance: The relative error of the eigenvectors at which to stop, as estimated by the
+            preconditioned residual.
     """
 
     def inner(a: Array, b: Array) -> Array:
         return comm.allreduce(a.conj() @ b.T)
 
     size = n + 2
-    errors: list[Array] = []  # of each vector, in each step
+    errors: list[Array] = []  # for each step, the error of each vector
     start = np.random.default_rng(comm.rank).normal(size=(size, owned)).astype(SCALAR)
     W = maps.precondition(maps.M(start))
     basis = _Basis(*np.zeros((3, 0, owned), dtype=SCALAR))
@@ -86,7 +89,7 @@ def lowest(comm: MPI.Comm, maps: Maps, owned: int, n: int, tolerance: float) -> 
         X = basis.V[:size]
         mu = np.abs(scipy.linalg.eigvals(T))
         W = basis.MV[:size] - T.T @ basis.AV[:size]
-        # Vectors that have converged rest, until all seem to have.
+        # Skip converged vectors, until all wanted ones have nearly converged.
         active = np.ones(size, dtype=bool)
         if errors and len(errors[-1]) == size and errors[-1][:n].max() > 10 * tolerance:
             active = errors[-1] > tolerance
@@ -103,14 +106,14 @@ def lowest(comm: MPI.Comm, maps: Maps, owned: int, n: int, tolerance: float) -> 
 
 
 def _eigenpairs(T: Array, n: int) -> tuple[Array, Array]:
-    """Those of the first ``n`` Schur vectors, with the coefficients of each vector in a column."""
+    """Return the ``n`` lowest ``λ`` of the Schur form ``T``, and their eigenvectors as columns."""
     mu, vectors = scipy.linalg.eig(T)
     order = np.argsort(-np.abs(mu), kind="stable")[:n]
     values = 1 / mu[order]
     vectors = vectors[:, order]
     if SCALAR.kind != "c":
         vectors = np.where(values.imag > 0, vectors.imag, vectors.real)
-    # The vectors of a multiple value come out in any basis, which may be nearly dependent.
+    # The eigenvectors of a multiple eigenvalue may be nearly dependent, so orthonormalise them.
     ends = np.flatnonzero(np.abs(np.diff(values)) > _SAME * np.abs(values[1:])) + 1
     return values, np.hstack([np.linalg.qr(part)[0] for part in np.split(vectors, ends, axis=1)])
 
@@ -120,16 +123,16 @@ def _norms(comm: MPI.Comm, W: Array) -> Array:
 
 
 def _stalls(errors: list[float], tolerance: float) -> bool:
-    """Whether the rate of the later half of the steps would not reach the tolerance in time."""
+    """Return whether the rate over the later half of the steps is too slow to converge in time."""
     steps = len(errors)
-    if steps < _FIRST_LOOK:
+    if steps < _FIRST_CHECK:
         return False
     gained = np.log(min(errors[: steps // 2]) / min(errors)) / (steps / 2)
     return bool(np.log(min(errors) / tolerance) > 2 * gained * (_MOST_STEPS - steps))
 
 
 def _orthonormal(inner: Callable[[Array, Array], Array], W: Array, V: Array) -> Array:
-    """An orthonormal basis for what ``W`` adds to the span of ``V``."""
+    """Return an orthonormal basis for the part of ``W`` that is orthogonal to ``V``."""
     for _ in range(2):
         W = W - inner(V, W).T @ V
         gram = inner(W, W)
@@ -143,19 +146,19 @@ def _orthonormal(inner: Callable[[Array, Array], Array], W: Array, V: Array) -> 
 def _ritz(
     A: Array, M: Array, n: int, size: int, before: int, grow: bool
 ) -> tuple[Array, Array, int]:
-    """Solve the projected problem.
+    """Solve the projected eigenproblem: the Rayleigh-Ritz step.
 
     Args:
-        A: The stiffness matrix in the basis.
-        M: The mass matrix.
-        n: The number of wanted values.
-        size: The least size of the block.
-        before: How many vectors at the start of the basis were the last block.
-        grow: Whether the block may grow until it ends behind a gap.
+        A: The stiffness matrix, projected on the basis.
+        M: The mass matrix, projected on the basis.
+        n: The number of eigenvalues wanted.
+        size: The minimum size of the block.
+        before: The size of the previous block, whose vectors come first in the basis.
+        grow: Whether the block may grow until it extends past a spectral gap.
 
     Returns:
-        The block's Schur form; the coefficients of its vectors, and then of the directions that it
-        has just moved in; and its size.
+        The Schur form of the block; a matrix whose columns are the coefficients of the block's
+        vectors, followed by those of its latest search directions; and the size of the block.
     """
     T, Z = _sorted_schur(np.linalg.solve(A, M))
     mu = np.sort(np.abs(scipy.linalg.eigvals(T)))[::-1]
@@ -170,12 +173,12 @@ def _ritz(
 
 
 def _sorted_schur(matrix: Array) -> tuple[Array, Array]:
-    """``T`` and ``Z`` with ``matrix Z = Z T``, by falling size of the eigenvalues."""
+    """Return the Schur form ``matrix Z = Z T``, sorted by decreasing magnitude of eigenvalue."""
     T, Z = scipy.linalg.schur(matrix)
     (move,) = scipy.linalg.get_lapack_funcs(("trexc",), (T,))
     first = 0
     while first < len(T):
-        # A complex pair of a real matrix is a block of two, with equal diagonal entries.
+        # A complex pair of a real matrix is a 2 × 2 block with equal diagonal entries.
         pairs = np.abs(T.diagonal(-1) * T.diagonal(1))
         squares = np.abs(T.diagonal()) ** 2 + np.pad(pairs, (0, 1)) + np.pad(pairs, (1, 0))
         T, Z, _ = move(T, Z, first + int(squares[first:].argmax()) + 1, first + 1)

@@ -1,4 +1,4 @@
-"""The lowest modes of a large problem with one field, by multigrid in place of LU."""
+"""The lowest modes of a large problem with one field, by LOBPCG and multigrid instead of LU."""
 
 from functools import partial
 from typing import Any
@@ -17,15 +17,15 @@ from ..options.options import Options
 from . import lobpcg
 
 TOLERANCE = 1e-9
-_HOLDER = "subspace"  # a type of eigensolver that takes a whole first space
+_HOLDER = "subspace"  # a SLEPc solver that uses all vectors of its initial space
 _MOST_VALUES = 24
-_AGAINST_ONE_SOLVE = {2: 15, 3: 2}  # LU is worth more when it serves many solves
+_AGAINST_ONE_SOLVE = {2: 15, 3: 2}  # multiplies DIRECT_UP_TO, since here LU serves many solves
 
 
 def suits(system: System, n: int) -> bool:
-    """Whether this is faster than shift-and-invert, for a form that multigrid solves.
+    """Return whether LOBPCG beats shift-and-invert, if multigrid suits the form. Collective.
 
-    Collective. SLEPc could not take the result if a rank had no dofs.
+    It returns False if a rank owns no dofs, because SLEPc could then not take over the result.
     """
     if anywhere(system.comm, system.layout.offsets[-1] == 0):
         return False
@@ -37,7 +37,10 @@ def suits(system: System, n: int) -> bool:
 def lowest_modes(
     system: System, A: PETSc.Mat, M: PETSc.Mat, n: int, shift: float, prefix: str
 ) -> lobpcg.Pairs | None:
-    """See :func:`lobpcg.lowest`. The shift must be below the spectrum. Collective."""
+    """Compute the ``n`` lowest eigenpairs by :func:`lobpcg.lowest` with multigrid. Collective.
+
+    Returns ``None`` if the iteration stalls, or if ``shift`` proves not to be below the spectrum.
+    """
     shifted = A.copy()
     shifted.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
     shifted.axpy(-shift, M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
@@ -75,9 +78,10 @@ def lowest_modes(
 
 
 def hand_over(eps: Any, A: PETSc.Mat, M: PETSc.Mat, pairs: lobpcg.Pairs, shift: float) -> None:
-    """Have a new SLEPc solver take converged pairs, so that a user can ask for them. Collective.
+    """Load converged eigenpairs into a new SLEPc solver, where a user can query them. Collective.
 
-    It iterates on their span, on which the inverse of ``A − shift M`` is known.
+    The solver iterates on the span of the eigenvectors, where the inverse of ``A − shift M`` is
+    known.
     """
     n = len(pairs.values)
     vectors = [A.createVecRight() for _ in pairs.values]
@@ -99,22 +103,22 @@ def hand_over(eps: Any, A: PETSc.Mat, M: PETSc.Mat, pairs: lobpcg.Pairs, shift: 
 
 
 class _InverseOnSpan:
-    """A preconditioner that solves with ``A − shift M`` by least squares over some vectors."""
+    """A preconditioner that solves with ``A − shift M`` by least squares in the span of ``X``."""
 
     def __init__(self, A: PETSc.Mat, M: PETSc.Mat, X: Array, shift: float) -> None:
         self._comm = A.comm.tompi4py()
         self._X = X
-        self._images = products(A, X) - shift * products(M, X)
-        self._gram = self._comm.allreduce(self._images.conj() @ self._images.T)
+        self._products = products(A, X) - shift * products(M, X)
+        self._gram = self._comm.allreduce(self._products.conj() @ self._products.T)
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """PETSc calls it by this name."""
-        along = self._comm.allreduce(self._images.conj() @ b.array_r)
+        """Compute the least-squares solution ``x``. PETSc calls this method."""
+        along = self._comm.allreduce(self._products.conj() @ b.array_r)
         x.array_w[:] = np.linalg.solve(self._gram, along) @ self._X
 
 
 def take_back(eps: Any) -> None:
-    """Undo :func:`hand_over`, as far as the user has left the solver as it was."""
+    """Undo :func:`hand_over`, but keep a solver type that the user has set since."""
     if eps.getType() == _HOLDER:
         eps.setType("krylovschur")
     eps.reset()

@@ -1,4 +1,4 @@
-"""The matrices that SLEPc gets for an eigenvalue problem."""
+"""The matrices that are passed to SLEPc for an eigenvalue problem."""
 
 from petsc4py import PETSc
 
@@ -10,11 +10,13 @@ from ..scaling.scales import Scales
 
 
 class Pencil:
-    """A regular pencil with the eigenvalues of the problem's, and fields of like size. Collective.
+    """A regular, well-scaled pencil ``(A, M)`` with the eigenvalues of the problem. Collective.
+
+    With one field, both matrices are the problem's own. With several, they may be modified copies.
 
     Attributes:
-        A: The stiffness matrix. With one field it is the problem's own.
-        M: The mass matrix, likewise.
+        A: The stiffness matrix.
+        M: The mass matrix.
     """
 
     def __init__(self, system: System, A: PETSc.Mat, M: PETSc.Mat) -> None:
@@ -43,9 +45,9 @@ class Pencil:
 def finite_pencil(
     system: System, A: PETSc.Mat, M: PETSc.Mat, value: float
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """A pencil in which the conditions' infinite eigenvalues have moved to ``value``. Collective.
+    """Return a pencil whose constrained rows have the eigenvalue ``value``, not ∞. Collective.
 
-    The rows ``C x = 0`` become ``value · s C x = λ s C x``, with ``s`` for the size of the mass.
+    The rows ``C x = 0`` become ``value · s C x = λ s C x``, where ``s`` scales them like the mass.
     """
     Q = system.directional_projector()
     Q.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -61,7 +63,7 @@ def finite_pencil(
         matrix.axpy(factor, C, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     if anywhere(system.comm, mass.getDiagonal().array_r == 0):
         raise ValueError(
-            "Some unknowns have no mass, as a pressure has none, so the largest eigenvalues are "
-            "infinite. Give an eps_target near the values that you want."
+            "The mass form is zero for some unknowns, such as a pressure, so the largest "
+            "eigenvalues are infinite. Set eps_target near the eigenvalues that you want."
         )
     return stiffness, mass

@@ -13,18 +13,21 @@ _NEAR_A_TARGET = ("target_magnitude", "target_real", "target_imaginary")
 
 
 def wanted_part(default: str, options: Options) -> str:
-    """The part of the spectrum that the options ask for, by SLEPc's name in lower case."""
+    """Return the part of the spectrum that the options ask for, as SLEPc's name in lower case."""
     parts = (*LARGEST, *_SMALLEST, *_IMAGINARY, *_NEAR_A_TARGET, "all")
     asked = [part for part in parts if options.flag(f"eps_{part}")]
     if options.chosen("eps_interval") is not None:
         asked = list({*asked, "all"})
     if len(asked) > 1:
-        raise ValueError(f"The options ask for the eigenvalues {sorted(asked)}. Keep one of them.")
+        raise ValueError(
+            f"The eps_ options ask for several parts of the spectrum: {sorted(asked)}. "
+            "Keep one of them."
+        )
     part = asked[0] if asked else default
     if part in _IMAGINARY:
         raise ValueError(
             f"eps_{part} is not supported: the boundary terms give spurious imaginary parts to the "
-            "highest values. Give an eps_target near the values that you want."
+            "highest eigenvalues. Set eps_target near the eigenvalues that you want."
         )
     if part in LARGEST + _SMALLEST and (target := options.chosen("eps_target")) is not None:
         if part in _SMALLEST:  # a usual way to ask for the values nearest to the shift
@@ -36,19 +39,23 @@ def wanted_part(default: str, options: Options) -> str:
 
 
 def check_solver(eps: Any, options: Options) -> None:
-    """Keep a configured ``SLEPc.EPS`` from relying on symmetry. Collective."""
+    """Make sure that a configured ``SLEPc.EPS`` does not rely on symmetry. Collective.
+
+    A solver that needs symmetry raises ``ValueError``. A Hermitian problem type is changed to the
+    non-Hermitian one, with a logged warning.
+    """
     if eps.getType() in COUNTERPARTS:
         refuse("eps_type", eps.getType())
     if eps.getWhichEigenpairs() == eps.Which.ALL and eps.getType() != "ciss":
         raise ValueError(
             "eps_all and eps_interval count eigenvalues by a symmetric factorisation, and the "
-            "PE-FEM matrix is not symmetric. Give an eps_target in the middle of the interval."
+            "PE-FEM matrix is not symmetric. Set eps_target to the middle of the interval instead."
         )
     refuse_symmetric(eps.getST().getKSP(), options)
-    for key, name in options.starting_with(options.prefix + "eps_").items():  # as eps_ciss_pc_type
+    for key, name in options.starting_with(options.prefix + "eps_").items():  # e.g. ciss_pc_type
         if key.endswith(("_ksp_type", "_pc_type")) and name in COUNTERPARTS:
             refuse(f"eps_{key}", name)
-    # A declaration may well hold for the equation, but it does not for the matrices.
+    # The equation may well be Hermitian, as the user declared, but its matrices are not.
     if eps.getProblemType() != eps.ProblemType.GNHEP:
         eps.setProblemType(eps.ProblemType.GNHEP)
         if eps.comm.rank == 0:

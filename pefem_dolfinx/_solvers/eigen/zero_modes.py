@@ -1,8 +1,8 @@
-"""The zero eigenvalues of ``curl curl`` and of ``grad div``, which an eigensolver must pass over.
+"""The zero eigenvalues of ``curl curl`` and of ``grad div``, which an eigensolver must skip.
 
-They are as many as a fixed share of the dofs. For a shift above zero, shift-and-invert sends them
-to one point inside its spectrum, with the wanted values on either side. So it is enough to rank
-them last, which SLEPc does for the values outside a region.
+Their number is a fixed fraction of the dofs. For a shift above zero, shift-and-invert maps them to
+one point inside its spectrum, with the wanted eigenvalues on either side. So it is enough to rank
+them last, as SLEPc does with the eigenvalues outside a given region.
 """
 
 from typing import Any
@@ -14,12 +14,16 @@ import numpy as np
 
 from ..._support.arrays import EPS
 
-_OF_THE_LOWEST = 1e-7  # the radius of zero against the size of the lowest eigenvalues,
-_OF_THE_HIGHEST = 30 * EPS  # and against that of the highest
+# An eigenvalue counts as zero below this fraction of the lowest nonzero one, or of the highest.
+_OF_THE_LOWEST = 1e-7
+_OF_THE_HIGHEST = 30 * EPS
 
 
 def kernel_radius(A: PETSc.Mat, M: PETSc.Mat, lowest: float) -> float:
-    """How far round-off may take a zero eigenvalue. Collective."""
+    """Estimate how far round-off may move a zero eigenvalue. Collective.
+
+    ``lowest`` is the expected size of the lowest nonzero eigenvalues.
+    """
     stiffness, mass = (np.abs(B.getDiagonal().array) for B in (A, M))
     mine = (stiffness[mass > 0] / mass[mass > 0]).max(initial=0.0)
     highest = A.comm.tompi4py().allreduce(mine, MPI.MAX)
@@ -27,7 +31,7 @@ def kernel_radius(A: PETSc.Mat, M: PETSc.Mat, lowest: float) -> float:
 
 
 def leave_out_zero(eps: Any, radius: float) -> None:
-    """Have a ``SLEPc.EPS`` look outside a disk around zero."""
+    """Restrict a ``SLEPc.EPS`` to the eigenvalues outside a disk around zero."""
     region = eps.getRG()
     region.setType("ellipse")
     region.setEllipseParameters(0.0, radius, 1.0)

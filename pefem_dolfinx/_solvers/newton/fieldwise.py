@@ -1,7 +1,7 @@
-"""Newton's line search and stopping test, for fields of very different scales.
+"""A line search and a stopping test for Newton's method, for fields of very different scales.
 
-PETSc's go by the plain norm of the residual. That would stop when the largest field has converged,
-or take its round-off for a failure to make progress in the others.
+PETSc's defaults use the plain norm of the residual. They would stop once the largest field has
+converged, or would let that field's round-off hide the progress of the other fields.
 """
 
 import weakref
@@ -21,7 +21,9 @@ _DECREASE = 1e-4  # Armijo's constant
 
 
 class FieldwiseNewton:
-    """Takes over from PETSc's defaults, and leaves what the user has chosen. Collective.
+    """Replaces the default line search and stopping test of a SNES. Collective.
+
+    A line search or a test that the user has chosen stays in place.
 
     Args:
         snes: The solver. It keeps this object alive.
@@ -41,7 +43,7 @@ class FieldwiseNewton:
             snes.setLineSearchPreCheck(self._shorten)
 
     def _test(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
-        """Converged if each field is: by its residual, or by the last change of its unknowns."""
+        """Return the converged reason. Every field needs a small residual or a small last step."""
         reasons = PETSc.SNES.ConvergedReason
         scales = self._scales
         rtol, atol, stol, _ = snes.getTolerances()
@@ -51,7 +53,7 @@ class FieldwiseNewton:
             return reasons.CONVERGED_FNORM_ABS
         F = entries(snes.getFunction()[0])
         x = entries(snes.getSolution())
-        # The scales change with the Jacobian, so only the round-off is judged with them.
+        # The scales change with the Jacobian, so only the test for round-off uses them.
         residual = scales.norms(F)
         self._largest = np.maximum(self._largest, residual) if steps else residual
         if steps == 0:
@@ -63,19 +65,19 @@ class FieldwiseNewton:
         return reasons.CONVERGED_SNORM_RELATIVE if (small | settled).all() else reasons.ITERATING
 
     def _is_round_off(self, F: Array, x: Array) -> Array:
-        """For each field, whether its residual vanishes beside the terms that it is the sum of."""
+        """Return, for each field, whether its residual is round-off relative to its terms."""
         scales = self._scales
         terms = scales.blocks @ scales.norms(x / scales.columns)
         return scales.norms(scales.rows * F) <= _ROUND_OFF * terms
 
     def _shorten(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
-        """Halve the step until it lowers the scaled residual. Says if the step has changed."""
+        """Halve the step until it lowers the scaled residual. Returns True if it was shortened."""
         scales = self._scales
         F = self._snes.getFunction()[0]
         before = scales.residual_norm(entries(F))
         trial = x.duplicate()
         residual = F.duplicate()
-        length = 1.0  # stays if no length helps, as at the level of round-off
+        length = 1.0  # take the full step if no length helps, as happens near round-off
         for candidate in 0.5 ** np.arange(_HALVINGS):
             trial.waxpy(-candidate, step, x)
             self._snes.computeFunction(trial, residual)

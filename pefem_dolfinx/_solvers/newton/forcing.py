@@ -1,7 +1,8 @@
-"""How exactly to solve for each step of Newton's method.
+"""The forcing term of an inexact Newton method: how accurately to solve for each step.
 
-A step leaves the linear residual, and a nonlinear one that grows with the square of the step.
-There is no gain in making the first much smaller than the second, as Eisenstat and Walker showed.
+After a step, the residual is that of the linear solve plus a nonlinear part that grows with the
+square of the step. There is no gain in making the linear part much smaller than the nonlinear part,
+as Eisenstat and Walker showed.
 """
 
 from petsc4py import PETSc
@@ -15,19 +16,20 @@ _MARGIN = 0.1
 
 
 class Forcing:
-    """The tolerances for one solve. Collective.
+    """Chooses the linear tolerance for each step of one nonlinear solve. Collective.
 
-    Our solvers measure a step's error, but the line search judges by the residual. That is about
-    the size of the matrix times the error, and each step shows by how much it is more.
+    The default linear solvers measure the error of a step, but the line search measures the
+    residual. The residual is about the size of the matrix times the error. After each step, this
+    estimate is corrected by the factor by which the actual residual exceeded it.
     """
 
     def __init__(self) -> None:
         self._last: Array | None = None  # the last step's right-hand side
-        self._first = self._asked = 0.0  # the first residual, and what the last step was to leave
+        self._first = self._asked = 0.0  # the initial residual; the last step's target residual
         self._excess = 1.0
 
     def tolerance(self, snes: PETSc.SNES, J: PETSc.Mat, scales: Scales) -> float:
-        """The next step's absolute tolerance. The Jacobian ``J`` must still be the last step's."""
+        """Return the next step's absolute tolerance. ``J`` must still be the previous Jacobian."""
         F = entries(snes.getFunction()[0])
         norm = scales.residual_norm
         last = self._last
@@ -49,7 +51,7 @@ class Forcing:
 
 
 def _size(J: PETSc.Mat, scales: Scales) -> float:
-    """The size of a typical row of ``R J C``."""
+    """Return the size of a typical row of the scaled Jacobian ``R J C``."""
     if scales.count > 1:
         return float(scales.blocks.max())
     diagonal = J.getDiagonal()
