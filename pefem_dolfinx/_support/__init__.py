@@ -1,1 +1,1 @@
-"""Helpers that every layer may use. They know nothing of the method."""
+"""General utilities that every package may use. They do not depend on the PE-FEM method."""

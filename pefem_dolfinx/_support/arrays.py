@@ -8,59 +8,62 @@ import numpy.typing as npt
 
 Array = npt.NDArray[Any]
 Number = Any
-"""An entry of an :data:`Array`, whose type only its ``dtype`` tells."""
+"""A scalar entry of an :data:`Array`. Its type depends on the array's ``dtype``."""
 
 EPS = float(np.finfo(np.float64).eps)
 
 
 def dot(a: Array, b: Array) -> Array:
-    """Scalar product over the first axis."""
+    """Return the scalar product over the first axis."""
     return np.einsum("i...,i...->...", a, b)
 
 
 def norm(a: Array) -> Array:
-    """Length over the first axis."""
+    """Return the Euclidean norm over the first axis."""
     return np.sqrt(dot(a, a))
 
 
 def unit(a: Array) -> Array:
-    """``a`` scaled to length one. A zero vector stays zero."""
+    """Return ``a`` scaled to length one. A zero vector stays zero."""
     return a / np.maximum(norm(a), 1e-300)
 
 
 def cross(a: Array, b: Array) -> Array:
-    """Vector product over the first axis."""
+    """Return the cross product over the first axis."""
     return np.stack(
         [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
     )
 
 
 def outer(a: Array, b: Array) -> Array:
-    """Tensor product over the first axis."""
+    """Return the tensor product over the first axis."""
     return a[:, None] * b
 
 
 def square_to(a: Array) -> Array:
-    """Some unit vector at right angles to each of the vectors ``(3, n)``."""
+    """Return an arbitrary unit vector perpendicular to each of the vectors ``(3, n)``."""
     least_aligned_axis = np.eye(3)[:, np.abs(a).argmin(0)]
     return unit(cross(a, least_aligned_axis))
 
 
 def edge_vectors(vertices: Array) -> Array:
-    """From the first vertex of simplices ``(gdim, ..., k)`` to the rest: ``(k − 1, gdim, ...)``."""
+    """Return the vectors from the first vertex of each simplex to its other vertices.
+
+    The vertices have shape ``(gdim, ..., k)``, and the result has shape ``(k − 1, gdim, ...)``.
+    """
     return np.moveaxis(vertices[..., 1:] - vertices[..., :1], -1, 0)
 
 
 def longest_edge(vertices: Array) -> Array:
-    """The diameter of segments ``(gdim, n, 2)`` or triangles ``(gdim, n, 3)``, shape ``(n,)``."""
+    """Return the diameters ``(n,)`` of segments ``(gdim, n, 2)`` or triangles ``(gdim, n, 3)``."""
     return norm(vertices - np.roll(vertices, 1, axis=2)).max(1)
 
 
 def perpendicular(tangents: Array) -> Array:
-    """The normal ``(gdim, ...)`` to one tangent in the xy-plane or to two in space.
+    """Return the normal ``(gdim, ...)`` to one tangent in the xy-plane, or to two in space.
 
-    The tangents have the shape ``(fdim, gdim, ...)``. The normal is as long as the measure that
-    they span.
+    The tangents have shape ``(fdim, gdim, ...)``. The norm of the result is the length or the area
+    that they span.
     """
     if len(tangents) == 2:
         return cross(tangents[0], tangents[1])
@@ -69,7 +72,7 @@ def perpendicular(tangents: Array) -> Array:
 
 
 def adjugate(edges: Array) -> Array:
-    """The dual basis of ``gdim`` vectors ``(gdim, gdim, ...)``, times their determinant."""
+    """Return the dual basis of ``gdim`` vectors ``(gdim, gdim, ...)``, times their determinant."""
     if len(edges) == 2:
         return np.array([perpendicular(edges[1:]), -perpendicular(edges[:1])])
     a, b, c = edges
@@ -77,33 +80,33 @@ def adjugate(edges: Array) -> Array:
 
 
 def dual_basis(vectors: Array) -> Array:
-    """The dual basis of ``gdim`` vectors ``(gdim, gdim, ...)``."""
+    """Return the dual basis of ``gdim`` vectors ``(gdim, gdim, ...)``."""
     scaled = adjugate(vectors)
     return scaled / dot(scaled[0], vectors[0])
 
 
 def padded(x: Array) -> Array:
-    """Points of shape ``(gdim, ...)`` as a new array of shape ``(3, n)``."""
+    """Copy points ``(gdim, ...)`` into a new array of shape ``(3, n)``, padded with zeros."""
     points = np.zeros((3, x[0].size))
     points[: len(x)] = x.reshape(len(x), -1)
     return points
 
 
 def chunks(n: int, size: int) -> Iterator[slice]:
-    """Slices of at most ``size`` items, and at least one, that cover ``range(n)``."""
+    """Split ``range(n)`` into slices of at most ``size`` items. A size below 1 counts as 1."""
     size = max(size, 1)
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 
 
 def groups(labels: Array) -> Iterator[tuple[int, Array]]:
-    """Each distinct label, with the positions that hold it."""
+    """Iterate over the distinct labels, each with the positions at which it occurs."""
     order = np.argsort(labels, kind="stable")
     values, starts = np.unique(labels[order], return_index=True)
     return zip(values.tolist(), np.split(order, starts[1:]), strict=False)
 
 
 def matches(keys: Array, wanted: Array) -> tuple[Array, Array]:
-    """All pairs ``(i, j)`` with ``wanted[i] == keys[j]``, ordered by ``i``."""
+    """Return all index pairs ``(i, j)`` with ``wanted[i] == keys[j]``, ordered by ``i``."""
     order = np.argsort(keys, kind="stable")
     # Among the sorted keys, those equal to wanted[i] are a run that begins at first[i].
     sorted_keys = keys[order]
@@ -115,13 +118,16 @@ def matches(keys: Array, wanted: Array) -> tuple[Array, Array]:
 
 
 def positions(keys: Array, wanted: Array) -> Array:
-    """Where each of the wanted keys is among distinct ones."""
+    """Return the position of each wanted key in ``keys``, whose entries must be distinct."""
     order = np.argsort(keys)
     return order[np.searchsorted(keys[order], wanted)]
 
 
 def scrambled(*columns: Array) -> Array:
-    """For each row of 64-bit numbers, a hash of 50 bits. Sums of two are exact as floats."""
+    """Return a 50-bit hash of each row of the given columns of 64-bit numbers.
+
+    The sum of two hashes is exact in double precision.
+    """
     odd = np.uint64(0x9E3779B97F4A7C15)
     mixed = np.ones(len(columns[0]), dtype=np.uint64)
     for column in columns:
@@ -131,7 +137,7 @@ def scrambled(*columns: Array) -> Array:
 
 
 def components(pairs: Array, count: int) -> Array:
-    """The connected component of each of ``count`` items, joined by pairs ``(2, n)``."""
+    """Label the connected components of a graph with ``count`` nodes and the edges ``(2, n)``."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components  # slow to import
 
@@ -140,6 +146,6 @@ def components(pairs: Array, count: int) -> Array:
 
 
 def place(x: Array) -> str:
-    """A point, written for a message."""
+    """Format the coordinates of a point for a message."""
     x = np.where(np.abs(x) < 1e-12 * np.abs(x).max(initial=0.0), 0.0, x)
     return "(" + ", ".join(f"{value:.6g}" for value in x.ravel()) + ")"

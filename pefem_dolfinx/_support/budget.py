@@ -1,22 +1,22 @@
-"""A bound on the memory that several caches hold together."""
+"""A limit on the memory that several caches use together."""
 
 import weakref
 
 
 class Budget:
-    """Bytes that owners claim, and that come back when they are dropped.
+    """A memory allowance in bytes. A claim on it is released when its owner is garbage collected.
 
-    Each rank has its own, so no communication may depend on it.
+    Each rank has its own budget, so no communication may depend on whether a claim succeeds.
 
     Attributes:
-        left: The bytes that nobody holds.
+        left: The number of bytes that are not claimed.
     """
 
     def __init__(self, size: int) -> None:
         self.left = size
 
     def claim(self, owner: object, size: int) -> bool:
-        """Take ``size`` bytes for as long as ``owner`` lives, if that many are left."""
+        """Reserve ``size`` bytes while ``owner`` lives. Return False if too few bytes are left."""
         if size > self.left:
             return False
         self.left -= size

@@ -1,4 +1,4 @@
-"""The closest points of straight segments and triangles."""
+"""Closest-point projection onto straight segments and triangles."""
 
 from itertools import combinations
 
@@ -9,17 +9,18 @@ from .arrays import Array, cross, dot, norm, perpendicular
 
 
 def closest_on_simplex(edges: Array, r: Array) -> tuple[Array, Array]:
-    """The closest point of segments or triangles, which have a vertex at the origin.
+    """Find the closest points on segments or triangles whose first vertex is at the origin.
 
     Args:
-        edges: Their other vertices, ``(fdim, gdim, n)``.
-        r: A point for each, ``(gdim, n)``.
+        edges: The other vertices of each simplex, ``(fdim, gdim, n)``.
+        r: The point to project onto each simplex, ``(gdim, n)``.
 
     Returns:
-        The reference coordinates ``(fdim, n)``, and the distances.
+        The reference coordinates ``(fdim, n)`` of the closest points, and their distances from
+        ``r``.
     """
     fdim = len(edges)
-    # It is the closest point of one of the sides, or the foot in a triangle's plane.
+    # The closest point is on an edge, or is the orthogonal projection onto the triangle's plane.
     candidates = []
     for a, b in combinations(simplex.vertices(fdim), 2):
         start = np.tensordot(a, edges, 1)
@@ -39,5 +40,5 @@ def closest_on_simplex(edges: Array, r: Array) -> tuple[Array, Array]:
 
 
 def along(edges: Array, s: Array) -> Array:
-    """The combination ``(gdim, n)`` of vectors ``(fdim, gdim, n)`` by weights ``(fdim, n)``."""
+    """Combine vectors ``(fdim, gdim, n)`` with weights ``(fdim, n)`` into vectors ``(gdim, n)``."""
     return np.einsum("dxn,dn->xn", edges, s)

@@ -1,4 +1,4 @@
-"""A standing order for rows of arrays on other ranks."""
+"""A reusable communication pattern that reads rows of arrays from other ranks."""
 
 from collections.abc import Callable
 
@@ -13,15 +13,18 @@ _RANK = 2**32
 
 
 def named(rank: int | Array, index: Array) -> Array:
-    """One integer for each item, which all ranks understand."""
+    """Encode a rank and a local index as one integer, the item's *name* on all ranks."""
     return np.asarray(rank, dtype=np.int64) * _RANK + index
 
 
 class Fetch:
-    """Gets a row for each of some names, from the rank that has it. All methods are collective.
+    """Fetches one row of data for each of a fixed array of items, from the ranks that own them.
+
+    The items are identified by the integers from :func:`named`. The constructor and all methods are
+    collective.
 
     Attributes:
-        wanted: This rank's items that each rank has asked for.
+        wanted: For each rank, the local indices of the items that it requests from this rank.
     """
 
     def __init__(self, comm: MPI.Comm, names: Array) -> None:
@@ -29,22 +32,29 @@ class Fetch:
         owner, index = np.divmod(names, _RANK)
         self._asked = [owner == rank for rank in range(comm.size)]
         self.wanted = self._exchange([index[asked] for asked in self._asked])
-        # The answers come rank by rank. This is where each name's is among them.
+        # The received rows are ordered by owner. _arrival gives the position of each name's row.
         by_owner = np.argsort(owner.ravel(), kind="stable")
         self._arrival = np.argsort(by_owner).reshape(names.shape)
 
     def __call__(self, rows_of: Callable[[Array], Array]) -> Array:
-        """The rows, ``(*names.shape, ...)``. ``rows_of`` gives those of some local items."""
+        """Return the row of each named item, ``(*names.shape, ...)``.
+
+        ``rows_of`` maps the local indices of items that this rank owns to their rows.
+        """
         parts = self._exchange([rows_of(index) for index in self.wanted])
         return np.concatenate(parts)[self._arrival]
 
     def send(self, rows: Array) -> tuple[Array, Array]:
-        """The other way: hand in a row for each name. Returns local items, and a row for each."""
+        """Send one row for each name to the item's owner, which is the reverse of a fetch.
+
+        Returns:
+            The local indices of the items for which this rank received a row, and those rows.
+        """
         parts = self._exchange([rows[asked] for asked in self._asked])
         return np.concatenate(self.wanted), np.concatenate(parts)
 
     def reply(self, rows: Array) -> Array:
-        """Answer each row that :meth:`send` has brought. Returns the answer for each name."""
+        """Send back a row for each row received by :meth:`send`. Return the reply for each name."""
         ends = np.cumsum([len(index) for index in self.wanted])
         return np.concatenate(self._exchange(np.split(rows, ends[:-1])))[self._arrival]
 
@@ -53,7 +63,7 @@ class Fetch:
 
 
 def entry_names(comm: MPI.Comm, index_map: IndexMap, bs: int = 1) -> Array:
-    """The name of each owned and ghost entry of an array with blocks of ``bs``. Collective."""
+    """Return the name of each owned and ghost entry of a block-size ``bs`` array. Collective."""
     starts = np.array(comm.allgather(index_map.local_range[0]))
     owners = np.concatenate([np.full(index_map.size_local, comm.rank), index_map.owners])
     blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]) - starts[owners]

@@ -1,7 +1,8 @@
-"""Free parallel PETSc objects at points that all ranks reach.
+"""Free parallel PETSc objects at points of the program that all ranks reach.
 
-Destroying one is collective, and Python may drop it on one rank long before another. So petsc4py
-only files it under its communicator, where it stays until someone asks.
+Destroying a parallel object is collective, but Python may garbage collect it on one rank long
+before another. So petsc4py only queues the object on its communicator, where it stays until
+``PETSc.garbage_cleanup`` is called.
 """
 
 import weakref
@@ -13,13 +14,13 @@ _watched: list[tuple[weakref.ref[object], PETSc.Comm]] = []
 
 
 def watch(owner: object, item: PETSc.Object) -> None:
-    """Have :func:`free_dropped` visit the communicator of ``item`` until ``owner`` is gone."""
+    """Make :func:`free_dropped` clean up the communicator of ``item`` until ``owner`` is gone."""
     if item.comm.size > 1:
         _watched.append((weakref.ref(owner), item.comm.duplicate()))
 
 
 def free_dropped(comm: MPI.Comm) -> None:
-    """Free what earlier problems on the same ranks have left behind. Collective."""
+    """Destroy the queued PETSc objects of earlier problems on the same ranks. Collective."""
     same = (MPI.IDENT, MPI.CONGRUENT)
     mine = [entry for entry in _watched if entry[1].tompi4py().Compare(comm) in same]
     alive_by_rank = comm.allgather([owner() is not None for owner, _ in mine])

@@ -31,14 +31,14 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
         if first == comm.rank:
             raise
         raise shared from None
-    # The same two calls as above, with a number that no failing rank has.
+    # Match the two collective calls of the failing ranks. comm.size is larger than any rank.
     first = comm.allreduce(comm.size, MPI.MIN)
     if first < comm.size:
         raise comm.bcast(None, root=first)
 
 
 def _portable(error: Exception) -> Exception:
-    """A copy of ``error`` that survives the trip to another rank."""
+    """Return a picklable copy of ``error``, or else a ``RuntimeError`` with its message."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -46,31 +46,31 @@ def _portable(error: Exception) -> Exception:
 
 
 def on_root(comm: MPI.Comm, work: Callable[[], T], root: int = 0) -> T:
-    """Run ``work`` on one rank, and give its result or its error to all."""
+    """Run ``work`` on one rank, and return its result or raise its error on all ranks."""
     with collective(comm):
         result = work() if comm.rank == root else None
     return comm.bcast(result, root=root)
 
 
 def anywhere(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
-    """Whether any flag is set on any rank."""
+    """Return whether any flag is set on any rank. Collective."""
     here = bool(np.asarray(flags).any())
     return here if comm.size == 1 else comm.allreduce(here, MPI.LOR)
 
 
 def total(comm: MPI.Comm, values: Array | complex) -> Number:
-    """The sum of the values on all ranks."""
+    """Return the sum of the values over all ranks. Collective."""
     here = np.sum(values)
     return here if comm.size == 1 else comm.allreduce(here, MPI.SUM)
 
 
 def distinct(comm: MPI.Comm, values: Array) -> set[int]:
-    """The integers that occur on any rank."""
+    """Return the set of integers that occur on any rank. Collective."""
     return set().union(*comm.allgather(np.unique(values).tolist()))
 
 
 def extent(comm: MPI.Comm, x: Array) -> float:
-    """The diagonal of the box around all ranks' points, each of shape ``(n, 3)``."""
+    """Return the diagonal of the bounding box of all ranks' points ``(n, 3)``. Collective."""
     # The lower corner is negated, so that one maximum serves for both.
     bounds = np.array([x.max(0, initial=-np.inf), -x.min(0, initial=np.inf)])
     comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
@@ -78,14 +78,14 @@ def extent(comm: MPI.Comm, x: Array) -> float:
 
 
 def accumulate(index_map: IndexMap, indices: Array, values: Array | complex, bs: int = 1) -> Array:
-    """Add up ``values`` at ``indices`` over all ranks.
+    """Add up ``values`` at ``indices`` over all ranks. Collective.
 
     Returns:
-        The sums for the owned and the ghost indices, of which there are ``bs`` in a block.
+        The sums at the owned and ghost indices, with ``bs`` entries for each block of the map.
     """
     dtype = np.result_type(values, np.float64)
     sums = np.zeros((index_map.size_local + index_map.num_ghosts) * bs, dtype)
-    # NumPy is fast only with flat arrays of the right type.
+    # np.add.at is fast only with flat arrays of the right type.
     flat = np.broadcast_to(np.asarray(values, dtype), np.shape(indices)).ravel()
     np.add.at(sums, np.ravel(indices), flat)
     if index_map.comm.size == 1:
@@ -97,36 +97,36 @@ def accumulate(index_map: IndexMap, indices: Array, values: Array | complex, bs:
 
 
 def averages(index_map: IndexMap, indices: Array, components: Iterable[Array]) -> Array:
-    """The mean over all ranks of each component's values at ``indices``.
+    """Average the values of each component at ``indices`` over all ranks. Collective.
 
     Returns:
-        Shape ``(components, owned and ghost indices)``. It is zero where there are no values.
+        The means, ``(components, owned and ghost indices)``. An index without values gets zero.
     """
     count = np.maximum(accumulate(index_map, indices, 1.0), 1)
     return np.array([accumulate(index_map, indices, values) / count for values in components])
 
 
 def gathered(vector: la.Vector) -> Array:
-    """Add the ghost entries to their owners, and give every copy the sum."""
+    """Add ghost entries to their owners, update the ghosts, and return the array. Collective."""
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     return vector.array
 
 
 def rows_sharing_a_key(comm: MPI.Comm, keys: Array, rows: Array) -> Array:
-    """The other ranks' rows that have a key in common with a row of this rank.
+    """Return the rows of other ranks that have a key in common with a row of this rank. Collective.
 
-    Each key has a meeting rank, so no rank sees more than its share of the rows.
+    Rows meet on the rendezvous rank ``key % comm.size``, so no rank has to gather all of them.
 
     Args:
         comm: The communicator.
         keys: Integers of shape ``(n, m)``: ``m`` keys for each row.
-        rows: Shape ``(n, width)``.
+        rows: This rank's rows, ``(n, width)``.
     """
     if comm.size == 1:
         return rows[:0]
     ranks = range(comm.size)
-    # Send a copy of each row to the meeting rank of each of its keys.
+    # Send a copy of each row to the rendezvous rank of each of its keys.
     key = keys.ravel()
     row = np.repeat(np.arange(len(rows)), keys.shape[1])
     bound_for = [key % comm.size == rank for rank in ranks]
@@ -134,7 +134,7 @@ def rows_sharing_a_key(comm: MPI.Comm, keys: Array, rows: Array) -> Array:
     met_keys, met_rows = (np.concatenate(parts) for parts in zip(*received, strict=True))
     sender = np.repeat(np.arange(comm.size), [len(their_keys) for their_keys, _ in received])
 
-    # Where copies i and j from different ranks have one key, the sender of i gets j.
+    # If rows i and j come from different ranks and have the same key, the sender of i gets row j.
     i, j = matches(met_keys, met_keys)
     foreign = sender[i] != sender[j]
     i = i[foreign]

@@ -16,11 +16,15 @@ _QUIET_SECONDS = 1.0
 
 
 class AccuracyWarning(UserWarning):
-    """The computation goes on, but may not reach the full order."""
+    """Warns that the computation continues, but may not reach the full order of accuracy.
+
+    A typical cause is a mesh that is too coarse for the curvature of its boundary. To turn these
+    warnings into errors, call ``warnings.simplefilter("error", pefem.AccuracyWarning)``.
+    """
 
 
 class NotForDolfinx(TypeError, AttributeError):
-    """One of our objects was passed to DOLFINx, which then asked for an attribute of its own."""
+    """An object of this package was passed to DOLFINx, which asked for an attribute it lacks."""
 
 
 def warn(message: str) -> None:
@@ -34,12 +38,15 @@ def warn(message: str) -> None:
 
 
 def unwarned() -> AbstractContextManager[object]:
-    """Issue no :class:`AccuracyWarning` within a block."""
+    """Return a context manager that suppresses :class:`AccuracyWarning`."""
     return warnings.catch_warnings(action="ignore", category=AccuracyWarning)
 
 
 class Progress:
-    """One line on rank 0's terminal for work that takes long. Elsewhere it only logs."""
+    """A context manager that shows a progress line on rank 0's terminal during long work.
+
+    The elapsed time is logged at the end, with or without a terminal.
+    """
 
     def __init__(self, label: str) -> None:
         self._label = label
@@ -51,7 +58,7 @@ class Progress:
         return self
 
     def update(self, state: str) -> None:
-        """Replace the line's text."""
+        """Replace the text of the progress line."""
         seconds = time.monotonic() - self._start
         if self._root and seconds > _QUIET_SECONDS and sys.stderr.isatty():
             sys.stderr.write(f"\r\033[K{self._label}: {state[:50]} ({seconds:.0f} s)")

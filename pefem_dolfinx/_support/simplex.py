@@ -1,4 +1,4 @@
-"""Points, rules and orthonormal polynomials on the reference simplices, from Basix."""
+"""Points, quadrature rules and orthonormal polynomials on the reference simplices, from Basix."""
 
 from functools import cache
 from math import comb
@@ -12,29 +12,29 @@ CELL = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellTyp
 
 
 def dimension(dim: int, degree: int) -> int:
-    """The number of polynomials of at most this degree. Zero for a negative degree."""
+    """Return the dimension of the polynomials of at most this degree, or 0 if it is negative."""
     return comb(degree + dim, dim) if degree >= 0 else 0
 
 
 def barycentric(s: Array) -> Array:
-    """Barycentric coordinates ``(..., dim + 1)`` of reference points ``(..., dim)``."""
+    """Return the barycentric coordinates ``(..., dim + 1)`` of reference points ``(..., dim)``."""
     return np.concatenate([1 - s.sum(-1, keepdims=True), s], axis=-1)
 
 
 def vertices(dim: int) -> Array:
-    """The vertices of the reference simplex, shape ``(dim + 1, dim)``."""
+    """Return the vertices of the reference simplex, ``(dim + 1, dim)``."""
     return np.vstack([np.zeros(dim), np.eye(dim)])
 
 
 @cache
 def facet_vertices(tdim: int) -> Array:
-    """The cell's vertices that make up each of its facets, shape ``(tdim + 1, tdim)``."""
+    """Return the local vertex numbers of each facet of a cell, ``(tdim + 1, tdim)``."""
     return np.array(basix.topology(CELL[tdim])[tdim - 1])
 
 
 @cache
 def lattice(dim: int, degree: int) -> Array:
-    """Symmetric interpolation points ``(n, dim)``. Two facets' coincide on their common edge."""
+    """Return symmetric interpolation points ``(n, dim)``, which match on a shared edge."""
     return basix.create_lattice(
         CELL[dim], degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
     )
@@ -42,19 +42,22 @@ def lattice(dim: int, degree: int) -> Array:
 
 @cache
 def quadrature(dim: int, degree: int) -> tuple[Array, Array]:
-    """Points ``(n, dim)`` and weights that are exact for this degree."""
+    """Return the points ``(n, dim)`` and weights of a rule that is exact for this degree."""
     return basix.make_quadrature(CELL[dim], degree)
 
 
 def modes(s: Array, degree: int) -> Array:
-    """The orthonormal polynomials, by rising degree, at points ``(n, dim)``: ``(modes, n)``."""
+    """Tabulate the orthonormal polynomials (the *modes*) at points ``(n, dim)``.
+
+    The result has shape ``(modes, n)``, and is ordered by increasing degree.
+    """
     return basix.tabulate_polynomials(
         basix.PolynomialType.legendre, CELL[s.shape[1]], degree, np.ascontiguousarray(s)
     )
 
 
 def modes_and_gradients(s: Array, degree: int) -> Array:
-    """As :func:`modes`, followed by the derivatives: shape ``(1 + dim, modes, n)``."""
+    """Tabulate the orthonormal polynomials, then their derivatives: ``(1 + dim, modes, n)``."""
     return basix.polynomials.tabulate_polynomial_set(
         CELL[s.shape[1]], basix.PolysetType.standard, degree, 1, np.ascontiguousarray(s)
     )
@@ -62,13 +65,17 @@ def modes_and_gradients(s: Array, degree: int) -> Array:
 
 @cache
 def interpolator(dim: int, degree: int) -> Array:
-    """The matrix that turns a row of values on :func:`lattice` into coefficients of the modes."""
+    """Return the matrix that maps a row of values on :func:`lattice` to modal coefficients."""
     return np.linalg.inv(modes(lattice(dim, degree), degree))
 
 
 @cache
 def differentiation(dim: int, degree: int) -> Array:
-    """``c @ D[r]`` is the derivative along reference axis ``r`` of the polynomial ``c``."""
+    """Return the differentiation matrices ``D`` of the orthonormal polynomials.
+
+    For a polynomial with the coefficients ``c``, the derivative along reference axis ``r`` has the
+    coefficients ``c @ D[r]``.
+    """
     s, weights = quadrature(dim, 2 * degree)
     table = modes_and_gradients(s, degree)
     return (table[1:] * weights) @ table[0].T
@@ -76,7 +83,7 @@ def differentiation(dim: int, degree: int) -> Array:
 
 @cache
 def subdivision(dim: int, parts: int) -> tuple[Array, Array]:
-    """The reference segment or triangle, with each edge cut into equal parts.
+    """Subdivide the reference segment or triangle by cutting each edge into equal parts.
 
     Returns:
         The points ``(n, dim)``, and the vertices ``(parts ** dim, dim + 1)`` of the pieces.

@@ -1,13 +1,13 @@
-"""Tables that print as text and show as HTML."""
+"""Tables that print as text, and display as HTML in Jupyter."""
 
 from html import escape
 
 
 class Tabular:
-    """Gives both displays to a class that has :meth:`_table`."""
+    """A base class that provides text and HTML output for a class that defines :meth:`_table`."""
 
     def _table(self) -> list[list[str]]:
-        """The cells, line by line, beginning with the headings."""
+        """Return the rows of the table as lists of strings. The first row has the headings."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -20,7 +20,7 @@ class Tabular:
 
 
 def as_text(table: list[list[str]]) -> str:
-    """Lines of cells, in aligned columns."""
+    """Format the rows of a table as text with aligned columns."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)
 

@@ -1,4 +1,4 @@
-"""Entities of cells, and their tags as all ranks see them."""
+"""The entities of cells, and mesh tags that are consistent across ranks."""
 
 from math import comb
 
@@ -10,12 +10,12 @@ from .parallel import accumulate
 
 
 def owned_cells(msh: mesh.Mesh) -> Array:
-    """The numbers of the cells that this rank owns."""
+    """Return the local indices of the cells that this rank owns."""
     return np.arange(msh.topology.index_map(msh.topology.dim).size_local)
 
 
 def entities_of_cells(msh: mesh.Mesh, dim: int) -> Array:
-    """The entities of one dimension in each cell, ``(cells, entities)``. Collective."""
+    """Return each cell's entities of dimension ``dim``, ``(cells, entities)``. Collective."""
     tdim = msh.topology.dim
     msh.topology.create_connectivity(tdim, dim)
     msh.topology.create_connectivity(dim, tdim)
@@ -23,7 +23,11 @@ def entities_of_cells(msh: mesh.Mesh, dim: int) -> Array:
 
 
 def shared_values(msh: mesh.Mesh, dim: int, entities: Array, values: Array) -> tuple[Array, Array]:
-    """Which entities, ghosts included, have a value on any rank, and that value. Collective."""
+    """Share the values of some entities with all ranks that have those entities. Collective.
+
+    Returns:
+        A mask of the owned and ghost entities that have a value on any rank, and their values.
+    """
     index_map = msh.topology.index_map(dim)
     count = accumulate(index_map, entities, 1.0)
     mean = accumulate(index_map, entities, values) / np.maximum(count, 1)
@@ -33,7 +37,10 @@ def shared_values(msh: mesh.Mesh, dim: int, entities: Array, values: Array) -> t
 def shared_tags(
     msh: mesh.Mesh, dim: int, entities: Array, values: Array, name: str = "mesh_tags"
 ) -> mesh.MeshTags:
-    """Tags for what any rank has a value for. An entity may come more than once. Collective."""
+    """Create mesh tags for the entities that have a value on any rank. Collective.
+
+    An entity may be listed more than once.
+    """
     tagged, values = shared_values(msh, dim, entities, values)
     tags = mesh.meshtags(msh, dim, np.flatnonzero(tagged), values[tagged])
     tags.name = name
