@@ -1,1 +1,1 @@
-"""The map η from the mesh's facets to the true boundary. Knows nothing of function spaces."""
+"""The map η from the mesh's facets to the true boundary, independent of any function space."""

@@ -1,4 +1,4 @@
-"""The exterior facets that a rank owns, as arrays, and the checks of a mesh and a facet set."""
+"""The geometry of a rank's exterior facets, and checks of a user's mesh, facets and tags."""
 
 from functools import cached_property
 
@@ -15,7 +15,7 @@ from .interfaces.split_meshes import is_cut, remedy_for_mixing
 
 
 def check_mesh(msh: mesh.Mesh) -> None:
-    """Refuse a mesh that is not made of straight triangles or tetrahedra."""
+    """Raise an error unless the mesh is made of straight triangles or tetrahedra."""
     if not isinstance(msh, mesh.Mesh):
         raise TypeError(
             f"Expected a dolfinx Mesh, not a {type(msh).__name__}. From MeshData, pass `.mesh`."
@@ -45,7 +45,7 @@ def check_mesh(msh: mesh.Mesh) -> None:
 
 
 def exterior_facets(msh: mesh.Mesh) -> Array:
-    """The exterior facets that this rank owns, sorted. Collective."""
+    """Return the sorted indices of the exterior facets that this rank owns. Collective."""
     tdim = msh.topology.dim
     msh.topology.create_connectivity(tdim - 1, tdim)
     msh.topology.create_connectivity(tdim, tdim - 1)
@@ -53,7 +53,7 @@ def exterior_facets(msh: mesh.Mesh) -> Array:
 
 
 def facet_mask(msh: mesh.Mesh, facets: npt.ArrayLike) -> Array:
-    """Check a user's facet indices, and mark them among :func:`exterior_facets`. Collective."""
+    """Check a user's facet indices, and return a mask over :func:`exterior_facets`. Collective."""
     if isinstance(facets, list | tuple) and any(hasattr(item, "mesh") for item in facets):
         raise TypeError("Got a list of selections as facets. Join them with `|`, as `top | foot`.")
     if getattr(facets, "mesh", msh) is not msh:  # a FaceSet knows its mesh
@@ -98,10 +98,11 @@ def facet_mask(msh: mesh.Mesh, facets: npt.ArrayLike) -> Array:
 
 
 def tag_values(tags: mesh.MeshTags, entities: Array, missing: int = -1) -> Array:
-    """The tag of each entity."""
+    """Return the tag of each entity, or ``missing`` if it has no tag on this rank."""
     values = np.full(len(entities), missing, dtype=np.int64)
     if len(tags.indices):
-        order = np.argsort(tags.indices, kind="stable")  # DOLFINx asks for order, but checks none
+        # DOLFINx requires sorted indices, but does not check that they are.
+        order = np.argsort(tags.indices, kind="stable")
         position = np.searchsorted(tags.indices[order], entities)
         at = order[np.minimum(position, len(order) - 1)]
         found = tags.indices[at] == entities
@@ -112,7 +113,7 @@ def tag_values(tags: mesh.MeshTags, entities: Array, missing: int = -1) -> Array
 def shared_tag_values(
     msh: mesh.Mesh, tags: mesh.MeshTags | None, entities: Array, missing: int = -1
 ) -> Array:
-    """The same, whichever rank has the tag. Collective."""
+    """Return the tag that any rank has for each entity, or else ``missing``. Collective."""
     if tags is None:
         return np.full(len(entities), missing, dtype=np.int64)
     tagged, values = shared_values(msh, tags.dim, tags.indices, tags.values)
@@ -120,41 +121,43 @@ def shared_tag_values(
 
 
 def check_tags(name: str, tags: object, msh: mesh.Mesh, dim: int) -> None:
-    """Refuse tags of another mesh or of the wrong kind of entity."""
+    """Raise an error unless ``tags`` are mesh tags of this mesh with dimension ``dim``."""
     if not isinstance(tags, mesh.MeshTags):
         raise TypeError(f"{name} must be MeshTags, not a {type(tags).__name__}.")
     if tags.dim != dim:
         raise ValueError(f"{name} must tag entities of dimension {dim}, not {tags.dim}.")
     if tags.topology.index_map(dim) is not msh.topology.index_map(dim):
-        remedy = remedy_for_mixing(tags.topology, msh.topology, "Pass the tags made for this one.")
+        remedy = remedy_for_mixing(tags.topology, msh.topology, "Pass this mesh's own tags.")
         raise ValueError(f"{name} belong to another mesh. {remedy}")
 
 
 def side_keys(cells: Array, local: Array) -> Array:
-    """One number for each ``(cell, local facet)`` pair."""
+    """Encode each ``(cell, local facet)`` pair as one integer."""
     return cells.astype(np.int64) * 4 + local
 
 
 class Facets:
-    """The geometry of the owned exterior facets. Each array has one row or column a facet.
+    """The geometry of the owned exterior facets. Each array has one row or column for each facet.
 
     Args:
         msh: The mesh.
-        sides: Sides of interior facets, which then follow the exterior ones.
+        sides: Sides of interior facets, which are appended after the exterior facets. A *side* is
+            an interior facet as seen from one of its two cells.
 
     Attributes:
-        indices: The mesh's facet numbers. Those of the exterior facets are sorted.
+        indices: The facets' indices in the mesh. The exterior facets are sorted by index.
         side: +1 and −1 on the sides ``"+"`` and ``"-"`` of an interface, and 0 on outer facets.
-        regions: Those of :class:`Sides`, ``(2, n)``, and zero on exterior facets.
+        regions: The regions of each side as in :class:`Sides`, ``(2, n)``. They are zero on
+            exterior facets.
         cells: The cell of each facet.
-        local: The facet's number within that cell.
-        nodes: The geometry nodes of its vertices, ``(n, tdim)``.
-        vertices: Their coordinates, ``(gdim, n, tdim)``.
-        apex: The geometry node of its cell's opposite vertex.
+        local: The facet's local index in that cell.
+        nodes: The geometry nodes of the facet's vertices, ``(n, tdim)``.
+        vertices: The coordinates of those vertices, ``(gdim, n, tdim)``.
+        apex: The geometry node of the cell's vertex opposite the facet.
         edges: The vectors from the first vertex to the others, ``(fdim, gdim, n)``.
         n_h: The outward unit normal, ``(gdim, n)``.
         sign: +1 where ``perpendicular(edges)`` points outward, otherwise -1.
-        jacobian: The facet's measure over the reference facet's.
+        jacobian: The measure of the facet divided by that of the reference facet.
         height: The distance from the facet to the opposite vertex of its cell.
     """
 
@@ -194,27 +197,27 @@ class Facets:
 
     @property
     def keys(self) -> Array:
-        """A number for each facet that tells the two sides of one apart."""
+        """An integer for each facet, which differs between the two sides of an interior facet."""
         return side_keys(self.cells, self.local)
 
     @cached_property
     def diameter(self) -> Array:
-        """The longest edge of each facet."""
+        """The length of the longest edge of each facet."""
         return longest_edge(self.vertices)
 
     @cached_property
     def global_nodes(self) -> Array:
-        """:attr:`nodes` in the numbering that all ranks share."""
+        """The global indices of :attr:`nodes`."""
         index_map = self.mesh.geometry.index_map()
         return index_map.local_to_global(self.nodes.ravel()).reshape(self.nodes.shape)
 
     def xi(self, index: Array, s: Array) -> Array:
-        """The points ξ, ``(gdim, facets, points)``, for reference points ``s`` on some facets."""
+        """Map reference points ``s`` to points ξ on some facets, ``(gdim, facets, points)``."""
         return self.vertices[:, index] @ simplex.barycentric(s).T
 
 
 def on_both_sides(facets: Facets, labels: Array) -> Array:
-    """Give each side "-" of a mesh that is not cut the label of its side "+". Collective."""
+    """Copy the label of each side "+" to its side "-", on an uncut mesh. Collective."""
     index_map = facets.mesh.topology.index_map(facets.tdim - 1)
     plus = facets.side > 0
     of_plus = accumulate(index_map, facets.indices[plus], labels[plus]).astype(np.int64)

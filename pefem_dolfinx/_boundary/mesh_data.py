@@ -16,16 +16,21 @@ from .true_boundary import TrueBoundary, unpack
 
 @dataclass(frozen=True)
 class MeshData:
-    """What the readers in :mod:`pefem_dolfinx.io`, :func:`refine` and :func:`split_regions` give.
+    """A mesh with its tags and its true boundary.
+
+    The readers in :mod:`pefem_dolfinx.io`, :func:`refine` and :func:`split_regions` return one. For
+    a mesh of your own, create it as ``MeshData(msh, None, facet_tags, {}, boundary)``.
 
     Attributes:
         mesh: The straight-sided mesh.
-        cell_tags: The physical group of each cell, or without groups its CAD entity number.
-        facet_tags: The same for the facets.
-        physical_groups: For each group's name, its ``dim`` and ``tag``.
-        boundary: The true boundary.
-        ridge_tags: The physical groups of dimension ``tdim − 2``, if there are any.
-        peak_tags: Those of dimension ``tdim − 3``.
+        cell_tags: The physical group of each cell, or its CAD entity number if there are no groups
+            of cells. May be ``None``.
+        facet_tags: The physical group of each tagged facet, or its CAD entity number if there are
+            no groups of facets. May be ``None``.
+        physical_groups: A dict from the name of each physical group to its ``dim`` and ``tag``.
+        boundary: The true boundary of the mesh.
+        ridge_tags: The physical groups of dimension ``tdim − 2``, or ``None`` if there are none.
+        peak_tags: The physical groups of dimension ``tdim − 3``, or ``None`` if there are none.
     """
 
     mesh: Mesh
@@ -49,30 +54,51 @@ class MeshData:
         near: npt.ArrayLike | None = None,
         where: Callable[[Array], Array] | None = None,
     ) -> FaceSet:
-        """The faces of the outer boundary that meet all the criteria given. Collective.
+        """Select the faces of the outer boundary that meet all the given criteria. Collective.
 
-        A coordinate may be off by a thousandth of the part's size, a radius by 1 % and a normal by
-        1°. Within that, the closest value that any face has counts.
+        Without criteria, all faces are selected. The tolerance is a thousandth of the part's size
+        for a coordinate, 1 % for a radius and 1° for a normal. If the values of several faces are
+        within the tolerance, only the closest value matches.
 
         Args:
-            tags: Facet tags, as :func:`plot.faces` shows them, or names of physical groups. The
-                face has one of them.
-            kind: ``"plane"``, ``"cylinder"``, ``"cone"``, ``"sphere"``, ``"torus"`` or ``"other"``;
-                in 2D ``"line"``, ``"circle"`` or ``"other"``.
-            x: The face lies in the plane at this coordinate. ``"min"`` and ``"max"`` are the ends
-                of the part.
-            y: Likewise.
-            z: Likewise.
-            normal: The face is flat, and this direction points out of it.
-            radius: That of a cylinder, a sphere or a circle, or of the tube of a torus.
-            hole: Whether the face is concave, and goes about half way around or further. So a bore
-                is a hole, also in two halves, and a fillet between two planes is not.
-            near: A point. Of the faces that meet the other criteria the nearest is taken, with
-                those that continue its round surface.
-            where: A function that marks points of shape ``(3, n)``. It marks all of the face.
+            tags: Facet tags, as :func:`plot.faces` shows them, or names of physical groups. A face
+                must have one of them.
+            kind: The kind of surface: ``"plane"``, ``"cylinder"``, ``"cone"``, ``"sphere"``,
+                ``"torus"`` or ``"other"``; in 2D ``"line"``, ``"circle"`` or ``"other"``.
+            x: Select the faces in the plane with this x coordinate. ``"min"`` and ``"max"`` stand
+                for the smallest and the largest coordinate of the part.
+            y: As ``x``, for the y coordinate.
+            z: As ``x``, for the z coordinate. Only in 3D.
+            normal: Select the flat faces whose outward normal has this direction.
+            radius: The radius of a cylinder, a sphere or a circle, or of the tube of a torus.
+            hole: Whether the face must be a hole, or must not be one. A hole is concave and spans
+                about half a turn or more. So a bore is a hole, even if it consists of two halves,
+                and a fillet between two planes is not.
+            near: A point. Among the faces that meet the other criteria, select the nearest one,
+                together with adjoining parts of the same cylinder, cone, sphere, torus or circle.
+            where: A function that takes points of shape ``(3, n)`` and returns ``n`` booleans. A
+                face is selected if the function is true on all of it.
+
+        Returns:
+            The selected faces, as a :class:`FaceSet`.
 
         Raises:
-            ValueError: If no face meets the criteria, or several are nearest. It lists candidates.
+            TypeError: If a tag is neither an integer nor a string, ``hole`` is not a boolean, or
+                ``where`` is not callable.
+            ValueError: If a tag is unknown, a criterion has an invalid value, no face meets the
+                criteria, or several faces are equally near. In the last two cases the message lists
+                the candidates.
+
+        Example:
+            Select the hole of radius 1/4 in a unit square, and then the four other sides.
+
+            >>> path = "demos/geometry/square_with_hole.geo"
+            >>> data = pefem.io.read_cad(path, MPI.COMM_WORLD, h=0.2)
+            >>> hole = data.faces(hole=True, radius=0.25)
+            >>> print(f"{pefem.integrate(1 * hole.ds, data.boundary) / np.pi:.8f}")
+            0.50000000
+            >>> len(data.faces() - hole), len(data.faces("sides", x="max"))
+            (4, 1)
         """
         place = {"x": x, "y": y, "z": z, "normal": normal, "near": near, "where": where}
         given = {"kind": kind, "radius": radius, "hole": hole} | place
@@ -81,13 +107,13 @@ class MeshData:
 
 
 def facet_names(data: MeshData) -> dict[int, str]:
-    """The names of the facet tags that have one."""
+    """Return the names of the physical groups of facets, by tag."""
     fdim = data.mesh.topology.dim - 1
     return {group.tag: name for name, group in data.physical_groups.items() if group.dim == fdim}
 
 
 def mesh_data(boundary: TrueBoundary) -> MeshData:
-    """A boundary with the tags that it knows. Collective."""
+    """Create the ``MeshData`` of a boundary from the tags stored in it. Collective."""
     known = unpack(boundary).markings
     return MeshData(
         boundary.mesh,

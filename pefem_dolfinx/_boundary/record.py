@@ -1,4 +1,4 @@
-"""What a :class:`TrueBoundary` holds, as the other packages see it."""
+"""The contents of a :class:`TrueBoundary`, as the other packages see them."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,10 +21,10 @@ from .mapping.slivers import Slivers
 
 @dataclass(frozen=True)
 class Markings:
-    """What a boundary hands on to its report and to a refined mesh.
+    """The tags and other data that a boundary passes on to its report and to a refined mesh.
 
-    ``errors`` holds the estimated error of each recovered shape, by label, and ``interior`` knows
-    the faces inside the mesh. The rest is as in ``MeshData``.
+    ``errors`` gives the estimated error of each recovered shape, by label. ``interior`` provides η
+    for the interior facets. The other attributes are as in ``MeshData``.
     """
 
     facet_tags: MeshTags | None = None
@@ -37,12 +37,12 @@ class Markings:
 
 
 class SplitRecord(NamedTuple):
-    """What ``split_regions`` has done.
+    """How a mesh from ``split_regions`` relates to the uncut mesh.
 
     Attributes:
-        whole: The boundary of the mesh before the cut, with the tags of the regions.
-        parent: For each owned cell, its number in that mesh.
-        interface: The two sides of the cut, unless no interface needed one.
+        whole: The boundary of the uncut mesh, with the cell tags of the regions.
+        parent: For each owned cell, its index in the uncut mesh.
+        interface: The two sides of the cut, or ``None`` if no interface had to be cut.
     """
 
     whole: "BoundaryRecord"
@@ -52,13 +52,13 @@ class SplitRecord(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BoundaryRecord:
-    """A boundary, unpacked. There is one for each boundary, so it can key a cache.
+    """The read-only contents of a boundary. Each boundary has one record, so it can be a cache key.
 
     Attributes:
         eta: The map from the facets to the true boundary.
-        diagnosis: How the facets sit against it.
+        diagnosis: The gaps and angles between the facets and the true boundary.
         markings: The tags that the mesh came with.
-        split: For a result of ``split_regions``, what that has done.
+        split: The relation to the uncut mesh, if the boundary came from ``split_regions``.
     """
 
     eta: BoundaryMap
@@ -68,7 +68,7 @@ class BoundaryRecord:
 
     @property
     def interface(self) -> Interface | None:
-        """The sides of the cut, if the mesh has one on any rank."""
+        """The two sides of the cut, or ``None`` if the mesh is not cut on any rank."""
         return self.split.interface if self.split else None
 
     @property
@@ -83,29 +83,29 @@ class BoundaryRecord:
 
     @cached_property
     def slivers(self) -> Slivers:
-        """Built on first use, since most Dirichlet problems do without. Not collective."""
+        """The slivers, built lazily since most Dirichlet problems need none. Not collective."""
         return Slivers(self.eta)
 
     @cached_property
     def cell_tree(self) -> geometry.BoundingBoxTree:
-        """Boxes around the cells, to find points. Not collective."""
+        """A bounding box tree of the cells, for locating points. Not collective."""
         padding = 1e-12 * np.abs(self.mesh.geometry.x).max(initial=0.0)
         return geometry.bb_tree(self.mesh, self.mesh.topology.dim, padding=padding)
 
     @cached_property
     def _coordinates(self) -> tuple[Array, Array]:
-        """Where the facets' vertices are in the mesh's flattened points, and their coordinates."""
+        """The facet vertices' indices in the flat ``geometry.x``, and their original values."""
         facets = self.facets
         nodes, first = np.unique(facets.nodes, return_index=True)
         at = 3 * nodes.astype(np.intp) + np.arange(facets.tdim)[:, None]  # (gdim, vertices)
         return at, facets.vertices.reshape(facets.tdim, facets.nodes.size)[:, first]
 
     def check_unmoved(self) -> None:
-        """Refuse a mesh that has moved since η was made. Collective."""
+        """Raise an error if the mesh has moved since η was created. Collective."""
         with collective(self.mesh.comm):
-            at, then = self._coordinates
-            if (self.mesh.geometry.x.take(at) != then).any():
+            at, original = self._coordinates
+            if (self.mesh.geometry.x.take(at) != original).any():
                 raise ValueError(
-                    "The mesh was moved or scaled after its TrueBoundary was made. Make a new one, "
-                    "or for CAD files convert the units with read_cad(..., scale=)."
+                    "The mesh was moved or scaled after its TrueBoundary was created. Create a new "
+                    "TrueBoundary. To convert the units of a CAD file, use read_cad(..., scale=)."
                 )

@@ -1,4 +1,4 @@
-"""The public description of where the true boundary is."""
+"""The public class ``TrueBoundary``, and the checks that run when one is created."""
 
 from collections.abc import Mapping
 
@@ -26,20 +26,39 @@ from .recovery.recovery import recover
 
 
 class TrueBoundary:
-    """Where the true boundary of a straight-sided mesh is. Collective.
+    """The true, curved boundary of the domain that a straight-sided mesh approximates.
 
-    The mesh must not be moved afterwards.
+    Create one from a mesh and shapes from :mod:`pefem_dolfinx.geometry`, or with :meth:`from_mesh`.
+    The readers in :mod:`pefem_dolfinx.io` return one as ``data.boundary``. The constructor is
+    collective. The mesh must not be moved afterwards.
 
     Args:
-        msh: A mesh of straight triangles or tetrahedra.
-        shape: One shape for all exterior facets, or a dict from facet tag to shape. Facets with
-            no entry, or with ``None``, are flat. Tags of interior facets count once the mesh is
-            cut by :func:`split_regions`.
-        facet_tags: The tags that the dict refers to.
+        msh: A mesh of straight triangles or tetrahedra. Its boundary vertices must lie on the
+            shapes, or within O(h²) of them.
+        shape: One shape for all exterior facets, or a dict from facet tag to shape. Facets whose
+            tag is missing from the dict, or maps to ``None``, are flat. Shapes for the tags of
+            interior facets take effect when :func:`split_regions` cuts the mesh.
+        facet_tags: The facet tags that the dict refers to. Required if ``shape`` is a dict.
 
     Raises:
-        ValueError: If a shape does not fit its facets, its projection fails, or cells or shapes
-            overlap.
+        TypeError: If ``msh`` is not a mesh, ``facet_tags`` is not a ``MeshTags`` object, or a shape
+            has no ``project`` method.
+        ValueError: If the mesh is not made of straight triangles or tetrahedra, the tags are
+            missing or belong to another mesh, a tag is unknown, a shape does not fit its facets, a
+            projection fails, or cells or shapes overlap.
+
+    Warns:
+        AccuracyWarning: If the mesh is too coarse for its curvature, was refined without moving the
+            new vertices to the boundary, or was already cut by :func:`split_regions`.
+
+    Example:
+        The area of the unit disk is π, even on a coarse mesh.
+
+        >>> msh = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.5).mesh
+        >>> boundary = pefem.TrueBoundary(msh, pefem.geometry.Circle((0, 0), 1))
+        >>> area = pefem.integrate(1 * ufl.dx(msh), boundary)
+        >>> print(f"{area:.8f}")
+        3.14159265
     """
 
     def __init__(
@@ -73,17 +92,42 @@ class TrueBoundary:
     ) -> "TrueBoundary":
         """Recover the true boundary from the vertices of the mesh. Collective.
 
-        The boundary is split at tags and sharp edges. Lines, circles, planes, spheres,
-        cylinders and cones are recognised exactly, and the rest is fitted at high order.
-        :meth:`report` tells what was found, with an estimate of its error. Interfaces are
-        recovered in the same way, when :func:`split_regions` or :func:`refine` gets cell tags.
+        The boundary facets are split into faces at changes of tag and at sharp edges. Lines,
+        circles, planes, spheres, cylinders and cones are recognised exactly, and other faces are
+        fitted at high order. :meth:`report` lists the shapes that were found, with estimates of
+        their errors. Interfaces are recovered in the same way when cell tags are passed to
+        :func:`split_regions` or :func:`refine`.
 
         Args:
-            msh: A mesh whose boundary vertices lie on the true boundary.
-            facet_tags: Tags that separate the faces.
-            shapes: Overrides by tag: a shape, or ``None`` to keep those facets flat. The tags may
-                be those of interior facets.
-            sharp_angle: Facets whose normals differ by more degrees than this meet at an edge.
+            msh: A mesh of straight triangles or tetrahedra whose boundary vertices lie on the true
+                boundary.
+            facet_tags: Facet tags that separate the faces. Required if ``shapes`` is given.
+            shapes: A dict from facet tag to a shape that replaces the recovered one, or to ``None``
+                to keep those facets flat. Tags of interior facets are allowed.
+            sharp_angle: An angle in degrees, between 0 and 90. Neighbouring facets whose normals
+                differ by more than this meet at a sharp edge.
+
+        Returns:
+            The recovered boundary.
+
+        Raises:
+            TypeError: If ``msh``, ``facet_tags`` or a shape has the wrong type.
+            ValueError: If ``sharp_angle`` is out of range, the mesh is not made of straight
+                triangles or tetrahedra, the tags are missing or belong to another mesh, a tag is
+                unknown, a shape does not fit its facets, or cells overlap.
+
+        Warns:
+            AccuracyWarning: If some facets bend too irregularly to be fitted and so stay flat, and
+                in the same cases as the constructor.
+
+        Example:
+            The two circles of an annulus are recognised, so its area is 3π.
+
+            >>> msh = pefem.io.read_cad("demos/geometry/annulus.geo", MPI.COMM_WORLD, h=0.5).mesh
+            >>> boundary = pefem.TrueBoundary.from_mesh(msh)
+            >>> area = pefem.integrate(1 * ufl.dx(msh), boundary)
+            >>> print(f"{area / np.pi:.8f}")
+            3.00000000
         """
         if not 0 < sharp_angle < 90:
             raise ValueError(f"sharp_angle must be between 0 and 90 degrees, not {sharp_angle}.")
@@ -110,15 +154,21 @@ class TrueBoundary:
 
     @property
     def outer_facets(self) -> Array:
-        """This rank's exterior facets that are no side of an interface, sorted.
+        """The sorted indices of this rank's exterior facets, without the sides of cut interfaces.
 
-        After :func:`split_regions` they take the place of ``dolfinx.mesh.exterior_facet_indices``.
+        After :func:`split_regions`, use this in place of ``dolfinx.mesh.exterior_facet_indices``,
+        which also returns the facets of the cut.
         """
         facets = self._record.facets
         return facets.indices[facets.side == 0]
 
     def report(self) -> Report:
-        """The gap and the angle between mesh and true boundary, by facet tag. Collective."""
+        """Report how closely the mesh follows the true boundary. Collective.
+
+        Returns:
+            A :class:`Report` that gives, for each facet tag, the shape, the largest gap, and the
+            largest angle between the normals of the mesh and of the true boundary.
+        """
         record = self._record
         eta = record.eta
         tags = record.markings.facet_tags
@@ -133,7 +183,7 @@ class TrueBoundary:
 
 
 def unpack(boundary: TrueBoundary) -> BoundaryRecord:
-    """What a user's ``boundary`` argument holds, after checking it. Collective."""
+    """Check a user's ``boundary`` argument, and return its record. Collective."""
     if not isinstance(boundary, TrueBoundary):
         raise TypeError(
             f"boundary must be a TrueBoundary, not a {type(boundary).__name__}. Use "
@@ -144,19 +194,22 @@ def unpack(boundary: TrueBoundary) -> BoundaryRecord:
 
 
 def pack(record: BoundaryRecord) -> TrueBoundary:
-    """The boundary that holds a record."""
+    """Wrap a record in a :class:`TrueBoundary`."""
     boundary = TrueBoundary.__new__(TrueBoundary)
     boundary._record = record
     return boundary
 
 
 def boundary_of(eta: BoundaryMap, markings: Markings) -> TrueBoundary:
-    """The boundary of a map, after checking how it fits. Collective."""
+    """Check how a map fits its mesh, and wrap it in a :class:`TrueBoundary`. Collective."""
     return pack(checked(eta, markings))
 
 
 def checked(eta: BoundaryMap, markings: Markings) -> BoundaryRecord:
-    """Raise if the mesh or a shape is wrong, and warn if the mesh is poor. Collective."""
+    """Check a map against its mesh, and return the boundary's record. Collective.
+
+    An invalid mesh or shape raises an error. A mesh that costs accuracy gives a warning.
+    """
     check_cells(eta.facets)
     samples = sample(eta)
     diagnosis = diagnose(eta, samples)
@@ -169,13 +222,17 @@ def checked(eta: BoundaryMap, markings: Markings) -> BoundaryRecord:
 
 
 def tagged_facets(msh: Mesh, facet_tags: MeshTags | None) -> tuple[Facets, Array]:
-    """Check a mesh and its tags, and give its exterior facets with the tag of each, or -1."""
+    """Check a mesh and its facet tags. Collective.
+
+    Returns:
+        The owned exterior facets, and the tag of each, which is -1 for an untagged facet.
+    """
     check_mesh(msh)
     if is_cut(msh.topology):
         warn(
-            "This mesh was cut by split_regions, and a new boundary takes its interfaces for open "
-            "cracks. Use the boundary that split_regions returned, and give it the shapes "
-            "before the cut."
+            "This mesh was cut by split_regions, and a new TrueBoundary treats its interfaces as "
+            "open cracks. Use the boundary that split_regions returned. To change the shapes, "
+            "give them to the boundary of the uncut mesh."
         )
     facets = Facets(msh)
     if facet_tags is None:
@@ -187,7 +244,13 @@ def tagged_facets(msh: Mesh, facet_tags: MeshTags | None) -> tuple[Facets, Array
 def _by_tag(
     msh: Mesh, given: Mapping[int, Shape | None], facet_tags: MeshTags | None
 ) -> tuple[dict[int, Shape], MeshTags]:
-    """Label the facets by shape. Tags that share a shape make up one face. Collective."""
+    """Number the user's shapes, and label the tagged facets with those numbers. Collective.
+
+    Tags that share one shape object get the same label, and so form one face.
+
+    Returns:
+        The shapes by label, and mesh tags whose values are the labels.
+    """
     if facet_tags is None:
         raise ValueError("Shapes given by tag need facet_tags. Pass the mesh's facet MeshTags.")
     tags = facet_tags.values
@@ -197,8 +260,8 @@ def _by_tag(
     for tag, shape in given.items():
         if tag not in known:
             raise ValueError(
-                f"Unknown tag {tag!r}: no facet has it. Use one of {known}; for a named "
-                "group, physical_groups[name].tag gives the number."
+                f"Unknown tag {tag!r}: no facet has it. Use one of {known}. The tag of a named "
+                "physical group is data.physical_groups[name].tag."
             )
         if shape is not None:
             label = next((i for i, other in shapes.items() if other is shape), len(shapes))
@@ -218,4 +281,5 @@ def _as_shape(shape: object) -> Shape:
 
 
 def _name(shape: Shape) -> str:
+    """Return a shape's ``repr`` for the report, or its class name if it defines no ``repr``."""
     return type(shape).__name__ if type(shape).__repr__ is object.__repr__ else repr(shape)
