@@ -1,8 +1,8 @@
 """Make η continuous where faces meet.
 
-Projecting each facet on its own face tears the boundary open along every edge between two faces.
-So a mesh edge there is first moved onto the curve where the faces meet, and a vertex onto their
-corner. That shift fades out over the facet, and the shifted facet is then projected.
+Projecting each facet onto its own face would tear the boundary open along every edge between two
+faces. So a mesh edge there is first moved onto the curve where the faces meet, and a vertex onto
+their corner. That shift decays to zero across the facet, and the shifted facet is then projected.
 """
 
 from typing import NamedTuple
@@ -30,13 +30,13 @@ from .shifts import EDGE_ENDS, EDGE_POINTS, Shift, between, edge_keys
 
 
 class _Neighbourhood(NamedTuple):
-    """This rank's facets, followed by those of other ranks that touch them.
+    """This rank's facets, followed by the facets of other ranks that touch them.
 
     Attributes:
-        sheets: Their surfaces.
-        nodes: The global numbers of their vertices, ``(facets, tdim)``.
-        vertices: The coordinates, ``(gdim, facets, tdim)``.
-        owned: How many are this rank's.
+        sheets: The surfaces of the facets.
+        nodes: The global indices of their vertices, ``(facets, tdim)``.
+        vertices: The coordinates of the vertices, ``(gdim, facets, tdim)``.
+        owned: The number of facets that this rank owns.
     """
 
     sheets: Sheets
@@ -49,9 +49,10 @@ class _Junctions(NamedTuple):
     """The vertices or the edges of the owned facets where a curved face meets another face.
 
     Attributes:
-        found: Their flat positions among ``(owned facets, vertices or edges of a facet)``.
-        junction: With ``touching``, all pairs of a position in ``found`` and a facet around it.
-        touching: See ``junction``.
+        found: The junctions' flat positions in an array of shape
+            ``(owned facets, vertices or edges of a facet)``.
+        junction: Positions in ``found``, repeated for each facet around the junction.
+        touching: The facet for each entry of ``junction``.
     """
 
     found: Array
@@ -60,7 +61,7 @@ class _Junctions(NamedTuple):
 
 
 def junction_shifts(facets: Facets, sheets: Sheets) -> tuple[Shift, Shift]:
-    """The shift before the projection, and the one after it that closes CAD gaps. Collective.
+    """Compute the shifts to apply before and after the projection. Collective.
 
     CAD faces miss their common curve by up to the tolerance of the file. The second shift puts the
     projected edge back on the curve, so that the slivers fit together exactly.
@@ -85,7 +86,7 @@ def _neighbourhood(facets: Facets, sheets: Sheets) -> _Neighbourhood:
     """Fetch the other ranks' facets that share a vertex with this rank's. Collective."""
     gdim = facets.tdim
     owned = len(facets)
-    # A facet travels as one row of numbers: label, nodes, coordinates, facing, sign.
+    # Each facet is sent as one row of numbers: label, nodes, coordinates, facing, sign.
     coordinates = facets.vertices.transpose(1, 0, 2).reshape(owned, gdim * gdim)
     rows = np.column_stack(
         [sheets.labels, facets.global_nodes, coordinates, sheets.facing, facets.sign]
@@ -100,12 +101,12 @@ def _neighbourhood(facets: Facets, sheets: Sheets) -> _Neighbourhood:
 
 
 def _junctions(around: _Neighbourhood, keys: Array) -> _Junctions:
-    """The junctions among the vertices or edges that the integers ``(facets, m)`` name."""
+    """Find the junctions among the vertices or edges identified by ``keys``, ``(facets, m)``."""
     width = keys.shape[1]
     _, entity = np.unique(keys.ravel(), return_inverse=True)
     labels = np.repeat(around.sheets.labels, width)
     one_label = np.empty(entity.max(initial=-1) + 1, dtype=np.int64)
-    one_label[entity] = labels  # of any of the facets around each entity
+    one_label[entity] = labels  # the label of an arbitrary facet around each entity
     mixed = np.bincount(entity, labels != one_label[entity]) > 0
     curved = np.bincount(entity, around.sheets.faces.may_bend(labels)) > 0
     found = np.flatnonzero((mixed & curved)[entity[: around.owned * width]])
@@ -115,7 +116,7 @@ def _junctions(around: _Neighbourhood, keys: Array) -> _Junctions:
 
 
 def _tolerance(sheets: Sheets, junctions: _Junctions) -> Array:
-    """At each junction, the largest tolerance of the faces."""
+    """Return the largest CAD tolerance of the faces at each junction."""
     tolerance = np.zeros(len(junctions.found))
     of_facets = sheets.faces.tolerance(sheets.labels[junctions.touching])
     np.maximum.at(tolerance, junctions.junction, of_facets)
@@ -123,13 +124,17 @@ def _tolerance(sheets: Sheets, junctions: _Junctions) -> Array:
 
 
 def _pinned(sheets: Sheets, junctions: _Junctions) -> Array:
-    """Which junctions belong to a facet that stays straight."""
+    """Return a mask of the junctions that touch a ``STRAIGHT`` facet, and so must not move."""
     straight = sheets.labels[junctions.touching] == STRAIGHT
     return np.bincount(junctions.junction, straight, len(junctions.found)) > 0
 
 
 def _corners(around: _Neighbourhood) -> tuple[Array, Array]:
-    """Where the owned facets' vertices belong, ``(gdim, owned, tdim)``, and which are junctions."""
+    """Move the owned facets' vertices onto the intersection of the faces that meet there.
+
+    Returns:
+        The new coordinates ``(gdim, owned, tdim)``, and a mask of the vertices that are junctions.
+    """
     sheets = around.sheets
     owned = around.owned
     gdim = len(around.vertices)
@@ -137,7 +142,7 @@ def _corners(around: _Neighbourhood) -> tuple[Array, Array]:
     corners = around.vertices[:, :owned].reshape(gdim, -1).copy()
     start = corners[:, found, None]  # (gdim, junctions, 1)
 
-    # At each junction: the largest facet, and the distance to the furthest face.
+    # At each junction: the size of the largest facet, and the distance to the furthest face.
     size = np.zeros(len(found))
     off = np.zeros(len(found))
     np.maximum.at(size, junction, longest_edge(around.vertices)[touching])
@@ -145,9 +150,9 @@ def _corners(around: _Neighbourhood) -> tuple[Array, Array]:
     np.maximum.at(off, junction, norm(feet - start[:, junction])[:, 0])
 
     allowed = sheets.faces.slack * size + _tolerance(sheets, junctions)
-    loose = ((off > allowed) & ~_pinned(sheets, junctions))[junction]
-    moved = sheets.intersect(start, junction[loose], touching[loose])
-    # Faces that do not meet nearby leave the vertex alone; check_vertices then judges them.
+    off_its_faces = ((off > allowed) & ~_pinned(sheets, junctions))[junction]
+    moved = sheets.intersect(start, junction[off_its_faces], touching[off_its_faces])
+    # If the faces do not meet nearby, the vertex stays. check_vertices reports a bad fit later.
     nearby = norm(moved - start) <= size[:, None]
     corners[:, found] = np.where(nearby, moved, start)[..., 0]
     at_junction = np.zeros(owned * gdim, dtype=bool)
@@ -156,10 +161,11 @@ def _corners(around: _Neighbourhood) -> tuple[Array, Array]:
 
 
 def _edges(around: _Neighbourhood, corners: Array) -> tuple[Array, Array, Array]:
-    """The owned facets' edges where faces meet.
+    """Move the owned facets' edges onto the curves where their faces meet.
 
     Returns:
-        The facet of each, its number there, and points on its curve: ``(gdim, edges, points)``.
+        For each such edge: its facet, its local index in that facet, and points on its curve,
+        ``(gdim, edges, points)``.
     """
     if len(corners) == 2:
         return np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((2, 0, len(EDGE_POINTS)))
@@ -176,15 +182,15 @@ def _edges(around: _Neighbourhood, corners: Array) -> tuple[Array, Array, Array]
     curves = sheets.intersect(
         curves, junctions.junction[rest], junctions.touching[rest], along=unit(b - a)
     )
-    lost = ~(norm(curves - chords).max(1, initial=0.0) <= length) & ~pinned
-    curves[:, lost | pinned] = chords[:, lost | pinned]
-    if lost.any() and not sheets.faces.recovered:
-        where = (a + b)[:, lost][:, 0] / 2
+    failed = ~(norm(curves - chords).max(1, initial=0.0) <= length) & ~pinned
+    curves[:, failed | pinned] = chords[:, failed | pinned]
+    if failed.any() and not sheets.faces.recovered:
+        where = (a + b)[:, failed][:, 0] / 2
         raise Misfit(
             f"The shape does not fit the facets near {place(where)}: two faces that share a mesh "
             "edge there do not meet near it. Check each shape's position and size, and that the "
             "tags follow the edges of the part.",
-            facet[lost],
+            facet[failed],
             where,
             "it does not meet its neighbour near their common edge",
         )
@@ -195,9 +201,13 @@ def _edges(around: _Neighbourhood, corners: Array) -> tuple[Array, Array, Array]
 def _onto_cad_curves(
     sheets: Sheets, junctions: _Junctions, chords: Array, length: Array
 ) -> tuple[Array, Array]:
-    """Move chords ``(3, edges, points)`` onto a CAD curve through their ends. Says which it did."""
+    """Move each chord ``(3, edges, points)`` onto a CAD curve through its ends, if there is one.
+
+    Returns:
+        The new points, and a mask of the chords that were moved.
+    """
     found, junction, touching = junctions
-    # Every two faces around an edge, of which there are three or more where an interface ends.
+    # Form all pairs of faces around each edge. Three or more faces meet where an interface ends.
     edge, label = np.unique([junction, sheets.labels[touching]], axis=1)
     i, j = matches(edge, edge)
     i, j = i[i < j], j[i < j]
@@ -222,7 +232,7 @@ def _onto_cad_curves(
 
 
 def _on_nearest_curve(candidates: list[Shape], chords: Array) -> Array:
-    """Project each chord on the curve that passes closest to it, and above all to its ends."""
+    """Project each chord onto the closest candidate curve, giving most weight to its ends."""
     trials = np.array([c.project(padded(chords))[0].reshape(chords.shape) for c in candidates])
     miss = np.moveaxis(trials - chords, 1, 0)  # (3, candidates, edges, points)
     weights = np.where((EDGE_POINTS == 0) | (EDGE_POINTS == 1), 100.0, 1.0)

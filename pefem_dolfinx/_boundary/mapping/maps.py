@@ -1,4 +1,4 @@
-"""The map η: projected on shapes, or given as a polynomial on each facet."""
+"""The map η, given either by projection onto shapes or by a polynomial on each facet."""
 
 from abc import ABC, abstractmethod
 
@@ -17,13 +17,13 @@ _POINTS_AT_ONCE = 32768
 
 
 class BoundaryMap(ABC):
-    """η on the owned exterior facets. Only what makes a map is collective.
+    """The map η on the owned exterior facets. Creating a map is collective; evaluating it is not.
 
     Attributes:
         labels: The face that each facet belongs to.
-        curved: Which facets stand for a curved face.
-        moved: Which facets η is not the identity on. A flat facet beside a curved edge slides in
-            its plane.
+        curved: A mask of the facets that approximate a curved face.
+        moved: A mask of the facets on which η is not the identity. It includes the flat facets
+            beside a curved edge, which slide in their plane.
     """
 
     facets: Facets
@@ -38,30 +38,31 @@ class BoundaryMap(ABC):
 
     @abstractmethod
     def _at(self, index: Array, s: Array, watertight: bool) -> tuple[Array, Array]:
-        """η and n on moved facets."""
+        """Evaluate η and n on facets that are in :attr:`moved`."""
 
     @abstractmethod
     def refined(self, facets: Facets, parent: Array, corners: Array) -> "BoundaryMap":
-        """The map for the facets of a refined mesh.
+        """Return the map for the facets of a refined mesh.
 
         Args:
             facets: The new facets.
-            parent: The facet of this map that each was cut from.
-            corners: Their vertices in the parent's reference coordinates, ``(n, tdim, fdim)``.
+            parent: For each new facet, the position of its parent among this map's facets.
+            corners: The new facets' vertices in the reference coordinates of their parents,
+                ``(n, tdim, fdim)``.
         """
 
     @abstractmethod
     def taken(self, facets: Facets, index: Array) -> "BoundaryMap":
-        """The map on some of its facets, which ``facets`` are in another mesh."""
+        """Restrict the map to its facets ``index``, which are the ``facets`` of another mesh."""
 
     def at(self, index: Array, s: Array, *, watertight: bool = False) -> tuple[Array, Array]:
-        """η(ξ) and the outward normal n there, each ``(gdim, facets, points)``.
+        """Evaluate η(ξ) and the outward normal n there, each of shape ``(gdim, facets, points)``.
 
         Args:
             index: Positions in :attr:`facets`.
             s: Points on the reference facet.
-            watertight: Whether to be continuous to round-off, at the price of leaving a CAD face
-                by its tolerance.
+            watertight: Whether η must be continuous to round-off between faces. It may then leave a
+                CAD face by the tolerance of the file.
         """
         eta = self.facets.xi(index, s)
         n = np.repeat(self.facets.n_h[:, index, None], len(s), axis=2)
@@ -74,7 +75,7 @@ class BoundaryMap(ABC):
         return eta, n
 
     def remembered(self, index: Array, s: Array) -> tuple[Array, Array]:
-        """As :meth:`at`, but no facet is projected twice for the same points."""
+        """Evaluate η and n like :meth:`at`, and cache the result by facet and set of points."""
         key = s.tobytes()
         if key not in self._saved:
             shape = (2, self.facets.tdim, len(self.facets), len(s))
@@ -87,9 +88,10 @@ class BoundaryMap(ABC):
 
 
 class ProjectedMap(BoundaryMap):
-    """The closest point on each facet's face, after the ``shifts`` where faces meet.
+    """The map to the closest point on each facet's face, after the ``shifts`` where faces meet.
 
-    ``facing`` is as in :class:`Sheets`, and +1 by default.
+    ``shifts`` is a result of :func:`junction_shifts`, and is computed if it is needed and not
+    given. ``facing`` is as in :class:`Sheets`, and +1 by default.
     """
 
     def __init__(
@@ -130,13 +132,14 @@ class ProjectedMap(BoundaryMap):
 
 
 class PolynomialMap(BoundaryMap):
-    """The surface of a curved mesh.
+    """The map to the surface of a curved mesh, which is a polynomial on each facet.
 
     Args:
         facets: The straight facets.
-        labels: The face of each.
-        degree: The degree of the surface.
-        coefficients: Those of η − ξ in the orthonormal polynomials, ``(gdim, facets, modes)``.
+        labels: The face of each facet.
+        degree: The polynomial degree of the surface.
+        coefficients: The coefficients of η − ξ in the orthonormal polynomials,
+            ``(gdim, facets, modes)``.
     """
 
     def __init__(self, facets: Facets, labels: Array, degree: int, coefficients: Array) -> None:
@@ -158,7 +161,8 @@ class PolynomialMap(BoundaryMap):
         fdim = facets.tdim - 1
         everywhere = np.arange(len(facets))
         lattice = simplex.lattice(fdim, self._degree)
-        # The parent's η at the new facets' lattice points, which are (facets, points, fdim) in it.
+        # Evaluate the parent's η at the new facets' lattice points. In the parent's reference
+        # coordinates these points are s, of shape (facets, points, fdim).
         s = simplex.barycentric(lattice) @ corners
         modes = simplex.modes(s.reshape(-1, fdim), self._degree)
         modes = modes.reshape(len(lattice), *s.shape[:2])  # (modes, facets, points)
@@ -172,7 +176,11 @@ class PolynomialMap(BoundaryMap):
         return PolynomialMap(facets, self.labels[index], self._degree, self.coefficients[:, index])
 
     def followed_by(self, facets: Facets, coefficients: Array) -> "PolynomialMap":
-        """The map for ``facets`` that are its own, and then some with these coefficients."""
+        """Return the map extended to further facets.
+
+        ``facets`` lists this map's facets, followed by the new ones, which get the
+        ``coefficients``.
+        """
         labels = np.concatenate([self.labels, np.full(coefficients.shape[1], FLAT)])
         joined = np.concatenate([self.coefficients, coefficients], axis=1)
         return PolynomialMap(facets, labels, self._degree, joined)

@@ -9,15 +9,19 @@ from ..._support import simplex
 from ..._support.arrays import Array, groups, matches
 
 EDGE_DEGREE = 12
-"""Gaps are closed exactly at the nodes of this degree, so the slivers' last degree is the same."""
+"""The polynomial degree of a shift along an edge.
+
+Gaps between faces are closed exactly at the nodes of this degree. So it is also the highest degree
+of the slivers' interpolant in 3D.
+"""
 
 EDGE_POINTS = np.sort(simplex.lattice(1, EDGE_DEGREE)[:, 0])
-"""Where an edge is sampled, from 0 to 1."""
+"""The parameters at which an edge is sampled, from 0 to 1."""
 
 EDGE_ENDS = np.array([[1, 2], [0, 2], [0, 1]])
-"""The vertices of a triangle's edges."""
+"""The two local vertices of each edge of a triangle."""
 
-# From a bulge t (1 − t) r(2t − 1) at the inner points to the Legendre coefficients of r.
+# Maps the values of t (1 − t) r(2t − 1) at the inner points to the Legendre coefficients of r.
 _INNER = EDGE_POINTS[1:-1]
 _BUBBLE_FIT = np.linalg.inv(
     (_INNER * (1 - _INNER))[:, None] * legendre.legvander(2 * _INNER - 1, EDGE_DEGREE - 2)
@@ -31,8 +35,9 @@ class Shift:
     Attributes:
         vertices: The values at the vertices, ``(gdim, facets, tdim)``.
         facet: The facet of each given edge.
-        edge: Its number within that facet.
-        samples: The values along it, ``(gdim, edges, points)``. Only their bulge counts.
+        edge: The edge's local index in that facet.
+        samples: The values along each edge, ``(gdim, edges, points)``. Only their *bulge* is used,
+            which is their deviation from the linear interpolant of the two end values.
     """
 
     vertices: Array
@@ -41,7 +46,7 @@ class Shift:
     samples: Array
 
     def __call__(self, index: Array, s: Array) -> Array:
-        """The field at reference points ``s`` of some facets, ``(gdim, facets, points)``."""
+        """Evaluate the field at reference points ``s`` of facets: ``(gdim, facets, points)``."""
         lam = simplex.barycentric(s)  # (points, tdim)
         values = self.vertices[:, index] @ lam.T
         row, given = matches(self.facet, index)  # pairs of a position in index and a given edge
@@ -55,24 +60,24 @@ class Shift:
         return values
 
     def taken(self, index: Array) -> "Shift":
-        """The field on some of its facets."""
+        """Restrict the field to the facets ``index``."""
         facet, given = matches(self.facet, index)
         return Shift(self.vertices[:, index], facet, self.edge[given], self.samples[:, given])
 
     def support(self) -> Array:
-        """Which facets it is not zero on."""
+        """Return a mask of the facets on which the field may be nonzero."""
         moved = self.vertices.any(axis=(0, 2))
         moved[self.facet] = True
         return moved
 
 
 def edge_keys(nodes: Array) -> Array:
-    """An integer for each edge of triangles ``(n, 3)``, the same from both of its sides."""
+    """Return an integer for each edge of triangles ``(n, 3)``. A shared edge has one integer."""
     compact = np.unique(nodes.ravel(), return_inverse=True)[1].reshape(nodes.shape)
     ends = np.sort(compact[:, EDGE_ENDS], axis=2)  # (n, edges, 2)
     return ends[..., 0] * nodes.size + ends[..., 1]
 
 
 def between(a: Array, b: Array) -> Array:
-    """The straight line from ``a`` to ``b`` at :data:`EDGE_POINTS`, on a new last axis."""
+    """Sample the straight line from ``a`` to ``b`` at :data:`EDGE_POINTS`, on a new last axis."""
     return a[..., None] + (b - a)[..., None] * EDGE_POINTS

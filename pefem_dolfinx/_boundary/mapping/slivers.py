@@ -13,17 +13,18 @@ from ..._support.arrays import EPS, Array, chunks, cross, dot, norm, perpendicul
 from .maps import BoundaryMap
 from .shifts import EDGE_DEGREE
 
-_DEGREES = {1: (10, 32), 2: (8, EDGE_DEGREE)}  # by facet dimension: the first try, and the last
-_CONVERGED = 2e-11  # the size of the last coefficient, relative to the facet
+# By facet dimension: the first degree tried, and the last.
+_DEGREES = {1: (10, 32), 2: (8, EDGE_DEGREE)}
+_CONVERGED = 2e-11  # the tolerance for the last coefficient, relative to the facet's size
 _ROUGH = 1e-7  # an interpolation error, relative to the facet, that shows a lack of smoothness
 _THIN = 0.03  # the thickness, relative to the facet, up to which two points in t are enough
 
 
 class SliverMap(NamedTuple):
-    """Φ at points of shape ``(facets, t, s)``.
+    """The sweep Φ and its derivatives, on a grid of points of shape ``(facets, t, s)``.
 
     Attributes:
-        x: The points.
+        x: The points Φ(ξ, t).
         det: The signed Jacobian determinant.
         cofactors: ``det`` times the gradient of each facet coordinate, ``(fdim, gdim, ...)``.
         displacement: ``η − ξ``, which is the same for all ``t``: ``(gdim, facets, 1, s)``.
@@ -36,12 +37,14 @@ class SliverMap(NamedTuple):
 
 
 class Slivers:
-    """The interpolant of η − ξ on all owned facets. Not collective.
+    """The polynomial interpolant of η − ξ on all owned facets. Not collective.
 
     Attributes:
-        order: The degree that matters on each facet, which quadrature has to add.
-        gap: A bound for ``|η − ξ|`` on each facet.
-        depths: How far η is behind each facet's plane, and how far in front: ``(2, facets)``.
+        order: The effective degree of the interpolant on each facet, which a quadrature rule must
+            add to its own degree.
+        gap: An upper bound for ``|η − ξ|`` on each facet.
+        depths: The largest distance of η behind each facet's plane, and in front of it:
+            ``(2, facets)``.
         error: An estimate of the interpolation error on each facet.
     """
 
@@ -63,23 +66,25 @@ class Slivers:
                 self._interpolate(eta, unconverged, degree)
                 unconverged = unconverged[self.order[unconverged] == degree]
 
-        # The powers of a low-degree bulge need quadrature too, until they have decayed.
+        # Even if η − ξ has a low degree, integrands contain its powers. The quadrature must resolve
+        # those that are above the tolerance.
         highest = _DEGREES[fdim][-1]
         bulge = np.clip(self.gap / facets.diameter, 1e-300, 0.5)
         powers = np.minimum(1 + np.log(_CONVERGED) / np.log(bulge), highest)
         self.order = np.maximum(self.order, eta.moved * powers.astype(np.int64))
-        # Spline knots and cone tips converge slowly, and get the highest rule.
+        # At spline knots and cone tips the interpolant converges slowly, so use the highest rule.
         rough = self.error[unconverged] > _ROUGH * facets.diameter[unconverged]
         self.order[unconverged] = np.where(rough, 5 * highest // 2, highest + 3)
 
     def _interpolate(self, eta: BoundaryMap, chosen: Array, degree: int) -> None:
-        """Interpolate on some facets at one degree, and set their attributes."""
+        """Interpolate η − ξ at one degree on the chosen facets, and update their attributes."""
         facets = self.facets
         fdim = self._fdim
         noise = 16 * EPS * np.abs(facets.vertices).max(axis=(0, 2), initial=0.0)
         tolerance = _CONVERGED * facets.diameter + noise
         s = simplex.lattice(fdim, degree)
-        first_modes = [simplex.dimension(fdim, j - 1) for j in range(degree + 1)]  # of each degree
+        # The index of the first mode of each degree.
+        first_modes = [simplex.dimension(fdim, j - 1) for j in range(degree + 1)]
         coefficients = np.empty((facets.tdim, len(chosen), len(s)))
         for part in chunks(len(chosen), 2**16 // len(s)):
             index = chosen[part]
@@ -99,16 +104,19 @@ class Slivers:
         self._row[chosen] = np.arange(len(chosen))
 
     def points_across(self, index: Array, degree: int) -> Array:
-        """How many Gauss points in ``t`` each facet needs for polynomials of this degree."""
+        """Return how many Gauss points in ``t`` each facet needs for polynomials of this degree."""
         thin = self.gap[index] <= _THIN * self.facets.diameter[index]
         return np.where(thin, 2, (degree + 4) // 2)
 
     def displacement(self, index: Array, s: Array) -> Array:
-        """η − ξ, then its derivatives along the facet: ``(1 + fdim, gdim, facets, points)``.
+        """Evaluate η − ξ and its derivatives along the facet.
 
         Args:
             index: Positions of facets.
             s: Reference points ``(points, fdim)``, or ``(facets, 1, fdim)`` for one on each facet.
+
+        Returns:
+            The values followed by the derivatives, ``(1 + fdim, gdim, facets, points)``.
         """
         jets = np.zeros((1 + self._fdim, self.facets.tdim, len(index), s.shape[-2]))
         for degree, coefficients in self._coefficients.items():
@@ -126,7 +134,7 @@ class Slivers:
         return jets
 
     def surface(self, index: Array, s: Array) -> tuple[Array, Array, Array, Array]:
-        """The true boundary above reference points ``s`` of some facets.
+        """Evaluate the geometry of the true boundary at reference points ``s`` of some facets.
 
         Returns:
             The points and the outward unit normals, each ``(gdim, facets, points)``; the area
@@ -137,14 +145,14 @@ class Slivers:
         tangents = self.facets.edges[:, :, index, None] + d[1:]
         normal = perpendicular(tangents)
         normal *= self.facets.sign[index, None]
-        # A curved edge can sweep over the far vertex of a narrow facet, whose neighbours then
-        # cover that part a second time. The fold takes it away again.
+        # A curved edge can sweep over the opposite vertex of a narrow facet, whose neighbours then
+        # cover that part of the surface a second time. The negative area of the fold cancels it.
         side = np.where(dot(normal, self.facets.n_h[:, index, None]) < 0, -1.0, 1.0)
         area = np.maximum(norm(normal), 1e-300) * side
         return self.facets.xi(index, s) + d[0], normal / area, area, tangents
 
     def sweep(self, index: Array, s: Array, t: Array) -> SliverMap:
-        """Φ and its derivatives. Nothing is inverted, so a sliver of no thickness is harmless."""
+        """Evaluate Φ and its derivatives. Nothing is inverted, so zero thickness is harmless."""
         # All arrays end in the axes (facets, t, s).
         jets = self.displacement(index, s)[:, :, :, None]
         t = t[:, None]
