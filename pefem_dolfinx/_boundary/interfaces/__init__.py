@@ -1,1 +1,1 @@
-"""Describing the interfaces between regions, before and after the mesh is cut."""
+"""The interfaces between regions, before and after the mesh is cut."""

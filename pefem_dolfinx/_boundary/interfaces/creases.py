@@ -1,8 +1,8 @@
-"""Judge from the angles between interior facets whether they stand for a curved surface.
+"""Decide from the angles between interior facets whether they approximate a curved surface.
 
-Along a curved surface, each facet turns a little against the last. A polygon has flat stretches
-between its corners, and the staircase around cells that were marked by their midpoints turns to and
-fro. Each rank looks at its own facets and two rings of neighbours.
+Along a curved surface, each facet turns by a small angle from the previous one. A polygon has flat
+stretches between its corners. The staircase around cells that were marked by their midpoints turns
+in alternating directions. Each rank examines its own facets and two rings of neighbours.
 """
 
 from typing import NamedTuple
@@ -23,24 +23,29 @@ from ..recovery.recovered import Recovered
 from .interior import Labelled
 
 _UNKNOWN = -(2**31)  # no face has this label
-_FLAT = 2e-3  # in radians: 3000 edges around a circle, or the noise of rounded coordinates
-_GENTLE = np.radians(55)  # seven edges around a circle turn by 51°, and a hexagon by 60°
+# A smaller turn, in radians, counts as flat. It is the turn of 3000 edges around a circle, and the
+# noise of rounded coordinates.
+_FLAT = 2e-3
+# A larger turn is a corner. Seven edges around a circle turn by 51°, and a hexagon by 60°.
+_CORNER = np.radians(55)
 _STEP = np.radians(25)  # triangles on a smooth surface turn both ways, but by less than this
 _ALIKE = 2.5  # the ratio up to which neighbouring turns or curvatures belong to one curve
-_EQUAL = 1 + 1e-5  # and that for one circle
-_WEIGHT = {2: 2, 3: 4}  # by dimension, how many smooth facets a rough one outweighs
+_EQUAL = 1 + 1e-5  # the ratio up to which curvatures or lengths are equal, as on one circle
+_WEIGHT = {2: 2, 3: 4}  # by dimension, the weight of a rough facet against a smooth one
 
 
 class _Creases(NamedTuple):
-    """How facets go on across their ridges. Ridge ``i`` is opposite vertex ``i``.
+    """The angles between facets at their common ridges. Ridge ``i`` is opposite vertex ``i``.
 
     All arrays end in the axes ``(facets, tdim)``.
 
     Attributes:
-        vertices: The coordinates.
-        nodes: A number for each vertex of each surface.
-        across: The flat position of the same ridge in the next facet; or its own, at a rim.
-        turn: The angle to that facet, positive towards this one's normal, and zero at a rim.
+        vertices: The coordinates of the vertices.
+        nodes: An index for each vertex. A vertex has a different index in each surface.
+        across: The flat position of the same ridge in the neighbouring facet. On the rim of a
+            surface, it is the ridge's own position.
+        turn: The angle to the neighbouring facet. It is positive towards this facet's normal, and
+            zero on a rim.
     """
 
     vertices: Array
@@ -49,22 +54,22 @@ class _Creases(NamedTuple):
     turn: Array
 
     @property
-    def gentle(self) -> Array:
-        """Which turns are neither flat nor corners."""
-        return (np.abs(self.turn) > _FLAT) & (np.abs(self.turn) < _GENTLE)
+    def moderate(self) -> Array:
+        """A mask of the ridges that are neither flat nor corners."""
+        return (np.abs(self.turn) > _FLAT) & (np.abs(self.turn) < _CORNER)
 
     def of_neighbours(self, values: Array) -> Array:
-        """From a value for each facet, that of the facet across each ridge."""
+        """Given a value for each facet, return the value of the neighbour across each ridge."""
         return values[self.across // self.across.shape[1]]
 
 
 class _Evidence(NamedTuple):
-    """Masks of facets.
+    """Masks that classify the facets.
 
     Attributes:
-        certain: Those that are curved, whatever the rest of their surface is like.
-        smooth: Those that look curved.
-        rough: Those that speak for a staircase or a polyhedron.
+        certain: The facets that are curved, whatever the rest of their surface is like.
+        smooth: The facets that look curved.
+        rough: The facets that suggest a staircase or a polyhedron.
     """
 
     certain: Array
@@ -75,15 +80,16 @@ class _Evidence(NamedTuple):
 def curved_place(
     record: BoundaryRecord, cells: Array, local: Array, surface: Array
 ) -> Array | None:
-    """A point where interior facets are visibly curved, if there is one. Collective.
+    """Return a point where the given interior facets are visibly curved, or ``None``. Collective.
 
-    Facets that the boundary knows to be flat do not count.
+    Facets that the boundary knows to be flat are ignored.
 
     Args:
         record: The boundary.
-        cells: One cell of each facet. A facet comes once, on one rank.
-        local: The facet's number within that cell.
-        surface: A number below 2⁵² that all ranks agree on. Each surface is judged as a whole.
+        cells: One cell of each facet. Each facet must be listed once, on one rank.
+        local: The facet's local index in that cell.
+        surface: The surface of each facet, as an integer below 2⁵² that all ranks agree on. Each
+            surface is classified as a whole.
     """
     comm = record.mesh.comm
     if not anywhere(comm, len(cells)):
@@ -94,7 +100,7 @@ def curved_place(
     owned = np.count_nonzero(~flat)
     creases = _creases(surface, nodes, vertices)
     certain, smooth, rough = (_on_curves if len(vertices) == 2 else _on_surfaces)(creases)
-    # A shape may be a plane, so even there it takes a turn.
+    # A shape may be a plane, so a facet with a shape is curved only if it also turns.
     certain |= has_shape & (creases.of_neighbours(has_shape) & (np.abs(creases.turn) > 1e-6)).any(1)
     against = _WEIGHT[len(vertices)] * rough[:owned]
     prevails = _smoothness_prevails(comm, surface[:owned], smooth[:owned], against)
@@ -103,7 +109,7 @@ def curved_place(
 
 
 def _known(record: BoundaryRecord, cells: Array, local: Array) -> tuple[Array, Array]:
-    """Which facets are known to be flat, and which to lie on a shape. Collective."""
+    """Return masks of the facets known to be flat, and known to lie on a shape. Collective."""
     whole = record.split.whole if record.split else record
     match whole.markings.interior:
         case Labelled(labels=tags, faces=faces) if tags is not None:
@@ -123,11 +129,11 @@ def _known(record: BoundaryRecord, cells: Array, local: Array) -> tuple[Array, A
 def _with_neighbours(
     msh: Mesh, cells: Array, local: Array, surface: Array, has_shape: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """This rank's facets, followed by two rings of other ranks'. Collective.
+    """Append two rings of neighbouring facets from other ranks to this rank's. Collective.
 
     Returns:
-        Their ``surface`` and ``has_shape``, the global numbers ``(facets, tdim)`` of their
-        vertices, and the coordinates ``(gdim, facets, tdim)``.
+        ``surface`` and ``has_shape`` for all these facets, the global indices ``(facets, tdim)`` of
+        their vertices, and the coordinates ``(gdim, facets, tdim)``.
     """
     comm = msh.comm
     tdim = msh.topology.dim
@@ -136,7 +142,7 @@ def _with_neighbours(
     nodes = msh.geometry.dofmaps[0][cells[:, None], corners]
     numbers = msh.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
     x = msh.geometry.x[nodes, :tdim].reshape(count, tdim * tdim)
-    # A facet travels as one row of numbers: rank, surface, has_shape, nodes, coordinates.
+    # Each facet is sent as one row of numbers: rank, surface, has_shape, nodes, coordinates.
     about = np.full(count, comm.rank), surface, has_shape
     rows = mine = np.column_stack([*about, numbers, x])
     for _ in range(2):
@@ -147,7 +153,7 @@ def _with_neighbours(
 
 
 def _creases(surface: Array, nodes: Array, vertices: Array) -> _Creases:
-    """Join the facets of each surface where exactly two of them meet."""
+    """Compute the turn at each ridge where exactly two facets of the same surface meet."""
     tdim = len(vertices)
     nodes = _compact(_compact(surface)[:, None] * nodes.size + _compact(nodes))
     ends = simplex.facet_vertices(2) if tdim == 3 else np.array([[1, 1], [0, 0]])  # (ridges, 2)
@@ -158,28 +164,28 @@ def _creases(surface: Array, nodes: Array, vertices: Array) -> _Creases:
     both = np.bincount(ridge.ravel(), own.ravel()).astype(np.int64)[ridge]
     across = np.where(np.bincount(ridge.ravel())[ridge] == 2, both - own, own)
 
-    # A wing points from a ridge into its facet, at right angles.
+    # The conormal is perpendicular to a ridge, and points into the ridge's facet.
     start = vertices[..., ends[:, 0]]
     along = unit(vertices[..., ends[:, 1]] - start)
-    wing = vertices - start
-    wing = unit(wing - dot(wing, along) * along)
-    next_wing = wing.reshape(tdim, -1)[:, across]
+    conormal = vertices - start
+    conormal = unit(conormal - dot(conormal, along) * along)
+    next_conormal = conormal.reshape(tdim, -1)[:, across]
     normal = unit(perpendicular(edge_vectors(vertices)))[..., None]
-    turn = np.arctan2(dot(next_wing, normal), -dot(next_wing, wing))
+    turn = np.arctan2(dot(next_conormal, normal), -dot(next_conormal, conormal))
     return _Creases(vertices, nodes, across, np.where(across == own, 0.0, turn))
 
 
 def _on_curves(creases: _Creases) -> _Evidence:
-    """In 2D: an arc turns alike at three vertices in a row."""
+    """Classify segments in 2D. An arc has similar turns at three consecutive vertices."""
     vertices = creases.vertices
     turn = creases.turn
     length = norm(vertices[..., 1] - vertices[..., 0])
-    # That of the circle through a vertex and its two neighbours.
+    # The curvature is that of the circle through a vertex and its two neighbours.
     chord = norm(vertices.reshape(2, -1)[:, creases.across] - vertices)
     curvature = 2 * np.sin(turn) / np.maximum(chord, 1e-300)
-    gentle = creases.gentle.all(1)
-    arc = gentle & (_ends_alike(turn, _ALIKE) | _ends_alike(curvature, _ALIKE))
-    circular = gentle & _ends_alike(curvature, _EQUAL)
+    moderate = creases.moderate.all(1)
+    arc = moderate & (_ends_alike(turn, _ALIKE) | _ends_alike(curvature, _ALIKE))
+    circular = moderate & _ends_alike(curvature, _EQUAL)
     even = _alike(length[:, None], creases.of_neighbours(length), _EQUAL).all(1)
     # On a grid, a staircase can run along an octagon whose vertices are on a circle.
     fine = np.abs(turn).max(1) < np.radians(30)
@@ -191,27 +197,27 @@ def _on_curves(creases: _Creases) -> _Evidence:
 
 
 def _on_surfaces(creases: _Creases) -> _Evidence:
-    """In 3D: a curved face has a gentle turn at every vertex, which a flat face has not."""
-    gentle = creases.gentle
+    """Classify triangles in 3D. Unlike a flat face, a curved one turns a little at every vertex."""
+    moderate = creases.moderate
     nodes = creases.nodes
-    on_a_gentle_ridge = gentle.sum(1, keepdims=True) > gentle
-    bent = (np.bincount(nodes.ravel(), on_a_gentle_ridge.ravel()) > 0)[nodes].all(1)
-    rough = _turns_both_ways(creases, _STEP) | ((np.abs(creases.turn) > _GENTLE).sum(1) > 1)
+    on_a_moderate_ridge = moderate.sum(1, keepdims=True) > moderate
+    bent = (np.bincount(nodes.ravel(), on_a_moderate_ridge.ravel()) > 0)[nodes].all(1)
+    rough = _turns_both_ways(creases, _STEP) | ((np.abs(creases.turn) > _CORNER).sum(1) > 1)
     return _Evidence(
         certain=np.zeros(len(nodes), dtype=bool),
-        smooth=bent & ~rough & (gentle & creases.of_neighbours(bent)).any(1),
+        smooth=bent & ~rough & (moderate & creases.of_neighbours(bent)).any(1),
         rough=rough,
     )
 
 
 def _smoothness_prevails(comm: MPI.Comm, surface: Array, smooth: Array, rough: Array) -> Array:
-    """For each facet, whether the smooth ones of its surface outweigh the rough. Collective."""
+    """Return whether smooth facets outweigh rough ones in each facet's surface. Collective."""
     names, position = np.unique(surface, return_inverse=True)
     mine = [names, *(np.bincount(position, mask, len(names)) for mask in (smooth, rough))]
     all_names, *counts = np.hstack(comm.allgather(np.array(mine)))
     names, position = np.unique(all_names, return_inverse=True)
     smooth, rough = (np.bincount(position, count) for count in counts)
-    # Among many staircases, a short one is smooth by chance.
+    # Among many staircases, a short one can look smooth by chance, so require a minimum count.
     beyond_chance = smooth >= np.clip(rough.sum() / 2, 4, 24)
     return (beyond_chance & (smooth > rough))[np.searchsorted(names, surface)]
 
@@ -221,7 +227,7 @@ def _turns_both_ways(creases: _Creases, angle: float) -> Array:
 
 
 def _alike(a: Array, b: Array, ratio: float) -> Array:
-    """Whether numbers have one sign, and differ by less than a factor."""
+    """Return where ``a`` and ``b`` have the same sign and are within a factor ``ratio``."""
     return (a * b > 0) & (np.abs(a) < ratio * np.abs(b)) & (np.abs(b) < ratio * np.abs(a))
 
 
@@ -230,11 +236,11 @@ def _ends_alike(values: Array, ratio: float) -> Array:
 
 
 def _compact(keys: Array) -> Array:
-    """The position of each key among the distinct ones."""
+    """Renumber the keys consecutively from zero, in sorted order."""
     return np.unique(keys.ravel(), return_inverse=True)[1].reshape(keys.shape)
 
 
 def _last_point(comm: MPI.Comm, x: Array) -> Array | None:
-    """Of all ranks' points ``(gdim, n)``, the one that sorts last. Collective."""
+    """Return the lexicographically last of all ranks' points ``(gdim, n)``, if any. Collective."""
     last = max(comm.allgather(x[:, np.lexsort(x[::-1])[-1:]].ravel().tolist()))
     return np.array(last) if last else None

@@ -9,17 +9,20 @@ from ..facets import Facets
 
 
 class Interface:
-    """Pairs each side with its *twin*, on whichever rank that is. Collective to make.
+    """Pairs each side of a cut facet with the other side, its *twin*, which may be on another rank.
+
+    The constructor is collective.
 
     Args:
-        facets: The exterior facets of the cut mesh, with their ``side``.
-        numbers: For each, its global number in the mesh before the cut.
-        nodes: Likewise for its vertices, ``(facets, tdim)``.
+        facets: The exterior facets of the cut mesh, with their ``side`` set.
+        numbers: The global index of each facet in the uncut mesh.
+        nodes: The global indices of its vertices in the uncut mesh, ``(facets, tdim)``.
 
     Attributes:
         index: The positions of the sides among the exterior facets.
         row: For each exterior facet that is a side, its position in ``index``.
-        order: Which of the twin's vertices each vertex of a side is, ``(sides, tdim)``.
+        order: For each vertex of a side, the local index of the same vertex in the twin,
+            ``(sides, tdim)``.
     """
 
     def __init__(self, facets: Facets, numbers: Array, nodes: Array) -> None:
@@ -37,11 +40,11 @@ class Interface:
         self.order = (nodes[:, :, None] == self.across(nodes)[:, None]).argmax(2)
 
     def with_twins(self, mask: Array) -> Array:
-        """A mask of the exterior facets, with the twin of each side added. Collective."""
+        """Add the twin of each marked side to a mask of the exterior facets. Collective."""
         both = mask.copy()
         both[self.index] |= self.across(mask[self.index])
         return both
 
     def across(self, rows: Array) -> Array:
-        """From a row for each side, those of their twins. Collective."""
+        """Given a row of data for each side, return the row of each side's twin. Collective."""
         return self._fetch(rows.__getitem__)

@@ -1,4 +1,4 @@
-"""What a boundary knows of the faces inside its mesh, until ``split_regions`` asks for them."""
+"""The geometry of interior facets, which a boundary keeps until ``split_regions`` needs it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -17,33 +17,36 @@ Extended = tuple[BoundaryMap, dict[int, float]]
 """A map, and the estimated error of each shape that was recovered for it, by label."""
 
 Inherit = Callable[[MeshTags | None], MeshTags | None]
-"""Takes tags to a refined mesh. Collective."""
+"""A function that transfers tags to a refined mesh. Collective."""
 
 
 class Interior(Protocol):
     """A source of η for interior facets."""
 
     def extended(self, eta: BoundaryMap, facets: Facets) -> Extended:
-        """The map for facets that are those of ``eta``, followed by sides. Collective.
+        """Extend ``eta`` to the sides of interior facets. Collective.
 
-        The two sides of a facet must get the same η, and it must be continuous where interfaces
-        meet each other and the outer boundary.
+        ``facets`` lists the facets of ``eta``, followed by the sides. The two sides of a facet must
+        get the same η, and η must be continuous where interfaces meet each other and the outer
+        boundary.
         """
 
     def inherited(self, inherit: Inherit) -> "Interior":
-        """What still holds in a refined mesh whose interfaces were not looked at. Collective."""
+        """Return the source for a mesh that was refined without its interfaces' η. Collective."""
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """Interior facets on known faces.
+    """An :class:`Interior` whose facets lie on known faces.
 
     Attributes:
-        labels: The face of each such facet. Those without one are flat.
-        faces: Those of the outer map and some more, unless the outer map holds them all.
-        errors: The estimated errors of those further faces.
-        backs: The ``Facets.keys`` of the sides that see a fitted surface from behind.
-        given: Whether the faces are a user's shapes, which may pass through each other.
+        labels: The face of each interior facet. Facets without a label are flat.
+        faces: The faces of the outer map together with further ones, or ``None`` if the outer map
+            has them all.
+        errors: The estimated errors of those further faces, by label.
+        backs: The ``Facets.keys`` of the sides whose normal is opposite to that of their fitted
+            surface.
+        given: Whether the faces are shapes from the user, which may pass through each other.
     """
 
     labels: MeshTags | None = None
@@ -67,11 +70,11 @@ class Labelled:
 
 @dataclass(frozen=True)
 class Tabulated:
-    """Interior facets of a curved mesh. Those that are not listed are flat.
+    """An :class:`Interior` for a curved mesh. Facets that are not listed are flat.
 
     Attributes:
-        keys: The ``Facets.keys`` of some sides.
-        coefficients: Theirs, as in :class:`PolynomialMap`.
+        keys: The ``Facets.keys`` of the listed sides.
+        coefficients: The coefficients of η − ξ on those sides, as in :class:`PolynomialMap`.
     """
 
     keys: Array = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
@@ -95,6 +98,6 @@ class Tabulated:
 def projected(
     facets: Facets, faces: Faces, labels: Array, facing: Array | None = None
 ) -> ProjectedMap:
-    """The map for exterior facets and sides, of which some may be a staircase. Collective."""
+    """Create the map for exterior facets and sides, and label staircases ``JAGGED``. Collective."""
     labels = with_jagged(facets, labels) if faces.shapes else labels
     return ProjectedMap(facets, faces, labels, facing=facing)

@@ -1,4 +1,4 @@
-"""The facets between regions of a mesh that is not cut, each seen from its two cells."""
+"""The facets between the regions of an uncut mesh, each seen from both of its cells."""
 
 from typing import NamedTuple
 
@@ -13,11 +13,14 @@ from ..._support.tags import entities_of_cells
 class Sides(NamedTuple):
     """The sides of interior facets that belong to this rank's cells.
 
+    A *side* is an interior facet as seen from one of its two cells.
+
     Attributes:
-        indices: The mesh's facet numbers. One comes twice if this rank owns both of its cells.
+        indices: The facets' indices in the mesh. A facet occurs twice if this rank owns both of its
+            cells.
         cells: The cell of each side.
-        local: The facet's number within that cell.
-        regions: The region of that cell, and that of the cell across: ``(2, sides)``.
+        local: The facet's local index in that cell.
+        regions: The region of that cell, and the region of the facet's other cell: ``(2, sides)``.
     """
 
     indices: Array
@@ -31,12 +34,12 @@ class Sides(NamedTuple):
         return np.sign(self.regions[1] - self.regions[0])
 
     def only(self, chosen: Array) -> "Sides":
-        """Some of the sides."""
+        """Return the sides selected by a mask or by positions."""
         return Sides(*(values[..., chosen] for values in self))
 
 
 def sides_between(msh: mesh.Mesh, regions: Array) -> Sides:
-    """The facets whose cells differ in an integer that each owned cell has. Collective."""
+    """Find the sides of the facets between regions, given each owned cell's region. Collective."""
     fdim = msh.topology.dim - 1
     facets = entities_of_cells(msh, fdim)[: len(regions)]  # (cells, facets of a cell)
     index_map = msh.topology.index_map(fdim)

@@ -1,4 +1,4 @@
-"""The meshes that ``split_regions`` has made, so that messages can name the likely mistake."""
+"""A registry of the meshes cut by ``split_regions``, so that errors can name the likely mistake."""
 
 from weakref import WeakSet
 
@@ -13,17 +13,21 @@ _OTHER_MESH = (
 
 
 def note_cut(msh: Mesh) -> None:
-    """Remember a mesh that only its own boundary holds together."""
+    """Register a cut mesh, whose regions are connected only through its own ``TrueBoundary``."""
     _cut_meshes.add(msh)
 
 
 def is_cut(topology: Topology) -> bool:
-    """Whether this is the topology of such a mesh."""
+    """Return whether this is the topology of a mesh that ``split_regions`` has cut."""
     cells = topology.index_map(topology.dim)
     return any(msh.topology.index_map(msh.topology.dim) is cells for msh in _cut_meshes)
 
 
 def remedy_for_mixing(first: Topology, second: Topology, otherwise: str) -> str:
-    """What to do about things of two meshes, of which one may be from before a cut."""
+    """Return the remedy for an error about objects from two different meshes.
+
+    If the meshes look like one mesh before and after a cut, the remedy explains ``split_regions``.
+    In all other cases it is ``otherwise``.
+    """
     sizes = {(t.dim, t.index_map(t.dim).size_global) for t in (first, second)}
     return _OTHER_MESH if len(sizes) == 1 and is_cut(first) != is_cut(second) else otherwise
