@@ -1,1 +1,1 @@
-"""Checking how well a mesh fits its true boundary."""
+"""Checks of how well a mesh fits its true boundary, and the report on that fit."""

@@ -1,4 +1,4 @@
-"""Measure how the facets sit against the true boundary."""
+"""Measure the gaps and the angles between the facets and the true boundary."""
 
 from typing import NamedTuple
 
@@ -12,9 +12,11 @@ from ..._support.parallel import accumulate, anywhere, collective, total
 from ..facets import Facets
 from ..mapping.maps import BoundaryMap
 
-THIN_GAP = 0.4  # a wall of one cell is coarse if a twentieth of the curved facets have this gap
-_TOO_THIN = 0.8  # if such a wall reaches this gap, the remedies for time steps cost all accuracy
-_SMALL_GAP = 0.05  # below it, nothing depends on whether a wall is thin
+# A wall one cell thick is coarse if more than a twentieth of the curved facets lie on it and exceed
+# this gap.
+THIN_GAP = 0.4
+_TOO_THIN = 0.8  # if a coarse wall exceeds this gap, the patch fit and the blend ruin the accuracy
+_SMALL_GAP = 0.05  # below this gap, nothing depends on whether a wall is thin
 _INSIDE = {1: [[0.25], [0.5], [0.75]], 2: [[0.5, 0], [0, 0.5], [0.5, 0.5], [1 / 3, 1 / 3]]}
 
 
@@ -30,19 +32,20 @@ class Samples(NamedTuple):
 
 
 class Diagnosis(NamedTuple):
-    """The worst values on each owned facet.
+    """The worst values on each owned facet, and global summaries of them.
 
     Attributes:
-        gap: The distance from the facet's plane to the true boundary, in heights of its cell.
+        gap: The distance from the facet's plane to the true boundary, over the height of its cell.
         angle: The angle between n and n_h, in degrees.
         where: The point of the true boundary with the largest gap, ``(gdim, n)``.
         depth: The gap where the boundary cuts into the cell, or zero.
-        slide: How far η is from ξ along the facet, in the facet's barycentric coordinates.
-        thin: Whether the facet's cell spans a wall.
-        largest: The largest gap on any rank, and its place.
-        too_thin: Whether many such cells have so large a gap that natural conditions do better
-            without the remedies for time stepping.
-        coarse_wall: Whether many such cells have a gap above ``THIN_GAP``.
+        slide: The distance from ξ to η along the facet, in the facet's barycentric coordinates.
+        thin: Whether the facet's cell spans a wall, which is then one cell thick.
+        largest: The largest gap on any rank, and its location.
+        too_thin: Whether ``coarse_wall`` is true and a thin cell has so large a gap that natural
+            conditions are more accurate without the patch fit and the blend.
+        coarse_wall: Whether more than a twentieth of the curved facets are ``thin`` and have a gap
+            above ``THIN_GAP``.
     """
 
     gap: Array
@@ -57,12 +60,15 @@ class Diagnosis(NamedTuple):
 
     @property
     def reach(self) -> Array:
-        """How far a cell's polynomial is taken. It bears more outside the cell than inside."""
+        """How far each cell's polynomial is extended, which decides whether it is patch-fitted.
+
+        A gap outside the cell, or a slide, does less harm than a gap inside, and has less weight.
+        """
         return np.max([self.depth, self.gap / 2.5, self.slide / 2], axis=0)
 
 
 def sample(eta: BoundaryMap) -> Samples:
-    """The points by which a map is judged. Collective."""
+    """Evaluate a map at the few points of each facet that the checks use. Collective."""
     facets = eta.facets
     fdim = facets.tdim - 1
     everywhere = np.arange(len(facets))
@@ -104,20 +110,26 @@ def diagnose(eta: BoundaryMap, samples: Samples) -> Diagnosis:
 
 
 def worst(comm: MPI.Comm, values: Array, where: Array) -> tuple[float, Array]:
-    """The largest of the values ``(n,)`` on any rank, and its place among ``(gdim, n)``."""
+    """Return the largest of all ranks' values ``(n,)``, and its point in ``where``, ``(gdim, n)``.
+
+    Collective.
+    """
     mine = (values.max(), tuple(where[:, values.argmax()])) if len(values) else (0.0, ())
     value, point = max(comm.allgather(mine))
     return float(value), np.array(point)
 
 
 def is_common(eta: BoundaryMap, marked: Array) -> bool:
-    """Whether more facets are marked than a twentieth of the curved ones. Collective."""
+    """Return whether the marked facets outnumber a twentieth of the curved facets. Collective."""
     comm = eta.facets.mesh.comm
     return total(comm, marked) > total(comm, eta.curved) / 20
 
 
 def _spans_a_wall(facets: Facets) -> Array:
-    """Whether the far vertex of each facet's cell is on a boundary that faces away. Collective."""
+    """Return a mask of the facets whose cell spans a wall. Collective.
+
+    In such a cell, the vertex opposite the facet lies on a boundary that faces the other way.
+    """
     index_map = facets.mesh.geometry.index_map()
     # The sum of the normals of the facets around each node, (gdim, nodes). It is zero inside.
     normals = np.array([accumulate(index_map, facets.nodes, n[:, None]) for n in facets.n_h])
@@ -125,9 +137,10 @@ def _spans_a_wall(facets: Facets) -> Array:
 
 
 def _slide(facets: Facets, displacement: Array) -> Array:
-    """:attr:`Diagnosis.slide`, from η − ξ of shape ``(gdim, facets, points)``."""
+    """Compute :attr:`Diagnosis.slide` from η − ξ, of shape ``(gdim, facets, points)``."""
     dual = adjugate(np.array([*facets.edges, facets.n_h]))
-    gradients = dual[:-1] / dot(dual[-1], facets.n_h)  # of the coordinates, (fdim, gdim, facets)
+    # The gradients of the facet's reference coordinates, (fdim, gdim, facets).
+    gradients = dual[:-1] / dot(dual[-1], facets.n_h)
     change = np.einsum("rxf,xfp->rfp", gradients, displacement)
     # The remaining barycentric coordinate changes by minus the sum of the others.
     return np.maximum(np.abs(change).max(0), np.abs(change.sum(0))).max(1)

@@ -1,4 +1,4 @@
-"""Refuse a mesh whose cells overlap, and shapes that pass through each other.
+"""Raise errors for a mesh whose cells overlap, and for shapes that pass through each other.
 
 Either would give integrals that look plausible and are wrong: DOLFINx counts an inverted cell as
 positive, and the outward side of a facet is taken from its cell.
@@ -13,13 +13,14 @@ from ..._support.parallel import accumulate, anywhere, collective, total
 from ..facets import Facets
 from ..mapping.maps import ProjectedMap
 
-_HARMLESS = 1e-10  # inverted cells may make up this share of the volume: round-off flips flat ones
-_OFF_CENTRE = np.array([0.371, 0.613, 0.283])  # a place in a box that no symmetry singles out
+# The fraction of the volume that inverted cells may have, since round-off flips nearly flat cells.
+_HARMLESS = 1e-10
+_OFF_CENTRE = np.array([0.371, 0.613, 0.283])  # a point of the unit box, off its symmetry planes
 _CELLS_AT_ONCE = 2048
 
 
 class Folded(ValueError):
-    """Cells overlap at the ``places`` ``(gdim, n)``, and perhaps at others on other ranks."""
+    """Raised if cells overlap at the ``places`` ``(gdim, n)``. Other ranks may have more."""
 
     def __init__(self, message: str, places: Array) -> None:
         super().__init__(message)
@@ -30,10 +31,10 @@ class Folded(ValueError):
 
 
 def check_cells(facets: Facets) -> None:
-    """Refuse inverted cells. Collective.
+    """Raise an error if the mesh has inverted cells. Collective.
 
-    Without any, the cells' volumes add up to the volume that the exterior facets enclose. Only if
-    they do not is the fold looked for.
+    Without inverted cells, the cells' volumes add up to the volume that the exterior facets
+    enclose. The search for a fold runs only if these two volumes differ.
     """
     msh = facets.mesh
     volume = total(msh.comm, _sum_of_determinants(msh))
@@ -53,7 +54,7 @@ def check_cells(facets: Facets) -> None:
 
 
 def _origin(facets: Facets) -> Array:
-    """A point among the facets of all ranks, ``(gdim, 1)``. Collective."""
+    """Return a point in the bounding box of all ranks' facets, ``(gdim, 1)``. Collective."""
     x = facets.vertices[..., 0]
     box = [x.min(1, initial=np.inf), x.max(1, initial=-np.inf)]
     boxes = np.array(facets.mesh.comm.allgather(box))  # (ranks, 2, gdim)
@@ -63,12 +64,12 @@ def _origin(facets: Facets) -> Array:
 
 
 def _owned_cells(msh: mesh.Mesh) -> Array:
-    """The nodes of the owned cells, ``(cells, tdim + 1)``."""
+    """Return the geometry nodes of the owned cells, ``(cells, tdim + 1)``."""
     return msh.geometry.dofmaps[0][: msh.topology.index_map(msh.topology.dim).size_local]
 
 
 def _sum_of_determinants(msh: mesh.Mesh) -> float:
-    """The unsigned volume of the owned cells, over that of the reference cell."""
+    """Return the unsigned volume of the owned cells, divided by that of the reference cell."""
     nodes = _owned_cells(msh)
     x = np.ascontiguousarray(msh.geometry.x[:, : msh.topology.dim].T)
     result = 0.0
@@ -81,7 +82,7 @@ def _sum_of_determinants(msh: mesh.Mesh) -> float:
 
 
 def _folded_facets(msh: mesh.Mesh) -> Array:
-    """The centres ``(gdim, n)`` of the facets whose two cells are on one side. Collective."""
+    """Return the centres ``(gdim, n)`` of the facets with both cells on one side. Collective."""
     tdim = msh.topology.dim
     nodes = _owned_cells(msh)
     index_map = msh.topology.index_map(tdim - 1)
@@ -96,10 +97,10 @@ def _folded_facets(msh: mesh.Mesh) -> Array:
 
 
 def check_walls(eta: ProjectedMap) -> None:
-    """Refuse shapes that leave a wall, one cell thick, with no thickness. Collective.
+    """Raise an error if the shapes leave no thickness to a wall that is one cell thick. Collective.
 
-    Vertices may be O(h²) off their shapes, which can be more than such a wall. So the check of the
-    fit passes if its sides have each other's shape, or the same.
+    Vertices may be O(h²) off their shapes, which can be more than the thickness of such a wall. So
+    ``check_vertices`` does not notice if the two sides have each other's shape, or the same shape.
     """
     facets = eta.facets
     msh = eta.facets.mesh
@@ -109,11 +110,11 @@ def check_walls(eta: ProjectedMap) -> None:
         return
     across, n_across = _on_the_boundary(eta, facets.apex[spanning])
     with collective(msh.comm):
-        # The foot of the far vertex on the facet's own shape, (gdim, spanning).
+        # The projection of the opposite vertex onto the facet's own shape, (gdim, spanning).
         foot, n = (part[..., 0] for part in eta.sheets.project(spanning, across[..., None]))
         centre = facets.vertices[:, spanning].mean(2)
         reach = norm(facets.vertices[:, spanning] - centre[..., None]).max(1)
-        # It is a wall if the two shapes face apart, and the foot is above the facet.
+        # The cell spans a wall if the two shapes face apart and the projection is above the facet.
         opposite = (dot(n, n_across) < -0.9) & (norm(foot - centre) < 1.2 * reach)
         thickness = dot(foot - across, n)
         crossed = np.flatnonzero(opposite & (thickness < 1e-9 * facets.height[spanning]))
@@ -126,7 +127,7 @@ def check_walls(eta: ProjectedMap) -> None:
 
 
 def _on_the_boundary(eta: ProjectedMap, nodes: Array) -> tuple[Array, Array]:
-    """η and the mean of n at some boundary nodes, each ``(gdim, n)``. Collective."""
+    """Return the means of η and of n at some boundary nodes, each ``(gdim, n)``. Collective."""
     facets = eta.facets
     fdim = eta.facets.tdim - 1
     index_map = facets.mesh.geometry.index_map()
@@ -134,7 +135,7 @@ def _on_the_boundary(eta: ProjectedMap, nodes: Array) -> tuple[Array, Array]:
     touching = np.flatnonzero(wanted[facets.nodes].any(1))
     with collective(facets.mesh.comm):
         points, n = eta.at(touching, simplex.vertices(fdim))  # (gdim, touching, vertices)
-    # On a rim it is the curved wall that counts, not the flat end beside it.
+    # At the rim of a wall, use the curved facets and not those of the flat end beside them.
     weight = np.where(eta.curved[touching, None], 1.0, 1e-12)
 
     def at_nodes(values: Array) -> Array:

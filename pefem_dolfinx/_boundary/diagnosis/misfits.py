@@ -1,4 +1,4 @@
-"""Refuse shapes that do not belong to their facets."""
+"""Raise errors for shapes that do not fit their facets."""
 
 from mpi4py import MPI
 
@@ -11,30 +11,30 @@ from ..mapping.faces import Misfit
 from ..mapping.maps import ProjectedMap
 from .diagnosis import Diagnosis, Samples, worst
 
-_SQUARE_ON = 88.0  # refuse from this angle between n and n_h, in degrees
-_OFF = 1.0  # a vertex may be off its face by this many times h² × curvature
-_JUMP = 1e-3  # the least that counts as one, as a share of the facet's size
+_MAX_ANGLE = 88.0  # a larger angle between n and n_h, in degrees, is an error
+_MAX_OFFSET = 1.0  # a vertex may be off its face by this many times h² × curvature
+_JUMP = 1e-3  # the smallest jump of η that counts, as a fraction of the facet's size
 _BISECTIONS = 16
 
 
 def check_angles(comm: MPI.Comm, diagnosis: Diagnosis) -> None:
-    """Refuse a true boundary that stands square on a facet. Collective."""
+    """Raise an error if the true boundary is nearly perpendicular to a facet. Collective."""
     angle, where = worst(comm, diagnosis.angle, diagnosis.where)
-    if angle > _SQUARE_ON:
+    if angle > _MAX_ANGLE:
         raise Misfit(
             f"The shape does not fit the facets near {place(where)}: its normal is "
             f"{angle:.0f}° from the facet's. Refine the mesh there, or, if the facet belongs to "
             "another face, give the shapes by tag.",
-            np.flatnonzero(diagnosis.angle > _SQUARE_ON),
+            np.flatnonzero(diagnosis.angle > _MAX_ANGLE),
             where,
-            "a facet stands square on it",
+            "a facet is nearly perpendicular to it",
         )
 
 
 def check_vertices(eta: ProjectedMap, samples: Samples) -> None:
-    """Refuse a shape that is further than O(h²) from the vertices. Collective.
+    """Raise an error if a shape is further than O(h²) from the vertices of its facets. Collective.
 
-    If the cause is rather a refinement that left the new vertices on the old facets, warn.
+    Only warn if the likely cause is a refinement that left the new vertices on the old facets.
     """
     facets = eta.facets
     comm = eta.facets.mesh.comm
@@ -44,23 +44,29 @@ def check_vertices(eta: ProjectedMap, samples: Samples) -> None:
     distances = np.maximum(distances - eta.faces.tolerance(eta.labels)[:, None], 0)
     off = distances.max(1)
     turn = longest_edge(samples.n[:, :, : facets.tdim])  # how far n turns over each facet
-    bend = h * np.maximum(turn, 2 * h / size)  # h² × curvature, and no less than the part's own
-    ratio = eta.curved * off / np.clip(_OFF * bend, 1e-3 * h, 0.3 * h)  # over what is allowed
+    # This is h² × curvature, with a curvature of at least 2 / size.
+    bend = h * np.maximum(turn, 2 * h / size)
+    # The distance from the shape, divided by the distance that is allowed.
+    ratio = eta.curved * off / np.clip(_MAX_OFFSET * bend, 1e-3 * h, 0.3 * h)
     excess, point = worst(comm, ratio, facets.vertices.mean(2))
 
-    # A facet that was split without snapping leaves several in one plane, off the shape, while
-    # its own vertices are still on it.
-    loose = eta.curved & (off > 0.2 * h * turn) & (off > 1e-4 * h)
-    num_loose = total(comm, loose)
-    num_planes = total(comm, _count_planes(eta, loose, size))
+    # Splitting a facet without snapping leaves several coplanar facets. Their new vertices are off
+    # the shape, while the vertices of the original facet are still on it.
+    off_shape = eta.curved & (off > 0.2 * h * turn) & (off > 1e-4 * h)
+    num_off_shape = total(comm, off_shape)
+    num_planes = total(comm, _count_planes(eta, off_shape, size))
     num_touching = total(comm, eta.curved & (distances.min(1) < 1e-3 * bend))
-    unsnapped = num_touching > facets.tdim and num_loose > 0 and num_planes <= 0.75 * num_loose
-    if unsnapped and excess > 1:  # a flat face looks the same, but is one part, or far off
-        num_far = total(comm, loose & (off * turn > 0.45 * h))
-        unsnapped = num_far == 0 and num_loose > 0.5 * total(comm, eta.curved)
+    unsnapped = (
+        num_touching > facets.tdim and num_off_shape > 0 and num_planes <= 0.75 * num_off_shape
+    )
+    if unsnapped and excess > 1:
+        # A flat face that was given a curved shape looks the same. But it is far from the shape, or
+        # has at most half of the curved facets.
+        num_far = total(comm, off_shape & (off * turn > 0.45 * h))
+        unsnapped = num_far == 0 and num_off_shape > 0.5 * total(comm, eta.curved)
 
     if unsnapped:
-        at_an_interface = total(comm, loose & (facets.side != 0)) > 0
+        at_an_interface = total(comm, off_shape & (facets.side != 0)) > 0
         warn(
             f"The mesh was refined without snapping: near {place(point)} new vertices lie on the "
             "old facets, not on the true boundary, which costs accuracy and stability. "
@@ -83,7 +89,7 @@ def check_vertices(eta: ProjectedMap, samples: Samples) -> None:
 
 
 def _count_planes(eta: ProjectedMap, marked: Array, size: float) -> int:
-    """In how many distinct planes the marked facets of this rank lie."""
+    """Count the distinct planes in which this rank's marked facets lie."""
     facets = eta.facets
     offset = dot(facets.n_h, facets.vertices[..., 0]) / size
     planes = np.vstack([facets.n_h, offset])[:, marked]  # (gdim + 1, facets)
@@ -91,10 +97,10 @@ def _count_planes(eta: ProjectedMap, marked: Array, size: float) -> int:
 
 
 def check_continuity(eta: ProjectedMap, samples: Samples) -> None:
-    """Refuse a facet whose points land on two sheets of a shape. Collective.
+    """Raise an error if points of one facet are projected onto two sheets of a shape. Collective.
 
-    Between two points of one smooth sheet the chord is nearly square to the mean normal. Where it
-    is not, bisection either closes the difference or corners a jump.
+    The chord between two points of one smooth sheet is nearly perpendicular to their mean normal.
+    Where it is not, bisection either makes that defect vanish or isolates a jump.
     """
     xi, points, n = samples
     h = eta.facets.diameter
@@ -102,12 +108,12 @@ def check_continuity(eta: ProjectedMap, samples: Samples) -> None:
         defect = _defect(points[..., :1], n[..., :1], points, n)  # from the first vertex
         suspects = np.flatnonzero(eta.curved & (defect.max(1) > 2 * _JUMP * h))
         places = np.empty((len(xi), len(suspects)))
-        left = np.empty(len(suspects))
+        remaining = np.empty(len(suspects))
         for part in chunks(len(suspects), 4096):
             index = suspects[part]
             ends = np.stack([xi[:, index, 0], xi[:, index, defect[index].argmax(1)]], axis=2)
-            places[:, part], left[part] = _bisect(eta, index, ends, _JUMP * h[index])
-        jumps = np.flatnonzero(left > _JUMP * h[suspects])
+            places[:, part], remaining[part] = _bisect(eta, index, ends, _JUMP * h[index])
+        jumps = np.flatnonzero(remaining > _JUMP * h[suspects])
         if len(jumps):
             raise Misfit(
                 f"The projection lands across a thin wall near {place(places[:, jumps[0]])}: "
@@ -120,12 +126,14 @@ def check_continuity(eta: ProjectedMap, samples: Samples) -> None:
 
 
 def _bisect(eta: ProjectedMap, index: Array, ends: Array, small: Array) -> tuple[Array, Array]:
-    """Halve a segment ``(gdim, facets, 2)`` on each facet, always keeping the worse half.
+    """Bisect a segment on each facet repeatedly, keeping the half with the larger defect.
+
+    ``ends`` has shape ``(gdim, facets, 2)``. Bisection stops once the defect is at most ``small``.
 
     Returns:
-        A point of each last segment, and its defect. Halving ends once that is ``small``.
+        A point of each final segment, and the defect of that segment.
     """
-    left = np.empty(len(index))
+    remaining = np.empty(len(index))
     active = np.arange(len(index))
     for _ in range(_BISECTIONS):
         a = ends[:, active, 0]
@@ -135,13 +143,13 @@ def _bisect(eta: ProjectedMap, index: Array, ends: Array, small: Array) -> tuple
         defects = _defect(y[..., :2], n[..., :2], y[..., 1:], n[..., 1:])  # (facets, halves)
         first_is_worse = defects[:, 0] > defects[:, 1]
         ends[:, active] = np.where(first_is_worse[:, None], xi[..., :2], xi[..., 1:])
-        left[active] = defects.max(1)
-        active = active[left[active] > small[active]]
+        remaining[active] = defects.max(1)
+        active = active[remaining[active] > small[active]]
         if not len(active):
             break
-    return ends[..., 0], left
+    return ends[..., 0], remaining
 
 
 def _defect(p: Array, n_p: Array, q: Array, n_q: Array) -> Array:
-    """The part of the chord from ``p`` to ``q`` that is along the mean of their normals."""
+    """Return the size of the chord from ``p`` to ``q`` along the mean of their normals."""
     return np.abs(dot(p - q, n_p + n_q)) / 2

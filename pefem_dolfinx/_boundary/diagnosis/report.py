@@ -1,4 +1,4 @@
-"""What ``TrueBoundary.report`` returns."""
+"""The report that ``TrueBoundary.report`` returns."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from .diagnosis import worst
 
 
 class ReportRow(NamedTuple):
-    """How the facets with one tag follow the true boundary."""
+    """How closely the facets with one tag follow the true boundary. See :class:`Report`."""
 
     tag: int | None
     shape: str
@@ -28,18 +28,27 @@ class ReportRow(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Report(Tabular):
-    """How well the mesh follows the true boundary. Print it, or show it in Jupyter.
+    """A table of how closely the mesh follows the true boundary, from :meth:`TrueBoundary.report`.
+
+    Print it, or display it in Jupyter. The *gap* of a facet is its distance from the true boundary,
+    divided by the height of its cell.
+
+    The rows of the outer boundary come first, followed by those of the interfaces that
+    :func:`split_regions` has cut. An interface's ``shape`` begins with ``interface`` and the cell
+    tags of the sides ``"+"`` and ``"-"``. Its row counts each facet once, and gives the larger gap
+    of the two sides.
 
     Attributes:
-        rows: One named tuple for each facet tag, with ``tag`` (``None`` for untagged facets),
-            ``shape`` (a description), ``facets`` (their number), ``gap`` (the largest, in heights
-            of the cell), ``angle`` (the largest between the true and the mesh normal, in
-            degrees), ``worst_place`` (the point with that gap) and ``error`` (for a recovered
-            surface its estimated distance from the real one, otherwise ``None``).
-            The interfaces that ``split_regions`` has cut follow in rows of their own. Their
-            ``shape`` begins with ``interface`` and the cell tags of the sides ``"+"`` and ``"-"``.
-            They count each facet once, and give the worse side's gap.
-        field: The gap of each cell as a DG0 function, zero away from the boundary.
+        rows: One named tuple for each facet tag, with these fields:
+
+            * ``tag``: the facet tag, or ``None`` for untagged facets.
+            * ``shape``: a description of the shapes of these facets.
+            * ``facets``: the number of facets, on all ranks.
+            * ``gap``: the largest gap.
+            * ``angle``: the largest angle between the true and the mesh normal, in degrees.
+            * ``worst_place``: the point of the true boundary with the largest gap.
+            * ``error``: a recovered shape's estimated distance from the real surface, or ``None``.
+        field: The gap of each cell as a DG0 function, which is zero away from the boundary.
     """
 
     rows: tuple[ReportRow, ...]
@@ -66,7 +75,11 @@ class Report(Tabular):
 def make_report(
     record: BoundaryRecord, tags: Array, labels: Array, names: dict[int, str]
 ) -> Report:
-    """Summarise the diagnosis by the exterior facets' tags. ``names`` are by label. Collective."""
+    """Summarise the diagnosis by facet tag. Collective.
+
+    ``tags`` and ``labels`` have one entry for each exterior facet. ``names`` describes the shape of
+    each label.
+    """
     facets = record.facets
     diagnosis = record.diagnosis
     errors = record.markings.errors
@@ -103,7 +116,7 @@ def make_report(
 
 
 def _regions(record: BoundaryRecord) -> Array:
-    """The lower and the higher cell tag at each side, or zeros: ``(2, facets)``. Collective."""
+    """Return the two sorted cell tags at each side, else zeros: ``(2, facets)``. Collective."""
     regions = np.zeros((2, len(record.facets)), dtype=np.int64)
     if (interface := record.interface) is not None:
         own = tag_values(record.markings.cell_tags, record.facets.cells[interface.index])
