@@ -1,1 +1,1 @@
-"""Recovering the true boundary from the vertices of a mesh alone."""
+"""Recovery of the true boundary from the vertices of a mesh alone."""

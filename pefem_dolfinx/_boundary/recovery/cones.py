@@ -11,14 +11,14 @@ _FEWEST_VERTICES = 10  # a cone has six parameters
 
 
 def cone_face(surface: Surface, piece: Array, tolerance: float, widest: float) -> Face | None:
-    """The piece as a cone, if it is one.
+    """Return the piece as a conical face, or ``None`` if it is not a cone.
 
     Args:
         surface: The boundary mesh, in 3D.
-        piece: Connected facets that are not flat.
+        piece: Connected facets that are not coplanar.
         tolerance: How far a vertex may be from the cone.
-        widest: The angle about the axis that a typical facet may span. The corners of a regular
-            pyramid lie on a cone too.
+        widest: The largest angle about the axis that the median facet may span. This excludes a
+            regular pyramid, whose corners also lie on a cone.
     """
     x = surface.points(piece)
     if x.shape[1] < _FEWEST_VERTICES or not (cone := fitted_cone(x, surface.n_h[:, piece])):
@@ -33,9 +33,10 @@ def cone_face(surface: Surface, piece: Array, tolerance: float, widest: float) -
 
 
 def with_its_tip(surface: Surface, face: Face, free: Array, tolerance: float) -> Face:
-    """A cone's face, with the adjoining ``free`` facets of its tags that lie on the cone too.
+    """Extend a conical face by adjoining ``free`` facets that have its tags and lie on the cone.
 
-    Towards the tip the facets meet at ever sharper angles, which cut them off from the piece.
+    Towards the tip the facets meet at ever sharper angles, which separate them from the piece. A
+    face of any other shape is returned unchanged.
     """
     cone = face.shape
     if not isinstance(cone, Cone):
@@ -43,7 +44,8 @@ def with_its_tip(surface: Surface, face: Face, free: Array, tolerance: float) ->
     others = np.flatnonzero(free & np.isin(surface.tags, surface.tags[face.facets]))
     corners = surface.corners(others)
     off = distance(cone, corners.reshape(3, -1)).reshape(-1, 3).max(1)
-    # A plane through the tip cuts the cone in straight lines, and stands steeply on it.
+    # A plane through the tip cuts the cone in straight lines, so its facets can have all their
+    # vertices on the cone. Their normals tell them apart.
     _, n = cone.project(corners.mean(2))
     along = np.abs(dot(n, surface.n_h[:, others])) > 0.7
     on = (off <= tolerance) & along & ~_is_level(cone, corners, tolerance)
@@ -52,17 +54,18 @@ def with_its_tip(surface: Surface, face: Face, free: Array, tolerance: float) ->
 
 
 def _is_level(cone: Cone, corners: Array, tolerance: float) -> Array:
-    """Which triangles ``(3, n, 3)`` are square to the axis: those of a cap, within its rim."""
+    """Return a mask of the triangles ``(3, n, 3)`` perpendicular to the axis, as in a flat cap."""
     return np.ptp(dot(corners, cone.axis[..., None]), axis=1) <= 2 * tolerance
 
 
 def _spans(cone: Cone, corners: Array) -> Array:
-    """The angle about the axis that each triangle ``(3, n, 3)`` spans."""
+    """Return the angle about the axis that each triangle ``(3, n, 3)`` spans."""
     points = corners.reshape(3, -1)
     outward = cone.outward(points)
     radii = dot(points - cone.point, outward).reshape(-1, 3)
     outward = outward.reshape(corners.shape)
-    # For each edge, (n, 3): the chord between the directions of its ends. The tip has none.
+    # For each edge, (n, 3): the distance between the radial unit vectors at its ends. The tip has
+    # no radial direction, so edges that end there are ignored.
     chords = norm(outward - np.roll(outward, 1, axis=2))
     off_the_tip = radii > 1e-3 * radii.max(1, keepdims=True)
     chords *= off_the_tip & np.roll(off_the_tip, 1, axis=1)

@@ -7,15 +7,15 @@ import numpy as np
 from ..._support.arrays import Array, dot, matches, norm, unit
 from .surface import Surface
 
-_GOES_ON = np.radians(55)  # at a junction, a facet that turns further does not continue another
+_MAX_TURN = np.radians(55)  # at a junction, a facet that turns further does not continue another
 
 
 class Network(Surface):
-    """Each interface facet once. Its normal points the same way only within one tag."""
+    """A mesh of each interface facet once. Normals are oriented consistently only within a tag."""
 
     @cached_property
     def links(self) -> Array:
-        """As for any surface, and at a junction the pairs of facets that continue each other."""
+        """The pairs of neighbours. At a junction, only facets that continue each other count."""
         return self._joints // self.gdim
 
     @cached_property
@@ -25,7 +25,7 @@ class Network(Surface):
 
     @cached_property
     def _inward(self) -> Array:
-        """From each edge squarely into its facet, ``(gdim, facets × edges)`` as in ``edges``."""
+        """The inward unit conormal of each edge, ``(gdim, facets × edges)`` as in ``edges``."""
         x = self.x[:, np.sort(self.nodes, axis=1)]  # (gdim, facets, vertices)
         if self.gdim == 2:
             return unit(x[..., ::-1] - x).reshape(2, -1)
@@ -37,6 +37,7 @@ class Network(Surface):
         return unit(across - dot(across, along) * along).reshape(3, -1)
 
     def _bend(self, i: Array, j: Array) -> Array:
+        """Return the turning angle between the facets at positions ``i`` and ``j`` in ``edges``."""
         return 2 * np.arcsin(np.minimum(norm(self._inward[:, i] + self._inward[:, j]) / 2, 1))
 
     @cached_property
@@ -45,16 +46,16 @@ class Network(Surface):
         edge = np.unique(self.edges.ravel(), return_inverse=True)[1]
         i, j = matches(edge, edge)
         i, j = i[i != j], j[i != j]
-        linked = (np.bincount(edge)[edge[i]] == 2) | (self._bend(i, j) <= _GOES_ON)
-        # Where two circles touch, each goes on around its own region, and not into the other.
+        linked = (np.bincount(edge)[edge[i]] == 2) | (self._bend(i, j) <= _MAX_TURN)
+        # Where two circles touch, each continues around its own region, and not into the other.
         beside = linked & self._nothing_between(i, j)
         linked &= beside | ~np.isin(edge[i], edge[i[beside]])
-        # A facet that forks continues into neither branch.
+        # A facet with several possible continuations is linked to none of them.
         choices = np.bincount(i[linked], minlength=len(edge))
         return np.array([i, j])[:, linked & (i < j) & (choices[i] == 1) & (choices[j] == 1)]
 
     def _nothing_between(self, i: Array, j: Array) -> Array:
-        """Whether ``j`` is the first or the last facet on the way from ``i`` around their edge."""
+        """Return whether ``j`` is next to ``i`` in the cyclic order of facets around their edge."""
         own = self._inward[:, i]
         other = self._inward[:, j]
         angle = np.arctan2(dot(other, self.n_h[:, i // self.gdim]), dot(other, own)) % (2 * np.pi)

@@ -1,4 +1,4 @@
-"""Recover interfaces from their vertices, once it is known which facets they are."""
+"""Recover the shapes of interfaces from their vertices, once their facets are known."""
 
 from dataclasses import dataclass, replace
 
@@ -17,12 +17,12 @@ _UNDECIDED = np.iinfo(np.int32).min
 
 @dataclass(frozen=True)
 class Recovered:
-    """An :class:`Interior` for a mesh that comes with no geometry.
+    """An :class:`Interior` for a mesh without geometry, whose interfaces are recovered on request.
 
     Attributes:
-        sharp_angle: In degrees.
+        sharp_angle: The angle in degrees above which two facets meet at a sharp edge.
         facet_tags: Tags that separate the faces.
-        decided: The labels of the facets that the user gave a shape, or kept flat.
+        decided: The labels of the facets to which the user gave a shape, or ``None`` for flat.
     """
 
     sharp_angle: float
@@ -36,7 +36,7 @@ class Recovered:
         labels[: len(eta.facets)] = eta.labels
         free = labels == _UNDECIDED
         labels[free] = FLAT
-        # The side "+" stands for both, so fitted surfaces face away from it.
+        # Only the sides "+" are used for recovery, so fitted surfaces have their orientation.
         faces, labels, errors = recover(
             facets,
             self._interfaces(facets),
@@ -54,7 +54,7 @@ class Recovered:
         return replace(self, facet_tags=inherit(self.facet_tags), decided=inherit(self.decided))
 
     def _interfaces(self, facets: Facets) -> Array:
-        """A number for each combination of two regions and a facet tag. Collective."""
+        """Number the facets by their two regions and tag, alike on all ranks. Collective."""
         tags = shared_tag_values(facets.mesh, self.facet_tags, facets.indices)
         rows = np.column_stack([*facets.regions, tags])
         mine, position = np.unique(rows, axis=0, return_inverse=True)

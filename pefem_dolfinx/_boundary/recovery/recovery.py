@@ -1,6 +1,6 @@
 """Recover the true boundary from the vertices of the mesh.
 
-Rank 0 collects the boundary facets (not the cells), since a face must be judged as a whole.
+Rank 0 gathers the boundary facets (not the cells), since a face must be recognised as a whole.
 """
 
 from typing import NamedTuple
@@ -19,9 +19,9 @@ from .surface import Face, Surface
 
 
 class _FacetRows(NamedTuple):
-    """Facets on their way to rank 0. They are on the first axis, so that ranks can be joined."""
+    """Facet data to gather on rank 0. The first axis runs over the facets, for concatenation."""
 
-    names: Array  # of the vertices, (facets, tdim)
+    names: Array  # the input indices of the vertices, (facets, tdim)
     vertices: Array  # (facets, tdim, gdim)
     n_h: Array  # (facets, gdim)
     tags: Array
@@ -40,13 +40,13 @@ def recover(
     """Find shapes for the ``free`` facets. Collective.
 
     Args:
-        facets: The exterior facets, and perhaps sides.
-        tags: The tag of each, or -1.
-        free: Those that the user has not decided.
-        given: The user's shapes, by label.
-        labels: The labels of the facets that have one of those.
-        sharp_angle: In degrees.
-        interior: Whether the free facets are interfaces, each seen from one side.
+        facets: The exterior facets, possibly followed by sides of interior facets.
+        tags: The tag of each facet, or -1.
+        free: A mask of the facets to recover, for which the user has chosen no shape.
+        given: The shapes that are already known, by label.
+        labels: The label of each facet. The entries of the free facets are ignored.
+        sharp_angle: The angle in degrees above which two facets meet at a sharp edge.
+        interior: Whether the free facets lie on interfaces, each seen from one side.
 
     Returns:
         All shapes, each facet's label, and the estimated error of each recovered shape.
@@ -60,14 +60,14 @@ def recover(
     by_rank = comm.gather(mine)
     faces: list[Face] = []
     labels_by_rank = None
-    doubt = ""
+    unrecovered = ""
     with collective(comm):
         if by_rank is not None:
             surface, order = _joined(by_rank, Network if interior else Surface)
             faces, unknown = find_faces(surface, np.radians(sharp_angle))
             if len(unknown):
                 where = place(surface.corners(unknown[:1]).mean(2))
-                doubt = (
+                unrecovered = (
                     f"{len(unknown)} {'interface ' * interior}facets, such as the one at {where},"
                 )
             all_labels = np.full(len(order), FLAT, dtype=np.int64)
@@ -75,10 +75,10 @@ def recover(
                 all_labels[order[face.facets]] = label
             ends = np.cumsum([len(rows.tags) for rows in by_rank])
             labels_by_rank = np.split(all_labels, ends[:-1])
-    if doubt := comm.bcast(doubt):
+    if unrecovered := comm.bcast(unrecovered):
         warn(
-            f"{doubt} bend too irregularly to tell the surface behind them, and stay flat. If they "
-            "are curved, give their tag a shape, read the CAD file, or mesh them more finely."
+            f"{unrecovered} bend too irregularly to recover a surface from them, and stay flat. If "
+            "they are curved, give their tag a shape, read the CAD file, or mesh them more finely."
         )
     labels = labels.copy()
     labels[free] = comm.scatter(labels_by_rank)
@@ -92,7 +92,7 @@ def recover(
 
 
 def _joined(by_rank: list[_FacetRows], kind: type[Surface]) -> tuple[Surface, Array]:
-    """One mesh of all ranks' facets, and where each of its facets is among their rows."""
+    """Join all ranks' facets into one mesh. Also return each facet's row in the gathered data."""
     rows = _FacetRows(*map(np.concatenate, zip(*by_rank, strict=True)))
     order = np.lexsort(np.sort(rows.names, axis=1).T)
     _, first, nodes = np.unique(rows.names[order], return_index=True, return_inverse=True)

@@ -15,24 +15,29 @@ from .surface import Face, Surface
 # Within a tag, facets may turn this much and still be one exact shape. Seven segments around a
 # circle turn by 51°, and a hexagon by 60°.
 _TAGGED_ANGLE = np.radians(55)
-_WHOLE = 2e-6  # a whole piece may be off its shape by this much of its size: files round numbers
-_EXACT = 1e-10  # the same for a part of a piece, which takes stronger evidence
+# A whole piece may be off its shape by this fraction of its size, since files round coordinates.
+_PIECE_TOLERANCE = 2e-6
+_PART_TOLERANCE = 1e-10  # the tolerance for a part of a piece, which needs stronger evidence
 _SEEDS = 48
-_JAGGED = 1 / 3  # an interface is a staircase if more than this share of its links are sharp
-_NO_ACCIDENT = {2: 6, 3: 16}  # so many of its facets do not lie on one exact shape by chance
+_JAGGED = 1 / 3  # an interface is a staircase if more than this fraction of its links are sharp
+# By dimension, a number of facets of a staircase that will not lie on one exact shape by chance.
+_FEWEST_FACETS = {2: 6, 3: 16}
 
 
 def find_faces(surface: Surface, sharp: float) -> tuple[list[Face], Array]:
-    """The curved faces, and the facets that bend but have no shape. All others are flat.
+    """Return the curved faces, and the facets that bend but for which no shape was found.
 
-    Facets that turn by more than the angle ``sharp`` meet at an edge.
+    All other facets are flat. Facets that turn by more than the angle ``sharp``, in radians, meet
+    at a sharp edge.
     """
     search = _Search(surface, sharp)
     search.whole_pieces()
     if isinstance(surface, Network):
         search.leave_staircases()
     if search.todo.any():
-        tolerance = _EXACT * np.ptp(surface.x, axis=1).max() + 1e-14 * np.abs(surface.x).max()
+        tolerance = (
+            _PART_TOLERANCE * np.ptp(surface.x, axis=1).max() + 1e-14 * np.abs(surface.x).max()
+        )
         search.flat_parts()
         search.exact_parts(tolerance)
         search.fit_the_rest(tolerance)
@@ -44,7 +49,7 @@ class _Search:
 
     Attributes:
         faces: The curved faces found so far.
-        todo: Which facets are neither in one of those nor known to be flat.
+        todo: A mask of the facets that are neither in one of those faces nor known to be flat.
     """
 
     def __init__(self, surface: Surface, sharp: float) -> None:
@@ -52,12 +57,13 @@ class _Search:
         self._sharp = sharp
         self.faces: list[Face] = []
         self.todo = np.ones(len(surface.nodes), dtype=bool)
-        self._free = self.todo.copy()  # those in no exact face, flat ones included
+        self._free = self.todo.copy()  # the facets in no exact face, including flat facets
 
         # Three masks over the links.
         tags = surface.tags[surface.links]  # (2, links)
         self._same_tag = tags[0] == tags[1]
-        alike = dot(*surface.n_h[:, surface.links].swapaxes(0, 1)) > 0  # not so across a junction
+        # Normals can be opposite across a junction of interfaces.
+        alike = dot(*surface.n_h[:, surface.links].swapaxes(0, 1)) > 0
         self._smooth = self._same_tag & alike & (surface.turn <= sharp)
         in_a_group = np.zeros(len(surface.nodes), dtype=bool)
         in_a_group[surface.links[:, self._same_tag & (tags[0] >= 0)]] = True
@@ -65,30 +71,31 @@ class _Search:
         self._loose = (surface.turn <= sharp) | tagged_bend
 
     def whole_pieces(self) -> None:
-        """Planes and exact shapes, from the largest pieces that could be one to the smallest."""
-        steps = np.zeros_like(self.todo)  # of sure staircases, whose many small pieces cost time
+        """Find the pieces that are a plane or an exact shape, trying the largest pieces first."""
+        # Skip the many small pieces of obvious staircases, which would cost time.
+        on_staircase = np.zeros_like(self.todo)
         if isinstance(self._surface, Network):
-            steps = self._jagged(~self._loose)
+            on_staircase = self._jagged(~self._loose)
         for linked in (self._loose, self._loose & self._same_tag, self._smooth):
             for piece in self._pieces(linked):
-                if len(piece) < _NO_ACCIDENT[self._surface.gdim] and steps[piece].all():
+                if len(piece) < _FEWEST_FACETS[self._surface.gdim] and on_staircase[piece].all():
                     continue
                 x = self._surface.points(piece)
-                tolerance = _WHOLE * np.ptp(x, axis=1).max()
+                tolerance = _PIECE_TOLERANCE * np.ptp(x, axis=1).max()
                 if len(piece) == 1 or flatness(x) <= tolerance:
                     self.todo[piece] = False
                 elif face := _exact_face(self._surface, piece, tolerance, self._sharp):
                     self._accept(face, tolerance)
 
     def _jagged(self, sharp: Array) -> Array:
-        """Which facets belong to an interface of which too many links are marked."""
+        """Return a mask of the facets on interfaces that have too many ``sharp`` links."""
         tags = self._surface.tags
         first = self._surface.links[0, self._same_tag]
         excess = np.bincount(tags[first], sharp[self._same_tag] - _JAGGED, tags.max(initial=0) + 1)
         return excess[tags] > 0
 
     def leave_staircases(self) -> None:
-        """Keep interfaces flat that only follow the cells, as those of tags by midpoint do."""
+        """Keep staircase interfaces flat, such as those from tagging cells by their midpoints."""
         surface = self._surface
         face_of = np.full(len(self.todo), -1)
         for i, face in enumerate(self.faces):
@@ -100,16 +107,16 @@ class _Search:
         self.faces = [
             face
             for face in self.faces
-            if len(face.facets) >= _NO_ACCIDENT[surface.gdim] or not jagged[face.facets].all()
+            if len(face.facets) >= _FEWEST_FACETS[surface.gdim] or not jagged[face.facets].all()
         ]
 
     def flat_parts(self) -> None:
-        """Flat faces that join their neighbours without an edge."""
+        """Find the flat faces that join their neighbours without a sharp edge."""
         for piece in self._pieces(self._smooth & (self._surface.turn < 1e-8)):
             self.todo[piece] = not _is_flat_face(self._surface, piece)
 
     def exact_parts(self, tolerance: float) -> None:
-        """Exact shapes that join their neighbours without an edge, grown from seeds."""
+        """Find exact shapes that join their neighbours smoothly, by growing them from seeds."""
         for piece in self._pieces(self._smooth):
             if face := _exact_face(self._surface, piece, tolerance, self._sharp):
                 self._accept(face, 100 * tolerance)
@@ -120,7 +127,7 @@ class _Search:
                     piece = piece[self.todo[piece]]
 
     def fit_the_rest(self, tolerance: float) -> None:
-        """High-order fits of the smooth pieces that are left."""
+        """Fit the remaining smooth pieces at high order."""
         for piece in self._pieces(self._smooth):
             if flatness(self._surface.points(piece)) <= tolerance:
                 self.todo[piece] = False
@@ -130,13 +137,17 @@ class _Search:
                 self.todo[face.facets] = False
 
     def _pieces(self, linked: Array) -> Iterator[Array]:
-        """The pieces that are still to do. A cone's tip may take facets from a later one."""
+        """Yield the pieces that are still unclassified.
+
+        Accepting a cone can take the facets at its tip from a later piece, so each piece is
+        filtered just before it is yielded.
+        """
         for piece in self._surface.pieces(np.flatnonzero(self.todo), linked):
             if len(left := piece[self.todo[piece]]):
                 yield left
 
     def _grown(self, seed: int, piece: Array, tolerance: float) -> Face | None:
-        """The exact shape around a facet, with all of the piece that continues it."""
+        """Find an exact shape around a seed facet, and extend it over the piece where it fits."""
         surface = self._surface
         patch = np.array([seed])
         for _ in range(2):  # rings of facets that share a vertex
@@ -157,7 +168,7 @@ class _Search:
 
 
 def _is_flat_face(surface: Surface, piece: Array) -> bool:
-    """Whether coplanar facets are a face, and not a strip of a cylinder or an inflection."""
+    """Return whether coplanar facets are a face, and not a strip of a cylinder or an inflection."""
     if len(piece) < 2 or not (inner := surface.inner_vertices(piece)):
         return False
     if inner > 1 or surface.gdim == 3:
@@ -168,7 +179,7 @@ def _is_flat_face(surface: Surface, piece: Array) -> bool:
 
 
 def _exact_face(surface: Surface, piece: Array, tolerance: float, sharp: float) -> Face | None:
-    """The piece as a circle, a sphere, a cylinder or a cone, if it is one beyond coincidence."""
+    """Recognise a piece as a circle, sphere, cylinder or cone, unless that could be chance."""
     x = surface.points(piece)
     if x.shape[1] < (4 if surface.gdim == 2 else 7) or flatness(x) <= 100 * tolerance:
         return None
@@ -182,7 +193,7 @@ def _exact_face(surface: Surface, piece: Array, tolerance: float, sharp: float) 
 
 
 def _round_face(surface: Surface, piece: Array, x: Array, tolerance: float) -> Face | None:
-    """The piece, whose vertices are ``x``, as a circle, a sphere or a cylinder."""
+    """Recognise a piece, whose vertices are ``x``, as a circle, a sphere or a cylinder."""
     shape = round_shape(x, surface.n_h[:, piece], tolerance)
     # Any two coaxial circles lie on a sphere, so a coarse cone would pass for one.
     if shape is None or (isinstance(shape, Sphere) and surface.inner_vertices(piece) < 2):

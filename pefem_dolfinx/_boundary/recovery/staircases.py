@@ -1,4 +1,4 @@
-"""Tell flat interfaces from those that merely follow the cells, as tags by midpoint do."""
+"""Distinguish flat interfaces from staircases, which come from tagging cells by their midpoints."""
 
 import numpy as np
 
@@ -8,13 +8,16 @@ from ..facets import Facets, on_both_sides
 from ..mapping.faces import FLAT, JAGGED
 from ..mapping.shifts import edge_keys
 
-_COPLANAR = 1e-4  # the sine of the angle between two facets of one plane: files round numbers
+# The largest sine of the angle between coplanar facets, which allows for rounded coordinates in
+# files.
+_COPLANAR = 1e-4
 
 
 def with_jagged(facets: Facets, labels: Array) -> Array:
-    """The labels, with ``JAGGED`` for the flat sides that no neighbour continues. Collective.
+    """Return the labels, with ``JAGGED`` for flat sides without a coplanar neighbour. Collective.
 
-    The plane of such a facet means nothing, and may graze a curved face that it touches.
+    The plane of such a facet has no geometric meaning, and may be nearly tangent to a curved face
+    that the facet touches.
     """
     if facets.tdim == 2:  # a segment meets a curved face only at a vertex
         return labels

@@ -11,7 +11,7 @@ from ...geometry import Shape
 
 
 class Face(NamedTuple):
-    """Facets, their curved shape, and its estimated distance from the real surface."""
+    """A recovered face: its facets, its shape, and its estimated distance from the real surface."""
 
     facets: Array
     shape: Shape
@@ -19,7 +19,7 @@ class Face(NamedTuple):
 
 
 class Surface:
-    """A boundary mesh. A *piece* of it is an array of connected facets.
+    """A boundary mesh. A *piece* is an array of connected facets; a *link* joins two neighbours.
 
     Attributes:
         x: The points, ``(gdim, n)``.
@@ -46,55 +46,57 @@ class Surface:
         """The pairs of facets that share an edge, shape ``(2, n)``."""
         keys = self.edges.ravel()
         i, j = matches(keys, keys)
-        manifold = np.bincount(i)[i] == 2  # the side matches itself and one other
+        manifold = np.bincount(i)[i] == 2  # exactly two facets share the edge
         return np.array([i, j])[:, manifold & (i < j)] // self.gdim
 
     @cached_property
     def turn(self) -> Array:
-        """The angle between the normals of each link."""
+        """The angle between the normals of the two facets of each link."""
         a = self.n_h[:, self.links[0]]
         b = self.n_h[:, self.links[1]]
         return 2 * np.arcsin(np.minimum(norm(a - b) / 2, 1))
 
     def pieces(self, facets: Array, linked: Array) -> Iterator[Array]:
-        """The connected sets of some facets, through the links that are marked."""
+        """Split some facets into pieces that are connected through the links in the mask."""
         labels = components(self._links_among(facets, linked), len(facets))
         return (facets[part] for _, part in groups(labels))
 
     def _links_among(self, facets: Array, linked: Array) -> Array:
-        """The marked links between some facets, as pairs ``(2, n)`` of positions among them."""
+        """Return the marked links between some facets, as pairs ``(2, n)`` of their positions."""
         position = np.full(len(self.nodes), -1)
         position[facets] = np.arange(len(facets))
         ends = position[self.links[:, linked]]
         return ends[:, (ends >= 0).all(0)]
 
     def cut_open(self, facets: Array, linked: Array) -> tuple[Array, Array]:
-        """Some facets as a mesh of their own, in which only the marked links join them.
+        """Extract some facets as a separate mesh, in which only the marked links connect them.
 
         Returns:
-            Its points ``(gdim, n)``, and the vertices of each facet. A vertex on a sharp edge
-            comes once for each side, as the two sides of a trailing edge need.
+            The points ``(gdim, n)`` of that mesh, and the vertices of each facet. A vertex on a
+            sharp edge is duplicated for each side, which separates the two sides of a trailing
+            edge.
         """
         nodes = self.nodes[facets]
         a, b = self._links_among(facets, linked)
-        # Each facet starts with its own copy of each vertex, and a link joins the copies it shares.
+        # Each facet starts with its own copy of each vertex, and a link merges the copies of the
+        # vertices that its two facets share.
         link, i, j = np.nonzero(nodes[a][:, :, None] == nodes[b][:, None])
         joined = np.array([a[link] * self.gdim + i, b[link] * self.gdim + j])
-        # Number the groups of joined copies, in the order of their vertices.
+        # Number the groups of merged copies, in the order of their vertices.
         keys = nodes.ravel().astype(np.int64) * nodes.size + components(joined, nodes.size)
         distinct, numbers = np.unique(keys, return_inverse=True)
         return self.x[:, distinct // nodes.size], numbers.reshape(nodes.shape)
 
     def corners(self, facets: Array) -> Array:
-        """The vertices of each of some facets, ``(gdim, facets, gdim)``."""
+        """Return the vertex coordinates of each of some facets, ``(gdim, facets, gdim)``."""
         return self.x[:, self.nodes[facets]]
 
     def points(self, facets: Array) -> Array:
-        """The distinct vertices of some facets, ``(gdim, n)``."""
+        """Return the coordinates of the distinct vertices of some facets, ``(gdim, n)``."""
         return self.x[:, np.unique(self.nodes[facets])]
 
     def inner_vertices(self, facets: Array) -> int:
-        """How many vertices have all their facets among these."""
+        """Count the vertices that are surrounded only by the given facets."""
         vertices, count = np.unique(self.nodes[facets], return_counts=True)
         return int((count == self._valence[vertices]).sum())
 
