@@ -1,1 +1,1 @@
-"""The faces of a part as a user sees them, and their choice by place or kind."""
+"""The faces of a part as a user sees them, and their selection by position or kind."""

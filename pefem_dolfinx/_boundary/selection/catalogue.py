@@ -1,4 +1,4 @@
-"""The faces of a mesh on all ranks, which are found once."""
+"""The catalogue of a mesh's faces, which is computed once and shared by all ranks."""
 
 from collections.abc import Callable
 from weakref import WeakKeyDictionary
@@ -18,31 +18,35 @@ from ..record import BoundaryRecord
 from .grouping import Skin, face_numbers, neighbours
 from .traits import Traits, describe
 
-_PARTS = {1: 6, 2: 3}  # by the facets' dimension, into how many the samples cut an edge
-_FINE = 8  # and the search for the nearest point
+_PARTS = {1: 6, 2: 3}  # by facet dimension, the subdivisions of an edge for the sample points
+_FINE = 8  # the subdivisions of an edge in the search for the nearest point
 
 _known: WeakKeyDictionary[BoundaryRecord, "Catalogue"] = WeakKeyDictionary()
 
 
 class Domains(list[tuple[int, Array]]):
-    """The ``subdomain_data`` of all selections on a mesh. DOLFINx allows a form only one."""
+    """The ``subdomain_data`` of all selections on a mesh.
+
+    They share one object, because DOLFINx allows only one for all ``ds`` terms of a form.
+    """
 
     def ufl_id(self) -> int:
-        """What UFL tells such data apart by."""
+        """Return the id by which UFL distinguishes subdomain data."""
         return id(self)
 
 
 class Catalogue:
-    """The faces of the outer boundary. Collective to make.
+    """The faces of the outer boundary. The constructor is collective.
 
     Attributes:
         eta: The boundary's map.
-        facet_tags: The tags that were used.
+        facet_tags: The facet tags that the faces were found with.
         outer: The positions of this rank's outer facets in ``eta.facets``.
-        faces: The face of each of those.
-        traits: What is known of all faces. It is the same on all ranks.
-        rough: Whether the true boundary only approximates the part.
-        domains: The facets of the selections that were made into measures.
+        faces: The face of each outer facet.
+        traits: The properties of all faces, which are the same on all ranks.
+        rough: Whether the true boundary only approximates the part, as a curved mesh or a recovered
+            boundary does.
+        domains: The facets of the selections that have been turned into measures.
     """
 
     def __init__(self, record: BoundaryRecord, facet_tags: MeshTags | None) -> None:
@@ -69,11 +73,12 @@ class Catalogue:
         self.traits: Traits = self._comm.bcast(traits)
 
     def _surveyed(self, skins: list[Skin], s: Array) -> tuple[list[Array], Traits]:
-        """The faces of each rank's facets, and their traits."""
+        """Group the gathered facets into faces. Return each rank's faces, and their traits."""
         skin = Skin(*(np.concatenate(parts, axis=-1) for parts in zip(*skins, strict=True)))
         pairs = neighbours(skin)
         labelled = isinstance(self.eta, ProjectedMap)
-        # Recovery, or tags that the shapes were not given by, leave real planes FLAT within a tag.
+        # A FLAT facet within a tag can belong to a real plane if the boundary was recovered, or if
+        # the shapes were given by other tags. It must then not join a curved face.
         flat_strays = self._own_tags and not self.rough
         faces = face_numbers(skin, pairs, labelled=labelled, flat_strays=flat_strays)
         inner = simplex.barycentric(s).max(1) < 0.99
@@ -81,14 +86,14 @@ class Catalogue:
         return np.split(faces, ends[:-1]), describe(skin, faces, pairs, inner, rough=self.rough)
 
     def share_marked(self, marker: Callable[[Array], Array]) -> Array:
-        """For each face, the share of its points that a user's function marks. Collective."""
+        """Return the fraction of each face's points that a user's function marks. Collective."""
         counts = np.zeros((2, len(self.traits.tags)))
         with collective(self._comm):
             x = padded(self._x)
             marked = np.asarray(marker(x)) if x.size else np.zeros(0, dtype=bool)
             if marked.dtype != bool or marked.shape != x.shape[1:]:
                 raise ValueError(
-                    f"where= must give one boolean for each point, not {marked.dtype} of shape "
+                    f"where= must return one boolean for each point, not {marked.dtype} of shape "
                     f"{marked.shape}. It gets points of shape (3, n), as in `lambda x: x[0] > 0`."
                 )
             counts[0] = np.bincount(self.faces, minlength=counts.shape[1]) * self._x.shape[2]
@@ -97,13 +102,13 @@ class Catalogue:
         return counts[1] / counts[0]
 
     def distances(self, point: Array, among: Array) -> tuple[Array, Array]:
-        """How far some faces are from a point, and the error of that. Collective.
+        """Return each face's distance from a point, and an estimate of its error. Collective.
 
         Only the faces that may be nearest are measured on the true boundary.
 
         Args:
-            point: Shape ``(gdim,)``.
-            among: A mask of the faces. The others are infinitely far.
+            point: The point, ``(gdim,)``.
+            among: A mask of the faces to measure. The others get an infinite distance.
         """
         facets = self.eta.facets
         rows = np.flatnonzero(among[self.faces])
@@ -125,7 +130,7 @@ class Catalogue:
 
 
 def catalogue_of(record: BoundaryRecord, facet_tags: MeshTags | None) -> Catalogue:
-    """The faces of a boundary with these tags. Collective."""
+    """Return the cached catalogue of a boundary with these tags, or create it. Collective."""
     if record not in _known or _known[record].facet_tags is not facet_tags:
         if facet_tags is not None:
             check_tags("facet_tags", facet_tags, record.mesh, record.facets.tdim - 1)
@@ -134,7 +139,7 @@ def catalogue_of(record: BoundaryRecord, facet_tags: MeshTags | None) -> Catalog
 
 
 def _distance(point: Array, corners: Array) -> Array:
-    """From a point to each of the straight simplices ``(gdim, ..., tdim)``."""
+    """Return the distance from a point to each of the straight simplices ``(gdim, ..., tdim)``."""
     listed = corners.reshape(len(point), -1, len(point))
     distance = closest_on_simplex(edge_vectors(listed), point[:, None] - listed[..., 0])[1]
     return distance.reshape(corners.shape[1:-1])

@@ -1,4 +1,8 @@
-"""The criteria of ``MeshData.faces``. Each gives the faces a *miss*, which is zero if it holds."""
+"""The criteria of ``MeshData.faces``.
+
+Each criterion gives every face a *miss*, which is zero if the face meets the criterion. Otherwise
+it says how far off the face is, so that an error can list the closest faces.
+"""
 
 from collections.abc import Callable, Sequence
 from numbers import Integral, Real
@@ -14,8 +18,8 @@ from .face_set import FaceSet, table, titled
 from .kinds import KINDS
 from .traits import Traits
 
-_LENGTH = 1e-3  # of the part's size: how far a coordinate may be off
-_RADIUS = 1e-2  # of itself: how far a radius may
+_LENGTH = 1e-3  # the tolerance for a coordinate, relative to the part's size
+_RADIUS = 1e-2  # the relative tolerance for a radius
 _ANGLE = np.radians(1)
 _CANDIDATES = 5
 
@@ -23,7 +27,7 @@ _CANDIDATES = 5
 def select(
     catalogue: Catalogue, names: dict[int, str], tags: Sequence[int | str], given: dict[str, Any]
 ) -> FaceSet:
-    """The faces with one of the tags, if there are any, that meet all criteria. Collective."""
+    """Select the faces that meet all criteria and have one of the tags, if any. Collective."""
     given = {name: value for name, value in given.items() if value is not None}
     traits = catalogue.traits
     misses = [_MISSES[name](catalogue, value) for name, value in given.items() if name != "near"]
@@ -44,6 +48,7 @@ def select(
 
 
 def _tag(traits: Traits, names: dict[int, str], tag: int | str) -> int:
+    """Check a user's tag or group name, and return the tag number."""
     if isinstance(tag, bool) or not isinstance(tag, Integral | str):
         raise TypeError(
             f"Expected a facet tag or the name of a group, not {tag!r}. Pass several as "
@@ -56,7 +61,7 @@ def _tag(traits: Traits, names: dict[int, str], tag: int | str) -> int:
         listed = ", ".join(some) + (f" and {len(known) - 20} more" if len(known) > 20 else "")
         raise ValueError(
             f"No face of the outer boundary has the tag {tag!r}. "
-            + (f"Their tags are {listed}. " if known else "None has a tag: select by place. ")
+            + (f"Their tags are {listed}. " if known else "None has a tag: select by position. ")
             + "For facets inside the mesh, use facet_tags.find."
         )
     return int(number)
@@ -70,6 +75,8 @@ def _kind(catalogue: Catalogue, kind: str) -> Array:
 
 
 def _in_plane(axis: int) -> Callable[[Catalogue, float | str], Array]:
+    """Return the criterion that a face lies in a plane perpendicular to a coordinate axis."""
+
     def miss(catalogue: Catalogue, value: float | str) -> Array:
         traits = catalogue.traits
         name = "xyz"[axis]
@@ -81,7 +88,7 @@ def _in_plane(axis: int) -> Callable[[Catalogue, float | str], Array]:
             value = {"min": low.min(), "max": high.max()}.get(value, value)
         at = _number(name, value, 'a coordinate, "min" or "max"')
         off = np.maximum(high - at, at - low) / traits.size
-        # A tiny face is close to the plane whichever way it looks.
+        # A tiny face is close to the plane in any orientation, so check its normal too.
         askew = ~(np.abs(traits.normals[axis]) > np.cos(_ANGLE))
         return _snapped(off + askew, _LENGTH, 1e-5 + (high - low) / traits.size)
 
@@ -99,7 +106,9 @@ def _radius(catalogue: Catalogue, value: float) -> Array:
 def _normal(catalogue: Catalogue, value: npt.ArrayLike) -> Array:
     direction = _vector(catalogue.traits, "normal", value)
     if np.asarray(value)[len(direction) :].any():
-        raise ValueError(f"This mesh lies in the xy-plane, and so must normal, unlike {value!r}.")
+        raise ValueError(
+            f"This mesh lies in the xy-plane, so normal must have z = 0, not {value!r}."
+        )
     if not direction.any():
         raise ValueError("normal is zero. Give the direction that points out of the part.")
     off = norm(catalogue.traits.normals - direction[:, None] / norm(direction))
@@ -115,7 +124,7 @@ def _hole(catalogue: Catalogue, value: bool) -> Array:
 def _where(catalogue: Catalogue, marker: Callable[[Array], Array]) -> Array:
     if not callable(marker):
         raise TypeError(
-            f"where must be a function of points, as `lambda x: x[0] > 0`, not {marker!r}. "
+            f"where must be a function of points, such as `lambda x: x[0] > 0`, not {marker!r}. "
             "For the face at a point, use near=."
         )
     return 1 - catalogue.share_marked(marker)
@@ -132,16 +141,17 @@ _MISSES: dict[str, Callable[[Catalogue, Any], Array]] = {
 
 
 def _snapped(off: Array, tolerance: float, noise: Array | float) -> Array:
-    """Misses below two. Of the values within the tolerance only the closest counts.
+    """Turn deviations into misses below two. Only the closest value within tolerance gets zero.
 
-    So a rounded figure finds its face, and yet not both sides of a thin sheet.
+    So a rounded number finds its face, but does not select both sides of a thin sheet. Values
+    within ``noise`` of the closest one count as equal to it.
     """
     miss = np.where(np.isnan(off), 1.5, np.tanh(off))
     return np.where(miss <= np.minimum(tolerance, miss.min() + noise), 0.0, miss)
 
 
 def _nearest(catalogue: Catalogue, names: dict[int, str], point: Array, among: Array) -> Array:
-    """The face that is nearest to a point, with the other parts of its surface. Collective."""
+    """Return a mask of the face nearest to a point and the rest of its surface. Collective."""
     traits = catalogue.traits
     distance, error = catalogue.distances(point, among)
     best = distance.argmin()
@@ -163,7 +173,7 @@ def _number(name: str, value: object, expected: str) -> float:
 
 
 def _vector(traits: Traits, name: str, value: npt.ArrayLike) -> Array:
-    """A user's point or direction, ``(gdim,)``. In 2D it may have a third component."""
+    """Check a user's point or direction, and return it as ``(gdim,)``. In 2D, a z is dropped."""
     gdim = len(traits.low)
     vector = np.asarray(value)
     is_real = vector.dtype.kind in "iuf" and np.isfinite(vector).all()
@@ -177,7 +187,7 @@ def _shown(value: object) -> str:
 
 
 def _candidates(traits: Traits, miss: Array) -> Array:
-    """The faces with the least misses. Of those that are alike, one stands for all."""
+    """Return the faces with the smallest misses, listing only one of each set of similar faces."""
     order = np.argsort(traits.tags, kind="stable")
     kinds = np.unique(traits.kinds, return_inverse=True)[1]
     radii = np.nan_to_num(np.log(traits.radii).round(3))

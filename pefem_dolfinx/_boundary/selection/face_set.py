@@ -1,4 +1,4 @@
-"""What ``MeshData.faces`` returns."""
+"""The selection of faces that ``MeshData.faces`` returns."""
 
 import zlib
 from typing import Any
@@ -12,14 +12,21 @@ from ..._support.tables import Tabular
 from .catalogue import Catalogue
 from .traits import Traits
 
-_FIRST_ID = 2**30  # far from any tag, since a ds(tag) without data borrows those of its form
+# Subdomain ids start far above any tag, since a ds(tag) without subdomain data uses the data of the
+# other ds terms in its form.
+_FIRST_ID = 2**30
 
 
 class FaceSet(Tabular):
-    """Some faces of the outer boundary, from :meth:`MeshData.faces`.
+    """A set of faces of the outer boundary, selected by :meth:`MeshData.faces`.
 
-    ``a | b`` has the faces of both, ``a - b`` those of ``a`` alone, and ``len(a)`` counts them.
-    Print it, or show it in Jupyter, for a table. None of this is collective.
+    Pass it as the ``facets`` of a boundary condition or of ``reaction``, or integrate over it with
+    :attr:`ds`. ``a | b`` is the union of two sets, ``a - b`` is their difference, and ``len(a)`` is
+    the number of faces. Print a set, or display it in Jupyter, for a table of its faces. None of
+    these operations is collective.
+
+    ``|`` and ``-`` raise ``ValueError`` if the sets belong to different meshes or boundaries, and
+    ``-`` also if no face is left.
     """
 
     def __init__(self, catalogue: Catalogue, names: dict[int, str], chosen: Array) -> None:
@@ -34,20 +41,21 @@ class FaceSet(Tabular):
 
     @property
     def facets(self) -> Array:
-        """The facets that this rank owns, sorted. A condition or ``reaction`` takes them."""
+        """The sorted indices of the facets of these faces that this rank owns."""
         return self._catalogue.eta.facets.indices[self._index]
 
     @property
     def tags(self) -> tuple[int, ...]:
-        """The facet tags on these faces. A physical group may reach beyond them."""
+        """The sorted facet tags of these faces. Other faces may have the same tags."""
         return tuple(sorted(set(self._catalogue.traits.tags[self._chosen].tolist()) - {-1}))
 
     @property
     def ds(self) -> ufl.Measure:
-        """The measure over these faces. A form may have several, beside other ``ds`` terms."""
+        """The UFL measure over these faces. A form may mix several with other ``ds`` terms."""
         facets = self._catalogue.eta.facets
         domains = self._catalogue.domains
-        # The number follows from the faces, so ranks agree on it whatever else each has asked for.
+        # The id depends only on the faces, so all ranks agree on it, whichever other measures each
+        # rank has created.
         number = _FIRST_ID + zlib.crc32(self._chosen.tobytes()) % _FIRST_ID
         if number not in dict(domains):
             pairs = np.column_stack([facets.cells, facets.local])[self._index]
@@ -56,6 +64,7 @@ class FaceSet(Tabular):
 
     @property
     def _index(self) -> Array:
+        """The positions of the selected facets among the boundary's facets."""
         return self._catalogue.outer[self._chosen[self._catalogue.faces]]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -70,7 +79,7 @@ class FaceSet(Tabular):
     def __sub__(self, other: "FaceSet") -> "FaceSet":
         left = self._chosen & ~mask_of(other, self._catalogue)
         if not left.any():
-            raise ValueError("No face is left: the second set holds all faces of the first.")
+            raise ValueError("No face is left: the second set contains all faces of the first.")
         return FaceSet(self._catalogue, self._names, left)
 
     def _table(self) -> list[list[str]]:
@@ -81,7 +90,7 @@ class FaceSet(Tabular):
 
 
 def mask_of(faces: FaceSet, catalogue: Catalogue) -> Array:
-    """Which faces of a catalogue are in a user's set, after checking that it is one of its own."""
+    """Check that a user's set belongs to a catalogue, and return the mask of its faces."""
     if not isinstance(faces, FaceSet):
         raise TypeError(
             f"Expected faces, not a {type(faces).__name__}. Select them with data.faces(...), "
@@ -96,7 +105,7 @@ def mask_of(faces: FaceSet, catalogue: Catalogue) -> Array:
 
 
 def table(traits: Traits, names: dict[int, str], faces: Array) -> list[list[str]]:
-    """The headings, and a line for each face."""
+    """Return the rows of a table of faces: the headings, and then one row for each face."""
     lines = [["tag", "kind", "radius", "centre", "normal"]]
     for face in faces.tolist():
         tag = traits.tags[face]
@@ -115,10 +124,10 @@ def table(traits: Traits, names: dict[int, str], faces: Array) -> list[list[str]
 
 
 def titled(tag: int, names: dict[int, str]) -> str:
-    """A tag, with its name if it has one."""
+    """Format a tag, followed by its name if it has one."""
     return f"{tag}: {names[tag]}" if tag in names else str(tag)
 
 
 def _rounded(traits: Traits, x: Array) -> Array:
-    """Coordinates to the digits that a selection needs. Adding zero turns -0 into 0."""
+    """Round coordinates to the digits that a selection needs. Adding zero turns -0 into 0."""
     return x.round(3 - int(np.floor(np.log10(traits.size / 2)))) + 0.0

@@ -7,21 +7,23 @@ import numpy as np
 from ..._support.arrays import Array, components, dot, matches, norm
 from ..mapping.faces import FLAT
 
-_SHARP = np.cos(np.radians(20))  # between the normals of a curved mesh's facets, where they touch
+# Facets of a curved mesh meet at a sharp edge if the cosine between their normals at a shared point
+# is smaller.
+_SHARP = np.cos(np.radians(20))
 _COPLANAR = 1e-4
 
 
 class Skin(NamedTuple):
-    """The outer facets. The last axis of each array runs over them.
+    """The data of the outer facets. The last axis of each array runs over the facets.
 
     Attributes:
         tags: The facet tag, or -1.
-        labels: The face of the boundary's map. All that belong to none are ``FLAT``.
-        curved: Whether the facet stands for a curved face.
-        areas: Its measure.
-        vertices: Their coordinates, ``(gdim, tdim, facets)``.
-        x: Points of the true boundary, ``(gdim, points, facets)``.
-        n: The outward normals there.
+        labels: The facet's label in the boundary's map, which is ``FLAT`` if it is on no face.
+        curved: Whether the facet approximates a curved face.
+        areas: The measure of the facet, up to a constant factor.
+        vertices: The coordinates of its vertices, ``(gdim, tdim, facets)``.
+        x: Sample points on the true boundary, ``(gdim, points, facets)``.
+        n: The outward normals at those points.
     """
 
     tags: Array
@@ -34,9 +36,9 @@ class Skin(NamedTuple):
 
 
 def neighbours(skin: Skin) -> Array:
-    """The pairs ``(2, n)`` of facets that share an edge, or in 2D a vertex.
+    """Return the pairs ``(2, n)`` of facets that share an edge, or in 2D a vertex.
 
-    Vertices are told by their coordinates, since a cut mesh has several copies of some.
+    Vertices are identified by their coordinates, since a cut mesh has duplicated vertices.
     """
     gdim = len(skin.vertices)
     numbers = np.unique(skin.vertices.T.reshape(-1, gdim), axis=0, return_inverse=True)[1]
@@ -47,14 +49,14 @@ def neighbours(skin: Skin) -> Array:
 
 
 def face_numbers(skin: Skin, pairs: Array, *, labelled: bool, flat_strays: bool) -> Array:
-    """The face of each facet: a smooth and connected piece with one tag.
+    """Return the face number of each facet. A face is a smooth, connected piece with one tag.
 
     Args:
-        skin: The facets.
-        pairs: Their neighbours.
-        labelled: Whether each label but ``FLAT`` stands for one smooth surface.
-        flat_strays: Whether a ``FLAT`` facet beside a face of its tag is a part of that face. One
-            with a lower label always is.
+        skin: The outer facets.
+        pairs: The pairs of neighbouring facets.
+        labelled: Whether each label other than ``FLAT`` identifies one smooth surface.
+        flat_strays: Whether a ``FLAT`` facet beside a face with the same tag belongs to that face.
+            A facet whose label is below ``FLAT``, such as ``STRAIGHT``, always does.
     """
     pairs = pairs[:, skin.tags[pairs[0]] == skin.tags[pairs[1]]]
     a, b = pairs
@@ -72,7 +74,7 @@ def face_numbers(skin: Skin, pairs: Array, *, labelled: bool, flat_strays: bool)
 
 
 def _with_strays(faces: Array, loose: Array, pairs: Array, cosine: Array) -> Array:
-    """Give the loose facets, which were left straight, to the face that they continue best."""
+    """Add each ``loose`` facet, which was left straight, to the face it joins most smoothly."""
     faces = faces.copy()
     loose = loose.copy()
     stray, host = np.hstack([pairs, pairs[::-1]])[:, np.argsort(-np.tile(cosine, 2))]

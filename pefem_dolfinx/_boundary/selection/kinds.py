@@ -1,7 +1,7 @@
-"""Tell the kind and the radius of a face from points on it and their normals.
+"""Recognise the kind and the radius of a face from points on it and their normals.
 
-The class of a face's shape does not tell: a cylinder may come as a spline, as a level set or as the
-facets of a curved mesh.
+The class of a face's shape is not enough: a cylinder may be given as a spline, as a level set or as
+the facets of a curved mesh.
 """
 
 from collections.abc import Callable
@@ -15,23 +15,25 @@ KINDS = {
     2: ("line", "circle", "other"),
     3: ("plane", "cylinder", "sphere", "cone", "torus", "other"),
 }
-"""By the dimension of the mesh, from the simplest to the most general."""
+"""The kinds of face for each mesh dimension, from the simplest to the most general."""
 
-_EXACT, _ROUGH = 2e-3, 4e-2  # the misfit that a kind may have, over the spread of the normals
-_LEVEL = 1e-3  # the normals of a plane spread by less
-_MOST = 0.85  # the share of the points that a fit is made from, and that must fit a rough face
-_NEARLY_ALL = 0.98  # and the share that must fit an exact one
+# The misfit that is allowed on an exact and on a rough face, divided by the spread of the normals.
+_EXACT = 2e-3
+_ROUGH = 4e-2
+_FLAT_SPREAD = 1e-3  # a face is flat if its normals spread by less than this
+_MOST = 0.85  # the fraction of the points that a fit uses, and that must fit on a rough face
+_NEARLY_ALL = 0.98  # the fraction of the points that must fit on an exact face
 
 
 class KindFit(NamedTuple):
-    """The ``radius`` of a surface or NaN, and each point's ``misfit`` as an angle, ``(n,)``."""
+    """A fitted surface's ``radius`` or NaN, and each point's ``misfit`` as an angle, ``(n,)``."""
 
     radius: float
     misfit: Array
 
 
 def recognise(x: Array, n: Array, *, rough: bool) -> tuple[str, float]:
-    """The simplest kind that most points fit, and its radius or NaN.
+    """Return the simplest kind of surface that most points fit, and its radius or NaN.
 
     Args:
         x: Points of the face, ``(gdim, n)``.
@@ -40,41 +42,42 @@ def recognise(x: Array, n: Array, *, rough: bool) -> tuple[str, float]:
     """
     x = x - x.mean(1, keepdims=True)
     share = _MOST if rough else _NEARLY_ALL
-    spread = _bound(norm(n - np.median(n, axis=1, keepdims=True)), share)
-    if spread < _LEVEL:
+    spread = _quantile(norm(n - np.median(n, axis=1, keepdims=True)), share)
+    if spread < _FLAT_SPREAD:
         return KINDS[len(x)][0], np.nan
     size = np.abs(x).max()
     found = {}
     for kind in KINDS[len(x)][1:-1]:
         radius, misfit = _trimmed(_FITS[kind], x / size, n)
-        found[kind] = size * radius, _bound(misfit, share)
+        found[kind] = size * radius, _quantile(misfit, share)
         if found[kind][1] < 1e-8:
             break
-    # A kind that is more general wins only if it fits far better, as a cone with a slight draft.
+    # A more general kind is chosen only if it fits far better, as a cone does on a cylinder with a
+    # slight draft angle.
     least = min(misfit for _, misfit in found.values())
     limit = min((_ROUGH if rough else _EXACT) * min(spread, 1), max(5 * least, 1e-6))
     fitting = ((kind, radius) for kind, (radius, misfit) in found.items() if misfit <= limit)
     return next(fitting, ("other", np.nan))
 
 
-def _bound(misfit: Array, share: float) -> float:
-    """The bound that this share of the points keeps."""
+def _quantile(misfit: Array, share: float) -> float:
+    """Return the misfit that the fraction ``share`` of the points does not exceed."""
     rank = int(share * len(misfit))
     return float(np.partition(misfit, rank)[rank])
 
 
 def _trimmed(fit: Callable[[Array, Array, Array], KindFit], x: Array, n: Array) -> KindFit:
-    """Fit again without the worst points, so that a few stray facets do no harm."""
+    """Repeat a fit without its worst points, so that a few outlying facets do not affect it."""
     result = fit(x, n, np.ones(x.shape[1], dtype=bool))
     for _ in range(3):
         if result.misfit.max() < 1e-8:
             break
-        result = fit(x, n, result.misfit <= _bound(result.misfit, _MOST))
+        result = fit(x, n, result.misfit <= _quantile(result.misfit, _MOST))
     return result
 
 
 def _ball(x: Array, n: Array, used: Array) -> KindFit:
-    """A circle or a sphere."""
+    """Fit a circle or a sphere."""
     r = x - _centre(x[:, used])
     radius = float(norm(r[:, used]).mean())
     signed = np.copysign(max(radius, 1e-12), dot(r, n)[used].sum())
@@ -82,59 +85,61 @@ def _ball(x: Array, n: Array, used: Array) -> KindFit:
 
 
 def _cylinder(x: Array, n: Array, used: Array) -> KindFit:
-    """Its normals are square to the axis, and it looks like a circle from there."""
+    """Fit a cylinder: its normals are perpendicular to the axis, and its section is a circle."""
     frame = _principal(n[:, used])
     radius, misfit = _ball(frame[1:] @ x, frame[1:] @ n, used)
     return KindFit(radius, np.hypot(misfit, frame[0] @ n))
 
 
 def _cone(x: Array, n: Array, used: Array) -> KindFit:
-    """Its normals meet the axis, all at one angle."""
+    """Fit a cone: its normal lines meet the axis, all at the same angle."""
     axis = _principal(n[:, used] - n[:, used].mean(1, keepdims=True))[0]
     _, (_, slope), twist = _meridian(x, n, used, axis)
     return KindFit(np.nan, np.hypot(twist, slope - slope[used].mean()))
 
 
 def _torus(x: Array, n: Array, used: Array) -> KindFit:
-    """Its normals meet the axis, and its meridian is a circle, whose radius counts."""
+    """Fit a torus: its normal lines meet the axis. The radius is that of its circular meridian."""
     # A normal line meets the axis of direction a and moment b if a · (x × n) + b · n = 0.
     moments = cross(x, n)[:, used]
     normals = n[:, used]
-    beyond_b = moments - _solved(normals, moments.T).T @ normals
+    beyond_b = moments - _least_squares(normals, moments.T).T @ normals
     points, directions, twist = _meridian(x, n, used, _principal(beyond_b)[0])
     radius, misfit = _ball(points, directions, used)
     return KindFit(radius, np.hypot(twist, misfit))
 
 
 def _meridian(x: Array, n: Array, used: Array, axis: Array) -> tuple[Array, Array, Array]:
-    """Cylindrical coordinates around the line of this direction that the normals pass closest.
+    """Convert points and normals to cylindrical coordinates.
+
+    The coordinate axis is the line of direction ``axis`` that passes closest to the normal lines.
 
     Returns:
-        The radial and axial parts ``(2, n)`` of the points, those of the normals, and the normals'
-        parts around the axis.
+        The radial and axial components ``(2, n)`` of the points, those of the normals, and the
+        azimuthal components of the normals.
     """
     a = axis[:, None]
     around = cross(a, n)[:, used]
-    r = x - _solved(np.hstack([around, a]), np.append(dot(around, x[:, used]), 0))[:, None]
+    r = x - _least_squares(np.hstack([around, a]), np.append(dot(around, x[:, used]), 0))[:, None]
     radial = unit(r - a * (axis @ r))
     points, normals = (np.array([dot(v, radial), axis @ v]) for v in (r, n))
     return points, normals, dot(n, cross(a, radial))
 
 
 def _centre(x: Array) -> Array:
-    """That of the best circle or sphere, ``(gdim, 1)``, since ``|x|² = 2 c·x + const``."""
+    """Return the centre ``(gdim, 1)`` of the best circle or sphere, from ``|x|² = 2 c·x + k``."""
     mean = x.mean(1, keepdims=True)
     squares = dot(x - mean, x - mean)
-    return mean + _solved(2 * (x - mean), squares - squares.mean())[:, None]
+    return mean + _least_squares(2 * (x - mean), squares - squares.mean())[:, None]
 
 
 def _principal(vectors: Array) -> Array:
-    """As rows, the directions of which the vectors ``(3, n)`` have least, more and most."""
+    """Return the principal directions of the vectors ``(3, n)`` as rows, the weakest first."""
     return np.linalg.eigh(vectors @ vectors.T)[1].T
 
 
-def _solved(columns: Array, values: Array) -> Array:
-    """The ``c`` that brings ``c · columns[:, i]`` closest to ``values[i]``."""
+def _least_squares(columns: Array, values: Array) -> Array:
+    """Return the least-squares solution ``c`` of ``c · columns[:, i] = values[i]``."""
     return np.linalg.lstsq(columns.T, values, rcond=1e-10)[0]
 
 

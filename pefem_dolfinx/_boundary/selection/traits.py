@@ -1,4 +1,4 @@
-"""What faces are chosen by: their kind, radius and place. It is found on one rank."""
+"""Compute, on one rank, the properties by which faces are selected: kind, radius and position."""
 
 from typing import NamedTuple
 
@@ -8,23 +8,26 @@ from ..._support.arrays import Array, components, dot, groups, norm, unit
 from .grouping import Skin
 from .kinds import KINDS, recognise
 
-_OPEN = 0.72  # the length of a hole's mean normal is less: 0.64 for half a turn, 0.9 for a quarter
-_LEVEL = 0.99  # that of a face of straight facets is more, unless they stand for a curved one
-_POINTS = 600  # to recognise a surface by; more add nothing
+# The mean normal of a hole is shorter than this. Its length is 0.64 for half a turn, and 0.9 for a
+# quarter turn.
+_HOLE_NORMAL = 0.72
+_FLAT_NORMAL = 0.99  # a face with no curved facets is flat if its mean normal is longer than this
+_POINTS = 600  # the number of points from which a surface is recognised; more do not help
 
 
 class Traits(NamedTuple):
-    """The last axis of each array runs over the faces.
+    """The properties of all faces. The last axis of each array runs over the faces.
 
     Attributes:
         tags: The facet tag, or -1.
         kinds: One of ``KINDS``.
         radii: The radius, or NaN.
-        wholes: A number that adjoining parts of one round surface share.
-        holes: Whether that whole is concave, and goes about half way around or further.
+        wholes: The number of the whole surface that the face is part of. Adjoining parts of one
+            round surface, such as the halves of a bore, have the same number.
+        holes: Whether that whole surface is concave and spans about half a turn or more.
         normals: The outward normal of a flat face, or NaN: ``(gdim, faces)``.
-        low: The lower corner of the box around it, ``(gdim, faces)``.
-        high: The upper corner.
+        low: The lower corner of the face's bounding box, ``(gdim, faces)``.
+        high: The upper corner of that box.
     """
 
     tags: Array
@@ -38,23 +41,24 @@ class Traits(NamedTuple):
 
     @property
     def centres(self) -> Array:
-        """The middle of the box around each face, ``(gdim, faces)``."""
+        """The centre of each face's bounding box, ``(gdim, faces)``."""
         return (self.low + self.high) / 2
 
     @property
     def size(self) -> float:
-        """The diagonal of the box around the part."""
+        """The diagonal of the part's bounding box."""
         return float(norm(self.high.max(1) - self.low.min(1)))
 
 
 def describe(skin: Skin, faces: Array, pairs: Array, inner: Array, *, rough: bool) -> Traits:
-    """The traits of all faces.
+    """Compute the properties of all faces.
 
     Args:
-        skin: The facets.
-        faces: The face of each.
-        pairs: Their neighbours.
-        inner: Which of a facet's points to fit. Not its vertices, as one may be a cone's tip.
+        skin: The outer facets.
+        faces: The face of each facet.
+        pairs: The pairs of neighbouring facets.
+        inner: A mask of the sample points of a facet to use in the fits. It leaves out the
+            vertices, since a vertex may be the tip of a cone.
         rough: Whether the true boundary only approximates the part.
     """
     gdim = len(skin.x)
@@ -65,7 +69,8 @@ def describe(skin: Skin, faces: Array, pairs: Array, inner: Array, *, rough: boo
     members = {face: curved[part] for face, part in groups(faces[curved])}
 
     def kind_of(*some: int) -> tuple[str, float]:
-        """Each face gives as many points, or a small one would pass for stray facets."""
+        """Recognise the kind and the radius of the union of some faces."""
+        # Take equally many points from each face, or a small face would be discarded as outliers.
         each = _POINTS // len(some)
         points, normals = (
             np.hstack([_evenly(a[..., members[face]], each) for face in some]) for a in (x, n)
@@ -73,7 +78,7 @@ def describe(skin: Skin, faces: Array, pairs: Array, inner: Array, *, rough: boo
         return recognise(points, normals, rough=rough)
 
     normals = _means(n.mean(1), skin.areas, faces)
-    kinds = np.where(norm(normals) > _LEVEL, KINDS[gdim][0], "other").astype(object)
+    kinds = np.where(norm(normals) > _FLAT_NORMAL, KINDS[gdim][0], "other").astype(object)
     radii = np.full(count, np.nan)
     for face in members:
         kinds[face], radii[face] = kind_of(face)
@@ -100,13 +105,13 @@ def describe(skin: Skin, faces: Array, pairs: Array, inner: Array, *, rough: boo
 
 
 def _evenly(values: Array, count: int) -> Array:
-    """So many of the values ``(gdim, points, facets)``, from all over: ``(gdim, count)``."""
+    """Pick ``count`` evenly spread values from ``(gdim, points, facets)``, as ``(gdim, count)``."""
     listed = values.reshape(len(values), -1, order="F")
     return listed[:, np.arange(count) * listed.shape[1] // count]
 
 
 def _alike(pairs: Array, kinds: Array, radii: Array, gdim: int) -> Array:
-    """Of some pairs ``(2, n)`` of faces, those that may be parts of one round surface."""
+    """Return those pairs ``(2, n)`` of faces that may be parts of one round surface."""
     a, b = pairs
     is_round = np.isin(kinds[a], KINDS[gdim][1:-1])
     same_radius = np.isclose(radii[a], radii[b], rtol=0.01, atol=0, equal_nan=True)
@@ -114,13 +119,13 @@ def _alike(pairs: Array, kinds: Array, radii: Array, gdim: int) -> Array:
 
 
 def _encloses(x: Array, n: Array, areas: Array, surfaces: Array) -> Array:
-    """Whether each surface's normals point at its middle, from so many sides that they cancel."""
+    """Return whether each surface is a hole: its normals point to its centre and largely cancel."""
     centres = _means(x.mean(1), areas, surfaces)
     outward = dot(x - centres[:, None, surfaces], n).mean(0, keepdims=True)  # (1, facets)
     is_concave = _means(outward, areas, surfaces)[0] < 0
-    return is_concave & (norm(_means(n.mean(1), areas, surfaces)) < _OPEN)
+    return is_concave & (norm(_means(n.mean(1), areas, surfaces)) < _HOLE_NORMAL)
 
 
 def _means(values: Array, areas: Array, sets: Array) -> Array:
-    """The mean of each row of ``(m, facets)`` over each set of facets: ``(m, sets)``."""
+    """Average each row of ``(m, facets)`` by area over each set of facets, giving ``(m, sets)``."""
     return np.array([np.bincount(sets, areas * row) for row in values]) / np.bincount(sets, areas)
