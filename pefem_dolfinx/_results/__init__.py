@@ -1,1 +1,1 @@
-"""Answers on the true domain: integrals, point values and curved output."""
+"""Results on the true domain: integrals, point values and curved output."""

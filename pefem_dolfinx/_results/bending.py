@@ -1,4 +1,4 @@
-"""Let the inside of a curved cell follow its facet, so that thin layers do not fold over."""
+"""Move the inner nodes of a curved cell along with its facet, so that thin layers do not fold."""
 
 import basix
 import numpy as np
@@ -18,12 +18,12 @@ _FACETS_AT_ONCE = 512
 def inner_shifts(
     record: BoundaryRecord, curved: mesh.Mesh, element: basix.finite_element.FiniteElement
 ) -> Array:
-    """How to move the nodes that are on no surface, ``(gdim, nodes)``. Collective.
+    """Compute the shift ``(gdim, nodes)`` of the nodes on no boundary or interface. Collective.
 
     Args:
         record: The boundary.
-        curved: Its mesh at a higher degree.
-        element: The coordinate element of that.
+        curved: The boundary's mesh with a geometry of higher degree.
+        element: The coordinate element of ``curved``.
     """
     surfaces = Surfaces(record)
     facets = record.facets
@@ -45,16 +45,19 @@ def inner_shifts(
 
 
 def _shear(record: BoundaryRecord, index: Array, local: int, lam: Array) -> Array:
-    """η − ξ beneath points of cells, less the linear part that would move the opposite vertex.
+    """Extend η − ξ from facets into their cells, so that it vanishes at the opposite vertex.
+
+    Each point takes η − ξ from the point of the facet beneath it. The linear part that would move
+    the opposite vertex is subtracted.
 
     Args:
         record: The boundary.
-        index: Some of its facets.
-        local: Their number within their cells.
-        lam: The barycentric coordinates of the points, ``(points, tdim + 1)``.
+        index: Positions among its facets.
+        local: The local index of these facets in their cells, which is the same for all.
+        lam: The barycentric coordinates of the points in the cell, ``(points, tdim + 1)``.
 
     Returns:
-        Shape ``(gdim, facets, points)``.
+        The shifts, ``(gdim, facets, points)``.
     """
     facets = record.facets
     tdim = record.facets.tdim
@@ -69,7 +72,7 @@ def _shear(record: BoundaryRecord, index: Array, local: int, lam: Array) -> Arra
 def _on_surfaces(
     surfaces: Surfaces, curved: mesh.Mesh, element: basix.finite_element.FiniteElement
 ) -> Array:
-    """Which nodes are on the boundary or on an interface, cut or not. Collective."""
+    """Return a mask of the nodes on the boundary or on an interface, cut or not. Collective."""
     facets = surfaces.facets
     geometry = curved.geometry
     on_facet = np.array(element.entity_closure_dofs[facets.tdim - 1])  # (facets of a cell, nodes)

@@ -1,4 +1,4 @@
-"""A curved copy of the mesh, for pictures."""
+"""Functions on a curved copy of the mesh, for visualisation."""
 
 from weakref import WeakKeyDictionary
 
@@ -25,36 +25,62 @@ _curved_meshes: WeakKeyDictionary[BoundaryRecord, dict[int, mesh.Mesh]] = WeakKe
 
 
 def to_curved(u: fem.Function | Expr, boundary: TrueBoundary) -> fem.Function:
-    """The function on a copy of the mesh whose boundary nodes are on the true boundary. Collective.
+    """Interpolate a function onto a curved copy of the mesh, for visualisation. Collective.
 
-    The copy has the degree of ``u``, and at least 2. It is meant for ``VTXWriter``, ``VTKFile`` and
-    PyVista; compute with ``u`` itself. All copies of one degree share their mesh. After
-    :func:`split_regions` each side of a cut has its own nodes on the true interface.
+    The boundary nodes of the copy lie on the true boundary. Its geometry has the degree of ``u``,
+    but at least 2, and all results of one degree share one mesh. After :func:`split_regions`, each
+    side of a cut has its own nodes on the true interface. The result is meant for ``VTXWriter``,
+    ``VTKFile`` and PyVista. Use ``u`` itself for computations.
 
     Args:
-        u: A function that is not mixed, or a UFL expression such as ``curl(E)`` or a part from
-            ``ufl.split``. An expression has the highest degree of the functions in it.
-        boundary: The true boundary.
+        u: A ``Function`` that is not mixed, or a UFL expression such as ``curl(E)`` or a part from
+            ``ufl.split``. The degree of an expression is the highest degree of its functions.
+        boundary: The true boundary of the mesh of ``u``.
 
     Returns:
-        A Lagrange function if ``u`` is one. Otherwise a DG function, which keeps the jumps.
+        A ``Function`` on the curved mesh. It is a Lagrange function if ``u`` is one, and otherwise
+        a DG function, which keeps the jumps between cells.
+
+    Raises:
+        TypeError: If ``u`` is a mixed function or is not a UFL expression, or ``boundary`` is not a
+            :class:`TrueBoundary`.
+        ValueError: If ``u`` contains a test or trial function or a function on another mesh, or the
+            mesh has moved since ``boundary`` was created.
+        NotImplementedError: If an element or a UFL operator in ``u`` is not supported.
+
+    Example:
+        The curved mesh has all its boundary nodes on the unit circle, where r² = 1.
+
+        >>> data = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.5)
+        >>> u = fem.Function(fem.functionspace(data.mesh, ("Lagrange", 2)))
+        >>> u.interpolate(lambda x: x[0] ** 2 + x[1] ** 2)
+        >>> curved = pefem.to_curved(u, data.boundary)  # ready for dolfinx.io.VTXWriter
+        >>> V = curved.function_space
+        >>> dofs = fem.locate_dofs_topological(V, 1, data.faces("circle").facets)
+        >>> values = np.concatenate(MPI.COMM_WORLD.allgather(curved.x.array[dofs]))
+        >>> print(f"{values.min():.8f} {values.max():.8f}")
+        1.00000000 1.00000000
     """
     record = unpack(boundary)
-    whole = isinstance(u, fem.Function)
-    if not isinstance(u, Expr) or (whole and u.ufl_element().is_mixed):
+    is_function = isinstance(u, fem.Function)
+    if not isinstance(u, Expr) or (is_function and u.ufl_element().is_mixed):
         raise TypeError(
-            "to_curved takes one Function that is not mixed, or a UFL expression. Pass w.sub(i) "
-            "for a part of a mixed one."
+            "to_curved takes a single Function that is not mixed, or a UFL expression. For a "
+            "mixed Function w, pass each w.sub(i) separately."
         )
     functions = extract_coefficients(u)
     check_functions(functions, record.mesh)
     program = Program.of_expression(u)
     used = [field for f in functions for field in fields(f.ufl_element())]
     degree = max([2, *(field.degree for field in used)])
-    continuous = whole and used[0].facet_nodes.size > 0 and not isinstance(used[0], PiolaField)
+    continuous = (
+        is_function and used[0].facet_nodes.size > 0 and not isinstance(used[0], PiolaField)
+    )
     curved = curved_mesh(record, degree)
     V = fem.functionspace(curved, ("Lagrange" if continuous else "DG", degree, u.ufl_shape or None))
-    result = fem.Function(V, name=u.name if whole else None, dtype=u.dtype if whole else SCALAR)
+    result = fem.Function(
+        V, name=u.name if is_function else None, dtype=u.dtype if is_function else SCALAR
+    )
 
     cells = owned_cells(curved)
     nodes = V.dofmap.list[cells]
@@ -68,7 +94,7 @@ def to_curved(u: fem.Function | Expr, boundary: TrueBoundary) -> fem.Function:
 
 
 def _node_positions(V: fem.FunctionSpace, cells: Array, degree: int) -> Array:
-    """Where the nodes of a space on a mesh of this degree are: ``(gdim, cells, nodes)``."""
+    """Return the coordinates ``(gdim, cells, nodes)`` of V's nodes on a mesh of this degree."""
     geometry = V.mesh.geometry
     tdim = V.mesh.topology.dim
     table = _geometry_element(tdim, degree).tabulate(0, V.element.interpolation_points)
@@ -83,7 +109,7 @@ def _geometry_element(tdim: int, degree: int) -> basix.finite_element.FiniteElem
 
 
 def curved_mesh(record: BoundaryRecord, degree: int) -> mesh.Mesh:
-    """The mesh at a higher degree, with its boundary nodes moved to η. Collective."""
+    """Return a cached copy of the mesh of this degree, with boundary nodes at η. Collective."""
     made = _curved_meshes.setdefault(record, {})
     if degree in made:
         return made[degree]
@@ -92,7 +118,8 @@ def curved_mesh(record: BoundaryRecord, degree: int) -> mesh.Mesh:
     curved = fem.interpolate_geometry(facets.mesh, fem.coordinate_element(element))
     geometry = curved.geometry
     tdim = facets.tdim
-    nodes, shifts = [np.zeros(0, np.int64)], [np.zeros((tdim, 0))]  # a rank may have no facet
+    nodes = [np.zeros(0, np.int64)]  # a rank may have no facet
+    shifts = [np.zeros((tdim, 0))]
     with collective(curved.comm):
         for local, index in groups(facets.local):
             # The element's nodes on this facet of the cell, and their coordinates in the facet.

@@ -21,23 +21,43 @@ _POINTS_AT_ONCE = 16384
 def evaluate(
     expr: Expr, points: npt.ArrayLike, boundary: TrueBoundary, *, outside: str = "raise"
 ) -> Array:
-    """The values of a function or UFL expression anywhere in the true domain. Collective.
+    """Evaluate a function or UFL expression at points of the true domain. Collective.
 
-    Points may lie on the true boundary, and between it and the mesh. Each rank gets the values at
+    Points may lie on the true boundary, or between it and the mesh. Each rank gets the values at
     the points that it passed; the ranks may pass the same points or different ones. A point that
-    several cells share gets the value of one of them, and of the same one on any number of ranks.
+    several cells share is evaluated in one of them, and that choice does not depend on the number
+    of ranks.
 
-    After :func:`split_regions` a point belongs to the region that the true interfaces put it in.
-    A point on an interface belongs to the side ``"+"``, which has the lower cell tag.
+    After :func:`split_regions`, the true interfaces determine the region of a point. A point on an
+    interface belongs to the side ``"+"``, which has the lower cell tag.
 
     Args:
         expr: A ``Function``, or a UFL expression such as a stress.
-        points: Shape ``(n, 3)``, or ``(n, 2)`` in 2D.
-        boundary: The true boundary.
-        outside: For points outside the true domain, ``"raise"`` an error or give ``"nan"``.
+        points: The points, one in each row: shape ``(n, 3)``, or also ``(n, 2)`` in 2D.
+        boundary: The true boundary of the mesh.
+        outside: What to do with points outside the true domain: ``"raise"`` raises an error, and
+            ``"nan"`` returns NaN for them.
 
     Returns:
-        An array of shape ``(n, *expr.ufl_shape)``.
+        The values, as an array of shape ``(n, *expr.ufl_shape)``.
+
+    Raises:
+        TypeError: If ``boundary`` is not a :class:`TrueBoundary`.
+        ValueError: If a point is outside the true domain and ``outside`` is ``"raise"``, ``points``
+            or ``outside`` is invalid, ``expr`` contains a test or trial function or a function on
+            another mesh, or the mesh has moved since ``boundary`` was created.
+        NotImplementedError: If an element or a UFL operator in ``expr`` is not supported.
+
+    Example:
+        Evaluate r² inside the unit disk, on its true boundary, and outside it.
+
+        >>> data = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.5)
+        >>> u = fem.Function(fem.functionspace(data.mesh, ("Lagrange", 2)))
+        >>> u.interpolate(lambda x: x[0] ** 2 + x[1] ** 2)
+        >>> points = [(0.5, 0.0), (0.6, 0.8), (2.0, 0.0)]
+        >>> values = pefem.evaluate(u, points, data.boundary, outside="nan")
+        >>> print(*(f"{value:.8f}" for value in values))
+        0.25000000 1.00000000 nan
     """
     record = unpack(boundary)
     if outside not in ("raise", "nan"):
@@ -51,7 +71,7 @@ def evaluate(
     with collective(comm):
         mine = _checked_points(points, gdim)
 
-    # All ranks work on all distinct points, and each fills in the values that its cells have.
+    # All ranks work on all distinct points, and each fills in the values in its own cells.
     everyone = comm.allgather(mine)
     x, position = np.unique(np.vstack(everyone), axis=0, return_inverse=True)
     values = np.zeros((len(x), int(np.prod(expr.ufl_shape))), dtype=SCALAR)
@@ -68,7 +88,8 @@ def evaluate(
     if outside == "raise" and missing.any():
         raise ValueError(
             f"The point {place(x[missing][0, :gdim])} is outside the true domain "
-            f'({missing.sum()} of {len(x)} are). Check the points, or pass outside="nan".'
+            f"({missing.sum()} of {len(x)} points are outside). Check the points, or pass "
+            'outside="nan".'
         )
     values = comm.allreduce(values)
     values[missing] = np.nan
@@ -78,7 +99,7 @@ def evaluate(
 
 
 def _checked_points(points: npt.ArrayLike, gdim: int) -> Array:
-    """The user's points, with the shape ``(n, 3)``."""
+    """Check a user's points, and return them with shape ``(n, 3)``."""
     x = np.asarray(points, dtype=np.float64)
     x = np.atleast_2d(x) if x.size else np.zeros((0, 3))
     if x.ndim != 2 or x.shape[1] not in (gdim, 3):

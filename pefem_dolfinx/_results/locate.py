@@ -1,4 +1,4 @@
-"""Find the cell that answers for a point of the true domain."""
+"""Find the cell in which to evaluate a function at a point of the true domain."""
 
 from typing import NamedTuple, TypeVar
 
@@ -13,11 +13,12 @@ from .._support.arrays import Array, dot
 from .._support.parallel import collective
 from .surfaces import Surfaces
 
-_ASKEW = np.array([1.0, 1 / np.pi, 1 / np.pi**2])  # a direction that no mesh is aligned with
+# A direction that no mesh is aligned with.
+_GENERIC_DIRECTION = np.array([1.0, 1 / np.pi, 1 / np.pi**2])
 
 
 class InMesh(NamedTuple):
-    """Pairs of a point and a straight cell that holds it."""
+    """Pairs of a point and a straight cell that contains it."""
 
     point: Array
     cell: Array
@@ -26,16 +27,16 @@ class InMesh(NamedTuple):
 
 
 class Nearest(NamedTuple):
-    """Pairs of a point and a facet, with the point's place against the facet's true surface."""
+    """Pairs of a point and a facet, with the point's position relative to the true surface."""
 
     point: Array
     cell: Array
     region: Array
     precedence: Array
     distance: Array
-    height: Array  # along the outward normal
+    height: Array  # the signed distance along the outward normal
     tolerance: Array
-    interface: Array  # whether the facet is a side of one
+    interface: Array  # whether the facet is a side of an interface
     beyond: Array  # whether the point is outside the straight facet, by no more than its gap
 
 
@@ -43,17 +44,18 @@ Pairs = TypeVar("Pairs", InMesh, Nearest)
 
 
 def locate(record: BoundaryRecord, x: Array) -> tuple[Array, Array]:
-    """The rank and the cell for points ``(n, 3)`` that all ranks share. Collective.
+    """Return the rank and the cell for each of the points ``(n, 3)``. Collective.
 
-    The nearest true surface tells whether a point is inside, and in which region. The point gets
-    the cell of that region that holds it, or else the cell of that surface's facet. The rank is -1
-    outside the true domain, which includes what the mesh covers of a hole.
+    All ranks must pass the same points. The nearest true surface determines whether a point is
+    inside, and in which region. The point gets the cell of that region that contains it, or else
+    the cell of that surface's facet. The rank is -1 outside the true domain, even where the mesh
+    covers part of a hole.
     """
     comm = record.mesh.comm
     surfaces = Surfaces(record)
     with collective(comm):
         mine = _in_mesh(record, surfaces.regions, x)
-    held, held_rank = _of_all_ranks(comm, mine)
+    contained, contained_rank = _of_all_ranks(comm, mine)
     near, near_rank = _of_all_ranks(
         comm, _near(record, surfaces, x[:, : record.mesh.geometry.dim].T)
     )
@@ -67,43 +69,44 @@ def locate(record: BoundaryRecord, x: Array) -> tuple[Array, Array]:
     rank[near.point[chosen]] = near_rank[chosen]
     cell[near.point[chosen]] = near.cell[chosen]
 
-    # A straight cell takes precedence, unless the surface puts the point elsewhere. Beyond a side
-    # of an interface it does even if the tags agree, as they may on the two sides of a thin layer.
+    # Prefer the straight cell that contains the point, unless the true surface puts the point in
+    # another region. For a point beyond a side of an interface, keep the side's cell even if the
+    # tags agree, as they may on the two sides of a thin layer.
     region = np.zeros(len(x), dtype=np.int64)
     elsewhere = np.zeros(len(x), dtype=bool)
-    region[held.point] = held.region
+    region[contained.point] = contained.region
     region[decided] = near.region[best]
     elsewhere[decided] = ~inside | (near.interface & near.beyond)[best]
-    right = (held.region == region[held.point]) & ~elsewhere[held.point]
-    first = _first_of_each_point(held, right)
-    rank[held.point[first]] = held_rank[first]
-    cell[held.point[first]] = held.cell[first]
+    eligible = (contained.region == region[contained.point]) & ~elsewhere[contained.point]
+    first = _first_of_each_point(contained, eligible)
+    rank[contained.point[first]] = contained_rank[first]
+    cell[contained.point[first]] = contained.cell[first]
     return rank, cell
 
 
 def _precedence(record: BoundaryRecord, cells: Array) -> Array:
-    """An order for cells that share a point. It depends on no numbering and no partition."""
+    """Return a sort key for cells that share a point, independent of numbering and partition."""
     geometry = record.mesh.geometry
-    return geometry.x[geometry.dofmaps[0][cells]].sum(1) @ _ASKEW
+    return geometry.x[geometry.dofmaps[0][cells]].sum(1) @ _GENERIC_DIRECTION
 
 
 def _first_of_each_point(pairs: Pairs, eligible: Array) -> Array:
-    """For each point that has eligible pairs, the position of the one that takes precedence."""
+    """Return the position of each point's eligible pair with the lowest ``precedence``, if any."""
     order = np.flatnonzero(eligible)[np.argsort(pairs.precedence[eligible])]
     return order[np.unique(pairs.point[order], return_index=True)[1]]
 
 
 def _of_all_ranks(comm: MPI.Comm, pairs: Pairs) -> tuple[Pairs, Array]:
-    """All ranks' pairs, and the rank of each. Collective."""
+    """Gather all ranks' pairs, and return them with the rank of each. Collective."""
     by_rank = comm.allgather(pairs)
     ranks = np.repeat(np.arange(comm.size), [len(theirs.point) for theirs in by_rank])
     return type(pairs)(*map(np.concatenate, zip(*by_rank, strict=True))), ranks
 
 
 def _deciding_pairs(near: Nearest, num_points: int) -> Array:
-    """For each point that has pairs, the position of the one whose surface decides."""
+    """For each point that has pairs, return the position of the pair with the nearest surface."""
     on_surface = near.distance <= near.tolerance
-    # Of the two sides of an interface, only the one that has the point behind it has a say.
+    # Of the two sides of an interface, use only the one that has the point behind it.
     distance = np.where(near.interface & ~on_surface & (near.height >= 0), np.inf, near.distance)
     # A point on several surfaces belongs to the lowest of their regions.
     lowest = np.full(num_points, np.inf)
@@ -112,7 +115,8 @@ def _deciding_pairs(near: Nearest, num_points: int) -> Array:
 
     least = np.full(num_points, np.inf)
     np.minimum.at(least, near.point, distance)
-    # At an edge several facets are nearest. The one that faces the point tells the side.
+    # At an edge several facets are nearest. The facet that faces the point most directly determines
+    # whether it is inside.
     margin = 1e-3 * near.tolerance
     height = np.where(distance <= least[near.point] + margin, np.abs(near.height), -np.inf)
     highest = np.full(num_points, -np.inf)
@@ -121,7 +125,7 @@ def _deciding_pairs(near: Nearest, num_points: int) -> Array:
 
 
 def _in_mesh(record: BoundaryRecord, regions: Array, x: Array) -> InMesh:
-    """The points ``(n, 3)`` that lie in owned cells."""
+    """Pair the points ``(n, 3)`` with the owned straight cells that contain them."""
     msh = record.mesh
     tdim = record.mesh.topology.dim
     boxes = geometry.compute_collisions_points(record.cell_tree, x)
@@ -137,13 +141,13 @@ def _in_mesh(record: BoundaryRecord, regions: Array, x: Array) -> InMesh:
 
 
 def _near(record: BoundaryRecord, surfaces: Surfaces, x: Array) -> Nearest:
-    """The points ``(gdim, n)`` that are in doubt, against the owned facets near them. Collective.
+    """Pair the points ``(gdim, n)`` with the owned facets near them. Collective.
 
-    A point is in doubt if it may lie between a facet and its true surface.
+    Only the points that may lie between a facet and its true surface are included.
     """
     facets = surfaces.facets
     comm = surfaces.facets.mesh.comm
-    bound = np.full(x.shape[1], np.inf)  # for the distance to the nearest true surface
+    bound = np.full(x.shape[1], np.inf)  # bounds the distance to the nearest true surface
     with collective(comm):
         feet = surfaces.feet(x)
         np.minimum.at(bound, feet.point, feet.distance + surfaces.gap[feet.facet])

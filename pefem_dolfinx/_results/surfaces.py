@@ -1,4 +1,4 @@
-"""The true surfaces that bound the domain and its regions, and how points lie against them."""
+"""The true surfaces that bound the domain and its regions, and the distances of points to them."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -19,28 +19,28 @@ _with_uncut_sides: WeakKeyDictionary[BoundaryRecord, tuple[Facets, Array]] = Wea
 
 
 class Feet(NamedTuple):
-    """Pairs of a facet and a point, with the closest point of the straight facet."""
+    """Pairs of a facet and a point, with the point's *foot*: its closest point on the facet."""
 
     facet: Array
     point: Array
-    offset: Array  # of the point from the facet's first vertex, (gdim, pairs)
+    offset: Array  # the vector from the facet's first vertex to the point, (gdim, pairs)
     s: Array  # the reference coordinates of the foot, (fdim, pairs)
     distance: Array
 
     def only(self, chosen: Array) -> "Feet":
-        """Some of the pairs."""
+        """Return the pairs selected by a mask or by positions."""
         return Feet(*(values[..., chosen] for values in self))
 
 
 class Surfaces:
-    """The owned exterior facets, and then the sides of the interfaces that needed no cut.
+    """The owned exterior facets, followed by the sides of the interfaces that needed no cut.
 
-    Only a result of ``split_regions`` has regions. Collective to make.
+    Only a boundary from ``split_regions`` has regions. The constructor is collective.
 
     Attributes:
         regions: The region of each owned cell.
         facets: The straight facets.
-        side: As for those, also on the sides of a cut.
+        side: As ``Facets.side``: ±1 on the sides of both cut and uncut interfaces, otherwise 0.
     """
 
     def __init__(self, record: BoundaryRecord) -> None:
@@ -53,23 +53,24 @@ class Surfaces:
 
     @cached_property
     def gap(self) -> Array:
-        """A bound for each facet's distance from its true surface."""
+        """An upper bound for each facet's distance from its true surface."""
         return self._padded(self._record.slivers.gap)
 
     @cached_property
     def tolerance(self) -> Array:
-        """The distance up to which a point is on that surface."""
+        """For each facet, the distance within which a point counts as on its true surface."""
         return _ON_SURFACE * self.facets.diameter + self._padded(self._record.slivers.error)
 
     def _padded(self, values: Array) -> Array:
         return np.pad(values, (0, len(self.facets) - self._exterior))
 
     def feet(self, x: Array, within: Array | None = None) -> Feet:
-        """The pairs in which a true surface may be ``within`` some distance of a point.
+        """Find the pairs of a point and a facet whose true surface may be ``within`` a distance.
 
         Args:
             x: The points, ``(gdim, n)``.
-            within: For each point. By default it must be between the facet and its surface.
+            within: That distance for each point. By default, a point is paired with a facet only if
+                it may lie between the facet and its true surface.
         """
         from scipy.spatial import KDTree  # slow to import and often not needed
 
@@ -92,11 +93,11 @@ class Surfaces:
         return feet.only(feet.distance <= limit)
 
     def closest(self, feet: Feet) -> tuple[Array, Array]:
-        """Gauss-Newton within each facet, on its true surface.
+        """Find the closest point on the true surface of each pair's facet, by Gauss-Newton.
 
         Returns:
-            The distance to the closest point, and the part of it along the outward normal. They
-            are rough for a facet that another one is clearly nearer than.
+            The distance to the closest point, and its component along the outward normal. Both are
+            only approximate for a facet if another facet is clearly nearer to the point.
         """
         s = feet.s.copy()
         active = np.arange(len(feet.facet))
@@ -122,7 +123,7 @@ class Surfaces:
         return distance, height
 
     def _at(self, index: Array, s: Array) -> tuple[Array, Array]:
-        """A point of each true surface, from the facet's first vertex, and the tangents there."""
+        """Return surface points, relative to each facet's first vertex, and the tangents there."""
         edges = self.facets.edges[:, :, index]
         exterior = index < self._exterior
         d = np.zeros((1 + len(edges), *edges.shape[1:]))  # (1 + fdim, gdim, n)
@@ -132,6 +133,7 @@ class Surfaces:
 
 
 def _facets_and_regions(record: BoundaryRecord) -> tuple[Facets, Array]:
+    """Compute the ``facets`` and ``regions`` of :class:`Surfaces`. Collective."""
     msh = record.mesh
     cells = owned_cells(record.mesh)
     if record.split is None:
@@ -141,6 +143,6 @@ def _facets_and_regions(record: BoundaryRecord) -> tuple[Facets, Array]:
 
 
 def _flattened(lists: Array) -> Array:
-    """Pairs ``(2, n)`` of the position of a list and one of its entries."""
+    """Flatten lists of integers into pairs ``(2, n)`` of a list's position and an entry."""
     owner = np.repeat(np.arange(len(lists)), np.fromiter(map(len, lists), np.int64))
     return np.array([owner, np.concatenate([[], *lists]).astype(np.int64)])
