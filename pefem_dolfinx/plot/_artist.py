@@ -13,13 +13,13 @@ if TYPE_CHECKING:
     from matplotlib.backend_bases import RendererBase
     from mpl_toolkits.mplot3d import Axes3D
 
-_SAMPLES = 2  # along a pixel of the figure, which smooths the edges
-_PIXELS = 16, 2000  # the least and the most along an image
-_RIM = 2  # pixels that are cut off, since an outline needs the neighbours of a pixel
+_SAMPLES = 2  # image pixels along one pixel of the figure, for antialiasing
+_PIXELS = 16, 2000  # the smallest and the largest width of an image
+_RIM = 2  # a border of pixels that is cropped, since finding outlines needs each pixel's neighbours
 
 
 class Solid(BboxImage):
-    """Fills some axes with the RGBA image that ``paint`` makes anew whenever they are drawn."""
+    """An artist that fills 3D axes with an RGBA image, which ``paint`` renders at every draw."""
 
     def __init__(self, axes: "Axes3D", paint: Callable[[Camera], Array]) -> None:
         super().__init__(
@@ -37,11 +37,11 @@ class Solid(BboxImage):
 
 
 def _camera_of(axes: "Axes3D", pixels: int) -> Camera:
-    """The axes' own projection, on a square image that fills them and has a rim beyond."""
+    """Return the axes' projection as a camera, whose square image covers the axes plus a rim."""
     to_pixels = np.diag([*pixels / axes.viewLim.size, -1.0, 1.0])
     to_pixels[:2, 3] = _RIM - 0.5 - pixels * axes.viewLim.p0 / axes.viewLim.size
     matrix = to_pixels @ axes.get_proj()
-    # Scale the nearness to pixels too, by the derivatives in the middle of the limits.
+    # Scale the nearness to pixels too, using the derivatives at the centre of the axis limits.
     middle = matrix @ np.append(np.reshape(axes.get_w_lims(), (3, 2)).mean(1), 1)
     slopes = norm((matrix[:3, :3] - np.outer(middle[:3] / middle[3], matrix[3, :3])).T)
     matrix[2] *= np.sqrt(slopes[0] * slopes[1]) / slopes[2]

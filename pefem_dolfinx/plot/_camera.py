@@ -1,4 +1,4 @@
-"""Projections of a part on an image."""
+"""Projections of a part onto an image."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,47 +15,48 @@ _ALONG_Z = 1e-3  # the sine of the angle within which a view is along z
 
 
 def directions(view: npt.ArrayLike, *, several: bool = False) -> Array:
-    """A user's ``view`` as unit vectors ``(views, 3)``."""
+    """Check a user's ``view`` argument, and return it as unit vectors ``(views, 3)``."""
     given = np.atleast_2d(view)
     is_real = given.dtype.kind in "iuf" and np.isfinite(given).all()
     fits = given.shape[1:] == (3,) and (len(given) == 1 or (several and len(given) > 1))
     if not (is_real and fits and given.any(1).all()):
         raise ValueError(
-            f"view must be the direction from the part to the eye, as (1, -1, 1) or (0, 0, -1)"
-            f"{', or a list of such' if several else ''}, not {view!r}."
+            "view must be the direction from the part to the eye, such as (1, -1, 1) or (0, 0, -1)"
+            f"{', or a list of such directions' if several else ''}, not {view!r}."
         )
     return unit(given.T.astype(float)).T
 
 
 def angles(eye: Array) -> tuple[float, float]:
-    """Matplotlib's elevation and azimuth of a direction: z is upwards, or y if it is along z."""
+    """Return Matplotlib's elevation and azimuth for a view. Up is z, or y in a view along z."""
     level = norm(eye[:2])
     azimuth = np.arctan2(eye[1], eye[0]) if level > _ALONG_Z else -np.sign(eye[2]) * np.pi / 2
     return float(np.degrees(np.arctan2(eye[2], level))), float(np.degrees(azimuth))
 
 
 class Camera(NamedTuple):
-    """A projection on an image, parallel or in perspective.
+    """A parallel or perspective projection onto an image.
 
     Attributes:
-        matrix: From homogeneous coordinates to the column, the row and the nearness, in pixels.
-        shape: The image's numbers of rows and columns. Its first row is the lowest.
+        matrix: Maps homogeneous coordinates to the column, the row and the *nearness*, in pixels.
+            The nearness is the negated depth, so it grows towards the eye.
+        shape: The numbers of rows and columns of the image. The first row is at the bottom.
     """
 
     matrix: Array
     shape: tuple[int, int]
 
     def project(self, x: Array) -> Array:
-        """The column, the row and the nearness of points ``(3, n)``; NaN behind the eye."""
+        """Return the column, row and nearness of points ``(3, n)``, or NaN behind the eye."""
         image = self.matrix[:, :3] @ x + self.matrix[:, 3:]
         return image[:3] / np.where(image[3] > 0, image[3], np.nan)
 
     def normals(self, x: Array, n: Array) -> Array:
-        """Those of the projected surface, from points ``(3, n)`` and the normals there."""
+        """Transform the normals ``n`` at the points ``x``, ``(3, n)``, to image coordinates."""
         return unit(np.linalg.inv(self.matrix).T[:3] @ np.vstack([n, -dot(n, x)]))
 
     def draw_triad(self, axes: "Axes", at: Array, length: float) -> None:
-        """Show the directions of x, y and z around a place in the axes."""
+        """Draw the directions of x, y and z, starting from the point ``at`` of the axes."""
         for name, (right, up) in zip("xyz", unit(self.matrix[:2, :3].T), strict=True):
             if (shown := np.hypot(right, up)) > 0.1:
                 step = length * np.array([right, up])
@@ -65,7 +66,7 @@ class Camera(NamedTuple):
 
 
 def looking_at(x: Array, eye: Array, pixels: int) -> Camera:
-    """A parallel projection that just holds some points, with z upwards, or y if it is along z.
+    """Return a parallel projection that just fits some points. Up is z, or y in a view along z.
 
     Args:
         x: The points, ``(3, n)``.

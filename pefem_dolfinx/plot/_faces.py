@@ -31,18 +31,29 @@ def faces(
     title: str = "",
     path: FilePath = None,
 ) -> "Figure | None":
-    """The true faces, with their facet tags and the names of their groups.
+    """Plot the faces of the true boundary, labelled with their tags and group names. Collective.
 
-    A tag is written where its face is seen, and a line below names those that the picture lacks.
-    Faces without a tag are grey.
+    Each tag is written where its face is visible. A line below the plot lists the tags that are
+    hidden or have no room for a label. Faces without a tag are grey.
 
     Args:
-        data: A mesh with its tags.
-        selected: Sets from :meth:`MeshData.faces`. Each gets a colour, and all else is grey.
-        view: In 3D, the direction from the part to the eye, or a list of such. By default there
-            are two opposite views, and two more if those show further faces.
-        title: A title.
-        path: A file to save the picture in.
+        data: The mesh with its facet tags and its true boundary.
+        selected: Sets of faces from :meth:`pefem_dolfinx.MeshData.faces`. Each set gets a colour,
+            and all other faces are grey. Without any sets, the faces are coloured by tag.
+        view: In 3D, the direction from the part to the eye, or a list of such directions. By
+            default there are two opposite views, and two more if those show further faces.
+        title: The title of the plot.
+        path: A file to save the figure to. Missing folders are created.
+
+    Returns:
+        The Matplotlib figure on rank 0, and ``None`` on the other ranks.
+
+    Raises:
+        TypeError: If ``data`` is not a :class:`~pefem_dolfinx.MeshData`, or a selection is not a
+            :class:`~pefem_dolfinx.FaceSet`.
+        ValueError: If a selection belongs to another mesh, a direction in ``view`` is not a nonzero
+            vector with three components, or the mesh has moved since its boundary was created.
+        ImportError: If Matplotlib is not installed.
     """
     if not isinstance(data, MeshData):
         raise TypeError(
@@ -72,12 +83,12 @@ def faces(
 
 
 def _draw_plane(axes: "Axes", patches: CurvedFacets, legend: Legend, holes: Array) -> set[int]:
-    """Draw a 2D domain and its sides. Returns the legend's entries that were written."""
+    """Draw the sides of a 2D domain. Return the legend entries whose labels were drawn."""
     from matplotlib.collections import LineCollection
 
     low = patches.x.min((0, 1))
     high = patches.x.max((0, 1))
-    unit = (high - low).max() / np.clip(6 * len(legend.texts), 380, 900)  # the length of a point
+    unit = (high - low).max() / np.clip(6 * len(legend.texts), 380, 900)  # one point, in mesh units
     colours = 0.85 * legend.colours[patches.faces] ** 2
     axes.add_collection(LineCollection(patches.x, colors=colours, lw=2.5, capstyle="round"))
     labels = {}
@@ -99,7 +110,7 @@ def _draw_plane(axes: "Axes", patches: CurvedFacets, legend: Legend, holes: Arra
 
 
 def _middle(patches: CurvedFacets, facets: Array) -> tuple[Array, Array]:
-    """A point midway along the longest face among some facets, and the normal there."""
+    """Return a point near the middle of the longest face among some facets, and its normal."""
     faces = patches.faces[facets]
     lengths = norm(np.diff(patches.x[facets], axis=1).T).sum(0)
     longest = faces == np.bincount(faces, lengths).round(9).argmax()
@@ -110,6 +121,7 @@ def _middle(patches: CurvedFacets, facets: Array) -> tuple[Array, Array]:
 
 
 def _note_missing(axes: "Axes", texts: list[str], dim: int) -> None:
+    """List the labels that could not be drawn in a note below the axes."""
     if texts:
         listed = ", ".join(texts[:12]) + (f" and {len(texts) - 12} more" if len(texts) > 12 else "")
         remedy = "Select them" + (", or choose another view." if dim == 3 else " to see them.")

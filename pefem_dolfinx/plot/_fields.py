@@ -44,15 +44,26 @@ def boundary(
     path: FilePath = None,
     view: npt.ArrayLike | None = None,
 ) -> "Figure | None":
-    """The straight mesh, the true boundary, and arrows from ξ to η.
+    """Plot the straight mesh, the true boundary, and arrows from one to the other. Collective.
 
-    After ``split_regions`` it shows the interfaces too; in 3D, through a transparent boundary.
+    After :func:`~pefem_dolfinx.split_regions` the plot also shows the interfaces. In 3D it shows
+    the straight facets and the arrows, with any interfaces seen through a transparent boundary.
 
     Args:
-        boundary: The true boundary.
-        title: A title.
-        path: A file to save the picture in.
-        view: In 3D, the direction from the part to the eye. It sets the angles of the ``Axes3D``.
+        boundary: The true boundary, whose mesh is drawn too.
+        title: The title of the plot.
+        path: A file to save the figure to. Missing folders are created.
+        view: In 3D, the direction from the part to the eye, such as ``(1, -1, 1)``. It sets the
+            viewing angles of the ``Axes3D``.
+
+    Returns:
+        The Matplotlib figure on rank 0, and ``None`` on the other ranks.
+
+    Raises:
+        TypeError: If ``boundary`` is not a :class:`~pefem_dolfinx.TrueBoundary`.
+        ValueError: If ``view`` is not a nonzero vector with three components, or the mesh has moved
+            since ``boundary`` was created.
+        ImportError: If Matplotlib is not installed.
     """
     record = unpack(boundary)
     eye = None if view is None else directions(view)[0]
@@ -101,17 +112,42 @@ def solution(
     path: FilePath = None,
     view: npt.ArrayLike | None = None,
 ) -> "Figure | None":
-    """A function or UFL expression on the true domain; in 3D, on its outer surface.
+    """Plot a function or UFL expression on the true domain; in 3D, on its surface. Collective.
 
-    A complex scalar shows its real part, and a vector or tensor its norm. In 2D, thin lines mark
-    the interfaces of ``split_regions``.
+    The colours show the real part of a scalar, or the norm of a vector or tensor. In 2D, thin lines
+    mark the interfaces of :func:`~pefem_dolfinx.split_regions`. In 3D only the outer surface is
+    drawn.
 
     Args:
-        expr: What to draw.
-        boundary: The true boundary.
-        title: A title.
-        path: A file to save the picture in.
-        view: In 3D, the direction from the part to the eye. It sets the angles of the ``Axes3D``.
+        expr: The ``Function`` or UFL expression to plot.
+        boundary: The true boundary of the mesh.
+        title: The title of the plot.
+        path: A file to save the figure to. Missing folders are created.
+        view: In 3D, the direction from the part to the eye, such as ``(1, -1, 1)``. It sets the
+            viewing angles of the ``Axes3D``.
+
+    Returns:
+        The Matplotlib figure on rank 0, and ``None`` on the other ranks.
+
+    Raises:
+        TypeError: If ``boundary`` is not a :class:`~pefem_dolfinx.TrueBoundary`.
+        ValueError: If ``expr`` contains a test or trial function or a function on another mesh,
+            ``view`` is not a nonzero vector with three components, or the mesh has moved since
+            ``boundary`` was created.
+        NotImplementedError: If an element or a UFL operator in ``expr`` is not supported.
+        ImportError: If Matplotlib is not installed.
+
+    Example:
+        On an annulus with the radii 1 and 2, the colour scale of r² runs from 1 to 4.
+
+        >>> data = pefem.io.read_cad("demos/geometry/annulus.geo", MPI.COMM_WORLD, h=0.5)
+        >>> u = fem.Function(fem.functionspace(data.mesh, ("Lagrange", 2)))
+        >>> u.interpolate(lambda x: x[0] ** 2 + x[1] ** 2)
+        >>> figure = pefem.plot.solution(u, data.boundary, title="r²", path="output/u.png")
+        >>> limits = figure.axes[0].collections[0].get_clim() if figure else None  # on rank 0
+        >>> low, high = MPI.COMM_WORLD.bcast(limits)
+        >>> print(f"{low:.6f} {high:.6f}")
+        1.000000 4.000000
     """
     record = unpack(boundary)
     eye = None if view is None else directions(view)[0]
@@ -129,7 +165,7 @@ def solution(
 
 
 def _on_cells(record: BoundaryRecord, program: Program, degree: int) -> Callable[["Axes"], None]:
-    """What draws a 2D function on rank 0, on curved cells of this degree. Collective."""
+    """Gather 2D values on curved cells of a degree, and return a drawing callback. Collective."""
     msh = record.mesh
     variant = basix.LagrangeVariant.equispaced
     s = basix.create_element(basix.ElementFamily.P, simplex.CELL[2], degree, variant).points
@@ -162,7 +198,10 @@ def _on_cells(record: BoundaryRecord, program: Program, degree: int) -> Callable
 def _on_surface(
     record: BoundaryRecord, program: Program, parts: int, eye: Array | None
 ) -> Callable[["Axes"], None]:
-    """What draws a 3D function on rank 0, with each edge in so many parts. Collective."""
+    """Gather values on the outer surface in 3D, and return a drawing callback. Collective.
+
+    Each edge of a facet is subdivided into ``parts`` pieces.
+    """
     msh = record.mesh
     outer = np.flatnonzero(record.facets.side == 0)
     with collective(msh.comm):
@@ -175,7 +214,7 @@ def _on_surface(
 
 
 def _values(program: Program, msh: Mesh, cells: Array, x: Array) -> Array:
-    """The real part of an expression at the points ``(gdim, cells, points)`` of some cells."""
+    """Evaluate the real part of an expression at the points ``(gdim, cells, points)`` of cells."""
     values = np.zeros(x.shape[1:])
     if len(cells):
         values += program(CellPoints(msh, cells, x)).get(0, 0.0).real
@@ -183,7 +222,7 @@ def _values(program: Program, msh: Mesh, cells: Array, x: Array) -> Array:
 
 
 def _arrows(record: BoundaryRecord) -> Array:
-    """Rows of ξ and then η − ξ, ``(n, 2 gdim)``, at a few points of the curved facets."""
+    """Return rows of ξ and then η − ξ, ``(n, 2 gdim)``, at a few points of the curved facets."""
     gdim = record.facets.tdim
     once = record.facets.side >= 0
     curved = np.flatnonzero(record.eta.curved & once)
@@ -194,7 +233,7 @@ def _arrows(record: BoundaryRecord) -> Array:
 
 
 def _curves(record: BoundaryRecord, surfaces: Surfaces, side: int) -> Array:
-    """In 2D, the true boundary (side 0) or the true interfaces (1): ``(facets, points, 2)``."""
+    """Sample the 2D true boundary (side 0) or interfaces (side 1): ``(facets, points, 2)``."""
     index = np.flatnonzero(surfaces.side == side)
     s = np.linspace(0, 1, 17)[:, None]
     x = surfaces.facets.xi(index, s)

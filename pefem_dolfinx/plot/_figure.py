@@ -37,14 +37,15 @@ def drawn(
 
 
 def on_rank_0(comm: MPI.Comm, *arrays: Array) -> list[Array]:
-    """On rank 0, all ranks' arrays joined along their first axes. Collective."""
+    """Gather arrays on rank 0, and concatenate each along its first axis. Collective."""
     parts = comm.gather(arrays) or [arrays]
     return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
 
 def fix_scale(axes: "Axes", low: Array, high: Array, unit: float) -> None:
-    """Show the box between two corners, in a figure so large that a point is ``unit`` long."""
-    size, border = (high - low) / unit, np.array([40, 30])  # the border holds ticks and a title
+    """Show the box between two corners, and size the figure so that one point is ``unit`` long."""
+    size = (high - low) / unit
+    border = np.array([40, 30])  # space for the ticks and a title
     whole = size + 2 * border
     axes.figure.set_layout_engine("none")
     axes.figure.set_size_inches(whole / 72)
@@ -53,6 +54,7 @@ def fix_scale(axes: "Axes", low: Array, high: Array, unit: float) -> None:
 
 
 def _figure() -> "Figure":
+    """Create a figure that Jupyter can show inline without pyplot."""
     try:
         from matplotlib.figure import Figure
     except ImportError as error:

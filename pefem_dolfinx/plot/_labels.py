@@ -1,4 +1,4 @@
-"""Labels that do not cover each other. All lengths are in points."""
+"""Place labels so that they do not overlap. All lengths are in typographic points."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
@@ -15,17 +15,18 @@ _HEIGHT = 11.5
 _LETTER = 5.2
 _DISTANCES = (13, 20, 28, 38, 50)
 _TURNS = 16
-_ALONG = np.linspace(0, 0.8, 6)[:, None]  # where a line from an anchor to its label is kept clear
+# The positions along the line from an anchor to its label that other labels must not cover.
+_ALONG = np.linspace(0, 0.8, 6)[:, None]
 
 
 class Label(NamedTuple):
-    """A text for a face.
+    """The label of a face.
 
     Attributes:
-        text: What it says.
-        anchor: A point where the face is seen, ``(2,)``.
-        room: The radius of a circle around that, in which only this face is seen.
-        away: The direction that the label should take if it does not fit there.
+        text: The text of the label.
+        anchor: A point where the face is visible, ``(2,)``.
+        room: The radius of a circle around the anchor in which only this face is visible.
+        away: The direction in which to move the label if it does not fit on the anchor.
     """
 
     text: str
@@ -35,19 +36,19 @@ class Label(NamedTuple):
 
     @property
     def half(self) -> Array:
-        """Half the width and half the height of its box."""
+        """Half the width and half the height of the label's box."""
         return np.array([_LETTER * len(self.text) + 5, _HEIGHT]) / 2
 
     @property
     def fits(self) -> bool:
-        """Whether it is clear which face it means, if it is put on its anchor."""
+        """Whether the face has enough room for the label to sit unambiguously on its anchor."""
         return self.room >= max(_HEIGHT / 2, min(self.half[0], _HEIGHT))
 
 
 def arrange(labels: Sequence[Label]) -> list[Array | None]:
-    """The centre of each label: on its face, or else nearby. ``None`` where there is no room."""
+    """Return the centre of each label, on its face or nearby, or ``None`` if there is no room."""
     anchors = np.reshape([label.anchor for label in labels], (-1, 2))
-    # For each label its box, which is nowhere until it has a place, and points of its line.
+    # Each label's box, which is at infinity until it is placed, and points on its line.
     centres = np.full_like(anchors, np.inf)
     halves = np.zeros_like(anchors)
     lines = np.repeat(anchors[:, None], len(_ALONG), axis=1)
@@ -72,12 +73,12 @@ def arrange(labels: Sequence[Label]) -> list[Array | None]:
 
 
 def _within(points: Array, centres: Array, halves: Array) -> Array:
-    """Which of the points ``(..., 2)`` are in any of some boxes."""
+    """Return a mask of the points ``(..., 2)`` that lie in any of the given boxes."""
     return (np.abs(points[..., None, :] - centres) < halves).all(-1).any(-1)
 
 
 def _places(label: Label) -> Array:
-    """Where a label may go, the best first: ``(n, 2)``."""
+    """Return the candidate centres ``(n, 2)`` of a label, in order of preference."""
     turns = np.array(sorted(range(-_TURNS // 2, _TURNS // 2), key=abs)) * 2 * np.pi / _TURNS
     angles = np.arctan2(*label.away[::-1]) + turns
     around = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -86,7 +87,7 @@ def _places(label: Label) -> Array:
 
 
 def draw_label(axes: "Axes", label: Label, centre: Array, colour: Array, unit: float = 1.0) -> None:
-    """Write a label, with a line to its anchor if it is elsewhere. A point is ``unit`` long."""
+    """Draw a label, and a line to its anchor if it is offset. One point is ``unit`` long."""
     if norm(centre - label.anchor) > 0:
         line = unit * np.transpose([label.anchor, centre])
         axes.plot(*line, "k-o", lw=0.6, markersize=2, markevery=[0], clip_on=False)

@@ -14,7 +14,7 @@ _SELECTED = "#4a9be8 #ff9838 #58c060 #ee6666 #b48ae0 #e8d040"
 
 
 class Legend(NamedTuple):
-    """What to draw of each face. Those that are to share a label share an *entry*.
+    """The colour and the label of each face. Faces that share a label share an *entry*.
 
     Attributes:
         colours: The faces' colours, ``(faces, 3)``.
@@ -27,12 +27,12 @@ class Legend(NamedTuple):
     texts: list[str]
 
     def colour_of(self, entry: int) -> Array:
-        """That of an entry's faces."""
+        """Return the colour of an entry's faces."""
         return self.colours[np.argmax(self.entries == entry)]
 
 
 def legend_of(tags: Array, names: dict[int, str], selected: Sequence[Array]) -> Legend:
-    """Colours by the faces' tags, or by the last of some masks that has the face."""
+    """Colour the faces by tag, or, given ``selected`` masks, by the last mask that has the face."""
     from matplotlib.colors import to_rgba_array
 
     shade = np.where(tags < 0, -1, np.searchsorted(np.unique(tags[tags >= 0]), tags))

@@ -10,12 +10,12 @@ _TRIANGLES_AT_ONCE = 20_000
 
 
 class Raster(NamedTuple):
-    """What is seen at the pixels that a triangle covers.
+    """The visible triangle at each pixel that any triangle covers.
 
     Attributes:
-        pixels: Their numbers, row by row.
-        triangles: The nearest triangle at each.
-        weights: The barycentric coordinates in it, ``(3, pixels)``.
+        pixels: The indices of the covered pixels, counted row by row.
+        triangles: The nearest triangle at each of those pixels.
+        weights: The pixel's barycentric coordinates in that triangle, ``(3, pixels)``.
     """
 
     pixels: Array
@@ -24,7 +24,7 @@ class Raster(NamedTuple):
 
 
 def rasterise(corners: Array, shape: tuple[int, int]) -> Raster:
-    """The nearest triangle at the centre of each pixel.
+    """Find the nearest triangle at the centre of each pixel.
 
     Args:
         corners: The column, the row and the nearness of the vertices, ``(3, triangles, 3)``.
@@ -33,7 +33,7 @@ def rasterise(corners: Array, shape: tuple[int, int]) -> Raster:
     nearest = np.full(shape[0] * shape[1], -np.inf)
     seen = np.full(shape[0] * shape[1], -1)
     planes, has_area = _barycentric_planes(corners)
-    slopes = np.einsum("cvt,tv->ct", planes, corners[2])  # of the nearness
+    slopes = np.einsum("cvt,tv->ct", planes, corners[2])  # the nearness's affine coefficients
     usable = np.flatnonzero(has_area)
     for part in chunks(len(usable), _TRIANGLES_AT_ONCE):
         triangle, row, column = _covered(usable[part], corners[1], planes, shape)
@@ -49,7 +49,12 @@ def rasterise(corners: Array, shape: tuple[int, int]) -> Raster:
 
 
 def _barycentric_planes(corners: Array) -> tuple[Array, Array]:
-    """``a, b, c`` with ``λ = a column + b row + c``: ``(3, vertices, triangles)``; and a mask."""
+    """Express the barycentric coordinates of triangles as ``λ = a column + b row + c``.
+
+    Returns:
+        ``a, b, c`` in one array ``(3, vertices, triangles)``, and a mask of the triangles that are
+        not degenerate.
+    """
     (x1, y1), (x2, y2) = (np.roll(corners[:2], -k, axis=2).swapaxes(1, 2) for k in (1, 2))
     planes = np.array([y1 - y2, x2 - x1, x1 * y2 - x2 * y1])
     area = planes[2].sum(0)
@@ -60,7 +65,7 @@ def _barycentric_planes(corners: Array) -> tuple[Array, Array]:
 def _covered(
     triangles: Array, rows: Array, planes: Array, shape: tuple[int, int]
 ) -> tuple[Array, Array, Array]:
-    """The triangle, the row and the column of each pixel within some triangles."""
+    """Return the triangle, the row and the column of each pixel inside some triangles."""
     line, row = _ranges(rows[triangles].min(1), rows[triangles].max(1), shape[0])
     a, b, c = planes[..., triangles[line]]  # (vertices, lines)
     # Along a row, each λ is positive on one side of its zero.
@@ -72,7 +77,7 @@ def _covered(
 
 
 def _ranges(low: Array, high: Array, size: int) -> tuple[Array, Array]:
-    """The whole numbers below ``size`` in each interval, and before them their intervals."""
+    """List the integers of ``range(size)`` in each interval. Return (interval, integer) arrays."""
     first = np.ceil(low - 1e-6).clip(0, size).astype(np.int64)
     counts = np.maximum(np.floor(high + 1e-6).clip(-1, size - 1).astype(np.int64) + 1 - first, 0)
     interval = np.repeat(np.arange(len(counts)), counts)

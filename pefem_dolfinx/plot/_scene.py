@@ -9,18 +9,19 @@ from .._support.arrays import Array, dot, norm, unit
 from ._camera import Camera
 from ._raster import rasterise
 
-_LIGHT = unit(np.array([-0.35, 0.55, 0.75]))  # where it comes from, in the camera's frame
+_LIGHT = unit(np.array([-0.35, 0.55, 0.75]))  # the direction to the light, in the camera's frame
 _CREASE = np.cos(np.radians(30))
-_STEP = 3.0  # in pixels: a neighbour that is further off the tangent plane lies behind an outline
+# An outline is drawn if a neighbouring pixel is more than this many pixels off the tangent plane.
+_STEP = 3.0
 
 
 class CurvedFacets(NamedTuple):
-    """Curved facets, by their values at the points of ``simplex.subdivision``.
+    """Curved facets, sampled at the points of ``simplex.subdivision``.
 
     Attributes:
         x: The points, ``(facets, points, gdim)``.
         n: The outward normals there.
-        faces: A number for each facet. Lines are drawn where it changes.
+        faces: The face number of each facet. Lines are drawn between different faces.
     """
 
     x: Array
@@ -29,23 +30,23 @@ class CurvedFacets(NamedTuple):
 
     @property
     def points(self) -> Array:
-        """All their points, ``(gdim, n)``."""
+        """The sample points of all facets, ``(gdim, n)``."""
         return self.x.reshape(-1, self.x.shape[2]).T
 
 
 class Scene:
-    """What a camera sees of some patches. Its arrays run over the pixels that they cover.
+    """What a camera sees of some curved facets. The arrays run over the pixels that they cover.
 
     Args:
-        patches: The surface.
-        parts: Into how many their points cut an edge.
+        patches: The curved facets.
+        parts: The number of pieces into which their sample points divide an edge.
         camera: The camera.
-        closed: Whether the surface is seen from outside only.
+        closed: Whether the surface is seen only from outside, so that back faces can be skipped.
 
     Attributes:
-        facets: The patch at each pixel.
-        grazing: Which pixels see their patch nearly on edge.
-        outline: Which pixels are on an edge, or on the outline of what hides something.
+        facets: The facet that is visible at each pixel.
+        grazing: A mask of the pixels whose facet is seen nearly edge-on.
+        outline: A mask of the pixels on an edge or on a silhouette.
     """
 
     def __init__(
@@ -67,17 +68,17 @@ class Scene:
         self.outline = self.changes(patches.faces[self.facets]) | self._breaks()
 
     def interpolated(self, values: Array) -> Array:
-        """Values at the patches' points, at the pixels."""
+        """Interpolate values from the facets' sample points to the pixels."""
         return dot(self._weights, values.ravel().take(self._vertices))
 
     def image(self, values: Array, background: float) -> Array:
-        """Values ``(pixels, ...)`` as an array ``(rows, columns, ...)``."""
+        """Arrange values ``(pixels, ...)`` as an image ``(rows, columns, ...)``."""
         image = np.full((np.prod(self.camera.shape), *values.shape[1:]), background, values.dtype)
         image[self._pixels] = values
         return image.reshape(*self.camera.shape, *values.shape[1:])
 
     def changes(self, numbers: Array) -> Array:
-        """Which pixels have a neighbour with another number, or with none."""
+        """Return a mask of the pixels whose neighbour has another number, or is background."""
         image = self.image(numbers - numbers.min(initial=0), -1)
         columns = self.camera.shape[1]
         steps = np.array([[1], [-1], [columns], [-columns]])
@@ -85,7 +86,7 @@ class Scene:
         return (around != image.take(self._pixels)).any(0)
 
     def _breaks(self) -> Array:
-        """Which pixels are beside a crease or a jump in depth."""
+        """Return a mask of the pixels beside a crease or a jump in depth."""
         position = self.image(np.arange(len(self._pixels)), -1)
         nearness = self._nearness.take(self._pixels)
         broken = np.zeros(len(self._pixels), bool)
@@ -99,14 +100,14 @@ class Scene:
         return broken
 
     def shows(self, x: Array) -> Array:
-        """Which of the points ``(3, n)`` nothing hides."""
+        """Return a mask of the points ``(3, n)`` that the surface does not hide."""
         column, row, nearness = self.camera.project(x)
         last = np.array(self.camera.shape)[:, None] - 1
         at = np.rint(np.nan_to_num([row, column])).clip(0, last).astype(int)
         return nearness > self._nearness[tuple(at)] - _STEP
 
     def shaded(self, colours: Array, lines: float = 0.7) -> Array:
-        """An RGBA image, from the pixels' RGB colours and the darkness of the outlines."""
+        """Shade the pixels' RGB colours into an RGBA image, and darken outlines by ``lines``."""
         n = self._n * np.where(self._n[2] < -0.2, -1, 1)
         brightness = 0.58 + 0.16 * np.abs(n[2]) + 0.3 * (_LIGHT @ n).clip(0)
         mirrored = _LIGHT + np.eye(3)[2]

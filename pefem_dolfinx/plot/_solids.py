@@ -14,21 +14,22 @@ if TYPE_CHECKING:
 
 _OUTER = np.array([0.9, 0.92, 0.95])
 _INTERFACE = np.array([0.62, 0.87, 0.62])
-_OPACITY = 0.3  # of the boundary before an interface
-_END_ON = 0.99  # the cosine between the view and an axis whose ticks would pile up
+_OPACITY = 0.3  # the opacity of the boundary in front of an interface
+# An axis loses its ticks, which would overlap, if its cosine with the view is larger.
+_END_ON = 0.99
 _ARROW_WIDTH = 0.8  # in points
-_ZOOM = 0.94  # with more, a rod that is seen from its side reaches beyond the axes
+_ZOOM = 0.94  # with a larger zoom, a rod that is seen from its side reaches beyond the axes
 
 
 def draw_function(
     axes: "Axes3D", patches: CurvedFacets, parts: int, values: Array, eye: Array | None
 ) -> None:
-    """Colour the patches by the values at their points, ``(facets, points)``."""
+    """Draw curved facets, coloured by the values ``(facets, points)`` at their sample points."""
     from matplotlib.cm import ScalarMappable
 
     scale = ScalarMappable()
     scale.set_array(np.ma.masked_invalid(values.ravel()))
-    axes.figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.1)  # it settles the scale's limits
+    axes.figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.1)  # this sets the scale's limits
 
     def paint(camera: Camera) -> Array:
         scene = Scene(patches, parts, camera)
@@ -40,7 +41,7 @@ def draw_function(
 def draw_mesh(
     axes: "Axes3D", facets: CurvedFacets, is_outer: Array, arrows: Array, eye: Array | None
 ) -> None:
-    """Draw straight facets, those of interfaces through the others, and arrows ``(n, 6)``."""
+    """Draw straight facets and arrows ``(n, 6)``. Interfaces show through the outer facets."""
     outer, inner = (CurvedFacets(*(a[some] for a in facets)) for some in (is_outer, ~is_outer))
     arrows = arrows[arrows[:, 3:].any(1)]
     lines = axes.quiver(*arrows.T, color="tab:red")
@@ -51,9 +52,12 @@ def draw_mesh(
         if len(inner.x):
             scene = Scene(inner, 1, camera, closed=False)
             behind = _with_edges(scene, _INTERFACE)
-            behind = np.where(behind[..., 3:] > 0, behind, image[..., 3:])  # white in the outline
+            # White inside the silhouette.
+            behind = np.where(behind[..., 3:] > 0, behind, image[..., 3:])
             image = (_OPACITY * image + (1 - _OPACITY) * behind).clip(0, 1)
-        if len(arrows):  # they are drawn after the image, and the widths repeat for their heads
+        if len(arrows):
+            # Hidden arrows get zero width. Arrows are drawn after the image, and Matplotlib repeats
+            # the widths for their heads.
             lines.set_linewidth(_ARROW_WIDTH * scene.shows(arrows[:, :3].T))
         return image
 
@@ -63,7 +67,7 @@ def draw_mesh(
 def _add_solid(
     axes: "Axes3D", paint: Callable[[Camera], Array], x: Array, eye: Array | None
 ) -> None:
-    """Put a solid with the points ``(3, n)`` into some axes, and fit them to it."""
+    """Add the image of a solid to the axes, and fit their limits to its points ``(3, n)``."""
     from ._artist import Solid
 
     axes.add_artist(Solid(axes, paint))
@@ -79,5 +83,6 @@ def _add_solid(
 
 
 def _with_edges(scene: Scene, colour: Array) -> Array:
+    """Shade a scene in one colour, with darker lines on the edges of its facets."""
     on_edge = scene.changes(scene.facets)
     return scene.shaded(colour * np.where(on_edge, 0.6, 1.0)[:, None], lines=0.5)

@@ -1,4 +1,4 @@
-"""Errors against cell size."""
+"""Tables and plots of errors against cell size."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -17,11 +17,29 @@ if TYPE_CHECKING:
 
 
 class ConvergenceTable(Tabular):
-    """Errors on a sequence of meshes. Print it, or show it in Jupyter.
+    """A table of errors on a sequence of meshes, with their convergence rates. Not collective.
+
+    Print it, display it in Jupyter, or plot it with :func:`convergence`.
 
     Args:
         h: The cell size of each mesh.
-        errors: For each column's name, the error on each mesh. NaN leaves a cell empty.
+        errors: A dict from the name of a column to its errors, one for each mesh. Their absolute
+            values are used, and NaN leaves an entry empty.
+
+    Raises:
+        ValueError: If a column does not have one error for each cell size.
+
+    Example:
+        >>> h = np.array([0.4, 0.2, 0.1])
+        >>> table = pefem.plot.ConvergenceTable(h, {"L2": h**3, "H1": 5 * h**2})
+        >>> print(table)
+        h     L2        H1
+        0.4   6.40e-02  8.00e-01
+        0.2   8.00e-03  2.00e-01
+        0.1   1.00e-03  5.00e-02
+        rate  3.00      2.00
+        >>> print(f"{table.rates['L2']:.2f}")
+        3.00
     """
 
     def __init__(self, h: npt.ArrayLike, errors: Mapping[str, npt.ArrayLike]) -> None:
@@ -30,12 +48,17 @@ class ConvergenceTable(Tabular):
         for name, column in self._errors.items():
             if column.shape != self._h.shape or column.ndim != 1:
                 raise ValueError(
-                    f"{name!r} has {column.size} errors for {self._h.size} sizes. Give one each."
+                    f"{name!r} has {column.size} errors for {self._h.size} sizes. Give a flat "
+                    "list with one error for each cell size in h."
                 )
 
     @property
     def rates(self) -> dict[str, float]:
-        """The order of each column, fitted to its three finest meshes."""
+        """The convergence rate of each column, by name.
+
+        It is the least-squares slope of log(error) against log(h) on the three finest meshes that
+        have a positive error. It is NaN if there are fewer than two such meshes.
+        """
         rates = {}
         for name, column in self._errors.items():
             finest = [i for i in np.argsort(self._h) if column[i] > 0][:3]
@@ -56,12 +79,20 @@ class ConvergenceTable(Tabular):
 def convergence(
     table: ConvergenceTable, *, title: str = "", path: FilePath = None
 ) -> "Figure | None":
-    """Plot a table on logarithmic axes, with its rates in the legend.
+    """Plot a table's errors on logarithmic axes, with their rates in the legend.
+
+    Collective on ``MPI.COMM_WORLD``.
 
     Args:
-        table: The errors.
-        title: A title.
-        path: A file to save the picture in.
+        table: The errors to plot.
+        title: The title of the plot.
+        path: A file to save the figure to. Missing folders are created.
+
+    Returns:
+        The Matplotlib figure on rank 0, and ``None`` on the other ranks.
+
+    Raises:
+        ImportError: If Matplotlib is not installed.
     """
 
     def draw(axes: "Axes") -> None:

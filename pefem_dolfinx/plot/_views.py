@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _VIEWS = np.array([(0.6, -1.0, 0.7), (-0.6, 1.0, -0.7), (1.0, 0.6, 1.1), (-1.0, -0.6, -1.1)])
-_DENSITY = 2.6  # pixels of an image in a point
-_GAP, _TRIAD = 36, 16  # in points
+_DENSITY = 2.6  # image pixels per typographic point
+_GAP = 36  # the space between two views, in points
+_TRIAD = 16  # the length of the lines that show x, y and z, in points
 
 
 class View:
-    """A shaded image, and a label for each of the legend's entries that it shows, in points."""
+    """A shaded image, with a label for each legend entry that it shows. Lengths are in points."""
 
     def __init__(self, patches: CurvedFacets, parts: int, legend: Legend, eye: Array) -> None:
         side = np.clip(44 * np.sqrt(len(legend.texts)), 300, 800)  # more labels need more room
@@ -32,7 +33,7 @@ class View:
         self.labels = self._labels(scene, legend.entries[faces], legend.texts)
 
     def _labels(self, scene: Scene, entries: Array, texts: list[str]) -> dict[int, Label]:
-        """Each amid the pixels of its faces that are furthest from any outline."""
+        """Anchor each entry's label amid the pixels of its faces furthest from any outline."""
         from scipy.ndimage import distance_transform_edt
 
         covered = scene.image(np.ones(len(entries), dtype=bool), False)
@@ -40,7 +41,8 @@ class View:
         places = (np.argwhere(covered)[:, ::-1] + 0.5) / _DENSITY
         labels = {}
         for entry, pixels in groups(np.where(scene.grazing, -1, entries)):
-            if entry >= 0 and len(pixels) > 3:  # fewer may have slipped between two facets
+            # Fewer pixels may be a hidden face, seen through a crack between two facets.
+            if entry >= 0 and len(pixels) > 3:
                 roomy = pixels[room[pixels] >= 0.85 * room[pixels].max()]
                 best = roomy[norm((places[roomy] - places[roomy].mean(0)).T).argmin()]
                 anchor = places[best]
@@ -51,7 +53,7 @@ class View:
 def draw_views(
     axes: "Axes", patches: CurvedFacets, parts: int, legend: Legend, eyes: Array | None
 ) -> set[int]:
-    """Draw the views from some directions, or enough of them. Returns the entries written."""
+    """Draw the views from ``eyes``, or the default ones. Return the entries that got a label."""
     if eyes is None:
         views = _default_views(patches, parts, legend)
     else:
@@ -71,7 +73,7 @@ def draw_views(
 
 
 def _default_views(patches: CurvedFacets, parts: int, legend: Legend) -> list[View]:
-    """Two opposite ones, and two more if they show faces that those hide."""
+    """Return two opposite views, and two more if they show faces that the first two hide."""
     eyes = directions(_VIEWS, several=True)
     views = [View(patches, parts, legend, eye) for eye in eyes[:2]]
     if len(seen := _seen(views)) < len(legend.texts):
@@ -81,11 +83,16 @@ def _default_views(patches: CurvedFacets, parts: int, legend: Legend) -> list[Vi
 
 
 def _seen(views: list[View]) -> set[int]:
+    """Return the legend entries that are visible in any of the views."""
     return {entry for view in views for entry in view.labels}
 
 
 def _write(axes: "Axes", views: list[View], origins: list[Array], legend: Legend) -> set[int]:
-    """Label an entry wherever it fits on its face, and at least in the view that shows it best."""
+    """Draw the labels, and return the entries that got one.
+
+    An entry is labelled in every view where the label fits on its face, or else in the view that
+    shows the face best. A label for which there is no room is left out.
+    """
     entries = []
     labels = []
     for entry in sorted(_seen(views)):
