@@ -1,1 +1,1 @@
-"""The problem classes."""
+"""The classes that assemble and solve linear, nonlinear and eigenvalue problems."""

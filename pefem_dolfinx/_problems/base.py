@@ -1,7 +1,7 @@
-"""What linear and nonlinear problems share.
+"""The base class of linear and nonlinear problems.
 
-No problem defines ``__del__``: destroying PETSc objects is collective, and a problem that is
-collected on one rank alone would hang the job. petsc4py defers that destruction safely.
+No problem defines ``__del__``. Destroying PETSc objects is collective, so the job would hang if a
+problem were garbage-collected on one rank alone. petsc4py defers that destruction safely.
 """
 
 from typing import TypeAlias
@@ -57,66 +57,97 @@ class Problem:
     def reaction(
         self, facets: npt.ArrayLike, *, V: fem.FunctionSpace | None = None
     ) -> Array | float | complex:
-        """The total flux or force ``∫ σ·n`` over constrained facets, from the residual. Collective.
+        """Compute the total flux or force ``∫ σ·n`` through facets that have a boundary condition.
 
-        It is that of the last solve, even if its data have changed since.
-        ``σ`` is what multiplies ``∇v`` in the form, and ``n`` points out of the domain. For heat
-        conduction it is the heat that flows in; in mechanics, the force on the material.
+        ``σ`` is the term that multiplies ``∇v`` in the form, and ``n`` points out of the domain.
+        In heat conduction the result is the heat that flows in, and in mechanics the force on the
+        material. It is computed from the residual, and belongs to the last solve, even if the
+        coefficients have changed since. Collective.
 
         Args:
-            facets: Exterior facets with a Dirichlet, slip or tangential condition.
-            V: The space or subspace to report. Needed only if several are constrained there.
+            facets: Exterior facets with a Dirichlet, slip or tangential condition, as local facet
+                indices or as a selection from :meth:`MeshData.faces`.
+            V: The space or subspace of the field whose reaction is wanted. It is needed only if
+                several fields are constrained on these facets.
 
         Returns:
-            A number, or an array of the field's shape.
+            A number for a scalar field, or an array of the field's shape. It is the same on every
+            rank.
+
+        Raises:
+            RuntimeError: If the problem has not been solved, or its last solve failed.
+            ValueError: If ``facets`` are not exterior facets of the mesh, or ``V`` is not a space
+                of the problem. Without ``V``, also if no field or several fields are constrained
+                on the facets.
+            NotImplementedError: If the field has H(curl) or H(div) elements.
+
+        Example:
+            All the heat that a unit source generates in the unit disk, π, flows out at its edge:
+
+            >>> data = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.3)
+            >>> V = fem.functionspace(data.mesh, ("Lagrange", 2))
+            >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+            >>> a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+            >>> L = ufl.inner(1.0, v) * ufl.dx
+            >>> bc = pefem.dirichletbc(0.0, data.faces("circle"), V)
+            >>> problem = pefem.LinearProblem(
+            ...     a, L, bcs=[bc], boundary=data.boundary, petsc_options_prefix="heat_"
+            ... )
+            >>> uh = problem.solve()
+            >>> print(f"{problem.reaction(data.faces('circle')).real:.6f}")
+            -3.141593
         """
         if not self._solved:
             raise RuntimeError("There is no solution yet. Call solve() before reaction().")
         return self._reaction(self.x, facets, V)
 
     def _compile(self, name: str) -> Compiled:
+        """Return the named form as DOLFINx compiles it. It is compiled on first use."""
         if name not in self._compiled:
             self._compiled[name] = self._equations.compiler(self._forms[name])
         return self._compiled[name]
 
     @property
     def bcs(self) -> tuple[GivenCondition, ...]:
-        """The conditions."""
+        """The boundary conditions that the problem was given, as a tuple."""
         return self._equations.bcs
 
     @property
     def preconditioner(self) -> Compiled:
-        """The compiled form ``P``, without the boundary terms. Collective on first use."""
+        """The form ``P`` as DOLFINx compiles it, without the boundary terms, or ``None``.
+
+        The first access is collective.
+        """
         return self._compile("P")
 
     @property
     def A(self) -> PETSc.Mat:
-        """The matrix or Jacobian, with all boundary terms."""
+        """The matrix, or the Jacobian of a nonlinear problem, including all boundary terms."""
         return self._A.mat
 
     @property
     def P_mat(self) -> PETSc.Mat | None:
-        """The matrix of the preconditioning form, if there is one."""
+        """The matrix of the preconditioning form ``P``, or ``None`` if there is no such form."""
         return None if self._P is None else self._P.mat
 
     @property
     def b(self) -> PETSc.Vec:
-        """The right-hand side or residual."""
+        """The right-hand side vector, or the residual vector of a nonlinear problem."""
         return self._b
 
     @property
     def x(self) -> PETSc.Vec:
-        """The solution as a vector."""
+        """The solution as a PETSc vector. The solver works on it, and :attr:`u` gets its values."""
         return self._x
 
     @property
     def u(self) -> Solution:
-        """The solution: a function, or a list of them for a block problem."""
+        """The solution as a ``Function``, or as a list of them for a block problem."""
         return self._u
 
 
 def require_finite(system: System, item: PETSc.Mat | PETSc.Vec, what: str) -> None:
-    """Refuse NaN and infinity in an assembled matrix or vector. Collective."""
+    """Raise ``ValueError`` if an assembled matrix or vector has NaN or infinity. Collective."""
     if isinstance(item, PETSc.Mat):
         ones, sums = item.createVecs()
         ones.set(1.0)

@@ -40,29 +40,60 @@ from .matrix import ProblemMatrix
 from .unknowns import Solution
 
 _NEARLY_REAL = 1e-3  # the boundary terms can split a double eigenvalue into a complex pair
-_NEARER = 0.99  # multigrid needs no more of a shift than makes the matrix regular
-_ABOVE_ZERO = 50.0  # a shift, in spacings. The lowest mode of a convex cavity is at 100 or more.
+
+# These two are in units of the spacing that EigenProblem._below_the_spectrum returns.
+_NEARER = 0.99  # raises the shift for multigrid, which needs only a nonsingular matrix
+_ABOVE_ZERO = 50.0  # a shift above the kernel; the lowest mode of a convex cavity is at 100 or more
 
 
 class EigenProblem:
-    """Find ``λ`` and ``u`` with ``a(u, v) = λ m(u, v)`` on the true domain, by SLEPc. Collective.
+    """Find ``λ`` and ``u`` such that ``a(u, v) = λ m(u, v)`` for all ``v``, on the true domain.
 
-    The constrained rows of the mass matrix are zero, which sends their eigenvalues to infinity,
-    where shift-and-invert does not see them. The values of the conditions are taken as zero.
+    It needs ``slepc4py``. Construction and :meth:`solve` are collective.
 
-    If an H(curl) or H(div) field has mass, the eigenvalue zero is left out.
+    The values of the boundary conditions are taken as zero. The constrained rows of the mass
+    matrix are zero, so their eigenvalues are infinite and shift-and-invert does not find them. If
+    the mass form acts on an H(curl) or H(div) field, the eigenvalue zero is left out.
 
     Args:
-        a: The stiffness form, or a list of lists of them.
-        m: The mass form, likewise.
-        boundary: The true boundary.
-        petsc_options_prefix: A name that sets this problem's options apart.
-        bcs: Conditions of this package, and of DOLFINx on flat parts.
-        natural: As for :class:`LinearProblem`.
-        petsc_options: Options for SLEPc. ``eps_target`` asks for the values nearest to it;
-            ``eps_largest_magnitude`` and the like ask for other parts of the spectrum.
-        form_compiler_options: Passed to FFCx.
-        jit_options: Passed to DOLFINx's JIT compiler.
+        a: The stiffness form in UFL, or a list of lists of them with ``None`` for a zero block.
+        m: The mass form, with the same blocks as ``a``.
+        boundary: The true boundary of the mesh.
+        petsc_options_prefix: The prefix of this problem's SLEPc options, such as ``"modes_"``.
+        bcs: Conditions from :func:`dirichletbc`, :func:`slipbc` and :func:`tangentialbc`. On flat
+            parts of the boundary, conditions from ``dolfinx.fem.dirichletbc`` may be used too.
+        natural: How natural conditions are imposed on the true boundary: ``"conservative"`` or
+            ``"pointwise"``. See :class:`LinearProblem`.
+        petsc_options: Options for SLEPc, without the prefix. By default the lowest eigenvalues are
+            computed. ``eps_target`` asks for those nearest to a given value, and options such as
+            ``eps_largest_magnitude`` for other parts of the spectrum.
+        form_compiler_options: Options for FFCx.
+        jit_options: Options for DOLFINx's JIT compiler.
+
+    Raises:
+        ImportError: If ``slepc4py`` is not installed.
+        TypeError: If ``boundary`` is not a :class:`TrueBoundary`, or ``bcs`` is not a list of
+            conditions.
+        ValueError: If the forms and the conditions are not on matching spaces of
+            ``boundary.mesh``, or another argument has an invalid value.
+        NotImplementedError: If a form has an unsupported element or term.
+
+    Example:
+        The lowest eigenvalue of a drum of radius 1 is the square of the first zero of the Bessel
+        function J₀, 2.40483² = 5.7832:
+
+        >>> data = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.3)
+        >>> V = fem.functionspace(data.mesh, ("Lagrange", 3))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> m = ufl.inner(u, v) * ufl.dx
+        >>> bc = pefem.dirichletbc(0.0, data.faces("circle"), V)
+        >>> problem = pefem.EigenProblem(
+        ...     a, m, bcs=[bc], boundary=data.boundary, petsc_options_prefix="drum_"
+        ... )
+        >>> values, modes = problem.solve(1)
+        >>> print(f"{values[0].real:.3f}")
+        5.783
     """
 
     def __init__(
@@ -88,10 +119,10 @@ class EigenProblem:
         self._system = equations.system
         self._A = ProblemMatrix(equations, a)
         self._M = ProblemMatrix(equations, m, conditions=False)
-        equations.family_check.is_done = True  # the modes that would grow are far from the lowest
+        equations.family_check.is_done = True  # skip it: unstable modes are far from the lowest
         self._mass = Energy(equations, self._M.forms)
         self._has_kernel = any(map(is_tested_with_piola, self._M.forms.values()))
-        self._is_handed_out = self._holds_ours = False
+        self._user_has_solver = self._has_lobpcg_pairs = False
         self._make_solver(SLEPc.EPS)
         substitute_symmetric(options, self.A, outer="st_")
         options.defaults |= {"st_type": "sinvert", "eps_tol": 1e-12}
@@ -102,20 +133,51 @@ class EigenProblem:
         self._eps = kind().create(self._system.comm)
         self._eps.setOptionsPrefix(self._options.prefix)
         self._eps.setProblemType(kind.ProblemType.GNHEP)
-        # What the user has asked of the solver object, and what we last told it.
+        # The part of the spectrum that the user set on the solver, and the part last set here.
         self._which_asked = self._which_set = kind.Which.TARGET_MAGNITUDE
         self._eps.setWhichEigenpairs(self._which_set)
 
     def solve(self, n: int) -> tuple[Array, list[Solution]]:
-        """``n`` eigenvalues, by default the lowest, and their functions. Collective.
+        """Compute ``n`` eigenvalues, by default the lowest, and their eigenfunctions. Collective.
+
+        Each call assembles both matrices with the current values of their coefficients.
+
+        Args:
+            n: The number of eigenvalues, from 1 to the number of dofs minus 2.
 
         Returns:
-            The values by rising real part, real unless some are clearly complex, and for each a
-            function (for block forms, a list) with ``m(u, u) = 1``. In a real build, a complex
-            pair gets the real and the imaginary part of its eigenfunction.
+            An array of the eigenvalues and a list of the eigenfunctions, sorted by increasing real
+            part. The array is real unless some eigenvalue is clearly complex. Each eigenfunction is
+            a ``Function``, or a list of them for block forms, scaled so that ``m(u, u) = 1``. If
+            PETSc has real scalars, the two functions of a complex pair are the real and the
+            imaginary part of its eigenfunction.
+
+        Raises:
+            ValueError: If ``n`` is out of range, a matrix contains NaN or infinity, or the options
+                ask for a solver or a part of the spectrum that is not supported.
+            RuntimeError: If the eigensolver fails, or finds fewer than ``n`` eigenvalues.
+
+        Example:
+            The Neumann eigenvalues of the unit disk start with zero. A double eigenvalue follows,
+            at the square of the first zero of J₁′, 1.84118² = 3.390:
+
+            >>> data = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.3)
+            >>> V = fem.functionspace(data.mesh, ("Lagrange", 3))
+            >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+            >>> a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+            >>> m = ufl.inner(u, v) * ufl.dx
+            >>> problem = pefem.EigenProblem(
+            ...     a, m, boundary=data.boundary, petsc_options_prefix="neumann_"
+            ... )
+            >>> values, modes = problem.solve(3)
+            >>> print(*(f"{abs(value):.3f}" for value in values))
+            0.000 3.390 3.390
         """
         if not isinstance(n, int | np.integer) or not 0 < n < self.A.getSize()[0] - 1:
-            raise ValueError(f"n must be from 1 to {self.A.getSize()[0] - 2}, not {n!r}.")
+            raise ValueError(
+                f"The number of eigenvalues n must be from 1 to {self.A.getSize()[0] - 2}, "
+                f"not {n!r}."
+            )
         self._A.assemble(rescale=True)
         self._M.assemble()
         require_finite(self._system, self.A, "stiffness matrix")
@@ -132,10 +194,10 @@ class EigenProblem:
         return values, functions
 
     def _by_slepc(self, n: int, target: float, spacing: float) -> Pairs:
-        """The wanted part of the spectrum, with factors."""
-        if self._holds_ours:
+        """Compute the wanted part of the spectrum with SLEPc, which by default uses LU."""
+        if self._has_lobpcg_pairs:
             modes.take_back(self._eps)
-        self._holds_ours = False
+        self._has_lobpcg_pairs = False
         if self._eps.getWhichEigenpairs() != self._which_set:
             self._which_asked = self._eps.getWhichEigenpairs()
         part = wanted_part(reason_name(self._eps.Which, self._which_asked).lower(), self._options)
@@ -154,13 +216,16 @@ class EigenProblem:
         return Pairs(values, np.array(vectors))
 
     def _by_multigrid(self, n: int, target: float, spacing: float) -> Pairs | None:
-        """The lowest values of a large problem, unless the user has any wishes for SLEPc."""
+        """Compute the lowest eigenpairs of a large problem by LOBPCG with multigrid.
+
+        Returns ``None`` if the user has configured SLEPc, or the method is unsuitable or stalls.
+        """
         system = self._system
         options = self._options
-        has_user_options = self._is_handed_out or options.starting_with(options.prefix)
+        has_user_options = self._user_has_solver or options.starting_with(options.prefix)
         if anywhere(system.comm, bool(has_user_options)) or not modes.suits(system, n):
             return None
-        # With a reaction of the opposite sign, the target is further down.
+        # Multigrid needs a definite form. A reaction term of the opposite sign is left to SLEPc.
         if (0, 0) not in self._A.forms or not looks_definite(self._A.forms[0, 0]):
             return None
         shift = target + _NEARER * spacing
@@ -169,18 +234,18 @@ class EigenProblem:
             if found is not None:
                 self._make_solver(type(self._eps))
                 modes.hand_over(self._eps, self.A, self.M, found, shift)
-                self._holds_ours = True
+                self._has_lobpcg_pairs = True
         if found is None and system.comm.rank == 0:
             logger.warning("%s: multigrid stalled; falling back to LU.", options.prefix)
         return found
 
     def _below_the_spectrum(self) -> tuple[float, float]:
-        """A shift under the lowest eigenvalue, and the size of the gaps to expect there."""
+        """Estimate a shift below the lowest eigenvalue, and the spacing of eigenvalues there."""
         comm = self._system.comm
         msh = self._system.spaces[0].mesh
         lowest = 0.0
         stiffest = np.inf
-        # In a waveguide, the field along the axis has a negative mass and bounds nothing.
+        # In a waveguide, the field along the axis has a negative mass, so it gives no bound.
         diagonal = partial(diagonal_coefficients, piola=self._has_kernel)
         for (i, j), mass in self._M.forms.items():
             if i == j and (stiffness := self._A.forms.get((i, i))) is not None:
@@ -197,7 +262,10 @@ class EigenProblem:
     def _nearest(
         self, which: str, n: int, target: float, spacing: float, shift: float | None = None
     ) -> Array:
-        """The values nearest to the user's target or else to this one, by shift-and-invert."""
+        """Compute the ``n`` eigenvalues nearest to a target, by shift-and-invert.
+
+        The user's ``eps_target`` takes precedence over ``target``.
+        """
         self._options.defaults["st_type"] = "sinvert"
         self._eps.setTarget(target)
         if self._has_kernel:
@@ -212,25 +280,31 @@ class EigenProblem:
         return _first(n, values[distance < 1e13 * distance.min(initial=np.inf)])
 
     def _largest(self, which: str, n: int, below: float) -> Array:
-        """The values at the upper end, by products with the inverse of the mass matrix."""
+        """Compute the ``n`` largest finite eigenvalues, by iterating with ``M⁻¹ A``.
+
+        The infinite eigenvalues of the constrained rows are first moved to ``below``.
+        """
         self._options.defaults["st_type"] = "shift"
         A, M = finite_pencil(self._system, self._pencil.A, self._pencil.M, below)
         values = _first(n, self._converged(A, M, which, n, 0.0))
         if np.isclose(values, below, rtol=1e-6, atol=0).any():
             raise RuntimeError(
-                f"The eigensolver found fewer than {n} values for eps_{which} above {below:.3g}. "
-                "Ask for fewer, or give an eps_target instead."
+                f"The eigensolver found fewer than {n} eigenvalues for eps_{which} above "
+                f"{below:.3g}. Ask for fewer, or set eps_target instead."
             )
         return values
 
     def _converged(
         self, A: PETSc.Mat, M: PETSc.Mat, which: str, n: int, shift: float | None
     ) -> Array:
-        """Run the solver. Returns all values that have converged, the most wanted first."""
+        """Run SLEPc, and return all converged eigenvalues, the best match for ``which`` first."""
         eps = self._eps
         eps.setOperators(A, M)
         eps.setDimensions(n, min(max(2 * n, n + 20), A.getSize()[0]), PETSc.DETERMINE)
-        remedy = "Check petsc_options. If the pencil is singular, add a condition or a multiplier."
+        remedy = (
+            "Check petsc_options. If the matrix pencil is singular (both forms vanish for the same "
+            "function), add a boundary condition or a Lagrange multiplier."
+        )
         with self._options.applied(), explained("The eigensolver", remedy):
             eps.setFromOptions()
             self._which_set = getattr(eps.Which, which.upper())
@@ -243,12 +317,16 @@ class EigenProblem:
         return np.array(values, dtype=complex)
 
     def _vector(self, i: int, second_of_pair: bool) -> Array:
-        """The owned entries of one of SLEPc's vectors."""
+        """Return the owned entries of SLEPc's eigenvector ``i``.
+
+        With real scalars, the second vector of a complex pair is the imaginary part.
+        """
         x, imaginary = self.A.createVecs()
         self._eps.getEigenvector(i, x, imaginary)
         return entries(imaginary if second_of_pair and SCALAR.kind != "c" else x)
 
     def _function(self, vector: Array) -> Solution:
+        """Turn the owned entries of an eigenvector into a normalised eigenfunction."""
         x, Mx = self.A.createVecs()
         x.array_w[:] = vector
         self._pencil.restore(x)
@@ -260,7 +338,8 @@ class EigenProblem:
         x.scale(abs(peak) / peak / np.sqrt(abs(x.dot(Mx))))
         functions = [fem.Function(V) for V in self._system.spaces]
         self._system.layout.assign(x, functions)
-        # M has the rows of all copies in one, and none for the dofs of a held trace.
+        # Here xᴴ M x is not m(u, u): M sums the rows of duplicated dofs, and has zero rows for the
+        # constrained dofs of an H(curl) or H(div) field.
         if self._system.joins or self._has_kernel:
             x.scale(1 / np.sqrt(abs(self._mass(x))))
             self._system.layout.assign(x, functions)
@@ -268,22 +347,27 @@ class EigenProblem:
 
     @property
     def A(self) -> PETSc.Mat:
-        """The stiffness matrix."""
+        """The stiffness matrix, including all boundary terms. :meth:`solve` assembles it."""
         return self._A.mat
 
     @property
     def M(self) -> PETSc.Mat:
-        """The mass matrix."""
+        """The mass matrix, with zeros in the constrained rows. :meth:`solve` assembles it."""
         return self._M.mat
 
     @property
     def solver(self) -> Any:
-        """The SLEPc solver. Once it has been asked for, each solve goes through it alone."""
-        self._is_handed_out = True
+        """The SLEPc ``EPS``.
+
+        Once this property has been read, every solve uses this solver, even where a large problem
+        would otherwise be solved with multigrid.
+        """
+        self._user_has_solver = True
         return self._eps
 
 
 def _first(n: int, values: Array) -> Array:
+    """Return the first ``n`` eigenvalues, or raise ``RuntimeError`` if there are fewer."""
     if len(values) < n:
         raise RuntimeError(
             f"The eigensolver found {len(values)} of {n} eigenvalues. Ask for fewer, refine the "

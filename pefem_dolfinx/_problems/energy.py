@@ -1,4 +1,4 @@
-"""A bilinear form with one solution for both of its arguments."""
+"""The value of a bilinear form with the same function as both of its arguments."""
 
 from functools import cached_property
 
@@ -14,14 +14,14 @@ from .equations import Equations
 
 
 class Energy:
-    """``a(u, u)`` over the true domain. It is compiled on first use."""
+    """Evaluates ``a(u, u)`` over the true domain. The functional is compiled on first use."""
 
     def __init__(self, equations: Equations, forms: Forms) -> None:
         self._equations = equations
         self._forms = forms
 
     def __call__(self, x: PETSc.Vec) -> complex:
-        """The value for the ``u`` with this vector. Collective."""
+        """Return ``a(u, u)`` for the function ``u`` whose dofs are ``x``. Collective."""
         system = self._equations.system
         functions, functional = self._prepared
         system.layout.assign(x, functions)

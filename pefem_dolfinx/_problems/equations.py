@@ -1,4 +1,4 @@
-"""What the matrices and vectors of one problem share."""
+"""The state that the matrices and vectors of one problem share."""
 
 from collections.abc import Sequence
 
@@ -31,19 +31,19 @@ from .spaces import on_spaces, sort_conditions, unknown_spaces
 
 
 class Equations:
-    """The spaces, conditions and setting of a problem. All methods are collective.
+    """The spaces, conditions and assembly settings of a problem. All methods are collective.
 
     Args:
-        a: The bilinear form or forms, which give the spaces.
-        other: The problem's other form or forms.
+        a: The bilinear form or forms, which determine the spaces.
+        other: The problem's other form or forms: the right-hand side, the residual or the mass.
         boundary: The true boundary.
-        bcs: Our conditions and DOLFINx's.
-        natural: How natural conditions are moved to the true boundary.
-        kind: The type of the matrices.
-        compiler: Arguments for ``fem.form``.
+        bcs: The conditions of this package and of DOLFINx.
+        natural: How natural conditions are imposed on the true boundary.
+        kind: The PETSc type of the matrices.
+        compiler: The arguments for ``fem.form``.
 
     Attributes:
-        theta: For each space, the scale of its constrained rows.
+        theta: For each space, the scale θ of its constrained rows.
         knows_materials: Whether :meth:`find_materials` has run.
     """
 
@@ -60,15 +60,15 @@ class Equations:
         check_natural(natural)
         if kind == "is" and boundary.interface is not None:
             raise NotImplementedError(
-                'A matrix of the kind "is" has no entries across the cut of split_regions. '
-                'Use "aij" or "nest".'
+                'A matrix of the kind "is" cannot couple the two sides of an interface that '
+                'split_regions has cut. Use kind="aij" or "nest".'
             )
         free_dropped(boundary.mesh.comm)
         build.prepare(boundary.mesh.comm, compiler.jit_options)
         self.kind = kind
         self.compiler = compiler
         spaces = unknown_spaces(a, boundary.mesh)
-        # A matrix of the kind "is" has no entries beyond a rank's own cells, which fits need.
+        # A matrix of the kind "is" cannot couple cells of different ranks, as patch fits do.
         self.measures = Measures(boundary, fitted=kind != "is")
         forms = nonzero([a, other])
         self.setting = Setting.of(
@@ -99,12 +99,15 @@ class Equations:
         self.knows_materials = False
 
     def find_materials(self) -> None:
-        """Look at the coefficients as they are now, which a user may set after making a problem."""
+        """Find the materials from the current values of the coefficients.
+
+        The constructor does not do this, because a user may set the coefficients afterwards.
+        """
         self.measures.find_materials(self._bilinear, self.setting.k, first=not self.knows_materials)
         self.knows_materials = True
 
     def prepared(self, given: MaybeForm, *blocks: int) -> PreparedForm:
-        """One block of a form, on the problem's own spaces."""
+        """Check and prepare one block of a form, with its arguments in the problem's spaces."""
         form = check_rank(given, len(blocks))
         spaces = [self.system.spaces[i] for i in blocks]
         if [v.ufl_element() for v in form.arguments()] != [V.ufl_element() for V in spaces]:
@@ -118,7 +121,7 @@ class Equations:
         return prepared
 
     def extended(self, given: MaybeForm, *blocks: int) -> ExtendedForm:
-        """The same with its boundary terms."""
+        """Prepare one block of a form as :meth:`prepared` does, and add its boundary terms."""
         return ExtendedForm(
             self.prepared(given, *blocks), self.setting, self.system.rows[blocks[0]]
         )

@@ -20,26 +20,56 @@ from .vector import ProblemVector
 
 
 class LinearProblem(Problem):
-    """Find ``u`` with ``a(u, v) = L(v)`` on the true domain. Collective.
+    """Find ``u`` such that ``a(u, v) = L(v)`` for all ``v``, on the true domain.
 
-    The arguments are those of ``dolfinx.fem.petsc.LinearProblem``, and ``boundary`` and
-    ``natural``.
+    It takes the arguments of ``dolfinx.fem.petsc.LinearProblem``, plus ``boundary`` and
+    ``natural``. Construction and all methods are collective.
 
     Args:
-        a: The bilinear form, or a list of lists of them.
-        L: The linear form, or a list of them.
-        boundary: The true boundary.
-        petsc_options_prefix: A name that sets this problem's PETSc options apart.
-        natural: ``"conservative"``, or ``"pointwise"`` for the paper's Neumann term.
-        bcs: Conditions of this package, and of DOLFINx on flat parts.
-        u: The function or functions that receive the solution.
-        P: A bilinear form to build the preconditioner from.
-        kind: The matrix type, or ``"mpi"`` or ``"nest"`` for block forms.
-        petsc_options: Options for the solver. By default it is GMRES with p-multigrid for large
-            problems of diffusion, elasticity and flow, and LU for the rest.
-        form_compiler_options: Passed to FFCx.
-        jit_options: Passed to DOLFINx's JIT compiler.
-        entity_maps: For coefficients on a submesh of ``boundary.mesh``, or on its parent.
+        a: The bilinear UFL form, or a list of lists of them with ``None`` for a zero block.
+        L: The linear UFL form, or a list of them.
+        boundary: The true boundary of the mesh.
+        petsc_options_prefix: The prefix of this problem's PETSc options, such as ``"heat_"``.
+        natural: How natural conditions are imposed on the true boundary. With ``"conservative"``,
+            fluxes and forces balance exactly. ``"pointwise"`` gives the Neumann term of the
+            original PE-FEM paper.
+        bcs: Conditions from :func:`dirichletbc`, :func:`slipbc` and :func:`tangentialbc`. On flat
+            parts of the boundary, conditions from ``dolfinx.fem.dirichletbc`` may be used too.
+        u: The function that receives the solution, or a list of them for a block problem. By
+            default, new functions are created.
+        P: A bilinear form to build the preconditioner from, in place of ``a``.
+        kind: The PETSc matrix type, or ``"mpi"`` or ``"nest"`` for block forms.
+        petsc_options: Options for the PETSc ``KSP``, without the prefix. The default solver is
+            GMRES with p-multigrid for large problems of diffusion, elasticity and flow, and LU for
+            all others. Solvers that need a symmetric matrix, such as ``cg``, are replaced.
+        form_compiler_options: Options for FFCx.
+        jit_options: Options for DOLFINx's JIT compiler.
+        entity_maps: The entity maps for coefficients on a submesh of ``boundary.mesh``, or on its
+            parent mesh.
+
+    Raises:
+        TypeError: If ``boundary`` is not a :class:`TrueBoundary`, or ``bcs`` is not a list of
+            conditions.
+        ValueError: If the forms, the conditions and ``u`` are not on matching spaces of
+            ``boundary.mesh``, or another argument has an invalid value.
+        NotImplementedError: If a form has an unsupported element or term.
+        RuntimeError: If PETSc rejects the options.
+
+    Example:
+        Solve ``−Δu = 4`` in the unit disk. The solution is ``1 − r²``, whose integral is π / 2:
+
+        >>> data = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.3)
+        >>> V = fem.functionspace(data.mesh, ("Lagrange", 2))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        >>> a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        >>> L = ufl.inner(4.0, v) * ufl.dx
+        >>> bc = pefem.dirichletbc(0.0, data.faces("circle"), V)
+        >>> problem = pefem.LinearProblem(
+        ...     a, L, bcs=[bc], boundary=data.boundary, petsc_options_prefix="poisson_"
+        ... )
+        >>> uh = problem.solve()
+        >>> print(f"{pefem.integrate(uh * ufl.dx, data.boundary).real:.6f}")
+        1.570796
     """
 
     def __init__(
@@ -73,7 +103,16 @@ class LinearProblem(Problem):
         self._solver.name_blocks([f.name for f in self._unknowns.functions])
 
     def assemble_matrix(self) -> PETSc.Mat:
-        """Assemble :attr:`A`, and :attr:`P_mat` if there is one. Collective."""
+        """Assemble the matrix :attr:`A`, and :attr:`P_mat` if there is one. Collective.
+
+        It always assembles, even if no coefficient has changed. :meth:`solve` calls it when needed.
+
+        Returns:
+            The matrix :attr:`A`.
+
+        Raises:
+            ValueError: If the matrix contains NaN or infinity.
+        """
         self._missing.add("matrix")
         self._A.assemble(rescale=True)
         require_finite(self._system, self.A, "matrix")
@@ -88,7 +127,14 @@ class LinearProblem(Problem):
         return self.A
 
     def assemble_vector(self) -> PETSc.Vec:
-        """Assemble :attr:`b`, with the current values of the conditions. Collective."""
+        """Assemble the right-hand side :attr:`b`, with the current boundary values. Collective.
+
+        Returns:
+            The vector :attr:`b`.
+
+        Raises:
+            ValueError: If the vector contains NaN or infinity.
+        """
         self._missing.add("vector")
         self._L.assemble(self.b)
         require_finite(self._system, self.b, "right-hand side")
@@ -97,17 +143,20 @@ class LinearProblem(Problem):
         return self.b
 
     def solve(self, *, assemble: bool = True) -> Solution:
-        """Solve the problem. Collective.
+        """Assemble and solve the linear system, and store the solution in :attr:`u`. Collective.
 
         Args:
-            assemble: Whether to follow changes of the data. The matrix is assembled again only if
-                it or its data have changed. If not, both sides stay as last assembled.
+            assemble: If true, assemble the right-hand side again, and also the matrix if it or any
+                of its coefficients has changed. If false, reuse both as they were last assembled,
+                and assemble only what is missing.
 
         Returns:
             The solution :attr:`u`.
 
         Raises:
-            RuntimeError: If the solver fails. :attr:`u` is then left as it was.
+            RuntimeError: If the solver fails. :attr:`u` is then unchanged.
+            ValueError: If the matrix or the right-hand side contains NaN or infinity, or a solver
+                that needs a symmetric matrix was set on :attr:`solver`.
         """
         if "matrix" in self._missing or (
             assemble and not all(A.is_current() for A in self._matrices)
@@ -121,23 +170,29 @@ class LinearProblem(Problem):
         solving.solve(self._solver, self.b, self.x)
         self._unknowns.assign(self.x)
         for rows, u in zip(self._system.rows, self._unknowns.functions, strict=True):
-            rows.fixed.set(u.x.array)  # exactly, not to the solver's tolerance
+            rows.fixed.set(u.x.array)  # impose DOLFINx's conditions exactly, not to a tolerance
         self._unknowns.publish()
         self._solved = True
         return self.u
 
     @property
     def a(self) -> Compiled:
-        """The compiled form ``a``, without the boundary terms. Collective on first use."""
+        """The bilinear form as DOLFINx compiles it, without the boundary terms.
+
+        The first access is collective.
+        """
         return self._compile("a")
 
     @property
     def L(self) -> Compiled:
-        """The compiled form ``L``, without the boundary terms. Collective on first use."""
+        """The linear form as DOLFINx compiles it, without the boundary terms.
+
+        The first access is collective.
+        """
         return self._compile("L")
 
     @property
     def solver(self) -> PETSc.KSP:
-        """The PETSc solver."""
+        """The PETSc ``KSP`` that solves the linear system."""
         self._solver.strategy.package.pin_to_mumps()
         return self._solver.ksp

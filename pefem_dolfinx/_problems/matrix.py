@@ -25,11 +25,11 @@ class ProblemMatrix:
     Args:
         equations: The spaces and conditions.
         a: The form or forms.
-        conditions: Whether the constrained rows get their conditions, or stay zero.
-        inverted: Whether it is to be solved with as it is.
+        conditions: If true, the constrained rows contain their conditions. If false, they are zero.
+        inverted: Whether this matrix itself is solved with, so that a missing gauge is warned of.
 
     Attributes:
-        theta: The scales that suit the matrix as it was last assembled.
+        theta: The scales θ of the constrained rows that suit the matrix as last assembled.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class ProblemMatrix:
         self._used_theta = equations.theta
 
     def assemble(self, *, rescale: bool = False) -> None:
-        """Assemble the matrix, and with ``rescale`` fit the problem's θ to it."""
+        """Assemble the matrix. With ``rescale``, also fit the problem's row scales θ to it."""
         equations = self._equations
         A = self.mat
         layout = self._layout
@@ -97,19 +97,19 @@ class ProblemMatrix:
             matrix.add_conditions(A, layout, system, equations.theta)
 
     def is_current(self) -> bool:
-        """Whether the matrix, its forms' data and the problem's θ are as at its assembly."""
+        """Return whether the matrix, its coefficients and θ are unchanged since its assembly."""
         scales = zip(chain(*self._used_theta), chain(*self._equations.theta), strict=True)
         is_rescaled = not all(a is b or np.array_equal(a, b) for a, b in scales)
         changed = is_rescaled or self._state != self._states() or self._data.differs()
         return not anywhere(self._equations.system.comm, changed)
 
     def depends_on(self, functions: Sequence[fem.Function]) -> bool:
-        """Whether any of these is a coefficient."""
+        """Return whether any of these functions is a coefficient of the forms."""
         data = {id(item) for form in self.forms.values() for item in form.prepared.data}
         return any(id(f) in data for f in functions)
 
     def remember(self) -> None:
-        """Note what :meth:`is_current` compares with."""
+        """Record the matrix's state and its coefficients' values, for :meth:`is_current`."""
         self._state = self._states()
         self._data.take()
 

@@ -31,13 +31,13 @@ from .reaction import Reaction
 from .unknowns import Solution, Unknowns
 from .vector import ProblemVector
 
-_STEPS_TO_SPARE = 20
-_ENOUGH_FOR_A_STEP = 1e-7  # the last correction with earlier factors
+_STEPS_TO_SPARE = 20  # inexact steps may cost an extra step, so snes_max_it must be at least this
+_ENOUGH_FOR_A_STEP = 1e-7  # the relative accuracy of a step that reuses earlier LU factors
 
 
 @dataclass
 class _Callbacks:
-    """What SNES calls. It is apart from the problem, so that the two form no reference cycle."""
+    """The callbacks of SNES. They are kept out of the problem to avoid a reference cycle."""
 
     u: Unknowns
     F: ProblemVector
@@ -47,12 +47,14 @@ class _Callbacks:
     forcing: Forcing | None = None
 
     def residual(self, _: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
+        """Assemble the residual at ``x`` into ``b``."""
         self.u.assign(x)
         self.F.assemble(b, self.u.functions)
         if (deflation := self.solver.deflation) is not None:
             deflation.add(x, b)
 
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        """Bring the Jacobian up to date at ``x``, and prepare the linear solver for the step."""
         if self.forcing is not None and self.solver.strategy.is_ours_to_tune():
             self.solver.strategy.loosen(
                 self.forcing.tolerance(snes, self.J.mat, self.solver.scales)
@@ -68,16 +70,58 @@ class _Callbacks:
 
 
 class NonlinearProblem(Problem):
-    """Find ``u`` with ``F(u; v) = 0`` on the true domain, by PETSc's SNES. Collective.
+    """Find ``u`` such that ``F(u; v) = 0`` for all ``v``, on the true domain, with PETSc's SNES.
 
-    The boundary terms are linear in the form, so those of ``J`` are the exact Jacobian of those of
-    ``F``. The arguments are those of ``dolfinx.fem.petsc.NonlinearProblem``, and ``boundary`` and
-    ``natural``; see :class:`LinearProblem` for those that are not listed here.
+    It takes the arguments of ``dolfinx.fem.petsc.NonlinearProblem``, plus ``boundary`` and
+    ``natural``. The boundary terms are linear in the form, so the Jacobian stays exact when they
+    are added to ``F`` and ``J``. Construction and all methods are collective.
 
     Args:
-        F: The residual, or a list of them.
-        u: The unknown, or a list of them. It holds the first guess.
-        J: The Jacobian. By default UFL derives it.
+        F: The residual as a UFL form, or a list of them.
+        u: The unknown function, or a list of them. It gives the initial guess and receives the
+            solution.
+        boundary: The true boundary of the mesh.
+        petsc_options_prefix: The prefix of this problem's PETSc options, such as ``"flow_"``.
+        natural: How natural conditions are imposed on the true boundary: ``"conservative"`` or
+            ``"pointwise"``. See :class:`LinearProblem`.
+        bcs: Conditions from :func:`dirichletbc`, :func:`slipbc` and :func:`tangentialbc`. On flat
+            parts of the boundary, conditions from ``dolfinx.fem.dirichletbc`` may be used too.
+        J: The Jacobian as a UFL form, or a list of lists of them. By default it is the derivative
+            of ``F`` with respect to ``u``.
+        P: A bilinear form to build the preconditioner from, in place of ``J``.
+        kind: The PETSc matrix type, or ``"mpi"`` or ``"nest"`` for block forms.
+        petsc_options: Options for the PETSc ``SNES`` and its ``KSP``, without the prefix. The
+            default is Newton's method with a line search and a relative tolerance of 1e-11, with
+            the linear solver of :class:`LinearProblem`.
+        form_compiler_options: Options for FFCx.
+        jit_options: Options for DOLFINx's JIT compiler.
+        entity_maps: The entity maps for coefficients on a submesh of ``boundary.mesh``, or on its
+            parent mesh.
+
+    Raises:
+        TypeError: If ``boundary`` is not a :class:`TrueBoundary`, or ``bcs`` is not a list of
+            conditions.
+        ValueError: If the forms, the conditions and ``u`` are not on matching spaces of
+            ``boundary.mesh``, or another argument has an invalid value.
+        NotImplementedError: If a form has an unsupported element or term.
+        RuntimeError: If PETSc rejects the options.
+
+    Example:
+        Solve ``−div((1 + u) grad u) = 8 (1 − r²)`` in the unit disk. The solution is ``1 − r²``,
+        whose integral is π / 2:
+
+        >>> data = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.3)
+        >>> V = fem.functionspace(data.mesh, ("Lagrange", 2))
+        >>> u, v, x = fem.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(data.mesh)
+        >>> f = 8 * (1 - ufl.dot(x, x))
+        >>> F = (ufl.inner((1 + u) * ufl.grad(u), ufl.grad(v)) - ufl.inner(f, v)) * ufl.dx
+        >>> bc = pefem.dirichletbc(0.0, data.faces("circle"), V)
+        >>> problem = pefem.NonlinearProblem(
+        ...     F, u, bcs=[bc], boundary=data.boundary, petsc_options_prefix="diffusion_"
+        ... )
+        >>> u = problem.solve()
+        >>> print(f"{pefem.integrate(u * ufl.dx, data.boundary).real:.6f}")
+        1.570796
     """
 
     def __init__(
@@ -127,24 +171,28 @@ class NonlinearProblem(Problem):
         self._linear.name_blocks([f.name for f in self._unknowns.functions])
 
     def solve(self) -> Solution:
-        """Solve the problem, starting from :attr:`u`. Collective.
+        """Solve the nonlinear problem, with :attr:`u` as the initial guess. Collective.
 
         Returns:
             The solution :attr:`u`.
 
         Raises:
-            RuntimeError: If the solver fails. :attr:`u` is then the first guess again, so that a
-                smaller step can be tried, and :attr:`x` holds the last iterate.
+            RuntimeError: If the solver fails, or the problem is singular and has no solution.
+                :attr:`u` is then reset to the initial guess, so that a smaller load or time step
+                can be tried, and :attr:`x` contains the last iterate.
+            ValueError: If the residual or the Jacobian at the initial guess contains NaN or
+                infinity, or a linear solver that needs a symmetric matrix was set on
+                :attr:`solver`.
         """
         guess = self._unknowns.read()
-        # θ must not change within a solve, so it comes from the last Jacobian before it.
+        # The row scale θ must not change during a solve, so take it from the latest Jacobian.
         if self._solved:
             self._equations.theta = self._A.theta
             self._equations.find_materials()
         else:
             self._A.assemble(rescale=True)
             self._A.remember()
-            require_finite(self._system, self.A, "Jacobian at the first guess")
+            require_finite(self._system, self.A, "Jacobian at the initial guess")
         try:
             self._find_solution(guess)
             if self._continuity_is_stale():
@@ -162,7 +210,7 @@ class NonlinearProblem(Problem):
         return self.u
 
     def _continuity_is_stale(self) -> bool:
-        """Whether the coefficients have changed so much that the ties have cost digits."""
+        """Return whether θ of the continuity constraints is so out of date that it costs digits."""
         scales = zip(self._system.rows, self._equations.theta, self._A.theta, strict=True)
         return any(
             on.continuity and on.continuity.distance(a.continuity, b.continuity) > STALE
@@ -170,11 +218,13 @@ class NonlinearProblem(Problem):
         )
 
     def _find_solution(self, guess: list[Array]) -> None:
+        """Solve from ``guess``, with fall-back solvers if needed, or raise ``RuntimeError``."""
         while not (converged := self._converges(guess)) and self._fall_back():
             pass
         if self._linear.guessed and not self._is_singular_throughout():
             self._may_guess = False
-            # At the guess the Jacobian is singular, so round-off decides whether a step succeeds.
+            # The Jacobian was singular only at the initial guess, so solve again without a null
+            # space. Round-off decides whether a step from that guess succeeds, so try two starts.
             starts = [guess, self._system.layout.read(self.x)] if converged else [guess]
             converged = any(map(self._converges_anew, starts))
         if not converged:
@@ -182,21 +232,24 @@ class NonlinearProblem(Problem):
         if self._linear.guessed and not self._is_compatible(guess):
             raise RuntimeError(
                 "The problem is singular, and its data admit no solution. In an enclosed flow, as "
-                "much must flow out as in. Correct the data, or add a condition or a multiplier."
+                "much must flow out as in. Correct the sources or boundary values, or add a "
+                "boundary condition or a Lagrange multiplier."
             )
 
     def _converges_anew(self, start: list[Array]) -> bool:
+        """Assemble the Jacobian at ``start``, solve from there, and return True on convergence."""
         self._system.layout.write(start, self.x)
         self._assemble_jacobian()
         return self._converges(start)
 
     def _is_compatible(self, guess: list[Array]) -> bool:
+        """Return whether the data of a singular problem admit the last iterate as a solution."""
         solution = self._system.layout.read(self.x)
         return self._linear.compatible(np.concatenate(solution), self._system.owned(guess))
 
     def _is_singular_throughout(self) -> bool:
-        """Whether constants that were free at the first guess are so at the last iterate."""
-        if self._snes.getIterationNumber() < 2:  # the Jacobian is still that of the first guess
+        """Return whether the initial constant null vectors remain at the last iterate."""
+        if self._snes.getIterationNumber() < 2:  # the Jacobian is still the initial one
             self._assemble_jacobian()
         return self._linear.guess_still_holds()
 
@@ -205,6 +258,7 @@ class NonlinearProblem(Problem):
         self._A.assemble()
 
     def _converges(self, guess: list[Array]) -> bool:
+        """Run SNES once from ``guess``, and return whether it converged."""
         self._system.layout.write(guess, self.x)
         snes = self._snes
         linear = self._linear
@@ -238,7 +292,10 @@ class NonlinearProblem(Problem):
         return snes.getConvergedReason() > 0
 
     def _may_be_inexact(self) -> bool:
-        """Whether the user has left the accuracy of the steps to us, and room for one more."""
+        """Return whether the Newton steps may be solved inexactly.
+
+        The user must have left the linear tolerance at its default, and allow enough steps.
+        """
         snes = self._snes
         chosen = self._options.chosen("ksp_rtol") is not None
         chosen = chosen or snes.getUseEW() or self._linear.ksp.getTolerances()[0] != RTOL
@@ -247,16 +304,18 @@ class NonlinearProblem(Problem):
         return usual and nonlinear and not chosen and snes.getTolerances()[3] >= _STEPS_TO_SPARE
 
     def _fall_back(self) -> bool:
+        """Switch to a more robust linear solver if the present one failed. Returns True if so."""
         linear = PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
         return self._snes.getConvergedReason() == linear and self._linear.strategy.fall_back()
 
     def _failure(self) -> str:
+        """Return the error message for a failed solve, or raise if the residual is not finite."""
         reason = self._snes.getConvergedReason()
         steps = self._snes.getIterationNumber()
         if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
             return f"Newton's method failed in step {steps + 1}. {self._linear.failure()}"
         if steps == 0:
-            require_finite(self._system, self.b, "residual at the first guess")
+            require_finite(self._system, self.b, "residual at the initial guess")
         return (
             f"Newton's method failed with {reason_name(PETSc.SNES.ConvergedReason, reason)} after "
             f"{steps} steps. Start from a better guess, or apply the load in smaller steps."
@@ -264,15 +323,21 @@ class NonlinearProblem(Problem):
 
     @property
     def F(self) -> Compiled:
-        """The compiled form ``F``, without the boundary terms. Collective on first use."""
+        """The residual form as DOLFINx compiles it, without the boundary terms.
+
+        The first access is collective.
+        """
         return self._compile("F")
 
     @property
     def J(self) -> Compiled:
-        """The compiled form ``J``, without the boundary terms. Collective on first use."""
+        """The Jacobian form as DOLFINx compiles it, without the boundary terms.
+
+        The first access is collective.
+        """
         return self._compile("a")
 
     @property
     def solver(self) -> PETSc.SNES:
-        """The PETSc solver."""
+        """The PETSc ``SNES``. Its ``getKSP()`` returns the linear solver."""
         return self._snes

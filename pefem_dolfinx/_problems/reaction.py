@@ -1,4 +1,4 @@
-"""The reactions of a solved problem, with the data that it was solved for."""
+"""The reactions of a solved problem, computed with the coefficients that it was solved with."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,12 +20,12 @@ from .equations import Equations
 
 
 class Reaction:
-    """Reactions of a solved problem. All methods are collective.
+    """Computes the reactions of a solved problem. All methods are collective.
 
     Args:
         equations: The problem's spaces and conditions.
-        residual: For each block, forms that add up to the residual; a bilinear one acts on the
-            solution. They are compiled apart, so that each keeps the quadrature of the solve.
+        residual: For each block, the forms that add up to the residual. A bilinear form is applied
+            to the solution. Each is compiled separately, to keep the quadrature of the solve.
     """
 
     def __init__(self, equations: Equations, residual: Sequence[Sequence[ufl.Form | None]]) -> None:
@@ -38,9 +38,10 @@ class Reaction:
         self._data: dict[fem.Function | fem.Constant, Array] = {}
 
     def remember(self, rank: int) -> None:
-        """Copy the functions and constants of the forms of one rank, as they are assembled.
+        """Copy the coefficients and constants of the forms with ``rank`` arguments.
 
-        A time loop overwrites its old solution before it asks for a reaction.
+        Call this when those forms are assembled. A time loop may overwrite its old solution before
+        it asks for a reaction.
         """
         for form in nonzero(self._residual):
             if len(form.arguments()) == rank:
@@ -50,7 +51,7 @@ class Reaction:
     def __call__(
         self, x: PETSc.Vec, facets: npt.ArrayLike, V: fem.FunctionSpace | None
     ) -> Array | float | complex:
-        """The reaction of the solution ``x``."""
+        """Compute the reaction of the solution ``x``, with the remembered coefficients."""
         self._solution = self._solution or [fem.Function(space) for space in self._system.spaces]
         self._system.layout.assign(x, self._solution)
         current = {item: _values(item).copy() for item in self._data}
@@ -63,6 +64,7 @@ class Reaction:
                 _values(item)[...] = values
 
     def _on_solution(self, form: ufl.Form, block: int) -> ufl.Form:
+        """Replace the trial function of a form, if it has one, by that block of the solution."""
         trial = form.arguments()[1:]
         return ufl.replace(form, {trial[0]: self._solution[block]}) if trial else form
 
@@ -86,6 +88,6 @@ def _values(item: fem.Function | fem.Constant) -> Array:
 
 
 def linear_residual(a: Bilinear, L: Linear) -> list[list[ufl.Form | None]]:
-    """The forms of ``a(u, v) − L(v)``, block by block."""
+    """Return, for each block row, the forms that add up to ``a(u, v) − L(v)``."""
     right = [-forms[0] if forms else None for forms in map(nonzero, as_list(L))]
     return [[*row, L_i] for row, L_i in zip(as_table(a), right, strict=True)]

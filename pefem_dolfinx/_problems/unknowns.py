@@ -1,4 +1,4 @@
-"""The functions that hold a problem's solution."""
+"""The functions that store a problem's solution."""
 
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -16,13 +16,14 @@ Solution: TypeAlias = fem.Function | Sequence[fem.Function]
 
 
 class Unknowns:
-    """The user's functions, and the same in the numbering of the problem's spaces.
+    """The user's solution functions, and their counterparts in the problem's own spaces.
 
-    The two differ if a function is in a collapsed space, or is a part of a mixed function.
+    The two are separate objects only if a user's function is in a collapsed space, or is part of a
+    mixed function. Its dofs are then numbered differently.
 
     Attributes:
-        given: The user's functions, or new ones.
-        functions: One in each of the problem's spaces.
+        given: The user's functions, or new ones if the user gave none.
+        functions: One function in each of the problem's spaces.
     """
 
     def __init__(self, system: System, u: Solution | None) -> None:
@@ -39,22 +40,24 @@ class Unknowns:
             )
         self.functions: list[fem.Function] = []
         self._copies: list[tuple[fem.Function, Array, fem.Function, Array]] = []
-        for theirs, V in zip(self.given, system.spaces, strict=True):
-            if theirs.function_space == V:
-                self.functions.append(theirs)
+        for user_function, V in zip(self.given, system.spaces, strict=True):
+            if user_function.function_space == V:
+                self.functions.append(user_function)
                 continue
-            ours = fem.Function(V, name=theirs.name)
-            self.functions.append(ours)
-            self._copies.append((ours, cell_dofs(V), theirs, cell_dofs(theirs.function_space)))
+            internal = fem.Function(V, name=user_function.name)
+            self.functions.append(internal)
+            self._copies.append(
+                (internal, cell_dofs(V), user_function, cell_dofs(user_function.function_space))
+            )
 
     def read(self) -> list[Array]:
-        """A copy of the user's values, in the problem's numbering."""
-        for ours, here, theirs, there in self._copies:
-            ours.x.array[here] = theirs.x.array[there]
+        """Return a copy of the user's values, in the problem's numbering."""
+        for internal, internal_dofs, user_function, user_dofs in self._copies:
+            internal.x.array[internal_dofs] = user_function.x.array[user_dofs]
         return [u.x.array.copy() for u in self.functions]
 
     def write(self, arrays: Sequence[Array]) -> None:
-        """Set the values, ghosts included, from what :meth:`read` gave."""
+        """Set the values, ghosts included, from arrays like those of :meth:`read`."""
         for u, values in zip(self.functions, arrays, strict=True):
             u.x.array[:] = values
         self.publish()
@@ -65,6 +68,6 @@ class Unknowns:
         self.publish()
 
     def publish(self) -> None:
-        """Copy :attr:`functions` into the user's."""
-        for ours, here, theirs, there in self._copies:
-            theirs.x.array[there] = ours.x.array[here]
+        """Copy the values of :attr:`functions` into the user's functions."""
+        for internal, internal_dofs, user_function, user_dofs in self._copies:
+            user_function.x.array[user_dofs] = internal.x.array[internal_dofs]

@@ -14,7 +14,7 @@ from .equations import Equations
 
 
 class ProblemVector:
-    """A linear form or list of forms: a right-hand side, or a residual."""
+    """Assembles a linear form or a list of them, as a right-hand side or as a residual."""
 
     def __init__(self, equations: Equations, L: Linear) -> None:
         self._equations = equations
@@ -26,12 +26,13 @@ class ProblemVector:
                 "Give one for each, with None for a zero form."
             )
         self._forms = {i: equations.extended(f, i) for i, f in enumerate(forms) if not is_zero(f)}
-        # Each space's constrained dofs with their Q C as last assembled, and the θ that it had.
+        # From the last assembly: each space's constrained dofs with the unscaled values of their
+        # conditions, and the θ that scaled those values.
         self._conditions: list[tuple[Array, Array]] = []
         self._theta = equations.theta
 
     def assemble(self, b: PETSc.Vec, u: Sequence[fem.Function] | None = None) -> None:
-        """Assemble into ``b``. With ``u``, the conditions' rows are residuals too."""
+        """Assemble into ``b``. With ``u``, the constrained rows get the conditions' residuals."""
         equations = self._equations
         measures = self._equations.measures
         system = self._equations.system
@@ -62,13 +63,14 @@ class ProblemVector:
         system.layout.write(arrays, b)
 
     def _check_data(self) -> None:
+        """Warn of boundary values and loads whose ``Function`` is set only at the boundary."""
         for rows in self._equations.system.rows:
             warn_of_bare_values(rows, self._equations.measures)
         for form in self._forms.values():
             warn_of_cut_off_loads(form.prepared, self._equations.measures)
 
     def follow_scales(self, b: PETSc.Vec) -> None:
-        """Bring an assembled vector up to date with the problem's θ."""
+        """Rescale the constrained rows of the assembled vector ``b`` if the problem's θ changed."""
         layout = self._equations.system.layout
         theta = self._equations.theta
         if not self._conditions or theta is self._theta:
