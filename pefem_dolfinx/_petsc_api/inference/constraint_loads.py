@@ -1,8 +1,9 @@
 """The term that slip and tangential conditions add to a linear form.
 
-They add ``−∫ P (σ·n + b)·v`` to each form. ``assemble_vector`` does not know the conditions, so
-``set_bc`` adds it. By then the user may have scaled, copied or summed vectors. So it finds the
-combination of the known forms that the vector is, and refuses a vector that is none.
+These conditions add ``−∫ P (σ·n + b)·v`` to each form. ``assemble_vector`` does not know the
+conditions, so ``set_bc`` adds the term. By then the user may have scaled, copied or summed vectors.
+So ``set_bc`` finds the linear combination of the known forms that equals the vector, and raises an
+error if there is none.
 """
 
 import weakref
@@ -20,9 +21,9 @@ from ..state.memory import FreeForm
 from ..state.pieces import Lifted
 from ..state.workspace import Workspace
 
-_EXPLAINED = 1e-11
+_EXPLAINED = 1e-11  # the relative misfit up to which a combination equals the vector
 _ROUND_OFF = 1e-13
-_CANCELLED = 1e4  # larger factors come from forms that are nearly the same, and explain nothing
+_CANCELLED = 1e4  # larger factors come from nearly equal forms, and must not loosen the test
 _MOST_FORMS = 64
 
 
@@ -33,14 +34,16 @@ def missing_reactions(
     lifted: Lifted | None,
     b: Array,
 ) -> Array:
-    """What the owned entries ``b`` lack in the rows that the conditions leave. Collective.
+    """Return the term that ``b`` lacks because its forms were assembled without the conditions.
+
+    Collective.
 
     Args:
-        workspace: The boundary's.
-        rows: The constraints.
-        likely: The forms that were assembled into this very vector, the newest first.
-        lifted: What has been lifted into it.
-        b: Its entries.
+        workspace: The workspace of the boundary.
+        rows: The constraints on the vector's space.
+        likely: The forms that were assembled into this vector, the newest first.
+        lifted: What ``apply_lifting`` has done to the vector, if anything.
+        b: The owned entries of the vector.
     """
     memory = workspace.memory(rows.V)
     if not anywhere(rows.V.mesh.comm, [part.mask & memory.loaded for part in rows.directional]):
@@ -53,8 +56,9 @@ def missing_reactions(
             return found
     raise ValueError(
         "A slip or tangential condition adds a term to each form with a flux or a load on its "
-        "facets, and set_bc cannot tell which forms this vector holds. Write the whole right-hand "
-        "side as linear forms, without matrix products, and call set_bc before their data change."
+        "facets, and set_bc cannot tell which forms were assembled into this vector. Write the "
+        "whole right-hand side as linear forms, without matrix-vector products, and call set_bc "
+        "before the coefficients of those forms change."
     )
 
 
@@ -65,7 +69,10 @@ def _explain(
     lifted: Array | None,
     b: Array,
 ) -> Array | None:
-    """The missing terms, if ``b`` is a combination of the forms and of their terms."""
+    """Return the missing term if ``b`` is a combination of the candidates, or else ``None``.
+
+    The combination may also include the candidates' reaction terms and the ``lifted`` vector.
+    """
     measures = workspace.measures
     count = len(candidates)
     measures.load(f for form in candidates for f in form.functions)
@@ -82,8 +89,8 @@ def _explain(
         rows.Q.remove(rows.join(values))
     broken = rows.V.mesh.comm.allreduce((~np.isfinite(table)).sum(1)) > 0
     if broken[-1]:
-        return np.zeros_like(b)  # NaN is the solver's to report
-    table[broken] = 0  # those forms are not in a finite vector
+        return np.zeros_like(b)  # leave it to the solver to report NaN
+    table[broken] = 0  # a form with NaN or infinity cannot be part of a finite vector
     if (factors := _combination(rows.V.mesh.comm, table)) is None:
         return None
     wanted = factors[:count]
@@ -92,8 +99,11 @@ def _explain(
 
 
 def _combination(comm: MPI.Comm, table: Array) -> Array | None:
-    """The factors with which the other rows of ``(vectors, owned dofs)`` add up to the last."""
-    # The ranks' triangular factors have the same products between columns as the whole vectors.
+    """Find the factors that combine the other rows of ``table`` into its last row, or ``None``.
+
+    ``table`` has the shape ``(vectors, owned dofs)``.
+    """
+    # The columns of the ranks' stacked QR factors have the same inner products as the vectors.
     local = np.linalg.qr(table.T, mode="r") if table.shape[1] else table.T
     columns = np.vstack(comm.allgather(local))
     norms = np.linalg.norm(columns, axis=0)

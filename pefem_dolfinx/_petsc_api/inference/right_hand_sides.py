@@ -1,6 +1,6 @@
 """``set_bc`` on a right-hand side: ``r`` becomes ``(I − Q) r + α θ Q (c − C x0)``.
 
-The ties of interfaces are conditions with ``c = 0``.
+The continuity constraints of interfaces count as conditions with ``c = 0``.
 """
 
 from collections.abc import Sequence
@@ -18,16 +18,26 @@ from ..state.pieces import Applied, Call, Lifted, Piece
 from ..state.workspace import Workspace
 from .constraint_loads import missing_reactions
 
-_FIXED_KEPT = 16  # DOLFINx's conditions never override each other, and may be made anew for ever
+# The number of DOLFINx conditions to remember. They never override each other, and a loop may
+# create new ones without end.
+_FIXED_KEPT = 16
 
 
 def set_right_hand_side(
     piece: Piece, workspace: Workspace, own: Constraints, call: Call, target: Array, so_far: Applied
 ) -> None:
-    """Collective. ``own`` has the call's conditions, and ``target`` their values if alone.
+    """Apply one call of ``set_bc`` to a block that is a right-hand side. Collective.
 
-    Conditions that touch share rows. So the system's other conditions count too: those of the
-    calls that this one goes on from, and DOLFINx's that were lifted.
+    Conditions on adjacent facets share rows, so the system's other conditions count too: those of
+    the earlier calls, and the DOLFINx conditions that were lifted.
+
+    Args:
+        piece: The block.
+        workspace: The workspace of the boundary.
+        own: The constraints from this call's conditions alone.
+        call: The arguments of this call.
+        target: The result of :func:`target_of` for this call alone.
+        so_far: The earlier calls whose entries the block still contains.
     """
     V = own.V
     ledger = piece.ledger
@@ -35,9 +45,9 @@ def set_right_hand_side(
     values = piece.read()
     lifted = so_far.lifted
     calls = (*so_far.calls, call)
-    theirs = [c for c in (lifted.conditions if lifted else ()) if not isinstance(c, Condition)]
+    of_dolfinx = [c for c in (lifted.conditions if lifted else ()) if not isinstance(c, Condition)]
     ours = [c for earlier in calls for c in earlier.conditions]
-    system = workspace.constraints(V, [c for c in theirs if c not in ours] + ours)
+    system = workspace.constraints(V, [c for c in of_dolfinx if c not in ours] + ours)
     if system is not own:
         target = target_of(workspace, system, calls)
     _check_sequence(workspace, system, call, lifted, target)
@@ -67,14 +77,14 @@ def set_right_hand_side(
 
     rows = np.flatnonzero((system.reached & ~system.fixed.mask)[: len(values)])
     ledger.applied = Applied(
-        _still_holding(calls, system), lifted, rows, natural[rows], values[rows]
+        _still_in_force(calls, system), lifted, rows, natural[rows], values[rows]
     )
     ledger.memory = memory
     ledger.lifted = None
 
 
 def earlier_calls(piece: Piece, own: Constraints) -> Applied:
-    """The earlier calls, if the block still holds what they wrote. Collective."""
+    """Return the earlier ``set_bc`` calls, if the block still has what they wrote. Collective."""
     applied = piece.ledger.applied
     if applied and all(is_on(own.V, c) for call in applied.calls for c in call.conditions):
         changed = piece.read()[applied.rows] != applied.after
@@ -83,23 +93,26 @@ def earlier_calls(piece: Piece, own: Constraints) -> Applied:
     return Applied((), piece.ledger.lifted, np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
 
 
-def _still_holding(calls: Sequence[Call], system: Constraints) -> tuple[Call, ...]:
-    """The calls without the conditions that later ones have overridden. Collective."""
+def _still_in_force(calls: Sequence[Call], system: Constraints) -> tuple[Call, ...]:
+    """Return the calls without the conditions that later ones have overridden. Collective."""
     if len(calls) == 1:
         return tuple(calls)
     comm = system.V.mesh.comm
-    holding = {part.condition for part in system.parts if anywhere(comm, part.mask)}
-    holding |= {*system.fixed.bcs[-_FIXED_KEPT:]}
+    in_force = {part.condition for part in system.parts if anywhere(comm, part.mask)}
+    in_force |= {*system.fixed.bcs[-_FIXED_KEPT:]}
     kept = []
     for call in reversed(calls):
-        if conditions := tuple(c for c in call.conditions if c in holding):
+        if conditions := tuple(c for c in call.conditions if c in in_force):
             kept.append(call._replace(conditions=conditions))
-            holding -= set(conditions)
+            in_force -= set(conditions)
     return tuple(reversed(kept))
 
 
 def target_of(workspace: Workspace, rows: Constraints, calls: Sequence[Call]) -> Array:
-    """The sum of ``α Q (c − C x0)`` over some calls. Of two with one condition, the last holds."""
+    """Return the sum of ``α Q (c − C x0)`` over some calls.
+
+    If a condition appears in several calls, only the last of them counts.
+    """
     target = zeros(rows.V).array.copy()
     done = set[AnyCondition]()
     for call in reversed(calls):
@@ -112,12 +125,13 @@ def target_of(workspace: Workspace, rows: Constraints, calls: Sequence[Call]) ->
 
 
 def _sizes(workspace: Workspace, rows: Constraints, lifted: Lifted | None) -> Array:
-    """The size of the constrained rows, before any matrix has had them. Collective."""
+    """Compute the sizes of the constrained rows before any matrix was assembled. Collective."""
     square = [f for f in workspace.memory(rows.V).forms() if list(f.spaces) == [rows.V] * 2]
     if not square:
         raise ValueError(
-            "set_bc gives the right-hand side for a matrix, and there is no bilinear form on this "
-            "space. Compile it first. To set the values of a solution, pass u.x.petsc_vec."
+            "set_bc scales a right-hand side to match its matrix, but there is no bilinear form "
+            "on this space. Compile that form first. To set the values of a solution, pass "
+            "u.x.petsc_vec."
         )
     likely = lifted.form() if lifted and lifted.form else None
     return sizes_of(workspace, likely if likely in square else square[0], rows)
@@ -126,7 +140,7 @@ def _sizes(workspace: Workspace, rows: Constraints, lifted: Lifted | None) -> Ar
 def _check_sequence(
     workspace: Workspace, system: Constraints, call: Call, lifted: Lifted | None, target: Array
 ) -> None:
-    """Refuse two uses that are right only if a condition is a set of dofs with known values."""
+    """Refuse two sequences of calls that work only for conditions that prescribe dof values."""
     comm = system.V.mesh.comm
     ours = ~system.fixed.mask
     if not call.alpha and lifted and lifted.whole_values:
@@ -140,6 +154,6 @@ def _check_sequence(
     if fixed is not None and anywhere(comm, target[fixed & ours]):
         raise ValueError(
             "The last matrix on this space has a dolfinx.fem.dirichletbc that shares dofs with "
-            "these conditions. Give it to apply_lifting or to set_bc too. If it no longer holds, "
-            "assemble the new matrix first."
+            "these conditions. Pass that condition to apply_lifting or to set_bc too. If it no "
+            "longer applies, assemble the new matrix first."
         )

@@ -1,7 +1,7 @@
 """``set_bc`` on the vector of a solution, rather than on a right-hand side.
 
-In DOLFINx both get the boundary values. Here a right-hand side gets integrals of them, and a
-solution gets the boundary dofs with which it meets the conditions.
+In DOLFINx, both kinds of vector get the boundary values. Here a right-hand side gets integrals of
+those values, and a solution gets the boundary dofs with which it satisfies the conditions.
 """
 
 from enum import Enum, auto
@@ -21,21 +21,26 @@ from ..._support.parallel import anywhere
 from ..state.pieces import Piece
 from ..state.workspace import Workspace
 
-_MET = 1e-4  # of the values in the boundary cells; a right-hand side misses by their size
+# A block satisfies the conditions if its misfit is below this fraction of its values in the
+# boundary cells. The misfit of a right-hand side is about as large as those values.
+_MET = 1e-4
 _TOLERANCE = 1e-14
 _ITERATIONS = 300
 
 
 class Content(Enum):
-    """What a block holds."""
+    """What a block of a vector contains."""
 
     LOAD = auto()  # a right-hand side
     SOLUTION = auto()
-    EITHER = auto()  # it meets conditions whose values are zero, so it is right as it is
+    EITHER = auto()  # it already satisfies conditions whose values are zero, so it needs no change
 
 
 def content_of(piece: Piece, workspace: Workspace, rows: Constraints, target: Array) -> Content:
-    """What a block holds that is to get ``Q C u = target``. Collective."""
+    """Decide whether a block is a solution or a right-hand side. Collective.
+
+    The conditions are ``Q C u = target``. Raises ``ValueError`` if the block could be either.
+    """
     ledger = piece.ledger
     comm = rows.V.mesh.comm
     memory = workspace.memory(rows.V)
@@ -56,22 +61,23 @@ def content_of(piece: Piece, workspace: Workspace, rows: Constraints, target: Ar
 
 def _refuse() -> NoReturn:
     raise ValueError(
-        "set_bc cannot tell whether this Function holds a solution or a right-hand side. For a "
+        "set_bc cannot tell whether this Function is a solution or a right-hand side. For a "
         "solution, first compile a linear or bilinear form with it, and assemble nothing into it. "
         "For a right-hand side, call apply_lifting on it, or use a vector from create_vector."
     )
 
 
 def _is_in_a_form(piece: Piece, workspace: Workspace) -> bool:
+    """Return whether the block shares its memory with a coefficient of a compiled form."""
     entries = piece.vector.array_r
     functions = (u for memory in workspace.memories() for u in memory.functions())
     return any(np.may_share_memory(entries, u.x.array) for u in functions)
 
 
 def _meets(piece: Piece, rows: Constraints, target: Array, measures: Measures) -> bool:
-    """Whether a block meets the conditions as well as a solver leaves them.
+    """Return whether a block satisfies the conditions about as well as a solver's result would.
 
-    Fields may differ in size, so each part of a condition is held against its own components.
+    Fields may differ in size, so each part of a condition is compared with its own components.
     """
     V = rows.V
     u = piece.as_function(rows.V)
@@ -82,7 +88,7 @@ def _meets(piece: Piece, rows: Constraints, target: Array, measures: Measures) -
         places += [
             (tuple(field.slots), measures.facets.side != 0) for field in rows.duplicates.fields
         ]
-    largest = np.zeros((len(places), 2))  # the miss, and the value in the boundary cells
+    largest = np.zeros((len(places), 2))  # the misfit, and the value in the boundary cells
     for i, (components, mask) in enumerate(places):
         for component in components:
             on_facets = miss[rows.dofs.on(component, mask)]
@@ -96,7 +102,7 @@ def _meets(piece: Piece, rows: Constraints, target: Array, measures: Measures) -
 
 
 def _unit_rows(rows: Constraints, u: fem.Function) -> Array:
-    """``θ Q C u`` of the conditions and the ties, for a θ that makes it nearly ``Q u``."""
+    """Return ``θ Q C u`` for all constraints, with a θ that makes it nearly ``Q u``."""
     theta = rows.theta(np.ones(rows.dofs.size))
     values = -theta.conditions * rows.misfit(u, data=False)
     if rows.continuity is not None:
@@ -111,13 +117,13 @@ class _ConstraintOperator:
         self._rows = rows
         self._measures = measures
         self.theta = rows.scales(np.ones(rows.dofs.size))[: rows.dofs.owned]
-        # A state may have a jump. Copies that no condition reaches keep their values.
+        # A state may have a jump, so duplicated dofs without a condition keep their values.
         self.left = (rows.Q.replaced & (rows.dofs.over_duplicates(rows.scaled) == 0))[
             : rows.dofs.owned
         ]
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """The product, under the name that PETSc calls."""
+        """Compute the matrix-vector product. PETSc calls this method."""
         rows = self._rows
         values = x.array_r.copy()
         u = Piece(x, slice(0, len(values)), 0).as_function(rows.V)
@@ -150,7 +156,7 @@ def meet_conditions(piece: Piece, rows: Constraints, target: Array, measures: Me
         item.destroy()
     if not converged:
         raise RuntimeError(
-            "set_bc found no boundary dofs with which the function meets the conditions. Check "
-            "that its values and theirs are finite."
+            "set_bc found no boundary dofs with which the function satisfies the conditions. Check "
+            "that the function and the boundary values are finite."
         )
     piece.write(np.where(rows.fixed.mask[: len(values)], target[: len(values)], values))

@@ -1,8 +1,8 @@
-"""The ties of interfaces in the free functions.
+"""The scale θ of the continuity constraints in the free functions.
 
-Their right-hand side is zero, so matrices need not agree on their θ. Each form has its own, and the
-ties then behave in sums, products and eigenvalue problems as the form's other rows do. Only a
-residual needs the θ of its Jacobian.
+The right-hand side of these constraints is zero, so different matrices need not agree on θ. Each
+form has its own θ. In sums, products and eigenvalue problems, the constraints then behave like the
+form's other rows. Only a residual needs the same θ as its Jacobian.
 """
 
 from collections.abc import Callable
@@ -18,22 +18,25 @@ from ..._support.reporting import warn
 from .memory import FreeForm, SpaceMemory
 from .pieces import Lifted
 
-_UNLIKE = 1e8
+_UNLIKE = 1e8  # warn if a θ that cannot be changed is off by more than this factor
 
 
 def continuity_scales(form: FreeForm, rows: Constraints, find_sizes: Callable[[], Array]) -> Array:
-    """θ for the ties in a form's matrix. Collective."""
+    """Return θ for the continuity constraints in a form's matrix, and store it. Collective."""
     assert rows.continuity is not None and rows.duplicates is not None
     joined, theta = form.continuity_scales or ((), np.zeros(0))
     if joined != rows.duplicates.fields:
         theta = rows.continuity.scales(find_sizes())
-        if not anywhere(rows.V.mesh.comm, ~np.isfinite(theta)):  # the user may mend such a form
+        if not anywhere(rows.V.mesh.comm, ~np.isfinite(theta)):  # the user may still fix the data
             form.continuity_scales = rows.duplicates.fields, theta
     return theta
 
 
 def follow_sizes(form: FreeForm, rows: Constraints, sizes: Array) -> None:
-    """Drop a form's θ if its rows have left it far behind, unless a residual has it. Collective."""
+    """Discard a form's stored θ if it no longer suits the ``sizes`` of its rows. Collective.
+
+    If a residual has used that θ, it must stay, and a large mismatch gives a warning instead.
+    """
     assert rows.continuity is not None
     if form.continuity_scales is None:
         return
@@ -42,14 +45,18 @@ def follow_sizes(form: FreeForm, rows: Constraints, sizes: Array) -> None:
         form.continuity_scales = None
     elif factor > _UNLIKE:
         warn(
-            f"The coefficients of a Jacobian have changed by a factor of {factor:.0e}, and its "
-            "rows at the interfaces keep their first scale. That costs as many digits. Compile "
-            "the form again."
+            f"The coefficients of a Jacobian have changed by a factor of {factor:.0e}, but its "
+            "rows at the interfaces keep their first scale. Round-off errors grow by that factor. "
+            "Compile the form again with pefem_dolfinx.form."
         )
 
 
 def jacobian_of(memory: SpaceMemory, lifted: Lifted | None) -> FreeForm:
-    """The form whose matrix a residual is for. Collective."""
+    """Return the bilinear form that is the Jacobian of a residual on this space. Collective.
+
+    It is the form that was passed to ``apply_lifting``, or else the only bilinear form on the
+    space, or else the only one made by ``ufl.derivative``.
+    """
     square = [form for form in memory.forms() if list(form.spaces) == [memory.space()] * 2]
     named = [form for form in square if lifted and lifted.form and form is lifted.form()]
     for forms in (named, square, list(filter(_is_derivative, square))):
@@ -69,11 +76,11 @@ def _is_derivative(form: FreeForm) -> bool:
 
 
 def warn_if_never_set(form: FreeForm, memory: SpaceMemory) -> None:
-    """At a matrix's assembly: warn of a Newton loop that does without ``set_bc``."""
+    """Warn if a Jacobian is assembled a second time although ``set_bc`` was never called."""
     if form.continuity_scales is not None and not memory.knows_set_bc and _is_derivative(form):
         memory.knows_set_bc = True
         warn(
-            "A Jacobian is assembled again, and set_bc has never been called. A residual gets the "
-            "jump at the interfaces from it, and otherwise Newton's method keeps the jump of the "
-            "first guess. Call set_bc(b, bcs, x0, alpha) even if bcs is empty."
+            "A Jacobian is assembled again, and set_bc has never been called. set_bc puts the "
+            "jump at the interfaces into the residual. Without it, Newton's method keeps the jump "
+            "of the initial guess. Call set_bc(b, bcs, x0, alpha) even if bcs is empty."
         )

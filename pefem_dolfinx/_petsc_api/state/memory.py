@@ -1,7 +1,8 @@
-"""What the free functions remember of a form and of a space.
+"""What the free functions remember about each form and each space.
 
-DOLFINx's calls are independent of each other, and ours must agree on a few things. Every rank makes
-the same calls, so all remember the same. Nothing here keeps a user's space or form alive.
+DOLFINx's assembly calls are independent of each other, but this package's must agree on a few
+things, such as the scale of the constrained rows. Every rank makes the same calls, so all ranks
+remember the same. Nothing here keeps a user's space or form alive.
 """
 
 import weakref
@@ -31,14 +32,15 @@ clock = count()
 
 
 class FreeForm:
-    """A user's compiled form.
+    """The internal state of a form that was compiled for the free functions.
 
     Attributes:
-        prepared: The form, unless it is zero.
-        spaces: Those of its test and trial function.
-        setting: The one that it was last assembled with, if it has been.
-        continuity_scales: Once it has had ties, the fields that were joined, and their θ.
-        in_residuals: Whether a vector has been given that θ.
+        prepared: The prepared form, or ``None`` if the form is zero.
+        spaces: The spaces of its test and trial functions.
+        setting: The setting of its last assembly, or ``None`` before the first.
+        continuity_scales: The joined fields and the θ of their continuity constraints, or ``None``
+            until those are needed.
+        in_residuals: Whether a residual vector has been scaled with that θ.
     """
 
     def __init__(
@@ -56,7 +58,7 @@ class FreeForm:
         self._extended: Recent[tuple[Constraints, ExtendedForm]] = Recent(4)
 
     def extended(self, setting: Setting, rows: Constraints) -> ExtendedForm:
-        """The form with its boundary terms. It must not be zero. Collective."""
+        """Return the form with its boundary terms. The form must not be zero. Collective."""
         prepared = self.prepared
         assert prepared is not None
         key = setting, id(rows)
@@ -64,21 +66,23 @@ class FreeForm:
 
 
 class SpaceMemory:
-    """What has happened on one test space.
+    """What the free functions have done on one test space.
 
     Attributes:
-        space: The space.
-        roles: Which of its fields are joined across a cut.
-        knows_set_bc: Whether ``set_bc`` has been called on it, or has been asked for.
-        multipliers: Its DG fields that get no slivers. The first assembly settles them.
-        stores: Whether a form on it has had stored values.
-        materials: What its fits keep to, where any are needed.
+        space: A weak reference to the space.
+        roles: Which of its fields are continuous across a cut.
+        knows_set_bc: Whether ``set_bc`` has been called on it, or a warning has asked for that.
+        multipliers: Its DG fields that get no sliver terms. The first assembly makes them final.
+        stores: Whether a form on it has had a coefficient with a quadrature element.
+        materials: The materials that patch fits must not cross, if any fits are needed.
         has_matrix: Whether a matrix has been assembled.
         has_vector: Whether a vector has been assembled.
-        fixed: The dofs of DOLFINx's conditions in the last matrix that had any of ours.
-        loaded: The exterior facets on which a form has had a flux or a load, and was assembled
-            without turning conditions.
-        last_used: When it last had conditions, and when a form. That orders boundaries.
+        fixed: Marks the dofs that DOLFINx's conditions constrained, in the last matrix that had a
+            condition of this package.
+        loaded: Marks the exterior facets that had a flux or a load in a form that was assembled
+            without slip or tangential constraints.
+        last_used: Two ticks of ``clock``: when it last had conditions, and when it last got a new
+            form. They decide between several boundaries for the same space.
     """
 
     def __init__(self, V: fem.FunctionSpace, facets: int) -> None:
@@ -96,13 +100,13 @@ class SpaceMemory:
         self._forms: weakref.WeakValueDictionary[int, FreeForm] = weakref.WeakValueDictionary()
 
     def add(self, form: FreeForm) -> None:
-        """Take note of a new form."""
+        """Record a new form that has this test space."""
         self._forms[next(self._numbers)] = form
         self.stores |= form.prepared is not None and has_stored_values(form.prepared.form)
         self.last_used = self.last_used[0], next(clock)
 
     def learn_multipliers(self, form: ufl.Form, argument: int) -> None:
-        """Look at a new form that has this space for an argument."""
+        """Update the DG multipliers from a new form, whose ``argument`` is in this space."""
         before = self._shown.fields
         self._shown.learn(form, argument)
         if not (self.has_matrix or self.has_vector):
@@ -110,13 +114,14 @@ class SpaceMemory:
         elif before == self.multipliers != self._shown.fields:
             warn(
                 "The form gives a DG space another role than the forms that were assembled on it. "
-                "The multiplier of an H(div) field balances each straight cell, and a field with a "
-                "flux of its own the true domain; this one now misses its balance. Compile all "
-                "forms before the first assembly, and give each field its own space, V.clone()."
+                "The multiplier of an H(div) field is conservative on each straight cell, and a DG "
+                "field with its own flux is conservative on the true domain. The earlier role "
+                "stays, so this form loses its conservation. Compile all forms before the first "
+                "assembly, and give each field its own space with V.clone()."
             )
 
     def note_assembly(self, form: FreeForm, rows: Constraints) -> None:
-        """Take note that a form, which is not zero, is being assembled with these constraints."""
+        """Record that a nonzero form is being assembled with these constraints."""
         assert form.prepared is not None
         self.roles.settle(form.prepared)
         is_matrix = len(form.spaces) == 2
@@ -129,11 +134,11 @@ class SpaceMemory:
                 self.loaded |= integral.mask
 
     def functions(self) -> list[fem.Function]:
-        """The coefficients of the forms that are alive on this rank."""
+        """Return the coefficients of the forms that are still alive on this rank."""
         return [u for form in self._forms.values() for u in form.functions]
 
     def forms(self) -> list[FreeForm]:
-        """The forms that are alive on all ranks, the newest first. Collective."""
+        """Return the forms that are still alive on all ranks, the newest first. Collective."""
         alive = dict(self._forms)
         V = self.space()
         assert V is not None
@@ -141,10 +146,11 @@ class SpaceMemory:
         return [alive[number] for number in sorted(everywhere, reverse=True)]
 
     def theta(self, rows: Constraints, find_sizes: Callable[[], Array]) -> Array:
-        """The scale of the constrained rows. Collective.
+        """Return the scale θ of the constrained rows. Collective.
 
-        A vector does not know its matrix. So a dof keeps the scale that ``find_sizes`` gave when
-        the dof was first constrained, whatever follows. DOLFINx's conditions have their 1.
+        A vector is assembled without knowing its matrix, so θ must never change. Each dof keeps the
+        scale that ``find_sizes`` gave when the dof was first constrained. The rows of DOLFINx's
+        conditions have the scale 1.
         """
         comm = rows.V.mesh.comm
         self.last_used = (next(clock), self.last_used[1])
@@ -152,6 +158,6 @@ class SpaceMemory:
         missing = rows.scaled & ~rows.fixed.mask & (theta == 0)
         if anywhere(comm, missing):
             theta = np.where(missing, rows.scales(find_sizes()), theta)
-            if not anywhere(comm, ~np.isfinite(theta)):  # the user may mend such a form
+            if not anywhere(comm, ~np.isfinite(theta)):  # the user may still fix the data
                 self._theta = theta
         return np.where(rows.fixed.mask, 1.0, rows.evened(theta))

@@ -1,4 +1,4 @@
-"""What a matrix of ours was assembled from, which a solver needs to know."""
+"""The record of what a matrix was assembled from, which ``create_solver`` needs."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,13 @@ _NAME = "pefem_origin"
 
 
 class Origin(NamedTuple):
-    """The rows and their conditions, both sides' spaces, and the forms."""
+    """What a matrix of the free functions was assembled from.
+
+    Attributes:
+        system: The spaces of the rows, with their conditions.
+        layout: The spaces of the rows and of the columns.
+        forms: The nonzero blocks of the form.
+    """
 
     system: System
     layout: MatrixLayout
@@ -22,20 +28,20 @@ class Origin(NamedTuple):
 
 
 def set_origin(A: PETSc.Mat, origin: Origin) -> None:
-    """Keep the origin with a matrix, and with all that are copied from it."""
+    """Attach the origin to a matrix, in such a way that its copies have it too."""
     for holder in _holders(A):
         holder.setAttr(_NAME, origin)
 
 
 def origin_of(A: PETSc.Mat) -> Origin | None:
-    """The origin of a matrix of ours, of a copy, or of a sum."""
+    """Return the origin of a matrix from the free functions, or of a copy or sum, or ``None``."""
     found = (holder.getAttr(_NAME) for holder in _holders(A))
     nest = A.getType() == "nest"
     return next((origin for origin in found if origin and origin.layout.rows.nest == nest), None)
 
 
 def _holders(A: PETSc.Mat) -> list[PETSc.Object]:
-    """The matrix, and the numbering of its rows, which its copies share."""
+    """Return the objects that store the origin: ``A``, and the row map that its copies share."""
     parts = [A]
     if A.getType() == "nest":
         parts = [part for at in np.ndindex(A.getNestSize()) if (part := A.getNestSubMatrix(*at))]

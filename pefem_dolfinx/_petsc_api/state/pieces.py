@@ -1,4 +1,4 @@
-"""The blocks of a user's vector, and what has been done to each."""
+"""The blocks (*pieces*) of a user's vector, and the record (*ledger*) of the calls on each."""
 
 import weakref
 from collections.abc import Sequence
@@ -18,16 +18,16 @@ from ..._support.parallel import collective
 from .memory import FreeForm, SpaceMemory
 
 _NAME = "pefem_ledgers"
-_FORMS = 4
+_FORMS = 4  # the number of linear forms that a ledger remembers
 
 
 class Lifted(NamedTuple):
     """What ``apply_lifting`` has done to a block.
 
     Attributes:
-        conditions: Those that it was given on the block's space.
-        form: The form that has this space twice, if it was given one.
-        whole_values: Whether it lifted the values themselves, with no ``x0`` and some ``alpha``.
+        conditions: The conditions on the block's space that it was given.
+        form: The diagonal block's form, with this test and trial space, if it was given one.
+        whole_values: Whether it lifted the full boundary values: no ``x0``, and nonzero ``alpha``.
         added: What it added to the owned entries, if anything.
     """
 
@@ -38,7 +38,7 @@ class Lifted(NamedTuple):
 
 
 class Call(NamedTuple):
-    """The arguments of one ``set_bc``, with a copy of its ``x0``."""
+    """The arguments of one call of ``set_bc``, with a copy of its ``x0``."""
 
     conditions: tuple[AnyCondition, ...]
     alpha: float
@@ -46,14 +46,14 @@ class Call(NamedTuple):
 
 
 class Applied(NamedTuple):
-    """What ``set_bc`` has done to a block, which a further call may go on with.
+    """What ``set_bc`` has done to a block, so that a further call can add more conditions.
 
     Attributes:
         calls: The calls so far.
-        lifted: The lifting before them.
-        rows: The owned entries that they wrote.
-        before: What those were at first.
-        after: What they became.
+        lifted: The lifting that preceded them.
+        rows: The indices of the owned entries that they wrote.
+        before: The values of those entries before the first call.
+        after: The values of those entries after the last call.
     """
 
     calls: tuple[Call, ...]
@@ -67,15 +67,17 @@ class Applied(NamedTuple):
 class Ledger:
     """The history of one block. The user may have scaled or overwritten the block since.
 
-    It refers to forms weakly, since a form may hold the function that owns the vector.
+    It refers to forms weakly, since a form may refer to the function that owns the vector.
 
     Attributes:
-        memory: That of the space of the last form of ours that it has met.
-        forms: The last few of our linear forms that went into it, the newest first.
-        natural: That of the newest.
-        assembled: Whose forms went into it since the last ``set_bc``. One of ours is enough.
-        lifted: Since the last ``assemble_vector`` or ``set_bc``.
-        applied: Since the last ``assemble_vector`` or ``apply_lifting``.
+        memory: The memory of the space that the block was last used with.
+        forms: The last few of this package's linear forms that were assembled into the block, the
+            newest first.
+        natural: The ``natural`` setting of the newest form.
+        assembled: Whose forms were assembled into the block since the last ``set_bc``. It is
+            ``"ours"`` if at least one came from this package.
+        lifted: The lifting since the last ``assemble_vector`` or ``set_bc``.
+        applied: The calls of ``set_bc`` since the last ``assemble_vector`` or ``apply_lifting``.
     """
 
     memory: SpaceMemory | None = None
@@ -86,7 +88,7 @@ class Ledger:
     applied: Applied | None = None
 
     def note_form(self, form: FreeForm, memory: SpaceMemory) -> None:
-        """One of our forms goes into the block."""
+        """Record that one of this package's forms is assembled into the block."""
         others = [earlier for earlier in self.forms if earlier() is not form]
         self.memory = memory
         self.forms = (weakref.ref(form), *others[: _FORMS - 1])
@@ -96,7 +98,7 @@ class Ledger:
         self.applied = None
 
     def note_plain_form(self) -> None:
-        """One of DOLFINx's does."""
+        """Record that a DOLFINx form is assembled into the block."""
         self.assembled = self.assembled or "DOLFINx's"
         self.lifted = None
         self.applied = None
@@ -110,21 +112,21 @@ class Piece(NamedTuple):
     number: int
 
     def read(self) -> Array:
-        """A copy of the entries."""
+        """Return a copy of the block's entries."""
         return self.vector.array_r[self.span].copy()
 
     def write(self, values: Array) -> None:
-        """Set the entries. ``values`` may go on with ghosts."""
+        """Set the block's entries. Any ghost entries at the end of ``values`` are ignored."""
         self.vector.array_w[self.span] = values[: self.span.stop - self.span.start]
-        self.vector.stateIncrease()  # PETSc keeps norms until it hears of a change
+        self.vector.stateIncrease()  # otherwise PETSc would keep its cached norms
 
     def add(self, values: Array) -> None:
-        """Add to the entries, likewise."""
+        """Add to the block's entries. Any ghost entries at the end of ``values`` are ignored."""
         entries = self.read()
         self.write(entries + values[: len(entries)])
 
     def as_function(self, V: fem.FunctionSpace) -> fem.Function:
-        """A copy with ghosts. Collective."""
+        """Copy the block into a new function in ``V``, and update its ghosts. Collective."""
         check_size(self, V)
         u = fem.Function(V)
         entries = self.read()
@@ -134,7 +136,7 @@ class Piece(NamedTuple):
 
     @property
     def ledger(self) -> Ledger:
-        """The history, which lives with the vector."""
+        """The block's history, which is stored as an attribute of the PETSc vector."""
         if (ledgers := self.vector.getAttr(_NAME)) is None:
             self.vector.setAttr(_NAME, ledgers := {})
         return ledgers.setdefault(self.number, Ledger())
@@ -143,7 +145,10 @@ class Piece(NamedTuple):
 def pieces(
     b: PETSc.Vec, count: int, spaces: Sequence[fem.FunctionSpace | None] = (None,)
 ) -> list[Piece]:
-    """The blocks of a vector that should have ``count``, on these spaces if all are known."""
+    """Split a vector into ``count`` blocks, or raise ``ValueError`` if it has another number.
+
+    If the vector does not record its block offsets, they come from ``spaces``, if all are given.
+    """
     if not isinstance(b, PETSc.Vec):
         raise TypeError(
             f"Expected a PETSc vector, such as u.x.petsc_vec, not a {type(b).__name__}."
@@ -166,7 +171,7 @@ def pieces(
 
 
 def count_blocks(b: PETSc.Vec) -> int:
-    """How many blocks a vector is known to have."""
+    """Return the number of blocks that a vector is known to have, which is 1 by default."""
     if not isinstance(b, PETSc.Vec):
         return 1
     if b.getType() == "nest":
@@ -175,7 +180,7 @@ def count_blocks(b: PETSc.Vec) -> int:
 
 
 def check_size(piece: Piece, V: fem.FunctionSpace) -> None:
-    """Refuse a block that is not one of this space. Collective."""
+    """Raise ``ValueError`` unless the block has the size of the space ``V``. Collective."""
     with collective(V.mesh.comm):
         if len(piece.vector.array_r[piece.span]) != owned_size(V):
             raise ValueError(

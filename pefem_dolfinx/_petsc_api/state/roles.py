@@ -1,8 +1,9 @@
-"""Which fields of a space the free functions join across a cut.
+"""Which fields of a space the free functions *join*: keep continuous across a cut.
 
-A problem sees all its forms, and joins the fields that they differentiate. Here a mass matrix may
-be assembled before the form that goes with it is compiled. So a field is joined, unless the forms
-so far show it to be a multiplier. Its first assembly settles that.
+A problem class sees all its forms, and joins the fields that they differentiate. With the free
+functions, a mass matrix may be assembled before the form that goes with it is compiled. So a field
+is joined unless the forms so far show it to be a Lagrange multiplier. The field's first assembly
+makes that choice final.
 """
 
 from collections.abc import Iterable
@@ -17,7 +18,7 @@ from ..._support.reporting import warn
 
 
 class Roles:
-    """What the forms have shown of one space."""
+    """Which fields of one space the forms so far differentiate, and which are multipliers."""
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         self._continuous = continuous_fields(V)
@@ -27,32 +28,33 @@ class Roles:
 
     @property
     def joined(self) -> tuple[Field, ...]:
-        """The fields to join."""
+        """The fields that get continuity constraints."""
         broken = self._multipliers - self._differentiated
         return tuple(f for f in self._continuous if self._settled.get(f, f not in broken))
 
     def learn(self, form: PreparedForm, argument: int) -> None:
-        """Look at a new form that has this space for an argument."""
+        """Update the roles from a new form, whose argument number ``argument`` is in this space."""
         programs = [integral.program for integral in form.integrals if integral.volume]
         with_flux = differentiated(form.form, programs)[argument]
         if any(self._settled.get(field) is False for field in with_flux):
             raise ValueError(
                 "The form differentiates a field that earlier forms had as a multiplier, such as a "
-                "pressure, and that was assembled with a jump at the interface. Give this form a "
-                "space of its own, V.clone(), or compile all forms before the first assembly."
+                "pressure. Those forms were assembled with a jump in that field at the interface, "
+                "but this form needs it to be continuous. Give this form its own space, V.clone(), "
+                "or compile all forms before the first assembly."
             )
         self._differentiated |= with_flux
         new = multipliers(form.form, programs)[argument] - self._differentiated - self._multipliers
         self._multipliers |= new
         if any(self._settled.get(field) for field in new):
             warn(
-                "The form has a multiplier, such as a pressure, that earlier forms were assembled "
-                "for as a continuous field. So it cannot jump at the interface, which may cost "
+                "The form has a multiplier, such as a pressure, but earlier forms were assembled "
+                "with that field continuous. So it cannot jump at the interface, which may cost "
                 "accuracy. Compile all forms before the first assembly."
             )
 
     def settle(self, form: PreparedForm) -> None:
-        """Take note that a form with this test space is being assembled."""
+        """Make the roles final for the test fields of a form that is being assembled."""
         tested: Iterable[Field] = self._continuous
         if len(form.spaces) == 1 and form.within_cells:
             keys = (key for integral in form.integrals for key in integral.program.outputs)

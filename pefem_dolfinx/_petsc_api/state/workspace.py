@@ -1,6 +1,7 @@
-"""What the free functions share on one boundary.
+"""The state that the free functions share for one true boundary.
 
-Nothing here refers back to its owner, since a reference cycle is collected on one rank at a time.
+Nothing here refers back to its owner, because the ranks would collect a reference cycle at
+different times.
 """
 
 from collections.abc import Sequence
@@ -24,28 +25,33 @@ _KEPT = 16  # a script that makes new forms or conditions in each step must not 
 
 
 class Workspace:
-    """The quadrature, the fits and the spaces of a boundary. All that takes forms is collective."""
+    """The quadrature, the patch fits and the memory of each space, for one true boundary.
+
+    All methods that take forms are collective.
+    """
 
     def __init__(self, record: BoundaryRecord) -> None:
         self.measures = Measures(record)
         self._constraints: Recent[Constraints] = Recent(_KEPT)
-        self._assembled: Recent[FreeForm] = Recent(_KEPT)  # which the user may not hold on to
+        # Keep recently assembled forms alive for set_bc, even if the user drops them.
+        self._assembled: Recent[FreeForm] = Recent(_KEPT)
         self._memories: list[SpaceMemory] = []
-        self.family_check, self._warned = FamilyCheck(), False  # of an interface that was not cut
+        self.family_check = FamilyCheck()
+        self._warned = False  # whether the warning about an uncut interface has been given
 
     def memories(self) -> list[SpaceMemory]:
-        """Those of the spaces that are alive."""
+        """Return the memories of the spaces that are still alive."""
         self._memories = [memory for memory in self._memories if memory.space() is not None]
         return self._memories
 
     def memory(self, V: fem.FunctionSpace) -> SpaceMemory:
-        """That of one space."""
+        """Return the memory of the space ``V``, and create it if there is none."""
         if (found := next((m for m in self.memories() if m.space() is V), None)) is None:
             self._memories.append(found := SpaceMemory(V, len(self.measures.facets)))
         return found
 
     def constraints(self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition]) -> Constraints:
-        """Those of the conditions that are on a space. Collective."""
+        """Return the constraints on ``V``, ignoring conditions on other spaces. Collective."""
         last_first = dict.fromkeys(c for c in reversed(conditions) if is_on(V, c))
         on = list(reversed(last_first))
         check_same_on_all_ranks(V.mesh.comm, on)
@@ -54,11 +60,11 @@ class Workspace:
         return self._constraints.get(key, lambda: Constraints(V, on, self.measures, joined))
 
     def joined(self, V: fem.FunctionSpace) -> tuple[Field, ...]:
-        """The fields of a space that are joined across a cut."""
+        """Return the fields of ``V`` that have continuity constraints across a cut."""
         return self.memory(V).roles.joined if self.measures.boundary.interface else ()
 
     def add(self, form: FreeForm) -> None:
-        """Take note of a new form with arguments."""
+        """Record a new linear or bilinear form."""
         if form.prepared is not None and self.measures.boundary.interface:
             for argument, V in enumerate(form.spaces):
                 self.memory(V).roles.learn(form.prepared, argument)
@@ -71,7 +77,7 @@ class Workspace:
                 self.memory(V).learn_multipliers(form.prepared.form, argument)
 
     def note_assembly(self, form: FreeForm, setting: Setting, rows: Constraints) -> None:
-        """Take note that a form, which is not zero, is being assembled."""
+        """Record that a nonzero form is being assembled."""
         joined = () if rows.duplicates is None else rows.duplicates.fields
         self._warned = self._warned or form.interface_check.run(self.measures.boundary, joined)
         self.measures.keep |= form.setting is not None
@@ -80,16 +86,16 @@ class Workspace:
         self.memory(form.spaces[0]).note_assembly(form, rows)
 
     def setting(self, forms: Sequence[FreeForm]) -> Setting:
-        """The setting that a problem would have for forms that are assembled together."""
+        """Return the setting that a problem class would use to assemble these forms together."""
         spaces = _spaces(forms)
         stores = any(self.memory(V).stores for V in spaces)
         found = [self.memory(V).multipliers for V in spaces]
         return Setting.of(self.measures, spaces, forms[0].natural, stores=stores, multipliers=found)
 
     def find_materials(self, forms: Sequence[FreeForm], *, assembling: bool) -> None:
-        """Look at the materials that bilinear forms show just now, and make them their spaces'.
+        """Find the materials from the bilinear forms' current data, and store them for each space.
 
-        A form that is only being compiled does not overrule a matrix.
+        A form that is only being compiled does not replace the materials of an assembled matrix.
         """
         if self.measures.fits.needed(self.setting(forms).k):
             bilinear = [f.prepared.form for f in forms if f.prepared and len(f.spaces) == 2]
@@ -99,7 +105,7 @@ class Workspace:
                         memory.materials = found
 
     def use_materials(self, *spaces: fem.FunctionSpace) -> None:
-        """Have the fits keep to the materials of the first of some spaces that has any."""
+        """Restrict the patch fits to the materials of the first of these spaces that has any."""
         if self.measures.fits.needed(max(V.ufl_element().embedded_superdegree for V in spaces)):
             memories = [self.memory(V) for V in spaces]
             known = next((memory.materials for memory in memories if memory.materials), None)
@@ -116,19 +122,19 @@ _workspaces: WeakKeyDictionary[TrueBoundary, Workspace] = WeakKeyDictionary()
 
 
 def workspace_of(boundary: TrueBoundary, record: BoundaryRecord) -> Workspace:
-    """The workspace of a boundary, which lives as long as that does. Collective."""
+    """Return the workspace of a boundary, which lives as long as the boundary does. Collective."""
     if boundary not in _workspaces:
         _workspaces[boundary] = Workspace(record)
     return _workspaces[boundary]
 
 
 def any_cut() -> bool:
-    """Whether the free functions are at work on any mesh with a cut."""
+    """Return whether the free functions are in use on any mesh that is cut along interfaces."""
     return any(workspace.measures.boundary.interface for workspace in list(_workspaces.values()))
 
 
 def place_of(memory: SpaceMemory) -> tuple[Workspace, fem.FunctionSpace] | None:
-    """The workspace and the space of a memory, if both are alive."""
+    """Return the workspace and the space that a memory belongs to, or ``None`` if one is gone."""
     V = memory.space()
     found = (
         workspace for workspace in list(_workspaces.values()) if memory in workspace.memories()
@@ -139,10 +145,10 @@ def place_of(memory: SpaceMemory) -> tuple[Workspace, fem.FunctionSpace] | None:
 def find_space(
     condition: AnyCondition, likely: SpaceMemory | None
 ) -> tuple[Workspace, fem.FunctionSpace] | None:
-    """The whole space that a condition is on, and its workspace.
+    """Return the workspace and the whole space that a condition is on, or ``None``.
 
-    Among several boundaries it is the ``likely`` one, or the only one that has had conditions, or
-    else the one that last got a form.
+    If that space is used with several boundaries, prefer the one with the ``likely`` memory, then
+    the only one that has had conditions, and then the one that most recently got a form.
     """
     found = [
         (memory is likely, memory.last_used, workspace, V)
@@ -153,6 +159,7 @@ def find_space(
     if sum(used[0] >= 0 for _, used, _, _ in found) > 1 and not any(entry[0] for entry in found):
         raise ValueError(
             "The space has had conditions on several boundaries, and set_bc cannot tell which this "
-            "vector is for. Call apply_lifting on it first, or give each boundary a V.clone()."
+            "vector is for. Call apply_lifting on the vector first, or give each boundary its own "
+            "space with V.clone()."
         )
     return max(found, key=lambda entry: entry[:2])[2:] if found else None
