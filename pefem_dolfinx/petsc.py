@@ -1,7 +1,8 @@
 """The assembly functions of ``dolfinx.fem.petsc``, for forms and conditions on the true boundary.
 
-They take the forms of :func:`pefem_dolfinx.form` and the conditions of this package, and also those
-of DOLFINx. So a script changes its import and keeps its loop.
+They accept the forms of :func:`pefem_dolfinx.form` and the conditions of this package, as well as
+DOLFINx's own forms and conditions. A script that assembles by hand can therefore change its imports
+and keep its loop. The example of :func:`create_solver` shows the whole sequence of calls.
 """
 
 from ._petsc_api.lifting import apply_lifting

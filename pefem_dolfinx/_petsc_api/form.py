@@ -1,4 +1,4 @@
-"""Compiled forms that know their boundary, and the value of a functional."""
+"""``form`` and ``assemble_scalar``: compiled forms that carry their true boundary."""
 
 from collections.abc import Iterable
 from copy import copy
@@ -28,41 +28,44 @@ from .state.memory import FreeForm
 from .state.workspace import Workspace, workspace_of
 
 Packed: TypeAlias = object
-"""Constants or coefficients as DOLFINx has packed them. Only its own forms take those."""
+"""Constants or coefficients packed by DOLFINx. Only DOLFINx's own forms accept them."""
 
 
-# What ``Form.function_spaces`` gives for each space. ``fem.extract_function_spaces`` compares those
-# by identity, so there is only one.
-_twins: WeakValueDictionary[int, fem.FunctionSpace] = WeakValueDictionary()
+# The proxy that ``Form.function_spaces`` returns for each space. ``fem.extract_function_spaces``
+# compares spaces by identity, so each space must have only one proxy.
+_proxies: WeakValueDictionary[int, fem.FunctionSpace] = WeakValueDictionary()
 
 
-def _twin(V: fem.FunctionSpace) -> fem.FunctionSpace:
-    """An equal space, which ``fem.bcs_by_block`` can hold against our conditions and DOLFINx's."""
-    if (twin := _twins.get(id(V))) is None:
-        twin = _twins[id(V)] = copy(V)
-        twin.contains = partial(bridge.contains, V)
-        twin.original = V
-    return twin
+def _proxy(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """Return a copy of ``V`` whose ``contains`` accepts the spaces of both kinds of condition.
+
+    ``fem.bcs_by_block`` can then sort this package's conditions as well as DOLFINx's.
+    """
+    if (proxy := _proxies.get(id(V))) is None:
+        proxy = _proxies[id(V)] = copy(V)
+        proxy.contains = partial(bridge.contains, V)
+        proxy.original = V
+    return proxy
 
 
 class Form:
-    """A compiled form that means what it says on the true domain. Make one with :func:`form`."""
+    """A compiled form that is integrated over the true domain. Create one with :func:`form`."""
 
     def __init__(self, free: FreeForm, workspace: Workspace, boundary: TrueBoundary) -> None:
         self._free = free
         self._workspace = workspace
         self._boundary = boundary
-        self._spaces = [_twin(V) for V in free.spaces]
-        self._measures: Measures | None = None  # a functional has its own
+        self._spaces = [_proxy(V) for V in free.spaces]
+        self._measures: Measures | None = None  # only a functional has its own measures
 
     @property
     def function_spaces(self) -> list[fem.FunctionSpace]:
-        """The spaces of the test and the trial function."""
+        """The function space of each argument: the test space first, then the trial space."""
         return list(self._spaces)
 
     @property
     def rank(self) -> int:
-        """The number of arguments."""
+        """The number of arguments: 0 for a functional, 1 if linear, and 2 if bilinear."""
         return len(self._spaces)
 
     @property
@@ -72,7 +75,7 @@ class Form:
 
     @property
     def dtype(self) -> np.dtype:
-        """The type of its scalars."""
+        """The scalar type of the form, which is PETSc's."""
         return build.SCALAR
 
     def __getattr__(self, name: str) -> NoReturn:
@@ -100,25 +103,54 @@ def form(
     boundary: TrueBoundary,
     natural: str = "conservative",
 ) -> Made:
-    """Compile a form for :func:`assemble_scalar` or ``pefem_dolfinx.petsc``. Collective.
+    """Compile a UFL form, or nested lists of forms, for assembly on the true domain. Collective.
 
-    The other arguments are those of ``dolfinx.fem.form``.
+    Use it in place of ``dolfinx.fem.form``, and pass the result to :func:`assemble_scalar` or to
+    the functions of :mod:`pefem_dolfinx.petsc`. DOLFINx's own assemblers do not accept it.
 
     Args:
         form: A UFL form, or lists of them of any depth, with ``None`` for a zero block.
-        boundary: The true boundary.
-        natural: As for :class:`LinearProblem`. All forms of one system need the same.
+        dtype: The scalar type, which must be PETSc's.
+        form_compiler_options: Options for FFCx.
+        jit_options: Options for DOLFINx's JIT compiler.
+        jit_comm: The MPI communicator for the JIT compilation, as in ``dolfinx.fem.form``.
+        entity_maps: The entity maps for coefficients on a submesh of ``boundary.mesh``, or on its
+            parent mesh.
+        boundary: The true boundary of the mesh.
+        natural: How natural conditions are imposed on the true boundary: ``"conservative"`` or
+            ``"pointwise"``. See :class:`LinearProblem`. All forms of a system need the same value.
 
     Returns:
-        The compiled forms, in the same lists. Each has ``function_spaces``, ``rank``, ``mesh`` and
-        ``dtype``.
+        The compiled form, or lists of compiled forms with the same structure as ``form``. Each has
+        the attributes ``function_spaces``, ``rank``, ``mesh`` and ``dtype``.
+
+    Raises:
+        TypeError: If ``form`` is not a UFL form, or ``boundary`` is not a :class:`TrueBoundary`.
+        ValueError: If ``dtype`` or ``natural`` is invalid, or a form is on another mesh, is on a
+            subspace that is not collapsed, or has several test functions.
+        NotImplementedError: If a form has an unsupported element or term, or the compiler option
+            ``"part"`` asks for less than the full form.
+
+    Example:
+        The entries of this load vector add up to the area of the unit disk:
+
+        >>> data = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.3)
+        >>> V = fem.functionspace(data.mesh, ("Lagrange", 2))
+        >>> v = ufl.TestFunction(V)
+        >>> L = pefem.form(ufl.inner(1.0, v) * ufl.dx, boundary=data.boundary)
+        >>> b = pefem.petsc.assemble_vector(L)
+        >>> print(f"{b.sum().real:.6f}")
+        3.141593
     """
     record = unpack(boundary)
     check_natural(natural)
     if np.dtype(dtype) != build.SCALAR:
         raise ValueError(f"dtype must be PETSc's {build.SCALAR}, not {np.dtype(dtype)}.")
     if (form_compiler_options or {}).get("part", "full") != "full":
-        raise NotImplementedError('The option "part" is not supported. Use A.getDiagonal().')
+        raise NotImplementedError(
+            'The form compiler option "part" is not supported. Assemble the whole matrix, and use '
+            "A.getDiagonal()."
+        )
     build.prepare(record.mesh.comm, jit_options)
     workspace = workspace_of(boundary, record)
     compiler = Compiler(form_compiler_options, jit_options, entity_maps, jit_comm)
@@ -126,7 +158,7 @@ def form(
     with_arguments = [item._free for item in flattened(result) if item is not None and item.rank]
     for free in with_arguments:
         workspace.add(free)
-    if with_arguments:  # now, since a vector may be assembled first
+    if with_arguments:  # find the materials now, since a vector may be assembled before a matrix
         workspace.find_materials(with_arguments, assembling=False)
     return result
 
@@ -134,6 +166,7 @@ def form(
 def _compiled(
     item: Given, boundary: TrueBoundary, workspace: Workspace, natural: str, compiler: Compiler
 ) -> Made:
+    """Compile one form, or each form in nested lists."""
     if isinstance(item, Form) and item._boundary is boundary:
         return item
     if isinstance(item, ufl.Form | ufl.ZeroBaseForm) and (item.arguments() or nonzero(item)):
@@ -149,6 +182,7 @@ def _compiled(
 
 
 def _free_form(given: ufl.Form, workspace: Workspace, natural: str, compiler: Compiler) -> FreeForm:
+    """Check one UFL form, and prepare it for assembly."""
     record = workspace.measures.boundary
     check_functions(given.arguments(), record.mesh)
     spaces = [argument.ufl_function_space() for argument in given.arguments()]
@@ -157,15 +191,16 @@ def _free_form(given: ufl.Form, workspace: Workspace, natural: str, compiler: Co
         raise ValueError("The form has several test functions. Split it with ufl.extract_blocks.")
     if any(V.component() for V in spaces):
         raise ValueError(
-            "The form is on a subspace W.sub(i), which has no numbering of its own. Take the test "
-            "and trial functions from W.sub(i).collapse()[0]."
+            "The form is on a subspace W.sub(i), which has no dof numbering of its own. Take the "
+            "test and trial functions from W.sub(i).collapse()[0]."
         )
     if is_zero(given):
         return FreeForm(None, spaces, natural)
     if spaces and natural == "pointwise" and differentiates_on_boundary([given], record):
         raise NotImplementedError(
             'With natural="pointwise", a ds term with a derivative of the test function changes '
-            'the other forms too, which free functions cannot know. Use natural="conservative".'
+            "the boundary terms of the other forms too, so the forms cannot be compiled "
+            'separately. Use natural="conservative", or a problem class such as LinearProblem.'
         )
     prepared = PreparedForm(given, record, compiler)
     _ = prepared.rest  # FFCx runs now, as in DOLFINx
@@ -173,7 +208,10 @@ def _free_form(given: ufl.Form, workspace: Workspace, natural: str, compiler: Co
 
 
 def are_ours(forms: object) -> bool:
-    """Whether compiled forms, in lists of any depth, are ours rather than DOLFINx's."""
+    """Return True if the forms come from :func:`form`, and False if they come from DOLFINx.
+
+    ``forms`` may be lists of any depth. A mixture of both kinds raises ``TypeError``.
+    """
     found = [item for item in flattened(forms) if item is not None]
     for item in found:
         if not isinstance(item, Form | fem.Form):
@@ -183,14 +221,18 @@ def are_ours(forms: object) -> bool:
             )
     if len({isinstance(item, Form) for item in found}) > 1:
         raise TypeError(
-            "Some of these forms are DOLFINx's, and lack the boundary terms that the others have. "
-            "Compile all of them with pefem_dolfinx.form(f, boundary=...)."
+            "Some of these forms come from dolfinx.fem.form, and lack the boundary terms that the "
+            "others have. Compile all of them with pefem_dolfinx.form(f, boundary=...)."
         )
     return bool(found) and isinstance(found[0], Form)
 
 
 def unpack_forms(forms: object, rank: int, *packed: Packed) -> tuple[Workspace, list[FreeForm]]:
-    """Check our forms of one call, in lists of any depth. Collective."""
+    """Check the forms of one call, and return their workspace and a flat list. Collective.
+
+    ``forms`` may be lists of any depth. All must have this ``rank``, the same boundary and the same
+    ``natural``, and all ``packed`` data must be ``None``.
+    """
     found = [item for item in flattened(forms) if isinstance(item, Form)]
     if any(data is not None for data in packed):
         raise ValueError(
@@ -206,19 +248,40 @@ def unpack_forms(forms: object, rank: int, *packed: Packed) -> tuple[Workspace, 
 
 
 def free_form(item: AnyForm) -> FreeForm | None:
-    """What one of our forms holds."""
+    """Return the :class:`FreeForm` inside a compiled form, or ``None`` for a zero block."""
     return None if item is None else item._free
 
 
 def assemble_scalar(
     M: Form | fem.Form, constants: Packed = None, coeffs: Packed = None
 ) -> np.number:
-    """This rank's part of a functional over the true domain, as DOLFINx's gives it. Collective.
+    """Compute this rank's contribution to a functional over the true domain. Collective.
+
+    As in DOLFINx, the result is not summed over the ranks. :func:`integrate` compiles, assembles
+    and sums in one call.
 
     Args:
-        M: A form from :func:`form` without arguments, or one of DOLFINx's.
-        constants: Packed constants, for a form of DOLFINx only.
-        coeffs: Packed coefficients, likewise.
+        M: A functional from :func:`form`. A form from ``dolfinx.fem.form`` is passed on to DOLFINx,
+            which integrates it over the straight mesh.
+        constants: Packed constants. They are accepted only with a DOLFINx form.
+        coeffs: Packed coefficients. They are accepted only with a DOLFINx form.
+
+    Returns:
+        This rank's part of the value. Add the parts with ``comm.allreduce``.
+
+    Raises:
+        TypeError: If ``M`` is not a compiled form.
+        ValueError: If ``M`` comes from :func:`form` and has a test function, or is given with
+            ``constants`` or ``coeffs``.
+
+    Example:
+        The circumference of the unit disk is 2π:
+
+        >>> data = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.3)
+        >>> M = pefem.form(1.0 * ufl.ds(domain=data.mesh), boundary=data.boundary)
+        >>> length = data.mesh.comm.allreduce(pefem.assemble_scalar(M))
+        >>> print(f"{length.real:.6f}")
+        6.283185
     """
     if not are_ours(M):
         return fem.assemble_scalar(M, constants, coeffs)

@@ -1,7 +1,7 @@
-"""``apply_lifting``.
+"""``apply_lifting``: the part of a right-hand side that comes from known boundary values.
 
-Our conditions keep their columns in the matrix, so nothing is lifted for them. DOLFINx's are lifted
-as in DOLFINx, with the boundary terms of the form.
+This package's conditions keep their columns in the matrix, so nothing is lifted for them. DOLFINx's
+conditions are lifted as in DOLFINx, but with the boundary terms of the form included.
 """
 
 import weakref
@@ -37,16 +37,29 @@ def apply_lifting(
     constants: Packed = None,
     coeffs: Packed = None,
 ) -> None:
-    """Prepare a right-hand side for :func:`set_bc`, as DOLFINx's function does. Collective.
+    """Modify a right-hand side for the boundary conditions, before :func:`set_bc`. Collective.
+
+    For DOLFINx's conditions it computes ``b −= alpha A (g − x0)`` as DOLFINx does, where ``A`` is
+    the matrix of ``a`` with its boundary terms. This package's conditions keep their columns in the
+    matrix, so nothing is subtracted for them. The call also tells :func:`set_bc` that ``b`` is a
+    right-hand side, and which forms and conditions it belongs to.
 
     Args:
-        b: The vector.
-        a: A list of compiled bilinear forms, or for a vector with blocks a list of lists.
+        b: The vector, which is changed in place.
+        a: A list of compiled bilinear forms, or a list of lists of them for a block vector.
         bcs: For each column of ``a``, a list of the conditions on its trial space.
-        x0: The state that the unknown is added to: a vector for each column, or one with blocks.
-        alpha: The unknown is ``alpha (g − x0)`` on the boundary. Give :func:`set_bc` the same.
-        constants: Packed constants, for forms of DOLFINx only.
-        coeffs: Packed coefficients, likewise.
+        x0: The state that the unknown is added to, such as the current Newton iterate. Give one
+            vector for each column of ``a``, or one block vector. By default it is zero.
+        alpha: The factor in the unknown's boundary value, ``alpha (g − x0)``. Pass the same
+            ``alpha`` and ``x0`` to :func:`set_bc`.
+        constants: Packed constants. They are accepted only with DOLFINx forms.
+        coeffs: Packed coefficients. They are accepted only with DOLFINx forms.
+
+    Raises:
+        TypeError: If ``a`` is not a list of compiled forms, ``bcs`` is not a list of lists, or a
+            DOLFINx form is combined with this package's forms or conditions.
+        ValueError: If the blocks or sizes of ``b``, ``a``, ``bcs`` and ``x0`` do not match, the
+            forms differ in ``boundary`` or ``natural``, or packed data are not accepted.
     """
     if not is_blocked(a) or not all(map(is_blocked, bcs or ())):
         raise TypeError("a must be a list, and bcs a list of lists: apply_lifting(b, [a], [bcs]).")
@@ -79,10 +92,11 @@ def apply_lifting(
 
 
 class _Column:
-    """The conditions of DOLFINx on a trial space. Collective to make.
+    """The DOLFINx conditions on the trial space of one block column. Construction is collective.
 
     Attributes:
-        values: ``alpha (g − x0)`` at their dofs and zero elsewhere, unless it is zero everywhere.
+        values: The function that is ``alpha (g − x0)`` at their dofs and zero elsewhere, or
+            ``None`` if it would be zero everywhere.
     """
 
     def __init__(self, on: Constraints, x0: Piece | None, alpha: float) -> None:
@@ -95,14 +109,14 @@ class _Column:
         for bc in on.fixed.bcs:
             bc.set(entries, state, alpha)
         values.x.scatter_forward()
-        # DOLFINx visits each cell that has a fixed dof, and most of those have the value zero.
+        # DOLFINx visits every cell with a constrained dof, so omit the many dofs whose value is 0.
         nodes = np.unique(np.flatnonzero(entries != 0) // on.V.dofmap.index_map_bs)
         if anywhere(on.V.mesh.comm, len(nodes)):
             self.values = values
             self._bc = fem.dirichletbc(values, nodes.astype(np.int32))
 
     def lifted(self, form: ExtendedForm, workspace: Workspace) -> Array:
-        """``−a(values, v)``, summed over the ranks. Collective."""
+        """Assemble the vector ``−a(values, v)``, summed over the ranks. Collective."""
         V = form.spaces[0]
         interior = form.prepared.interior
         workspace.measures.load([*form.prepared.functions, self.values])
@@ -116,13 +130,14 @@ class _Column:
 
 
 def _space(forms: Sequence[FreeForm | None], side: int) -> fem.FunctionSpace | None:
+    """Return the test space (``side`` 0) or the trial space (1) of the first form that is given."""
     return next((form.spaces[side] for form in forms if form is not None), None)
 
 
 def _states(
     x0: Sequence[PETSc.Vec] | PETSc.Vec | None, spaces: Sequence[fem.FunctionSpace | None]
 ) -> Sequence[Piece | None]:
-    """``x0``, column by column."""
+    """Split ``x0`` into one piece for each block column."""
     if isinstance(x0, PETSc.Vec):
         return pieces(x0, len(spaces), spaces)
     if not x0:
@@ -140,7 +155,7 @@ def _lift_block(
     forms: Sequence[FreeForm | None],
     columns: Sequence[_Column | None],
 ) -> list[Array]:
-    """Lift one block row. Returns what each column has added to the owned entries."""
+    """Lift one block row, and return what each column has added to the owned entries."""
     added = []
     for form, column in zip(forms, columns, strict=True):
         if form is None or form.prepared is None or column is None:
@@ -162,7 +177,7 @@ def _note(
     added: list[Array],
     whole_values: bool,
 ) -> None:
-    """Add this call to those since the last ``set_bc``."""
+    """Record this lifting in the block's ledger, with any others since the last ``set_bc``."""
     earlier = ledger.lifted or Lifted()
     conditions = dict.fromkeys((*earlier.conditions, *rows.conditions))
     diagonal = next((form for form in forms if form and rows.V in form.spaces[1:]), None)
@@ -180,7 +195,10 @@ def _note(
 def _check_ledger(
     ledger: Ledger, workspace: Workspace, form: FreeForm, setting: Setting, rows: Constraints
 ) -> None:
-    """The two sides of an equation must have been moved to the true domain in the same way."""
+    """Check that the vector was assembled with the same boundary and ``natural`` as ``form``.
+
+    A vector from a DOLFINx form gives a warning, and any other mismatch raises ``ValueError``.
+    """
     if ledger.assembled == "DOLFINx's":
         terms = form.extended(setting, rows).terms
         if anywhere(rows.V.mesh.comm, [not term.is_empty for term in terms]):

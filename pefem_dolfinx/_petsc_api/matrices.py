@@ -35,7 +35,8 @@ from .state.workspace import Workspace
 
 Bilinear: TypeAlias = AnyForm | Sequence[Sequence[AnyForm]]
 
-_UNLIKE = 1e8  # turning rows that are further from their scale lose digits to round-off
+# Warn if θ of a slip or tangential constraint is off by more than this factor, which costs digits.
+_UNLIKE = 1e8
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Blocks:
 
     @classmethod
     def of(cls, a: Bilinear, nest: bool, *packed: Packed) -> "Blocks":
-        """From a user's argument."""
+        """Check a user's form or table of forms, and arrange it by blocks."""
         table = as_table(a)
         workspace, _ = unpack_forms(a, 2, *packed)
         shape = len(table), len(table[0])
@@ -59,13 +60,16 @@ class Blocks:
         return cls(workspace, forms, MatrixLayout(rows, columns))
 
     def system(self, layout: Layout, conditions: Sequence[AnyCondition]) -> System:
-        """The rows or the columns with their conditions."""
+        """Return the spaces of the rows or of the columns, each with its conditions."""
         return System(layout, [self.workspace.constraints(V, conditions) for V in layout.spaces])
 
     def create(self, kind: Kind) -> PETSc.Mat:
-        """A matrix with room for the forms and for any conditions."""
+        """Create a matrix whose sparsity pattern suits the forms and any conditions."""
         if kind == "is":
-            raise NotImplementedError('The kind "is" needs a problem class. Use "aij" or "nest".')
+            raise NotImplementedError(
+                'The matrix kind "is" works only with a problem class such as LinearProblem. '
+                'Use "aij" or "nest".'
+            )
         requirements = {
             at: sparsity.SparsityRequirement(None, False) for at in self.layout.positions()
         }
@@ -85,7 +89,7 @@ class Blocks:
         )
 
     def extended(self, system: System) -> matrix.Forms:
-        """The forms that are not zero, with their boundary terms."""
+        """Return the nonzero forms, with their boundary terms."""
         setting = self.workspace.setting(list(self.forms.values()))
         forms = {at: form for at, form in self.forms.items() if form.prepared is not None}
         return {(i, j): form.extended(setting, system.rows[i]) for (i, j), form in forms.items()}
@@ -94,7 +98,7 @@ class Blocks:
 def _common_space(
     forms: dict[tuple[int, int], FreeForm], side: int, line: int
 ) -> fem.FunctionSpace:
-    """The test space of a block row, or on side 1 the trial space of a column."""
+    """Return the test space of a block row (``side`` 0), or the trial space of a column (1)."""
     spaces = [form.spaces[side] for at, form in forms.items() if at[side] == line]
     if not spaces or any(spaces[0] != V for V in spaces):
         raise ValueError(
@@ -105,11 +109,24 @@ def _common_space(
 
 
 def create_matrix(a: Bilinear, kind: Kind = None) -> PETSc.Mat:
-    """A matrix of zeros with room for bilinear forms and any conditions. Collective.
+    """Create a zero matrix with the sparsity pattern of bilinear forms. Collective.
+
+    For forms from :func:`pefem_dolfinx.form`, the pattern includes the entries that their boundary
+    terms and any conditions need.
 
     Args:
-        a: A compiled form, or a list of lists of them.
-        kind: The PETSc type, or ``"nest"``, or a type for each block of a nest.
+        a: A compiled bilinear form, or a list of lists of them with ``None`` for a zero block.
+        kind: The PETSc matrix type, or ``"nest"``, or a list of lists with the type of each block
+            of a nested matrix.
+
+    Returns:
+        The new matrix.
+
+    Raises:
+        TypeError: If a form is not compiled, or DOLFINx forms are mixed with this package's.
+        ValueError: If a form is not bilinear, the forms differ in ``boundary`` or ``natural``, or a
+            block row or column does not have exactly one space.
+        NotImplementedError: If ``kind`` is ``"is"`` for this package's forms.
     """
     if not are_ours(a):
         return petsc.create_matrix(a, kind)
@@ -129,18 +146,34 @@ def assemble_matrix(
     coeffs: Packed = None,
     kind: Kind = None,
 ) -> PETSc.Mat:
-    """Assemble bilinear forms into a new matrix, or add them to ``A`` if that comes first.
+    """Assemble bilinear forms into a matrix, including their boundary terms. Collective.
 
-    Collective. The rows of our conditions become those conditions, and their columns stay.
+    ``assemble_matrix(a)`` creates a new matrix. ``assemble_matrix(A, a)`` adds to the matrix ``A``,
+    without zeroing it first. As in DOLFINx, call ``A.assemble()`` afterwards.
+
+    The rows that this package's conditions constrain are replaced by the equations of those
+    conditions, and their columns stay in the matrix. The matrix is therefore not symmetric.
+    DOLFINx's conditions have their rows and columns eliminated as usual.
 
     Args:
-        a: A compiled form, or a list of lists of them.
-        bcs: Conditions of this package and of DOLFINx. Those on other spaces are ignored.
-        diag: A factor on the rows of the conditions. Zero leaves them empty.
-            It leaves out the ties of interfaces too, which no other factor changes.
-        constants: Packed constants, for forms of DOLFINx only.
-        coeffs: Packed coefficients, likewise.
-        kind: As for :func:`create_matrix`.
+        a: A compiled bilinear form, or a list of lists of them with ``None`` for a zero block.
+        bcs: Conditions of this package and of DOLFINx. Conditions on other spaces are ignored.
+        diag: A factor that multiplies the constrained rows. Zero leaves those rows empty, and also
+            leaves out the continuity constraints of interfaces. Other values do not scale the
+            continuity constraints.
+        constants: Packed constants. They are accepted only with DOLFINx forms.
+        coeffs: Packed coefficients. They are accepted only with DOLFINx forms.
+        kind: The type of a new matrix, as for :func:`create_matrix`.
+
+    Returns:
+        The matrix.
+
+    Raises:
+        TypeError: If a form is not compiled, ``bcs`` is not a list of conditions, or a DOLFINx form
+            is combined with this package's forms or conditions.
+        ValueError: If the forms are not valid for :func:`create_matrix`, ``A`` does not match them,
+            a diagonal block with constrained rows is ``None``, or packed data are not accepted.
+        NotImplementedError: If ``kind`` is ``"is"`` for this package's forms.
     """
     return _add_to_matrix(create_matrix(a, kind), a, bcs, diag, constants, coeffs)
 
@@ -154,6 +187,7 @@ def _add_to_matrix(
     constants: Packed = None,
     coeffs: Packed = None,
 ) -> PETSc.Mat:
+    """Add bilinear forms to an existing matrix. This is ``assemble_matrix(A, a)``."""
     conditions = unpack_conditions(bcs)
     if not are_ours(a):
         refuse_ours(conditions)
@@ -186,7 +220,7 @@ def _add_to_matrix(
 
 
 def refuse_ours(conditions: Sequence[AnyCondition]) -> None:
-    """Refuse our conditions beside forms of DOLFINx."""
+    """Raise ``TypeError`` for a condition of this package, in a call with DOLFINx's forms."""
     if any(isinstance(condition, Condition) for condition in conditions):
         raise TypeError(
             "A condition of pefem_dolfinx needs a form that knows the true boundary. Compile the "
@@ -195,15 +229,15 @@ def refuse_ours(conditions: Sequence[AnyCondition]) -> None:
 
 
 def _get_ready(A: PETSc.Mat, blocks: Blocks, system: System) -> None:
-    """Refuse a matrix that cannot take the forms and conditions, and set its options."""
+    """Check that ``A`` matches the forms and conditions, and set its PETSc options."""
     layout = blocks.layout
     needed = {at for at, form in blocks.forms.items() if form.prepared is not None}
     for i, rows in enumerate(system.rows):
         if rows.change_rows and (j := layout.diagonal_column(i)) is not None:
             if (i, j) not in blocks.forms:
                 raise ValueError(
-                    f"Block ({i}, {j}) is None, but must hold conditions or ties. Compile a "
-                    "ufl.ZeroBaseForm for it."
+                    f"Block ({i}, {j}) is None, but the rows of boundary conditions or continuity "
+                    "constraints belong in it. Compile a ufl.ZeroBaseForm for that block."
                 )
             needed.add((i, j))
     with collective(system.comm):
@@ -218,12 +252,12 @@ def _get_ready(A: PETSc.Mat, blocks: Blocks, system: System) -> None:
     if origin_of(A) is not None:
         A.assemble()  # in case the user has added entries
         return
-    for part, _, _ in layout.stored(A):  # DOLFINx leaves no room for the fits
+    for part, _, _ in layout.stored(A):  # DOLFINx preallocates no entries for patch fits
         part.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
 
 
 def _scales(A: PETSc.Mat, blocks: Blocks, system: System) -> list[Theta]:
-    """θ for each block row of a matrix that holds ``R``."""
+    """Return the scales θ for each block row. ``A`` must still contain the forms' own rows."""
     layout = blocks.layout
     scales = []
     has_ours = any(rows.parts or rows.continuity for rows in system.rows)
@@ -240,7 +274,10 @@ def _scales(A: PETSc.Mat, blocks: Blocks, system: System) -> list[Theta]:
 def _row_scales(
     workspace: Workspace, form: FreeForm, rows: Constraints, sizes: Array | None
 ) -> Theta:
-    """θ for a form that has one space twice, from the sizes of its rows if those are known."""
+    """Return θ for a form whose test and trial spaces are the same.
+
+    ``sizes`` are the sizes of its rows. If they are ``None``, they are computed when needed.
+    """
     memory = workspace.memory(rows.V)
     theta = Theta(np.ones(rows.dofs.size), np.zeros(0))
     find_sizes = cache(lambda: sizes_of(workspace, form, rows) if sizes is None else sizes)
@@ -257,7 +294,7 @@ def _row_scales(
 
 
 def sizes_of(workspace: Workspace, form: FreeForm, rows: Constraints) -> Array:
-    """The size of the constrained rows of a form on one space, from a matrix of its own."""
+    """Compute the sizes of a diagonal block's constrained rows, from a temporary matrix."""
     layout = Layout([rows.V], False, False)
     blocks = Blocks(workspace, {(0, 0): form}, MatrixLayout(layout, layout))
     A = blocks.create(None)
@@ -269,7 +306,10 @@ def sizes_of(workspace: Workspace, form: FreeForm, rows: Constraints) -> Array:
 
 
 def _warn_if_unlike(rows: Constraints, theta: Array, sizes: Array) -> None:
-    """A turning row is a sum of ``R`` and ``θ C``, so the smaller of the two is rounded."""
+    """Warn if θ of a slip or tangential constraint is far from the scale that these rows need.
+
+    Such a row is the sum of the form's row ``R`` and ``θ C``, so the smaller part loses digits.
+    """
     if not rows.directional:
         return
     at = rows.Q.turned[~rows.Q.replaced[rows.Q.turned]]
@@ -277,14 +317,17 @@ def _warn_if_unlike(rows: Constraints, theta: Array, sizes: Array) -> None:
     if anywhere(rows.V.mesh.comm, np.abs(np.log(ratio)) > np.log(_UNLIKE)):
         warn(
             "The rows of a slip or tangential condition were scaled for an earlier matrix on this "
-            f"space, which differs from this one by more than {_UNLIKE:.0e}. That costs as many "
-            "digits. Give the lesser of two matrices that you add diag=0, and another problem a "
-            "space of its own, V.clone()."
+            f"space, whose entries differ from this one's by a factor of more than {_UNLIKE:.0e}. "
+            "Round-off errors grow by that factor. If you add two matrices, assemble the one with "
+            "the smaller entries with diag=0. For a separate problem, use V.clone()."
         )
 
 
 def _drop_fixed_columns(A: PETSc.Mat, layout: MatrixLayout, columns: System) -> None:
-    """As DOLFINx does for its conditions. ``apply_lifting`` moves them to the right-hand side."""
+    """Zero the columns that DOLFINx's conditions constrain, as DOLFINx does.
+
+    ``apply_lifting`` moves their contribution to the right-hand side.
+    """
     if not any(on.fixed.bcs for on in columns.rows):
         return
     fixed = columns.owned([on.fixed.mask for on in columns.rows])

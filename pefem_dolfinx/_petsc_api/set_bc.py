@@ -1,4 +1,4 @@
-"""``set_bc``: find the space of each block, and what the block holds."""
+"""``set_bc``: it finds each block's space, and whether it is a solution or a right-hand side."""
 
 from collections.abc import Sequence
 from typing import cast
@@ -33,25 +33,39 @@ def set_bc(
     x0: PETSc.Vec | None = None,
     alpha: float = 1,
 ) -> None:
-    """Put conditions into a right-hand side, so that the unknown is ``alpha (g − x0)``. Collective.
+    """Apply boundary conditions to a right-hand side, or to the vector of a solution. Collective.
 
-    The entries that it sets are integrals of ``g``, which fit the rows of :func:`assemble_matrix`.
-    In the vector of a solution, it changes the boundary dofs so that the function meets the
-    conditions. On a mesh from :func:`split_regions` it sets the rows of the interfaces too, even if
-    ``bcs`` is empty.
+    In a right-hand side, it sets the constrained rows so that the unknown equals ``alpha (g − x0)``
+    on the true boundary. For this package's conditions, those entries are integrals of the
+    boundary values ``g``, scaled to match the rows of :func:`assemble_matrix`. On a mesh from
+    :func:`~pefem_dolfinx.split_regions` it also sets the rows of the continuity constraints, even
+    if ``bcs`` is empty.
+
+    In the vector of a solution, it changes the boundary dofs so that the function satisfies the
+    conditions. A solution is typically ``u.x.petsc_vec``, for a function ``u`` in a compiled linear
+    or bilinear form. :doc:`/reference/assembly` gives the rules that tell the two cases apart.
 
     Args:
-        b: The vector. Its owned entries are changed.
-        bcs: The conditions, or for a vector with blocks a list of them for each.
-        x0: The state that the unknown is added to. By default zero.
-        alpha: A factor.
+        b: The vector. Its owned entries are changed in place, and its ghosts are not updated.
+        bcs: A list of conditions, or for a block vector one such list for each block.
+        x0: The state that the unknown is added to, such as the current Newton iterate. By default
+            it is zero.
+        alpha: The factor in the unknown's boundary value, ``alpha (g − x0)``.
+
+    Raises:
+        TypeError: If ``b`` is not a PETSc vector, or ``bcs`` is not a list of conditions.
+        ValueError: If no form has been compiled on the conditions' space, or the vector does not
+            match that space. Also if the earlier calls leave it unclear what the vector contains,
+            or contradict this call.
+        RuntimeError: If no boundary dofs are found with which a solution satisfies the conditions.
     """
     by_block = is_blocked(bcs) and any(map(is_blocked, bcs))
     lists = [unpack_conditions(on) for on in cast(list, bcs if by_block else [bcs])]
     if not any(lists):
         if not any_cut():
             return
-        lists = lists if by_block else [[]] * count_blocks(b)  # ties need no condition
+        # Continuity constraints apply even without any condition.
+        lists = lists if by_block else [[]] * count_blocks(b)
     states = [None] * len(lists) if x0 is None else pieces(x0, len(lists))
     for piece, given, state in zip(pieces(b, len(lists)), lists, states, strict=True):
         if any(isinstance(condition, Condition) for condition in given):
@@ -76,6 +90,7 @@ def _set_block(
     x0: Piece | None,
     alpha: float,
 ) -> None:
+    """Apply the conditions to one block, as a right-hand side or as a solution. Collective."""
     workspace.memory(V).knows_set_bc = True
     measures = workspace.measures
     measures.boundary.check_unmoved()
@@ -98,7 +113,10 @@ def _set_block(
 def _joined_place(
     piece: Piece, given: Sequence[AnyCondition]
 ) -> tuple[Workspace, fem.FunctionSpace] | None:
-    """Without any condition of ours, the place of a right-hand side that has ties, if it is one."""
+    """Return the workspace and the space of a block that has continuity constraints, or ``None``.
+
+    This is for blocks that have no condition of this package.
+    """
     if not any_cut():
         return None
     place = None
@@ -112,18 +130,19 @@ def _joined_place(
 
 
 def _place(ledger: Ledger, given: Sequence[AnyCondition]) -> tuple[Workspace, fem.FunctionSpace]:
-    """The boundary and the whole space, neither of which a condition knows."""
+    """Find the workspace and the whole space for some conditions, which refer to neither."""
     ours = next(condition for condition in given if isinstance(condition, Condition))
     with collective(ours.V.mesh.comm):
         if (place := find_space(ours, ledger.memory)) is None:
             raise ValueError(
-                "set_bc learns the true boundary from the forms, and none is on the condition's "
-                "space. Call pefem_dolfinx.form(a, boundary=...) first, and make the condition "
-                "with that space or a subspace W.sub(i) that is not collapsed."
+                "set_bc learns the true boundary from the forms, but no form has been compiled on "
+                "the condition's space. Call pefem_dolfinx.form(a, boundary=...) first, and "
+                "create the condition with that form's space, or with a subspace W.sub(i) that is "
+                "not collapsed."
             )
     if not all(is_on(place[1], condition) for condition in given):
         raise ValueError(
             "The conditions are on different spaces. For a vector with blocks, give a list for "
-            "each: fem.bcs_by_block(fem.extract_function_spaces(L), bcs)."
+            "each block: fem.bcs_by_block(fem.extract_function_spaces(L), bcs)."
         )
     return place

@@ -1,4 +1,4 @@
-"""``create_solver``: the linear solver of the problem classes, for a matrix made by hand."""
+"""``create_solver``: the linear solver of the problem classes, for a matrix assembled by hand."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -14,8 +14,8 @@ from .._support.parallel import anywhere
 from .state.origin import Origin, origin_of
 
 
-class _Follower:
-    """Tells a problem's linear solver when the user's matrices have changed. All is collective."""
+class _MatrixTracker:
+    """Tells a ``LinearSolver`` when the user's matrices change. All methods are collective."""
 
     def __init__(self, ksp: PETSc.KSP, A: PETSc.Mat, P: PETSc.Mat | None, options: Options) -> None:
         origin = _checked_origin(A)
@@ -31,15 +31,18 @@ class _Follower:
         self.linear.takes_set_bc = True
 
     def replace(self, A: PETSc.Mat, P: PETSc.Mat | None) -> None:
-        """Go on with other matrices."""
+        """Switch to other matrices on the same spaces."""
         if list(_checked_origin(A).system.spaces) != self._spaces:
-            raise ValueError("The matrix is on other spaces than the solver. Make a new solver.")
+            raise ValueError(
+                "This matrix is on different function spaces from the matrix that the solver was "
+                "created for. Make a new solver with create_solver."
+            )
         self._A = A
         self._P = None if P == A else P
         self.follow()
 
     def follow(self) -> None:
-        """Look for changes. Without any, the solver keeps its factors."""
+        """Update the solver if a matrix has changed. Otherwise the solver keeps its factors."""
         origin = _checked_origin(self._A)
         matrices = [self._A] if self._P is None else [self._A, self._P]
         blocks = [part for B in matrices for part, _, _ in origin.layout.stored(B)]
@@ -52,46 +55,47 @@ class _Follower:
 
 
 class Solver(PETSc.KSP):
-    """A ``KSP`` whose ``solve`` follows its matrices, falls back on LU, and raises if it fails.
+    """A ``KSP`` whose ``solve`` notices changed matrices, falls back to LU, and raises on failure.
 
-    A copy is another handle on the same ``KSP``, with PETSc's own methods.
+    A ``copy.copy`` of it is another handle to the same ``KSP``, with PETSc's unmodified methods.
     """
 
-    _follower: _Follower | None = None
+    _tracker: _MatrixTracker | None = None
 
     def setOperators(self, A: PETSc.Mat | None = None, P: PETSc.Mat | None = None) -> None:
-        """Go on with other matrices on the same spaces. Collective."""
-        if self._follower is None:
+        """Switch to other matrices on the same spaces. Collective."""
+        if self._tracker is None:
             super().setOperators(A, P)
         else:
-            self._follower.replace(A, P)
+            self._tracker.replace(A, P)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve ``A x = b``. Collective."""
-        if self._follower is None:
+        """Solve ``A x = b``, or raise ``RuntimeError``. Collective."""
+        if self._tracker is None:
             super().solve(b, x)
         else:
-            self._follower.follow()
-            solving.solve(self._follower.linear, b, x)
+            self._tracker.follow()
+            solving.solve(self._tracker.linear, b, x)
 
     def destroy(self) -> "Solver":
         """Free the solver and its factors. Collective."""
-        if self._follower is not None:
-            self._follower.linear.ksp.destroy()
-            self._follower = None
+        if self._tracker is not None:
+            self._tracker.linear.ksp.destroy()
+            self._tracker = None
         return super().destroy()
 
     def solveTranspose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """PETSc's own call, with the matrices as they are now. Collective."""
-        if self._follower is not None:
-            self._follower.follow()
+        """Solve ``Aᵀ x = b`` for the current matrix, without checks or a fall-back. Collective."""
+        if self._tracker is not None:
+            self._tracker.follow()
         super().solveTranspose(b, x)
 
 
 def _checked_origin(A: PETSc.Mat | None) -> Origin:
+    """Return the origin of ``A``, which must be a square matrix from the free functions."""
     if not isinstance(A, PETSc.Mat) or (origin := origin_of(A)) is None:
         raise TypeError(
-            "create_solver needs a matrix that pefem_dolfinx.petsc has made for forms from "
+            "create_solver needs a matrix that pefem_dolfinx.petsc has created for forms from "
             "pefem_dolfinx.form, or a copy of one. For other matrices, make a PETSc.KSP."
         )
     if not origin.layout.is_square:
@@ -106,22 +110,53 @@ def create_solver(
     petsc_options_prefix: str = "pefem_",
     petsc_options: Mapping[str, object] | None = None,
 ) -> PETSc.KSP:
-    """The ``KSP`` that a problem would choose for a matrix of ours. Collective.
+    """Create the ``KSP`` that a problem class would use, for a matrix assembled by hand.
 
-    Its ``solve(b, x)`` sees changes of the matrix, and keeps the factors or the multigrid while
-    there are none. It treats singular systems as a problem does, and raises ``RuntimeError`` if
-    it fails.
+    The solver's ``solve(b, x)`` notices when the matrix has changed, and reuses the LU factors or
+    the multigrid until then. It handles singular systems as :class:`~pefem_dolfinx.LinearProblem`
+    does, and raises ``RuntimeError`` if it fails. Creating it and solving are collective.
 
     Args:
-        A: From :func:`create_matrix` or :func:`assemble_matrix`, or a copy or a sum of such.
-        P: A matrix to build the preconditioner from.
-        petsc_options_prefix: A name that sets this solver's PETSc options apart.
-        petsc_options: As for ``LinearProblem``.
+        A: A matrix that :func:`create_matrix` or :func:`assemble_matrix` made for forms from
+            :func:`pefem_dolfinx.form`, or a copy or a sum of such matrices.
+        P: A matrix to build the preconditioner from, in place of ``A``.
+        petsc_options_prefix: The prefix of this solver's PETSc options.
+        petsc_options: Options for the ``KSP``, without the prefix, as for
+            :class:`~pefem_dolfinx.LinearProblem`.
+
+    Returns:
+        The solver, with its operators set.
+
+    Raises:
+        TypeError: If ``A`` is not such a matrix.
+        ValueError: If the test and trial spaces of ``A`` differ, or the prefix or the chosen
+            preconditioner is invalid.
+        RuntimeError: If PETSc rejects the options.
+
+    Example:
+        Solve ``−Δu = 4`` in the unit disk. The solution is ``1 − r²``, whose integral is π / 2:
+
+        >>> data = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.3)
+        >>> V = fem.functionspace(data.mesh, ("Lagrange", 2))
+        >>> u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+        >>> a = pefem.form(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, boundary=data.boundary)
+        >>> L = pefem.form(ufl.inner(4.0, v) * ufl.dx, boundary=data.boundary)
+        >>> bcs = [pefem.dirichletbc(0.0, data.faces("circle"), V)]
+        >>> A = pefem.petsc.assemble_matrix(a, bcs=bcs)
+        >>> A.assemble()
+        >>> b = pefem.petsc.assemble_vector(L)
+        >>> pefem.petsc.apply_lifting(b, [a], [bcs])
+        >>> pefem.petsc.set_bc(b, bcs)
+        >>> pefem.petsc.create_solver(A).solve(b, uh.x.petsc_vec)
+        >>> uh.x.scatter_forward()
+        >>> print(f"{pefem.integrate(uh * ufl.dx, data.boundary).real:.6f}")
+        1.570796
     """
     options = Options(petsc_options_prefix, petsc_options)
     comm = _checked_origin(A).system.comm
     free_dropped(comm)
     solver = Solver().create(comm)
     watch(solver, solver)
-    solver._follower = _Follower(copy(solver), A, P, options)  # a copy closes no reference cycle
+    # The tracker gets a second handle to the KSP, so that the two form no reference cycle.
+    solver._tracker = _MatrixTracker(copy(solver), A, P, options)
     return solver

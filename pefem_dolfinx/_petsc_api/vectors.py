@@ -21,11 +21,15 @@ Linear: TypeAlias = AnyForm | Sequence[AnyForm]
 def create_vector(
     V: fem.FunctionSpace | Sequence[fem.FunctionSpace | None], /, kind: str | None = None
 ) -> PETSc.Vec:
-    """A vector with ghosts, just as DOLFINx makes it. Collective.
+    """Create a ghosted PETSc vector for one or several spaces, as DOLFINx does. Collective.
 
     Args:
-        V: A space, or one for each block, as from ``fem.extract_function_spaces(L)``.
-        kind: For blocks, ``"mpi"`` or ``"nest"``.
+        V: A function space, or a list with one for each block, such as the result of
+            ``fem.extract_function_spaces(L)``.
+        kind: The layout of a block vector: ``"mpi"`` or ``"nest"``.
+
+    Returns:
+        The new vector.
     """
     return petsc.create_vector(V, kind)
 
@@ -34,23 +38,36 @@ def create_vector(
 def assemble_vector(
     L: Linear, constants: Packed = None, coeffs: Packed = None, kind: str | None = None
 ) -> PETSc.Vec:
-    """Assemble linear forms into a new vector, or add them to ``b`` if that comes first.
+    """Assemble linear forms into a vector, including their boundary terms. Collective.
 
-    Collective. Our forms add to owned entries only, so the usual ``ghostUpdate`` changes nothing.
+    ``assemble_vector(L)`` creates a new vector. ``assemble_vector(b, L)`` adds to the vector ``b``,
+    without zeroing it first. Forms from :func:`pefem_dolfinx.form` add to owned entries only, so
+    the reverse ``ghostUpdate`` that DOLFINx needs is harmless but unnecessary for them.
 
     Args:
-        L: A compiled form, or a list of them.
-        constants: Packed constants, for forms of DOLFINx only.
-        coeffs: Packed coefficients, likewise.
-        kind: As for :func:`create_vector`.
+        L: A compiled linear form, or a list of them for a block vector.
+        constants: Packed constants. They are accepted only with DOLFINx forms.
+        coeffs: Packed coefficients. They are accepted only with DOLFINx forms.
+        kind: The layout of a new block vector: ``"mpi"`` or ``"nest"``.
+
+    Returns:
+        The assembled vector. Boundary conditions are not applied to it: see :func:`apply_lifting`
+        and :func:`set_bc`.
+
+    Raises:
+        TypeError: If a form is not compiled, or DOLFINx forms are mixed with this package's.
+        ValueError: If a form is not linear, the forms differ in ``boundary`` or ``natural``, or
+            packed data are not accepted. Also if ``b`` does not match the forms, or a block of a
+            new vector is ``None``.
     """
     if not are_ours(L):
         return _noted_as_plain(petsc.assemble_vector(L, constants, coeffs, kind), L)
     unpack_forms(L, 1, constants, coeffs)
     if None in as_list(L):
         raise ValueError(
-            "A block that is None has no space to make a vector for. Compile a ufl.ZeroBaseForm "
-            "for it, or pass a vector from create_vector first."
+            "A block of L is None, so its space is unknown and the vector cannot be created. "
+            "Compile a ufl.ZeroBaseForm for that block, or call assemble_vector(b, L) with a "
+            "vector b from create_vector."
         )
     b = create_vector(fem.extract_function_spaces(L), kind)
     for part in plain_parts(b):
@@ -63,6 +80,7 @@ def assemble_vector(
 def _add_to_vector(
     b: PETSc.Vec, L: Linear, constants: Packed = None, coeffs: Packed = None
 ) -> PETSc.Vec:
+    """Add linear forms to an existing vector. This is ``assemble_vector(b, L)``."""
     if not are_ours(L):
         return _noted_as_plain(petsc.assemble_vector(b, L, constants, coeffs), L)
     workspace, given = unpack_forms(L, 1, constants, coeffs)
@@ -89,7 +107,7 @@ def _add_to_vector(
 
 
 def _noted_as_plain(b: PETSc.Vec, L: Linear) -> PETSc.Vec:
-    """Let ``apply_lifting`` know that a form without boundary terms went into a vector."""
+    """Record, for ``apply_lifting``, that a form without boundary terms went into ``b``."""
     for piece in pieces(b, len(as_list(L))):
         piece.ledger.note_plain_form()
     return b
