@@ -10,6 +10,7 @@ from .._assembly.algebra.layout import is_scaled_by_hand
 from .._assembly.matrix import Forms
 from .._assembly.system import System
 from .._support.arrays import Array
+from .acceptance import lu_is_accurate
 from .defaults import AROUND_FACTORS, RTOL, direct_options
 from .failures import reason_name
 from .options import symmetry
@@ -335,7 +336,8 @@ class LinearSolver:
         for operator, limit in checks:
             self._residual = self.scales.relative_residual(operator, b, x)
             if not self._residual <= limit + iterative:
-                return False
+                pivots = direct and self.strategy.package.limit is None and not self.guessed
+                return pivots and lu_is_accurate(ksp, self.scales, b, x)
         return True
 
     def polish(self, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -18,7 +18,8 @@ from ..._extension.fields import Field, dofs, fields
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..petsc_utils import matvec, plain_copy, refreshed
-from .scales import Scales, owned_dofs, signs
+from .components import owned_dofs
+from .scales import Scales, random_probe
 
 _ROUND_OFF = 1e-12
 _WITH_SLIP = 1e-9  # at a slip wall, a constant pressure cancels only up to the quadrature error
@@ -44,7 +45,7 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
     def is_null(values: Array) -> bool:
         size, rough = (
             scales.residual_norm(matvec(layout, A, v))
-            for v in (values, values * signs(len(values)))
+            for v in (values, values * random_probe(len(values)))
         )
         return size < noise * rough
 
@@ -90,7 +91,7 @@ class Deflation:
         # α has the size of the matrix, or of the Schur complement, on the null space's dofs.
         alpha = scales.pivots
         if scales.count == 1:
-            probe = self._N.sum(0) * signs(self._N.shape[1])
+            probe = self._N.sum(0) * random_probe(self._N.shape[1])
             response = matvec(system.layout, A, probe)
             alpha = scales.residual_norm(response) / scales.residual_norm(probe)
         self._alpha = np.broadcast_to(alpha, self._N.shape[1])

@@ -5,44 +5,39 @@ dofs then measures only the largest field. This module finds diagonal matrices `
 that ``R A C`` is the same in any units, and has blocks of order one.
 """
 
-from collections.abc import Iterator
-
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
 
-from ..._assembly.algebra.layout import entries, owned_size
+from ..._assembly.algebra.layout import entries
 from ..._assembly.system import System
-from ..._extension.fields import Field, dofs, fields
 from ..._support.arrays import Array
-from ..petsc_utils import matvec
+from ..._support.parallel import anywhere
+from ..petsc_utils import diagonal_of, matvec
+from .components import Components, Couplings
 
 _BADLY_SCALED = 1e5  # fields whose scales differ by a smaller factor can share a norm
 
 
-def signs(count: int) -> Array:
-    """Return random signs, the same at each call.
+def random_probe(count: int) -> Array:
+    """Return numbers of random sign and of size near one, the same at each call.
 
-    Multiplying a matrix by this vector estimates the size of its rows.
+    Multiplying a matrix by this vector estimates the size of its rows. The sizes vary, so that
+    equal entries of a row cannot cancel exactly.
     """
-    return np.random.default_rng(0).choice([-1.0, 1.0], count)
-
-
-def owned_dofs(V: fem.FunctionSpace, field: Field, slot: int) -> Array:
-    """Return the owned dofs of one slot of a field. A dof may appear several times."""
-    cells = np.arange(len(V.dofmap.list))
-    at = dofs(V, cells, field.cell_dofs(np.arange(field.element.dim), slot)[None])
-    return at[at < owned_size(V)]
+    values = np.random.default_rng(0).uniform(-1.0, 1.0, count)
+    return values + np.copysign(0.5, values)
 
 
 class Scales:
     """The row scales ``R`` and the column scales ``C`` of a system. With one field, both are 1.
 
-    All methods are collective.
+    All methods are collective. The attributes describe the matrix of the last :meth:`fit`.
 
     Attributes:
         count: The number of fields.
+        components: The components of the fields.
+        couplings: The sizes of the blocks of ``R A``, by component.
         rows: The diagonal of ``R`` on the owned dofs, or one number for all of them.
         columns: The diagonal of ``C``, in the same form.
         pivots: With several fields, the size of the diagonal at each dof after block elimination.
@@ -51,59 +46,58 @@ class Scales:
         badly_scaled: Whether the scales differ too much for a common norm, or for unscaled LU.
     """
 
+    couplings: Couplings
+
     def __init__(self, system: System) -> None:
         self._layout = system.layout
         self._comm = system.comm
-        self.count = len(list(self._fields()))
+        self.components = components = Components(system.layout)
+        self.count = int(components.field[-1]) + 1
         self.rows: Array | float = 1.0
         self.columns: Array | float = 1.0
         self.pivots: Array | float = 1.0
         self.blocks = np.ones((self.count, self.count))
         self.badly_scaled = False
-        if self.count == 1:
-            return
-        self._field = np.zeros(self._layout.offsets[-1], dtype=np.int32)
-        for number, (V, offset, field) in enumerate(self._fields()):
-            for slot in range(field.width):
-                self._field[offset + owned_dofs(V, field, slot)] = number
         self._replaced = system.replaced()
-        free = np.bincount(self._field[~self._replaced], minlength=self.count)
-        self._free = self._comm.allreduce(free)
-
-    def _fields(self) -> Iterator[tuple[fem.FunctionSpace, int, Field]]:
-        """Yield each field's space, that space's offset among the owned dofs, and the field."""
-        for V, offset in zip(self._layout.spaces, self._layout.offsets, strict=False):
-            for field in fields(V.ufl_element()):
-                yield V, offset, field
 
     def fit(self, A: PETSc.Mat) -> None:
-        """Find the scales of ``A``, at the cost of one matrix-vector product for each field."""
-        if self.count == 1:
-            return
-        probe = signs(len(self._field))
-        products = [matvec(self._layout, A, probe * (self._field == j)) for j in range(self.count)]
+        """Find the scales of ``A``, at the cost of one matrix-vector product for each component."""
+        components = self.components
+        probe = random_probe(len(components.of_dof))
+        parts = (probe * (components.of_dof == j) for j in range(components.count))
+        products = [matvec(self._layout, A, part) for part in parts]
+        if self.count > 1:
+            self._balance_fields(A, products)
+        blocks = np.column_stack([components.norms(self.rows * y) for y in products])
+        blocks[~np.isfinite(blocks)] = 0.0
+        self.couplings = Couplings(components, self.rows, blocks, _pivots(blocks, components.sizes))
+
+    def _balance_fields(self, A: PETSc.Mat, products: list[Array]) -> None:
+        """Find ``R`` and ``C`` from the product of ``A`` with a probe in each component."""
+        components = self.components
+        field_of_dof = components.field[components.of_dof]
+        by_field = np.eye(self.count)[components.field]  # (components, fields)
         # Constrained rows have their own scale, which says nothing about the scale of their field.
-        norms = np.column_stack([self.norms(y * ~self._replaced) for y in products])
-        sizes = norms / np.sqrt(np.maximum(self._free, 1))[:, None]  # (equation, unknown)
-        sizes[~np.isfinite(sizes)] = 0.0
-        pivots = _pivots(sizes, self._free)
+        is_free = ~self._replaced
+        free_counts = components.sums(is_free.astype(float)) @ by_field
+        squares = np.column_stack([components.norms(y * is_free) ** 2 for y in products])
+        squares[~np.isfinite(squares)] = 0.0
+        sizes = np.sqrt(by_field.T @ squares @ by_field / np.maximum(free_counts, 1)[:, None])
+        pivots = _pivots(sizes, free_counts)  # sizes is (equation, unknown)
         r, c = _balance(sizes, pivots)
         self.blocks = r[:, None] * sizes * c
         self.badly_scaled = bool(max(r.max() / r.min(), c.max() / c.min()) > _BADLY_SCALED)
-        rows = r[self._field]
-        self.columns = c[self._field]
-        self.pivots = pivots[self._field]
-        if self._comm.allreduce(int(self._replaced.sum())):
-            diagonal = A.getDiagonal()
-            size = np.abs(entries(diagonal)) * self.columns
-            diagonal.destroy()
+        rows = r[field_of_dof]
+        self.columns = c[field_of_dof]
+        self.pivots = pivots[field_of_dof]
+        if anywhere(self._comm, self._replaced):
+            size = np.abs(diagonal_of(A)) * self.columns
             np.divide(1.0, size, out=rows, where=self._replaced & (size > 0))
         self.rows = rows
 
     def norms(self, values: Array) -> Array:
         """Return the norm of each field's part of a vector, given its owned entries."""
-        squares = np.bincount(self._field, np.abs(values) ** 2, minlength=self.count)
-        return np.sqrt(self._comm.allreduce(squares))
+        return np.sqrt(np.bincount(self.components.field, self.components.norms(values) ** 2))
 
     def residual_norm(self, values: Array) -> float:
         """Return ``‖R r‖``, given the owned entries of ``r``."""

@@ -1,0 +1,114 @@
+"""The components of a system's fields, and the backward error of a solution in each of them.
+
+A norm over all dofs measures only the largest unknown: a temperature of 300 hides a concentration
+of 1e-6. So each component of each field is measured by itself, against the size of the terms in
+its own equations. The result does not depend on the units of the unknowns or of the equations.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ..._assembly.algebra.layout import Layout, owned_size
+from ..._extension.fields import Field, dofs, fields
+from ..._support.arrays import Array
+
+
+def owned_dofs(V: fem.FunctionSpace, field: Field, slot: int) -> Array:
+    """Return the owned dofs of one slot of a field. A dof may appear several times."""
+    cells = np.arange(len(V.dofmap.list))
+    at = dofs(V, cells, field.cell_dofs(np.arange(field.element.dim), slot)[None])
+    return at[at < owned_size(V)]
+
+
+class Components:
+    """The component that each owned dof belongs to. All methods are collective.
+
+    Attributes:
+        count: The number of components of all fields together.
+        of_dof: The component of each owned dof.
+        field: The field of each component.
+        sizes: The number of dofs of each component, on all ranks.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._comm = layout.spaces[0].mesh.comm
+        self.of_dof = np.zeros(layout.offsets[-1], dtype=np.intp)
+        field_numbers: list[int] = []
+        for number, (V, offset, field) in enumerate(_fields(layout)):
+            for slot in range(field.width):
+                if field_numbers:  # the first component is set already
+                    self.of_dof[offset + owned_dofs(V, field, slot)] = len(field_numbers)
+                field_numbers.append(number)
+        self.count = len(field_numbers)
+        self.field = np.array(field_numbers)
+        self.sizes = self.sums(np.ones(len(self.of_dof)))
+
+    def sums(self, values: Array) -> Array:
+        """Return the sum over each component of a real vector, given its owned entries."""
+        if self.count == 1:
+            return self._comm.allreduce(np.array([values.sum()]))
+        return self._comm.allreduce(np.bincount(self.of_dof, values, minlength=self.count))
+
+    def norms(self, values: Array) -> Array:
+        """Return the 2-norm of each component of a vector, given its owned entries."""
+        return np.sqrt(self.sums(np.abs(values) ** 2))
+
+    def typical(self, values: Array) -> Array:
+        """Return the root mean square of each component of a vector, given its owned entries."""
+        return self.norms(values) / np.sqrt(np.maximum(self.sizes, 1))
+
+
+def _fields(layout: Layout) -> Iterator[tuple[fem.FunctionSpace, int, Field]]:
+    """Yield each field's space, that space's offset among the owned dofs, and the field."""
+    for V, offset in zip(layout.spaces, layout.offsets, strict=False):
+        for field in fields(V.ufl_element()):
+            yield V, offset, field
+
+
+class Couplings(NamedTuple):
+    """How strongly each component acts on the equations of each other one, in a matrix ``A``.
+
+    Attributes:
+        components: The components.
+        weights: The scale of each owned row, or one number for all.
+        blocks: Entry ``(i, j)`` is the norm of the weighted equations of component ``i``, for an
+            unknown whose component ``j`` has random entries of size one.
+        pivots: The diagonal of ``blocks`` after block elimination.
+    """
+
+    components: Components
+    weights: Array | float
+    blocks: Array
+    pivots: Array
+
+    def natural_sizes(self, x: Array) -> Array:
+        """Return the size that the errors in each component of ``x`` are measured against.
+
+        That is the component's own size, unless it is small only because larger terms cancel. The
+        velocity of a fluid at rest, for one, is known only up to the round-off in its pressure.
+        """
+        sizes = self.components.typical(x)
+        between = self.blocks - np.diag(np.diag(self.blocks))
+        for _ in range(min(self.components.count - 1, 2)):
+            sizes = np.maximum(sizes, between @ sizes / self.pivots)
+        return sizes
+
+    def backward_errors(self, residual: Array, x: Array, b: Array | None = None) -> Array:
+        """Return ``‖b − A x‖ / (‖A‖ ‖x‖ + ‖b‖)`` for the equations of each component. Collective.
+
+        It is the relative change of ``A`` and ``b`` that would make ``x`` exact. All arrays have
+        the owned entries.
+        """
+        terms = self.blocks @ self.natural_sizes(x)
+        if b is not None:
+            terms = terms + self.components.norms(self.weights * b)
+        return ratio(self.components.norms(self.weights * residual), terms)
+
+
+def ratio(size: Array, reference: Array) -> Array:
+    """Return ``size / reference``, where 0 / 0 is zero and NaN counts as infinite."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.where(size == 0, 0.0, size / reference), nan=np.inf, posinf=np.inf)
