@@ -128,7 +128,7 @@ CASES = {
     ),
     "matrix holds NaN": lambda s: solve(s, a=m.constant(s.msh, np.nan) * s.a),
     "Call solve": lambda s: m.problem(s.a, s.L, s.boundary, s.bcs).reaction(s.facets),
-    "holds a test or trial": lambda s: pefem.integrate(s.L, s.boundary),
+    "contains a test or trial": lambda s: pefem.integrate(s.L, s.boundary),
 }
 
 

@@ -224,7 +224,7 @@ REFUSED = {
     "cover its dS integral": lambda s: load(s, inner(s.f("-"), s.v("+")) * dS(s.msh)),
     "no values in a dx": lambda s: load(s, inner(s.g, s.v) * s.half),
     "Interpolate its gradient": lambda s: load(s, inner(s.g.dx(1), s.v) * s.wall),
-    "Take that of boundary.mesh": lambda s: load(
+    "from boundary.mesh instead": lambda s: load(
         s, inner(ufl.SpatialCoordinate(s.side)[1], s.v) * s.wall
     ),
     "A measure belongs": lambda s: load(s, inner(s.f, s.v) * dx(s.left)),

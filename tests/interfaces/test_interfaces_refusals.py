@@ -139,13 +139,13 @@ def test_a_contact_resistance_has_no_effect(data, term):
     (v, u), n, dS = a.arguments(), ufl.FacetNormal(data.mesh), measures(data)[2]
     a += RESISTANCES[term](u, v, n) * dS(INTERFACE)
     bcs = [ours(data.boundary.outer_facets, V)]
-    with pytest.warns(pefem.AccuracyWarning, match=r"dS\(2\) holds the jump"):
+    with pytest.warns(pefem.AccuracyWarning, match=r"dS\(2\) contains the jump"):
         m.problem(a, L, data.boundary, bcs).solve()
     fresh = pefem.split_regions(data.boundary, data.cell_tags)  # free functions warn only once
     V, a, _ = laplace(fresh, 1)
     (v, u), n, dS = a.arguments(), ufl.FacetNormal(fresh.mesh), measures(fresh)[2]
     a += RESISTANCES[term](u, v, n) * dS(INTERFACE)
-    with pytest.warns(pefem.AccuracyWarning, match="holds the jump"):
+    with pytest.warns(pefem.AccuracyWarning, match="contains the jump"):
         by_hand.matrix(pefem.form(a, boundary=fresh.boundary))
 
 
@@ -158,7 +158,7 @@ def test_jumps_of_a_pressure_and_of_gradients_get_no_warning(data):
     a += inner(ufl.jump(p), ufl.jump(q)) * dS + inner(ufl.jump(grad(u)), ufl.jump(grad(v))) * dS
     m.problem(a, inner(1, q) * dx, data.boundary).assemble_vector()
     a += inner(ufl.jump(u), ufl.jump(v)) * dS
-    with pytest.warns(pefem.AccuracyWarning, match="holds the jump"):
+    with pytest.warns(pefem.AccuracyWarning, match="contains the jump"):
         m.problem(a, inner(1, q) * dx, data.boundary).assemble_vector()
 
 
