@@ -35,8 +35,8 @@ V = fem.functionspace(data.mesh, ("Lagrange", 3, (3,)))
 u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(data.mesh)
 a, L = inner(sigma(u), grad(v)) * dx, -inner(n, v) * data.faces(z="max").ds
 outer = data.faces("outer")
-held = [(data.faces(x=0), 0), (data.faces(y=0), 1), (outer, 0), (outer, 1)]
-bcs = [pefem.dirichletbc(0.0, faces, V.sub(i)) for faces, i in held]
+supports = [(data.faces(x=0), 0), (data.faces(y=0), 1), (outer, 0), (outer, 1)]
+bcs = [pefem.dirichletbc(0.0, faces, V.sub(i)) for faces, i in supports]
 # pefem.dirichletbc needs facets, so the condition on an edge uses DOLFINx's dirichletbc.
 ridges = data.ridge_tags.find(data.physical_groups["mid-plane edge"].tag)
 edge = fem.locate_dofs_topological(V.sub(2), 1, ridges)

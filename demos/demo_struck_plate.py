@@ -90,7 +90,7 @@ assert damped.max() < 1.001 and damped.min() > 0.5
 if data.mesh.comm.rank == 0:
     for name, energy in runs.items():
         plt.plot(dt * every * np.arange(len(energy)), energy, label=name)
-    plt.gca().set(xlabel="time", ylabel="energy over that of the blow", ylim=(0, 2))
+    plt.gca().set(xlabel="time", ylabel="energy over the work of the blow", ylim=(0, 2))
     plt.legend()
     Path("output").mkdir(exist_ok=True)
     plt.savefig("output/struck_plate.png", dpi=120)

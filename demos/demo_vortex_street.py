@@ -33,7 +33,7 @@ from pefem_dolfinx.petsc import apply_lifting, assemble_matrix, assemble_vector,
 parser = argparse.ArgumentParser()
 parser.add_argument("--end", type=float, default=8.0, help="the last time")
 parser.add_argument("--dt", type=float, default=0.002, help="the time step")
-parser.add_argument("--degree", type=int, default=3, help="that of the velocity")
+parser.add_argument("--degree", type=int, default=3, help="the degree of the velocity")
 parser.add_argument("--size", type=float, default=1.0, help="a factor on the cell sizes")
 options = parser.parse_known_args()[0]
 
@@ -94,8 +94,8 @@ def compiled(*forms):
     return [pefem.form(form, boundary=data.boundary) for form in forms]
 
 
-mean, wind = (u + uh) / 2, 1.5 * uh - 0.5 * u_old
-F = inner((u - uh) / dt + grad(mean) * wind, v) * dx
+mean, advection = (u + uh) / 2, 1.5 * uh - 0.5 * u_old
+F = inner((u - uh) / dt + grad(mean) * advection, v) * dx
 F += (nu * inner(grad(mean), grad(v)) - inner(ph, div(v))) * dx
 a1, L1 = compiled(ufl.lhs(F), ufl.rhs(F))
 a2, L2 = compiled(inner(grad(p), grad(q)) * dx, -inner(div(u_star) / dt, q) * dx)
