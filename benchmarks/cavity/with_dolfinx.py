@@ -86,8 +86,8 @@ def ours(settings, old):
 def usual(settings, msh):
     """A symmetric factorisation, on the free dofs alone."""
     V, a, m = forms(settings, msh)
-    held = fem.locate_dofs_topological(V, 2, exterior(msh))
-    free = np.setdiff1d(np.arange(V.dofmap.index_map.size_local, dtype=np.int32), held)
+    constrained = fem.locate_dofs_topological(V, 2, exterior(msh))
+    free = np.setdiff1d(np.arange(V.dofmap.index_map.size_local, dtype=np.int32), constrained)
     free, matrices = PETSc.IS().createGeneral(free, COMM), []
     for form in fem.form([a, m], jit_options=JIT):
         (whole := petsc.assemble_matrix(form)).assemble()

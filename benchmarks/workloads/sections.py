@@ -17,7 +17,9 @@ def add_arguments(parser):
     parser.add_argument(
         "--rows", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS), help="the workloads"
     )
-    parser.add_argument("--against", default="9668021", help="the commit of the section release")
+    parser.add_argument(
+        "--against", default="1e6ceba", help="the commit that the section release compares with"
+    )
     parser.add_argument(
         "--stokes-h",
         nargs=3,

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from .._extension.fields import Field, PiolaField, fields
 from .._support.arrays import Array
-from .._support.parallel import collective, gathered
+from .._support.parallel import collective, sum_ghosts
 from .algebra.layout import MatrixBlock, zeros
 from .analysis.integrals import Integral
 from .conditions.constraints import Constraints
@@ -33,7 +33,8 @@ class Setting:
         place: Where the terms on the true boundary are integrated.
         k: The highest degree of the system's elements.
         several_fields: Whether the system has more than one field, not counting Real elements.
-        stores: Whether any form of the system has a coefficient with a quadrature element.
+        has_quadrature_elements: Whether any form of the system has a coefficient with a quadrature
+            element.
         multipliers: The DG fields that are multipliers of an H(div) field, and so get no sliver
             terms. Each is paired with the ``id`` of its space.
     """
@@ -44,7 +45,7 @@ class Setting:
     place: Place
     k: int
     several_fields: bool
-    stores: bool
+    has_quadrature_elements: bool
     multipliers: frozenset[tuple[int, Field]]
 
     @classmethod
@@ -54,7 +55,7 @@ class Setting:
         spaces: Sequence[fem.FunctionSpace],
         natural: str,
         *,
-        stores: bool,
+        has_quadrature_elements: bool,
         multipliers: Sequence[frozenset[Field]],
         surface_derivatives: bool = False,
     ) -> "Setting":
@@ -70,7 +71,16 @@ class Setting:
         pairs = zip(spaces, multipliers, strict=True)
         blends = natural == "conservative"
         without_slivers = frozenset((id(V), f) for V, on in pairs for f in on)
-        return cls(measures, natural, blends, place, k, len(found) > 1, stores, without_slivers)
+        return cls(
+            measures,
+            natural,
+            blends,
+            place,
+            k,
+            len(found) > 1,
+            has_quadrature_elements,
+            without_slivers,
+        )
 
     def is_multiplier(self, V: fem.FunctionSpace, field: Field) -> bool:
         """Return whether a field of ``V`` is the multiplier of an H(div) field."""
@@ -103,7 +113,7 @@ class ExtendedForm:
         self.spaces = form.spaces
         self._measures = setting.measures
         if form.crosses:
-            setting.measures.look_across()
+            setting.measures.enable_twin_cells()
         self.integrals = [_sampled_if_inexact(integral, setting) for integral in form.integrals]
         self.reactions = [
             natural.reaction(i, part.directions, i.mask & part.mask, setting.place, setting.k)
@@ -140,7 +150,7 @@ class ExtendedForm:
             if rest is not None:
                 fem.assemble_vector(result.array, rest)
             self.add_terms(result.array)
-        return gathered(result)
+        return sum_ghosts(result)
 
 
 def terms_vector(V: fem.FunctionSpace, terms: Sequence[Term], measures: Measures) -> Array:
@@ -149,7 +159,7 @@ def terms_vector(V: fem.FunctionSpace, terms: Sequence[Term], measures: Measures
     with collective(V.mesh.comm):
         for term in terms:
             term.add_to(result.array, [V], measures)
-    return gathered(result)
+    return sum_ghosts(result)
 
 
 def _sampled_if_inexact(integral: Integral, setting: Setting) -> Integral:
@@ -157,7 +167,7 @@ def _sampled_if_inexact(integral: Integral, setting: Setting) -> Integral:
     # The test is stricter in two cases. A flux that couples fields, such as the shear in a plate,
     # can have degree k. And constant moduli are consistent with a stress in a quadrature element
     # only if both are sampled at the same points.
-    strict = setting.several_fields or setting.stores
+    strict = setting.several_fields or setting.has_quadrature_elements
     if integral.sampling and not integral.sampling.is_inexact(setting.k, strict):
         return replace(integral, sampling=None)
     return integral

@@ -18,9 +18,9 @@ def local_value(form: PreparedForm, measures: Measures) -> np.number:
     interior = form.interior
     degrees = [u.ufl_element().embedded_superdegree for u in form.functions]
     if measures.fits.needed(max(degrees, default=0)):
-        measures.keep_to(materials.last_known(record, [form.form]))
+        measures.set_materials(materials.last_known(record, [form.form]))
     if form.crosses:
-        measures.look_across()
+        measures.enable_twin_cells()
     measures.load(form.functions)
     with collective(record.mesh.comm):
         value = SCALAR.type(0) + (0 if interior is None else fem.assemble_scalar(interior))

@@ -41,10 +41,12 @@ def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measur
         offsets = (layout.rows.offsets[i], layout.columns.offsets[j])
         interior = prepared.rest
         with layout.block(A, i, j) as block, collective(comm):
-            if prepared.ours and piola_fields(form.spaces[0].ufl_element()):
-                add_piola_cells(block.local, prepared.ours, form.spaces[0])
-            elif prepared.ours:
-                add_cells(Cells(form.spaces, block.local, arrays, offsets), prepared.ours)
+            if prepared.tensor_integrals and piola_fields(form.spaces[0].ufl_element()):
+                add_piola_cells(block.local, prepared.tensor_integrals, form.spaces[0])
+            elif prepared.tensor_integrals:
+                add_cells(
+                    Cells(form.spaces, block.local, arrays, offsets), prepared.tensor_integrals
+                )
             if interior is not None:
                 bridge.add_form(block.local, interior)
             form.add_terms(block)
@@ -61,7 +63,7 @@ def row_sizes(A: PETSc.Mat, system: System) -> list[Array]:
 
 def drop_rows(A: PETSc.Mat, layout: MatrixLayout, system: System) -> None:
     """Turn ``R`` into ``(I − Q) R``, which removes the equations that the constraints replace."""
-    if system.joins:
+    if system.has_continuity:
         add_to_primaries(A, layout, [rows.duplicates for rows in system.rows])
     _zero_rows(A, layout, system.replaced())
     for part, block_rows, _ in layout.stored(A) if system.has_directional else ():
@@ -80,7 +82,7 @@ def add_conditions(
     for i, j in blocks if system.has_directional else ():
         with layout.block(A, i, j) as block:
             system.rows[i].add_directional(block, theta[i].conditions)
-    if system.has_directional and system.joins:
+    if system.has_directional and system.has_continuity:
         # The row of a primary dof collects the directional constraints of all its duplicates.
         A.assemble()
         add_to_primaries(A, layout, [rows.duplicates for rows in system.rows])

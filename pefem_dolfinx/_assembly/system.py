@@ -46,7 +46,7 @@ class System:
         return any(rows.change_rows for rows in self.rows)
 
     @property
-    def joins(self) -> bool:
+    def has_continuity(self) -> bool:
         """Whether any field has continuity constraints across a cut."""
         return any(rows.duplicates for rows in self.rows)
 

@@ -40,12 +40,12 @@ class SplitRecord(NamedTuple):
     """How a mesh from ``split_regions`` relates to the uncut mesh.
 
     Attributes:
-        whole: The boundary of the uncut mesh, with the cell tags of the regions.
+        uncut: The boundary of the uncut mesh, with the cell tags of the regions.
         parent: For each owned cell, its index in the uncut mesh.
         interface: The two sides of the cut, or ``None`` if no interface had to be cut.
     """
 
-    whole: "BoundaryRecord"
+    uncut: "BoundaryRecord"
     parent: Array
     interface: Interface | None
 

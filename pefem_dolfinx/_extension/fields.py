@@ -139,7 +139,7 @@ class PiolaField(Field):
         layout = self.element, False, self.offset, 1, self.slots, ()
         return [Field(*layout, axis) for axis in range(self.tdim)]
 
-    def turned(self, values: Array, orientations: Array, by: str) -> Array:
+    def transformed(self, values: Array, orientations: Array, by: str) -> Array:
         """Apply each cell's dof transformation to ``values``, ``(cells, nodes, n)``.
 
         ``by`` is ``"T"``, ``"Tt"`` or ``"Tt_inv"``. ``T`` maps the reference basis to the basis of

@@ -19,7 +19,7 @@ from .points import field_values
 from .submeshes import lives_on
 
 # Thresholds on k (k + 1) times a distance in cell heights. The stability survey supports them.
-_STEEP = 1.2  # a cell whose reach exceeds this is patch-fitted
+_FIT_THRESHOLD = 1.2  # a cell whose reach exceeds this is patch-fitted
 _DEEP = 4.0  # a tetrahedron whose depth exceeds this gets two rings of neighbours
 
 # The weight of a cell in its own fit is interpolated from these depths and weights.
@@ -59,7 +59,7 @@ class FittedCells:
 
     Attributes:
         materials: The material labels. No patch crosses from one material into another. See
-            :meth:`keep_to`.
+            :meth:`set_materials`.
     """
 
     def __init__(self, msh: mesh.Mesh, distances: Distances, materials: Materials) -> None:
@@ -71,7 +71,7 @@ class FittedCells:
         # This is a list because a space is not hashable, and may have several Python wrappers.
         self._columns: list[tuple[weakref.ref[fem.FunctionSpace], _Columns]] = []
 
-    def keep_to(self, materials: Materials) -> None:
+    def set_materials(self, materials: Materials) -> None:
         """Switch to other materials between assemblies, and drop the data of the old patches."""
         self.materials = materials
         self._values = {}
@@ -79,7 +79,7 @@ class FittedCells:
 
     def fitted_facets(self, k: int) -> Array:
         """Return a mask of the exterior facets whose cell is patch-fitted at degree ``k``."""
-        return self._whole_cells(self._distances.reach * (k * (k + 1)) > _STEEP)
+        return self._whole_cells(self._distances.reach * (k * (k + 1)) > _FIT_THRESHOLD)
 
     def _whole_cells(self, facets: Array) -> Array:
         """Extend a mask of exterior facets to all exterior facets of the same cells."""
@@ -96,7 +96,7 @@ class FittedCells:
 
     def needed(self, k: int) -> bool:
         """Return whether any cell, on any rank, is patch-fitted at degree ``k``."""
-        return self._largest * (k * (k + 1)) > _STEEP
+        return self._largest * (k * (k + 1)) > _FIT_THRESHOLD
 
     def of(self, field: Field) -> list[PatchFit]:
         """Return a field's fits: up to one for one-ring patches and one for two-ring patches.

@@ -93,7 +93,7 @@ class CellPoints:
         """
         for field in piola_fields(V.ufl_element()):
             nodes = slice(field.offset, field.offset + field.element.dim)
-            rows[:, nodes] = field.turned(rows[:, nodes], self.orientations()[at], "T")
+            rows[:, nodes] = field.transformed(rows[:, nodes], self.orientations()[at], "T")
 
     def table(self, degree: int) -> Array:
         """Tabulate the modes at the pulled-back points, ``(modes, cells, points)``."""
@@ -241,7 +241,7 @@ def _cell_values(u: fem.Function, field: Field, slot: int, cells: Array) -> Arra
     if not isinstance(field, PiolaField):
         return values
     orientations = V.mesh.topology.get_cell_permutation_info()[cells]
-    return field.turned(values[..., None], orientations, "Tt")[..., 0]
+    return field.transformed(values[..., None], orientations, "Tt")[..., 0]
 
 
 def _edge_lengths(vertices: Array) -> Array:

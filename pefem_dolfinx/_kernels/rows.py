@@ -79,13 +79,13 @@ def row_arrays(A: PETSc.Mat) -> "RowArrays | None":
     return None if anywhere(A.comm.tompi4py(), not arrays.are_used_by(A)) else arrays
 
 
-def own_columns(A: PETSc.Mat) -> Csr:
+def diagonal_block(A: PETSc.Mat) -> Csr:
     """Return this rank's diagonal block. Arrays from :func:`create_row_matrix` are not copied."""
     arrays = A.getAttr(_ARRAYS)
     return arrays.own if arrays and arrays.are_used_by(A) else A.getDiagonalBlock().getValuesCSR()
 
 
-def far_columns(A: PETSc.Mat) -> PETSc.Mat | None:
+def off_diagonal_block(A: PETSc.Mat) -> PETSc.Mat | None:
     """Return the matrix without each rank's diagonal block, or ``None`` on one rank. Collective."""
     if A.comm.size == 1:
         return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support.arrays import Array
 from .build import SCALAR, call
-from .rows import Csr, own_columns
+from .rows import Csr, diagonal_block
 
 _SINGLE = np.complex64 if SCALAR.kind == "c" else np.float32
 _NULL = 0
@@ -59,7 +59,7 @@ class GaussSeidelSweep:
     def __init__(
         self, A: PETSc.Mat, bs: int = 1, at: Array | None = None, damping: Array | None = None
     ) -> None:
-        csr = own_columns(A)
+        csr = diagonal_block(A)
         bs = bs if bs <= 3 else 1
         self._at = np.s_[:] if at is None else at
         self._index = _NULL if at is None else at.astype(np.int32)

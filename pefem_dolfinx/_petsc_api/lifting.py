@@ -19,7 +19,7 @@ from .._assembly.conditions.condition import GivenCondition, unpack_conditions
 from .._assembly.conditions.constraints import Constraints
 from .._assembly.forms import ExtendedForm, Setting
 from .._support.arrays import Array
-from .._support.parallel import anywhere, collective, gathered
+from .._support.parallel import anywhere, collective, sum_ghosts
 from .._support.reporting import warn
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
 from .matrices import refuse_ours
@@ -101,12 +101,12 @@ class _Column:
 
     def __init__(self, on: Constraints, x0: Piece | None, alpha: float) -> None:
         self.values: fem.Function | None = None
-        if not on.fixed.bcs:
+        if not on.dolfinx_bcs.bcs:
             return
         values = fem.Function(on.V)
         state = None if x0 is None else x0.as_function(on.V).x.array
         entries = values.x.array
-        for bc in on.fixed.bcs:
+        for bc in on.dolfinx_bcs.bcs:
             bc.set(entries, state, alpha)
         values.x.scatter_forward()
         # DOLFINx visits every cell with a constrained dof, so omit the many dofs whose value is 0.
@@ -126,7 +126,7 @@ class _Column:
             result.array[:] *= -1
             if interior is not None:
                 fem.apply_lifting(result.array, [interior], [[self._bc]])
-        return gathered(result)
+        return sum_ghosts(result)
 
 
 def _space(forms: Sequence[FreeForm | None], side: int) -> fem.FunctionSpace | None:

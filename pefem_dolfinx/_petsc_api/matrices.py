@@ -312,7 +312,7 @@ def _warn_if_unlike(rows: Constraints, theta: Array, sizes: Array) -> None:
     """
     if not rows.directional:
         return
-    at = rows.Q.turned[~rows.Q.replaced[rows.Q.turned]]
+    at = rows.Q.directional_dofs[~rows.Q.replaced[rows.Q.directional_dofs]]
     ratio = theta[at] / rows.scales(sizes)[at]
     if anywhere(rows.V.mesh.comm, np.abs(np.log(ratio)) > np.log(_UNLIKE)):
         warn(
@@ -328,9 +328,9 @@ def _drop_fixed_columns(A: PETSc.Mat, layout: MatrixLayout, columns: System) -> 
 
     ``apply_lifting`` moves their contribution to the right-hand side.
     """
-    if not any(on.fixed.bcs for on in columns.rows):
+    if not any(on.dolfinx_bcs.bcs for on in columns.rows):
         return
-    fixed = columns.owned([on.fixed.mask for on in columns.rows])
+    fixed = columns.owned([on.dolfinx_bcs.mask for on in columns.rows])
     for part, _, constrained in layout.stored(A):
         factors = part.createVecRight()
         factors.array[:] = ~fixed[constrained]

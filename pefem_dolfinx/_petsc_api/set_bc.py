@@ -16,7 +16,7 @@ from .._assembly.conditions.condition import (
     unpack_conditions,
 )
 from .._assembly.conditions.constraints import Constraints, is_on
-from .._assembly.warnings.data import warn_of_bare_values
+from .._assembly.warnings.data import warn_of_trace_only_values
 from .._kernels import bridge
 from .._support.parallel import collective
 from .inference.right_hand_sides import earlier_calls, set_right_hand_side, target_of
@@ -99,7 +99,7 @@ def _set_block(
     rows = workspace.constraints(V, given)
     if rows not in _checked:
         _checked.add(rows)
-        warn_of_bare_values(rows, measures)
+        warn_of_trace_only_values(rows, measures)
     call = Call(rows.conditions, alpha, None if x0 is None else x0.as_function(V))
     target = target_of(workspace, rows, [call])
     so_far = earlier_calls(piece, rows)

@@ -11,7 +11,7 @@ from dolfinx.fem import petsc
 
 from .._assembly.algebra.layout import plain_parts
 from .._assembly.analysis.blocks import as_list
-from .._assembly.warnings.data import warn_of_cut_off_loads
+from .._assembly.warnings.data import warn_of_boundary_only_loads
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
 from .state.pieces import check_size, pieces
 
@@ -98,7 +98,7 @@ def _add_to_vector(
         piece.ledger.note_form(form, workspace.memory(V))
         if form.prepared is not None:
             if form.setting is None:
-                warn_of_cut_off_loads(form.prepared, measures)
+                warn_of_boundary_only_loads(form.prepared, measures)
             free = workspace.constraints(V, [])
             workspace.note_assembly(form, setting, free)
             piece.add(free.join(form.extended(setting, free).vector()))

@@ -340,7 +340,7 @@ class EigenProblem:
         self._system.layout.assign(x, functions)
         # Here xᴴ M x is not m(u, u): M sums the rows of duplicated dofs, and has zero rows for the
         # constrained dofs of an H(curl) or H(div) field.
-        if self._system.joins or self._has_kernel:
+        if self._system.has_continuity or self._has_kernel:
             x.scale(1 / np.sqrt(abs(self._mass(x))))
             self._system.layout.assign(x, functions)
         return functions if self._system.layout.blocked else functions[0]

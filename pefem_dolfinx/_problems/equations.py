@@ -8,7 +8,7 @@ from .._assembly.algebra.layout import Kind, Layout, is_nest
 from .._assembly.analysis.blocks import Bilinear, Linear, MaybeForm, check_rank, is_blocked, nonzero
 from .._assembly.analysis.fluxes import joined_fields
 from .._assembly.analysis.integrals import check_functions, differentiates_on_boundary
-from .._assembly.analysis.sampling import has_stored_values
+from .._assembly.analysis.sampling import uses_quadrature_elements
 from .._assembly.conditions.condition import (
     GivenCondition,
     check_same_on_all_ranks,
@@ -75,7 +75,7 @@ class Equations:
             self.measures,
             spaces,
             natural,
-            stores=any(map(has_stored_values, forms)),
+            has_quadrature_elements=any(map(uses_quadrature_elements, forms)),
             multipliers=multipliers_of(spaces, other, a),
             surface_derivatives=natural == "pointwise"
             and differentiates_on_boundary(forms, boundary),

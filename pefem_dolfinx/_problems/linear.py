@@ -170,7 +170,9 @@ class LinearProblem(Problem):
         solving.solve(self._solver, self.b, self.x)
         self._unknowns.assign(self.x)
         for rows, u in zip(self._system.rows, self._unknowns.functions, strict=True):
-            rows.fixed.set(u.x.array)  # impose DOLFINx's conditions exactly, not to a tolerance
+            rows.dolfinx_bcs.set(
+                u.x.array
+            )  # impose DOLFINx's conditions exactly, not to a tolerance
         self._unknowns.publish()
         self._solved = True
         return self.u

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from .._assembly.algebra.layout import zeros
 from .._assembly.analysis.blocks import Linear, as_list, is_zero
-from .._assembly.warnings.data import warn_of_bare_values, warn_of_cut_off_loads
+from .._assembly.warnings.data import warn_of_boundary_only_loads, warn_of_trace_only_values
 from .._support.arrays import Array
 from .equations import Equations
 
@@ -56,7 +56,7 @@ class ProblemVector:
             arrays.append(r + equations.theta[i].conditions * c)
             if u is not None and rows.continuity is not None:
                 arrays[i] += equations.theta[i].continuity * rows.continuity.jumps(u[i])
-            dofs = rows.owned_reached
+            dofs = rows.owned_changed_rows
             conditions.append((dofs, c[dofs]))
         self._conditions = conditions
         self._theta = equations.theta
@@ -65,9 +65,9 @@ class ProblemVector:
     def _check_data(self) -> None:
         """Warn of boundary values and loads whose ``Function`` is set only at the boundary."""
         for rows in self._equations.system.rows:
-            warn_of_bare_values(rows, self._equations.measures)
+            warn_of_trace_only_values(rows, self._equations.measures)
         for form in self._forms.values():
-            warn_of_cut_off_loads(form.prepared, self._equations.measures)
+            warn_of_boundary_only_loads(form.prepared, self._equations.measures)
 
     def follow_scales(self, b: PETSc.Vec) -> None:
         """Rescale the constrained rows of the assembled vector ``b`` if the problem's θ changed."""

@@ -7,7 +7,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh
 
-from .._boundary.diagnosis.coarseness import is_strained
+from .._boundary.diagnosis.coarseness import is_nearly_too_coarse
 from .._boundary.facets import Facets, check_tags
 from .._boundary.interfaces.interior import Extended
 from .._boundary.mapping.maps import ProjectedMap
@@ -108,7 +108,7 @@ def _refined_and_cut(
 ) -> BoundaryRecord:
     """Refine the mesh that a split boundary was cut from, and cut it again. Collective."""
     assert record.split is not None
-    whole = record.split.whole
+    whole = record.split.uncut
     if edges is not None:
         edges = before_the_cut(mesh.meshtags(record.mesh, 1, edges, 1), record).indices
     fine = _Refinement(whole, edges)
@@ -144,7 +144,7 @@ def _refined(record: BoundaryRecord, edges: Array | None) -> BoundaryRecord:
 
 
 def _is_coarse(record: BoundaryRecord) -> bool:
-    return is_strained(record.eta, record.diagnosis)
+    return is_nearly_too_coarse(record.eta, record.diagnosis)
 
 
 class _Refinement:

@@ -36,4 +36,4 @@ def before_the_cut(tags: MeshTags, record: BoundaryRecord) -> MeshTags:
     """
     if record.split is None:
         return tags
-    return carried(tags, record.mesh, record.split.whole.mesh, np.argsort(record.split.parent))
+    return carried(tags, record.mesh, record.split.uncut.mesh, np.argsort(record.split.parent))

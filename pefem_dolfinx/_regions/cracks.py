@@ -4,7 +4,7 @@ import numpy as np
 
 from .._boundary.facets import Facets
 from .._boundary.interfaces.sides import sides_between
-from .._support.arrays import Array, matches, place, scrambled
+from .._support.arrays import Array, hash_rows, matches, place
 from .._support.parallel import distinct, extent, rows_sharing_a_key
 from .._support.reporting import warn
 
@@ -25,13 +25,13 @@ def warn_of_cracks(facets: Facets, regions: Array) -> None:
     comm = facets.mesh.comm
     midpoints = facets.vertices.mean(2)
     cell = _GRID * extent(comm, facets.mesh.geometry.x)
-    keys = scrambled(*np.round(midpoints / cell).astype(np.int64)).astype(np.int64)
+    keys = hash_rows(*np.round(midpoints / cell).astype(np.int64)).astype(np.int64)
     own = regions[facets.cells]
     rows = np.column_stack([keys, own])
     their_keys, theirs = np.vstack([rows, rows_sharing_a_key(comm, keys[:, None], rows)]).T
     i, j = matches(their_keys, keys)
-    joined = list(distinct(comm, scrambled(*sides_between(facets.mesh, regions).regions)))
-    apart = np.flatnonzero((own[i] < theirs[j]) & ~np.isin(scrambled(own[i], theirs[j]), joined))
+    joined = list(distinct(comm, hash_rows(*sides_between(facets.mesh, regions).regions)))
+    apart = np.flatnonzero((own[i] < theirs[j]) & ~np.isin(hash_rows(own[i], theirs[j]), joined))
     mine = [(own[i[k]], theirs[j[k]], place(midpoints[:, i[k]])) for k in apart[:1]]
     if found := [crack for some in comm.allgather(mine) for crack in some]:
         first, second, where = found[0]

@@ -5,7 +5,7 @@ from .._boundary.interfaces.sides import Sides
 from .._boundary.mapping.maps import BoundaryMap, PolynomialMap
 from .._boundary.record import BoundaryRecord
 from .._boundary.recovery.recovered import Recovered
-from .._support.arrays import place, scrambled
+from .._support.arrays import hash_rows, place
 from .._support.reporting import warn
 
 
@@ -17,7 +17,7 @@ def warn_of_polygons(whole: BoundaryRecord, eta: BoundaryMap, sides: Sides) -> N
     if isinstance(eta, PolynomialMap):  # in a higher-order mesh, straight facets are intended
         return
     bare = sides.only(~eta.curved[len(eta.facets) - len(sides.indices) :] & (sides.sign > 0))
-    where = curved_place(whole, bare.cells, bare.local, scrambled(*bare.regions))
+    where = curved_place(whole, bare.cells, bare.local, hash_rows(*bare.regions))
     if where is not None:
         remedy = (
             "None could be recovered from its vertices. Use smaller cells there, pass the CAD "

@@ -72,7 +72,7 @@ def split_regions(boundary: TrueBoundary, cell_tags: MeshTags) -> MeshData:
                 f"cell_tags must be whole numbers, not {fractions[0]}. Number the regions, and put "
                 "their material values into a DG0 function."
             )
-    whole = record.split.whole if record.split else record
+    whole = record.split.uncut if record.split else record
     cell_tags = before_the_cut(cell_tags, record)
     warn_of_cracks(whole.facets, tag_values(cell_tags, owned_cells(whole.mesh)))
     return mesh_data(pack(split(whole, cell_tags)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
-from .._assembly.algebra.layout import is_scaled_by_hand
+from .._assembly.algebra.layout import is_scaled_by_set_bc
 from .._assembly.matrix import Forms
 from .._assembly.system import System
 from .._support.arrays import Array
@@ -284,7 +284,7 @@ class LinearSolver:
 
     def check_scaling(self, b: PETSc.Vec) -> None:
         """Raise ``ValueError`` if the boundary values in ``b`` are scaled for another matrix."""
-        if not self.takes_set_bc and is_scaled_by_hand(b):
+        if not self.takes_set_bc and is_scaled_by_set_bc(b):
             raise ValueError(
                 "This right-hand side went through set_bc, but a problem class scales the rows of "
                 "its boundary conditions in its own way, so its solver cannot use the vector. Use "

@@ -40,7 +40,7 @@ def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b
 
 
-def square_to(a: Array) -> Array:
+def any_perpendicular(a: Array) -> Array:
     """Return an arbitrary unit vector perpendicular to each of the vectors ``(3, n)``."""
     least_aligned_axis = np.eye(3)[:, np.abs(a).argmin(0)]
     return unit(cross(a, least_aligned_axis))
@@ -123,7 +123,7 @@ def positions(keys: Array, wanted: Array) -> Array:
     return order[np.searchsorted(keys[order], wanted)]
 
 
-def scrambled(*columns: Array) -> Array:
+def hash_rows(*columns: Array) -> Array:
     """Return a 50-bit hash of each row of the given columns of 64-bit numbers.
 
     The sum of two hashes is exact in double precision.

@@ -92,7 +92,7 @@ def accumulate(index_map: IndexMap, indices: Array, values: Array | complex, bs:
         return sums
     vector = la.vector(index_map, bs, dtype)
     vector.array[:] = sums
-    sums[:] = gathered(vector)
+    sums[:] = sum_ghosts(vector)
     return sums
 
 
@@ -106,7 +106,7 @@ def averages(index_map: IndexMap, indices: Array, components: Iterable[Array]) -
     return np.array([accumulate(index_map, indices, values) / count for values in components])
 
 
-def gathered(vector: la.Vector) -> Array:
+def sum_ghosts(vector: la.Vector) -> Array:
     """Add ghost entries to their owners, update the ghosts, and return the array. Collective."""
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._support.arrays import Array, dot, square_to
+from .._support.arrays import Array, any_perpendicular, dot
 from ._exact import radial
 from ._recognise import ball, distance
 from ._shape import Shape
@@ -22,7 +22,7 @@ class Line:
     def project(self, x: Array) -> tuple[Array, Array]:
         """See :meth:`Shape.project`. The normal is an arbitrary one perpendicular to the line."""
         along = np.clip(dot(x - self._point, self._direction), *self._ends)
-        n = np.broadcast_to(square_to(self._direction), x.shape)
+        n = np.broadcast_to(any_perpendicular(self._direction), x.shape)
         return self._point + along * self._direction, n
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import numpy.typing as npt
 
-from .._support.arrays import EPS, Array, cross, dot, norm, padded, place, square_to, unit
+from .._support.arrays import EPS, Array, any_perpendicular, cross, dot, norm, padded, place, unit
 from ._shape import as_points
 
 
@@ -41,12 +41,12 @@ def _direction(r: Array, fallback: Array) -> Array:
 
 def radial(r: Array, axis: Array) -> Array:
     """Return the unit direction of each vector ``(3, n)`` away from a unit axis ``(3, 1)``."""
-    return _direction(cross(cross(axis, r), axis), square_to(axis))
+    return _direction(cross(cross(axis, r), axis), any_perpendicular(axis))
 
 
 def plane_across(axis: Array) -> Array:
     """Return an orthonormal basis ``(3, 2)`` of the plane perpendicular to an axis ``(3, 1)``."""
-    first = square_to(axis)
+    first = any_perpendicular(axis)
     return np.hstack([first, cross(axis, first)])
 
 

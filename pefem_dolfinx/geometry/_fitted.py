@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._support.arrays import Array, chunks, cross, dot, norm, square_to, unit
+from .._support.arrays import Array, any_perpendicular, chunks, cross, dot, norm, unit
 from ._local_fits import MAX_DEGREE, LocalFits, fit_neighbours
 
 _NEIGHBOURS = 48  # the number of vertices that each local fit uses
@@ -34,7 +34,7 @@ class FittedSurface:
         distances, near = self._nearest(x.T, normals.T, count + 1)
 
         # The local frames, (n, axis, 3), are scaled so that the neighbours lie in the unit ball.
-        first = square_to(normals)
+        first = any_perpendicular(normals)
         axes = np.array([first, cross(normals, first), normals])
         frames = (axes / distances[:, -1]).transpose(2, 0, 1)
         parts = []

@@ -1,5 +1,6 @@
 """The public readers."""
 
+from numbers import Real
 from pathlib import Path
 
 from mpi4py import MPI
@@ -135,8 +136,8 @@ def read_cad(
     trial = None
     with collective(comm):
         _check_positive(h=1 if h is None else h, scale=scale, max_cells=max_cells)
-        if cells_per_turn < 0:
-            raise ValueError(f"cells_per_turn must be zero or more, not {cells_per_turn}.")
+        if not isinstance(cells_per_turn, Real) or not 0 <= cells_per_turn < np.inf:
+            raise ValueError(f"cells_per_turn must be zero or more, not {cells_per_turn!r}.")
         if not isinstance(rounds, int | np.integer) or rounds < 0:
             raise ValueError(f"rounds must be a whole number, zero or more, not {rounds!r}.")
         if comm.rank == 0:

@@ -85,7 +85,7 @@ def test_maxwell_waves_with_an_impedance_wall():
 
         a = (inner(curl(u), curl(v)) - 4 * inner(u, v)) * dx + impedance(u)
         L = impedance(data) - inner(cross(n, curl(exact)), v) * ds
-        bcs = [pefem.dirichletbc(data, families.held_facets(boundary, "half"), V)]
+        bcs = [pefem.dirichletbc(data, families.constrained_facets(boundary, "half"), V)]
         uh = m.problem(a, L, boundary, bcs).solve()
         assert by_hand.difference(by_hand.solve(a, L, boundary, bcs), uh) < 1e-9
         loss = pefem.integrate(inner(uh - exact, uh - exact) * dx, boundary)

@@ -42,7 +42,7 @@ MESHES = {"plate": plate, "layers": lambda: layers(0.6), "holes": holes}
 
 @pytest.fixture
 def without_remedies(monkeypatch):
-    monkeypatch.setattr(fits, "_STEEP", np.inf)
+    monkeypatch.setattr(fits, "_FIT_THRESHOLD", np.inf)
     monkeypatch.setattr(blend, "_LOSS", 1e9)
 
 
@@ -194,8 +194,8 @@ def test_no_fit_reaches_across_two_materials(told_by):
     elif told_by == "conditional":
         a = ufl.conditional(x[0] > 0, 10.0, 1.0) * inner(grad(u), grad(v)) * dx
     L = inner(ufl.FacetNormal(msh)[0], v) * ds
-    held = domains.facets_where(msh, lambda x: x[1] > 0)
-    problem = m.problem(a, L, boundary, [pefem.dirichletbc(exact, held, V)])
+    constrained = domains.facets_where(msh, lambda x: x[1] > 0)
+    problem = m.problem(a, L, boundary, [pefem.dirichletbc(exact, constrained, V)])
     kappa.x.array[:] = 1
     problem.solve()  # the materials differ only from the second solve
     right = domains.mesh.locate_entities(msh, 2, lambda x: x[0] > -1e-9)

@@ -69,8 +69,8 @@ def test_an_element_with_its_own_dof_ordering(dim, k, options):
     ordering = np.random.default_rng(0).permutation(count).tolist()
     V = fem.functionspace(msh, element("Lagrange", msh.basix_cell(), k, dof_ordering=ordering))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
-    exact, held = m.polynomial(x, k), domains.facets_where(msh, lambda x: x[0] > 0)
+    exact, constrained = m.polynomial(x, k), domains.facets_where(msh, lambda x: x[0] > 0)
     L = inner(-div(grad(exact)), v) * dx + inner(dot(grad(exact), ufl.FacetNormal(msh)), v) * ufl.ds
-    bcs = [pefem.dirichletbc(exact, held, V)]
+    bcs = [pefem.dirichletbc(exact, constrained, V)]
     problem = m.problem(inner(grad(u), grad(v)) * dx, L, boundary, bcs, petsc_options=options)
     assert m.l2_error(problem.solve(), exact) < 1e-9

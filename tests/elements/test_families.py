@@ -30,16 +30,18 @@ CASES = [
 ]
 
 
-def solved(boundary, problem, family, k, held="half", polynomial=False, **options):
-    a, L, bcs, pairs = problem(boundary, family, k, held, polynomial)
+def solved(boundary, problem, family, k, constrained="half", polynomial=False, **options):
+    a, L, bcs, pairs = problem(boundary, family, k, constrained, polynomial)
     return pairs(m.problem(a, L, boundary, bcs, **options).solve())
 
 
-def orders(problem, family, dim, k, held="half", plain=False):
+def orders(problem, family, dim, k, constrained="half", plain=False):
     sizes = (0.2, 0.1, 0.05) if dim == 2 else (0.45, 0.3, 0.2)[: 2 if k == 3 else 3]
     meshes = [f.domain(dim, h).mesh for h in sizes]
     boundaries = map(m.flat, meshes) if plain else (f.domain(dim, h) for h in sizes)
-    return m.rates(meshes, [f.errors(solved(b, problem, family, k, held), k) for b in boundaries])
+    return m.rates(
+        meshes, [f.errors(solved(b, problem, family, k, constrained), k) for b in boundaries]
+    )
 
 
 def errors_on_the_polygon(msh, problem, family, k):
@@ -63,12 +65,12 @@ def test_optimal_orders_with_both_kinds_of_condition(problem, family, dim, k):
         assert orders(problem, family, dim, k, plain=True)[0] < 2.5
 
 
-@pytest.mark.parametrize("held", ["all", None])
+@pytest.mark.parametrize("constrained", ["all", None])
 @pytest.mark.parametrize(("problem", "family"), [(f.mixed_poisson, "RT"), (f.curl_curl, "N1curl")])
-def test_optimal_orders_with_one_kind(problem, family, held):
+def test_optimal_orders_with_one_kind(problem, family, constrained):
     """In 3D, an L2 projection of the tangential data would give the curl the order 1.5."""
-    assert (orders(problem, family, 2, 3, held) > 2.85).all()
-    assert (orders(problem, family, 3, 2, held) > 1.75).all()
+    assert (orders(problem, family, 2, 3, constrained) > 2.85).all()
+    assert (orders(problem, family, 3, 2, constrained) > 1.75).all()
 
 
 @pytest.mark.quick
@@ -98,7 +100,7 @@ def test_mixed_poisson_balances_each_cell(dim, family, k):
     assert m.largest(np.abs(excess)) < 1e-12 * m.largest(np.abs(supply))
 
 
-def test_a_held_flux_is_exact_through_each_part_of_the_true_boundary():
+def test_a_constrained_flux_is_exact_through_each_part_of_the_true_boundary():
     boundary = f.domain(3, 0.5)
     a, L, bcs, pairs = f.mixed_poisson(boundary, "RT", 2, "all")
     (sigma, exact), _ = pairs(m.problem(a, L, boundary, bcs).solve())

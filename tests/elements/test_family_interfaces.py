@@ -40,7 +40,7 @@ def solved_twice(a, L, data, bcs):
     return uh
 
 
-def held_half(data, value, V):
+def constrained_half(data, value, V):
     return [pefem.dirichletbc(value, materials.outer_where(data, lambda x: x[0] > 0.2), V)]
 
 
@@ -56,7 +56,7 @@ def test_a_normal_jump_is_exact(dim, space):
     u, v, E = ufl.TrialFunction(V), ufl.TestFunction(V), materials.piecewise(data, exact)
     a = (inner(curl(u), curl(v)) + inner(eps * u, v)) * dx
     L = inner(eps * E, v) * dx - inner(f.turned(n, curl(smooth)), v) * ds
-    bcs = held_half(data, E, V)
+    bcs = constrained_half(data, E, V)
     assert misfit(data, solved_twice(a, L, data, bcs), exact) < 1e-8
     uh = fem.Function(V)
     uh.interpolate(lambda x: x[:dim] ** 2, data.cell_tags.find(2))  # a first guess with a jump
@@ -81,7 +81,7 @@ def test_a_tangential_jump_is_exact(dim, family, k):
     resistance, flux = materials.by_region(data, MODULI), materials.piecewise(data, exact)
     a = (inner(resistance * sigma, tau) - inner(u, div(tau)) + inner(div(sigma), v)) * dx
     L = (inner(resistance * flux + grad(p), tau) + inner(dim, v)) * dx - inner(p, dot(tau, n)) * ds
-    found = ufl.split(solved_twice(a, L, data, held_half(data, flux, W.sub(0))))
+    found = ufl.split(solved_twice(a, L, data, constrained_half(data, flux, W.sub(0))))
     assert misfit(data, found[0], exact) + misfit(data, found[1], dict.fromkeys(exact, p)) < 1e-7
 
 

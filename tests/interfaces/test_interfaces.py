@@ -102,7 +102,7 @@ def test_slip_and_clamped_walls_meet_interfaces(dim):
     a, sigma = inner(stress(u, mu, 2 * mu), grad(v)) * dx, stress(g, mu, 2 * mu)
     L = -inner(div(sigma), v) * dx + inner(dot(sigma, n), v) * ds
     L += inner(jump(sigma, n), v("+")) * dS((FIRST, SECOND))
-    # Slip ends on one side of an interface, where one component is held on the other.
+    # Slip ends on one side of an interface, where one component is constrained on the other.
     outer = data.boundary.outer_facets
     cells = msh.topology.connectivity(dim - 1, dim)
     in_second = mu.x.array[cells.array[cells.offsets[outer]]] == 0.1
@@ -253,7 +253,7 @@ def cored_disk():
 
 
 def drum_eigenvalue():
-    """The first of that disk, held at its rim, with a conductivity of 4 in the core."""
+    """The first of that disk, constrained at its rim, with a conductivity of 4 in the core."""
     j0, j1, y0, y1 = scipy.special.j0, scipy.special.j1, scipy.special.y0, scipy.special.y1
 
     def determinant(w):
@@ -361,7 +361,7 @@ def test_newtons_method_by_hand_needs_set_bc_without_any_condition(sets):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_reactions_and_integrals_close_the_balance_where_an_interface_meets_a_held_wall(dim):
+def test_reactions_and_integrals_close_the_balance_where_an_interface_meets_a_constrained_wall(dim):
     data = materials.split_crossing(dim)
     a, L, bcs, g = materials.heat_patch(data, 4 if dim == 2 else 2)
     problem = m.problem(a, L, data.boundary, bcs)

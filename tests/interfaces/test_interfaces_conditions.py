@@ -69,14 +69,14 @@ def test_slip_on_an_interface_has_the_normal_of_the_lower_region(data, sides, ki
 
 
 @pytest.mark.parametrize("closed", [True, False])
-def test_the_pressure_behind_a_held_interface_has_a_level_of_its_own(data, closed):
+def test_the_pressure_behind_a_constrained_interface_has_a_level_of_its_own(data, closed):
     cell = data.mesh.basix_cell()
     elements = [element("Lagrange", cell, 2, shape=(2,)), element("Lagrange", cell, 1)]
     W, x = fem.functionspace(data.mesh, mixed_element(elements)), ufl.SpatialCoordinate(data.mesh)
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a = (inner(grad(u), grad(v)) - inner(p, div(v)) - inner(div(u), q)) * dx
-    held = [facets_of(data, "both"), *[data.boundary.outer_facets] * closed]
-    bcs = [pefem.dirichletbc(np.zeros(2), facets, W.sub(0)) for facets in held]
+    constrained = [facets_of(data, "both"), *[data.boundary.outer_facets] * closed]
+    bcs = [pefem.dirichletbc(np.zeros(2), facets, W.sub(0)) for facets in constrained]
     weight = inner(by_region(data, {INCLUSION: 1}), v[0]) * dx
     pressure = m.problem(a, weight, data.boundary, bcs).solve().sub(1)
     misfit = (pressure - x[0]) * measures(data)[0](INCLUSION)

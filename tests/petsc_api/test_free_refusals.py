@@ -83,7 +83,7 @@ def flat_list_for_blocks(_):
     petsc.set_bc(petsc.assemble_vector(pefem.form(s.L, boundary=s.boundary)), s.bcs)
 
 
-def held_block_is_none(_):
+def constrained_block_is_none(_):
     s = flow("ball", mixed=False)
     matrix(pefem.form(s.a, boundary=s.boundary), [pefem.dirichletbc(0.0, s.left, s.spaces[1])])
 
@@ -156,7 +156,7 @@ CASES = [
     ("learns the true boundary", lambda s: on_a_new_space(s, False)),
     ("no bilinear form", lambda s: on_a_new_space(s, True)),
     ("one for each block", flat_list_for_blocks),
-    ("ZeroBaseForm", held_block_is_none),
+    ("ZeroBaseForm", constrained_block_is_none),
     ("make a PETSc.KSP", lambda s: petsc.create_solver(matrix(fem.form(s.a)))),
     ("tangentialbc needs", lambda s: pefem.tangentialbc(0.0, s.left, s.V.sub(0))),
 ]

@@ -162,7 +162,7 @@ def test_gmsh_is_stopped_when_it_loops(folder, monkeypatch):
     monkeypatch.setattr(session, "_PATIENCE", 0.5)
     (folder / "a.geo").write_text("For i In {0:1e12}\nEndFor\n")
     with session.gmsh_session("a.geo") as gmsh, pytest.raises(RuntimeError, match="got stuck"):
-        session.allow(gmsh, 0)
+        session.set_time_limit(gmsh, 0)
         gmsh.merge(str(folder / "a.geo"))
 
 

@@ -167,11 +167,11 @@ def test_sources_and_fluxes_balance(dim):
     sides = [
         domains.facets_where(data.mesh, test) for test in (lambda x: x[0] < 0, lambda x: x[1] < 0)
     ]
-    held = np.union1d(*sides)
-    problem = m.problem(a, inner(f, v) * dx, data.boundary, [pefem.dirichletbc(g, held, V)])
-    uh, free = problem.solve(), np.setdiff1d(domains.exterior(data.mesh), held)
+    constrained = np.union1d(*sides)
+    problem = m.problem(a, inner(f, v) * dx, data.boundary, [pefem.dirichletbc(g, constrained, V)])
+    uh, free = problem.solve(), np.setdiff1d(domains.exterior(data.mesh), constrained)
     d = ds(1, subdomain_data=mesh.meshtags(data.mesh, dim - 1, free, 1))
-    reaction = problem.reaction(sides[0]) + problem.reaction(np.setdiff1d(held, sides[0]))
+    reaction = problem.reaction(sides[0]) + problem.reaction(np.setdiff1d(constrained, sides[0]))
     assert abs(pefem.integrate((f - uh) * dx - 3 * uh * d, data.boundary) + reaction) < 1e-10
 
 

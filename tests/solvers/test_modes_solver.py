@@ -43,7 +43,7 @@ class Body:
     """A membrane or an elastic solid. Its eigenvalues are multiples of ``unit``."""
 
     def __init__(
-        self, dim=2, held="fixed", elastic=False, units=(1, 1, 1), potential=0, options=None
+        self, dim=2, constrained="fixed", elastic=False, units=(1, 1, 1), potential=0, options=None
     ):
         stiffness, density, radius = units
         self.unit = stiffness / density / radius**2
@@ -55,7 +55,7 @@ class Body:
         mass = self.density * inner(u, v) * dx
         a = self.stiffness * inner(m.stress(u) if elastic else grad(u), grad(v)) * dx
         a += m.constant(msh, potential * self.unit) * mass
-        make = {"fixed": [pefem.dirichletbc], "slip": [pefem.slipbc], "free": []}[held]
+        make = {"fixed": [pefem.dirichletbc], "slip": [pefem.slipbc], "free": []}[constrained]
         self.problem = pefem.EigenProblem(
             a,
             mass,
@@ -105,7 +105,7 @@ def test_a_drum_also_where_n_splits_a_pair(n, runs):
 
 def test_a_free_membrane_has_one_constant_mode(runs):
     first, second = (jnp_zeros(order, 1)[0] ** 2 for order in (1, 2))
-    values = as_good_as_slepc(runs, 5, held="free")
+    values = as_good_as_slepc(runs, 5, constrained="free")
     assert values == pytest.approx([0, first, first, second, second], rel=1e-4, abs=1e-8)
 
 
@@ -122,15 +122,18 @@ def test_a_clamped_disk_has_its_torsional_mode(runs):
 
 @pytest.mark.quick
 @pytest.mark.parametrize(
-    ("dim", "held", "rigid"), [(2, "free", 3), (2, "slip", 1), (3, "free", 6), (3, "fixed", 0)]
+    ("dim", "constrained", "rigid"),
+    [(2, "free", 3), (2, "slip", 1), (3, "free", 6), (3, "fixed", 0)],
 )
-def test_rigid_modes_come_first(dim, held, rigid, runs):
-    values = as_good_as_slepc(runs, rigid + 3, rigid, dim=dim, held=held, elastic=True)
+def test_rigid_modes_come_first(dim, constrained, rigid, runs):
+    values = as_good_as_slepc(
+        runs, rigid + 3, rigid, dim=dim, constrained=constrained, elastic=True
+    )
     assert np.abs(values[:rigid]).max(initial=0) < 1e-7 and values[rigid].real > 1
 
 
 def test_fewer_values_than_rigid_modes(runs):
-    assert np.abs(Body(held="free", elastic=True).values(2)).max() < 1e-7
+    assert np.abs(Body(constrained="free", elastic=True).values(2)).max() < 1e-7
     assert runs[0] is not None
 
 
@@ -138,10 +141,10 @@ UNITS = {"steel": (2e11, 7850, 1e-3), "mantle": (1e11, 4e3, 6e6), "electron": (6
 
 
 @pytest.mark.parametrize("units", UNITS)
-@pytest.mark.parametrize(("held", "elastic"), [("fixed", False), ("free", True)])
-def test_any_units(held, elastic, units, runs):
-    expected = Body(held=held, elastic=elastic, options=SLEPC).values(6)
-    values = as_good_as_slepc(runs, 6, held=held, elastic=elastic, units=UNITS[units])
+@pytest.mark.parametrize(("constrained", "elastic"), [("fixed", False), ("free", True)])
+def test_any_units(constrained, elastic, units, runs):
+    expected = Body(constrained=constrained, elastic=elastic, options=SLEPC).values(6)
+    values = as_good_as_slepc(runs, 6, constrained=constrained, elastic=elastic, units=UNITS[units])
     assert values == pytest.approx(expected, rel=1e-6, abs=1e-7)
 
 

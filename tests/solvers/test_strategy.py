@@ -84,7 +84,7 @@ SPEEDS = [50, 52, 54, 56, 60, 70, 90, 150, 300, 1000]  # from where the sweep be
 
 @pytest.mark.quick
 @pytest.mark.parametrize("advection", SPEEDS)
-def test_any_wind_gives_the_solution_of_lu(advection):
+def test_any_advection_gives_the_solution_of_lu(advection):
     transport = Transport(advection)
     assert transport.method == MULTIGRID
     transport.solve(tolerance=1e-8)

@@ -84,14 +84,14 @@ def vector(x, k, polynomial):
     )
 
 
-def held_facets(boundary, held):
-    if held == "half":
+def constrained_facets(boundary, constrained):
+    if constrained == "half":
         return domains.facets_where(boundary.mesh, lambda x: x[0] > 0.05)
     return boundary.outer_facets
 
 
-def mixed_poisson(boundary, family, k, held, polynomial=False):
-    """``σ = −∇u`` and ``div σ + u = f``. The flux is essential where it is ``held``."""
+def mixed_poisson(boundary, family, k, constrained, polynomial=False):
+    """``σ = −∇u`` and ``div σ + u = f``. The flux is essential where it is ``constrained``."""
     msh = boundary.mesh
     x, n, cell = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh), msh.basix_cell()
     W = fem.functionspace(
@@ -102,7 +102,11 @@ def mixed_poisson(boundary, family, k, held, polynomial=False):
     a = (inner(sigma, tau) - inner(u, div(tau)) + inner(div(sigma) + u, v)) * dx
     L = inner(exact - div(grad(exact)), v) * dx - inner(exact + off(x), dot(tau, n)) * ds
     value = -grad(exact) + off(x, (1,))
-    bcs = [pefem.dirichletbc(value, held_facets(boundary, held), W.sub(0))] if held else []
+    bcs = (
+        [pefem.dirichletbc(value, constrained_facets(boundary, constrained), W.sub(0))]
+        if constrained
+        else []
+    )
     return a, L, bcs, lambda w: [(ufl.split(w)[0], -grad(exact)), (ufl.split(w)[1], exact)]
 
 
@@ -111,8 +115,8 @@ def turned(n, curl_u):
     return ufl.cross(n, curl_u) if len(n) == 3 else curl_u * ufl.as_vector([n[1], -n[0]])
 
 
-def curl_curl(boundary, family, k, held, polynomial=False):
-    """``curl curl u + u = f``. The tangential part is essential where it is ``held``."""
+def curl_curl(boundary, family, k, constrained, polynomial=False):
+    """``curl curl u + u = f``. The tangential part is essential where it is ``constrained``."""
     msh = boundary.mesh
     x, n, V = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh), fem.functionspace(msh, (family, k))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -120,25 +124,33 @@ def curl_curl(boundary, family, k, held, polynomial=False):
     a = (inner(curl(u), curl(v)) + inner(u, v)) * dx
     L = inner(curl(curl(exact)) + exact, v) * dx
     L -= inner(turned(n, curl(exact) + off(x, curl(exact).ufl_shape)), v) * ds
-    bcs = [pefem.dirichletbc(exact + off(x, (1,)), held_facets(boundary, held), V)] if held else []
+    bcs = (
+        [pefem.dirichletbc(exact + off(x, (1,)), constrained_facets(boundary, constrained), V)]
+        if constrained
+        else []
+    )
     return a, L, bcs, lambda w: [(w, exact), (curl(w), curl(exact))]
 
 
-def interior_penalty(boundary, family, k, held, polynomial=False):
-    """``−Δu + u = f``, with Nitsche's terms where the boundary is ``held``."""
+def interior_penalty(boundary, family, k, constrained, polynomial=False):
+    """``−Δu + u = f``, with Nitsche's terms where the boundary is ``constrained``."""
     msh = boundary.mesh
     x, n, V = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh), fem.functionspace(msh, (family, k))
     u, v, exact = ufl.TrialFunction(V), ufl.TestFunction(V), scalar(x, k, polynomial)
     facets = domains.exterior(msh)
-    is_held = np.isin(facets, held_facets(boundary, held) if held else [])
-    side = ds(subdomain_data=mesh.meshtags(msh, len(x) - 1, facets, is_held.astype(np.int32)))
+    is_constrained = np.isin(
+        facets, constrained_facets(boundary, constrained) if constrained else []
+    )
+    side = ds(
+        subdomain_data=mesh.meshtags(msh, len(x) - 1, facets, is_constrained.astype(np.int32))
+    )
     a = (inner(grad(u), grad(v)) + inner(u, v)) * dx + penalised(u, v, k)
     L = inner(exact - div(grad(exact)), v) * dx
-    if held:
+    if constrained:
         tested = penalty(msh, k) * v - dot(grad(v), n)
         a += (inner(u, tested) - inner(dot(grad(u), n), v)) * side(1)
         L += inner(exact + off(x), tested) * side(1)
-    if held != "all":
+    if constrained != "all":
         L += inner(dot(grad(exact), n) + off(x), v) * side(0)
     return a, L, [], lambda w: [(w, exact)]
 
@@ -155,7 +167,7 @@ def penalised(u, v, k):
     return (avg(penalty(msh, k)) * inner(jump(u), jump(v)) - fluxes) * dS
 
 
-def upwind(boundary, family, k, held, polynomial=False):
+def upwind(boundary, family, k, constrained, polynomial=False):
     """``div (b u) + u = f``, with data on the inflow."""
     msh = boundary.mesh
     x, n, V = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh), fem.functionspace(msh, (family, k))

@@ -127,8 +127,8 @@ class Flow:
         L = (inner(force, v) - weight * c * inner(p_e, q)) * dx(degree=6)
         L += inner(stress(u_e, p_e) * ufl.FacetNormal(msh), v) * ds(degree=6)
 
-        held = domains.facets_where(msh, lambda x: (wall == "no slip") | (x[0] < 0))
-        bcs = [pefem.dirichletbc(u_e, held, V)]
+        constrained = domains.facets_where(msh, lambda x: (wall == "no slip") | (x[0] < 0))
+        bcs = [pefem.dirichletbc(u_e, constrained, V)]
         if wall == "slip":
             bcs.append(pefem.slipbc(dot(u_e, x), domains.facets_where(msh, lambda x: x[0] >= 0), V))
         self.floats = wall != "outflow" and not compliance

@@ -137,7 +137,7 @@ def fastest_rate(msh, k):
 def amplification(boundary, equation, wall, k, steps=STEPS, iterations=50, **options):
     """The largest modulus above 1 among the steps' eigenvalues, or else 1. For one rank."""
     (K, M), rate = pencil(boundary, equation, wall, k, **options), fastest_rate(boundary.mesh, k)
-    if M.norm() == 0:  # every dof is held
+    if M.norm() == 0:  # every dof is constrained
         return 1.0
     return max(_of_step(K, M, step / rate, iterations) for step in steps)
 

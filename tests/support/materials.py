@@ -206,6 +206,6 @@ def heat_patch(data, k):
     a = inner(kappa * grad(u), grad(v)) * dx + form(u)
     L = -inner(kappa * div(grad(g)), v) * dx + inner(kappa * dot(grad(g), n), v) * ds + form(g)
     L += inner(jump(kappa * grad(g), n), avg(v)) * dS((FIRST, SECOND))
-    # The held part of the wall ends within the second body, and on one side of its interface.
-    held = outer_where(data, lambda x: x[1] > 0.1)
-    return a, L, [pefem.dirichletbc(g, held, V)], g
+    # The constrained wall ends within the second body, and on one side of its interface.
+    constrained = outer_where(data, lambda x: x[1] > 0.1)
+    return a, L, [pefem.dirichletbc(g, constrained, V)], g

@@ -36,7 +36,7 @@ class DuplicatedDofs:
     Attributes:
         fields: The fields that are continuous across the cut.
         on_sides: For each field, its dofs on the sides of the interface, ``(sides, nodes, slots)``.
-        doubled: Marks the duplicated dofs, both primary and secondary.
+        is_duplicated: Marks the duplicated dofs, both primary and secondary.
         is_secondary: Marks the secondary dofs.
         primary: For each dof, the global index of its primary dof. A dof that is not secondary has
             its own global index.
@@ -62,11 +62,11 @@ class DuplicatedDofs:
         primaries = np.full(self._owned, _NONE)
         for field in joined:
             primaries = np.minimum(primaries, self._primaries(field, names))
-        doubled = primaries != _NONE
-        self._secondaries = np.flatnonzero(doubled & (primaries != names[: self._owned]))
+        is_duplicated = primaries != _NONE
+        self._secondaries = np.flatnonzero(is_duplicated & (primaries != names[: self._owned]))
         self._from_primary = Fetch(self._comm, primaries[self._secondaries])
-        self.doubled = self._with_ghosts(doubled)
-        self.is_secondary = self._with_ghosts(doubled & (primaries != names[: self._owned]))
+        self.is_duplicated = self._with_ghosts(is_duplicated)
+        self.is_secondary = self._with_ghosts(is_duplicated & (primaries != names[: self._owned]))
         numbers = global_dofs(V, np.arange(len(names)))
         self.primary = self.of_primary(numbers)
         self._added, to, self._factors = self._sum_of_rows(names, primaries)

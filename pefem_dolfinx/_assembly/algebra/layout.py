@@ -58,13 +58,13 @@ def entries(x: PETSc.Vec) -> Array:
     return np.concatenate([part.array_r for part in plain_parts(x)])
 
 
-def mark_scaled_by_hand(b: PETSc.Vec, scaled: bool) -> None:
+def mark_scaled_by_set_bc(b: PETSc.Vec, scaled: bool) -> None:
     """Record whether a vector contains boundary values that the free functions scaled by θ."""
     b.setAttr(_BY_HAND, scaled)
 
 
-def is_scaled_by_hand(b: PETSc.Vec) -> bool:
-    """Return whether :func:`mark_scaled_by_hand` has marked a vector or one of its subvectors."""
+def is_scaled_by_set_bc(b: PETSc.Vec) -> bool:
+    """Return whether :func:`mark_scaled_by_set_bc` has marked a vector or one of its subvectors."""
     return any(part.getAttr(_BY_HAND) for part in plain_parts(b))
 
 

@@ -48,7 +48,7 @@ def common_basis(V: fem.FunctionSpace, field: PiolaField, interface: Interface) 
     nodes, columns, entities = _on_reference_cell(field)
     nodes = nodes[tuple(order.T)]
     orientations = V.mesh.topology.get_cell_permutation_info()[cells]
-    in_cells = field.turned(columns[tuple(order.T)], orientations, "Tt_inv")
+    in_cells = field.transformed(columns[tuple(order.T)], orientations, "Tt_inv")
     transposed = np.take_along_axis(in_cells, nodes[..., None], axis=1)
     return CommonBasis(nodes, transposed.transpose(0, 2, 1), entities)
 

@@ -172,7 +172,7 @@ def _pattern(
     if (
         requirement.all_cells
         or interior is not None
-        or (requirement.form and requirement.form.ours)
+        or (requirement.form and requirement.form.tensor_integrals)
     ):
         owned = facets.mesh.topology.index_map(facets.tdim).size_local
         domains = {bridge.CELL: np.arange(owned)}

@@ -65,7 +65,7 @@ def check_rank(form: object, rank: int) -> ufl.Form:
         return form
     found = type(form).__name__
     if isinstance(form, ufl.Form):
-        found = f"form with {len(form.arguments())} arguments"
+        found = f"form with {len(form.arguments())} argument(s)"
     elif isinstance(form, fem.Form) or hasattr(form, "function_spaces"):
         found = "compiled form"
     raise ValueError(

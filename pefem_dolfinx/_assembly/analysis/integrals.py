@@ -19,7 +19,7 @@ from ..._pointwise import ACROSS, Program
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from . import coverage, interior_facets
-from .sampling import Sampling, check_quadrature_elements, has_stored_values, sampling_of
+from .sampling import Sampling, check_quadrature_elements, sampling_of, uses_quadrature_elements
 from .subdomains import SubdomainData, data_of, tagged_cells, tagged_facets
 
 _KINKS = ufl.classes.Abs, ufl.classes.Conditional, ufl.classes.MaxValue, ufl.classes.MinValue
@@ -95,13 +95,13 @@ def read_form(
     """
     facets = boundary.facets
     _check_spaces(form, facets.mesh)
-    stores = has_stored_values(form)
+    has_quadrature_elements = uses_quadrature_elements(form)
     groups: dict[Hashable, list[ufl.classes.Integral]] = defaultdict(list)
     others = []
     on_cuts = []
     listed: list[tuple[int, Array]] = []
     for integral in form.integrals():
-        if stores:
+        if has_quadrature_elements:
             check_quadrature_elements(integral)
         kind = integral.integral_type()
         data = data_of(integral, form)

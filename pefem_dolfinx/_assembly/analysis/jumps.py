@@ -13,7 +13,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..._extension import submeshes
 from ..._extension.points import midpoints
 from ..._pointwise import Program
-from ..._support.arrays import Array, scrambled
+from ..._support.arrays import Array, hash_rows
 from ..._support.parallel import collective
 from ..._support.tags import owned_cells
 from .materials import is_discontinuous, is_geometric, rounded, tag_of_each
@@ -74,7 +74,7 @@ def _by_integrand(msh: mesh.Mesh, integrals: Sequence[Where]) -> Array:
         of_cells = tag_of_each(cells, data)
         position = np.searchsorted(tags[:-1], of_cells)
         columns.append(np.where(tags[position] == of_cells, kind[position], -1))
-    return scrambled(*columns)
+    return hash_rows(*columns)
 
 
 def _by_value(msh: mesh.Mesh, e: ufl.classes.Expr, integrals: Sequence[Where]) -> Array:
@@ -91,7 +91,7 @@ def _by_value(msh: mesh.Mesh, e: ufl.classes.Expr, integrals: Sequence[Where]) -
             columns = np.broadcast_to(outcome, (len(cells), 1)).T
     parts = (columns.real, columns.imag) if np.iscomplexobj(columns) else (columns,)
     # Adding 0.0 turns −0 into 0, whose bits would hash differently.
-    labels = scrambled(*rounded(np.vstack(parts)) + 0.0)
+    labels = hash_rows(*rounded(np.vstack(parts)) + 0.0)
     if any(integral.subdomain_id() == "everywhere" for integral, _ in integrals):
         return labels
     covered = np.zeros(len(cells), dtype=bool)

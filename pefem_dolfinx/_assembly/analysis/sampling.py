@@ -78,7 +78,7 @@ class Sampling:
         return self.stored or self.degree < (k if self.nodal or strict else k - 1)
 
 
-def has_stored_values(form: ufl.Form) -> bool:
+def uses_quadrature_elements(form: ufl.Form) -> bool:
     """Return whether any coefficient of a form has a quadrature element."""
     return any(u.ufl_element().has_custom_quadrature for u in form.coefficients())
 

@@ -29,7 +29,7 @@ from ..._extension.points import CellPoints
 from ..._kernels import bridge
 from ..._pointwise import Jet, Key
 from ..._support.arrays import Array
-from ..._support.parallel import anywhere, collective, distinct, gathered, total
+from ..._support.parallel import anywhere, collective, distinct, sum_ghosts, total
 from ..algebra.duplicated_dofs import DuplicatedDofs
 from ..algebra.layout import MatrixBlock, zeros
 from ..terms.contraction import contraction, in_reference_components, rows_of
@@ -85,7 +85,7 @@ class Constraints:
 
     Attributes:
         conditions: All conditions, from this package and from DOLFINx.
-        fixed: The conditions from DOLFINx.
+        dolfinx_bcs: The conditions from DOLFINx.
         parts: The conditions from this package, split by field.
         directional: The parts that are slip or tangential constraints.
         constrained: Marks the facets on which a whole component is constrained,
@@ -114,17 +114,19 @@ class Constraints:
         if interface is not None:
             check_outer_or_interface(conditions, self.dofs)
         on_true_boundary = [c for c in conditions if isinstance(c, Condition)]
-        self.fixed = DolfinxConditions(
+        self.dolfinx_bcs = DolfinxConditions(
             [c for c in conditions if c not in on_true_boundary], self.dofs, eta.curved
         )
-        self.constrained = np.zeros_like(self.fixed.constrained)
+        self.constrained = np.zeros_like(self.dolfinx_bcs.constrained)
         self._whole = whole_parts(V, on_true_boundary, self.constrained)
         self.directional = directional_parts(V, on_true_boundary, interface)
         self.parts = self._whole + self.directional
-        self.constrained |= self.fixed.constrained
-        if interface is not None and self.fixed.bcs:
-            warn_if_one_side_is_constrained(self.fixed.constrained, self.constrained, interface)
-        whole_mass = np.where(self.fixed.mask, 1.0, self._masses(self._whole))
+        self.constrained |= self.dolfinx_bcs.constrained
+        if interface is not None and self.dolfinx_bcs.bcs:
+            warn_if_one_side_is_constrained(
+                self.dolfinx_bcs.constrained, self.constrained, interface
+            )
+        whole_mass = np.where(self.dolfinx_bcs.mask, 1.0, self._masses(self._whole))
         self.Q = projector(self.dofs, whole_mass > 0, self.directional, eta)
         directional_mass = self.dofs.over_duplicates(self._masses(self.directional))
         self._mass = np.where(self.Q.replaced, whole_mass, directional_mass)
@@ -146,16 +148,18 @@ class Constraints:
         return bool(self.conditions or self.duplicates)
 
     @property
-    def reached(self) -> Array:
+    def changed_rows(self) -> Array:
         """A mask of the dofs whose rows the constraints change."""
         return (
-            self.Q.reached if self.duplicates is None else self.Q.reached | self.duplicates.doubled
+            self.Q.changed_rows
+            if self.duplicates is None
+            else self.Q.changed_rows | self.duplicates.is_duplicated
         )
 
     @cached_property
-    def owned_reached(self) -> Array:
+    def owned_changed_rows(self) -> Array:
         """The local indices of the owned dofs whose rows the constraints change."""
-        return np.flatnonzero(self.reached[: self.dofs.owned])
+        return np.flatnonzero(self.changed_rows[: self.dofs.owned])
 
     @property
     def scaled(self) -> Array:
@@ -199,8 +203,8 @@ class Constraints:
         comm = self.V.mesh.comm
         size = self.dofs.over_duplicates(np.abs(diagonal))[: self.dofs.owned]
         typical = total(comm, size) / max(total(comm, size > 0), 1) or 1.0
-        doubled = self.duplicates is not None and self.duplicates.doubled
-        rows = np.flatnonzero((self.scaled | doubled)[: self.dofs.owned])
+        is_duplicated = self.duplicates is not None and self.duplicates.is_duplicated
+        rows = np.flatnonzero((self.scaled | is_duplicated)[: self.dofs.owned])
         sizes = self.dofs.sum([(rows, np.where(size[rows] > 1e-14 * typical, size[rows], typical))])
         return self.dofs.by_entity(sizes)
 
@@ -213,12 +217,12 @@ class Constraints:
     def scales(self, sizes: Array) -> Array:
         """Return the θ of the conditions, for rows of the given magnitudes."""
         theta = np.divide(sizes, self._mass, out=np.ones(len(sizes)), where=self._mass > 0)
-        return self.evened(theta)
+        return self.averaged_by_node(theta)
 
-    def evened(self, theta: Array) -> Array:
+    def averaged_by_node(self, theta: Array) -> Array:
         """Return θ averaged over the directional rows of each node, so it commutes with ``Q``."""
         theta = theta.copy()
-        node_dofs = self.Q.turned
+        node_dofs = self.Q.directional_dofs
         free = ~self.Q.replaced[node_dofs]  # (nodes, gdim)
         mean = (theta[node_dofs] * free).sum(1) / np.maximum(free.sum(1), 1)
         theta[node_dofs] = np.where(free, mean[:, None], theta[node_dofs])
@@ -237,7 +241,7 @@ class Constraints:
         """Add ``θ C`` of the Dirichlet conditions, including DOLFINx's, to a matrix. Collective."""
         with collective(self.V.mesh.comm):
             self._add_parts(A, self._whole, theta)
-            rows = np.flatnonzero(self.fixed.mask[: self.dofs.owned])[:, None]
+            rows = np.flatnonzero(self.dolfinx_bcs.mask[: self.dofs.owned])[:, None]
             if len(rows):
                 at = rows.astype(PETSc.IntType)
                 A.local.setValuesLocalRCV(at, at, theta[rows], addv=True)
@@ -275,9 +279,9 @@ class Constraints:
             joined = self.duplicates.total(self._misfit(directional, u, data)) if directional else 0
             values = self._misfit(whole, u, data) + joined * ~self.duplicates.is_secondary
         if data:
-            self.fixed.set(values)
+            self.dolfinx_bcs.set(values)
         if u is not None:
-            values[self.fixed.mask] -= u.x.array[self.fixed.mask]
+            values[self.dolfinx_bcs.mask] -= u.x.array[self.dolfinx_bcs.mask]
         return values
 
     def _misfit(self, parts: Sequence[ConditionPart], u: fem.Function | None, data: bool) -> Array:
@@ -293,7 +297,7 @@ class Constraints:
                     extension = 0.0 if u is None else jets(u, c, ())
                     differences.append({(): data * g[position] - extension})
                 self._add(result.array, [self.V], part, batch, differences, None)
-        return gathered(result)
+        return sum_ghosts(result)
 
     def _batches(self, parts: Sequence[ConditionPart]) -> Iterator[tuple[ConditionPart, Batch]]:
         for part in parts:
@@ -335,7 +339,7 @@ class Constraints:
         dofs = np.array([self.dofs.on(c, batch.index) for c in part.components])
         if part.directions is None:  # Q is the identity, except where DOLFINx constrains the dof
             tested = Tested.ESSENTIAL
-            Q = ~self.fixed.mask[dofs]
+            Q = ~self.dolfinx_bcs.mask[dofs]
         else:
             blocks = self.Q.blocks[self.Q.node_of[dofs[0]]]  # (facets, nodes, gdim, gdim)
             tested = Tested.PLAIN

@@ -53,7 +53,7 @@ class ContinuityConstraints:
         self._duplicates = dofs.duplicates
         self._measures = measures
         self._interface = dofs.duplicates.interface
-        self.rows = dofs.duplicates.doubled & ~constrained
+        self.rows = dofs.duplicates.is_duplicated & ~constrained
         index = self._interface.index
         on_sides = dofs.duplicates.on_sides.items()
         masses = [

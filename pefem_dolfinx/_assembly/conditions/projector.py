@@ -24,43 +24,46 @@ class Projector:
 
     Attributes:
         replaced: Marks the dofs where ``Q`` is the identity.
-        turned: The dofs of each node that has a slip or tangential constraint, ``(nodes, gdim)``.
+        directional_dofs: The dofs of each node that has a slip or tangential constraint, ``(nodes,
+            gdim)``.
         blocks: The block of ``Q`` at each of those nodes, ``(nodes, gdim, gdim)``. It leaves out
             the components that a Dirichlet condition constrains. All duplicates of a node have the
             same block.
     """
 
     replaced: Array
-    turned: Array
+    directional_dofs: Array
     blocks: Array
 
     @property
-    def reached(self) -> Array:
+    def changed_rows(self) -> Array:
         """A mask of the dofs whose rows ``I − Q`` changes."""
         mask = self.replaced.copy()
-        mask[self.turned] = True
+        mask[self.directional_dofs] = True
         return mask
 
     @cached_property
     def node_of(self) -> Array:
-        """For each dof in :attr:`turned`, the index of its node in that array."""
+        """For each dof in :attr:`directional_dofs`, the index of its node in that array."""
         position = np.zeros(len(self.replaced), dtype=np.int64)
-        position[self.turned] = np.arange(len(self.turned))[:, None]
+        position[self.directional_dofs] = np.arange(len(self.directional_dofs))[:, None]
         return position
 
     def remove(self, r: Array) -> None:
         """Turn ``r`` into ``(I − Q) r`` in place. ``r`` may include the ghosts or omit them."""
         r[self.replaced[: len(r)]] = 0
-        if not len(self.turned):
+        if not len(self.directional_dofs):
             return
-        present = self.turned[:, 0] < len(r)
-        at = self.turned[present]
+        present = self.directional_dofs[:, 0] < len(r)
+        at = self.directional_dofs[present]
         r[at] -= np.einsum("nij,nj->ni", self.blocks[present], r[at])
 
     def directional_rows(self, owned: int) -> scipy.sparse.csr_array:
         """Return the blocks of the owned nodes as a sparse matrix of shape ``(owned, owned)``."""
-        mine = self.turned[:, 0] < owned
-        i, j = np.broadcast_arrays(self.turned[mine, :, None], self.turned[mine, None, :])
+        mine = self.directional_dofs[:, 0] < owned
+        i, j = np.broadcast_arrays(
+            self.directional_dofs[mine, :, None], self.directional_dofs[mine, None, :]
+        )
         blocks = self.blocks[mine] * ~self.replaced[i]
         entries = blocks.ravel(), (i.ravel(), j.ravel())
         return scipy.sparse.csr_array(entries, shape=(owned, owned))

@@ -129,5 +129,6 @@ class Value:
             wanted = (*self._shape, count) if count else self._shape
             raise ValueError(
                 f"The boundary value has shape {shape}, but the condition needs {wanted}. "
-                "To constrain one component, pass the subspace V.sub(i)."
+                "To constrain one component with dirichletbc, pass the subspace V.sub(i). slipbc "
+                "takes the normal component, which is a scalar."
             )

@@ -65,7 +65,9 @@ def add_piola_cells(A: PETSc.Mat, integrals: Sequence[Integral], V: fem.Function
             matrices += G.reshape(len(G), -1) @ R.reshape(-1, n * n)
         transformed = matrices.reshape(-1, n, n)
         for _ in ("columns", "rows"):
-            transformed = field.turned(transformed.transpose(0, 2, 1), points.orientations(), "T")
+            transformed = field.transformed(
+                transformed.transpose(0, 2, 1), points.orientations(), "T"
+            )
         dofs = V.dofmap.list[part].astype(INDEX)
         A.setValuesLocalRCV(dofs, dofs, transformed.reshape(len(dofs), -1), addv=True)
 

@@ -95,12 +95,12 @@ class PreparedForm:
     @property
     def covers_all_cells(self) -> bool:
         """Whether assembling the form sets an entry for each pair of dofs in each cell."""
-        if self.ours and any(V.ufl_element().is_mixed for V in self.spaces):
+        if self.tensor_integrals and any(V.ufl_element().is_mixed for V in self.spaces):
             return False
         return any(integral.volume and integral.cells is None for integral in self.integrals)
 
     @cached_property
-    def ours(self) -> list[Integral]:
+    def tensor_integrals(self) -> list[Integral]:
         """The integrals that this package assembles from reference tensors, without FFCx."""
         if not self.spaces:
             return []
@@ -110,8 +110,8 @@ class PreparedForm:
 
     @cached_property
     def cell_vectors(self) -> CellVectors:
-        """For a linear form, the assembler of the integrals in :attr:`ours`."""
-        return CellVectors(self.spaces[0], self.ours)
+        """For a linear form, the assembler of the integrals in :attr:`tensor_integrals`."""
+        return CellVectors(self.spaces[0], self.tensor_integrals)
 
     @cached_property
     def interior(self) -> fem.Form | None:
@@ -120,10 +120,10 @@ class PreparedForm:
 
     @cached_property
     def rest(self) -> fem.Form | None:
-        """The compiled form of :attr:`interior`, without the integrals in :attr:`ours`."""
-        if not self.ours:
+        """The compiled form of :attr:`interior`, without the :attr:`tensor_integrals`."""
+        if not self.tensor_integrals:
             return self.interior
-        return self._compiled([i for i in self.integrals if i not in self.ours])
+        return self._compiled([i for i in self.integrals if i not in self.tensor_integrals])
 
     def _compiled(self, integrals: list[Integral]) -> fem.Form | None:
         form = for_ffcx(integrals, self._others, self.boundary.mesh)

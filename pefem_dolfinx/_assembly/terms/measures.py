@@ -211,15 +211,15 @@ class Measures:
         if self.twins is not None:
             self.twins.fetch_columns(V)
 
-    def look_across(self) -> None:
+    def enable_twin_cells(self) -> None:
         """Make :meth:`load` fetch values from across the cut from now on."""
         assert self.twins is not None
         self.twins.needed = True
 
-    def keep_to(self, found: Materials) -> None:
+    def set_materials(self, found: Materials) -> None:
         """Confine the patches to these materials, and drop the cached batches if they differ."""
         if found is not self.fits.materials:
-            self.fits.keep_to(found)
+            self.fits.set_materials(found)
             self._kept = {}
 
     def find_materials(self, forms: Sequence[ufl.Form], k: int, *, first: bool) -> None:
@@ -230,9 +230,9 @@ class Measures:
         """
         if self.fits.needed(k):
             if found := materials.of_problem(self.boundary, forms):
-                self.keep_to(found)
+                self.set_materials(found)
             elif first:
-                self.keep_to(materials.last_known(self.boundary))
+                self.set_materials(materials.last_known(self.boundary))
 
     def widest_fits(self) -> FittedCells:
         """Return fits whose patches contain the patches for any choice of materials. Collective."""

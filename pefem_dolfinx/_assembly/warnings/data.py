@@ -8,7 +8,7 @@ from ..interior.prepared import PreparedForm
 from ..terms.measures import Measures
 
 
-def warn_of_bare_values(rows: Constraints, measures: Measures) -> None:
+def warn_of_trace_only_values(rows: Constraints, measures: Measures) -> None:
     """Warn if a boundary value is a Function that is set on the boundary dofs only. Collective.
 
     That is enough in DOLFINx, but the extension uses all dofs of the boundary cells.
@@ -25,7 +25,7 @@ def warn_of_bare_values(rows: Constraints, measures: Measures) -> None:
         )
 
 
-def warn_of_cut_off_loads(form: PreparedForm, measures: Measures) -> None:
+def warn_of_boundary_only_loads(form: PreparedForm, measures: Measures) -> None:
     """Warn if a Function in a linear form's ``ds`` terms is set in the boundary cells only.
 
     The form's functions must have been loaded. Collective.

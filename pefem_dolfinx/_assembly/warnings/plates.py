@@ -71,10 +71,11 @@ def warn_if_thin_plate(forms: Forms, rows: Sequence[Constraints], setting: Setti
             excess[can_rotate] = np.maximum(excess[can_rotate], gap[can_rotate] / limit[can_rotate])
     factor, where = worst(facets.mesh.comm, excess, diagnosis.where)
     if factor > 1:
+        shrink = np.ceil(10 * np.sqrt(factor)) / 10  # rounded up, so that it is enough
         warn(
             f"The plate is too thin for this mesh: near {place(where)} the straight edges of the "
             "mesh cause shear locking, and the deflection may be wrong by tens of percent. Make "
-            f"the cells along the curved edge {np.sqrt(factor):.2g} times smaller, or use a curved "
+            f"the cells along the curved edge {shrink:g} times smaller, or use a curved "
             "mesh with DOLFINx's own problem classes."
         )
     return factor > 1

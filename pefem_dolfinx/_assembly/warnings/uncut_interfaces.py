@@ -13,8 +13,8 @@ from ..._boundary.facets import tag_values
 from ..._boundary.interfaces.creases import curved_place
 from ..._boundary.record import BoundaryRecord
 from ..._extension.fields import Field
-from ..._support.arrays import Array, place, scrambled
-from ..._support.parallel import anywhere, gathered, total
+from ..._support.arrays import Array, hash_rows, place
+from ..._support.parallel import anywhere, sum_ghosts, total
 from ..._support.recent import Recent
 from ..._support.reporting import warn
 from ..._support.tags import entities_of_cells, owned_cells
@@ -129,7 +129,7 @@ def _find_curved_jump(boundary: BoundaryRecord, labels: Array) -> Array | None:
         regions = tag_of_each(owned_cells(msh), boundary.markings.cell_tags).astype(np.float64)
         jumps &= _across(msh, regions) == regions[:, None]
     cells, local = np.divmod(np.flatnonzero(jumps), jumps.shape[1])
-    return curved_place(boundary, cells, local, scrambled(own[cells], across[cells, local]))
+    return curved_place(boundary, cells, local, hash_rows(own[cells], across[cells, local]))
 
 
 def _across(msh: mesh.Mesh, values: Array) -> Array:
@@ -143,7 +143,7 @@ def _across(msh: mesh.Mesh, values: Array) -> Array:
     own = np.repeat(values, fdim + 2)
     sums = la.vector(msh.topology.index_map(fdim))
     sums.array[:] = np.bincount(facets, own, len(sums.array))
-    return (gathered(sums)[facets] - own).reshape(-1, fdim + 2)
+    return (sum_ghosts(sums)[facets] - own).reshape(-1, fdim + 2)
 
 
 def _curved_measures(

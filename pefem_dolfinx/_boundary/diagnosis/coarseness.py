@@ -17,7 +17,7 @@ from .diagnosis import THIN_GAP, Diagnosis, is_common, worst
 # more than a twentieth of the curved facets.
 _WIDE_GAP = 2.0  # in cell heights
 _WARNING_SHARE = 0.25
-_STEEP = 50.0  # in degrees
+_FIT_THRESHOLD = 50.0  # in degrees
 _FOLDING = 1.0  # the slide at which a curved edge sweeps over the opposite vertex of its facet
 _STABLE_GAP = 0.7  # the largest gap at which time steps are stable up to degree 3
 
@@ -31,7 +31,7 @@ def warn_if_coarse(eta: BoundaryMap, diagnosis: Diagnosis) -> None:
         )
 
 
-def is_strained(eta: BoundaryMap, diagnosis: Diagnosis) -> bool:
+def is_nearly_too_coarse(eta: BoundaryMap, diagnosis: Diagnosis) -> bool:
     """Return whether the mesh needs refining, or has even one gap above ``_WIDE_GAP``."""
     is_wide = diagnosis.largest[0] > _WIDE_GAP
     return is_wide or needs_refining(eta, diagnosis)
@@ -42,7 +42,7 @@ def needs_refining(eta: BoundaryMap, diagnosis: Diagnosis) -> bool:
     return diagnosis.coarse_wall or bool(_describe_coarseness(eta, diagnosis))
 
 
-def wanted_shrinking(eta: BoundaryMap, diagnosis: Diagnosis) -> Array:
+def size_factors(eta: BoundaryMap, diagnosis: Diagnosis) -> Array:
     """Return the factor by which each facet should shrink, for accuracy and stable time steps."""
     thin = diagnosis.thin
     limit = THIN_GAP * (0.8 if needs_refining(eta, diagnosis) else 1.0)
@@ -52,7 +52,7 @@ def wanted_shrinking(eta: BoundaryMap, diagnosis: Diagnosis) -> Array:
     in_a_wall = np.maximum(0.75 / np.sqrt(np.maximum(excess, 1)), 0.3)
     shrinking = np.where(excess > 1, np.where(thin, in_a_wall, 0.6), 1.0)
     shrinking[(diagnosis.slide > _FOLDING) & (shrinking == 1)] = 0.6
-    if is_common(eta, steep := diagnosis.angle > _STEEP):
+    if is_common(eta, steep := diagnosis.angle > _FIT_THRESHOLD):
         shrinking[steep] = np.minimum(shrinking[steep], 0.5)
     return shrinking
 
@@ -70,7 +70,7 @@ def _describe_coarseness(eta: BoundaryMap, diagnosis: Diagnosis) -> str:
     if _share(eta, gaps > _WIDE_GAP) > _WARNING_SHARE:
         gap, where = diagnosis.largest
         return f"{place(where)} the true boundary is {gap:.2g} cell heights from the mesh"
-    if is_common(eta, diagnosis.angle > _STEEP):
+    if is_common(eta, diagnosis.angle > _FIT_THRESHOLD):
         angle, where = worst(comm, diagnosis.angle, diagnosis.where)
         return (
             f"{place(where)} the normals of the mesh and the true boundary differ by {angle:.0f}°"

@@ -110,7 +110,7 @@ def curved_place(
 
 def _known(record: BoundaryRecord, cells: Array, local: Array) -> tuple[Array, Array]:
     """Return masks of the facets known to be flat, and known to lie on a shape. Collective."""
-    whole = record.split.whole if record.split else record
+    whole = record.split.uncut if record.split else record
     match whole.markings.interior:
         case Labelled(labels=tags, faces=faces) if tags is not None:
             pass

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._assembly.algebra.layout import mark_scaled_by_hand, zeros
+from ..._assembly.algebra.layout import mark_scaled_by_set_bc, zeros
 from ..._assembly.conditions.condition import AnyCondition, Condition
 from ..._assembly.conditions.constraints import Constraints, is_on
 from ..._support.arrays import Array
@@ -51,7 +51,7 @@ def set_right_hand_side(
     if system is not own:
         target = target_of(workspace, system, calls)
     _check_sequence(workspace, system, call, lifted, target)
-    has_values = anywhere(V.mesh.comm, target[~system.fixed.mask])
+    has_values = anywhere(V.mesh.comm, target[~system.dolfinx_bcs.mask])
     if has_values:
         target *= memory.theta(system, lambda: _sizes(workspace, system, lifted))
     if system.continuity is not None and call.alpha and call.x0 is not None:
@@ -59,8 +59,8 @@ def set_right_hand_side(
         theta = continuity_scales(form, system, lambda: sizes_of(workspace, form, system))
         workspace.measures.load([call.x0])
         target -= call.alpha * theta * system.continuity.jumps(call.x0)
-        has_values = anywhere(V.mesh.comm, target[~system.fixed.mask])
-    mark_scaled_by_hand(piece.vector, has_values)
+        has_values = anywhere(V.mesh.comm, target[~system.dolfinx_bcs.mask])
+    mark_scaled_by_set_bc(piece.vector, has_values)
 
     natural = values.copy()
     natural[so_far.rows] = so_far.before
@@ -69,13 +69,15 @@ def set_right_hand_side(
         result += missing_reactions(workspace, system, ledger.forms, lifted, natural)
     system.Q.remove(system.join(result))
     result += target[: len(result)]
-    written = own.reached
-    written[system.Q.turned] = written[system.Q.turned].any(1, keepdims=True)  # whole nodes
-    written &= own.fixed.mask | ~system.fixed.mask
+    written = own.changed_rows
+    written[system.Q.directional_dofs] = written[system.Q.directional_dofs].any(
+        1, keepdims=True
+    )  # whole nodes
+    written &= own.dolfinx_bcs.mask | ~system.dolfinx_bcs.mask
     values = np.where(written[: len(values)], result, values)
     piece.write(values)
 
-    rows = np.flatnonzero((system.reached & ~system.fixed.mask)[: len(values)])
+    rows = np.flatnonzero((system.changed_rows & ~system.dolfinx_bcs.mask)[: len(values)])
     ledger.applied = Applied(
         _still_in_force(calls, system), lifted, rows, natural[rows], values[rows]
     )
@@ -99,7 +101,7 @@ def _still_in_force(calls: Sequence[Call], system: Constraints) -> tuple[Call, .
         return tuple(calls)
     comm = system.V.mesh.comm
     in_force = {part.condition for part in system.parts if anywhere(comm, part.mask)}
-    in_force |= {*system.fixed.bcs[-_FIXED_KEPT:]}
+    in_force |= {*system.dolfinx_bcs.bcs[-_FIXED_KEPT:]}
     kept = []
     for call in reversed(calls):
         if conditions := tuple(c for c in call.conditions if c in in_force):
@@ -119,7 +121,7 @@ def target_of(workspace: Workspace, rows: Constraints, calls: Sequence[Call]) ->
         if call.alpha:
             workspace.measures.load([] if call.x0 is None else [call.x0])
             share = call.alpha * rows.misfit(call.x0, only=set(call.conditions) - done)
-            target += share if call is calls[-1] else share * ~rows.fixed.mask
+            target += share if call is calls[-1] else share * ~rows.dolfinx_bcs.mask
         done |= set(call.conditions)
     return target
 
@@ -142,7 +144,7 @@ def _check_sequence(
 ) -> None:
     """Refuse two sequences of calls that work only for conditions that prescribe dof values."""
     comm = system.V.mesh.comm
-    ours = ~system.fixed.mask
+    ours = ~system.dolfinx_bcs.mask
     if not call.alpha and lifted and lifted.whole_values:
         dropped = [c for c in lifted.conditions if c in call.conditions]
         if anywhere(comm, workspace.constraints(system.V, dropped).misfit(None)[ours]):
@@ -150,7 +152,7 @@ def _check_sequence(
                 "apply_lifting was given boundary values, and set_bc with alpha=0 drops them. They "
                 "cannot be added to the solution afterwards. Give both calls the same alpha and x0."
             )
-    fixed = workspace.memory(system.V).fixed
+    fixed = workspace.memory(system.V).dolfinx_mask
     if fixed is not None and anywhere(comm, target[fixed & ours]):
         raise ValueError(
             "The last matrix on this space has a dolfinx.fem.dirichletbc that shares dofs with "

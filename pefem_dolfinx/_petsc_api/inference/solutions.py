@@ -96,7 +96,7 @@ def _meets(piece: Piece, rows: Constraints, target: Array, measures: Measures) -
             found = [np.abs(values).max(initial=0.0) for values in (on_facets, in_cells)]
             largest[i] = np.maximum(largest[i], found)
     V.mesh.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-    fixed_miss = np.abs(miss[rows.fixed.mask]) > _MET * np.abs(target[rows.fixed.mask])
+    fixed_miss = np.abs(miss[rows.dolfinx_bcs.mask]) > _MET * np.abs(target[rows.dolfinx_bcs.mask])
     met = largest[:, 0] <= _MET * largest[:, 1]
     return bool(met.all()) and not anywhere(V.mesh.comm, fixed_miss)
 
@@ -159,4 +159,4 @@ def meet_conditions(piece: Piece, rows: Constraints, target: Array, measures: Me
             "set_bc found no boundary dofs with which the function satisfies the conditions. Check "
             "that the function and the boundary values are finite."
         )
-    piece.write(np.where(rows.fixed.mask[: len(values)], target[: len(values)], values))
+    piece.write(np.where(rows.dolfinx_bcs.mask[: len(values)], target[: len(values)], values))

@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem
 
 from ..._assembly.analysis.materials import Materials
-from ..._assembly.analysis.sampling import has_stored_values
+from ..._assembly.analysis.sampling import uses_quadrature_elements
 from ..._assembly.conditions.constraints import Constraints
 from ..._assembly.families.multipliers import Multipliers
 from ..._assembly.forms import ExtendedForm, Setting
@@ -73,12 +73,13 @@ class SpaceMemory:
         roles: Which of its fields are continuous across a cut.
         knows_set_bc: Whether ``set_bc`` has been called on it, or a warning has asked for that.
         multipliers: Its DG fields that get no sliver terms. The first assembly makes them final.
-        stores: Whether a form on it has had a coefficient with a quadrature element.
+        has_quadrature_elements: Whether a form on it has had a coefficient with a quadrature
+            element.
         materials: The materials that patch fits must not cross, if any fits are needed.
         has_matrix: Whether a matrix has been assembled.
         has_vector: Whether a vector has been assembled.
-        fixed: Marks the dofs that DOLFINx's conditions constrained, in the last matrix that had a
-            condition of this package.
+        dolfinx_mask: Marks the dofs that DOLFINx's conditions constrained, in the last matrix that
+            had a condition of this package.
         loaded: Marks the exterior facets that had a flux or a load in a form that was assembled
             without slip or tangential constraints.
         last_used: Two ticks of ``clock``: when it last had conditions, and when it last got a new
@@ -88,11 +89,11 @@ class SpaceMemory:
     def __init__(self, V: fem.FunctionSpace, facets: int) -> None:
         self.space = weakref.ref(V)
         self.roles = Roles(V)
-        self.knows_set_bc = self.stores = self.has_matrix = self.has_vector = False
+        self.knows_set_bc = self.has_quadrature_elements = self.has_matrix = self.has_vector = False
         self.multipliers: frozenset[Field] = frozenset()
         self._shown = Multipliers()
         self.materials: Materials | None = None
-        self.fixed: Array | None = None
+        self.dolfinx_mask: Array | None = None
         self.loaded = np.zeros(facets, dtype=bool)
         self.last_used = (-1, next(clock))
         self._theta: Array | None = None
@@ -102,7 +103,9 @@ class SpaceMemory:
     def add(self, form: FreeForm) -> None:
         """Record a new form that has this test space."""
         self._forms[next(self._numbers)] = form
-        self.stores |= form.prepared is not None and has_stored_values(form.prepared.form)
+        self.has_quadrature_elements |= form.prepared is not None and uses_quadrature_elements(
+            form.prepared.form
+        )
         self.last_used = self.last_used[0], next(clock)
 
     def learn_multipliers(self, form: ufl.Form, argument: int) -> None:
@@ -128,7 +131,7 @@ class SpaceMemory:
         self.has_matrix |= is_matrix
         self.has_vector |= not is_matrix
         if is_matrix and rows.parts:
-            self.fixed = rows.fixed.mask
+            self.dolfinx_mask = rows.dolfinx_bcs.mask
         for integral in () if rows.directional else form.prepared.integrals:
             if not integral.volume or any(key[0].derivative for key in integral.program.outputs):
                 self.loaded |= integral.mask
@@ -155,9 +158,9 @@ class SpaceMemory:
         comm = rows.V.mesh.comm
         self.last_used = (next(clock), self.last_used[1])
         theta = np.zeros(rows.dofs.size) if self._theta is None else self._theta
-        missing = rows.scaled & ~rows.fixed.mask & (theta == 0)
+        missing = rows.scaled & ~rows.dolfinx_bcs.mask & (theta == 0)
         if anywhere(comm, missing):
             theta = np.where(missing, rows.scales(find_sizes()), theta)
             if not anywhere(comm, ~np.isfinite(theta)):  # the user may still fix the data
                 self._theta = theta
-        return np.where(rows.fixed.mask, 1.0, rows.evened(theta))
+        return np.where(rows.dolfinx_bcs.mask, 1.0, rows.averaged_by_node(theta))

@@ -69,7 +69,7 @@ class Workspace:
             for argument, V in enumerate(form.spaces):
                 self.memory(V).roles.learn(form.prepared, argument)
             if form.prepared.crosses:
-                self.measures.look_across()
+                self.measures.enable_twin_cells()
         self.memory(form.spaces[0]).add(form)
         if form.prepared is not None:
             self.family_check.note_form(form.prepared)
@@ -88,9 +88,15 @@ class Workspace:
     def setting(self, forms: Sequence[FreeForm]) -> Setting:
         """Return the setting that a problem class would use to assemble these forms together."""
         spaces = _spaces(forms)
-        stores = any(self.memory(V).stores for V in spaces)
+        has_quadrature_elements = any(self.memory(V).has_quadrature_elements for V in spaces)
         found = [self.memory(V).multipliers for V in spaces]
-        return Setting.of(self.measures, spaces, forms[0].natural, stores=stores, multipliers=found)
+        return Setting.of(
+            self.measures,
+            spaces,
+            forms[0].natural,
+            has_quadrature_elements=has_quadrature_elements,
+            multipliers=found,
+        )
 
     def find_materials(self, forms: Sequence[FreeForm], *, assembling: bool) -> None:
         """Find the materials from the bilinear forms' current data, and store them for each space.
@@ -109,7 +115,7 @@ class Workspace:
         if self.measures.fits.needed(max(V.ufl_element().embedded_superdegree for V in spaces)):
             memories = [self.memory(V) for V in spaces]
             known = next((memory.materials for memory in memories if memory.materials), None)
-            self.measures.keep_to(known or materials.last_known(self.measures.boundary))
+            self.measures.set_materials(known or materials.last_known(self.measures.boundary))
             for memory in memories:
                 memory.materials = memory.materials or self.measures.fits.materials
 

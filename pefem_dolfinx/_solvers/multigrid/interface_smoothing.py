@@ -57,7 +57,7 @@ class Joined:
         """
         comm = self._dofs.V.mesh.comm
         owned = self._dofs.owned
-        rows = np.flatnonzero((self._duplicates.doubled & ~self.dropped)[:owned])
+        rows = np.flatnonzero((self._duplicates.is_duplicated & ~self.dropped)[:owned])
         primaries = rows[~self._duplicates.is_secondary[rows]]
         numbers = np.zeros(owned)
         numbers[primaries] = (comm.exscan(len(primaries)) or 0) + np.arange(len(primaries))

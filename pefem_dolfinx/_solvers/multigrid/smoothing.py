@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..._kernels.rows import far_columns
+from ..._kernels.rows import off_diagonal_block
 from ..._kernels.sweep import GaussSeidel, GaussSeidelSweep
 from ..._support.arrays import Array
 from .exact_rows import HardRows
@@ -67,7 +67,7 @@ class FineSweep(GaussSeidel):
             at = rows[~is_hard]
             self.hard = HardRows(A, np.sort(rows[is_hard]))
         self.sweep = GaussSeidelSweep(A, level.bs, at, None if W is None else damping(A, W))
-        self.far = far_columns(A)
+        self.far = off_diagonal_block(A)
         self._after: list[InterfaceSweep | HardRows] = [] if W is None else [InterfaceSweep(A, W)]
         self._after += [self.hard] if self.hard else []
 

@@ -55,6 +55,6 @@ def _lift(system: System, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
     diagonal = diagonal_of(A)
     guess = entries(x)
     residual = entries(b) - matvec(system.layout, A, guess)
-    at = system.owned([rows.Q.reached for rows in system.rows]) & (diagonal != 0)
+    at = system.owned([rows.Q.changed_rows for rows in system.rows]) & (diagonal != 0)
     guess[at] += residual[at] / diagonal[at]
     fill(system.layout, guess, x)

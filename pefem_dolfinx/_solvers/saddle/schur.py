@@ -167,7 +167,7 @@ class Saddle:
         A = create_row_matrix(nodes_of(form.spaces[0]), None)
         target = Cells(form.spaces, A, row_arrays(A), (0, 0))
         with collective(self._mesh.comm):
-            add_cells(target, form.ours)
+            add_cells(target, form.tensor_integrals)
         A.assemble()
         return A
 
@@ -185,7 +185,11 @@ def saddle_of(system: System, forms: Forms, suits: Callable[[Field], bool]) -> S
         or a Real element. Otherwise ``None``.
     """
     parts = [part for part in _parts(system) if not part.field.real]
-    if system.joins or len(parts) < 2 or any(isinstance(p.field, PiolaField) for p in parts):
+    if (
+        system.has_continuity
+        or len(parts) < 2
+        or any(isinstance(p.field, PiolaField) for p in parts)
+    ):
         return None
     msh = system.spaces[0].mesh
     points = sampled_midpoints(msh)

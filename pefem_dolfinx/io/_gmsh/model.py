@@ -18,7 +18,7 @@ from .._meshing.plan import Plan, Repair
 from .._repair.mesh_failures import Failure
 from .._repair.repairs import Origins, repair
 from .files import FilePath, cad_format, clean_copy, script_commands
-from .session import Model, allow, gmsh_session
+from .session import Model, gmsh_session, set_time_limit
 
 _REPAIR_COST_IN_CELLS = 300_000  # meshing this many cells takes as long as the slowest repair
 
@@ -144,7 +144,7 @@ class Mesher:
             dim = load(gmsh, path, kind, label)
             model = gmsh.model
             if plan.repairs:
-                allow(gmsh, _REPAIR_COST_IN_CELLS)
+                set_time_limit(gmsh, _REPAIR_COST_IN_CELLS)
             origins = repair(model, dim, plan.repairs)
             scale = sizes.scale * scaling_factor(gmsh, label)
             edits = edits_of(model, self._path) if self.is_a_script else Edits()

@@ -116,7 +116,7 @@ def gmsh_session(label: str) -> Iterator[Remote]:
             logger.debug("gmsh said:\n%s", log.read().decode(errors="replace"))
 
 
-def allow(gmsh: Gmsh, cells: float) -> None:
+def set_time_limit(gmsh: Gmsh, cells: float) -> None:
     """Stop gmsh if it writes no output for far longer than a mesh with ``cells`` cells needs.
 
     gmsh loops forever on some defects. The limit is on processor time, so it does not depend on the

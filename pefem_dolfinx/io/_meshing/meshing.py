@@ -7,7 +7,7 @@ import numpy as np
 from .._geo.compounds import OFFSET
 from .._geo.edits import Edits, element_count
 from .._gmsh.extents import POINT, is_a_pole, sides_of
-from .._gmsh.session import Gmsh, Model, allow
+from .._gmsh.session import Gmsh, Model, set_time_limit
 from .._repair.mesh_failures import mesh_at_once, mesh_edges, mesh_faces, mesh_solids
 from .._repair.shells import sew
 from .counts import cells_of_size_one, check_bends, check_count, work
@@ -144,7 +144,7 @@ def _mesh_anew(
     at_size_one = cells_of_size_one(model, dim) * children * subdivided
     check_count(at_size_one / size**dim, max_cells)
     follow(gmsh, plan)
-    allow(gmsh, max_cells / 10)
+    set_time_limit(gmsh, max_cells / 10)
     mesh_edges(gmsh)
 
     segments = model.mesh.getElementsByType(1)[0]
@@ -156,7 +156,7 @@ def _mesh_anew(
     # Sizes spread inward from the curves, so their longest segment bounds the cells' size.
     if len(segments) and option.getNumber("Mesh.MeshSizeExtendFromBoundary") > 0:
         check_count(at_size_one / lengths.max() ** dim, max_cells)
-    allow(gmsh, max_cells if has_own_fields else work(model, dim, lengths, max_cells))
+    set_time_limit(gmsh, max_cells if has_own_fields else work(model, dim, lengths, max_cells))
 
     if not plan.in_steps or subdivided > 1:  # gmsh would subdivide after each step
         mesh_at_once(gmsh, dim)
@@ -165,7 +165,7 @@ def _mesh_anew(
         if dim == 3:
             check_count(children * element_count(model, 2), max_cells)  # a cell for each facet
             mesh_solids(gmsh, merge=plan.merges)
-    allow(gmsh, math.inf)
+    set_time_limit(gmsh, math.inf)
     check_count(children * element_count(model, dim), max_cells)
 
 

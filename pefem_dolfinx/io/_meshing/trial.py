@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._boundary.diagnosis.coarseness import needs_refining, wanted_shrinking
+from ..._boundary.diagnosis.coarseness import needs_refining, size_factors
 from ..._boundary.diagnosis.folds import Folded, check_cells
 from ..._boundary.facets import Facets
 from ..._boundary.mapping.faces import STRAIGHT, Misfit
@@ -92,7 +92,7 @@ def try_out(
     if data is not None and judge_sizes:
         record = unpack(data.boundary)
         inaccurate = bool(needs_refining(record.eta, record.diagnosis))
-        shrinking = wanted_shrinking(record.eta, record.diagnosis)
+        shrinking = size_factors(record.eta, record.diagnosis)
     coarse = float(area[shrinking < 1].sum())
     shrinking[straight] = _SHRINK
     chosen = shrinking < 1

@@ -105,7 +105,7 @@ def _smaller(plan: Plan, failure: Failure) -> Plan | None:
         return None
     is_named = any(text.startswith("smaller cells") for text in plan.remedies)
     finer = plan.finer(failure.spots)
-    return finer if is_named else finer.named(f"smaller cells at {failure.names}")
+    return finer if is_named else finer.named(f"smaller cells at {failure.names or 'the failure'}")
 
 
 def _other_sizes(plan: Plan) -> Plan:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._support.arrays import Array, cross, dot, norm, square_to, unit
+from ..._support.arrays import Array, any_perpendicular, cross, dot, norm, unit
 from ...geometry._recognise import ball
 from .._cad.shapes import copy_face
 from .._gmsh.extents import is_a_pole, measure, sides_of
@@ -149,7 +149,9 @@ def _rest_of_the_sphere(model: Model, face: int) -> int:
     seam = unit(np.array(occ.getCenterOfMass(2, face)) - center)[:, None]
     rim = np.hstack([_points_on(model, tag) for _, tag in edges]) - center[:, None]
     angles = np.linspace(0, np.pi, 36, endpoint=False)
-    axes = np.cos(angles) * square_to(seam) + np.sin(angles) * cross(seam, square_to(seam))
+    axes = np.cos(angles) * any_perpendicular(seam) + np.sin(angles) * cross(
+        seam, any_perpendicular(seam)
+    )
     axis = axes[:, np.abs(axes.T @ rim).max(1).argmin(), None]
 
     solid = occ.addSphere(0, 0, 0, radius)
