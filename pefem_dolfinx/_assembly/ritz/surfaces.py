@@ -1,0 +1,193 @@
+"""The terms of the symmetric form on the true boundary and on the walls between slivers.
+
+A function that is extended cell by cell has *jumps* ``j``: half its difference to the other side on
+a wall or an interface, and its constrained part on a face with a condition. Each cell adds
+``−∫ σ(u) n · j(v) + σ(v) n · j(u)`` there. The form is Hermitian, so the second term is the adjoint
+of the first.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..._boundary.mapping.walls import Walls
+from ..._extension.fields import piola_fields
+from ..._extension.jets import Jets
+from ..._extension.points import CellPoints
+from ..._pointwise import ACROSS, Jet
+from ..._support.arrays import Array, chunks, outer
+from ..._support.fetch import named
+from ..._support.parallel import collective
+from ..system import System
+from ..terms.measures import Batch, Measures, Place, Rule
+from .integrand import BlockIntegral, Integrand, at_facets, covered_facets
+from .polynomials import NamedCells, PointValues, Span, first_components
+
+_PARALLEL = 1e-6  # the squared angle below which a direction counts as already constrained
+
+
+def on_walls(
+    forms: Sequence[Sequence[BlockIntegral]], span: Span, measures: Measures
+) -> list[Array]:
+    """Return the terms on the walls, given the ``dx`` integrals of several forms. Collective."""
+    facets = measures.facets
+    fluxes = [[part.flux() for part in parts] for parts in forms]
+    totals = [span.zeros() for _ in forms]
+    with collective(span.mesh.comm):
+        slivers = measures.slivers
+    walls = Walls(slivers)
+    neighbours = NamedCells(span, walls.neighbour)
+    with collective(span.mesh.comm):
+        for some, x, area in walls.quadrature(2 * span.degree, span.points_at_once):
+            index = walls.facet[some]
+            cells = facets.cells[index]
+            own = PointValues(span.in_cells(cells), x)
+            other = PointValues(neighbours.take(some), x)
+            terminals = Jets(CellPoints(span.mesh, cells, x))
+            for total, parts in zip(totals, fluxes, strict=True):
+                for v, traction in _tractions(
+                    at_facets(parts, index, terminals), own, area
+                ).items():
+                    total -= _products(own.of(v) - other.of(v), traction) / 2
+    return [total + total.conj().T for total in totals]
+
+
+class TrueFaces:
+    """Evaluates terms on the true boundary and the true interfaces. Construction is collective."""
+
+    def __init__(self, system: System, span: Span, measures: Measures) -> None:
+        self._span = span
+        self._measures = measures
+        self._rows = list(zip(first_components(system.spaces), system.rows, strict=False))
+        self._interface = interface = measures.boundary.interface
+        # Both masks have the shape (components, facets).
+        self._constrained = np.vstack([rows.constrained for rows in system.rows])
+        self._joined = np.zeros_like(self._constrained)
+        if interface is None:
+            return
+        names = named(span.mesh.comm.rank, measures.facets.cells[interface.index])
+        self._twins = NamedCells(span, interface.across(names))
+        for first, rows in self._rows:
+            joined = rows.duplicates.fields if rows.duplicates else ()
+            for c in (first + c for field in joined for c in field.slots):
+                self._joined[c, interface.index] = True
+                # Continuity passes a condition on one side of an interface on to the other.
+                self._constrained[c] = interface.with_twins(self._constrained[c])
+
+    def integrals(self, parts: Sequence[BlockIntegral]) -> Array:
+        """Return the ``ds`` integrals of a form, and its ``dS`` on the cut. Not collective."""
+        total = self._span.zeros()
+        k = self._span.degree
+        degree = max((part.integral.surface_degree(k) for part in parts), default=0)
+        for batch in self._batches(covered_facets(parts, len(self._measures.facets)), degree):
+            own, twin = self._values(batch)
+            for (v, u), C in at_facets(parts, batch.index, batch.terminals()).items():
+                trial = (twin if u.number == ACROSS[1] else own).of(u)
+                total += _products(own.of(v), _finite(C * batch.weight)[..., None] * trial)
+        return total
+
+    def jump_terms(self, parts: Sequence[BlockIntegral]) -> Array:
+        """Return the terms of conditions and interfaces, given ``dx`` integrals. Not collective."""
+        total = self._span.zeros()
+        fluxes = [part.flux() for part in parts if part.flux().integral.program.outputs]
+        directional = [part.mask for _, rows in self._rows for part in rows.directional]
+        has_jumps = np.any([*self._constrained, *self._joined, *directional], axis=0)
+        mask = has_jumps & covered_facets(fluxes, len(has_jumps))
+        for batch in self._batches(mask, 2 * self._span.degree + 2):
+            assert batch.points.normal is not None
+            own, twin = self._values(batch)
+            integrand = at_facets(fluxes, batch.index, batch.terminals())
+            jumps = self._jumps(batch, own, twin)
+            for v, traction in _tractions(
+                integrand, own, batch.weight * batch.points.normal
+            ).items():
+                total -= _products(jumps[v.component], traction)
+        return total + total.conj().T
+
+    def _batches(self, mask: Array, degree: int) -> Iterator[Batch]:
+        """Yield batches on the true faces. None has both outer facets and sides of a cut."""
+        rule = Rule(Place.SURFACE, self._span.degree, degree, patch_fitted=False)
+        is_side = self._measures.facets.side != 0
+        points = 8 ** (self._measures.facets.tdim - 1)  # on a typical facet
+        for index in (np.flatnonzero(mask & ~is_side), np.flatnonzero(mask & is_side)):
+            for some in chunks(len(index), self._span.points_at_once // points):
+                yield from self._measures.batches(rule, index[some])
+
+    def _values(self, batch: Batch) -> tuple[PointValues, PointValues]:
+        """Return the functions on this side and across the cut. On an outer face they are equal."""
+        own = PointValues(self._span.in_cells(batch.points.cells), batch.points.x)
+        if self._interface is None or batch.across is None:
+            return own, own
+        return own, PointValues(self._twins.take(self._interface.row[batch.index]), batch.points.x)
+
+    def _jumps(self, batch: Batch, own: PointValues, twin: PointValues) -> Array:
+        """Return ``j`` for each component, ``(components, facets, points, n)``."""
+        n = batch.points.normal
+        assert n is not None
+        components = [Jet(0, c, ()) for c in range(len(self._constrained))]
+        values = np.array([own.of(c) for c in components])
+        mean = (values + np.array([twin.of(c) for c in components])) / 2
+        # What remains of a function without its jump satisfies all constraints exactly.
+        remains = np.where(self._joined[:, batch.index, None, None], mean, values)
+        remains[self._constrained[:, batch.index]] = 0
+        for first, rows in self._rows:
+            for part in rows.directional:
+                assert part.directions is not None
+                vector = [first + c for c in part.components]
+                P = part.directions.projector(n) * part.mask[batch.index, None]
+                # Dirichlet conditions take precedence in the components that they constrain.
+                free = ~self._constrained[vector][:, batch.index, None]
+                remains[vector] -= _applied(_onto_range(P * outer(free, free)), remains[vector])
+        jumps = values - remains
+        for first, rows in self._rows:
+            for field in piola_fields(rows.V.ufl_element()):  # only its trace is constrained
+                vector = [first + c for c in field.slots]
+                normal_part = _applied(outer(n, n), jumps[vector])
+                jumps[vector] = jumps[vector] - normal_part if field.covariant else normal_part
+        return jumps
+
+
+def _onto_range(P: Array) -> Array:
+    """Return the projectors onto the ranges of symmetric matrices ``(gdim, gdim, ...)``."""
+    if np.allclose(np.einsum("ij...,jk...->ik...", P, P), P, rtol=0, atol=1e-12):
+        return P
+    sizes, axes = np.linalg.eigh(P.transpose(2, 3, 0, 1))
+    return np.einsum("fpia,fpa,fpja->ijfp", axes, sizes > _PARALLEL, axes)
+
+
+def _applied(P: Array, vectors: Array) -> Array:
+    """Multiply vectors ``(gdim, facets, points, n)`` by ``P``, ``(gdim, gdim, facets, points)``."""
+    return np.einsum("ijfp,jfpn->ifpn", P, vectors)
+
+
+def _tractions(flux: Integrand, values: PointValues, area: Array) -> dict[Jet, Array]:
+    """Return ``σ(u) n`` times the quadrature weight, ``(cells, points, n)`` for each component.
+
+    Args:
+        flux: The coefficients of ``σ(u):∇v``.
+        values: The functions ``u``.
+        area: The normal times the quadrature weight, ``(gdim, cells, points)``.
+    """
+    factors: Integrand = {}
+    for (v, u), C in flux.items():
+        key = v._replace(derivative=()), u
+        factors[key] = factors.get(key, 0.0) + C * area[v.derivative[0]]
+    tractions: dict[Jet, Array] = {}
+    for (v, u), factor in factors.items():
+        tractions[v] = tractions.get(v, 0.0) + _finite(factor)[..., None] * values.of(u)
+    return tractions
+
+
+def _finite(factor: Array) -> Array:
+    """Replace what is not finite by zero.
+
+    On the axis of an axisymmetric model, a coefficient such as ``r / r`` is NaN. It multiplies a
+    component that the conditions set to zero there.
+    """
+    return np.where(np.isfinite(factor), factor, 0.0)
+
+
+def _products(tests: Array, trials: Array) -> Array:
+    """Sum ``conj(v) u`` over the points, for all pairs among values ``(cells, points, n)``."""
+    n = tests.shape[-1]
+    return tests.reshape(-1, n).conj().T @ trials.reshape(-1, n)
