@@ -1,1 +1,1 @@
-"""Setting up and running SLEPc for an eigenvalue problem."""
+"""Setting up, running and checking SLEPc for an eigenvalue problem."""

@@ -1,26 +1,61 @@
-"""The matrices that are passed to SLEPc for an eigenvalue problem."""
+"""The matrices that are passed to SLEPc, and the test that each of their eigenpairs must pass."""
+
+from functools import partial
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
+import numpy as np
+import scipy.linalg
+
 from ..._assembly.system import System
-from ..._support.parallel import anywhere
+from ..._kernels.build import SCALAR
+from ..._kernels.rows import products
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere, on_root
 from ..petsc_utils import matvec, scaled_copy
 from ..scaling.nullspace import Deflation, constant_null_vectors
 from ..scaling.scales import Scales
+from .vectors import inner, orthonormal
+
+# A component that is zero in a mode holds the solver's noise. So no component is taken to be
+# smaller than this fraction of the largest one.
+_SMALLEST_COMPONENT = 1e-2
+
+
+class Pairs(NamedTuple):
+    """Complex eigenvalues ``(pairs,)``, and their eigenvectors ``(pairs, owned dofs)``."""
+
+    values: Array
+    vectors: Array
+
+    def take(self, which: Array | slice) -> "Pairs":
+        """Return some of the pairs."""
+        return Pairs(self.values[which], self.vectors[which])
+
+    def storable_vectors(self) -> Array:
+        """Return the vectors. With real scalars, a complex pair gives a real and imaginary part."""
+        if SCALAR.kind == "c":
+            return self.vectors
+        return np.where(self.values.imag[:, None] < 0, self.vectors.imag, self.vectors.real)
 
 
 class Pencil:
-    """A regular, well-scaled pencil ``(A, M)`` with the eigenvalues of the problem. Collective.
+    """A regular, well-scaled pencil with the eigenvalues of a problem. All methods are collective.
 
     With one field, both matrices are the problem's own. With several, they may be modified copies.
+    Vectors are the rows of arrays ``(vectors, owned dofs)``.
 
     Attributes:
+        system: The spaces and their constraints.
         A: The stiffness matrix.
         M: The mass matrix.
+        scales: The scales of the problem's own stiffness matrix.
     """
 
     def __init__(self, system: System, A: PETSc.Mat, M: PETSc.Mat) -> None:
-        self._scales = scales = Scales(system)
+        self.system = system
+        self.scales = scales = Scales(system)
         scales.fit(A)
         # A free constant without mass, such as an enclosed pressure, makes every λ an eigenvalue.
         free = constant_null_vectors(system, A, scales) if scales.count > 1 else []
@@ -30,19 +65,63 @@ class Pencil:
             A = self._deflation.pinned(A)
         if scales.badly_scaled:
             A, M = (scaled_copy(B, scales.rows, scales.columns) for B in (A, M))
+            scales = Scales(system)
+            scales.fit(A)
+        self._couplings = scales.couplings
         self.A = A
         self.M = M
 
-    def restore(self, x: PETSc.Vec) -> None:
-        """Turn an eigenvector of this pencil into one of the problem."""
-        if self._scales.badly_scaled:
-            with x as values:
-                values *= self._scales.columns
+    def make_finite(self, value: float) -> None:
+        """Move the infinite eigenvalues of the constrained rows to ``value``."""
+        self.A, self.M = _made_finite(self.system, self.A, self.M, value)
+
+    def pairs_in(self, basis: Array) -> Pairs:
+        """Return the eigenpairs in an invariant subspace, given an orthonormal basis of it."""
+        comm = self.system.comm
+        inertia = products(self.M, basis)
+        tests = orthonormal(comm, inertia, dependent=0.0)
+        A = inner(comm, tests, products(self.A, basis))
+        M = inner(comm, tests, inertia)
+        values, coefficients = on_root(comm, lambda: scipy.linalg.eig(np.linalg.solve(M, A)))
+        return Pairs(values, coefficients.T @ basis)
+
+    def masses(self, pairs: Pairs) -> Array:
+        """Return ``xᴴ M x`` for each eigenvector."""
+        inertia = _times(self.M, pairs.vectors)
+        return self.system.comm.allreduce(np.einsum("vi,vi->v", pairs.vectors.conj(), inertia))
+
+    def backward_errors(self, pairs: Pairs) -> Array:
+        """Return each pair's largest backward error in any component of any field."""
+        couplings = self._couplings
+        inertia = pairs.values[:, None] * _times(self.M, pairs.vectors)
+        residuals = _times(self.A, pairs.vectors) - inertia
+        errors = []
+        for residual, x, b in zip(residuals, pairs.vectors, inertia, strict=True):
+            sizes = np.abs(x) + _SMALLEST_COMPONENT * couplings.components.typical(x).max()
+            errors.append(couplings.backward_errors(residual, sizes, b).max())
+        return np.array(errors)
+
+    def restore(self, vectors: Array) -> Array:
+        """Turn eigenvectors of this pencil into those of the problem."""
+        restored = vectors * (self.scales.columns if self.scales.badly_scaled else 1.0)
         if self._deflation is not None:
-            self._deflation.remove(x)
+            x = self.A.createVecRight()
+            for vector in restored:
+                x.array_w[:] = vector
+                self._deflation.remove(x)
+                vector[:] = x.array_r
+        return restored
 
 
-def finite_pencil(
+def _times(A: PETSc.Mat, vectors: Array) -> Array:
+    """Multiply vectors by a matrix, even if they are complex and PETSc is real. Collective."""
+    times = partial(products, A)
+    if np.iscomplexobj(vectors) and SCALAR.kind != "c":
+        return times(vectors.real) + 1j * times(vectors.imag)
+    return times(vectors)
+
+
+def _made_finite(
     system: System, A: PETSc.Mat, M: PETSc.Mat, value: float
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
     """Return a pencil whose constrained rows have the eigenvalue ``value``, not ∞. Collective.

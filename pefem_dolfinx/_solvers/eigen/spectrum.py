@@ -1,65 +1,118 @@
-"""Which eigenvalues the options ask for, and what SLEPc needs in order to find them."""
+"""Estimates of where the spectrum begins, from the coefficients of the forms."""
 
-from typing import Any
+from typing import NamedTuple
 
-from ..._support.reporting import logger
-from ..options.options import Options
-from ..options.symmetry import COUNTERPARTS, refuse, refuse_symmetric
+from mpi4py import MPI
 
-LARGEST = ("largest_magnitude", "largest_real")
-_SMALLEST = ("smallest_magnitude", "smallest_real")
-_IMAGINARY = ("largest_imaginary", "smallest_imaginary")
-_NEAR_A_TARGET = ("target_magnitude", "target_real", "target_imaginary")
+import numpy as np
 
+from ..._assembly.analysis.character import (
+    coefficients,
+    is_tested_with_piola,
+    looks_definite,
+    sampled_midpoints,
+)
+from ..._assembly.forms import ExtendedForm
+from ..._assembly.matrix import Forms
+from ..._extension.fields import fields, piola_fields
+from ..._support.arrays import EPS, Array
+from ..._support.parallel import anywhere, extent
+from ..petsc_utils import diagonal_of
+from .pencil import Pencil
 
-def wanted_part(default: str, options: Options) -> str:
-    """Return the part of the spectrum that the options ask for, as SLEPc's name in lower case."""
-    parts = (*LARGEST, *_SMALLEST, *_IMAGINARY, *_NEAR_A_TARGET, "all")
-    asked = [part for part in parts if options.flag(f"eps_{part}")]
-    if options.chosen("eps_interval") is not None:
-        asked = list({*asked, "all"})
-    if len(asked) > 1:
-        raise ValueError(
-            f"The eps_ options ask for several parts of the spectrum: {sorted(asked)}. "
-            "Keep one of them."
-        )
-    part = asked[0] if asked else default
-    if part in _IMAGINARY:
-        raise ValueError(
-            f"eps_{part} is not supported: the boundary terms give spurious imaginary parts to the "
-            "highest eigenvalues. Set eps_target near the eigenvalues that you want."
-        )
-    if part in LARGEST + _SMALLEST and (target := options.chosen("eps_target")) is not None:
-        if part in _SMALLEST:  # a usual way to ask for the values nearest to the shift
-            return "target_magnitude"
-        raise ValueError(f"eps_{part} contradicts eps_target = {target}. Keep one of them.")
-    if part in LARGEST and (transform := options.chosen("st_type")) not in (None, "shift"):
-        raise ValueError(f'eps_{part} cannot work with st_type "{transform}". Leave st_type out.')
-    return part
+_ABOVE_ZERO = 50.0  # in spacings; the lowest mode of a convex cavity is at 100 or more
+
+# An eigenvalue counts as zero below this fraction of the lowest nonzero one, or of the highest.
+_OF_THE_LOWEST = 1e-7
+_OF_THE_HIGHEST = 30 * EPS
 
 
-def check_solver(eps: Any, options: Options) -> None:
-    """Make sure that a configured ``SLEPc.EPS`` does not rely on symmetry. Collective.
+class ZeroModes(NamedTuple):
+    """The zero eigenvalues of ``curl curl`` and of ``grad div``, which a solver must skip.
 
-    A solver that needs symmetry raises ``ValueError``. A Hermitian problem type is changed to the
-    non-Hermitian one, with a logged warning.
+    Their number is a fixed fraction of the dofs. For a shift above zero, shift-and-invert maps them
+    to one point inside its spectrum, with the wanted eigenvalues on either side. So it is enough to
+    rank them last, as SLEPc does with the eigenvalues outside a given region.
+
+    Attributes:
+        radius: How far round-off may move them.
+        above: A shift between them and the lowest other eigenvalue.
     """
-    if eps.getType() in COUNTERPARTS:
-        refuse("eps_type", eps.getType())
-    if eps.getWhichEigenpairs() == eps.Which.ALL and eps.getType() != "ciss":
-        raise ValueError(
-            "eps_all and eps_interval count eigenvalues by a symmetric factorisation, and the "
-            "PE-FEM matrix is not symmetric. Set eps_target to the middle of the interval instead."
-        )
-    refuse_symmetric(eps.getST().getKSP(), options)
-    for key, name in options.starting_with(options.prefix + "eps_").items():  # e.g. ciss_pc_type
-        if key.endswith(("_ksp_type", "_pc_type")) and name in COUNTERPARTS:
-            refuse(f"eps_{key}", name)
-    # The equation may well be Hermitian, as the user declared, but its matrices are not.
-    if eps.getProblemType() != eps.ProblemType.GNHEP:
-        eps.setProblemType(eps.ProblemType.GNHEP)
-        if eps.comm.rank == 0:
-            logger.warning(
-                "%s: PE-FEM matrices are not Hermitian; solving as eps_gen_non_hermitian.",
-                options.prefix,
-            )
+
+    radius: float
+    above: float
+
+
+class Spectrum(NamedTuple):
+    """What is known about the eigenvalues before any is computed.
+
+    Attributes:
+        lowest: Zero, or the lower bound that a negative reaction term gives.
+        spacing: A small fraction of the distance between the lowest eigenvalues of a bulky part.
+        zero_modes: The eigenvalues to skip, if the mass acts on an H(curl) or H(div) field.
+        is_elliptic: Whether the stiffness form has one block, which looks definite.
+        is_geometric: Whether the mass form has derivatives or a negative density, as in buckling,
+            so that the eigenvalues may have both signs.
+    """
+
+    lowest: float
+    spacing: float
+    zero_modes: ZeroModes | None
+    is_elliptic: bool
+    is_geometric: bool
+
+
+def estimate(pencil: Pencil, stiffness: Forms, mass: Forms) -> Spectrum:
+    """Estimate where the spectrum begins. Collective.
+
+    Each component is judged by its own ratios of coefficients, so its units do not matter.
+    """
+    comm = pencil.system.comm
+    has_kernel = any(map(is_tested_with_piola, mass.values()))
+    lowest = 0.0
+    slowest = np.inf  # the least square of a wave speed
+    is_geometric = False
+    for block in (at for at in mass if at[0] == at[1] and at in stiffness):
+        element = mass[block].spaces[0].ufl_element()
+        # In a waveguide, the field along the axis has a negative mass, so it gives no bound.
+        counted = (piola_fields if has_kernel else fields)(element)
+        a = _diagonal(stiffness[block])
+        m = _diagonal(mass[block])
+        for component in (c for field in counted for c in field.slots):
+            density, prestress = m[:2, component]
+            reaction, diffusion = a[:2, component, density > 0] / density[density > 0]
+            lowest = min(lowest, reaction.min(initial=0.0))
+            slowest = min(slowest, diffusion[diffusion > 0].min(initial=np.inf))
+            is_geometric |= bool(prestress.any() or (density < 0).any())
+    diameter = extent(comm, pencil.system.spaces[0].mesh.geometry.x)
+    spacing = 0.1 * comm.allreduce(slowest, MPI.MIN) / diameter**2
+    if not np.isfinite(spacing):  # no mass in the volume, as in Steklov's problem and in buckling
+        spacing = 0.1 * pencil.A.norm() / pencil.M.norm() / pencil.system.size
+    return Spectrum(
+        lowest=comm.allreduce(lowest, MPI.MIN),
+        spacing=spacing,
+        zero_modes=_zero_modes(pencil, spacing) if has_kernel else None,
+        is_elliptic=list(stiffness) == [(0, 0)] and looks_definite(stiffness[0, 0]),
+        is_geometric=anywhere(comm, is_geometric),
+    )
+
+
+def _diagonal(form: ExtendedForm) -> Array:
+    """Return the coefficients of ``u v`` and of ``∇u · ∇v``, ``(2, components, owned cells)``."""
+    V = form.spaces[0]
+    points = sampled_midpoints(V.mesh, sample=False)
+    found = coefficients(form, points, lambda key: key[0][1:] == key[1][1:])
+    diagonal = np.zeros((2, int(np.prod(V.value_shape)), len(points.cells)))
+    for (v, _), values in found.items():
+        if len(v.derivative) < 2:
+            diagonal[len(v.derivative), v.component] += values.real
+    return diagonal
+
+
+def _zero_modes(pencil: Pencil, spacing: float) -> ZeroModes:
+    stiffness = np.abs(diagonal_of(pencil.A))
+    mass = np.abs(diagonal_of(pencil.M))
+    mine = (stiffness[mass > 0] / mass[mass > 0]).max(initial=0.0)
+    highest = pencil.system.comm.allreduce(mine, MPI.MAX)
+    above = _ABOVE_ZERO * spacing
+    return ZeroModes(max(_OF_THE_LOWEST * above, _OF_THE_HIGHEST * highest), above)

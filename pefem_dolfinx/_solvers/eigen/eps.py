@@ -1,0 +1,159 @@
+"""The SLEPc solver that a user sees, and the settings that the user has made on it."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, TypeAlias
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from ..._assembly.algebra.layout import entries
+from ..._kernels.build import SCALAR
+from ..defaults import RTOL
+from ..failures import reason_name
+from ..options.options import Options
+from ..options.settings import Readers, Settings
+from .pencil import Pairs
+from .wanted import Wanted, check_solver
+
+Eps: TypeAlias = Any
+"""A ``SLEPc.EPS``. The class is not named here, because slepc4py is optional."""
+
+_UNSET = -np.finfo(float).tiny  # differs from any target or shift that a user would set
+_ONLY_REPORT = ("eps_monitor", "eps_view", "eps_converged_reason", "eps_error_", "eps_nev")
+
+
+class SharedEps:
+    """A ``SLEPc.EPS`` that both the user and this package configure. All methods are collective.
+
+    Attributes:
+        eps: The solver. It is the same object for all methods and all solves.
+        options: The problem's options, to which the settings made on the solver are added.
+        settings: What notices those settings.
+    """
+
+    def __init__(self, comm: PETSc.Comm, options: Options) -> None:
+        self.options = options
+        self._for_all_methods = dict(options.defaults)
+        self.eps = eps = create_eps(comm)
+        eps.setOptionsPrefix(options.prefix)
+        eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
+        eps.setTolerances(RTOL)
+        eps.setTarget(_UNSET)
+        eps.getST().setShift(_UNSET)
+        eps.getST().getKSP().setTolerances(rtol=RTOL)
+        self.settings = Settings(options, _readers(eps))
+
+    def is_configured(self) -> bool:
+        """Return whether the user has set anything that bears on how SLEPc solves."""
+        given = self.options.starting_with(self.options.prefix)
+        slepcs = [key for key in given if key.startswith(("eps_", "st_", "rg_", "bv_", "ds_"))]
+        return not all(key.startswith(_ONLY_REPORT) for key in slepcs)
+
+    def scalar(self, key: str) -> complex | None:
+        """Return the number that the user has set for an option, if any."""
+        if self.options.chosen(key) is None:
+            return None
+        with self.options.applied():
+            return PETSc.Options(self.options.prefix).getScalar(key)
+
+    def configure(
+        self,
+        operators: tuple[PETSc.Mat, PETSc.Mat],
+        defaults: Mapping[str, object],
+        wanted: Wanted,
+        shift: complex,
+        sizes: tuple[int, int],
+    ) -> None:
+        """Set up one method. The user's options and settings win over all the arguments.
+
+        Args:
+            operators: The stiffness and the mass matrix.
+            defaults: The method's options.
+            wanted: The part of the spectrum.
+            shift: The shift.
+            sizes: The number of pairs, and the size of the subspace.
+        """
+        eps = self.eps
+        options = self.options
+        options.defaults = dict(defaults) | self._for_all_methods
+        if eps.getType() == "gd" and options.chosen("eps_type") is None:  # an earlier method's
+            eps.reset()
+            eps.setExtraction(eps.Extraction.RITZ)
+            eps.setTolerances(max_it=PETSc.DETERMINE)
+            eps.getST().setMatMode(eps.getST().MatMode.COPY)
+        eps.setOperators(*operators)
+        count, subspace = sizes
+        if options.has_any("eps_ncv", "eps_mpd"):
+            subspace = PETSc.DETERMINE
+        eps.setDimensions(count, subspace, PETSc.DETERMINE)
+        with options.applied():
+            eps.setFromOptions()
+        eps.setDimensions(count, *eps.getDimensions()[1:])
+        eps.setWhichEigenpairs(getattr(eps.Which, wanted.part.upper()))
+        eps.setTarget(wanted.target)
+        eps.getST().setShift(shift)
+        check_solver(eps, options)
+
+    def count(self, n: int, spare: int) -> int:
+        """Return the number of pairs to ask SLEPc for. A user's dimensions leave no spare ones."""
+        if self.options.has_any("eps_nev", "eps_ncv", "eps_mpd"):
+            return max(n, int(self.options.chosen("eps_nev") or n))
+        return n + spare
+
+
+def create_eps(comm: PETSc.Comm) -> Eps:
+    """Create a SLEPc solver for a pencil that is not Hermitian. Collective."""
+    try:
+        from slepc4py import SLEPc
+    except ImportError as error:
+        raise ImportError("EigenProblem needs slepc4py. Install it beside petsc4py.") from error
+    eps = SLEPc.EPS().create(comm)
+    eps.setProblemType(eps.ProblemType.GNHEP)
+    return eps
+
+
+def converged_pairs(eps: Eps) -> Pairs:
+    """Return the pairs that a solver has found, in its order. Collective."""
+    real, imaginary = eps.getOperators()[0].createVecs()
+    values = np.array([eps.getEigenvalue(i) for i in range(eps.getConverged())], dtype=complex)
+    vectors = np.empty((len(values), real.getLocalSize()), complex if values.imag.any() else SCALAR)
+    for i, value in enumerate(values):
+        eps.getEigenvector(i, real, imaginary)
+        vectors[i] = entries(real)
+        if value.imag and SCALAR.kind != "c":
+            vectors[i] += 1j * entries(imaginary)
+    return Pairs(values, vectors)
+
+
+def _readers(eps: Eps) -> Readers:
+    """Return, by the name of its option, a function that reads each setting from the solver."""
+    st = eps.getST()
+    ksp = st.getKSP()
+    pc = ksp.getPC()
+    return {
+        "eps_type": eps.getType,
+        "eps_target": eps.getTarget,
+        "eps_tol": lambda: eps.getTolerances()[0],
+        "eps_max_it": lambda: eps.getTolerances()[1],
+        "eps_nev": lambda: eps.getDimensions()[0],
+        "eps_ncv": lambda: eps.getDimensions()[1],
+        "eps_mpd": lambda: eps.getDimensions()[2],
+        "rg_type": eps.getRG().getType,
+        "st_type": st.getType,
+        "st_shift": st.getShift,
+        "st_ksp_type": ksp.getType,
+        "st_ksp_rtol": lambda: ksp.getTolerances()[0],
+        "st_pc_type": pc.getType,
+        "st_pc_factor_mat_solver_type": pc.getFactorSolverType,
+        # SLEPc has no options of these names, and ignores them.
+        "eps_which": partial(_which, eps),
+        "eps_convergence_test": eps.getConvergenceTest,
+        "eps_extraction": eps.getExtraction,
+        "eps_stopping_test": lambda: id(eps.getStoppingTest()),
+    }
+
+
+def _which(eps: Eps) -> str:
+    return reason_name(eps.Which, eps.getWhichEigenpairs()).lower()

@@ -1,0 +1,113 @@
+"""Krylov-Schur with a spectral transformation, by default shift-and-invert with LU."""
+
+from petsc4py import PETSc
+
+from ..._support.arrays import Array
+from ..defaults import GMRES, RTOL, direct_options, more_workspace
+from ..failures import explained
+from .eps import SharedEps, converged_pairs, create_eps
+from .pencil import Pairs, Pencil
+from .vectors import as_petsc, random_vectors
+from .wanted import LARGEST, Wanted
+
+_LOOSEST_SOLVE = 1e-8  # a larger st_ksp_rtol does not make less accurate pairs acceptable
+_MOST_RESTARTS = 300
+_UNKNOWN_TYPE = 86  # PETSC_ERR_ARG_UNKNOWN_TYPE
+_REMEDY = (
+    "Check petsc_options. If the matrix pencil is singular (both forms vanish for the same "
+    "function), add a boundary condition or a Lagrange multiplier."
+)
+
+
+class Krylov:
+    """An :class:`EigenMethod` that factorises, or that runs whatever the user has configured."""
+
+    spare = 4
+    rough = 1e-5
+    tolerance = RTOL
+    can_deflate = False
+
+    def __init__(self, shared: SharedEps, pencil: Pencil, wanted: Wanted, shift: complex) -> None:
+        self._shared = shared
+        self._pencil = pencil
+        self._wanted = wanted
+        self.shift = shift
+
+    def start(self, n: int) -> Pairs:
+        """Factorise, and run the problem's own ``EPS``."""
+        shared = self._shared
+        eps = shared.eps
+        st = eps.getST()
+        count = min(shared.count(n, self.spare), self._pencil.system.size - 2)
+        with explained("The eigensolver", _REMEDY):
+            self._set_up(count, self._defaults())
+            with shared.options.applied():
+                eps.solve()
+        self.tolerance = max(eps.getTolerances()[0], min(st.getKSP().rtol, _LOOSEST_SOLVE))
+        is_transformed = st.getType() != "precond" and eps.getType() != "ciss"
+        self.can_deflate = is_transformed and self._wanted.is_ranked
+        return converged_pairs(eps)
+
+    def _defaults(self) -> dict[str, object]:
+        chosen = self._shared.options.chosen
+        transform = "shift" if self._wanted.part in LARGEST else "sinvert"
+        if chosen("eps_type") in ("gd", "jd"):
+            transform = "precond"
+        linear: dict[str, object] = {}
+        if chosen("st_pc_type") in (None, "lu"):
+            linear = direct_options()
+        elif (chosen("st_type") or transform) != "precond":
+            # SLEPc would take one application of the preconditioner for the inverse.
+            linear = {key: GMRES[key] for key in ("ksp_type", "ksp_gmres_restart")}
+        outer = {"eps_type": "krylovschur", "eps_tol": RTOL, "st_type": transform}
+        return outer | {f"st_{key}": value for key, value in linear.items()}
+
+    def _set_up(self, count: int, defaults: dict[str, object]) -> None:
+        """Configure the solver and factorise, again if MUMPS needs more working space."""
+        shared = self._shared
+        eps = shared.eps
+        operators = self._pencil.A, self._pencil.M
+        sizes = count, _subspace(count, self._pencil.system.size)
+        shared.configure(operators, defaults, self._wanted, self.shift, sizes)
+        try:
+            with shared.options.applied():
+                eps.setUp()
+        except PETSc.Error as error:
+            pc = eps.getST().getKSP().getPC()
+            has_factors = error.ierr != _UNKNOWN_TYPE
+            more = more_workspace(pc, shared.options, "st_") if has_factors else {}
+            eps.reset()
+            if not more:
+                raise
+            self._set_up(count, defaults | more)
+
+    def remaining(self, basis: Array, count: int, tolerance: float) -> Pairs:
+        """Run a second solver, which shares the factors, outside the span of ``basis``."""
+        A = self._pencil.A
+        room = self._pencil.system.size - len(basis)
+        if room < 2:
+            return Pairs(basis[:0].sum(1).astype(complex), basis[:0])
+        first = self._shared.eps
+        eps = create_eps(A.comm)
+        unused = eps.getST()
+        eps.setST(first.getST())
+        eps.setRG(first.getRG())
+        eps.setWhichEigenpairs(first.getWhichEigenpairs())
+        eps.setTarget(first.getTarget())
+        eps.setTolerances(tolerance, _MOST_RESTARTS)
+        eps.setDimensions(min(count, room - 1), _subspace(count, room))
+        eps.setDeflationSpace(as_petsc(A, basis))
+        # SLEPc's own random vector would be the one that has already missed these eigenvectors.
+        eps.setInitialSpace(as_petsc(A, random_vectors(A, 1, seed=len(basis))))
+        try:
+            with explained("The eigensolver", _REMEDY):
+                eps.solve()
+            return converged_pairs(eps)
+        finally:
+            eps.setST(unused)  # destroying a solver would also destroy the factors of its ST
+            eps.destroy()
+
+
+def _subspace(count: int, room: int) -> int:
+    """Return the size of the Krylov subspace for ``count`` pairs."""
+    return min(max(2 * count, count + 20), room)

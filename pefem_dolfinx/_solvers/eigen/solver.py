@@ -1,0 +1,161 @@
+"""The choice of the target, and the ordered list of methods that are tried for it."""
+
+from ..._support.parallel import anywhere
+from ..._support.reporting import logger
+from .. import costs
+from ..multigrid import multigrid
+from .davidson import Davidson
+from .eps import SharedEps
+from .krylov import Krylov
+from .pencil import Pairs, Pencil
+from .search import EigenMethod, search
+from .spectrum import Spectrum
+from .wanted import LARGEST, Wanted, wanted_part
+
+# These are in units of Spectrum.spacing. A shift stays below zero, which may be an eigenvalue, but
+# near it, because the eigenvalues of a thin part lie far closer together than those of a ball.
+_SHIFT_FOR_LU = 1e-3
+_SHIFT_FOR_MULTIGRID = 1e-2
+_NEGATIVE = 1e-6
+
+_MOST_DESCENTS = 8
+
+# The tolerance of Davidson's method. A Rayleigh-Ritz step squares the error of the eigenvalues.
+_BEFORE_RITZ = 1e-4
+_WITHOUT_RITZ = 1e-7
+# Its iterations for each pair, as expected and at most, and the cost of one in multigrid iterations.
+_ITERATIONS = 14
+_ITERATIONS_IF_THIN = 60
+_MOST_ITERATIONS = 400
+_ITERATION_COST = 2.2
+
+
+class EigenSolver:
+    """One solve for the eigenpairs of a pencil. All methods are collective.
+
+    Args:
+        shared: The problem's solver.
+        pencil: The matrices.
+        spectrum: The estimate of their eigenvalues.
+        is_hermitian: Whether a Rayleigh-Ritz step will follow.
+    """
+
+    def __init__(
+        self, shared: SharedEps, pencil: Pencil, spectrum: Spectrum, is_hermitian: bool
+    ) -> None:
+        self._shared = shared
+        self._pencil = pencil
+        self._spectrum = spectrum
+        self._is_hermitian = is_hermitian
+
+    def solve(self, n: int) -> tuple[Pairs, Wanted]:
+        """Return the ``n`` wanted pairs and a few more, and the part of the spectrum they are."""
+        shared = self._shared
+        shared.settings.adopt()
+        try:
+            part = wanted_part(shared.options)
+            target = shared.scalar("eps_target")
+            self._skip_zero_modes()
+            if part in LARGEST:
+                return self._largest(part, n)
+            if part == "smallest_magnitude":
+                return self._find("target_magnitude", 0.0, n)
+            if target is None and part in ("target_magnitude", "smallest_real"):
+                return self._lowest(n)
+            return self._find(part, self._spectrum.lowest if target is None else target, n)
+        finally:
+            shared.settings.record()
+
+    def _skip_zero_modes(self) -> None:
+        zero_modes = self._spectrum.zero_modes
+        if zero_modes is not None and self._shared.options.chosen("rg_type") is None:
+            region = self._shared.eps.getRG()
+            region.setType("ellipse")
+            region.setEllipseParameters(0.0, zero_modes.radius, 1.0)
+            region.setComplement(True)
+
+    def _lowest(self, n: int) -> tuple[Pairs, Wanted]:
+        """Find the lowest pairs, or those of smallest magnitude if the mass is indefinite."""
+        spectrum = self._spectrum
+        target = spectrum.lowest
+        for _ in range(_MOST_DESCENTS):
+            pairs, wanted = self._find("target_magnitude", target, n)
+            if spectrum.zero_modes is None and self._pencil.masses(pairs).real.min() < 0:
+                return (pairs, wanted) if target == 0 else self._find("target_magnitude", 0.0, n)
+            lowest = pairs.values.real.min()
+            if lowest > target - _NEGATIVE * spectrum.spacing:
+                return pairs, wanted
+            target = 2 * lowest - target - spectrum.spacing
+        raise RuntimeError(
+            f"There seems to be no lowest eigenvalue: the search has passed {lowest:.3g}. Check the "
+            "signs of the forms, or set eps_target or eps_smallest_magnitude in petsc_options."
+        )
+
+    def _largest(self, part: str, n: int) -> tuple[Pairs, Wanted]:
+        """Find the largest finite pairs, after moving the infinite ones below the spectrum."""
+        below = self._spectrum.lowest - self._spectrum.spacing
+        self._pencil.make_finite(below)
+        pairs, wanted = self._find(part, 0.0, n)
+        if (abs(pairs.values[:n] - below) <= 1e-6 * abs(below)).any():
+            raise RuntimeError(
+                f"The eigensolver found fewer than {n} eigenvalues for eps_{part} above "
+                f"{below:.3g}. Ask for fewer, or set eps_target instead."
+            )
+        return pairs, wanted
+
+    def _find(self, part: str, target: complex, n: int) -> tuple[Pairs, Wanted]:
+        """Try each method in turn, until one gives pairs that are complete and accurate."""
+        wanted = Wanted(part, target, _SHIFT_FOR_LU * self._spectrum.spacing)
+        methods = self._methods(wanted, n)
+        while True:
+            method = methods.pop(0)
+            try:
+                return search(method, self._pencil, wanted, n), wanted
+            except RuntimeError:
+                if not methods:
+                    raise
+            if isinstance(method, Davidson) and self._pencil.system.comm.rank == 0:
+                prefix = self._shared.options.prefix
+                logger.warning("%s: multigrid stalled; falling back to LU.", prefix)
+
+    def _methods(self, wanted: Wanted, n: int) -> list[EigenMethod]:
+        """Return the methods to try, in order."""
+        shared = self._shared
+        pencil = self._pencil
+        methods: list[EigenMethod] = []
+        if patience := self._patience_with_multigrid(n):
+            shift = wanted.target - _SHIFT_FOR_MULTIGRID * self._spectrum.spacing
+            tolerance = _BEFORE_RITZ if self._is_hermitian else _WITHOUT_RITZ
+            methods.append(Davidson(shared, pencil, wanted, shift, tolerance, patience))
+        return methods + [Krylov(shared, pencil, wanted, shift) for shift in self._shifts(wanted)]
+
+    def _shifts(self, wanted: Wanted) -> list[complex]:
+        """Return the shifts to factorise at. The second serves if the first is an eigenvalue."""
+        spectrum = self._spectrum
+        if (chosen := self._shared.scalar("st_shift")) is not None:
+            return [chosen]
+        if wanted.part in LARGEST:
+            return [0.0]
+        shift = wanted.target
+        if spectrum.zero_modes is not None and abs(shift) < spectrum.zero_modes.above:
+            shift = spectrum.zero_modes.above  # near zero, round-off in the kernel would dominate
+        elif shift in (0, spectrum.lowest):
+            shift -= _SHIFT_FOR_LU * spectrum.spacing
+        return [shift, shift - spectrum.spacing]
+
+    def _patience_with_multigrid(self, n: int) -> float:
+        """Return the iterations for each pair that would cost as much as LU, or 0 to prefer LU."""
+        system = self._pencil.system
+        spectrum = self._spectrum
+        is_configured = anywhere(system.comm, self._shared.is_configured())
+        suits = spectrum.is_elliptic and multigrid.applies(system) and system.size > 50 * n
+        if is_configured or not suits or costs.lu_is_faster(system):
+            return 0.0
+        if not costs.lu_fits(system):
+            return _MOST_ITERATIONS
+        solves = 3 * n + 70
+        by_lu = costs.factorising(system) + solves * costs.substituting(system)
+        patience = by_lu / _ITERATION_COST / (n + 2)
+        expected = _ITERATIONS_IF_THIN if costs.is_thin_solid(system) else _ITERATIONS
+        is_faster = patience > expected and not spectrum.is_geometric
+        return min(patience, _MOST_ITERATIONS) if is_faster else 0.0
