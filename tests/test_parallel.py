@@ -14,7 +14,7 @@ from ufl import ds, dx, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
-from pefem_dolfinx._solvers import linear_solver
+from pefem_dolfinx._solvers import costs
 from tests.support import by_hand, families, materials
 from tests.support import manufactured as m
 from tests.support.meshes import domains, regions
@@ -153,7 +153,7 @@ def test_interior_facets_need_ghosts_and_keep_them_under_refinement(folder):
 
 
 def test_modes_by_multigrid_where_a_rank_has_no_cells(monkeypatch):
-    monkeypatch.setattr(linear_solver, "DIRECT_UP_TO", {2: 0, 3: 0})
+    monkeypatch.setattr(costs, "DIRECT_UP_TO", {2: 0, 3: 0})
     msh = partitioned(domains.meshed(domains.build_disk, 0.2, comm=MPI.COMM_SELF).mesh, "no cells")
     V = fem.functionspace(msh, ("Lagrange", 3))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)

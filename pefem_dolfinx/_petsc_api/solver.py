@@ -7,88 +7,51 @@ from petsc4py import PETSc
 
 from .._assembly.algebra.sparsity import set_options
 from .._solvers import solving
-from .._solvers.linear_solver import Operators
+from .._solvers.ksp import PreparedKSP
+from .._solvers.linear_solver import LinearSolver
 from .._solvers.options.options import Options
 from .._support.garbage import free_dropped, watch
-from .._support.parallel import anywhere
 from .state.origin import Origin, origin_of
 
 
-class _MatrixTracker:
-    """Tells a ``LinearSolver`` when the user's matrices change. All methods are collective."""
+class CheckedKSP(PreparedKSP):
+    """A ``KSP`` whose ``solve`` follows its matrices, falls back to LU, and raises on failure."""
 
-    def __init__(self, ksp: PETSc.KSP, A: PETSc.Mat, P: PETSc.Mat | None, options: Options) -> None:
+    def setOperators(self, A: PETSc.Mat | None = None, P: PETSc.Mat | None = None) -> None:
+        """Switch to other matrices on the same spaces. Collective."""
+        if self.linear is None:
+            super().setOperators(A, P)
+            return
         origin = _checked_origin(A)
-        self._spaces = list(origin.system.spaces)
-        self._A = A
-        self._P = P
-        self._seen: object = None
-
-        self.linear = solving.configured(ksp, origin.system, Operators(A, P, origin.forms), options)
-        self.linear.name_blocks(["f"] * len(self._spaces))
-        self.linear.strategy.package.pin_to_mumps()
-        self.linear.outdated = True
-        self.linear.takes_set_bc = True
-
-    def replace(self, A: PETSc.Mat, P: PETSc.Mat | None) -> None:
-        """Switch to other matrices on the same spaces."""
-        if list(_checked_origin(A).system.spaces) != self._spaces:
+        if list(origin.system.spaces) != list(self.linear.task.system.spaces):
             raise ValueError(
                 "This matrix is on different function spaces from the matrix that the solver was "
                 "created for. Make a new solver with create_solver."
             )
-        self._A = A
-        self._P = None if P == A else P
-        self.follow()
-
-    def follow(self) -> None:
-        """Update the solver if a matrix has changed. Otherwise the solver keeps its factors."""
-        origin = _checked_origin(self._A)
-        matrices = [self._A] if self._P is None else [self._A, self._P]
-        blocks = [part for B in matrices for part, _, _ in origin.layout.stored(B)]
-        state = [(B.id, B.stateGet()) for B in matrices + blocks], self._A.getNullSpace().handle
-        if anywhere(origin.system.comm, state != self._seen):
-            for B in matrices:
-                set_options(B, origin.layout)
-            self.linear.take(origin.system, self._A, self._P)
-            self._seen = state
-
-
-class Solver(PETSc.KSP):
-    """A ``KSP`` whose ``solve`` notices changed matrices, falls back to LU, and raises on failure.
-
-    A ``copy.copy`` of it is another handle to the same ``KSP``, with PETSc's unmodified methods.
-    """
-
-    _tracker: _MatrixTracker | None = None
-
-    def setOperators(self, A: PETSc.Mat | None = None, P: PETSc.Mat | None = None) -> None:
-        """Switch to other matrices on the same spaces. Collective."""
-        if self._tracker is None:
-            super().setOperators(A, P)
-        else:
-            self._tracker.replace(A, P)
+        self.linear.replace(origin.system, A, None if P == A else P)
+        if self.linear.is_outdated():
+            for matrix in filter(None, (A, P)):
+                set_options(matrix, origin.layout)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve ``A x = b``, or raise ``RuntimeError``. Collective."""
-        if self._tracker is None:
+        if self.linear is None:
             super().solve(b, x)
         else:
-            self._tracker.follow()
-            solving.solve(self._tracker.linear, b, x)
+            self.before_solve(b)
+            solving.solve(self.linear, b, x)
 
-    def destroy(self) -> "Solver":
+    def before_solve(self, b: PETSc.Vec) -> None:
+        """Take up the conditions that the matrix was last assembled with. Any vector suits."""
+        assert self.linear is not None
+        self.setOperators(self.linear.matrices.A, self.linear.matrices.P)
+
+    def destroy(self) -> "CheckedKSP":
         """Free the solver and its factors. Collective."""
-        if self._tracker is not None:
-            self._tracker.linear.ksp.destroy()
-            self._tracker = None
+        if self.linear is not None:
+            self.linear.ksp.destroy()
+            self.linear = None
         return super().destroy()
-
-    def solveTranspose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Solve ``Aᵀ x = b`` for the current matrix, without checks or a fall-back. Collective."""
-        if self._tracker is not None:
-            self._tracker.follow()
-        super().solveTranspose(b, x)
 
 
 def _checked_origin(A: PETSc.Mat | None) -> Origin:
@@ -153,10 +116,10 @@ def create_solver(
         1.570796
     """
     options = Options(petsc_options_prefix, petsc_options)
-    comm = _checked_origin(A).system.comm
-    free_dropped(comm)
-    solver = Solver().create(comm)
+    origin = _checked_origin(A)
+    free_dropped(origin.system.comm)
+    solver = CheckedKSP().create(origin.system.comm)
     watch(solver, solver)
-    # The tracker gets a second handle to the KSP, so that the two form no reference cycle.
-    solver._tracker = _MatrixTracker(copy(solver), A, P, options)
+    solver.linear = LinearSolver(copy(solver), origin.system, origin.forms, (A, P), options)
+    solver.linear.name_blocks(["f"] * len(origin.system.spaces))
     return solver

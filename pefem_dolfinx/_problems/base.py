@@ -15,7 +15,6 @@ from dolfinx import fem
 from .._assembly.analysis.blocks import Bilinear, Linear
 from .._assembly.conditions.condition import GivenCondition
 from .._assembly.system import System
-from .._solvers.linear_solver import Operators
 from .._solvers.options.options import Options
 from .._support.arrays import Array
 from .._support.garbage import watch
@@ -46,7 +45,6 @@ class Problem:
         self._b = system.layout.create_vector()
         self._x = system.layout.create_vector()
         watch(system, self._b)
-        self._operators = Operators(self.A, self.P_mat, self._A.forms)
         self._forms: dict[str, Linear | Bilinear] = {"a": a, "P": P}
         self._compiled: dict[str, Compiled] = {}
         self._solved = False

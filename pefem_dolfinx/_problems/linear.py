@@ -1,6 +1,7 @@
 """Linear problems."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 
 from petsc4py import PETSc
 
@@ -11,6 +12,8 @@ from .._assembly.conditions.condition import GivenCondition
 from .._assembly.interior.prepared import Compiler, CompilerOptions
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._solvers import solving
+from .._solvers.ksp import PreparedKSP
+from .._solvers.linear_solver import LinearSolver
 from .._solvers.options.options import Options
 from .base import Compiled, Problem, require_finite
 from .equations import Equations
@@ -98,8 +101,10 @@ class LinearProblem(Problem):
         self._reaction = Reaction(equations, linear_residual(a, L))
         self._matrices = [self._A] if self._P is None else [self._A, self._P]
         self._missing = {"matrix", "vector"}
-        ksp = PETSc.KSP().create(self._system.comm)
-        self._solver = solving.configured(ksp, self._system, self._operators, options)
+        self._ksp = PreparedKSP().create(self._system.comm)
+        matrices = self.A, self.P_mat
+        self._solver = LinearSolver(copy(self._ksp), self._system, self._A.forms, matrices, options)
+        self._ksp.linear = self._solver
         self._solver.name_blocks([f.name for f in self._unknowns.functions])
 
     def assemble_matrix(self) -> PETSc.Mat:
@@ -123,7 +128,6 @@ class LinearProblem(Problem):
         for matrix in self._matrices:
             matrix.remember()
         self._missing.remove("matrix")
-        self._solver.outdated = True
         return self.A
 
     def assemble_vector(self) -> PETSc.Vec:
@@ -162,8 +166,6 @@ class LinearProblem(Problem):
             assemble and not all(A.is_current() for A in self._matrices)
         ):
             self.assemble_matrix()
-        elif assemble and not self._solver.is_as_left():
-            self._solver.outdated = True
         if assemble or "vector" in self._missing:
             self.assemble_vector()
         self._solved = False
@@ -196,5 +198,4 @@ class LinearProblem(Problem):
     @property
     def solver(self) -> PETSc.KSP:
         """The PETSc ``KSP`` that solves the linear system."""
-        self._solver.strategy.package.pin_to_mumps()
-        return self._solver.ksp
+        return self._ksp

@@ -2,27 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from petsc4py import PETSc
 
-import numpy as np
 from dolfinx.fem.forms import derivative_block
 
-from .._assembly.algebra.layout import Kind
+from .._assembly.algebra.layout import Kind, entries
 from .._assembly.analysis.blocks import Bilinear, Linear, as_list
 from .._assembly.analysis.coverage import EntityMaps
 from .._assembly.conditions.condition import GivenCondition
 from .._assembly.conditions.continuity import STALE
 from .._assembly.interior.prepared import Compiler, CompilerOptions
 from .._boundary.true_boundary import TrueBoundary, unpack
-from .._solvers.defaults import RTOL
+from .._solvers import solving
 from .._solvers.failures import explained, reason_name, reporting_by_reason
 from .._solvers.linear_solver import LinearSolver
-from .._solvers.newton.fieldwise import FieldwiseNewton
+from .._solvers.newton.fieldwise import FieldwiseTest
 from .._solvers.newton.forcing import Forcing
+from .._solvers.newton.steps import NewtonSteps, StepFailed
 from .._solvers.options.options import Options
-from .._solvers.options.substitution import substitute_symmetric
 from .._solvers.options.symmetry import refuse_symmetric
+from .._solvers.petsc_utils import matvec
+from .._solvers.scaling.nullspace import constant_null_vectors
 from .._support.arrays import Array
 from .base import Compiled, Problem, require_finite
 from .equations import Equations
@@ -32,41 +34,42 @@ from .unknowns import Solution, Unknowns
 from .vector import ProblemVector
 
 _STEPS_TO_SPARE = 20  # inexact steps may cost an extra step, so snes_max_it must be at least this
-_ENOUGH_FOR_A_STEP = 1e-7  # the relative accuracy of a step that reuses earlier LU factors
+_LEFT_OF_A_GUESS = 1e-8  # if the solution is zero, this much of the initial guess may remain
+_REASONS = PETSc.SNES.ConvergedReason
+
+
+def _assemble_residual(
+    u: Unknowns, F: ProblemVector, linear: LinearSolver, x: PETSc.Vec, b: PETSc.Vec
+) -> None:
+    """Assemble the residual at ``x`` into ``b``."""
+    u.assign(x)
+    F.assemble(b, u.functions)
+    if (deflation := linear.matrices.deflation) is not None:
+        deflation.add(x, b)
 
 
 @dataclass
-class _Callbacks:
-    """The callbacks of SNES. They are kept out of the problem to avoid a reference cycle."""
+class _Jacobian:
+    """The Jacobian callback of SNES. It is kept out of the problem to avoid a reference cycle."""
 
     u: Unknowns
-    F: ProblemVector
-    J: ProblemMatrix
-    P: ProblemMatrix | None
-    solver: LinearSolver
-    forcing: Forcing | None = None
+    matrices: list[ProblemMatrix]  # the Jacobian, and the preconditioning matrix if there is one
+    linear: LinearSolver
+    steps: NewtonSteps
+    operators: tuple[PETSc.Mat, PETSc.Mat]  # those that the SNES has
 
-    def residual(self, _: PETSc.SNES, x: PETSc.Vec, b: PETSc.Vec) -> None:
-        """Assemble the residual at ``x`` into ``b``."""
-        self.u.assign(x)
-        self.F.assemble(b, self.u.functions)
-        if (deflation := self.solver.deflation) is not None:
-            deflation.add(x, b)
-
-    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+    def __call__(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
         """Bring the Jacobian up to date at ``x``, and prepare the linear solver for the step."""
-        if self.forcing is not None and self.solver.strategy.is_ours_to_tune():
-            self.solver.strategy.loosen(
-                self.forcing.tolerance(snes, self.J.mat, self.solver.scales)
-            )
+        self.steps.choose_tolerance(snes, self.matrices[0].mat)
         self.u.assign(x)
-        if not self.J.is_current():
-            self.J.assemble()
-            self.J.remember()
-        if self.P is not None:
-            self.P.assemble()
-        self.solver.scales.fit(self.J.mat)
-        self.solver.update()
+        for matrix in self.matrices:
+            if not matrix.is_current():
+                matrix.assemble()
+                matrix.remember()
+        if (operators := self.linear.refresh(keep_null_space=True)) != self.operators:
+            self.operators = operators
+            snes.setJacobian(self, *operators)
+        self.steps.begin(snes)
 
 
 class NonlinearProblem(Problem):
@@ -151,14 +154,16 @@ class NonlinearProblem(Problem):
         self._snes = snes = PETSc.SNES().create(self._system.comm)
         snes.setOptionsPrefix(options.prefix)
         options.defaults |= {"snes_rtol": 1e-11, "snes_stol": 1e-10}
-        substitute_symmetric(options, self.A)
-        self._linear = LinearSolver(snes.getKSP(), self._system, self._operators, options)
-        self._linear.serves_newton = True
-        self._callbacks = _Callbacks(
-            self._unknowns, ProblemVector(equations, F), self._A, self._P, self._linear
-        )
-        snes.setFunction(self._callbacks.residual, self.b)
-        snes.setJacobian(self._callbacks.jacobian, self.A, self.P_mat)
+        matrices = self.A, self.P_mat
+        linear = LinearSolver(snes.getKSP(), self._system, self._A.forms, matrices, options)
+        residual = partial(_assemble_residual, self._unknowns, ProblemVector(equations, F), linear)
+        self._linear = linear
+        self._steps = NewtonSteps(linear, residual, self.b)
+        assembled = [self._A] if self._P is None else [self._A, self._P]
+        operators = linear.ksp.getOperators()
+        jacobian = _Jacobian(self._unknowns, assembled, linear, self._steps, operators)
+        snes.setFunction(lambda _, x, b: residual(x, b), self.b)
+        snes.setJacobian(jacobian, *matrices)
         with options.applied(), explained("Setting up Newton's method"):
             snes.setFromOptions()
         level = snes
@@ -166,7 +171,8 @@ class NonlinearProblem(Problem):
         while level.hasNPC():
             level = level.getNPC()
             refuse_symmetric(level.getKSP(), options)
-        self._fieldwise = False
+        if snes.getType() == "newtonls" and not options.any_under("snes_linesearch_precheck"):
+            snes.setLineSearchPreCheck(self._steps.finish)
         self._may_guess = self._linear.scales.count > 1
         self._linear.name_blocks([f.name for f in self._unknowns.functions])
 
@@ -193,6 +199,7 @@ class NonlinearProblem(Problem):
             self._A.assemble(rescale=True)
             self._A.remember()
             require_finite(self._system, self.A, "Jacobian at the initial guess")
+        self._linear.adopt_settings()
         try:
             self._find_solution(guess)
             if self._continuity_is_stale():
@@ -202,7 +209,7 @@ class NonlinearProblem(Problem):
             self._solved = False
             self._unknowns.write(guess)
             raise
-        if (deflation := self._linear.deflation) is not None:
+        if (deflation := self._linear.matrices.deflation) is not None:
             deflation.remove(self.x)
         self._unknowns.assign(self.x)
         self._reaction.remember(1)
@@ -219,77 +226,126 @@ class NonlinearProblem(Problem):
 
     def _find_solution(self, guess: list[Array]) -> None:
         """Solve from ``guess``, with fall-back solvers if needed, or raise ``RuntimeError``."""
-        while not (converged := self._converges(guess)) and self._fall_back():
-            pass
+        fault = self._solve_from(guess)
         if self._linear.guessed and not self._is_singular_throughout():
             self._may_guess = False
             # The Jacobian was singular only at the initial guess, so solve again without a null
             # space. Round-off decides whether a step from that guess succeeds, so try two starts.
-            starts = [guess, self._system.layout.read(self.x)] if converged else [guess]
-            converged = any(map(self._converges_anew, starts))
-        if not converged:
-            raise RuntimeError(self._failure())
-        if self._linear.guessed and not self._is_compatible(guess):
+            for start in [guess] if fault else [guess, self._system.layout.read(self.x)]:
+                self._system.layout.write(start, self.x)
+                self._assemble_jacobian()
+                if (fault := self._solve_from(start)) is None:
+                    break
+        if fault is not None:
+            if self._snes.getIterationNumber() == 0:
+                require_finite(self._system, self.b, "residual at the initial guess")
+            raise RuntimeError(fault)
+        self._check_balance(guess)
+
+    def _check_balance(self, guess: list[Array]) -> None:
+        """Check that the data of a singular problem admit the last iterate as a solution."""
+        if (deflation := self._linear.matrices.deflation) is None:
+            return
+        product = partial(matvec, self._system.layout)
+        solution = entries(self.x)
+        load = product(deflation.shell(), solution)
+        unbalanced = load - product(self.A, solution)
+        noise = _LEFT_OF_A_GUESS * product(deflation.shell(), self._system.owned(guess))
+        norm = self._linear.scales.residual_norm
+        if norm(unbalanced) <= norm(noise):
+            return
+        if deflation.check_balance(unbalanced, load, strict=self._linear.guessed) is not None:
             raise RuntimeError(
                 "The problem is singular, and its data admit no solution. In an enclosed flow, as "
                 "much must flow out as in. Correct the sources or boundary values, or add a "
                 "boundary condition or a Lagrange multiplier."
             )
 
-    def _converges_anew(self, start: list[Array]) -> bool:
-        """Assemble the Jacobian at ``start``, solve from there, and return True on convergence."""
-        self._system.layout.write(start, self.x)
-        self._assemble_jacobian()
-        return self._converges(start)
-
-    def _is_compatible(self, guess: list[Array]) -> bool:
-        """Return whether the data of a singular problem admit the last iterate as a solution."""
-        solution = self._system.layout.read(self.x)
-        return self._linear.compatible(np.concatenate(solution), self._system.owned(guess))
-
     def _is_singular_throughout(self) -> bool:
         """Return whether the initial constant null vectors remain at the last iterate."""
         if self._snes.getIterationNumber() < 2:  # the Jacobian is still the initial one
             self._assemble_jacobian()
-        return self._linear.guess_still_holds()
+        deflation = self._linear.matrices.deflation
+        found = constant_null_vectors(self._system, self.A, self._linear.scales)
+        return deflation is not None and len(found) == deflation.count
 
     def _assemble_jacobian(self) -> None:
         self._unknowns.assign(self.x)
         self._A.assemble()
 
-    def _converges(self, guess: list[Array]) -> bool:
-        """Run SNES once from ``guess``, and return whether it converged."""
-        self._system.layout.write(guess, self.x)
-        snes = self._snes
+    def _solve_from(self, guess: list[Array]) -> str | None:
+        """Try each linear solver and line search. Returns an error message, or ``None``."""
         linear = self._linear
-        scales = self._linear.scales
+        snes = self._snes
         # LU would add a huge constant to the pressure of an enclosed flow in each step.
-        newton = snes.getType() in ("newtonls", "ksponly") and not snes.getUseMF()
-        plain = newton and linear.factorises()
-        may_deflate = plain or (newton and linear.strategy.has_blocks())
-        was_singular = linear.deflation is not None
-        with self._options.applied(), explained("Newton's method"):
-            singular = linear.find_null_space(constants=self._may_guess and may_deflate)
-            if (plain and linear.skip_preconditioning_form()) or singular or was_singular:
-                if self._P is not None:
-                    self._P.assemble()
-                snes.setJacobian(self._callbacks.jacobian, *linear.update())
-            if scales.badly_scaled and not self._fieldwise and snes.getType() == "newtonls":
-                FieldwiseNewton(snes, scales, self._options)
-                self._fieldwise = True
-            inexact = self._may_be_inexact()
-            self._callbacks.forcing = Forcing() if inexact else None
-            linear.strategy.lagging.tolerance = _ENOUGH_FOR_A_STEP if inexact else RTOL
-            try:
-                with (
-                    reporting_by_reason(snes),
-                    reporting_by_reason(linear.ksp),
-                    linear.strategy.watched(),
-                ):
-                    snes.solve(None, self.x)
-            finally:
-                self._callbacks.forcing = None
-        return snes.getConvergedReason() > 0
+        is_newton = snes.getType() in ("newtonls", "ksponly") and not snes.getUseMF()
+        linear.find_null_space(
+            constants=self._may_guess and is_newton and not linear.method.is_users
+        )
+        self._use_scaled_search(self._steps.shortens or linear.scales.badly_scaled)
+        had_scaled_search = self._steps.shortens
+        while True:
+            test = FieldwiseTest(linear.scales)
+            reason, fault = self._run(guess, test)
+            if reason > 0:
+                return None
+            if reason == _REASONS.DIVERGED_LINEAR_SOLVE:
+                if linear.fall_back():
+                    continue
+                step = snes.getIterationNumber() + 1
+                return f"Newton's method failed in step {step}. {solving.failure(linear, fault)}"
+            # PETSc's line search sees only the largest field.
+            may_be_hidden = linear.scales.count > 1 or test.converged.any()
+            if self._steps.shortens or not (may_be_hidden and self._use_scaled_search(True)):
+                self._use_scaled_search(had_scaled_search)
+                return (
+                    f"Newton's method failed with {reason_name(_REASONS, reason)} after "
+                    f"{snes.getIterationNumber()} steps. Start from a better guess, or apply the "
+                    "load in smaller steps."
+                )
+
+    def _use_scaled_search(self, wanted: bool) -> bool:
+        """Switch between the default line search and the scaled one, unless the user has set one.
+
+        Returns:
+            Whether the scaled line search is now in use.
+        """
+        if self._snes.getType() != "newtonls" or self._options.any_under("snes_linesearch_type"):
+            return False
+        search = self._snes.getLineSearch()
+        is_default = search.getType() == ("basic" if self._steps.shortens else "bt")
+        if is_default and wanted != self._steps.shortens:
+            search.setType("basic" if wanted else "bt")
+        self._steps.shortens = is_default and wanted
+        return self._steps.shortens
+
+    def _run(self, guess: list[Array], test: FieldwiseTest) -> tuple[int, str]:
+        """Run SNES once. Returns its converged reason, and the state of its last linear solve."""
+        snes = self._snes
+        steps = self._steps
+        self._system.layout.write(guess, self.x)
+        has_test = snes.getConvergenceTest() or self._options.has_any("snes_convergence_test")
+        is_tested = snes.getType() == "newtonls" and len(test.converged) > 1 and not has_test
+        if is_tested:
+            snes.setConvergenceTest(test)
+        is_stale = self._options.any_under("snes_lag_preconditioner", "ksp_reuse_preconditioner")
+        steps.is_active = not (snes.getUseMF() or snes.hasNPC() or is_stale)
+        steps.forcing = Forcing() if self._may_be_inexact() else None
+        try:
+            with self._linear.running("Newton's method"), reporting_by_reason(snes):
+                snes.solve(None, self.x)
+        except StepFailed as error:
+            return _REASONS.DIVERGED_LINEAR_SOLVE, str(error)
+        finally:
+            steps.is_active = False
+            steps.forcing = None
+            if is_tested:
+                snes.setConvergenceTest(None)
+        reason = snes.getConvergedReason()
+        # After a failed line search, SNES itself accepts a step that is small in the plain norm.
+        if is_tested and reason == _REASONS.CONVERGED_SNORM_RELATIVE and not test.has_settled(snes):
+            reason = _REASONS.DIVERGED_LINE_SEARCH
+        return reason, reason_name(PETSc.KSP.ConvergedReason, self._linear.ksp.getConvergedReason())
 
     def _may_be_inexact(self) -> bool:
         """Return whether the Newton steps may be solved inexactly.
@@ -297,29 +353,10 @@ class NonlinearProblem(Problem):
         The user must have left the linear tolerance at its default, and allow enough steps.
         """
         snes = self._snes
-        chosen = self._options.chosen("ksp_rtol") is not None
-        chosen = chosen or snes.getUseEW() or self._linear.ksp.getTolerances()[0] != RTOL
-        usual = snes.getType() == "newtonls" and not (snes.getUseMF() or snes.hasNPC())
-        nonlinear = self._A.depends_on(self._unknowns.given)
-        return usual and nonlinear and not chosen and snes.getTolerances()[3] >= _STEPS_TO_SPARE
-
-    def _fall_back(self) -> bool:
-        """Switch to a more robust linear solver if the present one failed. Returns True if so."""
-        linear = PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
-        return self._snes.getConvergedReason() == linear and self._linear.strategy.fall_back()
-
-    def _failure(self) -> str:
-        """Return the error message for a failed solve, or raise if the residual is not finite."""
-        reason = self._snes.getConvergedReason()
-        steps = self._snes.getIterationNumber()
-        if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
-            return f"Newton's method failed in step {steps + 1}. {self._linear.failure()}"
-        if steps == 0:
-            require_finite(self._system, self.b, "residual at the initial guess")
-        return (
-            f"Newton's method failed with {reason_name(PETSc.SNES.ConvergedReason, reason)} after "
-            f"{steps} steps. Start from a better guess, or apply the load in smaller steps."
-        )
+        is_default = self._steps.is_active and snes.getType() == "newtonls"
+        is_default = is_default and not (self._options.has_any("ksp_rtol") or snes.getUseEW())
+        is_nonlinear = self._A.depends_on(self._unknowns.given)
+        return is_default and is_nonlinear and snes.getTolerances()[3] >= _STEPS_TO_SPARE
 
     @property
     def F(self) -> Compiled:

@@ -1,28 +1,87 @@
-"""The test that the result of every linear solve must pass."""
+"""The one test that the result of every linear solve must pass, and the refinement that follows.
 
-from petsc4py import PETSc
+A solution is accepted if its backward error is small in each component of each field. A Krylov
+method measures all unknowns in one norm, and LU loses digits when it pivots. Both are corrected
+by solving again for the residual of just those components that fail.
+"""
 
-from .._assembly.algebra.layout import entries
-from .petsc_utils import refine_once
-from .scaling.components import ratio
-from .scaling.scales import Scales
+from collections.abc import Callable
+from typing import NamedTuple
 
-_BACKWARD_ERROR = 1e-10
-_UNDETERMINED = 1e-2  # if refinement changes this much of a solution, the matrix is singular
+import numpy as np
+
+from .._support.arrays import Array
+from .scaling.components import Couplings, ratio
+
+_ROUND_OFF = 1e-14  # a backward error that refinement cannot improve
+_AIM = 100.0  # a backward error of more than this many times the solver's tolerance is refined
+_LIMIT = 1e3  # and one that stays above this many times the tolerance is a failure,
+_LEAST_LIMIT = 1e-10  # unless it is below this
+_REFINEMENTS = 4
+_SUSPECT = 1e-4  # a larger residual, relative to the load, may mean that the matrix is singular
+_UNDETERMINED = 1e-2  # and it is, if a further correction changes this much of the solution
 
 
-def lu_is_accurate(ksp: PETSc.KSP, scales: Scales, b: PETSc.Vec, x: PETSc.Vec) -> bool:
-    """Judge a solution from LU whose residual is large relative to ``b``. Collective.
+class LinearSystem(NamedTuple):
+    """A linear system ``A x = b``, on arrays of owned entries.
 
-    In a slender part the terms of an equation are far larger than its load, so the residual is
-    large although the backward error is at round-off. The same holds for a singular matrix, but
-    there a step of iterative refinement changes the solution completely.
+    Attributes:
+        b: The right-hand side.
+        product: Computes ``A x``.
+        correction: Solves with ``A`` to a relative tolerance, or returns ``None`` if that fails.
+        couplings: The sizes of the blocks of ``A``.
+        is_driven: Marks the components that the load reaches. The others are zero.
     """
-    couplings = scales.couplings
-    residual = b.duplicate()
-    ksp.getOperators()[0].mult(x, residual)
-    errors = couplings.backward_errors(entries(b) - entries(residual), entries(x), entries(b))
-    residual.destroy()
-    step = refine_once(ksp, b, x)
-    change = ratio(scales.components.typical(step), couplings.natural_sizes(entries(x)))
-    return errors.max() <= _BACKWARD_ERROR and change.max() <= _UNDETERMINED
+
+    b: Array
+    product: Callable[[Array], Array]
+    correction: Callable[[Array, float], Array | None]
+    couplings: Couplings
+    is_driven: Array
+
+
+def refine(system: LinearSystem, x: Array, tolerance: float) -> str | None:
+    """Test the solution ``x``, and improve it in place if necessary. Collective.
+
+    Args:
+        system: The system.
+        x: The owned entries of the solution.
+        tolerance: The relative tolerance of the solver, which is zero for a direct one.
+
+    Returns:
+        ``None`` if the solution is accepted, or else a phrase that says what is wrong with it.
+    """
+    b, product, correction, couplings, _ = system
+    components = couplings.components
+    aim = max(_AIM * tolerance, _ROUND_OFF)
+    # An iteration leaves noise in a component that nothing drives, and noise has no scale.
+    is_driven = system.is_driven[components.of_dof]
+    x *= is_driven
+    residual = b - product(x)
+    errors = couplings.backward_errors(residual, x, b)
+    for _ in range(_REFINEMENTS):
+        if not aim < errors.max() < np.inf:
+            break
+        # The round-off in the residual of a large component would hide a small one.
+        failing = residual * (errors > aim)[components.of_dof]
+        if (step := correction(failing, _ROUND_OFF / errors.max())) is None:
+            break
+        x += step * is_driven
+        residual = b - product(x)
+        before = errors
+        errors = couplings.backward_errors(residual, x, b)
+        if not (errors < before / 2)[before > aim].any():
+            break
+    if not errors.max() <= max(_LIMIT * tolerance, _LEAST_LIMIT):
+        return f"a backward error of {errors.max():.1e}"
+
+    # A singular matrix has a huge solution, whose backward error is small too. But so has a
+    # slender part. The difference is that only the slender part's solution is determined.
+    relative = couplings.relative_residuals(residual, x, b).max()
+    if relative > _SUSPECT + _LIMIT * tolerance:
+        step = correction(residual, 0.1 * _UNDETERMINED)
+        sizes = couplings.natural_sizes(x)
+        if step is None or ratio(components.typical(step), sizes).max() > _UNDETERMINED:
+            return f"a relative residual of {relative:.1e}"
+        x += step * is_driven
+    return None

@@ -1,94 +1,114 @@
-"""Cost estimates that decide when to stop iterating and use LU instead.
+"""The predicted cost of LU, by which the default solver chooses between factors and iterations.
 
-Costs are counted in Krylov iterations, not in seconds, so all ranks and all runs decide alike.
+Costs are counted in multigrid iterations and follow from counts of cells, facets and dofs, so all
+ranks and all runs decide alike. The work of LU is dominated by the dense block of the largest cut
+through the mesh. In a wall of ``N`` cells that is ``t`` cells thick, that cut has about ``√(N t)``
+facets, so a thin part is far cheaper to factorise than a ball with as many dofs. The constants are
+fitted to MUMPS on balls and on real parts: ``benchmarks/studies/solver_choice.py`` checks them.
 """
 
-from math import log
-
-from petsc4py import PETSc
+from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
-LU_FITS = {2: 500_000, 3: 100_000}
-"""For each dimension, the number of dofs up to which the LU factors take a few GB at most."""
+from .._assembly.system import System
 
-AMPLIFIED = 100.0
-"""Above this :meth:`StallWatch.amplification`, the solver's convergence test is unreliable."""
+DIRECT_UP_TO = {2: 20_000, 3: 10_000}
+"""By dimension, the number of dofs that LU solves in a fraction of a second."""
 
-_MIN_ITERATION_LIMIT = 300
-_MAX_ITERATION_LIMIT = 2000
-_FIRST_CHECK = 20
-_CHECK_EVERY = 10
-_STUCK = 3.0  # a solve is stuck if _CHECK_EVERY iterations reduce its residual by a smaller factor
-_MILDLY_AMPLIFIED = 10.0
+LU_FITS = {2: 1e8, 3: 4e8}
+"""By dimension, the most entries that the factors may have if LU is chosen only for its speed."""
+
+THIN = 1.6
+"""A solid with fewer cells than this for each exterior facet has walls of about one cell."""
+
+_THIN_ITERATIONS = 125  # what multigrid needs at least for the bending of such walls
+_HARD_PROBLEMS = {2: 5.0, 3: 1.5}  # they take more iterations, so LU keeps up to a larger size
+_ITERATION_LIMITS = 300, 2000
+
+# The dofs of a vertex, an edge and a facet that a cut through the mesh has for each of its facets.
+_IN_A_CUT = {2: (1.0, 1.0), 3: (0.5, 1.5, 1.0)}
+_FLOPS = {2: 19.0, 3: 45.0}  # times the cube of the dofs in the largest cut
+# The time for one flop of LU, one entry of its factors, and one dof; then for one entry of the
+# matrix and one dof in an iteration. Only their ratios matter.
+_FLOP, _ENTRY, _DOF = 0.035, 12.0, 8000.0
+_ITERATED_ENTRY, _ITERATED_DOF = 2.6, 80.0
+_SUBSTITUTED_ENTRY = 1.0
+_SHARED = 0.55  # the entries of the matrix, over those of all cell matrices
 
 
-def factorising(dim: int, size: int) -> float:
-    """Estimate the cost of an LU factorisation with ``size`` dofs, in iterations.
+class _Prediction(NamedTuple):
+    """The work of LU, the number of entries in its factors, and the time of one iteration."""
 
-    The work of LU grows as ``size²`` in 3D, and hardly faster than ``size`` in 2D.
+    flops: float
+    entries: float
+    iteration: float
+
+
+def _dimension(system: System) -> int:
+    return system.spaces[0].mesh.topology.dim
+
+
+def _cells_and_thickness(system: System) -> tuple[int, float]:
+    """Return the number of cells, and the number of cells for each exterior facet. Collective."""
+    boundary = system.rows[0].boundary
+    cells = boundary.mesh.topology.index_map(boundary.mesh.topology.dim).size_global
+    return cells, cells / max(system.comm.allreduce(len(boundary.facets)), 1)
+
+
+def _predict(system: System) -> _Prediction:
+    dim = _dimension(system)
+    cells, thickness = _cells_and_thickness(system)
+    on_a_facet = 0.0
+    in_a_cell = 0
+    for V in system.spaces:
+        layout = V.dofmap.dof_layout
+        counts = [len(layout.entity_dofs(d, 0)) for d in range(dim)]
+        # Discontinuous dofs are coupled through the facets too.
+        on_a_facet += V.dofmap.bs * (np.dot(counts, _IN_A_CUT[dim]) or layout.num_dofs)
+        in_a_cell += V.dofmap.bs * layout.num_dofs
+    cut = on_a_facet * sqrt(cells * thickness if dim == 3 else cells)
+    flops = _FLOPS[dim] * cut**3
+    iteration = _ITERATED_ENTRY * _SHARED * cells * in_a_cell**2 + _ITERATED_DOF * system.size
+    return _Prediction(flops, sqrt(flops * system.size), iteration)
+
+
+def factorising(system: System) -> float:
+    """Predict the cost of an LU factorisation, in iterations. Collective."""
+    flops, entries, iteration = _predict(system)
+    return (_FLOP * flops + _ENTRY * entries + _DOF * system.size) / iteration
+
+
+def substituting(system: System) -> float:
+    """Predict the cost of one solve with existing LU factors, in iterations. Collective."""
+    _, entries, iteration = _predict(system)
+    return 3 + _SUBSTITUTED_ENTRY * entries / iteration
+
+
+def lu_fits(system: System) -> bool:
+    """Return whether the LU factors take a few GB at most. Collective."""
+    return _predict(system).entries <= LU_FITS[_dimension(system)]
+
+
+def iteration_limit(system: System) -> int:
+    """Return the default ``ksp_max_it``: the cost of LU, within fixed bounds. Collective."""
+    return int(np.clip(factorising(system), *_ITERATION_LIMITS))
+
+
+def is_thin_solid(system: System) -> bool:
+    """Return whether the unknown is a vector on a 3D part with walls of one cell. Collective."""
+    is_solid = _dimension(system) == 3 and system.spaces[0].value_shape == (3,)
+    return is_solid and _cells_and_thickness(system)[1] < THIN
+
+
+def lu_is_faster(system: System, *, hard: bool = False) -> bool:
+    """Return whether LU is expected to beat an iteration in a single solve. Collective.
+
+    ``hard`` is for iterations that take more steps than multigrid does for diffusion.
     """
-    return 100.0 if dim == 2 else max(size / 200, 100.0)
-
-
-def substituting(dim: int) -> int:
-    """Estimate the cost of one solve with existing LU factors, in iterations."""
-    return 4 if dim == 2 else 10
-
-
-def iteration_limit(dim: int, size: int) -> int:
-    """Return the default ``ksp_max_it``: the cost of a factorisation, within fixed bounds."""
-    return int(min(max(factorising(dim, size), _MIN_ITERATION_LIMIT), _MAX_ITERATION_LIMIT))
-
-
-class StallWatch:
-    """A KSP monitor that stops a solve once its rate shows that it will not converge in time.
-
-    Attributes:
-        active: Whether the monitor may stop a solve. This is set only while there is another
-            solver to fall back on.
-    """
-
-    def __init__(self) -> None:
-        self.active = False
-        self._norms: dict[int, float] = {}
-        self._allowed: int | None = None
-
-    def __call__(self, ksp: PETSc.KSP, its: int, norm: float) -> None:
-        """Record the residual norm of one iteration, and lower ``max_it`` if the solve stalls."""
-        if not self.active:
-            return
-        self._norms[its] = norm
-        if its < _FIRST_CHECK or self._allowed is not None or not norm > 0:
-            return
-        rtol, atol, _, allowed = ksp.getTolerances()
-        missing = log(norm / max(rtol * self._norms[0], atol, 1e-300))
-        gained = log(self._norms[its // 2] / norm) / (its - its // 2)  # per recent iteration
-        # GMRES usually accelerates, so assume twice its recent rate.
-        too_slow = missing > 2 * gained * (allowed - its)
-        # Even a mild amplification makes GMRES lose orthogonality and stagnate.
-        is_stuck = self._norms[its - _CHECK_EVERY] < _STUCK * norm
-        limit = _MILDLY_AMPLIFIED if is_stuck else AMPLIFIED
-        if too_slow or (its % _CHECK_EVERY == 0 and self.amplification(ksp) > limit):
-            self._allowed = allowed
-            ksp.setTolerances(max_it=its + 1)
-
-    def amplification(self, ksp: PETSc.KSP, x: PETSc.Vec | None = None) -> float:
-        """Return the initial preconditioned residual norm divided by the norm of ``x``.
-
-        By default ``x`` is the current iterate. The ratio is about one, unless convection makes a
-        smoother diverge. The solver's tolerance is relative to the numerator, so a large ratio
-        makes it too loose. Returns zero where the ratio has no meaning, as for the shell operator
-        of a singular matrix.
-        """
-        measures_error = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
-        regular = ksp.getOperators()[0].getType() != "python"
-        if not (self._norms and ksp.getType() == "gmres" and measures_error and regular):
-            return 0.0
-        return self._norms[0] / ((ksp.buildSolution() if x is None else x).norm() or np.inf)
-
-    def end(self, ksp: PETSc.KSP) -> None:
-        """Restore the KSP's iteration limit after a solve."""
-        if self._allowed is not None:
-            ksp.setTolerances(max_it=self._allowed)
-        self._allowed = None
+    dim = _dimension(system)
+    if system.size <= DIRECT_UP_TO[dim] * (_HARD_PROBLEMS[dim] if hard else 1):
+        return True
+    expected = _THIN_ITERATIONS * (3 if hard else 1)
+    return is_thin_solid(system) and lu_fits(system) and factorising(system) <= expected

@@ -2,12 +2,16 @@
 
 from petsc4py import PETSc
 
+from .options.options import Options
+
 RTOL = 1e-12
 GMRES = {"ksp_type": "gmres", "ksp_rtol": RTOL, "ksp_max_it": 300, "ksp_gmres_restart": 100}
 # The options of GMRES when an LU factorisation is its preconditioner.
 AROUND_FACTORS = GMRES | {"ksp_gmres_cgs_refinement_type": "refine_always"}
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
 _MUMPS_EXTRA_MEMORY = 200  # in percent of the working space that MUMPS expects to need
+_MOST_MUMPS_EXTRA_MEMORY = 100_000
+_MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)  # values of its INFOG(1)
 
 
 def direct_options() -> dict[str, object]:
@@ -21,6 +25,26 @@ def direct_options() -> dict[str, object]:
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_14": _MUMPS_EXTRA_MEMORY,
     }
+
+
+def more_workspace(pc: PETSc.PC, options: Options, prefix: str = "") -> dict[str, object]:
+    """Return the defaults with which to factorise again, if MUMPS has run out of working space.
+
+    Args:
+        pc: A preconditioner whose set-up has failed.
+        options: The problem's options. A working space that the user has chosen is not changed.
+        prefix: What the preconditioner's options have after the problem's prefix, such as "st_".
+
+    Returns:
+        The options, or none if more working space cannot help. They are the same on all ranks.
+    """
+    key = f"{prefix}mat_mumps_icntl_14"
+    if pc.getFactorSolverType() != "mumps" or options.has_any(key):
+        return {}
+    factors = pc.getFactorMatrix()
+    percent = factors.getMumpsIcntl(14)
+    can_help = factors.getMumpsInfog(1) in _MUMPS_OUT_OF_WORKSPACE
+    return {key: 5 * percent} if can_help and 0 < percent < _MOST_MUMPS_EXTRA_MEMORY else {}
 
 
 def factor_package(pc: PETSc.PC) -> None:

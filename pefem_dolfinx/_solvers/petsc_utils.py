@@ -36,6 +36,13 @@ def plain_copy(A: PETSc.Mat) -> PETSc.Mat:
     return copy
 
 
+def aij_form(A: PETSc.Mat) -> PETSc.Mat:
+    """Return ``A``, or a copy in the usual AIJ type, which has all products. Collective."""
+    if A.comm.size == 1 and A.getType().startswith("mpi"):
+        A = A.getDiagonalBlock()
+    return A if A.getType() in ("seqaij", "mpiaij") else A.convert("aij", PETSc.Mat())
+
+
 def scaled_copy(A: PETSc.Mat, rows: Array | float, columns: Array | float) -> PETSc.Mat:
     """Return ``R A C``, given the owned diagonal entries of ``R`` and ``C``. Collective."""
     copy = plain_copy(A)
@@ -66,15 +73,11 @@ def diagonal_of(A: PETSc.Mat) -> Array:
     return values
 
 
-def refine_once(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> Array:
-    """Add the preconditioned residual to ``x``, and return the owned entries of that correction."""
-    residual = b.duplicate()
-    step = x.duplicate()
-    ksp.getOperators()[0].mult(x, residual)
-    residual.aypx(-1.0, b)
-    ksp.getPC().apply(residual, step)
-    x.axpy(1.0, step)
-    values = entries(step)
-    residual.destroy()
-    step.destroy()
-    return values
+def stamp(A: PETSc.Mat | None) -> object:
+    """Return a value that changes whenever this rank's part of a matrix does."""
+    if A is None:
+        return None
+    blocks = []
+    if A.getType() == "nest":
+        blocks = [A.getNestSubMatrix(*at) for at in np.ndindex(A.getNestSize())]
+    return [(part.id, part.stateGet()) for part in (A, *blocks) if part]

@@ -1,121 +1,177 @@
-"""One solve of a linear system, including its checks and the fall-back to another solver."""
+"""One solve of a linear system: the initial guess, the acceptance test, and the fall-back."""
 
 from functools import partial
 
 from petsc4py import PETSc
 
+import numpy as np
+
 from .._assembly.algebra.layout import entries
-from .._assembly.system import System
-from .failures import explained, reporting_by_reason
-from .linear_solver import LinearSolver, Operators
-from .options.options import Options
-from .options.substitution import substitute_symmetric
-from .options.symmetry import refuse_symmetric
+from .._support.arrays import Array
+from .._support.reporting import warn
+from . import acceptance
+from .failures import reason_name
+from .linear_solver import LinearSolver
+from .options import symmetry
 from .petsc_utils import fill, matvec
 
-_RESTARTS = 2
-_RESTART_ABOVE = 1e-6  # a relative residual
+_REASONS = PETSc.KSP.ConvergedReason
 _OVERSHOOT = 10.0  # a guess this many times larger than the solution makes the tolerance too loose
-
-
-def configured(
-    ksp: PETSc.KSP, system: System, operators: Operators, options: Options
-) -> LinearSolver:
-    """Configure a new KSP with its matrices, the user's options and the defaults. Collective."""
-    ksp.setOptionsPrefix(options.prefix)
-    ksp.setOperators(operators.A, operators.P)
-    substitute_symmetric(options, operators.A)
-    solver = LinearSolver(ksp, system, operators, options)
-    with options.applied(), explained("Setting up the linear solver"):
-        ksp.setFromOptions()
-    refuse_symmetric(ksp, options)
-    return solver
+_REMEDY = (
+    "If the problem is singular (pure Neumann, enclosed flow, a solid without supports), add a "
+    "boundary condition or a Lagrange multiplier, or attach the null space with "
+    "problem.A.setNullSpace. Otherwise change or remove the petsc_options."
+)
 
 
 def solve(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
-    """Solve ``A x = b``, and raise ``RuntimeError`` if the fall-backs fail too. Collective."""
-    solver.strategy.package.take_over()
-    if not solver.outdated:
-        solver.outdated = solver.strategy.switch_to_lu()
-    elif solver.factorises():
-        solver.strategy.switch_back_from_lu()
-    again = False
-    while not _converges(solver, b, x, again=again):
-        if not (again := solver.strategy.fall_back()):
-            raise RuntimeError(solver.failure())
-    solver.note_solve()
-    solver.polish(b, x)
-    if solver.deflation is not None:
-        solver.deflation.remove(x)
+    """Solve for ``x``, with one method after another, or raise ``RuntimeError``. Collective."""
+    b = b.copy() if b == x else b
+    solver.adopt_settings()
+    solver.economise()
+    while (fault := _attempt(solver, b, x)) is not None:
+        if not solver.fall_back():
+            raise RuntimeError(failure(solver, fault))
+        x.zeroEntries()  # what the failed solve has left is no initial guess
+    solver.count_solve()
+    if (deflation := solver.matrices.deflation) is not None:
+        load = entries(b)
+        unbalanced = load - matvec(solver.task.system.layout, solver.matrices.A, entries(x))
+        if (size := deflation.check_balance(unbalanced, load, strict=solver.guessed)) is not None:
+            raise RuntimeError(failure(solver, f"a relative residual of {size:.1e}"))
+        deflation.remove(x)
 
 
-def _converges(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec, *, again: bool) -> bool:
-    """Attempt one solve, and return whether it succeeded. ``again`` marks a retry."""
-    with solver.options.applied(), explained("The linear solver"), reporting_by_reason(solver.ksp):
-        if solver.outdated or again:
-            solver.prepare()
-        if again:  # the result of the failed solve must not serve as an initial guess
-            x.zeroEntries()
-        with solver.strategy.watched():
-            if solver.strategy.is_ours_to_tune():
-                return _converges_from_history(solver, b, x)
-            _solve_with_restarts(solver, b, x)
-    return solver.succeeded(b, x)
-
-
-def _solve_with_restarts(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
-    """Solve, and for a singular matrix solve again for the residual while that is too large.
-
-    In a thin part, pinning a dof gives the preconditioned matrix such an outlying eigenvalue that
-    GMRES loses digits.
-    """
+def _attempt(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> str | None:
+    """Solve with the present method. Returns what went wrong, or ``None`` on success."""
     ksp = solver.ksp
-    ksp.solve(b, x)
-    if solver.deflation is None:
-        return
-    A = ksp.getOperators()[0]
-    good_enough = max(_RESTART_ABOVE, 1e3 * ksp.getTolerances()[0])
-    for _ in range(_RESTARTS):
-        if ksp.getConvergedReason() <= 0 or solver.scales.relative_residual(A, b, x) <= good_enough:
-            return
-        residual = b.duplicate()
-        step = x.duplicate()
-        fill(solver.layout, entries(b) - matvec(solver.layout, A, entries(x)), residual)
-        step.zeroEntries()
-        ksp.solve(residual, step)
-        x.axpy(1.0, step)
-        residual.destroy()
-        step.destroy()
+    solver.refresh()
+    with solver.running():
+        guess = _solve_from_history(solver, b, x) if solver.measures_error() else None
+        if guess is None:
+            begin(solver, b, x)
+            ksp.solve(b, x)
+        fault = finish(solver, b, x)
+    if fault is None and solver.measures_error():
+        solution = entries(x)
+        step = solution if guess is None else solution - guess
+        solver.history.note(step, from_guess=guess is not None)
+    return fault
 
 
-def _converges_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> bool:
-    """Solve with an initial guess from earlier solutions, and return whether that succeeded.
+def _solve_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> Array | None:
+    """Correct a guess from earlier solutions, to the accuracy that a solve from zero would have.
 
-    The KSP solves for the correction to the guess, to the accuracy that a solve from zero would
-    have. If there is no guess, or the result fails the checks, it solves from zero.
+    Returns:
+        The guess, or ``None`` if there is no useful one, so that ``x`` must still be solved for.
     """
-    ksp = solver.ksp
     scales = solver.scales
-    layout = solver.layout
-    history = solver.strategy.history
+    layout = solver.task.system.layout
+    product = partial(matvec, layout, solver.ksp.getOperators()[0])
+    guess = solver.history.guess(lambda v: scales.rows * product(v), scales.rows * entries(b))
+    if guess is None:
+        return None
+    size = scales.solution_norm(guess)
+    solver.loosen(atol=solver.ksp.rtol * size)
+    step = _correction(solver, entries(b) - product(guess))
+    solution = guess if step is None else guess + step  # finish() reports a failure
+    fill(layout, solution, x)
+    return guess if size < _OVERSHOOT * scales.solution_norm(solution) else None
+
+
+def _correction(solver: LinearSolver, residual: Array, rtol: float = 0.0) -> Array | None:
+    """Solve for a residual, given by its owned entries. Returns ``None`` if the solver fails."""
+    ksp = solver.ksp
+    step, load = ksp.getOperators()[0].createVecs()
+    fill(solver.task.system.layout, residual, load)
+    step.zeroEntries()
+    solver.loosen(rtol=rtol)
+    solver.bicg_guess.begin(ksp, solver.task.system, solver.matrices.A, load, step)
+    ksp.solve(load, step)
+    solver.end_solve()
+    values = entries(step)
+    step.destroy()
+    load.destroy()
+    return values if ksp.getConvergedReason() > 0 else None
+
+
+def begin(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec, *, keep_factors: bool = True) -> None:
+    """Get ready for the KSP's own solve of ``A x = b``, which :func:`finish` must follow."""
+    solver.bicg_guess.begin(solver.ksp, solver.task.system, solver.matrices.A, b, x)
+    if keep_factors and solver.may_keep_factors():
+        solver.lagging.begin(solver.ksp)
+
+
+def finish(
+    solver: LinearSolver,
+    b: PETSc.Vec,
+    x: PETSc.Vec,
+    tolerance: float = 0.0,
+    *,
+    is_final: bool = True,
+) -> str | None:
+    """Test and refine what the KSP has computed. Collective.
+
+    Args:
+        solver: The solver, within :meth:`LinearSolver.running`.
+        b: The right-hand side.
+        x: The solution, which is improved in place.
+        tolerance: A relative accuracy that is enough, even if the KSP's own is tighter.
+        is_final: False for a step of Newton's method, whose errors the next steps correct.
+
+    Returns:
+        ``None`` if the solution is accepted, or else a phrase that says what went wrong.
+    """
+    ksp = solver.ksp
+    layout = solver.task.system.layout
+    solver.end_solve()
+    if solver.may_keep_factors():
+        tolerance = solver.lagging.end(ksp, b, x, solver.scales, tolerance)
+    reason = ksp.getConvergedReason()
+    if reason <= 0:
+        return reason_name(_REASONS, reason)
+    if not _promises_accuracy(solver):
+        return None
+    is_direct = solver.method.factorises and reason == _REASONS.CONVERGED_ITS
+    counts = [ksp.getIterationNumber()]
+
+    def correction(residual: Array, rtol: float) -> Array | None:
+        step = _correction(solver, residual, rtol)
+        counts.append(0 if is_direct else ksp.getIterationNumber())
+        return step
+
     product = partial(matvec, layout, ksp.getOperators()[0])
-    solver.check_scaling(b)
-    guess = history.guess(lambda v: scales.rows * product(v), scales.rows * entries(b))
-    if guess is not None:
-        residual = b.duplicate()  # computed afresh, since the user may have changed the matrix
-        fill(layout, entries(b) - product(guess), residual)
-        size = scales.solution_norm(guess)
-        solver.strategy.loosen(ksp.getTolerances()[0] * size)
-        ksp.solve(residual, x)
-        residual.destroy()
-        if ksp.getConvergedReason() <= 0:
-            return False
-        step = entries(x)
-        fill(layout, guess + step, x)
-        if size < _OVERSHOOT * scales.solution_norm(guess + step) and solver.succeeded(b, x):
-            history.note(step, from_guess=True)
-            return True
-    _solve_with_restarts(solver, b, x)
-    if succeeded := solver.succeeded(b, x):
-        history.note(entries(x), from_guess=False)
-    return succeeded
+    couplings = solver.scales.couplings
+    deflation = solver.matrices.deflation
+    is_driven = couplings.driven(entries(b), False if deflation is None else deflation.links)
+    system = acceptance.LinearSystem(entries(b), product, correction, couplings, is_driven)
+    solution = entries(x)
+    with np.errstate(invalid="ignore", over="ignore"):
+        fault = acceptance.refine(system, solution, max(tolerance, 0.0 if is_direct else ksp.rtol))
+    fill(layout, solution, x)
+    ksp.setIterationNumber(sum(counts))
+    if fault is not None and is_final and solver.method.is_users:
+        warn(f"The linear solver that you chose has converged, but with {fault}. {_REMEDY}")
+        fault = None
+    ksp.setConvergedReason(reason)  # and not that of a correction
+    return fault
+
+
+def _promises_accuracy(solver: LinearSolver) -> bool:
+    """Return False if the user has asked for a solve that ends before its relative tolerance."""
+    reason = solver.ksp.getConvergedReason()
+    by_atol = reason == _REASONS.CONVERGED_ATOL and solver.options.has_any("ksp_atol")
+    by_count = reason == _REASONS.CONVERGED_ITS and solver.method.is_users
+    return not (by_atol or by_count or solver.ksp.getConvergenceTest() is not None)
+
+
+def failure(solver: LinearSolver, fault: str) -> str:
+    """Return the error message for a solve that has failed with ``fault``."""
+    suspects = [
+        f" {symmetry.advice(key, name)}"
+        for key, name in symmetry.inner_solvers(solver.ksp, solver.options).items()
+        if name in symmetry.COUNTERPARTS
+    ]
+    steps = solver.ksp.getIterationNumber()
+    message = f"The linear solver failed with {fault} after {steps} iterations. {_REMEDY}"
+    return message + "".join(suspects)

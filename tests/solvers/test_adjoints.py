@@ -12,7 +12,7 @@ from ufl import dx, grad, inner
 import pefem_dolfinx as pefem
 from pefem_dolfinx._kernels import build
 from pefem_dolfinx._kernels.sweep import GaussSeidel
-from pefem_dolfinx._solvers import linear_solver
+from pefem_dolfinx._solvers import costs
 from tests.support import manufactured as m
 from tests.support.meshes import domains
 
@@ -21,7 +21,7 @@ TWIST = 1 + 0.3j if np.dtype(default_scalar_type).kind == "c" else 1.0
 
 @pytest.fixture(autouse=True)
 def multigrid_at_any_size(monkeypatch):
-    monkeypatch.setattr(linear_solver, "DIRECT_UP_TO", {2: 0, 3: 0})
+    monkeypatch.setattr(costs, "DIRECT_UP_TO", {2: 0, 3: 0})
 
 
 def transport(dim=2, vector=False, advection=3.0, dirichlet=True, newton=False, **options):

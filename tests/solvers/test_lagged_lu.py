@@ -7,7 +7,7 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx._solvers.reuse import lagged_lu, petsc_lu
+from pefem_dolfinx._solvers.reuse import lagged_lu
 from tests.support import iterating
 from tests.support import manufactured as m
 from tests.support.flows import Flow
@@ -124,34 +124,3 @@ def test_newton_takes_no_more_steps(tries):
         results.append((problem.solve().x.array, problem.solver.getIterationNumber()))
     (ours, steps), (expected, usual) = results
     assert any(tries) and steps == usual and m.largest(ours - expected) < 1e-11
-
-
-def package(transport):
-    return transport.problem._solver.ksp.getPC().getFactorSolverType()
-
-
-@pytest.mark.serial
-def test_many_solves_get_the_lighter_factors():
-    transport = Transport(advection=10, capacity=100)
-    for step in range(petsc_lu.SOLVES_FIRST + 5):
-        assert package(transport) == ("petsc" if step > petsc_lu.SOLVES_FIRST + 1 else "mumps")
-        transport.solve_for_noise(step)
-    transport.c.value = 1
-    transport.solve(1e-11)
-    assert package(transport) == "petsc"
-    assert transport.problem.solver.getPC().getFactorMatrix().getMumpsInfog(29) > 0
-    for step in range(petsc_lu.SOLVES_FIRST + 5):
-        transport.solve_for_noise(step)
-    assert package(transport) == "mumps"
-
-
-@pytest.mark.serial
-def test_a_matrix_that_needs_pivoting_gets_mumps_back(monkeypatch):
-    monkeypatch.setattr(petsc_lu, "SOLVES_FIRST", 1)
-    transport = Transport(advection=10)
-    for _ in range(3):
-        transport.solve()
-    assert package(transport) == "petsc"
-    transport.k.x.array[:] = 1e-9  # the diagonal of convection is zero
-    transport.solve(1e-6)
-    assert package(transport) == "mumps"

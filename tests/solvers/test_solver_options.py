@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 from ufl import div, dx, grad, inner
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx._solvers import linear_solver
+from pefem_dolfinx._solvers import costs
 from tests.support import manufactured as m
 from tests.support.meshes import domains
 from tests.support.paths import ROOT
@@ -193,7 +193,7 @@ STRICT = {"ksp_error_if_not_converged": True, "snes_error_if_not_converged": Non
 
 @pytest.mark.parametrize("kind", ["linear", "newton"])
 def test_strict_options_leave_the_fall_back_and_our_errors(kind, monkeypatch):
-    monkeypatch.setattr(linear_solver, "DIRECT_UP_TO", {2: 0})
+    monkeypatch.setattr(costs, "DIRECT_UP_TO", {2: 0})
     problem, exact = made(kind, STRICT | {"ksp_max_it": 5}, advection=1e4)
     assert m.nodal_error(problem.solve(), exact) < 1e-9
     ksp = problem.solver if kind == "linear" else problem.solver.getKSP()

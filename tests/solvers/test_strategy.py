@@ -223,7 +223,7 @@ def test_a_matrix_that_stays_gets_lu_until_it_changes_often(caplog):
     ("units", "kind", "wall"), [("mantle", "mixed", "no slip"), ("one", "nest", "outflow")]
 )
 def test_a_flow_changes_to_lu_and_back(units, kind, wall, caplog, monkeypatch):
-    monkeypatch.setattr(costs, "factorising", lambda dim, size: 10)
+    monkeypatch.setattr(costs, "factorising", lambda system: 10)
     flow, direct = (Flow(units, kind, wall=wall, petsc_options=o) for o in (None, m.DIRECT))
     for viscosity, has_blocks in [(1, True)] * 3 + [(1, False), (2, True), (3, True)]:
         for each in (flow, direct):

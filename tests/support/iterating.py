@@ -12,7 +12,7 @@ from ufl import dot, dx, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
-from pefem_dolfinx._solvers import linear_solver
+from pefem_dolfinx._solvers import costs
 from tests.support import manufactured as m
 from tests.support.meshes import domains
 
@@ -23,7 +23,8 @@ needs_complex = pytest.mark.skipif(not IS_COMPLEX, reason="needs complex scalars
 
 def force(monkeypatch, caplog, above=0):
     """Have problems with more dofs than this iterate, and record each change of method."""
-    monkeypatch.setattr(linear_solver, "DIRECT_UP_TO", {2: above, 3: above})
+    monkeypatch.setattr(costs, "DIRECT_UP_TO", {2: above, 3: above})
+    monkeypatch.setattr(costs, "THIN", 0)
     caplog.set_level(logging.INFO, "pefem_dolfinx")
 
 
@@ -94,7 +95,7 @@ class Transport:
         """Check the solution. Returns the number of iterations."""
         ours, expected = self.problem.solve().x.array, self._direct.solve().x.array
         assert m.largest(ours - expected) <= tolerance * m.largest(expected)
-        return self.problem._solver.ksp.getIterationNumber()
+        return self.problem.solver.getIterationNumber()
 
     def solve_for_noise(self, seed):
         """Solve for a source about which earlier solutions say nothing."""

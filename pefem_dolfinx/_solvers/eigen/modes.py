@@ -11,7 +11,7 @@ from ..._assembly.system import System
 from ..._kernels.rows import products, without_zeros
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
-from .. import linear_solver
+from .. import costs
 from ..multigrid import multigrid
 from ..options.options import Options
 from . import lobpcg
@@ -30,7 +30,7 @@ def suits(system: System, n: int) -> bool:
     if anywhere(system.comm, system.layout.offsets[-1] == 0):
         return False
     dim = system.spaces[0].mesh.geometry.dim
-    large = system.size > max(linear_solver.DIRECT_UP_TO[dim] * _AGAINST_ONE_SOLVE[dim], 50 * n)
+    large = system.size > max(costs.DIRECT_UP_TO[dim] * _AGAINST_ONE_SOLVE[dim], 50 * n)
     return large and n <= _MOST_VALUES and multigrid.applies(system)
 
 

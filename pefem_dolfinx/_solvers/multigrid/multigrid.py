@@ -10,9 +10,9 @@ from ..._extension.fields import Field, fields
 from ..._kernels.sweep import GaussSeidel
 from ..._support.arrays import Array
 from ..._support.parallel import total
-from .. import costs
 from ..defaults import direct_options
 from ..options.options import Options
+from ..petsc_utils import aij_form
 from .coarsening import prolongation, rigid_body_modes
 from .exact_rows import hard_nodes
 from .interface_smoothing import Joined
@@ -23,6 +23,7 @@ _SHELL = "pefem_fine_operator"
 # is solved by LU.
 _MANY_HARD = 0.01
 _SMALL_COARSE = {2: 100_000, 3: 40_000}
+_LARGEST_EXACT_COARSE = {2: 500_000, 3: 100_000}  # its factors take a few GB at most
 _ILU: dict[str, object] = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_norm_type": "none",
@@ -32,35 +33,6 @@ _ILU: dict[str, object] = {
 
 def _name(kind: type) -> str:
     return f"{kind.__module__}.{kind.__name__}"
-
-
-def _options(V: fem.FunctionSpace, given: Options, *, joined: bool) -> dict[str, object]:
-    """Return the default options for the smoother and for GAMG on the coarse level."""
-    levels: dict[str, object] = {
-        "mg_levels_ksp_type": "richardson",
-        "mg_levels_ksp_max_it": 1,
-        "mg_levels_pc_type": "python",
-        "mg_levels_pc_python_type": _name(FineSweep),
-        "mg_coarse_ksp_type": "preonly",
-        "mg_coarse_pc_type": "gamg",
-    }
-    if not (joined or any(given.starting_with(given.prefix + key) for key in ("mg_l", "pc_mg"))):
-        levels |= {
-            "mg_levels_ksp_type": "python",
-            "mg_levels_ksp_python_type": _name(Smoother),
-            "mg_levels_ksp_norm_type": "preconditioned",  # required by PETSc, but never computed
-        }
-    if V.value_shape:  # SOR fails on aggregates that are too small for all rigid-body modes
-        return levels
-    levels |= {  # the coarse problem is small, so it is worth solving well
-        "mg_coarse_mg_levels_ksp_type": "richardson",
-        "mg_coarse_mg_levels_ksp_max_it": 2,
-        "mg_coarse_mg_levels_pc_type": "sor",
-    }
-    if given.chosen("mg_levels_pc_type") is not None:  # FineSweep is not there to replace SOR
-        levels["mg_coarse_mg_levels_pc_type"] = "python"
-        levels["mg_coarse_mg_levels_pc_python_type"] = _name(GaussSeidel)
-    return levels
 
 
 def suits(field: Field) -> bool:
@@ -136,7 +108,7 @@ class Multigrid:
         pc.setMGRestriction(1, self._P)  # otherwise PETSc would keep an earlier restriction
         together = joined.together() if joined else None
         hard = hard_nodes(V, gaps)
-        self._V = V
+        self._is_scalar = not V.value_shape
         self._is_joined = joined is not None
         share = 0.0 if hard is None else total(V.mesh.comm, hard) / V.dofmap.index_map.size_global
         self._is_hard = share > _MANY_HARD
@@ -145,15 +117,38 @@ class Multigrid:
 
     def options(self, given: Options) -> dict[str, object]:
         """Return the default PETSc options for both levels, given the user's options."""
-        levels = _options(self._V, given, joined=self._is_joined)
+        levels: dict[str, object] = {
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": 1,
+            "mg_levels_pc_type": "python",
+            "mg_levels_pc_python_type": _name(FineSweep),
+            "mg_coarse_ksp_type": "preonly",
+            "mg_coarse_pc_type": "gamg",
+        }
+        if not (self._is_joined or given.any_under("mg_l", "pc_mg")):
+            levels |= {
+                "mg_levels_ksp_type": "python",
+                "mg_levels_ksp_python_type": _name(Smoother),
+                "mg_levels_ksp_norm_type": "preconditioned",  # required, but never computed
+            }
+        # For vectors, SOR fails on aggregates that are too small for all rigid-body modes.
+        if self._is_scalar:
+            levels |= {  # the coarse problem is small, so it is worth solving well
+                "mg_coarse_mg_levels_ksp_type": "richardson",
+                "mg_coarse_mg_levels_ksp_max_it": 2,
+                "mg_coarse_mg_levels_pc_type": "sor",
+            }
+            if given.has_any("mg_levels_pc_type"):  # FineSweep is not there to replace SOR
+                levels["mg_coarse_mg_levels_pc_type"] = "python"
+                levels["mg_coarse_mg_levels_pc_python_type"] = _name(GaussSeidel)
         is_small = self._P.getSize()[1] <= _SMALL_COARSE[self._dim]
-        if self._is_hard and is_small and not given.starting_with(f"{given.prefix}mg_coarse"):
+        if self._is_hard and is_small and not given.any_under("mg_coarse"):
             levels |= self.exact_coarse_options()  # flat cells weaken GAMG too
         return levels
 
     def exact_coarse_options(self) -> dict[str, object]:
         """Return the options for LU on the coarse level, or no options if it is too large."""
-        if self._P.getSize()[1] > costs.LU_FITS[self._dim]:
+        if self._P.getSize()[1] > _LARGEST_EXACT_COARSE[self._dim]:
             return {}
         return {f"mg_coarse_{key}": value for key, value in direct_options().items()}
 
@@ -170,6 +165,7 @@ class Multigrid:
         else:
             solver.reset()
             self._coarse.destroy()
+        A = aij_form(A)
         product = A.ptap(self._P)
         self._coarse = product.copy()  # the product also stores A P, which is far larger
         product.destroy()

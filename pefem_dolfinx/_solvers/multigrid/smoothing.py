@@ -107,8 +107,7 @@ class FineOperator:
 
     Attributes:
         A: The matrix.
-        swept: The sweep that has just run, if any. The next vector that the cycle multiplies is
-            the result of that sweep.
+        swept: The sweep that has just run, if any, and the identity and state of its result.
     """
 
     def __init__(self, A: PETSc.Mat) -> None:
@@ -117,13 +116,13 @@ class FineOperator:
     def take(self, A: PETSc.Mat) -> None:
         """Replace the wrapped matrix by ``A``."""
         self.A = A
-        self.swept: FineSweep | None = None
+        self.swept: tuple[FineSweep | None, int, int] = None, 0, 0
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Compute ``y = A x``."""
-        swept = self.swept
-        self.swept = None
-        if swept is None:
+        swept, *result = self.swept
+        self.swept = None, 0, 0
+        if swept is None or result != [x.id, x.stateGet()]:
             self.A.mult(x, y)
             return
         y.zeroEntries()
@@ -160,7 +159,7 @@ class Smoother:
                 fine.apply(pc, b, x)
             else:
                 _improve(fine, b, x)
-            A.getPythonContext().swept = fine if is_zero else None
+            A.getPythonContext().swept = (fine if is_zero else None), x.id, x.stateGet()
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:

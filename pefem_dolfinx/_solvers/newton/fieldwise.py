@@ -1,10 +1,10 @@
-"""A line search and a stopping test for Newton's method, for fields of very different scales.
+"""A stopping test and a line search for Newton's method that treat each component in its own scale.
 
 PETSc's defaults use the plain norm of the residual. They would stop once the largest field has
 converged, or would let that field's round-off hide the progress of the other fields.
 """
 
-import weakref
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -12,81 +12,97 @@ import numpy as np
 
 from ..._assembly.algebra.layout import entries
 from ..._support.arrays import Array
-from ..options.options import Options
+from ..scaling.components import ratio
 from ..scaling.scales import Scales
 
-_ROUND_OFF = 1e-14
+_REASONS = PETSc.SNES.ConvergedReason
+_ROUND_OFF = 1e-14  # a backward error
 _HALVINGS = 20
 _DECREASE = 1e-4  # Armijo's constant
 
+Residual = Callable[[PETSc.Vec, PETSc.Vec], None]
 
-class FieldwiseNewton:
-    """Replaces the default line search and stopping test of a SNES. Collective.
 
-    A line search or a test that the user has chosen stays in place.
+class FieldwiseTest:
+    """The convergence test for one solve of a SNES. All methods are collective.
+
+    Each component needs a small residual, relative to its first, or a small last step.
 
     Args:
-        snes: The solver. It keeps this object alive.
         scales: The scales of the latest Jacobian.
-        options: The user's options.
+
+    Attributes:
+        converged: Marks the components that had converged at the last call.
     """
 
-    def __init__(self, snes: PETSc.SNES, scales: Scales, options: Options) -> None:
-        self._snes = weakref.proxy(snes)
+    def __init__(self, scales: Scales) -> None:
         self._scales = scales
-        self._largest = np.zeros(scales.count)
-        if snes.getConvergenceTest() is None and options.chosen("snes_convergence_test") is None:
-            snes.setConvergenceTest(self._test)
-        search = snes.getLineSearch()
-        if search.getType() == "bt" and options.chosen("snes_linesearch_type") is None:
-            search.setType("basic")
-            snes.setLineSearchPreCheck(self._shorten)
+        self._first = np.zeros(scales.components.count)
+        self._largest = np.zeros(scales.components.count)
+        self.converged = np.zeros(scales.components.count, dtype=bool)
 
-    def _test(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
-        """Return the converged reason. Every field needs a small residual or a small last step."""
-        reasons = PETSc.SNES.ConvergedReason
-        scales = self._scales
-        rtol, atol, stol, _ = snes.getTolerances()
+    def __call__(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
+        """Return the converged reason."""
+        couplings = self._scales.couplings
+        rtol, atol, _, _ = snes.getTolerances()
         if not np.isfinite(norms[2]):
-            return reasons.DIVERGED_FUNCTION_NANORINF
+            return _REASONS.DIVERGED_FUNCTION_NANORINF
         if norms[2] < atol:
-            return reasons.CONVERGED_FNORM_ABS
+            return _REASONS.CONVERGED_FNORM_ABS
         F = entries(snes.getFunction()[0])
-        x = entries(snes.getSolution())
         # The scales change with the Jacobian, so only the test for round-off uses them.
-        residual = scales.norms(F)
-        self._largest = np.maximum(self._largest, residual) if steps else residual
+        residual = couplings.components.norms(F)
+        self._largest = np.maximum(self._largest, residual)
+        errors = couplings.backward_errors(F, entries(snes.getSolution()))
+        self.converged = errors <= _ROUND_OFF
         if steps == 0:
-            return reasons.ITERATING
-        small = (residual <= rtol * self._largest) | self._is_round_off(F, x)
-        if small.all():
-            return reasons.CONVERGED_FNORM_RELATIVE
-        settled = scales.norms(entries(snes.getSolutionUpdate())) < stol * scales.norms(x)
-        return reasons.CONVERGED_SNORM_RELATIVE if (small | settled).all() else reasons.ITERATING
+            self._first = residual
+            return _REASONS.ITERATING
+        # A component may start with no residual. But its largest may come from a wild step.
+        self.converged |= (residual <= rtol * self._largest) & (errors <= rtol)
+        self.converged |= residual <= rtol * self._first
+        if self.converged.all():
+            return _REASONS.CONVERGED_FNORM_RELATIVE
+        return _REASONS.CONVERGED_SNORM_RELATIVE if self.has_settled(snes) else _REASONS.ITERATING
 
-    def _is_round_off(self, F: Array, x: Array) -> Array:
-        """Return, for each field, whether its residual is round-off relative to its terms."""
-        scales = self._scales
-        terms = scales.blocks @ scales.norms(x / scales.columns)
-        return scales.norms(scales.rows * F) <= _ROUND_OFF * terms
+    def has_settled(self, snes: PETSc.SNES) -> bool:
+        """Return whether the last step was small in each component that has not yet converged."""
+        couplings = self._scales.couplings
+        step = couplings.components.typical(entries(snes.getSolutionUpdate()))
+        sizes = couplings.natural_sizes(entries(snes.getSolution()))
+        self.converged |= step <= snes.getTolerances()[2] * sizes
+        return bool(self.converged.all())
 
-    def _shorten(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
-        """Halve the step until it lowers the scaled residual. Returns True if it was shortened."""
-        scales = self._scales
-        F = self._snes.getFunction()[0]
-        before = scales.residual_norm(entries(F))
-        trial = x.duplicate()
-        residual = F.duplicate()
-        length = 1.0  # take the full step if no length helps, as happens near round-off
-        for candidate in 0.5 ** np.arange(_HALVINGS):
-            trial.waxpy(-candidate, step, x)
-            self._snes.computeFunction(trial, residual)
-            after = entries(residual)
-            lower = scales.residual_norm(after) <= (1 - _DECREASE * candidate) * before
-            if lower or self._is_round_off(after, entries(trial)).all():
-                length = float(candidate)
-                break
-        trial.destroy()
-        residual.destroy()
-        step.scale(length)
-        return length < 1
+
+def shorten(
+    residual: Residual, scales: Scales, F: PETSc.Vec, x: PETSc.Vec, step: PETSc.Vec
+) -> None:
+    """Halve the step from ``x`` to ``x − step`` until it lowers the scaled residual. Collective.
+
+    Args:
+        residual: Assembles the residual at its first argument into its second.
+        scales: The scales of the Jacobian at ``x``.
+        F: The residual at ``x``.
+        x: The present iterate.
+        step: The Newton step, which is scaled in place.
+    """
+    couplings = scales.couplings
+    terms = couplings.blocks @ couplings.natural_sizes(np.abs(entries(x)) + np.abs(entries(step)))
+
+    def merit(values: Array) -> float:
+        norms = couplings.components.norms(couplings.weights * values)
+        return float(np.linalg.norm(ratio(norms, np.where(terms > 0, terms, np.inf))))
+
+    before = merit(entries(F))
+    trial = x.duplicate()
+    after = F.duplicate()
+    length = 1.0  # take the full step if no length helps
+    for candidate in 0.5 ** np.arange(_HALVINGS):
+        trial.waxpy(-candidate, step, x)
+        residual(trial, after)
+        if merit(entries(after)) <= max((1 - _DECREASE * candidate) * before, _ROUND_OFF):
+            length = float(candidate)
+            break
+    trial.destroy()
+    after.destroy()
+    step.scale(length)

@@ -49,6 +49,20 @@ class Options:
             return None
         return database.getString(key, "")
 
+    def inner(self, prefix: str) -> "Options":
+        """Return the options of an inner solver, whose prefix is this one plus ``prefix``."""
+        given = {key: value for key, value in self._given.items() if key.startswith(prefix)}
+        inner = {key.removeprefix(prefix): value for key, value in given.items()}
+        return Options(self.prefix + prefix, inner)
+
+    def has_any(self, *keys: str) -> bool:
+        """Return whether the user has set any of these options."""
+        return any(self.chosen(key) is not None for key in keys)
+
+    def any_under(self, *beginnings: str) -> bool:
+        """Return whether the user has set any option whose name begins with one of these."""
+        return any(key.startswith(beginnings) for key in self.starting_with(self.prefix))
+
     def flag(self, key: str) -> bool:
         """Return whether the user has switched a Boolean option on."""
         value = self.chosen(key)
@@ -76,7 +90,7 @@ class Options:
         defaults = {
             key: value
             for key, value in self.defaults.items()
-            if key not in database or key in self._dropped
+            if key not in database or key in self._dropped | self._applied_defaults
         }
         values = defaults | self._given
         touched = values.keys() | self._dropped

@@ -7,7 +7,7 @@ zero. DOLFINx avoids this by lifting the boundary values into the other rows. A 
 the boundary values has the same effect on the initial residual.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection
 
 from petsc4py import PETSc
 
@@ -19,29 +19,39 @@ _TWO_SIDED = {
     *("bicg", "bcgs", "bcgsl", "ibcgs", "fbcgs", "fbcgsr", "pipebcgs", "qmrcgs"),
     *("cgs", "tfqmr", "tcqmr"),
 }
+_TRANSPOSING = ("bicg", "cgne")
 
 
 class BicgGuess:
     """Gives a KSP an initial guess that contains the boundary values, for one solve at a time."""
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._needed = self._enabled_guess = False
+    def __init__(self) -> None:
+        self._needed = False
+        self._enabled_guess = False
 
-    def choose(self, methods: Iterable[str]) -> None:
+    def choose(self, outer: str, inner: Collection[str]) -> None:
         """Decide whether the guess is needed, from the types of the outer and inner solvers."""
-        self._needed = not _TWO_SIDED.isdisjoint(methods)
+        if outer in _TRANSPOSING and "sor" in inner:  # PETSc would fail, and then crash
+            raise ValueError(
+                f'The solver "{outer}" needs the transpose of its preconditioner, and "sor" has '
+                'none. Use "gmres", or leave out the option for "sor".'
+            )
+        self._needed = outer not in ("preonly", "none") and not _TWO_SIDED.isdisjoint(
+            [outer, *inner]
+        )
 
-    def begin(self, ksp: PETSc.KSP, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    def begin(
+        self, ksp: PETSc.KSP, system: System, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec
+    ) -> None:
         """Put the guess into ``x`` before a solve, if it is needed. Collective."""
-        self.end(ksp)  # in case an error has ended the last solve
-        if not self._needed or ksp.getType() in ("preonly", "none"):
+        self.end(ksp)
+        if not self._needed:
             return
         self._enabled_guess = not ksp.getInitialGuessNonzero()
         if self._enabled_guess:
             x.zeroEntries()
             ksp.setInitialGuessNonzero(True)
-        _lift(self._system, A, b, x)
+        _lift(system, A, b, x)
 
     def end(self, ksp: PETSc.KSP) -> None:
         """Restore the user's setting for the initial guess after a solve."""

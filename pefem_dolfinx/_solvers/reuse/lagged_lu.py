@@ -13,7 +13,8 @@ from ..._assembly.algebra.layout import entries
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..defaults import RTOL
-from ..petsc_utils import diagonal_of, refine_once
+from ..petsc_utils import diagonal_of, stamp
+from ..scaling.components import ratio
 from ..scaling.scales import Scales
 
 WORTH_IT_ABOVE = 2000
@@ -27,91 +28,104 @@ _RESTS = (0, 0, 0, 0, 0, 1, 3, 7, 15)
 
 
 class Lagging:
-    """Reuses earlier factors in the solves of a KSP that is plain LU. All methods are collective.
+    """Reuses earlier factors in the solves of a KSP with LU. All methods are collective.
 
-    Attributes:
-        active: Whether reuse is allowed. It is off when the user calls the KSP directly, so such
-            calls get the factors of the current matrix.
-        tolerance: The size of the last correction, relative to the solution, at which to stop.
-        has_lagged: Whether the last solve used, and kept, the factors of an earlier matrix.
+    A solve of the user's own, outside :meth:`begin` and :meth:`end`, factorises the present matrix.
     """
 
     def __init__(self) -> None:
-        self.active = self.has_lagged = False
-        self.tolerance = RTOL
-        self._factorised: tuple[int, int] | None = None  # the matrix's handle and state
+        self._is_lagging = False
+        self._factorised: object = None  # the stamp of the matrix that the factors belong to
         self._diagonal: Array = np.zeros(0)
         self._has_served = False  # whether the current factors have solved for a later matrix
         # How often in a row new factors failed on the next matrix, and how many matrices to skip.
-        self._failures = self._rest = 0
+        self._failures = 0
+        self._rest = 0
 
     def begin(self, ksp: PETSc.KSP) -> None:
         """Before a solve, tell the KSP to keep its factors if the matrix has changed little."""
-        self.has_lagged = False
-        if not (self.active and _is_plain_lu(ksp)) or self._factorised in (None, _stamp(ksp)):
+        A = ksp.getOperators()[0]
+        if not _suits(ksp) or self._factorised in (None, stamp(A)):
             return
         if self._rest:
             self._rest -= 1
             return
         # Where the old matrix was far stiffer, as with a penalty term, the corrections would be
         # small although the error is large.
-        new = diagonal_of(ksp.getOperators()[0])
-        old = self._diagonal
-        if anywhere(ksp.comm.tompi4py(), np.abs(new - old) > _DRIFT * np.abs(old)):
-            return
-        self.has_lagged = True
-        ksp.getPC().setReusePreconditioner(True)
+        change = np.abs(diagonal_of(A) - self._diagonal)
+        if not anywhere(ksp.comm.tompi4py(), change > _DRIFT * np.abs(self._diagonal)):
+            self._is_lagging = True
+            ksp.getPC().setReusePreconditioner(True)
 
-    def end(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, scales: Scales) -> None:
-        """After a solve, refine ``x`` for the current matrix, and factorise anew if that fails."""
-        if self.has_lagged:
-            self.has_lagged = self._refined(ksp, b, x, scales)
+    def cancel(self, ksp: PETSc.KSP) -> None:
+        """Let the KSP factorise its present matrix again."""
+        if self._is_lagging:
             ksp.getPC().setReusePreconditioner(False)
-            if self.has_lagged:
+        self._is_lagging = False
+
+    def end(
+        self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, scales: Scales, tolerance: float
+    ) -> float:
+        """After a solve, refine ``x`` for the present matrix, and factorise anew if that fails.
+
+        Returns:
+            The relative accuracy of ``x``: at least ``tolerance``, and zero for a direct solve.
+        """
+        if self._is_lagging:
+            has_converged = self._refined(ksp, b, x, scales, max(tolerance, RTOL))
+            self.cancel(ksp)
+            if has_converged:
                 self._has_served = True
                 self._failures = 0
-                return
+                return max(tolerance, RTOL)
             if not self._has_served:  # even the newest factors failed, so try less and less often
                 self._rest = _RESTS[min(self._failures, len(_RESTS) - 1)]
                 self._failures += 1
-            _solve_anew(ksp, b, x)
-        if not (self.active and _is_plain_lu(ksp) and ksp.getConvergedReason() > 0):
+            ksp.solve(b, x)
+        A = ksp.getOperators()[0]
+        if not (_suits(ksp) and ksp.getConvergedReason() > 0):
             self._factorised = None
-        elif self._factorised != _stamp(ksp):
-            self._factorised = _stamp(ksp)
-            self._diagonal = diagonal_of(ksp.getOperators()[0])
+        elif self._factorised != stamp(A):
+            self._factorised = stamp(A)
+            self._diagonal = diagonal_of(A)
         self._has_served = False
+        return tolerance
 
-    def _refined(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, scales: Scales) -> bool:
-        """Refine ``x``, and return whether it converged. Gives up early if the rate is too slow."""
-        last = scales.solution_norm(entries(x))
-        converged = False
+    def _refined(
+        self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, scales: Scales, tolerance: float
+    ) -> bool:
+        """Refine ``x`` until each component has converged, and return whether it has.
+
+        It gives up early if the rate is too slow.
+        """
+        last = 1.0
         for left in reversed(range(_MOST_CORRECTIONS)):
-            size = scales.solution_norm(refine_once(ksp, b, x))
-            allowed = self.tolerance * scales.solution_norm(entries(x))
-            converged = size <= allowed < float("inf")
-            if converged or not (size < last and size * (size / last) ** left <= allowed):
+            step = scales.components.typical(_refine_once(ksp, b, x))
+            size = ratio(step, scales.couplings.natural_sizes(entries(x))).max()
+            if size <= tolerance:
+                return True
+            if not (size < last and size * (size / last) ** left <= tolerance):
                 break
             last = size
-        return converged
+        return False
 
 
-def _is_plain_lu(ksp: PETSc.KSP) -> bool:
+def _suits(ksp: PETSc.KSP) -> bool:
+    """Return whether a solve is one application of the factors of a large matrix."""
     A, P = ksp.getOperators()
-    return ksp.getType() == "preonly" and ksp.getPC().getType() == "lu" and A == P
+    is_plain = ksp.getType() == "preonly" and ksp.getPC().getType() == "lu" and A == P
+    return is_plain and A.getSize()[0] > WORTH_IT_ABOVE
 
 
-def _stamp(ksp: PETSc.KSP) -> tuple[int, int]:
-    """Return the handle and the state of the operator, which identify its current values."""
-    A = ksp.getOperators()[0]
-    return A.handle, A.stateGet()
-
-
-def _solve_anew(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-    """Factorise the current matrix and solve with the new factors."""
-    pc = ksp.getPC()
-    pc.setUp()
-    if anywhere(ksp.comm.tompi4py(), pc.getFailedReason()):
-        ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_PCSETUP_FAILED)
-    else:
-        pc.apply(b, x)
+def _refine_once(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> Array:
+    """Add the preconditioned residual to ``x``, and return the owned entries of that correction."""
+    residual = b.duplicate()
+    step = x.duplicate()
+    ksp.getOperators()[0].mult(x, residual)
+    residual.aypx(-1.0, b)
+    ksp.getPC().apply(residual, step)
+    x.axpy(1.0, step)
+    values = entries(step)
+    residual.destroy()
+    step.destroy()
+    return values

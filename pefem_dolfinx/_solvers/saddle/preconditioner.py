@@ -22,7 +22,7 @@ from ..._support.parallel import anywhere
 from ..multigrid import multigrid
 from ..multigrid.smoothing import Map
 from ..options.options import Options
-from ..petsc_utils import fill, plain_copy
+from ..petsc_utils import aij_form, fill, plain_copy
 from ..scaling.scales import Scales
 from .schur import Saddle
 
@@ -33,7 +33,7 @@ class _Cycle:
     """Multigrid for one field, with its own PETSc preconditioner. All methods are collective.
 
     Args:
-        prefix: The prefix of the multigrid's options.
+        options: The multigrid's options.
         V: The space of the field.
         system: The system that the field belongs to.
         dropped: See :class:`Multigrid`.
@@ -44,7 +44,7 @@ class _Cycle:
 
     def __init__(
         self,
-        prefix: str,
+        options: Options,
         V: fem.FunctionSpace,
         system: System,
         dropped: Array,
@@ -53,9 +53,9 @@ class _Cycle:
         *,
         strong: bool = False,
     ) -> None:
-        self._options = Options(prefix, None)
+        self._options = options
         self.pc = PETSc.PC().create(V.mesh.comm)
-        self.pc.setOptionsPrefix(prefix)
+        self.pc.setOptionsPrefix(options.prefix)
         gaps = system.gaps(V.mesh)
         self._levels = multigrid.Multigrid(self.pc, V, dropped, gaps, Q, within=within)
         self._options.defaults |= self._levels.options(self._options)
@@ -82,11 +82,11 @@ class _StrongCycle:
     """
 
     def __init__(
-        self, prefix: str, V: fem.FunctionSpace, system: System, at: Array, Q: PETSc.Mat | None
+        self, options: Options, V: fem.FunctionSpace, system: System, at: Array, Q: PETSc.Mat | None
     ) -> None:
         self._E = _embedding(system, at, V.dofmap.index_map_bs)
         Q = None if Q is None else Q.ptap(self._E)
-        self._cycle = _Cycle(prefix, V, system, system.replaced()[at], Q, strong=True)
+        self._cycle = _Cycle(options, V, system, system.replaced()[at], Q, strong=True)
         self._x = self._E.createVecRight()
         self._b = self._E.createVecRight()
 
@@ -113,10 +113,13 @@ class BlockTriangular:
         pc: The PETSc preconditioner, of which this object becomes the Python context.
         system: The spaces and conditions.
         saddle: The roles of the fields.
-        options: The problem's options. Only their prefix is used.
+        options: The problem's options. Those of the cycles begin with ``field0_`` or ``pressure_``.
+        strong: Whether to smooth by ILU, which suits convection.
     """
 
-    def __init__(self, pc: PETSc.PC, system: System, saddle: Saddle, options: Options) -> None:
+    def __init__(
+        self, pc: PETSc.PC, system: System, saddle: Saddle, options: Options, *, strong: bool
+    ) -> None:
         self._layout = system.layout
         self._saddle = saddle
         self._options = options
@@ -125,7 +128,7 @@ class BlockTriangular:
         self._fields = [saddle.alone(part) for part in saddle.elliptic]
         self._real_rows = np.ones(len(replaced), dtype=bool)  # marks the rows of Real elements
         self._real_rows[np.concatenate([at for _, at in self._fields])] = False
-        self.choose_cycles(strong=False)
+        self._create_cycles(strong=strong)
         self._Q, self._at = saddle.alone(saddle.pressure)
         self._real_rows[self._at] = False
         self._constrained = replaced[self._at]
@@ -136,25 +139,25 @@ class BlockTriangular:
         pc.setType("python")
         pc.setPythonContext(self)
 
-    def choose_cycles(self, *, strong: bool) -> None:
+    def _create_cycles(self, *, strong: bool) -> None:
         """Create the multigrid for each elliptic field, with ILU smoothing if ``strong``."""
         system = self._system
         replaced = self._system.replaced()
         Q = system.directional_projector() if system.has_directional else None
         self._cycles: list[_Cycle | _StrongCycle] = []
         for number, (V, at) in enumerate(self._fields):
-            prefix = f"{self._options.prefix}field{number}_"
+            options = self._options.inner(f"field{number}_")
             if strong:
-                self._cycles.append(_StrongCycle(prefix, V, system, at, Q))
+                self._cycles.append(_StrongCycle(options, V, system, at, Q))
             else:
                 within = at, len(replaced)
-                self._cycles.append(_Cycle(prefix, V, system, replaced[at], Q, within))
+                self._cycles.append(_Cycle(options, V, system, replaced[at], Q, within))
 
     def update(self, A: PETSc.Mat, scales: Scales) -> None:
         """Set up the preconditioner for a new matrix, with ``scales`` already fitted to it."""
         self._compact = self._source = None  # free the old copy before making a new one
         source = A
-        A = plain_copy(A) if A.getType() == "nest" else without_zeros(A)
+        A = plain_copy(A) if A.getType() == "nest" else without_zeros(aij_form(A))
         if source.getType() != "nest":
             self._compact = A
             self._source = (source, source.stateGet())
@@ -173,8 +176,8 @@ class BlockTriangular:
             diagonal.array[self._saddle.outflow(self._Q)] *= _OUTFLOW
             L.setDiagonal(diagonal)
             if self._laplacian is None:
-                prefix = f"{self._options.prefix}pressure_"
-                self._laplacian = _Cycle(prefix, self._Q, self._system, self._constrained)
+                options = self._options.inner("pressure_")
+                self._laplacian = _Cycle(options, self._Q, self._system, self._constrained)
             self._laplacian.update(self._with_block(L, C))
 
     def stand_in(self, A: PETSc.Mat) -> PETSc.Mat:

@@ -68,7 +68,7 @@ class ScaledGMRES:
 
     def __init__(self, layout: Layout, scales: Scales, restart: int) -> None:
         self._layout = layout
-        self.scales = scales
+        self._scales = scales
         self._restart = restart
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -80,7 +80,7 @@ class ScaledGMRES:
         self._solve(ksp, b, x, transposed=True)
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool) -> None:
-        weights = self.scales.rows if transposed else self.scales.columns
+        weights = self._scales.rows if transposed else self._scales.columns
         operator = _Preconditioned(ksp, weights, transposed)
         A = ksp.getOperators()[0]
         shell = PETSc.Mat().createPython(A.getSizes(), operator, A.comm).setUp()

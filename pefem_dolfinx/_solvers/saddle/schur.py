@@ -82,10 +82,6 @@ class Saddle:
         self.pressure = pressure
         self.elliptic = elliptic
 
-    def on(self, system: System) -> "Saddle":
-        """Return a copy for a system with the same spaces but other conditions."""
-        return Saddle(system, self._forms, self.velocity, self.pressure, self.elliptic)
-
     def alone(self, part: SystemField) -> tuple[fem.FunctionSpace, Array]:
         """Return a space for one field alone, and the system's row for each of its owned dofs."""
         W = self._system.spaces[part.block]

@@ -84,6 +84,20 @@ class Couplings(NamedTuple):
     blocks: Array
     pivots: Array
 
+    @property
+    def _between(self) -> Array:
+        return self.blocks - np.diag(np.diag(self.blocks))
+
+    def driven(self, b: Array, links: Array | bool = False) -> Array:
+        """Mark the components that the load ``b`` reaches, through the blocks or further ``links``.
+
+        The other components are zero in the solution.
+        """
+        is_driven = self.components.sums((b != 0).astype(float)) > 0
+        for _ in range(self.components.count - 1):
+            is_driven |= ((self.blocks > 0) | links) @ is_driven
+        return is_driven
+
     def natural_sizes(self, x: Array) -> Array:
         """Return the size that the errors in each component of ``x`` are measured against.
 
@@ -91,9 +105,8 @@ class Couplings(NamedTuple):
         velocity of a fluid at rest, for one, is known only up to the round-off in its pressure.
         """
         sizes = self.components.typical(x)
-        between = self.blocks - np.diag(np.diag(self.blocks))
         for _ in range(min(self.components.count - 1, 2)):
-            sizes = np.maximum(sizes, between @ sizes / self.pivots)
+            sizes = np.maximum(sizes, self._between @ sizes / self.pivots)
         return sizes
 
     def backward_errors(self, residual: Array, x: Array, b: Array | None = None) -> Array:
@@ -106,6 +119,11 @@ class Couplings(NamedTuple):
         if b is not None:
             terms = terms + self.components.norms(self.weights * b)
         return ratio(self.components.norms(self.weights * residual), terms)
+
+    def relative_residuals(self, residual: Array, x: Array, b: Array) -> Array:
+        """Return each component's residual, over the load from ``b`` and from other components."""
+        load = self._between @ self.natural_sizes(x) + self.components.norms(self.weights * b)
+        return ratio(self.components.norms(self.weights * residual), load)
 
 
 def ratio(size: Array, reference: Array) -> Array:

@@ -17,11 +17,18 @@ from ..._assembly.system import System
 from ..._extension.fields import Field, dofs, fields
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
+from ..._support.reporting import warn
 from ..petsc_utils import matvec, plain_copy, refreshed
-from .components import owned_dofs
+from .components import owned_dofs, ratio
 from .scales import Scales, random_probe
 
+# Compatible data are out of balance by their discretisation error. With several fields, the error
+# in a constraint weighs as much as all the rest.
+_BALANCED = 1e-3
+_BALANCED_FIELDS = 1e-2
 _ROUND_OFF = 1e-12
+_SURELY_ROUND_OFF = 1e-14
+_ONE_SIGN = 0.5  # a vector whose sum is this large, relative to the sum of its sizes, is no noise
 _WITH_SLIP = 1e-9  # at a slip wall, a constant pressure cancels only up to the quadrature error
 
 
@@ -43,11 +50,15 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
     noise = _WITH_SLIP if system.has_directional else _ROUND_OFF
 
     def is_null(values: Array) -> bool:
-        size, rough = (
-            scales.residual_norm(matvec(layout, A, v))
-            for v in (values, values * random_probe(len(values)))
-        )
-        return size < noise * rough
+        product = matvec(layout, A, values)
+        size = scales.residual_norm(product)
+        rough = scales.residual_norm(matvec(layout, A, values * random_probe(len(values))))
+        if not _SURELY_ROUND_OFF * rough < size < noise * rough:
+            return size < noise * rough
+        # A weak reaction term is as small as round-off, but it has one sign.
+        own = product[values != 0]
+        net, gross = system.comm.allreduce(np.array([own.sum(), np.abs(own).sum()]))
+        return bool(abs(net) <= _ONE_SIGN * abs(gross))
 
     def ones(at: Array) -> Array:
         values = np.zeros(layout.offsets[-1])
@@ -80,14 +91,21 @@ class Deflation:
     """The operator ``A + α N Nᴴ`` as a PETSc shell, and a sparse matrix to precondition it with.
 
     All methods are collective. Null vectors are the rows of arrays ``(vectors, owned dofs)``.
+
+    Attributes:
+        count: The number of null vectors.
+        links: Marks the pairs of components that a null vector couples.
     """
 
     def __init__(self, system: System, A: PETSc.Mat, vectors: list[Array], scales: Scales) -> None:
         self.A = A
         self._comm = system.comm
+        self._scales = scales
         self._columns = scales.columns
         self.count = len(vectors)
         self._N = self._orthonormal(np.array(vectors))
+        support = np.array([scales.components.norms(vector) > 0 for vector in self._N])
+        self.links = support.T @ support
         # α has the size of the matrix, or of the Schur complement, on the null space's dofs.
         alpha = scales.pivots
         if scales.count == 1:
@@ -141,6 +159,34 @@ class Deflation:
     def remove(self, x: PETSc.Vec) -> None:
         """Remove the null space from ``x``: ``x −= N Nᴴ x``."""
         self._add_product(-self._N, self._N.conj(), x, x)
+
+    def check_balance(self, unbalanced: Array, load: Array, *, strict: bool) -> float | None:
+        """Warn if a singular system's load is out of balance, so that it has no exact solution.
+
+        Args:
+            unbalanced: The owned entries of the part of the load that the multiplier carries.
+            load: The owned entries of the whole load.
+            strict: Whether a large imbalance is a failure. It is, unless the user has attached the
+                null space.
+
+        Returns:
+            The relative size of the imbalance if it is a failure, or else ``None``.
+        """
+        scales = self._scales
+        limit = _BALANCED if scales.count == 1 else _BALANCED_FIELDS
+        relative = ratio(*(np.array(scales.residual_norm(v)) for v in (unbalanced, load)))
+        if strict and relative > limit:
+            return float(relative)
+        # Sums compare the net force with all forces, however few dofs the load acts on.
+        sums = [self._comm.allreduce(np.abs(scales.rows * v).sum()) for v in (unbalanced, load)]
+        if (share := ratio(*np.array(sums))) > limit:
+            warn(
+                f"The loads are out of balance by {100 * share:.3g} %, so this singular problem "
+                "has no solution. The result is that of a problem in which a load spread over all "
+                "dofs restores the balance. Add the missing supports, reactions or inertia forces. "
+                "In an enclosed flow, make as much flow out as in."
+            )
+        return None
 
     def _add_product(self, left: Array, right: Array, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Compute ``y += leftᵀ right x``."""

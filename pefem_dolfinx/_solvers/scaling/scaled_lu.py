@@ -24,7 +24,7 @@ class ScaledLU:
         scales: The scales ``R`` and ``C``, which are read whenever the matrix has changed.
 
     Attributes:
-        scales: The scales in use.
+        factors: The LU preconditioner of the scaled matrix.
         deflation: If set, the pinned matrix is factorised, and the result is corrected to give the
             exact inverse of ``A + α N Nᴴ``. This avoids a Krylov method, whose norm would measure
             only the largest field.
@@ -33,14 +33,14 @@ class ScaledLU:
     def __init__(self, pc: PETSc.PC, system: System, scales: Scales) -> None:
         self._layout = system.layout
         self._comm = system.comm
-        self.scales = scales
+        self._scales = scales
         self.deflation: Deflation | None = None
-        self._lu = PETSc.PC().create(pc.comm)
-        self._lu.setOptionsPrefix(pc.getOptionsPrefix())
-        self._lu.setType("lu")
+        self.factors = PETSc.PC().create(pc.comm)
+        self.factors.setOptionsPrefix(pc.getOptionsPrefix())
+        self.factors.setType("lu")
         if package := pc.getFactorSolverType():
-            self._lu.setFactorSolverType(package)
-        self._lu.setFromOptions()
+            self.factors.setFactorSolverType(package)
+        self.factors.setFromOptions()
         self._source: PETSc.Mat | None = None
         self._scaled: PETSc.Mat | None = None
         pc.setType("python")
@@ -50,16 +50,21 @@ class ScaledLU:
         """Factorise a scaled copy of the matrix."""
         source = pc.getOperators()[1]
         if source != self._source:  # it may have another sparsity pattern
-            self._lu.reset()
+            self.factors.reset()
+            self.factors.setFailedReason(PETSc.PC.FailedReason.NOERROR)
             self._source = source
             self._scaled = None
-        self._rows, self._columns = self.scales.rows, self.scales.columns
+        self._rows, self._columns = self._scales.rows, self._scales.columns
         self._scaled = refreshed(self._scaled, scaled_copy(source, self._rows, self._columns))
         self._x, self._b = self._scaled.createVecs()
-        self._lu.setOperators(self._scaled)
-        self._lu.setUp()
-        pc.setFailedReason(self._lu.getFailedReason())
+        self.factors.setOperators(self._scaled)
+        self.factors.setUp()
+        pc.setFailedReason(self.factors.getFailedReason())
         self._corrections: dict[bool, tuple[Array, Array, Array]] = {}
+
+    def reset(self, _: PETSc.PC) -> None:
+        """Make the next set-up start from new factors."""
+        self._source = None
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Compute ``x = A⁻¹ b``."""
@@ -71,7 +76,7 @@ class ScaledLU:
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Describe the factors, for ``ksp_view``."""
-        self._lu.view(viewer)
+        self.factors.view(viewer)
 
     def _solve(self, b: Array, transposed: bool) -> Array:
         """Solve with the factorised matrix ``K``, and apply any deflation by Woodbury's formula.
@@ -79,7 +84,7 @@ class ScaledLU:
         ``(K + Uᵀ V)⁻¹ b = y − Zᵀ (I + V Zᵀ)⁻¹ V y``, where ``K [y, Zᵀ] = [b, Uᵀ]``.
         """
         y = self._substitute(b, transposed)
-        if self.deflation is None or self._lu.getFailedReason():
+        if self.deflation is None or self.factors.getFailedReason():
             return y
         if transposed not in self._corrections:
             U, V = self.deflation.beyond_pinned()[:: -1 if transposed else 1]
@@ -93,5 +98,5 @@ class ScaledLU:
         before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
         with self._b as values:
             values[:] = before * b
-        (self._lu.applyTranspose if transposed else self._lu.apply)(self._b, self._x)
+        (self.factors.applyTranspose if transposed else self.factors.apply)(self._b, self._x)
         return after * self._x.array_r

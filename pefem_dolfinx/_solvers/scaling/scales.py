@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..._assembly.algebra.layout import entries
 from ..._assembly.system import System
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
@@ -95,10 +94,6 @@ class Scales:
             np.divide(1.0, size, out=rows, where=self._replaced & (size > 0))
         self.rows = rows
 
-    def norms(self, values: Array) -> Array:
-        """Return the norm of each field's part of a vector, given its owned entries."""
-        return np.sqrt(np.bincount(self.components.field, self.components.norms(values) ** 2))
-
     def residual_norm(self, values: Array) -> float:
         """Return ``‖R r‖``, given the owned entries of ``r``."""
         scaled = self.rows * values
@@ -108,20 +103,6 @@ class Scales:
         """Return ``‖C⁻¹ x‖``, given the owned entries of ``x``."""
         scaled = values / self.columns
         return float(np.sqrt(self._comm.allreduce(np.vdot(scaled, scaled).real)))
-
-    def relative_residual(self, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:
-        """Return ``‖R (A x − b)‖ / ‖R b‖``."""
-        r = b.duplicate()
-        A.mult(x, r)
-        r.axpy(-1.0, b)
-        if self.count == 1:
-            size = r.norm()
-            reference = b.norm()
-        else:
-            size = self.residual_norm(entries(r))
-            reference = self.residual_norm(entries(b))
-        r.destroy()
-        return size / max(reference, 1e-300)
 
 
 def _pivots(sizes: Array, dof_counts: Array) -> Array:

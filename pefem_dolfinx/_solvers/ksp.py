@@ -1,0 +1,54 @@
+"""The ``KSP`` that users get, from a problem or from ``create_solver``."""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+from .._assembly.algebra.layout import is_scaled_by_set_bc
+from .linear_solver import LinearSolver
+
+
+class PreparedKSP(PETSc.KSP):
+    """A ``KSP`` whose solves first bring its preconditioner up to date with the matrix.
+
+    A ``copy.copy`` of it is another handle to the same ``KSP``, with PETSc's unmodified methods.
+
+    Attributes:
+        linear: Its set-up, which has such a second handle, so that the two form no reference cycle.
+    """
+
+    linear: LinearSolver | None = None
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve ``A x = b`` as PETSc does, without checks or a fall-back. Collective."""
+        self._run(super().solve, b, x)
+
+    def solveTranspose(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve ``Aᵀ x = b`` as PETSc does, without checks or a fall-back. Collective."""
+        self._run(super().solveTranspose, b, x)
+
+    def before_solve(self, b: PETSc.Vec) -> None:
+        """Refuse a vector whose boundary values are scaled for another matrix."""
+        if is_scaled_by_set_bc(b):
+            raise ValueError(
+                "A problem scales the rows of its conditions in its own way, so its solver "
+                "cannot take a vector from set_bc. Use problem.assemble_vector(), or make the "
+                "matrix with pefem_dolfinx.petsc.assemble_matrix."
+            )
+
+    def _run(
+        self, solve: Callable[[PETSc.Vec, PETSc.Vec], None], b: PETSc.Vec, x: PETSc.Vec
+    ) -> None:
+        linear = self.linear
+        if linear is None or not linear.has_own_operators():
+            solve(b, x)
+            return
+        self.before_solve(b)
+        linear.adopt_settings()
+        linear.refresh()
+        linear.bicg_guess.begin(self, linear.task.system, linear.matrices.A, b, x)
+        try:
+            with linear.options.applied():
+                solve(b, x)
+        finally:
+            linear.end_solve()
