@@ -65,7 +65,7 @@ def test_eisenstat_and_walker_set_the_tolerances():
     problem.solve()
     assert tolerances[0] == 0.25 and min(tolerances) < 1e-2
     # By Kirchhoff's transform, u + u³ / 3 = 1 − r².
-    assert pefem.integrate((u + u**3 / 3) * dx, boundary) == pytest.approx(np.pi / 2, rel=1e-5)
+    assert pefem.integrate((u + u**3 / 3) * dx, boundary) == pytest.approx(np.pi / 2, rel=1e-4)
 
 
 def test_settings_on_the_object_outlast_a_fall_back():

@@ -37,8 +37,8 @@ class FieldwiseTest:
 
     def __init__(self, scales: Scales) -> None:
         self._scales = scales
-        self._first = np.zeros(scales.components.count)
-        self._largest = np.zeros(scales.components.count)
+        self._first = np.zeros((2, scales.components.count))  # as Components.row_norms returns them
+        self._largest = self._first
         self.converged = np.zeros(scales.components.count, dtype=bool)
 
     def __call__(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
@@ -49,18 +49,16 @@ class FieldwiseTest:
             return _REASONS.DIVERGED_FUNCTION_NANORINF
         if norms[2] < atol:
             return _REASONS.CONVERGED_FNORM_ABS
-        F = entries(snes.getFunction()[0])
-        # The scales change with the Jacobian, so only the test for round-off uses them.
-        residual = couplings.components.norms(F)
+        residual = couplings.components.row_norms(entries(snes.getFunction()[0]))
+        terms = couplings.blocks @ couplings.natural_sizes(entries(snes.getSolution()))
+        self._first = self._first if steps else residual
         self._largest = np.maximum(self._largest, residual)
-        errors = couplings.backward_errors(F, entries(snes.getSolution()))
-        self.converged = errors <= _ROUND_OFF
+        # Some rows start with no residual. But their largest may come from a wild step, so it is
+        # trusted only up to the size of their present terms.
+        reference = np.maximum(self._first, np.minimum(self._largest, terms))
+        self.converged = (residual <= np.maximum(rtol * reference, _ROUND_OFF * terms)).all(0)
         if steps == 0:
-            self._first = residual
             return _REASONS.ITERATING
-        # A component may start with no residual. But its largest may come from a wild step.
-        self.converged |= (residual <= rtol * self._largest) & (errors <= rtol)
-        self.converged |= residual <= rtol * self._first
         if self.converged.all():
             return _REASONS.CONVERGED_FNORM_RELATIVE
         return _REASONS.CONVERGED_SNORM_RELATIVE if self.has_settled(snes) else _REASONS.ITERATING
@@ -90,7 +88,7 @@ def shorten(
     terms = couplings.blocks @ couplings.natural_sizes(np.abs(entries(x)) + np.abs(entries(step)))
 
     def merit(values: Array) -> float:
-        norms = couplings.components.norms(couplings.weights * values)
+        norms = couplings.components.row_norms(values)
         return float(np.linalg.norm(ratio(norms, np.where(terms > 0, terms, np.inf))))
 
     before = merit(entries(F))

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..._assembly.algebra.layout import Layout, owned_size
+from ..._assembly.system import System
 from ..._extension.fields import Field, dofs, fields
 from ..._support.arrays import Array
 
@@ -33,8 +34,9 @@ class Components:
         sizes: The number of dofs of each component, on all ranks.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        self._comm = layout.spaces[0].mesh.comm
+    def __init__(self, system: System) -> None:
+        layout = system.layout
+        self._comm = system.comm
         self.of_dof = np.zeros(layout.offsets[-1], dtype=np.intp)
         field_numbers: list[int] = []
         for number, (V, offset, field) in enumerate(_fields(layout)):
@@ -45,6 +47,7 @@ class Components:
         self.count = len(field_numbers)
         self.field = np.array(field_numbers)
         self.sizes = self.sums(np.ones(len(self.of_dof)))
+        self._of_row = self.of_dof + self.count * system.replaced()
 
     def sums(self, values: Array) -> Array:
         """Return the sum over each component of a real vector, given its owned entries."""
@@ -55,6 +58,14 @@ class Components:
     def norms(self, values: Array) -> Array:
         """Return the 2-norm of each component of a vector, given its owned entries."""
         return np.sqrt(self.sums(np.abs(values) ** 2))
+
+    def row_norms(self, values: Array) -> Array:
+        """Return the norms of a residual in the free and in the constrained rows, ``(2, count)``.
+
+        The scale of a constrained row is arbitrary, so the two kinds must not share a norm.
+        """
+        squares = np.bincount(self._of_row, np.abs(values) ** 2, minlength=2 * self.count)
+        return np.sqrt(self._comm.allreduce(squares)).reshape(2, self.count)
 
     def typical(self, values: Array) -> Array:
         """Return the root mean square of each component of a vector, given its owned entries."""
@@ -73,20 +84,18 @@ class Couplings(NamedTuple):
 
     Attributes:
         components: The components.
-        weights: The scale of each owned row, or one number for all.
-        blocks: Entry ``(i, j)`` is the norm of the weighted equations of component ``i``, for an
-            unknown whose component ``j`` has random entries of size one.
-        pivots: The diagonal of ``blocks`` after block elimination.
+        blocks: ``(2, count, count)``. Entry ``(:, i, j)`` has the ``row_norms`` of component ``i``
+            in ``A x``, for an ``x`` whose component ``j`` has random entries of size one.
+        pivots: The diagonal of the free rows' blocks, after block elimination.
     """
 
     components: Components
-    weights: Array | float
     blocks: Array
     pivots: Array
 
     @property
     def _between(self) -> Array:
-        return self.blocks - np.diag(np.diag(self.blocks))
+        return self.blocks[0] - np.diag(np.diag(self.blocks[0]))
 
     def driven(self, b: Array, links: Array | bool = False) -> Array:
         """Mark the components that the load ``b`` reaches, through the blocks or further ``links``.
@@ -95,7 +104,7 @@ class Couplings(NamedTuple):
         """
         is_driven = self.components.sums((b != 0).astype(float)) > 0
         for _ in range(self.components.count - 1):
-            is_driven |= ((self.blocks > 0) | links) @ is_driven
+            is_driven |= (self.blocks.any(0) | links) @ is_driven
         return is_driven
 
     def natural_sizes(self, x: Array) -> Array:
@@ -117,13 +126,16 @@ class Couplings(NamedTuple):
         """
         terms = self.blocks @ self.natural_sizes(x)
         if b is not None:
-            terms = terms + self.components.norms(self.weights * b)
-        return ratio(self.components.norms(self.weights * residual), terms)
+            terms = terms + self.components.row_norms(b)
+        return ratio(self.components.row_norms(residual), terms).max(0)
 
     def relative_residuals(self, residual: Array, x: Array, b: Array) -> Array:
-        """Return each component's residual, over the load from ``b`` and from other components."""
-        load = self._between @ self.natural_sizes(x) + self.components.norms(self.weights * b)
-        return ratio(self.components.norms(self.weights * residual), load)
+        """Return the residual in each component's free rows, over all that loads those rows."""
+        given = self.components.row_norms(b)
+        free, constrained = self.blocks
+        boundary_values = given[1] / np.where(constrained.any(1), constrained.sum(1), np.inf)
+        load = given[0] + np.diag(free) * boundary_values + self._between @ self.natural_sizes(x)
+        return ratio(self.components.row_norms(residual)[0], load)
 
 
 def ratio(size: Array, reference: Array) -> Array:

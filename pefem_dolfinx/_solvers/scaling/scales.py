@@ -36,7 +36,7 @@ class Scales:
     Attributes:
         count: The number of fields.
         components: The components of the fields.
-        couplings: The sizes of the blocks of ``R A``, by component.
+        couplings: The sizes of the blocks of ``A``, by component.
         rows: The diagonal of ``R`` on the owned dofs, or one number for all of them.
         columns: The diagonal of ``C``, in the same form.
         pivots: With several fields, the size of the diagonal at each dof after block elimination.
@@ -50,7 +50,7 @@ class Scales:
     def __init__(self, system: System) -> None:
         self._layout = system.layout
         self._comm = system.comm
-        self.components = components = Components(system.layout)
+        self.components = components = Components(system)
         self.count = int(components.field[-1]) + 1
         self.rows: Array | float = 1.0
         self.columns: Array | float = 1.0
@@ -64,24 +64,20 @@ class Scales:
         components = self.components
         probe = random_probe(len(components.of_dof))
         parts = (probe * (components.of_dof == j) for j in range(components.count))
-        products = [matvec(self._layout, A, part) for part in parts]
-        if self.count > 1:
-            self._balance_fields(A, products)
-        blocks = np.column_stack([components.norms(self.rows * y) for y in products])
+        products = (matvec(self._layout, A, part) for part in parts)
+        blocks = np.stack([components.row_norms(y) for y in products], axis=-1)
         blocks[~np.isfinite(blocks)] = 0.0
-        self.couplings = Couplings(components, self.rows, blocks, _pivots(blocks, components.sizes))
+        self.couplings = Couplings(components, blocks, _pivots(blocks[0], components.sizes))
+        if self.count > 1:
+            self._balance_fields(A, blocks[0])
 
-    def _balance_fields(self, A: PETSc.Mat, products: list[Array]) -> None:
-        """Find ``R`` and ``C`` from the product of ``A`` with a probe in each component."""
+    def _balance_fields(self, A: PETSc.Mat, blocks: Array) -> None:
+        """Find ``R`` and ``C`` from the norms of the free rows' blocks, by component."""
         components = self.components
         field_of_dof = components.field[components.of_dof]
         by_field = np.eye(self.count)[components.field]  # (components, fields)
-        # Constrained rows have their own scale, which says nothing about the scale of their field.
-        is_free = ~self._replaced
-        free_counts = components.sums(is_free.astype(float)) @ by_field
-        squares = np.column_stack([components.norms(y * is_free) ** 2 for y in products])
-        squares[~np.isfinite(squares)] = 0.0
-        sizes = np.sqrt(by_field.T @ squares @ by_field / np.maximum(free_counts, 1)[:, None])
+        free_counts = components.sums((~self._replaced).astype(float)) @ by_field
+        sizes = np.sqrt(by_field.T @ blocks**2 @ by_field / np.maximum(free_counts, 1)[:, None])
         pivots = _pivots(sizes, free_counts)  # sizes is (equation, unknown)
         r, c = _balance(sizes, pivots)
         self.blocks = r[:, None] * sizes * c
