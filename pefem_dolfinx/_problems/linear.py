@@ -15,6 +15,7 @@ from .._solvers import solving
 from .._solvers.ksp import PreparedKSP
 from .._solvers.linear_solver import LinearSolver
 from .._solvers.options.options import Options
+from .._solvers.petsc_utils import update_ghosts
 from .base import Compiled, Problem, require_finite
 from .equations import Equations
 from .reaction import Reaction, linear_residual
@@ -170,6 +171,7 @@ class LinearProblem(Problem):
             self.assemble_vector()
         self._solved = False
         solving.solve(self._solver, self.b, self.x)
+        update_ghosts(self.x)
         self._unknowns.assign(self.x)
         for rows, u in zip(self._system.rows, self._unknowns.functions, strict=True):
             rows.dolfinx_bcs.set(

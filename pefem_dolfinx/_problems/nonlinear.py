@@ -23,7 +23,7 @@ from .._solvers.newton.forcing import Forcing
 from .._solvers.newton.steps import NewtonSteps, StepFailed
 from .._solvers.options.options import Options
 from .._solvers.options.symmetry import refuse_symmetric
-from .._solvers.petsc_utils import matvec
+from .._solvers.petsc_utils import matvec, update_ghosts
 from .._solvers.scaling.nullspace import constant_null_vectors
 from .._support.arrays import Array
 from .base import Compiled, Problem, require_finite
@@ -211,6 +211,7 @@ class NonlinearProblem(Problem):
             raise
         if (deflation := self._linear.matrices.deflation) is not None:
             deflation.remove(self.x)
+        update_ghosts(self.x)
         self._unknowns.assign(self.x)
         self._reaction.remember(1)
         self._solved = True
@@ -294,9 +295,8 @@ class NonlinearProblem(Problem):
                     continue
                 step = snes.getIterationNumber() + 1
                 return f"Newton's method failed in step {step}. {solving.failure(linear, fault)}"
-            # PETSc's line search sees only the largest field.
-            may_be_hidden = linear.scales.count > 1 or test.converged.any()
-            if self._steps.shortens or not (may_be_hidden and self._use_scaled_search(True)):
+            # PETSc's line search sees only the largest component.
+            if self._steps.shortens or not (test.is_uneven and self._use_scaled_search(True)):
                 self._use_scaled_search(had_scaled_search)
                 return (
                     f"Newton's method failed with {reason_name(_REASONS, reason)} after "

@@ -4,13 +4,19 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from .._assembly.algebra.layout import Layout, entries
+from .._assembly.algebra.layout import Layout, entries, plain_parts
 from .._support.arrays import Array
 
 
 def fill(layout: Layout, values: Array, x: PETSc.Vec) -> None:
     """Set the owned entries of a plain or nested vector."""
     layout.write(np.split(values, layout.offsets[1:-1]), x)
+
+
+def update_ghosts(x: PETSc.Vec) -> None:
+    """Give the ghost entries of a plain or nested vector the values of their owners. Collective."""
+    for part in plain_parts(x):
+        part.ghostUpdate()
 
 
 def matvec(layout: Layout, A: PETSc.Mat, values: Array) -> Array:

@@ -103,7 +103,12 @@ def test_solves_give_the_same_fields_in_any_units(layout, options, nonlinear, po
 
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_the_users_krylov_method_serves_the_small_field_too(nonlinear):
-    options = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-11}
+    options = {
+        "ksp_type": "gmres",
+        "pc_type": "jacobi",
+        "ksp_rtol": 1e-11,
+        "ksp_gmres_restart": 300,
+    }
     scaled = Reactor((0, 3, -9, 0, 0), "mixed", nonlinear, options)
     for found, expected in zip(
         scaled.solve(), Reactor(ONES, "mixed", nonlinear).solve(), strict=True

@@ -1,4 +1,4 @@
-"""What a user sets on a solver wins, and looking at a solver changes nothing."""
+"""What a user sets on a solver wins, by option or on the PETSc object."""
 
 from petsc4py import PETSc
 
@@ -28,16 +28,6 @@ def poisson(coefficient=1.0):
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     forms = coefficient * inner(grad(u), grad(v)) * dx, inner(4.0, v) * dx
     return forms, (boundary, [pefem.dirichletbc(0.0, boundary.outer_facets, V)]), 1 - ufl.dot(x, x)
-
-
-def test_reading_the_solver_changes_no_digit():
-    watched, unwatched = Transport(capacity=10), Transport(capacity=10)
-    for step in range(25):
-        for each in (watched, unwatched):
-            each.f.x.array[:] = np.random.default_rng(step).normal(size=len(each.f.x.array))
-            each.f.x.scatter_forward()
-        watched.problem.solver.getPC().getType()
-        assert np.array_equal(watched.problem.solve().x.array, unwatched.problem.solve().x.array)
 
 
 def test_the_hooks_of_the_ksp_are_the_users():

@@ -17,6 +17,7 @@ from ..scaling.scales import Scales
 
 _REASONS = PETSc.SNES.ConvergedReason
 _ROUND_OFF = 1e-14  # a backward error
+_UNEVEN = 1e3  # the ratio of the largest terms in any equations to the smallest
 _HALVINGS = 20
 _DECREASE = 1e-4  # Armijo's constant
 
@@ -33,6 +34,7 @@ class FieldwiseTest:
 
     Attributes:
         converged: Marks the components that had converged at the last call.
+        is_uneven: Whether the plain norm of the residual may have hidden a component so far.
     """
 
     def __init__(self, scales: Scales) -> None:
@@ -40,6 +42,7 @@ class FieldwiseTest:
         self._first = np.zeros((2, scales.components.count))  # as Components.row_norms returns them
         self._largest = self._first
         self.converged = np.zeros(scales.components.count, dtype=bool)
+        self.is_uneven = scales.count > 1
 
     def __call__(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
         """Return the converged reason."""
@@ -57,6 +60,7 @@ class FieldwiseTest:
         # trusted only up to the size of their present terms.
         reference = np.maximum(self._first, np.minimum(self._largest, terms))
         self.converged = (residual <= np.maximum(rtol * reference, _ROUND_OFF * terms)).all(0)
+        self.is_uneven |= bool(terms.max() > _UNEVEN * terms[terms > 0].min(initial=np.inf))
         if steps == 0:
             return _REASONS.ITERATING
         if self.converged.all():
