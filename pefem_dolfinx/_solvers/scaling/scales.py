@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from ..._assembly.algebra.layout import entries
 from ..._assembly.system import System
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
@@ -37,7 +36,7 @@ class Scales:
     Attributes:
         count: The number of fields.
         components: The components of the fields.
-        couplings: The sizes of the blocks of ``R A``, by component.
+        couplings: The sizes of the blocks of ``A``, by component.
         rows: The diagonal of ``R`` on the owned dofs, or one number for all of them.
         columns: The diagonal of ``C``, in the same form.
         pivots: With several fields, the size of the diagonal at each dof after block elimination.
@@ -51,7 +50,7 @@ class Scales:
     def __init__(self, system: System) -> None:
         self._layout = system.layout
         self._comm = system.comm
-        self.components = components = Components(system.layout)
+        self.components = components = Components(system)
         self.count = int(components.field[-1]) + 1
         self.rows: Array | float = 1.0
         self.columns: Array | float = 1.0
@@ -65,24 +64,20 @@ class Scales:
         components = self.components
         probe = random_probe(len(components.of_dof))
         parts = (probe * (components.of_dof == j) for j in range(components.count))
-        products = [matvec(self._layout, A, part) for part in parts]
-        if self.count > 1:
-            self._balance_fields(A, products)
-        blocks = np.column_stack([components.norms(self.rows * y) for y in products])
+        products = (matvec(self._layout, A, part) for part in parts)
+        blocks = np.stack([components.row_norms(y) for y in products], axis=-1)
         blocks[~np.isfinite(blocks)] = 0.0
-        self.couplings = Couplings(components, self.rows, blocks, _pivots(blocks, components.sizes))
+        self.couplings = Couplings(components, blocks, _pivots(blocks[0], components.sizes))
+        if self.count > 1:
+            self._balance_fields(A, blocks[0])
 
-    def _balance_fields(self, A: PETSc.Mat, products: list[Array]) -> None:
-        """Find ``R`` and ``C`` from the product of ``A`` with a probe in each component."""
+    def _balance_fields(self, A: PETSc.Mat, blocks: Array) -> None:
+        """Find ``R`` and ``C`` from the norms of the free rows' blocks, by component."""
         components = self.components
         field_of_dof = components.field[components.of_dof]
         by_field = np.eye(self.count)[components.field]  # (components, fields)
-        # Constrained rows have their own scale, which says nothing about the scale of their field.
-        is_free = ~self._replaced
-        free_counts = components.sums(is_free.astype(float)) @ by_field
-        squares = np.column_stack([components.norms(y * is_free) ** 2 for y in products])
-        squares[~np.isfinite(squares)] = 0.0
-        sizes = np.sqrt(by_field.T @ squares @ by_field / np.maximum(free_counts, 1)[:, None])
+        free_counts = components.sums((~self._replaced).astype(float)) @ by_field
+        sizes = np.sqrt(by_field.T @ blocks**2 @ by_field / np.maximum(free_counts, 1)[:, None])
         pivots = _pivots(sizes, free_counts)  # sizes is (equation, unknown)
         r, c = _balance(sizes, pivots)
         self.blocks = r[:, None] * sizes * c
@@ -95,10 +90,6 @@ class Scales:
             np.divide(1.0, size, out=rows, where=self._replaced & (size > 0))
         self.rows = rows
 
-    def norms(self, values: Array) -> Array:
-        """Return the norm of each field's part of a vector, given its owned entries."""
-        return np.sqrt(np.bincount(self.components.field, self.components.norms(values) ** 2))
-
     def residual_norm(self, values: Array) -> float:
         """Return ``‖R r‖``, given the owned entries of ``r``."""
         scaled = self.rows * values
@@ -108,20 +99,6 @@ class Scales:
         """Return ``‖C⁻¹ x‖``, given the owned entries of ``x``."""
         scaled = values / self.columns
         return float(np.sqrt(self._comm.allreduce(np.vdot(scaled, scaled).real)))
-
-    def relative_residual(self, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:
-        """Return ``‖R (A x − b)‖ / ‖R b‖``."""
-        r = b.duplicate()
-        A.mult(x, r)
-        r.axpy(-1.0, b)
-        if self.count == 1:
-            size = r.norm()
-            reference = b.norm()
-        else:
-            size = self.residual_norm(entries(r))
-            reference = self.residual_norm(entries(b))
-        r.destroy()
-        return size / max(reference, 1e-300)
 
 
 def _pivots(sizes: Array, dof_counts: Array) -> Array:
