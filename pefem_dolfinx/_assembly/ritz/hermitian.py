@@ -25,6 +25,7 @@ from .integrand import (
     at_facets,
     block_integrals,
     covered_facets,
+    face_batches,
     summed,
     unfitted_measures,
 )
@@ -121,11 +122,9 @@ def _whole_integrands(parts: Sequence[BlockIntegral], measures: Measures) -> lis
 def _on_facets(parts: Sequence[BlockIntegral], measures: Measures) -> Iterator[Integrand]:
     """Yield the sum of the integrands on the true boundary and on the true interfaces."""
     covered = covered_facets(parts, len(measures.facets))
-    is_side = measures.facets.side != 0
     rule = Rule(Place.SURFACE, 0, _DEGREE, patch_fitted=False)
-    for mask in (covered & ~is_side, covered & is_side):
-        for batch in measures.batches(rule, np.flatnonzero(mask)):
-            yield at_facets(parts, batch.index, batch.terminals())
+    for batch in face_batches(measures, rule, np.flatnonzero(covered)):
+        yield at_facets(parts, batch.index, batch.terminals())
 
 
 def _entries(integrand: Integrand, stored: Sequence[int]) -> _Entries:

@@ -1,6 +1,6 @@
 """The integrals of all blocks of a bilinear form, as one form on the whole system."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -11,7 +11,7 @@ from ..._pointwise import Key, Terminals, Values
 from ..._support.arrays import Array
 from ..analysis.integrals import Integral
 from ..matrix import Forms
-from ..terms.measures import Measures
+from ..terms.measures import Batch, Measures, Rule
 from .polynomials import first_components
 
 Integrand: TypeAlias = dict[Key, Values]
@@ -84,3 +84,10 @@ def unfitted_measures(*forms: Forms) -> Measures:
         measures.enable_twin_cells()
     measures.load(u for block in blocks for u in block.functions)
     return measures
+
+
+def face_batches(measures: Measures, rule: Rule, index: Array) -> Iterator[Batch]:
+    """Yield batches for some exterior facets. None has both outer facets and sides of a cut."""
+    is_side = measures.facets.side[index] != 0
+    for some in (index[~is_side], index[is_side]):
+        yield from measures.batches(rule, some)

@@ -4,6 +4,9 @@ A function that is extended cell by cell has *jumps* ``j``: half its difference 
 a wall or an interface, and its constrained part on a face with a condition. Each cell adds
 ``−∫ σ(u) n · j(v) + σ(v) n · j(u)`` there. The form is Hermitian, so the second term is the adjoint
 of the first.
+
+A term ``b(u) · v`` on such a face balances the flux only if it is tested without the jump. So it
+gets ``−∫ b(u − j(u)) · j(v)`` and its adjoint.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,10 +23,10 @@ from ..._support.fetch import named
 from ..._support.parallel import collective
 from ..system import System
 from ..terms.measures import Batch, Measures, Place, Rule
-from .integrand import BlockIntegral, Integrand, at_facets, covered_facets
+from .integrand import BlockIntegral, Integrand, at_facets, covered_facets, face_batches
 from .polynomials import NamedCells, PointValues, Span, first_components
 
-_PARALLEL = 1e-6  # the squared angle below which a direction counts as already constrained
+_PARALLEL = 4e-3  # the squared angle below which a direction counts as already constrained
 
 
 def on_walls(
@@ -45,9 +48,8 @@ def on_walls(
             other = PointValues(neighbours.take(some), x)
             terminals = Jets(CellPoints(span.mesh, cells, x))
             for total, parts in zip(totals, fluxes, strict=True):
-                for v, traction in _tractions(
-                    at_facets(parts, index, terminals), own, area
-                ).items():
+                flux = at_facets(parts, index, terminals)
+                for v, traction in _tractions(flux, own, area).items():
                     total -= _products(own.of(v) - other.of(v), traction) / 2
     return [total + total.conj().T for total in totals]
 
@@ -86,32 +88,40 @@ class TrueFaces:
                 total += _products(own.of(v), _finite(C * batch.weight)[..., None] * trial)
         return total
 
-    def jump_terms(self, parts: Sequence[BlockIntegral]) -> Array:
-        """Return the terms of conditions and interfaces, given ``dx`` integrals. Not collective."""
+    def jump_terms(
+        self, volume: Sequence[BlockIntegral], surface: Sequence[BlockIntegral]
+    ) -> Array:
+        """Return the terms that conditions and interfaces add to some integrals. Not collective."""
         total = self._span.zeros()
-        fluxes = [part.flux() for part in parts if part.flux().integral.program.outputs]
+        fluxes = [flux for part in volume if (flux := part.flux()).integral.program.outputs]
         directional = [part.mask for _, rows in self._rows for part in rows.directional]
         has_jumps = np.any([*self._constrained, *self._joined, *directional], axis=0)
-        mask = has_jumps & covered_facets(fluxes, len(has_jumps))
+        mask = has_jumps & covered_facets([*fluxes, *surface], len(has_jumps))
         for batch in self._batches(mask, 2 * self._span.degree + 2):
             assert batch.points.normal is not None
             own, twin = self._values(batch)
-            integrand = at_facets(fluxes, batch.index, batch.terminals())
             jumps = self._jumps(batch, own, twin)
-            for v, traction in _tractions(
-                integrand, own, batch.weight * batch.points.normal
-            ).items():
+            terminals = batch.terminals()
+            flux = at_facets(fluxes, batch.index, terminals)
+            for v, traction in _tractions(flux, own, batch.weight * batch.points.normal).items():
                 total -= _products(jumps[v.component], traction)
+            for (v, u), C in at_facets(surface, batch.index, terminals).items():
+                if v.derivative:
+                    continue
+                if u.number == ACROSS[1]:
+                    trial = twin.of(u)
+                else:
+                    trial = own.of(u) if u.derivative else own.of(u) - jumps[u.component]
+                total -= _products(jumps[v.component], _finite(C * batch.weight)[..., None] * trial)
         return total + total.conj().T
 
     def _batches(self, mask: Array, degree: int) -> Iterator[Batch]:
-        """Yield batches on the true faces. None has both outer facets and sides of a cut."""
+        """Yield batches on the masked true faces, small enough for the values of all functions."""
         rule = Rule(Place.SURFACE, self._span.degree, degree, patch_fitted=False)
-        is_side = self._measures.facets.side != 0
         points = 8 ** (self._measures.facets.tdim - 1)  # on a typical facet
-        for index in (np.flatnonzero(mask & ~is_side), np.flatnonzero(mask & is_side)):
-            for some in chunks(len(index), self._span.points_at_once // points):
-                yield from self._measures.batches(rule, index[some])
+        index = np.flatnonzero(mask)
+        for some in chunks(len(index), self._span.points_at_once // points):
+            yield from face_batches(self._measures, rule, index[some])
 
     def _values(self, batch: Batch) -> tuple[PointValues, PointValues]:
         """Return the functions on this side and across the cut. On an outer face they are equal."""

@@ -1,0 +1,61 @@
+"""Find the forms whose eigenvalues a Rayleigh-Ritz step would not improve."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._extension.fields import fields
+from ..._pointwise import ACROSS, Values
+from ..._support.parallel import anywhere, collective
+from ..analysis.integrals import Integral
+from ..system import System
+from ..terms.measures import Measures, Place, Rule
+from .integrand import BlockIntegral, Integrand, at_facets, covered_facets, face_batches
+
+# The largest α h / κ for a term α u v on a facet of diameter h, beside κ ∇u·∇v in its cell. On a
+# curved face, α multiplies the square of a part of E u that the computed mode does not control. On
+# a flat face, it multiplies only the square of the round-off.
+_STIFFEST_CURVED = 1e4
+_STIFFEST_FLAT = 1e16
+
+
+def has_symmetric_form(integral: Integral, system: System) -> bool:
+    """Return whether the terms of this package are consistent with an assembled integral."""
+    if not integral.volume:  # the jumps along the edges of the true facets would need terms too
+        return not any(v.derivative and u.derivative for v, u in integral.program.outputs)
+    if integral.sampling is None:
+        return True
+    # A quadrature element is harmless if its rule is exact enough.
+    found = [field for V in system.spaces for field in fields(V.ufl_element()) if not field.real]
+    k = max(field.degree for field in found)
+    return not replace(integral.sampling, stored=False).is_inexact(k, strict=len(found) > 1)
+
+
+def has_penalty(
+    volume: Sequence[BlockIntegral], surface: Sequence[BlockIntegral], measures: Measures
+) -> bool:
+    """Return whether a term on the true boundary is stiff enough to be a constraint. Collective."""
+    facets = measures.facets
+    limit = np.where(measures.boundary.eta.curved, _STIFFEST_CURVED, _STIFFEST_FLAT)
+    covered = covered_facets(surface, len(facets))
+    rule = Rule(Place.SURFACE, 0, 2, patch_fitted=False)
+    found = False
+    with collective(facets.mesh.comm):
+        for batch in face_batches(measures, rule, np.flatnonzero(covered)):
+            terminals = batch.terminals()
+            alpha = _diagonal(at_facets(surface, batch.index, terminals), 0)
+            kappa = _diagonal(at_facets(volume, batch.index, terminals), 1)
+            allowed = (limit / facets.diameter)[batch.index, None]
+            for c in alpha.keys() & kappa.keys():
+                found |= bool(np.any((alpha[c] > allowed * kappa[c]) & np.greater(kappa[c], 0)))
+    return anywhere(facets.mesh.comm, found)
+
+
+def _diagonal(integrand: Integrand, order: int) -> dict[int, Values]:
+    """Return each component's largest coefficient of ``u v``, or for order 1 of ``∂u ∂v``."""
+    sizes: dict[int, Values] = {}
+    for (v, u), C in integrand.items():
+        if v[1:] == u[1:] and len(v.derivative) == order and u.number != ACROSS[1]:
+            sizes[v.component] = np.maximum(sizes.get(v.component, 0.0), np.abs(C))
+    return sizes
