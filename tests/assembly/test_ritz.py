@@ -1,11 +1,13 @@
 """The matrices of the Rayleigh-Ritz step, against exact eigenvalues and Green's formula."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import scipy.linalg
 import ufl
 from basix.ufl import element, mixed_element, quadrature_element
-from dolfinx import default_scalar_type, fem
+from dolfinx import default_scalar_type, fem, graph, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import jn_zeros, jnp_zeros
@@ -264,6 +266,34 @@ def test_a_hermitian_form_with_complex_coefficients():
     )
     assert found == pytest.approx(m.drum(1), rel=1e-8)
     assert not hermitian(a + 1e-6j * inner(u, v) * ds, boundary)
+
+
+def matrices_of_waves(msh):
+    boundary = pefem.TrueBoundary(msh, pefem.geometry.Sphere((0, 0, 0), 1))
+    V, u, v = arguments(msh, ("Lagrange", 2, (3,)))
+    functions = [fem.Function(V), fem.Function(V)]
+    functions[0].interpolate(lambda x: np.sin(3 * x))
+    functions[1].interpolate(lambda x: np.cos(4 * x[::-1] + x))
+    a = inner(m.stress(u), grad(v)) * dx + inner(u, v) * ds
+    bcs = [pefem.slipbc(0.0, domains.facets_where(msh, lambda x: x[2] > 0.1), V)]
+    assert hermitian(a, boundary)
+    return np.array(matrices(a, inner(u, v) * dx, boundary, functions, bcs))
+
+
+@pytest.mark.every_case
+@pytest.mark.parametrize("layout", ["scattered", "one rank", "ghosted"])
+def test_the_partition_does_not_matter(layout):
+    serial = domains.meshed(domains.build_ball, 0.6, MPI.COMM_SELF).mesh
+    cells = serial.geometry.dofmaps[0]
+
+    def partitioner(comm, *_):
+        ranks = np.arange(len(cells) * (comm.rank == 0), dtype=np.int32) % comm.size
+        return graph.adjacencylist(ranks[:, None] * (layout == "scattered"))._cpp_object
+
+    if layout == "ghosted":
+        partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    distributed = domains.from_arrays(serial.geometry.x, cells, partitioner=partitioner)
+    assert matrices_of_waves(distributed) == pytest.approx(matrices_of_waves(serial), rel=1e-9)
 
 
 def test_forms_that_get_no_step():

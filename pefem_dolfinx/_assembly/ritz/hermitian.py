@@ -158,7 +158,7 @@ def _straight_entries(forms: Forms, spaces: Sequence[fem.FunctionSpace]) -> _Ent
     for column, (i, at) in enumerate(each for each in components for _ in range(2)):
         dofs[i][at, column] = random.standard_normal(at.shape)
     matrix = msh.comm.allreduce(straight_terms(forms, Span(spaces, dofs)))
-    return dict(zip(product(indices, repeat=2), matrix.ravel(), strict=True))
+    return dict(zip(product(indices, indices), matrix.ravel(), strict=True))
 
 
 def _differs_from_adjoint(entries: _Entries) -> bool:

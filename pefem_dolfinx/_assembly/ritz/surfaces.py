@@ -17,7 +17,7 @@ from ..._boundary.mapping.walls import Walls
 from ..._extension.fields import piola_fields
 from ..._extension.jets import Jets
 from ..._extension.points import CellPoints
-from ..._pointwise import ACROSS, Jet
+from ..._pointwise import ACROSS, Jet, Values
 from ..._support.arrays import Array, chunks, outer
 from ..._support.fetch import named
 from ..._support.parallel import collective
@@ -93,7 +93,7 @@ class TrueFaces:
     ) -> Array:
         """Return the terms that conditions and interfaces add to some integrals. Not collective."""
         total = self._span.zeros()
-        fluxes = [flux for part in volume if (flux := part.flux()).integral.program.outputs]
+        fluxes = [part for part in map(BlockIntegral.flux, volume) if part.integral.program.outputs]
         directional = [part.mask for _, rows in self._rows for part in rows.directional]
         has_jumps = np.any([*self._constrained, *self._joined, *directional], axis=0)
         mask = has_jumps & covered_facets([*fluxes, *surface], len(has_jumps))
@@ -188,7 +188,7 @@ def _tractions(flux: Integrand, values: PointValues, area: Array) -> dict[Jet, A
     return tractions
 
 
-def _finite(factor: Array) -> Array:
+def _finite(factor: Values) -> Array:
     """Replace what is not finite by zero.
 
     On the axis of an axisymmetric model, a coefficient such as ``r / r`` is NaN. It multiplies a

@@ -31,7 +31,7 @@ def over_cells(parts: Sequence[BlockIntegral], span: Span) -> Array:
         for some in chunks(len(cells), span.points_at_once // max(table.shape)):
             points = CellsAtRule(msh, cells[some]).at(rule)
             volume = np.abs(points.det)[:, None]
-            integrand = {key: volume * C for key, C in part(points).items()}
+            integrand: Integrand = {key: volume * C for key, C in part(points).items()}
             total += _integral(integrand, span.in_cells(cells[some]), table, weights)
     return total
 
