@@ -25,6 +25,7 @@ from .integrand import (
     at_facets,
     block_integrals,
     covered_facets,
+    face_batches,
     summed,
     unfitted_measures,
 )
@@ -121,11 +122,9 @@ def _whole_integrands(parts: Sequence[BlockIntegral], measures: Measures) -> lis
 def _on_facets(parts: Sequence[BlockIntegral], measures: Measures) -> Iterator[Integrand]:
     """Yield the sum of the integrands on the true boundary and on the true interfaces."""
     covered = covered_facets(parts, len(measures.facets))
-    is_side = measures.facets.side != 0
     rule = Rule(Place.SURFACE, 0, _DEGREE, patch_fitted=False)
-    for mask in (covered & ~is_side, covered & is_side):
-        for batch in measures.batches(rule, np.flatnonzero(mask)):
-            yield at_facets(parts, batch.index, batch.terminals())
+    for batch in face_batches(measures, rule, np.flatnonzero(covered)):
+        yield at_facets(parts, batch.index, batch.terminals())
 
 
 def _entries(integrand: Integrand, stored: Sequence[int]) -> _Entries:
@@ -159,7 +158,7 @@ def _straight_entries(forms: Forms, spaces: Sequence[fem.FunctionSpace]) -> _Ent
     for column, (i, at) in enumerate(each for each in components for _ in range(2)):
         dofs[i][at, column] = random.standard_normal(at.shape)
     matrix = msh.comm.allreduce(straight_terms(forms, Span(spaces, dofs)))
-    return dict(zip(product(indices, repeat=2), matrix.ravel(), strict=True))
+    return dict(zip(product(indices, indices), matrix.ravel(), strict=True))
 
 
 def _differs_from_adjoint(entries: _Entries) -> bool:
