@@ -160,8 +160,8 @@ class EigenProblem:
         require_finite(self._system, self.A, "stiffness matrix")
         require_finite(self._system, self.M, "mass matrix")
         system = self._system
-        pencil = Pencil(system, self.A, self.M)
-        spectrum = estimate(pencil, self._A.forms, self._M.forms)
+        spectrum = estimate(system, self._A.forms, self._M.forms, self.A, self.M)
+        pencil = Pencil(system, self.A, self.M, spectrum.below)
         forms = hermitian_forms(system, self._A.forms, self._M.forms, self._equations.extended)
         found, wanted = EigenSolver(self._shared, pencil, spectrum, forms is not None).solve(n)
 

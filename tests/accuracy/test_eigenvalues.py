@@ -83,12 +83,13 @@ def test_steklov_values_are_the_integers():
 
 
 def small_problem(options, condition="dirichlet", measure=dx):
+    """Advection leaves out the Rayleigh-Ritz step, so the values are those of the matrices."""
     boundary = domains.disk(0.5).boundary
     V = fem.functionspace(boundary.mesh, ("Lagrange", 2, (2,) if condition == "slip" else None))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     make = {"dirichlet": [pefem.dirichletbc], "slip": [pefem.slipbc], "none": []}[condition]
     return pefem.EigenProblem(
-        (inner(grad(u), grad(v)) + (9 * x[0] - 30) * inner(u, v)) * dx,
+        (inner(grad(u), grad(v)) + inner((9 * x[0] - 30) * u + 0.1 * u.dx(0), v)) * dx,
         inner(u, v) * measure,
         boundary=boundary,
         bcs=[bc(0.0, domains.exterior(V.mesh), V) for bc in make],

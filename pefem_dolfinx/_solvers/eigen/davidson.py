@@ -13,7 +13,7 @@ from ..failures import explained
 from ..multigrid import multigrid
 from ..options.options import Options
 from .eps import Eps, SharedEps, converged_pairs, create_eps
-from .pencil import Pairs, Pencil
+from .pencil import Pairs, Pencil, shifted
 from .vectors import as_petsc, inner, random_vectors
 from .wanted import Wanted
 
@@ -62,9 +62,7 @@ class Davidson:
         shared = self._shared
         A = self._pencil.A
         self._mass = without_zeros(self._pencil.M)
-        self._shifted = A.copy()
-        self._shifted.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
-        self._shifted.axpy(-self.shift, self._pencil.M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        self._shifted = shifted(A, self._pencil.M, self.shift)
         self._round_off = 10 * EPS * A.norm(PETSc.NormType.INFINITY)
         count = shared.count(n, self.spare)
         with explained("The eigensolver"):
@@ -131,16 +129,16 @@ def _stop(patience: float, eps: Eps, its: int, _: int, converged: int, count: in
     return eps.ConvergedReason.CONVERGED_ITERATING
 
 
-def _multigrid(pencil: Pencil, shifted: PETSc.Mat, prefix: str) -> PETSc.PC:
-    """Set up the p-multigrid for ``A − shift M``."""
+def _multigrid(pencil: Pencil, A: PETSc.Mat, prefix: str) -> PETSc.PC:
+    """Set up the p-multigrid for the shifted matrix ``A``."""
     options = Options(f"{prefix}modes_", None)
-    pc = PETSc.PC().create(shifted.comm)
+    pc = PETSc.PC().create(A.comm)
     pc.setOptionsPrefix(options.prefix)
     levels = multigrid.of_system(pc, pencil.system)
     options.defaults |= levels.options(options) | levels.exact_coarse_options()
     with options.applied():
-        pc.setOperators(shifted)
-        levels.update(pc, shifted)
+        pc.setOperators(A)
+        levels.update(pc, A)
         pc.setUp()
     return pc
 

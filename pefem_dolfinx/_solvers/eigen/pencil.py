@@ -46,17 +46,19 @@ class Pencil:
     With one field, both matrices are the problem's own. With several, they may be modified copies.
     Vectors are the rows of arrays ``(vectors, owned dofs)``.
 
-    Attributes:
+    Args:
         system: The spaces and their constraints.
         A: The stiffness matrix.
         M: The mass matrix.
-        scales: The scales of the problem's own stiffness matrix.
+        below: A value just below the spectrum.
+
+    Attributes:
+        scales: The scales of the problem's own matrices.
     """
 
-    def __init__(self, system: System, A: PETSc.Mat, M: PETSc.Mat) -> None:
+    def __init__(self, system: System, A: PETSc.Mat, M: PETSc.Mat, below: float) -> None:
         self.system = system
-        self.scales = scales = Scales(system)
-        scales.fit(A)
+        self.scales = scales = _scales(system, A, M, below)
         # A free constant without mass, such as an enclosed pressure, makes every λ an eigenvalue.
         free = constant_null_vectors(system, A, scales) if scales.count > 1 else []
         massless = [one for one in free if not anywhere(system.comm, matvec(system.layout, M, one))]
@@ -65,9 +67,9 @@ class Pencil:
             A = self._deflation.pinned(A)
         if scales.badly_scaled:
             A, M = (scaled_copy(B, scales.rows, scales.columns) for B in (A, M))
-            scales = Scales(system)
-            scales.fit(A)
+            scales = _scales(system, A, M, below)
         self._couplings = scales.couplings
+        self._mass_blocks = _scales(system, M, M, 0.0).couplings.blocks
         self.A = A
         self.M = M
 
@@ -92,13 +94,14 @@ class Pencil:
 
     def backward_errors(self, pairs: Pairs) -> Array:
         """Return each pair's largest backward error in any component of any field."""
-        couplings = self._couplings
-        inertia = pairs.values[:, None] * _times(self.M, pairs.vectors)
-        residuals = _times(self.A, pairs.vectors) - inertia
+        values, vectors = pairs
+        residuals = _times(self.A, vectors) - values[:, None] * _times(self.M, vectors)
         errors = []
-        for residual, x, b in zip(residuals, pairs.vectors, inertia, strict=True):
+        for value, x, residual in zip(values, vectors, residuals, strict=True):
+            blocks = self._couplings.blocks + abs(value) * self._mass_blocks
+            couplings = self._couplings._replace(blocks=blocks)
             sizes = np.abs(x) + _SMALLEST_COMPONENT * couplings.components.typical(x).max()
-            errors.append(couplings.backward_errors(residual, sizes, b).max())
+            errors.append(couplings.backward_errors(residual, sizes).max())
         return np.array(errors)
 
     def restore(self, vectors: Array) -> Array:
@@ -111,6 +114,21 @@ class Pencil:
                 self._deflation.remove(x)
                 vector[:] = x.array_r
         return restored
+
+
+def shifted(A: PETSc.Mat, M: PETSc.Mat, shift: complex) -> PETSc.Mat:
+    """Create ``A − shift M``. Collective."""
+    difference = A.copy()
+    difference.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+    difference.axpy(-shift, M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+    return difference
+
+
+def _scales(system: System, A: PETSc.Mat, M: PETSc.Mat, shift: float) -> Scales:
+    """Fit scales to ``A − shift M``, since a field may have mass but no stiffness. Collective."""
+    scales = Scales(system)
+    scales.fit(shifted(A, M, shift) if scales.count > 1 and shift else A)
+    return scales
 
 
 def _times(A: PETSc.Mat, vectors: Array) -> Array:

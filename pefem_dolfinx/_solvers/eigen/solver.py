@@ -93,7 +93,7 @@ class EigenSolver:
 
     def _largest(self, part: str, n: int) -> tuple[Pairs, Wanted]:
         """Find the largest finite pairs, after moving the infinite ones below the spectrum."""
-        below = self._spectrum.lowest - self._spectrum.spacing
+        below = self._spectrum.below
         self._pencil.make_finite(below)
         pairs, wanted = self._find(part, 0.0, n)
         if (abs(pairs.values[:n] - below) <= 1e-6 * abs(below)).any():

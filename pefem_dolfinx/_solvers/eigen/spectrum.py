@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 
@@ -14,11 +15,12 @@ from ..._assembly.analysis.character import (
 )
 from ..._assembly.forms import ExtendedForm
 from ..._assembly.matrix import Forms
+from ..._assembly.system import System
 from ..._extension.fields import fields, piola_fields
 from ..._support.arrays import EPS, Array
 from ..._support.parallel import anywhere, extent
-from ..petsc_utils import diagonal_of
-from .pencil import Pencil
+from ..petsc_utils import diagonal_of, matvec
+from ..scaling.scales import Scales, random_probe
 
 _ABOVE_ZERO = 50.0  # in spacings; the lowest mode of a convex cavity is at 100 or more
 
@@ -61,13 +63,18 @@ class Spectrum(NamedTuple):
     is_elliptic: bool
     is_geometric: bool
 
+    @property
+    def below(self) -> float:
+        """A value just below the spectrum."""
+        return self.lowest - self.spacing
 
-def estimate(pencil: Pencil, stiffness: Forms, mass: Forms) -> Spectrum:
+
+def estimate(system: System, stiffness: Forms, mass: Forms, A: PETSc.Mat, M: PETSc.Mat) -> Spectrum:
     """Estimate where the spectrum begins. Collective.
 
     Each component is judged by its own ratios of coefficients, so its units do not matter.
     """
-    comm = pencil.system.comm
+    comm = system.comm
     has_kernel = any(map(is_tested_with_piola, mass.values()))
     lowest = 0.0
     slowest = np.inf  # the least square of a wave speed
@@ -84,14 +91,14 @@ def estimate(pencil: Pencil, stiffness: Forms, mass: Forms) -> Spectrum:
             lowest = min(lowest, reaction.min(initial=0.0))
             slowest = min(slowest, diffusion[diffusion > 0].min(initial=np.inf))
             is_geometric |= bool(prestress.any() or (density < 0).any())
-    diameter = extent(comm, pencil.system.spaces[0].mesh.geometry.x)
+    diameter = extent(comm, system.spaces[0].mesh.geometry.x)
     spacing = 0.1 * comm.allreduce(slowest, MPI.MIN) / diameter**2
     if not np.isfinite(spacing):  # no mass in the volume, as in Steklov's problem and in buckling
-        spacing = 0.1 * pencil.A.norm() / pencil.M.norm() / pencil.system.size
+        spacing = 0.1 * _ratio_of_norms(system, A, M) / system.size
     return Spectrum(
         lowest=comm.allreduce(lowest, MPI.MIN),
         spacing=spacing,
-        zero_modes=_zero_modes(pencil, spacing) if has_kernel else None,
+        zero_modes=_zero_modes(A, M, spacing) if has_kernel else None,
         is_elliptic=list(stiffness) == [(0, 0)] and looks_definite(stiffness[0, 0]),
         is_geometric=anywhere(comm, is_geometric),
     )
@@ -109,10 +116,23 @@ def _diagonal(form: ExtendedForm) -> Array:
     return diagonal
 
 
-def _zero_modes(pencil: Pencil, spacing: float) -> ZeroModes:
-    stiffness = np.abs(diagonal_of(pencil.A))
-    mass = np.abs(diagonal_of(pencil.M))
+def _ratio_of_norms(system: System, A: PETSc.Mat, M: PETSc.Mat) -> float:
+    """Return ``‖A‖ / ‖M‖``, with the units of the fields taken out."""
+    scales = Scales(system)
+    scales.fit(A)
+    probe = scales.columns * random_probe(A.getLocalSize()[1])
+    stiffness, mass = (scales.residual_norm(matvec(system.layout, B, probe)) for B in (A, M))
+    if mass == 0:
+        raise ValueError(
+            "The mass matrix is zero, so all eigenvalues are infinite. Check the coefficients of m."
+        )
+    return stiffness / mass
+
+
+def _zero_modes(A: PETSc.Mat, M: PETSc.Mat, spacing: float) -> ZeroModes:
+    stiffness = np.abs(diagonal_of(A))
+    mass = np.abs(diagonal_of(M))
     mine = (stiffness[mass > 0] / mass[mass > 0]).max(initial=0.0)
-    highest = pencil.system.comm.allreduce(mine, MPI.MAX)
+    highest = A.comm.tompi4py().allreduce(mine, MPI.MAX)
     above = _ABOVE_ZERO * spacing
     return ZeroModes(max(_OF_THE_LOWEST * above, _OF_THE_HIGHEST * highest), above)
