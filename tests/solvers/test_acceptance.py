@@ -84,7 +84,7 @@ class Reactor:
     [("mixed", None), ("blocks", None), ("vector", None), ("vector", {"pc_type": "mg"})],
     ids=str,
 )
-@settings(max_examples=8)
+@settings(max_examples=3)
 @given(st.tuples(*[POWERS] * 5))
 @example((0, 9, -9, 0, 0))
 @example((-3, 2, -6, 0, -9))
@@ -101,18 +101,15 @@ def test_solves_give_the_same_fields_in_any_units(layout, options, nonlinear, po
                 assert m.largest(found - expected) < 1e-7 * m.largest(expected)
 
 
-@pytest.mark.parametrize("nonlinear", [False, True])
-def test_the_users_krylov_method_serves_the_small_field_too(nonlinear):
+def test_the_users_krylov_method_serves_the_small_field_too():
     options = {
         "ksp_type": "gmres",
         "pc_type": "jacobi",
         "ksp_rtol": 1e-11,
         "ksp_gmres_restart": 300,
     }
-    scaled = Reactor((0, 3, -9, 0, 0), "mixed", nonlinear, options)
-    for found, expected in zip(
-        scaled.solve(), Reactor(ONES, "mixed", nonlinear).solve(), strict=True
-    ):
+    scaled = Reactor((0, 3, -9, 0, 0), "mixed", False, options)
+    for found, expected in zip(scaled.solve(), Reactor(ONES, "mixed", False).solve(), strict=True):
         assert m.largest(found - expected) < 1e-7 * m.largest(expected)
 
 

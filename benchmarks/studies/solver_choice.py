@@ -1,0 +1,89 @@
+"""How well the default chooses between LU and multigrid, for cubic elasticity on CAD parts.
+
+    OMP_NUM_THREADS=1 python -m benchmarks.studies.solver_choice FILE... [--modes]
+
+Each part is clamped at one end, and loaded by its weight or, with --modes, asked for ten modes. A
+time is the CPU time of assembly and solve. Multigrid is stopped once it has taken longer than LU.
+"""
+
+import argparse
+import logging
+import time
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from ufl import div, dx, grad, inner, sym
+
+import pefem_dolfinx as pefem
+from benchmarks.harness.report import table
+
+
+class TooSlow(Exception):
+    pass
+
+
+def arguments(boundary):
+    """The trial and test functions, the stiffness form, and a problem's other arguments."""
+    V = fem.functionspace(boundary.mesh, ("Lagrange", 3, (3,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    x = mesh.compute_midpoints(boundary.mesh, 2, boundary.outer_facets)
+    along = x[:, np.ptp(x, axis=0).argmax()]
+    end = boundary.outer_facets[along <= np.quantile(along, 0.08)]
+    a = (2 * inner(sym(grad(u)), grad(v)) + 1.5 * div(u) * div(v)) * dx
+    common = {"bcs": [pefem.dirichletbc(0.0, end, V)], "boundary": boundary}
+    return u, v, a, common | {"petsc_options_prefix": "choice_"}
+
+
+def seconds(boundary, modes, options, limit=np.inf):
+    """The time of one solve, or infinity if it passes the limit or fails."""
+    start = time.process_time()
+    u, v, a, common = arguments(boundary)
+
+    def watch(*_):
+        if time.process_time() - start > limit:
+            raise TooSlow
+
+    if modes:
+        problem = pefem.EigenProblem(a, inner(u, v) * dx, petsc_options=options, **common)
+    else:
+        problem = pefem.LinearProblem(a, sum(v) * dx, petsc_options=options, **common)
+    if np.isfinite(limit):
+        problem.solver.setMonitor(watch)
+    try:
+        problem.solve(*[10] * modes)
+    except (TooSlow, RuntimeError):
+        return np.inf
+    return time.process_time() - start
+
+
+def row(path, modes, max_dofs):
+    boundary = pefem.io.read_cad(path, MPI.COMM_SELF).boundary
+    dofs = 3 * fem.functionspace(boundary.mesh, ("Lagrange", 3)).dofmap.index_map.size_global
+    if dofs > max_dofs:
+        return [path.stem, f"{dofs:,}", "too large", "", "", ""]
+    by_lu, by_multigrid = OPTIONS[modes]
+    direct = seconds(boundary, modes, by_lu)
+    iterative = seconds(boundary, modes, by_multigrid, direct)
+    default = seconds(boundary, modes, None)
+    times = [f"{t:.1f} s" if t < np.inf else "slower" for t in (direct, iterative, default)]
+    return [path.stem, f"{dofs:,}", *times, f"{default / min(direct, iterative):.2f}"]
+
+
+OPTIONS = {
+    False: ({"pc_type": "lu"}, {"pc_type": "mg", "ksp_max_it": 2000}),
+    True: ({"st_pc_type": "lu"}, {"st_pc_type": "mg"}),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="+", type=Path)
+    parser.add_argument("--modes", action="store_true")
+    parser.add_argument("--max-dofs", type=int, default=300_000)
+    given = parser.parse_args()
+    logging.disable(logging.WARNING)
+    rows = (row(path, given.modes, given.max_dofs) for path in given.files)
+    table("The default solver", ["part", "dofs", "LU", "multigrid", "default", "ratio"], rows)
