@@ -22,6 +22,18 @@ from benchmarks.harness.report import table
 RICHARDSON = {"mg_levels_ksp_type": "richardson"}
 SOR = RICHARDSON | {"mg_levels_pc_type": "sor"}
 
+FIELD_SPLIT = {
+    "ksp_type": "gmres",
+    "ksp_rtol": 1e-12,
+    "ksp_gmres_restart": 150,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "multiplicative",
+    "fieldsplit_0_ksp_type": "preonly",
+    "fieldsplit_0_pc_type": "gamg",
+    "fieldsplit_1_ksp_type": "preonly",
+    "fieldsplit_1_pc_type": "sor",
+}
+
 
 def ball(h):
     return pefem.io.read_cad(ROOT / "demos/geometry/ball.geo", MPI.COMM_SELF, h=h).boundary
@@ -76,11 +88,25 @@ def newton(boundary, options):
     return problem.solver.getLinearSolveIterations()
 
 
+def stokes(boundary, options):
+    """A flow through the ball. A field split gets the usual preconditioning form."""
+    V, _, _, common = arguments(boundary, (3,))
+    W = ufl.MixedFunctionSpace(V, fem.functionspace(V.mesh, ("Lagrange", 2)))
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+    L = [ufl.SpatialCoordinate(V.mesh)[1] * ufl.TestFunction(V)[0] * dx, None]
+    if options:
+        common |= {"P": ufl.extract_blocks(a - p * q * dx), "petsc_options": options}
+    problem = pefem.LinearProblem(ufl.extract_blocks(a), L, kind="nest", **common)
+    problem.solve()
+    return problem.solver.getIterationNumber()
+
+
 def measured(model, boundary, options):
     seconds = []
     for _ in range(3):
         start = time.process_time()
-        iterations = model(boundary, {"pc_type": "mg"} | options)
+        iterations = model(boundary, ({} if model is stokes else {"pc_type": "mg"}) | options)
         seconds.append(time.process_time() - start)
     return min(seconds), iterations
 
@@ -90,6 +116,7 @@ ROWS = [
     (elasticity, 0.16, {"the sweep under PETSc's Richardson": RICHARDSON, "PETSc's SOR": SOR}),
     (heat, 0.16, {"no guess": {"ksp_type": "gmres"}, "KSPGuess, POD": {"ksp_guess_type": "pod"}}),
     (newton, 0.16, {"exact steps": {"ksp_rtol": 1e-12}, "snes_ksp_ew": {"snes_ksp_ew": None}}),
+    (stokes, 0.22, {"PCFIELDSPLIT with GAMG": FIELD_SPLIT}),
 ]
 
 if __name__ == "__main__":
