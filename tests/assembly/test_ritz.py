@@ -310,6 +310,14 @@ def test_forms_that_get_no_step():
     assert pytest.approx(2 * M) == K
 
 
+@pytest.mark.parametrize(("gap", "has_step"), [(0.15, True), (0.6, False)])
+def test_nedelec_elements_get_no_step_at_wide_gaps(gap, has_step):
+    boundary = domains.boundary_layers(gap, 3)
+    V, u, v = arguments(boundary.mesh, ("N1curl", 2))
+    found = matrices(inner(curl(u), curl(v)) * dx, inner(u, v) * dx, boundary, [rough(V)])
+    assert (found is not None) == has_step
+
+
 @settings(max_examples=10)
 @given(exponents=st.tuples(*[st.integers(-9, 9)] * 2), skew=st.sampled_from([0, 1e-8, 1]))
 def test_symmetry_is_judged_in_the_units_of_each_component(exponents, skew):

@@ -15,7 +15,7 @@ from ..terms.measures import Measures
 from .integrand import block_integrals, unfitted_measures
 from .polynomials import Span
 from .straight import straight_terms
-from .suitability import has_penalty, has_symmetric_form
+from .suitability import has_penalty, has_symmetric_form, has_too_wide_gaps
 from .surfaces import TrueFaces, on_walls
 from .volume import over_cells, over_slivers
 
@@ -44,7 +44,8 @@ def ritz_matrices(
         - a ``dx`` rule is deliberately inexact, as in reduced integration and mass lumping;
         - a term on the true boundary differentiates both arguments, as a surface Laplacian does;
         - a term on the true boundary is a penalty, over 1e4 times as stiff as a cell beside a
-          curved face, or 1e16 times beside a flat one; or
+          curved face, or 1e16 times beside a flat one;
+        - in 3D, the gap times ``k (k + 1)`` exceeds 2.5 for H(curl), or 8 for H(div); or
         - a coefficient is not finite in a sliver.
     """
     both = stiffness_forms, mass_forms
@@ -54,7 +55,7 @@ def ritz_matrices(
     measures = unfitted_measures(*both)
     volume = [block_integrals(forms, system.spaces, volume=True) for forms in both]
     surface = [block_integrals(forms, system.spaces, volume=False) for forms in both]
-    if has_penalty(volume[0], surface[0], measures):
+    if has_too_wide_gaps(system, measures) or has_penalty(volume[0], surface[0], measures):
         return None
 
     dofs = [np.column_stack([u.x.array for u in on_space]) for on_space in zip(*modes, strict=True)]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._extension.fields import fields
+from ..._extension.fields import fields, piola_fields
 from ..._pointwise import ACROSS, Values
 from ..._support.parallel import anywhere, collective
 from ..analysis.integrals import Integral
@@ -19,6 +19,11 @@ from .integrand import BlockIntegral, Integrand, at_facets, covered_facets, face
 _STIFFEST_CURVED = 1e4
 _STIFFEST_FLAT = 1e16
 
+# The largest reach (see Diagnosis.reach) times k (k + 1) in 3D. These families have no patch fit,
+# so beyond it their modes have large errors in single cells, which the step squares.
+_WIDEST_HCURL = 2.5
+_WIDEST_HDIV = 8.0
+
 
 def has_symmetric_form(integral: Integral, system: System) -> bool:
     """Return whether the terms of this package are consistent with an assembled integral."""
@@ -30,6 +35,17 @@ def has_symmetric_form(integral: Integral, system: System) -> bool:
     found = [field for V in system.spaces for field in fields(V.ufl_element()) if not field.real]
     k = max(field.degree for field in found)
     return not replace(integral.sampling, stored=False).is_inexact(k, strict=len(found) > 1)
+
+
+def has_too_wide_gaps(system: System, measures: Measures) -> bool:
+    """Return whether a gap is too wide for an H(curl) or H(div) field in 3D. Collective."""
+    limits = [
+        (_WIDEST_HCURL if field.covariant else _WIDEST_HDIV) / (field.degree * (field.degree + 1))
+        for V in system.spaces
+        for field in piola_fields(V.ufl_element())
+        if field.tdim == 3
+    ]
+    return anywhere(system.comm, measures.diagnosis.reach > min(limits, default=np.inf))
 
 
 def has_penalty(
