@@ -1,14 +1,21 @@
-"""SLEPc's generalised Davidson method with the p-multigrid, for parts too bulky to factorise."""
+"""SLEPc's generalised Davidson method with the p-multigrid, for parts too bulky to factorise.
 
-from collections.abc import Callable
+The multigrid cycle ``C ≈ (A − shift M)⁻¹`` preconditions from the right: SLEPc solves
+``A C y = λ M C y``, and ``x = C y``. Given as a ``PC``, it would be applied twice in each iteration.
+Also, SLEPc normalises ``y ≈ (A − shift M) x``, so its absolute residual is a relative one, in any
+units and for the eigenvalue zero too.
+"""
+
+from collections import deque
 from functools import partial
 
 from petsc4py import PETSc
 
 import numpy as np
 
-from ..._kernels.rows import without_zeros
-from ..._support.arrays import EPS, Array
+from ..._kernels.rows import products, without_zeros
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
 from ..failures import explained
 from ..multigrid import multigrid
 from ..options.options import Options
@@ -17,11 +24,13 @@ from .pencil import Pairs, Pencil, shifted
 from .vectors import as_petsc, inner, random_vectors
 from .wanted import Wanted
 
+_SPARE_GUESSES = 2
+_SUBSPACE = 16  # the number of basis vectors beyond the pairs
 _DEFAULTS = {
     "eps_type": "gd",
     "st_type": "precond",
     "st_ksp_type": "preonly",
-    "st_pc_type": "python",
+    "st_pc_type": "none",
 }
 
 
@@ -33,7 +42,7 @@ class Davidson:
         pencil: The matrices.
         wanted: The part of the spectrum.
         shift: A shift below the spectrum.
-        tolerance: The residual at which to stop, relative to the terms of the lowest mode.
+        tolerance: The relative residual at which to stop.
         patience: The number of iterations for each pair, beyond which the method gives up.
     """
 
@@ -60,64 +69,53 @@ class Davidson:
     def start(self, n: int) -> Pairs:
         """Set up the multigrid, and run the problem's own ``EPS``."""
         shared = self._shared
-        A = self._pencil.A
-        self._mass = without_zeros(self._pencil.M)
-        self._shifted = shifted(A, self._pencil.M, self.shift)
-        self._round_off = 10 * EPS * A.norm(PETSc.NormType.INFINITY)
+        pencil = self._pencil
+        self._mass = without_zeros(pencil.M)
+        self._shifted = shifted(pencil.A, pencil.M, self.shift)
         count = shared.count(n, self.spare)
         with explained("The eigensolver"):
-            self._cycle = _multigrid(self._pencil, self._shifted, shared.options.prefix)
+            self._multigrid = _multigrid(pencil, self._shifted, shared.options.prefix)
+            cycle = _Cycle(self._multigrid, count + _SPARE_GUESSES)
+            operators = cycle.after(pencil.A), cycle.after(self._mass)
             wanted = self._wanted._replace(target=self.shift)
-            shared.configure((A, self._mass), _DEFAULTS, wanted, self.shift, (count, count + 16))
-        return self._run(shared.eps, self._mass, self.tolerance, seed=0)
+            shared.configure(operators, _DEFAULTS, wanted, self.shift, (count, count + _SUBSPACE))
+            return self._run(shared.eps, cycle, self.tolerance, seed=0)
 
     def remaining(self, basis: Array, count: int, tolerance: float) -> Pairs:
         """Run a second solver, on a pencil in which the span of ``basis`` has no mass."""
-        A = self._shifted
-        mass = PETSc.Mat().createPython(A.getSizes(), _DeflatedMass(self._mass, basis), A.comm)
-        eps = create_eps(A.comm)
+        cycle = _Cycle(self._multigrid, count + _SPARE_GUESSES)
+        eps = create_eps(self._mass.comm)
         eps.setType("gd")
-        eps.setOperators(A, mass.setUp())
+        eps.setOperators(cycle.after(self._shifted), cycle.after(self._mass, without=basis))
         eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
-        eps.setDimensions(count, count + 16)
-        eps.getST().getKSP().getPC().setType("python")
+        eps.setDimensions(count, count + _SUBSPACE)
+        eps.getST().getKSP().getPC().setType("none")
         try:
-            found = self._run(eps, mass, tolerance, seed=len(basis))
+            with explained("The eigensolver"):
+                found = self._run(eps, cycle, tolerance, seed=len(basis))
         finally:
             eps.destroy()
-            mass.destroy()
         return found._replace(values=found.values + self.shift)
 
-    def _run(self, eps: Eps, mass: PETSc.Mat, tolerance: float, seed: int) -> Pairs:
-        """Iterate from smooth random vectors, and raise ``RuntimeError`` if that stalls."""
+    def _run(self, eps: Eps, cycle: "_Cycle", tolerance: float, seed: int) -> Pairs:
+        """Iterate from random loads, and raise ``RuntimeError`` if that stalls."""
         count = eps.getDimensions()[0]
-        guesses = as_petsc(mass, random_vectors(mass, count + 2, seed))
-        with explained("The eigensolver"):
-            # SLEPc's relative test divides by the eigenvalue, which is zero for a rigid mode. After
-            # two steps of inverse iteration, ‖(A − shift M) x‖ / ‖x‖ is that of the lowest mode.
-            terms = [self._invert(mass, x) for x in (*guesses, guesses[0])][-1]
-            eps.setTolerances(max(tolerance * terms, self._round_off))
-            eps.setInitialSpace(guesses)
-            eps.setGDInitialSize(len(guesses))
-            eps.getST().setMatMode(eps.getST().MatMode.SHELL)
-            eps.getST().getKSP().getPC().setPythonContext(_Cycle(self._cycle.apply))
-            eps.setConvergenceTest(eps.Conv.ABS)
-            eps.setStoppingTest(partial(_stop, self._patience))
-            try:
-                eps.solve()
-            finally:
-                eps.setConvergenceTest(eps.Conv.REL)
-                eps.setStoppingTest(None)
+        loads = products(self._mass, random_vectors(self._mass, count + _SPARE_GUESSES, seed))
+        eps.setInitialSpace(as_petsc(self._mass, loads))
+        eps.setGDInitialSize(len(loads))
+        eps.setTolerances(tolerance)
+        eps.getST().setMatMode(eps.getST().MatMode.SHELL)
+        eps.setConvergenceTest(eps.Conv.ABS)
+        eps.setStoppingTest(partial(_stop, self._patience))
+        try:
+            eps.solve()
+        finally:
+            eps.setConvergenceTest(eps.Conv.REL)
+            eps.setStoppingTest(None)
         if eps.getConverged() < count:
             raise RuntimeError("The eigensolver's multigrid has stalled.")
+        cycle.transform_back(eps)
         return converged_pairs(eps)
-
-    def _invert(self, mass: PETSc.Mat, x: PETSc.Vec) -> float:
-        """Replace ``x`` by about ``(A − shift M)⁻¹ M x``. Returns ``‖M x‖`` over the new norm."""
-        b = x.duplicate()
-        mass.mult(x, b)
-        self._cycle.apply(b, x)
-        return b.norm() / x.normalize()
 
 
 def _stop(patience: float, eps: Eps, its: int, _: int, converged: int, count: int) -> int:
@@ -144,26 +142,55 @@ def _multigrid(pencil: Pencil, A: PETSc.Mat, prefix: str) -> PETSc.PC:
 
 
 class _Cycle:
-    """A preconditioner that applies another, so that several solvers can share one set-up."""
+    """The multigrid cycle ``C``, as the right factor of both matrices. All methods are collective.
 
-    def __init__(self, apply: Callable[[PETSc.Vec, PETSc.Vec], None]) -> None:
-        self._apply = apply
+    SLEPc multiplies each new vector by both matrices, so the ``kept`` latest results are reused.
+    """
 
-    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Apply the other preconditioner. PETSc calls this method."""
-        self._apply(b, x)
+    def __init__(self, pc: PETSc.PC, kept: int) -> None:
+        self._pc: PETSc.PC | None = pc
+        self._latest: deque[tuple[Array, PETSc.Vec]] = deque(maxlen=kept)
+
+    def after(self, A: PETSc.Mat, without: Array | None = None) -> PETSc.Mat:
+        """Create the shell matrix ``A C``, or ``A (I − Q Qᴴ) C`` for an orthonormal basis ``Q``."""
+        return PETSc.Mat().createPython(A.getSizes(), _Product(A, without, self), A.comm).setUp()
+
+    def __call__(self, y: PETSc.Vec) -> PETSc.Vec:
+        """Return ``C y``, which the caller must not change."""
+        if self._pc is None:
+            return y
+        for given, x in reversed(self._latest):
+            if not anywhere(y.comm.tompi4py(), given != y.array_r):
+                return x
+        x = y.duplicate()
+        self._pc.apply(y, x)
+        self._latest.append((y.array_r.copy(), x))
+        return x
+
+    def transform_back(self, eps: Eps) -> None:
+        """Replace the solver's eigenvectors ``y`` by ``C y``, and then ``C`` by the identity."""
+        eps.getEigenvector(0)  # until now, the solver held Schur vectors
+        columns = eps.getBV()
+        for i in range(eps.getConverged()):
+            y = columns.getColumn(i)
+            self(y).copy(y)
+            columns.restoreColumn(i, y)
+        self._pc = None
+        self._latest.clear()
 
 
-class _DeflatedMass:
-    """The matrix ``M (I − Q Qᴴ)``, which makes the eigenvalues in the span of ``Q`` infinite."""
+class _Product:
+    """The context of the shell matrix that :meth:`_Cycle.after` creates."""
 
-    def __init__(self, M: PETSc.Mat, basis: Array) -> None:
-        self._M = M
-        self._basis = basis
-        self._rest = M.createVecRight()
+    def __init__(self, A: PETSc.Mat, without: Array | None, cycle: _Cycle) -> None:
+        self._A = A
+        self._without = without
+        self._cycle = cycle
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Compute ``y = M (I − Q Qᴴ) x``. PETSc calls this method."""
-        along = np.conj(inner(self._M.comm.tompi4py(), x.array_r, self._basis))
-        self._rest.array_w[:] = x.array_r - along @ self._basis
-        self._M.mult(self._rest, y)
+    def mult(self, _: PETSc.Mat, y: PETSc.Vec, result: PETSc.Vec) -> None:
+        """Multiply ``y`` by the matrix. PETSc calls this method."""
+        x = self._cycle(y)
+        if (basis := self._without) is not None:
+            x = x.copy()
+            x.array[:] -= inner(x.comm.tompi4py(), x.array_r, basis).conj() @ basis
+        self._A.mult(x, result)
