@@ -24,8 +24,8 @@ from .pencil import Pairs, Pencil, shifted
 from .vectors import as_petsc, inner, random_vectors
 from .wanted import Wanted
 
-_SPARE_GUESSES = 2
-_SUBSPACE = 16  # the number of basis vectors beyond the pairs
+_SPARE_GUESSES = 1
+_SUBSPACE = 22  # the number of basis vectors beyond the pairs
 _DEFAULTS = {
     "eps_type": "gd",
     "st_type": "precond",
@@ -103,6 +103,7 @@ class Davidson:
         loads = products(self._mass, random_vectors(self._mass, count + _SPARE_GUESSES, seed))
         eps.setInitialSpace(as_petsc(self._mass, loads))
         eps.setGDInitialSize(len(loads))
+        eps.setGDRestart(count + 4, 2)
         eps.setTolerances(tolerance)
         eps.getST().setMatMode(eps.getST().MatMode.SHELL)
         eps.setConvergenceTest(eps.Conv.ABS)

@@ -21,7 +21,7 @@ Eps: TypeAlias = Any
 """A ``SLEPc.EPS``. The class is not named here, because slepc4py is optional."""
 
 _UNSET = -np.finfo(float).tiny  # differs from any target or shift that a user would set
-_ONLY_REPORT = ("eps_monitor", "eps_view", "eps_converged_reason", "eps_error_", "eps_nev")
+_SUIT_ANY_METHOD = ("eps_monitor", "eps_view", "eps_converged_", "eps_error_", "eps_nev", "eps_tol")
 
 
 class SharedEps:
@@ -46,10 +46,10 @@ class SharedEps:
         self.settings = Settings(options, _readers(eps))
 
     def is_configured(self) -> bool:
-        """Return whether the user has set anything that bears on how SLEPc solves."""
+        """Return whether the user has set anything that only some methods can follow."""
         given = self.options.starting_with(self.options.prefix)
         slepcs = [key for key in given if key.startswith(("eps_", "st_", "rg_", "bv_", "ds_"))]
-        return not all(key.startswith(_ONLY_REPORT) for key in slepcs)
+        return not all(key.startswith(_SUIT_ANY_METHOD) for key in slepcs)
 
     def scalar(self, key: str) -> complex | None:
         """Return the number that the user has set for an option, if any."""
@@ -77,12 +77,13 @@ class SharedEps:
         """
         eps = self.eps
         options = self.options
-        options.defaults = dict(defaults) | self._for_all_methods
-        if eps.getType() == "gd" and options.chosen("eps_type") is None:  # an earlier method's
+        if options.defaults.get("eps_type") == "gd":  # undo what the last method has left behind
             eps.reset()
+            eps.setType("power")  # straight after gd, Krylov-Schur would demand st_type precond
             eps.setExtraction(eps.Extraction.RITZ)
             eps.setTolerances(max_it=PETSc.DETERMINE)
             eps.getST().setMatMode(eps.getST().MatMode.COPY)
+        options.defaults = dict(defaults) | self._for_all_methods
         eps.setOperators(*operators)
         count, subspace = sizes
         if options.has_any("eps_ncv", "eps_mpd"):

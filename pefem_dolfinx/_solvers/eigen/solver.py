@@ -111,9 +111,10 @@ class EigenSolver:
             method = methods.pop(0)
             try:
                 return search(method, self._pencil, wanted, n), wanted
-            except RuntimeError:
+            except RuntimeError as error:
                 if not methods:
                     raise
+                logger.debug("%s: %s", self._shared.options.prefix, error)
             if isinstance(method, Davidson) and self._pencil.system.comm.rank == 0:
                 prefix = self._shared.options.prefix
                 logger.warning("%s: multigrid stalled; falling back to LU.", prefix)
@@ -126,6 +127,7 @@ class EigenSolver:
         if patience := self._patience_with_multigrid(n):
             shift = wanted.target - _SHIFT_FOR_MULTIGRID * self._spectrum.spacing
             tolerance = _BEFORE_RITZ if self._is_hermitian else _WITHOUT_RITZ
+            tolerance = float(shared.options.chosen("eps_tol") or tolerance)
             methods.append(Davidson(shared, pencil, wanted, shift, tolerance, patience))
         return methods + [Krylov(shared, pencil, wanted, shift) for shift in self._shifts(wanted)]
 
