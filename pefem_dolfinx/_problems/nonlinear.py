@@ -310,7 +310,8 @@ class NonlinearProblem(Problem):
         Returns:
             Whether the scaled line search is now in use.
         """
-        if self._snes.getType() != "newtonls" or self._options.any_under("snes_linesearch_type"):
+        is_users = self._options.has_any("snes_linesearch_type")
+        if is_users or not self._steps.is_called_by(self._snes):
             return False
         search = self._snes.getLineSearch()
         is_default = search.getType() == ("basic" if self._steps.shortens else "bt")

@@ -66,12 +66,14 @@ def refine(system: LinearSystem, x: Array, tolerance: float) -> str | None:
         failing = residual * (errors > aim)[components.of_dof]
         if (step := correction(failing, _ROUND_OFF / errors.max())) is None:
             break
-        x += step * is_driven
-        residual = b - product(x)
-        before = errors
-        errors = couplings.backward_errors(residual, x, b)
-        if not (errors < before / 2)[before > aim].any():
+        refined = x + step * is_driven
+        new_residual = b - product(refined)
+        new_errors = couplings.backward_errors(new_residual, refined, b)
+        if not (new_errors < errors / 2)[errors > aim].any():
             break
+        x[:] = refined
+        residual = new_residual
+        errors = new_errors
     if not errors.max() <= max(_LIMIT * tolerance, _LEAST_LIMIT):
         return f"a backward error of {errors.max():.1e}"
 

@@ -36,11 +36,15 @@ class NewtonSteps:
         self._linear = linear
         self._residual = residual
         self._F = F
-        self._gets_finished = False  # the user may have set another pre-check
         self._atol = 0.0
         self.is_active = False
         self.forcing: Forcing | None = None
         self.shortens = False
+
+    def is_called_by(self, snes: PETSc.SNES) -> bool:
+        """Return whether :meth:`finish` follows each step. The user may set another pre-check."""
+        registered = snes.getAttr("__precheck__")  # petsc4py has no getter for it
+        return snes.getType() == "newtonls" and bool(registered) and registered[0] == self.finish
 
     def choose_tolerance(self, snes: PETSc.SNES, J: PETSc.Mat) -> None:
         """Loosen the tolerance of the next step. ``J`` must still be the previous Jacobian."""
@@ -55,15 +59,14 @@ class NewtonSteps:
         linear = self._linear
         linear.lagging.cancel(linear.ksp)
         if self.is_active and snes.getType() in ("newtonls", "ksponly"):
-            keep = self._gets_finished and snes.getType() == "newtonls"
             if self._atol:
                 linear.loosen(atol=self._atol)
-            solving.begin(linear, self._F, snes.getSolutionUpdate(), keep_factors=keep)
-        self._gets_finished = False
+            solving.begin(
+                linear, self._F, snes.getSolutionUpdate(), keep_factors=self.is_called_by(snes)
+            )
 
     def finish(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Test, refine and shorten the step from ``x``. Returns True, as it may have changed."""
-        self._gets_finished = True
         linear = self._linear
         if self.is_active:
             enough = 0.0
