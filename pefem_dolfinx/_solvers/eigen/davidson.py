@@ -19,7 +19,7 @@ from ..._support.parallel import anywhere
 from ..failures import explained
 from ..multigrid import multigrid
 from ..options.options import Options
-from .eps import Eps, SharedEps, converged_pairs, create_eps
+from .eps import Eps, SharedEps, converged_pairs, create_eps, deflation_space
 from .pencil import Pairs, Pencil, shifted
 from .vectors import as_petsc, inner, random_vectors
 from .wanted import Wanted
@@ -40,8 +40,8 @@ class Davidson:
     Args:
         shared: The problem's solver.
         pencil: The matrices.
-        wanted: The part of the spectrum.
-        shift: A shift below the spectrum.
+        wanted: The part of the spectrum, whose target must not be zero.
+        shift: The shift of the multigrid, just below the spectrum.
         tolerance: The relative residual at which to stop.
         patience: The number of iterations for each pair, beyond which the method gives up.
     """
@@ -77,8 +77,9 @@ class Davidson:
             self._multigrid = _multigrid(pencil, self._shifted, shared.options.prefix)
             cycle = _Cycle(self._multigrid, count + _SPARE_GUESSES)
             operators = cycle.after(pencil.A), cycle.after(self._mass)
-            wanted = self._wanted._replace(target=self.shift)
-            shared.configure(operators, _DEFAULTS, wanted, self.shift, (count, count + _SUBSPACE))
+            shared.configure(
+                operators, _DEFAULTS, self._wanted, self.shift, (count, count + _SUBSPACE)
+            )
             return self._run(shared.eps, cycle, self.tolerance, seed=0)
 
     def remaining(self, basis: Array, count: int, tolerance: float) -> Pairs:
@@ -87,6 +88,7 @@ class Davidson:
         eps = create_eps(self._mass.comm)
         eps.setType("gd")
         eps.setOperators(cycle.after(self._shifted), cycle.after(self._mass, without=basis))
+        eps.setTarget(-self._wanted.resolution)
         eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
         eps.setDimensions(count, count + _SUBSPACE)
         eps.getST().getKSP().getPC().setType("none")
@@ -106,6 +108,12 @@ class Davidson:
         eps.setGDRestart(count + 4, 2)
         eps.setTolerances(tolerance)
         eps.getST().setMatMode(eps.getST().MatMode.SHELL)
+        # Unlike the default, this extraction projects on two matrices of like size in any units.
+        eps.setExtraction(eps.Extraction.HARMONIC_RELATIVE)
+        eps.setUp()
+        if len(left_out := deflation_space(eps)):  # the user's, which is no space of vectors y
+            eps.setDeflationSpace(as_petsc(self._mass, left_out))
+            raise RuntimeError("The eigensolver's multigrid cannot use a deflation space.")
         eps.setConvergenceTest(eps.Conv.ABS)
         eps.setStoppingTest(partial(_stop, self._patience))
         try:
@@ -172,10 +180,19 @@ class _Cycle:
         """Replace the solver's eigenvectors ``y`` by ``C y``, and then ``C`` by the identity."""
         eps.getEigenvector(0)  # until now, the solver held Schur vectors
         columns = eps.getBV()
+        before = after = 0.0
+        first = 0
         for i in range(eps.getConverged()):
             y = columns.getColumn(i)
+            before += y.norm() ** 2
             self(y).copy(y)
+            after += y.norm() ** 2
             columns.restoreColumn(i, y)
+            if np.isclose(before, 1) or i > first:  # a real build has two columns for a pair
+                for column in range(first, i + 1):
+                    columns.scaleColumn(column, 1 / np.sqrt(after))
+                before = after = 0.0
+                first = i + 1
         self._pc = None
         self._latest.clear()
 

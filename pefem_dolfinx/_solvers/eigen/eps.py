@@ -10,11 +10,13 @@ import numpy as np
 
 from ..._assembly.algebra.layout import entries
 from ..._kernels.build import SCALAR
+from ..._support.arrays import Array
 from ..defaults import RTOL
 from ..failures import reason_name
 from ..options.options import Options
 from ..options.settings import Readers, Settings
 from .pencil import Pairs
+from .vectors import as_petsc, random_vectors
 from .wanted import Wanted, check_solver
 
 Eps: TypeAlias = Any
@@ -77,12 +79,8 @@ class SharedEps:
         """
         eps = self.eps
         options = self.options
-        if options.defaults.get("eps_type") == "gd":  # undo what the last method has left behind
-            eps.reset()
-            eps.setType("power")  # straight after gd, Krylov-Schur would demand st_type precond
-            eps.setExtraction(eps.Extraction.RITZ)
-            eps.setTolerances(max_it=PETSc.DETERMINE)
-            eps.getST().setMatMode(eps.getST().MatMode.COPY)
+        if options.defaults.get("eps_type") not in (None, defaults["eps_type"]):
+            self._forget_method(operators[0])
         options.defaults = dict(defaults) | self._for_all_methods
         eps.setOperators(*operators)
         count, subspace = sizes
@@ -96,6 +94,25 @@ class SharedEps:
         eps.setTarget(wanted.target)
         eps.getST().setShift(shift)
         check_solver(eps, options)
+
+    def reset(self, A: PETSc.Mat) -> None:
+        """Drop the matrices, the factors and what a failed solve has left, but keep the settings."""
+        ksp = self.eps.getST().getKSP()
+        # SLEPc would look for the initial vectors of a failed solve in the basis that it drops.
+        self.eps.setInitialSpace(as_petsc(A, random_vectors(A, 1, seed=0)))
+        self.eps.reset()
+        ksp.reset()  # an ST whose set-up has failed does not do this
+        ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
+
+    def _forget_method(self, A: PETSc.Mat) -> None:
+        """Undo what one type of solver leaves behind in SLEPc, and the next cannot cope with."""
+        eps = self.eps
+        self.reset(A)
+        eps.setType("power")  # straight after gd, Krylov-Schur would demand st_type precond
+        eps.setDS(type(eps.getDS())().create(eps.comm))
+        eps.setExtraction(eps.Extraction.RITZ)
+        eps.setTolerances(max_it=PETSc.DETERMINE)
+        eps.getST().setMatMode(eps.getST().MatMode.COPY)
 
     def count(self, n: int, spare: int) -> int:
         """Return the number of pairs to ask SLEPc for. A user's dimensions leave no spare ones."""
@@ -113,6 +130,17 @@ def create_eps(comm: PETSc.Comm) -> Eps:
     eps = SLEPc.EPS().create(comm)
     eps.setProblemType(eps.ProblemType.GNHEP)
     return eps
+
+
+def deflation_space(eps: Eps) -> Array:
+    """Return the orthonormal vectors that a solver, once set up, will leave out of its search."""
+    columns = eps.getBV()
+    vectors = np.empty((columns.getNumConstraints(), columns.getSizes()[0][0]), SCALAR)
+    for i, vector in enumerate(vectors, 1):
+        column = columns.getColumn(-i)
+        vector[:] = column.array_r
+        columns.restoreColumn(-i, column)
+    return vectors
 
 
 def converged_pairs(eps: Eps) -> Pairs:

@@ -1,18 +1,18 @@
 """Krylov-Schur with a spectral transformation, by default shift-and-invert with LU."""
 
-from petsc4py import PETSc
+import numpy as np
 
 from ..._support.arrays import Array
 from ..defaults import GMRES, RTOL, direct_options, more_workspace
 from ..failures import explained
-from .eps import SharedEps, converged_pairs, create_eps
+from .eps import SharedEps, converged_pairs, create_eps, deflation_space
 from .pencil import Pairs, Pencil
 from .vectors import as_petsc, random_vectors
 from .wanted import LARGEST, Wanted
 
 _LOOSEST_SOLVE = 1e-8  # a larger st_ksp_rtol does not make less accurate pairs acceptable
 _MOST_RESTARTS = 300
-_UNKNOWN_TYPE = 86  # PETSC_ERR_ARG_UNKNOWN_TYPE
+_IN_A_PACKAGE = 76  # PETSc's code for an error in an external library
 _REMEDY = (
     "Check petsc_options. If the matrix pencil is singular (both forms vanish for the same "
     "function), add a boundary condition or a Lagrange multiplier."
@@ -41,12 +41,22 @@ class Krylov:
         count = min(shared.count(n, self.spare), self._pencil.system.size - 2)
         with explained("The eigensolver", _REMEDY):
             self._set_up(count, self._defaults())
+            left_out = deflation_space(eps)
             with shared.options.applied():
                 eps.solve()
         self.tolerance = max(eps.getTolerances()[0], min(st.getKSP().rtol, _LOOSEST_SOLVE))
         is_transformed = st.getType() != "precond" and eps.getType() != "ciss"
-        self.can_deflate = is_transformed and self._wanted.is_ranked
-        return converged_pairs(eps)
+        self.can_deflate = is_transformed and self._wanted.is_ranked and not len(left_out)
+        found = converged_pairs(eps)
+        return self._beside(left_out, found) if len(left_out) else found
+
+    def _beside(self, left_out: Array, found: Pairs) -> Pairs:
+        """Turn the pairs of a solver with the user's deflation space into those of the pencil."""
+        pairs = self._pencil.pairs_in(found.added_to(self._pencil.system.comm, left_out))
+        for value in self._pencil.pairs_in(left_out).values:
+            nearest = np.abs(pairs.values - value).argmin()
+            pairs = pairs.take(np.arange(len(pairs.values)) != nearest)
+        return pairs.take(self._wanted.order(pairs.values))
 
     def _defaults(self) -> dict[str, object]:
         chosen = self._shared.options.chosen
@@ -70,13 +80,13 @@ class Krylov:
         sizes = count, _subspace(count, self._pencil.system.size)
         shared.configure(operators, defaults, self._wanted, self.shift, sizes)
         try:
-            with shared.options.applied():
+            with shared.options.applied(), explained("The eigensolver", _REMEDY):
                 eps.setUp()
-        except PETSc.Error as error:
+        except RuntimeError as error:
             pc = eps.getST().getKSP().getPC()
-            has_factors = error.ierr != _UNKNOWN_TYPE
+            has_factors = getattr(error.__cause__, "ierr", None) == _IN_A_PACKAGE
             more = more_workspace(pc, shared.options, "st_") if has_factors else {}
-            eps.reset()
+            shared.reset(self._pencil.A)
             if not more:
                 raise
             self._set_up(count, defaults | more)
@@ -86,7 +96,7 @@ class Krylov:
         A = self._pencil.A
         room = self._pencil.system.size - len(basis)
         if room < 2:
-            return Pairs(basis[:0].sum(1).astype(complex), basis[:0])
+            return Pairs(np.empty(0, complex), basis[:0])
         first = self._shared.eps
         eps = create_eps(A.comm)
         unused = eps.getST()

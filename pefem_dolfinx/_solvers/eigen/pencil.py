@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -38,6 +39,13 @@ class Pairs(NamedTuple):
         if SCALAR.kind == "c":
             return self.vectors
         return np.where(self.values.imag[:, None] < 0, self.vectors.imag, self.vectors.real)
+
+    def added_to(self, comm: MPI.Comm, basis: Array) -> Array:
+        """Return an orthonormal basis for the span of ``basis`` and these vectors. Collective."""
+        vectors = self.vectors
+        if SCALAR.kind != "c":  # both parts, since only one value of a complex pair may be here
+            vectors = np.vstack([vectors.real, vectors.imag[self.values.imag != 0]])
+        return orthonormal(comm, np.vstack([basis, vectors]))
 
 
 class Pencil:

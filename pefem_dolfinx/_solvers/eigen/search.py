@@ -9,10 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..._kernels.build import SCALAR
 from ..._support.arrays import Array
 from .pencil import Pairs, Pencil
-from .vectors import orthonormal
 from .wanted import Wanted
 
 _GAP = 0.1  # a cluster ends after k eigenvalues if the next is further by the fraction _GAP / k
@@ -55,6 +53,7 @@ def search(method: EigenMethod, pencil: Pencil, wanted: Wanted, n: int) -> Pairs
     Raises:
         RuntimeError: If there are too few pairs, or one of them is not accurate.
     """
+    comm = pencil.system.comm
     found = method.start(n)
     furthest = _INFINITE * np.abs(found.values - method.shift).min(initial=np.inf)
 
@@ -64,7 +63,7 @@ def search(method: EigenMethod, pencil: Pencil, wanted: Wanted, n: int) -> Pairs
     enough = n + method.spare if wanted.is_ranked else n
     found = finite(found).take(np.s_[: enough + _LARGEST_CLUSTER * method.can_deflate])
     _require(len(found.values), n)
-    basis = _extended(pencil, found.storable_vectors()[:0], found)
+    basis = found.added_to(comm, found.storable_vectors()[:0])
     while True:
         pairs = pencil.pairs_in(basis)
         pairs = pairs.take(wanted.order(pairs.values))
@@ -80,7 +79,7 @@ def search(method: EigenMethod, pencil: Pencil, wanted: Wanted, n: int) -> Pairs
             return pairs.take(np.s_[:count])
         more = finite(method.remaining(basis, max(method.spare, 1), method.tolerance))
         known = len(basis)
-        basis = _extended(pencil, basis, more)
+        basis = more.added_to(comm, basis)
         if len(basis) == known:
             raise RuntimeError(
                 f"The eigensolver has missed an eigenvalue near {np.real_if_close(missing[0]):.6g}"
@@ -111,14 +110,6 @@ def _complete(
     return int(ends[0]) if len(ends) else None
 
 
-def _extended(pencil: Pencil, basis: Array, pairs: Pairs) -> Array:
-    """Return an orthonormal basis for the span of ``basis`` and the vectors of ``pairs``."""
-    vectors = pairs.vectors
-    if SCALAR.kind != "c":  # both parts, since only one value of a complex pair may be there
-        vectors = np.vstack([vectors.real, vectors.imag[pairs.values.imag != 0]])
-    return orthonormal(pencil.system.comm, np.vstack([basis, vectors]))
-
-
 def _require(count: int, n: int) -> None:
     if count < n:
         raise RuntimeError(
@@ -130,7 +121,7 @@ def _require(count: int, n: int) -> None:
 def _accept(pencil: Pencil, pairs: Pairs, tolerance: float) -> None:
     """Raise ``RuntimeError`` unless each pair solves the equations of each component."""
     error = pencil.backward_errors(pairs).max()
-    if not error <= max(_BACKWARD_ERROR, 100 * tolerance):
+    if not error <= max(_BACKWARD_ERROR, 10 * tolerance):
         raise RuntimeError(
             f"The eigensolver returned a pair with a backward error of {error:.1e}. If you have "
             "set st_ options, their linear solver is too inexact: leave them out, or use "

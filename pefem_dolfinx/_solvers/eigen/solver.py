@@ -17,6 +17,8 @@ from .wanted import LARGEST, Wanted, wanted_part
 _SHIFT_FOR_LU = 1e-3
 _SHIFT_FOR_MULTIGRID = 1e-2
 _NEGATIVE = 1e-6
+# From a near target, Davidson's method would magnify the errors of rigid modes in the other modes.
+_FAR_TARGET = 100.0
 
 _MOST_DESCENTS = 8
 
@@ -114,10 +116,11 @@ class EigenSolver:
             except RuntimeError as error:
                 if not methods:
                     raise
-                logger.debug("%s: %s", self._shared.options.prefix, error)
-            if isinstance(method, Davidson) and self._pencil.system.comm.rank == 0:
-                prefix = self._shared.options.prefix
-                logger.warning("%s: multigrid stalled; falling back to LU.", prefix)
+                if self._pencil.system.comm.rank == 0:
+                    prefix = self._shared.options.prefix
+                    logger.info("%s: trying the next method. %s", prefix, error)
+                    if isinstance(method, Davidson):
+                        logger.warning("%s: multigrid stalled; falling back to LU.", prefix)
 
     def _methods(self, wanted: Wanted, n: int) -> list[EigenMethod]:
         """Return the methods to try, in order."""
@@ -125,10 +128,13 @@ class EigenSolver:
         pencil = self._pencil
         methods: list[EigenMethod] = []
         if patience := self._patience_with_multigrid(n):
-            shift = wanted.target - _SHIFT_FOR_MULTIGRID * self._spectrum.spacing
+            spacing = self._spectrum.spacing
+            shift = wanted.target - _SHIFT_FOR_MULTIGRID * spacing
+            target = shift if self._spectrum.is_geometric else shift - _FAR_TARGET * spacing
             tolerance = _BEFORE_RITZ if self._is_hermitian else _WITHOUT_RITZ
             tolerance = float(shared.options.chosen("eps_tol") or tolerance)
-            methods.append(Davidson(shared, pencil, wanted, shift, tolerance, patience))
+            lowest = wanted._replace(target=target)
+            methods.append(Davidson(shared, pencil, lowest, shift, tolerance, patience))
         return methods + [Krylov(shared, pencil, wanted, shift) for shift in self._shifts(wanted)]
 
     def _shifts(self, wanted: Wanted) -> list[complex]:

@@ -8,35 +8,36 @@ from scipy.special import jn_zeros, jnp_zeros
 from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx._solvers.eigen import lobpcg
+from pefem_dolfinx._solvers import costs
+from pefem_dolfinx._solvers.eigen import solver
+from pefem_dolfinx._solvers.eigen.davidson import Davidson
+from pefem_dolfinx._solvers.eigen.krylov import Krylov
 from tests.support import iterating
 from tests.support import manufactured as m
 from tests.support.manufactured import drum
 from tests.support.meshes import domains
 
-SLEPC = {"st_pc_type": "lu"}
-STEPS = 40
+LU = {"st_pc_type": "lu"}
+STEPS = 40  # for each pair
 
 
 @pytest.fixture(autouse=True)
 def runs(monkeypatch, caplog):
-    """For each run of LOBPCG, its number of steps, or None if it has stalled."""
+    """For each start of Davidson's method, its iterations, or None if it has stalled."""
     iterating.force(monkeypatch, caplog)
-    found, lowest = [], lobpcg.lowest
+    monkeypatch.setattr(costs, "factorising", lambda _: 1e6)
+    monkeypatch.setattr(Krylov, "spare", 0)  # so that both take the Ritz step on the same modes
+    found, start = [], Davidson.start
 
-    def counted(comm, maps, *arguments):
-        products = []
-
-        def A(vectors):
-            products.append(len(vectors))
-            return maps.A(vectors)
-
-        pairs = lowest(comm, maps._replace(A=A), *arguments)
-        found.append(None if pairs is None else len(products))
+    def counted(self, n):
+        found.append(None)
+        pairs = start(self, n)
+        found[-1] = self._shared.eps.getIterationNumber()
         return pairs
 
-    monkeypatch.setattr(lobpcg, "lowest", counted)
-    return found
+    monkeypatch.setattr(Davidson, "start", counted)
+    yield found
+    assert None in found or iterating.changes(caplog) == []
 
 
 class Body:
@@ -47,7 +48,7 @@ class Body:
     ):
         stiffness, density, radius = units
         self.unit = stiffness / density / radius**2
-        boundary = iterating.round_domain(dim, 0.2 if dim == 2 else 0.4, radius)
+        self.boundary = boundary = iterating.round_domain(dim, 0.2 if dim == 2 else 0.4, radius)
         msh = boundary.mesh
         V = fem.functionspace(msh, ("Lagrange", 5 - dim, (dim,) if elastic else None))
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -75,19 +76,20 @@ def vector(problem, function):
     return x
 
 
-def as_good_as_slepc(runs, n, rigid=0, **case):
-    """Check the values against SLEPc's, and the functions against the matrices."""
+def as_good_as_lu(runs, n, rigid=0, **case):
+    """Check the values against those from LU, and the functions against the matrices."""
     body = Body(**case)
     values, functions = body.problem.solve(n)
-    assert len(runs) == 1 and runs[0] is not None and runs[0] <= STEPS
-    values, expected = values / body.unit, Body(**case, options=SLEPC).values(n)
+    assert len(runs) == 1 and runs[0] is not None and runs[0] <= STEPS * n
+    values, expected = values / body.unit, Body(**case, options=LU).values(n)
     assert len(runs) == 1
     assert values.real == pytest.approx(expected.real, rel=1e-7, abs=1e-7)
 
     A, M = body.problem.A, body.problem.M
     X = [vector(body.problem, f) for f in functions]
     gram = np.array([[(M @ x).dot(y) for x in X] for y in X])
-    assert np.abs(gram.diagonal()) == pytest.approx(1)
+    f = functions[-1]
+    assert pefem.integrate(body.density * inner(f, f) * dx, body.boundary) == pytest.approx(1, 1e-4)
     assert np.linalg.svd(gram)[1].min() > 1e-3, "no mode comes twice"
     assert (np.linalg.svd(gram[:rigid, :rigid])[1] > 0.2).all(), "nor do rigid ones look alike"
     limit = 1e-3 * np.abs(values).max()  # a double value may be split into a complex pair
@@ -100,23 +102,23 @@ def as_good_as_slepc(runs, n, rigid=0, **case):
 
 @pytest.mark.parametrize("n", [1, 2, 6, 15])
 def test_a_drum_also_where_n_splits_a_pair(n, runs):
-    assert as_good_as_slepc(runs, n) == pytest.approx(drum(n), rel=1e-3)
+    assert as_good_as_lu(runs, n) == pytest.approx(drum(n), rel=1e-3)
 
 
 def test_a_free_membrane_has_one_constant_mode(runs):
     first, second = (jnp_zeros(order, 1)[0] ** 2 for order in (1, 2))
-    values = as_good_as_slepc(runs, 5, constrained="free")
+    values = as_good_as_lu(runs, 5, constrained="free")
     assert values == pytest.approx([0, first, first, second, second], rel=1e-4, abs=1e-8)
 
 
 @pytest.mark.parametrize("n", [2, 6, 9])
 def test_the_clusters_of_a_ball(n, runs):
     zeros = np.repeat([np.pi, 4.493409, 5.763459], [1, 3, 5])  # of the spherical Bessel functions
-    assert as_good_as_slepc(runs, n, dim=3) == pytest.approx(zeros[:n] ** 2, rel=0.05)
+    assert as_good_as_lu(runs, n, dim=3) == pytest.approx(zeros[:n] ** 2, rel=0.05)
 
 
 def test_a_clamped_disk_has_its_torsional_mode(runs):
-    values = as_good_as_slepc(runs, 4, elastic=True)
+    values = as_good_as_lu(runs, 4, elastic=True)
     assert values[2] == pytest.approx(jn_zeros(1, 1)[0] ** 2, rel=1e-4)
 
 
@@ -126,9 +128,7 @@ def test_a_clamped_disk_has_its_torsional_mode(runs):
     [(2, "free", 3), (2, "slip", 1), (3, "free", 6), (3, "fixed", 0)],
 )
 def test_rigid_modes_come_first(dim, constrained, rigid, runs):
-    values = as_good_as_slepc(
-        runs, rigid + 3, rigid, dim=dim, constrained=constrained, elastic=True
-    )
+    values = as_good_as_lu(runs, rigid + 3, rigid, dim=dim, constrained=constrained, elastic=True)
     assert np.abs(values[:rigid]).max(initial=0) < 1e-7 and values[rigid].real > 1
 
 
@@ -143,8 +143,8 @@ UNITS = {"steel": (2e11, 7850, 1e-3), "mantle": (1e11, 4e3, 6e6), "electron": (6
 @pytest.mark.parametrize("units", UNITS)
 @pytest.mark.parametrize(("constrained", "elastic"), [("fixed", False), ("free", True)])
 def test_any_units(constrained, elastic, units, runs):
-    expected = Body(constrained=constrained, elastic=elastic, options=SLEPC).values(6)
-    values = as_good_as_slepc(runs, 6, constrained=constrained, elastic=elastic, units=UNITS[units])
+    expected = Body(constrained=constrained, elastic=elastic, options=LU).values(6)
+    values = as_good_as_lu(runs, 6, constrained=constrained, elastic=elastic, units=UNITS[units])
     assert values == pytest.approx(expected, rel=1e-6, abs=1e-7)
 
 
@@ -157,19 +157,24 @@ def test_a_second_solve_follows_the_data_and_n(runs):
     assert len(runs) == 3 and None not in runs
 
 
-def test_the_solver_object_has_the_pairs_and_then_takes_over(runs):
-    body = Body()
-    values, eps = body.values(3), body.problem.solver
-    assert len(runs) == 1 and runs[0] is not None and eps.getConverged() >= 3
-    assert sorted(eps.getEigenvalue(i).real for i in range(3)) == pytest.approx(values, rel=1e-8)
-    assert body.values(6) == pytest.approx(drum(6), rel=1e-4)
-    assert len(runs) == 1 and eps.getType() == "krylovschur"
-    assert eps.getST().getKSP().getPC().getType() == "lu"
-    assert max(eps.computeError(i) for i in range(6)) < 1e-8
+def test_the_solver_object_has_the_pairs_and_takes_settings(runs):
+    body = Body(options={"eps_tol": 1e-9})
+    eps = body.problem.solver
+    values = body.values(3)
+    assert eps is body.problem.solver and eps.getType() == "gd" and eps.getConverged() >= 3
+    assert sorted(eps.getEigenvalue(i).real for i in range(3)) == pytest.approx(values, rel=1e-5)
+    x = body.problem.A.createVecRight()
+    value = eps.getEigenpair(0, x)
+    assert x.norm() == pytest.approx(1) and eps.computeError(0) < 1e-8
+    assert (body.problem.A @ x - value.real * (body.problem.M @ x)).norm() < 1e-8
+    eps.setTarget(31)
+    assert body.values(1) == pytest.approx(drum(6)[5], rel=1e-4)
+    assert len(runs) == 1 and eps.getType() == "krylovschur" and eps.getTolerances()[0] == 1e-9
+    assert eps.getST().getKSP().getPC().getType() == "lu" and eps.computeError(0) < 1e-8
 
 
-def test_many_values_after_few_go_to_slepc(runs):
-    body, expected = Body(), Body(options=SLEPC).values(30)
+def test_many_values_after_few_go_to_lu(runs):
+    body, expected = Body(), Body(options=LU).values(30)
     assert body.values(3) == pytest.approx(expected[:3], rel=1e-8)
     assert body.values(30) == pytest.approx(expected, rel=1e-8)
     assert body.values(3) == pytest.approx(expected[:3], rel=1e-8)
@@ -177,21 +182,21 @@ def test_many_values_after_few_go_to_slepc(runs):
 
 
 @pytest.mark.parametrize(
-    ("options", "index"), [({"eps_target": 31}, 5), ({"eps_tol": 1e-8}, 0), (SLEPC, 0)], ids=str
+    ("options", "index"), [({"eps_target": 31}, 5), ({"eps_ncv": 30}, 0), (LU, 0)], ids=str
 )
-def test_any_option_goes_to_slepc(options, index, runs):
+def test_options_for_a_method_go_to_lu(options, index, runs):
     body = Body(options=options)
     assert body.values(1)[0] == pytest.approx(drum(6)[index], rel=1e-4)
     assert runs == [] and body.problem.solver.getType() == "krylovschur"
 
 
-def test_a_negative_potential_goes_to_slepc(runs):
+def test_a_negative_potential_goes_to_lu(runs):
     assert Body(potential=-200).values(3) == pytest.approx(drum(3) - 200, abs=1e-3)
     assert runs == []
 
 
 def test_a_positive_potential_shifts_the_values(runs):
-    assert as_good_as_slepc(runs, 3, potential=20) == pytest.approx(drum(3) + 20, rel=1e-5)
+    assert as_good_as_lu(runs, 3, potential=20) == pytest.approx(drum(3) + 20, rel=1e-5)
 
 
 @iterating.needs_complex
@@ -203,6 +208,6 @@ def test_damping_gives_complex_values(runs):
 
 
 def test_a_stall_falls_back_and_says_so(runs, caplog, monkeypatch):
-    monkeypatch.setattr(lobpcg, "_MOST_STEPS", 3)
+    monkeypatch.setattr(solver, "_MOST_ITERATIONS", 1)
     assert Body().values(3) == pytest.approx(drum(3), rel=1e-5)
     assert runs == [None] and iterating.changes(caplog) == [("WARNING", "falling back to LU.")]

@@ -1,0 +1,142 @@
+"""No eigenvalue and no copy of one is missed, and symmetric problems have orthonormal modes."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import scipy.linalg
+import ufl
+from dolfinx import fem, mesh
+from ufl import dx, grad, inner
+
+import pefem_dolfinx as pefem
+from pefem_dolfinx._problems import eigen
+from pefem_dolfinx._solvers import costs
+from tests.support import iterating
+from tests.support import manufactured as m
+from tests.support.meshes import domains
+
+BODIES = {  # the boundary, the degree, and whether it is a free solid or a fixed membrane
+    "disk": (lambda: domains.disk(0.25).boundary, 3, False),
+    "ball": (lambda: domains.ball(0.5).boundary, 3, False),
+    "cube": (lambda: m.flat(mesh.create_unit_cube(domains.COMM, 5, 5, 5)), 2, False),
+    "cylinder": (lambda: domains.cylinder(0.55).boundary, 2, True),
+}
+
+
+@cache
+def posed(name):
+    make, k, is_solid = BODIES[name]
+    boundary = make()
+    V = fem.functionspace(boundary.mesh, ("Lagrange", k, (3,) if is_solid else None))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = inner(m.stress(u) if is_solid else grad(u), grad(v)) * dx
+    bcs = [] if is_solid else [pefem.dirichletbc(0.0, domains.exterior(V.mesh), V)]
+    problem = pefem.EigenProblem(
+        a, inner(u, v) * dx, boundary=boundary, bcs=bcs, petsc_options_prefix="all_"
+    )
+    problem.solve(1)
+    A, M = (
+        np.vstack(domains.COMM.allgather(B.convert("dense", type(B)()).getDenseArray().copy()))
+        for B in (problem.A, problem.M)
+    )
+    inverses = scipy.linalg.eigvals(np.linalg.solve(A + M, M))
+    dense = 1 / inverses[np.argsort(-np.abs(inverses))[:40]] - 1
+    return problem, boundary, np.sort(dense.real)
+
+
+@pytest.mark.parametrize("method", ["LU", "multigrid"])
+@pytest.mark.parametrize(("name", "n"), [("disk", 7), ("ball", 6), ("cube", 9), ("cylinder", 5)])
+def test_the_lowest_values_are_those_of_a_dense_solver(name, n, method, monkeypatch, caplog):
+    problem, _, dense = posed(name)
+    monkeypatch.setattr(eigen, "hermitian_forms", lambda *_: None)  # the values of the matrices
+    if method == "multigrid":
+        iterating.force(monkeypatch, caplog)
+        monkeypatch.setattr(costs, "factorising", lambda _: 1e6)
+    assert problem.solve(n)[0].real == pytest.approx(dense[:n], rel=1e-7, abs=1e-8)
+    assert (problem.solver.getType() == "gd") == (method == "multigrid")
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(("name", "n"), [("disk", 10), ("cube", 4)])
+def test_modes_are_real_and_orthonormal(name, n):
+    problem, boundary, dense = posed(name)
+    values, modes = problem.solve(n)
+    assert values.dtype == float and values == pytest.approx(dense[:n], rel=2e-3)
+    pairs = [(i, j) for i in range(n) for j in range(max(i - 2, 0), i + 1)]
+    products = [pefem.integrate(inner(modes[i], modes[j]) * dx, boundary) for i, j in pairs]
+    assert products == pytest.approx([float(i == j) for i, j in pairs], abs=1e-8)
+
+
+def copies(count, options=None):
+    """A membrane for each component, so that every eigenvalue is exactly a multiple one."""
+    boundary = domains.disk(0.5).boundary
+    V = fem.functionspace(boundary.mesh, ("Lagrange", 3, (count,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    return pefem.EigenProblem(
+        inner(grad(u), grad(v)) * dx,
+        inner(u, v) * dx,
+        boundary=boundary,
+        bcs=[pefem.dirichletbc(0.0, domains.exterior(V.mesh), V)],
+        petsc_options_prefix="copies_",
+        petsc_options=options,
+    )
+
+
+@pytest.mark.parametrize(("target", "index"), [(None, 0), (31.0, 5)])
+def test_all_copies_of_a_sevenfold_value(target, index):
+    values = copies(7, target and {"eps_target": target}).solve(7)[0]
+    assert values == pytest.approx(m.drum(6)[index], rel=1e-2) and np.ptp(values) < 1e-8
+
+
+def test_a_target_that_is_an_eigenvalue_of_the_matrices():
+    problem = copies(1)
+    expected = problem.solve(5)[0]
+    problem.solver.setTarget(problem.solver.getEigenvalue(0).real)
+    assert problem.solve(5)[0] == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("n", [1, 5])
+def test_an_eigenvalue_that_every_function_has(n):
+    boundary = domains.disk(0.5).boundary
+    V = fem.functionspace(boundary.mesh, ("Lagrange", 2))
+    mass = inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx
+    problem = pefem.EigenProblem(3 * mass, mass, boundary=boundary, petsc_options_prefix="same_")
+    assert problem.solve(n)[0] == pytest.approx([3] * n)
+
+
+def test_all_finite_values_and_no_more():
+    msh = mesh.create_unit_square(domains.COMM, 4, 4)  # it has nine interior vertices
+    V = fem.functionspace(msh, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem = pefem.EigenProblem(
+        inner(grad(u), grad(v)) * dx,
+        inner(u, v) * dx,
+        boundary=m.flat(msh),
+        bcs=[pefem.dirichletbc(0.0, domains.exterior(msh), V)],
+        petsc_options_prefix="few_",
+    )
+    values = problem.solve(9)[0]
+    assert values[0] > 2 * np.pi**2 and values[-1] < 500 and np.diff(values).min() > 0.1
+    with pytest.raises(RuntimeError, match="found 9 of 10"):
+        problem.solve(10)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_plate_buckles_under_loads_of_both_signs(sign):
+    """Under ``∂ₓu ∂ₓv − ⅔ ∂ᵧu ∂ᵧv``, the mode (i, j) has ``λ = (i² + j²)² π² / (i² − ⅔ j²)``."""
+    msh = mesh.create_unit_square(domains.COMM, 8, 8)
+    V, Q = (fem.functionspace(msh, ("Lagrange", 3)) for _ in range(2))
+    W = ufl.MixedFunctionSpace(V, Q)
+    (u, moment), (v, tau) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = (inner(grad(moment), grad(v)) + inner(grad(u), grad(tau)) - inner(moment, tau)) * dx
+    prestress = sign * (inner(u.dx(0), v.dx(0)) - inner(u.dx(1), v.dx(1)) / 1.5) * dx
+    values, _ = pefem.EigenProblem(
+        ufl.extract_blocks(a),
+        [[prestress, None], [None, None]],
+        boundary=m.flat(msh),
+        bcs=[pefem.dirichletbc(0.0, domains.exterior(msh), S) for S in (V, Q)],
+        petsc_options_prefix="plate_",
+    ).solve(4)
+    exact = sign * np.pi**2 * np.array([7.5, 12, 12, -15])
+    assert values == pytest.approx(np.sort(exact), rel=1e-3)
