@@ -253,14 +253,8 @@ class NonlinearProblem(Problem):
         unbalanced = load - product(self.A, solution)
         noise = _LEFT_OF_A_GUESS * product(deflation.shell(), self._system.owned(guess))
         norm = self._linear.scales.residual_norm
-        if norm(unbalanced) <= norm(noise):
-            return
-        if deflation.check_balance(unbalanced, load, strict=self._linear.guessed) is not None:
-            raise RuntimeError(
-                "The problem is singular, and its data admit no solution. In an enclosed flow, as "
-                "much must flow out as in. Correct the sources or boundary values, or add a "
-                "boundary condition or a Lagrange multiplier."
-            )
+        if norm(unbalanced) > norm(noise):
+            deflation.check_balance(unbalanced, load, strict=self._linear.guessed)
 
     def _is_singular_throughout(self) -> bool:
         """Return whether the initial constant null vectors remain at the last iterate."""

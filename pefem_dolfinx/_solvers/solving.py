@@ -37,8 +37,7 @@ def solve(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> None:
     if (deflation := solver.matrices.deflation) is not None:
         load = entries(b)
         unbalanced = load - matvec(solver.task.system.layout, solver.matrices.A, entries(x))
-        if (size := deflation.check_balance(unbalanced, load, strict=solver.guessed)) is not None:
-            raise RuntimeError(failure(solver, f"a relative residual of {size:.1e}"))
+        deflation.check_balance(unbalanced, load, strict=solver.guessed)
         deflation.remove(x)
 
 

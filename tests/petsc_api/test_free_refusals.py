@@ -1,7 +1,5 @@
 """A sequence of free functions that cannot be right gets an error with the remedy, on all ranks."""
 
-from petsc4py import PETSc
-
 import numpy as np
 import pytest
 import ufl
@@ -173,9 +171,8 @@ def test_refused(s, message, case):
 def test_the_solver_of_a_problem_takes_no_vector_from_set_bc(s):
     problem = m.problem(s.a, s.L, s.boundary, s.bcs)
     problem.solve()
-    with pytest.raises(PETSc.Error) as caught:
+    with pytest.raises(ValueError, match="in its own way"):
         problem.solver.solve(finish(s.b, s.ours, s.bcs), problem.x)
-    assert "in its own way" in str(caught.value.__cause__)
 
 
 @pytest.mark.skipif(domains.COMM.size == 1, reason="needs two ranks")

@@ -160,33 +160,34 @@ class Deflation:
         """Remove the null space from ``x``: ``x −= N Nᴴ x``."""
         self._add_product(-self._N, self._N.conj(), x, x)
 
-    def check_balance(self, unbalanced: Array, load: Array, *, strict: bool) -> float | None:
+    def check_balance(self, unbalanced: Array, load: Array, *, strict: bool) -> None:
         """Warn if a singular system's load is out of balance, so that it has no exact solution.
 
         Args:
             unbalanced: The owned entries of the part of the load that the multiplier carries.
             load: The owned entries of the whole load.
-            strict: Whether a large imbalance is a failure. It is, unless the user has attached the
-                null space.
-
-        Returns:
-            The relative size of the imbalance if it is a failure, or else ``None``.
+            strict: Whether a large imbalance raises ``RuntimeError``. It does unless the user has
+                attached the null space.
         """
         scales = self._scales
         limit = _BALANCED if scales.count == 1 else _BALANCED_FIELDS
-        relative = ratio(*(np.array(scales.residual_norm(v)) for v in (unbalanced, load)))
-        if strict and relative > limit:
-            return float(relative)
-        # Sums compare the net force with all forces, however few dofs the load acts on.
-        sums = [self._comm.allreduce(np.abs(scales.rows * v).sum()) for v in (unbalanced, load)]
-        if (share := ratio(*np.array(sums))) > limit:
+        share = ratio(*np.array([scales.residual_norm(v) for v in (unbalanced, load)]))
+        if strict and share > limit:
+            raise RuntimeError(
+                "The problem is singular, and its data admit no solution: the loads are out of "
+                f"balance by {100 * share:.3g} %. The sources and fluxes must add up to zero, and "
+                "in an enclosed flow as much must flow out as in. Correct them, or add a boundary "
+                "condition or a Lagrange multiplier."
+            )
+        if scales.count == 1:  # compare the net force with all forces, however few dofs they act on
+            share = ratio(*self._comm.allreduce(np.abs([unbalanced, load]).sum(1)))
+        if share > limit:
             warn(
                 f"The loads are out of balance by {100 * share:.3g} %, so this singular problem "
                 "has no solution. The result is that of a problem in which a load spread over all "
                 "dofs restores the balance. Add the missing supports, reactions or inertia forces. "
                 "In an enclosed flow, make as much flow out as in."
             )
-        return None
 
     def _add_product(self, left: Array, right: Array, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Compute ``y += leftᵀ right x``."""
