@@ -24,12 +24,12 @@ test-rest:
 	$(ENV) test $(PYTEST) --suite rest -n 2 --dist loadfile -m 'not launches'
 	$(ENV) test $(PYTEST) --suite rest -m launches $(ARGS)
 	$(ENV) test mpirun -n 2 $(MPI_PYTEST) --suite rest $(ARGS)
-	$(ENV) test mpirun -n 3 $(MPI_PYTEST) tests/test_parallel.py
+	$(ENV) test mpirun -n 3 $(MPI_PYTEST) tests/test_parallel.py $(ARGS)
 
 # A short check of the wheel, which users get who have no conda client.
 WHEEL_TESTS := tests/test_parallel.py tests/accuracy/test_patch.py tests/readers tests/solvers
 test-wheel:
-	PEFEM_CONDA=no $(ENV) test mpirun -n 2 $(MPI_PYTEST) --suite quick $(WHEEL_TESTS)
+	$(ENV) --wheel test mpirun -n 2 $(MPI_PYTEST) --suite quick $(WHEEL_TESTS)
 
 COMPLEX_TESTS := $(addprefix tests/, \
 	accuracy/test_complex.py assembly/test_kernels.py assembly/test_pointwise.py \
@@ -41,7 +41,7 @@ COMPLEX_DEMOS := tests/project/test_demos.py::test_complex_demo
 test-complex:
 	$(ENV) --complex test $(PYTEST) -n 2 --dist loadfile $(COMPLEX_TESTS) -k 'not jobs and not compiler' $(COMPLEX_DEMOS) -m 'not launches'
 	$(ENV) --complex test $(PYTEST) $(COMPLEX_TESTS) $(COMPLEX_DEMOS) -m launches
-	$(ENV) --complex test mpirun -n 2 $(MPI_PYTEST) $(COMPLEX_TESTS)
+	$(ENV) --complex test mpirun -n 2 $(MPI_PYTEST) $(COMPLEX_TESTS) $(ARGS)
 
 lint:
 	$(ENV) lint python3 -m ruff check .

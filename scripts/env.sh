@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Run a command in an environment that has DOLFINx 0.11 and this package, setting it up if needed.
 #
-#   scripts/env.sh [--complex] EXTRAS COMMAND...
+#   scripts/env.sh [--complex | --wheel] EXTRAS COMMAND...
 #
 # EXTRAS is a comma-separated list of extras from pyproject.toml. The first of these that works is
 # used:
@@ -11,7 +11,8 @@
 #      conda. Set PEFEM_CONDA=no to skip it. This script never downloads a conda client.
 #   3. A third party's DOLFINx wheel, installed into .venv.
 #
-# With --complex, step 2 is skipped, and the wheel goes into .venv-complex.
+# With --complex, step 2 is skipped, and the wheel goes into .venv-complex. With --wheel, steps 1
+# and 2 are skipped.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 
@@ -52,31 +53,51 @@ activate_conda() {
   done
 }
 
+# All that the conda environment depends on. It cannot be moved, so its place is part of that.
+conda_recipe() {
+  echo "$conda_prefix"
+  sed -e 's/ *#.*//' -e '/^$/d' "$root/environment.yml"
+}
+
+conda_works() {
+  (activate_conda && has_dolfinx "$conda_prefix/bin/python3")
+}
+
+# Install with one client. After a failure, an earlier environment is put back.
+install_with() {
+  local client=$1 log=$2
+  echo "Installing the official DOLFINx 0.11 into $conda_prefix with $client (about 2.5 GB)" >&2
+  rm -rf "$conda_prefix.old"
+  [ ! -e "$conda_prefix" ] || mv "$conda_prefix" "$conda_prefix.old"
+  if CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$client" env create \
+    --prefix "$conda_prefix" --file "$root/environment.yml" >"$log.part" 2>&1 </dev/null &&
+    conda_works; then
+    rm -rf "$log.part" "$conda_prefix.old"
+    conda_recipe >"$conda_prefix/.pefem-recipe"
+    return 0
+  fi
+  rm -rf "$conda_prefix"
+  [ ! -e "$conda_prefix.old" ] || mv "$conda_prefix.old" "$conda_prefix"
+  mv "$log.part" "$log"
+  return 1
+}
+
 # Succeeds if the official build is installed, now or by an earlier call. A client that has failed
 # leaves its log, and is not tried again while that log exists.
 install_conda() {
   local client log
-  local installed=$conda_prefix/.pefem-environment.yml
-  ! cmp -s "$root/environment.yml" "$installed" || return 0
+  ! conda_recipe | cmp -s - "$conda_prefix/.pefem-recipe" || return 0
+  mkdir -p "$root/build"
   while read -r client; do
-    log=$root/build/conda-failed-$({ echo "$client" && cat "$root/environment.yml"; } | cksum | cut -d' ' -f1).log
-    if [ ! -e "$log" ]; then
-      echo "Installing the official DOLFINx 0.11 into $conda_prefix with $client (about 2.5 GB)" >&2
-      mkdir -p "$root/build"
-      rm -rf "$conda_prefix"
-      if CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true "$client" env create \
-        --prefix "$conda_prefix" --file "$root/environment.yml" >"$log.part" 2>&1 </dev/null &&
-        (activate_conda && has_dolfinx "$conda_prefix/bin/python3"); then
-        rm "$log.part"
-        cp "$root/environment.yml" "$installed"
-        return 0
-      fi
-      rm -rf "$conda_prefix"
-      mv "$log.part" "$log"
+    log=$root/build/conda-failed-$({ echo "$client" && conda_recipe; } | cksum | cut -d' ' -f1).log
+    if [ ! -e "$log" ] && install_with "$client" "$log"; then
+      return 0
     fi
     why_not_conda="$client could not install the official build (to retry, delete its log $log)"
   done < <(conda_clients)
-  return 1
+  # One that was installed from an earlier environment.yml is better than none.
+  [ "$(head -n 1 "$conda_prefix/.pefem-recipe" 2>/dev/null)" = "$conda_prefix" ] || return 1
+  echo "$conda_prefix is out of date, since $why_not_conda." >&2
 }
 
 # A pyenv shim can exist and still fail, so each candidate is run.
@@ -111,11 +132,17 @@ activate_venv() {
 # A stamp file for each environment, checkout and extra records that it is installed.
 install_extras() {
   local stamp extra missing=()
-  stamp=$(python3 -c "
-import hashlib, os, sys
+  stamp=$(python3 -P -c "
+import hashlib, importlib.util, os, pathlib, sys
 key = repr([sys.argv[1], sys.executable]).encode() + open(sys.argv[1] + '/pyproject.toml', 'rb').read()
+# Another checkout may have been installed since, or this one removed.
+spec = importlib.util.find_spec('pefem_dolfinx')
+is_this = spec and spec.origin and os.path.samefile(os.path.dirname(spec.origin), sys.argv[1] + '/pefem_dolfinx')
 folder = sys.prefix if os.access(sys.prefix, os.W_OK) else sys.argv[1] + '/build'
-print(f'{folder}/.pefem-{hashlib.sha256(key).hexdigest()[:16]}')" "$root")
+name = f'.pefem-{hashlib.sha256(key).hexdigest()[:16]}'
+for stale in [] if is_this else pathlib.Path(folder).glob(name + '-*'):
+    stale.unlink()
+print(f'{folder}/{name}')" "$root")
   for extra in ${extras//,/ }; do
     [ -e "$stamp-$extra" ] || missing+=("$stamp-$extra")
   done
@@ -150,13 +177,24 @@ check_system_packages() {
 }
 
 conda_prefix=$root/.venv-conda
+case $root in
+  *[[:space:]]*) # conda's Python cannot compile anything from a path with a space
+    conda_prefix=${XDG_CACHE_HOME:-$HOME/.cache}/pefem_dolfinx/conda-$(echo "$root" | cksum | cut -d' ' -f1)
+    ;;
+esac
 venv=$root/.venv
 wheels=wheels
 scalar_kinds=fc
 try_conda=${PEFEM_CONDA:-yes}
 why_not_conda="no micromamba, mamba or conda was found to install the official build"
 [ "$try_conda" != no ] || why_not_conda="PEFEM_CONDA=no is set"
-if [ "${1:-}" = --complex ]; then
+try_active=yes
+if [ "${1:-}" = --wheel ]; then
+  shift
+  try_active=no
+  try_conda=no
+  why_not_conda="--wheel was given"
+elif [ "${1:-}" = --complex ]; then
   shift
   venv=$root/.venv-complex
   wheels=wheels-complex
@@ -167,7 +205,7 @@ if [ "${1:-}" = --complex ]; then
     source_script "$mode"
   fi
 fi
-[ $# -ge 2 ] || fail "Usage: scripts/env.sh [--complex] EXTRAS COMMAND..."
+[ $# -ge 2 ] || fail "Usage: scripts/env.sh [--complex | --wheel] EXTRAS COMMAND..."
 extras=$1
 shift
 
@@ -176,7 +214,7 @@ export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
-if has_dolfinx python3; then
+if [ $try_active = yes ] && has_dolfinx python3; then
   :
 elif [ "$try_conda" != no ] && install_conda; then
   activate_conda

@@ -1,6 +1,7 @@
 """Every test runs on one rank and under mpirun, unless it is marked ``serial``.
 
-On several ranks a test runs a quarter of its cases, unless it is marked ``every_case``.
+On several ranks, or if it ``launches`` them, a test runs a quarter of its cases unless it is marked
+``every_case``.
 ``make test`` runs that same quarter of the tests that are marked ``quick``.
 """
 

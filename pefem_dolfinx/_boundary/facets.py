@@ -74,6 +74,8 @@ def facet_mask(msh: mesh.Mesh, facets: npt.ArrayLike) -> Array:
         )
     with collective(msh.comm):
         given = np.asarray(facets)
+        if given.ndim == 0 and given.dtype.kind in "iuU":
+            remedy = f"For the faces with that tag or name, pass data.faces({given.item()!r})."
         if given.ndim != 1 or (given.size and given.dtype.kind not in "iu"):
             raise ValueError(
                 f"facets must be a flat array of integers, not {given.dtype} of shape "

@@ -1,7 +1,8 @@
 """Evaluate all components and derivatives of a field together, for one run of a program.
 
-An integrand asks for one derivative of one component at a time, and usually needs all of them in
-the end. On a few hundred facets, computing one costs nearly as much as computing all.
+A *jet* is one derivative of one component. An integrand asks for one jet at a time, and usually
+needs all of them in the end. On a few hundred facets, computing one costs nearly as much as
+computing all.
 """
 
 from itertools import product

@@ -10,9 +10,9 @@ from tests.support.paths import ROOT
 pytestmark = pytest.mark.serial
 
 # It passes every check of the script, and names the folder for the script's stamp files.
-GOOD_PYTHON = '#!/bin/sh\ncase "$2" in *hashlib*) echo "$0-stamp" ;; esac\n'
+GOOD_PYTHON = '#!/bin/sh\ncase "$*" in *hashlib*) echo "$0-stamp" ;; esac\n'
 FAILING = "#!/bin/sh\nexit 1\n"
-TOOLS = "bash dirname awk cmp cksum cut cat mkdir rm mv cp touch id"
+TOOLS = "bash dirname awk cmp cksum cut cat mkdir rm mv cp touch id sed head"
 
 
 class Checkout:
@@ -45,9 +45,16 @@ class Checkout:
             f"bin/{name}", f'#!/bin/sh\necho {name} >>"{self.calls}"\n{steps}\nexit {status}\n'
         )
 
-    def choice(self, **variables):
+    def choice(self, *flags, **variables):
         """The folder of the chosen environment, and the lines that announce the wheel."""
-        command = [self.root / "scripts" / "env.sh", "test", "bash", "-c", "type -P python3"]
+        command = [
+            self.root / "scripts" / "env.sh",
+            *flags,
+            "test",
+            "bash",
+            "-c",
+            "type -P python3",
+        ]
         environment = {"PATH": str(self.root / "bin"), **variables}
         done = subprocess.run(command, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
@@ -88,6 +95,30 @@ def test_after_a_failed_install_the_wheel_or_the_next_client_takes_over(checkout
     checkout.client("conda")
     assert checkout.choice() == (".venv-conda", [])
     assert checkout.calls.read_text().split() == ["micromamba", "conda"]
+
+
+def test_a_failed_update_keeps_the_environment_that_works(checkout):
+    checkout.client("micromamba")
+    checkout.choice()
+    checkout.client("micromamba", status=1)
+    for line, calls in ("# a comment", 1), ("  - meshio", 2):
+        with (checkout.root / "environment.yml").open("a") as file:
+            print(line, file=file)
+        assert checkout.choice() == (".venv-conda", [])
+        assert len(checkout.calls.read_text().split()) == calls
+
+
+def test_a_path_with_a_space_gets_its_conda_environment_elsewhere(tmp_path):
+    (tmp_path / "my clone").mkdir()
+    checkout = Checkout(tmp_path / "my clone")
+    checkout.client("micromamba")
+    checkout.choice(HOME=str(tmp_path))
+    assert len(list(tmp_path.glob(".cache/pefem_dolfinx/conda-*/bin/python3"))) == 1
+
+
+def test_the_wheel_can_be_asked_for(checkout):
+    checkout.program("bin/python3", GOOD_PYTHON)
+    assert checkout.choice("--wheel")[0] == ".venv"
 
 
 def test_conda_can_be_skipped(checkout):

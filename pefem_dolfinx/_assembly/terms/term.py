@@ -44,7 +44,7 @@ class Term:
         flux: Whether to use ``(σ·n)·v`` in place of ``σ:∇v``.
         sign: A factor on the whole term.
         along: If given, the test function is ``P v``.
-        blend: If given, the test function is ``(1 − ω)(v̄ − ṽ)``.
+        blend: If given, the test function is ``(1 − ω)(v̄ − ṽ)``: see :mod:`.blend`.
     """
 
     program: Program
