@@ -71,9 +71,8 @@ def totals(
         remainder = residual - terms_vector(rows.V, direct, measures)
         values = terms_vector(rows.V, wanted, measures) * (touching > 0)
         # The flux through an interface cancels between the duplicates of a dof.
-        values += (
-            dofs.over_duplicates(remainder) * share / np.maximum(dofs.over_duplicates(around), 1)
-        )
+        remainder = np.where(share > 0, dofs.over_duplicates(remainder), 0)
+        values += remainder * share / np.maximum(dofs.over_duplicates(around), 1)
         result.append(total(rows.V.mesh.comm, values[: dofs.owned]))
     return result
 

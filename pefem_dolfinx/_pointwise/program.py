@@ -25,6 +25,13 @@ Terminals = Callable[[c.Terminal, int, tuple[int, ...]], Values]
 Name = TypeVar("Name")
 
 
+class Denominator(NamedTuple):
+    """A node that a program divides by, and whether it does so only inside conditionals."""
+
+    node: int
+    in_conditional: bool
+
+
 class _Instruction(NamedTuple):
     """One node of the graph, prepared for evaluation.
 
@@ -121,6 +128,33 @@ class Program(Generic[Name]):
         jets = (jet for key in self.outputs if isinstance(key, tuple) for jet in key)
         trial = any(jet.number == ACROSS[1] for jet in jets)
         return trial or any(isinstance(terminal, Across) for terminal in self.terminals)
+
+    @cached_property
+    def denominators(self) -> "Program[Denominator]":
+        """The program of the denominators that depend on the coordinates, such as a radius."""
+        spatial: set[int] = set()
+        for number, _ in self._steps:
+            kind, *operands = self._nodes[number]
+            is_coordinate = isinstance(operands[0], c.SpatialCoordinate)
+            if is_coordinate or (kind not in (LITERAL, TERMINAL) and spatial & set(operands)):
+                spatial.add(number)
+        unconditional = set(self.outputs.values())
+        found = {}
+        for number, _ in reversed(self._steps):
+            kind, *operands = self._nodes[number]
+            if number in unconditional and kind not in (LITERAL, TERMINAL, c.Conditional):
+                unconditional.update(operands)
+            if (divisor := self._divisor(number)) in spatial:
+                found[Denominator(divisor, number not in unconditional)] = divisor
+        return Program(self._nodes, found)
+
+    def _divisor(self, number: int) -> int:
+        """Return the denominator of a quotient or the base of a negative power, or else -1."""
+        kind, *operands = self._nodes[number]
+        if kind is c.Power:
+            exponent = self._nodes[operands[1]]
+            return operands[0] if exponent[0] == LITERAL and exponent[1].real < 0 else -1
+        return operands[1] if kind is c.Division else -1
 
     def only(self, wanted: Callable[[Name], object]) -> "Program[Name]":
         """Return the program restricted to the outputs for which ``wanted(name)`` is true."""

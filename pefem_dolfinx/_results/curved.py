@@ -9,6 +9,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
 from .._assembly.analysis.integrals import check_functions
+from .._assembly.terms.limits import with_limits
 from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._extension.fields import PiolaField, fields
@@ -86,7 +87,7 @@ def to_curved(u: fem.Function | Expr, boundary: TrueBoundary) -> fem.Function:
     nodes = V.dofmap.list[cells]
     with collective(curved.comm):
         points = CellPoints(record.mesh, cells, _node_positions(V, cells, degree))
-        values = program(points) if len(cells) else {}
+        values = with_limits(program, points) if len(cells) else {}
     components = (np.asarray(values.get(c, 0), result.dtype) for c in range(V.dofmap.bs))
     # At a moved node the cells' polynomials differ by the discretisation error: take their mean.
     result.x.array[:] = averages(V.dofmap.index_map, nodes, components).T.ravel()

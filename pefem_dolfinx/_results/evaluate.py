@@ -7,6 +7,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
 from .._assembly.analysis.integrals import check_functions
+from .._assembly.terms.limits import with_limits
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._extension.points import CellPoints
 from .._kernels.build import SCALAR
@@ -27,6 +28,9 @@ def evaluate(
     the points that it passed; the ranks may pass the same points or different ones. A point that
     several cells share is evaluated in one of them, and that choice does not depend on the number
     of ranks.
+
+    Where a denominator vanishes, as that of ``u[0] / r`` does on the axis of an axisymmetric model,
+    the value is the limit from within the cell. It is infinite or NaN if there is no such limit.
 
     After :func:`split_regions`, the true interfaces determine the region of a point. A point on an
     interface belongs to the side ``"+"``, which has the lower cell tag.
@@ -83,7 +87,7 @@ def evaluate(
         with collective(comm):
             one_in_each_cell = x[part][here, :gdim].T[:, :, None]  # (gdim, cells, 1)
             at = CellPoints(msh, cells[here], one_in_each_cell)
-            for component, value in (program(at) if len(here) else {}).items():
+            for component, value in (with_limits(program, at) if len(here) else {}).items():
                 values[part.start + here, component] = np.ravel(value)
     if outside == "raise" and missing.any():
         raise ValueError(

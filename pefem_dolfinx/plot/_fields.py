@@ -12,6 +12,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
 from .._assembly.analysis.integrals import check_functions
+from .._assembly.terms.limits import with_limits
 from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._extension.points import CellPoints
@@ -217,7 +218,7 @@ def _values(program: Program, msh: Mesh, cells: Array, x: Array) -> Array:
     """Evaluate the real part of an expression at the points ``(gdim, cells, points)`` of cells."""
     values = np.zeros(x.shape[1:])
     if len(cells):
-        values += program(CellPoints(msh, cells, x)).get(0, 0.0).real
+        values += with_limits(program, CellPoints(msh, cells, x)).get(0, 0.0).real
     return values
 
 

@@ -19,6 +19,7 @@ from ..._pointwise import Program, Values
 from ..._support.arrays import Array, padded
 from ..._support.parallel import collective, total
 from ..analysis.integrals import check_functions
+from ..terms.limits import with_limits
 
 GivenValue: TypeAlias = npt.ArrayLike | ufl.core.expr.Expr | Callable[[Array], npt.ArrayLike]
 
@@ -57,9 +58,8 @@ class Value:
         if self._program is not None:
             # A boundary value is given data, so it needs no patch fit. The user may therefore set
             # it in the boundary cells only.
-            values = self._program(
-                points.plain if isinstance(points, PatchFittedPoints) else points
-            )
+            plain = points.plain if isinstance(points, PatchFittedPoints) else points
+            values = with_limits(self._program, plain)
             if not self.given.ufl_shape:
                 self._check_single(values.get(0, 0.0))
             components = range(self._size) if self.given.ufl_shape else [0] * self._size

@@ -20,6 +20,7 @@ from ..._support.arrays import Array, Number
 from ..analysis.integrals import Integral
 from ..analysis.sampling import Sampling
 from .contraction import sorted_products
+from .limits import with_limits
 from .measures import Batch
 from .steps import Row, Spaces, Step, steps_of
 
@@ -206,7 +207,7 @@ def value_over(integral: Integral, batch: Batch) -> Number:
     program = integral.program
     sampling = integral.sampling
     if sampling is None or not sampling.stored:
-        return np.sum(program(batch.terminals())[()] * batch.weight)
+        return np.sum(with_limits(program, batch.points, batch.terminals())[()] * batch.weight)
     functions = [u for u in program.terminals if isinstance(u, fem.Function)]
     continuous = [f for u in functions for f in fields(u.ufl_element()) if f.facet_nodes.size]
     fitted = all(field.degree <= sampling.degree for field in continuous)

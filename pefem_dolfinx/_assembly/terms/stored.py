@@ -23,6 +23,7 @@ from ..._kernels.build import SCALAR
 from ..._pointwise import Program
 from ..._support.arrays import Array
 from .changes import Changes, Datum
+from .limits import with_limits
 from .measures import Measures
 from .steps import parts_of
 from .term import Term
@@ -163,6 +164,8 @@ def _store(
         if (found := _summed(pieces, measures.budget.left - nbytes)) is None:
             return None
         for source, A in found.items():
+            if not np.isfinite(A.data).all():  # u / r has a limit on the axis, but 1 / r has none
+                return None
             matrices.append(_SourceMatrix(u, source, A))
             nbytes += A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
     stored = _Stored(fixed_data, measures.fits.materials, dofs, matrices, constant[dofs], rest)
@@ -184,7 +187,8 @@ def _pieces(
     spaces = [V, u.function_space]
     for batch in measures.batches(term.rule, term.index):
         points = batch.points
-        values = term.for_kernel(spaces, batch, term.program(batch.terminals()))
+        values = with_limits(term.program, points, batch.terminals())
+        values = term.for_kernel(spaces, batch, values)
         for part in parts_of(spaces, points, term.rows(V, batch, values)):
             source: Source = None
             cells = points.cells

@@ -14,6 +14,7 @@ from ..._support.arrays import Array
 from ..analysis.sampling import Sampling
 from .blend import Blend
 from .contraction import contraction, in_reference_components, rows_of
+from .limits import with_limits
 from .measures import Batch, Measures, Rule, Tested
 from .sampled import SampledBatch, sampled_parts
 from .steps import Coefficients, KeptSteps, Row, Spaces, Step, Target
@@ -77,7 +78,9 @@ class Term:
             if trial is not None and _vanishes(trial, batch):
                 continue
             if self.sampling is None:
-                values = _coefficients(self.program, batch.terminals(), trial)
+                terminals = batch.terminals()
+                values = with_limits(self.program, batch.points, terminals)
+                values = _applied(values, terminals, trial)
                 values = self.for_kernel(spaces, batch, values)
                 make = partial(self._at_points, spaces, batch, values)
                 for step in self._steps.of(batch, len(spaces), make):
@@ -85,7 +88,8 @@ class Term:
                 continue
             parts = sampled_parts(self.program, batch, self.sampling, self.rule.k)
             for part, (program, samples) in enumerate(parts):
-                values = _coefficients(program, Jets(samples.points), trial)
+                terminals = Jets(samples.points)
+                values = _applied(program(terminals), terminals, trial)
                 self._add_samples(target, spaces, batch, part, samples, values)
 
     def for_kernel(self, spaces: Spaces, batch: Batch, values: Coefficients) -> Coefficients:
@@ -143,9 +147,8 @@ def _vanishes(u: fem.Function, batch: Batch) -> bool:
     return batch.across is None and not any(values.any() for values in batch.points.sources(u))
 
 
-def _coefficients(program: Program, points: Terminals, trial: fem.Function | None) -> Coefficients:
-    """Evaluate an integrand's coefficients, with ``trial`` as the trial function if given."""
-    values = program(points)
+def _applied(values: Coefficients, points: Terminals, trial: fem.Function | None) -> Coefficients:
+    """Return an integrand's coefficients, with ``trial`` as the trial function if given."""
     if trial is None:
         return values
     action: Coefficients = {}
