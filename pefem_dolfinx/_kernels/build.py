@@ -4,12 +4,14 @@ import ctypes
 import hashlib
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
 import sysconfig
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -20,12 +22,21 @@ import numpy as np
 from dolfinx import default_scalar_type, jit
 
 from .._support.parallel import collective
+from .._support.reporting import logger
 
 SCALAR = np.dtype(default_scalar_type)
 INDEX = np.dtype(PETSc.IntType)
+SINGLE = np.dtype(np.complex64 if SCALAR.kind == "c" else np.float32)
 
 _HERE = Path(__file__).parent
 _C_SUFFIX = {"float64": "", "complex128": " _Complex"}
+_DTYPES = {
+    "scalar": SCALAR,
+    "single": SINGLE,
+    "double": np.dtype(np.float64),
+    "index_t": INDEX,
+    **{f"{name}_t": np.dtype(name) for name in ("int32", "int64", "uint64")},
+}
 _loaded: list[ctypes.CDLL] = []
 
 
@@ -52,7 +63,7 @@ def library(folder: Path | None = None) -> ctypes.CDLL:
 
 
 def _built(folder: Path) -> Path:
-    """Return the path of the library in a cache folder. Compile it if it is missing."""
+    """Return the path of the library in a cache folder. Compile it if it is missing or damaged."""
     if SCALAR.name not in _C_SUFFIX:
         raise RuntimeError(
             f"PETSc was built for {SCALAR}, but PE-FEM needs double precision. Use a float64 or "
@@ -62,15 +73,25 @@ def _built(folder: Path) -> Path:
     kind = _C_SUFFIX[SCALAR.name]
     flags += [f"-DSCALAR=double{kind}", f"-DSINGLE=float{kind}", f"-DINDEX={INDEX.name}_t"]
     sources = sorted(_HERE.glob("*.[ch]"))
-    # The file name is a hash of the flags, the platform and the sources, so a stale library is
-    # never loaded.
+    # The file name begins with a hash of the flags, the platform and the sources, so a stale
+    # library is never loaded. It ends with a checksum, because loading a damaged one can crash.
     digest = hashlib.sha256(repr((flags, platform.machine(), platform.libc_ver())).encode())
     for source in sources:
         digest.update(source.read_bytes())
-    target = folder.absolute() / f"libpefem_{digest.hexdigest()[:24]}.so"
-    if not target.exists():
-        _compile([*flags, *(str(s) for s in sources if s.suffix == ".c")], target)
-    return target
+    stem = f"libpefem_{digest.hexdigest()[:24]}"
+    cached = sorted(folder.absolute().glob(f"{stem}_*.so"))
+    for path in cached:
+        with suppress(OSError):
+            if path.name == _name_with_checksum(stem, path):
+                return path
+    if cached:
+        logger.warning("The cached library %s is damaged, and is compiled again.", cached[0])
+    arguments = [*flags, *(str(s) for s in sources if s.suffix == ".c")]
+    return _compile(arguments, folder.absolute(), stem)
+
+
+def _name_with_checksum(stem: str, path: Path) -> str:
+    return f"{stem}_{hashlib.sha256(path.read_bytes()).hexdigest()[:16]}.so"
 
 
 def address(name: str) -> int:
@@ -79,23 +100,38 @@ def address(name: str) -> int:
 
 
 def call(name: str, *arguments: int | np.ndarray) -> None:
-    """Call a C function whose arguments are 64-bit integers and pointers to contiguous arrays."""
-    if any(isinstance(a, np.ndarray) and not a.flags.c_contiguous for a in arguments):
-        raise ValueError(f"{name} was given an array that is not contiguous.")
-    getattr(library(), name)(*map(_as_c_argument, arguments))
+    """Call a C function whose arguments are 64-bit integers and pointers to contiguous arrays.
+
+    The arguments are checked against the function's declaration. An integer in place of an array is
+    an address.
+    """
+    converted: list[ctypes.c_void_p | ctypes.c_int64] = []
+    for value, (declared, dtype) in zip(arguments, _parameters(name), strict=True):
+        if not isinstance(value, np.ndarray):
+            converted.append(ctypes.c_int64(value))
+            continue
+        if "*" not in declared or (dtype is not None and value.dtype != dtype):
+            raise TypeError(f"{name} was given an array of {value.dtype} for `{declared}`.")
+        if not value.flags.c_contiguous:
+            raise ValueError(f"{name} was given an array that is not contiguous for `{declared}`.")
+        converted.append(ctypes.c_void_p(value.ctypes.data))
+    getattr(library(), name)(*converted)
 
 
-def _as_c_argument(value: int | np.ndarray) -> ctypes.c_void_p | ctypes.c_int64:
-    if isinstance(value, np.ndarray):
-        return ctypes.c_void_p(value.ctypes.data)
-    return ctypes.c_int64(value)
+@cache
+def _parameters(name: str) -> list[tuple[str, np.dtype | None]]:
+    """Return the declaration of each parameter of a C function, and its dtype unless a struct."""
+    sources = "".join(path.read_text("utf-8") for path in _HERE.glob("*.c"))
+    (listed,) = re.findall(rf"\b(?:void|int|int64_t) {name}\((.*?)\)", sources, re.DOTALL)
+    declarations = [" ".join(text.split()) for text in listed.split(",")]
+    return [(text, _DTYPES.get(text.removeprefix("const ").split()[0])) for text in declarations]
 
 
-def _compile(arguments: list[str], target: Path) -> None:
+def _compile(arguments: list[str], cache_folder: Path, stem: str) -> Path:
     """Compile in a temporary folder and then rename, so that concurrent jobs need no lock."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-        built = Path(folder) / target.name
+    cache_folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=cache_folder) as folder:
+        built = Path(folder) / f"{stem}.so"
         command = [*_compiler(), *arguments, "-o", str(built), "-lm"]
         result = subprocess.run(command, capture_output=True, text=True)
         if result.returncode:
@@ -103,7 +139,7 @@ def _compile(arguments: list[str], target: Path) -> None:
                 f"The boundary kernels did not compile with {command[0]}. Set the environment "
                 f"variable CC to a working C compiler.\n{result.stderr}"
             )
-        built.replace(target)
+        return built.replace(cache_folder / _name_with_checksum(stem, built))
 
 
 def _compiler() -> list[str]:

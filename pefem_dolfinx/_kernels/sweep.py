@@ -7,10 +7,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from .._support.arrays import Array
-from .build import SCALAR, call
+from .build import SCALAR, SINGLE, call
 from .rows import Csr, diagonal_block
 
-_SINGLE = np.complex64 if SCALAR.kind == "c" else np.float32
 _NULL = 0
 
 
@@ -151,7 +150,7 @@ def _by_blocks(
 def _triangle(n: int, bs: int, coupled: int, rising: int, counts: Array) -> _Triangle:
     """Allocate a triangular factor. ``counts`` is a zero, then the number of blocks in each row."""
     starts = np.cumsum(counts)
-    values = np.zeros(starts[-1] * bs ** (1 + coupled) + 1, dtype=_SINGLE)
+    values = np.zeros(starts[-1] * bs ** (1 + coupled) + 1, dtype=SINGLE)
     return _Triangle(n, bs, coupled, rising, starts, np.empty(starts[-1], np.int32), values)
 
 

@@ -5,13 +5,16 @@ import os
 import subprocess
 import sys
 from math import factorial
+from pathlib import Path
 
+import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from ufl import dot, dx, grad, inner
 
+from pefem_dolfinx._kernels import build
 from tests.support import manufactured as m
 from tests.support.meshes import domains
 
@@ -104,3 +107,39 @@ def test_a_missing_compiler_is_named(tmp_path):
         "no-such-compiler was not found"
         in building(tmp_path, CC="no-such-compiler").communicate()[1]
     )
+
+
+@pytest.mark.serial
+def test_a_damaged_library_is_rebuilt(tmp_path):
+    """A stand-in for the compiler copies the real library, to save the time of compiling."""
+    intact = Path(build.library()._name).read_bytes()
+    compiler = tmp_path / "cc"
+    compiler.write_text(
+        f'#!/bin/sh\nwhile [ "$1" != -o ]; do shift; done\ncp "{build.library()._name}" "$2"\n'
+    )
+    compiler.chmod(0o755)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CC", str(compiler))
+        path = build._built(tmp_path / "fenics")
+        half = len(intact) // 2
+        for damaged in b"", b"garbage" * 999, intact[:half] + bytes(len(intact) - half):
+            path.write_bytes(damaged)
+            assert build._built(path.parent).read_bytes() == intact
+    path.write_bytes(intact[:half])  # loading this one would crash
+    for job in [building(tmp_path, CC=str(compiler)) for _ in range(3)]:
+        assert job.communicate()[0].strip() == str(path)
+    assert path.read_bytes() == intact
+
+
+def test_arguments_that_do_not_fit_a_c_function_are_refused():
+    rows = np.array([0, 1], dtype=build.INDEX)
+    counts = np.zeros((2, 1), dtype=np.int64)
+    build.call("pefem_count_entries", 1, rows, rows, *counts)
+    with pytest.raises(TypeError, match=r"array of int32 for `int64_t \*lower`"):
+        build.call("pefem_count_entries", 1, rows, rows, *counts.astype(np.int32))
+    with pytest.raises(TypeError, match="for `int64_t n`"):
+        build.call("pefem_count_entries", counts[0], rows, rows, *counts)
+    with pytest.raises(ValueError, match="not contiguous"):
+        build.call("pefem_count_entries", 1, rows[::-1], rows, *counts)
+    with pytest.raises(ValueError, match="longer"):
+        build.call("pefem_count_entries", 1, rows, rows)
