@@ -328,6 +328,14 @@ def test_a_warning_beyond_the_stable_gaps(gap, k, options, cause):
     problem.assemble_matrix()  # and there is only one
 
 
+def test_the_warning_does_not_reassure_an_eigenvalue_problem():
+    V = fem.functionspace(layers(1.0).mesh, ("Lagrange", 3))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    forms = inner(grad(u), grad(v)) * dx, inner(u, v) * dx
+    with pytest.warns(pefem.AccuracyWarning, match="An eigenvalue problem is affected"):
+        pefem.EigenProblem(*forms, boundary=layers(1.0), petsc_options_prefix="wide_").solve(1)
+
+
 def tube(wall):
     return domains.meshed(lambda occ: corpus.thin_shell(occ, wall), 0.3, per_turn=12).boundary
 

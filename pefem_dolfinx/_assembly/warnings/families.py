@@ -18,7 +18,7 @@ from ..families.choice import is_discontinuous
 from ..forms import Setting
 from ..interior.prepared import PreparedForm
 from ..matrix import Forms
-from .stability import SHORT_STEP
+from .stability import EIGENVALUES, SHORT_STEP
 
 # The largest stable reach (see Diagnosis.reach), for each dimension, from the stability survey.
 _PIOLA_LOW = {2: (0.8, 0.8), 3: (0.8,)}  # H(curl) and H(div) of the lowest orders, from k = 1
@@ -60,7 +60,7 @@ class FamilyCheck:
                     f"degree {unknown[1].degree} are known to be stable there only for gaps up to "
                     f"{gap * limit / reach:.2g}. Use smaller cells along that part of the "
                     "boundary, or a lower degree. To see the gaps, print boundary.report(). A "
-                    "steady or time-harmonic solve is not affected."
+                    f"steady or time-harmonic solve is not affected. {EIGENVALUES}"
                 )
         self._warn()
 

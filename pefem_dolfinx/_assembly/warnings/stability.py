@@ -22,6 +22,8 @@ _UNREMEDIED = 1.2  # without the patch fit and the blend, and for degrees that w
 
 # A form counts as a time step if diffusion takes more than this many steps to cross the domain.
 SHORT_STEP = 100.0
+# A mode that grows in time is a spurious eigenvector of the same matrices.
+EIGENVALUES = "An eigenvalue problem is affected: some eigenvalues may be wrong or spurious."
 
 
 def warn_if_unstable(form: ExtendedForm, setting: Setting) -> bool:
@@ -49,8 +51,8 @@ def warn_if_unstable(form: ExtendedForm, setting: Setting) -> bool:
         f"Time stepping may be unstable: near {place(where)} the gap between the mesh and the true "
         f"boundary is {gap:.2g} cell heights, but elements of degree {k} are known to be stable "
         f"there only for gaps up to {gap / excess:.2g}{cause}. Use smaller cells along that part "
-        "of the boundary, or a lower degree. To see the gaps, print boundary.report(). A single "
-        "solve, such as a projection, is not affected."
+        "of the boundary, or a lower degree. To see the gaps, print boundary.report(). A steady "
+        f"solve or a projection is not affected. {EIGENVALUES}"
     )
     return True
 
