@@ -100,6 +100,16 @@ class Graph:
                 index = operands[1][0].count()
                 values = (indices | {index: i} for i in range(e.dimension()))
                 return self.sum([self.factors(operands[0], component, at) for at in values])
+            case c.CoordinateDerivative():
+                raise NotImplementedError(
+                    "A shape derivative (ufl.derivative with respect to SpatialCoordinate) is not "
+                    "supported, because it moves the mesh and not the true boundary. Differentiate "
+                    "with respect to a displacement instead: take a vector Function s that is "
+                    "zero, and F = Identity(gdim) + grad(s). In the form, replace x by x + s, "
+                    "grad(u) by dot(grad(u), inv(F)), dx by det(F) * dx, and ds by "
+                    "sqrt(dot(N, N)) * ds, where N = cofac(F) * n is along the moved normal. Then "
+                    "call ufl.derivative(form, s)."
+                )
         if type(e) not in OPERATIONS:
             raise NotImplementedError(
                 f"The UFL operator {type(e).__name__} cannot be evaluated on the true boundary. "
