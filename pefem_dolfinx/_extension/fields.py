@@ -251,6 +251,10 @@ def _fields(element: Element) -> tuple[Field, ...]:
     offset = first = 0  # the next field's first dof in a cell, and its first flat component
     for leaf in _leaves(element):
         scalar = leaf.sub_elements[0] if leaf.num_sub_elements else leaf
+        width = leaf.block_size
+        if (repeated := _repeated_scalar(leaf)) is not None:
+            scalar = repeated
+            width = leaf.reference_value_size
         if not scalar.is_quadrature:
             _check(scalar, blocked=scalar is not leaf)
         shape = leaf.reference_value_shape
@@ -261,7 +265,7 @@ def _fields(element: Element) -> tuple[Field, ...]:
                 "tensor a function space of its own, and use a block form."
             )
         slots = {first + i: symmetry.get(at, i) for i, at in enumerate(np.ndindex(shape))}
-        layout = offset, leaf.block_size, slots, shape
+        layout = offset, width, slots, shape
         if not scalar.is_quadrature and _is_piola(scalar.basix_element):
             slots = dict.fromkeys(slots, 0)
             found.append(PiolaField(scalar.basix_element, False, offset, 1, slots, shape))
@@ -292,6 +296,41 @@ def _leaves(element: Element) -> list[Element]:
     if element.is_mixed:
         return [leaf for sub in element.sub_elements for leaf in _leaves(sub)]
     return [element]
+
+
+def _repeated_scalar(element: Element) -> Element | None:
+    """Return the scalar element that a custom element repeats in each component, if there is one.
+
+    Basix makes such an element when it enriches vector elements. Its dofs are numbered like those
+    of a blocked element.
+    """
+    width = element.reference_value_size
+    if element.num_sub_elements or element.is_quadrature or width == 1:
+        return None
+    e = element.basix_element
+    if e.family != basix.ElementFamily.custom or e.map_type != basix.MapType.identity:
+        return None
+    basis = np.hsplit(e.coefficient_matrix[::width], width)[0]  # (nodes, modes)
+    blocked = np.einsum("nm,cd->ncdm", basis, np.eye(width)).reshape(len(basis) * width, -1)
+    if blocked.shape != e.coefficient_matrix.shape or not np.allclose(
+        blocked, e.coefficient_matrix
+    ):
+        return None
+    functionals = [[np.ascontiguousarray(M[::width, :1]) for M in row] for row in e.M]
+    return basix.ufl.custom_element(
+        e.cell_type,
+        [],
+        np.ascontiguousarray(basis),
+        e.x,
+        functionals,
+        e.interpolation_nderivs,
+        e.map_type,
+        e.sobolev_space,
+        e.discontinuous,
+        e.embedded_subdegree,
+        e.embedded_superdegree,
+        e.polyset_type,
+    )
 
 
 def _is_piola(e: basix.finite_element.FiniteElement) -> bool:
