@@ -1,11 +1,15 @@
 """The public readers."""
 
+from collections.abc import Callable
+from functools import wraps
 from numbers import Real
 from pathlib import Path
+from typing import Any, ParamSpec
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import mesh
 
 from .._boundary.mapping.maps import ProjectedMap
@@ -26,9 +30,17 @@ from ._interiors import Matched
 from ._meshing.attempts import best_mesh
 from ._meshing.trial import MeshAssessment
 
+_Arguments = ParamSpec("_Arguments")
+
 
 def model_to_mesh(
-    model: Model, comm: MPI.Comm, rank: int, gdim: int = 3, partitioner: Partitioner = None
+    model: Model,
+    comm: MPI.Comm,
+    rank: int,
+    gdim: int = 3,
+    partitioner: Partitioner = None,
+    dtype: npt.DTypeLike | None = None,
+    max_facet_to_cell_links: int | None = 2,
 ) -> MeshData:
     """Create a mesh from a gmsh model, with the model's CAD faces as true boundary. Collective.
 
@@ -45,14 +57,18 @@ def model_to_mesh(
             cells. A mesh in the xy-plane always gives a 2D mesh.
         partitioner: The cell partitioner, as for ``dolfinx.mesh.create_mesh``. By default there are
             no ghost cells.
+        dtype: The type of the coordinates, accepted as in DOLFINx. It must be ``float64``, which is
+            the default.
+        max_facet_to_cell_links: Accepted as in DOLFINx, and not used. Only a branching surface has
+            more than two cells at a facet, and surfaces in space are not supported.
 
     Returns:
         A :class:`~pefem_dolfinx.MeshData` with the mesh, its tags and its true boundary.
 
     Raises:
-        ValueError: If ``rank`` or ``gdim`` is invalid, the model has no 2D or 3D mesh, the mesh is
-            a surface in space or has cells that cannot be used, or a CAD face does not fit its
-            facets.
+        ValueError: If ``rank``, ``gdim`` or ``dtype`` is invalid, the model has no 2D or 3D mesh,
+            the mesh is a surface in space or has cells that cannot be used, or a CAD face does not
+            fit its facets.
 
     Example:
         Mesh an ellipse with the semi-axes 2 and 1, and compute its area, which is 2π.
@@ -70,6 +86,11 @@ def model_to_mesh(
     """
     part = None
     with collective(comm):
+        if np.dtype(dtype) != np.float64:
+            raise ValueError(
+                f"dtype is {np.dtype(dtype)}, but PE-FEM needs real coordinates in double "
+                "precision. Leave dtype out, or pass np.float64."
+            )
         if comm.rank == _checked_rank(rank, comm):
             data = _checked_dimension(extract(model), gdim)
             _log_cut(data)
@@ -168,6 +189,21 @@ def _left_flat(label: str, trial: MeshAssessment) -> str:
     )
 
 
+def _accepting_filename(reader: Callable[_Arguments, MeshData]) -> Callable[_Arguments, MeshData]:
+    """Let a reader take its ``path`` as ``filename=``, which is the name that DOLFINx uses."""
+
+    @wraps(reader)
+    def accepting(*args: Any, **kwargs: Any) -> MeshData:
+        if "filename" in kwargs:
+            if args or "path" in kwargs:
+                raise TypeError("filename is another name for path. Pass only one of the two.")
+            kwargs["path"] = kwargs.pop("filename")
+        return reader(*args, **kwargs)
+
+    return accepting
+
+
+@_accepting_filename
 def read_from_msh(
     path: FilePath,
     comm: MPI.Comm,
@@ -187,7 +223,7 @@ def read_from_msh(
     their tags.
 
     Args:
-        path: The ``.msh`` file.
+        path: The ``.msh`` file. It may also be passed as ``filename=``, as in DOLFINx.
         comm: The MPI communicator of the new mesh.
         rank: The rank that reads the file.
         gdim: The geometric dimension, accepted as in DOLFINx. It must be 3 or the dimension of the
@@ -195,8 +231,8 @@ def read_from_msh(
         partitioner: The cell partitioner, as for ``dolfinx.mesh.create_mesh``. By default there are
             no ghost cells.
         cad: A STEP, IGES, BREP or ``.geo`` file of the same part.
-        scale: The factor that converts the CAD file's lengths to the units of the mesh. It is used
-            only with ``cad``, and does not scale the mesh.
+        scale: The factor that converts the CAD file's lengths to the units of the mesh. It does
+            not scale the mesh. Without ``cad`` it has no effect, and a warning is logged.
 
     Returns:
         A :class:`~pefem_dolfinx.MeshData` with the mesh, its tags and its true boundary.
@@ -235,6 +271,13 @@ def read_from_msh(
                 _check_positive(scale=scale)
                 size = float(np.linalg.norm(np.ptp(data.x, axis=0)))
                 faces = read_faces(cad, data.tdim, scale, size)
+            elif scale != 1:
+                logger.warning(
+                    "scale=%s has no effect without cad=: it converts the lengths of a CAD file, "
+                    "and never scales the mesh. To scale the mesh, save it from gmsh with "
+                    "Mesh.ScalingFactor.",
+                    scale,
+                )
     whole = Distributed(comm, rank, data, partitioner)
     faces = comm.bcast(faces, root=rank)
     if faces is None:

@@ -1,5 +1,8 @@
 """Mesh files, straight and curved, as people save them."""
 
+import inspect
+import re
+
 import gmsh
 import numpy as np
 import pytest
@@ -61,6 +64,52 @@ def test_every_variant_reads_like_the_clean_file(version, binary, build, folder)
             assert pefem.integrate(1 * hole, data.boundary) == pytest.approx(np.pi / 2, abs=1e-12)
         else:
             assert len(data.boundary.report().rows) == 5 and not data.physical_groups
+
+
+@pytest.mark.parametrize("binary", [0, 1])
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_other_sections_may_come_first(version, binary, folder):
+    settings = {"Mesh.MshFileVersion": version, "Mesh.Binary": binary}
+    content = domains.saved(named, folder / "clean.msh", 0.3, settings).read_bytes()
+    names = re.search(rb"\$PhysicalNames.*\$EndPhysicalNames\n", content, re.DOTALL)[0]
+    comments = b"$Comments\r\n" + b"Caf\xe9: $MeshFormat follows.\r\n" * 200 + b"$EndComments\r\n"
+    leading = comments + b"\n$Solver\nnone\n$EndSolver\n" + names
+    path = folder / "commented.msh"
+    if COMM.rank == 0:
+        path.write_bytes(leading + content.replace(names, b""))
+    data = pefem.io.read_from_msh(path, COMM)
+    assert NAME in data.physical_groups
+    assert pefem.integrate(1 * dx(data.mesh), data.boundary) == pytest.approx(1 - np.pi / 16)
+    if COMM.rank == 0:
+        path.write_bytes(comments)
+    with pytest.raises(ValueError, match="not in the MSH format"):
+        pefem.io.read_from_msh(path, COMM)
+
+
+def test_the_readers_take_the_keywords_of_dolfinx(folder):
+    def defaults(reader):
+        parameters = inspect.signature(reader).parameters.values()
+        return {p.name: p.default for p in parameters if p.default is not p.empty}
+
+    path = domains.saved(named, folder / "a.msh", 0.3)
+    upstream = defaults(dolfinx_gmsh.read_from_msh)
+    assert NAME in pefem.io.read_from_msh(filename=path, comm=COMM, **upstream).physical_groups
+    with pytest.raises(TypeError, match="only one of the two"):
+        pefem.io.read_from_msh(path, COMM, filename=path)
+    upstream = defaults(dolfinx_gmsh.model_to_mesh)
+    with domains.gmsh_model(named, 0.3) as model:
+        by_name = pefem.io.model_to_mesh(model=model, comm=COMM, rank=0, **upstream)
+        in_order = pefem.io.model_to_mesh(model, COMM, 0, *upstream.values())
+        with pytest.raises(ValueError, match="dtype is float32.*double precision"):
+            pefem.io.model_to_mesh(model, COMM, 0, dtype=np.float32)
+    assert by_name.mesh.geometry.x.dtype == in_order.mesh.geometry.x.dtype == np.float64
+    assert all(hasattr(by_name, name) for name in dolfinx_gmsh.MeshData._fields)
+
+
+def test_a_scale_without_cad_is_reported(folder, caplog):
+    data = pefem.io.read_from_msh(domains.saved(named, folder / "a.msh", 0.3), COMM, scale=1e-3)
+    assert COMM.rank or "scale=0.001 has no effect without cad=" in caplog.text
+    assert pefem.integrate(1 * dx(data.mesh), data.boundary) == pytest.approx(1 - np.pi / 16)
 
 
 def test_cells_in_two_groups_are_read_once(folder):

@@ -31,6 +31,7 @@ _MARKS = {
     "brep": (rb"CASCADE Topology", rb"\*\s*\n\s*\n[-+ie]\d+ \d+\s+(0\s*)?\Z"),
     "msh": (rb"\A\$MeshFormat", rb"\$End\w+\s*\Z"),
 }
+_SECTION = re.compile(rb"\$(\w+)\s.*?\$End\1\b\s*", re.DOTALL)  # of a .msh file
 
 
 def cad_format(path: FilePath) -> str:
@@ -136,11 +137,28 @@ def _without_utf16(data: bytes) -> bytes:
     return data.removeprefix(codecs.BOM_UTF8)
 
 
+def _with_format_first(data: bytes) -> bytes:
+    """Move the sections before ``$MeshFormat`` behind it, and drop the comments among them.
+
+    gmsh recognises a mesh by its first line.
+    """
+    data = data.lstrip()
+    leading = []
+    position = 0
+    while section := _SECTION.match(data, position):
+        position = section.end()
+        if section[1] == b"MeshFormat":
+            return b"".join([section[0], *leading, data[position:]]) if section.start() else data
+        if section[1] != b"Comments":
+            leading.append(section[0])
+    return data
+
+
 def _cleaned(data: bytes, kind: str, source: Path) -> bytes:
     """Convert text to an encoding and line ends that gmsh reads. Binary data is not changed."""
     data = _without_utf16(data)
     if kind == "msh":
-        data = data.lstrip()
+        data = _with_format_first(data)
         if re.match(rb"\$MeshFormat\s+\S+\s+1\s", data):  # binary
             return data
     if kind in ("msh", "geo") and not data.isascii():
