@@ -131,7 +131,8 @@ def solution(
         The Matplotlib figure on rank 0, and ``None`` on the other ranks.
 
     Raises:
-        TypeError: If ``boundary`` is not a :class:`~pefem_dolfinx.TrueBoundary`.
+        TypeError: If ``expr`` is not a ``Function`` or a UFL expression, or ``boundary`` is not a
+            :class:`~pefem_dolfinx.TrueBoundary`.
         ValueError: If ``expr`` contains a test or trial function or a function on another mesh,
             ``view`` is not a nonzero vector with three components, or the mesh has moved since
             ``boundary`` was created.
@@ -154,6 +155,13 @@ def solution(
     eye = None if view is None else directions(view)[0]
     msh = boundary.mesh
     dim = boundary.mesh.topology.dim
+    with collective(msh.comm):
+        if not isinstance(expr, Expr):
+            raise TypeError(
+                f"plot.solution takes a Function or a UFL expression, not a {type(expr).__name__}. "
+                "Pass a single Function, not its array or a list of them. To see only the domain, "
+                "use plot.boundary."
+            )
     check_functions(extract_coefficients(expr), msh)
     program = Program.of_expression(ufl.sqrt(ufl.inner(expr, expr)) if expr.ufl_shape else expr)
     degree = 4 if msh.topology.index_map(dim).size_global < 20_000 else 2

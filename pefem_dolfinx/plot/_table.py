@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
+from .._support.parallel import collective
 from .._support.tables import Tabular
 from ._figure import FilePath, drawn
 
@@ -27,6 +28,7 @@ class ConvergenceTable(Tabular):
             values are used, and NaN leaves an entry empty.
 
     Raises:
+        TypeError: If ``errors`` is not a dict.
         ValueError: If a column does not have one error for each cell size.
 
     Example:
@@ -43,6 +45,11 @@ class ConvergenceTable(Tabular):
     """
 
     def __init__(self, h: npt.ArrayLike, errors: Mapping[str, npt.ArrayLike]) -> None:
+        if not hasattr(errors, "items"):
+            raise TypeError(
+                f"errors must be a dict of named columns, not a {type(errors).__name__}. Write, "
+                'for instance, {"L2": errors}.'
+            )
         self._h = np.asarray(h, dtype=np.float64)
         self._errors = {name: np.abs(column) for name, column in errors.items()}
         for name, column in self._errors.items():
@@ -92,8 +99,15 @@ def convergence(
         The Matplotlib figure on rank 0, and ``None`` on the other ranks.
 
     Raises:
+        TypeError: If ``table`` is not a :class:`ConvergenceTable`.
         ImportError: If Matplotlib is not installed.
     """
+    with collective(MPI.COMM_WORLD):
+        if not isinstance(table, ConvergenceTable):
+            raise TypeError(
+                f"table must be a ConvergenceTable, not a {type(table).__name__}. Create one from "
+                'the cell sizes and the errors: plot.ConvergenceTable(h, {"L2": errors}).'
+            )
 
     def draw(axes: "Axes") -> None:
         for name, rate in table.rates.items():

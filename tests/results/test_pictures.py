@@ -232,6 +232,13 @@ def test_refusals():
             pefem.plot.faces(data, view=view)
     with pytest.raises(ValueError, match="direction from the part to the eye"):
         pefem.plot.boundary(data.boundary, view=np.eye(3))
+    for wrong in 1.0, "u", np.ones(3), [ufl.CellDiameter(data.mesh)], 1 * ufl.dx(data.mesh):
+        with pytest.raises(TypeError, match="takes a Function or a UFL expression"):
+            pefem.plot.solution(wrong, data.boundary)
+    with pytest.raises(TypeError, match="must be a ConvergenceTable, not a dict"):
+        pefem.plot.convergence({"L2": [1.0, 0.1]})
+    with pytest.raises(TypeError, match="must be a dict of named columns"):
+        pefem.plot.ConvergenceTable([0.2, 0.1], [1.0, 0.1])
     with pytest.raises(TypeError, match="needs the MeshData"):
         pefem.plot.faces(data.boundary)
     with pytest.raises(TypeError, match=r"Select them with data\.faces"):
