@@ -100,7 +100,7 @@ def test_the_readers_take_the_keywords_of_dolfinx(folder):
     with domains.gmsh_model(named, 0.3) as model:
         by_name = pefem.io.model_to_mesh(model=model, comm=COMM, rank=0, **upstream)
         in_order = pefem.io.model_to_mesh(model, COMM, 0, *upstream.values())
-        with pytest.raises(ValueError, match="dtype is float32.*double precision"):
+        with pytest.raises(ValueError, match=r"dtype is float32.*double precision"):
             pefem.io.model_to_mesh(model, COMM, 0, dtype=np.float32)
     assert by_name.mesh.geometry.x.dtype == in_order.mesh.geometry.x.dtype == np.float64
     assert all(hasattr(by_name, name) for name in dolfinx_gmsh.MeshData._fields)

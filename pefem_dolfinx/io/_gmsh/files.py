@@ -143,7 +143,7 @@ def _with_format_first(data: bytes) -> bytes:
     gmsh recognises a mesh by its first line.
     """
     data = data.lstrip()
-    leading = []
+    leading: list[bytes] = []
     position = 0
     while section := _SECTION.match(data, position):
         position = section.end()
