@@ -1,4 +1,4 @@
-"""Tables that print as text, and display as HTML in Jupyter."""
+"""Short lists, and tables that print as text and display as HTML in Jupyter."""
 
 from html import escape
 
@@ -23,6 +23,12 @@ def as_text(table: list[list[str]]) -> str:
     """Format the rows of a table as text with aligned columns."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in table)
+
+
+def first_few(names: list[str], count: int) -> str:
+    """List the first ``count`` names, and say how many more there are."""
+    rest = f" and {len(names) - count} more" if len(names) > count else ""
+    return ", ".join(names[:count]) + rest
 
 
 def _html_line(tag: str, cells: list[str]) -> str:

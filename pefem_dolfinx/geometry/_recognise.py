@@ -38,16 +38,17 @@ def round_shape(x: Array, normals: Array, tolerance: float) -> Shape | None:
     return sphere if fits else None
 
 
-def ball(x: Array) -> tuple[Array, float]:
+def ball(x: Array, rcond: float | None = None) -> tuple[Array, float]:
     """Return the centre and radius of the least-squares circle or sphere through the points.
 
-    The equation ``|x|² = 2 c·x + const`` is linear in the centre ``c``.
+    The equation ``|x|² = 2 c·x + const`` is linear in the centre ``c``. ``rcond`` is passed to
+    ``numpy.linalg.lstsq``.
     """
     mean = x.mean(1, keepdims=True)
-    scale = np.abs(x - mean).max()
+    scale = np.abs(x - mean).max() or 1.0
     r = (x - mean) / scale
     matrix = np.vstack([2 * r, np.ones_like(r[0])]).T  # (n, gdim + 1)
-    c = np.linalg.lstsq(matrix, dot(r, r), rcond=None)[0][:-1]
+    c = np.linalg.lstsq(matrix, dot(r, r), rcond=rcond)[0][:-1]
     return mean[:, 0] + scale * c, float(scale * norm(r - c[:, None]).mean())
 
 

@@ -12,6 +12,7 @@ from .._boundary.true_boundary import unpack
 from .._support import simplex
 from .._support.arrays import Array, groups, norm
 from .._support.parallel import collective
+from .._support.tables import first_few
 from ._camera import directions
 from ._figure import FilePath, drawn, fix_scale, on_rank_0
 from ._labels import Label, arrange, draw_label
@@ -123,7 +124,7 @@ def _middle(patches: CurvedFacets, facets: Array) -> tuple[Array, Array]:
 def _note_missing(axes: "Axes", texts: list[str], dim: int) -> None:
     """List the labels that could not be drawn in a note below the axes."""
     if texts:
-        listed = ", ".join(texts[:12]) + (f" and {len(texts) - 12} more" if len(texts) > 12 else "")
+        listed = first_few(texts, 12)
         remedy = "Select them" + (", or choose another view." if dim == 3 else " to see them.")
         place = {"xy": (0.5, 0), "xytext": (0, -24 if dim == 2 else -4), "ha": "center"}
         style = {"va": "top", "size": 8, "color": "0.3", "parse_math": False, "gid": "missing"}

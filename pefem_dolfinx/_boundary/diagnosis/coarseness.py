@@ -42,10 +42,13 @@ def needs_refining(eta: BoundaryMap, diagnosis: Diagnosis) -> bool:
     return diagnosis.coarse_wall or bool(_describe_coarseness(eta, diagnosis))
 
 
-def size_factors(eta: BoundaryMap, diagnosis: Diagnosis) -> Array:
-    """Return the factor by which each facet should shrink, for accuracy and stable time steps."""
+def size_factors(eta: BoundaryMap, diagnosis: Diagnosis, *, inaccurate: bool) -> Array:
+    """Return the factor by which each facet should shrink, for accuracy and stable time steps.
+
+    ``inaccurate`` is the result of :func:`needs_refining`.
+    """
     thin = diagnosis.thin
-    limit = THIN_GAP * (0.8 if needs_refining(eta, diagnosis) else 1.0)
+    limit = THIN_GAP * (0.8 if inaccurate else 1.0)
     excess = diagnosis.gap / np.where(thin, limit, _STABLE_GAP)
     # In a thin wall the gap falls with the square of the size, and we aim well below the limit.
     # Elsewhere a wide gap comes from a cell that happens to be flat, so any remeshing will do.

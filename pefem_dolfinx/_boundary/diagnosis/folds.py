@@ -8,7 +8,8 @@ import numpy as np
 from dolfinx import mesh
 
 from ..._support import simplex
-from ..._support.arrays import Array, chunks, dot, edge_vectors, norm, perpendicular, place, unit
+from ..._support.arrays import Array, dot, edge_vectors, norm, perpendicular, place, unit
+from ..._support.cells import cell_edges, owned_nodes
 from ..._support.parallel import accumulate, anywhere, collective, total
 from ..facets import Facets
 from ..mapping.maps import ProjectedMap
@@ -16,7 +17,6 @@ from ..mapping.maps import ProjectedMap
 # The fraction of the volume that inverted cells may have, since round-off flips nearly flat cells.
 _HARMLESS = 1e-10
 _OFF_CENTRE = np.array([0.371, 0.613, 0.283])  # a point of the unit box, off its symmetry planes
-_CELLS_AT_ONCE = 2048
 
 
 class Folded(ValueError):
@@ -37,7 +37,8 @@ def check_cells(facets: Facets) -> None:
     enclose. The search for a fold runs only if these two volumes differ.
     """
     msh = facets.mesh
-    volume = total(msh.comm, _sum_of_determinants(msh))
+    determinants = (dot(edges[0], perpendicular(edges[1:])) for _, edges in cell_edges(msh))
+    volume = total(msh.comm, sum((np.abs(some).sum() for some in determinants), 0.0))
     # The signed determinants of the simplices that join each facet to one point.
     cones = dot(facets.vertices[..., 0] - _origin(facets), facets.n_h) * facets.jacobian
     if not abs(volume - total(msh.comm, cones)) > _HARMLESS * total(msh.comm, np.abs(cones)):
@@ -63,28 +64,10 @@ def _origin(facets: Facets) -> Array:
     return (low + _OFF_CENTRE[: facets.tdim] * (high - low))[:, None]
 
 
-def _owned_cells(msh: mesh.Mesh) -> Array:
-    """Return the geometry nodes of the owned cells, ``(cells, tdim + 1)``."""
-    return msh.geometry.dofmaps[0][: msh.topology.index_map(msh.topology.dim).size_local]
-
-
-def _sum_of_determinants(msh: mesh.Mesh) -> float:
-    """Return the unsigned volume of the owned cells, divided by that of the reference cell."""
-    nodes = _owned_cells(msh)
-    x = np.ascontiguousarray(msh.geometry.x[:, : msh.topology.dim].T)
-    result = 0.0
-    for part in chunks(len(nodes), _CELLS_AT_ONCE):
-        by_vertex = np.ascontiguousarray(nodes[part].T, dtype=np.intp)
-        corners = x.take(by_vertex, axis=1)  # (gdim, tdim + 1, cells)
-        edges = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)  # (tdim, gdim, cells)
-        result += np.abs(dot(edges[0], perpendicular(edges[1:]))).sum()
-    return result
-
-
 def _folded_facets(msh: mesh.Mesh) -> Array:
     """Return the centres ``(gdim, n)`` of the facets with both cells on one side. Collective."""
     tdim = msh.topology.dim
-    nodes = _owned_cells(msh)
+    nodes = owned_nodes(msh)
     index_map = msh.topology.index_map(tdim - 1)
     x = msh.geometry.x[:, :tdim].T
     of_cell = msh.topology.connectivity(tdim, tdim - 1).array.reshape(-1, tdim + 1)[: len(nodes)]

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from ..._support.arrays import Array, place
 from ..._support.parallel import total
-from ..._support.tables import Tabular
+from ..._support.tables import Tabular, first_few
 from ..facets import tag_values
 from ..record import BoundaryRecord
 from .diagnosis import worst
@@ -92,10 +92,10 @@ def make_report(
         chosen = (is_side == interface) & (tags == tag)
         in_row = kinds[(kinds[:, :2] == (interface, tag)).all(1)]
         used = np.unique(in_row[:, 2]).tolist()
-        shape = _first_few(sorted({names.get(label, "flat") for label in used}))
+        shape = first_few(sorted({names.get(label, "flat") for label in used}), 3)
         if interface:
             pairs = [f"{plus}|{minus}" for plus, minus in np.unique(in_row[:, 3:], axis=0)]
-            shape = f"interface {_first_few(pairs)}: {shape}"
+            shape = f"interface {first_few(pairs, 3)}: {shape}"
         places = diagnosis.where[:, chosen]
         gap, where = worst(comm, diagnosis.gap[chosen], places)
         row = ReportRow(
@@ -122,7 +122,3 @@ def _regions(record: BoundaryRecord) -> Array:
         own = tag_values(record.markings.cell_tags, record.facets.cells[interface.index])
         regions[:, interface.index] = np.sort([own, interface.across(own)], axis=0)
     return regions
-
-
-def _first_few(names: list[str]) -> str:
-    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._support.arrays import Array, components, groups, matches, norm
 from ...geometry import Shape
+from ..mapping.shifts import edge_keys
 
 
 class Face(NamedTuple):
@@ -39,7 +40,7 @@ class Surface:
     def edges(self) -> Array:
         """An integer for each edge (in 2D, each vertex) of each facet, ``(facets, gdim)``."""
         nodes = np.sort(self.nodes, axis=1)
-        return nodes if self.gdim == 2 else nodes[:, [0, 0, 1]] * nodes.size + nodes[:, [1, 2, 2]]
+        return nodes if self.gdim == 2 else edge_keys(nodes)[:, ::-1]
 
     @cached_property
     def links(self) -> Array:

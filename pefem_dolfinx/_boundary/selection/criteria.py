@@ -12,7 +12,7 @@ import numpy as np
 import numpy.typing as npt
 
 from ..._support.arrays import Array, norm, place
-from ..._support.tables import as_text
+from ..._support.tables import as_text, first_few
 from .catalogue import Catalogue
 from .face_set import FaceSet, table, titled
 from .kinds import KINDS
@@ -57,8 +57,7 @@ def _tag(traits: Traits, names: dict[int, str], tag: int | str) -> int:
     known = sorted(set(traits.tags.tolist()) - {-1})
     number = {name: t for t, name in names.items()}.get(tag, tag) if isinstance(tag, str) else tag
     if number not in known:
-        some = [titled(t, names) for t in known[:20]]
-        listed = ", ".join(some) + (f" and {len(known) - 20} more" if len(known) > 20 else "")
+        listed = first_few([titled(t, names) for t in known], 20)
         raise ValueError(
             f"No face of the outer boundary has the tag {tag!r}. "
             + (f"Their tags are {listed}. " if known else "None has a tag: select by position. ")

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._support.arrays import Array, components, dot, matches, norm
 from ..mapping.faces import FLAT
+from ..mapping.shifts import edge_keys
 
 # Facets of a curved mesh meet at a sharp edge if the cosine between their normals at a shared point
 # is smaller.
@@ -42,8 +43,8 @@ def neighbours(skin: Skin) -> Array:
     """
     gdim = len(skin.vertices)
     numbers = np.unique(skin.vertices.T.reshape(-1, gdim), axis=0, return_inverse=True)[1]
-    ends = np.sort(numbers.reshape(-1, gdim), axis=1).astype(np.int64)  # (facets, tdim)
-    keys = ends if gdim == 2 else ends[:, [0, 1, 0]] * ends.size + ends[:, [1, 2, 2]]
+    nodes = np.sort(numbers.reshape(-1, gdim), axis=1)  # (facets, tdim)
+    keys = nodes if gdim == 2 else edge_keys(nodes)[:, [2, 0, 1]]
     pairs = np.array(matches(keys.ravel(), keys.ravel())) // gdim
     return pairs[:, pairs[0] < pairs[1]]
 

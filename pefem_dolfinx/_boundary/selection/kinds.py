@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.arrays import Array, cross, dot, norm, unit
+from ...geometry._recognise import ball
 
 KINDS = {
     2: ("line", "circle", "other"),
@@ -21,6 +22,7 @@ KINDS = {
 _EXACT = 2e-3
 _ROUGH = 4e-2
 _FLAT_SPREAD = 1e-3  # a face is flat if its normals spread by less than this
+_DEGENERATE = 1e-10  # a fit ignores the singular values below this fraction of the largest
 _MOST = 0.85  # the fraction of the points that a fit uses, and that must fit on a rough face
 _NEARLY_ALL = 0.98  # the fraction of the points that must fit on an exact face
 
@@ -78,8 +80,8 @@ def _trimmed(fit: Callable[[Array, Array, Array], KindFit], x: Array, n: Array) 
 
 def _ball(x: Array, n: Array, used: Array) -> KindFit:
     """Fit a circle or a sphere."""
-    r = x - _centre(x[:, used])
-    radius = float(norm(r[:, used]).mean())
+    centre, radius = ball(x[:, used], _DEGENERATE)
+    r = x - centre[:, None]
     signed = np.copysign(max(radius, 1e-12), dot(r, n)[used].sum())
     return KindFit(radius, norm(r / signed - n))
 
@@ -126,13 +128,6 @@ def _meridian(x: Array, n: Array, used: Array, axis: Array) -> tuple[Array, Arra
     return points, normals, dot(n, cross(a, radial))
 
 
-def _centre(x: Array) -> Array:
-    """Return the centre ``(gdim, 1)`` of the best circle or sphere, from ``|x|² = 2 c·x + k``."""
-    mean = x.mean(1, keepdims=True)
-    squares = dot(x - mean, x - mean)
-    return mean + _least_squares(2 * (x - mean), squares - squares.mean())[:, None]
-
-
 def _principal(vectors: Array) -> Array:
     """Return the principal directions of the vectors ``(3, n)`` as rows, the weakest first."""
     return np.linalg.eigh(vectors @ vectors.T)[1].T
@@ -140,7 +135,7 @@ def _principal(vectors: Array) -> Array:
 
 def _least_squares(columns: Array, values: Array) -> Array:
     """Return the least-squares solution ``c`` of ``c · columns[:, i] = values[i]``."""
-    return np.linalg.lstsq(columns.T, values, rcond=1e-10)[0]
+    return np.linalg.lstsq(columns.T, values, rcond=_DEGENERATE)[0]
 
 
 _FITS = {"circle": _ball, "sphere": _ball, "cylinder": _cylinder, "cone": _cone, "torus": _torus}

@@ -9,7 +9,7 @@ from .._geo.edits import Edits, element_count
 from .._gmsh.extents import POINT, is_a_pole, sides_of
 from .._gmsh.session import Gmsh, Model, set_time_limit
 from .._repair.mesh_failures import mesh_at_once, mesh_edges, mesh_faces, mesh_solids
-from .._repair.shells import sew
+from .._repair.shells import sew, share_faces
 from .counts import cells_of_size_one, check_bends, check_count, work
 from .plan import Plan
 from .size_fields import follow, grade
@@ -37,10 +37,8 @@ def load(gmsh: Gmsh, path: str, kind: str, label: str) -> int:
         if size[2] > 1e-6 * size.max() + 3e-7:  # OpenCASCADE pads its boxes by 1e-7
             _make_solid(gmsh, kind, label)
     dim = 3 if model.getEntities(3) else 2
-    parts = model.getEntities(dim)
-    if kind != "geo" and len(parts) > 1:  # parts that touch must share their mesh there
-        model.occ.fragment(parts[:1], parts[1:])
-        model.occ.synchronize()
+    if kind != "geo":
+        share_faces(model, dim)
     return dim
 
 

@@ -92,7 +92,7 @@ def try_out(
     if data is not None and judge_sizes:
         record = unpack(data.boundary)
         inaccurate = bool(needs_refining(record.eta, record.diagnosis))
-        shrinking = size_factors(record.eta, record.diagnosis)
+        shrinking = size_factors(record.eta, record.diagnosis, inaccurate=inaccurate)
     coarse = float(area[shrinking < 1].sum())
     shrinking[straight] = _SHRINK
     chosen = shrinking < 1

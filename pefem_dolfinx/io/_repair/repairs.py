@@ -6,11 +6,12 @@ import numpy as np
 
 from ..._support.arrays import Array, any_perpendicular, cross, dot, norm, unit
 from ...geometry._recognise import ball
-from .._cad.shapes import copy_face
+from .._cad.shapes import copy_face, parametrisation
 from .._gmsh.extents import is_a_pole, measure, sides_of
 from .._gmsh.session import Model
 from .._meshing.plan import Repair
 from .origins import marks_of, off_the_surfaces, origins, widest_lost
+from .shells import share_faces
 
 _CUTS = (0.271, 0.613, 0.887)  # the parameters at which a face is split, away from symmetry lines
 _HEALING = 1e-5  # healing removes edges and faces smaller than this fraction of the part's size
@@ -147,7 +148,8 @@ def _rest_of_the_sphere(model: Model, face: int) -> int:
     edges = _edges_of(model, face)
     # The seam goes through the middle of the old face. The poles keep away from its edges.
     seam = unit(np.array(occ.getCenterOfMass(2, face)) - center)[:, None]
-    rim = np.hstack([_points_on(model, tag) for _, tag in edges]) - center[:, None]
+    t = np.linspace(0, 1, 33)[None]
+    rim = np.hstack([parametrisation(model, 3, *edge, 1.0)(t) for edge in edges]) - center[:, None]
     angles = np.linspace(0, np.pi, 36, endpoint=False)
     axes = np.cos(angles) * any_perpendicular(seam) + np.sin(angles) * cross(
         seam, any_perpendicular(seam)
@@ -184,18 +186,11 @@ def sphere_of(model: Model, face: int) -> tuple[Array, float]:
     return ball(np.reshape(model.getValue(2, face, uv), (-1, 3)).T)
 
 
-def _points_on(model: Model, curve: int) -> Array:
-    (low,), (high,) = model.getParametrizationBounds(1, curve)
-    return np.reshape(model.getValue(1, curve, np.linspace(low, high, 33)), (-1, 3)).T
-
-
 def _join(model: Model, dim: int) -> None:
     """Make solids that touch share their faces again after sewing."""
     model.occ.synchronize()
     _remove_loose(model, dim)
-    if len(parts := model.getEntities(dim)) > 1:
-        model.occ.fragment(parts[:1], parts[1:])
-        model.occ.synchronize()
+    share_faces(model, dim)
 
 
 def _remove_loose(model: Model, dim: int) -> None:

@@ -123,3 +123,10 @@ def _contains(model: Model, outer: Entities, inner: Entities) -> bool:
     volume = sum(occ.getMass(*part) for part in common)
     occ.remove(common, True)
     return volume > 0.999 * occ.getMass(*inner[0])
+
+
+def share_faces(model: Model, dim: int) -> None:
+    """Make parts that touch share their faces, so that they share their mesh there."""
+    if len(parts := model.getEntities(dim)) > 1:
+        model.occ.fragment(parts[:1], parts[1:])
+        model.occ.synchronize()
