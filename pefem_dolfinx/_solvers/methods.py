@@ -144,7 +144,12 @@ class LU(Method):
         is_pinned = matrices.deflation is not None and not self._is_scaled(matrices)
         has_guess = self.task.options.flag("ksp_initial_guess_nonzero")  # preonly refuses one
         iterates = is_pinned or has_guess or self._uses_form(matrices)
-        return self._options | (AROUND_FACTORS if iterates else {})
+        defaults = self._options | (AROUND_FACTORS if iterates else {})
+        # MUMPS's scaling would shrink the columns of all dofs in a penalty's rows, interior ones
+        # too, and the pivots would then lose the stiffness in round-off.
+        return defaults | (
+            {"mat_mumps_icntl_8": 0} if self.task.scales.components.has_penalty else {}
+        )
 
     def preconditioning_matrix(self, matrices: Matrices) -> PETSc.Mat:
         P = matrices.P if self._uses_form(matrices) else None

@@ -10,14 +10,14 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem, mesh
 
-from ..._support.arrays import Array, adjugate, chunks, dot, norm
+from ..._support.arrays import Array, adjugate, dot, norm
+from ..._support.cells import cell_edges, owned_nodes
 from ..._support.parallel import accumulate, total
 from ..defaults import factor_package
 
 _FLAT = 8.0  # a cell is hard if its longest edge is this many times its least height,
 _WIDE = 2.4  # or if its gap times k (k + 1) exceeds this
 _MOST = {2: 500_000, 3: 80_000}  # the most hard rows in each dimension; the worst are taken first
-_CELLS_AT_ONCE = 8192
 
 
 def hard_nodes(V: fem.FunctionSpace, gaps: Array) -> Array | None:
@@ -46,13 +46,8 @@ def hard_nodes(V: fem.FunctionSpace, gaps: Array) -> Array | None:
 
 def _flatness(msh: mesh.Mesh) -> Array:
     """Return, for each owned cell, its longest edge divided by its least height."""
-    tdim = msh.topology.dim
-    nodes = msh.geometry.dofmaps[0][: msh.topology.index_map(tdim).size_local]
-    x = np.ascontiguousarray(msh.geometry.x[:, :tdim].T)
-    result = np.empty(len(nodes))
-    for part in chunks(len(nodes), _CELLS_AT_ONCE):
-        corners = x.take(np.ascontiguousarray(nodes[part].T, np.intp), axis=1)  # (gdim, vertex, n)
-        edges = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)  # (tdim, gdim, cells)
+    result = np.empty(len(owned_nodes(msh)))
+    for part, edges in cell_edges(msh):
         normals = adjugate(edges)  # facet normals, with lengths proportional to the facets' areas
         largest = np.max([*map(norm, normals), norm(normals.sum(0))], axis=0)
         volume = np.maximum(np.abs(dot(normals[0], edges[0])), 1e-300)

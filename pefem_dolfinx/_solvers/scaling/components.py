@@ -12,9 +12,13 @@ import numpy as np
 from dolfinx import fem
 
 from ..._assembly.algebra.layout import Layout, owned_size
+from ..._assembly.conditions.constraints import Constraints
 from ..._assembly.system import System
 from ..._extension.fields import Field, dofs, fields
 from ..._support.arrays import Array
+from ..._support.parallel import anywhere
+
+_PENALTY = 1e4  # a boundary row is a penalty's if its diagonal is this many times those inside
 
 
 def owned_dofs(V: fem.FunctionSpace, field: Field, slot: int) -> Array:
@@ -32,6 +36,8 @@ class Components:
         of_dof: The component of each owned dof.
         field: The field of each component.
         sizes: The number of dofs of each component, on all ranks.
+        constrained: Marks the owned rows that a condition replaces or a penalty dominates.
+        has_penalty: Whether a penalty dominates any row.
     """
 
     def __init__(self, system: System) -> None:
@@ -47,7 +53,19 @@ class Components:
         self.count = len(field_numbers)
         self.field = np.array(field_numbers)
         self.sizes = self.sums(np.ones(len(self.of_dof)))
-        self._of_row = self.of_dof + self.count * system.replaced()
+        self._replaced = system.replaced()
+        self._on_boundary = system.owned([_on_boundary(rows) for rows in system.rows])
+        self.has_penalty = False
+        self.constrained = self._replaced
+        self._of_row = self.of_dof + self.count * self.constrained
+
+    def find_penalties(self, diagonal: Array) -> None:
+        """Count the boundary rows that a penalty dominates as constrained, given ``|diag A|``."""
+        inside = self.typical(np.where(self._on_boundary, 0.0, diagonal))[self.of_dof]
+        penalised = self._on_boundary & (inside > 0) & (diagonal > _PENALTY * inside)
+        self.has_penalty = anywhere(self._comm, penalised & ~self._replaced)
+        self.constrained = self._replaced | penalised
+        self._of_row = self.of_dof + self.count * self.constrained
 
     def sums(self, values: Array) -> Array:
         """Return the sum over each component of a real vector, given its owned entries."""
@@ -70,6 +88,12 @@ class Components:
     def typical(self, values: Array) -> Array:
         """Return the root mean square of each component of a vector, given its owned entries."""
         return self.norms(values) / np.sqrt(np.maximum(self.sizes, 1))
+
+
+def _on_boundary(rows: Constraints) -> Array:
+    """Mark the owned and ghost dofs of a space that lie on exterior facets. Collective."""
+    components = range(len(rows.constrained))
+    return rows.dofs.sum([(rows.dofs.on(c, np.s_[:]), 1.0) for c in components]).real > 0
 
 
 def _fields(layout: Layout) -> Iterator[tuple[fem.FunctionSpace, int, Field]]:

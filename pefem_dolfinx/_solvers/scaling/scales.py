@@ -11,7 +11,6 @@ import numpy as np
 
 from ..._assembly.system import System
 from ..._support.arrays import Array
-from ..._support.parallel import anywhere
 from ..petsc_utils import diagonal_of, matvec
 from .components import Components, Couplings
 
@@ -57,11 +56,12 @@ class Scales:
         self.pivots: Array | float = 1.0
         self.blocks = np.ones((self.count, self.count))
         self.badly_scaled = False
-        self._replaced = system.replaced()
 
     def fit(self, A: PETSc.Mat) -> None:
         """Find the scales of ``A``, at the cost of one matrix-vector product for each component."""
         components = self.components
+        diagonal = np.abs(diagonal_of(A))
+        components.find_penalties(diagonal)
         probe = random_probe(len(components.of_dof))
         parts = (probe * (components.of_dof == j) for j in range(components.count))
         products = (matvec(self._layout, A, part) for part in parts)
@@ -69,14 +69,14 @@ class Scales:
         blocks[~np.isfinite(blocks)] = 0.0
         self.couplings = Couplings(components, blocks, _pivots(blocks[0], components.sizes))
         if self.count > 1:
-            self._balance_fields(A, blocks[0])
+            self._balance_fields(diagonal, blocks[0])
 
-    def _balance_fields(self, A: PETSc.Mat, blocks: Array) -> None:
+    def _balance_fields(self, diagonal: Array, blocks: Array) -> None:
         """Find ``R`` and ``C`` from the norms of the free rows' blocks, by component."""
         components = self.components
         field_of_dof = components.field[components.of_dof]
         by_field = np.eye(self.count)[components.field]  # (components, fields)
-        free_counts = components.sums((~self._replaced).astype(float)) @ by_field
+        free_counts = components.sums((~components.constrained).astype(float)) @ by_field
         sizes = np.sqrt(by_field.T @ blocks**2 @ by_field / np.maximum(free_counts, 1)[:, None])
         pivots = _pivots(sizes, free_counts)  # sizes is (equation, unknown)
         r, c = _balance(sizes, pivots)
@@ -85,9 +85,8 @@ class Scales:
         rows = r[field_of_dof]
         self.columns = c[field_of_dof]
         self.pivots = pivots[field_of_dof]
-        if anywhere(self._comm, self._replaced):
-            size = np.abs(diagonal_of(A)) * self.columns
-            np.divide(1.0, size, out=rows, where=self._replaced & (size > 0))
+        size = diagonal * self.columns
+        np.divide(1.0, size, out=rows, where=components.constrained & (size > 0))
         self.rows = rows
 
     def residual_norm(self, values: Array) -> float:
