@@ -20,6 +20,7 @@ _LEAST_LIMIT = 1e-10  # unless it is below this
 _REFINEMENTS = 4
 _SUSPECT = 1e-4  # a larger residual, relative to the load, may mean that the matrix is singular
 _UNDETERMINED = 1e-2  # and it is, if a further correction changes this much of the solution
+_WIDE_CONTRAST = 1e10
 
 
 class LinearSystem(NamedTuple):
@@ -80,10 +81,17 @@ def refine(system: LinearSystem, x: Array, tolerance: float) -> str | None:
     # A singular matrix has a huge solution, whose backward error is small too. But so has a
     # slender part. The difference is that only the slender part's solution is determined.
     relative = couplings.relative_residuals(residual, x, b).max()
-    if relative > _SUSPECT + _LIMIT * tolerance:
+    may_be_singular = relative > _SUSPECT + _LIMIT * tolerance
+    # Where the coefficients differ widely, the large rows hide the small ones from both tests.
+    if may_be_singular or couplings.contrast > _WIDE_CONTRAST:
         step = correction(residual, 0.1 * _UNDETERMINED)
         sizes = couplings.natural_sizes(x)
         if step is None or ratio(components.typical(step), sizes).max() > _UNDETERMINED:
-            return f"a relative residual of {relative:.1e}"
+            if couplings.contrast <= _WIDE_CONTRAST:
+                return f"a relative residual of {relative:.1e}"
+            return (
+                "a solution that round-off leaves undetermined, since the coefficients of one "
+                f"field differ by a factor of {couplings.contrast:.0e} (reduce that contrast),"
+            )
         x += step * is_driven
     return None

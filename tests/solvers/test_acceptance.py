@@ -149,21 +149,32 @@ def test_a_slender_rod_bends_as_a_beam_but_needs_its_support(options):
         m.problem(a, L, boundary, sliding, petsc_options=options).solve()
 
 
-@pytest.mark.parametrize("viscosity", [1, 1e21])
-def test_mumps_gets_more_workspace_if_it_runs_out(viscosity, monkeypatch):
-    monkeypatch.setattr(defaults, "_MUMPS_EXTRA_MEMORY", 1)
+def inclusion_error(viscosity, contrast):
+    """The error of a flow around a stiff inclusion."""
     boundary = iterating.round_domain(2, 0.1)
     msh = boundary.mesh
     parts = [element("P", "triangle", 2, shape=(2,)), element("P", "triangle", 1)]
     W = fem.functionspace(msh, mixed_element(parts))
     (u, p), (v, q), x = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(msh)
     mu = fem.Function(fem.functionspace(msh, ("DG", 0)))
-    mu.interpolate(lambda x: viscosity * np.where(np.hypot(x[0] - 0.2, x[1]) < 0.4, 1e6, 1.0))
+    mu.interpolate(lambda x: viscosity * np.where(np.hypot(x[0] - 0.2, x[1]) < 0.4, contrast, 1.0))
     a = (2 * mu * inner(sym(grad(u)), grad(v)) - inner(p, div(v)) - inner(div(u), q)) * dx
-    turning = ufl.as_vector([-x[1], x[0]])  # a rigid rotation has no stress in any material
+    rotation = ufl.as_vector([-x[1], x[0]])  # a rigid rotation has no stress in any material
     wall = domains.facets_where(msh, lambda x: x[1] < 0.8)
-    problem = m.problem(a, None, boundary, [pefem.dirichletbc(turning, wall, W.sub(0))])
-    assert m.nodal_error(problem.solve().sub(0).collapse(), turning) < 1e-7
+    problem = m.problem(a, None, boundary, [pefem.dirichletbc(rotation, wall, W.sub(0))])
+    return m.nodal_error(problem.solve().sub(0).collapse(), rotation)
+
+
+@pytest.mark.parametrize("viscosity", [1, 1e21])
+def test_mumps_gets_more_workspace_if_it_runs_out(viscosity, monkeypatch):
+    monkeypatch.setattr(defaults, "_MUMPS_EXTRA_MEMORY", 1)
+    assert inclusion_error(viscosity, 1e6) < 1e-7
+
+
+def test_a_contrast_beyond_double_precision_is_refused():
+    assert inclusion_error(1, 1e10) < 1e-3
+    with pytest.raises(RuntimeError, match="reduce that contrast"):
+        inclusion_error(1, 1e16)
 
 
 @pytest.mark.parametrize("weak", [1e-6, 1e-9])

@@ -67,6 +67,17 @@ class Components:
         self.constrained = self._replaced | penalised
         self._of_row = self.of_dof + self.count * self.constrained
 
+    def contrast(self, diagonal: Array) -> float:
+        """Return the largest ratio of two entries of ``|diag A|`` in the free rows of a component.
+
+        A component with a zero on its diagonal, such as a pressure, is left out.
+        """
+        free = ~self.constrained
+        parts = [diagonal[free & (self.of_dof == i)] for i in range(self.count)]
+        mine = [[part.max(initial=0.0), -part.min(initial=np.inf)] for part in parts]
+        largest, negated_least = np.max(self._comm.allgather(mine), axis=0).T
+        return float((largest / np.where(negated_least < 0, -negated_least, np.inf)).max())
+
     def sums(self, values: Array) -> Array:
         """Return the sum over each component of a real vector, given its owned entries."""
         if self.count == 1:
@@ -111,11 +122,13 @@ class Couplings(NamedTuple):
         blocks: ``(2, count, count)``. Entry ``(:, i, j)`` has the ``row_norms`` of component ``i``
             in ``A x``, for an ``x`` whose component ``j`` has random entries of size one.
         pivots: The diagonal of the free rows' blocks, after block elimination.
+        contrast: See :meth:`Components.contrast`.
     """
 
     components: Components
     blocks: Array
     pivots: Array
+    contrast: float = 1.0
 
     @property
     def _between(self) -> Array:

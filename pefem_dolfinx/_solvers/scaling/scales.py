@@ -67,7 +67,8 @@ class Scales:
         products = (matvec(self._layout, A, part) for part in parts)
         blocks = np.stack([components.row_norms(y) for y in products], axis=-1)
         blocks[~np.isfinite(blocks)] = 0.0
-        self.couplings = Couplings(components, blocks, _pivots(blocks[0], components.sizes))
+        pivots = _pivots(blocks[0], components.sizes)
+        self.couplings = Couplings(components, blocks, pivots, components.contrast(diagonal))
         if self.count > 1:
             self._balance_fields(diagonal, blocks[0])
 
