@@ -100,3 +100,18 @@ def _zero_rows(A: PETSc.Mat, layout: MatrixLayout, owned: Array) -> None:
     for part, block_rows, _ in layout.stored(A):
         rows = part.getOwnershipRange()[0] + np.flatnonzero(owned[block_rows])
         part.zeroRows(rows.astype(PETSc.IntType), diag=0.0)
+
+
+def drop_fixed_columns(A: PETSc.Mat, layout: MatrixLayout, columns: System) -> None:
+    """Zero the columns that DOLFINx's conditions constrain, as DOLFINx does.
+
+    ``apply_lifting`` moves their contribution to the right-hand side.
+    """
+    if not any(on.dolfinx_bcs.bcs for on in columns.rows):
+        return
+    fixed = columns.owned([on.dolfinx_bcs.mask for on in columns.rows])
+    for part, _, constrained in layout.stored(A):
+        factors = part.createVecRight()
+        factors.array[:] = ~fixed[constrained]
+        part.diagonalScale(None, factors)
+        factors.destroy()

@@ -243,7 +243,7 @@ def unpack_forms(forms: object, rank: int, *packed: Packed) -> tuple[Workspace, 
         raise ValueError(f"Expected forms with {rank} arguments, but one has {wrong[0]}.")
     if len({(id(item._workspace), item._free.natural) for item in found}) > 1:
         raise ValueError("The forms of one system need the same boundary and the same natural=.")
-    found[0]._workspace.measures.boundary.check_unmoved()
+    found[0]._workspace.assembler.check_unmoved()
     return found[0]._workspace, [item._free for item in found]
 
 

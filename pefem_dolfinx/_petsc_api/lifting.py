@@ -4,27 +4,24 @@ This package's conditions keep their columns in the matrix, so nothing is lifted
 conditions are lifted as in DOLFINx, but with the boundary terms of the form included.
 """
 
-import weakref
 from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-import numpy as np
 from dolfinx import fem
 from dolfinx.fem import petsc
 
-from .._assembly.algebra.layout import zeros
+from .._assembly.algebra.pieces import Piece, check_size, pieces
 from .._assembly.analysis.blocks import flattened, is_blocked
 from .._assembly.conditions.condition import GivenCondition, unpack_conditions
 from .._assembly.conditions.constraints import Constraints
-from .._assembly.forms import ExtendedForm, Setting
-from .._support.arrays import Array
-from .._support.parallel import anywhere, collective, sum_ghosts
+from .._assembly.forms import Setting
+from .._support.parallel import anywhere
 from .._support.reporting import warn
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
 from .matrices import refuse_ours
+from .state.ledger import Ledger, ledger_of
 from .state.memory import FreeForm
-from .state.pieces import Ledger, Lifted, Piece, check_size, pieces
 from .state.workspace import Workspace
 
 
@@ -75,58 +72,45 @@ def apply_lifting(
         raise ValueError(f"a has {count} columns, so each row of it and bcs need {count} entries.")
     tests = [_space(row, 0) for row in table]
     trials = [_space(column, 1) for column in zip(*table, strict=True)]
-    states = _states(x0, trials)
-    columns = [
-        _Column(workspace.constraints(V, on), state, alpha) if V is not None else None
-        for V, on, state in zip(trials, conditions or [[]] * count, states, strict=True)
+    values = [
+        None if V is None else _known_values(workspace.constraints(V, on), state, alpha)
+        for V, on, state in zip(
+            trials, conditions or [[]] * count, _states(x0, trials), strict=True
+        )
     ]
     setting = workspace.setting(given)
     workspace.use_materials(*(V for V in (*tests, *trials) if V is not None))
     for piece, V, row in zip(pieces(b, len(table), tests), tests, table, strict=True):
-        if V is not None:
-            check_size(piece, V)
-            rows = workspace.constraints(V, flattened(conditions))
-            added = _lift_block(piece, workspace, setting, rows, row, columns)
-            _note(piece.ledger, workspace, rows, row, added, bool(alpha) and x0 is None)
+        if V is None:
+            continue
+        check_size(piece, V)
+        ledger = ledger_of(piece)
+        rows = workspace.constraints(V, flattened(conditions))
+        added = []
+        for form, known in zip(row, values, strict=True):
+            if form is not None and form.prepared is not None:
+                _check_ledger(ledger, workspace, form, setting, rows)
+                if known is not None:
+                    change = workspace.assembler.lifting(form.extended(setting, rows), known)
+                    rows.Q.remove(rows.join(change))
+                    piece.add(change)
+                    added.append(change[: rows.dofs.owned])
+        diagonal = next((form for form in row if form and form.spaces[1] == V), None)
+        ledger.memory = workspace.memory(V)
+        ledger.note_lifting(rows.conditions, diagonal, bool(alpha) and x0 is None, added)
     b.stateIncrease()
 
 
-class _Column:
-    """The DOLFINx conditions on the trial space of one block column. Construction is collective.
-
-    Attributes:
-        values: The function that is ``alpha (g − x0)`` at their dofs and zero elsewhere, or
-            ``None`` if it would be zero everywhere.
-    """
-
-    def __init__(self, on: Constraints, x0: Piece | None, alpha: float) -> None:
-        self.values: fem.Function | None = None
-        if not on.dolfinx_bcs.bcs:
-            return
-        values = fem.Function(on.V)
-        state = None if x0 is None else x0.as_function(on.V).x.array
-        entries = values.x.array
-        for bc in on.dolfinx_bcs.bcs:
-            bc.set(entries, state, alpha)
-        values.x.scatter_forward()
-        # DOLFINx visits every cell with a constrained dof, so omit the many dofs whose value is 0.
-        nodes = np.unique(np.flatnonzero(entries != 0) // on.V.dofmap.index_map_bs)
-        if anywhere(on.V.mesh.comm, len(nodes)):
-            self.values = values
-            self._bc = fem.dirichletbc(values, nodes.astype(np.int32))
-
-    def lifted(self, form: ExtendedForm, workspace: Workspace) -> Array:
-        """Assemble the vector ``−a(values, v)``, summed over the ranks. Collective."""
-        V = form.spaces[0]
-        interior = form.prepared.interior
-        workspace.measures.load([*form.prepared.functions, self.values])
-        result = zeros(V)
-        with collective(V.mesh.comm):
-            form.add_terms(result.array, self.values)
-            result.array[:] *= -1
-            if interior is not None:
-                fem.apply_lifting(result.array, [interior], [[self._bc]])
-        return sum_ghosts(result)
+def _known_values(on: Constraints, x0: Piece | None, alpha: float) -> fem.Function | None:
+    """Return ``alpha (g − x0)`` at the dofs of DOLFINx's conditions, or ``None`` if it is zero."""
+    if not on.dolfinx_bcs.bcs:
+        return None
+    values = fem.Function(on.V)
+    state = None if x0 is None else x0.as_function(on.V).x.array
+    for bc in on.dolfinx_bcs.bcs:
+        bc.set(values.x.array, state, alpha)
+    values.x.scatter_forward()
+    return values if anywhere(on.V.mesh.comm, values.x.array != 0) else None
 
 
 def _space(forms: Sequence[FreeForm | None], side: int) -> fem.FunctionSpace | None:
@@ -145,51 +129,6 @@ def _states(
     if len(x0) != len(spaces):
         raise ValueError(f"a has {len(spaces)} columns, so x0 needs as many vectors.")
     return [pieces(x, 1)[0] for x in x0]
-
-
-def _lift_block(
-    piece: Piece,
-    workspace: Workspace,
-    setting: Setting,
-    rows: Constraints,
-    forms: Sequence[FreeForm | None],
-    columns: Sequence[_Column | None],
-) -> list[Array]:
-    """Lift one block row, and return what each column has added to the owned entries."""
-    added = []
-    for form, column in zip(forms, columns, strict=True):
-        if form is None or form.prepared is None or column is None:
-            continue
-        _check_ledger(piece.ledger, workspace, form, setting, rows)
-        if column.values is not None:
-            change = column.lifted(form.extended(setting, rows), workspace)[: rows.dofs.owned]
-            rows.Q.remove(rows.join(change))
-            piece.add(change)
-            added.append(change)
-    return added
-
-
-def _note(
-    ledger: Ledger,
-    workspace: Workspace,
-    rows: Constraints,
-    forms: Sequence[FreeForm | None],
-    added: list[Array],
-    whole_values: bool,
-) -> None:
-    """Record this lifting in the block's ledger, with any others since the last ``set_bc``."""
-    earlier = ledger.lifted or Lifted()
-    conditions = dict.fromkeys((*earlier.conditions, *rows.conditions))
-    diagonal = next((form for form in forms if form and rows.V in form.spaces[1:]), None)
-    added = added + ([] if earlier.added is None else [earlier.added])
-    ledger.memory = workspace.memory(rows.V)
-    ledger.applied = None
-    ledger.lifted = Lifted(
-        tuple(conditions),
-        earlier.form if diagonal is None else weakref.ref(diagonal),
-        whole_values,
-        np.sum(added, axis=0) if added else None,
-    )
 
 
 def _check_ledger(

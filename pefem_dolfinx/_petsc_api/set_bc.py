@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from typing import cast
-from weakref import WeakSet
 
 from petsc4py import PETSc
 
 from dolfinx import fem
 
+from .._assembly.algebra.pieces import Piece, check_size, count_blocks, pieces
 from .._assembly.analysis.blocks import is_blocked
 from .._assembly.conditions.condition import (
     AnyCondition,
@@ -15,16 +15,13 @@ from .._assembly.conditions.condition import (
     GivenCondition,
     unpack_conditions,
 )
-from .._assembly.conditions.constraints import Constraints, is_on
-from .._assembly.warnings.data import warn_of_trace_only_values
+from .._assembly.conditions.constraints import is_on
 from .._kernels import bridge
 from .._support.parallel import collective
 from .inference.right_hand_sides import earlier_calls, set_right_hand_side, target_of
 from .inference.solutions import Content, content_of, meet_conditions
-from .state.pieces import Call, Ledger, Piece, check_size, count_blocks, pieces
+from .state.ledger import Call, Ledger, ledger_of
 from .state.workspace import Workspace, any_cut, find_space, place_of
-
-_checked: WeakSet[Constraints] = WeakSet()
 
 
 def set_bc(
@@ -69,7 +66,7 @@ def set_bc(
     states = [None] * len(lists) if x0 is None else pieces(x0, len(lists))
     for piece, given, state in zip(pieces(b, len(lists)), lists, states, strict=True):
         if any(isinstance(condition, Condition) for condition in given):
-            _set_block(piece, *_place(piece.ledger, given), given, state, alpha)
+            _set_block(piece, *_place(ledger_of(piece), given), given, state, alpha)
         elif (place := _joined_place(piece, given)) is not None:
             _set_block(piece, *place, given, state, alpha)
         else:
@@ -78,7 +75,7 @@ def set_bc(
             for bc in cast(list[fem.DirichletBC], given):
                 bc.set(values, before, alpha)
             piece.write(values)
-        piece.ledger.assembled = None
+        ledger_of(piece).assembled = None
     b.stateIncrease()
 
 
@@ -93,13 +90,11 @@ def _set_block(
     """Apply the conditions to one block, as a right-hand side or as a solution. Collective."""
     workspace.memory(V).knows_set_bc = True
     measures = workspace.measures
-    measures.boundary.check_unmoved()
+    workspace.assembler.check_unmoved()
     check_size(piece, V)
     workspace.use_materials(V)
     rows = workspace.constraints(V, given)
-    if rows not in _checked:
-        _checked.add(rows)
-        warn_of_trace_only_values(rows, measures)
+    workspace.assembler.check_values(rows)
     call = Call(rows.conditions, alpha, None if x0 is None else x0.as_function(V))
     target = target_of(workspace, rows, [call])
     so_far = earlier_calls(piece, rows)
@@ -120,11 +115,15 @@ def _joined_place(
     if not any_cut():
         return None
     place = None
-    if piece.ledger.memory is not None:
-        place = place_of(piece.ledger.memory)
+    if (memory := ledger_of(piece).memory) is not None:
+        place = place_of(memory)
     elif given and not bridge.wraps_an_array(piece.vector):
         place = find_space(given[0], None)
-    if place and place[0].joined(place[1]) and all(is_on(place[1], bc) for bc in given):
+    if (
+        place
+        and place[0].memory(place[1]).roles.joined
+        and all(is_on(place[1], bc) for bc in given)
+    ):
         return place
     return None
 

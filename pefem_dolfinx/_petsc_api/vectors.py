@@ -10,10 +10,10 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 
 from .._assembly.algebra.layout import plain_parts
+from .._assembly.algebra.pieces import check_size, pieces
 from .._assembly.analysis.blocks import as_list
-from .._assembly.warnings.data import warn_of_boundary_only_loads
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
-from .state.pieces import check_size, pieces
+from .state.ledger import ledger_of
 
 Linear: TypeAlias = AnyForm | Sequence[AnyForm]
 
@@ -84,24 +84,21 @@ def _add_to_vector(
     if not are_ours(L):
         return _noted_as_plain(petsc.assemble_vector(b, L, constants, coeffs), L)
     workspace, given = unpack_forms(L, 1, constants, coeffs)
-    measures = workspace.measures
     setting = workspace.setting(given)
     forms = [free_form(item) for item in as_list(L)]
     blocks = pieces(b, len(forms), [form and form.spaces[0] for form in forms])
     workspace.use_materials(*(form.spaces[0] for form in given))
-    measures.load(f for form in given for f in form.functions)
     for piece, form in zip(blocks, forms, strict=True):
         if form is None:
             continue
         V = form.spaces[0]
         check_size(piece, V)
-        piece.ledger.note_form(form, workspace.memory(V))
+        ledger_of(piece).note_form(form, workspace.memory(V))
         if form.prepared is not None:
-            if form.setting is None:
-                warn_of_boundary_only_loads(form.prepared, measures)
-            free = workspace.constraints(V, [])
-            workspace.note_assembly(form, setting, free)
-            piece.add(free.join(form.extended(setting, free).vector()))
+            rows = workspace.constraints(V, [])
+            workspace.note_assembly(form, setting, rows)
+            (load,) = workspace.assembler.vectors([form.extended(setting, rows)])
+            piece.add(rows.join(load))
     b.stateIncrease()
     return b
 
@@ -109,5 +106,5 @@ def _add_to_vector(
 def _noted_as_plain(b: PETSc.Vec, L: Linear) -> PETSc.Vec:
     """Record, for ``apply_lifting``, that a form without boundary terms went into ``b``."""
     for piece in pieces(b, len(as_list(L))):
-        piece.ledger.note_plain_form()
+        ledger_of(piece).note_plain_form()
     return b

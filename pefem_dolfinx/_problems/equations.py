@@ -9,19 +9,19 @@ from .._assembly.analysis.blocks import Bilinear, Linear, MaybeForm, check_rank,
 from .._assembly.analysis.fluxes import joined_fields
 from .._assembly.analysis.integrals import check_functions, differentiates_on_boundary
 from .._assembly.analysis.sampling import uses_quadrature_elements
+from .._assembly.assembler import SystemAssembler
 from .._assembly.conditions.condition import (
     GivenCondition,
     check_same_on_all_ranks,
     unpack_conditions,
 )
-from .._assembly.conditions.constraints import Constraints
+from .._assembly.conditions.constraints import Constraints, Theta
 from .._assembly.families.multipliers import multipliers_of
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import Compiler, PreparedForm
+from .._assembly.scales import RowScales
 from .._assembly.system import System
-from .._assembly.terms.measures import Measures
 from .._assembly.terms.natural import check_natural
-from .._assembly.warnings.families import FamilyCheck
 from .._assembly.warnings.matrix_checks import MatrixChecks
 from .._assembly.warnings.uncut_interfaces import InterfaceCheck
 from .._boundary.record import BoundaryRecord
@@ -43,8 +43,7 @@ class Equations:
         compiler: The arguments for ``fem.form``.
 
     Attributes:
-        theta: For each space, the scale θ of its constrained rows.
-        knows_materials: Whether :meth:`find_materials` has run.
+        scales: For each space, the scales θ of its constrained rows.
     """
 
     def __init__(
@@ -69,7 +68,9 @@ class Equations:
         self.compiler = compiler
         spaces = unknown_spaces(a, boundary.mesh)
         # A matrix of the kind "is" cannot couple cells of different ranks, as patch fits do.
-        self.measures = Measures(boundary, fitted=kind != "is")
+        self.assembler = SystemAssembler(boundary, fitted=kind != "is")
+        self.measures = self.assembler.measures
+        self.family_check = self.assembler.family_check
         forms = nonzero([a, other])
         self.setting = Setting.of(
             self.measures,
@@ -90,21 +91,39 @@ class Equations:
         ]
         self.bcs = tuple(bcs or ())
         self.system = System(Layout(spaces, is_blocked(a), is_nest(kind)), rows)
-        self.theta = [on.theta(np.ones(on.dofs.size)) for on in rows]
+        self.scales = [RowScales(on.theta(np.ones(on.dofs.size))) for on in rows]
         self.checks = MatrixChecks()
-        self.interface_check = InterfaceCheck(forms)
-        self.family_check = FamilyCheck()
-        self.joined = [field for fields in joined for field in fields]
+        self._interface_check = InterfaceCheck(forms)
+        self._joined = [field for fields in joined for field in fields]
         self._bilinear = nonzero(a)
-        self.knows_materials = False
+        self._knows_materials = False
+
+    @property
+    def theta(self) -> list[Theta]:
+        """For each space, the θ with which the matrices and vectors are assembled."""
+        return [scales.fitted for scales in self.scales if scales.fitted is not None]
+
+    @theta.setter
+    def theta(self, theta: Sequence[Theta]) -> None:
+        for scales, fitted in zip(self.scales, theta, strict=True):
+            scales.fitted = fitted
+
+    def begin_assembly(self, *, renew_materials: bool = False) -> None:
+        """Check the mesh and the interfaces, and find the materials if they are not known yet."""
+        self.assembler.check_unmoved()
+        self.assembler.check_interfaces(self._interface_check, self._joined)
+        if renew_materials or not self._knows_materials:
+            self.find_materials()
 
     def find_materials(self) -> None:
         """Find the materials from the current values of the coefficients.
 
         The constructor does not do this, because a user may set the coefficients afterwards.
         """
-        self.measures.find_materials(self._bilinear, self.setting.k, first=not self.knows_materials)
-        self.knows_materials = True
+        self.measures.find_materials(
+            self._bilinear, self.setting.k, first=not self._knows_materials
+        )
+        self._knows_materials = True
 
     def prepared(self, given: MaybeForm, *blocks: int) -> PreparedForm:
         """Check and prepare one block of a form, with its arguments in the problem's spaces."""

@@ -8,10 +8,10 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._assembly import matrix
 from .._assembly.algebra.layout import MatrixLayout
-from .._assembly.algebra.sparsity import SparsityRequirement, create_matrix
 from .._assembly.analysis.blocks import Bilinear, as_table, is_zero
+from .._assembly.assembler import MatrixForms
+from .._assembly.conditions.constraints import Constraints
 from .._assembly.warnings.gauge import warn_if_not_gauged
 from .._support.garbage import watch
 from .._support.parallel import anywhere
@@ -36,7 +36,7 @@ class ProblemMatrix:
         self, equations: Equations, a: Bilinear, *, conditions: bool = True, inverted: bool = False
     ) -> None:
         self._equations = equations
-        self._conditions = conditions
+        self._diag = float(conditions)
         self._inverted = inverted
         system = equations.system
         table = as_table(a)
@@ -47,54 +47,31 @@ class ProblemMatrix:
         given = {(i, j): table[i][j] for i, j in layout.positions()}
         self.forms = {at: equations.extended(f, *at) for at, f in given.items() if not is_zero(f)}
         prepared = {at: form.prepared for at, form in self.forms.items()}
-        requirements = {
-            (i, j): SparsityRequirement(
-                prepared.get((i, j)), i == j and rows.change_rows, rows.duplicates
-            )
-            for i, rows in enumerate(system.rows)
-            for j in range(count)
-        }
-        self.mat = create_matrix(
-            layout, requirements, equations.kind, equations.measures, reserve=False
-        )
+        self.mat = equations.assembler.create_matrix(layout, prepared, equations.kind, system)
         watch(system, self.mat)
-        self.theta = equations.theta
+        self._given = MatrixForms(
+            system, layout, self.forms, equations.setting, equations.checks, equations.scales
+        )
+        self.theta = self._used_theta = equations.theta
         self._assembled = False
         self._data = Snapshot(item for form in prepared.values() for item in form.data)
         self._state: list[int] = []
-        self._used_theta = equations.theta
 
     def assemble(self, *, rescale: bool = False) -> None:
         """Assemble the matrix. With ``rescale``, also fit the problem's row scales θ to it."""
         equations = self._equations
-        A = self.mat
-        layout = self._layout
-        system = equations.system
         self._state = []
-        equations.measures.boundary.check_unmoved()
-        equations.interface_check.run(equations.measures.boundary, equations.joined)
+        equations.begin_assembly(renew_materials=rescale)
         if self._assembled:
-            PETSc.garbage_cleanup(A.comm)
-            equations.measures.keep = True
-            A.zeroEntries()
-        if rescale or not equations.knows_materials:
-            equations.find_materials()
-        if self._inverted and not self._assembled:
+            PETSc.garbage_cleanup(self.mat.comm)
+            self.mat.zeroEntries()
+        elif self._inverted:
             warn_if_not_gauged(self.forms)
         self._assembled = True
-        matrix.add_forms(A, layout, self.forms, equations.measures)
-        equations.checks.run(self.forms, system.rows, equations.setting)
-        equations.family_check.note_matrix(self.forms, equations.setting)
-        if not system.is_constrained:
-            return
-        sizes = matrix.row_sizes(A, system)
-        self.theta = [rows.theta(size) for rows, size in zip(system.rows, sizes, strict=True)]
-        if rescale:
-            equations.theta = self.theta
-        self._used_theta = equations.theta
-        matrix.drop_rows(A, layout, system)
-        if self._conditions:
-            matrix.add_conditions(A, layout, system, equations.theta)
+        sizes = equations.assembler.add_matrix(self.mat, self._given, self._diag, refit=rescale)
+        self.theta = self._used_theta = equations.theta
+        if sizes is not None and not rescale:
+            self.theta = list(map(Constraints.theta, equations.system.rows, sizes))
 
     def is_current(self) -> bool:
         """Return whether the matrix, its coefficients and θ are unchanged since its assembly."""

@@ -1,6 +1,6 @@
 """One interface to single-space, monolithic block and nest matrices and vectors."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +17,7 @@ from ..._kernels import bridge
 from ..._kernels.build import SCALAR
 from ..._kernels.rows import Nodes
 from ..._support.arrays import Array
+from ..._support.parallel import collective
 
 Kind: TypeAlias = str | Sequence[Sequence[str]] | None
 """A type of matrix, as for ``dolfinx.fem.petsc.create_matrix``."""
@@ -203,6 +204,19 @@ class MatrixLayout:
         """Return the block column with the same space as block row ``i``, or ``None``."""
         same = [j for j, V in enumerate(self.columns.spaces) if self.rows.spaces[i] == V]
         return i if i in same else next(iter(same), None)
+
+    def check_matrix(self, A: PETSc.Mat, needed: Iterable[tuple[int, int]]) -> None:
+        """Raise ``ValueError`` unless ``A`` has this layout and the needed blocks. Collective."""
+        with collective(self.rows.spaces[0].mesh.comm):
+            fits = A.getLocalSize() == (self.rows.offsets[-1], self.columns.offsets[-1])
+            if fits and A.getType() == "nest":
+                shape = len(self.rows.spaces), len(self.columns.spaces)
+                fits = self.rows.blocked and A.getNestSize() == shape
+                fits = fits and all(A.getNestSubMatrix(*at) for at in needed)
+            if not fits:
+                raise ValueError(
+                    "The matrix does not fit these forms. Make it with create_matrix(a)."
+                )
 
     @contextmanager
     def block(self, A: PETSc.Mat, i: int, j: int) -> Iterator[MatrixBlock]:

@@ -17,8 +17,8 @@ from ..._assembly.conditions.constraints import Constraints
 from ..._assembly.forms import terms_vector
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
+from ..state.ledger import Lifted
 from ..state.memory import FreeForm
-from ..state.pieces import Lifted
 from ..state.workspace import Workspace
 
 _EXPLAINED = 1e-11  # the relative misfit up to which a combination equals the vector

@@ -8,15 +8,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._assembly.algebra.layout import mark_scaled_by_set_bc, zeros
+from ..._assembly.algebra.pieces import Piece
 from ..._assembly.conditions.condition import AnyCondition, Condition
 from ..._assembly.conditions.constraints import Constraints, is_on
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
-from ..matrices import sizes_of
-from ..state.continuity_scales import continuity_scales, jacobian_of
-from ..state.pieces import Applied, Call, Lifted, Piece
+from ..state.ledger import Applied, Call, Lifted, ledger_of
 from ..state.workspace import Workspace
 from .constraint_loads import missing_reactions
+from .jacobians import jacobian_of
 
 # The number of DOLFINx conditions to remember. They never override each other, and a loop may
 # create new ones without end.
@@ -40,7 +40,7 @@ def set_right_hand_side(
         so_far: The earlier calls whose entries the block still contains.
     """
     V = own.V
-    ledger = piece.ledger
+    ledger = ledger_of(piece)
     memory = workspace.memory(own.V)
     values = piece.read()
     lifted = so_far.lifted
@@ -53,10 +53,12 @@ def set_right_hand_side(
     _check_sequence(workspace, system, call, lifted, target)
     has_values = anywhere(V.mesh.comm, target[~system.dolfinx_bcs.mask])
     if has_values:
-        target *= memory.theta(system, lambda: _sizes(workspace, system, lifted))
+        target *= memory.scales.of_conditions(system, lambda: _sizes(workspace, system, lifted))
     if system.continuity is not None and call.alpha and call.x0 is not None:
         form = jacobian_of(memory, lifted)
-        theta = continuity_scales(form, system, lambda: sizes_of(workspace, form, system))
+        theta = memory.scales.for_residual(
+            system, form.prepared, lambda: workspace.row_sizes(form, system)
+        )
         workspace.measures.load([call.x0])
         target -= call.alpha * theta * system.continuity.jumps(call.x0)
         has_values = anywhere(V.mesh.comm, target[~system.dolfinx_bcs.mask])
@@ -87,12 +89,14 @@ def set_right_hand_side(
 
 def earlier_calls(piece: Piece, own: Constraints) -> Applied:
     """Return the earlier ``set_bc`` calls, if the block still has what they wrote. Collective."""
-    applied = piece.ledger.applied
+    applied = ledger_of(piece).applied
     if applied and all(is_on(own.V, c) for call in applied.calls for c in call.conditions):
         changed = piece.read()[applied.rows] != applied.after
         if not anywhere(own.V.mesh.comm, changed):
             return applied
-    return Applied((), piece.ledger.lifted, np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
+    return Applied(
+        (), ledger_of(piece).lifted, np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0)
+    )
 
 
 def _still_in_force(calls: Sequence[Call], system: Constraints) -> tuple[Call, ...]:
@@ -136,7 +140,7 @@ def _sizes(workspace: Workspace, rows: Constraints, lifted: Lifted | None) -> Ar
             "u.x.petsc_vec."
         )
     likely = lifted.form() if lifted and lifted.form else None
-    return sizes_of(workspace, likely if likely in square else square[0], rows)
+    return workspace.row_sizes(likely if likely in square else square[0], rows)
 
 
 def _check_sequence(

@@ -13,12 +13,13 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from ..._assembly.algebra.pieces import Piece
 from ..._assembly.conditions.constraints import Constraints
 from ..._assembly.terms.measures import Measures
 from ..._kernels import bridge
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
-from ..state.pieces import Piece
+from ..state.ledger import ledger_of
 from ..state.workspace import Workspace
 
 # A block satisfies the conditions if its misfit is below this fraction of its values in the
@@ -41,7 +42,7 @@ def content_of(piece: Piece, workspace: Workspace, rows: Constraints, target: Ar
 
     The conditions are ``Q C u = target``. Raises ``ValueError`` if the block could be either.
     """
-    ledger = piece.ledger
+    ledger = ledger_of(piece)
     comm = rows.V.mesh.comm
     memory = workspace.memory(rows.V)
     if ledger.lifted is not None:
@@ -56,7 +57,7 @@ def content_of(piece: Piece, workspace: Workspace, rows: Constraints, target: Ar
         return Content.SOLUTION if anywhere(comm, target) else Content.EITHER
     if not of_a_function or ledger.memory is not None:
         return Content.LOAD
-    return _refuse() if memory.has_matrix or memory.has_vector else Content.SOLUTION
+    return _refuse() if memory.roles.is_settled else Content.SOLUTION
 
 
 def _refuse() -> NoReturn:

@@ -4,20 +4,21 @@ Nothing here refers back to its owner, because the ranks would collect a referen
 different times.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from weakref import WeakKeyDictionary
 
 from dolfinx import fem
 
+from ..._assembly.algebra.layout import Layout, MatrixLayout
 from ..._assembly.analysis import materials
+from ..._assembly.assembler import MatrixForms, SystemAssembler
 from ..._assembly.conditions.condition import AnyCondition, check_same_on_all_ranks
 from ..._assembly.conditions.constraints import Constraints, is_on
 from ..._assembly.forms import Setting
-from ..._assembly.terms.measures import Measures
-from ..._assembly.warnings.families import FamilyCheck
+from ..._assembly.system import System
 from ..._boundary.record import BoundaryRecord
 from ..._boundary.true_boundary import TrueBoundary
-from ..._extension.fields import Field
+from ..._support.arrays import Array
 from ..._support.recent import Recent
 from .memory import FreeForm, SpaceMemory
 
@@ -31,13 +32,12 @@ class Workspace:
     """
 
     def __init__(self, record: BoundaryRecord) -> None:
-        self.measures = Measures(record)
+        self.assembler = SystemAssembler(record)
+        self.measures = self.assembler.measures
         self._constraints: Recent[Constraints] = Recent(_KEPT)
         # Keep recently assembled forms alive for set_bc, even if the user drops them.
         self._assembled: Recent[FreeForm] = Recent(_KEPT)
         self._memories: list[SpaceMemory] = []
-        self.family_check = FamilyCheck()
-        self._warned = False  # whether the warning about an uncut interface has been given
 
     def memories(self) -> list[SpaceMemory]:
         """Return the memories of the spaces that are still alive."""
@@ -47,7 +47,7 @@ class Workspace:
     def memory(self, V: fem.FunctionSpace) -> SpaceMemory:
         """Return the memory of the space ``V``, and create it if there is none."""
         if (found := next((m for m in self.memories() if m.space() is V), None)) is None:
-            self._memories.append(found := SpaceMemory(V, len(self.measures.facets)))
+            self._memories.append(found := SpaceMemory(V, self.measures.boundary))
         return found
 
     def constraints(self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition]) -> Constraints:
@@ -55,32 +55,51 @@ class Workspace:
         last_first = dict.fromkeys(c for c in reversed(conditions) if is_on(V, c))
         on = list(reversed(last_first))
         check_same_on_all_ranks(V.mesh.comm, on)
-        joined = self.joined(V)
+        joined = self.memory(V).roles.joined
         key = id(V), joined, *map(id, on)
         return self._constraints.get(key, lambda: Constraints(V, on, self.measures, joined))
 
-    def joined(self, V: fem.FunctionSpace) -> tuple[Field, ...]:
-        """Return the fields of ``V`` that have continuity constraints across a cut."""
-        return self.memory(V).roles.joined if self.measures.boundary.interface else ()
+    def system(self, layout: Layout, conditions: Sequence[AnyCondition]) -> System:
+        """Return the spaces of a layout, each with its conditions. Collective."""
+        return System(layout, [self.constraints(V, conditions) for V in layout.spaces])
+
+    def matrix_forms(
+        self,
+        forms: Mapping[tuple[int, int], FreeForm],
+        layout: MatrixLayout,
+        conditions: Sequence[AnyCondition],
+    ) -> MatrixForms:
+        """Return the blocks of a matrix with their boundary terms, as the assembler takes them."""
+        given = list(forms.values())
+        system = self.system(layout.rows, conditions)
+        setting = self.setting(given)
+        extended = {
+            (i, j): form.extended(setting, system.rows[i])
+            for (i, j), form in forms.items()
+            if form.prepared is not None
+        }
+        scales = [self.memory(V).scales for V in system.spaces]
+        return MatrixForms(system, layout, extended, setting, given[0].checks, scales)
+
+    def row_sizes(self, form: FreeForm, rows: Constraints) -> Array:
+        """Compute the magnitudes that a square form's constrained rows would have."""
+        extended = form.extended(self.setting([form]), rows) if form.prepared else None
+        return self.assembler.row_sizes(extended, rows)
 
     def add(self, form: FreeForm) -> None:
         """Record a new linear or bilinear form."""
-        if form.prepared is not None and self.measures.boundary.interface:
+        if form.prepared is not None:
             for argument, V in enumerate(form.spaces):
                 self.memory(V).roles.learn(form.prepared, argument)
+            self.assembler.family_check.note_form(form.prepared)
             if form.prepared.crosses:
                 self.measures.enable_twin_cells()
         self.memory(form.spaces[0]).add(form)
-        if form.prepared is not None:
-            self.family_check.note_form(form.prepared)
-            for argument, V in enumerate(form.spaces):
-                self.memory(V).learn_multipliers(form.prepared.form, argument)
 
     def note_assembly(self, form: FreeForm, setting: Setting, rows: Constraints) -> None:
         """Record that a nonzero form is being assembled."""
         joined = () if rows.duplicates is None else rows.duplicates.fields
-        self._warned = self._warned or form.interface_check.run(self.measures.boundary, joined)
-        self.measures.keep |= form.setting is not None
+        self.assembler.check_interfaces(form.interface_check, joined)
         form.setting = setting
         self._assembled.get(id(form), lambda: form)
         self.memory(form.spaces[0]).note_assembly(form, rows)
@@ -88,14 +107,13 @@ class Workspace:
     def setting(self, forms: Sequence[FreeForm]) -> Setting:
         """Return the setting that a problem class would use to assemble these forms together."""
         spaces = _spaces(forms)
-        has_quadrature_elements = any(self.memory(V).has_quadrature_elements for V in spaces)
-        found = [self.memory(V).multipliers for V in spaces]
+        roles = [self.memory(V).roles for V in spaces]
         return Setting.of(
             self.measures,
             spaces,
             forms[0].natural,
-            has_quadrature_elements=has_quadrature_elements,
-            multipliers=found,
+            has_quadrature_elements=any(of_V.has_quadrature_elements for of_V in roles),
+            multipliers=[of_V.dg_multipliers for of_V in roles],
         )
 
     def find_materials(self, forms: Sequence[FreeForm], *, assembling: bool) -> None:
@@ -157,15 +175,15 @@ def find_space(
     the only one that has had conditions, and then the one that most recently got a form.
     """
     found = [
-        (memory is likely, memory.last_used, workspace, V)
+        (memory is likely, memory.scales.is_used, memory.last_form, workspace, V)
         for workspace in list(_workspaces.values())
         for memory in workspace.memories()
         if (V := memory.space()) is not None and is_on(V, condition)
     ]
-    if sum(used[0] >= 0 for _, used, _, _ in found) > 1 and not any(entry[0] for entry in found):
+    if sum(entry[1] for entry in found) > 1 and not any(entry[0] for entry in found):
         raise ValueError(
             "The space has had conditions on several boundaries, and set_bc cannot tell which this "
             "vector is for. Call apply_lifting on the vector first, or give each boundary its own "
             "space with V.clone()."
         )
-    return max(found, key=lambda entry: entry[:2])[2:] if found else None
+    return max(found, key=lambda entry: entry[:3])[3:] if found else None

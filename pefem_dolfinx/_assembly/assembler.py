@@ -1,0 +1,210 @@
+"""The assembler that the problem classes and the free functions share."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from weakref import WeakSet
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from .._boundary.record import BoundaryRecord
+from .._extension.fields import Field
+from .._support.arrays import Array
+from .._support.parallel import collective, sum_ghosts
+from . import matrix
+from .algebra import sparsity
+from .algebra.duplicated_dofs import DuplicatedDofs, continuous_fields
+from .algebra.layout import Kind, Layout, MatrixLayout, zeros
+from .conditions.constraints import Constraints, Theta
+from .forms import ExtendedForm, Setting
+from .interior.prepared import PreparedForm
+from .scales import RowScales
+from .system import System
+from .terms.measures import Measures
+from .warnings.data import warn_of_boundary_only_loads, warn_of_trace_only_values
+from .warnings.families import FamilyCheck
+from .warnings.matrix_checks import MatrixChecks
+from .warnings.uncut_interfaces import InterfaceCheck
+
+
+@dataclass(frozen=True)
+class MatrixForms:
+    """All that a matrix is assembled from.
+
+    Attributes:
+        system: The spaces of the rows, with their conditions.
+        layout: The spaces of the rows and of the columns.
+        forms: The nonzero blocks, with their boundary terms.
+        setting: The setting of those forms.
+        checks: The warnings about this matrix, each of which is given once.
+        scales: The scales θ for each block row.
+    """
+
+    system: System
+    layout: MatrixLayout
+    forms: matrix.Forms
+    setting: Setting
+    checks: MatrixChecks
+    scales: Sequence[RowScales]
+
+
+class SystemAssembler:
+    """Assembles matrices and vectors on one true boundary. All methods are collective.
+
+    A problem owns one, and the free functions share one for each boundary.
+
+    Args:
+        boundary: The true boundary.
+        fitted: Whether cells may be patch-fitted.
+    """
+
+    def __init__(self, boundary: BoundaryRecord, *, fitted: bool = True) -> None:
+        self.boundary = boundary
+        self.measures = Measures(boundary, fitted=fitted)
+        self.family_check = FamilyCheck()
+        self._seen: WeakSet[PreparedForm | Constraints] = WeakSet()
+        self._warned_of_interface = False
+
+    def check_unmoved(self) -> None:
+        """Raise ``ValueError`` if the mesh has moved."""
+        self.boundary.check_unmoved()
+
+    def check_interfaces(self, check: InterfaceCheck, joined: Collection[Field]) -> None:
+        """Warn, at most once, about a curved interface that the forms do not treat as one."""
+        self._warned_of_interface = self._warned_of_interface or check.run(self.boundary, joined)
+
+    def check_values(self, rows: Constraints) -> None:
+        """Warn, at the first use of some conditions, if their values cannot be extended."""
+        if rows not in self._seen:
+            self._seen.add(rows)
+            warn_of_trace_only_values(rows, self.measures)
+
+    def create_matrix(
+        self,
+        layout: MatrixLayout,
+        forms: Mapping[tuple[int, int], PreparedForm | None],
+        kind: Kind,
+        system: System | None = None,
+    ) -> PETSc.Mat:
+        """Create a zero matrix for some forms and the conditions of ``system``.
+
+        Without a ``system``, the matrix suits any conditions on the blocks in ``forms``.
+        """
+        requirements = {}
+        for i, V in enumerate(layout.rows.spaces):
+            duplicates = self._all_duplicates(V) if system is None else system.rows[i].duplicates
+            for j, trial in enumerate(layout.columns.spaces):
+                if system is not None:
+                    has_conditions = i == j and system.rows[i].change_rows
+                else:
+                    has_conditions = (i, j) in forms and trial == V
+                requirements[i, j] = sparsity.SparsityRequirement(
+                    forms.get((i, j)), has_conditions, duplicates
+                )
+        reserve = system is None
+        return sparsity.create_matrix(layout, requirements, kind, self.measures, reserve=reserve)
+
+    def _all_duplicates(self, V: fem.FunctionSpace) -> DuplicatedDofs | None:
+        """Return the duplicated dofs of all fields that could be joined across a cut."""
+        interface = self.boundary.interface
+        joinable = continuous_fields(V)
+        return DuplicatedDofs(V, joinable, interface) if interface and joinable else None
+
+    def add_matrix(
+        self,
+        A: PETSc.Mat,
+        given: MatrixForms,
+        diag: float = 1.0,
+        *,
+        refit: bool = False,
+        lifted: System | None = None,
+    ) -> list[Array] | None:
+        """Add ``(I − Q) R + θ Q C`` to a matrix, and assemble it.
+
+        Args:
+            A: The matrix.
+            given: The forms and conditions.
+            diag: A factor on the boundary conditions. Zero leaves all constrained rows empty.
+            refit: Whether to replace θ by the one that suits this matrix.
+            lifted: The spaces of the columns, to eliminate the columns of DOLFINx's conditions.
+
+        Returns:
+            For a square matrix with constraints, the magnitudes of each space's constrained rows.
+        """
+        system = given.system
+        layout = given.layout
+        self._note(given.forms.values())
+        matrix.add_forms(A, layout, given.forms, self.measures)
+        if layout.is_square:
+            given.checks.run(given.forms, system.rows, given.setting)
+            self.family_check.note_matrix(given.forms, given.setting)
+        sizes = matrix.row_sizes(A, system) if system.is_constrained and layout.is_square else None
+        if refit and sizes is not None:
+            for scales, rows, size in zip(given.scales, system.rows, sizes, strict=True):
+                scales.fitted = rows.theta(size)
+        if lifted is not None:
+            matrix.drop_fixed_columns(A, layout, lifted)
+        if system.is_constrained:
+            matrix.drop_rows(A, layout, system)
+        if system.is_constrained and diag:
+            theta = [self._theta(given, i, sizes, diag) for i in range(len(system.rows))]
+            matrix.add_conditions(A, layout, system, theta)
+        return sizes
+
+    def _theta(self, given: MatrixForms, i: int, sizes: list[Array] | None, diag: float) -> Theta:
+        """Return the θ of block row ``i``, with ``diag`` applied to its boundary conditions."""
+        rows = given.system.rows[i]
+        if (j := given.layout.diagonal_column(i)) is None:
+            return Theta(np.zeros(0), np.zeros(0))  # no block of this row holds the conditions
+        form = given.forms.get((i, j))
+        known = None if sizes is None else sizes[i]
+        find = cache(lambda: self.row_sizes(form, rows) if known is None else known)
+        theta = given.scales[i].for_matrix(rows, form.prepared if form else None, known, find)
+        return theta._replace(conditions=diag * theta.conditions)
+
+    def row_sizes(self, form: ExtendedForm | None, rows: Constraints) -> Array:
+        """Compute the magnitudes of a diagonal block's constrained rows in a temporary matrix."""
+        one = Layout([rows.V], False, False)
+        layout = MatrixLayout(one, one)
+        A = self.create_matrix(layout, {(0, 0): form.prepared if form else None}, None)
+        matrix.add_forms(A, layout, {(0, 0): form} if form else {}, self.measures)
+        (sizes,) = matrix.row_sizes(A, System(one, [rows]))
+        A.destroy()
+        return sizes
+
+    def vectors(
+        self, forms: Collection[ExtendedForm], others: Sequence[fem.Function] = ()
+    ) -> list[Array]:
+        """Assemble linear forms, ghosts included, and load some ``others`` with their functions."""
+        self.measures.load([*(f for form in forms for f in form.prepared.functions), *others])
+        for form in self._note(forms):
+            warn_of_boundary_only_loads(form, self.measures)
+        return [form.vector() for form in forms]
+
+    def lifting(self, form: ExtendedForm, values: fem.Function) -> Array:
+        """Assemble ``−a(values, v)``, for a function that is zero at most dofs."""
+        V = form.spaces[0]
+        interior = form.prepared.interior
+        # DOLFINx visits every cell with a constrained dof, so omit the many dofs whose value is 0.
+        bs = values.function_space.dofmap.index_map_bs
+        nodes = np.unique(np.flatnonzero(values.x.array != 0) // bs)
+        bc = fem.dirichletbc(values, nodes.astype(np.int32))
+        self.measures.load([*form.prepared.functions, values])
+        result = zeros(V)
+        with collective(V.mesh.comm):
+            form.add_terms(result.array, values)
+            result.array[:] *= -1
+            if interior is not None:
+                fem.apply_lifting(result.array, [interior], [[bc]])
+        return sum_ghosts(result)
+
+    def _note(self, forms: Iterable[ExtendedForm]) -> list[PreparedForm]:
+        """Return the forms that are assembled for the first time. Any other turns on caching."""
+        prepared = [form.prepared for form in forms]
+        new = [form for form in prepared if form not in self._seen]
+        self.measures.keep |= len(new) < len(prepared)
+        self._seen.update(new)
+        return new

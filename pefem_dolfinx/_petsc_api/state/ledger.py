@@ -1,0 +1,125 @@
+"""The record (*ledger*) of the calls on each block of a user's vector."""
+
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ..._assembly.algebra.pieces import Piece
+from ..._assembly.conditions.condition import AnyCondition
+from ..._support.arrays import Array
+from .memory import FreeForm, SpaceMemory
+
+_NAME = "pefem_ledgers"
+_FORMS = 4  # the number of linear forms that a ledger remembers
+
+
+class Lifted(NamedTuple):
+    """What ``apply_lifting`` has done to a block.
+
+    Attributes:
+        conditions: The conditions on the block's space that it was given.
+        form: The diagonal block's form, with this test and trial space, if it was given one.
+        whole_values: Whether it lifted the full boundary values: no ``x0``, and nonzero ``alpha``.
+        added: What it added to the owned entries, if anything.
+    """
+
+    conditions: tuple[AnyCondition, ...] = ()
+    form: weakref.ref[FreeForm] | None = None
+    whole_values: bool = False
+    added: Array | None = None
+
+
+class Call(NamedTuple):
+    """The arguments of one call of ``set_bc``, with a copy of its ``x0``."""
+
+    conditions: tuple[AnyCondition, ...]
+    alpha: float
+    x0: fem.Function | None
+
+
+class Applied(NamedTuple):
+    """What ``set_bc`` has done to a block, so that a further call can add more conditions.
+
+    Attributes:
+        calls: The calls so far.
+        lifted: The lifting that preceded them.
+        rows: The indices of the owned entries that they wrote.
+        before: The values of those entries before the first call.
+        after: The values of those entries after the last call.
+    """
+
+    calls: tuple[Call, ...]
+    lifted: Lifted | None
+    rows: Array
+    before: Array
+    after: Array
+
+
+@dataclass
+class Ledger:
+    """The history of one block. The user may have scaled or overwritten the block since.
+
+    It refers to forms weakly, since a form may refer to the function that owns the vector.
+
+    Attributes:
+        memory: The memory of the space that the block was last used with.
+        forms: The last few of this package's linear forms that were assembled into the block, the
+            newest first.
+        natural: The ``natural`` setting of the newest form.
+        assembled: Whose forms were assembled into the block since the last ``set_bc``. It is
+            ``"ours"`` if at least one came from this package.
+        lifted: The lifting since the last ``assemble_vector`` or ``set_bc``.
+        applied: The calls of ``set_bc`` since the last ``assemble_vector`` or ``apply_lifting``.
+    """
+
+    memory: SpaceMemory | None = None
+    forms: tuple[weakref.ref[FreeForm], ...] = ()
+    natural: str = ""
+    assembled: Literal["ours", "DOLFINx's", None] = None
+    lifted: Lifted | None = None
+    applied: Applied | None = None
+
+    def note_form(self, form: FreeForm, memory: SpaceMemory) -> None:
+        """Record that one of this package's forms is assembled into the block."""
+        others = [earlier for earlier in self.forms if earlier() is not form]
+        self.memory = memory
+        self.forms = (weakref.ref(form), *others[: _FORMS - 1])
+        self.natural = form.natural
+        self.assembled = "ours"
+        self.lifted = None
+        self.applied = None
+
+    def note_lifting(
+        self,
+        conditions: Sequence[AnyCondition],
+        diagonal: FreeForm | None,
+        whole_values: bool,
+        added: list[Array],
+    ) -> None:
+        """Record a lifting, together with any others since the last ``set_bc``."""
+        earlier = self.lifted or Lifted()
+        added = added + ([] if earlier.added is None else [earlier.added])
+        self.applied = None
+        self.lifted = Lifted(
+            tuple(dict.fromkeys((*earlier.conditions, *conditions))),
+            earlier.form if diagonal is None else weakref.ref(diagonal),
+            whole_values,
+            np.sum(added, axis=0) if added else None,
+        )
+
+    def note_plain_form(self) -> None:
+        """Record that a DOLFINx form is assembled into the block."""
+        self.assembled = self.assembled or "DOLFINx's"
+        self.lifted = None
+        self.applied = None
+
+
+def ledger_of(piece: Piece) -> Ledger:
+    """Return a block's history, which is stored as an attribute of the PETSc vector."""
+    if (ledgers := piece.vector.getAttr(_NAME)) is None:
+        piece.vector.setAttr(_NAME, ledgers := {})
+    return ledgers.setdefault(piece.number, Ledger())
