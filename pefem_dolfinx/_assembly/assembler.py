@@ -10,7 +10,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._boundary.record import BoundaryRecord
+from .._boundary.record import BoundaryRecord, Placement
 from .._extension.fields import Field
 from .._support.arrays import Array
 from .._support.parallel import collective, sum_ghosts
@@ -67,10 +67,25 @@ class SystemAssembler:
         self.family_check = FamilyCheck()
         self._seen: WeakSet[PreparedForm | Constraints] = WeakSet()
         self._warned_of_interface = False
+        self._placement: Placement | None = None
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether vertices have moved since the first assembly, whose geometry is cached."""
+        if self._placement is None or self._placement is self.boundary.placement:
+            return False
+        return self.boundary.has_moved_from(self._placement)
 
     def check_unmoved(self) -> None:
-        """Raise ``ValueError`` if the mesh has moved."""
+        """Raise ``ValueError`` if the mesh has moved. Each assembly begins with this."""
         self.boundary.check_unmoved()
+        if self.is_outdated:
+            raise ValueError(
+                "Interior vertices of the mesh were moved after this problem or form was first "
+                "assembled. Create the problem again, or compile the forms and create their "
+                "matrices again. The TrueBoundary is still valid."
+            )
+        self._placement = self.boundary.placement
 
     def check_interfaces(self, check: InterfaceCheck, joined: Collection[Field]) -> None:
         """Warn, at most once, about a curved interface that the forms do not treat as one."""

@@ -1,6 +1,9 @@
 """Functionals over the true domain."""
 
+from collections.abc import Sequence
+
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from .._kernels.build import SCALAR
@@ -12,13 +15,22 @@ from .terms.measures import Measures, Place, Rule
 from .terms.sampled import value_over
 
 
+def use_materials_of(
+    functions: Sequence[fem.Function], forms: Sequence[ufl.Form], measures: Measures
+) -> None:
+    """Confine the patches to the materials that functions carry or forms show. Collective."""
+    record = measures.boundary
+    degrees = [u.ufl_element().embedded_superdegree for u in functions]
+    if measures.fits.needed(max(degrees, default=0)):
+        found = materials.carried_by(record, functions, data=True)
+        found = found or materials.of_forms(record, forms) or materials.by_tags(record)
+        measures.set_materials(found)
+
+
 def local_value(form: PreparedForm, measures: Measures) -> np.number:
     """Return this rank's contribution to a form without arguments. Collective."""
     record = measures.boundary
     interior = form.interior
-    degrees = [u.ufl_element().embedded_superdegree for u in form.functions]
-    if measures.fits.needed(max(degrees, default=0)):
-        measures.set_materials(materials.last_known(record, [form.form]))
     if form.crosses:
         measures.enable_twin_cells()
     measures.load(form.functions)

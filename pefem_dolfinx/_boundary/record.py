@@ -10,7 +10,7 @@ from dolfinx.io.gmsh import PhysicalGroup
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._support.arrays import Array
-from .._support.parallel import collective
+from .._support.parallel import anywhere, collective
 from .diagnosis.diagnosis import Diagnosis
 from .facets import Facets
 from .interfaces.interface import Interface
@@ -48,6 +48,13 @@ class SplitRecord(NamedTuple):
     uncut: "BoundaryRecord"
     parent: Array
     interface: Interface | None
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """A copy of all coordinates of a mesh. It is the key of caches that depend on the interior."""
+
+    x: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +107,23 @@ class BoundaryRecord:
         at = 3 * nodes.astype(np.intp) + np.arange(facets.tdim)[:, None]  # (gdim, vertices)
         return at, facets.vertices.reshape(facets.tdim, facets.nodes.size)[:, first]
 
+    @cached_property
+    def placement(self) -> Placement:
+        """The coordinates as :meth:`check_unmoved` last saw them."""
+        return Placement(self.mesh.geometry.x.copy())
+
+    def has_moved_from(self, placement: Placement) -> bool:
+        """Return whether any vertex has left this placement, on any rank. Collective."""
+        return anywhere(self.mesh.comm, not np.array_equal(self.mesh.geometry.x, placement.x))
+
     def check_unmoved(self) -> None:
-        """Raise an error if the mesh has moved since η was created. Collective."""
+        """Raise an error if a boundary vertex has moved since η was created. Collective.
+
+        Interior vertices may move, since η does not depend on them. That renews :attr:`placement`.
+        """
+        if self.has_moved_from(self.placement):
+            del vars(self)["placement"]
+            vars(self).pop("cell_tree", None)
         with collective(self.mesh.comm):
             at, original = self._coordinates
             if (self.mesh.geometry.x.take(at) != original).any():

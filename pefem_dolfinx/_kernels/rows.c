@@ -56,13 +56,14 @@ void pefem_pattern(int64_t width, const int32_t *cells, const int64_t *starts,
      A[test[cell][c][a]][trial[cell][d][b]] += M[cell][c][d][a][b]
 
    for nodes a, b and components c, d. Finding the entries in a row costs more than adding to them,
-   so each row takes the contributions of all its cells at once. The last three arguments are work
-   arrays: latest[] has an entry for each row, earlier[] for each node of each cell, and position[]
-   for each column. */
+   so each row takes the contributions of all its cells at once. There are three work arrays: latest[]
+   has an entry for each row, earlier[] for each node of each cell, and position[] for each column.
+   position[] must be -1 on entry. If the matrix lacks an entry, *missing is set to 1. */
 VECTORISED void pefem_add_cells(int64_t num_cells, int64_t nc, int64_t nd, int64_t na, int64_t nb,
                                 const int32_t *test, const int32_t *trial, const scalar *M,
                                 const index_t *rows, const index_t *columns, scalar *values,
-                                int32_t *latest, int32_t *earlier, int32_t *restrict position)
+                                int32_t *latest, int32_t *earlier, int32_t *restrict position,
+                                int32_t *missing)
 {
   /* Make a linked list of the places cell * na + a of each node. A node is identified by the row of
      its first component. */
@@ -95,9 +96,19 @@ VECTORISED void pefem_add_cells(int64_t num_cells, int64_t nc, int64_t nd, int64
           const scalar *line = M + (((cell * nc + c) * nd + d) * na + a) * nb;
           const int32_t *j = trial + (cell * nd + d) * nb;
           for (int64_t b = 0; b < nb; ++b)
-            row[position[j[b]]] += line[b];
+          {
+            const int32_t n = position[j[b]];
+            if (n < 0)
+            {
+              *missing = 1;
+              return;
+            }
+            row[n] += line[b];
+          }
         }
       }
+      for (int64_t n = 0; n < length; ++n)
+        position[columns[rows[i] + n]] = -1;
     }
   }
 }

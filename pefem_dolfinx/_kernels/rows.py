@@ -19,6 +19,11 @@ from .build import INDEX, SCALAR, call
 _ARRAYS = "pefem_arrays"
 _MAX_FILL = 0.6  # stored zeros are dropped only if at most this fraction of the entries is nonzero
 
+DOES_NOT_FIT = (
+    "The matrix does not fit these forms: it was made for other spaces, or has been transposed or "
+    "restructured in place. Make it with create_matrix(a), and transpose a copy."
+)
+
 Csr = tuple[Array, Array, Array]
 """A CSR matrix: the row offsets, the column indices and the values."""
 
@@ -323,7 +328,10 @@ class RowArrays:
         _, nd, nb = columns.shape
         if matrices.shape != (count, nc, nd, na, nb) or len(columns) != count:
             raise ValueError(f"Cell matrices of shape {matrices.shape} do not fit their dofs.")
-        owned = len(self.own[0])
+        owned = len(self.own[0]) - 1
+        missing = np.zeros(1, dtype=np.int32)
+        if count and not all(at.min() >= 0 and at.max() < owned for at in (rows, columns)):
+            raise ValueError(DOES_NOT_FIT)
         call(
             "pefem_add_cells",
             *matrices.shape,
@@ -331,8 +339,13 @@ class RowArrays:
             np.ascontiguousarray(columns, dtype=np.int32),
             np.ascontiguousarray(matrices, dtype=SCALAR),
             *self.own,
-            *(np.empty(size, dtype=np.int32) for size in (owned, count * na, owned)),
+            np.empty(owned, dtype=np.int32),
+            np.empty(count * na, dtype=np.int32),
+            np.full(owned, -1, dtype=np.int32),
+            missing,
         )
+        if missing[0]:
+            raise ValueError(DOES_NOT_FIT)
 
 
 def products(A: PETSc.Mat, vectors: Array) -> Array:

@@ -16,9 +16,9 @@ from dolfinx import default_scalar_type, fem, mesh
 from .._assembly.analysis.blocks import flattened, is_zero, nonzero
 from .._assembly.analysis.coverage import EntityMaps
 from .._assembly.analysis.integrals import check_functions, differentiates_on_boundary
-from .._assembly.functional import local_value
+from .._assembly.assembler import SystemAssembler
+from .._assembly.functional import local_value, use_materials_of
 from .._assembly.interior.prepared import Compiler, CompilerOptions, PreparedForm
-from .._assembly.terms.measures import Measures
 from .._assembly.terms.natural import check_natural
 from .._assembly.warnings.cut_terms import warn_of_conditionals
 from .._boundary.true_boundary import TrueBoundary, unpack
@@ -56,7 +56,7 @@ class Form:
         self._workspace = workspace
         self._boundary = boundary
         self._spaces = [_proxy(V) for V in free.spaces]
-        self._measures: Measures | None = None  # only a functional has its own measures
+        self._assembler: SystemAssembler | None = None  # only a functional has its own
 
     @property
     def function_spaces(self) -> list[fem.FunctionSpace]:
@@ -243,7 +243,8 @@ def unpack_forms(forms: object, rank: int, *packed: Packed) -> tuple[Workspace, 
         raise ValueError(f"Expected forms with {rank} arguments, but one has {wrong[0]}.")
     if len({(id(item._workspace), item._free.natural) for item in found}) > 1:
         raise ValueError("The forms of one system need the same boundary and the same natural=.")
-    found[0]._workspace.assembler.check_unmoved()
+    if rank:
+        found[0]._workspace.assembler.check_unmoved()
     return found[0]._workspace, [item._free for item in found]
 
 
@@ -287,10 +288,13 @@ def assemble_scalar(
         return fem.assemble_scalar(M, constants, coeffs)
     workspace, (free,) = unpack_forms(M, 0, constants, coeffs)
     assert free.prepared is not None
-    if M._measures is None:
-        M._measures = Measures(workspace.measures.boundary)
-        if M._measures.boundary.interface is not None:
-            warn_of_conditionals(M._measures.boundary, [free.prepared.form])
+    record = workspace.measures.boundary
+    if M._assembler is None:
+        M._assembler = SystemAssembler(record)
+        if record.interface is not None:
+            warn_of_conditionals(record, [free.prepared.form])
     else:
-        M._measures.keep = True
-    return local_value(free.prepared, M._measures).item()
+        M._assembler.measures.keep = True
+    M._assembler.check_unmoved()
+    use_materials_of(free.functions, [free.prepared.form], M._assembler.measures)
+    return local_value(free.prepared, M._assembler.measures).item()

@@ -39,7 +39,7 @@ class Problem:
         self._equations = equations
         self._options = options
         self._system = system = equations.system
-        self._unknowns = Unknowns(system, u)
+        self._unknowns = Unknowns(equations, u)
         self._u = self._unknowns.given if system.layout.blocked else self._unknowns.given[0]
         self._A = ProblemMatrix(equations, a, inverted=True)
         self._P = None if P is None else ProblemMatrix(equations, P)
@@ -99,6 +99,7 @@ class Problem:
         """
         if not self._solved:
             raise RuntimeError("There is no solution yet. Call solve() before reaction().")
+        self._equations.assembler.check_unmoved()
         return self._reaction(self.x, facets, V)
 
     def _compile(self, name: str) -> Compiled:

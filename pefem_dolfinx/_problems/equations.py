@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+from dolfinx import fem
 
 from .._assembly.algebra.layout import Kind, Layout, is_nest
+from .._assembly.analysis import materials
 from .._assembly.analysis.blocks import Bilinear, Linear, MaybeForm, check_rank, is_blocked, nonzero
 from .._assembly.analysis.fluxes import joined_fields
 from .._assembly.analysis.integrals import check_functions, differentiates_on_boundary
@@ -96,6 +98,7 @@ class Equations:
         self._interface_check = InterfaceCheck(forms)
         self._joined = [field for fields in joined for field in fields]
         self._bilinear = nonzero(a)
+        self._coefficients = [u for form in forms for u in form.coefficients()]
         self._knows_materials = False
 
     @property
@@ -120,10 +123,20 @@ class Equations:
 
         The constructor does not do this, because a user may set the coefficients afterwards.
         """
-        self.measures.find_materials(
-            self._bilinear, self.setting.k, first=not self._knows_materials
-        )
         self._knows_materials = True
+        if self.measures.fits.needed(self.setting.k):
+            boundary = self.measures.boundary
+            found = materials.of_forms(boundary, self._bilinear)
+            found = found or materials.carried_by(boundary, self._coefficients, data=False)
+            self.measures.set_materials(found or materials.by_tags(boundary))
+
+    def note_solution(self, functions: Sequence[fem.Function]) -> None:
+        """Make ``integrate`` treat a solution and the coefficients as this problem does."""
+        if self.measures.fits.needed(self.setting.k):
+            boundary = self.measures.boundary
+            used = self.measures.fits.materials
+            materials.give_to_functions(boundary, used, self._coefficients, solved=False)
+            materials.give_to_functions(boundary, used, functions, solved=True)
 
     def prepared(self, given: MaybeForm, *blocks: int) -> PreparedForm:
         """Check and prepare one block of a form, with its arguments in the problem's spaces."""

@@ -63,6 +63,7 @@ class ProblemMatrix:
         self._state = []
         equations.begin_assembly(renew_materials=rescale)
         if self._assembled:
+            self._layout.check_matrix(self.mat, self.forms)
             PETSc.garbage_cleanup(self.mat.comm)
             self.mat.zeroEntries()
         elif self._inverted:

@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from .._assembly.algebra.layout import cell_dofs
 from .._assembly.analysis.blocks import as_list
-from .._assembly.system import System
 from .._support.arrays import Array
+from .equations import Equations
 
 Solution: TypeAlias = fem.Function | Sequence[fem.Function]
 
@@ -26,7 +26,9 @@ class Unknowns:
         functions: One function in each of the problem's spaces.
     """
 
-    def __init__(self, system: System, u: Solution | None) -> None:
+    def __init__(self, equations: Equations, u: Solution | None) -> None:
+        system = equations.system
+        self._equations = equations
         self._layout = system.layout
         if u is None:
             u = [fem.Function(V) for V in system.spaces]
@@ -71,3 +73,4 @@ class Unknowns:
         """Copy the values of :attr:`functions` into the user's functions."""
         for internal, internal_dofs, user_function, user_dofs in self._copies:
             user_function.x.array[user_dofs] = internal.x.array[internal_dofs]
+        self._equations.note_solution(self.given)

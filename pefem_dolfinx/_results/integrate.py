@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 
-from .._assembly.functional import local_value
+from .._assembly.functional import local_value, use_materials_of
 from .._assembly.interior.prepared import Compiler, PreparedForm
 from .._assembly.terms.measures import Measures
 from .._assembly.warnings.cut_terms import warn_of_conditionals
@@ -53,7 +53,9 @@ def integrate(form: ufl.Form, boundary: TrueBoundary) -> float | complex:
     prepared = PreparedForm(form, record, Compiler())
     if record.interface is not None:
         warn_of_conditionals(record, [form])
-    value = record.mesh.comm.allreduce(local_value(prepared, Measures(record)))
+    measures = Measures(record)
+    use_materials_of(prepared.functions, [form], measures)
+    value = record.mesh.comm.allreduce(local_value(prepared, measures))
     if not np.isfinite(value):
         raise ValueError(
             f"The integral is {value}. Check that the integrand is finite in the mesh, on the true "

@@ -1,6 +1,6 @@
 """One interface to single-space, monolithic block and nest matrices and vectors."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +15,7 @@ from dolfinx.fem import petsc
 from ..._extension.fields import dofs_in
 from ..._kernels import bridge
 from ..._kernels.build import SCALAR
-from ..._kernels.rows import Nodes
+from ..._kernels.rows import DOES_NOT_FIT, Nodes
 from ..._support.arrays import Array
 from ..._support.parallel import collective
 
@@ -40,11 +40,17 @@ def owned_size(V: fem.FunctionSpace) -> int:
     return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
 
 
+def _node_numbers(V: fem.FunctionSpace) -> Array:
+    """Return the global index of each owned and ghost node."""
+    index_map = V.dofmap.index_map
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+
+
 def nodes_of(V: fem.FunctionSpace) -> Nodes:
     """Describe the rows of a matrix on one space, for ``create_row_matrix``."""
     index_map = V.dofmap.index_map
     topology = V.mesh.topology
-    numbers = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
+    numbers = _node_numbers(V)
     cells = V.dofmap.list[: topology.index_map(topology.dim).size_local]
     return Nodes(V.mesh.comm, V.dofmap.index_map_bs, cells, numbers, index_map.owners, numbers)
 
@@ -108,6 +114,23 @@ class Layout:
         ends_in_matrix = np.cumsum(self._sizes).reshape(self._sizes.shape)[:, i]
         owner = np.searchsorted(ends, numbers, side="right")
         return numbers + (ends_in_matrix - ends)[owner]
+
+    def is_numbered_by(self, numbering: PETSc.LGMap) -> bool:
+        """Return whether a matrix's map from local to global indices is this layout's."""
+        bs = 1 if self.blocked else self.spaces[0].dofmap.index_map_bs
+        is_serial = self.spaces[0].mesh.comm.size == 1
+        if not numbering:
+            return is_serial and bs == 1 and not self.blocked  # local indices count as global ones
+        if not self.blocked and numbering.getBlockSize() != bs:
+            return False
+        if is_serial:
+            return True
+        expected = []
+        for i, V in enumerate(self.spaces):
+            width = V.dofmap.index_map_bs
+            dofs = _node_numbers(V)[:, None] * width + np.arange(width)
+            expected.append(self.numbers(i, dofs.ravel()))
+        return np.array_equal(numbering.getIndices(), np.concatenate(expected))
 
     def nodes(self) -> Nodes:
         """Describe the rows of a monolithic matrix. With blocks, each dof counts as a node."""
@@ -205,7 +228,7 @@ class MatrixLayout:
         same = [j for j, V in enumerate(self.columns.spaces) if self.rows.spaces[i] == V]
         return i if i in same else next(iter(same), None)
 
-    def check_matrix(self, A: PETSc.Mat, needed: Iterable[tuple[int, int]]) -> None:
+    def check_matrix(self, A: PETSc.Mat, needed: Collection[tuple[int, int]]) -> None:
         """Raise ``ValueError`` unless ``A`` has this layout and the needed blocks. Collective."""
         with collective(self.rows.spaces[0].mesh.comm):
             fits = A.getLocalSize() == (self.rows.offsets[-1], self.columns.offsets[-1])
@@ -213,10 +236,19 @@ class MatrixLayout:
                 shape = len(self.rows.spaces), len(self.columns.spaces)
                 fits = self.rows.blocked and A.getNestSize() == shape
                 fits = fits and all(A.getNestSubMatrix(*at) for at in needed)
-            if not fits:
-                raise ValueError(
-                    "The matrix does not fit these forms. Make it with create_matrix(a)."
-                )
+            if not (fits and self._has_numbering(A, needed)):
+                raise ValueError(DOES_NOT_FIT)
+
+    def _has_numbering(self, A: PETSc.Mat, needed: Collection[tuple[int, int]]) -> bool:
+        """Return whether ``A`` maps local dofs as this layout does. A transpose loses that map."""
+        if self.rows.nest:
+            sides = [
+                (V, A.getNestSubMatrix(i, j).getLGMap()[side])
+                for i, j in needed
+                for side, V in enumerate((self.rows.spaces[i], self.columns.spaces[j]))
+            ]
+            return all(Layout([V], False, False).is_numbered_by(local) for V, local in sides)
+        return all(map(Layout.is_numbered_by, (self.rows, self.columns), A.getLGMap()))
 
     @contextmanager
     def block(self, A: PETSc.Mat, i: int, j: int) -> Iterator[MatrixBlock]:

@@ -59,7 +59,8 @@ def create_matrix(
     if kind == "mpi" or (kind == "nest" and not blocked):  # these name a layout; any type will do
         kind = None
     wide = _wide_entries(layout, requirements, measures)
-    if kind is None and _suits_row_matrix(layout, requirements):
+    is_aij = kind is None and PETSc.Options().getString("mat_type", "aij") == "aij"
+    if is_aij and _suits_row_matrix(layout, requirements):
         extra = monolithic(layout, wide) if blocked and wide else wide.get((0, 0))
         A = create_row_matrix(layout.rows.nodes(), extra)
     else:

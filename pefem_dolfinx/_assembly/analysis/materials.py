@@ -1,20 +1,30 @@
-"""Identify the materials of a problem, so that no patch fit crosses the kink between two."""
+"""Identify the materials of a problem, so that no patch fit crosses the kink between two.
 
-from collections.abc import Iterator, Sequence
+An integral of a function balances with a problem's equations only if both use the same patch fits.
+So if a bilinear form shows materials that the cell tags do not, its functions *carry* them: the
+solution, and the continuous coefficients. The free functions never see the solution, so there the
+space carries them. No other function is affected.
+"""
+
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem, la, mesh
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..._boundary.facets import tag_values
-from ..._boundary.record import BoundaryRecord
+from ..._boundary.record import BoundaryRecord, Placement
 from ..._extension.fields import fields
 from ..._extension.fits import Materials
 from ..._extension.points import CellPoints, midpoints
+from ..._extension.submeshes import lives_on
+from ..._kernels import bridge
 from ..._pointwise import Program
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere, collective
@@ -22,45 +32,110 @@ from ..._support.tags import owned_cells
 from .subdomains import SubdomainData
 
 _MOST_VALUES = 32  # a coefficient with more distinct values is taken to be smooth
+_KEPT = 4  # the number of different materials whose patch fits are cached
 
-# For each boundary, the materials given by its cell tags, and the materials last found in a
-# problem's forms. A balance is exact only if ``integrate`` uses the same fits as the problem.
-_tagged: WeakKeyDictionary[BoundaryRecord, Materials] = WeakKeyDictionary()
-_last_found: WeakKeyDictionary[BoundaryRecord, Materials] = WeakKeyDictionary()
+
+class _Carried(NamedTuple):
+    """The materials of a function, or ``None`` for the cell tags, and how it came by them."""
+
+    labels: Array | None
+    is_solution: bool
+
+
+_tagged: WeakKeyDictionary[BoundaryRecord, tuple[Placement, Materials, list[Materials]]]
+_tagged = WeakKeyDictionary()
+# The key is the function's vector, which the parts of a mixed function share with it.
+_of_functions: WeakKeyDictionary[la.Vector, _Carried] = WeakKeyDictionary()
+_of_spaces: list[tuple[weakref.ref[fem.FunctionSpace], Array]] = []
 
 
 def by_tags(boundary: BoundaryRecord) -> Materials:
     """Return the materials given by the mesh's cell tags. All other materials subdivide these."""
-    if boundary not in _tagged:
+    if boundary not in _tagged or _tagged[boundary][0] is not boundary.placement:
         tags = boundary.markings.cell_tags
         cells = owned_cells(boundary.mesh)
-        _tagged[boundary] = Materials(0 * cells if tags is None else tag_values(tags, cells))
-    return _tagged[boundary]
+        tagged = Materials(0 * cells if tags is None else tag_values(tags, cells))
+        _tagged[boundary] = boundary.placement, tagged, []
+    return _tagged[boundary][1]
 
 
-def of_problem(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) -> Materials | None:
-    """Find the materials in a problem's forms, and remember them for the boundary. Collective.
+def _with_labels(boundary: BoundaryRecord, labels: Array | None) -> Materials:
+    """Return the materials with these labels, and their fits if those are cached. Collective."""
+    tagged = by_tags(boundary)
+    if labels is None:
+        return tagged
+    recent = _tagged[boundary][2]
+    for known in recent:
+        if not anywhere(boundary.mesh.comm, known.labels != labels):
+            return known
+    recent[:] = [Materials(labels), *recent[: _KEPT - 1]]
+    return recent[0]
 
-    Returns ``None`` if the forms distinguish no more materials than the cell tags do.
-    """
-    if (labels := _labels(boundary, forms)) is None:
-        return None
-    if boundary not in _last_found or anywhere(
-        boundary.mesh.comm, _last_found[boundary].labels != labels
-    ):
-        _last_found[boundary] = Materials(labels)
-    return _last_found[boundary]
 
-
-def last_known(boundary: BoundaryRecord, forms: Sequence[ufl.Form] = ()) -> Materials:
-    """Return the materials last found in a problem on this boundary. Collective.
-
-    If there are none, return the materials of ``forms``, or else those of the cell tags.
-    """
-    if boundary in _last_found:
-        return _last_found[boundary]
+def of_forms(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) -> Materials | None:
+    """Find the materials in forms, or ``None`` if they show no more than the tags. Collective."""
     labels = _labels(boundary, forms)
-    return by_tags(boundary) if labels is None else Materials(labels)
+    return None if labels is None else _with_labels(boundary, labels)
+
+
+def carried_by(
+    boundary: BoundaryRecord, functions: Iterable[fem.Function], *, data: bool
+) -> Materials | None:
+    """Return the materials that some functions carry, or ``None``. Collective.
+
+    The newest solution decides. Without one, a coefficient decides if ``data`` is true, and
+    otherwise a space of the free functions.
+    """
+    newest_first = sorted(_fitted(boundary, functions), key=lambda u: -u.count())
+    carried = [_of_functions[u.x] for u in newest_first if u.x in _of_functions]
+    found = [entry.labels for entry in carried if entry.is_solution]
+    found += [entry.labels for entry in carried if data]
+    for u in newest_first:
+        for reference, labels in _of_spaces:
+            if (V := reference()) is not None and bridge.contains(V, u.function_space):
+                found.append(labels)
+    # A space in a reference cycle is freed on one rank at a time.
+    return None if anywhere(boundary.mesh.comm, not found) else _with_labels(boundary, found[0])
+
+
+def give_to_functions(
+    boundary: BoundaryRecord, used: Materials, functions: Iterable[fem.Function], *, solved: bool
+) -> None:
+    """Make a problem's solution, or else its coefficients, carry the materials that it used.
+
+    A coefficient that is the solution of another problem keeps the materials of that problem.
+    """
+    labels = None if used is by_tags(boundary) else used.labels
+    for u in _fitted(boundary, functions):
+        is_solution = u.x in _of_functions and _of_functions[u.x].is_solution
+        if solved or (labels is not None and not is_solution):
+            _of_functions[u.x] = _Carried(labels, solved)
+        elif not is_solution:
+            _of_functions.pop(u.x, None)
+
+
+def give_to_space(boundary: BoundaryRecord, used: Materials, V: fem.FunctionSpace) -> None:
+    """Make a space carry the materials that the free functions have used on it."""
+    _of_spaces[:] = [entry for entry in _of_spaces if (W := entry[0]()) is not None and W is not V]
+    if used is not by_tags(boundary):
+        _of_spaces.append((weakref.ref(V), used.labels))
+
+
+def last_known(boundary: BoundaryRecord) -> Materials:
+    """Return :func:`by_tags`, for ``Measures.find_materials``."""
+    return by_tags(boundary)
+
+
+of_problem = of_forms
+
+
+def _fitted(boundary: BoundaryRecord, functions: Iterable[fem.Function]) -> list[fem.Function]:
+    """Return the functions that a patch fit can apply to: the continuous ones on this mesh."""
+    return [
+        u
+        for u in functions
+        if lives_on(u, boundary.mesh) and any(f.facet_nodes.size for f in fields(u.ufl_element()))
+    ]
 
 
 def _labels(boundary: BoundaryRecord, forms: Sequence[ufl.Form]) -> Array | None:

@@ -121,21 +121,31 @@ class Workspace:
 
         A form that is only being compiled does not replace the materials of an assembled matrix.
         """
-        if self.measures.fits.needed(self.setting(forms).k):
-            bilinear = [f.prepared.form for f in forms if f.prepared and len(f.spaces) == 2]
-            if found := materials.of_problem(self.measures.boundary, bilinear):
-                for memory in map(self.memory, _spaces(forms)):
-                    if assembling or not memory.has_matrix:
-                        memory.materials = found
+        if not self.measures.fits.needed(self.setting(forms).k):
+            return
+        boundary = self.measures.boundary
+        bilinear = [f.prepared.form for f in forms if f.prepared and len(f.spaces) == 2]
+        found = materials.of_forms(boundary, bilinear)
+        carried = materials.carried_by(
+            boundary, (u for f in forms for u in f.functions), data=False
+        )
+        for memory in map(self.memory, _spaces(forms)):
+            if found and (assembling or not memory.has_matrix):
+                memory.materials = found
+            elif carried is not materials.by_tags(boundary):
+                memory.materials = memory.materials or carried
 
     def use_materials(self, *spaces: fem.FunctionSpace) -> None:
         """Restrict the patch fits to the materials of the first of these spaces that has any."""
         if self.measures.fits.needed(max(V.ufl_element().embedded_superdegree for V in spaces)):
+            boundary = self.measures.boundary
             memories = [self.memory(V) for V in spaces]
-            known = next((memory.materials for memory in memories if memory.materials), None)
-            self.measures.set_materials(known or materials.last_known(self.measures.boundary))
-            for memory in memories:
-                memory.materials = memory.materials or self.measures.fits.materials
+            known = (memory.materials for memory in memories if memory.materials)
+            used = next(known, None) or materials.by_tags(boundary)
+            self.measures.set_materials(used)
+            for V, memory in zip(spaces, memories, strict=True):
+                memory.materials = memory.materials or used
+                materials.give_to_space(boundary, memory.materials, V)
 
 
 def _spaces(forms: Sequence[FreeForm]) -> list[fem.FunctionSpace]:
@@ -146,8 +156,8 @@ _workspaces: WeakKeyDictionary[TrueBoundary, Workspace] = WeakKeyDictionary()
 
 
 def workspace_of(boundary: TrueBoundary, record: BoundaryRecord) -> Workspace:
-    """Return the workspace of a boundary, which lives as long as the boundary does. Collective."""
-    if boundary not in _workspaces:
+    """Return the workspace of a boundary, and start a new one if the mesh has moved. Collective."""
+    if boundary not in _workspaces or _workspaces[boundary].assembler.is_outdated:
         _workspaces[boundary] = Workspace(record)
     return _workspaces[boundary]
 
