@@ -16,6 +16,7 @@ from ._boundary.diagnosis.report import Report
 from ._boundary.mesh_data import MeshData
 from ._boundary.selection.face_set import FaceSet
 from ._boundary.true_boundary import TrueBoundary
+from ._petsc_api.enforce import enforce
 from ._petsc_api.form import assemble_scalar, form
 from ._problems.eigen import EigenProblem
 from ._problems.linear import LinearProblem
@@ -41,6 +42,7 @@ __all__ = [
     "TrueBoundary",
     "assemble_scalar",
     "dirichletbc",
+    "enforce",
     "evaluate",
     "form",
     "geometry",

@@ -1,6 +1,6 @@
 """``form`` and ``assemble_scalar``: compiled forms that carry their true boundary."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from copy import copy
 from functools import partial
 from typing import NoReturn, TypeAlias
@@ -13,10 +13,18 @@ import numpy.typing as npt
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
 
-from .._assembly.analysis.blocks import flattened, is_zero, nonzero
+from .._assembly.analysis.blocks import (
+    CompiledForm,
+    Source,
+    flattened,
+    is_zero,
+    nonzero,
+    sources_of,
+)
 from .._assembly.analysis.coverage import EntityMaps
 from .._assembly.analysis.integrals import check_functions, differentiates_on_boundary
 from .._assembly.assembler import SystemAssembler
+from .._assembly.conditions.condition import GivenCondition, unpack_conditions
 from .._assembly.functional import local_value, use_materials_of
 from .._assembly.interior.prepared import Compiler, CompilerOptions, PreparedForm
 from .._assembly.terms.natural import check_natural
@@ -48,11 +56,12 @@ def _proxy(V: fem.FunctionSpace) -> fem.FunctionSpace:
     return proxy
 
 
-class Form:
+class Form(CompiledForm):
     """A compiled form that is integrated over the true domain. Create one with :func:`form`."""
 
-    def __init__(self, free: FreeForm, workspace: Workspace, boundary: TrueBoundary) -> None:
-        self._free = free
+    def __init__(self, source: Source, workspace: Workspace, boundary: TrueBoundary) -> None:
+        super().__init__(source)
+        self._free = free = _free_form(source)
         self._workspace = workspace
         self._boundary = boundary
         self._spaces = [_proxy(V) for V in free.spaces]
@@ -102,11 +111,13 @@ def form(
     *,
     boundary: TrueBoundary,
     natural: str = "conservative",
+    bcs: Sequence[GivenCondition] | None = None,
 ) -> Made:
     """Compile a UFL form, or nested lists of forms, for assembly on the true domain. Collective.
 
-    Use it in place of ``dolfinx.fem.form``, and pass the result to :func:`assemble_scalar` or to
-    the functions of :mod:`pefem_dolfinx.petsc`. DOLFINx's own assemblers do not accept it.
+    Use it in place of ``dolfinx.fem.form``, and pass the result to :func:`assemble_scalar`, to the
+    functions of :mod:`pefem_dolfinx.petsc` or to a problem class. DOLFINx's own assemblers do not
+    accept it.
 
     Args:
         form: A UFL form, or lists of them of any depth, with ``None`` for a zero block.
@@ -119,13 +130,18 @@ def form(
         boundary: The true boundary of the mesh.
         natural: How natural conditions are imposed on the true boundary: ``"conservative"`` or
             ``"pointwise"``. See :class:`LinearProblem`. All forms of a system need the same value.
+        bcs: The conditions of the system that the form belongs to. The form is assembled with the
+            terms that they add, so its matrices and vectors may be scaled, summed and multiplied.
+            :func:`~pefem_dolfinx.petsc.assemble_matrix` and :func:`~pefem_dolfinx.petsc.set_bc`
+            still need the conditions, to impose them. Conditions on other spaces are ignored.
 
     Returns:
         The compiled form, or lists of compiled forms with the same structure as ``form``. Each has
         the attributes ``function_spaces``, ``rank``, ``mesh`` and ``dtype``.
 
     Raises:
-        TypeError: If ``form`` is not a UFL form, or ``boundary`` is not a :class:`TrueBoundary`.
+        TypeError: If ``form`` is not a UFL form, ``boundary`` is not a :class:`TrueBoundary`, or
+            ``bcs`` is not a list of conditions.
         ValueError: If ``dtype`` or ``natural`` is invalid, or a form is on another mesh, is on a
             subspace that is not collapsed, or has several test functions.
         NotImplementedError: If a form has an unsupported element or term, or the compiler option
@@ -154,7 +170,10 @@ def form(
     build.prepare(record.mesh.comm, jit_options)
     workspace = workspace_of(boundary, record)
     compiler = Compiler(form_compiler_options, jit_options, entity_maps, jit_comm)
-    result = _compiled(form, boundary, workspace, natural, compiler)
+    conditions = None if bcs is None else tuple(unpack_conditions(bcs))
+    result = _compiled(
+        form, Source(None, record, natural, conditions, compiler), workspace, boundary
+    )
     with_arguments = [item._free for item in flattened(result) if item is not None and item.rank]
     for free in with_arguments:
         workspace.add(free)
@@ -163,27 +182,29 @@ def form(
     return result
 
 
-def _compiled(
-    item: Given, boundary: TrueBoundary, workspace: Workspace, natural: str, compiler: Compiler
-) -> Made:
-    """Compile one form, or each form in nested lists."""
+def _compiled(item: Given, how: Source, workspace: Workspace, boundary: TrueBoundary) -> Made:
+    """Compile one form, or each form in nested lists, with the arguments in ``how``."""
     if isinstance(item, Form) and item._boundary is boundary:
-        return item
+        if item._workspace is workspace and how.conditions in (None, item._free.conditions):
+            return item
+        (source,) = sources_of(item)  # compile it again, for other conditions or a moved mesh
+        conditions = source.conditions if how.conditions is None else how.conditions
+        return Form(source._replace(conditions=conditions), workspace, boundary)
     if isinstance(item, ufl.Form | ufl.ZeroBaseForm) and (item.arguments() or nonzero(item)):
-        return Form(_free_form(item, workspace, natural, compiler), workspace, boundary)
+        return Form(how._replace(form=item), workspace, boundary)
     if is_zero(item):
         return None
     if isinstance(item, Iterable) and not isinstance(item, str | ufl.core.expr.Expr):
-        return [_compiled(part, boundary, workspace, natural, compiler) for part in item]
+        return [_compiled(part, how, workspace, boundary) for part in item]
     raise TypeError(
         f"Expected a UFL form, not a {type(item).__name__}. Pass it as written, without "
         "fem.form; an expression needs a measure such as ufl.dx."
     )
 
 
-def _free_form(given: ufl.Form, workspace: Workspace, natural: str, compiler: Compiler) -> FreeForm:
+def _free_form(source: Source) -> FreeForm:
     """Check one UFL form, and prepare it for assembly."""
-    record = workspace.measures.boundary
+    given, record, natural, conditions, compiler = source
     check_functions(given.arguments(), record.mesh)
     spaces = [argument.ufl_function_space() for argument in given.arguments()]
     spaces = [getattr(V, "original", V) for V in spaces]
@@ -195,7 +216,7 @@ def _free_form(given: ufl.Form, workspace: Workspace, natural: str, compiler: Co
             "test and trial functions from W.sub(i).collapse()[0]."
         )
     if is_zero(given):
-        return FreeForm(None, spaces, natural)
+        return FreeForm(None, spaces, natural, conditions)
     if spaces and natural == "pointwise" and differentiates_on_boundary([given], record):
         raise NotImplementedError(
             'With natural="pointwise", a ds term with a derivative of the test function changes '
@@ -204,7 +225,7 @@ def _free_form(given: ufl.Form, workspace: Workspace, natural: str, compiler: Co
         )
     prepared = PreparedForm(given, record, compiler)
     _ = prepared.rest  # FFCx runs now, as in DOLFINx
-    return FreeForm(prepared, spaces, natural)
+    return FreeForm(prepared, spaces, natural, conditions)
 
 
 def are_ours(forms: object) -> bool:

@@ -20,7 +20,7 @@ from .._support.parallel import anywhere
 from .._support.reporting import warn
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
 from .matrices import refuse_ours
-from .state.ledger import Ledger, ledger_of
+from .state.ledger import Applied, Ledger, ledger_of
 from .state.memory import FreeForm
 from .state.workspace import Workspace
 
@@ -91,13 +91,18 @@ def apply_lifting(
             if form is not None and form.prepared is not None:
                 _check_ledger(ledger, workspace, form, setting, rows)
                 if known is not None:
-                    change = workspace.assembler.lifting(form.extended(setting, rows), known)
+                    terms = rows if form.conditions is None else workspace.declared(form)
+                    change = workspace.assembler.lifting(form.extended(setting, terms), known)
                     rows.Q.remove(rows.join(change))
                     piece.add(change)
                     added.append(change[: rows.dofs.owned])
         diagonal = next((form for form in row if form and form.spaces[1] == V), None)
         ledger.memory = workspace.memory(V)
         ledger.note_lifting(rows.conditions, diagonal, bool(alpha) and x0 is None, added)
+        if added:
+            workspace.history.appendleft(
+                (ledger.memory, Applied.without_calls(piece, ledger.lifted))
+            )
     b.stateIncrease()
 
 

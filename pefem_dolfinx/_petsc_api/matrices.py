@@ -111,6 +111,7 @@ def assemble_matrix(
     Args:
         a: A compiled bilinear form, or a list of lists of them with ``None`` for a zero block.
         bcs: Conditions of this package and of DOLFINx. Conditions on other spaces are ignored.
+            Leave them out for a matrix that only multiplies vectors.
         diag: A factor that multiplies the constrained rows. Zero leaves those rows empty, and also
             leaves out the continuity constraints of interfaces. Other values do not scale the
             continuity constraints.
@@ -125,7 +126,8 @@ def assemble_matrix(
         TypeError: If a form is not compiled, ``bcs`` is not a list of conditions, or a DOLFINx form
             is combined with this package's forms or conditions.
         ValueError: If the forms are not valid for :func:`create_matrix`, ``A`` does not match them,
-            a diagonal block with constrained rows is ``None``, or packed data are not accepted.
+            a diagonal block with constrained rows is ``None``, packed data are not accepted, or a
+            form was compiled with other slip or tangential conditions than ``bcs``.
         NotImplementedError: If ``kind`` is ``"is"`` for this package's forms.
     """
     return _add_to_matrix(create_matrix(a, kind), a, bcs, diag, constants, coeffs)
@@ -154,7 +156,7 @@ def _add_to_matrix(
         rows = given.system.rows[i]
         if diag and rows.continuity is not None and j == layout.diagonal_column(i):
             warn_if_never_set(forms[i, j], workspace.memory(rows.V))
-        workspace.note_assembly(forms[i, j], given.setting, rows)
+        workspace.note_assembly(forms[i, j], given.setting, workspace.for_terms(forms[i, j], rows))
     columns = workspace.system(layout.columns, conditions)
     workspace.assembler.add_matrix(A, given, diag, lifted=columns)
     set_origin(A, Origin(given.system, layout, given.forms))

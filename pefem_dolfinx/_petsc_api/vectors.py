@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 
 from .._assembly.algebra.layout import plain_parts
-from .._assembly.algebra.pieces import check_size, pieces
+from .._assembly.algebra.pieces import check_size, count_blocks, pieces
 from .._assembly.analysis.blocks import as_list
 from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
 from .state.ledger import ledger_of
@@ -31,7 +31,9 @@ def create_vector(
     Returns:
         The new vector.
     """
-    return petsc.create_vector(V, kind)
+    b = petsc.create_vector(V, kind)
+    pieces(b, count_blocks(b))  # so that its copies know their blocks too
+    return b
 
 
 @singledispatch
@@ -95,7 +97,7 @@ def _add_to_vector(
         check_size(piece, V)
         ledger_of(piece).note_form(form, workspace.memory(V))
         if form.prepared is not None:
-            rows = workspace.constraints(V, [])
+            rows = workspace.declared(form)
             workspace.note_assembly(form, setting, rows)
             (load,) = workspace.assembler.vectors([form.extended(setting, rows)])
             piece.add(rows.join(load))

@@ -63,4 +63,4 @@ def test_free_functions_take_the_arguments_of_dolfinx(name):
 @pytest.mark.parametrize("name", ["form", "assemble_scalar"])
 def test_so_do_those_for_forms(name):
     ours, theirs = getattr(pefem, name), getattr(dolfinx.fem, name)
-    assert described(ours, "boundary", "natural") == described(theirs)
+    assert described(ours, "boundary", "natural", "bcs") == described(theirs)

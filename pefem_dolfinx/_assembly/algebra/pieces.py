@@ -1,7 +1,7 @@
 """The blocks (*pieces*) of a plain, monolithic or nest vector."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
@@ -12,6 +12,8 @@ from ..._kernels import bridge
 from ..._support.arrays import Array
 from ..._support.parallel import collective
 from .layout import owned_size
+
+_OFFSETS = "pefem_offsets"
 
 
 class Piece(NamedTuple):
@@ -24,6 +26,10 @@ class Piece(NamedTuple):
     def read(self) -> Array:
         """Return a copy of the block's entries."""
         return self.vector.array_r[self.span].copy()
+
+    def norm(self) -> float:
+        """Return the 1-norm of the block's entries on this rank."""
+        return float(np.abs(self.vector.array_r[self.span]).sum())
 
     def write(self, values: Array) -> None:
         """Set the block's entries. Any ghost entries at the end of ``values`` are ignored."""
@@ -59,10 +65,12 @@ def pieces(
     if b.getType() == "nest":
         found = [Piece(part, slice(0, part.getLocalSize()), 0) for part in b.getNestSubVecs()]
     else:
-        offsets = [0, b.getLocalSize()] if count == 1 else bridge.block_offsets(b)
-        if offsets is None and all(V is not None for V in spaces):
+        offsets = [0, b.getLocalSize()] if count == 1 else _offsets(b)
+        if bridge.block_offsets(b) is None and count > 1 and all(V is not None for V in spaces):
             offsets = np.cumsum([0, *map(owned_size, spaces)]).tolist()
         offsets = offsets or []
+        if len(offsets) == count + 1 > 2 and inherited(b, _OFFSETS) != offsets:
+            bequeath(b, _OFFSETS, offsets)
         spans = [slice(*offsets[i : i + 2]) for i in range(len(offsets) - 1)]
         found = [Piece(b, span, number) for number, span in enumerate(spans)]
     if len(found) != count:
@@ -73,13 +81,45 @@ def pieces(
     return found
 
 
+def pieces_like(x: PETSc.Vec, blocks: Sequence[Piece]) -> list[Piece]:
+    """Split a vector as another one is split. Collective."""
+    if not isinstance(x, PETSc.Vec) or x.getType() == "nest" or len(blocks) == 1:
+        return pieces(x, len(blocks))
+    ends = np.cumsum([0, *(block.span.stop - block.span.start for block in blocks)]).tolist()
+    with collective(x.comm.tompi4py()):
+        if x.getLocalSize() != ends[-1]:
+            raise ValueError("x0 does not have the size of b. Make it with b.duplicate().")
+    return [Piece(x, slice(*ends[i : i + 2]), i) for i in range(len(blocks))]
+
+
+def _offsets(b: PETSc.Vec) -> list[int] | None:
+    """Return the offsets of the blocks, if they are known for a vector or for its original."""
+    return bridge.block_offsets(b) or inherited(b, _OFFSETS)
+
+
+def bequeath(b: PETSc.Vec, name: str, value: object) -> None:
+    """Attach a value to a vector and to its later copies and duplicates.
+
+    PETSc passes composed objects on to those, but petsc4py does not pass on attributes.
+    """
+    holder = PETSc.IS().create(PETSc.COMM_SELF)
+    holder.setAttr(name, value)
+    b.compose(name, holder)
+
+
+def inherited(b: PETSc.Vec, name: str) -> Any:
+    """Return the value from :func:`bequeath`, or ``None``."""
+    holder = b.query(name)
+    return None if holder is None else holder.getAttr(name)
+
+
 def count_blocks(b: PETSc.Vec) -> int:
     """Return the number of blocks that a vector is known to have, which is 1 by default."""
     if not isinstance(b, PETSc.Vec):
         return 1
     if b.getType() == "nest":
         return len(b.getNestSubVecs())
-    return len(bridge.block_offsets(b) or [0, 0]) - 1
+    return len(_offsets(b) or [0, 0]) - 1
 
 
 def check_size(piece: Piece, V: fem.FunctionSpace) -> None:

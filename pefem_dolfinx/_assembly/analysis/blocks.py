@@ -1,18 +1,53 @@
 """Helpers that treat a single form and a nested list of block forms alike."""
 
 from collections.abc import Iterator, Sequence
-from typing import TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import ufl
 from dolfinx import fem
 
+if TYPE_CHECKING:
+    from ..._boundary.record import BoundaryRecord
+    from ..conditions.condition import AnyCondition
+    from ..interior.prepared import Compiler
+
 T = TypeVar("T")
 
-MaybeForm: TypeAlias = ufl.Form | ufl.ZeroBaseForm | int | None
+
+class Source(NamedTuple):
+    """The arguments with which ``pefem_dolfinx.form`` compiled one form."""
+
+    form: ufl.Form
+    boundary: "BoundaryRecord"
+    natural: str
+    conditions: "tuple[AnyCondition, ...] | None"
+    compiler: "Compiler"
+
+
+class CompiledForm:
+    """The base class of the forms from ``pefem_dolfinx.form``, which problems accept too."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+
+
+MaybeForm: TypeAlias = ufl.Form | ufl.ZeroBaseForm | CompiledForm | int | None
 """A form, or any of the ways to write a zero form."""
 
 Linear: TypeAlias = MaybeForm | Sequence[MaybeForm]
 Bilinear: TypeAlias = MaybeForm | Sequence[Sequence[MaybeForm]]
+
+
+def sources_of(forms: object) -> list[Source]:
+    """Return the source of each compiled form in arbitrarily nested lists."""
+    return [form._source for form in flattened(forms) if isinstance(form, CompiledForm)]
+
+
+def uncompiled(forms: Any) -> Any:
+    """Replace each compiled form by its UFL form, in a single form or in nested lists."""
+    if isinstance(forms, Sequence) and not isinstance(forms, str):
+        return [uncompiled(part) for part in forms]
+    return forms._source.form if isinstance(forms, CompiledForm) else forms
 
 
 def is_blocked(forms: object) -> bool:

@@ -1,7 +1,7 @@
 """The term that slip and tangential conditions add to a linear form.
 
-These conditions add ``−∫ P (σ·n + b)·v`` to each form. ``assemble_vector`` does not know the
-conditions, so ``set_bc`` adds the term. By then the user may have scaled, copied or summed vectors.
+These conditions add ``−∫ P (σ·n + b)·v`` to each form. A form that was compiled without
+``bcs`` lacks it, so ``set_bc`` adds it. By then the user may have scaled, copied or summed vectors.
 So ``set_bc`` finds the linear combination of the known forms that equals the vector, and raises an
 error if there is none.
 """
@@ -20,6 +20,7 @@ from ..._support.parallel import anywhere
 from ..state.ledger import Lifted
 from ..state.memory import FreeForm
 from ..state.workspace import Workspace
+from . import log_guess
 
 _EXPLAINED = 1e-11  # the relative misfit up to which a combination equals the vector
 _ROUND_OFF = 1e-13
@@ -46,19 +47,25 @@ def missing_reactions(
         b: The owned entries of the vector.
     """
     memory = workspace.memory(rows.V)
-    if not anywhere(rows.V.mesh.comm, [part.mask & memory.loaded for part in rows.directional]):
+    lacking = [
+        part.mask
+        & (memory.loaded_undeclared if part.condition in memory.declared else memory.loaded)
+        for part in rows.directional
+    ]
+    if not anywhere(rows.V.mesh.comm, lacking):
         return np.zeros_like(b)
     vectors = [form for form in memory.forms() if len(form.spaces) == 1 and form.setting]
     own = [form for form in (reference() for reference in likely) if form and form in vectors]
     added = None if lifted is None else lifted.added
     for candidates in dict.fromkeys(map(tuple, (own[:1], own, vectors[:_MOST_FORMS]))):
         if (found := _explain(workspace, rows, candidates, added, b)) is not None:
+            guess = "the vector is a combination of linear forms that lack their slip terms"
+            log_guess(rows.V.mesh.comm, guess, "compile the forms with bcs=")
             return found
     raise ValueError(
         "A slip or tangential condition adds a term to each form with a flux or a load on its "
-        "facets, and set_bc cannot tell which forms were assembled into this vector. Write the "
-        "whole right-hand side as linear forms, without matrix-vector products, and call set_bc "
-        "before the coefficients of those forms change."
+        "facets, and set_bc cannot tell which forms were assembled into this vector. Compile every "
+        "form on this space with its conditions: pefem_dolfinx.form(f, boundary=..., bcs=bcs)."
     )
 
 

@@ -5,6 +5,7 @@ import ufl
 from ..._support.reporting import warn
 from ..state.ledger import Lifted
 from ..state.memory import FreeForm, SpaceMemory
+from . import log_guess
 
 
 def jacobian_of(memory: SpaceMemory, lifted: Lifted | None) -> FreeForm:
@@ -17,6 +18,9 @@ def jacobian_of(memory: SpaceMemory, lifted: Lifted | None) -> FreeForm:
     named = [form for form in square if lifted and lifted.form and form is lifted.form()]
     for forms in (named, square, list(filter(_is_derivative, square))):
         if len(forms) == 1:
+            if forms is not named:
+                guess = "the Jacobian is the only bilinear form or derivative on the space"
+                log_guess(forms[0].spaces[0].mesh.comm, guess, "pass it to apply_lifting")
             return forms[0]
     raise ValueError(
         "The rows of a residual at the interfaces have the scale of its Jacobian, and set_bc "

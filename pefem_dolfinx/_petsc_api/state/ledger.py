@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from ..._assembly.algebra.pieces import Piece
+from ..._assembly.algebra.pieces import Piece, bequeath, inherited
 from ..._assembly.conditions.condition import AnyCondition
 from ..._support.arrays import Array
 from .memory import FreeForm, SpaceMemory
@@ -50,6 +50,7 @@ class Applied(NamedTuple):
         rows: The indices of the owned entries that they wrote.
         before: The values of those entries before the first call.
         after: The values of those entries after the last call.
+        norm: The 1-norm of all owned entries after the last call.
     """
 
     calls: tuple[Call, ...]
@@ -57,6 +58,12 @@ class Applied(NamedTuple):
     rows: Array
     before: Array
     after: Array
+    norm: float
+
+    @classmethod
+    def without_calls(cls, piece: Piece, lifted: Lifted | None) -> "Applied":
+        """Return the record of a block that ``set_bc`` has not written to."""
+        return cls((), lifted, np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0), piece.norm())
 
 
 @dataclass
@@ -119,7 +126,10 @@ class Ledger:
 
 
 def ledger_of(piece: Piece) -> Ledger:
-    """Return a block's history, which is stored as an attribute of the PETSc vector."""
+    """Return a block's history. A copy of a vector starts with the space of the original."""
     if (ledgers := piece.vector.getAttr(_NAME)) is None:
-        piece.vector.setAttr(_NAME, ledgers := {})
+        of_original = inherited(piece.vector, _NAME) or {}
+        ledgers = {number: Ledger(ledger.memory) for number, ledger in of_original.items()}
+        piece.vector.setAttr(_NAME, ledgers)
+        bequeath(piece.vector, _NAME, ledgers)
     return ledgers.setdefault(piece.number, Ledger())

@@ -12,6 +12,7 @@ from itertools import count
 import numpy as np
 from dolfinx import fem
 
+from ..._assembly.conditions.condition import AnyCondition
 from ..._assembly.conditions.constraints import Constraints
 from ..._assembly.forms import ExtendedForm, Setting
 from ..._assembly.interior.prepared import PreparedForm
@@ -33,15 +34,21 @@ class FreeForm:
     Attributes:
         prepared: The prepared form, or ``None`` if the form is zero.
         spaces: The spaces of its test and trial functions.
+        conditions: The conditions that it was compiled with, or ``None`` if none were declared.
         setting: The setting of its last assembly, or ``None`` before the first.
     """
 
     def __init__(
-        self, prepared: PreparedForm | None, spaces: Sequence[fem.FunctionSpace], natural: str
+        self,
+        prepared: PreparedForm | None,
+        spaces: Sequence[fem.FunctionSpace],
+        natural: str,
+        conditions: tuple[AnyCondition, ...] | None,
     ) -> None:
         self.prepared = prepared
         self.spaces = spaces
         self.natural = natural
+        self.conditions = conditions
         self.functions = () if prepared is None else prepared.functions
         self.checks = MatrixChecks()
         self.interface_check = InterfaceCheck([] if prepared is None else [prepared.form])
@@ -67,8 +74,11 @@ class SpaceMemory:
         has_matrix: Whether a matrix has been assembled.
         dolfinx_mask: Marks the dofs that DOLFINx's conditions constrained, in the last matrix that
             had a condition of this package.
-        loaded: Marks the exterior facets that had a flux or a load in a form that was assembled
-            without slip or tangential constraints.
+        declared: The conditions that forms on it were compiled with.
+        of_last_matrix: The conditions of the last matrix that had any.
+        loaded: Marks the exterior facets on which an assembled form had a flux or a load, and no
+            slip or tangential term.
+        loaded_undeclared: The same, for the forms that were compiled without ``bcs``.
         scales: The scales θ of its constrained rows.
         last_form: The tick of ``clock`` at which it last got a new form.
     """
@@ -79,15 +89,19 @@ class SpaceMemory:
         self.knows_set_bc = self.has_matrix = False
         self.materials: Materials | None = None
         self.dolfinx_mask: Array | None = None
+        self.declared: weakref.WeakSet[AnyCondition] = weakref.WeakSet()
+        self.of_last_matrix: weakref.WeakSet[AnyCondition] = weakref.WeakSet()
         self.loaded = np.zeros(len(boundary.facets), dtype=bool)
+        self.loaded_undeclared = self.loaded.copy()
         self.scales = RowScales()
-        self.last_form = next(clock)
+        self.last_form = -1
         self._numbers = count()
         self._forms: weakref.WeakValueDictionary[int, FreeForm] = weakref.WeakValueDictionary()
 
     def add(self, form: FreeForm) -> None:
         """Record a new form that has this test space."""
         self._forms[next(self._numbers)] = form
+        self.declared.update(form.conditions or ())
         self.last_form = next(clock)
 
     def note_assembly(self, form: FreeForm, rows: Constraints) -> None:
@@ -98,9 +112,14 @@ class SpaceMemory:
         self.has_matrix |= is_matrix
         if is_matrix and rows.parts:
             self.dolfinx_mask = rows.dolfinx_bcs.mask
-        for integral in () if rows.directional else form.prepared.integrals:
+            self.of_last_matrix = weakref.WeakSet(rows.conditions)
+        uncovered = ~np.any([part.mask for part in rows.directional], axis=0)
+        if rows.directional and form.conditions is None:
+            return
+        for integral in form.prepared.integrals:
             if not integral.volume or any(key[0].derivative for key in integral.program.outputs):
-                self.loaded |= integral.mask
+                self.loaded |= integral.mask & uncovered
+                self.loaded_undeclared |= integral.mask & (form.conditions is None)
 
     def functions(self) -> list[fem.Function]:
         """Return the coefficients of the forms that are still alive on this rank."""

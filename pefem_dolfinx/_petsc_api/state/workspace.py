@@ -4,25 +4,34 @@ Nothing here refers back to its owner, because the ranks would collect a referen
 different times.
 """
 
+from collections import deque
 from collections.abc import Mapping, Sequence
 from weakref import WeakKeyDictionary
 
+import numpy as np
 from dolfinx import fem
 
 from ..._assembly.algebra.layout import Layout, MatrixLayout
 from ..._assembly.analysis import materials
 from ..._assembly.assembler import MatrixForms, SystemAssembler
-from ..._assembly.conditions.condition import AnyCondition, check_same_on_all_ranks
+from ..._assembly.conditions.condition import (
+    AnyCondition,
+    DirectionalCondition,
+    check_same_on_all_ranks,
+)
 from ..._assembly.conditions.constraints import Constraints, is_on
 from ..._assembly.forms import Setting
 from ..._assembly.system import System
 from ..._boundary.record import BoundaryRecord
 from ..._boundary.true_boundary import TrueBoundary
 from ..._support.arrays import Array
+from ..._support.parallel import anywhere
 from ..._support.recent import Recent
+from .ledger import Applied
 from .memory import FreeForm, SpaceMemory
 
 _KEPT = 16  # a script that makes new forms or conditions in each step must not fill the memory
+_HISTORY = 8
 
 
 class Workspace:
@@ -37,6 +46,8 @@ class Workspace:
         self._constraints: Recent[Constraints] = Recent(_KEPT)
         # Keep recently assembled forms alive for set_bc, even if the user drops them.
         self._assembled: Recent[FreeForm] = Recent(_KEPT)
+        # What the last calls left in their vectors, so that set_bc recognises a copy.
+        self.history: deque[tuple[SpaceMemory, Applied]] = deque(maxlen=_HISTORY)
         self._memories: list[SpaceMemory] = []
 
     def memories(self) -> list[SpaceMemory]:
@@ -59,6 +70,23 @@ class Workspace:
         key = id(V), joined, *map(id, on)
         return self._constraints.get(key, lambda: Constraints(V, on, self.measures, joined))
 
+    def declared(self, form: FreeForm) -> Constraints:
+        """Return the constraints that add terms to a form: its slip and tangential ones."""
+        given = form.conditions or ()
+        directional = [c for c in given if isinstance(c, DirectionalCondition)]
+        return self.constraints(form.spaces[0], directional)
+
+    def for_terms(self, form: FreeForm, rows: Constraints) -> Constraints:
+        """Return the constraints whose terms a form gets, in a matrix with these rows."""
+        if form.conditions is None:
+            return rows
+        declared = self.declared(form)
+        if not rows.conditions:
+            return declared
+        check_declared(rows, declared)
+        check_declared(declared, rows)
+        return rows
+
     def system(self, layout: Layout, conditions: Sequence[AnyCondition]) -> System:
         """Return the spaces of a layout, each with its conditions. Collective."""
         return System(layout, [self.constraints(V, conditions) for V in layout.spaces])
@@ -74,7 +102,7 @@ class Workspace:
         system = self.system(layout.rows, conditions)
         setting = self.setting(given)
         extended = {
-            (i, j): form.extended(setting, system.rows[i])
+            (i, j): form.extended(setting, self.for_terms(form, system.rows[i]))
             for (i, j), form in forms.items()
             if form.prepared is not None
         }
@@ -148,6 +176,19 @@ class Workspace:
                 materials.give_to_space(boundary, memory.materials, V)
 
 
+def check_declared(rows: Constraints, other: Constraints) -> None:
+    """Refuse slip or tangential constraints of ``rows`` that ``other`` lacks. Collective."""
+    for part in rows.directional:
+        kind = type(part.condition), part.components
+        same = [p.mask for p in other.directional if (type(p.condition), p.components) == kind]
+        if anywhere(rows.V.mesh.comm, part.mask & ~np.any(same, axis=0)):
+            raise ValueError(
+                "The form was compiled with other slip or tangential conditions than this call "
+                "imposes, so it has the wrong terms on their facets. Give the same list to "
+                "pefem_dolfinx.form(..., bcs=bcs), assemble_matrix and set_bc."
+            )
+
+
 def _spaces(forms: Sequence[FreeForm]) -> list[fem.FunctionSpace]:
     return list({id(V): V for form in forms for V in form.spaces}.values())
 
@@ -162,38 +203,6 @@ def workspace_of(boundary: TrueBoundary, record: BoundaryRecord) -> Workspace:
     return _workspaces[boundary]
 
 
-def any_cut() -> bool:
-    """Return whether the free functions are in use on any mesh that is cut along interfaces."""
-    return any(workspace.measures.boundary.interface for workspace in list(_workspaces.values()))
-
-
-def place_of(memory: SpaceMemory) -> tuple[Workspace, fem.FunctionSpace] | None:
-    """Return the workspace and the space that a memory belongs to, or ``None`` if one is gone."""
-    V = memory.space()
-    found = (
-        workspace for workspace in list(_workspaces.values()) if memory in workspace.memories()
-    )
-    return next(((workspace, V) for workspace in found if V is not None), None)
-
-
-def find_space(
-    condition: AnyCondition, likely: SpaceMemory | None
-) -> tuple[Workspace, fem.FunctionSpace] | None:
-    """Return the workspace and the whole space that a condition is on, or ``None``.
-
-    If that space is used with several boundaries, prefer the one with the ``likely`` memory, then
-    the only one that has had conditions, and then the one that most recently got a form.
-    """
-    found = [
-        (memory is likely, memory.scales.is_used, memory.last_form, workspace, V)
-        for workspace in list(_workspaces.values())
-        for memory in workspace.memories()
-        if (V := memory.space()) is not None and is_on(V, condition)
-    ]
-    if sum(entry[1] for entry in found) > 1 and not any(entry[0] for entry in found):
-        raise ValueError(
-            "The space has had conditions on several boundaries, and set_bc cannot tell which this "
-            "vector is for. Call apply_lifting on the vector first, or give each boundary its own "
-            "space with V.clone()."
-        )
-    return max(found, key=lambda entry: entry[:3])[3:] if found else None
+def workspaces() -> list[Workspace]:
+    """Return the workspace of each boundary that is alive."""
+    return list(_workspaces.values())

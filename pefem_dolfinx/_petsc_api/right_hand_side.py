@@ -7,16 +7,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._assembly.algebra.layout import mark_scaled_by_set_bc, zeros
-from ..._assembly.algebra.pieces import Piece
-from ..._assembly.conditions.condition import AnyCondition, Condition
-from ..._assembly.conditions.constraints import Constraints, is_on
-from ..._support.arrays import Array
-from ..._support.parallel import anywhere
-from ..state.ledger import Applied, Call, Lifted, ledger_of
-from ..state.workspace import Workspace
-from .constraint_loads import missing_reactions
-from .jacobians import jacobian_of
+from .._assembly.algebra.layout import mark_scaled_by_set_bc, zeros
+from .._assembly.algebra.pieces import Piece
+from .._assembly.conditions.condition import AnyCondition, Condition
+from .._assembly.conditions.constraints import Constraints
+from .._support.arrays import Array
+from .._support.parallel import anywhere
+from .inference.constraint_loads import missing_reactions
+from .inference.jacobians import jacobian_of
+from .state.ledger import Applied, Call, Lifted, ledger_of
+from .state.workspace import Workspace, check_declared
 
 # The number of DOLFINx conditions to remember. They never override each other, and a loop may
 # create new ones without end.
@@ -68,6 +68,10 @@ def set_right_hand_side(
     natural[so_far.rows] = so_far.before
     result = natural.copy()
     if system.directional:
+        newest = ledger.forms[0]() if ledger.assembled == "ours" else None
+        if not anywhere(V.mesh.comm, newest is None or newest.conditions is None):
+            assert newest is not None
+            check_declared(system, workspace.declared(newest))
         result += missing_reactions(workspace, system, ledger.forms, lifted, natural)
     system.Q.remove(system.join(result))
     result += target[: len(result)]
@@ -81,22 +85,11 @@ def set_right_hand_side(
 
     rows = np.flatnonzero((system.changed_rows & ~system.dolfinx_bcs.mask)[: len(values)])
     ledger.applied = Applied(
-        _still_in_force(calls, system), lifted, rows, natural[rows], values[rows]
+        _still_in_force(calls, system), lifted, rows, natural[rows], values[rows], piece.norm()
     )
+    workspace.history.appendleft((memory, ledger.applied))
     ledger.memory = memory
     ledger.lifted = None
-
-
-def earlier_calls(piece: Piece, own: Constraints) -> Applied:
-    """Return the earlier ``set_bc`` calls, if the block still has what they wrote. Collective."""
-    applied = ledger_of(piece).applied
-    if applied and all(is_on(own.V, c) for call in applied.calls for c in call.conditions):
-        changed = piece.read()[applied.rows] != applied.after
-        if not anywhere(own.V.mesh.comm, changed):
-            return applied
-    return Applied(
-        (), ledger_of(piece).lifted, np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0)
-    )
 
 
 def _still_in_force(calls: Sequence[Call], system: Constraints) -> tuple[Call, ...]:
