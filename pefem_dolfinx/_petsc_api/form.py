@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from copy import copy
 from functools import partial
-from typing import NoReturn, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 from weakref import WeakValueDictionary
 
 from mpi4py import MPI
@@ -269,9 +269,11 @@ def unpack_forms(forms: object, rank: int, *packed: Packed) -> tuple[Workspace, 
     return found[0]._workspace, [item._free for item in found]
 
 
-def free_form(item: AnyForm) -> FreeForm | None:
-    """Return the :class:`FreeForm` inside a compiled form, or ``None`` for a zero block."""
-    return None if item is None else item._free
+def free_forms(forms: object) -> Any:
+    """Replace each compiled form by its :class:`FreeForm`, in a single form or in nested lists."""
+    if isinstance(forms, Sequence):
+        return [free_forms(part) for part in forms]
+    return forms._free if isinstance(forms, Form) else None
 
 
 def assemble_scalar(

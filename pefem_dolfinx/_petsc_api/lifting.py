@@ -18,7 +18,7 @@ from .._assembly.conditions.constraints import Constraints
 from .._assembly.forms import Setting
 from .._support.parallel import anywhere
 from .._support.reporting import warn
-from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
+from .form import AnyForm, Packed, are_ours, free_forms, unpack_forms
 from .matrices import refuse_ours
 from .state.ledger import Applied, Ledger, ledger_of
 from .state.memory import FreeForm
@@ -66,7 +66,7 @@ def apply_lifting(
         petsc.apply_lifting(b, a, bcs, x0, alpha, constants, coeffs)
         return
     workspace, given = unpack_forms(a, 2, constants, coeffs)
-    table = [[free_form(f) for f in flattened(row)] for row in (a if is_blocked(a[0]) else [a])]
+    table = [flattened(free_forms(row)) for row in (a if is_blocked(a[0]) else [a])]
     count = len(table[0])
     if any(len(row) != count for row in table) or (bcs is not None and len(bcs) != count):
         raise ValueError(f"a has {count} columns, so each row of it and bcs need {count} entries.")

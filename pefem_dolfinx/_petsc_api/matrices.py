@@ -20,7 +20,7 @@ from .._assembly.conditions.condition import (
     GivenCondition,
     unpack_conditions,
 )
-from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
+from .form import AnyForm, Packed, are_ours, free_forms, unpack_forms
 from .inference.jacobians import warn_if_never_set
 from .state.memory import FreeForm
 from .state.origin import Origin, origin_of, set_origin
@@ -33,10 +33,10 @@ def _unpack(
     a: Bilinear, nest: bool, *packed: Packed
 ) -> tuple[Workspace, dict[tuple[int, int], FreeForm], MatrixLayout]:
     """Check a user's form or table of forms, and arrange it by blocks. Collective."""
-    table = as_table(a)
+    table = as_table(free_forms(a))
     workspace, _ = unpack_forms(a, 2, *packed)
     shape = len(table), len(table[0])
-    forms = {(i, j): f for i, j in np.ndindex(shape) if (f := free_form(table[i][j]))}
+    forms = {(i, j): f for i, j in np.ndindex(shape) if (f := table[i][j])}
     tests = [_common_space(forms, 0, i) for i in range(shape[0])]
     trials = [_common_space(forms, 1, j) for j in range(shape[1])]
     rows, columns = (Layout(spaces, is_blocked(a), nest) for spaces in (tests, trials))

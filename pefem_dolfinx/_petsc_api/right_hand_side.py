@@ -15,7 +15,7 @@ from .._support.arrays import Array
 from .._support.parallel import anywhere
 from .inference.constraint_loads import missing_reactions
 from .inference.jacobians import jacobian_of
-from .state.ledger import Applied, Call, Lifted, ledger_of
+from .state.ledger import Applied, Call, Ledger, Lifted, ledger_of
 from .state.workspace import Workspace, check_declared
 
 # The number of DOLFINx conditions to remember. They never override each other, and a loop may
@@ -50,6 +50,7 @@ def set_right_hand_side(
     system = workspace.constraints(V, [c for c in of_dolfinx if c not in ours] + ours)
     if system is not own:
         target = target_of(workspace, system, calls)
+    _check_form(workspace, system, ledger)
     _check_sequence(workspace, system, call, lifted, target)
     has_values = anywhere(V.mesh.comm, target[~system.dolfinx_bcs.mask])
     if has_values:
@@ -68,10 +69,6 @@ def set_right_hand_side(
     natural[so_far.rows] = so_far.before
     result = natural.copy()
     if system.directional:
-        newest = ledger.forms[0]() if ledger.assembled == "ours" else None
-        if not anywhere(V.mesh.comm, newest is None or newest.conditions is None):
-            assert newest is not None
-            check_declared(system, workspace.declared(newest))
         result += missing_reactions(workspace, system, ledger.forms, lifted, natural)
     system.Q.remove(system.join(result))
     result += target[: len(result)]
@@ -129,11 +126,20 @@ def _sizes(workspace: Workspace, rows: Constraints, lifted: Lifted | None) -> Ar
     if not square:
         raise ValueError(
             "set_bc scales a right-hand side to match its matrix, but there is no bilinear form "
-            "on this space. Compile that form first. To set the values of a solution, pass "
-            "u.x.petsc_vec."
+            "on this space. Compile that form first. To set the values of a solution, call "
+            "pefem_dolfinx.enforce."
         )
     likely = lifted.form() if lifted and lifted.form else None
     return workspace.row_sizes(likely if likely in square else square[0], rows)
+
+
+def _check_form(workspace: Workspace, system: Constraints, ledger: Ledger) -> None:
+    """Refuse a block whose newest form was compiled without these slip conditions. Collective."""
+    form = ledger.forms[0]() if ledger.assembled == "ours" else None
+    is_declared = form is not None and form.conditions is not None
+    if system.directional and not anywhere(system.V.mesh.comm, not is_declared):
+        assert form is not None
+        check_declared(system, workspace.declared(form))
 
 
 def _check_sequence(

@@ -12,7 +12,7 @@ from dolfinx.fem import petsc
 from .._assembly.algebra.layout import plain_parts
 from .._assembly.algebra.pieces import check_size, count_blocks, pieces
 from .._assembly.analysis.blocks import as_list
-from .form import AnyForm, Packed, are_ours, free_form, unpack_forms
+from .form import AnyForm, Packed, are_ours, free_forms, unpack_forms
 from .state.ledger import ledger_of
 
 Linear: TypeAlias = AnyForm | Sequence[AnyForm]
@@ -65,7 +65,7 @@ def assemble_vector(
     if not are_ours(L):
         return _noted_as_plain(petsc.assemble_vector(L, constants, coeffs, kind), L)
     unpack_forms(L, 1, constants, coeffs)
-    if None in as_list(L):
+    if None in as_list(free_forms(L)):
         raise ValueError(
             "A block of L is None, so its space is unknown and the vector cannot be created. "
             "Compile a ufl.ZeroBaseForm for that block, or call assemble_vector(b, L) with a "
@@ -87,7 +87,7 @@ def _add_to_vector(
         return _noted_as_plain(petsc.assemble_vector(b, L, constants, coeffs), L)
     workspace, given = unpack_forms(L, 1, constants, coeffs)
     setting = workspace.setting(given)
-    forms = [free_form(item) for item in as_list(L)]
+    forms = as_list(free_forms(L))
     blocks = pieces(b, len(forms), [form and form.spaces[0] for form in forms])
     workspace.use_materials(*(form.spaces[0] for form in given))
     for piece, form in zip(blocks, forms, strict=True):

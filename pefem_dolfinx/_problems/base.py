@@ -12,7 +12,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from .._assembly.analysis.blocks import Bilinear, Linear
+from .._assembly.analysis.blocks import Bilinear, Linear, uncompiled
 from .._assembly.conditions.condition import GivenCondition
 from .._assembly.system import System
 from .._solvers.linear_solver import Operators
@@ -105,7 +105,7 @@ class Problem:
     def _compile(self, name: str) -> Compiled:
         """Return the named form as DOLFINx compiles it. It is compiled on first use."""
         if name not in self._compiled:
-            self._compiled[name] = self._equations.compiler(self._forms[name])
+            self._compiled[name] = self._equations.compiler(uncompiled(self._forms[name]))
         return self._compiled[name]
 
     @property

@@ -1,13 +1,23 @@
 """The state that the matrices and vectors of one problem share."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
 
 from .._assembly.algebra.layout import Kind, Layout, is_nest
 from .._assembly.analysis import materials
-from .._assembly.analysis.blocks import Bilinear, Linear, MaybeForm, check_rank, is_blocked, nonzero
+from .._assembly.analysis.blocks import (
+    Bilinear,
+    Linear,
+    MaybeForm,
+    Source,
+    check_rank,
+    is_blocked,
+    nonzero,
+    sources_of,
+)
 from .._assembly.analysis.fluxes import joined_fields
 from .._assembly.analysis.integrals import check_functions, differentiates_on_boundary
 from .._assembly.analysis.sampling import uses_quadrature_elements
@@ -17,7 +27,7 @@ from .._assembly.conditions.condition import (
     check_same_on_all_ranks,
     unpack_conditions,
 )
-from .._assembly.conditions.constraints import Constraints, Theta
+from .._assembly.conditions.constraints import Constraints, Theta, is_on
 from .._assembly.families.multipliers import multipliers_of
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import Compiler, PreparedForm
@@ -92,6 +102,7 @@ class Equations:
             for V, on, fields in zip(spaces, by_space, joined, strict=True)
         ]
         self.bcs = tuple(bcs or ())
+        self._sources: list[Source] = []
         self.system = System(Layout(spaces, is_blocked(a), is_nest(kind)), rows)
         self.scales = [RowScales(on.theta(np.ones(on.dofs.size))) for on in rows]
         self.checks = MatrixChecks()
@@ -100,6 +111,7 @@ class Equations:
         self._bilinear = nonzero(a)
         self._coefficients = [u for form in forms for u in form.coefficients()]
         self._knows_materials = False
+        self.accept(other)  # before the Jacobian that may have been derived from it
 
     @property
     def theta(self) -> list[Theta]:
@@ -110,6 +122,31 @@ class Equations:
     def theta(self, theta: Sequence[Theta]) -> None:
         for scales, fitted in zip(self.scales, theta, strict=True):
             scales.fitted = fitted
+
+    def accept(self, forms: Linear | Bilinear) -> None:
+        """Check that compiled forms suit the problem, and keep their compiler's arguments."""
+        conditions = unpack_conditions(self.bcs)
+        for source in sources_of(forms):
+            if (
+                source.boundary is not self.measures.boundary
+                or source.natural != self.setting.natural
+            ):
+                raise ValueError(
+                    "A form was compiled with another boundary or another natural= than the "
+                    "problem has. Give pefem_dolfinx.form and the problem the same ones."
+                )
+            declared = source.conditions or ()
+            spaces = self.system.spaces
+            if any(c not in conditions and is_on(V, c) for c in declared for V in spaces):
+                raise ValueError(
+                    "A form was compiled with a condition that the problem does not have. Pass "
+                    "the same conditions to the problem, as bcs=."
+                )
+            self._sources.append(source)
+            # Jacobians and reactions are derived from these forms, and need their entity maps.
+            maps = [*(self.compiler.entity_maps or ()), *(source.compiler.entity_maps or ())]
+            distinct = list({id(entity_map): entity_map for entity_map in maps}.values())
+            self.compiler = replace(self.compiler, entity_maps=distinct or None)
 
     def begin_assembly(self, *, renew_materials: bool = False) -> None:
         """Check the mesh and the interfaces, and find the materials if they are not known yet."""
@@ -148,7 +185,8 @@ class Equations:
                 "functions must come from the same spaces, in the same order."
             )
         check_functions(form.arguments(), self.measures.facets.mesh)
-        prepared = PreparedForm(on_spaces(form, spaces), self.measures.boundary, self.compiler)
+        compiler = next((s.compiler for s in self._sources if s.form is form), self.compiler)
+        prepared = PreparedForm(on_spaces(form, spaces), self.measures.boundary, compiler)
         self.family_check.note_form(prepared)
         return prepared
 

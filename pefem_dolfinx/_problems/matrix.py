@@ -39,6 +39,7 @@ class ProblemMatrix:
         self._diag = float(conditions)
         self._inverted = inverted
         system = equations.system
+        equations.accept(a)
         table = as_table(a)
         count = len(system.spaces)
         if (len(table), len(table[0])) != (count, count):

@@ -113,7 +113,7 @@ CASES = [
     ("Compile it with", lambda s: petsc.assemble_matrix(s.a)),
     ("without fem.form", lambda s: compiled(s, fem.form(s.a))),
     ("needs a measure", lambda s: compiled(s, s.x[0])),
-    ("without fem.form", lambda s: m.problem(s.ours, s.load, s.boundary)),
+    ("without fem.form", lambda s: m.problem(fem.form(s.a), s.L, s.boundary)),
     ("dtype must be", lambda s: pefem.form(s.a, np.float32, boundary=s.boundary)),
     ("another mesh", lambda s: pefem.form(s.a, boundary=domains.disk(0.5).boundary)),
     ("with 2 arguments", lambda s: petsc.assemble_matrix(s.load)),

@@ -130,7 +130,8 @@ class Layout:
             width = V.dofmap.index_map_bs
             dofs = _node_numbers(V)[:, None] * width + np.arange(width)
             expected.append(self.numbers(i, dofs.ravel()))
-        return np.array_equal(numbering.getIndices(), np.concatenate(expected))
+        local = np.concatenate(expected)
+        return np.array_equal(numbering.getIndices()[: len(local)], local)  # more ghosts may follow
 
     def nodes(self) -> Nodes:
         """Describe the rows of a monolithic matrix. With blocks, each dof counts as a node."""

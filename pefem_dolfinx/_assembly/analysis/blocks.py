@@ -1,4 +1,7 @@
-"""Helpers that treat a single form and a nested list of block forms alike."""
+"""Helpers that treat a single form and a nested list of block forms alike.
+
+Where they return forms, a form from ``pefem_dolfinx.form`` is replaced by its UFL form.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
@@ -57,19 +60,19 @@ def is_blocked(forms: object) -> bool:
 
 def as_list(forms: T | Sequence[T]) -> list[T]:
     """Return a list with one item for each block. A single item counts as one block."""
-    return list(forms) if isinstance(forms, Sequence) else [forms]
+    return uncompiled(forms if isinstance(forms, Sequence) else [forms])
 
 
 def as_table(forms: T | Sequence[Sequence[T]]) -> list[list[T]]:
     """Return the blocks of a bilinear form as a list of rows."""
     if not isinstance(forms, Sequence):
-        return [[forms]]
+        return [[uncompiled(forms)]]
     if not forms or any(not isinstance(r, Sequence) or len(r) != len(forms[0]) for r in forms):
         raise ValueError(
             "A block form must be a list of lists, with the same number of blocks in each row. Use "
             "None for a zero block."
         )
-    return [list(row) for row in forms]
+    return uncompiled(forms)
 
 
 def flattened(items: object) -> list:
@@ -91,7 +94,8 @@ def is_zero(form: object) -> bool:
 
 def nonzero(forms: object) -> list[ufl.Form]:
     """Return the non-empty UFL forms in arbitrarily nested lists."""
-    return [form for form in flattened(forms) if isinstance(form, ufl.Form) and not form.empty()]
+    found = flattened(uncompiled(forms))
+    return [form for form in found if isinstance(form, ufl.Form) and not form.empty()]
 
 
 def check_rank(form: object, rank: int) -> ufl.Form:
@@ -101,8 +105,8 @@ def check_rank(form: object, rank: int) -> ufl.Form:
     found = type(form).__name__
     if isinstance(form, ufl.Form):
         found = f"form with {len(form.arguments())} argument(s)"
-    elif isinstance(form, fem.Form) or hasattr(form, "function_spaces"):
-        found = "compiled form"
+    elif isinstance(form, fem.Form):
+        found = "compiled form of DOLFINx"
     raise ValueError(
         f"Expected a {'bilinear' if rank == 2 else 'linear'} UFL form, not a {found}. Pass the UFL "
         "form itself, without fem.form, and split a block form with ufl.extract_blocks."
