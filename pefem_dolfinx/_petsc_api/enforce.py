@@ -20,10 +20,10 @@ from .._support.arrays import Array
 from .._support.parallel import anywhere, collective
 from .state.workspace import workspace_of
 
-_TOLERANCE = 1e-14  # of each condition's misfit, relative to its values in the boundary cells
-# Each correction gains _GAIN on the largest misfit, so a small field needs several corrections.
-_GAIN = 1e-8
-_CORRECTIONS = 4
+_TOLERANCE = 1e-13  # of each condition's misfit, relative to its values in the boundary cells
+# One correction gains at most this on the largest misfit, so a far smaller field needs another.
+_MOST_GAIN = 1e-14
+_CORRECTIONS = 3
 _ITERATIONS = 300
 
 
@@ -109,10 +109,11 @@ def meet_conditions(u: fem.Function, rows: Constraints, target: Array, measures:
         if anywhere(rows.V.mesh.comm, ~np.isfinite(miss)):
             raise ValueError("The function or a boundary value holds NaN or infinity.")
         misfits, current = largest_near(places, rows, miss, values)
-        sizes = np.maximum(sizes, current)
+        sizes = np.max([sizes, current, misfits], axis=0)
         if (misfits <= _TOLERANCE * sizes).all():
             break
-        values[: rows.dofs.owned] += operator.solve(miss[: rows.dofs.owned])
+        gain = max(0.1 * _TOLERANCE * sizes[sizes > 0].min() / misfits.max(), _MOST_GAIN)
+        values[: rows.dofs.owned] += operator.solve(miss[: rows.dofs.owned], gain)
         u.x.scatter_forward()
     return values
 
@@ -172,8 +173,8 @@ class _ConstraintOperator:
         rows.Q.remove(values)
         y.array_w[:] = np.where(self.left[owned], x.array_r, values + _unit_rows(rows, u)[owned])
 
-    def solve(self, miss: Array) -> Array:
-        """Return the correction of the owned dofs that removes a misfit. Collective."""
+    def solve(self, miss: Array, gain: float) -> Array:
+        """Return the correction of the owned dofs that reduces a misfit by ``gain``. Collective."""
         comm = self._rows.V.mesh.comm
         size = (len(miss), None)
         A = PETSc.Mat().createPython((size, size), self, comm).setUp()
@@ -183,7 +184,7 @@ class _ConstraintOperator:
         ksp.setOperators(A)
         ksp.getPC().setType("none")
         ksp.setGMRESRestart(_ITERATIONS)
-        ksp.setTolerances(_GAIN, 0.0, np.inf, _ITERATIONS)
+        ksp.setTolerances(gain, 0.0, np.inf, _ITERATIONS)
         self._measures.keep = True
         ksp.solve(b, x)
         converged = ksp.getConvergedReason() > 0

@@ -15,7 +15,7 @@ from dolfinx import default_scalar_type, fem, mesh
 
 from .._assembly.analysis.blocks import (
     CompiledForm,
-    Source,
+    FormSource,
     flattened,
     is_zero,
     nonzero,
@@ -59,7 +59,7 @@ def _proxy(V: fem.FunctionSpace) -> fem.FunctionSpace:
 class Form(CompiledForm):
     """A compiled form that is integrated over the true domain. Create one with :func:`form`."""
 
-    def __init__(self, source: Source, workspace: Workspace, boundary: TrueBoundary) -> None:
+    def __init__(self, source: FormSource, workspace: Workspace, boundary: TrueBoundary) -> None:
         super().__init__(source)
         self._free = free = _free_form(source)
         self._workspace = workspace
@@ -172,7 +172,7 @@ def form(
     compiler = Compiler(form_compiler_options, jit_options, entity_maps, jit_comm)
     conditions = None if bcs is None else tuple(unpack_conditions(bcs))
     result = _compiled(
-        form, Source(None, record, natural, conditions, compiler), workspace, boundary
+        form, FormSource(None, record, natural, conditions, compiler), workspace, boundary
     )
     with_arguments = [item._free for item in flattened(result) if item is not None and item.rank]
     for free in with_arguments:
@@ -182,7 +182,7 @@ def form(
     return result
 
 
-def _compiled(item: Given, how: Source, workspace: Workspace, boundary: TrueBoundary) -> Made:
+def _compiled(item: Given, how: FormSource, workspace: Workspace, boundary: TrueBoundary) -> Made:
     """Compile one form, or each form in nested lists, with the arguments in ``how``."""
     if isinstance(item, Form) and item._boundary is boundary:
         if item._workspace is workspace and how.conditions in (None, item._free.conditions):
@@ -202,7 +202,7 @@ def _compiled(item: Given, how: Source, workspace: Workspace, boundary: TrueBoun
     )
 
 
-def _free_form(source: Source) -> FreeForm:
+def _free_form(source: FormSource) -> FreeForm:
     """Check one UFL form, and prepare it for assembly."""
     given, record, natural, conditions, compiler = source
     check_functions(given.arguments(), record.mesh)

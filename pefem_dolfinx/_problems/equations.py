@@ -10,9 +10,9 @@ from .._assembly.algebra.layout import Kind, Layout, is_nest
 from .._assembly.analysis import materials
 from .._assembly.analysis.blocks import (
     Bilinear,
+    FormSource,
     Linear,
     MaybeForm,
-    Source,
     check_rank,
     is_blocked,
     nonzero,
@@ -102,15 +102,15 @@ class Equations:
             for V, on, fields in zip(spaces, by_space, joined, strict=True)
         ]
         self.bcs = tuple(bcs or ())
-        self._sources: list[Source] = []
+        self._sources: list[FormSource] = []
         self.system = System(Layout(spaces, is_blocked(a), is_nest(kind)), rows)
         self.scales = [RowScales(on.theta(np.ones(on.dofs.size))) for on in rows]
         self.checks = MatrixChecks()
-        self._interface_check = InterfaceCheck(forms)
-        self._joined = [field for fields in joined for field in fields]
+        self.interface_check = InterfaceCheck(forms)
+        self.joined = [field for fields in joined for field in fields]
         self._bilinear = nonzero(a)
         self._coefficients = [u for form in forms for u in form.coefficients()]
-        self._knows_materials = False
+        self.knows_materials = False
         self.accept(other)  # before the Jacobian that may have been derived from it
 
     @property
@@ -151,8 +151,8 @@ class Equations:
     def begin_assembly(self, *, renew_materials: bool = False) -> None:
         """Check the mesh and the interfaces, and find the materials if they are not known yet."""
         self.assembler.check_unmoved()
-        self.assembler.check_interfaces(self._interface_check, self._joined)
-        if renew_materials or not self._knows_materials:
+        self.assembler.check_interfaces(self.interface_check, self.joined)
+        if renew_materials or not self.knows_materials:
             self.find_materials()
 
     def find_materials(self) -> None:
@@ -160,7 +160,7 @@ class Equations:
 
         The constructor does not do this, because a user may set the coefficients afterwards.
         """
-        self._knows_materials = True
+        self.knows_materials = True
         if self.measures.fits.needed(self.setting.k):
             boundary = self.measures.boundary
             found = materials.of_forms(boundary, self._bilinear)

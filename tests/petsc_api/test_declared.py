@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from basix.ufl import mixed_element
-from dolfinx import fem
+from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from ufl import dx, inner
@@ -187,6 +187,18 @@ def test_so_do_nonlinear_and_eigenvalue_problems():
         pefem.EigenProblem(*forms, **common).solve(2)[0] for forms in [(a, mass), (s.a, s.mass)]
     )
     assert found == pytest.approx(expected)
+
+
+def test_a_problem_uses_the_entity_maps_of_its_compiled_forms():
+    s = setup("disk", 2)
+    cells = np.arange(s.msh.topology.index_map(2).size_local, dtype=np.int32)
+    part, entity_map, *_ = mesh.create_submesh(s.msh, 2, cells)
+    f = fem.Function(fem.functionspace(part, ("DG", 0)))
+    f.x.array[:] = 4
+    L = pefem.form(inner(f, s.v) * dx(s.msh), boundary=s.boundary, entity_maps=[entity_map])
+    problem = m.problem(s.stiffness, L, s.boundary, [pefem.dirichletbc(0.0, s.everywhere, s.V)])
+    problem.solve()
+    assert problem.reaction(s.everywhere) == pytest.approx(-4 * np.pi)
 
 
 def enforcing(s, u, value=0.0):

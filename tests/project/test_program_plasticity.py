@@ -15,7 +15,10 @@ EDITS = [
     ("import ufl\n", "import ufl\nimport pefem_dolfinx as pefem\n"),
     ("from dolfinx.fem.petsc import ", "from pefem_dolfinx.petsc import "),
     ("from dolfinx.io.gmsh import ", "from pefem_dolfinx.io import "),
-    *((f"fem.form({form})", f"pefem.form({form}, boundary=data.boundary)") for form in FORMS),
+    *(
+        (f"fem.form({form})", f"pefem.form({form}, boundary=data.boundary, bcs=bcs)")
+        for form in FORMS
+    ),
     ("PC.Type.CHOLESKY", "PC.Type.LU"),
 ]
 

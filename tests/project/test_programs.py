@@ -6,8 +6,10 @@ from tests.support.conversion import PROGRAMS, edited, run
 
 COMMON = [
     ("from dolfinx.io.gmsh import", "import pefem_dolfinx as pefem\nfrom pefem_dolfinx.io import"),
-    ("fem.assemble_scalar(", "pefem.assemble_scalar("),
-    ("fem.form(", "pefem.form(boundary=data.boundary, form="),
+    (
+        "fem.assemble_scalar(fem.form(",
+        "pefem.assemble_scalar(pefem.form(boundary=data.boundary, form=",
+    ),
 ]
 
 
@@ -21,6 +23,7 @@ def test_the_heat_equation_with_a_hand_written_loop():
     edits = [
         ("from dolfinx.fem.petsc import", "from pefem_dolfinx.petsc import"),
         ("fem.dirichletbc(t, fem.locate_dofs_topological(V, 1, rim)", "pefem.dirichletbc(t, rim"),
+        ("= fem.form(", "= pefem.form(boundary=data.boundary, bcs=[bc], form="),
         ("KSP.Type.CG", "KSP.Type.GMRES"),
     ]
     plain, converted = both("heat", edits)
@@ -34,6 +37,7 @@ def test_a_hand_written_newton_method_for_a_hyperelastic_part():
             "fem.dirichletbc(shift, fem.locate_dofs_topological(V, 1, bore)",
             "pefem.dirichletbc(shift, bore",
         ),
+        ("= fem.form(", "= pefem.form(boundary=data.boundary, bcs=bcs, form="),
         ("PC.Type.CHOLESKY", "PC.Type.LU"),
     ]
     plain, converted = both("hyperelasticity", edits)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class Source(NamedTuple):
+class FormSource(NamedTuple):
     """The arguments with which ``pefem_dolfinx.form`` compiled one form."""
 
     form: ufl.Form
@@ -30,7 +30,7 @@ class Source(NamedTuple):
 class CompiledForm:
     """The base class of the forms from ``pefem_dolfinx.form``, which problems accept too."""
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: FormSource) -> None:
         self._source = source
 
 
@@ -41,7 +41,7 @@ Linear: TypeAlias = MaybeForm | Sequence[MaybeForm]
 Bilinear: TypeAlias = MaybeForm | Sequence[Sequence[MaybeForm]]
 
 
-def sources_of(forms: object) -> list[Source]:
+def sources_of(forms: object) -> list[FormSource]:
     """Return the source of each compiled form in arbitrarily nested lists."""
     return [form._source for form in flattened(forms) if isinstance(form, CompiledForm)]
 

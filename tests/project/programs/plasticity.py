@@ -87,7 +87,12 @@ laws = {
 points = basix.make_quadrature(msh.basix_cell(), degree)[0]
 updates = {state: fem.Expression(law, points) for state, law in laws.items()}
 
-# The forms and the planes of symmetry
+# The planes of symmetry, and the forms
+
+bcs = []
+for axis, tag in enumerate([LEFT, BOTTOM]):
+    dofs = fem.locate_dofs_topological(V.sub(axis), 1, facet_tags.find(tag))
+    bcs.append(fem.dirichletbc(default_scalar_type(0), dofs, V.sub(axis)))
 
 dx = ufl.Measure("dx", domain=msh, metadata={"quadrature_degree": degree})
 ds = ufl.Measure("ds", domain=msh, subdomain_data=facet_tags)
@@ -95,11 +100,6 @@ n = ufl.FacetNormal(msh)
 tangent = fem.form(ufl.inner(moduli * strain(du), strain(v)) * dx)
 inner_force = fem.form(ufl.inner(stress, strain(v)) * dx)
 unit_pressure = fem.form(-ufl.inner(n, v) * ds(BORE))
-
-bcs = []
-for axis, tag in enumerate([LEFT, BOTTOM]):
-    dofs = fem.locate_dofs_topological(V.sub(axis), 1, facet_tags.find(tag))
-    bcs.append(fem.dirichletbc(default_scalar_type(0), dofs, V.sub(axis)))
 
 
 def assemble(b, L):
