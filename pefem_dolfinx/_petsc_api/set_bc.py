@@ -54,7 +54,8 @@ def set_bc(
         TypeError: If ``b`` is not a PETSc vector, or ``bcs`` is not a list of conditions.
         ValueError: If no form has been compiled on the conditions' space, or the vector does not
             match that space. Also if the earlier calls leave it unclear what the vector contains,
-            or contradict this call, or a form in it was compiled with other conditions.
+            or contradict this call, or a form in it was compiled with other conditions, or a
+            solution is not finite.
         RuntimeError: If no boundary dofs are found with which a solution satisfies the conditions.
     """
     by_block = is_blocked(bcs) and any(map(is_blocked, bcs))

@@ -55,6 +55,7 @@ class Equations:
         compiler: The arguments for ``fem.form``.
 
     Attributes:
+        assembler: The assembler of the problem's matrices and vectors.
         scales: For each space, the scales θ of its constrained rows.
     """
 

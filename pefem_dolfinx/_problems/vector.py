@@ -61,12 +61,10 @@ class ProblemVector:
         """Rescale the constrained rows of the assembled vector ``b`` if the problem's θ changed."""
         theta = self._equations.theta
         blocks = pieces(b, len(theta), self._equations.system.spaces)
-        for piece, (dofs, c), old, new in zip(
-            blocks, self._conditions, self._theta, theta, strict=False
-        ):
-            entries = piece.read()
-            entries[dofs] -= old.conditions[dofs] * c
-            entries[dofs] += new.conditions[dofs] * c
-            piece.write(entries)
+        for i, (dofs, c) in enumerate(self._conditions):
+            entries = blocks[i].read()
+            entries[dofs] -= self._theta[i].conditions[dofs] * c
+            entries[dofs] += theta[i].conditions[dofs] * c
+            blocks[i].write(entries)
         b.stateIncrease()
         self._theta = theta
