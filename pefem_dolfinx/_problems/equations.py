@@ -1,27 +1,39 @@
 """The state that the matrices and vectors of one problem share."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from dolfinx import fem
 
 from .._assembly.algebra.layout import Kind, Layout, is_nest
-from .._assembly.analysis.blocks import Bilinear, Linear, MaybeForm, check_rank, is_blocked, nonzero
+from .._assembly.analysis import materials
+from .._assembly.analysis.blocks import (
+    Bilinear,
+    FormSource,
+    Linear,
+    MaybeForm,
+    check_rank,
+    is_blocked,
+    nonzero,
+    sources_of,
+)
 from .._assembly.analysis.fluxes import joined_fields
 from .._assembly.analysis.integrals import check_functions, differentiates_on_boundary
 from .._assembly.analysis.sampling import uses_quadrature_elements
+from .._assembly.assembler import SystemAssembler
 from .._assembly.conditions.condition import (
     GivenCondition,
     check_same_on_all_ranks,
     unpack_conditions,
 )
-from .._assembly.conditions.constraints import Constraints
+from .._assembly.conditions.constraints import Constraints, Theta, is_on
 from .._assembly.families.multipliers import multipliers_of
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import Compiler, PreparedForm
+from .._assembly.scales import RowScales
 from .._assembly.system import System
-from .._assembly.terms.measures import Measures
 from .._assembly.terms.natural import check_natural
-from .._assembly.warnings.families import FamilyCheck
 from .._assembly.warnings.matrix_checks import MatrixChecks
 from .._assembly.warnings.uncut_interfaces import InterfaceCheck
 from .._boundary.record import BoundaryRecord
@@ -43,8 +55,8 @@ class Equations:
         compiler: The arguments for ``fem.form``.
 
     Attributes:
-        theta: For each space, the scale θ of its constrained rows.
-        knows_materials: Whether :meth:`find_materials` has run.
+        assembler: The assembler of the problem's matrices and vectors.
+        scales: For each space, the scales θ of its constrained rows.
     """
 
     def __init__(
@@ -69,7 +81,9 @@ class Equations:
         self.compiler = compiler
         spaces = unknown_spaces(a, boundary.mesh)
         # A matrix of the kind "is" cannot couple cells of different ranks, as patch fits do.
-        self.measures = Measures(boundary, fitted=kind != "is")
+        self.assembler = SystemAssembler(boundary, fitted=kind != "is")
+        self.measures = self.assembler.measures
+        self.family_check = self.assembler.family_check
         forms = nonzero([a, other])
         self.setting = Setting.of(
             self.measures,
@@ -89,22 +103,78 @@ class Equations:
             for V, on, fields in zip(spaces, by_space, joined, strict=True)
         ]
         self.bcs = tuple(bcs or ())
+        self._sources: list[FormSource] = []
         self.system = System(Layout(spaces, is_blocked(a), is_nest(kind)), rows)
-        self.theta = [on.theta(np.ones(on.dofs.size)) for on in rows]
+        self.scales = [RowScales(on.theta(np.ones(on.dofs.size))) for on in rows]
         self.checks = MatrixChecks()
         self.interface_check = InterfaceCheck(forms)
-        self.family_check = FamilyCheck()
         self.joined = [field for fields in joined for field in fields]
         self._bilinear = nonzero(a)
+        self._coefficients = [u for form in forms for u in form.coefficients()]
         self.knows_materials = False
+        self.accept(other)  # before the Jacobian that may have been derived from it
+
+    @property
+    def theta(self) -> list[Theta]:
+        """For each space, the θ with which the matrices and vectors are assembled."""
+        return [scales.fitted for scales in self.scales if scales.fitted is not None]
+
+    @theta.setter
+    def theta(self, theta: Sequence[Theta]) -> None:
+        for scales, fitted in zip(self.scales, theta, strict=True):
+            scales.fitted = fitted
+
+    def accept(self, forms: Linear | Bilinear) -> None:
+        """Check that compiled forms suit the problem, and keep their compiler's arguments."""
+        conditions = unpack_conditions(self.bcs)
+        for source in sources_of(forms):
+            if (
+                source.boundary is not self.measures.boundary
+                or source.natural != self.setting.natural
+            ):
+                raise ValueError(
+                    "A form was compiled with another boundary or another natural= than the "
+                    "problem has. Give pefem_dolfinx.form and the problem the same ones."
+                )
+            declared = source.conditions or ()
+            spaces = self.system.spaces
+            if any(c not in conditions and is_on(V, c) for c in declared for V in spaces):
+                raise ValueError(
+                    "A form was compiled with a condition that the problem does not have. Pass "
+                    "the same conditions to the problem, as bcs=."
+                )
+            self._sources.append(source)
+            # Jacobians and reactions are derived from these forms, and need their entity maps.
+            maps = [*(self.compiler.entity_maps or ()), *(source.compiler.entity_maps or ())]
+            distinct = list({id(entity_map): entity_map for entity_map in maps}.values())
+            self.compiler = replace(self.compiler, entity_maps=distinct or None)
+
+    def begin_assembly(self, *, renew_materials: bool = False) -> None:
+        """Check the mesh and the interfaces, and find the materials if they are not known yet."""
+        self.assembler.check_unmoved()
+        self.assembler.check_interfaces(self.interface_check, self.joined)
+        if renew_materials or not self.knows_materials:
+            self.find_materials()
 
     def find_materials(self) -> None:
         """Find the materials from the current values of the coefficients.
 
         The constructor does not do this, because a user may set the coefficients afterwards.
         """
-        self.measures.find_materials(self._bilinear, self.setting.k, first=not self.knows_materials)
         self.knows_materials = True
+        if self.measures.fits.needed(self.setting.k):
+            boundary = self.measures.boundary
+            found = materials.of_forms(boundary, self._bilinear)
+            found = found or materials.carried_by(boundary, self._coefficients, data=False)
+            self.measures.set_materials(found or materials.by_tags(boundary))
+
+    def note_solution(self, functions: Sequence[fem.Function]) -> None:
+        """Make ``integrate`` treat a solution and the coefficients as this problem does."""
+        if self.measures.fits.needed(self.setting.k):
+            boundary = self.measures.boundary
+            used = self.measures.fits.materials
+            materials.give_to_functions(boundary, used, self._coefficients, solved=False)
+            materials.give_to_functions(boundary, used, functions, solved=True)
 
     def prepared(self, given: MaybeForm, *blocks: int) -> PreparedForm:
         """Check and prepare one block of a form, with its arguments in the problem's spaces."""
@@ -116,7 +186,8 @@ class Equations:
                 "functions must come from the same spaces, in the same order."
             )
         check_functions(form.arguments(), self.measures.facets.mesh)
-        prepared = PreparedForm(on_spaces(form, spaces), self.measures.boundary, self.compiler)
+        compiler = next((s.compiler for s in self._sources if s.form is form), self.compiler)
+        prepared = PreparedForm(on_spaces(form, spaces), self.measures.boundary, compiler)
         self.family_check.note_form(prepared)
         return prepared
 
