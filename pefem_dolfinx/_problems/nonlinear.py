@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from dolfinx.fem.forms import derivative_block
 
 from .._assembly.algebra.layout import Kind, entries
-from .._assembly.analysis.blocks import Bilinear, Linear, as_list
+from .._assembly.analysis.blocks import Bilinear, Linear, as_list, uncompiled
 from .._assembly.analysis.coverage import EntityMaps
 from .._assembly.conditions.condition import GivenCondition
 from .._assembly.conditions.continuity import STALE
@@ -145,7 +145,7 @@ class NonlinearProblem(Problem):
         entity_maps: EntityMaps = None,
     ) -> None:
         options = Options(petsc_options_prefix, petsc_options)
-        J = derivative_block(F, u) if J is None else J
+        J = derivative_block(uncompiled(F), u) if J is None else J
         compiler = Compiler(form_compiler_options, jit_options, entity_maps)
         equations = Equations(J, F, unpack(boundary), bcs, natural, kind, compiler)
         super().__init__(equations, J, P, u, options)

@@ -212,14 +212,14 @@ class BlockIteration(Method):
 
     name = "the block preconditioner"
     iterates = True
-    _is_strong = False
+    is_strong = False
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         ksp, system, forms, scales, options = task
         saddle = saddle_of(system, forms, multigrid.suits)
         assert saddle is not None
-        self._blocks = BlockTriangular(ksp.getPC(), system, saddle, options, strong=self._is_strong)
+        self._blocks = BlockTriangular(ksp.getPC(), system, saddle, options, strong=self.is_strong)
         self._options = {"ksp_rtol": RTOL, "ksp_max_it": costs.iteration_limit(system)}
         if options.chosen("ksp_type") is None:
             ksp.setType("python")
@@ -239,7 +239,7 @@ class BlockIteration(Method):
 class BlockIterationWithILU(BlockIteration):
     """The same with ILU for a smoother, which suits convection."""
 
-    _is_strong = True
+    is_strong = True
 
 
 def candidates(task: Task, matrices: Matrices) -> list[type[Method]]:

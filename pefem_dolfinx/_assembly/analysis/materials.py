@@ -121,14 +121,6 @@ def give_to_space(boundary: BoundaryRecord, used: Materials, V: fem.FunctionSpac
         _of_spaces.append((weakref.ref(V), used.labels))
 
 
-def last_known(boundary: BoundaryRecord) -> Materials:
-    """Return :func:`by_tags`, for ``Measures.find_materials``."""
-    return by_tags(boundary)
-
-
-of_problem = of_forms
-
-
 def _fitted(boundary: BoundaryRecord, functions: Iterable[fem.Function]) -> list[fem.Function]:
     """Return the functions that a patch fit can apply to: the continuous ones on this mesh."""
     return [

@@ -1,13 +1,12 @@
 """Quadrature on and near the true boundary, in batches of facets of bounded size."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from ..._boundary.facets import Facets
@@ -221,18 +220,6 @@ class Measures:
         if found is not self.fits.materials:
             self.fits.set_materials(found)
             self._kept = {}
-
-    def find_materials(self, forms: Sequence[ufl.Form], k: int, *, first: bool) -> None:
-        """Confine the patches to the materials that bilinear forms have now. Collective.
-
-        If the forms show no materials, the ``first`` call uses those that were last found on this
-        boundary.
-        """
-        if self.fits.needed(k):
-            if found := materials.of_problem(self.boundary, forms):
-                self.set_materials(found)
-            elif first:
-                self.set_materials(materials.last_known(self.boundary))
 
     def widest_fits(self) -> FittedCells:
         """Return fits whose patches contain the patches for any choice of materials. Collective."""
