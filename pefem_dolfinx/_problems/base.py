@@ -12,7 +12,7 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
-from .._assembly.analysis.blocks import Bilinear, Linear
+from .._assembly.analysis.blocks import Bilinear, Linear, uncompiled
 from .._assembly.conditions.condition import GivenCondition
 from .._assembly.system import System
 from .._solvers.options.options import Options
@@ -38,7 +38,7 @@ class Problem:
         self._equations = equations
         self._options = options
         self._system = system = equations.system
-        self._unknowns = Unknowns(system, u)
+        self._unknowns = Unknowns(equations, u)
         self._u = self._unknowns.given if system.layout.blocked else self._unknowns.given[0]
         self._A = ProblemMatrix(equations, a, inverted=True)
         self._P = None if P is None else ProblemMatrix(equations, P)
@@ -97,12 +97,13 @@ class Problem:
         """
         if not self._solved:
             raise RuntimeError("There is no solution yet. Call solve() before reaction().")
+        self._equations.assembler.check_unmoved()
         return self._reaction(self.x, facets, V)
 
     def _compile(self, name: str) -> Compiled:
         """Return the named form as DOLFINx compiles it. It is compiled on first use."""
         if name not in self._compiled:
-            self._compiled[name] = self._equations.compiler(self._forms[name])
+            self._compiled[name] = self._equations.compiler(uncompiled(self._forms[name]))
         return self._compiled[name]
 
     @property

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from dolfinx.fem.forms import derivative_block
 
 from .._assembly.algebra.layout import Kind, entries
-from .._assembly.analysis.blocks import Bilinear, Linear, as_list
+from .._assembly.analysis.blocks import Bilinear, Linear, as_list, uncompiled
 from .._assembly.analysis.coverage import EntityMaps
 from .._assembly.conditions.condition import GivenCondition
 from .._assembly.conditions.continuity import STALE
@@ -145,7 +145,7 @@ class NonlinearProblem(Problem):
         entity_maps: EntityMaps = None,
     ) -> None:
         options = Options(petsc_options_prefix, petsc_options)
-        J = derivative_block(F, u) if J is None else J
+        J = derivative_block(uncompiled(F), u) if J is None else J
         compiler = Compiler(form_compiler_options, jit_options, entity_maps)
         equations = Equations(J, F, unpack(boundary), bcs, natural, kind, compiler)
         super().__init__(equations, J, P, u, options)
@@ -253,14 +253,8 @@ class NonlinearProblem(Problem):
         unbalanced = load - product(self.A, solution)
         noise = _LEFT_OF_A_GUESS * product(deflation.shell(), self._system.owned(guess))
         norm = self._linear.scales.residual_norm
-        if norm(unbalanced) <= norm(noise):
-            return
-        if deflation.check_balance(unbalanced, load, strict=self._linear.guessed) is not None:
-            raise RuntimeError(
-                "The problem is singular, and its data admit no solution. In an enclosed flow, as "
-                "much must flow out as in. Correct the sources or boundary values, or add a "
-                "boundary condition or a Lagrange multiplier."
-            )
+        if norm(unbalanced) > norm(noise):
+            deflation.check_balance(unbalanced, load, strict=self._linear.guessed)
 
     def _is_singular_throughout(self) -> bool:
         """Return whether the initial constant null vectors remain at the last iterate."""

@@ -144,7 +144,12 @@ class LU(Method):
         is_pinned = matrices.deflation is not None and not self._is_scaled(matrices)
         has_guess = self.task.options.flag("ksp_initial_guess_nonzero")  # preonly refuses one
         iterates = is_pinned or has_guess or self._uses_form(matrices)
-        return self._options | (AROUND_FACTORS if iterates else {})
+        defaults = self._options | (AROUND_FACTORS if iterates else {})
+        # MUMPS's scaling would shrink the columns of all dofs in a penalty's rows, interior ones
+        # too, and the pivots would then lose the stiffness in round-off.
+        return defaults | (
+            {"mat_mumps_icntl_8": 0} if self.task.scales.components.has_penalty else {}
+        )
 
     def preconditioning_matrix(self, matrices: Matrices) -> PETSc.Mat:
         P = matrices.P if self._uses_form(matrices) else None
@@ -207,14 +212,14 @@ class BlockIteration(Method):
 
     name = "the block preconditioner"
     iterates = True
-    _is_strong = False
+    is_strong = False
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         ksp, system, forms, scales, options = task
         saddle = saddle_of(system, forms, multigrid.suits)
         assert saddle is not None
-        self._blocks = BlockTriangular(ksp.getPC(), system, saddle, options, strong=self._is_strong)
+        self._blocks = BlockTriangular(ksp.getPC(), system, saddle, options, strong=self.is_strong)
         self._options = {"ksp_rtol": RTOL, "ksp_max_it": costs.iteration_limit(system)}
         if options.chosen("ksp_type") is None:
             ksp.setType("python")
@@ -234,7 +239,7 @@ class BlockIteration(Method):
 class BlockIterationWithILU(BlockIteration):
     """The same with ILU for a smoother, which suits convection."""
 
-    _is_strong = True
+    is_strong = True
 
 
 def candidates(task: Task, matrices: Matrices) -> list[type[Method]]:

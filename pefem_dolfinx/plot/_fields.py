@@ -12,6 +12,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
 from .._assembly.analysis.integrals import check_functions
+from .._assembly.terms.limits import with_limits
 from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._extension.points import CellPoints
@@ -130,7 +131,8 @@ def solution(
         The Matplotlib figure on rank 0, and ``None`` on the other ranks.
 
     Raises:
-        TypeError: If ``boundary`` is not a :class:`~pefem_dolfinx.TrueBoundary`.
+        TypeError: If ``expr`` is not a ``Function`` or a UFL expression, or ``boundary`` is not a
+            :class:`~pefem_dolfinx.TrueBoundary`.
         ValueError: If ``expr`` contains a test or trial function or a function on another mesh,
             ``view`` is not a nonzero vector with three components, or the mesh has moved since
             ``boundary`` was created.
@@ -153,6 +155,13 @@ def solution(
     eye = None if view is None else directions(view)[0]
     msh = boundary.mesh
     dim = boundary.mesh.topology.dim
+    with collective(msh.comm):
+        if not isinstance(expr, Expr):
+            raise TypeError(
+                f"plot.solution takes a Function or a UFL expression, not a {type(expr).__name__}. "
+                "Pass a single Function, not its array or a list of them. To see only the domain, "
+                "use plot.boundary."
+            )
     check_functions(extract_coefficients(expr), msh)
     program = Program.of_expression(ufl.sqrt(ufl.inner(expr, expr)) if expr.ufl_shape else expr)
     degree = 4 if msh.topology.index_map(dim).size_global < 20_000 else 2
@@ -217,7 +226,7 @@ def _values(program: Program, msh: Mesh, cells: Array, x: Array) -> Array:
     """Evaluate the real part of an expression at the points ``(gdim, cells, points)`` of cells."""
     values = np.zeros(x.shape[1:])
     if len(cells):
-        values += program(CellPoints(msh, cells, x)).get(0, 0.0).real
+        values += with_limits(program, CellPoints(msh, cells, x)).get(0, 0.0).real
     return values
 
 

@@ -4,24 +4,34 @@ Nothing here refers back to its owner, because the ranks would collect a referen
 different times.
 """
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Mapping, Sequence
 from weakref import WeakKeyDictionary
 
+import numpy as np
 from dolfinx import fem
 
+from ..._assembly.algebra.layout import Layout, MatrixLayout
 from ..._assembly.analysis import materials
-from ..._assembly.conditions.condition import AnyCondition, check_same_on_all_ranks
+from ..._assembly.assembler import MatrixForms, SystemAssembler
+from ..._assembly.conditions.condition import (
+    AnyCondition,
+    DirectionalCondition,
+    check_same_on_all_ranks,
+)
 from ..._assembly.conditions.constraints import Constraints, is_on
 from ..._assembly.forms import Setting
-from ..._assembly.terms.measures import Measures
-from ..._assembly.warnings.families import FamilyCheck
+from ..._assembly.system import System
 from ..._boundary.record import BoundaryRecord
 from ..._boundary.true_boundary import TrueBoundary
-from ..._extension.fields import Field
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere
 from ..._support.recent import Recent
+from .ledger import Applied
 from .memory import FreeForm, SpaceMemory
 
 _KEPT = 16  # a script that makes new forms or conditions in each step must not fill the memory
+_HISTORY = 8
 
 
 class Workspace:
@@ -31,13 +41,14 @@ class Workspace:
     """
 
     def __init__(self, record: BoundaryRecord) -> None:
-        self.measures = Measures(record)
+        self.assembler = SystemAssembler(record)
+        self.measures = self.assembler.measures
         self._constraints: Recent[Constraints] = Recent(_KEPT)
         # Keep recently assembled forms alive for set_bc, even if the user drops them.
         self._assembled: Recent[FreeForm] = Recent(_KEPT)
+        # What the last calls left in their vectors, so that set_bc recognises a copy.
+        self.history: deque[tuple[SpaceMemory, Applied]] = deque(maxlen=_HISTORY)
         self._memories: list[SpaceMemory] = []
-        self.family_check = FamilyCheck()
-        self._warned = False  # whether the warning about an uncut interface has been given
 
     def memories(self) -> list[SpaceMemory]:
         """Return the memories of the spaces that are still alive."""
@@ -47,7 +58,7 @@ class Workspace:
     def memory(self, V: fem.FunctionSpace) -> SpaceMemory:
         """Return the memory of the space ``V``, and create it if there is none."""
         if (found := next((m for m in self.memories() if m.space() is V), None)) is None:
-            self._memories.append(found := SpaceMemory(V, len(self.measures.facets)))
+            self._memories.append(found := SpaceMemory(V, self.measures.boundary))
         return found
 
     def constraints(self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition]) -> Constraints:
@@ -55,32 +66,68 @@ class Workspace:
         last_first = dict.fromkeys(c for c in reversed(conditions) if is_on(V, c))
         on = list(reversed(last_first))
         check_same_on_all_ranks(V.mesh.comm, on)
-        joined = self.joined(V)
+        joined = self.memory(V).roles.joined
         key = id(V), joined, *map(id, on)
         return self._constraints.get(key, lambda: Constraints(V, on, self.measures, joined))
 
-    def joined(self, V: fem.FunctionSpace) -> tuple[Field, ...]:
-        """Return the fields of ``V`` that have continuity constraints across a cut."""
-        return self.memory(V).roles.joined if self.measures.boundary.interface else ()
+    def declared(self, form: FreeForm) -> Constraints:
+        """Return the constraints that add terms to a form: its slip and tangential ones."""
+        given = form.conditions or ()
+        directional = [c for c in given if isinstance(c, DirectionalCondition)]
+        return self.constraints(form.spaces[0], directional)
+
+    def for_terms(self, form: FreeForm, rows: Constraints) -> Constraints:
+        """Return the constraints whose terms a form gets, in a matrix with these rows."""
+        if form.conditions is None:
+            return rows
+        declared = self.declared(form)
+        if not rows.conditions:
+            return declared
+        check_declared(rows, declared)
+        check_declared(declared, rows)
+        return rows
+
+    def system(self, layout: Layout, conditions: Sequence[AnyCondition]) -> System:
+        """Return the spaces of a layout, each with its conditions. Collective."""
+        return System(layout, [self.constraints(V, conditions) for V in layout.spaces])
+
+    def matrix_forms(
+        self,
+        forms: Mapping[tuple[int, int], FreeForm],
+        layout: MatrixLayout,
+        conditions: Sequence[AnyCondition],
+    ) -> MatrixForms:
+        """Return the blocks of a matrix with their boundary terms, as the assembler takes them."""
+        given = list(forms.values())
+        system = self.system(layout.rows, conditions)
+        setting = self.setting(given)
+        extended = {
+            (i, j): form.extended(setting, self.for_terms(form, system.rows[i]))
+            for (i, j), form in forms.items()
+            if form.prepared is not None
+        }
+        scales = [self.memory(V).scales for V in system.spaces]
+        return MatrixForms(system, layout, extended, setting, given[0].checks, scales)
+
+    def row_sizes(self, form: FreeForm, rows: Constraints) -> Array:
+        """Compute the magnitudes that a square form's constrained rows would have."""
+        extended = form.extended(self.setting([form]), rows) if form.prepared else None
+        return self.assembler.row_sizes(extended, rows)
 
     def add(self, form: FreeForm) -> None:
         """Record a new linear or bilinear form."""
-        if form.prepared is not None and self.measures.boundary.interface:
+        if form.prepared is not None:
             for argument, V in enumerate(form.spaces):
                 self.memory(V).roles.learn(form.prepared, argument)
+            self.assembler.family_check.note_form(form.prepared)
             if form.prepared.crosses:
                 self.measures.enable_twin_cells()
         self.memory(form.spaces[0]).add(form)
-        if form.prepared is not None:
-            self.family_check.note_form(form.prepared)
-            for argument, V in enumerate(form.spaces):
-                self.memory(V).learn_multipliers(form.prepared.form, argument)
 
     def note_assembly(self, form: FreeForm, setting: Setting, rows: Constraints) -> None:
         """Record that a nonzero form is being assembled."""
         joined = () if rows.duplicates is None else rows.duplicates.fields
-        self._warned = self._warned or form.interface_check.run(self.measures.boundary, joined)
-        self.measures.keep |= form.setting is not None
+        self.assembler.check_interfaces(form.interface_check, joined)
         form.setting = setting
         self._assembled.get(id(form), lambda: form)
         self.memory(form.spaces[0]).note_assembly(form, rows)
@@ -88,14 +135,13 @@ class Workspace:
     def setting(self, forms: Sequence[FreeForm]) -> Setting:
         """Return the setting that a problem class would use to assemble these forms together."""
         spaces = _spaces(forms)
-        has_quadrature_elements = any(self.memory(V).has_quadrature_elements for V in spaces)
-        found = [self.memory(V).multipliers for V in spaces]
+        roles = [self.memory(V).roles for V in spaces]
         return Setting.of(
             self.measures,
             spaces,
             forms[0].natural,
-            has_quadrature_elements=has_quadrature_elements,
-            multipliers=found,
+            has_quadrature_elements=any(of_V.has_quadrature_elements for of_V in roles),
+            multipliers=[of_V.dg_multipliers for of_V in roles],
         )
 
     def find_materials(self, forms: Sequence[FreeForm], *, assembling: bool) -> None:
@@ -103,21 +149,44 @@ class Workspace:
 
         A form that is only being compiled does not replace the materials of an assembled matrix.
         """
-        if self.measures.fits.needed(self.setting(forms).k):
-            bilinear = [f.prepared.form for f in forms if f.prepared and len(f.spaces) == 2]
-            if found := materials.of_problem(self.measures.boundary, bilinear):
-                for memory in map(self.memory, _spaces(forms)):
-                    if assembling or not memory.has_matrix:
-                        memory.materials = found
+        if not self.measures.fits.needed(self.setting(forms).k):
+            return
+        boundary = self.measures.boundary
+        bilinear = [f.prepared.form for f in forms if f.prepared and len(f.spaces) == 2]
+        found = materials.of_forms(boundary, bilinear)
+        carried = materials.carried_by(
+            boundary, (u for f in forms for u in f.functions), data=False
+        )
+        for memory in map(self.memory, _spaces(forms)):
+            if found and (assembling or not memory.has_matrix):
+                memory.materials = found
+            elif carried is not materials.by_tags(boundary):
+                memory.materials = memory.materials or carried
 
     def use_materials(self, *spaces: fem.FunctionSpace) -> None:
         """Restrict the patch fits to the materials of the first of these spaces that has any."""
         if self.measures.fits.needed(max(V.ufl_element().embedded_superdegree for V in spaces)):
+            boundary = self.measures.boundary
             memories = [self.memory(V) for V in spaces]
-            known = next((memory.materials for memory in memories if memory.materials), None)
-            self.measures.set_materials(known or materials.last_known(self.measures.boundary))
-            for memory in memories:
-                memory.materials = memory.materials or self.measures.fits.materials
+            known = (memory.materials for memory in memories if memory.materials)
+            used = next(known, None) or materials.by_tags(boundary)
+            self.measures.set_materials(used)
+            for V, memory in zip(spaces, memories, strict=True):
+                memory.materials = memory.materials or used
+                materials.give_to_space(boundary, memory.materials, V)
+
+
+def check_declared(rows: Constraints, other: Constraints) -> None:
+    """Refuse slip or tangential constraints of ``rows`` that ``other`` lacks. Collective."""
+    for part in rows.directional:
+        kind = type(part.condition), part.components
+        same = [p.mask for p in other.directional if (type(p.condition), p.components) == kind]
+        if anywhere(rows.V.mesh.comm, part.mask & ~np.any(same, axis=0)):
+            raise ValueError(
+                "The form was compiled with other slip or tangential conditions than this call "
+                "imposes, so it has the wrong terms on their facets. Give the same list to "
+                "pefem_dolfinx.form(..., bcs=bcs), assemble_matrix and set_bc."
+            )
 
 
 def _spaces(forms: Sequence[FreeForm]) -> list[fem.FunctionSpace]:
@@ -128,44 +197,12 @@ _workspaces: WeakKeyDictionary[TrueBoundary, Workspace] = WeakKeyDictionary()
 
 
 def workspace_of(boundary: TrueBoundary, record: BoundaryRecord) -> Workspace:
-    """Return the workspace of a boundary, which lives as long as the boundary does. Collective."""
-    if boundary not in _workspaces:
+    """Return the workspace of a boundary, and start a new one if the mesh has moved. Collective."""
+    if boundary not in _workspaces or _workspaces[boundary].assembler.is_outdated:
         _workspaces[boundary] = Workspace(record)
     return _workspaces[boundary]
 
 
-def any_cut() -> bool:
-    """Return whether the free functions are in use on any mesh that is cut along interfaces."""
-    return any(workspace.measures.boundary.interface for workspace in list(_workspaces.values()))
-
-
-def place_of(memory: SpaceMemory) -> tuple[Workspace, fem.FunctionSpace] | None:
-    """Return the workspace and the space that a memory belongs to, or ``None`` if one is gone."""
-    V = memory.space()
-    found = (
-        workspace for workspace in list(_workspaces.values()) if memory in workspace.memories()
-    )
-    return next(((workspace, V) for workspace in found if V is not None), None)
-
-
-def find_space(
-    condition: AnyCondition, likely: SpaceMemory | None
-) -> tuple[Workspace, fem.FunctionSpace] | None:
-    """Return the workspace and the whole space that a condition is on, or ``None``.
-
-    If that space is used with several boundaries, prefer the one with the ``likely`` memory, then
-    the only one that has had conditions, and then the one that most recently got a form.
-    """
-    found = [
-        (memory is likely, memory.last_used, workspace, V)
-        for workspace in list(_workspaces.values())
-        for memory in workspace.memories()
-        if (V := memory.space()) is not None and is_on(V, condition)
-    ]
-    if sum(used[0] >= 0 for _, used, _, _ in found) > 1 and not any(entry[0] for entry in found):
-        raise ValueError(
-            "The space has had conditions on several boundaries, and set_bc cannot tell which this "
-            "vector is for. Call apply_lifting on the vector first, or give each boundary its own "
-            "space with V.clone()."
-        )
-    return max(found, key=lambda entry: entry[:2])[2:] if found else None
+def workspaces() -> list[Workspace]:
+    """Return the workspace of each boundary that is alive."""
+    return list(_workspaces.values())

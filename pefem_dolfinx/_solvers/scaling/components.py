@@ -12,9 +12,13 @@ import numpy as np
 from dolfinx import fem
 
 from ..._assembly.algebra.layout import Layout, owned_size
+from ..._assembly.conditions.constraints import Constraints
 from ..._assembly.system import System
 from ..._extension.fields import Field, dofs, fields
 from ..._support.arrays import Array
+from ..._support.parallel import anywhere
+
+_PENALTY = 1e4  # a boundary row is a penalty's if its diagonal is this many times those inside
 
 
 def owned_dofs(V: fem.FunctionSpace, field: Field, slot: int) -> Array:
@@ -32,6 +36,8 @@ class Components:
         of_dof: The component of each owned dof.
         field: The field of each component.
         sizes: The number of dofs of each component, on all ranks.
+        constrained: Marks the owned rows that a condition replaces or a penalty dominates.
+        has_penalty: Whether a penalty dominates any row.
     """
 
     def __init__(self, system: System) -> None:
@@ -47,7 +53,30 @@ class Components:
         self.count = len(field_numbers)
         self.field = np.array(field_numbers)
         self.sizes = self.sums(np.ones(len(self.of_dof)))
-        self._of_row = self.of_dof + self.count * system.replaced()
+        self._replaced = system.replaced()
+        self._on_boundary = system.owned([_on_boundary(rows) for rows in system.rows])
+        self.has_penalty = False
+        self.constrained = self._replaced
+        self._of_row = self.of_dof + self.count * self.constrained
+
+    def find_penalties(self, diagonal: Array) -> None:
+        """Count the boundary rows that a penalty dominates as constrained, given ``|diag A|``."""
+        inside = self.typical(np.where(self._on_boundary, 0.0, diagonal))[self.of_dof]
+        penalised = self._on_boundary & (inside > 0) & (diagonal > _PENALTY * inside)
+        self.has_penalty = anywhere(self._comm, penalised & ~self._replaced)
+        self.constrained = self._replaced | penalised
+        self._of_row = self.of_dof + self.count * self.constrained
+
+    def contrast(self, diagonal: Array) -> float:
+        """Return the largest ratio of two entries of ``|diag A|`` in the free rows of a component.
+
+        A component with a zero on its diagonal, such as a pressure, is left out.
+        """
+        free = ~self.constrained
+        parts = [diagonal[free & (self.of_dof == i)] for i in range(self.count)]
+        mine = [[part.max(initial=0.0), -part.min(initial=np.inf)] for part in parts]
+        largest, negated_least = np.max(self._comm.allgather(mine), axis=0).T
+        return float((largest / np.where(negated_least < 0, -negated_least, np.inf)).max())
 
     def sums(self, values: Array) -> Array:
         """Return the sum over each component of a real vector, given its owned entries."""
@@ -72,6 +101,12 @@ class Components:
         return self.norms(values) / np.sqrt(np.maximum(self.sizes, 1))
 
 
+def _on_boundary(rows: Constraints) -> Array:
+    """Mark the owned and ghost dofs of a space that lie on exterior facets. Collective."""
+    components = range(len(rows.constrained))
+    return rows.dofs.sum([(rows.dofs.on(c, np.s_[:]), 1.0) for c in components]).real > 0
+
+
 def _fields(layout: Layout) -> Iterator[tuple[fem.FunctionSpace, int, Field]]:
     """Yield each field's space, that space's offset among the owned dofs, and the field."""
     for V, offset in zip(layout.spaces, layout.offsets, strict=False):
@@ -87,11 +122,13 @@ class Couplings(NamedTuple):
         blocks: ``(2, count, count)``. Entry ``(:, i, j)`` has the ``row_norms`` of component ``i``
             in ``A x``, for an ``x`` whose component ``j`` has random entries of size one.
         pivots: The diagonal of the free rows' blocks, after block elimination.
+        contrast: See :meth:`Components.contrast`.
     """
 
     components: Components
     blocks: Array
     pivots: Array
+    contrast: float = 1.0
 
     @property
     def _between(self) -> Array:
