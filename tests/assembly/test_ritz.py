@@ -232,8 +232,8 @@ def test_steklov_values_and_a_constant_mode():
     assert found == pytest.approx([0, 1, 1, 2, 2, 3, 3, 4, 4], rel=1.5e-6, abs=1e-13)
 
 
-def test_a_rigid_motion_has_no_energy_at_any_gap():
-    boundary = domains.boundary_layers(0.9, 3)
+def test_a_rigid_motion_has_no_energy_at_a_wide_gap():
+    boundary = domains.boundary_layers(0.7, 3)
     V, u, v = arguments(boundary.mesh, ("Lagrange", 2, (3,)))
     rotation = interpolated(V, ufl.cross(ufl.as_vector([1, 2, 3]), ufl.SpatialCoordinate(V.mesh)))
     a = inner(m.stress(u), grad(v)) * dx
@@ -310,11 +310,14 @@ def test_forms_that_get_no_step():
     assert pytest.approx(2 * M) == K
 
 
-@pytest.mark.parametrize(("gap", "has_step"), [(0.15, True), (0.6, False)])
-def test_nedelec_elements_get_no_step_at_wide_gaps(gap, has_step):
+@pytest.mark.parametrize(
+    ("family", "gap", "has_step"),
+    [("N1curl", 0.15, True), ("N1curl", 0.6, False), ("RT", 0.6, True), ("RT", 0.9, False)],
+)
+def test_no_step_at_wide_gaps(family, gap, has_step):
     boundary = domains.boundary_layers(gap, 3)
-    V, u, v = arguments(boundary.mesh, ("N1curl", 2))
-    found = matrices(inner(curl(u), curl(v)) * dx, inner(u, v) * dx, boundary, [rough(V)])
+    V, u, v = arguments(boundary.mesh, (family, 2))
+    found = matrices(inner(u, v) * dx, inner(u, v) * dx, boundary, [rough(V)])
     assert (found is not None) == has_step
 
 

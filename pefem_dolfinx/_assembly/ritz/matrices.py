@@ -45,7 +45,9 @@ def ritz_matrices(
         - a term on the true boundary differentiates both arguments, as a surface Laplacian does;
         - a term on the true boundary is a penalty, over 1e4 times as stiff as a cell beside a
           curved face, or 1e16 times beside a flat one;
-        - in 3D, the gap times ``k (k + 1)`` exceeds 2.5 for H(curl), or 8 for H(div); or
+        - in 3D, the gap times ``k (k + 1)`` exceeds 2.5 for H(curl), or 8 for H(div);
+        - in 3D, the true boundary cuts over 0.8 cell heights deep behind a twentieth of the curved
+          facets; or
         - a coefficient is not finite in a sliver.
     """
     both = stiffness_forms, mass_forms

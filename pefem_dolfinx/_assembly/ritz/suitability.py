@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._boundary.diagnosis.diagnosis import is_common
 from ..._extension.fields import fields, piola_fields
 from ..._pointwise import ACROSS, Values
 from ..._support.parallel import anywhere, collective
@@ -23,6 +24,9 @@ _STIFFEST_FLAT = 1e16
 # so beyond it their modes have large errors in single cells, which the step squares.
 _WIDEST_HCURL = 2.5
 _WIDEST_HDIV = 8.0
+# For all families: where many subtracted slivers are deeper than this, in cell heights, they take
+# more energy from a mode than their cells have. A few such cells do no harm.
+_DEEPEST = 0.8
 
 
 def has_symmetric_form(integral: Integral, system: System) -> bool:
@@ -38,12 +42,15 @@ def has_symmetric_form(integral: Integral, system: System) -> bool:
 
 
 def has_too_wide_gaps(system: System, measures: Measures) -> bool:
-    """Return whether a gap is too wide for an H(curl) or H(div) field in 3D. Collective."""
+    """Return whether the gaps of a 3D mesh are too wide for the elements. Collective."""
+    if measures.facets.tdim == 2:
+        return False
+    if is_common(measures.boundary.eta, measures.diagnosis.depth > _DEEPEST):
+        return True
     limits = [
         (_WIDEST_HCURL if field.covariant else _WIDEST_HDIV) / (field.degree * (field.degree + 1))
         for V in system.spaces
         for field in piola_fields(V.ufl_element())
-        if field.tdim == 3
     ]
     return anywhere(system.comm, measures.diagnosis.reach > min(limits, default=np.inf))
 
