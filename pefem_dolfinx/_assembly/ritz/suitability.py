@@ -25,7 +25,7 @@ _STIFFEST_FLAT = 1e16
 _WIDEST_HCURL = 2.5
 _WIDEST_HDIV = 8.0
 # For all families: where many subtracted slivers are deeper than this, in cell heights, they take
-# more energy from a mode than their cells have. A few such cells do no harm.
+# more energy from a mode than their cells have. A few such cells do little harm.
 _DEEPEST = 0.8
 
 
