@@ -1,7 +1,7 @@
 """SLEPc's generalised Davidson method with the p-multigrid, for parts too bulky to factorise.
 
 The multigrid cycle ``C ≈ (A − shift M)⁻¹`` preconditions from the right: SLEPc solves
-``A C y = λ M C y``, and ``x = C y``. Given as a ``PC``, it would be applied twice in each iteration.
+``A C y = λ M C y``, and ``x = C y``. As a ``PC``, it would be applied twice in each iteration.
 Also, SLEPc normalises ``y ≈ (A − shift M) x``, so its absolute residual is a relative one, in any
 units and for the eigenvalue zero too.
 """

@@ -96,7 +96,7 @@ class SharedEps:
         check_solver(eps, options)
 
     def reset(self, A: PETSc.Mat) -> None:
-        """Drop the matrices, the factors and what a failed solve has left, but keep the settings."""
+        """Drop the factors and what a failed solve has left, but keep the settings."""
         ksp = self.eps.getST().getKSP()
         # SLEPc would look for the initial vectors of a failed solve in the basis that it drops.
         self.eps.setInitialSpace(as_petsc(A, random_vectors(A, 1, seed=0)))

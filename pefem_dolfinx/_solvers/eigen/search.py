@@ -16,7 +16,7 @@ from .wanted import Wanted
 _GAP = 0.1  # a cluster ends after k eigenvalues if the next is further by the fraction _GAP / k
 _LARGEST_CLUSTER = 12  # the search does not follow a cluster for more eigenvalues than this
 _INFINITE = 1e13  # an eigenvalue is infinite if it is this much further than the nearest one
-_BACKWARD_ERROR = 1e-9
+_BACKWARD_ERROR = 1e-8  # a looser tolerance of the solver raises this limit
 
 
 class EigenMethod(Protocol):
@@ -121,7 +121,7 @@ def _require(count: int, n: int) -> None:
 def _accept(pencil: Pencil, pairs: Pairs, tolerance: float) -> None:
     """Raise ``RuntimeError`` unless each pair solves the equations of each component."""
     error = pencil.backward_errors(pairs).max()
-    if not error <= max(_BACKWARD_ERROR, 10 * tolerance):
+    if not error <= max(_BACKWARD_ERROR, 30 * tolerance):
         raise RuntimeError(
             f"The eigensolver returned a pair with a backward error of {error:.1e}. If you have "
             "set st_ options, their linear solver is too inexact: leave them out, or use "

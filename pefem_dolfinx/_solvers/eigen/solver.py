@@ -25,7 +25,7 @@ _MOST_DESCENTS = 8
 # The tolerance of Davidson's method. A Rayleigh-Ritz step squares the error of the eigenvalues.
 _BEFORE_RITZ = 1e-4
 _WITHOUT_RITZ = 1e-7
-# Its iterations for each pair, as expected and at most, and the cost of one in multigrid iterations.
+# Its iterations for each pair, expected and at most, and the cost of one in multigrid iterations.
 _ITERATIONS = 14
 _ITERATIONS_IF_THIN = 60
 _MOST_ITERATIONS = 400
@@ -89,8 +89,8 @@ class EigenSolver:
                 return pairs, wanted
             target = 2 * lowest - target - spectrum.spacing
         raise RuntimeError(
-            f"There seems to be no lowest eigenvalue: the search has passed {lowest:.3g}. Check the "
-            "signs of the forms, or set eps_target or eps_smallest_magnitude in petsc_options."
+            f"There seems to be no lowest eigenvalue: the search has passed {lowest:.3g}. Check "
+            "the signs of the forms, or set eps_target or eps_smallest_magnitude in petsc_options."
         )
 
     def _largest(self, part: str, n: int) -> tuple[Pairs, Wanted]:
