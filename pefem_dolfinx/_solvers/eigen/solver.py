@@ -24,7 +24,7 @@ _MOST_DESCENTS = 8
 
 # The tolerance of Davidson's method. A Rayleigh-Ritz step squares the error of the eigenvalues.
 _BEFORE_RITZ = 1e-4
-_WITHOUT_RITZ = 1e-7
+_WITHOUT_RITZ = 1e-8
 # Its iterations for each pair, expected and at most, and the cost of one in multigrid iterations.
 _ITERATIONS = 14
 _ITERATIONS_IF_THIN = 60
