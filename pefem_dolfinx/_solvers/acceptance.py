@@ -18,6 +18,7 @@ _AIM = 100.0  # a backward error of more than this many times the solver's toler
 _LIMIT = 1e3  # and one that stays above this many times the tolerance is a failure,
 _LEAST_LIMIT = 1e-10  # unless it is below this
 _REFINEMENTS = 4
+_USELESS = 0.1  # a backward error
 _SUSPECT = 1e-4  # a larger residual, relative to the load, may mean that the matrix is singular
 _UNDETERMINED = 1e-2  # and it is, if a further correction changes this much of the solution
 _WIDE_CONTRAST = 1e10
@@ -60,7 +61,9 @@ def refine(system: LinearSystem, x: Array, tolerance: float) -> str | None:
     x *= is_driven
     residual = b - product(x)
     errors = couplings.backward_errors(residual, x, b)
-    for _ in range(_REFINEMENTS):
+    # A solver that has solved no component, as when its smoother diverges, will not do so now.
+    is_useless = errors[system.is_driven].min(initial=np.inf) > _USELESS
+    for _ in range(0 if is_useless else _REFINEMENTS):
         if not aim < errors.max() < np.inf:
             break
         # The round-off in the residual of a large component would hide a small one.

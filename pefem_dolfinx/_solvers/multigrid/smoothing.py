@@ -107,7 +107,8 @@ class FineOperator:
 
     Attributes:
         A: The matrix.
-        swept: The sweep that has just run, if any, and the identity and state of its result.
+        swept: The sweep that has just run, if any, and the identity and the sum of its result.
+            Any other vector is multiplied by the matrix itself.
     """
 
     def __init__(self, A: PETSc.Mat) -> None:
@@ -116,13 +117,13 @@ class FineOperator:
     def take(self, A: PETSc.Mat) -> None:
         """Replace the wrapped matrix by ``A``."""
         self.A = A
-        self.swept: tuple[FineSweep | None, int, int] = None, 0, 0
+        self.swept: tuple[FineSweep | None, int, complex] = None, 0, 0
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Compute ``y = A x``."""
         swept, *result = self.swept
         self.swept = None, 0, 0
-        if swept is None or result != [x.id, x.stateGet()]:
+        if swept is None or result != [x.id, x.sum()]:
             self.A.mult(x, y)
             return
         y.zeroEntries()
@@ -159,7 +160,7 @@ class Smoother:
                 fine.apply(pc, b, x)
             else:
                 _improve(fine, b, x)
-            A.getPythonContext().swept = (fine if is_zero else None), x.id, x.stateGet()
+            A.getPythonContext().swept = (fine, x.id, x.sum()) if is_zero else (None, 0, 0)
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
