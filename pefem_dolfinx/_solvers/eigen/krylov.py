@@ -23,7 +23,7 @@ class Krylov:
     """An :class:`EigenMethod` that factorises, or that runs whatever the user has configured."""
 
     spare = 4
-    rough = 1e-5
+    rough = 1e-3
     tolerance = RTOL
     can_deflate = False
 
