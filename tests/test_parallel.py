@@ -154,6 +154,7 @@ def test_interior_facets_need_ghosts_and_keep_them_under_refinement(folder):
 
 def test_modes_by_multigrid_where_a_rank_has_no_cells(monkeypatch):
     monkeypatch.setattr(costs, "DIRECT_UP_TO", {2: 0, 3: 0})
+    monkeypatch.setattr(costs, "factorising", lambda _: 1e6)
     msh = partitioned(domains.meshed(domains.build_disk, 0.2, comm=MPI.COMM_SELF).mesh, "no cells")
     V = fem.functionspace(msh, ("Lagrange", 3))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -165,6 +166,7 @@ def test_modes_by_multigrid_where_a_rank_has_no_cells(monkeypatch):
         petsc_options_prefix="modes_",
     )
     assert problem.solve(1)[0] == pytest.approx(scipy.special.jn_zeros(0, 1) ** 2, rel=1e-5)
+    assert problem.solver.getType() == "gd"
 
 
 def small_problem(value=0.0):

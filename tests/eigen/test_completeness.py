@@ -140,3 +140,16 @@ def test_a_plate_buckles_under_loads_of_both_signs(sign):
     ).solve(4)
     exact = sign * np.pi**2 * np.array([7.5, 12, 12, -15])
     assert values == pytest.approx(np.sort(exact), rel=1e-3)
+
+
+def test_a_negative_robin_term_binds_a_mode_far_below_the_others():
+    """``u'(0) = −α u(0)`` gives ``u = exp(−α x)`` with ``λ = −α²``, across a narrow strip."""
+    msh = mesh.create_rectangle(domains.COMM, [[0, 0], [1, 0.02]], [50, 1])
+    V = fem.functionspace(msh, ("Lagrange", 3))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+    alpha = ufl.conditional(ufl.lt(ufl.real(x[0]), 1e-9), 40.0, 0.0)
+    a = inner(grad(u), grad(v)) * dx - alpha * inner(u, v) * ufl.ds
+    problem = pefem.EigenProblem(
+        a, inner(u, v) * dx, boundary=m.flat(msh), petsc_options_prefix="robin_"
+    )
+    assert problem.solve(1)[0] == pytest.approx(-1600, rel=1e-5)

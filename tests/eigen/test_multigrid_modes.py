@@ -78,8 +78,9 @@ def vector(problem, function):
 
 def as_good_as_lu(runs, n, rigid=0, **case):
     """Check the values against those from LU, and the functions against the matrices."""
+    is_coarse = case.get("dim") == 3
     # On a mesh as coarse as the ball's, the Ritz step does not square the solver's error.
-    body = Body(**case, options={"eps_tol": 1e-6} if case.get("dim") == 3 else None)
+    body = Body(**case, options={"eps_tol": 1e-7} if is_coarse else None)
     values, functions = body.problem.solve(n)
     assert len(runs) == 1 and runs[0] is not None and runs[0] <= STEPS * n
     values, expected = values / body.unit, Body(**case, options=LU).values(n)
@@ -93,7 +94,7 @@ def as_good_as_lu(runs, n, rigid=0, **case):
     assert pefem.integrate(body.density * inner(f, f) * dx, body.boundary) == pytest.approx(1, 1e-4)
     assert np.linalg.svd(gram)[1].min() > 1e-3, "no mode comes twice"
     assert (np.linalg.svd(gram[:rigid, :rigid])[1] > 0.2).all(), "nor do rigid ones look alike"
-    limit = 1e-2 * np.abs(values).max()  # the Ritz step corrects the matrices' own values
+    limit = (2e-2 if is_coarse else 1e-3) * np.abs(values).max()  # the Ritz step moves the pairs
     for value, x in zip(values, X, strict=True):
         residual, inertia = A @ x, M @ x
         residual.axpy(-value * body.unit, inertia)

@@ -75,7 +75,7 @@ class Davidson:
         count = shared.count(n, self.spare)
         with explained("The eigensolver"):
             self._multigrid = _multigrid(pencil, self._shifted, shared.options.prefix)
-            cycle = _Cycle(self._multigrid, count + _SPARE_GUESSES)
+            cycle = _RightFactor(self._multigrid, count + _SPARE_GUESSES)
             operators = cycle.after(pencil.A), cycle.after(self._mass)
             shared.configure(
                 operators, _DEFAULTS, self._wanted, self.shift, (count, count + _SUBSPACE)
@@ -84,7 +84,7 @@ class Davidson:
 
     def remaining(self, basis: Array, count: int, tolerance: float) -> Pairs:
         """Run a second solver, on a pencil in which the span of ``basis`` has no mass."""
-        cycle = _Cycle(self._multigrid, count + _SPARE_GUESSES)
+        cycle = _RightFactor(self._multigrid, count + _SPARE_GUESSES)
         eps = create_eps(self._mass.comm)
         eps.setType("gd")
         eps.setOperators(cycle.after(self._shifted), cycle.after(self._mass, without=basis))
@@ -99,7 +99,7 @@ class Davidson:
             eps.destroy()
         return found._replace(values=found.values + self.shift)
 
-    def _run(self, eps: Eps, cycle: "_Cycle", tolerance: float, seed: int) -> Pairs:
+    def _run(self, eps: Eps, cycle: "_RightFactor", tolerance: float, seed: int) -> Pairs:
         """Iterate from random loads, and raise ``RuntimeError`` if that stalls."""
         count = eps.getDimensions()[0]
         loads = products(self._mass, random_vectors(self._mass, count + _SPARE_GUESSES, seed))
@@ -150,7 +150,7 @@ def _multigrid(pencil: Pencil, A: PETSc.Mat, prefix: str) -> PETSc.PC:
     return pc
 
 
-class _Cycle:
+class _RightFactor:
     """The multigrid cycle ``C``, as the right factor of both matrices. All methods are collective.
 
     SLEPc multiplies each new vector by both matrices, so the ``kept`` latest results are reused.
@@ -162,7 +162,7 @@ class _Cycle:
 
     def after(self, A: PETSc.Mat, without: Array | None = None) -> PETSc.Mat:
         """Create the shell matrix ``A C``, or ``A (I − Q Qᴴ) C`` for an orthonormal basis ``Q``."""
-        return PETSc.Mat().createPython(A.getSizes(), _Product(A, without, self), A.comm).setUp()
+        return PETSc.Mat().createPython(A.getSizes(), _TimesCycle(A, without, self), A.comm).setUp()
 
     def __call__(self, y: PETSc.Vec) -> PETSc.Vec:
         """Return ``C y``, which the caller must not change."""
@@ -197,10 +197,10 @@ class _Cycle:
         self._latest.clear()
 
 
-class _Product:
-    """The context of the shell matrix that :meth:`_Cycle.after` creates."""
+class _TimesCycle:
+    """The context of the shell matrix that :meth:`_RightFactor.after` creates."""
 
-    def __init__(self, A: PETSc.Mat, without: Array | None, cycle: _Cycle) -> None:
+    def __init__(self, A: PETSc.Mat, without: Array | None, cycle: _RightFactor) -> None:
         self._A = A
         self._without = without
         self._cycle = cycle

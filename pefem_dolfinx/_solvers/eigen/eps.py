@@ -22,7 +22,7 @@ from .wanted import Wanted, check_solver
 Eps: TypeAlias = Any
 """A ``SLEPc.EPS``. The class is not named here, because slepc4py is optional."""
 
-_UNSET = -np.finfo(float).tiny  # differs from any target or shift that a user would set
+_UNSET = -np.finfo(float).tiny
 _SUIT_ANY_METHOD = ("eps_monitor", "eps_view", "eps_converged_", "eps_error_", "eps_nev", "eps_tol")
 
 
@@ -41,7 +41,8 @@ class SharedEps:
         self.eps = eps = create_eps(comm)
         eps.setOptionsPrefix(options.prefix)
         eps.setWhichEigenpairs(eps.Which.TARGET_MAGNITUDE)
-        eps.setTolerances(RTOL)
+        # No user would set these values, so any setting shows as a change.
+        eps.setTolerances(np.nextafter(RTOL, 1))
         eps.setTarget(_UNSET)
         eps.getST().setShift(_UNSET)
         eps.getST().getKSP().setTolerances(rtol=RTOL)

@@ -130,10 +130,9 @@ class EigenSolver:
         if patience := self._patience_with_multigrid(n):
             spacing = self._spectrum.spacing
             shift = wanted.target - _SHIFT_FOR_MULTIGRID * spacing
-            target = shift if self._spectrum.is_geometric else shift - _FAR_TARGET * spacing
             tolerance = _BEFORE_RITZ if self._is_hermitian else _WITHOUT_RITZ
             tolerance = float(shared.options.chosen("eps_tol") or tolerance)
-            lowest = wanted._replace(target=target)
+            lowest = wanted._replace(target=shift - _FAR_TARGET * spacing)
             methods.append(Davidson(shared, pencil, lowest, shift, tolerance, patience))
         return methods + [Krylov(shared, pencil, wanted, shift) for shift in self._shifts(wanted)]
 
@@ -154,9 +153,9 @@ class EigenSolver:
     def _patience_with_multigrid(self, n: int) -> float:
         """Return the iterations for each pair that would cost as much as LU, or 0 to prefer LU."""
         system = self._pencil.system
-        spectrum = self._spectrum
         is_configured = anywhere(system.comm, self._shared.is_configured())
-        suits = spectrum.is_elliptic and multigrid.applies(system) and system.size > 50 * n
+        # With eigenvalues of both signs, Davidson's method may follow one sign and miss the other.
+        suits = self._spectrum.is_definite and multigrid.applies(system) and system.size > 50 * n
         if is_configured or not suits or costs.lu_is_faster(system):
             return 0.0
         if not costs.lu_fits(system):
@@ -165,5 +164,4 @@ class EigenSolver:
         by_lu = costs.factorising(system) + solves * costs.substituting(system)
         patience = by_lu / _ITERATION_COST / (n + 2)
         expected = _ITERATIONS_IF_THIN if costs.is_thin_solid(system) else _ITERATIONS
-        is_faster = patience > expected and not spectrum.is_geometric
-        return min(patience, _MOST_ITERATIONS) if is_faster else 0.0
+        return min(patience, _MOST_ITERATIONS) if patience > expected else 0.0
