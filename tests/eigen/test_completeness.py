@@ -122,6 +122,16 @@ def test_all_finite_values_and_no_more():
         problem.solve(10)
 
 
+def test_most_of_the_spectrum_of_a_free_membrane():
+    boundary = domains.disk(0.5).boundary
+    V = fem.functionspace(boundary.mesh, ("Lagrange", 1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem = pefem.EigenProblem(
+        inner(grad(u), grad(v)) * dx, inner(u, v) * dx, boundary=boundary, petsc_options_prefix="m_"
+    )
+    assert problem.solve(20)[0][:3] == pytest.approx([0, 3.39, 3.39], rel=0.05, abs=1e-10)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_plate_buckles_under_loads_of_both_signs(sign):
     """Under ``∂ₓu ∂ₓv − ⅔ ∂ᵧu ∂ᵧv``, the mode (i, j) has ``λ = (i² + j²)² π² / (i² − ⅔ j²)``."""

@@ -92,7 +92,8 @@ class Pencil:
         tests = orthonormal(comm, inertia, dependent=0.0)
         A = inner(comm, tests, products(self.A, basis))
         M = inner(comm, tests, inertia)
-        values, coefficients = on_root(comm, lambda: scipy.linalg.eig(np.linalg.solve(M, A)))
+        # LAPACK would balance M⁻¹ A, which is nearly triangular, and lose half of the digits.
+        values, coefficients = on_root(comm, partial(scipy.linalg.eig, A, M))
         return Pairs(values, coefficients.T @ basis)
 
     def masses(self, pairs: Pairs) -> Array:
