@@ -25,6 +25,10 @@ from .vectors import as_petsc, inner, random_vectors
 from .wanted import Wanted
 
 _SPARE_GUESSES = 1
+# In a run for more pairs or a smaller tolerance, the true residuals drift away from SLEPc's
+# estimates. A short second run from the result removes the difference.
+_SHORT_COUNT = 6
+_SHORT_TOLERANCE = 1e-4
 _SUBSPACE = 22  # the number of basis vectors beyond the pairs
 _DEFAULTS = {
     "eps_type": "gd",
@@ -118,6 +122,10 @@ class Davidson:
         eps.setStoppingTest(partial(_stop, self._patience))
         try:
             eps.solve()
+            is_long = count > _SHORT_COUNT or tolerance < _SHORT_TOLERANCE
+            if is_long and eps.getConverged() >= count:
+                eps.setInitialSpace(eps.getInvariantSubspace()[: len(loads)])
+                eps.solve()
         finally:
             eps.setConvergenceTest(eps.Conv.REL)
             eps.setStoppingTest(None)
