@@ -20,6 +20,7 @@ from ..._assembly.analysis.character import coefficients, sampled_midpoints
 from ..._assembly.forms import ExtendedForm
 from ..._assembly.matrix import Forms
 from ..._assembly.ritz import is_hermitian, ritz_matrices
+from ..._assembly.ritz.suitability import has_symmetric_form
 from ..._assembly.system import System
 from ..._extension.fields import fields
 from ..._support.arrays import Array
@@ -45,11 +46,14 @@ class HermitianForms(NamedTuple):
 def hermitian_forms(
     system: System, stiffness: Forms, mass: Forms, extend: Callable[..., ExtendedForm]
 ) -> HermitianForms | None:
-    """Return the forms for a Rayleigh-Ritz step, or ``None`` if they are not Hermitian. Collective.
+    """Return the forms for a Rayleigh-Ritz step, or ``None`` if there are none. Collective.
 
     The sign and the unit of a field's equations do not change the eigenpairs, so they must not
     decide whether the step is taken. ``extend`` prepares a UFL form for a block ``i, j``.
     """
+    blocks = [*stiffness.values(), *mass.values()]
+    if not all(has_symmetric_form(part, system) for form in blocks for part in form.integrals):
+        return None
     if is_hermitian(stiffness) and is_hermitian(mass):
         return HermitianForms(stiffness, mass, mass)
     factors = _symmetrising_factors(system, stiffness, mass)

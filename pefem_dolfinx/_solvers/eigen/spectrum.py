@@ -146,7 +146,8 @@ def _negative_robin(form: ExtendedForm) -> Array:
             for batch in face_batches(measures, _ON_FACETS, facets):
                 for (v, u), C in at_facets(parts, batch.index, batch.terminals()).items():
                     if v[1:] == u[1:] and not v.derivative:
-                        largest[v.component] = max(largest[v.component], -np.min(np.real(C)))
+                        alpha = -np.asarray(C).real.min()
+                        largest[v.component] = max(largest[v.component], alpha)
     return np.array(V.mesh.comm.allgather(largest)).max(0)
 
 
