@@ -18,7 +18,7 @@ from .._boundary.true_boundary import TrueBoundary, unpack
 from .._solvers import solving
 from .._solvers.failures import explained, reason_name, reporting_by_reason
 from .._solvers.linear_solver import LinearSolver
-from .._solvers.newton.fieldwise import FieldwiseTest
+from .._solvers.newton.fieldwise import FieldwiseTest, warn_of_hidden_components
 from .._solvers.newton.forcing import Forcing
 from .._solvers.newton.steps import NewtonSteps, StepFailed
 from .._solvers.options.options import Options
@@ -61,6 +61,8 @@ class _Jacobian:
     def __call__(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
         """Bring the Jacobian up to date at ``x``, and prepare the linear solver for the step."""
         self.steps.choose_tolerance(snes, self.matrices[0].mat)
+        if not self.steps.is_active:  # as in the user's own call of the SNES
+            self.linear.adopt_settings()
         self.u.assign(x)
         for matrix in self.matrices:
             if not matrix.is_current():
@@ -291,6 +293,11 @@ class NonlinearProblem(Problem):
                 return f"Newton's method failed in step {step}. {solving.failure(linear, fault)}"
             # PETSc's line search sees only the largest component.
             if self._steps.shortens or not (test.is_uneven and self._use_scaled_search(True)):
+                if test.meets_plain_test and not self._steps.shortens:
+                    # The user's line search is stuck at the round-off of the largest component.
+                    snes.setConvergedReason(_REASONS.CONVERGED_FNORM_RELATIVE)
+                    warn_of_hidden_components(snes, linear.scales)
+                    return None
                 self._use_scaled_search(had_scaled_search)
                 return (
                     f"Newton's method failed with {reason_name(_REASONS, reason)} after "
@@ -320,7 +327,9 @@ class NonlinearProblem(Problem):
         steps = self._steps
         self._system.layout.write(guess, self.x)
         has_test = snes.getConvergenceTest() or self._options.has_any("snes_convergence_test")
-        is_tested = snes.getType() == "newtonls" and len(test.converged) > 1 and not has_test
+        components = self._linear.scales.components
+        needs_test = (components.count > 1 or components.has_penalty) and not has_test
+        is_tested = needs_test and snes.getType() == "newtonls"
         if is_tested:
             snes.setConvergenceTest(test)
         is_stale = self._options.any_under("snes_lag_preconditioner", "ksp_reuse_preconditioner")
@@ -337,6 +346,10 @@ class NonlinearProblem(Problem):
             if is_tested:
                 snes.setConvergenceTest(None)
         reason = snes.getConvergedReason()
+        # Bounds and ksponly leave a residual on purpose.
+        is_exact = not snes.getType().startswith(("vi", "ksp"))
+        if needs_test and not is_tested and is_exact and reason > _REASONS.CONVERGED_FNORM_ABS:
+            warn_of_hidden_components(snes, self._linear.scales)
         # After a failed line search, SNES itself accepts a step that is small in the plain norm.
         if is_tested and reason == _REASONS.CONVERGED_SNORM_RELATIVE and not test.has_settled(snes):
             reason = _REASONS.DIVERGED_LINE_SEARCH

@@ -5,7 +5,8 @@ from petsc4py import PETSc
 from .options.options import Options
 
 RTOL = 1e-12
-GMRES = {"ksp_type": "gmres", "ksp_rtol": RTOL, "ksp_max_it": 300, "ksp_gmres_restart": 100}
+TOLERANCES = {"ksp_rtol": RTOL, "ksp_atol": 1e-300}  # so that no choice of units ends a solve early
+GMRES = TOLERANCES | {"ksp_type": "gmres", "ksp_max_it": 300, "ksp_gmres_restart": 100}
 # The options of GMRES when an LU factorisation is its preconditioner.
 AROUND_FACTORS = GMRES | {"ksp_gmres_cgs_refinement_type": "refine_always"}
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}

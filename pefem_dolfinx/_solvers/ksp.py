@@ -19,6 +19,25 @@ class PreparedKSP(PETSc.KSP):
 
     linear: LinearSolver | None = None
 
+    def setType(self, ksp_type: str) -> None:
+        """Set the Krylov method, which the package's defaults will then leave alone."""
+        super().setType(ksp_type)
+        if self.linear is not None:
+            self.linear.settings.mark("ksp_type")
+
+    def setTolerances(
+        self,
+        rtol: float | None = None,
+        atol: float | None = None,
+        divtol: float | None = None,
+        max_it: int | None = None,
+    ) -> None:
+        """Set tolerances, which the package's defaults will then leave alone."""
+        super().setTolerances(rtol, atol, divtol, max_it)
+        given = {"ksp_rtol": rtol, "ksp_atol": atol, "ksp_max_it": max_it}
+        if self.linear is not None:
+            self.linear.settings.mark(*(key for key, value in given.items() if value is not None))
+
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve ``A x = b`` as PETSc does, without checks or a fall-back. Collective."""
         self._run(super().solve, b, x)

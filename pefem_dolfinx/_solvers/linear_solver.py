@@ -45,6 +45,7 @@ class LinearSolver:
         task: The solver, the system, the scales of its fields, and the options.
         matrices: The matrices, with their null space.
         method: The present method.
+        settings: What the user has set on the KSP.
         guessed: Whether the null space consists of constants that the user has not attached.
         history: The earlier solutions.
         lagging: The reuse of earlier LU factors.
@@ -84,7 +85,7 @@ class LinearSolver:
         if options.flag("ksp_diagonal_scale"):  # or PETSc would leave the matrix scaled
             options.defaults["ksp_diagonal_scale_fix"] = True
         self._common_defaults = dict(options.defaults)
-        self._settings = Settings(options, ksp_readers(ksp))
+        self.settings = Settings(options, ksp_readers(ksp))
         self.method = Method(self.task)
         self._methods = candidates(self.task, self.matrices)
         with explained("Setting up the linear solver"):
@@ -118,7 +119,7 @@ class LinearSolver:
             self.options.defaults = self._common_defaults | defaults
             with self.options.applied():
                 self.ksp.setFromOptions()
-        self._settings.record()
+        self.settings.record()
 
     def name_blocks(self, names: list[str]) -> None:
         """Tell a field split where the blocks are, under the names that DOLFINx gives them."""
@@ -148,9 +149,15 @@ class LinearSolver:
         The first choice is made again before the first solve, because the user may have set the
         coefficients of the form only after creating the solver.
         """
-        changed = self._settings.adopt()
+        changed = self.settings.adopt()
+        A, P = self.ksp.getOperators()
+        own_A, own_P = self._operators
+        if own_A == A and own_P != P:  # the user has set a preconditioning matrix
+            self.matrices = self.matrices._replace(P=None if P == A else P)
         if changed & {"ksp_type", "pc_type"}:
             self._stamp = None
+        if "pc_factor_mat_solver_type" in changed and "pc_type" not in changed:
+            self._take(type(self.method))  # PETSc has already created the old package's factors
         if "pc_type" in changed:
             self._methods = [LU if self.options.chosen("pc_type") == "lu" else Replacement]
             self.method = Method(self.task)  # so that the user's preconditioner is not released
@@ -205,7 +212,7 @@ class LinearSolver:
             self.method.update(P, matrices)
         self._operators = (matrices.A if matrices.deflation is None else self._shell), P
         ksp.setOperators(*self._operators)
-        self._settings.record()
+        self.settings.record()
         self._stamp = self._present_stamp()
 
     def refresh(self, *, keep_null_space: bool = False) -> tuple[PETSc.Mat, PETSc.Mat]:

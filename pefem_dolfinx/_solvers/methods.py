@@ -12,7 +12,7 @@ from .._assembly.matrix import Forms
 from .._assembly.system import System
 from .._support.parallel import anywhere
 from . import costs
-from .defaults import AROUND_FACTORS, GMRES, RTOL, direct_options, more_workspace
+from .defaults import AROUND_FACTORS, GMRES, TOLERANCES, direct_options, more_workspace
 from .multigrid import multigrid
 from .options.options import Options
 from .saddle.preconditioner import BlockTriangular
@@ -195,7 +195,9 @@ class PMultigrid(Method):
         self._levels.update(self.task.ksp.getPC(), P)
 
     def stamp(self) -> object:
-        smoother = self.task.ksp.getPC().getMGSmoother(1)
+        if (pc := self.task.ksp.getPC()).getType() != "mg":  # the user has just replaced it
+            return None
+        smoother = pc.getMGSmoother(1)
         return smoother.getType(), smoother.getPC().getType()
 
 
@@ -220,7 +222,7 @@ class BlockIteration(Method):
         saddle = saddle_of(system, forms, multigrid.suits)
         assert saddle is not None
         self._blocks = BlockTriangular(ksp.getPC(), system, saddle, options, strong=self.is_strong)
-        self._options = {"ksp_rtol": RTOL, "ksp_max_it": costs.iteration_limit(system)}
+        self._options = TOLERANCES | {"ksp_max_it": costs.iteration_limit(system)}
         if options.chosen("ksp_type") is None:
             ksp.setType("python")
             restart = int(options.chosen("ksp_gmres_restart") or _BLOCK_RESTART)

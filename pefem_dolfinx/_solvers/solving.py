@@ -72,16 +72,22 @@ def _solve_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> Arr
         return None
     size = scales.solution_norm(guess)
     solver.loosen(atol=solver.ksp.rtol * size)
-    step = _correction(solver, entries(b) - product(guess))
+    step = _correction(solver, x, entries(b) - product(guess))
     solution = guess if step is None else guess + step  # finish() reports a failure
     fill(layout, solution, x)
     return guess if size < _OVERSHOOT * scales.solution_norm(solution) else None
 
 
-def _correction(solver: LinearSolver, residual: Array, rtol: float = 0.0) -> Array | None:
-    """Solve for a residual, given by its owned entries. Returns ``None`` if the solver fails."""
+def _correction(
+    solver: LinearSolver, x: PETSc.Vec, residual: Array, rtol: float = 0.0
+) -> Array | None:
+    """Solve for a residual, given by its owned entries. Returns ``None`` if the solver fails.
+
+    The vectors are made like ``x``, since a Krylov method cannot mix nested and plain ones.
+    """
     ksp = solver.ksp
-    step, load = ksp.getOperators()[0].createVecs()
+    step = x.duplicate()
+    load = x.duplicate()
     fill(solver.task.system.layout, residual, load)
     step.zeroEntries()
     solver.loosen(rtol=rtol)
@@ -135,7 +141,7 @@ def finish(
     counts = [ksp.getIterationNumber()]
 
     def correction(residual: Array, rtol: float) -> Array | None:
-        step = _correction(solver, residual, rtol)
+        step = _correction(solver, x, residual, rtol)
         counts.append(0 if is_direct else ksp.getIterationNumber())
         return step
 
@@ -159,7 +165,8 @@ def finish(
 def _promises_accuracy(solver: LinearSolver) -> bool:
     """Return False if the user has asked for a solve that ends before its relative tolerance."""
     reason = solver.ksp.getConvergedReason()
-    by_atol = reason == _REASONS.CONVERGED_ATOL and solver.options.has_any("ksp_atol")
+    has_atol = solver.method.is_users or solver.options.has_any("ksp_atol")
+    by_atol = reason == _REASONS.CONVERGED_ATOL and has_atol
     by_count = reason == _REASONS.CONVERGED_ITS and solver.method.is_users
     return not (by_atol or by_count or solver.ksp.getConvergenceTest() is not None)
 

@@ -216,3 +216,40 @@ def test_a_thin_part_gets_lu_and_a_bulky_one_multigrid(monkeypatch):
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         problem = m.problem(inner(m.stress(u), grad(v)) * dx, None, m.flat(msh))
         assert problem.solver.getPC().getType() == expected
+
+
+@pytest.mark.parametrize("search", [None, {"snes_linesearch_type": "basic"}], ids=str)
+def test_newton_finds_no_equilibrium_for_a_body_without_supports(search):
+    boundary = iterating.round_domain(2, 0.25)
+    V = fem.functionspace(boundary.mesh, ("P", 2, (2,)))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    F = (inner(m.stress(u), grad(v)) + inner(1.0, v[1])) * dx
+    problem = pefem.NonlinearProblem(
+        F, u, boundary=boundary, petsc_options_prefix="falling_", petsc_options=search
+    )
+    with pytest.raises(RuntimeError, match="Newton"):
+        problem.solve()
+
+
+def test_newton_converges_beside_a_boundary_penalty():
+    boundary = iterating.round_domain(2, 0.1)
+    V = fem.functionspace(boundary.mesh, ("P", 3))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    F = (inner((1 + u * u) * grad(u), grad(v)) - inner(4.0, v)) * dx + 1e14 * inner(
+        u - 1, v
+    ) * ufl.ds
+    pefem.NonlinearProblem(F, u, boundary=boundary, petsc_options_prefix="penalty_").solve()
+    # By Kirchhoff's transform, u + u³ / 3 = 7/3 − r².
+    assert pefem.integrate((u + u**3 / 3) * dx, boundary) == pytest.approx(11 * np.pi / 6, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"snes_type": "newtontr", "snes_tr_delta0": 1e9},
+        {"snes_linesearch_type": "bt", "snes_max_it": 2},
+    ],
+)
+def test_another_nonlinear_solver_warns_of_a_field_that_it_has_not_solved(options):
+    with pytest.warns(pefem.AccuracyWarning, match="one norm"):
+        Reactor((0, 0, 0, 9, -9), "mixed", True, options).solve()

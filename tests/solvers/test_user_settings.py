@@ -67,14 +67,15 @@ def test_settings_on_the_object_outlast_a_fall_back():
     assert transport.problem.solver.getTolerances()[:2] == (1e-11, 1e-40)
 
 
-def test_the_package_of_lu_can_be_set_on_the_object():
+@pytest.mark.parametrize("options", [None, m.DIRECT], ids=str)
+def test_the_package_of_lu_can_be_set_on_the_object(options):
     forms, given, exact = poisson()
-    problem = m.problem(*forms, *given)
+    problem = m.problem(*forms, *given, petsc_options=options)
     pc = problem.solver.getPC()
     pc.setType("lu")
     pc.setFactorSolverType("superlu_dist")
     assert m.nodal_error(problem.solve(), exact) < 1e-10
-    assert pc.getFactorSolverType() == "superlu_dist"
+    assert pc.getFactorSolverType() == pc.getFactorMatrix().getType() == "superlu_dist"
 
 
 def test_options_for_a_block_of_a_flow_reach_it():
@@ -122,3 +123,34 @@ def test_the_solution_vector_has_its_ghosts():
     uh = problem.solve()
     with problem.x.localForm() as local:
         assert m.largest(local.array_r - uh.x.array) < 1e-14
+
+
+def test_a_setting_counts_even_if_it_is_the_present_value():
+    forms, given, exact = poisson()
+    problem = m.problem(*forms, *given)
+    problem.solver.setType("gmres")
+    problem.solver.getPC().setType("lu")
+    assert m.nodal_error(problem.solve(), exact) < 1e-10
+    assert iterating.method(problem.solver) == ("gmres", "lu")
+
+
+@pytest.mark.parametrize("name", ["lu", "gamg"])
+def test_multigrid_can_be_replaced_in_a_solver_for_a_matrix(name):
+    forms, (boundary, bcs), _ = poisson()
+    A = petsc.assemble_matrix(pefem.form(forms[0], boundary=boundary, bcs=bcs), bcs)
+    A.assemble()
+    expected = iterating.random_vector(A.createVecRight(), 0)
+    solver, x = petsc.create_solver(A), expected.duplicate()
+    solver.getPC().setType(name)
+    solver.solve(A @ expected, x)
+    assert (x - expected).norm() < 1e-9 * expected.norm()
+
+
+def test_a_preconditioning_matrix_can_be_set_on_the_object():
+    forms, given, exact = poisson()
+    problem = m.problem(*forms, *given, petsc_options={"pc_type": "lu"})
+    P = problem.assemble_matrix().copy()
+    P.shift(1e-3)
+    problem.solver.setOperators(problem.A, P)
+    assert m.nodal_error(problem.solve(), exact) < 1e-10
+    assert problem.solver.getOperators()[1] == P and problem.solver.getIterationNumber() > 1

@@ -12,12 +12,15 @@ import numpy as np
 
 from ..._assembly.algebra.layout import entries
 from ..._support.arrays import Array
+from ..._support.reporting import warn
 from ..scaling.components import ratio
 from ..scaling.scales import Scales
 
 _REASONS = PETSc.SNES.ConvergedReason
 _ROUND_OFF = 1e-14  # a backward error
 _UNEVEN = 1e3  # the ratio of the largest terms in any equations to the smallest
+_SMALL_STEP = 1e-7  # relative to the solution
+_HIDDEN = 1e-6  # a backward error
 _HALVINGS = 20
 _DECREASE = 1e-4  # Armijo's constant
 
@@ -34,6 +37,7 @@ class FieldwiseTest:
 
     Attributes:
         converged: Marks the components that had converged at the last call.
+        meets_plain_test: Whether PETSc's own test of the residual was met at the last call.
         is_uneven: Whether the plain norm of the residual may have hidden a component so far.
     """
 
@@ -41,7 +45,11 @@ class FieldwiseTest:
         self._scales = scales
         self._first = np.zeros((2, scales.components.count))  # as Components.row_norms returns them
         self._largest = self._first
+        self._has_held = np.ones(self._first.shape, dtype=bool)
+        self._is_round_off = np.zeros(scales.components.count, dtype=bool)
         self.converged = np.zeros(scales.components.count, dtype=bool)
+        self.meets_plain_test = False
+        self._first_norm = 0.0
         self.is_uneven = scales.count > 1
 
     def __call__(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
@@ -54,12 +62,19 @@ class FieldwiseTest:
             return _REASONS.CONVERGED_FNORM_ABS
         residual = couplings.components.row_norms(entries(snes.getFunction()[0]))
         terms = couplings.blocks @ couplings.natural_sizes(entries(snes.getSolution()))
+        self._first_norm = self._first_norm if steps else norms[2]
+        self.meets_plain_test = norms[2] <= rtol * self._first_norm
         self._first = self._first if steps else residual
         self._largest = np.maximum(self._largest, residual)
         # Some rows start with no residual. But their largest may come from a wild step, so it is
         # trusted only up to the size of their present terms.
         reference = np.maximum(self._first, np.minimum(self._largest, terms))
-        self.converged = (residual <= np.maximum(rtol * reference, _ROUND_OFF * terms)).all(0)
+        # The residual of a runaway iterate is round-off too, relative to its huge terms. So that
+        # suffices only for equations that have held all along, or after a small step.
+        is_round_off = residual <= _ROUND_OFF * terms
+        self._has_held = self._has_held & is_round_off
+        self._is_round_off = is_round_off.all(0)
+        self.converged = ((residual <= rtol * reference) | self._has_held).all(0)
         self.is_uneven |= bool(terms.max() > _UNEVEN * terms[terms > 0].min(initial=np.inf))
         if steps == 0:
             return _REASONS.ITERATING
@@ -73,7 +88,20 @@ class FieldwiseTest:
         step = couplings.components.typical(entries(snes.getSolutionUpdate()))
         sizes = couplings.natural_sizes(entries(snes.getSolution()))
         self.converged |= step <= snes.getTolerances()[2] * sizes
+        self.converged |= self._is_round_off & (step <= _SMALL_STEP * sizes)
         return bool(self.converged.all())
+
+
+def warn_of_hidden_components(snes: PETSc.SNES, scales: Scales) -> None:
+    """Warn if PETSc's convergence test has been met by the largest component alone. Collective."""
+    F = entries(snes.getFunction()[0])
+    errors = scales.couplings.backward_errors(F, entries(snes.getSolution()))
+    if errors.max() > max(_HIDDEN, _UNEVEN * errors.min(), _UNEVEN * snes.getTolerances()[0]):
+        warn(
+            "The nonlinear solver has stopped, but one component still has a backward error of "
+            f"{errors.max():.1e}. The chosen snes_type or line search measures all fields in one "
+            "norm. Use the defaults, or scale the equations to similar sizes."
+        )
 
 
 def shorten(

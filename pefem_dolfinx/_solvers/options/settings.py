@@ -44,6 +44,10 @@ class Settings:
         """Remember the present values. Call this after the package has changed the solver."""
         self._recorded = {key: read() for key, read in self._readers.items()}
 
+    def mark(self, *keys: str) -> None:
+        """Note that the user has set these, even if only to the values that they had."""
+        self._recorded |= dict.fromkeys(keys)
+
     def adopt(self) -> set[str]:
         """Turn each value that has changed since :meth:`record` into an option of the user's.
 
