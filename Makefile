@@ -34,8 +34,9 @@ test-wheel:
 COMPLEX_TESTS := $(addprefix tests/, \
 	accuracy/test_complex.py assembly/test_kernels.py assembly/test_pointwise.py \
 	accuracy/test_eigenvalues.py solvers/test_adjoints.py elements/test_family_results.py \
-	solvers/test_saddle_solver.py solvers/test_modes_solver.py solvers/test_strategy.py \
-	solvers/test_lagged_lu.py assembly/test_tensors.py)
+	solvers/test_saddle_solver.py eigen/test_multigrid_modes.py solvers/test_strategy.py \
+	solvers/test_lagged_lu.py assembly/test_tensors.py eigen/test_completeness.py \
+	solvers/test_user_settings.py)
 COMPLEX_DEMOS := tests/project/test_demos.py::test_complex_demo
 
 test-complex:

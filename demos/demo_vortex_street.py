@@ -90,16 +90,16 @@ velocity_bcs = [
 pressure_bcs = [fem.dirichletbc(PETSc.ScalarType(0), dofs(Q, "outlet"), Q)]
 
 
-def compiled(*forms):
-    return [pefem.form(form, boundary=data.boundary) for form in forms]
+def compiled(*forms, bcs=None):
+    return [pefem.form(form, boundary=data.boundary, bcs=bcs) for form in forms]
 
 
 mean, advection = (u + uh) / 2, 1.5 * uh - 0.5 * u_old
 F = inner((u - uh) / dt + grad(mean) * advection, v) * dx
 F += (nu * inner(grad(mean), grad(v)) - inner(ph, div(v))) * dx
-a1, L1 = compiled(ufl.lhs(F), ufl.rhs(F))
-a2, L2 = compiled(inner(grad(p), grad(q)) * dx, -inner(div(u_star) / dt, q) * dx)
-a3, L3 = compiled(inner(u, v) * dx, inner(u_star - dt * grad(phi), v) * dx)
+a1, L1 = compiled(ufl.lhs(F), ufl.rhs(F), bcs=velocity_bcs)
+a2, L2 = compiled(inner(grad(p), grad(q)) * dx, -inner(div(u_star) / dt, q) * dx, bcs=pressure_bcs)
+a3, L3 = compiled(inner(u, v) * dx, inner(u_star - dt * grad(phi), v) * dx, bcs=[])
 
 n = ufl.FacetNormal(msh)
 cylinder = ufl.ds(data.physical_groups["cylinder"].tag, domain=msh, subdomain_data=data.facet_tags)

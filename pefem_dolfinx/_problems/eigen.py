@@ -163,11 +163,14 @@ class EigenProblem:
         spectrum = estimate(system, self._A.forms, self._M.forms, self.A, self.M)
         pencil = Pencil(system, self.A, self.M, spectrum.below)
         forms = hermitian_forms(system, self._A.forms, self._M.forms, self._equations.extended)
-        found, wanted = EigenSolver(self._shared, pencil, spectrum, forms is not None).solve(n)
+        solver = EigenSolver(self._shared, pencil, spectrum, forms is not None)
+        found, wanted = solver.solve(n)
 
         # The symmetric form has no penalty, so it holds only for smooth modes.
         pairs = improved(pencil, forms, found) if forms and wanted.part not in LARGEST else None
         if pairs is None:
+            if solver.relies_on_ritz:
+                found, wanted = EigenSolver(self._shared, pencil, spectrum, False).solve(n)
             has_kernel = spectrum.zero_modes is not None
             pairs = self._normalised(pencil, found.take(np.s_[:n]), has_kernel)
         pairs = pairs.take(wanted.order(pairs.values)[:n])
@@ -175,6 +178,7 @@ class EigenProblem:
         if (np.abs(values.imag) <= _NEARLY_REAL * (np.abs(values) + wanted.resolution)).all():
             values = values.real
         modes = functions_of(system, self.A, vectors * self._signs(pencil, vectors)[:, None])
+        self._equations.note_solution([u for mode in modes for u in mode])
         return values, [mode if system.layout.blocked else mode[0] for mode in modes]
 
     def _normalised(self, pencil: Pencil, pairs: Pairs, has_kernel: bool) -> Pairs:

@@ -84,3 +84,32 @@ def test_any_units_give_the_same_pairs(kind, length, fields, equations):
 
 def test_the_sign_of_an_equation_does_not_matter():
     assert solved("stokes", equations=(1.0, -1.0))[0] == pytest.approx(solved("stokes")[0], 1e-10)
+
+
+@pytest.mark.parametrize("micron", [1.0, 1e-6])
+def test_a_step_index_fibre(micron):
+    """The index of HE11 is the root of the fibre's characteristic equation."""
+
+    def build(occ):
+        core, cladding = ((2, occ.addDisk(0, 0, 0, r * micron, r * micron)) for r in (3, 6))
+        occ.fragment([core], [cladding])
+
+    data = domains.meshed(build, micron)
+    data = pefem.split_regions(data.boundary, data.cell_tags)
+    eps = fem.Function(fem.functionspace(data.mesh, ("DG", 0)))
+    eps.interpolate(lambda x: np.where(np.hypot(x[0], x[1]) < 2.9 * micron, 1.45**2, 1.0))
+    k0 = m.constant(data.mesh, 2 * np.pi / (1.5 * micron))
+    pair = [element("N1curl", "triangle", 3), element("Lagrange", "triangle", 3)]
+    W = fem.functionspace(data.mesh, mixed_element(pair))
+    (et, ez), (vt, vz) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    a = inner(curl(et), curl(vt)) - k0**2 * eps * inner(et, vt) + inner(grad(ez), vt)
+    a += eps * inner(et, grad(vz)) - eps * inner(ez, vz)
+    values, _ = pefem.EigenProblem(
+        a * dx,
+        inner(et, vt) * dx,
+        boundary=data.boundary,
+        bcs=[pefem.dirichletbc(0.0, data.boundary.outer_facets, W)],
+        petsc_options_prefix="fibre_",
+        petsc_options={"eps_target": -((1.45 * k0.value.real) ** 2)},
+    ).solve(2)
+    assert np.sqrt(-values.real) / k0.value.real == pytest.approx(1.43860421, abs=1e-5)

@@ -21,7 +21,7 @@ READER = [
 ]
 ASSEMBLY = [
     ("from dolfinx.fem.petsc import ", "from pefem_dolfinx.petsc import "),
-    ("fem.form(form)", "pefem.form(form, boundary=data.boundary)"),
+    ("fem.form(form)", "pefem.form(form, boundary=data.boundary, bcs=bcs)"),
     ("(fem.assemble_scalar(", "(pefem.assemble_scalar("),
     ('fem.dirichletbc(rest, dofs(V, "cylinder")', 'pefem.dirichletbc(rest, facets["cylinder"]'),
     ("PC.Type.CHOLESKY", "PC.Type.LU"),

@@ -23,7 +23,7 @@ from dolfinx import fem
 
 from ..._boundary.facets import tag_values
 from ..._boundary.record import BoundaryRecord
-from ..._extension.fields import Field
+from ..._extension.fields import Field, fields
 from ..._extension.jets import Jets
 from ..._extension.points import CellPoints
 from ..._kernels import bridge
@@ -32,6 +32,7 @@ from ..._support.arrays import Array
 from ..._support.parallel import anywhere, collective, distinct, sum_ghosts, total
 from ..algebra.duplicated_dofs import DuplicatedDofs
 from ..algebra.layout import MatrixBlock, zeros
+from ..interior.cells import field_dofs
 from ..terms.contraction import contraction, in_reference_components, rows_of
 from ..terms.measures import Batch, Measures, Tested
 from ..terms.steps import Coefficients, KeptSteps, Spaces, Step, Target
@@ -198,14 +199,20 @@ class Constraints:
     def sizes(self, diagonal: Array) -> Array:
         """Return the magnitude of each constrained row, given the owned diagonal. Collective.
 
-        A row whose diagonal is negligible gets the mean magnitude of the nonzero diagonal entries.
+        A row whose diagonal is negligible gets the mean of its field's nonzero diagonal entries.
         """
         comm = self.V.mesh.comm
         size = self.dofs.over_duplicates(np.abs(diagonal))[: self.dofs.owned]
-        typical = total(comm, size) / max(total(comm, size > 0), 1) or 1.0
+        typical = np.full(len(size), total(comm, size) / max(total(comm, size > 0), 1) or 1.0)
+        cells = np.arange(len(self.V.dofmap.list))
+        for field in fields(self.V.ufl_element()) if self.V.ufl_element().is_mixed else ():
+            at = np.unique(field_dofs(self.V, field, cells))
+            at = at[at < len(size)]
+            if count := total(comm, size[at] > 0):  # each field has its own units
+                typical[at] = total(comm, size[at]) / count
         is_duplicated = self.duplicates is not None and self.duplicates.is_duplicated
         rows = np.flatnonzero((self.scaled | is_duplicated)[: self.dofs.owned])
-        sizes = self.dofs.sum([(rows, np.where(size[rows] > 1e-14 * typical, size[rows], typical))])
+        sizes = self.dofs.sum([(rows, np.where(size > 1e-14 * typical, size, typical)[rows])])
         return self.dofs.by_entity(sizes)
 
     def theta(self, sizes: Array) -> Theta:

@@ -40,6 +40,9 @@ class EigenSolver:
         pencil: The matrices.
         spectrum: The estimate of their eigenvalues.
         is_hermitian: Whether a Rayleigh-Ritz step will follow.
+
+    Attributes:
+        relies_on_ritz: Whether the pairs were computed only as exactly as that step needs.
     """
 
     def __init__(
@@ -49,6 +52,7 @@ class EigenSolver:
         self._pencil = pencil
         self._spectrum = spectrum
         self._is_hermitian = is_hermitian
+        self.relies_on_ritz = False
 
     def solve(self, n: int) -> tuple[Pairs, Wanted]:
         """Return the ``n`` wanted pairs and a few more, and the part of the spectrum they are."""
@@ -111,6 +115,7 @@ class EigenSolver:
         methods = self._methods(wanted, n)
         while True:
             method = methods.pop(0)
+            self.relies_on_ritz = self._is_hermitian and isinstance(method, Davidson)
             try:
                 return search(method, self._pencil, wanted, n), wanted
             except RuntimeError as error:
