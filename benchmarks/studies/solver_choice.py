@@ -10,6 +10,7 @@ import argparse
 import logging
 import time
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -20,6 +21,7 @@ from ufl import div, dx, grad, inner, sym
 
 import pefem_dolfinx as pefem
 from benchmarks.harness.report import table
+from pefem_dolfinx._solvers.eigen.solver import EigenSolver
 
 
 class TooSlow(Exception):
@@ -67,7 +69,10 @@ def row(path, modes, max_dofs):
         return [path.stem, f"{dofs:,}", "too large", "", "", ""]
     by_lu, by_multigrid = OPTIONS[modes]
     direct = seconds(boundary, modes, by_lu)
-    iterative = seconds(boundary, modes, by_multigrid, direct)
+    with mock.patch.object(
+        EigenSolver, "_patience_with_multigrid", lambda *_: 1e9
+    ):  # eigenproblems
+        iterative = seconds(boundary, modes, by_multigrid, direct)
     default = seconds(boundary, modes, None)
     times = [f"{t:.1f} s" if t < np.inf else "slower" for t in (direct, iterative, default)]
     return [path.stem, f"{dofs:,}", *times, f"{default / min(direct, iterative):.2f}"]
@@ -75,7 +80,7 @@ def row(path, modes, max_dofs):
 
 OPTIONS = {
     False: ({"pc_type": "lu"}, {"pc_type": "mg", "ksp_max_it": 2000}),
-    True: ({"st_pc_type": "lu"}, {"st_pc_type": "mg"}),
+    True: ({"eps_target": 0.0}, None),
 }
 
 if __name__ == "__main__":
