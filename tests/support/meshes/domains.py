@@ -11,7 +11,7 @@ import gmsh
 import numpy as np
 import pytest
 import ufl
-from dolfinx import mesh
+from dolfinx import graph, mesh
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
@@ -203,6 +203,12 @@ def from_arrays(x, cells, comm=None, partitioner=None):
     cell = "triangle" if x.shape[1] == 2 else "tetrahedron"
     domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],)))
     rows = np.s_[:] if comm.rank == 0 else np.s_[:0]
+    if partitioner is None and len(cells) == 1:  # ParMETIS refuses a graph without edges
+        owners = np.zeros((1, 1), dtype=np.int32)[rows]
+
+        def partitioner(*_):
+            return graph.adjacencylist(owners)._cpp_object
+
     return mesh.create_mesh(comm, np.array(cells)[rows], domain, x[rows], partitioner)
 
 
