@@ -54,7 +54,8 @@ def sampled_cases(items):
     cases = defaultdict(list)
     for item in items:
         if not item.get_closest_marker("every_case"):
-            cases[item.path, item.originalname].append(item)
+            launches = item.get_closest_marker("launches") is not None
+            cases[item.path, item.originalname, launches].append(item)
     # By seeded draw, since every fourth case could miss a parameter's value altogether.
     left_out = {c for all_ in cases.values() for c in Random(0).sample(all_, 3 * len(all_) // 4)}
     return set(items) - left_out
