@@ -69,10 +69,17 @@ class FieldwiseTest:
         # Some rows start with no residual. But their largest may come from a wild step, so it is
         # trusted only up to the size of their present terms.
         reference = np.maximum(self._first, np.minimum(self._largest, terms))
+        # A component without a load needs no smaller backward error than the others of its field.
+        field = couplings.components.field
+        relative = np.minimum(ratio(reference[0], terms[0]), 1.0)
+        of_field = np.where(field[:, None] == field, relative, 0.0).max(1)
+        reference[0] = np.maximum(reference[0], of_field * terms[0])
         # The residual of a runaway iterate is round-off too, relative to its huge terms. So that
-        # suffices only for equations that have held all along, or after a small step.
+        # suffices only for conditions, for equations that have held all along, or after a small
+        # step.
         is_round_off = residual <= _ROUND_OFF * terms
         self._has_held = self._has_held & is_round_off
+        self._has_held[1] = is_round_off[1]
         self._is_round_off = is_round_off.all(0)
         self.converged = ((residual <= rtol * reference) | self._has_held).all(0)
         self.is_uneven |= bool(terms.max() > _UNEVEN * terms[terms > 0].min(initial=np.inf))
