@@ -96,10 +96,13 @@ def iteration_limit(system: System) -> int:
     return int(np.clip(factorising(system), *_ITERATION_LIMITS))
 
 
-def is_thin_solid(system: System) -> bool:
-    """Return whether the unknown is a vector on a 3D part with walls of one cell. Collective."""
+def is_thin_solid(system: System, margin: float = 1.0) -> bool:
+    """Return whether the unknown is a vector on a 3D part with walls of one cell. Collective.
+
+    With a ``margin``, the walls may be thicker by that factor.
+    """
     is_solid = _dimension(system) == 3 and system.spaces[0].value_shape == (3,)
-    return is_solid and _cells_and_thickness(system)[1] < THIN
+    return is_solid and _cells_and_thickness(system)[1] < margin * THIN
 
 
 def lu_is_faster(system: System, *, hard: bool = False) -> bool:

@@ -28,6 +28,7 @@ _WITHOUT_RITZ = 1e-8
 # Its iterations for each pair, expected and at most, and the cost of one in multigrid iterations.
 _ITERATIONS = 14
 _ITERATIONS_IF_THIN = 60
+_THIN_MARGIN = 1.25  # bending modes slow it down in walls where a static solve is still fast
 _MOST_ITERATIONS = 400
 _ITERATION_COST = 2.2
 
@@ -168,5 +169,5 @@ class EigenSolver:
         solves = 3 * n + 70
         by_lu = costs.factorising(system) + solves * costs.substituting(system)
         patience = by_lu / _ITERATION_COST / (n + 2)
-        expected = _ITERATIONS_IF_THIN if costs.is_thin_solid(system) else _ITERATIONS
+        expected = _ITERATIONS_IF_THIN if costs.is_thin_solid(system, _THIN_MARGIN) else _ITERATIONS
         return min(patience, _MOST_ITERATIONS) if patience > expected else 0.0
