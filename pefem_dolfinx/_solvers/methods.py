@@ -25,6 +25,7 @@ from .scaling.scales import Scales
 # The block preconditioner cannot follow options that begin like this, so they select LU.
 _NOT_FOR_BLOCKS = "ksp_type", "pc_", "mat_", "ksp_norm_type", "ksp_pc_side"
 _BLOCK_RESTART = 150
+_SLENDER_MARGIN = 1.5
 
 
 class Task(NamedTuple):
@@ -185,11 +186,14 @@ class PMultigrid(Method):
         self._levels = multigrid.of_system(task.ksp.getPC(), task.system)
         self._options = GMRES | {"ksp_max_it": costs.iteration_limit(task.system)}
         self._options |= self._levels.options(task.options)
+        self._is_slender = costs.is_thin_solid(task.system, _SLENDER_MARGIN)
 
     def options(self, matrices: Matrices) -> dict[str, object]:
-        # A pinned dof is an outlier in the spectrum, on which plain Gram-Schmidt stalls GMRES.
+        # A pinned dof and the bending of a slender part are outliers in the spectrum, on which
+        # plain Gram-Schmidt stalls GMRES.
+        has_outliers = matrices.deflation is not None or self._is_slender
         refined = {"ksp_gmres_cgs_refinement_type": "refine_always"}
-        return self._options | ({} if matrices.deflation is None else refined)
+        return self._options | (refined if has_outliers else {})
 
     def update(self, P: PETSc.Mat, matrices: Matrices) -> None:
         self._levels.update(self.task.ksp.getPC(), P)
