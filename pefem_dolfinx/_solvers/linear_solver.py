@@ -32,7 +32,7 @@ _SOLVES_WORTH_FACTORS = 3
 class LinearSolver:
     """Keeps a KSP set up for one of the methods of :func:`candidates`. All methods are collective.
 
-    It uses none of the KSP's hooks, and reads nothing back from PETSc but the user's settings.
+    It uses none of the KSP's hooks, and records the present method instead of asking PETSc for it.
 
     Args:
         ksp: A new solver.
