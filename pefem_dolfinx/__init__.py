@@ -16,6 +16,7 @@ from ._boundary.diagnosis.report import Report
 from ._boundary.mesh_data import MeshData
 from ._boundary.selection.face_set import FaceSet
 from ._boundary.true_boundary import TrueBoundary
+from ._inscription.symmetrize import symmetrize
 from ._petsc_api.enforce import enforce
 from ._petsc_api.form import assemble_scalar, form
 from ._problems.eigen import EigenProblem
@@ -53,6 +54,7 @@ __all__ = [
     "refine",
     "slipbc",
     "split_regions",
+    "symmetrize",
     "tangentialbc",
     "to_curved",
 ]

@@ -66,12 +66,19 @@ class BoundaryRecord:
         diagnosis: The gaps and angles between the facets and the true boundary.
         markings: The tags that the mesh came with.
         split: The relation to the uncut mesh, if the boundary came from ``split_regions``.
+        original: For an inscribed mesh, the boundary of the mesh before its vertices were moved.
     """
 
     eta: BoundaryMap
     diagnosis: Diagnosis
     markings: Markings
     split: SplitRecord | None = None
+    original: "BoundaryRecord | None" = None
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether the mesh is inscribed, so that problems use the symmetric form."""
+        return self.original is not None
 
     @property
     def interface(self) -> Interface | None:

@@ -168,7 +168,7 @@ class Measures:
 
     Args:
         boundary: The true boundary.
-        fitted: Whether cells may be patch-fitted.
+        fitted: Whether cells may be patch-fitted. Those of an inscribed mesh never are.
 
     Attributes:
         diagnosis: The gaps and angles between the facets and the true boundary.
@@ -183,10 +183,10 @@ class Measures:
         self.boundary = boundary
         self.facets = boundary.facets
         self.moved = boundary.eta.moved
-        self.fitted = fitted
+        self.fitted = fitted and not boundary.is_symmetric
         self.diagnosis = found = boundary.diagnosis
         self._distances = Distances(
-            self.facets.cells, found.reach * fitted, found.depth, found.thin
+            self.facets.cells, found.reach * self.fitted, found.depth, found.thin
         )
         self.fits = self.widest_fits()
         self.twins = TwinCells(boundary.interface) if boundary.interface else None

@@ -27,6 +27,8 @@ class Interface:
 
     def __init__(self, facets: Facets, numbers: Array, nodes: Array) -> None:
         self.facets = facets
+        self.numbers = numbers
+        self.nodes = nodes
         comm = facets.mesh.comm
         self.index = np.flatnonzero(facets.side)
         self.row = np.cumsum(facets.side != 0) - 1
