@@ -118,6 +118,13 @@ class Field:
         """
         return _traces(self, s.tobytes(), whole_cell)
 
+    def interpolators(self, s: Array) -> Array:
+        """Return the maps from values at the points ``s`` of a facet to the values of its nodes.
+
+        There is one for each local facet, so the shape is ``(tdim + 1, nodes, points)``.
+        """
+        return _interpolators(self, s.tobytes())
+
 
 class PiolaField(Field):
     """An H(curl) or H(div) element. It has one slot, since all components share the same dofs.
@@ -232,6 +239,11 @@ def _traces(field: Field, points: bytes, whole_cell: bool) -> tuple[Array, Array
         along = np.tensordot(corners[1:] - corners[0], gradient, axes=1)  # (tdim - 1, points, n)
         tables.append(np.concatenate([value, along, gradient]).transpose(1, 0, 2))
     return np.ascontiguousarray(nodes), np.ascontiguousarray(tables)
+
+
+@cache
+def _interpolators(field: Field, points: bytes) -> Array:
+    return np.linalg.pinv(_traces(field, points, False)[1][:, :, 0])
 
 
 def fields(element: Element) -> tuple[Field, ...]:
@@ -366,7 +378,7 @@ def node_points(field: Field) -> Array:
     They are computed as the coefficients of the coordinate functions in the facet's basis.
     """
     s = simplex.lattice(field.tdim - 1, field.degree)
-    return np.linalg.pinv(field.traces(s, False)[1][:, :, 0]) @ s
+    return field.interpolators(s) @ s
 
 
 def dofs(V: fem.FunctionSpace, cells: Array, positions: Array) -> Array:

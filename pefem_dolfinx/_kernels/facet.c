@@ -1,4 +1,4 @@
-/* The kernel that assembles all boundary terms:
+/* The kernel of the boundary terms whose test function is constant along the sweep:
 
      A_ij += sum_p sum_ab  test_pia  C_pab  trial_pjb.
 
@@ -7,7 +7,7 @@
    at p. It is expanded in the modes psi_m, the orthonormal polynomials that Basix has tabulated at
    p. facet.py mirrors these structures, and relies on every member having 8 bytes. */
 
-#include "common.h"
+#include "dense.h"
 
 /* The product of a coefficient of the form and a quadrature weight. */
 typedef struct
@@ -67,37 +67,6 @@ static inline void differentiate(const group *g, const double *K, int64_t tdim,
     for (int64_t i = 0; i < size; ++i)
       basis[i] += factor * g->trial[r * size + i];
   }
-}
-
-/* Rows of modes are padded to a multiple of the SIMD vector length. */
-#define LANES 4
-#define PADDED(n) (((n) + LANES - 1) / LANES * LANES)
-
-/* out[i][m] = sum_k left[k][i] right[k][m], in blocks that stay in registers. */
-static inline void multiply(int64_t ni, int64_t nk, int64_t nm, const double *const *left,
-                            const scalar *restrict right, scalar *restrict out)
-{
-  for (int64_t i = 0; i < ni; i += LANES)
-    for (int64_t m = 0; m < nm; m += LANES)
-    {
-      scalar sum[LANES][LANES] = {0};
-      int64_t at[LANES];
-      for (int a = 0; a < LANES; ++a)
-        at[a] = i + a < ni ? i + a : i;
-      for (int64_t k = 0; k < nk; ++k)
-        for (int a = 0; a < LANES; ++a)
-#pragma omp simd
-          for (int b = 0; b < LANES; ++b)
-            sum[a][b] += left[k][at[a]] * right[k * nm + m + b];
-      for (int a = 0; a < LANES; ++a)
-        memcpy(out + at[a] * nm + m, sum[a], sizeof sum[a]);
-    }
-}
-
-static inline void add(int64_t n, scalar a, const double *restrict x, scalar *restrict y)
-{
-  for (int64_t i = 0; i < n; ++i)
-    y[i] += a * x[i];
 }
 
 /* out[m] = sum_i factors[i] rows[i][m] */

@@ -203,9 +203,10 @@ class MatrixBlock:
 
     def add(self, rows: Array, columns: Array, values: Array) -> None:
         """Add dense matrices ``(n, a, b)`` at global dofs ``(n, a)`` and ``(n, b)``."""
-        i = self.rows(rows).astype(PETSc.IntType)
-        j = self.columns(columns).astype(PETSc.IntType)
-        self.whole.setValuesRCV(i, j, values.reshape(len(values), -1), addv=True)
+        i = self.rows(rows).astype(PETSc.IntType, order="C")
+        j = self.columns(columns).astype(PETSc.IntType, order="C")
+        entries = np.ascontiguousarray(values).reshape(len(values), -1)
+        self.whole.setValuesRCV(i, j, entries, addv=True)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ..._extension.fields import Field
 from ..._kernels.build import INDEX
 from ..._kernels.rows import RowArrays
 from ..._support.arrays import Array
-from ..algebra.layout import owned_size
+from ..algebra.layout import MatrixBlock, owned_size
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,24 @@ class Cells:
             matrices = matrices[~ghosted]
         self.arrays.add(rows + int(self.offsets[0]), columns + int(self.offsets[1]), matrices)
 
+    def add_at(self, block: MatrixBlock, rows: Array, columns: Array, matrices: Array) -> None:
+        """Add matrices in the layout of :meth:`add` at global dofs ``(n, slots, nodes)``.
+
+        The dofs may belong to any rank. ``block`` must be the block that this object refers to.
+        """
+        if self.arrays is not None:
+            i = rows - _first_owned(self.spaces[0])
+            j = columns - _first_owned(self.spaces[1])
+            owned = _all_owned(self.spaces[0], i) & _all_owned(self.spaces[1], j)
+            some = np.s_[:] if owned.all() else owned
+            self.arrays.add(i[some] + self.offsets[0], j[some] + self.offsets[1], matrices[some])
+            rows = rows[~owned]
+            columns = columns[~owned]
+            matrices = matrices[~owned]
+        if count := len(rows):
+            i, j = (at.transpose(0, 2, 1).reshape(count, -1) for at in (rows, columns))
+            block.add(i, j, matrices.transpose(0, 3, 1, 4, 2))
+
     def _through_petsc(self, rows: Array, columns: Array, matrices: Array) -> None:
         """Add cell matrices through PETSc, ordered by node, which is PETSc's fastest order."""
         i, j = (at.transpose(0, 2, 1).astype(INDEX, order="C") for at in (rows, columns))
@@ -76,6 +94,14 @@ def field_dofs(V: fem.FunctionSpace, field: Field, cells: Array) -> Array:
 def _positions(field: Field, bs: int) -> tuple[Array, Array]:
     slots, nodes = np.ogrid[: field.width, : field.element.dim]
     return np.divmod((field.offset + nodes * field.width + slots).astype(np.int32), bs)
+
+
+def _first_owned(V: fem.FunctionSpace) -> int:
+    return V.dofmap.index_map.local_range[0] * V.dofmap.index_map_bs
+
+
+def _all_owned(V: fem.FunctionSpace, dofs: Array) -> Array:
+    return ((dofs >= 0) & (dofs < owned_size(V))).all((1, 2))
 
 
 def _has_ghosts(V: fem.FunctionSpace, dofs: Array) -> Array:

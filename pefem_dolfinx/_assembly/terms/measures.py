@@ -21,7 +21,7 @@ from ..._support import simplex
 from ..._support.arrays import Array, chunks, dual_basis, groups
 from ..._support.budget import Budget
 from ..analysis import materials
-from .across import PointsAcross, TwinCells
+from .across import CellsAcross, PointsAcross
 
 _POINTS_IN_A_BATCH = 16384
 _KEPT_BYTES = 2**29  # the cache limit; tables beyond it are recomputed in each assembly
@@ -38,6 +38,7 @@ class Place(Enum):
     ETA = auto()  # at η with the normal n, over the facet
     SURFACE = auto()  # over the true boundary, with its own area element
     SLIVER = auto()  # over the sliver, with the signed Jacobian
+    WALL = auto()  # over the walls of the sliver; only the symmetric form has such terms
 
 
 class Tested(Enum):
@@ -59,6 +60,8 @@ class Rule:
         nodes: If given, points on the reference edge to use in place of a Gauss rule.
         edges: Whether each edge of a triangular facet also gets a rule of its own.
         patch_fitted: Whether cells that are far from the true boundary use their patch fit.
+        extended: Whether the test function is extended like the trial function, which doubles the
+            degree of the integrand in the coordinates.
     """
 
     place: Place
@@ -67,6 +70,7 @@ class Rule:
     nodes: tuple[float, ...] = ()
     edges: bool = False
     patch_fitted: bool = True
+    extended: bool = False
 
 
 @dataclass(eq=False)
@@ -84,7 +88,8 @@ class Batch:
         displacement: In a sliver, ``η − ξ`` of each point.
         cofactors: In a sliver, ``weight`` times the gradients of the facet coordinates.
         tangents: On the true boundary, its tangents along the facet coordinates.
-        across: On sides of a cut, the same points, assigned to the cells on the other side.
+        across: On walls and on sides of a cut, the same points, assigned to the cells on the other
+            side.
         budget: If the batch is cached, the memory budget for everything that is cached with it.
     """
 
@@ -189,7 +194,7 @@ class Measures:
             self.facets.cells, found.reach * self.fitted, found.depth, found.thin
         )
         self.fits = self.widest_fits()
-        self.twins = TwinCells(boundary.interface) if boundary.interface else None
+        self.twins = CellsAcross.twins(boundary.interface) if boundary.interface else None
         self.keep = False
         self._kept: dict[tuple[Rule, bytes], list[Batch]] = {}
         self.budget = Budget(_KEPT_BYTES)
@@ -258,8 +263,10 @@ class Measures:
         num_t = np.ones(len(index), dtype=np.int64)
         if rule.place in (Place.SURFACE, Place.SLIVER):
             # The terms cancel only up to the quadrature error, so the geometry must be resolved.
-            degree = np.maximum(degree, rule.k + self.slivers.order[index])
-        if rule.place is Place.SLIVER:
+            degree = np.maximum(degree, rule.k * (1 + rule.extended) + self.slivers.order[index])
+        if rule.place is Place.SLIVER and rule.extended:
+            num_t[:] = rule.k + 1
+        elif rule.place is Place.SLIVER:
             num_t = self.slivers.points_across(index, rule.k)
         if self.facets.tdim == 3:
             degree = np.minimum(degree, _LAST_SYMMETRIC_RULE)
@@ -308,8 +315,9 @@ class Measures:
         points = CellPoints(facets.mesh, facets.cells[index], x, n, facets.local[index], s)
         w = w.ravel()
         other = None
-        if self.twins is not None and n is not None and facets.side[index].all():
-            other = PointsAcross(points, index, self.twins)
+        interface = self.boundary.interface
+        if interface and self.twins and n is not None and facets.side[index].all():
+            other = PointsAcross(points, interface.row[index], self.twins)
         return Batch(facets, index, place, s, w, points, weight, d, cofactors, tangents, other)
 
 

@@ -62,23 +62,36 @@ class Walls:
     def quadrature(self, degree: int, points_at_once: int) -> Iterator[WallPoints]:
         """Yield rules for polynomials of this degree that cover all walls. Not collective."""
         slivers = self._slivers
-        tdim = slivers.facets.tdim
         # The curve of a ridge adds to the degree along it, and is smoother than the whole facet.
         along = (degree + slivers.order[self.facet] // 2) // 2 + 1
         across = slivers.points_across(self.facet, degree - 1)
-        for _, same in groups((along * 64 + across) * tdim + self.ridge):
-            first = same[0]
-            s, w_s = _ridge_rule(tdim, self.ridge[first], 2 * int(along[first]) - 1)
-            t, w_t = simplex.quadrature(1, 2 * int(across[first]) - 1)
-            w = np.outer(w_t, w_s)
+        yield from self.rules(np.arange(len(self.facet)), along, across, points_at_once)
+
+    def rules(
+        self, walls: Array, along: Array, across: Array, points_at_once: int
+    ) -> Iterator[WallPoints]:
+        """Yield Gauss rules on some walls, with these numbers of points each. Not collective."""
+        tdim = self._slivers.facets.tdim
+        along = along if tdim == 3 else np.ones_like(along)
+        for _, same in groups(along * 64 + across):
+            t, w_t = simplex.quadrature(1, 2 * int(across[same[0]]) - 1)
+            count = int(along[same[0]])
+            for part in chunks(len(same), points_at_once // (count * len(t))):
+                yield self._rule(walls[same[part]], count, t[:, 0], w_t)
+
+    def _rule(self, walls: Array, along: int, t: Array, w_t: Array) -> WallPoints:
+        """Return the product of a Gauss rule along the ridges and the rule ``(t, w_t)`` across."""
+        tdim = self._slivers.facets.tdim
+        x, area = np.empty((2, tdim, len(walls), along * len(t)))
+        for ridge, same in groups(self.ridge[walls]):
+            s, w_s = _ridge_rule(tdim, ridge, 2 * along - 1)
+            sweep = self._slivers.sweep(self.facet[walls[same]], s, t)
             # The gradient of the barycentric coordinate that is zero on the ridge points inward.
-            inward = np.vstack([-np.ones(tdim - 1), np.eye(tdim - 1)])[self.ridge[first]]
-            for part in chunks(len(same), points_at_once // w.size):
-                walls = same[part]
-                sweep = slivers.sweep(self.facet[walls], s, t[:, 0])
-                area = -w * np.tensordot(inward, sweep.cofactors, axes=1)
-                shape = tdim, len(walls), w.size
-                yield WallPoints(walls, sweep.x.reshape(shape), area.reshape(shape))
+            inward = np.vstack([-np.ones(tdim - 1), np.eye(tdim - 1)])[ridge]
+            outward = -np.outer(w_t, w_s) * np.tensordot(inward, sweep.cofactors, axes=1)
+            x[:, same] = sweep.x.reshape(tdim, len(same), -1)
+            area[:, same] = outward.reshape(tdim, len(same), -1)
+        return WallPoints(walls, x, area)
 
     def _heights(self) -> Array:
         """Return the largest ``|η − ξ|`` at some points of each ridge, ``(facets, ridges)``."""
