@@ -161,6 +161,17 @@ class Program(Generic[Name]):
         outputs = {k: node for k, node in self.outputs.items() if wanted(k)}
         return Program(self._nodes, outputs, self.source)
 
+    def depending_on(
+        self, matters: Callable[[c.Terminal, int, tuple[int, ...]], object]
+    ) -> set[Name]:
+        """Return the outputs that depend on a terminal, component and derivative that matter."""
+        found: set[int] = set()
+        for number, _ in self._steps:
+            kind, *operands = self._nodes[number]
+            if matters(*operands) if kind == TERMINAL else kind != LITERAL and found & {*operands}:
+                found.add(number)
+        return {name for name, node in self.outputs.items() if node in found}
+
     def strong_residual(self: "Program[Key]") -> "Program[Key]":
         """Return the program of ``(s − div σ)·v``, given this program of ``σ:∇v + s·v``."""
         graph = Graph(self._nodes)

@@ -6,7 +6,7 @@ it depends on the normal.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NoReturn, TypeAlias
 
 from mpi4py import MPI
@@ -22,6 +22,8 @@ from ..._support.arrays import Array
 from ..._support.reporting import NotForDolfinx
 from ..terms.measures import Place, Rule
 from .values import GivenValue, Value
+
+States: TypeAlias = Sequence[fem.Function] | Mapping[fem.Function, GivenValue] | None
 
 # The advice to give when code asks a BoundaryCondition for an attribute of DOLFINx's DirichletBC.
 _REMEDIES = {
@@ -82,9 +84,12 @@ class Condition(ABC):
         V: The constrained space or subspace.
         value: The boundary value.
         mask: Marks the exterior facets that the condition covers.
+        states: The known functions that obey the condition too, each with its boundary value.
     """
 
-    def __init__(self, value: GivenValue, facets: npt.ArrayLike, V: fem.FunctionSpace) -> None:
+    def __init__(
+        self, value: GivenValue, facets: npt.ArrayLike, V: fem.FunctionSpace, states: States = None
+    ) -> None:
         if not isinstance(V, fem.FunctionSpace):
             raise TypeError(f"V must be a FunctionSpace or a subspace, not a {type(V).__name__}.")
         check_mesh(V.mesh)
@@ -96,10 +101,38 @@ class Condition(ABC):
             )
         self.V = V
         self.check_space()
-        self.value = Value(
-            value, self.value_shape(), V.mesh, broadcasts=not piola_fields(V.ufl_element())
-        )
+        self.value = self._as_value(value)
         self.mask = facet_mask(V.mesh, facets)
+        self.states = [
+            (u, self._as_value(states[u]) if isinstance(states, Mapping) else self.value)
+            for u in self._checked(states)
+        ]
+
+    def _as_value(self, value: GivenValue) -> Value:
+        broadcasts = not piola_fields(self.V.ufl_element())
+        return Value(value, self.value_shape(), self.V.mesh, broadcasts=broadcasts)
+
+    def _checked(self, states: States) -> list[fem.Function]:
+        """Return the functions in ``states``, or raise an error if one cannot be a state."""
+        if not isinstance(states, Sequence | Mapping | None):
+            raise TypeError(
+                f"states must be a list or a dict of Functions, not a {type(states).__name__}. "
+                "Write states=[u_old]."
+            )
+        for u in states or ():
+            if not isinstance(u, fem.Function):
+                raise TypeError(
+                    f"states contains a {type(u).__name__}, which is not a Function. For a part of "
+                    "a mixed function, pass the whole function."
+                )
+            W = u.function_space
+            is_alike = W.mesh is self.V.mesh and W.value_shape == self.V.value_shape
+            if not (is_alike or W.contains(self.V) or self.V.contains(W)):
+                raise ValueError(
+                    f"The state {u.name!r} does not suit the condition's space. It must be on the "
+                    "same mesh, and have the shape of V or belong to the space that V is part of."
+                )
+        return list(states or ())
 
     @abstractmethod
     def check_space(self) -> None:
@@ -109,9 +142,12 @@ class Condition(ABC):
         """Return the shape that the user's value must have."""
         return tuple(self.V.value_shape)
 
-    def target(self, points: CellPoints) -> list[Values]:
-        """Evaluate the flat components of ``g(η)``, each broadcastable to ``(facets, points)``."""
-        return self.value.at(points)
+    def target(self, value: Value, points: CellPoints) -> list[Values]:
+        """Evaluate the flat components of ``g(η)``, each broadcastable to ``(facets, points)``.
+
+        ``value`` is the condition's own value, or that of one of its states.
+        """
+        return value.at(points)
 
     def rule(self, field: Field) -> Rule:
         """Return the quadrature rule with which the condition is tested."""

@@ -65,13 +65,13 @@ def is_on(V: fem.FunctionSpace, condition: AnyCondition) -> bool:
     )
 
 
-def _for_values(batch: Batch, side: Array) -> CellPoints:
+def for_values(batch: Batch) -> CellPoints:
     """Return the points of a batch at which boundary values are evaluated.
 
     Both sides of an interface get the normal of the side ``"+"``.
     """
     points = batch.points
-    minus = side[batch.index, None] < 0
+    minus = batch.facets.side[batch.index, None] < 0
     if not minus.any():
         return points
     assert points.normal is not None
@@ -114,10 +114,7 @@ class Constraints:
         self.dofs = BoundaryDofs(V, measures.facets, self.duplicates)
         if interface is not None:
             check_outer_or_interface(conditions, self.dofs)
-        on_true_boundary = [c for c in conditions if isinstance(c, Condition)]
-        self.dolfinx_bcs = DolfinxConditions(
-            [c for c in conditions if c not in on_true_boundary], self.dofs, eta.curved
-        )
+        on_true_boundary, self.dolfinx_bcs = self._divided(conditions)
         self.constrained = np.zeros_like(self.dolfinx_bcs.constrained)
         self._whole = whole_parts(V, on_true_boundary, self.constrained)
         self.directional = directional_parts(V, on_true_boundary, interface)
@@ -138,10 +135,23 @@ class Constraints:
         self._matrix_steps = KeptSteps()
         self._theta = np.zeros(0)  # the θ that is built into _matrix_steps
 
+    def _divided(
+        self, conditions: Sequence[AnyCondition]
+    ) -> tuple[list[Condition], DolfinxConditions]:
+        """Return the conditions that replace rows by integrals, and those that set dof values."""
+        ours = [c for c in conditions if isinstance(c, Condition)]
+        theirs = [c for c in conditions if c not in ours]
+        return ours, DolfinxConditions(theirs, self.dofs, self.boundary.eta.curved)
+
     @property
     def boundary(self) -> BoundaryRecord:
         """The true boundary on which the conditions are imposed."""
         return self._measures.boundary
+
+    @property
+    def declared(self) -> Sequence[ConditionPart]:
+        """This package's conditions, split by field, whether or not they replace rows."""
+        return self.parts
 
     @property
     def change_rows(self) -> bool:
@@ -286,7 +296,7 @@ class Constraints:
             joined = self.duplicates.total(self._misfit(directional, u, data)) if directional else 0
             values = self._misfit(whole, u, data) + joined * ~self.duplicates.is_secondary
         if data:
-            self.dolfinx_bcs.set(values)
+            self.dolfinx_bcs.write(values)
         if u is not None:
             values[self.dolfinx_bcs.mask] -= u.x.array[self.dolfinx_bcs.mask]
         return values
@@ -297,7 +307,7 @@ class Constraints:
             return result.array
         with collective(self.V.mesh.comm):
             for part, batch in self._batches(parts):
-                g = part.condition.target(_for_values(batch, self.dofs.facets.side))
+                g = part.condition.target(part.condition.value, for_values(batch))
                 differences: list[Coefficients] = []
                 jets = Jets(batch.points)
                 for c, position in zip(part.components, part.positions, strict=True):

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from ..._extension.fields import Field, node_points, piola_fields
 from ..terms.measures import Rule
-from .condition import BoundaryCondition, Condition
+from .condition import BoundaryCondition, Condition, States
 from .values import GivenValue
 
 
@@ -34,7 +34,12 @@ class Nodal(Condition):
 
 
 def dirichletbc(
-    value: GivenValue, facets: npt.ArrayLike, V: fem.FunctionSpace, *, enforce: str = "weak"
+    value: GivenValue,
+    facets: npt.ArrayLike,
+    V: fem.FunctionSpace,
+    *,
+    enforce: str = "weak",
+    states: States = None,
 ) -> BoundaryCondition:
     """Create a Dirichlet condition, ``u = value``, imposed on the true boundary.
 
@@ -58,19 +63,23 @@ def dirichletbc(
             ``dolfinx.fem.dirichletbc``, this function takes facets, not dofs.
         V: The function space to constrain, or a subspace ``W.sub(i)`` that is not collapsed.
         enforce: ``"weak"`` tests the condition against the traces of the space. ``"nodal"`` imposes
-            it at the boundary nodes, and needs Lagrange elements on a 2D mesh.
+            it at the boundary nodes, and needs Lagrange elements on a 2D mesh. The symmetric
+            form ignores this choice.
+        states: Known functions that obey the condition too, such as the last time step: a list,
+            or a dict from each function to its own boundary value. Only the
+            :doc:`symmetric form </symmetric>` needs them, if their gradients are in a flux.
 
     Returns:
         The condition, for the ``bcs`` argument of a problem class or of the functions in
         :mod:`pefem_dolfinx.petsc`.
 
     Raises:
-        TypeError: If ``V`` is not a function space, ``value`` is not of a type listed above, or
-            ``facets`` is a list of selections.
+        TypeError: If ``V`` is not a function space, ``value`` or ``states`` is not of a type listed
+            above, or ``facets`` is a list of selections.
         ValueError: If ``facets`` is empty on every rank or contains anything but exterior facets of
-            the mesh; if ``value`` does not suit the space, or is complex in a real build; if
-            ``enforce`` is unknown or does not suit the space; or if the mesh is not made of
-            straight triangles or tetrahedra. The result of a callable is not checked until
+            the mesh; if ``value`` or a state does not suit the space, or is complex in a real
+            build; if ``enforce`` is unknown or does not suit the space; or if the mesh is not made
+            of straight triangles or tetrahedra. The result of a callable is not checked until
             assembly.
         NotImplementedError: If ``V`` has a discontinuous, Real or unsupported element.
 
@@ -92,4 +101,4 @@ def dirichletbc(
     """
     if enforce not in ("weak", "nodal"):
         raise ValueError(f'enforce must be "weak" or "nodal", not {enforce!r}.')
-    return BoundaryCondition((Weak if enforce == "weak" else Nodal)(value, facets, V))
+    return BoundaryCondition((Weak if enforce == "weak" else Nodal)(value, facets, V, states))

@@ -16,6 +16,7 @@ class DolfinxConditions:
     """The ``dolfinx.fem.DirichletBC`` objects on one space. Construction is collective.
 
     Attributes:
+        is_empty: Whether no dof is constrained on any rank.
         mask: Marks the dofs that they constrain, ghosts included.
         constrained: Marks the facets on which they constrain all dofs of a component,
             ``(components, facets)``.
@@ -23,6 +24,7 @@ class DolfinxConditions:
 
     def __init__(self, bcs: Sequence[fem.DirichletBC], dofs: BoundaryDofs, curved: Array) -> None:
         self.bcs = bcs
+        self.is_empty = not bcs
         self.mask = np.zeros(dofs.size, dtype=bool)
         self.constrained = np.zeros((dofs.V.value_size, len(dofs.facets)), dtype=bool)
         if not bcs:
@@ -41,6 +43,10 @@ class DolfinxConditions:
             )
 
     def set(self, x: Array) -> None:
-        """Write the conditions' values into an array of dofs."""
+        """Write the values of DOLFINx's conditions into an array of dofs."""
         for bc in self.bcs:
             bc.set(x)
+
+    def write(self, x: Array) -> None:
+        """Write the value of each dof in :attr:`mask` into an array of dofs. Collective."""
+        self.set(x)

@@ -6,8 +6,8 @@ from dolfinx import fem
 from ..._extension.points import CellPoints
 from ..._pointwise import Values
 from ..._support.arrays import Array
-from .condition import BoundaryCondition, DirectionalCondition
-from .values import GivenValue
+from .condition import BoundaryCondition, DirectionalCondition, States
+from .values import GivenValue, Value
 
 
 class Slip(DirectionalCondition):
@@ -21,13 +21,15 @@ class Slip(DirectionalCondition):
     def projector(self, n: Array) -> Array:
         return n[:, None] * n
 
-    def target(self, points: CellPoints) -> list[Values]:
+    def target(self, value: Value, points: CellPoints) -> list[Values]:
         assert points.normal is not None
-        (normal_component,) = self.value.at(points)
+        (normal_component,) = value.at(points)
         return list(normal_component * points.normal)
 
 
-def slipbc(value: GivenValue, facets: npt.ArrayLike, V: fem.FunctionSpace) -> BoundaryCondition:
+def slipbc(
+    value: GivenValue, facets: npt.ArrayLike, V: fem.FunctionSpace, *, states: States = None
+) -> BoundaryCondition:
     """Create a slip constraint, ``u·n = value``, imposed on the true boundary.
 
     ``n`` is the normal of the true boundary. The tangential components keep their natural
@@ -43,6 +45,9 @@ def slipbc(value: GivenValue, facets: npt.ArrayLike, V: fem.FunctionSpace) -> Bo
         facets: The indices of exterior facets, or a selection from :meth:`MeshData.faces`.
         V: A Lagrange space of vectors with one component for each coordinate, or such a subspace
             ``W.sub(i)``.
+        states: Known functions that obey the condition too, such as the last time step: a list,
+            or a dict from each function to its own boundary value. Only the
+            :doc:`symmetric form </symmetric>` needs them, if their gradients are in a flux.
 
     Returns:
         The condition, for the ``bcs`` argument of a problem class or of the functions in
@@ -70,4 +75,4 @@ def slipbc(value: GivenValue, facets: npt.ArrayLike, V: fem.FunctionSpace) -> Bo
         >>> print(f"{pefem.integrate(ufl.div(uh) * ufl.dx, data.boundary).real:.5f}")
         0.62832
     """
-    return BoundaryCondition(Slip(value, facets, V))
+    return BoundaryCondition(Slip(value, facets, V, states))

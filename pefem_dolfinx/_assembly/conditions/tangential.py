@@ -5,7 +5,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from ..._support.arrays import Array
-from .condition import BoundaryCondition, DirectionalCondition
+from .condition import BoundaryCondition, DirectionalCondition, States
 from .values import GivenValue
 
 
@@ -19,7 +19,7 @@ class Tangential(DirectionalCondition):
 
 
 def tangentialbc(
-    value: GivenValue, facets: npt.ArrayLike, V: fem.FunctionSpace
+    value: GivenValue, facets: npt.ArrayLike, V: fem.FunctionSpace, *, states: States = None
 ) -> BoundaryCondition:
     """Create a tangential constraint, ``u × n = value × n``, imposed on the true boundary.
 
@@ -36,6 +36,9 @@ def tangentialbc(
         facets: The indices of exterior facets, or a selection from :meth:`MeshData.faces`.
         V: A Lagrange space of vectors with one component for each coordinate, or such a subspace
             ``W.sub(i)``.
+        states: Known functions that obey the condition too, such as the last time step: a list,
+            or a dict from each function to its own boundary value. Only the
+            :doc:`symmetric form </symmetric>` needs them, if their gradients are in a flux.
 
     Returns:
         The condition, for the ``bcs`` argument of a problem class or of the functions in
@@ -63,4 +66,4 @@ def tangentialbc(
         >>> print(f"{pefem.integrate(ufl.curl(uh) * ufl.dx, data.boundary).real:.5f}")
         6.28319
     """
-    return BoundaryCondition(Tangential(value, facets, V))
+    return BoundaryCondition(Tangential(value, facets, V, states))

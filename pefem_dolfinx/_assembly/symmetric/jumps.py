@@ -1,0 +1,260 @@
+"""The jump ``j`` of each function on the walls and on the true boundary.
+
+======================  ==========================================
+on a wall               half the difference to the neighbour
+on the true boundary    ``P (E u − g) + (I − P) w (E u − E u′)``
+======================  ==========================================
+
+``P`` projects on the constrained directions. On an interface, ``u′`` is the other side and ``w`` is
+this side's share of the difference. Elsewhere ``w`` is zero.
+"""
+
+from collections.abc import Callable, Container, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ..._pointwise import Across, Jet, Values
+from ..._support.arrays import Array
+from ..conditions.condition import Condition, DirectionalCondition
+from ..conditions.constraints import for_values
+from ..conditions.values import Value
+from ..terms.extended import JUMP
+from ..terms.jump_rule import Combination
+from ..terms.measures import Batch
+from .essentials import Imposed, Subject
+
+ONE = Jet(4, 0, ())
+"""Stands for the number 1 in place of a trial function, to carry the boundary values."""
+
+_DISTINCT = 4e-3  # a normal within about four degrees of the constrained components adds nothing
+
+SubjectsById = Mapping[int, Subject]
+"""The test function's subject under 0, the trial function's under 1, and a function's by ``id``."""
+
+BoundaryData = Callable[["FaceJumps"], Mapping[int, Values]]
+"""Gives ``P g`` for the trial function, by component."""
+
+
+class _Jumps:
+    """What the jumps on walls and on faces have in common. It implements ``jump_rule.Jumps``."""
+
+    def __init__(self, batch: Batch, subjects: SubjectsById) -> None:
+        self.batch = batch
+        self.terminals = batch.terminals()
+        self.subjects = subjects
+        self._found: dict[tuple[int, int], Values] = {}
+
+    def _combination(self, key: int, number: int, component: int) -> Combination:
+        """Return the linear part of a subject's jump, in the jets of the argument ``number``."""
+        raise NotImplementedError
+
+    def _target(self, u: fem.Function, component: int) -> Values:
+        """Return the part of a function's jump that does not depend on it, negated."""
+        return 0.0
+
+    def of_argument(self, number: int, component: int) -> Combination:
+        return self._combination(number, number, component)
+
+    def has_jump(self, u: object, component: int) -> bool:
+        return id(u) in self.subjects and bool(self._combination(id(u), 1, component))
+
+    def of_function(self, u: fem.Function, component: int) -> Values:
+        if (id(u), component) not in self._found:
+            combination = self._combination(id(u), 1, component)
+            linear = sum(factor * self.value(u, jet) for jet, factor in combination.items())
+            self._found[id(u), component] = linear - self._target(u, component)
+        return self._found[id(u), component]
+
+    def value(self, u: fem.Function, jet: Jet) -> Values:
+        """Evaluate a jet of the trial function, with ``u`` in its place."""
+        if jet.number == 1:
+            return self.terminals(u, *jet[1:])
+        across = self.terminals(Across(u), *jet[1:])
+        return self.terminals(u, *jet[1:]) - across if jet.number == JUMP[1] else across
+
+    def is_joined(self, u: fem.Function | int, component: int) -> bool:
+        return component in self.subjects[u if isinstance(u, int) else id(u)].joined
+
+
+class WallJumps(_Jumps):
+    """The jumps on a batch of walls."""
+
+    def _combination(self, key: int, number: int, component: int) -> Combination:
+        is_continuous = component in self.subjects[key].continuous
+        return {Jet(JUMP[number], component, ()): 0.5} if is_continuous else {}
+
+
+class FaceJumps(_Jumps):
+    """The jumps on a batch of true facets, which must all have the same conditions.
+
+    Args:
+        batch: The facets.
+        subjects: The functions and arguments.
+        is_active: Whether there are jumps. If not, all conditions on the facets are strong.
+        data: The boundary values of the trial function. By default they are zero.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        subjects: SubjectsById,
+        is_active: bool,
+        data: BoundaryData | None = None,
+    ) -> None:
+        super().__init__(batch, subjects)
+        self._is_active = is_active
+        self._projectors: dict[int, dict[int, dict[int, Values]]] = {}
+        self._targets: dict[int, dict[int, Values]] = {}
+        self.data = data(self) if data else {}
+
+    def _combination(self, key: int, number: int, component: int) -> Combination:
+        subject = self.subjects[key]
+        if key not in self._projectors:
+            self._projectors[key] = self._constraint(subject.imposed).projector()
+        row = self._projectors[key].get(component, {})
+        found = {Jet(number, c, ()): entry for c, entry in row.items()}
+        is_whole = isinstance(row.get(component), float)
+        if self.batch.across is not None and not is_whole:
+            for c in {component, *row} & set(subject.joined):
+                joined = subject.joined[c]
+                shares = joined.shares.of.get(joined.field)
+                share = 0.5 if shares is None else shares[self.batch.index, None]
+                found[Jet(JUMP[number], c, ())] = share * ((c == component) - row.get(c, 0.0))
+        return found
+
+    def of_argument(self, number: int, component: int) -> Combination:
+        found = super().of_argument(number, component)
+        return found | {ONE: -self.data[component]} if number and component in self.data else found
+
+    def _target(self, u: fem.Function, component: int) -> Values:
+        if id(u) not in self._targets:
+            self._targets[id(u)] = self.targets(self.subjects[id(u)].imposed, u)
+        return self._targets[id(u)].get(component, 0.0)
+
+    def targets(
+        self,
+        imposed: Sequence[Imposed],
+        u: fem.Function | None = None,
+        only: Container[Condition] | None = None,
+    ) -> dict[int, Values]:
+        """Return ``P g`` by component.
+
+        Where a condition has no value, ``g`` is the function ``u``. If ``only`` is given, the
+        values of all other conditions count as zero.
+        """
+
+        def value_of(entry: Imposed) -> dict[int, Values]:
+            if only is not None and entry.condition not in only:
+                return dict.fromkeys(entry.positions, 0.0)
+            if entry.value is None:
+                return {c: self.terminals(u, c, ()) for c in entry.positions}
+            g = entry.condition.target(entry.value, for_values(self.batch))
+            return {c: g[position] for c, position in entry.positions.items()}
+
+        return self._constraint(imposed).target(value_of)
+
+    def _constraint(self, imposed: Sequence[Imposed]) -> "_Constraint":
+        """Combine the conditions that cover the batch. A later one overrides an earlier one."""
+        whole: dict[int, Imposed] = {}
+        directional: dict[tuple[int, ...], dict[type, Imposed]] = {}
+        n = self.batch.points.normal
+        assert n is not None
+        for entry in (i for i in imposed if self._is_active and i.mask[self.batch.index[0]]):
+            if not isinstance(entry.condition, DirectionalCondition):
+                whole |= dict.fromkeys(entry.positions, entry)
+            elif len(entry.positions) == len(n):
+                directional.setdefault(tuple(entry.positions), {})[type(entry.condition)] = entry
+        vectors = {c: list(kinds.values()) for c, kinds in directional.items() if {*c} - {*whole}}
+        return _Constraint(whole, vectors, n)
+
+
+def own_values(jumps: FaceJumps) -> dict[int, Values]:
+    """Return the conditions' own values. This is the usual :data:`BoundaryData`."""
+    return jumps.targets(jumps.subjects[1].imposed)
+
+
+def increments(
+    conditions: Container[Condition],
+    x0: fem.Function | None,
+    known: Mapping[Condition, Value],
+    jumps: FaceJumps,
+) -> dict[int, Values]:
+    """Return ``P (g − x0)`` for some conditions, as a partial function for ``BoundaryData``.
+
+    Args:
+        conditions: The conditions whose values count.
+        x0: The function that the trial function is added to, or ``None`` for zero.
+        known: The boundary value of ``x0``, for the conditions that it is known to obey.
+        jumps: The jumps on some true facets.
+    """
+    imposed = jumps.subjects[1].imposed
+    g = jumps.targets(imposed, only=conditions)
+    if x0 is None:
+        return g
+    before = jumps.targets(
+        [i._replace(value=known.get(i.condition)) for i in imposed], x0, conditions
+    )
+    return {c: g[c] - before[c] for c in g}
+
+
+class _Constraint(NamedTuple):
+    """The conditions that apply on some facets.
+
+    Attributes:
+        whole: The Dirichlet condition of each component that has one.
+        directional: For the components of a vector, its slip and tangential conditions. They act
+            on the components that no Dirichlet condition constrains.
+        n: The normals, ``(gdim, facets, points)``.
+    """
+
+    whole: dict[int, Imposed]
+    directional: dict[tuple[int, ...], list[Imposed]]
+    n: Array
+
+    def projector(self) -> dict[int, dict[int, Values]]:
+        """Return the nonzero entries of ``P``, by row and column."""
+        P: dict[int, dict[int, Values]] = {c: {c: 1.0} for c in self.whole}
+        for components, conditions in self.directional.items():
+            S = np.sum([self._directions(entry) for entry in conditions], axis=0)
+            free = [i for i, c in enumerate(components) if c not in self.whole]
+            block = np.einsum("ij...,jk...->ik...", self._inverse(S, free), S[np.ix_(free, free)])
+            for i, row in zip(free, block, strict=True):
+                P[components[i]] = {components[j]: row[at] for at, j in enumerate(free)}
+        return P
+
+    def target(self, value_of: Callable[[Imposed], dict[int, Values]]) -> dict[int, Values]:
+        """Return ``P g`` by component, given each condition's ``g``."""
+        values = {id(entry): entry for entry in self.whole.values()}
+        found = {key: value_of(entry) for key, entry in values.items()}
+        target = {c: found[id(entry)][c] for c, entry in self.whole.items()}
+        for components, conditions in self.directional.items():
+            # The free components must supply what the Dirichlet values leave to be supplied.
+            missing: Array | float = 0.0
+            for entry in conditions:
+                g = value_of(entry)
+                rest = np.broadcast_arrays(
+                    *(g[c] - target.get(c, 0.0) for c in components), self.n[0]
+                )
+                missing += np.einsum("ij...,j...->i...", self._directions(entry), rest[:-1])
+            S = np.sum([self._directions(entry) for entry in conditions], axis=0)
+            free = [i for i, c in enumerate(components) if c not in self.whole]
+            solved = np.einsum(
+                "ij...,j...->i...", self._inverse(S, free), np.asarray(missing)[free]
+            )
+            target |= {components[i]: row for i, row in zip(free, solved, strict=True)}
+        return target
+
+    def _directions(self, entry: Imposed) -> Array:
+        assert isinstance(entry.condition, DirectionalCondition)
+        return entry.condition.projector(self.n)
+
+    @staticmethod
+    def _inverse(S: Array, free: list[int]) -> Array:
+        """Return the pseudo-inverse of the rows and columns ``free`` of the projectors ``S``."""
+        if len(free) == len(S):
+            return S
+        weights, directions = np.linalg.eigh(S[np.ix_(free, free)].transpose(2, 3, 0, 1))
+        inverse = np.divide(1, weights, out=np.zeros_like(weights), where=weights > _DISTINCT)
+        return np.einsum("fpik,fpk,fpjk->ijfp", directions, inverse, directions)
