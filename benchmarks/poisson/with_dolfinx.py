@@ -171,7 +171,7 @@ BOUNDARY_WORK = {
     "with_dolfinx": {"true_boundary"},
     "dirichlet": {"dirichletbc"},
     "integrals": {"read_form"},
-    "forms": {"__init__", "add_terms"},
+    "forms": {"__init__", "add_to_matrix", "add_to_vector"},
     "constraints": {"__init__", "misfit", "scales"},
     "matrix": {"row_sizes", "drop_rows", "add_conditions"},
     "projector": {"remove"},

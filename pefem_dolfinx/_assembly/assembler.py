@@ -10,16 +10,18 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._boundary.record import BoundaryRecord, Placement
+from .._boundary.record import Placement
 from .._extension.fields import Field
 from .._support.arrays import Array
 from .._support.parallel import collective, sum_ghosts
-from . import matrix
+from . import matrix, reactions
 from .algebra import sparsity
 from .algebra.duplicated_dofs import DuplicatedDofs, continuous_fields
+from .algebra.eliminated import EliminatedColumns
 from .algebra.layout import Kind, Layout, MatrixLayout, zeros
+from .conditions.condition import AnyCondition
 from .conditions.constraints import Constraints, Theta
-from .forms import ExtendedForm, Setting
+from .forms import ExtendedForm, Setting, SweptForm
 from .interior.prepared import PreparedForm
 from .scales import RowScales
 from .system import System
@@ -41,6 +43,7 @@ class MatrixForms:
         setting: The setting of those forms.
         checks: The warnings about this matrix, each of which is given once.
         scales: The scales θ for each block row.
+        columns: If given, it keeps the columns that an assembly eliminates.
     """
 
     system: System
@@ -49,21 +52,21 @@ class MatrixForms:
     setting: Setting
     checks: MatrixChecks
     scales: Sequence[RowScales]
+    columns: EliminatedColumns | None = None
 
 
 class SystemAssembler:
-    """Assembles matrices and vectors on one true boundary. All methods are collective.
+    """Assembles the default form's matrices and vectors on one boundary. All is collective.
 
     A problem owns one, and the free functions share one for each boundary.
 
     Args:
-        boundary: The true boundary.
-        fitted: Whether cells may be patch-fitted.
+        measures: The quadrature on and near the true boundary.
     """
 
-    def __init__(self, boundary: BoundaryRecord, *, fitted: bool = True) -> None:
-        self.boundary = boundary
-        self.measures = Measures(boundary, fitted=fitted)
+    def __init__(self, measures: Measures) -> None:
+        self.boundary = measures.boundary
+        self.measures = measures
         self.family_check = FamilyCheck()
         self._seen: WeakSet[PreparedForm | Constraints] = WeakSet()
         self._warned_of_interface = False
@@ -97,6 +100,21 @@ class SystemAssembler:
             self._seen.add(rows)
             warn_of_trace_only_values(rows, self.measures)
 
+    def constraints(
+        self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition], joined: Sequence[Field]
+    ) -> Constraints:
+        """Create the constraints of a space, whose ``joined`` fields do not jump across a cut."""
+        return Constraints(V, conditions, self.measures, joined)
+
+    def extended(
+        self, form: PreparedForm, setting: Setting, rows: Constraints, *, all_rows: bool = False
+    ) -> ExtendedForm:
+        """Add the boundary terms to a form. The arguments are those of :class:`SweptForm`."""
+        return SweptForm(form, setting, rows, all_rows=all_rows)
+
+    def check_conditions(self, forms: Collection[PreparedForm], setting: Setting) -> None:
+        """Refuse conditions that these forms cannot impose. Replaced rows can impose any."""
+
     def create_matrix(
         self,
         layout: MatrixLayout,
@@ -108,6 +126,7 @@ class SystemAssembler:
 
         Without a ``system``, the matrix suits any conditions on the blocks in ``forms``.
         """
+        reserve = system is None
         requirements = {}
         for i, V in enumerate(layout.rows.spaces):
             duplicates = self._all_duplicates(V) if system is None else system.rows[i].duplicates
@@ -116,11 +135,21 @@ class SystemAssembler:
                     has_conditions = i == j and system.rows[i].change_rows
                 else:
                     has_conditions = (i, j) in forms and trial == V
-                requirements[i, j] = sparsity.SparsityRequirement(
-                    forms.get((i, j)), has_conditions, duplicates
-                )
-        reserve = system is None
+                form = forms.get((i, j))
+                requirement = sparsity.SparsityRequirement(form, has_conditions, duplicates)
+                requirements[i, j] = self._with_cells_across(requirement, reserve)
         return sparsity.create_matrix(layout, requirements, kind, self.measures, reserve=reserve)
+
+    def _with_cells_across(
+        self, requirement: sparsity.SparsityRequirement, reserve: bool
+    ) -> sparsity.SparsityRequirement:
+        """Add the cells that a block's form couples to. With ``reserve``, others may be added."""
+        interface = self.boundary.interface
+        twins = self.measures.twins
+        if not (interface and twins and requirement.form and requirement.form.crosses):
+            return requirement
+        self.measures.enable_twin_cells()
+        return requirement._replace(across=[(interface.facets.cells[interface.index], twins)])
 
     def _all_duplicates(self, V: fem.FunctionSpace) -> DuplicatedDofs | None:
         """Return the duplicated dofs of all fields that could be joined across a cut."""
@@ -154,20 +183,48 @@ class SystemAssembler:
         self._note(given.forms.values())
         matrix.add_forms(A, layout, given.forms, self.measures)
         if layout.is_square:
-            given.checks.run(given.forms, system.rows, given.setting)
-            self.family_check.note_matrix(given.forms, given.setting)
+            self._check_matrix(given)
         sizes = matrix.row_sizes(A, system) if system.is_constrained and layout.is_square else None
         if refit and sizes is not None:
             for scales, rows, size in zip(given.scales, system.rows, sizes, strict=True):
                 scales.fitted = rows.theta(size)
-        if lifted is not None:
-            matrix.drop_fixed_columns(A, layout, lifted)
+        self._drop_columns(A, given, lifted)
         if system.is_constrained:
             matrix.drop_rows(A, layout, system)
         if system.is_constrained and diag:
             theta = [self._theta(given, i, sizes, diag) for i in range(len(system.rows))]
             matrix.add_conditions(A, layout, system, theta)
         return sizes
+
+    def _check_matrix(self, given: MatrixForms) -> None:
+        """Warn if a square matrix may be unstable or inaccurate."""
+        given.checks.run(given.forms, given.system.rows, given.setting)
+        self.family_check.note_matrix(given.forms, given.setting)
+
+    def _drop_columns(self, A: PETSc.Mat, given: MatrixForms, lifted: System | None) -> None:
+        """Eliminate the columns of the dofs that conditions set. A problem need not do so."""
+        if lifted is not None:
+            matrix.drop_fixed_columns(A, given.layout, lifted)
+
+    def lifted_values(self, given: MatrixForms, values: Sequence[Array]) -> list[Array] | None:
+        """Return what the boundary values add to a problem's load, or ``None`` for nothing.
+
+        Args:
+            given: The problem's matrix.
+            values: For each space, the values of the owned dofs that conditions set.
+        """
+        return None
+
+    def reaction(
+        self,
+        forms: Sequence[ExtendedForm],
+        setting: Setting,
+        rows: Constraints,
+        components: Sequence[int],
+        mask: Array,
+    ) -> list[np.number]:
+        """Compute ``∫ σ·n`` over some facets, as :func:`reactions.totals` does."""
+        return reactions.totals(forms, setting, rows, components, mask)
 
     def _theta(self, given: MatrixForms, i: int, sizes: list[Array] | None, diag: float) -> Theta:
         """Return the θ of block row ``i``, with ``diag`` applied to its boundary conditions."""
@@ -209,9 +266,9 @@ class SystemAssembler:
         bc = fem.dirichletbc(values, nodes.astype(np.int32))
         self.measures.load([*form.prepared.functions, values])
         result = zeros(V)
+        form.add_to_vector(result.array, values)
+        result.array[:] *= -1
         with collective(V.mesh.comm):
-            form.add_terms(result.array, values)
-            result.array[:] *= -1
             if interior is not None:
                 fem.apply_lifting(result.array, [interior], [[bc]])
         return sum_ghosts(result)

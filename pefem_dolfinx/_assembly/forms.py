@@ -1,5 +1,6 @@
 """Linear and bilinear forms with the boundary terms that extend them to the true domain."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -12,13 +13,16 @@ from .algebra.layout import MatrixBlock, zeros
 from .analysis.integrals import Integral
 from .conditions.constraints import Constraints
 from .families.choice import discontinuous_terms, is_discontinuous, piola_terms
+from .interior.cells import Cells
 from .interior.prepared import PreparedForm
+from .symmetric.essentials import Essentials
 from .terms import natural
 from .terms.blend import blend
 from .terms.measures import Measures, Place
-from .terms.steps import Target
 from .terms.stored import RepeatedTerm
 from .terms.term import Term
+
+_NO_ESSENTIALS = Essentials()
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Setting:
             element.
         multipliers: The DG fields that are multipliers of an H(div) field, and so get no sliver
             terms. Each is paired with the ``id`` of its space.
+        essentials: The conditions and unknowns of the whole system, which the symmetric form needs.
     """
 
     measures: Measures
@@ -47,6 +52,7 @@ class Setting:
     several_fields: bool
     has_quadrature_elements: bool
     multipliers: frozenset[tuple[int, Field]]
+    essentials: Essentials = _NO_ESSENTIALS
 
     @classmethod
     def of(
@@ -66,7 +72,7 @@ class Setting:
         the boundary must then use that area element.
         """
         found = [field for V in spaces for field in fields(V.ufl_element()) if not field.real]
-        k = max((field.degree for field in found), default=0)
+        k = highest_degree(spaces)
         place = Place.ETA if natural == "pointwise" and not surface_derivatives else Place.SURFACE
         pairs = zip(spaces, multipliers, strict=True)
         blends = natural == "conservative"
@@ -87,8 +93,58 @@ class Setting:
         return (id(V), field) in self.multipliers
 
 
-class ExtendedForm:
-    """A linear or bilinear form with its boundary terms. Construction is collective.
+def highest_degree(spaces: Sequence[fem.FunctionSpace]) -> int:
+    """Return the highest degree of the elements of some spaces."""
+    return max((field.degree for V in spaces for field in fields(V.ufl_element())), default=0)
+
+
+class ExtendedForm(ABC):
+    """A linear or bilinear form with the boundary terms that extend it to the true domain.
+
+    The form's functions must have been passed to ``Measures.load`` before each assembly.
+
+    Attributes:
+        prepared: The form, without its boundary terms.
+        spaces: The spaces of its test and trial functions.
+        integrals: The form's ``dx`` and ``ds`` integrals. Only those whose boundary terms use the
+            samples of an inexact quadrature rule keep their ``sampling``.
+    """
+
+    def __init__(self, form: PreparedForm, integrals: list[Integral]) -> None:
+        self.prepared = form
+        self.spaces = form.spaces
+        self.integrals = integrals
+
+    @property
+    @abstractmethod
+    def has_terms(self) -> bool:
+        """Whether there is any boundary term on this rank."""
+
+    @abstractmethod
+    def add_to_matrix(self, block: MatrixBlock, cells: Cells) -> None:
+        """Add the boundary terms to a block, which ``cells`` refers to as well. Not collective."""
+
+    @abstractmethod
+    def add_to_vector(self, target: Array, trial: fem.Function | None = None) -> None:
+        """Add the boundary terms to an array of owned and ghost dofs. Collective.
+
+        In a bilinear form, the loaded function ``trial`` takes the place of the trial function.
+        """
+
+    def vector(self) -> Array:
+        """Assemble a linear form, sum it over the ranks, and return it with ghosts. Collective."""
+        result = zeros(self.spaces[0])
+        rest = self.prepared.rest
+        with collective(self.spaces[0].mesh.comm):
+            self.prepared.cell_vectors.add_to(result.array)
+            if rest is not None:
+                fem.assemble_vector(result.array, rest)
+        self.add_to_vector(result.array)
+        return sum_ghosts(result)
+
+
+class SweptForm(ExtendedForm):
+    """The default form, whose test function is constant along the sweep. Creation is collective.
 
     Args:
         form: The form.
@@ -98,9 +154,6 @@ class ExtendedForm:
             replaces.
 
     Attributes:
-        prepared: The form, without its boundary terms.
-        integrals: The form's ``dx`` and ``ds`` integrals. Only those with an inexact quadrature
-            rule keep their ``sampling``.
         terms: All boundary terms.
         reactions: The terms that keep the unknown traction of slip and tangential constraints. They
             are also in ``terms``.
@@ -109,12 +162,10 @@ class ExtendedForm:
     def __init__(
         self, form: PreparedForm, setting: Setting, rows: Constraints, *, all_rows: bool = False
     ) -> None:
-        self.prepared = form
-        self.spaces = form.spaces
+        super().__init__(form, [_sampled_if_inexact(i, setting) for i in form.integrals])
         self._measures = setting.measures
         if form.crosses:
             setting.measures.enable_twin_cells()
-        self.integrals = [_sampled_if_inexact(integral, setting) for integral in form.integrals]
         self.reactions = [
             natural.reaction(i, part.directions, i.mask & part.mask, setting.place, setting.k)
             for i in self.integrals
@@ -127,30 +178,20 @@ class ExtendedForm:
         linear = self.terms if len(self.spaces) == 1 else []
         self._repeated = [RepeatedTerm(term, self.spaces[0], self._measures) for term in linear]
 
-    def add_terms(self, target: Target, trial: fem.Function | None = None) -> None:
-        """Add the boundary terms to a vector or a matrix block. Not collective.
+    @property
+    def has_terms(self) -> bool:
+        return not all(term.is_empty for term in self.terms)
 
-        If ``trial`` is given, it takes the place of the trial function. It must have been passed to
-        ``Measures.load``.
-        """
-        if len(self.spaces) == 1:
-            assert not isinstance(target, MatrixBlock)
+    def add_to_matrix(self, block: MatrixBlock, cells: Cells) -> None:
+        for term in self.terms:
+            term.add_to(block, self.spaces, self._measures)
+
+    def add_to_vector(self, target: Array, trial: fem.Function | None = None) -> None:
+        with collective(self.spaces[0].mesh.comm):
             for repeated in self._repeated:
                 repeated.add_to(target)
-            return
-        for term in self.terms:
-            term.add_to(target, self.spaces, self._measures, trial)
-
-    def vector(self) -> Array:
-        """Assemble a linear form, sum it over the ranks, and return it with ghosts. Collective."""
-        result = zeros(self.spaces[0])
-        rest = self.prepared.rest
-        with collective(self.spaces[0].mesh.comm):
-            self.prepared.cell_vectors.add_to(result.array)
-            if rest is not None:
-                fem.assemble_vector(result.array, rest)
-            self.add_terms(result.array)
-        return sum_ghosts(result)
+            for term in () if trial is None else self.terms:
+                term.add_to(target, self.spaces, self._measures, trial)
 
 
 def terms_vector(V: fem.FunctionSpace, terms: Sequence[Term], measures: Measures) -> Array:

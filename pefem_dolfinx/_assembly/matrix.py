@@ -41,15 +41,14 @@ def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measur
         offsets = (layout.rows.offsets[i], layout.columns.offsets[j])
         interior = prepared.rest
         with layout.block(A, i, j) as block, collective(comm):
+            cells = Cells(form.spaces, block.local, arrays, offsets)
             if prepared.tensor_integrals and piola_fields(form.spaces[0].ufl_element()):
                 add_piola_cells(block.local, prepared.tensor_integrals, form.spaces[0])
             elif prepared.tensor_integrals:
-                add_cells(
-                    Cells(form.spaces, block.local, arrays, offsets), prepared.tensor_integrals
-                )
+                add_cells(cells, prepared.tensor_integrals)
             if interior is not None:
                 bridge.add_form(block.local, interior)
-            form.add_terms(block)
+            form.add_to_matrix(block, cells)
     A.assemble()
 
 
@@ -107,7 +106,7 @@ def drop_fixed_columns(A: PETSc.Mat, layout: MatrixLayout, columns: System) -> N
 
     ``apply_lifting`` moves their contribution to the right-hand side.
     """
-    if not any(on.dolfinx_bcs.bcs for on in columns.rows):
+    if all(on.dolfinx_bcs.is_empty for on in columns.rows):
         return
     fixed = columns.owned([on.dolfinx_bcs.mask for on in columns.rows])
     for part, _, constrained in layout.stored(A):

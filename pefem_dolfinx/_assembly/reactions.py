@@ -31,7 +31,7 @@ def totals(
     setting: Setting,
     rows: Constraints,
     components: Sequence[int],
-    mask: Array,
+    given: Array,
 ) -> list[np.number]:
     """Compute ``∫ σ·n`` over some facets, for each of the given components. Collective.
 
@@ -40,7 +40,7 @@ def totals(
         setting: The setting of the forms.
         rows: The constraints on their test space.
         components: The flat components of that space.
-        mask: Marks the exterior facets to integrate over.
+        given: Marks the exterior facets to integrate over.
     """
     measures = setting.measures
     dofs = rows.dofs
@@ -53,28 +53,42 @@ def totals(
     residual = sum((form.vector() for form in forms), np.zeros(dofs.size))
     integrals = [integral for form in forms for integral in form.integrals]
     result = []
-    given = mask
-    interface = measures.boundary.interface
     for component in components:
-        if interface is not None:
-            # The flux of an unconstrained side of an interface passes to the opposite side.
-            mask = given | (interface.with_twins(given) & ~rows.constrained[component])
+        mask = requested(rows, component, given)
         direct, wanted = _direct_terms(integrals, rows, component, mask, setting.k)
         directional = [part.mask for part in rows.directional if component in part.components]
         constrained = np.any([rows.constrained[component], *directional], axis=0)
-        # Count the facets at each dof that are constrained, both constrained and requested, and
-        # requested.
-        around, share, touching = (
-            dofs.sum([(dofs.on(component, facets), 1.0)])
-            for facets in (constrained, constrained & mask, mask)
-        )
+        values = terms_vector(rows.V, wanted, measures)
+        values *= dofs.sum([(dofs.on(component, mask), 1.0)]) > 0
         remainder = residual - terms_vector(rows.V, direct, measures)
-        values = terms_vector(rows.V, wanted, measures) * (touching > 0)
-        # The flux through an interface cancels between the duplicates of a dof.
-        remainder = np.where(share > 0, dofs.over_duplicates(remainder), 0)
-        values += remainder * share / np.maximum(dofs.over_duplicates(around), 1)
+        values += shared_remainder(rows, component, remainder, constrained, mask)
         result.append(total(rows.V.mesh.comm, values[: dofs.owned]))
     return result
+
+
+def requested(rows: Constraints, component: int, given: Array) -> Array:
+    """Return the facets whose flux counts, for the ``given`` ones. Collective.
+
+    The flux of an unconstrained side of an interface passes to the opposite side.
+    """
+    if (interface := rows.boundary.interface) is None:
+        return given
+    return given | (interface.with_twins(given) & ~rows.constrained[component])
+
+
+def shared_remainder(
+    rows: Constraints, component: int, remainder: Array, constrained: Array, mask: Array
+) -> Array:
+    """Return the part of each dof's ``remainder`` that the facets in ``mask`` get. Collective.
+
+    The ``constrained`` facets at a dof get equal parts.
+    """
+    dofs = rows.dofs
+    around = dofs.sum([(dofs.on(component, constrained), 1.0)])
+    share = dofs.sum([(dofs.on(component, constrained & mask), 1.0)])
+    # The flux through an interface cancels between the duplicates of a dof.
+    remainder = np.where(share > 0, dofs.over_duplicates(remainder), 0)
+    return remainder * share / np.maximum(dofs.over_duplicates(around), 1)
 
 
 def _direct_terms(
@@ -117,7 +131,7 @@ def select(
                 found.append((block, components_of(space, V), tuple(V.value_shape)))
             continue
         for field in fields(space.ufl_element()):
-            directional = [part.mask for part in rows.directional if part.field is field]
+            directional = [p.mask for p in rows.declared if p.directions and p.field is field]
             if anywhere(
                 system.comm, np.vstack([rows.constrained[list(field.slots)], *directional]) & mask
             ):

@@ -21,17 +21,18 @@ from .._assembly.analysis.blocks import (
 from .._assembly.analysis.fluxes import joined_fields
 from .._assembly.analysis.integrals import check_functions, differentiates_on_boundary
 from .._assembly.analysis.sampling import uses_quadrature_elements
-from .._assembly.assembler import SystemAssembler
 from .._assembly.conditions.condition import (
     GivenCondition,
     check_same_on_all_ranks,
     unpack_conditions,
 )
-from .._assembly.conditions.constraints import Constraints, Theta, is_on
+from .._assembly.conditions.constraints import Theta, is_on
 from .._assembly.families.multipliers import multipliers_of
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import Compiler, PreparedForm
 from .._assembly.scales import RowScales
+from .._assembly.symmetric.assembler import assembler_for
+from .._assembly.symmetric.shares import choose_shares
 from .._assembly.system import System
 from .._assembly.terms.natural import check_natural
 from .._assembly.warnings.matrix_checks import MatrixChecks
@@ -39,7 +40,7 @@ from .._assembly.warnings.uncut_interfaces import InterfaceCheck
 from .._boundary.record import BoundaryRecord
 from .._kernels import build
 from .._support.garbage import free_dropped
-from .spaces import on_spaces, sort_conditions, unknown_spaces
+from .spaces import essentials_of, on_spaces, sort_conditions, unknown_spaces
 
 
 class Equations:
@@ -53,10 +54,12 @@ class Equations:
         natural: How natural conditions are imposed on the true boundary.
         kind: The PETSc type of the matrices.
         compiler: The arguments for ``fem.form``.
+        unknowns: The functions that a residual is solved for, one for each space.
 
     Attributes:
         assembler: The assembler of the problem's matrices and vectors.
         scales: For each space, the scales θ of its constrained rows.
+        forms: The blocks of the matrices and vectors that have been created so far.
     """
 
     def __init__(
@@ -68,20 +71,15 @@ class Equations:
         natural: str,
         kind: Kind,
         compiler: Compiler,
+        unknowns: Sequence[fem.Function] = (),
     ) -> None:
         check_natural(natural)
-        if kind == "is" and boundary.interface is not None:
-            raise NotImplementedError(
-                'A matrix of the kind "is" cannot couple the two sides of an interface that '
-                'split_regions has cut. Use kind="aij" or "nest".'
-            )
         free_dropped(boundary.mesh.comm)
         build.prepare(boundary.mesh.comm, compiler.jit_options)
         self.kind = kind
         self.compiler = compiler
         spaces = unknown_spaces(a, boundary.mesh)
-        # A matrix of the kind "is" cannot couple cells of different ranks, as patch fits do.
-        self.assembler = SystemAssembler(boundary, fitted=kind != "is")
+        self.assembler = assembler_for(boundary, kind)
         self.measures = self.assembler.measures
         self.family_check = self.assembler.family_check
         forms = nonzero([a, other])
@@ -99,10 +97,13 @@ class Equations:
         by_space = sort_conditions(conditions, spaces, a)
         joined = joined_fields(spaces, other, a) if boundary.interface else [()] * len(spaces)
         rows = [
-            Constraints(V, on, self.measures, fields)
+            self.assembler.constraints(V, on, fields)
             for V, on, fields in zip(spaces, by_space, joined, strict=True)
         ]
+        essentials = essentials_of(spaces, by_space, joined, unknowns)
+        self.setting = replace(self.setting, essentials=essentials)
         self.bcs = tuple(bcs or ())
+        self.forms: list[PreparedForm] = []
         self._sources: list[FormSource] = []
         self.system = System(Layout(spaces, is_blocked(a), is_nest(kind)), rows)
         self.scales = [RowScales(on.theta(np.ones(on.dofs.size))) for on in rows]
@@ -162,6 +163,10 @@ class Equations:
         The constructor does not do this, because a user may set the coefficients afterwards.
         """
         self.knows_materials = True
+        interface = self.measures.boundary.interface
+        if interface is not None and self.measures.boundary.is_symmetric:
+            for joined in self.setting.essentials.joined:
+                choose_shares(joined, self.forms, interface)
         if self.measures.fits.needed(self.setting.k):
             boundary = self.measures.boundary
             found = materials.of_forms(boundary, self._bilinear)
@@ -193,6 +198,9 @@ class Equations:
 
     def extended(self, given: MaybeForm, *blocks: int) -> ExtendedForm:
         """Prepare one block of a form as :meth:`prepared` does, and add its boundary terms."""
-        return ExtendedForm(
-            self.prepared(given, *blocks), self.setting, self.system.rows[blocks[0]]
-        )
+        prepared = self.prepared(given, *blocks)
+        return self.assembler.extended(prepared, self.setting, self.system.rows[blocks[0]])
+
+    def check_conditions(self) -> None:
+        """Refuse conditions that the forms cannot impose. Call it when all forms are known."""
+        self.assembler.check_conditions(self.forms, self.setting)

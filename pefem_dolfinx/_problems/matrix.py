@@ -8,11 +8,13 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from .._assembly.algebra.eliminated import EliminatedColumns
 from .._assembly.algebra.layout import MatrixLayout
 from .._assembly.analysis.blocks import Bilinear, as_table, is_zero
 from .._assembly.assembler import MatrixForms
 from .._assembly.conditions.constraints import Constraints
 from .._assembly.warnings.gauge import warn_if_not_gauged
+from .._support.arrays import Array
 from .._support.garbage import watch
 from .._support.parallel import anywhere
 from .equations import Equations
@@ -48,10 +50,17 @@ class ProblemMatrix:
         given = {(i, j): table[i][j] for i, j in layout.positions()}
         self.forms = {at: equations.extended(f, *at) for at, f in given.items() if not is_zero(f)}
         prepared = {at: form.prepared for at, form in self.forms.items()}
+        equations.forms += prepared.values()
         self.mat = equations.assembler.create_matrix(layout, prepared, equations.kind, system)
         watch(system, self.mat)
         self._given = MatrixForms(
-            system, layout, self.forms, equations.setting, equations.checks, equations.scales
+            system,
+            layout,
+            self.forms,
+            equations.setting,
+            equations.checks,
+            equations.scales,
+            EliminatedColumns() if inverted else None,
         )
         self.theta = self._used_theta = equations.theta
         self._assembled = False
@@ -74,6 +83,10 @@ class ProblemMatrix:
         self.theta = self._used_theta = equations.theta
         if sizes is not None and not rescale:
             self.theta = list(map(Constraints.theta, equations.system.rows, sizes))
+
+    def lifted_values(self, values: Sequence[Array]) -> list[Array] | None:
+        """Return what the boundary values add to the load, as the assembler's method does."""
+        return self._equations.assembler.lifted_values(self._given, values)
 
     def is_current(self) -> bool:
         """Return whether the matrix, its coefficients and θ are unchanged since its assembly."""

@@ -149,7 +149,7 @@ class NonlinearProblem(Problem):
         options = Options(petsc_options_prefix, petsc_options)
         J = derivative_block(uncompiled(F), u) if J is None else J
         compiler = Compiler(form_compiler_options, jit_options, entity_maps)
-        equations = Equations(J, F, unpack(boundary), bcs, natural, kind, compiler)
+        equations = Equations(J, F, unpack(boundary), bcs, natural, kind, compiler, as_list(u))
         super().__init__(equations, J, P, u, options)
         self._forms["F"] = F
         self._reaction = Reaction(equations, [[f] for f in as_list(F)])

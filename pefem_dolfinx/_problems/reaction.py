@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from petsc4py import PETSc
 
@@ -32,7 +33,6 @@ class Reaction:
         self._equations = equations
         self._system = equations.system
         self._residual = residual
-        self._setting = replace(equations.setting, natural="conservative", place=Place.SURFACE)
         self._forms: dict[int, list[ExtendedForm]] = {}
         self._solution: list[fem.Function] = []
         self._data: dict[fem.Function | fem.Constant, Array] = {}
@@ -70,7 +70,8 @@ class Reaction:
 
     def _total(self, facets: npt.ArrayLike, V: fem.FunctionSpace | None) -> Array | float | complex:
         system = self._system
-        setting = self._setting
+        assembler = self._equations.assembler
+        setting = replace(self._equations.setting, natural="conservative", place=Place.SURFACE)
         mask = facet_mask(setting.measures.facets.mesh, facets)
         block, components, shape = reactions.select(system, mask, V)
         rows = system.rows[block]
@@ -78,8 +79,12 @@ class Reaction:
             residual = enumerate(self._residual[block])
             forms = [self._on_solution(form, j) for j, form in residual if not is_zero(form)]
             prepared = [self._equations.prepared(form, block) for form in forms]
-            self._forms[block] = [ExtendedForm(f, setting, rows, all_rows=True) for f in prepared]
-        result = reactions.totals(self._forms[block], setting, rows, components, mask)
+            known = setting.essentials
+            solved = *known.unknowns, *zip(self._solution, system.spaces, strict=True)
+            setting = replace(setting, essentials=replace(known, unknowns=solved))
+            extend = partial(assembler.extended, setting=setting, rows=rows, all_rows=True)
+            self._forms[block] = list(map(extend, prepared))
+        result = assembler.reaction(self._forms[block], setting, rows, components, mask)
         return np.reshape(result, shape) if shape else result[0].item()
 
 

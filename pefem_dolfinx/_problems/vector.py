@@ -11,13 +11,23 @@ from .._assembly.algebra.pieces import pieces
 from .._assembly.analysis.blocks import Linear, as_list, is_zero
 from .._support.arrays import Array
 from .equations import Equations
+from .matrix import ProblemMatrix
 
 
 class ProblemVector:
-    """Assembles a linear form or a list of them, as a right-hand side or as a residual."""
+    """Assembles a linear form or a list of them, as a right-hand side or as a residual.
 
-    def __init__(self, equations: Equations, L: Linear) -> None:
+    Args:
+        equations: The spaces and conditions.
+        L: The form or forms.
+        matrix: For a right-hand side, its matrix, through which boundary values may act.
+    """
+
+    def __init__(
+        self, equations: Equations, L: Linear, matrix: ProblemMatrix | None = None
+    ) -> None:
         self._equations = equations
+        self._matrix = matrix
         forms = as_list(L)
         count = len(equations.system.spaces)
         if len(forms) != count:
@@ -26,10 +36,12 @@ class ProblemVector:
                 "Give one for each, with None for a zero form."
             )
         self._forms = {i: equations.extended(f, i) for i, f in enumerate(forms) if not is_zero(f)}
-        # From the last assembly: each space's constrained dofs with the unscaled values of their
-        # conditions, and the θ that scaled those values.
-        self._conditions: list[tuple[Array, Array]] = []
-        self._theta = equations.theta
+        equations.forms += [form.prepared for form in self._forms.values()]
+        equations.check_conditions()
+        # From the last assembly, for each space: the unscaled values of the conditions, and what
+        # they added to the vector.
+        self._values: list[Array] = []
+        self._added: list[Array] = []
 
     def assemble(self, b: PETSc.Vec, u: Sequence[fem.Function] | None = None) -> None:
         """Assemble into ``b``. With ``u``, the constrained rows get the conditions' residuals."""
@@ -40,31 +52,39 @@ class ProblemVector:
         PETSc.garbage_cleanup(b.comm)
         assembled = equations.assembler.vectors(self._forms.values(), u or ())
         loads = dict(zip(self._forms, assembled, strict=True))
-        equations.measures.keep |= bool(self._conditions)  # even if all forms are zero
+        equations.measures.keep |= bool(self._values)  # even if all forms are zero
         arrays = []
-        conditions = []
+        values = []
         for i, rows in enumerate(system.rows):
             equations.assembler.check_values(rows)
             r = loads[i] if i in loads else zeros(rows.V).array
-            c = rows.misfit(None) if u is None else -rows.misfit(u[i])
+            values.append(rows.misfit(None) if u is None else -rows.misfit(u[i]))
             rows.Q.remove(rows.join(r))
-            arrays.append(r + theta[i].conditions * c)
+            arrays.append(r)
             if u is not None and rows.continuity is not None:
                 arrays[i] += theta[i].continuity * rows.continuity.jumps(u[i])
-            dofs = rows.owned_changed_rows
-            conditions.append((dofs, c[dofs]))
-        self._conditions = conditions
-        self._theta = theta
-        system.layout.write(arrays, b)
+        self._values = values
+        self._added = self._from_values()
+        system.layout.write([r[: len(a)] + a for r, a in zip(arrays, self._added, strict=True)], b)
+
+    def _from_values(self) -> list[Array]:
+        """Return what the values of the conditions add to the owned entries of each space."""
+        system = self._equations.system
+        scaled = zip(system.rows, self._equations.theta, self._values, strict=True)
+        added = [(theta.conditions * c)[: rows.dofs.owned] for rows, theta, c in scaled]
+        if self._matrix is not None and (lifted := self._matrix.lifted_values(self._values)):
+            for rows, entries, r in zip(system.rows, added, lifted, strict=True):
+                rows.Q.remove(r)
+                entries += r
+        return added
 
     def follow_scales(self, b: PETSc.Vec) -> None:
-        """Rescale the constrained rows of the assembled vector ``b`` if the problem's θ changed."""
-        theta = self._equations.theta
-        blocks = pieces(b, len(theta), self._equations.system.spaces)
-        for i, (dofs, c) in enumerate(self._conditions):
-            entries = blocks[i].read()
-            entries[dofs] -= self._theta[i].conditions[dofs] * c
-            entries[dofs] += theta[i].conditions[dofs] * c
-            blocks[i].write(entries)
+        """Adapt the boundary values in an assembled vector to the problem's new matrix and θ."""
+        if not self._values:
+            return
+        added = self._from_values()
+        blocks = pieces(b, len(added), self._equations.system.spaces)
+        for block, old, new in zip(blocks, self._added, added, strict=True):
+            block.write(block.read() - old + new)
         b.stateIncrease()
-        self._theta = theta
+        self._added = added

@@ -1,6 +1,6 @@
 """Creation of matrices with entries preallocated for forms, conditions, patch fits and cuts."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -16,6 +16,7 @@ from ..._kernels import bridge
 from ..._kernels.rows import create_row_matrix
 from ..._support.arrays import Array
 from ..interior.prepared import PreparedForm
+from ..terms.across import CellsAcross
 from ..terms.measures import Measures
 from . import joining
 from .duplicated_dofs import DuplicatedDofs
@@ -30,11 +31,15 @@ class SparsityRequirement(NamedTuple):
         form: The block's form, or ``None`` if it is zero.
         all_cells: Whether the block needs the entries of every cell, as the rows of conditions do.
         duplicates: The duplicated dofs of the test space, if their rows may be summed.
+        across: Lists of cells, each with the cells across a cut or a wall that they couple to.
+        rows_across: Whether the rows of those other cells get entries too.
     """
 
     form: PreparedForm | None
     all_cells: bool
     duplicates: DuplicatedDofs | None = None
+    across: Sequence[tuple[Array, CellsAcross]] = ()
+    rows_across: bool = False
 
 
 def create_matrix(
@@ -136,20 +141,23 @@ def _couplings(
     fits: FittedCells,
     measures: Measures,
 ) -> list[Coupling]:
-    """Return one block's couplings to patches and across a cut, with global rows.
+    """Return one block's couplings to patches and to the cells across, with global rows.
 
     The list has the same length on all ranks.
     """
     form = requirement.form
     duplicates = requirement.duplicates
-    interface = measures.boundary.interface
     patches = patches_of(fits, trial) if requirement.all_cells or (form and form.integrals) else []
     local = [Coupling(dofs_in(test, cells), columns) for cells, columns in patches]
-    if form and interface and form.crosses:
-        cells = interface.facets.cells[interface.index]
-        across = interface.across(global_dofs(trial, dofs_in(trial, cells)))
-        local.append(Coupling(dofs_in(test, cells), across))
-    found = [Coupling(global_dofs(test, rows), columns) for rows, columns in local]
+    from_across = []
+    for cells, others in requirement.across:
+        others.fetch_columns(trial)
+        local.append(Coupling(dofs_in(test, cells), others.columns(trial)))
+        if requirement.rows_across:
+            others.fetch_columns(test)
+            own = global_dofs(trial, dofs_in(trial, cells))
+            from_across.append(Coupling(others.columns(test), own))
+    found = [Coupling(global_dofs(test, rows), columns) for rows, columns in local] + from_across
     if duplicates is not None:
         local += joining.cells_with_secondaries(duplicates, test, trial, _neighbours(form))
         found += joining.moved_to_primaries(duplicates, local)

@@ -13,6 +13,7 @@ from ..._pointwise import Key
 from ..._support.arrays import Array
 from ..._support.parallel import collective
 from ..forms import ExtendedForm
+from ..interior.prepared import PreparedForm
 
 _SAMPLED_CELLS = 2000
 
@@ -46,7 +47,7 @@ def diagonal_coefficients(
 
 
 def coefficients(
-    form: ExtendedForm, points: CellPoints, wanted: Callable[[Key], bool]
+    form: ExtendedForm | PreparedForm, points: CellPoints, wanted: Callable[[Key], bool]
 ) -> dict[Key, Array]:
     """Evaluate the ``wanted`` coefficients of the ``dx`` integrals at ``points``. Collective.
 

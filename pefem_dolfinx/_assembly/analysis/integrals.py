@@ -71,6 +71,12 @@ class Integral:
     sampling: Sampling | None
     finest: bool = False
 
+    @property
+    def has_gradients(self) -> bool:
+        """Whether the integrand differentiates an argument or a function."""
+        jets = (jet for key in self.program.outputs for jet in key)
+        return any(jet.derivative for jet in jets) or bool(self.program.differentiated)
+
     def tested_with(self, components: Container[int]) -> Program:
         """Return the part of the integrand that multiplies these test function components."""
         return self.program.only(lambda key: key[0].component in components)

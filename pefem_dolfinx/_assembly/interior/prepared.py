@@ -13,6 +13,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 from ..._boundary.record import BoundaryRecord
 from ..._extension.fields import Field, fields, piola_fields
 from ..._kernels.build import SCALAR
+from ..._support.arrays import Array
 from ..analysis.coverage import EntityMaps
 from ..analysis.integrals import Integral, for_ffcx, read_form
 from . import integrands, piola_tensors
@@ -86,6 +87,26 @@ class PreparedForm:
             return set(found)
         tests = [key[0] for i in self.integrals if i.volume for key in i.program.outputs]
         return {f for f in found if any(v.derivative and v.component in f.slots for v in tests)}
+
+    @property
+    def has_gradients(self) -> bool:
+        """Whether a ``dx`` or ``ds`` integrand differentiates an argument or a function."""
+        return any(integral.has_gradients for integral in self.integrals)
+
+    @property
+    def depends_on_jumps(self) -> bool:
+        """Whether the symmetric form's terms depend on the jumps across an interface."""
+        return self.has_gradients or not all(integral.volume for integral in self.integrals)
+
+    @cached_property
+    def loaded_facets(self) -> dict[int, Array]:
+        """For each test component, a mask of the exterior facets with a flux or a ``ds`` term."""
+        found: dict[int, Array] = {}
+        for integral in self.integrals:
+            for test, *_ in integral.program.outputs:
+                if test.derivative or not integral.volume:
+                    found[test.component] = integral.mask | found.get(test.component, False)
+        return found
 
     @property
     def crosses(self) -> bool:

@@ -1,0 +1,109 @@
+"""The assembler of the symmetric form, and the choice between the two assemblers."""
+
+from collections.abc import Collection, Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from ..._boundary.record import BoundaryRecord
+from ..._extension.fields import Field
+from ..._support.arrays import Array
+from ..._support.parallel import anywhere, sum_ghosts
+from .. import matrix
+from ..algebra.layout import Kind, zeros
+from ..algebra.sparsity import SparsityRequirement
+from ..assembler import MatrixForms, SystemAssembler
+from ..conditions.condition import AnyCondition
+from ..conditions.constraints import Constraints
+from ..conditions.symmetric import SymmetricConstraints
+from ..forms import ExtendedForm, Setting
+from ..interior.prepared import PreparedForm
+from ..system import System
+from ..terms.measures import Measures
+from . import reactions
+from .form import SymmetricForm
+from .measures import SymmetricMeasures
+from .refusals import check_effect
+
+
+def assembler_for(boundary: BoundaryRecord, kind: Kind = None) -> SystemAssembler:
+    """Create the assembler of a boundary's form, for matrices of this kind. Collective."""
+    # A matrix of the kind "is" cannot couple cells of different ranks.
+    if kind == "is" and (boundary.is_symmetric or boundary.interface is not None):
+        cause = "that split_regions has cut" if boundary.interface else "of the symmetric form"
+        what = "the two sides of an interface" if boundary.interface else "the slivers"
+        raise NotImplementedError(
+            f'A matrix of the kind "is" cannot couple {what} {cause}. Use kind="aij" or "nest".'
+        )
+    if boundary.is_symmetric:
+        return SymmetricAssembler(SymmetricMeasures(boundary))
+    return SystemAssembler(Measures(boundary, fitted=kind != "is"))
+
+
+class SymmetricAssembler(SystemAssembler):
+    """Assembles the matrices and vectors of the symmetric form. All methods are collective."""
+
+    measures: SymmetricMeasures
+
+    def constraints(
+        self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition], joined: Sequence[Field]
+    ) -> Constraints:
+        return SymmetricConstraints(V, conditions, self.measures)
+
+    def extended(
+        self, form: PreparedForm, setting: Setting, rows: Constraints, *, all_rows: bool = False
+    ) -> ExtendedForm:
+        return SymmetricForm(form, setting)
+
+    def check_conditions(self, forms: Collection[PreparedForm], setting: Setting) -> None:
+        check_effect(forms, setting.essentials, self.boundary)
+
+    def _with_cells_across(
+        self, requirement: SparsityRequirement, reserve: bool
+    ) -> SparsityRequirement:
+        if (form := requirement.form) is None:
+            return requirement
+        measures = self.measures
+        cells = measures.facets.cells
+        across = []
+        if reserve or form.has_gradients:
+            across.append((cells[measures.walls.facet[measures.jumping]], measures.neighbours))
+        if self.boundary.interface and measures.twins and (reserve or form.depends_on_jumps):
+            across.append((cells[self.boundary.interface.index], measures.twins))
+        return requirement._replace(across=across, rows_across=True)
+
+    def _all_duplicates(self, V: fem.FunctionSpace) -> None:
+        return None
+
+    def _check_matrix(self, given: MatrixForms) -> None:
+        """Do nothing, since neither time steps nor thin plates need a warning in this form."""
+
+    def _drop_columns(self, A: PETSc.Mat, given: MatrixForms, lifted: System | None) -> None:
+        columns = lifted or given.system
+        if given.columns is not None and not all(on.dolfinx_bcs.is_empty for on in columns.rows):
+            given.columns.take(A, given.layout, columns.replaced())
+        matrix.drop_fixed_columns(A, given.layout, columns)
+
+    def lifted_values(self, given: MatrixForms, values: Sequence[Array]) -> list[Array]:
+        system = given.system
+        assert given.columns is not None
+        sums = [zeros(V) for V in system.spaces]
+        for (i, _), form in given.forms.items():
+            assert isinstance(form, SymmetricForm)
+            form.add_boundary_values(sums[i].array)
+        loads = -system.owned([sum_ghosts(vector) for vector in sums])
+        if anywhere(system.comm, (strong := system.owned(values)) != 0):
+            loads -= given.columns.times(strong)
+        return np.split(loads, system.layout.offsets[1:-1])
+
+    def reaction(
+        self,
+        forms: Sequence[ExtendedForm],
+        setting: Setting,
+        rows: Constraints,
+        components: Sequence[int],
+        mask: Array,
+    ) -> list[np.number]:
+        return reactions.totals(forms, setting, rows, components, mask)

@@ -1,0 +1,149 @@
+"""The terms that the symmetric form adds to one integral, evaluated at their points."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from ufl import classes as c
+
+from ..._extension.fields import field_of
+from ..._extension.points import midpoints
+from ..._pointwise import Program
+from ..._support.arrays import Array
+from ..analysis.integrals import Integral
+from ..terms.extended import ItemMatrices, PointTerm, gram_matrices, matrices
+from ..terms.jump_rule import shifted_gradients, shifted_values
+from ..terms.limits import with_limits
+from ..terms.measures import Batch, Place
+from ..terms.steps import Coefficients, Spaces
+from .essentials import Subject, Subjects
+from .jumps import ONE, BoundaryData, FaceJumps, WallJumps
+from .measures import SymmetricMeasures, rule_of
+
+
+class SymmetricTerms:
+    """The boundary terms of one ``dx`` or ``ds`` integral. No method is collective.
+
+    The integral's functions must have been passed to ``Measures.load``.
+
+    Args:
+        integral: The integral.
+        arguments: The jumps of its test function, and of its trial function if it has one.
+        subjects: Where the functions have jumps.
+        measures: The quadrature.
+        k: The degree of the system's elements.
+        in_slivers: The part of the integrand to integrate over the slivers, if not all of it.
+    """
+
+    def __init__(
+        self,
+        integral: Integral,
+        arguments: Sequence[Subject],
+        subjects: Subjects,
+        measures: SymmetricMeasures,
+        k: int,
+        in_slivers: Program | None = None,
+    ) -> None:
+        self.integral = integral
+        self.in_slivers = in_slivers or integral.program
+        self._measures = measures
+        self._k = k
+        self._with_jumps = subjects.with_jumps
+        terminals = [getattr(t, "terminal", t) for t in integral.program.terminals]
+        self.functions = {id(u): u for u in terminals if isinstance(u, fem.Function)}
+        self.subjects = dict(enumerate(arguments))
+        self.subjects |= {key: subjects.of_function(u) for key, u in self.functions.items()}
+        has_jumps = not integral.volume or integral.has_gradients
+        self._slivers = np.flatnonzero(
+            integral.mask & measures.boundary.eta.curved & integral.volume
+        )
+        self._walls = np.flatnonzero(integral.mask & (integral.volume and has_jumps))
+        on_faces = subjects.with_jumps if integral.volume else True
+        self._faces = list(subjects.alike(integral.mask & on_faces & has_jumps))
+        self._face_rule = rule_of(Place.SURFACE, k, integral.surface_degree(k))
+
+    def matrices(self, spaces: Spaces) -> Iterator[ItemMatrices]:
+        """Yield the matrices of all terms of a bilinear integral."""
+        varying = self.in_slivers.depending_on(_varies_in_a_cell)
+        constant = self.in_slivers.only(lambda key: key not in varying)
+        grams = self._measures.sliver_grams(self._k)  # this also checks the mesh
+        if constant.outputs and len(self._slivers):
+            facets = self._measures.facets
+            cells = midpoints(facets.mesh, facets.cells[self._slivers])
+            yield from gram_matrices(spaces, cells, constant(cells), grams[self._slivers])
+        for term in self._all(self.in_slivers.only(varying.__contains__), None):
+            yield from matrices(spaces, term)
+
+    def of_vector(self, trial: fem.Function | None = None) -> Iterator[PointTerm]:
+        """Yield the terms of a linear integral, or of a bilinear one applied to ``trial``."""
+        return self._all(self.in_slivers, trial)
+
+    def of_boundary_values(self, data: BoundaryData) -> Iterator[PointTerm]:
+        """Yield the terms that the trial function's boundary values add to a bilinear integral."""
+        for jumps in self.face_jumps(self._with_jumps, data):
+            if any(map(np.any, jumps.data.values())):
+                term = self.on_face(jumps)
+                yield term._replace(
+                    values={(v,): C for (v, u), C in term.values.items() if u == ONE}
+                )
+
+    def face_jumps(
+        self, mask: Array | None, data: BoundaryData | None = None
+    ) -> Iterator[FaceJumps]:
+        """Yield the jumps on the true facets that have a term, or on those of them in ``mask``."""
+        for index in self._faces:
+            for batch in self._measures.batches(
+                self._face_rule, index if mask is None else index[mask[index]]
+            ):
+                yield FaceJumps(batch, self.subjects, self._with_jumps[index[0]], data)
+
+    def on_face(self, jumps: FaceJumps) -> PointTerm:
+        """Return the term on a batch of true facets."""
+        if self.integral.volume:
+            return self._by_jump_rule(jumps, self._measures.lengths(self._k).faces)
+        return _term(jumps.batch, shifted_values(self.integral.program, jumps))
+
+    def _all(self, in_slivers: Program, trial: fem.Function | None) -> Iterator[PointTerm]:
+        """Yield the terms in the slivers, on the walls and on the true facets."""
+        batches = self._measures.batches
+        for batch in (
+            batches(rule_of(Place.SLIVER, self._k), self._slivers) if in_slivers.outputs else ()
+        ):
+            jumps = WallJumps(batch, self.subjects)
+            term = _term(batch, with_limits(in_slivers, batch.points, jumps.terminals))
+            yield _applied(term, jumps, trial)
+        for batch in batches(rule_of(Place.WALL, self._k), self._walls):
+            jumps = WallJumps(batch, self.subjects)
+            term = self._by_jump_rule(jumps, self._measures.lengths(self._k).walls)
+            yield _applied(term, jumps, trial)
+        for on_face in self.face_jumps(None):
+            yield _applied(self.on_face(on_face), on_face, trial)
+
+    def _by_jump_rule(self, jumps: WallJumps | FaceJumps, lengths: Array) -> PointTerm:
+        batch = jumps.batch
+        rho = lengths[batch.index, None]
+        values = shifted_gradients(self.integral.program, jumps, rho)
+        return PointTerm(batch.points, batch.across, rho * batch.weight, values)
+
+
+def _term(batch: Batch, values: Coefficients) -> PointTerm:
+    return PointTerm(batch.points, batch.across, batch.weight, values)
+
+
+def _applied(
+    term: PointTerm, jumps: WallJumps | FaceJumps, trial: fem.Function | None
+) -> PointTerm:
+    """Return a bilinear term with ``trial`` as its trial function, if that is given."""
+    if trial is None:
+        return term
+    action: Coefficients = {}
+    for (v, u), C in term.values.items():
+        action[v,] = action.get((v,), 0.0) + C * jumps.value(trial, u)
+    return term._replace(values=action)
+
+
+def _varies_in_a_cell(terminal: Any, component: int, derivative: tuple[int, ...]) -> bool:
+    if isinstance(terminal, fem.Function):
+        return field_of(terminal.ufl_element(), component).degree > len(derivative)
+    return isinstance(terminal, c.SpatialCoordinate)

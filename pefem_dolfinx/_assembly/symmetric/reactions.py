@@ -1,0 +1,68 @@
+"""The flux or force on constrained facets, in the symmetric form.
+
+Where a condition is weak, the flux is what the face's terms give for a constant test function.
+Where it is strong, the flux comes from the residual, as in the default form. Together they balance
+the loads to round-off.
+"""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from ..._pointwise import Jet
+from ..._support.arrays import Array
+from ..._support.parallel import collective, total
+from ..conditions.constraints import Constraints
+from ..forms import ExtendedForm, Setting, terms_vector
+from ..reactions import requested, shared_remainder
+from ..terms import natural
+from ..terms.measures import Place
+from .form import SymmetricForm
+
+
+def totals(
+    forms: Sequence[ExtendedForm],
+    setting: Setting,
+    rows: Constraints,
+    components: Sequence[int],
+    given: Array,
+) -> list[np.number]:
+    """Compute ``∫ σ·n`` over some facets, with the arguments of ``reactions.totals``."""
+    measures = setting.measures
+    comm = rows.V.mesh.comm
+    forms = cast(Sequence[SymmetricForm], forms)
+    measures.load(f for form in forms for f in form.prepared.functions)
+    residual = sum((form.vector() for form in forms), np.zeros(rows.dofs.size))
+    integrals = [integral for form in forms for integral in form.integrals]
+    with_jumps = np.any([form.subjects.with_jumps for form in forms], axis=0)
+    result = []
+    for component in components:
+        mask = requested(rows, component, given)
+        strong = rows.dolfinx_bcs.constrained[component]
+        plain = strong & ~with_jumps
+        direct = []
+        wanted = []
+        for integral in integrals:
+            program = integral.tested_with([component])
+            on = integral.mask & plain
+            direct.append(natural.traction(integral, program, on, Place.SURFACE, setting.k))
+            if integral.volume:
+                wanted.append(
+                    natural.traction(integral, program, on & mask, Place.SURFACE, setting.k)
+                )
+        values = terms_vector(rows.V, wanted, measures)
+        values *= rows.dofs.sum([(rows.dofs.on(component, mask), 1.0)]) > 0
+        remainder = residual - terms_vector(rows.V, direct, measures)
+        values += shared_remainder(rows, component, remainder, strong, mask)
+        with collective(comm):
+            weak = _tested_with_one(forms, component, mask & ~plain)
+        result.append(total(comm, values[: rows.dofs.owned].sum() - weak))
+    return result
+
+
+def _tested_with_one(forms: Sequence[SymmetricForm], component: int, mask: Array) -> complex:
+    """Return the terms on some true facets, with a unit vector as the test function."""
+    one = (Jet(0, component, ()),)
+    found = (t.on_face(jumps) for f in forms for t in f.terms for jumps in t.face_jumps(mask))
+    return sum(np.sum(term.values.get(one, 0.0) * term.weight) for term in found)

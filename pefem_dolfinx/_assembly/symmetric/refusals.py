@@ -1,0 +1,121 @@
+"""Refuse, by name, what the symmetric form cannot do. All functions are collective."""
+
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from ..._boundary.record import BoundaryRecord
+from ..._extension.fields import Field, PiolaField, field_of, fields
+from ..._pointwise import Program
+from ..._support.arrays import place
+from ..._support.parallel import anywhere, collective
+from ..conditions.condition import DirectionalCondition
+from ..families.choice import is_discontinuous
+from ..interior.prepared import PreparedForm
+from .essentials import Essentials, Subject, Subjects
+from .integrands import SymmetricTerms
+
+_OTHER_FORM = "solve on the mesh that was not symmetrized."
+
+
+def check_form(form: PreparedForm, natural: str, k: int) -> None:
+    """Refuse the elements, rules and terms that the symmetric form of degree ``k`` lacks."""
+    if natural != "conservative":
+        raise ValueError(
+            f"The symmetric form has no natural={natural!r}, since it integrates over the "
+            f"true domain. Leave that argument out, or {_OTHER_FORM}"
+        )
+    for field in (field for V in form.spaces for field in fields(V.ufl_element())):
+        if isinstance(field, PiolaField):
+            name = "H(curl)" if field.covariant else "H(div)"
+            _refuse(f"{name} elements", "Use Lagrange elements, or")
+    if any(is_discontinuous(field) for field in _tested_with_flux(form)):
+        _refuse("DG methods", "Use DG elements only for a multiplier, such as a pressure, or")
+    for integral in form.integrals:
+        has_flux = any(key[0].derivative for key in integral.program.outputs)
+        sampling = integral.sampling
+        if sampling is not None and sampling.stored:
+            _refuse("quadrature elements", "Interpolate such data into a DG space, or")
+        if sampling is not None and sampling.degree < k - 1 and (has_flux or not sampling.nodal):
+            remedy = f"Use a quadrature degree of at least {2 * k - 2}, or"
+            _refuse("reduced integration", remedy)
+        on_moved = integral.mask & form.boundary.eta.moved
+        if has_flux and not integral.volume and anywhere(form.boundary.mesh.comm, on_moved):
+            remedy = "In place of Nitsche's terms use dirichletbc or slipbc, or"
+            _refuse("derivatives of the test function in ds terms", remedy)
+
+
+def _tested_with_flux(form: PreparedForm) -> set[Field]:
+    """Return the test fields that a ``dx`` term differentiates or that a ``dS`` term has."""
+    element = form.spaces[0].ufl_element()
+    tests = [key[0] for i in form.integrals if i.volume for key in i.program.outputs]
+    tests = [jet for jet in tests if jet.derivative]
+    for integral in form.form.integrals_by_type("interior_facet") if not form.within_cells else ():
+        tests += [key[0] for key in Program.of_integrand(integral.integrand(), "+").outputs]
+    return {field_of(element, jet.component) for jet in tests}
+
+
+def _refuse(what: str, remedy: str) -> None:
+    raise NotImplementedError(f"The symmetric form does not support {what}. {remedy} {_OTHER_FORM}")
+
+
+def check_states(
+    form: PreparedForm, all_terms: Sequence[SymmetricTerms], subjects: Subjects
+) -> None:
+    """Refuse a flux with the gradient of a function that may or may not obey a weak condition."""
+    with collective(form.boundary.mesh.comm):
+        for terms in (terms for terms in all_terms if terms.integral.volume):
+            flux = terms.integral.program.only(lambda key: key[0].derivative)
+            for u, components in flux.differentiated.items():
+                for entry in terms.subjects[id(u)].undeclared if id(u) in terms.subjects else ():
+                    covered = terms.integral.mask & subjects.weak[entry.condition]
+                    if covered.any() and components & set(entry.positions):
+                        raise ValueError(
+                            f"The gradient of the Function {u.name!r} is in a flux, and its space "
+                            "has a condition on a curved face. The symmetric form must know "
+                            "whether the function obeys that condition. If it does, as an earlier "
+                            "time step or solution does, create the condition with "
+                            "states=[function], or with states={function: its own value}. If the "
+                            "function is mere data, create it in V.clone()."
+                        )
+
+
+def check_effect(
+    forms: Collection[PreparedForm], essentials: Essentials, boundary: BoundaryRecord
+) -> None:
+    """Refuse a weak condition where no form has the gradient of a function that obeys it."""
+    subjects = Subjects(essentials, boundary)
+    count = len(boundary.facets)
+    acts = {c: np.zeros((V.value_size, count), dtype=bool) for c, V in essentials.conditions}
+    for form in forms:
+        for integral in (integral for integral in form.integrals if integral.volume):
+            for subject, components in _differentiated(form, integral.program, subjects):
+                for entry in subject.imposed:
+                    at = [entry.positions[c] for c in components & set(entry.positions)]
+                    acts[entry.condition][at] |= integral.mask
+    with collective(boundary.mesh.comm):
+        for condition, by_component in acts.items():
+            is_directional = isinstance(condition, DirectionalCondition)
+            acted_on = by_component.any(0) if is_directional else by_component.all(0)
+            if (idle := subjects.weak[condition] & condition.mask & ~acted_on).any():
+                raise ValueError(
+                    f"The condition near {place(boundary.diagnosis.where[:, idle.argmax()])} would "
+                    "have no effect. On a curved face, the symmetric form imposes a condition "
+                    "through the flux, but no form has the gradient of the constrained field "
+                    "there. In an explicit time step, pass the last solution as states=[u_old]. To "
+                    "make a function obey a condition, use pefem_dolfinx.enforce. For a pressure, "
+                    "write the value in a ds term."
+                )
+
+
+def _differentiated(
+    form: PreparedForm, program: Program, subjects: Subjects
+) -> Iterator[tuple[Subject, set[int]]]:
+    """Yield the trial function and the known functions, with their differentiated components."""
+    if len(form.spaces) == 2:
+        components = {u.component for _, u in program.outputs if u.derivative}
+        yield subjects.of_argument(form.spaces[1]), components
+    for u, components in program.differentiated.items():
+        if isinstance(u, fem.Function):
+            yield subjects.of_function(u), components
