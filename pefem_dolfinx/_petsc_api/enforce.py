@@ -18,7 +18,7 @@ from .._assembly.terms.measures import Measures
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._support.arrays import Array
 from .._support.parallel import anywhere, collective
-from .state.workspace import workspace_of
+from .state.registry import workspace_of
 
 _TOLERANCE = 1e-13  # of each condition's misfit, relative to its values in the boundary cells
 # One correction gains at most this on the largest misfit, so a far smaller field needs another.
@@ -78,7 +78,7 @@ def enforce(
     results = []
     for f in functions:
         V = f.function_space
-        rows = workspace.constraints(V, conditions)
+        rows = workspace.for_enforce(V, conditions)
         workspace.assembler.check_values(rows)
         if (of_forms := workspace.memory(V).materials) is not None:
             workspace.measures.set_materials(of_forms)

@@ -25,15 +25,19 @@ from .._assembly.analysis.coverage import EntityMaps
 from .._assembly.analysis.integrals import check_functions, differentiates_on_boundary
 from .._assembly.assembler import SystemAssembler
 from .._assembly.conditions.condition import GivenCondition, unpack_conditions
+from .._assembly.forms import highest_degree
 from .._assembly.functional import local_value, use_materials_of
 from .._assembly.interior.prepared import Compiler, CompilerOptions, PreparedForm
+from .._assembly.symmetric.refusals import check_form
+from .._assembly.terms.measures import Measures
 from .._assembly.terms.natural import check_natural
 from .._assembly.warnings.cut_terms import warn_of_conditionals
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels import bridge, build
 from .._support.reporting import NotForDolfinx
 from .state.memory import FreeForm
-from .state.workspace import Workspace, workspace_of
+from .state.registry import workspace_of
+from .state.workspace import Workspace
 
 Packed: TypeAlias = object
 """Constants or coefficients packed by DOLFINx. Only DOLFINx's own forms accept them."""
@@ -134,6 +138,7 @@ def form(
             terms that they add, so its matrices and vectors may be scaled, summed and multiplied.
             :func:`~pefem_dolfinx.petsc.assemble_matrix` and :func:`~pefem_dolfinx.petsc.set_bc`
             still need the conditions, to impose them. Conditions on other spaces are ignored.
+            On a boundary from :func:`symmetrize`, give all conditions of the system.
 
     Returns:
         The compiled form, or lists of compiled forms with the same structure as ``form``. Each has
@@ -175,7 +180,9 @@ def form(
         form, FormSource(None, record, natural, conditions, compiler), workspace, boundary
     )
     with_arguments = [item._free for item in flattened(result) if item is not None and item.rank]
+    spaces = [V for free in with_arguments for V in free.spaces]
     for free in with_arguments:
+        free.degree = free.degree or highest_degree(spaces)
         workspace.add(free)
     if with_arguments:  # find the materials now, since a vector may be assembled before a matrix
         workspace.find_materials(with_arguments, assembling=False)
@@ -224,6 +231,8 @@ def _free_form(source: FormSource) -> FreeForm:
             'separately. Use natural="conservative", or a problem class such as LinearProblem.'
         )
     prepared = PreparedForm(given, record, compiler)
+    if record.is_symmetric and spaces:
+        check_form(prepared, natural, highest_degree(spaces))
     _ = prepared.rest  # FFCx runs now, as in DOLFINx
     return FreeForm(prepared, spaces, natural, conditions)
 
@@ -313,7 +322,7 @@ def assemble_scalar(
     assert free.prepared is not None
     record = workspace.measures.boundary
     if M._assembler is None:
-        M._assembler = SystemAssembler(record)
+        M._assembler = SystemAssembler(Measures(record))
         if record.interface is not None:
             warn_of_conditionals(record, [free.prepared.form])
     else:

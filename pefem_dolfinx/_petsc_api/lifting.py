@@ -1,7 +1,8 @@
 """``apply_lifting``: the part of a right-hand side that comes from known boundary values.
 
 This package's conditions keep their columns in the matrix, so nothing is lifted for them. DOLFINx's
-conditions are lifted as in DOLFINx, but with the boundary terms of the form included.
+conditions are lifted as in DOLFINx, but with the boundary terms of the form included. In the
+symmetric form, all conditions are lifted.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,8 @@ from .._assembly.algebra.pieces import Piece, check_size, pieces
 from .._assembly.analysis.blocks import flattened, is_blocked
 from .._assembly.conditions.condition import GivenCondition, unpack_conditions
 from .._assembly.conditions.constraints import Constraints
-from .._assembly.forms import Setting
+from .._assembly.forms import ExtendedForm
+from .._assembly.symmetric.form import SymmetricForm
 from .._support.parallel import anywhere
 from .._support.reporting import warn
 from .form import AnyForm, Packed, are_ours, free_forms, unpack_forms
@@ -23,6 +25,7 @@ from .matrices import refuse_ours
 from .state.ledger import Applied, Ledger, ledger_of
 from .state.memory import FreeForm
 from .state.workspace import Workspace
+from .symmetric import lifted_weak_values
 
 
 def apply_lifting(
@@ -38,8 +41,9 @@ def apply_lifting(
 
     For DOLFINx's conditions it computes ``b −= alpha A (g − x0)`` as DOLFINx does, where ``A`` is
     the matrix of ``a`` with its boundary terms. This package's conditions keep their columns in the
-    matrix, so nothing is subtracted for them. The call also tells :func:`set_bc` that ``b`` is a
-    right-hand side, and which forms and conditions it belongs to.
+    matrix, so nothing is subtracted for them, except in the :doc:`symmetric form </symmetric>`. The
+    call also tells :func:`set_bc` that ``b`` is a right-hand side, and which forms and conditions
+    it belongs to.
 
     Args:
         b: The vector, which is changed in place.
@@ -72,11 +76,11 @@ def apply_lifting(
         raise ValueError(f"a has {count} columns, so each row of it and bcs need {count} entries.")
     tests = [_space(row, 0) for row in table]
     trials = [_space(column, 1) for column in zip(*table, strict=True)]
+    conditions = conditions or [[]] * count
+    states = _states(x0, trials)
     values = [
         None if V is None else _known_values(workspace.constraints(V, on), state, alpha)
-        for V, on, state in zip(
-            trials, conditions or [[]] * count, _states(x0, trials), strict=True
-        )
+        for V, on, state in zip(trials, conditions, states, strict=True)
     ]
     setting = workspace.setting(given)
     workspace.use_materials(*(V for V in (*tests, *trials) if V is not None))
@@ -87,15 +91,19 @@ def apply_lifting(
         ledger = ledger_of(piece)
         rows = workspace.constraints(V, flattened(conditions))
         added = []
-        for form, known in zip(row, values, strict=True):
-            if form is not None and form.prepared is not None:
-                _check_ledger(ledger, workspace, form, setting, rows)
-                if known is not None:
-                    terms = rows if form.conditions is None else workspace.declared(form)
-                    change = workspace.assembler.lifting(form.extended(setting, terms), known)
-                    rows.Q.remove(rows.join(change))
-                    piece.add(change)
-                    added.append(change[: rows.dofs.owned])
+        for form, known, on, state in zip(row, values, conditions, states, strict=True):
+            if form is None or form.prepared is None:
+                continue
+            terms = rows if form.conditions is None else workspace.declared(form)
+            extended = workspace.extended(form, setting, terms, flattened(conditions))
+            _check_ledger(ledger, workspace, form, extended)
+            changes = [] if known is None else [workspace.assembler.lifting(extended, known)]
+            if isinstance(extended, SymmetricForm):
+                changes.append(lifted_weak_values(extended, on, state, alpha))
+            for change in changes:
+                rows.Q.remove(rows.join(change))
+                piece.add(change)
+                added.append(change[: rows.dofs.owned])
         diagonal = next((form for form in row if form and form.spaces[1] == V), None)
         ledger.memory = workspace.memory(V)
         ledger.note_lifting(rows.conditions, diagonal, bool(alpha) and x0 is None, added)
@@ -107,13 +115,14 @@ def apply_lifting(
 
 
 def _known_values(on: Constraints, x0: Piece | None, alpha: float) -> fem.Function | None:
-    """Return ``alpha (g − x0)`` at the dofs of DOLFINx's conditions, or ``None`` if it is zero."""
-    if not on.dolfinx_bcs.bcs:
+    """Return ``alpha (g − x0)`` at the dofs that conditions set, or ``None`` if it is zero."""
+    if on.dolfinx_bcs.is_empty:
         return None
     values = fem.Function(on.V)
-    state = None if x0 is None else x0.as_function(on.V).x.array
-    for bc in on.dolfinx_bcs.bcs:
-        bc.set(values.x.array, state, alpha)
+    on.dolfinx_bcs.write(values.x.array)
+    if x0 is not None:
+        values.x.array[:] -= on.dolfinx_bcs.mask * x0.as_function(on.V).x.array
+    values.x.array[:] *= alpha
     values.x.scatter_forward()
     return values if anywhere(on.V.mesh.comm, values.x.array != 0) else None
 
@@ -137,15 +146,14 @@ def _states(
 
 
 def _check_ledger(
-    ledger: Ledger, workspace: Workspace, form: FreeForm, setting: Setting, rows: Constraints
+    ledger: Ledger, workspace: Workspace, form: FreeForm, extended: ExtendedForm
 ) -> None:
     """Check that the vector was assembled with the same boundary and ``natural`` as ``form``.
 
     A vector from a DOLFINx form gives a warning, and any other mismatch raises ``ValueError``.
     """
     if ledger.assembled == "DOLFINx's":
-        terms = form.extended(setting, rows).terms
-        if anywhere(rows.V.mesh.comm, [not term.is_empty for term in terms]):
+        if anywhere(form.spaces[0].mesh.comm, extended.has_terms):
             warn(
                 "The vector was assembled from a form of DOLFINx, which lacks the boundary terms "
                 "that the matrix has, so the solution converges as h². Compile the linear form "

@@ -105,8 +105,9 @@ def assemble_matrix(
     without zeroing it first. As in DOLFINx, call ``A.assemble()`` afterwards.
 
     The rows that this package's conditions constrain are replaced by the equations of those
-    conditions, and their columns stay in the matrix. The matrix is therefore not symmetric.
-    DOLFINx's conditions have their rows and columns eliminated as usual.
+    conditions, and their columns stay in the matrix. The matrix is therefore not symmetric, unless
+    the boundary comes from :func:`~pefem_dolfinx.symmetrize`. DOLFINx's conditions have their rows
+    and columns eliminated as usual.
 
     Args:
         a: A compiled bilinear form, or a list of lists of them with ``None`` for a zero block.

@@ -15,6 +15,7 @@ from .._assembly.conditions.condition import (
     GivenCondition,
     unpack_conditions,
 )
+from .._assembly.conditions.symmetric import is_weak
 from .._kernels import bridge
 from .enforce import meet_conditions
 from .inference.earlier_calls import earlier_calls
@@ -23,6 +24,7 @@ from .inference.solutions import Content, content_of
 from .right_hand_side import set_right_hand_side, target_of
 from .state.ledger import Call, ledger_of
 from .state.workspace import Workspace
+from .symmetric import set_strong_values
 
 
 def set_bc(
@@ -98,6 +100,11 @@ def _set_block(
     workspace.use_materials(V)
     rows = workspace.constraints(V, given)
     workspace.assembler.check_values(rows)
+    if measures.boundary.is_symmetric:
+        if any(is_weak(condition, measures.boundary) for condition in rows.conditions):
+            _check_not_a_solution(piece)
+        set_strong_values(piece, workspace, rows, x0, alpha)
+        return
     call = Call(rows.conditions, alpha, None if x0 is None else x0.as_function(V))
     target = target_of(workspace, rows, [call])
     so_far = earlier_calls(piece, workspace, rows)
@@ -118,7 +125,8 @@ def _check_not_a_solution(piece: Piece) -> None:
     """Refuse the vector of a ``Function`` that has never served as a right-hand side."""
     if bridge.wraps_an_array(piece.vector) and ledger_of(piece).memory is None:
         raise ValueError(
-            "With the conditions of form(..., bcs=), set_bc takes only right-hand sides, but this "
+            "With the conditions of form(..., bcs=), and in the symmetric form, set_bc takes only "
+            "right-hand sides, but this "
             "is the vector of a Function. For a solution, call pefem_dolfinx.enforce(u, bcs, "
             "boundary). For a right-hand side, call apply_lifting on it first."
         )

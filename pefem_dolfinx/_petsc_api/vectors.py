@@ -99,7 +99,7 @@ def _add_to_vector(
         if form.prepared is not None:
             rows = workspace.declared(form)
             workspace.note_assembly(form, setting, rows)
-            (load,) = workspace.assembler.vectors([form.extended(setting, rows)])
+            (load,) = workspace.assembler.vectors([workspace.extended(form, setting, rows)])
             piece.add(rows.join(load))
     b.stateIncrease()
     return b

@@ -11,7 +11,8 @@ from ..._kernels import bridge
 from ..._support.parallel import collective
 from ..state.ledger import Ledger, ledger_of
 from ..state.memory import SpaceMemory
-from ..state.workspace import Workspace, workspaces
+from ..state.registry import workspaces
+from ..state.workspace import Workspace
 from . import log_guess
 
 

@@ -15,6 +15,7 @@ from .memory import FreeForm, SpaceMemory
 
 _NAME = "pefem_ledgers"
 _FORMS = 4  # the number of linear forms that a ledger remembers
+_ADDED = 16
 
 
 class Lifted(NamedTuple):
@@ -31,6 +32,24 @@ class Lifted(NamedTuple):
     form: weakref.ref[FreeForm] | None = None
     whole_values: bool = False
     added: Array | None = None
+
+
+class Added(NamedTuple):
+    """What is remembered of a linear form that was assembled into a block.
+
+    Attributes:
+        declared: The ``id`` of each condition that it was compiled with.
+        loaded: For each test component, the exterior facets on which it has a flux or a load.
+    """
+
+    declared: frozenset[int]
+    loaded: dict[int, Array]
+
+    @classmethod
+    def of(cls, form: FreeForm) -> "Added":
+        """Return the record of a form."""
+        loaded = form.prepared.loaded_facets if form.prepared else {}
+        return cls(frozenset(map(id, form.conditions or ())), loaded)
 
 
 class Call(NamedTuple):
@@ -81,6 +100,7 @@ class Ledger:
             ``"ours"`` if at least one came from this package.
         lifted: The lifting since the last ``assemble_vector`` or ``set_bc``.
         applied: The calls of ``set_bc`` since the last ``assemble_vector`` or ``apply_lifting``.
+        added: The last linear forms of this package since the last ``set_bc`` before them.
     """
 
     memory: SpaceMemory | None = None
@@ -89,6 +109,7 @@ class Ledger:
     assembled: Literal["ours", "DOLFINx's", None] = None
     lifted: Lifted | None = None
     applied: Applied | None = None
+    added: tuple[Added, ...] = ()
 
     def note_form(self, form: FreeForm, memory: SpaceMemory) -> None:
         """Record that one of this package's forms is assembled into the block."""
@@ -96,6 +117,7 @@ class Ledger:
         self.memory = memory
         self.forms = (weakref.ref(form), *others[: _FORMS - 1])
         self.natural = form.natural
+        self.added = (*(self.added if self.assembled else ())[-_ADDED:], Added.of(form))
         self.assembled = "ours"
         self.lifted = None
         self.applied = None

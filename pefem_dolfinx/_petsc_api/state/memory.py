@@ -14,10 +14,12 @@ from dolfinx import fem
 
 from ..._assembly.conditions.condition import AnyCondition
 from ..._assembly.conditions.constraints import Constraints
-from ..._assembly.forms import ExtendedForm, Setting
+from ..._assembly.forms import Setting, SweptForm
 from ..._assembly.interior.prepared import PreparedForm
 from ..._assembly.roles import Roles
 from ..._assembly.scales import RowScales
+from ..._assembly.symmetric.essentials import Shares
+from ..._assembly.symmetric.form import SymmetricForm
 from ..._assembly.warnings.matrix_checks import MatrixChecks
 from ..._assembly.warnings.uncut_interfaces import InterfaceCheck
 from ..._boundary.record import BoundaryRecord
@@ -36,6 +38,8 @@ class FreeForm:
         spaces: The spaces of its test and trial functions.
         conditions: The conditions that it was compiled with, or ``None`` if none were declared.
         setting: The setting of its last assembly, or ``None`` before the first.
+        degree: The highest degree of the elements of the forms that it was compiled with.
+        symmetric: Its recent versions with the terms of the symmetric form.
     """
 
     def __init__(
@@ -53,14 +57,16 @@ class FreeForm:
         self.checks = MatrixChecks()
         self.interface_check = InterfaceCheck([] if prepared is None else [prepared.form])
         self.setting: Setting | None = None
-        self._extended: Recent[tuple[Constraints, ExtendedForm]] = Recent(4)
+        self.degree = 0
+        self._extended: Recent[tuple[Constraints, SweptForm]] = Recent(4)
+        self.symmetric: Recent[SymmetricForm] = Recent(4)
 
-    def extended(self, setting: Setting, rows: Constraints) -> ExtendedForm:
-        """Return the form with its boundary terms. The form must not be zero. Collective."""
+    def extended(self, setting: Setting, rows: Constraints) -> SweptForm:
+        """Return the form with the default form's terms. It must not be zero. Collective."""
         prepared = self.prepared
         assert prepared is not None
         key = setting, id(rows)
-        return self._extended.get(key, lambda: (rows, ExtendedForm(prepared, setting, rows)))[1]
+        return self._extended.get(key, lambda: (rows, SweptForm(prepared, setting, rows)))[1]
 
 
 class SpaceMemory:
@@ -80,6 +86,8 @@ class SpaceMemory:
             slip or tangential term.
         loaded_undeclared: The same, for the forms that were compiled without ``bcs``.
         scales: The scales θ of its constrained rows.
+        shares: In the symmetric form, how the sides of an interface share its jumps, once chosen.
+        effective: The weak conditions on which some form has been seen to act.
         last_form: The tick of ``clock`` at which it last got a new form.
     """
 
@@ -94,6 +102,8 @@ class SpaceMemory:
         self.loaded = np.zeros(len(boundary.facets), dtype=bool)
         self.loaded_undeclared = self.loaded.copy()
         self.scales = RowScales()
+        self.shares: Shares | None = None
+        self.effective: weakref.WeakSet[AnyCondition] = weakref.WeakSet()
         self.last_form = -1
         self._numbers = count()
         self._forms: weakref.WeakValueDictionary[int, FreeForm] = weakref.WeakValueDictionary()

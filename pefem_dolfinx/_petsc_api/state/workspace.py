@@ -6,24 +6,23 @@ different times.
 
 from collections import deque
 from collections.abc import Mapping, Sequence
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx import fem
 
 from ..._assembly.algebra.layout import Layout, MatrixLayout
 from ..._assembly.analysis import materials
-from ..._assembly.assembler import MatrixForms, SystemAssembler
+from ..._assembly.assembler import MatrixForms
 from ..._assembly.conditions.condition import (
     AnyCondition,
     DirectionalCondition,
     check_same_on_all_ranks,
 )
 from ..._assembly.conditions.constraints import Constraints, is_on
-from ..._assembly.forms import Setting
+from ..._assembly.forms import ExtendedForm, Setting
+from ..._assembly.symmetric.assembler import assembler_for
 from ..._assembly.system import System
 from ..._boundary.record import BoundaryRecord
-from ..._boundary.true_boundary import TrueBoundary
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..._support.recent import Recent
@@ -41,7 +40,7 @@ class Workspace:
     """
 
     def __init__(self, record: BoundaryRecord) -> None:
-        self.assembler = SystemAssembler(record)
+        self.assembler = assembler_for(record)
         self.measures = self.assembler.measures
         self._constraints: Recent[Constraints] = Recent(_KEPT)
         # Keep recently assembled forms alive for set_bc, even if the user drops them.
@@ -68,7 +67,7 @@ class Workspace:
         check_same_on_all_ranks(V.mesh.comm, on)
         joined = self.memory(V).roles.joined
         key = id(V), joined, *map(id, on)
-        return self._constraints.get(key, lambda: Constraints(V, on, self.measures, joined))
+        return self._constraints.get(key, lambda: self.assembler.constraints(V, on, joined))
 
     def declared(self, form: FreeForm) -> Constraints:
         """Return the constraints that add terms to a form: its slip and tangential ones."""
@@ -87,6 +86,20 @@ class Workspace:
         check_declared(declared, rows)
         return rows
 
+    def extended(
+        self,
+        form: FreeForm,
+        setting: Setting,
+        rows: Constraints,
+        conditions: Sequence[AnyCondition] = (),
+    ) -> ExtendedForm:
+        """Return a nonzero form with its terms, for a call with these rows and conditions."""
+        return form.extended(setting, self.for_terms(form, rows))
+
+    def for_enforce(self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition]) -> Constraints:
+        """Return constraints that replace rows for all conditions on ``V``. Collective."""
+        return self.constraints(V, conditions)
+
     def system(self, layout: Layout, conditions: Sequence[AnyCondition]) -> System:
         """Return the spaces of a layout, each with its conditions. Collective."""
         return System(layout, [self.constraints(V, conditions) for V in layout.spaces])
@@ -102,7 +115,7 @@ class Workspace:
         system = self.system(layout.rows, conditions)
         setting = self.setting(given)
         extended = {
-            (i, j): form.extended(setting, self.for_terms(form, system.rows[i]))
+            (i, j): self.extended(form, setting, system.rows[i], conditions)
             for (i, j), form in forms.items()
             if form.prepared is not None
         }
@@ -191,18 +204,3 @@ def check_declared(rows: Constraints, other: Constraints) -> None:
 
 def _spaces(forms: Sequence[FreeForm]) -> list[fem.FunctionSpace]:
     return list({id(V): V for form in forms for V in form.spaces}.values())
-
-
-_workspaces: WeakKeyDictionary[TrueBoundary, Workspace] = WeakKeyDictionary()
-
-
-def workspace_of(boundary: TrueBoundary, record: BoundaryRecord) -> Workspace:
-    """Return the workspace of a boundary, and start a new one if the mesh has moved. Collective."""
-    if boundary not in _workspaces or _workspaces[boundary].assembler.is_outdated:
-        _workspaces[boundary] = Workspace(record)
-    return _workspaces[boundary]
-
-
-def workspaces() -> list[Workspace]:
-    """Return the workspace of each boundary that is alive."""
-    return list(_workspaces.values())
