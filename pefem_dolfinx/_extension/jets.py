@@ -14,7 +14,7 @@ from ufl import classes as c
 from .._support.arrays import Array
 from .fields import Field, field_of
 from .patch_fitted import Fitted, PatchFittedPoints
-from .points import CellPoints, field_values
+from .points import CellPoints
 
 
 class Jets:
@@ -23,7 +23,7 @@ class Jets:
     It caches the values of functions, so it must not outlive one assembly.
 
     Args:
-        points: The points. They must read functions from their own cells, not from across a cut.
+        points: The points.
     """
 
     def __init__(self, points: CellPoints) -> None:
@@ -68,7 +68,7 @@ def own_polynomials(points: CellPoints, u: fem.Function, field: Field, order: in
     tables = field.derivatives(order)
     count = len(points.cells)
     axes, modes, nodes = tables.shape
-    values = field_values(u, field, points.cells).swapaxes(1, 2).reshape(-1, nodes)
+    values = points.field_values(u, field).swapaxes(1, 2).reshape(-1, nodes)
     modal = (values @ tables.reshape(-1, nodes).T).reshape(count, field.width, axes, modes)
     if not order:
         return modal

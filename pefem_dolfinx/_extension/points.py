@@ -162,6 +162,10 @@ class CellPoints:
         values[cells >= 0] = _cell_values(u, field, slot, cells[cells >= 0])
         return values
 
+    def field_values(self, u: fem.Function, field: Field) -> Array:
+        """Return one field of a function on this mesh at its nodes, ``(cells, nodes, slots)``."""
+        return field_values(u, field, self.cells)
+
     def sources(self, u: fem.Function) -> list[Array]:
         """Return the dof values that the extension of ``u``, a function on this mesh, reads."""
         return [values_in(u, self.cells)]

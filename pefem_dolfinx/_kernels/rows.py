@@ -11,6 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from .._support.arrays import Array, groups
 from .._support.parallel import anywhere, collective
@@ -169,19 +170,10 @@ def _merged(
     starts: Array, columns: Array, extra: tuple[Array, Array], width: int
 ) -> tuple[Array, Array]:
     """Insert ``extra`` entries, given as rows and columns, into a CSR pattern of this width."""
-    wanted = np.sort(extra[0].astype(np.int64) * width + extra[1])
-    wanted = wanted[np.diff(wanted, prepend=-1) != 0]  # np.unique would hash, which is far slower
-    # Find the existing entries of those rows, and encode them as row * width + column too.
-    rows = np.flatnonzero(np.bincount(extra[0]))
-    counts = starts[rows + 1] - starts[rows]
-    places = np.arange(counts.sum()) + np.repeat(starts[rows + 1] - np.cumsum(counts), counts)
-    present = np.repeat(rows, counts) * width + columns[places]
-    after = np.searchsorted(present, wanted)
-    is_new = np.append(present, -1)[after] != wanted
-    row, column = np.divmod(wanted[is_new], width)
-    at = starts[row] + after[is_new] - np.searchsorted(present, row * width)
-    added = np.cumsum(np.bincount(row + 1, minlength=len(starts)))
-    return (starts + added).astype(INDEX), np.insert(columns, at, column.astype(INDEX))
+    shape = len(starts) - 1, width
+    present = csr_array((np.ones(len(columns), dtype=bool), columns, starts), shape)
+    union = present + csr_array((np.ones(len(extra[0]), dtype=bool), extra), shape)
+    return union.indptr.astype(INDEX, copy=False), union.indices.astype(INDEX, copy=False)
 
 
 class _Pattern:

@@ -47,6 +47,10 @@ class SymmetricAssembler(SystemAssembler):
 
     measures: SymmetricMeasures
 
+    def __init__(self, measures: SymmetricMeasures) -> None:
+        super().__init__(measures)
+        self.check_unmoved()  # the lengths ρ depend on the present places of all vertices
+
     def constraints(
         self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition], joined: Sequence[Field]
     ) -> Constraints:
@@ -66,12 +70,11 @@ class SymmetricAssembler(SystemAssembler):
         if (form := requirement.form) is None:
             return requirement
         measures = self.measures
-        cells = measures.facets.cells
         across = []
         if reserve or form.has_gradients:
-            across.append((cells[measures.walls.facet[measures.jumping]], measures.neighbours))
+            across.append((measures.wall_cells, measures.neighbours))
         if self.boundary.interface and measures.twins and (reserve or form.depends_on_jumps):
-            across.append((cells[self.boundary.interface.index], measures.twins))
+            across.append((measures.facets.cells[self.boundary.interface.index], measures.twins))
         return requirement._replace(across=across, rows_across=True)
 
     def _all_duplicates(self, V: fem.FunctionSpace) -> None:

@@ -13,17 +13,18 @@ from ..._pointwise import Program
 from ..._support.arrays import Array
 from ..analysis.integrals import Integral
 from ..terms.extended import ItemMatrices, PointTerm, gram_matrices, matrices
-from ..terms.jump_rule import shifted_gradients, shifted_values
+from ..terms.jump_rule import added, shifted_gradients, shifted_values
 from ..terms.limits import with_limits
 from ..terms.measures import Batch, Place
 from ..terms.steps import Coefficients, Spaces
 from .essentials import Subject, Subjects
-from .jumps import ONE, BoundaryData, FaceJumps, WallJumps
+from .jumps import ONE, BoundaryData, FaceJumps, MirroredJumps, WallJumps
+from .lengths import lengths_of
 from .measures import SymmetricMeasures, rule_of
 
 
 class SymmetricTerms:
-    """The boundary terms of one ``dx`` or ``ds`` integral. No method is collective.
+    """The boundary terms of one ``dx`` or ``ds`` integral. Only construction is collective.
 
     The integral's functions must have been passed to ``Measures.load``.
 
@@ -58,7 +59,13 @@ class SymmetricTerms:
         self._slivers = np.flatnonzero(
             integral.mask & measures.boundary.eta.curved & integral.volume
         )
-        self._walls = np.flatnonzero(integral.mask & (integral.volume and has_jumps))
+        self._lengths = lengths_of(measures, k)
+        # Whether the integral covers the own cell of each wall, and whether it covers the
+        # neighbour.
+        self._covers = np.full((2, len(measures.wall_cells)), integral.volume and has_jumps)
+        if (cells := integral.cells) is not None:
+            self._covers &= cells[measures.wall_cells], measures.neighbours.of_cells(cells)
+        self._walls = np.flatnonzero(self._covers.any(0))
         on_faces = subjects.with_jumps if integral.volume else True
         self._faces = list(subjects.alike(integral.mask & on_faces & has_jumps))
         self._face_rule = rule_of(Place.SURFACE, k, integral.surface_degree(k))
@@ -67,11 +74,12 @@ class SymmetricTerms:
         """Yield the matrices of all terms of a bilinear integral."""
         varying = self.in_slivers.depending_on(_varies_in_a_cell)
         constant = self.in_slivers.only(lambda key: key not in varying)
-        grams = self._measures.sliver_grams(self._k)  # this also checks the mesh
         if constant.outputs and len(self._slivers):
             facets = self._measures.facets
             cells = midpoints(facets.mesh, facets.cells[self._slivers])
-            yield from gram_matrices(spaces, cells, constant(cells), grams[self._slivers])
+            yield from gram_matrices(
+                spaces, cells, constant(cells), self._lengths.slivers[self._slivers]
+            )
         for term in self._all(self.in_slivers.only(varying.__contains__), None):
             yield from matrices(spaces, term)
 
@@ -100,9 +108,11 @@ class SymmetricTerms:
 
     def on_face(self, jumps: FaceJumps) -> PointTerm:
         """Return the term on a batch of true facets."""
-        if self.integral.volume:
-            return self._by_jump_rule(jumps, self._measures.lengths(self._k).faces)
-        return _term(jumps.batch, shifted_values(self.integral.program, jumps))
+        batch = jumps.batch
+        if not self.integral.volume:
+            return _term(batch, shifted_values(self.integral.program, jumps))
+        rho = self._lengths.faces[batch.index, None]
+        return _term(batch, shifted_gradients(self.integral.program, jumps, rho))
 
     def _all(self, in_slivers: Program, trial: fem.Function | None) -> Iterator[PointTerm]:
         """Yield the terms in the slivers, on the walls and on the true facets."""
@@ -115,16 +125,23 @@ class SymmetricTerms:
             yield _applied(term, jumps, trial)
         for batch in batches(rule_of(Place.WALL, self._k), self._walls):
             jumps = WallJumps(batch, self.subjects)
-            term = self._by_jump_rule(jumps, self._measures.lengths(self._k).walls)
-            yield _applied(term, jumps, trial)
+            yield _applied(self._on_wall(jumps), jumps, trial)
         for on_face in self.face_jumps(None):
             yield _applied(self.on_face(on_face), on_face, trial)
 
-    def _by_jump_rule(self, jumps: WallJumps | FaceJumps, lengths: Array) -> PointTerm:
+    def _on_wall(self, jumps: WallJumps) -> PointTerm:
+        """Return the sum of the terms of the two cells at a batch of walls."""
         batch = jumps.batch
-        rho = lengths[batch.index, None]
-        values = shifted_gradients(self.integral.program, jumps, rho)
-        return PointTerm(batch.points, batch.across, rho * batch.weight, values)
+        assert batch.across is not None
+        sides = []
+        for side, seen in enumerate([jumps, MirroredJumps(jumps)]):
+            rho = self._lengths.walls[side][batch.across.rows, None]
+            values = shifted_gradients(self.integral.program, seen, rho)
+            # The integrand may be undefined in a cell that the integral does not cover.
+            if not (covered := self._covers[side, batch.across.rows, None]).all():
+                values = {key: np.where(covered, value, 0) for key, value in values.items()}
+            sides.append(values)
+        return _term(batch, added(sides[0], MirroredJumps.turned_back(sides[1])))
 
 
 def _term(batch: Batch, values: Coefficients) -> PointTerm:

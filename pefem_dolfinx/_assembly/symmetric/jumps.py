@@ -10,12 +10,13 @@ this side's share of the difference. Elsewhere ``w`` is zero.
 """
 
 from collections.abc import Callable, Container, Mapping, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
-from ..._pointwise import Across, Jet, Values
+from ..._pointwise import ACROSS, Across, Jet, Terminals, Values
 from ..._support.arrays import Array
 from ..conditions.condition import Condition, DirectionalCondition
 from ..conditions.constraints import for_values
@@ -23,6 +24,7 @@ from ..conditions.values import Value
 from ..terms.extended import JUMP
 from ..terms.jump_rule import Combination
 from ..terms.measures import Batch
+from ..terms.steps import Coefficients
 from .essentials import Imposed, Subject
 
 ONE = Jet(4, 0, ())
@@ -42,6 +44,7 @@ class _Jumps:
 
     def __init__(self, batch: Batch, subjects: SubjectsById) -> None:
         self.batch = batch
+        self.points = batch.points
         self.terminals = batch.terminals()
         self.subjects = subjects
         self._found: dict[tuple[int, int], Values] = {}
@@ -84,6 +87,31 @@ class WallJumps(_Jumps):
     def _combination(self, key: int, number: int, component: int) -> Combination:
         is_continuous = component in self.subjects[key].continuous
         return {Jet(JUMP[number], component, ()): 0.5} if is_continuous else {}
+
+
+class MirroredJumps(WallJumps):
+    """The jumps on a batch of walls, as the cells on the other side see them."""
+
+    def __init__(self, jumps: WallJumps) -> None:
+        super().__init__(jumps.batch, jumps.subjects)
+        assert jumps.batch.across is not None
+        self.points = jumps.batch.across
+        self.terminals = partial(_swapped, jumps.terminals)
+
+    @staticmethod
+    def turned_back(values: Coefficients) -> Coefficients:
+        """Rewrite the other side's coefficients in the jets of the batch's own side."""
+        turned = {}
+        for key, value in values.items():
+            jets = tuple(jet._replace(number=ACROSS.get(jet.number, jet.number)) for jet in key)
+            is_negated = sum(jet.number in JUMP.values() for jet in key) == 1
+            turned[jets] = -value if is_negated else value
+        return turned
+
+
+def _swapped(terminals: Terminals, terminal: Any, *jet: Any) -> Values:
+    """Evaluate a terminal with the two sides exchanged."""
+    return terminals(terminal.terminal if isinstance(terminal, Across) else Across(terminal), *jet)
 
 
 class FaceJumps(_Jumps):

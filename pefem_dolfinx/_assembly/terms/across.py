@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 
 from ..._boundary.interfaces.interface import Interface
 from ..._extension import submeshes
-from ..._extension.fields import dofs_in, fields, global_dofs, piola_fields
+from ..._extension.fields import Field, dofs_in, fields, global_dofs, piola_fields
 from ..._extension.points import CellPoints
 from ..._support.arrays import Array
 from ..._support.fetch import Fetch, named
@@ -57,6 +57,10 @@ class CellsAcross:
     def _fetched(self, data: Array) -> Array:
         """Return a row for each named cell, given one for each cell that this rank is asked for."""
         return self._fetch(lambda cells: data[np.searchsorted(self._own.cells, cells)])
+
+    def of_cells(self, values: Array) -> Array:
+        """Return the value of each row's cell, given one for each owned cell. Collective."""
+        return self._fetch(values.__getitem__)
 
     def load(self, functions: Iterable[fem.Function]) -> None:
         """Fetch the current values of functions in the cells. Collective."""
@@ -117,6 +121,10 @@ class PointsAcross(CellPoints):
 
     def nodal_values(self, u: fem.Function, component: int) -> Array:
         return self.others.values(u, component)[self.rows]
+
+    def field_values(self, u: fem.Function, field: Field) -> Array:
+        by_slot = {slot: component for component, slot in field.slots.items()}
+        return np.stack([self.nodal_values(u, by_slot[s]) for s in range(field.width)], axis=2)
 
     def extension(self, u: fem.Function, component: int, derivative: tuple[int, ...] = ()) -> Array:
         if submeshes.on_facets(u, self.mesh):  # a function on facets is single-valued

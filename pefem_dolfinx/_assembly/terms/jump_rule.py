@@ -14,11 +14,11 @@ from typing import Any, Protocol
 
 from dolfinx import fem
 
+from ..._extension.points import CellPoints
 from ..._pointwise import ACROSS, Across, Jet, Program, Terminals, Values
 from ..._support.arrays import Array
 from .extended import JUMP
 from .limits import with_limits
-from .measures import Batch
 from .steps import Coefficients
 
 Combination = dict[Jet, Values]
@@ -28,7 +28,7 @@ Combination = dict[Jet, Values]
 class Jumps(Protocol):
     """The jumps ``j`` at the points of one batch."""
 
-    batch: Batch
+    points: CellPoints
     terminals: Terminals
 
     def of_argument(self, number: int, component: int) -> Combination:
@@ -45,11 +45,11 @@ class Jumps(Protocol):
 
 
 def shifted_gradients(program: Program, jumps: Jumps, rho: Array) -> Coefficients:
-    """Return the coefficients of ``e(shifted gradients) − e(gradients)``.
+    """Return the coefficients of ``ρ (e(shifted gradients) − e(gradients))``.
 
     ``rho`` has the shape ``(items, 1)``.
     """
-    points = jumps.batch.points
+    points = jumps.points
     assert points.normal is not None
     slope = -points.normal / rho
 
@@ -72,7 +72,8 @@ def shifted_gradients(program: Program, jumps: Jumps, rho: Array) -> Coefficient
     needed = program.only(lambda key: key in changed or any(map(change, key)))
     values = with_limits(needed, points, shifted)
     before = with_limits(program.only(changed.__contains__), points, jumps.terminals)
-    return _sum(_changes(values, change), {key: values[key] - before[key] for key in before})
+    differences = {key: rho * (values[key] - before[key]) for key in before}
+    return added(_changes({key: rho * value for key, value in values.items()}, change), differences)
 
 
 def shifted_values(program: Program, jumps: Jumps) -> Coefficients:
@@ -98,26 +99,26 @@ def shifted_values(program: Program, jumps: Jumps) -> Coefficients:
             return {}
         jump = jumps.of_argument(min(jet.number, 1), jet.component)
         minus_jump = {part: -factor for part, factor in jump.items()}
-        return _sum(minus_jump, {jet._replace(number=JUMP[1]): 1.0} if is_across else {})
+        return added(minus_jump, {jet._replace(number=JUMP[1]): 1.0} if is_across else {})
 
-    values = with_limits(program, jumps.batch.points, shifted)
-    return _sum(values, _changes(values, change))
+    values = with_limits(program, jumps.points, shifted)
+    return added(values, _changes(values, change))
 
 
 def _changes(values: Coefficients, change: Callable[[Jet], Combination]) -> Coefficients:
     """Return what is added to the coefficients if each jet is replaced by ``jet + change(jet)``."""
-    added: Coefficients = {}
+    changes: Coefficients = {}
     for position in range(len(next(iter(values), ()))):
         found: dict[Jet, Combination] = {}
-        for key, value in _sum(values, added).items():
+        for key, value in added(values, changes).items():
             if (jet := key[position]) not in found:
                 found[jet] = change(jet)
             for part, factor in found[jet].items():
                 new = (*key[:position], part, *key[position + 1 :])
-                added[new] = added[new] + factor * value if new in added else factor * value
-    return added
+                changes[new] = changes[new] + factor * value if new in changes else factor * value
+    return changes
 
 
-def _sum(a: dict, b: dict) -> dict:
+def added(a: dict, b: dict) -> dict:
     """Add two dicts, key by key."""
     return a | b | {key: a[key] + b[key] for key in a if key in b}

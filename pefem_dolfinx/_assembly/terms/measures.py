@@ -109,7 +109,7 @@ class Batch:
     def terminals(self) -> Terminals:
         """Return an evaluator of UFL terminals at these points, for current function values."""
         here = Jets(self.points)
-        across = self.across
+        across = self.across and Jets(self.across)
 
         def values(terminal: Any, component: int, derivative: tuple[int, ...]) -> Values:
             if not isinstance(terminal, Across):
