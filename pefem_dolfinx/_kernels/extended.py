@@ -8,6 +8,7 @@ import numpy as np
 
 from .._support.arrays import Array
 from .build import SCALAR, call
+from .facet import coefficient_strides
 
 _LANES = 4  # as in dense.h
 
@@ -56,6 +57,7 @@ def item_matrices(triples: Sequence[Triple], weight: Array, shape: tuple[int, in
     addends = np.zeros((len(triples), 6), dtype=np.int64)
     blocks = []
     done = 0
+    steps = coefficient_strides(count, points)
     for (matrix, is_transposed, _), products in by_pivot.items():
         pivot = products[0][0]
         first = min(other.first for *_, other in products)
@@ -67,9 +69,8 @@ def item_matrices(triples: Sequence[Triple], weight: Array, shape: tuple[int, in
         blocks.append((_address(pivot, weight), start, *sizes, offset, *strides))
         for _, coefficient, other in products:
             kept.append(np.ascontiguousarray(coefficient, SCALAR))
-            steps = np.broadcast_to(kept[-1], weight.shape).strides
             table = _address(other, weight), other.values.shape[2], other.first - first
-            addends[done] = kept[-1].ctypes.data, *(s // SCALAR.itemsize for s in steps), *table
+            addends[done] = kept[-1].ctypes.data, *steps[kept[-1].shape], *table
             done += 1
 
     widest = max(rows, columns)

@@ -183,7 +183,7 @@ class FacetKernel:
         # The first three members of a product describe its coefficient, and are set by reading().
         rows = [(0, 0, 0, memory.array(product.weight, size), product.row) for product in products]
         self._products = _structures(_Product, rows)
-        self._strides = _strides(*size)
+        self._strides = coefficient_strides(*size)
         numbers: dict[Hashable, int] = {}
         self._of_product = np.array([numbers.setdefault(p.name, len(numbers)) for p in products])
         self._names = list(numbers)
@@ -219,7 +219,7 @@ class FacetKernel:
         return matrices
 
 
-def _strides(num_facets: int, num_points: int) -> dict[tuple[int, ...], tuple[int, int]]:
+def coefficient_strides(num_facets: int, num_points: int) -> dict[tuple[int, ...], tuple[int, int]]:
     """Map each allowed shape of a coefficient to its strides over facets and over points."""
     return {
         (num_facets, num_points): (num_points, 1),

@@ -16,7 +16,7 @@ from dolfinx import fem
 from ..._extension.fields import Field, dofs_in, field_of, global_dofs
 from ..._extension.points import CellPoints
 from ..._kernels.extended import Table, Triple, item_matrices
-from ..._pointwise import ACROSS, Jet, Values
+from ..._pointwise import ACROSS, Values
 from ..._support import simplex
 from ..._support.arrays import Array, chunks
 from .across import PointsAcross
@@ -26,8 +26,11 @@ JUMP = {0: -2, 1: 3}
 """Maps an argument's number to the ``Jet.number`` of its own value minus the value across."""
 
 _ENTRIES_AT_ONCE = 2**20
+# The test and the trial function share their tables.
+_AS_TEST = {n: side[0] for side in ({0: 0, 1: 1}, ACROSS, JUMP) for n in side.values()}
 
-_Tabulate = Callable[[slice, Field, Jet], Table]
+_Tabulate = Callable[[slice, Field, int, tuple[int, ...]], Table]
+"""Gives a table on some items, for a field, a ``Jet.number`` and a derivative."""
 
 
 class PointTerm(NamedTuple):
@@ -62,7 +65,7 @@ class ItemMatrices(NamedTuple):
 
 def matrices(spaces: Spaces, term: PointTerm) -> Iterator[ItemMatrices]:
     """Yield the matrices of a bilinear term."""
-    return _contracted(spaces, term, partial(_at_points, term))
+    return _contracted(spaces, term, partial(_at_points, term), _AS_TEST)
 
 
 def gram_matrices(
@@ -78,12 +81,12 @@ def gram_matrices(
     count = simplex.dimension(cells.tdim, max(degree, 0))
     identity = np.eye(count, gram.shape[1])
 
-    def tabulate(some: slice, field: Field, jet: Jet) -> Table:
-        modes = gram[some, :count] if jet.number else identity
-        return Table(_expanded(field, jet.derivative, modes, cells.K[some]), 0)
+    def tabulate(some: slice, field: Field, number: int, derivative: tuple[int, ...]) -> Table:
+        modes = gram[some, :count] if number else identity
+        return Table(_expanded(field, derivative, modes, cells.K[some]), 0)
 
     term = PointTerm(cells, None, np.ones((len(gram), count)), values)
-    return _contracted(spaces, term, tabulate)
+    return _contracted(spaces, term, tabulate, {0: 0, 1: 1})
 
 
 def vectors(V: fem.FunctionSpace, term: PointTerm) -> tuple[Array, Array]:
@@ -94,19 +97,19 @@ def vectors(V: fem.FunctionSpace, term: PointTerm) -> tuple[Array, Array]:
         field = field_of(V.ufl_element(), test.component)
         at = field.cell_dofs(np.arange(field.element.dim), field.slots[test.component])
         weighted = (value * term.weight)[:, None]
-        for points, sign in _sides(term, test):
+        for points, sign in _sides(term, test.number):
             moments = weighted @ _modes(points, field)  # (items, 1, modes)
             entries = _expanded(field, test.derivative, moments, points.K)[:, 0]
             (own if points is term.points else across)[:, at] += sign * entries
     return own, across
 
 
-def _sides(term: PointTerm, jet: Jet) -> list[tuple[CellPoints, float]]:
+def _sides(term: PointTerm, number: int) -> list[tuple[CellPoints, float]]:
     """Return the points at which a jet takes its values, each with the sign of those values."""
-    if jet.number in (0, 1):
+    if number in (0, 1):
         return [(term.points, 1.0)]
     assert term.across is not None
-    if jet.number in ACROSS.values():
+    if number in ACROSS.values():
         return [(term.across, 1.0)]
     return [(term.points, 1.0), (term.across, -1.0)]
 
@@ -125,19 +128,26 @@ def _expanded(field: Field, derivative: tuple[int, ...], modes: Array, K: Array)
     return modes[..., : reference.shape[1]] @ np.tensordot(chain, reference, axes=1)
 
 
-def _at_points(term: PointTerm, some: slice, field: Field, jet: Jet) -> Table:
+def _at_points(
+    term: PointTerm, some: slice, field: Field, number: int, derivative: tuple[int, ...]
+) -> Table:
     """Tabulate a jet of a field's basis at the points of some items."""
-    sides = _sides(term, jet)
+    sides = _sides(term, number)
     tables = [
-        sign * _expanded(field, jet.derivative, _modes(points, field)[some], points.K[some])
+        sign * _expanded(field, derivative, _modes(points, field)[some], points.K[some])
         for points, sign in sides
     ]
     first = 0 if sides[0][0] is term.points else field.element.dim
     return Table(np.concatenate(tables, axis=2), first)
 
 
-def _contracted(spaces: Spaces, term: PointTerm, tabulate: _Tabulate) -> Iterator[ItemMatrices]:
-    """Run the kernel for each pair of fields, on a bounded number of items at a time."""
+def _contracted(
+    spaces: Spaces, term: PointTerm, tabulate: _Tabulate, numbers: dict[int, int]
+) -> Iterator[ItemMatrices]:
+    """Run the kernel for each pair of fields, on a bounded number of items at a time.
+
+    ``numbers`` maps each ``Jet.number`` to the number of its table.
+    """
     by_fields: dict[tuple[Field, ...], Coefficients] = defaultdict(dict)
     for key, value in term.values.items():
         pair = [field_of(V.ufl_element(), j.component) for V, j in zip(spaces, key, strict=True)]
@@ -152,9 +162,9 @@ def _contracted(spaces: Spaces, term: PointTerm, tabulate: _Tabulate) -> Iterato
             triples = [
                 Triple(
                     test.slots[v.component] * trial.width + trial.slots[u.component],
-                    table(test, v._replace(component=0)),
+                    table(test, numbers[v.number], v.derivative),
                     _on(value, some),
-                    table(trial, u._replace(component=0)),
+                    table(trial, numbers[u.number], u.derivative),
                 )
                 for (v, u), value in values.items()
             ]
