@@ -62,6 +62,16 @@ class Fetch:
         return parts if self._comm.size == 1 else self._comm.alltoall(parts)
 
 
+def names_of(comm: MPI.Comm, owned: int, numbers: Array) -> Array:
+    """Return the names of items with global ``numbers``, of which this rank owns ``owned``.
+
+    Collective. The ranks must own consecutive ranges.
+    """
+    starts = np.cumsum([0, *comm.allgather(owned)])
+    owners = np.searchsorted(starts, numbers, side="right") - 1
+    return named(owners, numbers - starts[owners])
+
+
 def entry_names(comm: MPI.Comm, index_map: IndexMap, bs: int = 1) -> Array:
     """Return the name of each owned and ghost entry of a block-size ``bs`` array. Collective."""
     starts = np.array(comm.allgather(index_map.local_range[0]))

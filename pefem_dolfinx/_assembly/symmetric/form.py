@@ -1,13 +1,10 @@
 """A linear or bilinear form with the boundary terms of the symmetric form."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain
 
-import numpy as np
 from dolfinx import fem
 
-from ..._extension.fields import dofs_in
 from ..._support.arrays import Array
 from ..._support.parallel import collective
 from ..algebra.layout import MatrixBlock
@@ -16,13 +13,14 @@ from ..forms import ExtendedForm, Setting
 from ..interior.cells import Cells
 from ..interior.prepared import PreparedForm
 from ..terms import natural
-from ..terms.extended import PointTerm, vectors
 from ..terms.term import Term
 from .essentials import Subjects
 from .integrands import SymmetricTerms
 from .jumps import BoundaryData, own_values
 from .measures import SymmetricMeasures
 from .refusals import check_form, check_states
+from .stored import RepeatedTerms
+from .vectors import add_vectors
 
 
 class SymmetricForm(ExtendedForm):
@@ -57,6 +55,8 @@ class SymmetricForm(ExtendedForm):
                 SymmetricTerms(integral, arguments, self.subjects, measures, setting.k, program)
             )
         check_states(form, self.terms, self.subjects)
+        linear = self.terms if len(self.spaces) == 1 else []
+        self._repeated = [RepeatedTerms(terms, self.spaces[0], measures) for terms in linear]
 
     @property
     def has_terms(self) -> bool:
@@ -73,32 +73,16 @@ class SymmetricForm(ExtendedForm):
         with collective(self.spaces[0].mesh.comm):
             for term in self._lumped:
                 term.add_to(target, self.spaces, self.measures, trial)
-        terms = chain.from_iterable(terms.of_vector(trial) for terms in self.terms)
-        add_vectors(target, self.spaces[0], terms, self.measures)
+        for repeated in self._repeated:
+            repeated.add_to(target)
+        for terms in () if trial is None else self.terms:
+            add_vectors(target, self.spaces[0], terms.of_vector(trial), self.measures)
 
     def add_boundary_values(self, target: Array, data: BoundaryData = own_values) -> None:
         """Add what the values of the weak conditions add to ``a(u, v)``. Collective."""
         self.measures.load(self.prepared.functions)
         terms = chain.from_iterable(terms.of_boundary_values(data) for terms in self.terms)
         add_vectors(target, self.spaces[0], terms, self.measures)
-
-
-def add_vectors(
-    target: Array, V: fem.FunctionSpace, terms: Iterable[PointTerm], measures: SymmetricMeasures
-) -> None:
-    """Add linear terms to an array of owned and ghost dofs. Collective."""
-    width = V.element.space_dimension
-    sent = {
-        id(cells): np.zeros((len(cells.vertices), width), target.dtype) for cells in measures.others
-    }
-    with collective(V.mesh.comm):
-        for term in terms:
-            own, across = vectors(V, term)
-            np.add.at(target, dofs_in(V, term.points.cells).ravel(), own.ravel())
-            if term.across is not None:
-                sent[id(term.across.others)][term.across.rows] += across
-    for cells in measures.others:
-        cells.add_vectors(target, V, sent[id(cells)])
 
 
 def _exact_unless_lumped(integral: Integral, k: int) -> Integral:

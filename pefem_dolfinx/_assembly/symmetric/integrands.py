@@ -1,6 +1,8 @@
 """The terms that the symmetric form adds to one integral, evaluated at their points."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from ..._extension.points import midpoints
 from ..._pointwise import Program
 from ..._support.arrays import Array
 from ..analysis.integrals import Integral
+from ..forms import highest_degree
 from ..terms.extended import ItemMatrices, PointTerm, gram_matrices, matrices
 from ..terms.jump_rule import added, shifted_gradients, shifted_values
 from ..terms.limits import with_limits
@@ -70,9 +73,20 @@ class SymmetricTerms:
         self._faces = list(subjects.alike(integral.mask & on_faces & has_jumps))
         self._face_rule = rule_of(Place.SURFACE, k, integral.surface_degree(k))
 
+    def with_program(self, program: Program, trial: fem.Function | None = None) -> "SymmetricTerms":
+        """Return the terms of a part of the integrand, with the jumps of ``trial`` if given."""
+        part = copy(self)
+        part.integral = replace(self.integral, program=program)
+        part.in_slivers = program
+        if trial is not None:
+            part.subjects = self.subjects | {1: self.subjects[id(trial)]}
+        return part
+
     def matrices(self, spaces: Spaces) -> Iterator[ItemMatrices]:
         """Yield the matrices of all terms of a bilinear integral."""
         varying = self.in_slivers.depending_on(_varies_in_a_cell)
+        if highest_degree(spaces) > self._k:  # the masses of the slivers lack its modes
+            varying = set(self.in_slivers.outputs)
         constant = self.in_slivers.only(lambda key: key not in varying)
         if constant.outputs and len(self._slivers):
             facets = self._measures.facets

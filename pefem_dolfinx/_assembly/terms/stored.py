@@ -8,30 +8,22 @@ from step to step. As long as all other data stay the same, each ``a_u`` is a fi
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
 
-from ..._extension.fields import Field, QuadratureField, dofs_in, fields
+from ..._extension.fields import Field, dofs_in
 from ..._extension.fit import PatchFit
 from ..._extension.fits import Materials
-from ..._extension.submeshes import lives_on
 from ..._kernels.build import SCALAR
-from ..._pointwise import Program
 from ..._support.arrays import Array
-from .changes import Changes, Datum
+from .changes import Changes, Countdown, Datum, affine_split, is_affine_candidate
 from .limits import with_limits
 from .measures import Measures
 from .steps import parts_of
 from .term import Term
-
-_MIN_ASSEMBLIES = 8  # the minimum number of assemblies before a term is stored
-# Changes are watched in only this many of those assemblies, the last ones, because the first steps
-# of a loop may be atypical.
-_WATCHED = 4
 
 Source = tuple[Field, PatchFit] | None
 """What a matrix multiplies: the loaded values on a fit's patches, or for ``None`` ``u.x.array``."""
@@ -75,11 +67,9 @@ class RepeatedTerm:
         self._measures = measures
         self._changes: Changes | None = None
         self._stored: _Stored | None = None
-        self._storable = not term.is_empty and _can_be_stored(term, V)
-        # Storing costs about one assembly for every two dofs of a cell, so wait for that many
-        # assemblies first.
-        self._delay = max(_MIN_ASSEMBLIES, V.element.space_dimension // 2)
-        self._calls = 0  # the number of assemblies since the last attempt to store
+        is_plain = not term.is_empty and term.sampling is None
+        self._storable = is_plain and is_affine_candidate(term.program, V)
+        self._countdown = Countdown(V)
 
     def add_to(self, b: Array) -> None:
         """Add the term to an array. Its functions must have been loaded."""
@@ -107,59 +97,25 @@ class RepeatedTerm:
             if stored.materials is fits.materials and not self._changes.detect(stored.steady):
                 return
             self._stored = None
-        self._calls += 1
-        left = self._delay - self._calls
-        if left == _WATCHED:
-            self._changes.start()
-        elif left < _WATCHED:
-            self._changes.detect(self._changes.steady)
-        if left <= 0:
-            # If this attempt fails or its result is soon dropped, the next may too. So wait twice
-            # as long before it.
-            self._calls = 0
-            self._delay = 2 * self._delay
+        if self._countdown.is_due(self._changes):
             self._stored = _store(term, self._V, self._measures, self._changes.steady, size)
-
-
-def _can_be_stored(term: Term, V: fem.FunctionSpace) -> bool:
-    """Return whether all functions of a term are extended in the same way as a trial function."""
-    functions = [u for u in term.program.terminals if isinstance(u, fem.Function)]
-    return (
-        term.sampling is None
-        and not term.program.crosses
-        and all(lives_on(u, V.mesh) for u in functions)
-        and not any(
-            isinstance(field, QuadratureField)
-            for u in functions
-            for field in fields(u.ufl_element())
-        )
-    )
 
 
 def _store(
     term: Term, V: fem.FunctionSpace, measures: Measures, steady: set[Datum], size: int
 ) -> _Stored | None:
     """Return the stored form of a term, or ``None`` if it has none or that exceeds the budget."""
-    data = _data(term.program)
-    # If the term is affine in all its functions, none of them has to be watched for changes.
-    functions = {u for u in data if isinstance(u, fem.Function)}
-    affine_in = partial(term.program.affine_in, real=SCALAR.kind != "c")
-    if (parts := affine_in(functions) or affine_in(functions - steady)) is None:
+    if (split := affine_split(term.program, steady)) is None:
         return None
-    rest = replace(term, program=parts.pop(None)) if None in parts else None
-    fixed_data = set[Datum]().union(*map(_data, parts.values()))
-    if not fixed_data <= steady:
-        return None
+    rest = None if split.rest is None else replace(term, program=split.rest)
     constant = np.zeros(size, dtype=SCALAR)
-    if rest is not None and _data(rest.program) <= steady:
-        rest.add_to(constant, [V], measures)
-        fixed_data = fixed_data | _data(rest.program)
-        rest = None
+    if split.constant is not None:
+        replace(term, program=split.constant).add_to(constant, [V], measures)
 
     dofs = np.unique(dofs_in(V, measures.facets.cells[term.index]))
     matrices: list[_SourceMatrix] = []
     nbytes = dofs.nbytes + constant[dofs].nbytes
-    for u, program in parts.items():
+    for u, program in split.bilinear.items():
         pieces = _pieces(replace(term, program=program), V, u, measures, dofs)
         if (found := _summed(pieces, measures.budget.left - nbytes)) is None:
             return None
@@ -168,13 +124,8 @@ def _store(
                 return None
             matrices.append(_SourceMatrix(u, source, A))
             nbytes += A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
-    stored = _Stored(fixed_data, measures.fits.materials, dofs, matrices, constant[dofs], rest)
+    stored = _Stored(split.steady, measures.fits.materials, dofs, matrices, constant[dofs], rest)
     return stored if measures.budget.claim(stored, nbytes) else None
-
-
-def _data(program: Program) -> set[Datum]:
-    """Return the functions and constants that a program depends on."""
-    return {terminal for terminal in program.terminals if isinstance(terminal, Datum)}
 
 
 def _pieces(
