@@ -6,6 +6,7 @@ channels:
 dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real*
+  - libblas=*=*openblas # with BLIS, a solve with the LU factors of a small 2D problem is 3 times slower
   - slepc4py
   - mpich # Open MPI works too, but refuses to run as root unless it is told to
   - python-gmsh
