@@ -23,6 +23,9 @@ LU_FITS = {2: 1e8, 3: 4e8}
 THIN = 1.6
 """A solid with fewer cells than this for each exterior facet has walls of about one cell."""
 
+SLENDER = 1.5
+"""Up to this margin on ``THIN``, the bending of the walls gives multigrid outlying eigenvalues."""
+
 _THIN_ITERATIONS = 125  # what multigrid needs at least for the bending of such walls
 _HARD_PROBLEMS = {2: 5.0, 3: 1.5}  # they take more iterations, so LU keeps up to a larger size
 _ITERATION_LIMITS = 300, 2000

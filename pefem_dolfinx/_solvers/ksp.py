@@ -65,7 +65,7 @@ class PreparedKSP(PETSc.KSP):
         self.before_solve(b)
         linear.adopt_settings()
         linear.refresh()
-        linear.bicg_guess.begin(self, linear.task.system, linear.matrices.A, b, x)
+        linear.guess_boundary_values(b, x)
         try:
             with linear.options.applied():
                 solve(b, x)

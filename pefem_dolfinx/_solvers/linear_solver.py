@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from math import inf
 
 from petsc4py import PETSc
@@ -19,7 +19,7 @@ from .options.options import Options
 from .options.settings import Settings, ksp_readers
 from .options.substitution import substitute_symmetric
 from .petsc_utils import stamp
-from .reuse.bicg_guess import BicgGuess
+from .reuse import bicg_guess
 from .reuse.initial_guess import History
 from .reuse.lagged_lu import Lagging
 from .scaling.nullspace import Deflation, attached_null_vectors, constant_null_vectors
@@ -49,7 +49,6 @@ class LinearSolver:
         guessed: Whether the null space consists of constants that the user has not attached.
         history: The earlier solutions.
         lagging: The reuse of earlier LU factors.
-        bicg_guess: The initial guess of the BiCG family.
     """
 
     method: Method
@@ -68,12 +67,14 @@ class LinearSolver:
         self.matrices = Matrices(*matrices, None)
         self.guessed = False
         self.lagging = Lagging()
-        self.bicg_guess = BicgGuess()
-        self._watch = StallWatch()
+        self._undo = ExitStack()  # restores what is set on the KSP for one solve
+        self._watch = StallWatch(self._undo)
+        self._needs_boundary_values = False
         self._is_choice_final = False
         # Since the matrix last changed: its solves, and the iterations that LU would have saved.
         self._solves = 0
         self._wasted = 0.0
+        self._factorising = self._substituting = inf  # the costs of LU, in iterations
         self._interrupted: type[Method] | None = None  # the iteration that LU has relieved
         self._stamp: object = None
         self._shell: PETSc.Mat | None = None  # the operator, if there is a null space
@@ -87,9 +88,10 @@ class LinearSolver:
         self._common_defaults = dict(options.defaults)
         self.settings = Settings(options, ksp_readers(ksp))
         self.method = Method(self.task)
-        self._methods = candidates(self.task, self.matrices)
+        self._methods: list[type[Method]] = []
+        self._is_watched = False
         with explained("Setting up the linear solver"):
-            self._take(self._methods[0])
+            self.choose_method()
         symmetry.refuse_symmetric(ksp, options)
 
     @property
@@ -97,15 +99,25 @@ class LinearSolver:
         """The scales of the fields in the present matrix."""
         return self.task.scales
 
+    def choose_method(self) -> None:
+        """Set the KSP up for the first of the methods that suit the problem and the options."""
+        self._methods = candidates(self.task, self.matrices)
+        self._interrupted = None
+        self._take(self._methods[0])
+
     def _take(self, kind: type[Method]) -> None:
         """Set the KSP up for another method."""
         self.method.release()
         self.method = kind(self.task)
-        if kind is not self._methods[-1]:
+        if self.can_fall_back():
             system = self.task.system
+            self._substituting = costs.substituting(system)
+            self._factorising = costs.factorising(system) if costs.lu_fits(system) else inf
             # The prediction leaves out the pivoting that several fields need.
-            is_predicted = self.scales.count == 1 and costs.lu_fits(system)
-            self._watch.attach(self.ksp, costs.factorising(system) if is_predicted else inf)
+            self._watch.cost_of_lu = self._factorising if self.scales.count == 1 else inf
+            if not self._is_watched:
+                self.ksp.setMonitor(self._watch)
+            self._is_watched = True
         self.history = History(self.task.system.comm)
         self._method_defaults: dict[str, object] | None = None
         self._stamp = None
@@ -206,7 +218,13 @@ class LinearSolver:
         self.history.forget_matrix()
         self._configure()
         symmetry.refuse_symmetric(ksp, self.options)
-        self.bicg_guess.choose(ksp.getType(), symmetry.inner_solvers(ksp, self.options).values())
+        inner = symmetry.inner_solvers(ksp, self.options).values()
+        if ksp.getType() in ("bicg", "cgne") and "sor" in inner:  # PETSc would fail, and then crash
+            raise ValueError(
+                f'The solver "{ksp.getType()}" needs the transpose of its preconditioner, and "sor" '
+                'has none. Use "gmres", or leave out the option for "sor".'
+            )
+        self._needs_boundary_values = bicg_guess.is_needed(ksp.getType(), inner)
         P = self.method.preconditioning_matrix(matrices)
         with self.options.applied():
             self.method.update(P, matrices)
@@ -244,12 +262,23 @@ class LinearSolver:
 
     def loosen(self, *, rtol: float = 0.0, atol: float = 0.0) -> None:
         """Raise the KSP's tolerances to at least these, until :meth:`end_solve`."""
-        self._watch.loosen(self.ksp, rtol, atol)
+        ksp = self.ksp
+        self._undo.callback(ksp.setTolerances, ksp.rtol, ksp.atol)
+        ksp.setTolerances(max(rtol, ksp.rtol), max(atol, ksp.atol))
+
+    def guess_boundary_values(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """If the KSP needs that, let it start from the boundary values, until :meth:`end_solve`."""
+        if not self._needs_boundary_values:
+            return
+        if not self.ksp.getInitialGuessNonzero():
+            x.zeroEntries()
+            self.ksp.setInitialGuessNonzero(True)
+            self._undo.callback(self.ksp.setInitialGuessNonzero, False)
+        bicg_guess.lift(self.task.system, self.matrices.A, b, x)
 
     def end_solve(self) -> None:
         """Undo what was set on the KSP for one solve."""
-        self._watch.restore(self.ksp)
-        self.bicg_guess.end(self.ksp)
+        self._undo.close()
 
     def measures_error(self) -> bool:
         """Return whether the iteration, its norm and its initial guess are all the default ones."""
@@ -274,25 +303,26 @@ class LinearSolver:
             return True
         if not self.can_fall_back():
             return False
-        steps = f"{self.ksp.getIterationNumber()} iterations"
+        is_slow = self._watch.lu_is_faster
         following = self._methods[self._methods.index(type(self.method)) + 1]
-        if self._watch.lu_is_faster:
-            following = LU
-            self._log(logging.INFO, f"{self.method.name} is slow after {steps}; changing to LU.")
-        elif following is LU:
-            message = f"{self.method.name} stalled after {steps}; falling back to LU."
-            self._log(logging.WARNING, message)
+        following = self._direct_method() if is_slow else following
+        steps = f"after {self.ksp.getIterationNumber()} iterations"
+        if is_slow:
+            self._log(logging.INFO, f"is slow {steps}; changing to {following.name}.")
         else:
-            self._log(logging.INFO, f"{self.method.name} stalled after {steps}; smoothing by ILU.")
+            level = logging.WARNING if following.factorises else logging.INFO
+            self._log(level, f"stalled {steps}; {following.remedy}.")
         self._take(following)
         return True
+
+    def _direct_method(self) -> type[Method]:
+        return next(kind for kind in self._methods if kind.factorises)
 
     def count_solve(self) -> None:
         """Record the cost of a solve of a linear problem."""
         self._solves += 1
-        if self.can_fall_back():
-            saved = self.ksp.getIterationNumber() - costs.substituting(self.task.system)
-            self._wasted += max(saved, 0)
+        if self.method.iterates and self.can_fall_back():
+            self._wasted += max(self.ksp.getIterationNumber() - self._substituting, 0)
 
     def economise(self) -> None:
         """Before a solve of a linear problem, choose between iterating and keeping LU factors.
@@ -300,19 +330,22 @@ class LinearSolver:
         LU takes over once the iterations on one matrix have cost as much as its factors would. The
         iteration returns when a matrix has served too few solves to pay for its factors.
         """
-        system = self.task.system
         has_served = self._solves >= _SOLVES_WORTH_FACTORS
         if self._interrupted is not None:
             if not has_served and self.is_outdated():
                 self._take(self._interrupted)
                 self._interrupted = None
-        elif has_served and self._wasted and self._wasted > costs.factorising(system):
+        elif has_served and self._wasted > self._factorising:
             is_default = self.measures_error() and not self.options.any_under("mg_", "field")
-            if is_default and costs.lu_fits(system) and not self.is_outdated():
-                self._log(logging.INFO, "the matrix stays the same; changing to LU.")
+            if is_default and not self.is_outdated():
+                direct = self._direct_method()
+                self._log(
+                    logging.INFO, f"keeps solving with one matrix; changing to {direct.name}."
+                )
                 self._interrupted = type(self.method)
-                self._take(LU)
+                self._take(direct)
 
     def _log(self, level: int, message: str) -> None:
+        """Log a sentence whose subject is the present method."""
         if self.task.system.comm.rank == 0:
-            logger.log(level, "%s: %s", self.options.prefix, message)
+            logger.log(level, "%s: %s %s", self.options.prefix, self.method.name, message)

@@ -25,7 +25,6 @@ from .scaling.scales import Scales
 # The block preconditioner cannot follow options that begin like this, so they select LU.
 _NOT_FOR_BLOCKS = "ksp_type", "pc_", "mat_", "ksp_norm_type", "ksp_pc_side"
 _BLOCK_RESTART = 150
-_SLENDER_MARGIN = 1.5
 
 
 class Task(NamedTuple):
@@ -65,11 +64,13 @@ class Method:
 
     Attributes:
         name: What the log calls the method.
+        remedy: What the log says when the method takes over from one that has stalled.
         iterates: Whether it is one of the package's iterations, whose norm measures the error.
         factorises: Whether the preconditioner is LU.
     """
 
     name = "the solver"
+    remedy = "trying another method"
     iterates = False
     factorises = False
 
@@ -123,6 +124,7 @@ class LU(Method):
     """LU by MUMPS. If the factors are those of another matrix, GMRES iterates around them."""
 
     name = "LU"
+    remedy = "falling back to LU"
     factorises = True
 
     def __init__(self, task: Task) -> None:
@@ -186,7 +188,7 @@ class PMultigrid(Method):
         self._levels = multigrid.of_system(task.ksp.getPC(), task.system)
         self._options = GMRES | {"ksp_max_it": costs.iteration_limit(task.system)}
         self._options |= self._levels.options(task.options)
-        self._is_slender = costs.is_thin_solid(task.system, _SLENDER_MARGIN)
+        self._is_slender = costs.is_thin_solid(task.system, costs.SLENDER)
 
     def options(self, matrices: Matrices) -> dict[str, object]:
         # A pinned dof and the bending of a slender part are outliers in the spectrum, on which
@@ -207,6 +209,8 @@ class PMultigrid(Method):
 
 class PMultigridWithILU(PMultigrid):
     """The same with ILU for a smoother and LU on the coarse level, which suit convection."""
+
+    remedy = "smoothing by ILU"
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -245,6 +249,7 @@ class BlockIteration(Method):
 class BlockIterationWithILU(BlockIteration):
     """The same with ILU for a smoother, which suits convection."""
 
+    remedy = "smoothing by ILU"
     is_strong = True
 
 

@@ -91,7 +91,7 @@ def _correction(
     fill(solver.task.system.layout, residual, load)
     step.zeroEntries()
     solver.loosen(rtol=rtol)
-    solver.bicg_guess.begin(ksp, solver.task.system, solver.matrices.A, load, step)
+    solver.guess_boundary_values(load, step)
     ksp.solve(load, step)
     solver.end_solve()
     values = entries(step)
@@ -102,7 +102,7 @@ def _correction(
 
 def begin(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec, *, keep_factors: bool = True) -> None:
     """Get ready for the KSP's own solve of ``A x = b``, which :func:`finish` must follow."""
-    solver.bicg_guess.begin(solver.ksp, solver.task.system, solver.matrices.A, b, x)
+    solver.guess_boundary_values(b, x)
     if keep_factors and solver.may_keep_factors():
         solver.lagging.begin(solver.ksp)
 
@@ -148,11 +148,13 @@ def finish(
     product = partial(matvec, layout, ksp.getOperators()[0])
     couplings = solver.scales.couplings
     deflation = solver.matrices.deflation
-    is_driven = couplings.driven(entries(b), False if deflation is None else deflation.links)
-    system = acceptance.LinearSystem(entries(b), product, correction, couplings, is_driven)
-    solution = entries(x)
+    load = entries(b)
+    is_driven = couplings.driven(load, False if deflation is None else deflation.links)
+    tolerance = max(tolerance, 0.0 if is_direct else ksp.rtol)
     with np.errstate(invalid="ignore", over="ignore"):
-        fault = acceptance.refine(system, solution, max(tolerance, 0.0 if is_direct else ksp.rtol))
+        solution, fault = acceptance.refine(
+            load, entries(x), product, correction, couplings, is_driven, tolerance
+        )
     fill(layout, solution, x)
     ksp.setIterationNumber(sum(counts))
     if fault is not None and is_final and solver.method.is_users:

@@ -1,10 +1,9 @@
 """Stopping an iteration early, when another method will reach the solution sooner."""
 
-from math import log
+from contextlib import ExitStack
+from math import inf, log
 
 from petsc4py import PETSc
-
-import numpy as np
 
 _FIRST_CHECK = 20
 _CHECK_EVERY = 10
@@ -17,19 +16,22 @@ _LEAST_SAVING = 70  # the cost of LU is not predicted well enough to risk it for
 class StallWatch:
     """A KSP monitor that stops a solve once its rate shows that it will not converge in time.
 
+    Args:
+        undo: Receives the call that gives the KSP its iteration limit back.
+
     Attributes:
         active: Whether the monitor may stop a solve. This is set only while there is another
             solver to fall back on.
+        cost_of_lu: The predicted cost of a factorisation, in iterations.
         lu_is_faster: Whether the last solve was stopped only because LU would finish sooner.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, undo: ExitStack) -> None:
         self.active = False
+        self.cost_of_lu = inf
         self.lu_is_faster = False
+        self._undo = undo
         self._norms: dict[int, float] = {}
-        self._budget = np.inf  # the further iterations that LU costs
-        self._is_attached = False
-        self._tolerances: tuple[float, float, float, int] | None = None  # those to restore
 
     def __call__(self, ksp: PETSc.KSP, its: int, norm: float) -> None:
         """Record the residual norm of one iteration, and lower ``max_it`` if the solve stalls."""
@@ -48,9 +50,9 @@ class StallWatch:
         is_stuck = self._norms[its - _CHECK_EVERY] < _STUCK * norm
         limit = _MILDLY_AMPLIFIED if is_stuck else _AMPLIFIED
         stalls = too_slow or (its % _CHECK_EVERY == 0 and self._amplification(ksp) > limit)
-        self.lu_is_faster = not stalls and missing > gained * self._budget
+        self.lu_is_faster = not stalls and missing > gained * max(self.cost_of_lu, _LEAST_SAVING)
         if stalls or self.lu_is_faster:
-            self._tolerances = self._tolerances or ksp.getTolerances()
+            self._undo.callback(ksp.setTolerances, max_it=allowed)
             ksp.setTolerances(max_it=its + 1)
 
     def _amplification(self, ksp: PETSc.KSP) -> float:
@@ -63,22 +65,4 @@ class StallWatch:
         regular = ksp.getOperators()[0].getType() != "python"
         if not (self._norms and ksp.getType() == "gmres" and measures_error and regular):
             return 0.0
-        return self._norms[0] / (ksp.buildSolution().norm() or np.inf)
-
-    def attach(self, ksp: PETSc.KSP, cost_of_lu: float) -> None:
-        """Watch the solves of ``ksp``. ``cost_of_lu`` is in iterations."""
-        self._budget = max(cost_of_lu, _LEAST_SAVING)
-        if not self._is_attached:
-            ksp.setMonitor(self)
-        self._is_attached = True
-
-    def loosen(self, ksp: PETSc.KSP, rtol: float, atol: float) -> None:
-        """Raise the KSP's tolerances to at least these, until :meth:`restore`."""
-        self._tolerances = self._tolerances or ksp.getTolerances()
-        ksp.setTolerances(max(rtol, ksp.rtol), max(atol, ksp.atol))
-
-    def restore(self, ksp: PETSc.KSP) -> None:
-        """Give the KSP back the tolerances and the iteration limit that it had before a solve."""
-        if self._tolerances is not None:
-            ksp.setTolerances(*self._tolerances)
-        self._tolerances = None
+        return self._norms[0] / (ksp.buildSolution().norm() or inf)

@@ -19,48 +19,14 @@ _TWO_SIDED = {
     *("bicg", "bcgs", "bcgsl", "ibcgs", "fbcgs", "fbcgsr", "pipebcgs", "qmrcgs"),
     *("cgs", "tfqmr", "tcqmr"),
 }
-_TRANSPOSING = ("bicg", "cgne")
 
 
-class BicgGuess:
-    """Gives a KSP an initial guess that contains the boundary values, for one solve at a time."""
-
-    def __init__(self) -> None:
-        self._needed = False
-        self._enabled_guess = False
-
-    def choose(self, outer: str, inner: Collection[str]) -> None:
-        """Decide whether the guess is needed, from the types of the outer and inner solvers."""
-        if outer in _TRANSPOSING and "sor" in inner:  # PETSc would fail, and then crash
-            raise ValueError(
-                f'The solver "{outer}" needs the transpose of its preconditioner, and "sor" has '
-                'none. Use "gmres", or leave out the option for "sor".'
-            )
-        self._needed = outer not in ("preonly", "none") and not _TWO_SIDED.isdisjoint(
-            [outer, *inner]
-        )
-
-    def begin(
-        self, ksp: PETSc.KSP, system: System, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec
-    ) -> None:
-        """Put the guess into ``x`` before a solve, if it is needed. Collective."""
-        self.end(ksp)
-        if not self._needed:
-            return
-        self._enabled_guess = not ksp.getInitialGuessNonzero()
-        if self._enabled_guess:
-            x.zeroEntries()
-            ksp.setInitialGuessNonzero(True)
-        _lift(system, A, b, x)
-
-    def end(self, ksp: PETSc.KSP) -> None:
-        """Restore the user's setting for the initial guess after a solve."""
-        if self._enabled_guess:
-            ksp.setInitialGuessNonzero(False)
-            self._enabled_guess = False
+def is_needed(outer: str, inner: Collection[str]) -> bool:
+    """Return whether the guess is needed, given the types of the outer and the inner solvers."""
+    return outer not in ("preonly", "none") and not _TWO_SIDED.isdisjoint([outer, *inner])
 
 
-def _lift(system: System, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
+def lift(system: System, A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> None:
     """Improve ``x`` by one Jacobi step in the constrained rows. Collective."""
     diagonal = diagonal_of(A)
     guess = entries(x)

@@ -5,13 +5,15 @@ of 1e-6. So each component of each field is measured by itself, against the size
 its own equations. The result does not depend on the units of the unknowns or of the equations.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
+import scipy.sparse
 from dolfinx import fem
 
-from ..._assembly.algebra.layout import Layout, owned_size
+from ..._assembly.algebra.layout import owned_size
 from ..._assembly.conditions.constraints import Constraints
 from ..._assembly.system import System
 from ..._extension.fields import Field, dofs, fields
@@ -45,27 +47,36 @@ class Components:
         self._comm = system.comm
         self.of_dof = np.zeros(layout.offsets[-1], dtype=np.intp)
         field_numbers: list[int] = []
-        for number, (V, offset, field) in enumerate(_fields(layout)):
-            for slot in range(field.width):
-                if field_numbers:  # the first component is set already
-                    self.of_dof[offset + owned_dofs(V, field, slot)] = len(field_numbers)
-                field_numbers.append(number)
+        number = 0
+        for V, offset in zip(layout.spaces, layout.offsets, strict=False):
+            for field in fields(V.ufl_element()):
+                for slot in range(field.width):
+                    if field_numbers:  # the first component is set already
+                        self.of_dof[offset + owned_dofs(V, field, slot)] = len(field_numbers)
+                    field_numbers.append(number)
+                number += 1
         self.count = len(field_numbers)
         self.field = np.array(field_numbers)
-        self.sizes = self.sums(np.ones(len(self.of_dof)))
         self._replaced = system.replaced()
         self._on_boundary = system.owned([_on_boundary(rows) for rows in system.rows])
         self.has_penalty = False
-        self.constrained = self._replaced
-        self._of_row = self.of_dof + self.count * self.constrained
+        self._set_constrained(self._replaced)
+        self.sizes = self.row_sums(np.ones(len(self.of_dof))).sum(0)
+
+    def _set_constrained(self, constrained: Array) -> None:
+        """Build the matrix that sums the free and the constrained rows of each component."""
+        self.constrained = constrained
+        dofs = np.arange(len(constrained))
+        ones = np.ones(len(dofs)), (self.of_dof + self.count * constrained, dofs)
+        self._summing = scipy.sparse.csr_array(ones, shape=(2 * self.count, len(dofs)))
 
     def find_penalties(self, diagonal: Array) -> None:
         """Count the boundary rows that a penalty dominates as constrained, given ``|diag A|``."""
         inside = self.typical(np.where(self._on_boundary, 0.0, diagonal))[self.of_dof]
         penalised = self._on_boundary & (inside > 0) & (diagonal > _PENALTY * inside)
         self.has_penalty = anywhere(self._comm, penalised & ~self._replaced)
-        self.constrained = self._replaced | penalised
-        self._of_row = self.of_dof + self.count * self.constrained
+        if not np.array_equal(self._replaced | penalised, self.constrained):
+            self._set_constrained(self._replaced | penalised)
 
     def contrast(self, diagonal: Array) -> float:
         """Return the largest ratio of two entries of ``|diag A|`` in the free rows of a component.
@@ -78,40 +89,28 @@ class Components:
         largest, negated_least = np.max(self._comm.allgather(mine), axis=0).T
         return float((largest / np.where(negated_least < 0, -negated_least, np.inf)).max())
 
-    def sums(self, values: Array) -> Array:
-        """Return the sum over each component of a real vector, given its owned entries."""
-        if self.count == 1:
-            return self._comm.allreduce(np.array([values.sum()]))
-        return self._comm.allreduce(np.bincount(self.of_dof, values, minlength=self.count))
-
-    def norms(self, values: Array) -> Array:
-        """Return the 2-norm of each component of a vector, given its owned entries."""
-        return np.sqrt(self.sums(np.abs(values) ** 2))
-
-    def row_norms(self, values: Array) -> Array:
-        """Return the norms of a residual in the free and in the constrained rows, ``(2, count)``.
+    def row_sums(self, values: Array) -> Array:
+        """Return the sums of a real vector over the free and the constrained rows, ``(2, count)``.
 
         The scale of a constrained row is arbitrary, so the two kinds must not share a norm.
         """
-        squares = np.bincount(self._of_row, np.abs(values) ** 2, minlength=2 * self.count)
-        return np.sqrt(self._comm.allreduce(squares)).reshape(2, self.count)
+        sums = self._summing @ values
+        self._comm.Allreduce(MPI.IN_PLACE, sums)
+        return sums.reshape(2, self.count)
+
+    def row_norms(self, values: Array) -> Array:
+        """Return the 2-norms of a residual, in the form of :meth:`row_sums`."""
+        return np.sqrt(self.row_sums(np.abs(values) ** 2))
 
     def typical(self, values: Array) -> Array:
         """Return the root mean square of each component of a vector, given its owned entries."""
-        return self.norms(values) / np.sqrt(np.maximum(self.sizes, 1))
+        return np.sqrt(self.row_sums(np.abs(values) ** 2).sum(0) / np.maximum(self.sizes, 1))
 
 
 def _on_boundary(rows: Constraints) -> Array:
     """Mark the owned and ghost dofs of a space that lie on exterior facets. Collective."""
     components = range(len(rows.constrained))
     return rows.dofs.sum([(rows.dofs.on(c, np.s_[:]), 1.0) for c in components]).real > 0
-
-
-def _fields(layout: Layout) -> Iterator[tuple[fem.FunctionSpace, int, Field]]:
-    """Yield each field's space, that space's offset among the owned dofs, and the field."""
-    for V, offset in zip(layout.spaces, layout.offsets, strict=False):
-        for field in fields(V.ufl_element()):
-            yield V, offset, field
 
 
 class Couplings(NamedTuple):
@@ -139,7 +138,7 @@ class Couplings(NamedTuple):
 
         The other components are zero in the solution.
         """
-        is_driven = self.components.sums((b != 0).astype(float)) > 0
+        is_driven = self.components.row_sums(b != 0).any(0)
         for _ in range(self.components.count - 1):
             is_driven |= (self.blocks.any(0) | links) @ is_driven
         return is_driven
@@ -155,27 +154,29 @@ class Couplings(NamedTuple):
             sizes = np.maximum(sizes, self._between @ sizes / self.pivots)
         return sizes
 
-    def backward_errors(self, residual: Array, x: Array, b: Array | None = None) -> Array:
-        """Return ``‖b − A x‖ / (‖A‖ ‖x‖ + ‖b‖)`` for the equations of each component. Collective.
+    def backward_errors(self, residual: Array, x: Array) -> Array:
+        """Return ``‖r‖ / (‖A‖ ‖x‖)`` for the equations of each component. Collective.
 
-        It is the relative change of ``A`` and ``b`` that would make ``x`` exact. All arrays have
-        the owned entries.
+        It is the relative change of ``A`` that would make ``x`` exact. Both arrays have the owned
+        entries.
         """
         terms = self.blocks @ self.natural_sizes(x)
-        if b is not None:
-            terms = terms + self.components.row_norms(b)
         return ratio(self.components.row_norms(residual), terms).max(0)
 
-    def relative_residuals(self, residual: Array, x: Array, b: Array) -> Array:
-        """Return the residual in each component's free rows, over all that loads those rows."""
-        given = self.components.row_norms(b)
+    def loads(self, given: Array, sizes: Array) -> Array:
+        """Return the size of all that loads each component's free rows.
+
+        Args:
+            given: The ``row_norms`` of the right-hand side.
+            sizes: The :meth:`natural_sizes` of the solution.
+        """
         free, constrained = self.blocks
         boundary_values = given[1] / np.where(constrained.any(1), constrained.sum(1), np.inf)
-        load = given[0] + np.diag(free) * boundary_values + self._between @ self.natural_sizes(x)
-        return ratio(self.components.row_norms(residual)[0], load)
+        return given[0] + np.diag(free) * boundary_values + self._between @ sizes
 
 
 def ratio(size: Array, reference: Array) -> Array:
     """Return ``size / reference``, where 0 / 0 is zero and NaN counts as infinite."""
     with np.errstate(all="ignore"):
-        return np.nan_to_num(np.where(size == 0, 0.0, size / reference), nan=np.inf, posinf=np.inf)
+        quotient = np.where(size == 0, 0.0, size / reference)
+    return np.where(np.isnan(quotient), np.inf, quotient)

@@ -104,7 +104,7 @@ class Deflation:
         self._columns = scales.columns
         self.count = len(vectors)
         self._N = self._orthonormal(np.array(vectors))
-        support = np.array([scales.components.norms(vector) > 0 for vector in self._N])
+        support = np.array([scales.components.typical(vector) > 0 for vector in self._N])
         self.links = support.T @ support
         # α has the size of the matrix, or of the Schur complement, on the null space's dofs.
         alpha = scales.pivots

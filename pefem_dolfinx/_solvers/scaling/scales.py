@@ -11,7 +11,8 @@ import numpy as np
 
 from ..._assembly.system import System
 from ..._support.arrays import Array
-from ..petsc_utils import diagonal_of, matvec
+from ..._support.parallel import anywhere
+from ..petsc_utils import diagonal_of, matvec, stamp
 from .components import Components, Couplings
 
 _BADLY_SCALED = 1e5  # fields whose scales differ by a smaller factor can share a norm
@@ -56,9 +57,13 @@ class Scales:
         self.pivots: Array | float = 1.0
         self.blocks = np.ones((self.count, self.count))
         self.badly_scaled = False
+        self._fitted: object = None  # the stamp of the matrix
 
     def fit(self, A: PETSc.Mat) -> None:
         """Find the scales of ``A``, at the cost of one matrix-vector product for each component."""
+        if not anywhere(self._comm, stamp(A) != self._fitted):
+            return
+        self._fitted = stamp(A)
         components = self.components
         diagonal = np.abs(diagonal_of(A))
         components.find_penalties(diagonal)
@@ -77,7 +82,7 @@ class Scales:
         components = self.components
         field_of_dof = components.field[components.of_dof]
         by_field = np.eye(self.count)[components.field]  # (components, fields)
-        free_counts = components.sums((~components.constrained).astype(float)) @ by_field
+        free_counts = components.row_sums(np.ones(len(diagonal)))[0] @ by_field
         sizes = np.sqrt(by_field.T @ blocks**2 @ by_field / np.maximum(free_counts, 1)[:, None])
         pivots = _pivots(sizes, free_counts)  # sizes is (equation, unknown)
         r, c = _balance(sizes, pivots)
