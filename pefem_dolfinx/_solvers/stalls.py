@@ -31,13 +31,14 @@ class StallWatch:
         self.cost_of_lu = inf
         self.lu_is_faster = False
         self._undo = undo
-        self._norms: dict[int, float] = {}
+        self._norms: list[float] = []  # by iteration
 
     def __call__(self, ksp: PETSc.KSP, its: int, norm: float) -> None:
         """Record the residual norm of one iteration, and lower ``max_it`` if the solve stalls."""
         if not self.active:
             return
-        self._norms[its] = norm
+        del self._norms[its:]
+        self._norms += [norm] * (its + 1 - len(self._norms))  # bcgsl reports only some iterations
         self.lu_is_faster &= its > 0
         if its < _FIRST_CHECK or its >= ksp.max_it or not norm > 0:
             return
@@ -63,6 +64,6 @@ class StallWatch:
         """
         measures_error = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
         regular = ksp.getOperators()[0].getType() != "python"
-        if not (self._norms and ksp.getType() == "gmres" and measures_error and regular):
+        if not (ksp.getType() == "gmres" and measures_error and regular):
             return 0.0
         return self._norms[0] / (ksp.buildSolution().norm() or inf)

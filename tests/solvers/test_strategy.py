@@ -122,6 +122,11 @@ def test_where_lu_is_cheap_it_follows_at_once(monkeypatch, caplog):
     assert iterating.changes(caplog) == [FALLS_BACK] and longest_stall(caplog) <= 60
 
 
+def test_a_method_that_reports_every_second_iteration_is_watched_too():
+    slow = {"mg_levels_pc_type": "jacobi", "mg_levels_ksp_richardson_scale": 0.005}
+    assert Transport(ksp_type="bcgsl", **slow).solve(1e-8) > 0
+
+
 def test_the_users_smoother_is_not_replaced_by_ilu(caplog):
     Transport(advection=1e5, mg_levels_pc_type="sor").solve()
     assert iterating.changes(caplog) == [FALLS_BACK]
