@@ -1,11 +1,15 @@
 """Helpers that work on both plain and nested PETSc vectors and matrices."""
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
 
 import numpy as np
 
 from .._assembly.algebra.layout import Layout, entries, plain_parts
 from .._support.arrays import Array
+
+Map = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 def fill(layout: Layout, values: Array, x: PETSc.Vec) -> None:
@@ -28,6 +32,20 @@ def matvec(layout: Layout, A: PETSc.Mat, values: Array) -> Array:
     x.destroy()
     y.destroy()
     return result
+
+
+def richardson_step(A: Map, inverse: Map, b: PETSc.Vec, x: PETSc.Vec) -> Array:
+    """Add ``inverse(b − A x)`` to ``x``, and return the owned entries of that step. Collective."""
+    residual = b.duplicate()
+    step = x.duplicate()
+    A(x, residual)
+    residual.aypx(-1.0, b)
+    inverse(residual, step)
+    x.axpy(1.0, step)
+    values = entries(step)
+    residual.destroy()
+    step.destroy()
+    return values
 
 
 def plain_copy(A: PETSc.Mat) -> PETSc.Mat:

@@ -89,17 +89,14 @@ class HardRows:
         with x.getBuffer() as values:
             values[self.at] += self._x.array_r
 
-    def transposed(self, b: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """Apply :meth:`correct` for ``Aᵀ`` to a zero guess. Returns the result and its residual."""
-        x = b.duplicate()
-        residual = b.duplicate()
-        self._b.array[:] = b.array_r[self.at]
+    def correct_transposed(self, residual: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Apply :meth:`correct` for ``Aᵀ``, given the residual of ``x``, and update both."""
+        self._b.array[:] = residual.array_r[self.at]
         self._factors.applyTranspose(self._b, self._x)
-        x.zeroEntries()
-        x.array[self.at] = self._x.array_r
-        self._rows.multTranspose(self._x, residual)
-        residual.aypx(-1.0, b)
-        return x, residual
+        with x.getBuffer() as values:
+            values[self.at] += self._x.array_r
+        self._x.scale(-1.0)
+        self._rows.multTransposeAdd(self._x, residual, residual)
 
     def from_own_columns(self, x: Array) -> Array:
         """Return the part of this rank's rows of ``A x`` that comes from its own columns ``S``."""

@@ -109,13 +109,10 @@ class InterfaceSweep:
         self._sweep.apply(None, self._r, self._y)
         self._restriction.multTransposeAdd(self._y, x, x)
 
-    def transposed(self, b: PETSc.Vec) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """Apply :meth:`correct` for ``Aᵀ`` to a zero guess. Returns the result and its residual."""
-        x = b.duplicate()
-        residual = b.duplicate()
-        self._restriction.mult(b, self._r)
+    def correct_transposed(self, residual: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Apply :meth:`correct` for ``Aᵀ``, given the residual of ``x``, and update both."""
+        self._restriction.mult(residual, self._r)
         self._sweep.applyTranspose(None, self._r, self._y)
-        self._restriction.multTranspose(self._y, x)
-        self._rows.multTranspose(self._y, residual)
-        residual.aypx(-1.0, b)
-        return x, residual
+        self._restriction.multTransposeAdd(self._y, x, x)
+        self._y.scale(-1.0)
+        self._rows.multTransposeAdd(self._y, residual, residual)

@@ -3,7 +3,6 @@
 These classes are the Python contexts of PETSc objects, so PETSc dictates their method names.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -13,12 +12,11 @@ import numpy as np
 from ..._kernels.rows import off_diagonal_block
 from ..._kernels.sweep import GaussSeidel, GaussSeidelSweep
 from ..._support.arrays import Array
+from ..petsc_utils import Map, richardson_step
 from .exact_rows import HardRows
 from .interface_smoothing import InterfaceSweep, damping
 
 LEVEL = "pefem_level"
-
-Map = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 
 class Level(NamedTuple):
@@ -90,14 +88,15 @@ class FineSweep(GaussSeidel):
                     smoother.setType("python")
                     smoother.setPythonContext(GaussSeidel())
         x.zeroEntries()
-        made: list[PETSc.Vec] = []  # each step adds its part of x and the remaining residual
+        residual = b.copy()
         for step in reversed(self._after):
-            made += step.transposed(made[-1] if made else b)
-        super().applyTranspose(pc, made[-1] if made else b, x)
-        for guess in made[::2]:
-            x.axpy(1.0, guess)
-        for vector in made:
-            vector.destroy()
+            step.correct_transposed(residual, x)
+        swept = x.duplicate()
+        swept.zeroEntries()
+        super().applyTranspose(pc, residual, swept)
+        x.axpy(1.0, swept)
+        residual.destroy()
+        swept.destroy()
 
 
 class FineOperator:
@@ -170,15 +169,8 @@ class Smoother:
 
 def _richardson(ksp: PETSc.KSP, A: Map, inverse: Map, b: PETSc.Vec, x: PETSc.Vec) -> None:
     """Run ``ksp.max_it`` steps of ``x += inverse(b − A x)``."""
-    residual = b.duplicate()
-    step = x.duplicate()
     for _ in range(ksp.max_it):
-        A(x, residual)
-        residual.aypx(-1.0, b)
-        inverse(residual, step)
-        x.axpy(1.0, step)
-    residual.destroy()
-    step.destroy()
+        richardson_step(A, inverse, b, x)
     ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
 
 

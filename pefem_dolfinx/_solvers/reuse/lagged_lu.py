@@ -13,7 +13,7 @@ from ..._assembly.algebra.layout import entries
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..defaults import RTOL
-from ..petsc_utils import diagonal_of, stamp
+from ..petsc_utils import diagonal_of, richardson_step, stamp
 from ..scaling.components import ratio
 from ..scaling.scales import Scales
 
@@ -98,9 +98,10 @@ class Lagging:
 
         It gives up early if the rate is too slow.
         """
+        A = ksp.getOperators()[0]
         last = 1.0
         for left in reversed(range(_MOST_CORRECTIONS)):
-            step = scales.components.typical(_refine_once(ksp, b, x))
+            step = scales.components.typical(richardson_step(A.mult, ksp.getPC().apply, b, x))
             size = ratio(step, scales.couplings.natural_sizes(entries(x))).max()
             if size <= tolerance:
                 return True
@@ -115,17 +116,3 @@ def _suits(ksp: PETSc.KSP) -> bool:
     A, P = ksp.getOperators()
     is_plain = ksp.getType() == "preonly" and ksp.getPC().getType() == "lu" and A == P
     return is_plain and A.getSize()[0] > WORTH_IT_ABOVE
-
-
-def _refine_once(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> Array:
-    """Add the preconditioned residual to ``x``, and return the owned entries of that correction."""
-    residual = b.duplicate()
-    step = x.duplicate()
-    ksp.getOperators()[0].mult(x, residual)
-    residual.aypx(-1.0, b)
-    ksp.getPC().apply(residual, step)
-    x.axpy(1.0, step)
-    values = entries(step)
-    residual.destroy()
-    step.destroy()
-    return values
