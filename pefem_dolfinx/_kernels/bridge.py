@@ -1,6 +1,6 @@
 """Run the C kernels through DOLFINx's assembler, and access the internals of DOLFINx and UFL.
 
-This is the only module that uses private or unstable names of DOLFINx and UFL.
+This is the only module that uses private or unstable names of DOLFINx, petsc4py and UFL.
 """
 
 from collections.abc import Sequence
@@ -100,6 +100,12 @@ def block_offsets(b: PETSc.Vec) -> list[int] | None:
 def wraps_an_array(b: PETSc.Vec) -> bool:
     """Return whether a PETSc vector is a view of an array, as the vector of a ``Function`` is."""
     return b.getAttr("__array__") is not None
+
+
+def line_search_precheck(snes: PETSc.SNES) -> object:
+    """Return the function last given to ``setLineSearchPreCheck``, which has no getter, or None."""
+    registered = snes.getAttr("__precheck__")
+    return registered[0] if registered else None
 
 
 def contains(V: fem.FunctionSpace, part: Any) -> bool:

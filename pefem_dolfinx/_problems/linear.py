@@ -173,10 +173,9 @@ class LinearProblem(Problem):
         solving.solve(self._solver, self.b, self.x)
         update_ghosts(self.x)
         self._unknowns.assign(self.x)
+        # Impose DOLFINx's conditions exactly, not to a tolerance.
         for rows, u in zip(self._system.rows, self._unknowns.functions, strict=True):
-            rows.dolfinx_bcs.set(
-                u.x.array
-            )  # impose DOLFINx's conditions exactly, not to a tolerance
+            rows.dolfinx_bcs.set(u.x.array)
         self._unknowns.publish()
         self._solved = True
         return self.u

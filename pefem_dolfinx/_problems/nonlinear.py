@@ -1,7 +1,6 @@
 """Nonlinear problems."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 
 from petsc4py import PETSc
@@ -15,14 +14,9 @@ from .._assembly.conditions.condition import GivenCondition
 from .._assembly.conditions.continuity import STALE
 from .._assembly.interior.prepared import Compiler, CompilerOptions
 from .._boundary.true_boundary import TrueBoundary, unpack
-from .._solvers import solving
-from .._solvers.failures import explained, reason_name, reporting_by_reason
 from .._solvers.linear_solver import LinearSolver
-from .._solvers.newton.fieldwise import FieldwiseTest, warn_of_hidden_components
-from .._solvers.newton.forcing import Forcing
-from .._solvers.newton.steps import NewtonSteps, StepFailed
+from .._solvers.newton.solver import NewtonSolver
 from .._solvers.options.options import Options
-from .._solvers.options.symmetry import refuse_symmetric
 from .._solvers.petsc_utils import matvec, update_ghosts
 from .._solvers.scaling.nullspace import constant_null_vectors
 from .._support.arrays import Array
@@ -33,9 +27,7 @@ from .reaction import Reaction
 from .unknowns import Solution, Unknowns
 from .vector import ProblemVector
 
-_STEPS_TO_SPARE = 20  # inexact steps may cost an extra step, so snes_max_it must be at least this
 _LEFT_OF_A_GUESS = 1e-8  # if the solution is zero, this much of the initial guess may remain
-_REASONS = PETSc.SNES.ConvergedReason
 
 
 def _assemble_residual(
@@ -48,30 +40,13 @@ def _assemble_residual(
         deflation.add(x, b)
 
 
-@dataclass
-class _Jacobian:
-    """The Jacobian callback of SNES. It is kept out of the problem to avoid a reference cycle."""
-
-    u: Unknowns
-    matrices: list[ProblemMatrix]  # the Jacobian, and the preconditioning matrix if there is one
-    linear: LinearSolver
-    steps: NewtonSteps
-    operators: tuple[PETSc.Mat, PETSc.Mat]  # those that the SNES has
-
-    def __call__(self, snes: PETSc.SNES, x: PETSc.Vec, *_: PETSc.Mat) -> None:
-        """Bring the Jacobian up to date at ``x``, and prepare the linear solver for the step."""
-        self.steps.choose_tolerance(snes, self.matrices[0].mat)
-        if not self.steps.is_active:  # as in the user's own call of the SNES
-            self.linear.adopt_settings()
-        self.u.assign(x)
-        for matrix in self.matrices:
-            if not matrix.is_current():
-                matrix.assemble()
-                matrix.remember()
-        if (operators := self.linear.refresh(keep_null_space=True)) != self.operators:
-            self.operators = operators
-            snes.setJacobian(self, *operators)
-        self.steps.begin(snes)
+def _update_jacobian(u: Unknowns, matrices: list[ProblemMatrix], x: PETSc.Vec) -> None:
+    """Assemble the Jacobian and any preconditioning matrix at ``x``, unless they are up to date."""
+    u.assign(x)
+    for matrix in matrices:
+        if not matrix.is_current():
+            matrix.assemble()
+            matrix.remember()
 
 
 class NonlinearProblem(Problem):
@@ -154,28 +129,15 @@ class NonlinearProblem(Problem):
         self._forms["F"] = F
         self._reaction = Reaction(equations, [[f] for f in as_list(F)])
         self._snes = snes = PETSc.SNES().create(self._system.comm)
-        snes.setOptionsPrefix(options.prefix)
-        options.defaults |= {"snes_rtol": 1e-11, "snes_stol": 1e-10}
         matrices = self.A, self.P_mat
         linear = LinearSolver(snes.getKSP(), self._system, self._A.forms, matrices, options)
-        residual = partial(_assemble_residual, self._unknowns, ProblemVector(equations, F), linear)
         self._linear = linear
-        self._steps = NewtonSteps(linear, residual, self.b)
+        # The callbacks are no methods of the problem, as that would be a reference cycle.
+        residual = partial(_assemble_residual, self._unknowns, ProblemVector(equations, F), linear)
         assembled = [self._A] if self._P is None else [self._A, self._P]
-        operators = linear.ksp.getOperators()
-        jacobian = _Jacobian(self._unknowns, assembled, linear, self._steps, operators)
-        snes.setFunction(lambda _, x, b: residual(x, b), self.b)
-        snes.setJacobian(jacobian, *matrices)
-        with options.applied(), explained("Setting up Newton's method"):
-            snes.setFromOptions()
-        level = snes
-        refuse_symmetric(level.getKSP(), options)
-        while level.hasNPC():
-            level = level.getNPC()
-            refuse_symmetric(level.getKSP(), options)
-        if snes.getType() == "newtonls" and not options.any_under("snes_linesearch_precheck"):
-            snes.setLineSearchPreCheck(self._steps.finish)
-        self._may_guess = self._linear.scales.count > 1
+        self._jacobian = partial(_update_jacobian, self._unknowns, assembled)
+        self._newton = NewtonSolver(snes, linear, residual, self._jacobian, self.b)
+        self._may_guess = True  # that a constant is a null vector
         self._linear.name_blocks([f.name for f in self._unknowns.functions])
 
     def solve(self) -> Solution:
@@ -201,7 +163,7 @@ class NonlinearProblem(Problem):
             self._A.assemble(rescale=True)
             self._A.remember()
             require_finite(self._system, self.A, "Jacobian at the initial guess")
-        self._linear.adopt_settings()
+        self._newton.adopt_settings()
         try:
             self._find_solution(guess)
             if self._continuity_is_stale():
@@ -236,7 +198,7 @@ class NonlinearProblem(Problem):
             # space. Round-off decides whether a step from that guess succeeds, so try two starts.
             for start in [guess] if fault else [guess, self._system.layout.read(self.x)]:
                 self._system.layout.write(start, self.x)
-                self._assemble_jacobian()
+                self._jacobian(self.x)
                 if (fault := self._solve_from(start)) is None:
                     break
         if fault is not None:
@@ -261,110 +223,21 @@ class NonlinearProblem(Problem):
     def _is_singular_throughout(self) -> bool:
         """Return whether the initial constant null vectors remain at the last iterate."""
         if self._snes.getIterationNumber() < 2:  # the Jacobian is still the initial one
-            self._assemble_jacobian()
+            self._jacobian(self.x)
         deflation = self._linear.matrices.deflation
         found = constant_null_vectors(self._system, self.A, self._linear.scales)
         return deflation is not None and len(found) == deflation.count
 
-    def _assemble_jacobian(self) -> None:
-        self._unknowns.assign(self.x)
-        self._A.assemble()
-
     def _solve_from(self, guess: list[Array]) -> str | None:
-        """Try each linear solver and line search. Returns an error message, or ``None``."""
+        """Find the null space, and run the solver. Returns an error message, or ``None``."""
         linear = self._linear
-        snes = self._snes
+        kind = self._snes.getType()
         # LU would add a huge constant to the pressure of an enclosed flow in each step.
-        is_newton = snes.getType() in ("newtonls", "ksponly") and not snes.getUseMF()
-        linear.find_null_space(
-            constants=self._may_guess and is_newton and not linear.method.is_users
-        )
-        self._use_scaled_search(self._steps.shortens or linear.scales.badly_scaled)
-        had_scaled_search = self._steps.shortens
-        while True:
-            test = FieldwiseTest(linear.scales)
-            reason, fault = self._run(guess, test)
-            if reason > 0:
-                return None
-            if reason == _REASONS.DIVERGED_LINEAR_SOLVE:
-                if linear.fall_back():
-                    continue
-                step = snes.getIterationNumber() + 1
-                return f"Newton's method failed in step {step}. {solving.failure(linear, fault)}"
-            # PETSc's line search sees only the largest component.
-            if self._steps.shortens or not (test.is_uneven and self._use_scaled_search(True)):
-                if test.meets_plain_test and not self._steps.shortens:
-                    # The user's line search is stuck at the round-off of the largest component.
-                    snes.setConvergedReason(_REASONS.CONVERGED_FNORM_RELATIVE)
-                    warn_of_hidden_components(snes, linear.scales)
-                    return None
-                self._use_scaled_search(had_scaled_search)
-                return (
-                    f"Newton's method failed with {reason_name(_REASONS, reason)} after "
-                    f"{snes.getIterationNumber()} steps. Start from a better guess, or apply the "
-                    "load in smaller steps."
-                )
-
-    def _use_scaled_search(self, wanted: bool) -> bool:
-        """Switch between the default line search and the scaled one, unless the user has set one.
-
-        Returns:
-            Whether the scaled line search is now in use.
-        """
-        is_users = self._options.has_any("snes_linesearch_type")
-        if is_users or not self._steps.is_called_by(self._snes):
-            return False
-        search = self._snes.getLineSearch()
-        is_default = search.getType() == ("basic" if self._steps.shortens else "bt")
-        if is_default and wanted != self._steps.shortens:
-            search.setType("basic" if wanted else "bt")
-        self._steps.shortens = is_default and wanted
-        return self._steps.shortens
-
-    def _run(self, guess: list[Array], test: FieldwiseTest) -> tuple[int, str]:
-        """Run SNES once. Returns its converged reason, and the state of its last linear solve."""
-        snes = self._snes
-        steps = self._steps
-        self._system.layout.write(guess, self.x)
-        has_test = snes.getConvergenceTest() or self._options.has_any("snes_convergence_test")
-        components = self._linear.scales.components
-        needs_test = (components.count > 1 or components.has_penalty) and not has_test
-        is_tested = needs_test and snes.getType() == "newtonls"
-        if is_tested:
-            snes.setConvergenceTest(test)
-        is_stale = self._options.any_under("snes_lag_preconditioner", "ksp_reuse_preconditioner")
-        steps.is_active = not (snes.getUseMF() or snes.hasNPC() or is_stale)
-        steps.forcing = Forcing() if self._may_be_inexact() else None
-        try:
-            with self._linear.running("Newton's method"), reporting_by_reason(snes):
-                snes.solve(None, self.x)
-        except StepFailed as error:
-            return _REASONS.DIVERGED_LINEAR_SOLVE, str(error)
-        finally:
-            steps.is_active = False
-            steps.forcing = None
-            if is_tested:
-                snes.setConvergenceTest(None)
-        reason = snes.getConvergedReason()
-        # Bounds and ksponly leave a residual on purpose.
-        is_exact = not snes.getType().startswith(("vi", "ksp"))
-        if needs_test and not is_tested and is_exact and reason > _REASONS.CONVERGED_FNORM_ABS:
-            warn_of_hidden_components(snes, self._linear.scales)
-        # After a failed line search, SNES itself accepts a step that is small in the plain norm.
-        if is_tested and reason == _REASONS.CONVERGED_SNORM_RELATIVE and not test.has_settled(snes):
-            reason = _REASONS.DIVERGED_LINE_SEARCH
-        return reason, reason_name(PETSc.KSP.ConvergedReason, self._linear.ksp.getConvergedReason())
-
-    def _may_be_inexact(self) -> bool:
-        """Return whether the Newton steps may be solved inexactly.
-
-        The user must have left the linear tolerance at its default, and allow enough steps.
-        """
-        snes = self._snes
-        is_default = self._steps.is_active and snes.getType() == "newtonls"
-        is_default = is_default and not (self._options.has_any("ksp_rtol") or snes.getUseEW())
+        matters = kind == "ksponly" or (kind == "newtonls" and linear.scales.count > 1)
+        is_ours = not (linear.method.is_users or self._snes.getUseMF())
+        linear.find_null_space(constants=self._may_guess and matters and is_ours)
         is_nonlinear = self._A.depends_on(self._unknowns.given)
-        return is_default and is_nonlinear and snes.getTolerances()[3] >= _STEPS_TO_SPARE
+        return self._newton.solve(guess, self.x, is_nonlinear=is_nonlinear)
 
     @property
     def F(self) -> Compiled:

@@ -88,10 +88,10 @@ class LinearSolver:
         self._common_defaults = dict(options.defaults)
         self.settings = Settings(options, ksp_readers(ksp))
         self.method = Method(self.task)
-        self._methods: list[type[Method]] = []
+        self._methods = candidates(self.task, self.matrices)
         self._is_watched = False
         with explained("Setting up the linear solver"):
-            self.choose_method()
+            self._take(self._methods[0])
         symmetry.refuse_symmetric(ksp, options)
 
     @property
@@ -103,7 +103,8 @@ class LinearSolver:
         """Set the KSP up for the first of the methods that suit the problem and the options."""
         self._methods = candidates(self.task, self.matrices)
         self._interrupted = None
-        self._take(self._methods[0])
+        if type(self.method) is not self._methods[0]:
+            self._take(self._methods[0])
 
     def _take(self, kind: type[Method]) -> None:
         """Set the KSP up for another method."""
@@ -176,9 +177,7 @@ class LinearSolver:
             self._interrupted = None
             self._take(self._methods[0])
         elif not (self._is_choice_final or changed & {"ksp_type", "pc_factor_mat_solver_type"}):
-            self._methods = candidates(self.task, self.matrices)
-            if type(self.method) is not self._methods[0]:
-                self._take(self._methods[0])
+            self.choose_method()
         self._is_choice_final = True
 
     def _present_stamp(self) -> object:
@@ -219,12 +218,12 @@ class LinearSolver:
         self._configure()
         symmetry.refuse_symmetric(ksp, self.options)
         inner = symmetry.inner_solvers(ksp, self.options).values()
-        if ksp.getType() in ("bicg", "cgne") and "sor" in inner:  # PETSc would fail, and then crash
+        if (outer := ksp.getType()) in ("bicg", "cgne") and "sor" in inner:  # PETSc would crash
             raise ValueError(
-                f'The solver "{ksp.getType()}" needs the transpose of its preconditioner, and "sor" '
-                'has none. Use "gmres", or leave out the option for "sor".'
+                f'The solver "{outer}" needs the transpose of its preconditioner, and "sor" has '
+                'none. Use "gmres", or leave out the option for "sor".'
             )
-        self._needs_boundary_values = bicg_guess.is_needed(ksp.getType(), inner)
+        self._needs_boundary_values = bicg_guess.is_needed(outer, inner)
         P = self.method.preconditioning_matrix(matrices)
         with self.options.applied():
             self.method.update(P, matrices)

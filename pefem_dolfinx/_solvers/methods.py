@@ -16,7 +16,7 @@ from .defaults import AROUND_FACTORS, GMRES, TOLERANCES, direct_options, more_wo
 from .multigrid import multigrid
 from .options.options import Options
 from .saddle.preconditioner import BlockTriangular
-from .saddle.scaled_gmres import ScaledGMRES
+from .saddle.scaled_gmres import CompactForm, ScaledGMRES
 from .saddle.schur import saddle_of
 from .scaling.nullspace import Deflation
 from .scaling.scaled_lu import ScaledLU
@@ -24,7 +24,12 @@ from .scaling.scales import Scales
 
 # The block preconditioner cannot follow options that begin like this, so they select LU.
 _NOT_FOR_BLOCKS = "ksp_type", "pc_", "mat_", "ksp_norm_type", "ksp_pc_side"
+# preonly refuses an initial guess, and would ignore an operator that is not the factorised one.
+_NOT_FOR_PREONLY = "ksp_initial_guess_nonzero", "snes_mf_operator", "snes_mf"
 _BLOCK_RESTART = 150
+
+REDUCED_SPACE = "vinewtonrsls"
+"""The SNES that gives its KSP submatrices, so that only a plain LU can follow its steps."""
 
 
 class Task(NamedTuple):
@@ -145,8 +150,8 @@ class LU(Method):
 
     def options(self, matrices: Matrices) -> dict[str, object]:
         is_pinned = matrices.deflation is not None and not self._is_scaled(matrices)
-        has_guess = self.task.options.flag("ksp_initial_guess_nonzero")  # preonly refuses one
-        iterates = is_pinned or has_guess or self._uses_form(matrices)
+        iterates = is_pinned or any(map(self.task.options.flag, _NOT_FOR_PREONLY))
+        iterates = iterates or self._uses_form(matrices)
         defaults = self._options | (AROUND_FACTORS if iterates else {})
         # MUMPS's scaling would shrink the columns of all dofs in a penalty's rows, interior ones
         # too, and the pivots would then lose the stiffness in round-off.
@@ -230,11 +235,12 @@ class BlockIteration(Method):
         saddle = saddle_of(system, forms, multigrid.suits)
         assert saddle is not None
         self._blocks = BlockTriangular(ksp.getPC(), system, saddle, options, strong=self.is_strong)
+        self._compact = CompactForm()
         self._options = TOLERANCES | {"ksp_max_it": costs.iteration_limit(system)}
         if options.chosen("ksp_type") is None:
             ksp.setType("python")
             restart = int(options.chosen("ksp_gmres_restart") or _BLOCK_RESTART)
-            ksp.setPythonContext(ScaledGMRES(system.layout, scales, restart))
+            ksp.setPythonContext(ScaledGMRES(system.layout, scales, restart, self._compact))
 
     def options(self, matrices: Matrices) -> dict[str, object]:
         return dict(self._options)
@@ -243,7 +249,7 @@ class BlockIteration(Method):
         return matrices.A
 
     def update(self, P: PETSc.Mat, matrices: Matrices) -> None:
-        self._blocks.update(P, self.task.scales)
+        self._blocks.update(self._compact.of(P), self.task.scales)
 
 
 class BlockIterationWithILU(BlockIteration):
@@ -262,7 +268,10 @@ def candidates(task: Task, matrices: Matrices) -> list[type[Method]]:
     _, system, forms, _, options = task
     if (preconditioner := options.chosen("pc_type")) is not None:
         return [_chosen_method(preconditioner, system)]
-    if options.chosen("ksp_type") == "preonly" or costs.lu_is_faster(system):
+    needs_lu = (
+        options.chosen("ksp_type") == "preonly" or options.chosen("snes_type") == REDUCED_SPACE
+    )
+    if needs_lu or costs.lu_is_faster(system):
         return [LU]
     is_worth_more = not costs.lu_is_faster(system, hard=True)
     if multigrid.applies(system):

@@ -1,1 +1,1 @@
-"""Additions to SNES: a stopping test for each field, and the tolerance of each step."""
+"""Newton's method: SNES, with a stopping test for each field and a test of each step."""

@@ -15,14 +15,12 @@ from dolfinx import fem
 
 from ..._assembly.algebra.layout import entries
 from ..._assembly.system import System
-from ..._kernels.rows import from_rows, without_zeros
+from ..._kernels.rows import from_rows
 from ..._kernels.sweep import GaussSeidelSweep
 from ..._support.arrays import Array
-from ..._support.parallel import anywhere
 from ..multigrid import multigrid
-from ..multigrid.smoothing import Map
 from ..options.options import Options
-from ..petsc_utils import aij_form, fill, plain_copy
+from ..petsc_utils import Map, fill
 from ..scaling.scales import Scales
 from .schur import Saddle
 
@@ -125,42 +123,27 @@ class BlockTriangular:
         self._options = options
         self._system = system
         replaced = system.replaced()
-        self._fields = [saddle.alone(part) for part in saddle.elliptic]
+        fields = [saddle.alone(part) for part in saddle.elliptic]
         self._real_rows = np.ones(len(replaced), dtype=bool)  # marks the rows of Real elements
-        self._real_rows[np.concatenate([at for _, at in self._fields])] = False
-        self._create_cycles(strong=strong)
+        self._real_rows[np.concatenate([at for _, at in fields])] = False
+        Q = system.directional_projector() if system.has_directional else None
+        self._cycles: list[_Cycle | _StrongCycle] = []
+        for number, (V, at) in enumerate(fields):
+            inner = options.inner(f"field{number}_")
+            if strong:
+                self._cycles.append(_StrongCycle(inner, V, system, at, Q))
+            else:
+                self._cycles.append(_Cycle(inner, V, system, replaced[at], Q, (at, len(replaced))))
         self._Q, self._at = saddle.alone(saddle.pressure)
         self._real_rows[self._at] = False
         self._constrained = replaced[self._at]
         self._embedding = _embedding(system, self._at)
         self._laplacian: _Cycle | None = None
-        self._compact: PETSc.Mat | None = None
-        self._source: tuple[PETSc.Mat, int] | None = None  # the original of _compact, and its state
         pc.setType("python")
         pc.setPythonContext(self)
 
-    def _create_cycles(self, *, strong: bool) -> None:
-        """Create the multigrid for each elliptic field, with ILU smoothing if ``strong``."""
-        system = self._system
-        replaced = self._system.replaced()
-        Q = system.directional_projector() if system.has_directional else None
-        self._cycles: list[_Cycle | _StrongCycle] = []
-        for number, (V, at) in enumerate(self._fields):
-            options = self._options.inner(f"field{number}_")
-            if strong:
-                self._cycles.append(_StrongCycle(options, V, system, at, Q))
-            else:
-                within = at, len(replaced)
-                self._cycles.append(_Cycle(options, V, system, replaced[at], Q, within))
-
     def update(self, A: PETSc.Mat, scales: Scales) -> None:
-        """Set up the preconditioner for a new matrix, with ``scales`` already fitted to it."""
-        self._compact = self._source = None  # free the old copy before making a new one
-        source = A
-        A = plain_copy(A) if A.getType() == "nest" else without_zeros(aij_form(A))
-        if source.getType() != "nest":
-            self._compact = A
-            self._source = (source, source.stateGet())
+        """Set up the preconditioner for a new AIJ matrix, with ``scales`` already fitted to it."""
         for cycle in self._cycles:
             cycle.update(A)
         self._columns = A.matMult(self._embedding)  # the pressure's columns of A
@@ -170,8 +153,9 @@ class BlockTriangular:
         self._pivots = np.broadcast_to(scales.pivots, len(self._real_rows))[self._real_rows]
         self._x, self._b = A.createVecs()
         self._p, self._q = C.createVecs()
-        self._has_laplacian = L is not None
-        if L is not None:
+        if L is None:
+            self._laplacian = None
+        else:
             diagonal = L.getDiagonal()
             diagonal.array[self._saddle.outflow(self._Q)] *= _OUTFLOW
             L.setDiagonal(diagonal)
@@ -179,11 +163,6 @@ class BlockTriangular:
                 options = self._options.inner("pressure_")
                 self._laplacian = _Cycle(options, self._Q, self._system, self._constrained)
             self._laplacian.update(self._with_block(L, C))
-
-    def stand_in(self, A: PETSc.Mat) -> PETSc.Mat:
-        """Return the copy of ``A`` without stored zeros if it is up to date, or else ``A``."""
-        is_same = self._compact is not None and self._source == (A, A.stateGet())
-        return A if anywhere(self._system.comm, not is_same) else self._compact
 
     def _with_block(self, part: PETSc.Mat, C: PETSc.Mat) -> PETSc.Mat:
         """Return ``C + part``, without the constrained rows of ``part``, and destroy ``part``."""
@@ -230,7 +209,7 @@ class BlockTriangular:
         sweep = self._mass.solve_transposed if transposed else self._mass.solve
         free = ~self._constrained
         result = np.empty_like(load)
-        if not self._has_laplacian or self._laplacian is None:
+        if self._laplacian is None:
             sweep(load, result)
         elif not transposed:
             potential = self._through(partial(self._laplacian.apply, transposed=False), load * free)

@@ -3,40 +3,51 @@
 from petsc4py import PETSc
 
 from ..._assembly.algebra.layout import Layout, entries
+from ..._kernels.rows import without_zeros
 from ..._support.arrays import Array
-from ..multigrid.smoothing import Map
-from ..petsc_utils import fill
+from ..._support.parallel import anywhere
+from ..petsc_utils import aij_form, fill, plain_copy, stamp
 from ..scaling.nullspace import Deflation
 from ..scaling.scales import Scales
-from .preconditioner import BlockTriangular
 
 _REASONS = PETSc.KSP.ConvergedReason
 
 
-def _fastest_product(A: PETSc.Mat, pc: PETSc.PC) -> Map:
-    """Return a function for ``A.mult`` that uses the preconditioner's compact copy, if any."""
-    blocks = pc.getPythonContext() if pc.getType() == "python" else None
-    deflation = A.getPythonContext() if A.getType() == "python" else None
-    if not isinstance(blocks, BlockTriangular):
-        return A.mult
-    if not isinstance(deflation, Deflation):
-        return blocks.stand_in(A).mult
-    regular = blocks.stand_in(deflation.A)
+class CompactForm:
+    """The AIJ form of a matrix without its stored zeros, which is kept until the matrix changes.
 
-    def product(x: PETSc.Vec, y: PETSc.Vec) -> None:
-        regular.mult(x, y)
-        deflation.add(x, y)
+    The couplings between the components of a vector Laplacian are stored, but stay zero. Leaving
+    them out speeds up the set-up of the preconditioner and each product.
+    """
 
-    return product
+    def __init__(self) -> None:
+        self._stamp: object = None
+        self._form: PETSc.Mat | None = None
+
+    def of(self, A: PETSc.Mat) -> PETSc.Mat:
+        """Return a matrix that equals ``A``. Collective."""
+        if A.getType() == "python":
+            return A
+        if anywhere(A.comm.tompi4py(), stamp(A) != self._stamp):
+            self._stamp = self._form = None  # free the old copy before making a new one
+            self._form = plain_copy(A) if A.getType() == "nest" else without_zeros(aij_form(A))
+            self._stamp = stamp(A)
+        return self._form
 
 
 class _Preconditioned:
     """The shell matrix ``W⁻¹ B A W``, for a solver's preconditioner ``B`` and a diagonal ``W``."""
 
-    def __init__(self, ksp: PETSc.KSP, weights: Array | float, transposed: bool) -> None:
+    def __init__(
+        self, ksp: PETSc.KSP, compact: CompactForm, weights: Array | float, transposed: bool
+    ) -> None:
         A = ksp.getOperators()[0]
         pc = ksp.getPC()
-        self._product = A.multTranspose if transposed else _fastest_product(A, pc)
+        context = A.getPythonContext() if A.getType() == "python" else None
+        self._deflation = context if isinstance(context, Deflation) and not transposed else None
+        if self._deflation is not None:  # mult adds its term
+            A = self._deflation.A
+        self._product = A.multTranspose if transposed else compact.of(A).mult
         self._inverse = pc.applyTranspose if transposed else pc.apply
         self.weights = PETSc.Vec().createMPI(A.getSizes()[0], comm=A.comm)  # not nested
         self._work = self.weights.duplicate()
@@ -46,6 +57,8 @@ class _Preconditioned:
         """Compute ``y = W⁻¹ B A W x``. PETSc calls this method."""
         y.pointwiseMult(self.weights, x)
         self._product(y, self._work)
+        if self._deflation is not None:
+            self._deflation.add(y, self._work)
         self.precondition(self._work, y)
 
     def precondition(self, b: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -64,9 +77,11 @@ class ScaledGMRES:
         layout: The spaces.
         scales: The scales of the fields, which are read at each solve.
         restart: The number of iterations after which GMRES restarts.
+        compact: Gives the matrix to multiply by.
     """
 
-    def __init__(self, layout: Layout, scales: Scales, restart: int) -> None:
+    def __init__(self, layout: Layout, scales: Scales, restart: int, compact: CompactForm) -> None:
+        self._compact = compact
         self._layout = layout
         self._scales = scales
         self._restart = restart
@@ -81,7 +96,7 @@ class ScaledGMRES:
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool) -> None:
         weights = self._scales.rows if transposed else self._scales.columns
-        operator = _Preconditioned(ksp, weights, transposed)
+        operator = _Preconditioned(ksp, self._compact, weights, transposed)
         A = ksp.getOperators()[0]
         shell = PETSc.Mat().createPython(A.getSizes(), operator, A.comm).setUp()
         y, c = shell.createVecs()
