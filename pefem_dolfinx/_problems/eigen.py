@@ -125,8 +125,8 @@ class EigenProblem:
             An array of the eigenvalues and a list of the eigenfunctions, sorted by increasing real
             part. The array is real unless some eigenvalue is clearly complex. Each eigenfunction is
             a ``Function``, or a list of them for block forms, scaled so that ``|m(u, u)| = 1``.
-            If PETSc has real scalars, the two functions of a complex pair are the real and the
-            imaginary part of its eigenfunction.
+            If PETSc has real scalars, the value of a complex pair with the positive imaginary part
+            gets the real part of its eigenfunction, and the other value gets the imaginary part.
 
         Raises:
             ValueError: If ``n`` is out of range, a matrix contains NaN or infinity, or the options
@@ -152,8 +152,8 @@ class EigenProblem:
         """
         if not isinstance(n, int | np.integer) or not 0 < n < self.A.getSize()[0] - 1:
             raise ValueError(
-                f"The number of eigenvalues n must be from 1 to {self.A.getSize()[0] - 2}, "
-                f"not {n!r}."
+                "The number of eigenvalues n must be an integer from 1 to "
+                f"{self.A.getSize()[0] - 2}, not {n!r}."
             )
         self._A.assemble(rescale=True)
         self._M.assemble()
@@ -171,35 +171,48 @@ class EigenProblem:
         if pairs is None:
             if solver.relies_on_ritz:
                 found, wanted = EigenSolver(self._shared, pencil, spectrum, False).solve(n)
-            has_kernel = spectrum.zero_modes is not None
-            pairs = self._normalised(pencil, found.take(np.s_[:n]), has_kernel)
+            found = found.take(np.s_[:n])
+            sizes = np.abs(found.values) + wanted.resolution
+            if (np.abs(found.values.imag) <= _NEARLY_REAL * sizes).all():
+                found = Pairs(found.values.real, found.storable_vectors())
+            found = pencil.separated(found, spectrum.spacing)
+            pairs = self._normalised(pencil, found, has_kernel=spectrum.zero_modes is not None)
         pairs = pairs.take(wanted.order(pairs.values)[:n])
-        values, vectors = pairs.take(np.argsort(pairs.values.real, kind="stable"))
-        if (np.abs(values.imag) <= _NEARLY_REAL * (np.abs(values) + wanted.resolution)).all():
-            values = values.real
-        modes = functions_of(system, self.A, vectors * self._signs(pencil, vectors)[:, None])
+        pairs = pairs.take(np.argsort(pairs.values.real, kind="stable"))
+        modes = functions_of(system, self.A, pairs.vectors * self._signs(pencil, pairs)[:, None])
         self._equations.note_solution([u for mode in modes for u in mode])
-        return values, [mode if system.layout.blocked else mode[0] for mode in modes]
+        return pairs.values, [mode if system.layout.blocked else mode[0] for mode in modes]
 
     def _normalised(self, pencil: Pencil, pairs: Pairs, has_kernel: bool) -> Pairs:
         """Turn the pencil's pairs into the problem's, with ``|m(u, u)| = 1``."""
-        vectors = pencil.restore(pairs.storable_vectors())
         # xᴴ M x is not m(u, u) if M sums the rows of duplicated dofs, or has zero rows for the
         # constrained dofs of an H(curl) or H(div) field.
         needs_integral = self._system.has_continuity or has_kernel
-        masses = [
-            self._mass(x) if needs_integral else x.dot(self.M @ x)
-            for x in as_petsc(self.A, vectors)
-        ]
-        return Pairs(pairs.values, vectors / np.sqrt(np.abs(masses))[:, None])
 
-    def _signs(self, pencil: Pencil, vectors: Array) -> Array:
-        """Return the factors of size one that make each vector's largest scaled entry positive."""
-        scaled = np.pad(vectors / pencil.scales.columns, ((0, 0), (0, 1)))  # a rank may be empty
-        rows = np.arange(len(vectors))
+        def masses(vectors: Array) -> Array:
+            given = as_petsc(self.A, vectors)
+            return np.array([self._mass(x) if needs_integral else x.dot(self.M @ x) for x in given])
+
+        vectors = pencil.restore(pairs.storable_vectors())
+        if (is_part := pairs.are_parts()).any():
+            # Turn a complex mode until its two parts have equal masses, so one factor scales both.
+            values, modes = pairs.take(is_part)
+            real = pencil.restore(modes.real)
+            imag = pencil.restore(modes.imag * np.sign(values.imag)[:, None])
+            a, b, both = map(masses, (real, imag, real + imag))
+            angles = np.pi / 4 - np.arctan2(both - a - b, a - b) / 2
+            turned = (real + 1j * imag) * np.exp(1j * angles)[:, None]
+            vectors[is_part] = np.where(values.imag[:, None] > 0, turned.real, turned.imag)
+        return Pairs(pairs.values, vectors / np.sqrt(np.abs(masses(vectors)))[:, None])
+
+    def _signs(self, pencil: Pencil, pairs: Pairs) -> Array:
+        """Return the factors of size one that make each whole mode's largest entry positive."""
+        # The entries are compared in their fields' scales. A rank may have none.
+        scaled = np.pad(pairs.vectors / pencil.scales.columns, ((0, 0), (0, 1)))
+        rows = np.arange(len(scaled))
         peaks = np.array(self._system.comm.allgather(scaled[rows, np.abs(scaled).argmax(1)]))
         peak = peaks[np.abs(peaks).argmax(0), rows]
-        return np.abs(peak) / peak
+        return np.where(pairs.are_parts(), 1, np.abs(peak) / peak)
 
     @property
     def A(self) -> PETSc.Mat:

@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
+from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
@@ -163,3 +166,113 @@ def test_a_negative_robin_term_binds_a_mode_far_below_the_others():
         a, inner(u, v) * dx, boundary=m.flat(msh), petsc_options_prefix="robin_"
     )
     assert problem.solve(1)[0] == pytest.approx(-1600, rel=1e-5)
+
+
+def lowest(a, mass, boundary, n=1, bcs=()):
+    problem = pefem.EigenProblem(a, mass, boundary=boundary, bcs=bcs, petsc_options_prefix="low_")
+    return problem.solve(n)[0]
+
+
+def on_a_square(cells, fields=1):
+    """The boundary, the trial and test functions, and the coordinates of a free unit square."""
+    msh = mesh.create_unit_square(domains.COMM, *cells)
+    cubic = element("Lagrange", "triangle", 3)
+    V = fem.functionspace(msh, mixed_element([cubic] * fields) if fields > 1 else cubic)
+    return m.flat(msh), ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
+
+
+def test_a_corner_binds_a_mode_below_those_of_the_walls():
+    """The mode ``exp(−α x − α y)`` has ``λ = −2 α²``."""
+    boundary, u, v, _ = on_a_square((14, 14))
+    a = inner(grad(u), grad(v)) * dx - 20 * inner(u, v) * ufl.ds
+    assert lowest(a, inner(u, v) * dx, boundary) == pytest.approx(-800, rel=1e-3)
+
+
+def test_a_wall_binds_a_mode_in_the_softer_material():
+    boundary, u, v, x = on_a_square((40, 1))
+    kappa = ufl.conditional(ufl.lt(ufl.real(x[0]), 0.5), 1, 1000)
+    alpha = ufl.conditional(ufl.lt(ufl.real(x[0]), 1e-9), 40.0, 0.0)
+    a = (kappa * inner(u.dx(0), v.dx(0)) + 1000 * inner(u.dx(1), v.dx(1))) * dx
+    a -= alpha * inner(u, v) * ufl.ds
+    assert lowest(a, inner(u, v) * dx, boundary) == pytest.approx(-1600, rel=1e-4)
+
+
+@pytest.mark.parametrize(("on_the_wall", "exact"), [(False, -4900), (True, -1600)])
+@settings(max_examples=3)
+@example(exponents=(4, 4))
+@given(exponents=st.tuples(*[st.integers(-6, 6)] * 2))
+def test_a_coupling_of_two_fields_binds_a_mode(on_the_wall, exact, exponents):
+    """Their difference feels a Robin term, or the well ``−2 κ² sech²(κ x)`` with ``λ = −κ²``."""
+    boundary, u, v, x = on_a_square((60, 1), 2)
+    u, v = (
+        m.constant(boundary.mesh, np.diag([1, 10.0**exponent])) * w
+        for exponent, w in zip(exponents, (u, v), strict=True)
+    )
+    coupling = inner(u[0], v[1]) + inner(u[1], v[0])
+    a = (inner(u.dx(0), v.dx(0)) + 1000 * inner(u.dx(1), v.dx(1))) * dx
+    if on_the_wall:
+        a += ufl.conditional(ufl.lt(ufl.real(x[0]), 1e-9), 40.0, 0.0) * coupling * ufl.ds
+    else:
+        a += 2 * 70**2 / ufl.cosh(70 * x[0]) ** 2 * coupling * dx(degree=10)
+    assert lowest(a, inner(u, v) * dx, boundary) == pytest.approx(exact, rel=1e-3)
+
+
+def test_the_search_descends_to_values_that_no_bound_foresees():
+    """With ``w = u₀ + i u₁``, the form is that of ``|∇w + i (8, 0) w|² − 64 |w|²``."""
+    boundary, u, v, _ = on_a_square((6, 6), 2)
+    turn = ufl.as_matrix([[0, -8], [8, 0]])
+    a = (inner(grad(u), grad(v)) + inner(u.dx(0), turn * v) + inner(turn * u, v.dx(0))) * dx
+    exact = np.array([0, 0, np.pi**2]) - 64
+    assert lowest(a, inner(u, v) * dx, boundary, 3) == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_bound_far_below_the_spectrum_does_no_harm():
+    """Where the membrane is very light, its reaction term gives a bound of −1e9."""
+    boundary, u, v, x = on_a_square((6, 6))
+    bcs = [pefem.dirichletbc(0.0, domains.exterior(boundary.mesh), u.ufl_function_space())]
+    a = (inner(grad(u), grad(v)) - inner(u, v)) * dx
+    light, massless = (
+        ufl.conditional(ufl.lt(ufl.real(x[0]), 0.5), 1, density) * inner(u, v) * dx
+        for density in (1e-9, 0)
+    )
+    expected = lowest(a, massless, boundary, 3, bcs)
+    assert lowest(a, light, boundary, 3, bcs) == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_form_of_the_wrong_sign_has_no_lowest_value():
+    boundary, u, v, _ = on_a_square((3, 3))
+    with pytest.raises(RuntimeError, match="no lowest eigenvalue"):
+        lowest(-inner(grad(u), grad(v)) * dx, inner(u, v) * dx, boundary)
+
+
+@pytest.mark.skipif(iterating.IS_COMPLEX, reason="needs real scalars")
+@pytest.mark.parametrize("drift", [0, 3, -5])
+def test_the_functions_of_a_complex_pair_are_the_parts_of_one_mode(drift):
+    boundary = domains.disk(0.5).boundary
+    V = fem.functionspace(boundary.mesh, ("Lagrange", 3))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    swirl = ufl.as_vector([drift - 6 * x[1], 6 * x[0]])
+    problem = pefem.EigenProblem(
+        (inner(grad(u), grad(v)) + ufl.dot(swirl, grad(u)) * v) * dx,
+        u * v * dx,
+        boundary=boundary,
+        bcs=[pefem.dirichletbc(0.0, domains.exterior(V.mesh), V)],
+        petsc_options_prefix="swirl_",
+    )
+    values, modes = problem.solve(3)
+    value = values[values.imag.argmax()]
+    real, imag = (modes[i].x.petsc_vec for i in (values.imag.argmax(), values.imag.argmin()))
+    A, M = problem.A, problem.M
+    residual = A @ real - M @ (real * value.real - imag * value.imag)
+    assert value.imag > 1 and residual.norm() < 1e-9
+    assert [part.dot(M @ part) for part in (real, imag)] == pytest.approx([1, 1])
+
+
+def test_the_modes_of_a_multiple_value_are_orthogonal_without_the_ritz_step():
+    boundary, u, v, _ = on_a_square((3, 3), 4)
+    a = (inner(grad(u), grad(v)) + inner(u.dx(0), v)) * dx
+    problem = pefem.EigenProblem(a, inner(u, v) * dx, boundary=boundary, petsc_options_prefix="z_")
+    values, modes = problem.solve(4)
+    vectors = [mode.x.petsc_vec for mode in modes]
+    gram = np.array([[x.dot(problem.M @ y) for x in vectors] for y in vectors])
+    assert np.abs(values).max() < 1e-9 and gram == pytest.approx(np.eye(4), abs=1e-8)

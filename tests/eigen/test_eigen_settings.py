@@ -12,12 +12,12 @@ from tests.support.manufactured import constant, drum
 from tests.support.meshes import domains
 
 
-def membrane(density=1.0, fixed=True, **options):
+def membrane(density=1.0, fixed=True, potential=0.0, **options):
     boundary = domains.disk(0.25).boundary
     V = fem.functionspace(boundary.mesh, ("Lagrange", 3))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     return pefem.EigenProblem(
-        inner(grad(u), grad(v)) * dx,
+        (inner(grad(u), grad(v)) + constant(V.mesh, potential) * inner(u, v)) * dx,
         constant(V.mesh, density) * inner(u, v) * dx,
         boundary=boundary,
         bcs=[pefem.dirichletbc(0.0, domains.exterior(V.mesh), V)] * fixed,
@@ -63,6 +63,7 @@ def test_a_package_set_on_the_object():
         {"st_pc_type": "bjacobi"},
         {"eps_type": "gd", "st_pc_type": "bjacobi", "eps_tol": 1e-10},
         {"eps_type": "arnoldi"},
+        {"eps_type": "jd"},
         {"st_shift": 10.0},
         {"eps_nev": 2, "eps_mpd": 12},
     ],
@@ -70,6 +71,14 @@ def test_a_package_set_on_the_object():
 )
 def test_other_solvers_give_the_same_values(options):
     assert membrane(**options).solve(3)[0] == pytest.approx(membrane().solve(3)[0], rel=1e-7)
+
+
+@pytest.mark.parametrize("name", ["power", "subspace"])
+def test_solvers_that_stall_on_double_values_are_replaced(name, caplog):
+    problem = membrane(eps_type=name)
+    for n in (3, 1):
+        assert problem.solve(n)[0] == pytest.approx(drum(n), rel=1e-4)
+    assert caplog.text.count(f"{name} stalls") == (domains.COMM.rank == 0)
 
 
 @pytest.mark.parametrize("inexact", [{"st_ksp_type": "preonly"}, {"st_ksp_rtol": 1e-2}], ids=str)
@@ -88,8 +97,9 @@ def test_a_zero_mass_is_refused():
         membrane(density=0.0).solve(1)
 
 
-def test_a_deflation_space_leaves_out_its_values():
-    problem = membrane(fixed=False)
+@pytest.mark.parametrize("potential", [0, -1000])
+def test_a_deflation_space_leaves_out_its_values(potential):
+    problem = membrane(fixed=False, potential=potential)
     expected = problem.solve(3)[0][1:]
     constant = problem.A.createVecRight()
     constant.set(1.0)

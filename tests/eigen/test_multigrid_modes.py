@@ -1,5 +1,7 @@
 """The default eigensolver for large problems, against shift-and-invert and exact values."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import ufl
@@ -8,6 +10,7 @@ from scipy.special import jn_zeros, jnp_zeros
 from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
+from pefem_dolfinx._problems import eigen
 from pefem_dolfinx._solvers import costs
 from pefem_dolfinx._solvers.eigen import solver
 from pefem_dolfinx._solvers.eigen.davidson import Davidson
@@ -78,27 +81,34 @@ def vector(problem, function):
 
 def as_good_as_lu(runs, n, rigid=0, **case):
     """Check the values against those from LU, and the functions against the matrices."""
-    is_coarse = case.get("dim") == 3
-    # On a mesh as coarse as the ball's, the Ritz step does not square the solver's error.
-    body = Body(**case, options={"eps_tol": 1e-7} if is_coarse else None)
-    values, functions = body.problem.solve(n)
-    assert len(runs) == 1 and runs[0] is not None and runs[0] <= STEPS * n
-    values, expected = values / body.unit, Body(**case, options=LU).values(n)
+    # The Ritz step would move the pairs away from the matrices', by the discretisation error.
+    with mock.patch.object(eigen, "hermitian_forms", return_value=None):
+        body = Body(**case)
+        values, functions = body.problem.solve(n)
+        assert len(runs) == 1 and runs[0] is not None and runs[0] <= STEPS * n
+        values, expected = values / body.unit, Body(**case, options=LU).values(n)
     assert len(runs) == 1
     assert values.real == pytest.approx(expected.real, rel=1e-7, abs=1e-7)
 
     A, M = body.problem.A, body.problem.M
     X = [vector(body.problem, f) for f in functions]
     gram = np.array([[(M @ x).dot(y) for x in X] for y in X])
-    f = functions[-1]
-    assert pefem.integrate(body.density * inner(f, f) * dx, body.boundary) == pytest.approx(1, 1e-4)
+    assert np.abs(gram.diagonal()) == pytest.approx(1)
     assert np.linalg.svd(gram)[1].min() > 1e-3, "no mode comes twice"
     assert (np.linalg.svd(gram[:rigid, :rigid])[1] > 0.2).all(), "nor do rigid ones look alike"
-    limit = (2e-2 if is_coarse else 1e-3) * np.abs(values).max()  # the Ritz step moves the pairs
+    limit = 1e-3 * np.abs(values).max()  # a double value may be split into a complex pair
     for value, x in zip(values, X, strict=True):
         residual, inertia = A @ x, M @ x
         residual.axpy(-value * body.unit, inertia)
         assert residual.norm() < limit * body.unit * inertia.norm()
+
+    # On a mesh as coarse as the ball's, the Ritz step does not square the solver's error.
+    body = Body(**case, options={"eps_tol": 1e-7} if case.get("dim") == 3 else None)
+    values, (*_, f) = body.problem.solve(n)
+    assert len(runs) == 2 and runs[1] is not None and runs[1] <= STEPS * n
+    values, expected = values / body.unit, Body(**case, options=LU).values(n)
+    assert values == pytest.approx(expected, rel=1e-7, abs=1e-7)
+    assert pefem.integrate(body.density * inner(f, f) * dx, body.boundary) == pytest.approx(1)
     return values
 
 

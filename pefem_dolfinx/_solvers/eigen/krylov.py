@@ -35,20 +35,31 @@ class Krylov:
 
     def start(self, n: int) -> Pairs:
         """Factorise, and run the problem's own ``EPS``."""
-        shared = self._shared
-        eps = shared.eps
+        eps = self._shared.eps
         st = eps.getST()
-        count = min(shared.count(n, self.spare), self._pencil.system.size - 2)
-        with explained("The eigensolver", _REMEDY):
-            self._set_up(count, self._defaults())
-            left_out = deflation_space(eps)
-            with shared.options.applied():
-                eps.solve()
+        found, left_out = self._run(self._shared.count(n, self.spare))
         self.tolerance = max(eps.getTolerances()[0], min(st.getKSP().rtol, _LOOSEST_SOLVE))
         is_transformed = st.getType() != "precond" and eps.getType() != "ciss"
         self.can_deflate = is_transformed and self._wanted.is_ranked and not len(left_out)
-        found = converged_pairs(eps)
         return self._beside(left_out, found) if len(left_out) else found
+
+    def locate(self) -> Array:
+        """Factorise, and return rough values for at least the best eigenvalue, if any converges."""
+        found, left_out = self._run(self._shared.count(1, 0), self.rough)
+        if len(left_out):  # SLEPc keeps a deflation space for one solve only
+            self._shared.eps.setDeflationSpace(as_petsc(self._pencil.A, left_out))
+        return found.values
+
+    def _run(self, count: int, tolerance: float | None = None) -> tuple[Pairs, Array]:
+        """Return the pairs that converge, and the user's deflation space."""
+        eps = self._shared.eps
+        with explained("The eigensolver", _REMEDY):
+            self._set_up(min(count, self._pencil.system.size - 2), self._defaults())
+            left_out = deflation_space(eps)
+            eps.setTolerances(tolerance)
+            with self._shared.options.applied():
+                eps.solve()
+        return converged_pairs(eps), left_out
 
     def _beside(self, left_out: Array, found: Pairs) -> Pairs:
         """Turn the pairs of a solver with the user's deflation space into those of the pencil."""
@@ -69,6 +80,8 @@ class Krylov:
         elif (chosen("st_type") or transform) != "precond":
             # SLEPc would take one application of the preconditioner for the inverse.
             linear = {key: GMRES[key] for key in ("ksp_type", "ksp_gmres_restart")}
+        if chosen("eps_type") == "jd":  # its correction equation needs an iteration
+            linear.pop("ksp_type", None)
         outer = {"eps_type": "krylovschur", "eps_tol": RTOL, "st_type": transform}
         return outer | {f"st_{key}": value for key, value in linear.items()}
 

@@ -22,6 +22,11 @@ from .vectors import inner, orthonormal
 # A component that is zero in a mode holds the solver's noise. So no component is taken to be
 # smaller than this fraction of the largest one.
 _SMALLEST_COMPONENT = 1e-2
+# Without scaling, the backward error of a pair grows with the ratio of the fields' scales.
+_SIMILAR_SCALES = 300.0
+# Copies of an eigenvalue differ by this fraction of it, or by this many spacings if it is zero.
+_EQUAL = 1e-8
+_EQUAL_TO_ZERO = 1e-7
 
 
 class Pairs(NamedTuple):
@@ -33,6 +38,10 @@ class Pairs(NamedTuple):
     def take(self, which: Array | slice) -> "Pairs":
         """Return some of the pairs."""
         return Pairs(self.values[which], self.vectors[which])
+
+    def are_parts(self) -> Array:
+        """Return a mask of the eigenvectors of which a real PETSc can store only one part."""
+        return (self.values.imag != 0) & (SCALAR.kind != "c")
 
     def storable_vectors(self) -> Array:
         """Return the vectors. With real scalars, a complex pair gives a real and imaginary part."""
@@ -73,7 +82,8 @@ class Pencil:
         self._deflation = Deflation(system, A, massless, scales) if massless else None
         if self._deflation is not None:
             A = self._deflation.pinned(A)
-        if scales.badly_scaled:
+        self._is_scaled = scales.count > 1 and _spread(system.comm, scales) > _SIMILAR_SCALES
+        if self._is_scaled:
             A, M = (scaled_copy(B, scales.rows, scales.columns) for B in (A, M))
             scales = _scales(system, A, M, below)
         self._couplings = scales.couplings
@@ -82,8 +92,24 @@ class Pencil:
         self.M = M
 
     def make_finite(self, value: float) -> None:
-        """Move the infinite eigenvalues of the constrained rows to ``value``."""
-        self.A, self.M = _made_finite(self.system, self.A, self.M, value)
+        """Move the infinite eigenvalues of the constrained rows to ``value``.
+
+        The rows ``C x = 0`` become ``value · s C x = λ s C x``, where ``s`` scales them like ``M``.
+        """
+        Q = self.system.directional_projector()
+        Q.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        replaced = Q.createVecLeft()
+        replaced.array[:] = self.system.replaced()
+        Q.setDiagonal(replaced, PETSc.InsertMode.ADD_VALUES)
+        C = Q.matMult(self.A)
+        s = self.M.norm() / self.A.norm()
+        self.A = shifted(shifted(self.A, C, 1.0), C, -value * s)
+        self.M = shifted(self.M, C, -s)
+        if anywhere(self.system.comm, self.M.getDiagonal().array_r == 0):
+            raise ValueError(
+                "The mass form is zero for some unknowns, such as a pressure, so the largest "
+                "eigenvalues are infinite. Set eps_target near the eigenvalues that you want."
+            )
 
     def pairs_in(self, basis: Array) -> Pairs:
         """Return the eigenpairs in an invariant subspace, given an orthonormal basis of it."""
@@ -95,6 +121,16 @@ class Pencil:
         # LAPACK would balance M⁻¹ A, which is nearly triangular, and lose half of the digits.
         values, coefficients = on_root(comm, partial(scipy.linalg.eig, A, M))
         return Pairs(values, coefficients.T @ basis)
+
+    def separated(self, pairs: Pairs, spacing: float) -> Pairs:
+        """Make the vectors of each multiple eigenvalue orthogonal. They may be nearly parallel."""
+        values = pairs.values
+        are_equal = np.isclose(values[:, None], values, rtol=_EQUAL, atol=_EQUAL_TO_ZERO * spacing)
+        first = are_equal.argmax(1)
+        vectors = pairs.vectors.copy()
+        for copies in (first == i for i in np.unique(first)):
+            vectors[copies] = orthonormal(self.system.comm, vectors[copies], dependent=0.0)
+        return Pairs(values, vectors)
 
     def masses(self, pairs: Pairs) -> Array:
         """Return ``xᴴ M x`` for each eigenvector."""
@@ -115,7 +151,7 @@ class Pencil:
 
     def restore(self, vectors: Array) -> Array:
         """Turn eigenvectors of this pencil into those of the problem."""
-        restored = vectors * (self.scales.columns if self.scales.badly_scaled else 1.0)
+        restored = vectors * (self.scales.columns if self._is_scaled else 1.0)
         if self._deflation is not None:
             x = self.A.createVecRight()
             for vector in restored:
@@ -140,36 +176,17 @@ def _scales(system: System, A: PETSc.Mat, M: PETSc.Mat, shift: float) -> Scales:
     return scales
 
 
+def _spread(comm: MPI.Comm, scales: Scales) -> float:
+    """Return the largest ratio of the scales of two fields' equations or unknowns. Collective."""
+    both = np.array([scales.rows, scales.columns])[:, ~scales.components.constrained]
+    largest = np.max(comm.allgather(both.max(1, initial=0.0)), axis=0)
+    smallest = np.min(comm.allgather(both.min(1, initial=np.inf)), axis=0)
+    return (largest / smallest).max()
+
+
 def _times(A: PETSc.Mat, vectors: Array) -> Array:
     """Multiply vectors by a matrix, even if they are complex and PETSc is real. Collective."""
     times = partial(products, A)
     if np.iscomplexobj(vectors) and SCALAR.kind != "c":
         return times(vectors.real) + 1j * times(vectors.imag)
     return times(vectors)
-
-
-def _made_finite(
-    system: System, A: PETSc.Mat, M: PETSc.Mat, value: float
-) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """Return a pencil whose constrained rows have the eigenvalue ``value``, not ∞. Collective.
-
-    The rows ``C x = 0`` become ``value · s C x = λ s C x``, where ``s`` scales them like the mass.
-    """
-    Q = system.directional_projector()
-    Q.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    replaced = Q.createVecLeft()
-    replaced.array[:] = system.replaced()
-    Q.setDiagonal(replaced, PETSc.InsertMode.ADD_VALUES)
-    C = Q.matMult(A)
-    s = M.norm() / A.norm()
-    stiffness = A.copy()
-    mass = M.copy()
-    for matrix, factor in ((stiffness, -1.0), (stiffness, value * s), (mass, s)):
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
-        matrix.axpy(factor, C, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    if anywhere(system.comm, mass.getDiagonal().array_r == 0):
-        raise ValueError(
-            "The mass form is zero for some unknowns, such as a pressure, so the largest "
-            "eigenvalues are infinite. Set eps_target near the eigenvalues that you want."
-        )
-    return stiffness, mass

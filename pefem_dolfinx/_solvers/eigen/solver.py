@@ -9,18 +9,23 @@ from .eps import SharedEps
 from .krylov import Krylov
 from .pencil import Pairs, Pencil
 from .search import EigenMethod, search
-from .spectrum import Spectrum
+from .spectrum import Spectrum, mesh_scale
 from .wanted import LARGEST, Wanted, wanted_part
 
 # These are in units of Spectrum.spacing. A shift stays below zero, which may be an eigenvalue, but
 # near it, because the eigenvalues of a thin part lie far closer together than those of a ball.
 _SHIFT_FOR_LU = 1e-3
 _SHIFT_FOR_MULTIGRID = 1e-2
+# An eigenvalue this little below the target is a rigid mode, and no sign of lower ones.
 _NEGATIVE = 1e-6
+_NEGATIVE_BY_MULTIGRID = 1.0
 # From a near target, Davidson's method would magnify the errors of rigid modes in the other modes.
 _FAR_TARGET = 100.0
+# From a target further below the spectrum than this, the lowest eigenvalues look like one cluster.
+_NEAR = 1e4
 
-_MOST_DESCENTS = 8
+# The ratio of the distances from the spectrum of two successive targets.
+_STRIDE = 20.0
 
 # The tolerance of Davidson's method. A Rayleigh-Ritz step squares the error of the eigenvalues.
 _BEFORE_RITZ = 1e-4
@@ -84,19 +89,45 @@ class EigenSolver:
     def _lowest(self, n: int) -> tuple[Pairs, Wanted]:
         """Find the lowest pairs, or those of smallest magnitude if the mass is indefinite."""
         spectrum = self._spectrum
-        target = spectrum.lowest
-        for _ in range(_MOST_DESCENTS):
-            pairs, wanted = self._find("target_magnitude", target, n)
-            if spectrum.zero_modes is None and self._pencil.masses(pairs).real.min() < 0:
-                return (pairs, wanted) if target == 0 else self._find("target_magnitude", 0.0, n)
-            lowest = pairs.values.real.min()
-            if lowest > target - _NEGATIVE * spectrum.spacing:
-                return pairs, wanted
-            target = 2 * lowest - target - spectrum.spacing
+        target = self._approach(spectrum.lowest)
+        pairs, wanted = self._find("target_magnitude", target, n)
+        if spectrum.zero_modes is None and self._pencil.masses(pairs).real.min() < 0:
+            return (pairs, wanted) if target == 0 else self._find("target_magnitude", 0.0, n)
+        lowest = pairs.values.real.min()
+        noise = _NEGATIVE_BY_MULTIGRID if self._patience_with_multigrid(n) else _NEGATIVE
+        if lowest > target - noise * spectrum.spacing:
+            return pairs, wanted
+        return self._find("target_magnitude", self._approach(self._descend(lowest)), n)
+
+    def _descend(self, value: float) -> float:
+        """Return a target below the spectrum, given an eigenvalue that may not be the lowest."""
+        spectrum = self._spectrum
+        pencil = self._pencil
+        unresolved = spectrum.lowest - mesh_scale(pencil.system, pencil.A, pencil.M)
+        while value > unresolved:
+            target = _STRIDE * min(value, 0.0) - spectrum.spacing
+            value = self._locate(target)
+            if value > max(target / 2, unresolved):  # no eigenvalue is anywhere near the target
+                return value - (value - target) / _STRIDE
         raise RuntimeError(
-            f"There seems to be no lowest eigenvalue: the search has passed {lowest:.3g}. Check "
+            f"There seems to be no lowest eigenvalue: the search has passed {value:.3g}. Check "
             "the signs of the forms, or set eps_target or eps_smallest_magnitude in petsc_options."
         )
+
+    def _approach(self, target: float) -> float:
+        """Raise a target from far below the spectrum, until it is near the lowest eigenvalue."""
+        near = _NEAR * self._spectrum.spacing
+        distance = -target
+        while distance > near and (step := self._locate(target) - target) > near:
+            distance = step / _STRIDE
+            target += step - distance
+        return target
+
+    def _locate(self, target: float) -> float:
+        """Return roughly the real part of the nearest eigenvalue, or the target if that fails."""
+        wanted = Wanted("target_magnitude", target, _SHIFT_FOR_LU * self._spectrum.spacing)
+        values = Krylov(self._shared, self._pencil, wanted, self._shifts(wanted)[0]).locate()
+        return values[0].real if len(values) else target
 
     def _largest(self, part: str, n: int) -> tuple[Pairs, Wanted]:
         """Find the largest finite pairs, after moving the infinite ones below the spectrum."""

@@ -13,7 +13,6 @@ from ..._assembly.analysis.character import (
     looks_definite,
     sampled_midpoints,
 )
-from ..._assembly.forms import ExtendedForm
 from ..._assembly.matrix import Forms
 from ..._assembly.ritz.integrand import (
     at_facets,
@@ -22,9 +21,12 @@ from ..._assembly.ritz.integrand import (
     face_batches,
     unfitted_measures,
 )
+from ..._assembly.ritz.polynomials import first_components
 from ..._assembly.system import System
 from ..._assembly.terms.measures import Place, Rule
 from ..._extension.fields import fields, piola_fields
+from ..._kernels.build import SCALAR
+from ..._pointwise import ACROSS
 from ..._support.arrays import EPS, Array
 from ..._support.parallel import anywhere, collective, extent
 from ..petsc_utils import diagonal_of, matvec
@@ -32,6 +34,9 @@ from ..scaling.scales import Scales, random_probe
 
 _ON_FACETS = Rule(Place.SURFACE, 0, 2, patch_fitted=False)
 _ABOVE_ZERO = 50.0  # in spacings; the lowest mode of a convex cavity is at 100 or more
+# A corner binds a mode more strongly than a flat wall: by 2 at a right angle, and by 15 at 30°.
+_AT_CORNERS = 20.0
+_ROUND_OFF = 1e-7  # in the eigenvalues of a matrix of coefficients, relative to the largest
 
 # An eigenvalue counts as zero below this fraction of the lowest nonzero one, or of the highest.
 _OF_THE_LOWEST = 1e-7
@@ -58,7 +63,7 @@ class Spectrum(NamedTuple):
     """What is known about the eigenvalues before any is computed.
 
     Attributes:
-        lowest: Zero, or the lower bound that negative reaction and Robin terms give.
+        lowest: Zero, or a lower bound from the negative reaction and Robin terms.
         spacing: A small fraction of the distance between the lowest eigenvalues of a bulky part.
         zero_modes: The eigenvalues to skip, if the mass acts on an H(curl) or H(div) field.
         is_definite: Whether the forms have one block, and the eigenvalues seem to have one sign.
@@ -83,76 +88,110 @@ def estimate(system: System, stiffness: Forms, mass: Forms, A: PETSc.Mat, M: PET
     """
     comm = system.comm
     has_kernel = any(map(is_tested_with_piola, mass.values()))
-    lowest = 0.0
-    slowest = np.inf  # the least square of a wave speed
-    may_change_sign = any(map(_has_derivatives, mass.values()))
-    for block in (at for at in mass if at[0] == at[1] and at in stiffness):
-        element = mass[block].spaces[0].ufl_element()
-        # In a waveguide, the field along the axis has a negative mass, so it gives no bound.
-        counted = (piola_fields if has_kernel else fields)(element)
-        a = _diagonal(stiffness[block])
-        m = _diagonal(mass[block])
-        attractions = _negative_robin(stiffness[block])
-        for component in (c for field in counted for c in field.slots):
-            density = m[0, component]
-            reaction, diffusion = a[:, component, density > 0] / density[density > 0]
-            # The term −α u v on a flat wall binds a mode at −α² / (ρ p), for the diffusion p.
-            p_rho = (density * a[1, component]).max(initial=0.0) / system.spaces[
-                0
-            ].mesh.geometry.dim
-            p_rho = comm.allreduce(p_rho, MPI.MAX)
-            bound = attractions[component] ** 2 / p_rho if p_rho else 0.0
-            lowest = min(lowest, reaction.min(initial=0.0) - bound)
-            slowest = min(slowest, diffusion[diffusion > 0].min(initial=np.inf))
-            may_change_sign |= bool((density < 0).any())
-    diameter = extent(comm, system.spaces[0].mesh.geometry.x)
-    spacing = 0.1 * comm.allreduce(slowest, MPI.MIN) / diameter**2
+    reaction, diffusion = _at_midpoints(system, stiffness)
+    density = np.einsum("cii->ci", _at_midpoints(system, mass)[0]).real
+    # In a waveguide, the field along the axis has a negative mass, so it gives no bound.
+    counted = [
+        first + component
+        for first, V in zip(first_components(system.spaces), system.spaces, strict=False)
+        for field in (piola_fields if has_kernel else fields)(V.ufl_element())
+        for component in field.slots
+    ]
+    per_density = _reciprocal(density) * np.isin(np.arange(density.shape[1]), counted)
+    # The term −α u v on a flat wall binds a mode at −α² / (ρ p), for the diffusion p.
+    impedances = np.sqrt(per_density * _reciprocal(diffusion).max(2))
+    lowest = _least_eigenvalue(reaction, per_density)
+    at_walls = _least_robin(system, stiffness, impedances) ** 2
+    lowest = comm.allreduce(lowest, MPI.MIN) - _AT_CORNERS * comm.allreduce(at_walls, MPI.MAX)
+
+    speeds = diffusion.sum(2) * per_density  # the squares of the wave speeds
+    slowest = comm.allreduce(speeds[speeds > 0].min(initial=np.inf), MPI.MIN)
+    spacing = 0.1 * slowest / extent(comm, system.spaces[0].mesh.geometry.x) ** 2
     if not np.isfinite(spacing):  # no mass in the volume, as in Steklov's problem and in buckling
-        spacing = 0.1 * _ratio_of_norms(system, A, M) / system.size
-    lowest = comm.allreduce(lowest, MPI.MIN)
+        spacing = 0.1 * mesh_scale(system, A, M) / system.size
+
     is_elliptic = list(stiffness) == [(0, 0)] and looks_definite(stiffness[0, 0])
+    may_change_sign = _has_derivatives(mass) or anywhere(comm, density < 0)
     return Spectrum(
         lowest=lowest,
         spacing=spacing,
         zero_modes=_zero_modes(A, M, spacing) if has_kernel else None,
-        is_definite=is_elliptic and lowest == 0 and not anywhere(comm, may_change_sign),
+        is_definite=is_elliptic and lowest == 0 and not may_change_sign,
     )
 
 
-def _diagonal(form: ExtendedForm) -> Array:
-    """Return the coefficients of ``u v`` and of ``∇u · ∇v``, ``(2, components, owned cells)``."""
-    V = form.spaces[0]
-    points = sampled_midpoints(V.mesh, sample=False)
-    found = coefficients(form, points, lambda key: key[0][1:] == key[1][1:])
-    diagonal = np.zeros((2, int(np.prod(V.value_shape)), len(points.cells)))
-    for (v, _), values in found.items():
-        if len(v.derivative) < 2:
-            diagonal[len(v.derivative), v.component] += values.real
-    return diagonal
+def _at_midpoints(system: System, forms: Forms) -> tuple[Array, Array]:
+    """Return coefficients in the owned cells, for the components of all spaces. Collective.
+
+    Returns:
+        Those of ``v_i u_j``, ``(cells, components, components)``, and the real parts of those of
+        ``∂_d v_i ∂_d u_i``, ``(cells, components, gdim)``.
+    """
+    msh = system.spaces[0].mesh
+    first = first_components(system.spaces)
+    points = sampled_midpoints(msh, sample=False)
+    reaction = np.zeros((len(points.cells), first[-1], first[-1]), SCALAR)
+    diffusion = np.zeros((len(points.cells), first[-1], msh.geometry.dim))
+    for (i, j), form in forms.items():
+        found = coefficients(form, points, lambda key: key[0].derivative == key[1].derivative)
+        for (v, u), values in found.items():
+            row = first[i] + v.component
+            column = first[j] + u.component
+            if not v.derivative:
+                reaction[:, row, column] += values
+            elif row == column and len(v.derivative) == 1:
+                diffusion[:, row, v.derivative[0]] += values.real
+    return reaction, diffusion
 
 
-def _has_derivatives(form: ExtendedForm) -> bool:
-    return any(u.derivative for integral in form.integrals for _, u in integral.program.outputs)
+def _reciprocal(values: Array) -> Array:
+    """Return the reciprocals of the positive values, and zero for the others."""
+    return 1 / np.where(values > 0, values, np.inf)
 
 
-def _negative_robin(form: ExtendedForm) -> Array:
-    """Return the largest ``α`` in a term ``−α u v ds``, or zero, for each component. Collective."""
-    V = form.spaces[0]
-    largest = np.zeros(int(np.prod(V.value_shape)))
-    if parts := block_integrals({(0, 0): form}, [V], volume=False):
-        measures = unfitted_measures({(0, 0): form})
-        facets = np.flatnonzero(covered_facets(parts, len(measures.facets)))
-        with collective(V.mesh.comm):
-            for batch in face_batches(measures, _ON_FACETS, facets):
-                for (v, u), C in at_facets(parts, batch.index, batch.terminals()).items():
-                    if v[1:] == u[1:] and not v.derivative:
-                        alpha = -np.asarray(C).real.min()
-                        largest[v.component] = max(largest[v.component], alpha)
-    return np.array(V.mesh.comm.allgather(largest)).max(0)
+def _least_eigenvalue(matrices: Array, weights: Array) -> float:
+    """Return the least real part of an eigenvalue or a diagonal entry, or else zero.
+
+    The rows of the matrices ``(..., n, n)`` are first multiplied by the weights ``(..., n)``.
+    """
+    weighted = weights[..., None] * np.where(np.isfinite(matrices), matrices, 0)
+    are_coupled = (weighted * (1 - np.eye(weights.shape[-1]))).any((-2, -1))
+    values = np.linalg.eigvals(weighted[are_coupled])
+    coupled = values.real + _ROUND_OFF * np.abs(values).max(-1, keepdims=True)
+    return min(np.einsum("...ii->...i", weighted).real.min(initial=0.0), coupled.min(initial=0.0))
 
 
-def _ratio_of_norms(system: System, A: PETSc.Mat, M: PETSc.Mat) -> float:
-    """Return ``‖A‖ / ‖M‖``, with the units of the fields taken out."""
+def _has_derivatives(forms: Forms) -> bool:
+    integrals = (integral for form in forms.values() for integral in form.integrals)
+    return any(u.derivative for integral in integrals for _, u in integral.program.outputs)
+
+
+def _least_robin(system: System, forms: Forms, weights: Array) -> float:
+    """Return this rank's least weighted ``α`` in a term ``α u v ds``, or else zero. Collective.
+
+    The ``weights`` have the shape ``(owned cells, components)``.
+    """
+    parts = block_integrals(forms, system.spaces, volume=False)
+    if not parts:
+        return 0.0
+    measures = unfitted_measures(forms)
+    facets = np.flatnonzero(covered_facets(parts, len(measures.facets)))
+    count = weights.shape[1]
+    least = 0.0
+    with collective(system.comm):
+        for batch in face_batches(measures, _ON_FACETS, facets):
+            # Across an interface, a mode may be even or odd.
+            alpha = np.zeros((2, *batch.weight.shape, count, count), SCALAR)
+            for (v, u), C in at_facets(parts, batch.index, batch.terminals()).items():
+                if not v.derivative and not u.derivative:
+                    alpha[0, ..., v.component, u.component] += C
+                    alpha[1, ..., v.component, u.component] += -C if u.number == ACROSS[1] else C
+            least = min(least, _least_eigenvalue(alpha, weights[batch.points.cells, None]))
+    return least
+
+
+def mesh_scale(system: System, A: PETSc.Mat, M: PETSc.Mat) -> float:
+    """Return ``‖A‖ / ‖M‖`` without the fields' units: the size of the unresolved eigenvalues."""
     scales = Scales(system)
     scales.fit(A)
     probe = scales.columns * random_probe(A.getLocalSize()[1])

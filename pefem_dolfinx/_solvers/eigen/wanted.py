@@ -13,6 +13,7 @@ LARGEST = ("largest_magnitude", "largest_real")
 _SMALLEST = ("smallest_magnitude", "smallest_real")
 _IMAGINARY = ("largest_imaginary", "smallest_imaginary")
 _NEAR_A_TARGET = ("target_magnitude", "target_real", "target_imaginary")
+_STALL_ON_CLUSTERS = ("power", "subspace")
 
 
 class Wanted(NamedTuple):
@@ -73,10 +74,10 @@ def wanted_part(options: Options) -> str:
 
 
 def check_solver(eps: Any, options: Options) -> None:
-    """Make sure that a configured ``SLEPc.EPS`` does not rely on symmetry. Collective.
+    """Make sure that a configured ``SLEPc.EPS`` suits the PE-FEM matrices. Collective.
 
-    A solver that needs symmetry raises ``ValueError``. A Hermitian problem type is changed to the
-    non-Hermitian one, with a logged warning.
+    A solver that needs symmetry raises ``ValueError``. A Hermitian problem type, and a solver that
+    would stall, are replaced with a logged warning.
     """
     if eps.getType() in COUNTERPARTS:
         refuse("eps_type", eps.getType())
@@ -89,11 +90,14 @@ def check_solver(eps: Any, options: Options) -> None:
     for key, name in options.starting_with(options.prefix + "eps_").items():  # e.g. ciss_pc_type
         if key.endswith(("_ksp_type", "_pc_type")) and name in COUNTERPARTS:
             refuse(f"eps_{key}", name)
+    changes = []
+    if eps.getType() in _STALL_ON_CLUSTERS:
+        changes.append(f"{eps.getType()} stalls on nearly double eigenvalues; using krylovschur")
+        eps.setType("krylovschur")
+        options.replace("eps_type", "krylovschur")
     # The equation may well be Hermitian, as the user declared, but its matrices are not.
     if eps.getProblemType() != eps.ProblemType.GNHEP:
+        changes.append("PE-FEM matrices are not Hermitian; solving as eps_gen_non_hermitian")
         eps.setProblemType(eps.ProblemType.GNHEP)
-        if eps.comm.rank == 0:
-            logger.warning(
-                "%s: PE-FEM matrices are not Hermitian; solving as eps_gen_non_hermitian.",
-                options.prefix,
-            )
+    for change in changes if eps.comm.rank == 0 else ():
+        logger.warning("%s: %s.", options.prefix, change)
