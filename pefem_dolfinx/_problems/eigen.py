@@ -14,7 +14,12 @@ from .._boundary.true_boundary import TrueBoundary, unpack
 from .._kernels.build import SCALAR
 from .._solvers.eigen.eps import SharedEps
 from .._solvers.eigen.pencil import Pairs, Pencil
-from .._solvers.eigen.rayleigh_ritz import functions_of, hermitian_forms, improved
+from .._solvers.eigen.rayleigh_ritz import (
+    functions_of,
+    hermitian_forms,
+    improved,
+    report_large_change,
+)
 from .._solvers.eigen.solver import EigenSolver
 from .._solvers.eigen.spectrum import estimate
 from .._solvers.eigen.vectors import as_petsc
@@ -163,20 +168,22 @@ class EigenProblem:
         spectrum = estimate(system, self._A.forms, self._M.forms, self.A, self.M)
         pencil = Pencil(system, self.A, self.M, spectrum.below)
         forms = hermitian_forms(system, self._A.forms, self._M.forms, self._equations.extended)
-        solver = EigenSolver(self._shared, pencil, spectrum, forms is not None)
+        solver = EigenSolver(self._shared, pencil, spectrum, forms)
         found, wanted = solver.solve(n)
 
         # The symmetric form has no penalty, so it holds only for smooth modes.
         pairs = improved(pencil, forms, found) if forms and wanted.part not in LARGEST else None
         if pairs is None:
             if solver.relies_on_ritz:
-                found, wanted = EigenSolver(self._shared, pencil, spectrum, False).solve(n)
+                found, wanted = EigenSolver(self._shared, pencil, spectrum, None).solve(n)
             found = found.take(np.s_[:n])
             sizes = np.abs(found.values) + wanted.resolution
             if (np.abs(found.values.imag) <= _NEARLY_REAL * sizes).all():
                 found = Pairs(found.values.real, found.storable_vectors())
             found = pencil.separated(found, spectrum.spacing)
             pairs = self._normalised(pencil, found, has_kernel=spectrum.zero_modes is not None)
+        elif system.comm.rank == 0:
+            report_large_change(found.values, pairs.values, wanted, n, self._shared.options.prefix)
         pairs = pairs.take(wanted.order(pairs.values)[:n])
         pairs = pairs.take(np.argsort(pairs.values.real, kind="stable"))
         modes = functions_of(system, self.A, pairs.vectors * self._signs(pencil, pairs)[:, None])

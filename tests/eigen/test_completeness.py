@@ -62,10 +62,11 @@ def test_the_lowest_values_are_those_of_a_dense_solver(name, n, method, monkeypa
 
 @pytest.mark.quick
 @pytest.mark.parametrize(("name", "n"), [("disk", 10), ("cube", 4)])
-def test_modes_are_real_and_orthonormal(name, n):
+def test_modes_are_real_and_orthonormal(name, n, caplog):
     problem, boundary, dense = posed(name)
     values, modes = problem.solve(n)
     assert values.dtype == float and values == pytest.approx(dense[:n], rel=2e-3)
+    assert not caplog.text
     pairs = [(i, j) for i in range(n) for j in range(max(i - 2, 0), i + 1)]
     products = [pefem.integrate(inner(modes[i], modes[j]) * dx, boundary) for i, j in pairs]
     assert products == pytest.approx([float(i == j) for i, j in pairs], abs=1e-8)
@@ -181,6 +182,7 @@ def on_a_square(cells, fields=1):
     return m.flat(msh), ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(msh)
 
 
+@pytest.mark.quick
 def test_a_corner_binds_a_mode_below_those_of_the_walls():
     """The mode ``exp(−α x − α y)`` has ``λ = −2 α²``."""
     boundary, u, v, _ = on_a_square((14, 14))
@@ -276,3 +278,17 @@ def test_the_modes_of_a_multiple_value_are_orthogonal_without_the_ritz_step():
     vectors = [mode.x.petsc_vec for mode in modes]
     gram = np.array([[x.dot(problem.M @ y) for x in vectors] for y in vectors])
     assert np.abs(values).max() < 1e-9 and gram == pytest.approx(np.eye(4), abs=1e-8)
+
+
+@pytest.mark.serial
+def test_a_thin_plate_on_a_coarse_mesh_is_close_or_reported(caplog):
+    """The matrices have spurious negative eigenvalues, which the search must not follow."""
+    boundary = domains.meshed(lambda occ: occ.addCylinder(0, 0, 0, 0, 0, 0.02, 1), 0.35).boundary
+    V = fem.functionspace(boundary.mesh, ("Lagrange", 4, (3,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (2 * inner(ufl.sym(grad(u)), grad(v)) + 1.5 * inner(ufl.div(u), ufl.div(v))) * dx
+    rim = domains.facets_where(V.mesh, lambda x: np.hypot(x[0], x[1]) > 0.95)
+    value = lowest(a, inner(u, v) * dx, boundary, 3, [pefem.dirichletbc(0.0, rim, V)])[0]
+    kirchhoff = 10.216**2 * 2.6 * 0.02**2 / 12 / (1 - 0.3**2)
+    is_reported = "Rayleigh-Ritz step changed" in caplog.text
+    assert value == pytest.approx(kirchhoff, rel=10 if is_reported else 0.1)

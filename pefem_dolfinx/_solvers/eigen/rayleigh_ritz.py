@@ -25,8 +25,13 @@ from ..._assembly.system import System
 from ..._extension.fields import fields
 from ..._support.arrays import Array
 from ..._support.parallel import on_root
+from ..._support.reporting import logger
 from .pencil import Pairs, Pencil
 from .vectors import as_petsc, orthonormal
+from .wanted import Wanted
+
+_LARGE_CHANGE = 0.25  # of an eigenvalue; the step corrects a thin ring by nearly as much
+_NEARLY_ZERO = 1e-2  # relative to the largest eigenvalue that was computed
 
 
 class HermitianForms(NamedTuple):
@@ -129,6 +134,24 @@ def improved(pencil: Pencil, forms: HermitianForms, pairs: Pairs) -> Pairs | Non
         matrices = ritz_matrices(forms.given_mass, forms.given_mass, system, modes) or matrices
     masses = np.einsum("im,ij,jm->m", combinations.conj(), matrices[1], combinations)
     return Pairs(values, (combinations / np.sqrt(np.abs(masses))).T @ basis)
+
+
+def report_large_change(before: Array, after: Array, wanted: Wanted, n: int, prefix: str) -> None:
+    """Log a warning if the step has changed one of the ``n`` wanted eigenvalues by much.
+
+    The two values differ by their discretisation errors, so at least one of them is then far off.
+    """
+    before, after = (np.sort(values.real) for values in (before, after))
+    zero = _NEARLY_ZERO * np.abs(after).max() + wanted.resolution
+    limits = _LARGE_CHANGE * np.maximum(np.maximum(np.abs(before), np.abs(after)), zero)
+    if changed := [i for i in wanted.order(after)[:n] if abs(after[i] - before[i]) > limits[i]]:
+        logger.warning(
+            "%s: the Rayleigh-Ritz step changed an eigenvalue from %.4g to %.4g, so the mesh may "
+            "be too coarse for its mode, as in a thin wall. Check it with a smaller h.",
+            prefix,
+            before[changed[0]],
+            after[changed[0]],
+        )
 
 
 def _definite_pairs(K: Array, M: Array) -> tuple[Array, Array] | None:

@@ -8,6 +8,7 @@ from .davidson import Davidson
 from .eps import SharedEps
 from .krylov import Krylov
 from .pencil import Pairs, Pencil
+from .rayleigh_ritz import HermitianForms, improved
 from .search import EigenMethod, search
 from .spectrum import Spectrum, mesh_scale
 from .wanted import LARGEST, Wanted, wanted_part
@@ -45,19 +46,19 @@ class EigenSolver:
         shared: The problem's solver.
         pencil: The matrices.
         spectrum: The estimate of their eigenvalues.
-        is_hermitian: Whether a Rayleigh-Ritz step will follow.
+        forms: The forms of the Rayleigh-Ritz step, if one will follow.
 
     Attributes:
         relies_on_ritz: Whether the pairs were computed only as exactly as that step needs.
     """
 
     def __init__(
-        self, shared: SharedEps, pencil: Pencil, spectrum: Spectrum, is_hermitian: bool
+        self, shared: SharedEps, pencil: Pencil, spectrum: Spectrum, forms: HermitianForms | None
     ) -> None:
         self._shared = shared
         self._pencil = pencil
         self._spectrum = spectrum
-        self._is_hermitian = is_hermitian
+        self._forms = forms
         self.relies_on_ritz = False
 
     def solve(self, n: int) -> tuple[Pairs, Wanted]:
@@ -93,9 +94,12 @@ class EigenSolver:
         pairs, wanted = self._find("target_magnitude", target, n)
         if spectrum.zero_modes is None and self._pencil.masses(pairs).real.min() < 0:
             return (pairs, wanted) if target == 0 else self._find("target_magnitude", 0.0, n)
-        lowest = pairs.values.real.min()
         noise = _NEGATIVE_BY_MULTIGRID if self._patience_with_multigrid(n) else _NEGATIVE
-        if lowest > target - noise * spectrum.spacing:
+        limit = target - noise * spectrum.spacing
+        lowest = pairs.values.real.min()
+        if lowest < limit and self._forms:  # in a thin wall, the matrices have spurious low values
+            lowest = (improved(self._pencil, self._forms, pairs) or pairs).values.real.min()
+        if lowest >= limit:
             return pairs, wanted
         return self._find("target_magnitude", self._approach(self._descend(lowest)), n)
 
@@ -147,7 +151,7 @@ class EigenSolver:
         methods = self._methods(wanted, n)
         while True:
             method = methods.pop(0)
-            self.relies_on_ritz = self._is_hermitian and isinstance(method, Davidson)
+            self.relies_on_ritz = self._forms is not None and isinstance(method, Davidson)
             try:
                 return search(method, self._pencil, wanted, n), wanted
             except RuntimeError as error:
@@ -167,7 +171,7 @@ class EigenSolver:
         if patience := self._patience_with_multigrid(n):
             spacing = self._spectrum.spacing
             shift = wanted.target - _SHIFT_FOR_MULTIGRID * spacing
-            tolerance = _BEFORE_RITZ if self._is_hermitian else _WITHOUT_RITZ
+            tolerance = _BEFORE_RITZ if self._forms else _WITHOUT_RITZ
             tolerance = float(shared.options.chosen("eps_tol") or tolerance)
             lowest = wanted._replace(target=shift - _FAR_TARGET * spacing)
             methods.append(Davidson(shared, pencil, lowest, shift, tolerance, patience))
