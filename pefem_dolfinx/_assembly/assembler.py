@@ -206,12 +206,15 @@ class SystemAssembler:
         if lifted is not None:
             matrix.drop_fixed_columns(A, given.layout, lifted)
 
-    def lifted_values(self, given: MatrixForms, values: Sequence[Array]) -> list[Array] | None:
+    def lifted_values(
+        self, given: MatrixForms, values: Sequence[Array], u: Sequence[fem.Function] | None = None
+    ) -> list[Array] | None:
         """Return what the boundary values add to a problem's load, or ``None`` for nothing.
 
         Args:
             given: The problem's matrix.
-            values: For each space, the values of the owned dofs that conditions set.
+            values: For each space, the values of the dofs that conditions set.
+            u: For the residual of a Newton step, its state. The step's boundary value is ``u − g``.
         """
         return None
 

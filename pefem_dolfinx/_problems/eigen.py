@@ -111,6 +111,7 @@ class EigenProblem:
         self._system = equations.system
         self._A = ProblemMatrix(equations, a)
         self._M = ProblemMatrix(equations, m, conditions=False)
+        equations.check_conditions()
         equations.family_check.is_done = True  # skip it: unstable modes are far from the lowest
         self._mass = Energy(equations, self._M.forms)
         substitute_symmetric(options, self.A, outer="st_")
@@ -167,7 +168,9 @@ class EigenProblem:
         system = self._system
         spectrum = estimate(system, self._A.forms, self._M.forms, self.A, self.M)
         pencil = Pencil(system, self.A, self.M, spectrum.below)
-        forms = hermitian_forms(system, self._A.forms, self._M.forms, self._equations.extended)
+        forms = None
+        if not system.rows[0].boundary.is_symmetric:
+            forms = hermitian_forms(system, self._A.forms, self._M.forms, self._equations.extended)
         solver = EigenSolver(self._shared, pencil, spectrum, forms)
         found, wanted = solver.solve(n)
 

@@ -98,7 +98,7 @@ class LinearProblem(Problem):
         equations = Equations(a, L, unpack(boundary), bcs, natural, kind, compiler)
         super().__init__(equations, a, P, u, options)
         self._forms["L"] = L
-        self._L = ProblemVector(equations, L, self._A)
+        self._L = ProblemVector(equations, L, self._A.keep_columns())
         self._reaction = Reaction(equations, linear_residual(a, L))
         self._matrices = [self._A] if self._P is None else [self._A, self._P]
         self._missing = {"matrix", "vector"}

@@ -1,6 +1,7 @@
 """The matrices of a problem. All methods are collective."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 
 from petsc4py import PETSc
@@ -13,8 +14,8 @@ from .._assembly.algebra.layout import MatrixLayout
 from .._assembly.analysis.blocks import Bilinear, as_table, is_zero
 from .._assembly.assembler import MatrixForms
 from .._assembly.conditions.constraints import Constraints
+from .._assembly.forms import Setting
 from .._assembly.warnings.gauge import warn_if_not_gauged
-from .._support.arrays import Array
 from .._support.garbage import watch
 from .._support.parallel import anywhere
 from .equations import Equations
@@ -31,6 +32,7 @@ class ProblemMatrix:
         inverted: Whether this matrix itself is solved with, so that a missing gauge is warned of.
 
     Attributes:
+        given: All that the matrix is assembled from.
         theta: The scales θ of the constrained rows that suit the matrix as last assembled.
     """
 
@@ -53,22 +55,36 @@ class ProblemMatrix:
         equations.forms += prepared.values()
         self.mat = equations.assembler.create_matrix(layout, prepared, equations.kind, system)
         watch(system, self.mat)
-        self._given = MatrixForms(
+        self.given = MatrixForms(
             system,
             layout,
             self.forms,
             equations.setting,
             equations.checks,
             equations.scales,
-            EliminatedColumns() if inverted else None,
         )
         self.theta = self._used_theta = equations.theta
         self._assembled = False
         self._data = Snapshot(item for form in prepared.values() for item in form.data)
         self._state: list[int] = []
 
-    def assemble(self, *, rescale: bool = False) -> None:
-        """Assemble the matrix. With ``rescale``, also fit the problem's row scales θ to it."""
+    def keep_columns(self) -> MatrixForms:
+        """Keep the columns that later assemblies eliminate, and return the forms that have them."""
+        self.given = replace(self.given, columns=EliminatedColumns())
+        return self.given
+
+    def in_setting(self, setting: Setting) -> MatrixForms:
+        """Return the matrix's forms with the boundary terms of another setting."""
+        extend = self._equations.assembler.extended
+        rows = self._equations.system.rows
+        forms = {at: extend(form.prepared, setting, rows[at[0]]) for at, form in self.forms.items()}
+        return replace(self.given, forms=forms, setting=setting, columns=EliminatedColumns())
+
+    def assemble(self, *, rescale: bool = False, given: MatrixForms | None = None) -> None:
+        """Assemble the matrix, from its own forms or from ``given`` ones of :meth:`in_setting`.
+
+        With ``rescale``, also fit the problem's row scales θ to it.
+        """
         equations = self._equations
         self._state = []
         equations.begin_assembly(renew_materials=rescale)
@@ -79,14 +95,12 @@ class ProblemMatrix:
         elif self._inverted:
             warn_if_not_gauged(self.forms)
         self._assembled = True
-        sizes = equations.assembler.add_matrix(self.mat, self._given, self._diag, refit=rescale)
+        sizes = equations.assembler.add_matrix(
+            self.mat, given or self.given, self._diag, refit=rescale
+        )
         self.theta = self._used_theta = equations.theta
         if sizes is not None and not rescale:
             self.theta = list(map(Constraints.theta, equations.system.rows, sizes))
-
-    def lifted_values(self, values: Sequence[Array]) -> list[Array] | None:
-        """Return what the boundary values add to the load, as the assembler's method does."""
-        return self._equations.assembler.lifted_values(self._given, values)
 
     def is_current(self) -> bool:
         """Return whether the matrix, its coefficients and θ are unchanged since its assembly."""

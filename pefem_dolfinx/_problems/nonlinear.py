@@ -22,6 +22,7 @@ from .._solvers.scaling.nullspace import constant_null_vectors
 from .._support.arrays import Array
 from .base import Compiled, Problem, require_finite
 from .equations import Equations
+from .first_step import FirstStep
 from .matrix import ProblemMatrix
 from .reaction import Reaction
 from .unknowns import Solution, Unknowns
@@ -137,6 +138,7 @@ class NonlinearProblem(Problem):
         assembled = [self._A] if self._P is None else [self._A, self._P]
         self._jacobian = partial(_update_jacobian, self._unknowns, assembled)
         self._newton = NewtonSolver(snes, linear, residual, self._jacobian, self.b)
+        self._first_step = FirstStep(equations, F, assembled, self._unknowns)
         self._may_guess = True  # that a constant is a null vector
         self._linear.name_blocks([f.name for f in self._unknowns.functions])
 
@@ -155,17 +157,9 @@ class NonlinearProblem(Problem):
                 :attr:`solver`.
         """
         guess = self._unknowns.read()
-        # The row scale θ must not change during a solve, so take it from the latest Jacobian.
-        if self._solved:
-            self._equations.theta = self._A.theta
-            self._equations.find_materials()
-        else:
-            self._A.assemble(rescale=True)
-            self._A.remember()
-            require_finite(self._system, self.A, "Jacobian at the initial guess")
         self._newton.adopt_settings()
         try:
-            self._find_solution(guess)
+            self._find_solution(self._start_from(guess))
             if self._continuity_is_stale():
                 self._equations.theta = self._A.theta
                 self._find_solution(self._system.layout.read(self.x))
@@ -180,6 +174,19 @@ class NonlinearProblem(Problem):
         self._reaction.remember(1)
         self._solved = True
         return self.u
+
+    def _start_from(self, guess: list[Array]) -> list[Array]:
+        """Fix the row scales θ for one solve, and return the state that SNES starts from."""
+        if self._solved:
+            self._equations.theta = self._A.theta
+            self._equations.find_materials()
+        if self._first_step.is_needed():
+            return self._first_step.take(self._linear, self.b, self.x)
+        if not self._solved:
+            self._A.assemble(rescale=True)
+            self._A.remember()
+            require_finite(self._system, self.A, "Jacobian at the initial guess")
+        return guess
 
     def _continuity_is_stale(self) -> bool:
         """Return whether θ of the continuity constraints is so out of date that it costs digits."""

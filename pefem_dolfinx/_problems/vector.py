@@ -9,9 +9,9 @@ from dolfinx import fem
 from .._assembly.algebra.layout import zeros
 from .._assembly.algebra.pieces import pieces
 from .._assembly.analysis.blocks import Linear, as_list, is_zero
+from .._assembly.assembler import MatrixForms
 from .._support.arrays import Array
 from .equations import Equations
-from .matrix import ProblemMatrix
 
 
 class ProblemVector:
@@ -20,12 +20,10 @@ class ProblemVector:
     Args:
         equations: The spaces and conditions.
         L: The form or forms.
-        matrix: For a right-hand side, its matrix, through which boundary values may act.
+        matrix: The matrix through which the boundary values may act. The vector has its setting.
     """
 
-    def __init__(
-        self, equations: Equations, L: Linear, matrix: ProblemMatrix | None = None
-    ) -> None:
+    def __init__(self, equations: Equations, L: Linear, matrix: MatrixForms | None = None) -> None:
         self._equations = equations
         self._matrix = matrix
         forms = as_list(L)
@@ -35,8 +33,11 @@ class ProblemVector:
                 f"There are {len(forms)} linear forms for {count} unknowns. "
                 "Give one for each, with None for a zero form."
             )
-        self._forms = {i: equations.extended(f, i) for i, f in enumerate(forms) if not is_zero(f)}
-        equations.forms += [form.prepared for form in self._forms.values()]
+        prepared = {i: equations.prepared(f, i) for i, f in enumerate(forms) if not is_zero(f)}
+        setting = equations.setting if matrix is None else matrix.setting
+        extend = equations.assembler.extended
+        self.forms = {i: extend(f, setting, equations.system.rows[i]) for i, f in prepared.items()}
+        equations.forms += prepared.values()
         equations.check_conditions()
         # From the last assembly, for each space: the unscaled values of the conditions, and what
         # they added to the vector.
@@ -50,8 +51,8 @@ class ProblemVector:
         theta = equations.theta
         equations.begin_assembly()
         PETSc.garbage_cleanup(b.comm)
-        assembled = equations.assembler.vectors(self._forms.values(), u or ())
-        loads = dict(zip(self._forms, assembled, strict=True))
+        assembled = equations.assembler.vectors(self.forms.values(), u or ())
+        loads = dict(zip(self.forms, assembled, strict=True))
         equations.measures.keep |= bool(self._values)  # even if all forms are zero
         arrays = []
         values = []
@@ -64,15 +65,16 @@ class ProblemVector:
             if u is not None and rows.continuity is not None:
                 arrays[i] += theta[i].continuity * rows.continuity.jumps(u[i])
         self._values = values
-        self._added = self._from_values()
+        self._added = self._from_values(u)
         system.layout.write([r[: len(a)] + a for r, a in zip(arrays, self._added, strict=True)], b)
 
-    def _from_values(self) -> list[Array]:
+    def _from_values(self, u: Sequence[fem.Function] | None = None) -> list[Array]:
         """Return what the values of the conditions add to the owned entries of each space."""
         system = self._equations.system
         scaled = zip(system.rows, self._equations.theta, self._values, strict=True)
         added = [(theta.conditions * c)[: rows.dofs.owned] for rows, theta, c in scaled]
-        if self._matrix is not None and (lifted := self._matrix.lifted_values(self._values)):
+        assembler = self._equations.assembler
+        if self._matrix and (lifted := assembler.lifted_values(self._matrix, self._values, u)):
             for rows, entries, r in zip(system.rows, added, lifted, strict=True):
                 rows.Q.remove(r)
                 entries += r

@@ -1,6 +1,7 @@
 """The assembler of the symmetric form, and the choice between the two assemblers."""
 
 from collections.abc import Collection, Sequence
+from functools import partial
 
 from petsc4py import PETSc
 
@@ -24,6 +25,7 @@ from ..system import System
 from ..terms.measures import Measures
 from . import reactions
 from .form import SymmetricForm
+from .jumps import increments, own_values
 from .measures import SymmetricMeasures
 from .refusals import check_effect
 
@@ -89,14 +91,17 @@ class SymmetricAssembler(SystemAssembler):
             given.columns.take(A, given.layout, columns.replaced())
         matrix.drop_fixed_columns(A, given.layout, columns)
 
-    def lifted_values(self, given: MatrixForms, values: Sequence[Array]) -> list[Array]:
+    def lifted_values(
+        self, given: MatrixForms, values: Sequence[Array], u: Sequence[fem.Function] | None = None
+    ) -> list[Array]:
         system = given.system
         assert given.columns is not None
         sums = [zeros(V) for V in system.spaces]
-        for (i, _), form in given.forms.items():
+        for (i, j), form in given.forms.items():
             assert isinstance(form, SymmetricForm)
-            form.add_boundary_values(sums[i].array)
-        loads = -system.owned([sum_ghosts(vector) for vector in sums])
+            data = own_values if u is None else partial(increments, None, u[j], {})
+            form.add_boundary_values(sums[i].array, data)
+        loads = (-1 if u is None else 1) * system.owned([sum_ghosts(vector) for vector in sums])
         if anywhere(system.comm, (strong := system.owned(values)) != 0):
             loads -= given.columns.times(strong)
         return np.split(loads, system.layout.offsets[1:-1])

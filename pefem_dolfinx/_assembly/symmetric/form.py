@@ -1,10 +1,12 @@
 """A linear or bilinear form with the boundary terms of the symmetric form."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
 
 from dolfinx import fem
 
+from ..._extension.fields import fields
 from ..._support.arrays import Array
 from ..._support.parallel import collective
 from ..algebra.layout import MatrixBlock
@@ -16,7 +18,7 @@ from ..terms import natural
 from ..terms.term import Term
 from .essentials import Subjects
 from .integrands import SymmetricTerms
-from .jumps import BoundaryData, own_values
+from .jumps import BoundaryData
 from .measures import SymmetricMeasures
 from .refusals import check_form, check_states
 from .stored import RepeatedTerms
@@ -78,11 +80,28 @@ class SymmetricForm(ExtendedForm):
         for terms in () if trial is None else self.terms:
             add_vectors(target, self.spaces[0], terms.of_vector(trial), self.measures)
 
-    def add_boundary_values(self, target: Array, data: BoundaryData = own_values) -> None:
+    def add_boundary_values(self, target: Array, data: BoundaryData) -> None:
         """Add what the values of the weak conditions add to ``a(u, v)``. Collective."""
         self.measures.load(self.prepared.functions)
         terms = chain.from_iterable(terms.of_boundary_values(data) for terms in self.terms)
         add_vectors(target, self.spaces[0], terms, self.measures)
+
+    def shifts_of(self, functions: Sequence[fem.Function]) -> list[tuple[float, float]]:
+        """Compare the shift of each field's gradient on the true boundary with that gradient.
+
+        Collective. Returns this rank's largest shift and largest derivative, for each field that a
+        ``dx`` term differentiates in one of the functions.
+        """
+        self.measures.load(self.prepared.functions)
+        with collective(self.spaces[0].mesh.comm):
+            return [
+                terms.largest_shift(u, field)
+                for terms in self.terms
+                for u, components in terms.integral.program.differentiated.items()
+                if terms.integral.volume and any(u is given for given in functions)
+                for field in fields(u.ufl_element())
+                if components & set(field.slots)
+            ]
 
 
 def _exact_unless_lumped(integral: Integral, k: int) -> Integral:

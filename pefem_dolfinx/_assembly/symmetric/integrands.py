@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from ufl import classes as c
 
-from ..._extension.fields import field_of
+from ..._extension.fields import Field, field_of
 from ..._extension.points import midpoints
 from ..._pointwise import Program
 from ..._support.arrays import Array
@@ -127,6 +128,17 @@ class SymmetricTerms:
             return _term(batch, shifted_values(self.integral.program, jumps))
         rho = self._lengths.faces[batch.index, None]
         return _term(batch, shifted_gradients(self.integral.program, jumps, rho))
+
+    def largest_shift(self, u: fem.Function, field: Field) -> tuple[float, float]:
+        """Return the largest ``|j| / ρ`` and the largest derivative of a field on the faces."""
+        shift = size = 0.0
+        for jumps in self.face_jumps(None):
+            rho = self._lengths.faces[jumps.batch.index, None]
+            for component in filter(partial(jumps.has_jump, u), field.slots):
+                slopes = [jumps.terminals(u, component, (axis,)) for axis in range(field.tdim)]
+                shift = max(shift, np.abs(jumps.of_function(u, component) / rho).max())
+                size = max(size, *(np.abs(slope).max() for slope in slopes))
+        return shift, size
 
     def _all(self, in_slivers: Program, trial: fem.Function | None) -> Iterator[PointTerm]:
         """Yield the terms in the slivers, on the walls and on the true facets."""

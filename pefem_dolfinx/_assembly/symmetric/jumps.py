@@ -204,7 +204,7 @@ def own_values(jumps: FaceJumps) -> dict[int, Values]:
 
 
 def increments(
-    conditions: Container[Condition],
+    conditions: Container[Condition] | None,
     x0: fem.Function | None,
     known: Mapping[Condition, Value],
     jumps: FaceJumps,
@@ -212,7 +212,7 @@ def increments(
     """Return ``P (g − x0)`` for some conditions, as a partial function for ``BoundaryData``.
 
     Args:
-        conditions: The conditions whose values count.
+        conditions: The conditions whose values count, or ``None`` for all.
         x0: The function that the trial function is added to, or ``None`` for zero.
         known: The boundary value of ``x0``, for the conditions that it is known to obey.
         jumps: The jumps on some true facets.
