@@ -110,7 +110,7 @@ def test_enclosed_couette_flow_with_convection():
     w, (v, q), x = fem.Function(W), ufl.TestFunctions(W), ufl.SpatialCoordinate(data.mesh)
     u, p = ufl.split(w)
     exact = ufl.as_vector([-x[1], x[0]]) * (4 / dot(x, x) - 1) / 3
-    F = 0.05 * inner(grad(u), grad(v)) + inner(grad(u) * u, v) - p * div(v) - div(u) * q
+    F = inner(grad(u), grad(v)) + inner(grad(u) * u, v) - p * div(v) - div(u) * q
     bcs = [pefem.dirichletbc(exact, data.boundary.outer_facets, W.sub(0))]
     problem(F * dx, w, data, bcs).solve()
     best = m.interpolant(fem.functionspace(data.mesh, pair[0]), exact)
