@@ -62,6 +62,7 @@ def test_a_package_set_on_the_object():
         {"st_pc_type": "gamg"},
         {"st_pc_type": "bjacobi"},
         {"eps_type": "gd", "st_pc_type": "bjacobi", "eps_tol": 1e-10},
+        {"eps_type": "gd", "st_pc_type": "bjacobi", "eps_tol": 1e-11},  # its spare pairs drift
         {"eps_type": "arnoldi"},
         {"eps_type": "jd"},
         {"st_shift": 10.0},

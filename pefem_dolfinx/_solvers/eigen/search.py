@@ -67,9 +67,10 @@ def search(method: EigenMethod, pencil: Pencil, wanted: Wanted, n: int) -> Pairs
     while True:
         pairs = pencil.pairs_in(basis)
         pairs = pairs.take(wanted.order(pairs.values))
-        _accept(pencil, pairs, method.tolerance)
         if not method.can_deflate:
+            pairs = _accepted(pencil, pairs, method.tolerance, needed=n)
             break
+        _accepted(pencil, pairs, method.tolerance, needed=len(basis))
         missing = finite(method.remaining(basis, 1, method.rough)).values
         if len(missing) == 0:
             break
@@ -118,13 +119,15 @@ def _require(count: int, n: int) -> None:
         )
 
 
-def _accept(pencil: Pencil, pairs: Pairs, tolerance: float) -> None:
-    """Raise ``RuntimeError`` unless each pair solves the equations of each component."""
-    error = pencil.backward_errors(pairs).max()
-    if not error <= max(_BACKWARD_ERROR, 30 * tolerance):
+def _accepted(pencil: Pencil, pairs: Pairs, tolerance: float, needed: int) -> Pairs:
+    """Return the accurate pairs, or raise ``RuntimeError`` unless the first ``needed`` ones are."""
+    errors = pencil.backward_errors(pairs)
+    limit = max(_BACKWARD_ERROR, 30 * tolerance)
+    if not (error := errors[:needed].max()) <= limit:
         raise RuntimeError(
             f"The eigensolver returned a pair with a backward error of {error:.1e}. If you have "
             "set st_ options, their linear solver is too inexact: leave them out, or use "
             'st_ksp_type "gmres" with st_ksp_rtol 1e-12. Otherwise both forms may vanish for the '
             "same function: add a boundary condition or a Lagrange multiplier."
         )
+    return pairs.take(errors <= limit)
