@@ -59,8 +59,8 @@ LARGE = {
     "modes": Workload(
         "six elastic modes",
         Entry(VECTOR),
-        entry(0.24, "lobpcg-icc", "shift-invert"),
-        entry(0.17, "multigrid"),
+        entry(0.16, "lobpcg-icc", "shift-invert"),
+        entry(0.135, "multigrid"),
     ),
 }
 SMALL = {
