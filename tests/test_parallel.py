@@ -292,6 +292,47 @@ def test_ranks_agree_on_interfaces(dim, layout):
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
 
 
+def answers_in_the_symmetric_form(boundary):
+    """Steps of a viscous solid with weak conditions. They are enough for the terms to be stored."""
+    boundary = pefem.symmetrize(boundary).boundary
+    msh, facets = boundary.mesh, boundary.outer_facets
+    dim = msh.topology.dim
+    V = fem.functionspace(msh, ("Lagrange", 2, (dim,)))
+    u, v, old = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    x, middle = ufl.SpatialCoordinate(msh), mesh.compute_midpoints(msh, dim - 1, facets).T
+    clamped = facets[middle[0] < -0.3123]
+    bcs = [
+        pefem.dirichletbc(m.smooth_vector(x), clamped, V, states=[old]),
+        pefem.slipbc(0.1, facets[middle[1] > 0.2123], V, states=[old]),
+    ]
+    a = inner(m.stress(u), grad(v)) * dx
+    L = inner(0.5 * m.stress(old), grad(v)) * dx + inner(x, v) * dx + inner(x, v) * ds
+    problem = m.problem(a, L, boundary, bcs, petsc_options=m.DIRECT)
+    for _ in range(17):
+        old.x.array[:] = problem.solve().x.array
+    return [*problem.reaction(clamped), pefem.integrate(inner(old, old) * dx, boundary)]
+
+
+@pytest.mark.parametrize(
+    ("dim", "layout"), [(2, "along interfaces"), (2, "no cells"), (2, "ghosted"), (3, "scattered")]
+)
+def test_ranks_agree_in_the_symmetric_form(dim, layout):
+    serial = materials.crossing(dim, 0.4, alone=True)
+    expected = answers_in_the_symmetric_form(regions.split(serial).boundary)
+    data = regions.split(on_ranks(serial, layout, materials.SHAPES[dim]))
+    found = answers_in_the_symmetric_form(data.boundary)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
+
+
+def test_the_symmetric_form_where_a_rank_has_no_boundary():
+    serial = domains.meshed(domains.build_ball, 0.45, MPI.COMM_SELF).mesh
+    expected, found = (
+        answers_in_the_symmetric_form(pefem.TrueBoundary(msh, geometry.Sphere((0, 0, 0), 1)))
+        for msh in (serial, partitioned(serial, "no boundary"))
+    )
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
+
+
 @pytest.mark.filterwarnings("ignore:.*split_regions:pefem_dolfinx.AccuracyWarning")
 @pytest.mark.parametrize("contrast", [1e-3, 1e3])
 def test_multigrid_where_the_partition_follows_the_interface(contrast):

@@ -35,8 +35,8 @@ SIZES = {"plate": 0.35, "bend": 0.45, "dimple": 0.45}
 
 
 @cache
-def plain(name, h=None, comm=None):
-    return domains.meshed(BUILDS[name], h or SIZES[name], comm)
+def plain(name, h=None):
+    return domains.meshed(BUILDS[name], h or SIZES[name])
 
 
 @cache

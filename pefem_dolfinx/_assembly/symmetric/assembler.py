@@ -83,7 +83,7 @@ class SymmetricAssembler(SystemAssembler):
         return None
 
     def _check_matrix(self, given: MatrixForms) -> None:
-        """Do nothing, since neither time steps nor thin plates need a warning in this form."""
+        given.checks.run_symmetric(given.forms)
 
     def _drop_columns(self, A: PETSc.Mat, given: MatrixForms, lifted: System | None) -> None:
         columns = lifted or given.system
