@@ -22,7 +22,9 @@ from .._assembly.symmetric.jumps import increments
 from .._assembly.symmetric.refusals import check_effect
 from .._support.arrays import Array
 from .._support.parallel import anywhere, sum_ghosts
-from .state.ledger import Ledger, ledger_of
+from .._support.reporting import warn
+from .state.ledger import Added, Ledger, ledger_of
+from .state.memory import FreeForm
 from .state.workspace import Workspace
 
 
@@ -62,14 +64,17 @@ def set_strong_values(
     """Set the dofs of the strong conditions to ``alpha (g − x0)``, and check the weak ones."""
     ledger = ledger_of(piece)
     weak = [c for c in rows.conditions if isinstance(c, Condition) and is_weak(c, rows.boundary)]
-    if weak and ledger.assembled == "ours":
-        _check_loads(ledger, rows)
-        if alpha and x0 is None:
-            _check_lifted(ledger, workspace, rows, weak)
+    if weak and ledger.assembled == "ours" and _lack_terms(ledger.added, rows):
+        raise ValueError(
+            "A linear form in this vector has a flux or a ds term on a curved face with a "
+            "condition. The symmetric form needs that condition's terms there. Compile the form "
+            "with pefem_dolfinx.form(L, boundary=..., bcs=bcs)."
+        )
+    if weak and alpha:
+        _check_lifted(ledger, workspace, rows, weak, is_increment=x0 is not None)
     memory = workspace.memory(rows.V)
     if new := [condition for condition in weak if condition not in memory.effective]:
-        forms = [form.prepared for form in memory.forms() if form.prepared]
-        check_effect(forms, Essentials(tuple((c, c.V) for c in new)), rows.boundary)
+        _check_forms(memory.forms(), new, rows)
         memory.effective.update(new)
     g = zeros(rows.V).array
     rows.dolfinx_bcs.write(g)
@@ -78,30 +83,46 @@ def set_strong_values(
     piece.write(np.where(rows.dolfinx_bcs.mask[: len(values)], wanted, values))
 
 
-def _check_loads(ledger: Ledger, rows: Constraints) -> None:
-    """Refuse a block with a form that lacks the terms of a weak condition."""
+def _lack_terms(forms: Sequence[Added], rows: Constraints) -> bool:
+    """Return whether any of these forms lacks the terms of a weak condition."""
     lacks = False
     for part in rows.declared:
         weak = part.mask & ~strong_facets(part.condition, rows.boundary)
-        for added in (a for a in ledger.added if id(part.condition) not in a.declared):
-            lacks |= any(
-                (added.loaded[c] & weak).any() for c in {*part.components} & {*added.loaded}
-            )
-    if anywhere(rows.V.mesh.comm, lacks):
-        raise ValueError(
-            "A linear form in this vector has a flux or a ds term on a curved face with a "
-            "condition. The symmetric form needs that condition's terms there. Compile the form "
-            "with pefem_dolfinx.form(L, boundary=..., bcs=bcs)."
+        for form in (form for form in forms if id(part.condition) not in form.declared):
+            lacks |= any((form.loaded[c] & weak).any() for c in {*part.components} & {*form.loaded})
+    return anywhere(rows.V.mesh.comm, lacks)
+
+
+def _check_forms(forms: Sequence[FreeForm], weak: Sequence[Condition], rows: Constraints) -> None:
+    """Check all forms on a space, since sums and matrix products may have put any in a vector."""
+    prepared = [form.prepared for form in forms if form.prepared]
+    check_effect(prepared, Essentials(tuple((c, c.V) for c in weak)), rows.boundary)
+    if _lack_terms([Added.of(form) for form in forms if form.was_bare], rows):
+        warn(
+            "A form on this space was assembled without the conditions, although it has a flux or "
+            "a ds term on their curved faces. If its vector or its matrix is part of this "
+            "right-hand side, the solution is wrong: compile it with pefem_dolfinx.form(..., "
+            "bcs=bcs). If it belongs to another problem, compile it with bcs=[]."
         )
 
 
 def _check_lifted(
-    ledger: Ledger, workspace: Workspace, rows: Constraints, weak: Sequence[Condition]
+    ledger: Ledger,
+    workspace: Workspace,
+    rows: Constraints,
+    weak: Sequence[Condition],
+    *,
+    is_increment: bool,
 ) -> None:
     """Refuse a block in which the nonzero value of a weak condition has not been lifted."""
     missing = [c for c in weak if not (ledger.lifted and c in ledger.lifted.conditions)]
-    if missing and anywhere(rows.V.mesh.comm, workspace.for_enforce(rows.V, missing).misfit(None)):
+    if not missing:
+        return
+    if is_increment or anywhere(
+        rows.V.mesh.comm, workspace.for_enforce(rows.V, missing).misfit(None)
+    ):
         raise ValueError(
             "In the symmetric form, a boundary value on a curved face enters the right-hand side "
-            "through the bilinear form. Call apply_lifting(b, [a], [bcs]) before set_bc."
+            "through the bilinear form. Call apply_lifting(b, [a], [bcs]) on this vector before "
+            "set_bc."
         )

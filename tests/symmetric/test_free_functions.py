@@ -164,3 +164,16 @@ def test_a_wrong_sequence_is_refused():
         petsc.assemble_matrix(a, [pefem.dirichletbc(0.0, data.faces(hole=True), V)])
     with pytest.raises(ValueError, match="enforce"):
         petsc.set_bc(u.x.petsc_vec, bcs)
+
+
+def test_a_matrix_product_without_the_conditions_is_warned_of():
+    data = s.part("plate")
+    V = fem.functionspace(data.mesh, ("Lagrange", 2))
+    u = m.interpolant(V, ufl.SpatialCoordinate(data.mesh)[0])
+    k = inner(grad(ufl.TrialFunction(V)), grad(ufl.TestFunction(V))) * dx
+    k = pefem.form(k, boundary=data.boundary)
+    b = petsc.assemble_matrix(k) @ u.x.petsc_vec
+    with pytest.raises(ValueError, match="apply_lifting"):
+        petsc.set_bc(b, [pefem.dirichletbc(1.0, data.faces(hole=True), V)])
+    with pytest.warns(pefem.AccuracyWarning, match="without the conditions"):
+        petsc.set_bc(b, [pefem.dirichletbc(0.0, data.faces(hole=True), V)])

@@ -39,6 +39,7 @@ class FreeForm:
         conditions: The conditions that it was compiled with, or ``None`` if none were declared.
         setting: The setting of its last assembly, or ``None`` before the first.
         degree: The highest degree of the elements of the forms that it was compiled with.
+        was_bare: Whether it has been assembled with no conditions, either declared or given.
         symmetric: Its recent versions with the terms of the symmetric form.
     """
 
@@ -58,6 +59,7 @@ class FreeForm:
         self.interface_check = InterfaceCheck([] if prepared is None else [prepared.form])
         self.setting: Setting | None = None
         self.degree = 0
+        self.was_bare = False
         self._extended: Recent[tuple[Constraints, SweptForm]] = Recent(4)
         self.symmetric: Recent[SymmetricForm] = Recent(4)
 
@@ -120,6 +122,7 @@ class SpaceMemory:
         self.roles.settle(form.prepared)
         is_matrix = len(form.spaces) == 2
         self.has_matrix |= is_matrix
+        form.was_bare |= form.conditions is None and not rows.conditions
         if is_matrix and rows.parts:
             self.dolfinx_mask = rows.dolfinx_bcs.mask
             self.of_last_matrix = weakref.WeakSet(rows.conditions)
