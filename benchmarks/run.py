@@ -142,6 +142,21 @@ def cavity(_):
     table("A cavity", ["error", "ours", "curved DOLFINx", "NGSolve"], rows)
 
 
+def symmetric(_):
+    """The README's example in both forms."""
+    rows = []
+    for task, k in ("load", 2), ("load", 3), ("load", 4), ("modes", 3):
+        default, ours = (launch("forms", form, task, str(k)) for form in ("default", "symmetric"))
+        cells = [
+            f"{default[key]:{style}}, {ours[key]:{style}} (**{ours[key] / default[key]:.2f}**)"
+            for key, style in (("assembly", ".2f"), ("seconds", ".1f"), ("megabytes", ".0f"))
+        ]
+        rows.append([f"{task}, k = {k}", f"{ours['dofs']:,}", *cells])
+    table(
+        "The default and the symmetric form", ["task", "dofs", "assembly, s", "all, s", "MB"], rows
+    )
+
+
 def scaling(_):
     rows = []
     for domain, sizes in {
@@ -168,7 +183,7 @@ def compilation(_):
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (race, elasticity, cavity, scaling, compilation)}
+    sections = {f.__name__: f for f in (race, elasticity, cavity, symmetric, scaling, compilation)}
     sections |= beyond_poisson.SECTIONS
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))

@@ -15,7 +15,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 
 import pefem_dolfinx as pefem
 from tests.support import manufactured
@@ -41,19 +40,10 @@ with tempfile.TemporaryDirectory() as folder:
             print(f"{path.stem:24}{per_turn:2}  gap, angle {fit.round(2)}  {np.round(ratios, 2)}")
 
 
-def in_a_layer(boundary, condition):
-    """For a solution that falls by a factor e within 0.04 of the bore, with quartic elements."""
-    x = ufl.SpatialCoordinate(boundary.mesh)
-    layer = ufl.exp((1 - ufl.sqrt(x[0] ** 2 + x[1] ** 2)) / 0.04)
-    uh, exact = manufactured.on_part(boundary, 4, condition, lambda _: layer)
-    best = manufactured.interpolant(uh.function_space, exact)
-    return manufactured.l2_error(uh, exact) / manufactured.l2_error(best, exact)
-
-
 for dim, gap in product((2, 3), (0.4, 0.8, 1.3, 2.0, 4.0)):
     boundary = domains.boundary_layers(gap, dim)
     smooth = [manufactured.against_interpolation(boundary, c) for c in CONDITIONS]
-    layered = [in_a_layer(boundary, c) for c in CONDITIONS if dim == 2]
+    layered = [manufactured.in_a_layer(boundary, c) for c in CONDITIONS if dim == 2]
     print(f"layers in {dim}D, gap {gap}: {np.round(smooth, 2)}  {np.round(layered, 2)}")
 
 gap, angle, ratio = np.transpose(rows)

@@ -208,6 +208,15 @@ def against_interpolation(boundary, condition, k=3, **options):
     return l2_error(uh, exact) / l2_error(interpolant(uh.function_space, exact), exact)
 
 
+def in_a_layer(boundary, condition):
+    """For a solution that falls by a factor e within 0.04 of the bore, with quartic elements."""
+    x = ufl.SpatialCoordinate(boundary.mesh)
+    layer = ufl.exp((1 - ufl.sqrt(x[0] ** 2 + x[1] ** 2)) / 0.04)
+    uh, exact = on_part(boundary, 4, condition, lambda _: layer)
+    best = interpolant(uh.function_space, exact)
+    return l2_error(uh, exact) / l2_error(best, exact)
+
+
 def stress(u, mu=1.0, lam=1.5):
     return 2 * mu * ufl.sym(grad(u)) + lam * div(u) * ufl.Identity(len(u))
 

@@ -1,8 +1,9 @@
 """Waves and heat in the symmetric form, with the earlier steps as states of the conditions."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
-import scipy.linalg
 import ufl
 from dolfinx import fem
 from pytest import approx
@@ -12,94 +13,27 @@ import pefem_dolfinx as pefem
 from pefem_dolfinx import petsc
 from tests.support import manufactured as m
 from tests.support import symmetric as s
-from tests.support.meshes import regions
+from tests.support import waves
+from tests.support.meshes import domains, regions
+
+PARTS = [(s.BUILDS["plate"], 0.35, 3), (waves.build_bored_block, 0.7, 2)]
 
 
-def stiffness(u, v):
-    return inner(m.stress(u), grad(v)) * dx
-
-
-def mass(u, v):
-    return inner(u, v) * dx
-
-
-class StruckPart:
-    """An elastic part with a clamped concave face, and a velocity that ignores the clamp."""
-
-    def __init__(self, data, k):
-        self.data = data
-        self.V = V = fem.functionspace(data.mesh, ("Lagrange", k, (data.mesh.geometry.dim,)))
-        self.u, self.velocity, self.predicted = (fem.Function(V) for _ in range(3))
-        self.velocity.interpolate(lambda x: np.roll(x[: V.value_size], 1, axis=0) ** 2)
-        concave = data.faces(kind="sphere") if V.value_size == 3 else data.faces(hole=True)
-        self.bcs = [pefem.dirichletbc(0.0, concave, V, states=[self.u, self.predicted])]
-        self.trial, self.test = ufl.TrialFunction(V), ufl.TestFunction(V)
-        forms = [form(self.trial, self.test) for form in (stiffness, mass)]
-        compiled = pefem.form(forms, boundary=data.boundary, bcs=self.bcs)
-        self.K, self.M = map(petsc.assemble_matrix, compiled)
-
-    def energy(self):
-        u, v = self.u.x.petsc_vec, self.velocity.x.petsc_vec
-        u.stateIncrease()
-        return (u.dot(self.K @ u) + v.dot(self.M @ v)).real / 2
-
-    def problem(self, a, L):
-        return m.problem(a, L, self.data.boundary, self.bcs)
-
-
-def displacement_form(part, dt):
-    """The trapezoidal rule, solved for the new displacement."""
-    u, v, w = part.u, part.velocity, part.test
-    a = 4 / dt**2 * mass(part.trial, w) + stiffness(part.trial, w)
-    problem = part.problem(a, 4 / dt**2 * mass(u + dt * v, w) - stiffness(u, w))
-    while True:
-        new = problem.solve().x.array
-        v.x.array[:] = 2 / dt * (new - u.x.array) - v.x.array
-        u.x.array[:] = new
-        yield
-
-
-def acceleration_form(part, dt):
-    """Newmark's average acceleration. The part starts undeformed, and so without acceleration."""
-    u, v, w = part.u.x.array, part.velocity.x.array, part.test
-    a = mass(part.trial, w) + dt**2 / 4 * stiffness(part.trial, w)
-    problem = part.problem(a, -stiffness(part.predicted, w))
-    acceleration = np.zeros_like(u)
-    while True:
-        part.predicted.x.array[:] = u + dt * v + dt**2 / 4 * acceleration
-        v += dt / 2 * acceleration
-        acceleration[:] = problem.solve().x.array
-        u[:] = part.predicted.x.array + dt**2 / 4 * acceleration
-        v += dt / 2 * acceleration
-        yield
-
-
-@pytest.mark.parametrize("scheme", [displacement_form, acceleration_form])
-@pytest.mark.parametrize(("name", "k"), [("plate", 3), ("dimple", 2)])
-def test_an_undamped_part_keeps_its_energy(name, k, scheme):
+@pytest.mark.parametrize("scheme", [waves.displacement_form, waves.acceleration_form])
+@pytest.mark.parametrize(("build", "h", "k"), PARTS)
+def test_an_undamped_part_keeps_its_energy(build, h, k, scheme):
     """The steps are many enough for the terms to be stored as matrices."""
-    part = StruckPart(s.part(name), k)
+    part = waves.StruckPart(pefem.symmetrize(domains.meshed(build, h).boundary), k)
     start = part.energy()
-    for _ in zip(range(60), scheme(part, 0.1), strict=False):
+    for _ in islice(scheme(part, 0.1), 60):
         assert part.energy() == approx(start, rel=1e-11)
     assert m.largest(part.u.x.array) > 0.01
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize(("name", "k"), [("plate", 3), ("dimple", 2)])
-def test_central_differences_keep_half_the_step_of_plain_elements(name, k):
-    def largest_step(K, M, free=np.s_[:]):
-        K, M = (A.convert("dense").getDenseArray()[free][:, free] for A in (K, M))
-        return 2 / np.sqrt(scipy.linalg.eigh(K, M, eigvals_only=True)[-1])
-
-    part = StruckPart(s.part(name), k)
-    data = s.plain(name)
-    V = fem.functionspace(data.mesh, part.V.ufl_element())
-    forms = [form(ufl.TrialFunction(V), ufl.TestFunction(V)) for form in (stiffness, mass)]
-    plain = [petsc.assemble_matrix(fem.form(form)) for form in forms]
-    for A in plain:
-        A.assemble()
-    assert largest_step(part.K, part.M) > 0.5 * largest_step(*plain)
+@pytest.mark.parametrize(("build", "h", "k"), PARTS)
+def test_central_differences_keep_half_the_step_of_plain_elements(build, h, k):
+    assert waves.step_ratio(build, h, k) > 0.5
 
 
 @pytest.mark.quick
