@@ -4,9 +4,8 @@
 # A square plate is clamped at its hole and struck at a corner, in its plane:
 # $\ddot u = \nabla \cdot \sigma(u + \eta \dot u)$, by Newmark's method.
 #
-# The PE-FEM matrices are not symmetric, so without any damping some short waves gain energy. Either
-# Rayleigh's damping $\eta$, or Newmark's own with $\gamma > 1/2$, stops that. Both kinds of
-# damping grow with the frequency, so they hardly affect the low modes of the plate.
+# The symmetric form keeps the energy. The matrices of the default form are not symmetric, so there
+# some short waves gain energy, unless Rayleigh's damping $\eta$ stops them.
 
 # %%
 import argparse
@@ -36,18 +35,17 @@ HERE = Path(__file__).parent
 data = pefem.io.read_cad(
     HERE / "geometry/square_with_hole.geo", MPI.COMM_WORLD, h=0.2, cells_per_turn=8
 )
-V = fem.functionspace(data.mesh, ("Lagrange", 4, (2,)))
-hole = data.faces(hole=True)
 dt, every = 0.008, 25
+beta, gamma = 0.25, 0.5
 
 
 def stress(u):
     return 2 * sym(grad(u)) + div(u) * ufl.Identity(2)
 
 
-def energies(gamma, eta):
+def energies(data, eta):
     """Return the energy after every 25th step, divided by the initial energy."""
-    beta = (gamma + 0.5) ** 2 / 4
+    V = fem.functionspace(data.mesh, ("Lagrange", 4, (2,)))
     u, rate, acceleration = (fem.Function(V) for _ in range(3))
     rate.interpolate(lambda x: np.outer([1, -1], np.exp(-30 * np.hypot(*(x[:2] - 0.5)) ** 2)))
     a, v = ufl.TrialFunction(V), ufl.TestFunction(V)
@@ -59,7 +57,7 @@ def energies(gamma, eta):
         -inner(stress(u + viscous * rate), grad(v)) * dx,
         u=acceleration,
         boundary=data.boundary,
-        bcs=[pefem.dirichletbc(0.0, hole, V)],
+        bcs=[pefem.dirichletbc(0.0, data.faces(hole=True), V, states=[u, rate])],
         petsc_options_prefix="struck_",
     )
     found = []
@@ -77,13 +75,14 @@ def energies(gamma, eta):
 
 
 runs = {
-    "undamped": energies(0.5, 0.0),
-    "Newmark, γ = 0.6": energies(0.6, 0.0),
-    "Rayleigh, η = 0.001": energies(0.5, 0.001),
+    "symmetric form": energies(pefem.symmetrize(data.boundary), 0.0),
+    "default form": energies(data, 0.0),
+    "default form, η = 0.001": energies(data, 0.001),
 }
 for name, energy in runs.items():
-    PETSc.Sys.Print(f"{name:20} largest energy {energy.max():9.3g}, last {energy[-1]:9.3g}")
-damped = np.array(list(runs.values())[1:])
+    PETSc.Sys.Print(f"{name:24} largest energy {energy.max():9.3g}, last {energy[-1]:9.3g}")
+kept, _, damped = runs.values()
+assert np.abs(kept - 1).max() < 0.02
 assert damped.max() < 1.001 and damped.min() > 0.5
 
 # %%
