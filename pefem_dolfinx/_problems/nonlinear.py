@@ -16,6 +16,7 @@ from .._assembly.interior.prepared import Compiler, CompilerOptions
 from .._boundary.true_boundary import TrueBoundary, unpack
 from .._solvers.linear_solver import LinearSolver
 from .._solvers.newton.solver import NewtonSolver
+from .._solvers.newton.steps import NewtonSteps
 from .._solvers.options.options import Options
 from .._solvers.petsc_utils import matvec, update_ghosts
 from .._solvers.scaling.nullspace import constant_null_vectors
@@ -136,7 +137,7 @@ class NonlinearProblem(Problem):
         residual = partial(_assemble_residual, self._unknowns, ProblemVector(equations, F), linear)
         assembled = [self._A] if self._P is None else [self._A, self._P]
         self._jacobian = partial(_update_jacobian, self._unknowns, assembled)
-        self._newton = NewtonSolver(snes, linear, residual, self._jacobian, self.b)
+        self._newton = NewtonSolver(snes, NewtonSteps(linear, residual, self._jacobian, self.b))
         self._may_guess = True  # that a constant is a null vector
         self._linear.name_blocks([f.name for f in self._unknowns.functions])
 
@@ -232,7 +233,8 @@ class NonlinearProblem(Problem):
         """Find the null space, and run the solver. Returns an error message, or ``None``."""
         linear = self._linear
         kind = self._snes.getType()
-        # LU would add a huge constant to the pressure of an enclosed flow in each step.
+        # LU would add a huge constant to the pressure of an enclosed flow in each step, and to the
+        # solution of a Neumann problem in the one step of ksponly.
         matters = kind == "ksponly" or (kind == "newtonls" and linear.scales.count > 1)
         is_ours = not (linear.method.is_users or self._snes.getUseMF())
         linear.find_null_space(constants=self._may_guess and matters and is_ours)

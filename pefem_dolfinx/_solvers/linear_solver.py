@@ -302,13 +302,12 @@ class LinearSolver:
             return True
         if not self.can_fall_back():
             return False
-        is_slow = self._watch.lu_is_faster
-        following = self._methods[self._methods.index(type(self.method)) + 1]
-        following = self._direct_method() if is_slow else following
         steps = f"after {self.ksp.getIterationNumber()} iterations"
-        if is_slow:
+        if self._watch.lu_is_faster:
+            following = self._direct_method()
             self._log(logging.INFO, f"is slow {steps}; changing to {following.name}.")
         else:
+            following = self._methods[self._methods.index(type(self.method)) + 1]
             level = logging.WARNING if following.factorises else logging.INFO
             self._log(level, f"stalled {steps}; {following.remedy}.")
         self._take(following)
@@ -338,9 +337,7 @@ class LinearSolver:
             is_default = self.measures_error() and not self.options.any_under("mg_", "field")
             if is_default and not self.is_outdated():
                 direct = self._direct_method()
-                self._log(
-                    logging.INFO, f"keeps solving with one matrix; changing to {direct.name}."
-                )
+                self._log(logging.INFO, f"keeps the same matrix; changing to {direct.name}.")
                 self._interrupted = type(self.method)
                 self._take(direct)
 

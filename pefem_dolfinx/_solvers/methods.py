@@ -1,6 +1,7 @@
 """The methods that can solve a linear system, and the order in which the default tries them.
 
-To add one, subclass :class:`Method` and give it a place in :func:`candidates`.
+To add one, subclass :class:`Method` and give it a place in :func:`candidates`. A list of several
+methods must end with one that factorises. A slow iteration skips to the first that does.
 """
 
 from typing import NamedTuple

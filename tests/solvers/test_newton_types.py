@@ -144,3 +144,11 @@ def test_an_obstacle_problem(kind):
 def test_a_solver_for_bounds_warns_of_a_field_that_it_has_not_solved(kind):
     with pytest.warns(pefem.AccuracyWarning, match="one norm"):
         obstacle(kind, 1e13)[0].solve()
+
+
+@needs_real
+def test_a_solver_for_bounds_needs_no_bounds():
+    boundary, u, v = unknown((2,))
+    F = (inner(grad(u), grad(v)) - inner(4.0, v[0])) * dx
+    nonlinear(F, u, boundary, {"snes_type": "vinewtonssls"}).solve()
+    assert pefem.integrate(u[0] * dx, boundary) == pytest.approx(np.pi / 2)

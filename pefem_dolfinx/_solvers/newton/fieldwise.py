@@ -4,6 +4,8 @@ PETSc's defaults use the plain norm of the residual. They would stop once the la
 converged, or would let that field's round-off hide the progress of the other fields.
 """
 
+from contextlib import suppress
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -105,8 +107,9 @@ def warn_of_hidden_components(snes: PETSc.SNES, scales: Scales) -> None:
         # would move its dof as far as the bound.
         components = scales.components
         stiffness = (scales.couplings.pivots / np.sqrt(components.sizes))[components.of_dof]
-        lower, upper = map(entries, snes.getVariableBounds())
-        with np.errstate(over="ignore"):  # PETSc's infinite bound is a finite number
+        # PETSc raises if no bounds are set, and its infinite bound is a huge finite number.
+        with suppress(PETSc.Error), np.errstate(over="ignore"):
+            lower, upper = map(entries, snes.getVariableBounds())
             F = np.clip(F, stiffness * (x - upper), stiffness * (x - lower))
     errors = scales.couplings.backward_errors(F, x)
     if errors.max() > max(_HIDDEN, _UNEVEN * errors.min(), _UNEVEN * snes.getTolerances()[0]):

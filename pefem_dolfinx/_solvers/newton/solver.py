@@ -1,17 +1,13 @@
 """A SNES with its defaults, its choice of a line search, and its fall-back linear solvers."""
 
-from collections.abc import Callable
-
 from petsc4py import PETSc
 
 from ..._kernels.bridge import line_search_precheck
 from ..._support.arrays import Array
 from .. import solving
 from ..failures import explained, reason_name, reporting_by_reason
-from ..linear_solver import LinearSolver
 from ..options.settings import Settings
 from ..options.symmetry import refuse_symmetric
-from ..petsc_utils import Map
 from .fieldwise import FieldwiseTest, warn_of_hidden_components
 from .forcing import Forcing
 from .steps import NewtonSteps, StepFailed
@@ -25,27 +21,16 @@ class NewtonSolver:
 
     Args:
         snes: A new solver.
-        linear: The set-up of its KSP.
-        residual: Assembles the residual at its first argument into its second.
-        jacobian: Brings the matrices of ``linear`` up to date at its argument.
-        F: The vector for the residual.
+        steps: Its callbacks, with the set-up of its KSP.
     """
 
-    def __init__(
-        self,
-        snes: PETSc.SNES,
-        linear: LinearSolver,
-        residual: Map,
-        jacobian: Callable[[PETSc.Vec], None],
-        F: PETSc.Vec,
-    ) -> None:
+    def __init__(self, snes: PETSc.SNES, steps: NewtonSteps) -> None:
         self._snes = snes
-        self._linear = linear
-        self._options = linear.options
-        self._steps = NewtonSteps(linear, residual, jacobian, F)
+        self._steps = steps
+        self._linear = steps.linear
+        self._options = steps.linear.options
         snes.setOptionsPrefix(self._options.prefix)
-        snes.setFunction(lambda _, x, b: residual(x, b), F)
-        snes.setJacobian(self._steps.begin, linear.matrices.A, linear.matrices.P)
+        steps.attach(snes)
         snes.setTolerances(rtol=1e-11, stol=1e-10)
         self._configure()
         self._settings = Settings(self._options, {"snes_type": snes.getType})

@@ -34,6 +34,7 @@ class NewtonSteps:
         F: The residual vector of the SNES.
 
     Attributes:
+        linear: The linear solver.
         is_active: Whether the steps are tested. They are not in a user's own call of the SNES.
         forcing: If set, the steps are solved only as exactly as they need to be.
         shortens: Whether the scaled line search is in use.
@@ -46,7 +47,7 @@ class NewtonSteps:
         jacobian: Callable[[PETSc.Vec], None],
         F: PETSc.Vec,
     ) -> None:
-        self._linear = linear
+        self.linear = linear
         self._residual = residual
         self._jacobian = jacobian
         self._F = F
@@ -55,13 +56,18 @@ class NewtonSteps:
         self.forcing: Forcing | None = None
         self.shortens = False
 
+    def attach(self, snes: PETSc.SNES) -> None:
+        """Give a SNES its residual and its Jacobian."""
+        snes.setFunction(lambda _, x, F: self._residual(x, F), self._F)
+        snes.setJacobian(self.begin, self.linear.matrices.A, self.linear.matrices.P)
+
     def is_called_by(self, snes: PETSc.SNES) -> bool:
         """Return whether :meth:`finish` follows each step. The user may set another pre-check."""
         return snes.getType() == "newtonls" and line_search_precheck(snes) == self.finish
 
     def begin(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         """Bring the Jacobian up to date at ``x``, and prepare the linear solver for the step."""
-        linear = self._linear
+        linear = self.linear
         linear.end_solve()
         linear.lagging.cancel(linear.ksp)
         atol = 0.0
@@ -80,14 +86,15 @@ class NewtonSteps:
         if operators != (J, P):
             snes.setJacobian(self.begin, *operators)
         if self.is_active and snes.getType() in ("newtonls", "ksponly"):
-            linear.loosen(atol=atol)
+            if atol:
+                linear.loosen(atol=atol)
             step = snes.getSolutionUpdate()
             solving.begin(linear, self._F, step, keep_factors=self.is_called_by(snes))
             self._first_F = self._F.copy() if snes.getType() == "ksponly" else None
 
     def finish(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Test, refine and shorten the step from ``x``. Returns True, as it may have changed."""
-        linear = self._linear
+        linear = self.linear
         if self.is_active:
             enough = 0.0
             if self.forcing is not None:
@@ -105,7 +112,7 @@ class NewtonSteps:
         self._first_F = None
         if F is not None:
             change = step.copy()
-            if (fault := solving.finish(self._linear, F, step)) is not None:
+            if (fault := solving.finish(self.linear, F, step)) is not None:
                 raise StepFailed(fault)
             change.axpy(-1.0, step)
             x.axpy(1.0, change)

@@ -99,4 +99,5 @@ class ScaledLU:
         with self._b as values:
             values[:] = before * b
         (self.factors.applyTranspose if transposed else self.factors.apply)(self._b, self._x)
-        return after * self._x.array_r
+        with np.errstate(invalid="ignore"):  # factors that have failed give infinity
+            return after * self._x.array_r
