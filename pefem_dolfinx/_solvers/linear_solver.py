@@ -257,7 +257,7 @@ class LinearSolver:
         finally:
             self.end_solve()
             self._watch.active = False
-            self.lagging.cancel(self.ksp)
+            self.lagging.cancel()
 
     def loosen(self, *, rtol: float = 0.0, atol: float = 0.0) -> None:
         """Raise the KSP's tolerances to at least these, until :meth:`end_solve`."""

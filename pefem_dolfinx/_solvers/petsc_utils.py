@@ -10,6 +10,7 @@ from .._assembly.algebra.layout import Layout, entries, plain_parts
 from .._support.arrays import Array
 
 Map = Callable[[PETSc.Vec, PETSc.Vec], None]
+Stamp = list[tuple[int, int]]  # the identity and the state of a matrix, and then of its blocks
 
 
 def fill(layout: Layout, values: Array, x: PETSc.Vec) -> None:
@@ -97,10 +98,10 @@ def diagonal_of(A: PETSc.Mat) -> Array:
     return values
 
 
-def stamp(A: PETSc.Mat | None) -> object:
+def stamp(A: PETSc.Mat | None) -> Stamp:
     """Return a value that changes whenever this rank's part of a matrix does."""
     if A is None:
-        return None
+        return []
     blocks = []
     if A.getType() == "nest":
         blocks = [A.getNestSubMatrix(*at) for at in np.ndindex(A.getNestSize())]

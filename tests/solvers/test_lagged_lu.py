@@ -124,3 +124,11 @@ def test_newton_takes_no_more_steps(tries):
         results.append((problem.solve().x.array, problem.solver.getIterationNumber()))
     (ours, steps), (expected, usual) = results
     assert any(tries) and steps == usual and m.largest(ours - expected) < 1e-11
+
+
+@pytest.mark.parametrize("kind", ["mixed", "mpi", "nest"])
+def test_newton_spares_factorisations(kind):
+    flow, states = Flow(kind=kind, wall="outflow", reynolds=3), []
+    flow.ksp.setPostSolve(lambda ksp, *_: states.append(ksp.getPC().getFactorMatrix().stateGet()))
+    flow.problem.solve()
+    assert len(set(states)) < flow.problem.solver.getIterationNumber()

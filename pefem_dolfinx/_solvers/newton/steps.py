@@ -69,7 +69,7 @@ class NewtonSteps:
         """Bring the Jacobian up to date at ``x``, and prepare the linear solver for the step."""
         linear = self.linear
         linear.end_solve()
-        linear.lagging.cancel(linear.ksp)
+        linear.lagging.cancel()
         atol = 0.0
         if self.forcing is not None and linear.measures_error():
             atol = self.forcing.tolerance(snes, linear.matrices.A, linear.scales)

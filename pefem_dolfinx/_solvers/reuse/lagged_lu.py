@@ -5,6 +5,8 @@ solves with the old factors then give the same result as a new factorisation, wh
 as ten such solves or more.
 """
 
+from contextlib import ExitStack
+
 from petsc4py import PETSc
 
 import numpy as np
@@ -13,7 +15,7 @@ from ..._assembly.algebra.layout import entries
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..defaults import RTOL
-from ..petsc_utils import diagonal_of, richardson_step, stamp
+from ..petsc_utils import Stamp, diagonal_of, richardson_step, stamp
 from ..scaling.components import ratio
 from ..scaling.scales import Scales
 
@@ -35,7 +37,8 @@ class Lagging:
 
     def __init__(self) -> None:
         self._is_lagging = False
-        self._factorised: object = None  # the stamp of the matrix that the factors belong to
+        self._undo = ExitStack()
+        self._factorised: Stamp | None = None  # that of the matrix that the factors belong to
         self._diagonal: Array = np.zeros(0)
         self._has_served = False  # whether the current factors have solved for a later matrix
         # How often in a row new factors failed on the next matrix, and how many matrices to skip.
@@ -45,7 +48,7 @@ class Lagging:
     def begin(self, ksp: PETSc.KSP) -> None:
         """Before a solve, tell the KSP to keep its factors if the matrix has changed little."""
         A = ksp.getOperators()[0]
-        if not _suits(ksp) or self._factorised in (None, stamp(A)):
+        if not _suits(ksp) or self._factorised is None or self._factorised == stamp(A):
             return
         if self._rest:
             self._rest -= 1
@@ -53,14 +56,21 @@ class Lagging:
         # Where the old matrix was far stiffer, as with a penalty term, the corrections would be
         # small although the error is large.
         change = np.abs(diagonal_of(A) - self._diagonal)
-        if not anywhere(ksp.comm.tompi4py(), change > _DRIFT * np.abs(self._diagonal)):
-            self._is_lagging = True
-            ksp.getPC().setReusePreconditioner(True)
+        if anywhere(ksp.comm.tompi4py(), change > _DRIFT * np.abs(self._diagonal)):
+            return
+        self._is_lagging = True
+        ksp.getPC().setReusePreconditioner(True)
+        self._undo.callback(ksp.getPC().setReusePreconditioner, False)
+        # SNES clears that flag after its Jacobian callback. So also give the matrix back the state
+        # in which it was factorised, which is how PETSc knows that factors are up to date.
+        identity, state = self._factorised[0]
+        if identity == A.id:
+            self._undo.callback(A.stateSet, A.stateGet())
+            A.stateSet(state)
 
-    def cancel(self, ksp: PETSc.KSP) -> None:
+    def cancel(self) -> None:
         """Let the KSP factorise its present matrix again."""
-        if self._is_lagging:
-            ksp.getPC().setReusePreconditioner(False)
+        self._undo.close()
         self._is_lagging = False
 
     def end(
@@ -73,7 +83,7 @@ class Lagging:
         """
         if self._is_lagging:
             has_converged = self._refined(ksp, b, x, scales, max(tolerance, RTOL))
-            self.cancel(ksp)
+            self.cancel()
             if has_converged:
                 self._has_served = True
                 self._failures = 0
