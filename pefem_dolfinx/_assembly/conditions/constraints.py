@@ -13,7 +13,7 @@ does not change the solution. It gives that row the diagonal that iterative solv
 """
 
 from collections.abc import Collection, Container, Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -166,11 +166,6 @@ class Constraints:
             if self.duplicates is None
             else self.Q.changed_rows | self.duplicates.is_duplicated
         )
-
-    @cached_property
-    def owned_changed_rows(self) -> Array:
-        """The local indices of the owned dofs whose rows the constraints change."""
-        return np.flatnonzero(self.changed_rows[: self.dofs.owned])
 
     @property
     def scaled(self) -> Array:
