@@ -116,9 +116,17 @@ class ExtendedForm(ABC):
         self.integrals = integrals
 
     @property
+    def data(self) -> list[fem.Function | fem.Constant | None]:
+        """What the form's value depends on. ``None`` stands for a callable."""
+        return list(self.prepared.data)
+
+    @property
     @abstractmethod
     def has_terms(self) -> bool:
         """Whether there is any boundary term on this rank."""
+
+    def check_states(self) -> None:  # noqa: B027
+        """Warn of a function that does not obey a condition whose terms assume so. Collective."""
 
     @abstractmethod
     def add_to_matrix(self, block: MatrixBlock, cells: Cells) -> None:

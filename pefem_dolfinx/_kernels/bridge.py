@@ -116,6 +116,11 @@ def contains(V: fem.FunctionSpace, part: Any) -> bool:
     return V._cpp_object.contains(unwrapped(part))
 
 
+def share_their_dofs(u: fem.Function, w: fem.Function) -> bool:
+    """Return whether two functions have one vector, also on a rank where that is empty."""
+    return u._cpp_object.x is w._cpp_object.x
+
+
 def adjacency(links: Array, starts: Array) -> Any:
     """Create an adjacency list of the type that a mesh partitioner must return."""
     return cpp.graph.AdjacencyList_int32(links, starts.astype(np.int32))

@@ -25,7 +25,7 @@ from .matrices import refuse_ours
 from .state.ledger import Applied, Ledger, ledger_of
 from .state.memory import FreeForm
 from .state.workspace import Workspace
-from .symmetric import lifted_weak_values
+from .symmetric import check_degree, lifted_weak_values
 
 
 def apply_lifting(
@@ -99,6 +99,8 @@ def apply_lifting(
             _check_ledger(ledger, workspace, form, extended)
             changes = [] if known is None else [workspace.assembler.lifting(extended, known)]
             if isinstance(extended, SymmetricForm):
+                check_degree(ledger, form)
+                workspace.memory(V).multiplying.discard(form)
                 changes.append(lifted_weak_values(extended, on, state, alpha))
             for change in changes:
                 rows.Q.remove(rows.join(change))

@@ -165,6 +165,8 @@ class EigenProblem:
         self._M.assemble()
         require_finite(self._system, self.A, "stiffness matrix")
         require_finite(self._system, self.M, "mass matrix")
+        for form in (*self._A.forms.values(), *self._M.forms.values()):
+            form.check_states()
         system = self._system
         spectrum = estimate(system, self._A.forms, self._M.forms, self.A, self.M)
         pencil = Pencil(system, self.A, self.M, spectrum.below)

@@ -10,7 +10,6 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -18,6 +17,7 @@ import numpy as np
 from .._assembly.analysis.blocks import Linear
 from .._assembly.assembler import MatrixForms
 from .._assembly.symmetric.form import SymmetricForm
+from .._assembly.symmetric.misfits import relative_shift
 from .._solvers import solving
 from .._solvers.linear_solver import LinearSolver
 from .._support.arrays import Array
@@ -63,18 +63,20 @@ class FirstStep:
         if not equations.measures.boundary.is_symmetric:
             return False
         equations.begin_assembly()
-        pairs = []
         for rows, u in zip(equations.system.rows, self._unknowns.functions, strict=True):
-            values = u.x.array[rows.dolfinx_bcs.mask]
-            pairs.append((_largest(rows.misfit(u)), _MET * _largest(values)))
+            sizes = [
+                np.abs(x).max(initial=0.0)
+                for x in (rows.misfit(u), u.x.array[rows.dolfinx_bcs.mask])
+            ]
+            misfit, size = np.max(equations.system.comm.allgather(sizes), axis=0)
+            if misfit > _MET * size:
+                return True
         for form in self._matrices[0].forms.values():
             assert isinstance(form, SymmetricForm)
-            pairs += [
-                (shift, _GENTLE * size) for shift, size in form.shifts_of(self._unknowns.given)
-            ]
-        sizes = np.array(pairs)
-        equations.system.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-        return bool((sizes[:, 0] > sizes[:, 1]).any())
+            equations.measures.load(form.prepared.functions)
+            if any(relative_shift(form.terms, u) > _GENTLE for u in self._unknowns.given):
+                return True
+        return False
 
     def take(self, linear: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> list[Array]:
         """Take the step, with the work vectors ``b`` and ``x``. Returns the new guess."""
@@ -97,7 +99,3 @@ class FirstStep:
             rows.dolfinx_bcs.write(u.x.array)
         self._unknowns.publish()
         return self._unknowns.read()
-
-
-def _largest(values: Array) -> float:
-    return float(np.abs(values).max(initial=0.0))

@@ -65,7 +65,9 @@ class ProblemMatrix:
         )
         self.theta = self._used_theta = equations.theta
         self._assembled = False
-        self._data = Snapshot(item for form in prepared.values() for item in form.data)
+        data = [item for form in self.forms.values() for item in form.data]
+        self._data = Snapshot(item for item in data if item is not None)
+        self._has_callable = any(item is None for item in data)
         self._state: list[int] = []
 
     def keep_columns(self) -> MatrixForms:
@@ -106,7 +108,8 @@ class ProblemMatrix:
         """Return whether the matrix, its coefficients and θ are unchanged since its assembly."""
         scales = zip(chain(*self._used_theta), chain(*self._equations.theta), strict=True)
         is_rescaled = not all(a is b or np.array_equal(a, b) for a, b in scales)
-        changed = is_rescaled or self._state != self._states() or self._data.differs()
+        has_new_data = self._has_callable or self._data.differs()
+        changed = is_rescaled or self._state != self._states() or has_new_data
         return not anywhere(self._equations.system.comm, changed)
 
     def depends_on(self, functions: Sequence[fem.Function]) -> bool:

@@ -58,7 +58,8 @@ class Reaction:
         try:
             for item, values in self._data.items():
                 _values(item)[...] = values
-            return self._total(facets, V)
+            with self._equations.setting.essentials.log.replaying():
+                return self._total(facets, V)
         finally:
             for item, values in current.items():
                 _values(item)[...] = values

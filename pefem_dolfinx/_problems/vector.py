@@ -84,7 +84,8 @@ class ProblemVector:
         """Adapt the boundary values in an assembled vector to the problem's new matrix and θ."""
         if not self._values:
             return
-        added = self._from_values()
+        with self._equations.setting.essentials.log.replaying():
+            added = self._from_values()
         blocks = pieces(b, len(added), self._equations.system.spaces)
         for block, old, new in zip(blocks, self._added, added, strict=True):
             block.write(block.read() - old + new)

@@ -128,7 +128,11 @@ def test_an_increment_from_a_state_that_is_not_in_the_load():
     V = fem.functionspace(data.mesh, ("Lagrange", 2))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(data.mesh)
     before = m.interpolant(V, x[0] ** 2)
-    bcs = [pefem.dirichletbc(x[0] ** 2 + x[0] * x[1], data.boundary.outer_facets, V)]
+    bcs = [
+        pefem.dirichletbc(
+            x[0] ** 2 + x[0] * x[1], data.boundary.outer_facets, V, states={before: x[0] ** 2}
+        )
+    ]
     a = pefem.form(inner(grad(u), grad(v)) * dx, boundary=data.boundary)
     A = petsc.assemble_matrix(a, bcs)
     A.assemble()

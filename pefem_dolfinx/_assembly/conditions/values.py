@@ -53,6 +53,13 @@ class Value:
                 self._check_shape(given.ufl_shape, given.ufl_shape in (shape, ()))
                 self._program = Program.of_expression(given)
 
+    @property
+    def data(self) -> list[fem.Function | fem.Constant | None]:
+        """The functions and constants in the value, or ``[None]`` for a callable."""
+        if self._program is None:
+            return [None]
+        return [t for t in self._program.terminals if isinstance(t, fem.Function | fem.Constant)]
+
     def at(self, points: CellPoints) -> list[Values]:
         """Evaluate the flat components of ``g(η)``, each broadcastable to ``(facets, points)``."""
         if self._program is not None:

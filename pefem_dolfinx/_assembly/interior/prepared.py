@@ -93,6 +93,12 @@ class PreparedForm:
         """Whether a ``dx`` or ``ds`` integrand differentiates an argument or a function."""
         return any(integral.has_gradients for integral in self.integrals)
 
+    @cached_property
+    def has_gradient_in_flux(self) -> bool:
+        """Whether the gradient of a known function multiplies that of the test function."""
+        fluxes = (i.program.only(lambda key: key[0].derivative) for i in self.integrals)
+        return any(flux.differentiated for flux in fluxes)
+
     @property
     def depends_on_jumps(self) -> bool:
         """Whether the symmetric form's terms depend on the jumps across an interface."""

@@ -1,7 +1,6 @@
 """The assembler of the symmetric form, and the choice between the two assemblers."""
 
 from collections.abc import Collection, Sequence
-from functools import partial
 
 from petsc4py import PETSc
 
@@ -24,10 +23,10 @@ from ..interior.prepared import PreparedForm
 from ..system import System
 from ..terms.measures import Measures
 from . import reactions
+from .boundary_data import Increment, own_values
+from .effect import check_effect
 from .form import SymmetricForm
-from .jumps import increments, own_values
 from .measures import SymmetricMeasures
-from .refusals import check_effect
 
 
 def assembler_for(boundary: BoundaryRecord, kind: Kind = None) -> SystemAssembler:
@@ -99,7 +98,7 @@ class SymmetricAssembler(SystemAssembler):
         sums = [zeros(V) for V in system.spaces]
         for (i, j), form in given.forms.items():
             assert isinstance(form, SymmetricForm)
-            data = own_values if u is None else partial(increments, None, u[j], {})
+            data = own_values if u is None else Increment(u[j])
             form.add_boundary_values(sums[i].array, data)
         loads = (-1 if u is None else 1) * system.owned([sum_ghosts(vector) for vector in sums])
         if anywhere(system.comm, (strong := system.owned(values)) != 0):

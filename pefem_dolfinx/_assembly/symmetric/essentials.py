@@ -9,11 +9,13 @@ from dolfinx import fem
 
 from ..._boundary.record import BoundaryRecord
 from ..._extension.fields import Field, fields
+from ..._kernels import bridge
 from ..._support.arrays import Array
 from ..conditions.condition import Condition
 from ..conditions.parts import components_of
 from ..conditions.symmetric import strong_facets
 from ..conditions.values import Value
+from .value_log import ValueLog
 
 
 @dataclass(eq=False)
@@ -45,12 +47,14 @@ class Essentials:
             stands for. They obey all conditions on that space.
         joined: The fields that are continuous across the cut.
         unknowns_rest: Whether the unknowns' present boundary values replace the conditions' values.
+        log: The boundary values that were last used.
     """
 
     conditions: tuple[tuple[Condition, fem.FunctionSpace], ...] = ()
     unknowns: tuple[tuple[fem.Function, fem.FunctionSpace], ...] = ()
     joined: tuple[Joined, ...] = ()
     unknowns_rest: bool = False
+    log: ValueLog = field(default_factory=ValueLog)
 
 
 class Imposed(NamedTuple):
@@ -89,13 +93,14 @@ class Subjects:
     """Finds the jumps of functions and arguments. Construction is collective; no method is.
 
     Attributes:
+        essentials: The conditions and the continuity requirements.
         masks: For each condition, its facets on both sides of a cut.
         weak: For each condition, the part of those facets on which it is weak.
         with_jumps: Marks the exterior facets that have a weak condition or are sides of the cut.
     """
 
     def __init__(self, essentials: Essentials, boundary: BoundaryRecord) -> None:
-        self._essentials = essentials
+        self.essentials = essentials
         self._mesh = boundary.mesh
         interface = boundary.interface
         conditions = [condition for condition, _ in essentials.conditions]
@@ -117,11 +122,11 @@ class Subjects:
         """Return the jumps of a test or trial function, which obeys all conditions on its space."""
         imposed = [
             Imposed(condition, positions, self.masks[condition], condition.value)
-            for condition, space in self._essentials.conditions
+            for condition, space in self.essentials.conditions
             if (positions := _positions(V, space))
         ]
         joined: dict[int, Joined] = {}
-        for entry in self._essentials.joined:
+        for entry in self.essentials.joined:
             if entry.V.contains(V):
                 components = enumerate(components_of(entry.V, V))
                 joined |= {own: entry for own, c in components if c in entry.field.slots}
@@ -132,15 +137,15 @@ class Subjects:
         """Return the jumps of a known function."""
         if u.function_space.mesh is not self._mesh:
             return Subject(frozenset(), [], {}, [])
-        for unknown, V in self._essentials.unknowns:
+        for unknown, V in self.essentials.unknowns:
             if is_part_of(u, unknown):
                 subject = self.of_argument(V if u is unknown else u.function_space)
-                if not self._essentials.unknowns_rest:
+                if not self.essentials.unknowns_rest:
                     return subject
                 return subject._replace(imposed=[i._replace(value=None) for i in subject.imposed])
         imposed: list[Imposed] = []
         undeclared: list[Imposed] = []
-        for condition, space in self._essentials.conditions:
+        for condition, space in self.essentials.conditions:
             positions = _positions(u.function_space, space)
             values = [value for state, value in condition.states if is_part_of(u, state)]
             if values and not positions and not u.function_space.component():
@@ -154,7 +159,7 @@ class Subjects:
 
 def is_part_of(u: fem.Function, whole: fem.Function) -> bool:
     """Return whether ``u`` is that function, or shares its dofs as ``whole.sub(i)`` does."""
-    return u is whole or np.may_share_memory(u.x.array, whole.x.array)
+    return u is whole or bridge.share_their_dofs(u, whole)
 
 
 def _positions(V: fem.FunctionSpace, constrained: fem.FunctionSpace) -> dict[int, int]:

@@ -1,12 +1,10 @@
 """A linear or bilinear form with the boundary terms of the symmetric form."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
 
 from dolfinx import fem
 
-from ..._extension.fields import fields
 from ..._support.arrays import Array
 from ..._support.parallel import collective
 from ..algebra.layout import MatrixBlock
@@ -20,6 +18,7 @@ from .essentials import Subjects
 from .integrands import SymmetricTerms
 from .jumps import BoundaryData
 from .measures import SymmetricMeasures
+from .misfits import warn_of_far_states
 from .refusals import check_form, check_states
 from .stored import RepeatedTerms
 from .vectors import add_vectors
@@ -61,8 +60,17 @@ class SymmetricForm(ExtendedForm):
         self._repeated = [RepeatedTerms(terms, self.spaces[0], measures) for terms in linear]
 
     @property
+    def data(self) -> list[fem.Function | fem.Constant | None]:
+        imposed = [i for t in self.terms for u in t.states for i in t.subjects[id(u)].imposed]
+        return super().data + [item for i in imposed if i.value for item in i.value.data]
+
+    @property
     def has_terms(self) -> bool:
         return any((i.mask & self.measures.moved).any() for i in self.integrals)
+
+    def check_states(self) -> None:
+        self.measures.load(self.prepared.functions)
+        warn_of_far_states(self.terms)
 
     def add_to_matrix(self, block: MatrixBlock, cells: Cells) -> None:
         for term in self._lumped:
@@ -85,23 +93,6 @@ class SymmetricForm(ExtendedForm):
         self.measures.load(self.prepared.functions)
         terms = chain.from_iterable(terms.of_boundary_values(data) for terms in self.terms)
         add_vectors(target, self.spaces[0], terms, self.measures)
-
-    def shifts_of(self, functions: Sequence[fem.Function]) -> list[tuple[float, float]]:
-        """Compare the shift of each field's gradient on the true boundary with that gradient.
-
-        Collective. Returns this rank's largest shift and largest derivative, for each field that a
-        ``dx`` term differentiates in one of the functions.
-        """
-        self.measures.load(self.prepared.functions)
-        with collective(self.spaces[0].mesh.comm):
-            return [
-                terms.largest_shift(u, field)
-                for terms in self.terms
-                for u, components in terms.integral.program.differentiated.items()
-                if terms.integral.volume and any(u is given for given in functions)
-                for field in fields(u.ufl_element())
-                if components & set(field.slots)
-            ]
 
 
 def _exact_unless_lumped(integral: Integral, k: int) -> Integral:

@@ -3,17 +3,15 @@
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from ufl import classes as c
 
-from ..._extension.fields import Field, field_of
+from ..._extension.fields import field_of
 from ..._extension.points import midpoints
 from ..._pointwise import Program
-from ..._support.arrays import Array
 from ..analysis.integrals import Integral
 from ..forms import highest_degree
 from ..terms.extended import ItemMatrices, PointTerm, gram_matrices, matrices
@@ -55,6 +53,7 @@ class SymmetricTerms:
         self._measures = measures
         self._k = k
         self._with_jumps = subjects.with_jumps
+        self._log = subjects.essentials.log
         terminals = [getattr(t, "terminal", t) for t in integral.program.terminals]
         self.functions = {id(u): u for u in terminals if isinstance(u, fem.Function)}
         self.subjects = dict(enumerate(arguments))
@@ -63,7 +62,7 @@ class SymmetricTerms:
         self._slivers = np.flatnonzero(
             integral.mask & measures.boundary.eta.curved & integral.volume
         )
-        self._lengths = lengths_of(measures, k)
+        self.lengths = lengths_of(measures, k)
         # Whether the integral covers the own cell of each wall, and whether it covers the
         # neighbour.
         self._covers = np.full((2, len(measures.wall_cells)), integral.volume and has_jumps)
@@ -73,6 +72,11 @@ class SymmetricTerms:
         on_faces = subjects.with_jumps if integral.volume else True
         self._faces = list(subjects.alike(integral.mask & on_faces & has_jumps))
         self._face_rule = rule_of(Place.SURFACE, k, integral.surface_degree(k))
+
+    @property
+    def states(self) -> list[fem.Function]:
+        """The integrand's functions that obey some condition."""
+        return [u for key, u in self.functions.items() if self.subjects[key].imposed]
 
     def with_program(self, program: Program, trial: fem.Function | None = None) -> "SymmetricTerms":
         """Return the terms of a part of the integrand, with the jumps of ``trial`` if given."""
@@ -93,7 +97,7 @@ class SymmetricTerms:
             facets = self._measures.facets
             cells = midpoints(facets.mesh, facets.cells[self._slivers])
             yield from gram_matrices(
-                spaces, cells, constant(cells), self._lengths.slivers[self._slivers]
+                spaces, cells, constant(cells), self.lengths.slivers[self._slivers]
             )
         for term in self._all(self.in_slivers.only(varying.__contains__), None):
             yield from matrices(spaces, term)
@@ -104,41 +108,29 @@ class SymmetricTerms:
 
     def of_boundary_values(self, data: BoundaryData) -> Iterator[PointTerm]:
         """Yield the terms that the trial function's boundary values add to a bilinear integral."""
-        for jumps in self.face_jumps(self._with_jumps, data):
+        for jumps in self.face_jumps(data):
             if any(map(np.any, jumps.data.values())):
                 term = self.on_face(jumps)
                 yield term._replace(
                     values={(v,): C for (v, u), C in term.values.items() if u == ONE}
                 )
 
-    def face_jumps(
-        self, mask: Array | None, data: BoundaryData | None = None
-    ) -> Iterator[FaceJumps]:
-        """Yield the jumps on the true facets that have a term, or on those of them in ``mask``."""
+    def face_jumps(self, data: BoundaryData | None = None) -> Iterator[FaceJumps]:
+        """Yield the jumps on the true facets. ``data`` matter only where there are any."""
         for index in self._faces:
-            for batch in self._measures.batches(
-                self._face_rule, index if mask is None else index[mask[index]]
+            is_active = self._with_jumps[index[0]]
+            for batch in (
+                self._measures.batches(self._face_rule, index) if is_active or not data else ()
             ):
-                yield FaceJumps(batch, self.subjects, self._with_jumps[index[0]], data)
+                yield FaceJumps(batch, self.subjects, self._log, is_active, data)
 
     def on_face(self, jumps: FaceJumps) -> PointTerm:
         """Return the term on a batch of true facets."""
         batch = jumps.batch
         if not self.integral.volume:
             return _term(batch, shifted_values(self.integral.program, jumps))
-        rho = self._lengths.faces[batch.index, None]
+        rho = self.lengths.faces[batch.index, None]
         return _term(batch, shifted_gradients(self.integral.program, jumps, rho))
-
-    def largest_shift(self, u: fem.Function, field: Field) -> tuple[float, float]:
-        """Return the largest ``|j| / ρ`` and the largest derivative of a field on the faces."""
-        shift = size = 0.0
-        for jumps in self.face_jumps(None):
-            rho = self._lengths.faces[jumps.batch.index, None]
-            for component in filter(partial(jumps.has_jump, u), field.slots):
-                slopes = [jumps.terminals(u, component, (axis,)) for axis in range(field.tdim)]
-                shift = max(shift, np.abs(jumps.of_function(u, component) / rho).max())
-                size = max(size, *(np.abs(slope).max() for slope in slopes))
-        return shift, size
 
     def _all(self, in_slivers: Program, trial: fem.Function | None) -> Iterator[PointTerm]:
         """Yield the terms in the slivers, on the walls and on the true facets."""
@@ -152,7 +144,7 @@ class SymmetricTerms:
         for batch in batches(rule_of(Place.WALL, self._k), self._walls):
             jumps = WallJumps(batch, self.subjects)
             yield _applied(self._on_wall(jumps), jumps, trial)
-        for on_face in self.face_jumps(None):
+        for on_face in self.face_jumps():
             yield _applied(self.on_face(on_face), on_face, trial)
 
     def _on_wall(self, jumps: WallJumps) -> PointTerm:
@@ -161,7 +153,7 @@ class SymmetricTerms:
         assert batch.across is not None
         sides = []
         for side, seen in enumerate([jumps, MirroredJumps(jumps)]):
-            rho = self._lengths.walls[side][batch.across.rows, None]
+            rho = self.lengths.walls[side][batch.across.rows, None]
             values = shifted_gradients(self.integral.program, seen, rho)
             # The integrand may be undefined in a cell that the integral does not cover.
             if not (covered := self._covers[side, batch.across.rows, None]).all():

@@ -19,15 +19,14 @@ from dolfinx import fem
 from ..._pointwise import ACROSS, Across, Jet, Terminals, Values
 from ..._support.arrays import Array
 from ..conditions.condition import Condition, DirectionalCondition
-from ..conditions.constraints import for_values
-from ..conditions.values import Value
 from ..terms.extended import JUMP
 from ..terms.jump_rule import Combination
 from ..terms.measures import Batch
 from ..terms.steps import Coefficients
 from .essentials import Imposed, Subject
+from .value_log import ValueLog
 
-ONE = Jet(4, 0, ())
+ONE = Jet(JUMP[1] + 1, 0, ())
 """Stands for the number 1 in place of a trial function, to carry the boundary values."""
 
 _DISTINCT = 4e-3  # a normal within about four degrees of the constrained components adds nothing
@@ -120,6 +119,7 @@ class FaceJumps(_Jumps):
     Args:
         batch: The facets.
         subjects: The functions and arguments.
+        log: Evaluates the boundary values.
         is_active: Whether there are jumps. If not, all conditions on the facets are strong.
         data: The boundary values of the trial function. By default they are zero.
     """
@@ -128,10 +128,12 @@ class FaceJumps(_Jumps):
         self,
         batch: Batch,
         subjects: SubjectsById,
+        log: ValueLog,
         is_active: bool,
         data: BoundaryData | None = None,
     ) -> None:
         super().__init__(batch, subjects)
+        self._log = log
         self._is_active = is_active
         self._projectors: dict[int, dict[int, dict[int, Values]]] = {}
         self._targets: dict[int, dict[int, Values]] = {}
@@ -178,7 +180,7 @@ class FaceJumps(_Jumps):
                 return dict.fromkeys(entry.positions, 0.0)
             if entry.value is None:
                 return {c: self.terminals(u, c, ()) for c in entry.positions}
-            g = entry.condition.target(entry.value, for_values(self.batch))
+            g = self._log.target(entry.condition, entry.value, self.batch)
             return {c: g[position] for c, position in entry.positions.items()}
 
         return self._constraint(imposed).target(value_of)
@@ -196,35 +198,6 @@ class FaceJumps(_Jumps):
                 directional.setdefault(tuple(entry.positions), {})[type(entry.condition)] = entry
         vectors = {c: list(kinds.values()) for c, kinds in directional.items() if {*c} - {*whole}}
         return _Constraint(whole, vectors, n)
-
-
-def own_values(jumps: FaceJumps) -> dict[int, Values]:
-    """Return the conditions' own values. This is the usual :data:`BoundaryData`."""
-    return jumps.targets(jumps.subjects[1].imposed)
-
-
-def increments(
-    conditions: Container[Condition] | None,
-    x0: fem.Function | None,
-    known: Mapping[Condition, Value],
-    jumps: FaceJumps,
-) -> dict[int, Values]:
-    """Return ``P (g − x0)`` for some conditions, as a partial function for ``BoundaryData``.
-
-    Args:
-        conditions: The conditions whose values count, or ``None`` for all.
-        x0: The function that the trial function is added to, or ``None`` for zero.
-        known: The boundary value of ``x0``, for the conditions that it is known to obey.
-        jumps: The jumps on some true facets.
-    """
-    imposed = jumps.subjects[1].imposed
-    g = jumps.targets(imposed, only=conditions)
-    if x0 is None:
-        return g
-    before = jumps.targets(
-        [i._replace(value=known.get(i.condition)) for i in imposed], x0, conditions
-    )
-    return {c: g[c] - before[c] for c in g}
 
 
 class _Constraint(NamedTuple):

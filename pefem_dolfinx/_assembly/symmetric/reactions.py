@@ -64,5 +64,10 @@ def totals(
 def _tested_with_one(forms: Sequence[SymmetricForm], component: int, mask: Array) -> complex:
     """Return the terms on some true facets, with a unit vector as the test function."""
     one = (Jet(0, component, ()),)
-    found = (t.on_face(jumps) for f in forms for t in f.terms for jumps in t.face_jumps(mask))
-    return sum(np.sum(term.values.get(one, 0.0) * term.weight) for term in found)
+    result: complex = 0.0
+    for terms in (terms for form in forms for terms in form.terms):
+        for jumps in terms.face_jumps():
+            if (wanted := mask[jumps.batch.index]).any():
+                term = terms.on_face(jumps)
+                result += (term.values.get(one, 0.0) * term.weight)[wanted].sum()
+    return result

@@ -1,19 +1,13 @@
 """Refuse, by name, what the symmetric form cannot do. All functions are collective."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Sequence
 
-import numpy as np
-from dolfinx import fem
-
-from ..._boundary.record import BoundaryRecord
 from ..._extension.fields import Field, PiolaField, field_of, fields
 from ..._pointwise import Program
-from ..._support.arrays import place
 from ..._support.parallel import anywhere, collective
-from ..conditions.condition import DirectionalCondition
 from ..families.choice import is_discontinuous
 from ..interior.prepared import PreparedForm
-from .essentials import Essentials, Subject, Subjects
+from .essentials import Subjects
 from .integrands import SymmetricTerms
 
 _OTHER_FORM = "solve on the mesh that was not symmetrized."
@@ -79,43 +73,3 @@ def check_states(
                             "states=[function], or with states={function: its own value}. If the "
                             "function is mere data, create it in V.clone()."
                         )
-
-
-def check_effect(
-    forms: Collection[PreparedForm], essentials: Essentials, boundary: BoundaryRecord
-) -> None:
-    """Refuse a weak condition where no form has the gradient of a function that obeys it."""
-    subjects = Subjects(essentials, boundary)
-    count = len(boundary.facets)
-    acts = {c: np.zeros((V.value_size, count), dtype=bool) for c, V in essentials.conditions}
-    for form in forms:
-        for integral in (integral for integral in form.integrals if integral.volume):
-            for subject, components in _differentiated(form, integral.program, subjects):
-                for entry in subject.imposed:
-                    at = [entry.positions[c] for c in components & set(entry.positions)]
-                    acts[entry.condition][at] |= integral.mask
-    with collective(boundary.mesh.comm):
-        for condition, by_component in acts.items():
-            is_directional = isinstance(condition, DirectionalCondition)
-            acted_on = by_component.any(0) if is_directional else by_component.all(0)
-            if (idle := subjects.weak[condition] & condition.mask & ~acted_on).any():
-                raise ValueError(
-                    f"The condition near {place(boundary.diagnosis.where[:, idle.argmax()])} would "
-                    "have no effect. On a curved face, the symmetric form imposes a condition "
-                    "through the flux, but no form has the gradient of the constrained field "
-                    "there. In an explicit time step, pass the last solution as states=[u_old]. To "
-                    "make a function obey a condition, use pefem_dolfinx.enforce. For a pressure, "
-                    "write the value in a ds term."
-                )
-
-
-def _differentiated(
-    form: PreparedForm, program: Program, subjects: Subjects
-) -> Iterator[tuple[Subject, set[int]]]:
-    """Yield the trial function and the known functions, with their differentiated components."""
-    if len(form.spaces) == 2:
-        components = {u.component for _, u in program.outputs if u.derivative}
-        yield subjects.of_argument(form.spaces[1]), components
-    for u, components in program.differentiated.items():
-        if isinstance(u, fem.Function):
-            yield subjects.of_function(u), components

@@ -18,8 +18,8 @@ from ..._support.fetch import Fetch, names_of
 from ..._support.parallel import anywhere, collective
 from ..algebra.layout import owned_size
 from ..terms.changes import Changes, Countdown, Datum, affine_split, is_affine_candidate
+from .boundary_data import own_values
 from .integrands import SymmetricTerms
-from .jumps import own_values
 from .measures import SymmetricMeasures
 from .vectors import add_vectors
 
@@ -79,7 +79,7 @@ class RepeatedTerms:
         self._stored: _StoredTerms | None = None
         has_piola = any(piola_fields(u.ufl_element()) for u in terms.functions.values())
         rests = any(i.value is None for subject in terms.subjects.values() for i in subject.imposed)
-        is_plain = terms.integral.sampling is None and not anywhere(V.mesh.comm, has_piola or rests)
+        is_plain = terms.integral.sampling is None and not (has_piola or rests)
         self._storable = is_plain and is_affine_candidate(program, V)
 
     def add_to(self, b: Array) -> None:
@@ -118,7 +118,9 @@ class RepeatedTerms:
         terms = self._terms
         measures = self._measures
         comm = self._V.mesh.comm
-        if (split := affine_split(terms.integral.program, self._changes.steady)) is None:
+        # The jump of a state changes with its boundary value, which may be any callable.
+        steady = self._changes.steady - {*terms.states}
+        if (split := affine_split(terms.integral.program, steady)) is None:
             return None
         rows = _BoundaryDofs(self._V, measures)
         matrices = []
@@ -136,7 +138,7 @@ class RepeatedTerms:
             assert A is not None
             matrices.append((u, columns, A))
             nbytes += A.data.nbytes + A.indices.nbytes
-            if anywhere(comm, bool(bilinear.subjects[1].imposed)):
+            if bilinear.subjects[1].imposed:
                 of_states.append(bilinear)
         constant = None
         if split.constant is not None:

@@ -23,7 +23,10 @@ from .across import PointsAcross
 from .steps import Coefficients, Spaces
 
 JUMP = {0: -2, 1: 3}
-"""Maps an argument's number to the ``Jet.number`` of its own value minus the value across."""
+"""Maps an argument's number to the ``Jet.number`` of its own value minus the value across.
+
+The numbers continue those of ``ACROSS``, so a test function's is negative or zero.
+"""
 
 _ENTRIES_AT_ONCE = 2**20
 # The test and the trial function share their tables.

@@ -15,7 +15,7 @@ from .memory import FreeForm, SpaceMemory
 
 _NAME = "pefem_ledgers"
 _FORMS = 4  # the number of linear forms that a ledger remembers
-_ADDED = 16
+_LOADS = 16  # the number of records that it keeps of the forms in one right-hand side
 
 
 class Lifted(NamedTuple):
@@ -34,22 +34,27 @@ class Lifted(NamedTuple):
     added: Array | None = None
 
 
-class Added(NamedTuple):
+class LoadRecord(NamedTuple):
     """What is remembered of a linear form that was assembled into a block.
 
     Attributes:
         declared: The ``id`` of each condition that it was compiled with.
         loaded: For each test component, the exterior facets on which it has a flux or a load.
+        degree: If a flux has the gradient of a function, the degree that its penalties are for.
     """
 
     declared: frozenset[int]
     loaded: dict[int, Array]
+    degree: int | None
 
     @classmethod
-    def of(cls, form: FreeForm) -> "Added":
+    def of(cls, form: FreeForm) -> "LoadRecord":
         """Return the record of a form."""
-        loaded = form.prepared.loaded_facets if form.prepared else {}
-        return cls(frozenset(map(id, form.conditions or ())), loaded)
+        declared = frozenset(map(id, form.conditions or ()))
+        if (prepared := form.prepared) is None:
+            return cls(declared, {}, None)
+        degree = form.degree if prepared.has_gradient_in_flux else None
+        return cls(declared, prepared.loaded_facets, degree)
 
 
 class Call(NamedTuple):
@@ -100,7 +105,7 @@ class Ledger:
             ``"ours"`` if at least one came from this package.
         lifted: The lifting since the last ``assemble_vector`` or ``set_bc``.
         applied: The calls of ``set_bc`` since the last ``assemble_vector`` or ``apply_lifting``.
-        added: The last linear forms of this package since the last ``set_bc`` before them.
+        loads: This package's linear forms in the present right-hand side.
     """
 
     memory: SpaceMemory | None = None
@@ -109,7 +114,7 @@ class Ledger:
     assembled: Literal["ours", "DOLFINx's", None] = None
     lifted: Lifted | None = None
     applied: Applied | None = None
-    added: tuple[Added, ...] = ()
+    loads: tuple[LoadRecord, ...] = ()
 
     def note_form(self, form: FreeForm, memory: SpaceMemory) -> None:
         """Record that one of this package's forms is assembled into the block."""
@@ -117,7 +122,7 @@ class Ledger:
         self.memory = memory
         self.forms = (weakref.ref(form), *others[: _FORMS - 1])
         self.natural = form.natural
-        self.added = (*(self.added if self.assembled else ())[-_ADDED:], Added.of(form))
+        self.loads = (*(self.loads if self.assembled else ())[-_LOADS:], LoadRecord.of(form))
         self.assembled = "ours"
         self.lifted = None
         self.applied = None

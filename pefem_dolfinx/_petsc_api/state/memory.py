@@ -90,6 +90,8 @@ class SpaceMemory:
         scales: The scales θ of its constrained rows.
         shares: In the symmetric form, how the sides of an interface share its jumps, once chosen.
         effective: The weak conditions on which some form has been seen to act.
+        multiplying: The bilinear forms with a flux that were assembled without conditions, and
+            have not been lifted.
         last_form: The tick of ``clock`` at which it last got a new form.
     """
 
@@ -106,6 +108,7 @@ class SpaceMemory:
         self.scales = RowScales()
         self.shares: Shares | None = None
         self.effective: weakref.WeakSet[AnyCondition] = weakref.WeakSet()
+        self.multiplying: weakref.WeakSet[FreeForm] = weakref.WeakSet()
         self.last_form = -1
         self._numbers = count()
         self._forms: weakref.WeakValueDictionary[int, FreeForm] = weakref.WeakValueDictionary()
@@ -123,6 +126,8 @@ class SpaceMemory:
         is_matrix = len(form.spaces) == 2
         self.has_matrix |= is_matrix
         form.was_bare |= form.conditions is None and not rows.conditions
+        if is_matrix and not rows.conditions and form.prepared.has_gradients:
+            self.multiplying.add(form)
         if is_matrix and rows.parts:
             self.dolfinx_mask = rows.dolfinx_bcs.mask
             self.of_last_matrix = weakref.WeakSet(rows.conditions)
