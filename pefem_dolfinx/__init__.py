@@ -16,14 +16,14 @@ from ._boundary.diagnosis.report import Report
 from ._boundary.mesh_data import MeshData
 from ._boundary.selection.face_set import FaceSet
 from ._boundary.true_boundary import TrueBoundary
-from ._inscription.symmetrize import symmetrize
 from ._petsc_api.enforce import enforce
 from ._petsc_api.form import assemble_scalar, form
 from ._problems.eigen import EigenProblem
 from ._problems.linear import LinearProblem
 from ._problems.nonlinear import NonlinearProblem
-from ._refinement.refine import refine
-from ._regions.split import split_regions
+from ._remeshing.refine import refine
+from ._remeshing.split_regions import split_regions
+from ._remeshing.symmetrize import symmetrize
 from ._results.curved import to_curved
 from ._results.evaluate import evaluate
 from ._results.integrate import integrate

@@ -58,8 +58,8 @@ def facet_mask(msh: mesh.Mesh, facets: npt.ArrayLike) -> Array:
         raise TypeError("Got a list of selections as facets. Join them with `|`, as `top | foot`.")
     if getattr(facets, "mesh", msh) is not msh:  # a FaceSet knows its mesh
         raise ValueError(
-            "These faces belong to another mesh. After refine or split_regions, select them again "
-            "from the result."
+            "These faces belong to another mesh. After refine, split_regions or symmetrize, "
+            "select them again from the result."
         )
     exterior = exterior_facets(msh)
     index_map = msh.topology.index_map(msh.topology.dim - 1)

@@ -18,8 +18,9 @@ from .true_boundary import TrueBoundary, unpack
 class MeshData:
     """A mesh with its tags and its true boundary.
 
-    The readers in :mod:`pefem_dolfinx.io`, :func:`refine` and :func:`split_regions` return one. For
-    a mesh of your own, create it as ``MeshData(msh, None, facet_tags, {}, boundary)``.
+    The readers in :mod:`pefem_dolfinx.io`, :func:`refine`, :func:`split_regions` and
+    :func:`symmetrize` return one. For a mesh of your own, create it as
+    ``MeshData(msh, None, facet_tags, {}, boundary)``.
 
     Attributes:
         mesh: The straight-sided mesh.

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from .._support.arrays import Array
 from .._support.parallel import anywhere, collective
+from .._support.tags import owned_cells
 from .diagnosis.diagnosis import Diagnosis
 from .facets import Facets
 from .interfaces.interface import Interface
@@ -50,6 +51,22 @@ class SplitRecord(NamedTuple):
     interface: Interface | None
 
 
+class Inscription(NamedTuple):
+    """How a mesh from ``symmetrize`` relates to the mesh before its vertices were moved.
+
+    Attributes:
+        original: The boundary of that mesh.
+        parent: For each owned cell, its index in that mesh.
+        moves: The move of each node, ``(nodes, gdim)``.
+        slivers: The slivers of the inscribed mesh's facets before the move.
+    """
+
+    original: "BoundaryRecord"
+    parent: Array
+    moves: Array
+    slivers: Slivers
+
+
 @dataclass(frozen=True, eq=False)
 class Placement:
     """A copy of all coordinates of a mesh. It is the key of caches that depend on the interior."""
@@ -66,19 +83,28 @@ class BoundaryRecord:
         diagnosis: The gaps and angles between the facets and the true boundary.
         markings: The tags that the mesh came with.
         split: The relation to the uncut mesh, if the boundary came from ``split_regions``.
-        original: For an inscribed mesh, the boundary of the mesh before its vertices were moved.
+        inscription: The relation to the mesh before the move, if the mesh is inscribed.
     """
 
     eta: BoundaryMap
     diagnosis: Diagnosis
     markings: Markings
     split: SplitRecord | None = None
-    original: "BoundaryRecord | None" = None
+    inscription: Inscription | None = None
 
     @property
     def is_symmetric(self) -> bool:
         """Whether the mesh is inscribed, so that problems use the symmetric form."""
-        return self.original is not None
+        return self.inscription is not None
+
+    @property
+    def origin(self) -> tuple["BoundaryRecord", Array]:
+        """The boundary before any cut and any move, and each owned cell's index in its mesh."""
+        if self.split is not None:
+            return self.split.uncut, self.split.parent
+        if self.inscription is not None:
+            return self.inscription.original, self.inscription.parent
+        return self, owned_cells(self.mesh)
 
     @property
     def interface(self) -> Interface | None:
@@ -98,7 +124,7 @@ class BoundaryRecord:
     @cached_property
     def slivers(self) -> Slivers:
         """The slivers, built lazily since most Dirichlet problems need none. Not collective."""
-        return Slivers(self.eta)
+        return Slivers(self.eta, self.inscription.slivers if self.inscription else None)
 
     @cached_property
     def cell_tree(self) -> geometry.BoundingBoxTree:

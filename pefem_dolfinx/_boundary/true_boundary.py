@@ -17,7 +17,7 @@ from .diagnosis.misfits import check_angles, check_continuity, check_vertices
 from .diagnosis.report import Report, make_report
 from .facets import Facets, check_mesh, check_tags, tag_values
 from .interfaces.interior import Labelled
-from .interfaces.split_meshes import is_cut
+from .interfaces.split_meshes import is_cut, is_inscribed
 from .mapping.faces import FLAT, Faces
 from .mapping.maps import BoundaryMap, ProjectedMap
 from .record import BoundaryRecord, Markings
@@ -49,7 +49,8 @@ class TrueBoundary:
 
     Warns:
         AccuracyWarning: If the mesh is too coarse for its curvature, was refined without moving the
-            new vertices to the boundary, or was already cut by :func:`split_regions`.
+            new vertices to the boundary, or comes from :func:`split_regions` or
+            :func:`symmetrize`.
 
     Example:
         The area of the unit disk is π, even on a coarse mesh.
@@ -170,7 +171,7 @@ class TrueBoundary:
             largest angle between the normals of the mesh and of the true boundary.
         """
         record = self._record
-        eta = record.eta
+        eta = record.eta.unmoved
         tags = record.markings.facet_tags
         if isinstance(eta, ProjectedMap):
             labels = eta.labels
@@ -233,6 +234,13 @@ def tagged_facets(msh: Mesh, facet_tags: MeshTags | None) -> tuple[Facets, Array
             "This mesh was cut by split_regions, and a new TrueBoundary treats its interfaces as "
             "open cracks. Use the boundary that split_regions returned. To change the shapes, "
             "give them to the boundary of the uncut mesh."
+        )
+    if is_inscribed(msh):
+        warn(
+            "This mesh comes from symmetrize, which moves vertices off concave faces. A new "
+            "TrueBoundary may miss those faces, and does not use the symmetric form. Use the "
+            "boundary that symmetrize returned. To change the shapes, give them to the boundary "
+            "of the mesh from before symmetrize."
         )
     facets = Facets(msh)
     if facet_tags is None:

@@ -1,22 +1,50 @@
 """Repair the cells that moving the boundary vertices has flattened or inverted."""
 
+from collections.abc import Callable
+
 import numpy as np
 from dolfinx import mesh
 
 from .._support.arrays import Array, adjugate, place
-from .._support.parallel import accumulate, anywhere, collective
+from .._support.cells import owned_nodes
+from .._support.parallel import accumulate, anywhere, collective, total
 from .._support.reporting import logger
 
 _GOOD = 0.3  # cells should keep this fraction of the volume that they had before the move
 _USABLE = 0.02  # with less than this fraction, the mesh is rejected
+_MARGIN = 0.06  # a step aims this far above what is good
 _SWEEPS = 300
+
+Measure = Callable[[Array, Array, Array], tuple[Array, Array]]
+"""Rates cells, given the present coordinates, those before the move, and the cells' nodes.
+
+It returns a value for each cell, which is larger for a better cell, and the gradient of that value
+with respect to the vertices, ``(gdim, cells, tdim + 1)``.
+"""
+
+
+class Freedom:
+    """How nodes may give way: in any direction, unless they are in the mask ``frozen``.
+
+    Attributes:
+        patience: The sweeps within which the cells must improve by a twentieth, or the nodes stop.
+    """
+
+    patience = _SWEEPS
+
+    def __init__(self, frozen: Array) -> None:
+        self.frozen = frozen
+
+    def allowed(self, vectors: Array, nodes: Array) -> Array:
+        """Project vectors ``(gdim, *nodes.shape)`` onto the directions in which nodes may move."""
+        return vectors * ~self.frozen[nodes]
+
+    def restore(self, x: Array, moved: Array) -> None:
+        """Bring the nodes in the mask ``moved`` back within their bounds, if any. Collective."""
 
 
 def untangle(msh: mesh.Mesh, before: Array, frozen: Array) -> None:
     """Move the nodes that are not frozen until no cell has lost most of its volume. Collective.
-
-    For each cell that is too small, compute the shortest displacement of its free vertices that
-    restores its volume. Each vertex then moves by the mean of these displacements.
 
     Args:
         msh: The mesh, whose nodes are changed in place.
@@ -26,42 +54,85 @@ def untangle(msh: mesh.Mesh, before: Array, frozen: Array) -> None:
     Raises:
         ValueError: If a cell stays inverted or nearly flat.
     """
-    comm = msh.comm
-    tdim = msh.topology.dim
-    index_map = msh.geometry.index_map()
-    x = msh.geometry.x[:, :tdim]
-    nodes = msh.geometry.dofmaps[0][: msh.topology.index_map(tdim).size_local]
-    volume = volumes(before, nodes)[0]
-    watched = np.arange(len(nodes))  # the cells whose volume may have changed
-    ratio = np.ones(len(nodes))
-    for sweep in range(_SWEEPS + 1):
-        now, gradient = volumes(x, nodes[watched])
-        ratio[watched] = now / volume[watched]
-        # The gradient of that ratio with respect to the free vertices, and its squared length.
-        gradient *= ~frozen[nodes[watched]] / volume[watched, None]
-        slope = (gradient**2).sum(axis=(0, 2))
-        small = (ratio[watched] < _GOOD) & (slope > 0)
-        if sweep == _SWEEPS or not anywhere(comm, small):
-            break
-
-        # The shortest move for a given gain in volume is along the gradient. Aim above _GOOD.
-        watched = watched[small]
-        gradient = gradient[:, small]
-        wanted = np.minimum(1.2 * _GOOD - ratio[watched], 0.5) / slope[small]
-        count = accumulate(index_map, nodes[watched], 1.0)
-        for axis in range(tdim):
-            moves = accumulate(index_map, nodes[watched], wanted[:, None] * gradient[axis])
-            x[:, axis] += moves / np.maximum(count, 1)
-        watched = np.flatnonzero((count > 0)[nodes].any(1))
-    if sweep and comm.rank == 0:
+    x = msh.geometry.x[:, : msh.topology.dim]
+    if give_way(msh, before, Freedom(frozen), volume_kept, _GOOD) and msh.comm.rank == 0:
         logger.info("refine moved interior vertices to keep cells from flattening.")
-    with collective(comm):
+    ratio = volume_kept(x, before, owned_nodes(msh))[0]
+    with collective(msh.comm):
         if ratio.min(initial=1.0) < _USABLE:
             raise ValueError(
                 "Moving the new vertices onto the true boundary would invert cells near "
-                f"{place(x[nodes[ratio.argmin()]].mean(0))}, and the mesh could not be repaired. "
-                "Start from a mesh that is finer there; boundary.report() shows the gaps."
+                f"{place(x[owned_nodes(msh)[ratio.argmin()]].mean(0))}, and the mesh could not be "
+                "repaired. Start from a mesh that is finer there; boundary.report() shows the gaps."
             )
+
+
+def give_way(
+    msh: mesh.Mesh,
+    before: Array,
+    freedom: Freedom,
+    measure: Measure,
+    good: Array | float,
+    cells: Array | None = None,
+) -> bool:
+    """Move nodes until all cells are good, or give up. Return whether any moved. Collective.
+
+    For each cell that is not good, compute the shortest displacement of its vertices that makes it
+    so. Each vertex then moves by the mean of these displacements.
+
+    Args:
+        msh: The mesh, whose nodes are changed in place.
+        before: The node coordinates of the valid mesh before the move, ``(nodes, gdim)``.
+        freedom: How the nodes may move.
+        measure: How well a cell has kept its shape.
+        good: The least acceptable measure, for all owned cells or for each.
+        cells: The cells to start from, by default all. Others join in when their vertices move.
+    """
+    index_map = msh.geometry.index_map()
+    x = msh.geometry.x[:, : msh.topology.dim]
+    nodes = owned_nodes(msh)
+    least = np.broadcast_to(good, len(nodes))
+    watched = np.arange(len(nodes)) if cells is None else cells  # their measure may have changed
+    earlier = np.inf
+    for sweep in range(_SWEEPS):
+        value, gradient = measure(x, before, nodes[watched])
+        gradient = freedom.allowed(gradient, nodes[watched])
+        slope = (gradient**2).sum(axis=(0, 2))
+        poor = (value < least[watched]) & (slope > 0)
+        if not anywhere(msh.comm, poor):
+            return sweep > 0
+        if sweep % freedom.patience == 0:
+            lack = total(msh.comm, (least[watched] - value)[poor])
+            if lack > 0.95 * earlier:
+                break
+            earlier = lack
+
+        # The shortest move for a given gain is along the gradient.
+        watched = watched[poor]
+        wanted = np.minimum(least[watched] + _MARGIN - value[poor], 0.5) / slope[poor]
+        count = accumulate(index_map, nodes[watched], 1.0)
+        for axis, along in enumerate(gradient[:, poor]):
+            moves = accumulate(index_map, nodes[watched], wanted[:, None] * along)
+            x[:, axis] += moves / np.maximum(count, 1)
+        freedom.restore(x, count > 0)
+        watched = np.flatnonzero((count > 0)[nodes].any(1))
+    return True
+
+
+def volume_kept(x: Array, before: Array, nodes: Array) -> tuple[Array, Array]:
+    """A :data:`Measure`: each cell's signed volume over its volume before."""
+    now, gradient = volumes(x, nodes)
+    volume = volumes(before, nodes)[0]
+    return now / volume, gradient / volume[:, None]
+
+
+def shape_kept(x: Array, before: Array, nodes: Array) -> tuple[Array, Array]:
+    """A :data:`Measure`: one minus the norm of the displacement's gradient in each cell."""
+    volume, hats = volumes(before, nodes)
+    hats /= volume[:, None]  # the gradients of the hat functions
+    G = np.einsum("cix,yci->xyc", x[nodes] - before[nodes], hats)
+    size = np.sqrt((G**2).sum(axis=(0, 1)))
+    return 1 - size, -np.einsum("xyc,yci->xci", G / np.maximum(size, 1e-300), hats)
 
 
 def volumes(x: Array, nodes: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Transfer tags between a mesh and its cut version, which has the same cells."""
+"""Transfer tags between a mesh and its cut or inscribed version, which has the same cells."""
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
@@ -30,10 +30,13 @@ def carried_markings(markings: Markings, old: Mesh, new: Mesh, parent: Array) ->
 
 
 def before_the_cut(tags: MeshTags, record: BoundaryRecord) -> MeshTags:
-    """Transfer tags from a boundary's mesh to the mesh that it was cut from. Collective.
+    """Transfer tags from a boundary's mesh to the mesh before any cut or move. Collective."""
+    whole, parent = record.origin
+    return tags if whole is record else carried(tags, record.mesh, whole.mesh, np.argsort(parent))
 
-    If the boundary does not come from ``split_regions``, the tags are returned unchanged.
-    """
-    if record.split is None:
-        return tags
-    return carried(tags, record.mesh, record.split.uncut.mesh, np.argsort(record.split.parent))
+
+def before_the_move(tags: MeshTags, record: BoundaryRecord) -> MeshTags:
+    """Transfer tags from an inscribed mesh to the mesh before the move. Collective."""
+    assert record.inscription is not None
+    original, parent, *_ = record.inscription
+    return carried(tags, record.mesh, original.mesh, np.argsort(parent))

@@ -12,8 +12,11 @@ from .._support.tags import entities_of_cells, owned_cells
 from .placement import as_parents
 
 
-def cut_open(msh: mesh.Mesh, sides: Sides) -> tuple[mesh.Mesh, Array]:
+def cut_open(msh: mesh.Mesh, sides: Sides, pinched: Array | None = None) -> tuple[mesh.Mesh, Array]:
     """Create the mesh that is cut open along the interior facets in ``sides``. Collective.
+
+    The mesh is also cut at the nodes in the mask ``pinched``, wherever the cells around such a node
+    touch only at vertices or edges.
 
     Returns:
         The new mesh, and the index in ``msh`` of each of its owned cells. Cells keep their rank and
@@ -28,7 +31,8 @@ def cut_open(msh: mesh.Mesh, sides: Sides) -> tuple[mesh.Mesh, Array]:
     is_cut = np.zeros(nodes.shape, dtype=bool)
     is_cut[sides.cells, sides.local] = True
     on_a_cut_facet = is_cut.sum(1, keepdims=True) > is_cut
-    cell, corner = np.nonzero((accumulate(index_map, nodes[on_a_cut_facet], 1.0) > 0)[nodes])
+    on_the_cut = accumulate(index_map, nodes[on_a_cut_facet], 1.0) > 0
+    cell, corner = np.nonzero((on_the_cut if pinched is None else on_the_cut | pinched)[nodes])
 
     # For each corner at a vertex on the cut, send the vertex's owner the uncut facets that connect
     # the corner's cell to its neighbours around that vertex.

@@ -59,13 +59,14 @@ def _shear(record: BoundaryRecord, index: Array, local: int, lam: Array) -> Arra
     Returns:
         The shifts, ``(gdim, facets, points)``.
     """
-    facets = record.facets
-    tdim = record.facets.tdim
+    slivers = record.inscription.slivers if record.inscription else record.slivers
+    facets = slivers.facets
+    tdim = facets.tdim
     apex = record.mesh.geometry.x[facets.apex[index], :tdim].T - facets.vertices[:, index, 0]
     foot = closest_on_simplex(facets.edges[:, :, index], apex)[0].T[:, None]  # (facets, 1, fdim)
     s = lam[:, simplex.facet_vertices(tdim)[local, 1:]] + lam[:, [local]] * foot
-    beneath = record.slivers.displacement(np.repeat(index, len(lam)), s.reshape(-1, 1, tdim - 1))
-    at_foot = record.slivers.displacement(index, foot)
+    beneath = slivers.displacement(np.repeat(index, len(lam)), s.reshape(-1, 1, tdim - 1))
+    at_foot = slivers.displacement(index, foot)
     return beneath[0].reshape(tdim, len(index), len(lam)) - lam[:, local] * at_foot[0]
 
 

@@ -18,7 +18,8 @@ from .._kernels.build import SCALAR
 from .._pointwise import Program
 from .._support import simplex
 from .._support.arrays import Array, groups
-from .._support.parallel import averages, collective
+from .._support.cells import owned_nodes
+from .._support.parallel import accumulate, averages, collective
 from .._support.tags import owned_cells
 from .bending import inner_shifts
 
@@ -114,7 +115,8 @@ def curved_mesh(record: BoundaryRecord, degree: int) -> mesh.Mesh:
     made = _curved_meshes.setdefault(record, {})
     if degree in made:
         return made[degree]
-    facets = record.eta.facets
+    eta = record.eta.unmoved
+    facets = eta.facets
     element = _geometry_element(facets.tdim, degree)
     curved = fem.interpolate_geometry(facets.mesh, fem.coordinate_element(element))
     geometry = curved.geometry
@@ -127,12 +129,33 @@ def curved_mesh(record: BoundaryRecord, degree: int) -> mesh.Mesh:
             on_facet = element.entity_closure_dofs[tdim - 1][local]
             barycentric = simplex.barycentric(element.points[on_facet])
             s = barycentric[:, simplex.facet_vertices(tdim)[local, 1:]]
-            eta = record.eta.at(index, s, watertight=True)[0]
-            shifts.append((eta - facets.xi(index, s)).reshape(tdim, -1))
+            points = eta.at(index, s, watertight=True)[0]
+            shifts.append((points - facets.xi(index, s)).reshape(tdim, -1))
             nodes.append(geometry.dofmaps[0][facets.cells[index]][:, on_facet].ravel())
     shift = averages(geometry.index_map(), np.concatenate(nodes), np.hstack(shifts))
+    if record.inscription is not None:
+        shift -= _spread_moves(record, curved, element)
     if record.interface is not None:
         shift += inner_shifts(record, curved, element)
     geometry.x[:, :tdim] += shift.T
     made[degree] = curved
     return curved
+
+
+def _spread_moves(
+    record: BoundaryRecord, curved: mesh.Mesh, element: basix.finite_element.FiniteElement
+) -> Array:
+    """Interpolate the moves of an inscribed mesh's boundary vertices linearly. Collective.
+
+    If only the nodes on the boundary went back to it, they could overtake those of their cells.
+
+    Returns:
+        The values at the nodes of ``curved``, ``(gdim, nodes)``.
+    """
+    assert record.inscription is not None
+    straight = record.mesh.geometry
+    on_boundary = accumulate(straight.index_map(), record.facets.nodes, 1.0) > 0
+    moves = record.inscription.moves.T * on_boundary
+    cells = np.flatnonzero(moves.any(0)[owned_nodes(record.mesh)].any(1))
+    values = moves[:, straight.dofmaps[0][cells]] @ simplex.barycentric(element.points).T
+    return averages(curved.geometry.index_map(), curved.geometry.dofmaps[0][cells], values)

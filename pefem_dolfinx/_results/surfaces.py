@@ -9,8 +9,9 @@ import numpy as np
 from .._boundary.facets import Facets, tag_values
 from .._boundary.interfaces.sides import sides_between
 from .._boundary.record import BoundaryRecord
-from .._support.arrays import Array, dot, norm, perpendicular, unit
+from .._support.arrays import Array, dot, edge_vectors, norm, perpendicular, unit
 from .._support.closest import along, closest_on_simplex
+from .._support.simplex import barycentric
 from .._support.tags import owned_cells
 
 _ON_SURFACE = 1e-6  # a point this far away, relative to the facet, still counts as on it
@@ -50,19 +51,30 @@ class Surfaces:
         self._record = record
         self._exterior = len(record.facets)
         self.side = np.concatenate([record.facets.side, self.facets.side[self._exterior :]])
+        # The true surface of an uncut side is its facet, as it was before the mesh was inscribed.
+        nodes = self.facets.nodes[self._exterior :]
+        self._back = np.zeros((self.facets.tdim, *nodes.shape))  # (gdim, uncut sides, tdim)
+        if record.inscription is not None:
+            self._back -= record.inscription.moves.T[:, nodes]
 
     @cached_property
     def gap(self) -> Array:
         """An upper bound for each facet's distance from its true surface."""
-        return self._padded(self._record.slivers.gap)
+        return np.concatenate([self._record.slivers.gap, norm(self._back).max(1)])
 
     @cached_property
     def tolerance(self) -> Array:
         """For each facet, the distance within which a point counts as on its true surface."""
-        return _ON_SURFACE * self.facets.diameter + self._padded(self._record.slivers.error)
+        error = np.pad(self._record.slivers.error, (0, len(self.facets) - self._exterior))
+        return _ON_SURFACE * self.facets.diameter + error
 
-    def _padded(self, values: Array) -> Array:
-        return np.pad(values, (0, len(self.facets) - self._exterior))
+    def points(self, index: Array, s: Array) -> Array:
+        """Map reference points ``s`` to the true surfaces: ``(gdim, facets, points)``."""
+        x = self.facets.xi(index, s)
+        exterior = index < self._exterior
+        x[:, exterior] = self._record.eta.at(index[exterior], s)[0]
+        x[:, ~exterior] += self._back[:, index[~exterior] - self._exterior] @ barycentric(s).T
+        return x
 
     def feet(self, x: Array, within: Array | None = None) -> Feet:
         """Find the pairs of a point and a facet whose true surface may be ``within`` a distance.
@@ -129,6 +141,9 @@ class Surfaces:
         d = np.zeros((1 + len(edges), *edges.shape[1:]))  # (1 + fdim, gdim, n)
         jets = self._record.slivers.displacement(index[exterior], s.T[exterior, None])
         d[..., exterior] = jets[..., 0]
+        back = self._back[:, index[~exterior] - self._exterior]
+        d[1:, :, ~exterior] = slopes = edge_vectors(back)
+        d[0][:, ~exterior] = back[..., 0] + along(slopes, s[:, ~exterior])
         return d[0] + along(edges, s), edges + d[1:]
 
 

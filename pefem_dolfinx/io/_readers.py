@@ -12,10 +12,12 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh
 
+from .._boundary.diagnosis.coarseness import without_gap_warnings
 from .._boundary.mapping.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData
 from .._boundary.record import Markings
 from .._boundary.true_boundary import TrueBoundary, boundary_of, tagged_facets
+from .._remeshing.symmetrize import symmetrize
 from .._support.parallel import collective, extent, on_root
 from .._support.reporting import logger, warn
 from ._cad.matching import match
@@ -108,6 +110,7 @@ def read_cad(
     max_cells: int = 5_000_000,
     partitioner: Partitioner = None,
     rounds: int = 4,
+    symmetric: bool = False,
 ) -> MeshData:
     """Mesh a STEP, IGES, BREP or ``.geo`` file, with its faces as the true boundary. Collective.
 
@@ -131,6 +134,8 @@ def read_cad(
         rounds: How many times the part may be meshed again, with smaller cells where facets do not
             fit their CAD face or are too coarse for its curvature. Facets that still do not fit
             stay flat, with an :class:`~pefem_dolfinx.AccuracyWarning`.
+        symmetric: Whether to pass the result through :func:`~pefem_dolfinx.symmetrize`, so that
+            problems on it use the symmetric form.
 
     Returns:
         A :class:`~pefem_dolfinx.MeshData` with the mesh, its tags and its true boundary.
@@ -138,8 +143,9 @@ def read_cad(
     Raises:
         FileNotFoundError: If the file does not exist.
         ValueError: If an argument is out of range, the file is damaged or in an unknown format, it
-            contains no solid and no face in the xy-plane, the mesh would exceed ``max_cells``, or
-            more than 5 % of the boundary does not fit its CAD faces.
+            contains no solid and no face in the xy-plane, the mesh would exceed ``max_cells``,
+            more than 5 % of the boundary does not fit its CAD faces, or ``symmetric`` is true and
+            the mesh cannot be inscribed.
         RuntimeError: If gmsh fails and no remedy helps.
         ImportError: If gmsh is not installed or does not start.
 
@@ -153,16 +159,30 @@ def read_cad(
         >>> print(f"{area.real / np.pi:.8f}")
         3.00000000
     """
-    alone = comm.size == 1
-    trial = None
     with collective(comm):
         _check_positive(h=1 if h is None else h, scale=scale, max_cells=max_cells)
         if not isinstance(cells_per_turn, Real) or not 0 <= cells_per_turn < np.inf:
             raise ValueError(f"cells_per_turn must be zero or more, not {cells_per_turn!r}.")
         if not isinstance(rounds, int | np.integer) or rounds < 0:
             raise ValueError(f"rounds must be a whole number, zero or more, not {rounds!r}.")
+        if not isinstance(symmetric, bool | np.bool_):
+            raise ValueError(f"symmetric must be True or False, not {symmetric!r}.")
+    sizes = Sizes(h, cells_per_turn, scale, max_cells)
+    if not symmetric:
+        return _meshed(path, comm, sizes, rounds, partitioner)
+    with without_gap_warnings():
+        data = _meshed(path, comm, sizes, rounds, partitioner)
+    return symmetrize(data.boundary)
+
+
+def _meshed(
+    path: FilePath, comm: MPI.Comm, sizes: Sizes, rounds: int, partitioner: Partitioner
+) -> MeshData:
+    """Mesh a file on rank 0, and distribute the mesh with its true boundary. Collective."""
+    alone = comm.size == 1
+    trial = None
+    with collective(comm):
         if comm.rank == 0:
-            sizes = Sizes(h, cells_per_turn, scale, max_cells)
             trial_on = (comm, partitioner) if alone else (MPI.COMM_SELF, None)
             trial = best_mesh(path, sizes, rounds, *trial_on)
     label = Path(path).name

@@ -84,7 +84,7 @@ def boundary(
             msh.comm, lambda a: draw_mesh(a, facets, side == 0, arrows, eye), title, path, dim
         )
     with collective(msh.comm):
-        outlines = _curves(record, surfaces, 0), _curves(record, surfaces, 1)
+        outlines = _curves(surfaces, 0), _curves(surfaces, 1)
     triangles = msh.geometry.x[msh.geometry.dofmaps[0][owned_cells(msh)], :2]
     outer, interfaces, triangles = on_rank_0(msh.comm, *outlines, triangles)
 
@@ -183,7 +183,7 @@ def _on_cells(record: BoundaryRecord, program: Program, degree: int) -> Callable
     x = geometry.x[geometry.dofmaps[0][cells], :2]  # (cells, points, gdim)
     surfaces = Surfaces(record) if record.split else None
     with collective(msh.comm):
-        lines = _curves(record, surfaces, 1) if surfaces else np.zeros(0)
+        lines = _curves(surfaces, 1) if surfaces else np.zeros(0)
         values = _values(program, msh, cells, x.transpose(2, 0, 1))
     x, values, lines = on_rank_0(msh.comm, x, values, lines)
 
@@ -241,11 +241,8 @@ def _arrows(record: BoundaryRecord) -> Array:
     return np.vstack([xi, eta - xi]).T
 
 
-def _curves(record: BoundaryRecord, surfaces: Surfaces, side: int) -> Array:
+def _curves(surfaces: Surfaces, side: int) -> Array:
     """Sample the 2D true boundary (side 0) or interfaces (side 1): ``(facets, points, 2)``."""
     index = np.flatnonzero(surfaces.side == side)
     s = np.linspace(0, 1, 17)[:, None]
-    x = surfaces.facets.xi(index, s)
-    exterior = index < len(record.facets)
-    x[:, exterior] = record.eta.at(index[exterior], s)[0]
-    return x.transpose(1, 2, 0)
+    return surfaces.points(index, s).transpose(1, 2, 0)

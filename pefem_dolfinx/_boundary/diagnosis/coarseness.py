@@ -4,11 +4,15 @@ All functions are collective. A wide gap on a few facets costs no accuracy, even
 of cell heights. ``benchmarks/studies/thresholds.py`` has the experiments behind these limits.
 """
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from ..._support.arrays import Array, place
 from ..._support.parallel import total
-from ..._support.reporting import warn
+from ..._support.reporting import AccuracyWarning, warn
 from ..mapping.maps import BoundaryMap
 from .diagnosis import THIN_GAP, Diagnosis, is_common, worst
 
@@ -29,6 +33,15 @@ def warn_if_coarse(eta: BoundaryMap, diagnosis: Diagnosis) -> None:
             f"The mesh is too coarse for its curvature: near {what}. Use smaller cells there; "
             "boundary.report() shows where."
         )
+
+
+@contextmanager
+def without_gap_warnings() -> Iterator[None]:
+    """Suppress the warnings about gaps, since an inscribed mesh has its own. Not collective."""
+    with warnings.catch_warnings():
+        message = "The mesh is too coarse for its curvature: .* cell heights from the mesh"
+        warnings.filterwarnings("ignore", message, AccuracyWarning)
+        yield
 
 
 def is_nearly_too_coarse(eta: BoundaryMap, diagnosis: Diagnosis) -> bool:

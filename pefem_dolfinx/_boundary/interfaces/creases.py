@@ -110,7 +110,7 @@ def curved_place(
 
 def _known(record: BoundaryRecord, cells: Array, local: Array) -> tuple[Array, Array]:
     """Return masks of the facets known to be flat, and known to lie on a shape. Collective."""
-    whole = record.split.uncut if record.split else record
+    whole, parent = record.origin
     match whole.markings.interior:
         case Labelled(labels=tags, faces=faces) if tags is not None:
             pass
@@ -119,8 +119,7 @@ def _known(record: BoundaryRecord, cells: Array, local: Array) -> tuple[Array, A
         case _:
             return np.zeros(len(cells), dtype=bool), np.zeros(len(cells), dtype=bool)
     assert isinstance(whole.eta, ProjectedMap)
-    parents = record.split.parent[cells] if record.split else cells
-    facets = entities_of_cells(whole.mesh, whole.mesh.topology.dim - 1)[parents, local]
+    facets = entities_of_cells(whole.mesh, whole.mesh.topology.dim - 1)[parent[cells], local]
     labels = shared_tag_values(whole.mesh, tags, facets, _UNKNOWN)
     has_shape = (faces or whole.eta.faces).curved(labels)
     return (labels != _UNKNOWN) & ~has_shape, has_shape

@@ -36,6 +36,11 @@ class BoundaryMap(ABC):
         self.labels = labels
         self._saved: dict[bytes, tuple[Array, Array]] = {}
 
+    @property
+    def unmoved(self) -> "BoundaryMap":
+        """The map before the mesh was inscribed, or else this map. It knows the true faces."""
+        return self
+
     @abstractmethod
     def _at(self, index: Array, s: Array, watertight: bool) -> tuple[Array, Array]:
         """Evaluate η and n on facets that are in :attr:`moved`."""

@@ -39,6 +39,11 @@ class SliverMap(NamedTuple):
 class Slivers:
     """The polynomial interpolant of η − ξ on all owned facets. Not collective.
 
+    Args:
+        eta: The map.
+        unmoved: For an inscribed mesh, the slivers of the same facets before the move. Their
+            interpolant then stands in for η, which saves projecting again.
+
     Attributes:
         order: The effective degree of the interpolant on each facet, which a quadrature rule must
             add to its own degree.
@@ -48,8 +53,9 @@ class Slivers:
         error: An estimate of the interpolation error on each facet.
     """
 
-    def __init__(self, eta: BoundaryMap) -> None:
+    def __init__(self, eta: BoundaryMap, unmoved: "Slivers | None" = None) -> None:
         self.facets = facets = eta.facets
+        self._unmoved = unmoved
         self._fdim = fdim = facets.tdim - 1
         self.order = np.zeros(len(facets), dtype=np.int64)
         self.gap = np.zeros(len(facets))
@@ -67,9 +73,9 @@ class Slivers:
                 unconverged = unconverged[self.order[unconverged] == degree]
 
         # Even if η − ξ has a low degree, integrands contain its powers. The quadrature must resolve
-        # those that are above the tolerance.
+        # those that are above the tolerance. An inscribed mesh's move is linear, and adds none.
         highest = _DEGREES[fdim][-1]
-        bulge = np.clip(self.gap / facets.diameter, 1e-300, 0.5)
+        bulge = np.clip((unmoved or self).gap / facets.diameter, 1e-300, 0.5)
         powers = np.minimum(1 + np.log(_CONVERGED) / np.log(bulge), highest)
         self.order = np.maximum(self.order, eta.moved * powers.astype(np.int64))
         # At spline knots and cone tips the interpolant converges slowly, so use the highest rule.
@@ -88,7 +94,7 @@ class Slivers:
         coefficients = np.empty((facets.tdim, len(chosen), len(s)))
         for part in chunks(len(chosen), 2**16 // len(s)):
             index = chosen[part]
-            displacement = eta.at(index, s, watertight=True)[0] - facets.xi(index, s)
+            displacement = self._sampled(eta, index, s)
             coefficients[:, part] = displacement @ simplex.interpolator(fdim, degree)
 
             # The largest coefficient of each degree, (facets, degree + 1).
@@ -102,6 +108,13 @@ class Slivers:
         self._coefficients[degree] = coefficients
         self._degree[chosen] = degree
         self._row[chosen] = np.arange(len(chosen))
+
+    def _sampled(self, eta: BoundaryMap, index: Array, s: Array) -> Array:
+        """Evaluate η − ξ, ``(gdim, facets, points)``."""
+        if self._unmoved is None:
+            return eta.at(index, s, watertight=True)[0] - self.facets.xi(index, s)
+        moves = self.facets.vertices[:, index] - self._unmoved.facets.vertices[:, index]
+        return self._unmoved.displacement(index, s)[0] - moves @ simplex.barycentric(s).T
 
     def points_across(self, index: Array, degree: int) -> Array:
         """Return how many Gauss points in ``t`` each facet needs for polynomials of this degree."""
@@ -147,7 +160,8 @@ class Slivers:
         normal *= self.facets.sign[index, None]
         # A curved edge can sweep over the opposite vertex of a narrow facet, whose neighbours then
         # cover that part of the surface a second time. The negative area of the fold cancels it.
-        side = np.where(dot(normal, self.facets.n_h[:, index, None]) < 0, -1.0, 1.0)
+        n_h = (self._unmoved or self).facets.n_h  # inscribing may turn a narrow facet far
+        side = np.where(dot(normal, n_h[:, index, None]) < 0, -1.0, 1.0)
         area = np.maximum(norm(normal), 1e-300) * side
         return self.facets.xi(index, s) + d[0], normal / area, area, tangents
 

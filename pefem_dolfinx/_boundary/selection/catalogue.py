@@ -39,7 +39,7 @@ class Catalogue:
     """The faces of the outer boundary. The constructor is collective.
 
     Attributes:
-        eta: The boundary's map.
+        eta: The boundary's map. For an inscribed mesh, it is the map from before the move.
         facet_tags: The facet tags that the faces were found with.
         outer: The positions of this rank's outer facets in ``eta.facets``.
         faces: The face of each outer facet.
@@ -50,8 +50,8 @@ class Catalogue:
     """
 
     def __init__(self, record: BoundaryRecord, facet_tags: MeshTags | None) -> None:
-        eta = record.eta
-        facets = record.facets
+        eta = record.eta.unmoved
+        facets = eta.facets
         self.eta: BoundaryMap = eta
         self.facet_tags = facet_tags
         self._own_tags = facet_tags is record.markings.facet_tags

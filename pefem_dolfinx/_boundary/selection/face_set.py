@@ -98,8 +98,8 @@ def mask_of(faces: FaceSet, catalogue: Catalogue) -> Array:
         )
     if faces._catalogue is not catalogue:
         raise ValueError(
-            "These faces belong to another mesh or boundary. After refine or split_regions, "
-            "select them again from the result."
+            "These faces belong to another mesh or boundary. After refine, split_regions or "
+            "symmetrize, select them again from the result."
         )
     return faces._chosen
 

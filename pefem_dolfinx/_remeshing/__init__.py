@@ -1,0 +1,1 @@
+"""The public functions that make a new mesh, with its true boundary, from an existing one."""

@@ -1,0 +1,101 @@
+"""The public function ``refine``."""
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import mesh
+
+from .._boundary.diagnosis.coarseness import without_gap_warnings
+from .._boundary.facets import check_tags
+from .._boundary.mesh_data import MeshData, mesh_data
+from .._boundary.true_boundary import TrueBoundary, pack, unpack
+from .._inscription.inscribe import inscribed
+from .._refinement.refine import refined
+from .._regions.carrying import before_the_move
+from .._support.arrays import Array
+from .._support.parallel import anywhere, collective
+
+
+def refine(
+    boundary: TrueBoundary,
+    edges: npt.ArrayLike | None = None,
+    cell_tags: mesh.MeshTags | None = None,
+) -> MeshData:
+    """Refine the mesh, and move its boundary vertices onto the true boundary. Collective.
+
+    Vertices between cells with different tags are moved onto the true interface, if the boundary
+    has a shape for it, and the vertices inside thin coatings move along. Where cells would flatten
+    or invert, the surrounding vertices are moved too. Cells stay on their rank, and the input is
+    not modified.
+
+    If ``boundary`` comes from :func:`split_regions`, the refined mesh is cut between the same
+    regions. An edge of an interface is then split on both sides if it is marked on either side.
+
+    If ``boundary`` comes from :func:`symmetrize`, so does the result: the mesh from before the move
+    is refined, and is then inscribed again.
+
+    Args:
+        boundary: The true boundary of the mesh to refine.
+        edges: The local indices of the edges to split, as for ``dolfinx.mesh.refine``. By default
+            all edges are split.
+        cell_tags: Cell tags to transfer to the refined mesh. By default, the tags that the mesh was
+            read or split with. The boundary's facet tags are always transferred, and so are the
+            ridge and peak tags that the mesh was read with.
+
+    Returns:
+        A :class:`MeshData` with the refined mesh, its tags and its true boundary.
+
+    Raises:
+        TypeError: If ``boundary`` is not a :class:`TrueBoundary`, or ``cell_tags`` is not a
+            ``MeshTags`` object.
+        ValueError: If ``edges`` is not a flat array of local edge indices, ``cell_tags`` does not
+            tag the cells of the boundary's mesh, or moving the vertices would invert cells that
+            cannot be repaired.
+
+    Example:
+        Refine the unit disk. Each triangle becomes four, and the area is still π.
+
+        >>> coarse = pefem.io.read_cad("demos/geometry/disk.geo", MPI.COMM_WORLD, h=0.4)
+        >>> fine = pefem.refine(coarse.boundary)
+        >>> cells = [data.mesh.topology.index_map(2).size_global for data in (coarse, fine)]
+        >>> area = pefem.integrate(1 * ufl.dx(fine.mesh), fine.boundary)
+        >>> print(f"{cells[1] / cells[0]:.1f}, {area.real:.8f}")
+        4.0, 3.14159265
+    """
+    record = unpack(boundary)
+    cell_tags = record.markings.cell_tags if cell_tags is None else cell_tags
+    if cell_tags is not None:
+        check_tags("cell_tags", cell_tags, record.mesh, record.mesh.topology.dim)
+    marked = _checked_edges(record.mesh, edges)
+    if record.inscription is None:
+        return mesh_data(pack(refined(record, marked, cell_tags)))
+    if marked is not None:
+        marked = before_the_move(mesh.meshtags(record.mesh, 1, marked, 1), record).indices
+    if cell_tags is not None:
+        cell_tags = before_the_move(cell_tags, record)
+    record.inscription.original.check_unmoved()
+    with without_gap_warnings():
+        fine = refined(record.inscription.original, marked, cell_tags)
+    return mesh_data(pack(inscribed(fine)))
+
+
+def _checked_edges(msh: mesh.Mesh, edges: npt.ArrayLike | None) -> Array | None:
+    """Check ``edges``, and return them sorted as ``int32``. Collective.
+
+    The result is ``None``, which means all edges, if ``edges`` is ``None`` on every rank.
+    """
+    msh.topology.create_entities(1)
+    if not anywhere(msh.comm, edges is not None):
+        return None
+    index_map = msh.topology.index_map(1)
+    count = index_map.size_local + index_map.num_ghosts
+    with collective(msh.comm):
+        given = np.arange(count) if edges is None else np.asarray(edges)
+        if given.ndim != 1 or (
+            given.size and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= count)
+        ):
+            raise ValueError(
+                "edges must be a flat array of this rank's edge numbers, which are integers below "
+                f"{count} on rank {msh.comm.rank}. For marked cells, use "
+                "mesh.compute_incident_entities(msh.topology, cells, tdim, 1)."
+            )
+    return np.unique(given).astype(np.int32)
