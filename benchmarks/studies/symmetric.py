@@ -8,9 +8,11 @@ which is clamped at one end, under its own weight.
 """
 
 import sys
+import tempfile
 import warnings
 from functools import partial
 from itertools import islice
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -87,8 +89,10 @@ def layers():
         in_both_forms(
             f"layer, gap {gap}", domains.boundary_layers(gap), partial(ratios, m.in_a_layer)
         )
-    for wall in 0.05, 0.03, 0.02, 0.01:
-        tube = domains.meshed(partial(corpus.thin_shell, wall=wall), 0.5)
+    for wall in 0.05, 0.03, 0.02, 0.01, 0.005:
+        with tempfile.TemporaryDirectory() as folder:
+            path = domains.saved(partial(corpus.thin_shell, wall=wall), Path(folder) / "tube.step")
+            tube = pefem.io.read_cad(path, MPI.COMM_WORLD, cells_per_turn=6, rounds=0)
         gap = max(row.gap for row in tube.boundary.report().rows)
         in_both_forms(
             f"tube {wall}, gap {gap:.2f}", tube.boundary, partial(ratios, m.against_interpolation)

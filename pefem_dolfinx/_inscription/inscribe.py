@@ -19,8 +19,7 @@ from .copying import on_copy, parted_at, same_numbering
 from .remedies import Attempt
 
 _REFINEMENTS = 3
-_FAR = 2.0  # beyond this reach, round-off can make a stiffness matrix of degree 5 indefinite
-_TOO_FAR = 4.0  # beyond this reach, round-off spoils degree 4 too
+_FAR = 2.0  # beyond this reach, round-off costs elements of degree 5 their accuracy
 _KINK = 1e-6  # an interface is bent if a vertex leaves it by this fraction of a facet's size
 
 
@@ -75,14 +74,6 @@ def _finished(
     note_inscribed(copy.mesh)
     inscription = Inscription(original, parent, attempt.x - mover.before, copy.slivers)
     _warn_of_bent_interfaces(copy, mover.bounds.facets, inscription.moves)
-    centres = mover.before[owned_nodes(copy.mesh)].mean(1).T
-    reach, where = worst(copy.mesh.comm, attempt.reach, centres)
-    if reach > _TOO_FAR:
-        warn(
-            f"Near {place(where)} the true boundary is {reach:.2g} cell heights from the inscribed "
-            "mesh. Round-off then spoils elements of degree 4 or more, and can make their matrices "
-            "indefinite. Use smaller cells along the boundary there, or a lower degree."
-        )
     diagnosis = diagnose(attempt.eta, sample(attempt.eta))
     return replace(copy, eta=attempt.eta, diagnosis=diagnosis, inscription=inscription)
 

@@ -32,6 +32,7 @@ from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import Compiler, PreparedForm
 from .._assembly.scales import RowScales
 from .._assembly.symmetric.assembler import assembler_for
+from .._assembly.symmetric.essentials import essentials_of
 from .._assembly.symmetric.shares import choose_shares
 from .._assembly.system import System
 from .._assembly.terms.natural import check_natural
@@ -40,7 +41,7 @@ from .._assembly.warnings.uncut_interfaces import InterfaceCheck
 from .._boundary.record import BoundaryRecord
 from .._kernels import build
 from .._support.garbage import free_dropped
-from .spaces import essentials_of, on_spaces, sort_conditions, unknown_spaces
+from .spaces import on_spaces, sort_conditions, unknown_spaces
 
 
 class Equations:

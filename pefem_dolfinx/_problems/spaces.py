@@ -1,7 +1,6 @@
 """The spaces of a problem, from its bilinear form, and the conditions that belong to each."""
 
 from collections.abc import Sequence
-from functools import reduce
 
 import ufl
 from dolfinx import fem, mesh
@@ -10,8 +9,6 @@ from .._assembly.analysis.blocks import Bilinear, as_table, check_rank, is_zero,
 from .._assembly.analysis.integrals import check_functions
 from .._assembly.conditions.condition import AnyCondition, Condition
 from .._assembly.conditions.constraints import is_on
-from .._assembly.symmetric.essentials import Essentials, Joined, Shares
-from .._extension.fields import Field
 
 
 def unknown_spaces(a: Bilinear, msh: mesh.Mesh) -> list[fem.FunctionSpace]:
@@ -69,24 +66,6 @@ def sort_conditions(
         for i in blocks:
             by_space[i].append(condition)
     return by_space
-
-
-def essentials_of(
-    spaces: Sequence[fem.FunctionSpace],
-    conditions: Sequence[Sequence[AnyCondition]],
-    joined: Sequence[Sequence[Field]],
-    unknowns: Sequence[fem.Function],
-) -> Essentials:
-    """Collect the conditions, the joined fields and the unknown of each space."""
-    placed = [
-        # A condition on the test space constrains the same part of the trial space.
-        (c, c.V if V.contains(c.V) else reduce(fem.FunctionSpace.sub, c.V.component(), V))
-        for V, on in zip(spaces, conditions, strict=True)
-        for c in on
-        if isinstance(c, Condition)
-    ]
-    fields = [Joined(V, f, Shares()) for V, on in zip(spaces, joined, strict=True) for f in on]
-    return Essentials(tuple(placed), tuple(zip(unknowns, spaces, strict=False)), tuple(fields))
 
 
 def on_spaces(form: ufl.Form, spaces: Sequence[fem.FunctionSpace]) -> ufl.Form:

@@ -34,8 +34,7 @@ def symmetrize(boundary: TrueBoundary) -> MeshData:
             names the place.
 
     Warns:
-        AccuracyWarning: If the true boundary is so far from some cells that round-off spoils
-            degree 4, or if a vertex has to leave a flat interface between two regions.
+        AccuracyWarning: If a vertex has to leave a flat interface between two regions.
 
     Example:
         The vertices of an annulus leave its inner circle of radius 1, and the area is still 3π.

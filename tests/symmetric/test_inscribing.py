@@ -21,6 +21,7 @@ from pefem_dolfinx._inscription.least_norm import HalfSpaces, best_moves
 from pefem_dolfinx._inscription.positivity import smallest_eigenvalues
 from pefem_dolfinx._inscription.reach import nearness
 from pefem_dolfinx._refinement.untangle import shape_kept, volume_kept
+from tests.support import symmetric as s
 from tests.support.meshes import domains
 from tests.support.meshes.domains import COMM
 
@@ -244,5 +245,8 @@ def test_a_wall_that_cannot_be_inscribed_is_named():
 
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_a_gap_that_spoils_high_degrees_is_warned_of():
-    with pytest.warns(pefem.AccuracyWarning, match="Round-off then spoils elements of degree 4"):
-        pefem.symmetrize(domains.boundary_layers(5.0))
+    data = pefem.symmetrize(domains.boundary_layers(3.0))
+    _, error, best = s.solved(data, 3, "poisson", "natural")
+    assert error < best
+    with pytest.warns(pefem.AccuracyWarning, match="degree 4. Round-off"):
+        s.solved(data, 4, "poisson", "natural")

@@ -1,7 +1,8 @@
 """What a form of the symmetric kind must know about its system: where each function has jumps."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,11 @@ from ..._boundary.record import BoundaryRecord
 from ..._extension.fields import Field, fields
 from ..._kernels import bridge
 from ..._support.arrays import Array
-from ..conditions.condition import Condition
+from ..conditions.condition import AnyCondition, Condition
 from ..conditions.parts import components_of
 from ..conditions.symmetric import strong_facets
+from ..conditions.value_log import ValueLog
 from ..conditions.values import Value
-from .value_log import ValueLog
 
 
 @dataclass(eq=False)
@@ -29,7 +30,7 @@ class Shares:
     of: dict[Field, Array] = field(default_factory=dict)
 
 
-class Joined(NamedTuple):
+class JoinedField(NamedTuple):
     """A field of a space that is continuous across the cut."""
 
     V: fem.FunctionSpace
@@ -52,9 +53,29 @@ class Essentials:
 
     conditions: tuple[tuple[Condition, fem.FunctionSpace], ...] = ()
     unknowns: tuple[tuple[fem.Function, fem.FunctionSpace], ...] = ()
-    joined: tuple[Joined, ...] = ()
+    joined: tuple[JoinedField, ...] = ()
     unknowns_rest: bool = False
     log: ValueLog = field(default_factory=ValueLog)
+
+
+def essentials_of(
+    spaces: Sequence[fem.FunctionSpace],
+    conditions: Sequence[Sequence[AnyCondition]],
+    joined: Sequence[Sequence[Field]],
+    unknowns: Sequence[fem.Function],
+) -> Essentials:
+    """Collect the conditions, the joined fields and the unknown of each space."""
+    placed = [
+        # A condition on the test space constrains the same part of the trial space.
+        (c, c.V if V.contains(c.V) else reduce(fem.FunctionSpace.sub, c.V.component(), V))
+        for V, on in zip(spaces, conditions, strict=True)
+        for c in on
+        if isinstance(c, Condition)
+    ]
+    entries = [
+        JoinedField(V, f, Shares()) for V, on in zip(spaces, joined, strict=True) for f in on
+    ]
+    return Essentials(tuple(placed), tuple(zip(unknowns, spaces, strict=False)), tuple(entries))
 
 
 class Imposed(NamedTuple):
@@ -85,7 +106,7 @@ class Subject(NamedTuple):
 
     continuous: frozenset[int]
     imposed: list[Imposed]
-    joined: dict[int, Joined]
+    joined: dict[int, JoinedField]
     undeclared: list[Imposed]
 
 
@@ -125,7 +146,7 @@ class Subjects:
             for condition, space in self.essentials.conditions
             if (positions := _positions(V, space))
         ]
-        joined: dict[int, Joined] = {}
+        joined: dict[int, JoinedField] = {}
         for entry in self.essentials.joined:
             if entry.V.contains(V):
                 components = enumerate(components_of(entry.V, V))

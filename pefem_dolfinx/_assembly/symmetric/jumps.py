@@ -19,12 +19,12 @@ from dolfinx import fem
 from ..._pointwise import ACROSS, Across, Jet, Terminals, Values
 from ..._support.arrays import Array
 from ..conditions.condition import Condition, DirectionalCondition
+from ..conditions.value_log import ValueLog
 from ..terms.extended import JUMP
 from ..terms.jump_rule import Combination
 from ..terms.measures import Batch
 from ..terms.steps import Coefficients
 from .essentials import Imposed, Subject
-from .value_log import ValueLog
 
 ONE = Jet(JUMP[1] + 1, 0, ())
 """Stands for the number 1 in place of a trial function, to carry the boundary values."""
@@ -38,7 +38,7 @@ BoundaryData = Callable[["FaceJumps"], Mapping[int, Values]]
 """Gives ``P g`` for the trial function, by component."""
 
 
-class _Jumps:
+class _BatchJumps:
     """What the jumps on walls and on faces have in common. It implements ``jump_rule.Jumps``."""
 
     def __init__(self, batch: Batch, subjects: SubjectsById) -> None:
@@ -80,7 +80,7 @@ class _Jumps:
         return component in self.subjects[u if isinstance(u, int) else id(u)].joined
 
 
-class WallJumps(_Jumps):
+class WallJumps(_BatchJumps):
     """The jumps on a batch of walls."""
 
     def _combination(self, key: int, number: int, component: int) -> Combination:
@@ -113,7 +113,7 @@ def _swapped(terminals: Terminals, terminal: Any, *jet: Any) -> Values:
     return terminals(terminal.terminal if isinstance(terminal, Across) else Across(terminal), *jet)
 
 
-class FaceJumps(_Jumps):
+class FaceJumps(_BatchJumps):
     """The jumps on a batch of true facets, which must all have the same conditions.
 
     Args:

@@ -12,15 +12,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..._boundary.diagnosis.diagnosis import worst
 from ..._extension.points import midpoints
 from ..._support import simplex
 from ..._support.arrays import Array, place
 from ..._support.parallel import collective
+from ..._support.reporting import warn
 from ..terms.measures import Batch, Place, Rule
 from .measures import SymmetricMeasures, rule_of
 
 _FACTOR = 0.4
 _LEAST_MASS = 0.01  # a polynomial must keep this part of its mass when the slivers are included
+_MOST_GROWTH = 5e8  # measured errors from round-off are about 1e-15 times that growth
 _POINTS_AT_ONCE = 16384
 
 
@@ -35,6 +38,9 @@ class Lengths:
 
     Raises:
         ValueError: If a polynomial of degree ``k`` has no positive mass in some cell.
+
+    Warns:
+        AccuracyWarning: If it has so much that round-off matters.
     """
 
     def __init__(self, measures: SymmetricMeasures, k: int) -> None:
@@ -60,6 +66,8 @@ class Lengths:
                 surface = self._by_cell(self._products(rules, lower))
                 mu = np.linalg.eigvalsh(whitening @ surface @ whitening.swapaxes(1, 2))[:, -1]
                 on_cells[self._cells] = _FACTOR / np.maximum(mu, _FACTOR / diameter)
+        growth = mass.max(axis=(1, 2))[self._row]
+        _warn_of_round_off(*worst(msh.comm, growth, measures.diagnosis.where), k)
         self.walls = rho[0, measures.wall_cells], measures.neighbours.of_cells(rho[0])
         self.faces = rho[1, facets.cells]
 
@@ -84,12 +92,23 @@ class Lengths:
         try:
             np.linalg.cholesky(mass - _LEAST_MASS * np.eye(mass.shape[1]))
         except np.linalg.LinAlgError:
-            worst = np.linalg.eigvalsh(mass)[self._row, 0].argmin()
+            least = np.linalg.eigvalsh(mass)[self._row, 0].argmin()
             raise ValueError(
-                f"The mesh is too coarse near {place(measures.diagnosis.where[:, worst])} for the "
+                f"The mesh is too coarse near {place(measures.diagnosis.where[:, least])} for the "
                 f"symmetric form of degree {k}, whose matrices would not be positive definite. Use "
                 "smaller cells there, or a lower degree."
             ) from None
+
+
+def _warn_of_round_off(growth: float, where: Array, k: int) -> None:
+    """Warn if a polynomial has so much more mass in the slivers than in its cell."""
+    if growth > _MOST_GROWTH:
+        warn(
+            f"Near {place(where)} the true boundary is too far from its cells for elements of "
+            f"degree {k}. Round-off can cause relative errors of {min(growth * 1e-15, 1):.0e}, and "
+            "beyond 1e-2 an indefinite matrix. Use smaller cells along the boundary there, or a "
+            "lower degree."
+        )
 
 
 def _summed(matrices: Array, rows: Array, count: int) -> Array:

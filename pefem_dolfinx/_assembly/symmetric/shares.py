@@ -15,12 +15,12 @@ from ..._pointwise import Key
 from ..._support.parallel import anywhere
 from ..analysis.character import coefficients
 from ..interior.prepared import PreparedForm
-from .essentials import Joined
+from .essentials import JoinedField
 
 _CONTRAST = 31.6  # not a round number, so that round-off does not decide for a usual contrast
 
 
-def choose_shares(joined: Joined, forms: Iterable[PreparedForm], interface: Interface) -> bool:
+def choose_shares(joined: JoinedField, forms: Iterable[PreparedForm], interface: Interface) -> bool:
     """Choose a field's shares from its diffusion coefficient in some forms. Collective.
 
     Returns:

@@ -24,7 +24,7 @@ from .measures import SymmetricMeasures
 from .vectors import add_vectors
 
 
-class _BoundaryDofs:
+class _StoredDofs:
     """The dofs of a space in this rank's boundary cells and in the cells across from them.
 
     Attributes:
@@ -55,8 +55,8 @@ class _StoredTerms:
 
     steady: set[Datum]
     shares: list[Array]
-    rows: _BoundaryDofs
-    matrices: list[tuple[fem.Function, _BoundaryDofs, csr_array]]
+    rows: _StoredDofs
+    matrices: list[tuple[fem.Function, _StoredDofs, csr_array]]
     of_states: list[SymmetricTerms]
     constant: Array | None
     rest: SymmetricTerms | None
@@ -122,13 +122,13 @@ class RepeatedTerms:
         steady = self._changes.steady - {*terms.states}
         if (split := affine_split(terms.integral.program, steady)) is None:
             return None
-        rows = _BoundaryDofs(self._V, measures)
+        rows = _StoredDofs(self._V, measures)
         matrices = []
         of_states = []
         nbytes = 0
         for u, program in split.bilinear.items():
             bilinear = terms.with_program(program, u)
-            columns = _BoundaryDofs(u.function_space, measures)
+            columns = _StoredDofs(u.function_space, measures)
             with collective(comm):
                 spaces = self._V, u.function_space
                 A = _sparse(bilinear, spaces, (rows, columns), measures.budget.left - nbytes)
@@ -154,7 +154,7 @@ class RepeatedTerms:
 def _sparse(
     terms: SymmetricTerms,
     spaces: Sequence[fem.FunctionSpace],
-    dofs: tuple[_BoundaryDofs, _BoundaryDofs],
+    dofs: tuple[_StoredDofs, _StoredDofs],
     bytes_left: int,
 ) -> csr_array | None:
     """Add up the matrices of bilinear terms, or return ``None`` if that takes too much memory.

@@ -9,7 +9,7 @@ from ..._assembly.conditions.condition import AnyCondition, Condition
 from ..._assembly.conditions.constraints import Constraints, is_on
 from ..._assembly.conditions.symmetric import EnforcedConstraints, is_weak
 from ..._assembly.forms import Setting
-from ..._assembly.symmetric.essentials import Essentials, Joined, Shares
+from ..._assembly.symmetric.essentials import Essentials, JoinedField, Shares
 from ..._assembly.symmetric.form import SymmetricForm
 from ..._assembly.symmetric.shares import choose_shares
 from .memory import FreeForm
@@ -68,7 +68,7 @@ class SymmetricWorkspace(Workspace):
                     "To change a boundary value, give the condition a Constant or a Function."
                 )
 
-    def _joined(self, form: FreeForm) -> tuple[Joined, ...]:
+    def _joined(self, form: FreeForm) -> tuple[JoinedField, ...]:
         """Return the continuous fields of a form's arguments and functions, on a cut mesh.
 
         The shares of a space are chosen once, since a vector must suit any sum of matrices.
@@ -84,7 +84,7 @@ class SymmetricWorkspace(Workspace):
                 continue
             is_new = memory.shares is None and form.prepared.depends_on_jumps
             shares = Shares() if memory.shares is None else memory.shares
-            joined = [Joined(V, field, shares) for field in memory.roles.joined]
+            joined = [JoinedField(V, field, shares) for field in memory.roles.joined]
             if is_new:
                 memory.shares = shares
                 forms = [other.prepared for other in memory.forms() if other.prepared]

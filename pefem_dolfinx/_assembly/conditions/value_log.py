@@ -6,10 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..._pointwise import Values
-from ..conditions.condition import Condition
-from ..conditions.constraints import for_values
-from ..conditions.values import Value
 from ..terms.measures import Batch
+from .condition import Condition
+from .constraints import for_values
+from .values import Value
 
 
 class ValueLog:
