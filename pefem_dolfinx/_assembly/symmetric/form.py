@@ -19,7 +19,7 @@ from .integrands import SymmetricTerms
 from .jumps import BoundaryData
 from .measures import SymmetricMeasures
 from .misfits import warn_of_far_states
-from .refusals import check_form, check_states
+from .refusals import check_form, check_undeclared
 from .stored import RepeatedTerms
 from .vectors import add_vectors
 
@@ -55,7 +55,7 @@ class SymmetricForm(ExtendedForm):
             self.terms.append(
                 SymmetricTerms(integral, arguments, self.subjects, measures, setting.k, program)
             )
-        check_states(form, self.terms, self.subjects)
+        check_undeclared(form, self.terms, self.subjects)
         linear = self.terms if len(self.spaces) == 1 else []
         self._repeated = [RepeatedTerms(terms, self.spaces[0], measures) for terms in linear]
 

@@ -37,6 +37,11 @@ class SymmetricTerms:
         measures: The quadrature.
         k: The degree of the system's elements.
         in_slivers: The part of the integrand to integrate over the slivers, if not all of it.
+
+    Attributes:
+        functions: The integrand's known functions, by ``id``.
+        subjects: The jumps of those functions by ``id``, and of the arguments by their number.
+        lengths: The lengths ρ.
     """
 
     def __init__(
@@ -59,12 +64,10 @@ class SymmetricTerms:
         self.subjects = dict(enumerate(arguments))
         self.subjects |= {key: subjects.of_function(u) for key, u in self.functions.items()}
         has_jumps = not integral.volume or integral.has_gradients
-        self._slivers = np.flatnonzero(
-            integral.mask & measures.boundary.eta.curved & integral.volume
-        )
+        has_volume = measures.boundary.eta.curved & integral.volume
+        self._slivers = np.flatnonzero(integral.mask & has_volume)
         self.lengths = lengths_of(measures, k)
-        # Whether the integral covers the own cell of each wall, and whether it covers the
-        # neighbour.
+        # For each wall, whether the integral covers its own cell and its neighbour: (2, walls).
         self._covers = np.full((2, len(measures.wall_cells)), integral.volume and has_jumps)
         if (cells := integral.cells) is not None:
             self._covers &= cells[measures.wall_cells], measures.neighbours.of_cells(cells)
@@ -96,9 +99,8 @@ class SymmetricTerms:
         if constant.outputs and len(self._slivers):
             facets = self._measures.facets
             cells = midpoints(facets.mesh, facets.cells[self._slivers])
-            yield from gram_matrices(
-                spaces, cells, constant(cells), self.lengths.slivers[self._slivers]
-            )
+            masses = self.lengths.slivers[self._slivers]
+            yield from gram_matrices(spaces, cells, constant(cells), masses)
         for term in self._all(self.in_slivers.only(varying.__contains__), None):
             yield from matrices(spaces, term)
 
@@ -111,17 +113,16 @@ class SymmetricTerms:
         for jumps in self.face_jumps(data):
             if any(map(np.any, jumps.data.values())):
                 term = self.on_face(jumps)
-                yield term._replace(
-                    values={(v,): C for (v, u), C in term.values.items() if u == ONE}
-                )
+                values = {(v,): C for (v, u), C in term.values.items() if u == ONE}
+                yield term._replace(values=values)
 
     def face_jumps(self, data: BoundaryData | None = None) -> Iterator[FaceJumps]:
         """Yield the jumps on the true facets. ``data`` matter only where there are any."""
         for index in self._faces:
             is_active = self._with_jumps[index[0]]
-            for batch in (
-                self._measures.batches(self._face_rule, index) if is_active or not data else ()
-            ):
+            if data and not is_active:
+                continue
+            for batch in self._measures.batches(self._face_rule, index):
                 yield FaceJumps(batch, self.subjects, self._log, is_active, data)
 
     def on_face(self, jumps: FaceJumps) -> PointTerm:
@@ -135,9 +136,8 @@ class SymmetricTerms:
     def _all(self, in_slivers: Program, trial: fem.Function | None) -> Iterator[PointTerm]:
         """Yield the terms in the slivers, on the walls and on the true facets."""
         batches = self._measures.batches
-        for batch in (
-            batches(rule_of(Place.SLIVER, self._k), self._slivers) if in_slivers.outputs else ()
-        ):
+        slivers = self._slivers if in_slivers.outputs else self._slivers[:0]
+        for batch in batches(rule_of(Place.SLIVER, self._k), slivers):
             jumps = WallJumps(batch, self.subjects)
             term = _term(batch, with_limits(in_slivers, batch.points, jumps.terminals))
             yield _applied(term, jumps, trial)

@@ -145,7 +145,7 @@ class FaceJumps(_BatchJumps):
             self._projectors[key] = self._constraint(subject.imposed).projector()
         row = self._projectors[key].get(component, {})
         found = {Jet(number, c, ()): entry for c, entry in row.items()}
-        is_whole = isinstance(row.get(component), float)
+        is_whole = isinstance(row.get(component), float)  # a Dirichlet condition leaves no share
         if self.batch.across is not None and not is_whole:
             for c in {component, *row} & set(subject.joined):
                 joined = subject.joined[c]
@@ -227,23 +227,20 @@ class _Constraint(NamedTuple):
 
     def target(self, value_of: Callable[[Imposed], dict[int, Values]]) -> dict[int, Values]:
         """Return ``P g`` by component, given each condition's ``g``."""
-        values = {id(entry): entry for entry in self.whole.values()}
-        found = {key: value_of(entry) for key, entry in values.items()}
+        distinct = {id(entry): entry for entry in self.whole.values()}
+        found = {key: value_of(entry) for key, entry in distinct.items()}
         target = {c: found[id(entry)][c] for c, entry in self.whole.items()}
         for components, conditions in self.directional.items():
             # The free components must supply what the Dirichlet values leave to be supplied.
-            missing: Array | float = 0.0
+            missing = np.zeros(self.n.shape)
             for entry in conditions:
                 g = value_of(entry)
-                rest = np.broadcast_arrays(
-                    *(g[c] - target.get(c, 0.0) for c in components), self.n[0]
-                )
-                missing += np.einsum("ij...,j...->i...", self._directions(entry), rest[:-1])
+                zero = np.zeros(self.n.shape[1:])
+                rest = np.array([zero + g[c] - target.get(c, 0.0) for c in components])
+                missing = missing + np.einsum("ij...,j...->i...", self._directions(entry), rest)
             S = np.sum([self._directions(entry) for entry in conditions], axis=0)
             free = [i for i, c in enumerate(components) if c not in self.whole]
-            solved = np.einsum(
-                "ij...,j...->i...", self._inverse(S, free), np.asarray(missing)[free]
-            )
+            solved = np.einsum("ij...,j...->i...", self._inverse(S, free), missing[free])
             target |= {components[i]: row for i, row in zip(free, solved, strict=True)}
         return target
 

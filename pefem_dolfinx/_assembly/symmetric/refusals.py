@@ -54,7 +54,7 @@ def _refuse(what: str, remedy: str) -> None:
     raise NotImplementedError(f"The symmetric form does not support {what}. {remedy} {_OTHER_FORM}")
 
 
-def check_states(
+def check_undeclared(
     form: PreparedForm, all_terms: Sequence[SymmetricTerms], subjects: Subjects
 ) -> None:
     """Refuse a flux with the gradient of a function that may or may not obey a weak condition."""

@@ -85,9 +85,8 @@ def shifted_values(program: Program, jumps: Jumps) -> Coefficients:
     def shifted(terminal: Any, component: int, derivative: tuple[int, ...]) -> Values:
         if isinstance(terminal, Across) and not derivative:
             u = terminal.terminal
-            terminal = (
-                u if jumps.has_jump(u, component) and jumps.is_joined(u, component) else terminal
-            )
+            is_continuous = jumps.has_jump(u, component) and jumps.is_joined(u, component)
+            terminal = u if is_continuous else terminal
         value = jumps.terminals(terminal, component, derivative)
         if derivative or not jumps.has_jump(terminal, component):
             return value
