@@ -113,7 +113,7 @@ class SymmetricTerms:
         for jumps in self.face_jumps(data):
             if any(map(np.any, jumps.data.values())):
                 term = self.on_face(jumps)
-                values = {(v,): C for (v, u), C in term.values.items() if u == ONE}
+                values: Coefficients = {(v,): C for (v, u), C in term.values.items() if u == ONE}
                 yield term._replace(values=values)
 
     def face_jumps(self, data: BoundaryData | None = None) -> Iterator[FaceJumps]:
