@@ -13,6 +13,7 @@ from dolfinx import fem, mesh
 from .._support.arrays import Array
 from .algebra.layout import Layout
 from .conditions.constraints import Constraints
+from .forms import highest_degree
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,11 @@ class System:
         return sum(V.dofmap.index_map.size_global * V.dofmap.index_map_bs for V in self.spaces)
 
     @property
+    def is_symmetric_form(self) -> bool:
+        """Whether the boundary has the symmetric form, so that a matrix may be symmetric."""
+        return self.rows[0].boundary.is_symmetric
+
+    @property
     def is_constrained(self) -> bool:
         """Whether any space has a boundary condition or a continuity constraint."""
         return any(rows.change_rows for rows in self.rows)
@@ -65,6 +71,10 @@ class System:
         if boundary.mesh is msh:
             np.maximum.at(gaps, boundary.facets.cells, boundary.diagnosis.gap)
         return gaps
+
+    def wall_stiffness(self) -> Array | float:
+        """Return each owned cell's penalty on its walls over the most that is usual. Collective."""
+        return self.rows[0].wall_stiffness(highest_degree(self.spaces))
 
     def owned(self, arrays: Sequence[Array]) -> Array:
         """Concatenate the owned entries of the given arrays, one array for each space."""

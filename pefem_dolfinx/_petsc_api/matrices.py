@@ -186,7 +186,7 @@ def _get_ready(A: PETSc.Mat, forms: Container[tuple[int, int]], given: MatrixFor
                 )
             needed.add((i, j))
     layout.check_matrix(A, needed)
-    sparsity.set_options(A, layout)
+    sparsity.set_options(A, layout, given.system.is_symmetric_form)
     if origin_of(A) is not None:
         A.assemble()  # in case the user has added entries
         return

@@ -80,7 +80,7 @@ def create_matrix(
             _set_zeros(A, layout, patterns)
         if wide:
             widen(A, layout, wide)
-    set_options(A, layout)
+    set_options(A, layout, measures.boundary.is_symmetric)
     return A
 
 
@@ -104,14 +104,18 @@ def _suits_row_matrix(
     return layout.is_square and coupled and within_cells and not real
 
 
-def set_options(A: PETSc.Mat, layout: MatrixLayout) -> None:
-    """Set the PETSc options for replacing rows, and mark the matrix as not symmetric."""
+def set_options(A: PETSc.Mat, layout: MatrixLayout, may_be_symmetric: bool) -> None:
+    """Set the PETSc options for replacing rows, and mark the matrix as not symmetric.
+
+    A matrix that ``may_be_symmetric`` gets no mark at all. PETSc would keep a claim of symmetry
+    through some sums and copies that destroy the symmetry.
+    """
     option = PETSc.Mat.Option
     parts = [part for part, _, _ in layout.stored(A)]
     for part in parts:
         part.setOption(option.KEEP_NONZERO_PATTERN, True)
         part.setOption(option.NO_OFF_PROC_ZERO_ROWS, True)
-    for matrix in (A, *parts):
+    for matrix in () if may_be_symmetric else (A, *parts):
         for claim in (option.SYMMETRIC, option.HERMITIAN, option.SPD):
             matrix.setOption(claim, False)
         matrix.setOption(option.SYMMETRY_ETERNAL, True)

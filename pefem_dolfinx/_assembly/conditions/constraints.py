@@ -172,6 +172,10 @@ class Constraints:
         """A mask of the dofs whose rows contain a boundary condition, and so need its θ."""
         return self._mass > 0
 
+    def wall_stiffness(self, k: int) -> Array | float:
+        """Return how unusually stiff the penalty on each owned cell's walls is. Collective."""
+        return 0.0
+
     def enclosed_regions(self) -> list[Array]:
         """Return each region's cells, or ``[]`` if no interface has a condition. Collective."""
         boundary = self._measures.boundary

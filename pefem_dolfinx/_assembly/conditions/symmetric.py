@@ -17,6 +17,8 @@ from ..._kernels.build import SCALAR
 from ..._support import simplex
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere, collective
+from ..symmetric.lengths import lengths_of
+from ..symmetric.measures import SymmetricMeasures
 from ..terms.measures import Measures
 from .condition import AnyCondition, Condition, DirectionalCondition
 from .constraints import Constraints
@@ -66,6 +68,12 @@ class SymmetricConstraints(Constraints):
     @property
     def declared(self) -> Sequence[ConditionPart]:
         return self._declared
+
+    def wall_stiffness(self, k: int) -> Array:
+        assert isinstance(self._measures, SymmetricMeasures)
+        topology = self.boundary.mesh.topology
+        owned = topology.index_map(topology.dim).size_local
+        return lengths_of(self._measures, k).stiffness[:owned]
 
     def _divided(
         self, conditions: Sequence[AnyCondition]

@@ -1,5 +1,6 @@
 """A linear or bilinear form with the boundary terms of the symmetric form."""
 
+from copy import copy
 from dataclasses import replace
 from itertools import chain
 
@@ -67,6 +68,12 @@ class SymmetricForm(ExtendedForm):
     @property
     def has_terms(self) -> bool:
         return any((i.mask & self.measures.moved).any() for i in self.integrals)
+
+    def with_walls(self, mask: Array) -> "SymmetricForm":
+        """Return a bilinear form without its terms on the walls outside ``mask``."""
+        form = copy(self)
+        form.terms = [terms.with_walls(mask) for terms in self.terms]
+        return form
 
     def check_states(self) -> None:
         self.measures.load(self.prepared.functions)

@@ -12,6 +12,7 @@ from ufl import classes as c
 from ..._extension.fields import field_of
 from ..._extension.points import midpoints
 from ..._pointwise import Program
+from ..._support.arrays import Array
 from ..analysis.integrals import Integral
 from ..forms import highest_degree
 from ..terms.extended import ItemMatrices, PointTerm, gram_matrices, matrices
@@ -88,6 +89,12 @@ class SymmetricTerms:
         part.in_slivers = program
         if trial is not None:
             part.subjects = self.subjects | {1: self.subjects[id(trial)]}
+        return part
+
+    def with_walls(self, mask: Array) -> "SymmetricTerms":
+        """Return the terms without those of the walls outside ``mask``."""
+        part = copy(self)
+        part._walls = self._walls[mask[self._walls]]
         return part
 
     def matrices(self, spaces: Spaces) -> Iterator[ItemMatrices]:

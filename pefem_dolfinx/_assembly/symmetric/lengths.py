@@ -24,6 +24,7 @@ from .measures import SymmetricMeasures, rule_of
 _FACTOR = 0.4
 _LEAST_MASS = 0.01  # a polynomial must keep this part of its mass when the slivers are included
 _MOST_GROWTH = 5e8  # measured errors from round-off are about 1e-15 times that growth
+_USUAL = 4.0  # 1 / ρ is seldom above this many times k (k + 2) over the height of the cell
 _POINTS_AT_ONCE = 16384
 
 
@@ -35,6 +36,8 @@ class Lengths:
             modes)``.
         walls: ρ on each wall that this rank integrates, for the own cell and for the neighbour.
         faces: ρ on each true facet.
+        stiffness: For each cell, the penalty ``1 / ρ`` of its walls over the most that is usual.
+            It exceeds one where a vertex has slid far along a face, and the solvers must know.
 
     Raises:
         ValueError: If a polynomial of degree ``k`` has no positive mass in some cell.
@@ -70,6 +73,11 @@ class Lengths:
         _warn_of_round_off(*worst(msh.comm, growth, measures.diagnosis.where), k)
         self.walls = rho[0, measures.wall_cells], measures.neighbours.of_cells(rho[0])
         self.faces = rho[1, facets.cells]
+        height = np.full(len(self._cells), np.inf)
+        np.minimum.at(height, self._row, volume[self._row, 0, 0] / facets.jacobian)
+        self.stiffness = np.zeros(rho.shape[1])
+        usual = _USUAL * max(k * (k + 2), 1) / height
+        self.stiffness[self._cells] = 1 / (rho[0, self._cells] * usual)
 
     def _products(self, batches: Iterable[Batch], degree: int) -> Array:
         """Integrate the products of two modes over some batches, ``(facets, modes, modes)``."""

@@ -56,6 +56,12 @@ class SymmetricMeasures(Measures):
         np.maximum.at(order, self.facets.cells, slivers.order)
         self._order = np.maximum(order[self.wall_cells], self.neighbours.of_cells(order))
 
+    def across_walls(self, mask: Array) -> tuple[Array, CellsAcross]:
+        """Return ``wall_cells`` and ``neighbours`` for some of the walls only. Collective."""
+        neighbours = CellsAcross(self.boundary.mesh, self.walls.neighbour[self._integrated[mask]])
+        neighbours.needed = True
+        return self.wall_cells[mask], neighbours
+
     def load(self, functions: Iterable[fem.Function]) -> None:
         functions = list(functions)
         for others in self.others:
