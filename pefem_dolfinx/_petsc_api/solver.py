@@ -11,11 +11,14 @@ from .._solvers.ksp import PreparedKSP
 from .._solvers.linear_solver import LinearSolver
 from .._solvers.options.options import Options
 from .._support.garbage import free_dropped, watch
+from .._support.parallel import anywhere
 from .state.origin import Origin, origin_of
 
 
 class CheckedKSP(PreparedKSP):
     """A ``KSP`` whose ``solve`` follows its matrices, falls back to LU, and raises on failure."""
+
+    _states: tuple[int, int] | None = None  # of a distributed matrix, and of this rank's block
 
     def setOperators(self, A: PETSc.Mat | None = None, P: PETSc.Mat | None = None) -> None:
         """Switch to other matrices on the same spaces. Collective."""
@@ -31,7 +34,7 @@ class CheckedKSP(PreparedKSP):
         self.linear.replace(origin.system, A, None if P == A else P)
         if self.linear.is_outdated():
             for matrix in filter(None, (A, P)):
-                set_options(matrix, origin.layout)
+                set_options(matrix, origin.layout, origin.system.is_symmetric_form)
 
     def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Solve ``A x = b``, or raise ``RuntimeError``. Collective."""
@@ -44,7 +47,18 @@ class CheckedKSP(PreparedKSP):
     def before_solve(self, b: PETSc.Vec) -> None:
         """Take up the conditions that the matrix was last assembled with. Any vector suits."""
         assert self.linear is not None
+        self._notice_sums(self.linear.matrices.A)
         self.setOperators(self.linear.matrices.A, self.linear.matrices.P)
+
+    def _notice_sums(self, A: PETSc.Mat) -> None:
+        """Mark a matrix as changed after an ``axpy`` with the same pattern, as PETSc forgets to."""
+        if A.getType() != "mpiaij" or not A.assembled:
+            return
+        block = A.getDiagonalBlock().stateGet()
+        before = self._states or (A.stateGet(), block)
+        if anywhere(A.comm.tompi4py(), A.stateGet() == before[0] and block != before[1]):
+            A.stateIncrease()
+        self._states = A.stateGet(), block
 
     def destroy(self) -> "CheckedKSP":
         """Free the solver and its factors. Collective."""
@@ -120,6 +134,10 @@ def create_solver(
     free_dropped(origin.system.comm)
     solver = CheckedKSP().create(origin.system.comm)
     watch(solver, solver)
-    solver.linear = LinearSolver(copy(solver), origin.system, origin.forms, (A, P), options)
+    solver.linear = LinearSolver(
+        copy(solver), origin.system, origin.forms, (A, P), options, is_from_forms=False
+    )
     solver.linear.name_blocks(["f"] * len(origin.system.spaces))
+    solver._notice_sums(A)
+    solver.linear.follow_symmetry()
     return solver

@@ -45,7 +45,8 @@ class LinearProblem(Problem):
         kind: The PETSc matrix type, or ``"mpi"`` or ``"nest"`` for block forms.
         petsc_options: Options for the PETSc ``KSP``, without the prefix. The default solver is
             GMRES with p-multigrid for large problems of diffusion, elasticity and flow, and LU for
-            all others. Solvers that need a symmetric matrix, such as ``cg``, are replaced.
+            all others. For a symmetric matrix, as after :func:`symmetrize`, it is CG or Cholesky.
+            For any other, solvers that need symmetry, such as ``cg``, are replaced.
         form_compiler_options: Options for FFCx.
         jit_options: Options for DOLFINx's JIT compiler.
         entity_maps: The entity maps for coefficients on a submesh of ``boundary.mesh``, or on its
@@ -129,6 +130,7 @@ class LinearProblem(Problem):
         for matrix in self._matrices:
             matrix.remember()
         self._missing.remove("matrix")
+        self._solver.follow_symmetry()
         return self.A
 
     def assemble_vector(self) -> PETSc.Vec:
@@ -161,7 +163,7 @@ class LinearProblem(Problem):
         Raises:
             RuntimeError: If the solver fails. :attr:`u` is then unchanged.
             ValueError: If the matrix or the right-hand side contains NaN or infinity, or a solver
-                that needs a symmetric matrix was set on :attr:`solver`.
+                that needs a symmetric matrix was set on :attr:`solver` for one that is not.
         """
         if "matrix" in self._missing or (
             assemble and not all(A.is_current() for A in self._matrices)

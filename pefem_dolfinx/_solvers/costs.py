@@ -5,14 +5,17 @@ ranks and all runs decide alike. The work of LU is dominated by the dense block 
 through the mesh. In a wall of ``N`` cells that is ``t`` cells thick, that cut has about ``√(N t)``
 facets, so a thin part is far cheaper to factorise than a ball with as many dofs. The constants are
 fitted to MUMPS on balls and on real parts: ``benchmarks/studies/solver_choice.py`` checks them.
+
+In the symmetric form, the walls between the slivers thicken each cut where it meets a curved face.
 """
 
-from math import sqrt
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from .._assembly.system import System
+from .._support.parallel import total
 
 DIRECT_UP_TO = {2: 20_000, 3: 10_000}
 """By dimension, the number of dofs that LU solves in a fraction of a second."""
@@ -38,6 +41,11 @@ _FLOPS = {2: 19.0, 3: 45.0}  # times the cube of the dofs in the largest cut
 _FLOP, _ENTRY, _DOF = 0.035, 12.0, 8000.0
 _ITERATED_ENTRY, _ITERATED_DOF = 2.6, 80.0
 _SUBSTITUTED_ENTRY = 1.0
+_WALLS = 1.7  # a cut, and the matrix, grow by this many times the curved facets for each cell
+_CHOLESKY = 0.5  # its time and its memory, over those of LU
+# For the matrix without walls: its assembly in iterations, and the steps that its factors need.
+_ASSEMBLY, _STEPS_WITHOUT_WALLS = 10, 22
+_PRODUCT = 0.5  # the part of an iteration that a product with the matrix takes
 _SHARED = 0.55  # the entries of the matrix, over those of all cell matrices
 
 
@@ -60,7 +68,14 @@ def _cells_and_thickness(system: System) -> tuple[int, float]:
     return cells, cells / max(system.comm.allreduce(len(boundary.facets)), 1)
 
 
-def _predict(system: System) -> _Prediction:
+def _growth_by_walls(system: System, cells: int) -> float:
+    """Return the factor by which the symmetric form's walls enlarge a cut. Collective."""
+    if not system.is_symmetric_form or _dimension(system) == 2:
+        return 1.0
+    return 1 + _WALLS * total(system.comm, system.rows[0].boundary.eta.curved) / cells
+
+
+def _predict(system: System, *, walls: bool = True) -> _Prediction:
     dim = _dimension(system)
     cells, thickness = _cells_and_thickness(system)
     on_a_facet = 0.0
@@ -72,14 +87,20 @@ def _predict(system: System) -> _Prediction:
         on_a_facet += V.dofmap.bs * (np.dot(counts, _IN_A_CUT[dim]) or layout.num_dofs)
         in_a_cell += V.dofmap.bs * layout.num_dofs
     cut = on_a_facet * sqrt(cells * thickness if dim == 3 else cells)
-    flops = _FLOPS[dim] * cut**3
-    iteration = _ITERATED_ENTRY * _SHARED * cells * in_a_cell**2 + _ITERATED_DOF * system.size
+    growth = _growth_by_walls(system, cells)
+    flops = _FLOPS[dim] * (cut * growth if walls else cut) ** 3
+    in_the_matrix = _SHARED * cells * in_a_cell**2 * growth
+    iteration = _ITERATED_ENTRY * in_the_matrix + _ITERATED_DOF * system.size
     return _Prediction(flops, sqrt(flops * system.size), iteration)
 
 
 def factorising(system: System) -> float:
     """Predict the cost of an LU factorisation, in iterations. Collective."""
-    flops, entries, iteration = _predict(system)
+    return _factorising(system, _predict(system))
+
+
+def _factorising(system: System, prediction: _Prediction) -> float:
+    flops, entries, iteration = prediction
     return (_FLOP * flops + _ENTRY * entries + _DOF * system.size) / iteration
 
 
@@ -89,9 +110,33 @@ def substituting(system: System) -> float:
     return 3 + _SUBSTITUTED_ENTRY * entries / iteration
 
 
-def lu_fits(system: System) -> bool:
-    """Return whether the LU factors take a few GB at most. Collective."""
-    return _predict(system).entries <= LU_FITS[_dimension(system)]
+def direct(system: System, cholesky: bool = False) -> float:
+    """Return the cost of LU or of Cholesky, or infinity unless the factors fit. Collective."""
+    share = _CHOLESKY if cholesky else 1.0
+    return share * factorising(system) if _fit(system, share * _predict(system).entries) else inf
+
+
+def without_walls(system: System, cholesky: bool, steps: float = _STEPS_WITHOUT_WALLS) -> float:
+    """Predict the cost of iterating around the factors of the matrix without walls. Collective.
+
+    It is infinite unless there are walls, and the factors fit.
+    """
+    share = _CHOLESKY if cholesky else 1.0
+    prediction = _predict(system, walls=False)
+    if prediction == _predict(system) or not _fit(system, share * prediction.entries):
+        return inf
+    return _ASSEMBLY + share * _factorising(system, prediction) + steps * step_without_walls(system)
+
+
+def step_without_walls(system: System) -> float:
+    """Predict the cost of one step of that iteration, in multigrid iterations. Collective."""
+    _, entries, iteration = _predict(system, walls=False)
+    return _PRODUCT + _SUBSTITUTED_ENTRY * entries / iteration
+
+
+def _fit(system: System, entries: float) -> bool:
+    """Return whether factors with so many entries take a few GB at most."""
+    return entries <= LU_FITS[_dimension(system)]
 
 
 def iteration_limit(system: System) -> int:
@@ -108,13 +153,16 @@ def is_thin_solid(system: System, margin: float = 1.0) -> bool:
     return is_solid and _cells_and_thickness(system)[1] < margin * THIN
 
 
-def lu_is_faster(system: System, *, hard: bool = False) -> bool:
-    """Return whether LU is expected to beat an iteration in a single solve. Collective.
+def is_small(system: System, *, hard: bool = False) -> bool:
+    """Return whether LU takes too little time to matter. ``hard`` is as in :func:`lu_is_faster`."""
+    dim = _dimension(system)
+    return system.size <= DIRECT_UP_TO[dim] * (_HARD_PROBLEMS[dim] if hard else 1)
+
+
+def lu_is_faster(system: System, cost: float, *, hard: bool = False) -> bool:
+    """Return whether factors of this cost should beat an iteration in a single solve. Collective.
 
     ``hard`` is for iterations that take more steps than multigrid does for diffusion.
     """
-    dim = _dimension(system)
-    if system.size <= DIRECT_UP_TO[dim] * (_HARD_PROBLEMS[dim] if hard else 1):
-        return True
     expected = _THIN_ITERATIONS * (3 if hard else 1)
-    return is_thin_solid(system) and lu_fits(system) and factorising(system) <= expected
+    return is_small(system, hard=hard) or (is_thin_solid(system) and cost <= expected)

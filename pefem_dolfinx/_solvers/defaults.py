@@ -1,4 +1,4 @@
-"""The default PETSc options for GMRES and for LU."""
+"""The default PETSc options for GMRES, CG and the direct solvers."""
 
 from petsc4py import PETSc
 
@@ -7,25 +7,35 @@ from .options.options import Options
 RTOL = 1e-12
 TOLERANCES = {"ksp_rtol": RTOL, "ksp_atol": 1e-300}  # so that no choice of units ends a solve early
 GMRES = TOLERANCES | {"ksp_type": "gmres", "ksp_max_it": 300, "ksp_gmres_restart": 100}
+CG = TOLERANCES | {"ksp_type": "cg"}
 # The options of GMRES when an LU factorisation is its preconditioner.
 AROUND_FACTORS = GMRES | {"ksp_gmres_cgs_refinement_type": "refine_always"}
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
+FACTORISATIONS = ("lu", "cholesky")
+_CHOLESKY_TAKES = ("seqaij", "mpiaij", "nest")  # the types of matrices, with MUMPS
 _MUMPS_EXTRA_MEMORY = 200  # in percent of the working space that MUMPS expects to need
 _MOST_MUMPS_EXTRA_MEMORY = 100_000
 _MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)  # values of its INFOG(1)
 
 
-def direct_options() -> dict[str, object]:
+def direct_options(symmetric: bool = False) -> dict[str, object]:
     """Return the options for a direct solve, with MUMPS if PETSc has it.
 
-    MUMPS gets extra working space for the pivoting that saddle-point problems need.
+    MUMPS gets extra working space for the pivoting that saddle-point problems need. For a
+    ``symmetric`` matrix it computes ``L D Lᵀ``, which suits an indefinite one too.
     """
     if not PETSc.Sys.hasExternalPackage("mumps"):
         return dict(DIRECT)
     return DIRECT | {
+        "pc_type": "cholesky" if symmetric else "lu",
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_14": _MUMPS_EXTRA_MEMORY,
     }
+
+
+def has_cholesky(A: PETSc.Mat, package: str | None) -> bool:
+    """Return whether the user's package, if any, has a Cholesky with pivoting for such a matrix."""
+    return package in (None, "mumps") and A.getType() in _CHOLESKY_TAKES
 
 
 def more_workspace(pc: PETSc.PC, options: Options, prefix: str = "") -> dict[str, object]:
@@ -48,13 +58,13 @@ def more_workspace(pc: PETSc.PC, options: Options, prefix: str = "") -> dict[str
     return {key: 5 * percent} if can_help and 0 < percent < _MOST_MUMPS_EXTRA_MEMORY else {}
 
 
-def factor_package(pc: PETSc.PC) -> None:
-    """Configure ``pc`` as the default LU, without using the options database.
+def factor_package(pc: PETSc.PC, symmetric: bool = False) -> None:
+    """Configure ``pc`` as the default LU or Cholesky, without using the options database.
 
     The operators of ``pc`` must be set already.
     """
     if PETSc.Sys.hasExternalPackage("mumps"):
-        pc.setType("lu")
+        pc.setType("cholesky" if symmetric else "lu")
         pc.setFactorSolverType("mumps")
         pc.setFactorSetUpSolverType()
         pc.getFactorMatrix().setMumpsIcntl(14, _MUMPS_EXTRA_MEMORY)

@@ -60,6 +60,8 @@ class PreparedKSP(PETSc.KSP):
     ) -> None:
         linear = self.linear
         if linear is None or not linear.has_own_operators():
+            if linear is not None:
+                linear.allow_for_foreign_operators()
             solve(b, x)
             return
         self.before_solve(b)

@@ -12,6 +12,7 @@ from .._assembly.system import System
 from .._support.parallel import anywhere
 from .._support.reporting import logger
 from . import costs
+from .defaults import FACTORISATIONS
 from .failures import explained, reporting_by_reason
 from .methods import LU, Matrices, Method, Replacement, Task, candidates
 from .options import symmetry
@@ -25,8 +26,10 @@ from .reuse.lagged_lu import Lagging
 from .scaling.nullspace import Deflation, attached_null_vectors, constant_null_vectors
 from .scaling.scales import Scales
 from .stalls import StallWatch
+from .structure import NONE, Symmetry, best_case, symmetry_of
 
 _SOLVES_WORTH_FACTORS = 3
+_SHELLS = ("python", "shell", "mffd")  # matrices that may have no transpose to test
 
 
 class LinearSolver:
@@ -40,10 +43,11 @@ class LinearSolver:
         forms: The blocks of the operator's form.
         matrices: The operator, and the matrix of the preconditioning form or ``None``.
         options: The user's options.
+        is_from_forms: Whether the operator is the matrix of ``forms`` alone.
 
     Attributes:
         task: The solver, the system, the scales of its fields, and the options.
-        matrices: The matrices, with their null space.
+        matrices: The matrices, with their null space and their symmetry.
         method: The present method.
         settings: What the user has set on the KSP.
         guessed: Whether the null space consists of constants that the user has not attached.
@@ -60,14 +64,21 @@ class LinearSolver:
         forms: Forms,
         matrices: tuple[PETSc.Mat, PETSc.Mat | None],
         options: Options,
+        *,
+        is_from_forms: bool = True,
     ) -> None:
         self.ksp = ksp
         self.options = options
-        self.task = Task(ksp, system, forms, Scales(system), options)
-        self.matrices = Matrices(*matrices, None)
+        self.task = Task(ksp, system, forms, Scales(system), options, is_from_forms)
+        self.matrices = Matrices(*matrices, None, best_case(system))
         self.guessed = False
         self.lagging = Lagging()
         self._undo = ExitStack()  # restores what is set on the KSP for one solve
+        self._applied = ExitStack()  # holds the options in PETSc's database while it runs
+        self._is_running = False
+        self._has_solved = False
+        self._judged: object = None  # the stamps of the matrices whose symmetry is known
+        self._names: list[str] = []  # of the blocks
         self._watch = StallWatch(self._undo)
         self._needs_boundary_values = False
         self._is_choice_final = False
@@ -82,7 +93,8 @@ class LinearSolver:
         ksp.getPC().setOptionsPrefix(options.prefix)
         ksp.setOperators(*matrices)
         self._operators = ksp.getOperators()
-        substitute_symmetric(options, self.matrices.A)
+        if not system.is_symmetric_form:  # otherwise that waits for the matrix
+            substitute_symmetric(options, self.matrices.A)
         if options.flag("ksp_diagonal_scale"):  # or PETSc would leave the matrix scaled
             options.defaults["ksp_diagonal_scale_fix"] = True
         self._common_defaults = dict(options.defaults)
@@ -92,7 +104,7 @@ class LinearSolver:
         self._is_watched = False
         with explained("Setting up the linear solver"):
             self._take(self._methods[0])
-        symmetry.refuse_symmetric(ksp, options)
+        symmetry.refuse_symmetric(ksp, options, self.matrices.symmetry)
 
     @property
     def scales(self) -> Scales:
@@ -111,11 +123,12 @@ class LinearSolver:
         self.method.release()
         self.method = kind(self.task)
         if self.can_fall_back():
-            system = self.task.system
-            self._substituting = costs.substituting(system)
-            self._factorising = costs.factorising(system) if costs.lu_fits(system) else inf
+            unit = self.method.step_cost
+            self._substituting = costs.substituting(self.task.system) / unit
+            self._factorising = LU.cost(self.task, self.matrices) / unit
+            relief = self._cheapest_method().cost(self.task, self.matrices) / unit
             # The prediction leaves out the pivoting that several fields need.
-            self._watch.cost_of_lu = self._factorising if self.scales.count == 1 else inf
+            self._watch.cost_of_lu = relief if self.scales.count == 1 else inf
             if not self._is_watched:
                 self.ksp.setMonitor(self._watch)
             self._is_watched = True
@@ -134,8 +147,56 @@ class LinearSolver:
                 self.ksp.setFromOptions()
         self.settings.record()
 
+    def follow_symmetry(self) -> None:
+        """Find the symmetry of the matrices if they have changed, and let the methods follow."""
+        system = self.task.system
+        A, P = self.matrices[:2]
+        if not system.is_symmetric_form or not A.assembled:
+            return
+        given = [A, P] if P is not None and P.assembled and P.getType() not in _SHELLS else [A]
+        stamps = list(map(stamp, given))
+        if anywhere(system.comm, stamps != self._judged):
+            self._judged = stamps
+            self.scales.fit(A)
+            self._use_symmetry(symmetry_of(system, self.scales, *given), substitute=True)
+
+    def allow_for_foreign_operators(self) -> None:
+        """Take the defaults that need no symmetry, for operators that the user has set."""
+        if self.matrices.symmetry != NONE:
+            self.adopt_settings()
+            self._judged = None
+            self._use_symmetry(NONE, substitute=False)
+
+    def _use_symmetry(self, found: Symmetry, *, substitute: bool) -> None:
+        """Configure the KSP for matrices with another symmetry."""
+        if found == self.matrices.symmetry:
+            return
+        self.matrices = self.matrices._replace(symmetry=found)
+        self._stamp = None
+        self.lagging = Lagging()
+        if not self._is_running:
+            self.adopt_settings()
+        self._applied.close()
+        options = self.options
+        options.defaults = dict(self._common_defaults)
+        changes = substitute_symmetric(options, self.matrices.A, found) if substitute else []
+        self._common_defaults = dict(options.defaults)
+        self._method_defaults = None
+        # An inner solver reads its options only once, when it is first set up.
+        is_inner = not all(change.startswith(("ksp_", "pc_type")) for change in changes)
+        if is_inner and self._has_solved and "pc_type" not in options.from_object:
+            self.ksp.getPC().setType("none")
+            self._take(type(self.method))
+            self.name_blocks(self._names)
+        elif changes and not self.method.is_users:
+            self.choose_method()  # the choice may have followed the replaced options
+        self._configure()
+        if self._is_running:
+            self._applied.enter_context(options.applied())
+
     def name_blocks(self, names: list[str]) -> None:
         """Tell a field split where the blocks are, under the names that DOLFINx gives them."""
+        self._names = names
         layout = self.task.system.layout
         pc = self.ksp.getPC()
         if not layout.blocked or pc.getType() != "fieldsplit":
@@ -162,6 +223,8 @@ class LinearSolver:
         The first choice is made again before the first solve, because the user may have set the
         coefficients of the form only after creating the solver.
         """
+        if not self._is_choice_final:
+            self.follow_symmetry()
         changed = self.settings.adopt()
         A, P = self.ksp.getOperators()
         own_A, own_P = self._operators
@@ -172,8 +235,13 @@ class LinearSolver:
         if "pc_factor_mat_solver_type" in changed and "pc_type" not in changed:
             self._take(type(self.method))  # PETSc has already created the old package's factors
         if "pc_type" in changed:
-            self._methods = [LU if self.options.chosen("pc_type") == "lu" else Replacement]
+            is_direct = self.options.chosen("pc_type") in FACTORISATIONS
+            self._methods = [LU if is_direct else Replacement]
             self.method = Method(self.task)  # so that the user's preconditioner is not released
+            self._interrupted = None
+            self._take(self._methods[0])
+        elif "ksp_type" in changed and not self.method.suits_ksp_type():
+            self._methods = candidates(self.task, self.matrices)
             self._interrupted = None
             self._take(self._methods[0])
         elif not (self._is_choice_final or changed & {"ksp_type", "pc_factor_mat_solver_type"}):
@@ -181,7 +249,7 @@ class LinearSolver:
         self._is_choice_final = True
 
     def _present_stamp(self) -> object:
-        A, P, _ = self.matrices
+        A, P = self.matrices[:2]
         return stamp(A), stamp(P), A.getNullSpace().handle, self.method.stamp()
 
     def is_outdated(self) -> bool:
@@ -216,7 +284,7 @@ class LinearSolver:
         self._wasted = 0.0
         self.history.forget_matrix()
         self._configure()
-        symmetry.refuse_symmetric(ksp, self.options)
+        symmetry.refuse_symmetric(ksp, self.options, matrices.symmetry)
         inner = symmetry.inner_solvers(ksp, self.options).values()
         if (outer := ksp.getType()) in ("bicg", "cgne") and "sor" in inner:  # PETSc would crash
             raise ValueError(
@@ -231,6 +299,7 @@ class LinearSolver:
         ksp.setOperators(*self._operators)
         self.settings.record()
         self._stamp = self._present_stamp()
+        self._has_solved = True
 
     def refresh(self, *, keep_null_space: bool = False) -> tuple[PETSc.Mat, PETSc.Mat]:
         """Bring the method up to date, if a matrix or the method has changed.
@@ -244,6 +313,7 @@ class LinearSolver:
             else:
                 self.find_null_space(constants=True)
             with explained("The linear solver"):
+                self.follow_symmetry()
                 self._prepare()
         return self._operators
 
@@ -251,10 +321,13 @@ class LinearSolver:
     def running(self, what: str = "The linear solver") -> Iterator[None]:
         """Apply the options, and let a failure show as a converged reason, for the fall-back."""
         self._watch.active = self.can_fall_back()
+        self._is_running = True
         try:
-            with self.options.applied(), explained(what), reporting_by_reason(self.ksp):
+            with self._applied, explained(what), reporting_by_reason(self.ksp):
+                self._applied.enter_context(self.options.applied())
                 yield
         finally:
+            self._is_running = False
             self.end_solve()
             self._watch.active = False
             self.lagging.cancel()
@@ -303,18 +376,22 @@ class LinearSolver:
         if not self.can_fall_back():
             return False
         steps = f"after {self.ksp.getIterationNumber()} iterations"
+        name = self.method.name
         if self._watch.lu_is_faster:
-            following = self._direct_method()
-            self._log(logging.INFO, f"is slow {steps}; changing to {following.name}.")
+            self._take(self._cheapest_method())
+            self._log(logging.INFO, f"{name} is slow {steps}; changing to {self.method.name}.")
         else:
-            following = self._methods[self._methods.index(type(self.method)) + 1]
-            level = logging.WARNING if following.factorises else logging.INFO
-            self._log(level, f"stalled {steps}; {following.remedy}.")
-        self._take(following)
+            self._take(self._later_methods()[0])
+            level = logging.WARNING if self.method.factorises else logging.INFO
+            self._log(level, f"{name} stalled {steps}; {self.method.remedy}.")
         return True
 
-    def _direct_method(self) -> type[Method]:
-        return next(kind for kind in self._methods if kind.factorises)
+    def _later_methods(self) -> list[type[Method]]:
+        return self._methods[self._methods.index(type(self.method)) + 1 :]
+
+    def _cheapest_method(self) -> type[Method]:
+        """Return that of the later methods whose predicted cost is the least."""
+        return min(self._later_methods(), key=lambda kind: kind.cost(self.task, self.matrices))
 
     def count_solve(self) -> None:
         """Record the cost of a solve of a linear problem."""
@@ -336,12 +413,12 @@ class LinearSolver:
         elif has_served and self._wasted > self._factorising:
             is_default = self.measures_error() and not self.options.any_under("mg_", "field")
             if is_default and not self.is_outdated():
-                direct = self._direct_method()
-                self._log(logging.INFO, f"keeps the same matrix; changing to {direct.name}.")
+                name = self.method.name
                 self._interrupted = type(self.method)
-                self._take(direct)
+                self._take(self._methods[-1])
+                change = f"changing to {self.method.name}"
+                self._log(logging.INFO, f"{name} keeps the same matrix; {change}.")
 
     def _log(self, level: int, message: str) -> None:
-        """Log a sentence whose subject is the present method."""
         if self.task.system.comm.rank == 0:
-            logger.log(level, "%s: %s %s", self.options.prefix, self.method.name, message)
+            logger.log(level, "%s: %s", self.options.prefix, message)

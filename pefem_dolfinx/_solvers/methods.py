@@ -1,9 +1,12 @@
 """The methods that can solve a linear system, and the order in which the default tries them.
 
 To add one, subclass :class:`Method` and give it a place in :func:`candidates`. A list of several
-methods must end with one that factorises. A slow iteration skips to the first that does.
+methods must end with one that factorises. A slow iteration skips to the one of least ``cost``.
+
+Each method uses what symmetry the present matrix has, so a change of symmetry keeps its place.
 """
 
+from math import inf
 from typing import NamedTuple
 
 from petsc4py import PETSc
@@ -11,23 +14,38 @@ from petsc4py import PETSc
 from .._assembly.analysis.character import looks_definite
 from .._assembly.matrix import Forms
 from .._assembly.system import System
+from .._assembly.without_walls import MatrixWithoutWalls
 from .._support.parallel import anywhere
+from .._support.reporting import logger
 from . import costs
-from .defaults import AROUND_FACTORS, GMRES, TOLERANCES, direct_options, more_workspace
+from .defaults import (
+    AROUND_FACTORS,
+    CG,
+    FACTORISATIONS,
+    GMRES,
+    TOLERANCES,
+    direct_options,
+    has_cholesky,
+    more_workspace,
+)
 from .multigrid import multigrid
 from .options.options import Options
-from .saddle.preconditioner import BlockTriangular
+from .saddle.preconditioner import BlockDiagonal, BlockTriangular
 from .saddle.scaled_gmres import CompactForm, ScaledGMRES
 from .saddle.schur import saddle_of
 from .scaling.nullspace import Deflation
 from .scaling.scaled_lu import ScaledLU
 from .scaling.scales import Scales
+from .structure import Symmetry
 
 # The block preconditioner cannot follow options that begin like this, so they select LU.
 _NOT_FOR_BLOCKS = "ksp_type", "pc_", "mat_", "ksp_norm_type", "ksp_pc_side"
 # preonly refuses an initial guess, and would ignore an operator that is not the factorised one.
 _NOT_FOR_PREONLY = "ksp_initial_guess_nonzero", "snes_mf_operator", "snes_mf"
+_REASONS = PETSc.KSP.ConvergedReason
+_NOT_DEFINITE = _REASONS.DIVERGED_INDEFINITE_PC, _REASONS.DIVERGED_INDEFINITE_MAT
 _BLOCK_RESTART = 150
+_MOST_STEPS_WITHOUT_WALLS = 200
 
 REDUCED_SPACE = "vinewtonrsls"
 """The SNES that gives its KSP submatrices, so that only a plain LU can follow its steps."""
@@ -42,6 +60,7 @@ class Task(NamedTuple):
         forms: The blocks of the matrix's form, which say what kind of problem it is.
         scales: The scales of the fields, which follow the matrix.
         options: The user's options.
+        is_from_forms: Whether the matrix is that of ``forms`` alone, and not perhaps of a sum.
     """
 
     ksp: PETSc.KSP
@@ -49,6 +68,7 @@ class Task(NamedTuple):
     forms: Forms
     scales: Scales
     options: Options
+    is_from_forms: bool
 
 
 class Matrices(NamedTuple):
@@ -58,11 +78,13 @@ class Matrices(NamedTuple):
         A: The operator.
         P: The matrix of the preconditioning form, or ``None``.
         deflation: The null space of ``A``, or ``None``.
+        symmetry: What ``A`` and ``P`` both have.
     """
 
     A: PETSc.Mat
     P: PETSc.Mat | None
     deflation: Deflation | None
+    symmetry: Symmetry
 
 
 class Method:
@@ -72,16 +94,23 @@ class Method:
         name: What the log calls the method.
         remedy: What the log says when the method takes over from one that has stalled.
         iterates: Whether it is one of the package's iterations, whose norm measures the error.
-        factorises: Whether the preconditioner is LU.
+        factorises: Whether the preconditioner is LU or Cholesky, as for a direct solve.
+        step_cost: The cost of one of its iterations, in those of the multigrid.
     """
 
     name = "the solver"
     remedy = "trying another method"
     iterates = False
     factorises = False
+    step_cost = 1.0
 
     def __init__(self, task: Task) -> None:
         self.task = task
+
+    @staticmethod
+    def cost(task: Task, matrices: Matrices) -> float:
+        """Predict the cost of a first solve in multigrid iterations, or return infinity."""
+        return inf
 
     @property
     def is_users(self) -> bool:
@@ -106,6 +135,10 @@ class Method:
         """After a failure, change the method's own options if that may help. Returns True if so."""
         return False
 
+    def suits_ksp_type(self) -> bool:
+        """Return whether the method can serve the Krylov method that the user has just set."""
+        return self.is_users or not _needs_definite(self.task.options)
+
     def stamp(self) -> object:
         """Return a value that changes when the user changes a part that :meth:`update` sets up."""
         return None
@@ -127,16 +160,21 @@ class Replacement(Method):
 
 
 class LU(Method):
-    """LU by MUMPS. If the factors are those of another matrix, GMRES iterates around them."""
+    """LU by MUMPS, or its Cholesky for a symmetric matrix.
 
-    name = "LU"
-    remedy = "falling back to LU"
+    If the factors are those of another matrix, GMRES iterates around them.
+    """
+
     factorises = True
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._options = direct_options()
+        self._repairs: dict[str, object] = {}
         self._scaled: ScaledLU | None = None
+
+    @staticmethod
+    def cost(task: Task, matrices: Matrices) -> float:
+        return costs.direct(task.system, _takes_cholesky(task, matrices))
 
     def _is_scaled(self, matrices: Matrices) -> bool:
         """Return whether :class:`ScaledLU` is needed, which solves singular systems exactly too."""
@@ -153,7 +191,11 @@ class LU(Method):
         is_pinned = matrices.deflation is not None and not self._is_scaled(matrices)
         iterates = is_pinned or any(map(self.task.options.flag, _NOT_FOR_PREONLY))
         iterates = iterates or self._uses_form(matrices)
-        defaults = self._options | (AROUND_FACTORS if iterates else {})
+        is_cholesky = _takes_cholesky(self.task, matrices)
+        self.name = "Cholesky" if is_cholesky else "LU"
+        self.remedy = f"falling back to {self.name}"
+        defaults = direct_options(is_cholesky) | self._repairs
+        defaults |= AROUND_FACTORS if iterates else {}
         # MUMPS's scaling would shrink the columns of all dofs in a penalty's rows, interior ones
         # too, and the pivots would then lose the stiffness in round-off.
         return defaults | (
@@ -165,29 +207,77 @@ class LU(Method):
         return super().preconditioning_matrix(matrices._replace(P=P))
 
     def update(self, P: PETSc.Mat, matrices: Matrices) -> None:
-        ksp, system, _, scales, _ = self.task
+        ksp, system, _, scales, *_ = self.task
         pc = ksp.getPC()
         if anywhere(system.comm, pc.getFailedReason()):
             # MUMPS would report its failure for all later matrices too.
             pc.reset()
             pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-        if self._is_scaled(matrices) and pc.getType() == "lu":
+        if self._is_scaled(matrices) and pc.getType() in FACTORISATIONS:
             self._scaled = ScaledLU(pc, system, scales)
         if self._scaled is not None:
             self._scaled.deflation = matrices.deflation
 
     def recover(self) -> bool:
-        factors = self.task.ksp.getPC() if self._scaled is None else self._scaled.factors
-        larger = more_workspace(factors, self.task.options)
-        self._options |= larger
+        ksp, system, _, _, options, _ = self.task
+        if ksp.getConvergedReason() in _NOT_DEFINITE and not options.has_any("pc_type"):
+            if system.comm.rank == 0:
+                message = "%s: the matrix is indefinite, so %s cannot use its factors; using gmres."
+                logger.warning(message, options.prefix, ksp.getType())
+            options.replace("ksp_type", "gmres")
+            self._repairs |= AROUND_FACTORS
+            return True
+        factors = ksp.getPC() if self._scaled is None else self._scaled.factors
+        larger = more_workspace(factors, options)
+        self._repairs |= larger
         return bool(larger)
 
 
+class WithoutWalls(Method):
+    """CG or GMRES around the factors of the symmetric form's matrix without its wall terms."""
+
+    name = "the preconditioner without walls"
+    remedy = "factorising the matrix without walls"
+    iterates = True
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.step_cost = costs.step_without_walls(task.system)
+        self._matrix: MatrixWithoutWalls | None = None
+        self._deflated: ScaledLU | None = None
+
+    @staticmethod
+    def cost(task: Task, matrices: Matrices) -> float:
+        return costs.without_walls(task.system, matrices.symmetry.symmetric)
+
+    def suits_ksp_type(self) -> bool:
+        return self.task.options.chosen("ksp_type") != "preonly"
+
+    def options(self, matrices: Matrices) -> dict[str, object]:
+        outer = CG if _takes_cg(self.task, matrices) else AROUND_FACTORS
+        limit = {"ksp_max_it": _MOST_STEPS_WITHOUT_WALLS}
+        return direct_options(matrices.symmetry.symmetric) | outer | limit
+
+    def preconditioning_matrix(self, matrices: Matrices) -> PETSc.Mat:
+        self._matrix = self._matrix or MatrixWithoutWalls(self.task.system, self.task.forms)
+        P = self._matrix.assemble(like=matrices.A) if matrices.P is None else matrices.P
+        return super().preconditioning_matrix(matrices._replace(P=P))
+
+    def update(self, P: PETSc.Mat, matrices: Matrices) -> None:
+        pc = self.task.ksp.getPC()
+        # The pinned dofs would each add outliers to the spectrum, unless they are corrected for.
+        if matrices.deflation is not None and pc.getType() in FACTORISATIONS:
+            self._deflated = ScaledLU(pc, self.task.system, self.task.scales)
+        if self._deflated is not None:
+            self._deflated.deflation = matrices.deflation
+
+
 class PMultigrid(Method):
-    """GMRES with the p-multigrid, for one Lagrange field."""
+    """CG for a Hermitian matrix, or else GMRES, with the p-multigrid. It is for one field."""
 
     name = "multigrid"
     iterates = True
+    may_use_cg = True
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -197,6 +287,8 @@ class PMultigrid(Method):
         self._is_slender = costs.is_thin_solid(task.system, costs.SLENDER)
 
     def options(self, matrices: Matrices) -> dict[str, object]:
+        if self.may_use_cg and _takes_cg(self.task, matrices):
+            return self._options | CG
         # A pinned dof and the bending of a slender part are outliers in the spectrum, on which
         # plain Gram-Schmidt stalls GMRES.
         has_outliers = matrices.deflation is not None or self._is_slender
@@ -204,7 +296,7 @@ class PMultigrid(Method):
         return self._options | (refined if has_outliers else {})
 
     def update(self, P: PETSc.Mat, matrices: Matrices) -> None:
-        self._levels.update(self.task.ksp.getPC(), P)
+        self._levels.update(self.task.ksp.getPC(), P, matrices.symmetry)
 
     def stamp(self) -> object:
         if (pc := self.task.ksp.getPC()).getType() != "mg":  # the user has just replaced it
@@ -214,9 +306,13 @@ class PMultigrid(Method):
 
 
 class PMultigridWithILU(PMultigrid):
-    """The same with ILU for a smoother and LU on the coarse level, which suit convection."""
+    """GMRES with ILU for a smoother and LU on the coarse level, which suit convection.
+
+    It also takes over from CG if the matrix proves to be indefinite.
+    """
 
     remedy = "smoothing by ILU"
+    may_use_cg = False
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -224,7 +320,11 @@ class PMultigridWithILU(PMultigrid):
 
 
 class BlockIteration(Method):
-    """GMRES with the block-triangular preconditioner, for flow and mixed elasticity."""
+    """GMRES with the block-triangular preconditioner, for flow and mixed elasticity.
+
+    That is faster than MINRES even for a symmetric matrix. A user who asks for MINRES gets the
+    block-diagonal preconditioner.
+    """
 
     name = "the block preconditioner"
     iterates = True
@@ -232,10 +332,11 @@ class BlockIteration(Method):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        ksp, system, forms, scales, options = task
+        ksp, system, forms, scales, options, _ = task
         saddle = saddle_of(system, forms, multigrid.suits)
         assert saddle is not None
-        self._blocks = BlockTriangular(ksp.getPC(), system, saddle, options, strong=self.is_strong)
+        kind = BlockDiagonal if _needs_definite(options) else BlockTriangular
+        self._blocks = kind(ksp.getPC(), system, saddle, options, strong=self.is_strong)
         self._compact = CompactForm()
         self._options = TOLERANCES | {"ksp_max_it": costs.iteration_limit(system)}
         if options.chosen("ksp_type") is None:
@@ -250,7 +351,7 @@ class BlockIteration(Method):
         return matrices.A
 
     def update(self, P: PETSc.Mat, matrices: Matrices) -> None:
-        self._blocks.update(self._compact.of(P), self.task.scales)
+        self._blocks.update(self._compact.of(P), self.task.scales, matrices.symmetry)
 
 
 class BlockIterationWithILU(BlockIteration):
@@ -266,26 +367,62 @@ def candidates(task: Task, matrices: Matrices) -> list[type[Method]]:
     Raises:
         ValueError: If the options ask for a preconditioner that is not available.
     """
-    _, system, forms, _, options = task
+    _, system, forms, _, options, _ = task
     if (preconditioner := options.chosen("pc_type")) is not None:
         return [_chosen_method(preconditioner, system)]
     needs_lu = (
         options.chosen("ksp_type") == "preonly" or options.chosen("snes_type") == REDUCED_SPACE
     )
-    if needs_lu or costs.lu_is_faster(system):
+    if needs_lu:
         return [LU]
-    is_worth_more = not costs.lu_is_faster(system, hard=True)
+    is_plain = matrices.P is None and matrices.A.getType() != "is"
+    if _needs_definite(options) and is_plain and saddle_of(system, forms, multigrid.suits):
+        return [BlockIteration]  # the factors of a saddle-point problem are not definite
+    if costs.is_small(system):
+        return [LU]
     if multigrid.applies(system):
-        if (0, 0) not in forms or not looks_definite(forms[0, 0]):
-            return [LU]
-        with_ilu = is_worth_more and not options.any_under("mg_")
-        return [PMultigrid, *[PMultigridWithILU] * with_ilu, LU]
-    is_free = matrices.P is None and not options.any_under(*_NOT_FOR_BLOCKS)
-    is_free = is_free and matrices.A.getType() != "is"
+        is_definite = (0, 0) in forms and looks_definite(forms[0, 0])
+        return _for_elliptic_field(task, matrices) if is_definite else [LU]
+    is_worth_more = not costs.lu_is_faster(system, LU.cost(task, matrices), hard=True)
+    is_free = is_plain and not options.any_under(*_NOT_FOR_BLOCKS)
     if not (is_worth_more and is_free and saddle_of(system, forms, multigrid.suits)):
         return [LU]
     with_ilu = not options.any_under("field")
     return [BlockIteration, *[BlockIterationWithILU] * with_ilu, LU]
+
+
+def _for_elliptic_field(task: Task, matrices: Matrices) -> list[type[Method]]:
+    """Return the methods for a large problem in one Lagrange field. Collective."""
+    last: list[type[Method]] = [LU]
+    is_free = task.is_from_forms and matrices.P is None
+    is_free = is_free and not task.options.any_under("pc_factor_", "mat_")
+    if is_free and WithoutWalls.cost(task, matrices) < LU.cost(task, matrices):
+        last.insert(0, WithoutWalls)
+    cost = last[0].cost(task, matrices)
+    if costs.lu_is_faster(task.system, cost):
+        return last
+    is_worth_more = not costs.lu_is_faster(task.system, cost, hard=True)
+    with_ilu = is_worth_more and not task.options.any_under("mg_")
+    return [PMultigrid, *[PMultigridWithILU] * with_ilu, *last]
+
+
+def _takes_cholesky(task: Task, matrices: Matrices) -> bool:
+    """Return whether a direct solve is Cholesky's."""
+    if (chosen := task.options.chosen("pc_type")) is not None:
+        return chosen == "cholesky"
+    package = task.options.chosen("pc_factor_mat_solver_type")
+    return matrices.symmetry.symmetric and has_cholesky(matrices.A, package)
+
+
+def _takes_cg(task: Task, matrices: Matrices) -> bool:
+    """Return whether the operator is Hermitian, and CG can follow the user's options."""
+    is_for_gmres = task.options.any_under("snes_mf", "ksp_gmres_", "ksp_pc_side", "mg_", "pc_mg_")
+    return matrices.symmetry.hermitian and not is_for_gmres
+
+
+def _needs_definite(options: Options) -> bool:
+    """Return whether the user's Krylov method needs a positive definite preconditioner."""
+    return options.chosen("ksp_type") in ("minres", "symmlq")
 
 
 def _chosen_method(preconditioner: str, system: System) -> type[Method]:
@@ -297,4 +434,4 @@ def _chosen_method(preconditioner: str, system: System) -> type[Method]:
             'pc_type "mg" needs one continuous Lagrange space, scalar or vector. For mixed and '
             'block problems use "lu" or "fieldsplit", or leave pc_type out.'
         )
-    return {"lu": LU, "mg": PMultigrid}.get(preconditioner, Method)
+    return {"lu": LU, "cholesky": LU, "mg": PMultigrid}.get(preconditioner, Method)

@@ -24,11 +24,11 @@ def update_ghosts(x: PETSc.Vec) -> None:
         part.ghostUpdate()
 
 
-def matvec(layout: Layout, A: PETSc.Mat, values: Array) -> Array:
-    """Return the owned entries of ``A x``, given the owned entries of ``x``. Collective."""
+def matvec(layout: Layout, A: PETSc.Mat, values: Array, *, transposed: bool = False) -> Array:
+    """Return the owned entries of ``A x`` or ``Aᵀ x``, given those of ``x``. Collective."""
     x, y = A.createVecs()
     fill(layout, values, x)
-    A.mult(x, y)
+    (A.multTranspose if transposed else A.mult)(x, y)
     result = entries(y)
     x.destroy()
     y.destroy()

@@ -175,10 +175,11 @@ def _promises_accuracy(solver: LinearSolver) -> bool:
 
 def failure(solver: LinearSolver, fault: str) -> str:
     """Return the error message for a solve that has failed with ``fault``."""
+    known = solver.matrices.symmetry
     suspects = [
-        f" {symmetry.advice(key, name)}"
+        f" {symmetry.advice(key, name, known)}"
         for key, name in symmetry.inner_solvers(solver.ksp, solver.options).items()
-        if name in symmetry.COUNTERPARTS
+        if name in symmetry.unsuitable(known, solver.options)
     ]
     steps = solver.ksp.getIterationNumber()
     message = f"The linear solver failed with {fault} after {steps} iterations. {_REMEDY}"

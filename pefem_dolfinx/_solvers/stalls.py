@@ -1,7 +1,7 @@
 """Stopping an iteration early, when another method will reach the solution sooner."""
 
 from contextlib import ExitStack
-from math import inf, log
+from math import hypot, inf, log
 
 from petsc4py import PETSc
 
@@ -38,6 +38,8 @@ class StallWatch:
         if not self.active:
             return
         del self._norms[its:]
+        if self._norms and norm > 0 and ksp.getType() == "cg":
+            norm = 1 / hypot(1 / self._norms[-1], 1 / norm)  # MINRES's norm, which never rises
         self._norms += [norm] * (its + 1 - len(self._norms))  # bcgsl reports only some iterations
         self.lu_is_faster &= its > 0
         if its < _FIRST_CHECK or its >= ksp.max_it or not norm > 0:

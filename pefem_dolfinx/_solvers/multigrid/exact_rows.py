@@ -2,7 +2,8 @@
 
 In a flat or slender cell, some oscillatory errors have little energy, so neither the sweep nor the
 coarse level removes them. Where the gap is wide, a row is far from diagonally dominant, and the
-sweep diverges. Such *hard cells* are scattered or lie in thin walls, so LU has little fill-in.
+sweep diverges. In the symmetric form, a stiff penalty on a cell's walls slows the sweep. Such *hard
+cells* are scattered or lie in thin walls, so LU has little fill-in.
 """
 
 from petsc4py import PETSc
@@ -44,6 +45,12 @@ def hard_nodes(V: fem.FunctionSpace, gaps: Array) -> Array | None:
     return None
 
 
+def equivalent_gaps(V: fem.FunctionSpace, stiffness: Array | float) -> Array | float:
+    """Return the gaps that make cells as hard as this ``System.wall_stiffness`` does."""
+    k = V.element.basix_element.degree
+    return stiffness * _WIDE / (k * (k + 1))
+
+
 def _flatness(msh: mesh.Mesh) -> Array:
     """Return, for each owned cell, its longest edge divided by its least height."""
     result = np.empty(len(owned_nodes(msh)))
@@ -57,13 +64,15 @@ def _flatness(msh: mesh.Mesh) -> Array:
 
 
 class HardRows:
-    """The LU factors of ``A[S, S]``, for a set ``S`` of owned rows. All methods are collective.
+    """The factors of ``A[S, S]``, for a set ``S`` of owned rows. All methods are collective.
+
+    They are Cholesky's if the matrix is ``symmetric``, and otherwise those of LU.
 
     Attributes:
         at: The local indices of the rows ``S``.
     """
 
-    def __init__(self, A: PETSc.Mat, at: Array) -> None:
+    def __init__(self, A: PETSc.Mat, at: Array, symmetric: bool = False) -> None:
         first, last = A.getOwnershipRange()
         self.at = at.astype(PETSc.IntType)
         rows = PETSc.IS().createGeneral(first + self.at, A.comm)
@@ -77,7 +86,7 @@ class HardRows:
         self._factors = PETSc.PC().create(A.comm)
         self._factors.setOptionsPrefix("pefem_hard_rows_")  # out of reach of the user's options
         self._factors.setOperators(block)
-        factor_package(self._factors)
+        factor_package(self._factors, symmetric)
         self._x, self._b = block.createVecs()
         self._own, self._product = self._columns.createVecs()
 

@@ -13,8 +13,9 @@ from ..._support.parallel import total
 from ..defaults import direct_options
 from ..options.options import Options
 from ..petsc_utils import aij_form
+from ..structure import NONE, Symmetry
 from .coarsening import prolongation, rigid_body_modes
-from .exact_rows import hard_nodes
+from .exact_rows import equivalent_gaps, hard_nodes
 from .interface_smoothing import Joined
 from .smoothing import LEVEL, FineOperator, FineSweep, Level, Smoother, is_ours
 
@@ -52,7 +53,8 @@ def of_system(pc: PETSc.PC, system: System) -> "Multigrid":
     (rows,) = system.rows
     joined = Joined(rows) if rows.duplicates else None
     dropped = joined.dropped if joined else rows.Q.replaced
-    return Multigrid(pc, rows.V, dropped, system.gaps(rows.V.mesh), Q, joined)
+    gaps = system.gaps(rows.V.mesh)
+    return Multigrid(pc, rows.V, dropped, gaps, Q, joined, stiffness=system.wall_stiffness())
 
 
 class Multigrid:
@@ -70,6 +72,7 @@ class Multigrid:
         within: If ``V`` is one field of a larger system, the system's row for each owned dof, and
             its number of owned rows. The cycle then acts on the system's vectors, and returns zero
             in the rows of other fields.
+        stiffness: For each owned cell, the penalty on its walls over the most that is usual.
     """
 
     def __init__(
@@ -81,6 +84,7 @@ class Multigrid:
         Q: PETSc.Mat | None = None,
         joined: Joined | None = None,
         within: tuple[Array, int] | None = None,
+        stiffness: Array | float = 0.0,
     ) -> None:
         self._dim = V.mesh.geometry.dim
         vertex_map = V.mesh.topology.index_map(0)
@@ -107,13 +111,13 @@ class Multigrid:
         pc.setMGInterpolation(1, self._P)
         pc.setMGRestriction(1, self._P)  # otherwise PETSc would keep an earlier restriction
         together = joined.together() if joined else None
-        hard = hard_nodes(V, gaps)
+        hard = hard_nodes(V, np.maximum(gaps, equivalent_gaps(V, stiffness)))
         self._is_scalar = not V.value_shape
         self._is_joined = joined is not None
         share = 0.0 if hard is None else total(V.mesh.comm, hard) / V.dofmap.index_map.size_global
         self._is_hard = share > _MANY_HARD
-        level = Level(V.dofmap.index_map_bs, at, pc.getMGCoarseSolve(), together, hard)
-        pc.getMGSmoother(1).getPC().setAttr(LEVEL, level)
+        self._level = Level(V.dofmap.index_map_bs, at, pc.getMGCoarseSolve(), together, hard)
+        pc.getMGSmoother(1).getPC().setAttr(LEVEL, self._level)
 
     def options(self, given: Options) -> dict[str, object]:
         """Return the default PETSc options for both levels, given the user's options."""
@@ -157,8 +161,12 @@ class Multigrid:
         coarse = self.exact_coarse_options()
         return _ILU | (coarse or {f"mg_coarse_{key}": value for key, value in _ILU.items()})
 
-    def update(self, pc: PETSc.PC, A: PETSc.Mat) -> None:
-        """Form the Galerkin operator for a new matrix. Call this within ``options.applied()``."""
+    def update(self, pc: PETSc.PC, A: PETSc.Mat, symmetry: Symmetry = NONE) -> None:
+        """Form the Galerkin operator for a new matrix. Call this within ``options.applied()``.
+
+        The cycle has the ``symmetry`` of the matrix, as CG and MINRES need.
+        """
+        pc.getMGSmoother(1).getPC().setAttr(LEVEL, self._level._replace(symmetry=symmetry))
         solver = pc.getMGCoarseSolve()
         if self._coarse is None:
             pc.getMGSmoother(1).setFromOptions()  # PETSc would do this only during its set-up

@@ -13,6 +13,7 @@ from ..._kernels.rows import off_diagonal_block
 from ..._kernels.sweep import GaussSeidel, GaussSeidelSweep
 from ..._support.arrays import Array
 from ..petsc_utils import Map, richardson_step
+from ..structure import NONE, Symmetry
 from .exact_rows import HardRows
 from .interface_smoothing import InterfaceSweep, damping
 
@@ -28,6 +29,7 @@ class Level(NamedTuple):
         coarse: The coarse solver.
         together: On a cut mesh, the matrix of :meth:`Joined.together`.
         hard: Marks the field's owned nodes that are solved by LU, or ``None`` if no rank has any.
+        symmetry: The symmetry of the matrix, which the smoothing keeps.
     """
 
     bs: int
@@ -35,12 +37,14 @@ class Level(NamedTuple):
     coarse: PETSc.KSP
     together: PETSc.Mat | None
     hard: Array | None
+    symmetry: Symmetry = NONE
 
 
 class FineSweep(GaussSeidel):
     """The Gauss-Seidel sweep on the user's space.
 
-    On a cut mesh, an :class:`InterfaceSweep` follows it. The hard rows are solved last.
+    On a cut mesh, an :class:`InterfaceSweep` follows it. The hard rows are solved last. For a
+    symmetric matrix, the smoothing after the coarse correction mirrors that, and solves them first.
 
     On the small levels of GAMG, PETSc's SOR is faster than this package's sweep, but it has no
     transpose. A transposed cycle reaches :meth:`applyTranspose` first, which replaces SOR there.
@@ -48,6 +52,7 @@ class FineSweep(GaussSeidel):
     Attributes:
         far: The matrix's entries in other ranks' columns, which the sweep ignores.
         hard: The solver for the hard rows, which the sweep leaves out, or ``None``.
+        symmetry: The symmetry of the matrix.
     """
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -58,18 +63,28 @@ class FineSweep(GaussSeidel):
         W = level.together
         self.__dict__.clear()  # free the old copy of the matrix before making a new one
         at = level.at
+        self.symmetry = level.symmetry
         self.hard = None
         if level.hard is not None:
             rows = np.arange(A.getLocalSize()[0]) if at is None else at
             is_hard = np.repeat(level.hard, level.bs)
             at = rows[~is_hard]
-            self.hard = HardRows(A, np.sort(rows[is_hard]))
+            self.hard = HardRows(A, np.sort(rows[is_hard]), self.symmetry.symmetric)
         self.sweep = GaussSeidelSweep(A, level.bs, at, None if W is None else damping(A, W))
         self.far = off_diagonal_block(A)
         self._after: list[InterfaceSweep | HardRows] = [] if W is None else [InterfaceSweep(A, W)]
         self._after += [self.hard] if self.hard else []
 
     def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Approximate ``A⁻¹ b`` by a linear map with the symmetry of the matrix."""
+        if self.hard is None or self.symmetry == NONE:
+            self.start(pc, b, x)
+            return
+        x.zeroEntries()
+        _improve(self, b, x)
+        self.hard.correct(b, x)
+
+    def start(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Approximate ``A⁻¹ b`` by one sweep from a zero guess, followed by its corrections."""
         x.zeroEntries()
         super().apply(pc, b, x)
@@ -87,8 +102,17 @@ class FineSweep(GaussSeidel):
                 if smoother.getType() == "sor":
                     smoother.setType("python")
                     smoother.setPythonContext(GaussSeidel())
+        if self.symmetry.symmetric:
+            self.apply(pc, b, x)
+            return
         x.zeroEntries()
         residual = b.copy()
+        if self.symmetry.hermitian:
+            residual.conjugate()
+            self.apply(pc, residual, x)
+            x.conjugate()
+            residual.destroy()
+            return
         for step in reversed(self._after):
             step.correct_transposed(residual, x)
         swept = x.duplicate()
@@ -156,7 +180,7 @@ class Smoother:
         for _ in range(ksp.max_it):
             is_zero = x.norm(PETSc.NormType.INFINITY) == 0  # cached for a zeroed vector
             if is_zero:
-                fine.apply(pc, b, x)
+                fine.start(pc, b, x)
             else:
                 _improve(fine, b, x)
             A.getPythonContext().swept = (fine, x.id, x.sum()) if is_zero else (None, 0, 0)
@@ -175,7 +199,9 @@ def _richardson(ksp: PETSc.KSP, A: Map, inverse: Map, b: PETSc.Vec, x: PETSc.Vec
 
 
 def _improve(fine: FineSweep, b: PETSc.Vec, x: PETSc.Vec) -> None:
-    """Run one sweep from the nonzero guess ``x``, and then solve the hard rows."""
+    """Run one sweep from the nonzero guess ``x``, and solve the hard rows after or before it."""
+    if fine.hard is not None and fine.symmetry != NONE:
+        fine.hard.correct(b, x)
     own = b  # b minus the part of A x that comes from other ranks' columns
     if fine.far is not None:
         own = b.duplicate()
@@ -187,7 +213,7 @@ def _improve(fine: FineSweep, b: PETSc.Vec, x: PETSc.Vec) -> None:
         fine.sweep.improve(source, target)
     if own is not b:
         own.destroy()
-    if fine.hard is not None:
+    if fine.hard is not None and fine.symmetry == NONE:
         fine.hard.correct(b, x)
 
 

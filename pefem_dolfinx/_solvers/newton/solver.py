@@ -40,10 +40,11 @@ class NewtonSolver:
         snes = level = self._snes
         with self._options.applied(), explained("Setting up Newton's method"):
             snes.setFromOptions()
-        refuse_symmetric(level.getKSP(), self._options)
+        symmetry = self._linear.matrices.symmetry
+        refuse_symmetric(level.getKSP(), self._options, symmetry)
         while level.hasNPC():
             level = level.getNPC()
-            refuse_symmetric(level.getKSP(), self._options)
+            refuse_symmetric(level.getKSP(), self._options, symmetry)
 
     def adopt_settings(self) -> None:
         """Take up what the user has set on the SNES and on its KSP."""

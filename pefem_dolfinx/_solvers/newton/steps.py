@@ -78,6 +78,7 @@ class NewtonSteps:
         self._jacobian(x)
         if snes.getType() == REDUCED_SPACE:
             linear.scales.fit(linear.matrices.A)
+            linear.follow_symmetry()
             return
         operators = linear.refresh(keep_null_space=True)
         if J.getType() == "mffd":  # finite differences, with our matrix as the preconditioner

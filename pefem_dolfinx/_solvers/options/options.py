@@ -12,6 +12,9 @@ class Options:
     The ``given`` options override those of the command line, which override :attr:`defaults`. PETSc
     reads the options of inner solvers only when it sets them up, so the options are put into its
     database for each solve, not just at construction. As in PETSc, the case of names is ignored.
+
+    Attributes:
+        from_object: The options that stand for settings which the user has made on the solver.
     """
 
     def __init__(self, prefix: str, given: Mapping[str, object] | None) -> None:
@@ -21,6 +24,7 @@ class Options:
             )
         self.prefix = prefix
         self.defaults: dict[str, object] = {}
+        self.from_object: set[str] = set()
         self._applied_defaults: set[str] = set()  # those now in PETSc's database
         self._given = {key.lstrip("-").lower(): value for key, value in (given or {}).items()}
         self._dropped: set[str] = set()

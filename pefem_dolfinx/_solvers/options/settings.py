@@ -59,4 +59,5 @@ class Settings:
         changed = {key for key, now in self._recorded.items() if now not in (None, before[key])}
         for key in changed:
             self._options.replace(key, self._recorded[key])
+        self._options.from_object |= changed
         return changed

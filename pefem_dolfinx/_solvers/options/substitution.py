@@ -7,8 +7,10 @@ solver, and for example ``"fieldsplit_0_"`` or ``"mg_coarse_sub_"`` for inner on
 from petsc4py import PETSc
 
 from ..._support.reporting import logger
+from ..defaults import FACTORISATIONS
+from ..structure import NONE, Symmetry
 from .options import Options
-from .symmetry import COUNTERPARTS
+from .symmetry import missing, unsuitable
 
 # The beginnings of the prefixes of inner solvers. An option with any other prefix may belong to
 # another problem, whose prefix starts with this problem's.
@@ -18,7 +20,7 @@ _INNER = (
 )
 _LINEAR_MAPS = ("preonly", "none", "richardson", "chebyshev")
 _CHOLESKY_ONLY = ("cholmod", "bas")
-_PRECONDITIONED_EIGENSOLVERS = ("lobpcg", "rqcg", "blopex", "primme")
+PRECONDITIONED_EIGENSOLVERS = ("lobpcg", "rqcg", "blopex", "primme")
 _DECLARATIONS = ("hermitian", "gen_hermitian", "gen_indefinite", "pos_gen_non_hermitian")
 
 # CG never restarts, and GMRES converges as fast only until it restarts, so it restarts late.
@@ -28,24 +30,35 @@ _SHORTEST_RESTART = 30
 _BASIS_ENTRIES = 2**27  # the limit for the Krylov basis on one rank: 1 GB of real numbers
 
 
-def substitute_symmetric(options: Options, A: PETSc.Mat, outer: str = "") -> None:
-    """Change ``options`` so that no solver relies on symmetry, and log one line if any did.
+def substitute_symmetric(
+    options: Options, A: PETSc.Mat, symmetry: Symmetry | None = None, outer: str = ""
+) -> list[str]:
+    """Change ``options`` so that no solver relies on a missing symmetry, and log any changes.
 
     Args:
-        options: A problem's options, before any solver has read them.
+        options: A problem's options. Those from settings on the solver are left as they are.
         A: The problem's matrix. Only its size and its communicator are used.
+        symmetry: That of the present matrix, or ``None`` for a form whose matrices never have any.
         outer: The prefix of the outer linear solver.
+
+    Returns:
+        A description of each change, which begins with the option's name.
     """
-    substitution = _Substitution(options, A, outer)
-    substitution.replace_eigensolver()
+    known = symmetry or NONE
+    substitution = _Substitution(options, A, outer, unsuitable(known, options))
+    if not known.hermitian:
+        substitution.replace_eigensolver()
     substitution.replace_methods()
     substitution.replace_factors()
     if substitution.changes and A.comm.rank == 0:
         logger.warning(
-            "%s: PE-FEM matrices are not symmetric, so the options change: %s.",
+            "%s: %s not %s, so the options change: %s.",
             options.prefix,
+            "PE-FEM matrices are" if symmetry is None else "this matrix is",
+            missing(known),
             ", ".join(substitution.changes),
         )
+    return substitution.changes
 
 
 class _Substitution:
@@ -55,22 +68,27 @@ class _Substitution:
         changes: A description of each change, for the log.
     """
 
-    def __init__(self, options: Options, A: PETSc.Mat, outer: str) -> None:
+    def __init__(
+        self, options: Options, A: PETSc.Mat, outer: str, counterparts: dict[str, str]
+    ) -> None:
+        self._counterparts = counterparts
         self._options = options
         self._outer = outer
         self._ranks = A.comm.size
         self._rows_per_rank = max(A.getSize()[0] // self._ranks, 1)
         chosen = options.starting_with(options.prefix)
-        self._chosen = {key: value.lower() for key, value in chosen.items()}
+        self._chosen = {
+            key: value.lower() for key, value in chosen.items() if key not in options.from_object
+        }
         self.changes: list[str] = []
 
     def replace_eigensolver(self) -> None:
         """Replace a Hermitian eigensolver by Krylov-Schur, and drop declarations of symmetry."""
         name = self._chosen.get("eps_type", "")
-        if name in COUNTERPARTS:
-            self._replace("eps_type", COUNTERPARTS[name])
+        if name in self._counterparts:
+            self._replace("eps_type", self._counterparts[name])
             self._drop(*self._keys(f"eps_{name}_"))
-        if name in _PRECONDITIONED_EIGENSOLVERS:
+        if name in PRECONDITIONED_EIGENSOLVERS:
             # Their st_ options describe a preconditioner, too inexact for shift-and-invert.
             self._drop(*self._keys("st_"))
         self._drop(*[f"eps_{kind}" for kind in _DECLARATIONS if self._options.flag(f"eps_{kind}")])
@@ -78,10 +96,10 @@ class _Substitution:
     def replace_methods(self) -> None:
         """Replace CG and its relatives by GMRES, and make any GMRES around them flexible."""
         methods = self._types("ksp_type")
-        replaced = [prefix for prefix, name in methods.items() if name in COUNTERPARTS]
+        replaced = [prefix for prefix, name in methods.items() if name in self._counterparts]
         for prefix in replaced:
             name = methods[prefix]
-            self._use_gmres(prefix, "fgmres" if self._varies(prefix) else COUNTERPARTS[name])
+            self._use_gmres(prefix, "fgmres" if self._varies(prefix) else self._counterparts[name])
             self._drop(*self._keys(f"{prefix}ksp_cg_", f"{prefix}ksp_{name}_"))
 
         outer = self._outer
@@ -96,7 +114,7 @@ class _Substitution:
     def replace_factors(self) -> None:
         """Replace Cholesky by LU, and ICC by ILU."""
         for prefix, name in self._types("pc_type").items():
-            if name not in COUNTERPARTS:
+            if name not in self._counterparts:
                 continue
             package = f"{prefix}pc_factor_mat_solver_type"
             if self._chosen.get(package) in _CHOLESKY_ONLY:
@@ -104,11 +122,11 @@ class _Substitution:
             if name == "icc":
                 self._use_ilu(prefix)
             else:
-                self._replace(f"{prefix}pc_type", COUNTERPARTS[name])
+                self._replace(f"{prefix}pc_type", self._counterparts[name])
         for prefix, listed in self._types("pc_composite_pcs").items():
             names = [name.strip() for name in listed.split(",")]
-            if not COUNTERPARTS.keys().isdisjoint(names):
-                replaced = ",".join(COUNTERPARTS.get(name, name) for name in names)
+            if not self._counterparts.keys().isdisjoint(names):
+                replaced = ",".join(self._counterparts.get(name, name) for name in names)
                 self._replace(f"{prefix}pc_composite_pcs", replaced)
 
     def _use_gmres(self, prefix: str, variant: str) -> None:
@@ -159,10 +177,10 @@ class _Substitution:
 
     def _has_inexact_preconditioner(self) -> bool:
         default = "lu" if self._outer == "st_" else "mg"
-        return self._chosen.get(f"{self._outer}pc_type", default) not in ("lu", "cholesky")
+        return self._chosen.get(f"{self._outer}pc_type", default) not in FACTORISATIONS
 
     def _has_symmetric_factors(self) -> bool:
-        return any(name in COUNTERPARTS for name in self._types("pc_type").values())
+        return any(name in self._counterparts for name in self._types("pc_type").values())
 
     def _types(self, option: str) -> dict[str, str]:
         """Return the values of an option such as ``pc_type``, keyed by each solver's prefix."""

@@ -14,7 +14,7 @@ import numpy as np
 from ..._assembly.algebra.layout import entries
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
-from ..defaults import RTOL
+from ..defaults import FACTORISATIONS, RTOL
 from ..petsc_utils import Stamp, diagonal_of, richardson_step, stamp
 from ..scaling.components import ratio
 from ..scaling.scales import Scales
@@ -124,5 +124,5 @@ class Lagging:
 def _suits(ksp: PETSc.KSP) -> bool:
     """Return whether a solve is one application of the factors of a large matrix."""
     A, P = ksp.getOperators()
-    is_plain = ksp.getType() == "preonly" and ksp.getPC().getType() == "lu" and A == P
+    is_plain = ksp.getType() == "preonly" and ksp.getPC().getType() in FACTORISATIONS and A == P
     return is_plain and A.getSize()[0] > WORTH_IT_ABOVE

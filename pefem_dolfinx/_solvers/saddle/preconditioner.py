@@ -22,6 +22,7 @@ from ..multigrid import multigrid
 from ..options.options import Options
 from ..petsc_utils import Map, fill
 from ..scaling.scales import Scales
+from ..structure import NONE, Symmetry
 from .schur import Saddle
 
 _OUTFLOW = 2.0  # multiplies the Laplacian's diagonal at an outflow, to mimic a zero pressure there
@@ -55,16 +56,17 @@ class _Cycle:
         self.pc = PETSc.PC().create(V.mesh.comm)
         self.pc.setOptionsPrefix(options.prefix)
         gaps = system.gaps(V.mesh)
-        self._levels = multigrid.Multigrid(self.pc, V, dropped, gaps, Q, within=within)
+        stiffness = system.wall_stiffness()
+        self._levels = multigrid.Multigrid(self.pc, V, dropped, gaps, Q, None, within, stiffness)
         self._options.defaults |= self._levels.options(self._options)
         if strong:
             self._options.defaults |= self._levels.stronger_options()
 
-    def update(self, A: PETSc.Mat) -> None:
+    def update(self, A: PETSc.Mat, symmetry: Symmetry = NONE) -> None:
         """Set up the cycle for a new matrix."""
         with self._options.applied():
             self.pc.setOperators(A)
-            self._levels.update(self.pc, A)
+            self._levels.update(self.pc, A, symmetry)
             self.pc.setUp()
             self.pc.setUpOnBlocks()
 
@@ -88,12 +90,12 @@ class _StrongCycle:
         self._x = self._E.createVecRight()
         self._b = self._E.createVecRight()
 
-    def update(self, A: PETSc.Mat) -> None:
+    def update(self, A: PETSc.Mat, symmetry: Symmetry) -> None:
         """Extract the field's block from a new matrix, and set up the cycle for it."""
         product = A.ptap(self._E)
         block = product.copy()
         product.destroy()
-        self._cycle.update(block)
+        self._cycle.update(block, symmetry)
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         """Apply one cycle, or its transpose, to the field's part of ``b``."""
@@ -142,10 +144,10 @@ class BlockTriangular:
         pc.setType("python")
         pc.setPythonContext(self)
 
-    def update(self, A: PETSc.Mat, scales: Scales) -> None:
+    def update(self, A: PETSc.Mat, scales: Scales, symmetry: Symmetry) -> None:
         """Set up the preconditioner for a new AIJ matrix, with ``scales`` already fitted to it."""
         for cycle in self._cycles:
-            cycle.update(A)
+            cycle.update(A, symmetry)
         self._columns = A.matMult(self._embedding)  # the pressure's columns of A
         C = self._embedding.transposeMatMult(self._columns)
         M, L, self._N = self._saddle.schur_parts(self._Q)
@@ -162,7 +164,7 @@ class BlockTriangular:
             if self._laplacian is None:
                 options = self._options.inner("pressure_")
                 self._laplacian = _Cycle(options, self._Q, self._system, self._constrained)
-            self._laplacian.update(self._with_block(L, C))
+            self._laplacian.update(self._with_block(L, C), symmetry)
 
     def _with_block(self, part: PETSc.Mat, C: PETSc.Mat) -> PETSc.Mat:
         """Return ``C + part``, without the constrained rows of ``part``, and destroy ``part``."""
@@ -229,6 +231,29 @@ class BlockTriangular:
             entries[:] = values
         apply(self._q, self._p)
         return self._p.array_r * ~self._constrained
+
+
+class BlockDiagonal(BlockTriangular):
+    """The same blocks without their coupling, for MINRES.
+
+    It is positive definite if the elliptic fields' blocks are, since the Schur complement is then
+    negative, and is negated here.
+    """
+
+    def apply(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve for each field by itself."""
+        self._solve(b, x, transposed=False)
+
+    def applyTranspose(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Apply the transpose of :meth:`apply`."""
+        self._solve(b, x, transposed=True)
+
+    def _solve(self, b: PETSc.Vec, x: PETSc.Vec, *, transposed: bool) -> None:
+        self._b.array_w[:] = load = entries(b)
+        result = self._others(load, transposed)
+        pressure = self._pressure(load[self._at], transposed)
+        result[self._at] = np.where(self._constrained, pressure, -pressure)
+        fill(self._layout, result, x)
 
 
 def _embedding(system: System, at: Array, bs: int = 1) -> PETSc.Mat:

@@ -129,8 +129,9 @@ class Saddle:
         """Mark the owned pressure dofs on facets where the normal velocity is unconstrained."""
         rows = self._system.rows[self.velocity.block]
         constrained = rows.constrained[self.velocity.components()].any(0)
-        for part in rows.directional:
-            assert part.directions is not None
+        for part in rows.declared:
+            if part.directions is None or part.field != self.velocity.field:
+                continue
             n = rows.dofs.facets.n_h[:, :, None]
             along_n = np.einsum("ifp,ijfp,jfp->f", n, part.directions.projector(n), n)
             constrained |= part.mask & (along_n > 0.5)

@@ -1,6 +1,6 @@
 """Singular systems, whose null space is attached by the user or consists of constants.
 
-The matrix is not symmetric, so its left null vectors differ from the right ones ``N``, and removing
+If the matrix is not symmetric, its left null vectors differ from the right ones ``N``, and removing
 ``N`` from the right-hand side does not make the system solvable. We solve ``(A + α N Nᴴ) x = b``
 instead. That is the bordered system ``A x + N λ = b``, with λ = α Nᴴ x as its multiplier, and it
 needs no left null vector. With several fields this is done in the scaled unknowns, which gives each
@@ -29,7 +29,8 @@ _BALANCED_FIELDS = 1e-2
 _ROUND_OFF = 1e-12
 _SURELY_ROUND_OFF = 1e-14
 _ONE_SIGN = 0.5  # a vector whose sum is this large, relative to the sum of its sizes, is no noise
-_WITH_SLIP = 1e-9  # at a slip wall, a constant pressure cancels only up to the quadrature error
+# At a slip wall, and in the symmetric form, a constant pressure cancels only up to this error.
+_QUADRATURE_ERROR = 1e-9
 
 
 def attached_null_vectors(A: PETSc.Mat) -> list[Array]:
@@ -47,7 +48,8 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
     """
     found = []
     layout = system.layout
-    noise = _WITH_SLIP if system.has_directional else _ROUND_OFF
+    is_inexact = system.has_directional or system.is_symmetric_form
+    noise = _QUADRATURE_ERROR if is_inexact else _ROUND_OFF
 
     def is_null(values: Array) -> bool:
         product = matvec(layout, A, values)
@@ -119,6 +121,7 @@ class Deflation:
         self._right = scaled / scales.columns
         self._pins = self._choose_pins(scaled, A.getOwnershipRange()[0])
         self._pinned: PETSc.Mat | None = None
+        self._source = 0  # the identity of the matrix that it is a copy of
 
     def _orthonormal(self, N: Array) -> Array:
         """Orthonormalise ``N`` by Gram-Schmidt, which, unlike a solve, keeps zero entries zero."""
@@ -215,7 +218,7 @@ class Deflation:
     def pinned(self, P: PETSc.Mat) -> PETSc.Mat:
         """Return a nonsingular copy of ``P``, with α added to the diagonal at the pinned dofs.
 
-        Every call returns the same object, so a solver that uses it sees the new values.
+        Calls with one ``P`` return one object, so a solver that uses it sees the new values.
         """
         copy = plain_copy(P)
         copy.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -227,5 +230,6 @@ class Deflation:
         copy.assemble()
         copy.setNullSpace(PETSc.NullSpace())
         copy.setTransposeNullSpace(PETSc.NullSpace())
-        self._pinned = refreshed(self._pinned, copy)
+        self._pinned = refreshed(self._pinned if P.id == self._source else None, copy)
+        self._source = P.id
         return self._pinned

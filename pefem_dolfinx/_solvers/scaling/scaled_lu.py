@@ -19,7 +19,7 @@ class ScaledLU:
     round-off from a block that is small in the user's units, so LU may pick round-off as a pivot.
 
     Args:
-        pc: An LU preconditioner. This object replaces it, and takes over its options.
+        pc: An LU or Cholesky preconditioner. This object replaces it, and takes over its options.
         system: The spaces.
         scales: The scales ``R`` and ``C``, which are read whenever the matrix has changed.
 
@@ -37,7 +37,7 @@ class ScaledLU:
         self.deflation: Deflation | None = None
         self.factors = PETSc.PC().create(pc.comm)
         self.factors.setOptionsPrefix(pc.getOptionsPrefix())
-        self.factors.setType("lu")
+        self.factors.setType(pc.getType())
         if package := pc.getFactorSolverType():
             self.factors.setFactorSolverType(package)
         self.factors.setFromOptions()
@@ -55,6 +55,8 @@ class ScaledLU:
             self._source = source
             self._scaled = None
         self._rows, self._columns = self._scales.rows, self._scales.columns
+        if self.factors.getType() == "cholesky":
+            self._rows = self._columns = self._scales.symmetric
         self._scaled = refreshed(self._scaled, scaled_copy(source, self._rows, self._columns))
         self._x, self._b = self._scaled.createVecs()
         self.factors.setOperators(self._scaled)

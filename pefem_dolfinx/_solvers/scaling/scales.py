@@ -95,6 +95,11 @@ class Scales:
         np.divide(1.0, size, out=rows, where=components.constrained & (size > 0))
         self.rows = rows
 
+    @property
+    def symmetric(self) -> Array | float:
+        """The diagonal that takes the place of both ``R`` and ``C``, to keep a matrix symmetric."""
+        return np.sqrt(self.rows * self.columns)
+
     def residual_norm(self, values: Array) -> float:
         """Return ``‖R r‖``, given the owned entries of ``r``."""
         scaled = self.rows * values
