@@ -1,6 +1,7 @@
 """Eigenvalue problems."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from petsc4py import PETSc
@@ -46,8 +47,9 @@ class EigenProblem:
     matrix are zero, so their eigenvalues are infinite and shift-and-invert does not find them. If
     the mass form acts on an H(curl) or H(div) field, the eigenvalue zero is left out.
 
-    If both forms are symmetric, or Hermitian, a Rayleigh-Ritz step on the true domain makes the
-    eigenvalues real and the eigenfunctions orthogonal.
+    If both forms are symmetric, or Hermitian, the eigenvalues are real and the eigenfunctions are
+    orthogonal. After :func:`symmetrize` the matrices are then Hermitian too. Otherwise a
+    Rayleigh-Ritz step on the true domain restores the symmetry.
 
     Args:
         a: The stiffness form in UFL, or a list of lists of them with ``None`` for a zero block.
@@ -114,7 +116,8 @@ class EigenProblem:
         equations.check_conditions()
         equations.family_check.is_done = True  # skip it: unstable modes are far from the lowest
         self._mass = Energy(equations, self._M.forms)
-        substitute_symmetric(options, self.A, outer="st_")
+        if not self._system.is_symmetric_form:  # otherwise that waits for the matrices
+            substitute_symmetric(options, self.A, outer="st_")
         self._shared = SharedEps(self._system.comm, options)
 
     def solve(self, n: int) -> tuple[Array, list[Solution]]:
@@ -171,21 +174,23 @@ class EigenProblem:
         spectrum = estimate(system, self._A.forms, self._M.forms, self.A, self.M)
         pencil = Pencil(system, self.A, self.M, spectrum.below)
         forms = None
-        if not system.rows[0].boundary.is_symmetric:
+        if not system.is_symmetric_form:
             forms = hermitian_forms(system, self._A.forms, self._M.forms, self._equations.extended)
-        solver = EigenSolver(self._shared, pencil, spectrum, forms)
+        create_solver = partial(EigenSolver, self._shared, pencil, spectrum, self._A.forms)
+        solver = create_solver(forms)
         found, wanted = solver.solve(n)
 
-        # The symmetric form has no penalty, so it holds only for smooth modes.
+        # The form of the Rayleigh-Ritz step has no penalty, so it holds only for smooth modes.
         pairs = improved(pencil, forms, found) if forms and wanted.part not in LARGEST else None
         if pairs is None:
             if solver.relies_on_ritz:
-                found, wanted = EigenSolver(self._shared, pencil, spectrum, None).solve(n)
+                found, wanted = create_solver(None).solve(n)
             found = found.take(np.s_[:n])
-            sizes = np.abs(found.values) + wanted.resolution
-            if (np.abs(found.values.imag) <= _NEARLY_REAL * sizes).all():
-                found = Pairs(found.values.real, found.storable_vectors())
-            found = pencil.separated(found, spectrum.spacing)
+            if np.iscomplexobj(found.values):  # otherwise they are those of a Hermitian pencil
+                sizes = np.abs(found.values) + wanted.resolution
+                if (np.abs(found.values.imag) <= _NEARLY_REAL * sizes).all():
+                    found = Pairs(found.values.real, found.storable_vectors())
+                found = pencil.separated(found, spectrum.spacing)
             pairs = self._normalised(pencil, found, has_kernel=spectrum.zero_modes is not None)
         elif system.comm.rank == 0:
             report_large_change(found.values, pairs.values, wanted, n, self._shared.options.prefix)

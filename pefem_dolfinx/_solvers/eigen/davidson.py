@@ -50,6 +50,7 @@ class Davidson:
         patience: The number of iterations for each pair, beyond which the method gives up.
     """
 
+    name = "multigrid"
     spare = 0
     rough = 1e-2
     can_deflate = True
@@ -78,7 +79,7 @@ class Davidson:
         self._shifted = shifted(pencil.A, pencil.M, self.shift)
         count = shared.count(n, self.spare)
         with explained("The eigensolver"):
-            self._multigrid = _multigrid(pencil, self._shifted, shared.options.prefix)
+            self._multigrid = create_multigrid(pencil, self._shifted, shared.options.prefix)
             cycle = _RightFactor(self._multigrid, count + _SPARE_GUESSES)
             operators = cycle.after(pencil.A), cycle.after(self._mass)
             shared.configure(
@@ -144,8 +145,8 @@ def _stop(patience: float, eps: Eps, its: int, _: int, converged: int, count: in
     return eps.ConvergedReason.CONVERGED_ITERATING
 
 
-def _multigrid(pencil: Pencil, A: PETSc.Mat, prefix: str) -> PETSc.PC:
-    """Set up the p-multigrid for the shifted matrix ``A``."""
+def create_multigrid(pencil: Pencil, A: PETSc.Mat, prefix: str) -> PETSc.PC:
+    """Set up the p-multigrid for the shifted matrix ``A``. Collective."""
     options = Options(f"{prefix}modes_", None)
     pc = PETSc.PC().create(A.comm)
     pc.setOptionsPrefix(options.prefix)
@@ -153,7 +154,7 @@ def _multigrid(pencil: Pencil, A: PETSc.Mat, prefix: str) -> PETSc.PC:
     options.defaults |= levels.options(options) | levels.exact_coarse_options()
     with options.applied():
         pc.setOperators(A)
-        levels.update(pc, A)
+        levels.update(pc, A, pencil.symmetry)
         pc.setUp()
     return pc
 

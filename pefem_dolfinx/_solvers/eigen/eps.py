@@ -15,6 +15,9 @@ from ..defaults import RTOL
 from ..failures import reason_name
 from ..options.options import Options
 from ..options.settings import Readers, Settings
+from ..options.substitution import PRECONDITIONED_EIGENSOLVERS, substitute_symmetric
+from ..options.symmetry import COUNTERPARTS
+from ..structure import NONE, Symmetry
 from .pencil import Pairs
 from .vectors import as_petsc, random_vectors
 from .wanted import Wanted, check_solver
@@ -33,10 +36,12 @@ class SharedEps:
         eps: The solver. It is the same object for all methods and all solves.
         options: The problem's options, to which the settings made on the solver are added.
         settings: What notices those settings.
+        symmetry: That of the present matrices.
     """
 
     def __init__(self, comm: PETSc.Comm, options: Options) -> None:
         self.options = options
+        self.symmetry = NONE
         self._for_all_methods = dict(options.defaults)
         self.eps = eps = create_eps(comm)
         eps.setOptionsPrefix(options.prefix)
@@ -47,6 +52,15 @@ class SharedEps:
         eps.getST().setShift(_UNSET)
         eps.getST().getKSP().setTolerances(rtol=RTOL)
         self.settings = Settings(options, _readers(eps))
+
+    def follow_symmetry(self, A: PETSc.Mat, symmetry: Symmetry) -> None:
+        """Replace the options that need more symmetry than the symmetric form's matrices have."""
+        self.symmetry = symmetry
+        options = self.options
+        of_the_method = options.defaults
+        options.defaults = self._for_all_methods  # the substitution adds to these
+        substitute_symmetric(options, A, symmetry, outer="st_")
+        options.defaults = of_the_method
 
     def is_configured(self) -> bool:
         """Return whether the user has set anything that only some methods can follow."""
@@ -68,6 +82,8 @@ class SharedEps:
         wanted: Wanted,
         shift: complex,
         sizes: tuple[int, int],
+        *,
+        hermitian: bool = False,
     ) -> None:
         """Set up one method. The user's options and settings win over all the arguments.
 
@@ -77,6 +93,7 @@ class SharedEps:
             wanted: The part of the spectrum.
             shift: The shift.
             sizes: The number of pairs, and the size of the subspace.
+            hermitian: Whether the method solves the problem as a Hermitian one.
         """
         eps = self.eps
         options = self.options
@@ -84,6 +101,9 @@ class SharedEps:
             self._forget_method(operators[0])
         options.defaults = dict(defaults) | self._for_all_methods
         eps.setOperators(*operators)
+        if not options.has_any("eps_problem_type"):
+            hermitian |= self.symmetry.hermitian and options.chosen("eps_type") in COUNTERPARTS
+            eps.setProblemType(eps.ProblemType.GHEP if hermitian else eps.ProblemType.GNHEP)
         count, subspace = sizes
         if options.has_any("eps_ncv", "eps_mpd"):
             subspace = PETSc.DETERMINE
@@ -91,10 +111,13 @@ class SharedEps:
         with options.applied():
             eps.setFromOptions()
         eps.setDimensions(count, *eps.getDimensions()[1:])
-        eps.setWhichEigenpairs(getattr(eps.Which, wanted.part.upper()))
+        part = wanted.part
+        if eps.getType() in PRECONDITIONED_EIGENSOLVERS and not options.has_any("eps_target"):
+            part = part.replace("target_magnitude", "smallest_real")  # they take no target
+        eps.setWhichEigenpairs(getattr(eps.Which, part.upper()))
         eps.setTarget(wanted.target)
         eps.getST().setShift(shift)
-        check_solver(eps, options)
+        check_solver(eps, options, self.symmetry)
 
     def reset(self, A: PETSc.Mat) -> None:
         """Drop the factors and what a failed solve has left, but keep the settings."""
@@ -123,7 +146,7 @@ class SharedEps:
 
 
 def create_eps(comm: PETSc.Comm) -> Eps:
-    """Create a SLEPc solver for a pencil that is not Hermitian. Collective."""
+    """Create a SLEPc solver, at first for a pencil that is not Hermitian. Collective."""
     try:
         from slepc4py import SLEPc
     except ImportError as error:
@@ -179,6 +202,7 @@ def _readers(eps: Eps) -> Readers:
         "st_pc_factor_mat_solver_type": pc.getFactorSolverType,
         # SLEPc has no options of these names, and ignores them.
         "eps_which": partial(_which, eps),
+        "eps_problem_type": eps.getProblemType,
         "eps_convergence_test": eps.getConvergenceTest,
         "eps_extraction": eps.getExtraction,
         "eps_stopping_test": lambda: id(eps.getStoppingTest()),

@@ -1,10 +1,17 @@
-"""Krylov-Schur with a spectral transformation, by default shift-and-invert with LU."""
+"""Krylov-Schur with a spectral transformation, by default shift-and-invert with LU or Cholesky.
+
+For a Hermitian pencil it is the thick-restart Lanczos method. That needs an inner product in which
+``(A − shift M)⁻¹ M`` is self-adjoint. ``M`` gives one unless it is indefinite, and so does ``A``.
+"""
+
+from petsc4py import PETSc
 
 import numpy as np
 
 from ..._support.arrays import Array
-from ..defaults import GMRES, RTOL, direct_options, more_workspace
+from ..defaults import FACTORISATIONS, GMRES, RTOL, direct_options, has_cholesky, more_workspace
 from ..failures import explained
+from ..options.substitution import PRECONDITIONED_EIGENSOLVERS
 from .eps import SharedEps, converged_pairs, create_eps, deflation_space
 from .pencil import Pairs, Pencil
 from .vectors import as_petsc, random_vectors
@@ -20,14 +27,31 @@ _REMEDY = (
 
 
 class Krylov:
-    """An :class:`EigenMethod` that factorises, or that runs whatever the user has configured."""
+    """An :class:`EigenMethod` that factorises, or that runs whatever the user has configured.
+
+    Args:
+        shared: The problem's solver.
+        pencil: The matrices.
+        wanted: The part of the spectrum.
+        shift: The shift to factorise at.
+        product: The pencil's matrix that serves as the inner product of a Hermitian solver, or
+            ``None`` for a solver that needs no symmetry.
+    """
 
     spare = 4
     rough = 1e-3
     tolerance = RTOL
     can_deflate = False
 
-    def __init__(self, shared: SharedEps, pencil: Pencil, wanted: Wanted, shift: complex) -> None:
+    def __init__(
+        self,
+        shared: SharedEps,
+        pencil: Pencil,
+        wanted: Wanted,
+        shift: complex,
+        product: PETSc.Mat | None = None,
+    ) -> None:
+        self._product = product
         self._shared = shared
         self._pencil = pencil
         self._wanted = wanted
@@ -57,6 +81,8 @@ class Krylov:
             self._set_up(min(count, self._pencil.system.size - 2), self._defaults())
             left_out = deflation_space(eps)
             eps.setTolerances(tolerance)
+            if self._product == self._pencil.A:
+                eps.getBV().setMatrix(self._product, False)
             with self._shared.options.applied():
                 eps.solve()
         return converged_pairs(eps), left_out
@@ -72,17 +98,21 @@ class Krylov:
     def _defaults(self) -> dict[str, object]:
         chosen = self._shared.options.chosen
         transform = "shift" if self._wanted.part in LARGEST else "sinvert"
-        if chosen("eps_type") in ("gd", "jd"):
+        if chosen("eps_type") in ("gd", "jd", *PRECONDITIONED_EIGENSOLVERS):
             transform = "precond"
         linear: dict[str, object] = {}
-        if chosen("st_pc_type") in (None, "lu"):
-            linear = direct_options()
+        if chosen("st_pc_type") in (None, *FACTORISATIONS):
+            package = chosen("st_pc_factor_mat_solver_type")
+            is_symmetric = self._pencil.symmetry.symmetric and has_cholesky(self._pencil.A, package)
+            linear = direct_options(is_symmetric)
         elif (chosen("st_type") or transform) != "precond":
             # SLEPc would take one application of the preconditioner for the inverse.
             linear = {key: GMRES[key] for key in ("ksp_type", "ksp_gmres_restart")}
         if chosen("eps_type") == "jd":  # its correction equation needs an iteration
             linear.pop("ksp_type", None)
         outer = {"eps_type": "krylovschur", "eps_tol": RTOL, "st_type": transform}
+        if chosen("eps_type") == "lanczos":  # or it would find spurious copies of eigenvalues
+            outer["eps_lanczos_reorthog"] = "full"
         return outer | {f"st_{key}": value for key, value in linear.items()}
 
     def _set_up(self, count: int, defaults: dict[str, object]) -> None:
@@ -91,7 +121,14 @@ class Krylov:
         eps = shared.eps
         operators = self._pencil.A, self._pencil.M
         sizes = count, _subspace(count, self._pencil.system.size)
-        shared.configure(operators, defaults, self._wanted, self.shift, sizes)
+        shared.configure(
+            operators,
+            defaults,
+            self._wanted,
+            self.shift,
+            sizes,
+            hermitian=self._product is not None,
+        )
         try:
             with shared.options.applied(), explained("The eigensolver", _REMEDY):
                 eps.setUp()
@@ -112,6 +149,9 @@ class Krylov:
             return Pairs(np.empty(0, complex), basis[:0])
         first = self._shared.eps
         eps = create_eps(A.comm)
+        # SLEPc would orthonormalise the basis in the product of M, even if that is indefinite.
+        if self._product == self._pencil.M:
+            eps.setProblemType(first.getProblemType())
         unused = eps.getST()
         eps.setST(first.getST())
         eps.setRG(first.getRG())

@@ -1,5 +1,6 @@
 """The matrices that are passed to SLEPc, and the test that each of their eigenpairs must pass."""
 
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from ..._support.parallel import anywhere, on_root
 from ..petsc_utils import matvec, scaled_copy
 from ..scaling.nullspace import Deflation, constant_null_vectors
 from ..scaling.scales import Scales
+from ..structure import symmetry_of
 from .vectors import inner, orthonormal
 
 # A component that is zero in a mode holds the solver's noise. So no component is taken to be
@@ -27,10 +29,11 @@ _SIMILAR_SCALES = 300.0
 # Copies of an eigenvalue differ by this fraction of it, or by this many spacings if it is zero.
 _EQUAL = 1e-8
 _EQUAL_TO_ZERO = 1e-7
+_HERMITIAN = 1e-9  # the asymmetry of a projected matrix, relative to its size
 
 
 class Pairs(NamedTuple):
-    """Complex eigenvalues ``(pairs,)``, and their eigenvectors ``(pairs, owned dofs)``."""
+    """Eigenvalues ``(pairs,)``, and their eigenvectors ``(pairs, owned dofs)``."""
 
     values: Array
     vectors: Array
@@ -71,20 +74,25 @@ class Pencil:
 
     Attributes:
         scales: The scales of the problem's own matrices.
+        symmetry: What both matrices have.
     """
 
     def __init__(self, system: System, A: PETSc.Mat, M: PETSc.Mat, below: float) -> None:
         self.system = system
         self.scales = scales = _scales(system, A, M, below)
+        self.symmetry = symmetry_of(system, scales, A, M)
         # A free constant without mass, such as an enclosed pressure, makes every λ an eigenvalue.
         free = constant_null_vectors(system, A, scales) if scales.count > 1 else []
         massless = [one for one in free if not anywhere(system.comm, matvec(system.layout, M, one))]
         self._deflation = Deflation(system, A, massless, scales) if massless else None
         if self._deflation is not None:
             A = self._deflation.pinned(A)
-        self._is_scaled = scales.count > 1 and _spread(system.comm, scales) > _SIMILAR_SCALES
-        if self._is_scaled:
-            A, M = (scaled_copy(B, scales.rows, scales.columns) for B in (A, M))
+        is_scaled = scales.count > 1 and _spread(system.comm, scales) > _SIMILAR_SCALES
+        self._columns: Array | float = 1.0
+        if is_scaled:
+            both = scales.rows, scales.columns
+            rows, self._columns = (scales.symmetric,) * 2 if any(self.symmetry) else both
+            A, M = (scaled_copy(B, rows, self._columns) for B in (A, M))
             scales = _scales(system, A, M, below)
         self._couplings = scales.couplings
         self._mass_blocks = _scales(system, M, M, 0.0).couplings.blocks
@@ -112,11 +120,22 @@ class Pencil:
             )
 
     def pairs_in(self, basis: Array) -> Pairs:
-        """Return the eigenpairs in an invariant subspace, given an orthonormal basis of it."""
+        """Return the eigenpairs in an invariant subspace, given an orthonormal basis of it.
+
+        If the pencil is Hermitian and definite there, the array of the values is real, and the
+        vectors are orthogonal in both matrices.
+        """
         comm = self.system.comm
         inertia = products(self.M, basis)
+        forces = products(self.A, basis)
+        if self.system.is_symmetric_form:
+            projected = inner(comm, basis, forces), inner(comm, basis, inertia)
+            # They are Hermitian too if only the sign of a constraint's equation spoils the pencil.
+            is_hermitian = self.symmetry.hermitian or all(map(_is_hermitian, projected))
+            if is_hermitian and (found := on_root(comm, partial(definite_pairs, *projected))):
+                return Pairs(found[0], found[1].T @ basis)
         tests = orthonormal(comm, inertia, dependent=0.0)
-        A = inner(comm, tests, products(self.A, basis))
+        A = inner(comm, tests, forces)
         M = inner(comm, tests, inertia)
         # LAPACK would balance M⁻¹ A, which is nearly triangular, and lose half of the digits.
         values, coefficients = on_root(comm, partial(scipy.linalg.eig, A, M))
@@ -151,7 +170,7 @@ class Pencil:
 
     def restore(self, vectors: Array) -> Array:
         """Turn eigenvectors of this pencil into those of the problem."""
-        restored = vectors * (self.scales.columns if self._is_scaled else 1.0)
+        restored = vectors * self._columns
         if self._deflation is not None:
             x = self.A.createVecRight()
             for vector in restored:
@@ -159,6 +178,22 @@ class Pencil:
                 self._deflation.remove(x)
                 vector[:] = x.array_r
         return restored
+
+
+def definite_pairs(K: Array, M: Array) -> tuple[Array, Array] | None:
+    """Solve ``K y = λ M y`` if one matrix is definite. In buckling, that is the stiffness."""
+    for sign in (1, -1):
+        with suppress(np.linalg.LinAlgError):
+            return scipy.linalg.eigh(sign * K, sign * M)
+    for sign in (1, -1):
+        with suppress(np.linalg.LinAlgError):
+            inverses, vectors = scipy.linalg.eigh(sign * M, sign * K)
+            return 1 / inverses, vectors
+    return None
+
+
+def _is_hermitian(K: Array) -> bool:
+    return bool(np.abs(K - K.conj().T).max(initial=0.0) <= _HERMITIAN * np.abs(K).max(initial=0.0))
 
 
 def shifted(A: PETSc.Mat, M: PETSc.Mat, shift: complex) -> PETSc.Mat:

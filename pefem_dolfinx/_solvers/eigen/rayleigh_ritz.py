@@ -5,14 +5,12 @@ solved. Its values are real and more accurate, and its modes are orthogonal.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
-import scipy.linalg
 import ufl
 from dolfinx import fem
 
@@ -26,7 +24,7 @@ from ..._extension.fields import fields
 from ..._support.arrays import Array
 from ..._support.parallel import on_root
 from ..._support.reporting import logger
-from .pencil import Pairs, Pencil
+from .pencil import Pairs, Pencil, definite_pairs
 from .vectors import as_petsc, orthonormal
 from .wanted import Wanted
 
@@ -126,7 +124,7 @@ def improved(pencil: Pencil, forms: HermitianForms, pairs: Pairs) -> Pairs | Non
     matrices = ritz_matrices(forms.stiffness, forms.mass, system, modes)
     if matrices is None:
         return None
-    solution = on_root(system.comm, partial(_definite_pairs, *matrices))
+    solution = on_root(system.comm, partial(definite_pairs, *matrices))
     if solution is None:
         return None
     values, combinations = solution
@@ -152,18 +150,6 @@ def report_large_change(before: Array, after: Array, wanted: Wanted, n: int, pre
             before[changed[0]],
             after[changed[0]],
         )
-
-
-def _definite_pairs(K: Array, M: Array) -> tuple[Array, Array] | None:
-    """Solve ``K y = λ M y`` if one matrix is definite. In buckling, that is the stiffness."""
-    for sign in (1, -1):
-        with suppress(np.linalg.LinAlgError):
-            return scipy.linalg.eigh(sign * K, sign * M)
-    for sign in (1, -1):
-        with suppress(np.linalg.LinAlgError):
-            inverses, vectors = scipy.linalg.eigh(sign * M, sign * K)
-            return 1 / inverses, vectors
-    return None
 
 
 def functions_of(system: System, A: PETSc.Mat, vectors: Array) -> list[list[fem.Function]]:

@@ -68,12 +68,14 @@ class Spectrum(NamedTuple):
         zero_modes: The eigenvalues to skip, if the mass acts on an H(curl) or H(div) field.
         is_definite: Whether the forms have one block, and the eigenvalues seem to have one sign.
             In buckling, where the mass form has derivatives, they may have both.
+        has_plain_mass: Whether the mass form has no derivative and no negative density.
     """
 
     lowest: float
     spacing: float
     zero_modes: ZeroModes | None
     is_definite: bool
+    has_plain_mass: bool
 
     @property
     def below(self) -> float:
@@ -117,6 +119,7 @@ def estimate(system: System, stiffness: Forms, mass: Forms, A: PETSc.Mat, M: PET
         spacing=spacing,
         zero_modes=_zero_modes(A, M, spacing) if has_kernel else None,
         is_definite=is_elliptic and lowest == 0 and not may_change_sign,
+        has_plain_mass=not may_change_sign,
     )
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from ..._support.arrays import Array
 from ..._support.reporting import logger
 from ..options.options import Options
-from ..options.symmetry import COUNTERPARTS, refuse, refuse_symmetric
+from ..options.symmetry import refuse, refuse_symmetric, unsuitable
+from ..structure import Symmetry
 
 LARGEST = ("largest_magnitude", "largest_real")
 _SMALLEST = ("smallest_magnitude", "smallest_real")
@@ -73,30 +74,41 @@ def wanted_part(options: Options) -> str:
     return part
 
 
-def check_solver(eps: Any, options: Options) -> None:
-    """Make sure that a configured ``SLEPc.EPS`` suits the PE-FEM matrices. Collective.
+def check_solver(eps: Any, options: Options, symmetry: Symmetry) -> None:
+    """Make sure that a configured ``SLEPc.EPS`` suits matrices of this symmetry. Collective.
 
-    A solver that needs symmetry raises ``ValueError``. A Hermitian problem type, and a solver that
+    A solver that needs more symmetry raises ``ValueError``. A wrong problem type, and a solver that
     would stall, are replaced with a logged warning.
     """
-    if eps.getType() in COUNTERPARTS:
-        refuse("eps_type", eps.getType())
-    if eps.getWhichEigenpairs() == eps.Which.ALL and eps.getType() != "ciss":
+    refused = unsuitable(symmetry, options)
+    if eps.getType() in refused:
+        refuse("eps_type", eps.getType(), symmetry)
+    is_slicing = eps.getWhichEigenpairs() == eps.Which.ALL and eps.getType() != "ciss"
+    if is_slicing and symmetry.hermitian:
+        raise ValueError(
+            "eps_all and eps_interval are not supported, since solve(n) returns n eigenvalues. Set "
+            "eps_target to the middle of the interval instead."
+        )
+    if is_slicing:
         raise ValueError(
             "eps_all and eps_interval count eigenvalues by a symmetric factorisation, and the "
             "PE-FEM matrix is not symmetric. Set eps_target to the middle of the interval instead."
         )
-    refuse_symmetric(eps.getST().getKSP(), options)
+    refuse_symmetric(eps.getST().getKSP(), options, symmetry)
     for key, name in options.starting_with(options.prefix + "eps_").items():  # e.g. ciss_pc_type
-        if key.endswith(("_ksp_type", "_pc_type")) and name in COUNTERPARTS:
-            refuse(f"eps_{key}", name)
+        if key.endswith(("_ksp_type", "_pc_type")) and name in refused:
+            refuse(f"eps_{key}", name, symmetry)
     changes = []
     if eps.getType() in _STALL_ON_CLUSTERS:
         changes.append(f"{eps.getType()} stalls on nearly double eigenvalues; using krylovschur")
         eps.setType("krylovschur")
         options.replace("eps_type", "krylovschur")
     # The equation may well be Hermitian, as the user declared, but its matrices are not.
-    if eps.getProblemType() != eps.ProblemType.GNHEP:
+    if symmetry.hermitian:
+        kinds = eps.ProblemType
+        generalised = {kinds.HEP: kinds.GHEP, kinds.NHEP: kinds.GNHEP}
+        eps.setProblemType(generalised.get(eps.getProblemType(), eps.getProblemType()))
+    elif eps.getProblemType() != eps.ProblemType.GNHEP:
         changes.append("PE-FEM matrices are not Hermitian; solving as eps_gen_non_hermitian")
         eps.setProblemType(eps.ProblemType.GNHEP)
     for change in changes if eps.comm.rank == 0 else ():
