@@ -99,6 +99,18 @@ def layers():
         )
 
 
+def filleted_angle(occ):
+    """An angle with a bore, whose concave fillet is tangent to its two flat faces."""
+    body = occ.addBox(0, 0, 0, 2, 1.2, 0.5)
+    for tool in (
+        occ.addBox(0.7, 0.5, -1, 3, 1, 3),
+        occ.addBox(0.4, 0.8, -1, 3, 1, 3),
+        occ.addCylinder(0.7, 0.8, -1, 0, 0, 3, 0.3),
+        occ.addCylinder(1.6, 0.25, -1, 0, 0, 3, 0.15),
+    ):
+        occ.cut([(3, body)], [(3, tool)])
+
+
 def long_runs():
     data = pefem.symmetrize(domains.meshed(waves.build_bored_block, 0.5).boundary)
     for scheme in waves.displacement_form, waves.acceleration_form:
@@ -106,9 +118,9 @@ def long_runs():
         start = part.energy()
         drift = max(abs(part.energy() / start - 1) for _ in islice(scheme(part, 0.05), 10_000))
         print(f"{scheme.__name__}: the energy drifts by {drift:.1e} in 10,000 steps", flush=True)
-    for k in 1, 2, 3:
-        ratio = waves.step_ratio(waves.build_bored_block, 0.5, k)
-        print(f"k = {k}: the explicit step is {ratio:.2f} of that of plain elements")
+    for build, h, highest in (waves.build_bored_block, 0.5, 3), (filleted_angle, 0.3, 2):
+        ratios = [round(float(waves.step_ratio(build, h, k)), 2) for k in range(1, highest + 1)]
+        print(f"{build.__name__}: the explicit step over that of plain elements is {ratios}")
 
 
 def shell(path):

@@ -14,7 +14,7 @@ from .._support.arrays import Array
 from .._support.cells import owned_nodes
 from .._support.parallel import accumulate, anywhere, collective
 from .moves import Moves, WithinBounds, needed_depths
-from .positivity import DEGREE, doubtful_cells, smallest_eigenvalues
+from .positivity import DEGREE, LOWER_DEGREE, doubtful_cells, smallest_eigenvalues
 from .reach import nearness, reaches
 from .remedies import USABLE, Attempt, NextAttempt
 
@@ -91,15 +91,16 @@ class Mover:
         facets = Facets(msh)
         facets.side = self._record.facets.side
         eta = InscribedMap(facets, self._record.eta)
-        positivity = np.ones(len(volume))
+        positivity = np.ones((2, len(volume)))
         reach = np.zeros(len(volume))
         with collective(msh.comm):
             slivers = Slivers(eta, self._record.slivers)
             index = np.flatnonzero(eta.moved & (volume[facets.cells] >= USABLE))
             np.maximum.at(reach, facets.cells[index], reaches(slivers, index))
             cells = doubtful_cells(slivers, index)
-            positivity[cells] = smallest_eigenvalues(slivers, cells, [DEGREE])[0]
-        return Attempt(eta, x.copy(), volume, positivity, reach, needed_depths(eta, slivers))
+            positivity[:, cells] = smallest_eigenvalues(slivers, cells, [DEGREE, LOWER_DEGREE])
+        behind = needed_depths(eta, slivers)
+        return Attempt(eta, x.copy(), volume, positivity[0], positivity[1], reach, behind)
 
     def _touching(self, nodes: Array) -> Array:
         """Return a mask of the nodes that any rank lists."""

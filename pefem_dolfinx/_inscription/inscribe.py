@@ -31,6 +31,7 @@ def inscribed(record: BoundaryRecord) -> BoundaryRecord:
     """
     comm = record.mesh.comm
     best = None
+    for_lower_degrees = None
     shortest = np.inf
     for refinements in range(_REFINEMENTS + 1):
         copy, parent, mover = _movable_copy(record)
@@ -40,6 +41,8 @@ def inscribed(record: BoundaryRecord) -> BoundaryRecord:
         cells = attempt.faulty
         if anywhere(comm, len(cells)):
             where = worst(comm, 1 - np.nan_to_num(attempt.quality[cells]), centres[:, cells])[1]
+            if for_lower_degrees is None and attempt.serves_lower_degrees():
+                for_lower_degrees = record, copy, parent, mover, attempt
         else:
             reach, where = worst(comm, attempt.reach, centres)
             if reach > 0.9 * shortest:
@@ -56,8 +59,8 @@ def inscribed(record: BoundaryRecord) -> BoundaryRecord:
         if comm.rank == 0:
             logger.info("symmetrize tries smaller cells near %s.", place(where))
         record = finer
-    if best is not None:
-        return _finished(*best)
+    if (chosen := best or for_lower_degrees) is not None:
+        return _finished(*chosen)
     raise ValueError(
         f"The mesh cannot be inscribed for the symmetric form near {place(where)}. Moving vertices "
         "off the concave faces flattens cells there, or leaves facets outside the true domain, and "

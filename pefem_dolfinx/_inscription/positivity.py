@@ -13,6 +13,9 @@ from .._support.arrays import Array, chunks, dual_basis, edge_vectors, groups
 DEGREE = 5
 """The highest degree of the polynomials that an inscribed mesh is checked for."""
 
+LOWER_DEGREE = 3
+"""The degree that an inscribed mesh must at least serve. Each form checks its own degree."""
+
 _LATTICE = 8  # the degree of the lattice on which the sign of the Jacobian is sampled
 _HARMLESS = 0.02  # subtracted parts that take less than this from any norm need no closer look
 _POINTS_AT_ONCE = 2**15

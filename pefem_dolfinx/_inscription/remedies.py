@@ -28,6 +28,7 @@ class Attempt(NamedTuple):
         volume: Each owned cell's signed volume, over its volume before the move.
         positivity: For each owned cell, the least ratio of ∫p² over the cell and its slivers to ∫p²
             over the cell alone, or one if that is certainly near one.
+        lower_positivity: The same, for polynomials of the lower degree only.
         reach: For each owned cell, how far outside it its true surface lies.
         behind: How far the true boundary still lies behind each facet's plane.
     """
@@ -36,6 +37,7 @@ class Attempt(NamedTuple):
     x: Array
     volume: Array
     positivity: Array
+    lower_positivity: Array
     reach: Array
     behind: Array
 
@@ -48,6 +50,11 @@ class Attempt(NamedTuple):
     def faulty(self) -> Array:
         """The owned cells that cannot be used."""
         return np.flatnonzero(~(self.quality >= USABLE))
+
+    def serves_lower_degrees(self) -> bool:
+        """Return whether all cells can be used up to the lower degree. Collective."""
+        quality = np.minimum(self.volume, self.lower_positivity)
+        return not anywhere(self.eta.facets.mesh.comm, ~(quality >= USABLE))
 
     def faults(self) -> tuple[int, float]:
         """Return a key for comparing attempts, in which smaller is better. Collective."""

@@ -165,6 +165,28 @@ def test_the_mass_matrix_is_positive_only_after_the_move():
     np.linalg.cholesky(A.convert("dense").getDenseArray())
 
 
+@pytest.mark.serial
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+def test_a_narrow_chamfer_serves_cubic_elements_and_refuses_quintic_ones():
+    def build(occ):
+        cut(occ, occ.addCylinder(0, 0, 0, 0, 0, 1, 1.3), occ.addCylinder(0, 0, -1, 0, 0, 3, 1))
+        cut(occ, 1, occ.addCone(0, 0, 0, 0, 0, 0.1, 1.05, 0.95))
+
+    def mass_matrix(k):
+        V = fem.functionspace(data.mesh, ("Lagrange", k))
+        mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+        A = pefem.petsc.assemble_matrix(pefem.form(mass, boundary=data.boundary, bcs=[]))
+        A.assemble()
+        return A.convert("dense").getDenseArray()
+
+    data = pefem.symmetrize(domains.meshed(build, 0.55).boundary)
+    cubic = mass_matrix(3)
+    assert np.linalg.eigvalsh(cubic)[0] > 0
+    assert cubic.sum() == approx(np.pi * (0.69 - 0.05**2 * (1 + 0.05 / 3)), 1e-7)
+    with pytest.raises(ValueError, match=r"too coarse near \(.*of degree 5"):
+        mass_matrix(5)
+
+
 def test_dolfinx_still_finds_the_flat_faces_beside_a_tangent_fillet():
     found = []
     for data in both(fillet):
