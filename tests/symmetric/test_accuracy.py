@@ -58,6 +58,16 @@ def test_full_order_near_the_interpolant(name, k, equation, kind):
     assert np.log2(found[0, 0] / found[1, 0]) > k + 0.6
 
 
+@pytest.mark.filterwarnings("ignore::pefem_dolfinx.AccuracyWarning")
+@pytest.mark.parametrize("condition", ["weak", "conservative"])
+@pytest.mark.parametrize("gap", [0.4, 1.3, 2.0])
+def test_thin_layers_are_near_the_interpolant(gap, condition):
+    """At the wide gaps, the penalties dwarf the reaction term, which must not count as absent."""
+    plain = domains.boundary_layers(gap)
+    assert m.in_a_layer(pefem.symmetrize(plain).boundary, condition) < 2
+    assert gap > 1.3 or m.in_a_layer(plain, condition) > 2
+
+
 def test_plain_elements_miss_that_order():
     meshes = [domains.disk(h) for h in (0.3, 0.15)]
     plain = [m.poisson(data, 3, "weak", plain=True) for data in meshes]
