@@ -318,3 +318,27 @@ def test_large_parts_iterate(is_thin, is_free, monkeypatch, caplog):
     assert problem.solver.getProblemType() == GHEP
     assert problem.solver.getEigenvalue(7) == approx(values[7])
     assert_orthonormal(problem, values, modes)
+
+
+def test_a_breakdown_of_the_lanczos_method_leaves_the_solver_usable():
+    """The mass has a derivative, so the inner product is that of a free body's stiffness."""
+    data = ball(2, 0.3)
+    V = fem.functionspace(data.mesh, ("Lagrange", 3))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = inner(grad(u), grad(v)) * dx
+    problem = eigenproblem(data, a, inner(u, v) * dx + 0.01 * a)
+    expected = EXACT[2, False] / (1 + 0.01 * EXACT[2, False])
+    for _ in range(2):
+        assert problem.solve(3)[0] == approx([0, expected, expected], abs=1e-5)
+
+
+def test_the_users_lobpcg_gives_way_when_convection_sets_in():
+    data = ball(2, 0.3)
+    speed = m.constant(data.mesh, 0)
+
+    def convection(u, v):
+        return inner(speed * u.dx(0), v) * dx
+
+    problem = laplace(data, 3, extra=convection, eps_type="lobpcg")
+    for speed.value in 0, 1, 0:
+        assert problem.solve(1)[0][0] == approx(DISK[0] + speed.value**2 / 4, 1e-4)

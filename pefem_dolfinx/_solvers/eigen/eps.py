@@ -59,8 +59,10 @@ class SharedEps:
         options = self.options
         of_the_method = options.defaults
         options.defaults = self._for_all_methods  # the substitution adds to these
-        substitute_symmetric(options, A, symmetry, outer="st_")
+        changes = substitute_symmetric(options, A, symmetry, outer="st_")
         options.defaults = of_the_method
+        if any(change.startswith("eps_type") for change in changes):
+            self._forget_method(A)
 
     def is_configured(self) -> bool:
         """Return whether the user has set anything that only some methods can follow."""
@@ -118,6 +120,15 @@ class SharedEps:
         eps.setTarget(wanted.target)
         eps.getST().setShift(shift)
         check_solver(eps, options, self.symmetry)
+
+    def recover_from_breakdown(self, A: PETSc.Mat) -> None:
+        """Make the solver usable again after its inner product has proved indefinite."""
+        eps = self.eps
+        # SLEPc leaves these two locked, and can then neither use nor destroy them.
+        for locked, replace in (eps.getDS(), eps.setDS), (eps.getBV(), eps.setBV):
+            locked.incRef()
+            replace(type(locked)().create(eps.comm))
+        self.reset(A)
 
     def reset(self, A: PETSc.Mat) -> None:
         """Drop the factors and what a failed solve has left, but keep the settings."""

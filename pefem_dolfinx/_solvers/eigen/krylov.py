@@ -20,6 +20,7 @@ from .wanted import LARGEST, Wanted
 _LOOSEST_SOLVE = 1e-8  # a larger st_ksp_rtol does not make less accurate pairs acceptable
 _MOST_RESTARTS = 300
 _IN_A_PACKAGE = 76  # PETSc's code for an error in an external library
+_INDEFINITE_PRODUCT = 95  # its code for wrong input, which SLEPc gives to that breakdown
 _REMEDY = (
     "Check petsc_options. If the matrix pencil is singular (both forms vanish for the same "
     "function), add a boundary condition or a Lagrange multiplier."
@@ -83,8 +84,13 @@ class Krylov:
             eps.setTolerances(tolerance)
             if self._product == self._pencil.A:
                 eps.getBV().setMatrix(self._product, False)
-            with self._shared.options.applied():
+        try:
+            with self._shared.options.applied(), explained("The eigensolver", _REMEDY):
                 eps.solve()
+        except RuntimeError as error:
+            if getattr(error.__cause__, "ierr", None) == _INDEFINITE_PRODUCT:
+                self._shared.recover_from_breakdown(self._pencil.A)
+            raise
         return converged_pairs(eps), left_out
 
     def _beside(self, left_out: Array, found: Pairs) -> Pairs:

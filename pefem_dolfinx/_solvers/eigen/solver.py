@@ -10,6 +10,7 @@ from ..._support.parallel import anywhere
 from ..._support.reporting import logger
 from .. import costs
 from ..multigrid import multigrid
+from ..options.symmetry import COUNTERPARTS
 from ..petsc_utils import diagonal_of
 from .davidson import Davidson
 from .eps import SharedEps
@@ -241,7 +242,7 @@ class EigenSolver:
         pencil = self._pencil
         if not pencil.symmetry.hermitian or complex(shift).imag:
             return None
-        if self._spectrum.has_plain_mass or self._shared.options.has_any("eps_type"):
+        if self._spectrum.has_plain_mass or self._shared.options.chosen("eps_type") in COUNTERPARTS:
             return pencil.M
         return pencil.A if pencil.scales.count == 1 else None
 
