@@ -11,14 +11,11 @@ from .._solvers.ksp import PreparedKSP
 from .._solvers.linear_solver import LinearSolver
 from .._solvers.options.options import Options
 from .._support.garbage import free_dropped, watch
-from .._support.parallel import anywhere
 from .state.origin import Origin, origin_of
 
 
 class CheckedKSP(PreparedKSP):
     """A ``KSP`` whose ``solve`` follows its matrices, falls back to LU, and raises on failure."""
-
-    _states: tuple[int, int] | None = None  # of a distributed matrix, and of this rank's block
 
     def setOperators(self, A: PETSc.Mat | None = None, P: PETSc.Mat | None = None) -> None:
         """Switch to other matrices on the same spaces. Collective."""
@@ -47,18 +44,8 @@ class CheckedKSP(PreparedKSP):
     def before_solve(self, b: PETSc.Vec) -> None:
         """Take up the conditions that the matrix was last assembled with. Any vector suits."""
         assert self.linear is not None
-        self._notice_sums(self.linear.matrices.A)
+        self.linear.notice_sums()
         self.setOperators(self.linear.matrices.A, self.linear.matrices.P)
-
-    def _notice_sums(self, A: PETSc.Mat) -> None:
-        """Mark a matrix as changed after an ``axpy`` with the same pattern, as PETSc forgets to."""
-        if A.getType() != "mpiaij" or not A.assembled:
-            return
-        block = A.getDiagonalBlock().stateGet()
-        before = self._states or (A.stateGet(), block)
-        if anywhere(A.comm.tompi4py(), A.stateGet() == before[0] and block != before[1]):
-            A.stateIncrease()
-        self._states = A.stateGet(), block
 
     def destroy(self) -> "CheckedKSP":
         """Free the solver and its factors. Collective."""
@@ -138,6 +125,5 @@ def create_solver(
         copy(solver), origin.system, origin.forms, (A, P), options, is_from_forms=False
     )
     solver.linear.name_blocks(["f"] * len(origin.system.spaces))
-    solver._notice_sums(A)
     solver.linear.follow_symmetry()
     return solver

@@ -29,6 +29,7 @@ from .stalls import StallWatch
 from .structure import NONE, Symmetry, best_case, symmetry_of
 
 _SOLVES_WORTH_FACTORS = 3
+_SCALING_ROWS = "vinewtonssls"  # this SNES scales the rows of a Jacobian after it has been tested
 _SHELLS = ("python", "shell", "mffd")  # matrices that may have no transpose to test
 
 
@@ -88,6 +89,8 @@ class LinearSolver:
         self._factorising = self._substituting = inf  # the costs of LU, in iterations
         self._interrupted: type[Method] | None = None  # the iteration that LU has relieved
         self._stamp: object = None
+        self._states: tuple[int, int] | None = None  # of a distributed A, and of this rank's block
+        self.notice_sums()
         self._shell: PETSc.Mat | None = None  # the operator, if there is a null space
         ksp.setOptionsPrefix(options.prefix)
         ksp.getPC().setOptionsPrefix(options.prefix)
@@ -149,25 +152,37 @@ class LinearSolver:
 
     def follow_symmetry(self) -> None:
         """Find the symmetry of the matrices if they have changed, and let the methods follow."""
-        system = self.task.system
         A, P = self.matrices[:2]
-        if not system.is_symmetric_form or not A.assembled:
+        if self.task.system.is_symmetric_form and A.assembled:
+            has_entries = P is not None and P.assembled and P.getType() not in _SHELLS
+            self._judge([A, P] if has_entries else [A])
+
+    def allow_for_foreign_operators(self) -> None:
+        """Follow the symmetry of operators that the user has set, or assume that they have none."""
+        if not self.task.system.is_symmetric_form:
             return
-        given = [A, P] if P is not None and P.assembled and P.getType() not in _SHELLS else [A]
+        self.adopt_settings()
+        own = self.matrices.A
+        given = list(self.ksp.getOperators())
+        alike = own.getType(), own.getSizes(), True
+        differ = [(A.getType(), A.getSizes(), A.assembled) != alike for A in given]
+        if anywhere(self.task.system.comm, any(differ)):
+            self._judged = None
+            self._use_symmetry(NONE)
+        else:
+            self._judge(given)
+
+    def _judge(self, given: list[PETSc.Mat]) -> None:
+        """Configure the KSP for the symmetry of an operator and its preconditioning matrix."""
+        system = self.task.system
         stamps = list(map(stamp, given))
         if anywhere(system.comm, stamps != self._judged):
             self._judged = stamps
-            self.scales.fit(A)
-            self._use_symmetry(symmetry_of(system, self.scales, *given), substitute=True)
+            self.scales.fit(given[0])
+            is_kept = self.options.chosen("snes_type") != _SCALING_ROWS
+            self._use_symmetry(symmetry_of(system, self.scales, *given) if is_kept else NONE)
 
-    def allow_for_foreign_operators(self) -> None:
-        """Take the defaults that need no symmetry, for operators that the user has set."""
-        if self.matrices.symmetry != NONE:
-            self.adopt_settings()
-            self._judged = None
-            self._use_symmetry(NONE, substitute=False)
-
-    def _use_symmetry(self, found: Symmetry, *, substitute: bool) -> None:
+    def _use_symmetry(self, found: Symmetry) -> None:
         """Configure the KSP for matrices with another symmetry."""
         if found == self.matrices.symmetry:
             return
@@ -179,7 +194,7 @@ class LinearSolver:
         self._applied.close()
         options = self.options
         options.defaults = dict(self._common_defaults)
-        changes = substitute_symmetric(options, self.matrices.A, found) if substitute else []
+        changes = substitute_symmetric(options, self.matrices.A, found)
         self._common_defaults = dict(options.defaults)
         self._method_defaults = None
         # An inner solver reads its options only once, when it is first set up.
@@ -217,12 +232,24 @@ class LinearSolver:
             self.task = self.task._replace(system=system, scales=Scales(system))
             self._take(type(self.method))
 
+    def notice_sums(self) -> None:
+        """Mark ``A`` as changed after an ``axpy`` with the same pattern, as PETSc forgets to."""
+        A = self.matrices.A
+        if A.getType() != "mpiaij" or not A.assembled:
+            return
+        block = A.getDiagonalBlock().stateGet()
+        before = self._states or (A.stateGet(), block)
+        if anywhere(self.task.system.comm, A.stateGet() == before[0] and block != before[1]):
+            A.stateIncrease()
+        self._states = A.stateGet(), block
+
     def adopt_settings(self) -> None:
         """Take up what the user has set on the KSP, and make the final choice of the methods.
 
         The first choice is made again before the first solve, because the user may have set the
         coefficients of the form only after creating the solver.
         """
+        self.notice_sums()
         if not self._is_choice_final:
             self.follow_symmetry()
         changed = self.settings.adopt()

@@ -6,6 +6,7 @@ from functools import cache
 
 from petsc4py import PETSc
 
+import numpy as np
 import pytest
 import ufl
 from basix.ufl import element, mixed_element
@@ -221,6 +222,54 @@ def test_the_users_own_calls_never_get_cholesky_for_an_unsymmetric_matrix():
         x.zeroEntries()
         ksp.solve(b, x)
         assert (A @ x - b).norm() < 1e-10 * b.norm()
+
+
+def test_a_cholesky_option_follows_the_users_own_operators():
+    transport = Transport(ksp_type="preonly", pc_type="cholesky")
+    transport.solve()
+    other = Transport()
+    for other.w.value[0], expected in (0, CHOLESKY), (3, LU):
+        A, b, x = other.problem.assemble_matrix(), other.problem.assemble_vector(), other.problem.x
+        solver = transport.problem.solver
+        solver.setOperators(A)
+        solver.solve(b, x)
+        assert method(solver) == expected and (A @ x - b).norm() < 1e-10 * b.norm()
+
+
+def test_a_problem_notices_a_sum_with_the_same_pattern():
+    transport = Transport()
+    problem = transport.problem
+    transport.w.value[0] = 3
+    C = problem.assemble_matrix().copy()
+    transport.w.value[0] = 0
+    transport.solve()
+    problem.A.axpy(1.0, C, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    problem.solve(assemble=False)
+    assert (problem.A @ problem.x - problem.b).norm() < 1e-10 * problem.b.norm()
+
+
+@pytest.mark.skipif(iterating.IS_COMPLEX, reason="bounds need real scalars")
+@pytest.mark.parametrize("kind", ["vinewtonrsls", "vinewtonssls"])
+def test_an_obstacle_problem(kind):
+    """The membrane touches up to the radius a, where 1 − a² + 2 a² ln a = 1 / 2."""
+    boundary = pefem.symmetrize(iterating.round_domain(2, 0.1)).boundary
+    V = fem.functionspace(boundary.mesh, ("Lagrange", 2))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    problem = pefem.NonlinearProblem(
+        (inner(grad(u), grad(v)) - 4 * v) * dx,
+        u,
+        bcs=[pefem.dirichletbc(0.0, boundary.outer_facets, V)],
+        boundary=boundary,
+        petsc_options_prefix="obstacle_",
+        petsc_options={"snes_type": kind},
+    )
+    lower, upper = problem.x.duplicate(), problem.x.duplicate()
+    lower.set(-1.0)
+    upper.set(0.5)
+    problem.solver.setVariableBounds(lower, upper)
+    problem.solve()
+    exact = np.pi / 2 * (1 - 0.432067**2) ** 2
+    assert pefem.integrate(u * dx, boundary) == approx(exact, rel=1e-2)
 
 
 def test_create_solver_judges_a_sum_of_matrices():
