@@ -21,7 +21,6 @@ from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 
 _PENALTY = 1e4  # a boundary row is a penalty's if its diagonal is this many times those inside
-_LEVEL = 100.0  # in geometric means of the diagonal: the most that a levelled row keeps
 
 
 def owned_dofs(V: fem.FunctionSpace, field: Field, slot: int) -> Array:
@@ -89,14 +88,6 @@ class Components:
         mine = [[part.max(initial=0.0), -part.min(initial=np.inf)] for part in parts]
         largest, negated_least = np.max(self._comm.allgather(mine), axis=0).T
         return float((largest / np.where(negated_least < 0, -negated_least, np.inf)).max())
-
-    def levelling(self, diagonal: Array) -> Array:
-        """Return weights that keep a few huge rows from hiding the others, given ``|diag A|``."""
-        is_used = (diagonal > 0) & np.isfinite(diagonal)
-        diagonal = np.where(is_used, diagonal, 1.0)
-        counts = np.maximum(self.row_sums(1.0 * is_used).sum(0), 1)
-        level = _LEVEL * np.exp(self.row_sums(np.log(diagonal)).sum(0) / counts)
-        return np.where(is_used, np.minimum(level[self.of_dof] / diagonal, 1), 1)
 
     def row_sums(self, values: Array) -> Array:
         """Return the sums of a real vector over the free and the constrained rows, ``(2, count)``.

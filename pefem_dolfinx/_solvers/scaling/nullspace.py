@@ -18,7 +18,7 @@ from ..._extension.fields import Field, dofs, fields
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..._support.reporting import warn
-from ..petsc_utils import diagonal_of, matvec, plain_copy, refreshed
+from ..petsc_utils import matvec, plain_copy, refreshed
 from .components import owned_dofs, ratio
 from .scales import Scales, random_probe
 
@@ -51,7 +51,7 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
     is_inexact = system.has_directional or system.is_symmetric_form
     noise = _QUADRATURE_ERROR if is_inexact else _ROUND_OFF
     # The round-off in rows with a huge penalty can exceed a reaction term in all the others.
-    weights = scales.components.levelling(np.abs(diagonal_of(A)))
+    weights = scales.levelling(A)
 
     def is_null(values: Array) -> bool:
         product = weights * matvec(layout, A, values)
@@ -115,7 +115,7 @@ class Deflation:
         alpha = scales.pivots
         if scales.count == 1:
             probe = self._N.sum(0) * random_probe(self._N.shape[1])
-            weights = scales.components.levelling(np.abs(diagonal_of(A)))
+            weights = scales.levelling(A)
             response = weights * matvec(system.layout, A, probe)
             alpha = scales.residual_norm(response) / scales.residual_norm(probe)
         self._alpha = np.broadcast_to(alpha, self._N.shape[1])

@@ -16,6 +16,7 @@ from ..petsc_utils import diagonal_of, matvec, stamp
 from .components import Components, Couplings
 
 _BADLY_SCALED = 1e5  # fields whose scales differ by a smaller factor can share a norm
+_LEVEL = 100.0  # in geometric means of the diagonal: the most that a levelled row keeps
 
 
 def random_probe(count: int) -> Array:
@@ -99,6 +100,16 @@ class Scales:
     def symmetric(self) -> Array | float:
         """The diagonal that takes the place of both ``R`` and ``C``, to keep a matrix symmetric."""
         return np.sqrt(self.rows * self.columns)
+
+    def levelling(self, A: PETSc.Mat) -> Array:
+        """Return weights that keep a few huge rows of ``R A`` from hiding the others."""
+        components = self.components
+        diagonal = self.rows * np.abs(diagonal_of(A))
+        is_used = (diagonal > 0) & np.isfinite(diagonal)
+        diagonal = np.where(is_used, diagonal, 1.0)
+        counts = np.maximum(components.row_sums(1.0 * is_used).sum(0), 1)
+        level = _LEVEL * np.exp(components.row_sums(np.log(diagonal)).sum(0) / counts)
+        return np.where(is_used, np.minimum(level[components.of_dof] / diagonal, 1), 1)
 
     def residual_norm(self, values: Array) -> float:
         """Return ``‖R r‖``, given the owned entries of ``r``."""
