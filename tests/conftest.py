@@ -87,14 +87,14 @@ def pytest_runtest_call():
 
 @pytest.fixture(autouse=True, scope="module")
 def release_meshes(request):
-    """MPICH has 2,048 communicators, and on several ranks each cached mesh holds some."""
+    """MPICH has 2,048 communicators, and on several ranks each cached mesh holds some.
+
+    When none is left, MUMPS crashes.
+    """
     yield
     if COMM.size > 1:
-        for name in {
-            request.module.__name__,
-            "tests.support.families",
-            "tests.support.materials",
-        } & sys.modules.keys():
+        helpers = [name for name in sys.modules if name.startswith("tests.support.")]
+        for name in sorted({request.module.__name__, *helpers} & sys.modules.keys()):
             for item in vars(sys.modules[name]).values():
                 if hasattr(item, "cache_clear") and item.__module__ == name:
                     item.cache_clear()
