@@ -19,10 +19,10 @@ from ..._support.parallel import anywhere
 from ..failures import explained
 from ..multigrid import multigrid
 from ..options.options import Options
-from .eps import Eps, SharedEps, converged_pairs, create_eps, deflation_space
+from .eps import Eps, converged_pairs, create_eps, deflation_space
 from .pencil import Pairs, Pencil, shifted
+from .preconditioned import PreconditionedMethod
 from .vectors import as_petsc, inner, random_vectors
-from .wanted import Wanted
 
 _SPARE_GUESSES = 1
 # In a run for more pairs or a smaller tolerance, the true residuals drift away from SLEPc's
@@ -38,38 +38,14 @@ _DEFAULTS = {
 }
 
 
-class Davidson:
+class Davidson(PreconditionedMethod):
     """An :class:`EigenMethod` for the lowest eigenvalues of one elliptic field.
 
-    Args:
-        shared: The problem's solver.
-        pencil: The matrices.
-        wanted: The part of the spectrum, whose target must not be zero.
-        shift: The shift of the multigrid, just below the spectrum.
-        tolerance: The relative residual at which to stop.
-        patience: The number of iterations for each pair, beyond which the method gives up.
+    The tolerance is a relative residual, and the patience counts the iterations for each pair. The
+    target must not be zero.
     """
 
-    name = "multigrid"
-    spare = 0
-    rough = 1e-2
     can_deflate = True
-
-    def __init__(
-        self,
-        shared: SharedEps,
-        pencil: Pencil,
-        wanted: Wanted,
-        shift: complex,
-        tolerance: float,
-        patience: float,
-    ) -> None:
-        self._shared = shared
-        self._pencil = pencil
-        self._wanted = wanted
-        self.shift = shift
-        self.tolerance = tolerance
-        self._patience = patience
 
     def start(self, n: int) -> Pairs:
         """Set up the multigrid, and run the problem's own ``EPS``."""

@@ -25,10 +25,10 @@ from ..._support.parallel import anywhere, on_root
 from ..defaults import factor_package
 from ..failures import explained
 from .davidson import create_multigrid
-from .eps import SharedEps, converged_pairs, deflation_space
-from .pencil import Pairs, Pencil, shifted
+from .eps import converged_pairs, deflation_space
+from .pencil import Pairs, shifted
+from .preconditioned import PreconditionedMethod
 from .vectors import as_petsc, inner, random_vectors
-from .wanted import Wanted
 
 Preconditioner: TypeAlias = Callable[[Array], Array]
 
@@ -45,40 +45,15 @@ _DEFAULTS = {
 }
 
 
-class Lobpcg:
+class Lobpcg(PreconditionedMethod):
     """An :class:`EigenMethod` for the lowest eigenvalues of one elliptic field, with the multigrid.
 
     A block of random vectors finds all copies of a multiple eigenvalue, so it needs no deflation.
 
-    Args:
-        shared: The problem's solver.
-        pencil: The matrices.
-        wanted: The part of the spectrum.
-        shift: The shift of the preconditioner, just below the spectrum.
-        tolerance: The relative error of the modes, in energy, at which to stop.
-        patience: The number of iterations beyond which the method gives up.
+    The tolerance is the relative error of the modes, in energy.
     """
 
-    name = "multigrid"
-    spare = 0
-    rough = 1e-2
     can_deflate = False
-
-    def __init__(
-        self,
-        shared: SharedEps,
-        pencil: Pencil,
-        wanted: Wanted,
-        shift: complex,
-        tolerance: float,
-        patience: float,
-    ) -> None:
-        self._shared = shared
-        self._pencil = pencil
-        self._wanted = wanted
-        self.shift = shift
-        self.tolerance = tolerance
-        self._patience = patience
 
     def start(self, n: int) -> Pairs:
         """Iterate, and pass the result through the problem's own ``EPS``."""

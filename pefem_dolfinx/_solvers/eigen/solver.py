@@ -17,6 +17,7 @@ from .eps import SharedEps
 from .krylov import Krylov
 from .lobpcg import Lobpcg, LobpcgWithoutWalls
 from .pencil import Pairs, Pencil
+from .preconditioned import PreconditionedMethod
 from .rayleigh_ritz import HermitianForms, improved
 from .search import EigenMethod, search
 from .spectrum import Spectrum, mesh_scale
@@ -211,7 +212,7 @@ class EigenSolver:
                 if self._pencil.system.comm.rank == 0:
                     prefix = self._shared.options.prefix
                     logger.info("%s: trying the next method. %s", prefix, error)
-                    if isinstance(method, Davidson | Lobpcg) and isinstance(methods[0], Krylov):
+                    if isinstance(method, PreconditionedMethod) and isinstance(methods[0], Krylov):
                         remedy = f"falling back to {'Cholesky' if self._is_symmetric else 'LU'}"
                         logger.warning("%s: %s stalled; %s.", prefix, method.name, remedy)
 
