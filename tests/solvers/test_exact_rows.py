@@ -92,15 +92,16 @@ def test_elasticity_on_sheet_metal():
     assert m.largest(found - expected) < 1e-4 * m.largest(expected)
 
 
+@pytest.mark.parametrize("factor", [1.0, 1.3, 1.9])  # each has another round-off
 @pytest.mark.parametrize("options", [m.MULTIGRID, m.DIRECT])
-def test_a_singular_problem_on_sheet_metal(options):
+def test_a_singular_problem_on_sheet_metal(options, factor):
     boundary = boundary_of("sheet metal")
     V = fem.functionspace(boundary.mesh, ("Lagrange", 3))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(boundary.mesh)[0]
-    a, L = inner(grad(u), grad(v)) * dx, inner(x - 10, v) * dx
+    a, L = factor * inner(grad(u), grad(v)) * dx, factor * inner(x - 10, v) * dx
     uh = m.problem(a, L, boundary, petsc_options=options).solve()
     error = uh.x.array - m.interpolant(V, 5 * x**2 - x**3 / 6).x.array
-    assert m.largest(error - domains.COMM.bcast(error[:1])) < 1e-3  # of a range of 667
+    assert m.largest(error - domains.COMM.bcast(error[:1])) < 1e-4  # of a range of 667
 
 
 def test_flow_past_a_few_flat_cells(monkeypatch, caplog):

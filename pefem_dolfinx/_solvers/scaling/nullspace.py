@@ -31,6 +31,7 @@ _SURELY_ROUND_OFF = 1e-14
 _ONE_SIGN = 0.5  # a vector whose sum is this large, relative to the sum of its sizes, is no noise
 # At a slip wall, and in the symmetric form, a constant pressure cancels only up to this error.
 _QUADRATURE_ERROR = 1e-9
+_LEAST_ALPHA = 1e-8  # relative to the size of the matrix
 
 
 def attached_null_vectors(A: PETSc.Mat) -> list[Array]:
@@ -111,14 +112,15 @@ class Deflation:
         self._N = self._orthonormal(np.array(vectors))
         support = np.array([scales.components.typical(vector) > 0 for vector in self._N])
         self.links = support.T @ support
-        # α has the size of the matrix, or of the Schur complement, on the null space's dofs.
-        alpha = scales.pivots
+        # A pin has the size of the matrix, or of the Schur complement, on the null space's dofs.
+        alpha = pin = scales.pivots
         if scales.count == 1:
             probe = self._N.sum(0) * random_probe(self._N.shape[1])
             weights = scales.levelling(A)
             response = weights * matvec(system.layout, A, probe)
-            alpha = scales.residual_norm(response) / scales.residual_norm(probe)
-        self._alpha = np.broadcast_to(alpha, self._N.shape[1])
+            pin = scales.residual_norm(response) / scales.residual_norm(probe)
+            alpha = np.clip(self._smooth_eigenvalue(system), _LEAST_ALPHA * pin, pin)
+        self._pin_sizes = np.broadcast_to(pin, self._N.shape[1])
         # The added term is leftᵀ conj(right): the projector on the scaled null space, unscaled.
         scaled = self._orthonormal(np.array(vectors) / scales.columns)
         self._left = scaled * scales.columns * alpha
@@ -126,6 +128,24 @@ class Deflation:
         self._pins = self._choose_pins(scaled, A.getOwnershipRange()[0])
         self._pinned: PETSc.Mat | None = None
         self._source = 0  # the identity of the matrix that it is a copy of
+
+    def _smooth_eigenvalue(self, system: System) -> float:
+        """Estimate the lowest eigenvalue beyond the null space. Infinity means that it is unknown.
+
+        That is the size for α. A larger one is an outlier in the spectrum of the preconditioned
+        operator, which costs GMRES its digits on thin parts. The estimate is the Rayleigh quotient
+        of a null vector times the coordinates.
+        """
+        V = system.spaces[0]
+        if V.ufl_element().is_mixed or not V.element.interpolation_ident:
+            return np.inf
+        points = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+        probes = self._N.sum(0) * np.repeat(points.T, V.dofmap.index_map_bs, axis=1)
+        probes -= self._comm.allreduce(probes @ self._N.conj().T) @ self._N
+        products = np.array([matvec(system.layout, self.A, probe) for probe in probes])
+        sums = np.array([np.vdot(probes, products), np.vdot(probes, probes)])
+        energy, norm = np.abs(self._comm.allreduce(sums))
+        return energy / norm if norm > 0 else np.inf
 
     def _orthonormal(self, N: Array) -> Array:
         """Orthonormalise ``N`` by Gram-Schmidt, which, unlike a solve, keeps zero entries zero."""
@@ -212,7 +232,7 @@ class Deflation:
         """Return ``U`` and ``V``, ``(2 · vectors, dofs)``: ``A + α N Nᴴ = pinned(A) + Uᵀ V``."""
         first, last = self.A.getOwnershipRange()
         units = np.arange(first, last) == np.array(self._pins)[:, None]
-        U = np.vstack([self._left, -self._alpha * self._columns * units])
+        U = np.vstack([self._left, -self._pin_sizes * self._columns * units])
         return U, np.vstack([self._right.conj(), units / self._columns])
 
     def shell(self) -> PETSc.Mat:
@@ -220,7 +240,7 @@ class Deflation:
         return PETSc.Mat().createPython(self.A.getSizes(), self, self.A.comm).setUp()
 
     def pinned(self, P: PETSc.Mat) -> PETSc.Mat:
-        """Return a nonsingular copy of ``P``, with α added to the diagonal at the pinned dofs.
+        """Return a nonsingular copy of ``P``, whose diagonal is larger at the pinned dofs.
 
         Calls with one ``P`` return one object, so a solver that uses it sees the new values.
         """
@@ -230,7 +250,7 @@ class Deflation:
         first, last = copy.getOwnershipRange()
         for pin in self._pins:
             if first <= pin < last:
-                copy.setValue(pin, pin, self._alpha[pin - first], addv=True)
+                copy.setValue(pin, pin, self._pin_sizes[pin - first], addv=True)
         copy.assemble()
         copy.setNullSpace(PETSc.NullSpace())
         copy.setTransposeNullSpace(PETSc.NullSpace())
