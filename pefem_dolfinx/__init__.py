@@ -26,6 +26,7 @@ from ._remeshing.split_regions import split_regions
 from ._remeshing.symmetrize import symmetrize
 from ._results.curved import to_curved
 from ._results.evaluate import evaluate
+from ._results.extrema.extremum import Extremum, maximum, minimum
 from ._results.integrate import integrate
 from ._support.reporting import AccuracyWarning
 
@@ -35,6 +36,7 @@ __all__ = [
     "AccuracyWarning",
     "BoundaryCondition",
     "EigenProblem",
+    "Extremum",
     "FaceSet",
     "LinearProblem",
     "MeshData",
@@ -49,6 +51,8 @@ __all__ = [
     "geometry",
     "integrate",
     "io",
+    "maximum",
+    "minimum",
     "petsc",
     "plot",
     "refine",

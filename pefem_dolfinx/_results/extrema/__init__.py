@@ -1,0 +1,1 @@
+"""The largest and the smallest value of an expression on the true domain."""

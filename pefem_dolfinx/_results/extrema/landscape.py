@@ -1,0 +1,109 @@
+"""A real expression on a part of the true domain, with its values at sample points."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._assembly.terms.limits import with_limits
+from ..._boundary.record import BoundaryRecord
+from ..._extension.points import CellPoints
+from ..._pointwise import Program
+from ..._support import simplex
+from ..._support.arrays import Array, chunks, padded, place
+from .pieces import Pieces, StraightCells
+
+Marker = Callable[[Array], Array]
+
+_POINTS_AT_ONCE = 32768
+_CHEAP = 100_000  # a small mesh is sampled more densely, up to about this many points
+_DENSEST = 12
+_IMAGINARY = 1e-6  # a smaller imaginary part, relative to the real one, is an error of the solver
+
+
+class Sampled(NamedTuple):
+    """The values ``(pieces, points)`` at the points ``z`` of some pieces."""
+
+    index: Array
+    z: Array
+    points: CellPoints
+    values: Array
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """The function whose maximum is sought. No method is collective.
+
+    Attributes:
+        record: The boundary.
+        program: The expression.
+        sign: The factor of the expression, which is −1 for a minimum.
+        degree: The highest degree of its functions.
+        pieces: The pieces to search.
+        marker: The user's function that tells which points count, or ``None`` if all do.
+    """
+
+    record: BoundaryRecord
+    program: Program
+    sign: float
+    degree: int
+    pieces: list[Pieces]
+    marker: Marker | None
+
+    def spacing(self, pieces: Pieces) -> int:
+        """Return the degree of the lattice on which some pieces are sampled."""
+        tdim = self.record.facets.tdim
+        cells = self.record.mesh.topology.index_map(tdim).size_global
+        is_solid = tdim == 3 and isinstance(pieces, StraightCells)
+        cheap = [d for d in range(_DENSEST + 1) if cells * simplex.dimension(tdim, d) <= _CHEAP]
+        return max(4, self.degree + 1 if is_solid else 2 * self.degree, *cheap)
+
+    def samples(self, pieces: Pieces) -> Iterator[Sampled]:
+        """Evaluate the function on a lattice in each piece, in batches."""
+        z = pieces.lattice(self.spacing(pieces))
+        for part in chunks(len(pieces.cells), _POINTS_AT_ONCE // len(z)):
+            index = np.arange(part.start, part.stop)
+            points = pieces.at(index, z)
+            yield Sampled(index, z, points, self.values(points, pieces.is_inside[index]))
+
+    def counts(self, x: Array) -> Array:
+        """Return a mask of the points ``(gdim, ...)`` that the marker accepts."""
+        if self.marker is None:
+            return np.ones(x.shape[1:], dtype=bool)
+        marked = np.asarray(self.marker(padded(x)))
+        if marked.shape != (x[0].size,) or marked.dtype != bool:
+            raise ValueError(
+                "where(x) must return one boolean for each of the points x, of shape (3, n), as "
+                f"`lambda x: x[2] > 5` does. It returned {marked.dtype} of shape {marked.shape}."
+            )
+        return marked.reshape(x.shape[1:])
+
+    def values(self, points: CellPoints, is_inside: Array) -> Array:
+        """Evaluate the function. It is −∞ at the points that do not count.
+
+        Only in the rows that are marked ``is_inside`` must the expression be finite.
+        """
+        counts = self.counts(points.x)
+        with np.errstate(all="ignore"):
+            found = np.broadcast_to(with_limits(self.program, points).get(0, 0.0), counts.shape)
+        is_usable = np.isfinite(found)
+        if (faulty := counts & ~is_usable & is_inside[:, None]).any():
+            raise ValueError(
+                f"The expression is {found[faulty][0].real} at {place(points.x[:, faulty][:, 0])}. "
+                "Leave that place out with where=, or guard the expression there."
+            )
+        found = np.where(counts & is_usable, found, 0)
+        imaginary = np.abs(found.imag) * is_inside[:, None]
+        if imaginary.max() > _IMAGINARY * np.abs(found).max():
+            raise ValueError(
+                "The expression has complex values, which have no order. Pass abs(expr) or "
+                "ufl.real(expr)."
+            )
+        return np.where(counts & is_usable, self.sign * found.real, -np.inf)
+
+
+def spread(values: Array) -> Array:
+    """Return the range of the finite values in each row, or zero if it has none."""
+    lowest = np.where(np.isfinite(values), values, np.inf).min(1)
+    return np.where(np.isfinite(lowest), values.max(1), 0.0) - np.nan_to_num(lowest, posinf=0.0)
