@@ -1,13 +1,15 @@
 """A mesh with its tags and its true boundary."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy.typing as npt
 from dolfinx.io.gmsh import PhysicalGroup
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._support.arrays import Array
+from .facets import check_tags
+from .record import TAGS, BoundaryRecord
 from .selection.catalogue import catalogue_of
 from .selection.criteria import select
 from .selection.face_set import FaceSet
@@ -111,6 +113,25 @@ def facet_names(data: MeshData) -> dict[int, str]:
     """Return the names of the physical groups of facets, by tag."""
     fdim = data.mesh.topology.dim - 1
     return {group.tag: name for name, group in data.physical_groups.items() if group.dim == fdim}
+
+
+def record_of(data: MeshData) -> BoundaryRecord:
+    """Check a user's ``data``, and return its boundary's record with its own tags. Collective."""
+    if not isinstance(data, MeshData):
+        raise TypeError(
+            f"data must be a MeshData, as the readers return it, not a {type(data).__name__}. For "
+            "a mesh of your own, create pefem.MeshData(msh, cell_tags, facet_tags, {}, boundary)."
+        )
+    record = unpack(data.boundary)
+    if data.mesh is not record.mesh:
+        raise ValueError("data.boundary belongs to another mesh than data.mesh.")
+    given = {name: getattr(data, name) for name in TAGS}
+    for codim, (name, tags) in enumerate(given.items()):
+        if tags is not None:
+            check_tags(name, tags, data.mesh, data.mesh.topology.dim - codim)
+    given = {name: tags for name, tags in given.items() if tags is not None}
+    markings = replace(record.markings, physical_groups=data.physical_groups, **given)
+    return replace(record, markings=markings)
 
 
 def mesh_data(boundary: TrueBoundary) -> MeshData:

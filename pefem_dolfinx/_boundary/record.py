@@ -19,6 +19,9 @@ from .interfaces.interior import Interior, Labelled
 from .mapping.maps import BoundaryMap
 from .mapping.slivers import Slivers
 
+TAGS = "cell_tags", "facet_tags", "ridge_tags", "peak_tags"
+"""The attributes of ``Markings`` and of ``MeshData`` that are mesh tags, by codimension."""
+
 
 @dataclass(frozen=True)
 class Markings:

@@ -4,8 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from .._boundary.facets import Facets
-from .._boundary.mapping.inscribed import InscribedMap
 from .._boundary.mapping.slivers import Slivers
 from .._boundary.record import BoundaryRecord
 from .._refinement.snapping import on_interfaces
@@ -13,6 +11,7 @@ from .._refinement.untangle import Freedom, give_way, shape_kept, volume_kept
 from .._support.arrays import Array
 from .._support.cells import owned_nodes
 from .._support.parallel import accumulate, anywhere, collective
+from .copying import moved_map
 from .moves import Moves, WithinBounds, needed_depths
 from .positivity import DEGREE, LOWER_DEGREE, doubtful_cells, smallest_eigenvalues
 from .reach import nearness, reaches
@@ -88,9 +87,8 @@ class Mover:
         msh = self._record.mesh
         x = self._x
         volume = volume_kept(x, self.before, self._nodes)[0]
-        facets = Facets(msh)
-        facets.side = self._record.facets.side
-        eta = InscribedMap(facets, self._record.eta)
+        eta = moved_map(self._record)
+        facets = eta.facets
         positivity = np.ones((2, len(volume)))
         reach = np.zeros(len(volume))
         with collective(msh.comm):

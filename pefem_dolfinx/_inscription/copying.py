@@ -10,11 +10,13 @@ from .._boundary.diagnosis.diagnosis import diagnose, sample
 from .._boundary.facets import Facets, side_keys
 from .._boundary.interfaces.interface import Interface
 from .._boundary.interfaces.sides import sides_between
-from .._boundary.interfaces.split_meshes import note_cut
-from .._boundary.record import BoundaryRecord, SplitRecord
+from .._boundary.interfaces.split_meshes import note_cut, note_inscribed
+from .._boundary.mapping.inscribed import InscribedMap
+from .._boundary.record import BoundaryRecord, Inscription, SplitRecord
 from .._regions.carrying import carried_markings
 from .._regions.cutting import cut_open
 from .._support.arrays import Array, positions
+from .._support.parallel import collective
 from .._support.tags import owned_cells
 
 
@@ -54,3 +56,23 @@ def on_copy(record: BoundaryRecord, msh: Mesh, parent: Array) -> BoundaryRecord:
     markings = replace(markings, errors=record.markings.errors)
     eta = record.eta.taken(facets, index)
     return BoundaryRecord(eta, diagnose(eta, sample(eta)), markings, split)
+
+
+def moved_map(copy: BoundaryRecord) -> InscribedMap:
+    """Return the map for the facets of a copy, whose vertices have been moved. Collective."""
+    facets = Facets(copy.mesh)
+    facets.side = copy.facets.side
+    return InscribedMap(facets, copy.eta)
+
+
+def inscribed_record(
+    original: BoundaryRecord, copy: BoundaryRecord, parent: Array, before: Array
+) -> BoundaryRecord:
+    """Create the record of a copy whose nodes have left the places ``before``. Collective."""
+    msh = copy.mesh
+    note_inscribed(msh)
+    moves = msh.geometry.x[:, : msh.geometry.dim] - before
+    with collective(msh.comm):
+        inscription = Inscription(original, parent, moves, copy.slivers)
+    eta = moved_map(copy)
+    return replace(copy, eta=eta, diagnosis=diagnose(eta, sample(eta)), inscription=inscription)

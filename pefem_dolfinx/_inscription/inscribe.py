@@ -1,21 +1,18 @@
 """Inscribe a mesh: move its vertices, and change its cells where the move alone does not do."""
 
-from dataclasses import replace
-
 import numpy as np
 from dolfinx.mesh import compute_incident_entities
 
-from .._boundary.diagnosis.diagnosis import diagnose, is_common, sample, worst
+from .._boundary.diagnosis.diagnosis import is_common, worst
 from .._boundary.facets import Facets
-from .._boundary.interfaces.split_meshes import note_inscribed
-from .._boundary.record import BoundaryRecord, Inscription
+from .._boundary.record import BoundaryRecord
 from .._refinement.refine import refined
 from .._support.arrays import Array, dot, outer, place
 from .._support.cells import owned_nodes
 from .._support.parallel import accumulate, anywhere, averages
 from .._support.reporting import logger, unwarned, warn
 from .attempts import Mover
-from .copying import on_copy, parted_at, same_numbering
+from .copying import inscribed_record, on_copy, parted_at, same_numbering
 from .remedies import Attempt
 
 _REFINEMENTS = 3
@@ -74,11 +71,8 @@ def _finished(
     original: BoundaryRecord, copy: BoundaryRecord, parent: Array, mover: Mover, attempt: Attempt
 ) -> BoundaryRecord:
     """Create the record of a copy whose vertices have been moved. Collective."""
-    note_inscribed(copy.mesh)
-    inscription = Inscription(original, parent, attempt.x - mover.before, copy.slivers)
-    _warn_of_bent_interfaces(copy, mover.bounds.facets, inscription.moves)
-    diagnosis = diagnose(attempt.eta, sample(attempt.eta))
-    return replace(copy, eta=attempt.eta, diagnosis=diagnosis, inscription=inscription)
+    _warn_of_bent_interfaces(copy, mover.bounds.facets, attempt.x - mover.before)
+    return inscribed_record(original, copy, parent, mover.before)
 
 
 def _movable_copy(record: BoundaryRecord) -> tuple[BoundaryRecord, Array, Mover]:

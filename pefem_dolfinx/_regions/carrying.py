@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from .._boundary.record import BoundaryRecord, Markings
+from .._boundary.record import TAGS, BoundaryRecord, Markings
 from .._support.arrays import Array
 from .._support.tags import entities_of_cells, shared_tags, shared_values
 
@@ -23,8 +23,7 @@ def carried(tags: MeshTags, old: Mesh, new: Mesh, parent: Array) -> MeshTags:
 
 def carried_markings(markings: Markings, old: Mesh, new: Mesh, parent: Array) -> Markings:
     """Transfer all tags and the names of the physical groups to ``new``. Collective."""
-    names = "cell_tags", "facet_tags", "ridge_tags", "peak_tags"
-    given = {name: tags for name in names if (tags := getattr(markings, name)) is not None}
+    given = {name: tags for name in TAGS if (tags := getattr(markings, name)) is not None}
     moved = {name: carried(tags, old, new, parent) for name, tags in given.items()}
     return Markings(physical_groups=markings.physical_groups, **moved)
 

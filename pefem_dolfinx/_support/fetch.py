@@ -78,3 +78,15 @@ def entry_names(comm: MPI.Comm, index_map: IndexMap, bs: int = 1) -> Array:
     owners = np.concatenate([np.full(index_map.size_local, comm.rank), index_map.owners])
     blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]) - starts[owners]
     return named(owners[:, None], blocks[:, None] * bs + np.arange(bs)).ravel()
+
+
+def assign(comm: MPI.Comm, index_map: IndexMap, array: Array, indices: Array, rows: Array) -> None:
+    """Set ``array[indices] = rows`` on all ranks that have those indices. Collective.
+
+    ``array`` has a row for each owned and ghost index. Unlike a mean, this has no round-off.
+    """
+    names = entry_names(comm, index_map)
+    owned, values = Fetch(comm, names[indices]).send(rows)
+    array[owned] = values
+    ghosts = slice(index_map.size_local, None)
+    array[ghosts] = Fetch(comm, names[ghosts])(array.__getitem__)

@@ -17,7 +17,7 @@ from .._boundary.interfaces.interior import Interior, Labelled
 from .._boundary.mapping.faces import STRAIGHT
 from .._boundary.mapping.maps import BoundaryMap, PolynomialMap, ProjectedMap
 from .._boundary.mesh_data import MeshData
-from .._boundary.record import Markings
+from .._boundary.record import TAGS, Markings
 from .._boundary.true_boundary import TrueBoundary, boundary_of, pack, unpack
 from .._support import simplex
 from .._support.arrays import Array
@@ -127,7 +127,7 @@ def _tags(msh: mesh.Mesh, data: Extracted) -> tuple[dict[str, mesh.MeshTags], me
     """
     entities = {}
     tags = {}
-    for codim, name in enumerate(("cell_tags", "facet_tags", "ridge_tags", "peak_tags")):
+    for codim, name in enumerate(TAGS):
         dim = data.tdim - codim
         if dim >= 0 and (codim < 2 or data.group_of[dim]):
             entities[name] = _entity_tags(msh, dim, data.elements[dim])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from dolfinx.mesh import MeshTags
@@ -21,7 +21,9 @@ Inherit = Callable[[MeshTags | None], MeshTags | None]
 
 
 class Interior(Protocol):
-    """A source of η for interior facets."""
+    """A source of η for interior facets. It is a dataclass."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def extended(self, eta: BoundaryMap, facets: Facets) -> Extended:
         """Extend ``eta`` to the sides of interior facets. Collective.

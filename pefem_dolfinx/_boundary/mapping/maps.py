@@ -149,7 +149,7 @@ class PolynomialMap(BoundaryMap):
 
     def __init__(self, facets: Facets, labels: Array, degree: int, coefficients: Array) -> None:
         super().__init__(facets, labels)
-        self._degree = degree
+        self.degree = degree
         self.coefficients = coefficients
         noise = 1e-13 * np.abs(facets.vertices).max(axis=(0, 2), initial=0.0)
         self.moved = norm(coefficients).max(1) > noise
@@ -158,27 +158,27 @@ class PolynomialMap(BoundaryMap):
 
     def _at(self, index: Array, s: Array, watertight: bool) -> tuple[Array, Array]:
         # η − ξ, then its derivatives along the facet: (1 + fdim, gdim, facets, points).
-        jets = self.coefficients[:, index] @ simplex.modes_and_gradients(s, self._degree)[:, None]
+        jets = self.coefficients[:, index] @ simplex.modes_and_gradients(s, self.degree)[:, None]
         normal = perpendicular(self.facets.edges[:, :, index, None] + jets[1:])
         return self.facets.xi(index, s) + jets[0], self.facets.sign[index, None] * unit(normal)
 
     def refined(self, facets: Facets, parent: Array, corners: Array) -> "PolynomialMap":
         fdim = facets.tdim - 1
         everywhere = np.arange(len(facets))
-        lattice = simplex.lattice(fdim, self._degree)
+        lattice = simplex.lattice(fdim, self.degree)
         # Evaluate the parent's η at the new facets' lattice points. In the parent's reference
         # coordinates these points are s, of shape (facets, points, fdim).
         s = simplex.barycentric(lattice) @ corners
-        modes = simplex.modes(s.reshape(-1, fdim), self._degree)
+        modes = simplex.modes(s.reshape(-1, fdim), self.degree)
         modes = modes.reshape(len(lattice), *s.shape[:2])  # (modes, facets, points)
         eta = np.einsum("xfv,fqv->xfq", self.facets.vertices[:, parent], simplex.barycentric(s))
         eta += np.einsum("xfm,mfq->xfq", self.coefficients[:, parent], modes)
         displacement = eta - facets.xi(everywhere, lattice)
-        coefficients = displacement @ simplex.interpolator(fdim, self._degree)
-        return PolynomialMap(facets, self.labels[parent], self._degree, coefficients)
+        coefficients = displacement @ simplex.interpolator(fdim, self.degree)
+        return PolynomialMap(facets, self.labels[parent], self.degree, coefficients)
 
     def taken(self, facets: Facets, index: Array) -> "PolynomialMap":
-        return PolynomialMap(facets, self.labels[index], self._degree, self.coefficients[:, index])
+        return PolynomialMap(facets, self.labels[index], self.degree, self.coefficients[:, index])
 
     def followed_by(self, facets: Facets, coefficients: Array) -> "PolynomialMap":
         """Return the map extended to further facets.
@@ -188,4 +188,4 @@ class PolynomialMap(BoundaryMap):
         """
         labels = np.concatenate([self.labels, np.full(coefficients.shape[1], FLAT)])
         joined = np.concatenate([self.coefficients, coefficients], axis=1)
-        return PolynomialMap(facets, labels, self._degree, joined)
+        return PolynomialMap(facets, labels, self.degree, joined)

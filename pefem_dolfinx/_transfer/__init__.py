@@ -1,0 +1,1 @@
+"""Describe a part without reference to its partition, and build it again on other ranks."""
