@@ -11,5 +11,6 @@ dependencies:
   - mpich # Open MPI works too, but refuses to run as root unless it is told to
   - python-gmsh
   - scipy
+  - h5py
   - matplotlib-base
   - pip

@@ -29,6 +29,20 @@ class Shape(Protocol):
         ...
 
 
+class Named:
+    """A shape that appears in reports under the name of its type in the CAD file."""
+
+    def __init__(self, shape: Shape, name: str) -> None:
+        self._shape = shape
+        self._name = name
+
+    def project(self, x: Array) -> tuple[Array, Array]:
+        return self._shape.project(x)
+
+    def __repr__(self) -> str:
+        return self._name
+
+
 def as_points(x: npt.ArrayLike) -> Array:
     """Check the argument of ``project``, and return it as an array of shape ``(3, n)``."""
     points = np.asarray(x, dtype=np.float64)

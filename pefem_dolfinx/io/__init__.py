@@ -1,5 +1,14 @@
-"""Read a mesh together with its true boundary from a gmsh model, a CAD file or a mesh file."""
+"""Read a part with its true boundary, save and load it, and write results for ParaView."""
 
 from ._readers import boundary_from_cad, model_to_mesh, read_cad, read_from_msh
+from ._saving import load, load_function, save
 
-__all__ = ["boundary_from_cad", "model_to_mesh", "read_cad", "read_from_msh"]
+__all__ = [
+    "boundary_from_cad",
+    "load",
+    "load_function",
+    "model_to_mesh",
+    "read_cad",
+    "read_from_msh",
+    "save",
+]

@@ -12,6 +12,7 @@ from ...geometry._cone import Cone
 from ...geometry._edges import line_or_ring
 from ...geometry._parametric import Parametric
 from ...geometry._recognise import Plane, distance, flatness, round_shape
+from ...geometry._shape import Named
 from .._gmsh.session import Model
 
 _OVERHANG = 0.05
@@ -23,20 +24,6 @@ class Edge(NamedTuple):
 
     shape: Shape
     samples: Array
-
-
-class _Named:
-    """A shape that appears in reports under the name of its type in the CAD file."""
-
-    def __init__(self, shape: Shape, name: str) -> None:
-        self._shape = shape
-        self._name = name
-
-    def project(self, x: Array) -> tuple[Array, Array]:
-        return self._shape.project(x)
-
-    def __repr__(self) -> str:
-        return self._name
 
 
 def copy_edge(model: Model, tag: int, scale: float) -> Edge:
@@ -67,7 +54,7 @@ def copy_face(model: Model, dim: int, tag: int, scale: float) -> Shape:
     name = f"CAD {kind.lower()}".replace("unknown", "surface" if dim == 3 else "curve")
     revolved = _of_revolution(model, tag, kind, scale) if kind in ("Cone", "Torus") else None
     if revolved and distance(revolved, x).max() <= tolerance:
-        return _Named(revolved, name)
+        return Named(revolved, name)
     tangents = np.array([function(t + 1e-6 * e[:, None]) - x for e in np.eye(dim - 1)])
     normals = unit(perpendicular(tangents))
     if exact := round_shape(x[:dim], normals[:dim], tolerance):

@@ -1,0 +1,1 @@
+"""Saved parts with their functions, and files for ParaView."""

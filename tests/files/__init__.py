@@ -1,0 +1,1 @@
+"""Saved parts and functions, and files for ParaView."""
