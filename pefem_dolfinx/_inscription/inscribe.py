@@ -6,7 +6,7 @@ from dolfinx.mesh import compute_incident_entities
 from .._boundary.diagnosis.diagnosis import is_common, worst
 from .._boundary.facets import Facets
 from .._boundary.record import BoundaryRecord
-from .._refinement.refine import refined
+from .._refinement.gaps import refined_locally
 from .._support.arrays import Array, dot, outer, place
 from .._support.cells import owned_nodes
 from .._support.parallel import accumulate, anywhere, averages
@@ -108,7 +108,7 @@ def _finer(record: BoundaryRecord, cells: Array) -> BoundaryRecord | None:
         edges.append(compute_incident_entities(msh.topology, entities.astype(np.int32), dim, 1))
     try:
         with unwarned():  # the mesh has had its warnings
-            return refined(record, np.union1d(*edges), record.markings.cell_tags)
+            return refined_locally(record, np.union1d(*edges), record.markings.cell_tags)
     except ValueError:
         return None
 

@@ -8,7 +8,6 @@ from dolfinx import mesh
 from .._boundary.diagnosis.coarseness import is_nearly_too_coarse
 from .._boundary.facets import Facets
 from .._boundary.interfaces.interior import Extended
-from .._boundary.mapping.maps import ProjectedMap
 from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import checked
 from .._regions.carrying import before_the_cut, carried
@@ -18,47 +17,33 @@ from .._support.parallel import anywhere
 from .._support.reporting import logger, unwarned
 from .interfaces import kept, known_interfaces, with_sides
 from .lineage import Lineage
-from .snapping import Children, on_interfaces
+from .snapping import Children, between_tags, on_interfaces
 from .subdivide import subdivide
+
+Refined = tuple[BoundaryRecord, Array]
+"""The record of a refined mesh, and the parent of each owned cell, both numbered before any cut."""
 
 
 def refined(
     record: BoundaryRecord, edges: Array | None, cell_tags: mesh.MeshTags | None
 ) -> BoundaryRecord:
     """Refine a mesh that is not inscribed, as ``refine`` does. Return its record. Collective."""
+    return refined_with_parents(record, edges, cell_tags)[0]
+
+
+def refined_with_parents(
+    record: BoundaryRecord, edges: Array | None, cell_tags: mesh.MeshTags | None
+) -> Refined:
+    """Refine as :func:`refined` does, and find the parent of each owned cell. Collective."""
     if record.split is not None:
         return _refined_and_cut(record, edges, cell_tags)
     record = replace(record, markings=replace(record.markings, cell_tags=cell_tags))
-    try:
-        return _refined_uncut(record, edges)
-    except ValueError as error:
-        if (simpler := _with_polygonal_patches(record, error)) is None:
-            raise
-    return _refined_uncut(simpler, edges)
-
-
-def _with_polygonal_patches(record: BoundaryRecord, error: ValueError) -> BoundaryRecord | None:
-    """Return the boundary without its curved edges between coplanar faces, and log ``error``.
-
-    This is the fallback when refinement fails. The result is ``None`` if there are no such edges.
-    """
-    eta = record.eta
-    if not isinstance(eta, ProjectedMap) or not (pairs := eta.faces.in_one_plane):
-        return None
-    if record.mesh.comm.rank == 0:
-        logger.warning(
-            "refine leaves the curved edges between coplanar faces as polygons, because following "
-            "them failed. %s",
-            error,
-        )
-    curves = {pair: found for pair, found in eta.faces.curves.items() if pair not in pairs}
-    faces = replace(eta.faces, curves=curves)
-    return replace(record, eta=ProjectedMap(eta.facets, faces, eta.labels))
+    return _refined_uncut(record, edges)
 
 
 def _refined_and_cut(
     record: BoundaryRecord, edges: Array | None, cell_tags: mesh.MeshTags
-) -> BoundaryRecord:
+) -> Refined:
     """Refine the mesh that a split boundary was cut from, and cut it again. Collective."""
     assert record.split is not None
     whole = record.split.uncut
@@ -68,32 +53,37 @@ def _refined_and_cut(
     cell_tags = fine.lineage.inherit(before_the_cut(cell_tags, record))
     with unwarned():  # `split` checks the cut mesh below, and warns then
         snapped = fine.snapped(known_interfaces(whole), also=cell_tags)
-    cut = split(snapped, snapped.markings.cell_tags)
-    assert cut.split is not None
-    cell_tags = carried(cell_tags, snapped.mesh, cut.mesh, cut.split.parent)
+    return cut_again(snapped, cell_tags), fine.lineage.cell
+
+
+def cut_again(whole: BoundaryRecord, cell_tags: mesh.MeshTags) -> BoundaryRecord:
+    """Cut a mesh between its regions, and give the result other cell tags. Collective."""
+    cut = split(whole, whole.markings.cell_tags)
+    cell_tags = carried(cell_tags, whole.mesh, cut.mesh, cut.origin[1])
     return replace(cut, markings=replace(cut.markings, cell_tags=cell_tags))
 
 
-def _refined_uncut(record: BoundaryRecord, edges: Array | None) -> BoundaryRecord:
+def _refined_uncut(record: BoundaryRecord, edges: Array | None) -> Refined:
     """Refine an uncut mesh. Collective.
 
     The interface vertices are moved too, unless that fails or makes the mesh too coarse at its
     outer boundary.
     """
     fine = _Refinement(record, edges)
+    parent = fine.lineage.cell
     interfaces = None
     try:
         if (interfaces := known_interfaces(record)) is not None:
             with unwarned():
                 result = fine.snapped(interfaces)
             if not _is_coarse(result):
-                return result
+                return result, parent
             if fine.is_coarse_anyway():
-                return fine.snapped(interfaces)
+                return fine.snapped(interfaces), parent
     except ValueError as error:
         if record.mesh.comm.rank == 0:
             logger.info("refine did not move the new vertices onto the true interfaces. %s", error)
-    return fine.snapped(interfaces, outer_only=True)
+    return fine.snapped(interfaces, outer_only=True), parent
 
 
 def _is_coarse(record: BoundaryRecord) -> bool:
@@ -139,8 +129,8 @@ class _Refinement:
         markings = self._markings
         outer = self._outer
         msh.geometry.x[:, : msh.topology.dim] = self._straight
-        others = [markings.facet_tags, markings.ridge_tags, markings.peak_tags]
-        pinned = on_interfaces(msh, markings.cell_tags, others)
+        pinned = on_interfaces(msh, markings.cell_tags, [markings.ridge_tags, markings.peak_tags])
+        pinned |= between_tags(outer.facets, markings.facet_tags)
         if also is not None:
             pinned |= on_interfaces(msh, also, [])
         if interfaces is None:

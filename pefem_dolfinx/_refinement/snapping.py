@@ -1,15 +1,18 @@
 """Move the vertices of a refined mesh onto the true boundary and the true interfaces."""
 
+from functools import partial
+
 import numpy as np
 from dolfinx import mesh
 
-from .._boundary.facets import Facets, side_keys, tag_values
+from .._boundary.facets import Facets, shared_tag_values, side_keys, tag_values
 from .._boundary.mapping.maps import BoundaryMap
 from .._support import simplex
 from .._support.arrays import Array, norm, positions
-from .._support.parallel import accumulate, anywhere, averages, collective
+from .._support.parallel import accumulate, anywhere, averages, collective, differing
 from .coatings import through_thin_cells
 from .lineage import Lineage
+from .sliding import AlongFaces
 from .untangle import untangle
 
 
@@ -50,7 +53,7 @@ class Children:
 
         Args:
             straight: The node coordinates of the refined mesh before any move, ``(nodes, gdim)``.
-            pinned: A mask of the other nodes that must not move.
+            pinned: A mask of the nodes that must not move, except to η.
         """
         msh = self.facets.mesh
         nodes = self.facets.nodes
@@ -60,7 +63,8 @@ class Children:
         if anywhere(msh.comm, self.coarse.curved & (self.coarse.facets.side != 0)):
             moves = through_thin_cells(msh, straight, moves, frozen)
         msh.geometry.x[:, : self.facets.tdim] = straight + moves.T
-        untangle(msh, straight, frozen)
+        sliding = partial(AlongFaces, self.coarse, self.facets, self.parent, pinned)
+        untangle(msh, straight, frozen, sliding)
 
 
 def on_interfaces(
@@ -76,8 +80,20 @@ def on_interfaces(
     marked += [mesh.entities_to_geometry(msh, t.dim, t.indices).ravel() for t in others if t]
     found = accumulate(index_map, np.concatenate(marked), 1.0) > 0
     if cell_tags is not None:
-        # The tags of the cells around a node differ if any differs from their mean.
-        tags = tag_values(cell_tags, np.arange(len(nodes)))[:, None].astype(np.float64)
-        mean = accumulate(index_map, nodes, tags) / accumulate(index_map, nodes, 1.0)
-        found |= accumulate(index_map, nodes, np.abs(tags - mean[nodes])) > 0
+        found |= differing(index_map, nodes, tag_values(cell_tags, np.arange(len(nodes))))
+    return found
+
+
+def between_tags(facets: Facets, tags: mesh.MeshTags | None) -> Array:
+    """Mark the nodes between exterior facets of different tags, or on tagged interior facets.
+
+    Collective.
+    """
+    msh = facets.mesh
+    index_map = msh.geometry.index_map()
+    found = differing(index_map, facets.nodes, shared_tag_values(msh, tags, facets.indices))
+    if tags is not None:
+        is_exterior = accumulate(msh.topology.index_map(tags.dim), facets.indices, 1.0) > 0
+        inner = tags.indices[~is_exterior[tags.indices]]
+        found |= accumulate(index_map, mesh.entities_to_geometry(msh, tags.dim, inner), 1.0) > 0
     return found

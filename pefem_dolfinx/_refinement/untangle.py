@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import mesh
 
@@ -11,7 +13,9 @@ from .._support.parallel import accumulate, anywhere, collective, total
 from .._support.reporting import logger
 
 _GOOD = 0.3  # cells should keep this fraction of the volume that they had before the move
-_USABLE = 0.02  # with less than this fraction, the mesh is rejected
+_POOR = 0.15  # with less, boundary vertices give way too
+_USABLE = 0.02  # with less than this fraction, a cell is faulty
+_FEW = 1e-5  # the share of the volume that may be in faulty cells
 _MARGIN = 0.06  # a step aims this far above what is good
 _SWEEPS = 300
 
@@ -43,28 +47,62 @@ class Freedom:
         """Bring the nodes in the mask ``moved`` back within their bounds, if any. Collective."""
 
 
-def untangle(msh: mesh.Mesh, before: Array, frozen: Array) -> None:
+def untangle(msh: mesh.Mesh, before: Array, frozen: Array, freer: Callable[[], Freedom]) -> None:
     """Move the nodes that are not frozen until no cell has lost most of its volume. Collective.
 
     Args:
         msh: The mesh, whose nodes are changed in place.
         before: The node coordinates of the valid mesh before the move, ``(nodes, gdim)``.
-        frozen: A mask of the nodes that must not move.
+        frozen: A mask of the nodes that should not move.
+        freer: Says how those may move after all, if the other nodes do not suffice.
 
     Raises:
         ValueError: If a cell stays inverted or nearly flat.
     """
     x = msh.geometry.x[:, : msh.topology.dim]
-    if give_way(msh, before, Freedom(frozen), volume_kept, _GOOD) and msh.comm.rank == 0:
-        logger.info("refine moved interior vertices to keep cells from flattening.")
-    ratio = volume_kept(x, before, owned_nodes(msh))[0]
-    with collective(msh.comm):
-        if ratio.min(initial=1.0) < _USABLE:
-            raise ValueError(
-                "Moving the new vertices onto the true boundary would invert cells near "
-                f"{place(x[owned_nodes(msh)[ratio.argmin()]].mean(0))}, and the mesh could not be "
-                "repaired. Start from a mesh that is finer there; boundary.report() shows the gaps."
-            )
+    snapped = x.copy()
+    has_moved = give_way(msh, before, Freedom(frozen), volume_kept, _GOOD)
+    if (worst := _worst(msh, before)) < _POOR:
+        earlier = x.copy()
+        x[:] = snapped
+        has_moved |= give_way(msh, before, freer(), volume_kept, _GOOD)
+        if not _worst(msh, before) > worst:
+            x[:] = earlier
+        _hold_back(msh, before)
+    if has_moved and msh.comm.rank == 0:
+        logger.info("refine moved further vertices to keep cells from flattening.")
+
+
+def _worst(msh: mesh.Mesh, before: Array) -> float:
+    """Return the least share of its volume that a cell has kept. Collective."""
+    kept = volume_kept(msh.geometry.x[:, : msh.topology.dim], before, owned_nodes(msh))[0]
+    return msh.comm.allreduce(kept.min(initial=1.0), MPI.MIN)
+
+
+def _hold_back(msh: mesh.Mesh, before: Array) -> None:
+    """Move the vertices of inverted cells back towards their old places. Collective.
+
+    A flat cell with all its vertices on one face may have no valid place on it. The method allows
+    for a few vertices beside the true boundary, but a larger fault raises ``ValueError``.
+    """
+    x = msh.geometry.x[:, : msh.topology.dim]
+    nodes = owned_nodes(msh)
+    sizes = np.abs(volumes(before, nodes)[0])
+    negligible = _FEW * total(msh.comm, sizes)
+    least = np.full(len(nodes), _USABLE)
+    while anywhere(msh.comm, faulty := ~(volume_kept(x, before, nodes)[0] >= least)):
+        least[faulty] = _GOOD
+        is_large = total(msh.comm, sizes[faulty]) > negligible
+        with collective(msh.comm):
+            if is_large and faulty.any():
+                raise ValueError(
+                    "Moving the new vertices onto the true boundary would invert cells near "
+                    f"{place(before[nodes[faulty.argmax()]].mean(0))}, and the mesh could not be "
+                    "repaired. Start from a mesh that is finer there; boundary.report() shows the "
+                    "gaps."
+                )
+        back = accumulate(msh.geometry.index_map(), nodes[faulty], 1.0) > 0
+        x[back] = before[back] + 0.7 * np.nan_to_num(x - before)[back]
 
 
 def give_way(
@@ -74,6 +112,8 @@ def give_way(
     measure: Measure,
     good: Array | float,
     cells: Array | None = None,
+    *,
+    nodes: Array | None = None,
 ) -> bool:
     """Move nodes until all cells are good, or give up. Return whether any moved. Collective.
 
@@ -87,10 +127,11 @@ def give_way(
         measure: How well a cell has kept its shape.
         good: The least acceptable measure, for all owned cells or for each.
         cells: The cells to start from, by default all. Others join in when their vertices move.
+        nodes: The nodes of other simplices, such as facets, to rate in place of the owned cells.
     """
     index_map = msh.geometry.index_map()
     x = msh.geometry.x[:, : msh.topology.dim]
-    nodes = owned_nodes(msh)
+    nodes = owned_nodes(msh) if nodes is None else nodes
     least = np.broadcast_to(good, len(nodes))
     watched = np.arange(len(nodes)) if cells is None else cells  # their measure may have changed
     earlier = np.inf

@@ -1,5 +1,7 @@
 """The public function ``refine``."""
 
+from dataclasses import replace
+
 import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh
@@ -7,12 +9,16 @@ from dolfinx import mesh
 from .._boundary.diagnosis.coarseness import without_gap_warnings
 from .._boundary.facets import check_tags
 from .._boundary.mesh_data import MeshData, mesh_data
+from .._boundary.record import TAGS, BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary, pack, unpack
 from .._inscription.inscribe import inscribed
+from .._refinement.gaps import refined_locally
 from .._refinement.refine import refined
-from .._regions.carrying import before_the_move
+from .._regions.carrying import before_the_cut, before_the_move
 from .._support.arrays import Array
 from .._support.parallel import anywhere, collective
+from .._support.tags import entities_of_cells
+from .._transfer.balance import rebalanced
 
 
 def refine(
@@ -24,8 +30,11 @@ def refine(
 
     Vertices between cells with different tags are moved onto the true interface, if the boundary
     has a shape for it, and the vertices inside thin coatings move along. Where cells would flatten
-    or invert, the surrounding vertices are moved too. Cells stay on their rank, and the input is
-    not modified.
+    or invert, the surrounding vertices are moved too. The input is not modified.
+
+    If ``edges`` are given, more vertices are moved and more edges are split where a gap would grow.
+    Cells stay on their rank, unless that leaves a rank with over 1.2 times its share of them. The
+    mesh is then partitioned anew.
 
     If ``boundary`` comes from :func:`split_regions`, the refined mesh is cut between the same
     regions. An edge of an interface is then split on both sides if it is marked on either side.
@@ -65,17 +74,59 @@ def refine(
     cell_tags = record.markings.cell_tags if cell_tags is None else cell_tags
     if cell_tags is not None:
         check_tags("cell_tags", cell_tags, record.mesh, record.mesh.topology.dim)
-    marked = _checked_edges(record.mesh, edges)
+    return mesh_data(pack(_in_its_form(record, _checked_edges(record.mesh, edges), cell_tags)))
+
+
+def refine_cells(record: BoundaryRecord, marked: Array) -> BoundaryRecord:
+    """Split the edges of the owned cells in a mask, and carry over all tags. Collective."""
+    msh = record.mesh
+    edges = None
+    if anywhere(msh.comm, ~marked):
+        edges = np.unique(entities_of_cells(msh, 1)[np.flatnonzero(marked)])
+    return _in_its_form(_with_its_tags_throughout(record), edges, record.markings.cell_tags)
+
+
+def _with_its_tags_throughout(record: BoundaryRecord) -> BoundaryRecord:
+    """Give the mesh that a record comes from the record's tags of facets, ridges and peaks."""
+    whole = record.origin[0]
+    if whole is record:
+        return record
+    given = {name: getattr(record.markings, name) for name in TAGS[1:]}
+    tags = {name: before_the_cut(one, record) for name, one in given.items() if one is not None}
+    markings = replace(whole.markings, physical_groups=record.markings.physical_groups, **tags)
+    whole = replace(whole, markings=markings)
+
+    def derived(cut: BoundaryRecord) -> BoundaryRecord:
+        return whole if cut.split is None else replace(cut, split=cut.split._replace(uncut=whole))
+
+    if (inscription := record.inscription) is None:
+        return derived(record)
+    return replace(record, inscription=inscription._replace(original=derived(inscription.original)))
+
+
+def _in_its_form(
+    record: BoundaryRecord, marked: Array | None, cell_tags: mesh.MeshTags | None
+) -> BoundaryRecord:
+    """Refine a mesh, and inscribe it again if it was inscribed. Collective."""
     if record.inscription is None:
-        return mesh_data(pack(refined(record, marked, cell_tags)))
+        return _refined(record, marked, cell_tags)
     if marked is not None:
         marked = before_the_move(mesh.meshtags(record.mesh, 1, marked, 1), record).indices
     if cell_tags is not None:
         cell_tags = before_the_move(cell_tags, record)
     record.inscription.original.check_unmoved()
     with without_gap_warnings():
-        fine = refined(record.inscription.original, marked, cell_tags)
-    return mesh_data(pack(inscribed(fine)))
+        fine = _refined(record.inscription.original, marked, cell_tags)
+    return inscribed(fine)
+
+
+def _refined(
+    record: BoundaryRecord, edges: Array | None, cell_tags: mesh.MeshTags | None
+) -> BoundaryRecord:
+    """Refine a mesh that is not inscribed. Collective."""
+    if edges is None:
+        return refined(record, None, cell_tags)
+    return rebalanced(refined_locally(record, edges, cell_tags), record.mesh)
 
 
 def _checked_edges(msh: mesh.Mesh, edges: npt.ArrayLike | None) -> Array | None:

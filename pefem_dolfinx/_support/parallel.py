@@ -106,6 +106,13 @@ def averages(index_map: IndexMap, indices: Array, components: Iterable[Array]) -
     return np.array([accumulate(index_map, indices, values) / count for values in components])
 
 
+def differing(index_map: IndexMap, indices: Array, labels: Array) -> Array:
+    """Mark the indices that occur in rows ``(n, m)`` with different labels ``(n,)``. Collective."""
+    values = labels[:, None].astype(np.float64)
+    (mean,) = averages(index_map, indices, [values])
+    return accumulate(index_map, indices, np.abs(values - mean[indices])) > 0
+
+
 def sum_ghosts(vector: la.Vector) -> Array:
     """Add ghost entries to their owners, update the ghosts, and return the array. Collective."""
     vector.scatter_reverse(la.InsertMode.add)

@@ -22,7 +22,8 @@ from .diagnosis import THIN_GAP, Diagnosis, is_common, worst
 _WIDE_GAP = 2.0  # in cell heights
 _WARNING_SHARE = 0.25
 _FIT_THRESHOLD = 50.0  # in degrees
-_FOLDING = 1.0  # the slide at which a curved edge sweeps over the opposite vertex of its facet
+_FOLDING = 1.0  # the slide at which a curved edge sweeps over the opposite vertex of a flat facet
+_FOLDED = 0.1  # a smaller fold is that of a corner whose two edges are tangent
 _STABLE_GAP = 0.7  # the largest gap at which time steps are stable up to degree 3
 
 
@@ -67,7 +68,8 @@ def size_factors(eta: BoundaryMap, diagnosis: Diagnosis, *, inaccurate: bool) ->
     # Elsewhere a wide gap comes from a cell that happens to be flat, so any remeshing will do.
     in_a_wall = np.maximum(0.75 / np.sqrt(np.maximum(excess, 1)), 0.3)
     shrinking = np.where(excess > 1, np.where(thin, in_a_wall, 0.6), 1.0)
-    shrinking[(diagnosis.slide > _FOLDING) & (shrinking == 1)] = 0.6
+    is_folded = np.where(eta.curved, diagnosis.fold > _FOLDED, diagnosis.slide > _FOLDING)
+    shrinking[is_folded & (shrinking == 1)] = 0.6
     if is_common(eta, steep := diagnosis.angle > _FIT_THRESHOLD):
         shrinking[steep] = np.minimum(shrinking[steep], 0.5)
     return shrinking

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..._support import simplex
-from ..._support.arrays import Array, adjugate, dot, unit
+from ..._support.arrays import Array, adjugate, cross, dot, unit
 from ..._support.parallel import accumulate, anywhere, collective, total
 from ..facets import Facets
 from ..mapping.maps import BoundaryMap
@@ -40,6 +40,8 @@ class Diagnosis(NamedTuple):
         where: The point of the true boundary with the largest gap, ``(gdim, n)``.
         depth: The gap where the boundary cuts into the cell, or zero.
         slide: The distance from ξ to η along the facet, in the facet's barycentric coordinates.
+        fold: How far η turns the facet over at a vertex: minus the least ratio of true to straight
+            area there. It is positive where a curved edge sweeps over another edge.
         thin: Whether the facet's cell spans a wall, which is then one cell thick.
         largest: The largest gap on any rank, and its location.
         too_thin: Whether ``coarse_wall`` is true and a thin cell has so large a gap that natural
@@ -53,6 +55,7 @@ class Diagnosis(NamedTuple):
     where: Array
     depth: Array
     slide: Array
+    fold: Array
     thin: Array
     largest: tuple[float, Array]
     too_thin: bool
@@ -102,6 +105,7 @@ def diagnose(eta: BoundaryMap, samples: Samples) -> Diagnosis:
         where=where,
         depth=(-outward).max(1, initial=0.0),
         slide=_slide(facets, displacement),
+        fold=_fold(facets, samples.eta),
         thin=thin,
         largest=worst(comm, gap, where),
         too_thin=coarse_wall and anywhere(comm, thin & (gap > _TOO_THIN)),
@@ -144,3 +148,15 @@ def _slide(facets: Facets, displacement: Array) -> Array:
     change = np.einsum("rxf,xfp->rfp", gradients, displacement)
     # The remaining barycentric coordinate changes by minus the sum of the others.
     return np.maximum(np.abs(change).max(0), np.abs(change.sum(0))).max(1)
+
+
+def _fold(facets: Facets, points: Array) -> Array:
+    """Compute :attr:`Diagnosis.fold` from the quadratic interpolant of the samples of η."""
+    if facets.tdim == 2:
+        return np.zeros(len(facets))
+    corners = points[..., :3]
+    middles = points[..., [3, 5, 4]]  # of the edge from each vertex to the next
+    ahead = 4 * middles - 3 * corners - np.roll(corners, -1, axis=2)
+    behind = 4 * np.roll(middles, 1, axis=2) - 3 * corners - np.roll(corners, 1, axis=2)
+    area = dot(cross(ahead, behind), facets.n_h[..., None]) * facets.sign[:, None]
+    return -area.min(1) / facets.jacobian

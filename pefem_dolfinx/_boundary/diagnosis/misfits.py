@@ -13,6 +13,7 @@ from .diagnosis import Diagnosis, Samples, worst
 
 _MAX_ANGLE = 88.0  # a larger angle between n and n_h, in degrees, is an error
 _MAX_OFFSET = 1.0  # a vertex may be off its face by this many times h² × curvature
+_NEGLIGIBLE = 1e-5  # or by this share of the part, as where refine has held it back
 _JUMP = 1e-3  # the smallest jump of η that counts, as a fraction of the facet's size
 _BISECTIONS = 16
 
@@ -47,7 +48,8 @@ def check_vertices(eta: ProjectedMap, samples: Samples) -> None:
     # This is h² × curvature, with a curvature of at least 2 / size.
     bend = h * np.maximum(turn, 2 * h / size)
     # The distance from the shape, divided by the distance that is allowed.
-    ratio = eta.curved * off / np.clip(_MAX_OFFSET * bend, 1e-3 * h, 0.3 * h)
+    allowed = np.maximum(np.clip(_MAX_OFFSET * bend, 1e-3 * h, 0.3 * h), _NEGLIGIBLE * size)
+    ratio = eta.curved * off / allowed
     excess, point = worst(comm, ratio, facets.vertices.mean(2))
 
     # Splitting a facet without snapping leaves several coplanar facets. Their new vertices are off
