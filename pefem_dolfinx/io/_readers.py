@@ -1,6 +1,6 @@
 """The public readers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import wraps
 from numbers import Real
 from pathlib import Path
@@ -16,6 +16,7 @@ from .._boundary.diagnosis.coarseness import without_gap_warnings
 from .._boundary.mapping.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData
 from .._boundary.record import Markings
+from .._boundary.selection.face_set import FaceSet
 from .._boundary.true_boundary import TrueBoundary, boundary_of, tagged_facets
 from .._remeshing.symmetrize import symmetrize
 from .._support.parallel import collective, extent, on_root
@@ -30,6 +31,7 @@ from ._gmsh.model import MeshedModel, Sizes, read_faces, with_faces
 from ._gmsh.session import Model, gmsh_session
 from ._interiors import Matched
 from ._meshing.attempts import best_mesh
+from ._meshing.face_sizes import FaceSizes
 from ._meshing.trial import MeshAssessment
 
 _Arguments = ParamSpec("_Arguments")
@@ -111,6 +113,7 @@ def read_cad(
     partitioner: Partitioner = None,
     rounds: int = 4,
     symmetric: bool = False,
+    face_sizes: Mapping[int | str | FaceSet, float] | None = None,
 ) -> MeshData:
     """Mesh a STEP, IGES, BREP or ``.geo`` file, with its faces as the true boundary. Collective.
 
@@ -136,16 +139,20 @@ def read_cad(
             stay flat, with an :class:`~pefem_dolfinx.AccuracyWarning`.
         symmetric: Whether to pass the result through :func:`~pefem_dolfinx.symmetrize`, so that
             problems on it use the symmetric form.
+        face_sizes: A dict from faces to the largest cell size on them, in the units of the mesh.
+            A key is a facet tag, the name of a physical group, or a selection from
+            :meth:`~pefem_dolfinx.MeshData.faces` on another mesh of the file, which stands for its
+            tags. The cells grow with the distance from these faces.
 
     Returns:
         A :class:`~pefem_dolfinx.MeshData` with the mesh, its tags and its true boundary.
 
     Raises:
         FileNotFoundError: If the file does not exist.
-        ValueError: If an argument is out of range, the file is damaged or in an unknown format, it
-            contains no solid and no face in the xy-plane, the mesh would exceed ``max_cells``,
-            more than 5 % of the boundary does not fit its CAD faces, or ``symmetric`` is true and
-            the mesh cannot be inscribed.
+        ValueError: If an argument is out of range or names an unknown face, the file is damaged or
+            in an unknown format, it contains no solid and no face in the xy-plane, the mesh would
+            exceed ``max_cells``, more than 5 % of the boundary does not fit its CAD faces, or
+            ``symmetric`` is true and the mesh cannot be inscribed.
         RuntimeError: If gmsh fails and no remedy helps.
         ImportError: If gmsh is not installed or does not start.
 
@@ -167,12 +174,27 @@ def read_cad(
             raise ValueError(f"rounds must be a whole number, zero or more, not {rounds!r}.")
         if not isinstance(symmetric, bool | np.bool_):
             raise ValueError(f"symmetric must be True or False, not {symmetric!r}.")
-    sizes = Sizes(h, cells_per_turn, scale, max_cells)
+        of_faces = _by_tag({} if face_sizes is None else face_sizes)
+    sizes = Sizes(h, cells_per_turn, scale, max_cells, of_faces)
     if not symmetric:
         return _meshed(path, comm, sizes, rounds, partitioner)
     with without_gap_warnings():
         data = _meshed(path, comm, sizes, rounds, partitioner)
     return symmetrize(data.boundary)
+
+
+def _by_tag(face_sizes: Mapping[int | str | FaceSet, float]) -> FaceSizes:
+    """Check the user's sizes, and replace each selection of faces by its tags."""
+    if not isinstance(face_sizes, Mapping):
+        raise ValueError("face_sizes must be a dict from faces to cell sizes, such as {7: 0.5}.")
+    pairs: FaceSizes = []
+    for key, size in face_sizes.items():
+        _check_positive(**{"Each of face_sizes": size})
+        tags = key.tags if isinstance(key, FaceSet) else (key,)
+        if not tags:
+            raise ValueError("Some faces of face_sizes have no tag. Give them a physical group.")
+        pairs += [(tag, float(size)) for tag in tags]
+    return pairs
 
 
 def _meshed(

@@ -33,6 +33,7 @@ class Cad:
     Attributes:
         faces: The curved faces, and the curves where faces meet.
         planes: The flat faces.
+        tolerances: How far the edges and corners of each face, flat or curved, are from it.
         boxes: The lower and upper corner of each face's bounding box, ``(2, 3)``.
         face_of: The label of each entity. It is the entity's own number, or the number of the first
             member of a compound whose members all have the same shape.
@@ -42,6 +43,7 @@ class Cad:
 
     faces: Faces
     planes: dict[int, Shape]
+    tolerances: dict[int, float]
     boxes: dict[int, Array]
     face_of: dict[int, int]
     shared: frozenset[int] = frozenset()
@@ -102,11 +104,13 @@ def copy_cad(model: Model, dim: int, face_of: dict[int, int], scale: float = 1.0
             progress.update(f"{i + 1} of {len(face_of)}")
         sides = {ridge: faces for ridge, faces in sides.items() if len(faces) > 1}
         edges = _edges(model, planes, sides, scale) if dim == 3 else {}
-        tolerances = _tolerances(model, dim, shapes, sides, edges, scale)
-    for tag in shapes:  # a larger mismatch is a defect of the file, which later checks report
+        bending = {ridge: faces for ridge, faces in sides.items() if faces - planes.keys()}
+        tolerances = _tolerances(model, dim, shapes | planes, bending, edges, scale)
+    for tag in tolerances:  # a larger mismatch is a defect of the file, which later checks report
         tolerances[tag] = min(tolerances[tag], _MAX_TOLERANCE * np.ptp(boxes[tag], axis=0).max())
     curves = _by_pair(planes, sides, edges)
-    return Cad(Faces(shapes, curves, _SLACK, tolerances=tolerances), planes, boxes, face_of)
+    faces = Faces(shapes, curves, _SLACK, tolerances={tag: tolerances[tag] for tag in shapes})
+    return Cad(faces, planes, tolerances, boxes, face_of)
 
 
 def _by_pair(
@@ -159,7 +163,7 @@ def _tolerances(
     edges: dict[int, Edge],
     scale: float,
 ) -> dict[int, float]:
-    """Return each curved face's tolerance: twice the largest mismatch with its edges and corners.
+    """Return each face's tolerance: twice the largest mismatch with its edges and corners.
 
     In a CAD file, a face, its edges and its corners meet only approximately. gmsh puts vertices on
     the edges and corners. Where faces meet smoothly, their exact intersection can be many cells
@@ -173,8 +177,6 @@ def _tolerances(
         return scale * model.getValue(0, tag, [])[:, None]
 
     for ridge, faces in sides.items():
-        if not faces & shapes.keys():
-            continue
         if dim == 2:
             points = corner(ridge)[:2]
             off_the_edge = 0.0
@@ -184,7 +186,7 @@ def _tolerances(
             points = np.hstack([samples, *ends])
             misses_by = (norm(end - samples[:, [0, -1]]).min() for end in ends)
             off_the_edge = max(misses_by, default=0.0)
-        for tag in faces & shapes.keys():
+        for tag in faces:
             rims[tag].append(points)
             misses[tag] = max(misses[tag], off_the_edge)
     for tag, rim in rims.items():

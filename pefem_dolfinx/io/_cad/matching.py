@@ -11,8 +11,8 @@ from ...geometry._recognise import distance
 from .._cells.extract import Extracted
 from .cad import Cad
 
-# How far a facet's vertices may be from its face, as a fraction of the facet's size. On curved
-# faces, a stricter check follows when the boundary is created.
+# How far a facet's vertices may be from its face beyond the file's tolerance, as a fraction of the
+# facet's size. On curved faces, a stricter check follows when the boundary is created.
 _FAR_FROM_CURVED = 0.1
 _FAR_FROM_FLAT = 1e-3
 _ALONG = 0.4  # the smallest cosine between the normals of an interior facet and of its face
@@ -77,7 +77,7 @@ def _nearest_faces(vertices: Array, cad: Cad, shapes: dict[int, Shape]) -> tuple
         rows = near[better]
         labels[rows] = label
         best_score[rows] = score[better]
-        off[rows] = furthest[better]
+        off[rows] = furthest[better] - cad.tolerances[label]
     allowed = np.where(cad.faces.curved(labels), _FAR_FROM_CURVED, _FAR_FROM_FLAT)
     return labels, off > allowed * diameter
 

@@ -15,6 +15,7 @@ _STATEMENT = re.compile(
         | Plugin \s* \( \s* (?:Crack|Invisible|BoundaryLayer) \s* \) (?= \s* \. \s* Run)
         | Coherence \s+ Mesh\b | CreateGeometry\b | Include\b
       )
+    | \b(?P<sizes> Transfinite\b | Layers \s* \{ | Mesh\.\w+FromCurvature\b )
     | "(?P<string>[^"]*)"
     """,
     re.VERBOSE | re.DOTALL,
@@ -24,12 +25,13 @@ _STATEMENT = re.compile(
 def commands(text: str) -> Iterator[tuple[str, str]]:
     """Yield the statements of a script that matter to the reader, in order.
 
-    Each is ``("file", name)`` for an included script, ``("compound", statement)``, or
+    Each is ``("file", name)`` for an included script, ``("compound", statement)``,
+    ``("sizes", words)`` for a statement that decides numbers of cells, or
     ``("command", words)``. The commands are those that change a finished mesh, ``CreateGeometry``,
     and an ``Include`` whose file name is computed.
     """
     for found in _STATEMENT.finditer(text):
-        if found.lastgroup in ("file", "compound", "command"):
+        if found.lastgroup in ("file", "compound", "sizes", "command"):
             yield found.lastgroup, " ".join(found[found.lastgroup].split())
 
 

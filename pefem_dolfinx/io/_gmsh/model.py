@@ -12,7 +12,9 @@ from .._cad.matching import carries
 from .._cells.extract import Extracted, extract
 from .._geo.compounds import Groups, compounds, in_the_same_groups, physical_groups
 from .._geo.edits import Edits, edits_of
+from .._geo.sizes import sets_sizes
 from .._meshing.counts import TooManyCells
+from .._meshing.face_sizes import FaceSizes, entity_sizes
 from .._meshing.meshing import generate, load, scaling_factor
 from .._meshing.plan import Plan, Repair
 from .._repair.mesh_failures import Failure
@@ -57,6 +59,7 @@ class Sizes:
     cells_per_turn: int
     scale: float
     max_cells: int
+    of_faces: FaceSizes
 
 
 def with_faces(
@@ -94,6 +97,7 @@ class Mesher:
         is_a_script: Whether the file is a ``.geo`` script.
         takes_sizes: Whether a ``Plan`` can change the mesh. It cannot if a script changes its own
             mesh or defines size fields.
+        has_own_sizes: Whether the file is a script that sets cell sizes, or changes its mesh.
     """
 
     def __init__(self, path: FilePath, sizes: Sizes) -> None:
@@ -105,6 +109,7 @@ class Mesher:
         self._compounds = True
         self._copies: dict[tuple[Repair, ...], Cad | None] = {}
         self.takes_sizes = True
+        self.has_own_sizes = False
 
     def mesh(self, plan: Plan) -> MeshedModel:
         """Mesh the file according to a plan.
@@ -131,6 +136,13 @@ class Mesher:
         commands = script_commands(self._path) if self.is_a_script else ()
         return any(kind == "compound" for kind, _ in commands)
 
+    def _check_takes_sizes(self) -> None:
+        if not self.takes_sizes:
+            raise ValueError(
+                f"face_sizes cannot act on {self.label}, which has size fields of its own or "
+                "changes its own mesh. Set the sizes of those faces in the script."
+            )
+
     def _meshed(self, plan: Plan) -> MeshedModel:
         """Run one meshing attempt in a new gmsh process."""
         kind = self._kind
@@ -149,8 +161,15 @@ class Mesher:
             scale = sizes.scale * scaling_factor(gmsh, label)
             edits = edits_of(model, self._path) if self.is_a_script else Edits()
             self.takes_sizes = not (edits.commands or len(model.mesh.field.list()))
+            if self.is_a_script:
+                self.has_own_sizes = not self.takes_sizes or sets_sizes(gmsh, self._path)
             groups = physical_groups(model)
             h = sizes.h and sizes.h / scale
+            plan = replace(plan, graded=plan.graded and not self.has_own_sizes)
+            if sizes.of_faces:
+                self._check_takes_sizes()
+                by_entity = entity_sizes(model, dim, sizes.of_faces, groups, origins)
+                plan = replace(plan, face_sizes={e: size / scale for e, size in by_entity.items()})
             try:
                 generate(gmsh, dim, h, sizes.max_cells, edits, plan)
             except Failure as failure:

@@ -6,7 +6,6 @@ previous mesh was too coarse, and may itself take several attempts.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 from mpi4py import MPI
 
@@ -38,9 +37,12 @@ def best_mesh(
     face.
     """
     mesher = Mesher(path, sizes)
-    judge_sizes = sizes.cells_per_turn > 0 and not mesher.is_a_script
-    tried = partial(try_out, comm=comm, partitioner=partitioner, judge_sizes=judge_sizes)
-    first = Plan(graded=sizes.h is None and not mesher.is_a_script)
+
+    def tried(part: MeshedModel) -> MeshAssessment:
+        judge_sizes = sizes.cells_per_turn > 0 and not mesher.has_own_sizes
+        return try_out(part, comm, partitioner, judge_sizes=judge_sizes)
+
+    first = Plan(graded=sizes.h is None)
     best, plan = _despite_failures(mesher, tried, first, _FAILURES)
     trial = best
     best_plan = plan

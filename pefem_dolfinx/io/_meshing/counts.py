@@ -57,6 +57,18 @@ def cells_of_size_one(model: Model, dim: int) -> float:
     return _CELLS_PER_CUBE[dim] * measure(model, dim)
 
 
+def cells_on_faces(model: Model, dim: int, sizes: dict[int, float]) -> float:
+    """Estimate the least number of cells that given sizes on some faces need."""
+    of_occ = set(model.occ.getEntities(dim - 1))
+    facets = 0.0
+    for face, size in sizes.items():
+        sides = np.sort(sides_of(model, dim - 1, face))[::-1]
+        is_known = (dim - 1, face) in of_occ
+        area = abs(model.occ.getMass(dim - 1, face)) if is_known else sides[: dim - 1].prod() / 2
+        facets += _CELLS_PER_CUBE.get(dim - 1, 1.0) * area / size ** (dim - 1)
+    return _CELLS_PER_FACET * facets
+
+
 def work(model: Model, dim: int, segments: Array, max_cells: int) -> float:
     """Estimate, generously, the work of one gmsh step in cells, to set its time limit.
 

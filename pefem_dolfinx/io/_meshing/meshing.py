@@ -10,7 +10,7 @@ from .._gmsh.extents import POINT, is_a_pole, sides_of
 from .._gmsh.session import Gmsh, Model, set_time_limit
 from .._repair.mesh_failures import mesh_at_once, mesh_edges, mesh_faces, mesh_solids
 from .._repair.shells import sew, share_faces
-from .counts import cells_of_size_one, check_bends, check_count, work
+from .counts import cells_of_size_one, cells_on_faces, check_bends, check_count, work
 from .plan import Plan
 from .size_fields import follow, grade
 
@@ -141,6 +141,7 @@ def _mesh_anew(
     size = _set_sizes(gmsh, h)
     at_size_one = cells_of_size_one(model, dim) * children * subdivided
     check_count(at_size_one / size**dim, max_cells)
+    check_count(children * cells_on_faces(model, dim, plan.face_sizes), max_cells)
     follow(gmsh, plan)
     set_time_limit(gmsh, max_cells / 10)
     mesh_edges(gmsh)

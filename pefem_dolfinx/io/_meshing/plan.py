@@ -41,6 +41,7 @@ class Plan:
     Attributes:
         repairs: The changes to the CAD model, in order.
         spots: The places where the cells must be smaller.
+        face_sizes: The user's cell sizes on faces, by entity number and in the file's units.
         options: The gmsh options to override.
         factor: A factor applied to all cell sizes.
         graded: Whether a part with many small features gets sizes that grow away from them.
@@ -51,6 +52,7 @@ class Plan:
 
     repairs: tuple[Repair, ...] = ()
     spots: Spots = NO_SPOTS
+    face_sizes: dict[int, float] = field(default_factory=dict)
     options: dict[str, float] = field(default_factory=dict)
     factor: float = 1.0
     graded: bool = False

@@ -28,6 +28,22 @@ def follow(gmsh: Gmsh, plan: Plan) -> None:
         _around(gmsh.model, spots)
         least = min(option.getNumber("Mesh.MeshSizeMin"), spots.size.min())
         option.setNumber("Mesh.MeshSizeMin", least)
+    if plan.face_sizes:
+        own = plan.factor / factor  # the script's factor does not apply to them
+        _on_faces(gmsh.model, {face: own * size for face, size in plan.face_sizes.items()})
+        least = min(option.getNumber("Mesh.MeshSizeMin"), own * min(plan.face_sizes.values()))
+        option.setNumber("Mesh.MeshSizeMin", least)
+
+
+def _on_faces(model: Model, sizes: dict[int, float]) -> None:
+    """Add fields that impose sizes on faces and their edges. gmsh grades the cells around them."""
+    fields = model.mesh.field
+    kind = "SurfacesList" if model.getEntities(3) else "CurvesList"
+    for size in sorted(set(sizes.values())):
+        constant = fields.add("Constant")
+        fields.setNumbers(constant, kind, [face for face, own in sizes.items() if own == size])
+        fields.setNumber(constant, "VIn", size)
+    _take_the_least(model)
 
 
 def grade(gmsh: Gmsh) -> None:
@@ -75,9 +91,9 @@ def _around(model: Model, spots: Spots) -> None:
 
 
 def _take_the_least(model: Model) -> None:
-    """Make the minimum of all ``Threshold`` and ``Extend`` fields the background size field."""
+    """Make the minimum of all fields that give sizes the background size field."""
     fields = model.mesh.field
-    sizes = [tag for tag in fields.list() if fields.getType(tag) in ("Threshold", "Extend")]
+    sizes = [tag for tag in fields.list() if fields.getType(tag) not in ("Distance", "Min")]
     least = fields.add("Min")
     fields.setNumbers(least, "FieldsList", sizes)
     fields.setAsBackgroundMesh(least)

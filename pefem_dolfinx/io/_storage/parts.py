@@ -152,6 +152,7 @@ def _describe_interior(interior: Interior, shapes: _ShapeList) -> Document:
                 "kind": "matched",
                 "faces": _describe_faces(cad.faces, shapes),
                 "planes": shapes.by_label(cad.planes),
+                "tolerances": list(cad.tolerances.items()),
                 "boxes": list(cad.boxes.items()),
                 "face_of": list(cad.face_of.items()),
                 "shared": sorted(cad.shared),
@@ -171,6 +172,7 @@ def _interior(interior: Document, shapes: list[Shape]) -> Interior:
             cad = Cad(
                 _faces(interior["faces"], shapes),
                 {label: shapes[i] for label, i in interior["planes"]},
+                dict(interior["tolerances"]),
                 dict(interior["boxes"]),
                 dict(interior["face_of"]),
                 frozenset(interior["shared"]),
