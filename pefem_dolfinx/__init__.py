@@ -16,6 +16,8 @@ from ._boundary.diagnosis.report import Report
 from ._boundary.mesh_data import MeshData
 from ._boundary.selection.face_set import FaceSet
 from ._boundary.true_boundary import TrueBoundary
+from ._convergence.converge import converge
+from ._convergence.result import Convergence
 from ._petsc_api.enforce import enforce
 from ._petsc_api.form import assemble_scalar, form
 from ._problems.eigen import EigenProblem
@@ -35,6 +37,7 @@ __version__ = "0.2.0"
 __all__ = [
     "AccuracyWarning",
     "BoundaryCondition",
+    "Convergence",
     "EigenProblem",
     "Extremum",
     "FaceSet",
@@ -44,6 +47,7 @@ __all__ = [
     "Report",
     "TrueBoundary",
     "assemble_scalar",
+    "converge",
     "dirichletbc",
     "enforce",
     "evaluate",

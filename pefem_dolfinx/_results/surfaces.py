@@ -9,7 +9,7 @@ import numpy as np
 from .._boundary.facets import Facets, tag_values
 from .._boundary.interfaces.sides import sides_between
 from .._boundary.record import BoundaryRecord
-from .._support.arrays import Array, dot, edge_vectors, norm, perpendicular, unit
+from .._support.arrays import Array, dot, edge_vectors, flattened, norm, perpendicular, unit
 from .._support.closest import along, closest_on_simplex
 from .._support.simplex import barycentric
 from .._support.tags import owned_cells
@@ -91,10 +91,10 @@ class Surfaces:
         centres = facets.vertices.mean(2).T
         radius = facets.diameter + margin
         if within is None:
-            facet, point = _flattened(KDTree(x.T).query_ball_point(centres, radius))
+            facet, point = flattened(KDTree(x.T).query_ball_point(centres, radius))
         else:  # a sum of two distances is at most twice the larger one
-            by_facet = _flattened(KDTree(x.T).query_ball_point(centres, 2 * radius))
-            by_point = _flattened(KDTree(centres).query_ball_point(x.T, 2 * within))
+            by_facet = flattened(KDTree(x.T).query_ball_point(centres, 2 * radius))
+            by_point = flattened(KDTree(centres).query_ball_point(x.T, 2 * within))
             facet, point = np.hstack([by_facet, by_point[::-1]])
             facet, point = np.divmod(np.unique(facet * x.shape[1] + point), max(x.shape[1], 1))
         offset = x[:, point] - facets.vertices[:, facet, 0]
@@ -155,9 +155,3 @@ def _facets_and_regions(record: BoundaryRecord) -> tuple[Facets, Array]:
         return record.facets, np.zeros_like(cells)
     regions = tag_values(record.markings.cell_tags, cells)
     return Facets(msh, sides_between(msh, regions)), regions
-
-
-def _flattened(lists: Array) -> Array:
-    """Flatten lists of integers into pairs ``(2, n)`` of a list's position and an entry."""
-    owner = np.repeat(np.arange(len(lists)), np.fromiter(map(len, lists), np.int64))
-    return np.array([owner, np.concatenate([[], *lists]).astype(np.int64)])

@@ -105,6 +105,12 @@ def groups(labels: Array) -> Iterator[tuple[int, Array]]:
     return zip(values.tolist(), np.split(order, starts[1:]), strict=False)
 
 
+def flattened(lists: Array) -> Array:
+    """Flatten lists of integers into pairs ``(2, n)`` of a list's position and an entry."""
+    owner = np.repeat(np.arange(len(lists)), np.fromiter(map(len, lists), np.int64))
+    return np.array([owner, np.concatenate([[], *lists]).astype(np.int64)])
+
+
 def matches(keys: Array, wanted: Array) -> tuple[Array, Array]:
     """Return all index pairs ``(i, j)`` with ``wanted[i] == keys[j]``, ordered by ``i``."""
     order = np.argsort(keys, kind="stable")

@@ -23,14 +23,14 @@ class Starts(NamedTuple):
     """The best point so far in each of some pieces.
 
     Attributes:
-        index: The pieces.
+        pieces: The pieces.
         z: The point in each, ``(pieces, coordinates)``.
         value: The function there.
         spread: The range of the function's samples in the piece.
         anchor: A point that the marker accepts, away from its rim if possible.
     """
 
-    index: Array
+    pieces: Array
     z: Array
     value: Array
     spread: Array
@@ -48,12 +48,12 @@ def climb(landscape: Landscape, pieces: Pieces, starts: Starts, floor: float) ->
     value = starts.value.copy()
     trail = np.array([z, z])  # the points before the last move and before the one before it
     step = np.full(len(z), 0.5 / landscape.spacing(pieces))
-    is_inside = pieces.is_inside[starts.index]
+    is_inside = pieces.is_inside[starts.pieces]
     active = np.arange(len(z))
     for _ in range(_ITERATIONS):
         if not len(active):
             break
-        index = starts.index[active]
+        index = starts.pieces[active]
         onward = _ONWARD[:, None] * (z - trail[1])[active, None]
         moves = np.concatenate([step[active, None, None] * directions, onward], axis=1)
         trials = _within_piece(z[active, None], moves)

@@ -25,7 +25,7 @@ _IMAGINARY = 1e-6  # a smaller imaginary part, relative to the real one, is an e
 class Sampled(NamedTuple):
     """The values ``(pieces, points)`` at the points ``z`` of some pieces."""
 
-    index: Array
+    pieces: Array
     z: Array
     points: CellPoints
     values: Array

@@ -34,7 +34,9 @@ def highest(landscape: Landscape) -> tuple[float, Array]:
     regions = Surfaces(record).regions
     with collective(comm):
         starts = {pieces: _starts(landscape, pieces) for pieces in landscape.pieces}
-    sure = [s.value[pieces.is_inside[s.index]].max(initial=-np.inf) for pieces, s in starts.items()]
+    sure = [
+        s.value[pieces.is_inside[s.pieces]].max(initial=-np.inf) for pieces, s in starts.items()
+    ]
     floor = comm.allreduce(max(sure), MPI.MAX)
     with collective(comm):
         mine = [_summits(landscape, *item, floor, regions) for item in starts.items()]
@@ -70,7 +72,7 @@ def _best_samples(batch: Sampled) -> Starts:
     counts = np.isfinite(batch.values)
     best = batch.z[batch.values.argmax(1)]
     anchor = counts @ batch.z / np.maximum(counts.sum(1, keepdims=True), 1)
-    starts = Starts(batch.index, best, batch.values.max(1), spread(batch.values), anchor)
+    starts = Starts(batch.pieces, best, batch.values.max(1), spread(batch.values), anchor)
     return starts.only(counts.any(1))
 
 
@@ -85,10 +87,10 @@ def _summits(
     hope = starts.value + _BETWEEN_SAMPLES * ranges
     order = np.argsort(-hope)[:_MOST_STARTS]
     chosen = order[hope[order] >= floor]
-    is_inside = pieces.is_inside[starts.index]
+    is_inside = pieces.is_inside[starts.pieces]
     chosen = np.union1d(chosen, np.flatnonzero(is_inside & (starts.value >= floor))[:1])
     ends = climb(landscape, pieces, starts._replace(spread=ranges).only(chosen), floor)
     x = np.zeros((0, 3))
     if len(chosen):
-        x = padded(pieces.at(ends.index, ends.z[:, None]).x).T
-    return Summits(ends.value, x, is_inside[chosen], regions[pieces.cells[ends.index]])
+        x = padded(pieces.at(ends.pieces, ends.z[:, None]).x).T
+    return Summits(ends.value, x, is_inside[chosen], regions[pieces.cells[ends.pieces]])
