@@ -178,7 +178,8 @@ def _edges(around: _Neighbourhood, corners: Array) -> tuple[Array, Array, Array]
 
     curves, on_cad_curve = _onto_cad_curves(sheets, junctions, chords, length)
     pinned = _pinned(sheets, junctions)
-    rest = ~(on_cad_curve | pinned)[junctions.junction]
+    curves, coincide = _onto_coincident_faces(sheets, junctions, curves, ~(on_cad_curve | pinned))
+    rest = ~(on_cad_curve | pinned | coincide)[junctions.junction]
     curves = sheets.intersect(
         curves, junctions.junction[rest], junctions.touching[rest], along=unit(b - a)
     )
@@ -229,6 +230,28 @@ def _onto_cad_curves(
             curves[:, edges[near]] = points[:, near]
             moved[edges[near]] = True
     return curves, moved
+
+
+def _onto_coincident_faces(
+    sheets: Sheets, junctions: _Junctions, chords: Array, chosen: Array
+) -> tuple[Array, Array]:
+    """Move the chosen chords onto their faces, where these coincide within the file's tolerance.
+
+    Such faces need not intersect. A facet that is matched by its position can get either of them.
+
+    Returns:
+        The new points, and a mask of the chords that were moved.
+    """
+    tolerance = _tolerance(sheets, junctions)
+    pairs = (chosen & (tolerance > 0))[junctions.junction]
+    edge = junctions.junction[pairs]
+    feet = sheets.project(junctions.touching[pairs], chords[:, edge])[0]
+    means = np.zeros_like(chords)
+    np.add.at(means, (slice(None), edge), feet / np.bincount(edge)[edge, None])
+    apart = np.zeros(len(chosen))
+    np.maximum.at(apart, edge, norm(feet - means[:, edge]).max(1))
+    moved = chosen & (apart < tolerance)
+    return np.where(moved[:, None], means, chords), moved
 
 
 def _on_nearest_curve(candidates: list[Shape], chords: Array) -> Array:
