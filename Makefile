@@ -36,7 +36,8 @@ COMPLEX_TESTS := $(addprefix tests/, \
 	accuracy/test_eigenvalues.py solvers/test_adjoints.py elements/test_family_results.py \
 	solvers/test_saddle_solver.py eigen/test_multigrid_modes.py solvers/test_strategy.py \
 	solvers/test_lagged_lu.py assembly/test_tensors.py eigen/test_completeness.py \
-	solvers/test_user_settings.py symmetric/test_spaces.py symmetric/test_free_functions.py)
+	solvers/test_user_settings.py symmetric/test_spaces.py symmetric/test_free_functions.py \
+	results/test_extrema.py files/test_writing.py)
 COMPLEX_DEMOS := tests/project/test_demos.py::test_complex_demo
 
 test-complex:

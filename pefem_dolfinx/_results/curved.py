@@ -31,8 +31,8 @@ def to_curved(u: fem.Function | Expr, boundary: TrueBoundary) -> fem.Function:
 
     The boundary nodes of the copy lie on the true boundary. Its geometry has the degree of ``u``,
     but at least 2, and all results of one degree share one mesh. After :func:`split_regions`, each
-    side of a cut has its own nodes on the true interface. The result is meant for ``VTXWriter``,
-    ``VTKFile`` and PyVista. Use ``u`` itself for computations.
+    side of a cut has its own nodes on the true interface. The result is meant for DOLFINx's own
+    writers; :func:`io.write` needs no such step. Use ``u`` itself for computations.
 
     Args:
         u: A ``Function`` that is not mixed, or a UFL expression such as ``curl(E)`` or a part from
@@ -70,14 +70,10 @@ def to_curved(u: fem.Function | Expr, boundary: TrueBoundary) -> fem.Function:
             "to_curved takes a single Function that is not mixed, or a UFL expression. For a "
             "mixed Function w, pass each w.sub(i) separately."
         )
-    functions = extract_coefficients(u)
-    check_functions(functions, record.mesh)
+    check_functions(extract_coefficients(u), record.mesh)
     program = Program.of_expression(u)
-    used = [field for f in functions for field in fields(f.ufl_element())]
-    degree = max([2, *(field.degree for field in used)])
-    continuous = (
-        is_function and used[0].facet_nodes.size > 0 and not isinstance(used[0], PiolaField)
-    )
+    degree = max(2, degree_for(u))
+    continuous = is_continuous(u)
     curved = curved_mesh(record, degree)
     V = fem.functionspace(curved, ("Lagrange" if continuous else "DG", degree, u.ufl_shape or None))
     result = fem.Function(
@@ -93,6 +89,20 @@ def to_curved(u: fem.Function | Expr, boundary: TrueBoundary) -> fem.Function:
     # At a moved node the cells' polynomials differ by the discretisation error: take their mean.
     result.x.array[:] = averages(V.dofmap.index_map, nodes, components).T.ravel()
     return result
+
+
+def degree_for(expr: Expr) -> int:
+    """Return the highest degree of the functions in an expression, or zero if it has none."""
+    used = [field for u in extract_coefficients(expr) for field in fields(u.ufl_element())]
+    return max([0, *(field.degree for field in used)])
+
+
+def is_continuous(expr: Expr) -> bool:
+    """Return whether an expression is a function whose values all agree between cells."""
+    if not isinstance(expr, fem.Function):
+        return False
+    field = fields(expr.ufl_element())[0]
+    return field.facet_nodes.size > 0 and not isinstance(field, PiolaField)
 
 
 def _node_positions(V: fem.FunctionSpace, cells: Array, degree: int) -> Array:

@@ -2,6 +2,7 @@
 
 from ._readers import boundary_from_cad, model_to_mesh, read_cad, read_from_msh
 from ._saving import load, load_function, save
+from ._writing import write
 
 __all__ = [
     "boundary_from_cad",
@@ -11,4 +12,5 @@ __all__ = [
     "read_cad",
     "read_from_msh",
     "save",
+    "write",
 ]

@@ -12,11 +12,11 @@ from ..._assembly.analysis.integrals import check_functions
 from ..._boundary.facets import check_tags, facet_mask, tag_values
 from ..._boundary.record import BoundaryRecord
 from ..._boundary.true_boundary import TrueBoundary, unpack
-from ..._extension.fields import fields
 from ..._pointwise import Program
 from ..._support.arrays import Array, place
 from ..._support.parallel import anywhere, collective
 from ..._support.tags import owned_cells
+from ..curved import degree_for
 from .landscape import Landscape
 from .peaks import highest
 from .pieces import AddedSlivers, Pieces, StraightCells, TrueFaces
@@ -137,14 +137,12 @@ def _landscape(expr: Expr, record: BoundaryRecord, where: Where, sign: float) ->
             f"The expression has the shape {expr.ufl_shape}, but must be a scalar. Pass a "
             "component such as u[0], or the norm ufl.sqrt(ufl.inner(u, u))."
         )
-    functions = extract_coefficients(expr)
-    check_functions(functions, record.mesh)
-    degree = max([0, *(field.degree for f in functions for field in fields(f.ufl_element()))])
+    check_functions(extract_coefficients(expr), record.mesh)
     marker = where if callable(where) and not isinstance(where, ufl.Measure) else None
     with collective(record.mesh.comm):
         _ = record.slivers
     pieces = _pieces(record, None if marker else where)
-    return Landscape(record, Program.of_expression(expr), sign, degree, pieces, marker)
+    return Landscape(record, Program.of_expression(expr), sign, degree_for(expr), pieces, marker)
 
 
 def _pieces(record: BoundaryRecord, where: Where) -> list[Pieces]:
