@@ -13,11 +13,11 @@ from .._support import simplex
 from .._support.arrays import Array, groups, norm
 from .._support.parallel import collective
 from .._support.tables import first_few
-from ._camera import directions
 from ._figure import FilePath, drawn, fix_scale, on_rank_0
 from ._labels import Label, arrange, draw_label
 from ._legend import Legend, legend_of
-from ._scene import CurvedFacets
+from ._render.camera import directions
+from ._render.scene import CurvedFacets
 from ._views import draw_views
 
 if TYPE_CHECKING:

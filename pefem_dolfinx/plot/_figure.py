@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 FilePath = str | os.PathLike[str] | None
 
+_PANEL = 3.2  # inches
+
 
 def drawn(
     comm: MPI.Comm, draw: Callable[["Axes"], None], title: str, path: FilePath, dim: int = 2
@@ -30,10 +32,40 @@ def drawn(
             figure = _figure()
             axes = figure.add_subplot(projection="3d" if dim == 3 else None, title=title)
             draw(axes)
-            if path is not None:
-                Path(path).parent.mkdir(parents=True, exist_ok=True)
-                figure.savefig(path, bbox_inches="tight")
+            _save(figure, path)
     return figure
+
+
+def drawn_in_panels(
+    comm: MPI.Comm,
+    draw: Callable[[int, "Axes"], None],
+    count: int,
+    title: str,
+    path: FilePath,
+    dim: int,
+) -> "Figure | None":
+    """Like :func:`drawn`, but call ``draw(i, axes)`` for each of several panels. Collective."""
+    figure = None
+    with collective(comm):
+        if comm.rank == 0:
+            columns = 2 if count == 4 else min(count, 3 if count <= 9 else 4)
+            rows = -(-count // columns)
+            figure = _figure()
+            figure.set_size_inches(_PANEL * columns, _PANEL * rows)
+            figure.suptitle(title)
+            for i in range(count):
+                draw(
+                    i,
+                    figure.add_subplot(rows, columns, i + 1, projection="3d" if dim == 3 else None),
+                )
+            _save(figure, path)
+    return figure
+
+
+def _save(figure: "Figure", path: FilePath) -> None:
+    if path is not None:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, bbox_inches="tight")
 
 
 def on_rank_0(comm: MPI.Comm, *arrays: Array) -> list[Array]:

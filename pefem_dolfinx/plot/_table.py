@@ -8,9 +8,11 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
+from .._convergence.result import Convergence
 from .._support.parallel import collective
 from .._support.tables import Tabular
 from ._figure import FilePath, drawn
+from ._rounds import plot_rounds
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,14 +86,16 @@ class ConvergenceTable(Tabular):
 
 
 def convergence(
-    table: ConvergenceTable, *, title: str = "", path: FilePath = None
+    table: ConvergenceTable | Convergence, *, title: str = "", path: FilePath = None
 ) -> "Figure | None":
     """Plot a table's errors on logarithmic axes, with their rates in the legend.
 
-    Collective on ``MPI.COMM_WORLD``.
+    For a result of :func:`~pefem_dolfinx.converge`, plot the value and the error estimate of each
+    result against the dofs of the rounds. Collective on that result's ranks, and for a table on
+    ``MPI.COMM_WORLD``.
 
     Args:
-        table: The errors to plot.
+        table: The errors to plot, or what ``converge`` has returned.
         title: The title of the plot.
         path: A file to save the figure to. Missing folders are created.
 
@@ -99,9 +103,11 @@ def convergence(
         The Matplotlib figure on rank 0, and ``None`` on the other ranks.
 
     Raises:
-        TypeError: If ``table`` is not a :class:`ConvergenceTable`.
+        TypeError: If ``table`` is neither of these.
         ImportError: If Matplotlib is not installed.
     """
+    if isinstance(table, Convergence):
+        return plot_rounds(table, title, path)
     with collective(MPI.COMM_WORLD):
         if not isinstance(table, ConvergenceTable):
             raise TypeError(

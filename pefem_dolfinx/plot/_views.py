@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._support.arrays import Array, groups, norm
-from ._camera import directions, looking_at
 from ._figure import fix_scale
 from ._labels import Label, arrange, draw_label
 from ._legend import Legend
-from ._scene import CurvedFacets, Scene
+from ._render.camera import directions, looking_at
+from ._render.scene import CurvedFacets, Scene
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.image import BboxImage
 
-from .._support.arrays import Array, norm
-from ._camera import Camera
+from ..._support.arrays import Array, norm
+from .camera import Camera
 
 if TYPE_CHECKING:
     from matplotlib.backend_bases import RendererBase

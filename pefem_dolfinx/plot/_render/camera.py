@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from .._support.arrays import Array, cross, dot, norm, unit
+from ..._support.arrays import Array, cross, dot, norm, unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

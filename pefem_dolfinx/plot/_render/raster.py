@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.arrays import Array, chunks
+from ..._support.arrays import Array, chunks
 
 _TRIANGLES_AT_ONCE = 20_000
 

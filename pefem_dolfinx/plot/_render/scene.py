@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support import simplex
-from .._support.arrays import Array, dot, norm, unit
-from ._camera import Camera
-from ._raster import rasterise
+from ..._support import simplex
+from ..._support.arrays import Array, dot, norm, unit
+from .camera import Camera
+from .raster import rasterise
 
 _LIGHT = unit(np.array([-0.35, 0.55, 0.75]))  # the direction to the light, in the camera's frame
 _CREASE = np.cos(np.radians(30))

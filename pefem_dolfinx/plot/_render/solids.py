@@ -5,34 +5,43 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._support.arrays import Array
-from ._camera import Camera, angles
-from ._scene import CurvedFacets, Scene
+from ..._support.arrays import Array
+from .camera import Camera, angles
+from .scene import CurvedFacets, Scene
 
 if TYPE_CHECKING:
+    from matplotlib.cm import ScalarMappable
     from mpl_toolkits.mplot3d import Axes3D
+    from mpl_toolkits.mplot3d.art3d import Line3D
 
 _OUTER = np.array([0.9, 0.92, 0.95])
 _INTERFACE = np.array([0.62, 0.87, 0.62])
 _OPACITY = 0.3  # the opacity of the boundary in front of an interface
 # An axis loses its ticks, which would overlap, if its cosine with the view is larger.
 _END_ON = 0.99
+_HIDDEN = 0.35  # the opacity of a marker behind the solid
 _ARROW_WIDTH = 0.8  # in points
 _ZOOM = 0.94  # with a larger zoom, a rod that is seen from its side reaches beyond the axes
 
 
 def draw_function(
-    axes: "Axes3D", patches: CurvedFacets, parts: int, values: Array, eye: Array | None
+    axes: "Axes3D",
+    patches: CurvedFacets,
+    parts: int,
+    values: Array,
+    scale: "ScalarMappable",
+    eye: Array | None,
+    marker: "Line3D | None",
 ) -> None:
-    """Draw curved facets, coloured by the values ``(facets, points)`` at their sample points."""
-    from matplotlib.cm import ScalarMappable
+    """Draw curved facets, coloured by the values ``(facets, points)`` at their sample points.
 
-    scale = ScalarMappable()
-    scale.set_array(np.ma.masked_invalid(values.ravel()))
-    axes.figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.1)  # this sets the scale's limits
+    The ``marker`` of a point turns pale in the views in which the solid hides that point.
+    """
 
     def paint(camera: Camera) -> Array:
         scene = Scene(patches, parts, camera)
+        if marker is not None:
+            marker.set_alpha(1.0 if scene.shows(np.array(marker.get_data_3d()))[0] else _HIDDEN)
         return scene.shaded(scale.to_rgba(scene.interpolated(values))[:, :3], lines=0.45)
 
     _add_solid(axes, paint, patches.points, eye)
@@ -68,7 +77,7 @@ def _add_solid(
     axes: "Axes3D", paint: Callable[[Camera], Array], x: Array, eye: Array | None
 ) -> None:
     """Add the image of a solid to the axes, and fit their limits to its points ``(3, n)``."""
-    from ._artist import Solid
+    from .artist import Solid
 
     axes.add_artist(Solid(axes, paint))
     axes.set(**{f"{name}lim": (row.min(), row.max()) for name, row in zip("xyz", x, strict=True)})
