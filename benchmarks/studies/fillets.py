@@ -5,7 +5,9 @@
 Each part is read with the defaults, clamped on its largest flat face, and loaded by its weight in
 an oblique direction. The *fillet* is the concave face with the highest von Mises stress, among
 those that touch neither the clamp nor a sharp inner edge. A bore is taken only if there is no
-other. The reference has degree 5, on the last mesh after two more refinements around the peak.
+other. If all concave faces end at such an edge, the search covers a ball around the most stressed
+of their facets that keep their distance from it. The reference has degree 5, on the last mesh after
+two more refinements around the peak.
 """
 
 import contextlib
@@ -19,6 +21,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import mesh
+from scipy.spatial import KDTree
 
 import pefem_dolfinx as pefem
 from benchmarks.harness.report import table
@@ -28,11 +31,24 @@ from pefem_dolfinx._boundary.true_boundary import unpack
 from pefem_dolfinx._support.arrays import dot, matches, unit
 from tests.support import known_answers as known
 
-HEADS = ["part", "face", "first error", "rounds", "degree", "dofs", "seconds", "estimate", "error"]
+HEADS = [
+    "part",
+    "fillet",
+    "error of degree 3",
+    "rounds",
+    "degree",
+    "dofs",
+    "seconds",
+    "estimate",
+    "error",
+]
 
 
 def clamp_and_candidates(data):
-    """The tag of the largest flat face, and those of the concave faces with a finite stress."""
+    """The tag of the largest flat face, and the concave places with a finite stress.
+
+    These are the tags of whole faces, and the centres and radii of balls.
+    """
     record = unpack(data.boundary)
     facets = record.facets
     tags = tag_values(data.facet_tags, facets.indices)
@@ -44,8 +60,12 @@ def clamp_and_candidates(data):
     is_inner = (dot(normals[:, i], normals[:, j]) < 0.985) & (dot(normals[:, i], inward[:, j]) > 0)
     is_inner &= dot(normals[:, j], inward[:, i]) > 0
     singular = facets.nodes.ravel()[i[is_inner | (tags[i // 3] == clamp)]]
-    concave = np.unique(tags[record.diagnosis.depth > 1e-3])
-    return int(clamp), np.setdiff1d(concave, tags[np.isin(facets.nodes, singular).any(1)]).tolist()
+    is_concave = record.diagnosis.depth > 1e-3
+    faces = np.setdiff1d(tags[is_concave], tags[np.isin(facets.nodes, singular).any(1)])
+    centres = sample(record.eta).eta[..., -1].T
+    distance = KDTree(data.mesh.geometry.x[singular]).query(centres)[0]
+    is_clear = is_concave & (distance > 1.5 * facets.diameter)
+    return int(clamp), faces.tolist(), centres[is_clear], 0.7 * facets.diameter[is_clear]
 
 
 def solve(data, degree, clamp):
@@ -55,8 +75,18 @@ def solve(data, degree, clamp):
     return known.solved(a, L, [pefem.dirichletbc(0.0, data.faces(clamp), V)], data)
 
 
-def peak_on(face, uh, data):
-    return pefem.maximum(known.von_mises(uh), data.boundary, where=data.faces(face))
+def fillet_of(data, uh, faces, centres, radii):
+    """A name, and a function that returns the ``where`` of the fillet on any mesh."""
+    stress = known.von_mises(uh)
+    fillets = [face for face in faces if "hole" not in str(data.faces(face))]
+    if faces:
+        face = max(
+            fillets or faces,
+            key=lambda face: pefem.maximum(stress, data.boundary, where=data.faces(face)).value,
+        )
+        return f"{'face' if fillets else 'bore'} {face}", lambda data: data.faces(face)
+    i = np.nanargmax(pefem.evaluate(stress, centres, data.boundary, outside="nan"))
+    return "ball", lambda data: lambda x: np.linalg.norm(x.T - centres[i], axis=1) < radii[i]
 
 
 def finer_around(data, point):
@@ -70,17 +100,16 @@ def finer_around(data, point):
 
 def measure(path):
     data = pefem.io.read_cad(path, MPI.COMM_SELF)
-    clamp, faces = clamp_and_candidates(data)
-    if not faces:
+    clamp, faces, centres, radii = clamp_and_candidates(data)
+    if not (faces or len(centres)):
         return ["none"] + ["–"] * 7
-    fillets = [face for face in faces if "hole" not in str(data.faces(face))]
     uh = solve(data, 3, clamp)
-    first = {face: peak_on(face, uh, data).value for face in fillets or faces}
-    face = max(first, key=first.get)
+    name, where = fillet_of(data, uh, faces, centres, radii)
+    first = pefem.maximum(known.von_mises(uh), data.boundary, where=where(data)).value
 
     def model(data, degree):
         uh = solve(data, degree, clamp)
-        return uh, {"peak": peak_on(face, uh, data)}
+        return uh, {"peak": pefem.maximum(known.von_mises(uh), data.boundary, where=where(data))}
 
     start = time.perf_counter()
     with contextlib.redirect_stdout(sys.stderr):
@@ -88,13 +117,12 @@ def measure(path):
     seconds = time.perf_counter() - start
     point, value, last = result.points["peak"], result.values["peak"], result.rounds[-1]
     cost = [len(result.rounds), result.degree, f"{last['dofs']:,}", f"{seconds:.0f}"]
-    name = f"{face}{' (bore)' * (not fillets)}"
     if not result.converged["peak"]:
         return [name, "–", *cost, "singular" if result.singular["peak"] else "open", "–"]
     fine = finer_around(finer_around(result.data, point), point)
     del result
     reference = model(fine, 5)[1]["peak"].value
-    percent = [first[face] / reference - 1, last["errors"]["peak"], value / reference - 1]
+    percent = [first / reference - 1, last["errors"]["peak"], value / reference - 1]
     before, estimate, error = (f"{100 * abs(share):.2g} %" for share in percent)
     return [name, before, *cost, estimate, error]
 
@@ -105,4 +133,4 @@ if __name__ == "__main__":
     for file in sys.argv[1:]:
         rows.append([Path(file).stem, *map(str, measure(file))])
         print(*rows[-1], file=sys.stderr, flush=True)
-    print(table(HEADS, rows))
+    table("Peak stresses to 1 %", HEADS, rows)
