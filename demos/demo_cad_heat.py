@@ -15,7 +15,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import ufl
-from dolfinx import fem, io
+from dolfinx import fem
 from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
@@ -54,11 +54,10 @@ uh = problem.solve()
 uh.name = "temperature"
 
 # %% [markdown]
-# `to_curved` puts the solution on a curved mesh. Open `output/cad_heat.bp` in ParaView.
+# Open `output/cad_heat.vtu` in ParaView. Its cells follow the true boundary.
 
 # %%
-with io.VTXWriter(data.mesh.comm, "output/cad_heat.bp", pefem.to_curved(uh, data.boundary)) as file:
-    file.write(0.0)
+pefem.io.write("output/cad_heat.vtu", {"T": uh, "gradient": grad(uh)}, data.boundary)
 
 leaving = pefem.integrate(alpha * uh * ds, data.boundary) - problem.reaction(cold)
 PETSc.Sys.Print(f"volume {volume:.8g}, heat leaving {leaving.real:.8g}")

@@ -115,7 +115,7 @@ def measure(path):
     with contextlib.redirect_stdout(sys.stderr):
         result = pefem.converge(model, data)
     seconds = time.perf_counter() - start
-    point, value, last = result.points["peak"], result.values["peak"], result.rounds[-1]
+    point, value, last = result.extrema["peak"].point, result.values["peak"], result.rounds[-1]
     cost = [len(result.rounds), result.degree, f"{last['dofs']:,}", f"{seconds:.0f}"]
     if not result.converged["peak"]:
         return [name, "–", *cost, "singular" if result.singular["peak"] else "open", "–"]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._boundary.mesh_data import MeshData
+from .._results.extrema.extremum import Extremum
 from .._support.arrays import Array, place
 from .._support.tables import Tabular
 from .estimates import Estimate
@@ -50,6 +51,7 @@ class Convergence(Tabular):
         self._rounds = rounds
         self._last = rounds[-1]
         self._solution = last.solution
+        self._outcomes = last.outcomes
         self._data = last.data
         self._rtol = rtol
         self._error = error
@@ -75,9 +77,9 @@ class Convergence(Tabular):
         return {name: verdict == SINGULAR for name, verdict in self._last.verdicts.items()}
 
     @property
-    def points(self) -> dict[str, Array]:
-        """The place ``(3,)`` of each result that is an extremum."""
-        return {n: e.point.copy() for n, e in self._last.estimates.items() if e.point is not None}
+    def extrema(self) -> dict[str, Extremum]:
+        """The results that are extrema, as the model returned them, with their places."""
+        return {name: one for name, one in self._outcomes.items() if isinstance(one, Extremum)}
 
     @property
     def solution(self) -> Any:

@@ -77,9 +77,9 @@ def test_singular_peaks_are_named_while_a_fillet_converges(dim, symmetric, capsy
     assert len(result.rounds) <= 4
     assert result.singular == {"clamp": True, "corner": True, "fillet": False}
     assert result.converged == {"clamp": False, "corner": False, "fillet": True}
-    assert result.points["clamp"][0] == approx(0) and result.points["corner"][:2] == approx(
-        [2, 1.5]
-    )
+    assert result.extrema["clamp"].point[0] == approx(0) and result.extrema["corner"].point[
+        :2
+    ] == approx([2, 1.5])
     assert [str(w.message).split(" at (")[0] for w in caught] == [
         "'clamp' is singular",
         "'corner' is singular",

@@ -44,7 +44,7 @@ def test_the_result_and_its_table():
     T, uh = result.solution
     assert T.function_space.mesh is result.data.mesh and uh.ufl_element().degree == result.degree
     assert result.rounds[-1]["values"] == result.values and result.failure is None
-    assert np.linalg.norm(result.points["inside"]) == approx(1)
+    assert np.linalg.norm(result.extrema["inside"].point) == approx(1)
     head, inside, _ = str(result).splitlines()
     assert head.split() == ["result", "value", "error", "status", "place"]
     assert inside.startswith("inside   -1.008") and "converged" in inside

@@ -70,7 +70,7 @@ def test_complex_demo(name, ranks, tmp_path):
 @pytest.mark.launches
 def test_the_cad_demo_takes_a_path(tmp_path):
     output = run(2, tmp_path, ROOT / "demos" / "demo_cad_heat.py", ROOT / "demos/geometry/ball.geo")
-    assert "volume 4.18879" in output and (tmp_path / "output" / "cad_heat.bp").is_dir()
+    assert "volume 4.18879" in output and (tmp_path / "output" / "cad_heat.vtu").is_file()
 
 
 def test_every_demo_is_in_the_gallery():
@@ -103,13 +103,16 @@ def run_page(page, folder):
     script = folder / "page.py"
     script.write_text("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
     (folder / "demos").symlink_to(ROOT / "demos")
-    run(2, folder, script)
+    return run(2, folder, script)
 
 
 @pytest.mark.quick
 @pytest.mark.launches
 def test_the_example_of_the_readme(tmp_path):
-    run_page(ROOT / "README.md", tmp_path)
+    output = run_page(ROOT / "README.md", tmp_path)
+    assert len((tmp_path / "page.py").read_text().splitlines()) <= 30
+    peak, error = map(float, re.findall(r"peak = ([\d.]+) ± ([\d.]+) %", output)[-1])
+    assert abs(peak / 159.15 - 1) < error / 100 <= 0.01  # the reference is from rtol=0.001
     assert {path.name for path in tmp_path.glob("output/*")} == {"faces.png", "von_mises.png"}
 
 

@@ -32,7 +32,8 @@ class Extremum:
     itself to :func:`converge`, which then compares the whole field around it.
     """
 
-    def __init__(self, landscape: Landscape) -> None:
+    def __init__(self, expr: Expr, landscape: Landscape) -> None:
+        self._expr = expr
         self._landscape = landscape
         height, self._point = highest(landscape)
         self._value = landscape.sign * height
@@ -46,6 +47,11 @@ class Extremum:
     def point(self) -> Array:
         """A point where that value is taken, of shape ``(3,)``. In 2D its last entry is zero."""
         return self._point.copy()
+
+    @property
+    def expr(self) -> Expr:
+        """The expression that was searched."""
+        return self._expr
 
     def __float__(self) -> float:
         return self._value
@@ -95,7 +101,7 @@ def maximum(expr: Expr, boundary: TrueBoundary, *, where: Where = None) -> Extre
         >>> print(f"{peak.value:.8f}", peak.point.round(5))
         5.00000000 [0.6 0.8 0. ]
     """
-    return Extremum(_landscape(expr, unpack(boundary), where, 1.0))
+    return Extremum(expr, _landscape(expr, unpack(boundary), where, 1.0))
 
 
 def minimum(expr: Expr, boundary: TrueBoundary, *, where: Where = None) -> Extremum:
@@ -122,7 +128,7 @@ def minimum(expr: Expr, boundary: TrueBoundary, *, where: Where = None) -> Extre
         >>> print(f"{pefem.minimum(ufl.dot(x, x), data.boundary).value:.8f}")
         1.00000000
     """
-    return Extremum(_landscape(expr, unpack(boundary), where, -1.0))
+    return Extremum(expr, _landscape(expr, unpack(boundary), where, -1.0))
 
 
 def _landscape(expr: Expr, record: BoundaryRecord, where: Where, sign: float) -> Landscape:
