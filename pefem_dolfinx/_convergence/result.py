@@ -17,7 +17,7 @@ ZERO = "zero within its error"
 OPEN = "not converged"
 
 
-class Round(NamedTuple):
+class FinishedRound(NamedTuple):
     """The estimates at one degree on one mesh, and the verdict on each result."""
 
     degree: int
@@ -46,7 +46,7 @@ class Convergence(Tabular):
     """
 
     def __init__(
-        self, rounds: list[Round], last: Run, rtol: float, error: Exception | None
+        self, rounds: list[FinishedRound], last: Run, rtol: float, error: Exception | None
     ) -> None:
         self._rounds = rounds
         self._last = rounds[-1]
@@ -125,11 +125,11 @@ class Convergence(Tabular):
         return lines
 
 
-def _values(one: Round) -> dict[str, Any]:
+def _values(one: FinishedRound) -> dict[str, Any]:
     return {n: e.value.copy() if e.value.ndim else e.value.item() for n, e in one.estimates.items()}
 
 
-def _errors(one: Round) -> dict[str, float]:
+def _errors(one: FinishedRound) -> dict[str, float]:
     return {name: estimate.error for name, estimate in one.estimates.items()}
 
 
@@ -151,7 +151,7 @@ def _at(estimate: Estimate, gdim: int) -> str:
     return "" if estimate.point is None else f" at {place(estimate.point[:gdim])}"
 
 
-def complaints(last: Round, gdim: int) -> list[str]:
+def complaints(last: FinishedRound, gdim: int) -> list[str]:
     """Return a warning for each result that no mesh makes converge."""
     found = []
     for name, estimate in last.estimates.items():
@@ -159,7 +159,7 @@ def complaints(last: Round, gdim: int) -> list[str]:
             found.append(
                 f"{name!r} is singular{_at(estimate, gdim)}: it grows without bound as the cells "
                 "shrink, so its value means nothing. The usual causes are a sharp inner corner, "
-                "the edge of a clamped face, and a load on a point. Round the corner, or leave the "
+                "the edge of a clamped face, and a load on a point. FinishedRound the corner, or leave the "
                 "place out with where=."
             )
         elif last.verdicts[name] == ZERO:

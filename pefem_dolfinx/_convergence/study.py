@@ -11,7 +11,7 @@ from .._support.parallel import anywhere
 from . import marking
 from .estimates import Estimate, estimate
 from .plans import Marked, Trend, around_the_peaks, prefers_a_higher_degree
-from .result import CONVERGED, OPEN, SINGULAR, ZERO, Round
+from .result import CONVERGED, OPEN, SINGULAR, ZERO, FinishedRound
 from .runs import Model, Run, run
 from .singular import is_singular, is_zero
 
@@ -42,7 +42,7 @@ class Study:
         self._runs: list[Run] = []  # on the last mesh, by rising degree
         self._first_pairs: list[dict[str, Estimate]] = []  # on each mesh, of its lowest two degrees
         self._stalls = 0
-        self.rounds: list[Round] = []
+        self.rounds: list[FinishedRound] = []
 
     @property
     def open_results(self) -> list[str]:
@@ -129,7 +129,9 @@ class Study:
         self.last = self._runs[-1]
         cells = _cells(self.last.data.mesh)
         verdicts = {name: self._verdict(name, found) for name, found in estimates.items()}
-        self.rounds.append(Round(self.last.degree, cells, self.last.dofs, estimates, verdicts))
+        self.rounds.append(
+            FinishedRound(self.last.degree, cells, self.last.dofs, estimates, verdicts)
+        )
 
     def _verdict(self, name: str, found: Estimate) -> str:
         if found.error <= self._rtol:

@@ -67,7 +67,7 @@ def gathered_grid(fields: Mapping[str, Expr], record: BoundaryRecord) -> Grid | 
     is_shared = all(map(is_continuous, fields.values()))
     taken = np.arange(index_map.size_local) if is_shared else nodes.ravel()
 
-    point_data = {}
+    point_data: dict[str, Array] = {}
     for name, expr in fields.items():
         with collective(msh.comm):
             values = _values(expr, record, geometry.x[nodes, :tdim].transpose(2, 0, 1))

@@ -17,7 +17,7 @@ from .._boundary.record import TAGS, BoundaryRecord
 from .._support.arrays import Array
 from .._support.cells import owned_nodes
 from .._support.parallel import accumulate
-from .tables import Table, table_of_facets, table_of_tags
+from .tables import EntityTable, table_of_facets, table_of_tags
 from .tabulating import tabulated
 
 
@@ -42,7 +42,7 @@ class Contents:
     cells: Array
     numbers: Array
     x: Array
-    tables: dict[str, Table]
+    tables: dict[str, EntityTable]
     faces: Faces | None
     degree: int
     interior: Interior
@@ -54,7 +54,7 @@ class Contents:
     def emptied(self) -> "Contents":
         """Return the share of a rank that has no cell and no vertex."""
         tables = {
-            name: Table(t.dim, t.cells[:0], t.local[:0], t.values[:0], t.name)
+            name: EntityTable(t.dim, t.cells[:0], t.local[:0], t.values[:0], t.name)
             for name, t in self.tables.items()
         }
         return replace(
@@ -101,7 +101,7 @@ def contents_of(record: BoundaryRecord, *, as_polynomials: bool = False) -> Cont
     )
 
 
-def _tag_tables(record: BoundaryRecord, prefix: str) -> dict[str, Table]:
+def _tag_tables(record: BoundaryRecord, prefix: str) -> dict[str, EntityTable]:
     """Tabulate the tags that a boundary has. Collective."""
     given = {name: getattr(record.markings, name) for name in TAGS}
     return {
@@ -111,7 +111,7 @@ def _tag_tables(record: BoundaryRecord, prefix: str) -> dict[str, Table]:
     }
 
 
-def _without_tables(msh: Mesh, interior: Interior) -> tuple[Interior, dict[str, Table]]:
+def _without_tables(msh: Mesh, interior: Interior) -> tuple[Interior, dict[str, EntityTable]]:
     """Separate a source of η from its data on the facets of a mesh. Collective."""
     tables = {}
     for field in fields(interior):
@@ -128,7 +128,7 @@ def _without_tables(msh: Mesh, interior: Interior) -> tuple[Interior, dict[str, 
     return interior, tables
 
 
-def _inscription_tables(record: BoundaryRecord) -> dict[str, Table]:
+def _inscription_tables(record: BoundaryRecord) -> dict[str, EntityTable]:
     """Tabulate the vertices that inscribing has moved, and those it has parted. Collective."""
     if record.inscription is None:
         return {}
@@ -138,11 +138,14 @@ def _inscription_tables(record: BoundaryRecord) -> dict[str, Table]:
     before = owned_nodes(original)[record.inscription.parent]
     x = msh.geometry.x[:, : msh.geometry.dim]
     cells, local = np.nonzero((msh.geometry.x[nodes] != original.geometry.x[before]).any(2))
-    moved = Table(0, cells, local, x[nodes[cells, local]])
+    moved = EntityTable(0, cells, local, x[nodes[cells, local]])
 
     # A vertex was parted if its cells do not all have the same node there.
     numbers = msh.geometry.index_map().local_to_global(nodes.ravel()).reshape(nodes.shape)
     index_map = original.geometry.index_map()
     sums = accumulate(index_map, before, numbers)[before]
     cells, local = np.nonzero(sums != numbers * accumulate(index_map, before, 1.0)[before])
-    return {"moved": moved, "parted": Table(0, cells, local, np.ones(len(cells), dtype=np.int8))}
+    return {
+        "moved": moved,
+        "parted": EntityTable(0, cells, local, np.ones(len(cells), dtype=np.int8)),
+    }

@@ -26,7 +26,7 @@ from .._support.parallel import accumulate, anywhere
 from .._support.reporting import unwarned
 from .._support.tags import owned_cells
 from .contents import Contents
-from .tables import Table
+from .tables import EntityTable
 
 
 def restored(
@@ -68,7 +68,7 @@ def _distributed(
     return mesh.create_mesh(comm, contents.cells, domain, x, partitioner)
 
 
-def _following_the_cells(contents: Contents, msh: mesh.Mesh) -> dict[str, Table]:
+def _following_the_cells(contents: Contents, msh: mesh.Mesh) -> dict[str, EntityTable]:
     """Send the rows of each table to the ranks that now own their cells. Collective."""
     comm = msh.comm
     cells = owned_cells(msh)
@@ -79,11 +79,13 @@ def _following_the_cells(contents: Contents, msh: mesh.Mesh) -> dict[str, Table]
     for name, table in sorted(contents.tables.items()):
         route = Fetch(comm, destinations[table.cells])
         arrived, local = route.send(table.local)
-        tables[name] = Table(table.dim, arrived, local, route.send(table.values)[1], table.name)
+        tables[name] = EntityTable(
+            table.dim, arrived, local, route.send(table.values)[1], table.name
+        )
     return tables
 
 
-def _map(contents: Contents, facets: Facets, tables: dict[str, Table]) -> BoundaryMap:
+def _map(contents: Contents, facets: Facets, tables: dict[str, EntityTable]) -> BoundaryMap:
     labels = tables["labels"].at(facets.keys)
     if contents.faces is not None:
         return ProjectedMap(facets, contents.faces, labels)
@@ -91,7 +93,7 @@ def _map(contents: Contents, facets: Facets, tables: dict[str, Table]) -> Bounda
     return PolynomialMap(facets, labels, contents.degree, coefficients)
 
 
-def _with_tables(interior: Interior, msh: mesh.Mesh, tables: dict[str, Table]) -> Interior:
+def _with_tables(interior: Interior, msh: mesh.Mesh, tables: dict[str, EntityTable]) -> Interior:
     """Give a source of η its data on the facets of the new mesh. Collective."""
     if (sides := tables.get("side_coefficients")) is not None:
         return Tabulated(sides.keys, sides.values.swapaxes(0, 1))
@@ -105,7 +107,7 @@ def _with_tables(interior: Interior, msh: mesh.Mesh, tables: dict[str, Table]) -
     return replace(interior, **changes)
 
 
-def _with_derived_tags(record: BoundaryRecord, tables: dict[str, Table]) -> BoundaryRecord:
+def _with_derived_tags(record: BoundaryRecord, tables: dict[str, EntityTable]) -> BoundaryRecord:
     """Give a cut or inscribed mesh its own tags, which need not be those of its origin."""
     number = np.argsort(record.origin[1])
     tags: dict[str, Any] = dict.fromkeys(TAGS)
@@ -115,7 +117,7 @@ def _with_derived_tags(record: BoundaryRecord, tables: dict[str, Table]) -> Boun
     return replace(record, markings=replace(record.markings, **tags))
 
 
-def _inscribed(record: BoundaryRecord, tables: dict[str, Table]) -> BoundaryRecord:
+def _inscribed(record: BoundaryRecord, tables: dict[str, EntityTable]) -> BoundaryRecord:
     """Copy a mesh, and put its vertices where ``symmetrize`` had moved them. Collective."""
     comm = record.mesh.comm
     number = np.argsort(record.origin[1])

@@ -10,7 +10,7 @@ from .._support.arrays import Array, positions
 from .._support.tags import entities_of_cells, owned_cells, shared_tags, shared_values
 
 
-class Table(NamedTuple):
+class EntityTable(NamedTuple):
     """Values on some entities, each of which is named by a cell and its local index in that cell.
 
     Cells keep the order of their vertices in every copy of a mesh, and so they keep these indices.
@@ -38,7 +38,7 @@ class Table(NamedTuple):
         """Return the values of the facets with these keys, all of which must be in the table."""
         return self.values[positions(self.keys, keys)]
 
-    def renumbered(self, number: Array) -> "Table":
+    def renumbered(self, number: Array) -> "EntityTable":
         """Return the table for a mesh in which cell ``i`` has the index ``number[i]``."""
         return self._replace(cells=number[self.cells])
 
@@ -48,15 +48,15 @@ class Table(NamedTuple):
         return shared_tags(msh, self.dim, entities, self.values, self.name)
 
 
-def table_of_tags(msh: Mesh, tags: MeshTags) -> Table:
+def table_of_tags(msh: Mesh, tags: MeshTags) -> EntityTable:
     """Return a table with a row for each tagged entity of each owned cell. Collective."""
     tagged, values = shared_values(msh, tags.dim, tags.indices, tags.values)
     entities = entities_of_cells(msh, tags.dim)[owned_cells(msh)]
     cells, local = np.nonzero(tagged[entities])
-    return Table(tags.dim, cells, local, values[entities[cells, local]], tags.name)
+    return EntityTable(tags.dim, cells, local, values[entities[cells, local]], tags.name)
 
 
-def table_of_facets(msh: Mesh, keys: Array, values: Array) -> Table:
+def table_of_facets(msh: Mesh, keys: Array, values: Array) -> EntityTable:
     """Return a table of the facets with these ``Facets.keys``."""
     cells, local = np.divmod(keys, 4)
-    return Table(msh.topology.dim - 1, cells, local, values)
+    return EntityTable(msh.topology.dim - 1, cells, local, values)

@@ -130,5 +130,5 @@ def _values(expr: Expr, msh: Mesh, cells: Array, x: Array) -> Array:
         for component, value in with_limits(
             program, CellPoints(msh, cells, x.transpose(2, 0, 1))
         ).items():
-            values[..., component] = np.real(value)
+            values[..., component] = np.asarray(value).real
     return values.reshape(*x.shape[:2], *expr.ufl_shape)

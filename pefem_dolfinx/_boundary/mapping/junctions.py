@@ -247,7 +247,7 @@ def _onto_coincident_faces(
     edge = junctions.junction[pairs]
     feet = sheets.project(junctions.touching[pairs], chords[:, edge])[0]
     means = np.zeros_like(chords)
-    np.add.at(means, (slice(None), edge), feet / np.bincount(edge)[edge, None])
+    np.add.at(means.swapaxes(0, 1), edge, (feet / np.bincount(edge)[edge, None]).swapaxes(0, 1))
     apart = np.zeros(len(chosen))
     np.maximum.at(apart, edge, norm(feet - means[:, edge]).max(1))
     moved = chosen & (apart < tolerance)

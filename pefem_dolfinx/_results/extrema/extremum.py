@@ -19,7 +19,7 @@ from ..._support.tags import owned_cells
 from ..curved import degree_for
 from .landscape import Landscape
 from .peaks import highest
-from .pieces import AddedSlivers, Pieces, StraightCells, TrueFaces
+from .pieces import AddedSlivers, Pieces, StraightCells, TrueFacets
 
 Where = Any
 """Faces, facet indices, a measure of cells, a function of the points, or ``None``."""
@@ -157,8 +157,8 @@ def _pieces(record: BoundaryRecord, where: Where) -> list[Pieces]:
         cells = owned_cells(record.mesh) if where is None else _cells_of(where, record)
         facets = np.flatnonzero(np.isin(record.facets.cells, cells))
         solid = StraightCells(record, cells)
-        return [TrueFaces(record, facets), solid, AddedSlivers(record, facets)]
-    return [TrueFaces(record, np.flatnonzero(facet_mask(record.mesh, where)))]
+        return [TrueFacets(record, facets), solid, AddedSlivers(record, facets)]
+    return [TrueFacets(record, np.flatnonzero(facet_mask(record.mesh, where)))]
 
 
 def _cells_of(measure: ufl.Measure, record: BoundaryRecord) -> Array:

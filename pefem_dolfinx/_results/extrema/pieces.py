@@ -57,7 +57,7 @@ class StraightCells(Pieces):
         return CellPoints(self._mesh, cells, x.transpose(2, 0, 1))
 
 
-class TrueFaces(Pieces):
+class TrueFacets(Pieces):
     """The true surfaces of some facets, which are given by their positions in the boundary."""
 
     def __init__(self, record: BoundaryRecord, facets: Array) -> None:
@@ -85,7 +85,7 @@ class TrueFaces(Pieces):
         return xi, slivers.displacement(chosen.repeat(z.shape[1]), s).reshape(-1, *xi.shape)
 
 
-class AddedSlivers(TrueFaces):
+class AddedSlivers(TrueFacets):
     """The slivers in front of some facets. The last two coordinates are ``t`` and ``1 − t``."""
 
     def __init__(self, record: BoundaryRecord, facets: Array) -> None:

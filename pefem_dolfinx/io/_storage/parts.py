@@ -15,7 +15,7 @@ from ..._boundary.mapping.maps import ProjectedMap
 from ..._boundary.record import BoundaryRecord
 from ..._boundary.recovery.recovered import Recovered
 from ..._transfer.contents import Contents
-from ..._transfer.tables import Table
+from ..._transfer.tables import EntityTable
 from ...geometry import Shape
 from ...geometry._plain import from_plain, is_plain, to_plain
 from .._cad.cad import Cad
@@ -105,13 +105,13 @@ class _ShapeList:
         return [(label, self.position(shape)) for label, shape in shapes.items()]
 
 
-def _describe_table(table: Table) -> Document:
+def _describe_table(table: EntityTable) -> Document:
     rows = {"cells": table.cells, "local": table.local, "values": table.values}
     return {"dim": table.dim, "name": table.name} | rows
 
 
-def _table(table: Document) -> Table:
-    return Table(table["dim"], table["cells"], table["local"], table["values"], table["name"])
+def _table(table: Document) -> EntityTable:
+    return EntityTable(table["dim"], table["cells"], table["local"], table["values"], table["name"])
 
 
 def _describe_faces(faces: Faces | None, shapes: _ShapeList) -> Document | None:
