@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._results.extrema.extremum import Extremum, landscape_of
-from .._results.extrema.landscape import spread
+from .._results.extrema.landscape import Sampled, spread
 from .._support.arrays import Array, norm
 from .._support.parallel import collective
 from .._support.tags import owned_cells
@@ -33,6 +33,7 @@ class PeakErrors(NamedTuple):
         error: By how much the peak may be off.
         by_cell: For each owned cell, by how much the field there may exceed the peak, or zero.
         change: The largest difference of the degrees in the cell of the peak.
+        from_afar: The part of the doubt in that cell that refining it would not remove.
         relief: The range of the field in that cell.
         size: The diameter of that cell, in the units of the mesh.
     """
@@ -40,8 +41,28 @@ class PeakErrors(NamedTuple):
     error: float
     by_cell: Array
     change: float
+    from_afar: float
     relief: float
     size: float
+
+
+class _Compared(NamedTuple):
+    """The two degrees in each piece of a batch. The last four are as in :class:`PeakErrors`.
+
+    Attributes:
+        remoteness: Is least for the piece of the peak. Of the pieces that meet there, that is the
+            one with the highest values.
+        shortfall: By how much the piece's samples stay below the peak.
+        doubt: A bound on the error of the higher degree.
+    """
+
+    remoteness: Array
+    shortfall: Array
+    doubt: Array
+    change: Array
+    from_afar: Array
+    relief: Array
+    size: Array
 
 
 def compare(higher: Extremum, lower: Extremum) -> PeakErrors:
@@ -49,48 +70,37 @@ def compare(higher: Extremum, lower: Extremum) -> PeakErrors:
     landscape = landscape_of(higher)
     rough = replace(landscape, program=landscape_of(lower).program)
     msh = landscape.record.mesh
-    scale = max(abs(higher.value), abs(lower.value) * 1e-16, 1e-100)
-    peak = landscape.sign * higher.value / scale
-    summit = higher.point[: msh.geometry.dim, None, None]
     by_cell = np.zeros(len(owned_cells(msh)))
-    at_the_peak = (np.inf, 0.0, 0.0, 0.0, 0.0)
+    candidates = []
     with collective(msh.comm):
         for pieces in landscape.pieces:
-            for index, _, points, values in landscape.samples(pieces):
-                values = values / scale
-                others = rough.values(points, pieces.is_inside[index]) / scale
-                # A sample above the peak is outside the true domain.
-                counts = np.isfinite(values + others) & (values <= peak + _TIE)
-                change, doubt = _doubts(
-                    np.where(counts, values, 0) - np.where(counts, others, 0), counts
-                )
-                values = np.where(counts, values, -np.inf)
-                shortfall = peak - values.max(1)
-                np.maximum.at(by_cell, points.cells, doubt - shortfall)
-
-                # Of the pieces that meet at the peak, it belongs to the one that is highest there.
-                sizes = _diameters(points.vertices)
-                remoteness = np.where(counts, norm(points.x - summit), np.inf).min(1) / sizes
-                i = (remoteness + shortfall).argmin()
-                found = (
-                    remoteness[i] + shortfall[i],
-                    doubt[i],
-                    change[i],
-                    spread(values)[i],
-                    sizes[i],
-                )
-                at_the_peak = min(at_the_peak, found)
-    _, own_doubt, *of_its_cell = map(float, min(msh.comm.allgather(at_the_peak)))
-    error = max(own_doubt, msh.comm.allreduce(float(by_cell.max(initial=0.0)), MPI.MAX))
+            for batch in landscape.samples(pieces):
+                others = rough.values(batch.points, pieces.is_inside[batch.pieces])
+                found = _compared(batch, others, landscape.sign * higher.value, higher.point)
+                np.maximum.at(by_cell, batch.points.cells, found.doubt - found.shortfall)
+                candidates.append([float(row[found.remoteness.argmin()]) for row in found])
+    _, _, doubt, *of_its_cell = min(msh.comm.allreduce(candidates))
+    error = max(doubt, msh.comm.allreduce(float(by_cell.max(initial=0.0)), MPI.MAX))
     return PeakErrors(error, by_cell, *of_its_cell)
 
 
-def _doubts(differences: Array, counts: Array) -> tuple[Array, Array]:
-    """Return each piece's largest difference, and a bound on the error of its higher degree."""
-    largest = np.abs(differences).max(1)
-    mean = np.abs(differences.sum(1)) / np.maximum(counts.sum(1), 1)
-    trust = np.maximum(1 / (1 + largest / _UNRESOLVED), _LEAST_TRUST)
-    return largest, _OF_THE_LARGEST * largest / trust + _OF_THE_MEAN * mean
+def _compared(batch: Sampled, others: Array, peak: float, point: Array) -> _Compared:
+    """Compare the samples of the higher degree with ``others``, those of the lower."""
+    scale = max(abs(peak), 1e-100)
+    x = batch.points.x
+    # A sample above the peak is outside the true domain.
+    counts = np.isfinite(batch.values + others) & (batch.values <= peak + _TIE * scale)
+    values = np.where(counts, batch.values / scale, -np.inf)
+    differences = (np.where(counts, batch.values, 0) - np.where(counts, others, 0)) / scale
+    change = np.abs(differences).max(1)
+    from_afar = _OF_THE_MEAN * np.abs(differences.sum(1)) / np.maximum(counts.sum(1), 1)
+    trust = np.maximum(1 / (1 + change / _UNRESOLVED), _LEAST_TRUST)
+    doubt = _OF_THE_LARGEST * change / trust + from_afar
+    shortfall = peak / scale - values.max(1)
+    size = _diameters(batch.points.vertices)
+    distance = np.where(counts, norm(x - point[: len(x), None, None]), np.inf).min(1)
+    remoteness = distance / size + shortfall
+    return _Compared(remoteness, shortfall, doubt, change, from_afar, spread(values), size)
 
 
 def _diameters(vertices: Array) -> Array:

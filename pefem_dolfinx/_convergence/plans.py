@@ -14,6 +14,8 @@ from .singular import is_suspect
 
 _LOCAL = {2: 0.1, 3: 0.25}  # with more than this share of marked cells, a higher degree is cheaper
 _STALLED = 0.6  # a refinement that leaves more than this share of an error has missed its cause
+_MOSTLY = 0.6
+_FEW = 16  # so many doubtful cells are refined even if their peak may be singular
 _FAR = 4.0  # one refinement seldom divides an error by more than this
 _RESOLVED = 0.2  # a peak with a larger error is not resolved at all
 
@@ -38,6 +40,13 @@ class Trend(NamedTuple):
         if self.before is None or is_unresolved:
             return False
         return self.now.error > _STALLED * self.before.error
+
+    @property
+    def is_widespread(self) -> bool:
+        """Whether the error does not come from the cells at a peak. A number has no such cells."""
+        if (peak := self.now.peak) is None or self.has_stalled:
+            return True
+        return peak.error < _RESOLVED and peak.from_afar > _MOSTLY * peak.error
 
 
 class Marked(NamedTuple):
@@ -69,14 +78,15 @@ def around_the_peaks(msh: Mesh, trends: list[Trend], rtol: float) -> Marked:
         point = trend.now.point
         if (peak := trend.now.peak) is None or point is None:
             continue
+        cells = marking.in_doubt(msh, peak, rtol)
         if trend.is_suspect:  # one spot tells whether it is singular, and a whole edge is costly
             once |= marking.at_the_point(msh, point, peak.size)
+            once |= cells & (total(msh.comm, cells) <= _FEW)
             spots.append((point, peak.size))
             continue
-        cells = marking.in_doubt(msh, peak, rtol)
         once |= cells
         is_falling = trend.before is None or peak.error < trend.before.error / 2
-        if is_falling and _FAR * rtol < peak.error < _RESOLVED:
+        if is_falling and not trend.is_widespread and _FAR * rtol < peak.error < _RESOLVED:
             twice |= cells & (peak.by_cell > _FAR / 2 * rtol)
     return Marked(once, twice, spots)
 
@@ -90,4 +100,5 @@ def prefers_a_higher_degree(msh: Mesh, trends: list[Trend], marked: Marked) -> b
     share = total(msh.comm, marked.once) / msh.topology.index_map(tdim).size_global
     if marked.spots:
         return False
-    return any(trend.has_stalled for trend in trends) or not 0 < share <= _LOCAL[tdim]
+    has_widespread_peaks = any(t.is_widespread and t.now.peak is not None for t in trends)
+    return has_widespread_peaks or not 0 < share <= _LOCAL[tdim]

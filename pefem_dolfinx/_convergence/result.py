@@ -159,7 +159,7 @@ def complaints(last: FinishedRound, gdim: int) -> list[str]:
             found.append(
                 f"{name!r} is singular{_at(estimate, gdim)}: it grows without bound as the cells "
                 "shrink, so its value means nothing. The usual causes are a sharp inner corner, "
-                "the edge of a clamped face, and a load on a point. FinishedRound the corner, or leave the "
+                "the edge of a clamped face, and a load on a point. Round the corner, or leave the "
                 "place out with where=."
             )
         elif last.verdicts[name] == ZERO:

@@ -69,10 +69,10 @@ class Study:
         if may_raise and prefers_a_higher_degree(msh, trends, marked):
             return self._raise_degree()
         # Only when the degree can rise no further are cells spent far from the peaks.
-        has_stalled = not may_raise and any(trend.has_stalled for trend in trends)
-        has_numbers = not may_raise and any(trend.now.peak is None for trend in trends)
+        is_widespread = not may_raise and any(trend.is_widespread for trend in trends)
+        has_stalled = is_widespread and any(trend.has_stalled for trend in trends)
         self._stalls = self._stalls + 1 if has_stalled else max(self._stalls - 1, 0)
-        if has_stalled or has_numbers or not anywhere(self._comm, marked.once):
+        if is_widespread or not anywhere(self._comm, marked.once):
             share = _SHARES[min(self._stalls, len(_SHARES) - 1)]
             roughest = marking.roughest(msh, self.last.functions, _BULK, share)
             marked = marked._replace(once=marked.once | roughest)
