@@ -1,13 +1,13 @@
 """Let ``converge`` find a fillet's peak stress on CAD parts, and check it against a finer solution.
 
-    python -m benchmarks.studies.fillets FILE [FILE ...]
+    python -m benchmarks.studies.fillets [--symmetric] FILE [FILE ...]
 
-Each part is read with the defaults, clamped on its largest flat face, and loaded by its weight in
-an oblique direction. The *fillet* is the concave face with the highest von Mises stress, among
-those that touch neither the clamp nor a sharp inner edge. A bore is taken only if there is no
-other. If all concave faces end at such an edge, the search covers a ball around the most stressed
-of their facets that keep their distance from it. The reference has degree 5, on the last mesh after
-two more refinements around the peak.
+Each part is read with the defaults, clamped on the largest flat face that leaves it a fillet, and
+loaded by its weight in an oblique direction. The *fillet* is the concave face with the highest von
+Mises stress, among those that touch neither the clamp nor a sharp inner edge. A bore is taken only
+if there is no other. If all concave faces end at such an edge, the search covers a ball around the
+most stressed of their facets that keep their distance from it. The reference has degree 5, on the
+last mesh after two more refinements around the peak.
 """
 
 import contextlib
@@ -30,6 +30,7 @@ from pefem_dolfinx._boundary.facets import tag_values
 from pefem_dolfinx._boundary.true_boundary import unpack
 from pefem_dolfinx._support.arrays import dot, matches, unit
 from tests.support import known_answers as known
+from tests.support import manufactured
 
 HEADS = [
     "part",
@@ -44,15 +45,14 @@ HEADS = [
 ]
 
 
-def clamp_and_candidates(data):
-    """The tag of the largest flat face, and the concave places with a finite stress.
+def candidates(data, clamp):
+    """The concave places with a finite stress, if the face with this tag is clamped.
 
     These are the tags of whole faces, and the centres and radii of balls.
     """
     record = unpack(data.boundary)
     facets = record.facets
     tags = tag_values(data.facet_tags, facets.indices)
-    clamp = np.bincount(tags, facets.jacobian * ~record.eta.curved).argmax()
     # All pairs of facets at one vertex, with their true normals there.
     normals = sample(record.eta).n[..., :3].reshape(3, -1)
     inward = unit(facets.vertices.mean(2, keepdims=True) - facets.vertices).reshape(3, -1)
@@ -65,14 +65,23 @@ def clamp_and_candidates(data):
     centres = sample(record.eta).eta[..., -1].T
     distance = KDTree(data.mesh.geometry.x[singular]).query(centres)[0]
     is_clear = is_concave & (distance > 1.5 * facets.diameter)
-    return int(clamp), faces.tolist(), centres[is_clear], 0.7 * facets.diameter[is_clear]
+    return faces.tolist(), centres[is_clear], 0.7 * facets.diameter[is_clear]
 
 
-def solve(data, degree, clamp):
+def flat_faces(data):
+    """Their tags, from the largest to the smallest."""
+    record = unpack(data.boundary)
+    tags = tag_values(data.facet_tags, record.facets.indices)
+    areas = np.bincount(tags, record.facets.jacobian * ~record.eta.curved)
+    return np.argsort(-areas)[: np.count_nonzero(areas)].tolist()
+
+
+def solve(data, degree, clamp, options=None):
     V, u, v = known.space(data, degree, True)
     a = ufl.inner(known.sigma(u), ufl.grad(v)) * ufl.dx
     L = ufl.inner(ufl.as_vector([1.0, 0.8, 0.6]), v) * ufl.dx
-    return known.solved(a, L, [pefem.dirichletbc(0.0, data.faces(clamp), V)], data)
+    bcs = [pefem.dirichletbc(0.0, data.faces(clamp), V)]
+    return manufactured.problem(a, L, data.boundary, bcs, petsc_options=options).solve()
 
 
 def fillet_of(data, uh, faces, centres, radii):
@@ -98,17 +107,21 @@ def finer_around(data, point):
     return pefem.refine(data.boundary, mesh.compute_incident_entities(msh.topology, nearest, 3, 1))
 
 
-def measure(path):
+def measure(path, symmetric):
     data = pefem.io.read_cad(path, MPI.COMM_SELF)
-    clamp, faces, centres, radii = clamp_and_candidates(data)
-    if not (faces or len(centres)):
+    for clamp in flat_faces(data):
+        faces, centres, radii = candidates(data, clamp)
+        if faces or len(centres):
+            break
+    else:
         return ["none"] + ["–"] * 7
+    data = pefem.symmetrize(data.boundary) if symmetric else data
     uh = solve(data, 3, clamp)
     name, where = fillet_of(data, uh, faces, centres, radii)
     first = pefem.maximum(known.von_mises(uh), data.boundary, where=where(data)).value
 
-    def model(data, degree):
-        uh = solve(data, degree, clamp)
+    def model(data, degree, options=None):
+        uh = solve(data, degree, clamp, options)
         return uh, {"peak": pefem.maximum(known.von_mises(uh), data.boundary, where=where(data))}
 
     start = time.perf_counter()
@@ -121,7 +134,7 @@ def measure(path):
         return [name, "–", *cost, "singular" if result.singular["peak"] else "open", "–"]
     fine = finer_around(finer_around(result.data, point), point)
     del result
-    reference = model(fine, 5)[1]["peak"].value
+    reference = model(fine, 5, {"ksp_rtol": 1e-7})[1]["peak"].value
     percent = [first / reference - 1, last["errors"]["peak"], value / reference - 1]
     before, estimate, error = (f"{100 * abs(share):.2g} %" for share in percent)
     return [name, before, *cost, estimate, error]
@@ -130,7 +143,8 @@ def measure(path):
 if __name__ == "__main__":
     warnings.simplefilter("always", pefem.AccuracyWarning)
     rows = []
-    for file in sys.argv[1:]:
-        rows.append([Path(file).stem, *map(str, measure(file))])
+    symmetric = "--symmetric" in sys.argv
+    for file in sys.argv[1 + symmetric :]:
+        rows.append([Path(file).stem, *map(str, measure(file, symmetric))])
         print(*rows[-1], file=sys.stderr, flush=True)
     table("Peak stresses to 1 %", HEADS, rows)

@@ -119,8 +119,9 @@ def record_of(data: MeshData) -> BoundaryRecord:
     """Check a user's ``data``, and return its boundary's record with its own tags. Collective."""
     if not isinstance(data, MeshData):
         raise TypeError(
-            f"data must be a MeshData, as the readers return it, not a {type(data).__name__}. For "
-            "a mesh of your own, create pefem.MeshData(msh, cell_tags, facet_tags, {}, boundary)."
+            f"data must be a MeshData, as the readers return it, not a {type(data).__name__}. Of "
+            "a result of converge, pass `.data`. For a mesh of your own, create "
+            "pefem.MeshData(msh, cell_tags, facet_tags, {}, boundary)."
         )
     record = unpack(data.boundary)
     if data.mesh is not record.mesh:

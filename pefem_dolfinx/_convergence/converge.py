@@ -48,7 +48,7 @@ def converge(
 
     Warns:
         AccuracyWarning: If a result is singular or zero, ``max_dofs`` is reached, or a later call
-            of the model fails. The last finished round is then returned.
+            of the model fails. The best finished round is then returned.
 
     Example:
         The solution of −Δu = exp(x) on the unit disk, with u = 0 on the circle, has the integral
@@ -74,8 +74,7 @@ def converge(
         0.42646 True
     """
     _check_arguments(model, rtol, degree, max_dofs)
-    gdim = record_of(data).mesh.geometry.dim
-    comm = data.mesh.comm.Dup()
+    comm = record_of(data).mesh.comm.Dup()
     study = Study(model, rtol, int(degree), max_dofs, comm)
     failure = None
     reason = f"after {_MOST_ROUNDS} rounds"
@@ -84,24 +83,25 @@ def converge(
         while study.open_results and len(study.rounds) < _MOST_ROUNDS:
             try:
                 if not study.advance():
-                    reason = f"because the next round would exceed max_dofs={max_dofs:,.0f}"
+                    reason = f"at {study.last.dofs:,} dofs, since the next round would exceed "
+                    reason += f"max_dofs={max_dofs:,.0f}"
                     break
             except Exception as error:
                 failure = error
                 reason = f"because the next round failed with {type(error).__name__}: {error}"
                 break
             if comm.rank == 0:
-                print(study.rounds[-1].line(len(study.rounds), gdim), flush=True)
+                print(study.rounds[-1].line(len(study.rounds)), flush=True)
     finally:
         comm.Free()
-    for message in complaints(study.rounds[-1], gdim):
+    for message in complaints(study.best[0]):
         warn(message)
     if names := study.open_results:
         warn(
             f"converge has not met the tolerance for {first_few(list(map(repr, names)), 5)}. It "
-            f"returns its last finished round, and stopped {reason.rstrip('.')}."
+            f"returns its best finished round, and stopped {reason.rstrip('.')}."
         )
-    return Convergence(study.rounds, study.last, rtol, failure)
+    return Convergence(study.rounds, study.best, rtol, failure)
 
 
 def _check_arguments(model: Model, rtol: float, degree: int, max_dofs: float) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._results.extrema.extremum import Extremum
+from .._results.extrema.extremum import Extremum, place_of
 from .._support.arrays import Array
 from .peaks import PeakErrors, compare
 from .runs import Outcome
@@ -24,6 +24,7 @@ class Estimate(NamedTuple):
         error: The estimate of its relative error.
         change: The relative difference from the degree before, without any factor of safety.
         point: The place of an extremum, or ``None``.
+        place: That place as text.
         peak: The details of an extremum's error, or ``None``.
     """
 
@@ -31,6 +32,7 @@ class Estimate(NamedTuple):
     error: float
     change: float
     point: Array | None = None
+    place: str = ""
     peak: PeakErrors | None = None
 
 
@@ -43,11 +45,22 @@ def estimate(outcomes: list[Outcome], degree: int, rtol: float) -> Estimate:
     if not isinstance(last, Extremum):
         return _of_numbers([np.asarray(outcome) for outcome in outcomes], degree, rtol)
     if len(outcomes) == 1:
-        return Estimate(np.array(last.value), np.inf, np.inf, last.point)
+        return Estimate(np.array(last.value), np.inf, np.inf, last.point, place_of(last))
     before = outcomes[-2]
     assert isinstance(before, Extremum)
     peak = compare(last, before)
-    return Estimate(np.array(last.value), peak.error, peak.change, last.point, peak)
+    return Estimate(np.array(last.value), peak.error, peak.change, last.point, place_of(last), peak)
+
+
+def after_refining(now: Estimate, before: Estimate, growth: float) -> Estimate:
+    """Doubt a number whose degrees suddenly agree, after the dofs have grown by only ``growth``.
+
+    A value within a singular cell changes erratically, and three degrees can agree on it by luck.
+    """
+    if now.peak is not None:
+        return now
+    moved = np.abs(now.value - before.value).max() / max(np.abs(now.value).max(), 1e-100)
+    return now._replace(error=max(now.error, max(before.change, float(moved)) / growth**3))
 
 
 def _of_numbers(values: list[Array], degree: int, rtol: float) -> Estimate:

@@ -32,22 +32,26 @@ class PeakErrors(NamedTuple):
     Attributes:
         error: By how much the peak may be off.
         by_cell: For each owned cell, by how much the field there may exceed the peak, or zero.
+        rise: By how much the peak has grown from the lower degree.
         change: The largest difference of the degrees in the cell of the peak.
         from_afar: The part of the doubt in that cell that refining it would not remove.
         relief: The range of the field in that cell.
         size: The diameter of that cell, in the units of the mesh.
+        left_out: The share of that cell's samples that do not count.
     """
 
     error: float
     by_cell: Array
+    rise: float
     change: float
     from_afar: float
     relief: float
     size: float
+    left_out: float
 
 
 class _Compared(NamedTuple):
-    """The two degrees in each piece of a batch. The last four are as in :class:`PeakErrors`.
+    """The two degrees in each piece of a batch. The last five are as in :class:`PeakErrors`.
 
     Attributes:
         remoteness: Is least for the piece of the peak. Of the pieces that meet there, that is the
@@ -63,6 +67,7 @@ class _Compared(NamedTuple):
     from_afar: Array
     relief: Array
     size: Array
+    left_out: Array
 
 
 def compare(higher: Extremum, lower: Extremum) -> PeakErrors:
@@ -81,7 +86,8 @@ def compare(higher: Extremum, lower: Extremum) -> PeakErrors:
                 candidates.append([float(row[found.remoteness.argmin()]) for row in found])
     _, _, doubt, *of_its_cell = min(msh.comm.allreduce(candidates))
     error = max(doubt, msh.comm.allreduce(float(by_cell.max(initial=0.0)), MPI.MAX))
-    return PeakErrors(error, by_cell, *of_its_cell)
+    rise = landscape.sign * (higher.value - lower.value) / max(abs(higher.value), 1e-100)
+    return PeakErrors(max(error, abs(rise)), by_cell, rise, *of_its_cell)
 
 
 def _compared(batch: Sampled, others: Array, peak: float, point: Array) -> _Compared:
@@ -100,7 +106,9 @@ def _compared(batch: Sampled, others: Array, peak: float, point: Array) -> _Comp
     size = _diameters(batch.points.vertices)
     distance = np.where(counts, norm(x - point[: len(x), None, None]), np.inf).min(1)
     remoteness = distance / size + shortfall
-    return _Compared(remoteness, shortfall, doubt, change, from_afar, spread(values), size)
+    left_out = np.isinf(batch.values).mean(1)
+    relief = spread(values)
+    return _Compared(remoteness, shortfall, doubt, change, from_afar, relief, size, left_out)
 
 
 def _diameters(vertices: Array) -> Array:

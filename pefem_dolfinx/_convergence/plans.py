@@ -14,6 +14,7 @@ from .singular import is_suspect
 
 _LOCAL = {2: 0.1, 3: 0.25}  # with more than this share of marked cells, a higher degree is cheaper
 _STALLED = 0.6  # a refinement that leaves more than this share of an error has missed its cause
+_MOVED = 0.5  # unless it has moved the value by this share of the difference of the degrees
 _MOSTLY = 0.6
 _FEW = 16  # so many doubtful cells are refined even if their peak may be singular
 _FAR = 4.0  # one refinement seldom divides an error by more than this
@@ -39,7 +40,10 @@ class Trend(NamedTuple):
         )
         if self.before is None or is_unresolved:
             return False
-        return self.now.error > _STALLED * self.before.error
+        # Beside a strong singularity the error falls slowly, but each refinement moves the value.
+        moved = np.abs(self.now.value - self.before.value).max()
+        has_moved = moved > _MOVED * self.now.change * np.abs(self.now.value).max()
+        return self.now.error > _STALLED * self.before.error and not has_moved
 
     @property
     def is_widespread(self) -> bool:

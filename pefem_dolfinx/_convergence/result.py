@@ -6,7 +6,7 @@ import numpy as np
 
 from .._boundary.mesh_data import MeshData
 from .._results.extrema.extremum import Extremum
-from .._support.arrays import Array, place
+from .._support.arrays import Array
 from .._support.tables import Tabular
 from .estimates import Estimate
 from .runs import Run
@@ -26,14 +26,18 @@ class FinishedRound(NamedTuple):
     estimates: dict[str, Estimate]
     verdicts: dict[str, str]
 
-    def line(self, number: int, gdim: int) -> str:
+    @property
+    def open_error(self) -> float:
+        """The largest error of the results that are still open, or zero."""
+        return max([0.0, *(e.error for n, e in self.estimates.items() if self.verdicts[n] == OPEN)])
+
+    def line(self, number: int) -> str:
         """Describe the round in one line."""
         parts = []
         for name, estimate in self.estimates.items():
-            text = f"{name} = {_digits(estimate.value)} ± {_percent(estimate.error)}"
-            if self.verdicts[name] == SINGULAR:
-                text += f" (singular{_at(estimate, gdim)})"
-            parts.append(text)
+            is_singular = self.verdicts[name] == SINGULAR
+            error = f"(singular{_at(estimate)})" if is_singular else f"± {_percent(estimate.error)}"
+            parts.append(f"{name} = {_digits(estimate.value)} {error}")
         size = f"degree {self.degree}, {self.cells:,} cells, {self.dofs:,} dofs"
         return f"Round {number}: {size}: {'; '.join(parts)}"
 
@@ -42,14 +46,19 @@ class Convergence(Tabular):
     """The result of :func:`converge`, which is the same on all ranks.
 
     Print it, display it in Jupyter, or plot it with :func:`plot.convergence`. Its dicts have the
-    names of the model's results as keys.
+    names of the model's results as keys. All attributes but :attr:`rounds` are those of the last
+    round, unless the tolerance was missed and an earlier round had less than half its error.
     """
 
     def __init__(
-        self, rounds: list[FinishedRound], last: Run, rtol: float, error: Exception | None
+        self,
+        rounds: list[FinishedRound],
+        best: tuple[FinishedRound, Run],
+        rtol: float,
+        error: Exception | None,
     ) -> None:
         self._rounds = rounds
-        self._last = rounds[-1]
+        self._last, last = best
         self._solution = last.solution
         self._outcomes = last.outcomes
         self._data = last.data
@@ -116,11 +125,11 @@ class Convergence(Tabular):
         return self._error
 
     def _table(self) -> list[list[str]]:
-        gdim = self._data.mesh.geometry.dim
         lines = [["result", "value", "error", "status", "place"]]
         for name, estimate in self._last.estimates.items():
-            where = _at(estimate, gdim).removeprefix(" at ") or "-"
-            numbers = _digits(estimate.value, 12), _percent(estimate.error)
+            where = _at(estimate).removeprefix(" at ") or "-"
+            error = "-" if self._last.verdicts[name] == SINGULAR else _percent(estimate.error)
+            numbers = _digits(estimate.value, 12), error
             lines.append([str(name), *numbers, self._last.verdicts[name], where])
         return lines
 
@@ -147,17 +156,23 @@ def _percent(error: float) -> str:
     return f"{100 * error:.2g} %" if error < 0.995 else f"{100 * error:.3g} %"
 
 
-def _at(estimate: Estimate, gdim: int) -> str:
-    return "" if estimate.point is None else f" at {place(estimate.point[:gdim])}"
+def _at(estimate: Estimate) -> str:
+    return f" at {estimate.place}" if estimate.place else ""
 
 
-def complaints(last: FinishedRound, gdim: int) -> list[str]:
+def complaints(last: FinishedRound) -> list[str]:
     """Return a warning for each result that no mesh makes converge."""
     found = []
     for name, estimate in last.estimates.items():
-        if last.verdicts[name] == SINGULAR:
+        if last.verdicts[name] == SINGULAR and estimate.point is None:
             found.append(
-                f"{name!r} is singular{_at(estimate, gdim)}: it grows without bound as the cells "
+                f"{name!r} is singular: it has grown steadily on each of many refined meshes. Take "
+                "it further from sharp corners, the edges of supports and point loads. If it is a "
+                "peak, return the extremum and not its value, to learn the place."
+            )
+        elif last.verdicts[name] == SINGULAR:
+            found.append(
+                f"{name!r} is singular{_at(estimate)}: it grows without bound as the cells "
                 "shrink, so its value means nothing. The usual causes are a sharp inner corner, "
                 "the edge of a clamped face, and a load on a point. Round the corner, or leave the "
                 "place out with where=."

@@ -3,27 +3,31 @@
 A *history* has the estimates of one result at one degree, on a sequence of refined meshes.
 """
 
-from itertools import pairwise
-
 import numpy as np
 
 from .estimates import Estimate
 from .peaks import PeakErrors
 
-_GROWTH = 1.04  # the least factor by which a singular value grows when its cells are halved
+_LEAST_RISE = 0.004  # from one degree to the next, at an inner corner of about 182°
+_GROWTH = 1.005  # the least factor by which a singular peak grows when its cells are halved
 # In one material, a gradient is at most as singular as r^(−1/2). A faster growth is that of a point
 # load, or of a thin layer that is not resolved yet, and only more levels tell these apart.
 _STEEPEST = 0.8
 _MORE_LEVELS = 6
+_MOST_LEVELS = 14
 _KEPT = 0.5  # a smooth field loses more than this of its error and of its relief in two levels
 
 
 def is_suspect(peak: PeakErrors) -> bool:
-    """Return whether a peak looks singular on one mesh: it is steep, and the degrees differ on it.
+    """Return whether a peak looks singular on one mesh.
 
-    A still larger difference is that of a layer which the cells do not resolve.
+    Either it is steep, and the degrees differ on it. Or it rises with the degree while the field
+    around it hardly changes, as at a shallow inner corner. A still larger difference than that of
+    any singularity belongs to a layer which the cells do not resolve.
     """
-    return peak.relief > 0.4 and 0.08 < peak.change < 0.35
+    is_steep = peak.relief > 0.4 and peak.change > 0.08
+    rises_alone = peak.rise > max(_LEAST_RISE, 0.6 * peak.change, peak.from_afar)
+    return (is_steep or rises_alone) and peak.change < 0.35
 
 
 def is_singular(history: list[Estimate]) -> bool:
@@ -34,7 +38,7 @@ def is_singular(history: list[Estimate]) -> bool:
     """
     last = history[-1]
     if last.peak is None:
-        return _grows_steadily(history[-5:])
+        return _grows_steadily(history[-_MOST_LEVELS - 1 :])
     peaks = [estimate.peak for estimate in history if estimate.peak is not None]
     levels = np.log2([peak.size / last.peak.size for peak in peaks])
     # Compare with the latest mesh that is two refinements back, and clearly coarser at the peak.
@@ -44,6 +48,9 @@ def is_singular(history: list[Estimate]) -> bool:
     exponent = np.log2(_growth(history[start], last)) / levels[start]
     if exponent > _STEEPEST and levels.max() < _MORE_LEVELS:
         return False
+    # The singular point may be just outside the user's region, in the same cell.
+    if last.peak.left_out and levels.max() < _MOST_LEVELS:
+        return False
     is_alike = all(
         last.peak.relief >= _KEPT * peak.relief and last.change >= _KEPT * peak.change
         for peak in peaks[start:]
@@ -52,10 +59,14 @@ def is_singular(history: list[Estimate]) -> bool:
 
 
 def _grows_steadily(recent: list[Estimate]) -> bool:
-    """Return whether a number has grown on four meshes in a row, while its degrees stay apart."""
-    growth = [_growth(coarse, fine) for coarse, fine in pairwise(recent)]
-    is_steady = len(growth) == 4 and min(growth) > _GROWTH and growth[-1] < 2**_STEEPEST
-    return is_steady and recent[-1].change >= 0.7 * recent[0].change
+    """Return whether a number has grown on many meshes in a row, by steps that do not shrink.
+
+    A value close to a singular point grows in the same way, until the cells resolve its distance.
+    """
+    steps = np.diff([np.abs(estimate.value).max() for estimate in recent])
+    if len(steps) < _MOST_LEVELS:
+        return False
+    return bool(steps.min() > 0 and steps[-3:].sum() >= 0.8 * steps[:3].sum())
 
 
 def is_zero(history: list[Estimate]) -> bool:

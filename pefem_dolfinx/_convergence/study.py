@@ -9,14 +9,14 @@ from .._boundary.true_boundary import pack
 from .._remeshing.refine import refine_cells
 from .._support.parallel import anywhere
 from . import marking
-from .estimates import Estimate, estimate
+from .estimates import Estimate, after_refining, estimate
 from .plans import Marked, Trend, around_the_peaks, prefers_a_higher_degree
 from .result import CONVERGED, OPEN, SINGULAR, ZERO, FinishedRound
 from .runs import Model, Run, run
-from .singular import is_singular, is_zero
+from .singular import is_singular, is_suspect, is_zero
 
 _HIGHEST = 5  # beyond this degree, refining gains more than raising it
-_GROWTH = 6.0  # a second refinement is left out if the two multiply the cells by more than this
+_GROWTH = 3.0  # a second refinement is left out if the two multiply the cells by more than this
 _BULK = 0.6  # the share of the squared indicators in the marked cells
 _SHARES = (0.0, 0.05, 0.2, 0.5, 1.0)  # the least share of cells to mark, by the number of stalls
 
@@ -27,9 +27,12 @@ class Study:
     Attributes:
         rounds: The finished rounds.
         last: The run of the last of them.
+        best: The round to report, with its run. It is the last, unless an earlier one was clearly
+            better, as where round-off has taken over.
     """
 
     last: Run
+    best: tuple[FinishedRound, Run]
 
     def __init__(
         self, model: Model, rtol: float, degree: int, max_dofs: float, comm: MPI.Comm
@@ -107,7 +110,8 @@ class Study:
             return None
         if anywhere(self._comm, again := marked.again(coarse.mesh, fine.mesh)):
             finer = refine_cells(fine, again)
-            if _cells(finer.mesh) <= min(most, _GROWTH * _cells(coarse.mesh)):
+            growth = _GROWTH * (2 if marked.spots else 1)  # a singular peak must show soon
+            if _cells(finer.mesh) <= min(most, growth * _cells(coarse.mesh)):
                 fine = finer
         return mesh_data(pack(fine))
 
@@ -117,6 +121,9 @@ class Study:
             runs.append(run(self._model, data, degree, runs[-1], self._comm))
         first = self._estimates(runs[1:3])
         estimates = first if len(runs) == 3 else self._estimates(runs[1:])
+        growth = runs[-1].dofs / self.last.dofs
+        before = self.rounds[-1].estimates
+        estimates = {n: after_refining(e, before[n], growth) for n, e in estimates.items()}
         self._first_pairs.append(first)
         self._runs = runs[1:]
         self._record(estimates)
@@ -132,9 +139,11 @@ class Study:
         self.rounds.append(
             FinishedRound(self.last.degree, cells, self.last.dofs, estimates, verdicts)
         )
+        if len(self.rounds) == 1 or self.rounds[-1].open_error <= 2 * self.best[0].open_error:
+            self.best = self.rounds[-1], self.last
 
     def _verdict(self, name: str, found: Estimate) -> str:
-        if found.error <= self._rtol:
+        if found.error <= self._rtol and not (found.peak and is_suspect(found.peak)):
             return CONVERGED
         if not self._first_pairs:
             return OPEN

@@ -43,6 +43,7 @@ def paint(
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
 
+    limits = _in_order(limits, patches.values)
     marker = None if mark is None else _marker(axes, mark)
     if patches.x.shape[2] == 2:
         scale = _paint_flat(axes, patches)
@@ -66,6 +67,16 @@ def add_colour_bar(axes: "Axes", scale: "ScalarMappable", limits: Limits, values
     extend = ["neither", "min", "max", "both"][int(below) + 2 * int(above)]
     place = {"shrink": 0.7, "pad": 0.1} if axes.name == "3d" else {"pad": 0.04}
     axes.figure.colorbar(scale, ax=axes, extend=extend, **place)
+
+
+def _in_order(limits: Limits, values: Array) -> Limits:
+    """Close an open end of the scale, if all values lie beyond its other end."""
+    low, high = limits
+    if high is None and low is not None and not (values > low).any():
+        return low, low + (abs(low) or 1.0)
+    if low is None and high is not None and not (values < high).any():
+        return high - (abs(high) or 1.0), high
+    return limits
 
 
 def _paint_flat(axes: "Axes", patches: Patches) -> "ScalarMappable":

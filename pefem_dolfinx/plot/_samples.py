@@ -63,8 +63,8 @@ def checked_expression(name: str, expr: object, msh: Mesh) -> Expr:
         if not isinstance(expr, Expr):
             raise TypeError(
                 f"{name} takes a Function or a UFL expression, not a {type(expr).__name__}. "
-                "Pass a single Function, not its array or a list of them. To see only the domain, "
-                "use plot.boundary."
+                "Pass a single Function, not its array or a list of them, and of an extremum its "
+                "`.expr`. To see only the domain, use plot.boundary."
             )
     check_functions(extract_coefficients(expr), msh)
     return expr

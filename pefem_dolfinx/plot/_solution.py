@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import numpy.typing as npt
+from dolfinx import fem
 from ufl.classes import Expr
 
 from .._boundary.record import BoundaryRecord
 from .._boundary.true_boundary import TrueBoundary, unpack
+from .._extension.fields import piola_fields
 from .._results.evaluate import evaluate
 from .._results.extrema.extremum import Extremum
 from .._results.surfaces import Surfaces
@@ -72,8 +74,8 @@ def solution(
         TypeError: If ``expr`` or ``displacement`` is not a ``Function`` or a UFL expression, or
             ``boundary`` is not a :class:`~pefem_dolfinx.TrueBoundary`.
         ValueError: If ``expr`` contains a test or trial function or a function on another mesh, an
-            option has the wrong shape or range, the section removes the whole part, or the mesh has
-            moved since ``boundary`` was created.
+            option has the wrong shape or range, the mark is outside the domain, the section removes
+            the whole part, or the mesh has moved since ``boundary`` was created.
         NotImplementedError: If an element or a UFL operator in ``expr`` is not supported.
         ImportError: If Matplotlib is not installed.
 
@@ -114,7 +116,7 @@ def solution(
         factor = 0.0
         if displacement is not None:
             factor = natural_scale(patches) if scale is None else scale
-            axes.set_title(f"{title}\ndisplacements × {factor:g}".lstrip())
+            axes.set_title(f"{title}\n(deformation magnified × {factor:g})".lstrip())
         moved = ring and ring._replace(point=ring.point + factor * ring.u)
         colours = paint(axes, patches.displaced(factor), ends, eye, moved)
         add_colour_bar(axes, colours, ends, patches.values)
@@ -135,7 +137,8 @@ def modes(
     """Plot mode shapes side by side. Collective.
 
     A mode with as many components as the space has dimensions is drawn as a deformed shape, and is
-    coloured by its norm. Any other mode is drawn as in :func:`solution`. Each has its own scale.
+    coloured by its norm. Any other mode, and an H(curl) or H(div) function, is drawn as in
+    :func:`solution`. Each has its own scale.
 
     Args:
         functions: The modes, as :meth:`EigenProblem.solve <pefem_dolfinx.EigenProblem.solve>`
@@ -169,7 +172,8 @@ def modes(
     shapes = []
     for mode in functions:
         checked_expression("Each entry of plot.modes", mode, msh)
-        is_vector = mode.ufl_shape == (dim,)
+        is_flux = isinstance(mode, fem.Function) and piola_fields(mode.ufl_element())
+        is_vector = mode.ufl_shape == (dim,) and not is_flux
         shapes.append(sampled(record, mode, mode if is_vector else None, None))
 
     def draw(i: int, axes: "Axes") -> None:
@@ -233,7 +237,7 @@ def _checked_mark(
     if isinstance(mark, Extremum):
         value = mark.value
     else:
-        value = evaluate(as_scalar(expr), [point], boundary, outside="nan")[0].real
+        value = evaluate(as_scalar(expr), [point], boundary)[0].real
     size = np.abs(point).max()
     shown = place(np.round(point[:dim], 3 - int(np.log10(size))) + 0.0 if size else point[:dim])
     return Mark(point[:dim].astype(np.float64), u, f"{value:.4g} at {shown}")

@@ -6,6 +6,7 @@
 import numpy as np
 import pytest
 import ufl
+from dolfinx import default_scalar_type, fem
 from pytest import approx
 from ufl import dx, grad, inner
 
@@ -102,4 +103,71 @@ def test_a_number_at_a_singular_point_is_given_up():
 
     with pytest.warns(pefem.AccuracyWarning, match="'slope' is singular"):
         result = pefem.converge(model, known.slit_drum()[0])
-    assert result.rounds[-1]["dofs"] < 50_000
+    assert result.rounds[-1]["dofs"] < 20_000
+
+
+def sector(degrees):
+    def build(occ):
+        radius = occ.addLine(occ.addPoint(0, 0, 0), occ.addPoint(1, 0, 0))
+        occ.revolve([(1, radius)], 0, 0, 0, 0, 0, 1, np.radians(degrees))
+
+    return known.part(build, 0.3)
+
+
+def steepest(degrees, where=None):
+    """The solution is r^λ sin λθ with λ = 180° / degrees, so its slope is λ r^(λ − 1)."""
+
+    def model(data, degree):
+        V, u, v = known.space(data, degree)
+        x, half = ufl.SpatialCoordinate(data.mesh), np.radians(degrees) / 2
+        along, across = (np.cos(a) * x[0] + np.sin(a) * x[1] for a in (half, half + np.pi / 2))
+        on_the_arc = ufl.cos(ufl.atan2(across, along) * 180 / degrees)
+        arc = data.faces(kind="circle")
+        bcs = [pefem.dirichletbc(on_the_arc, arc, V), pefem.dirichletbc(0.0, data.faces() - arc, V)]
+        uh = known.solved(inner(grad(u), grad(v)) * dx, known.no_load(v), bcs, data)
+        slope = ufl.sqrt(inner(grad(uh), grad(uh)))
+        return uh, {"slope": pefem.maximum(slope, data.boundary, where=where)}
+
+    return model
+
+
+@pytest.mark.parametrize(("degrees", "rtol"), [(185, 0.01), (200, 0.05), (359, 0.01)])
+def test_a_shallow_corner_and_a_crack_are_singular_too(degrees, rtol):
+    with pytest.warns(pefem.AccuracyWarning, match=r"singular at \(0, 0\).* Round the corner"):
+        result = pefem.converge(steepest(degrees), sector(degrees), rtol=rtol)
+    assert len(result.rounds) <= 4
+
+
+@pytest.mark.parametrize("radius", [0.1, 0.002])
+def test_a_peak_just_beside_a_singular_point_is_finite(radius):
+    model = steepest(270, lambda x: np.hypot(x[0], x[1]) > radius)
+    result = pefem.converge(model, sector(270))
+    assert result.values["slope"] == approx(2 / 3 * radius ** (-1 / 3), rel=0.01)
+
+
+def test_the_highest_peak_of_a_run_is_compared_as_it_was():
+    """Later steps overwrite the function and the constant that it was found in."""
+
+    first, steady, _ = known.kirsch()
+
+    def model(data, degree):
+        uh, _ = steady(data, degree)
+        load, peaks = fem.Constant(data.mesh, default_scalar_type(1)), []
+        for _ in range(3):
+            peaks.append(pefem.maximum(load * known.sigma(uh)[0, 0], data.boundary))
+            uh.x.array[:] *= 0.1
+            load.value *= 0.1
+        return uh, {"peak": max(peaks)}
+
+    assert pefem.converge(model, first, rtol=0.002).values["peak"] == approx(3, 0.002)
+
+
+@pytest.mark.parametrize("radius", [1e-2, 1e-3, 1e-4])
+def test_a_value_close_to_a_singular_point(radius):
+    def model(data, degree):
+        uh, _ = steepest(350)(data, degree)
+        point = radius * np.cos(np.radians(175)), radius * np.sin(np.radians(175))
+        return uh, {"u": known.at(uh, point, data)}
+
+    result = pefem.converge(model, sector(350))
+    assert result.values["u"] == approx(radius ** (180 / 350), rel=0.01)

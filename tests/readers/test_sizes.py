@@ -93,3 +93,14 @@ def test_a_mesh_fits_the_loose_file_that_it_was_made_from():
     again = pefem.io.boundary_from_cad(data.mesh, path)
     one = 1 * ufl.dx(data.mesh)
     assert pefem.integrate(one, again) == approx(pefem.integrate(one, data.boundary), rel=1e-5)
+
+
+@pytest.mark.parametrize(("hole", "quality"), [("0.001, 0.001", 0.2), ("1, 0.02", 0.05)])
+def test_cells_grow_gradually_from_a_tiny_feature_in_2d(hole, quality, folder):
+    text = f"""SetFactory("OpenCASCADE");
+    Rectangle(1) = {{-4, -4, 0, 8, 8}}; Disk(2) = {{0, 0, 0, {hole}}};
+    BooleanDifference{{ Surface{{1}}; Delete; }}{{ Surface{{2}}; Delete; }}"""
+    geometry = read_script(folder, text).mesh.geometry
+    edges = np.diff(geometry.x[geometry.dofmaps[0][:, [0, 1, 2, 0]]], axis=1)
+    areas = np.abs(np.cross(edges[:, 0], edges[:, 1])[:, 2])
+    assert (areas / (edges**2).sum(2).max(1) > quality).all()  # 0.87 for equal sides

@@ -66,7 +66,7 @@ def test_a_deformed_ball_is_an_ellipsoid():
     )
     natural = pefem.plot.solution(x[0], data.boundary, displacement=stretch, title="a")
     if figure:
-        assert natural.axes[0].get_title() == "a\ndisplacements × 20"
+        assert natural.axes[0].get_title() == "a\n(deformation magnified × 20)"
         assert bare(figure)[3].sum() / pixels_for_one(figure.axes[0]) ** 2 == approx(
             1.5 * np.pi, rel=0.02
         )
@@ -131,6 +131,7 @@ def test_a_line_has_a_gap_at_a_hole():
         ({"section": (0, 0, 1)}, "a point and a normal"),
         ({"section": ((0, 0, -2), (0, 0, 1))}, "removes the whole part"),
         ({"mark": "peak"}, "one point"),
+        ({"mark": (5, 5, 5)}, "outside the true domain"),
     ],
 )
 def test_refusals(options, message):

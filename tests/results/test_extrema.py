@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from basix.ufl import element, mixed_element
 from dolfinx import default_scalar_type, fem
 from hypothesis import given
 from hypothesis import strategies as st
@@ -114,6 +115,17 @@ def test_a_field_with_jumps_against_dense_samples():
     assert pefem.maximum(speed, data.boundary).value >= on_faces  # a cell may touch at a vertex
 
 
+def test_an_extremum_keeps_the_part_of_a_mixed_function_as_it_was():
+    data = ROUND[2]()
+    parts = [element("P", "triangle", 2), element("N1curl", "triangle", 1)]
+    w = fem.Function(fem.functionspace(data.mesh, mixed_element(parts)))
+    w.sub(0).interpolate(lambda x: x[0])
+    peaks = [pefem.maximum(u, data.boundary) for u in (w.sub(0), 2 * ufl.split(w)[0])]
+    w.x.array[:] = 0
+    assert peaks[0] < 1.5 < peaks[1] and max(peaks) is peaks[1]
+    assert pefem.evaluate(peaks[0].expr, [(0.5, 0)], data.boundary) == approx(0.5)
+
+
 def test_a_constant_and_how_an_extremum_prints():
     data = ROUND[2]()
     peak = pefem.minimum(m.constant(data.mesh, 2.5), data.boundary)
@@ -144,5 +156,7 @@ def test_complex_values_have_no_order():
     data = ROUND[2]()
     z = m.constant(data.mesh, 3 + 4j) * ufl.SpatialCoordinate(data.mesh)[0]
     assert pefem.maximum(abs(z), data.boundary).value == approx(5)
+    nearly_real = 1 - squared_distance(data, [0, 0]) + m.constant(data.mesh, 1e-14j)
+    assert pefem.minimum(nearly_real, data.boundary).value == approx(0, abs=1e-8)
     with pytest.raises(ValueError, match="complex values"):
         pefem.maximum(z, data.boundary)

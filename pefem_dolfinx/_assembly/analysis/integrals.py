@@ -29,7 +29,7 @@ _UNKNOWN_ELSEWHERE = (
 )
 _FUNCTION_ELSEWHERE = (
     "That is allowed only for the coefficients of a form that is given entity_maps. Interpolate it "
-    "on boundary.mesh."
+    "on boundary.mesh. For the solution from converge, use the boundary of the result's `data`."
 )
 _MEASURE_ELSEWHERE = (
     "Create the measure with domain=boundary.mesh, and use a tag to restrict it to the cells or "

@@ -1,11 +1,13 @@
 """The public functions ``maximum`` and ``minimum``, and their result."""
 
-from typing import Any
+from typing import Any, SupportsFloat
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import MeshTags
 from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
 from ufl.classes import Expr
 
 from ..._assembly.analysis.integrals import check_functions
@@ -14,10 +16,10 @@ from ..._boundary.record import BoundaryRecord
 from ..._boundary.true_boundary import TrueBoundary, unpack
 from ..._pointwise import Program
 from ..._support.arrays import Array, place
-from ..._support.parallel import anywhere, collective
+from ..._support.parallel import anywhere, collective, extent
 from ..._support.tags import owned_cells
 from ..curved import degree_for
-from .landscape import Landscape
+from .landscape import Landscape, typical_size
 from .peaks import highest
 from .pieces import AddedSlivers, Pieces, StraightCells, TrueFacets
 
@@ -28,15 +30,20 @@ Where = Any
 class Extremum:
     """The result of :func:`maximum` or :func:`minimum`, which is the same on all ranks.
 
-    ``float(extremum)`` is its value, and it can be formatted like a number. Return the object
+    ``float(extremum)`` is its value, and it can be formatted and compared like a number, so
+    ``max(peaks)`` finds the highest of several. Return the object
     itself to :func:`converge`, which then compares the whole field around it.
     """
 
-    def __init__(self, expr: Expr, landscape: Landscape) -> None:
-        self._expr = expr
+    def __init__(self, expr: Expr, record: BoundaryRecord, where: Where, sign: float) -> None:
+        self._expr = _snapshot(_checked(expr, record), record)
+        landscape = _landscape(self._expr, record, where, sign)
         self._landscape = landscape
         height, self._point = highest(landscape)
         self._value = landscape.sign * height
+        # The search finds a place to about 1e-8 of the part, and the digits beyond that are noise.
+        digits = 7 - int(np.log10(extent(record.mesh.comm, record.mesh.geometry.x)))
+        self._place = place(self._point[: record.facets.tdim].round(digits) + 0.0)
 
     @property
     def value(self) -> float:
@@ -50,22 +57,39 @@ class Extremum:
 
     @property
     def expr(self) -> Expr:
-        """The expression that was searched."""
+        """The expression that was searched, with copies of its functions as they were then."""
         return self._expr
 
     def __float__(self) -> float:
         return self._value
 
+    def __lt__(self, other: SupportsFloat) -> bool:
+        return self._value < float(other)
+
+    def __le__(self, other: SupportsFloat) -> bool:
+        return self._value <= float(other)
+
+    def __gt__(self, other: SupportsFloat) -> bool:
+        return self._value > float(other)
+
+    def __ge__(self, other: SupportsFloat) -> bool:
+        return self._value >= float(other)
+
     def __format__(self, specification: str) -> str:
         return format(self._value, specification) if specification else repr(self)
 
     def __repr__(self) -> str:
-        return f"{self._value:.6g} at {place(self._point[: self._landscape.record.facets.tdim])}"
+        return f"{self._value:.6g} at {self._place}"
 
 
 def landscape_of(extremum: Extremum) -> Landscape:
     """Return the function that an extremum was found in."""
     return extremum._landscape
+
+
+def place_of(extremum: Extremum) -> str:
+    """Return the point of an extremum as text."""
+    return extremum._place
 
 
 def maximum(expr: Expr, boundary: TrueBoundary, *, where: Where = None) -> Extremum:
@@ -101,7 +125,7 @@ def maximum(expr: Expr, boundary: TrueBoundary, *, where: Where = None) -> Extre
         >>> print(f"{peak.value:.8f}", peak.point.round(5))
         5.00000000 [0.6 0.8 0. ]
     """
-    return Extremum(expr, _landscape(expr, unpack(boundary), where, 1.0))
+    return Extremum(expr, unpack(boundary), where, 1.0)
 
 
 def minimum(expr: Expr, boundary: TrueBoundary, *, where: Where = None) -> Extremum:
@@ -128,11 +152,11 @@ def minimum(expr: Expr, boundary: TrueBoundary, *, where: Where = None) -> Extre
         >>> print(f"{pefem.minimum(ufl.dot(x, x), data.boundary).value:.8f}")
         1.00000000
     """
-    return Extremum(expr, _landscape(expr, unpack(boundary), where, -1.0))
+    return Extremum(expr, unpack(boundary), where, -1.0)
 
 
-def _landscape(expr: Expr, record: BoundaryRecord, where: Where, sign: float) -> Landscape:
-    """Check the user's arguments, and describe the search. Collective."""
+def _checked(expr: Expr, record: BoundaryRecord) -> Expr:
+    """Check a user's expression. Collective."""
     if not isinstance(expr, Expr):
         raise TypeError(
             f"Expected a Function or a UFL expression, not a {type(expr).__name__}. Pass it "
@@ -144,11 +168,26 @@ def _landscape(expr: Expr, record: BoundaryRecord, where: Where, sign: float) ->
             "component such as u[0], or the norm ufl.sqrt(ufl.inner(u, u))."
         )
     check_functions(extract_coefficients(expr), record.mesh)
+    return expr
+
+
+def _snapshot(expr: Expr, record: BoundaryRecord) -> Expr:
+    """Copy the functions and constants of an expression, which a time loop goes on to change."""
+    copies = {u: u.copy() for u in extract_coefficients(expr)}
+    for constant in extract_type(expr, fem.Constant):
+        copies[constant] = fem.Constant(record.mesh, constant.value.copy())
+    return ufl.replace(expr, copies)
+
+
+def _landscape(expr: Expr, record: BoundaryRecord, where: Where, sign: float) -> Landscape:
+    """Describe the search. Collective."""
     marker = where if callable(where) and not isinstance(where, ufl.Measure) else None
     with collective(record.mesh.comm):
         _ = record.slivers
     pieces = _pieces(record, None if marker else where)
-    return Landscape(record, Program.of_expression(expr), sign, degree_for(expr), pieces, marker)
+    program = Program.of_expression(expr)
+    size = typical_size(program, record.mesh)
+    return Landscape(record, program, sign, degree_for(expr), size, pieces, marker)
 
 
 def _pieces(record: BoundaryRecord, where: Where) -> list[Pieces]:

@@ -4,14 +4,19 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
+from dolfinx.mesh import Mesh
 
 from ..._assembly.terms.limits import with_limits
 from ..._boundary.record import BoundaryRecord
-from ..._extension.points import CellPoints
+from ..._extension.points import CellPoints, midpoints
 from ..._pointwise import Program
 from ..._support import simplex
 from ..._support.arrays import Array, chunks, padded, place
+from ..._support.parallel import collective
+from ..._support.tags import owned_cells
 from .pieces import Pieces, StraightCells
 
 Marker = Callable[[Array], Array]
@@ -40,6 +45,7 @@ class Landscape:
         program: The expression.
         sign: The factor of the expression, which is −1 for a minimum.
         degree: The highest degree of its functions.
+        size: A typical magnitude of the expression.
         pieces: The pieces to search.
         marker: The user's function that tells which points count, or ``None`` if all do.
     """
@@ -48,6 +54,7 @@ class Landscape:
     program: Program
     sign: float
     degree: int
+    size: float
     pieces: list[Pieces]
     marker: Marker | None
 
@@ -95,12 +102,27 @@ class Landscape:
             )
         found = np.where(counts & is_usable, found, 0)
         imaginary = np.abs(found.imag) * is_inside[:, None]
-        if imaginary.max() > _IMAGINARY * np.abs(found).max():
+        if imaginary.max() > _IMAGINARY * np.abs(found).max(initial=self.size):
             raise ValueError(
                 "The expression has complex values, which have no order. Pass abs(expr) or "
                 "ufl.real(expr)."
             )
         return np.where(counts & is_usable, self.sign * found.real, -np.inf)
+
+
+def typical_size(program: Program, msh: Mesh) -> float:
+    """Return the largest finite magnitude of an expression at the cells' midpoints. Collective."""
+    cells = owned_cells(msh)
+    size = 0.0
+    with collective(msh.comm), np.errstate(all="ignore"):
+        for part in chunks(len(cells), _POINTS_AT_ONCE):
+            points = midpoints(msh, cells[part])
+            # An expression for faces needs a facet and a normal, and any will do.
+            points.normal = np.ones((points.tdim, 1, 1)) / np.sqrt(points.tdim)
+            points.local = np.zeros(len(points.cells), dtype=np.int32)
+            values = np.abs(np.ravel(program(points).get(0, 0.0)))
+            size = max(size, values[np.isfinite(values)].max(initial=0.0))
+    return msh.comm.allreduce(float(size), MPI.MAX)
 
 
 def spread(values: Array) -> Array:

@@ -15,7 +15,7 @@ _STATEMENT = re.compile(
         | Plugin \s* \( \s* (?:Crack|Invisible|BoundaryLayer) \s* \) (?= \s* \. \s* Run)
         | Coherence \s+ Mesh\b | CreateGeometry\b | Include\b
       )
-    | \b(?P<sizes> Transfinite\b | Layers \s* \{ | Mesh\.\w+FromCurvature\b )
+    | \b(?P<sizes> Transfinite\b | Layers \s* \{ | Mesh\.(?:\w+FromCurvature|Min\w+)\b )
     | "(?P<string>[^"]*)"
     """,
     re.VERBOSE | re.DOTALL,

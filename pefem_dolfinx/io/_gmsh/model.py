@@ -165,7 +165,7 @@ class Mesher:
                 self.has_own_sizes = not self.takes_sizes or sets_sizes(gmsh, self._path)
             groups = physical_groups(model)
             h = sizes.h and sizes.h / scale
-            plan = replace(plan, graded=plan.graded and not self.has_own_sizes)
+            plan = replace(plan, may_grade=not self.has_own_sizes)
             if sizes.of_faces:
                 self._check_takes_sizes()
                 by_entity = entity_sizes(model, dim, sizes.of_faces, groups, origins)

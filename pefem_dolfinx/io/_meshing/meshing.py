@@ -12,7 +12,7 @@ from .._repair.mesh_failures import mesh_at_once, mesh_edges, mesh_faces, mesh_s
 from .._repair.shells import sew, share_faces
 from .counts import cells_of_size_one, cells_on_faces, check_bends, check_count, work
 from .plan import Plan
-from .size_fields import follow, grade
+from .size_fields import follow, grade, grade_around_short_segments
 
 _MANY_SEGMENTS = 2000  # sizes may be graded if the edges of a part have more segments than this
 _PLAIN_CELLS = {
@@ -145,12 +145,15 @@ def _mesh_anew(
     follow(gmsh, plan)
     set_time_limit(gmsh, max_cells / 10)
     mesh_edges(gmsh)
+    if dim == 2 and plan.may_grade and grade_around_short_segments(gmsh):
+        model.mesh.clear()
+        mesh_edges(gmsh)
 
     segments = model.mesh.getElementsByType(1)[0]
     lengths = model.mesh.getElementQualities(segments, "volume") if len(segments) else segments
     if dim == 3 and len(segments) ** 2 > max_cells:
         check_bends(gmsh, max_cells / children)
-    if plan.graded and dim == 3 and len(segments) > _MANY_SEGMENTS:
+    if plan.may_grade and plan.graded and dim == 3 and len(segments) > _MANY_SEGMENTS:
         grade(gmsh)
     # Sizes spread inward from the curves, so their longest segment bounds the cells' size.
     if len(segments) and option.getNumber("Mesh.MeshSizeExtendFromBoundary") > 0:

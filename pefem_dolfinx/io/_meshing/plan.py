@@ -44,6 +44,7 @@ class Plan:
         face_sizes: The user's cell sizes on faces, by entity number and in the file's units.
         options: The gmsh options to override.
         factor: A factor applied to all cell sizes.
+        may_grade: Whether the sizes are the reader's to grade, and not a script's own.
         graded: Whether a part with many small features gets sizes that grow away from them.
         in_steps: Whether faces and solids are meshed in separate steps, to locate a failure.
         merges: Whether coincident nodes are merged, as where a solid touches itself.
@@ -55,6 +56,7 @@ class Plan:
     face_sizes: dict[int, float] = field(default_factory=dict)
     options: dict[str, float] = field(default_factory=dict)
     factor: float = 1.0
+    may_grade: bool = True
     graded: bool = False
     in_steps: bool = False
     merges: bool = False

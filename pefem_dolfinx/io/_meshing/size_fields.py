@@ -5,11 +5,15 @@ import numpy as np
 from ..._support.arrays import groups, norm
 from .._gmsh.extents import is_a_pole, sides_of
 from .._gmsh.session import Gmsh, Model
-from .plan import Plan, Spots
+from .plan import Plan, Spots, spots_on
 
 _CLASSES = 3  # spots are grouped by size, with this many groups for each factor of 2
 _REACH = 1.2  # a spot's size applies up to a distance of this many times that size
 _TINY = 1e-6  # sizes below this fraction of the part's size are ignored
+_SHORT = 4.0  # a segment is short if the longest is this many times as long
+_WIDE_RANGE = 30.0  # and it needs grading from this factor on
+_MESH_ADAPT = 1
+_FRONTAL = 6
 _GROWTH = 0.4  # sizes grow by this fraction of the distance
 
 
@@ -63,6 +67,28 @@ def grade(gmsh: Gmsh) -> None:
         fields.setNumber(graded, name, value)
     _take_the_least(model)
     gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+
+
+def grade_around_short_segments(gmsh: Gmsh) -> bool:
+    """If the meshed curves vary widely in size, let cells grow gradually, and return True.
+
+    By itself, gmsh joins the tiny segments of a small hole or a sharp tip to far larger cells, by
+    triangles with angles below a degree.
+    """
+    mesh = gmsh.model.mesh
+    tags, x, _ = mesh.getNodes()
+    order = np.argsort(tags)
+    ends = order[np.searchsorted(tags[order], mesh.getElementsByType(1)[1])].reshape(-1, 2)
+    spots = spots_on(np.reshape(x, (-1, 3)).T[:, ends], 1.0)
+    longest = spots.size.max(initial=0.0)
+    is_short = (spots.size < longest / _SHORT) & (spots.size > _TINY * longest)
+    if not (spots.size[is_short] < longest / _WIDE_RANGE).any():
+        return False
+    factor = gmsh.option.getNumber("Mesh.MeshSizeFactor")
+    _around(gmsh.model, Spots(spots.x[:, is_short], spots.size[is_short] / factor))
+    if gmsh.option.getNumber("Mesh.Algorithm") == _FRONTAL:  # it leaves flatter cells at sharp tips
+        gmsh.option.setNumber("Mesh.Algorithm", _MESH_ADAPT)
+    return True
 
 
 def _around(model: Model, spots: Spots) -> None:
