@@ -152,7 +152,7 @@ def test_a_script_gets_smaller_cells_and_keeps_its_groups(folder, log):
     if COMM.rank == 0:
         (folder / "a.geo").write_text('Merge "a.brep";\nPhysical Surface("outer", 7) = {1};\n')
     data = pefem.io.read_cad(folder / "a.geo", COMM)
-    assert log() == "smaller cells at faces 1 and 2."
+    assert log().startswith("smaller cells at faces 1 and 2;")
     outer = ds(7, domain=data.mesh, subdomain_data=data.facet_tags)
     assert pefem.integrate(1 * outer, data.boundary) == pytest.approx(4 * np.pi)
 

@@ -17,6 +17,7 @@ from scipy.optimize import nnls
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
 from pefem_dolfinx._boundary.true_boundary import unpack
+from pefem_dolfinx._inscription import inscribe
 from pefem_dolfinx._inscription.least_norm import HalfSpaces, best_moves
 from pefem_dolfinx._inscription.positivity import smallest_eigenvalues
 from pefem_dolfinx._inscription.reach import nearness
@@ -167,7 +168,10 @@ def test_the_mass_matrix_is_positive_only_after_the_move():
 
 @pytest.mark.serial
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
-def test_a_narrow_chamfer_serves_cubic_elements_and_refuses_quintic_ones():
+def test_a_narrow_chamfer_serves_cubic_elements_and_refuses_quintic_ones(monkeypatch):
+    """That is so where refining does not help."""
+    monkeypatch.setattr(inscribe, "_REFINEMENTS", 0)
+
     def build(occ):
         cut(occ, occ.addCylinder(0, 0, 0, 0, 0, 1, 1.3), occ.addCylinder(0, 0, -1, 0, 0, 3, 1))
         cut(occ, 1, occ.addCone(0, 0, 0, 0, 0, 0.1, 1.05, 0.95))
@@ -256,7 +260,9 @@ def test_a_rank_may_have_no_cell():
 
 
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
-def test_a_wall_that_cannot_be_inscribed_is_named():
+def test_a_wall_that_cannot_be_inscribed_is_named(monkeypatch):
+    monkeypatch.setattr(inscribe, "_REFINEMENTS", 0)
+
     def build(occ):
         cut(occ, occ.addCylinder(0, 0, 0, 0, 0, 0.5, 1), occ.addCylinder(0, 0, 0, 0, 0, 0.5, 0.97))
 
