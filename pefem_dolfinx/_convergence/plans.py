@@ -12,7 +12,6 @@ from . import marking
 from .estimates import Estimate
 from .singular import is_suspect
 
-_LOCAL = {2: 0.1, 3: 0.25}  # with more than this share of marked cells, a higher degree is cheaper
 _STALLED = 0.6  # a refinement that leaves more than this share of an error has missed its cause
 _MOVED = 0.5  # unless it has moved the value by this share of the difference of the degrees
 _MOSTLY = 0.6
@@ -93,16 +92,3 @@ def around_the_peaks(msh: Mesh, trends: list[Trend], rtol: float) -> Marked:
         if is_falling and not trend.is_widespread and _FAR * rtol < peak.error < _RESOLVED:
             twice |= cells & (peak.by_cell > _FAR / 2 * rtol)
     return Marked(once, twice, spots)
-
-
-def prefers_a_higher_degree(msh: Mesh, trends: list[Trend], marked: Marked) -> bool:
-    """Return whether the error is so widespread that a higher degree gains more. Collective.
-
-    A number has no place of its own, so nothing is marked for it, and its degree rises first.
-    """
-    tdim = msh.topology.dim
-    share = total(msh.comm, marked.once) / msh.topology.index_map(tdim).size_global
-    if marked.spots:
-        return False
-    has_widespread_peaks = any(t.is_widespread and t.now.peak is not None for t in trends)
-    return has_widespread_peaks or not 0 < share <= _LOCAL[tdim]

@@ -1,5 +1,7 @@
 """The rounds of ``converge``: what to try next, and what has been found so far."""
 
+from math import inf
+
 from mpi4py import MPI
 
 from dolfinx.mesh import Mesh
@@ -10,13 +12,14 @@ from .._remeshing.refine import refine_cells
 from .._support.parallel import anywhere
 from . import marking
 from .estimates import Estimate, after_refining, estimate
-from .plans import Marked, Trend, around_the_peaks, prefers_a_higher_degree
+from .plans import Marked, Trend, around_the_peaks
 from .result import CONVERGED, OPEN, SINGULAR, ZERO, FinishedRound
 from .runs import Model, Run, run
 from .singular import is_singular, is_suspect, is_zero
 
 _HIGHEST = 5  # beyond this degree, refining gains more than raising it
 _GROWTH = 3.0  # a second refinement is left out if the two multiply the cells by more than this
+_DEARER = 1.3  # a higher degree costs as much as a refinement to this many times its dofs
 _BULK = 0.6  # the share of the squared indicators in the marked cells
 _SHARES = (0.0, 0.05, 0.2, 0.5, 1.0)  # the least share of cells to mark, by the number of stalls
 
@@ -62,24 +65,29 @@ class Study:
         msh = self.last.data.mesh
         tdim = msh.topology.dim
         degree = self.last.degree
-        fits = self.last.dofs * ((degree + 1) / degree) ** tdim <= self._max_dofs
+        by_degree = ((degree + 1) / degree) ** tdim  # the growth of the dofs
+        fits = by_degree * self.last.dofs <= self._max_dofs
         may_raise = fits and degree < max(_HIGHEST, self._lowest + 2)
         if len(self._runs) == 1:
             return fits and self._raise_degree()
 
         trends = self._trends()
         marked = around_the_peaks(msh, trends, self._rtol)
-        if may_raise and prefers_a_higher_degree(msh, trends, marked):
+        has_marks = anywhere(self._comm, marked.once)
+        # A peak that may be singular is refined first, since it would waste the higher degree.
+        prefers_degree = may_raise and not marked.spots
+        is_from_afar = any(trend.is_widespread for trend in trends if trend.now.peak is not None)
+        if prefers_degree and (is_from_afar or not has_marks):
             return self._raise_degree()
         # Only when the degree can rise no further are cells spent far from the peaks.
         is_widespread = not may_raise and any(trend.is_widespread for trend in trends)
         has_stalled = is_widespread and any(trend.has_stalled for trend in trends)
         self._stalls = self._stalls + 1 if has_stalled else max(self._stalls - 1, 0)
-        if is_widespread or not anywhere(self._comm, marked.once):
+        if is_widespread or not has_marks:
             share = _SHARES[min(self._stalls, len(_SHARES) - 1)]
             roughest = marking.roughest(msh, self.last.functions, _BULK, share)
             marked = marked._replace(once=marked.once | roughest)
-        if (data := self._refined(marked)) is None:
+        if (data := self._refined(marked, _DEARER * by_degree if prefers_degree else inf)) is None:
             return may_raise and self._raise_degree()
         self._run_all_degrees(data)
         return True
@@ -101,12 +109,16 @@ class Study:
         self._record(estimates)
         return True
 
-    def _refined(self, marked: Marked) -> MeshData | None:
-        """Refine the marked cells. Return ``None`` if that gives too many dofs."""
+    def _refined(self, marked: Marked, worth: float) -> MeshData | None:
+        """Refine the marked cells.
+
+        The result is ``None`` if that exceeds ``max_dofs``, or if the first refinement multiplies
+        the cells by more than ``worth``.
+        """
         coarse = record_of(self.last.data)
         most = self._max_dofs / self.last.dofs * self.rounds[-1].cells
         fine = refine_cells(coarse, marked.once)
-        if _cells(fine.mesh) > most:
+        if _cells(fine.mesh) > min(most, worth * _cells(coarse.mesh)):
             return None
         if anywhere(self._comm, again := marked.again(coarse.mesh, fine.mesh)):
             finer = refine_cells(fine, again)

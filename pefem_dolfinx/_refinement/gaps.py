@@ -19,6 +19,7 @@ from .refine import refined_with_parents
 from .relief import WIDER, with_higher_cells, with_wider_facets
 
 _HARMLESS = 0.1  # a gap, in cell heights
+_WORTH_CELLS = 0.35  # a facet with a smaller gap is not split for it
 _STABLE = 0.6  # a gap may grow to the largest one of the coarse mesh, but not beyond this
 _HOPELESS = 5.0  # a gap that has grown so much is at a knife edge, where splitting does not help
 _PASSES = 4
@@ -40,7 +41,7 @@ def refined_locally(
             fine = with_wider_facets(fine)
             fine = with_higher_cells(fine, _gaps(fine) / limit)
             excess = fine.diagnosis.gap / limit[fine.origin[1][fine.facets.cells]]
-            excess[excess > _HOPELESS] = 0
+            excess[(excess > _HOPELESS) | (fine.diagnosis.gap < _WORTH_CELLS)] = 0
             worst = comm.allreduce(excess.max(initial=0.0), MPI.MAX)
             if worst < least:
                 best = fine
