@@ -19,12 +19,14 @@ test:
 
 test-all: test test-rest test-complex
 
+RESUMED := tests/files/test_saving.py::test_a_resumed_run_equals_the_unbroken_one
+
 # The tests of real scalars that `make test` leaves out.
 test-rest:
 	$(ENV) test $(PYTEST) --suite rest -n 2 --dist loadfile -m 'not launches'
 	$(ENV) test $(PYTEST) --suite rest -m launches $(ARGS)
 	$(ENV) test mpirun -n 2 $(MPI_PYTEST) --suite rest $(ARGS)
-	$(ENV) test mpirun -n 3 $(MPI_PYTEST) tests/test_parallel.py $(ARGS)
+	$(ENV) test mpirun -n 3 $(MPI_PYTEST) tests/test_parallel.py $(RESUMED) $(ARGS)
 
 # A short check of the wheel, which users get who have no conda client.
 WHEEL_TESTS := tests/test_parallel.py tests/accuracy/test_patch.py tests/readers tests/solvers

@@ -80,7 +80,7 @@ def converge(
     reason = f"after {_MOST_ROUNDS} rounds"
     try:
         study.start(data)
-        while study.open_results and len(study.rounds) < _MOST_ROUNDS:
+        while study.rounds[-1].open_results and len(study.rounds) < _MOST_ROUNDS:
             try:
                 if not study.advance():
                     reason = f"at {study.last.dofs:,} dofs, since the next round would exceed "
@@ -96,7 +96,7 @@ def converge(
         comm.Free()
     for message in complaints(study.best[0]):
         warn(message)
-    if names := study.open_results:
+    if names := study.best[0].open_results:
         warn(
             f"converge has not met the tolerance for {first_few(list(map(repr, names)), 5)}. It "
             f"returns its best finished round, and stopped {reason.rstrip('.')}."

@@ -27,9 +27,14 @@ class FinishedRound(NamedTuple):
     verdicts: dict[str, str]
 
     @property
+    def open_results(self) -> list[str]:
+        """The names of the results that further rounds may still make converge."""
+        return [name for name, verdict in self.verdicts.items() if verdict == OPEN]
+
+    @property
     def open_error(self) -> float:
         """The largest error of the results that are still open, or zero."""
-        return max([0.0, *(e.error for n, e in self.estimates.items() if self.verdicts[n] == OPEN)])
+        return max([0.0, *(self.estimates[name].error for name in self.open_results)])
 
     def line(self, number: int) -> str:
         """Describe the round in one line."""

@@ -50,11 +50,6 @@ class Study:
         self._stalls = 0
         self.rounds: list[FinishedRound] = []
 
-    @property
-    def open_results(self) -> list[str]:
-        """The names of the results that further rounds may still make converge."""
-        return [name for name, verdict in self.rounds[-1].verdicts.items() if verdict == OPEN]
-
     def start(self, data: MeshData) -> None:
         """Run the lowest degree. That gives values without errors, until the next round."""
         self._runs = [run(self._model, data, self._lowest, None, self._comm)]
@@ -96,7 +91,7 @@ class Study:
         now = self.rounds[-1]
         has_refined = len(self.rounds) > 1 and self.rounds[-2].degree == now.degree
         before = self.rounds[-2].estimates if has_refined else {}
-        return [Trend(now.estimates[name], before.get(name)) for name in self.open_results]
+        return [Trend(now.estimates[name], before.get(name)) for name in now.open_results]
 
     def _raise_degree(self) -> bool:
         higher = run(self._model, self.last.data, self.last.degree + 1, self.last, self._comm)
