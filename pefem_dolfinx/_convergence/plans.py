@@ -16,7 +16,7 @@ _STALLED = 0.6  # a refinement that leaves more than this share of an error has 
 _MOVED = 0.5  # unless it has moved the value by this share of the difference of the degrees
 _MOSTLY = 0.6
 _FEW = 16  # so many doubtful cells are refined even if their peak may be singular
-_FAR = 4.0  # one refinement seldom divides an error by more than this
+_FAR = 3.0  # one refinement seldom divides an error by more than this
 _RESOLVED = 0.2  # a peak with a larger error is not resolved at all
 
 
@@ -90,5 +90,5 @@ def around_the_peaks(msh: Mesh, trends: list[Trend], rtol: float) -> Marked:
         once |= cells
         is_falling = trend.before is None or peak.error < trend.before.error / 2
         if is_falling and not trend.is_widespread and _FAR * rtol < peak.error < _RESOLVED:
-            twice |= cells & (peak.by_cell > _FAR / 2 * rtol)
+            twice |= cells & (peak.by_cell > rtol)
     return Marked(once, twice, spots)

@@ -18,7 +18,10 @@ from .runs import Model, Run, run
 from .singular import is_singular, is_suspect, is_zero
 
 _HIGHEST = 5  # beyond this degree, refining gains more than raising it
-_GROWTH = 3.0  # a second refinement is left out if the two multiply the cells by more than this
+# A second refinement saves a round. It is left out if the two multiply the cells by more than this,
+# by dimension, or by more than the last factor if a peak may be singular, which must show soon.
+_GROWTH = {2: 2.0, 3: 3.0}
+_GROWTH_FOR_SPOTS = 6.0
 _DEARER = 1.3  # a higher degree costs as much as a refinement to this many times its dofs
 _BULK = 0.6  # the share of the squared indicators in the marked cells
 _SHARES = (0.0, 0.05, 0.2, 0.5, 1.0)  # the least share of cells to mark, by the number of stalls
@@ -117,7 +120,7 @@ class Study:
             return None
         if anywhere(self._comm, again := marked.again(coarse.mesh, fine.mesh)):
             finer = refine_cells(fine, again)
-            growth = _GROWTH * (2 if marked.spots else 1)  # a singular peak must show soon
+            growth = _GROWTH_FOR_SPOTS if marked.spots else _GROWTH[fine.mesh.topology.dim]
             if _cells(finer.mesh) <= min(most, growth * _cells(coarse.mesh)):
                 fine = finer
         return mesh_data(pack(fine))
