@@ -88,7 +88,8 @@ def imbalance(data):
 @pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")
 @pytest.mark.parametrize(("dim", "ghosts", "symmetric"), [(2, True, False), (3, False, True)])
 def test_the_ranks_stay_even(dim, ghosts, symmetric):
-    data = domains.meshed(regions.build_inclusion(dim), 0.4, partitioner=GHOSTS if ghosts else None)
+    partitioner = GHOSTS if ghosts else None
+    data = domains.meshed(regions.build_inclusion(dim), 0.5, COMM, partitioner, per_turn=12)
     data = regions.split(data)
     first = data = pefem.symmetrize(data.boundary) if symmetric else data
     for radius in 0.5, 0.3, 0.2, 0.1:
