@@ -114,7 +114,8 @@ def test_a_part_that_touches_itself_stays_parted(folder):
 
 
 def test_a_real_part_needs_neither_gmsh_nor_its_file(folder, monkeypatch):
-    path = on_root(COMM, lambda: shutil.copy(domains.shared_file("component8.step"), folder))
+    original = domains.shared_file("component8.step")
+    path = on_root(COMM, lambda: shutil.copy(original, folder))
     data = pefem.io.read_cad(path, COMM)
     pefem.io.save(folder / "part.h5", data)
     fine = pefem.refine(data.boundary)
