@@ -78,7 +78,7 @@ class TrueBoundary:
             shapes = {0: _as_shape(shape)}
             labels = np.zeros(len(facets), dtype=np.int64)
         eta = ProjectedMap(facets, Faces(shapes), labels)
-        self._record = checked(eta, Markings(facet_tags, interior=interior))
+        self._record = checked(eta, Markings(facet_tags, interior=interior), derived=False)
         if shapes:
             check_walls(eta)
 
@@ -95,7 +95,8 @@ class TrueBoundary:
 
         The boundary facets are split into faces at changes of tag and at sharp edges. Lines,
         circles, planes, spheres, cylinders and cones are recognised exactly, and other faces are
-        fitted at high order. :meth:`report` lists the shapes that were found, with estimates of
+        fitted at high order. Coordinates may be rounded, as in single precision or in a text file.
+        :meth:`report` lists the shapes that were found, with estimates of
         their errors. Interfaces are recovered in the same way when cell tags are passed to
         :func:`split_regions` or :func:`refine`.
 
@@ -132,20 +133,8 @@ class TrueBoundary:
         """
         if not 0 < sharp_angle < 90:
             raise ValueError(f"sharp_angle must be between 0 and 90 degrees, not {sharp_angle}.")
-        facets, tags = tagged_facets(msh, facet_tags)
-        if shapes:
-            given, labelled = _by_tag(msh, shapes, facet_tags)
-            labels = tag_values(labelled, facets.indices, FLAT)
-        else:
-            given = {}
-            labelled = None
-            labels = np.full_like(tags, FLAT)
-        free = ~np.isin(tags, list(shapes or ()))
-        faces, labels, errors = recover(facets, tags, free, given, labels, sharp_angle)
-        eta = ProjectedMap(facets, faces, labels)
         boundary = cls.__new__(cls)
-        interior = Recovered(sharp_angle, facet_tags, labelled)
-        boundary._record = checked(eta, Markings(facet_tags, errors=errors, interior=interior))
+        boundary._record = recovered_record(msh, facet_tags, shapes, sharp_angle)
         return boundary
 
     @property
@@ -203,19 +192,45 @@ def pack(record: BoundaryRecord) -> TrueBoundary:
 
 def boundary_of(eta: BoundaryMap, markings: Markings) -> TrueBoundary:
     """Check how a map fits its mesh, and wrap it in a :class:`TrueBoundary`. Collective."""
-    return pack(checked(eta, markings))
+    return pack(checked(eta, markings, derived=False))
 
 
-def checked(eta: BoundaryMap, markings: Markings) -> BoundaryRecord:
+def recovered_record(
+    msh: Mesh,
+    facet_tags: MeshTags | None,
+    shapes: Mapping[int, Shape | None] | None = None,
+    sharp_angle: float = 40.0,
+    rounding: float = 0.0,
+) -> BoundaryRecord:
+    """Do the work of :meth:`TrueBoundary.from_mesh`. ``rounding`` is as in ``recover``."""
+    facets, tags = tagged_facets(msh, facet_tags)
+    if shapes:
+        given, labelled = _by_tag(msh, shapes, facet_tags)
+        labels = tag_values(labelled, facets.indices, FLAT)
+    else:
+        given = {}
+        labelled = None
+        labels = np.full_like(tags, FLAT)
+    free = ~np.isin(tags, list(shapes or ()))
+    faces, labels, errors = recover(
+        facets, tags, free, given, labels, sharp_angle, rounding=rounding
+    )
+    eta = ProjectedMap(facets, faces, labels)
+    interior = Recovered(sharp_angle, facet_tags, labelled)
+    return checked(eta, Markings(facet_tags, errors=errors, interior=interior), derived=False)
+
+
+def checked(eta: BoundaryMap, markings: Markings, *, derived: bool = True) -> BoundaryRecord:
     """Check a map against its mesh, and return the boundary's record. Collective.
 
     An invalid mesh or shape raises an error. A mesh that costs accuracy gives a warning.
+    ``derived`` says that this package has made the mesh from one that was checked.
     """
     check_cells(eta.facets)
     samples = sample(eta)
     diagnosis = diagnose(eta, samples)
     if isinstance(eta, ProjectedMap):
-        check_vertices(eta, samples)
+        check_vertices(eta, samples, derived=derived)
         check_continuity(eta, samples)
     check_angles(eta.facets.mesh.comm, diagnosis)
     warn_if_coarse(eta, diagnosis)

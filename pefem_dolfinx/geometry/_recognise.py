@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._support.arrays import Array, dot, norm, padded, unit
+from .._support.arrays import Array, dot, norm, padded, place, unit
 from ._exact import Circle, Cylinder, Sphere, plane_across
 from ._shape import Shape
 
@@ -94,3 +94,6 @@ class Plane:
         """See :meth:`Shape.project`."""
         n = np.broadcast_to(self._normal, x.shape)
         return x - dot(x - self._origin, n) * n, n
+
+    def __repr__(self) -> str:
+        return f"plane through {place(self._origin)}"

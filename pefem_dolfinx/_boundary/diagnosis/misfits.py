@@ -13,7 +13,7 @@ from .diagnosis import Diagnosis, Samples, worst
 
 _MAX_ANGLE = 88.0  # a larger angle between n and n_h, in degrees, is an error
 _MAX_OFFSET = 1.0  # a vertex may be off its face by this many times h² × curvature
-_NEGLIGIBLE = 1e-5  # or by this share of the part, as where refine has held it back
+_HELD_BACK = 1e-5  # or, where refine has held it back, by this share of the part
 _JUMP = 1e-3  # the smallest jump of η that counts, as a fraction of the facet's size
 _BISECTIONS = 16
 
@@ -32,10 +32,11 @@ def check_angles(comm: MPI.Comm, diagnosis: Diagnosis) -> None:
         )
 
 
-def check_vertices(eta: ProjectedMap, samples: Samples) -> None:
+def check_vertices(eta: ProjectedMap, samples: Samples, *, derived: bool = True) -> None:
     """Raise an error if a shape is further than O(h²) from the vertices of its facets. Collective.
 
     Only warn if the likely cause is a refinement that left the new vertices on the old facets.
+    A mesh that is ``derived`` from a checked one may have vertices that ``refine`` has held back.
     """
     facets = eta.facets
     comm = eta.facets.mesh.comm
@@ -48,7 +49,9 @@ def check_vertices(eta: ProjectedMap, samples: Samples) -> None:
     # This is h² × curvature, with a curvature of at least 2 / size.
     bend = h * np.maximum(turn, 2 * h / size)
     # The distance from the shape, divided by the distance that is allowed.
-    allowed = np.maximum(np.clip(_MAX_OFFSET * bend, 1e-3 * h, 0.3 * h), _NEGLIGIBLE * size)
+    allowed = np.clip(_MAX_OFFSET * bend, 1e-3 * h, 0.3 * h)
+    if derived:
+        allowed = np.maximum(allowed, _HELD_BACK * size)
     ratio = eta.curved * off / allowed
     excess, point = worst(comm, ratio, facets.vertices.mean(2))
 

@@ -45,6 +45,7 @@ class Recovered:
             labels,
             self.sharp_angle,
             interior=True,
+            rounding=eta.faces.tolerances.get(FLAT, 0.0),
         )
         facing = np.where(facets.side < 0, -1, 1)
         return projected(facets, faces, on_both_sides(facets, labels), facing), errors

@@ -11,6 +11,7 @@ from ..._support.arrays import Array, place
 from ..._support.parallel import collective
 from ..._support.reporting import warn
 from ...geometry import Shape
+from ...geometry._rounding import rounding_of
 from ..facets import Facets
 from ..mapping.faces import FLAT, Faces
 from .network import Network
@@ -36,6 +37,7 @@ def recover(
     sharp_angle: float,
     *,
     interior: bool = False,
+    rounding: float = 0.0,
 ) -> tuple[Faces, Array, dict[int, float]]:
     """Find shapes for the ``free`` facets. Collective.
 
@@ -47,6 +49,7 @@ def recover(
         labels: The label of each facet. The entries of the free facets are ignored.
         sharp_angle: The angle in degrees above which two facets meet at a sharp edge.
         interior: Whether the free facets lie on interfaces, each seen from one side.
+        rounding: How far rounding may have moved the vertices, if their digits do not show it.
 
     Returns:
         All shapes, each facet's label, and the estimated error of each recovered shape.
@@ -63,7 +66,8 @@ def recover(
     unrecovered = ""
     with collective(comm):
         if by_rank is not None:
-            surface, order = _joined(by_rank, Network if interior else Surface)
+            surface, order = _joined(by_rank, Network if interior else Surface, rounding)
+            rounding = surface.rounding
             faces, unknown = find_faces(surface, np.radians(sharp_angle))
             if len(unknown):
                 where = place(surface.corners(unknown[:1]).mean(2))
@@ -88,14 +92,19 @@ def recover(
     for label, (shape, error) in enumerate(found, start=len(given)):
         shapes[label] = shape
         errors[label] = error
-    return Faces(shapes, recovered=True), labels, errors
+    rounding = comm.bcast(rounding)
+    tolerances = dict.fromkeys([FLAT, *shapes], rounding) if rounding else {}
+    return Faces(shapes, recovered=True, tolerances=tolerances), labels, errors
 
 
-def _joined(by_rank: list[_FacetRows], kind: type[Surface]) -> tuple[Surface, Array]:
+def _joined(
+    by_rank: list[_FacetRows], kind: type[Surface], rounding: float
+) -> tuple[Surface, Array]:
     """Join all ranks' facets into one mesh. Also return each facet's row in the gathered data."""
     rows = _FacetRows(*map(np.concatenate, zip(*by_rank, strict=True)))
     order = np.lexsort(np.sort(rows.names, axis=1).T)
     _, first, nodes = np.unique(rows.names[order], return_index=True, return_inverse=True)
     gdim = rows.n_h.shape[1]
     x = rows.vertices[order].reshape(-1, gdim)[first].T
-    return kind(x, nodes.reshape(rows.names.shape), rows.n_h[order].T, rows.tags[order]), order
+    nodes = nodes.reshape(rows.names.shape)
+    return kind(x, nodes, rows.n_h[order].T, rows.tags[order], rounding or rounding_of(x)), order

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._support.arrays import Array, dot, norm, padded
 from ...geometry import Sphere
-from ...geometry._recognise import distance, flatness, round_shape
+from ...geometry._recognise import Plane, distance, flatness, round_shape
 from .cones import cone_face, with_its_tip
 from .fitting import fitted_faces
 from .network import Network
@@ -15,10 +15,14 @@ from .surface import Face, Surface
 # Within a tag, facets may turn this much and still be one exact shape. Seven segments around a
 # circle turn by 51°, and a hexagon by 60°.
 _TAGGED_ANGLE = np.radians(55)
-# A whole piece may be off its shape by this fraction of its size, since files round coordinates.
+# A whole piece may be off its shape by this fraction of its size, even if no rounding is seen.
 _PIECE_TOLERANCE = 2e-6
 _PART_TOLERANCE = 1e-10  # the tolerance for a part of a piece, which needs stronger evidence
 _SEEDS = 48
+_GROWTHS = 6  # how often a shape is fitted again, as it grows over rounded vertices
+_FEWEST_ROUNDED = {2: 8, 3: 20}  # by dimension, the vertices that such a shape must reach
+_CLEARLY = 6  # and how many times the rounding the next vertices must be off it
+_COPLANAR = 4e-5  # the normals of a flat face may be this far from its plane's, or it gets a shape
 _JAGGED = 1 / 3  # an interface is a staircase if more than this fraction of its links are sharp
 # By dimension, a number of facets of a staircase that will not lie on one exact shape by chance.
 _FEWEST_FACETS = {2: 6, 3: 16}
@@ -82,8 +86,8 @@ class _Search:
                     continue
                 x = self._surface.points(piece)
                 tolerance = _PIECE_TOLERANCE * np.ptp(x, axis=1).max()
-                if len(piece) == 1 or flatness(x) <= tolerance:
-                    self.todo[piece] = False
+                if len(piece) == 1 or flatness(x) <= max(tolerance, self._surface.rounding):
+                    self._accept_flat(piece)
                 elif face := _exact_face(self._surface, piece, tolerance, self._sharp):
                     self._accept(face, tolerance)
 
@@ -112,8 +116,14 @@ class _Search:
 
     def flat_parts(self) -> None:
         """Find the flat faces that join their neighbours without a sharp edge."""
-        for piece in self._pieces(self._smooth & (self._surface.turn < 1e-8)):
-            self.todo[piece] = not _is_flat_face(self._surface, piece)
+        surface = self._surface
+        if surface.rounding:
+            level = surface.turn < surface.tilt[surface.links].sum(0)
+            for piece in self._pieces(self._smooth & level):
+                if _is_flat_face(surface, piece) and _is_plane_when_rounded(surface, piece):
+                    self._accept_flat(piece)
+        for piece in self._pieces(self._smooth & (surface.turn < 1e-8)):
+            self.todo[piece] = not _is_flat_face(surface, piece)
 
     def exact_parts(self, tolerance: float) -> None:
         """Find exact shapes that join their neighbours smoothly, by growing them from seeds."""
@@ -129,8 +139,8 @@ class _Search:
     def fit_the_rest(self, tolerance: float) -> None:
         """Fit the remaining smooth pieces at high order."""
         for piece in self._pieces(self._smooth):
-            if flatness(self._surface.points(piece)) <= tolerance:
-                self.todo[piece] = False
+            if flatness(self._surface.points(piece)) <= max(tolerance, self._surface.rounding):
+                self._accept_flat(piece)
                 continue
             for face in fitted_faces(self._surface, piece, self._smooth):
                 self.faces.append(face)
@@ -155,14 +165,36 @@ class _Search:
         if len(patch) < 4 or not (start := _exact_face(surface, patch, tolerance, self._sharp)):
             return None
         corners = surface.corners(piece).reshape(surface.gdim, -1)
-        off = distance(start.shape, corners).reshape(len(piece), -1)  # (facets, vertices)
-        on_shape = piece[(off <= 100 * tolerance).all(1)]
-        grown = next(part for part in surface.pieces(on_shape, self._smooth) if seed in part)
+        face: Face | None = start
+        grown = patch
+        for _ in range(_GROWTHS if surface.rounding else 1):
+            assert face is not None
+            off = distance(face.shape, corners).reshape(len(piece), -1)  # (facets, vertices)
+            on_shape = piece[(off <= max(100 * tolerance, surface.rounding)).all(1)]
+            before = len(grown)
+            grown = next(part for part in surface.pieces(on_shape, self._smooth) if seed in part)
+            face = _exact_face(surface, grown, 100 * tolerance, self._sharp)
+            if face is None or len(grown) <= before:
+                break
         turns = norm(surface.n_h[:, grown] - surface.n_h[:, [seed]]).max() > 0.15
-        return _exact_face(surface, grown, 100 * tolerance, self._sharp) if turns else None
+        if face is None or not turns:
+            return None
+        return face if not surface.rounding or _ends_clearly(surface, face, piece) else None
+
+    def _accept_flat(self, piece: Array) -> None:
+        """Mark a piece as flat. If rounding has roughened it, its plane becomes its shape."""
+        surface = self._surface
+        self.todo[piece] = False
+        if surface.rounding and len(piece) > 1:
+            x = surface.points(piece)
+            plane = Plane(x)
+            n = plane.project(padded(x[:, :1]))[1][: surface.gdim]
+            n_h = surface.n_h[:, piece]
+            if norm(n_h - dot(n_h, n) * n).max() > _COPLANAR:
+                self.faces.append(Face(piece, plane, flatness(x)))
 
     def _accept(self, face: Face, tolerance: float) -> None:
-        face = with_its_tip(self._surface, face, self._free, tolerance)
+        face = with_its_tip(self._surface, face, self._free, max(tolerance, self._surface.rounding))
         self.faces.append(face)
         self.todo[face.facets] = self._free[face.facets] = False
 
@@ -178,11 +210,36 @@ def _is_flat_face(surface: Surface, piece: Array) -> bool:
     return bool((surface.turn[rim] > np.radians(3)).any())
 
 
+def _is_plane_when_rounded(surface: Surface, piece: Array) -> bool:
+    """Return whether a piece is flat to within the rounding, and too wide to be so by chance."""
+    x = surface.points(piece)
+    return flatness(x) <= surface.rounding and surface.inner_vertices(piece) > 1
+
+
+def _ends_clearly(surface: Surface, face: Face, piece: Array) -> bool:
+    """Return whether the rest of a piece leaves a face's shape at once, by more than the rounding.
+
+    Any smooth surface follows some circle or sphere for a while, but leaves it gradually.
+    """
+    if surface.points(face.facets).shape[1] < _FEWEST_ROUNDED[surface.gdim]:
+        return False
+    inside = np.isin(surface.links, face.facets)
+    beside = surface.links[~inside & inside[::-1]]
+    beside = beside[np.isin(beside, piece)]
+    if not len(beside):
+        return True
+    corners = surface.corners(beside).reshape(surface.gdim, -1)
+    off = distance(face.shape, corners).reshape(len(beside), -1).max(1)
+    return bool(np.quantile(off, 0.25, method="lower") > _CLEARLY * surface.rounding)
+
+
 def _exact_face(surface: Surface, piece: Array, tolerance: float, sharp: float) -> Face | None:
     """Recognise a piece as a circle, sphere, cylinder or cone, unless that could be chance."""
     x = surface.points(piece)
-    if x.shape[1] < (4 if surface.gdim == 2 else 7) or flatness(x) <= 100 * tolerance:
+    least_bulge = max(100 * tolerance, 5 * surface.rounding)
+    if x.shape[1] < (4 if surface.gdim == 2 else 7) or flatness(x) <= least_bulge:
         return None
+    tolerance = max(tolerance, surface.rounding)
     face = _round_face(surface, piece, x, tolerance)
     if face is None and surface.gdim == 3:
         tags = surface.tags[piece]

@@ -6,9 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support.arrays import Array, components, groups, matches, norm
+from ..._support.arrays import (
+    Array,
+    components,
+    edge_vectors,
+    groups,
+    longest_edge,
+    matches,
+    norm,
+    perpendicular,
+)
 from ...geometry import Shape
 from ..mapping.shifts import edge_keys
+
+_MAX_ROUNDING = 0.02  # as a fraction of the size of a typical facet
 
 
 class Face(NamedTuple):
@@ -27,14 +38,17 @@ class Surface:
         nodes: The vertices of each facet, ``(facets, gdim)``.
         n_h: The outward normals, ``(gdim, facets)``.
         tags: The tag of each facet, or -1.
+        rounding: How far the rounding of their coordinates may have moved the points.
     """
 
-    def __init__(self, x: Array, nodes: Array, n_h: Array, tags: Array) -> None:
+    def __init__(self, x: Array, nodes: Array, n_h: Array, tags: Array, rounding: float) -> None:
         self.x = x
         self.nodes = nodes
         self.n_h = n_h
         self.tags = tags
         self.gdim = len(x)
+        typical = np.median(longest_edge(x[:, nodes])) if len(nodes) else 0.0
+        self.rounding = min(rounding, _MAX_ROUNDING * float(typical))
 
     @property
     def edges(self) -> Array:
@@ -56,6 +70,15 @@ class Surface:
         a = self.n_h[:, self.links[0]]
         b = self.n_h[:, self.links[1]]
         return 2 * np.arcsin(np.minimum(norm(a - b) / 2, 1))
+
+    @cached_property
+    def tilt(self) -> Array:
+        """The angle by which rounding may have turned each facet."""
+        corners = self.x[:, self.nodes]
+        width = norm(perpendicular(edge_vectors(corners)))
+        if self.gdim == 3:
+            width /= longest_edge(corners)
+        return self.rounding / width
 
     def pieces(self, facets: Array, linked: Array) -> Iterator[Array]:
         """Split some facets into pieces that are connected through the links in the mask."""
