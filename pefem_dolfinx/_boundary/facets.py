@@ -26,14 +26,14 @@ def check_mesh(msh: mesh.Mesh) -> None:
         raise ValueError(
             f"The mesh has {cell} cells, but PE-FEM needs triangles or tetrahedra. "
             "Ask create_rectangle, create_box and the like for CellType.triangle or "
-            "CellType.tetrahedron, or read the mesh with a reader of pefem_dolfinx.io, which cuts "
-            "such cells into simplices."
+            "CellType.tetrahedron, or call pefem_dolfinx.straighten or a reader of "
+            "pefem_dolfinx.io, which cut such cells into simplices."
         )
     if degree != 1:
         raise ValueError(
             f"The mesh is curved (geometry of degree {degree}), but PE-FEM needs straight cells. "
-            "Mesh at first order, or read the curved file with pefem_dolfinx.io.read_from_msh, "
-            "which keeps its surface as the true boundary."
+            "Call pefem_dolfinx.straighten(msh, cell_tags, facet_tags), or read the curved file "
+            "with pefem_dolfinx.io.read_mesh. Both keep its surface as the true boundary."
         )
     if msh.geometry.dim != msh.topology.dim:
         raise ValueError(
@@ -41,7 +41,10 @@ def check_mesh(msh: mesh.Mesh) -> None:
             "are not supported; for a plane domain, create the mesh with gdim=2."
         )
     if msh.geometry.x.dtype != np.float64:
-        raise ValueError(f"The mesh has {msh.geometry.x.dtype} coordinates. Create it in float64.")
+        raise ValueError(
+            f"The mesh has {msh.geometry.x.dtype} coordinates. Create it in float64, or convert it "
+            "with pefem_dolfinx.straighten."
+        )
 
 
 def exterior_facets(msh: mesh.Mesh) -> Array:

@@ -18,13 +18,14 @@ from .._boundary.mapping.faces import STRAIGHT
 from .._boundary.mapping.maps import BoundaryMap, PolynomialMap, ProjectedMap
 from .._boundary.mesh_data import MeshData
 from .._boundary.record import TAGS, Markings
-from .._boundary.true_boundary import TrueBoundary, boundary_of, pack, unpack
+from .._boundary.true_boundary import TrueBoundary, boundary_of, pack, recovered_record
 from .._support import simplex
 from .._support.arrays import Array
 from .._support.parallel import anywhere
 from .._support.reporting import logger
 from ._cad.cad import Cad
 from ._cad.matching import match
+from ._cad.snapping import snap
 from ._cells.extract import Elements, Extracted
 from ._cells.high_order import CurvedCells
 from ._interiors import CurvedMesh, Matched
@@ -94,7 +95,13 @@ class Distributed:
 
     def matched(self, cad: Cad) -> MeshData:
         """Return the mesh with the faces of a CAD file, matched to the facets by position."""
-        eta = ProjectedMap(self.facets, cad.faces, match(self.facets, cad))
+        rounding = self._data.rounding
+        cad = replace(cad, tolerances={k: own + rounding for k, own in cad.tolerances.items()})
+        labels = match(self.facets, cad)
+        if rounding:
+            snap(self.facets, cad, labels, rounding)
+            self.facets = Facets(self.mesh)
+        eta = ProjectedMap(self.facets, cad.faces, labels)
         return self._with(eta, Matched(cad))
 
     def without_cad(self) -> MeshData:
@@ -106,7 +113,7 @@ class Distributed:
         curved = self._data.curved
         degree = self.mesh.comm.bcast(curved.degree if curved else 1, root=self._root)
         if degree == 1:
-            return self._result(_recovered(self.mesh, self._markings))
+            return self._result(_recovered(self.mesh, self._markings, self._data.rounding))
         labels = tag_values(self._facet_entities, self.facets.indices)
         return self._with(*_curved_surface(self.facets, labels, curved, degree, self._root))
 
@@ -136,9 +143,9 @@ def _tags(msh: mesh.Mesh, data: Extracted) -> tuple[dict[str, mesh.MeshTags], me
     return tags, entities["facet_tags"]
 
 
-def _recovered(msh: mesh.Mesh, markings: Markings) -> TrueBoundary:
+def _recovered(msh: mesh.Mesh, markings: Markings, rounding: float) -> TrueBoundary:
     """Recover the boundary from the vertices, and attach the mesh's tags to it. Collective."""
-    record = unpack(TrueBoundary.from_mesh(msh, markings.facet_tags))
+    record = recovered_record(msh, markings.facet_tags, rounding=rounding)
     markings = replace(markings, errors=record.markings.errors, interior=record.markings.interior)
     return pack(replace(record, markings=markings))
 

@@ -1,17 +1,19 @@
 """Read the mesh of a gmsh model into plain arrays of straight simplices, on one rank."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx.io.gmsh import PhysicalGroup
 
 from ..._support.arrays import Array
 from ..._support.reporting import logger
+from ...geometry._rounding import rounding_of
 from .._geo.compounds import OFFSET, Groups, boundary_along, physical_groups, shared_groups
 from .._gmsh.session import Model
 from .gmsh_elements import ElementBlock, first_of_each, read_blocks
 from .high_order import CurvedCells
+from .smoothing import without_rounding
 from .to_simplices import split
 
 
@@ -34,6 +36,7 @@ class Extracted:
         names: The physical groups by name.
         curved: The original cells if their order is above one, and otherwise ``None``.
         cut: The number of cells of each type that were cut into simplices.
+        rounding: How far the rounding of the coordinates may have moved a node.
     """
 
     x: Array
@@ -42,11 +45,21 @@ class Extracted:
     names: dict[str, PhysicalGroup]
     curved: CurvedCells | None
     cut: dict[str, int]
+    rounding: float
 
     @property
     def tdim(self) -> int:
         """The dimension of the cells, and of the space."""
         return self.x.shape[1]
+
+    def scaled(self, factor: float) -> "Extracted":
+        """Return the mesh with all lengths multiplied by a factor."""
+        curved = self.curved and replace(self.curved, x=factor * self.curved.x)
+        return replace(self, x=factor * self.x, curved=curved, rounding=factor * self.rounding)
+
+    def without_straight_midpoints(self) -> "Extracted":
+        """Return the mesh as one of first order if no edge is curved, and otherwise unchanged."""
+        return self if self.curved and self.curved.has_curved_edges else replace(self, curved=None)
 
 
 def extract(model: Model, scale: float = 1.0, groups: Groups | None = None) -> Extracted:
@@ -67,9 +80,30 @@ def extract(model: Model, scale: float = 1.0, groups: Groups | None = None) -> E
         read_blocks(model, dim, _wanted_entities(model, dim, group_of), node_tags)
         for dim in range(tdim + 1)
     ]
+    _check_cells(x, blocks[tdim])
+    return straight_simplices(x, blocks, group_of, names)
+
+
+def straight_simplices(
+    x: Array,
+    blocks: list[list[ElementBlock]],
+    group_of: list[dict[int, int]],
+    names: dict[str, PhysicalGroup],
+    rounding: float = 0.0,
+) -> Extracted:
+    """Straighten elements, and cut them into simplices.
+
+    Args:
+        x: The coordinates of the nodes, ``(n, 3)``.
+        blocks: The elements of each dimension, from 0 to that of the cells.
+        group_of: As in :class:`Extracted`.
+        names: As in :class:`Extracted`.
+        rounding: How far rounding may have moved a node, if ``x`` does not show it.
+    """
+    tdim = len(blocks) - 1
     cells = blocks[tdim]
-    _check_cells(x, cells)
-    x, simplices = split(x[:, :tdim], blocks)
+    rounding = rounding or rounding_of(x[:, :tdim])
+    x, simplices = split(without_rounding(x[:, :tdim], cells, rounding), blocks)
     elements = [
         Elements(part.nodes, _entities(of_dim)[part.parent])
         for part, of_dim in zip(simplices, blocks, strict=True)
@@ -82,7 +116,7 @@ def extract(model: Model, scale: float = 1.0, groups: Groups | None = None) -> E
     elements = [Elements(vertex_of[part.vertices], part.entity) for part in elements]
     elements[:tdim] = map(_on_the_cells, elements[:tdim])
     curved = CurvedCells(x, cells, simplices[tdim].parent, used) if cells[0].degree > 1 else None
-    return Extracted(x[used], elements, group_of, names, curved, _count_cut(cells))
+    return Extracted(x[used], elements, group_of, names, curved, _count_cut(cells), rounding)
 
 
 def _dimension(model: Model) -> int:
@@ -190,6 +224,6 @@ def _groups(
                     "have only one tag, so it gets %d, the tag of the smaller group.",
                     *(entity, dim, kept, tag, kept),
                 )
-    names = {model.getPhysicalName(*group): PhysicalGroup(*group) for group in members}
+    names = {model.getPhysicalName(*group).strip(): PhysicalGroup(*group) for group in members}
     names.pop("", None)
     return group_of, names

@@ -136,7 +136,7 @@ class ElementBlock:
         return self.nodes.shape[1] == len(shape.corners) + (self.degree - 1) * len(shape.edges)
 
     def columns_of(self, facet: Corners) -> list[int]:
-        """Return the columns of :attr:`nodes` on a facet, ordered as :func:`reference_nodes`."""
+        """Return the columns of :attr:`nodes` on a facet or an edge, as :func:`reference_nodes`."""
         shape = self.topology
         per_edge = self.degree - 1
         columns = list(facet)
@@ -145,7 +145,7 @@ class ElementBlock:
             step = 1 if edge in shape.edges else -1
             first = len(shape.corners) + per_edge * shape.edges.index(edge[::step])
             columns += range(first, first + per_edge)[::step]
-        if shape.dim == 3 and not self.edges_only:
+        if shape.dim == 3 and len(facet) > 2 and not self.edges_only:
             inside = [len(_inner_nodes(FACET_WITH[len(face)], self.degree)) for face in shape.faces]
             index = shape.faces.index(facet)
             first = len(shape.corners) + per_edge * len(shape.edges) + sum(inside[:index])
@@ -166,6 +166,19 @@ def reference_nodes(shape: Topology, degree: int, edges_only: bool = False) -> A
     on_edges = [(degree - steps) * corners[i] + steps * corners[j] for i, j in shape.edges]
     inside = [] if edges_only or shape.dim == 1 else [_inner_nodes(shape, degree)]
     return np.vstack([degree * corners, *on_edges, *inside])
+
+
+def surface_nodes(shape: Topology, degree: int) -> Array:
+    """Return :func:`reference_nodes` for a cell of any dimension, without those inside a solid."""
+    if shape.dim < 3:
+        return reference_nodes(shape, degree)
+    corners = np.array(shape.corners)
+    nodes = [reference_nodes(shape, degree, edges_only=True)]
+    for face in shape.faces:
+        origin = corners[face[0]]
+        axes = corners[[face[1], face[-1]]] - origin
+        nodes.append(degree * origin + _inner_nodes(FACET_WITH[len(face)], degree) @ axes)
+    return np.vstack(nodes)
 
 
 def _inner_nodes(polygon: Topology, degree: int) -> Array:
@@ -190,7 +203,7 @@ def read_blocks(
                 owners_of.setdefault(int(kind), []).append(np.full(len(elements), entity, np.int32))
     blocks = []
     for kind, parts in tags_of.items():
-        topology, degree = _described(model, kind)
+        topology, degree = described(model, kind)
         nodes = np.searchsorted(node_tags, np.vstack(parts))
         # MSH 2.2 writes an element once for each of its groups.
         keep = first_of_each(nodes[:, : len(topology.corners)])
@@ -207,7 +220,7 @@ def first_of_each(corners: Array) -> Array:
     return np.sort(np.unique(np.sort(corners, axis=1), axis=0, return_index=True)[1])
 
 
-def _described(model: Model, kind: int) -> tuple[Topology, int]:
+def described(model: Model, kind: int) -> tuple[Topology, int]:
     """Return the topology and the order of a gmsh element type."""
     if kind in _PRISM_DEGREES:
         return PRISM, _PRISM_DEGREES[kind]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ..._support import simplex
-from ..._support.arrays import Array, chunks, place
+from ..._support.arrays import Array, chunks, dot, norm, place, unit
 from .gmsh_elements import (
     FACET_WITH,
     QUADRILATERAL,
@@ -59,6 +59,18 @@ class CurvedCells:
     def incomplete(self) -> bool:
         """Whether there are faces that lack the nodes to be as accurate as their edges."""
         return self.order > 2 and any(b.edges_only and b.topology.dim == 3 for b in self.blocks)
+
+    @property
+    def has_curved_edges(self) -> bool:
+        """Whether any node inside an edge lies off the line between the edge's ends."""
+        tolerance = _PLANE * np.abs(self.x).max()
+        for block in self.blocks:
+            for edge in block.topology.edges:
+                a, b, *inner = self.x[block.nodes[:, block.columns_of(edge)].T].swapaxes(1, 2)
+                along = unit(b - a)
+                if any(norm(p - a - dot(p - a, along) * along).max() > tolerance for p in inner):
+                    return True
+        return False
 
     def without_straight_cells(self) -> "CurvedCells":
         """Return a copy without the straight cells, which are most of a mesh, to save memory."""

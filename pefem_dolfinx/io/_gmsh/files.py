@@ -41,6 +41,8 @@ def cad_format(path: FilePath) -> str:
         return CAD[suffix]
     if suffix == ".msh":
         raise ValueError(f"{path} is a mesh, not CAD. Read it with read_from_msh.")
+    if suffix in (".inp", ".med", ".bdf", ".nas", ".unv", ".xdmf", ".vtu"):
+        raise ValueError(f"{path} is a mesh, not CAD. Read it with read_mesh.")
     if suffix in (".stl", ".obj", ".ply"):
         raise ValueError(
             f"{path} contains triangles with no smooth surface behind them (STL and the like are "
@@ -52,6 +54,14 @@ def cad_format(path: FilePath) -> str:
     )
 
 
+def existing(path: FilePath) -> Path:
+    """Return the path of a user's file, which must exist."""
+    source = Path(path).expanduser()
+    if not source.is_file():
+        raise FileNotFoundError(f"There is no file {source.absolute()}. Check the path.")
+    return source
+
+
 @contextmanager
 def clean_copy(path: FilePath, kind: str, *, compounds: bool = True) -> Iterator[str]:
     """Check a file, and yield the path of a version that gmsh can read.
@@ -60,9 +70,7 @@ def clean_copy(path: FilePath, kind: str, *, compounds: bool = True) -> Iterator
     ``.geo`` script includes are converted too. If ``compounds`` is false, their ``Compound``
     statements are removed.
     """
-    source = Path(path).expanduser()
-    if not source.is_file():
-        raise FileNotFoundError(f"There is no file {source.absolute()}. Check the path.")
+    source = existing(path)
     data = _cleaned(source.read_bytes(), kind, source)
     if not data.strip():
         raise ValueError(f"{source} is empty. Export or copy it again.")
@@ -112,7 +120,7 @@ def script_commands(path: FilePath, parents: tuple[Path, ...] = ()) -> Iterator[
     """Yield the :func:`commands` of a script and of the scripts that it includes."""
     source = Path(path).expanduser().absolute()
     # Commands are ASCII, and clean_copy has already warned about the encoding.
-    text = _without_utf16(source.read_bytes()).decode(errors="replace")
+    text = without_utf16(source.read_bytes()).decode(errors="replace")
     for kind, words in commands(text.replace("\r", "\n")):
         if kind != "file":
             yield kind, words
@@ -128,7 +136,7 @@ def _included(source: Path, name: str, parents: tuple[Path, ...]) -> Path | None
     return path
 
 
-def _without_utf16(data: bytes) -> bytes:
+def without_utf16(data: bytes) -> bytes:
     """Convert UTF-16 to UTF-8, and remove any byte-order mark. UTF-16 may lack its mark."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16", errors="replace").encode()
@@ -156,17 +164,29 @@ def _with_format_first(data: bytes) -> bytes:
 
 def _cleaned(data: bytes, kind: str, source: Path) -> bytes:
     """Convert text to an encoding and line ends that gmsh reads. Binary data is not changed."""
-    data = _without_utf16(data)
+    data = without_utf16(data)
     if kind == "msh":
         data = _with_format_first(data)
         if re.match(rb"\$MeshFormat\s+\S+\s+1\s", data):  # binary
             return data
-    if kind in ("msh", "geo") and not data.isascii():
-        try:
-            data.decode()
-        except UnicodeDecodeError:
-            logger.warning("%s is not UTF-8; its group names are read as Windows-1252.", source)
-            data = data.decode("cp1252", errors="replace").encode()
+    if kind in ("msh", "geo"):
+        data = as_utf8(data, source)
     if kind == "geo" and data.count(b"\r") == data.count(b"\r\n"):
         return data  # gmsh's parser takes CRLF
+    return unix_lines(data)
+
+
+def as_utf8(data: bytes, source: Path) -> bytes:
+    """Convert the text of a file to UTF-8."""
+    data = without_utf16(data)
+    try:
+        data.decode()
+    except UnicodeDecodeError:
+        logger.warning("%s is not UTF-8; its group names are read as Windows-1252.", source)
+        return data.decode("cp1252", errors="replace").encode()
+    return data
+
+
+def unix_lines(data: bytes) -> bytes:
+    """Convert the line ends of Windows and of old Macs, and drop the end mark of DOS."""
     return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")

@@ -1,0 +1,1 @@
+"""The mesh formats of other programs. gmsh or meshio reads each one into a ``FileMesh``."""
