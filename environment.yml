@@ -12,5 +12,6 @@ dependencies:
   - python-gmsh
   - scipy
   - h5py
+  - meshio>=5.3.5,<6
   - matplotlib-base
   - pip

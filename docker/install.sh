@@ -7,7 +7,7 @@ checkout=$1 demos=$2
 
 # No `wheels` extra: DOLFINx, PETSc, MPI and gmsh are the image's own. The package is pure Python
 # and builds its kernels on first use, so one copy serves the real and the complex mode.
-python3 -m pip install --no-cache-dir "${checkout}[notebooks]"
+python3 -m pip install --no-cache-dir "${checkout}[notebooks,meshio]"
 mkdir -p "$demos"
 cp -r "$checkout"/demos/. "$demos"
 cd "$demos"

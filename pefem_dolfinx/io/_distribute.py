@@ -14,13 +14,14 @@ from dolfinx.io import distribute_entity_data
 
 from .._boundary.facets import Facets, tag_values
 from .._boundary.interfaces.interior import Interior, Labelled
-from .._boundary.mapping.faces import STRAIGHT
+from .._boundary.mapping.faces import STRAIGHT, Misfit
 from .._boundary.mapping.maps import BoundaryMap, PolynomialMap, ProjectedMap
 from .._boundary.mesh_data import MeshData
 from .._boundary.record import TAGS, Markings
 from .._boundary.true_boundary import TrueBoundary, boundary_of, pack, recovered_record
+from .._kernels import bridge
 from .._support import simplex
-from .._support.arrays import Array
+from .._support.arrays import Array, place
 from .._support.parallel import anywhere
 from .._support.reporting import logger
 from ._cad.cad import Cad
@@ -56,6 +57,8 @@ class Distributed:
         tdim = empty.tdim
         domain = ufl.Mesh(basix.ufl.element("Lagrange", simplex.CELL[tdim], 1, shape=(tdim,)))
         cells = mine.elements[tdim].vertices
+        if partitioner is None and comm.size > 1 and comm.allreduce(len(cells)) == 1:
+            partitioner = _onto_rank_zero
         self.mesh = mesh.create_mesh(comm, cells, domain, mine.x, partitioner)
         self._tags, self._facet_entities = _tags(self.mesh, mine)
         self._markings = Markings(physical_groups=mine.names, **self._tags)
@@ -117,12 +120,32 @@ class Distributed:
         labels = tag_values(self._facet_entities, self.facets.indices)
         return self._with(*_curved_surface(self.facets, labels, curved, degree, self._root))
 
+    def on_its_own_surface(self, label: str) -> MeshData:
+        """Call :meth:`without_cad`, with errors for a user who has given no shapes.
+
+        ``label`` names the mesh in those errors.
+        """
+        try:
+            return self.without_cad()
+        except Misfit as misfit:
+            raise ValueError(
+                f"{label}: the surface that the nodes describe does not fit the facets near "
+                f"{place(misfit.where)}, since {misfit.cause}. Use smaller cells there, or give "
+                "the part's CAD file. For second-order elements, check the order of their nodes."
+            ) from None
+
     def _with(self, eta: BoundaryMap, interior: Interior) -> MeshData:
         return self._result(boundary_of(eta, replace(self._markings, interior=interior)))
 
     def _result(self, boundary: TrueBoundary) -> MeshData:
         names = self._data.names
         return MeshData(self.mesh, physical_groups=names, boundary=boundary, **self._tags)
+
+
+def _onto_rank_zero(comm: MPI.Comm, parts: int, types: object, cells: list[Array]) -> object:
+    """Partition a mesh of one cell, on which ParMETIS fails."""
+    count = int(cells[0].size > 0)
+    return bridge.adjacency(np.zeros(count, dtype=np.int32), np.arange(count + 1, dtype=np.int32))
 
 
 def _tags(msh: mesh.Mesh, data: Extracted) -> tuple[dict[str, mesh.MeshTags], mesh.MeshTags]:

@@ -105,7 +105,7 @@ def read_mesh(
     whole = Distributed(comm, 0, data, None)
     faces = comm.bcast(faces)
     if faces is None:
-        return whole.without_cad()
+        return whole.on_its_own_surface(Path(path).name)
     with naming_the_face(Path(path).name, whole.facets, whole.tags):
         return whole.matched(faces)
 

@@ -106,7 +106,7 @@ def straighten(
             rows = _Rows(*map(np.concatenate, zip(*by_rank, strict=True)))
             data = extract_file(_joined(msh, rows)).without_straight_midpoints()
             _log_cut(data)
-    return Distributed(msh.comm, 0, data, None).without_cad()
+    return Distributed(msh.comm, 0, data, None).on_its_own_surface("The mesh")
 
 
 def _own_rows(

@@ -6,10 +6,13 @@ from functools import cache
 import numpy as np
 import pytest
 from dolfinx import mesh
+from hypothesis import given
+from hypothesis import strategies as st
 from ufl import ds, dx
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
+from pefem_dolfinx.geometry._rounding import rounding_of
 from tests.support import manufactured as m
 from tests.support.meshes import corpus, domains
 from tests.support.meshes.domains import COMM
@@ -243,3 +246,39 @@ def test_a_nose_that_is_too_coarse_stays_flat_alone():
     data = domains.meshed(joukowski(-0.1 + 0.1j)[0], 0.1)
     with pytest.warns(pefem.AccuracyWarning, match=r"^[1-4] facets.*stay flat"):
         recovered(data)
+
+
+@given(
+    st.floats(1e-3, 1e3),
+    st.sampled_from(["{:.4e}", "{:.7g}", "{:.8f}", "width", "single"]),
+    st.integers(0, 99),
+)
+def test_the_digits_bound_the_rounding(size, style, seed):
+    x = size * np.random.default_rng(seed).uniform(-1, 1, 300)
+    if style == "single":
+        rounded = x.astype(np.float32).astype(float)
+    else:
+        texts = [f"{value:.9f}"[:8] if style == "width" else style.format(value) for value in x]
+        rounded = np.array(texts, dtype=float)
+    error = np.abs(rounded - x).max()
+    if error < 1e-4 * size:
+        assert error <= rounding_of(rounded) <= 50 * error
+    assert rounding_of(x) == 0 and rounding_of(np.arange(40) / 10) == 0
+
+
+@pytest.mark.parametrize("stretch", [1, 1.5])
+def test_five_digits_hide_no_circle_and_invent_none(stretch):
+    msh = pefem.io.read_cad("demos/geometry/disk.geo", COMM, h=0.1).mesh
+    msh.geometry.x[:] = np.round(msh.geometry.x * [stretch, 1, 1], 4)
+    boundary = pefem.TrueBoundary.from_mesh(msh)
+    assert pefem.integrate(1 * dx(msh), boundary) == pytest.approx(stretch * np.pi, rel=5e-5)
+    assert any("Circle" in row.shape for row in boundary.report().rows) == (stretch == 1)
+
+
+def test_a_vertex_off_its_shape_is_refused_however_large_the_part():
+    msh = mesh.create_rectangle(COMM, [[0, 0], [1, 1]], [4, 4])
+    msh.geometry.x[msh.geometry.x[:, 1] > 0.9, 1] = 1e5
+    bottom = mesh.locate_entities_boundary(msh, 1, lambda x: x[1] < 1e-9)
+    tags = mesh.meshtags(msh, 1, bottom, 1)
+    with pytest.raises(ValueError, match="does not fit"):
+        pefem.TrueBoundary(msh, {1: geometry.Circle((0.5, -100.2), 100)}, tags)

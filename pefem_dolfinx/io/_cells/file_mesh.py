@@ -47,6 +47,7 @@ class FileMesh:
         groups: The sets of elements.
         node_sets: The sets of nodes.
         rounding: How far rounding may have moved a node, if ``x`` no longer shows it.
+        size: The number of elements.
     """
 
     x: Array
@@ -55,6 +56,7 @@ class FileMesh:
     groups: list[FileGroup] = field(default_factory=list)
     node_sets: list[FileGroup] = field(default_factory=list)
     rounding: float = 0.0
+    size: int = 0
 
     @property
     def starts(self) -> Array:
@@ -68,7 +70,8 @@ class FileMesh:
 
     def add(self, kind: str, topology: Topology, degree: int, nodes: Array) -> Array:
         """Append elements with the ``nodes`` ``(n, m)``, and return their numbers."""
-        first = self.starts[-1]
+        first = self.size
+        self.size += len(nodes)
         if len(nodes):
             if nodes.min() < 0 or nodes.max() >= len(self.x):
                 raise ValueError(f"Some {kind} elements have unknown nodes. Export the mesh again.")

@@ -11,7 +11,7 @@ from .gmsh_elements import FACET_WITH, POINT, ElementBlock
 
 
 def add_node_sets(mesh: FileMesh, cells: list[ElementBlock]) -> None:
-    """Append a group of new elements for each node set that marks neither cells nor nothing.
+    """Append a group of new elements for each node set, except for those of whole cells.
 
     The ``entity`` of the ``cells`` is their region.
     """

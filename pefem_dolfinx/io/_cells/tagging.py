@@ -131,23 +131,27 @@ class _Tagger:
 
     def _tags(self, dim: int, groups: list[FileGroup], size: int) -> Array:
         """Return the tag of each of the ``size`` entities that the groups' members number."""
-        owner = np.full(size, -1)
+        owner = np.full(size, len(groups))
+        for i in sorted(range(len(groups)), key=lambda i: self._claim(groups[i]))[::-1]:
+            owner[groups[i].members] = i
+        owned = np.bincount(owner, minlength=len(groups) + 1)
         tag_of = np.full(len(groups) + 1, _UNTAGGED, dtype=np.int32)
-        same_as = {}
-        for i in sorted(range(len(groups)), key=lambda i: self._claim(groups[i])):
-            members = groups[i].members
-            rivals = [j for j in np.unique(owner[members]).tolist() if j >= 0]
-            owner[members[owner[members] < 0]] = i
-            if len(rivals) == 1 and np.array_equal(np.flatnonzero(owner == rivals[0]), members):
-                same_as[i] = rivals[0]
-            elif rivals and groups[i].precedence != Precedence.AUTOMATIC:
-                _log_overlap(groups[i], [groups[j] for j in rivals], (owner == i).any())
-        for i in np.unique(owner[owner >= 0]).tolist():
-            tag_of[i] = next(self._free_tags) if groups[i].tag is None else groups[i].tag
-            same_as[i] = i
-        for i, j in sorted(same_as.items(), key=lambda pair: (pair[1], pair[0] != pair[1])):
-            if groups[i].name and (i == j or groups[i].precedence != Precedence.AUTOMATIC):
-                self.names.setdefault(groups[i].name, PhysicalGroup(dim, int(tag_of[j])))
+        for i in np.flatnonzero(owned[:-1]).tolist():
+            tag = groups[i].tag
+            tag_of[i] = next(self._free_tags) if tag is None else tag
+        reduced: list[FileGroup] = []
+        hidden: list[FileGroup] = []
+        for i, group in enumerate(groups):
+            # A group that has just the members of another one shares its tag.
+            first = owner[group.members[0]]
+            is_whole = (owner[group.members] == first).all() and owned[first] == len(group.members)
+            is_own = group.precedence != Precedence.AUTOMATIC
+            if group.name and (owned[i] or (is_whole and is_own)):
+                tag = int(tag_of[first if is_whole else i])
+                self.names.setdefault(group.name, PhysicalGroup(dim, tag))
+            if not is_whole and (owned[i] or is_own):
+                (reduced if owned[i] else hidden).append(group)
+        _log_overlaps(reduced, hidden)
         return tag_of[owner]
 
     def _claim(self, group: FileGroup) -> tuple[int, int]:
@@ -157,15 +161,19 @@ class _Tagger:
         return group.precedence, len(group.members)
 
 
-def _log_overlap(group: FileGroup, rivals: list[FileGroup], keeps_some: bool) -> None:
-    logger.warning(
-        "The group %s overlaps %s. An element can have only one tag, so %s. To choose the groups "
-        "and their order, pass groups= to read_mesh.",
-        group.name or group.tag,
-        ", ".join(str(rival.name or rival.tag) for rival in rivals[:5])
-        + ", ..." * (len(rivals) > 5),
-        "it stands only for its other elements" if keeps_some else "it is left out",
-    )
+def _log_overlaps(reduced: list[FileGroup], hidden: list[FileGroup]) -> None:
+    """Log the groups that have lost some or all of their elements to others."""
+    outcomes = [
+        f"{outcome}: {', '.join(str(group.name or group.tag) for group in groups)}."
+        for outcome, groups in [("Only partly tagged", reduced), ("Left out", hidden)]
+        if groups
+    ]
+    if outcomes:
+        logger.warning(
+            "Some groups overlap, and an element can have only one tag. %s To choose the groups "
+            "and their order, pass groups= to read_mesh.",
+            " ".join(outcomes),
+        )
 
 
 def _merged(blocks: list[ElementBlock], tags: Array) -> list[ElementBlock]:

@@ -21,7 +21,7 @@ from .with_meshio import add_cells
 # These keywords create or move nodes and elements.
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "IMPORT")
 _JOINTS = ("TIE", "EQUATION", "MPC", "CONTACT PAIR", "CONTACT", "COUPLING", "RIGID BODY")
-_OF_GMSH = re.compile(r"(Line|Surface|Volume)\d+", re.I)  # its names for all entities
+_AUTOMATIC = re.compile(r"(Line|Surface|Volume)\d+|C3D\d+\w?", re.I)  # as converters name all sets
 _NOTHING = np.zeros(0, dtype=np.int64)
 
 _Key = tuple[str, str]
@@ -136,7 +136,7 @@ class _Model:
         """Append an instance."""
         mesh = self._mesh
         x, nodes, tables = read_tables(own)
-        first = {"NSET": len(mesh.x), "ELSET": int(mesh.starts[-1])}
+        first = {"NSET": len(mesh.x), "ELSET": mesh.size}
         mesh.rounding = max(mesh.rounding, rounding_of(x))
         mesh.x = np.vstack([mesh.x, _placed(x, placement)])
         for table in tables:
@@ -145,7 +145,7 @@ class _Model:
         numbers = {kind: np.concatenate([_NOTHING, *parts]) for kind, parts in listed.items()}
         scope = self._scopes[name.upper()] = _Scope(name, numbers, first)
         if name:
-            cells = np.arange(first["ELSET"], mesh.starts[-1])
+            cells = np.arange(first["ELSET"], mesh.size)
             self._cells.append(FileGroup(name, cells, precedence=Precedence.AUTOMATIC))
         for kind, table_keyword in ("NSET", "NODE"), ("ELSET", "ELEMENT"):
             present = [k for k in own if k.name == table_keyword and k.lines]
@@ -269,9 +269,7 @@ class _Model:
                     len(self._cells) == 1 and (kind, key) not in model.sets
                 )
                 name = group.name if is_clear else f"{scope.name}.{group.name}"
-                precedence = Precedence.ELEMENTS
-                if kind == "ELSET":
-                    precedence = self._precedence(scope, key)
+                precedence = self._precedence(scope, key) if kind == "ELSET" else group.precedence
                 if precedence is not None:
                     found = FileGroup(name, group.members, precedence=precedence)
                     (mesh.node_sets if kind == "NSET" else mesh.groups).append(found)
@@ -284,5 +282,5 @@ class _Model:
         if key in self._materials:
             return Precedence.MATERIAL if len(self._materials) > 1 else Precedence.ELEMENTS
         if key in self._of_keywords:
-            return Precedence.AUTOMATIC if _OF_GMSH.fullmatch(name) else Precedence.ELEMENTS
+            return Precedence.AUTOMATIC if _AUTOMATIC.fullmatch(name) else Precedence.ELEMENTS
         return None if key in self._under_surfaces else Precedence.ELEMENTS

@@ -29,7 +29,7 @@ _FAMILIES = {
         QUADRILATERAL,
     ),
 }
-_LINES = r"(?:T[23]D|RB?[23]D|RAX|DC1D|B[23])\d[A-Z]*"
+_LINES = r"(?:T[23]D|R2D|RB[23]D|RAX|DC1D|B[23])\d[A-Z]*"
 # The columns of a C3D27 in VTK's order. The other plane and solid elements have that order.
 _C3D27 = [*range(20), 26, 24, 23, 25, 21, 22, 20]
 
@@ -78,6 +78,9 @@ def read_tables(part: list[Keyword]) -> PartTables:
     nodes = [[_node(line) for line in k.lines] for k in part if k.name == "NODE"]
     elements = [k for k in part if k.name == "ELEMENT" and k.lines]
     types = [_type(keyword) for keyword in elements]
+    numbers = [
+        _numbers(keyword, count) for keyword, (_, count) in zip(elements, types, strict=True)
+    ]
     lines = ["*NODE", *(",".join(row) for rows in nodes for row in rows)]
     for keyword, (name, _) in zip(elements, types, strict=True):
         lines += [f"*ELEMENT,TYPE={name}", *(line.rstrip(", \t") for line in keyword.lines)]
@@ -87,9 +90,8 @@ def read_tables(part: list[Keyword]) -> PartTables:
         node_numbers = [np.array([row[0] for row in rows], dtype=np.int64) for rows in nodes]
     x = in_space(read.points.reshape(-1, 3))
     tables = []
-    for keyword, (name, count), block in zip(elements, types, read.cells, strict=True):
-        numbers = keyword.numbers()[:: count + 1]
-        table = ElementTable(keyword.required("TYPE").upper(), name, numbers, block.data)
+    for keyword, (name, _), own, block in zip(elements, types, numbers, read.cells, strict=True):
+        table = ElementTable(keyword.required("TYPE").upper(), name, own, block.data)
         tables.append(_in_vtk_order(table, x))
     return PartTables(x, node_numbers, tables)
 
@@ -112,6 +114,18 @@ def _type(keyword: Keyword) -> tuple[str, int]:
         if name := meshio_type(shape, count):
             return name, count
     refuse(kind)
+
+
+def _numbers(keyword: Keyword, count: int) -> Array:
+    """Return the numbers of a keyword's elements, each of which has ``count`` nodes."""
+    data = keyword.numbers()
+    line_ends = np.cumsum([len(line.replace(",", " ").split()) for line in keyword.lines])
+    if len(data) % (count + 1) or (line_ends % (count + 1) == 0).sum() != len(data) // (count + 1):
+        raise ValueError(
+            f"Some {keyword.required('TYPE')} elements do not have {count} nodes. Export the mesh "
+            "again."
+        )
+    return data[:: count + 1]
 
 
 def _in_vtk_order(table: ElementTable, x: Array) -> ElementTable:

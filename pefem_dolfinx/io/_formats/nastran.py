@@ -30,6 +30,7 @@ _FAMILIES = {
     "CHEXA": {8: "CHEXA", 20: "CHEXA"},
 }
 _ELEMENTS = {name: cards for names, cards in _FAMILIES.items() for name in names.split()}
+_SOLIDS = ("CTETRA", "CPYRAM", "CPYRA", "CPENTA", "CHEXA")  # these have no fields after their nodes
 _IS_AN_ELEMENT = re.compile(
     r"(?!CORD|CSET|CSUP|CSSCHD|CONV|CONTACT|CREEP|CLOAD|CY|CAMPBLL|CEND)C\w+"
     r"|RBE\w+|RBAR1?|RROD|RJOINT|RSPLINE|RSSCON|RTRPLT1?|GENEL"
@@ -88,7 +89,7 @@ def _cards(text: str) -> Iterator[list[str]]:
         if head and head[0] not in "+*":
             if card:
                 yield card
-            card = [head.rstrip("* ")]
+            card = [head.rstrip("*_ ")]  # meshio writes CTETRA_ for a CTETRA of second order
         if card:
             card += fields
     if card:
@@ -125,7 +126,7 @@ def _grid(name: str, fields: list[str]) -> list[str]:
 def _element(name: str, fields: list[str]) -> str:
     """Return the card of an element for meshio, without the fields that follow its nodes."""
     cards = _ELEMENTS[name]
-    given = fields[2 : 2 + max(cards)]
+    given = fields[2:] if name in _SOLIDS else fields[2 : 2 + max(cards)]
     nodes = [node for node in given if node.strip("0")]
     if len(nodes) not in cards or nodes != given[: len(nodes)]:
         refuse(f"{len(nodes)}-node {name}")

@@ -47,14 +47,14 @@ def read_xdmf(path: Path, wanted: Sequence[str] | None) -> FileMesh:
     mesh = FileMesh(in_space(points if points.ndim == 2 else points.reshape(-1, len(layout))))
     names: list[str] = []
     for grid in _on_the_same_nodes(grids, values, points):
-        first = int(mesh.starts[-1])
+        first = mesh.size
         for kind, name, nodes in _cells(meshio, grid.findall("Topology")[0], values):
             add_cells(mesh, kind, name, nodes)
         of_cells = [a for a in grid.findall("Attribute") if a.get("Center", "").lower() == "cell"]
         arrays = whole_numbers({a.get("Name", ""): values(a) for a in of_cells})
         names += arrays
         if (tags := chosen_tags(arrays, wanted)) is not None:
-            if len(tags) != mesh.starts[-1] - first:
+            if len(tags) != mesh.size - first:
                 raise ValueError("The cell data do not match the cells. Export the mesh again.")
             mesh.groups += numbered_groups(mesh, tags, _names(reader, grid), first)
     check_wanted(names, wanted)
