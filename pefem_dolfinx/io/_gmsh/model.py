@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._boundary.selection.names import GroupsAndSolids, Levels
 from ..._support.arrays import Array
 from ..._support.reporting import logger
 from .._cad.cad import Cad, copy_cad, has_cad, have_one_shape
@@ -21,6 +22,7 @@ from .._repair.mesh_failures import Failure
 from .._repair.repairs import Origins, repair
 from .files import FilePath, cad_format, clean_copy, script_commands
 from .session import Model, gmsh_session, set_time_limit
+from .solid_names import solid_names
 
 _REPAIR_COST_IN_CELLS = 300_000  # meshing this many cells takes as long as the slowest repair
 
@@ -63,13 +65,21 @@ class Sizes:
 
 
 def with_faces(
-    model: Model, data: Extracted, groups: Groups, scale: float, copied: Cad | None = None
+    model: Model,
+    data: Extracted,
+    groups: Groups,
+    scale: float,
+    copied: Cad | None = None,
+    solids: dict[int, Levels] | None = None,
 ) -> MeshedModel:
     """Combine a model's mesh with copies of the CAD faces that its facets belong to.
 
     ``copied`` is an earlier copy of the faces, which is reused if it covers the same entities.
+    ``solids`` are the names of the solids from before a repair. By default, the present ones.
     """
     dim = data.tdim
+    if not any(of_dim == dim for of_dim, _ in groups):  # the cell tags are the solids' numbers
+        data = _with_names(data, solids or solid_names(model, dim))
     tags = np.unique(data.elements[dim - 1].entity).tolist()
     face_of = {tag: tag for tag in tags}
     straddled = []
@@ -87,6 +97,16 @@ def with_faces(
     return MeshedModel(
         data, copy_cad(model, dim, face_of, scale) if known else None, straddled, scale
     )
+
+
+def _with_names(data: Extracted, solids: dict[int, Levels]) -> Extracted:
+    """Add the names of the solids that have cells, if any of them has a name."""
+    entities = np.unique(data.elements[data.tdim].entity).tolist()
+    tags = [data.group_of[data.tdim].get(entity, entity) for entity in entities]
+    meshed = {tag: solids.get(tag, ()) for tag in tags}
+    if not any(meshed.values()):
+        return data
+    return replace(data, names=GroupsAndSolids(data.names, meshed))
 
 
 class Mesher:
@@ -155,6 +175,7 @@ class Mesher:
             gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-4)
             dim = load(gmsh, path, kind, label)
             model = gmsh.model
+            solids = solid_names(model, dim)
             if plan.repairs:
                 set_time_limit(gmsh, _REPAIR_COST_IN_CELLS)
             origins = repair(model, dim, plan.repairs)
@@ -178,7 +199,7 @@ class Mesher:
             except TooManyCells as error:
                 raise TooManyCells(f"{label}: {error}") from None
             data = _with_origins(extract(model, scale, groups), origins)
-            part = with_faces(model, data, groups, scale, self._copies.get(plan.repairs))
+            part = with_faces(model, data, groups, scale, self._copies.get(plan.repairs), solids)
         self._copies = {plan.repairs: part.cad}
         if part.data.tdim != dim:
             raise RuntimeError(f"gmsh could not fill {label} with cells. Try a smaller h.")

@@ -126,7 +126,20 @@ def _contains(model: Model, outer: Entities, inner: Entities) -> bool:
 
 
 def share_faces(model: Model, dim: int) -> None:
-    """Make parts that touch share their faces, so that they share their mesh there."""
-    if len(parts := model.getEntities(dim)) > 1:
-        model.occ.fragment(parts[:1], parts[1:])
-        model.occ.synchronize()
+    """Make parts that touch share their faces, so that they share their mesh there.
+
+    Parts that overlap are cut into pieces, which keep their names. A piece of several parts gets
+    the name of the one with the least volume, such as an inclusion in a block without a cavity.
+    """
+    parts = model.getEntities(dim)
+    if len(parts) < 2:
+        return
+    names = [model.getEntityName(*part) for part in parts]
+    pieces = model.occ.fragment(parts[:1], parts[1:])[1]
+    model.occ.synchronize()
+    named = list(zip(names, pieces, strict=True))
+    if any(len(own) > 1 for own in pieces):
+        named.sort(key=lambda part: -sum(abs(model.occ.getMass(*piece)) for piece in part[1]))
+    for name, own in named:
+        for piece in own:
+            model.setEntityName(*piece, name)
