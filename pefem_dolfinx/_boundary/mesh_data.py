@@ -1,9 +1,11 @@
 """A mesh with its tags and its true boundary."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy.typing as npt
+from dolfinx import fem
 from dolfinx.io.gmsh import PhysicalGroup
 from dolfinx.mesh import Mesh, MeshTags
 
@@ -11,8 +13,11 @@ from .._support.arrays import Array
 from .facets import check_tags
 from .record import TAGS, BoundaryRecord
 from .selection.catalogue import catalogue_of
+from .selection.coefficients import piecewise_constant
 from .selection.criteria import select
 from .selection.face_set import FaceSet
+from .selection.joints import Joints, JointSet
+from .selection.regions import Key, Regions, RegionSet
 from .true_boundary import TrueBoundary, unpack
 
 
@@ -107,6 +112,93 @@ class MeshData:
         given = {"kind": kind, "radius": radius, "hole": hole} | place
         catalogue = catalogue_of(unpack(self.boundary), self.facet_tags)
         return select(catalogue, facet_names(self), tags, given)
+
+    def regions(self, *tags: Key) -> RegionSet:
+        """Select regions by cell tag or by name. Collective.
+
+        Args:
+            tags: Cell tags, or names of physical groups or of the solids in a STEP file. A name
+                selects all solids that have it. If none has, it selects those that have it in their
+                path, such as the solids of a subassembly. Without tags, all regions are selected.
+
+        Returns:
+            The selected regions, as a :class:`RegionSet`.
+
+        Raises:
+            TypeError: If a tag is neither an integer nor a string.
+            ValueError: If a tag or a name is unknown, or the mesh has no cell tags.
+
+        Example:
+            >>> data = pefem.io.read_cad("demos/geometry/cable.geo", MPI.COMM_WORLD, h=4.0)
+            >>> cores = data.regions("A", "B", "C")
+            >>> cores.tags, len(data.regions() - cores)
+            ((1, 2, 3), 2)
+        """
+        regions = regions_of(self)
+        return RegionSet(regions, regions.find(tags) if tags else regions.tags)
+
+    def between(self, first: "Key | None" = None, second: "Key | None" = None) -> JointSet:
+        """Select the interfaces between two sets of regions. Collective.
+
+        The order of the sets does not matter: the side ``"+"`` is the region with the lower cell
+        tag. The measure covers a curved interface exactly only after :func:`split_regions`.
+
+        Args:
+            first: A cell tag, a name, a selection from :meth:`regions`, or a list of these. Without
+                arguments, all interfaces are selected.
+            second: The regions on the other side. By default, all that are not in ``first``.
+
+        Returns:
+            The selected interfaces, as a :class:`JointSet`.
+
+        Raises:
+            TypeError: If an argument is none of these.
+            ValueError: If a tag or a name is unknown, or the regions share no facet.
+
+        Example:
+            Compute the circumference of a cable's core of radius 6, which is 12π.
+
+            >>> data = pefem.io.read_cad("demos/geometry/cable.geo", MPI.COMM_WORLD, h=4.0)
+            >>> data = pefem.split_regions(data.boundary, data.cell_tags)
+            >>> length = pefem.integrate(1 * data.between("A").dS, data.boundary)
+            >>> print(f"{length.real / np.pi:.6f}")
+            12.000000
+        """
+        regions = regions_of(self)
+        sets = [regions.find(key) for key in (first, second) if key is not None]
+        return Joints(unpack(self.boundary), regions).between(*sets)
+
+    def coefficient(
+        self, values: Mapping[Any, npt.ArrayLike], *, default: npt.ArrayLike | None = None
+    ) -> fem.Function:
+        """Create a DG0 function that has one value in each region. Collective.
+
+        Args:
+            values: A dict from regions to numbers, or to vectors or tensors of one shape. A key is
+                a cell tag, a name, a selection from :meth:`regions`, or a tuple of these. If the
+                regions of one key are among those of another, the narrower key decides.
+            default: The value in all other regions. Without it, every region needs a value.
+
+        Returns:
+            The function, whose value shape is that of the values.
+
+        Raises:
+            TypeError: If ``values`` is not a dict, or a key or a value has another type.
+            ValueError: If a region is unknown, has no value or has two, or the values differ in
+                shape, are not finite, or are complex in a real build.
+
+        Example:
+            >>> data = pefem.io.read_cad("demos/geometry/cable.geo", MPI.COMM_WORLD, h=4.0)
+            >>> kappa = data.coefficient({("A", "B", "C"): 400, "armour": 50}, default=0.3)
+            >>> print(pefem.evaluate(kappa, [[0, 0, 0]], data.boundary).real)
+            [0.3]
+        """
+        return piecewise_constant(regions_of(self), values, default)
+
+
+def regions_of(data: MeshData) -> Regions:
+    """Return all regions of a mesh. Collective."""
+    return Regions(data.mesh, data.cell_tags, data.physical_groups)
 
 
 def facet_names(data: MeshData) -> dict[int, str]:

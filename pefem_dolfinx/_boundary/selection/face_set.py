@@ -14,7 +14,7 @@ from .traits import Traits
 
 # Subdomain ids start far above any tag, since a ds(tag) without subdomain data uses the data of the
 # other ds terms in its form.
-_FIRST_ID = 2**30
+FIRST_ID = 2**30
 
 
 class FaceSet(Tabular):
@@ -56,7 +56,7 @@ class FaceSet(Tabular):
         domains = self._catalogue.domains
         # The id depends only on the faces, so all ranks agree on it, whichever other measures each
         # rank has created.
-        number = _FIRST_ID + zlib.crc32(self._chosen.tobytes()) % _FIRST_ID
+        number = FIRST_ID + zlib.crc32(self._chosen.tobytes()) % FIRST_ID
         if number not in dict(domains):
             pairs = np.column_stack([facets.cells, facets.local])[self._index]
             domains.append((number, pairs.ravel()))
