@@ -10,6 +10,7 @@ from ._faces import faces
 from ._line import line
 from ._mesh import boundary
 from ._pyvista import to_pyvista
+from ._regions import regions
 from ._solution import modes, solution
 from ._table import ConvergenceTable, convergence
 
@@ -20,6 +21,7 @@ __all__ = [
     "faces",
     "line",
     "modes",
+    "regions",
     "solution",
     "to_pyvista",
 ]

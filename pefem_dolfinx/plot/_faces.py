@@ -12,9 +12,8 @@ from .._boundary.true_boundary import unpack
 from .._support import simplex
 from .._support.arrays import Array, groups, norm
 from .._support.parallel import collective
-from .._support.tables import first_few
-from ._figure import FilePath, drawn, fix_scale, on_rank_0
-from ._labels import Label, arrange, draw_label
+from ._figure import FilePath, drawn, on_rank_0
+from ._labels import Label, label_plane, note_missing, plane_unit
 from ._legend import Legend, legend_of
 from ._render.camera import directions
 from ._render.scene import CurvedFacets
@@ -78,7 +77,7 @@ def faces(
             written = draw_views(axes, patches, parts, legend, eyes)
         else:
             written = _draw_plane(axes, patches, legend, catalogue.traits.holes)
-        _note_missing(axes, [text for i, text in enumerate(legend.texts) if i not in written], dim)
+        note_missing(axes, [text for i, text in enumerate(legend.texts) if i not in written], dim)
 
     return drawn(comm, draw, title, path)
 
@@ -87,9 +86,7 @@ def _draw_plane(axes: "Axes", patches: CurvedFacets, legend: Legend, holes: Arra
     """Draw the sides of a 2D domain. Return the legend entries whose labels were drawn."""
     from matplotlib.collections import LineCollection
 
-    low = patches.x.min((0, 1))
-    high = patches.x.max((0, 1))
-    unit = (high - low).max() / np.clip(6 * len(legend.texts), 380, 900)  # one point, in mesh units
+    unit = plane_unit(patches.points, len(legend.texts))
     colours = 0.85 * legend.colours[patches.faces] ** 2
     axes.add_collection(LineCollection(patches.x, colors=colours, lw=2.5, capstyle="round"))
     labels = {}
@@ -98,16 +95,7 @@ def _draw_plane(axes: "Axes", patches: CurvedFacets, legend: Legend, holes: Arra
             x, n = _middle(patches, facets)
             away = -n if holes[patches.faces[facets]].all() else n  # a label would cover a hole
             labels[entry] = Label(legend.texts[entry], x / unit, 0.0, away)
-    arranged = zip(labels, arrange(list(labels.values())), strict=True)
-    places = {entry: place for entry, place in arranged if place is not None}
-    for entry, place in places.items():
-        draw_label(axes, labels[entry], place, legend.colour_of(entry), unit)
-    boxes = [unit * (places[e] + sign * labels[e].half) for e in places for sign in (-1, 1)]
-    corners = np.array([low, high, *boxes])
-    low = corners.min(0) - 10 * unit
-    high = corners.max(0) + 10 * unit
-    fix_scale(axes, low, high, unit)
-    return set(places)
+    return label_plane(axes, patches.points, labels, legend, unit)
 
 
 def _middle(patches: CurvedFacets, facets: Array) -> tuple[Array, Array]:
@@ -119,14 +107,3 @@ def _middle(patches: CurvedFacets, facets: Array) -> tuple[Array, Array]:
     centre = np.average(patches.x[facets[longest]].mean(1), axis=0, weights=lengths[longest])
     best = norm(x - centre[:, None]).argmin()
     return x[:, best], n[:, best]
-
-
-def _note_missing(axes: "Axes", texts: list[str], dim: int) -> None:
-    """List the labels that could not be drawn in a note below the axes."""
-    if texts:
-        listed = first_few(texts, 12)
-        remedy = "Select them" + (", or choose another view." if dim == 3 else " to see them.")
-        place = {"xy": (0.5, 0), "xytext": (0, -24 if dim == 2 else -4), "ha": "center"}
-        style = {"va": "top", "size": 8, "color": "0.3", "parse_math": False, "gid": "missing"}
-        text = f"Hidden, or too crowded to label: {listed}.\n{remedy}"
-        axes.annotate(text, xycoords="axes fraction", textcoords="offset points", **place, **style)

@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._support.arrays import Array, norm
+from .._support.tables import first_few
+from ._figure import fix_scale
+from ._legend import Legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,3 +97,35 @@ def draw_label(axes: "Axes", label: Label, centre: Array, colour: Array, unit: f
     box = {"boxstyle": "round,pad=0.18", "fc": 0.65 + 0.35 * colour, "ec": "0.25", "lw": 0.5}
     style = {"size": _FONT, "ha": "center", "va": "center_baseline", "parse_math": False}
     axes.text(*unit * centre, label.text, bbox=box, gid="face", **style)
+
+
+def plane_unit(x: Array, count: int) -> float:
+    """Return one point in mesh units, for a picture of the points ``(2, n)`` with some labels."""
+    return np.ptp(x, axis=1).max() / np.clip(6 * count, 380, 900)
+
+
+def label_plane(
+    axes: "Axes", x: Array, labels: dict[int, Label], legend: Legend, unit: float
+) -> set[int]:
+    """Label a 2D picture of the points ``(2, n)``, and scale it. Return the entries with room."""
+    arranged = zip(labels, arrange(list(labels.values())), strict=True)
+    places = {entry: place for entry, place in arranged if place is not None}
+    for entry, place in places.items():
+        draw_label(axes, labels[entry], place, legend.colour_of(entry), unit)
+    boxes = [unit * (places[e] + sign * labels[e].half) for e in places for sign in (-1, 1)]
+    corners = np.array([x.min(1), x.max(1), *boxes])
+    low = corners.min(0) - 10 * unit
+    high = corners.max(0) + 10 * unit
+    fix_scale(axes, low, high, unit)
+    return set(places)
+
+
+def note_missing(axes: "Axes", texts: list[str], dim: int) -> None:
+    """List the labels that could not be drawn in a note below the axes."""
+    if texts:
+        listed = first_few(texts, 12)
+        remedy = "Select them" + (", or choose another view." if dim == 3 else " to see them.")
+        place = {"xy": (0.5, 0), "xytext": (0, -24 if dim == 2 else -4), "ha": "center"}
+        style = {"va": "top", "size": 8, "color": "0.3", "parse_math": False, "gid": "missing"}
+        text = f"Hidden, or too crowded to label: {listed}.\n{remedy}"
+        axes.annotate(text, xycoords="axes fraction", textcoords="offset points", **place, **style)

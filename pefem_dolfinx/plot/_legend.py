@@ -46,3 +46,10 @@ def legend_of(tags: Array, names: dict[int, str], selected: Sequence[Array]) -> 
     distinct, entries[labelled] = np.unique(pairs, axis=0, return_inverse=True)
     texts = [titled(tag, names) for tag in distinct[:, 0].tolist()]
     return Legend(colours, entries, texts)
+
+
+def legend_by_name(tags: Array, names: dict[int, str]) -> Legend:
+    """Label each region with its tag, and give the regions of one name the same colour."""
+    first_with = {names.get(tag, tag): tag for tag in reversed(tags.tolist())}
+    alike = np.array([first_with[names.get(tag, tag)] for tag in tags.tolist()])
+    return legend_of(tags, names, ())._replace(colours=legend_of(alike, names, ()).colours)
