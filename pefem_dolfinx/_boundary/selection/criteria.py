@@ -12,6 +12,7 @@ import numpy as np
 import numpy.typing as npt
 
 from ..._support.arrays import Array, norm, place
+from ..._support.points import checked_point
 from ..._support.tables import as_text, first_few
 from .catalogue import Catalogue
 from .face_set import FaceSet, table, titled
@@ -43,7 +44,8 @@ def select(
             "print(data.faces()) lists all faces, and plot.faces(data) draws them."
         )
     if "near" in given:
-        chosen &= _nearest(catalogue, names, _vector(traits, "near", given["near"]), chosen)
+        point = checked_point("near", given["near"], len(traits.low))
+        chosen &= _nearest(catalogue, names, point, chosen)
     return FaceSet(catalogue, names, chosen)
 
 
@@ -103,7 +105,7 @@ def _radius(catalogue: Catalogue, value: float) -> Array:
 
 
 def _normal(catalogue: Catalogue, value: npt.ArrayLike) -> Array:
-    direction = _vector(catalogue.traits, "normal", value)
+    direction = checked_point("normal", value, len(catalogue.traits.low))
     if np.asarray(value)[len(direction) :].any():
         raise ValueError(
             f"This mesh lies in the xy-plane, so normal must have z = 0, not {value!r}."
@@ -169,16 +171,6 @@ def _number(name: str, value: object, expected: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
         raise ValueError(f"{name} must be {expected}, not {value!r}. Join selections with `|`.")
     return float(value)
-
-
-def _vector(traits: Traits, name: str, value: npt.ArrayLike) -> Array:
-    """Check a user's point or direction, and return it as ``(gdim,)``. In 2D, a z is dropped."""
-    gdim = len(traits.low)
-    vector = np.asarray(value)
-    is_real = vector.dtype.kind in "iuf" and np.isfinite(vector).all()
-    if not is_real or vector.shape not in ((gdim,), (3,)):
-        raise ValueError(f"{name} must be {gdim} coordinates, not {value!r}.")
-    return vector[:gdim].astype(float)
 
 
 def _shown(value: object) -> str:

@@ -1,0 +1,1 @@
+"""Loads with a given resultant, and the motions of a body without supports."""
