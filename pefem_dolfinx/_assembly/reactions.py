@@ -5,17 +5,20 @@ around its node, and is more accurate than the same integral computed directly. 
 the requested facets, a node's residual also includes neighbouring facets. So each facet gets its
 directly computed integral, and the small remainder of the residual is shared among the facets at
 the node. The reactions of adjacent sets of facets then add up exactly.
+
+For a moment, each node's share is weighted with its lever arm.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
 
 from .._extension.fields import PiolaField, field_of, fields
+from .._support import simplex
 from .._support.arrays import Array
-from .._support.parallel import anywhere, total
+from .._support.parallel import anywhere, collective
 from .analysis.integrals import Integral
 from .conditions.constraints import Constraints
 from .conditions.parts import components_of
@@ -32,8 +35,9 @@ def totals(
     rows: Constraints,
     components: Sequence[int],
     given: Array,
-) -> list[np.number]:
-    """Compute ``∫ σ·n`` over some facets, for each of the given components. Collective.
+    about: Array | None,
+) -> Array:
+    """Compute ``∫ σ·n`` or ``∫ σ·n ⊗ (x − about)`` over some facets. Collective.
 
     Args:
         forms: Linear forms that add up to the residual. They must be made with ``all_rows=True``.
@@ -41,6 +45,10 @@ def totals(
         rows: The constraints on their test space.
         components: The flat components of that space.
         given: Marks the exterior facets to integrate over.
+        about: The point of the moments, or ``None`` for the totals.
+
+    Returns:
+        The integrals, of shape ``(components, 1)``, or with a point ``(components, gdim)``.
     """
     measures = setting.measures
     dofs = rows.dofs
@@ -52,6 +60,11 @@ def totals(
     measures.load(f for form in forms for f in form.prepared.functions)
     residual = sum((form.vector() for form in forms), np.zeros(dofs.size))
     integrals = [integral for form in forms for integral in form.integrals]
+
+    # The test function has its value at ξ on the true boundary at η, so the arms end at η.
+    def eta(index: Array, s: Array) -> Array:
+        return rows.boundary.eta.at(index, s)[0]
+
     result = []
     for component in components:
         mask = requested(rows, component, given)
@@ -62,8 +75,35 @@ def totals(
         values *= dofs.sum([(dofs.on(component, mask), 1.0)]) > 0
         remainder = residual - terms_vector(rows.V, direct, measures)
         values += shared_remainder(rows, component, remainder, constrained, mask)
-        result.append(total(rows.V.mesh.comm, values[: dofs.owned]))
-    return result
+        result.append(weighted_sums(rows, component, values, mask, about, eta))
+    return rows.V.mesh.comm.allreduce(np.array(result))
+
+
+def weighted_sums(
+    rows: Constraints,
+    component: int,
+    values: Array,
+    mask: Array,
+    about: Array | None,
+    points: Callable[[Array, Array], Array],
+) -> Array:
+    """Return this rank's sum of the dofs' ``values``, or their sums times the arms. Collective.
+
+    The values must vanish outside the facets in ``mask``. The arms are the coefficients of the
+    function ``points − about`` on those facets, where ``points`` is a map like ``Facets.xi``.
+    """
+    dofs = rows.dofs
+    if about is None:
+        return values[: dofs.owned].sum(keepdims=True)
+    field = field_of(rows.V.ufl_element(), component)
+    index = np.flatnonzero(mask)
+    s = simplex.lattice(field.tdim - 1, field.degree)
+    with collective(rows.V.mesh.comm):
+        r = points(index, s) - about[:, None, None]  # (gdim, facets, points)
+    arms = np.einsum("fnp,gfp->gfn", field.interpolators(s)[dofs.facets.local[index]], r)
+    at = dofs.on(component, index)
+    shares = values / np.maximum(dofs.sum([(at, 1.0)]), 1)  # of each facet at a dof
+    return (arms * shares[at]).sum((1, 2))
 
 
 def requested(rows: Constraints, component: int, given: Array) -> Array:

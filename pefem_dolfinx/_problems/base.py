@@ -53,7 +53,11 @@ class Problem:
                 item.setOptionsPrefix(options.prefix + name)
 
     def reaction(
-        self, facets: npt.ArrayLike, *, V: fem.FunctionSpace | None = None
+        self,
+        facets: npt.ArrayLike,
+        *,
+        V: fem.FunctionSpace | None = None,
+        about: npt.ArrayLike | None = None,
     ) -> Array | float | complex:
         """Compute the total flux or force ``∫ σ·n`` through facets that have a boundary condition.
 
@@ -67,16 +71,20 @@ class Problem:
                 indices or as a selection from :meth:`MeshData.faces`.
             V: The space or subspace of the field whose reaction is wanted. It is needed only if
                 several fields are constrained on these facets.
+            about: A point. If it is given, the result is the moment ``∫ (x − about) × σ·n``, where
+                ``x`` is on the true, undeformed boundary.
 
         Returns:
-            A number for a scalar field, or an array of the field's shape. It is the same on every
-            rank.
+            A number for a scalar field, or an array of the field's shape. A moment is a vector in
+            3D, and in 2D a number that is positive counterclockwise. The result is the same on
+            every rank.
 
         Raises:
             RuntimeError: If the problem has not been solved, or its last solve failed.
             ValueError: If ``facets`` are not exterior facets of the mesh, or ``V`` is not a space
                 of the problem. Without ``V``, also if no field or several fields are constrained
-                on the facets.
+                on the facets. With ``about``, also if that is not a point, or the field does not
+                have one component for each coordinate.
             NotImplementedError: If the field has H(curl) or H(div) elements.
 
         Example:
@@ -98,7 +106,7 @@ class Problem:
         if not self._solved:
             raise RuntimeError("There is no solution yet. Call solve() before reaction().")
         self._equations.assembler.check_unmoved()
-        return self._reaction(self.x, facets, V)
+        return self._reaction(self.x, facets, V, about)
 
     def _compile(self, name: str) -> Compiled:
         """Return the named form as DOLFINx compiles it. It is compiled on first use."""

@@ -6,7 +6,6 @@ from functools import partial
 
 from petsc4py import PETSc
 
-import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
@@ -14,9 +13,12 @@ from dolfinx import fem
 from .._assembly import reactions
 from .._assembly.analysis.blocks import Bilinear, Linear, as_list, as_table, is_zero, nonzero
 from .._assembly.forms import ExtendedForm
+from .._assembly.symmetric import reactions as symmetric_reactions
 from .._assembly.terms.measures import Place
 from .._boundary.facets import facet_mask
 from .._support.arrays import Array
+from .._support.parallel import collective
+from .._support.points import checked_point
 from .equations import Equations
 
 
@@ -49,7 +51,11 @@ class Reaction:
                 self._data |= {item: _values(item).copy() for item in data}
 
     def __call__(
-        self, x: PETSc.Vec, facets: npt.ArrayLike, V: fem.FunctionSpace | None
+        self,
+        x: PETSc.Vec,
+        facets: npt.ArrayLike,
+        V: fem.FunctionSpace | None,
+        about: npt.ArrayLike | None,
     ) -> Array | float | complex:
         """Compute the reaction of the solution ``x``, with the remembered coefficients."""
         self._solution = self._solution or [fem.Function(space) for space in self._system.spaces]
@@ -59,7 +65,7 @@ class Reaction:
             for item, values in self._data.items():
                 _values(item)[...] = values
             with self._equations.setting.essentials.log.replaying():
-                return self._total(facets, V)
+                return self._total(facets, V, about)
         finally:
             for item, values in current.items():
                 _values(item)[...] = values
@@ -69,13 +75,17 @@ class Reaction:
         trial = form.arguments()[1:]
         return ufl.replace(form, {trial[0]: self._solution[block]}) if trial else form
 
-    def _total(self, facets: npt.ArrayLike, V: fem.FunctionSpace | None) -> Array | float | complex:
+    def _total(
+        self, facets: npt.ArrayLike, V: fem.FunctionSpace | None, about: npt.ArrayLike | None
+    ) -> Array | float | complex:
         system = self._system
         assembler = self._equations.assembler
         setting = replace(self._equations.setting, natural="conservative", place=Place.SURFACE)
         mask = facet_mask(setting.measures.facets.mesh, facets)
         block, components, shape = reactions.select(system, mask, V)
         rows = system.rows[block]
+        with collective(system.comm):
+            point = None if about is None else _pivot(about, shape, rows.V.mesh.geometry.dim)
         if block not in self._forms:
             residual = enumerate(self._residual[block])
             forms = [self._on_solution(form, j) for j, form in residual if not is_zero(form)]
@@ -85,8 +95,27 @@ class Reaction:
             setting = replace(setting, essentials=replace(known, unknowns=solved))
             extend = partial(assembler.extended, setting=setting, rows=rows, all_rows=True)
             self._forms[block] = list(map(extend, prepared))
-        result = assembler.reaction(self._forms[block], setting, rows, components, mask)
-        return np.reshape(result, shape) if shape else result[0].item()
+        totals = symmetric_reactions.totals if system.is_symmetric_form else reactions.totals
+        result = totals(self._forms[block], setting, rows, components, mask, point)
+        if point is not None:
+            return _moment(result)
+        return result.reshape(shape) if shape else result.item()
+
+
+def _pivot(about: npt.ArrayLike, shape: tuple[int, ...], gdim: int) -> Array:
+    """Check the point of a moment, and that a field of this shape has one."""
+    if shape != (gdim,):
+        raise ValueError(
+            f"A moment needs a field of the shape ({gdim},), such as a displacement, but this one "
+            f"has the shape {shape}. Leave about= out, or choose the whole vector field with V=."
+        )
+    return checked_point("about", about, gdim)
+
+
+def _moment(products: Array) -> Array | float | complex:
+    """Return ``∫ r × t``, given ``∫ t ⊗ r``. In 2D it is a number."""
+    skew = products - products.T
+    return skew[1, 0].item() if len(skew) == 2 else skew[[2, 0, 1], [1, 2, 0]]
 
 
 def _values(item: fem.Function | fem.Constant) -> Array:

@@ -2,7 +2,7 @@
 
 Where a condition is weak, the flux is what the face's terms give for a constant test function.
 Where it is strong, the flux comes from the residual, as in the default form. Together they balance
-the loads to round-off.
+the loads to round-off. So do their moments, since a rotation is a test function too.
 """
 
 from collections.abc import Sequence
@@ -12,10 +12,10 @@ import numpy as np
 
 from ..._pointwise import Jet
 from ..._support.arrays import Array
-from ..._support.parallel import collective, total
+from ..._support.parallel import collective
 from ..conditions.constraints import Constraints
 from ..forms import ExtendedForm, Setting, terms_vector
-from ..reactions import requested, shared_remainder
+from ..reactions import requested, shared_remainder, weighted_sums
 from ..terms import natural
 from ..terms.measures import Place
 from .form import SymmetricForm
@@ -27,8 +27,9 @@ def totals(
     rows: Constraints,
     components: Sequence[int],
     given: Array,
-) -> list[np.number]:
-    """Compute ``∫ σ·n`` over some facets, with the arguments of ``reactions.totals``."""
+    about: Array | None,
+) -> Array:
+    """Compute ``∫ σ·n`` or its moments over some facets, as ``reactions.totals`` does."""
     measures = setting.measures
     comm = rows.V.mesh.comm
     forms = cast(Sequence[SymmetricForm], forms)
@@ -56,18 +57,23 @@ def totals(
         remainder = residual - terms_vector(rows.V, direct, measures)
         values += shared_remainder(rows, component, remainder, strong, mask)
         with collective(comm):
-            weak = _tested_with_one(forms, component, mask & ~plain)
-        result.append(total(comm, values[: rows.dofs.owned].sum() - weak))
-    return result
+            weak = _on_weak_faces(forms, component, mask & ~plain, about)
+        sums = weighted_sums(rows, component, values, mask, about, measures.facets.xi)
+        result.append(sums - weak)
+    return comm.allreduce(np.array(result))
 
 
-def _tested_with_one(forms: Sequence[SymmetricForm], component: int, mask: Array) -> complex:
-    """Return the terms on some true facets, with a unit vector as the test function."""
+def _on_weak_faces(
+    forms: Sequence[SymmetricForm], component: int, mask: Array, about: Array | None
+) -> Array:
+    """Integrate the factor of one test component on some true facets, times 1 or ``x − about``."""
     one = (Jet(0, component, ()),)
-    result: complex = 0.0
+    result = np.zeros(1 if about is None else len(about))
     for terms in (terms for form in forms for terms in form.terms):
         for jumps in terms.face_jumps():
             if (wanted := mask[jumps.batch.index]).any():
                 term = terms.on_face(jumps)
-                result += (term.values.get(one, 0.0) * term.weight)[wanted].sum()
+                forces = (term.values.get(one, 0.0) * term.weight)[wanted]
+                arms = 1.0 if about is None else term.points.x[:, wanted] - about[:, None, None]
+                result = result + (arms * forces[None]).sum((1, 2))
     return result
