@@ -36,7 +36,7 @@ def rigid_modes(V: fem.FunctionSpace | Sequence[fem.FunctionSpace]) -> PETSc.Nul
         >>> len(pefem.rigid_modes(V).getVecs())
         3
     """
-    spaces = list(V) if isinstance(V, list | tuple) else [V]
+    spaces: list[fem.FunctionSpace] = list(V) if isinstance(V, Sequence) else [V]
     if not spaces or not all(isinstance(space, fem.FunctionSpace) for space in spaces):
         raise TypeError(
             f"rigid_modes needs a FunctionSpace or a list of them, not a {type(V).__name__}. Of a "
