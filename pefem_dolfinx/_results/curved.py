@@ -109,13 +109,14 @@ def _node_positions(V: fem.FunctionSpace, cells: Array, degree: int) -> Array:
     """Return the coordinates ``(gdim, cells, nodes)`` of V's nodes on a mesh of this degree."""
     geometry = V.mesh.geometry
     tdim = V.mesh.topology.dim
-    table = _geometry_element(tdim, degree).tabulate(0, V.element.interpolation_points)
+    table = geometry_element(tdim, degree).tabulate(0, V.element.interpolation_points)
     weights = table[0, :, :, 0]  # (nodes, geometry nodes)
     x = geometry.x[geometry.dofmaps[0][cells], :tdim]  # (cells, geometry nodes, gdim)
     return x.transpose(2, 0, 1) @ weights.T
 
 
-def _geometry_element(tdim: int, degree: int) -> basix.finite_element.FiniteElement:
+def geometry_element(tdim: int, degree: int) -> basix.finite_element.FiniteElement:
+    """Return the coordinate element of a curved mesh."""
     variant = basix.LagrangeVariant.equispaced  # the nodes that VTK expects
     return basix.create_element(basix.ElementFamily.P, simplex.CELL[tdim], degree, variant)
 
@@ -127,7 +128,7 @@ def curved_mesh(record: BoundaryRecord, degree: int) -> mesh.Mesh:
         return made[degree]
     eta = record.eta.unmoved
     facets = eta.facets
-    element = _geometry_element(facets.tdim, degree)
+    element = geometry_element(facets.tdim, degree)
     curved = fem.interpolate_geometry(facets.mesh, fem.coordinate_element(element))
     geometry = curved.geometry
     tdim = facets.tdim

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import basix
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
@@ -14,7 +13,7 @@ from .._assembly.terms.limits import with_limits
 from .._boundary.record import BoundaryRecord
 from .._extension.points import CellPoints
 from .._pointwise import Program
-from .._results.curved import curved_mesh
+from .._results.curved import curved_mesh, geometry_element
 from .._support import simplex
 from .._support.arrays import Array, adjugate, unit
 from .._support.parallel import collective
@@ -106,8 +105,7 @@ def sampled(
 
 def _cells(curved: Mesh, parts: int) -> tuple[Array, Array, Array, Array]:
     """Return the owned triangles, with their points, normals and faces as in :class:`Patches`."""
-    variant = basix.LagrangeVariant.equispaced
-    element = basix.create_element(basix.ElementFamily.P, simplex.CELL[2], parts, variant)
+    element = geometry_element(2, parts)
     weights = element.tabulate(0, simplex.subdivision(2, parts)[0])[0, :, :, 0]
     cells = owned_cells(curved)
     x = weights @ curved.geometry.x[curved.geometry.dofmaps[0][cells], :2]

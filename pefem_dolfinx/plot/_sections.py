@@ -4,10 +4,10 @@ from functools import cache
 from itertools import permutations, product
 from typing import NamedTuple
 
-import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from .._results.curved import geometry_element
 from .._support import simplex
 from .._support.arrays import Array, norm, unit
 from .._support.tags import owned_cells
@@ -107,8 +107,7 @@ def _cut(
 @cache
 def _small_tetrahedra(degree: int) -> Array:
     """Split a tetrahedron between its equispaced nodes, after Freudenthal: ``(degree³, 4)``."""
-    variant = basix.LagrangeVariant.equispaced
-    points = basix.create_element(basix.ElementFamily.P, simplex.CELL[3], degree, variant).points
+    points = geometry_element(3, degree).points
     # In the cumulative sums of its coordinates, the tetrahedron is a sixth of a cube.
     sums = np.rint(degree * points.cumsum(1)).astype(int)
     number = {tuple(node): i for i, node in enumerate(sums.tolist())}
