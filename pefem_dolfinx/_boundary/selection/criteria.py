@@ -63,7 +63,7 @@ def _tag(traits: Traits, names: dict[int, str], tag: int | str) -> int:
         raise ValueError(
             f"No face of the outer boundary has the tag {tag!r}. "
             + (f"Their tags are {listed}. " if known else "None has a tag: select by position. ")
-            + "For facets inside the mesh, use facet_tags.find."
+            + "For facets inside the mesh, use facet_tags.find or data.between."
         )
     return int(number)
 
