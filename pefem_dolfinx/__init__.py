@@ -12,6 +12,8 @@ from ._assembly.conditions.condition import BoundaryCondition
 from ._assembly.conditions.dirichlet import dirichletbc
 from ._assembly.conditions.slip import slipbc
 from ._assembly.conditions.tangential import tangentialbc
+from ._assembly.joints.periodic import periodicbc
+from ._assembly.joints.unbonded import unbonded
 from ._boundary.diagnosis.report import Report
 from ._boundary.mesh_data import MeshData
 from ._boundary.selection.face_set import FaceSet
@@ -57,6 +59,7 @@ __all__ = [
     "io",
     "maximum",
     "minimum",
+    "periodicbc",
     "petsc",
     "plot",
     "refine",
@@ -65,4 +68,5 @@ __all__ = [
     "symmetrize",
     "tangentialbc",
     "to_curved",
+    "unbonded",
 ]

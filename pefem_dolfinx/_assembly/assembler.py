@@ -155,7 +155,11 @@ class SystemAssembler:
         """Return the duplicated dofs of all fields that could be joined across a cut."""
         interface = self.boundary.interface
         joinable = continuous_fields(V)
-        return DuplicatedDofs(V, joinable, interface) if interface and joinable else None
+        return (
+            DuplicatedDofs(V, dict.fromkeys(joinable, interface))
+            if interface and joinable
+            else None
+        )
 
     def add_matrix(
         self,

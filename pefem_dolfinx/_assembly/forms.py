@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 from dolfinx import fem
 
 from .._extension.fields import Field, PiolaField, fields
@@ -15,6 +16,7 @@ from .conditions.constraints import Constraints
 from .families.choice import discontinuous_terms, is_discontinuous, piola_terms
 from .interior.cells import Cells
 from .interior.prepared import PreparedForm
+from .joints.links import Link
 from .symmetric.essentials import Essentials
 from .terms import natural
 from .terms.blend import blend
@@ -182,6 +184,8 @@ class SweptForm(ExtendedForm):
         ]
         with collective(self.spaces[0].mesh.comm):  # the blend projects on the true boundary
             moved = [term for i in self.integrals for term in _terms(i, setting, rows, all_rows)]
+        for link in (link for link in rows.links if link.normals is not None):
+            moved += _sliding_terms(self.integrals, link, setting)
         self.terms = moved + self.reactions
         linear = self.terms if len(self.spaces) == 1 else []
         self._repeated = [RepeatedTerm(term, self.spaces[0], self._measures) for term in linear]
@@ -209,6 +213,19 @@ def terms_vector(V: fem.FunctionSpace, terms: Sequence[Term], measures: Measures
         for term in terms:
             term.add_to(result.array, [V], measures)
     return sum_ghosts(result)
+
+
+def _sliding_terms(integrals: Sequence[Integral], link: Link, setting: Setting) -> Iterator[Term]:
+    """Yield the terms that let the curved facets of a joint slide."""
+    assert link.normals is not None
+    curved = setting.measures.boundary.eta.curved & (link.pairing.signs != 0)
+    normals = np.zeros((len(curved), *link.normals.shape[1:]))
+    normals[link.pairing.index] = link.normals
+    components = tuple(link.field.slots)
+    for i in integrals:
+        yield from natural.sliding(
+            i, components, normals, i.mask & curved, setting.place, setting.k
+        )
 
 
 def _sampled_if_inexact(integral: Integral, setting: Setting) -> Integral:

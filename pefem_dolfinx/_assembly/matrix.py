@@ -17,6 +17,7 @@ from .._support.arrays import Array
 from .._support.parallel import collective
 from .algebra.joining import add_product, add_to_primaries
 from .algebra.layout import MatrixLayout
+from .algebra.sparsity import set_options
 from .conditions.constraints import Theta
 from .forms import ExtendedForm
 from .interior.cells import Cells
@@ -27,6 +28,8 @@ from .terms.measures import Measures
 
 Forms: TypeAlias = Mapping[tuple[int, int], ExtendedForm]
 """The nonzero forms of a block matrix, by block row and block column."""
+
+_JOINTS = "pefem_joints"
 
 
 def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measures) -> None:
@@ -62,11 +65,20 @@ def row_sizes(A: PETSc.Mat, system: System) -> list[Array]:
 
 def drop_rows(A: PETSc.Mat, layout: MatrixLayout, system: System) -> None:
     """Turn ``R`` into ``(I − Q) R``, which removes the equations that the constraints replace."""
+    # A matrix is created without regard to the joints, and grows when it first meets them.
+    joints = [rows.joints for rows in system.rows]
+    grows = any(joints) and A.getAttr(_JOINTS) != joints
     if system.has_continuity:
-        add_to_primaries(A, layout, [rows.duplicates for rows in system.rows])
+        add_to_primaries(A, layout, [rows.duplicates for rows in system.rows], grows)
+    if system.has_directional and not layout.rows.nest:
+        add_product(A, -1.0, system.directional_projector(), grows)
+    for i, j in layout.positions() if system.has_directional and layout.rows.nest else ():
+        if part := A.getNestSubMatrix(i, j):
+            add_product(part, -1.0, system.directional_projector(i), grows)
+    if grows:
+        set_options(A, layout, system.is_symmetric_form)
+        A.setAttr(_JOINTS, joints)
     _zero_rows(A, layout, system.replaced())
-    for part, block_rows, _ in layout.stored(A) if system.has_directional else ():
-        add_product(part, -1.0, system.directional_projector(block_rows))
 
 
 def add_conditions(
@@ -91,6 +103,8 @@ def add_conditions(
             system.rows[i].add_whole(block, theta[i].conditions)
             if (continuity := system.rows[i].continuity) is not None:
                 continuity.add_matrix(block, theta[i].continuity)
+            if (linked := system.rows[i].Q.linked) is not None:
+                linked.add_matrix(block, theta[i].conditions)
     A.assemble()
 
 

@@ -45,7 +45,9 @@ class RowScales:
         """Return θ for a diagonal block, whose rows have these ``sizes`` if those are known."""
         if self.fitted is not None:
             return self.fitted
-        conditions = self.of_conditions(rows, find) if rows.parts else np.ones(rows.dofs.size)
+        conditions = (
+            self.of_conditions(rows, find) if rows.parts or rows.links else np.ones(rows.dofs.size)
+        )
         if sizes is not None and rows.directional:
             _warn_if_unlike(rows, conditions, sizes)
         if rows.continuity is None:

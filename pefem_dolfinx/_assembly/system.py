@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from dolfinx import fem, mesh
 
+from .._kernels.build import INDEX, SCALAR
 from .._support.arrays import Array
 from .algebra.layout import Layout
 from .conditions.constraints import Constraints
@@ -58,8 +59,13 @@ class System:
 
     @property
     def has_directional(self) -> bool:
-        """Whether any space has a slip or tangential constraint."""
-        return any(rows.directional for rows in self.rows)
+        """Whether any space has a slip or tangential constraint or a link, which mix rows."""
+        return self.has_links or any(rows.directional for rows in self.rows)
+
+    @property
+    def has_links(self) -> bool:
+        """Whether the rows of any space are linked by a periodic condition or a joint."""
+        return any(rows.links for rows in self.rows)
 
     def gaps(self, msh: mesh.Mesh) -> Array:
         """Return, for each owned cell, the distance to the true boundary over the cell's height.
@@ -94,14 +100,23 @@ class System:
             ]
         )
 
-    def directional_projector(self, part: slice = np.s_[:]) -> PETSc.Mat:
-        """Create the ``Q`` of slip and tangential constraints as a PETSc matrix. Collective.
+    def directional_projector(self, block: int | None = None) -> PETSc.Mat:
+        """Create the ``Q`` of slip and tangential constraints and of links. Collective.
 
-        ``part`` selects a range of the owned rows, and the same range of columns.
+        It is a PETSc matrix for the whole system, or for the space of one ``block``.
         """
-        blocks = [rows.Q.directional_rows(rows.dofs.owned) for rows in self.rows]
-        Q = scipy.sparse.block_diag(blocks, format="csr")[part, part]
-        size = Q.shape[0]
-        columns = Q.indices + (self.comm.exscan(size) or 0)
-        csr = Q.indptr.astype(PETSc.IntType), columns.astype(PETSc.IntType), Q.data
+        layout = self.layout
+        parts = []
+        for i in range(len(self.rows)) if block is None else [block]:
+            on = self.rows[i]
+            first = on.V.dofmap.index_map.local_range[0] * on.V.dofmap.index_map_bs
+            rows, columns, values = on.Q.owned_entries(on.dofs.owned, first)
+            if block is None:
+                rows = rows + layout.offsets[i]
+                columns = layout.numbers(i, columns)
+            parts.append((rows, columns, values))
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        size = int(layout.offsets[-1]) if block is None else self.rows[block].dofs.owned
+        Q = scipy.sparse.csr_array((values, (rows, columns)), shape=(size, self.size))
+        csr = Q.indptr.astype(INDEX), Q.indices.astype(INDEX), Q.data.astype(SCALAR)
         return PETSc.Mat().createAIJ(((size, None), (size, None)), csr=csr, comm=self.comm)

@@ -202,9 +202,9 @@ class EigenProblem:
 
     def _normalised(self, pencil: Pencil, pairs: Pairs, has_kernel: bool) -> Pairs:
         """Turn the pencil's pairs into the problem's, with ``|m(u, u)| = 1``."""
-        # xᴴ M x is not m(u, u) if M sums the rows of duplicated dofs, or has zero rows for the
-        # constrained dofs of an H(curl) or H(div) field.
-        needs_integral = self._system.has_continuity or has_kernel
+        # xᴴ M x is not m(u, u) if M sums the rows of duplicated or linked dofs, or has zero rows
+        # for the constrained dofs of an H(curl) or H(div) field.
+        needs_integral = self._system.has_continuity or self._system.has_links or has_kernel
 
         def masses(vectors: Array) -> Array:
             given = as_petsc(self.A, vectors)

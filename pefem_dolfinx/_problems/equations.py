@@ -30,6 +30,8 @@ from .._assembly.conditions.constraints import Theta, is_on
 from .._assembly.families.multipliers import multipliers_of
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import Compiler, PreparedForm
+from .._assembly.joints.periodic import Periodic
+from .._assembly.joints.unbonded import Unbonded
 from .._assembly.scales import RowScales
 from .._assembly.symmetric.assembler import assembler_for
 from .._assembly.symmetric.essentials import essentials_of
@@ -96,6 +98,10 @@ class Equations:
         conditions = unpack_conditions(bcs)
         check_same_on_all_ranks(boundary.mesh.comm, conditions)
         by_space = sort_conditions(conditions, spaces, a)
+        if kind == "is" and any(isinstance(c, Periodic) for c in conditions):
+            raise NotImplementedError(
+                'A matrix of the kind "is" cannot couple periodic faces. Use kind="aij" or "nest".'
+            )
         joined = joined_fields(spaces, other, a) if boundary.interface else [()] * len(spaces)
         rows = [
             self.assembler.constraints(V, on, fields)
@@ -110,7 +116,9 @@ class Equations:
         self.scales = [RowScales(on.theta(np.ones(on.dofs.size))) for on in rows]
         self.checks = MatrixChecks()
         self.interface_check = InterfaceCheck(forms)
-        self.joined = [field for fields in joined for field in fields]
+        released = [(V, c) for V, on in zip(spaces, by_space, strict=True) for c in on]
+        loose = {f for V, c in released if isinstance(c, Unbonded) for f in c.by_field(V)}
+        self.joined = [field for fields in joined for field in fields if field not in loose]
         self._bilinear = nonzero(a)
         self._coefficients = [u for form in forms for u in form.coefficients()]
         self.knows_materials = False

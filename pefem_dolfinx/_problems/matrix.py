@@ -66,6 +66,7 @@ class ProblemMatrix:
         self.theta = self._used_theta = equations.theta
         self._assembled = False
         data = [item for form in self.forms.values() for item in form.data]
+        data += [phase for rows in system.rows for phase in rows.phases]
         self._data = Snapshot(item for item in data if item is not None)
         self._has_callable = any(item is None for item in data)
         self._state: list[int] = []

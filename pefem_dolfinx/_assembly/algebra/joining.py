@@ -66,9 +66,11 @@ def continuity_couplings(
         V: The space.
         patches: Pairs of patch-fitted cells and the global dofs of their patches.
     """
-    cells = duplicates.interface.facets.cells[duplicates.interface.index]
-    for field, at in duplicates.on_sides.items():
-        rows = duplicates.opposite(field, global_dofs(V, at)).reshape(len(at), prod(at.shape[1:]))
+    for sides in duplicates.sides:
+        cells = sides.pairing.facets.cells[sides.pairing.index]
+        rows = sides.opposite(global_dofs(V, sides.at)).reshape(
+            len(cells), prod(sides.at.shape[1:])
+        )
         yield Coupling(rows, global_dofs(V, dofs_in(V, cells)))
         for fitted, columns in patches:
             side, patch = matches(fitted, cells)
@@ -76,19 +78,26 @@ def continuity_couplings(
 
 
 def add_to_primaries(
-    A: PETSc.Mat, layout: MatrixLayout, duplicates: Sequence[DuplicatedDofs | None]
+    A: PETSc.Mat,
+    layout: MatrixLayout,
+    duplicates: Sequence[DuplicatedDofs | None],
+    grows: bool = False,
 ) -> None:
-    """Add the matrix rows of secondary dofs to the rows of their primary dofs. Collective."""
+    """Add the matrix rows of secondary dofs to the rows of their primary dofs. Collective.
+
+    ``grows`` is as for :func:`add_product`.
+    """
     offsets = layout.rows.offsets
     members = {i: c.members for i, c in enumerate(duplicates) if c}
     if not layout.rows.nest:
         primaries = np.concatenate([offsets[i] + sums[0] for i, sums in members.items()])
         others = np.concatenate([layout.rows.numbers(i, sums[1]) for i, sums in members.items()])
-        _add_rows(A, primaries, others, np.concatenate([sums[2] for sums in members.values()]))
+        factors = np.concatenate([sums[2] for sums in members.values()])
+        _add_rows(A, primaries, others, factors, grows)
         return
     for i, j in layout.positions():
         if i in members and (part := A.getNestSubMatrix(i, j)):
-            _add_rows(part, *members[i])
+            _add_rows(part, *members[i], grows)
 
 
 def selection(
@@ -109,19 +118,23 @@ def selection(
     return PETSc.Mat().createAIJ([(size, None) for size in shape], csr=csr, comm=comm)
 
 
-def add_product(A: PETSc.Mat, factor: float, left: PETSc.Mat) -> None:
+def add_product(A: PETSc.Mat, factor: float, left: PETSc.Mat, grows: bool = False) -> None:
     """Compute ``A += factor · left · A``, and destroy ``left``. Collective.
 
-    The sparsity pattern of ``A`` must already contain that of the product.
+    The sparsity pattern of ``A`` must already contain that of the product, unless it ``grows``. The
+    matrix then loses its PETSc options.
     """
     is_blocked = "baij" in A.getType()  # PETSc has no matrix product for BAIJ
     plain = A.convert("aij", PETSc.Mat()) if is_blocked else A
     product = left.matMult(plain)
-    A.axpy(factor, product, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+    kinds = PETSc.Mat.Structure
+    A.axpy(
+        factor, product, kinds.DIFFERENT_NONZERO_PATTERN if grows else kinds.SUBSET_NONZERO_PATTERN
+    )
     for matrix in (left, product, *[plain] * is_blocked):
         matrix.destroy()
 
 
-def _add_rows(A: PETSc.Mat, owned_rows: Array, others: Array, factors: Array) -> None:
+def _add_rows(A: PETSc.Mat, owned_rows: Array, others: Array, factors: Array, grows: bool) -> None:
     choice = selection(A.comm.tompi4py(), (A.getLocalSize()[0],) * 2, owned_rows, others, factors)
-    add_product(A, 1.0, choice)
+    add_product(A, 1.0, choice, grows)

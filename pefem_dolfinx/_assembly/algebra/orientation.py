@@ -1,7 +1,7 @@
-"""A common basis for the H(curl) or H(div) trace on both sides of a cut.
+"""A common basis for the H(curl) or H(div) trace on both of two paired facets.
 
-DOLFINx orients edges and faces by their vertex numbers, which differ between the two sides of a
-cut. The *common* basis orders the vertices by their coordinates instead.
+DOLFINx orients edges and faces by their vertex numbers, which differ between two paired facets.
+The *common* basis puts the vertices into an order that both facets share.
 """
 
 from functools import cache
@@ -14,7 +14,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from ..._boundary.interfaces.interface import Interface
+from ..._boundary.interfaces.pairing import Pairing
 from ..._extension.fields import PiolaField
 from ..._support import simplex
 from ..._support.arrays import Array
@@ -22,7 +22,7 @@ from ..._support.fetch import Fetch
 
 
 class CommonBasis(NamedTuple):
-    """The common basis on the sides of an interface. Each side has ``n`` nodes.
+    """The common basis on the sides of a pairing. Each side has ``n`` nodes.
 
     Attributes:
         nodes: The nodes of each side, edge by edge in the common order, ``(sides, n)``.
@@ -36,15 +36,16 @@ class CommonBasis(NamedTuple):
     entities: Array
 
 
-def common_basis(V: fem.FunctionSpace, field: PiolaField, interface: Interface) -> CommonBasis:
-    """Compute the common basis of one field of ``V`` on the sides of an interface."""
-    facets = interface.facets
-    index = interface.index
+def common_basis(
+    V: fem.FunctionSpace, field: PiolaField, pairing: Pairing, ranking: Array
+) -> CommonBasis:
+    """Compute the common basis of a field, given each side's vertices in the shared order."""
+    facets = pairing.facets
+    index = pairing.index
     tdim = field.tdim
     local = facets.local[index]
     cells = facets.cells[index]
-    by_place = np.lexsort(facets.vertices[:, index], axis=-1)  # (sides, tdim)
-    order = np.take_along_axis(simplex.facet_vertices(tdim)[local], by_place, axis=1)
+    order = np.take_along_axis(simplex.facet_vertices(tdim)[local], ranking, axis=1)
     nodes, columns, entities = _on_reference_cell(field)
     nodes = nodes[tuple(order.T)]
     orientations = V.mesh.topology.get_cell_permutation_info()[cells]

@@ -44,9 +44,10 @@ _REMEDIES = {
 class BoundaryCondition:
     """An essential boundary condition that is imposed on the true boundary.
 
-    Create one with :func:`dirichletbc`, :func:`slipbc` or :func:`tangentialbc`, not with this
-    class's constructor. Pass it in the ``bcs`` list of a problem class, or to the functions of
-    :mod:`pefem_dolfinx.petsc`. The list may also contain DOLFINx's own conditions.
+    Create one with :func:`dirichletbc`, :func:`slipbc`, :func:`tangentialbc`, :func:`periodicbc` or
+    :func:`unbonded`, not with this class's constructor. Pass it in the ``bcs`` list of a problem
+    class, or to the functions of :mod:`pefem_dolfinx.petsc`. The list may also contain DOLFINx's
+    own conditions.
 
     It is not a ``dolfinx.fem.DirichletBC``: it replaces the equations of the boundary dofs instead
     of setting their values, and DOLFINx's assemblers and problem classes cannot use it.
@@ -93,13 +94,8 @@ class Condition(ABC):
         if not isinstance(V, fem.FunctionSpace):
             raise TypeError(f"V must be a FunctionSpace or a subspace, not a {type(V).__name__}.")
         check_mesh(V.mesh)
-        if not all(field.facet_nodes.size for field in fields(V.ufl_element())):
-            raise NotImplementedError(
-                "V has a discontinuous or Real element, which has no boundary dofs to constrain. "
-                "Put the condition on a continuous subspace W.sub(i), or impose it weakly with ds "
-                "terms."
-            )
         self.V = V
+        self.check_elements()
         self.check_space()
         self.value = self._as_value(value)
         self.mask = facet_mask(V.mesh, facets)
@@ -133,6 +129,15 @@ class Condition(ABC):
                     "same mesh, and have the shape of V or belong to the space that V is part of."
                 )
         return list(states or ())
+
+    def check_elements(self) -> None:
+        """Raise ``NotImplementedError`` if a field of the space has no dofs on the boundary."""
+        if not all(field.facet_nodes.size for field in fields(self.V.ufl_element())):
+            raise NotImplementedError(
+                "V has a discontinuous or Real element, which has no boundary dofs to constrain. "
+                "Put the condition on a continuous subspace W.sub(i), or impose it weakly with ds "
+                "terms."
+            )
 
     @abstractmethod
     def check_space(self) -> None:
@@ -202,7 +207,7 @@ def unpack_conditions(bcs: Sequence[GivenCondition] | None) -> list[AnyCondition
         if not isinstance(bc, BoundaryCondition | fem.DirichletBC):
             raise TypeError(
                 f"bcs contains a {type(bc).__name__}, which is not a condition. Pass a flat list "
-                "of the results of dirichletbc, slipbc or tangentialbc."
+                "of the results of dirichletbc, slipbc, periodicbc and the like."
             )
     return [bc._condition if isinstance(bc, BoundaryCondition) else bc for bc in bcs or ()]
 

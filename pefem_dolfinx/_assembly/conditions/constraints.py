@@ -10,9 +10,13 @@ On a cut mesh, ``I − Q`` first adds the rows of secondary dofs to the row of t
 each duplicated dof that no condition constrains gets a continuity constraint, ``θ ∫ [E u(η)] v``.
 The continuity constraints of a dof's duplicates add up to zero, so the one in the primary dof's row
 does not change the solution. It gives that row the diagonal that iterative solvers need.
+
+Periodic conditions and sliding joints add a part to ``Q`` that spans several nodes, which
+:mod:`..joints.linked_rows` describes.
 """
 
 from collections.abc import Collection, Container, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -33,6 +37,11 @@ from ..._support.parallel import anywhere, collective, distinct, sum_ghosts, tot
 from ..algebra.duplicated_dofs import DuplicatedDofs
 from ..algebra.layout import MatrixBlock, zeros
 from ..interior.cells import field_dofs
+from ..joints.joint import Joint, check_no_overlap
+from ..joints.linked_rows import LinkedRows
+from ..joints.links import links_of
+from ..joints.periodic import Periodic
+from ..joints.unbonded import Unbonded, bonds_of
 from ..terms.contraction import contraction, in_reference_components, rows_of
 from ..terms.measures import Batch, Measures, Tested
 from ..terms.steps import Coefficients, KeptSteps, Spaces, Step, Target
@@ -93,8 +102,11 @@ class Constraints:
             ``(components, facets)``.
         Q: The projector of the module's docstring. It omits the sum over duplicated dofs, which
             :meth:`join` computes.
-        duplicates: The duplicated dofs of the ``joined`` fields, which are continuous across the
-            cut. ``None`` if the mesh is not cut or there are no such fields.
+        joints: The periodic conditions and the unbonded joints among the conditions.
+        bonds: For each ``joined`` field, where it is continuous across the cut.
+        duplicates: The duplicated dofs of those fields, on the facets where they are continuous in
+            all components. ``None`` if there are none.
+        links: The constraints of the joints.
         continuity: The continuity constraints of the duplicated dofs, or ``None``.
     """
 
@@ -110,14 +122,19 @@ class Constraints:
         self._measures = measures
         eta = measures.boundary.eta
         interface = measures.boundary.interface
-        self.duplicates = DuplicatedDofs(V, joined, interface) if interface and joined else None
+        self.joints = [c for c in conditions if isinstance(c, Joint)]
+        self._check_joints()
+        self.bonds = {f: bonds_of(V, f, conditions, self.boundary) for f in joined if interface}
+        self.duplicates = self._duplicates()
         self.dofs = BoundaryDofs(V, measures.facets, self.duplicates)
         if interface is not None:
             check_outer_or_interface(conditions, self.dofs)
         on_true_boundary, self.dolfinx_bcs = self._divided(conditions)
         self.constrained = np.zeros_like(self.dolfinx_bcs.constrained)
-        self._whole = whole_parts(V, on_true_boundary, self.constrained)
-        self.directional = directional_parts(V, on_true_boundary, interface)
+        self.links = list(links_of(V, on_true_boundary, self.bonds, measures))
+        on_one_side = [c for c in on_true_boundary if not isinstance(c, Joint)]
+        self._whole = whole_parts(V, on_one_side, self.constrained)
+        self.directional = directional_parts(V, on_one_side, interface)
         self.parts = self._whole + self.directional
         self.constrained |= self.dolfinx_bcs.constrained
         if interface is not None and self.dolfinx_bcs.bcs:
@@ -127,6 +144,10 @@ class Constraints:
         whole_mass = np.where(self.dolfinx_bcs.mask, 1.0, self._masses(self._whole))
         self.Q = projector(self.dofs, whole_mass > 0, self.directional, eta)
         directional_mass = self.dofs.over_duplicates(self._masses(self.directional))
+        if self.links:
+            linked = LinkedRows(self.links, self.dofs, self.Q)
+            self.Q = replace(self.Q, linked=linked)
+            directional_mass = directional_mass + linked.mass
         self._mass = np.where(self.Q.replaced, whole_mass, directional_mass)
         self.continuity = (
             ContinuityConstraints(self.dofs, whole_mass > 0, measures) if self.duplicates else None
@@ -134,6 +155,25 @@ class Constraints:
         self._vector_steps = KeptSteps()
         self._matrix_steps = KeptSteps()
         self._theta = np.zeros(0)  # the θ that is built into _matrix_steps
+
+    def _check_joints(self) -> None:
+        """Refuse the joints that do not suit the boundary or the other conditions."""
+        for joint in self.joints:
+            if isinstance(joint, Periodic):
+                joint.check_turns_whole_vectors(self.V, joint.pairing(self.boundary))
+            elif isinstance(joint, Unbonded):
+                joint.sides(self.boundary)
+        check_no_overlap(self.V, self.conditions, self.boundary.interface)
+
+    def _duplicates(self) -> DuplicatedDofs | None:
+        """Return the duplicated dofs on the facets where a field is welded."""
+        interface = self.boundary.interface
+        welded = {
+            field: interface.only(bonds.held.all(0)) if bonds.condition else interface
+            for field, bonds in self.bonds.items()
+            if interface and anywhere(self.V.mesh.comm, bonds.held.all(0))
+        }
+        return DuplicatedDofs(self.V, welded) if welded else None
 
     def _divided(
         self, conditions: Sequence[AnyCondition]
@@ -152,6 +192,16 @@ class Constraints:
     def declared(self) -> Sequence[ConditionPart]:
         """This package's conditions, split by field, whether or not they replace rows."""
         return self.parts
+
+    @property
+    def welded(self) -> list[Field]:
+        """The fields that are continuous across the whole cut."""
+        return [field for field, bonds in self.bonds.items() if bonds.condition is None]
+
+    @property
+    def phases(self) -> list[fem.Constant]:
+        """The phases of the periodic conditions, on which all matrices depend."""
+        return [joint.phase for joint in self.joints if isinstance(joint, Periodic)]
 
     @property
     def change_rows(self) -> bool:
@@ -236,13 +286,13 @@ class Constraints:
         return self.averaged_by_node(theta)
 
     def averaged_by_node(self, theta: Array) -> Array:
-        """Return θ averaged over the directional rows of each node, so it commutes with ``Q``."""
+        """Return θ averaged over the rows that ``Q`` mixes, so that the two commute. Collective."""
         theta = theta.copy()
         node_dofs = self.Q.directional_dofs
         free = ~self.Q.replaced[node_dofs]  # (nodes, gdim)
         mean = (theta[node_dofs] * free).sum(1) / np.maximum(free.sum(1), 1)
         theta[node_dofs] = np.where(free, mean[:, None], theta[node_dofs])
-        return theta
+        return theta if self.Q.linked is None else self.Q.linked.averaged(theta, self.scaled)
 
     def add_directional(self, A: MatrixBlock, theta: Array) -> None:
         """Add ``θ Q C`` of the slip and tangential constraints to a matrix. Collective.
@@ -294,6 +344,8 @@ class Constraints:
         else:
             joined = self.duplicates.total(self._misfit(directional, u, data)) if directional else 0
             values = self._misfit(whole, u, data) + joined * ~self.duplicates.is_secondary
+        if self.Q.linked is not None:
+            values = values + self.Q.linked.misfit(u, data, only)
         if data:
             self.dolfinx_bcs.write(values)
         if u is not None:

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.sparse
 
 from ..._boundary.mapping.maps import BoundaryMap
 from ..._extension.fields import dofs as cell_entries
@@ -14,6 +14,9 @@ from ..._support.arrays import Array, groups
 from ..._support.parallel import collective
 from .dofs import BoundaryDofs
 from .parts import ConditionPart
+
+if TYPE_CHECKING:
+    from ..joints.linked_rows import LinkedRows
 
 _DISTINCT = 4e-3  # directions at a node count as different if over about ten degrees apart
 
@@ -29,18 +32,20 @@ class Projector:
         blocks: The block of ``Q`` at each of those nodes, ``(nodes, gdim, gdim)``. It leaves out
             the components that a Dirichlet condition constrains. All duplicates of a node have the
             same block.
+        linked: The part of ``Q`` that links add, which is orthogonal to the rest.
     """
 
     replaced: Array
     directional_dofs: Array
     blocks: Array
+    linked: "LinkedRows | None" = None
 
     @property
     def changed_rows(self) -> Array:
         """A mask of the dofs whose rows ``I − Q`` changes."""
         mask = self.replaced.copy()
         mask[self.directional_dofs] = True
-        return mask
+        return mask if self.linked is None else mask | self.linked.is_linked
 
     @cached_property
     def node_of(self) -> Array:
@@ -50,23 +55,36 @@ class Projector:
         return position
 
     def remove(self, r: Array) -> None:
-        """Turn ``r`` into ``(I − Q) r`` in place. ``r`` may include the ghosts or omit them."""
+        """Turn ``r`` into ``(I − Q) r`` in place, with or without its ghosts. Collective."""
         r[self.replaced[: len(r)]] = 0
+        if self.linked is not None:
+            self.linked.remove(r)
         if not len(self.directional_dofs):
             return
         present = self.directional_dofs[:, 0] < len(r)
         at = self.directional_dofs[present]
         r[at] -= np.einsum("nij,nj->ni", self.blocks[present], r[at])
 
-    def directional_rows(self, owned: int) -> scipy.sparse.csr_array:
-        """Return the blocks of the owned nodes as a sparse matrix of shape ``(owned, owned)``."""
+    def owned_entries(self, owned: int, first: int) -> tuple[Array, Array, Array]:
+        """Return the entries outside the replaced rows. Collective if there are links.
+
+        Args:
+            owned: The number of owned dofs.
+            first: The global index of the first of them.
+
+        Returns:
+            The owned rows, the global columns and the values. An entry may occur twice.
+        """
         mine = self.directional_dofs[:, 0] < owned
         i, j = np.broadcast_arrays(
             self.directional_dofs[mine, :, None], self.directional_dofs[mine, None, :]
         )
         blocks = self.blocks[mine] * ~self.replaced[i]
-        entries = blocks.ravel(), (i.ravel(), j.ravel())
-        return scipy.sparse.csr_array(entries, shape=(owned, owned))
+        parts = [(i.ravel(), j.ravel() + first, blocks.ravel())]
+        if self.linked is not None:
+            parts.append(self.linked.owned_entries())
+        rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+        return rows, columns, values
 
 
 def projector(

@@ -6,6 +6,7 @@ integral supplies b. docs/method.md derives the conservative and the pointwise t
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -88,3 +89,33 @@ def reaction(integral: Integral, along: Directions, mask: Array, place: Place, k
     """Return ``−∫ P (σ·n + b)·v``, which frees the traction in the constrained directions."""
     program = integral.tested_with(along.components)
     return replace(traction(integral, program, mask, place, k), sign=-1.0, along=along)
+
+
+def sliding(
+    integral: Integral,
+    components: tuple[int, ...],
+    normals: Array,
+    mask: Array,
+    place: Place,
+    k: int,
+) -> Iterator[Term]:
+    """Yield ``−(I − m mᵀ) ∫ n nᵀ (σ·n + b) φ``, for the normal ``m`` at the node of each ``φ``.
+
+    The contact pressure on a curved joint has a small resultant across ``m``, which these terms
+    remove. ``normals`` has the shape ``(exterior facets, nodes, gdim)``.
+    """
+
+    def column(axis: int, n: Array) -> Array:
+        """Return the matrix that gives every test component this entry of ``n nᵀ t``."""
+        return np.broadcast_to(n[axis] * n, (len(n), *n.shape))
+
+    term = traction(
+        replace(integral, sampling=None), integral.tested_with(components), mask, place, k
+    )
+    for axis in range(len(components)):
+        scale = {
+            c: (i == axis) - normals[..., i] * normals[..., axis] for i, c in enumerate(components)
+        }
+        yield replace(
+            term, sign=-1.0, along=Directions(components, partial(column, axis)), scale=scale
+        )

@@ -1,6 +1,6 @@
 """A boundary term, which passes UFL coefficients and quadrature weights to the facet kernel."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
@@ -46,6 +46,7 @@ class Term:
         sign: A factor on the whole term.
         along: If given, the test function is ``P v``.
         blend: If given, the test function is ``(1 − ω)(v̄ − ṽ)``: see :mod:`.blend`.
+        scale: For each test component, a factor on the row of each node of each exterior facet.
     """
 
     program: Program
@@ -56,6 +57,7 @@ class Term:
     sign: float = 1.0
     along: Directions | None = None
     blend: Blend | None = None
+    scale: Mapping[int, Array] | None = None
     _steps: KeptSteps = field(default_factory=KeptSteps, init=False)
 
     @property
@@ -107,7 +109,8 @@ class Term:
     def rows(self, V: fem.FunctionSpace, batch: Batch, keys: Collection[Key]) -> list[Row]:
         """Return the weights and test functions for the coefficients with these keys."""
         tested = Tested.FLUX if self.flux else Tested.PLAIN
-        return rows_of(V, batch, keys, tested, mix=self._mix(batch))
+        scale = {c: factors[batch.index] for c, factors in (self.scale or {}).items()}
+        return rows_of(V, batch, keys, tested, scale=scale, mix=self._mix(batch))
 
     def _mix(self, batch: Batch) -> Array | None:
         return None if self.blend is None else self.blend.on(batch.index)

@@ -41,8 +41,8 @@ def warn_of_jumps(
                 warn(
                     f"A term in dS({tag}) contains the jump of a field that split_regions keeps "
                     "continuous across this interface, so the term has no effect. You do not need "
-                    "it to enforce continuity. To model a contact resistance, mesh a thin layer as "
-                    "a region of its own."
+                    "it to enforce continuity. For a contact resistance or a spring layer, add "
+                    "pefem_dolfinx.unbonded(facets, V) to the conditions."
                 )
                 return True
     return False

@@ -15,7 +15,7 @@ def warn_of_trace_only_values(rows: Constraints, measures: Measures) -> None:
     """
     facets = measures.facets
     curved = measures.boundary.eta.curved
-    conditions = dict.fromkeys(part.condition for part in rows.declared)
+    conditions = dict.fromkeys([*(part.condition for part in rows.declared), *rows.joints])
     if any(c.value.is_trace_only(facets, c.mask & curved) for c in conditions):
         warn(
             "A boundary value is a Function that is zero except at the boundary dofs. PE-FEM "

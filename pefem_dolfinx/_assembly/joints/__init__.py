@@ -1,0 +1,1 @@
+"""Conditions that couple paired facets: periodic faces, and joints that are not welded."""

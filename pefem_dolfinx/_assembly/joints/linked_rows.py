@@ -1,0 +1,246 @@
+"""How links enter the rows: as a further part ``Q_l`` of the projector ``Q``, which spans nodes.
+
+The unknown flux through a link enters the rows of the linked dofs in the pattern ``B``, and the
+link's constraints are ``C = B m``. ``Q_l`` projects on the range of ``B``, without what the other
+conditions constrain already. So ``(I − Q_l) R`` is the form with the test functions that obey the
+links, and ``θ Q_l C`` has one equation for each that was removed.
+
+``Q_l`` couples small *groups* of dofs, such as the eight corners of a cube. Every rank holds all of
+``Q_l``, which has a few entries for each dof on the linked faces.
+"""
+
+from collections.abc import Container, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from ..._extension.fields import global_dofs
+from ..._kernels.build import SCALAR
+from ..._support.arrays import Array, components, groups
+from ..._support.parallel import collective
+from ..algebra.layout import MatrixBlock
+from ..conditions.condition import AnyCondition, essential_rule
+from ..conditions.dofs import BoundaryDofs
+from ..conditions.projector import Projector
+from .links import Link
+
+Sparse = scipy.sparse.csr_array
+
+_ROUND_OFF = 1e-10  # the squared size of a constraint that is only noise
+_DISTINCT = 1e-4  # the squared angle from which two normals at a node are different directions
+
+
+class LinkedRows:
+    """The links of one space. Construction and all methods are collective.
+
+    The *linked dofs* are those on the links' facets. On a cut mesh, a secondary dof passes its rows
+    on to its primary dof, and so is not linked itself.
+
+    Args:
+        links: The links.
+        dofs: The boundary dofs of the space.
+        others: The projector of the other conditions.
+
+    Attributes:
+        is_linked: Marks the linked dofs, ghosts included.
+        mass: For each dof, ``∫ φ²`` over its links.
+    """
+
+    def __init__(self, links: Sequence[Link], dofs: BoundaryDofs, others: Projector) -> None:
+        self.links = links
+        self._comm = dofs.V.mesh.comm
+        self._size = dofs.V.dofmap.index_map.size_global * dofs.V.dofmap.index_map_bs
+        numbers = global_dofs(dofs.V, np.arange(dofs.size))
+        self._first = dofs.V.dofmap.index_map.local_range[0] * dofs.V.dofmap.index_map_bs
+        self._owned = dofs.owned
+        self._joining = self._joining_of(dofs)
+        couplings = [abs(self._joining) @ self._spread(link, pattern=True) for link in links]
+        graph = self._summed(*(B @ B.T for B in couplings))
+        # The linked dofs get numbers of their own, in the order of their global numbers.
+        self._numbers = np.unique(graph.tocoo().row).astype(np.int64)
+        self._joining = self._joining[self._numbers]
+        self.is_linked = np.isin(numbers, self._numbers)
+        self._local = np.flatnonzero(self.is_linked)
+        self._position = np.searchsorted(self._numbers, numbers[self._local])
+        pairs = graph[self._numbers][:, self._numbers].tocoo()
+        self._group = components(np.array([pairs.row, pairs.col]), len(self._numbers))
+
+        rows, columns, values = others.owned_entries(self._owned, self._first)
+        slip = self._summed(
+            Sparse((values, (rows + self._first, columns)), shape=(self._size,) * 2)
+        )
+        self._slip = slip[self._numbers][:, self._numbers]
+        self._is_free = self._gathered(~others.replaced) > 0
+        self.mass = dofs.over_duplicates(dofs.sum([_masses(link, dofs) for link in links]))
+        self._phases: list[complex] = []
+        self._B: list[Sparse] = []
+        self._Q = Sparse((0, 0))
+
+    def _joining_of(self, dofs: BoundaryDofs) -> Sparse:
+        """Return the sum of the duplicates' rows, in the columns of the dofs on the links."""
+        used = np.unique(np.concatenate([link.blocks().rows.ravel() for link in self.links]))
+        rows = columns = used
+        values = np.ones(len(used))
+        if dofs.duplicates is not None:
+            to, added, factors = dofs.duplicates.members
+            mine = self._comm.allgather((to + self._first, added, factors))
+            to, added, factors = map(np.concatenate, zip(*mine, strict=True))
+            kept = np.setdiff1d(used, added)
+            is_used = np.isin(added, used)
+            rows = np.concatenate([kept, to[is_used]])
+            columns = np.concatenate([kept, added[is_used]])
+            values = np.concatenate([np.ones(len(kept)), factors[is_used]])
+        return Sparse((values, (rows, columns)), shape=(self._size,) * 2)
+
+    def _spread(self, link: Link, pattern: bool = False) -> Sparse:
+        """Return the matrix from this rank's moments of a link to the global rows."""
+        rows, values, couples = link.blocks()
+        block, i, j = np.nonzero(couples)
+        data = np.ones(len(block)) if pattern else values[couples]
+        shape = self._size, link.sides.at.size
+        return Sparse((data, (rows[block, i], block * values.shape[2] + j)), shape=shape)
+
+    def _summed(self, *matrices: Sparse) -> Sparse:
+        """Add up some matrices of all ranks. Every rank gets the same round-off."""
+        parts = [matrix.tocoo() for matrix in matrices]
+        mine = [
+            np.concatenate(of) for of in zip(*((m.data, m.row, m.col) for m in parts), strict=True)
+        ]
+        data, rows, columns = map(np.concatenate, zip(*self._comm.allgather(mine), strict=True))
+        return Sparse((data, (rows, columns)), shape=matrices[0].shape)
+
+    def _gathered(self, values: Array) -> Array:
+        """Return the values of all linked dofs, given those of this rank's owned dofs."""
+        mine = self._local < self._owned
+        result = np.zeros(len(self._numbers), dtype=np.result_type(values, np.float64))
+        result[self._position[mine]] = values[self._local[mine]]
+        self._comm.Allreduce(MPI.IN_PLACE, result)
+        return result
+
+    def _write(self, target: Array, values: Array) -> None:
+        """Copy the values of the linked dofs into an array of dofs, with or without the ghosts."""
+        present = self._local < len(target)
+        target[self._local[present]] = values[self._position[present]]
+
+    def _projector(self) -> Sparse:
+        """Return ``Q_l`` for the present phases. Each group is a dense block, zeros included."""
+        with collective(self._comm):
+            phases = [link.phase for link in self.links]
+        if phases == self._phases:
+            return self._Q
+        self._B = [self._joining @ self._spread(link) for link in self.links]
+        nothing = Sparse((len(self._numbers),) * 2, dtype=SCALAR)
+        products = [
+            (link.normals is None, B @ B.conj().T)
+            for link, B in zip(self.links, self._B, strict=True)
+        ]
+        whole = self._summed(nothing, *(K for is_whole, K in products if is_whole))
+        normal = self._summed(nothing, *(K for is_whole, K in products if not is_whole))
+        sizes = np.bincount(self._group)
+        by_group = np.lexsort((self._group, sizes[self._group]))
+        entries = []
+        for size, at in groups(sizes[self._group[by_group]]):
+            members = by_group[at].reshape(-1, size)  # (groups, size)
+            i, j = (a.ravel() for a in np.broadcast_arrays(members[..., None], members[:, None]))
+            dense = [np.reshape(K[i, j], (-1, size, size)) for K in (whole, normal, self._slip)]
+            entries.append((_projectors(*dense, self._is_free[members]).ravel(), i, j))
+        data, i, j = map(np.concatenate, zip(*entries, strict=True))
+        self._Q = Sparse((data, (i, j)), shape=nothing.shape)
+        self._phases = phases
+        return self._Q
+
+    def remove(self, r: Array) -> None:
+        """Turn ``r`` into ``(I − Q_l) r`` in place. ``r`` may include the ghosts or omit them."""
+        values = self._gathered(r)
+        self._write(r, values - self._projector() @ values)
+
+    def owned_entries(self) -> tuple[Array, Array, Array]:
+        """Return the owned rows, the global columns and the values of the entries of ``Q_l``."""
+        Q = self._projector().tocoo()
+        rows = self._numbers[Q.row] - self._first
+        mine = (rows >= 0) & (rows < self._owned)
+        return rows[mine], self._numbers[Q.col[mine]], Q.data[mine]
+
+    def averaged(self, theta: Array, is_scaled: Array) -> Array:
+        """Return θ averaged over the scaled rows of each group, so it commutes with ``Q_l``."""
+        counts = self._is_free & (self._gathered(is_scaled) > 0)
+        values = self._gathered(theta)
+        sums = np.bincount(self._group, np.where(counts, values, 0.0))
+        means = sums / np.maximum(np.bincount(self._group, counts), 1)
+        theta = theta.copy()
+        self._write(theta, np.where(counts, means[self._group], values))
+        return theta
+
+    def misfit(
+        self, u: fem.Function | None, data: bool, only: Container[AnyCondition] | None
+    ) -> Array:
+        """Return ``Q_l (c − C u)`` at all dofs, with the arguments of ``Constraints.misfit``."""
+        Q = self._projector()
+        values = np.zeros(len(self._numbers), dtype=SCALAR)
+        with collective(self._comm):
+            for link, B in zip(self.links, self._B, strict=True):
+                if only is None or link.condition in only:
+                    values += B @ link.misfit(u, data)
+        self._comm.Allreduce(MPI.IN_PLACE, values)
+        result = np.zeros(len(self.is_linked), dtype=SCALAR)
+        self._write(result, Q @ values)
+        return result
+
+    def add_matrix(self, A: MatrixBlock, theta: Array) -> None:
+        """Add ``θ Q_l C`` to a matrix, in which the rows of a group have the same entries."""
+        scaled = scipy.sparse.diags_array(self._gathered(theta)) @ self._projector()
+        with collective(self._comm):
+            for link, B in zip(self.links, self._B, strict=True):
+                if link.sides.at.size:
+                    _add_rows(A, self._numbers, Sparse(scaled @ B @ self._moments(link)))
+
+    def _moments(self, link: Link) -> Sparse:
+        """Return the matrix from the global dofs to this rank's moments of a link. Not collective."""
+        numbers = np.arange(link.sides.at.size).reshape(link.sides.at.shape)
+        entries = [
+            np.broadcast_arrays(moments, numbers[sides, :, slot, None], columns[:, None])
+            for sides, slot, columns, moments in link.moments.of_basis()
+            if slot in link.slots
+        ]
+        data, i, j = (np.concatenate([a.ravel() for a in of]) for of in zip(*entries, strict=True))
+        return Sparse((data, (i, j)), shape=(numbers.size, self._size))
+
+
+def _masses(link: Link, dofs: BoundaryDofs) -> tuple[Array, Array]:
+    """Return the linked dofs on each side, with ``∫ φ²`` over that side."""
+    masses = dofs.masses(link.field, essential_rule(link.field), link.pairing.index)
+    return link.sides.at[..., link.slots], masses[..., None]
+
+
+def _projectors(whole: Array, normal: Array, slip: Array, is_free: Array) -> Array:
+    """Return ``Q_l`` for groups of one size. The matrices are ``(groups, size, size)``.
+
+    Args:
+        whole: ``B Bᴴ`` of the links of whole components.
+        normal: ``B Bᴴ`` of the sliding links.
+        slip: The projector of the slip and tangential constraints.
+        is_free: Marks the rows that no Dirichlet condition replaces, ``(groups, size)``.
+    """
+    trace = np.einsum("gii->g", normal).real[:, None, None]
+    directions = _onto_range(whole, _ROUND_OFF) + normal / np.maximum(trace, _ROUND_OFF)
+    rest = np.eye(whole.shape[1]) * is_free[:, None] - slip
+    has_normals = (trace[:, 0] > 0) | slip.any((1, 2))[:, None]
+    return _onto_range(rest @ directions @ rest, np.where(has_normals, _DISTINCT, _ROUND_OFF))
+
+
+def _onto_range(K: Array, least: Array | float) -> Array:
+    """Return the projectors on the eigenvectors of Hermitian matrices with values above ``least``."""
+    values, vectors = np.linalg.eigh(K)
+    vectors = vectors * (values > least)[:, None] * K.any(2)[..., None]
+    return vectors @ vectors.conj().swapaxes(1, 2)
+
+
+def _add_rows(A: MatrixBlock, numbers: Array, rows: Sparse) -> None:
+    """Add a sparse matrix, whose rows have the given global ``numbers``. Not collective."""
+    for length, some in groups(np.diff(rows.indptr)):
+        if length:
+            at = rows.indptr[some, None] + np.arange(length)
+            A.add(numbers[some, None], rows.indices[at], rows.data[at].astype(SCALAR))
