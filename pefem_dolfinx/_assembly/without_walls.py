@@ -35,10 +35,7 @@ class MatrixWithoutWalls:
         sides = stiffness[measures.wall_cells], measures.neighbours.of_cells(stiffness)
         is_kept = np.maximum(*sides) > 1
         self._forms = {at: form.with_walls(is_kept) for at, form in given.items()}
-        across = [measures.across_walls(is_kept)]
-        if measures.boundary.interface and measures.twins:
-            cells = measures.facets.cells[measures.boundary.interface.index]
-            across.append((cells, measures.twins))
+        across = [measures.across_walls(is_kept), *measures.across_pairs()]
         requirements = {
             (i, j): sparsity.SparsityRequirement(
                 forms[i, j].prepared if (i, j) in forms else None, i == j, None, across, True

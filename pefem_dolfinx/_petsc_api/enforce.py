@@ -100,7 +100,7 @@ def meet_conditions(u: fem.Function, rows: Constraints, target: Array, measures:
     values = u.x.array
     values[rows.dolfinx_bcs.mask] = target[rows.dolfinx_bcs.mask]
     u.x.scatter_forward()
-    places = [(part.components, part.mask) for part in rows.parts]
+    places = rows.places
     operator = _ConstraintOperator(rows, measures)
     sizes = np.zeros(len(places))
     for _ in range(_CORRECTIONS if places else 0):

@@ -131,6 +131,8 @@ def assemble_matrix(
             form was compiled with other slip or tangential conditions than ``bcs``.
         NotImplementedError: If ``kind`` is ``"is"`` for this package's forms.
     """
+    if are_ours(a):
+        unpack_forms(a, 2)[0].expect(unpack_conditions(bcs))
     return _add_to_matrix(create_matrix(a, kind), a, bcs, diag, constants, coeffs)
 
 
@@ -189,6 +191,8 @@ def _get_ready(A: PETSc.Mat, forms: Container[tuple[int, int]], given: MatrixFor
     sparsity.set_options(A, layout, given.system.is_symmetric_form)
     if origin_of(A) is not None:
         A.assemble()  # in case the user has added entries
-        return
-    for part, _, _ in layout.stored(A):  # DOLFINx preallocates no entries for patch fits
+        if not any(rows.joints for rows in given.system.rows):
+            return
+    # DOLFINx preallocates no entries for patch fits, and no form need know of periodic faces.
+    for part, _, _ in layout.stored(A):
         part.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)

@@ -11,12 +11,14 @@ from .._assembly.algebra.layout import mark_scaled_by_set_bc, zeros
 from .._assembly.algebra.pieces import Piece
 from .._assembly.conditions.condition import AnyCondition, Condition
 from .._assembly.conditions.constraints import Constraints
+from .._assembly.joints.unbonded import Unbonded
 from .._support.arrays import Array
 from .._support.parallel import anywhere
+from .._support.reporting import warn
 from .inference.constraint_loads import missing_reactions
 from .inference.jacobians import jacobian_of
 from .state.ledger import Applied, Call, Ledger, Lifted, ledger_of
-from .state.workspace import Workspace, check_declared
+from .state.workspace import UNDECLARED_JOINT, Workspace, check_declared
 
 # The number of DOLFINx conditions to remember. They never override each other, and a loop may
 # create new ones without end.
@@ -95,7 +97,7 @@ def _still_in_force(calls: Sequence[Call], system: Constraints) -> tuple[Call, .
         return tuple(calls)
     comm = system.V.mesh.comm
     in_force = {part.condition for part in system.parts if anywhere(comm, part.mask)}
-    in_force |= {*system.dolfinx_bcs.bcs[-_FIXED_KEPT:]}
+    in_force |= {*system.joints, *system.dolfinx_bcs.bcs[-_FIXED_KEPT:]}
     kept = []
     for call in reversed(calls):
         if conditions := tuple(c for c in call.conditions if c in in_force):
@@ -134,8 +136,17 @@ def _sizes(workspace: Workspace, rows: Constraints, lifted: Lifted | None) -> Ar
 
 
 def _check_form(workspace: Workspace, system: Constraints, ledger: Ledger) -> None:
-    """Refuse a block whose newest form was compiled without these slip conditions. Collective."""
+    """Refuse a block whose newest form was compiled with other conditions. Collective."""
     form = ledger.forms[0]() if ledger.assembled == "ours" else None
+    joints = {id(joint) for joint in system.joints if isinstance(joint, Unbonded)}
+    if ledger.assembled == "ours" and any(load.joints != joints for load in ledger.loads):
+        raise ValueError(UNDECLARED_JOINT)
+    if joints and any(other.was_bare for other in workspace.memory(system.V).forms()):
+        warn(
+            "A form on this space was assembled without its unbonded joints. If its vector or its "
+            "matrix is part of this right-hand side, the solution is wrong: compile it with "
+            "pefem_dolfinx.form(..., bcs=bcs). If it belongs to another problem, use bcs=[]."
+        )
     is_declared = form is not None and form.conditions is not None
     if system.directional and not anywhere(system.V.mesh.comm, not is_declared):
         assert form is not None

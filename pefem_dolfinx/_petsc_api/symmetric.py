@@ -13,8 +13,10 @@ from .._assembly.algebra.layout import zeros
 from .._assembly.algebra.pieces import Piece
 from .._assembly.conditions.condition import AnyCondition, Condition
 from .._assembly.conditions.constraints import Constraints
+from .._assembly.conditions.parts import components_of
 from .._assembly.conditions.symmetric import is_weak, strong_facets
 from .._assembly.conditions.values import Value
+from .._assembly.joints.unbonded import Unbonded
 from .._assembly.symmetric.boundary_data import Increment
 from .._assembly.symmetric.effect import check_effect
 from .._assembly.symmetric.essentials import Essentials
@@ -32,7 +34,7 @@ def lifted_weak_values(
 ) -> Array:
     """Return what the weak conditions on a form's trial space add to a right-hand side."""
     boundary = form.prepared.boundary
-    ours = [condition for condition in conditions if isinstance(condition, Condition)]
+    ours = [c for c in conditions if isinstance(c, Condition) and not isinstance(c, Unbonded)]
     result = zeros(form.spaces[0])
     if ours and alpha:
         start = None if x0 is None else x0.as_function(form.spaces[1])
@@ -85,9 +87,9 @@ def set_strong_values(
     weak = [c for c in rows.conditions if isinstance(c, Condition) and is_weak(c, rows.boundary)]
     if weak and ledger.assembled == "ours" and _lack_terms(ledger.loads, rows):
         raise ValueError(
-            "A linear form in this vector has a flux or a ds term on a curved face with a "
-            "condition. The symmetric form needs that condition's terms there. Compile the form "
-            "with pefem_dolfinx.form(L, boundary=..., bcs=bcs)."
+            "A linear form in this vector has a flux or a ds term on a joint, or on a curved "
+            "face with a condition. The symmetric form needs that condition's terms there. Compile "
+            "the form with pefem_dolfinx.form(L, boundary=..., bcs=bcs)."
         )
     if weak and alpha:
         _check_lifted(ledger, workspace, rows, weak, is_increment=x0 is not None)
@@ -114,10 +116,12 @@ def set_strong_values(
 def _lack_terms(forms: Sequence[LoadRecord], rows: Constraints) -> bool:
     """Return whether any of these forms lacks the terms of a weak condition."""
     lacks = False
-    for part in rows.declared:
-        weak = part.mask & ~strong_facets(part.condition, rows.boundary)
-        for form in (form for form in forms if id(part.condition) not in form.declared):
-            lacks |= any((form.loaded[c] & weak).any() for c in {*part.components} & {*form.loaded})
+    parts = [(part.condition, part.components, part.mask) for part in rows.declared]
+    parts += [(joint, components_of(rows.V, joint.V), joint.mask) for joint in rows.joints]
+    for condition, components, mask in parts:
+        weak = mask & ~strong_facets(condition, rows.boundary)
+        for form in (form for form in forms if id(condition) not in form.declared):
+            lacks |= any((form.loaded[c] & weak).any() for c in {*components} & {*form.loaded})
     return anywhere(rows.V.mesh.comm, lacks)
 
 

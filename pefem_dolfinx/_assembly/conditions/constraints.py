@@ -204,6 +204,12 @@ class Constraints:
         return [joint.phase for joint in self.joints if isinstance(joint, Periodic)]
 
     @property
+    def places(self) -> list[tuple[Sequence[int], Array]]:
+        """The components and the mask of facets of each part and of each link."""
+        linked = [(tuple(link.field.slots), link.pairing.signs != 0) for link in self.links]
+        return [*((part.components, part.mask) for part in self.parts), *linked]
+
+    @property
     def change_rows(self) -> bool:
         """Whether there is any condition or continuity constraint."""
         return bool(self.conditions or self.duplicates)

@@ -2,7 +2,8 @@
 
 A condition is *strong* on the facets that lie in their flat face, if it constrains whole components
 there. It then sets dof values, as a condition of DOLFINx does. On all other facets it is *weak*: it
-changes no row, and acts through the jump ``P (E u − g)`` in the terms of each form.
+changes no row, and acts through the jump ``P (E u − g)`` in the terms of each form. A joint
+is always weak.
 """
 
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from ..._kernels.build import SCALAR
 from ..._support import simplex
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere, collective
+from ..joints.joint import Joint
 from ..symmetric.lengths import lengths_of
 from ..symmetric.measures import SymmetricMeasures
 from ..terms.measures import Measures
@@ -31,7 +33,7 @@ _ALIGNED = 1e-10  # a normal is along an axis if its other components are below 
 
 def strong_facets(condition: Condition, boundary: BoundaryRecord) -> Array:
     """Return a mask of the exterior facets on which the condition would be strong."""
-    flat = ~boundary.eta.curved
+    flat = ~boundary.eta.curved & (not isinstance(condition, Joint))
     if not isinstance(condition, DirectionalCondition):
         return flat
     return flat & ((np.abs(boundary.facets.n_h) > _ALIGNED).sum(0) == 1)
@@ -58,7 +60,7 @@ class SymmetricConstraints(Constraints):
     def __init__(
         self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition], measures: Measures
     ) -> None:
-        ours = [c for c in conditions if isinstance(c, Condition)]
+        ours = [c for c in conditions if isinstance(c, Condition) and not isinstance(c, Joint)]
         whole = np.zeros((V.value_size, len(measures.facets)), dtype=bool)
         interface = measures.boundary.interface
         self._declared = directional_parts(V, ours, interface) + whole_parts(V, ours, whole)

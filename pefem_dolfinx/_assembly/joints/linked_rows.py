@@ -198,7 +198,7 @@ class LinkedRows:
                     _add_rows(A, self._numbers, Sparse(scaled @ B @ self._moments(link)))
 
     def _moments(self, link: Link) -> Sparse:
-        """Return the matrix from the global dofs to this rank's moments of a link. Not collective."""
+        """Return the matrix from the global dofs to this rank's moments. Not collective."""
         numbers = np.arange(link.sides.at.size).reshape(link.sides.at.shape)
         entries = [
             np.broadcast_arrays(moments, numbers[sides, :, slot, None], columns[:, None])
@@ -232,7 +232,7 @@ def _projectors(whole: Array, normal: Array, slip: Array, is_free: Array) -> Arr
 
 
 def _onto_range(K: Array, least: Array | float) -> Array:
-    """Return the projectors on the eigenvectors of Hermitian matrices with values above ``least``."""
+    """Project on the eigenvectors of Hermitian matrices whose values exceed ``least``."""
     values, vectors = np.linalg.eigh(K)
     vectors = vectors * (values > least)[:, None] * K.any(2)[..., None]
     return vectors @ vectors.conj().swapaxes(1, 2)

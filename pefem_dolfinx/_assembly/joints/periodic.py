@@ -99,8 +99,8 @@ class Periodic(Joint):
             elif field.shape and field.facet_nodes.size:
                 raise ValueError(
                     f"The periodic faces are turned against each other, and a field of shape "
-                    f"{field.shape} cannot be turned with them. Use a mixed element whose parts are "
-                    f"scalars, or vectors with {len(rotation)} components."
+                    f"{field.shape} cannot be turned with them. Use a mixed element whose parts "
+                    f"are scalars, or vectors with {len(rotation)} components."
                 )
         return R
 

@@ -39,8 +39,8 @@ class Unbonded(Joint):
         is_vector = not element.is_mixed and self.V.value_shape == (gdim,)
         if self.sliding and (not is_vector or piola_fields(element)):
             raise ValueError(
-                f"sliding=True needs a Lagrange space of vectors with {gdim} components. In a mixed "
-                "space, pass the vector's subspace W.sub(i)."
+                f"sliding=True needs a Lagrange space of vectors with {gdim} components. In a "
+                "mixed space, pass the vector's subspace W.sub(i)."
             )
 
     def sides(self, boundary: BoundaryRecord) -> Array:
@@ -80,7 +80,7 @@ class Bonds(NamedTuple):
 def bonds_of(
     V: fem.FunctionSpace, field: Field, conditions: Sequence[AnyCondition], boundary: BoundaryRecord
 ) -> Bonds:
-    """Apply the conditions on a space to one of its joined fields, the last one last. Collective."""
+    """Apply the conditions on a space to one of its joined fields, in their order. Collective."""
     held = np.tile(boundary.facets.side != 0, (field.width, 1))
     slides = np.zeros(len(boundary.facets), dtype=bool)
     last = None
@@ -119,8 +119,8 @@ def unbonded(
         NotImplementedError: If ``V`` has no continuous field.
 
     Example:
-        A cable's core of radius 6 generates a unit of heat in each unit of area, so the flux through
-        its surface is 3. A contact conductance of 2 then makes the temperature jump by 1.5.
+        A cable's core of radius 6 generates a unit of heat in each unit of area, so the flux
+        through its surface is 3. A contact conductance of 2 then makes the temperature jump by 1.5.
 
         >>> data = pefem.io.read_cad("demos/geometry/cable.geo", MPI.COMM_WORLD, h=4.0)
         >>> data = pefem.split_regions(data.boundary, data.cell_tags)

@@ -13,14 +13,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..._boundary.interfaces.periodic import PeriodicPairing
 from ..._boundary.mapping.walls import Walls
 from ..._extension.fields import piola_fields
 from ..._extension.jets import Jets
 from ..._extension.points import CellPoints
 from ..._pointwise import ACROSS, Jet, Values
 from ..._support.arrays import Array, chunks, outer
-from ..._support.fetch import named
 from ..._support.parallel import collective
+from ..joints.links import Link
+from ..joints.periodic import Periodic
 from ..system import System
 from ..terms.measures import Batch, Measures, Place, Rule
 from .integrand import BlockIntegral, Integrand, at_facets, covered_facets, face_batches
@@ -65,16 +67,28 @@ class TrueFaces:
         # Both masks have the shape (components, facets).
         self._constrained = np.vstack([rows.constrained for rows in system.rows])
         self._joined = np.zeros_like(self._constrained)
+        self._sliding = [
+            ([first + c for c in field.slots], bonds.slides)
+            for first, rows in self._rows
+            for field, bonds in rows.bonds.items()
+            if bonds.slides.any()
+        ]
+        self._periodic = [
+            (first, link, NamedCells(span, link.pairing.twin_cells()))
+            for first, rows in self._rows
+            for link in rows.links
+            if isinstance(link.condition, Periodic)
+        ]
         if interface is None:
             return
-        names = named(span.mesh.comm.rank, measures.facets.cells[interface.index])
-        self._twins = NamedCells(span, interface.across(names))
+        self._twins = NamedCells(span, interface.twin_cells())
         for first, rows in self._rows:
-            joined = rows.duplicates.fields if rows.duplicates else ()
-            for c in (first + c for field in joined for c in field.slots):
-                self._joined[c, interface.index] = True
-                # Continuity passes a condition on one side of an interface on to the other.
-                self._constrained[c] = interface.with_twins(self._constrained[c])
+            for field, bonds in rows.bonds.items():
+                for c, slot in field.slots.items():
+                    self._joined[first + c] = bonds.held[slot]
+                    # Continuity passes a condition on one side of an interface on to the other.
+                    both = interface.with_twins(self._constrained[first + c])
+                    self._constrained[first + c] |= both & bonds.held[slot]
 
     def integrals(self, parts: Sequence[BlockIntegral]) -> Array:
         """Return the ``ds`` integrals of a form, and its ``dS`` on the cut. Not collective."""
@@ -95,25 +109,66 @@ class TrueFaces:
         total = self._span.zeros()
         fluxes = [part for part in map(BlockIntegral.flux, volume) if part.integral.program.outputs]
         directional = [part.mask for _, rows in self._rows for part in rows.directional]
-        has_jumps = np.any([*self._constrained, *self._joined, *directional], axis=0)
-        mask = has_jumps & covered_facets([*fluxes, *surface], len(has_jumps))
-        for batch in self._batches(mask, 2 * self._span.degree + 2):
-            assert batch.points.normal is not None
+        sliding = [mask for _, mask in self._sliding]
+        has_jumps = np.any([*self._constrained, *self._joined, *directional, *sliding], axis=0)
+        covered = covered_facets([*fluxes, *surface], len(has_jumps))
+        degree = 2 * self._span.degree + 2
+        for batch in self._batches(has_jumps & covered, degree):
             own, twin = self._values(batch)
-            jumps = self._jumps(batch, own, twin)
-            terminals = batch.terminals()
-            flux = at_facets(fluxes, batch.index, terminals)
-            for v, traction in _tractions(flux, own, batch.weight * batch.points.normal).items():
-                total -= _products(jumps[v.component], traction)
-            for (v, u), C in at_facets(surface, batch.index, terminals).items():
-                if v.derivative:
-                    continue
-                if u.number == ACROSS[1]:
-                    trial = twin.of(u)
-                else:
-                    trial = own.of(u) if u.derivative else own.of(u) - jumps[u.component]
-                total -= _products(jumps[v.component], _finite(C * batch.weight)[..., None] * trial)
+            total += self._of_jumps(
+                batch, fluxes, surface, own, twin, self._jumps(batch, own, twin)
+            )
+        for first, link, cells in self._periodic:
+            # On a flat face, the two polynomials agree everywhere.
+            curved = link.condition.mask & self._measures.boundary.eta.curved
+            for batch in self._batches(curved & covered, degree):
+                own, _ = self._values(batch)
+                jumps = self._periodic_jumps(batch, own, first, link, cells)
+                total += self._of_jumps(batch, fluxes, surface, own, own, jumps)
         return total + total.conj().T
+
+    def _of_jumps(
+        self,
+        batch: Batch,
+        fluxes: Sequence[BlockIntegral],
+        surface: Sequence[BlockIntegral],
+        own: PointValues,
+        twin: PointValues,
+        jumps: Array,
+    ) -> Array:
+        """Return ``−∫ t(u) · j(v)`` on one batch."""
+        assert batch.points.normal is not None
+        total = self._span.zeros()
+        terminals = batch.terminals()
+        flux = at_facets(fluxes, batch.index, terminals)
+        for v, traction in _tractions(flux, own, batch.weight * batch.points.normal).items():
+            total -= _products(jumps[v.component], traction)
+        for (v, u), C in at_facets(surface, batch.index, terminals).items():
+            if v.derivative:
+                continue
+            if u.number == ACROSS[1]:
+                trial = twin.of(u)
+            else:
+                trial = own.of(u) if u.derivative else own.of(u) - jumps[u.component]
+            total -= _products(jumps[v.component], _finite(C * batch.weight)[..., None] * trial)
+        return total
+
+    def _periodic_jumps(
+        self, batch: Batch, own: PointValues, first: int, link: Link, cells: NamedCells
+    ) -> Array:
+        """Return ``E u − F E u′`` on the target of a periodic link, like :meth:`_jumps`."""
+        pairing = link.pairing
+        assert isinstance(pairing, PeriodicPairing) and isinstance(link.condition, Periodic)
+        assert batch.points.normal is not None
+        source = PointValues(
+            cells.take(pairing.row[batch.index]), pairing.to_source(batch.points.x)
+        )
+        linked = [first + c for c in link.positions]
+        R = link.condition.rotation(pairing)[np.ix_(*[list(link.positions.values())] * 2)]
+        here, there = (np.array([on.of(Jet(0, c, ())) for c in linked]) for on in (own, source))
+        jumps = np.zeros((len(self._constrained), *here.shape[1:]), dtype=here.dtype)
+        jumps[linked] = here - link.phase * np.tensordot(R, there, axes=1)
+        return self._traces(jumps, batch.points.normal)
 
     def _batches(self, mask: Array, degree: int) -> Iterator[Batch]:
         """Yield batches on the masked true faces, small enough for the values of all functions."""
@@ -139,6 +194,9 @@ class TrueFaces:
         mean = (values + np.array([twin.of(c) for c in components])) / 2
         # What remains of a function without its jump satisfies all constraints exactly.
         remains = np.where(self._joined[:, batch.index, None, None], mean, values)
+        for vector, slides in self._sliding:
+            P = outer(n, n) * slides[batch.index, None]
+            remains[vector] -= _applied(P, values[vector] - mean[vector])
         remains[self._constrained[:, batch.index]] = 0
         for first, rows in self._rows:
             for part in rows.directional:
@@ -148,9 +206,12 @@ class TrueFaces:
                 # Dirichlet conditions take precedence in the components that they constrain.
                 free = ~self._constrained[vector][:, batch.index, None]
                 remains[vector] -= _applied(_onto_range(P * outer(free, free)), remains[vector])
-        jumps = values - remains
+        return self._traces(values - remains, n)
+
+    def _traces(self, jumps: Array, n: Array) -> Array:
+        """Reduce the jumps of H(curl) and H(div) fields to the part that is constrained."""
         for first, rows in self._rows:
-            for field in piola_fields(rows.V.ufl_element()):  # only its trace is constrained
+            for field in piola_fields(rows.V.ufl_element()):
                 vector = [first + c for c in field.slots]
                 normal_part = _applied(outer(n, n), jumps[vector])
                 jumps[vector] = jumps[vector] - normal_part if field.covariant else normal_part

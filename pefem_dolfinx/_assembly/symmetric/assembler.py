@@ -74,8 +74,8 @@ class SymmetricAssembler(SystemAssembler):
         across = []
         if reserve or form.has_gradients:
             across.append((measures.wall_cells, measures.neighbours))
-        if self.boundary.interface and measures.twins and (reserve or form.depends_on_jumps):
-            across.append((measures.facets.cells[self.boundary.interface.index], measures.twins))
+        if reserve or form.depends_on_jumps:
+            across += measures.across_pairs()
         return requirement._replace(across=across, rows_across=True)
 
     def _all_duplicates(self, V: fem.FunctionSpace) -> None:

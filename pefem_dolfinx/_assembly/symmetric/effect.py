@@ -17,6 +17,8 @@ from ..._support.arrays import place
 from ..._support.parallel import collective
 from ..conditions.condition import Condition, DirectionalCondition
 from ..interior.prepared import PreparedForm
+from ..joints.joint import Joint
+from ..joints.periodic import Periodic
 from .essentials import Essentials, Subject, Subjects
 
 
@@ -43,19 +45,24 @@ def check_effect(
                     held[first.condition][i] |= both
                     held[second.condition][j] |= both
     with collective(boundary.mesh.comm):
+        # A multiplier, such as a pressure, need not be periodic beside a field that is.
+        periodic = np.any([held[c].any(0) for c in held if isinstance(c, Periodic)], axis=0)
         for condition, components in held.items():
             is_directional = isinstance(condition, DirectionalCondition)
             is_held = components.any(0) if is_directional else components.all(0)
+            if isinstance(condition, Joint):
+                is_held = periodic | np.full(count, not isinstance(condition, Periodic))
             idle = subjects.weak[condition] & condition.mask & ~is_held
             if idle.any() and (only is None or condition in only):
                 raise ValueError(
                     f"The condition near {place(boundary.diagnosis.where[:, idle.argmax()])} would "
-                    "have no effect, or too little. On a curved face, the symmetric form holds a "
-                    "condition by a term such as inner(grad(u), grad(v)), in which both functions "
-                    "are constrained, and no form has one there. In an explicit time step, pass "
-                    "the last solution as states=[u_old]. In a system of first order, constrain "
-                    "both fields. For a projection, use pefem_dolfinx.enforce, and for a pressure, "
-                    "a ds term. Otherwise solve on the mesh that was not symmetrized."
+                    "have no effect, or too little. On a curved or periodic face, the symmetric "
+                    "form holds a condition by a term such as inner(grad(u), grad(v)), in which "
+                    "both functions are constrained, and no form has one there. In an explicit "
+                    "time step, pass the last solution as states=[u_old]. In a system of first "
+                    "order, constrain both fields. For a projection, use pefem_dolfinx.enforce, "
+                    "and for a pressure, a ds term. Otherwise solve on the mesh that was not "
+                    "symmetrized."
                 )
 
 

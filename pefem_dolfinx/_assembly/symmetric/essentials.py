@@ -17,6 +17,7 @@ from ..conditions.parts import components_of
 from ..conditions.symmetric import strong_facets
 from ..conditions.value_log import ValueLog
 from ..conditions.values import Value
+from ..joints.unbonded import Bonds, Unbonded, bonds_of
 
 
 @dataclass(eq=False)
@@ -94,19 +95,27 @@ class Imposed(NamedTuple):
     value: Value | None
 
 
+class JoinedComponent(NamedTuple):
+    """A component of a field that is continuous across the cut, except where it is unbonded."""
+
+    whole: JoinedField
+    slot: int
+    bonds: Bonds
+
+
 class Subject(NamedTuple):
     """The jumps of one function, or of a test or trial function.
 
     Attributes:
         continuous: The components that are continuous in the mesh, and so jump on walls.
         imposed: The conditions that it obeys, in the order of their precedence, the weakest first.
-        joined: The components that are continuous across the cut, each with its field.
+        joined: The components that are continuous across the cut.
         undeclared: The conditions on its space that it is not known to obey.
     """
 
     continuous: frozenset[int]
     imposed: list[Imposed]
-    joined: dict[int, JoinedField]
+    joined: dict[int, JoinedComponent]
     undeclared: list[Imposed]
 
 
@@ -127,6 +136,11 @@ class Subjects:
         conditions = [condition for condition, _ in essentials.conditions]
         self.masks = {c: interface.with_twins(c.mask) if interface else c.mask for c in conditions}
         self.weak = {c: mask & ~strong_facets(c, boundary) for c, mask in self.masks.items()}
+        self._imposed = [(c, V) for c, V in essentials.conditions if not isinstance(c, Unbonded)]
+        self._bonds = [
+            bonds_of(V, f, [c for c, on in essentials.conditions if V.contains(on)], boundary)
+            for V, f, _ in essentials.joined
+        ]
         self._is_side = boundary.facets.side != 0
         self.with_jumps = np.any([self._is_side, *self.weak.values()], axis=0)
 
@@ -143,14 +157,16 @@ class Subjects:
         """Return the jumps of a test or trial function, which obeys all conditions on its space."""
         imposed = [
             Imposed(condition, positions, self.masks[condition], condition.value)
-            for condition, space in self.essentials.conditions
+            for condition, space in self._imposed
             if (positions := _positions(V, space))
         ]
-        joined: dict[int, JoinedField] = {}
-        for entry in self.essentials.joined:
-            if entry.V.contains(V):
-                components = enumerate(components_of(entry.V, V))
-                joined |= {own: entry for own, c in components if c in entry.field.slots}
+        joined = {
+            own: JoinedComponent(entry, entry.field.slots[c], bonds)
+            for entry, bonds in zip(self.essentials.joined, self._bonds, strict=True)
+            if entry.V.contains(V)
+            for own, c in enumerate(components_of(entry.V, V))
+            if c in entry.field.slots
+        }
         continuous = [f for f in fields(V.ufl_element()) if type(f) is Field and f.facet_nodes.size]
         return Subject(frozenset(c for f in continuous for c in f.slots), imposed, joined, [])
 
@@ -166,7 +182,7 @@ class Subjects:
                 return subject._replace(imposed=[i._replace(value=None) for i in subject.imposed])
         imposed: list[Imposed] = []
         undeclared: list[Imposed] = []
-        for condition, space in self.essentials.conditions:
+        for condition, space in self._imposed:
             positions = _positions(u.function_space, space)
             values = [value for state, value in condition.states if is_part_of(u, state)]
             if values and not positions and not u.function_space.component():

@@ -13,6 +13,7 @@ from ..analysis.integrals import Integral
 from ..forms import ExtendedForm, Setting
 from ..interior.cells import Cells
 from ..interior.prepared import PreparedForm
+from ..joints.periodic import Periodic
 from ..terms import natural
 from ..terms.term import Term
 from .essentials import Subjects
@@ -63,7 +64,9 @@ class SymmetricForm(ExtendedForm):
     @property
     def data(self) -> list[fem.Function | fem.Constant | None]:
         imposed = [i for t in self.terms for u in t.states for i in t.subjects[id(u)].imposed]
-        return super().data + [item for i in imposed if i.value for item in i.value.data]
+        values = [item for i in imposed if i.value for item in i.value.data]
+        phases = [c.phase for c in self.subjects.masks if isinstance(c, Periodic)]
+        return [*super().data, *values, *phases]
 
     @property
     def has_terms(self) -> bool:

@@ -9,12 +9,15 @@ import numpy as np
 from dolfinx import fem
 from ufl import classes as c
 
+from ..._boundary.interfaces.periodic import PeriodicPairing
 from ..._extension.fields import field_of
-from ..._extension.points import midpoints
+from ..._extension.points import CellPoints, midpoints
 from ..._pointwise import Program
 from ..._support.arrays import Array
 from ..analysis.integrals import Integral
 from ..forms import highest_degree
+from ..joints.periodic import Periodic
+from ..terms.across import CellsAcross, PointsAcross
 from ..terms.extended import ItemMatrices, PointTerm, gram_matrices, matrices
 from ..terms.jump_rule import added, shifted_gradients, shifted_values
 from ..terms.limits import with_limits
@@ -75,6 +78,7 @@ class SymmetricTerms:
         self._walls = np.flatnonzero(self._covers.any(0))
         on_faces = subjects.with_jumps if integral.volume else True
         self._faces = list(subjects.alike(integral.mask & on_faces & has_jumps))
+        self._periodic = _periodic_faces(subjects, measures)
         self._face_rule = rule_of(Place.SURFACE, k, integral.surface_degree(k))
 
     @property
@@ -129,8 +133,11 @@ class SymmetricTerms:
             is_active = self._with_jumps[index[0]]
             if data and not is_active:
                 continue
+            periodic = [entry for entry in self._periodic if entry[0].signs[index[0]] > 0]
+            boundary = self._measures.boundary
             for batch in self._measures.batches(self._face_rule, index):
-                yield FaceJumps(batch, self.subjects, self._log, is_active, data)
+                batch = _with_its_source(batch, *periodic[0]) if periodic else batch
+                yield FaceJumps(batch, self.subjects, boundary, self._log, is_active, data)
 
     def on_face(self, jumps: FaceJumps) -> PointTerm:
         """Return the term on a batch of true facets."""
@@ -167,6 +174,21 @@ class SymmetricTerms:
                 values = {key: np.where(covered, value, 0) for key, value in values.items()}
             sides.append(values)
         return _term(batch, added(sides[0], MirroredJumps.turned_back(sides[1])))
+
+
+def _periodic_faces(
+    subjects: Subjects, measures: SymmetricMeasures
+) -> list[tuple[PeriodicPairing, CellsAcross]]:
+    """Return the facets of each periodic condition, with the cells of their twins. Collective."""
+    pairings = [c.pairing(measures.boundary) for c in subjects.masks if isinstance(c, Periodic)]
+    return [(pairing, measures.twins_of(pairing)) for pairing in pairings]
+
+
+def _with_its_source(batch: Batch, pairing: PeriodicPairing, cells: CellsAcross) -> Batch:
+    """Return a batch on a periodic face, with the matching points on the opposite face."""
+    own = batch.points
+    moved = CellPoints(own.mesh, own.cells, pairing.to_source(own.x), own.normal)
+    return replace(batch, across=PointsAcross(moved, pairing.row[batch.index], cells))
 
 
 def _term(batch: Batch, values: Coefficients) -> PointTerm:

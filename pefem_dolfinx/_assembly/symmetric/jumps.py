@@ -2,11 +2,14 @@
 
 ======================  ==========================================
 on a wall               half the difference to the neighbour
-on the true boundary    ``P (E u − g) + (I − P) w (E u − E u′)``
+on the true boundary    ``P (E u − g) + (I − P) w B (E u − E u′)``
+on a periodic face      ``E u − F E u′ − g``
 ======================  ==========================================
 
 ``P`` projects on the constrained directions. On an interface, ``u′`` is the other side and ``w`` is
-this side's share of the difference. Elsewhere ``w`` is zero.
+this side's share of the difference. Elsewhere ``w`` is zero. ``B`` projects on the directions in
+which the joint is welded. Of two periodic faces, the target takes the whole jump, and ``F`` is the
+phase times the rotation.
 """
 
 from collections.abc import Callable, Container, Mapping, Sequence
@@ -16,12 +19,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from ..._boundary.record import BoundaryRecord
 from ..._pointwise import ACROSS, Across, Jet, Terminals, Values
 from ..._support.arrays import Array
 from ..conditions.condition import Condition, DirectionalCondition
 from ..conditions.value_log import ValueLog
+from ..joints.periodic import Periodic
 from ..terms.extended import JUMP
-from ..terms.jump_rule import Combination
+from ..terms.jump_rule import Combination, added
 from ..terms.measures import Batch
 from ..terms.steps import Coefficients
 from .essentials import Imposed, Subject
@@ -76,8 +81,17 @@ class _BatchJumps:
         across = self.terminals(Across(u), *jet[1:])
         return self.terminals(u, *jet[1:]) - across if jet.number == JUMP[1] else across
 
-    def is_joined(self, u: fem.Function | int, component: int) -> bool:
-        return component in self.subjects[u if isinstance(u, int) else id(u)].joined
+    def bond(self, u: fem.Function | int, component: int) -> dict[int, Values]:
+        joined = self.subjects[u if isinstance(u, int) else id(u)].joined
+        if component not in joined:
+            return {}
+        whole, slot, bonds = joined[component]
+        facet = self.batch.index[0]  # all facets of the batch are alike
+        if not bonds.slides[facet]:
+            return {component: 1.0} if bonds.held[slot, facet] else {}
+        n = self.points.normal
+        assert n is not None
+        return {c: n[slot] * n[other.slot] for c, other in joined.items() if other.whole is whole}
 
 
 class WallJumps(_BatchJumps):
@@ -119,6 +133,7 @@ class FaceJumps(_BatchJumps):
     Args:
         batch: The facets.
         subjects: The functions and arguments.
+        boundary: The true boundary.
         log: Evaluates the boundary values.
         is_active: Whether there are jumps. If not, all conditions on the facets are strong.
         data: The boundary values of the trial function. By default they are zero.
@@ -128,11 +143,13 @@ class FaceJumps(_BatchJumps):
         self,
         batch: Batch,
         subjects: SubjectsById,
+        boundary: BoundaryRecord,
         log: ValueLog,
         is_active: bool,
         data: BoundaryData | None = None,
     ) -> None:
         super().__init__(batch, subjects)
+        self._boundary = boundary
         self._log = log
         self._is_active = is_active
         self._projectors: dict[int, dict[int, dict[int, Values]]] = {}
@@ -146,12 +163,34 @@ class FaceJumps(_BatchJumps):
         row = self._projectors[key].get(component, {})
         found = {Jet(number, c, ()): entry for c, entry in row.items()}
         is_whole = isinstance(row.get(component), float)  # a Dirichlet condition leaves no share
-        if self.batch.across is not None and not is_whole:
-            for c in {component, *row} & set(subject.joined):
-                joined = subject.joined[c]
-                shares = joined.shares.of.get(joined.field)
-                share = 0.5 if shares is None else shares[self.batch.index, None]
-                found[Jet(JUMP[number], c, ())] = share * ((c == component) - row.get(c, 0.0))
+        for c in () if is_whole else {component, *row} & set(subject.joined):
+            joined = subject.joined[c].whole
+            shares = joined.shares.of.get(joined.field)
+            share = 0.5 if shares is None else shares[self.batch.index, None]
+            free = share * ((c == component) - row.get(c, 0.0))
+            bond = self.bond(key, c).items()
+            found = added(found, {Jet(JUMP[number], d, ()): free * factor for d, factor in bond})
+        periodic = self._periodic(subject.imposed).get(component)
+        return found if periodic is None else self._across_the_period(periodic, number, component)
+
+    def _periodic(self, imposed: Sequence[Imposed]) -> dict[int, Imposed]:
+        """Return the periodic condition of each component that has one on the batch."""
+        entries = [i for i in self._covering(imposed) if isinstance(i.condition, Periodic)]
+        return {c: entry for entry in entries for c in entry.positions}
+
+    def _covering(self, imposed: Sequence[Imposed]) -> list[Imposed]:
+        return [i for i in imposed if self._is_active and i.mask[self.batch.index[0]]]
+
+    def _across_the_period(self, entry: Imposed, number: int, component: int) -> Combination:
+        """Return ``u − F u′``. The conjugated test function has the inverse phase."""
+        condition = entry.condition
+        assert isinstance(condition, Periodic)
+        phase = condition.present_phase() ** (1 if number else -1)
+        row = condition.rotation(condition.pairing(self._boundary))[entry.positions[component]]
+        found: Combination = {Jet(number, component, ()): 1.0}
+        for c, position in entry.positions.items():
+            if row[position]:
+                found[Jet(ACROSS[number], c, ())] = -phase * row[position]
         return found
 
     def of_argument(self, number: int, component: int) -> Combination:
@@ -178,12 +217,20 @@ class FaceJumps(_BatchJumps):
         def value_of(entry: Imposed) -> dict[int, Values]:
             if only is not None and entry.condition not in only:
                 return dict.fromkeys(entry.positions, 0.0)
+            if entry.value is None and isinstance(entry.condition, Periodic):
+                jumps = {c: self._across_the_period(entry, 1, c).items() for c in entry.positions}
+                return {c: sum(f * self.value(u, jet) for jet, f in j) for c, j in jumps.items()}
             if entry.value is None:
                 return {c: self.terminals(u, c, ()) for c in entry.positions}
             g = self._log.target(entry.condition, entry.value, self.batch)
             return {c: g[position] for c, position in entry.positions.items()}
 
-        return self._constraint(imposed).target(value_of)
+        periodic = self._periodic(imposed)
+        offsets = {
+            id(entry): value_of(entry) for entry in {id(i): i for i in periodic.values()}.values()
+        }
+        found = self._constraint(imposed).target(value_of)
+        return found | {c: offsets[id(entry)][c] for c, entry in periodic.items()}
 
     def _constraint(self, imposed: Sequence[Imposed]) -> "_Constraint":
         """Combine the conditions that cover the batch. A later one overrides an earlier one."""
@@ -191,7 +238,7 @@ class FaceJumps(_BatchJumps):
         directional: dict[tuple[int, ...], dict[type, Imposed]] = {}
         n = self.batch.points.normal
         assert n is not None
-        for entry in (i for i in imposed if self._is_active and i.mask[self.batch.index[0]]):
+        for entry in (i for i in self._covering(imposed) if not isinstance(i.condition, Periodic)):
             if not isinstance(entry.condition, DirectionalCondition):
                 whole |= dict.fromkeys(entry.positions, entry)
             elif len(entry.positions) == len(n):

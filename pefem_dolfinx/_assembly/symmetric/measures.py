@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from dolfinx import fem
 
+from ..._boundary.interfaces.pairing import Pairing
 from ..._boundary.mapping.walls import WallPoints, Walls
 from ..._boundary.record import BoundaryRecord
 from ..._extension.points import CellPoints
 from ..._support.arrays import Array, norm
 from ..._support.fetch import named
-from ..._support.parallel import collective
+from ..._support.parallel import anywhere, collective
 from ..terms.across import CellsAcross, PointsAcross
 from ..terms.measures import Batch, Measures, Place, Rule
 
@@ -32,7 +33,8 @@ class SymmetricMeasures(Measures):
         walls: The walls of this rank's slivers, each listed from both sides.
         wall_cells: The own cell of each wall that this rank integrates.
         neighbours: The cell on the other side of each of those walls.
-        others: The cells across the walls and, on a cut mesh, the cells across the cut.
+        paired: For the cut, and for each pair of periodic faces so far, its facets and the cells
+            of their twins.
     """
 
     def __init__(self, boundary: BoundaryRecord) -> None:
@@ -48,13 +50,34 @@ class SymmetricMeasures(Measures):
         self._integrated = np.flatnonzero(walls.neighbour > own)
         self.wall_cells = cells[self._integrated]
         self.neighbours = CellsAcross(msh, walls.neighbour[self._integrated])
-        self.others = [self.neighbours, *([self.twins] if self.twins else [])]
+        self.paired: list[tuple[Pairing, CellsAcross]] = []
+        if boundary.interface and self.twins:
+            self.paired.append((boundary.interface, self.twins))
         for others in self.others:
             others.needed = True
         # The rule must not depend on which of the two cells integrates the wall.
         order = np.zeros(len(msh.geometry.dofmaps[0]), dtype=np.int64)
         np.maximum.at(order, self.facets.cells, slivers.order)
         self._order = np.maximum(order[self.wall_cells], self.neighbours.of_cells(order))
+
+    @property
+    def others(self) -> list[CellsAcross]:
+        """The cells across the walls, the cut and the periodic faces."""
+        return [self.neighbours, *(cells for _, cells in self.paired)]
+
+    def across_pairs(self) -> list[tuple[Array, CellsAcross]]:
+        """Return the own cells and the twins' cells of all paired facets."""
+        return [(self.facets.cells[pairing.index], cells) for pairing, cells in self.paired]
+
+    def twins_of(self, pairing: Pairing) -> CellsAcross:
+        """Return the twins' cells of two periodic faces, and load them from now on. Collective."""
+        for known, cells in self.paired:
+            if not anywhere(self.boundary.mesh.comm, known.signs != pairing.signs):
+                return cells
+        cells = CellsAcross.twins(pairing)
+        cells.needed = True
+        self.paired.append((pairing, cells))
+        return cells
 
     def across_walls(self, mask: Array) -> tuple[Array, CellsAcross]:
         """Return ``wall_cells`` and ``neighbours`` for some of the walls only. Collective."""

@@ -67,9 +67,9 @@ def check_undeclared(
                     if covered.any() and components & set(entry.positions):
                         raise ValueError(
                             f"The gradient of the Function {u.name!r} is in a flux, and its space "
-                            "has a condition on a curved face. The symmetric form must know "
-                            "whether the function obeys that condition. If it does, as an earlier "
-                            "time step or solution does, create the condition with "
+                            "has a condition on a curved or periodic face. The symmetric form "
+                            "must know whether the function obeys that condition. If it does, as "
+                            "an earlier time step or solution does, create the condition with "
                             "states=[function], or with states={function: its own value}. If the "
                             "function is mere data, create it in V.clone()."
                         )

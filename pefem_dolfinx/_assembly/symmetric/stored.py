@@ -17,6 +17,7 @@ from ..._support.arrays import Array
 from ..._support.fetch import Fetch, names_of
 from ..._support.parallel import anywhere, collective
 from ..algebra.layout import owned_size
+from ..joints.periodic import Periodic
 from ..terms.changes import Changes, Countdown, Datum, affine_split, is_affine_candidate
 from .boundary_data import own_values
 from .integrands import SymmetricTerms
@@ -46,6 +47,7 @@ class _StoredTerms:
     Attributes:
         steady: The functions and constants whose values are built in.
         shares: The shares of the interfaces that are built in.
+        phases: The phases of the periodic conditions that are built in.
         rows: The dofs that the terms add to.
         matrices: For each function u: u, the dofs that it is read at, and the matrix of ``a_u``.
         of_states: The terms of ``a_u`` for the functions that have boundary values.
@@ -55,6 +57,7 @@ class _StoredTerms:
 
     steady: set[Datum]
     shares: list[Array]
+    phases: list[complex]
     rows: _StoredDofs
     matrices: list[tuple[fem.Function, _StoredDofs, csr_array]]
     of_states: list[SymmetricTerms]
@@ -103,7 +106,11 @@ class RepeatedTerms:
         """Drop the stored form if its data have changed, and store the terms when that is due."""
         if (stored := self._stored) is not None:
             same_shares = list(map(id, stored.shares)) == list(map(id, self._shares()))
-            if same_shares and not self._changes.detect(stored.steady):
+            if (
+                same_shares
+                and stored.phases == self._phases()
+                and not self._changes.detect(stored.steady)
+            ):
                 return
             self._stored = None
         if self._countdown.is_due(self._changes):
@@ -111,7 +118,11 @@ class RepeatedTerms:
 
     def _shares(self) -> list[Array]:
         joined = self._terms.subjects[0].joined.values()
-        return [shares for entry in joined for shares in entry.shares.of.values()]
+        return [shares for entry in joined for shares in entry.whole.shares.of.values()]
+
+    def _phases(self) -> list[complex]:
+        conditions = [i.condition for s in self._terms.subjects.values() for i in s.imposed]
+        return [c.present_phase() for c in conditions if isinstance(c, Periodic)]
 
     def _store(self, size: int) -> _StoredTerms | None:
         """Return the stored form, or ``None`` if there is none or if it exceeds the budget."""
@@ -146,7 +157,7 @@ class RepeatedTerms:
             add_vectors(constant, self._V, terms.with_program(split.constant).of_vector(), measures)
         rest = None if split.rest is None else terms.with_program(split.rest)
         stored = _StoredTerms(
-            split.steady, self._shares(), rows, matrices, of_states, constant, rest
+            split.steady, self._shares(), self._phases(), rows, matrices, of_states, constant, rest
         )
         return None if anywhere(comm, not measures.budget.claim(stored, nbytes)) else stored
 

@@ -12,12 +12,12 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem, mesh
 
-from ..._boundary.interfaces.interface import Interface
+from ..._boundary.interfaces.pairing import Pairing
 from ..._extension import submeshes
 from ..._extension.fields import Field, dofs_in, fields, global_dofs, piola_fields
 from ..._extension.points import CellPoints
 from ..._support.arrays import Array
-from ..._support.fetch import Fetch, named
+from ..._support.fetch import Fetch
 
 
 class CellsAcross:
@@ -47,12 +47,10 @@ class CellsAcross:
         self._columns: list[tuple[weakref.ref[fem.FunctionSpace], Array]] = []
 
     @classmethod
-    def twins(cls, interface: Interface) -> "CellsAcross":
-        """Return the cell of the twin of each side of a cut. Collective."""
-        facets = interface.facets
-        names = named(facets.mesh.comm.rank, facets.cells[interface.index])
-        local = facets.local[interface.index]
-        return cls(facets.mesh, interface.across(names), interface.across(local))
+    def twins(cls, pairing: Pairing) -> "CellsAcross":
+        """Return the cell of the twin of each side of a cut or a period. Collective."""
+        facets = pairing.facets
+        return cls(facets.mesh, pairing.twin_cells(), pairing.across(facets.local[pairing.index]))
 
     def _fetched(self, data: Array) -> Array:
         """Return a row for each named cell, given one for each cell that this rank is asked for."""

@@ -40,8 +40,8 @@ class Jumps(Protocol):
     def has_jump(self, u: object, component: int) -> bool:
         """Return whether a terminal is a function whose component has a jump."""
 
-    def is_joined(self, u: fem.Function | int, component: int) -> bool:
-        """Return whether a component of a function or an argument is continuous across a cut."""
+    def bond(self, u: fem.Function | int, component: int) -> dict[int, Values]:
+        """Return a row of the projector on what is continuous across the cut, by component."""
 
 
 def shifted_gradients(program: Program, jumps: Jumps, rho: Array) -> Coefficients:
@@ -79,14 +79,19 @@ def shifted_gradients(program: Program, jumps: Jumps, rho: Array) -> Coefficient
 def shifted_values(program: Program, jumps: Jumps) -> Coefficients:
     """Return the coefficients of ``b(u − j(u), v − j(v))``.
 
-    On an interface, both sides of a continuous field get the same value.
+    On an interface, both sides get the same value in the directions that are continuous.
     """
 
     def shifted(terminal: Any, component: int, derivative: tuple[int, ...]) -> Values:
         if isinstance(terminal, Across) and not derivative:
             u = terminal.terminal
-            is_continuous = jumps.has_jump(u, component) and jumps.is_joined(u, component)
-            terminal = u if is_continuous else terminal
+            bond = jumps.bond(u, component) if jumps.has_jump(u, component) else {}
+            value = jumps.terminals(terminal, component, ())
+            for c, factor in bond.items():
+                value = value + factor * (
+                    jumps.terminals(u, c, ()) - jumps.terminals(terminal, c, ())
+                )
+            return value - jumps.of_function(u, component) if bond else value
         value = jumps.terminals(terminal, component, derivative)
         if derivative or not jumps.has_jump(terminal, component):
             return value
@@ -94,11 +99,12 @@ def shifted_values(program: Program, jumps: Jumps) -> Coefficients:
 
     def change(jet: Jet) -> Combination:
         is_across = jet.number == ACROSS[1]
-        if jet.derivative or (is_across and not jumps.is_joined(1, jet.component)):
+        bond = jumps.bond(1, jet.component) if is_across else {}
+        if jet.derivative or (is_across and not bond):
             return {}
         jump = jumps.of_argument(min(jet.number, 1), jet.component)
         minus_jump = {part: -factor for part, factor in jump.items()}
-        return added(minus_jump, {jet._replace(number=JUMP[1]): 1.0} if is_across else {})
+        return added(minus_jump, {Jet(JUMP[1], c, ()): factor for c, factor in bond.items()})
 
     values = with_limits(program, jumps.points, shifted)
     return added(values, _changes(values, change))

@@ -88,10 +88,9 @@ def _meets(piece: Piece, rows: Constraints, target: Array, measures: Measures) -
     u = piece.as_function(rows.V)
     measures.load([u])
     miss = scaled_misfit(u, rows, target)
-    places = [(part.components, part.mask) for part in rows.parts]
+    places = rows.places
     if rows.duplicates is not None:
-        on_cut = measures.facets.side != 0
-        places += [(tuple(field.slots), on_cut) for field in rows.duplicates.fields]
+        places += [(tuple(on.field.slots), on.pairing.signs != 0) for on in rows.duplicates.sides]
     misfits, sizes = largest_near(places, rows, miss, u.x.array)
     fixed = rows.dolfinx_bcs.mask
     misses_fixed = anywhere(rows.V.mesh.comm, np.abs(miss[fixed]) > _MET * np.abs(target[fixed]))

@@ -10,6 +10,8 @@ from dolfinx import fem
 
 from ..._assembly.algebra.pieces import Piece, bequeath, inherited
 from ..._assembly.conditions.condition import AnyCondition
+from ..._assembly.conditions.constraints import is_on
+from ..._assembly.joints.unbonded import Unbonded
 from ..._support.arrays import Array
 from .memory import FreeForm, SpaceMemory
 
@@ -39,11 +41,13 @@ class LoadRecord(NamedTuple):
 
     Attributes:
         declared: The ``id`` of each condition that it was compiled with.
+        joints: The ``id`` of those that are unbonded joints on its space.
         loaded: For each test component, the exterior facets on which it has a flux or a load.
         degree: If a flux has the gradient of a function, the degree that its penalties are for.
     """
 
     declared: frozenset[int]
+    joints: frozenset[int]
     loaded: dict[int, Array]
     degree: int | None
 
@@ -51,10 +55,12 @@ class LoadRecord(NamedTuple):
     def of(cls, form: FreeForm) -> "LoadRecord":
         """Return the record of a form."""
         declared = frozenset(map(id, form.conditions or ()))
+        unbonded = [c for c in form.conditions or () if isinstance(c, Unbonded)]
+        joints = frozenset(id(c) for c in unbonded if is_on(form.spaces[0], c))
         if (prepared := form.prepared) is None:
-            return cls(declared, {}, None)
+            return cls(declared, joints, {}, None)
         degree = form.degree if prepared.has_gradient_in_flux else None
-        return cls(declared, prepared.loaded_facets, degree)
+        return cls(declared, joints, prepared.loaded_facets, degree)
 
 
 class Call(NamedTuple):

@@ -128,7 +128,7 @@ class SpaceMemory:
         form.was_bare |= form.conditions is None and not rows.conditions
         if is_matrix and not rows.conditions and form.prepared.has_gradients:
             self.multiplying.add(form)
-        if is_matrix and rows.parts:
+        if is_matrix and (rows.parts or rows.links):
             self.dolfinx_mask = rows.dolfinx_bcs.mask
             self.of_last_matrix = weakref.WeakSet(rows.conditions)
         uncovered = ~np.any([part.mask for part in rows.directional], axis=0)

@@ -9,8 +9,10 @@ from ..._assembly.conditions.condition import AnyCondition, Condition
 from ..._assembly.conditions.constraints import Constraints, is_on
 from ..._assembly.conditions.symmetric import EnforcedConstraints, is_weak
 from ..._assembly.forms import Setting
+from ..._assembly.joints.periodic import Periodic
 from ..._assembly.symmetric.essentials import Essentials, JoinedField, Shares
 from ..._assembly.symmetric.form import SymmetricForm
+from ..._assembly.symmetric.measures import SymmetricMeasures
 from ..._assembly.symmetric.shares import choose_shares
 from .memory import FreeForm
 from .workspace import Workspace
@@ -21,6 +23,15 @@ class SymmetricWorkspace(Workspace):
 
     def declared(self, form: FreeForm) -> Constraints:
         return self.constraints(form.spaces[0], [])
+
+    def add(self, form: FreeForm) -> None:
+        super().add(form)
+        self.expect(form.conditions or ())
+
+    def expect(self, conditions: Sequence[AnyCondition]) -> None:
+        assert isinstance(self.measures, SymmetricMeasures)
+        for condition in (c for c in conditions if isinstance(c, Periodic)):
+            self.measures.twins_of(condition.pairing(self.measures.boundary))
 
     def for_terms(self, form: FreeForm, rows: Constraints) -> Constraints:
         return rows
@@ -63,7 +74,7 @@ class SymmetricWorkspace(Workspace):
             if is_new and is_weak(condition, self.measures.boundary):
                 raise ValueError(
                     "A form was not compiled with a condition that this call imposes on a curved "
-                    "face, so it lacks that condition's terms. Give the same list to "
+                    "face or on a joint, so it lacks that condition's terms. Give the same list to "
                     "pefem_dolfinx.form(..., bcs=bcs), assemble_matrix, apply_lifting and set_bc. "
                     "To change a boundary value, give the condition a Constant or a Function."
                 )

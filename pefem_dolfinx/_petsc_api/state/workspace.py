@@ -20,6 +20,7 @@ from ..._assembly.conditions.condition import (
 )
 from ..._assembly.conditions.constraints import Constraints, is_on
 from ..._assembly.forms import ExtendedForm, Setting
+from ..._assembly.joints.unbonded import Unbonded
 from ..._assembly.symmetric.assembler import assembler_for
 from ..._assembly.system import System
 from ..._boundary.record import BoundaryRecord
@@ -31,6 +32,12 @@ from .memory import FreeForm, SpaceMemory
 
 _KEPT = 16  # a script that makes new forms or conditions in each step must not fill the memory
 _HISTORY = 8
+
+UNDECLARED_JOINT = (
+    "A form was compiled with other unbonded joints than this call has, so the rows on their two "
+    "sides were added up wrongly. Give the same list to pefem_dolfinx.form(..., bcs=bcs), "
+    "assemble_matrix and set_bc."
+)
 
 
 class Workspace:
@@ -70,10 +77,10 @@ class Workspace:
         return self._constraints.get(key, lambda: self.assembler.constraints(V, on, joined))
 
     def declared(self, form: FreeForm) -> Constraints:
-        """Return the constraints that add terms to a form: its slip and tangential ones."""
+        """Return the constraints that change a form: slip, tangential and unbonded ones."""
         given = form.conditions or ()
-        directional = [c for c in given if isinstance(c, DirectionalCondition)]
-        return self.constraints(form.spaces[0], directional)
+        chosen = [c for c in given if isinstance(c, DirectionalCondition | Unbonded)]
+        return self.constraints(form.spaces[0], chosen)
 
     def for_terms(self, form: FreeForm, rows: Constraints) -> Constraints:
         """Return the constraints whose terms a form gets, in a matrix with these rows."""
@@ -96,6 +103,9 @@ class Workspace:
         """Return a nonzero form with its terms, for a call with these rows and conditions."""
         return form.extended(setting, self.for_terms(form, rows))
 
+    def expect(self, conditions: Sequence[AnyCondition]) -> None:
+        """Make the matrices that are created from now on suit these conditions. Collective."""
+
     def for_enforce(self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition]) -> Constraints:
         """Return constraints that replace rows for all conditions on ``V``. Collective."""
         return self.constraints(V, conditions)
@@ -112,7 +122,9 @@ class Workspace:
     ) -> MatrixForms:
         """Return the blocks of a matrix with their boundary terms, as the assembler takes them."""
         given = list(forms.values())
-        system = self.system(layout.rows, conditions)
+        # Even a matrix without conditions keeps the rows of its forms' unbonded joints apart.
+        joints = [c for form in given for c in form.conditions or () if isinstance(c, Unbonded)]
+        system = self.system(layout.rows, conditions or joints)
         setting = self.setting(given)
         extended = {
             (i, j): self.extended(form, setting, system.rows[i], conditions)
@@ -139,8 +151,7 @@ class Workspace:
 
     def note_assembly(self, form: FreeForm, setting: Setting, rows: Constraints) -> None:
         """Record that a nonzero form is being assembled."""
-        joined = () if rows.duplicates is None else rows.duplicates.fields
-        self.assembler.check_interfaces(form.interface_check, joined)
+        self.assembler.check_interfaces(form.interface_check, rows.welded)
         form.setting = setting
         self._assembled.get(id(form), lambda: form)
         self.memory(form.spaces[0]).note_assembly(form, rows)
@@ -190,7 +201,12 @@ class Workspace:
 
 
 def check_declared(rows: Constraints, other: Constraints) -> None:
-    """Refuse slip or tangential constraints of ``rows`` that ``other`` lacks. Collective."""
+    """Refuse slip, tangential and unbonded conditions of ``rows`` that ``other`` lacks.
+
+    Collective.
+    """
+    if any(isinstance(joint, Unbonded) and joint not in other.joints for joint in rows.joints):
+        raise ValueError(UNDECLARED_JOINT)
     for part in rows.directional:
         kind = type(part.condition), part.components
         same = [p.mask for p in other.directional if (type(p.condition), p.components) == kind]

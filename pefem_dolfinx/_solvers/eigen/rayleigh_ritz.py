@@ -57,6 +57,10 @@ def hermitian_forms(
     blocks = [*stiffness.values(), *mass.values()]
     if not all(has_symmetric_form(part, system) for form in blocks for part in form.integrals):
         return None
+    if not all(
+        np.isclose(abs(phase.value), 1, 0, 1e-12) for on in system.rows for phase in on.phases
+    ):
+        return None  # a wave that decays from cell to cell
     if is_hermitian(stiffness) and is_hermitian(mass):
         return HermitianForms(stiffness, mass, mass)
     factors = _symmetrising_factors(system, stiffness, mass)
