@@ -28,7 +28,10 @@ class Markings:
     """The tags and other data that a boundary passes on to its report and to a refined mesh.
 
     ``errors`` gives the estimated error of each recovered shape, by label. ``interior`` provides η
-    for the interior facets. The other attributes are as in ``MeshData``.
+    for the interior facets. ``cuts`` has the pairs of regions, lower tag first, between which the
+    mesh is cut even if their interface is flat. ``motions`` has the rigid motions, as 4 × 4
+    matrices, that carry periodic faces onto each other. The other attributes are as in
+    ``MeshData``.
     """
 
     facet_tags: MeshTags | None = None
@@ -38,6 +41,8 @@ class Markings:
     ridge_tags: MeshTags | None = None
     peak_tags: MeshTags | None = None
     interior: Interior = field(default_factory=Labelled)
+    cuts: frozenset[tuple[int, int]] = frozenset()
+    motions: tuple[Array, ...] = ()
 
 
 class SplitRecord(NamedTuple):

@@ -22,10 +22,10 @@ def carried(tags: MeshTags, old: Mesh, new: Mesh, parent: Array) -> MeshTags:
 
 
 def carried_markings(markings: Markings, old: Mesh, new: Mesh, parent: Array) -> Markings:
-    """Transfer all tags and the names of the physical groups to ``new``. Collective."""
+    """Transfer all tags, the names of the groups and the motions to ``new``. Collective."""
     given = {name: tags for name in TAGS if (tags := getattr(markings, name)) is not None}
     moved = {name: carried(tags, old, new, parent) for name, tags in given.items()}
-    return Markings(physical_groups=markings.physical_groups, **moved)
+    return Markings(physical_groups=markings.physical_groups, motions=markings.motions, **moved)
 
 
 def before_the_cut(tags: MeshTags, record: BoundaryRecord) -> MeshTags:

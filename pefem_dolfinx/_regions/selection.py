@@ -1,5 +1,7 @@
 """Decide which interfaces to cut."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .._boundary.diagnosis.diagnosis import sample
@@ -13,15 +15,15 @@ _IN_PLACE = 1e-7  # a facet that η moves by less than this fraction of its size
 Pair = tuple[int, int]
 
 
-def needs_cut(eta: BoundaryMap, sides: Sides) -> Array:
+def needs_cut(eta: BoundaryMap, sides: Sides, chosen: frozenset[Pair]) -> Array:
     """Return a mask of the ``sides`` to cut along. Collective.
 
     ``sides`` are the last facets of ``eta``.
 
-    An interface needs a cut if η moves any of its facets: if it is curved, or flat with a curved
-    rim. A cut must not end inside the mesh, where its last facets would stay joined. So the regions
-    are collected into groups that are connected by flat interfaces only, and the mesh is cut
-    between the groups.
+    An interface needs a cut if its pair of regions is ``chosen``, or if η moves any of its facets:
+    if it is curved, or flat with a curved rim. A cut must not end inside the mesh, where its last
+    facets would stay joined. So the regions are collected into groups that are connected by the
+    other interfaces only, and the mesh is cut between the groups.
     """
     facets = eta.facets
     comm = eta.facets.mesh.comm
@@ -30,17 +32,18 @@ def needs_cut(eta: BoundaryMap, sides: Sides) -> Array:
     moved &= eta.labels != JAGGED  # a staircase interface has no true shape to move to
     moved = moved[len(facets) - len(sides.indices) :]
 
-    def pairs(chosen: Array) -> set[Pair]:
-        """Return the pairs of regions that meet at the chosen sides, on any rank."""
-        mine = np.unique(np.sort(sides.regions[:, chosen], axis=0), axis=1)
-        return set().union(*comm.allgather({(a, b) for a, b in mine.T.tolist()}))
-
-    apart = pairs(moved)
-    group = _groups(sorted(pairs(~moved) - apart), apart)
+    apart = region_pairs(comm, sides.only(moved)) | chosen
+    group = _groups(sorted(region_pairs(comm, sides) - apart), apart)
     regions, position = np.unique(sides.regions.ravel(), return_inverse=True)
     groups = np.array([group.get(region, region) for region in regions.tolist()], dtype=np.int64)
     own, across = groups[position].reshape(2, -1)
     return own != across
+
+
+def region_pairs(comm: MPI.Comm, sides: Sides) -> set[Pair]:
+    """Return the pairs of regions that meet at the sides of any rank. Collective."""
+    mine = np.unique(np.sort(sides.regions, axis=0), axis=1)
+    return set().union(*comm.allgather({(a, b) for a, b in mine.T.tolist()}))
 
 
 def _groups(flat: list[Pair], apart: set[Pair]) -> dict[int, int]:

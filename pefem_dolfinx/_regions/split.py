@@ -31,7 +31,7 @@ def split(whole: BoundaryRecord, cell_tags: MeshTags) -> BoundaryRecord:
     eta, errors = markings.interior.extended(whole.eta, all_facets)
     warn_of_polygons(whole, eta, sides)
 
-    sides = sides.only(needs_cut(eta, sides))
+    sides = sides.only(needs_cut(eta, sides, markings.cuts))
     is_cut = anywhere(msh.comm, len(sides.indices))
     cut, parent = cut_open(msh, sides) if is_cut else (msh, owned_cells(msh))
     facets = Facets(cut)

@@ -1,5 +1,7 @@
 """The public function ``split_regions``."""
 
+from dataclasses import replace
+
 from dolfinx.mesh import MeshTags
 
 from .._boundary.diagnosis.coarseness import without_gap_warnings
@@ -8,13 +10,14 @@ from .._boundary.mesh_data import MeshData, mesh_data
 from .._boundary.true_boundary import TrueBoundary, pack, unpack
 from .._inscription.inscribe import inscribed
 from .._regions.carrying import before_the_cut
+from .._regions.choice import Cut, chosen_pairs
 from .._regions.cracks import warn_of_cracks
 from .._regions.split import split
 from .._support.parallel import collective
 from .._support.tags import owned_cells
 
 
-def split_regions(boundary: TrueBoundary, cell_tags: MeshTags) -> MeshData:
+def split_regions(boundary: TrueBoundary, cell_tags: MeshTags, *, cut: Cut = ()) -> MeshData:
     """Cut the mesh open along the curved interfaces between its regions. Collective.
 
     The new boundary joins the two sides again on the true interface, which restores the full order
@@ -30,6 +33,10 @@ def split_regions(boundary: TrueBoundary, cell_tags: MeshTags) -> MeshData:
             from a reader in :mod:`pefem_dolfinx.io` or from :meth:`TrueBoundary.from_mesh` includes
             them. Otherwise, give :class:`TrueBoundary` shapes for the tags of the interior facets.
         cell_tags: The region of each cell. Cells without a tag form one region, with the tag −1.
+        cut: Interfaces to cut even if they are flat, as :func:`unbonded` needs: ``"all"``, or a
+            list of pairs of regions. A region is a cell tag or the name of a physical group of
+            cells. A cut cannot end inside the mesh, so it may continue along other interfaces.
+            :func:`refine`, :func:`symmetrize` and :func:`io.save` keep the choice.
 
     Returns:
         A :class:`MeshData` with the cut mesh, its boundary, and all the tags that ``boundary`` has.
@@ -39,7 +46,8 @@ def split_regions(boundary: TrueBoundary, cell_tags: MeshTags) -> MeshData:
         TypeError: If ``boundary`` is not a :class:`TrueBoundary`, or ``cell_tags`` is not a
             ``MeshTags`` object.
         ValueError: If ``cell_tags`` does not tag the cells of the boundary's mesh with whole
-            numbers, or a shape does not fit its interface.
+            numbers, a shape does not fit its interface, or ``cut`` names an unknown region or two
+            regions that share no facet.
 
     Example:
         Compute the area of a cable's core of radius 6, which is 36π.
@@ -66,10 +74,13 @@ def split_regions(boundary: TrueBoundary, cell_tags: MeshTags) -> MeshData:
             )
     whole = record.origin[0]
     cell_tags = before_the_cut(cell_tags, record)
-    warn_of_cracks(whole.facets, tag_values(cell_tags, owned_cells(whole.mesh)))
+    regions = tag_values(cell_tags, owned_cells(whole.mesh))
+    warn_of_cracks(whole.facets, regions)
+    cuts = chosen_pairs(cut, whole.mesh, regions, record.markings.physical_groups)
+    whole = replace(whole, markings=replace(whole.markings, cuts=cuts))
     if not record.is_symmetric:
         return mesh_data(pack(split(whole, cell_tags)))
     whole.check_unmoved()
     with without_gap_warnings():
-        cut = split(whole, cell_tags)
-    return mesh_data(pack(inscribed(cut)))
+        opened = split(whole, cell_tags)
+    return mesh_data(pack(inscribed(opened)))

@@ -35,6 +35,8 @@ class Contents:
         interior: The source of η for interior facets, without what ``tables`` has of it.
         physical_groups: As in ``MeshData``.
         errors: The estimated errors of the recovered shapes.
+        cuts: The pairs of regions between which the user has asked for a cut.
+        motions: The motions between the periodic faces.
         is_split: Whether the part comes from ``split_regions``.
         is_symmetric: Whether it comes from ``symmetrize``.
     """
@@ -48,6 +50,8 @@ class Contents:
     interior: Interior
     physical_groups: dict[str, PhysicalGroup]
     errors: dict[int, float]
+    cuts: frozenset[tuple[int, int]]
+    motions: tuple[Array, ...]
     is_split: bool
     is_symmetric: bool
 
@@ -96,6 +100,8 @@ def contents_of(record: BoundaryRecord, *, as_polynomials: bool = False) -> Cont
         interior=interior,
         physical_groups=record.markings.physical_groups,
         errors=whole.markings.errors,
+        cuts=whole.markings.cuts,
+        motions=whole.markings.motions,
         is_split=record.split is not None,
         is_symmetric=record.is_symmetric,
     )

@@ -42,6 +42,8 @@ def restored(
     markings = Markings(
         physical_groups=contents.physical_groups,
         errors=contents.errors,
+        cuts=contents.cuts,
+        motions=contents.motions,
         interior=_with_tables(contents.interior, msh, tables),
         **{name: tables[name].tags(msh) for name in TAGS if name in tables},
     )

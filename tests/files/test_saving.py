@@ -250,6 +250,13 @@ def test_a_file_of_version_1_opens_whole():
         assert abs(pefem.integrate(inner(u - expected, u - expected) * dx, data.boundary)) < 1e-24
 
 
+def test_a_file_of_version_2_opens_whole():
+    """It has a unit square that is periodic in y and cut at x = 0.5. Never rewrite it."""
+    data = pefem.refine(pefem.io.load(VERSION_1.with_name("version_2.h5"), COMM).boundary)
+    assert volumes(data) == approx([0.25, 0.25, 0.5])
+    assert COMM.allreduce(len(domains.exterior(data.mesh))) == 6 * 8
+
+
 def test_an_interrupted_write_leaves_the_old_file_whole(folder, monkeypatch):
     data = domains.disk(0.4)
     pefem.io.save(folder / "part.h5", data)
@@ -284,7 +291,7 @@ def test_a_damaged_file_is_refused_or_still_right(share, cut, tmp_path):
 
 @pytest.mark.parametrize(
     ("attribute", "value", "message"),
-    [("version", 2, "version 2 .* Upgrade"), ("format", "other", "io.save did not write it")],
+    [("version", 3, "version 3 .* Upgrade"), ("format", "other", "io.save did not write it")],
 )
 def test_other_files_are_refused(attribute, value, message, folder):
     def change():

@@ -258,3 +258,70 @@ def test_an_interface_that_was_refined_without_its_cell_tags_is_reported():
     tags = by_midpoint(fine.mesh, lambda x: np.hypot(*x[:2]) < 0.49)
     with pytest.warns(pefem.AccuracyWarning, match="without snapping.*after split_regions"):
         pefem.split_regions(fine.boundary, tags)
+
+
+def layered_box(dim, n=4):
+    """A box of DOLFINx with the regions 1, 2 and 3, which meet at x = 0.25 and x = 0.5."""
+    create = mesh.create_unit_square if dim == 2 else mesh.create_unit_cube
+    msh = create(COMM, *[n] * dim, ghost_mode=mesh.GhostMode.none)
+    cells = np.arange(msh.topology.index_map(dim).size_local, dtype=np.int32)
+    layer = 1 + np.digitize(mesh.compute_midpoints(msh, dim, cells)[:, 0], [0.25, 0.5])
+    return pefem.TrueBoundary.from_mesh(msh), mesh.meshtags(msh, dim, cells, layer.astype(np.int32))
+
+
+def cut_planes(data):
+    """The x coordinates of the facets that DOLFINx takes for exterior, but that are not outer."""
+    fdim = data.mesh.topology.dim - 1
+    sides = np.setdiff1d(domains.exterior(data.mesh), data.boundary.outer_facets)
+    x = mesh.compute_midpoints(data.mesh, fdim, sides)[:, 0].round(12)
+    return sorted(set(np.concatenate(COMM.allgather(x)).tolist()))
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(
+    ("cut", "planes"), [((), []), ("all", [0.25, 0.5]), ([(3, 2)], [0.5]), ((1, 2), [0.25])]
+)
+def test_chosen_flat_interfaces_are_cut(dim, cut, planes):
+    data = pefem.split_regions(*layered_box(dim), cut=cut)
+    assert cut_planes(data) == planes
+    assert volumes(data) == pytest.approx([0.25, 0.25, 0.5])
+    assert cut_planes(pefem.split_regions(data.boundary, data.cell_tags)) == []
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_choice_of_cuts_is_kept(dim, folder):
+    data = pefem.split_regions(*layered_box(dim), cut=[(2, 3)])
+    corner = mesh.locate_entities(data.mesh, 1, lambda x: x[1] < 0.3)  # which unbalances the ranks
+    data = pefem.symmetrize(pefem.refine(data.boundary, corner).boundary)
+    pefem.io.save(folder / "part.h5", data)
+    data = pefem.refine(pefem.io.load(folder / "part.h5", COMM).boundary)
+    assert cut_planes(data) == [0.5]
+    assert volumes(data) == pytest.approx([0.25, 0.25, 0.5])
+
+
+def test_regions_to_cut_have_names():
+    def halves(occ):
+        for x in 0, 1:
+            occ.addRectangle(x, 0, 0, 1, 1)
+        parts.glued(occ)
+        return lambda model: [model.addPhysicalGroup(2, [i], 4 + i, "ab"[i - 1]) for i in (1, 2)]
+
+    data = domains.meshed(halves, 0.5)
+    for cut in [("a", "b")], [("b", 5)], np.array([[5, 6]]):
+        assert cut_planes(pefem.split_regions(data.boundary, data.cell_tags, cut=cut)) == [1.0]
+
+
+@pytest.mark.parametrize(
+    ("cut", "message"),
+    [
+        ("every", "list of pairs"),
+        ([1, 2, 3], "list of pairs"),
+        (True, "list of pairs"),
+        ([(1, "steel")], "'steel', but no cell .* 1, 2, 3"),
+        ([(1, 3)], r"no facet lies between .* \(1, 2\), \(2, 3\)"),
+    ],
+)
+def test_a_wrong_choice_of_cuts_is_refused(cut, message):
+    with pytest.raises(ValueError, match=message):
+        pefem.split_regions(*layered_box(2), cut=cut)

@@ -15,7 +15,7 @@ from ..._support.arrays import Array
 from .replacing import replacing
 
 FORMAT = "pefem_dolfinx"
-VERSION = 1
+VERSION = 2
 
 _INLINE = 256  # an array with more entries than this is a dataset of its own
 

@@ -64,6 +64,8 @@ def to_document(contents: Contents) -> Document:
         "interior": _describe_interior(contents.interior, shapes),
         "physical_groups": [[n, g.dim, g.tag] for n, g in contents.physical_groups.items()],
         "errors": list(contents.errors.items()),
+        "cuts": sorted(contents.cuts),
+        "motions": list(contents.motions),
         "split": contents.is_split,
         "symmetric": contents.is_symmetric,
     }
@@ -83,6 +85,8 @@ def from_document(document: Document) -> Contents:
         interior=_interior(document["interior"], shapes),
         physical_groups={n: PhysicalGroup(dim, tag) for n, dim, tag in document["physical_groups"]},
         errors=dict(document["errors"]),
+        cuts=frozenset((a, b) for a, b in document.get("cuts", ())),  # version 1 has neither key
+        motions=tuple(document.get("motions", ())),
         is_split=document["split"],
         is_symmetric=document["symmetric"],
     )
