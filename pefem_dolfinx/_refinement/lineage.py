@@ -28,6 +28,13 @@ class Lineage:
         first, last = fine.topology.index_map(self._tdim).local_range
         self.cell = parent_cell[fine.topology.original_cell_index[: last - first] - first]
 
+    def barycentric(self, cells: Array) -> Array:
+        """Locate the vertices of fine cells in their parents: ``(cells, vertices, tdim + 1)``."""
+        old = _vertices(self._coarse, self.cell[cells])
+        new = _vertices(self._fine, cells)
+        X = np.linalg.solve(old[..., 1:] - old[..., :1], new - old[..., :1])
+        return simplex.barycentric(X.transpose(0, 2, 1))
+
     def entities(self, dim: int, cells: Array) -> Array:
         """Find the entity of the parent cell that contains each entity of the given fine cells.
 
@@ -35,15 +42,10 @@ class Lineage:
             The local index in the parent cell, or -1 if no entity of dimension ``dim`` contains the
             fine entity. The shape is ``(cells, entities of a cell)``.
         """
-        old = _vertices(self._coarse, self.cell[cells])
-        new = _vertices(self._fine, cells)
-        # The reference coordinates of the new vertices in the parent, (cells, tdim, vertices).
-        X = np.linalg.solve(old[..., 1:] - old[..., :1], new - old[..., :1])
-
         # The barycentric coordinates of a new vertex in the parent are 0, 1/2 or 1. Each vertex
         # of the parent gets one bit, so that a set of them is an integer.
         bits = 1 << np.arange(self._tdim + 1)
-        support = (simplex.barycentric(X.transpose(0, 2, 1)) > 0.25) @ bits  # (cells, vertices)
+        support = (self.barycentric(cells) > 0.25) @ bits  # (cells, vertices)
         vertices = np.array(basix.topology(simplex.CELL[self._tdim])[dim])  # (entities, dim + 1)
         entity_of_set = np.full(2 * bits[-1], -1)
         entity_of_set[bits[vertices].sum(1)] = np.arange(len(vertices))

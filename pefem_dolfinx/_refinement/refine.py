@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from dolfinx import mesh
 
+from .._boundary.alike.twins import Twins
 from .._boundary.diagnosis.coarseness import is_nearly_too_coarse
 from .._boundary.facets import Facets
 from .._boundary.interfaces.interior import Extended
@@ -13,8 +14,8 @@ from .._boundary.true_boundary import checked
 from .._regions.carrying import before_the_cut, carried
 from .._regions.split import split
 from .._support.arrays import Array
-from .._support.parallel import anywhere
 from .._support.reporting import logger, unwarned
+from .bisection import bisected, bisected_alike
 from .interfaces import kept, known_interfaces, with_sides
 from .lineage import Lineage
 from .snapping import Children, between_tags, on_interfaces
@@ -94,11 +95,12 @@ class _Refinement:
     """A refined mesh with its tags, whose vertices can be snapped repeatedly. Collective."""
 
     def __init__(self, record: BoundaryRecord, edges: Array | None) -> None:
-        self._mesh, parent_cell = _subdivided(record.mesh, edges)
+        self._mesh, parent_cell = _subdivided(record, edges)
         self._straight = self._mesh.geometry.x[:, : self._mesh.topology.dim].copy()
         self.lineage = Lineage(record.mesh, self._mesh, parent_cell)
         self._outer = Children(record.eta, Facets(self._mesh), self.lineage)
         old = record.markings
+        self._twins = Twins(self._outer.facets, old.motions)
         inherit = self.lineage.inherit
         self._markings = replace(
             old,
@@ -134,11 +136,11 @@ class _Refinement:
         if also is not None:
             pinned |= on_interfaces(msh, also, [])
         if interfaces is None:
-            outer.snap(self._straight, pinned)
+            outer.snap(self._straight, pinned, self._twins)
         else:
             eta, errors = interfaces
             children = Children(eta, with_sides(msh, markings.cell_tags), self.lineage)
-            (outer if outer_only else children).snap(self._straight, pinned)
+            (outer if outer_only else children).snap(self._straight, pinned, self._twins)
             moved = with_sides(msh, markings.cell_tags)
             markings = replace(markings, interior=kept(children, errors, moved, markings.interior))
         return checked(outer.coarse.refined(Facets(msh), outer.parent, outer.corners), markings)
@@ -153,15 +155,11 @@ class _Refinement:
         return True
 
 
-def _subdivided(coarse: mesh.Mesh, edges: Array | None) -> tuple[mesh.Mesh, Array]:
+def _subdivided(record: BoundaryRecord, edges: Array | None) -> tuple[mesh.Mesh, Array]:
     """Refine a mesh without moving any vertex. Return it with its parent cells. Collective."""
-    comm = coarse.comm
-    tdim = coarse.topology.dim
+    coarse = record.mesh
     coarse.topology.create_entities(1)
-    if tdim == 3 and edges is None:
-        return subdivide(coarse)
-    if anywhere(comm, coarse.topology.index_map(tdim).num_ghosts):
-        fine, parent_cell, _ = mesh.refine(coarse, edges)
-    else:
-        fine, parent_cell, _ = mesh.refine(coarse, edges, None)  # no partitioner, so no ghosts
-    return fine, parent_cell
+    if edges is None:
+        return subdivide(coarse) if coarse.topology.dim == 3 else bisected(coarse, None)
+    twins = Twins(record.facets, record.markings.motions)
+    return bisected_alike(coarse, edges, twins) if twins.facet_pairs else bisected(coarse, edges)

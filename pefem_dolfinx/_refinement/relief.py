@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._boundary.alike.twins import Twins
 from .._boundary.diagnosis.diagnosis import diagnose, sample
 from .._boundary.facets import Facets
 from .._boundary.mapping.maps import BoundaryMap, ProjectedMap
@@ -38,7 +39,8 @@ def with_higher_cells(record: BoundaryRecord, excess: Array) -> BoundaryRecord:
     frozen = _pinned(record) | (accumulate(msh.geometry.index_map(), whole.facets.nodes, 1.0) > 0)
     before = msh.geometry.x[:, : msh.topology.dim].copy()
     give_way(msh, before, Freedom(frozen), volume_kept, np.maximum(excess / WIDER, _SQUEEZED))
-    _undo_harm(whole, before, np.maximum(np.minimum(excess, 1) / WIDER, _CRUSHED))
+    no_twins = Twins(whole.facets, ())  # only inner vertices have moved
+    _undo_harm(whole, before, np.maximum(np.minimum(excess, 1) / WIDER, _CRUSHED), no_twins)
     return _renewed(record, whole.eta.taken(Facets(msh), np.arange(len(whole.facets))))
 
 
@@ -54,11 +56,13 @@ def with_wider_facets(record: BoundaryRecord) -> BoundaryRecord:
     pinned = _pinned(record)
     before = msh.geometry.x.copy()
     wanted = np.where(fold > _FOLDED, 1.25 * (1 + fold), _SQUEEZED)
-    freedom = AlongFaces(eta, eta.facets, everywhere, pinned)
+    twins = Twins(eta.facets, whole.markings.motions)
+    freedom = AlongFaces(eta, eta.facets, everywhere, pinned, twins)
     give_way(msh, before, freedom, _area_kept, wanted, nodes=eta.facets.nodes)
     frozen = pinned | (accumulate(msh.geometry.index_map(), eta.facets.nodes, 1.0) > 0)
     give_way(msh, before, Freedom(frozen), volume_kept, _SQUEEZED)
-    _undo_harm(whole, before, _CRUSHED)
+    _undo_harm(whole, before, _CRUSHED, twins)
+    twins.align(msh.geometry.x[:, : msh.topology.dim])
     return _renewed(record, ProjectedMap(Facets(msh), eta.faces, eta.labels))
 
 
@@ -82,13 +86,13 @@ def _pinned(record: BoundaryRecord) -> Array:
     return pinned
 
 
-def _undo_harm(whole: BoundaryRecord, before: Array, least: Array | float) -> None:
+def _undo_harm(whole: BoundaryRecord, before: Array, least: Array | float, twins: Twins) -> None:
     """Put back the vertices of the cells that have kept less than this share of their volume."""
     msh = whole.mesh
     x = msh.geometry.x[:, : msh.topology.dim]
     nodes = owned_nodes(msh)
     while anywhere(msh.comm, is_worse := ~(volume_kept(x, before, nodes)[0] >= least)):
-        back = accumulate(msh.geometry.index_map(), nodes[is_worse], 1.0) > 0
+        back = twins.closed(accumulate(msh.geometry.index_map(), nodes[is_worse], 1.0) > 0)
         x[back] = before[back]
 
 

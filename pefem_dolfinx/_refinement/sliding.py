@@ -5,6 +5,7 @@ A curved edge can sweep over the opposite vertex of a narrow facet. That vertex 
 
 import numpy as np
 
+from .._boundary.alike.twins import Twins
 from .._boundary.facets import Facets
 from .._boundary.mapping.maps import BoundaryMap, ProjectedMap
 from .._support.arrays import Array, dot, norm, unit
@@ -24,9 +25,13 @@ class AlongFaces(Freedom):
         facets: The fine facets, before any vertex is moved.
         parent: The position of each fine facet's parent in ``coarse``.
         pinned: A mask of the nodes that must not move.
+        twins: The nodes on periodic faces, which move together.
     """
 
-    def __init__(self, coarse: BoundaryMap, facets: Facets, parent: Array, pinned: Array) -> None:
+    def __init__(
+        self, coarse: BoundaryMap, facets: Facets, parent: Array, pinned: Array, twins: Twins
+    ) -> None:
+        self._twins = twins
         self._coarse = coarse
         self._facets = facets
         self._parent = parent
@@ -40,11 +45,14 @@ class AlongFaces(Freedom):
         on_boundary = accumulate(index_map, nodes, 1.0) > 0
         # The surface of a curved mesh is tied to the reference coordinates of the vertices.
         may_slide = ~at_an_edge & isinstance(coarse, ProjectedMap)
-        super().__init__(pinned | (on_boundary & ~may_slide))
+        super().__init__(twins.closed(pinned | (on_boundary & ~may_slide) | twins.on_an_axis))
 
     def allowed(self, vectors: Array, nodes: Array) -> Array:
         n = self._normals[:, nodes]
         return super().allowed(vectors - dot(vectors, n) * n, nodes)
+
+    def joined(self, moves: Array, count: Array) -> tuple[Array, Array]:
+        return self._twins.summed_vectors(moves), self._twins.summed(count)
 
     def restore(self, x: Array, moved: Array) -> None:
         if not isinstance(self._coarse, ProjectedMap):

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from dolfinx import mesh
 
+from .._boundary.alike.twins import Twins
 from .._boundary.facets import Facets, shared_tag_values, side_keys, tag_values
 from .._boundary.mapping.maps import BoundaryMap
 from .._support import simplex
@@ -48,12 +49,13 @@ class Children:
             eta = coarse.at(everywhere, s, watertight=True)[0]
         self._moves = eta[:, self.parent[:, None], nearest] - facets.vertices
 
-    def snap(self, straight: Array, pinned: Array) -> None:
+    def snap(self, straight: Array, pinned: Array, twins: Twins) -> None:
         """Move the facets' vertices to η, and other vertices as far as the cells need. Collective.
 
         Args:
             straight: The node coordinates of the refined mesh before any move, ``(nodes, gdim)``.
             pinned: A mask of the nodes that must not move, except to η.
+            twins: The nodes on periodic faces, which move together.
         """
         msh = self.facets.mesh
         nodes = self.facets.nodes
@@ -63,8 +65,9 @@ class Children:
         if anywhere(msh.comm, self.coarse.curved & (self.coarse.facets.side != 0)):
             moves = through_thin_cells(msh, straight, moves, frozen)
         msh.geometry.x[:, : self.facets.tdim] = straight + moves.T
-        sliding = partial(AlongFaces, self.coarse, self.facets, self.parent, pinned)
-        untangle(msh, straight, frozen, sliding)
+        sliding = partial(AlongFaces, self.coarse, self.facets, self.parent, pinned, twins)
+        untangle(msh, straight, frozen, sliding, twins)
+        twins.align(msh.geometry.x[:, : self.facets.tdim])
 
 
 def on_interfaces(

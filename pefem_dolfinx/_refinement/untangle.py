@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
+from .._boundary.alike.twins import Twins
 from .._support.arrays import Array, adjugate, place
 from .._support.cells import owned_nodes
 from .._support.parallel import accumulate, anywhere, collective, total
@@ -43,11 +44,17 @@ class Freedom:
         """Project vectors ``(gdim, *nodes.shape)`` onto the directions in which nodes may move."""
         return vectors * ~self.frozen[nodes]
 
+    def joined(self, moves: Array, count: Array) -> tuple[Array, Array]:
+        """Add up the moves ``(gdim, nodes)``, and their counts, of nodes that move together."""
+        return moves, count
+
     def restore(self, x: Array, moved: Array) -> None:
         """Bring the nodes in the mask ``moved`` back within their bounds, if any. Collective."""
 
 
-def untangle(msh: mesh.Mesh, before: Array, frozen: Array, freer: Callable[[], Freedom]) -> None:
+def untangle(
+    msh: mesh.Mesh, before: Array, frozen: Array, freer: Callable[[], Freedom], twins: Twins
+) -> None:
     """Move the nodes that are not frozen until no cell has lost most of its volume. Collective.
 
     Args:
@@ -55,6 +62,7 @@ def untangle(msh: mesh.Mesh, before: Array, frozen: Array, freer: Callable[[], F
         before: The node coordinates of the valid mesh before the move, ``(nodes, gdim)``.
         frozen: A mask of the nodes that should not move.
         freer: Says how those may move after all, if the other nodes do not suffice.
+        twins: The nodes on periodic faces, which move together.
 
     Raises:
         ValueError: If a cell stays inverted or nearly flat.
@@ -68,7 +76,7 @@ def untangle(msh: mesh.Mesh, before: Array, frozen: Array, freer: Callable[[], F
         has_moved |= give_way(msh, before, freer(), volume_kept, _GOOD)
         if not _worst(msh, before) > worst:
             x[:] = earlier
-        _hold_back(msh, before)
+        _hold_back(msh, before, twins)
     if has_moved and msh.comm.rank == 0:
         logger.info("refine moved further vertices to keep cells from flattening.")
 
@@ -79,7 +87,7 @@ def _worst(msh: mesh.Mesh, before: Array) -> float:
     return msh.comm.allreduce(kept.min(initial=1.0), MPI.MIN)
 
 
-def _hold_back(msh: mesh.Mesh, before: Array) -> None:
+def _hold_back(msh: mesh.Mesh, before: Array, twins: Twins) -> None:
     """Move the vertices of inverted cells back towards their old places. Collective.
 
     A flat cell with all its vertices on one face may have no valid place on it. The method allows
@@ -101,7 +109,7 @@ def _hold_back(msh: mesh.Mesh, before: Array) -> None:
                     "repaired. Start from a mesh that is finer there; boundary.report() shows the "
                     "gaps."
                 )
-        back = accumulate(msh.geometry.index_map(), nodes[faulty], 1.0) > 0
+        back = twins.closed(accumulate(msh.geometry.index_map(), nodes[faulty], 1.0) > 0)
         x[back] = before[back] + 0.7 * np.nan_to_num(x - before)[back]
 
 
@@ -152,9 +160,10 @@ def give_way(
         watched = watched[poor]
         wanted = np.minimum(least[watched] + _MARGIN - value[poor], 0.5) / slope[poor]
         count = accumulate(index_map, nodes[watched], 1.0)
-        for axis, along in enumerate(gradient[:, poor]):
-            moves = accumulate(index_map, nodes[watched], wanted[:, None] * along)
-            x[:, axis] += moves / np.maximum(count, 1)
+        steps = wanted[:, None] * gradient[:, poor]
+        moves = np.array([accumulate(index_map, nodes[watched], along) for along in steps])
+        moves, count = freedom.joined(moves, count)
+        x += (moves / np.maximum(count, 1)).T
         freedom.restore(x, count > 0)
         watched = np.flatnonzero((count > 0)[nodes].any(1))
     return True

@@ -1,11 +1,15 @@
 """The public function ``refine``."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh
 
+from .._boundary.alike.matrices import without_repeats
+from .._boundary.alike.mismatch import check_alike
+from .._boundary.alike.periods import Periodic, periods_of
 from .._boundary.diagnosis.coarseness import without_gap_warnings
 from .._boundary.facets import check_tags
 from .._boundary.mesh_data import MeshData, mesh_data
@@ -20,11 +24,15 @@ from .._support.parallel import anywhere, collective
 from .._support.tags import entities_of_cells
 from .._transfer.balance import rebalanced
 
+_REMEDY = "refine can only keep faces alike. Mesh them alike with read_cad(..., periodic=)."
+
 
 def refine(
     boundary: TrueBoundary,
     edges: npt.ArrayLike | None = None,
     cell_tags: mesh.MeshTags | None = None,
+    *,
+    periodic: Periodic = None,
 ) -> MeshData:
     """Refine the mesh, and move its boundary vertices onto the true boundary. Collective.
 
@@ -42,6 +50,10 @@ def refine(
     If ``boundary`` comes from :func:`symmetrize`, so does the result: the mesh from before the move
     is refined, and is then inscribed again.
 
+    Periodic faces stay alike: an edge is split on all of them if it is split on one. The boundary
+    knows them from ``read_cad(..., periodic=)``, from gmsh's periodic entities, or from an earlier
+    ``refine(..., periodic=)``.
+
     Args:
         boundary: The true boundary of the mesh to refine.
         edges: The local indices of the edges to split, as for ``dolfinx.mesh.refine``. By default
@@ -49,6 +61,9 @@ def refine(
         cell_tags: Cell tags to transfer to the refined mesh. By default, the tags that the mesh was
             read or split with. The boundary's facet tags are always transferred, and so are the
             ridge and peak tags that the mesh was read with.
+        periodic: Further periodic faces, which must be alike already. They are given as for
+            :func:`io.read_cad`, and a side of a pair may also be a NumPy array of facets. With
+            ``edges=[]``, the result only records them, for instance for :func:`converge`.
 
     Returns:
         A :class:`MeshData` with the refined mesh, its tags and its true boundary.
@@ -57,8 +72,8 @@ def refine(
         TypeError: If ``boundary`` is not a :class:`TrueBoundary`, or ``cell_tags`` is not a
             ``MeshTags`` object.
         ValueError: If ``edges`` is not a flat array of local edge indices, ``cell_tags`` does not
-            tag the cells of the boundary's mesh, or moving the vertices would invert cells that
-            cannot be repaired.
+            tag the cells of the boundary's mesh, the faces in ``periodic`` are not alike, or moving
+            the vertices would invert cells that cannot be repaired.
 
     Example:
         Refine the unit disk. Each triangle becomes four, and the area is still π.
@@ -74,6 +89,12 @@ def refine(
     cell_tags = record.markings.cell_tags if cell_tags is None else cell_tags
     if cell_tags is not None:
         check_tags("cell_tags", cell_tags, record.mesh, record.mesh.topology.dim)
+    periods = periods_of(periodic, lambda: mesh_data(boundary))
+    whole = record.origin[0]
+    check_alike(whole.eta, periods, _REMEDY)
+    if periods:
+        motions = without_repeats([*whole.markings.motions, *(p.motion for p in periods)])
+        record = _with_origin(record, motions=motions)
     return mesh_data(pack(_in_its_form(record, _checked_edges(record.mesh, edges), cell_tags)))
 
 
@@ -88,13 +109,17 @@ def refine_cells(record: BoundaryRecord, marked: Array) -> BoundaryRecord:
 
 def _with_its_tags_throughout(record: BoundaryRecord) -> BoundaryRecord:
     """Give the mesh that a record comes from the record's tags of facets, ridges and peaks."""
-    whole = record.origin[0]
-    if whole is record:
+    if record.origin[0] is record:
         return record
     given = {name: getattr(record.markings, name) for name in TAGS[1:]}
     tags = {name: before_the_cut(one, record) for name, one in given.items() if one is not None}
-    markings = replace(whole.markings, physical_groups=record.markings.physical_groups, **tags)
-    whole = replace(whole, markings=markings)
+    return _with_origin(record, physical_groups=record.markings.physical_groups, **tags)
+
+
+def _with_origin(record: BoundaryRecord, **markings: Any) -> BoundaryRecord:
+    """Change the markings of the mesh before any cut or move, which is the one that is refined."""
+    whole = record.origin[0]
+    whole = replace(whole, markings=replace(whole.markings, **markings))
 
     def derived(cut: BoundaryRecord) -> BoundaryRecord:
         return whole if cut.split is None else replace(cut, split=cut.split._replace(uncut=whole))

@@ -1,6 +1,7 @@
 """The public readers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import wraps
 from numbers import Real
 from pathlib import Path
@@ -12,15 +13,17 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh
 
+from .._boundary.alike.periods import Period, Periodic, periods_of
 from .._boundary.diagnosis.coarseness import without_gap_warnings
 from .._boundary.mapping.maps import ProjectedMap
 from .._boundary.mesh_data import MeshData
 from .._boundary.record import Markings
 from .._boundary.selection.face_set import FaceSet
-from .._boundary.true_boundary import TrueBoundary, boundary_of, tagged_facets
+from .._boundary.true_boundary import TrueBoundary, boundary_of, pack, tagged_facets, unpack
 from .._remeshing.symmetrize import symmetrize
+from .._support.arrays import Array
 from .._support.parallel import collective, extent, on_root
-from .._support.reporting import logger, warn
+from .._support.reporting import logger, unwarned, warn
 from ._cad.matching import match
 from ._cad.misfit_errors import naming_the_face
 from ._cells.extract import Extracted, extract
@@ -32,9 +35,12 @@ from ._gmsh.session import Model, gmsh_session
 from ._interiors import Matched
 from ._meshing.attempts import best_mesh
 from ._meshing.face_sizes import FaceSizes
+from ._meshing.own_motions import motions_of_model
 from ._meshing.trial import MeshAssessment
 
 _Arguments = ParamSpec("_Arguments")
+_SAMPLE_PER_TURN = 12
+_SAMPLE_CELLS = 1_000_000
 
 
 def model_to_mesh(
@@ -51,7 +57,8 @@ def model_to_mesh(
     The faces are copied, so the result stays valid after ``gmsh.clear`` and ``gmsh.finalize``. The
     model is not modified. Higher-order cells are straightened, and quadrilaterals, hexahedra,
     prisms and pyramids are cut into simplices. If the model has a mesh but no CAD faces, the
-    boundary is found as in :func:`read_from_msh`.
+    boundary is found as in :func:`read_from_msh`. :func:`~pefem_dolfinx.refine` keeps the model's
+    periodic faces alike.
 
     Args:
         model: ``gmsh.model``, with a 2D or 3D mesh. It is used on ``rank`` only.
@@ -89,6 +96,7 @@ def model_to_mesh(
         2.000000
     """
     part = None
+    motions: tuple[Array, ...] = ()
     with collective(comm):
         if np.dtype(dtype) != np.float64:
             raise ValueError(
@@ -99,7 +107,9 @@ def model_to_mesh(
             data = _checked_dimension(extract(model), gdim)
             _log_cut(data)
             part = with_faces(model, data, physical_groups(model), 1.0)
-    return _distribute_part(comm, rank, part, partitioner, "The model")
+            motions = motions_of_model(model, data.tdim)
+    result = _distribute_part(comm, rank, part, partitioner, "The model")
+    return _with_motions(result, comm.bcast(motions, root=rank))
 
 
 def read_cad(
@@ -114,6 +124,7 @@ def read_cad(
     rounds: int = 4,
     symmetric: bool = False,
     face_sizes: Mapping[int | str | FaceSet, float] | None = None,
+    periodic: Periodic = None,
 ) -> MeshData:
     """Mesh a STEP, IGES, BREP or ``.geo`` file, with its faces as the true boundary. Collective.
 
@@ -143,6 +154,13 @@ def read_cad(
             A key is a facet tag, the name of a physical group, or a selection from
             :meth:`~pefem_dolfinx.MeshData.faces` on another mesh of the file, which stands for its
             tags. The cells grow with the distance from these faces.
+        periodic: The faces to mesh alike, for :func:`~pefem_dolfinx.periodicbc`. Axes such as
+            ``"xy"`` stand for the opposite sides of a box. Otherwise give a list, with an entry for
+            each pair of sides: a translation in the units of the mesh, a rigid motion as a 4 × 4
+            matrix, or a pair ``(faces, source)``, whose translation or rotation is then found. Each
+            side of a pair is a name, a list of tags and names, or a selection on another mesh of
+            the file with the same ``scale``. :func:`~pefem_dolfinx.refine` keeps these faces alike,
+            and also those that a script makes ``Periodic``.
 
     Returns:
         A :class:`~pefem_dolfinx.MeshData` with the mesh, its tags and its true boundary.
@@ -151,8 +169,9 @@ def read_cad(
         FileNotFoundError: If the file does not exist.
         ValueError: If an argument is out of range or names an unknown face, the file is damaged or
             in an unknown format, it contains no solid and no face in the xy-plane, the mesh would
-            exceed ``max_cells``, more than 5 % of the boundary does not fit its CAD faces, or
-            ``symmetric`` is true and the mesh cannot be inscribed.
+            exceed ``max_cells``, more than 5 % of the boundary does not fit its CAD faces,
+            periodic faces are not congruent, or ``symmetric`` is true and the mesh cannot be
+            inscribed.
         RuntimeError: If gmsh fails and no remedy helps.
         ImportError: If gmsh is not installed or does not start.
 
@@ -176,11 +195,30 @@ def read_cad(
             raise ValueError(f"symmetric must be True or False, not {symmetric!r}.")
         of_faces = _by_tag({} if face_sizes is None else face_sizes)
     sizes = Sizes(h, cells_per_turn, scale, max_cells, of_faces)
+    periods = periods_of(periodic, lambda: _sample(path, comm, sizes))
     if not symmetric:
-        return _meshed(path, comm, sizes, rounds, partitioner)
+        return _meshed(path, comm, sizes, rounds, periods, partitioner)
     with without_gap_warnings():
-        data = _meshed(path, comm, sizes, rounds, partitioner)
+        data = _meshed(path, comm, sizes, rounds, periods, partitioner)
     return symmetrize(data.boundary)
+
+
+def _sample(path: FilePath, comm: MPI.Comm, sizes: Sizes) -> MeshData:
+    """Return a coarse mesh of a file, on which its periodic faces can be measured. Collective."""
+    per_turn = max(sizes.cells_per_turn, _SAMPLE_PER_TURN)
+    limit = max(sizes.max_cells, _SAMPLE_CELLS)
+    coarse = replace(sizes, h=None, cells_per_turn=per_turn, max_cells=limit, of_faces=[])
+    with unwarned():
+        return _meshed(path, comm, coarse, 0, (), None)
+
+
+def _with_motions(data: MeshData, motions: tuple[Array, ...]) -> MeshData:
+    """Let the boundary of a mesh know the motions between its periodic faces. Collective."""
+    if not motions:
+        return data
+    record = unpack(data.boundary)
+    markings = replace(record.markings, motions=motions)
+    return replace(data, boundary=pack(replace(record, markings=markings)))
 
 
 def _by_tag(face_sizes: Mapping[int | str | FaceSet, float]) -> FaceSizes:
@@ -198,7 +236,12 @@ def _by_tag(face_sizes: Mapping[int | str | FaceSet, float]) -> FaceSizes:
 
 
 def _meshed(
-    path: FilePath, comm: MPI.Comm, sizes: Sizes, rounds: int, partitioner: Partitioner
+    path: FilePath,
+    comm: MPI.Comm,
+    sizes: Sizes,
+    rounds: int,
+    periods: Sequence[Period],
+    partitioner: Partitioner,
 ) -> MeshData:
     """Mesh a file on rank 0, and distribute the mesh with its true boundary. Collective."""
     alone = comm.size == 1
@@ -206,7 +249,7 @@ def _meshed(
     with collective(comm):
         if comm.rank == 0:
             trial_on = (comm, partitioner) if alone else (MPI.COMM_SELF, None)
-            trial = best_mesh(path, sizes, rounds, *trial_on)
+            trial = best_mesh(path, sizes, rounds, periods, *trial_on)
     label = Path(path).name
     if trial:
         _log_cut(trial.part.data)
@@ -215,10 +258,11 @@ def _meshed(
     if alone and trial and trial.data and not trial.part.straddled:
         for message in trial.warnings:
             warn(message)
-        return trial.data
+        return _with_motions(trial.data, trial.motions)
+    motions = comm.bcast(trial and trial.motions)
     part = trial.part if trial else None
     del trial  # free the serial trial mesh on rank 0
-    return _distribute_part(comm, 0, part, partitioner, label)
+    return _with_motions(_distribute_part(comm, 0, part, partitioner, label), motions)
 
 
 def _left_flat(label: str, trial: MeshAssessment) -> str:
@@ -262,7 +306,7 @@ def read_from_msh(
     higher-order mesh is used, and for a first-order mesh the boundary is recovered as in
     :meth:`TrueBoundary.from_mesh <pefem_dolfinx.TrueBoundary.from_mesh>`. Higher-order cells are
     straightened. Quadrilaterals, hexahedra, prisms and pyramids are cut into simplices, which keep
-    their tags.
+    their tags. :func:`~pefem_dolfinx.refine` keeps the file's periodic faces alike.
 
     Args:
         path: The ``.msh`` file. It may also be passed as ``filename=``, as in DOLFINx.
@@ -303,11 +347,13 @@ def read_from_msh(
         3.14159265
     """
     data = faces = None
+    motions: tuple[Array, ...] = ()
     with collective(comm):
         if comm.rank == _checked_rank(rank, comm):
             with clean_copy(path, "msh") as copy, gmsh_session(Path(path).name) as gmsh:
                 gmsh.merge(copy)
                 data = _checked_dimension(extract(gmsh.model), gdim)
+                motions = motions_of_model(gmsh.model, data.tdim)
             _log_cut(data)
             if cad is not None:
                 _check_positive(scale=scale)
@@ -322,10 +368,11 @@ def read_from_msh(
                 )
     whole = Distributed(comm, rank, data, partitioner)
     faces = comm.bcast(faces, root=rank)
+    motions = comm.bcast(motions, root=rank)
     if faces is None:
-        return whole.without_cad()
+        return _with_motions(whole.without_cad(), motions)
     with naming_the_face(Path(path).name, whole.facets, whole.tags):
-        return whole.matched(faces)
+        return _with_motions(whole.matched(faces), motions)
 
 
 def boundary_from_cad(

@@ -4,11 +4,15 @@ An *attempt* is one run of gmsh. A *round* meshes the part again with smaller ce
 previous mesh was too coarse, and may itself take several attempts.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from mpi4py import MPI
 
+from ..._boundary.alike.matrices import without_repeats
+from ..._boundary.alike.mismatch import check_alike
+from ..._boundary.alike.periods import Period
+from ..._boundary.true_boundary import unpack
 from ..._support.reporting import logger
 from .._distribute import Partitioner
 from .._gmsh.files import FilePath
@@ -18,6 +22,7 @@ from .._repair.mesh_failures import Failure
 from .._repair.remedies import Remedies
 from .._repair.repairs import Unrepaired
 from .counts import TooManyCells
+from .own_motions import motions_of_script
 from .plan import Plan
 from .trial import MeshAssessment, try_out
 
@@ -26,10 +31,20 @@ _LATER_FAILURES = 3  # the number of failed attempts after which a round is aban
 # No further round starts once the meshes so far add up to this many cells. The key is True if the
 # round is needed for accuracy, and False if it would only help the stability of time stepping.
 _CELLS_IN_ALL = {True: 600_000, False: 120_000}
+_NOT_ALIKE = (
+    "The two sides must be congruent, and divided into CAD faces in the same way. Let every hole "
+    "or inclusion that crosses one side cross the other too, and split both sides along the same "
+    "edges."
+)
 
 
 def best_mesh(
-    path: FilePath, sizes: Sizes, rounds: int, comm: MPI.Comm, partitioner: Partitioner
+    path: FilePath,
+    sizes: Sizes,
+    rounds: int,
+    periods: Sequence[Period],
+    comm: MPI.Comm,
+    partitioner: Partitioner,
 ) -> MeshAssessment:
     """Return the best mesh found within ``rounds`` rounds of local refinement.
 
@@ -37,12 +52,17 @@ def best_mesh(
     face.
     """
     mesher = Mesher(path, sizes)
+    own = motions_of_script(path, sizes.scale) if mesher.is_a_script else ()
+    motions = without_repeats([*(period.motion for period in periods), *own])
 
     def tried(part: MeshedModel) -> MeshAssessment:
         judge_sizes = sizes.cells_per_turn > 0 and not mesher.has_own_sizes
-        return try_out(part, comm, partitioner, judge_sizes=judge_sizes)
+        trial = try_out(part, comm, partitioner, motions, judge_sizes=judge_sizes)
+        if trial.data is not None:
+            check_alike(unpack(trial.data.boundary).eta, periods, _NOT_ALIKE)
+        return trial
 
-    first = Plan(graded=sizes.h is None)
+    first = Plan(graded=sizes.h is None, motions=motions, copies=bool(periods), scale=sizes.scale)
     best, plan = _despite_failures(mesher, tried, first, _FAILURES)
     trial = best
     best_plan = plan

@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 
+from ..._boundary.alike.matrices import rescaled
+from ..._support.arrays import Array
 from .._geo.compounds import OFFSET
 from .._geo.edits import Edits, element_count
 from .._gmsh.extents import POINT, is_a_pole, sides_of
 from .._gmsh.session import Gmsh, Model, set_time_limit
 from .._repair.mesh_failures import mesh_at_once, mesh_edges, mesh_faces, mesh_solids
 from .._repair.shells import sew, share_faces
+from .copies import PeriodicCopies
 from .counts import cells_of_size_one, cells_on_faces, check_bends, check_count, work
 from .plan import Plan
 from .size_fields import follow, grade, grade_around_short_segments
@@ -142,12 +145,15 @@ def _mesh_anew(
     at_size_one = cells_of_size_one(model, dim) * children * subdivided
     check_count(at_size_one / size**dim, max_cells)
     check_count(children * cells_on_faces(model, dim, plan.face_sizes), max_cells)
-    follow(gmsh, plan)
+    motions = _in_the_files_units(gmsh, plan)
+    copies = PeriodicCopies(model, dim, motions if plan.copies else [])
+    follow(gmsh, plan, motions)
     set_time_limit(gmsh, max_cells / 10)
     mesh_edges(gmsh)
     if dim == 2 and plan.may_grade and grade_around_short_segments(gmsh):
         model.mesh.clear()
         mesh_edges(gmsh)
+    copies.copy_curves()
 
     segments = model.mesh.getElementsByType(1)[0]
     lengths = model.mesh.getElementQualities(segments, "volume") if len(segments) else segments
@@ -160,15 +166,22 @@ def _mesh_anew(
         check_count(at_size_one / lengths.max() ** dim, max_cells)
     set_time_limit(gmsh, max_cells if has_own_fields else work(model, dim, lengths, max_cells))
 
-    if not plan.in_steps or subdivided > 1:  # gmsh would subdivide after each step
+    if not (plan.in_steps or plan.copies) or subdivided > 1:  # gmsh would subdivide after each step
         mesh_at_once(gmsh, dim)
     else:
         mesh_faces(gmsh)
         if dim == 3:
+            copies.copy_faces()
             check_count(children * element_count(model, 2), max_cells)  # a cell for each facet
             mesh_solids(gmsh, merge=plan.merges)
     set_time_limit(gmsh, math.inf)
     check_count(children * element_count(model, dim), max_cells)
+
+
+def _in_the_files_units(gmsh: Gmsh, plan: Plan) -> list[Array]:
+    """Return the motions of a plan for the model's coordinates."""
+    scale = plan.scale * gmsh.option.getNumber("Mesh.ScalingFactor")
+    return [rescaled(motion, 1 / scale) for motion in plan.motions]
 
 
 def _set_sizes(gmsh: Gmsh, h: float | None) -> float:

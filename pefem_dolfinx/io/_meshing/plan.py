@@ -42,6 +42,9 @@ class Plan:
         repairs: The changes to the CAD model, in order.
         spots: The places where the cells must be smaller.
         face_sizes: The user's cell sizes on faces, by entity number and in the file's units.
+        motions: The motions between periodic faces, as 4 × 4 matrices in the units of the mesh.
+        copies: Whether the reader copies the meshes of those faces, and not only a script itself.
+        scale: The reader's factor on all lengths, without a script's own.
         options: The gmsh options to override.
         factor: A factor applied to all cell sizes.
         may_grade: Whether the sizes are the reader's to grade, and not a script's own.
@@ -54,6 +57,9 @@ class Plan:
     repairs: tuple[Repair, ...] = ()
     spots: Spots = NO_SPOTS
     face_sizes: dict[int, float] = field(default_factory=dict)
+    motions: tuple[Array, ...] = ()
+    copies: bool = False
+    scale: float = 1.0
     options: dict[str, float] = field(default_factory=dict)
     factor: float = 1.0
     may_grade: bool = True

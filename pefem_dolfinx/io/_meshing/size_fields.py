@@ -1,14 +1,18 @@
 """Set up gmsh size fields that are small in some places, and grow away from them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from ..._support.arrays import groups, norm
+from ..._boundary.alike.matrices import both_ways, moved
+from ..._support.arrays import Array, groups, norm
 from .._gmsh.extents import is_a_pole, sides_of
 from .._gmsh.session import Gmsh, Model
 from .plan import Plan, Spots, spots_on
 
 _CLASSES = 3  # spots are grouped by size, with this many groups for each factor of 2
 _REACH = 1.2  # a spot's size applies up to a distance of this many times that size
+_IMAGES = 3.0  # a spot matters to a periodic face up to a distance of this many times its size
 _TINY = 1e-6  # sizes below this fraction of the part's size are ignored
 _SHORT = 4.0  # a segment is short if the longest is this many times as long
 _WIDE_RANGE = 30.0  # and it needs grading from this factor on
@@ -17,8 +21,11 @@ _FRONTAL = 6
 _GROWTH = 0.4  # sizes grow by this fraction of the distance
 
 
-def follow(gmsh: Gmsh, plan: Plan) -> None:
-    """Apply the options and the cell sizes of a plan. gmsh's other size limits still apply."""
+def follow(gmsh: Gmsh, plan: Plan, motions: Sequence[Array]) -> None:
+    """Apply the options and the cell sizes of a plan. gmsh's other size limits still apply.
+
+    ``motions`` are those between the periodic faces, in the file's units.
+    """
     option = gmsh.option
     for name, value in plan.options.items():
         option.setNumber(name, value)
@@ -29,7 +36,7 @@ def follow(gmsh: Gmsh, plan: Plan) -> None:
     if usable.any():
         # gmsh applies its factor to fields too.
         spots = Spots(plan.spots.x[:, usable], plan.spots.size[usable] / factor)
-        _around(gmsh.model, spots)
+        _around(gmsh.model, _with_images(gmsh.model, spots, motions))
         least = min(option.getNumber("Mesh.MeshSizeMin"), spots.size.min())
         option.setNumber("Mesh.MeshSizeMin", least)
     if plan.face_sizes:
@@ -37,6 +44,21 @@ def follow(gmsh: Gmsh, plan: Plan) -> None:
         _on_faces(gmsh.model, {face: own * size for face, size in plan.face_sizes.items()})
         least = min(option.getNumber("Mesh.MeshSizeMin"), own * min(plan.face_sizes.values()))
         option.setNumber("Mesh.MeshSizeMin", least)
+
+
+def _with_images(model: Model, spots: Spots, motions: Sequence[Array]) -> Spots:
+    """Repeat the spots beside a periodic face on its twin, so that one mesh suits both faces."""
+    low, high = np.reshape(model.getBoundingBox(-1, -1), (2, 3, 1))
+    x, size = spots
+    for motion in both_ways(motions):
+        images = moved(motion, x)
+        is_near = norm(images - np.clip(images, low, high)) < _IMAGES * size
+        rows = np.hstack([np.vstack([x, size]), np.vstack([images, size])[:, is_near]])
+        keys = np.rint(4 * np.vstack([rows[:3] / rows[3], np.log2(rows[3])]))
+        rows = rows[:, np.unique(keys, axis=1, return_index=True)[1]]
+        x = rows[:3]
+        size = rows[3]
+    return Spots(x, size)
 
 
 def _on_faces(model: Model, sizes: dict[int, float]) -> None:

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
+from ..._boundary.alike.twins import Twins
 from ..._boundary.diagnosis.coarseness import needs_refining, size_factors
 from ..._boundary.diagnosis.folds import Folded, check_cells
 from ..._boundary.facets import Facets
@@ -33,6 +35,7 @@ class MeshAssessment:
 
     Attributes:
         part: The mesh, with the facets that do not fit their faces marked as straight.
+        motions: The motions between its periodic faces.
         data: The mesh with its true boundary. It is ``None`` if there are no CAD faces, or if too
             many facets do not fit.
         warnings: The accuracy warnings that creating the boundary issued.
@@ -45,6 +48,7 @@ class MeshAssessment:
     """
 
     part: MeshedModel
+    motions: tuple[Array, ...]
     data: MeshData | None = None
     warnings: tuple[str, ...] = ()
     share: float = 0.0
@@ -60,16 +64,23 @@ class MeshAssessment:
 
 
 def try_out(
-    part: MeshedModel, comm: MPI.Comm, partitioner: Partitioner, *, judge_sizes: bool
+    part: MeshedModel,
+    comm: MPI.Comm,
+    partitioner: Partitioner,
+    motions: tuple[Array, ...],
+    *,
+    judge_sizes: bool,
 ) -> MeshAssessment:
     """Create the true boundary of a mesh, and assess how well the mesh resolves it.
 
     ``comm`` must have one rank. If ``judge_sizes`` is false, smaller cells are requested only where
-    facets do not fit their face.
+    facets do not fit their face. ``motions`` are those between the periodic faces.
     """
     if part.cad is None:
-        return MeshAssessment(part)
+        return MeshAssessment(part, motions)
     whole = Distributed(comm, 0, part.data, partitioner)
+    if motions:
+        part = _aligned(part, whole.mesh, motions)
     facets = whole.facets
     labels = whole.labels(part.cad)
     misfit = ""
@@ -99,6 +110,7 @@ def try_out(
     vertices: Array = whole.mesh.geometry.input_global_indices[facets.nodes[straight]]
     return MeshAssessment(
         replace(part, straight=vertices),
+        motions,
         data,
         tuple(str(item.message) for item in caught if item.category is AccuracyWarning),
         float(area[straight].sum()),
@@ -107,6 +119,19 @@ def try_out(
         coarse,
         _spots(facets, chosen, shrinking[chosen], part),
     )
+
+
+def _aligned(part: MeshedModel, msh: Mesh, motions: tuple[Array, ...]) -> MeshedModel:
+    """Make the periodic faces agree to round-off, in ``msh`` and in a copy of its ``part``.
+
+    The corners of a CAD file agree only to its tolerance.
+    """
+    nodes = msh.geometry.x[:, : msh.topology.dim]
+    with np.errstate(invalid="ignore"):  # a facet without an area is reported later
+        Twins(Facets(msh), motions).align(nodes)
+    x = part.data.x.copy()
+    x[msh.geometry.input_global_indices] = nodes
+    return replace(part, data=replace(part.data, x=x))
 
 
 def _spots(facets: Facets, chosen: Array, factor: Array | float, part: MeshedModel) -> Spots:

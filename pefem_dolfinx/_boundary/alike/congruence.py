@@ -1,0 +1,123 @@
+"""Find the motion between two true faces from their moments, however the faces are meshed."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support import simplex
+from ..._support.arrays import Array, any_perpendicular, cross, norm, padded, perpendicular, unit
+from ..._support.motions import Motion
+from ..._support.parallel import collective
+from ..mapping.maps import BoundaryMap
+from .matrices import as_matrix
+
+_DEGREE = {1: 20, 2: 12}  # of the interpolant of η, by the dimension of the facets
+_ORDERS = np.arange(7)  # the orders of rotational symmetry that the moments can tell
+_EQUAL = 1e-3  # the relative difference up to which moments are equal
+_NO_TURN = 1e-6  # a smaller angle is the noise of a CAD file
+
+
+class Surface(NamedTuple):
+    """A quadrature of a true face. Each rank has its own points. Vectors are padded to 3D.
+
+    Attributes:
+        arms: The vectors from the centroid to the points, ``(3, n)``.
+        weights: Their shares of the area.
+        area: The area.
+        centroid: The centroid.
+        normal: The mean of the outward normal.
+        radius: The root mean square of the arms.
+        eta: The map that the face is from.
+    """
+
+    arms: Array
+    weights: Array
+    area: float
+    centroid: Array
+    normal: Array
+    radius: float
+    eta: BoundaryMap
+
+    def moments(self, frame: Array, radius: float) -> Array:
+        """Return the means of zᵏ |z|ᵖ hᑫ, ``(orders k, 6)``. Collective.
+
+        The rows of ``frame`` are the directions of the real and the imaginary part of z, and of h.
+        """
+        x, y, h = frame @ self.arms / radius
+        z = x + 1j * y
+        factors = np.array([np.abs(z) ** p * h**q for p in (0, 2) for q in (0, 1, 2)])
+        mine = z ** _ORDERS[:, None] @ (factors * self.weights).T
+        return self.eta.facets.mesh.comm.allreduce(mine)
+
+
+def true_surface(eta: BoundaryMap, index: Array) -> Surface:
+    """Return a quadrature of the true face of some facets. Collective."""
+    facets = eta.facets
+    comm = facets.mesh.comm
+    fdim = facets.tdim - 1
+    degree = _DEGREE[fdim]
+    with collective(comm):
+        on_lattice = eta.at(index, simplex.lattice(fdim, degree), watertight=True)[0]
+    s, weights = simplex.quadrature(fdim, degree + 4)
+    # η, then its derivatives along the facet: (1 + fdim, gdim, facets, points).
+    table = simplex.interpolator(fdim, degree) @ simplex.modes_and_gradients(s, degree)
+    jets = on_lattice @ table[:, None]
+    areas = padded(facets.sign[index, None] * perpendicular(jets[1:]) * weights)
+    x = padded(jets[0])
+    area = comm.allreduce(norm(areas).sum())
+    shares = norm(areas) / area
+    centroid = comm.allreduce(x @ shares)
+    arms = x - centroid[:, None]
+    radius = np.sqrt(comm.allreduce(norm(arms) ** 2 @ shares))
+    return Surface(arms, shares, area, centroid, comm.allreduce(areas.sum(1)) / area, radius, eta)
+
+
+def motion_between(source: Surface, target: Surface) -> Array | None:
+    """Return the motion that puts one face back to back with another, if any. Collective.
+
+    Symmetric faces have several. A rotation about a fixed axis comes before a screw motion, and a
+    smaller angle before a larger one, as in ``find_motion``.
+    """
+    if abs(source.area - target.area) > _EQUAL * source.area or norm(source.normal) < _EQUAL:
+        return None
+    motions = []
+    for rotation in _rotations(source, target):
+        rotation = np.eye(3) if np.abs(rotation - np.eye(3)).max() < _NO_TURN else rotation
+        motions.append(Motion(rotation, target.centroid - rotation @ source.centroid))
+    motions.sort(key=lambda m: (m.pitch > _EQUAL * source.radius, -np.trace(m.rotation)))
+    return as_matrix(*motions[0]) if motions else None
+
+
+def _rotations(source: Surface, target: Surface) -> Iterator[Array]:
+    """Yield the rotations under which the moments of the two faces agree. Collective."""
+    is_plane = source.eta.facets.tdim == 2
+    a = unit(source.normal)
+    b = -unit(target.normal)
+    # The two frames share their first axis, so that the least rotation takes one to the other.
+    axis = np.eye(3)[2] if is_plane else _axis(a, b, target.centroid - source.centroid)
+    frames = [np.array([axis, cross(n, axis), n]) for n in (a, b)]
+    before = source.moments(frames[0], source.radius)
+    after = target.moments(frames[1], source.radius)
+    angles = [0.0]
+    k, column = np.unravel_index(np.abs(before[1:]).argmax(), before[1:].shape)
+    if not is_plane and abs(before[k + 1, column]) > _EQUAL:
+        phase = np.angle(after[k + 1, column] / before[k + 1, column])
+        angles += list((phase + 2 * np.pi * np.arange(k + 1)) / (k + 1))
+    misfits = [
+        (np.abs(before * np.exp(1j * _ORDERS * angle)[:, None] - after) / (1 + np.abs(after))).max()
+        for angle in angles
+    ]
+    for angle, misfit in zip(angles, misfits, strict=True):
+        if misfit < min(_EQUAL, 10 * min(misfits) + _NO_TURN):
+            cos = np.cos(angle)
+            sin = np.sin(angle)
+            yield frames[1].T @ np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]) @ frames[0]
+
+
+def _axis(a: Array, b: Array, between: Array) -> Array:
+    """Return a unit vector across the unit vectors ``a`` and ``b``, and across ``between`` too."""
+    for other in b, unit(between):
+        if norm(axis := cross(a, other)) > _NO_TURN:
+            return unit(axis)
+    return any_perpendicular(a[:, None])[:, 0]
