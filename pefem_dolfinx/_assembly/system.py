@@ -67,6 +67,11 @@ class System:
         """Whether the rows of any space are linked by a periodic condition or a joint."""
         return any(rows.links for rows in self.rows)
 
+    @property
+    def is_periodic(self) -> bool:
+        """Whether any space has a periodic condition."""
+        return any(rows.phases for rows in self.rows)
+
     def gaps(self, msh: mesh.Mesh) -> Array:
         """Return, for each owned cell, the distance to the true boundary over the cell's height.
 
@@ -80,7 +85,8 @@ class System:
 
     def wall_stiffness(self) -> Array | float:
         """Return each owned cell's penalty on its walls over the most that is usual. Collective."""
-        return self.rows[0].wall_stiffness(highest_degree(self.spaces))
+        k = highest_degree(self.spaces)
+        return np.max([rows.wall_stiffness(k) for rows in self.rows], axis=0)
 
     def owned(self, arrays: Sequence[Array]) -> Array:
         """Concatenate the owned entries of the given arrays, one array for each space."""

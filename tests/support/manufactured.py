@@ -69,7 +69,7 @@ def unit_box(msh):
 
 
 def constant(msh, value):
-    return fem.Constant(msh, np.asarray(value, dtype=default_scalar_type))
+    return fem.Constant(msh, np.array(value, dtype=default_scalar_type))
 
 
 def mesh_integral(form):

@@ -1,7 +1,7 @@
 """The moments ``∫ E u(η) φ`` of a field on each side of some paired facets.
 
 For an H(curl) or H(div) field, they are the element's dofs applied to the trace, as in an essential
-condition. Nothing here communicates.
+condition.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -26,6 +26,8 @@ ByComponent = Callable[[Batch], Mapping[int, Values]]
 class SideMoments:
     """Computes the moments, each in the shape ``(sides, nodes, slots)`` of ``SideDofs.at``.
 
+    Construction is collective; no method is.
+
     Args:
         V: The space.
         sides: The dofs of one of its fields.
@@ -41,6 +43,9 @@ class SideMoments:
         self._field = sides.field
         self._measures = measures
         self._times_normal = times_normal
+        # Twins must have equal weights, also if rounding or inscribing has made their sizes differ.
+        own = measures.facets.jacobian[sides.pairing.index]
+        self._jacobian = (own + sides.pairing.across(own)) / 2
 
     def of_function(self, u: fem.Function) -> Array:
         """Return the moments of a function that has been passed to ``Measures.load``."""
@@ -87,7 +92,8 @@ class SideMoments:
 
     def _weight(self, batch: Batch, slot: int) -> Array:
         assert batch.points.normal is not None
-        return batch.weight * batch.points.normal[slot] if self._times_normal else batch.weight
+        weight = self._jacobian[self._sides.pairing.row[batch.index], None] * batch.w
+        return weight * batch.points.normal[slot] if self._times_normal else weight
 
     def _of_lagrange_values(self, batch: Batch, values: Mapping[int, Values]) -> Array:
         field = self._field

@@ -19,6 +19,7 @@ from ..._support import simplex
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere, collective
 from ..joints.joint import Joint
+from ..joints.periodic import Periodic
 from ..symmetric.lengths import lengths_of
 from ..symmetric.measures import SymmetricMeasures
 from ..terms.measures import Measures
@@ -29,6 +30,8 @@ from .dolfinx_bcs import DolfinxConditions
 from .parts import ConditionPart, directional_parts, whole_parts
 
 _ALIGNED = 1e-10  # a normal is along an axis if its other components are below this
+# The penalty across a period slows a smoother as one that is just too stiff does on a wall.
+_ACROSS_A_PERIOD = 1.01
 
 
 def strong_facets(condition: Condition, boundary: BoundaryRecord) -> Array:
@@ -75,7 +78,10 @@ class SymmetricConstraints(Constraints):
         assert isinstance(self._measures, SymmetricMeasures)
         topology = self.boundary.mesh.topology
         owned = topology.index_map(topology.dim).size_local
-        return lengths_of(self._measures, k).stiffness[:owned]
+        stiffness = lengths_of(self._measures, k).stiffness[:owned].copy()
+        for periodic in (joint for joint in self.joints if isinstance(joint, Periodic)):
+            np.maximum.at(stiffness, self.dofs.facets.cells[periodic.covered], _ACROSS_A_PERIOD)
+        return stiffness
 
     def _divided(
         self, conditions: Sequence[AnyCondition]

@@ -178,15 +178,22 @@ class LinkedRows:
         self, u: fem.Function | None, data: bool, only: Container[AnyCondition] | None
     ) -> Array:
         """Return ``Q_l (c − C u)`` at all dofs, with the arguments of ``Constraints.misfit``."""
-        Q = self._projector()
-        values = np.zeros(len(self._numbers), dtype=SCALAR)
         with collective(self._comm):
-            for link, B in zip(self.links, self._B, strict=True):
-                if only is None or link.condition in only:
-                    values += B @ link.misfit(u, data)
-        self._comm.Allreduce(MPI.IN_PLACE, values)
+            counted = [only is None or link.condition in only for link in self.links]
+            moments = [
+                link.misfit(u if counts else None, data and counts)
+                for link, counts in zip(self.links, counted, strict=True)
+            ]
+        result = self.spread(moments)
+        self._write(result, self._projector() @ self._gathered(result))
+        return result
+
+    def spread(self, moments: Sequence[Array]) -> Array:
+        """Return ``B m`` at all dofs, given this rank's moments of each link."""
+        self._projector()  # it updates B
+        values = sum(B @ m.ravel() for B, m in zip(self._B, moments, strict=True))
         result = np.zeros(len(self.is_linked), dtype=SCALAR)
-        self._write(result, Q @ values)
+        self._write(result, self._comm.allreduce(values))
         return result
 
     def add_matrix(self, A: MatrixBlock, theta: Array) -> None:

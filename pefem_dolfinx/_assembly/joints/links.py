@@ -125,7 +125,7 @@ class Link:
         return Blocks(rows, values, np.ones(values.shape, dtype=bool))
 
     def misfit(self, u: fem.Function | None, data: bool) -> Array:
-        """Return the moments of ``g − E u``, where ``g`` is on the sides +1 only. It is flat."""
+        """Return the moments of ``g − E u``, where ``g`` is on the sides +1 only."""
         moments = np.zeros(self.sides.at.shape, dtype=SCALAR)
         if data and isinstance(self.condition, Periodic):
             moments += self.moments.of_values(
@@ -133,7 +133,7 @@ class Link:
             )
         if u is not None:
             moments -= self.moments.of_function(u)
-        return moments.ravel()
+        return moments
 
     def _offset(self, batch: Batch) -> dict[int, Values]:
         g = self.condition.target(self.condition.value, batch.points)

@@ -20,8 +20,8 @@ from .interface_smoothing import Joined
 from .smoothing import LEVEL, FineOperator, FineSweep, Level, Smoother, is_ours
 
 _SHELL = "pefem_fine_operator"
-# If the fraction of hard nodes exceeds _MANY_HARD, a coarse level of up to _SMALL_COARSE unknowns
-# is solved by LU.
+# If the fraction of hard nodes exceeds _MANY_HARD, or the problem is periodic, a coarse level of up
+# to _SMALL_COARSE unknowns is solved by LU.
 _MANY_HARD = 0.01
 _SMALL_COARSE = {2: 100_000, 3: 40_000}
 _LARGEST_EXACT_COARSE = {2: 500_000, 3: 100_000}  # its factors take a few GB at most
@@ -54,7 +54,9 @@ def of_system(pc: PETSc.PC, system: System) -> "Multigrid":
     joined = Joined(rows) if rows.duplicates else None
     dropped = joined.dropped if joined else rows.Q.replaced
     gaps = system.gaps(rows.V.mesh)
-    return Multigrid(pc, rows.V, dropped, gaps, Q, joined, stiffness=system.wall_stiffness())
+    return Multigrid(
+        pc, rows.V, dropped, gaps, Q, joined, None, system.wall_stiffness(), system.is_periodic
+    )
 
 
 class Multigrid:
@@ -66,13 +68,14 @@ class Multigrid:
         dropped: Marks the dofs whose rows are replaced by conditions, the owned dofs first. They
             are left out of the coarse correction.
         gaps: For each owned cell, the distance to the true boundary over the cell's height.
-        Q: The projector onto the directions of slip and tangential constraints. These directions
-            are left out of the coarse correction too.
+        Q: The projector of the slip and tangential constraints and of the links. Its range is
+            left out of the coarse correction too.
         joined: The duplicated dofs of a cut mesh, which share their coarse unknowns.
         within: If ``V`` is one field of a larger system, the system's row for each owned dof, and
             its number of owned rows. The cycle then acts on the system's vectors, and returns zero
             in the rows of other fields.
         stiffness: For each owned cell, the penalty on its walls over the most that is usual.
+        periodic: Whether there is a periodic condition.
     """
 
     def __init__(
@@ -85,6 +88,7 @@ class Multigrid:
         joined: Joined | None = None,
         within: tuple[Array, int] | None = None,
         stiffness: Array | float = 0.0,
+        periodic: bool = False,
     ) -> None:
         self._dim = V.mesh.geometry.dim
         vertex_map = V.mesh.topology.index_map(0)
@@ -115,7 +119,9 @@ class Multigrid:
         self._is_scalar = not V.value_shape
         self._is_joined = joined is not None
         share = 0.0 if hard is None else total(V.mesh.comm, hard) / V.dofmap.index_map.size_global
-        self._is_hard = share > _MANY_HARD
+        # Flat cells weaken GAMG too. So do its aggregates across a period, where a phase or a
+        # rotation makes the constants jump.
+        self._weakens_gamg = share > _MANY_HARD or periodic
         self._level = Level(V.dofmap.index_map_bs, at, pc.getMGCoarseSolve(), together, hard)
         pc.getMGSmoother(1).getPC().setAttr(LEVEL, self._level)
 
@@ -146,8 +152,8 @@ class Multigrid:
                 levels["mg_coarse_mg_levels_pc_type"] = "python"
                 levels["mg_coarse_mg_levels_pc_python_type"] = _name(GaussSeidel)
         is_small = self._P.getSize()[1] <= _SMALL_COARSE[self._dim]
-        if self._is_hard and is_small and not given.any_under("mg_coarse"):
-            levels |= self.exact_coarse_options()  # flat cells weaken GAMG too
+        if self._weakens_gamg and is_small and not given.any_under("mg_coarse"):
+            levels |= self.exact_coarse_options()
         return levels
 
     def exact_coarse_options(self) -> dict[str, object]:

@@ -6,6 +6,7 @@ Chabard's, and the term with ``N`` is the pressure convection-diffusion of Kay, 
 Each elliptic field then gets one multigrid cycle.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 from petsc4py import PETSc
@@ -57,7 +58,9 @@ class _Cycle:
         self.pc.setOptionsPrefix(options.prefix)
         gaps = system.gaps(V.mesh)
         stiffness = system.wall_stiffness()
-        self._levels = multigrid.Multigrid(self.pc, V, dropped, gaps, Q, None, within, stiffness)
+        self._levels = multigrid.Multigrid(
+            self.pc, V, dropped, gaps, Q, None, within, stiffness, system.is_periodic
+        )
         self._options.defaults |= self._levels.options(self._options)
         if strong:
             self._options.defaults |= self._levels.stronger_options()
@@ -104,6 +107,38 @@ class _StrongCycle:
         self._E.mult(self._x, x)
 
 
+class _LinkedPressure:
+    """The rows of a periodic pressure, in which the links are solved apart from the equations.
+
+    Args:
+        Q: The projector of the links, on the pressure's dofs.
+        C: The pressure's diagonal block. The links' constraints are taken out of it.
+    """
+
+    def __init__(self, Q: PETSc.Mat, C: PETSc.Mat) -> None:
+        self._Q = Q
+        constraints = Q.matMult(C)
+        C.axpy(-1.0, constraints, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        weights, diagonal = (A.getDiagonal().array_r.copy() for A in (Q, constraints))
+        self._inverse = np.divide(
+            weights, diagonal, out=np.zeros_like(weights), where=abs(weights) > 1e-8
+        )
+        self._x, self._y = Q.createVecs()
+
+    def solve(self, inverse: Callable[[Array], Array], load: Array, transposed: bool) -> Array:
+        """Apply ``inverse`` to the equations' part of a load, and Jacobi's method to the rest."""
+
+        def projected(values: Array) -> Array:
+            with self._x as entries:
+                entries[:] = values
+            (self._Q.multTranspose if transposed else self._Q.mult)(self._x, self._y)
+            return self._y.array_r.copy()
+
+        of_links = projected(load)
+        pressure = inverse(load - of_links)
+        return pressure + projected(self._inverse * of_links - pressure)
+
+
 class BlockTriangular:
     """The block-triangular preconditioner. PETSc calls ``apply`` and ``applyTranspose``.
 
@@ -141,6 +176,10 @@ class BlockTriangular:
         self._constrained = replaced[self._at]
         self._embedding = _embedding(system, self._at)
         self._laplacian: _Cycle | None = None
+        self._is_linked = any(
+            link.field is saddle.pressure.field for link in system.rows[saddle.pressure.block].links
+        )
+        self._links: _LinkedPressure | None = None
         pc.setType("python")
         pc.setPythonContext(self)
 
@@ -150,6 +189,10 @@ class BlockTriangular:
             cycle.update(A, symmetry)
         self._columns = A.matMult(self._embedding)  # the pressure's columns of A
         C = self._embedding.transposeMatMult(self._columns)
+        if self._is_linked:
+            self._links = _LinkedPressure(
+                self._system.directional_projector().ptap(self._embedding), C
+            )
         M, L, self._N = self._saddle.schur_parts(self._Q)
         self._mass = GaussSeidelSweep(self._with_block(M, C))
         self._pivots = np.broadcast_to(scales.pivots, len(self._real_rows))[self._real_rows]
@@ -208,6 +251,13 @@ class BlockTriangular:
 
     def _pressure(self, load: Array, transposed: bool) -> Array:
         """Apply the approximate inverse of the Schur complement, or its transpose, to ``load``."""
+        inverse = partial(self._unlinked_pressure, transposed=transposed)
+        return (
+            inverse(load) if self._links is None else self._links.solve(inverse, load, transposed)
+        )
+
+    def _unlinked_pressure(self, load: Array, transposed: bool) -> Array:
+        """Do what :meth:`_pressure` does, as if the pressure had no periodic condition."""
         sweep = self._mass.solve_transposed if transposed else self._mass.solve
         free = ~self._constrained
         result = np.empty_like(load)

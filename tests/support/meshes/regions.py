@@ -4,9 +4,12 @@ from functools import cache
 
 from mpi4py import MPI
 
+import numpy as np
+from dolfinx import mesh
+
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
-from tests.support.meshes.domains import meshed, with_shape
+from tests.support.meshes.domains import exterior, meshed, with_shape
 
 MATRIX, INCLUSION = 1, 2
 WALL, INTERFACE = 1, 2
@@ -57,3 +60,11 @@ def split(data):
 @cache
 def split_inclusion(dim, h):
     return split(inclusion(dim, h))
+
+
+def plainly_cut(data):
+    """Cut along all interfaces, but with all faces taken as flat, as plain elements have them."""
+    msh = data.mesh
+    facets = np.union1d(exterior(msh), np.asarray(data.between())).astype(np.int32)
+    flat = pefem.TrueBoundary(msh, {1: None}, mesh.meshtags(msh, msh.topology.dim - 1, facets, 1))
+    return pefem.split_regions(flat, data.cell_tags, cut="all")

@@ -1,0 +1,1 @@
+"""Periodic conditions and unbonded joints."""
