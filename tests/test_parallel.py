@@ -15,7 +15,7 @@ from ufl import ds, dx, grad, inner
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
 from pefem_dolfinx._solvers import costs
-from tests.support import by_hand, families, materials
+from tests.support import by_hand, families, materials, periodic
 from tests.support import manufactured as m
 from tests.support.meshes import domains, regions
 from tests.support.meshes.domains import COMM
@@ -395,3 +395,46 @@ def test_ranks_agree_on_a_cavity_with_dielectrics(dim, layout):
     serial = materials.crossing(dim, 0.4, alone=True)
     found = resonances(regions.split(on_ranks(serial, layout, materials.SHAPES[dim])))
     np.testing.assert_allclose(found, resonances(regions.split(serial)), rtol=1e-10)
+
+
+def with_joints(data, name, equation, symmetric):
+    """Values of a periodic field, which slides on the inclusions or at the walls if it can."""
+    if name == "crossed":
+        data = regions.split(data)
+    cell = periodic.with_pairs(pefem.symmetrize(data.boundary) if symmetric else data, name)
+    data = cell.data
+    V = periodic.space(data.mesh, equation, 2)
+    a, L = periodic.forms(V, equation, m.smooth_vector(ufl.SpatialCoordinate(data.mesh)))
+    bcs = cell.conditions(V, phase=-1.0, offset=np.ones(V.value_shape))
+    if equation == "elastic" and name == "crossed":
+        bcs.append(pefem.unbonded(data.between(), V, sliding=True))
+    elif equation == "elastic":
+        bcs.append(pefem.slipbc(0.0, cell.walls, V))
+    uh = m.problem(a, L, data.boundary, bcs, petsc_options=m.DIRECT).solve()
+    points = np.array([[0.4, 0.03, 0.1], [0.93, 0.21, 0.33]])[:, : V.value_size]
+    return pefem.evaluate(uh, points, data.boundary)
+
+
+@pytest.mark.parametrize(
+    ("name", "dim", "equation", "symmetric"),
+    [
+        ("crossed", 2, "elastic", False),
+        ("crossed", 2, "elastic", True),
+        ("crossed", 3, "curl", False),
+        ("sector", 3, "elastic", False),
+        ("sector", 3, "elastic", True),
+    ],
+)
+def test_periodic_faces_on_different_ranks(name, dim, equation, symmetric):
+    alone = periodic.meshed(name, dim, 0.3, MPI.COMM_SELF)
+    topology = alone.mesh.topology
+    x, y, _ = mesh.compute_midpoints(
+        alone.mesh, dim, np.arange(len(topology.original_cell_index))
+    ).T
+    across = x if name == "crossed" else np.arctan2(y, x) / periodic.ANGLE
+    rank = np.empty(len(x), dtype=np.int32)
+    rank[topology.original_cell_index] = across * COMM.size
+    shared = periodic.meshed(name, dim, 0.3, partitioner=placing(rank))
+    expected = with_joints(alone, name, equation, symmetric)
+    found = with_joints(shared, name, equation, symmetric)
+    assert np.abs(found - expected).max() < 1e-10 * np.abs(expected).max()

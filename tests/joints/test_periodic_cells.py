@@ -72,11 +72,6 @@ def test_an_elastic_cell_has_a_symmetric_stiffness_like_a_finer_one():
     assert np.abs(C - C.T).max() < 1e-3 * C.max()
     finer = stiffness(periodic.cell("crossed", 3, 0.25), 3, strains=[0])
     of_plain = stiffness(plain("crossed", 3, 0.25), 2, strains=[0])
-    print(
-        np.abs(C - C.T).max() / C.max(),
-        np.abs(C[:, :1] - finer).max() / C.max(),
-        np.abs(of_plain - finer).max() / C.max(),
-    )
     assert np.abs(C[:, :1] - finer).max() < 3e-3 * C.max() < np.abs(of_plain - finer).max() / 3
 
 

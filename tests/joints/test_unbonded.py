@@ -1,6 +1,5 @@
 """Joints that are not welded, against exact solutions."""
 
-import numpy as np
 import pytest
 
 from tests.support import joints, manufactured

@@ -156,7 +156,6 @@ def test_stokes_flow_through_an_array_of_cylinders(kind, iterates, symmetric, mo
         iterating.force(monkeypatch, caplog)
     cell = periodic.cell("array", 2, 0.07, symmetric)
     posed, V, flow = stokes(cell, kind)
-    print(1 / flow, posed.solver.getIterationNumber())
     assert 1 / flow == approx(102.90, abs=0.05)  # the drag in Sangani and Acrivos (1982)
     assert posed.reaction(cell.walls, V=V) == approx([-0.7, 0], abs=1e-6)
     assert (posed.solver.getIterationNumber() > 10) == iterates
@@ -165,7 +164,7 @@ def test_stokes_flow_through_an_array_of_cylinders(kind, iterates, symmetric, mo
 
 @BOTH_FORMS
 def test_the_reaction_of_a_sector(symmetric):
-    """The hub's share of a radial load on the whole ring is radial too, which gives its size."""
+    """The forces through the periodic faces do not cancel, and must not count."""
     cell = periodic.cell("ring", 2, 0.05, symmetric)
     V = periodic.space(cell.data.mesh, "elastic", 4)
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
@@ -266,13 +265,12 @@ def test_multigrid_at_an_unbonded_joint(kind, symmetric):
         )
         posed.solve()
         counts.append(posed.solver.getIterationNumber())
-    print(counts)
     assert counts[1] <= 1.5 * counts[0]
 
 
 @BOTH_FORMS
 def test_a_core_turns_freely_in_a_sliding_joint(symmetric):
-    """The lowest mode is that rotation. The next ones converge as fast as those of a welded part."""
+    """The lowest mode is that rotation. The next ones are accurate on a coarse mesh."""
     found = []
     for h in (0.3, 0.15):
         data = joints.bodies(2, h, "symmetric" if symmetric else "default")
@@ -285,6 +283,5 @@ def test_a_core_turns_freely_in_a_sliding_joint(symmetric):
         a, m = inner(manufactured.stress(u), grad(v)) * dx, inner(u, v) * dx
         modes = pefem.EigenProblem(a, m, boundary=data.boundary, bcs=bcs, petsc_options_prefix="e_")
         found.append(modes.solve(4)[0])
-    print(found)
     assert abs(found[1][0]) < 1e-8
     assert found[0][1:] == approx(found[1][1:], rel=2e-5)

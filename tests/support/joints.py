@@ -85,8 +85,8 @@ def contact_resistance(data, k, **options):
 def shrink_fit(data, k, how, **options):
     """A core that is 1 % too large, in a free ring or shell of half its stiffness (Lamé).
 
-    With ``how="sliding"``, the oversize is a strain. Both bodies also turn against each other in 2D,
-    which a welded joint would resist. With ``"spring"``, it is the gap of a layer of springs.
+    With ``how="sliding"``, the oversize is a strain. With ``"spring"``, it is the gap of a layer of
+    springs. In 2D the bodies also turn against each other, which a welded joint would resist.
     """
     msh = data.mesh
     dim = msh.topology.dim

@@ -101,10 +101,9 @@ def motions_of(name, dim):
     return periodic_cells.box_motions(dim)[: 1 if name == "wavy" else dim]
 
 
-@cache
-def meshed(name, dim, h):
+def meshed(name, dim, h, comm=None, partitioner=None):
     """The mesh before any cut."""
-    return domains.meshed(alike(_BUILDS[name](dim), motions_of(name, dim)), h)
+    return domains.meshed(alike(_BUILDS[name](dim), motions_of(name, dim)), h, comm, partitioner)
 
 
 @cache
