@@ -43,7 +43,7 @@ def named_boxes(folder, **boxes):
 
 
 def volumes(data):
-    names = set(data.regions().names)
+    names = sorted(set(data.regions().names))
     return {name: pefem.integrate(1 * data.regions(name).dx, data.boundary) for name in names}
 
 
