@@ -20,6 +20,8 @@ from ._boundary.selection.face_set import FaceSet
 from ._boundary.true_boundary import TrueBoundary
 from ._convergence.converge import converge
 from ._convergence.result import Convergence
+from ._loads.rigid_modes import rigid_modes
+from ._loads.traction import traction
 from ._petsc_api.enforce import enforce
 from ._petsc_api.form import assemble_scalar, form
 from ._problems.eigen import EigenProblem
@@ -63,10 +65,12 @@ __all__ = [
     "petsc",
     "plot",
     "refine",
+    "rigid_modes",
     "slipbc",
     "split_regions",
     "symmetrize",
     "tangentialbc",
     "to_curved",
+    "traction",
     "unbonded",
 ]

@@ -3,29 +3,14 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import default_scalar_type, fem
 from pytest import approx
-from ufl import curl, dot, dx, grad, inner
+from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
 from tests.support import manufactured, periodic
+from tests.support.cell_models import bands, conductivity, plain, spinning, stiffness
 from tests.support.iterating import IS_COMPLEX
-from tests.support.meshes import domains, regions
-
-
-def conductivity(cell, k):
-    boundary = cell.data.boundary
-    kappa = periodic.in_the_fibre(cell.data, 10.0)
-    V = periodic.space(cell.data.mesh, "heat", k)
-    u, v, e = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.as_vector([0.6, 0.8])
-    a, L = kappa * inner(grad(u), grad(v)) * dx, -kappa * inner(e, grad(v)) * dx
-    uh = manufactured.problem(a, L, boundary, cell.conditions(V)).solve()
-    return pefem.integrate(kappa * dot(e + grad(uh), e) * dx, boundary).real
-
-
-def plain(name, dim, h):
-    """The cell with straight interfaces."""
-    return periodic.with_pairs(regions.plainly_cut(periodic.meshed(name, dim, h)), name)
+from tests.support.meshes import domains
 
 
 @pytest.mark.quick
@@ -47,45 +32,12 @@ def test_plain_elements_miss_that_order():
     manufactured.assert_second_order([c.data.mesh for c in cells], found)
 
 
-def stiffness(cell, k, strains=range(6)):
-    """Columns of the stiffness in Voigt's notation, from the mean stress of each unit strain."""
-    msh = cell.data.mesh
-    boundary = cell.data.boundary
-    pairs = [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]
-    modulus = periodic.in_the_fibre(cell.data, 8.0)
-    V = periodic.space(msh, "elastic", k)
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    bcs = cell.conditions(V)
-    a = modulus * inner(manufactured.stress(u), grad(v)) * dx
-    problem = manufactured.problem(a, inner(fem.Function(V), v) * dx, boundary, bcs)
-    columns = []
-    for i, j in np.array(pairs)[list(strains)]:
-        for axis, bc in enumerate(bcs):
-            bc.g.value[:] = np.eye(3)[i] * (axis == j)
-        stress = modulus * manufactured.stress(problem.solve())
-        columns.append([pefem.integrate(stress[pair] * dx, boundary).real for pair in pairs])
-    return np.transpose(columns)
-
-
 def test_an_elastic_cell_has_a_symmetric_stiffness_like_a_finer_one():
     C = stiffness(periodic.cell("crossed", 3, 0.25), 2)
     assert np.abs(C - C.T).max() < 1e-3 * C.max()
     finer = stiffness(periodic.cell("crossed", 3, 0.25), 3, strains=[0])
     of_plain = stiffness(plain("crossed", 3, 0.25), 2, strains=[0])
     assert np.abs(C[:, :1] - finer).max() < 3e-3 * C.max() < np.abs(of_plain - finer).max() / 3
-
-
-def spinning(data, k, bcs, boundary=None):
-    """The work of the loads on a rotor that spins and speeds up, on a fixed hub."""
-    boundary = boundary or data.boundary
-    V = periodic.space(data.mesh, "elastic", k)
-    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(data.mesh)
-    load = x + 0.3 * ufl.perp(x)
-    a, L = inner(manufactured.stress(u), grad(v)) * dx, inner(load, v) * dx
-    problem = manufactured.problem(
-        a, L, boundary, [pefem.dirichletbc(0.0, data.faces(radius=0.3), V), *bcs(V)]
-    )
-    return pefem.integrate(dot(load, problem.solve()) * dx, boundary).real
 
 
 @pytest.mark.parametrize("symmetric", [False, True])
@@ -123,30 +75,6 @@ def test_the_modes_of_a_sector_with_its_axis_are_those_of_the_rotor(symmetric):
         (lowest,) = frequencies(cell.data, lambda V, p=phase: cell.conditions(V, phase=p), 1)
         assert np.abs(whole / lowest - 1).min() < 2e-5
         assert (lowest == approx(whole[0], rel=2e-5)) == (diameters == 1)
-
-
-def bands(cell, equation, waves):
-    """The three lowest bands of rods with ε = 8.9, from one problem whose phases change."""
-    eps = periodic.in_the_fibre(cell.data, 8.9)
-    V = periodic.space(cell.data.mesh, equation, 3)
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    # Both are the polarisation with E along the rods: for E itself, and for H in the plane.
-    if equation == "heat":
-        a, m = inner(grad(u), grad(v)) * dx, eps * inner(u, v) * dx
-    else:
-        a, m = inner(curl(u), curl(v)) / eps * dx, inner(u, v) * dx
-    phases = [fem.Constant(V.mesh, default_scalar_type(1)) for _ in range(2)]
-    bcs = [
-        pefem.periodicbc(*pair[:2], V, phase=p) for pair, p in zip(cell.pairs, phases, strict=True)
-    ]
-    boundary = cell.data.boundary
-    problem = pefem.EigenProblem(a, m, boundary=boundary, bcs=bcs, petsc_options_prefix="bands_")
-    found = []
-    for wave in waves:
-        for phase, angle in zip(phases, wave, strict=True):
-            phase.value = np.exp(1j * angle) if IS_COMPLEX else np.cos(angle)
-        found.append(problem.solve(3)[0])
-    return np.array(found)
 
 
 @pytest.mark.parametrize(

@@ -202,6 +202,6 @@ def with_offsets(periodic_cell, V, solution, phase=1.0, **keywords):
     for one, other, motion in periodic_cell.pairs:
         R = manufactured.constant(V.mesh, motion[:dim, :dim])
         there = solution(dot(x - manufactured.constant(V.mesh, motion[:dim, 3]), R))
-        offset = solution(x) - phase * (dot(R, there) if there.ufl_shape else there)
+        offset = solution(x) - (dot(R, there) if there.ufl_shape else there) * phase
         bcs.append(pefem.periodicbc(one, other, V, phase=phase, offset=offset, **keywords))
     return bcs
