@@ -47,7 +47,7 @@ body = pefem.NonlinearProblem(F, u, boundary=data.boundary, petsc_options_prefix
 body.A.setNullSpace(pefem.rigid_modes(V))  # nothing holds the assembly
 body.solve()
 
-passing = abs(pefem.integrate(0.005 * jump(Th) * joint.dS, data.boundary))
+passing = pefem.integrate(0.005 * abs(jump(Th)) * joint.dS, data.boundary).real
 PETSc.Sys.Print(f"{passing:.1f} W pass the joint")
 assert abs(heat.reaction(data.faces(radius=20)) / passing + 1) < 1e-6
 von_mises = ufl.sqrt(1.5 * inner(ufl.dev(stress), ufl.dev(stress)))
