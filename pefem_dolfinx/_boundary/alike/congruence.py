@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..._support import simplex
 from ..._support.arrays import Array, any_perpendicular, cross, norm, padded, perpendicular, unit
-from ..._support.motions import Motion
-from ..._support.parallel import collective
+from ..._support.motions import Motion, fitted_motion
+from ..._support.parallel import accumulate, collective
 from ..mapping.maps import BoundaryMap
 from .matrices import as_matrix
 
@@ -28,6 +29,7 @@ class Surface(NamedTuple):
         centroid: The centroid.
         normal: The mean of the outward normal.
         radius: The root mean square of the arms.
+        corners: The vertices where ``gdim`` faces meet, ``(n, gdim)``, the same on all ranks.
         eta: The map that the face is from.
     """
 
@@ -37,6 +39,7 @@ class Surface(NamedTuple):
     centroid: Array
     normal: Array
     radius: float
+    corners: Array
     eta: BoundaryMap
 
     def moments(self, frame: Array, radius: float) -> Array:
@@ -70,7 +73,20 @@ def true_surface(eta: BoundaryMap, index: Array) -> Surface:
     centroid = comm.allreduce(x @ shares)
     arms = x - centroid[:, None]
     radius = np.sqrt(comm.allreduce(norm(arms) ** 2 @ shares))
-    return Surface(arms, shares, area, centroid, comm.allreduce(areas.sum(1)) / area, radius, eta)
+    normal = comm.allreduce(areas.sum(1)) / area
+    return Surface(arms, shares, area, centroid, normal, radius, _corners(eta, index), eta)
+
+
+def _corners(eta: BoundaryMap, index: Array) -> Array:
+    """Return the vertices of some facets at which ``gdim`` faces meet. Collective."""
+    facets = eta.facets
+    msh = facets.mesh
+    is_touched = accumulate(msh.geometry.index_map(), facets.nodes[index], 1.0) > 0
+    facet, corner = np.nonzero(is_touched[facets.nodes])
+    mine = np.column_stack([facets.vertices[:, facet, corner].T, eta.labels[facet]])
+    rows = np.unique(np.vstack(msh.comm.allgather(mine)), axis=0)
+    x, faces = np.unique(rows[:, :-1], axis=0, return_counts=True)
+    return x[faces >= facets.tdim]
 
 
 def motion_between(source: Surface, target: Surface) -> Array | None:
@@ -86,7 +102,23 @@ def motion_between(source: Surface, target: Surface) -> Array | None:
         rotation = np.eye(3) if np.abs(rotation - np.eye(3)).max() < _NO_TURN else rotation
         motions.append(Motion(rotation, target.centroid - rotation @ source.centroid))
     motions.sort(key=lambda m: (m.pitch > _EQUAL * source.radius, -np.trace(m.rotation)))
-    return as_matrix(*motions[0]) if motions else None
+    return as_matrix(*_through_the_corners(motions[0], source, target)) if motions else None
+
+
+def _through_the_corners(motion: Motion, source: Surface, target: Surface) -> Motion:
+    """Remove the quadrature error from a motion, if the corners of the faces determine it."""
+    gdim = source.corners.shape[1]
+    motion = Motion(motion.rotation[:gdim, :gdim], motion.shift[:gdim])
+    reach = _NO_TURN * source.radius
+    distance, nearest = KDTree(target.corners).query(motion(source.corners))
+    if not (is_paired := distance < reach).any():
+        return motion
+    before = source.corners[is_paired]
+    after = target.corners[nearest[is_paired]]
+    if not motion.turns:
+        return Motion(motion.rotation, (after - before).mean(0))
+    spread = np.linalg.matrix_rank(before - before[0], 0.1 * source.radius)
+    return fitted_motion(before, after) if spread >= gdim - 1 else motion
 
 
 def _rotations(source: Surface, target: Surface) -> Iterator[Array]:

@@ -13,6 +13,7 @@ from .._gmsh.session import Gmsh, Model, set_time_limit
 from .._repair.mesh_failures import mesh_at_once, mesh_edges, mesh_faces, mesh_solids
 from .._repair.shells import sew, share_faces
 from .copies import PeriodicCopies
+from .corners import add_missing_corners
 from .counts import cells_of_size_one, cells_on_faces, check_bends, check_count, work
 from .plan import Plan
 from .size_fields import follow, grade, grade_around_short_segments
@@ -146,6 +147,8 @@ def _mesh_anew(
     check_count(at_size_one / size**dim, max_cells)
     check_count(children * cells_on_faces(model, dim, plan.face_sizes), max_cells)
     motions = _in_the_files_units(gmsh, plan)
+    if plan.copies and dim == 3:
+        add_missing_corners(model, motions)
     copies = PeriodicCopies(model, dim, motions if plan.copies else [])
     follow(gmsh, plan, motions)
     set_time_limit(gmsh, max_cells / 10)

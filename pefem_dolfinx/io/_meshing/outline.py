@@ -42,6 +42,7 @@ class Outline:
     Attributes:
         tolerance: The distance within which points coincide.
         curves: The curves by their entity numbers, without those of zero length.
+        corners: The ends of these curves, ``(3, n)``.
         rims: In 3D, the curves of each outer face.
     """
 
@@ -53,6 +54,7 @@ class Outline:
         tags = outer if dim == 2 else set().union(*outer.values())
         curves = map(self._sampled, sorted(tags))
         self.curves = {c.tag: c for c in curves if c.lengths[-1] > self.tolerance}
+        self.corners = np.hstack([curve.x[:, [0, -1]] for curve in self.curves.values()])
         rims = outer.items() if dim == 3 else ()
         self.rims = {tag: frozenset(rim) & frozenset(self.curves) for tag, rim in rims}
 
@@ -76,6 +78,16 @@ class Outline:
                 if apart < reach[i] and self.locate(curves[j], probes)[1].all():
                     found[curve.tag] = curves[j].tag
         return found
+
+    def is_inside_a_curve(self, x: Array) -> Array:
+        """Return a mask of the points ``(3, n)`` that lie on a curve, but not at its ends."""
+        found = np.zeros(x.shape[1], dtype=bool)
+        tree = KDTree(x.T)
+        for curve in self.curves.values():
+            reach = np.diff(curve.lengths).max()
+            if near := sorted(set().union(*tree.query_ball_point(curve.x.T, reach))):
+                found[near] |= self.locate(curve, x[:, near])[1]
+        return found & (KDTree(self.corners.T).query(x.T)[0] > self.tolerance)
 
     def locate(self, curve: Curve, x: Array) -> tuple[Array, Array]:
         """Return the parameters of points ``(3, n)`` on a curve, and whether they lie on it.
