@@ -2,8 +2,8 @@
 
 DOLFINx also splits the longest edge of each triangle that has a split edge, and cuts the triangle
 from there. Edges of equal length are common, and round-off or the numbering would choose between
-them differently on two periodic faces. So the choice is made on a slightly distorted mesh, which has
-no such ties and is still periodic.
+them differently on two periodic faces. So the choice is made on a slightly distorted mesh, which
+has no such ties and is still periodic.
 """
 
 import basix

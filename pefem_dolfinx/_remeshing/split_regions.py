@@ -6,12 +6,15 @@ from dolfinx.mesh import MeshTags
 
 from .._boundary.diagnosis.coarseness import without_gap_warnings
 from .._boundary.facets import check_tags, tag_values
+from .._boundary.interfaces.sides import sides_between
 from .._boundary.mesh_data import MeshData, mesh_data
+from .._boundary.selection.regions import Regions
 from .._boundary.true_boundary import TrueBoundary, pack, unpack
 from .._inscription.inscribe import inscribed
 from .._regions.carrying import before_the_cut
 from .._regions.choice import Cut, chosen_pairs
 from .._regions.cracks import warn_of_cracks
+from .._regions.selection import region_pairs
 from .._regions.split import split
 from .._support.parallel import collective
 from .._support.tags import owned_cells
@@ -34,8 +37,9 @@ def split_regions(boundary: TrueBoundary, cell_tags: MeshTags, *, cut: Cut = ())
             them. Otherwise, give :class:`TrueBoundary` shapes for the tags of the interior facets.
         cell_tags: The region of each cell. Cells without a tag form one region, with the tag −1.
         cut: Interfaces to cut even if they are flat, as :func:`unbonded` needs: ``"all"``, or a
-            list of pairs of regions. A region is a cell tag or the name of a physical group of
-            cells. A cut cannot end inside the mesh, so it may continue along other interfaces.
+            list of pairs of regions. Each side of a pair is a cell tag, a name, a list of those, or
+            a selection from :meth:`MeshData.regions`. A cut cannot end inside the mesh, so it may
+            continue along other interfaces.
             :func:`refine`, :func:`symmetrize` and :func:`io.save` keep the choice.
 
     Returns:
@@ -72,11 +76,13 @@ def split_regions(boundary: TrueBoundary, cell_tags: MeshTags, *, cut: Cut = ())
                 f"cell_tags must be whole numbers, not {fractions[0]}. Number the regions, and put "
                 "their material values into a DG0 function."
             )
+    named = Regions(record.mesh, cell_tags, record.markings.physical_groups)
     whole = record.origin[0]
     cell_tags = before_the_cut(cell_tags, record)
     regions = tag_values(cell_tags, owned_cells(whole.mesh))
     warn_of_cracks(whole.facets, regions)
-    cuts = chosen_pairs(cut, whole.mesh, regions, record.markings.physical_groups)
+    touching = region_pairs(whole.mesh.comm, sides_between(whole.mesh, regions))
+    cuts = chosen_pairs(cut, named, touching)
     whole = replace(whole, markings=replace(whole.markings, cuts=cuts))
     if not record.is_symmetric:
         return mesh_data(pack(split(whole, cell_tags)))

@@ -35,7 +35,7 @@ from ._gmsh.session import Model, gmsh_session
 from ._interiors import Matched
 from ._meshing.attempts import best_mesh
 from ._meshing.face_sizes import FaceSizes
-from ._meshing.own_motions import motions_of_model
+from ._meshing.own_motions import motions_of_file, motions_of_model
 from ._meshing.trial import MeshAssessment
 
 _Arguments = ParamSpec("_Arguments")
@@ -353,7 +353,7 @@ def read_from_msh(
             with clean_copy(path, "msh") as copy, gmsh_session(Path(path).name) as gmsh:
                 gmsh.merge(copy)
                 data = _checked_dimension(extract(gmsh.model), gdim)
-                motions = motions_of_model(gmsh.model, data.tdim)
+                motions = motions_of_file(gmsh, copy, data.tdim)
             _log_cut(data)
             if cad is not None:
                 _check_positive(scale=scale)

@@ -308,7 +308,7 @@ def test_regions_to_cut_have_names():
         return lambda model: [model.addPhysicalGroup(2, [i], 4 + i, "ab"[i - 1]) for i in (1, 2)]
 
     data = domains.meshed(halves, 0.5)
-    for cut in [("a", "b")], [("b", 5)], np.array([[5, 6]]):
+    for cut in [("a", "b")], [(data.regions("b"), [5, 6])], np.array([[5, 6]]):
         assert cut_planes(pefem.split_regions(data.boundary, data.cell_tags, cut=cut)) == [1.0]
 
 
@@ -318,7 +318,7 @@ def test_regions_to_cut_have_names():
         ("every", "list of pairs"),
         ([1, 2, 3], "list of pairs"),
         (True, "list of pairs"),
-        ([(1, "steel")], "'steel', but no cell .* 1, 2, 3"),
+        ([(1, "steel")], "name 'steel'.* 1, 2, 3"),
         ([(1, 3)], r"no facet lies between .* \(1, 2\), \(2, 3\)"),
     ],
 )

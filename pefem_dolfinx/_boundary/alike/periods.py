@@ -39,7 +39,7 @@ class Period(NamedTuple):
 def periods_of(periodic: Periodic, sample: Callable[[], MeshData]) -> list[Period]:
     """Check the argument, and find its motions. Collective.
 
-    ``sample`` returns a mesh of the part. It is called only for axes, tags and names, and only once.
+    ``sample`` returns a mesh of the part. It is called once, if axes, tags or names need it.
     """
     sample = cache(sample)
     return [_period(entry, sample) for entry in _entries(periodic)]

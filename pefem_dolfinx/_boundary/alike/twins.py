@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._support.arrays import Array, components
+from ..._support.arrays import EPS, Array, components
 from ..facets import Facets
 from .matrices import from_the_first, moved, turned
 from .rim import Rim
@@ -84,9 +84,15 @@ class Twins:
         return sums
 
     def align(self, x: Array) -> None:
-        """Make twins exact images of their mean place, in the coordinates ``(nodes, gdim)``."""
+        """Make twins images of their mean place, in the coordinates ``(nodes, gdim)``.
+
+        A coordinate that is right to round-off is not changed, so that a zero stays a zero.
+        """
         at_first = moved(np.linalg.inv(self._paths), x[self._nodes].T)
-        x[self._nodes] = moved(self._paths, self._sums(at_first) / self._counts[self._first]).T
+        aligned = moved(self._paths, self._sums(at_first) / self._counts[self._first]).T
+        round_off = 4 * EPS * self._comm.allreduce(np.abs(aligned).max(initial=0.0), MPI.MAX)
+        is_off = np.abs(aligned - x[self._nodes]) > round_off
+        x[self._nodes] = np.where(is_off, aligned, x[self._nodes])
 
     def _sums(self, rows: Array) -> Array:
         """Add up the columns of the twins, in an array with a column for each of ``_nodes``."""

@@ -1,6 +1,7 @@
 """Read the motions between the faces that a gmsh model itself declares periodic."""
 
 import re
+from mmap import ACCESS_READ, mmap
 from pathlib import Path
 
 import numpy as np
@@ -9,14 +10,14 @@ from ..._boundary.alike.matrices import as_matrix, is_rigid, rescaled, without_r
 from ..._support.arrays import Array
 from ..._support.motions import fitted_motion
 from .._gmsh.files import FilePath, clean_copy
-from .._gmsh.session import Model, gmsh_session
+from .._gmsh.session import Gmsh, GmshError, Model, gmsh_session
 from .meshing import load, scaling_factor
 
 _MAY_BE_PERIODIC = re.compile(rb"\b(?:Periodic|Include)\b|\.geo\"")
 
 
 def motions_of_model(model: Model, dim: int) -> tuple[Array, ...]:
-    """Return the rigid motions between the periodic faces of a meshed model of dimension ``dim``."""
+    """Return the rigid motions between the periodic faces of a meshed 2D or 3D model."""
     tags = [tag for _, tag in model.getEntities(dim - 1)]
     masters = model.mesh.getPeriodic(dim - 1, tags) if tags else []
     found = [_motion(model, dim, t) for t, master in zip(tags, masters, strict=True) if t != master]
@@ -34,6 +35,27 @@ def _motion(model: Model, dim: int, tag: int) -> Array | None:
     by_tag = np.zeros((int(tags.max()) + 1, dim))
     by_tag[tags] = np.reshape(x, (-1, 3))[:, :dim]
     return as_matrix(*fitted_motion(by_tag[of_master], by_tag[nodes]))
+
+
+def motions_of_file(gmsh: Gmsh, path: str, dim: int) -> tuple[Array, ...]:
+    """Return the motions of a ``.msh`` file that gmsh has read. This may discard the model.
+
+    By default, gmsh skips the periodic entities of version 2.2. They may not fit the file's cells.
+    """
+    if (motions := motions_of_model(gmsh.model, dim)) or not _has_periodic_section(path):
+        return motions
+    try:
+        gmsh.clear()
+        gmsh.option.setNumber("Mesh.IgnorePeriodicity", 0)
+        gmsh.merge(path)
+        return motions_of_model(gmsh.model, dim)
+    except GmshError:
+        return ()
+
+
+def _has_periodic_section(path: str) -> bool:
+    with open(path, "rb") as file, mmap(file.fileno(), 0, access=ACCESS_READ) as content:
+        return content.rfind(b"$Periodic") >= 0
 
 
 def motions_of_script(path: FilePath, scale: float) -> tuple[Array, ...]:

@@ -104,3 +104,11 @@ def edges_near(data, point, radius):
     near = cells[np.linalg.norm(x - point[:tdim], axis=1) < radius]
     data.mesh.topology.create_connectivity(tdim, 1)
     return mesh.compute_incident_entities(data.mesh.topology, near, tdim, 1)
+
+
+def assert_alike(data, motions, areas, rel=1e-12):
+    """Each motion pairs facets of the given area, and their vertices and η agree."""
+    for motion, expected in zip(motions, areas, strict=True):
+        area, of_vertices, of_eta = mismatch(data, motion)
+        assert abs(area - expected) <= rel * expected
+        assert of_vertices < 1e-12 and of_eta < 1e-11
