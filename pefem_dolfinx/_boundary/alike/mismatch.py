@@ -17,6 +17,10 @@ _NEIGHBOURS = 8  # the facets that are searched for one that covers a point
 _TOUCHING = 1e-3  # the distance up to which a point lies on a flat facet, over the facet's size
 
 
+class Unlike(ValueError):
+    """Two periodic faces of a mesh have different facets."""
+
+
 def check_alike(eta: BoundaryMap, periods: Sequence[Period], remedy: str) -> None:
     """Raise unless each period pairs some facets, and all that it lays against others. Collective.
 
@@ -37,7 +41,7 @@ def check_alike(eta: BoundaryMap, periods: Sequence[Period], remedy: str) -> Non
         left = (np.setdiff1d(everywhere, paired) for paired in (source, image))
         if len(clashes := _against_others(rim, motion, slack, *left)):
             x = rim.vertices[:, clashes[0]].mean(1)
-            raise ValueError(
+            raise Unlike(
                 f"Under {name}, the faces near {place(x)} and {place(moved(motion, x))} lie "
                 f"against each other, but their facets do not match. {remedy}"
             )

@@ -10,7 +10,7 @@ from dataclasses import replace
 from mpi4py import MPI
 
 from ..._boundary.alike.matrices import without_repeats
-from ..._boundary.alike.mismatch import check_alike
+from ..._boundary.alike.mismatch import Unlike, check_alike
 from ..._boundary.alike.periods import Period
 from ..._boundary.true_boundary import unpack
 from ..._support.reporting import logger
@@ -36,6 +36,10 @@ _NOT_ALIKE = (
     "or inclusion that crosses one side cross the other too, and split both sides along the same "
     "edges."
 )
+_IN_A_SCRIPT = (
+    " The reader cannot change the sides of a mesh that the script builds itself, as with Layers, "
+    "or with Recombine in 3D."
+)
 
 
 def best_mesh(
@@ -59,7 +63,8 @@ def best_mesh(
         judge_sizes = sizes.cells_per_turn > 0 and not mesher.has_own_sizes
         trial = try_out(part, comm, partitioner, motions, judge_sizes=judge_sizes)
         if trial.data is not None:
-            check_alike(unpack(trial.data.boundary).eta, periods, _NOT_ALIKE)
+            remedy = _NOT_ALIKE + _IN_A_SCRIPT * mesher.has_own_sizes
+            check_alike(unpack(trial.data.boundary).eta, periods, remedy)
         return trial
 
     first = Plan(graded=sizes.h is None, motions=motions, copies=bool(periods), scale=sizes.scale)
@@ -120,7 +125,7 @@ def _despite_failures(
                 continue
             failures.append(failure)
             candidate = remedies.after(candidate, failure) if mesher.takes_sizes else None
-        except (Unrepaired, TooManyCells, GmshError) as error:
+        except (Unrepaired, Unlike, TooManyCells, GmshError) as error:
             if not failures:
                 raise
             logger.info("A remedy for gmsh's failure on %s could not be applied. %s", label, error)

@@ -63,7 +63,7 @@ def _missing(outline: Outline, motions: Sequence[Array]) -> Array:
     latest = outline.corners
     for _ in range(len(motions) + 1):
         images = np.hstack([moved(motion, latest) for motion in both_ways(motions)])
-        x = np.hstack([found, images[:, outline.is_inside_a_curve(images)]])
+        x = np.hstack([found, outline.inside_curves(images)])
         repeats = KDTree(x.T).query_pairs(outline.tolerance, output_type="ndarray")[:, 1]
         x = np.delete(x, repeats, axis=1)
         latest = x[:, found.shape[1] :]

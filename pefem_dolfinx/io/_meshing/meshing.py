@@ -93,6 +93,7 @@ def generate(
         ValueError: If ``h`` is given, but the script's changes cannot be repeated on a new mesh.
     """
     model = gmsh.model
+    is_new = h is not None or plan.copies
     if edits.unrepeatable:
         if h is not None:
             raise ValueError(
@@ -103,7 +104,7 @@ def generate(
         if not element_count(model, dim):
             _ask_for_simplices(gmsh)
             model.mesh.generate(dim)
-    elif h is not None or not edits.commands or not _is_meshed(model, dim) or _size_at_tips(model):
+    elif is_new or not edits.commands or not _is_meshed(model, dim) or _size_at_tips(model):
         refinements = edits.refinements(gmsh, dim)
         _mesh_anew(gmsh, dim, h, max_cells, refinements, plan)
         edits.repeat(model, refinements)

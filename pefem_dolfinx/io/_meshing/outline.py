@@ -79,15 +79,17 @@ class Outline:
                     found[curve.tag] = curves[j].tag
         return found
 
-    def is_inside_a_curve(self, x: Array) -> Array:
-        """Return a mask of the points ``(3, n)`` that lie on a curve, but not at its ends."""
-        found = np.zeros(x.shape[1], dtype=bool)
+    def inside_curves(self, x: Array) -> Array:
+        """Return the points ``(3, n)`` that lie inside a curve, moved exactly onto it."""
+        x = x[:, KDTree(self.corners.T).query(x.T)[0] > self.tolerance]
         tree = KDTree(x.T)
+        feet = [np.zeros((3, 0))]
         for curve in self.curves.values():
             reach = np.diff(curve.lengths).max()
             if near := sorted(set().union(*tree.query_ball_point(curve.x.T, reach))):
-                found[near] |= self.locate(curve, x[:, near])[1]
-        return found & (KDTree(self.corners.T).query(x.T)[0] > self.tolerance)
+                u, is_on_it = self.locate(curve, x[:, near])
+                feet.append(_columns(self._model.getValue(1, curve.tag, u))[:, is_on_it])
+        return np.hstack(feet)
 
     def locate(self, curve: Curve, x: Array) -> tuple[Array, Array]:
         """Return the parameters of points ``(3, n)`` on a curve, and whether they lie on it.

@@ -76,13 +76,13 @@ def try_out(
     ``comm`` must have one rank. If ``judge_sizes`` is false, smaller cells are requested only where
     facets do not fit their face. ``motions`` are those between the periodic faces.
     """
-    if part.cad is None:
+    if (cad := part.cad) is None:
         return MeshAssessment(part, motions)
     whole = Distributed(comm, 0, part.data, partitioner)
     if motions:
         part = _aligned(part, whole.mesh, motions)
     facets = whole.facets
-    labels = whole.labels(part.cad)
+    labels = whole.labels(cad)
     misfit = ""
     data = None
     _check_cells(whole, part)
@@ -93,7 +93,7 @@ def try_out(
     while data is None and area[straight].sum() <= _MOST_STRAIGHT:
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
-                data = whole.on_faces(part.cad, np.where(straight, STRAIGHT, labels))
+                data = whole.on_faces(cad, np.where(straight, STRAIGHT, labels))
         except Misfit as error:
             misfit = misfit or in_words(error, facets, whole.tags)
             if straight[error.facets].all():
