@@ -39,8 +39,7 @@ from ._meshing.own_motions import motions_of_file, motions_of_model
 from ._meshing.trial import MeshAssessment
 
 _Arguments = ParamSpec("_Arguments")
-_SAMPLE_PER_TURN = 12
-_SAMPLE_CELLS = 1_000_000
+_SAMPLE_CELLS = 100_000  # a sample mesh may have this many cells, whatever max_cells is
 
 
 def model_to_mesh(
@@ -195,7 +194,7 @@ def read_cad(
             raise ValueError(f"symmetric must be True or False, not {symmetric!r}.")
         of_faces = _by_tag({} if face_sizes is None else face_sizes)
     sizes = Sizes(h, cells_per_turn, scale, max_cells, of_faces)
-    periods = periods_of(periodic, lambda: _sample(path, comm, sizes))
+    periods = periods_of(periodic, lambda: _sample(path, comm, sizes, rounds))
     if not symmetric:
         return _meshed(path, comm, sizes, rounds, periods, partitioner)
     with without_gap_warnings():
@@ -203,13 +202,12 @@ def read_cad(
     return symmetrize(data.boundary)
 
 
-def _sample(path: FilePath, comm: MPI.Comm, sizes: Sizes) -> MeshData:
+def _sample(path: FilePath, comm: MPI.Comm, sizes: Sizes, rounds: int) -> MeshData:
     """Return a coarse mesh of a file, on which its periodic faces can be measured. Collective."""
-    per_turn = max(sizes.cells_per_turn, _SAMPLE_PER_TURN)
-    limit = max(sizes.max_cells, _SAMPLE_CELLS)
-    coarse = replace(sizes, h=None, cells_per_turn=per_turn, max_cells=limit, of_faces=[])
+    h = None if sizes.cells_per_turn else sizes.h  # without curvature, only h resolves the faces
+    coarse = replace(sizes, h=h, max_cells=max(sizes.max_cells, _SAMPLE_CELLS), of_faces=[])
     with unwarned():
-        return _meshed(path, comm, coarse, 0, (), None)
+        return _meshed(path, comm, coarse, rounds, (), None)
 
 
 def _with_motions(data: MeshData, motions: tuple[Array, ...]) -> MeshData:

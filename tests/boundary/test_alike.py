@@ -11,7 +11,14 @@ from hypothesis import strategies as st
 import pefem_dolfinx as pefem
 from tests.support.meshes import domains
 from tests.support.meshes.domains import COMM
-from tests.support.meshes.periodic_cells import assert_alike, box_motions, edges_near, shift, turn
+from tests.support.meshes.periodic_cells import (
+    assert_alike,
+    box_motions,
+    edges_near,
+    mismatch,
+    shift,
+    turn,
+)
 from tests.support.paths import ROOT
 
 
@@ -66,6 +73,22 @@ def test_a_pair_of_facets_gives_a_rotation_about_an_edge():
     for radius in 0.5, 0.3:
         data = pefem.refine(data.boundary, edges_near(data, np.array([0.3, 0.0, 0.1]), radius))
     assert_alike(data, [turn(np.pi / 2), shift(0, 0, 1)], [1, 1])
+
+
+@pytest.mark.filterwarnings("ignore::pefem_dolfinx.AccuracyWarning")
+def test_vertices_slide_together_under_a_concave_face():
+    """New vertices sink through the thin top layer, so those on the two ends must give way."""
+    msh = mesh.create_unit_cube(COMM, 2, 2, 3)
+    on_top = domains.facets_where(msh, lambda x: x[2] > 1 - 1e-9)
+    x = msh.geometry.x
+    top = 2 - np.sqrt(1 - (x[:, 1] - 0.5) ** 2)
+    x[:, 2] = top * np.interp(x[:, 2], [0, 1 / 3, 2 / 3, 1], [0, 0.5, 0.97, 1])
+    cylinder = pefem.geometry.Cylinder((0, 0.5, 2), (1, 0, 0), 1)
+    boundary = pefem.TrueBoundary(msh, {1: cylinder}, mesh.meshtags(msh, 2, on_top, 1))
+    free, tied = (pefem.refine(boundary, periodic=periodic) for periodic in (None, "x"))
+    area = 2 - 2 * np.sin(np.pi / 12) - np.sqrt(3) / 4  # under four chords of 15 degrees
+    assert mismatch(free, shift(1))[0] < 0.99 * area
+    assert_alike(tied, [shift(1)], [area])
 
 
 def test_a_rank_may_have_no_cell():

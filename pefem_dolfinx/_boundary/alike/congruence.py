@@ -19,7 +19,7 @@ _EQUAL = 1e-3  # the relative difference up to which moments are equal
 _NO_TURN = 1e-6  # a smaller angle is the noise of a CAD file
 
 
-class Surface(NamedTuple):
+class FaceRule(NamedTuple):
     """A quadrature of a true face. Each rank has its own points. Vectors are padded to 3D.
 
     Attributes:
@@ -54,7 +54,7 @@ class Surface(NamedTuple):
         return self.eta.facets.mesh.comm.allreduce(mine)
 
 
-def true_surface(eta: BoundaryMap, index: Array) -> Surface:
+def true_surface(eta: BoundaryMap, index: Array) -> FaceRule:
     """Return a quadrature of the true face of some facets. Collective."""
     facets = eta.facets
     comm = facets.mesh.comm
@@ -74,7 +74,7 @@ def true_surface(eta: BoundaryMap, index: Array) -> Surface:
     arms = x - centroid[:, None]
     radius = np.sqrt(comm.allreduce(norm(arms) ** 2 @ shares))
     normal = comm.allreduce(areas.sum(1)) / area
-    return Surface(arms, shares, area, centroid, normal, radius, _corners(eta, index), eta)
+    return FaceRule(arms, shares, area, centroid, normal, radius, _corners(eta, index), eta)
 
 
 def _corners(eta: BoundaryMap, index: Array) -> Array:
@@ -89,7 +89,7 @@ def _corners(eta: BoundaryMap, index: Array) -> Array:
     return x[faces >= facets.tdim]
 
 
-def motion_between(source: Surface, target: Surface) -> Array | None:
+def motion_between(source: FaceRule, target: FaceRule) -> Array | None:
     """Return the motion that puts one face back to back with another, if any. Collective.
 
     Symmetric faces have several. A rotation about a fixed axis comes before a screw motion, and a
@@ -105,7 +105,7 @@ def motion_between(source: Surface, target: Surface) -> Array | None:
     return as_matrix(*_through_the_corners(motions[0], source, target)) if motions else None
 
 
-def _through_the_corners(motion: Motion, source: Surface, target: Surface) -> Motion:
+def _through_the_corners(motion: Motion, source: FaceRule, target: FaceRule) -> Motion:
     """Remove the quadrature error from a motion, if the corners of the faces determine it."""
     gdim = source.corners.shape[1]
     motion = Motion(motion.rotation[:gdim, :gdim], motion.shift[:gdim])
@@ -121,7 +121,7 @@ def _through_the_corners(motion: Motion, source: Surface, target: Surface) -> Mo
     return fitted_motion(before, after) if spread >= gdim - 1 else motion
 
 
-def _rotations(source: Surface, target: Surface) -> Iterator[Array]:
+def _rotations(source: FaceRule, target: FaceRule) -> Iterator[Array]:
     """Yield the rotations under which the moments of the two faces agree. Collective."""
     is_plane = source.eta.facets.tdim == 2
     a = unit(source.normal)
@@ -148,7 +148,7 @@ def _rotations(source: Surface, target: Surface) -> Iterator[Array]:
 
 
 def _axis(a: Array, b: Array, between: Array) -> Array:
-    """Return a unit vector across the unit vectors ``a`` and ``b``, and across ``between`` too."""
+    """Return a normal of two unit vectors. If they are parallel, it is normal to ``between``."""
     for other in b, unit(between):
         if norm(axis := cross(a, other)) > _NO_TURN:
             return unit(axis)

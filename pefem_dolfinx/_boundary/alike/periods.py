@@ -15,7 +15,7 @@ from ..facets import facet_mask
 from ..mesh_data import MeshData
 from ..selection.face_set import FaceSet
 from ..true_boundary import unpack
-from .congruence import Surface, motion_between, true_surface
+from .congruence import FaceRule, motion_between, true_surface
 from .matrices import as_matrix, is_rigid
 
 Periodic = str | Iterable[Any] | None
@@ -110,7 +110,7 @@ def _along(axis: int, data: MeshData) -> Period:
     return _translation((high - low) * np.eye(msh.topology.dim)[axis])
 
 
-def _surface(faces: Any, sample: Callable[[], MeshData]) -> Surface:
+def _surface(faces: Any, sample: Callable[[], MeshData]) -> FaceRule:
     """Return the true surface of one side of a pair. Collective."""
     if isinstance(faces, np.ndarray):
         eta = unpack(sample().boundary).eta.unmoved
@@ -123,7 +123,7 @@ def _surface(faces: Any, sample: Callable[[], MeshData]) -> Surface:
     return true_surface(union._catalogue.eta, union._index)
 
 
-def _between(target: Surface, source: Surface) -> Period:
+def _between(target: FaceRule, source: FaceRule) -> Period:
     """Return the motion between the two sides of a pair. Collective."""
     gdim = source.eta.facets.tdim
     places = " and ".join(place(side.centroid[:gdim]) for side in (target, source))

@@ -17,7 +17,7 @@ _SAME = 1e-2
 _PADDING = 0.02  # of the bounding box, relative to its diagonal
 
 
-class Pairs(NamedTuple):
+class FacetImages(NamedTuple):
     """The facets that one motion carries onto others, by their positions in a :class:`Rim`.
 
     Attributes:
@@ -61,7 +61,7 @@ class Rim:
         """Given a row for each of a rank's facets, return the rows of the rim. Collective."""
         return np.concatenate(self._comm.allgather(rows[self.index]))
 
-    def pairs(self, motion: Array) -> Pairs:
+    def pairs(self, motion: Array) -> FacetImages:
         """Find the facets that a motion puts back to back with others."""
         images = moved(motion, self.vertices)
         nearest = self._tree.query(images.mean(2).T)[1]
@@ -70,4 +70,4 @@ class Rim:
         coincide = apart.min(2).max(1) < _SAME * shortest
         are_opposite = dot(turned(motion, self.n_h), self.n_h[:, nearest]) < 0
         source = np.flatnonzero(coincide & are_opposite)
-        return Pairs(source, nearest[source], apart[source].argmin(2))
+        return FacetImages(source, nearest[source], apart[source].argmin(2))
