@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._support import simplex
 from ..._support.arrays import Array, any_perpendicular, cross, norm, padded, perpendicular, unit
@@ -107,6 +106,8 @@ def motion_between(source: FaceRule, target: FaceRule) -> Array | None:
 
 def _through_the_corners(motion: Motion, source: FaceRule, target: FaceRule) -> Motion:
     """Remove the quadrature error from a motion, if the corners of the faces determine it."""
+    from scipy.spatial import KDTree  # slow to import
+
     gdim = source.corners.shape[1]
     motion = Motion(motion.rotation[:gdim, :gdim], motion.shift[:gdim])
     reach = _NO_TURN * source.radius

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._support import simplex
 from ..._support.arrays import Array, dot, norm, place
@@ -55,6 +54,8 @@ def check_alike(eta: BoundaryMap, periods: Sequence[Period], remedy: str) -> Non
 
 def _against_others(rim: Rim, motion: Array, slack: Array, sources: Array, others: Array) -> Array:
     """Return those ``sources`` whose middle lands on the back of one of the ``others``."""
+    from scipy.spatial import KDTree  # slow to import
+
     if not (len(sources) and len(others)):
         return sources[:0]
     middles = rim.vertices.mean(2)

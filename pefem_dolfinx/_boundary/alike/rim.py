@@ -6,7 +6,6 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._support.arrays import Array, dot, norm
 from ..facets import Facets
@@ -42,6 +41,8 @@ class Rim:
     """
 
     def __init__(self, facets: Facets, motions: Sequence[Array]) -> None:
+        from scipy.spatial import KDTree  # slow to import
+
         self._comm = facets.mesh.comm
         x = facets.mesh.geometry.x[:, : facets.tdim]
         bounds = np.array([-x.min(0, initial=np.inf), x.max(0, initial=-np.inf)])

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._boundary.alike.matrices import from_the_first, moved
 from ..._support.arrays import Array, edge_vectors, norm, perpendicular, positions
@@ -146,12 +145,16 @@ class PeriodicCopies:
 
     def _coincide(self, x: Array, y: Array) -> bool:
         """Return whether two sets of points ``(3, n)`` are equal."""
+        from scipy.spatial import KDTree  # slow to import
+
         if x.shape != y.shape:
             return False
         return bool((KDTree(y.T).query(x.T)[0] < self._outline.tolerance).all())
 
     def _replace(self, dim: int, tag: int, old: _Patch, new: _Patch, parameters: Array) -> None:
         """Give an entity another mesh within the same boundary nodes."""
+        from scipy.spatial import KDTree  # slow to import
+
         mesh = self._model.mesh
         if not self._coincide(new.x[:, new.own :], old.x[:, old.own :]):
             return

@@ -7,7 +7,6 @@ such point is a vertex of the mesh, so the opposite face needs it too.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._boundary.alike.matrices import both_ways, moved
 from ..._support.arrays import Array, place
@@ -59,6 +58,8 @@ def add_missing_corners(model: Model, motions: Sequence[Array]) -> None:
 
 def _missing(outline: Outline, motions: Sequence[Array]) -> Array:
     """Return the images ``(3, n)`` of corners, and of those images, that lie inside curves."""
+    from scipy.spatial import KDTree  # slow to import
+
     found = np.zeros((3, 0))
     latest = outline.corners
     for _ in range(len(motions) + 1):

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._boundary.alike.matrices import moved
 from ..._support.arrays import Array, dot, norm
@@ -65,6 +64,8 @@ class Outline:
 
     def images(self, motion: Array) -> dict[int, int]:
         """Return the curve that a motion carries each curve onto, for those that have one."""
+        from scipy.spatial import KDTree  # slow to import
+
         curves = list(self.curves.values())
         marks = np.stack([curve.marks for curve in curves], axis=1)  # (3, curves, 5)
         targets = moved(motion, marks)
@@ -81,6 +82,8 @@ class Outline:
 
     def inside_curves(self, x: Array) -> Array:
         """Return the points ``(3, n)`` that lie inside a curve, moved exactly onto it."""
+        from scipy.spatial import KDTree  # slow to import
+
         x = x[:, KDTree(self.corners.T).query(x.T)[0] > self.tolerance]
         tree = KDTree(x.T)
         feet = [np.zeros((3, 0))]
@@ -96,6 +99,8 @@ class Outline:
 
         gmsh's own search may leave the range of the parameter, or stop early.
         """
+        from scipy.spatial import KDTree  # slow to import
+
         nearest = KDTree((curve.x[:, 1:] + curve.x[:, :-1]).T / 2).query(x.T)[1]
         u = (curve.u[nearest] + curve.u[nearest + 1]) / 2
         for _ in range(_NEWTON_STEPS):
