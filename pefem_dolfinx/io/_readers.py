@@ -35,12 +35,11 @@ from ._gmsh.session import Model, gmsh_session
 from ._interiors import Matched
 from ._meshing.attempts import best_mesh
 from ._meshing.face_sizes import FaceSizes
-from ._meshing.own_motions import motions_of_model
+from ._meshing.own_motions import motions_of_file, motions_of_model
 from ._meshing.trial import MeshAssessment
 
 _Arguments = ParamSpec("_Arguments")
-_SAMPLE_PER_TURN = 12
-_SAMPLE_CELLS = 1_000_000
+_SAMPLE_CELLS = 100_000  # a sample mesh may have this many cells, whatever max_cells is
 
 
 def model_to_mesh(
@@ -195,7 +194,7 @@ def read_cad(
             raise ValueError(f"symmetric must be True or False, not {symmetric!r}.")
         of_faces = _by_tag({} if face_sizes is None else face_sizes)
     sizes = Sizes(h, cells_per_turn, scale, max_cells, of_faces)
-    periods = periods_of(periodic, lambda: _sample(path, comm, sizes))
+    periods = periods_of(periodic, lambda: _sample(path, comm, sizes, rounds))
     if not symmetric:
         return _meshed(path, comm, sizes, rounds, periods, partitioner)
     with without_gap_warnings():
@@ -203,13 +202,12 @@ def read_cad(
     return symmetrize(data.boundary)
 
 
-def _sample(path: FilePath, comm: MPI.Comm, sizes: Sizes) -> MeshData:
+def _sample(path: FilePath, comm: MPI.Comm, sizes: Sizes, rounds: int) -> MeshData:
     """Return a coarse mesh of a file, on which its periodic faces can be measured. Collective."""
-    per_turn = max(sizes.cells_per_turn, _SAMPLE_PER_TURN)
-    limit = max(sizes.max_cells, _SAMPLE_CELLS)
-    coarse = replace(sizes, h=None, cells_per_turn=per_turn, max_cells=limit, of_faces=[])
+    h = None if sizes.cells_per_turn else sizes.h  # without curvature, only h resolves the faces
+    coarse = replace(sizes, h=h, max_cells=max(sizes.max_cells, _SAMPLE_CELLS), of_faces=[])
     with unwarned():
-        return _meshed(path, comm, coarse, 0, (), None)
+        return _meshed(path, comm, coarse, rounds, (), None)
 
 
 def _with_motions(data: MeshData, motions: tuple[Array, ...]) -> MeshData:
@@ -353,7 +351,7 @@ def read_from_msh(
             with clean_copy(path, "msh") as copy, gmsh_session(Path(path).name) as gmsh:
                 gmsh.merge(copy)
                 data = _checked_dimension(extract(gmsh.model), gdim)
-                motions = motions_of_model(gmsh.model, data.tdim)
+                motions = motions_of_file(gmsh, copy, data.tdim)
             _log_cut(data)
             if cad is not None:
                 _check_positive(scale=scale)

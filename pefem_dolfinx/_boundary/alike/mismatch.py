@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._support import simplex
 from ..._support.arrays import Array, dot, norm, place
@@ -15,6 +14,10 @@ from .rim import Rim
 
 _NEIGHBOURS = 8  # the facets that are searched for one that covers a point
 _TOUCHING = 1e-3  # the distance up to which a point lies on a flat facet, over the facet's size
+
+
+class Unlike(ValueError):
+    """Two periodic faces of a mesh have different facets."""
 
 
 def check_alike(eta: BoundaryMap, periods: Sequence[Period], remedy: str) -> None:
@@ -37,7 +40,7 @@ def check_alike(eta: BoundaryMap, periods: Sequence[Period], remedy: str) -> Non
         left = (np.setdiff1d(everywhere, paired) for paired in (source, image))
         if len(clashes := _against_others(rim, motion, slack, *left)):
             x = rim.vertices[:, clashes[0]].mean(1)
-            raise ValueError(
+            raise Unlike(
                 f"Under {name}, the faces near {place(x)} and {place(moved(motion, x))} lie "
                 f"against each other, but their facets do not match. {remedy}"
             )
@@ -51,6 +54,8 @@ def check_alike(eta: BoundaryMap, periods: Sequence[Period], remedy: str) -> Non
 
 def _against_others(rim: Rim, motion: Array, slack: Array, sources: Array, others: Array) -> Array:
     """Return those ``sources`` whose middle lands on the back of one of the ``others``."""
+    from scipy.spatial import KDTree  # slow to import
+
     if not (len(sources) and len(others)):
         return sources[:0]
     middles = rim.vertices.mean(2)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._support.arrays import Array, dot, norm
 from ..facets import Facets
@@ -17,7 +16,7 @@ _SAME = 1e-2
 _PADDING = 0.02  # of the bounding box, relative to its diagonal
 
 
-class Pairs(NamedTuple):
+class FacetImages(NamedTuple):
     """The facets that one motion carries onto others, by their positions in a :class:`Rim`.
 
     Attributes:
@@ -42,6 +41,8 @@ class Rim:
     """
 
     def __init__(self, facets: Facets, motions: Sequence[Array]) -> None:
+        from scipy.spatial import KDTree  # slow to import
+
         self._comm = facets.mesh.comm
         x = facets.mesh.geometry.x[:, : facets.tdim]
         bounds = np.array([-x.min(0, initial=np.inf), x.max(0, initial=-np.inf)])
@@ -61,7 +62,7 @@ class Rim:
         """Given a row for each of a rank's facets, return the rows of the rim. Collective."""
         return np.concatenate(self._comm.allgather(rows[self.index]))
 
-    def pairs(self, motion: Array) -> Pairs:
+    def pairs(self, motion: Array) -> FacetImages:
         """Find the facets that a motion puts back to back with others."""
         images = moved(motion, self.vertices)
         nearest = self._tree.query(images.mean(2).T)[1]
@@ -70,4 +71,4 @@ class Rim:
         coincide = apart.min(2).max(1) < _SAME * shortest
         are_opposite = dot(turned(motion, self.n_h), self.n_h[:, nearest]) < 0
         source = np.flatnonzero(coincide & are_opposite)
-        return Pairs(source, nearest[source], apart[source].argmin(2))
+        return FacetImages(source, nearest[source], apart[source].argmin(2))

@@ -13,6 +13,7 @@ from .._gmsh.session import Gmsh, Model, set_time_limit
 from .._repair.mesh_failures import mesh_at_once, mesh_edges, mesh_faces, mesh_solids
 from .._repair.shells import sew, share_faces
 from .copies import PeriodicCopies
+from .corners import add_missing_corners
 from .counts import cells_of_size_one, cells_on_faces, check_bends, check_count, work
 from .plan import Plan
 from .size_fields import follow, grade, grade_around_short_segments
@@ -92,6 +93,7 @@ def generate(
         ValueError: If ``h`` is given, but the script's changes cannot be repeated on a new mesh.
     """
     model = gmsh.model
+    is_new = h is not None or plan.copies
     if edits.unrepeatable:
         if h is not None:
             raise ValueError(
@@ -102,7 +104,7 @@ def generate(
         if not element_count(model, dim):
             _ask_for_simplices(gmsh)
             model.mesh.generate(dim)
-    elif h is not None or not edits.commands or not _is_meshed(model, dim) or _size_at_tips(model):
+    elif is_new or not edits.commands or not _is_meshed(model, dim) or _size_at_tips(model):
         refinements = edits.refinements(gmsh, dim)
         _mesh_anew(gmsh, dim, h, max_cells, refinements, plan)
         edits.repeat(model, refinements)
@@ -146,6 +148,8 @@ def _mesh_anew(
     check_count(at_size_one / size**dim, max_cells)
     check_count(children * cells_on_faces(model, dim, plan.face_sizes), max_cells)
     motions = _in_the_files_units(gmsh, plan)
+    if plan.copies and dim == 3:
+        add_missing_corners(model, motions)
     copies = PeriodicCopies(model, dim, motions if plan.copies else [])
     follow(gmsh, plan, motions)
     set_time_limit(gmsh, max_cells / 10)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._boundary.alike.matrices import moved
 from ..._support.arrays import Array, dot, norm
@@ -42,6 +41,7 @@ class Outline:
     Attributes:
         tolerance: The distance within which points coincide.
         curves: The curves by their entity numbers, without those of zero length.
+        corners: The ends of these curves, ``(3, n)``.
         rims: In 3D, the curves of each outer face.
     """
 
@@ -53,6 +53,7 @@ class Outline:
         tags = outer if dim == 2 else set().union(*outer.values())
         curves = map(self._sampled, sorted(tags))
         self.curves = {c.tag: c for c in curves if c.lengths[-1] > self.tolerance}
+        self.corners = np.hstack([curve.x[:, [0, -1]] for curve in self.curves.values()])
         rims = outer.items() if dim == 3 else ()
         self.rims = {tag: frozenset(rim) & frozenset(self.curves) for tag, rim in rims}
 
@@ -63,6 +64,8 @@ class Outline:
 
     def images(self, motion: Array) -> dict[int, int]:
         """Return the curve that a motion carries each curve onto, for those that have one."""
+        from scipy.spatial import KDTree  # slow to import
+
         curves = list(self.curves.values())
         marks = np.stack([curve.marks for curve in curves], axis=1)  # (3, curves, 5)
         targets = moved(motion, marks)
@@ -77,11 +80,27 @@ class Outline:
                     found[curve.tag] = curves[j].tag
         return found
 
+    def inside_curves(self, x: Array) -> Array:
+        """Return the points ``(3, n)`` that lie inside a curve, moved exactly onto it."""
+        from scipy.spatial import KDTree  # slow to import
+
+        x = x[:, KDTree(self.corners.T).query(x.T)[0] > self.tolerance]
+        tree = KDTree(x.T)
+        feet = [np.zeros((3, 0))]
+        for curve in self.curves.values():
+            reach = np.diff(curve.lengths).max()
+            if near := sorted(set().union(*tree.query_ball_point(curve.x.T, reach))):
+                u, is_on_it = self.locate(curve, x[:, near])
+                feet.append(_columns(self._model.getValue(1, curve.tag, u))[:, is_on_it])
+        return np.hstack(feet)
+
     def locate(self, curve: Curve, x: Array) -> tuple[Array, Array]:
         """Return the parameters of points ``(3, n)`` on a curve, and whether they lie on it.
 
         gmsh's own search may leave the range of the parameter, or stop early.
         """
+        from scipy.spatial import KDTree  # slow to import
+
         nearest = KDTree((curve.x[:, 1:] + curve.x[:, :-1]).T / 2).query(x.T)[1]
         u = (curve.u[nearest] + curve.u[nearest + 1]) / 2
         for _ in range(_NEWTON_STEPS):
