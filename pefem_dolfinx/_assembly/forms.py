@@ -250,11 +250,13 @@ def _terms(
     for field in fields(rows.V.ufl_element()):
         constrained = rows.constrained[list(field.slots)].all(0) & (not all_rows)
         if isinstance(field, PiolaField):
-            yield from piola_terms(field, integral, constrained, setting.measures.moved, setting.k)
+            terms = piola_terms(field, integral, constrained, setting.measures.moved, setting.k)
         else:
-            yield from _lagrange_terms(
-                field, integral, constrained, setting, setting.is_multiplier(rows.V, field)
-            )
+            is_multiplier = setting.is_multiplier(rows.V, field)
+            terms = _lagrange_terms(field, integral, constrained, setting, is_multiplier)
+        # Each side of a joint must see the same jump, and it sees the other side without a fit.
+        is_joint = integral.is_on_cut and field in rows.bonds and field not in rows.welded
+        yield from map(natural.without_patch_fit, terms) if is_joint else terms
 
 
 def _lagrange_terms(

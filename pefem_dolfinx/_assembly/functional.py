@@ -48,4 +48,7 @@ def _rule(integral: Integral) -> Rule:
     k = int(np.clip((integral.estimated + 1) // 2, 2, 8))
     if integral.volume:
         return Rule(Place.SLIVER, max(k, min(integral.estimated, 6)), 2 * k)
-    return Rule(Place.SURFACE, k, integral.surface_degree(k))
+    # The other side of a cut has no patch fit, so a jump must not have one on this side.
+    return Rule(
+        Place.SURFACE, k, integral.surface_degree(k), patch_fitted=not integral.program.crosses
+    )

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from .arrays import Array
 
@@ -61,6 +60,8 @@ def find_motion(
     Returns:
         The motion, or ``None`` if there is none.
     """
+    from scipy.spatial import KDTree  # slow to import
+
     if source.shape != target.shape:
         return None
     tree = KDTree(target)

@@ -1,7 +1,12 @@
 """Joints that are not welded, against exact solutions."""
 
+import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
+from ufl import dx, grad, inner, jump
 
+import pefem_dolfinx as pefem
 from tests.support import joints, manufactured
 
 MODELS = {
@@ -33,3 +38,19 @@ def test_the_full_order(model, dim, k, form):
 @pytest.mark.parametrize("model", ["resistance", "spring"])
 def test_plain_elements_miss_it(model):
     manufactured.assert_second_order(*errors(model, 2, 3, "plain"))
+
+
+@pytest.mark.parametrize("conductance", [1.0, 1e3])
+def test_heat_is_conserved_at_a_joint_with_wide_gaps(conductance):
+    data = joints.bodies(2, 0.5)
+    V = fem.functionspace(data.mesh, ("Lagrange", 5))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(data.mesh)
+    joint = data.between()
+    a = inner(grad(u), grad(v)) * dx + conductance * inner(jump(u), jump(v)) * joint.dS
+    L = inner(joints.core_of(data) * (1 + 50 * x[0] ** 3), v) * dx
+    bcs = [pefem.unbonded(joint, V), pefem.dirichletbc(0.0, data.faces(), V)]
+    problem = manufactured.problem(a, L, data.boundary, bcs)
+    passing = pefem.integrate(conductance * jump(problem.solve()) * joint.dS, data.boundary)
+    assert [abs(passing), -problem.reaction(data.faces())] == pytest.approx(
+        [np.pi / 4] * 2, rel=1e-7
+    )

@@ -77,6 +77,11 @@ class Integral:
         jets = (jet for key in self.program.outputs for jet in key)
         return any(jet.derivative for jet in jets) or bool(self.program.differentiated)
 
+    @property
+    def is_on_cut(self) -> bool:
+        """Whether it is one side of a ``dS`` integral."""
+        return self.parts[0].integral_type() == "interior_facet"
+
     def tested_with(self, components: Container[int]) -> Program:
         """Return the part of the integrand that multiplies these test function components."""
         return self.program.only(lambda key: key[0].component in components)

@@ -1,7 +1,6 @@
 """The pairs of facets on two periodic faces, and the motion between the faces."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..._support import simplex
 from ..._support.arrays import Array, place
@@ -20,8 +19,8 @@ _TRUE_FACES = 1e-3  # the largest distance between two true faces, over the size
 
 _REMEDY = (
     "Read the part with read_cad(..., periodic=), which meshes the faces alike, or use gmsh's own "
-    "periodic meshing. Give periodicbc one pair of opposite sides at a time, each with all its "
-    "faces."
+    "periodic meshing. To keep the faces of another mesh alike, use refine(..., periodic=). Give "
+    "periodicbc one pair of opposite sides at a time, each with all its faces."
 )
 
 
@@ -92,6 +91,8 @@ def _matched(x: Array, n: Array, is_target: Array, tolerance: float) -> tuple[Mo
     Returns:
         The motion, the position of each facet's twin, and the ``order`` of :class:`Pairing`.
     """
+    from scipy.spatial import KDTree  # slow to import
+
     target = np.flatnonzero(is_target)
     source = np.flatnonzero(~is_target)
     if len(target) != len(source):
