@@ -160,6 +160,25 @@ def test_a_free_body_has_the_exact_stress(name, symmetric):
     assert np.array(gram) == approx(np.eye(3 * len(x) - 3), abs=1e-13)
 
 
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_a_free_body_with_a_spring_layer(symmetric):
+    """Springs of stiffness 8 that are stretched by 1/2 pass on a uniform tension of 4."""
+    data = part("cut", symmetric)
+    V = space(data)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    n = ufl.FacetNormal(data.mesh)
+    joint = data.between()
+    gap = 4 / 8 * n("+")
+    a = inner(sigma(u), grad(v)) * dx + 8 * inner(ufl.jump(u), ufl.jump(v)) * joint.dS
+    L = 4 * inner(n, v) * ufl.ds + 8 * inner(gap, ufl.jump(v)) * joint.dS
+    bcs = [pefem.unbonded(joint, V)]
+    problem = pefem.LinearProblem(a, L, bcs=bcs, boundary=data.boundary, petsc_options_prefix="s_")
+    problem.A.setNullSpace(pefem.rigid_modes(V))
+    assert pefem.evaluate(
+        div(problem.solve()), [[0, 0, 0], [0.9, 0.9, 0]], data.boundary
+    ) == approx(2)
+
+
 @pytest.mark.parametrize("kind", ["mixed", "subspace", "blocks", "nonlinear"])
 def test_a_free_body_with_a_pressure_field(kind):
     """Under a unit tension all round, p = div u is 1/2."""
