@@ -12,12 +12,16 @@ from ._assembly.conditions.condition import BoundaryCondition
 from ._assembly.conditions.dirichlet import dirichletbc
 from ._assembly.conditions.slip import slipbc
 from ._assembly.conditions.tangential import tangentialbc
+from ._assembly.joints.periodic import periodicbc
+from ._assembly.joints.unbonded import unbonded
 from ._boundary.diagnosis.report import Report
 from ._boundary.mesh_data import MeshData
 from ._boundary.selection.face_set import FaceSet
 from ._boundary.true_boundary import TrueBoundary
 from ._convergence.converge import converge
 from ._convergence.result import Convergence
+from ._loads.rigid_modes import rigid_modes
+from ._loads.traction import traction
 from ._petsc_api.enforce import enforce
 from ._petsc_api.form import assemble_scalar, form
 from ._problems.eigen import EigenProblem
@@ -57,12 +61,16 @@ __all__ = [
     "io",
     "maximum",
     "minimum",
+    "periodicbc",
     "petsc",
     "plot",
     "refine",
+    "rigid_modes",
     "slipbc",
     "split_regions",
     "symmetrize",
     "tangentialbc",
     "to_curved",
+    "traction",
+    "unbonded",
 ]

@@ -14,9 +14,10 @@ from .._extension.fields import piola_fields
 from .._kernels import bridge
 from .._kernels.rows import row_arrays
 from .._support.arrays import Array
-from .._support.parallel import collective
+from .._support.parallel import anywhere, collective
 from .algebra.joining import add_product, add_to_primaries
-from .algebra.layout import MatrixLayout
+from .algebra.layout import MatrixLayout, entries
+from .algebra.sparsity import set_options
 from .conditions.constraints import Theta
 from .forms import ExtendedForm
 from .interior.cells import Cells
@@ -27,6 +28,9 @@ from .terms.measures import Measures
 
 Forms: TypeAlias = Mapping[tuple[int, int], ExtendedForm]
 """The nonzero forms of a block matrix, by block row and block column."""
+
+_JOINTS = "pefem_joints"
+_PROBES = 4
 
 
 def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measures) -> None:
@@ -55,18 +59,49 @@ def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measur
 def row_sizes(A: PETSc.Mat, system: System) -> list[Array]:
     """Return the magnitudes of the constrained rows of a square ``R``, one array for each space."""
     diagonal = A.getDiagonal()
+    if system.has_links and anywhere(system.comm, entries(diagonal) == 0):
+        _fill_with_pivots(diagonal, A, system)
     pairs = zip(system.rows, system.layout.read(diagonal), strict=True)
     diagonal.destroy()
     return [rows.sizes(d) if rows.change_rows else np.zeros(rows.dofs.size) for rows, d in pairs]
 
 
+def _fill_with_pivots(diagonal: PETSc.Vec, A: PETSc.Mat, system: System) -> None:
+    """Replace the zeros of a diagonal by estimates of ``Σ |a_ij a_ji / a_jj|``.
+
+    A link of a pressure shares its rows with the equations, so it needs their units.
+    """
+    sizes = np.abs(entries(diagonal))
+    weights = np.divide(1, np.sqrt(sizes), out=np.zeros_like(sizes), where=sizes > 0)
+    x, y = diagonal.duplicate(), diagonal.duplicate()
+    squares = np.zeros((2, len(sizes)))
+    for signs in np.random.default_rng(system.comm.rank).choice([-1, 1], (_PROBES, len(sizes))):
+        system.layout.write(np.split(signs * weights, system.layout.offsets[1:-1]), x)
+        for total, multiply in zip(squares, (A.mult, A.multTranspose), strict=True):
+            multiply(x, y)
+            total += np.abs(entries(y)) ** 2 / _PROBES
+    filled = np.where(sizes > 0, sizes, np.sqrt(squares.prod(0)))
+    system.layout.write(np.split(filled, system.layout.offsets[1:-1]), diagonal)
+    x.destroy()
+    y.destroy()
+
+
 def drop_rows(A: PETSc.Mat, layout: MatrixLayout, system: System) -> None:
     """Turn ``R`` into ``(I − Q) R``, which removes the equations that the constraints replace."""
+    # A matrix is created without regard to the joints, and grows when it first meets them.
+    joints = [rows.joints for rows in system.rows]
+    grows = any(joints) and A.getAttr(_JOINTS) != joints
     if system.has_continuity:
-        add_to_primaries(A, layout, [rows.duplicates for rows in system.rows])
+        add_to_primaries(A, layout, [rows.duplicates for rows in system.rows], grows)
+    if system.has_directional and not layout.rows.nest:
+        add_product(A, -1.0, system.directional_projector(), grows)
+    for i, j in layout.positions() if system.has_directional and layout.rows.nest else ():
+        if part := A.getNestSubMatrix(i, j):
+            add_product(part, -1.0, system.directional_projector(i), grows)
+    if grows:
+        set_options(A, layout, system.is_symmetric_form)
+        A.setAttr(_JOINTS, joints)
     _zero_rows(A, layout, system.replaced())
-    for part, block_rows, _ in layout.stored(A) if system.has_directional else ():
-        add_product(part, -1.0, system.directional_projector(block_rows))
 
 
 def add_conditions(
@@ -91,6 +126,8 @@ def add_conditions(
             system.rows[i].add_whole(block, theta[i].conditions)
             if (continuity := system.rows[i].continuity) is not None:
                 continuity.add_matrix(block, theta[i].continuity)
+            if (linked := system.rows[i].Q.linked) is not None:
+                linked.add_matrix(block, theta[i].conditions)
     A.assemble()
 
 
