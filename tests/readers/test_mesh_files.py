@@ -361,6 +361,14 @@ def test_groups_that_overlap(folder, caplog):
     assert set(COMM.allreduce(data.cell_tags.values.tolist())) == {0, 1}
 
 
+@pytest.mark.parametrize("radius", [1, 1000])
+def test_a_mesh_in_the_units_of_its_cad_file_or_of_the_result(radius, folder):
+    on_root(lambda: by_gmsh(folder / "cad.inp", "triangle", 1, radius=1000))
+    on_root(lambda: by_gmsh(folder / "mesh.inp", "triangle", 2, radius=radius))
+    data = pefem.io.read_mesh(folder / "mesh.inp", COMM, cad=folder / "cad.brep", scale=0.001)
+    assert volume(data) == approx(np.pi, rel=1e-10)
+
+
 def test_the_choice_of_cell_data(folder):
     x = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
     arrays = {"stress": [[0.5, 0.7]], "rank": [[5, 6]], "MaterialIds": [[3, 4]]}
@@ -419,6 +427,11 @@ def test_what_cannot_be_used_is_refused_by_name(message, folder):
     suffix, text = REFUSED[message]
     with pytest.raises(ValueError, match=re.escape(message)):
         pefem.io.read_mesh(written(folder / f"bad.{suffix}", text), COMM)
+
+
+def test_a_single_cell_on_any_number_of_ranks(folder):
+    deck = "*NODE\n1,0,0\n2,2,0\n3,0,1\n*ELEMENT,TYPE=CPS3\n1,1,2,3\n"
+    assert volume(pefem.io.read_mesh(written(folder / "one.inp", deck), COMM)) == approx(1)
 
 
 def test_bad_arguments_and_a_missing_meshio(folder, monkeypatch):

@@ -3,7 +3,6 @@
 import io
 import re
 from typing import NamedTuple
-from unittest.mock import patch
 
 import numpy as np
 
@@ -19,7 +18,8 @@ from .._cells.gmsh_elements import (
     TRIANGLE,
 )
 from .abaqus_keywords import Keyword
-from .with_meshio import import_meshio, in_space, meshio_type, reading
+from .bridge import as_abaqus_types, import_meshio
+from .with_meshio import in_space, meshio_type, reading
 
 # The names of the usable elements, with their number of nodes, and their shapes.
 _FAMILIES = {
@@ -84,7 +84,7 @@ def read_tables(part: list[Keyword]) -> PartTables:
     lines = ["*NODE", *(",".join(row) for rows in nodes for row in rows)]
     for keyword, (name, _) in zip(elements, types, strict=True):
         lines += [f"*ELEMENT,TYPE={name}", *(line.rstrip(", \t") for line in keyword.lines)]
-    own_names = patch.dict(meshio.abaqus._abaqus.abaqus_to_meshio_type, {t: t for t, _ in types})
+    own_names = as_abaqus_types(name for name, _ in types)
     with reading("nodes or elements"), own_names:
         read = meshio.abaqus.read(io.StringIO("\n".join(lines)))
         node_numbers = [np.array([row[0] for row in rows], dtype=np.int64) for rows in nodes]

@@ -12,9 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from .._cells.file_mesh import FileMesh, refuse
+from .bridge import import_meshio
 from .cell_data import numbered_groups
 from .text import included, read_text
-from .with_meshio import add_cells, import_meshio, in_space, reading
+from .with_meshio import add_cells, in_space, reading
 
 # The usable elements, and for each number of nodes the card that meshio gets in their place.
 _FAMILIES = {

@@ -13,8 +13,9 @@ import numpy as np
 from ..._support.arrays import Array
 from .._cells.file_mesh import FileMesh, refuse
 from .._gmsh.files import without_utf16
+from .bridge import import_meshio, vtu_grid
 from .cell_data import check_wanted, chosen_tags, numbered_groups, whole_numbers
-from .with_meshio import add_cells, import_meshio, in_space, reading
+from .with_meshio import add_cells, in_space, reading
 
 # Up to second order, these cells have the nodes of the classic ones, in the same order.
 _LAGRANGE = {
@@ -48,7 +49,7 @@ _UNUSABLE = {
 
 def read_vtu(path: Path, wanted: Sequence[str] | None) -> FileMesh:
     """Read a ``.vtu`` file. One array of its cell data, or the first ``wanted``, has the tags."""
-    meshio = import_meshio()
+    import_meshio()  # its absence is no fault of the file
     data = without_utf16(path.read_bytes()).lstrip()
     markup, mark, appended = data.partition(b"<AppendedData")
     with reading("XML"):
@@ -66,7 +67,7 @@ def read_vtu(path: Path, wanted: Sequence[str] | None) -> FileMesh:
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "input.vtu"
         ElementTree.ElementTree(root).write(copy)
-        read = _read(meshio, copy)
+        read = _read(copy)
     mesh = FileMesh(in_space(read.points))
     for block in read.cells:
         kind = f"{block.data.shape[1]}-node {block.type}" if block.type in _LAGRANGE else block.type
@@ -98,22 +99,18 @@ def _inline(root: ElementTree.Element, appended: bytes) -> None:
         array.text = chunk.decode().strip()
 
 
-def _read(meshio: Any, path: Path) -> Any:
-    """Read the grid with meshio's reader, which must not skip the cells that it does not know."""
+def _read(path: Path) -> Any:
+    """Read the grid with meshio, which must not skip the cells that it does not know."""
     unusable: set[int] = set()
 
-    class Reader(meshio.vtu._vtu.VtuReader):
-        def read_data(self, element: Any) -> Array:
-            values = super().read_data(element)
-            if element.get("Name") == "types":
-                unusable.update(set(np.unique(values).tolist()) - _USABLE)
-            if unusable:
-                raise NotImplementedError
-            return values
+    def check(types: Array) -> None:
+        unusable.update(set(np.unique(types).tolist()) - _USABLE)
+        if unusable:
+            raise NotImplementedError
 
     try:
         with reading("grid"):
-            return Reader(path)
+            return vtu_grid(path, check)
     except ValueError:
         if not unusable:
             raise

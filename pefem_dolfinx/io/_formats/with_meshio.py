@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -44,20 +43,6 @@ _VTK_NODES = {
     PRISM: "01 12 02 34 45 35 03 14 25 0134 1245 0235",
     PYRAMID: "01 12 23 03 04 14 24 34 0123",
 }
-
-
-def import_meshio() -> Any:
-    """Return the meshio module."""
-    try:
-        import meshio
-    except ImportError as error:
-        raise ImportError(
-            "Reading Abaqus, Nastran, XDMF and VTU files needs meshio. Run `pip install meshio`."
-        ) from error
-    # meshio 5.3 reads these two types, but fails because this table lacks them.
-    dimensions = getattr(meshio._mesh, "topological_dimension", {})
-    dimensions.update(wedge15=3, pyramid13=3)
-    return meshio
 
 
 @contextmanager

@@ -15,8 +15,9 @@ import numpy as np
 from ..._support.arrays import Array
 from .._cells.file_mesh import FileMesh, refuse
 from .._gmsh.files import without_utf16
+from .bridge import import_meshio, node_count, xdmf_array
 from .cell_data import check_wanted, chosen_tags, numbered_groups, whole_numbers
-from .with_meshio import add_cells, import_meshio, in_space, reading
+from .with_meshio import add_cells, in_space, reading
 
 _POLYVERTEX = 1
 _POLYLINE = 2
@@ -34,7 +35,7 @@ def read_xdmf(path: Path, wanted: Sequence[str] | None) -> FileMesh:
         with reading(f"data of {element.get('Name', element.tag)}"):
             (item,) = element.findall("DataItem")
             item.attrib.setdefault("Format", "XML")
-            return reader._read_data_item(item, root)
+            return xdmf_array(reader, item, root)
 
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     geometry = root.find(".//Grid/Geometry")
@@ -91,7 +92,7 @@ def _cells(
     nodes = values(topology)
     if nodes.ndim == 1:
         with reading("cells"):
-            nodes = nodes.reshape(-1, meshio._common.num_nodes_per_cell[name])
+            nodes = nodes.reshape(-1, node_count(name))
     yield kind, name, nodes
 
 
@@ -103,7 +104,7 @@ def _mixed_cells(meshio: Any, stream: Array) -> Iterator[tuple[str, str, Array]]
         name = meshio.xdmf.common.xdmf_idx_to_meshio_type.get(code)
         if name is None:
             refuse(_OTHER_TYPES.get(code, f"XDMF type {code}"))
-        count = meshio._common.num_nodes_per_cell[name]
+        count = node_count(name)
         width = 1 + count + (code in (_POLYVERTEX, _POLYLINE))  # these two state their length
         end = start
         while end + width <= len(stream) and stream[end] == code:
