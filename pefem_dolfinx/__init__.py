@@ -17,6 +17,8 @@ from ._assembly.joints.unbonded import unbonded
 from ._boundary.diagnosis.report import Report
 from ._boundary.mesh_data import MeshData
 from ._boundary.selection.face_set import FaceSet
+from ._boundary.selection.joints import JointSet
+from ._boundary.selection.regions import RegionSet
 from ._boundary.true_boundary import TrueBoundary
 from ._convergence.converge import converge
 from ._convergence.result import Convergence
@@ -45,9 +47,11 @@ __all__ = [
     "EigenProblem",
     "Extremum",
     "FaceSet",
+    "JointSet",
     "LinearProblem",
     "MeshData",
     "NonlinearProblem",
+    "RegionSet",
     "Report",
     "TrueBoundary",
     "assemble_scalar",

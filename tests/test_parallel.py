@@ -15,8 +15,9 @@ from ufl import ds, dx, grad, inner
 import pefem_dolfinx as pefem
 from pefem_dolfinx import geometry
 from pefem_dolfinx._solvers import costs
-from tests.support import by_hand, families, materials, periodic
+from tests.support import by_hand, families, materials
 from tests.support import manufactured as m
+from tests.support.jointed import periodic
 from tests.support.meshes import domains, regions
 from tests.support.meshes.domains import COMM
 

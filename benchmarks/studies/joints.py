@@ -9,8 +9,9 @@ import numpy as np
 
 import pefem_dolfinx as pefem
 from benchmarks.harness.report import table
-from tests.support import cell_models as models
-from tests.support import joints, manufactured, periodic
+from tests.support import manufactured
+from tests.support.jointed import cell_models as models
+from tests.support.jointed import joints, periodic
 from tests.support.meshes import domains
 
 FORMS = "default", "symmetric", "plain"

@@ -14,7 +14,7 @@ from .._boundary.record import Placement
 from .._extension.fields import Field
 from .._support.arrays import Array
 from .._support.parallel import collective, sum_ghosts
-from . import matrix, reactions
+from . import matrix
 from .algebra import sparsity
 from .algebra.duplicated_dofs import DuplicatedDofs, continuous_fields
 from .algebra.eliminated import EliminatedColumns
@@ -221,17 +221,6 @@ class SystemAssembler:
             u: For the residual of a Newton step, its state. The step's boundary value is ``u − g``.
         """
         return None
-
-    def reaction(
-        self,
-        forms: Sequence[ExtendedForm],
-        setting: Setting,
-        rows: Constraints,
-        components: Sequence[int],
-        mask: Array,
-    ) -> list[np.number]:
-        """Compute ``∫ σ·n`` over some facets, as :func:`reactions.totals` does."""
-        return reactions.totals(forms, setting, rows, components, mask)
 
     def _theta(self, given: MatrixForms, i: int, sizes: list[Array] | None, diag: float) -> Theta:
         """Return the θ of block row ``i``, with ``diag`` applied to its boundary conditions."""

@@ -23,6 +23,7 @@ from .analysis.integrals import Integral
 from .conditions.constraints import Constraints
 from .conditions.parts import components_of
 from .forms import ExtendedForm, Setting, terms_vector
+from .joints.fluxes import through_links
 from .system import System
 from .terms import natural
 from .terms.measures import Place
@@ -60,6 +61,7 @@ def totals(
     measures.load(f for form in forms for f in form.prepared.functions)
     residual = sum((form.vector() for form in forms), np.zeros(dofs.size))
     integrals = [integral for form in forms for integral in form.integrals]
+    residual = residual - through_links(integrals, rows, setting)
 
     # The test function has its value at ξ on the true boundary at η, so the arms end at η.
     def eta(index: Array, s: Array) -> Array:

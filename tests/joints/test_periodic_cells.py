@@ -7,9 +7,10 @@ from pytest import approx
 from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
-from tests.support import manufactured, periodic
-from tests.support.cell_models import bands, conductivity, plain, spinning, stiffness
+from tests.support import manufactured
 from tests.support.iterating import IS_COMPLEX
+from tests.support.jointed import periodic
+from tests.support.jointed.cell_models import bands, conductivity, plain, spinning, stiffness
 from tests.support.meshes import domains
 
 

@@ -11,8 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pefem_dolfinx as pefem
-from tests.support import manufactured, periodic
+from tests.support import manufactured
 from tests.support.iterating import IS_COMPLEX
+from tests.support.jointed import periodic
 
 SIZE = {2: 0.25, 3: 0.35}
 PHASE = np.exp(0.7j) if IS_COMPLEX else -1.0

@@ -6,8 +6,9 @@ import ufl
 from dolfinx import fem, mesh
 
 import pefem_dolfinx as pefem
-from tests.support import joints, manufactured, periodic
+from tests.support import manufactured
 from tests.support.iterating import IS_COMPLEX
+from tests.support.jointed import joints, periodic
 from tests.support.meshes import domains, periodic_cells
 
 

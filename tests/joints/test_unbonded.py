@@ -7,7 +7,8 @@ from dolfinx import fem
 from ufl import dx, grad, inner, jump
 
 import pefem_dolfinx as pefem
-from tests.support import joints, manufactured
+from tests.support import manufactured
+from tests.support.jointed import joints
 
 MODELS = {
     "resistance": joints.contact_resistance,

@@ -10,7 +10,8 @@ from ufl import div, dot, dx, grad, inner, jump
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx import petsc
-from tests.support import iterating, joints, manufactured, periodic
+from tests.support import iterating, manufactured
+from tests.support.jointed import joints, periodic
 from tests.support.manufactured import constant, largest, problem
 from tests.support.meshes import domains
 

@@ -6,7 +6,16 @@ import pefem_dolfinx as pefem
 
 MODULES = (pefem, pefem.geometry, pefem.io, pefem.petsc, pefem.plot)
 # Only the package makes these, so their constructors are no part of the interface.
-NOT_CONSTRUCTED = ("Shape", "BoundaryCondition", "Convergence", "Extremum", "FaceSet", "Report")
+NOT_CONSTRUCTED = (
+    "Shape",
+    "BoundaryCondition",
+    "Convergence",
+    "Extremum",
+    "FaceSet",
+    "JointSet",
+    "RegionSet",
+    "Report",
+)
 
 
 def members(kind):

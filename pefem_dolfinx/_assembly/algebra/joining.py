@@ -128,9 +128,14 @@ def add_product(A: PETSc.Mat, factor: float, left: PETSc.Mat, grows: bool = Fals
     plain = A.convert("aij", PETSc.Mat()) if is_blocked else A
     product = left.matMult(plain)
     kinds = PETSc.Mat.Structure
+    null_spaces = A.getNullSpace(), A.getTransposeNullSpace(), A.getNearNullSpace()
     A.axpy(
         factor, product, kinds.DIFFERENT_NONZERO_PATTERN if grows else kinds.SUBSET_NONZERO_PATTERN
     )
+    if grows:  # PETSc has made the matrix anew
+        setters = A.setNullSpace, A.setTransposeNullSpace, A.setNearNullSpace
+        for attach, null_space in zip(setters, null_spaces, strict=True):
+            attach(null_space)
     for matrix in (left, product, *[plain] * is_blocked):
         matrix.destroy()
 

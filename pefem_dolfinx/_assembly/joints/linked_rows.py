@@ -11,13 +11,10 @@ links, and ``θ Q_l C`` has one equation for each that was removed.
 
 from collections.abc import Container, Sequence
 
-from mpi4py import MPI
-
 import numpy as np
-import scipy.sparse
 from dolfinx import fem
+from scipy.sparse import csr_array, diags_array
 
-from ..._extension.fields import global_dofs
 from ..._kernels.build import SCALAR
 from ..._support.arrays import Array, components, groups
 from ..._support.parallel import collective
@@ -26,8 +23,7 @@ from ..conditions.condition import AnyCondition, essential_rule
 from ..conditions.dofs import BoundaryDofs
 from ..conditions.projector import Projector
 from .links import Link
-
-Sparse = scipy.sparse.csr_array
+from .replicated import ReplicatedDofs, summed
 
 _ROUND_OFF = 1e-10  # the squared size of a constraint that is only noise
 _DISTINCT = 1e-4  # the squared angle from which two normals at a node are different directions
@@ -52,34 +48,31 @@ class LinkedRows:
     def __init__(self, links: Sequence[Link], dofs: BoundaryDofs, others: Projector) -> None:
         self.links = links
         self._comm = dofs.V.mesh.comm
-        self._size = dofs.V.dofmap.index_map.size_global * dofs.V.dofmap.index_map_bs
-        numbers = global_dofs(dofs.V, np.arange(dofs.size))
-        self._first = dofs.V.dofmap.index_map.local_range[0] * dofs.V.dofmap.index_map_bs
+        index_map = dofs.V.dofmap.index_map
+        self._size = index_map.size_global * dofs.V.dofmap.index_map_bs
+        self._first = index_map.local_range[0] * dofs.V.dofmap.index_map_bs
         self._owned = dofs.owned
-        self._joining = self._joining_of(dofs)
-        couplings = [abs(self._joining) @ self._spread(link, pattern=True) for link in links]
-        graph = self._summed(*(B @ B.T for B in couplings))
-        # The linked dofs get numbers of their own, in the order of their global numbers.
-        self._numbers = np.unique(graph.tocoo().row).astype(np.int64)
-        self._joining = self._joining[self._numbers]
-        self.is_linked = np.isin(numbers, self._numbers)
-        self._local = np.flatnonzero(self.is_linked)
-        self._position = np.searchsorted(self._numbers, numbers[self._local])
-        pairs = graph[self._numbers][:, self._numbers].tocoo()
-        self._group = components(np.array([pairs.row, pairs.col]), len(self._numbers))
+
+        joining = self._joining_of(dofs)
+        patterns = [abs(joining) @ self._to_rows(link, pattern=True) for link in links]
+        graph = summed(self._comm, *(B @ B.T for B in patterns))
+        self._linked = ReplicatedDofs(dofs.V, np.unique(graph.tocoo().row).astype(np.int64))
+        self._joining = joining[self._linked.numbers]
+        pairs = self._linked.block_of(graph).tocoo()
+        self._group = components(np.array([pairs.row, pairs.col]), len(self._linked))
 
         rows, columns, values = others.owned_entries(self._owned, self._first)
-        slip = self._summed(
-            Sparse((values, (rows + self._first, columns)), shape=(self._size,) * 2)
-        )
-        self._slip = slip[self._numbers][:, self._numbers]
-        self._is_free = self._gathered(~others.replaced) > 0
+        slip = csr_array((values, (rows + self._first, columns)), shape=graph.shape)
+        self._slip = self._linked.block_of(summed(self._comm, slip))
+        self._is_free = self._linked.gathered(~others.replaced) > 0
+        self.is_linked = self._linked.mask
         self.mass = dofs.over_duplicates(dofs.sum([_masses(link, dofs) for link in links]))
+        # B and Q_l, for the phases that they were last computed with
         self._phases: list[complex] = []
-        self._B: list[Sparse] = []
-        self._Q = Sparse((0, 0))
+        self._B: list[csr_array] = []
+        self._Q = csr_array((0, 0))
 
-    def _joining_of(self, dofs: BoundaryDofs) -> Sparse:
+    def _joining_of(self, dofs: BoundaryDofs) -> csr_array:
         """Return the sum of the duplicates' rows, in the columns of the dofs on the links."""
         used = np.unique(np.concatenate([link.blocks().rows.ravel() for link in self.links]))
         rows = columns = used
@@ -93,85 +86,61 @@ class LinkedRows:
             rows = np.concatenate([kept, to[is_used]])
             columns = np.concatenate([kept, added[is_used]])
             values = np.concatenate([np.ones(len(kept)), factors[is_used]])
-        return Sparse((values, (rows, columns)), shape=(self._size,) * 2)
+        return csr_array((values, (rows, columns)), shape=(self._size,) * 2)
 
-    def _spread(self, link: Link, pattern: bool = False) -> Sparse:
+    def _to_rows(self, link: Link, pattern: bool = False) -> csr_array:
         """Return the matrix from this rank's moments of a link to the global rows."""
         rows, values, couples = link.blocks()
         block, i, j = np.nonzero(couples)
         data = np.ones(len(block)) if pattern else values[couples]
         shape = self._size, link.sides.at.size
-        return Sparse((data, (rows[block, i], block * values.shape[2] + j)), shape=shape)
+        return csr_array((data, (rows[block, i], block * values.shape[2] + j)), shape=shape)
 
-    def _summed(self, *matrices: Sparse) -> Sparse:
-        """Add up some matrices of all ranks. Every rank gets the same round-off."""
-        parts = [matrix.tocoo() for matrix in matrices]
-        mine = [
-            np.concatenate(of) for of in zip(*((m.data, m.row, m.col) for m in parts), strict=True)
-        ]
-        data, rows, columns = map(np.concatenate, zip(*self._comm.allgather(mine), strict=True))
-        return Sparse((data, (rows, columns)), shape=matrices[0].shape)
-
-    def _gathered(self, values: Array) -> Array:
-        """Return the values of all linked dofs, given those of this rank's owned dofs."""
-        mine = self._local < self._owned
-        result = np.zeros(len(self._numbers), dtype=np.result_type(values, np.float64))
-        result[self._position[mine]] = values[self._local[mine]]
-        self._comm.Allreduce(MPI.IN_PLACE, result)
-        return result
-
-    def _write(self, target: Array, values: Array) -> None:
-        """Copy the values of the linked dofs into an array of dofs, with or without the ghosts."""
-        present = self._local < len(target)
-        target[self._local[present]] = values[self._position[present]]
-
-    def _projector(self) -> Sparse:
+    def _projector(self) -> csr_array:
         """Return ``Q_l`` for the present phases. Each group is a dense block, zeros included."""
         with collective(self._comm):
             phases = [link.phase for link in self.links]
         if phases == self._phases:
             return self._Q
-        self._B = [self._joining @ self._spread(link) for link in self.links]
-        nothing = Sparse((len(self._numbers),) * 2, dtype=SCALAR)
-        products = [
-            (link.normals is None, B @ B.conj().T)
-            for link, B in zip(self.links, self._B, strict=True)
-        ]
-        whole = self._summed(nothing, *(K for is_whole, K in products if is_whole))
-        normal = self._summed(nothing, *(K for is_whole, K in products if not is_whole))
-        sizes = np.bincount(self._group)
-        by_group = np.lexsort((self._group, sizes[self._group]))
+        self._B = [self._joining @ self._to_rows(link) for link in self.links]
+        products: dict[bool, list[csr_array]] = {False: [], True: []}
+        for link, B in zip(self.links, self._B, strict=True):
+            products[link.normals is not None].append(B @ B.conj().T)
+        nothing = csr_array((len(self._linked),) * 2, dtype=SCALAR)
+        matrices = [*(summed(self._comm, nothing, *some) for some in products.values()), self._slip]
+        sizes = np.bincount(self._group)[self._group]
+        by_group = np.lexsort((self._group, sizes))
         entries = []
-        for size, at in groups(sizes[self._group[by_group]]):
+        for size, at in groups(sizes[by_group]):
             members = by_group[at].reshape(-1, size)  # (groups, size)
             i, j = (a.ravel() for a in np.broadcast_arrays(members[..., None], members[:, None]))
-            dense = [np.reshape(K[i, j], (-1, size, size)) for K in (whole, normal, self._slip)]
-            entries.append((_projectors(*dense, self._is_free[members]).ravel(), i, j))
+            whole, normal, slip = (np.reshape(K[i, j], (-1, size, size)) for K in matrices)
+            entries.append((_projectors(whole, normal, slip, self._is_free[members]).ravel(), i, j))
         data, i, j = map(np.concatenate, zip(*entries, strict=True))
-        self._Q = Sparse((data, (i, j)), shape=nothing.shape)
+        self._Q = csr_array((data, (i, j)), shape=nothing.shape)
         self._phases = phases
         return self._Q
 
     def remove(self, r: Array) -> None:
         """Turn ``r`` into ``(I − Q_l) r`` in place. ``r`` may include the ghosts or omit them."""
-        values = self._gathered(r)
-        self._write(r, values - self._projector() @ values)
+        values = self._linked.gathered(r)
+        self._linked.write(r, values - self._projector() @ values)
 
     def owned_entries(self) -> tuple[Array, Array, Array]:
         """Return the owned rows, the global columns and the values of the entries of ``Q_l``."""
         Q = self._projector().tocoo()
-        rows = self._numbers[Q.row] - self._first
+        rows = self._linked.numbers[Q.row] - self._first
         mine = (rows >= 0) & (rows < self._owned)
-        return rows[mine], self._numbers[Q.col[mine]], Q.data[mine]
+        return rows[mine], self._linked.numbers[Q.col[mine]], Q.data[mine]
 
     def averaged(self, theta: Array, is_scaled: Array) -> Array:
         """Return θ averaged over the scaled rows of each group, so it commutes with ``Q_l``."""
-        counts = self._is_free & (self._gathered(is_scaled) > 0)
-        values = self._gathered(theta)
+        counts = self._is_free & (self._linked.gathered(is_scaled) > 0)
+        values = self._linked.gathered(theta)
         sums = np.bincount(self._group, np.where(counts, values, 0.0))
         means = sums / np.maximum(np.bincount(self._group, counts), 1)
         theta = theta.copy()
-        self._write(theta, np.where(counts, means[self._group], values))
+        self._linked.write(theta, np.where(counts, means[self._group], values))
         return theta
 
     def misfit(
@@ -185,7 +154,7 @@ class LinkedRows:
                 for link, counts in zip(self.links, counted, strict=True)
             ]
         result = self.spread(moments)
-        self._write(result, self._projector() @ self._gathered(result))
+        self._linked.write(result, self._projector() @ self._linked.gathered(result))
         return result
 
     def spread(self, moments: Sequence[Array]) -> Array:
@@ -193,18 +162,18 @@ class LinkedRows:
         self._projector()  # it updates B
         values = sum(B @ m.ravel() for B, m in zip(self._B, moments, strict=True))
         result = np.zeros(len(self.is_linked), dtype=SCALAR)
-        self._write(result, self._comm.allreduce(values))
+        self._linked.write(result, self._comm.allreduce(values))
         return result
 
     def add_matrix(self, A: MatrixBlock, theta: Array) -> None:
         """Add ``θ Q_l C`` to a matrix, in which the rows of a group have the same entries."""
-        scaled = scipy.sparse.diags_array(self._gathered(theta)) @ self._projector()
+        scaled = diags_array(self._linked.gathered(theta)) @ self._projector()
         with collective(self._comm):
             for link, B in zip(self.links, self._B, strict=True):
                 if link.sides.at.size:
-                    _add_rows(A, self._numbers, Sparse(scaled @ B @ self._moments(link)))
+                    _add_rows(A, self._linked.numbers, csr_array(scaled @ B @ self._moments(link)))
 
-    def _moments(self, link: Link) -> Sparse:
+    def _moments(self, link: Link) -> csr_array:
         """Return the matrix from the global dofs to this rank's moments. Not collective."""
         numbers = np.arange(link.sides.at.size).reshape(link.sides.at.shape)
         entries = [
@@ -213,7 +182,7 @@ class LinkedRows:
             if slot in link.slots
         ]
         data, i, j = (np.concatenate([a.ravel() for a in of]) for of in zip(*entries, strict=True))
-        return Sparse((data, (i, j)), shape=(numbers.size, self._size))
+        return csr_array((data, (i, j)), shape=(numbers.size, self._size))
 
 
 def _masses(link: Link, dofs: BoundaryDofs) -> tuple[Array, Array]:
@@ -245,7 +214,7 @@ def _onto_range(K: Array, least: Array | float) -> Array:
     return vectors @ vectors.conj().swapaxes(1, 2)
 
 
-def _add_rows(A: MatrixBlock, numbers: Array, rows: Sparse) -> None:
+def _add_rows(A: MatrixBlock, numbers: Array, rows: csr_array) -> None:
     """Add a sparse matrix, whose rows have the given global ``numbers``. Not collective."""
     for length, some in groups(np.diff(rows.indptr)):
         if length:

@@ -113,7 +113,7 @@ class Link:
             own = np.broadcast_to(np.eye(nodes), self._to_twin.shape)
             couples = np.abs(np.hstack([own, self._to_twin])) > 1e-12
             values = np.hstack([own, factor * self._to_twin]) * couples
-            return Blocks(np.hstack(self._rows[..., 0]), values, couples)
+            return Blocks(np.concatenate(self._rows[..., 0], axis=1), values, couples)
         if self.normals is None:
             P = np.diag(np.isin(np.arange(width), self.slots))
             own = np.broadcast_to(P, (count, nodes, width, width))

@@ -124,7 +124,7 @@ def unbonded(
 
         >>> data = pefem.io.read_cad("demos/geometry/cable.geo", MPI.COMM_WORLD, h=4.0)
         >>> data = pefem.split_regions(data.boundary, data.cell_tags)
-        >>> joint = data.between("A", "insulation")
+        >>> joint = data.between("A", "filler")
         >>> V = fem.functionspace(data.mesh, ("Lagrange", 2))
         >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         >>> a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx

@@ -22,7 +22,6 @@ from ..forms import ExtendedForm, Setting
 from ..interior.prepared import PreparedForm
 from ..system import System
 from ..terms.measures import Measures
-from . import reactions
 from .boundary_data import Increment, own_values
 from .effect import check_effect
 from .form import SymmetricForm
@@ -104,13 +103,3 @@ class SymmetricAssembler(SystemAssembler):
         if anywhere(system.comm, (strong := system.owned(values)) != 0):
             loads -= given.columns.times(strong)
         return np.split(loads, system.layout.offsets[1:-1])
-
-    def reaction(
-        self,
-        forms: Sequence[ExtendedForm],
-        setting: Setting,
-        rows: Constraints,
-        components: Sequence[int],
-        mask: Array,
-    ) -> list[np.number]:
-        return reactions.totals(forms, setting, rows, components, mask)

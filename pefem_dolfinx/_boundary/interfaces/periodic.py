@@ -113,8 +113,8 @@ def _matched(x: Array, n: Array, is_target: Array, tolerance: float) -> tuple[Mo
         are_opposite = ((n[source] @ motion.rotation.T) * n[images(motion)]).sum(1) < 0
         return bool(are_opposite.all() and (distances(motion).min(2) <= tolerance).all())
 
-    corners = (x[some].reshape(-1, x.shape[2]) for some in (source, target))
-    if (motion := find_motion(*corners, tolerance, maps_facets)) is None:
+    start, end = (x[some].reshape(-1, x.shape[2]) for some in (source, target))
+    if (motion := find_motion(start, end, tolerance, maps_facets)) is None:
         centres = [place(x[some].mean((0, 1))) for some in (target, source)]
         raise ValueError(
             f"The periodic faces around {centres[0]} and {centres[1]} do not match: no translation "

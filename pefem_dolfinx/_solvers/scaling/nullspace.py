@@ -26,6 +26,7 @@ from .scales import Scales, random_probe
 # in a constraint weighs as much as all the rest.
 _BALANCED = 1e-3
 _BALANCED_FIELDS = 1e-2
+_BALANCED_MOMENTS = 1e-2  # in the default form, where a rotation is not a test function
 _ROUND_OFF = 1e-12
 _SURELY_ROUND_OFF = 1e-14
 _ONE_SIGN = 0.5  # a vector whose sum is this large, relative to the sum of its sizes, is no noise
@@ -109,6 +110,10 @@ class Deflation:
         self._scales = scales
         self._columns = scales.columns
         self.count = len(vectors)
+        has_rotations = self.count > system.spaces[0].mesh.geometry.dim
+        self._limit = _BALANCED if scales.count == 1 else _BALANCED_FIELDS
+        if has_rotations and not system.is_symmetric_form:
+            self._limit = _BALANCED_MOMENTS
         self._N = self._orthonormal(np.array(vectors))
         support = np.array([scales.components.typical(vector) > 0 for vector in self._N])
         self.links = support.T @ support
@@ -197,7 +202,7 @@ class Deflation:
                 attached the null space.
         """
         scales = self._scales
-        limit = _BALANCED if scales.count == 1 else _BALANCED_FIELDS
+        limit = self._limit
         share = ratio(*np.array([scales.residual_norm(v) for v in (unbalanced, load)]))
         if strict and share > limit:
             raise RuntimeError(

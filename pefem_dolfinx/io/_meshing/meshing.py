@@ -10,6 +10,7 @@ from .._geo.compounds import OFFSET
 from .._geo.edits import Edits, element_count
 from .._gmsh.extents import POINT, is_a_pole, sides_of
 from .._gmsh.session import Gmsh, Model, set_time_limit
+from .._gmsh.solid_names import name_bodies
 from .._repair.mesh_failures import mesh_at_once, mesh_edges, mesh_faces, mesh_solids
 from .._repair.shells import sew, share_faces
 from .copies import PeriodicCopies
@@ -31,6 +32,8 @@ def load(gmsh: Gmsh, path: str, kind: str, label: str) -> int:
     """Read a CAD file, join its parts, and return its dimension."""
     gmsh.merge(path)
     model = gmsh.model
+    if kind == "step":
+        name_bodies(model, path)
     if not model.getEntities(2):
         raise ValueError(
             f"{label} contains no surface and no solid. Export the part itself, not its outline; "

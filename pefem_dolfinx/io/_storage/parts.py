@@ -14,6 +14,7 @@ from ..._boundary.mapping.faces import Faces
 from ..._boundary.mapping.maps import ProjectedMap
 from ..._boundary.record import BoundaryRecord
 from ..._boundary.recovery.recovered import Recovered
+from ..._boundary.selection.names import GroupsAndSolids, solids_of
 from ..._transfer.contents import Contents
 from ..._transfer.tables import EntityTable
 from ...geometry import Shape
@@ -63,6 +64,7 @@ def to_document(contents: Contents) -> Document:
         "degree": contents.degree,
         "interior": _describe_interior(contents.interior, shapes),
         "physical_groups": [[n, g.dim, g.tag] for n, g in contents.physical_groups.items()],
+        "solids": [[tag, *levels] for tag, levels in solids_of(contents.physical_groups).items()],
         "errors": list(contents.errors.items()),
         "cuts": sorted(contents.cuts),
         "motions": list(contents.motions),
@@ -83,13 +85,20 @@ def from_document(document: Document) -> Contents:
         faces=document["faces"] and _faces(document["faces"], shapes),
         degree=document["degree"],
         interior=_interior(document["interior"], shapes),
-        physical_groups={n: PhysicalGroup(dim, tag) for n, dim, tag in document["physical_groups"]},
+        physical_groups=_groups(document),
         errors=dict(document["errors"]),
         cuts=frozenset((a, b) for a, b in document.get("cuts", ())),  # version 1 has neither key
         motions=tuple(document.get("motions", ())),
         is_split=document["split"],
         is_symmetric=document["symmetric"],
     )
+
+
+def _groups(document: Document) -> dict[str, PhysicalGroup]:
+    """Return the physical groups, with the names of the solids if the file has any."""
+    groups = {name: PhysicalGroup(dim, tag) for name, dim, tag in document["physical_groups"]}
+    solids = {tag: tuple(levels) for tag, *levels in document.get("solids", ())}
+    return GroupsAndSolids(groups, solids) if solids else groups
 
 
 class _ShapeList:

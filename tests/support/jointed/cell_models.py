@@ -6,8 +6,9 @@ from dolfinx import default_scalar_type, fem
 from ufl import curl, dot, dx, grad, inner
 
 import pefem_dolfinx as pefem
-from tests.support import manufactured, periodic
+from tests.support import manufactured
 from tests.support.iterating import IS_COMPLEX
+from tests.support.jointed import periodic
 from tests.support.meshes import regions
 
 

@@ -1,0 +1,1 @@
+"""Periodic cells and bodies with joints, with their models and independent values."""
