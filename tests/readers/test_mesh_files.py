@@ -369,6 +369,12 @@ def test_a_mesh_in_the_units_of_its_cad_file_or_of_the_result(radius, folder):
     assert volume(data) == approx(np.pi, rel=1e-10)
 
 
+def test_groups_with_the_same_members_answer_to_both_names(folder):
+    data = pefem.io.read_mesh(written(folder / "a.inp", STRIP + "*ELSET,ELSET=steel\n1\n"), COMM)
+    assert data.faces("end").tags == data.faces("right").tags
+    assert data.regions("short").tags == data.regions("steel").tags
+
+
 def test_the_choice_of_cell_data(folder):
     x = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
     arrays = {"stress": [[0.5, 0.7]], "rank": [[5, 6]], "MaterialIds": [[3, 4]]}
