@@ -72,17 +72,21 @@ def straighten(
             mesh, or straight cells would overlap.
 
     Example:
-        Bend the upper side of the unit square into the parabola y = 1 + x (1 − x).
+        Straighten a second-order mesh of the unit disk. Its area is close to π.
 
-        >>> import basix.ufl
-        >>> x = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [0.5, 0], [0, 0.5], [1, 0.5]])
-        >>> x = np.vstack([x, [[0.5, 1.0625], [0.5, 0.5]]])
-        >>> cells = np.arange(9).reshape(1, 9)[: int(MPI.COMM_WORLD.rank == 0)]
-        >>> element = basix.ufl.element("Lagrange", "quadrilateral", 2, shape=(2,))
-        >>> curved = mesh.create_mesh(MPI.COMM_WORLD, cells, element, x[: 9 * len(cells)])
-        >>> data = pefem.straighten(curved)
-        >>> print(f"{24 * pefem.integrate(1 * ufl.dx(data.mesh), data.boundary).real:.8f}")
-        25.00000000
+        >>> import gmsh
+        >>> from dolfinx.io.gmsh import model_to_mesh
+        >>> gmsh.initialize()
+        >>> disk = gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
+        >>> gmsh.model.occ.synchronize()
+        >>> group = gmsh.model.addPhysicalGroup(2, [disk])
+        >>> gmsh.model.mesh.generate(2)
+        >>> gmsh.model.mesh.setOrder(2)
+        >>> curved = model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2)
+        >>> gmsh.finalize()
+        >>> data = pefem.straighten(curved.mesh, curved.cell_tags)
+        >>> print(f"{pefem.integrate(1 * ufl.dx(data.mesh), data.boundary).real:.4f}")
+        3.1416
     """
     if not isinstance(msh, mesh.Mesh):
         raise TypeError(
