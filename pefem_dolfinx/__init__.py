@@ -37,6 +37,7 @@ from ._results.evaluate import evaluate
 from ._results.extrema.extremum import Extremum, maximum, minimum
 from ._results.integrate import integrate
 from ._support.reporting import AccuracyWarning
+from .io._straighten import straighten
 
 __version__ = "0.2.0"
 
@@ -72,6 +73,7 @@ __all__ = [
     "rigid_modes",
     "slipbc",
     "split_regions",
+    "straighten",
     "symmetrize",
     "tangentialbc",
     "to_curved",

@@ -111,7 +111,12 @@ class MeshData:
         place = {"x": x, "y": y, "z": z, "normal": normal, "near": near, "where": where}
         given = {"kind": kind, "radius": radius, "hole": hole} | place
         catalogue = catalogue_of(unpack(self.boundary), self.facet_tags)
-        return select(catalogue, facet_names(self), tags, given)
+        names = facet_names(self)
+        # Groups with the same facets share a tag, which is listed under one of their names.
+        fdim = self.mesh.topology.dim - 1
+        listed = {name: names[g.tag] for name, g in self.physical_groups.items() if g.dim == fdim}
+        wanted = [listed.get(tag, tag) if isinstance(tag, str) else tag for tag in tags]
+        return select(catalogue, names, wanted, given)
 
     def regions(self, *tags: Key) -> RegionSet:
         """Select regions by cell tag or by name. Collective.

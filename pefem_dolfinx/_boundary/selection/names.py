@@ -30,9 +30,13 @@ def solids_of(groups: Mapping[str, PhysicalGroup]) -> dict[int, Levels]:
 
 
 class RegionNames(NamedTuple):
-    """The levels of each named region, by cell tag. A physical group has one level."""
+    """The levels of each named region, by cell tag. A physical group has one level.
+
+    ``groups`` has the tag of every group of cells, since those with the same cells share a tag.
+    """
 
     levels: dict[int, Levels]
+    groups: dict[str, int]
 
     @property
     def own(self) -> dict[int, str]:
@@ -46,6 +50,7 @@ class RegionNames(NamedTuple):
     def find(self, name: str) -> set[int]:
         """Return the regions with this name, or else those that have it as a part of their path."""
         found = {tag for tag, own in self.own.items() if own == name}
+        found |= {tag for own, tag in self.groups.items() if own == name}
         return found or {tag for tag in self.levels if name in _runs(self.levels[tag])}
 
 
@@ -61,4 +66,6 @@ def region_names(groups: Mapping[str, PhysicalGroup], tdim: int, tags: set[int])
     # Cell tags that the user has made anew are not the numbers of the solids.
     levels = dict(solids) if solids.keys() == tags else {}
     levels |= {group.tag: (name,) for name, group in groups.items() if group.dim == tdim}
-    return RegionNames({tag: found for tag, found in levels.items() if found and tag in tags})
+    tag_of = {name: g.tag for name, g in groups.items() if g.dim == tdim and g.tag in tags}
+    named = {tag: found for tag, found in levels.items() if found and tag in tags}
+    return RegionNames(named, tag_of)
