@@ -9,11 +9,12 @@ fitted to MUMPS on balls and on real parts: ``benchmarks/studies/solver_choice.p
 In the symmetric form, the walls between the slivers thicken each cut where it meets a curved face.
 """
 
-from math import inf, sqrt
+from math import comb, inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
+from .._assembly.forms import highest_degree
 from .._assembly.system import System
 from .._support.parallel import total
 
@@ -30,6 +31,8 @@ SLENDER = 1.5
 """Up to this margin on ``THIN``, the bending of the walls gives multigrid outlying eigenvalues."""
 
 _THIN_ITERATIONS = 125  # what multigrid needs at least for the bending of such walls
+_WALLS_OF_A_FEW_CELLS = 2.5  # a margin on THIN
+_QUADRATIC_STEPS = 80  # what a quadratic coarse level needs for such walls
 _HARD_PROBLEMS = {2: 5.0, 3: 1.5}  # they take more iterations, so LU keeps up to a larger size
 _ITERATION_LIMITS = 300, 2000
 
@@ -114,6 +117,25 @@ def direct(system: System, cholesky: bool = False) -> float:
     """Return the cost of LU or of Cholesky, or infinity unless the factors fit. Collective."""
     share = _CHOLESKY if cholesky else 1.0
     return share * factorising(system) if _fit(system, share * _predict(system).entries) else inf
+
+
+def quadratic_level(system: System) -> float:
+    """Predict the cost of multigrid with an exact quadratic coarse level. Collective.
+
+    It is infinite unless the system is a thin solid of degree three or more, whose bending linear
+    functions cannot follow, and the factors fit.
+    """
+    k = highest_degree(system.spaces)
+    if k < 3 or not is_thin_solid(system, _WALLS_OF_A_FEW_CELLS):
+        return inf
+    flops, entries, iteration = _predict(system)
+    cut = np.dot([1, 1, 0], _IN_A_CUT[3]) / np.dot([1, k - 1, comb(k - 1, 2)], _IN_A_CUT[3])
+    size = comb(2 + 3, 3) / comb(k + 3, 3)
+    entries *= sqrt(cut**3 * size)
+    if not _fit(system, entries):
+        return inf
+    factors = _FLOP * flops * cut**3 + _ENTRY * entries + _DOF * size * system.size
+    return factors / iteration + _QUADRATIC_STEPS * (1 + _SUBSTITUTED_ENTRY * entries / iteration)
 
 
 def without_walls(system: System, cholesky: bool, steps: float = _STEPS_WITHOUT_WALLS) -> float:

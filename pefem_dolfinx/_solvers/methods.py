@@ -278,10 +278,11 @@ class PMultigrid(Method):
     name = "multigrid"
     iterates = True
     may_use_cg = True
+    is_quadratic = False
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._levels = multigrid.of_system(task.ksp.getPC(), task.system)
+        self._levels = multigrid.of_system(task.ksp.getPC(), task.system, self.is_quadratic)
         self._options = GMRES | {"ksp_max_it": costs.iteration_limit(task.system)}
         self._options |= self._levels.options(task.options)
         self._is_slender = costs.is_thin_solid(task.system, costs.SLENDER)
@@ -303,6 +304,18 @@ class PMultigrid(Method):
             return None
         smoother = pc.getMGSmoother(1)
         return smoother.getType(), smoother.getPC().getType()
+
+
+class PMultigridForBending(PMultigrid):
+    """The p-multigrid with quadratic functions on its coarse level, which LU solves."""
+
+    name = "multigrid with a quadratic coarse level"
+    remedy = "changing to a quadratic coarse level"
+    is_quadratic = True
+
+    @staticmethod
+    def cost(task: Task, matrices: Matrices) -> float:
+        return costs.quadratic_level(task.system)
 
 
 class PMultigridWithILU(PMultigrid):
@@ -403,7 +416,8 @@ def _for_elliptic_field(task: Task, matrices: Matrices) -> list[type[Method]]:
         return last
     is_worth_more = not costs.lu_is_faster(task.system, cost, hard=True)
     with_ilu = is_worth_more and not task.options.any_under("mg_")
-    return [PMultigrid, *[PMultigridWithILU] * with_ilu, *last]
+    bends = with_ilu and PMultigridForBending.cost(task, matrices) < cost
+    return [PMultigrid, *[PMultigridForBending] * bends, *[PMultigridWithILU] * with_ilu, *last]
 
 
 def _takes_cholesky(task: Task, matrices: Matrices) -> bool:

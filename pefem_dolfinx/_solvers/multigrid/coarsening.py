@@ -1,7 +1,8 @@
-"""The coarse level of the multigrid: the linear functions, with their rigid-body modes."""
+"""The coarse level of the multigrid: linear functions with their rigid modes, or quadratic ones."""
 
 from petsc4py import PETSc
 
+import basix
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
@@ -52,11 +53,7 @@ def prolongation(
 def _barycentric_rows(V: fem.FunctionSpace, numbers: Array) -> scipy.sparse.csr_array:
     """Return a row of barycentric coordinates for each owned node, with columns ``numbers``."""
     topology = V.mesh.topology
-    dofmap = V.dofmap.list
-    index_map = V.dofmap.index_map
-    place = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
-    place[dofmap.ravel()] = np.arange(dofmap.size)
-    cell, node = np.divmod(place[: index_map.size_local], dofmap.shape[1])
+    cell, node = _places_of_owned_nodes(V)
     weights = simplex.barycentric(V.element.interpolation_points)
     local = scipy.sparse.csr_array(weights * (weights > 1e-12))[node]  # (nodes, vertices of a cell)
     corners = np.repeat(cell * (topology.dim + 1), np.diff(local.indptr)) + local.indices
@@ -83,3 +80,38 @@ def rigid_body_modes(V: fem.FunctionSpace, P: PETSc.Mat, kept: Array) -> PETSc.N
     coordinates = P.createVecRight()
     coordinates.array[:] = x[: vertex_map.size_local][kept].ravel()
     return PETSc.NullSpace().createRigidBody(coordinates)
+
+
+def quadratic_prolongation(V: fem.FunctionSpace, dropped: Array) -> PETSc.Mat:
+    """Build the interpolation from the quadratic functions to the dofs of ``V``. Collective.
+
+    Their basis has a linear function for each vertex and a bubble for each edge. A dropped dof
+    keeps only the function of the vertex or the edge that it lies on, as in :func:`prolongation`.
+    """
+    bs = V.dofmap.index_map_bs
+    coarse = fem.functionspace(V.mesh, ("Lagrange", 2)).dofmap
+    numbers = np.concatenate([np.arange(*coarse.index_map.local_range), coarse.index_map.ghosts])
+    lam = simplex.barycentric(V.element.interpolation_points)  # (nodes, vertices)
+    lam *= lam > 1e-12
+    ends = np.array(basix.topology(V.element.basix_element.cell_type)[1])  # (edges, 2)
+    weights = np.hstack([lam, 4 * lam[:, ends].prod(2)])  # (nodes, coarse nodes of a cell)
+    is_own = np.hstack([lam, lam[:, ends].sum(2)]) > 1 - 1e-12
+
+    cell, node = _places_of_owned_nodes(V)
+    node = np.repeat(node, bs)
+    local = np.vstack([weights, weights * is_own])
+    rows = scipy.sparse.csr_array(local)[node + len(weights) * dropped[: len(node)]]
+    row = np.repeat(np.arange(len(node)), np.diff(rows.indptr))
+    columns = numbers[coarse.list[cell[row // bs], rows.indices]] * bs + row % bs
+    order = np.lexsort((columns, row))
+    csr = rows.indptr, columns[order], rows.data[order]
+    return from_rows(V.mesh.comm, csr, coarse.index_map.size_local * bs, (bs, bs))
+
+
+def _places_of_owned_nodes(V: fem.FunctionSpace) -> tuple[Array, Array]:
+    """Return a cell of each owned node, and the node's index in that cell."""
+    dofmap = V.dofmap.list
+    index_map = V.dofmap.index_map
+    place = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
+    place[dofmap.ravel()] = np.arange(dofmap.size)
+    return np.divmod(place[: index_map.size_local], dofmap.shape[1])

@@ -14,7 +14,7 @@ from ..defaults import direct_options
 from ..options.options import Options
 from ..petsc_utils import aij_form
 from ..structure import NONE, Symmetry
-from .coarsening import prolongation, rigid_body_modes
+from .coarsening import prolongation, quadratic_prolongation, rigid_body_modes
 from .exact_rows import equivalent_gaps, hard_nodes
 from .interface_smoothing import Joined
 from .smoothing import LEVEL, FineOperator, FineSweep, Level, Smoother, is_ours
@@ -47,7 +47,7 @@ def applies(system: System) -> bool:
     return not system.layout.blocked and not element.is_mixed and suits(fields(element)[0])
 
 
-def of_system(pc: PETSc.PC, system: System) -> "Multigrid":
+def of_system(pc: PETSc.PC, system: System, quadratic: bool = False) -> "Multigrid":
     """Set up ``pc`` as the multigrid for a system to which it :func:`applies`. Collective."""
     Q = system.directional_projector() if system.has_directional else None
     (rows,) = system.rows
@@ -55,7 +55,16 @@ def of_system(pc: PETSc.PC, system: System) -> "Multigrid":
     dropped = joined.dropped if joined else rows.Q.replaced
     gaps = system.gaps(rows.V.mesh)
     return Multigrid(
-        pc, rows.V, dropped, gaps, Q, joined, None, system.wall_stiffness(), system.is_periodic
+        pc,
+        rows.V,
+        dropped,
+        gaps,
+        Q,
+        joined,
+        None,
+        system.wall_stiffness(),
+        system.is_periodic,
+        quadratic,
     )
 
 
@@ -76,6 +85,8 @@ class Multigrid:
             in the rows of other fields.
         stiffness: For each owned cell, the penalty on its walls over the most that is usual.
         periodic: Whether there is a periodic condition.
+        quadratic: Whether the coarse level has the quadratic functions, and is solved by LU. ``V``
+            must then be the whole system.
     """
 
     def __init__(
@@ -89,26 +100,16 @@ class Multigrid:
         within: tuple[Array, int] | None = None,
         stiffness: Array | float = 0.0,
         periodic: bool = False,
+        quadratic: bool = False,
     ) -> None:
         self._dim = V.mesh.geometry.dim
-        vertex_map = V.mesh.topology.index_map(0)
-        numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
-        kept = np.ones(vertex_map.size_local, dtype=bool)
-        if joined is not None:
-            numbers, kept = joined.vertices()
-        at = rows = None
-        if within is not None:
-            at = within[0]
-            rows = np.full(within[1], -1)
-            rows[at] = np.arange(len(at))
-        self._P, at_vertex = prolongation(V, dropped, numbers, int(kept.sum()), rows)
-        if Q is not None:
-            normal = Q.matMult(self._P)
-            between = normal.createVecLeft()
-            between.array[:] = ~at_vertex
-            normal.diagonalScale(between)
-            self._P.axpy(-1.0, normal)
-        self._modes = rigid_body_modes(V, self._P, kept)
+        at = None if within is None else within[0]
+        self._is_quadratic = quadratic
+        if quadratic:
+            self._P = quadratic_prolongation(V, dropped)
+            self._modes = None
+        else:
+            self._P, self._modes = _linear_level(V, dropped, Q, joined, within)
         self._coarse: PETSc.Mat | None = None
         pc.setType("mg")
         pc.setMGLevels(2)
@@ -152,13 +153,14 @@ class Multigrid:
                 levels["mg_coarse_mg_levels_pc_type"] = "python"
                 levels["mg_coarse_mg_levels_pc_python_type"] = _name(GaussSeidel)
         is_small = self._P.getSize()[1] <= _SMALL_COARSE[self._dim]
-        if self._weakens_gamg and is_small and not given.any_under("mg_coarse"):
+        is_exact = self._is_quadratic or (self._weakens_gamg and is_small)
+        if is_exact and not given.any_under("mg_coarse"):
             levels |= self.exact_coarse_options()
         return levels
 
     def exact_coarse_options(self) -> dict[str, object]:
         """Return the options for LU on the coarse level, or no options if it is too large."""
-        if self._P.getSize()[1] > _LARGEST_EXACT_COARSE[self._dim]:
+        if not self._is_quadratic and self._P.getSize()[1] > _LARGEST_EXACT_COARSE[self._dim]:
             return {}
         return {f"mg_coarse_{key}": value for key, value in direct_options().items()}
 
@@ -196,6 +198,34 @@ class Multigrid:
         smoother.setOperators(A, A)
         if (shell := pc.getAttr(_SHELL)) is not None:
             shell.getPythonContext().take(A)
+
+
+def _linear_level(
+    V: fem.FunctionSpace,
+    dropped: Array,
+    Q: PETSc.Mat | None,
+    joined: Joined | None,
+    within: tuple[Array, int] | None,
+) -> tuple[PETSc.Mat, PETSc.NullSpace | None]:
+    """Return the prolongation of the linear functions and their rigid-body modes. Collective."""
+    vertex_map = V.mesh.topology.index_map(0)
+    numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
+    kept = np.ones(vertex_map.size_local, dtype=bool)
+    if joined is not None:
+        numbers, kept = joined.vertices()
+    rows = None
+    if within is not None:
+        at = within[0]
+        rows = np.full(within[1], -1)
+        rows[at] = np.arange(len(at))
+    P, at_vertex = prolongation(V, dropped, numbers, int(kept.sum()), rows)
+    if Q is not None:
+        normal = Q.matMult(P)
+        between = normal.createVecLeft()
+        between.array[:] = ~at_vertex
+        normal.diagonalScale(between)
+        P.axpy(-1.0, normal)
+    return P, rigid_body_modes(V, P, kept)
 
 
 def _shell(pc: PETSc.PC, A: PETSc.Mat) -> PETSc.Mat:
