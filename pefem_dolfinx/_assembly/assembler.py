@@ -95,16 +95,21 @@ class SystemAssembler:
         self._warned_of_interface = self._warned_of_interface or check.run(self.boundary, joined)
 
     def check_values(self, rows: Constraints) -> None:
-        """Warn, at the first use of some conditions, if their values cannot be extended."""
+        """Check the values of some conditions. Warn once if they cannot be extended."""
+        rows.check_offsets()
         if rows not in self._seen:
             self._seen.add(rows)
             warn_of_trace_only_values(rows, self.measures)
 
     def constraints(
-        self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition], joined: Sequence[Field]
+        self,
+        V: fem.FunctionSpace,
+        conditions: Sequence[AnyCondition],
+        joined: Sequence[Field],
+        multipliers: Collection[Field],
     ) -> Constraints:
         """Create the constraints of a space, whose ``joined`` fields do not jump across a cut."""
-        return Constraints(V, conditions, self.measures, joined)
+        return Constraints(V, conditions, self.measures, joined, multipliers)
 
     def extended(
         self, form: PreparedForm, setting: Setting, rows: Constraints, *, all_rows: bool = False

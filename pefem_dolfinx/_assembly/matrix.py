@@ -14,15 +14,16 @@ from .._extension.fields import piola_fields
 from .._kernels import bridge
 from .._kernels.rows import row_arrays
 from .._support.arrays import Array
-from .._support.parallel import anywhere, collective
+from .._support.parallel import collective
 from .algebra.joining import add_product, add_to_primaries
-from .algebra.layout import MatrixLayout, entries
+from .algebra.layout import MatrixLayout
 from .algebra.sparsity import set_options
 from .conditions.constraints import Theta
 from .forms import ExtendedForm
 from .interior.cells import Cells
 from .interior.piola_tensors import add_piola_cells
 from .interior.tensors import add_cells
+from .joints.pivots import raise_to_pivots
 from .system import System
 from .terms.measures import Measures
 
@@ -30,7 +31,6 @@ Forms: TypeAlias = Mapping[tuple[int, int], ExtendedForm]
 """The nonzero forms of a block matrix, by block row and block column."""
 
 _JOINTS = "pefem_joints"
-_PROBES = 4
 
 
 def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measures) -> None:
@@ -59,31 +59,11 @@ def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measur
 def row_sizes(A: PETSc.Mat, system: System) -> list[Array]:
     """Return the magnitudes of the constrained rows of a square ``R``, one array for each space."""
     diagonal = A.getDiagonal()
-    if system.has_links and anywhere(system.comm, entries(diagonal) == 0):
-        _fill_with_pivots(diagonal, A, system)
+    if system.has_links:
+        raise_to_pivots(diagonal, A, system.layout)
     pairs = zip(system.rows, system.layout.read(diagonal), strict=True)
     diagonal.destroy()
     return [rows.sizes(d) if rows.change_rows else np.zeros(rows.dofs.size) for rows, d in pairs]
-
-
-def _fill_with_pivots(diagonal: PETSc.Vec, A: PETSc.Mat, system: System) -> None:
-    """Replace the zeros of a diagonal by estimates of ``Σ |a_ij a_ji / a_jj|``.
-
-    A link of a pressure shares its rows with the equations, so it needs their units.
-    """
-    sizes = np.abs(entries(diagonal))
-    weights = np.divide(1, np.sqrt(sizes), out=np.zeros_like(sizes), where=sizes > 0)
-    x, y = diagonal.duplicate(), diagonal.duplicate()
-    squares = np.zeros((2, len(sizes)))
-    for signs in np.random.default_rng(system.comm.rank).choice([-1, 1], (_PROBES, len(sizes))):
-        system.layout.write(np.split(signs * weights, system.layout.offsets[1:-1]), x)
-        for total, multiply in zip(squares, (A.mult, A.multTranspose), strict=True):
-            multiply(x, y)
-            total += np.abs(entries(y)) ** 2 / _PROBES
-    filled = np.where(sizes > 0, sizes, np.sqrt(squares.prod(0)))
-    system.layout.write(np.split(filled, system.layout.offsets[1:-1]), diagonal)
-    x.destroy()
-    y.destroy()
 
 
 def drop_rows(A: PETSc.Mat, layout: MatrixLayout, system: System) -> None:

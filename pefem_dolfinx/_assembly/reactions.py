@@ -24,6 +24,7 @@ from .conditions.constraints import Constraints
 from .conditions.parts import components_of
 from .forms import ExtendedForm, Setting, terms_vector
 from .joints.fluxes import through_links
+from .joints.periodic import Periodic
 from .system import System
 from .terms import natural
 from .terms.measures import Place
@@ -166,6 +167,12 @@ def select(
     The field is ``V`` if that is given, and otherwise the only field that is constrained on the
     facets in ``mask``.
     """
+    periodic = [c.covered for rows in system.rows for c in rows.joints if isinstance(c, Periodic)]
+    if anywhere(system.comm, mask & np.any(periodic, axis=0)):
+        raise ValueError(
+            "Some of these facets have a periodic condition, whose flux is no reaction. Integrate "
+            "the flux there with pefem_dolfinx.integrate, or take its mean over the cell."
+        )
     found = []
     for block, (space, rows) in enumerate(zip(system.spaces, system.rows, strict=True)):
         if V is not None:

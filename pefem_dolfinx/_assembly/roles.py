@@ -39,15 +39,19 @@ class Roles:
         self._settled: dict[Field, bool] = {}
 
     @property
+    def multipliers(self) -> frozenset[Field]:
+        """The fields that multiply a derivative, and are not differentiated themselves."""
+        return frozenset(self._multipliers - self._differentiated)
+
+    @property
     def joined(self) -> tuple[Field, ...]:
         """The fields that get continuity constraints."""
-        broken = self._multipliers - self._differentiated
+        broken = self.multipliers
         return tuple(f for f in self._continuous if self._settled.get(f, f not in broken))
 
     def learn(self, form: PreparedForm, argument: int) -> None:
         """Update the roles from a new form, whose argument number ``argument`` is in this space."""
-        if self._is_cut:
-            self._learn_joined(form, argument)
+        self._learn_joined(form, argument)
         self._learn_dg(form.form, argument)
         self.has_quadrature_elements |= argument == 0 and uses_quadrature_elements(form.form)
 

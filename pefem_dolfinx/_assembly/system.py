@@ -68,6 +68,11 @@ class System:
         return any(rows.links for rows in self.rows)
 
     @property
+    def has_joints(self) -> bool:
+        """Whether any space has a periodic condition or an unbonded joint."""
+        return any(rows.joints for rows in self.rows)
+
+    @property
     def is_periodic(self) -> bool:
         """Whether any space has a periodic condition."""
         return any(rows.phases for rows in self.rows)

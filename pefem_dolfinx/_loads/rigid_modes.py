@@ -1,22 +1,22 @@
 """The public function ``rigid_modes``."""
 
 from collections.abc import Sequence
-from itertools import combinations
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
 
-from .._support.arrays import Array
+from .._assembly.algebra.layout import owned_size
+from .._extension.rigid import can_move_rigidly, leaf_spaces, rigid_motions
 
 
 def rigid_modes(V: fem.FunctionSpace | Sequence[fem.FunctionSpace]) -> PETSc.NullSpace:
     """Create the null space of a free body: its translations and small rotations. Collective.
 
     Attach it with ``problem.A.setNullSpace`` before the first solve. The whole mesh moves as one
-    body, also after :func:`split_regions`.
+    body, also after :func:`split_regions`. A problem with :func:`periodicbc` or :func:`unbonded`
+    finds the motions that those leave free, and uses only these.
 
     Args:
         V: The space of the displacement. It may be a mixed space, or the list of the spaces of a
@@ -44,8 +44,8 @@ def rigid_modes(V: fem.FunctionSpace | Sequence[fem.FunctionSpace]) -> PETSc.Nul
         )
     block, displacement = _displacement(spaces)
     comm = displacement.mesh.comm
-    ends = np.cumsum([0, *map(_owned, spaces)])
-    motions = _motions(displacement)
+    ends = np.cumsum([0, *map(owned_size, spaces)])
+    motions = rigid_motions(displacement)
     modes = np.zeros((len(motions), ends[-1]))
     modes[:, ends[block] : ends[block + 1]] = motions
     # Twice, since the rotation of a slender part about its axis is a small difference.
@@ -59,57 +59,15 @@ def rigid_modes(V: fem.FunctionSpace | Sequence[fem.FunctionSpace]) -> PETSc.Nul
     return PETSc.NullSpace().create(vectors=vectors, comm=comm)
 
 
-def _owned(V: fem.FunctionSpace) -> int:
-    """Return the number of owned dofs of a space, or of the space that a subspace belongs to."""
-    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
-
-
-def _fields(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """Return the subspaces that are not mixed, in order."""
-    if not V.ufl_element().is_mixed:
-        return [V]
-    return [field for i in range(V.num_sub_spaces) for field in _fields(V.sub(i))]
-
-
 def _displacement(spaces: Sequence[fem.FunctionSpace]) -> tuple[int, fem.FunctionSpace]:
     """Return the block and the subspace of the first field that can hold the rigid motions."""
     gdim = spaces[0].mesh.geometry.dim
-    fields = [(block, field) for block, V in enumerate(spaces) for field in _fields(V)]
+    fields = [(block, field) for block, V in enumerate(spaces) for field in leaf_spaces(V)]
     for block, field in fields:
-        if tuple(field.value_shape) == (gdim,) and field.ufl_element().embedded_subdegree >= 1:
+        if can_move_rigidly(field):
             return block, field
     shapes = ", ".join(str(tuple(field.value_shape)) for _, field in fields)
     raise ValueError(
         f"Rigid motions need a field of the shape ({gdim},) and of degree 1 or more, but the "
         f"shapes are {shapes}. The free constant of a scalar field is found without a null space."
     )
-
-
-def _motions(V: fem.FunctionSpace) -> Array:
-    """Return the owned entries ``(motions, dofs)`` of the rigid motions of a space. Collective."""
-    msh = V.mesh
-    gdim = msh.geometry.dim
-    u, entries = _function_in(V)
-    nodes = msh.geometry.x[:, :gdim]
-    # Rotations about a point of the part are far from parallel to the translations.
-    centre = msh.comm.allreduce(nodes.sum(0), MPI.SUM) / msh.comm.allreduce(len(nodes))
-
-    def interpolated(shift: Array, spin: Array) -> Array:
-        u.interpolate(lambda x: shift[:, None] + spin @ (x[:gdim] - centre[:, None]))
-        values = np.zeros(max(_owned(V), entries.max(initial=0) + 1))
-        values[entries] = u.x.array.real
-        return values[: _owned(V)]
-
-    axes = np.eye(gdim)
-    spins = [np.outer(b, a) - np.outer(a, b) for a, b in combinations(axes, 2)]
-    translations = [interpolated(axis, np.zeros((gdim, gdim))) for axis in axes]
-    return np.array(translations + [interpolated(np.zeros(gdim), spin) for spin in spins])
-
-
-def _function_in(V: fem.FunctionSpace) -> tuple[fem.Function, Array]:
-    """Create a function of a space or subspace, with its entries in the whole space. Collective."""
-    if not len(V.component()):
-        u = fem.Function(V)
-        return u, np.arange(len(u.x.array))
-    collapsed, entries = V.collapse()
-    return fem.Function(collapsed), np.ravel(entries)

@@ -11,7 +11,6 @@ from .._assembly.algebra.layout import mark_scaled_by_set_bc, zeros
 from .._assembly.algebra.pieces import Piece
 from .._assembly.conditions.condition import AnyCondition, Condition
 from .._assembly.conditions.constraints import Constraints
-from .._assembly.joints.unbonded import Unbonded
 from .._support.arrays import Array
 from .._support.parallel import anywhere
 from .._support.reporting import warn
@@ -138,7 +137,7 @@ def _sizes(workspace: Workspace, rows: Constraints, lifted: Lifted | None) -> Ar
 def _check_form(workspace: Workspace, system: Constraints, ledger: Ledger) -> None:
     """Refuse a block whose newest form was compiled with other conditions. Collective."""
     form = ledger.forms[0]() if ledger.assembled == "ours" else None
-    joints = {id(joint) for joint in system.joints if isinstance(joint, Unbonded)}
+    joints = set(map(id, system.unbonded))
     if ledger.assembled == "ours" and any(load.joints != joints for load in ledger.loads):
         raise ValueError(UNDECLARED_JOINT)
     if joints and any(other.was_bare for other in workspace.memory(system.V).forms()):

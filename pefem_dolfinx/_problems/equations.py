@@ -18,7 +18,7 @@ from .._assembly.analysis.blocks import (
     nonzero,
     sources_of,
 )
-from .._assembly.analysis.fluxes import joined_fields
+from .._assembly.analysis.fluxes import joined_fields, multiplier_fields
 from .._assembly.analysis.integrals import check_functions, differentiates_on_boundary
 from .._assembly.analysis.sampling import uses_quadrature_elements
 from .._assembly.conditions.condition import (
@@ -31,7 +31,6 @@ from .._assembly.families.multipliers import multipliers_of
 from .._assembly.forms import ExtendedForm, Setting
 from .._assembly.interior.prepared import Compiler, PreparedForm
 from .._assembly.joints.periodic import Periodic
-from .._assembly.joints.unbonded import Unbonded
 from .._assembly.scales import RowScales
 from .._assembly.symmetric.assembler import assembler_for
 from .._assembly.symmetric.essentials import essentials_of
@@ -98,15 +97,15 @@ class Equations:
         conditions = unpack_conditions(bcs)
         check_same_on_all_ranks(boundary.mesh.comm, conditions)
         by_space = sort_conditions(conditions, spaces, a)
-        if kind == "is" and any(isinstance(c, Periodic) for c in conditions):
+        is_periodic = any(isinstance(c, Periodic) for c in conditions)
+        if kind == "is" and is_periodic:
             raise NotImplementedError(
                 'A matrix of the kind "is" cannot couple periodic faces. Use kind="aij" or "nest".'
             )
         joined = joined_fields(spaces, other, a) if boundary.interface else [()] * len(spaces)
-        rows = [
-            self.assembler.constraints(V, on, fields)
-            for V, on, fields in zip(spaces, by_space, joined, strict=True)
-        ]
+        has_roles = is_periodic and self.setting.several_fields
+        multipliers = multiplier_fields(spaces, a) if has_roles else [set() for _ in spaces]
+        rows = list(map(self.assembler.constraints, spaces, by_space, joined, multipliers))
         essentials = essentials_of(spaces, by_space, joined, unknowns)
         self.setting = replace(self.setting, essentials=essentials)
         self.bcs = tuple(bcs or ())
@@ -116,8 +115,7 @@ class Equations:
         self.scales = [RowScales(on.theta(np.ones(on.dofs.size))) for on in rows]
         self.checks = MatrixChecks()
         self.interface_check = InterfaceCheck(forms)
-        released = [(V, c) for V, on in zip(spaces, by_space, strict=True) for c in on]
-        loose = {f for V, c in released if isinstance(c, Unbonded) for f in c.by_field(V)}
+        loose = {field for on in rows for joint in on.unbonded for field in joint.by_field(on.V)}
         self.joined = [field for fields in joined for field in fields if field not in loose]
         self._bilinear = nonzero(a)
         self._coefficients = [u for form in forms for u in form.coefficients()]

@@ -23,7 +23,7 @@ from .petsc_utils import stamp
 from .reuse import bicg_guess
 from .reuse.initial_guess import History
 from .reuse.lagged_lu import Lagging
-from .scaling.nullspace import Deflation, attached_null_vectors, constant_null_vectors
+from .scaling.nullspace import Deflation, constant_null_vectors, given_null_vectors
 from .scaling.scales import Scales
 from .stalls import StallWatch
 from .structure import NONE, Symmetry, best_case, symmetry_of
@@ -293,7 +293,7 @@ class LinearSolver:
         system = self.task.system
         A = self.matrices.A
         self.scales.fit(A)
-        vectors = attached_null_vectors(A)
+        vectors = given_null_vectors(system, A, self.scales)
         self.guessed = False
         if constants and not vectors:
             vectors = constant_null_vectors(system, A, self.scales)

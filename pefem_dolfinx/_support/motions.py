@@ -1,6 +1,6 @@
 """Rigid motions, and the search for one that takes a set of points onto another."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -44,18 +44,23 @@ def fitted_motion(source: Array, target: Array) -> Motion:
 
 
 def find_motion(
-    source: Array, target: Array, tolerance: float, accepts: Callable[[Motion], bool]
+    source: Array,
+    target: Array,
+    tolerance: float,
+    accepts: Callable[[Motion], bool],
+    guesses: Sequence[Motion] = (),
 ) -> Motion | None:
     """Find the simplest motion that takes one set of points onto another, in any order.
 
-    A translation comes first, then the rotations about a fixed axis from the smallest angle on, and
-    then the screw motions.
+    The rotations among the ``guesses`` come first, then a translation, then the rotations
+    about a fixed axis from the smallest angle on, and then the screw motions.
 
     Args:
         source: The points that are moved, ``(n, gdim)``.
         target: The points that they must land on, in the same shape.
         tolerance: The distance up to which two points are equal.
         accepts: A further test of each motion that fits the points.
+        guesses: Likely motions.
 
     Returns:
         The motion, or ``None`` if there is none.
@@ -70,9 +75,11 @@ def find_motion(
         distance, nearest = tree.query(motion(source), distance_upper_bound=slack * tolerance)
         return nearest if np.isfinite(distance).all() else None
 
-    translation = Motion(np.eye(source.shape[1]), target.mean(0) - source.mean(0))
-    if landing(translation, 1.0) is not None and accepts(translation):
-        return translation
+    identity = np.eye(source.shape[1])
+    turning = [guess for guess in guesses if not np.allclose(guess.rotation, identity)]
+    for motion in [*turning, Motion(identity, target.mean(0) - source.mean(0))]:
+        if landing(motion, 1.0) is not None and accepts(motion):
+            return motion
     rough = list(_by_anchors(source, target, tolerance))
     rough.sort(key=lambda motion: (motion.pitch > 8 * tolerance, -np.trace(motion.rotation)))
     for motion in rough:

@@ -16,7 +16,9 @@ def solve(data, V, bcs, **options):
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = (ufl.inner(ufl.grad(u), ufl.grad(v)) + ufl.inner(u, v)) * ufl.dx
     L = ufl.inner(fem.Function(V), v) * ufl.dx
-    return manufactured.problem(a, L, data.boundary, bcs, **options).solve()
+    problem = manufactured.problem(a, L, data.boundary, bcs, **options)
+    problem.solve()
+    return problem
 
 
 @pytest.mark.quick
@@ -56,6 +58,10 @@ def test_invalid_arguments_of_periodicbc():
         solve(data, V, [pefem.periodicbc(one, other, V.sub(0))])
     with pytest.raises(ValueError, match="subtract those"):
         solve(data, V, [*cell.conditions(V), pefem.dirichletbc(0.0, data.faces(), V.sub(1))])
+    with pytest.raises(ValueError, match="each pair of sides once"):
+        solve(data, V, [*cell.conditions(V), pefem.periodicbc(other, one, V)])
+    with pytest.raises(ValueError, match="flux is no reaction"):
+        solve(data, V, cell.conditions(V)).reaction(one, V=V)
     with pytest.raises(NotImplementedError, match="periodic faces"):
         solve(data, V, cell.conditions(V), kind="is")
 

@@ -139,6 +139,10 @@ def stokes(cell, kind, **options):
         W = ufl.MixedFunctionSpace(V, Q)
     (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
     a = (inner(grad(u), grad(v)) - inner(p, div(v)) - inner(div(u), q)) * dx
+    if kind == "mpi":  # a stabilised pressure is no multiplier, so its condition counts
+        a -= 1e-8 * inner(grad(p), grad(q)) * dx
+    if kind == "nest":  # nor is one that the form differentiates
+        a = (inner(grad(u), grad(v)) + inner(grad(p), v) - inner(div(u), q)) * dx
     L = inner(constant(msh, [1, 0]), v) * dx + inner(constant(msh, 0), q) * dx
     bcs = [bc for space in periodic_spaces for bc in cell.conditions(space)]
     bcs.append(pefem.dirichletbc(0.0, cell.walls, V))
@@ -158,7 +162,8 @@ def test_stokes_flow_through_an_array_of_cylinders(kind, iterates, symmetric, mo
     cell = periodic.cell("array", 2, 0.07, symmetric)
     posed, V, flow = stokes(cell, kind)
     assert 1 / flow == approx(102.90, abs=0.05)  # the drag in Sangani and Acrivos (1982)
-    assert posed.reaction(cell.walls, V=V) == approx([-0.7, 0], abs=1e-6)
+    if kind != "nest":  # whose flux has no pressure
+        assert posed.reaction(cell.walls, V=V) == approx([-0.7, 0], abs=1e-6)
     assert (posed.solver.getIterationNumber() > 10) == iterates
     assert not iterating.changes(caplog)
 
@@ -286,3 +291,53 @@ def test_a_core_turns_freely_in_a_sliding_joint(symmetric):
         found.append(modes.solve(4)[0])
     assert abs(found[1][0]) < 1e-8
     assert found[0][1:] == approx(found[1][1:], rel=2e-5)
+
+
+@BOTH_FORMS
+def test_a_pressure_drop_drives_a_periodic_channel(symmetric):
+    """The pressure is not periodic, although the condition is on the whole mixed space."""
+    cell = periodic.cell("wavy", 2, 0.25, symmetric)
+    parts = [element("P", "triangle", 2, shape=(2,)), element("P", "triangle", 1)]
+    W = fem.functionspace(cell.data.mesh, mixed_element(parts))
+    (u, p), (v, q), n = ufl.TrialFunctions(W), ufl.TestFunctions(W), ufl.FacetNormal(W.mesh)
+    a = (inner(grad(u), grad(v)) - inner(p, div(v)) - inner(div(u), q)) * dx
+    target, source, _ = cell.pairs[0]
+    L = -inner(12 * n, v) * source.ds
+    # That drop is between matching points, so the pressure −12 x is a solution.
+    bcs = [*cell.conditions(W), pefem.dirichletbc(0.0, cell.walls, W.sub(0))]
+    velocity, _ = ufl.split(problem(a, L, cell.data.boundary, bcs).solve())
+    assert pefem.integrate(velocity[0] * dx, cell.data.boundary) == approx(1, rel=1e-6)
+    bcs[0] = pefem.periodicbc(target, source, W, offset=[0, 0, -12])
+    with pytest.raises(ValueError, match="offset on a pressure"):
+        problem(a, L, cell.data.boundary, bcs).solve()
+
+
+@BOTH_FORMS
+@pytest.mark.parametrize("attached", [False, True])
+@pytest.mark.parametrize("kind", ["sector", "cell", "fit"])
+def test_the_motions_that_a_joint_leaves_free_are_found(kind, attached, symmetric):
+    """A weak spring everywhere selects nearly the same stress. ``rigid_modes`` changes nothing."""
+    if kind == "fit":
+        data = joints.bodies(2, 0.3, "symmetric" if symmetric else "default")
+    else:
+        cell = periodic.cell("ring" if kind == "sector" else "void", 2, 0.1, symmetric)
+        data = cell.data
+    V = periodic.space(data.mesh, "elastic", 3)
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(data.mesh)
+    if kind == "fit":
+        bcs = [pefem.unbonded(data.between(), V, sliding=True)]
+        L = inner(joints.core_of(data), div(v)) * dx
+    else:
+        bcs = cell.conditions(V, offset=[0, kind == "cell"])
+        L = inner(constant(V.mesh, kind == "sector") * x, v) * dx
+    a = inner(manufactured.stress(u), grad(v)) * dx
+    free = problem(a, L, data.boundary, bcs)
+    if attached:
+        free.A.setNullSpace(pefem.rigid_modes(V))
+    solutions = free.solve(), problem(a + 1e-5 * inner(u, v) * dx, L, data.boundary, bcs).solve()
+    found, held = (
+        pefem.integrate(inner(manufactured.stress(w), grad(w)) * dx, data.boundary)
+        for w in solutions
+    )
+    assert found == approx(held, rel=1e-3)
+    assert largest(solutions[0].x.array) < 2

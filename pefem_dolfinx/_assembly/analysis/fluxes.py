@@ -28,6 +28,19 @@ def joined_fields(
     return [tuple(f for f in continuous_fields(V) if f not in free) for V, free in pairs]
 
 
+def multiplier_fields(spaces: Sequence[fem.FunctionSpace], a: Bilinear) -> list[set[Field]]:
+    """Return, for each space, the fields that multiply a derivative and have none themselves."""
+    found: list[set[Field]] = [set() for _ in spaces]
+    with_flux: list[set[Field]] = [set() for _ in spaces]
+    for blocks, form in by_block(a):
+        programs = [Program.of_integrand(i.integrand()) for i in form.integrals_by_type("cell")]
+        both = multipliers(form, programs), differentiated(form, programs)
+        for i, multiplying, varying in zip(blocks, *both, strict=True):
+            found[i] |= multiplying
+            with_flux[i] |= varying
+    return [some - others for some, others in zip(found, with_flux, strict=True)]
+
+
 def differentiated(form: ufl.Form, programs: Sequence[Program]) -> list[set[Field]]:
     """Return, for each argument of a form, the fields that the ``programs`` differentiate.
 

@@ -91,7 +91,8 @@ def for_values(batch: Batch) -> CellPoints:
 class Constraints:
     """The conditions and continuity constraints on one space. Construction is collective.
 
-    Arrays over dofs include the ghosts.
+    Arrays over dofs include the ghosts. Periodic conditions leave out the fields in
+    ``multipliers``, such as a pressure, which jump where a flux or a material does.
 
     Attributes:
         conditions: All conditions, from this package and from DOLFINx.
@@ -116,8 +117,10 @@ class Constraints:
         conditions: Sequence[AnyCondition],
         measures: Measures,
         joined: Sequence[Field] = (),
+        multipliers: Collection[Field] = (),
     ) -> None:
         self.V = V
+        self._multipliers = multipliers
         self.conditions = tuple(conditions)
         self._measures = measures
         eta = measures.boundary.eta
@@ -131,7 +134,7 @@ class Constraints:
             check_outer_or_interface(conditions, self.dofs)
         on_true_boundary, self.dolfinx_bcs = self._divided(conditions)
         self.constrained = np.zeros_like(self.dolfinx_bcs.constrained)
-        self.links = list(links_of(V, on_true_boundary, self.bonds, measures))
+        self.links = list(links_of(V, on_true_boundary, self.bonds, multipliers, measures))
         on_one_side = [c for c in on_true_boundary if not isinstance(c, Joint)]
         self._whole = whole_parts(V, on_one_side, self.constrained)
         self.directional = directional_parts(V, on_one_side, interface)
@@ -165,6 +168,11 @@ class Constraints:
                 joint.sides(self.boundary)
         check_no_overlap(self.V, self.conditions, self.boundary.interface)
 
+    def check_offsets(self) -> None:
+        """Refuse a periodic offset on a field that is not linked. Collective."""
+        for joint in (joint for joint in self.joints if isinstance(joint, Periodic)):
+            joint.check_offset(self.V, self._multipliers, self.boundary)
+
     def _duplicates(self) -> DuplicatedDofs | None:
         """Return the duplicated dofs on the facets where a field is welded."""
         interface = self.boundary.interface
@@ -197,6 +205,11 @@ class Constraints:
     def welded(self) -> list[Field]:
         """The fields that are continuous across the whole cut."""
         return [field for field, bonds in self.bonds.items() if bonds.condition is None]
+
+    @property
+    def unbonded(self) -> list[Unbonded]:
+        """The joints that are not periodic conditions."""
+        return [joint for joint in self.joints if isinstance(joint, Unbonded)]
 
     @property
     def phases(self) -> list[fem.Constant]:

@@ -6,13 +6,13 @@ changes no row, and acts through the jump ``P (E u − g)`` in the terms of each
 is always weak.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from dolfinx import fem
 
 from ..._boundary.record import BoundaryRecord
-from ..._extension.fields import field_of
+from ..._extension.fields import Field, field_of
 from ..._extension.points import CellPoints
 from ..._kernels.build import SCALAR
 from ..._support import simplex
@@ -61,13 +61,17 @@ class SymmetricConstraints(Constraints):
     """
 
     def __init__(
-        self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition], measures: Measures
+        self,
+        V: fem.FunctionSpace,
+        conditions: Sequence[AnyCondition],
+        measures: Measures,
+        multipliers: Collection[Field],
     ) -> None:
         ours = [c for c in conditions if isinstance(c, Condition) and not isinstance(c, Joint)]
         whole = np.zeros((V.value_size, len(measures.facets)), dtype=bool)
         interface = measures.boundary.interface
         self._declared = directional_parts(V, ours, interface) + whole_parts(V, ours, whole)
-        super().__init__(V, conditions, measures)
+        super().__init__(V, conditions, measures, (), multipliers)
         self.constrained |= whole
 
     @property

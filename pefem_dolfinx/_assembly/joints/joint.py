@@ -18,9 +18,11 @@ class Joint(Condition):
 
     Attributes:
         name: The public function that creates the condition, for error messages.
+        may_overlap: Whether several conditions of this kind may cover one facet and component.
     """
 
     name: str
+    may_overlap = False
 
     def check_elements(self) -> None:
         if not any(field.facet_nodes.size for field in fields(self.V.ufl_element())):
@@ -60,7 +62,14 @@ def check_no_overlap(
     for joint, components in ours:
         if not isinstance(joint, Joint):
             continue
-        others = [c.mask for c, on in ours if on & components and not isinstance(c, Joint)]
+        sharing = [c for c, on in ours if on & components and c is not joint]
+        alike = [c.covered for c in sharing if isinstance(c, Joint) and c.name == joint.name]
+        if not joint.may_overlap and anywhere(V.mesh.comm, joint.covered & np.any(alike, axis=0)):
+            raise ValueError(
+                f"Two conditions from {joint.name} cover the same facets and the same field. Give "
+                "each pair of sides once, in either order. To change an offset, set bc.g.value."
+            )
+        others = [c.mask for c in sharing if not isinstance(c, Joint)]
         covered = interface.with_twins(joint.covered) if interface else joint.covered
         if anywhere(V.mesh.comm, covered & np.any(others, axis=0)):
             raise ValueError(

@@ -13,7 +13,7 @@ subtracts it from its twin's rows after the twin's ``F``. That is the pattern in
 through the link enters the rows, too.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -152,6 +152,7 @@ def links_of(
     V: fem.FunctionSpace,
     conditions: Sequence[AnyCondition],
     bonds: Mapping[Field, Bonds],
+    multipliers: Collection[Field],
     measures: Measures,
 ) -> Iterator[Link]:
     """Yield the links of a space's periodic conditions, and of its partial bonds. Collective."""
@@ -159,7 +160,8 @@ def links_of(
     for condition in (c for c in conditions if isinstance(c, Periodic)):
         pairs = condition.pairing(boundary)
         for field, positions in condition.by_field(V).items():
-            yield Link(V, field, condition, pairs, measures, positions)
+            if field not in multipliers:
+                yield Link(V, field, condition, pairs, measures, positions)
     for field, (held, slides, joint) in bonds.items():
         if joint is None or boundary.interface is None:
             continue

@@ -1,5 +1,6 @@
 """Periodic, cyclic and Bloch conditions."""
 
+from collections.abc import Collection
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,8 +11,10 @@ from ..._boundary.facets import Facets, facet_mask
 from ..._boundary.interfaces.periodic import PeriodicPairing
 from ..._boundary.interfaces.split_meshes import is_inscribed
 from ..._boundary.record import BoundaryRecord
-from ..._extension.fields import fields
+from ..._extension.fields import Field, fields
+from ..._extension.points import CellPoints
 from ..._kernels.build import SCALAR
+from ..._support import simplex
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere, collective
 from ..conditions.condition import BoundaryCondition, States
@@ -77,7 +80,9 @@ class Periodic(Joint):
                     "Select the outer faces with data.faces(...)."
                 )
             eta = boundary.eta.unmoved
-            pairing = PeriodicPairing(boundary.facets, self.mask, self.source, eta.facets)
+            pairing = PeriodicPairing(
+                boundary.facets, self.mask, self.source, eta.facets, boundary.markings.motions
+            )
             pairing.check_true_faces(eta)
             self.rotation(pairing)
             self._pairings[boundary] = pairing
@@ -103,6 +108,28 @@ class Periodic(Joint):
                     f"are scalars, or vectors with {len(rotation)} components."
                 )
         return R
+
+    def check_offset(
+        self, V: fem.FunctionSpace, multipliers: Collection[Field], boundary: BoundaryRecord
+    ) -> None:
+        """Refuse an offset on the fields of ``V`` that the condition leaves free. Collective."""
+        linked = [at for field, at in self.by_field(V).items() if field not in multipliers]
+        free = set(range(self.V.value_size)).difference(*(at.values() for at in linked))
+        if not free:
+            return
+        facets = boundary.facets
+        index = np.flatnonzero(self.mask)
+        with collective(V.mesh.comm):
+            s = simplex.quadrature(facets.tdim - 1, 2)[0]
+            x, n = boundary.eta.remembered(index, s)
+            points = CellPoints(V.mesh, facets.cells[index], x, n, facets.local[index], s)
+            if len(index) and any(np.any(self.value.at(points)[i]) for i in free):
+                raise ValueError(
+                    "periodicbc has an offset on a pressure or another multiplier, or on a "
+                    "discontinuous field. Such a field follows from the flux, so the offset would "
+                    "have no effect. For a pressure that is higher by dp on the source, add "
+                    "-inner(dp * n, v) * source.ds to the right-hand side, with the velocity's v."
+                )
 
     def check_turns_whole_vectors(self, V: fem.FunctionSpace, pairing: PeriodicPairing) -> None:
         """Refuse the condition on a single component of a vector of ``V``, if that is turned."""
@@ -148,7 +175,8 @@ def periodicbc(
     Args:
         facets: The facets of one side, as indices or as a selection from :meth:`MeshData.faces`.
         source: The facets of the opposite side.
-        V: The space or subspace. Its discontinuous and Real fields are left as they are.
+        V: The space or subspace. Its discontinuous and Real fields are left as they are. So is a
+            multiplier, such as a pressure, which the forms make periodic where it should be.
         phase: A number, or a ``Constant`` that may change between solves. It is ``exp(i k·a)`` for
             a Bloch wave with the wave vector ``k`` and the period ``a``, and −1 for an antiperiodic
             field.

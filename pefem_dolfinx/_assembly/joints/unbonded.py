@@ -26,6 +26,7 @@ class Unbonded(Joint):
     """Lets a field jump across some facets of a cut, or with ``sliding`` its tangential part."""
 
     name = "unbonded"
+    may_overlap = True
 
     def __init__(self, facets: npt.ArrayLike, V: fem.FunctionSpace, sliding: bool) -> None:
         self.sliding = sliding

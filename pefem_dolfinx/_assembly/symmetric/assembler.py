@@ -52,9 +52,13 @@ class SymmetricAssembler(SystemAssembler):
         self.check_unmoved()  # the lengths ρ depend on the present places of all vertices
 
     def constraints(
-        self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition], joined: Sequence[Field]
+        self,
+        V: fem.FunctionSpace,
+        conditions: Sequence[AnyCondition],
+        joined: Sequence[Field],
+        multipliers: Collection[Field],
     ) -> Constraints:
-        return SymmetricConstraints(V, conditions, self.measures)
+        return SymmetricConstraints(V, conditions, self.measures, multipliers)
 
     def extended(
         self, form: PreparedForm, setting: Setting, rows: Constraints, *, all_rows: bool = False

@@ -1,5 +1,7 @@
 """The pairs of facets on two periodic faces, and the motion between the faces."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..._support import simplex
@@ -34,6 +36,8 @@ class PeriodicPairing(Pairing):
         target: Marks the facets of one face. They get the sign +1.
         source: Marks the facets of the other face.
         unmoved: The same facets before the mesh was inscribed.
+        known: The motions with which the faces were meshed alike, as 4 × 4 matrices. They are tried
+            first, since a symmetric face may fit in several ways.
 
     Attributes:
         motion: The translation or rotation that takes the source to the target.
@@ -42,7 +46,14 @@ class PeriodicPairing(Pairing):
         ValueError: If there is no such motion.
     """
 
-    def __init__(self, facets: Facets, target: Array, source: Array, unmoved: Facets) -> None:
+    def __init__(
+        self,
+        facets: Facets,
+        target: Array,
+        source: Array,
+        unmoved: Facets,
+        known: Sequence[Array] = (),
+    ) -> None:
         comm = facets.mesh.comm
         signs = target.astype(np.int64) - source
         index = np.flatnonzero(signs)
@@ -58,7 +69,7 @@ class PeriodicPairing(Pairing):
             _OF_THE_MESH * extent(comm, facets.mesh.geometry.x), _OF_A_FACET * size.min()
         )
         with collective(comm):
-            self.motion, twin, order = _matched(x, n, sign > 0, tolerance)
+            self.motion, twin, order = _matched(x, n, sign > 0, tolerance, known)
         here = np.searchsorted(names, mine[1])
         super().__init__(facets, signs, names[twin[here]])
         self.order = order[here]
@@ -85,7 +96,9 @@ class PeriodicPairing(Pairing):
                 )
 
 
-def _matched(x: Array, n: Array, is_target: Array, tolerance: float) -> tuple[Motion, Array, Array]:
+def _matched(
+    x: Array, n: Array, is_target: Array, tolerance: float, known: Sequence[Array]
+) -> tuple[Motion, Array, Array]:
     """Match facets, given their vertices ``(facets, tdim, gdim)`` and normals ``(facets, gdim)``.
 
     Returns:
@@ -114,7 +127,10 @@ def _matched(x: Array, n: Array, is_target: Array, tolerance: float) -> tuple[Mo
         return bool(are_opposite.all() and (distances(motion).min(2) <= tolerance).all())
 
     start, end = (x[some].reshape(-1, x.shape[2]) for some in (source, target))
-    if (motion := find_motion(start, end, tolerance, maps_facets)) is None:
+    gdim = x.shape[2]
+    both_ways = [T for given in known for T in (given, np.linalg.inv(given))]
+    guesses = [Motion(T[:gdim, :gdim], T[:gdim, 3]) for T in both_ways]
+    if (motion := find_motion(start, end, tolerance, maps_facets, guesses)) is None:
         centres = [place(x[some].mean((0, 1))) for some in (target, source)]
         raise ValueError(
             f"The periodic faces around {centres[0]} and {centres[1]} do not match: no translation "

@@ -118,13 +118,12 @@ class Regions:
 class RegionSet(Tabular):
     """A set of regions of a mesh, selected by :meth:`MeshData.regions`.
 
-    Integrate over it with :attr:`dx`. ``a | b`` is the union of two sets, ``a - b`` is their
-    difference, and ``len(a)`` is the number of regions. Print a set, or display it in Jupyter, for
-    a table of its regions, with the centre and the size of the box around the vertices of each.
-    None of these operations is collective.
+    Integrate over it with :attr:`dx`. ``a | b`` is the union of two sets, ``a & b`` is their
+    intersection, ``a - b`` is their difference, and ``len(a)`` is the number of regions. Print a
+    set, or display it in Jupyter, for a table of its regions, with the centre and the size of the
+    box around the vertices of each. None of these operations is collective.
 
-    ``|`` and ``-`` raise ``ValueError`` if the sets belong to different meshes, and ``-`` also if
-    no region is left.
+    The operators raise ``ValueError`` if the sets belong to different meshes, or no region is left.
     """
 
     def __init__(self, regions: Regions, tags: Iterable[int]) -> None:
@@ -164,6 +163,12 @@ class RegionSet(Tabular):
 
     def __or__(self, other: "RegionSet") -> "RegionSet":
         return RegionSet(self._regions, self._regions.find((self, other)))
+
+    def __and__(self, other: "RegionSet") -> "RegionSet":
+        common = set(self._tags) & self._regions.find(other)
+        if not common:
+            raise ValueError("The two sets have no region in common.")
+        return RegionSet(self._regions, common)
 
     def __sub__(self, other: "RegionSet") -> "RegionSet":
         left = set(self._tags) - self._regions.find(other)

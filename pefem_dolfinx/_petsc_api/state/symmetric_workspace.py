@@ -38,8 +38,11 @@ class SymmetricWorkspace(Workspace):
 
     def for_enforce(self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition]) -> Constraints:
         on = self.constraints(V, conditions).conditions
-        key = "enforce", id(V), *map(id, on)
-        return self._constraints.get(key, lambda: EnforcedConstraints(V, on, self.measures))
+        multipliers = self.memory(V).roles.multipliers
+        key = "enforce", id(V), multipliers, *map(id, on)
+        return self._constraints.get(
+            key, lambda: EnforcedConstraints(V, on, self.measures, multipliers)
+        )
 
     def extended(
         self,

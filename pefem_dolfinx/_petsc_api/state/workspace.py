@@ -6,6 +6,7 @@ different times.
 
 from collections import deque
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
@@ -20,6 +21,7 @@ from ..._assembly.conditions.condition import (
 )
 from ..._assembly.conditions.constraints import Constraints, is_on
 from ..._assembly.forms import ExtendedForm, Setting
+from ..._assembly.joints.periodic import Periodic
 from ..._assembly.joints.unbonded import Unbonded
 from ..._assembly.symmetric.assembler import assembler_for
 from ..._assembly.system import System
@@ -72,9 +74,11 @@ class Workspace:
         last_first = dict.fromkeys(c for c in reversed(conditions) if is_on(V, c))
         on = list(reversed(last_first))
         check_same_on_all_ranks(V.mesh.comm, on)
-        joined = self.memory(V).roles.joined
-        key = id(V), joined, *map(id, on)
-        return self._constraints.get(key, lambda: self.assembler.constraints(V, on, joined))
+        roles = self.memory(V).roles
+        multipliers = roles.multipliers if any(isinstance(c, Periodic) for c in on) else frozenset()
+        key = id(V), roles.joined, multipliers, *map(id, on)
+        create = partial(self.assembler.constraints, V, on, roles.joined, multipliers)
+        return self._constraints.get(key, create)
 
     def declared(self, form: FreeForm) -> Constraints:
         """Return the constraints that change a form: slip, tangential and unbonded ones."""
@@ -205,7 +209,7 @@ def check_declared(rows: Constraints, other: Constraints) -> None:
 
     Collective.
     """
-    if any(isinstance(joint, Unbonded) and joint not in other.joints for joint in rows.joints):
+    if any(joint not in other.joints for joint in rows.unbonded):
         raise ValueError(UNDECLARED_JOINT)
     for part in rows.directional:
         kind = type(part.condition), part.components

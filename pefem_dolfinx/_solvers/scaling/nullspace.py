@@ -18,8 +18,10 @@ from ..._extension.fields import Field, dofs, fields
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere
 from ..._support.reporting import warn
+from ..eigen.vectors import orthonormal
 from ..petsc_utils import matvec, plain_copy, refreshed
 from .components import owned_dofs, ratio
+from .free_bodies import free_motions, is_movable, nearly_null
 from .scales import Scales, random_probe
 
 # Compatible data are out of balance by their discretisation error. With several fields, the error
@@ -43,29 +45,61 @@ def attached_null_vectors(A: PETSc.Mat) -> list[Array]:
     return vectors + [np.ones(A.getLocalSize()[0])] * nullspace.hasConstant()
 
 
+class _NullTest:
+    """Tells whether vectors are null vectors of a matrix. All methods are collective."""
+
+    def __init__(self, system: System, A: PETSc.Mat, scales: Scales) -> None:
+        self._system = system
+        self._A = A
+        self._scales = scales
+        is_inexact = system.has_directional or system.is_symmetric_form
+        self._noise = _QUADRATURE_ERROR if is_inexact else _ROUND_OFF
+        # The round-off in rows with a huge penalty can exceed a reaction term in all the others.
+        self._weights = scales.levelling(A) * scales.rows
+
+    def times(self, values: Array) -> Array:
+        """Return the product with the matrix, in balanced rows."""
+        return self._weights * matvec(self._system.layout, self._A, values)
+
+    def __call__(self, values: Array) -> bool:
+        comm = self._system.comm
+        product = self.times(values)
+        of_rough = self.times(values * random_probe(len(values)))
+        size, rough = np.sqrt(comm.allreduce(np.sum(np.abs([product, of_rough]) ** 2, axis=1)))
+        if not _SURELY_ROUND_OFF * rough < size < self._noise * rough:
+            return bool(size < self._noise * rough)
+        # A weak reaction term is as small as round-off, but it has one sign.
+        own = values.conj() * product / self._scales.rows
+        net, gross = comm.allreduce(np.array([own.sum(), np.abs(own).sum()]))
+        return bool(abs(net) <= _ONE_SIGN * abs(gross))
+
+
+def given_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[Array]:
+    """Return the null vectors that the user has attached to ``A``, if any. Collective.
+
+    Joints forbid some motions of a free body and allow others. So with joints, the attached vectors
+    only add to those that :func:`constant_null_vectors` finds.
+    """
+    attached = attached_null_vectors(A)
+    if not (attached and system.has_joints):
+        return attached
+    found = constant_null_vectors(system, A, scales)
+    is_null = _NullTest(system, A, scales)
+    basis = orthonormal(system.comm, np.array([*found, *attached]))
+    if len(rest := basis[len(found) :]):
+        found += filter(is_null, nearly_null(system.comm, rest, is_null.times))
+    return found
+
+
 def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[Array]:
     """Find the null vectors of ``A`` that are constant in one component of a field. Collective.
 
-    LU would find a tiny pivot for each of them, and add a huge multiple of it to the solution.
+    LU would find a tiny pivot for each of them, and add a huge multiple of it to the solution. With
+    joints, the constants and rigid motions of each body count too.
     """
-    found = []
     layout = system.layout
-    is_inexact = system.has_directional or system.is_symmetric_form
-    noise = _QUADRATURE_ERROR if is_inexact else _ROUND_OFF
-    # The round-off in rows with a huge penalty can exceed a reaction term in all the others.
-    weights = scales.levelling(A)
-
-    def is_null(values: Array) -> bool:
-        product = weights * matvec(layout, A, values)
-        size = scales.residual_norm(product)
-        probe = values * random_probe(len(values))
-        rough = scales.residual_norm(weights * matvec(layout, A, probe))
-        if not _SURELY_ROUND_OFF * rough < size < noise * rough:
-            return size < noise * rough
-        # A weak reaction term is as small as round-off, but it has one sign.
-        own = product[values != 0]
-        net, gross = system.comm.allreduce(np.array([own.sum(), np.abs(own).sum()]))
-        return bool(abs(net) <= _ONE_SIGN * abs(gross))
+    is_null = _NullTest(system, A, scales)
+    found = list(filter(is_null, free_motions(system, is_null.times))) if system.has_joints else []
 
     def ones(at: Array) -> Array:
         values = np.zeros(layout.offsets[-1])
@@ -77,6 +111,8 @@ def constant_null_vectors(system: System, A: PETSc.Mat, scales: Scales) -> list[
         for field in fields(rows.V.ufl_element()):
             for slot, component in {slot: c for c, slot in field.slots.items()}.items():
                 if field.real or anywhere(system.comm, rows.constrained[component]):
+                    continue
+                if system.has_joints and is_movable(field):
                     continue
                 # If an interface has a boundary condition, a field that may jump there can have a
                 # separate free constant in each region.
