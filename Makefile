@@ -39,11 +39,14 @@ COMPLEX_TESTS := $(addprefix tests/, \
 	solvers/test_saddle_solver.py eigen/test_multigrid_modes.py solvers/test_strategy.py \
 	solvers/test_lagged_lu.py assembly/test_tensors.py eigen/test_completeness.py \
 	solvers/test_user_settings.py symmetric/test_spaces.py symmetric/test_free_functions.py \
-	results/test_extrema.py files/test_writing.py)
+	results/test_extrema.py files/test_writing.py joints/test_periodic_patch.py)
+COMPLEX_MODES := $(addprefix tests/joints/test_periodic_cells.py::, \
+	test_the_modes_of_a_sector_with_its_axis_are_those_of_the_rotor \
+	test_a_photonic_crystal_has_the_bands_of_plane_waves)
 COMPLEX_DEMOS := tests/project/test_demos.py::test_complex_demo
 
 test-complex:
-	$(ENV) --complex test $(PYTEST) -n 2 --dist loadfile $(COMPLEX_TESTS) -k 'not jobs and not compiler' $(COMPLEX_DEMOS) -m 'not launches'
+	$(ENV) --complex test $(PYTEST) -n 2 --dist loadfile $(COMPLEX_TESTS) $(COMPLEX_MODES) -k 'not jobs and not compiler' $(COMPLEX_DEMOS) -m 'not launches'
 	$(ENV) --complex test $(PYTEST) $(COMPLEX_TESTS) $(COMPLEX_DEMOS) -m launches
 	$(ENV) --complex test mpirun -n 2 $(MPI_PYTEST) $(COMPLEX_TESTS) $(ARGS)
 

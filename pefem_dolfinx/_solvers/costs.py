@@ -135,7 +135,8 @@ def quadratic_level(system: System) -> float:
     if not _fit(system, entries):
         return inf
     factors = _FLOP * flops * cut**3 + _ENTRY * entries + _DOF * size * system.size
-    return factors / iteration + _QUADRATIC_STEPS * (1 + _SUBSTITUTED_ENTRY * entries / iteration)
+    step = 1 + _SUBSTITUTED_ENTRY * entries / iteration
+    return float(factors / iteration + _QUADRATIC_STEPS * step)
 
 
 def without_walls(system: System, cholesky: bool, steps: float = _STEPS_WITHOUT_WALLS) -> float:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from .._assembly.analysis.character import looks_definite
+from .._assembly.forms import highest_degree
 from .._assembly.matrix import Forms
 from .._assembly.system import System
 from .._assembly.without_walls import MatrixWithoutWalls
@@ -415,9 +416,14 @@ def _for_elliptic_field(task: Task, matrices: Matrices) -> list[type[Method]]:
     if costs.lu_is_faster(task.system, cost):
         return last
     is_worth_more = not costs.lu_is_faster(task.system, cost, hard=True)
-    with_ilu = is_worth_more and not task.options.any_under("mg_")
-    bends = with_ilu and PMultigridForBending.cost(task, matrices) < cost
-    return [PMultigrid, *[PMultigridForBending] * bends, *[PMultigridWithILU] * with_ilu, *last]
+    has_own_levels = not task.options.any_under("mg_")
+    with_ilu = is_worth_more and has_own_levels
+    bends = has_own_levels and bool(PMultigridForBending.cost(task, matrices) < cost)
+    is_high_and_slender = highest_degree(task.system.spaces) > 3 and costs.is_thin_solid(
+        task.system, costs.SLENDER
+    )
+    linear = [PMultigrid] * (not (bends and is_high_and_slender))
+    return [*linear, *[PMultigridForBending] * bends, *[PMultigridWithILU] * with_ilu, *last]
 
 
 def _takes_cholesky(task: Task, matrices: Matrices) -> bool:

@@ -5,11 +5,12 @@ from functools import cache
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from hypothesis import given, settings
 from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
+from pefem_dolfinx._solvers import costs
 from pefem_dolfinx._solvers.multigrid import exact_rows, multigrid
 from tests.support import iterating
 from tests.support import manufactured as m
@@ -140,3 +141,24 @@ def test_the_transposed_cycle_is_the_transpose(seed):
     pc.apply(x, images[0])
     pc.applyTranspose(y, images[1])
     assert abs(y.tDot(images[0]) - x.tDot(images[1])) < 1e-5 * y.norm() * images[0].norm()
+
+
+def test_a_quadratic_coarse_level_follows_the_bending_of_a_plate(monkeypatch, caplog):
+    msh = mesh.create_box(domains.COMM, [[0, 0, 0], [6, 6, 0.25]], [6, 6, 1])
+    V = fem.functionspace(msh, ("Lagrange", 3, (3,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = ufl.inner(m.stress(u), ufl.grad(v)) * ufl.dx
+    L = ufl.inner(m.constant(msh, [0, 0, 1]), v) * ufl.dx
+    bcs = [pefem.dirichletbc(0.0, domains.facets_where(msh, lambda x: x[0] < 1e-9), V)]
+    linear = m.problem(a, L, m.flat(msh), bcs, petsc_options=m.MULTIGRID)
+    expected = linear.solve().x.array
+
+    iterating.force(monkeypatch, caplog)
+    monkeypatch.setattr(costs, "is_thin_solid", lambda system, margin=1.0: margin > 1)
+    monkeypatch.setattr(costs, "direct", lambda *_: np.inf)  # as if the factors were too large
+    limit = linear.solver.getIterationNumber() * 2 // 3
+    monkeypatch.setattr(costs, "iteration_limit", lambda _: limit)
+    found = m.problem(a, L, m.flat(msh), bcs).solve().x.array
+    assert m.largest(found - expected) < 1e-7 * m.largest(expected)
+    messages = domains.COMM.bcast([record.getMessage() for record in caplog.records])
+    assert len(messages) == 1 and messages[0].endswith("changing to a quadratic coarse level.")
