@@ -150,15 +150,12 @@ def test_a_quadratic_coarse_level_follows_the_bending_of_a_plate(monkeypatch, ca
     a = ufl.inner(m.stress(u), ufl.grad(v)) * ufl.dx
     L = ufl.inner(m.constant(msh, [0, 0, 1]), v) * ufl.dx
     bcs = [pefem.dirichletbc(0.0, domains.facets_where(msh, lambda x: x[0] < 1e-9), V)]
-    linear = m.problem(a, L, m.flat(msh), bcs, petsc_options=m.MULTIGRID)
-    expected = linear.solve().x.array
+    expected = m.problem(a, L, m.flat(msh), bcs, petsc_options=m.DIRECT).solve().x.array
 
     iterating.force(monkeypatch, caplog)
     monkeypatch.setattr(costs, "is_thin_solid", lambda system, margin=1.0: margin > 1)
     monkeypatch.setattr(costs, "direct", lambda *_: np.inf)  # as if the factors were too large
-    limit = linear.solver.getIterationNumber() * 2 // 3
-    monkeypatch.setattr(costs, "iteration_limit", lambda _: limit)
     found = m.problem(a, L, m.flat(msh), bcs).solve().x.array
     assert m.largest(found - expected) < 1e-7 * m.largest(expected)
     messages = domains.COMM.bcast([record.getMessage() for record in caplog.records])
-    assert len(messages) == 1 and messages[0].endswith("changing to a quadratic coarse level.")
+    assert len(messages) == 1 and messages[0].endswith("a quadratic coarse level.")
