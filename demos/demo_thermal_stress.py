@@ -38,7 +38,7 @@ L = 0.01 * inner(100.0, q) * bore.ds
 heat = pefem.LinearProblem(a, L, boundary=data.boundary, bcs=bcs, petsc_options_prefix="heat_")
 Th = heat.solve()
 
-V = fem.functionspace(data.mesh, ("Lagrange", 2, (3,)))
+V = fem.functionspace(data.mesh, ("Lagrange", 3, (3,)))
 u, v = fem.Function(V), ufl.TestFunction(V)
 strain = ufl.sym(grad(u)) - alpha * Th * ufl.Identity(3)
 stress = 2 * mu * strain + 1.5 * mu * ufl.tr(strain) * ufl.Identity(3)
