@@ -14,6 +14,7 @@ from ._cad.misfit_errors import naming_the_face
 from ._cells.extract import Extracted, extract
 from ._cells.file_mesh import FileMesh
 from ._cells.tagging import extract_file
+from ._cells.validity import check_simplices
 from ._distribute import Distributed
 from ._formats.abaqus import read_abaqus
 from ._formats.med import read_med
@@ -96,6 +97,7 @@ def read_mesh(
         _check_groups(groups)
         if comm.rank == 0:
             data = _read(existing(path), groups).without_straight_midpoints()
+            check_simplices(data)
             _log_cut(data)
             if cad is not None:
                 size = float(np.linalg.norm(np.ptp(data.x, axis=0)))

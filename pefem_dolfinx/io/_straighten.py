@@ -22,6 +22,7 @@ from ._cells.gmsh_elements import (
     surface_nodes,
 )
 from ._cells.tagging import extract_file
+from ._cells.validity import check_simplices
 from ._distribute import Distributed
 from ._formats.cell_data import numbered_groups
 from ._readers import _log_cut
@@ -41,7 +42,6 @@ class _Rows(NamedTuple):
 
     nodes: Array
     x: Array  # (nodes, 3)
-    cells: Array  # the input number of each owned cell
     cell_nodes: Array  # (cells, nodes of a cell)
     cell_tags: Array
     facet_corners: Array  # (tagged facets, corners)
@@ -109,6 +109,7 @@ def straighten(
         if by_rank is not None:
             rows = _Rows(*map(np.concatenate, zip(*by_rank, strict=True)))
             data = extract_file(_joined(msh, rows)).without_straight_midpoints()
+            check_simplices(data)
             _log_cut(data)
     return Distributed(msh.comm, 0, data, None).on_its_own_surface("The mesh")
 
@@ -131,7 +132,6 @@ def _own_rows(
     return _Rows(
         numbers,
         msh.geometry.x.astype(np.float64),
-        np.asarray(msh.topology.original_cell_index[:owned]),
         numbers[msh.geometry.dofmaps[0][:owned]],
         shared_tag_values(msh, cell_tags, np.arange(owned)),
         corners,
@@ -143,7 +143,7 @@ def _joined(msh: mesh.Mesh, rows: _Rows) -> FileMesh:
     """Join the shares of all ranks, in an order that does not depend on the partition."""
     shape = _SHAPES[msh.topology.cell_name()]
     numbers, first = np.unique(rows.nodes, return_index=True)
-    order = np.argsort(rows.cells, kind="stable")
+    order = np.lexsort(np.sort(rows.cell_nodes, axis=1).T)
     nodes = np.searchsorted(numbers, rows.cell_nodes[order])
     x = rows.x[first]
     count = len(shape.corners)

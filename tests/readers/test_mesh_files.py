@@ -375,6 +375,55 @@ def test_groups_with_the_same_members_answer_to_both_names(folder):
     assert data.regions("short").tags == data.regions("steel").tags
 
 
+def test_calculix_counts_the_faces_of_a_shell_before_its_edges(folder):
+    deck = STRIP.replace("CPE4", "S4").replace("2,S2", "2,S3")
+    data = pefem.io.read_mesh(written(folder / "a.inp", deck), COMM, groups=["end"])
+    assert len(data.faces("end", y=0)) == 1
+
+
+def test_blanks_in_a_keyword_have_no_meaning(folder):
+    written(folder / "more nodes.inp", UPPER_NODES)
+    deck = ASSEMBLY.replace("*End ", "*End").replace("nset=edge", "n set=edge")
+    data = pefem.io.read_mesh(written(folder / "a.inp", deck), COMM)
+    assert {"edge", "load"} <= set(data.physical_groups)
+
+
+def test_namesakes_are_not_merged_or_lost_in_silence(folder, caplog):
+    deck = STRIP + "*SURFACE,NAME=right,TYPE=NODE\n1\n4\n*SURFACE,NAME=short\n2,S1\n"
+    with caplog.at_level(logging.WARNING):
+        data = pefem.io.read_mesh(written(folder / "a.inp", deck), COMM, groups=["right", "short"])
+    assert len(data.faces("right", x=0)) == len(data.faces("right")) == 1
+    assert COMM.rank or "'short' stands for" in caplog.text
+
+
+def test_short_exact_coordinates_do_not_flatten_a_curved_edge(folder):
+    """A parabolic crown of 0.15 on a plate of 8 inches, whose x has only four digits."""
+    x = [0, 203.2, 203.2, 0, 101.6, 203.2, 101.6, 0]
+    y = [0, 0, 40.124, 40.124, 0, 20.062, 40.274, 20.062]
+    nodes = "".join(f"{i},{a},{b}\n" for i, (a, b) in enumerate(zip(x, y, strict=True), 1))
+    deck = f"*NODE\n{nodes}*ELEMENT,TYPE=CPS8\n1,1,2,3,4,5,6,7,8\n"
+    data = pefem.io.read_mesh(written(folder / "a.inp", deck), COMM)
+    assert volume(data) == approx(203.2 * 40.224, rel=1e-10)
+
+
+def test_binary_data_beside_an_xdmf_file_that_counts_from_one(folder):
+    text = """<Xdmf><Domain><Grid><Geometry GeometryType="XY">
+    <DataItem Dimensions="4 2" Format="Binary" Precision="8">x.bin</DataItem></Geometry>
+    <Topology TopologyType="Triangle" BaseOffset="1">
+    <DataItem Dimensions="1 3" NumberType="Int">1 2 3</DataItem></Topology>
+    </Grid></Domain></Xdmf>"""
+    on_root((folder / "part").mkdir)
+    written(folder / "part" / "x.bin", np.array([0.0, 0, 2, 0, 0, 1, 5, 5]).tobytes())
+    data = pefem.io.read_mesh(written(folder / "part" / "a.xdmf", text), COMM)
+    assert volume(data) == approx(1)
+
+
+def test_straighten_a_submesh():
+    whole = mesh.create_unit_square(COMM, 4, 4, mesh.CellType.quadrilateral)
+    half = mesh.create_submesh(whole, 2, mesh.locate_entities(whole, 2, lambda x: x[0] > 0.49))[0]
+    assert volume(pefem.straighten(half)) == approx(0.5)
+
+
 def test_the_choice_of_cell_data(folder):
     x = [[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]
     arrays = {"stress": [[0.5, 0.7]], "rank": [[5, 6]], "MaterialIds": [[3, 4]]}
@@ -399,7 +448,16 @@ POLYGON = """<Xdmf Version="3.0"><Domain><Grid><Geometry GeometryType="XY">
 <DataItem Dimensions="3 2">0 0 1 0 0 1</DataItem></Geometry><Topology TopologyType="Mixed">
 <DataItem Dimensions="5" NumberType="Int">3 3 0 1 2</DataItem></Topology></Grid></Domain></Xdmf>"""
 
+TRIANGLES = "*NODE\n1,0,0\n2,1,0\n3,0,1\n4,.3,.3\n5,.3,-1\n*ELEMENT,TYPE=CPS3\n1,1,2,3\n"
 REFUSED = {
+    "has no volume": ("inp", TRIANGLES + "2,1,2,2\n"),
+    "More than two cells": ("inp", TRIANGLES + "2,1,2,4\n3,1,2,5\n"),
+    "unknown instance C": ("inp", STRIP + "*NSET,NSET=a,INSTANCE=C\n1,4\n"),
+    "GRID 2 is defined twice": ("bdf", BULK.replace("PSOLID", "GRID,2,,2.,0.,0.\nPSOLID")),
+    "superelements": ("bdf", BULK.replace("PSOLID", "BEGIN SUPER=1\nPSOLID")),
+    "repeats cards": ("bdf", BULK.replace("PSOLID", "=,*1,=\nPSOLID")),
+    "'CTETRA 3' has neither": ("bdf", BULK.replace("PSOLID", "CTETRA 3 4 1 2 3 5\nPSOLID")),
+    "Endian": ("xdmf", POLYGON.replace('"3 2"', '"3 2" Format="Binary" Endian="Big"')),
     "SPRINGA": ("inp", STRIP + "*ELEMENT,TYPE=SPRINGA\n3,1,6\n"),
     "COH2D4": ("inp", STRIP.replace("CPE4", "COH2D4")),
     "B21 element at (1.5, 0.5)": ("inp", STRIP + "*ELEMENT,TYPE=B21\n3,1,6\n"),

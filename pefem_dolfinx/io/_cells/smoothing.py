@@ -18,6 +18,7 @@ from ..._support.arrays import (
     perpendicular,
 )
 from ...geometry._recognise import Plane
+from ...geometry._rounding import rounding_of
 from .entities import entity_numbers
 from .gmsh_elements import ElementBlock
 
@@ -30,6 +31,8 @@ def without_rounding(x: Array, cells: list[ElementBlock], rounding: float) -> Ar
     """Return the nodes ``(n, tdim)``, moved by no more than about ``rounding``."""
     if not rounding or cells[0].degree != 2:
         return x
+    if rounding_of(x) == rounding:  # the digits still show it, so they can tell the axes apart
+        rounding = min(rounding, rounding_of(x[:, _uneven_axes(x, cells)]))
     x = _onto_planes(x, _flat_faces(x, _skin(cells), rounding), rounding)
     for block in cells:
         shape = block.topology
@@ -40,6 +43,19 @@ def without_rounding(x: Array, cells: list[ElementBlock], rounding: float) -> Ar
             straight = norm((x[nodes] - centres).T) <= np.minimum(rounding, _MAX_TILT * reach)
             x[nodes[straight]] = centres[straight]
     return x
+
+
+def _uneven_axes(x: Array, cells: list[ElementBlock]) -> Array:
+    """Return a mask of the axes along which some midpoint is not halfway between its corners.
+
+    Along the other axes, short numbers such as 101.6 and 114.3 are exact, and not rounded.
+    """
+    off = np.zeros(x.shape[1])
+    for block in cells:
+        shape = block.topology
+        for nodes, ends in zip(block.nodes.T[len(shape.corners) :], shape.edges, strict=False):
+            off = np.maximum(off, np.abs(x[nodes] - x[block.nodes[:, ends]].mean(1)).max(0))
+    return off > 1e-13 * np.abs(x).max(0)
 
 
 def _skin(cells: list[ElementBlock]) -> Array:

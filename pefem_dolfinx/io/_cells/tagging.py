@@ -148,11 +148,21 @@ class _Tagger:
             is_own = group.precedence != Precedence.AUTOMATIC
             if group.name and (owned[i] or (is_whole and is_own)):
                 tag = int(tag_of[first if is_whole else i])
-                self.names.setdefault(group.name, PhysicalGroup(dim, tag))
+                self._name(group.name, PhysicalGroup(dim, tag))
             if not is_whole and (owned[i] or is_own):
                 (reduced if owned[i] else hidden).append(group)
         _log_overlaps(reduced, hidden)
         return tag_of[owner]
+
+    def _name(self, name: str, group: PhysicalGroup) -> None:
+        """Give a group its name, unless another has it already."""
+        known = self.names.setdefault(name, group)
+        if known != group:
+            logger.warning(
+                "The name %r stands for the tag %d of dimension %d. Select its elements of "
+                "dimension %d by their tag, %d.",
+                *(name, known.tag, known.dim, group.dim, group.tag),
+            )
 
     def _claim(self, group: FileGroup) -> tuple[int, int]:
         """Return a key that sorts the groups with the stronger claim first."""

@@ -20,12 +20,14 @@ from .with_meshio import add_cells
 
 # These keywords create or move nodes and elements.
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "IMPORT")
-_JOINTS = ("TIE", "EQUATION", "MPC", "CONTACT PAIR", "CONTACT", "COUPLING", "RIGID BODY")
+_JOINTS = ("TIE", "EQUATION", "MPC", "CONTACTPAIR", "CONTACT", "COUPLING", "RIGIDBODY")
 _AUTOMATIC = re.compile(r"(Line|Surface|Volume)\d+|C3D\d+\w?", re.I)  # as converters name all sets
+_SHELL = re.compile(r"(S|M3D)\d\w*")
 _NOTHING = np.zeros(0, dtype=np.int64)
 
 _Key = tuple[str, str]
-"""The kind of a set (``NSET``, ``ELSET`` or ``SURFACE``), and its name in upper case."""
+"""The kind of a set (``NSET``, ``ELSET``, ``SURFACE`` or ``NODE SURFACE``), and its name in upper
+case."""
 
 
 @dataclass
@@ -92,7 +94,7 @@ def _instances(deck: list[Keyword]) -> Iterator[tuple[str, Array, list[Keyword]]
         elif keyword.name == "INSTANCE":
             current = []
             instances.append((keyword, current))
-        elif keyword.name in ("END PART", "END INSTANCE"):
+        elif keyword.name in ("ENDPART", "ENDINSTANCE"):
             current = model
         else:
             current.append(keyword)
@@ -118,6 +120,13 @@ def _placed(x: Array, placement: Array) -> Array:
     axis = placement[6:9] - origin
     turn = Rotation.from_rotvec(placement[9] * axis / np.linalg.norm(axis), degrees=True)
     return origin + turn.apply(x - origin)
+
+
+def _as_in_abaqus(side: str, kind: str) -> str:
+    """Translate CalculiX's name for a side of a shell: S1 and S2 are its faces, and S3 an edge."""
+    if not (_SHELL.fullmatch(kind) and re.fullmatch(r"S[1-6]", side)):
+        return side
+    return ("SNEG", "SPOS", "E1", "E2", "E3", "E4")[int(side[1]) - 1]
 
 
 class _Model:
@@ -160,13 +169,16 @@ class _Model:
         for keyword in own:
             if keyword.name == "SURFACE":
                 self._add_surface(scope, keyword)
-            elif keyword.name == "SOLID SECTION":
+            elif keyword.name == "SOLIDSECTION":
                 self._materials.add((name.upper(), keyword.parameters.get("ELSET", "").upper()))
 
     def _set(self, scope: _Scope, keyword: Keyword) -> Array:
         """Return the members that a ``*NSET`` or an ``*ELSET`` lists."""
         kind = keyword.name
-        scope = self._scopes.get(keyword.parameters.get("INSTANCE", scope.name).upper(), scope)
+        instance = keyword.parameters.get("INSTANCE", scope.name)
+        if instance.upper() not in self._scopes:
+            raise ValueError(f"A *{kind} has the unknown instance {instance}. Correct that line.")
+        scope = self._scopes[instance.upper()]
         if kind == "NSET" and "ELSET" in keyword.parameters:
             names = [keyword.parameters["ELSET"]] if keyword.parameters["ELSET"] else []
             elements = self._members(scope, "ELSET", names + fields(",".join(keyword.lines)))
@@ -220,7 +232,8 @@ class _Model:
         if operation := keyword.parameters.get("COMBINE"):
             self._combine(scope, name, operation.upper(), [word for row in rows for word in row])
         elif kind == "NODE":
-            scope.extend("NSET", name, self._members(scope, "NSET", [row[0] for row in rows]))
+            nodes = self._members(scope, "NSET", [row[0] for row in rows])
+            scope.extend("NODE SURFACE", name, nodes)
         elif kind == "ELEMENT":
             by_side: dict[str, list[str]] = {}
             for word, side, *_ in ([*row, ""] for row in rows):
@@ -246,12 +259,13 @@ class _Model:
         for i, rows in self._by_block(elements):
             block = mesh.blocks[i]
             sides = SIDES.get(block.topology, ())
-            if side in ("SPOS", "SNEG", "SP", "SN") or not sides:
+            label = _as_in_abaqus(side, mesh.kinds[i])
+            if label in ("SPOS", "SNEG", "SP", "SN") or not sides:
                 parts.append(mesh.starts[i] + rows)
             elif not side:
                 corners += [block.nodes[rows][:, own] for own in sides]
-            elif re.fullmatch(r"[SE]\d", side) and 0 < int(side[1]) <= len(sides):
-                corners.append(block.nodes[rows][:, sides[int(side[1]) - 1]])
+            elif re.fullmatch(r"[SE]\d", label) and 0 < int(label[1]) <= len(sides):
+                corners.append(block.nodes[rows][:, sides[int(label[1]) - 1]])
             else:
                 raise ValueError(f"A {mesh.kinds[i]} has no side {side}. Correct that *SURFACE.")
         if not side:
@@ -272,7 +286,8 @@ class _Model:
                 precedence = self._precedence(scope, key) if kind == "ELSET" else group.precedence
                 if precedence is not None:
                     found = FileGroup(name, group.members, precedence=precedence)
-                    (mesh.node_sets if kind == "NSET" else mesh.groups).append(found)
+                    of_nodes = kind in ("NSET", "NODE SURFACE")
+                    (mesh.node_sets if of_nodes else mesh.groups).append(found)
         mesh.groups += self._cells
         return mesh
 

@@ -19,7 +19,7 @@ _FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
 
 
 class Keyword(NamedTuple):
-    """A keyword and its parameters, with their names in upper case, and its lines of data."""
+    """A keyword and its parameters, named in upper case without blanks, and its lines of data."""
 
     name: str
     parameters: dict[str, str]
@@ -43,10 +43,8 @@ def keywords(path: Path) -> Iterator[Keyword]:
     for line, data in zip(parts[1::2], parts[2::2], strict=True):
         name, *others = fields(line) or [""]
         pairs = (other.partition("=") for other in others)
-        parameters = {
-            key.strip().upper(): value.strip().strip('"').strip() for key, _, value in pairs
-        }
-        name = " ".join(name.upper().split())
+        parameters = {_word(key): value.strip().strip('"').strip() for key, _, value in pairs}
+        name = _word(name)
         if name in ("NODE", "ELEMENT") and "INPUT" in parameters:
             data = _with_includes((path, included(parameters["INPUT"], (path,))))
         yield Keyword(name, parameters, [row for row in map(str.strip, data.split("\n")) if row])
@@ -55,6 +53,11 @@ def keywords(path: Path) -> Iterator[Keyword]:
 def fields(line: str) -> list[str]:
     """Split a line at its commas, except for those in quotes. Empty fields are dropped."""
     return [field.strip() for field in _FIELD.findall(line) if field.strip()]
+
+
+def _word(name: str) -> str:
+    """Return the name of a keyword or a parameter, in which blanks and case have no meaning."""
+    return "".join(name.upper().split())
 
 
 def _with_includes(chain: tuple[Path, ...]) -> str:

@@ -46,9 +46,14 @@ def read_nastran(path: Path) -> FileMesh:
     text = _with_includes((path,))
     lines = []
     kinds = []
+    grids: dict[str, list[str]] = {}
     for name, *fields in _cards(_BULK.split(text, maxsplit=1)[-1]):
+        _check_name(name, fields)
         if name in ("GRID", "GRDSET"):
-            lines += _grid(name, fields)
+            card = _grid(name, fields)
+            if grids.setdefault(fields[0], card) != card:
+                raise ValueError(f"GRID {fields[0]} is defined twice. Give each node one number.")
+            lines += card
         elif name in _ELEMENTS:
             lines.append(_element(name, fields))
             kinds.append(name)
@@ -108,6 +113,20 @@ def _split(line: str) -> tuple[str, list[str]]:
     head = line[:8].strip()
     width = 16 if "*" in head else 8
     return head, [line[i : i + width].strip() for i in range(8, 72, width)]
+
+
+def _check_name(name: str, fields: list[str]) -> None:
+    """Raise an error for a card whose nodes or elements would otherwise be lost or mixed up."""
+    first, *others = name.split() or [""]
+    if name.startswith("="):
+        raise ValueError("The file repeats cards with '='. Export it with all cards written out.")
+    if first == "BEGIN" and "SUPER" in "".join([*others, *fields]):
+        raise ValueError("The file has superelements. Export it as one mesh.")
+    if others and (first.rstrip("*") in _ELEMENTS or first.rstrip("*") == "GRID"):
+        raise ValueError(
+            f"The card that starts with {name!r} has neither fields of 8 or 16 columns nor commas. "
+            "Export the mesh again."
+        )
 
 
 def _grid(name: str, fields: list[str]) -> list[str]:

@@ -4,6 +4,7 @@ meshio reads the arrays. The grids are found here, because meshio takes only one
 writes one for the mesh and one for each set of tags.
 """
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,9 @@ def read_xdmf(path: Path, wanted: Sequence[str] | None) -> FileMesh:
             item.attrib.setdefault("Format", "XML")
             return xdmf_array(reader, item, root)
 
+    for item in root.iterfind(".//DataItem[@Format='Binary']"):
+        _locate(item, path)
+
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     geometry = root.find(".//Grid/Geometry")
     if not grids or geometry is None:
@@ -62,6 +66,22 @@ def read_xdmf(path: Path, wanted: Sequence[str] | None) -> FileMesh:
     return mesh
 
 
+def _locate(item: Element, path: Path) -> None:
+    """Point an item to its binary file beside ``path``. meshio looks in the working directory."""
+    is_swapped = item.get("Endian", "Native").lower() not in ("native", sys.byteorder)
+    if is_swapped or item.get("Seek", "0") != "0" or item.get("Compression", "Raw") != "Raw":
+        raise ValueError(
+            "Binary data with Endian, Seek or Compression cannot be read. Export the mesh with its "
+            "data in HDF5."
+        )
+    name = Path((item.text or "").strip())
+    beside = path.parent / name
+    # meshio writes the path that it was given, although the files lie side by side.
+    item.text = str(beside if beside.is_file() else path.parent / name.name)
+    if not Path(item.text).is_file():
+        raise FileNotFoundError(f"{path.name} needs the file {name}. Copy it to {path.parent}.")
+
+
 def _on_the_same_nodes(
     grids: list[Element], values: Callable[[Element], Array], points: Array
 ) -> Iterator[Element]:
@@ -84,8 +104,12 @@ def _cells(
 ) -> Iterator[tuple[str, str, Array]]:
     """Yield the file's name, meshio's name and the nodes of each run of cells of one type."""
     kind = topology.get("TopologyType", topology.get("Type", ""))
+    if "Order" in topology.attrib:
+        raise ValueError("The Topology has an Order of its own. Export it in XDMF's usual order.")
+    base = int(topology.get("BaseOffset", 0))
     if kind.lower() == "mixed":
-        yield from _mixed_cells(meshio, values(topology).ravel().astype(np.int64))
+        for name, nodes in _mixed_cells(meshio, values(topology).ravel().astype(np.int64)):
+            yield name, name, nodes - base
         return
     known = {key.lower(): name for key, name in meshio.xdmf.common.xdmf_to_meshio_type.items()}
     name = known.get(kind.lower()) or refuse(kind)
@@ -93,10 +117,10 @@ def _cells(
     if nodes.ndim == 1:
         with reading("cells"):
             nodes = nodes.reshape(-1, node_count(name))
-    yield kind, name, nodes
+    yield kind, name, nodes.astype(np.int64) - base
 
 
-def _mixed_cells(meshio: Any, stream: Array) -> Iterator[tuple[str, str, Array]]:
+def _mixed_cells(meshio: Any, stream: Array) -> Iterator[tuple[str, Array]]:
     """Split a list in which each cell starts with its code. meshio does so at first order only."""
     start = 0
     while start < len(stream):
@@ -112,7 +136,7 @@ def _mixed_cells(meshio: Any, stream: Array) -> Iterator[tuple[str, str, Array]]
         rows = stream[start:end].reshape(-1, width)
         if end == start or (rows[:, 1:-count] != count).any():
             refuse(f"incomplete or overlong {name}")
-        yield name, name, rows[:, -count:]
+        yield name, rows[:, -count:]
         start = end
 
 
