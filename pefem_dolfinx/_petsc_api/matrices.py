@@ -151,6 +151,7 @@ def _add_to_matrix(
         refuse_ours(conditions)
         return petsc.assemble_matrix(A, a, bcs, diag, constants, coeffs)
     workspace, forms, layout = _unpack(a, A.getType() == "nest", constants, coeffs)
+    workspace.check_expected(conditions)
     workspace.find_materials(list(forms.values()), assembling=True)
     workspace.use_materials(*layout.rows.spaces, *layout.columns.spaces)
     given = workspace.matrix_forms(forms, layout, conditions)
@@ -191,8 +192,6 @@ def _get_ready(A: PETSc.Mat, forms: Container[tuple[int, int]], given: MatrixFor
     sparsity.set_options(A, layout, given.system.is_symmetric_form)
     if origin_of(A) is not None:
         A.assemble()  # in case the user has added entries
-        if not any(rows.joints for rows in given.system.rows):
-            return
-    # DOLFINx preallocates no entries for patch fits, and no form need know of periodic faces.
-    for part, _, _ in layout.stored(A):
+        return
+    for part, _, _ in layout.stored(A):  # DOLFINx preallocates no entries for patch fits
         part.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)

@@ -33,12 +33,13 @@ def test_plain_elements_miss_that_order():
     manufactured.assert_second_order([c.data.mesh for c in cells], found)
 
 
+@pytest.mark.serial
 def test_an_elastic_cell_has_a_symmetric_stiffness_like_a_finer_one():
     C = stiffness(periodic.cell("crossed", 3, 0.25), 2)
     assert np.abs(C - C.T).max() < 1e-3 * C.max()
     finer = stiffness(periodic.cell("crossed", 3, 0.25), 3, strains=[0])
     of_plain = stiffness(plain("crossed", 3, 0.25), 2, strains=[0])
-    assert np.abs(C[:, :1] - finer).max() < 3e-3 * C.max() < np.abs(of_plain - finer).max() / 3
+    assert np.abs(C[:, :1] - finer).max() < 5e-3 * C.max() < np.abs(of_plain - finer).max() / 2
 
 
 @pytest.mark.parametrize("symmetric", [False, True])

@@ -159,6 +159,16 @@ def test_a_cable_keeps_its_shape_and_its_groups(writer, suffix, cell, order, fol
     check_cable(pefem.io.read_mesh(path, COMM), order)
 
 
+def test_meshio_reads_med_where_gmsh_cannot(folder, monkeypatch):
+    def refuse(*_):
+        raise ValueError("Gmsh must be compiled with MED support")
+
+    monkeypatch.setattr("pefem_dolfinx.io._formats.med.read_with_gmsh", refuse)
+    path = folder / "cable.med"
+    on_root(lambda: by_meshio(path, "tetrahedron", 2))
+    check_cable(pefem.io.read_mesh(path, COMM), 2)
+
+
 def curved_cable(cell, order, **options):
     def convert():
         return dolfinx_gmsh.model_to_mesh(gmsh.model, COMM, 0, **options)

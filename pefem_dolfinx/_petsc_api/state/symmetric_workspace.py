@@ -33,6 +33,17 @@ class SymmetricWorkspace(Workspace):
         for condition in (c for c in conditions if isinstance(c, Periodic)):
             self.measures.twins_of(condition.pairing(self.measures.boundary))
 
+    def check_expected(self, conditions: Sequence[AnyCondition]) -> None:
+        assert isinstance(self.measures, SymmetricMeasures)
+        before = len(self.measures.paired)
+        self.expect(conditions)
+        if len(self.measures.paired) > before:
+            raise ValueError(
+                "In the symmetric form, a matrix needs entries for its periodic conditions. "
+                "Compile the form with pefem_dolfinx.form(..., bcs=bcs), and then create the "
+                "matrix."
+            )
+
     def for_terms(self, form: FreeForm, rows: Constraints) -> Constraints:
         return rows
 

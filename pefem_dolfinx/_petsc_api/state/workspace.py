@@ -110,6 +110,9 @@ class Workspace:
     def expect(self, conditions: Sequence[AnyCondition]) -> None:
         """Make the matrices that are created from now on suit these conditions. Collective."""
 
+    def check_expected(self, conditions: Sequence[AnyCondition]) -> None:
+        """Refuse conditions that no existing matrix has room for. Collective."""
+
     def for_enforce(self, V: fem.FunctionSpace, conditions: Sequence[AnyCondition]) -> Constraints:
         """Return constraints that replace rows for all conditions on ``V``. Collective."""
         return self.constraints(V, conditions)

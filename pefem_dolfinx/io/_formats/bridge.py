@@ -16,7 +16,8 @@ def import_meshio() -> Any:
         import meshio
     except ImportError as error:
         raise ImportError(
-            "Reading Abaqus, Nastran, XDMF and VTU files needs meshio. Run `pip install meshio`."
+            "Reading Abaqus, Nastran, XDMF and VTU files needs meshio, and so do MED files if gmsh "
+            "lacks that format. Run `pip install meshio`."
         ) from error
     # meshio reads these two types, but fails because this table lacks them.
     meshio._mesh.topological_dimension.update(wedge15=3, pyramid13=3)
