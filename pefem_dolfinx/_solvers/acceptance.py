@@ -20,9 +20,10 @@ _AIM = 100.0  # a backward error of more than this many times the solver's toler
 _LIMIT = 1e3  # and one that stays above this many times the tolerance is a failure,
 _LEAST_LIMIT = 1e-10  # unless it is below this
 _REFINEMENTS = 4
-_USELESS = 0.1  # a backward error
+_USELESS = 0.1  # a backward error, or a residual relative to the load
 _SUSPECT = 1e-4  # a larger residual, relative to the load, may mean that the matrix is singular
 _UNDETERMINED = 1e-2  # and it is, if a further correction changes this much of the solution
+_BENDING = 1e8  # an iteration may leave a slender part a residual of this many times its tolerance
 _WIDE_CONTRAST = 1e10
 
 
@@ -93,16 +94,31 @@ def refine(
     # A singular matrix has a huge solution, whose backward error is small too. But so has a
     # slender part. The difference is that only the slender part's solution is determined.
     relative = best.relative_residuals.max()
+    is_suspect = relative > _SUSPECT + _LIMIT * tolerance
+    # The components of a free rotation load each other, which would excuse all their residuals.
+    unbalanced = _least_unbalanced(best.residual, given, couplings)
+    is_suspect |= unbalanced > _SUSPECT + _BENDING * tolerance
     # Where the coefficients differ widely, the large rows hide the small ones from both tests.
     is_wide = couplings.contrast > _WIDE_CONTRAST
-    if relative <= _SUSPECT + _LIMIT * tolerance and not is_wide:
+    if not (is_suspect or is_wide):
         return best.x, None
     step = correction(best.residual, 0.1 * _UNDETERMINED)
     if step is not None and ratio(components.typical(step), best.sizes).max() <= _UNDETERMINED:
-        return best.x + step * kept, None
+        x = best.x + step * kept
+        # Round-off can leave a singular matrix, or its coarse level, just regular enough for that.
+        unbalanced = _least_unbalanced(b - product(x), given, couplings)
+        if unbalanced <= _USELESS + _BENDING * tolerance:
+            return x, None
     if not is_wide:
-        return best.x, f"a relative residual of {relative:.1e}"
+        return best.x, f"a relative residual of {max(relative, unbalanced):.1e}"
     return best.x, (
         "a solution that round-off leaves undetermined, since the coefficients of one field differ "
         f"by a factor of {couplings.contrast:.0e} (reduce that contrast),"
     )
+
+
+def _least_unbalanced(residual: Array, given: Array, couplings: Couplings) -> float:
+    """Return the least ratio of a component's residual to a load of its own. Collective."""
+    loads = couplings.own_loads(given)
+    shares = ratio(couplings.components.row_norms(residual)[0], loads)
+    return float(shares[loads > 0].min()) if loads.any() else 0.0

@@ -170,9 +170,13 @@ class Couplings(NamedTuple):
             given: The ``row_norms`` of the right-hand side.
             sizes: The :meth:`natural_sizes` of the solution.
         """
+        return self.own_loads(given) + self._between @ sizes
+
+    def own_loads(self, given: Array) -> Array:
+        """Return the same without the loads that the components put on each other."""
         free, constrained = self.blocks
         boundary_values = given[1] / np.where(constrained.any(1), constrained.sum(1), np.inf)
-        return given[0] + np.diag(free) * boundary_values + self._between @ sizes
+        return given[0] + np.diag(free) * boundary_values
 
 
 def ratio(size: Array, reference: Array) -> Array:
