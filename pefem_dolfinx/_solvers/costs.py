@@ -30,9 +30,12 @@ THIN = 1.6
 SLENDER = 1.5
 """Up to this margin on ``THIN``, the bending of the walls gives multigrid outlying eigenvalues."""
 
+SCHWARZ_STEP = 1.5
+"""The cost of an iteration of the Schwarz method, without its coarse level."""
+
 _THIN_ITERATIONS = 125  # what multigrid needs at least for the bending of such walls
 _WALLS_OF_A_FEW_CELLS = 2.5  # a margin on THIN
-_QUADRATIC_STEPS = 80  # what a quadratic coarse level needs for such walls
+_SCHWARZ_SET_UP, _SCHWARZ_STEPS = 20, 40  # what the Schwarz method needs for such walls
 _HARD_PROBLEMS = {2: 5.0, 3: 1.5}  # they take more iterations, so LU keeps up to a larger size
 _ITERATION_LIMITS = 300, 2000
 
@@ -119,8 +122,8 @@ def direct(system: System, cholesky: bool = False) -> float:
     return share * factorising(system) if _fit(system, share * _predict(system).entries) else inf
 
 
-def quadratic_level(system: System) -> float:
-    """Predict the cost of multigrid with an exact quadratic coarse level. Collective.
+def schwarz(system: System) -> float:
+    """Predict the cost of the Schwarz method. Collective.
 
     It is infinite unless the system is a thin solid of degree three or more, whose bending linear
     functions cannot follow, and the factors fit.
@@ -135,8 +138,8 @@ def quadratic_level(system: System) -> float:
     if not _fit(system, entries):
         return inf
     factors = _FLOP * flops * cut**3 + _ENTRY * entries + _DOF * size * system.size
-    step = 1 + _SUBSTITUTED_ENTRY * entries / iteration
-    return float(factors / iteration + _QUADRATIC_STEPS * step)
+    step = SCHWARZ_STEP + _SUBSTITUTED_ENTRY * entries / iteration
+    return float(factors / iteration + _SCHWARZ_SET_UP + _SCHWARZ_STEPS * step)
 
 
 def without_walls(system: System, cholesky: bool, steps: float = _STEPS_WITHOUT_WALLS) -> float:

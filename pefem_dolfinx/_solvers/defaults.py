@@ -14,8 +14,10 @@ DIRECT = {"ksp_type": "preonly", "pc_type": "lu"}
 FACTORISATIONS = ("lu", "cholesky")
 _CHOLESKY_TAKES = ("seqaij", "mpiaij", "nest")  # the types of matrices, with MUMPS
 _MUMPS_EXTRA_MEMORY = 200  # in percent of the working space that MUMPS expects to need
+_LEAST_MUMPS_EXTRA_MEMORY = 20
 _MOST_MUMPS_EXTRA_MEMORY = 100_000
 _MUMPS_OUT_OF_WORKSPACE = (-8, -9, -14, -15, -17, -20)  # values of its INFOG(1)
+_MUMPS_OUT_OF_MEMORY = (-5, -7, -13)
 
 
 def direct_options(symmetric: bool = False) -> dict[str, object]:
@@ -39,7 +41,9 @@ def has_cholesky(A: PETSc.Mat, package: str | None) -> bool:
 
 
 def more_workspace(pc: PETSc.PC, options: Options, prefix: str = "") -> dict[str, object]:
-    """Return the defaults with which to factorise again, if MUMPS has run out of working space.
+    """Return the defaults with which to factorise again, if MUMPS's working space was unsuitable.
+
+    It gets more if it has run out, and less if the default's wide margin has not fitted in memory.
 
     Args:
         pc: A preconditioner whose set-up has failed.
@@ -47,15 +51,24 @@ def more_workspace(pc: PETSc.PC, options: Options, prefix: str = "") -> dict[str
         prefix: What the preconditioner's options have after the problem's prefix, such as "st_".
 
     Returns:
-        The options, or none if more working space cannot help. They are the same on all ranks.
+        The options, or none if another working space cannot help. They are the same on all ranks.
     """
     key = f"{prefix}mat_mumps_icntl_14"
     if pc.getFactorSolverType() != "mumps" or options.has_any(key):
         return {}
     factors = pc.getFactorMatrix()
     percent = factors.getMumpsIcntl(14)
+    if lacks_memory(pc) and percent == _MUMPS_EXTRA_MEMORY:
+        return {key: _LEAST_MUMPS_EXTRA_MEMORY}
     can_help = factors.getMumpsInfog(1) in _MUMPS_OUT_OF_WORKSPACE
     return {key: 5 * percent} if can_help and 0 < percent < _MOST_MUMPS_EXTRA_MEMORY else {}
+
+
+def lacks_memory(pc: PETSc.PC) -> bool:
+    """Return whether ``pc`` is a factorisation by MUMPS that could not allocate its memory."""
+    if pc.getType() not in FACTORISATIONS or pc.getFactorSolverType() != "mumps":
+        return False
+    return pc.getFactorMatrix().getMumpsInfog(1) in _MUMPS_OUT_OF_MEMORY
 
 
 def factor_package(pc: PETSc.PC, symmetric: bool = False) -> None:

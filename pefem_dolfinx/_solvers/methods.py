@@ -12,7 +12,6 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from .._assembly.analysis.character import looks_definite
-from .._assembly.forms import highest_degree
 from .._assembly.matrix import Forms
 from .._assembly.system import System
 from .._assembly.without_walls import MatrixWithoutWalls
@@ -30,6 +29,8 @@ from .defaults import (
     more_workspace,
 )
 from .multigrid import multigrid
+from .multigrid.exact_rows import share_of_hard_cells
+from .multigrid.schwarz import TwoLevelSchwarz
 from .options.options import Options
 from .saddle.preconditioner import BlockDiagonal, BlockTriangular
 from .saddle.scaled_gmres import CompactForm, ScaledGMRES
@@ -47,6 +48,7 @@ _REASONS = PETSc.KSP.ConvergedReason
 _NOT_DEFINITE = _REASONS.DIVERGED_INDEFINITE_PC, _REASONS.DIVERGED_INDEFINITE_MAT
 _BLOCK_RESTART = 150
 _MOST_STEPS_WITHOUT_WALLS = 200
+_MANY_HARD_CELLS = 0.03  # above this share, the LU of the multigrid's hard rows is its main cost
 
 REDUCED_SPACE = "vinewtonrsls"
 """The SNES that gives its KSP submatrices, so that only a plain LU can follow its steps."""
@@ -177,6 +179,11 @@ class LU(Method):
     def cost(task: Task, matrices: Matrices) -> float:
         return costs.direct(task.system, _takes_cholesky(task, matrices))
 
+    @property
+    def factors(self) -> PETSc.PC:
+        """The preconditioner that holds the factors."""
+        return self.task.ksp.getPC() if self._scaled is None else self._scaled.factors
+
     def _is_scaled(self, matrices: Matrices) -> bool:
         """Return whether :class:`ScaledLU` is needed, which solves singular systems exactly too."""
         cannot_iterate = self.task.options.chosen("ksp_type") == "preonly"
@@ -228,8 +235,7 @@ class LU(Method):
             options.replace("ksp_type", "gmres")
             self._repairs |= AROUND_FACTORS
             return True
-        factors = ksp.getPC() if self._scaled is None else self._scaled.factors
-        larger = more_workspace(factors, options)
+        larger = more_workspace(self.factors, options)
         self._repairs |= larger
         return bool(larger)
 
@@ -279,11 +285,10 @@ class PMultigrid(Method):
     name = "multigrid"
     iterates = True
     may_use_cg = True
-    is_quadratic = False
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._levels = multigrid.of_system(task.ksp.getPC(), task.system, self.is_quadratic)
+        self._levels = multigrid.of_system(task.ksp.getPC(), task.system)
         self._options = GMRES | {"ksp_max_it": costs.iteration_limit(task.system)}
         self._options |= self._levels.options(task.options)
         self._is_slender = costs.is_thin_solid(task.system, costs.SLENDER)
@@ -307,18 +312,6 @@ class PMultigrid(Method):
         return smoother.getType(), smoother.getPC().getType()
 
 
-class PMultigridForBending(PMultigrid):
-    """The p-multigrid with quadratic functions on its coarse level, which LU solves."""
-
-    name = "multigrid with a quadratic coarse level"
-    remedy = "changing to a quadratic coarse level"
-    is_quadratic = True
-
-    @staticmethod
-    def cost(task: Task, matrices: Matrices) -> float:
-        return costs.quadratic_level(task.system)
-
-
 class PMultigridWithILU(PMultigrid):
     """GMRES with ILU for a smoother and LU on the coarse level, which suit convection.
 
@@ -331,6 +324,32 @@ class PMultigridWithILU(PMultigrid):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self._options |= self._levels.stronger_options()
+
+
+class Schwarz(Method):
+    """GMRES with a quadratic coarse level and a sweep over patches, for solids with thin walls."""
+
+    name = "the Schwarz method"
+    remedy = "changing to the Schwarz method"
+    iterates = True
+    step_cost = costs.SCHWARZ_STEP
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._levels = TwoLevelSchwarz(task.system)
+        self._options = AROUND_FACTORS | {"ksp_max_it": costs.iteration_limit(task.system)}
+        task.ksp.getPC().setType("python")
+        task.ksp.getPC().setPythonContext(self._levels)
+
+    @staticmethod
+    def cost(task: Task, matrices: Matrices) -> float:
+        return costs.schwarz(task.system)
+
+    def options(self, matrices: Matrices) -> dict[str, object]:
+        return dict(self._options)
+
+    def update(self, P: PETSc.Mat, matrices: Matrices) -> None:
+        self._levels.symmetry = matrices.symmetry
 
 
 class BlockIteration(Method):
@@ -413,17 +432,18 @@ def _for_elliptic_field(task: Task, matrices: Matrices) -> list[type[Method]]:
     if is_free and WithoutWalls.cost(task, matrices) < LU.cost(task, matrices):
         last.insert(0, WithoutWalls)
     cost = last[0].cost(task, matrices)
-    if costs.lu_is_faster(task.system, cost):
-        return last
-    is_worth_more = not costs.lu_is_faster(task.system, cost, hard=True)
+    # Schwarz's method has no options of its own, and is not symmetric, as the user's CG would need.
     has_own_levels = not task.options.any_under("mg_")
-    with_ilu = is_worth_more and has_own_levels
-    bends = has_own_levels and bool(PMultigridForBending.cost(task, matrices) < cost)
-    is_high_and_slender = highest_degree(task.system.spaces) > 3 and costs.is_thin_solid(
-        task.system, costs.SLENDER
-    )
-    linear = [PMultigrid] * (not (bends and is_high_and_slender))
-    return [*linear, *[PMultigridForBending] * bends, *[PMultigridWithILU] * with_ilu, *last]
+    may_sweep = has_own_levels and not task.options.any_under("ksp_type", "pc_")
+    with_schwarz = may_sweep and Schwarz.cost(task, matrices) < cost
+    if costs.lu_is_faster(task.system, cost) and not with_schwarz:
+        return last
+    with_ilu = has_own_levels and not costs.lu_is_faster(task.system, cost, hard=True)
+    if not with_schwarz:
+        return [PMultigrid, *[PMultigridWithILU] * with_ilu, *last]
+    if costs.is_thin_solid(task.system) or share_of_hard_cells(task.system) > _MANY_HARD_CELLS:
+        return [Schwarz, *last]
+    return [PMultigrid, Schwarz, *last]
 
 
 def _takes_cholesky(task: Task, matrices: Matrices) -> bool:

@@ -10,16 +10,18 @@ from .._assembly.algebra.layout import entries
 from .._support.arrays import Array
 from .._support.reporting import warn
 from . import acceptance
+from .defaults import lacks_memory
 from .failures import reason_name
 from .linear_solver import LinearSolver
+from .methods import LU
 from .options import symmetry
 from .petsc_utils import fill, matvec
 
 _REASONS = PETSc.KSP.ConvergedReason
 _OVERSHOOT = 10.0  # a guess this many times larger than the solution makes the tolerance too loose
 _REMEDY = (
-    "If the problem is singular (pure Neumann, enclosed flow, a solid without supports), add a "
-    "boundary condition or a Lagrange multiplier, or attach the null space with "
+    "If the problem is singular (pure Neumann, enclosed flow, a solid without supports or with a "
+    "hinge), add a boundary condition or a Lagrange multiplier, or attach the null space with "
     "problem.A.setNullSpace. Otherwise change or remove the petsc_options."
 )
 
@@ -175,6 +177,11 @@ def _promises_accuracy(solver: LinearSolver) -> bool:
 
 def failure(solver: LinearSolver, fault: str) -> str:
     """Return the error message for a solve that has failed with ``fault``."""
+    if isinstance(solver.method, LU) and lacks_memory(solver.method.factors):
+        return (
+            f"The factors of the matrix, with its {solver.task.system.size:,} dofs, do not fit in "
+            "memory. Use a lower degree, a coarser mesh, or MPI ranks on several machines."
+        )
     known = solver.matrices.symmetry
     suspects = [
         f" {symmetry.advice(key, name, known)}"

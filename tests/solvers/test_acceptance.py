@@ -149,6 +149,19 @@ def test_a_slender_rod_bends_as_a_beam_but_needs_its_support(options):
         m.problem(a, L, boundary, sliding, petsc_options=options).solve()
 
 
+@pytest.mark.parametrize("options", [None, m.MULTIGRID | {"mg_coarse_pc_type": "redundant"}])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_solid_that_can_turn_about_its_support_is_refused(dim, options):
+    msh = mesh.create_unit_square(COMM, 5, 5) if dim == 2 else mesh.create_unit_cube(COMM, 3, 3, 3)
+    V = fem.functionspace(msh, ("P", 2, (dim,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, L = inner(m.stress(u), grad(v)) * dx, inner(ufl.as_vector([1.0, 0.3, 0.6][:dim]), v) * dx
+    axis = fem.locate_dofs_geometrical(V, lambda x: np.hypot(x[0], x[1]) < 1e-9)
+    hinge = fem.dirichletbc(m.constant(msh, [0] * dim), axis, V)
+    with pytest.raises(RuntimeError, match="hinge"):
+        m.problem(a, L, m.flat(msh), [hinge], petsc_options=options).solve()
+
+
 def inclusion_error(viscosity, contrast):
     """The error of a flow around a stiff inclusion."""
     boundary = iterating.round_domain(2, 0.1)
@@ -169,6 +182,14 @@ def inclusion_error(viscosity, contrast):
 def test_mumps_gets_more_workspace_if_it_runs_out(viscosity, monkeypatch):
     monkeypatch.setattr(defaults, "_MUMPS_EXTRA_MEMORY", 1)
     assert inclusion_error(viscosity, 1e6) < 1e-7
+
+
+def test_mumps_gets_less_workspace_if_its_margin_does_not_fit(monkeypatch):
+    monkeypatch.setattr(defaults, "_MUMPS_EXTRA_MEMORY", 2 * 10**9)
+    assert inclusion_error(1, 1e6) < 1e-7
+    monkeypatch.setattr(defaults, "_LEAST_MUMPS_EXTRA_MEMORY", 10**9)
+    with pytest.raises(RuntimeError, match="do not fit in memory"):
+        inclusion_error(1, 1e6)
 
 
 def test_a_contrast_beyond_double_precision_is_refused():

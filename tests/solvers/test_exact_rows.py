@@ -5,12 +5,11 @@ from functools import cache
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from hypothesis import given, settings
 from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
-from pefem_dolfinx._solvers import costs
 from pefem_dolfinx._solvers.multigrid import exact_rows, multigrid
 from tests.support import iterating
 from tests.support import manufactured as m
@@ -38,7 +37,7 @@ def posed(name, k, condition, options):
 
 
 def without_hard_rows(monkeypatch):
-    monkeypatch.setattr(multigrid, "hard_nodes", lambda V, gaps: None)
+    monkeypatch.setattr(multigrid, "hard_nodes", lambda V, by_cell: None)
 
 
 @pytest.mark.quick
@@ -64,16 +63,16 @@ def test_the_sweep_alone_stalls_there(name, condition, monkeypatch):
 def test_a_good_mesh_has_no_hard_rows():
     V = fem.functionspace(iterating.round_domain(3, 0.25).mesh, ("Lagrange", 2))
     cells = V.mesh.topology.index_map(3).size_local
-    assert exact_rows.hard_nodes(V, np.zeros(cells)) is None
+    assert exact_rows.hard_nodes(V, exact_rows.hardness(V, np.zeros(cells))) is None
 
 
 def test_only_the_hardest_rows_are_taken_if_there_are_too_many(monkeypatch):
     V = fem.functionspace(boundary_of("layers in 3D").mesh, ("Lagrange", 2))
-    no_gaps = np.zeros(V.mesh.topology.index_map(3).size_local)
-    every = exact_rows.hard_nodes(V, no_gaps)
+    hardness = exact_rows.hardness(V, np.zeros(V.mesh.topology.index_map(3).size_local))
+    every = exact_rows.hard_nodes(V, hardness)
     count = domains.COMM.allreduce(every.sum())
     monkeypatch.setitem(exact_rows._MOST, 3, 0.8 * count)
-    some = exact_rows.hard_nodes(V, no_gaps)
+    some = exact_rows.hard_nodes(V, hardness)
     assert 0 < domains.COMM.allreduce(some.sum()) <= 0.8 * count and every[some].all()
 
 
@@ -118,7 +117,7 @@ def test_flow_past_a_few_flat_cells(monkeypatch, caplog):
     L = [inner(m.smooth_vector(ufl.SpatialCoordinate(V.mesh)), v) * dx, ufl.ZeroBaseForm((q,))]
     top = domains.mesh.locate_entities_boundary(V.mesh, 2, lambda x: x[2] > 0.3299)
     bcs = [pefem.dirichletbc(0.0, np.setdiff1d(boundary.outer_facets, top), V)]
-    assert exact_rows.hard_nodes(V, np.zeros(V.mesh.topology.index_map(3).size_local)) is not None
+    assert m.largest(exact_rows.hardness(V, np.zeros(V.mesh.topology.index_map(3).size_local))) > 1
     ours, direct = (m.problem(a, L, boundary, bcs, petsc_options=o) for o in (None, m.DIRECT))
     found, expected = ours.solve()[0].x.array, direct.solve()[0].x.array
     assert iterating.method(ours.solver) == ("python", "python") and not iterating.changes(caplog)
@@ -141,21 +140,3 @@ def test_the_transposed_cycle_is_the_transpose(seed):
     pc.apply(x, images[0])
     pc.applyTranspose(y, images[1])
     assert abs(y.tDot(images[0]) - x.tDot(images[1])) < 1e-5 * y.norm() * images[0].norm()
-
-
-def test_a_quadratic_coarse_level_follows_the_bending_of_a_plate(monkeypatch, caplog):
-    msh = mesh.create_box(domains.COMM, [[0, 0, 0], [6, 6, 0.25]], [6, 6, 1])
-    V = fem.functionspace(msh, ("Lagrange", 3, (3,)))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a = ufl.inner(m.stress(u), ufl.grad(v)) * ufl.dx
-    L = ufl.inner(m.constant(msh, [0, 0, 1]), v) * ufl.dx
-    bcs = [pefem.dirichletbc(0.0, domains.facets_where(msh, lambda x: x[0] < 1e-9), V)]
-    expected = m.problem(a, L, m.flat(msh), bcs, petsc_options=m.DIRECT).solve().x.array
-
-    iterating.force(monkeypatch, caplog)
-    monkeypatch.setattr(costs, "is_thin_solid", lambda system, margin=1.0: margin > 1)
-    monkeypatch.setattr(costs, "direct", lambda *_: np.inf)  # as if the factors were too large
-    found = m.problem(a, L, m.flat(msh), bcs).solve().x.array
-    assert m.largest(found - expected) < 1e-7 * m.largest(expected)
-    messages = domains.COMM.bcast([record.getMessage() for record in caplog.records])
-    assert len(messages) == 1 and messages[0].endswith("a quadratic coarse level.")

@@ -10,6 +10,38 @@ from dolfinx import fem
 from ..._kernels.rows import from_rows
 from ..._support import simplex
 from ..._support.arrays import Array
+from .interface_smoothing import Joined
+
+
+def linear_level(
+    V: fem.FunctionSpace,
+    dropped: Array,
+    Q: PETSc.Mat | None,
+    joined: Joined | None,
+    within: tuple[Array, int] | None = None,
+) -> tuple[PETSc.Mat, PETSc.NullSpace | None]:
+    """Return the prolongation of the linear functions and their rigid-body modes. Collective.
+
+    The arguments are those of :class:`Multigrid`.
+    """
+    vertex_map = V.mesh.topology.index_map(0)
+    numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
+    kept = np.ones(vertex_map.size_local, dtype=bool)
+    if joined is not None:
+        numbers, kept = joined.vertices()
+    rows = None
+    if within is not None:
+        at = within[0]
+        rows = np.full(within[1], -1)
+        rows[at] = np.arange(len(at))
+    P, at_vertex = prolongation(V, dropped, numbers, int(kept.sum()), rows)
+    if Q is not None:
+        normal = Q.matMult(P)
+        between = normal.createVecLeft()
+        between.array[:] = ~at_vertex
+        normal.diagonalScale(between)
+        P.axpy(-1.0, normal)
+    return P, rigid_body_modes(V, P, kept)
 
 
 def prolongation(

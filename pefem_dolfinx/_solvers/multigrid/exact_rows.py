@@ -11,6 +11,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem, mesh
 
+from ..._assembly.system import System
 from ..._support.arrays import Array, adjugate, dot, norm
 from ..._support.cells import cell_edges, owned_nodes
 from ..._support.parallel import accumulate, total
@@ -21,34 +22,42 @@ _WIDE = 2.4  # or if its gap times k (k + 1) exceeds this
 _MOST = {2: 500_000, 3: 80_000}  # the most hard rows in each dimension; the worst are taken first
 
 
-def hard_nodes(V: fem.FunctionSpace, gaps: Array) -> Array | None:
-    """Mark the owned nodes that belong to a hard cell. Collective.
+def hardness(V: fem.FunctionSpace, gaps: Array, stiffness: Array | float = 0.0) -> Array:
+    """Return a number for each owned cell, which is above one if the cell is hard.
 
     Args:
         V: A Lagrange space.
         gaps: For each owned cell, the distance to the true boundary over the cell's height.
+        stiffness: For each owned cell, the penalty on its walls over the most that is usual.
+    """
+    k = V.element.basix_element.degree
+    by_shape = np.maximum(_flatness(V.mesh) / _FLAT, gaps * k * (k + 1) / _WIDE)
+    return np.maximum(by_shape, stiffness)
+
+
+def share_of_hard_cells(system: System) -> float:
+    """Return the number of hard cells over that of all cells, for a single field. Collective."""
+    (V,) = system.spaces
+    is_hard = hardness(V, system.gaps(V.mesh), system.wall_stiffness()) > 1
+    return total(system.comm, is_hard) / system.comm.allreduce(len(is_hard))
+
+
+def hard_nodes(V: fem.FunctionSpace, by_cell: Array) -> Array | None:
+    """Mark the owned nodes of the hard cells, given the :func:`hardness` of each. Collective.
 
     Returns:
         The mask, or ``None`` if no rank has such a node.
     """
     comm = V.mesh.comm
     index_map = V.dofmap.index_map
-    k = V.element.basix_element.degree
-    hardness = np.maximum(_flatness(V.mesh) / _FLAT, gaps * k * (k + 1) / _WIDE)
     limit = 1.0
-    while total(comm, hardness > limit):
-        nodes = V.dofmap.list[np.flatnonzero(hardness > limit)]
+    while total(comm, by_cell > limit):
+        nodes = V.dofmap.list[np.flatnonzero(by_cell > limit)]
         hard = accumulate(index_map, nodes, 1.0)[: index_map.size_local] > 0
         if total(comm, hard) * V.dofmap.index_map_bs <= _MOST[V.mesh.topology.dim]:
             return hard
         limit *= 1.3
     return None
-
-
-def equivalent_gaps(V: fem.FunctionSpace, stiffness: Array | float) -> Array | float:
-    """Return the gaps that make cells as hard as this ``System.wall_stiffness`` does."""
-    k = V.element.basix_element.degree
-    return stiffness * _WIDE / (k * (k + 1))
 
 
 def _flatness(msh: mesh.Mesh) -> Array:

@@ -2,7 +2,6 @@
 
 from petsc4py import PETSc
 
-import numpy as np
 from dolfinx import fem
 
 from ..._assembly.system import System
@@ -14,8 +13,8 @@ from ..defaults import direct_options
 from ..options.options import Options
 from ..petsc_utils import aij_form
 from ..structure import NONE, Symmetry
-from .coarsening import prolongation, quadratic_prolongation, rigid_body_modes
-from .exact_rows import equivalent_gaps, hard_nodes
+from .coarsening import linear_level
+from .exact_rows import hard_nodes, hardness
 from .interface_smoothing import Joined
 from .smoothing import LEVEL, FineOperator, FineSweep, Level, Smoother, is_ours
 
@@ -47,25 +46,15 @@ def applies(system: System) -> bool:
     return not system.layout.blocked and not element.is_mixed and suits(fields(element)[0])
 
 
-def of_system(pc: PETSc.PC, system: System, quadratic: bool = False) -> "Multigrid":
+def of_system(pc: PETSc.PC, system: System) -> "Multigrid":
     """Set up ``pc`` as the multigrid for a system to which it :func:`applies`. Collective."""
     Q = system.directional_projector() if system.has_directional else None
     (rows,) = system.rows
     joined = Joined(rows) if rows.duplicates else None
     dropped = joined.dropped if joined else rows.Q.replaced
     gaps = system.gaps(rows.V.mesh)
-    return Multigrid(
-        pc,
-        rows.V,
-        dropped,
-        gaps,
-        Q,
-        joined,
-        None,
-        system.wall_stiffness(),
-        system.is_periodic,
-        quadratic,
-    )
+    stiffness = system.wall_stiffness()
+    return Multigrid(pc, rows.V, dropped, gaps, Q, joined, None, stiffness, system.is_periodic)
 
 
 class Multigrid:
@@ -85,8 +74,6 @@ class Multigrid:
             in the rows of other fields.
         stiffness: For each owned cell, the penalty on its walls over the most that is usual.
         periodic: Whether there is a periodic condition.
-        quadratic: Whether the coarse level has the quadratic functions, and is solved by LU. ``V``
-            must then be the whole system.
     """
 
     def __init__(
@@ -100,23 +87,17 @@ class Multigrid:
         within: tuple[Array, int] | None = None,
         stiffness: Array | float = 0.0,
         periodic: bool = False,
-        quadratic: bool = False,
     ) -> None:
         self._dim = V.mesh.geometry.dim
         at = None if within is None else within[0]
-        self._is_quadratic = quadratic
-        if quadratic:
-            self._P = quadratic_prolongation(V, dropped)
-            self._modes = None
-        else:
-            self._P, self._modes = _linear_level(V, dropped, Q, joined, within)
+        self._P, self._modes = linear_level(V, dropped, Q, joined, within)
         self._coarse: PETSc.Mat | None = None
         pc.setType("mg")
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, self._P)
         pc.setMGRestriction(1, self._P)  # otherwise PETSc would keep an earlier restriction
         together = joined.together() if joined else None
-        hard = hard_nodes(V, np.maximum(gaps, equivalent_gaps(V, stiffness)))
+        hard = hard_nodes(V, hardness(V, gaps, stiffness))
         self._is_scalar = not V.value_shape
         self._is_joined = joined is not None
         share = 0.0 if hard is None else total(V.mesh.comm, hard) / V.dofmap.index_map.size_global
@@ -153,14 +134,13 @@ class Multigrid:
                 levels["mg_coarse_mg_levels_pc_type"] = "python"
                 levels["mg_coarse_mg_levels_pc_python_type"] = _name(GaussSeidel)
         is_small = self._P.getSize()[1] <= _SMALL_COARSE[self._dim]
-        is_exact = self._is_quadratic or (self._weakens_gamg and is_small)
-        if is_exact and not given.any_under("mg_coarse"):
+        if self._weakens_gamg and is_small and not given.any_under("mg_coarse"):
             levels |= self.exact_coarse_options()
         return levels
 
     def exact_coarse_options(self) -> dict[str, object]:
         """Return the options for LU on the coarse level, or no options if it is too large."""
-        if not self._is_quadratic and self._P.getSize()[1] > _LARGEST_EXACT_COARSE[self._dim]:
+        if self._P.getSize()[1] > _LARGEST_EXACT_COARSE[self._dim]:
             return {}
         return {f"mg_coarse_{key}": value for key, value in direct_options().items()}
 
@@ -198,34 +178,6 @@ class Multigrid:
         smoother.setOperators(A, A)
         if (shell := pc.getAttr(_SHELL)) is not None:
             shell.getPythonContext().take(A)
-
-
-def _linear_level(
-    V: fem.FunctionSpace,
-    dropped: Array,
-    Q: PETSc.Mat | None,
-    joined: Joined | None,
-    within: tuple[Array, int] | None,
-) -> tuple[PETSc.Mat, PETSc.NullSpace | None]:
-    """Return the prolongation of the linear functions and their rigid-body modes. Collective."""
-    vertex_map = V.mesh.topology.index_map(0)
-    numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
-    kept = np.ones(vertex_map.size_local, dtype=bool)
-    if joined is not None:
-        numbers, kept = joined.vertices()
-    rows = None
-    if within is not None:
-        at = within[0]
-        rows = np.full(within[1], -1)
-        rows[at] = np.arange(len(at))
-    P, at_vertex = prolongation(V, dropped, numbers, int(kept.sum()), rows)
-    if Q is not None:
-        normal = Q.matMult(P)
-        between = normal.createVecLeft()
-        between.array[:] = ~at_vertex
-        normal.diagonalScale(between)
-        P.axpy(-1.0, normal)
-    return P, rigid_body_modes(V, P, kept)
 
 
 def _shell(pc: PETSc.PC, A: PETSc.Mat) -> PETSc.Mat:
