@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 from .._boundary.mesh_data import MeshData, mesh_data, record_of
 from .._boundary.true_boundary import pack
 from .._remeshing.refine import refine_cells
+from .._solvers.options.tolerance import results_wanted_to
 from .._support.parallel import anywhere
 from . import marking
 from .estimates import Estimate, after_refining, estimate
@@ -55,7 +56,7 @@ class Study:
 
     def start(self, data: MeshData) -> None:
         """Run the lowest degree. That gives values without errors, until the next round."""
-        self._runs = [run(self._model, data, self._lowest, None, self._comm)]
+        self._runs = [self._run(data, self._lowest, None)]
         self._record(self._estimates(self._runs))
 
     def advance(self) -> bool:
@@ -90,6 +91,10 @@ class Study:
         self._run_all_degrees(data)
         return True
 
+    def _run(self, data: MeshData, degree: int, earlier: Run | None) -> Run:
+        with results_wanted_to(self._rtol):
+            return run(self._model, data, degree, earlier, self._comm)
+
     def _trends(self) -> list[Trend]:
         now = self.rounds[-1]
         has_refined = len(self.rounds) > 1 and self.rounds[-2].degree == now.degree
@@ -97,7 +102,7 @@ class Study:
         return [Trend(now.estimates[name], before.get(name)) for name in now.open_results]
 
     def _raise_degree(self) -> bool:
-        higher = run(self._model, self.last.data, self.last.degree + 1, self.last, self._comm)
+        higher = self._run(self.last.data, self.last.degree + 1, self.last)
         runs = [*self._runs[-2:], higher]
         estimates = self._estimates(runs)
         if len(self._runs) == 1:
@@ -128,7 +133,7 @@ class Study:
     def _run_all_degrees(self, data: MeshData) -> None:
         runs = [self.last]
         for degree in range(self._lowest, self.last.degree + 1):
-            runs.append(run(self._model, data, degree, runs[-1], self._comm))
+            runs.append(self._run(data, degree, runs[-1]))
         first = self._estimates(runs[1:3])
         estimates = first if len(runs) == 3 else self._estimates(runs[1:])
         growth = runs[-1].dofs / self.last.dofs

@@ -19,6 +19,7 @@ from .options import symmetry
 from .options.options import Options
 from .options.settings import Settings, ksp_readers
 from .options.substitution import substitute_symmetric
+from .options.tolerance import default_rtol
 from .petsc_utils import stamp
 from .reuse import bicg_guess
 from .reuse.initial_guess import History
@@ -73,6 +74,7 @@ class LinearSolver:
         self.task = Task(ksp, system, forms, Scales(system), options, is_from_forms)
         self.matrices = Matrices(*matrices, None, best_case(system))
         self.guessed = False
+        self._rtol = default_rtol()
         self.lagging = Lagging()
         self._undo = ExitStack()  # restores what is set on the KSP for one solve
         self._applied = ExitStack()  # holds the options in PETSc's database while it runs
@@ -143,6 +145,8 @@ class LinearSolver:
     def _configure(self) -> None:
         """Apply the method's default options, and the user's over them, if they have changed."""
         defaults = self.method.options(self.matrices)
+        if self.method.iterates:
+            defaults = defaults | {"ksp_rtol": self._rtol}
         if defaults != self._method_defaults:
             self._method_defaults = defaults
             self.options.defaults = self._common_defaults | defaults
