@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from benchmarks.cavity.search import GOALS
 from benchmarks.harness.cases import OUTPUT, ROOT, Case
 from benchmarks.harness.report import at_error, figures, launch, table
+from benchmarks.parts import section as real_parts
 from benchmarks.workloads import sections as beyond_poisson
 
 STOCK = ["icc", "gamg", "gamg-sor", "cholesky"]
@@ -184,12 +185,13 @@ def compilation(_):
 
 if __name__ == "__main__":
     sections = {f.__name__: f for f in (race, elasticity, cavity, symmetric, scaling, compilation)}
-    sections |= beyond_poisson.SECTIONS
+    sections |= beyond_poisson.SECTIONS | {"parts": real_parts.parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
     parser.add_argument("--part", type=Path, default=ROOT / "demos/geometry/flange.step")
     parser.add_argument("--h", type=float, default=7.0, help="the cell size of the part")
     beyond_poisson.add_arguments(parser)
+    real_parts.add_arguments(parser)
     options = parser.parse_args()
     OUTPUT.mkdir(parents=True, exist_ok=True)
     for name in options.only:

@@ -84,8 +84,17 @@ def solve(data, degree, clamp, options=None):
     return manufactured.problem(a, L, data.boundary, bcs, petsc_options=options).solve()
 
 
+def clamp_of(data):
+    """The tag of the clamped face, or ``None``, and the ``candidates`` that it leaves."""
+    for clamp in flat_faces(data):
+        faces, centres, radii = candidates(data, clamp)
+        if faces or len(centres):
+            return clamp, faces, centres, radii
+    return None, [], [], []
+
+
 def fillet_of(data, uh, faces, centres, radii):
-    """A name, and a function that returns the ``where`` of the fillet on any mesh."""
+    """A name, and the arguments of ``where``: the tag of a face, or 0 and a ball."""
     stress = known.von_mises(uh)
     fillets = [face for face in faces if "hole" not in str(data.faces(face))]
     if faces:
@@ -93,9 +102,14 @@ def fillet_of(data, uh, faces, centres, radii):
             fillets or faces,
             key=lambda face: pefem.maximum(stress, data.boundary, where=data.faces(face)).value,
         )
-        return f"{'face' if fillets else 'bore'} {face}", lambda data: data.faces(face)
+        return f"{'face' if fillets else 'bore'} {face}", face, None, 0.0
     i = np.nanargmax(pefem.evaluate(stress, centres, data.boundary, outside="nan"))
-    return "ball", lambda data: lambda x: np.linalg.norm(x.T - centres[i], axis=1) < radii[i]
+    return "ball", 0, centres[i], radii[i]
+
+
+def where(data, face, centre, radius):
+    """The fillet on any mesh."""
+    return data.faces(face) if face else lambda x: np.linalg.norm(x.T - centre, axis=1) < radius
 
 
 def finer_around(data, point):
@@ -109,20 +123,18 @@ def finer_around(data, point):
 
 def measure(path, symmetric):
     data = pefem.io.read_cad(path, MPI.COMM_SELF)
-    for clamp in flat_faces(data):
-        faces, centres, radii = candidates(data, clamp)
-        if faces or len(centres):
-            break
-    else:
+    clamp, *places = clamp_of(data)
+    if clamp is None:
         return ["none"] + ["–"] * 7
     data = pefem.symmetrize(data.boundary) if symmetric else data
     uh = solve(data, 3, clamp)
-    name, where = fillet_of(data, uh, faces, centres, radii)
-    first = pefem.maximum(known.von_mises(uh), data.boundary, where=where(data)).value
+    name, *fillet = fillet_of(data, uh, *places)
+    first = pefem.maximum(known.von_mises(uh), data.boundary, where=where(data, *fillet)).value
 
     def model(data, degree, options=None):
         uh = solve(data, degree, clamp, options)
-        return uh, {"peak": pefem.maximum(known.von_mises(uh), data.boundary, where=where(data))}
+        peak = pefem.maximum(known.von_mises(uh), data.boundary, where=where(data, *fillet))
+        return uh, {"peak": peak}
 
     start = time.perf_counter()
     with contextlib.redirect_stdout(sys.stderr):

@@ -10,14 +10,15 @@ import ngsolve as ng
 
 
 class TwoLevels(ng.BaseMatrix):
-    """Gauss-Seidel sweeps around an exact solve for the linear functions."""
+    """Gauss-Seidel sweeps around an exact solve for the dofs ``coarse``, by default linear."""
 
-    def __init__(self, a, smoother, inverse="sparsecholesky"):
+    def __init__(self, a, smoother, inverse="sparsecholesky", coarse=None):
         super().__init__()
         V, self.mat, self.smoother = a.space, a.mat, smoother
-        linear = ng.BitArray(V.FreeDofs())
-        linear[V.mesh.nv :] = False  # the basis is hierarchical
-        self.coarse = a.mat.Inverse(linear, inverse=inverse)
+        if coarse is None:
+            coarse = ng.BitArray(V.FreeDofs())
+            coarse[V.mesh.nv :] = False  # the basis is hierarchical
+        self.coarse = a.mat.Inverse(coarse, inverse=inverse)
         self.residual = a.mat.CreateColVector()
 
     def Mult(self, b, x):
