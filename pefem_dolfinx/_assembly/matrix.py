@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 from petsc4py import PETSc
@@ -52,7 +53,7 @@ def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measur
                 add_cells(cells, prepared.tensor_integrals)
             if interior is not None:
                 bridge.add_form(block.local, interior)
-            form.add_to_matrix(block, cells)
+            form.add_to_matrix(replace(block, arrays=arrays), cells)
     A.assemble()
 
 

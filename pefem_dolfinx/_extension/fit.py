@@ -56,8 +56,12 @@ class PatchFit:
         The result has shape ``(rows, modes, slots · nodes)``.
         """
         reference = field.derivatives(min(len(derivative), 1))
-        modal = self._fitted(rows, reference[:, None, None], derivative)
-        return modal.swapaxes(1, 2).reshape(len(rows), modal.shape[2], -1)
+        matrix, factors = self._factors(rows, derivative)
+        count, slots, modes, size = matrix.shape
+        in_slots = factors.reshape(count * slots, -1) @ reference[:, :size].reshape(len(reference), -1)
+        modal = np.empty((count, modes, slots, reference.shape[2]))
+        np.matmul(matrix, in_slots.reshape(count, slots, size, -1), out=modal.swapaxes(1, 2))
+        return modal.reshape(count, modes, -1)
 
     def of_values(
         self, field: Field, rows: Array, derivative: tuple[int, ...], values: Array
@@ -68,33 +72,31 @@ class PatchFit:
         ``(rows, modes, n)``.
         """
         reference = field.derivatives(min(len(derivative), 1))
-        return self._fitted(rows, reference[:, None, None] @ values, derivative).sum(1)
+        matrix, factors = self._factors(rows, derivative)
+        along_axes = reference[:, None, None, : matrix.shape[3]] @ values
+        in_slots = (np.moveaxis(factors, 2, 0)[..., None, None] * along_axes).sum(0)
+        return (matrix @ in_slots).sum(1)
 
-    def _fitted(self, rows: Array, reference: Array, derivative: tuple[int, ...]) -> Array:
-        """Return the contribution of each slot to the fit, ``(rows, slots, modes, columns)``.
+    def _factors(self, rows: Array, derivative: tuple[int, ...]) -> tuple[Array, Array]:
+        """Return what each slot contributes to a derivative of the fit on the patches ``rows``.
 
-        Args:
-            rows: The indices of the patches.
-            reference: The polynomials to fit, or their derivatives along the reference axes,
-                broadcastable to ``(1 or tdim, rows, slots, modes, columns)``.
-            derivative: The axes of the derivative. The first is applied before the fit, and the
-                others after it.
+        The first axis of ``derivative`` is applied before the fit, and the others after it.
+
+        Returns:
+            The matrices ``(rows, slots, modes of the result, modes of the slot)``, and the factors
+            ``(rows, slots, 1 or tdim)`` on a slot's polynomial or its reference derivatives.
         """
         matrix = self._matrices[bool(derivative)][rows]
         K = self._K[rows]
-        reference = reference[..., : matrix.shape[3], :]
         if not derivative:
-            return matrix @ reference[0]
-        # The first derivative is taken in each slot, by the chain rule over the reference axes.
-        slopes = np.moveaxis(K[..., derivative[0]], 2, 0)  # (tdim, rows, slots)
-        modal = matrix @ (slopes[..., None, None] * reference).sum(0)
+            return matrix, np.ones((*K.shape[:2], 1))
         # Further derivatives act on the fit, which is expanded in the modes of the first slot.
         D = simplex.differentiation(self._tdim, self.degree)
         for order, axis in enumerate(derivative[1:], start=2):
             size = simplex.dimension(self._tdim, self.degree - order)
-            along = np.einsum("fr,rmn->fnm", K[:, 0, :, axis], D[:, : modal.shape[2], :size])
-            modal = along[:, None] @ modal
-        return modal
+            along = np.tensordot(K[:, 0, :, axis], D[:, : matrix.shape[2], :size], 1)
+            matrix = along.swapaxes(1, 2)[:, None] @ matrix
+        return matrix, K[..., derivative[0]]
 
 
 def _patch_basis(vertices: Array, weight: Array, degree: int) -> Array:

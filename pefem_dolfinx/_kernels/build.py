@@ -35,7 +35,7 @@ _DTYPES = {
     "single": SINGLE,
     "double": np.dtype(np.float64),
     "index_t": INDEX,
-    **{f"{name}_t": np.dtype(name) for name in ("int32", "int64", "uint64")},
+    **{f"{name}_t": np.dtype(name) for name in ("int32", "int64", "uint32", "uint64")},
 }
 _loaded: list[ctypes.CDLL] = []
 

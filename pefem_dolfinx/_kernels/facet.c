@@ -43,9 +43,9 @@ typedef struct
   int64_t num_groups, tdim, num_facets, num_t, num_q, num_columns;
   const double *psi; /* [m][facet][p] */
   const double *K;   /* [facet][reference axis][axis] */
-  int64_t max_modes;
+  int64_t max_modes, max_test;
   double *real_work; /* zeros */
-  const double **test_rows;
+  const double **test_rows, **trial_rows;
   scalar *work;
 } term;
 
@@ -120,24 +120,56 @@ static inline void test_alone(const term *T, int64_t ni, unsigned used, const do
     }
 }
 
+/* Whether two groups add to the same entries. */
+static inline int same_entries(const group *g, const group *h)
+{
+  return g->test_offset == h->test_offset && g->trial_offset == h->trial_offset
+         && g->test_nodes == h->test_nodes && g->num_trial == h->num_trial
+         && g->num_mixed == h->num_mixed && g->test_stride == h->test_stride
+         && g->trial_stride == h->trial_stride;
+}
+
+/* Return the trial basis of a group on facet f, [m][j]. A derivative that an earlier group has
+   computed is reused. Otherwise it is stored at *spare, which then moves on. */
+static inline const double *trial_basis(const term *T, const group *g, int64_t f, double **spare,
+                                        const double **bases)
+{
+  const int64_t size = g->num_modes * g->num_trial;
+  if (g->trial_by_facet)
+    return g->trial + f * size;
+  for (const group *h = T->groups; h < g; ++h)
+    if (h->trial == g->trial && h->order == g->order && h->axes == g->axes)
+      return bases[h - T->groups];
+  differentiate(g, T->K + f * T->tdim * T->tdim, T->tdim, *spare);
+  *spare += size;
+  return *spare - size;
+}
+
 VECTORISED void pefem_facet(UFCX_ARGUMENTS)
 {
+  static const double one = 1; /* A vector is a matrix whose only trial function is 1. */
   const term *T = address_in(c);
   const int64_t f = (int64_t)*(const double *)w, local = *entity_local_index;
   const int64_t nq = T->num_q, np = T->num_t * nq, rows = 2 * T->tdim, stride = PADDED(T->max_modes);
+  const int64_t height = PADDED(T->max_test);
+  const group *const end = T->groups + T->num_groups;
 
-  /* psi[p][m] for this facet. A vector is a matrix whose only trial function is 1. */
-  double *restrict psi = T->real_work, *restrict basis = psi + np * stride;
+  /* psi[p][m] for this facet. */
+  double *restrict psi = T->real_work, *spare = psi + np * stride;
   for (int64_t m = 0; m < T->max_modes && T->psi; ++m)
     for (int64_t p = 0; p < np; ++p)
       psi[p * stride + m] = T->psi[(m * T->num_facets + f) * np + p];
 
-  for (const group *g = T->groups; g < T->groups + T->num_groups; ++g)
+  scalar *restrict z = T->work, *restrict y = z + rows * np, *restrict B = y + rows * nq * stride;
+  scalar *restrict mixed = B + height * stride, *restrict tile = mixed + stride;
+  scalar *restrict moments = tile + LANES * height;
+  const double **bases = T->trial_rows, **left = bases + T->num_groups;
+  int64_t nk = 0; /* the modes of the groups that are still to be added to A */
+  for (const group *g = T->groups; g < end; ++g)
   {
     const int64_t ni = g->num_test, nm = g->num_modes, nj = g->num_trial;
     const int64_t width = g->trial ? PADDED(nm) : 1;
-    scalar *restrict z = T->work, *restrict y = z + rows * np, *restrict B = y + rows * nq * width;
-    scalar *restrict mixed = B + ni * width, *restrict line = mixed + width;
+    const int64_t nodes = g->test_mix ? g->num_mixed : ni, padded = PADDED(nodes);
     const double *test = g->test + (g->test_by_facet ? f : local) * nq * rows * ni;
 
     /* z[row][p] is the sum of the products that multiply this row of the test table. */
@@ -162,39 +194,51 @@ VECTORISED void pefem_facet(UFCX_ARGUMENTS)
     else
       test_alone(T, ni, used, test, z, B);
 
-    /* A[i][j] += sum_m B[i][m] basis[m][j] */
-    const double *trial = g->trial_by_facet ? g->trial + f * nm * nj : basis;
-    if (!g->trial)
-      *basis = 1;
-    else if (!g->trial_by_facet)
-      differentiate(g, T->K + f * T->tdim * T->tdim, T->tdim, basis);
-    for (int64_t i = 0; i < (g->test_mix ? g->num_mixed : ni); ++i)
+    /* Append the group's modes to moments[m][i] and to left[m][j]. */
+    const double *basis = bases[g - T->groups] = g->trial ? trial_basis(T, g, f, &spare, bases) : &one;
+    for (int64_t i = 0; i < nodes; ++i)
     {
       const double scale = g->test_scale ? g->test_scale[f * ni + i] : 1;
-      const int64_t node = g->test_mix ? i : g->test_nodes[local * ni + i];
-      const int64_t dof = g->test_offset + node * g->test_stride;
-      const scalar *moments = g->test_mix ? mixed : B + i * width;
+      const scalar *line = g->test_mix ? mixed : B + i * width;
       if (g->test_mix)
-        combine(ni, width, g->test_mix + (f * g->num_mixed + i) * ni, B, mixed);
-      memset(line, 0, nj * sizeof *line);
+        combine(ni, width, g->test_mix + (f * nodes + i) * ni, B, mixed);
       for (int64_t m = 0; m < nm; ++m)
-        add(nj, scale * moments[m], trial + m * nj, line);
-      for (int64_t j = 0; j < nj; ++j)
-        A[dof * T->num_columns + g->trial_offset + j * g->trial_stride] += line[j];
+        moments[(nk + m) * padded + i] = scale * line[m];
     }
+    for (int64_t m = 0; m < nm; ++m)
+      left[nk++] = basis + m * nj;
+    if (g + 1 < end && same_entries(g, g + 1))
+      continue;
+
+    /* A[i][j] += sum_m moments[m][i] left[m][j], for LANES columns at a time */
+    for (int64_t j = 0; j < nj; j += LANES)
+    {
+      const int64_t count = nj - j < LANES ? nj - j : LANES;
+      multiply(count, nk, padded, left, moments, tile);
+      for (int64_t i = 0; i < nodes; ++i)
+      {
+        const int64_t node = g->test_mix ? i : g->test_nodes[local * ni + i];
+        scalar *row = A + (g->test_offset + node * g->test_stride) * T->num_columns;
+        for (int64_t b = 0; b < count; ++b)
+          row[g->trial_offset + (j + b) * g->trial_stride] += tile[b * padded + i];
+      }
+      for (int64_t m = 0; m < nk; ++m)
+        left[m] += count;
+    }
+    nk = 0;
   }
 }
 
-/* Run pefem_facet on all facets, each into a dense matrix of its own. This is used where the
-   columns are not the dofs of the facet's cell, so that DOLFINx's assembler cannot insert them. */
-void pefem_facets(const term *T, const int32_t *local, int64_t size, scalar *A)
+/* Run pefem_facet on the facets [first, last), each into a dense matrix of its own. */
+void pefem_facets(const term *T, const int32_t *local, int64_t first, int64_t last, int64_t size,
+                  scalar *A)
 {
   scalar address = 0;
   memcpy(&address, &T, sizeof T);
-  for (int64_t f = 0; f < T->num_facets; ++f)
+  for (int64_t f = first; f < last; ++f)
   {
     const scalar position = f;
-    pefem_facet(A + f * size, &position, &address, NULL, local + f, NULL, NULL);
+    pefem_facet(A + (f - first) * size, &position, &address, NULL, local + f, NULL, NULL);
   }
 }
 

@@ -4,6 +4,7 @@
 """
 
 import ctypes
+from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -92,6 +93,10 @@ class Group(NamedTuple):
     trial: TrialDerivative | None
 
 
+def _offsets(group: Group) -> tuple[int, int]:
+    return group.test.offset, 0 if group.trial is None else group.trial.offset
+
+
 def _structure(name: str, members: str) -> type[ctypes.Structure]:
     """Define a C structure of 64-bit integers, and of pointers for names that start with ``*``."""
     fields = [
@@ -110,8 +115,8 @@ _Group = _structure(
 )
 _Term = _structure(
     "term",
-    "*groups num_groups tdim num_facets num_t num_q num_columns *psi *K max_modes "
-    "*real_work *test_rows *work",
+    "*groups num_groups tdim num_facets num_t num_q num_columns *psi *K max_modes max_test "
+    "*real_work *test_rows *trial_rows *work",
 )
 
 
@@ -160,6 +165,7 @@ class FacetKernel:
             derivatives are tabulated for each facet.
 
     Attributes:
+        shape: The shape of one facet's matrix.
         address: The address of the structure.
         nbytes: The size of all arrays that the structure points to. ``psi`` counts only if it had
             to be copied.
@@ -176,8 +182,10 @@ class FacetKernel:
     ) -> None:
         assert local is not None
         self._local = np.ascontiguousarray(local, np.int32)
-        self._shape = shape
+        self.shape = shape
         memory = _Memory()
+        # The kernel adds neighbouring groups with the same entries in one matrix product.
+        groups = sorted(groups, key=_offsets)
         products = [product for group in groups for product in group.products]
         size = products[0].weight.shape  # (facets, points)
         # The first three members of a product describe its coefficient, and are set by reading().
@@ -210,12 +218,16 @@ class FacetKernel:
         self._products[:, :3] = members[self._of_product]
         yield
 
-    def matrices(self, values: Coefficients, at: Array | None = None) -> Array:
-        """Compute each facet's dense matrix, ``(facets, *shape)``. See also :meth:`reading`."""
-        matrices = np.zeros((len(self._local), *self._shape), dtype=SCALAR)
-        with self.reading(values, at):
-            size = self._shape[0] * self._shape[1]
-            call("pefem_facets", self.address, self._local, size, matrices)
+    def matrices(self, values: Coefficients) -> Array:
+        """Compute each facet's dense matrix, ``(facets, *shape)``."""
+        with self.reading(values):
+            return self.run(slice(0, len(self._local)))
+
+    def run(self, facets: slice) -> Array:
+        """Compute the dense matrices of a range of facets, within :meth:`reading`."""
+        matrices = np.zeros((facets.stop - facets.start, *self.shape), dtype=SCALAR)
+        size = self.shape[0] * self.shape[1]
+        call("pefem_facets", self.address, self._local, facets.start, facets.stop, size, matrices)
         return matrices
 
 
@@ -254,11 +266,21 @@ def _packed_term(
         products += len(group.products) * ctypes.sizeof(_Product)
     modes = max(1 if g.trial is None else g.trial.derivatives.shape[1] for g in groups)
 
-    # The kernel divides real_work into psi and basis, and work into z, y, B, mixed and line.
+    tests = max((g.test.nodes if g.test.mix is None else g.test.mix).shape[1] for g in groups)
+    bases = {
+        (id(trial.derivatives), trial.axes): trial.derivatives[0].size
+        for _, _, trial in groups
+        if trial is not None and trial.axes is not None
+    }
+
+    # The kernel divides real_work into psi and the bases, and work into z, y, B, mixed, tile and
+    # moments.
     width = modes + _LANES  # a row of modes, with its padding
+    height = tests + _LANES  # a row of test functions
     test_rows = 2 * tdim * num_q
-    real_work = width * (num_points + max(shape))
-    work = 2 * tdim * num_points + width * (test_rows + shape[0] + 1) + max(shape)
+    stacked = modes * max(Counter(map(_offsets, groups)).values())
+    real_work = width * num_points + sum(bases.values())
+    work = 2 * tdim * num_points + width * (test_rows + height + 1) + height * (_LANES + stacked)
     return _Term(
         groups=memory.keep(_structures(_Group, packed_groups)),
         num_groups=len(packed_groups),
@@ -269,8 +291,10 @@ def _packed_term(
         num_columns=shape[1],
         K=None if K is None else memory.array(K, (num_facets, tdim, tdim)),
         max_modes=modes,
+        max_test=tests,
         real_work=memory.zeros(real_work, np.float64),
         test_rows=memory.zeros(test_rows, np.uintp),
+        trial_rows=memory.zeros(len(groups) + stacked, np.uintp),
         work=memory.zeros(work, SCALAR),
     )
 

@@ -51,20 +51,83 @@ void pefem_pattern(int64_t width, const int32_t *cells, const int64_t *starts,
   }
 }
 
-/* Add the element matrices of cells whose rows and columns are all owned by this rank:
-
-     A[test[cell][c][a]][trial[cell][d][b]] += M[cell][c][d][a][b]
-
-   for nodes a, b and components c, d. Finding the entries in a row costs more than adding to them,
-   so each row takes the contributions of all its cells at once. There are three work arrays: latest[]
-   has an entry for each row, earlier[] for each node of each cell, and position[] for each column.
-   position[] must be -1 on entry. If the matrix lacks an entry, *missing is set to 1. */
-VECTORISED void pefem_add_cells(int64_t num_cells, int64_t nc, int64_t nd, int64_t na, int64_t nb,
-                                const int32_t *test, const int32_t *trial, const scalar *M,
-                                const index_t *rows, const index_t *columns, scalar *values,
-                                int32_t *latest, int32_t *earlier, int32_t *restrict position,
-                                int32_t *missing)
+/* The element matrices M[cell][c][d][a][b], for nodes a, b and components c, d. The members s are
+   the strides of those axes. test[cell][c][a] and trial[cell][d][b] are the rows and columns. */
+typedef struct
 {
+  int64_t nc, nd, na, nb;
+  const int64_t *s;
+  const int32_t *test, *trial;
+  const scalar *M;
+} elements;
+
+/* Whether the rows of node a in one element matrix are zero, as most are in a boundary term. */
+static inline int is_zero(const elements *E, int64_t cell, int64_t a)
+{
+  const int64_t *s = E->s;
+  for (int64_t c = 0; c < E->nc; ++c)
+    for (int64_t d = 0; d < E->nd; ++d)
+    {
+      const scalar *line = E->M + cell * s[0] + c * s[1] + d * s[2] + a * s[3];
+      for (int64_t b = 0; b < E->nb; ++b)
+        if (line[b * s[4]] != 0)
+          return 0;
+    }
+  return 1;
+}
+
+/* Add the rows of one node, from all places in its list. The entries come in blocks of bs by bs,
+   which are looked up once. Return 1 if the matrix lacks an entry. */
+static inline __attribute__((always_inline)) int
+add_node(const int bs, const elements *E, int32_t place, const int32_t *earlier, const index_t *rows,
+         const index_t *columns, scalar *values, uint32_t *restrict position)
+{
+  const int64_t nc = E->nc, nd = E->nd, na = E->na, nb = E->nb;
+  const int64_t sc = E->s[1], sd = E->s[2], sb = E->s[4];
+  for (int64_t c = 0; c < nc; c += bs)
+  {
+    const int64_t i = E->test[(place / na * nc + c) * na + place % na];
+    const int64_t length = rows[i + 1] - rows[i];
+    const index_t *present = columns + rows[i];
+    scalar *restrict row = values + rows[i];
+    for (int64_t n = 0; n < length; n += bs)
+      position[present[n]] = (uint32_t)n;
+    for (int32_t at = place; at >= 0; at = earlier[at])
+    {
+      const int64_t cell = (uint32_t)at / (uint32_t)na, a = at - cell * na;
+      for (int64_t d = 0; d < nd; d += bs)
+      {
+        const scalar *restrict line = E->M + cell * E->s[0] + c * sc + d * sd + a * E->s[3];
+        const int32_t *j = E->trial + (cell * nd + d) * nb;
+        for (int64_t b = 0; b < nb; ++b)
+        {
+          const int64_t n = position[j[b]]; /* it may be left from another row */
+          if (n >= length || present[n] != j[b])
+            return 1;
+          for (int p = 0; p < bs; ++p)
+            for (int q = 0; q < bs; ++q)
+              row[p * length + n + q] += line[p * sc + q * sd + b * sb];
+        }
+      }
+    }
+  }
+  return 0;
+}
+
+/* Add element matrices whose rows and columns are all owned by this rank. If bs is 2 or 3, their
+   components must be those of the matrix's nodes. Finding the entries in a row costs more than
+   adding to them, so each row takes the contributions of all its cells at once.
+
+   There are three work arrays: latest[] has an entry for each row, earlier[] for each node of each
+   cell, and position[] for each column. If the matrix lacks an entry, *missing is set to 1. */
+VECTORISED void pefem_add_cells(int64_t num_cells, int64_t nc, int64_t nd, int64_t na, int64_t nb,
+                                int64_t bs, const int64_t *strides, const int32_t *test,
+                                const int32_t *trial, const scalar *M, const index_t *rows,
+                                const index_t *columns, scalar *values, int32_t *latest,
+                                int32_t *earlier, uint32_t *position, int32_t *missing)
+{
+  const elements E = {nc, nd, na, nb, strides, test, trial, M};
+
   /* Make a linked list of the places cell * na + a of each node. A node is identified by the row of
      its first component. */
   for (int64_t cell = 0; cell < num_cells; ++cell)
@@ -72,45 +135,17 @@ VECTORISED void pefem_add_cells(int64_t num_cells, int64_t nc, int64_t nd, int64
       latest[test[cell * nc * na + a]] = -1;
   for (int32_t cell = 0; cell < num_cells; ++cell)
     for (int32_t a = 0; a < na; ++a)
-    {
-      int32_t *first = latest + test[cell * nc * na + a];
-      earlier[cell * na + a] = *first, *first = cell * (int32_t)na + a;
-    }
-
-  for (int32_t place = 0; place < num_cells * na; ++place)
-  {
-    const int32_t *node = test + place / na * nc * na + place % na;
-    if (latest[*node] != place)
-      continue;
-    for (int64_t c = 0; c < nc; ++c)
-    {
-      const int64_t i = node[c * na], length = rows[i + 1] - rows[i];
-      for (int64_t n = 0; n < length; ++n)
-        position[columns[rows[i] + n]] = (int32_t)n;
-      scalar *restrict row = values + rows[i];
-      for (int32_t at = place; at >= 0; at = earlier[at])
+      if (!is_zero(&E, cell, a))
       {
-        const int64_t cell = (uint32_t)at / (uint32_t)na, a = at - cell * na;
-        for (int64_t d = 0; d < nd; ++d)
-        {
-          const scalar *line = M + (((cell * nc + c) * nd + d) * na + a) * nb;
-          const int32_t *j = trial + (cell * nd + d) * nb;
-          for (int64_t b = 0; b < nb; ++b)
-          {
-            const int32_t n = position[j[b]];
-            if (n < 0)
-            {
-              *missing = 1;
-              return;
-            }
-            row[n] += line[b];
-          }
-        }
+        int32_t *first = latest + test[cell * nc * na + a];
+        earlier[cell * na + a] = *first, *first = cell * (int32_t)na + a;
       }
-      for (int64_t n = 0; n < length; ++n)
-        position[columns[rows[i] + n]] = -1;
-    }
-  }
+
+  for (int32_t place = 0; place < num_cells * na && !*missing; ++place)
+    if (latest[test[place / na * nc * na + place % na]] == place)
+      *missing = bs == 3   ? add_node(3, &E, place, earlier, rows, columns, values, position)
+                 : bs == 2 ? add_node(2, &E, place, earlier, rows, columns, values, position)
+                           : add_node(1, &E, place, earlier, rows, columns, values, position);
 }
 
 /* Copy the nonzero entries. new_columns[] and new_values[] must have one spare entry at the end. */

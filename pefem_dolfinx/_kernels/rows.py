@@ -277,10 +277,12 @@ class RowArrays:
     Attributes:
         own: The diagonal block, with local column indices.
         far: The off-diagonal block, with global column indices.
+        bs: The size of the dense blocks that the entries come in.
     """
 
     def __init__(self, nodes: Nodes, extra: tuple[Array, Array] | None = None) -> None:
         pattern = _Pattern(nodes, extra)
+        self.bs = nodes.bs
         with collective(nodes.comm):
             self.own = pattern.own()
             self.far = pattern.far()
@@ -290,6 +292,7 @@ class RowArrays:
         other = copy.copy(self)
         other.own = own
         other.far = far
+        other.bs = 1
         return other
 
     def are_used_by(self, A: PETSc.Mat) -> bool:
@@ -314,7 +317,8 @@ class RowArrays:
             rows: The local row indices, ``(cells, components, nodes)``.
             columns: The local column indices, in the same layout.
             matrices: The element matrices,
-                ``(cells, test components, trial components, test nodes, trial nodes)``.
+                ``(cells, test components, trial components, test nodes, trial nodes)``, with any
+                order of these axes in memory.
         """
         count, nc, na = rows.shape
         _, nd, nb = columns.shape
@@ -324,20 +328,40 @@ class RowArrays:
         missing = np.zeros(1, dtype=np.int32)
         if count and not all(at.min() >= 0 and at.max() < owned for at in (rows, columns)):
             raise ValueError(DOES_NOT_FIT)
+        order = np.argsort(matrices.strides, kind="stable")[::-1]
+        stored = np.ascontiguousarray(matrices.transpose(order), dtype=SCALAR)
+        strides = np.array(stored.strides, dtype=np.int64)[np.argsort(order)] // SCALAR.itemsize
         call(
             "pefem_add_cells",
             *matrices.shape,
+            self.bs if self._are_nodes(rows) and self._are_nodes(columns) else 1,
+            strides,
             np.ascontiguousarray(rows, dtype=np.int32),
             np.ascontiguousarray(columns, dtype=np.int32),
-            np.ascontiguousarray(matrices, dtype=SCALAR),
+            stored,
             *self.own,
             np.empty(owned, dtype=np.int32),
             np.empty(count * na, dtype=np.int32),
-            np.full(owned, -1, dtype=np.int32),
+            np.zeros(owned, dtype=np.uint32),
             missing,
         )
         if missing[0]:
             raise ValueError(DOES_NOT_FIT)
+
+    def add_dense(self, rows: Array, columns: Array, matrices: Array) -> None:
+        """Add matrices ``(n, a, b)`` at owned rows ``(n, a)`` and columns ``(n, b)``."""
+        n, a = rows.shape
+        b = columns.shape[1]
+        bs = 1 if a % self.bs or b % self.bs else self.bs
+        i = rows.reshape(n, a // bs, bs).swapaxes(1, 2)
+        j = columns.reshape(n, b // bs, bs).swapaxes(1, 2)
+        self.add(i, j, matrices.reshape(n, a // bs, bs, b // bs, bs).transpose(0, 2, 4, 1, 3))
+
+    def _are_nodes(self, dofs: Array) -> bool:
+        """Return whether dofs ``(cells, components, nodes)`` are whole nodes of the matrix."""
+        if self.bs == 1 or dofs.shape[1] != self.bs:
+            return False
+        return bool((dofs == dofs[:, :1] // self.bs * self.bs + np.arange(self.bs)[:, None]).all())
 
 
 def products(A: PETSc.Mat, vectors: Array) -> Array:

@@ -15,7 +15,7 @@ from dolfinx.fem import petsc
 from ..._extension.fields import dofs_in
 from ..._kernels import bridge
 from ..._kernels.build import SCALAR
-from ..._kernels.rows import DOES_NOT_FIT, Nodes
+from ..._kernels.rows import DOES_NOT_FIT, Nodes, RowArrays
 from ..._support.arrays import Array
 from ..._support.parallel import collective
 
@@ -194,19 +194,31 @@ class MatrixBlock:
         whole: The matrix that stores the block's entries.
         rows: Converts global dofs of the test space to rows of ``whole``.
         columns: Converts global dofs of the trial space to columns of ``whole``.
+        arrays: If given, the CSR arrays of ``whole``, which :meth:`add` then fills directly.
     """
 
     local: PETSc.Mat
     whole: PETSc.Mat
     rows: Callable[[Array], Array] = np.asarray
     columns: Callable[[Array], Array] = np.asarray
+    arrays: RowArrays | None = None
 
     def add(self, rows: Array, columns: Array, values: Array) -> None:
         """Add dense matrices ``(n, a, b)`` at global dofs ``(n, a)`` and ``(n, b)``."""
         i = self.rows(rows).astype(PETSc.IntType, order="C")
         j = self.columns(columns).astype(PETSc.IntType, order="C")
-        entries = np.ascontiguousarray(values).reshape(len(values), -1)
-        self.whole.setValuesRCV(i, j, entries, addv=True)
+        if self.arrays is not None:
+            first, last = self.whole.getOwnershipRange()
+            dofs = np.hstack([i, j])
+            owned = (dofs.min(1) >= first) & (dofs.max(1) < last)
+            some = np.s_[:] if owned.all() else owned
+            self.arrays.add_dense(i[some] - first, j[some] - first, values[some])
+            i = i[~owned]
+            j = j[~owned]
+            values = values[~owned]
+        if len(values):
+            entries = np.ascontiguousarray(values).reshape(len(values), -1)
+            self.whole.setValuesRCV(i, j, entries, addv=True)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ..._pointwise import ACROSS, Jet, Key, Values
 from ..._support.arrays import Array
 from ..families.piola import Weights, piola_weights
 from .measures import Batch, Place, Tested
-from .steps import Coefficients, Row, Spaces, Step, WideStep, steps_of, unfitted_parts
+from .steps import Coefficients, MatrixStep, Row, Spaces, Step, steps_of, unfitted_parts
 
 
 def sorted_products(
@@ -78,7 +78,7 @@ def contraction(spaces: Spaces, batch: Batch, rows: list[Row]) -> Iterator[Step]
         assert batch.across is not None
         points = batch.points, batch.across
         for part in unfitted_parts(spaces, *points, list(compress(rows, crossing))):
-            yield WideStep(part, spaces, *points, batch.across.columns(spaces[1]))
+            yield MatrixStep(part, spaces, *points, batch.across.columns(spaces[1]))
 
 
 def own_matrices(spaces: Spaces, batch: Batch, values: Coefficients, tested: Tested) -> Array:

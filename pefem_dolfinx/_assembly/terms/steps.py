@@ -6,6 +6,7 @@ A step does not depend on the values of the coefficients, so it can be cached be
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from math import prod
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -27,7 +28,8 @@ Spaces = Sequence[fem.FunctionSpace]
 Target = MatrixBlock | Array
 """A block of a matrix, or the array of a vector."""
 
-_ENTRIES_AT_ONCE = 2**21
+_ENTRIES_AT_ONCE = 2**22  # of the matrices of one step with a patch fit
+_ENTRIES_IN_CACHE = 2**18  # of those that are added to the sparse matrix together
 
 
 class Row(NamedTuple):
@@ -62,18 +64,25 @@ class TermPart(NamedTuple):
         self, spaces: Spaces, test: CellPoints, trial: CellPoints, values: Coefficients
     ) -> Array:
         """Compute each facet's matrix, ``(facets, i, j)``. Its columns are a cell or a patch."""
-        if self.fitted is not None:
-            matrices = self.kernel.matrices(values, self.fitted.at)
-            test.orient(spaces[0], matrices, self.fitted.at)
-            return matrices
-        matrices = self.kernel.matrices(values)
-        test.orient(spaces[0], matrices)
-        trial.orient(spaces[1], matrices.transpose(0, 2, 1))
-        return matrices
+        return np.concatenate([found for _, found in self.in_chunks(spaces, test, trial, values)])
+
+    def in_chunks(
+        self, spaces: Spaces, test: CellPoints, trial: CellPoints, values: Coefficients
+    ) -> Iterator[tuple[slice, Array]]:
+        """Yield ranges of the kernel's facets, each with its :meth:`matrices`."""
+        at = None if self.fitted is None else self.fitted.at
+        count = len(test.cells if at is None else at)
+        with self.kernel.reading(values, at):
+            for some in chunks(count, _ENTRIES_IN_CACHE // prod(self.kernel.shape)):
+                matrices = self.kernel.run(some)
+                test.orient(spaces[0], matrices, some if at is None else at[some])
+                if at is None:
+                    trial.orient(spaces[1], matrices.transpose(0, 2, 1), some)
+                yield some, matrices
 
 
-class CellStep:
-    """A step whose rows and columns are the dofs of one cell. DOLFINx's assembler runs it."""
+class VectorStep:
+    """A step that adds to an array. DOLFINx's assembler runs it."""
 
     def __init__(self, kernel: FacetKernel, spaces: Spaces, points: CellPoints) -> None:
         assert points.local is not None
@@ -84,12 +93,15 @@ class CellStep:
 
     def add(self, target: Target, values: Coefficients) -> None:
         """Run the kernel with these coefficient values, and add the result to ``target``."""
+        assert not isinstance(target, MatrixBlock)
         with self._kernel.reading(values):
-            self._assembler.add_to(target.local if isinstance(target, MatrixBlock) else target)
+            self._assembler.add_to(target)
 
 
-class WideStep:
-    """A step whose columns are the dofs of a patch, or of the cell on the other side of a cut.
+class MatrixStep:
+    """A step that adds to a matrix.
+
+    Its columns are the dofs of the facet's cell, of a patch, or of the cell across a cut.
 
     Args:
         part: The part of the term to add.
@@ -112,10 +124,11 @@ class WideStep:
     def add(self, target: Target, values: Coefficients) -> None:
         """Run the kernel with these coefficient values, and add the result to ``target``."""
         assert isinstance(target, MatrixBlock)
-        target.add(self._rows, self._columns, self._part.matrices(*self._arguments, values))
+        for some, matrices in self._part.in_chunks(*self._arguments, values):
+            target.add(self._rows[some], self._columns[some], matrices)
 
 
-Step = CellStep | WideStep
+Step = VectorStep | MatrixStep
 
 
 @dataclass
@@ -158,16 +171,16 @@ def steps_of(spaces: Spaces, points: CellPoints, rows: list[Row]) -> Iterator[St
     if len(spaces) == 1:
         if groups := [Group(row.products, row.test, None) for row in rows]:
             shape = spaces[0].element.space_dimension, 1
-            yield CellStep(FacetKernel(points.tdim, points.local, shape, groups), spaces, points)
+            yield VectorStep(FacetKernel(points.tdim, points.local, shape, groups), spaces, points)
         return
     for part in parts_of(spaces, points, rows):
         if part.fitted is None:
-            yield CellStep(part.kernel, spaces, points)
+            columns = global_dofs(spaces[1], dofs_in(spaces[1], points.cells))
         else:
             assert isinstance(points, PatchFittedPoints)
             columns = points.fits.columns(spaces[1], part.field, part.fitted.fit)
             columns = columns[part.fitted.rows].reshape(len(part.fitted.rows), -1)
-            yield WideStep(part, spaces, points, points, columns)
+        yield MatrixStep(part, spaces, points, points, columns)
 
 
 def parts_of(spaces: Spaces, points: CellPoints, rows: list[Row]) -> Iterator[TermPart]:
