@@ -58,7 +58,9 @@ class PatchFit:
         reference = field.derivatives(min(len(derivative), 1))
         matrix, factors = self._factors(rows, derivative)
         count, slots, modes, size = matrix.shape
-        in_slots = factors.reshape(count * slots, -1) @ reference[:, :size].reshape(len(reference), -1)
+        in_slots = factors.reshape(count * slots, -1) @ reference[:, :size].reshape(
+            len(reference), -1
+        )
         modal = np.empty((count, modes, slots, reference.shape[2]))
         np.matmul(matrix, in_slots.reshape(count, slots, size, -1), out=modal.swapaxes(1, 2))
         return modal.reshape(count, modes, -1)

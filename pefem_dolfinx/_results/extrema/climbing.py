@@ -8,6 +8,7 @@ from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from ..._support.arrays import Array
 from .landscape import Landscape
@@ -17,6 +18,8 @@ _SHORTEST = 1e-8  # the last step, in barycentric coordinates
 _ITERATIONS = 120
 _ONWARD = np.array([1.0, 3.0])  # the multiples of the last two moves to try, which follow a ridge
 _BISECTIONS = 12
+_ON_THE_WAY = np.linspace(0, 1, 6)  # where the way to an anchor is interpolated
+_TO_POWERS = np.linalg.inv(np.vander(_ON_THE_WAY, increasing=True)).T
 
 
 class Starts(NamedTuple):
@@ -100,13 +103,15 @@ def _within_marker(
         return trials
     outer = trials[row, column]
     way = anchor[row] - outer
+    # On a true face the way is curved, and a polynomial is far cheaper to evaluate than the face.
+    x = pieces.at(index[row], outer[:, None] + _ON_THE_WAY[:, None] * way[:, None]).x
+    powers = np.moveaxis((x - x[..., :1]) @ _TO_POWERS, 2, 0)  # (powers, gdim, trials)
     # Bisect the logarithm of the share of the way, since the rim may be very near.
     low = np.full(len(row), np.log(_SHORTEST))
     high = np.zeros(len(row))
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        z = outer + np.exp(middle)[:, None] * way
-        counts = landscape.counts(pieces.at(index[row], z[:, None]).x)[:, 0]
+        counts = landscape.counts(x[..., 0] + polyval(np.exp(middle), powers, tensor=False))
         high = np.where(counts, middle, high)
         low = np.where(counts, low, middle)
     trials[row, column] = outer + np.exp(high)[:, None] * way

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 
 from ..._assembly.terms.limits import with_limits
 from ..._boundary.record import BoundaryRecord
+from ..._extension.jets import Jets
 from ..._extension.points import CellPoints, midpoints
 from ..._pointwise import Program
 from ..._support import simplex
@@ -67,11 +68,16 @@ class Landscape:
         return max(4, self.degree + 1 if is_solid else 2 * self.degree, *cheap)
 
     def samples(self, pieces: Pieces) -> Iterator[Sampled]:
-        """Evaluate the function on a lattice in each piece, in batches."""
+        """Evaluate the function on a lattice in each piece that the marker meets, in batches."""
         z = pieces.lattice(self.spacing(pieces))
         for part in chunks(len(pieces.cells), _POINTS_AT_ONCE // len(z)):
             index = np.arange(part.start, part.stop)
             points = pieces.at(index, z)
+            if not (is_met := self.counts(points.x).any(1)).any():
+                continue
+            if not is_met.all():
+                index = index[is_met]
+                points = pieces.at(index, z)
             yield Sampled(index, z, points, self.values(points, pieces.is_inside[index]))
 
     def counts(self, x: Array) -> Array:
@@ -93,7 +99,8 @@ class Landscape:
         """
         counts = self.counts(points.x)
         with np.errstate(all="ignore"):
-            found = np.broadcast_to(with_limits(self.program, points).get(0, 0.0), counts.shape)
+            found = with_limits(self.program, points, Jets(points)).get(0, 0.0)
+        found = np.broadcast_to(found, counts.shape)
         is_usable = np.isfinite(found)
         if (faulty := counts & ~is_usable & is_inside[:, None]).any():
             raise ValueError(
@@ -120,7 +127,7 @@ def typical_size(program: Program, msh: Mesh) -> float:
             # An expression for faces needs a facet and a normal, and any will do.
             points.normal = np.ones((points.tdim, 1, 1)) / np.sqrt(points.tdim)
             points.local = np.zeros(len(points.cells), dtype=np.int32)
-            values = np.abs(np.ravel(program(points).get(0, 0.0)))
+            values = np.abs(np.ravel(program(Jets(points)).get(0, 0.0)))
             size = max(size, values[np.isfinite(values)].max(initial=0.0))
     return msh.comm.allreduce(float(size), MPI.MAX)
 
