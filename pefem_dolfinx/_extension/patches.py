@@ -36,6 +36,7 @@ class CellPatches:
         names = _neighbours(msh, cells, materials)
         if deep:
             names = _with_second_ring(msh, names, materials)
+        names = _distinct(names)
         self.filled = names != names[:, :1]
         self.filled[:, 0] = True
         self._fetch = Fetch(msh.comm, names)
@@ -82,7 +83,7 @@ def _with_second_ring(msh: mesh.Mesh, names: Array, materials: Array) -> Array:
     asked = np.unique(np.concatenate(fetch.wanted))
     second_ring = _neighbours(msh, asked, materials)
     found = fetch(lambda some: second_ring[np.searchsorted(asked, some)])  # (cells, slots, slots)
-    return _distinct(found.reshape(len(names), names.shape[1] ** 2))
+    return found.reshape(len(names), names.shape[1] ** 2)
 
 
 def _distinct(names: Array) -> Array:

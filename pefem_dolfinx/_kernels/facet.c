@@ -16,6 +16,7 @@ typedef struct
   int64_t facet_stride, point_stride;
   const double *weight; /* [facet][p] */
   int64_t row;          /* the row of the test table: the value, or a derivative */
+  int64_t integral;     /* a number for the weight, the row and the tables, or -1: see shared() */
 } product;
 
 /* The products that share a test component, a trial component and a trial derivative. */
@@ -43,7 +44,7 @@ typedef struct
   int64_t num_groups, tdim, num_facets, num_t, num_q, num_columns;
   const double *psi; /* [m][facet][p] */
   const double *K;   /* [facet][reference axis][axis] */
-  int64_t max_modes, max_test;
+  int64_t max_modes, max_test, num_integrals;
   double *real_work; /* zeros */
   const double **test_rows, **trial_rows;
   scalar *work;
@@ -80,9 +81,10 @@ static inline void combine(int64_t ni, int64_t nm, const double *factors,
 }
 
 /* B[i][m] = sum_q sum_row test[q][row][i] sum_t z[row][t, q] psi[t, q][m], over the used rows */
-static inline void test_and_modes(const term *T, int64_t ni, int64_t width, unsigned used,
-                                  const double *test, const double *restrict psi,
-                                  const scalar *restrict z, scalar *restrict y, scalar *restrict B)
+static inline __attribute__((always_inline)) void
+test_and_modes(const term *T, int64_t ni, int64_t width, unsigned used, const double *test,
+               const double *restrict psi, const scalar *restrict z, scalar *restrict y,
+               scalar *restrict B)
 {
   const int64_t nq = T->num_q, np = T->num_t * nq, rows = 2 * T->tdim, stride = PADDED(T->max_modes);
   int64_t nk = 0;
@@ -118,6 +120,39 @@ static inline void test_alone(const term *T, int64_t ni, unsigned used, const do
       for (int64_t q = 0; q < nq; ++q)
         add(ni, z[q], test + (q * rows + row) * ni, B);
     }
+}
+
+/* z[row][p] is the sum of the products that multiply this row of the test table. Return the mask of
+   the rows that are used. */
+static inline unsigned sum_products(const group *g, int64_t f, int64_t np, scalar *restrict z)
+{
+  unsigned used = 0;
+  for (const product *e = g->products; e < g->products + g->num_products; ++e)
+  {
+    scalar *restrict sum = z + e->row * np;
+    const scalar *C = e->coefficient + f * e->facet_stride;
+    const double *weight = e->weight + f * np;
+    if (!(used >> e->row & 1))
+      memset(sum, 0, np * sizeof *sum);
+    used |= 1u << e->row;
+    if (e->point_stride)
+      for (int64_t p = 0; p < np; ++p)
+        sum[p] += C[p] * weight[p];
+    else
+      add(np, *C, weight, sum);
+  }
+  return used;
+}
+
+/* Whether a group can share its quadrature with others. If its coefficients are constant on each
+   facet, it is a combination of the integrals of its weights. Elasticity needs six of those for its
+   21 groups. */
+static inline int shared(const group *g)
+{
+  for (const product *e = g->products; e < g->products + g->num_products; ++e)
+    if (e->point_stride || e->integral < 0)
+      return 0;
+  return 1;
 }
 
 /* Whether two groups add to the same entries. */
@@ -162,7 +197,9 @@ VECTORISED void pefem_facet(UFCX_ARGUMENTS)
 
   scalar *restrict z = T->work, *restrict y = z + rows * np, *restrict B = y + rows * nq * stride;
   scalar *restrict mixed = B + height * stride, *restrict tile = mixed + stride;
-  scalar *restrict moments = tile + LANES * height;
+  scalar *integrals = tile + LANES * height;
+  scalar *restrict moments = integrals + T->num_integrals * height * stride;
+  uint64_t known = 0; /* the mask of the integrals that have been computed */
   const double **bases = T->trial_rows, **left = bases + T->num_groups;
   int64_t nk = 0; /* the modes of the groups that are still to be added to A */
   for (const group *g = T->groups; g < end; ++g)
@@ -172,27 +209,28 @@ VECTORISED void pefem_facet(UFCX_ARGUMENTS)
     const int64_t nodes = g->test_mix ? g->num_mixed : ni, padded = PADDED(nodes);
     const double *test = g->test + (g->test_by_facet ? f : local) * nq * rows * ni;
 
-    /* z[row][p] is the sum of the products that multiply this row of the test table. */
-    unsigned used = 0;
-    for (const product *e = g->products; e < g->products + g->num_products; ++e)
-    {
-      scalar *restrict sum = z + e->row * np;
-      const scalar *C = e->coefficient + f * e->facet_stride;
-      const double *weight = e->weight + f * np;
-      if (!(used >> e->row & 1))
-        memset(sum, 0, np * sizeof *sum);
-      used |= 1u << e->row;
-      if (e->point_stride)
-        for (int64_t p = 0; p < np; ++p)
-          sum[p] += C[p] * weight[p];
-      else
-        add(np, *C, weight, sum);
-    }
-
-    if (g->trial)
-      test_and_modes(T, ni, width, used, test, psi, z, y, B);
+    if (!g->trial)
+      test_alone(T, ni, sum_products(g, f, np, z), test, z, B);
+    else if (!shared(g))
+      test_and_modes(T, ni, width, sum_products(g, f, np, z), test, psi, z, y, B);
     else
-      test_alone(T, ni, used, test, z, B);
+    {
+      memset(B, 0, ni * width * sizeof *B);
+      for (const product *e = g->products; e < g->products + g->num_products; ++e)
+      {
+        scalar *restrict integral = integrals + e->integral * height * stride;
+        if (!(known >> e->integral & 1))
+        {
+          for (int64_t p = 0; p < np; ++p)
+            z[e->row * np + p] = e->weight[f * np + p];
+          test_and_modes(T, ni, width, 1u << e->row, test, psi, z, y, integral);
+          known |= (uint64_t)1 << e->integral;
+        }
+        const scalar C = e->coefficient[f * e->facet_stride];
+        for (int64_t n = 0; n < ni * width; ++n)
+          B[n] += C * integral[n];
+      }
+    }
 
     /* Append the group's modes to moments[m][i] and to left[m][j]. */
     const double *basis = bases[g - T->groups] = g->trial ? trial_basis(T, g, f, &spare, bases) : &one;

@@ -16,6 +16,7 @@ from .._support.arrays import Array
 from .build import SCALAR, call
 
 _LANES = 4  # as in facet.c
+_MOST_INTEGRALS = 64  # the bits of the mask in facet.c
 
 Coefficients = Mapping[Any, Array | complex]
 """The values of each coefficient by name, broadcastable to ``(facets, points)``."""
@@ -33,10 +34,6 @@ class Product(NamedTuple):
     name: Hashable
     weight: Array
     row: int
-
-    def on(self, facets: Array) -> "Product":
-        """Return the product restricted to some of its facets."""
-        return self._replace(weight=self.weight[facets])
 
 
 class Test(NamedTuple):
@@ -106,7 +103,7 @@ def _structure(name: str, members: str) -> type[ctypes.Structure]:
     return type(name, (ctypes.Structure,), {"_fields_": fields})
 
 
-_Product = _structure("product", "*coefficient facet_stride point_stride *weight row")
+_Product = _structure("product", "*coefficient facet_stride point_stride *weight row integral")
 _Group = _structure(
     "group",
     "*products num_products *test *test_nodes test_by_facet num_test test_offset test_stride "
@@ -116,6 +113,7 @@ _Group = _structure(
 _Term = _structure(
     "term",
     "*groups num_groups tdim num_facets num_t num_q num_columns *psi *K max_modes max_test "
+    "num_integrals "
     "*real_work *test_rows *trial_rows *work",
 )
 
@@ -189,13 +187,18 @@ class FacetKernel:
         products = [product for group in groups for product in group.products]
         size = products[0].weight.shape  # (facets, points)
         # The first three members of a product describe its coefficient, and are set by reading().
-        rows = [(0, 0, 0, memory.array(product.weight, size), product.row) for product in products]
+        integrals = _shared_integrals(groups)
+        rows = [
+            (0, 0, 0, memory.array(product.weight, size), product.row, integral)
+            for product, integral in zip(products, integrals, strict=True)
+        ]
         self._products = _structures(_Product, rows)
         self._strides = coefficient_strides(*size)
         numbers: dict[Hashable, int] = {}
         self._of_product = np.array([numbers.setdefault(p.name, len(numbers)) for p in products])
         self._names = list(numbers)
-        self._term = _packed_term(memory, tdim, shape, groups, memory.keep(self._products), K)
+        first = memory.keep(self._products)
+        self._term = _packed_term(memory, tdim, shape, groups, first, K, max(integrals) + 1)
         shared = 0
         if psi is not None:
             psi = psi[: self._term.max_modes]
@@ -244,6 +247,18 @@ def coefficient_strides(num_facets: int, num_points: int) -> dict[tuple[int, ...
     }
 
 
+def _shared_integrals(groups: Sequence[Group]) -> list[int]:
+    """Number the products by their weights and tables, or return -1 if too few share those."""
+    numbers: dict[Hashable, int] = {}
+    found = []
+    for products, test, trial in groups:
+        tables = id(test.table), 0 if trial is None else trial.derivatives.shape[1]
+        found += [numbers.setdefault((id(p.weight), p.row, tables), len(numbers)) for p in products]
+    unshared = sum(len({product.row for product in group.products}) for group in groups)
+    pays = groups[0].trial is not None and len(numbers) <= min(unshared // 2, _MOST_INTEGRALS)
+    return found if pays else [-1] * len(found)
+
+
 def _packed_term(
     memory: _Memory,
     tdim: int,
@@ -251,6 +266,7 @@ def _packed_term(
     groups: Sequence[Group],
     products: int,
     K: Array | None,
+    num_integrals: int,
 ) -> ctypes.Structure:
     """Pack the structure ``term``, except for its member ``psi``.
 
@@ -273,14 +289,15 @@ def _packed_term(
         if trial is not None and trial.axes is not None
     }
 
-    # The kernel divides real_work into psi and the bases, and work into z, y, B, mixed, tile and
-    # moments.
+    # The kernel divides real_work into psi and the bases, and work into z, y, B, mixed, tile,
+    # integrals and moments.
     width = modes + _LANES  # a row of modes, with its padding
     height = tests + _LANES  # a row of test functions
     test_rows = 2 * tdim * num_q
     stacked = modes * max(Counter(map(_offsets, groups)).values())
     real_work = width * num_points + sum(bases.values())
     work = 2 * tdim * num_points + width * (test_rows + height + 1) + height * (_LANES + stacked)
+    work += num_integrals * height * width
     return _Term(
         groups=memory.keep(_structures(_Group, packed_groups)),
         num_groups=len(packed_groups),
@@ -292,6 +309,7 @@ def _packed_term(
         K=None if K is None else memory.array(K, (num_facets, tdim, tdim)),
         max_modes=modes,
         max_test=tests,
+        num_integrals=num_integrals,
         real_work=memory.zeros(real_work, np.float64),
         test_rows=memory.zeros(test_rows, np.uintp),
         trial_rows=memory.zeros(len(groups) + stacked, np.uintp),

@@ -252,17 +252,20 @@ def _fitted_parts(
     if not trial_rows:
         return
     derivatives = {jet.derivative for _, jet in trial_rows}
+    # Products that share a weight must still share it in each piece.
+    all_weights = {id(p.weight): p.weight for row, _ in trial_rows for p in row.products}
     slots = fitted.fit.patches.filled.shape[1]
     shape = V.element.space_dimension, slots * field.element.dim * field.width
     for some in chunks(len(fitted.at), _ENTRIES_AT_ONCE // (shape[0] * shape[1])):
         piece = Fitted(fitted.fit, fitted.at[some], fitted.rows[some], fitted.table[:, some])
         basis = {d: fitted.fit.of_basis(field, piece.rows, d) for d in derivatives}
+        weights = {key: weight[piece.at] for key, weight in all_weights.items()}
         groups = []
         for row, jet in trial_rows:
             trial = TrialDerivative(
                 basis[jet.derivative], field.slots[jet.component], field.width, None
             )
-            products = [product.on(piece.at) for product in row.products]
+            products = [Product(p.name, weights[id(p.weight)], p.row) for p in row.products]
             groups.append(Group(products, row.test.on(piece.at), trial))
         kernel = FacetKernel(field.tdim, points.local[piece.at], shape, groups, piece.table)
         yield TermPart(kernel, field, piece)
