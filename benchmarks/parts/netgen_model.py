@@ -48,7 +48,7 @@ class Model:
     def __init__(self, mesh, degree, variant, task):
         mesh.Curve(degree)
         self.is_direct = variant == "cholesky"
-        self.condense = degree > 3 and (task == "stress" or self.is_direct)
+        self.condense = degree > 3 and task == "stress"
         self.is_free = task == "modes"
         self.shift = self.is_free * 0.01 / (np.ptp(mesh.ngmesh.Coordinates(), axis=0) ** 2).sum()
         options = {"order": degree, "dirichlet": "" if self.is_free else "clamp"}
@@ -58,12 +58,10 @@ class Model:
         else:
             self.V = ng.H1(mesh, dim=3, **options)
         self.degrees = degrees_of_dofs(mesh, degree)
-        u, v = self.V.TnT()
-        du, dv = map(Grad, (u, v))
+        du, dv = map(Grad, self.V.TnT())
         energy = InnerProduct(Sym(du), Sym(dv)) + NU / (1 - 2 * NU) * Trace(du) * Trace(dv)
-        energy /= 1 + NU
         self.a = ng.BilinearForm(
-            (energy + self.shift * u * v if self.is_free else energy).Compile() * dx,
+            (energy / (1 + NU)).Compile() * dx,
             symmetric=True,
             symmetric_storage=not variant.startswith("bddc"),
             condense=self.condense,
@@ -73,10 +71,16 @@ class Model:
     def preconditioner(self, variant):
         free = self.V.FreeDofs(self.condense)
         if variant.startswith("bddc"):
+            if self.is_free:
+                self.a += self.shift * InnerProduct(*self.V.TnT()) * dx
             bddc = ng.Preconditioner(self.a, "bddc", inverse="sparsecholesky")
             self.a.Assemble()
             return bddc
         matrix = self.a.Assemble().mat
+        if self.is_free:  # as a term of the form, the shift would cost more than the stiffness
+            mass = self.scalar_mass(True)  # its vector does not keep it alive
+            blocks = matrix.AsVector().FV().NumPy().reshape(-1, 9)
+            blocks[:, ::4] += self.shift * mass.AsVector().FV().NumPy()[:, None]
         if self.is_direct:
             return matrix.Inverse(free, inverse="sparsecholesky")
         if variant == "patches":
@@ -133,11 +137,14 @@ class Model:
 
         return apply
 
+    def scalar_mass(self, half):
+        u, v = ng.H1(self.V.mesh, order=int(self.degrees.max())).TnT()
+        return ng.BilinearForm(u * v * dx, symmetric=True, symmetric_storage=half).Assemble().mat
+
     def mass(self):
         """A function that multiplies rows by the mass matrix, which the components share."""
-        u, v = ng.H1(self.V.mesh, order=int(self.degrees.max())).TnT()
-        m = ng.BilinearForm(u * v * dx, symmetric=True).Assemble()
-        M = sparse.csr_array(tuple(map(np.array, m.mat.CSR())))
+        matrix = self.scalar_mass(False)
+        M = sparse.csr_array(tuple(map(np.array, matrix.CSR())))
         return lambda rows: np.array([(M @ row.reshape(-1, 3)).ravel() for row in rows])
 
     def rigid_modes(self):

@@ -49,7 +49,7 @@ def meshed(path, place):
     shape.faces.Nearest(occ.Pnt(*place.clamp_point)).name = "clamp"
     if place.fillet:
         shape.faces.Nearest(occ.Pnt(*place.fillet_point)).name = "fillet"
-    return ng.Mesh(occ.OCCGeometry(shape).GenerateMesh())
+    return ng.Mesh(occ.OCCGeometry(shape).GenerateMesh(parallel_meshing=False))
 
 
 def run(mesh, task, fillet, variant, lower):
