@@ -33,7 +33,7 @@ def custom_form(spaces: Spaces, kernel: str, domains: dict[fem.IntegralType, Arr
 
 
 class Assembler:
-    """Runs a C kernel on ``(cell, local facet)`` pairs through DOLFINx's assembler.
+    """Runs a C kernel on ``(cell, local facet)`` pairs through DOLFINx's vector assembler.
 
     The address of the kernel's ``data`` is passed as the form's only constant, and the position of
     each facet within that data as the facet's only coefficient.
@@ -45,27 +45,15 @@ class Assembler:
         self._constants.view(np.uintp)[0] = data
         self._positions = {(FACET, 0): np.arange(len(entities)).astype(SCALAR)[:, None]}
 
-    def add_to(self, target: PETSc.Mat | Array) -> None:
-        """Assemble into an array, or into a matrix in local numbering. Not collective."""
-        if isinstance(target, np.ndarray):
-            cpp.fem.assemble_vector(
-                target, self._form._cpp_object, self._constants, self._positions
-            )
-        else:
-            _add_to_matrix(target, self._form, self._constants, self._positions)
+    def add_to(self, target: Array) -> None:
+        """Assemble into an array. Not collective."""
+        cpp.fem.assemble_vector(target, self._form._cpp_object, self._constants, self._positions)
 
 
 def add_form(A: PETSc.Mat, form: fem.Form) -> None:
     """Assemble a compiled form into a matrix in local numbering."""
-    _add_to_matrix(A, form, fem.pack_constants(form), fem.pack_coefficients(form))
-
-
-def _add_to_matrix(
-    A: PETSc.Mat,
-    form: fem.Form,
-    constants: Array,
-    coefficients: dict[tuple[fem.IntegralType, int], Array],
-) -> None:
+    constants = fem.pack_constants(form)
+    coefficients = fem.pack_coefficients(form)
     # A block of a monolithic matrix is indexed by scalar dofs, whatever the block sizes of its
     # spaces.
     unrolled = A.getType() == PETSc.Mat.Type.LOCALREF

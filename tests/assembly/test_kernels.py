@@ -143,3 +143,18 @@ def test_arguments_that_do_not_fit_a_c_function_are_refused():
         build.call("pefem_count_entries", 1, rows[::-1], rows, *counts)
     with pytest.raises(ValueError, match="longer"):
         build.call("pefem_count_entries", 1, rows, rows)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_constant_moduli_in_blocks_equal_varying_ones_through_petsc(dim):
+    """Only constant moduli share their quadrature, and only our matrices are filled by nodes."""
+    data = setting(dim, 3)[0]
+    V = fem.functionspace(data.mesh, ("Lagrange", 3, (dim,)))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    one = fem.Function(fem.functionspace(data.mesh, ("Lagrange", 1)))
+    one.x.array[:] = 1
+    energy = inner(ufl.sym(grad(u)) + 2 * ufl.div(u) * ufl.Identity(dim), grad(v))
+    ours = m.problem(energy * dx, None, data.boundary)
+    stock = m.problem(one * energy * dx, None, data.boundary, kind="aij")
+    expected = stock.assemble_matrix()
+    assert difference(ours.assemble_matrix(), expected) < 1e-12 * expected.norm()
