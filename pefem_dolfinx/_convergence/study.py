@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from .._boundary.mesh_data import MeshData, mesh_data, record_of
 from .._boundary.true_boundary import pack
 from .._remeshing.refine import refine_cells
-from .._solvers.options.tolerance import results_wanted_to
+from .._solvers.reuse import hints
 from .._support.parallel import anywhere
 from . import marking
 from .estimates import Estimate, after_refining, estimate
@@ -92,7 +92,7 @@ class Study:
         return True
 
     def _run(self, data: MeshData, degree: int, earlier: Run | None) -> Run:
-        with results_wanted_to(self._rtol):
+        with hints.given(self._rtol, earlier.functions if earlier else ()):
             return run(self._model, data, degree, earlier, self._comm)
 
     def _trends(self) -> list[Trend]:

@@ -19,9 +19,8 @@ from .options import symmetry
 from .options.options import Options
 from .options.settings import Settings, ksp_readers
 from .options.substitution import substitute_symmetric
-from .options.tolerance import default_rtol
 from .petsc_utils import stamp
-from .reuse import bicg_guess
+from .reuse import bicg_guess, hints
 from .reuse.initial_guess import History
 from .reuse.lagged_lu import Lagging
 from .scaling.nullspace import Deflation, constant_null_vectors, given_null_vectors
@@ -74,7 +73,7 @@ class LinearSolver:
         self.task = Task(ksp, system, forms, Scales(system), options, is_from_forms)
         self.matrices = Matrices(*matrices, None, best_case(system))
         self.guessed = False
-        self._rtol = default_rtol()
+        self._rtol = hints.present().rtol
         self.lagging = Lagging()
         self._undo = ExitStack()  # restores what is set on the KSP for one solve
         self._applied = ExitStack()  # holds the options in PETSc's database while it runs

@@ -16,6 +16,7 @@ from .linear_solver import LinearSolver
 from .methods import LU
 from .options import symmetry
 from .petsc_utils import fill, matvec
+from .reuse import hints
 
 _REASONS = PETSc.KSP.ConvergedReason
 _OVERSHOOT = 10.0  # a guess this many times larger than the solution makes the tolerance too loose
@@ -70,6 +71,8 @@ def _solve_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> Arr
     layout = solver.task.system.layout
     product = partial(matvec, layout, solver.ksp.getOperators()[0])
     guess = solver.history.guess(lambda v: scales.rows * product(v), scales.rows * entries(b))
+    if guess is None:
+        guess = hints.guess(solver.task.system, product, entries(b))
     if guess is None:
         return None
     size = scales.solution_norm(guess)

@@ -13,7 +13,9 @@ from ufl import dx, grad, inner
 
 import pefem_dolfinx as pefem
 from pefem_dolfinx._convergence.estimates import estimate
+from tests.support import iterating
 from tests.support import known_answers as known
+from tests.support import manufactured as m
 from tests.support.meshes import domains
 from tests.support.meshes.domains import COMM
 
@@ -35,6 +37,32 @@ def mean(data, degree):
 def test_the_estimate_bounds_an_error_that_falls_like_a_power_of_the_degree(order, first, degree):
     errors = first * (np.arange(degree - 2, degree + 1) / (degree - 2)) ** -order
     assert estimate(list(1 - errors), degree, 0.01).error >= errors[-1]
+
+
+@pytest.mark.parametrize("options", [None, {"ksp_rtol": 1e-12}], ids=["default", "own tolerance"])
+def test_the_solvers_of_a_model_take_fewer_iterations(options, monkeypatch, caplog):
+    iterating.force(monkeypatch, caplog)
+    counts = []
+
+    def solved(data, degree, source):
+        V, u, v = known.space(data, degree)
+        f = source * ufl.exp(4 * ufl.SpatialCoordinate(data.mesh)[0])
+        forms = inner(grad(u), grad(v)) * dx, inner(f, v) * dx
+        bcs = [pefem.dirichletbc(0.0, data.faces(), V)]
+        problem = m.problem(*forms, data.boundary, bcs, petsc_options=options)
+        uh = problem.solve()
+        counts.append(problem.solver.getIterationNumber())
+        return uh
+
+    def model(data, degree):
+        both = [solved(data, degree, m.constant(data.mesh, source)) for source in (1e9, 1)]
+        return both, {"mean": pefem.integrate(both[1] * dx, data.boundary)}
+
+    result = pefem.converge(model, domains.disk(0.15))
+    within = counts[-2:]
+    alone = model(result.data, result.degree)[1]["mean"]
+    assert result.values["mean"] == approx(alone, rel=1e-10 if options else 1e-6)
+    assert max(within) < (0.85 if options else 0.55) * min(counts[-2:])
 
 
 @pytest.mark.quick
