@@ -13,9 +13,9 @@ from ..defaults import factor_package
 from ..petsc_utils import aij_form
 from ..structure import Symmetry
 from .coarsening import quadratic_prolongation
-from .exact_rows import hardness
+from .exact_rows import HardRows, hard_nodes, hardness
 from .interface_smoothing import InterfaceSweep, Joined
-from .stars import patches
+from .stars import cut_by_ranks, patches
 
 _WIDE_GAPS = 3.0  # stars of edges cope with gaps of this many times those that make a row hard
 
@@ -42,6 +42,8 @@ class TwoLevelSchwarz:
         gaps = system.gaps(V.mesh) / _WIDE_GAPS
         is_hard = hardness(V, gaps, system.wall_stiffness()) > 1
         self._patches = patches(V, is_hard)
+        # No patch reaches across the border between ranks, so LU solves for the cells there.
+        self._at_borders = hard_nodes(V, 2.0 * cut_by_ranks(V))
         self._bs = V.dofmap.index_map_bs
         self._coarse_x, self._work = self._P.createVecs()
         self._coarse_b = self._coarse_x.duplicate()
@@ -60,7 +62,12 @@ class TwoLevelSchwarz:
         factor_package(self._coarse, self.symmetry.symmetric)
         self._coarse.setUp()
         self._far = off_diagonal_block(A)
-        self._across = None if self._together is None else InterfaceSweep(A, self._together)
+        self._after: list[InterfaceSweep | HardRows] = []
+        if self._together is not None:
+            self._after.append(InterfaceSweep(A, self._together))
+        if self._at_borders is not None:
+            rows = np.flatnonzero(np.repeat(self._at_borders, self._bs))
+            self._after.append(HardRows(A, rows, self.symmetry.symmetric))
         self._sweep = self._factorised(diagonal_block(A), self._patches)
 
     def _factorised(self, matrix: Csr, in_order: sparse.csr_array) -> SchwarzSweep:
@@ -80,8 +87,8 @@ class TwoLevelSchwarz:
             own.aypx(-1.0, b)
         with own.getBuffer(readonly=True) as source, x.getBuffer() as target:
             self._sweep.improve(source, target)
-        if self._across is not None:
-            self._across.correct(b, x)
+        for step in self._after:
+            step.correct(b, x)
 
     def applyTranspose(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         """Apply the transpose of :meth:`apply`: the same steps for ``Aᵀ``, from last to first."""
@@ -91,11 +98,11 @@ class TwoLevelSchwarz:
         residual = self._work
         b.copy(residual)
         x.zeroEntries()
-        if self._across is not None:
-            self._across.correct_transposed(residual, x)
-        step = np.zeros_like(x.array_r)
-        self._transposed.improve(residual.array_r, step)
-        x.array[:] += step
+        for step in reversed(self._after):
+            step.correct_transposed(residual, x)
+        swept = np.zeros_like(x.array_r)
+        self._transposed.improve(residual.array_r, swept)
+        x.array[:] += swept
         self._A.multTranspose(x, residual)
         residual.aypx(-1.0, b)
         self._P.multTranspose(residual, self._coarse_b)

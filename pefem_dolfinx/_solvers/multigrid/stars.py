@@ -11,6 +11,8 @@ from scipy import sparse
 
 from ..._support import simplex
 from ..._support.arrays import Array
+from ..._support.parallel import accumulate
+from ..._support.tags import owned_cells
 
 
 def patches(V: fem.FunctionSpace, is_hard: Array) -> sparse.csr_array:
@@ -36,6 +38,15 @@ def patches(V: fem.FunctionSpace, is_hard: Array) -> sparse.csr_array:
     filled = np.flatnonzero(sizes)
     middles = chosen.indices[chosen.indptr[filled] + sizes[filled] // 2]
     return chosen[filled[np.argsort(middles, kind="stable")]]
+
+
+def cut_by_ranks(V: fem.FunctionSpace) -> Array:
+    """Mark the owned cells that have an edge in common with another rank's cells. Collective."""
+    index_map = V.dofmap.index_map
+    ghosts = index_map.size_local + np.arange(index_map.num_ghosts)
+    is_shared = accumulate(index_map, ghosts, 1.0) > 0
+    is_vertex = (simplex.barycentric(V.element.interpolation_points) > 1 - 1e-12).any(1)
+    return is_shared[V.dofmap.list[owned_cells(V.mesh)][:, ~is_vertex]].any(1)
 
 
 def _stars(V: fem.FunctionSpace, dim: int) -> tuple[sparse.csr_array, Array]:
