@@ -345,6 +345,9 @@ class Schwarz(Method):
     def cost(task: Task, matrices: Matrices) -> float:
         return costs.schwarz(task.system)
 
+    def suits_ksp_type(self) -> bool:
+        return self.task.options.chosen("ksp_type") is None
+
     def options(self, matrices: Matrices) -> dict[str, object]:
         return dict(self._options)
 

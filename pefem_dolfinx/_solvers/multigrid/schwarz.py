@@ -39,11 +39,9 @@ class TwoLevelSchwarz:
         dropped = joined.dropped if joined else rows.Q.replaced
         self._P = quadratic_prolongation(V, dropped)
         self._together = joined.together() if joined else None
-        gaps = system.gaps(V.mesh) / _WIDE_GAPS
-        is_hard = hardness(V, gaps, system.wall_stiffness()) > 1
-        self._patches = patches(V, is_hard)
-        # No patch reaches across the border between ranks, so LU solves for the cells there.
-        self._at_borders = hard_nodes(V, 2.0 * cut_by_ranks(V))
+        self._patches = patches(V, hardness(V, system.gaps(V.mesh) / _WIDE_GAPS) > 1)
+        # No patch reaches to another rank, nor across a periodic face, whose walls count as stiff.
+        self._exact = hard_nodes(V, np.maximum(2.0 * cut_by_ranks(V), system.wall_stiffness()))
         self._bs = V.dofmap.index_map_bs
         self._coarse_x, self._work = self._P.createVecs()
         self._coarse_b = self._coarse_x.duplicate()
@@ -65,8 +63,8 @@ class TwoLevelSchwarz:
         self._after: list[InterfaceSweep | HardRows] = []
         if self._together is not None:
             self._after.append(InterfaceSweep(A, self._together))
-        if self._at_borders is not None:
-            rows = np.flatnonzero(np.repeat(self._at_borders, self._bs))
+        if self._exact is not None:
+            rows = np.flatnonzero(np.repeat(self._exact, self._bs))
             self._after.append(HardRows(A, rows, self.symmetry.symmetric))
         self._sweep = self._factorised(diagonal_block(A), self._patches)
 
