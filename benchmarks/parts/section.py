@@ -58,26 +58,29 @@ def race(path, task, kept, options):
     place = kept["place"]
     ours = f"{task}, {options.form}"
     peer = f"{task}, ngsolve"
-    if "ours" in options.contestants or ours not in kept:
+    if "ours" in options.contestants:
         kept[ours] = run(path, task, "ours", options.form, place, options.limit)
-    if "ngsolve" in options.contestants or peer not in kept:
+    if "ngsolve" in options.contestants:
         has_won = peer in kept and kept[peer]["converged"]
         variants = options.solvers or ([kept[peer]["variant"]] if has_won else SOLVERS)
         kept[peer] = fastest(path, task, variants, place, options.limit)
-    return kept[ours], kept[peer]
+    return kept.get(ours), kept.get(peer)
 
 
 def cell(result):
+    if result is None:
+        return "not run"
     if not result["converged"]:
         return f"no answer in {result['seconds']:.0f} s"
     degree, dofs, _ = result["rounds"][-1]
-    return f"{result['seconds']:.1f} s, {result['megabytes']:.0f} MB; k = {degree}, {dofs:,} dofs"
+    text = f"{result['seconds']:.1f} s, {result['megabytes']:.0f} MB; k = {degree}, {dofs:,} dofs"
+    return text if result["variant"] == "defaults" else f"{text}, {result['variant']}"
 
 
 def comparison(task, ours, peer):
     """The cells of one row, and the ratio of the times if both sides have an answer."""
-    cells = [cell(ours), f"{cell(peer)}, {peer['variant']}"]
-    if not (ours["converged"] and peer["converged"]):
+    cells = [cell(ours), cell(peer)]
+    if not all(result and result["converged"] for result in (ours, peer)):
         return [*cells, "–", "–"], None
     ratio = ours["seconds"] / peer["seconds"]
     difference = np.abs(np.divide(ours["answer"], peer["answer"]) - 1).max()
