@@ -8,6 +8,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from benchmarks.cavity import definite
 from benchmarks.cavity.search import GOALS
 from benchmarks.harness.cases import OUTPUT, ROOT, Case
 from benchmarks.harness.report import at_error, figures, launch, table
@@ -185,6 +186,7 @@ def compilation(_):
 if __name__ == "__main__":
     sections = {f.__name__: f for f in (race, elasticity, cavity, symmetric, scaling, compilation)}
     sections |= beyond_poisson.SECTIONS
+    sections["maxwell"] = definite.section
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
     parser.add_argument("--part", type=Path, default=ROOT / "demos/geometry/flange.step")

@@ -19,6 +19,8 @@ from .._assembly.without_walls import MatrixWithoutWalls
 from .._support.parallel import anywhere
 from .._support.reporting import logger
 from . import costs
+from .auxiliary import suitability
+from .auxiliary.cycle import Cycle
 from .defaults import (
     AROUND_FACTORS,
     CG,
@@ -375,6 +377,27 @@ class BlockIterationWithILU(BlockIteration):
     is_strong = True
 
 
+class AuxiliarySpaces(Method):
+    """GMRES with the auxiliary-space preconditioner, for one H(curl) or H(div) field."""
+
+    name = "the auxiliary-space preconditioner"
+    iterates = True
+    step_cost = 3.5
+
+    @staticmethod
+    def cost(task: Task, matrices: Matrices) -> float:
+        return suitability.cost(task.system, task.forms)
+
+    def options(self, matrices: Matrices) -> dict[str, object]:
+        limit = {"ksp_max_it": costs.iteration_limit(self.task.system)}
+        return GMRES | limit | {"pc_type": "python"}
+
+    def update(self, P: PETSc.Mat, matrices: Matrices) -> None:
+        pc = self.task.ksp.getPC()
+        if pc.getPythonContext() is None:
+            pc.setPythonContext(Cycle(self.task.system))
+
+
 def candidates(task: Task, matrices: Matrices) -> list[type[Method]]:
     """Return the methods to try, each after the failure of the one before. Collective.
 
@@ -399,6 +422,8 @@ def candidates(task: Task, matrices: Matrices) -> list[type[Method]]:
         return _for_elliptic_field(task, matrices) if is_definite else [LU]
     is_worth_more = not costs.lu_is_faster(system, LU.cost(task, matrices), hard=True)
     is_free = is_plain and not options.any_under(*_NOT_FOR_BLOCKS)
+    if is_free and AuxiliarySpaces.cost(task, matrices) < LU.cost(task, matrices):
+        return [AuxiliarySpaces, LU]
     if not (is_worth_more and is_free and saddle_of(system, forms, multigrid.suits)):
         return [LU]
     with_ilu = not options.any_under("field")

@@ -1,0 +1,1 @@
+"""The auxiliary-space preconditioner, for definite problems in H(curl) and H(div)."""
