@@ -47,7 +47,7 @@ def add_forms(A: PETSc.Mat, layout: MatrixLayout, forms: Forms, measures: Measur
         with layout.block(A, i, j) as block, collective(comm):
             cells = Cells(form.spaces, block.local, arrays, offsets)
             if prepared.tensor_integrals and piola_fields(form.spaces[0].ufl_element()):
-                add_piola_cells(block.local, prepared.tensor_integrals, form.spaces[0])
+                add_piola_cells(cells, prepared.tensor_integrals)
             elif prepared.tensor_integrals:
                 add_cells(cells, prepared.tensor_integrals)
             if interior is not None:

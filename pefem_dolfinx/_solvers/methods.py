@@ -20,7 +20,7 @@ from .._support.parallel import anywhere
 from .._support.reporting import logger
 from . import costs
 from .auxiliary import suitability
-from .auxiliary.cycle import Cycle
+from .auxiliary.cycle import AuxiliaryCycle
 from .defaults import (
     AROUND_FACTORS,
     CG,
@@ -395,7 +395,7 @@ class AuxiliarySpaces(Method):
     def update(self, P: PETSc.Mat, matrices: Matrices) -> None:
         pc = self.task.ksp.getPC()
         if pc.getPythonContext() is None:
-            pc.setPythonContext(Cycle(self.task.system))
+            pc.setPythonContext(AuxiliaryCycle(self.task.system))
 
 
 def candidates(task: Task, matrices: Matrices) -> list[type[Method]]:

@@ -6,9 +6,8 @@ transformations to the dofs of its edges and faces.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import reduce
 from itertools import product
-
-from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
@@ -16,11 +15,11 @@ from ufl import classes as c
 
 from ..._extension.fields import PiolaField, fields, piola_fields
 from ..._extension.points import CellPoints, midpoints
-from ..._kernels.build import INDEX, SCALAR
 from ..._pointwise import Jet
 from ..._support import simplex
 from ..._support.arrays import Array, chunks
 from ..analysis.integrals import Integral
+from .cells import Cells
 
 _ENTRIES_AT_ONCE = 2**21
 
@@ -50,26 +49,49 @@ def _is_constant(terminal: c.Terminal) -> bool:
     return not isinstance(terminal, c.SpatialCoordinate)
 
 
-def add_piola_cells(A: PETSc.Mat, integrals: Sequence[Integral], V: fem.FunctionSpace) -> None:
-    """Add integrals that :func:`takes` accepts to a matrix, in its local numbering."""
-    msh = V.mesh
+def add_piola_cells(target: Cells, integrals: Sequence[Integral]) -> None:
+    """Add integrals that :func:`takes` accepts to a matrix."""
+    V = target.spaces[0]
     (field,) = piola_fields(V.ufl_element())
-    count = msh.topology.index_map(field.tdim).size_local
+    count = V.mesh.topology.index_map(field.tdim).size_local
     n = field.element.dim
-    tables = [_in_modes(field, order) for order in (0, 1)]
+    tensors: dict[tuple[int, int], Array] = {}
     for part in chunks(count, max(_ENTRIES_AT_ONCE // n**2, 1)):
-        points = midpoints(msh, np.arange(part.start, part.stop))
-        matrices = np.zeros((len(points.cells), n * n), dtype=SCALAR)
-        for (test, trial), G in _coefficients(integrals, field, points).items():
-            R = np.einsum("aim,bjm->abij", tables[test], tables[trial], optimize=True)
-            matrices += G.reshape(len(G), -1) @ R.reshape(-1, n * n)
-        transformed = matrices.reshape(-1, n, n)
-        for _ in ("columns", "rows"):
-            transformed = field.transformed(
-                transformed.transpose(0, 2, 1), points.orientations(), "T"
-            )
-        dofs = V.dofmap.list[part].astype(INDEX)
-        A.setValuesLocalRCV(dofs, dofs, transformed.reshape(len(dofs), -1), addv=True)
+        points = midpoints(V.mesh, np.arange(part.start, part.stop))
+        factors = _coefficients(integrals, field, points)
+        tensors = tensors or {orders: _reference_tensor(field, *orders) for orders in factors}
+        terms = (G.reshape(len(G), -1) @ tensors[orders] for orders, G in factors.items())
+        matrices = reduce(np.add, terms).reshape(-1, n, n)
+        _orient(field, matrices, points.orientations())
+        target.add(points.cells, field, field, matrices[:, None, None])
+
+
+def _reference_tensor(field: PiolaField, test: int, trial: int) -> Array:
+    """Integrate products of jets of these orders, ``(test jets · trial jets, nodes · nodes)``."""
+    left = _in_modes(field, test)
+    right = _in_modes(field, trial)
+    return (left[:, None] @ right.swapaxes(1, 2)).reshape(len(left) * len(right), -1)
+
+
+def _orient(field: PiolaField, matrices: Array, orientations: Array) -> None:
+    """Turn each matrix ``A`` into ``T A Tᵀ``, in place, with its cell's dof transformation.
+
+    ``T`` has one block for each edge and each face, and few cells differ in it. Products of those
+    blocks take a fraction of the time of DOLFINx's transformation, which works entry by entry.
+    """
+    kinds, kind = np.unique(orientations, return_inverse=True)
+    edges, *faces = field.element.entity_dofs[1:-1]
+    blocks = [dofs for dofs in (sum(edges, []), *sum(faces, [])) if dofs]
+    identity = np.eye(field.element.dim, max(map(len, blocks), default=0))
+    units = np.zeros_like(identity)  # the identities of all blocks, one below the other
+    for dofs in blocks:
+        units[dofs] = identity[: len(dofs)]
+    transformed = field.transformed(np.tile(units, (len(kinds), 1, 1)), kinds, "T")
+    for dofs in blocks:
+        at = slice(dofs[0], dofs[-1] + 1)
+        T = transformed[:, at, : len(dofs)][kind]  # (cells, dofs, dofs)
+        matrices[:, at] = T @ matrices[:, at]
+        matrices[:, :, at] = matrices[:, :, at] @ T.swapaxes(1, 2)
 
 
 def _in_modes(field: PiolaField, order: int) -> Array:

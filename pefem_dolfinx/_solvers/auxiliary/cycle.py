@@ -98,7 +98,7 @@ def _sweep(A: PETSc.Mat) -> PETSc.PC:
     return pc
 
 
-class _Smoother:
+class _SweepWithHardRows:
     """A symmetric Gauss-Seidel sweep from zero, and LU for the owned rows that ``hard`` marks."""
 
     def __init__(self, A: PETSc.Mat, hard: Array | None) -> None:
@@ -124,7 +124,7 @@ class _Smoother:
         residual.destroy()
 
 
-class Cycle:
+class AuxiliaryCycle:
     """A sweep, the corrections in the auxiliary spaces, and another sweep.
 
     PETSc fixes the method names, and calls :meth:`setUp` for each new matrix.
@@ -137,7 +137,7 @@ class Cycle:
         if spaces.potential_degree(V) > 1:  # otherwise hypre sweeps over the potentials
             self._subspaces.append(_Subspace(spaces.from_potentials(V), replaced, _sweep))
         self._hard = hard_nodes(V, system.gaps(V.mesh))
-        self._smoother: _Smoother | None = None
+        self._smoother: _SweepWithHardRows | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         """Follow the preconditioning matrix of ``pc``."""
@@ -145,7 +145,7 @@ class Cycle:
         self._A = aij_form(pc.getOperators()[1])
         for subspace in self._subspaces:
             subspace.update(self._A)
-        self._smoother = _Smoother(self._A, self._hard)
+        self._smoother = _SweepWithHardRows(self._A, self._hard)
         self._step, self._residual = self._A.createVecs()
 
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
