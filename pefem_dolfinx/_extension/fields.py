@@ -160,6 +160,29 @@ class PiolaField(Field):
             )
         return result
 
+    def orient(self, rows: Array, orientations: Array) -> None:
+        """Apply ``T`` in place, to the rows of cell matrices ``(cells, nodes, n)``.
+
+        ``T`` has one block for the edges and one for each face. For wide matrices, products with
+        those blocks are several times as fast as :meth:`transformed`, which works entry by entry.
+        """
+        kinds, kind = np.unique(orientations, return_inverse=True)
+        by_kind = [_orientation_blocks(self, int(orientation)) for orientation in kinds]
+        for at, blocks in zip(self.oriented_nodes, zip(*by_kind, strict=True), strict=False):
+            T = np.array(blocks)[kind]  # (cells, nodes of the block, the same)
+            if rows.strides[1] < rows.strides[2]:  # a transposed view
+                columns = rows.swapaxes(1, 2)
+                columns[..., at] = columns[..., at] @ T.swapaxes(1, 2)
+            else:
+                rows[:, at] = T @ rows[:, at]
+
+    @cached_property
+    def oriented_nodes(self) -> list[slice]:
+        """The nodes of all edges, and those of each face of a tetrahedron, if there are any."""
+        edges, *faces = self.element.entity_dofs[1:-1]
+        groups = list(chain(*edges)), *chain(*faces)
+        return [slice(nodes[0], nodes[-1] + 1) for nodes in groups if nodes]
+
     @cached_property
     def _dolfinx_element(self) -> fem.FiniteElement:
         """This field's own DOLFINx element. A mixed element would crash in the transformations."""
@@ -208,6 +231,13 @@ def _can_determine(points: Array, degree: int) -> bool:
     """Return whether values at these points determine a polynomial of this degree."""
     modes = simplex.modes(points, degree)  # (modes, points)
     return len(modes) <= len(points) and np.linalg.cond(modes) < _WORST_CONDITION
+
+
+@cache
+def _orientation_blocks(field: PiolaField, orientation: int) -> list[Array]:
+    identity = np.eye(field.element.dim)[None]
+    (T,) = field.transformed(identity, np.array([orientation], dtype=np.uint32), "T")
+    return [T[at, at].copy() for at in field.oriented_nodes]
 
 
 @cache

@@ -93,7 +93,7 @@ class CellPoints:
         """
         for field in piola_fields(V.ufl_element()):
             nodes = slice(field.offset, field.offset + field.element.dim)
-            rows[:, nodes] = field.transformed(rows[:, nodes], self.orientations()[at], "T")
+            field.orient(rows[:, nodes], self.orientations()[at])
 
     def table(self, degree: int) -> Array:
         """Tabulate the modes at the pulled-back points, ``(modes, cells, points)``."""

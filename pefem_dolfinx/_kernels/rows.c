@@ -136,3 +136,29 @@ void pefem_expand(int64_t num_rows, int64_t bs, const index_t *rows, const index
         for (int64_t d = 0; d < bs; ++d)
           *expanded++ = (index_t)(columns[n] * bs + d);
 }
+
+#define PANEL 8
+
+/* Compute y = A x for PANEL vectors at once, stored as x[column][vector] and y[row][vector]. Two
+   sums for each row keep the additions from waiting for each other. */
+VECTORISED void pefem_multiply_panel(int64_t n, const index_t *rows, const index_t *columns,
+                                     const scalar *values, const scalar *x, scalar *y)
+{
+  for (int64_t i = 0; i < n; ++i)
+  {
+    scalar even[PANEL] = {0}, odd[PANEL] = {0};
+    int64_t p = rows[i];
+    for (; p + 1 < rows[i + 1]; p += 2)
+    {
+      const scalar *first = x + (int64_t)columns[p] * PANEL;
+      const scalar *second = x + (int64_t)columns[p + 1] * PANEL;
+#pragma omp simd
+      for (int v = 0; v < PANEL; ++v)
+        even[v] += values[p] * first[v], odd[v] += values[p + 1] * second[v];
+    }
+    for (int v = 0; v < PANEL && p < rows[i + 1]; ++v)
+      even[v] += values[p] * x[(int64_t)columns[p] * PANEL + v];
+    for (int v = 0; v < PANEL; ++v)
+      y[i * PANEL + v] = even[v] + odd[v];
+  }
+}

@@ -13,11 +13,12 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._support.arrays import Array, groups
+from .._support.arrays import Array, chunks, groups
 from .._support.parallel import anywhere, collective
 from .build import INDEX, SCALAR, call
 
 _ARRAYS = "pefem_arrays"
+_PANEL = 8  # as in rows.c
 _MAX_FILL = 0.6  # stored zeros are dropped only if at most this fraction of the entries is nonzero
 
 DOES_NOT_FIT = (
@@ -342,6 +343,8 @@ class RowArrays:
 
 def products(A: PETSc.Mat, vectors: Array) -> Array:
     """Multiply each of some vectors, ``(vectors, owned dofs)``, by a square matrix. Collective."""
+    if A.comm.size == 1 and (arrays := row_arrays(A)) is not None:
+        return _products_on_one_rank(arrays.own, vectors)
     X = PETSc.Mat().createDense((A.getSizes()[1], (None, len(vectors))), comm=A.comm)
     X.getDenseArray()[:] = vectors.T
     X.assemble()
@@ -349,4 +352,18 @@ def products(A: PETSc.Mat, vectors: Array) -> Array:
     result = Y.getDenseArray().T.copy()
     X.destroy()
     Y.destroy()
+    return result
+
+
+def _products_on_one_rank(csr: Csr, vectors: Array) -> Array:
+    """Do the same in panels of interleaved vectors, which is twice as fast as PETSc's product."""
+    rows = len(csr[0]) - 1
+    result = np.empty((len(vectors), rows), dtype=SCALAR)
+    x = np.zeros((vectors.shape[1], _PANEL), dtype=SCALAR)
+    y = np.empty((rows, _PANEL), dtype=SCALAR)
+    for some in chunks(len(vectors), _PANEL):
+        width = len(result[some])
+        x[:, :width] = vectors[some].T
+        call("pefem_multiply_panel", rows, *csr, x, y)
+        result[some] = y[:, :width].T
     return result

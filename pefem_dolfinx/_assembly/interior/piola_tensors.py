@@ -62,7 +62,8 @@ def add_piola_cells(target: Cells, integrals: Sequence[Integral]) -> None:
         tensors = tensors or {orders: _reference_tensor(field, *orders) for orders in factors}
         terms = (G.reshape(len(G), -1) @ tensors[orders] for orders, G in factors.items())
         matrices = reduce(np.add, terms).reshape(-1, n, n)
-        _orient(field, matrices, points.orientations())
+        points.orient(V, matrices)
+        points.orient(V, matrices.swapaxes(1, 2))
         target.add(points.cells, field, field, matrices[:, None, None])
 
 
@@ -71,27 +72,6 @@ def _reference_tensor(field: PiolaField, test: int, trial: int) -> Array:
     left = _in_modes(field, test)
     right = _in_modes(field, trial)
     return (left[:, None] @ right.swapaxes(1, 2)).reshape(len(left) * len(right), -1)
-
-
-def _orient(field: PiolaField, matrices: Array, orientations: Array) -> None:
-    """Turn each matrix ``A`` into ``T A Tᵀ``, in place, with its cell's dof transformation.
-
-    ``T`` has one block for each edge and each face, and few cells differ in it. Products of those
-    blocks take a fraction of the time of DOLFINx's transformation, which works entry by entry.
-    """
-    kinds, kind = np.unique(orientations, return_inverse=True)
-    edges, *faces = field.element.entity_dofs[1:-1]
-    blocks = [dofs for dofs in (sum(edges, []), *sum(faces, [])) if dofs]
-    identity = np.eye(field.element.dim, max(map(len, blocks), default=0))
-    units = np.zeros_like(identity)  # the identities of all blocks, one below the other
-    for dofs in blocks:
-        units[dofs] = identity[: len(dofs)]
-    transformed = field.transformed(np.tile(units, (len(kinds), 1, 1)), kinds, "T")
-    for dofs in blocks:
-        at = slice(dofs[0], dofs[-1] + 1)
-        T = transformed[:, at, : len(dofs)][kind]  # (cells, dofs, dofs)
-        matrices[:, at] = T @ matrices[:, at]
-        matrices[:, :, at] = matrices[:, :, at] @ T.swapaxes(1, 2)
 
 
 def _in_modes(field: PiolaField, order: int) -> Array:

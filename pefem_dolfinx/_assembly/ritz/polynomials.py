@@ -137,8 +137,11 @@ def _expanded(field: Field, values: Array, geometry: CellPoints) -> dict[int, Ar
         return {c: field.basis.T @ values[:, at :: field.width] for c, at in field.slots.items()}
     values = field.transformed(values, geometry.orientations(), "Tt")
     reference = np.array([field.along(c).basis.T for c in field.slots])  # (tdim, basis, nodes)
-    physical = np.tensordot(geometry.piola(field), reference, axes=1)
-    return {c: physical[:, axis] @ values for axis, c in enumerate(field.slots)}
+    tdim, size, nodes = reference.shape
+    count, _, n = values.shape
+    expanded = (reference.reshape(-1, nodes) @ values).reshape(count, tdim, size * n)
+    physical = (geometry.piola(field) @ expanded).reshape(count, tdim, size, n)
+    return {c: physical[:, axis] for axis, c in enumerate(field.slots)}
 
 
 class NamedCells:

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from dolfinx import fem
 
-from ..._extension.fields import Field, dofs_in, field_of, global_dofs
+from ..._extension.fields import Field, PiolaField, dofs_in, field_of, global_dofs
 from ..._extension.patch_fitted import Fitted, PatchFittedPoints
 from ..._extension.points import CellPoints
 from ..._kernels import bridge
@@ -89,7 +89,7 @@ class CellStep:
 
 
 class WideStep:
-    """A step whose columns are the dofs of a patch, or of the cell on the other side of a cut.
+    """A step whose columns are given, as for a patch or for the cell on the other side of a cut.
 
     Args:
         part: The part of the term to add.
@@ -161,7 +161,11 @@ def steps_of(spaces: Spaces, points: CellPoints, rows: list[Row]) -> Iterator[St
             yield CellStep(FacetKernel(points.tdim, points.local, shape, groups), spaces, points)
         return
     for part in parts_of(spaces, points, rows):
-        if part.fitted is None:
+        if part.fitted is None and isinstance(part.field, PiolaField) and spaces[0] == spaces[1]:
+            # DOLFINx's assembler would spend most of its time on the dof transformations.
+            columns = global_dofs(spaces[1], dofs_in(spaces[1], points.cells))
+            yield WideStep(part, spaces, points, points, columns)
+        elif part.fitted is None:
             yield CellStep(part.kernel, spaces, points)
         else:
             assert isinstance(points, PatchFittedPoints)

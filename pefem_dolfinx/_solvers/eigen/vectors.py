@@ -25,7 +25,8 @@ def orthonormal(comm: MPI.Comm, vectors: Array, dependent: float = 1e-7) -> Arra
         vector = given
         for _ in range(2):
             vector = vector - inner(comm, vector, basis[:count]).conj() @ basis[:count]
-        before, after = np.sqrt(comm.allreduce(np.linalg.norm([given, vector], axis=1) ** 2))
+        squares = np.array([np.vdot(given, given), np.vdot(vector, vector)]).real
+        before, after = np.sqrt(comm.allreduce(squares))
         if after > dependent * before:
             basis[count] = vector / after
             count += 1
