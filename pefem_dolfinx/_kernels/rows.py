@@ -118,9 +118,36 @@ def without_zeros(A: PETSc.Mat) -> PETSc.Mat:
     counts = [int(np.count_nonzero(values)) for _, _, values in blocks]
     if comm.allreduce(sum(counts)) > _MAX_FILL * comm.allreduce(sum(len(h[2]) for h in blocks)):
         return A
-    own, far = map(_dropped_zeros, blocks, counts)
-    csr = (own, _with_copied_columns(far)) if comm.size > 1 else own
-    B = PETSc.Mat().createAIJWithArrays(A.getSizes(), csr, comm=comm)
+    return _with_rows(A, arrays, *map(_dropped_zeros, blocks, counts))
+
+
+def sum_on_one_pattern(A: PETSc.Mat, factor: complex, B: PETSc.Mat) -> PETSc.Mat | None:
+    """Create ``A + factor B``, which shares the index arrays of ``A``. Collective.
+
+    The result is ``None`` unless both come from :func:`create_row_matrix`, with the same pattern.
+    """
+    first = row_arrays(A)
+    second = row_arrays(B)
+    if first is None or second is None:
+        return None
+    pairs = (first.own, second.own), (first.far, second.far)
+    are_alike = all(np.array_equal(a[i], b[i]) for a, b in pairs for i in (0, 1))
+    if anywhere(A.comm.tompi4py(), not are_alike):
+        return None
+    blocks = []
+    for (rows, columns, a), (_, _, b) in pairs:
+        values = SCALAR.type(factor) * b
+        values += a
+        blocks.append((rows, columns, values))
+    result = _with_rows(A, first, *blocks)
+    result.setBlockSize(A.getBlockSize())
+    return result
+
+
+def _with_rows(A: PETSc.Mat, arrays: "RowArrays", own: Csr, far: Csr) -> PETSc.Mat:
+    """Create a matrix of the sizes of ``A`` on the given blocks, in place of its ``arrays``."""
+    csr = (own, _with_copied_columns(far)) if A.comm.size > 1 else own
+    B = PETSc.Mat().createAIJWithArrays(A.getSizes(), csr, comm=A.comm)
     B.setAttr(_ARRAYS, arrays.with_rows(own, far))
     return B
 

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from ..._assembly.system import System
 from ..._kernels.build import SCALAR
-from ..._kernels.rows import products
+from ..._kernels.rows import products, sum_on_one_pattern
 from ..._support.arrays import Array
 from ..._support.parallel import anywhere, on_root
 from ..petsc_utils import matvec, scaled_copy
@@ -198,6 +198,8 @@ def _is_hermitian(K: Array) -> bool:
 
 def shifted(A: PETSc.Mat, M: PETSc.Mat, shift: complex) -> PETSc.Mat:
     """Create ``A − shift M``. Collective."""
+    if (difference := sum_on_one_pattern(A, -shift, M)) is not None:
+        return difference
     difference = A.copy()
     difference.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
     difference.axpy(-shift, M, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
