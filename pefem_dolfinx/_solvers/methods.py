@@ -384,18 +384,18 @@ class AuxiliarySpaces(Method):
     iterates = True
     step_cost = 3.5
 
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        pc = task.ksp.getPC()
+        pc.setType("python")
+        pc.setPythonContext(AuxiliaryCycle(task.system))
+
     @staticmethod
     def cost(task: Task, matrices: Matrices) -> float:
         return suitability.cost(task.system, task.forms)
 
     def options(self, matrices: Matrices) -> dict[str, object]:
-        limit = {"ksp_max_it": costs.iteration_limit(self.task.system)}
-        return GMRES | limit | {"pc_type": "python"}
-
-    def update(self, P: PETSc.Mat, matrices: Matrices) -> None:
-        pc = self.task.ksp.getPC()
-        if pc.getPythonContext() is None:
-            pc.setPythonContext(AuxiliaryCycle(self.task.system))
+        return GMRES | {"ksp_max_it": costs.iteration_limit(self.task.system)}
 
 
 def candidates(task: Task, matrices: Matrices) -> list[type[Method]]:

@@ -17,12 +17,10 @@ from ..._extension.fields import piola_fields
 from ..._kernels.sweep import GaussSeidel, GaussSeidelSweep
 from ..._support.arrays import Array
 from ..multigrid.exact_rows import HardRows, hard_nodes
-from ..options.options import Options
 from ..petsc_utils import Map, aij_form
 from . import spaces
 
 _PREFIX = "pefem_lowest_order_"  # out of reach of the user's options
-_HYPRE: dict[str, object] = {}
 
 
 class _Subspace:
@@ -84,8 +82,6 @@ class _Hypre:
         if self._curl is not None:
             pc.setHYPREDiscreteCurl(self._curl)
         pc.setCoordinates(self._x)
-        with Options(_PREFIX, _HYPRE).applied():
-            pc.setFromOptions()
         pc.setUp()
         return pc
 

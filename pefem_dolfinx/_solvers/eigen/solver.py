@@ -214,9 +214,8 @@ class EigenSolver:
                 if self._pencil.system.comm.rank == 0:
                     prefix = self._shared.options.prefix
                     logger.info("%s: trying the next method. %s", prefix, error)
-                    if isinstance(method, PreconditionedMethod) and not isinstance(
-                        methods[0], PreconditionedMethod
-                    ):
+                    factorises = isinstance(methods[0], BlockArnoldi | Krylov)
+                    if isinstance(method, PreconditionedMethod) and factorises:
                         remedy = f"falling back to {'Cholesky' if self._is_symmetric else 'LU'}"
                         logger.warning("%s: %s stalled; %s.", prefix, method.name, remedy)
 
