@@ -18,6 +18,7 @@ from ..._support.arrays import Array, adjugate, dot
 from ..._support.fetch import Fetch, named
 
 _ENTRIES_AT_ONCE = 2**18  # the size of the values of all components in one batch
+_KEPT_ENTRIES = 2**22
 
 
 def first_components(spaces: Sequence[fem.FunctionSpace]) -> list[int]:
@@ -118,6 +119,18 @@ class Span:
 
     def in_cells(self, cells: Array) -> Polynomials:
         """Return the polynomials in some cells of this rank."""
+        if (kept := self._in_all_cells) is None:
+            return self._expand(cells)
+        return Polynomials(kept.vertices[cells], kept.coefficients[cells], self.degree)
+
+    @cached_property
+    def _in_all_cells(self) -> Polynomials | None:
+        """Those of a small mesh, most of whose cells are needed for several slivers and walls."""
+        count = len(self.mesh.geometry.dofmaps[0])
+        size = self._first[-1] * simplex.dimension(self.mesh.topology.dim, self.degree) * self.n
+        return self._expand(np.arange(count)) if count * size <= _KEPT_ENTRIES else None
+
+    def _expand(self, cells: Array) -> Polynomials:
         tdim = self.mesh.topology.dim
         geometry = CellPoints(self.mesh, cells, np.zeros((tdim, len(cells), 0)))
         shape = len(cells), self._first[-1], simplex.dimension(tdim, self.degree), self.n
