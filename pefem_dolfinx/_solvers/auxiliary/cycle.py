@@ -16,7 +16,7 @@ from ..._assembly.system import System
 from ..._extension.fields import piola_fields
 from ..._kernels.sweep import GaussSeidel, GaussSeidelSweep
 from ..._support.arrays import Array
-from ..multigrid.exact_rows import HardRows, hard_nodes
+from ..multigrid.exact_rows import HardRows, hard_nodes, hardness
 from ..petsc_utils import Map, aij_form
 from . import spaces
 
@@ -132,7 +132,7 @@ class AuxiliaryCycle:
         self._subspaces = [_Subspace(spaces.from_lowest_order(V), replaced, _Hypre(V))]
         if spaces.potential_degree(V) > 1:  # otherwise hypre sweeps over the potentials
             self._subspaces.append(_Subspace(spaces.from_potentials(V), replaced, _sweep))
-        self._hard = hard_nodes(V, system.gaps(V.mesh))
+        self._hard = hard_nodes(V, hardness(V, system.gaps(V.mesh)))
         self._smoother: _SweepWithHardRows | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
