@@ -34,8 +34,8 @@ def cost(system: System, forms: Forms) -> float:
 def _applies(system: System, forms: Forms) -> bool:
     """Return whether the problem is ``curl curl`` or ``grad div`` with a positive mass, in 3D.
 
-    In 2D, LU is about as fast. hypre has real scalars only, and its spaces know of no constraints
-    between the dofs of different cells.
+    In 2D, the factors of LU stay small. hypre has real scalars only, and the auxiliary spaces know
+    of no constraints between the dofs of different cells.
     """
     if SCALAR.kind == "c" or not PETSc.Sys.hasExternalPackage("hypre"):
         return False
