@@ -18,6 +18,7 @@ from ..._support.arrays import Array, adjugate, dot
 from ..._support.fetch import Fetch, named
 
 _ENTRIES_AT_ONCE = 2**18  # the size of the values of all components in one batch
+_KEPT_ENTRIES = 2**22
 
 
 def first_components(spaces: Sequence[fem.FunctionSpace]) -> list[int]:
@@ -118,6 +119,18 @@ class Span:
 
     def in_cells(self, cells: Array) -> Polynomials:
         """Return the polynomials in some cells of this rank."""
+        if (kept := self._in_all_cells) is None:
+            return self._expand(cells)
+        return Polynomials(kept.vertices[cells], kept.coefficients[cells], self.degree)
+
+    @cached_property
+    def _in_all_cells(self) -> Polynomials | None:
+        """Those of a small mesh, most of whose cells are needed for several slivers and walls."""
+        count = len(self.mesh.geometry.dofmaps[0])
+        size = self._first[-1] * simplex.dimension(self.mesh.topology.dim, self.degree) * self.n
+        return self._expand(np.arange(count)) if count * size <= _KEPT_ENTRIES else None
+
+    def _expand(self, cells: Array) -> Polynomials:
         tdim = self.mesh.topology.dim
         geometry = CellPoints(self.mesh, cells, np.zeros((tdim, len(cells), 0)))
         shape = len(cells), self._first[-1], simplex.dimension(tdim, self.degree), self.n
@@ -137,8 +150,11 @@ def _expanded(field: Field, values: Array, geometry: CellPoints) -> dict[int, Ar
         return {c: field.basis.T @ values[:, at :: field.width] for c, at in field.slots.items()}
     values = field.transformed(values, geometry.orientations(), "Tt")
     reference = np.array([field.along(c).basis.T for c in field.slots])  # (tdim, basis, nodes)
-    physical = np.tensordot(geometry.piola(field), reference, axes=1)
-    return {c: physical[:, axis] @ values for axis, c in enumerate(field.slots)}
+    tdim, size, nodes = reference.shape
+    count, _, n = values.shape
+    expanded = (reference.reshape(-1, nodes) @ values).reshape(count, tdim, size * n)
+    physical = (geometry.piola(field) @ expanded).reshape(count, tdim, size, n)
+    return {c: physical[:, axis] for axis, c in enumerate(field.slots)}
 
 
 class NamedCells:

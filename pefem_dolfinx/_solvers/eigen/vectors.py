@@ -25,7 +25,8 @@ def orthonormal(comm: MPI.Comm, vectors: Array, dependent: float = 1e-7) -> Arra
         vector = given
         for _ in range(2):
             vector = vector - inner(comm, vector, basis[:count]).conj() @ basis[:count]
-        before, after = np.sqrt(comm.allreduce(np.linalg.norm([given, vector], axis=1) ** 2))
+        squares = np.array([np.vdot(given, given), np.vdot(vector, vector)]).real
+        before, after = np.sqrt(comm.allreduce(squares))
         if after > dependent * before:
             basis[count] = vector / after
             count += 1
@@ -44,3 +45,17 @@ def as_petsc(A: PETSc.Mat, vectors: Array) -> list[PETSc.Vec]:
     for copy, vector in zip(copies, vectors, strict=True):
         copy.array_w[:] = vector
     return copies
+
+
+def solutions(pc: PETSc.PC, loads: Array) -> Array:
+    """Solve for all vectors in one pass over the factors, which bounds the time. Collective."""
+    sizes = pc.getOperators()[0].getSizes()[0], (PETSc.DECIDE, len(loads))
+    B, X = (PETSc.Mat().createDense(sizes, comm=pc.comm).setUp() for _ in range(2))
+    B.getDenseArray()[:] = loads.T
+    B.assemble()
+    X.assemble()
+    pc.matApply(B, X)
+    results = X.getDenseArray().T.copy()
+    B.destroy()
+    X.destroy()
+    return results
