@@ -6,8 +6,6 @@ Two degrees can agree on a peak by luck, but not on the whole field in all cells
 from dataclasses import replace
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 
 from .._results.extrema.extremum import Extremum, landscape_of
@@ -38,6 +36,7 @@ class PeakErrors(NamedTuple):
         relief: The range of the field in that cell.
         size: The diameter of that cell, in the units of the mesh.
         left_out: The share of that cell's samples that do not count.
+        worst_from_afar: The same as ``from_afar``, in the cell that may exceed the peak most.
     """
 
     error: float
@@ -48,6 +47,7 @@ class PeakErrors(NamedTuple):
     relief: float
     size: float
     left_out: float
+    worst_from_afar: float
 
 
 class _Compared(NamedTuple):
@@ -77,17 +77,21 @@ def compare(higher: Extremum, lower: Extremum) -> PeakErrors:
     msh = landscape.record.mesh
     by_cell = np.zeros(len(owned_cells(msh)))
     candidates = []
+    worst = (0.0, 0.0)  # the largest excess, and the part of its doubt that comes from afar
     with collective(msh.comm):
         for pieces in landscape.pieces:
             for batch in landscape.samples(pieces):
                 others = rough.values(batch.points, pieces.is_inside[batch.pieces])
                 found = _compared(batch, others, landscape.sign * higher.value, higher.point)
-                np.maximum.at(by_cell, batch.points.cells, found.doubt - found.shortfall)
+                excess = found.doubt - found.shortfall
+                np.maximum.at(by_cell, batch.points.cells, excess)
+                worst = max(worst, (float(excess.max()), float(found.from_afar[excess.argmax()])))
                 candidates.append([float(row[found.remoteness.argmin()]) for row in found])
     _, _, doubt, *of_its_cell = min(msh.comm.allreduce(candidates))
-    error = max(doubt, msh.comm.allreduce(float(by_cell.max(initial=0.0)), MPI.MAX))
+    largest, worst_from_afar = max(msh.comm.allgather(worst))
     rise = landscape.sign * (higher.value - lower.value) / max(abs(higher.value), 1e-100)
-    return PeakErrors(max(error, abs(rise)), by_cell, rise, *of_its_cell)
+    error = max(doubt, largest, abs(rise))
+    return PeakErrors._make([error, by_cell, rise, *of_its_cell, worst_from_afar])
 
 
 def _compared(batch: Sampled, others: Array, peak: float, point: Array) -> _Compared:

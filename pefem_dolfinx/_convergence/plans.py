@@ -49,7 +49,8 @@ class Trend(NamedTuple):
         """Whether the error does not come from the cells at a peak. A number has no such cells."""
         if (peak := self.now.peak) is None or self.has_stalled:
             return True
-        return peak.error < _RESOLVED and peak.from_afar > _MOSTLY * peak.error
+        from_afar = max(peak.from_afar, peak.worst_from_afar)
+        return peak.error < _RESOLVED and from_afar > _MOSTLY * peak.error
 
 
 class Marked(NamedTuple):
