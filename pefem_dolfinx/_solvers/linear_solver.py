@@ -20,7 +20,7 @@ from .options.options import Options
 from .options.settings import Settings, ksp_readers
 from .options.substitution import substitute_symmetric
 from .petsc_utils import stamp
-from .reuse import bicg_guess, hints
+from .reuse import bicg_guess
 from .reuse.initial_guess import History
 from .reuse.lagged_lu import Lagging
 from .scaling.nullspace import Deflation, constant_null_vectors, given_null_vectors
@@ -73,7 +73,6 @@ class LinearSolver:
         self.task = Task(ksp, system, forms, Scales(system), options, is_from_forms)
         self.matrices = Matrices(*matrices, None, best_case(system))
         self.guessed = False
-        self._rtol = hints.present().rtol
         self.lagging = Lagging()
         self._undo = ExitStack()  # restores what is set on the KSP for one solve
         self._applied = ExitStack()  # holds the options in PETSc's database while it runs
@@ -144,8 +143,6 @@ class LinearSolver:
     def _configure(self) -> None:
         """Apply the method's default options, and the user's over them, if they have changed."""
         defaults = self.method.options(self.matrices)
-        if self.method.iterates:
-            defaults = defaults | {"ksp_rtol": self._rtol}
         if defaults != self._method_defaults:
             self._method_defaults = defaults
             self.options.defaults = self._common_defaults | defaults

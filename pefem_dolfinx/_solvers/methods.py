@@ -348,7 +348,7 @@ class Schwarz(Method):
         return costs.schwarz(task.system)
 
     def suits_ksp_type(self) -> bool:
-        return self.task.options.chosen("ksp_type") is None
+        return _takes_any_preconditioner(self.task.options)
 
     def options(self, matrices: Matrices) -> dict[str, object]:
         return dict(self._options)
@@ -460,9 +460,8 @@ def _for_elliptic_field(task: Task, matrices: Matrices) -> list[type[Method]]:
     if is_free and WithoutWalls.cost(task, matrices) < LU.cost(task, matrices):
         last.insert(0, WithoutWalls)
     cost = last[0].cost(task, matrices)
-    # Schwarz's method has no options of its own, and is not symmetric, as the user's CG would need.
     has_own_levels = not task.options.any_under("mg_")
-    may_sweep = has_own_levels and not task.options.any_under("ksp_type", "pc_")
+    may_sweep = _takes_any_preconditioner(task.options) and not task.options.any_under("mg_", "pc_")
     with_schwarz = may_sweep and Schwarz.cost(task, matrices) < cost
     if costs.lu_is_faster(task.system, cost) and not with_schwarz:
         return last
@@ -486,6 +485,11 @@ def _takes_cg(task: Task, matrices: Matrices) -> bool:
     """Return whether the operator is Hermitian, and CG can follow the user's options."""
     is_for_gmres = task.options.any_under("snes_mf", "ksp_gmres_", "ksp_pc_side", "mg_", "pc_mg_")
     return matrices.symmetry.hermitian and not is_for_gmres
+
+
+def _takes_any_preconditioner(options: Options) -> bool:
+    """Return whether the user's Krylov method, if any, works with an unsymmetric preconditioner."""
+    return options.chosen("ksp_type") in (None, "gmres", "fgmres", "lgmres", "gcr", "bcgs")
 
 
 def _needs_definite(options: Options) -> bool:

@@ -20,6 +20,7 @@ from .reuse import hints
 
 _REASONS = PETSc.KSP.ConvergedReason
 _OVERSHOOT = 10.0  # a guess this many times larger than the solution makes the tolerance too loose
+_RESOLVED = 1e3  # a correction is accurate if it is this many times the solver's tolerance
 _REMEDY = (
     "If the problem is singular (pure Neumann, enclosed flow, a solid without supports or with a "
     "hinge), add a boundary condition or a Lagrange multiplier, or attach the null space with "
@@ -49,11 +50,11 @@ def _attempt(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> str | None:
     ksp = solver.ksp
     solver.refresh()
     with solver.running():
-        guess = _solve_from_history(solver, b, x) if solver.measures_error() else None
+        guess, tolerance = _solve_from_guess(solver, b, x)
         if guess is None:
             begin(solver, b, x)
             ksp.solve(b, x)
-        fault = finish(solver, b, x)
+        fault = finish(solver, b, x, tolerance)
     if fault is None and solver.measures_error():
         solution = entries(x)
         step = solution if guess is None else solution - guess
@@ -61,26 +62,41 @@ def _attempt(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> str | None:
     return fault
 
 
-def _solve_from_history(solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec) -> Array | None:
+def _solve_from_guess(
+    solver: LinearSolver, b: PETSc.Vec, x: PETSc.Vec
+) -> tuple[Array | None, float]:
     """Correct a guess from earlier solutions, to the accuracy that a solve from zero would have.
+
+    Within ``converge``, the guess may be the last degree's solution, which needs less accuracy.
 
     Returns:
         The guess, or ``None`` if there is no useful one, so that ``x`` must still be solved for.
+        Then the relative accuracy that is enough, even if the KSP's own is tighter.
     """
+    if not solver.measures_error():
+        return None, 0.0
     scales = solver.scales
-    layout = solver.task.system.layout
-    product = partial(matvec, layout, solver.ksp.getOperators()[0])
+    system = solver.task.system
+    product = partial(matvec, system.layout, solver.ksp.getOperators()[0])
     guess = solver.history.guess(lambda v: scales.rows * product(v), scales.rows * entries(b))
+    is_hinted = guess is None
     if guess is None:
-        guess = hints.guess(solver.task.system, product, entries(b))
+        guess = hints.guess(system, product, entries(b))
     if guess is None:
-        return None
+        return None, 0.0
+    may_loosen = is_hinted and not solver.options.has_any("ksp_rtol")
+    reduction = hints.reduction() if may_loosen else 0.0
     size = scales.solution_norm(guess)
     solver.loosen(atol=solver.ksp.rtol * size)
-    step = _correction(solver, x, entries(b) - product(guess))
+    step = _correction(solver, x, entries(b) - product(guess), reduction)
     solution = guess if step is None else guess + step  # finish() reports a failure
-    fill(layout, solution, x)
-    return guess if size < _OVERSHOOT * scales.solution_norm(solution) else None
+    fill(system.layout, solution, x)
+    change = scales.solution_norm(solution - guess)
+    # Two degrees must not agree only because the solver has not resolved their difference.
+    is_unresolved = is_hinted and change < _RESOLVED * solver.ksp.rtol * size
+    if is_unresolved or not size < _OVERSHOOT * scales.solution_norm(solution):
+        return None, 0.0
+    return guess, reduction * change / (size or 1.0)
 
 
 def _correction(

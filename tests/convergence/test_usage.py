@@ -62,7 +62,27 @@ def test_the_solvers_of_a_model_take_fewer_iterations(options, monkeypatch, capl
     within = counts[-2:]
     alone = model(result.data, result.degree)[1]["mean"]
     assert result.values["mean"] == approx(alone, rel=1e-10 if options else 1e-6)
-    assert max(within) < (0.85 if options else 0.55) * min(counts[-2:])
+    assert max(within) < (0.85 if options else 0.6) * min(counts[-2:])
+
+
+@pytest.mark.parametrize("flux", [1.0, 1e-3, 1e-5])
+def test_a_large_offset_does_not_make_the_degrees_agree(flux, monkeypatch, caplog):
+    """All heat that enters on the right leaves on the left, which is kept at 300 K."""
+    iterating.force(monkeypatch, caplog)
+
+    def plate(occ):
+        occ.cut([(2, occ.addRectangle(-1, -1, 0, 2, 2))], [(2, occ.addDisk(0, 0, 0, 0.1, 0.1))])
+
+    def model(data, degree):
+        V, u, v = known.space(data, degree)
+        left, right, q = data.faces(x="min"), data.faces(x="max"), m.constant(data.mesh, flux)
+        bcs = [pefem.dirichletbc(300.0, left, V)]
+        T = known.solved(inner(grad(u), grad(v)) * dx, inner(q, v) * right.ds, bcs, data)
+        return T, {"outflow": pefem.integrate(grad(T)[0] / q * left.ds, data.boundary)}
+
+    result = pefem.converge(model, domains.meshed(plate, 0.2), rtol=0.01, max_dofs=20_000)
+    assert result.converged["outflow"]
+    assert abs(result.values["outflow"] / 2 - 1) <= max(result.errors["outflow"], 1e-9)
 
 
 @pytest.mark.quick

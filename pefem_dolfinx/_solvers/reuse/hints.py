@@ -1,4 +1,4 @@
-"""What ``converge`` tells the solvers of its model: the tolerance, and the last degree's solution.
+"""What ``converge`` tells the solvers of its model: its tolerance, and the last degree's solution.
 
 The model is the user's function, so no argument leads from ``converge`` to its solvers.
 """
@@ -13,43 +13,38 @@ from dolfinx import fem
 
 from ..._assembly.system import System
 from ..._support.arrays import Array
-from ..defaults import RTOL
 from ..multigrid import multigrid
 
-# A stress in a slender part, or a small entry of a field, needs many more digits than it keeps.
-_MARGIN = 1e-6
+_MARGIN = 1e-4
 _SAME_WORK = 0.1  # a guess suits a problem if its energy and its work agree to this share
 
 
-class Hints(NamedTuple):
-    """The hints for a solver.
-
-    Attributes:
-        rtol: The default ``ksp_rtol`` of the package's iterations.
-        solutions: Functions that may solve the same problem with a lower degree.
-    """
-
-    rtol: float = RTOL
-    solutions: Sequence[fem.Function] = ()
+class _Hints(NamedTuple):
+    rtol: float
+    solutions: Sequence[fem.Function]
 
 
-_NONE = Hints()
+_NONE = _Hints(0.0, ())
 _present = ContextVar("hints", default=_NONE)
-
-
-def present() -> Hints:
-    """Return the hints of the innermost :func:`given` block, or else the defaults."""
-    return _present.get()
 
 
 @contextmanager
 def given(rtol: float, solutions: Sequence[fem.Function]) -> Iterator[None]:
-    """Tell the solvers in this block that results are wanted to ``rtol``, and offer guesses."""
-    token = _present.set(Hints(max(_MARGIN * rtol, RTOL), solutions))
+    """Tell the solves in this block that results are wanted to ``rtol``, and offer them guesses."""
+    token = _present.set(_Hints(rtol, solutions))
     try:
         yield
     finally:
         _present.reset(token)
+
+
+def reduction() -> float:
+    """Return the factor by which a solve must reduce the error of a :func:`guess`.
+
+    That error is the difference of two degrees, from which ``converge`` makes its estimate. A
+    tolerance relative to the solution would lose it under a large offset, such as 300 K.
+    """
+    return _MARGIN * _present.get().rtol
 
 
 def guess(system: System, product: Callable[[Array], Array], b: Array) -> Array | None:
@@ -59,7 +54,7 @@ def guess(system: System, product: Callable[[Array], Array], b: Array) -> Array 
     ``xᴴ A x`` with ``xᴴ b``, since even a good guess of a lower degree has a large residual.
     """
     V = system.spaces[0]
-    for solution in present().solutions if multigrid.applies(system) else ():
+    for solution in _present.get().solutions if multigrid.applies(system) else ():
         if _kind(solution.function_space) != _kind(V):
             continue
         u = fem.Function(V)
