@@ -64,11 +64,11 @@ class SharedEps:
         if any(change.startswith("eps_type") for change in changes):
             self._forget_method(A)
 
-    def is_configured(self, *besides: str) -> bool:
-        """Return whether the user has set any other option that only some methods can follow."""
+    def is_configured(self) -> bool:
+        """Return whether the user has set anything that only some methods can follow."""
         given = self.options.starting_with(self.options.prefix)
         slepcs = [key for key in given if key.startswith(("eps_", "st_", "rg_", "bv_", "ds_"))]
-        return not all(key.startswith(_SUIT_ANY_METHOD) or key in besides for key in slepcs)
+        return not all(key.startswith(_SUIT_ANY_METHOD) for key in slepcs)
 
     def scalar(self, key: str) -> complex | None:
         """Return the number that the user has set for an option, if any."""

@@ -28,7 +28,7 @@ from .davidson import create_multigrid
 from .eps import converged_pairs, deflation_space
 from .pencil import Pairs, shifted
 from .preconditioned import PreconditionedMethod
-from .vectors import as_petsc, inner, random_vectors, solutions
+from .vectors import as_petsc, inner, random_vectors
 
 Preconditioner: TypeAlias = Callable[[Array], Array]
 
@@ -159,7 +159,7 @@ class LobpcgWithoutWalls(Lobpcg):
         pc.setUp()
         if anywhere(pencil.system.comm, pc.getFailedReason()):
             raise RuntimeError("The eigensolver cannot factorise the matrix without walls.")
-        return partial(solutions, pc)
+        return partial(_all_at_once, pc)
 
 
 def _one_by_one(pc: PETSc.PC, loads: Array) -> Array:
@@ -171,6 +171,20 @@ def _one_by_one(pc: PETSc.PC, loads: Array) -> Array:
             values[:] = load
         pc.apply(b, x)
         result[:] = x.array_r
+    return results
+
+
+def _all_at_once(pc: PETSc.PC, loads: Array) -> Array:
+    """Solve for all vectors in one pass over the factors, which bounds the time. Collective."""
+    sizes = pc.getOperators()[0].getSizes()[0], (PETSc.DECIDE, len(loads))
+    B, X = (PETSc.Mat().createDense(sizes, comm=pc.comm).setUp() for _ in range(2))
+    B.getDenseArray()[:] = loads.T
+    B.assemble()
+    X.assemble()
+    pc.matApply(B, X)
+    results = X.getDenseArray().T.copy()
+    B.destroy()
+    X.destroy()
     return results
 
 

@@ -12,7 +12,6 @@ from .. import costs
 from ..multigrid import multigrid
 from ..options.symmetry import COUNTERPARTS
 from ..petsc_utils import diagonal_of
-from .block_arnoldi import BlockArnoldi
 from .davidson import Davidson
 from .eps import SharedEps
 from .krylov import Krylov
@@ -56,7 +55,6 @@ _BLOCK_ITERATION_COST = 1.4  # that of LOBPCG, for each pair
 # adds to a step, as a part of a single solve.
 _STEPS_WITHOUT_WALLS = 18
 _IN_A_BLOCK = 0.25
-_ENTRIES_FOR_BLOCKS = 5e5  # in a smaller matrix, the solves are too cheap to gain from blocks
 
 
 class EigenSolver:
@@ -214,8 +212,7 @@ class EigenSolver:
                 if self._pencil.system.comm.rank == 0:
                     prefix = self._shared.options.prefix
                     logger.info("%s: trying the next method. %s", prefix, error)
-                    factorises = isinstance(methods[0], BlockArnoldi | Krylov)
-                    if isinstance(method, PreconditionedMethod) and factorises:
+                    if isinstance(method, PreconditionedMethod) and isinstance(methods[0], Krylov):
                         remedy = f"falling back to {'Cholesky' if self._is_symmetric else 'LU'}"
                         logger.warning("%s: %s stalled; %s.", prefix, method.name, remedy)
 
@@ -236,24 +233,10 @@ class EigenSolver:
         if patience := self._patience_without_walls(n):
             methods.append(LobpcgWithoutWalls(self._stiffness, *common, patience))
         shifts = self._shifts(wanted)
-        if self._suits_blocks(n):
-            radius = self._spectrum.zero_modes.radius if self._spectrum.zero_modes else 0.0
-            methods.append(BlockArnoldi(shared, pencil, wanted, shifts[0], radius))
         product = self._inner_product(shifts[0])
         # Lanczos's method breaks down if its product proves to be indefinite, or of low rank.
         methods += [Krylov(shared, pencil, wanted, shifts[0], product)] if product else []
         return methods + [Krylov(shared, pencil, wanted, shift) for shift in shifts]
-
-    def _suits_blocks(self, n: int) -> bool:
-        """Return whether the block Arnoldi method can find the pairs, and is worth its overhead."""
-        pencil = self._pencil
-        system = pencil.system
-        if any(pencil.symmetry) or pencil.scales.count > 1 or system.layout.blocked:
-            return False
-        if anywhere(system.comm, self._shared.is_configured("eps_target")):
-            return False
-        is_large = pencil.A.getInfo()["nz_used"] > _ENTRIES_FOR_BLOCKS and system.size > 50 * n
-        return is_large and PETSc.Sys.hasExternalPackage("mumps")
 
     def _inner_product(self, shift: complex) -> PETSc.Mat | None:
         """Return the matrix whose product suits a Hermitian solver, or ``None`` if neither does."""

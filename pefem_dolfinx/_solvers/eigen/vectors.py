@@ -45,17 +45,3 @@ def as_petsc(A: PETSc.Mat, vectors: Array) -> list[PETSc.Vec]:
     for copy, vector in zip(copies, vectors, strict=True):
         copy.array_w[:] = vector
     return copies
-
-
-def solutions(pc: PETSc.PC, loads: Array) -> Array:
-    """Solve for all vectors in one pass over the factors, which bounds the time. Collective."""
-    sizes = pc.getOperators()[0].getSizes()[0], (PETSc.DECIDE, len(loads))
-    B, X = (PETSc.Mat().createDense(sizes, comm=pc.comm).setUp() for _ in range(2))
-    B.getDenseArray()[:] = loads.T
-    B.assemble()
-    X.assemble()
-    pc.matApply(B, X)
-    results = X.getDenseArray().T.copy()
-    B.destroy()
-    X.destroy()
-    return results
