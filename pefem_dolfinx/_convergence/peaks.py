@@ -31,23 +31,23 @@ class PeakErrors(NamedTuple):
         error: By how much the peak may be off.
         by_cell: For each owned cell, by how much the field there may exceed the peak, or zero.
         rise: By how much the peak has grown from the lower degree.
+        worst_from_afar: The same as ``from_afar``, in the cell that may exceed the peak most.
         change: The largest difference of the degrees in the cell of the peak.
         from_afar: The part of the doubt in that cell that refining it would not remove.
         relief: The range of the field in that cell.
         size: The diameter of that cell, in the units of the mesh.
         left_out: The share of that cell's samples that do not count.
-        worst_from_afar: The same as ``from_afar``, in the cell that may exceed the peak most.
     """
 
     error: float
     by_cell: Array
     rise: float
+    worst_from_afar: float
     change: float
     from_afar: float
     relief: float
     size: float
     left_out: float
-    worst_from_afar: float
 
 
 class _Compared(NamedTuple):
@@ -91,7 +91,7 @@ def compare(higher: Extremum, lower: Extremum) -> PeakErrors:
     largest, worst_from_afar = max(msh.comm.allgather(worst))
     rise = landscape.sign * (higher.value - lower.value) / max(abs(higher.value), 1e-100)
     error = max(doubt, largest, abs(rise))
-    return PeakErrors._make([error, by_cell, rise, *of_its_cell, worst_from_afar])
+    return PeakErrors(error, by_cell, rise, worst_from_afar, *of_its_cell)
 
 
 def _compared(batch: Sampled, others: Array, peak: float, point: Array) -> _Compared:
