@@ -151,7 +151,7 @@ print(f'{folder}/{name}')" "$root")
   PIP_ROOT_USER_ACTION=ignore python3 -m pip install --quiet --editable "${root}[$extras]" >&2
   # Containers provide gmsh through PYTHONPATH, where pip does not see it.
   python3 -c 'import importlib.util as u; assert u.find_spec("gmsh")' 2>/dev/null ||
-    python3 -m pip install --quiet gmsh >&2
+    python3 -m pip install --quiet 'gmsh<5' >&2
   mkdir -p "$(dirname "$stamp")"
   touch "${missing[@]}"
 }
