@@ -68,6 +68,14 @@ def aij_form(A: PETSc.Mat) -> PETSc.Mat:
     return A if A.getType() in ("seqaij", "mpiaij") else A.convert("aij", PETSc.Mat())
 
 
+def galerkin(A: PETSc.Mat, P: PETSc.Mat) -> PETSc.Mat:
+    """Create ``Pᵀ A P``. Collective."""
+    product = A.ptap(P)
+    copy = product.copy()  # the product also stores A P, which is far larger
+    product.destroy()
+    return copy
+
+
 def scaled_copy(A: PETSc.Mat, rows: Array | float, columns: Array | float) -> PETSc.Mat:
     """Return ``R A C``, given the owned diagonal entries of ``R`` and ``C``. Collective."""
     copy = plain_copy(A)

@@ -17,7 +17,7 @@ from ..._extension.fields import piola_fields
 from ..._kernels.sweep import GaussSeidel, GaussSeidelSweep
 from ..._support.arrays import Array
 from ..multigrid.exact_rows import HardRows, hard_nodes, hardness
-from ..petsc_utils import Map, aij_form
+from ..petsc_utils import Map, aij_form, galerkin
 from . import spaces
 
 _PREFIX = "pefem_lowest_order_"  # out of reach of the user's options
@@ -45,14 +45,12 @@ class _Subspace:
     def update(self, A: PETSc.Mat) -> None:
         """Form the Galerkin matrix for a new ``A``, with a diagonal entry for each dropped dof."""
         self._solver.destroy()
-        product = A.ptap(self._T)
-        galerkin = product.copy()  # the product also stores A T, which is far larger
-        product.destroy()
-        galerkin.getDiagonal(self._x)
+        matrix = galerkin(A, self._T)
+        matrix.getDiagonal(self._x)
         self._x.array[:] = self._dropped * (self._x.norm(PETSc.NormType.INFINITY) or 1.0)
-        galerkin.setDiagonal(self._x, PETSc.InsertMode.ADD_VALUES)
-        self._solver = self._create_solver(galerkin)
-        galerkin.destroy()
+        matrix.setDiagonal(self._x, PETSc.InsertMode.ADD_VALUES)
+        self._solver = self._create_solver(matrix)
+        matrix.destroy()
 
     def correct(self, residual: PETSc.Vec, x: PETSc.Vec) -> None:
         """Add the correction for this residual to ``x``."""

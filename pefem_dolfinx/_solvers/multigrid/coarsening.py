@@ -18,7 +18,7 @@ def linear_level(
     dropped: Array,
     Q: PETSc.Mat | None,
     joined: Joined | None,
-    within: tuple[Array, int] | None = None,
+    within: tuple[Array, int] | None,
 ) -> tuple[PETSc.Mat, PETSc.NullSpace | None]:
     """Return the prolongation of the linear functions and their rigid-body modes. Collective.
 

@@ -11,7 +11,7 @@ from ..._support.arrays import Array
 from ..._support.parallel import total
 from ..defaults import direct_options
 from ..options.options import Options
-from ..petsc_utils import aij_form
+from ..petsc_utils import aij_form, galerkin
 from ..structure import NONE, Symmetry
 from .coarsening import linear_level
 from .exact_rows import hard_nodes, hardness
@@ -162,9 +162,7 @@ class Multigrid:
             solver.reset()
             self._coarse.destroy()
         A = aij_form(A)
-        product = A.ptap(self._P)
-        self._coarse = product.copy()  # the product also stores A P, which is far larger
-        product.destroy()
+        self._coarse = galerkin(A, self._P)
         if self._modes is not None:
             self._coarse.setNearNullSpace(self._modes)
         solver.setOperators(self._coarse)

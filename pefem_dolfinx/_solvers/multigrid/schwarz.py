@@ -10,7 +10,7 @@ from ..._kernels.rows import Csr, diagonal_block, off_diagonal_block
 from ..._kernels.schwarz import SchwarzSweep
 from ..._support.parallel import collective
 from ..defaults import factor_package
-from ..petsc_utils import aij_form
+from ..petsc_utils import aij_form, galerkin
 from ..structure import Symmetry
 from .coarsening import quadratic_prolongation
 from .exact_rows import HardRows, hard_nodes, hardness
@@ -51,9 +51,7 @@ class TwoLevelSchwarz:
         self._sweep: SchwarzSweep | None = None  # free the old factors before making new ones
         self._transposed: SchwarzSweep | None = None
         self._A = A = aij_form(pc.getOperators()[1])
-        product = A.ptap(self._P)
-        coarse = product.copy()  # the product also stores A P, which is far larger
-        product.destroy()
+        coarse = galerkin(A, self._P)
         self._coarse = PETSc.PC().create(A.comm)
         self._coarse.setOptionsPrefix("pefem_schwarz_")  # out of reach of the user's options
         self._coarse.setOperators(coarse)

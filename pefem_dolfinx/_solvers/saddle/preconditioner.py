@@ -21,7 +21,7 @@ from ..._kernels.sweep import GaussSeidelSweep
 from ..._support.arrays import Array
 from ..multigrid import multigrid
 from ..options.options import Options
-from ..petsc_utils import Map, fill
+from ..petsc_utils import Map, fill, galerkin
 from ..scaling.scales import Scales
 from ..structure import NONE, Symmetry
 from .schur import Saddle
@@ -95,10 +95,7 @@ class _StrongCycle:
 
     def update(self, A: PETSc.Mat, symmetry: Symmetry) -> None:
         """Extract the field's block from a new matrix, and set up the cycle for it."""
-        product = A.ptap(self._E)
-        block = product.copy()
-        product.destroy()
-        self._cycle.update(block, symmetry)
+        self._cycle.update(galerkin(A, self._E), symmetry)
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         """Apply one cycle, or its transpose, to the field's part of ``b``."""
